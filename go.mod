@@ -1,0 +1,3 @@
+module github.com/authd-proxy/authd
+
+go 1.26

@@ -1,0 +1,126 @@
+// Package quota decides which limits apply to a request and keeps their
+// accounts. It has no network, disk or clock: time and messages are passed in.
+package quota
+
+import "time"
+
+// Measure is what a quota counts.
+type Measure uint8
+
+// Requests, Slots and Leases each hold their own contest of precedence. The
+// other measures always stack, and are charged once their amount is known.
+const (
+	Requests Measure = iota
+	Slots
+	Leases
+	Errors
+	AuthFailures
+	BytesIn
+	BytesOut
+)
+
+// Consistency is what a quota promises across nodes and through failures.
+type Consistency uint8
+
+// The levels of consistency.
+const (
+	Cluster Consistency = iota
+	Strict
+	Node
+)
+
+// Period is the calendar span at whose end a quota resets.
+type Period uint8
+
+// The periods. Rolling is a token bucket, and a week starts on Monday.
+const (
+	Rolling Period = iota
+	Day
+	Week
+	Month
+)
+
+// Grouping is how a quota tells its clients apart.
+type Grouping uint8
+
+// The groupings.
+const (
+	ByAddress Grouping = iota
+	ByNothing
+	ByEntityThenAddress
+	ByEntityThenNothing
+	ByNamespace
+	ByHeader
+	ByClaim
+)
+
+// Allowance is the size of a bucket: Rate tokens come back in each interval or
+// period, and it holds at most Burst.
+type Allowance struct {
+	Rate  float64
+	Burst int64
+}
+
+// Definition is one version of a quota. It never changes once it is in a Set.
+type Definition struct {
+	Name string
+	// ID names the quota's accounts. It is the same on every node, outlasts a
+	// rewrite, and is never used again once the accounts start afresh.
+	ID uint64
+	// Revision grows with each rewrite.
+	Revision uint64
+
+	Measure     Measure
+	Consistency Consistency
+	// Stack takes the quota out of the contest: it applies whenever it matches.
+	Stack bool
+	// Shadow keeps the accounts but refuses nobody.
+	Shadow bool
+
+	Selector Selector
+
+	GroupBy Grouping
+	// GroupName is the header or claim of ByHeader and ByClaim.
+	GroupName string
+	// SecretKeys says that the values grouped by are credentials, so a Key holds only their hash.
+	SecretKeys bool
+	IPv6Prefix int
+
+	// Primary is the allowance of most keys; see AllowanceFor.
+	Primary, Secondary Allowance
+	Interval           time.Duration
+	Period             Period
+	TimeZone           *time.Location
+	BlockInterval      time.Duration
+	// Cost is what a request weighs here. Zero leaves it to the request's route.
+	Cost int64
+
+	// Max is the limit of Slots and Leases.
+	Max          int
+	QueueTimeout time.Duration
+	// MaxQueue bounds the requests that wait for one key's slots on one node.
+	MaxQueue int
+}
+
+// AllowanceFor returns the allowance of key's bucket: Secondary for callers
+// without an entity under the two entity groupings, else Primary.
+func (d *Definition) AllowanceFor(key Key) Allowance {
+	byEntity := d.GroupBy == ByEntityThenAddress || d.GroupBy == ByEntityThenNothing
+	if byEntity && !key.isText() {
+		return d.Secondary
+	}
+	return d.Primary
+}
+
+// Selector says which requests a quota is for.
+type Selector struct {
+	// Namespace is empty for the root, and has no trailing slash.
+	Namespace string
+	// Path is relative to Namespace: empty for all of it, a glob if it ends in
+	// "*", a mount if it ends in "/", and otherwise exact.
+	Path        string
+	User        string
+	Role        string
+	Methods     []string
+	Inheritable bool
+}

@@ -1,0 +1,72 @@
+package quota
+
+import "net/netip"
+
+// Request is what quotas may know of a request.
+type Request struct {
+	// Namespace is the caller's when that lies at or below the route's, else the route's.
+	Namespace      string
+	RouteNamespace string
+	// Path is cleaned and decoded, as the client asked for it.
+	Path    string
+	Method  string
+	Address netip.Addr
+	// Entity is the caller's name, unique across providers; empty if anonymous.
+	Entity string
+	Roles  []string
+	// Cost is the route's weight. Zero defers it until the backend reports it.
+	Cost int64
+	// Denied marks a request refused with 401, 403 or 404. It is charged only
+	// to buckets keyed by its address, so a stranger cannot drain a shared one.
+	Denied bool
+	Values Values
+}
+
+// Values gives the parts of a request that only some quotas read. A missing
+// value is empty.
+type Values interface {
+	Header(name string) string
+	Claim(name string) string
+}
+
+func (d *Definition) keyFor(r *Request) Key {
+	var text string
+	switch d.GroupBy {
+	case ByAddress:
+	case ByNothing:
+		return Key{}
+	case ByEntityThenAddress:
+		text = r.Entity
+	case ByEntityThenNothing:
+		if text = r.Entity; text == "" {
+			return Key{}
+		}
+	case ByNamespace:
+		if text = r.Namespace; text == "" {
+			text = "/"
+		}
+	case ByHeader:
+		text = r.Values.Header(d.GroupName)
+	case ByClaim:
+		text = r.Values.Claim(d.GroupName)
+	}
+	if text == "" {
+		return addressKey(r.Address, d.IPv6Prefix)
+	}
+	return textKey(text, d.SecretKeys)
+}
+
+func (d *Definition) costFor(r *Request) int64 {
+	switch {
+	case d.Measure == Slots || d.Measure == Leases:
+		return 1
+	case d.Measure != Requests:
+		return 0
+	case d.Cost > 0:
+		return d.Cost
+	case r.Denied:
+		return 1
+	default:
+		return r.Cost
+	}
+}

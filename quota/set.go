@@ -1,0 +1,101 @@
+package quota
+
+import (
+	"slices"
+	"strings"
+)
+
+// Set is every quota of one version of the policy, indexed so that resolving a
+// request allocates nothing and does not slow down as quotas are added.
+type Set struct {
+	all      []*Definition
+	byID     map[uint64]*Definition
+	scopes   map[string]*scope
+	exempt   Exemptions
+	measures uint
+}
+
+// Exemptions are the paths that quotas on Requests leave alone. Each is exact
+// unless it ends in "*", and has no leading slash.
+type Exemptions struct {
+	// Relative paths hold in every namespace. Absolute ones start with the namespace.
+	Relative, Absolute []string
+}
+
+// scope holds the quotas of one namespace.
+type scope struct {
+	byUser map[string]*pathIndex
+	byRole map[string]*pathIndex
+	anyone pathIndex
+}
+
+// NewSet indexes definitions, which the caller must not change afterwards.
+func NewSet(definitions []*Definition, exempt Exemptions) *Set {
+	s := &Set{
+		all:    definitions,
+		byID:   make(map[uint64]*Definition, len(definitions)),
+		scopes: map[string]*scope{},
+		exempt: exempt,
+	}
+	for _, d := range definitions {
+		s.byID[d.ID] = d
+		s.measures |= 1 << d.Measure
+		s.indexFor(&d.Selector).add(d)
+	}
+	return s
+}
+
+func (s *Set) indexFor(selector *Selector) *pathIndex {
+	in := s.scopes[selector.Namespace]
+	if in == nil {
+		in = &scope{byUser: map[string]*pathIndex{}, byRole: map[string]*pathIndex{}}
+		s.scopes[selector.Namespace] = in
+	}
+	indexes, name := in.byUser, selector.User
+	if name == "" {
+		indexes, name = in.byRole, selector.Role
+	}
+	if name == "" {
+		return &in.anyone
+	}
+	if indexes[name] == nil {
+		indexes[name] = &pathIndex{}
+	}
+	return indexes[name]
+}
+
+// All returns the definitions, which must not be changed.
+func (s *Set) All() []*Definition { return s.all }
+
+// ByID returns the quota whose accounts id names, or nil.
+func (s *Set) ByID(id uint64) *Definition { return s.byID[id] }
+
+// Has reports whether any quota counts m.
+func (s *Set) Has(m Measure) bool { return s.measures&(1<<m) != 0 }
+
+// pathIndex finds the quotas whose path covers a request's.
+type pathIndex struct {
+	whole []*Definition
+	// byStem is keyed by the path without its final "*" or "/".
+	byStem map[string][]*Definition
+	// lengths lists the lengths of the stems, ascending, so that a lookup tries only those.
+	lengths []int
+}
+
+func (x *pathIndex) add(d *Definition) {
+	if d.Selector.Path == "" {
+		x.whole = append(x.whole, d)
+		return
+	}
+	stem, glob := strings.CutSuffix(d.Selector.Path, "*")
+	if !glob {
+		stem = strings.TrimSuffix(stem, "/")
+	}
+	if x.byStem == nil {
+		x.byStem = map[string][]*Definition{}
+	}
+	x.byStem[stem] = append(x.byStem[stem], d)
+	if at, found := slices.BinarySearch(x.lengths, len(stem)); !found {
+		x.lengths = slices.Insert(x.lengths, at, len(stem))
+	}
+}
