@@ -15,13 +15,6 @@ type Set struct {
 	measures uint
 }
 
-// Exemptions are the paths that quotas on Requests leave alone. Each is exact
-// unless it ends in "*", and has no leading slash.
-type Exemptions struct {
-	// Relative paths hold in every namespace. Absolute ones start with the namespace.
-	Relative, Absolute []string
-}
-
 // scope holds the quotas of one namespace.
 type scope struct {
 	byUser map[string]*pathIndex

@@ -1,0 +1,202 @@
+package policy
+
+import (
+	"bytes"
+	"encoding/json"
+	"maps"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// transaction builds the state that follows before.
+type transaction struct {
+	before, state *State
+	result        Result
+	// written holds every object that the command names, changed or not.
+	written map[Ref]bool
+	// prefixes is filled by the first quota that needs it.
+	prefixes map[string][]string
+	// offline says that the stored secrets are out of sight, so any may be kept.
+	offline bool
+}
+
+// Apply returns the state after cmd, which is s itself if cmd is rejected. It
+// reads no clock and no randomness, and leaves s and cmd as they are, so it also
+// serves as a dry run.
+func (s *State) Apply(cmd Command) (*State, Result) {
+	return s.begin().run(cmd)
+}
+
+// Check reports why sealed objects could not be the whole policy of a cluster.
+func Check(objects []Object) *Error {
+	var cmd Command
+	for _, object := range objects {
+		cmd.Changes = append(cmd.Changes, Put(object))
+	}
+	t := NewState().begin()
+	t.offline = true
+	_, result := t.run(cmd)
+	return result.Err
+}
+
+func (s *State) begin() *transaction {
+	next := *s
+	next.tables = maps.Clone(s.tables)
+	return &transaction{before: s, state: &next, written: map[Ref]bool{}}
+}
+
+func (t *transaction) run(cmd Command) (*State, Result) {
+	if err := t.apply(cmd); err != nil {
+		return t.before, Result{Err: err, Version: t.before.version}
+	}
+	t.result.Version = t.state.version
+	return t.state, t.result
+}
+
+func (t *transaction) apply(cmd Command) *Error {
+	changes := cmd.Changes
+	if cmd.Files != nil {
+		var err *Error
+		if changes, err = t.admitFiles(cmd.Files, changes); err != nil {
+			return err
+		}
+	}
+	if cmd.Prune {
+		changes = slices.Concat(changes, t.before.unnamed(changes))
+	}
+	// Quotas go last, since their paths depend on namespaces and routes.
+	for _, quotas := range []bool{false, true} {
+		for _, change := range changes {
+			if _, isQuota := change.Object.(quotaObject); isQuota == quotas {
+				if err := t.change(change); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	if cmd.Files == nil {
+		t.overrideFiles()
+	}
+	return t.check()
+}
+
+// unnamed returns a delete for each object that files can hold and changes do not name.
+func (s *State) unnamed(changes []Change) []Change {
+	named := map[Ref]bool{}
+	for _, change := range changes {
+		named[change.Ref] = true
+	}
+	var deletes []Change
+	for _, object := range s.FileObjects() {
+		if ref := RefOf(object); !named[ref] {
+			deletes = append(deletes, Delete(ref))
+		}
+	}
+	return deletes
+}
+
+func (t *transaction) change(change Change) *Error {
+	ref := change.Ref
+	if t.written[ref] {
+		return rejected(ref, nil, "is given twice")
+	}
+	t.written[ref] = true
+	old := t.before.Record(ref)
+	if change.Expect != nil && *change.Expect != *change.IfUnchanged(old).Expect {
+		return &Error{Code: Conflict, Ref: ref, Message: "was changed by another write"}
+	}
+	var record *Record
+	if change.Object != nil {
+		var err error
+		if record, err = t.prepare(change.Object, old); err != nil {
+			fault := schema.AsError(err)
+			return rejected(ref, fault.Path, "%s", fault.Message)
+		}
+	}
+	if record == old {
+		return nil
+	}
+	t.state.version++
+	t.state.unindex(ref, old)
+	if table := t.state.tables[ref.Kind]; record == nil {
+		t.state.tables[ref.Kind], _, _ = table.Delete([]byte(ref.Name))
+	} else {
+		t.state.tables[ref.Kind], _, _ = table.Insert([]byte(ref.Name), record)
+	}
+	t.result.Changed = append(t.result.Changed, ref)
+	return nil
+}
+
+// prepare returns the record that stores written, which is old if nothing differs.
+func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
+	object, err := clone(written)
+	if err != nil {
+		return nil, err
+	}
+	version := t.state.version + 1
+	record := &Record{Object: object, Version: version, Born: version}
+	var stored Object
+	if old != nil {
+		stored, record.Born = old.Object, old.Born
+	}
+	if !t.offline {
+		if err := schema.KeepSecrets(object, stored); err != nil {
+			return nil, err
+		}
+	}
+	if q, isQuota := object.(quotaObject); isQuota {
+		t.settlePath(q.scope(), old)
+		if old != nil && stored.(quotaObject).grouping() != q.grouping() {
+			record.Born = version
+		}
+	}
+	if record.encoded, err = json.Marshal(object); err != nil {
+		return nil, err
+	}
+	if old != nil && bytes.Equal(old.encoded, record.encoded) {
+		return old, nil
+	}
+	return record, nil
+}
+
+// check judges the finished state, so the order of a command's changes does not matter.
+func (t *transaction) check() *Error {
+	for _, ref := range t.result.Changed {
+		if err := t.state.index(ref, t.state.Record(ref)); err != nil {
+			return err
+		}
+	}
+	for _, ref := range t.result.Changed {
+		if err := t.state.checkReferences(ref); err != nil {
+			return err
+		}
+	}
+	return t.checkSplits()
+}
+
+func (s *State) checkReferences(ref Ref) *Error {
+	record := s.Record(ref)
+	if record == nil {
+		referrers := s.referrers.Root().Iterator()
+		referrers.SeekPrefix(ref.key())
+		if _, referrer, found := referrers.Next(); found {
+			return rejected(ref, nil, "still in use by %s", referrer)
+		}
+	}
+	for _, r := range referencesOf(record) {
+		if s.Record(r.target) == nil {
+			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, s.Names(r.target.Kind)))
+		}
+	}
+	return nil
+}
+
+// Names returns the names of the objects of one kind, in order.
+func (s *State) Names(kind Kind) []string {
+	names := make([]string, 0, s.Len(kind))
+	for record := range s.Records(kind) {
+		names = append(names, record.Object.ObjectName())
+	}
+	return names
+}

@@ -1,0 +1,84 @@
+package policy
+
+import (
+	"fmt"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Command is one atomic write: all of its changes are made, or none.
+type Command struct {
+	Changes []Change `json:"changes"`
+	// Prune also deletes every object that files can hold and Changes does not name.
+	Prune bool `json:"prune,omitzero"`
+	// Files is set when the changes come from a node's config files.
+	Files *FileSync `json:"files,omitzero"`
+}
+
+// Change puts or deletes one object.
+type Change struct {
+	Ref Ref
+	// Object is nil for a delete. It must be valid and sealed.
+	Object Object
+	// Expect, if set, is the Version that the object must have, or 0 if it must not exist.
+	Expect *uint64
+}
+
+// Put returns the change that creates or replaces object.
+func Put(object Object) Change { return Change{Ref: RefOf(object), Object: object} }
+
+// Delete returns the change that deletes an object, if it exists.
+func Delete(ref Ref) Change { return Change{Ref: ref} }
+
+// IfUnchanged makes the change fail with Conflict unless the object is still
+// record, which may be nil. A read, a merge and such a write lose no update.
+func (c Change) IfUnchanged(record *Record) Change {
+	c.Expect = new(uint64)
+	if record != nil {
+		*c.Expect = record.Version
+	}
+	return c
+}
+
+// Result is what a Command did.
+type Result struct {
+	// Err is why nothing changed, if the command was rejected.
+	Err *Error `json:"error,omitzero"`
+	// Version is the state's version afterwards.
+	Version uint64 `json:"version"`
+	// Changed leaves out objects that were written as they already were.
+	Changed []Ref `json:"changed,omitzero"`
+	// Skipped lists the blocks of a starting node that the cluster has changed meanwhile.
+	Skipped []Ref `json:"skipped,omitzero"`
+}
+
+// Code is the kind of an Error.
+type Code string
+
+// The codes.
+const (
+	// Invalid means that the command does not fit the rest of the policy.
+	Invalid Code = "invalid"
+	// Conflict means that another write came first, so a fresh read and retry may succeed.
+	Conflict Code = "conflict"
+)
+
+// Error is why a Command was rejected.
+type Error struct {
+	Code Code `json:"code"`
+	Ref  Ref  `json:"ref"`
+	// Field leads to the field of Ref's object that is at fault, if one is.
+	Field   []string `json:"field,omitzero"`
+	Message string   `json:"message"`
+}
+
+func (e *Error) Error() string {
+	if e.Ref.Kind == "" {
+		return e.Message
+	}
+	return fmt.Sprintf("%s: %v", e.Ref, &schema.Error{Path: e.Field, Message: e.Message})
+}
+
+func rejected(ref Ref, field []string, format string, args ...any) *Error {
+	return &Error{Code: Invalid, Ref: ref, Field: field, Message: fmt.Sprintf(format, args...)}
+}

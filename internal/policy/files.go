@@ -1,0 +1,105 @@
+package policy
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+)
+
+// Occasion is why a node writes its files' policy.
+type Occasion string
+
+// The occasions.
+const (
+	// Seed is the first leader's write to a new cluster. Only one succeeds.
+	Seed Occasion = "seed"
+	// Reload is an operator's request, so the files win.
+	Reload Occasion = "reload"
+	// Start may come with old files, so whatever the cluster changed meanwhile wins.
+	Start Occasion = "start"
+)
+
+// FileSync marks a Command that carries the blocks changed in a node's files.
+type FileSync struct {
+	Occasion Occasion `json:"occasion"`
+	// Salt is the new cluster's, for Seed.
+	Salt []byte `json:"salt,omitzero"`
+	// Since is the state's version when the node last read its files, for Start.
+	Since uint64 `json:"since,omitzero"`
+}
+
+// fileMark is what the cluster remembers of the last write of one block by any node's files.
+type fileMark struct {
+	Ref Ref `json:"ref"`
+	// Digest is empty if the files removed the block.
+	Digest  string `json:"digest,omitzero"`
+	Version uint64 `json:"version"`
+	// Overridden says that the API has changed or deleted the object since.
+	Overridden bool `json:"overridden,omitzero"`
+}
+
+// Digest identifies one version of a sealed object. It is empty for nil.
+func Digest(object Object) (string, error) {
+	if object == nil {
+		return "", nil
+	}
+	encoded, err := json.Marshal(object)
+	sum := sha256.Sum256(encoded)
+	return hex.EncodeToString(sum[:]), err
+}
+
+// FileObjects returns the objects that files can hold, in the order that export prints.
+func (s *State) FileObjects() []Object {
+	var objects []Object
+	for _, info := range kinds {
+		if info.Block != "" {
+			for record := range s.Records(info.Kind) {
+				objects = append(objects, record.Object)
+			}
+		}
+	}
+	return objects
+}
+
+// admitFiles returns the changes that are neither repeats nor out of date, and remembers them.
+func (t *transaction) admitFiles(sync *FileSync, changes []Change) ([]Change, *Error) {
+	if sync.Occasion == Seed {
+		if t.before.Seeded() {
+			return nil, &Error{Code: Conflict, Message: "the cluster already has its first policy"}
+		}
+		t.state.salt = sync.Salt
+	}
+	// The sync has a number of its own, so that a mark is never as old as an earlier read.
+	t.state.version++
+	var admitted []Change
+	for _, change := range changes {
+		digest, err := Digest(change.Object)
+		if err != nil {
+			return nil, rejected(change.Ref, nil, "%v", err)
+		}
+		mark, marked := t.before.files.Get(change.Ref.key())
+		madeByAPI := !marked && t.before.Record(change.Ref) != nil
+		switch {
+		case marked && mark.Digest == digest:
+		case sync.Occasion == Start && (madeByAPI || mark.Overridden || mark.Version > sync.Since):
+			t.result.Skipped = append(t.result.Skipped, change.Ref)
+		default:
+			t.state.mark(fileMark{Ref: change.Ref, Digest: digest, Version: t.state.version})
+			admitted = append(admitted, change)
+		}
+	}
+	return admitted, nil
+}
+
+func (t *transaction) overrideFiles() {
+	for _, ref := range t.result.Changed {
+		if mark, marked := t.state.files.Get(ref.key()); marked {
+			mark.Overridden = true
+			t.state.mark(mark)
+		}
+	}
+}
+
+func (s *State) mark(mark fileMark) {
+	s.files, _, _ = s.files.Insert(mark.Ref.key(), mark)
+}

@@ -1,0 +1,71 @@
+package policy
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Namespace is a tenant, or a part of one. Its name is its whole path, as in "acme/eng".
+type Namespace struct {
+	Name           string            `json:"name" authd:"label"`
+	CustomMetadata map[string]string `json:"custom_metadata,omitzero"`
+}
+
+const maxNamespaceDepth = 16
+
+// Kind implements Object.
+func (*Namespace) Kind() Kind { return KindNamespace }
+
+// ObjectName implements Object.
+func (n *Namespace) ObjectName() string { return n.Name }
+
+// Validate implements Object.
+func (n *Namespace) Validate() error {
+	if err := settleNamespace(&n.Name); err != nil {
+		return schema.Within("name", err)
+	}
+	switch n.Name {
+	case "":
+		return schema.Errorf("name", "the root namespace always exists")
+	case "root", "sys":
+		return schema.Errorf("name", "%q is a reserved path and cannot be used as a namespace name", n.Name+"/")
+	}
+	return nil
+}
+
+func (n *Namespace) references() []reference {
+	parent := n.Name[:max(0, strings.LastIndexByte(n.Name, '/'))]
+	return namespaceReference("name", parent)
+}
+
+// settleNamespace checks the name of a namespace, empty for the root, and drops its outer slashes.
+func settleNamespace(name *string) error {
+	if *name = strings.Trim(*name, "/"); *name == "" {
+		return nil
+	}
+	segments := strings.Split(*name, "/")
+	if len(segments) > maxNamespaceDepth {
+		return fmt.Errorf("namespaces nest at most %d deep", maxNamespaceDepth)
+	}
+	for _, segment := range segments {
+		if err := ValidateName(segment); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func namespaceReference(field, namespace string) []reference {
+	if namespace == "" {
+		return nil
+	}
+	return []reference{{[]string{field}, Ref{KindNamespace, namespace}}}
+}
+
+// Within reports whether namespace lies at or below ancestor.
+func Within(namespace, ancestor string) bool {
+	rest, found := strings.CutPrefix(namespace, ancestor)
+	return found && (ancestor == "" || rest == "" || rest[0] == '/')
+}

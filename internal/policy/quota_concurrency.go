@@ -1,0 +1,91 @@
+package policy
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Concurrency is a quota on how many requests may be in flight at once.
+type Concurrency struct {
+	Scope
+	MaxConcurrent uint32          `json:"max_concurrent" authd:"required"`
+	QueueTimeout  schema.Duration `json:"queue_timeout,omitzero"`
+	MaxQueue      *uint32         `json:"max_queue,omitzero"`
+	Accounting
+}
+
+const (
+	defaultMaxQueue     = 1000
+	largestMaxQueue     = 1_000_000
+	longestQueueTimeout = time.Hour
+)
+
+// Kind implements Object.
+func (*Concurrency) Kind() Kind { return KindConcurrency }
+
+// Validate implements Object.
+func (q *Concurrency) Validate() error {
+	switch {
+	case q.MaxConcurrent == 0:
+		return schema.Errorf("max_concurrent", "must be at least 1")
+	case q.maxQueue() > largestMaxQueue:
+		return schema.Errorf("max_queue", "cannot be above %d", largestMaxQueue)
+	}
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), validateQueueTimeout(q.QueueTimeout))
+}
+
+func validateQueueTimeout(timeout schema.Duration) error {
+	if time.Duration(timeout) > longestQueueTimeout {
+		return schema.Errorf("queue_timeout", "cannot be longer than an hour")
+	}
+	return nil
+}
+
+func (q *Concurrency) maxQueue() uint32 {
+	if q.MaxQueue == nil {
+		return defaultMaxQueue
+	}
+	return *q.MaxQueue
+}
+
+func (q *Concurrency) grouping() GroupBy { return cmp.Or(q.GroupBy, "none") }
+
+func (q *Concurrency) claims() []claim {
+	if q.Stack || q.Shadow {
+		return nil
+	}
+	return q.selectorClaim(KindConcurrency)
+}
+
+func (q *Concurrency) presented() Object {
+	shown := *q
+	shown.Scope, shown.Accounting = q.Scope.presented(), q.Accounting.presented(q.grouping())
+	shown.MaxQueue = new(q.maxQueue())
+	return &shown
+}
+
+func (q *Concurrency) define(d *quota.Definition) {
+	accounting := q.Accounting.presented(q.grouping())
+	accounting.define(d)
+	d.Measure = quota.Slots
+	d.Max = int(q.MaxConcurrent)
+	if d.MaxQueue = int(q.maxQueue()); d.MaxQueue > 0 {
+		d.QueueTimeout = time.Duration(q.QueueTimeout)
+	}
+}
+
+// concurrency returns the quota that the user's max_concurrent_requests stands for, or nil.
+func (u *User) concurrency() *Concurrency {
+	if u.MaxConcurrentRequests == 0 {
+		return nil
+	}
+	return &Concurrency{
+		Scope:         Scope{Name: "user:" + u.Name, User: u.Name},
+		MaxConcurrent: u.MaxConcurrentRequests,
+		QueueTimeout:  u.QueueTimeout,
+		Accounting:    Accounting{Stack: true},
+	}
+}

@@ -1,0 +1,107 @@
+package policy
+
+import (
+	"iter"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// SplitPath divides a quota's path into the longest existing namespace and the rest.
+func (s *State) SplitPath(path string) (namespace, rest string) {
+	rest = path
+	for rest != "" {
+		segment, after, _ := strings.Cut(rest, "/")
+		longer := strings.TrimPrefix(namespace+"/"+segment, "/")
+		if s.Record(Ref{KindNamespace, longer}) == nil {
+			break
+		}
+		namespace, rest = longer, after
+	}
+	return namespace, rest
+}
+
+// quotas yields every quota with its record.
+func (s *State) quotas() iter.Seq2[*Record, quotaObject] {
+	return func(yield func(*Record, quotaObject) bool) {
+		for _, kind := range quotaKinds() {
+			for record := range s.Records(kind) {
+				if !yield(record, record.Object.(quotaObject)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func quotaKinds() []Kind {
+	var found []Kind
+	for _, info := range kinds {
+		if info.Block == "quota" {
+			found = append(found, info.Kind)
+		}
+	}
+	return found
+}
+
+// addPrefix notes a route's path_prefix, spelled as a quota's path would be.
+func addPrefix(prefixes map[string][]string, namespace, prefix string) {
+	if path := strings.TrimSuffix(quota.RelativePath(prefix, namespace), "/"); path != "" {
+		prefixes[path] = append(prefixes[path], namespace)
+	}
+}
+
+// settlePath gives a namespace or a mount its trailing slash, so that a stored
+// path says by itself what kind it is.
+func (t *transaction) settlePath(scope *Scope, old *Record) {
+	path := scope.Path
+	if path == "" || strings.HasSuffix(path, "/") || strings.HasSuffix(path, "*") {
+		return
+	}
+	namespace, rest := t.state.SplitPath(path)
+	mount := !strings.Contains(rest, "/")
+	// An exact path stays exact when it is written again, whatever routes came since.
+	if !mount && (old == nil || old.Object.(quotaObject).scope().Path != path) {
+		if t.prefixes == nil {
+			t.prefixes = t.state.prefixes()
+		}
+		mount = slices.ContainsFunc(t.prefixes[rest], func(routes string) bool { return Within(namespace, routes) })
+	}
+	if mount {
+		scope.Path += "/"
+	}
+}
+
+// checkSplits refuses a change of namespaces that would silently change what a quota covers.
+func (t *transaction) checkSplits() *Error {
+	if t.state.Same(t.before, KindNamespace) {
+		return nil
+	}
+	for _, q := range t.state.quotas() {
+		ref := RefOf(q)
+		if t.written[ref] {
+			continue
+		}
+		path := q.scope().Path
+		was, _ := t.before.SplitPath(path)
+		switch now, _ := t.state.SplitPath(path); {
+		case len(now) > len(was):
+			return rejected(Ref{KindNamespace, now}, nil, "this namespace would change the meaning of the path %q of %s", path, ref)
+		case len(now) < len(was):
+			return rejected(Ref{KindNamespace, was}, nil, "still in use by %s", ref)
+		}
+	}
+	return nil
+}
+
+// DeleteNamespace returns the changes that delete a namespace together with its quotas, as Vault does.
+func (s *State) DeleteNamespace(name string) []Change {
+	changes := []Change{Delete(Ref{KindNamespace, name})}
+	for record, q := range s.quotas() {
+		if namespace, _ := s.SplitPath(q.scope().Path); name != "" && namespace == name {
+			changes = append(changes, Delete(RefOf(q)).IfUnchanged(record))
+		}
+	}
+	return changes
+}

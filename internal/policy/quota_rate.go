@@ -1,0 +1,184 @@
+package policy
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+	// Every node must agree on when a period ends, whatever its host has installed.
+	_ "time/tzdata"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// RateLimit is a quota on how much may be spent in a span of time.
+type RateLimit struct {
+	Scope
+	Rate          schema.Amount   `json:"rate" authd:"required"`
+	Interval      schema.Duration `json:"interval,omitzero"`
+	Burst         schema.Amount   `json:"burst,omitzero"`
+	SecondaryRate schema.Amount   `json:"secondary_rate,omitzero"`
+	BlockInterval schema.Duration `json:"block_interval,omitzero"`
+	Period        Period          `json:"period,omitzero"`
+	TimeZone      string          `json:"time_zone,omitzero"`
+	Count         Count           `json:"count,omitzero"`
+	Cost          uint32          `json:"cost,omitzero"`
+	Accounting
+}
+
+// Period is the spelling of a quota.Period.
+type Period string
+
+// Choices implements schema.Enum, in the order of quota's constants.
+func (Period) Choices() []string { return []string{"day", "week", "month"} }
+
+// Count is the spelling of the quota.Measure of a rate limit.
+type Count string
+
+// Choices implements schema.Enum.
+func (Count) Choices() []string {
+	return []string{"requests", "errors", "auth_failures", "bytes_in", "bytes_out"}
+}
+
+var measures = map[Count]quota.Measure{
+	"requests":      quota.Requests,
+	"errors":        quota.Errors,
+	"auth_failures": quota.AuthFailures,
+	"bytes_in":      quota.BytesIn,
+	"bytes_out":     quota.BytesOut,
+}
+
+const (
+	year = 366 * 24 * time.Hour
+	// A bucket is stored as the time at which it is full again, which must fit in 64 bits.
+	longestRefill = 100 * year
+)
+
+// Kind implements Object.
+func (*RateLimit) Kind() Kind { return KindRateLimit }
+
+// Validate implements Object.
+func (q *RateLimit) Validate() error {
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateBucket(), q.validatePeriod(), q.validateCount())
+}
+
+func (q *RateLimit) validateBucket() error {
+	interval := q.Interval.Or(time.Second)
+	switch {
+	case q.Rate <= 0:
+		return schema.Errorf("rate", "'rate' is invalid: it must be above 0")
+	case interval < time.Millisecond || interval > year:
+		return schema.Errorf("interval", "must be between 1ms and a year")
+	case time.Duration(q.BlockInterval) > year:
+		return schema.Errorf("block_interval", "cannot be longer than a year")
+	case float64(q.Burst) != math.Trunc(float64(q.Burst)):
+		return schema.Errorf("burst", "must be a whole number")
+	case q.SecondaryRate > 0 && !q.GroupBy.byEntity():
+		return schema.Errorf("secondary_rate", `needs group_by "entity_then_ip" or "entity_then_none"`)
+	}
+	primary, secondary := q.allowances()
+	for _, a := range []quota.Allowance{primary, secondary} {
+		if float64(a.Burst)/a.Rate*float64(interval) > float64(longestRefill) {
+			return schema.Errorf("rate", "is so low that an empty bucket would take over 100 years to fill")
+		}
+	}
+	if int64(q.Cost) > min(primary.Burst, secondary.Burst) {
+		return schema.Errorf("cost", "%d is above the burst of %d, so no request could pass", q.Cost, min(primary.Burst, secondary.Burst))
+	}
+	return nil
+}
+
+func (q *RateLimit) validatePeriod() error {
+	if q.Period == "" {
+		if q.TimeZone != "" {
+			return schema.Errorf("time_zone", "needs a period")
+		}
+		return nil
+	}
+	switch {
+	case q.Interval != 0:
+		return schema.Errorf("interval", "give interval or period, not both")
+	case q.Rate < 1 || q.SecondaryRate > 0 && q.SecondaryRate < 1:
+		return schema.Errorf("rate", "must be at least 1 with a period")
+	case q.Burst != 0 && int64(q.Burst) != int64(q.Rate):
+		return schema.Errorf("burst", "has no meaning with a period: all of the rate may be spent at once")
+	}
+	q.Burst = 0
+	if _, err := time.LoadLocation(q.TimeZone); err != nil || q.TimeZone == "Local" {
+		return schema.Errorf("time_zone", `%.80q is not a time zone; use an IANA name such as "Europe/Paris"`, q.TimeZone)
+	}
+	return nil
+}
+
+func (q *RateLimit) validateCount() error {
+	measure := measures[q.Count]
+	switch {
+	case measure != quota.Requests && q.Cost != 0:
+		return schema.Errorf("cost", `needs count = "requests"`)
+	case measure == quota.AuthFailures && q.grouping() != "ip":
+		return schema.Errorf("group_by", `must be "ip" for auth_failures, which are counted before the caller is known`)
+	case measure == quota.AuthFailures && (q.User != "" || q.Role != ""):
+		return schema.Errorf("count", "auth_failures cannot select a user or role, since they are counted before the caller is known")
+	}
+	return nil
+}
+
+// allowances gives callers with no entity the quota's burst only if they share its rate.
+func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
+	allowance := func(rate, burst schema.Amount) quota.Allowance {
+		if q.Period != "" {
+			return quota.Allowance{Rate: math.Floor(float64(rate)), Burst: int64(rate)}
+		}
+		return quota.Allowance{Rate: float64(rate), Burst: int64(cmp.Or(float64(burst), math.Ceil(float64(rate))))}
+	}
+	primary = allowance(q.Rate, q.Burst)
+	if q.SecondaryRate == 0 || q.SecondaryRate == q.Rate {
+		return primary, primary
+	}
+	return primary, allowance(q.SecondaryRate, 0)
+}
+
+func (q *RateLimit) grouping() GroupBy { return cmp.Or(q.GroupBy, "ip") }
+
+func (q *RateLimit) claims() []claim {
+	if q.Stack || q.Shadow || measures[q.Count] != quota.Requests {
+		return nil
+	}
+	return q.selectorClaim(KindRateLimit)
+}
+
+func (q *RateLimit) withDefaults() *RateLimit {
+	shown := *q
+	shown.Scope, shown.Accounting = q.Scope.presented(), q.Accounting.presented(q.grouping())
+	primary, _ := q.allowances()
+	shown.Burst = schema.Amount(primary.Burst)
+	shown.Count = cmp.Or(q.Count, "requests")
+	shown.Stack = q.Stack || measures[q.Count] != quota.Requests
+	if q.GroupBy.byEntity() {
+		shown.SecondaryRate = cmp.Or(q.SecondaryRate, q.Rate)
+	}
+	if q.Period == "" {
+		shown.Interval = schema.Duration(q.Interval.Or(time.Second))
+	} else {
+		shown.TimeZone = cmp.Or(q.TimeZone, "UTC")
+	}
+	return &shown
+}
+
+func (q *RateLimit) presented() Object { return q.withDefaults() }
+
+func (q *RateLimit) define(d *quota.Definition) {
+	full := q.withDefaults()
+	full.Accounting.define(d)
+	d.Measure = measures[q.Count]
+	d.Primary, d.Secondary = q.allowances()
+	d.Interval = q.Interval.Or(time.Second)
+	d.BlockInterval = time.Duration(q.BlockInterval)
+	d.Cost = int64(q.Cost)
+	d.Period = quota.Period(slices.Index(q.Period.Choices(), string(q.Period)) + 1)
+	d.TimeZone = time.UTC
+	if zone, err := time.LoadLocation(q.TimeZone); err == nil {
+		d.TimeZone = zone
+	}
+}

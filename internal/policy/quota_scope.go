@@ -1,0 +1,173 @@
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// quotaObject is an Object that is a quota.
+type quotaObject interface {
+	Object
+	scope() *Scope
+	// grouping changes when the quota's accounts must start afresh.
+	grouping() GroupBy
+	// define fills in what the type of quota adds to its Scope.
+	define(*quota.Definition)
+}
+
+// Scope says which requests a quota is for.
+type Scope struct {
+	Name        string   `json:"name" authd:"label"`
+	Path        string   `json:"path,omitzero"`
+	Role        string   `json:"role,omitzero"`
+	User        string   `json:"user,omitzero"`
+	Methods     []string `json:"methods,omitzero"`
+	Inheritable bool     `json:"inheritable,omitzero"`
+}
+
+const maxPathSize = 4096
+
+// ObjectName implements Object.
+func (s *Scope) ObjectName() string { return s.Name }
+
+func (s *Scope) scope() *Scope { return s }
+
+func (s *Scope) validate() (err error) {
+	if s.Methods, err = settleMethods(s.Methods); err != nil {
+		return err
+	}
+	if s.Path, err = cleanQuotaPath(s.Path); err != nil {
+		return schema.Within("path", err)
+	}
+	// A global quota is always inherited. Storing that would carry it over when a patch adds a path.
+	s.Inheritable = s.Inheritable && s.Path != ""
+	return cmp.Or(
+		schema.Within("name", ValidateName(s.Name)),
+		schema.Within("role", validateRole(s.Role)),
+		schema.Within("user", validateText(s.User, maxPathSize)),
+	)
+}
+
+// cleanQuotaPath drops empty segments, as the proxy does, and refuses what no cleaned path could match.
+func cleanQuotaPath(path string) (string, error) {
+	if err := validateText(path, maxPathSize); err != nil {
+		return "", err
+	}
+	segments := strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
+	switch {
+	case slices.Contains(segments, ".") || slices.Contains(segments, ".."):
+		return "", errors.New(`a path cannot hold "." or ".." segments`)
+	case strings.Contains(path, "?"):
+		return "", errors.New("a quota matches the path alone, with no query")
+	case len(segments) > 0 && strings.HasSuffix(path, "/"):
+		segments = append(segments, "")
+	}
+	return strings.Join(segments, "/"), nil
+}
+
+func (s *Scope) presented() Scope {
+	shown := *s
+	shown.Inheritable = s.Inheritable || s.Path == ""
+	return shown
+}
+
+// selectorClaim keeps two quotas of one kind from tying in the contest.
+func (s *Scope) selectorClaim(kind Kind) []claim {
+	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User}, s.Methods...), "\x00")
+	return []claim{{"path", key, "quota rule with similar properties exists under the name %q"}}
+}
+
+// Accounting says how a quota of requests or slots keeps its accounts.
+type Accounting struct {
+	GroupBy     GroupBy     `json:"group_by,omitzero"`
+	IPv6Prefix  uint8       `json:"ipv6_prefix,omitzero"`
+	Consistency Consistency `json:"consistency,omitzero"`
+	Stack       bool        `json:"stack,omitzero"`
+	Shadow      bool        `json:"shadow,omitzero"`
+}
+
+const defaultIPv6Prefix = 64
+
+func (a *Accounting) validate() error {
+	if a.IPv6Prefix > 128 {
+		return schema.Errorf("ipv6_prefix", "must be between 1 and 128")
+	}
+	return nil
+}
+
+func (a *Accounting) presented(groupBy GroupBy) Accounting {
+	shown := *a
+	shown.GroupBy = groupBy
+	shown.IPv6Prefix = cmp.Or(a.IPv6Prefix, defaultIPv6Prefix)
+	shown.Consistency = cmp.Or(a.Consistency, "cluster")
+	return shown
+}
+
+// define takes an Accounting with its defaults filled in.
+func (a *Accounting) define(d *quota.Definition) {
+	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
+	d.GroupBy, d.GroupName = groupings[mode], name
+	d.SecretKeys = d.GroupBy == quota.ByHeader && IsCredentialName(name)
+	d.IPv6Prefix = int(a.IPv6Prefix)
+	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
+	d.Stack, d.Shadow = a.Stack, a.Shadow
+}
+
+// Consistency is the spelling of a quota.Consistency.
+type Consistency string
+
+// Choices implements schema.Enum, in the order of quota's constants.
+func (Consistency) Choices() []string { return []string{"cluster", "strict", "node"} }
+
+// GroupBy is the spelling of a quota.Grouping.
+type GroupBy string
+
+var groupings = map[string]quota.Grouping{
+	"ip":               quota.ByAddress,
+	"none":             quota.ByNothing,
+	"entity_then_ip":   quota.ByEntityThenAddress,
+	"entity_then_none": quota.ByEntityThenNothing,
+	"namespace":        quota.ByNamespace,
+	"header":           quota.ByHeader,
+	"claim":            quota.ByClaim,
+}
+
+// Parse implements schema.Parser.
+func (g *GroupBy) Parse(text string) error {
+	mode, name, _ := strings.Cut(text, ":")
+	mode, name = strings.ToLower(strings.TrimSpace(mode)), strings.TrimSpace(name)
+	switch {
+	case mode == "header" && httpguts.ValidHeaderFieldName(name):
+		*g = GroupBy("header:" + http.CanonicalHeaderKey(name))
+	case mode == "claim" && name != "" && validateText(name, maxNameSize) == nil:
+		*g = GroupBy("claim:" + name)
+	case mode == "header" || mode == "claim":
+		return fmt.Errorf(`%.80q needs a valid name, as in "header:X-Tenant" or "claim:org"`, text)
+	default:
+		choice, err := schema.Choose(text, []string{"ip", "none", "entity_then_ip", "entity_then_none", "namespace", "header:NAME", "claim:NAME"})
+		*g = GroupBy(choice)
+		return err
+	}
+	return nil
+}
+
+func (g GroupBy) byEntity() bool { return strings.HasPrefix(string(g), "entity_") }
+
+// IsCredentialName reports whether a header or query argument of this name is
+// likely to carry a secret.
+func IsCredentialName(name string) bool {
+	name = strings.ToLower(name)
+	return slices.ContainsFunc(
+		[]string{"authorization", "cookie", "token", "key", "secret", "password", "passwd", "credential", "signature", "session", "jwt"},
+		func(word string) bool { return strings.Contains(name, word) },
+	) || strings.HasSuffix(name, "auth")
+}

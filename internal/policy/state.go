@@ -1,0 +1,146 @@
+package policy
+
+import (
+	"iter"
+
+	iradix "github.com/hashicorp/go-immutable-radix/v2"
+)
+
+// State is one version of the policy. It never changes: Apply returns the next
+// one, which shares all that it can.
+type State struct {
+	// version counts the changes to objects, so each change has a number of its own.
+	version uint64
+	salt    []byte
+	tables  map[Kind]*iradix.Tree[*Record]
+	files   *iradix.Tree[fileMark]
+
+	// These follow from tables. holders maps each claim to its object, and
+	// referrers maps a target's key followed by a referrer's to the referrer.
+	holders   *iradix.Tree[Ref]
+	referrers *iradix.Tree[Ref]
+}
+
+// Record is an object as a State holds it.
+type Record struct {
+	Object Object
+	// Version is the State's version at the object's last change.
+	Version uint64
+	// Born is the version at which the object was created or, for a quota, last regrouped.
+	Born uint64
+
+	encoded []byte
+}
+
+// NewState returns the policy of a cluster that nobody has written to.
+func NewState() *State {
+	s := &State{
+		tables:    map[Kind]*iradix.Tree[*Record]{},
+		files:     iradix.New[fileMark](),
+		holders:   iradix.New[Ref](),
+		referrers: iradix.New[Ref](),
+	}
+	for _, info := range kinds {
+		s.tables[info.Kind] = iradix.New[*Record]()
+	}
+	return s
+}
+
+// Version grows with every change.
+func (s *State) Version() uint64 { return s.version }
+
+// Seeded reports whether the cluster has taken its first leader's files.
+func (s *State) Seeded() bool { return s.salt != nil }
+
+// Salt returns the cluster's salt for NewSealer. It is nil until the state is seeded.
+func (s *State) Salt() []byte { return s.salt }
+
+// Record returns the object that ref names, or nil.
+func (s *State) Record(ref Ref) *Record {
+	record, _ := s.tables[ref.Kind].Get([]byte(ref.Name))
+	return record
+}
+
+// Records yields the objects of one kind, by name.
+func (s *State) Records(kind Kind) iter.Seq[*Record] {
+	return func(yield func(*Record) bool) {
+		s.tables[kind].Root().Walk(func(_ []byte, record *Record) bool { return !yield(record) })
+	}
+}
+
+// Len returns the number of objects of one kind.
+func (s *State) Len(kind Kind) int { return s.tables[kind].Len() }
+
+// Same reports, at no cost, that other holds the very same objects of these
+// kinds. An object that is the same in two states is also the same pointer.
+func (s *State) Same(other *State, kinds ...Kind) bool {
+	for _, kind := range kinds {
+		if other == nil || s.tables[kind] != other.tables[kind] {
+			return false
+		}
+	}
+	return true
+}
+
+// Get returns the T called name, or nil.
+func Get[T Object](s *State, name string) (object T) {
+	if record := s.Record(Ref{object.Kind(), name}); record != nil {
+		object = record.Object.(T)
+	}
+	return object
+}
+
+// All yields every T, by name.
+func All[T Object](s *State) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		var none T
+		for record := range s.Records(none.Kind()) {
+			if !yield(record.Object.(T)) {
+				return
+			}
+		}
+	}
+}
+
+func (r Ref) key() []byte { return []byte(string(r.Kind) + "\x00" + r.Name + "\x00") }
+
+func referencesOf(record *Record) []reference {
+	if record != nil {
+		if r, ok := record.Object.(referrer); ok {
+			return r.references()
+		}
+	}
+	return nil
+}
+
+func claimsOf(record *Record) []claim {
+	if record != nil {
+		if c, ok := record.Object.(claimer); ok {
+			return c.claims()
+		}
+	}
+	return nil
+}
+
+// unindex and index change s, which must not be shared yet.
+func (s *State) unindex(ref Ref, record *Record) {
+	for _, c := range claimsOf(record) {
+		s.holders, _, _ = s.holders.Delete([]byte(c.key))
+	}
+	for _, r := range referencesOf(record) {
+		s.referrers, _, _ = s.referrers.Delete(append(r.target.key(), ref.key()...))
+	}
+}
+
+func (s *State) index(ref Ref, record *Record) *Error {
+	for _, c := range claimsOf(record) {
+		if holder, held := s.holders.Get([]byte(c.key)); held && holder != ref {
+			return rejected(ref, []string{c.field}, c.conflict, holder.Name)
+		}
+		s.holders, _, _ = s.holders.Insert([]byte(c.key), ref)
+	}
+	for _, r := range referencesOf(record) {
+		s.referrers, _, _ = s.referrers.Insert(append(r.target.key(), ref.key()...), ref)
+	}
+	return nil
+}

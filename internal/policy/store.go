@@ -1,0 +1,172 @@
+package policy
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+)
+
+// format is the version of stored commands and states. An unknown kind or field
+// is an error too: a node that ignored one would enforce less than its peers.
+const format = 1
+
+const upgradeAdvice = "it was written by a newer authd, so upgrade this node"
+
+type storedCommand struct {
+	Format int `json:"format"`
+	Command
+}
+
+type storedChange struct {
+	Ref
+	Object json.RawMessage `json:"object,omitzero"`
+	Expect *uint64         `json:"expect,omitzero"`
+}
+
+type storedState struct {
+	Format  int            `json:"format"`
+	Version uint64         `json:"version"`
+	Salt    []byte         `json:"salt,omitzero"`
+	Records []storedRecord `json:"records"`
+	Files   []fileMark     `json:"files"`
+}
+
+type storedRecord struct {
+	Kind    Kind            `json:"kind"`
+	Version uint64          `json:"version"`
+	Born    uint64          `json:"born"`
+	Object  json.RawMessage `json:"object"`
+}
+
+// EncodeCommand returns cmd as the Raft log stores it.
+func EncodeCommand(cmd Command) ([]byte, error) { return json.Marshal(storedCommand{format, cmd}) }
+
+// DecodeCommand reads what EncodeCommand wrote.
+func DecodeCommand(data []byte) (Command, error) {
+	var stored storedCommand
+	if err := decodeVersioned(data, &stored); err != nil {
+		return Command{}, fmt.Errorf("reading a policy change: %w", err)
+	}
+	return stored.Command, nil
+}
+
+// MarshalJSON implements json.Marshaler.
+func (c Change) MarshalJSON() (data []byte, err error) {
+	stored := storedChange{Ref: c.Ref, Expect: c.Expect}
+	if c.Object != nil {
+		if stored.Object, err = json.Marshal(c.Object); err != nil {
+			return nil, err
+		}
+	}
+	return json.Marshal(stored)
+}
+
+// UnmarshalJSON implements json.Unmarshaler.
+func (c *Change) UnmarshalJSON(data []byte) (err error) {
+	var stored storedChange
+	if err := decodeStrictly(data, &stored); err != nil {
+		return err
+	}
+	*c = Change{Ref: stored.Ref, Expect: stored.Expect}
+	if stored.Object != nil || stored.Kind.Info().New == nil {
+		c.Object, err = decodeObject(stored.Kind, stored.Object)
+	}
+	return err
+}
+
+// Encode writes s as a snapshot stores it.
+func (s *State) Encode(w io.Writer) error {
+	stored := storedState{Format: format, Version: s.version, Salt: s.salt}
+	for _, info := range kinds {
+		for record := range s.Records(info.Kind) {
+			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoded})
+		}
+	}
+	s.files.Root().Walk(func(_ []byte, mark fileMark) bool {
+		stored.Files = append(stored.Files, mark)
+		return false
+	})
+	return json.NewEncoder(w).Encode(stored)
+}
+
+// DecodeState reads all of r, which holds what Encode wrote.
+func DecodeState(r io.Reader) (*State, error) {
+	s, err := decodeState(r)
+	if err != nil {
+		return nil, fmt.Errorf("reading the stored policy: %w", err)
+	}
+	return s, nil
+}
+
+func decodeState(r io.Reader) (*State, error) {
+	data, err := io.ReadAll(r)
+	if err != nil {
+		return nil, err
+	}
+	var stored storedState
+	if err := decodeVersioned(data, &stored); err != nil {
+		return nil, err
+	}
+	s := NewState()
+	s.version, s.salt = stored.Version, stored.Salt
+	for _, entry := range stored.Records {
+		object, err := decodeObject(entry.Kind, entry.Object)
+		if err != nil {
+			return nil, err
+		}
+		ref := RefOf(object)
+		record := &Record{Object: object, Version: entry.Version, Born: entry.Born}
+		// Encoded anew, since Apply compares these bytes with this release's spelling.
+		if record.encoded, err = json.Marshal(object); err != nil {
+			return nil, err
+		}
+		s.tables[ref.Kind], _, _ = s.tables[ref.Kind].Insert([]byte(ref.Name), record)
+		if err := s.index(ref, record); err != nil {
+			return nil, err
+		}
+	}
+	for _, mark := range stored.Files {
+		s.mark(mark)
+	}
+	return s, nil
+}
+
+func clone(object Object) (Object, error) {
+	encoded, err := json.Marshal(object)
+	if err != nil {
+		return nil, err
+	}
+	return decodeObject(object.Kind(), encoded)
+}
+
+func decodeObject(kind Kind, data []byte) (Object, error) {
+	info := kind.Info()
+	if info.New == nil {
+		return nil, fmt.Errorf("unknown kind of object %q: %s", kind, upgradeAdvice)
+	}
+	object := info.New()
+	if err := decodeStrictly(data, object); err != nil {
+		return nil, fmt.Errorf("%s: %w: it is damaged, or %s", kind, err, upgradeAdvice)
+	}
+	return object, nil
+}
+
+func decodeVersioned[T any](data []byte, target *T) error {
+	var head struct {
+		Format int `json:"format"`
+	}
+	if err := json.Unmarshal(data, &head); err != nil {
+		return err
+	}
+	if head.Format != format {
+		return fmt.Errorf("it has format %d and this release reads format %d: %s", head.Format, format, upgradeAdvice)
+	}
+	return decodeStrictly(data, target)
+}
+
+func decodeStrictly[T any](data []byte, target T) error {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	return decoder.Decode(target)
+}

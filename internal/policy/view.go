@@ -1,0 +1,74 @@
+package policy
+
+import (
+	"cmp"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// View is a State with its quotas compiled. It never changes.
+type View struct {
+	State  *State
+	Quotas *quota.Set
+	// QuotaConfig is never nil.
+	QuotaConfig *QuotaConfig
+
+	definitions map[*Record]*quota.Definition
+}
+
+// Compile returns the view of state. It reuses what it can of previous, which may be nil.
+func Compile(state *State, previous *View) *View {
+	if previous == nil {
+		previous = &View{}
+	}
+	view := *previous
+	view.State = state
+	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig)...) {
+		return &view
+	}
+	view.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
+	view.definitions = make(map[*Record]*quota.Definition, len(previous.definitions))
+	var all []*quota.Definition
+	add := func(record *Record, q quotaObject) {
+		definition := previous.definitions[record]
+		if definition == nil {
+			definition = state.define(record, q)
+		}
+		view.definitions[record] = definition
+		all = append(all, definition)
+	}
+	for record, q := range state.quotas() {
+		add(record, q)
+	}
+	for record := range state.Records(KindUser) {
+		if q := record.Object.(*User).concurrency(); q != nil {
+			add(record, q)
+		}
+	}
+	view.Quotas = quota.NewSet(all, view.QuotaConfig.exemptions())
+	return &view
+}
+
+func (s *State) define(record *Record, q quotaObject) *quota.Definition {
+	scope := q.scope()
+	namespace, path := s.SplitPath(scope.Path)
+	d := &quota.Definition{
+		Name:     scope.Name,
+		ID:       record.Born,
+		Revision: record.Version,
+		Selector: quota.Selector{
+			Namespace:   namespace,
+			Path:        path,
+			User:        scope.User,
+			Role:        scope.Role,
+			Methods:     scope.Methods,
+			Inheritable: scope.Inheritable,
+		},
+	}
+	q.define(d)
+	return d
+}
+
+// Definition returns the compiled form of the quota that ref names, or of a
+// user's max_concurrent_requests. It is nil if there is none.
+func (v *View) Definition(ref Ref) *quota.Definition { return v.definitions[v.State.Record(ref)] }

@@ -1,0 +1,78 @@
+package schema
+
+import (
+	"reflect"
+	"strings"
+	"sync"
+)
+
+// Parser is a scalar that reads itself from what a user wrote.
+type Parser interface {
+	Parse(text string) error
+}
+
+// Formatter is a scalar that prints itself.
+type Formatter interface {
+	Format(style Style) Value
+}
+
+// Enum is a string with a fixed set of values, accepted in any letter case.
+type Enum interface {
+	Choices() []string
+}
+
+// Spec describes one field of a struct.
+type Spec struct {
+	Name string
+	// Block is the field's name in HCL if it is written as a block.
+	Block string
+	// Repeated says that there may be several such blocks.
+	Repeated bool
+	Label    bool
+	Required bool
+	// Type is the field's type or, for a block, its struct's.
+	Type reflect.Type
+
+	index []int
+}
+
+var specCache sync.Map
+
+// Specs returns the fields that users see of the struct type t, in order.
+func Specs(t reflect.Type) []Spec {
+	if cached, ok := specCache.Load(t); ok {
+		return cached.([]Spec)
+	}
+	var specs []Spec
+	for _, field := range reflect.VisibleFields(t) {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		if name != "" && name != "-" && field.Tag.Get("authd") != "internal" {
+			specs = append(specs, newSpec(name, field))
+		}
+	}
+	specCache.Store(t, specs)
+	return specs
+}
+
+func newSpec(name string, field reflect.StructField) Spec {
+	spec := Spec{Name: name, Type: field.Type, index: field.Index}
+	inner := field.Type
+	for inner.Kind() == reflect.Pointer || inner.Kind() == reflect.Slice {
+		spec.Repeated = spec.Repeated || inner.Kind() == reflect.Slice
+		inner = inner.Elem()
+	}
+	if inner.Kind() == reflect.Struct && !reflect.PointerTo(inner).Implements(reflect.TypeFor[Parser]()) {
+		spec.Block, spec.Type = name, inner
+	}
+	for option := range strings.SplitSeq(field.Tag.Get("authd"), ",") {
+		switch key, value, _ := strings.Cut(option, "="); key {
+		case "label":
+			spec.Label = true
+		case "required":
+			spec.Required = true
+		case "block":
+			spec.Block = value
+		}
+	}
+	return spec
+}

@@ -1,0 +1,46 @@
+package quota
+
+import "strings"
+
+// Exemptions are the paths that quotas on Requests leave alone. Each has no
+// leading slash, and is exact unless it ends in "*". One that starts with "!"
+// is an exception, which outweighs the others.
+type Exemptions struct {
+	// Relative paths hold in every namespace. Absolute ones start with the namespace.
+	Relative, Absolute []string
+}
+
+func (e *Exemptions) cover(r *Request, path string) bool {
+	if listed(e.Relative, "", path) {
+		return true
+	}
+	// As with a quota's path, any namespace from the request's up to the route's counts.
+	for namespace := r.Namespace; len(e.Absolute) > 0; namespace = parent(namespace) {
+		if listed(e.Absolute, namespace, path) {
+			return true
+		}
+		if len(namespace) <= len(r.RouteNamespace) {
+			break
+		}
+	}
+	return false
+}
+
+func listed(entries []string, namespace, path string) bool {
+	found := false
+	for _, entry := range entries {
+		entry, exception := strings.CutPrefix(entry, "!")
+		pattern := RelativePath(entry, namespace)
+		if namespace != "" && len(pattern) == len(entry) {
+			continue
+		}
+		prefix, glob := strings.CutSuffix(pattern, "*")
+		if glob && strings.HasPrefix(path, prefix) || strings.TrimSuffix(path, "/") == strings.TrimSuffix(pattern, "/") {
+			if exception {
+				return false
+			}
+			found = true
+		}
+	}
+	return found
+}

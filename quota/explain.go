@@ -1,0 +1,76 @@
+package quota
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+// Explanation says why a quota that covers a request does or does not apply to it.
+type Explanation struct {
+	Quota *Definition
+	// Key is the bucket or the slots that the request would use.
+	Key     Key
+	Applies bool
+	Reason  string
+}
+
+// Explain returns every quota that covers r, in order of precedence.
+// The ones that apply are those that Resolve charges.
+func (s *Set) Explain(r *Request) []Explanation {
+	path := RelativePath(r.Path, r.RouteNamespace)
+	matches := s.matches(r, path, nil)
+	slices.SortStableFunc(matches, func(a, b match) int {
+		return cmp.Or(cmp.Compare(a.quota.Measure, b.quota.Measure), a.compare(b))
+	})
+	charges := s.Resolve(r, nil)
+	explanations := make([]Explanation, len(matches))
+	for i, m := range matches {
+		e := Explanation{Quota: m.quota, Key: m.quota.keyFor(r)}
+		e.Applies = slices.ContainsFunc(charges, func(c Charge) bool { return c.Quota == m.quota })
+		switch verdict, winner := judge(m, matches, s.exempt.cover(r, path)); {
+		case verdict == exempted:
+			e.Reason = "the path is exempt"
+		case verdict == beaten:
+			e.Reason = fmt.Sprintf("%s, but %q %s", m.step, winner.quota.Name, winner.advantageOver(m))
+		case !e.Applies:
+			e.Reason = "a request that is refused is charged only to buckets keyed by its address"
+		case m.quota.Shadow:
+			e.Reason = fmt.Sprintf("%s; in shadow, so it counts but never refuses", m.step)
+		case m.quota.Stack:
+			e.Reason = fmt.Sprintf("%s; stacks, so it applies beside the others", m.step)
+		default:
+			e.Reason = fmt.Sprintf("%s; wins, since nothing more specific matches", m.step)
+		}
+		explanations[i] = e
+	}
+	return explanations
+}
+
+func (s step) String() string {
+	return [...]string{
+		stepUser:         "names the caller",
+		stepRole:         "names a role of the caller",
+		stepExact:        "has the exact path",
+		stepPrefix:       "has a prefix of the path",
+		stepOwnNamespace: "is on the request's namespace",
+		stepAncestor:     "is inherited from an ancestor namespace",
+		stepGlobal:       "is global",
+	}[s]
+}
+
+// advantageOver follows the order of compare.
+func (a match) advantageOver(b match) string {
+	switch {
+	case a.step != b.step:
+		return a.step.String()
+	case a.reach != b.reach:
+		return "has a more specific path"
+	case a.quota.Selector.Namespace != b.quota.Selector.Namespace:
+		return "is in a nearer namespace"
+	case a.roleOrder != b.roleOrder:
+		return "names an earlier role of the caller"
+	default:
+		return "is narrowed further by methods"
+	}
+}

@@ -1,0 +1,217 @@
+package quota
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+)
+
+// Resolve appends to charges what r owes: the winner of each contest, every
+// stacked quota that matches, and each shadow quota that would have applied.
+// It allocates nothing while charges has room.
+func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
+	if len(s.all) == 0 {
+		return charges
+	}
+	var room [16]match
+	path := RelativePath(r.Path, r.RouteNamespace)
+	matches := s.matches(r, path, room[:0])
+	if len(matches) == 0 {
+		return charges
+	}
+	exempt := s.exempt.cover(r, path)
+	for _, m := range matches {
+		if verdict, _ := judge(m, matches, exempt); verdict != applies {
+			continue
+		}
+		key := m.quota.keyFor(r)
+		if r.Denied && (!key.isAddress() || m.quota.Measure == Slots) {
+			continue
+		}
+		charges = append(charges, Charge{Quota: m.quota, Key: key, Cost: m.quota.costFor(r)})
+	}
+	return charges
+}
+
+// RelativePath returns a request's path as quotas see it: with no leading
+// slash, and no leading copy of its route's namespace.
+func RelativePath(path, routeNamespace string) string {
+	path = strings.TrimPrefix(path, "/")
+	if rest, found := strings.CutPrefix(path, routeNamespace); found && routeNamespace != "" && (rest == "" || rest[0] == '/') {
+		return strings.TrimPrefix(rest, "/")
+	}
+	return path
+}
+
+// step is a quota's place in the order of precedence. The lowest wins.
+type step uint8
+
+const (
+	stepUser step = iota
+	stepRole
+	stepExact
+	stepPrefix
+	stepOwnNamespace
+	stepAncestor
+	stepGlobal
+)
+
+// match is a quota that covers a request, with what ranks it.
+type match struct {
+	quota *Definition
+	step  step
+	// reach is how closely the path fits. The highest wins.
+	reach int
+	// roleOrder is the place of the quota's role among the caller's.
+	roleOrder int
+}
+
+// compare is negative if a beats b, and zero only for twins.
+func (a match) compare(b match) int {
+	first, second := &a.quota.Selector, &b.quota.Selector
+	return cmp.Or(
+		cmp.Compare(a.step, b.step),
+		cmp.Compare(b.reach, a.reach),
+		cmp.Compare(len(second.Namespace), len(first.Namespace)),
+		cmp.Compare(a.roleOrder, b.roleOrder),
+		// Naming no method is the widest choice, and wraps round to the largest number.
+		cmp.Compare(uint(len(first.Methods)-1), uint(len(second.Methods)-1)),
+		slices.Compare(first.Methods, second.Methods),
+	)
+}
+
+type verdict uint8
+
+const (
+	applies verdict = iota
+	exempted
+	beaten
+)
+
+// judge decides whether m applies and, if it is beaten, by which quota.
+func judge(m match, matches []match, exempt bool) (verdict, match) {
+	if exempt && m.quota.Measure == Requests {
+		return exempted, m
+	}
+	if m.quota.Stack {
+		return applies, m
+	}
+	winner := m
+	for _, rival := range matches {
+		enforced := !rival.quota.Stack && !rival.quota.Shadow
+		if enforced && rival.quota.Measure == m.quota.Measure && rival.compare(winner) < 0 {
+			winner = rival
+		}
+	}
+	if winner.quota != m.quota {
+		return beaten, winner
+	}
+	return applies, m
+}
+
+// matches appends every quota that covers r, from its namespace up to the root.
+func (s *Set) matches(r *Request, path string, found []match) []match {
+	for namespace := r.Namespace; ; namespace = parent(namespace) {
+		if in := s.scopes[namespace]; in != nil {
+			// A path counts from the request's namespace up to the route's, and no higher.
+			search := search{r, path, len(namespace) >= len(r.RouteNamespace)}
+			found = search.in(&in.anyone, found)
+			found = search.in(in.byUser[r.Entity], found)
+			for i, role := range r.Roles {
+				if index := in.byRole[role]; index != nil && slices.Index(r.Roles, role) == i {
+					found = search.in(index, found)
+				}
+			}
+		}
+		if namespace == "" {
+			return found
+		}
+	}
+}
+
+func parent(namespace string) string {
+	return namespace[:max(0, strings.LastIndexByte(namespace, '/'))]
+}
+
+type search struct {
+	request   *Request
+	path      string
+	withPaths bool
+}
+
+func (s search) in(index *pathIndex, found []match) []match {
+	if index == nil {
+		return found
+	}
+	found = s.among(index.whole, found)
+	for _, length := range index.lengths {
+		if !s.withPaths || length > len(s.path) {
+			break
+		}
+		found = s.among(index.byStem[s.path[:length]], found)
+	}
+	return found
+}
+
+func (s search) among(candidates []*Definition, found []match) []match {
+	for _, d := range candidates {
+		if m, ok := s.match(d); ok {
+			found = append(found, m)
+		}
+	}
+	return found
+}
+
+// match ranks a quota whose user, role and stem the index has already matched.
+func (s search) match(d *Definition) (match, bool) {
+	selector, r := &d.Selector, s.request
+	m := match{quota: d, roleOrder: len(r.Roles)}
+	if len(selector.Methods) > 0 && !slices.Contains(selector.Methods, r.Method) {
+		return m, false
+	}
+	if selector.Role != "" {
+		if m.roleOrder = slices.Index(r.Roles, selector.Role); m.roleOrder < 0 {
+			return m, false
+		}
+	}
+	var covers bool
+	if m.reach, covers = reach(selector.Path, s.path); !covers {
+		return m, false
+	}
+	switch {
+	case selector.User != "":
+		m.step = stepUser
+	case selector.Role != "":
+		m.step = stepRole
+	case m.reach == exactReach:
+		m.step = stepExact
+	case selector.Path != "":
+		m.step = stepPrefix
+	case selector.Namespace == "":
+		m.step = stepGlobal
+	case selector.Namespace == r.Namespace:
+		m.step = stepOwnNamespace
+	case selector.Inheritable:
+		m.step = stepAncestor
+	default:
+		return m, false
+	}
+	return m, true
+}
+
+const exactReach = 1 << 30
+
+// reach says how closely pattern covers path: an exact path best, then the
+// longer prefix, then a glob before a mount.
+func reach(pattern, path string) (int, bool) {
+	if pattern == "" {
+		return 0, true
+	}
+	if prefix, glob := strings.CutSuffix(pattern, "*"); glob {
+		return 2*len(prefix) + 1, strings.HasPrefix(path, prefix)
+	}
+	if stem, mount := strings.CutSuffix(pattern, "/"); mount {
+		return 2 * len(pattern), path == stem || strings.HasPrefix(path, pattern)
+	}
+	return exactReach, strings.TrimSuffix(path, "/") == pattern
+}
