@@ -1,0 +1,75 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"net"
+	"net/netip"
+	"unicode/utf8"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Cluster says how a node finds and trusts its peers.
+type Cluster struct {
+	Address string `json:"address" authd:"required"`
+	// Advertise is what peers dial, if that is not Address.
+	Advertise string        `json:"advertise,omitzero"`
+	Key       schema.Secret `json:"key" authd:"required"`
+	// PreviousKeys are still accepted, so that Key can change node by node.
+	PreviousKeys    []schema.Secret `json:"previous_keys,omitzero"`
+	Peers           []string        `json:"peers,omitzero"`
+	BootstrapExpect uint8           `json:"bootstrap_expect,omitzero"`
+	NonVoter        bool            `json:"non_voter,omitzero"`
+}
+
+func (c *Cluster) validate() error {
+	if c == nil {
+		return nil
+	}
+	for i, peer := range c.Peers {
+		if err := validateHostPort(peer); err != nil {
+			return schema.WithinItem("peers", i, err)
+		}
+	}
+	for i, key := range c.PreviousKeys {
+		if err := validateClusterKey(key); err != nil {
+			return schema.WithinItem("previous_keys", i, err)
+		}
+	}
+	if c.NonVoter && c.BootstrapExpect > 0 {
+		// Often one file serves every node, so this is no error.
+		c.BootstrapExpect = 0
+	}
+	if c.BootstrapExpect > 1 && len(c.Peers) == 0 {
+		return schema.Errorf("peers", "list the peers among which to find the %d nodes of bootstrap_expect", c.BootstrapExpect)
+	}
+	return cmp.Or(
+		schema.Within("address", validateHostPort(c.Address)),
+		schema.Within("key", validateClusterKey(c.Key)),
+		c.validateDialable(),
+	)
+}
+
+func (c *Cluster) validateDialable() error {
+	field, address := "address", c.Address
+	if c.Advertise != "" {
+		field, address = "advertise", c.Advertise
+	}
+	if err := validateHostPort(address); err != nil {
+		return schema.Within(field, err)
+	}
+	host, _, _ := net.SplitHostPort(address)
+	if ip, _ := netip.ParseAddr(host); host == "" || ip.IsUnspecified() {
+		return schema.Errorf(field, "peers cannot dial %q; set advertise to an address at which they reach this node", address)
+	}
+	return nil
+}
+
+func validateClusterKey(key schema.Secret) error {
+	const shortest = 32
+	if utf8.RuneCountInString(string(key)) < shortest {
+		return errors.New("a cluster key needs 32 characters or more; `authd operator keygen` makes one")
+	}
+	return nil
+}
