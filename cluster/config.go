@@ -1,0 +1,108 @@
+package cluster
+
+import (
+	"errors"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// Config describes one node.
+type Config struct {
+	NodeID  string
+	DataDir string
+	// InMemory keeps nothing on disk, and needs no DataDir.
+	InMemory bool
+
+	// Address is the peer port. Without one the node stands alone, and the
+	// fields down to NonVoter are unused.
+	Address string
+	// Advertise is what other nodes dial, if that is not Address.
+	Advertise string
+	Key       string
+	// PreviousKeys are used with nodes that do not have Key yet.
+	PreviousKeys []string
+	// Peers are the addresses at which to look for the cluster. This node's
+	// own may be among them.
+	Peers []string
+	// BootstrapExpect is how many empty nodes found a cluster together. At
+	// zero, this node only ever joins one.
+	BootstrapExpect int
+	NonVoter        bool
+
+	// APIAddress is this node's admin URL, for other nodes to report.
+	APIAddress string
+	Logger     hclog.Logger
+	// Limiter is started by Open and drained by Close. The caller closes it.
+	Limiter *limiter.Limiter
+	// OnView is given each new policy before the write that made it is
+	// acknowledged. It must not call the Node.
+	OnView func(*policy.View)
+
+	retention retention
+}
+
+// retention bounds the log: a snapshot is due after so many entries or bytes,
+// and leaves a trailing few for followers that are slightly behind.
+type retention struct {
+	entries, bytes int64
+	trailing       uint64
+}
+
+const (
+	// electionTimeout is the silence after which followers give up a leader,
+	// and a leader its followers.
+	electionTimeout = 600 * time.Millisecond
+	// leaderPatience is how long a call waits for an election to end.
+	leaderPatience = 2500 * time.Millisecond
+	// callTimeout bounds a call to a leader that is in touch but slow.
+	callTimeout   = 10 * time.Second
+	retryInterval = 20 * time.Millisecond
+)
+
+func (c *Config) complete() error {
+	switch {
+	case c.NodeID == "":
+		return errors.New("node_id is required")
+	case c.DataDir == "" && !c.InMemory:
+		return errors.New("data_dir is required")
+	case c.Limiter == nil:
+		return errors.New("a node needs a limiter")
+	case c.BootstrapExpect < 0:
+		return errors.New("cluster.bootstrap_expect cannot be negative")
+	case c.Address != "" && len(c.Peers) == 0 && c.NonVoter:
+		return errors.New("a non-voter needs cluster.peers to find its cluster")
+	}
+	if c.standalone() {
+		c.Advertise, c.Peers, c.BootstrapExpect, c.NonVoter = "", nil, 1, false
+	}
+	if c.Logger == nil {
+		c.Logger = hclog.NewNullLogger()
+	}
+	if c.OnView == nil {
+		c.OnView = func(*policy.View) {}
+	}
+	if c.retention == (retention{}) {
+		c.retention = retention{entries: 4096, bytes: 16 << 20, trailing: 256}
+	}
+	return nil
+}
+
+func (c *Config) standalone() bool { return c.Address == "" }
+
+func (c *Config) raftConfig(logger hclog.Logger) *raft.Config {
+	config := raft.DefaultConfig()
+	config.LocalID = raft.ServerID(c.NodeID)
+	config.Logger = logger
+	config.HeartbeatTimeout = electionTimeout
+	config.ElectionTimeout = electionTimeout
+	config.LeaderLeaseTimeout = electionTimeout
+	config.TrailingLogs = c.retention.trailing
+	config.ShutdownOnRemove = false
+	config.NoLegacyTelemetry = true
+	return config
+}

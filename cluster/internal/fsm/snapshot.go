@@ -1,0 +1,199 @@
+package fsm
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// A snapshot is this text, the format, the Position and the policy each behind
+// its length, and then the accounts.
+const magic = "authd state\n"
+
+// backlog measures the log since the last snapshot.
+type backlog struct{ entries, bytes, snapshotBytes atomic.Int64 }
+
+func (b *backlog) add(size int) {
+	b.entries.Add(1)
+	b.bytes.Add(int64(size))
+}
+
+// Outgrown reports whether the log since the last snapshot has passed either
+// bound. It may always grow as large as that snapshot, so that a large state
+// is not rewritten for a small gain.
+func (m *Machine) Outgrown(entries, size int64) bool {
+	return m.backlog.entries.Load() >= entries || m.backlog.bytes.Load() >= max(size, m.backlog.snapshotBytes.Load())
+}
+
+// Image is the machine at one position. It stays so while the machine goes on.
+type Image struct {
+	Position Position
+	state    *policy.State
+	accounts io.WriterTo
+}
+
+// Capture takes an image.
+func (m *Machine) Capture() (Image, error) {
+	m.applying.Lock()
+	defer m.applying.Unlock()
+	return Image{Position: m.position, state: m.state, accounts: m.accounts.Snapshot()}, m.halted
+}
+
+// Encode writes the image as a snapshot.
+func (i Image) Encode(w io.Writer) error {
+	var state bytes.Buffer
+	if err := i.state.Encode(&state); err != nil {
+		return err
+	}
+	header, err := encodeHeader(i.Position)
+	if err != nil {
+		return err
+	}
+	if _, err := w.Write(appendSection(header, state.Bytes())); err != nil {
+		return err
+	}
+	_, err = i.accounts.WriteTo(w)
+	return err
+}
+
+// Snapshot implements raft.FSM.
+func (m *Machine) Snapshot() (raft.FSMSnapshot, error) {
+	image, err := m.Capture()
+	return persister{image, &m.backlog, m.backlog.entries.Load(), m.backlog.bytes.Load()}, err
+}
+
+type persister struct {
+	image          Image
+	backlog        *backlog
+	entries, bytes int64 // of the backlog, which the image covers
+}
+
+func (p persister) Persist(sink raft.SnapshotSink) error {
+	counted := &countingWriter{Writer: sink}
+	if err := p.image.Encode(counted); err != nil {
+		return errors.Join(err, sink.Cancel())
+	}
+	if err := sink.Close(); err != nil {
+		return err
+	}
+	p.backlog.entries.Add(-p.entries)
+	p.backlog.bytes.Add(-p.bytes)
+	p.backlog.snapshotBytes.Store(counted.written)
+	return nil
+}
+
+func (persister) Release() {}
+
+type countingWriter struct {
+	io.Writer
+	written int64
+}
+
+func (c *countingWriter) Write(p []byte) (int, error) {
+	n, err := c.Writer.Write(p)
+	c.written += int64(n)
+	return n, err
+}
+
+// Restore implements raft.FSM.
+func (m *Machine) Restore(snapshot io.ReadCloser) error {
+	m.applying.Lock()
+	defer m.applying.Unlock()
+	if m.halted != nil {
+		return m.halted
+	}
+	if err := m.restore(bufio.NewReader(snapshot)); err != nil {
+		return m.halt(fmt.Errorf("cannot load a snapshot: %w", err))
+	}
+	m.publish(m.position, nil, errSkipped)
+	return nil
+}
+
+func (m *Machine) restore(r io.Reader) error {
+	position, err := decodeHeader(r)
+	if err != nil {
+		return err
+	}
+	section, err := readSection(r)
+	if err != nil {
+		return err
+	}
+	state, err := policy.DecodeState(bytes.NewReader(section))
+	if err != nil {
+		return err
+	}
+	// Nothing of the previous view is reused: the snapshot may be of another
+	// history, in which the same version means something else.
+	view := policy.Compile(state, nil)
+	m.accounts.SetMembers(position.Members)
+	m.accounts.SetQuotas(view.Quotas, position.PolicyIndex)
+	if err := m.accounts.Restore(r); err != nil {
+		return err
+	}
+	m.position, m.state = position, state
+	m.view.Store(view)
+	m.onView(view)
+	return nil
+}
+
+// Verify loads a snapshot into scratch accounts, to prove that it can be.
+func Verify(snapshot []byte, scratch Accounts) error {
+	return New(scratch, func(*policy.View) {}, nil).restore(bytes.NewReader(snapshot))
+}
+
+// Rebase gives a snapshot a new position, so that it can continue the log of a
+// cluster other than the one it was taken from, or of the same one later.
+func Rebase(snapshot []byte, position Position) (rebased io.Reader, size int64, err error) {
+	rest := bytes.NewReader(snapshot)
+	if _, err := decodeHeader(rest); err != nil {
+		return nil, 0, err
+	}
+	header, err := encodeHeader(position)
+	return io.MultiReader(bytes.NewReader(header), rest), int64(len(header) + rest.Len()), err
+}
+
+func encodeHeader(position Position) ([]byte, error) {
+	text, err := json.Marshal(position)
+	return appendSection(append([]byte(magic), format), text), err
+}
+
+func decodeHeader(r io.Reader) (position Position, err error) {
+	start := make([]byte, len(magic)+1)
+	if _, err := io.ReadFull(r, start); err != nil || string(start[:len(magic)]) != magic {
+		return position, errors.New("it was not written by authd")
+	}
+	if found := start[len(magic)]; found > format {
+		return position, newerFormat(found)
+	}
+	text, err := readSection(r)
+	if err == nil {
+		err = json.Unmarshal(text, &position)
+	}
+	return position, err
+}
+
+func appendSection(to, section []byte) []byte {
+	return append(binary.BigEndian.AppendUint32(to, uint32(len(section))), section...)
+}
+
+func readSection(r io.Reader) ([]byte, error) {
+	var size uint32
+	var section bytes.Buffer
+	err := binary.Read(r, binary.BigEndian, &size)
+	if err == nil {
+		_, err = io.CopyN(&section, r, int64(size))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("it is cut short: %w", err)
+	}
+	return section.Bytes(), nil
+}

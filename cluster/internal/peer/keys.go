@@ -1,0 +1,128 @@
+package peer
+
+import (
+	"crypto/ed25519"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"strings"
+	"time"
+)
+
+// MinKeyLength is the shortest secret from which certificates are derived.
+const MinKeyLength = 32
+
+const (
+	serverName = "peer.authd.invalid"
+
+	// A dialer lists the keys it holds as ALPN protocols, so that two nodes
+	// in the middle of a rotation settle on one they share.
+	keyProtocol = "authd-key/"
+
+	// CallerProtocol prefixes the dialer's node id in the same list. It is
+	// not authenticated, and only names a refused caller in the log.
+	CallerProtocol = "authd-from/"
+)
+
+// ErrWrongKey means that two nodes have no cluster key in common.
+var ErrWrongKey = errors.New("the two nodes do not share a cluster key: compare cluster.key and cluster.previous_keys")
+
+// keyring is the TLS configuration derived from a node's cluster keys.
+type keyring struct {
+	client  *tls.Config
+	servers []*tls.Config // one for each key, the preferred first
+}
+
+func newKeyring(nodeID string, secrets []string) (*keyring, error) {
+	ring := &keyring{client: &tls.Config{
+		MinVersion: tls.VersionTLS13,
+		ServerName: serverName,
+		RootCAs:    x509.NewCertPool(),
+	}}
+	for _, secret := range secrets {
+		cert, err := deriveCertificate(secret)
+		if err != nil {
+			return nil, err
+		}
+		protocol := keyProtocol + cert.Leaf.Subject.CommonName
+		ring.client.RootCAs.AddCert(cert.Leaf)
+		ring.client.Certificates = append(ring.client.Certificates, cert)
+		ring.client.NextProtos = append(ring.client.NextProtos, protocol)
+
+		callers := x509.NewCertPool()
+		callers.AddCert(cert.Leaf)
+		ring.servers = append(ring.servers, &tls.Config{
+			MinVersion:             tls.VersionTLS13,
+			Certificates:           []tls.Certificate{cert},
+			ClientAuth:             tls.RequireAndVerifyClientCert,
+			ClientCAs:              callers,
+			NextProtos:             []string{protocol},
+			SessionTicketsDisabled: true,
+		})
+	}
+	ring.client.NextProtos = append(ring.client.NextProtos, fmt.Sprintf("%s%.128s", CallerProtocol, nodeID))
+	return ring, nil
+}
+
+// serverFor picks the configuration of a key that the caller holds too. If
+// there is none it returns one that makes the handshake fail with "no
+// application protocol", which the caller recognises as a wrong key.
+func (k *keyring) serverFor(offered []string) (config *tls.Config, shared bool) {
+	for _, server := range k.servers {
+		if slices.Contains(offered, server.NextProtos[0]) {
+			return server, true
+		}
+	}
+	return k.servers[0], false
+}
+
+// claimedCaller returns the node id among the offered protocols, if any.
+func claimedCaller(offered []string) string {
+	for _, protocol := range offered {
+		if id, ok := strings.CutPrefix(protocol, CallerProtocol); ok {
+			return id
+		}
+	}
+	return ""
+}
+
+// deriveCertificate turns a secret into a self-signed certificate that is the
+// same on every node. It never expires, so no clock can split a cluster.
+func deriveCertificate(secret string) (tls.Certificate, error) {
+	if len(secret) < MinKeyLength {
+		return tls.Certificate{}, fmt.Errorf("a cluster key needs at least %d characters; `authd operator keygen` prints one", MinKeyLength)
+	}
+	seed, err := hkdf.Key(sha256.New, []byte(secret), nil, "authd peer certificate 1", ed25519.SeedSize)
+	if err != nil {
+		return tls.Certificate{}, fmt.Errorf("derive the peer key: %w", err)
+	}
+	private := ed25519.NewKeyFromSeed(seed)
+	fingerprint := sha256.Sum256(private[ed25519.SeedSize:])
+	template := &x509.Certificate{
+		SerialNumber:          big.NewInt(1),
+		Subject:               pkix.Name{CommonName: fmt.Sprintf("%x", fingerprint[:8])},
+		DNSNames:              []string{serverName},
+		NotBefore:             time.Unix(0, 0),
+		NotAfter:              time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC),
+		KeyUsage:              x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+		BasicConstraintsValid: true,
+		IsCA:                  true,
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
+	if err != nil {
+		return tls.Certificate{}, fmt.Errorf("create the peer certificate: %w", err)
+	}
+	leaf, err := x509.ParseCertificate(der)
+	if err != nil {
+		return tls.Certificate{}, fmt.Errorf("parse the peer certificate: %w", err)
+	}
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private, Leaf: leaf}, nil
+}

@@ -1,0 +1,164 @@
+package peer
+
+import (
+	"bytes"
+	"context"
+	"encoding/gob"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	maxMessage      = 1<<30 + 1<<20 // a snapshot to restore, and its envelope
+	maxErrorText    = 4 << 10
+	maxIdlePerPeer  = 16
+	idleConnTimeout = time.Minute
+	errorKindHeader = "Error-Kind"
+)
+
+// ErrNotSent marks a call that is known not to have reached the other node.
+var ErrNotSent = errors.New("cannot connect")
+
+// RPC carries calls over one service, as HTTP with gob bodies.
+type RPC struct {
+	network *Network
+	service Service
+	kinds   []error
+	routes  *http.ServeMux
+	client  *http.Transport
+}
+
+// NewRPC prepares calls over a service. An error that wraps one of kinds still
+// does so at the caller; their order is part of the protocol.
+func NewRPC(network *Network, service Service, kinds ...error) *RPC {
+	r := &RPC{network: network, service: service, kinds: kinds, routes: http.NewServeMux()}
+	r.client = &http.Transport{
+		DialContext:         r.dial,
+		MaxIdleConnsPerHost: maxIdlePerPeer,
+		IdleConnTimeout:     idleConnTimeout,
+		DisableCompression:  true,
+		// A node's identity changes as it joins, and only a new hello checks it.
+		DisableKeepAlives: service == Discovery,
+	}
+	return r
+}
+
+// Serve answers calls until the network is closed.
+func (r *RPC) Serve() {
+	server := &http.Server{
+		Handler:           r.routes,
+		ReadHeaderTimeout: 2 * idleConnTimeout,
+		IdleTimeout:       2 * idleConnTimeout,
+		ErrorLog:          log.New(r.network.logger.StandardWriter(nil), "", 0),
+	}
+	_ = server.Serve(r.network.Listener(r.service))
+}
+
+// The target travels as the URL's host, so that each has its own pool.
+func (t Target) host() string {
+	return "x" + hex.EncodeToString([]byte(t.NodeID+"\x00"+t.Address))
+}
+
+func (r *RPC) dial(ctx context.Context, _, hostPort string) (net.Conn, error) {
+	host, _, _ := strings.Cut(hostPort[1:], ":")
+	decoded, err := hex.DecodeString(host)
+	if err != nil {
+		return nil, err
+	}
+	id, address, _ := strings.Cut(string(decoded), "\x00")
+	conn, err := r.network.Dial(ctx, Target{NodeID: id, Address: address}, r.service)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
+	}
+	return conn, nil
+}
+
+// Method runs a call on the target, which may be this node.
+type Method[Request, Response any] func(context.Context, Target, Request) (Response, error)
+
+// Register serves handler under a name and returns the way to call it.
+func Register[Request, Response any](r *RPC, name string, handler func(context.Context, Request) (Response, error)) Method[Request, Response] {
+	r.routes.HandleFunc("POST /"+name, func(w http.ResponseWriter, call *http.Request) {
+		var request Request
+		if err := gob.NewDecoder(io.LimitReader(call.Body, maxMessage)).Decode(&request); err != nil {
+			r.writeError(w, fmt.Errorf("malformed %s call: %w", name, err))
+			return
+		}
+		// The server notices a caller leaving only once the body is read out.
+		_, _ = io.CopyN(io.Discard, call.Body, 1)
+		response, err := handler(call.Context(), request)
+		if err != nil {
+			r.writeError(w, err)
+			return
+		}
+		_ = gob.NewEncoder(w).Encode(response) // the caller reports a short body
+	})
+	return func(ctx context.Context, target Target, request Request) (response Response, err error) {
+		if target.NodeID == r.network.Self().NodeID {
+			return handler(ctx, request)
+		}
+		var body bytes.Buffer
+		if err := gob.NewEncoder(&body).Encode(request); err != nil {
+			return response, err
+		}
+		err = r.post(ctx, target, name, &body, func(answer io.Reader) error {
+			return gob.NewDecoder(answer).Decode(&response)
+		})
+		return response, err
+	}
+}
+
+func (r *RPC) post(ctx context.Context, target Target, name string, body io.Reader, decode func(io.Reader) error) error {
+	call, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+target.host()+"/"+name, body)
+	if err != nil {
+		return err
+	}
+	answer, err := r.client.RoundTrip(call)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		_, _ = io.CopyN(io.Discard, answer.Body, 1) // reach the end, to keep the connection
+		_ = answer.Body.Close()
+	}()
+	if answer.StatusCode != http.StatusOK {
+		return r.readError(answer)
+	}
+	return decode(io.LimitReader(answer.Body, maxMessage))
+}
+
+func (r *RPC) writeError(w http.ResponseWriter, err error) {
+	kind := slices.IndexFunc(r.kinds, func(kind error) bool { return errors.Is(err, kind) })
+	w.Header().Set(errorKindHeader, strconv.Itoa(kind))
+	w.WriteHeader(http.StatusInternalServerError)
+	_, _ = io.WriteString(w, err.Error())
+}
+
+func (r *RPC) readError(answer *http.Response) error {
+	text, err := io.ReadAll(io.LimitReader(answer.Body, maxErrorText))
+	if err != nil {
+		return err
+	}
+	remote := &remoteError{text: string(text)}
+	if kind, err := strconv.Atoi(answer.Header.Get(errorKindHeader)); err == nil && kind >= 0 && kind < len(r.kinds) {
+		remote.kind = r.kinds[kind]
+	}
+	return remote
+}
+
+type remoteError struct {
+	text string
+	kind error
+}
+
+func (e *remoteError) Error() string { return e.text }
+func (e *remoteError) Unwrap() error { return e.kind }

@@ -1,0 +1,64 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/hashicorp/raft"
+)
+
+// Isolate makes self the only member of a new cluster that keeps the whole
+// log, committed or not. It returns the members before the change.
+func (s *Store) Isolate(self raft.ServerID, clusterID string) ([]raft.Server, error) {
+	last, members, err := s.tail()
+	if err != nil {
+		return nil, err
+	}
+	if len(members) == 0 {
+		return nil, errors.New("this node holds no copy of a cluster's data")
+	}
+	term, err := s.Stable.GetUint64([]byte(termKey))
+	if err != nil {
+		return nil, err
+	}
+	// The id goes first: under the old one, the entry below could meet a
+	// different entry with the same index and term.
+	if err := s.SetClusterID(clusterID); err != nil {
+		return nil, err
+	}
+	if err := s.Stable.SetUint64([]byte(termKey), term+1); err != nil {
+		return nil, err
+	}
+	// The node corrects its own address when it starts.
+	alone := raft.Server{Suffrage: raft.Voter, ID: self, Address: raft.ServerAddress(self)}
+	return members, s.Logs.StoreLog(&raft.Log{
+		Index: last + 1,
+		Term:  term + 1,
+		Type:  raft.LogConfiguration,
+		Data:  raft.EncodeConfiguration(raft.Configuration{Servers: []raft.Server{alone}}),
+	})
+}
+
+// tail returns the last index held and the membership at that point.
+func (s *Store) tail() (last uint64, members []raft.Server, err error) {
+	snapshots, err := s.Snapshots.List()
+	if err != nil {
+		return 0, nil, err
+	}
+	if len(snapshots) > 0 {
+		last, members = snapshots[0].Index, snapshots[0].Configuration.Servers
+	}
+	end, err := s.Logs.LastIndex()
+	if err != nil {
+		return 0, nil, err
+	}
+	for ; last < end; last++ {
+		var entry raft.Log
+		if err := s.Logs.GetLog(last+1, &entry); err != nil {
+			return 0, nil, err
+		}
+		if entry.Type == raft.LogConfiguration {
+			members = raft.DecodeConfiguration(entry.Data).Servers
+		}
+	}
+	return last, members, nil
+}

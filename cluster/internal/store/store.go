@@ -1,0 +1,168 @@
+// Package store is a node's data folder: the Raft log, the Raft term and vote,
+// the latest snapshot, and the file that says whose they are.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+const (
+	databaseFile = "raft.db"
+	snapshotsDir = "snapshots" // the name is raft.FileSnapshotStore's
+	lockTimeout  = time.Second
+	cachedLogs   = 128
+
+	clusterIDKey = "ClusterID"
+	termKey      = "CurrentTerm" // hashicorp/raft's
+)
+
+// ErrDamaged means that the folder's contents cannot be trusted.
+var ErrDamaged = errors.New("the data folder is damaged")
+
+// Store holds what Raft keeps.
+type Store struct {
+	Logs      raft.LogStore
+	Stable    raft.StableStore
+	Snapshots raft.SnapshotStore
+
+	database *raftboltdb.BoltStore // nil in memory
+}
+
+// InMemory returns a store that is lost with the process.
+func InMemory() *Store {
+	memory := raft.NewInmemStore()
+	return &Store{Logs: memory, Stable: memory, Snapshots: raft.NewInmemSnapshotStore()}
+}
+
+// Options say which folder to open, and for whom.
+type Options struct {
+	Dir    string
+	NodeID string
+	Logger hclog.Logger
+	// OnFailure is told of a read or write that failed later on. By the time
+	// it returns the node must have stopped talking to its peers.
+	OnFailure func(error)
+}
+
+// Open creates the folder if need be, locks it and checks all that it holds.
+func Open(options Options) (*Store, error) {
+	s, err := open(options)
+	if errors.Is(err, ErrDamaged) {
+		err = fmt.Errorf("%w; nothing was changed. Move the folder aside: the node then copies everything from its cluster, or takes `authd operator raft snapshot restore`", err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("data_dir %s: %w", options.Dir, err)
+	}
+	return s, nil
+}
+
+func open(options Options) (*Store, error) {
+	if err := makePrivate(options.Dir); err != nil {
+		return nil, err
+	}
+	labelled, err := checkLabel(options.Dir, options.NodeID)
+	if err != nil {
+		return nil, err
+	}
+	database, err := openDatabase(filepath.Join(options.Dir, databaseFile), labelled)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{database: database}
+	err = s.assemble(options)
+	if err == nil && !labelled {
+		err = writeLabel(options.Dir, options.NodeID)
+	}
+	if err != nil {
+		return nil, errors.Join(err, database.Close())
+	}
+	return s, nil
+}
+
+func makePrivate(dir string) error {
+	for _, path := range []string{dir, filepath.Join(dir, snapshotsDir)} {
+		if err := os.MkdirAll(path, 0o700); err != nil {
+			return err
+		}
+		if err := os.Chmod(path, 0o700); err != nil {
+			return fmt.Errorf("the folder must belong to authd's user, who makes it mode 0700: %w", err)
+		}
+	}
+	return nil
+}
+
+func openDatabase(path string, mustExist bool) (database *raftboltdb.BoltStore, err error) {
+	if info, err := os.Stat(path); mustExist && (errors.Is(err, os.ErrNotExist) || err == nil && info.Size() == 0) {
+		return nil, fmt.Errorf("%w: %s is missing or empty", ErrDamaged, databaseFile)
+	}
+	err = survive(func() error {
+		database, err = raftboltdb.New(raftboltdb.Options{
+			Path:                    path,
+			BoltOptions:             &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType},
+			MsgpackUseNewTimeFormat: true,
+		})
+		return err
+	})
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, errors.New("another process is using it; each node needs a data_dir of its own")
+	case err != nil && !errors.Is(err, ErrDamaged) && !isSystemError(err):
+		return nil, fmt.Errorf("%w: %s: %w", ErrDamaged, databaseFile, err)
+	}
+	return database, err
+}
+
+func (s *Store) assemble(options Options) error {
+	snapshots, err := raft.NewFileSnapshotStoreWithLogger(options.Dir, 1, options.Logger)
+	if err != nil {
+		return err
+	}
+	logs := checksummed{s.database}
+	if err := verify(options.Dir, logs, snapshots); err != nil {
+		return err
+	}
+	guarded := &guard{LogStore: logs, StableStore: s.database, report: func(err error) {
+		options.OnFailure(fmt.Errorf("data_dir %s: %w", options.Dir, err))
+	}}
+	s.Stable, s.Snapshots = guarded, snapshots
+	s.Logs, err = raft.NewLogCache(cachedLogs, guarded)
+	return err
+}
+
+// Close releases the folder.
+func (s *Store) Close() error {
+	if s.database == nil {
+		return nil
+	}
+	return s.database.Close()
+}
+
+// ClusterID returns the cluster that this store is part of, or "" if it has
+// taken no part in one.
+func (s *Store) ClusterID() (string, error) {
+	// An id with no Raft state behind it was left by a crash during the first
+	// join, and binds the node to nothing.
+	if used, err := raft.HasExistingState(s.Logs, s.Stable, s.Snapshots); err != nil || !used {
+		return "", err
+	}
+	id, err := s.Stable.Get([]byte(clusterIDKey))
+	if err != nil {
+		return "", fmt.Errorf("%w: no cluster id: %w", ErrDamaged, err)
+	}
+	return string(id), nil
+}
+
+// SetClusterID binds the store to a cluster.
+func (s *Store) SetClusterID(id string) error {
+	return s.Stable.Set([]byte(clusterIDKey), []byte(id))
+}

@@ -1,0 +1,122 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/hashicorp/raft"
+)
+
+// checksummed keeps a CRC in each entry's Extensions, because bbolt checks
+// only its own root pages and would hand back a flipped bit as policy.
+type checksummed struct{ raft.LogStore }
+
+func checksum(entry *raft.Log) []byte {
+	header := binary.BigEndian.AppendUint64(nil, entry.Index)
+	header = binary.BigEndian.AppendUint64(header, entry.Term)
+	header = append(header, byte(entry.Type))
+	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.ChecksumIEEE(header), crc32.IEEETable, entry.Data))
+}
+
+func (c checksummed) StoreLog(entry *raft.Log) error { return c.StoreLogs([]*raft.Log{entry}) }
+
+func (c checksummed) StoreLogs(entries []*raft.Log) error {
+	summed := make([]*raft.Log, len(entries))
+	for i, entry := range entries {
+		clone := *entry
+		clone.Extensions = checksum(entry)
+		summed[i] = &clone
+	}
+	return c.LogStore.StoreLogs(summed)
+}
+
+func (c checksummed) GetLog(index uint64, entry *raft.Log) error {
+	if err := c.LogStore.GetLog(index, entry); err != nil {
+		return err
+	}
+	if entry.Index != index || !bytes.Equal(entry.Extensions, checksum(entry)) {
+		return errors.New("its checksum is wrong")
+	}
+	entry.Extensions = nil
+	return nil
+}
+
+// verify reads all that Raft will read, since Raft panics on what it cannot.
+func verify(dir string, logs raft.LogStore, snapshots raft.SnapshotStore) error {
+	covered, err := verifySnapshots(filepath.Join(dir, snapshotsDir), snapshots)
+	if err != nil {
+		return err
+	}
+	return survive(func() error {
+		last, err := logs.LastIndex()
+		if err != nil {
+			return err
+		}
+		for index := covered + 1; index <= last; index++ {
+			if err := logs.GetLog(index, new(raft.Log)); err != nil {
+				return damagedEntry(index, err)
+			}
+		}
+		return nil
+	})
+}
+
+func damagedEntry(index uint64, cause error) error {
+	return fmt.Errorf("%w: entry %d of %s: %w", ErrDamaged, index, databaseFile, cause)
+}
+
+// verifySnapshots returns the index of the latest snapshot, or 0.
+func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
+	folders, err := os.ReadDir(dir)
+	if err != nil {
+		return 0, err
+	}
+	finished := 0
+	for _, folder := range folders {
+		if strings.HasSuffix(folder.Name(), ".tmp") { // left by a crash; nothing else removes it
+			if err := os.RemoveAll(filepath.Join(dir, folder.Name())); err != nil {
+				return 0, err
+			}
+		} else if folder.IsDir() {
+			finished++
+		}
+	}
+	listed, err := snapshots.List()
+	if err != nil || finished == 0 {
+		return 0, err
+	}
+	if len(listed) == 0 {
+		return 0, fmt.Errorf("%w: the meta.json of its snapshot cannot be read", ErrDamaged)
+	}
+	_, contents, err := snapshots.Open(listed[0].ID) // checks the CRC
+	if err != nil {
+		return 0, fmt.Errorf("%w: snapshot %s: %w", ErrDamaged, listed[0].ID, err)
+	}
+	return listed[0].Index, contents.Close()
+}
+
+// survive turns bbolt's reaction to a bad page, a panic or a fault in its
+// memory map, into an error.
+func survive(read func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: %s: %v", ErrDamaged, databaseFile, cause)
+		}
+	}()
+	return read()
+}
+
+// isSystemError tells a full disk or a lack of permission from bad contents.
+func isSystemError(err error) bool {
+	var errno syscall.Errno
+	return errors.As(err, &errno)
+}

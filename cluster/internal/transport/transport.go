@@ -1,0 +1,230 @@
+// Package transport carries Raft's messages over the peer network, and tunes
+// what hashicorp/raft leaves to chance: how soon a node that returns is
+// brought up to date, and who goes first in an election.
+package transport
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/peer"
+)
+
+const (
+	heartbeatTimeout  = 750 * time.Millisecond
+	appendTimeout     = 3 * time.Second
+	occasionalTimeout = 2 * time.Second // Raft scales it up for a large snapshot
+
+	resendInterval = 50 * time.Millisecond
+	// A follower that answers heartbeats has been heard from within this time.
+	touchWindow = 600 * time.Millisecond
+
+	// Followers lose a dead leader up to a heartbeat interval apart, and the
+	// first to ask is refused by those who have not yet.
+	preVoteRetry = 250 * time.Millisecond
+	// Candidates that win a pre-vote at the same moment would split the vote.
+	candidateStagger = 40 * time.Millisecond
+)
+
+// Transport implements raft.Transport and raft.WithPreVote.
+type Transport struct {
+	// The embedded transport receives everything and sends log entries.
+	*raft.NetworkTransport
+	heartbeats *raft.NetworkTransport // gives up early, to notice a link's return
+	occasional *raft.NetworkTransport // has no pool, whose connections would be stale when needed
+
+	logger hclog.Logger
+	raft   atomic.Pointer[raft.Raft]
+
+	mu        sync.Mutex
+	followers map[raft.ServerID]follower
+}
+
+// follower is what this node saw of another while it led.
+type follower struct {
+	heard   time.Time
+	failing bool
+	matched uint64
+}
+
+// New returns the transport of a node. Attach must follow.
+func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
+	build := func(listener net.Listener, pool int, timeout time.Duration) *raft.NetworkTransport {
+		return raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+			Stream:                  stream{listener, network},
+			Logger:                  raftLogger,
+			MaxPool:                 pool,
+			MaxRPCsInFlight:         1, // no pipeline, so that every append passes through AppendEntries
+			Timeout:                 timeout,
+			MsgpackUseNewTimeFormat: true,
+		})
+	}
+	return &Transport{
+		NetworkTransport: build(network.Listener(peer.Raft), 1, appendTimeout),
+		heartbeats:       build(network.Silent(), 1, heartbeatTimeout),
+		occasional:       build(network.Silent(), 0, occasionalTimeout),
+		logger:           logger,
+		followers:        map[raft.ServerID]follower{},
+	}
+}
+
+// Attach tells the transport whose it is.
+func (t *Transport) Attach(r *raft.Raft) { t.raft.Store(r) }
+
+// Close implements raft.WithClose.
+func (t *Transport) Close() error {
+	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.occasional.Close())
+}
+
+// AppendEntries keeps trying for as long as the message is current. Were it to
+// fail, Raft would back off and leave a restarted node behind for up to 10 s.
+func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
+	via, heartbeat := t.NetworkTransport, request.PrevLogEntry == 0 && len(request.Entries) == 0
+	if heartbeat {
+		via = t.heartbeats
+	}
+	for {
+		err := via.AppendEntries(id, route(id, address), request, response)
+		if heartbeat {
+			t.noteHeartbeat(id, err)
+		} else if err == nil && response.Success {
+			t.noteMatch(id, request.PrevLogEntry+uint64(len(request.Entries)))
+		}
+		if err == nil {
+			return nil
+		}
+		time.Sleep(resendInterval)
+		var current bool
+		if address, current = t.follows(id, request.Term); !current {
+			return err
+		}
+	}
+}
+
+// follows returns a member's address if this node still leads it in term.
+func (t *Transport) follows(id raft.ServerID, term uint64) (raft.ServerAddress, bool) {
+	r := t.raft.Load()
+	if r == nil || t.IsShutdown() || r.State() != raft.Leader || r.CurrentTerm() != term {
+		return "", false
+	}
+	for _, server := range r.GetConfiguration().Configuration().Servers {
+		if server.ID == id {
+			return server.Address, true
+		}
+	}
+	return "", false
+}
+
+func (t *Transport) noteHeartbeat(id raft.ServerID, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := t.followers[id]
+	switch {
+	case err != nil && !f.failing && !f.heard.IsZero() && !t.IsShutdown():
+		t.logger.Warn("lost touch with a member", "node", id, "error", err)
+	case err == nil && f.failing:
+		t.logger.Info("in touch with a member", "node", id)
+	}
+	if f.failing = err != nil; !f.failing {
+		f.heard = time.Now()
+	}
+	t.followers[id] = f
+}
+
+func (t *Transport) noteMatch(id raft.ServerID, index uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := t.followers[id]
+	f.matched = index
+	t.followers[id] = f
+}
+
+// Progress tells a leader whether a member is answering its heartbeats, and
+// the last index that the member is known to hold.
+func (t *Transport) Progress(id raft.ServerID) (inTouch bool, matched uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := t.followers[id]
+	return !f.failing && time.Since(f.heard) < touchWindow, f.matched
+}
+
+// RequestPreVote implements raft.WithPreVote.
+func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
+	ask := func() error { return t.occasional.RequestPreVote(id, route(id, address), request, response) }
+	err := ask()
+	r := t.raft.Load()
+	if err != nil || r == nil {
+		return err
+	}
+	if !response.Granted && response.Term <= request.Term {
+		time.Sleep(preVoteRetry)
+		if r.State() != raft.Candidate {
+			return nil
+		}
+		if err := ask(); err != nil {
+			return err
+		}
+	}
+	if response.Granted {
+		rank := slices.IndexFunc(r.GetConfiguration().Configuration().Servers, func(s raft.Server) bool {
+			return s.ID == raft.ServerID(request.ID)
+		})
+		time.Sleep(time.Duration(rank%8) * candidateStagger)
+	}
+	return nil
+}
+
+// RequestVote implements raft.Transport.
+func (t *Transport) RequestVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse) error {
+	return t.occasional.RequestVote(id, route(id, address), request, response)
+}
+
+// TimeoutNow implements raft.Transport.
+func (t *Transport) TimeoutNow(id raft.ServerID, address raft.ServerAddress, request *raft.TimeoutNowRequest, response *raft.TimeoutNowResponse) error {
+	return t.occasional.TimeoutNow(id, route(id, address), request, response)
+}
+
+// InstallSnapshot implements raft.Transport. It first waits for the member to
+// answer heartbeats, for the reason that AppendEntries keeps trying.
+func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, request *raft.InstallSnapshotRequest, response *raft.InstallSnapshotResponse, data io.Reader) error {
+	for inTouch, _ := t.Progress(id); !inTouch; inTouch, _ = t.Progress(id) {
+		time.Sleep(resendInterval)
+		var current bool
+		if address, current = t.follows(id, request.Term); !current {
+			return raft.ErrNotLeader
+		}
+	}
+	return t.occasional.InstallSnapshot(id, route(id, address), request, response, data)
+}
+
+// route joins id and address, since raft.StreamLayer is given only the address
+// and whoever answers there must be the node that was meant.
+func route(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
+	return raft.ServerAddress(id) + "\x00" + address
+}
+
+type stream struct {
+	net.Listener
+	network *peer.Network
+}
+
+func (s stream) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	id, address, _ := strings.Cut(string(to), "\x00")
+	conn, err := s.network.Dial(ctx, peer.Target{NodeID: id, Address: address}, peer.Raft)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}

@@ -1,0 +1,169 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/cluster/internal/quiet"
+)
+
+const (
+	// A node looks again soon after any progress, and ever less often without.
+	maxMembershipInterval = 250 * time.Millisecond
+	// promotionLag is how many entries a node may lack and become a voter.
+	promotionLag = 64
+)
+
+// joinRequest states what a node should be. The leader takes one step towards
+// that and remembers nothing, so a node asks until it is so.
+type joinRequest struct {
+	Node     peer.Identity
+	NonVoter bool
+	Applied  uint64
+}
+
+type joinReply struct{ ClusterID string }
+
+// isSettled reports whether the members list this node as it should be.
+func (n *Node) isSettled() bool {
+	self, found := n.members().find(n.config.NodeID)
+	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage != raft.Voter) == n.config.NonVoter
+}
+
+// keepMembership founds or joins a cluster, and keeps this node's entry right.
+func (n *Node) keepMembership() {
+	logger, started := quiet.Logger(n.logger), time.Now()
+	var last uint64
+	for wait := time.Duration(0); pause(n.running, wait); {
+		switch err := n.stepTowardsMembership(started); {
+		case errors.Is(err, errRemoved):
+			n.fail(errRemoved)
+		case errors.Is(err, ErrInvalid):
+			logger.Error("cannot join the cluster", "reason", err)
+		case err != nil && !harmless(err) && n.running.Err() == nil:
+			logger.Info("waiting for a cluster", "reason", err)
+		}
+		wait = min(wait+retryInterval, maxMembershipInterval)
+		if index := n.raft.LastIndex(); index != last && !n.isReady() {
+			last, wait = index, retryInterval
+		}
+	}
+}
+
+func (n *Node) stepTowardsMembership(started time.Time) error {
+	r := n.reign.Load()
+	switch {
+	case r.leader != "" && n.isSettled():
+		return n.declareFormed()
+	case r.leader != "":
+		return n.join(n.members().target(r.leader))
+	case n.config.standalone():
+		return nil
+	}
+	s := n.survey(probeRequest{})
+	if leader, ok := s.leader(); ok {
+		return n.join(leader)
+	}
+	if n.network.Self().ClusterID == "" {
+		return n.tryFounding(s, started)
+	}
+	if len(s.silent) > 0 && time.Since(r.since) > leaderPatience {
+		return fmt.Errorf("there is no leader, and no answer from %v", s.silent)
+	}
+	return nil
+}
+
+// declareFormed opens a new cluster for use once it has the voters expected,
+// so that nothing is acknowledged while the founder holds the only copy.
+func (n *Node) declareFormed() error {
+	if r, _ := n.leading(); r != nil && !n.machine.Position().Formed && len(n.members().voters()) >= n.config.BootstrapExpect {
+		return n.mark(r.lasts, fsm.Formed, r.term)
+	}
+	return nil
+}
+
+func (n *Node) join(leader peer.Target) error {
+	ctx, cancel := context.WithTimeout(n.running, leaderPatience)
+	defer cancel()
+	self := n.network.Self()
+	if leader.NodeID == self.NodeID && self.ClusterID == "" {
+		return fmt.Errorf("%w: the cluster's leader also has node_id %q", ErrInvalid, self.NodeID)
+	}
+	reply, err := n.calls.join(ctx, leader, joinRequest{Node: self, NonVoter: n.config.NonVoter, Applied: n.machine.Position().Index})
+	if err != nil || self.ClusterID != "" {
+		return err
+	}
+	n.logger.Info("joined a cluster", "cluster_id", reply.ClusterID, "leader", leader.NodeID)
+	return n.adopt(reply.ClusterID)
+}
+
+func (n *Node) serveJoin(ctx context.Context, request joinRequest) (joinReply, error) {
+	n.membership.Lock()
+	defer n.membership.Unlock()
+	r, err := n.confirm(ctx)
+	if err == nil {
+		err = n.admit(ctx, r, request)
+	}
+	return joinReply{ClusterID: n.network.Self().ClusterID}, err
+}
+
+func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
+	id, address := raft.ServerID(request.Node.NodeID), raft.ServerAddress(request.Node.Address)
+	members, empty := n.members(), request.Node.ClusterID == ""
+	member, listed := members.find(request.Node.NodeID)
+	if !empty && !listed {
+		return errRemoved
+	}
+	if err := n.checkNewcomer(ctx, members, request.Node); err != nil {
+		return err
+	}
+	voter := listed && member.Suffrage == raft.Voter
+	switch {
+	case voter && request.NonVoter && string(id) == n.config.NodeID:
+		return n.handOver(r)
+	case voter && (empty || request.NonVoter):
+		return n.change(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
+	case !listed || member.Address != address:
+		// On a member, this changes the address and leaves the vote.
+		return n.change(ctx, "a member was added or moved", id, func() raft.Future { return n.raft.AddNonvoter(id, address, 0, callTimeout) })
+	case !voter && !request.NonVoter && n.hasCaughtUp(id, request.Applied):
+		return n.change(ctx, "a member is a voter now", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
+	}
+	return nil
+}
+
+// checkNewcomer refuses a node that would take a member's name or address.
+func (n *Node) checkNewcomer(ctx context.Context, members roster, node peer.Identity) error {
+	for _, member := range members {
+		if string(member.ID) != node.NodeID && string(member.Address) == node.Address {
+			return fmt.Errorf("%w: member %q has the address %s; remove it with `authd operator raft remove-peer`", ErrInvalid, member.ID, node.Address)
+		}
+	}
+	if member, listed := members.find(node.NodeID); listed && node.ClusterID == "" {
+		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		defer cancel()
+		if _, err := n.calls.report(ctx, targetOf(member), none{}); err == nil {
+			return fmt.Errorf("%w: a running member, at %s, has node_id %q", ErrInvalid, member.Address, node.NodeID)
+		}
+	}
+	return nil
+}
+
+func (n *Node) hasCaughtUp(id raft.ServerID, applied uint64) bool {
+	inTouch, matched := n.transport.Progress(id)
+	return inTouch && applied > 0 && matched+promotionLag >= n.raft.CommitIndex()
+}
+
+func (n *Node) change(ctx context.Context, message string, id raft.ServerID, start func() raft.Future) error {
+	if err := n.await(ctx, start); err != nil {
+		return repeatable(err)
+	}
+	n.logger.Info(message, "node", id)
+	return nil
+}

@@ -1,0 +1,35 @@
+package cluster
+
+import (
+	"context"
+	"net"
+
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/cluster/internal/peer"
+)
+
+// ledgerLink is the limiter's way to Raft and to the peer port.
+type ledgerLink struct{ node *Node }
+
+func (l ledgerLink) DialLedger(ctx context.Context, nodeID string) (net.Conn, error) {
+	conn, err := l.node.network.Dial(ctx, l.node.members().target(nodeID), peer.Ledger)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
+func (l ledgerLink) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
+	_, err := l.node.commit(ctx, fsm.Entry{Kind: fsm.Checkpoint, Term: term, Body: checkpoint})
+	return err
+}
+
+func (n *Node) serveLedger() {
+	listener := n.network.Listener(peer.Ledger)
+	for conn := listener.Next(); conn != nil; conn = listener.Next() {
+		go func() {
+			n.config.Limiter.Serve(conn.Remote.NodeID, conn)
+			_ = conn.Close()
+		}()
+	}
+}

@@ -1,0 +1,216 @@
+// Package cluster makes a process one node of an authd cluster. It replicates
+// the policy and the ledger through Raft, finds and admits members, and
+// carries the limiter's messages to the leader.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/cluster/internal/quiet"
+	"github.com/authd-proxy/authd/cluster/internal/store"
+	"github.com/authd-proxy/authd/cluster/internal/transport"
+)
+
+// Node is one member of a cluster. Its methods work on any member, leading or
+// not, and from any goroutine.
+type Node struct {
+	config    Config
+	logger    hclog.Logger
+	network   *peer.Network
+	store     *store.Store
+	machine   *fsm.Machine
+	transport *transport.Transport
+	raft      *raft.Raft
+	calls     calls
+
+	reign atomic.Pointer[reign]
+	// office is shared by the writes in progress on a leader, and taken whole
+	// to open the ledger, to hand over and to restore.
+	office sync.RWMutex
+	// membership makes each change of members one step with its checks.
+	membership sync.Mutex
+	founding   founding
+	topics     topics
+
+	ready     chan struct{}
+	failed    chan error
+	failure   atomic.Pointer[error]
+	running   context.Context
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+	closeOnce sync.Once
+}
+
+// Open starts a node. It returns before the node has a cluster: see Ready.
+func Open(config Config) (*Node, error) {
+	if err := config.complete(); err != nil {
+		return nil, err
+	}
+	n := &Node{config: config, logger: config.Logger, ready: make(chan struct{}), failed: make(chan error, 1)}
+	n.running, n.stop = context.WithCancel(context.Background())
+	n.reign.Store(newReign(n.running, "", 0))
+	if err := n.start(); err != nil {
+		n.stop()
+		return nil, errors.Join(err, n.release())
+	}
+	config.Limiter.Start(ledgerLink{n})
+	n.serveCalls()
+	for _, work := range []func(){n.followLeaders, n.watchLeader, n.keepMembership, n.catchUp, n.compact, n.serveLedger} {
+		n.workers.Go(work)
+	}
+	return n, nil
+}
+
+func (n *Node) start() (err error) {
+	raftLogger := quiet.Library(n.logger.Named("raft"))
+	// The folder comes first: that it is in use says more than that the port is.
+	if n.config.InMemory {
+		n.store = store.InMemory()
+	} else if n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: raftLogger, OnFailure: n.fail}); err != nil {
+		return err
+	}
+	if err := n.listen(); err != nil {
+		return err
+	}
+	n.machine = fsm.New(n.config.Limiter, n.config.OnView, n.fail)
+	n.transport = transport.New(n.network, n.logger, raftLogger)
+	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.machine, n.store.Logs, n.store.Stable, n.store.Snapshots, n.transport)
+	if failure := n.failure.Load(); failure != nil {
+		return *failure
+	}
+	if err != nil {
+		return err
+	}
+	n.transport.Attach(n.raft)
+	return n.resume()
+}
+
+func (n *Node) listen() error {
+	clusterID, err := n.store.ClusterID()
+	if err != nil {
+		return err
+	}
+	self := peer.Identity{NodeID: n.config.NodeID, ClusterID: clusterID, Address: n.config.Advertise, APIAddress: n.config.APIAddress}
+	if n.config.standalone() {
+		self.Address = self.NodeID // Raft wants every member to have one
+	}
+	n.network, err = peer.Listen(peer.Config{
+		Self:   self,
+		Bind:   n.config.Address,
+		Keys:   append([]string{n.config.Key}, n.config.PreviousKeys...),
+		Logger: n.logger,
+	})
+	return err
+}
+
+// resume spares a node that needs nobody's vote the wait for an election.
+func (n *Node) resume() error {
+	members := n.members()
+	switch {
+	case n.config.standalone() && len(members) == 0:
+		return n.found()
+	case n.config.standalone() && len(members) > 1:
+		return fmt.Errorf("data_dir %s belongs to a cluster of %d nodes: put the cluster block back, or run `authd operator raft recover` to go on alone",
+			n.config.DataDir, len(members))
+	case len(members.voters()) == 1 && members.votes(n.config.NodeID):
+		n.expireLeader()
+	}
+	return nil
+}
+
+// Ready is closed once the node is a member and has caught up with a leader.
+// Until then its policy may be stale, and must not be enforced.
+func (n *Node) Ready() <-chan struct{} { return n.ready }
+
+// Failed delivers the reason why the node cannot go on, such as a full disk, a
+// newer format or its removal. The node has left the network by then, and the
+// caller should Close it.
+func (n *Node) Failed() <-chan error { return n.failed }
+
+func (n *Node) fail(cause error) {
+	if n.network != nil {
+		n.network.Close()
+	}
+	if n.failure.CompareAndSwap(nil, &cause) {
+		n.stop()
+		n.failed <- cause
+	}
+}
+
+// Close settles with the ledger, hands over leadership and stops the node. The
+// context bounds the first two.
+func (n *Node) Close(ctx context.Context) (err error) {
+	n.closeOnce.Do(func() {
+		ctx, cancel := n.bound(ctx, callTimeout)
+		defer cancel()
+		if n.running.Err() == nil {
+			n.config.Limiter.Drain(ctx)
+			n.retire(ctx)
+		}
+		n.stop()
+		err = n.release()
+	})
+	return err
+}
+
+// release undoes start, however far that came.
+func (n *Node) release() (err error) {
+	if n.network != nil {
+		n.network.Close()
+	}
+	if n.transport != nil {
+		err = n.transport.Close()
+	}
+	if n.raft != nil {
+		err = errors.Join(err, n.raft.Shutdown().Error())
+	}
+	n.workers.Wait()
+	if n.store != nil {
+		err = errors.Join(err, n.store.Close())
+	}
+	return err
+}
+
+// bound ends a context after a timeout, or when the node stops.
+func (n *Node) bound(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	return within(ctx, n.running, timeout)
+}
+
+func within(ctx, outer context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	detach := context.AfterFunc(outer, cancel)
+	return ctx, func() { detach(); cancel() }
+}
+
+// pause sleeps, and reports whether the context is still alive.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+// await waits for a future. Some are never resolved once Raft shuts down.
+func (n *Node) await(ctx context.Context, start func() raft.Future) error {
+	done := make(chan error, 1)
+	go func() { done <- start().Error() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+	case <-n.running.Done():
+	}
+	return cmp.Or(ctx.Err(), raft.ErrRaftShutdown)
+}

@@ -1,0 +1,135 @@
+package cluster
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/archive"
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/cluster/internal/quiet"
+	"github.com/authd-proxy/authd/internal/limiter"
+)
+
+const (
+	compactionInterval = 250 * time.Millisecond
+	compactionRetry    = 5 * time.Second
+	restoreTimeout     = 5 * time.Minute
+)
+
+// compact keeps the log bounded. Raft would count only entries, and a
+// checkpoint can be a thousand times the size of another.
+func (n *Node) compact() {
+	logger := quiet.Logger(n.logger)
+	for pause(n.running, compactionInterval) {
+		if !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
+			continue
+		}
+		err := n.await(n.running, func() raft.Future { return n.raft.Snapshot() })
+		if err != nil && pause(n.running, compactionRetry) {
+			logger.Warn("could not take a snapshot, so the log is growing", "error", err)
+		}
+	}
+}
+
+// SaveSnapshot writes the policy and the ledger, as committed at the time of
+// the call or later. On any error but the writer's, it has written nothing.
+func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
+	if err := n.align(ctx, everything); err != nil {
+		return err
+	}
+	image, err := n.machine.Capture()
+	if err != nil {
+		return err
+	}
+	var state bytes.Buffer
+	if err := image.Encode(&state); err != nil {
+		return err
+	}
+	return archive.Write(w, image.Position.Index, image.Position.Term, state.Bytes())
+}
+
+// RestoreSnapshot replaces the cluster's policy and ledger with a snapshot's,
+// which may be of another cluster. The members stay as they are.
+func (n *Node) RestoreSnapshot(ctx context.Context, r io.Reader) error {
+	state, err := archive.Read(r)
+	if err != nil {
+		return badSnapshot(err)
+	}
+	var index uint64
+	err = n.onLeader(ctx, func(r *reign) (err error) {
+		ctx, cancel := within(ctx, r.lasts, restoreTimeout)
+		defer cancel()
+		index, err = n.calls.restore(ctx, n.members().target(r.leader), state)
+		if err != nil && !harmless(err) && !errors.Is(err, ErrInvalid) {
+			return fmt.Errorf("%w: %w", ErrUnknownOutcome, err)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	ctx, cancel := n.bound(ctx, restoreTimeout)
+	defer cancel()
+	return n.machine.Await(ctx, index)
+}
+
+func badSnapshot(cause error) error {
+	return fmt.Errorf("%w: the snapshot cannot be used, and nothing was changed: %w", ErrInvalid, cause)
+}
+
+func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
+	scratch := limiter.New(limiter.Config{NodeID: n.config.NodeID, Logger: n.logger})
+	err := fsm.Verify(state, scratch)
+	scratch.Close()
+	if err != nil {
+		return 0, badSnapshot(err)
+	}
+	n.membership.Lock()
+	defer n.membership.Unlock()
+	n.office.Lock()
+	defer n.office.Unlock()
+	r, err := n.confirm(ctx)
+	if err != nil {
+		return 0, err
+	}
+	index, err := n.replaceState(r, state)
+	if err == nil {
+		n.logger.Warn("restored a snapshot", "index", index)
+		n.propagate(ctx, r, index)
+	}
+	return index, err
+}
+
+// replaceState runs to its end even if the caller leaves.
+func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
+	ctx, cancel := context.WithTimeout(r.lasts, restoreTimeout)
+	defer cancel()
+	// A ledger left open would write the old balances over the restored ones.
+	defer n.openLedger(r)
+	if err := n.config.Limiter.Yield(ctx); err != nil {
+		return 0, repeatable(err)
+	}
+	position := n.machine.Position()
+	position.Index = n.raft.LastIndex() + 1
+	position.PolicyIndex = position.Index
+	rebased, size, err := fsm.Rebase(state, position)
+	if err != nil {
+		return 0, err
+	}
+	restoreErr := n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)
+	if restoreErr != nil {
+		return 0, restoreErr
+	}
+	// Reads wait for the last committed entry, which must be one that the
+	// machine sees. Raft ends a restore with one that it does not.
+	if err := n.mark(ctx, fsm.Mark, r.term); err != nil {
+		return 0, fmt.Errorf("after the restore: %s", err.Error())
+	}
+	return n.machine.Position().Index, nil
+}

@@ -1,0 +1,69 @@
+package cluster
+
+import (
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Status is what a node knows of itself and its leader, without asking.
+type Status struct {
+	NodeID    string
+	ClusterID string
+	// Role is "leader", "follower", "candidate", "non-voter" or "joining".
+	Role string
+	Term uint64
+
+	LeaderID         string
+	LeaderAPIAddress string
+	LeaderAddress    string
+	// LeaderSince is when this node learned of the present leader.
+	LeaderSince time.Time
+	// LastContact is when this node last heard from a leader, or now if it leads.
+	LastContact time.Time
+
+	// Ready says that the node has caught up since it started.
+	Ready bool
+	// HasQuorum says that the node has a leader, which keeps office only while
+	// a majority answers it.
+	HasQuorum bool
+
+	CommitIndex  uint64
+	AppliedIndex uint64
+}
+
+// IsLeader reports whether the node leads.
+func (s Status) IsLeader() bool { return s.HasQuorum && s.LeaderID == s.NodeID }
+
+// Status describes this node.
+func (n *Node) Status() Status {
+	r := n.reign.Load()
+	applied := n.machine.Position().Index
+	s := Status{
+		NodeID:       n.config.NodeID,
+		ClusterID:    n.network.Self().ClusterID,
+		Term:         n.raft.CurrentTerm(),
+		LastContact:  n.raft.LastContact(),
+		Ready:        n.isReady(),
+		CommitIndex:  max(n.raft.CommitIndex(), applied),
+		AppliedIndex: applied,
+	}
+	if r.leader != "" && n.running.Err() == nil {
+		leader := n.identify(r.leader)
+		s.HasQuorum, s.LeaderID, s.LeaderSince = true, r.leader, r.since
+		s.LeaderAddress, s.LeaderAPIAddress = leader.Address, leader.APIAddress
+	}
+	switch self, listed := n.members().find(s.NodeID); {
+	case s.IsLeader():
+		s.Role, s.LastContact = "leader", time.Now()
+	case !listed:
+		s.Role = "joining"
+	case self.Suffrage != raft.Voter:
+		s.Role = "non-voter"
+	case n.raft.State() == raft.Candidate:
+		s.Role = "candidate"
+	default:
+		s.Role = "follower"
+	}
+	return s
+}

@@ -1,0 +1,170 @@
+package cluster
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// propagationTimeout bounds the wait for a member that is in touch but slow.
+const propagationTimeout = 2 * time.Second
+
+type writeReply struct {
+	Index  uint64
+	Result []byte // a policy.Result, as JSON
+}
+
+// Write applies a command at most once. When it returns without an error, this
+// node enforces the command, and so does every node in touch with the leader
+// unless it is seconds behind. A command that the policy rejects is not an
+// error: see the Result.
+func (n *Node) Write(ctx context.Context, command policy.Command) (result policy.Result, err error) {
+	body, err := policy.EncodeCommand(command)
+	if err != nil {
+		return result, err
+	}
+	var outcome fsm.Outcome
+	err = n.onLeader(ctx, func(r *reign) error {
+		outcome = n.submit(ctx, r, fsm.Entry{Kind: fsm.Policy, Term: r.term, ID: rand.Uint64() | 1, Body: body})
+		return outcome.Err
+	})
+	if err != nil {
+		return result, err
+	}
+	if err := n.reach(ctx, outcome.Index); err != nil {
+		return result, fmt.Errorf("%w: it is committed, but this node has not applied it", ErrUnknownOutcome)
+	}
+	return outcome.Result, nil
+}
+
+// submit sends an entry to one leader. If the answer is lost, this node's own
+// copy of the log tells whether the entry was applied or never will be.
+func (n *Node) submit(ctx context.Context, r *reign, entry fsm.Entry) (outcome fsm.Outcome) {
+	observed, stop := n.machine.Watch(entry)
+	defer stop()
+	reply, err := callLeader(ctx, n, r, n.calls.write, entry)
+	if err == nil {
+		outcome.Index, outcome.Err = reply.Index, json.Unmarshal(reply.Result, &outcome.Result)
+		return outcome
+	}
+	if harmless(err) {
+		return fsm.Outcome{Err: err}
+	}
+	waiting, cancel := n.bound(ctx, leaderPatience)
+	defer cancel()
+	select {
+	case outcome = <-observed:
+	case <-waiting.Done():
+		return fsm.Outcome{Err: ErrUnknownOutcome}
+	}
+	switch {
+	case errors.Is(outcome.Err, fsm.ErrFenced):
+		outcome.Err = errNotLeader
+	case outcome.Err != nil:
+		outcome.Err = ErrUnknownOutcome
+	default: // the write stands whether or not the others can be waited for
+		_ = n.onLeader(waiting, func(r *reign) error {
+			_, err := callLeader(waiting, n, r, n.calls.propagate, outcome.Index)
+			return repeatable(err)
+		})
+	}
+	return outcome
+}
+
+func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, error) {
+	n.office.RLock()
+	defer n.office.RUnlock()
+	// Without this check, a write to a leader that has just lost its quorum
+	// would sit in the log and take effect long after it was refused.
+	r, err := n.confirm(ctx)
+	if err != nil || r.term != entry.Term || !n.machine.Position().Formed {
+		return writeReply{}, errNotLeader
+	}
+	outcome, err := n.commit(ctx, entry)
+	if err != nil {
+		return writeReply{}, err
+	}
+	n.propagate(ctx, r, outcome.Index)
+	result, err := json.Marshal(outcome.Result)
+	return writeReply{Index: outcome.Index, Result: result}, err
+}
+
+// commit appends an entry on the leader and waits until it is applied there.
+func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error) {
+	var future raft.ApplyFuture
+	err := n.await(ctx, func() raft.Future {
+		future = n.raft.Apply(entry.Encode(), callTimeout)
+		return future
+	})
+	var outcome fsm.Outcome
+	if err == nil {
+		outcome = future.Response().(fsm.Outcome)
+		err = outcome.Err
+	}
+	for _, unapplied := range []error{raft.ErrNotLeader, raft.ErrLeadershipTransferInProgress, raft.ErrEnqueueTimeout, fsm.ErrFenced} {
+		if errors.Is(err, unapplied) {
+			return outcome, fmt.Errorf("%w: %w", errNotLeader, err)
+		}
+	}
+	return outcome, err
+}
+
+func (n *Node) mark(ctx context.Context, kind fsm.Kind, term uint64) error {
+	_, err := n.commit(ctx, fsm.Entry{Kind: kind, Term: term})
+	return err
+}
+
+// propagate waits until the members in touch have applied index.
+func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
+	others := n.members().without(n.config.NodeID)
+	if len(others) == 0 {
+		return
+	}
+	// Followers learn of a commit with the next entry, or after 50 to 100 ms.
+	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: r.term}.Encode(), propagationTimeout)
+	concurrently(others, func(member raft.Server) error {
+		ctx, cancel := within(ctx, r.lasts, propagationTimeout)
+		defer cancel()
+		go func() {
+			for n.expectedBack(r, member.ID) && pause(ctx, retryInterval) {
+			}
+			cancel()
+		}()
+		_, err := n.calls.await(ctx, targetOf(member), index)
+		return err
+	})
+}
+
+// expectedBack reports whether a member is worth waiting for. A new leader has
+// not yet heard from those that are.
+func (n *Node) expectedBack(r *reign, id raft.ServerID) bool {
+	inTouch, _ := n.transport.Progress(id)
+	return inTouch || time.Since(r.since) < electionTimeout/2
+}
+
+func (n *Node) servePropagate(ctx context.Context, index uint64) (none, error) {
+	r, err := n.leading()
+	if err == nil {
+		n.propagate(ctx, r, index)
+	}
+	return none{}, err
+}
+
+func (n *Node) serveAwait(ctx context.Context, index uint64) (none, error) {
+	return none{}, n.reach(ctx, index)
+}
+
+// reach waits until this node has applied index.
+func (n *Node) reach(ctx context.Context, index uint64) error {
+	ctx, cancel := n.bound(ctx, callTimeout)
+	defer cancel()
+	return n.machine.Await(ctx, index)
+}
