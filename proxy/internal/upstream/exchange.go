@@ -1,0 +1,99 @@
+// Package upstream takes a request to one of a backend's servers and returns
+// the response. It keeps the connections, load and health of servers, which
+// outlast a change of policy.
+package upstream
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/netip"
+	"time"
+)
+
+// Request is what the caller wants sent. Nothing in it is changed, and nothing
+// is used once the Exchange is closed.
+type Request struct {
+	Context context.Context
+	Method  string
+	// Path is escaped, and follows the path of the server's URL. An empty one leaves that as written.
+	Path string
+	// Query is raw, with no "?".
+	Query string
+	// Host replaces the server's own name in the Host header.
+	Host string
+	// Header holds no hop-by-hop fields, but for "Te: trailers" and the Connection and
+	// Upgrade of an upgrade. Its Host, Content-Length, Transfer-Encoding and Trailer are ignored.
+	Header http.Header
+	// ContentLength is 0 for no body, and -1 for one of unknown length.
+	ContentLength int64
+	Body          io.Reader
+	// Trailer names the trailers, and holds their values once Body has ended.
+	Trailer http.Header
+
+	// Client may be nil if Body never blocks.
+	Client     Client
+	ClientAddr netip.Addr
+	// Secure says that the client came over TLS.
+	Secure bool
+	// RetryNonIdempotent lets any method be sent again after a server has seen it.
+	RetryNonIdempotent bool
+}
+
+// Client is the side of the proxy that faces the caller.
+type Client interface {
+	// Inform passes on a 1xx response other than 101. It is only called while Do runs.
+	Inform(status int, header http.Header)
+	// InterruptBody makes a Read of the request's Body return, if one is under way.
+	InterruptBody()
+}
+
+// Response is a server's answer. Its body is read from the Exchange.
+type Response struct {
+	Status int
+	// ContentLength is the number of bytes that Read will give, or -1.
+	ContentLength int64
+	// Trailer names the announced trailers, and holds all that came once Read has returned io.EOF.
+	Trailer http.Header
+	// Tunnel is the server's connection after a 101. Closing the Exchange closes it.
+	Tunnel Conn
+}
+
+// Conn is a stream of bytes whose sending half can be closed alone.
+type Conn interface {
+	io.ReadWriteCloser
+	CloseWrite() error
+}
+
+// Trace tells how a request fared. It is valid after a failure too.
+type Trace struct {
+	// Server is the address of the last server tried.
+	Server   string
+	Attempts int
+	// Queue and Connect add up over attempts. Wait is the last attempt's, up to the response's head.
+	Queue, Connect, Wait time.Duration
+}
+
+// Exchange is one request and its response. Set Request, call Pool.Do, read
+// the body, and Close; it can then be used again.
+type Exchange struct {
+	Request  Request
+	Response Response
+	Trace    Trace
+
+	reply reply
+}
+
+// Read reads the response's body. An error other than io.EOF is a *Failure,
+// and means that the client must not be shown a clean end.
+func (x *Exchange) Read(p []byte) (int, error) { return x.reply.Read(p) }
+
+// Close ends the exchange, whether or not Do succeeded. Trace stays until the next Do.
+func (x *Exchange) Close() {
+	if x.reply != nil {
+		_ = x.reply.Close()
+	}
+	*x = Exchange{Trace: x.Trace}
+}
+
+type reply = io.ReadCloser

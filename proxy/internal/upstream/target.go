@@ -1,0 +1,103 @@
+package upstream
+
+import (
+	"encoding/base64"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// target is what a server's URL adds to each request.
+type target struct {
+	base  string
+	query string
+	// enforced holds the decoded names in query that a client may not send.
+	enforced []string
+	// authorization is the header that carries the URL's credentials.
+	authorization string
+}
+
+func newTarget(u *url.URL, merged []string) target {
+	t := target{base: u.EscapedPath(), query: strings.ReplaceAll(u.RawQuery, " ", "%20")}
+	for argument := range strings.SplitSeq(t.query, "&") {
+		if name := argumentName(argument); argument != "" && !slices.Contains(merged, name) {
+			t.enforced = append(t.enforced, name)
+		}
+	}
+	if u.User != nil {
+		password, _ := u.User.Password()
+		t.authorization = "Basic " + base64.StdEncoding.EncodeToString([]byte(u.User.Username()+":"+password))
+	}
+	return t
+}
+
+// appendPath appends the base path and path, with one slash between them.
+func (t *target) appendPath(b []byte, path string) []byte {
+	if path == "" && t.base != "" {
+		return append(b, t.base...)
+	}
+	b = append(b, strings.TrimSuffix(t.base, "/")...)
+	if !strings.HasPrefix(path, "/") {
+		b = append(b, '/')
+	}
+	return append(b, path...)
+}
+
+// appendQuery appends "?", the URL's arguments and those of the client's that
+// do not clash with them. Some servers split at ";" as well as at "&", so a
+// name counts after either.
+func (t *target) appendQuery(b []byte, query string) []byte {
+	if t.query == "" {
+		if query == "" {
+			return b
+		}
+		return append(append(b, '?'), query...)
+	}
+	b = append(append(b, '?'), t.query...)
+	if query == "" {
+		return b
+	}
+	for argument := range strings.SplitSeq(query, "&") {
+		separator := byte('&')
+		if slices.Contains(t.enforced, argumentName(argument)) {
+			continue
+		}
+		for part := range strings.SplitSeq(argument, ";") {
+			if !slices.Contains(t.enforced, argumentName(part)) {
+				b, separator = append(append(b, separator), part...), ';'
+			}
+		}
+	}
+	return b
+}
+
+// argumentName decodes the name in "name=value". A bad escape stands for itself, as lenient servers read it.
+func argumentName(argument string) string {
+	name, _, _ := strings.Cut(argument, "=")
+	if !strings.ContainsAny(name, "%+") {
+		return name
+	}
+	decoded := make([]byte, 0, len(name))
+	for i := 0; i < len(name); i++ {
+		c := name[i]
+		if c == '+' {
+			c = ' '
+		} else if c == '%' && i+2 < len(name) && unhex(name[i+1]) >= 0 && unhex(name[i+2]) >= 0 {
+			c = byte(unhex(name[i+1])<<4 | unhex(name[i+2]))
+			i += 2
+		}
+		decoded = append(decoded, c)
+	}
+	return string(decoded)
+}
+
+// unhex returns the value of a hexadecimal digit, or -1.
+func unhex(c byte) int {
+	switch {
+	case '0' <= c && c <= '9':
+		return int(c - '0')
+	case 'a' <= c|0x20 && c|0x20 <= 'f':
+		return int(c|0x20-'a') + 10
+	}
+	return -1
+}
