@@ -1,0 +1,51 @@
+package command
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+
+	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const defaultAddress = "http://127.0.0.1:8200"
+
+// sharedFlags are those of every command that calls the admin API.
+type sharedFlags struct {
+	server        client.Config
+	format, field string
+}
+
+func (s *sharedFlags) declare(flags *flag.FlagSet) {
+	flags.StringVar(&s.server.Address, "address", "", "The admin `URL` of any node. Default: $AUTHD_ADDR, or "+defaultAddress)
+	flags.StringVar(&s.server.Token, "token", "", "The root token or an admin `TOKEN`. Default: $AUTHD_TOKEN")
+	flags.StringVar(&s.server.Namespace, "namespace", "", "Work inside the namespace `NAME`. Default: $AUTHD_NAMESPACE")
+	flags.StringVar(&s.server.CAFile, "ca-cert", "", "Trust the certificates in this PEM `FILE`. Default: $AUTHD_CACERT")
+	flags.StringVar(&s.server.ServerName, "tls-server-name", "", "Expect this `NAME` in the certificate. Default: $AUTHD_TLS_SERVER_NAME")
+	flags.BoolVar(&s.server.Stale, "stale", false, "Read the node's own copy of the policy, which needs no leader")
+	flags.StringVar(&s.format, "format", "", "Print as `table|json`. Default: $AUTHD_FORMAT, or table")
+	flags.StringVar(&s.field, "field", "", "Print only the value of the field `NAME`")
+}
+
+// earlyFlags are the flags known to take a value before the command is known.
+func earlyFlags() *flag.FlagSet {
+	flags := flag.NewFlagSet("", flag.ContinueOnError)
+	new(sharedFlags).declare(flags)
+	flags.String("type", "", "")
+	flags.String("config", "", "")
+	return flags
+}
+
+// connect fills in from the environment what no flag gave.
+func (s *sharedFlags) connect(getenv func(string) string) (_ *client.Client, err error) {
+	if s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), []string{"table", "json"}); err != nil {
+		return nil, fmt.Errorf("-format: %w", err)
+	}
+	s.server.Address = cmp.Or(s.server.Address, getenv("AUTHD_ADDR"), defaultAddress)
+	s.server.Token = cmp.Or(s.server.Token, getenv("AUTHD_TOKEN"))
+	s.server.Namespace = cmp.Or(s.server.Namespace, getenv("AUTHD_NAMESPACE"))
+	s.server.CAFile = cmp.Or(s.server.CAFile, getenv("AUTHD_CACERT"))
+	s.server.ServerName = cmp.Or(s.server.ServerName, getenv("AUTHD_TLS_SERVER_NAME"))
+	return client.New(s.server)
+}

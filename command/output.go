@@ -1,0 +1,177 @@
+package command
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+	"unicode/utf16"
+
+	"github.com/mattn/go-isatty"
+
+	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// escape spells out whatever a terminal would obey or hide, but for the characters in keep.
+func escape(text, keep string) string {
+	var escaped strings.Builder
+	for _, r := range text {
+		if unicode.IsGraphic(r) || strings.ContainsRune(keep, r) {
+			escaped.WriteRune(r)
+		} else {
+			escaped.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return escaped.String()
+}
+
+// sayf prints a line of results.
+func (p process) sayf(format string, args ...any) { printLine(p.stdout, fmt.Sprintf(format, args...)) }
+
+// notef prints a line that is no part of the results.
+func (p process) notef(format string, args ...any) { printLine(p.stderr, fmt.Sprintf(format, args...)) }
+
+func (p process) warn(warnings ...string) {
+	for _, warning := range warnings {
+		p.notef("WARNING: %s", escape(warning, ""))
+	}
+}
+
+func printLine(w io.Writer, line string) { _, _ = fmt.Fprintln(w, escape(line, "\n\t")) }
+
+// succeed reports a change that has no results, and keeps JSON output empty.
+func (in *invocation) succeed(format string, args ...any) error {
+	if in.shared.format != "json" {
+		in.sayf("Success! "+format, args...)
+	}
+	return nil
+}
+
+// show prints an answer as -field and -format ask, and otherwise with table.
+func (in *invocation) show(answer *client.Answer, table func() error) error {
+	in.warn(answer.Warnings...)
+	switch {
+	case in.shared.field != "":
+		return in.printField(answer)
+	case in.shared.format == "json":
+		return in.printJSON(answer.Body)
+	default:
+		return table()
+	}
+}
+
+// showFields prints an answer whose table has a row for each field.
+func (in *invocation) showFields(answer *client.Answer) error {
+	return in.show(answer, func() error { return in.printFields(flatten("", answer.Data)) })
+}
+
+func (in *invocation) printFields(fields []schema.Field) error {
+	slices.SortStableFunc(fields, func(a, b schema.Field) int { return strings.Compare(a.Name, b.Name) })
+	var rows [][]string
+	for _, f := range fields {
+		rows = append(rows, []string{f.Name, spell(f.Value)})
+	}
+	return in.printTable([]string{"Key", "Value"}, rows)
+}
+
+// flatten names each value in v as the command line would, as in match.path_prefix.
+func flatten(name string, v schema.Value) []schema.Field {
+	parts := v.Fields
+	if len(v.Items) > 0 && v.Items[0].Kind == schema.Record {
+		for i, item := range v.Items {
+			parts = append(parts, schema.Field{Name: strconv.Itoa(i), Value: item})
+		}
+	}
+	if len(parts) == 0 {
+		return []schema.Field{{Name: name, Value: v}}
+	}
+	var fields []schema.Field
+	for _, part := range parts {
+		fields = append(fields, flatten(strings.TrimPrefix(name+"."+part.Name, "."), part.Value)...)
+	}
+	return fields
+}
+
+func spell(v schema.Value) string {
+	switch v.Kind {
+	case schema.List:
+		items := make([]string, len(v.Items))
+		for i, item := range v.Items {
+			items[i] = spell(item)
+		}
+		return "[" + strings.Join(items, " ") + "]"
+	case schema.Record:
+		encoded, _ := v.MarshalJSON() // a Value always marshals
+		return string(encoded)
+	default:
+		return v.Text
+	}
+}
+
+func (in *invocation) printTable(header []string, rows [][]string) error {
+	rule := make([]string, len(header))
+	for i, title := range header {
+		rule[i] = strings.Repeat("-", len(title))
+	}
+	const gap = 4
+	table := tabwriter.NewWriter(in.stdout, 0, 0, gap, ' ', 0)
+	for _, row := range append([][]string{header, rule}, rows...) {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = escape(cmp.Or(cell, "n/a"), "")
+		}
+		if _, err := fmt.Fprintln(table, strings.Join(cells, "\t")); err != nil {
+			return err
+		}
+	}
+	return table.Flush()
+}
+
+// printField prints one value. Into a pipe it goes exactly as it is, with no newline.
+func (in *invocation) printField(answer *client.Answer) error {
+	fields := slices.Concat(answer.Data.Fields, flatten("", answer.Data), answer.Body.Fields)
+	var names []string
+	for _, f := range fields {
+		if names = append(names, f.Name); f.Name != in.shared.field {
+			continue
+		}
+		if in.shared.format == "json" {
+			return in.printJSON(f.Value)
+		}
+		text := spell(f.Value)
+		if file, ok := in.stdout.(*os.File); ok && isatty.IsTerminal(file.Fd()) {
+			text = escape(text, "\n\t") + "\n"
+		}
+		_, err := io.WriteString(in.stdout, text)
+		return err
+	}
+	return fmt.Errorf("the answer has no field %q%s", in.shared.field, schema.Suggest(in.shared.field, names))
+}
+
+func (in *invocation) printJSON(v schema.Value) error {
+	encoded, err := json.MarshalIndent(v, "", "  ")
+	if err != nil {
+		return err
+	}
+	// JSON lets some control characters stand as they are.
+	var out bytes.Buffer
+	for _, r := range string(encoded) + "\n" {
+		if unicode.IsGraphic(r) || r == '\n' {
+			out.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&out, `\u%04x`, unit)
+		}
+	}
+	_, err = out.WriteTo(in.stdout)
+	return err
+}

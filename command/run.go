@@ -1,0 +1,145 @@
+// Package command is authd's command line.
+package command
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/hashicorp/cli"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// The exit codes.
+const (
+	exitOK     = 0
+	exitUsage  = 1
+	exitServer = 2
+)
+
+// commands is the table of commands.
+func commands() []command {
+	return slices.Concat([]command{
+		keygenCommand(),
+	})
+}
+
+// groups describes the words that only lead to other commands.
+var groups = map[string]string{
+	"operator": "Look after the cluster",
+}
+
+// process is what a command may use of the world around it.
+type process struct {
+	ctx            context.Context
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	getenv         func(string) string
+}
+
+// Run carries out a command line, given without the program's name, and returns the exit code.
+func Run(args []string) int {
+	return process{context.Background(), os.Stdin, os.Stdout, os.Stderr, os.Getenv}.run(args)
+}
+
+func (p process) run(args []string) int {
+	factories := map[string]cli.CommandFactory{}
+	for _, c := range commands() {
+		factories[c.name] = func() (cli.Command, error) { return runner{c, p}, nil }
+		for name := parentOf(c.name); name != ""; name = parentOf(name) {
+			factories[name] = func() (cli.Command, error) { return group{name, factories, p}, nil }
+		}
+	}
+	words, rest := findCommand(args, factories)
+	if len(words) == 0 && len(rest) > 0 && !strings.HasPrefix(rest[0], "-") {
+		return group{"", factories, p}.Run(rest)
+	}
+	program := cli.CLI{
+		Name:         "authd",
+		Args:         append(words, rest...),
+		Commands:     factories,
+		Autocomplete: true,
+		HelpFunc:     cli.BasicHelpFunc("authd"),
+		HelpWriter:   p.stdout,
+		ErrorWriter:  p.stderr,
+	}
+	code, err := program.Run()
+	if err != nil {
+		return p.fail(err)
+	}
+	const unknownCommand = 127
+	if code == unknownCommand {
+		return exitUsage
+	}
+	return code
+}
+
+// findCommand takes the words that name a command out of args, so that flags
+// may also stand before and between them.
+func findCommand(args []string, known map[string]cli.CommandFactory) (words, rest []string) {
+	if len(args) > 0 && args[0] == "help" {
+		args = append(slices.Clone(args[1:]), "-help")
+	}
+	if len(args) == 1 && slices.Contains([]string{"-v", "-version", "--version"}, args[0]) {
+		return []string{"version"}, nil
+	}
+	for len(args) > 0 {
+		name := strings.Join(append(words, args[0]), " ")
+		if known[name] != nil {
+			words, args = append(words, args[0]), args[1:]
+			if isCommand(name) {
+				break
+			}
+			continue
+		}
+		if !isFlag(args[0]) {
+			break
+		}
+		length := flagLength(args, earlyFlags())
+		rest, args = append(rest, args[:length]...), args[length:]
+	}
+	if !isCommand(strings.Join(words, " ")) {
+		return words, append(slices.Clone(args), rest...) // the unknown word first, to be reported
+	}
+	return words, append(rest, args...)
+}
+
+func isCommand(name string) bool {
+	return slices.ContainsFunc(commands(), func(c command) bool { return c.name == name })
+}
+
+func parentOf(name string) string { return name[:max(0, strings.LastIndexByte(name, ' '))] }
+
+// group is a word that only leads to other commands.
+type group struct {
+	name  string
+	known map[string]cli.CommandFactory
+	process
+}
+
+func (g group) Synopsis() string { return groups[g.name] }
+
+func (g group) Help() string {
+	all := commands()
+	first := slices.IndexFunc(all, func(c command) bool { return strings.HasPrefix(c.name, g.name+" ") })
+	return fmt.Sprintf("Usage: authd %s COMMAND [flags] [arguments]\n\n  %s.\n\nExample:\n%s", g.name, g.Synopsis(), indent(all[first].example, "  "))
+}
+
+func (g group) Run(args []string) int {
+	if len(args) == 0 || isFlag(args[0]) {
+		return cli.RunResultHelp
+	}
+	var choices []string
+	for _, name := range slices.Sorted(maps.Keys(g.known)) {
+		if parentOf(name) == g.name {
+			choices = append(choices, strings.TrimSpace(strings.TrimPrefix(name, g.name)))
+		}
+	}
+	return g.fail(fmt.Errorf("unknown command %q%s\nThe commands of %q are: %s",
+		args[0], schema.Suggest(args[0], choices), strings.TrimSpace("authd "+g.name), strings.Join(choices, ", ")))
+}
