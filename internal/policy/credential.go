@@ -76,12 +76,17 @@ type Sealer struct {
 	salt []byte
 	// known spares a reload the slow hash of each password that Seal has seen.
 	known, earlier map[[sha256.Size]byte]string
+	checking       bool
 }
 
 // NewSealer returns a Sealer for the cluster that has this salt. It is for one goroutine.
 func NewSealer(salt []byte) *Sealer {
 	return &Sealer{salt: salt, known: map[[sha256.Size]byte]string{}}
 }
+
+// NewCheckingSealer returns a Sealer whose objects are fit only for Check. It
+// skips the slow hash, and still gives equal passwords equal hashes.
+func NewCheckingSealer() *Sealer { return &Sealer{checking: true} }
 
 // Next returns a Sealer for salt that remembers only the passwords that s, which may be nil, sealed.
 func (s *Sealer) Next(salt []byte) *Sealer {
@@ -103,6 +108,9 @@ func (s *Sealer) hash(login string, clear Password) schema.Secret {
 	const saltSize = 16
 	salt := keyedSum(s.salt, login)
 	id := keyedSum(salt[:], string(clear))
+	if s.checking {
+		return schema.Secret(hex.EncodeToString(id[:]))
+	}
 	hash, found := s.earlier[id]
 	if !found {
 		hash = password.Hash(string(clear), salt[:saltSize])

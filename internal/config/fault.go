@@ -1,0 +1,106 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/hashicorp/hcl/v2"
+)
+
+// sources holds the text of each config file, by path.
+type sources map[string][]byte
+
+// fault returns message with its file and line, followed by that line.
+func (s sources) fault(at *hcl.Range, message string) error {
+	if at == nil {
+		return errors.New(printable(message))
+	}
+	return fmt.Errorf("%s:%d: %s\n%6d | %s", printable(at.Filename), at.Start.Line, printable(message), at.Start.Line, s.excerpt(at))
+}
+
+var groupedDigits = regexp.MustCompile(`=\s*\d+,\d`)
+
+func (s sources) diagnose(d *hcl.Diagnostic) error {
+	message := d.Summary
+	if d.Detail != "" {
+		message += ": " + strings.Join(strings.Fields(d.Detail), " ")
+	}
+	if d.Subject != nil {
+		line := s.excerpt(d.Subject)
+		switch {
+		case groupedDigits.MatchString(line) && strings.Contains(message, "comma"):
+			message = "a number with a comma is ambiguous: write it as in 1000 or 1.5"
+		case strings.ContainsAny(line, "“”‘’") && strings.Contains(strings.ToLower(message), "invalid character"):
+			message = `curly quotes are not valid here; write straight ones, as in "text"`
+		case strings.Contains(line, "\u00a0") && strings.Contains(strings.ToLower(message), "invalid character"):
+			message = "a no-break space (U+00A0) is not valid here; write a plain space"
+		}
+	}
+	return s.fault(d.Subject, message)
+}
+
+var (
+	secretName = regexp.MustCompile(`(?i)[\w-]*(passw|token|secret|key|authorization|cookie|credential|header)[\w-]*"?\s*[=:]`)
+	// A literal may be the name of a variable or file, or a key, and those are shown.
+	literal     = regexp.MustCompile(`((?:env|file)\(\s*)?["“]((?:[^"“”\\]|\\.)*)(?:["”]|$)(\s*[=:])?`)
+	urlUserinfo = regexp.MustCompile(`://[^/\s"]*@`)
+	assignment  = regexp.MustCompile(`^[\s{]*"?[\w-]+"?\s*[=:]`)
+)
+
+// excerpt returns the line at which a range starts. Errors reach logs and the
+// API, so whatever may be a secret is masked.
+func (s sources) excerpt(at *hcl.Range) string {
+	lines := strings.SplitN(string(s[at.Filename]), "\n", at.Start.Line+1)
+	if at.Start.Line < 1 || at.Start.Line > len(lines) {
+		return ""
+	}
+	lines = lines[:at.Start.Line]
+	line := urlUserinfo.ReplaceAllString(lines[len(lines)-1], "://***@")
+	if name := secretName.FindStringIndex(line); name != nil {
+		line = line[:name[1]] + maskLiterals(line[name[1]:])
+	} else if continuesSecret(lines) {
+		line = maskLiterals(line)
+	}
+	const widest = 160
+	if characters := []rune(line); len(characters) > widest {
+		line = string(characters[:widest]) + "..."
+	}
+	return printable(line)
+}
+
+// continuesSecret reports whether the last line is an item in a list of secrets.
+func continuesSecret(lines []string) bool {
+	if !strings.HasPrefix(strings.TrimSpace(lines[len(lines)-1]), `"`) {
+		return false
+	}
+	for _, line := range slices.Backward(lines) {
+		if assignment.MatchString(line) {
+			return secretName.MatchString(line)
+		}
+	}
+	return false
+}
+
+func maskLiterals(text string) string {
+	return literal.ReplaceAllStringFunc(text, func(match string) string {
+		parts := literal.FindStringSubmatch(match)
+		if parts[1] != "" || parts[2] == "" || parts[3] != "" {
+			return match
+		}
+		return strings.Replace(match, parts[2], "***", 1)
+	})
+}
+
+// printable keeps a file's text from acting on the terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r == '\t' || unicode.IsGraphic(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, text)
+}

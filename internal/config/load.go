@@ -1,0 +1,194 @@
+// Package config reads HCL and JSON files into node settings and policy, and prints policy as HCL.
+package config
+
+import (
+	"crypto/sha256"
+	"errors"
+	"hash"
+	"reflect"
+
+	"github.com/hashicorp/hcl/v2"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/textfile"
+)
+
+// Files is what a set of config files says. Each part is valid by itself; Check judges the whole.
+type Files struct {
+	Settings settings.Node
+	// HasSettings is false for files that hold only policy.
+	HasSettings bool
+	Blocks      []Block
+	// Fingerprint differs if any text that was read differs, that of file() included.
+	Fingerprint [sha256.Size]byte
+
+	sources sources
+}
+
+// Block is one policy object in a file.
+type Block struct {
+	Ref policy.Ref
+	// Value is the block as it was written, with its secrets in the clear.
+	Value schema.Value
+	// Object is valid, and not yet sealed.
+	Object policy.Object
+}
+
+// maxFaults bounds the faults reported at once.
+const maxFaults = 10
+
+type loader struct {
+	files    Files
+	settings schema.Value
+	seen     map[policy.Ref]*hcl.Range
+	read     hash.Hash
+	faults   []error
+}
+
+// Load reads files, folders and globs. Its error names the file, line and cause of each fault.
+func Load(patterns []string) (*Files, error) {
+	paths, err := expand(patterns)
+	if err != nil {
+		return nil, err
+	}
+	l := newLoader()
+	for _, path := range paths {
+		if text, err := l.readFile(path); err != nil {
+			l.faults = append(l.faults, err)
+		} else {
+			l.add(path, text)
+		}
+	}
+	return l.finish()
+}
+
+// Parse reads text, which is UTF-8, as if it were the only file and were called name.
+func Parse(name string, text []byte) (*Files, error) {
+	l := newLoader()
+	l.add(name, text)
+	return l.finish()
+}
+
+func newLoader() *loader {
+	return &loader{
+		files:    Files{sources: sources{}},
+		settings: schema.Value{Kind: schema.Record},
+		seen:     map[policy.Ref]*hcl.Range{},
+		read:     sha256.New(),
+	}
+}
+
+func (l *loader) readFile(path string) ([]byte, error) {
+	text, err := textfile.Read(path)
+	l.read.Write(append([]byte(path), 0))
+	l.read.Write(text)
+	return text, err
+}
+
+func (l *loader) add(path string, text []byte) {
+	l.files.sources[path] = text
+	body, diagnostics := parse(path, text)
+	if diagnostics.HasErrors() {
+		// What follows a syntax error is mostly its echo.
+		l.report(diagnostics[:1])
+		return
+	}
+	r := newReader(path, l.readFile)
+	specs := schema.Specs(reflect.TypeFor[settings.Node]())
+	content := r.content(body, specs, policyHeaders())
+	r.fill(&l.settings, content, specs)
+	for _, block := range content.Blocks {
+		if kinds := kindsOf(block.Type); kinds != nil {
+			l.addBlock(r, block, kinds)
+		}
+	}
+	l.report(r.diagnostics)
+}
+
+func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) {
+	before := len(r.diagnostics)
+	kind, value := r.object(block, kinds)
+	if len(r.diagnostics) > before {
+		return
+	}
+	name, _ := value.Get("name")
+	object, err := policy.Decode(kind, value)
+	if err != nil {
+		l.locate(value, policy.Ref{Kind: kind, Name: name.Text}.String()+": ", err)
+		return
+	}
+	ref := policy.RefOf(object)
+	if first := l.seen[ref]; first != nil {
+		r.repeated(ref.String(), value.At, first)
+		return
+	}
+	l.seen[ref] = value.At
+	l.files.Blocks = append(l.files.Blocks, Block{ref, value, object})
+}
+
+func (l *loader) finish() (*Files, error) {
+	if len(l.faults) == 0 {
+		err := schema.Decode(l.settings, &l.files.Settings)
+		if err == nil {
+			err = l.files.Settings.Validate()
+		}
+		if err != nil {
+			l.locate(l.settings, "", err)
+		}
+	}
+	if len(l.faults) > 0 {
+		return nil, errors.Join(l.faults[:min(len(l.faults), maxFaults)]...)
+	}
+	l.files.HasSettings = len(l.settings.Fields) > 0
+	l.read.Sum(l.files.Fingerprint[:0])
+	return &l.files, nil
+}
+
+func (l *loader) locate(value schema.Value, prefix string, err error) {
+	l.faults = append(l.faults, l.files.sources.fault(value.Locate(schema.AsError(err).Path), prefix+err.Error()))
+}
+
+func (l *loader) report(diagnostics hcl.Diagnostics) {
+	for _, d := range diagnostics[:min(len(diagnostics), maxFaults)] {
+		l.faults = append(l.faults, l.files.sources.diagnose(d))
+	}
+}
+
+// Objects returns the policy in the files, sealed by sealer.
+func (f *Files) Objects(sealer *policy.Sealer) ([]policy.Object, error) {
+	objects := make([]policy.Object, len(f.Blocks))
+	for i, block := range f.Blocks {
+		// Decoded anew, since sealing would cost the block its password.
+		object, err := policy.Decode(block.Ref.Kind, block.Value)
+		if err != nil {
+			return nil, err
+		}
+		sealer.Seal(object)
+		objects[i] = object
+	}
+	return objects, nil
+}
+
+// Check reports why the files could not be the whole policy of a cluster.
+func (f *Files) Check() error {
+	objects, err := f.Objects(policy.NewCheckingSealer())
+	if err != nil {
+		return err
+	}
+	if err := policy.Check(objects); err != nil {
+		return f.Explain(err)
+	}
+	return nil
+}
+
+// Explain adds to a rejection of the files' policy the place in them that caused it.
+func (f *Files) Explain(rejection *policy.Error) error {
+	for _, block := range f.Blocks {
+		if block.Ref == rejection.Ref {
+			return f.sources.fault(block.Value.Locate(rejection.Field), rejection.Error())
+		}
+	}
+	return rejection
+}

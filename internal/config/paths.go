@@ -1,0 +1,99 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// expand returns the files that patterns name, each once, however many ways lead to it.
+func expand(patterns []string) ([]string, error) {
+	if len(patterns) == 0 {
+		return nil, errors.New("no config file is given")
+	}
+	var paths []string
+	seen := map[string]bool{}
+	for _, pattern := range patterns {
+		found, err := expandPattern(pattern)
+		if err != nil {
+			return nil, err
+		}
+		if len(found) == 0 {
+			return nil, fmt.Errorf("%s: no .hcl or .json file is there", pattern)
+		}
+		for _, path := range found {
+			if id := identity(path); !seen[id] {
+				seen[id] = true
+				paths = append(paths, path)
+			}
+		}
+	}
+	return paths, nil
+}
+
+func identity(path string) string {
+	if absolute, err := filepath.Abs(path); err == nil {
+		path = absolute
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		return target
+	}
+	return path
+}
+
+func expandPattern(pattern string) ([]string, error) {
+	info, err := os.Stat(pattern)
+	switch {
+	case err == nil && info.IsDir():
+		return filesIn(pattern)
+	case err == nil:
+		return []string{pattern}, nil
+	case !strings.ContainsAny(pattern, "*?["):
+		return nil, fmt.Errorf("%s: %w", pattern, errors.Unwrap(err))
+	}
+	matches, err := filepath.Glob(pattern)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", pattern, err)
+	}
+	return configFiles(matches)
+}
+
+func filesIn(folder string) ([]string, error) {
+	entries, err := os.ReadDir(folder)
+	if err != nil {
+		return nil, err
+	}
+	paths := make([]string, len(entries))
+	for i, entry := range entries {
+		paths[i] = filepath.Join(folder, entry.Name())
+	}
+	return configFiles(paths)
+}
+
+// configFiles leaves out folders, editors' backups and locks, and the hidden
+// entries through which Kubernetes swaps a volume.
+func configFiles(paths []string) ([]string, error) {
+	var kept []string
+	for _, path := range paths {
+		name := filepath.Base(path)
+		if strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || !isJSON(name) && !strings.EqualFold(filepath.Ext(name), ".hcl") {
+			continue
+		}
+		info, err := os.Stat(path)
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+			// Leaving it out would delete the policy that it held.
+			return nil, fmt.Errorf("%s: this link leads to no file", path)
+		case err != nil:
+			return nil, err
+		case !info.IsDir():
+			kept = append(kept, path)
+		}
+	}
+	return kept, nil
+}
+
+func isJSON(path string) bool { return strings.EqualFold(filepath.Ext(path), ".json") }

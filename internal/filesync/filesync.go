@@ -1,0 +1,259 @@
+// Package filesync writes to the cluster what changed in a node's config files, and only that.
+package filesync
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// Cluster is the replicated policy.
+type Cluster interface {
+	View() *policy.View
+	// Write's error means that the outcome is unknown; a rejection is in the Result.
+	Write(context.Context, policy.Command) (policy.Result, error)
+	IsLeader() bool
+}
+
+// Syncer serves one node, and one goroutine at a time.
+type Syncer struct {
+	cluster Cluster
+	// folder is empty for a node that keeps nothing on disk.
+	folder string
+	logger hclog.Logger
+	sealer *policy.Sealer
+	last   *memory
+}
+
+// New returns a Syncer that keeps its memory in folder.
+func New(cluster Cluster, folder string, logger hclog.Logger) (s *Syncer, err error) {
+	s = &Syncer{cluster: cluster, folder: folder, logger: logger}
+	if folder != "" {
+		s.last, err = readMemory(folder)
+	}
+	return s, err
+}
+
+const retryInterval = 20 * time.Millisecond
+
+// errNotYet means that another node is to write the first policy.
+var errNotYet = errors.New("the cluster has no policy yet")
+
+// invalidSeed is a first policy that the cluster rejected.
+type invalidSeed struct{ error }
+
+// Start does what a start does with files, once the node has caught up. It
+// tries until ctx ends, and fails otherwise only if files cannot found a cluster.
+func (s *Syncer) Start(ctx context.Context, files *config.Files) error {
+	for {
+		err := s.start(ctx, files)
+		if err == nil || errors.As(err, new(invalidSeed)) {
+			return err
+		}
+		s.logger.Trace("waiting to read the files into the policy", "reason", err)
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(retryInterval):
+		}
+	}
+}
+
+func (s *Syncer) start(ctx context.Context, files *config.Files) error {
+	state := s.cluster.View().State
+	if !state.Seeded() {
+		return s.seed(ctx, files)
+	}
+	next, err := s.read(files, state.Salt())
+	if err != nil {
+		return err
+	}
+	if s.last == nil || !bytes.Equal(s.last.Salt, state.Salt()) {
+		s.logDifferences(next.objects, state)
+		s.remember(next, state.Version())
+		return nil
+	}
+	command := s.command(next, policy.FileSync{Occasion: policy.Start, Since: s.last.Version})
+	result, err := s.write(ctx, next, command)
+	if err == nil && result.Err != nil {
+		// The cluster's copy is whole, so the node serves by it.
+		s.logger.Error("the changes in the config files were rejected, and none was applied", "error", files.Explain(result.Err))
+	}
+	return err
+}
+
+func (s *Syncer) seed(ctx context.Context, files *config.Files) error {
+	if !s.cluster.IsLeader() {
+		return errNotYet
+	}
+	salt := []byte(rand.Text())
+	next, err := s.read(files, salt)
+	if err != nil {
+		return err
+	}
+	s.last = nil
+	result, err := s.write(ctx, next, s.command(next, policy.FileSync{Occasion: policy.Seed, Salt: salt}))
+	switch {
+	case err != nil || result.Err == nil:
+		return err
+	case result.Err.Code == policy.Conflict:
+		return errNotYet
+	default:
+		return invalidSeed{files.Explain(result.Err)}
+	}
+}
+
+// Reload checks the changes in files against the policy, and returns the function that writes them.
+func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error, err error) {
+	state := s.cluster.View().State
+	next, err := s.read(files, state.Salt())
+	if err != nil {
+		return nil, err
+	}
+	if !bytes.Equal(s.last.Salt, state.Salt()) {
+		// Another cluster's snapshot was restored. Digests are comparable under the old salt only.
+		if err := s.rebase(files, next); err != nil {
+			return nil, err
+		}
+	}
+	command := s.command(next, policy.FileSync{Occasion: policy.Reload})
+	if _, result := state.Apply(command); result.Err != nil {
+		return nil, files.Explain(result.Err)
+	}
+	return func(ctx context.Context) error {
+		result, err := s.write(ctx, next, command)
+		if err == nil && result.Err != nil {
+			return files.Explain(result.Err)
+		}
+		return err
+	}, nil
+}
+
+// rebase respells, under next's salt, the memory of each block that has not changed.
+func (s *Syncer) rebase(files *config.Files, next *reading) error {
+	old, err := s.read(files, s.last.Salt)
+	if err != nil {
+		return err
+	}
+	respelled := map[blockPrint]blockPrint{}
+	for i, block := range old.blocks {
+		respelled[block] = next.blocks[i]
+	}
+	for i, block := range s.last.Blocks {
+		if same, unchanged := respelled[block]; unchanged {
+			s.last.Blocks[i] = same
+		}
+	}
+	s.last.Salt = next.salt
+	return nil
+}
+
+// reading is the policy in the files, sealed for one cluster.
+type reading struct {
+	salt    []byte
+	objects []policy.Object
+	blocks  []blockPrint
+}
+
+func (s *Syncer) read(files *config.Files, salt []byte) (*reading, error) {
+	s.sealer = s.sealer.Next(salt)
+	objects, err := files.Objects(s.sealer)
+	if err != nil {
+		return nil, err
+	}
+	next := &reading{salt: salt, objects: objects}
+	for _, object := range objects {
+		digest, err := policy.Digest(object)
+		if err != nil {
+			return nil, err
+		}
+		next.blocks = append(next.blocks, blockPrint{policy.RefOf(object), digest})
+	}
+	return next, nil
+}
+
+// command holds the blocks that were added, changed or removed since the last read.
+func (s *Syncer) command(next *reading, sync policy.FileSync) policy.Command {
+	known := map[policy.Ref]string{}
+	if s.last != nil {
+		for _, block := range s.last.Blocks {
+			known[block.Ref] = block.Digest
+		}
+	}
+	command := policy.Command{Files: &sync}
+	for i, block := range next.blocks {
+		if known[block.Ref] != block.Digest {
+			command.Changes = append(command.Changes, policy.Put(next.objects[i]))
+		}
+		delete(known, block.Ref)
+	}
+	for ref := range known {
+		command.Changes = append(command.Changes, policy.Delete(ref))
+	}
+	slices.SortFunc(command.Changes, func(a, b policy.Change) int { return a.Ref.Compare(b.Ref) })
+	return command
+}
+
+func (s *Syncer) write(ctx context.Context, next *reading, command policy.Command) (policy.Result, error) {
+	if len(command.Changes) == 0 && command.Files.Occasion != policy.Seed {
+		s.remember(next, s.cluster.View().State.Version())
+		return policy.Result{}, nil
+	}
+	result, err := s.cluster.Write(ctx, command)
+	if err != nil || result.Err != nil {
+		return result, err
+	}
+	for _, ref := range result.Skipped {
+		s.logger.Warn("skipped a block that changed in the files, because the cluster has changed it too; `authd apply` makes the files win", "block", ref.String())
+	}
+	s.logger.Info("applied the config files", "changed", len(result.Changed))
+	s.remember(next, result.Version)
+	return result, nil
+}
+
+func (s *Syncer) remember(next *reading, version uint64) {
+	s.last = &memory{Format: memoryFormat, Salt: next.salt, Version: version, Blocks: next.blocks}
+	if s.folder == "" {
+		return
+	}
+	// The cluster ignores a repeat, so a lost memory does no harm.
+	if err := s.last.write(s.folder); err != nil {
+		s.logger.Warn("could not record which config files were read", "error", err)
+	}
+}
+
+func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
+	const mostLogged = 100
+	var differences int
+	differs := func(ref policy.Ref, how string) {
+		if differences++; differences <= mostLogged {
+			s.logger.Warn("the config files differ from the cluster's policy, and a joining node applies nothing", "block", ref.String(), "difference", how)
+		}
+	}
+	inFiles := map[policy.Ref]bool{}
+	for _, object := range objects {
+		ref := policy.RefOf(object)
+		inFiles[ref] = true
+		if state.Record(ref) == nil {
+			differs(ref, "only in the files")
+		} else if _, result := state.Apply(policy.Command{Changes: []policy.Change{policy.Put(object)}}); result.Err != nil || len(result.Changed) > 0 {
+			differs(ref, "the cluster has another version")
+		}
+	}
+	for _, object := range state.FileObjects() {
+		if ref := policy.RefOf(object); !inFiles[ref] && len(objects) > 0 {
+			differs(ref, "only in the cluster")
+		}
+	}
+	if differences > mostLogged {
+		s.logger.Warn("more blocks differ; `authd apply -dry-run` lists them all", "count", differences-mostLogged)
+	}
+}
