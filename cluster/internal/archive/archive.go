@@ -26,8 +26,8 @@ const (
 	maxOther = 1 << 20
 )
 
-// Meta describes a snapshot to people and tools. Its names are Vault's.
-type Meta struct {
+// description is for people and tools. Its names are Vault's.
+type description struct {
 	Version int
 	ID      string
 	Index   uint64
@@ -60,13 +60,17 @@ func Write(w io.Writer, index, term uint64, state []byte) error {
 	if len(state) > maxState {
 		return fmt.Errorf("the state takes %d bytes, and a snapshot holds at most %d", len(state), maxState)
 	}
-	meta, err := json.Marshal(Meta{Version: 1, ID: fmt.Sprintf("%d-%d", term, index), Index: index, Term: term, Size: len(state)})
+	meta, err := json.Marshal(description{Version: 1, ID: fmt.Sprintf("%d-%d", term, index), Index: index, Term: term, Size: len(state)})
 	if err != nil {
 		return err
 	}
+	return writeFiles(w, layout(meta, state))
+}
+
+func writeFiles(w io.Writer, files []file) error {
 	compressed := gzip.NewWriter(w)
 	archive := tar.NewWriter(compressed)
-	for _, f := range layout(meta, state) {
+	for _, f := range files {
 		if err := archive.WriteHeader(&tar.Header{Name: f.name, Mode: 0o600, Size: int64(len(f.contents))}); err != nil {
 			return err
 		}

@@ -49,8 +49,8 @@ func decodeEntry(data []byte) (Entry, error) {
 	if len(data) > 0 && data[0] > format {
 		return Entry{}, newerFormat(data[0])
 	}
-	if len(data) < entryHeaderSize {
-		return Entry{}, errors.New("it is too short")
+	if len(data) < entryHeaderSize || data[0] == 0 {
+		return Entry{}, errors.New("it was not written by authd")
 	}
 	return Entry{
 		Kind: Kind(data[1]),

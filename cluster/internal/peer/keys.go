@@ -16,8 +16,8 @@ import (
 	"time"
 )
 
-// MinKeyLength is the shortest secret from which certificates are derived.
-const MinKeyLength = 32
+// minKeyLength is the shortest secret from which certificates are derived.
+const minKeyLength = 32
 
 const (
 	serverName = "peer.authd.invalid"
@@ -26,9 +26,9 @@ const (
 	// in the middle of a rotation settle on one they share.
 	keyProtocol = "authd-key/"
 
-	// CallerProtocol prefixes the dialer's node id in the same list. It is
+	// callerProtocol prefixes the dialer's node id in the same list. It is
 	// not authenticated, and only names a refused caller in the log.
-	CallerProtocol = "authd-from/"
+	callerProtocol = "authd-from/"
 )
 
 // ErrWrongKey means that two nodes have no cluster key in common.
@@ -67,7 +67,7 @@ func newKeyring(nodeID string, secrets []string) (*keyring, error) {
 			SessionTicketsDisabled: true,
 		})
 	}
-	ring.client.NextProtos = append(ring.client.NextProtos, fmt.Sprintf("%s%.128s", CallerProtocol, nodeID))
+	ring.client.NextProtos = append(ring.client.NextProtos, fmt.Sprintf("%s%.128s", callerProtocol, nodeID))
 	return ring, nil
 }
 
@@ -86,7 +86,7 @@ func (k *keyring) serverFor(offered []string) (config *tls.Config, shared bool) 
 // claimedCaller returns the node id among the offered protocols, if any.
 func claimedCaller(offered []string) string {
 	for _, protocol := range offered {
-		if id, ok := strings.CutPrefix(protocol, CallerProtocol); ok {
+		if id, ok := strings.CutPrefix(protocol, callerProtocol); ok {
 			return id
 		}
 	}
@@ -96,8 +96,8 @@ func claimedCaller(offered []string) string {
 // deriveCertificate turns a secret into a self-signed certificate that is the
 // same on every node. It never expires, so no clock can split a cluster.
 func deriveCertificate(secret string) (tls.Certificate, error) {
-	if len(secret) < MinKeyLength {
-		return tls.Certificate{}, fmt.Errorf("a cluster key needs at least %d characters; `authd operator keygen` prints one", MinKeyLength)
+	if len(secret) < minKeyLength {
+		return tls.Certificate{}, fmt.Errorf("a cluster key needs at least %d characters; `authd operator keygen` prints one", minKeyLength)
 	}
 	seed, err := hkdf.Key(sha256.New, []byte(secret), nil, "authd peer certificate 1", ed25519.SeedSize)
 	if err != nil {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log"
 	"net"
 	"net/http"
 	"slices"
@@ -58,7 +57,7 @@ func (r *RPC) Serve() {
 		Handler:           r.routes,
 		ReadHeaderTimeout: 2 * idleConnTimeout,
 		IdleTimeout:       2 * idleConnTimeout,
-		ErrorLog:          log.New(r.network.logger.StandardWriter(nil), "", 0),
+		ErrorLog:          r.network.logger.StandardLogger(nil),
 	}
 	_ = server.Serve(r.network.Listener(r.service))
 }

@@ -1,0 +1,158 @@
+package cluster
+
+import (
+	"errors"
+	"strings"
+	"testing"
+)
+
+func TestNodesJoinByThemselves(t *testing.T) {
+	t.Parallel()
+	g := form(t, 1)
+	first := g.members[0]
+	first.put("alice")
+	voter, reader := g.add(), g.add()
+	reader.config.NonVoter = true
+	reader.config.Peers = []string{voter.config.Advertise} // any member will do
+	g.start()
+	reader.wantUsers("alice")
+	reader.put("bob")
+	first.wantMembers("n1 n2 n3?")
+	if log := first.log.String(); !strings.Contains(log[strings.Index(log, "added or moved: node=n2"):], "is a voter now: node=n2") {
+		t.Errorf("n2 did not begin as a non-voter:\n%s", log)
+	}
+
+	reader.stop()
+	reader.start().awaitReady().wantMembers("n1 n2 n3?")
+	if role := reader.Status().Role; role != "non-voter" {
+		t.Errorf("its role is %s", role)
+	}
+
+	// The setting decides, in both directions.
+	reader.stop()
+	reader.config.NonVoter = false
+	reader.start().awaitReady().wantMembers("n1 n2 n3")
+	voter.stop()
+	voter.config.NonVoter = true
+	voter.start().awaitReady().wantMembers("n1 n2? n3")
+}
+
+func TestWipedNodeRejoinsAndFoundsNothing(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	wiped := g.members[0] // the founder
+	wiped.put("alice")
+	id := wiped.Status().ClusterID
+	wiped.wipe()
+
+	wiped.config.BootstrapExpect = 1
+	g.links.Isolate(wiped.id())
+	wiped.start().awaitLog("most peers must answer")
+	g.links.Heal()
+	wiped.awaitReady().wantUsers("alice")
+	wiped.wantMembers("n1 n2 n3")
+	if got := wiped.Status().ClusterID; got != id {
+		t.Errorf("it is in cluster %s, want %s", got, id)
+	}
+}
+
+func TestWipedMajorityWaitsForTheSurvivor(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	g.crash()
+	g.members[2].start()
+	for _, m := range g.members[:2] {
+		m.wipe()
+		m.config.BootstrapExpect = 2
+		m.start().awaitLog("is in a cluster that has no leader")
+	}
+	if status := g.members[0].Status(); status.ClusterID != "" {
+		t.Errorf("status is %+v", status)
+	}
+}
+
+func TestNodeOfAnotherClusterIsRefused(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2)
+	foreign := form(t, 1).members[0]
+	foreign.put("foreigner")
+	foreign.stop()
+
+	// The mistake: a member starts on a copy of another cluster's folder.
+	mistaken, other := g.members[0], g.members[1]
+	mistaken.stop()
+	mistaken.config.DataDir = foreign.config.DataDir
+	mistaken.start()
+	mistaken.awaitLog("belong to different clusters")
+	other.awaitLog("belong to different clusters")
+	other.wantUsers()
+}
+
+func TestTwinOfARunningMemberIsRefused(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2)
+	original := g.follower()
+	twin := g.add()
+	twin.config.NodeID, twin.config.Address, twin.config.Advertise = original.id(), "127.0.0.1:0", ""
+	twin.links = plan(t, 0).links
+	twin.start().awaitLog("has node_id")
+	original.wantMembers("n1 n2")
+}
+
+func TestClusterSurvivesAChangeOfEveryAddress(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	g.leader().put("alice")
+	g.crash()
+	moved := plan(t, 3)
+	for i, m := range moved.members {
+		m.config.DataDir = g.members[i].config.DataDir
+		m.config.Advertise = strings.Replace(m.config.Advertise, "127.0.0.1", "localhost", 1)
+	}
+	moved.start()
+	for _, m := range moved.members {
+		m.wantRead("alice")
+		if stored := m.members().target(m.id()).Address; stored != m.config.Advertise {
+			t.Errorf("the cluster has %s at %s, want the name %s", m.id(), stored, m.config.Advertise)
+		}
+	}
+}
+
+func TestKeyRotatesNodeByNode(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	for _, previous := range [][]string{{testKey}, nil} {
+		for _, m := range g.members {
+			m.stop()
+			m.config.Key, m.config.PreviousKeys = otherKey, previous
+			m.start().awaitReady()
+		}
+	}
+	late := g.add()
+	late.start().awaitLog("do not share a cluster key")
+}
+
+func TestRemovePeer(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	leader := g.leader()
+	dead, alive := g.without(leader).members[0], g.without(leader).members[1]
+	remove := func(id string) error { return alive.RemovePeer(t.Context(), id) }
+	if err := remove("nobody"); !errors.Is(err, ErrUnknownPeer) {
+		t.Errorf("removing a stranger gave %v", err)
+	}
+
+	dead.crash()
+	wantError(t, remove(leader.id()), "remove the dead ones first")
+	persist(t, func() error { return remove(dead.id()) })
+	wantError(t, dead.start().awaitFailure(), "was removed")
+
+	persist(t, func() error { return remove(leader.id()) })
+	wantError(t, leader.awaitFailure(), "was removed")
+	alive.wantMembers(alive.id())
+	wantError(t, remove(alive.id()), "the only voter")
+
+	dead.wipe()
+	alive.put("alice")
+	dead.start().awaitReady().wantUsers("alice")
+}

@@ -1,0 +1,186 @@
+package cluster
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/authd-proxy/authd/cluster/internal/archive"
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+)
+
+func (m *member) save() []byte {
+	m.t.Helper()
+	var snapshot bytes.Buffer
+	persist(m.t, func() error { return m.SaveSnapshot(m.t.Context(), &snapshot) })
+	return snapshot.Bytes()
+}
+
+func (m *member) restore(snapshot []byte) {
+	m.t.Helper()
+	persist(m.t, func() error { return m.RestoreSnapshot(m.t.Context(), bytes.NewReader(snapshot)) })
+}
+
+func TestNodeThatIsFarBehindCatchesUpFromASnapshot(t *testing.T) {
+	t.Parallel()
+	g := plan(t, 3)
+	for _, m := range g.members {
+		m.config.retention = retention{entries: 8, bytes: 1 << 20, trailing: 2}
+	}
+	g.start()
+	leader, behind := g.leader(), g.follower()
+	held := behind.raft.LastIndex()
+	behind.crash()
+	var users []string
+	eventually(t, "the log has lost what the node needs", func() bool {
+		users = append(users, fmt.Sprintf("u%04d", len(users)))
+		leader.put(users[len(users)-1])
+		first, err := leader.store.Logs.FirstIndex()
+		return err == nil && first > held+8
+	})
+	behind.start().awaitReady().wantUsers(users...)
+	g.crash()
+	g.start()
+	behind.wantUsers(users...)
+}
+
+func TestSnapshotRestoresOnEveryNodeOfAnyCluster(t *testing.T) {
+	t.Parallel()
+	source := alone(t).start().awaitReady()
+	source.put("alice")
+	snapshot := source.save()
+
+	g := form(t, 3)
+	through := g.follower()
+	through.put("bob")
+	own := through.save()
+	through.restore(snapshot)
+	through.wantUsers("alice")
+	through.put("carol")
+	g.crash()
+	g.start()
+	for _, m := range g.members {
+		m.wantUsers("alice", "carol")
+		m.wantMembers("n1 n2 n3")
+	}
+
+	absent := g.follower()
+	absent.crash()
+	g.leader().restore(own)
+	absent.start().awaitReady().wantUsers("bob")
+}
+
+func TestDamagedSnapshotReplacesNothing(t *testing.T) {
+	t.Parallel()
+	m := alone(t).start().awaitReady()
+	good := m.save()
+	m.put("alice")
+	state, err := archive.Read(bytes.NewReader(good))
+	must(t, err)
+	repack := func(state []byte) []byte {
+		var packed bytes.Buffer
+		must(t, archive.Write(&packed, 1, 1, state))
+		return packed.Bytes()
+	}
+	flipped := slices.Clone(good)
+	flipped[len(flipped)/2] ^= 1
+	for name, snapshot := range map[string][]byte{
+		"empty":           nil,
+		"cut short":       good[:len(good)-4],
+		"one bit wrong":   flipped,
+		"not authd's":     repack([]byte("some other product's state")),
+		"half of a state": repack(state[:len(state)/2]),
+		"newer":           repack(bytes.Replace(state, []byte("state\n\x01"), []byte("state\n\x02"), 1)),
+	} {
+		if err := m.RestoreSnapshot(t.Context(), bytes.NewReader(snapshot)); !errors.Is(err, ErrInvalid) {
+			t.Errorf("%s: got %v", name, err)
+		}
+		m.wantRead("alice")
+	}
+}
+
+func TestRecoverFromALostQuorum(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	survivor := g.members[2]
+	survivor.put("alice")
+	_, err := Recover(survivor.config.DataDir)
+	wantError(t, err, "another process is using it")
+	_, err = Recover(t.TempDir())
+	wantError(t, err, "holds no node")
+
+	g.crash()
+	dropped, err := Recover(survivor.config.DataDir)
+	if slices.Sort(dropped); err != nil || !slices.Equal(dropped, []string{"n1", "n2"}) {
+		t.Fatalf("dropped %v, %v", dropped, err)
+	}
+	survivor.start().awaitReady().put("bob")
+
+	old := g.members[0]
+	old.start().awaitLog("belong to different clusters")
+	old.wipe()
+	g.members[1].wipe()
+	g.start()
+	old.wantUsers("alice", "bob")
+	old.wantMembers("n1 n2 n3")
+}
+
+func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
+	t.Parallel()
+	m := alone(t).start().awaitReady()
+	m.put("in-the-snapshot")
+	must(t, m.raft.Snapshot().Error())
+	m.put("in-the-log")
+	m.stop()
+	original := m.config.DataDir
+
+	edit := func(pattern string, change func([]byte) []byte) func(string) {
+		return func(dir string) {
+			paths, _ := filepath.Glob(filepath.Join(dir, pattern))
+			data, err := os.ReadFile(paths[0])
+			must(t, err)
+			must(t, os.WriteFile(paths[0], change(data), 0o600))
+		}
+	}
+	replace := func(pattern, old, with string) func(string) {
+		return edit(pattern, func(data []byte) []byte { return bytes.ReplaceAll(data, []byte(old), []byte(with)) })
+	}
+	for _, c := range []struct {
+		want  string
+		spoil func(dir string)
+	}{
+		{"its checksum is wrong", replace("raft.db", "in-the-log", "in-the-fog")},
+		{"damaged", edit("raft.db", func(data []byte) []byte { return data[:3*os.Getpagesize()] })},
+		{"damaged", edit("raft.db", func(data []byte) []byte { return bytes.Repeat([]byte{0xa5}, len(data)) })},
+		{"damaged", edit("raft.db", func(data []byte) []byte { clear(data[2*os.Getpagesize():]); return data })},
+		{"raft.db is missing", func(dir string) { must(t, os.Remove(filepath.Join(dir, "raft.db"))) }},
+		{"damaged: snapshot", replace("snapshots/*/state.bin", "in-the-snapshot", "in-the-slapshot")},
+		{"meta.json", replace("snapshots/*/meta.json", "{", "[")},
+		{"run a newer authd", replace("node.json", `"format":1`, `"format":2`)},
+		{`belongs to node "n9"`, replace("node.json", "n1", "n9")},
+	} {
+		m.config.DataDir = t.TempDir()
+		must(t, os.CopyFS(m.config.DataDir, os.DirFS(original)))
+		c.spoil(m.config.DataDir)
+		wantError(t, m.open(), c.want)
+	}
+
+	m.config.DataDir = original
+	m.start().awaitReady().wantUsers("in-the-log", "in-the-snapshot")
+	second := alone(t)
+	second.config.DataDir = original
+	wantError(t, second.open(), "another process is using it")
+}
+
+func TestNodeStopsAtAnEntryOfANewerFormat(t *testing.T) {
+	t.Parallel()
+	m := alone(t).start().awaitReady()
+	entry := fsm.Entry{Kind: fsm.Mark, Term: m.Status().Term}.Encode()
+	entry[0]++
+	m.raft.Apply(entry, patience)
+	wantError(t, m.awaitFailure(), "run a newer authd")
+}

@@ -1,0 +1,198 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+func TestWritesThroughAnyNodeSurviveARestartOfAll(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	var users []string
+	for _, through := range g.members {
+		users = append(users, "via-"+through.id())
+		through.put("via-" + through.id())
+		through.wantUsers(users...)
+		for _, m := range g.members {
+			m.wantRead(users...)
+		}
+	}
+
+	result, err := g.follower().Write(t.Context(), policy.Command{Changes: []policy.Change{policy.Put(&policy.User{Name: "u", Namespace: "nowhere"})}})
+	if err != nil || result.Err == nil || result.Err.Code != policy.Invalid {
+		t.Errorf("a forwarded write that does not fit gave %+v, %v", result, err)
+	}
+
+	g.crash()
+	g.start()
+	for _, m := range g.members {
+		m.wantUsers(users...)
+	}
+}
+
+func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
+	t.Parallel()
+	g := plan(t, 3)
+	var slow atomic.Pointer[member]
+	entered, release := make(chan none), make(chan none)
+	for _, m := range g.members {
+		m.config.OnView = func(*policy.View) {
+			if slow.CompareAndSwap(m, nil) {
+				close(entered)
+				<-release
+			}
+		}
+	}
+	g.start()
+	leader, follower := g.leader(), g.follower()
+	slow.Store(follower)
+	go func() {
+		<-entered
+		_, _ = leader.Peers(t.Context()) // a round of calls, in which a write that did not wait would return
+		close(release)
+	}()
+	leader.put("alice")
+	select {
+	case <-release:
+	default:
+		t.Error("the write returned before a follower in touch had applied it")
+	}
+}
+
+// Each write here succeeds only once, so one that was applied twice shows as a conflict.
+func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	for round, unseat := range []func(*member){(*member).stop, (*member).crash} {
+		leader := g.leader()
+		var acknowledged sync.Map
+		var count atomic.Int64
+		var writers sync.WaitGroup
+		writing, stop := context.WithCancel(t.Context())
+		for _, m := range g.without(leader).members {
+			writers.Go(func() {
+				for i := 0; writing.Err() == nil; i++ {
+					name := fmt.Sprintf("u%d-%s-%d", round, m.id(), i)
+					result, err := m.Write(t.Context(), policy.Command{Changes: []policy.Change{putUser(name).IfUnchanged(nil)}})
+					if result.Err != nil {
+						t.Errorf("%s was applied twice: %v", name, result.Err)
+					}
+					if !errors.Is(err, ErrUnknownOutcome) {
+						acknowledged.Store(name, err == nil)
+					}
+					if err == nil {
+						count.Add(1)
+					}
+				}
+			})
+		}
+		eventually(t, "writes flow", func() bool { return count.Load() > 4 })
+		unseat(leader)
+		before := count.Load()
+		eventually(t, "writes flow again", func() bool { return count.Load() > before+4 })
+		stop()
+		writers.Wait()
+
+		g.start()
+		names := leader.View().State.Names(policy.KindUser)
+		for name, want := range acknowledged.Range {
+			if slices.Contains(names, name.(string)) != want {
+				t.Errorf("%s was acknowledged: %v, but the policy says otherwise", name, want)
+			}
+		}
+	}
+}
+
+func TestLeaderHandsOver(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	first, through := g.leader(), g.follower()
+	term := first.Status().Term
+	persist(t, func() error { return through.StepDown(t.Context()) })
+	if status := through.Status(); status.Term <= term {
+		t.Fatalf("after a step-down of term %d: %+v", term, status)
+	}
+	second := g.leader()
+	if status := first.Status(); status.LeaderAPIAddress != second.config.APIAddress || status.LeaderAddress != second.config.Advertise {
+		t.Errorf("%s leads, but %+v", second.id(), status)
+	}
+	earlier := len(second.log.String())
+	second.stop()
+	if log := second.log.String()[earlier:]; !strings.Contains(log, "handing over") || !strings.Contains(log, "new leader") {
+		t.Errorf("the leader closed before it had a successor:\n%s", log)
+	}
+}
+
+func TestNodeWithoutQuorumKeepsItsPolicyAndRefusesTheRest(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	old := g.leader()
+	old.put("alice")
+	g.links.Isolate(old.id())
+
+	// It still believes that it leads, and must neither answer nor log anything.
+	if _, err := old.Write(t.Context(), policy.Command{Changes: []policy.Change{putUser("lost")}}); !errors.Is(err, ErrNoQuorum) {
+		t.Errorf("a write gave %v", err)
+	}
+	g.without(old).leader().put("bob")
+	if _, err := old.Read(t.Context()); !errors.Is(err, ErrNoQuorum) {
+		t.Errorf("a read gave %v", err)
+	}
+	if status := old.Status(); status.HasQuorum || !status.Ready || status.IsLeader() {
+		t.Errorf("status is %+v", status)
+	}
+	old.wantUsers("alice")
+
+	g.links.Heal()
+	old.wantRead("alice", "bob")
+}
+
+func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	leader, late := g.leader(), g.follower()
+	leader.put("revoked")
+	late.wantRead("revoked")
+	must(t, late.raft.Snapshot().Error())
+	late.crash()
+	leader.apply(policy.Delete(policy.Ref{Kind: policy.KindUser, Name: "revoked"}))
+
+	g.links.Isolate(late.id())
+	late.start().wantUsers("revoked")
+	eventually(t, "it has given up on a leader", func() bool { return late.Status().Role == "candidate" })
+	if late.Status().Ready {
+		t.Fatal("the node is ready with a revoked user")
+	}
+	g.links.Heal()
+	late.awaitReady().wantUsers()
+}
+
+func TestGatherAsksEveryMember(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	for _, m := range g.members {
+		m.Handle("echo", func(_ context.Context, body []byte) ([]byte, error) {
+			return append(body[:len(body):len(body)], m.id()...), nil
+		})
+	}
+	g.members[2].crash()
+	got := map[string]string{}
+	for _, reply := range g.members[1].Gather(t.Context(), "echo", []byte("from ")) {
+		if got[reply.NodeID] = string(reply.Body); reply.Err != nil {
+			got[reply.NodeID] = "error"
+		}
+	}
+	if want := "map[n1:from n1 n2:from n2 n3:error]"; fmt.Sprint(got) != want {
+		t.Errorf("got %v, want %s", got, want)
+	}
+	wantError(t, g.members[1].Gather(t.Context(), "other", nil)[0].Err, `does not answer on "other"`)
+	wantError(t, g.members[1].Gather(t.Context(), "echo", make([]byte, maxGatherSize))[0].Err, "at most")
+}

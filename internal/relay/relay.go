@@ -1,0 +1,188 @@
+// Package relay stands between the nodes of a test cluster, so that a test can
+// cut or slow their links without privileges. Each node advertises its relay.
+package relay
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"io"
+	"net"
+	"sync"
+	"testing"
+	"time"
+)
+
+// callerPrefix is how a node names itself among the protocols of its TLS hello.
+const callerPrefix = "authd-from/"
+
+// Network is the relays of one cluster. A cut link holds back what is sent, as
+// TCP would, and delivers it late once it is healed.
+type Network struct {
+	t testing.TB
+
+	mu      sync.Mutex
+	targets map[string]string
+	cut     map[link]bool
+	delay   time.Duration
+	healed  chan struct{} // closed and replaced by Heal
+}
+
+type link struct{ from, to string }
+
+// New returns a network that closes with the test.
+func New(t testing.TB) *Network {
+	return &Network{t: t, targets: map[string]string{}, cut: map[link]bool{}, healed: make(chan struct{})}
+}
+
+// Listen opens a relay to a node, and returns its address.
+func (n *Network) Listen(node string) string {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	// The test's own context ends too soon: nodes still talk while they are stopped.
+	ctx, cancel := context.WithCancel(context.Background())
+	n.t.Cleanup(func() { cancel(); _ = listener.Close() })
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go n.serve(ctx, conn, node)
+		}
+	}()
+	return listener.Addr().String()
+}
+
+// Route says where a node really listens. An empty address says that it is down.
+func (n *Network) Route(node, address string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.targets[node] = address
+}
+
+// Cut stops what one node sends to another.
+func (n *Network) Cut(from, to string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.cut[link{from, to}] = true
+}
+
+// Isolate cuts a node off from all others, both ways.
+func (n *Network) Isolate(node string) {
+	n.Cut(node, "")
+	n.Cut("", node)
+}
+
+// Delay slows every link by d each way.
+func (n *Network) Delay(d time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.delay = d
+}
+
+// Heal ends every cut and delay.
+func (n *Network) Heal() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	clear(n.cut)
+	close(n.healed)
+	n.delay, n.healed = 0, make(chan struct{})
+}
+
+// pass waits until a link carries what was sent at the given time.
+func (n *Network) pass(ctx context.Context, l link, sent time.Time) bool {
+	for {
+		n.mu.Lock()
+		cut := n.cut[l] || n.cut[link{l.from, ""}] || n.cut[link{"", l.to}]
+		delay, healed := n.delay, n.healed
+		n.mu.Unlock()
+		if !cut {
+			time.Sleep(time.Until(sent.Add(delay)))
+			return true
+		}
+		select {
+		case <-healed:
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
+func (n *Network) serve(ctx context.Context, caller net.Conn, node string) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = caller.Close() })
+	hello, err := readRecord(caller)
+	out := link{callerOf(hello), node}
+	if err != nil || !n.pass(ctx, out, time.Now()) {
+		return
+	}
+	n.mu.Lock()
+	address := n.targets[node]
+	n.mu.Unlock()
+	if address == "" {
+		return
+	}
+	callee, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return
+	}
+	context.AfterFunc(ctx, func() { _ = callee.Close() })
+	go func() {
+		defer cancel()
+		n.carry(ctx, link{node, out.from}, callee, caller)
+	}()
+	n.carry(ctx, out, io.MultiReader(bytes.NewReader(hello), caller), callee)
+}
+
+// carry copies one direction. Its end, too, waits for a cut link.
+func (n *Network) carry(ctx context.Context, l link, from io.Reader, to io.Writer) {
+	type chunk struct {
+		data []byte
+		sent time.Time
+	}
+	chunks := make(chan chunk, 256)
+	go func() {
+		defer close(chunks)
+		buffer := make([]byte, 32<<10)
+		for err := error(nil); err == nil; {
+			var size int
+			size, err = from.Read(buffer)
+			select {
+			case chunks <- chunk{bytes.Clone(buffer[:size]), time.Now()}:
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	for c := range chunks {
+		if !n.pass(ctx, l, c.sent) {
+			return
+		}
+		if _, err := to.Write(c.data); err != nil {
+			return
+		}
+	}
+}
+
+func readRecord(r io.Reader) ([]byte, error) {
+	header := make([]byte, 5)
+	if _, err := io.ReadFull(r, header); err != nil {
+		return nil, err
+	}
+	body := make([]byte, binary.BigEndian.Uint16(header[3:]))
+	_, err := io.ReadFull(r, body)
+	return append(header, body...), err
+}
+
+// callerOf relies on each protocol's name following a byte that holds its length.
+func callerOf(hello []byte) string {
+	at := bytes.Index(hello, []byte(callerPrefix))
+	if at < 1 {
+		return "unknown"
+	}
+	return string(hello[at+len(callerPrefix) : at+int(hello[at-1])])
+}
