@@ -78,7 +78,11 @@ func (t *transaction) apply(cmd Command) *Error {
 	if cmd.Files == nil {
 		t.overrideFiles()
 	}
-	return t.check()
+	t.endLeases(cmd.Now)
+	if err := t.check(); err != nil {
+		return err
+	}
+	return t.admitLeases(cmd.Now)
 }
 
 // unnamed returns a delete for each object that files can hold and changes do not name.

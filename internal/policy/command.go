@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -13,6 +14,8 @@ type Command struct {
 	Prune bool `json:"prune,omitzero"`
 	// Files is set when the changes come from a node's config files.
 	Files *FileSync `json:"files,omitzero"`
+	// Now, if set, is the writer's time. The leases that have expired by then are deleted.
+	Now time.Time `json:"now,omitzero"`
 }
 
 // Change puts or deletes one object.
@@ -61,6 +64,8 @@ const (
 	Invalid Code = "invalid"
 	// Conflict means that another write came first, so a fresh read and retry may succeed.
 	Conflict Code = "conflict"
+	// Exhausted means that there is no room for another lease. Ref is the quota, if one says so.
+	Exhausted Code = "exhausted"
 )
 
 // Error is why a Command was rejected.

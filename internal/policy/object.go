@@ -53,7 +53,10 @@ const (
 	KindRoute       Kind = "route"
 	KindRateLimit   Kind = "quota/rate-limit"
 	KindConcurrency Kind = "quota/concurrency"
+	KindLeaseCount  Kind = "quota/lease-count"
 	KindQuotaConfig Kind = "quota_config"
+	KindKey         Kind = "key"
+	KindAdminToken  Kind = "admin_token"
 )
 
 // KindInfo says how a kind is spelled.
@@ -77,7 +80,10 @@ var kinds = []KindInfo{
 	{Kind: KindRoute, Block: "route", Path: "routes", New: func() Object { return new(Route) }},
 	{Kind: KindRateLimit, Block: "quota", Type: "rate-limit", Path: "quotas/rate-limit", New: func() Object { return new(RateLimit) }},
 	{Kind: KindConcurrency, Block: "quota", Type: "concurrency", Path: "quotas/concurrency", New: func() Object { return new(Concurrency) }},
+	{Kind: KindLeaseCount, Block: "quota", Type: "lease-count", Path: "quotas/lease-count", New: func() Object { return new(LeaseCount) }},
 	{Kind: KindQuotaConfig, Block: "quota_config", Path: "quotas/config", Singleton: true, New: func() Object { return new(QuotaConfig) }},
+	{Kind: KindKey, New: func() Object { return new(Key) }},
+	{Kind: KindAdminToken, New: func() Object { return new(AdminToken) }},
 }
 
 // Kinds lists every kind. The caller must not change it.

@@ -19,6 +19,7 @@ type State struct {
 	// referrers maps a target's key followed by a referrer's to the referrer.
 	holders   *iradix.Tree[Ref]
 	referrers *iradix.Tree[Ref]
+	leases    leaseIndex
 }
 
 // Record is an object as a State holds it.
@@ -39,6 +40,7 @@ func NewState() *State {
 		files:     iradix.New[fileMark](),
 		holders:   iradix.New[Ref](),
 		referrers: iradix.New[Ref](),
+		leases:    newLeaseIndex(),
 	}
 	for _, info := range kinds {
 		s.tables[info.Kind] = iradix.New[*Record]()
@@ -124,6 +126,7 @@ func claimsOf(record *Record) []claim {
 
 // unindex and index change s, which must not be shared yet.
 func (s *State) unindex(ref Ref, record *Record) {
+	s.leases.update(record, -1)
 	for _, c := range claimsOf(record) {
 		s.holders, _, _ = s.holders.Delete([]byte(c.key))
 	}
@@ -133,6 +136,7 @@ func (s *State) unindex(ref Ref, record *Record) {
 }
 
 func (s *State) index(ref Ref, record *Record) *Error {
+	s.leases.update(record, 1)
 	for _, c := range claimsOf(record) {
 		if holder, held := s.holders.Get([]byte(c.key)); held && holder != ref {
 			return rejected(ref, []string{c.field}, c.conflict, holder.Name)

@@ -38,7 +38,9 @@ func Compile(state *State, previous *View) *View {
 		all = append(all, definition)
 	}
 	for record, q := range state.quotas() {
-		add(record, q)
+		if q.Kind() != KindLeaseCount {
+			add(record, q)
+		}
 	}
 	for record := range state.Records(KindUser) {
 		if q := record.Object.(*User).concurrency(); q != nil {

@@ -1,0 +1,123 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// AdminPolicy is what the holder of an admin token may do.
+type AdminPolicy string
+
+// The policies. Each includes ReadOnly, and Root includes all.
+const (
+	Root       AdminPolicy = "root"
+	QuotaAdmin AdminPolicy = "quota-admin"
+	KeyAdmin   AdminPolicy = "key-admin"
+	ReadOnly   AdminPolicy = "read-only"
+)
+
+// Choices implements schema.Enum.
+func (AdminPolicy) Choices() []string {
+	return []string{string(Root), string(QuotaAdmin), string(KeyAdmin), string(ReadOnly)}
+}
+
+// Includes reports whether p allows all that other does.
+func (p AdminPolicy) Includes(other AdminPolicy) bool {
+	return p != "" && (p == Root || p == other || other == ReadOnly)
+}
+
+// AdminToken is a credential for the admin API. Its name is its accessor,
+// which identifies it and opens nothing.
+type AdminToken struct {
+	Accessor    string      `json:"accessor"`
+	Hash        Token       `json:"hash" authd:"internal"`
+	Policy      AdminPolicy `json:"policy"`
+	DisplayName string      `json:"display_name,omitzero"`
+	// Parent is the accessor of the token that made this one, or empty for a node's root token.
+	Parent string            `json:"parent,omitzero"`
+	Meta   map[string]string `json:"meta,omitzero"`
+	Lease
+}
+
+const (
+	// maxDescendants keeps the least of tokens from filling the cluster with children.
+	maxDescendants = 250
+	maxMetaEntries = 16
+)
+
+// Kind implements Object.
+func (*AdminToken) Kind() Kind { return KindAdminToken }
+
+// ObjectName implements Object.
+func (a *AdminToken) ObjectName() string { return a.Accessor }
+
+// Validate implements Object.
+func (a *AdminToken) Validate() error {
+	if len(a.Meta) > maxMetaEntries {
+		return schema.Errorf("meta", "cannot hold more than %d entries", maxMetaEntries)
+	}
+	for name, value := range a.Meta {
+		if err := cmp.Or(validateText(name, maxNameSize), validateText(value, maxNameSize)); err != nil {
+			return schema.Within("meta", err)
+		}
+	}
+	return schema.Within("display_name", validateText(a.DisplayName, maxNameSize))
+}
+
+func (a *AdminToken) references() []reference {
+	if a.Parent == "" {
+		return nil
+	}
+	return []reference{{[]string{"parent"}, Ref{KindAdminToken, a.Parent}}}
+}
+
+func adminTokenClaim(hash Token) string { return "admin\x00" + string(hash) }
+
+func (a *AdminToken) claims() []claim {
+	return []claim{{"id", adminTokenClaim(a.Hash), "this token already exists, with the accessor %q"}}
+}
+
+// AdminTokenFor returns the token that has this hash and is live at now, or nil.
+func (s *State) AdminTokenFor(hash Token, now time.Time) *AdminToken {
+	ref, _ := s.holders.Get([]byte(adminTokenClaim(hash)))
+	if token := Get[*AdminToken](s, ref.Name); token != nil && token.LiveAt(now) {
+		return token
+	}
+	return nil
+}
+
+// Descends reports whether token is the one with the accessor ancestor, or comes from it.
+func (s *State) Descends(token *AdminToken, ancestor string) bool {
+	for token != nil && token.Accessor != ancestor {
+		token = Get[*AdminToken](s, token.Parent)
+	}
+	return token != nil
+}
+
+// admit implements leased.
+func (a *AdminToken) admit(s *State, now time.Time) *Error {
+	parent := Get[*AdminToken](s, a.Parent)
+	switch {
+	case parent == nil:
+		return nil
+	case !parent.Policy.Includes(a.Policy) || a.ExpiresAt.After(parent.ExpiresAt.Time) || !parent.LiveAt(now):
+		return rejected(RefOf(a), nil, "a token cannot outrank or outlive its parent")
+	}
+	for parent.Parent != "" {
+		parent = Get[*AdminToken](s, parent.Parent)
+	}
+	if s.countDescendants(RefOf(parent)) > maxDescendants {
+		return &Error{Code: Exhausted, Message: fmt.Sprintf("an admin token can have at most %d descendants; revoke some, or let them expire", maxDescendants)}
+	}
+	return nil
+}
+
+func (s *State) countDescendants(ref Ref) (count int) {
+	for child := range s.leasesOf(ref) {
+		count += 1 + s.countDescendants(child)
+	}
+	return count
+}

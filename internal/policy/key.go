@@ -1,0 +1,58 @@
+package policy
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Key is a credential issued to a user for a while. Its name is its lease id.
+type Key struct {
+	LeaseID string `json:"lease_id"`
+	User    string `json:"user"`
+	Hash    Token  `json:"hash" authd:"internal"`
+	// TTL is what the key was issued for, and what a renewal adds unless told otherwise.
+	TTL schema.Duration `json:"ttl"`
+	Lease
+}
+
+// Kind implements Object.
+func (*Key) Kind() Kind { return KindKey }
+
+// ObjectName implements Object.
+func (k *Key) ObjectName() string { return k.LeaseID }
+
+// Validate implements Object.
+func (k *Key) Validate() error { return schema.Within("user", ValidateName(k.User)) }
+
+func (k *Key) references() []reference {
+	return []reference{{[]string{"user"}, Ref{KindUser, k.User}}}
+}
+
+func (k *Key) claims() []claim { return tokenClaims("key", []Token{k.Hash}) }
+
+// KeyFor returns the issued key that has this SHA-256 and is live at now, and
+// its user. Both are nil if there is none.
+func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
+	const prefix = "token\x00"
+	var room [len(prefix) + 2*sha256.Size]byte
+	ref, _ := s.holders.Get(hex.AppendEncode(append(room[:0], prefix...), sum[:]))
+	if ref.Kind == KindKey {
+		if key := Get[*Key](s, ref.Name); key.LiveAt(now) {
+			return key, Get[*User](s, key.User)
+		}
+	}
+	return nil, nil
+}
+
+// admit implements leased.
+func (k *Key) admit(s *State, now time.Time) *Error {
+	for _, charge := range s.leaseQuotas().Resolve(leaseRequest(Get[*User](s, k.User)), nil) {
+		if q := charge.Quota; s.LeaseCounts(now)[q.Name] > q.Max {
+			return &Error{Code: Exhausted, Ref: Ref{KindLeaseCount, q.Name}, Message: "lease count quota exceeded"}
+		}
+	}
+	return nil
+}

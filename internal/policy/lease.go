@@ -1,0 +1,126 @@
+package policy
+
+import (
+	"encoding/binary"
+	"iter"
+	"time"
+
+	iradix "github.com/hashicorp/go-immutable-radix/v2"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Lease is the lifetime of a key or an admin token.
+type Lease struct {
+	IssuedAt  schema.Time `json:"issued_at"`
+	RenewedAt schema.Time `json:"renewed_at,omitzero"`
+	ExpiresAt schema.Time `json:"expires_at"`
+}
+
+// LiveAt reports whether the lease has yet to expire.
+func (l *Lease) LiveAt(now time.Time) bool { return now.Before(l.ExpiresAt.Time) }
+
+func (l *Lease) lease() *Lease { return l }
+
+// leased is an Object that expires, and that goes with the object it refers to.
+type leased interface {
+	Object
+	lease() *Lease
+	// admit judges a new lease, in a state that already holds it.
+	admit(s *State, now time.Time) *Error
+}
+
+// leaseIndex spares a write from looking at every lease.
+type leaseIndex struct {
+	// byExpiry has the soonest first.
+	byExpiry *iradix.Tree[leased]
+	// keysByUser counts the stored keys, expired or not, of each user who has any.
+	keysByUser *iradix.Tree[int]
+}
+
+func newLeaseIndex() leaseIndex { return leaseIndex{iradix.New[leased](), iradix.New[int]()} }
+
+// update adds the lease that record may hold if delta is 1, and removes it if delta is -1.
+func (x *leaseIndex) update(record *Record, delta int) {
+	if record == nil {
+		return
+	}
+	object, ok := record.Object.(leased)
+	if !ok {
+		return
+	}
+	place := append(binary.BigEndian.AppendUint64(nil, uint64(object.lease().ExpiresAt.UnixNano())), RefOf(object).key()...)
+	if delta > 0 {
+		x.byExpiry, _, _ = x.byExpiry.Insert(place, object)
+	} else {
+		x.byExpiry, _, _ = x.byExpiry.Delete(place)
+	}
+	if key, ok := object.(*Key); ok {
+		user := []byte(key.User)
+		if count, _ := x.keysByUser.Get(user); count+delta > 0 {
+			x.keysByUser, _, _ = x.keysByUser.Insert(user, count+delta)
+		} else {
+			x.keysByUser, _, _ = x.keysByUser.Delete(user)
+		}
+	}
+}
+
+func (s *State) expired(now time.Time) iter.Seq[leased] {
+	return func(yield func(leased) bool) {
+		s.leases.byExpiry.Root().Walk(func(_ []byte, object leased) bool {
+			return object.lease().LiveAt(now) || !yield(object)
+		})
+	}
+}
+
+// HasExpired reports whether a Command made at now would sweep a lease away.
+func (s *State) HasExpired(now time.Time) bool {
+	_, soonest, found := s.leases.byExpiry.Root().Minimum()
+	return found && !soonest.lease().LiveAt(now)
+}
+
+// leasesOf yields the keys of a user, or the children of an admin token.
+func (s *State) leasesOf(owner Ref) iter.Seq[Ref] {
+	return func(yield func(Ref) bool) {
+		s.referrers.Root().WalkPrefix(owner.key(), func(_ []byte, ref Ref) bool {
+			return (ref.Kind == KindKey || ref.Kind == KindAdminToken) && !yield(ref)
+		})
+	}
+}
+
+// endLeases deletes the leases that have expired by now, and those whose owner
+// the command deleted. Whatever no longer holds a place in a count is thus gone
+// for good, and a late renewal cannot bring it back.
+func (t *transaction) endLeases(now time.Time) {
+	end := func(ref Ref) {
+		if !t.written[ref] {
+			_ = t.change(Delete(ref)) // an unconditional first delete cannot fail
+		}
+	}
+	for object := range t.before.expired(now) {
+		end(RefOf(object))
+	}
+	// The list grows as it is walked, down to the last descendant.
+	for i := 0; i < len(t.result.Changed); i++ {
+		if owner := t.result.Changed[i]; t.state.Record(owner) == nil {
+			for ref := range t.before.leasesOf(owner) {
+				end(ref)
+			}
+		}
+	}
+}
+
+// admitLeases judges the new leases of a finished state.
+func (t *transaction) admitLeases(now time.Time) *Error {
+	for _, ref := range t.result.Changed {
+		if t.before.Record(ref) != nil {
+			continue
+		}
+		if object, ok := t.state.Record(ref).Object.(leased); ok {
+			if err := object.admit(t.state, now); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,80 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// LeaseCount is a quota on how many issued keys may be live at once. The state
+// machine enforces it, so it is no part of a View's quotas.
+type LeaseCount struct {
+	Scope
+	MaxLeases uint32 `json:"max_leases" authd:"required"`
+}
+
+// Kind implements Object.
+func (*LeaseCount) Kind() Kind { return KindLeaseCount }
+
+// Validate implements Object.
+func (q *LeaseCount) Validate() error {
+	switch {
+	case q.MaxLeases == 0:
+		return schema.Errorf("max_leases", "must be at least 1")
+	case len(q.Methods) > 0:
+		return schema.Errorf("methods", "has no meaning for leases")
+	}
+	return q.validate()
+}
+
+func (*LeaseCount) grouping() GroupBy { return "none" }
+
+func (q *LeaseCount) claims() []claim { return q.selectorClaim(KindLeaseCount) }
+
+func (q *LeaseCount) presented() Object {
+	return &LeaseCount{Scope: q.Scope.presented(), MaxLeases: q.MaxLeases}
+}
+
+func (q *LeaseCount) define(d *quota.Definition) {
+	d.Measure, d.GroupBy, d.Max = quota.Leases, quota.ByNothing, int(q.MaxLeases)
+}
+
+func (s *State) leaseQuotas() *quota.Set {
+	var all []*quota.Definition
+	for record := range s.Records(KindLeaseCount) {
+		all = append(all, s.define(record, record.Object.(quotaObject)))
+	}
+	return quota.NewSet(all, quota.Exemptions{})
+}
+
+// leaseRequest lets the usual precedence pick the quota that a user's keys count against.
+func leaseRequest(user *User) *quota.Request {
+	return &quota.Request{Namespace: user.Namespace, Entity: user.Name, Roles: user.Roles}
+}
+
+// LeaseCounts returns, by name, how many keys are live at now under each lease-count quota.
+func (s *State) LeaseCounts(now time.Time) map[string]int {
+	counts := map[string]int{}
+	for q := range All[*LeaseCount](s) {
+		counts[q.Name] = 0
+	}
+	quotas := s.leaseQuotas()
+	var charges []quota.Charge
+	add := func(user string, keys int) {
+		charges = quotas.Resolve(leaseRequest(Get[*User](s, user)), charges[:0])
+		for _, charge := range charges {
+			counts[charge.Quota.Name] += keys
+		}
+	}
+	s.leases.keysByUser.Root().Walk(func(user []byte, keys int) bool {
+		add(string(user), keys)
+		return false
+	})
+	for object := range s.expired(now) {
+		if key, ok := object.(*Key); ok {
+			add(key.User, -1)
+		}
+	}
+	return counts
+}
