@@ -1,0 +1,54 @@
+package api
+
+import (
+	"crypto/subtle"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// caller is who makes a call. Its policy is empty for a stranger.
+type caller struct {
+	policy policy.AdminPolicy
+	// token is nil for the node's root token.
+	token *policy.AdminToken
+}
+
+// credential returns the token that a request carries, or "".
+func credential(r *http.Request) string {
+	if token := r.Header.Get("X-Vault-Token"); token != "" {
+		return token
+	}
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return strings.TrimSpace(token)
+	}
+	return ""
+}
+
+func (c *call) identify() (err error) {
+	if c.caller, err = c.holderOf(credential(c.request)); err == nil && c.caller.policy == "" {
+		return errDenied
+	}
+	return err
+}
+
+// holderOf returns whose token this is. Only one that looks issued is worth a trip to the leader.
+func (c *call) holderOf(token string) (caller, error) {
+	hash := policy.HashToken(token)
+	if token != "" && subtle.ConstantTimeCompare([]byte(hash), []byte(*c.server.rootToken.Load())) == 1 {
+		return caller{policy: policy.Root}, nil
+	}
+	if !strings.HasPrefix(token, adminTokenPrefix) {
+		return caller{}, nil
+	}
+	state, err := c.state()
+	if err != nil {
+		return caller{}, err
+	}
+	if issued := state.AdminTokenFor(hash, time.Now()); issued != nil {
+		return caller{issued.Policy, issued}, nil
+	}
+	return caller{}, nil
+}

@@ -1,0 +1,228 @@
+package api
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"math"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const (
+	// The prefixes let a secret scanner, and a person, tell what was leaked.
+	keyPrefix        = "authd_key_"
+	adminTokenPrefix = "authd_admin_"
+	// defaultTTL is Vault's.
+	defaultTTL = 32 * 24 * time.Hour
+)
+
+func keyRoutes() []route {
+	lease := func(path, summary string, least policy.AdminPolicy, handle handler) route {
+		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: least, handle: handle, namespaced: true, body: bodyOf[leaseRequest]()}
+	}
+	return []route{
+		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, handle: createKey, namespaced: true, body: bodyOf[keyRequest]()},
+		{method: methodList, path: sys + "keys", summary: "List the leases of the live keys", policy: policy.ReadOnly, handle: listKeys, query: []string{"user"}},
+		lease("lookup", "Read a key's lease", policy.ReadOnly, lookUpLease),
+		lease("renew", "Move a key's expiry", policy.KeyAdmin, renewLease),
+		lease("revoke", "Revoke a key", policy.KeyAdmin, revokeLease),
+		lease("revoke/{lease_id...}", "Revoke a key", policy.KeyAdmin, revokeLease),
+	}
+}
+
+// newSecret returns 256 random bits after prefix.
+func newSecret(prefix string) string { return prefix + newID() + newID() }
+
+func newID() string { return strings.ToLower(rand.Text()) }
+
+func newLease(now time.Time, ttl time.Duration) policy.Lease {
+	return policy.Lease{IssuedAt: instant(now), ExpiresAt: instant(now.Add(ttl))}
+}
+
+func instant(t time.Time) schema.Time { return schema.Time{Time: t.UTC()} }
+
+// secondsLeft rounds up, so that a live lease never reads as 0, which Vault's clients take for "for ever".
+func secondsLeft(lease policy.Lease, now time.Time) int64 {
+	return int64(math.Ceil(lease.ExpiresAt.Sub(now).Seconds()))
+}
+
+// LeaseInfo describes an issued key without giving it away.
+type LeaseInfo struct {
+	ID          string     `json:"id"`
+	User        string     `json:"user"`
+	IssueTime   time.Time  `json:"issue_time"`
+	ExpireTime  time.Time  `json:"expire_time"`
+	LastRenewal *time.Time `json:"last_renewal"`
+	Renewable   bool       `json:"renewable"`
+	TTL         int64      `json:"ttl"`
+}
+
+func describeKey(key *policy.Key, now time.Time) LeaseInfo {
+	info := LeaseInfo{key.LeaseID, key.User, key.IssuedAt.Time, key.ExpiresAt.Time, nil, true, secondsLeft(key.Lease, now)}
+	if !key.RenewedAt.IsZero() {
+		info.LastRenewal = &key.RenewedAt.Time
+	}
+	return info
+}
+
+type grantedKey struct {
+	Key        string    `json:"key,omitempty"`
+	LeaseID    string    `json:"lease_id"`
+	User       string    `json:"user"`
+	ExpireTime time.Time `json:"expire_time"`
+	TTL        int64     `json:"ttl"`
+}
+
+func grant(c *call, key *policy.Key, secret string, now time.Time) (*reply, error) {
+	ttl := secondsLeft(key.Lease, now)
+	granted := grantedKey{secret, key.LeaseID, key.User, key.ExpiresAt.Time, ttl}
+	return envelope[grantedKey]{LeaseID: key.LeaseID, Renewable: true, LeaseDuration: ttl, Data: granted}.reply(c)
+}
+
+type keyRequest struct {
+	User string          `json:"user" authd:"required"`
+	TTL  schema.Duration `json:"ttl"`
+}
+
+func createKey(c *call) (*reply, error) {
+	in, err := input[keyRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	secret, ttl := newSecret(keyPrefix), in.TTL.Or(defaultTTL)
+	key := &policy.Key{LeaseID: "keys/" + in.User + "/" + newID(), User: in.User, Hash: policy.HashToken(secret), TTL: schema.Duration(ttl)}
+	_, err = c.write(func(state *policy.State) (policy.Command, error) {
+		if !c.seesUser(state, in.User) {
+			return policy.Command{}, invalidf("user: %.80q does not exist", in.User)
+		}
+		now := time.Now()
+		key.Lease = newLease(now, ttl)
+		return policy.Command{Changes: []policy.Change{policy.Put(key).IfUnchanged(nil)}, Now: now}, nil
+	})
+	var rejection *policy.Error
+	if errors.As(err, &rejection) && rejection.Code == policy.Exhausted {
+		return nil, failf(http.StatusTooManyRequests, "request path %q: %s", "sys/keys", rejection.Message)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return grant(c, key, secret, key.IssuedAt.Time)
+}
+
+func (c *call) seesUser(state *policy.State, name string) bool {
+	user := policy.Get[*policy.User](state, name)
+	return user != nil && policy.Within(user.Namespace, c.namespace)
+}
+
+func listKeys(c *call) (*reply, error) {
+	in, err := query[struct {
+		User string `json:"user"`
+	}](c)
+	if err != nil {
+		return nil, err
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	var list listing[LeaseInfo]
+	now := time.Now()
+	for key := range policy.All[*policy.Key](state) {
+		if (in.User == "" || in.User == key.User) && key.LiveAt(now) && c.seesUser(state, key.User) {
+			list.add(key.LeaseID, describeKey(key, now))
+		}
+	}
+	return list.reply(c)
+}
+
+type leaseRequest struct {
+	LeaseID string `json:"lease_id"`
+	// Increment, or TTL, is how long from now a renewed key lasts.
+	Increment schema.Duration `json:"increment"`
+	TTL       schema.Duration `json:"ttl"`
+	// Sync is sent by Vault's clients. A revocation always is.
+	Sync bool `json:"sync"`
+}
+
+func (c *call) leaseRequest() (leaseRequest, error) {
+	in, err := input[leaseRequest](c)
+	if in.LeaseID = cmp.Or(c.params["lease_id"], in.LeaseID); err != nil {
+		return in, err
+	}
+	switch {
+	case in.LeaseID == "":
+		return in, invalidf("lease_id: this field is required")
+	case strings.HasPrefix(in.LeaseID, keyPrefix):
+		// Revoking would seem to succeed, and leave the key alive.
+		return in, invalidf("lease_id: this is the key itself; give the id of its lease")
+	}
+	return in, nil
+}
+
+var errNoLease = invalidf("invalid lease: it does not exist, has expired or was revoked")
+
+// findKey returns a key that the call may see, even if it has expired.
+func (c *call) findKey(state *policy.State, leaseID string) (*policy.Key, *policy.Record) {
+	record := state.Record(policy.Ref{Kind: policy.KindKey, Name: leaseID})
+	if record == nil || !c.seesUser(state, record.Object.(*policy.Key).User) {
+		return nil, nil
+	}
+	return record.Object.(*policy.Key), record
+}
+
+func lookUpLease(c *call) (*reply, error) {
+	in, err := c.leaseRequest()
+	if err != nil {
+		return nil, err
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	now := time.Now()
+	key, _ := c.findKey(state, in.LeaseID)
+	if key == nil || !key.LiveAt(now) {
+		return nil, errNoLease
+	}
+	return data(c, describeKey(key, now))
+}
+
+func renewLease(c *call) (*reply, error) {
+	in, err := c.leaseRequest()
+	if err != nil {
+		return nil, err
+	}
+	var renewed policy.Key
+	_, err = c.write(func(state *policy.State) (policy.Command, error) {
+		now := time.Now()
+		key, record := c.findKey(state, in.LeaseID)
+		if key == nil || !key.LiveAt(now) {
+			return policy.Command{}, errNoLease
+		}
+		renewed = *key
+		renewed.RenewedAt, renewed.ExpiresAt = instant(now), instant(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
+		return policy.Command{Changes: []policy.Change{policy.Put(&renewed).IfUnchanged(record)}, Now: now}, nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return grant(c, &renewed, "", renewed.RenewedAt.Time)
+}
+
+func revokeLease(c *call) (*reply, error) {
+	in, err := c.leaseRequest()
+	if err != nil {
+		return nil, err
+	}
+	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		if key, _ := c.findKey(state, in.LeaseID); key != nil {
+			return []policy.Change{policy.Delete(policy.RefOf(key))}, nil
+		}
+		return nil, nil
+	})
+}

@@ -1,0 +1,122 @@
+package api
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const namespaceHeader = "X-Vault-Namespace"
+
+// splitNamespace returns a request's path without any namespace after /v1/, and
+// that namespace below the header's.
+func splitNamespace(r *http.Request) (path, namespace string) {
+	path, namespace = r.URL.Path, strings.Trim(r.Header.Get(namespaceHeader), "/")
+	if namespace == "root" {
+		namespace = ""
+	}
+	rest, versioned := strings.CutPrefix(path, "/v1/")
+	for at := 0; versioned && at < len(rest); at++ {
+		if (at == 0 || rest[at-1] == '/') && (strings.HasPrefix(rest[at:], "sys/") || strings.HasPrefix(rest[at:], "auth/token/")) {
+			return "/v1/" + rest[at:], below(namespace, rest[:at])
+		}
+	}
+	return path, namespace
+}
+
+// below returns the whole name of the namespace that is called name inside parent.
+func below(parent, name string) string {
+	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
+}
+
+func (c *call) enterNamespace() error {
+	if c.namespace == "" {
+		return nil
+	}
+	state, err := c.state()
+	switch {
+	case err != nil:
+		return err
+	case policy.Get[*policy.Namespace](state, c.namespace) == nil:
+		return failf(http.StatusNotFound, "namespace not found")
+	case !c.route.namespaced && !c.isRead():
+		return invalidf("operation only available in root namespace")
+	}
+	c.writer.Header().Set(namespaceHeader, c.namespace)
+	return nil
+}
+
+// placeField returns the field that puts an object of this kind in a namespace, or "".
+func placeField(info policy.KindInfo) string {
+	switch {
+	case info.Kind == policy.KindNamespace:
+		return "name"
+	case info.Block == "quota":
+		return "path"
+	case slices.ContainsFunc(schema.Specs(structOf(info)), func(s schema.Spec) bool { return s.Name == "namespace" }):
+		return "namespace"
+	default:
+		return ""
+	}
+}
+
+func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
+
+// sees reports whether object lies in the call's namespace or below, or in none at all.
+func (c *call) sees(object policy.Object) bool {
+	if c.namespace == "" {
+		return true
+	}
+	field := placeField(object.Kind().Info())
+	place, _ := schema.Encode(object, schema.ForFile).Get(field)
+	return field == "" || policy.Within(place.Text, c.namespace)
+}
+
+// place moves a written object into the call's namespace. Reads spell a place
+// from the root, so one that is spelled so already is taken as it is.
+func (c *call) place(info policy.KindInfo, value schema.Value) schema.Value {
+	field := placeField(info)
+	given, _ := value.Get(field)
+	text := strings.TrimLeft(given.Text, "/")
+	if c.namespace == "" || policy.Within(text, c.namespace) || given.Kind == schema.List || given.Kind == schema.Record {
+		return value
+	}
+	return value.With(field, schema.String(c.namespace+"/"+text))
+}
+
+// presentNamespace adds the fields that Vault's clients expect.
+func presentNamespace(record *policy.Record) schema.Value {
+	const idSize = 6
+	name := record.Object.ObjectName()
+	sum := sha256.Sum256(fmt.Appendf(nil, "%d %s", record.Born, name))
+	return policy.Present(record.Object).
+		With("id", schema.String(hex.EncodeToString(sum[:idSize]))).
+		With("path", schema.String(name+"/"))
+}
+
+func listNamespaces(c *call) (*reply, error) {
+	recursive, err := c.flag("recursive")
+	if err != nil {
+		return nil, err
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	var list listing[schema.Value]
+	for record := range state.Records(policy.KindNamespace) {
+		name := record.Object.ObjectName()
+		relative := strings.TrimPrefix(strings.TrimPrefix(name, c.namespace), "/")
+		if policy.Within(name, c.namespace) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
+			list.add(relative+"/", presentNamespace(record))
+		}
+	}
+	return list.reply(c)
+}

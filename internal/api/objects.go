@@ -1,0 +1,280 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const sys = "/v1/sys/"
+
+// collection is the kinds that share one path, and so their names.
+type collection []policy.KindInfo
+
+func collections() []collection {
+	var all []collection
+	for _, info := range policy.Kinds() {
+		if i := slices.IndexFunc(all, func(k collection) bool { return k[0].Path == info.Path }); i >= 0 {
+			all[i] = append(all[i], info)
+		} else if info.Path != "" {
+			all = append(all, collection{info})
+		}
+	}
+	return all
+}
+
+func objectRoutes() []route {
+	var all []route
+	for _, k := range collections() {
+		all = append(all, k.routes()...)
+	}
+	return all
+}
+
+func (k collection) routes() []route {
+	info := k[0]
+	noun := k.noun()
+	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, handle: k.read}
+	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, handle: k.list}
+	switch {
+	case info.Kind == policy.KindNamespace:
+		read.path += "/{name...}"
+		list.handle, list.query = listNamespaces, []string{"recursive"}
+	case !info.Singleton:
+		read.path += "/{name}"
+	}
+	change := func(method, verb string, handle handler) route {
+		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: policy.Root, handle: handle, namespaced: placeField(info) != ""}
+		if strings.HasPrefix(info.Path, "quotas/") {
+			r.policy = policy.QuotaAdmin
+		}
+		for _, kind := range k {
+			if method != http.MethodDelete {
+				r.body = append(r.body, structOf(kind))
+			}
+		}
+		return r
+	}
+	if info.Singleton {
+		read.summary = "Read the " + noun
+		return []route{read, change(http.MethodPut, "Change the given fields of the", k.patch), change(http.MethodPatch, "Change the given fields of the", k.patch)}
+	}
+	return []route{
+		list, read,
+		change(http.MethodPut, "Create or replace one", k.put),
+		change(http.MethodPatch, "Change the given fields of one", k.patch),
+		change(http.MethodDelete, "Delete one", k.delete),
+	}
+}
+
+func (k collection) noun() string {
+	if len(k) > 1 {
+		return strings.TrimSuffix(k[0].Path, "s")
+	}
+	return strings.TrimSpace(k[0].Type + " " + k[0].Block)
+}
+
+// name returns the whole name of the object that the call is about.
+func (k collection) name(c *call) string {
+	if k[0].Kind == policy.KindNamespace {
+		return below(c.namespace, c.params["name"])
+	}
+	return c.params["name"]
+}
+
+// find returns the object that the call is about, in whichever namespace, or nil.
+func (k collection) find(c *call, state *policy.State) *policy.Record {
+	for _, info := range k {
+		if record := state.Record(policy.Ref{Kind: info.Kind, Name: k.name(c)}); record != nil {
+			return record
+		}
+	}
+	return nil
+}
+
+// visible is find for a call that needs the object, inside its own namespace. A singleton always exists.
+func (k collection) visible(c *call, state *policy.State) (*policy.Record, error) {
+	switch record := k.find(c, state); {
+	case record == nil && k[0].Singleton:
+		return &policy.Record{Object: k[0].New()}, nil
+	case record == nil || !c.sees(record.Object):
+		return nil, errMissing
+	default:
+		return record, nil
+	}
+}
+
+func (k collection) read(c *call) (*reply, error) {
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	record, err := k.visible(c, state)
+	if err != nil {
+		return nil, err
+	}
+	return data(c, present(state, record))
+}
+
+// derivedFields are added by present, and ignored in a write so that a read can be written back.
+var derivedFields = map[policy.Kind][]string{
+	policy.KindNamespace:  {"id", "path"},
+	policy.KindLeaseCount: {"counter"},
+}
+
+func present(state *policy.State, record *policy.Record) schema.Value {
+	switch object := record.Object.(type) {
+	case *policy.Namespace:
+		return presentNamespace(record)
+	case *policy.LeaseCount:
+		count := state.LeaseCounts(time.Now())[object.Name]
+		return policy.Present(object).With("counter", schema.Value{Kind: schema.Number, Text: strconv.Itoa(count)})
+	default:
+		return policy.Present(object)
+	}
+}
+
+func (k collection) list(c *call) (*reply, error) {
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	var list listing[schema.Value]
+	for _, info := range k {
+		for record := range state.Records(info.Kind) {
+			switch name := record.Object.ObjectName(); {
+			case !c.sees(record.Object):
+			case len(k) > 1:
+				list.add(name, schema.Value{}.With("type", schema.String(info.Type)))
+			default:
+				list.Keys = append(list.Keys, name)
+			}
+		}
+	}
+	slices.Sort(list.Keys)
+	return list.reply(c)
+}
+
+func (k collection) put(c *call) (*reply, error) {
+	body, err := c.body(maxBodySize)
+	if err != nil {
+		return nil, err
+	}
+	return k.store(c, func(state *policy.State) ([]policy.Change, error) {
+		old := k.find(c, state)
+		if old != nil && !c.sees(old.Object) {
+			return nil, invalidf("%s exists outside the namespace %q, and all namespaces share their names", policy.RefOf(old.Object), c.namespace)
+		}
+		object, err := k.decode(c, state, old, body)
+		switch {
+		case err != nil:
+			return nil, err
+		case old != nil && old.Object.Kind() != object.Kind():
+			return []policy.Change{policy.Delete(policy.RefOf(old.Object)).IfUnchanged(old), policy.Put(object)}, nil
+		case c.namespace != "":
+			return []policy.Change{policy.Put(object).IfUnchanged(old)}, nil
+		default:
+			return []policy.Change{policy.Put(object)}, nil
+		}
+	})
+}
+
+func (k collection) patch(c *call) (*reply, error) {
+	patch, err := c.body(maxBodySize)
+	if err != nil {
+		return nil, err
+	}
+	return k.store(c, func(state *policy.State) ([]policy.Change, error) {
+		old, err := k.visible(c, state)
+		if err != nil {
+			return nil, err
+		}
+		stored := schema.Encode(old.Object, schema.ForFile)
+		// A password is stored as its hash, so that is what a patch of it replaces or removes.
+		if password, given := patch.Get("password"); given && password.Text != schema.Keep {
+			stored = stored.Without("password_hash")
+		}
+		object, err := collection{old.Object.Kind().Info()}.decode(c, state, old, stored.Merge(patch))
+		if err != nil {
+			return nil, err
+		}
+		return []policy.Change{policy.Put(object).IfUnchanged(old)}, nil
+	})
+}
+
+// store makes a change and answers 204, but for a namespace, which Vault sends back.
+func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
+	if _, err := c.change(plan); err != nil || k[0].Kind != policy.KindNamespace {
+		return nil, err
+	}
+	if record := k.find(c, c.server.config.Cluster.View().State); record != nil {
+		return data(c, presentNamespace(record))
+	}
+	return nil, nil
+}
+
+// decode makes the sealed object that body describes.
+func (k collection) decode(c *call, state *policy.State, old *policy.Record, body schema.Value) (policy.Object, error) {
+	info, err := k.kindOf(body, old)
+	if err != nil {
+		return nil, err
+	}
+	if info.Type != "" {
+		body = body.Without("type")
+	}
+	for _, field := range derivedFields[info.Kind] {
+		body = body.Without(field)
+	}
+	if !info.Singleton {
+		given, _ := body.Get("name")
+		if name := strings.TrimSuffix(given.Text, "/"); name != "" && name != k.name(c) && name != c.params["name"] {
+			return nil, invalidf("name: the body says %.80q but the path says %.80q, and an object cannot be renamed", given.Text, k.name(c))
+		}
+		body = body.With("name", schema.String(k.name(c)))
+	}
+	object, err := policy.Decode(info.Kind, c.place(info, body))
+	if err != nil {
+		return nil, invalid(err)
+	}
+	policy.NewSealer(state.Salt()).Seal(object)
+	return object, nil
+}
+
+// kindOf picks the kind by the body's type, or else as the only one or the stored one.
+func (k collection) kindOf(body schema.Value, old *policy.Record) (policy.KindInfo, error) {
+	var types []string
+	for _, info := range k {
+		types = append(types, info.Type)
+	}
+	given, _ := body.Get("type")
+	switch {
+	case k[0].Type == "" || given.Text == "" && len(k) == 1:
+		return k[0], nil
+	case given.Text == "" && old != nil:
+		return old.Object.Kind().Info(), nil
+	}
+	chosen, err := schema.Choose(given.Text, types)
+	if chosen == "" {
+		return k[0], invalid(cmp.Or(schema.Within("type", err), schema.Errorf("type", "give one of %s", strings.Join(types, ", "))))
+	}
+	return k[slices.Index(types, chosen)], nil
+}
+
+func (k collection) delete(c *call) (*reply, error) {
+	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		switch old := k.find(c, state); {
+		case old == nil || !c.sees(old.Object):
+			return nil, nil
+		case old.Object.Kind() == policy.KindNamespace:
+			return state.DeleteNamespace(k.name(c)), nil
+		default:
+			return []policy.Change{policy.Delete(policy.RefOf(old.Object)).IfUnchanged(old)}, nil
+		}
+	})
+}

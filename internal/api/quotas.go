@@ -1,0 +1,142 @@
+package api
+
+import (
+	"cmp"
+	"math"
+	"net/http"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/quota"
+)
+
+const (
+	defaultUsageKeys = 20
+	maxUsageKeys     = 1000
+)
+
+func quotaRoutes() []route {
+	var all []route
+	for _, k := range collections() {
+		if k[0].Block != "quota" {
+			continue
+		}
+		path := sys + k[0].Path + "/{name}/"
+		all = append(all, route{
+			method: http.MethodGet, path: path + "usage", summary: "Show what is spent of one " + k.noun(),
+			policy: policy.ReadOnly, handle: k.usage, query: []string{"key", "limit"},
+		}, route{
+			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
+			policy: policy.QuotaAdmin, handle: k.reset, namespaced: true, body: bodyOf[resetRequest](),
+		})
+	}
+	return all
+}
+
+// Usage is the data of a quota's usage route.
+type Usage struct {
+	Name string `json:"name"`
+	Type string `json:"type"`
+	// Tracked and Blocked count all of the quota's keys, not only those listed.
+	Tracked int        `json:"tracked_keys"`
+	Blocked int        `json:"blocked_keys"`
+	Keys    []KeyUsage `json:"keys"`
+}
+
+// KeyUsage is the state of one key. Durations are seconds.
+type KeyUsage struct {
+	Key        string  `json:"key"`
+	Limit      int64   `json:"limit"`
+	Remaining  int64   `json:"remaining"`
+	Reset      float64 `json:"reset"`
+	Blocked    bool    `json:"blocked"`
+	BlockedFor float64 `json:"blocked_for"`
+}
+
+// accounts returns the quota that the call is about. Its definition is nil for
+// a lease count, which the limiter does not keep.
+func (k collection) accounts(c *call) (policy.Object, *quota.Definition, error) {
+	view, err := c.view()
+	if err != nil {
+		return nil, nil, err
+	}
+	record, err := k.visible(c, view.State)
+	if err != nil {
+		return nil, nil, err
+	}
+	return record.Object, view.Definition(policy.RefOf(record.Object)), nil
+}
+
+// keysOf returns nil, for every key, only if none is named.
+func keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
+	switch {
+	case key == nil:
+		return nil, nil
+	case *key == "":
+		return nil, invalidf("key: cannot be empty; leave it out to mean every key")
+	default:
+		return d.ParseKey(*key), nil
+	}
+}
+
+func (k collection) usage(c *call) (*reply, error) {
+	in, err := query[struct {
+		Key   *string `json:"key"`
+		Limit uint32  `json:"limit"`
+	}](c)
+	if err != nil {
+		return nil, err
+	}
+	object, definition, err := k.accounts(c)
+	if err != nil {
+		return nil, err
+	}
+	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
+	if q, ok := object.(*policy.LeaseCount); ok {
+		most, live := int64(q.MaxLeases), int64(c.snapshot.State.LeaseCounts(time.Now())[q.Name])
+		answer.Tracked, answer.Keys = 1, []KeyUsage{{Key: quota.Key{}.String(), Limit: most, Remaining: most - live}}
+		return data(c, answer)
+	}
+	keys, err := keysOf(definition, in.Key)
+	if err != nil {
+		return nil, err
+	}
+	usage, err := c.server.config.Limiter.Usage(c.ctx, definition, keys, int(min(cmp.Or(in.Limit, defaultUsageKeys), maxUsageKeys)))
+	if err != nil {
+		return nil, err
+	}
+	if definition.Consistency == quota.Node {
+		c.warnings = append(c.warnings, "each node counts this quota by itself, and these are the counts of the node that answered")
+	}
+	answer.Tracked, answer.Blocked = usage.Tracked, usage.Blocked
+	for _, u := range usage.Keys {
+		answer.Keys = append(answer.Keys, KeyUsage{u.Key.String(), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
+	}
+	return data(c, answer)
+}
+
+// seconds rounds up to the millisecond.
+func seconds(d time.Duration) float64 { return math.Ceil(float64(d)/float64(time.Millisecond)) / 1000 }
+
+type resetRequest struct {
+	Key *string `json:"key"`
+}
+
+func (k collection) reset(c *call) (*reply, error) {
+	in, err := input[resetRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	_, definition, err := k.accounts(c)
+	if err != nil {
+		return nil, err
+	}
+	if definition == nil {
+		return nil, invalidf("a lease count is the number of live keys, so it cannot be reset; revoke some keys")
+	}
+	keys, err := keysOf(definition, in.Key)
+	if err != nil {
+		return nil, err
+	}
+	return nil, c.server.config.Limiter.Reset(c.ctx, definition, keys)
+}

@@ -1,0 +1,100 @@
+package api
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+const (
+	raftPath        = sys + "storage/raft/"
+	maxSnapshotSize = 2 << 30
+	snapshotTimeout = 15 * time.Minute
+)
+
+func raftRoutes() []route {
+	return []route{
+		{method: http.MethodPut, path: sys + "step-down", summary: "Make the leader hand over to another voter", policy: policy.Root, handle: stepDown},
+		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, handle: raftConfiguration, local: true},
+		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, handle: removePeer, body: bodyOf[peerRequest]()},
+		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, handle: saveSnapshot},
+		{method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, handle: restoreSnapshot},
+		{method: http.MethodPut, path: raftPath + "snapshot-force", summary: "Restore the snapshot in the body", policy: policy.Root, handle: restoreSnapshot},
+	}
+}
+
+func stepDown(c *call) (*reply, error) { return nil, c.server.config.Cluster.StepDown(c.ctx) }
+
+// RaftConfiguration is the data of sys/storage/raft/configuration.
+type RaftConfiguration struct {
+	Config struct {
+		Servers []RaftServer `json:"servers"`
+		Index   uint64       `json:"index"`
+	} `json:"config"`
+}
+
+// RaftServer is one member.
+type RaftServer struct {
+	NodeID          string `json:"node_id"`
+	Address         string `json:"address"`
+	Leader          bool   `json:"leader"`
+	ProtocolVersion string `json:"protocol_version"`
+	Voter           bool   `json:"voter"`
+	APIAddress      string `json:"api_address"`
+	Reachable       bool   `json:"reachable"`
+	Lag             uint64 `json:"lag"`
+}
+
+func raftConfiguration(c *call) (*reply, error) {
+	node := c.server.config.Cluster
+	peers, err := node.Peers(c.ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !node.Status().HasQuorum {
+		c.warnings = append(c.warnings, "no quorum: these are the members that this node last knew")
+	}
+	var answer RaftConfiguration
+	for _, p := range peers {
+		answer.Config.Servers = append(answer.Config.Servers, RaftServer{p.ID, p.Address, p.Leader, "3", p.Voter, p.APIAddress, p.Reachable, p.Lag})
+	}
+	return data(c, answer)
+}
+
+type peerRequest struct {
+	ServerID string `json:"server_id"`
+	// DROperationToken is sent, empty, by Vault's CLI.
+	DROperationToken string `json:"dr_operation_token"`
+}
+
+func removePeer(c *call) (*reply, error) {
+	in, err := input[peerRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	if in.ServerID == "" {
+		return nil, invalidf("no server id provided")
+	}
+	// As in Vault, removing a member twice is no error.
+	if err := c.server.config.Cluster.RemovePeer(c.ctx, in.ServerID); !errors.Is(err, cluster.ErrUnknownPeer) {
+		return nil, err
+	}
+	return nil, nil
+}
+
+// saveSnapshot sends its length first, so that a client can tell a cut-off download.
+func saveSnapshot(c *call) (*reply, error) {
+	var archive bytes.Buffer
+	if err := c.server.config.Cluster.SaveSnapshot(c.ctx, &archive); err != nil {
+		return nil, err
+	}
+	return &reply{status: http.StatusOK, contentType: "application/gzip", body: archive.Bytes()}, nil
+}
+
+func restoreSnapshot(c *call) (*reply, error) {
+	return nil, c.server.config.Cluster.RestoreSnapshot(c.ctx, c.upload(maxSnapshotSize, snapshotTimeout))
+}

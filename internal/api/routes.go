@@ -1,0 +1,111 @@
+package api
+
+import (
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+const (
+	// methodList also stands for GET with ?list=true.
+	methodList = "LIST"
+	// anyone is the policy of a route that needs no token.
+	anyone policy.AdminPolicy = "anyone"
+)
+
+// route is one row of the table of routes.
+type route struct {
+	// method is GET, LIST, PATCH, DELETE, or PUT, which also stands for POST.
+	method string
+	// path may hold "{name}" for one segment, and end in "{name...}" for several.
+	path    string
+	summary string
+	// policy is the least that may make the call.
+	policy policy.AdminPolicy
+	handle handler
+
+	// local routes work with no leader, so their tokens are checked against the node's own policy.
+	local bool
+	// namespaced routes may change something when called inside a namespace.
+	namespaced bool
+	// body lists the structs that the request may hold, and query its parameters, for the OpenAPI document.
+	body  []reflect.Type
+	query []string
+}
+
+// handler answers a call. A nil reply is a 204.
+type handler func(*call) (*reply, error)
+
+// routes is the table of routes. The first that matches wins.
+func routes() []route {
+	return slices.Concat(
+		systemRoutes(),
+		raftRoutes(),
+		quotaRoutes(),
+		objectRoutes(),
+		keyRoutes(),
+		tokenRoutes(),
+	)
+}
+
+func bodyOf[T any]() []reflect.Type { return []reflect.Type{reflect.TypeFor[T]()} }
+
+// match returns the values of the route's parameters if it covers path.
+func (r *route) match(path string) (params map[string]string, ok bool) {
+	params = map[string]string{}
+	rest := strings.Trim(path, "/")
+	for want := range strings.SplitSeq(strings.Trim(r.path, "/"), "/") {
+		var got string
+		if strings.HasSuffix(want, "...}") {
+			got, rest = rest, ""
+		} else {
+			got, rest, _ = strings.Cut(rest, "/")
+		}
+		if strings.HasPrefix(want, "{") && got != "" {
+			params[strings.Trim(want, "{.}")] = got
+		} else if got != want {
+			return nil, false
+		}
+	}
+	return params, rest == ""
+}
+
+func (c *call) findRoute() (err error) {
+	c.path, c.namespace = splitNamespace(c.request)
+	if c.method, err = c.effectiveMethod(); err != nil {
+		return err
+	}
+	var allowed []string
+	for i := range c.server.routes {
+		r := &c.server.routes[i]
+		if params, ok := r.match(c.path); ok && r.method == c.method {
+			c.route, c.params = r, params
+			return nil
+		} else if ok {
+			allowed = append(allowed, r.method)
+		}
+	}
+	if allowed == nil {
+		return failf(http.StatusNotFound, "unsupported path")
+	}
+	c.writer.Header().Set("Allow", strings.Join(allowed, ", "))
+	return failf(http.StatusMethodNotAllowed, "unsupported operation; this path takes %s", strings.Join(allowed, ", "))
+}
+
+func (c *call) effectiveMethod() (string, error) {
+	switch c.request.Method {
+	case http.MethodPost:
+		return http.MethodPut, nil
+	case http.MethodGet, http.MethodHead:
+		list, err := c.flag("list")
+		if list {
+			return methodList, nil
+		}
+		return http.MethodGet, err
+	default:
+		return c.request.Method, nil
+	}
+}

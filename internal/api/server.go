@@ -1,0 +1,119 @@
+// Package api serves the admin HTTP API, in Vault's wire format.
+package api
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// Config holds the parts of a node that the API works on.
+type Config struct {
+	Cluster   *cluster.Node
+	Limiter   *limiter.Limiter
+	RootToken string
+	// Ready reports whether the node can serve. By default it can once it has
+	// caught up and the cluster has its first policy.
+	Ready func() bool
+	// Reload reads the config files again.
+	Reload func(context.Context) error
+	Logger hclog.Logger
+}
+
+// Server is the handler of the admin port.
+type Server struct {
+	config    Config
+	routes    []route
+	rootToken atomic.Pointer[policy.Token]
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// New returns a Server, which sweeps expired leases until it is closed.
+func New(config Config) *Server {
+	if config.Logger == nil {
+		config.Logger = hclog.NewNullLogger()
+	}
+	if config.Ready == nil {
+		config.Ready = func() bool { return config.Cluster.Status().Ready && config.Cluster.View().State.Seeded() }
+	}
+	s := &Server{config: config, routes: routes()}
+	s.SetRootToken(config.RootToken)
+	running, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.workers.Go(func() { s.sweep(running) })
+	return s
+}
+
+// SetRootToken replaces the token that this node takes for root's.
+func (s *Server) SetRootToken(token string) { s.rootToken.Store(new(policy.HashToken(token))) }
+
+// Close ends the background work. It does not wait for calls in progress.
+func (s *Server) Close() {
+	s.stop()
+	s.workers.Wait()
+}
+
+// ServeHTTP is the one way in: every call passes here, and by the time it is
+// answered, c says who made it and what for.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	c := &call{server: s, request: r, writer: w, ctx: r.Context(), id: uuid.NewString()}
+	answer, err := c.dispatch()
+	if err != nil {
+		answer = c.refuse(err)
+	}
+	c.send(answer)
+}
+
+// dispatch fills in the call step by step, and runs its handler.
+func (c *call) dispatch() (*reply, error) {
+	routeErr := c.findRoute()
+	if routeErr == nil && c.route.policy == anyone {
+		return c.route.handle(c)
+	}
+	// A stranger is not told which routes exist.
+	if err := c.identify(); err != nil {
+		return nil, err
+	}
+	if routeErr != nil {
+		return nil, routeErr
+	}
+	if !c.caller.policy.Includes(c.route.policy) {
+		return nil, errDenied
+	}
+	if err := c.enterNamespace(); err != nil {
+		return nil, err
+	}
+	return c.route.handle(c)
+}
+
+// sweep has the leader delete the leases that have expired. No check waits for it.
+func (s *Server) sweep(running context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-running.Done():
+			return
+		case <-ticker.C:
+		}
+		node, now := s.config.Cluster, time.Now()
+		if !node.Status().IsLeader() || !node.View().State.HasExpired(now) {
+			continue
+		}
+		if _, err := node.Write(running, policy.Command{Now: now}); err != nil && !errors.Is(err, context.Canceled) {
+			s.config.Logger.Debug("could not sweep expired leases", "error", err)
+		}
+	}
+}

@@ -1,0 +1,149 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/version"
+)
+
+const (
+	// apiLevel is the Vault release whose quota fields authd has. Terraform sends fields by it.
+	apiLevel    = "1.20.0"
+	clusterName = "authd"
+
+	notReady = "this node is not serving: it is stopping, or has not caught up with a leader since it started"
+	noQuorum = "no quorum: this node proxies by its last policy, and refuses changes"
+	onShare  = "no ledger in reach: this node admits requests from its own share of each limit"
+)
+
+func systemRoutes() []route {
+	return []route{
+		{
+			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, handle: health,
+			query: []string{"standbyok", "activecode", "standbycode", "sealedcode", "uninitcode"},
+		},
+		{method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, handle: leader},
+		{method: http.MethodGet, path: sys + "seal-status", summary: "Report the API level and the release", policy: anyone, handle: sealStatus},
+		{method: http.MethodPut, path: sys + "reload", summary: "Read this node's config files again", policy: policy.Root, handle: reload, local: true},
+	}
+}
+
+// identity is what health and seal-status share. Sealed is Vault's word for a node that cannot serve.
+type identity struct {
+	Initialized  bool   `json:"initialized"`
+	Sealed       bool   `json:"sealed"`
+	Version      string `json:"version"`
+	AuthdVersion string `json:"authd_version"`
+	ClusterName  string `json:"cluster_name"`
+	ClusterID    string `json:"cluster_id"`
+}
+
+func (s *Server) identity() identity {
+	id := s.config.Cluster.Status().ClusterID
+	return identity{id != "", !s.config.Ready(), apiLevel, version.Number(), clusterName, id}
+}
+
+// Health is the answer of sys/health.
+type Health struct {
+	identity
+	Standby         bool   `json:"standby"`
+	PerformanceMode string `json:"replication_performance_mode"`
+	DisasterMode    string `json:"replication_dr_mode"`
+	ServerTime      int64  `json:"server_time_utc"`
+
+	NodeID    string   `json:"node_id"`
+	Role      string   `json:"role"`
+	LeaderID  string   `json:"leader_id"`
+	Term      uint64   `json:"term"`
+	HasQuorum bool     `json:"has_quorum"`
+	OnShare   bool     `json:"on_share"`
+	Warnings  []string `json:"warnings,omitempty"`
+}
+
+func (s *Server) health() Health {
+	status := s.config.Cluster.Status()
+	h := Health{
+		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: "disabled", DisasterMode: "disabled", ServerTime: time.Now().Unix(),
+		NodeID: status.NodeID, Role: status.Role, LeaderID: status.LeaderID, Term: status.Term,
+		HasQuorum: status.HasQuorum, OnShare: s.config.Limiter.Stats().OnShare,
+	}
+	if h.Sealed {
+		h.Warnings = []string{notReady}
+		return h
+	}
+	if !h.HasQuorum {
+		h.Warnings = append(h.Warnings, noQuorum)
+	}
+	if h.OnShare {
+		h.Warnings = append(h.Warnings, onShare)
+	}
+	return h
+}
+
+func health(c *call) (*reply, error) {
+	standbyOK, err := c.flag("standbyok")
+	if err != nil {
+		return nil, err
+	}
+	h := c.server.health()
+	parameter, usual := "activecode", http.StatusOK
+	switch {
+	case h.Sealed && !h.Initialized:
+		parameter, usual = "uninitcode", http.StatusServiceUnavailable
+	case h.Sealed:
+		parameter, usual = "sealedcode", http.StatusServiceUnavailable
+	case h.Standby && !standbyOK:
+		parameter = "standbycode"
+	}
+	status, err := strconv.Atoi(cmp.Or(c.request.URL.Query().Get(parameter), strconv.Itoa(usual)))
+	if err != nil || status < http.StatusOK || status > 999 {
+		return nil, invalidf("%s must be a status from 200 to 999", parameter)
+	}
+	return bare(status, h)
+}
+
+// Leader is the answer of sys/leader.
+type Leader struct {
+	HAEnabled      bool      `json:"ha_enabled"`
+	IsSelf         bool      `json:"is_self"`
+	ActiveTime     time.Time `json:"active_time"`
+	ID             string    `json:"leader_id"`
+	Address        string    `json:"leader_address"`
+	ClusterAddress string    `json:"leader_cluster_address"`
+	CommittedIndex uint64    `json:"raft_committed_index"`
+	AppliedIndex   uint64    `json:"raft_applied_index"`
+}
+
+func leader(c *call) (*reply, error) {
+	s := c.server.config.Cluster.Status()
+	return bare(http.StatusOK, Leader{true, s.IsLeader(), s.LeaderSince.UTC(), s.LeaderID, s.LeaderAPIAddress, s.LeaderAddress, s.CommitIndex, s.AppliedIndex})
+}
+
+func sealStatus(c *call) (*reply, error) {
+	return bare(http.StatusOK, struct {
+		Type string `json:"type"`
+		identity
+		Threshold    int    `json:"t"`
+		Shares       int    `json:"n"`
+		Progress     int    `json:"progress"`
+		Nonce        string `json:"nonce"`
+		Migration    bool   `json:"migration"`
+		RecoverySeal bool   `json:"recovery_seal"`
+		StorageType  string `json:"storage_type"`
+	}{Type: "none", identity: c.server.identity(), StorageType: "raft"})
+}
+
+func reload(c *call) (*reply, error) {
+	if c.server.config.Reload == nil {
+		return nil, invalidf("this node has no config files to read")
+	}
+	err := c.server.config.Reload(c.ctx)
+	if err != nil && statusOf(err) != http.StatusServiceUnavailable {
+		err = invalid(err)
+	}
+	return nil, err
+}

@@ -1,0 +1,218 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const tokenPath = "/v1/auth/token/"
+
+// tokenRoutes are open to every policy, since none lets a caller reach above or beside itself.
+func tokenRoutes() []route {
+	row := func(method, path, summary string, handle handler, body []reflect.Type) route {
+		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, handle: handle, namespaced: true, body: body}
+	}
+	return []route{
+		row(http.MethodPut, "create", "Make a child of the caller's token", createToken, bodyOf[tokenRequest]()),
+		row(http.MethodGet, "lookup-self", "Describe the caller's token", lookUpSelf, nil),
+		row(methodList, "accessors", "List the live admin tokens", listTokens, nil),
+		row(http.MethodPut, "revoke", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
+		row(http.MethodPut, "revoke-accessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
+		row(http.MethodPut, "revoke-self", "Revoke the caller's token and its descendants", revokeSelf, nil),
+	}
+}
+
+type tokenRequest struct {
+	Policy         policy.AdminPolicy `json:"policy"`
+	Policies       []string           `json:"policies"`
+	TTL            schema.Duration    `json:"ttl"`
+	ExplicitMaxTTL schema.Duration    `json:"explicit_max_ttl"`
+	DisplayName    string             `json:"display_name"`
+	Meta           map[string]string  `json:"meta"`
+
+	// Vault's clients send these, which change nothing here.
+	Renewable       bool   `json:"renewable"`
+	NoDefaultPolicy bool   `json:"no_default_policy"`
+	Type            string `json:"type"`
+	// They also send these, which must be empty.
+	NumUses     uint32          `json:"num_uses"`
+	Period      schema.Duration `json:"period"`
+	NoParent    bool            `json:"no_parent"`
+	EntityAlias string          `json:"entity_alias"`
+}
+
+// rank returns the one policy that is asked for, or else the parent's.
+func (in tokenRequest) rank(parent policy.AdminPolicy) (policy.AdminPolicy, error) {
+	rank := in.Policy
+	for _, name := range slices.DeleteFunc(in.Policies, func(name string) bool { return name == "default" }) {
+		chosen, err := schema.Choose(name, rank.Choices())
+		if err != nil {
+			return "", invalid(schema.Within("policies", err))
+		}
+		if rank != "" && string(rank) != chosen {
+			return "", invalidf("policies: a token has one policy")
+		}
+		rank = policy.AdminPolicy(chosen)
+	}
+	// Asking for Vault's "default" alone is asking for the least, never for the parent's.
+	if rank == "" && len(in.Policies) > 0 {
+		rank = policy.ReadOnly
+	}
+	if rank = cmp.Or(rank, parent); !parent.Includes(rank) {
+		return "", failf(http.StatusForbidden, "permission denied: a %s token cannot make a %s token", parent, rank)
+	}
+	return rank, nil
+}
+
+type tokenAuth struct {
+	ClientToken   string               `json:"client_token"`
+	Accessor      string               `json:"accessor"`
+	Policies      []policy.AdminPolicy `json:"policies"`
+	TokenPolicies []policy.AdminPolicy `json:"token_policies"`
+	Metadata      map[string]string    `json:"metadata"`
+	LeaseDuration int64                `json:"lease_duration"`
+	Renewable     bool                 `json:"renewable"`
+	TokenType     string               `json:"token_type"`
+}
+
+func createToken(c *call) (*reply, error) {
+	in, err := input[tokenRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	secret, now := newSecret(adminTokenPrefix), time.Now()
+	token, err := c.newToken(in, secret, now)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := c.write(func(*policy.State) (policy.Command, error) {
+		return policy.Command{Changes: []policy.Change{policy.Put(token).IfUnchanged(nil)}, Now: now}, nil
+	}); err != nil {
+		return nil, err
+	}
+	if c.namespace != "" {
+		c.warnings = append(c.warnings, "an admin token is valid in every namespace")
+	}
+	policies := []policy.AdminPolicy{token.Policy}
+	auth := tokenAuth{secret, token.Accessor, policies, policies, token.Meta, secondsLeft(token.Lease, now), false, "service"}
+	return envelope[*struct{}]{Auth: &auth}.reply(c)
+}
+
+func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.AdminToken, error) {
+	rank, err := in.rank(c.caller.policy)
+	if err != nil {
+		return nil, err
+	}
+	if in.NumUses != 0 || in.Period != 0 || in.NoParent || in.EntityAlias != "" {
+		return nil, invalidf("num_uses, period, no_parent and entity_alias are not supported: a token has a parent and a fixed ttl")
+	}
+	ttl := in.TTL.Or(in.ExplicitMaxTTL.Or(defaultTTL))
+	token := &policy.AdminToken{
+		Accessor: newID(), Hash: policy.HashToken(secret), Policy: rank, DisplayName: in.DisplayName, Meta: in.Meta,
+		Lease: newLease(now, min(ttl, in.ExplicitMaxTTL.Or(ttl))),
+	}
+	if parent := c.caller.token; parent != nil {
+		token.Parent = parent.Accessor
+		if token.ExpiresAt.After(parent.ExpiresAt.Time) {
+			token.ExpiresAt = parent.ExpiresAt
+			c.warnings = append(c.warnings, "the ttl was cut short, since a token cannot outlive its parent")
+		}
+	}
+	return token, invalid(token.Validate())
+}
+
+// TokenInfo describes an admin token without giving it away. A node's root token has no accessor and no expiry.
+type TokenInfo struct {
+	Accessor    string               `json:"accessor"`
+	Policies    []policy.AdminPolicy `json:"policies"`
+	DisplayName string               `json:"display_name"`
+	Meta        map[string]string    `json:"meta"`
+	Parent      string               `json:"parent_accessor"`
+	IssueTime   *time.Time           `json:"issue_time"`
+	ExpireTime  *time.Time           `json:"expire_time"`
+	TTL         int64                `json:"ttl"`
+	Renewable   bool                 `json:"renewable"`
+	Type        string               `json:"type"`
+}
+
+func describeToken(token *policy.AdminToken, now time.Time) TokenInfo {
+	if token == nil {
+		return TokenInfo{Policies: []policy.AdminPolicy{policy.Root}, DisplayName: "root", Type: "service"}
+	}
+	return TokenInfo{
+		Accessor: token.Accessor, Policies: []policy.AdminPolicy{token.Policy}, DisplayName: token.DisplayName, Meta: token.Meta, Parent: token.Parent,
+		IssueTime: &token.IssuedAt.Time, ExpireTime: &token.ExpiresAt.Time, TTL: secondsLeft(token.Lease, now), Type: "service",
+	}
+}
+
+func lookUpSelf(c *call) (*reply, error) { return data(c, describeToken(c.caller.token, time.Now())) }
+
+func listTokens(c *call) (*reply, error) {
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	var list listing[TokenInfo]
+	now := time.Now()
+	for token := range policy.All[*policy.AdminToken](state) {
+		if token.LiveAt(now) {
+			list.add(token.Accessor, describeToken(token, now))
+		}
+	}
+	return list.reply(c)
+}
+
+type revokeRequest struct {
+	Token    string `json:"token"`
+	Accessor string `json:"accessor"`
+}
+
+func revokeToken(c *call) (*reply, error) {
+	in, err := input[revokeRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	if (in.Token == "") == (in.Accessor == "") {
+		return nil, invalidf("give either token or accessor")
+	}
+	if in.Token != "" {
+		holder, err := c.holderOf(in.Token)
+		if err != nil {
+			return nil, err
+		}
+		return c.revoke(holder)
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	token := policy.Get[*policy.AdminToken](state, in.Accessor)
+	if token == nil {
+		return nil, invalidf("invalid accessor: its token does not exist, has expired or was revoked")
+	}
+	return c.revoke(caller{token.Policy, token})
+}
+
+func revokeSelf(c *call) (*reply, error) { return c.revoke(c.caller) }
+
+// revoke lets root end any issued token, and the other policies only their own and its descendants.
+func (c *call) revoke(holder caller) (*reply, error) {
+	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		switch {
+		case holder.policy == "":
+			return nil, nil
+		case c.caller.policy != policy.Root && !state.Descends(holder.token, c.caller.token.Accessor):
+			return nil, errDenied
+		case holder.token == nil:
+			return nil, invalidf("the root token is a node setting: change admin.root_token and reload")
+		default:
+			return []policy.Change{policy.Delete(policy.RefOf(holder.token))}, nil
+		}
+	})
+}
