@@ -55,6 +55,7 @@ const (
 	KindConcurrency Kind = "quota/concurrency"
 	KindLeaseCount  Kind = "quota/lease-count"
 	KindQuotaConfig Kind = "quota_config"
+	KindProxyConfig Kind = "proxy_config"
 	KindKey         Kind = "key"
 	KindAdminToken  Kind = "admin_token"
 )
@@ -82,6 +83,7 @@ var kinds = []KindInfo{
 	{Kind: KindConcurrency, Block: "quota", Type: "concurrency", Path: "quotas/concurrency", New: func() Object { return new(Concurrency) }},
 	{Kind: KindLeaseCount, Block: "quota", Type: "lease-count", Path: "quotas/lease-count", New: func() Object { return new(LeaseCount) }},
 	{Kind: KindQuotaConfig, Block: "quota_config", Path: "quotas/config", Singleton: true, New: func() Object { return new(QuotaConfig) }},
+	{Kind: KindProxyConfig, Block: "proxy_config", Path: "proxy/config", Singleton: true, New: func() Object { return new(ProxyConfig) }},
 	{Kind: KindKey, New: func() Object { return new(Key) }},
 	{Kind: KindAdminToken, New: func() Object { return new(AdminToken) }},
 }

@@ -2,7 +2,6 @@ package policy
 
 import (
 	"cmp"
-	"strings"
 
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -15,11 +14,17 @@ type Route struct {
 	Match     Match  `json:"match,omitzero"`
 	Backend   string `json:"backend,omitzero"`
 	URL       URL    `json:"url,omitzero"`
-}
+	// RequestPathArg sends every request to the backend's URL as written, with
+	// the client's path and query in this argument.
+	RequestPathArg string `json:"request_path_arg,omitzero"`
+	Forwarding
 
-// Match holds a route's conditions. A request must meet all that are set.
-type Match struct {
-	PathPrefix string `json:"path_prefix,omitzero"`
+	// Cost is the tokens that a request takes, 1 if not set. The backend may correct it in CostHeader.
+	Cost       uint32     `json:"cost,omitzero"`
+	CostHeader HeaderName `json:"cost_header,omitzero"`
+
+	Auth     RouteAuth `json:"auth,omitzero"`
+	IPFilter *IPFilter `json:"ip_filter,omitzero"`
 }
 
 // Kind implements Object.
@@ -30,9 +35,6 @@ func (r *Route) ObjectName() string { return r.Name }
 
 // Validate implements Object.
 func (r *Route) Validate() error {
-	if r.Match.PathPrefix != "" && !strings.HasPrefix(r.Match.PathPrefix, "/") {
-		return schema.Within("match", schema.Errorf("path_prefix", `must start with "/"`))
-	}
 	if (r.Backend == "") == (r.URL == "") {
 		return schema.Errorf("backend", "a route needs either backend or url")
 	}
@@ -44,6 +46,10 @@ func (r *Route) Validate() error {
 	return cmp.Or(
 		schema.Within("name", ValidateName(r.Name)),
 		schema.Within("namespace", settleNamespace(&r.Namespace)),
+		schema.Within("match", r.Match.validate()),
+		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
+		r.Forwarding.validate(),
+		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),
 	)
 }
 
@@ -61,5 +67,19 @@ func (s *State) prefixes() map[string][]string {
 	for route := range All[*Route](s) {
 		addPrefix(prefixes, route.Namespace, route.Match.PathPrefix)
 	}
+	for user := range All[*User](s) {
+		for _, route := range user.OwnRoutes() {
+			addPrefix(prefixes, route.Namespace, route.Match.PathPrefix)
+		}
+	}
 	return prefixes
+}
+
+// IPFilter admits or refuses clients by address.
+type IPFilter struct {
+	// Allow, if it is not empty, refuses every other address. Deny outweighs it.
+	Allow schema.Networks `json:"allow,omitzero"`
+	Deny  schema.Networks `json:"deny,omitzero"`
+	// RealIPHeader is where a trusted proxy states the address for this filter alone.
+	RealIPHeader HeaderName `json:"real_ip_header,omitzero"`
 }

@@ -3,6 +3,8 @@ package policy
 import (
 	"cmp"
 	"errors"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/password"
@@ -19,10 +21,19 @@ type User struct {
 	Username     string        `json:"username,omitzero"`
 	Password     *Password     `json:"password,omitzero"`
 	PasswordHash schema.Secret `json:"password_hash,omitzero"`
-	Tokens       []Token       `json:"tokens,omitzero"`
+	// Passwordless lets the user in by name alone, with an empty password.
+	Passwordless bool    `json:"passwordless,omitzero"`
+	Tokens       []Token `json:"tokens,omitzero"`
+	// HeaderValues are compared with the whole of a credential header, scheme included.
+	HeaderValues []Token `json:"header_values,omitzero"`
 
 	MaxConcurrentRequests uint32          `json:"max_concurrent_requests,omitzero"`
 	QueueTimeout          schema.Duration `json:"queue_timeout,omitzero"`
+
+	Forwarding
+	IPFilter *IPFilter `json:"ip_filter,omitzero"`
+	// Routes are tried first, in order. See OwnRoutes.
+	Routes []Route `json:"routes,omitzero" authd:"block=route"`
 }
 
 // Kind implements Object.
@@ -43,7 +54,43 @@ func (u *User) Validate() error {
 		schema.Within("username", validateUsername(u.Username)),
 		u.settlePassword(),
 		validateQueueTimeout(u.QueueTimeout),
+		u.Forwarding.validate(),
+		u.validateRoutes(),
 	)
+}
+
+func (u *User) validateRoutes() error {
+	named := map[string]bool{}
+	for i := range u.Routes {
+		route := &u.Routes[i]
+		err := route.Validate()
+		switch {
+		case err != nil:
+		case named[route.Name]:
+			err = schema.Errorf("name", "this user has another route called %q", route.Name)
+		case route.Priority != 0:
+			err = schema.Errorf("priority", "a user's own routes are tried in the order written")
+		case route.Match.Anonymous:
+			err = schema.Within("match", schema.Errorf("anonymous", "a user's own route never sees an anonymous caller"))
+		case !Within(u.Namespace, route.Namespace):
+			err = schema.Errorf("namespace", "must be the user's namespace or one above it")
+		}
+		if err != nil {
+			return schema.WithinItem("routes", i, err)
+		}
+		named[route.Name] = true
+	}
+	return nil
+}
+
+// OwnRoutes returns the user's routes with what they inherit filled in.
+func (u *User) OwnRoutes() []Route {
+	routes := slices.Clone(u.Routes)
+	for i := range routes {
+		routes[i].Namespace = cmp.Or(routes[i].Namespace, u.Namespace)
+		routes[i].Forwarding = routes[i].over(u.Forwarding)
+	}
+	return routes
 }
 
 func validateUsername(name string) error {
@@ -59,10 +106,12 @@ func (u *User) settlePassword() error {
 	}
 	hasHash := u.PasswordHash != "" && u.PasswordHash != schema.Keep
 	switch {
+	case u.Passwordless && (u.Password != nil || u.PasswordHash != ""):
+		return schema.Errorf("passwordless", "a user with a password cannot be passwordless")
 	case u.Password != nil && hasHash:
 		return schema.Errorf("password", "give password or password_hash, not both")
 	case u.Password != nil && *u.Password == "":
-		return schema.Errorf("password", "a password cannot be empty; leave the field out for a user who has none")
+		return schema.Errorf("password", "a password cannot be empty; leave the field out, or set passwordless to let the user in by name alone")
 	case u.Password != nil:
 		return schema.Within("password", validateText(string(*u.Password), maxCredentialSize))
 	case hasHash:
@@ -77,11 +126,22 @@ func (u *User) seal(s *Sealer) {
 	}
 }
 
-func (u *User) references() []reference { return namespaceReference("namespace", u.Namespace) }
+func (u *User) references() []reference {
+	references := namespaceReference("namespace", u.Namespace)
+	for i := range u.Routes {
+		for _, r := range u.Routes[i].references() {
+			references = append(references, reference{append([]string{"routes", strconv.Itoa(i)}, r.field...), r.target})
+		}
+	}
+	return references
+}
 
 func (u *User) claims() []claim {
 	claims := tokenClaims("tokens", u.Tokens)
-	if u.PasswordHash != "" && u.PasswordHash != schema.Keep {
+	for _, c := range tokenClaims("header_values", u.HeaderValues) {
+		claims = append(claims, claim{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
+	}
+	if u.Passwordless || u.PasswordHash != "" && u.PasswordHash != schema.Keep {
 		claims = append(claims, claim{
 			"password", "basic\x00" + u.Login() + "\x00" + string(u.PasswordHash),
 			"%q already has this user name and password",

@@ -1,0 +1,56 @@
+package policy
+
+import (
+	"net/http"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// ProxyConfig holds the settings that all routes share.
+type ProxyConfig struct {
+	// CredentialHeaders are read, in order, in place of Authorization.
+	CredentialHeaders []HeaderName `json:"credential_headers,omitzero"`
+	// MissingRouteStatus is 404 if it is not set.
+	MissingRouteStatus uint16       `json:"missing_route_status,omitzero"`
+	ForwardedFor       ForwardedFor `json:"forwarded_for,omitzero"`
+	// DumpRequestOnErrors holds where neither the route nor the user says.
+	DumpRequestOnErrors bool      `json:"dump_request_on_errors,omitzero"`
+	IPFilter            *IPFilter `json:"ip_filter,omitzero"`
+}
+
+// ForwardedFor says whose X-Forwarded headers reach a backend.
+type ForwardedFor string
+
+// The choices. The default is to believe trusted proxies.
+const (
+	ForwardTrusted ForwardedFor = "trusted"
+	ForwardAppend  ForwardedFor = "append"
+	ForwardReplace ForwardedFor = "replace"
+)
+
+// Choices implements schema.Enum.
+func (ForwardedFor) Choices() []string {
+	return []string{string(ForwardTrusted), string(ForwardAppend), string(ForwardReplace)}
+}
+
+// Kind implements Object.
+func (*ProxyConfig) Kind() Kind { return KindProxyConfig }
+
+// ObjectName implements Object.
+func (*ProxyConfig) ObjectName() string { return "" }
+
+// Validate implements Object.
+func (c *ProxyConfig) Validate() error {
+	const maxCredentialHeaders = 8
+	status := int(c.MissingRouteStatus)
+	switch {
+	case status != 0 && (status < http.StatusBadRequest || status > 599 || status == http.StatusTooManyRequests):
+		return schema.Errorf("missing_route_status", "must be between 400 and 599, and not 429")
+	case slices.Contains(c.CredentialHeaders, ""):
+		return schema.Errorf("credential_headers", "a header needs a name")
+	case len(c.CredentialHeaders) > maxCredentialHeaders:
+		return schema.Errorf("credential_headers", "cannot hold more than %d headers", maxCredentialHeaders)
+	}
+	return nil
+}

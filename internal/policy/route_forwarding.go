@@ -1,0 +1,125 @@
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Forwarding holds the settings that a user's own routes inherit from the user.
+type Forwarding struct {
+	StripPrefixParts    *uint8       `json:"strip_prefix_parts,omitzero"`
+	RequestHeaders      Headers      `json:"request_headers,omitzero"`
+	ResponseHeaders     Headers      `json:"response_headers,omitzero"`
+	KeepOriginalHost    *bool        `json:"keep_original_host,omitzero"`
+	ForwardCredentials  *bool        `json:"forward_credentials,omitzero"`
+	RetryNonIdempotent  *bool        `json:"retry_non_idempotent,omitzero"`
+	MaxBodySize         *schema.Size `json:"max_body_size,omitzero"`
+	DumpRequestOnErrors *bool        `json:"dump_request_on_errors,omitzero"`
+}
+
+// Enabled reports whether an optional setting is given and true.
+func Enabled(setting *bool) bool { return setting != nil && *setting }
+
+func (f *Forwarding) validate() error {
+	return cmp.Or(
+		schema.Within("request_headers", f.RequestHeaders.validate()),
+		schema.Within("response_headers", f.ResponseHeaders.validate()),
+	)
+}
+
+// over returns f with what it leaves out taken from base.
+func (f Forwarding) over(base Forwarding) Forwarding {
+	return Forwarding{
+		StripPrefixParts:    cmp.Or(f.StripPrefixParts, base.StripPrefixParts),
+		RequestHeaders:      f.RequestHeaders.over(base.RequestHeaders),
+		ResponseHeaders:     f.ResponseHeaders.over(base.ResponseHeaders),
+		KeepOriginalHost:    cmp.Or(f.KeepOriginalHost, base.KeepOriginalHost),
+		ForwardCredentials:  cmp.Or(f.ForwardCredentials, base.ForwardCredentials),
+		RetryNonIdempotent:  cmp.Or(f.RetryNonIdempotent, base.RetryNonIdempotent),
+		MaxBodySize:         cmp.Or(f.MaxBodySize, base.MaxBodySize),
+		DumpRequestOnErrors: cmp.Or(f.DumpRequestOnErrors, base.DumpRequestOnErrors),
+	}
+}
+
+// HeaderName is the name of a header, in the form that indexes an http.Header.
+type HeaderName string
+
+// Parse implements schema.Parser.
+func (n *HeaderName) Parse(text string) error {
+	if *n = HeaderName(http.CanonicalHeaderKey(text)); text == "" {
+		return nil
+	}
+	return validateHeaderName(text)
+}
+
+func validateHeaderName(name string) error {
+	if !httpguts.ValidHeaderFieldName(name) || len(name) > maxNameSize {
+		return fmt.Errorf("%.80q is not the name of a header", name)
+	}
+	return nil
+}
+
+// Headers maps a header to the Template that replaces it. Null or an empty value removes it.
+type Headers map[string]string
+
+// framing lists the headers that say where a message ends or what its connection carries.
+var framing = []string{"Connection", "Content-Length", "Te", "Trailer", "Transfer-Encoding", "Upgrade"}
+
+func (h Headers) validate() error {
+	seen := map[string]string{}
+	for _, name := range slices.Sorted(maps.Keys(h)) {
+		canonical := http.CanonicalHeaderKey(name)
+		_, err := ParseTemplate(h[name])
+		switch {
+		case seen[canonical] != "":
+			err = fmt.Errorf("this is the same header as %q", seen[canonical])
+		case slices.Contains(framing, canonical):
+			err = errors.New("authd sets this header itself, for each connection")
+		case canonical == "Host" && !strings.Contains(h[name], "{{") && !httpguts.ValidHostHeader(h[name]):
+			err = fmt.Errorf("%.80q is not a host", h[name])
+		}
+		if err = cmp.Or(validateHeaderName(name), err); err != nil {
+			return schema.Within(name, err)
+		}
+		seen[canonical] = name
+	}
+	return nil
+}
+
+func (h Headers) over(base Headers) Headers {
+	if len(base) == 0 {
+		return h
+	}
+	merged := Headers{}
+	for _, layer := range []Headers{base, h} {
+		for name, value := range layer {
+			merged[http.CanonicalHeaderKey(name)] = value
+		}
+	}
+	return merged
+}
+
+// RedactedEntry implements schema.SensitiveMap. A value made only of placeholders holds no secret.
+func (h Headers) RedactedEntry(name string) string {
+	template, _ := ParseTemplate(h[name])
+	if NamesSecret(name) && slices.ContainsFunc(template, func(p TemplatePart) bool { return p.Placeholder == "" }) {
+		return schema.Keep
+	}
+	return h[name]
+}
+
+// NamesSecret reports whether a header or query argument with this name is likely to carry a credential.
+func NamesSecret(name string) bool {
+	name = strings.ToLower(name)
+	words := []string{"authoriz", "authentic", "cookie", "token", "key", "secret", "passw", "credential", "signature", "session", "jwt"}
+	return strings.HasSuffix(name, "auth") || slices.ContainsFunc(words, func(word string) bool { return strings.Contains(name, word) })
+}

@@ -1,0 +1,39 @@
+package traffic
+
+import (
+	"net/http"
+	"net/netip"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Question is a request to explain. Only Target is needed.
+type Question struct {
+	// Method is GET if it is not set.
+	Method string
+	// Target is a path with an optional query, or a whole URL.
+	Target string
+	Host   string
+	Header http.Header
+	// Address is 127.0.0.1 if it is not set.
+	Address netip.Addr
+	// User is a user's name, "provider:name", or empty for an anonymous caller.
+	User string
+	// Roles replace the caller's own, if any are given.
+	Roles []string
+	// Namespace is that of a provider's caller.
+	Namespace string
+}
+
+// Explanation is what the proxy would do with a request.
+type Explanation struct {
+	// Path is cleaned and decoded.
+	Path string
+	// Route is empty if none matches. RouteOwner names the user whose own route it is.
+	Route, RouteOwner string
+	Namespace         string
+	// Status and Refusal are set if the request would be refused whatever its quotas hold.
+	Status  int
+	Refusal string
+	Quotas  []quota.Explanation
+}

@@ -1,0 +1,85 @@
+package traffic
+
+import (
+	"net/http"
+	"net/netip"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Observer is told of every request once it has ended.
+type Observer interface {
+	// Observe runs on the request's goroutine, so it must be quick. The record and
+	// all that it points to are used again afterwards: copy what is to be kept.
+	Observe(*Record)
+}
+
+// Record describes a finished request. The fields of steps that it never reached are zero.
+type Record struct {
+	// View is the policy that the request was served under.
+	View     *policy.View
+	Listener string
+	// Request is as the client sent it, credentials included.
+	Request *http.Request
+	// Path is cleaned and decoded.
+	Path    string
+	Address netip.Addr
+
+	Caller *Caller
+	// User is nil unless the caller is one of authd's own.
+	User *policy.User
+	// AuthFailed says that the request carried a wrong credential.
+	AuthFailed bool
+	Namespace  string
+	Route      *policy.Route
+	// RouteOwner names the user whose own route it is.
+	RouteOwner string
+
+	// Charges are those that admission decided on. If it refused, DecidedBy is one of them.
+	Charges   []quota.Charge
+	Decision  quota.Decision
+	DecidedBy *quota.Charge
+
+	// Server is the address of the last backend server tried.
+	Server   string
+	Attempts int
+
+	// Status is 499 if the client left before any answer.
+	Status         int
+	ResponseHeader http.Header
+	// BytesIn and BytesOut count bodies and tunnels, not heads.
+	BytesIn, BytesOut int64
+
+	Start time.Time
+	// Queue is the wait for quotas and for a free server, and Response the wait for that server's head.
+	Queue, Connect, Response, Total time.Duration
+
+	Ending Ending
+	// Error is authd's own message to the client, if it sent one.
+	Error string
+}
+
+// Ending says why a request ended. It is fit for a log field or a metric's label.
+type Ending string
+
+// The endings. A request that failed on its way to or from a backend has that failure's reason instead.
+const (
+	Completed       Ending = "completed"
+	NotReady        Ending = "not_ready"
+	Overloaded      Ending = "overloaded"
+	BadRequest      Ending = "bad_request"
+	AddressDenied   Ending = "address_denied"
+	Unauthenticated Ending = "unauthenticated"
+	Forbidden       Ending = "forbidden"
+	NoRoute         Ending = "no_route"
+	RateLimited     Ending = "rate_limited"
+	Blocked         Ending = "blocked"
+	NoSlot          Ending = "no_slot"
+	TooCostly       Ending = "too_costly"
+	NoDecision      Ending = "no_decision"
+	ClientGone      Ending = "client_gone"
+	ClientTimeout   Ending = "client_timeout"
+	Panicked        Ending = "panicked"
+)

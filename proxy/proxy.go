@@ -1,0 +1,76 @@
+// Package proxy serves proxied traffic: it identifies each caller, finds the
+// route, holds the request to its quotas and forwards it.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/listen"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Limiter keeps the accounts of quotas.
+type Limiter interface {
+	// Admit decides all the charges of one request together.
+	Admit(context.Context, []quota.Charge) quota.Decision
+	// Release frees the slots of an admitted request.
+	Release([]quota.Charge)
+	// Spend charges an amount known only afterwards, or refunds a negative one. It never blocks.
+	Spend(*quota.Definition, quota.Key, int64)
+}
+
+// Config is what a Proxy needs of its node. Only Limiter is required.
+type Config struct {
+	Limiter Limiter
+	Logger  hclog.Logger
+	// Ready is asked for each request, which gets 503 while it is false.
+	Ready func() bool
+	// MaxConcurrentRequests caps the requests in flight. Zero means 65,536.
+	MaxConcurrentRequests int
+	// FastLane lets authd's own HTTP/1.1 code serve plain requests.
+	FastLane bool
+	// Observers are told of every finished request, in order.
+	Observers []traffic.Observer
+}
+
+// Proxy is a node's listeners and the pipeline behind them.
+type Proxy struct {
+	listeners *listen.Set
+	pools     *upstream.Pools
+}
+
+// New returns a Proxy with no listeners, which answers 503 until its first Update.
+func New(config Config) *Proxy {
+	serve := func(w http.ResponseWriter, _ *http.Request, _ *settings.Listener) {
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}
+	return &Proxy{listen.New(serve, config.Logger), upstream.New(upstream.Options{Logger: config.Logger})}
+}
+
+// Update puts view in force. Call it for every change of policy, in order.
+func (p *Proxy) Update(view *policy.View) { p.pools.Update(view.State) }
+
+// Listen opens, keeps, updates and closes ports so that listeners are the ones served. On an error, nothing has changed.
+func (p *Proxy) Listen(listeners []settings.Listener) error { return p.listeners.Apply(listeners) }
+
+// Addresses returns the address that each listener is bound to, by name.
+func (p *Proxy) Addresses() map[string]string { return p.listeners.Addresses() }
+
+// Shutdown closes the listeners and waits for the requests in flight. If ctx ends first, it cuts them off and returns ctx's error.
+func (p *Proxy) Shutdown(ctx context.Context) error {
+	p.listeners.Shutdown(ctx)
+	return ctx.Err()
+}
+
+// Explain says what the proxy would do with a request under view. It spends nothing. An error is a fault in the question.
+func (p *Proxy) Explain(*policy.View, traffic.Question) (traffic.Explanation, error) {
+	return traffic.Explanation{}, errors.New("the node is not ready")
+}
