@@ -148,7 +148,7 @@ func (s survey) founders(expect int) ([]probeReply, error) {
 	case len(founders) < max(expect, 1) && s.refused != nil:
 		return nil, s.refused
 	case expect == 0:
-		return nil, fmt.Errorf("no peer is in a cluster, and this node founds none; no answer from %v", s.silent)
+		return nil, fmt.Errorf("no peer is in a cluster, and without bootstrap_expect this node founds none; no answer from %v", s.silent)
 	case len(founders) < expect:
 		return nil, fmt.Errorf("found %d of the %d nodes of bootstrap_expect; no answer from %v", len(founders), expect, s.silent)
 	case len(s.silent) >= len(s.replies):

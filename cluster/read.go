@@ -60,7 +60,8 @@ func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) 
 // catchUp closes n.ready. A restarted node holds only its last snapshot until
 // a leader tells it what is committed.
 func (n *Node) catchUp() {
-	for !n.isSettled() || n.align(n.running, everything) != nil {
+	// Checked twice, since the first answer may come from the old part of the log.
+	for !n.isSettled() || n.align(n.running, everything) != nil || !n.isSettled() {
 		if !pause(n.running, retryInterval) {
 			return
 		}
