@@ -7,9 +7,10 @@ import (
 
 	"github.com/authd-proxy/authd/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
 )
 
-const defaultAddress = "http://127.0.0.1:8200"
+const defaultAddress = "http://" + settings.DefaultAdminAddress
 
 // sharedFlags are those of every command that calls the admin API.
 type sharedFlags struct {

@@ -2,6 +2,7 @@
 package command
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -25,13 +26,31 @@ const (
 // commands is the table of commands.
 func commands() []command {
 	return slices.Concat([]command{
+		statusCommand(),
+		versionCommand(),
+		reloadCommand(),
+		applyCommand(),
+		exportCommand(),
+		usageCommand(),
+		resetCommand(),
 		keygenCommand(),
-	})
+		stepDownCommand(),
+		listPeersCommand(),
+		removePeerCommand(),
+		recoverCommand(),
+	}, objectCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
 // groups describes the words that only lead to other commands.
 var groups = map[string]string{
-	"operator": "Look after the cluster",
+	"auth":                   "Manage authentication providers",
+	"key":                    "Issue and revoke users' keys",
+	"operator":               "Look after the cluster",
+	"operator raft":          "Manage members and snapshots",
+	"operator raft snapshot": "Save and restore snapshots",
+	"quota":                  "Manage quotas, and see what they do",
+	"quota config":           "Manage the settings that all quotas share",
+	"token":                  "Make and revoke admin tokens",
 }
 
 // process is what a command may use of the world around it.
@@ -122,7 +141,7 @@ type group struct {
 	process
 }
 
-func (g group) Synopsis() string { return groups[g.name] }
+func (g group) Synopsis() string { return cmp.Or(groups[g.name], "Manage "+g.name+"s") }
 
 func (g group) Help() string {
 	all := commands()

@@ -40,7 +40,7 @@ func (c *call) holderOf(token string) (caller, error) {
 	if token != "" && subtle.ConstantTimeCompare([]byte(hash), []byte(*c.server.rootToken.Load())) == 1 {
 		return caller{policy: policy.Root}, nil
 	}
-	if !strings.HasPrefix(token, adminTokenPrefix) {
+	if !strings.HasPrefix(token, AdminTokenPrefix) {
 		return caller{}, nil
 	}
 	state, err := c.state()

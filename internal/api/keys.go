@@ -16,7 +16,7 @@ import (
 const (
 	// The prefixes let a secret scanner, and a person, tell what was leaked.
 	keyPrefix        = "authd_key_"
-	adminTokenPrefix = "authd_admin_"
+	AdminTokenPrefix = "authd_admin_"
 	// defaultTTL is Vault's.
 	defaultTTL = 32 * 24 * time.Hour
 )

@@ -15,6 +15,8 @@ import (
 
 const namespaceHeader = "X-Vault-Namespace"
 
+var errRootOnly = invalidf("operation only available in root namespace")
+
 // splitNamespace returns a request's path without any namespace after /v1/, and
 // that namespace below the header's.
 func splitNamespace(r *http.Request) (path, namespace string) {
@@ -47,7 +49,7 @@ func (c *call) enterNamespace() error {
 	case policy.Get[*policy.Namespace](state, c.namespace) == nil:
 		return failf(http.StatusNotFound, "namespace not found")
 	case !c.route.namespaced && !c.isRead():
-		return invalidf("operation only available in root namespace")
+		return errRootOnly
 	}
 	c.writer.Header().Set(namespaceHeader, c.namespace)
 	return nil

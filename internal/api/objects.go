@@ -49,6 +49,9 @@ func (k collection) routes() []route {
 	case !info.Singleton:
 		read.path += "/{name}"
 	}
+	if info.Block == "quota" {
+		read.query = []string{"check"}
+	}
 	change := func(method, verb string, handle handler) route {
 		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: policy.Root, handle: handle, namespaced: placeField(info) != ""}
 		if strings.HasPrefix(info.Path, "quotas/") {
@@ -118,6 +121,13 @@ func (k collection) read(c *call) (*reply, error) {
 	record, err := k.visible(c, state)
 	if err != nil {
 		return nil, err
+	}
+	check, err := c.flag("check")
+	if err != nil {
+		return nil, err
+	}
+	if check {
+		c.warnings = state.Doubts(record.Object)
 	}
 	return data(c, present(state, record))
 }

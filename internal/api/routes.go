@@ -46,8 +46,10 @@ func routes() []route {
 		raftRoutes(),
 		quotaRoutes(),
 		objectRoutes(),
+		applyRoutes(),
 		keyRoutes(),
 		tokenRoutes(),
+		[]route{openAPIRoute()},
 	)
 }
 

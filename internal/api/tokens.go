@@ -86,7 +86,7 @@ func createToken(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	secret, now := newSecret(adminTokenPrefix), time.Now()
+	secret, now := newSecret(AdminTokenPrefix), time.Now()
 	token, err := c.newToken(in, secret, now)
 	if err != nil {
 		return nil, err

@@ -1,0 +1,23 @@
+package command
+
+import (
+	"net/http"
+
+	"github.com/authd-proxy/authd/internal/client"
+)
+
+func deleteCommand(f family) command {
+	c := f.command("delete", "Delete one %s", "NAME", "")
+	c.details = "It is no error if there is none. One that another object uses is not deleted."
+	c.setup = f.typed(func(in *invocation, f family) error {
+		t, err := f.locate(in)
+		if err != nil {
+			return err
+		}
+		if _, err := in.client.Do(in.ctx, client.Request{Method: http.MethodDelete, Path: t.path}); err != nil {
+			return err
+		}
+		return in.succeed("Data deleted (if it existed) at: %s", t.path)
+	})
+	return c
+}

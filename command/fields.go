@@ -1,0 +1,231 @@
+package command
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/textfile"
+)
+
+// fieldParser builds a request's body from arguments. It leaves judging the values to the server.
+type fieldParser struct {
+	process
+	family    family
+	body      schema.Value
+	stdinUsed bool
+	// given holds the fields that an argument has set, so that another adds to them.
+	given map[string]bool
+}
+
+// parseFields reads FIELD=VALUE, @FILE and "-". Fields override files, wherever they stand. Those in unset become null.
+func (p process) parseFields(args []string, f family, unset ...string) (schema.Value, error) {
+	parser := fieldParser{process: p, family: f, body: schema.Value{Kind: schema.Record}, given: map[string]bool{}}
+	for _, arg := range args {
+		if isSource(arg) {
+			if err := parser.addObject(arg); err != nil {
+				return schema.Value{}, err
+			}
+		}
+	}
+	for _, name := range unset {
+		if err := parser.set(name, func(schema.Value, reflect.Type) (schema.Value, error) { return schema.Value{}, nil }); err != nil {
+			return schema.Value{}, err
+		}
+	}
+	for i, arg := range args {
+		name, text, found := strings.Cut(arg, "=")
+		switch {
+		case isSource(arg):
+		case !found || name == "":
+			// The argument is not repeated, since it may be half of a password.
+			return schema.Value{}, fmt.Errorf("field %d is not FIELD=VALUE, @FILE or -; quote a value that holds spaces", i+1)
+		default:
+			if err := parser.addField(name, text); err != nil {
+				return schema.Value{}, err
+			}
+		}
+	}
+	return parser.body, nil
+}
+
+func isSource(arg string) bool { return arg == "-" || strings.HasPrefix(arg, "@") }
+
+// read returns the text that "-" or "@FILE" stands for.
+func (p *fieldParser) read(source string) ([]byte, error) {
+	if source != "-" {
+		return textfile.Read(source[1:])
+	}
+	if p.stdinUsed {
+		return nil, errors.New("standard input can be read only once")
+	}
+	p.stdinUsed = true
+	return textfile.ReadAll(p.stdin)
+}
+
+func (p *fieldParser) addObject(source string) error {
+	text, err := p.read(source)
+	if err != nil {
+		return err
+	}
+	object, err := schema.ParseJSON(text)
+	if err == nil && object.Kind != schema.Record {
+		err = fmt.Errorf("expected an object, not %s", object.Kind)
+	}
+	if source == "-" {
+		source = "@standard input"
+	}
+	if err != nil {
+		return fmt.Errorf("%s is not a JSON object: %w", source[1:], err)
+	}
+	// What read printed can be written back.
+	if _, enveloped := object.Get("request_id"); enveloped {
+		object, _ = object.Get("data")
+	}
+	for _, f := range object.Fields {
+		p.body = p.body.With(f.Name, f.Value)
+	}
+	return nil
+}
+
+func (p *fieldParser) addField(name, text string) error {
+	if isSource(text) {
+		content, err := p.read(text)
+		if err != nil {
+			return schema.Within(name, err)
+		}
+		text = strings.TrimSuffix(string(content), "\n")
+	} else if strings.HasPrefix(text, `\@`) || text == `\-` {
+		text = text[1:]
+	}
+	repeated := p.given[name]
+	p.given[name] = true
+	return p.set(name, func(old schema.Value, t reflect.Type) (schema.Value, error) {
+		value, err := parseValue(text, t)
+		switch {
+		case !repeated || err != nil:
+			return value, err
+		case t != nil && t.Kind() != reflect.Slice:
+			return value, errors.New("is given twice")
+		default:
+			return schema.Value{Kind: schema.List, Items: slices.Concat(itemsOf(old), itemsOf(value))}, nil
+		}
+	})
+}
+
+func itemsOf(v schema.Value) []schema.Value {
+	if v.Kind == schema.List {
+		return v.Items
+	}
+	return []schema.Value{v}
+}
+
+// parseValue reads JSON where the field is a list, a map or a block and the text starts like one.
+func parseValue(text string, t reflect.Type) (schema.Value, error) {
+	if t == nil {
+		return schema.String(text), nil
+	}
+	trimmed := strings.TrimSpace(text)
+	list := t.Kind() == reflect.Slice && strings.HasPrefix(trimmed, "[")
+	if t.Kind() == reflect.Slice {
+		t = t.Elem()
+	}
+	if list || (t.Kind() == reflect.Struct || t.Kind() == reflect.Map || t.Kind() == reflect.Pointer) && strings.HasPrefix(trimmed, "{") {
+		value, err := schema.ParseJSON([]byte(text))
+		if err != nil {
+			return value, fmt.Errorf(`starts like JSON, as in ["a", "b"], but is not: %w`, err)
+		}
+		return value, nil
+	}
+	return schema.String(text), nil
+}
+
+// update makes a field's new value from its old one and its type, which is nil for an unknown field.
+type update func(schema.Value, reflect.Type) (schema.Value, error)
+
+func (p *fieldParser) set(name string, change update) (err error) {
+	first, _, _ := strings.Cut(name, ".")
+	var owner reflect.Type
+	for _, info := range slices.Backward(p.family) {
+		if fieldType(structOf(info), first) != nil {
+			owner = structOf(info)
+		}
+	}
+	steps := strings.Split(name, ".")
+	if len(steps) > schema.MaxDepth {
+		return fmt.Errorf("a field nests at most %d deep", schema.MaxDepth)
+	}
+	p.body, err = setField(p.body, owner, steps, change)
+	return schema.Within(name, err)
+}
+
+// setField returns v, a value for the type t, with the field that steps lead to changed.
+func setField(v schema.Value, t reflect.Type, steps []string, change update) (schema.Value, error) {
+	for t != nil && t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if len(steps) == 0 {
+		return change(v, t)
+	}
+	var inner reflect.Type
+	switch {
+	case t == nil:
+	case t.Kind() == reflect.Slice:
+		return setItem(v, t.Elem(), steps, change)
+	case t.Kind() == reflect.Map:
+		// A map's key may hold dots.
+		inner, steps = t.Elem(), []string{strings.Join(steps, ".")}
+	case t.Kind() == reflect.Struct:
+		inner = fieldType(t, steps[0])
+	}
+	if v.Kind != schema.Null && v.Kind != schema.Record {
+		return v, errors.New("is given both as one value and in parts")
+	}
+	old, _ := v.Get(steps[0])
+	value, err := setField(old, inner, steps[1:], change)
+	return v.With(steps[0], value), err
+}
+
+func setItem(list schema.Value, element reflect.Type, steps []string, change update) (schema.Value, error) {
+	var items []schema.Value
+	if list.Kind != schema.Null {
+		items = slices.Clone(itemsOf(list))
+	}
+	i, err := strconv.Atoi(steps[0])
+	if err != nil || i < 0 || i > len(items) {
+		return list, fmt.Errorf("the items of a list are numbered in order from 0, so %q must be at most %d", steps[0], len(items))
+	}
+	if i == len(items) {
+		items = append(items, schema.Value{})
+	}
+	items[i], err = setField(items[i], element, steps[1:], change)
+	return schema.Value{Kind: schema.List, Items: items}, err
+}
+
+func fieldType(t reflect.Type, name string) reflect.Type {
+	for _, spec := range schema.Specs(t) {
+		switch {
+		case spec.Name != name:
+		case spec.Block != "" && spec.Repeated:
+			return reflect.SliceOf(spec.Type)
+		default:
+			return spec.Type
+		}
+	}
+	return nil
+}
+
+// record returns a body of the names and values in pairs, less the empty values.
+func record(pairs ...string) schema.Value {
+	body := schema.Value{Kind: schema.Record}
+	for pair := range slices.Chunk(pairs, 2) {
+		if pair[1] != "" {
+			body = body.With(pair[0], schema.String(pair[1]))
+		}
+	}
+	return body
+}

@@ -1,0 +1,96 @@
+package command
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/client"
+)
+
+const raftPath = "sys/storage/raft/"
+
+func stepDownCommand() command {
+	return command{
+		name:     "operator step-down",
+		synopsis: "Make the leader hand over to another voter",
+		details:  "Any node takes the call. Nothing that was spent is forgotten.",
+		example:  "authd operator step-down",
+		remote:   true,
+		setup: plain(func(in *invocation) error {
+			if _, err := in.client.Put(in.ctx, "sys/step-down", record()); err != nil {
+				return err
+			}
+			return in.succeed("The leader stepped down")
+		}),
+	}
+}
+
+func listPeersCommand() command {
+	return command{
+		name:     "operator raft list-peers",
+		synopsis: "List the cluster's members",
+		details:  "It works with no quorum too. Reachable and Lag, in log entries, are as the node\nthat was asked sees them.",
+		example:  "authd operator raft list-peers",
+		remote:   true,
+		setup:    plain(listPeers),
+	}
+}
+
+func (in *invocation) peers() (*client.Answer, []api.RaftServer, error) {
+	answer, err := in.client.Get(in.ctx, raftPath+"configuration", nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	found, err := client.Decode[api.RaftConfiguration](answer)
+	return answer, found.Config.Servers, err
+}
+
+func listPeers(in *invocation) error {
+	answer, peers, err := in.peers()
+	if err != nil {
+		return err
+	}
+	var rows [][]string
+	for _, p := range peers {
+		state, lag := "follower", ""
+		if p.Leader {
+			state = "leader"
+		}
+		if p.Reachable {
+			lag = strconv.FormatUint(p.Lag, 10)
+		}
+		rows = append(rows, []string{p.NodeID, p.Address, state, strconv.FormatBool(p.Voter), strconv.FormatBool(p.Reachable), lag})
+	}
+	return in.show(answer, func() error {
+		return in.printTable([]string{"Node", "Address", "State", "Voter", "Reachable", "Lag"}, rows)
+	})
+}
+
+func removePeerCommand() command {
+	return command{
+		name:      "operator raft remove-peer",
+		arguments: "NODE_ID",
+		synopsis:  "Take a member out of the cluster",
+		details:   "If it is running, it stops. A removal that would cost the quorum is refused.",
+		example:   "authd operator raft remove-peer n3",
+		remote:    true,
+		setup: plain(func(in *invocation) error {
+			id := in.args[0]
+			_, peers, err := in.peers()
+			if err != nil {
+				return err
+			}
+			if _, err := in.client.Put(in.ctx, raftPath+"remove-peer", record("server_id", id)); err != nil {
+				return err
+			}
+			// The API, like Vault's, is silent about a mistyped id.
+			if !slices.ContainsFunc(peers, func(p api.RaftServer) bool { return p.NodeID == id }) {
+				in.warn(fmt.Sprintf("%q is not a member, so nothing was removed", id))
+				return nil
+			}
+			return in.succeed("Removed the member %s", id)
+		}),
+	}
+}

@@ -1,0 +1,18 @@
+package command
+
+func readCommand(f family) command {
+	c := f.command("read", "Show one %s", "NAME", "")
+	c.details = "Durations are in seconds. Secrets are never shown."
+	c.setup = f.typed(func(in *invocation, f family) error {
+		t, err := f.locate(in)
+		if err != nil {
+			return err
+		}
+		answer, err := in.client.Get(in.ctx, t.path, nil)
+		if err != nil {
+			return missing(err, t.path)
+		}
+		return in.showFields(answer)
+	})
+	return c
+}

@@ -1,0 +1,52 @@
+package command
+
+import (
+	"errors"
+	"flag"
+	"strings"
+
+	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/config"
+)
+
+func recoverCommand() command {
+	return command{
+		name:      "operator raft recover",
+		arguments: "[FILE...]",
+		synopsis:  "Make one stopped node a cluster by itself, after a lost quorum",
+		details: `Run it on the survivor with the newest data, while that node is stopped. It keeps
+the node's data and drops every other member. Those can come back only with an
+empty data_dir.`,
+		example: "authd operator raft recover -config=/etc/authd/",
+		setup: func(flags *flag.FlagSet) action {
+			var patterns repeatedFlag
+			flags.Var(&patterns, "config", "The node's config `FILE`, folder or glob. May be repeated")
+			dataDir := flags.String("data-dir", "", "The node's data `DIR`, in place of -config")
+			return func(in *invocation) error { return recoverNode(in, append(patterns, in.args...), *dataDir) }
+		},
+	}
+}
+
+func recoverNode(in *invocation, patterns []string, dataDir string) error {
+	if (len(patterns) == 0) == (dataDir == "") {
+		return errors.New("give either -config or -data-dir")
+	}
+	if dataDir == "" {
+		files, err := config.Load(patterns)
+		if err != nil {
+			return err
+		}
+		if dataDir = string(files.Settings.DataDir); dataDir == "" {
+			return errors.New("the config sets no data_dir")
+		}
+	}
+	dropped, err := cluster.Recover(dataDir)
+	if err != nil {
+		return err
+	}
+	in.sayf("Success! The node in %s is now the only member of its cluster. Start it.", dataDir)
+	if len(dropped) > 0 {
+		in.sayf("Dropped: %s. Empty the data_dir of each before it starts again.", strings.Join(dropped, ", "))
+	}
+	return nil
+}

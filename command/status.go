@@ -1,0 +1,66 @@
+package command
+
+import (
+	"errors"
+	"net/url"
+
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/client"
+)
+
+func statusCommand() command {
+	return command{
+		name:     "status",
+		synopsis: "Show how one node is doing",
+		details:  "It needs no token. The exit code is 2 if the node cannot serve. One that has\nlost its quorum still serves, and is shown with a warning.",
+		example:  "authd status -address=http://10.0.0.2:8200",
+		remote:   true,
+		setup:    plain(status),
+	}
+}
+
+func status(in *invocation) error {
+	answer, err := in.client.Get(in.ctx, "sys/health", url.Values{"sealedcode": {"200"}, "uninitcode": {"200"}})
+	if err != nil {
+		return err
+	}
+	health, err := client.Decode[api.Health](answer)
+	if err != nil {
+		return err
+	}
+	leader, err := in.client.Get(in.ctx, "sys/leader", nil)
+	if err != nil {
+		return err
+	}
+	for _, f := range leader.Body.Fields {
+		answer.Body = answer.Body.With(f.Name, f.Value)
+	}
+	answer.Data = answer.Body
+	err = in.show(answer, func() error {
+		return in.printTable([]string{"Key", "Value"}, [][]string{
+			{"Node", health.NodeID},
+			{"Role", health.Role},
+			{"Serving", yesNo(!health.Sealed)},
+			{"Quorum", yesNo(health.HasQuorum)},
+			{"On its share", yesNo(health.OnShare)},
+			{"Leader", answer.Text("leader_id")},
+			{"Leader address", answer.Text("leader_address")},
+			{"Term", answer.Text("term")},
+			{"Committed index", answer.Text("raft_committed_index")},
+			{"Applied index", answer.Text("raft_applied_index")},
+			{"Cluster ID", health.ClusterID},
+			{"Version", health.AuthdVersion},
+		})
+	})
+	if err == nil && health.Sealed {
+		return serverError{errors.New("the node cannot serve")}
+	}
+	return err
+}
+
+func yesNo(yes bool) string {
+	if yes {
+		return "yes"
+	}
+	return "no"
+}

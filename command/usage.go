@@ -1,0 +1,78 @@
+package command
+
+import (
+	"flag"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const keyHelp = "Only this `KEY`: an address, a name or a value, as usage prints it"
+
+func usageCommand() command {
+	return command{
+		name:      "quota usage",
+		arguments: "NAME",
+		synopsis:  "Show a quota's blocked and busiest keys",
+		details:   "A key whose bucket is full again is no longer tracked.",
+		example:   "authd quota usage api -key=203.0.113.7",
+		remote:    true,
+		setup: func(flags *flag.FlagSet) action {
+			query := url.Values{}
+			queryFlag(flags, query, "key", keyHelp)
+			queryFlag(flags, query, "limit", "List at most `N` keys. Default: 20")
+			return quotaFamily().typed(func(in *invocation, f family) error { return usage(in, f, query) })(flags)
+		},
+	}
+}
+
+// queryFlag declares a flag that adds to query whenever it is given, even if empty.
+func queryFlag(flags *flag.FlagSet, query url.Values, name, help string) {
+	flags.Func(name, help, func(value string) error {
+		query.Add(name, value)
+		return nil
+	})
+}
+
+func usage(in *invocation, f family, query url.Values) error {
+	t, err := f.locate(in)
+	if err != nil {
+		return err
+	}
+	answer, err := in.client.Get(in.ctx, t.path+"/usage", query)
+	if err != nil {
+		return missing(err, t.path)
+	}
+	found, err := client.Decode[api.Usage](answer)
+	if err != nil {
+		return err
+	}
+	return in.show(answer, func() error {
+		in.sayf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
+		var rows [][]string
+		for _, k := range found.Keys {
+			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), spellSeconds(k.Reset), spellSeconds(k.BlockedFor)})
+		}
+		if rows == nil {
+			return nil
+		}
+		in.sayf("")
+		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for"}, rows)
+	})
+}
+
+// spellSeconds returns "" for none.
+func spellSeconds(seconds float64) string {
+	d := time.Duration(seconds * float64(time.Second)).Round(time.Millisecond)
+	switch {
+	case d <= 0:
+		return ""
+	case d > 10*time.Second:
+		d = d.Round(time.Second)
+	}
+	return schema.Duration(d).String()
+}

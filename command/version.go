@@ -1,0 +1,20 @@
+package command
+
+import (
+	"runtime"
+
+	"github.com/authd-proxy/authd/internal/version"
+)
+
+func versionCommand() command {
+	return command{
+		name:     "version",
+		synopsis: "Print this binary's release",
+		details:  "status shows the release of a running node.",
+		example:  "authd version",
+		setup: plain(func(in *invocation) error {
+			in.sayf("authd v%s (commit %s, %s, %s/%s)", version.Number(), version.Commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			return nil
+		}),
+	}
+}

@@ -1,0 +1,103 @@
+package command
+
+import (
+	"fmt"
+	"net/url"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const fieldsHelp = `Give FIELD=VALUE, with dots for nested fields and the field again for each item
+of a list. FIELD=@FILE and FIELD=- read a value from a file or standard input.
+@FILE and - alone read a JSON object of fields.
+`
+
+func writeCommand(f family) command {
+	c := f.command("write", "Create or replace one %s", "NAME [FIELD=VALUE...]", f.sample().write)
+	c.details = "A field that is left out returns to its default; patch keeps it.\n\n"
+	if f[0].Singleton {
+		c.synopsis, c.details = "Change the "+f.sample().noun, "A field that is left out keeps its value.\n\n"
+	}
+	c.details += fieldsHelp + f.describeFields()
+	c.setup = f.typed(write)
+	return c
+}
+
+func write(in *invocation, f family) error {
+	if _, err := f.target(in); err != nil {
+		return err
+	}
+	args := in.args
+	if !f[0].Singleton {
+		args = args[1:]
+	}
+	body, err := in.parseFields(args, f)
+	if err != nil {
+		return err
+	}
+	if f, err = f.forBody(body); err != nil {
+		return err
+	}
+	t, err := f.target(in)
+	if err != nil {
+		return err
+	}
+	if _, given := body.Get("type"); !given && t.info.Type != "" {
+		body = body.With("type", schema.String(t.info.Type))
+	}
+	oldPath := in.quotaPath(t)
+	answer, err := in.client.Put(in.ctx, t.path, body)
+	if err != nil {
+		return err
+	}
+	if path, _ := body.Get("path"); oldPath != "" && path.Kind == schema.Null {
+		in.warn(fmt.Sprintf("write replaces the whole quota, so it dropped the path %q and now covers every path; use \"authd quota patch\" to change only some fields", oldPath))
+	}
+	in.warnOfDoubts(t)
+	if answer.Body.Kind != schema.Null && (in.shared.format == "json" || in.shared.field != "") {
+		return in.showFields(answer)
+	}
+	return in.succeed("Data written to: %s", t.path)
+}
+
+// forBody settles a type that no flag gave: the body's own, or the first that has all of its fields.
+func (f family) forBody(body schema.Value) (family, error) {
+	if given, _ := body.Get("type"); len(f) > 1 && given.Text != "" {
+		chosen, err := f.ofType(given.Text)
+		return chosen, schema.Within("type", err)
+	}
+	best := slices.MinFunc(f, func(a, b policy.KindInfo) int { return strangers(a, body) - strangers(b, body) })
+	return family{best}, nil
+}
+
+// strangers counts the fields of body that a kind does not have.
+func strangers(info policy.KindInfo, body schema.Value) int {
+	for _, spec := range schema.Specs(structOf(info)) {
+		body = body.Without(spec.Name)
+	}
+	return len(body.Fields)
+}
+
+// quotaPath returns the path that a quota has now. A failure only costs a warning.
+func (in *invocation) quotaPath(t target) string {
+	if t.info.Block != "quota" {
+		return ""
+	}
+	old, err := in.client.Get(in.ctx, t.path, url.Values{"stale": {"true"}})
+	if err != nil || old.Text("path") == in.shared.server.Namespace+"/" {
+		return ""
+	}
+	return old.Text("path")
+}
+
+// warnOfDoubts says why a quota that was just written may limit nothing.
+func (in *invocation) warnOfDoubts(t target) {
+	if t.info.Block != "quota" {
+		return
+	}
+	if stored, err := in.client.Get(in.ctx, t.path, url.Values{"stale": {"true"}, "check": {"true"}}); err == nil {
+		in.warn(stored.Warnings...)
+	}
+}

@@ -1,0 +1,148 @@
+package api
+
+import (
+	"fmt"
+	"net/http"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const maxApplySize = 32 << 20
+
+func applyRoutes() []route {
+	return []route{
+		{method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, handle: apply, body: bodyOf[applyRequest]()},
+		{method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, handle: export},
+	}
+}
+
+type applyRequest struct {
+	// Objects has a list for each kind.
+	Objects map[string][]struct{} `json:"objects"`
+	DryRun  bool                  `json:"dry_run"`
+	Prune   bool                  `json:"prune"`
+}
+
+// Applied is the data of sys/apply.
+type Applied struct {
+	DryRun  bool            `json:"dry_run"`
+	Changes []AppliedChange `json:"changes"`
+}
+
+// AppliedChange is one object that differs. Before and After are HCL, with no secrets.
+type AppliedChange struct {
+	// Action is "create", "update" or "delete".
+	Action string `json:"action"`
+	policy.Ref
+	Before string `json:"before"`
+	After  string `json:"after"`
+}
+
+func apply(c *call) (*reply, error) {
+	body, err := c.body(maxApplySize)
+	if err != nil {
+		return nil, err
+	}
+	var in applyRequest
+	if err := schema.Decode(body.Without("objects"), &in); err != nil {
+		return nil, invalid(err)
+	}
+	objects, _ := body.Get("objects")
+	changes, err := c.decodeAll(objects)
+	if err != nil {
+		return nil, err
+	}
+	// Hashing may have taken long.
+	c.snapshot = nil
+	before, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	command := policy.Command{Changes: changes, Prune: in.Prune}
+	after, result := before.Apply(command)
+	if result.Err == nil && len(result.Changed) > 0 && !in.DryRun {
+		if result, err = c.server.config.Cluster.Write(c.ctx, command); err != nil {
+			return nil, err
+		}
+	}
+	if fault := result.Err; fault != nil {
+		return nil, &failure{status: statusOf(fault), Messages: []string{fault.Error()}, Object: fault.Ref, Field: fault.Field}
+	}
+	changed := c.describeChanges(before, after, result.Changed)
+	return data(c, Applied{in.DryRun, changed})
+}
+
+// decodeAll returns a sealed write for each object of each kind.
+func (c *call) decodeAll(kinds schema.Value) (changes []policy.Change, err error) {
+	if kinds.Kind != schema.Record {
+		return nil, invalidf(`objects: expected a list for each kind, as in {"user": [{"name": "alice"}]}`)
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	sealer := policy.NewSealer(state.Salt())
+	for _, list := range kinds.Fields {
+		kind := policy.Kind(list.Name)
+		if kind.Info().Block == "" || list.Value.Kind != schema.List {
+			return nil, invalidf("objects: %.80q must be a kind that files can hold, with a list of objects", list.Name)
+		}
+		for _, value := range list.Value.Items {
+			object, err := policy.Decode(kind, value)
+			if err != nil {
+				name, _ := value.Get("name")
+				ref := policy.Ref{Kind: kind, Name: name.Text}
+				return nil, &failure{status: http.StatusBadRequest, Messages: []string{fmt.Sprintf("%s: %v", ref, err)}, Object: ref, Field: schema.AsError(err).Path}
+			}
+			if err := c.ctx.Err(); err != nil {
+				return nil, err
+			}
+			sealer.Seal(object)
+			changes = append(changes, policy.Put(object))
+		}
+	}
+	return changes, nil
+}
+
+func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) []AppliedChange {
+	changes, keys := []AppliedChange{}, 0
+	for _, ref := range refs {
+		if ref.Kind == policy.KindKey {
+			keys++
+			continue
+		}
+		change := AppliedChange{"update", ref, printRecord(before.Record(ref)), printRecord(after.Record(ref))}
+		if change.After == "" {
+			change.Action = "delete"
+		} else if change.Before == "" {
+			change.Action = "create"
+		}
+		changes = append(changes, change)
+	}
+	if keys > 0 {
+		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users: %d", keys))
+	}
+	return changes
+}
+
+func printRecord(record *policy.Record) string {
+	if record == nil {
+		return ""
+	}
+	return string(config.Print([]policy.Object{record.Object}))
+}
+
+func export(c *call) (*reply, error) {
+	if c.namespace != "" {
+		return nil, errRootOnly
+	}
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	return data(c, struct {
+		HCL string `json:"hcl"`
+	}{string(config.Print(state.FileObjects()))})
+}

@@ -1,0 +1,43 @@
+package policy
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Doubts returns why a stored object, though valid, may not do what was meant.
+func (s *State) Doubts(object Object) []string {
+	q, isQuota := object.(quotaObject)
+	if !isQuota {
+		return nil
+	}
+	path := q.scope().Path
+	switch namespace, rest := s.SplitPath(path); {
+	case rest == "" || rest == "*":
+		return nil
+	case q.Kind() == KindLeaseCount:
+		return []string{fmt.Sprintf("the path %q is not a namespace, so this quota counts no key", path)}
+	case !s.routesReach(namespace, rest):
+		return []string{fmt.Sprintf("no route can match the path %q, so this quota limits nothing yet", path)}
+	default:
+		return nil
+	}
+}
+
+// routesReach errs towards true: of a route's conditions, it reads only path_prefix.
+func (s *State) routesReach(namespace, rest string) bool {
+	stem, glob := strings.CutSuffix(rest, "*")
+	reaches := func(routeNamespace string, route *Route) bool {
+		prefix := strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, routeNamespace), "/")
+		covers := glob && strings.HasPrefix(prefix, stem) || strings.HasSuffix(stem, "/") && strings.HasPrefix(prefix+"/", stem)
+		return Within(namespace, routeNamespace) && (covers || Within(stem, prefix) || Within(routeNamespace, prefix))
+	}
+	for route := range All[*Route](s) {
+		if reaches(route.Namespace, route) {
+			return true
+		}
+	}
+	return false
+}
