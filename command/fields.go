@@ -130,7 +130,7 @@ func parseValue(text string, t reflect.Type) (schema.Value, error) {
 		return schema.String(text), nil
 	}
 	trimmed := strings.TrimSpace(text)
-	list := t.Kind() == reflect.Slice && strings.HasPrefix(trimmed, "[")
+	list := t.Kind() == reflect.Slice && strings.HasPrefix(trimmed, "[") && strings.HasSuffix(trimmed, "]")
 	if t.Kind() == reflect.Slice {
 		t = t.Elem()
 	}

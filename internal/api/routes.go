@@ -45,6 +45,7 @@ func routes() []route {
 		systemRoutes(),
 		raftRoutes(),
 		quotaRoutes(),
+		explainRoutes(),
 		objectRoutes(),
 		applyRoutes(),
 		keyRoutes(),

@@ -15,12 +15,14 @@ import (
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy"
 )
 
 // Config holds the parts of a node that the API works on.
 type Config struct {
 	Cluster   *cluster.Node
 	Limiter   *limiter.Limiter
+	Proxy     *proxy.Proxy
 	RootToken string
 	// Ready reports whether the node can serve. By default it can once it has
 	// caught up and the cluster has its first policy.

@@ -29,14 +29,21 @@ func (s *State) Doubts(object Object) []string {
 // routesReach errs towards true: of a route's conditions, it reads only path_prefix.
 func (s *State) routesReach(namespace, rest string) bool {
 	stem, glob := strings.CutSuffix(rest, "*")
-	reaches := func(routeNamespace string, route *Route) bool {
-		prefix := strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, routeNamespace), "/")
+	reaches := func(route *Route) bool {
+		prefix := strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, route.Namespace), "/")
 		covers := glob && strings.HasPrefix(prefix, stem) || strings.HasSuffix(stem, "/") && strings.HasPrefix(prefix+"/", stem)
-		return Within(namespace, routeNamespace) && (covers || Within(stem, prefix) || Within(routeNamespace, prefix))
+		return Within(namespace, route.Namespace) && (covers || Within(stem, prefix) || Within(route.Namespace, prefix))
 	}
 	for route := range All[*Route](s) {
-		if reaches(route.Namespace, route) {
+		if reaches(route) {
 			return true
+		}
+	}
+	for user := range All[*User](s) {
+		for _, route := range user.OwnRoutes() {
+			if reaches(&route) {
+				return true
+			}
 		}
 	}
 	return false

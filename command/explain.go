@@ -1,0 +1,93 @@
+package command
+
+import (
+	"cmp"
+	"errors"
+	"flag"
+	"fmt"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+func explainCommand() command {
+	return command{
+		name:      "quota explain",
+		arguments: "METHOD [URL]",
+		synopsis:  "Show the route and the quotas that a request would meet, and why",
+		details:   "URL is a path or a whole URL; given alone, the method is GET. The node runs the\ncode that its proxy runs, and spends nothing.",
+		example:   "authd quota explain -user alice GET /api/x",
+		remote:    true,
+		setup: func(flags *flag.FlagSet) action {
+			var roles, headers repeatedFlag
+			user := flags.String("user", "", "The caller: a user's `NAME`, or provider:name. Default: anonymous")
+			host := flags.String("host", "", "The request's `HOST`")
+			address := flags.String("ip", "", "The client's `ADDRESS`. Default: 127.0.0.1")
+			flags.Var(&roles, "role", "A `ROLE` in place of the caller's own. May be repeated")
+			flags.Var(&headers, "header", "A request header, as `NAME:VALUE`. May be repeated")
+			return func(in *invocation) error {
+				return explain(in, record("user", *user, "host", *host, "address", *address).With("roles", listOf(roles)), headers)
+			}
+		},
+	}
+}
+
+func listOf(texts []string) schema.Value {
+	list := schema.Value{Kind: schema.List}
+	for _, text := range texts {
+		list.Items = append(list.Items, schema.String(text))
+	}
+	return list
+}
+
+func explain(in *invocation, body schema.Value, headers []string) error {
+	switch {
+	case len(in.args) == 2:
+		body = body.With("method", schema.String(strings.ToUpper(in.args[0])))
+	case !strings.Contains(in.args[0], "/"):
+		return errors.New("URL is missing")
+	}
+	byName := record()
+	for _, header := range headers {
+		name, value, found := strings.Cut(header, ":")
+		if !found {
+			return errors.New("-header: write it as NAME:VALUE")
+		}
+		values, _ := byName.Get(name)
+		byName = byName.With(name, schema.Value{Kind: schema.List, Items: append(values.Items, schema.String(strings.TrimSpace(value)))})
+	}
+	answer, err := in.client.Put(in.ctx, "sys/quotas/explain", body.With("path", schema.String(in.args[len(in.args)-1])).With("headers", byName))
+	if err != nil {
+		return err
+	}
+	found, err := client.Decode[api.Explanation](answer)
+	if err != nil {
+		return err
+	}
+	return in.show(answer, func() error { return in.printExplanation(found) })
+}
+
+func (in *invocation) printExplanation(found api.Explanation) error {
+	route := cmp.Or(found.Route, "none")
+	if found.RouteOwner != "" {
+		route += fmt.Sprintf(" (of the user %s)", found.RouteOwner)
+	}
+	in.sayf("Path:       %s", escape(found.Path, ""))
+	in.sayf("Route:      %s", route)
+	in.sayf("Namespace:  %s", cmp.Or(found.Namespace, "root"))
+	if found.Status != 0 {
+		in.sayf("Refused:    %d %s", found.Status, escape(found.Refusal, ""))
+	}
+	in.sayf("")
+	if len(found.Quotas) == 0 {
+		in.sayf("No quota covers this request.")
+		return nil
+	}
+	var rows [][]string
+	for _, q := range found.Quotas {
+		rows = append(rows, []string{q.Name, q.Type, yesNo(q.Applies), q.Key, q.Reason})
+	}
+	return in.printTable([]string{"Quota", "Type", "Applies", "Key", "Why"}, rows)
+}
