@@ -58,6 +58,8 @@ const (
 	KindProxyConfig Kind = "proxy_config"
 	KindKey         Kind = "key"
 	KindAdminToken  Kind = "admin_token"
+
+	KindBackendOverride Kind = "backend_override"
 )
 
 // KindInfo says how a kind is spelled.
@@ -86,6 +88,7 @@ var kinds = []KindInfo{
 	{Kind: KindProxyConfig, Block: "proxy_config", Path: "proxy/config", Singleton: true, New: func() Object { return new(ProxyConfig) }},
 	{Kind: KindKey, New: func() Object { return new(Key) }},
 	{Kind: KindAdminToken, New: func() Object { return new(AdminToken) }},
+	{Kind: KindBackendOverride, New: func() Object { return new(BackendOverride) }},
 }
 
 // Kinds lists every kind. The caller must not change it.

@@ -1,0 +1,93 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// BackendOverride holds what operators have set for a backend's servers at run
+// time. Files cannot hold it, so a reload leaves it alone.
+type BackendOverride struct {
+	// Name is the backend's.
+	Name    string           `json:"name" authd:"label"`
+	Servers []ServerOverride `json:"servers,omitzero"`
+}
+
+// ServerOverride is what has been set for one server.
+type ServerOverride struct {
+	Server string  `json:"server" authd:"label"`
+	Mode   Mode    `json:"mode,omitzero"`
+	Weight *uint16 `json:"weight,omitzero"`
+}
+
+// Mode says what a server may be given. The empty one means everything.
+type Mode string
+
+// The modes.
+const (
+	// Draining servers get only the clients that a sticky cookie ties to them.
+	Draining Mode = "draining"
+	// Disabled servers get nothing.
+	Disabled Mode = "disabled"
+)
+
+// Choices implements schema.Enum.
+func (Mode) Choices() []string { return []string{string(Draining), string(Disabled)} }
+
+// Kind implements Object.
+func (*BackendOverride) Kind() Kind { return KindBackendOverride }
+
+// ObjectName implements Object.
+func (o *BackendOverride) ObjectName() string { return o.Name }
+
+// Validate implements Object.
+func (o *BackendOverride) Validate() error {
+	if len(o.Servers) > MaxServers {
+		return fmt.Errorf("no more than %d servers can be overridden", MaxServers)
+	}
+	for i, server := range o.Servers {
+		if err := validateText(server.Server, 2*maxNameSize); err != nil {
+			return schema.WithinItem("servers", i, err)
+		}
+	}
+	return schema.Within("name", ValidateName(o.Name))
+}
+
+func (o *BackendOverride) references() []reference {
+	return []reference{{[]string{"name"}, Ref{KindBackend, o.Name}}}
+}
+
+// Of returns what has been set for a server. o may be nil.
+func (o *BackendOverride) Of(server string) ServerOverride {
+	if o != nil {
+		for _, override := range o.Servers {
+			if override.Server == server {
+				return override
+			}
+		}
+	}
+	return ServerOverride{Server: server}
+}
+
+// OverrideServer returns the change that applies edit to one server's override.
+// It fails with Conflict if another write to the backend's overrides comes first.
+func (s *State) OverrideServer(backend, server string, edit func(*ServerOverride)) (Change, error) {
+	ref := Ref{KindBackendOverride, backend}
+	stored := cmp.Or(Get[*BackendOverride](s, backend), &BackendOverride{})
+	edited := stored.Of(server)
+	edit(&edited)
+	next := &BackendOverride{Name: backend}
+	next.Servers = slices.DeleteFunc(slices.Clone(stored.Servers), func(o ServerOverride) bool { return o.Server == server })
+	if edited.Mode != "" || edited.Weight != nil {
+		next.Servers = append(next.Servers, edited)
+	}
+	if len(next.Servers) == 0 {
+		return Delete(ref).IfUnchanged(s.Record(ref)), nil
+	}
+	slices.SortFunc(next.Servers, func(a, b ServerOverride) int { return strings.Compare(a.Server, b.Server) })
+	return Put(next).IfUnchanged(s.Record(ref)), next.Validate()
+}
