@@ -67,3 +67,9 @@ func (m *memory) write(folder string) error {
 	}
 	return os.Rename(file.Name(), path)
 }
+
+// HasRead reports whether the node whose data is in folder has ever been part of a cluster with a policy.
+func HasRead(folder string) bool {
+	_, err := os.Stat(filepath.Join(folder, memoryFile))
+	return err == nil
+}

@@ -1,0 +1,37 @@
+GO ?= go
+PREFIX ?= /usr/local
+GOLANGCI_LINT_VERSION := v2.15.0
+
+COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
+LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
+
+.PHONY: build install dev test lint clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
+
+install: build
+	install -d '$(DESTDIR)$(PREFIX)/bin'
+	install -m 755 bin/authd '$(DESTDIR)$(PREFIX)/bin/authd'
+
+dev: build
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/demo-backend ./scripts/demo-backend
+	@scripts/dev.sh
+
+# The race detector needs a C compiler on Linux. Without one the tests still run.
+RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
+
+test:
+	$(if $(RACE),,@echo 'No C compiler was found, so the race detector is off.')
+	$(GO) test $(RACE) -vet=off ./...
+
+lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+	$(GO) vet ./...
+	$< run ./...
+
+bin/golangci-lint-%:
+	GOBIN='$(CURDIR)/bin' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$*
+	mv bin/golangci-lint $@
+
+clean:
+	rm -rf bin dist

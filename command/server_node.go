@@ -1,0 +1,208 @@
+package command
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/filesync"
+	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/version"
+	"github.com/authd-proxy/authd/proxy"
+)
+
+// node wires the parts of a running server together. A part is nil until it has started.
+type node struct {
+	load     func() (*config.Files, error)
+	inMemory bool
+	onReady  func()
+
+	id      string
+	logger  hclog.Logger
+	limiter *limiter.Limiter
+	proxy   *proxy.Proxy
+	cluster *cluster.Node
+	api     *api.Server
+	admin   *adminPort
+
+	// started is the settings at the start, and files the last ones that were loaded.
+	started settings.Node
+	files   atomic.Pointer[config.Files]
+	// ready is set once the policy is fit to enforce.
+	ready, stopping atomic.Bool
+
+	// reloading guards the fields below it.
+	reloading sync.Mutex
+	syncer    *filesync.Syncer
+	// lastFault keeps polling from logging one broken file for ever.
+	lastFault string
+}
+
+func (n *node) start(logs io.Writer) error {
+	files, err := n.load()
+	if err != nil {
+		return err
+	}
+	n.files.Store(files)
+	n.started = files.Settings
+	s := &n.started
+	if n.id, err = nodeID(s); err != nil {
+		return err
+	}
+	n.logger = hclog.New(&hclog.LoggerOptions{Output: logs, Level: logLevel(s), JSONFormat: s.LogFormat == "json"})
+	n.logger.Info("starting", "node_id", n.id, "version", version.Number())
+	if err := n.checkFirstPolicy(files); err != nil {
+		return err
+	}
+
+	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
+	n.proxy = proxy.New(proxy.Config{
+		Limiter:               n.limiter,
+		Logger:                n.logger.Named("proxy"),
+		Ready:                 n.ready.Load,
+		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
+	})
+	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
+	var adminErr error
+	n.admin, adminErr = listenAdmin(s.Admin, n.logger)
+	if n.cluster, err = cluster.Open(n.clusterConfig()); err != nil || adminErr != nil {
+		return cmp.Or(err, adminErr)
+	}
+	if n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.logger.Named("config")); err != nil {
+		return err
+	}
+	if err := n.proxy.Listen(s.Listeners); err != nil {
+		return err
+	}
+	n.startAPI()
+	return nil
+}
+
+func (n *node) startAPI() {
+	if n.admin == nil {
+		n.logger.Warn("there is no admin block, so this node serves no API")
+		return
+	}
+	n.api = api.New(api.Config{
+		Cluster:   n.cluster,
+		Limiter:   n.limiter,
+		Proxy:     n.proxy,
+		RootToken: string(n.started.Admin.RootToken),
+		Reload:    n.reload,
+		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
+		Logger:    n.logger.Named("api"),
+	})
+	n.admin.serve(n.api)
+}
+
+func nodeID(s *settings.Node) (string, error) {
+	if s.ID != "" {
+		return s.ID, nil
+	}
+	host, err := os.Hostname()
+	if err != nil {
+		return "", fmt.Errorf("node_id is not set, and the host has no name: %w", err)
+	}
+	return host, nil
+}
+
+func logLevel(s *settings.Node) hclog.Level {
+	return hclog.LevelFromString(string(cmp.Or(s.LogLevel, "info")))
+}
+
+// checkFirstPolicy refuses files that may found a cluster but are not whole.
+// Other nodes' files may rely on objects that only the cluster has.
+func (n *node) checkFirstPolicy(files *config.Files) error {
+	s := &files.Settings
+	if s.Cluster != nil && s.Cluster.BootstrapExpect == 0 || !n.inMemory && filesync.HasRead(string(s.DataDir)) {
+		return nil
+	}
+	return files.Check()
+}
+
+func (n *node) clusterConfig() cluster.Config {
+	c := cluster.Config{
+		NodeID:   n.id,
+		DataDir:  string(n.started.DataDir),
+		InMemory: n.inMemory,
+		Logger:   n.logger.Named("cluster"),
+		Limiter:  n.limiter,
+		OnView:   n.proxy.Update,
+	}
+	if s := n.started.Cluster; s != nil {
+		c.Address, c.Advertise, c.Key = s.Address, s.Advertise, string(s.Key)
+		c.Peers, c.BootstrapExpect, c.NonVoter = s.Peers, int(s.BootstrapExpect), s.NonVoter
+		for _, key := range s.PreviousKeys {
+			c.PreviousKeys = append(c.PreviousKeys, string(key))
+		}
+	}
+	if n.admin != nil {
+		c.APIAddress = n.admin.url(cmp.Or(c.Advertise, c.Address))
+	}
+	return c
+}
+
+type syncedCluster struct{ *cluster.Node }
+
+func (c syncedCluster) IsLeader() bool { return c.Status().IsLeader() }
+
+func (n *node) becomeReady(ctx context.Context) error {
+	select {
+	case <-n.cluster.Ready():
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if err := n.syncer.Start(ctx, n.files.Load()); err != nil {
+		return err
+	}
+	n.ready.Store(true)
+	n.logger.Info("ready", "node_id", n.id)
+	if n.onReady != nil {
+		n.onReady()
+	}
+	return nil
+}
+
+// stop ends the parts that have started. A signal on impatience cuts the wait for requests short.
+func (n *node) stop(impatience <-chan os.Signal) (err error) {
+	const defaultTimeout = 30 * time.Second
+	n.stopping.Store(true)
+	draining, cancel := context.WithTimeout(context.Background(), n.started.ShutdownTimeout.Or(defaultTimeout))
+	defer cancel()
+	go func() {
+		select {
+		case <-impatience:
+			cancel()
+		case <-draining.Done():
+		}
+	}()
+	// The node stays a member while it drains, since its requests still need the ledger.
+	if n.proxy != nil && n.proxy.Shutdown(draining) != nil {
+		n.logger.Warn("some requests did not finish in time, and were cut off")
+	}
+	if n.admin != nil {
+		n.admin.shutdown(draining)
+	}
+	if n.api != nil {
+		n.api.Close()
+	}
+	if n.cluster != nil {
+		err = errors.Join(err, n.cluster.Close(context.Background()))
+	}
+	if n.limiter != nil {
+		n.limiter.Close()
+	}
+	return err
+}

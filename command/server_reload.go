@@ -1,0 +1,100 @@
+package command
+
+import (
+	"context"
+	"errors"
+	"reflect"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// reload applies the config files whole, or not at all.
+func (n *node) reload(ctx context.Context) error {
+	if !n.ready.Load() {
+		return errors.New("the node is still starting")
+	}
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	files, err := n.load()
+	if err == nil {
+		err = n.apply(ctx, files)
+	}
+	if err != nil {
+		n.logFailedReload(err)
+	}
+	return err
+}
+
+func (n *node) reloadIfChanged(ctx context.Context) {
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	files, err := n.load()
+	if err == nil && files.Fingerprint != n.files.Load().Fingerprint {
+		err = n.apply(ctx, files)
+	}
+	if err == nil {
+		n.lastFault = ""
+	} else if err.Error() != n.lastFault {
+		n.logFailedReload(err)
+	}
+}
+
+func (n *node) logFailedReload(err error) {
+	n.lastFault = err.Error()
+	n.logger.Error("the reload failed, and changed nothing", "error", err)
+}
+
+func (n *node) apply(ctx context.Context, files *config.Files) error {
+	before, after := &n.files.Load().Settings, &files.Settings
+	commit, err := n.syncer.Reload(files)
+	if err != nil {
+		return err
+	}
+	// Listeners go first, because they can be put back and a write cannot.
+	if err := n.proxy.Listen(after.Listeners); err != nil {
+		return err
+	}
+	if err := commit(ctx); err != nil {
+		return errors.Join(err, n.proxy.Listen(before.Listeners))
+	}
+	n.files.Store(files)
+	n.logger.SetLevel(logLevel(after))
+	if n.api != nil && after.Admin != nil {
+		n.api.SetRootToken(string(after.Admin.RootToken))
+	}
+	for _, name := range needRestart(&n.started, after) {
+		n.logger.Warn("a changed setting takes effect only at the next start", "setting", name)
+	}
+	n.logger.Info("reloaded the config")
+	return nil
+}
+
+// needRestart names the settings that differ, and that a running node cannot change.
+func needRestart(running, wanted *settings.Node) (names []string) {
+	adminAddress := func(s *settings.Node) string {
+		if s.Admin == nil {
+			return ""
+		}
+		return s.Admin.Address
+	}
+	for _, setting := range []struct {
+		name string
+		same bool
+	}{
+		{"node_id", running.ID == wanted.ID},
+		{"data_dir", running.DataDir == wanted.DataDir},
+		{"log_format", running.LogFormat == wanted.LogFormat},
+		{"max_keys", running.MaxKeys == wanted.MaxKeys},
+		{"max_concurrent_requests", running.MaxConcurrentRequests == wanted.MaxConcurrentRequests},
+		{"fast_lane", running.UsesFastLane() == wanted.UsesFastLane()},
+		{"shutdown_timeout", running.ShutdownTimeout == wanted.ShutdownTimeout},
+		{"admin.address", adminAddress(running) == adminAddress(wanted)},
+		{"cluster", reflect.DeepEqual(running.Cluster, wanted.Cluster)},
+	} {
+		if !setting.same {
+			names = append(names, setting.name)
+		}
+	}
+	return names
+}

@@ -1,0 +1,99 @@
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/command"
+)
+
+var binary = flag.String("authd", "", "test this authd binary, in place of the code in the test binary")
+
+// runAsAuthd turns the test binary into authd, so that its processes run under the race detector too.
+const runAsAuthd = "AUTHD_TEST_RUN_AS_AUTHD"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(runAsAuthd) != "" {
+		os.Exit(command.Run(os.Args[1:]))
+	}
+	os.Exit(m.Run())
+}
+
+// authd returns a command that sees none of the AUTHD_ variables of whoever runs the tests.
+func authd(args ...string) *exec.Cmd {
+	path := *binary
+	if path == "" {
+		path, _ = os.Executable() // if it fails, so does the command
+	}
+	cmd := exec.Command(path, args...)
+	cmd.Env = []string{runAsAuthd + "=1", "GORACE=atexit_sleep_ms=0"}
+	for _, variable := range os.Environ() {
+		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "GORACE=") {
+			cmd.Env = append(cmd.Env, variable)
+		}
+	}
+	return cmd
+}
+
+// patience bounds every wait. It is long because a busy machine is no failure.
+const patience = 60 * time.Second
+
+func eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// freeAddress returns a loopback address that stays free while its owner restarts.
+// The port lies below those of outgoing connections, and a UDP socket reserves it against other tests.
+func freeAddress(t testing.TB) string {
+	t.Helper()
+	for range 1000 {
+		address := fmt.Sprintf("127.0.0.1:%d", 20000+rand.IntN(12000))
+		reservation, err := net.ListenPacket("udp", address)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { _ = reservation.Close() })
+		if canListen(address) {
+			return address
+		}
+	}
+	t.Fatal("found no free port")
+	return ""
+}
+
+func canListen(address string) bool {
+	// A child forked meanwhile would hold the port until its exec.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	listener, err := net.Listen("tcp", address)
+	return err == nil && listener.Close() == nil
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func wantContains(t testing.TB, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
