@@ -44,9 +44,10 @@ func (s sources) diagnose(d *hcl.Diagnostic) error {
 }
 
 var (
-	secretName = regexp.MustCompile(`(?i)[\w-]*(passw|token|secret|key|authorization|cookie|credential|header)[\w-]*"?\s*[=:]`)
+	secretName = regexp.MustCompile(`(?i)[\w-]*(pass?w|token|secret|key|authorization|cookie|credential|header)[\w-]*"?\s*[=:]`)
 	// A literal may be the name of a variable or file, or a key, and those are shown.
 	literal     = regexp.MustCompile(`((?:env|file)\(\s*)?["“]((?:[^"“”\\]|\\.)*)(?:["”]|$)(\s*[=:])?`)
+	bareWord    = regexp.MustCompile(`^\s*[^\s"“\[{(]+\s*$`)
 	urlUserinfo = regexp.MustCompile(`://[^/\s"]*@`)
 	assignment  = regexp.MustCompile(`^[\s{]*"?[\w-]+"?\s*[=:]`)
 )
@@ -86,6 +87,9 @@ func continuesSecret(lines []string) bool {
 }
 
 func maskLiterals(text string) string {
+	if bareWord.MatchString(text) {
+		return " ***"
+	}
 	return literal.ReplaceAllStringFunc(text, func(match string) string {
 		parts := literal.FindStringSubmatch(match)
 		if parts[1] != "" || parts[2] == "" || parts[3] != "" {
