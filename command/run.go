@@ -34,6 +34,8 @@ func commands() []command {
 		usageCommand(),
 		resetCommand(),
 		explainCommand(),
+		serverCommand(),
+		validateCommand(),
 		keygenCommand(),
 		stepDownCommand(),
 		listPeersCommand(),

@@ -73,6 +73,7 @@ func (n *node) start(logs io.Writer) error {
 		Logger:                n.logger.Named("proxy"),
 		Ready:                 n.ready.Load,
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
+		FastLane:              s.UsesFastLane(),
 	})
 	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
 	var adminErr error
@@ -100,6 +101,7 @@ func (n *node) startAPI() {
 		Limiter:   n.limiter,
 		Proxy:     n.proxy,
 		RootToken: string(n.started.Admin.RootToken),
+		Proxy:     n.proxy,
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
 		Logger:    n.logger.Named("api"),
@@ -189,9 +191,14 @@ func (n *node) stop(impatience <-chan os.Signal) (err error) {
 		}
 	}()
 	// The node stays a member while it drains, since its requests still need the ledger.
+	var handOver sync.WaitGroup
+	if n.cluster != nil && n.started.Cluster != nil && n.cluster.Status().IsLeader() {
+		handOver.Go(func() { _ = n.cluster.StepDown(draining) }) // Close tries again
+	}
 	if n.proxy != nil && n.proxy.Shutdown(draining) != nil {
 		n.logger.Warn("some requests did not finish in time, and were cut off")
 	}
+	handOver.Wait()
 	if n.admin != nil {
 		n.admin.shutdown(draining)
 	}

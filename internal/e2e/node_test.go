@@ -29,14 +29,14 @@ type node struct {
 	// proxyAddress trusts X-Forwarded-For from loopback, so a test can be any client.
 	proxyAddress, adminAddress, peerAddress string
 
-	log     logBuffer
+	log     *logBuffer
 	process *exec.Cmd
 	exited  chan struct{}
 }
 
 // newNode prepares a node with no cluster block and no policy.
 func newNode(t testing.TB, id string) *node {
-	n := &node{t: t, id: id, dir: t.TempDir(), proxyAddress: freeAddress(t), adminAddress: freeAddress(t), peerAddress: freeAddress(t)}
+	n := &node{t: t, id: id, log: new(logBuffer), dir: t.TempDir(), proxyAddress: freeAddress(t), adminAddress: freeAddress(t), peerAddress: freeAddress(t)}
 	must(t, os.Mkdir(filepath.Join(n.dir, "config"), 0o700))
 	n.writeConfig("node.hcl", fmt.Sprintf(`
 node_id  = %q
@@ -83,7 +83,7 @@ func (n *node) start() { n.startWith("server", "-config="+filepath.Join(n.dir, "
 func (n *node) startWith(args ...string) {
 	n.t.Helper()
 	process, exited := authd(args...), make(chan struct{})
-	process.Stdout, process.Stderr = &n.log, &n.log
+	process.Stdout, process.Stderr = n.log, n.log
 	must(n.t, process.Start())
 	n.process, n.exited = process, exited
 	go func() {
@@ -223,6 +223,16 @@ func (all nodes) start() {
 	for _, n := range all {
 		n.awaitReady()
 	}
+}
+
+// in returns the same running nodes, reporting to a subtest, which must not restart them.
+func (all nodes) in(t testing.TB) (same nodes) {
+	for _, n := range all {
+		borrowed := *n
+		borrowed.t = t
+		same = append(same, &borrowed)
+	}
+	return same
 }
 
 // at counts round and round the nodes.
