@@ -101,7 +101,6 @@ func (n *node) startAPI() {
 		Limiter:   n.limiter,
 		Proxy:     n.proxy,
 		RootToken: string(n.started.Admin.RootToken),
-		Proxy:     n.proxy,
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
 		Logger:    n.logger.Named("api"),
