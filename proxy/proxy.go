@@ -3,15 +3,17 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"net/http"
+	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
@@ -43,34 +45,66 @@ type Config struct {
 
 // Proxy is a node's listeners and the pipeline behind them.
 type Proxy struct {
+	config    Config
+	logger    hclog.Logger
 	listeners *listen.Set
 	pools     *upstream.Pools
+	passwords *auth.Passwords
+
+	tables   atomic.Pointer[tables]
+	inFlight atomic.Int64
+
+	// Clients decide how often these are logged.
+	shadowLog, failureLog, dumpLog throttle
 }
+
+const defaultMaxConcurrentRequests = 1 << 16
 
 // New returns a Proxy with no listeners, which answers 503 until its first Update.
 func New(config Config) *Proxy {
-	serve := func(w http.ResponseWriter, _ *http.Request, _ *settings.Listener) {
-		w.WriteHeader(http.StatusServiceUnavailable)
+	config.MaxConcurrentRequests = cmp.Or(config.MaxConcurrentRequests, defaultMaxConcurrentRequests)
+	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords()}
+	if p.logger == nil {
+		p.logger = hclog.NewNullLogger()
 	}
-	return &Proxy{listen.New(serve, config.Logger), upstream.New(upstream.Options{Logger: config.Logger})}
+	p.listeners = listen.New(p.serve, p.logger)
+	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})
+	return p
 }
 
 // Update puts view in force. Call it for every change of policy, in order.
-func (p *Proxy) Update(view *policy.View) { p.pools.Update(view.State) }
+func (p *Proxy) Update(view *policy.View) {
+	p.pools.Update(view.State)
+	p.tables.Store(p.compile(view))
+}
 
-// Listen opens, keeps, updates and closes ports so that listeners are the ones served. On an error, nothing has changed.
+// Listen opens, keeps, updates and closes ports so that listeners are the ones
+// served. On an error, nothing has changed.
 func (p *Proxy) Listen(listeners []settings.Listener) error { return p.listeners.Apply(listeners) }
 
 // Addresses returns the address that each listener is bound to, by name.
 func (p *Proxy) Addresses() map[string]string { return p.listeners.Addresses() }
 
-// Shutdown closes the listeners and waits for the requests in flight. If ctx ends first, it cuts them off and returns ctx's error.
+// Shutdown closes the listeners and waits for the requests in flight. If ctx
+// ends first, it cuts them off and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
+	defer p.pools.Close()
 	p.listeners.Shutdown(ctx)
+	// The listeners do not wait for tunnels.
+	p.awaitIdle(ctx)
+	if ctx.Err() == nil {
+		return nil
+	}
+	// Requests that were cut off still have slots to free and records to write.
+	unwinding, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	p.awaitIdle(unwinding)
 	return ctx.Err()
 }
 
-// Explain says what the proxy would do with a request under view. It spends nothing. An error is a fault in the question.
-func (p *Proxy) Explain(*policy.View, traffic.Question) (traffic.Explanation, error) {
-	return traffic.Explanation{}, errors.New("the node is not ready")
+// awaitIdle polls, so that requests pay nothing for it.
+func (p *Proxy) awaitIdle(ctx context.Context) {
+	for p.inFlight.Load() > 0 && ctx.Err() == nil {
+		time.Sleep(5 * time.Millisecond)
+	}
 }

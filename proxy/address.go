@@ -1,0 +1,78 @@
+package proxy
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const forwardedFor = "X-Forwarded-For"
+
+// findAddress sets the client's address: the socket's, or the one that a trusted proxy states.
+func (x *exchange) findAddress() {
+	peer, err := netip.ParseAddrPort(x.Request.RemoteAddr)
+	if x.peer = peer.Addr().Unmap().WithZone(""); err != nil {
+		// A peer on a Unix socket has no address, and is on this host.
+		x.peer = loopback
+	}
+	x.Address = x.peer
+	if x.peerTrusted = x.listener.TrustedProxies.Contains(x.peer); x.peerTrusted {
+		x.Address = x.addressIn(cmp.Or(x.listener.RealIPHeader, forwardedFor))
+	}
+}
+
+var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+
+func (x *exchange) addressIn(header policy.HeaderName) netip.Addr {
+	return rightmostUntrusted(x.Request.Header[string(header)], x.listener.TrustedProxies, x.Address)
+}
+
+// rightmostUntrusted walks a list of hops back from the nearest. All before the
+// first untrusted one is the client's own word. Where the list ends or stops
+// making sense, the last proxy that was believed stands for the client.
+func rightmostUntrusted(lines []string, trusted schema.Networks, nearest netip.Addr) netip.Addr {
+	for _, line := range slices.Backward(lines) {
+		for line != "" {
+			comma := strings.LastIndexByte(line, ',')
+			hop, ok := parseHop(strings.TrimSpace(line[comma+1:]))
+			if !ok {
+				return nearest
+			}
+			if !trusted.Contains(hop) {
+				return hop
+			}
+			nearest, line = hop, line[:max(0, comma)]
+		}
+	}
+	return nearest
+}
+
+// parseHop also takes the port and the brackets that some load balancers write.
+func parseHop(text string) (netip.Addr, bool) {
+	if bracketed, found := strings.CutPrefix(text, "["); found {
+		text, _, _ = strings.Cut(bracketed, "]")
+	} else if strings.Count(text, ":") == 1 {
+		text, _, _ = strings.Cut(text, ":")
+	}
+	addr, err := netip.ParseAddr(text)
+	return addr.Unmap().WithZone(""), err == nil
+}
+
+// filterAddress refuses a client that filter, which may be nil, does not admit.
+func (x *exchange) filterAddress(filter *policy.IPFilter) *refusal {
+	if filter == nil {
+		return nil
+	}
+	address := x.Address
+	if filter.RealIPHeader != "" && x.peerTrusted {
+		address = x.addressIn(filter.RealIPHeader)
+	}
+	if filter.Deny.Contains(address) || len(filter.Allow) > 0 && !filter.Allow.Contains(address) {
+		return addressDenied
+	}
+	return nil
+}

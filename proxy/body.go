@@ -1,0 +1,164 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
+)
+
+const (
+	// A body of unknown length is often produced as it is sent, so it may be silent for longer.
+	defaultBodyTimeout         = 10 * time.Second
+	defaultStreamedBodyTimeout = time.Minute
+	// discardTime is how long a body that nobody wants may take to arrive, so that its connection ends cleanly.
+	discardTime = time.Second
+)
+
+var bodyTooLarge = &refusal{
+	status: http.StatusRequestEntityTooLarge, ending: traffic.Ending(upstream.BodyTooLarge), message: "the request body is too large",
+}
+
+// requestBody is the client's body, timed, limited and counted. The backend leg may read it on another goroutine.
+type requestBody struct {
+	// x is nil until the body is opened.
+	x *exchange
+	// limit and timeout are zero if there is none.
+	limit   int64
+	timeout time.Duration
+
+	size            atomic.Int64
+	ended, timedOut atomic.Bool
+
+	// mu keeps a read from replacing the deadline that interrupts it.
+	mu                   sync.Mutex
+	reading, interrupted bool
+}
+
+// bodyLimit is zero if there is none.
+func (x *exchange) bodyLimit() int64 {
+	if x.route.MaxBodySize != nil {
+		return int64(*x.route.MaxBodySize)
+	}
+	return int64(x.listener.MaxBodySize)
+}
+
+// checkBodySize refuses a body that is announced as too large, before it costs a token.
+func (x *exchange) checkBodySize() *refusal {
+	if limit := x.bodyLimit(); limit > 0 && x.Request.ContentLength > limit {
+		return bodyTooLarge
+	}
+	return nil
+}
+
+func (x *exchange) openBody() io.Reader {
+	b := &x.body
+	b.x, b.limit = x, x.bodyLimit()
+	switch {
+	case isGRPC(x.Request):
+		// A stream may be silent for as long as its two ends like.
+	case x.Request.ContentLength < 0:
+		b.timeout = x.listener.BodyTimeout.Or(defaultStreamedBodyTimeout)
+	default:
+		b.timeout = x.listener.BodyTimeout.Or(defaultBodyTimeout)
+	}
+	// A backend may answer while it reads. HTTP/2 allows that unasked.
+	_ = x.control().EnableFullDuplex()
+	return b
+}
+
+func (x *exchange) control() *http.ResponseController { return http.NewResponseController(x.w) }
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	if b.ended.Load() {
+		return 0, io.EOF
+	}
+	if !b.setReading(true) {
+		return 0, http.ErrBodyReadAfterClose
+	}
+	n, err := b.x.Request.Body.Read(p)
+	wanted := b.setReading(false)
+	b.x.spend(quota.BytesIn, int64(n))
+	switch size := b.size.Add(int64(n)); {
+	case !wanted:
+		return 0, http.ErrBodyReadAfterClose
+	case b.limit > 0 && size > b.limit:
+		return 0, &http.MaxBytesError{Limit: b.limit}
+	case err == io.EOF:
+		b.ended.Store(true)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		b.timedOut.Store(true)
+	}
+	return n, err
+}
+
+// setReading keeps the deadline to the time spent waiting for the client, not
+// for the backend. It reports whether the body is still wanted.
+func (b *requestBody) setReading(reading bool) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.reading = reading && !b.interrupted; b.timeout > 0 && !b.interrupted {
+		var deadline time.Time
+		if reading {
+			deadline = time.Now().Add(b.timeout)
+		}
+		_ = b.x.control().SetReadDeadline(deadline)
+	}
+	return !b.interrupted
+}
+
+// client is an exchange as an upstream.Client.
+type client exchange
+
+func (c *client) InterruptBody() {
+	b := &c.body
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.interrupted = true; b.reading {
+		_ = b.x.control().SetReadDeadline(time.Unix(1, 0))
+	}
+}
+
+func (c *client) Inform(status int, header http.Header) {
+	// The server says "100 Continue" by itself when the body is first read, and HTTP/1.0 has no such responses.
+	if status == http.StatusContinue || !c.Request.ProtoAtLeast(1, 1) {
+		return
+	}
+	final := c.w.Header()
+	kept := maps.Clone(final)
+	clear(final)
+	maps.Copy(final, header)
+	c.w.WriteHeader(status)
+	clear(final)
+	maps.Copy(final, kept)
+}
+
+// hasUnreadBody is false for HTTP/2, where an unread body does no harm to the connection.
+func (x *exchange) hasUnreadBody() bool {
+	return x.Request.ContentLength != 0 && x.Request.ProtoMajor == 1 && !x.body.ended.Load()
+}
+
+var closeConnection = []string{"close"}
+
+// prepareForUnreadBody sees to it that the rest of a body is never taken for the next request.
+func (x *exchange) prepareForUnreadBody(header http.Header) {
+	if x.hasUnreadBody() && x.body.x != nil {
+		// In full duplex, net/http would keep the connection even if it failed to skip the body.
+		header["Connection"] = closeConnection
+	}
+}
+
+// abandonBody bounds the time that the server spends skipping an unread body.
+func (x *exchange) abandonBody() {
+	if x.hasUnreadBody() {
+		_ = x.control().SetReadDeadline(time.Now().Add(discardTime))
+	}
+}

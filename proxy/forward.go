@@ -1,0 +1,183 @@
+package proxy
+
+import (
+	"net/http"
+	"net/netip"
+	"net/textproto"
+	"net/url"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+)
+
+// forward sends the request to its route's backend, and the answer to the client.
+func (x *exchange) forward() *refusal {
+	r, out := x.Request, &x.backend.Request
+	*out = upstream.Request{
+		Context:            r.Context(),
+		Method:             r.Method,
+		Header:             x.outgoing,
+		Trailer:            r.Trailer,
+		Client:             (*client)(x),
+		ClientAddr:         x.Address,
+		Secure:             r.TLS != nil,
+		RetryNonIdempotent: policy.Enabled(x.route.RetryNonIdempotent),
+	}
+	out.Path, out.Query = x.outgoingTarget()
+	x.fillOutgoingHeader()
+	out.Host = x.outgoingHost()
+	if r.ContentLength != 0 {
+		out.ContentLength, out.Body = r.ContentLength, x.openBody()
+	}
+	if failure := x.route.pool.Do(&x.backend, x.w.Header()); failure != nil {
+		return x.failed(failure)
+	}
+	if x.backend.Response.Tunnel != nil {
+		return x.tunnel()
+	}
+	x.respond()
+	return nil
+}
+
+// failed returns the refusal for a failure on the way to or from the backend.
+func (x *exchange) failed(failure *upstream.Failure) *refusal {
+	if x.body.timedOut.Load() {
+		// net/http cancels the request when a read times out, which looks like a client that left.
+		failure = &upstream.Failure{Reason: upstream.ClientTimeout}
+	}
+	if failure.Status() >= http.StatusInternalServerError {
+		x.logFailure("a backend failed", "server", x.backend.Trace.Server, "reason", failure.Reason, "error", failure.Cause)
+	}
+	return x.refusing(refusal{status: failure.Status(), ending: traffic.Ending(failure.Reason), message: failure.Error()})
+}
+
+// outgoingTarget returns what is added to the backend's URL.
+func (x *exchange) outgoingTarget() (path, query string) {
+	// A backend that takes "#" for the start of a fragment would see another query than routes did.
+	path, query = x.path.Escaped, strings.ReplaceAll(x.Request.URL.RawQuery, "#", "%23")
+	if argument := x.route.RequestPathArg; argument != "" {
+		if query != "" {
+			path += "?" + query
+		}
+		return "", url.QueryEscape(argument) + "=" + url.QueryEscape(path)
+	}
+	if path == "/" {
+		return "", query
+	}
+	if parts := x.route.StripPrefixParts; parts != nil {
+		path = x.path.Strip(int(*parts))
+	}
+	return path, query
+}
+
+func (x *exchange) outgoingHost() string {
+	if policy.Enabled(x.route.KeepOriginalHost) {
+		return x.Request.Host
+	}
+	if len(x.route.requestEdits) > 0 {
+		return x.outgoing.Get("Host")
+	}
+	return ""
+}
+
+// fillOutgoingHeader applies the route's own headers last, so that a client can neither forge nor cancel them.
+func (x *exchange) fillOutgoingHeader() {
+	in, out := x.Request.Header, x.outgoing
+	believed := x.believesForwarded()
+	for name, values := range in {
+		if isHopByHop(name) || !believed && x.statesOrigin(name) || strings.IndexByte(name, '_') >= 0 && x.mimicsOwnHeader(name) {
+			continue
+		}
+		out[name] = values
+	}
+	for _, line := range in["Connection"] {
+		for name := range strings.SplitSeq(line, ",") {
+			if name = textproto.TrimString(name); !strings.EqualFold(name, "keep-alive") {
+				out.Del(name)
+			}
+		}
+	}
+	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") {
+		out["Te"] = x.value("trailers")
+	}
+	if protocol := upgradeOf(x.Request); protocol != "" {
+		out["Connection"], out["Upgrade"] = x.value("Upgrade"), x.value(protocol)
+	}
+	if !policy.Enabled(x.route.ForwardCredentials) {
+		x.removeCredentials()
+	}
+	x.addForwarded()
+	x.applyEdits(x.route.requestEdits, out)
+}
+
+func isHopByHop(name string) bool {
+	switch name {
+	case "Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
+		"Te", "Trailer", "Transfer-Encoding", "Upgrade", "Http2-Settings":
+		return true
+	}
+	return false
+}
+
+// believesForwarded reports whether the peer's word on where the request came from is passed on.
+func (x *exchange) believesForwarded() bool {
+	mode := x.tables.config.ForwardedFor
+	return mode == policy.ForwardAppend || x.peerTrusted && mode != policy.ForwardReplace
+}
+
+func (x *exchange) statesOrigin(name string) bool {
+	switch name {
+	case forwardedFor, "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port", "Forwarded", "X-Real-Ip", string(x.listener.RealIPHeader):
+		return true
+	}
+	return false
+}
+
+// mimicsOwnHeader catches "X_User" for "X-User", which CGI and its heirs cannot tell apart.
+func (x *exchange) mimicsOwnHeader(name string) bool {
+	name = withDashes(name)
+	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
+}
+
+func withDashes(name string) string {
+	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+}
+
+func (x *exchange) addForwarded() {
+	r, out := x.Request, x.outgoing
+	if earlier := out[forwardedFor]; len(earlier) > 0 {
+		out[forwardedFor] = x.value(strings.Join(earlier, ", ") + ", " + x.addressText(x.peer))
+	} else {
+		out[forwardedFor] = x.value(x.addressText(x.Address))
+	}
+	if out["X-Forwarded-Proto"] == nil {
+		scheme := "http"
+		if r.TLS != nil {
+			scheme = "https"
+		}
+		out["X-Forwarded-Proto"] = x.value(scheme)
+	}
+	if out["X-Forwarded-Host"] == nil && r.Host != "" {
+		out["X-Forwarded-Host"] = x.value(r.Host)
+	}
+}
+
+// addressText borrows the text of an IPv4 peer from the request, to spare an allocation.
+func (x *exchange) addressText(address netip.Addr) string {
+	x.scratch = address.AppendTo(x.scratch[:0])
+	if remote := x.Request.RemoteAddr; len(remote) > len(x.scratch) && remote[:len(x.scratch)] == string(x.scratch) {
+		return remote[:len(x.scratch)]
+	}
+	return string(x.scratch)
+}
+
+// value returns text as the value of an outgoing header. It lasts as long as the exchange.
+func (x *exchange) value(text string) []string {
+	x.values = append(x.values, text)
+	return slices.Clip(x.values[len(x.values)-1:])
+}

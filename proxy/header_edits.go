@@ -1,0 +1,96 @@
+package proxy
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// headerEdits are a route's compiled request_headers or response_headers.
+type headerEdits []headerEdit
+
+type headerEdit struct {
+	name string
+	// dashed is name with "-" for each "_".
+	dashed   string
+	template policy.Template
+	// constant is the value if the template is plain text. It is shared, so nothing may change it.
+	constant []string
+}
+
+func compileEdits(headers policy.Headers) headerEdits {
+	var edits headerEdits
+	for name, text := range headers {
+		edit := headerEdit{name: http.CanonicalHeaderKey(name), dashed: withDashes(name)}
+		edit.template, _ = policy.ParseTemplate(strings.TrimSpace(text)) // the route has been validated
+		if len(edit.template) == 1 && edit.template[0].Placeholder == "" {
+			edit.constant = []string{edit.template[0].Text}
+		}
+		edits = append(edits, edit)
+	}
+	return edits
+}
+
+// applyEdits replaces each header, and removes one whose value comes out empty.
+func (x *exchange) applyEdits(edits headerEdits, header http.Header) {
+	for i := range edits {
+		if edit := &edits[i]; edit.dashed != edit.name {
+			delete(header, edit.dashed)
+		}
+	}
+	for i := range edits {
+		edit := &edits[i]
+		if edit.constant != nil {
+			header[edit.name] = edit.constant
+		} else if value := x.expand(edit.template); value != "" {
+			header[edit.name] = []string{value}
+		} else {
+			delete(header, edit.name)
+		}
+	}
+}
+
+// expand fills in a template. The result is always fit to be a header's value.
+func (x *exchange) expand(template policy.Template) string {
+	var value string
+	for _, part := range template {
+		value += x.placeholder(part)
+	}
+	// A provider's claims can hold anything.
+	return strings.TrimSpace(strings.Map(func(r rune) rune {
+		if r < ' ' || r == 0x7f {
+			return ' '
+		}
+		return r
+	}, value))
+}
+
+func (x *exchange) placeholder(part policy.TemplatePart) string {
+	switch part.Placeholder {
+	case "":
+		return part.Text
+	case policy.PlaceAddress:
+		return x.addressText(x.Address)
+	case policy.PlaceHost:
+		return x.Request.Host
+	case policy.PlaceRoute:
+		if x.route != nil {
+			return x.route.Name
+		}
+	}
+	if x.Caller == nil {
+		return ""
+	}
+	switch part.Placeholder {
+	case policy.PlaceUser:
+		return x.Caller.Entity()
+	case policy.PlaceNamespace:
+		return x.Caller.Namespace
+	case policy.PlaceRoles:
+		return strings.Join(x.Caller.Roles, ",")
+	case policy.PlaceClaim:
+		return strings.Join(x.Caller.Claims[part.Text], ",")
+	}
+	return ""
+}

@@ -1,0 +1,123 @@
+// Package auth finds out who sent a request.
+package auth
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+)
+
+type digest = [sha256.Size]byte
+
+// Directory is the users of one version of the policy, indexed by their credentials. It never changes.
+type Directory struct {
+	passwords *Passwords
+	// headers are where Basic and Bearer credentials are read, in order.
+	headers []string
+
+	accounts      map[string]*account
+	byToken       map[digest]*account
+	byHeaderValue map[digest]*account
+	byLogin       map[string][]*account
+	// decoys are the password hashes, which stand in for that of an unknown user.
+	decoys []string
+}
+
+// account is one version of a user.
+type account struct {
+	user                 *policy.User
+	caller               *traffic.Caller
+	tokens, headerValues []digest
+	// password is nil for a user who has none.
+	password *storedPassword
+}
+
+// NewDirectory indexes the users of state. It reuses what it can of previous, which may be nil.
+func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory) *Directory {
+	if previous == nil {
+		previous = &Directory{}
+	}
+	d := &Directory{
+		passwords:     passwords,
+		headers:       credentialHeaders(state),
+		accounts:      make(map[string]*account, state.Len(policy.KindUser)),
+		byToken:       make(map[digest]*account, len(previous.byToken)),
+		byHeaderValue: make(map[digest]*account, len(previous.byHeaderValue)),
+		byLogin:       make(map[string][]*account, len(previous.byLogin)),
+	}
+	for user := range policy.All[*policy.User](state) {
+		a := previous.accounts[user.Name]
+		if a == nil || a.user != user {
+			a = newAccount(user, a)
+		}
+		d.add(a)
+	}
+	return d
+}
+
+func credentialHeaders(state *policy.State) []string {
+	config := policy.Get[*policy.ProxyConfig](state, "")
+	if config == nil || len(config.CredentialHeaders) == 0 {
+		return []string{"Authorization"}
+	}
+	var headers []string
+	for _, name := range config.CredentialHeaders {
+		if !slices.Contains(headers, string(name)) {
+			headers = append(headers, string(name))
+		}
+	}
+	return headers
+}
+
+func newAccount(user *policy.User, old *account) *account {
+	a := &account{user: user, caller: traffic.NewCaller("", user.Name), tokens: sums(user.Tokens), headerValues: sums(user.HeaderValues)}
+	a.caller.Namespace, a.caller.Roles = user.Namespace, user.Roles
+	switch {
+	case user.PasswordHash == "":
+	case old != nil && old.user.PasswordHash == user.PasswordHash:
+		a.password = old.password
+	default:
+		a.password = &storedPassword{hash: string(user.PasswordHash)}
+	}
+	return a
+}
+
+func sums(tokens []policy.Token) []digest {
+	var all []digest
+	for _, token := range tokens {
+		all = append(all, token.Sum())
+	}
+	return all
+}
+
+func (d *Directory) add(a *account) {
+	d.accounts[a.user.Name] = a
+	for _, sum := range a.tokens {
+		d.byToken[sum] = a
+	}
+	for _, sum := range a.headerValues {
+		d.byHeaderValue[sum] = a
+	}
+	if a.password != nil || a.user.Passwordless {
+		d.byLogin[a.user.Login()] = append(d.byLogin[a.user.Login()], a)
+	}
+	if a.password != nil {
+		d.decoys = append(d.decoys, a.password.hash)
+	}
+}
+
+// HasUsers reports whether any user exists.
+func (d *Directory) HasUsers() bool { return len(d.accounts) > 0 }
+
+// Headers returns the names of the headers that carry Basic and Bearer credentials.
+func (d *Directory) Headers() []string { return d.headers }
+
+// Assume returns the identity that the user called name would have, which is anonymous if there is no such user.
+func (d *Directory) Assume(name string) Identity {
+	if a := d.accounts[name]; a != nil {
+		return Identity{Caller: a.caller, User: a.user}
+	}
+	return Identity{}
+}

@@ -1,0 +1,140 @@
+package auth
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/base64"
+	"net/http"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+)
+
+// Identity is what a request's credentials prove.
+type Identity struct {
+	// Caller is nil if no credential was right.
+	Caller *traffic.Caller
+	// User is the caller's definition, if that is one of authd's own.
+	User   *policy.User
+	Method Methods
+	// Header names the header that carried the right credential.
+	Header string
+	// Wrong holds the method of each wrong credential that was tried.
+	Wrong Methods
+}
+
+// Gate stands before each slow check of a credential, so that guesses can be counted while they run.
+type Gate interface {
+	// BeginCheck reports whether the check may run.
+	BeginCheck() bool
+	// PassCheck takes back BeginCheck, since the credential was right.
+	PassCheck()
+}
+
+const (
+	apiKeyHeader = "X-Api-Key"
+	// maxCredentialSize is well above any that a user can be given, even in base64.
+	maxCredentialSize = 8 << 10
+	// usualCredentialSize is what is decoded and hashed on the stack.
+	usualCredentialSize = 256
+)
+
+// Identify returns who the first right credential in r, among those of the
+// allowed methods, belongs to. The error is ErrRefused, ErrBusy or that of r's context.
+func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Identity, error) {
+	var wrong Methods
+	for _, name := range d.headers {
+		values := r.Header[name]
+		if len(values) == 0 || len(values) == 1 && values[0] == "" {
+			continue
+		}
+		// A backend might believe another of several values than authd did.
+		if len(values) > 1 || len(values[0]) > maxCredentialSize {
+			wrong |= allowed & (Basic | Bearer)
+			continue
+		}
+		a, method, err := d.check(r, values[0], allowed, gate)
+		if err != nil {
+			// The guess has been compared with the remembered passwords, so it counts.
+			return Identity{Wrong: wrong | method}, err
+		}
+		if a != nil && method&allowed != 0 {
+			return Identity{a.caller, a.user, method, name, wrong}, nil
+		}
+		wrong |= method & allowed
+	}
+	if values := r.Header[apiKeyHeader]; len(values) > 0 && allowed&APIKey != 0 {
+		if a := d.byToken[hashText(values[0])]; a != nil && len(values) == 1 {
+			return Identity{a.caller, a.user, APIKey, apiKeyHeader, wrong}, nil
+		}
+		wrong |= APIKey
+	}
+	return Identity{Wrong: wrong}, nil
+}
+
+// check returns the owner of a credential header's value, or nil, and the method that the value belongs to.
+func (d *Directory) check(r *http.Request, value string, allowed Methods, gate Gate) (*account, Methods, error) {
+	if len(d.byHeaderValue) > 0 {
+		if a := d.byHeaderValue[hashText(value)]; a != nil {
+			return a, Bearer, nil
+		}
+	}
+	scheme, rest, _ := strings.Cut(value, " ")
+	rest = strings.TrimLeft(rest, " ")
+	switch {
+	case strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "Token"):
+		return d.byToken[hashText(rest)], Bearer, nil
+	case strings.EqualFold(scheme, "Basic"):
+		return d.checkBasic(r, rest, allowed, gate)
+	}
+	return nil, Bearer, nil
+}
+
+func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods, gate Gate) (*account, Methods, error) {
+	var text, decoded [usualCredentialSize]byte
+	pair, err := base64.StdEncoding.AppendDecode(decoded[:0], append(text[:0], encoded...))
+	login, password, complete := bytes.Cut(pair, []byte(":"))
+	if malformed := err != nil || !complete; malformed {
+		return nil, Basic, nil
+	}
+	candidates := d.byLogin[string(login)]
+	if len(password) == 0 {
+		for _, a := range candidates {
+			if a.user.Passwordless {
+				return a, Basic, nil
+			}
+		}
+	}
+	// A token may hold colons itself, so it is all that precedes the last.
+	if token, bare := bytes.CutSuffix(pair, []byte(":")); bare {
+		if a := d.byToken[sha256.Sum256(token)]; a != nil {
+			return a, Bearer, nil
+		}
+	}
+	if len(password) == 0 {
+		return nil, Basic | Bearer, nil
+	}
+	// With no password anywhere, timing has no user name to give away.
+	if allowed&Basic == 0 || len(d.decoys) == 0 {
+		return nil, Basic, nil
+	}
+	sum := d.passwords.digest(pair)
+	if a := remembered(candidates, sum); a != nil {
+		return a, Basic, nil
+	}
+	a, err := d.passwords.verify(r.Context(), guess{sum, string(password), candidates, d.decoyFor(login)}, gate)
+	return a, Basic, err
+}
+
+// decoyFor returns a real user's hash, always the same for one login, so that
+// an unknown name costs what a known one might, whatever kinds of hash are in use.
+func (d *Directory) decoyFor(login []byte) string {
+	sum := d.passwords.digest(login)
+	return d.decoys[(int(sum[0])<<16|int(sum[1])<<8|int(sum[2]))%len(d.decoys)]
+}
+
+func hashText(text string) digest {
+	var scratch [usualCredentialSize]byte
+	return sha256.Sum256(append(scratch[:0], text...))
+}

@@ -1,0 +1,154 @@
+// Package route cleans a request's path and finds the route that it matches.
+package route
+
+import (
+	"errors"
+	"net/url"
+	"strings"
+)
+
+// Path is a cleaned path: it starts with "/" and has no empty or dot segment.
+type Path struct {
+	// Escaped is what a backend gets. It keeps the client's escapes.
+	Escaped string
+	// Decoded is what routes and quotas see.
+	Decoded string
+}
+
+var (
+	errNotAPath   = errors.New(`the request's target must be a path that starts with "/"`)
+	errBadEscape  = errors.New("the path holds a malformed percent escape")
+	errDotSegment = errors.New(`the path hides a "." or ".." segment behind an escaped slash, a backslash or a semicolon`)
+)
+
+// PathOf returns the cleaned path of a request's URL.
+func PathOf(u *url.URL) (Path, error) {
+	switch {
+	case u.Opaque != "" || u.Scheme == "" && u.Path == "":
+		return Path{}, errNotAPath
+	case u.Path == "":
+		return Path{"/", "/"}, nil
+	case u.RawPath != "":
+		// EscapedPath would encode afresh a path that holds a byte such as "|", and so lose its "%2F".
+		return Clean(u.RawPath)
+	case isClean(u.Path):
+		return Path{u.Path, u.Path}, nil
+	}
+	return Clean(u.EscapedPath())
+}
+
+// Clean resolves the empty and dot segments of an escaped path. Its work is
+// linear, and the listener's limit on a request's head bounds the input.
+func Clean(raw string) (Path, error) {
+	if !strings.HasPrefix(raw, "/") {
+		return Path{}, errNotAPath
+	}
+	if isClean(raw) {
+		return Path{raw, raw}, nil
+	}
+	var kept []string
+	var endsInSlash bool
+	for segment := range strings.SplitSeq(raw[1:], "/") {
+		decoded, err := url.PathUnescape(segment)
+		endsInSlash = decoded == "" || decoded == "." || decoded == ".."
+		switch {
+		case err != nil:
+			return Path{}, errBadEscape
+		case decoded == "..":
+			kept = kept[:max(0, len(kept)-1)]
+		case endsInSlash:
+		case hidesDotSegment(decoded):
+			return Path{}, errDotSegment
+		default:
+			kept = append(kept, segment)
+		}
+	}
+	if endsInSlash {
+		kept = append(kept, "")
+	}
+	escaped := escapeUnsafe("/" + strings.Join(kept, "/"))
+	decoded, _ := url.PathUnescape(escaped) // each segment has been decoded above
+	return Path{escaped, mergeSlashes(decoded)}, nil
+}
+
+// isClean reports whether path, which is most paths, needs neither cleaning nor decoding.
+func isClean(path string) bool {
+	if path == "" || path[0] != '/' {
+		return false
+	}
+	for i := 1; i < len(path); i++ {
+		c := path[i]
+		if c == '%' || isUnsafe(c) || path[i-1] == '/' && (c == '/' || c == '.') {
+			return false
+		}
+	}
+	return true
+}
+
+// hidesDotSegment looks for what some server would take for a dot segment: many
+// decode "%2F" first, those on Windows split at "\", and Tomcat drops ";parameters".
+func hidesDotSegment(decoded string) bool {
+	for part := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return r == '/' || r == '\\' }) {
+		if name, _, _ := strings.Cut(part, ";"); name == "." || name == ".." {
+			return true
+		}
+	}
+	return false
+}
+
+// isUnsafe reports whether c cannot stand in a request line, or means something else there to some servers.
+func isUnsafe(c byte) bool { return c <= ' ' || c > '~' || c == '#' || c == '?' || c == '\\' }
+
+func escapeUnsafe(path string) string {
+	const hex = "0123456789ABCDEF"
+	escaped := make([]byte, 0, len(path))
+	for _, c := range []byte(path) {
+		if isUnsafe(c) {
+			escaped = append(escaped, '%', hex[c>>4], hex[c&15])
+		} else {
+			escaped = append(escaped, c)
+		}
+	}
+	return string(escaped)
+}
+
+// mergeSlashes keeps "/%2Fadmin" from passing a route or a quota on "/admin".
+func mergeSlashes(path string) string {
+	for strings.Contains(path, "//") {
+		path = strings.ReplaceAll(path, "//", "/")
+	}
+	return path
+}
+
+// Strip returns the escaped path without its first parts. It is empty if nothing
+// is left, not even a slash. Parts are those of the decoded path, since that is
+// what the route matched: "/a%2Fb/c" must lose no more than "/a/b/c" does.
+func (p Path) Strip(parts int) string {
+	if parts == 0 {
+		return p.Escaped
+	}
+	rest := p.Escaped
+	for range parts {
+		for slashSize(rest) > 0 {
+			rest = rest[slashSize(rest):]
+		}
+		for rest != "" && slashSize(rest) == 0 {
+			rest = rest[1:]
+		}
+	}
+	if size := slashSize(rest); size > 1 {
+		return "/" + rest[size:]
+	}
+	return rest
+}
+
+// slashSize returns the length of the plain or escaped slash that starts path, or 0.
+func slashSize(path string) int {
+	switch {
+	case strings.HasPrefix(path, "/"):
+		return 1
+	case strings.HasPrefix(path, "%2F") || strings.HasPrefix(path, "%2f"):
+		return len("%2F")
+	}
+	return 0
+}

@@ -1,0 +1,83 @@
+package route
+
+import (
+	"net/http"
+	"net/url"
+	"strings"
+)
+
+// Request is what routes may know of a request.
+type Request struct {
+	Method string
+	// Path is cleaned and decoded.
+	Path string
+	Host string
+	// Query is raw.
+	Query  string
+	Header http.Header
+	// Entity and Namespace are the caller's. Entity is empty for an anonymous one.
+	Entity, Namespace string
+}
+
+// source is a part of a request that has text values.
+type source struct {
+	kind sourceKind
+	name string
+}
+
+type sourceKind uint8
+
+const (
+	fromHost sourceKind = iota
+	fromHeader
+	fromQuery
+	fromPath
+	fromMethod
+)
+
+// anyValue calls fits with each value of s in r until it returns true.
+func (r *Request) anyValue(s source, fits func(string) bool) bool {
+	switch s.kind {
+	case fromPath:
+		return fits(r.Path)
+	case fromMethod:
+		return fits(r.Method)
+	case fromHost:
+		name, withPort := hostForms(r.Host)
+		return fits(name) || withPort != name && fits(withPort)
+	case fromHeader:
+		for _, value := range r.Header[s.name] {
+			if fits(value) {
+				return true
+			}
+		}
+	case fromQuery:
+		for argument := range strings.SplitSeq(r.Query, "&") {
+			if name, value, _ := strings.Cut(argument, "="); unescape(name) == s.name && fits(unescape(value)) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// hostForms returns a host in lower case and with no final dot, without and with its port.
+func hostForms(host string) (name, withPort string) {
+	host = strings.ToLower(host)
+	name = host
+	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
+		name = host[:colon]
+	}
+	if bare, dotted := strings.CutSuffix(name, "."); dotted {
+		return bare, bare + host[len(name):]
+	}
+	return name, host
+}
+
+// unescape decodes part of a query. Text with a bad escape stands for itself.
+func unescape(text string) string {
+	if decoded, err := url.QueryUnescape(text); err == nil {
+		return decoded
+	}
+	return text
+}

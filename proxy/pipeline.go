@@ -1,0 +1,146 @@
+package proxy
+
+import (
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/route"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// run takes a request through the pipeline. A refusal is for serve to write.
+func (x *exchange) run() *refusal {
+	x.findAddress()
+	if refused := x.cleanPath(); refused != nil {
+		return refused
+	}
+	denied := x.filterAddress(x.tables.config.IPFilter)
+	if denied == nil {
+		if denied = x.identify(); denied == nil {
+			x.findRoute()
+			denied = x.authorise()
+		}
+		if refused := x.countAttempt(); refused != nil {
+			return refused
+		}
+	}
+	if denied == nil {
+		denied = x.checkBodySize()
+	}
+	if refused := x.admit(denied); refused != nil {
+		return refused
+	}
+	return x.forward()
+}
+
+// exchange is one request on its way through the pipeline. Each step fills in
+// its part of the Record. It goes back to a pool when the request ends.
+type exchange struct {
+	traffic.Record
+	proxy    *Proxy
+	tables   *tables
+	listener *settings.Listener
+	w        http.ResponseWriter
+
+	// peer is the other end of the connection, which is the client unless it is a trusted proxy.
+	peer        netip.Addr
+	peerTrusted bool
+	path        route.Path
+	credentials credentials
+	attempts    attempts
+	// route is nil if none matches.
+	route *compiledRoute
+
+	quotaRequest quota.Request
+	// spends says that admission took the charges, and holdsSlots that some must be released.
+	spends, holdsSlots bool
+
+	body    requestBody
+	backend upstream.Exchange
+	// broken says that the response was begun and cannot be ended.
+	broken bool
+	// refusal is room for one that is not a constant.
+	refusal refusal
+
+	buffers
+}
+
+// buffers are what an exchange keeps for its next use.
+type buffers struct {
+	chargeRoom, attemptRoom []quota.Charge
+	// outgoing is the header for the backend, and values backs the values that authd adds to it.
+	outgoing http.Header
+	values   []string
+	scratch  []byte
+}
+
+var exchanges = sync.Pool{New: func() any { return &exchange{buffers: buffers{outgoing: http.Header{}}} }}
+
+// serve answers one request from a listener.
+func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings.Listener) {
+	x := exchanges.Get().(*exchange)
+	x.proxy, x.listener, x.w, x.Request = p, listener, w, r
+	x.Start = x.now()
+	inFlight := p.inFlight.Add(1)
+	defer x.finish()
+
+	var refused *refusal
+	switch x.tables = p.tables.Load(); {
+	case x.tables == nil || p.config.Ready != nil && !p.config.Ready():
+		x.findAddress()
+		refused = notReady
+	case inFlight > int64(p.config.MaxConcurrentRequests):
+		x.findAddress()
+		refused = overloaded
+	default:
+		refused = x.run()
+	}
+	if refused != nil {
+		x.refuse(refused)
+	}
+}
+
+// finish frees all that the request holds, however it ended. It must be deferred.
+func (x *exchange) finish() {
+	defer x.proxy.inFlight.Add(-1)
+	if cause := recover(); cause != nil {
+		x.proxy.logger.Error("a request caused a panic", "panic", cause, "stack", string(debug.Stack()))
+		x.Ending, x.broken = traffic.Panicked, true
+	}
+	x.backend.Close()
+	x.releaseSlots()
+	x.abandonBody()
+	x.record()
+	broken := x.broken
+	x.recycle()
+	if broken {
+		// This is the only way to make net/http break a response off, so that the client cannot take it for whole.
+		panic(http.ErrAbortHandler)
+	}
+}
+
+func (x *exchange) recycle() {
+	const mostHeaders, mostScratch = 64, 4 << 10
+	if len(x.outgoing) > mostHeaders || cap(x.scratch) > mostScratch {
+		return
+	}
+	clear(x.outgoing)
+	clear(x.values)
+	x.values = x.values[:0]
+	*x = exchange{buffers: x.buffers}
+	exchanges.Put(x)
+}
+
+// now reads the clock only if someone will see the times.
+func (x *exchange) now() time.Time {
+	if len(x.proxy.config.Observers) == 0 {
+		return time.Time{}
+	}
+	return time.Now()
+}

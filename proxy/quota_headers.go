@@ -1,0 +1,135 @@
+package proxy
+
+import (
+	"math"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// addQuotaHeaders tells the client where it stands: in Vault's X-Ratelimit
+// headers for the tightest rate limit, and in the IETF's fields for each quota.
+func (x *exchange) addQuotaHeaders(header http.Header) {
+	if len(x.Charges) == 0 || !x.tables.view.QuotaConfig.ResponseHeaders || x.Decision.Outcome == quota.Unavailable {
+		return
+	}
+	var tightest *quota.Charge
+	var policies, states []byte
+	for i := range x.Charges {
+		c := &x.Charges[i]
+		if !x.discloses(c) {
+			continue
+		}
+		policies = appendPolicy(appendItem(policies, c), c)
+		states = appendParameter(appendItem(states, c), ";r=", remaining(c))
+		if c.Quota.Measure == quota.Slots {
+			continue
+		}
+		states = appendParameter(states, ";t=", x.reset(c))
+		if c == x.DecidedBy || c.Quota.Measure == quota.Requests && (tightest == nil || tightest != x.DecidedBy && c.Remaining < tightest.Remaining) {
+			tightest = c
+		}
+	}
+	if len(policies) > 0 {
+		// These are lists, so the backend's own items stay.
+		header["Ratelimit-Policy"] = append(header["Ratelimit-Policy"], string(policies))
+		header["Ratelimit"] = append(header["Ratelimit"], string(states))
+	}
+	if tightest != nil {
+		header["X-Ratelimit-Limit"] = numberValue(max(1, int64(math.Round(tightest.Quota.AllowanceFor(tightest.Key).Rate))))
+		header["X-Ratelimit-Remaining"] = numberValue(remaining(tightest))
+		header["X-Ratelimit-Reset"] = numberValue(x.reset(tightest))
+	}
+}
+
+// discloses leaves out what cannot refuse, what has no unit in the IETF's
+// fields and, after a refusal, the quotas that may not have been asked.
+func (x *exchange) discloses(c *quota.Charge) bool {
+	if x.DecidedBy != nil {
+		return c == x.DecidedBy
+	}
+	return !c.Quota.Shadow && c.Quota.Measure != quota.Errors
+}
+
+func remaining(c *quota.Charge) int64 { return max(0, c.Remaining) }
+
+// reset is the seconds until the bucket is full or, after a refusal, until the client may return.
+func (x *exchange) reset(c *quota.Charge) int64 {
+	if c == x.DecidedBy && x.Decision.Outcome != quota.TooCostly {
+		return max(1, wholeSeconds(x.Decision.RetryAfter))
+	}
+	return wholeSeconds(c.Reset)
+}
+
+// wholeSeconds rounds up.
+func wholeSeconds(d time.Duration) int64 {
+	seconds := int64(d / time.Second)
+	if d%time.Second > 0 {
+		seconds++
+	}
+	return seconds
+}
+
+// appendItem starts an item of a structured field's list, whose strings can hold only ASCII.
+func appendItem(list []byte, c *quota.Charge) []byte {
+	if len(list) > 0 {
+		list = append(list, ", "...)
+	}
+	return append(append(append(list, '"'), url.PathEscape(c.Quota.Name)...), '"')
+}
+
+func appendParameter(item []byte, key string, value int64) []byte {
+	const largest = 999_999_999_999_999
+	return strconv.AppendInt(append(item, key...), min(value, largest), 10)
+}
+
+func appendPolicy(item []byte, c *quota.Charge) []byte {
+	d := c.Quota
+	if d.Measure == quota.Slots {
+		return append(appendParameter(item, ";q=", int64(d.Max)), `;qu="concurrent-requests"`...)
+	}
+	allowance := d.AllowanceFor(c.Key)
+	amount, window := wholeWindow(d, allowance.Rate)
+	item = appendParameter(item, ";q=", amount)
+	if d.Measure == quota.BytesIn || d.Measure == quota.BytesOut {
+		item = append(item, `;qu="content-bytes"`...)
+	}
+	if window > 0 {
+		item = appendParameter(item, ";w=", window)
+	}
+	if allowance.Burst != amount {
+		item = appendParameter(item, ";authd-burst=", allowance.Burst)
+	}
+	return item
+}
+
+// wholeWindow states a rate as a whole amount in whole seconds, never above the true rate. A month has no fixed window.
+func wholeWindow(d *quota.Definition, rate float64) (amount, seconds int64) {
+	const day = 24 * 60 * 60
+	if d.Period != quota.Rolling {
+		return int64(rate), [...]int64{quota.Day: day, quota.Week: 7 * day, quota.Month: 0}[d.Period]
+	}
+	// The margin keeps 0.1 a second from becoming 1 in 11 seconds.
+	const margin = 1e-9
+	perSecond := rate / d.Interval.Seconds()
+	window := max(float64(wholeSeconds(d.Interval)), math.Ceil(1/perSecond*(1-margin)))
+	return max(1, int64(perSecond*window*(1+margin))), int64(window)
+}
+
+// smallNumbers spares most header values an allocation. Nothing may change them.
+var smallNumbers = func() (all [256]string) {
+	for n := range all {
+		all[n] = strconv.Itoa(n)
+	}
+	return all
+}()
+
+func numberValue(n int64) []string {
+	if n >= 0 && n < int64(len(smallNumbers)) {
+		return smallNumbers[n : n+1 : n+1]
+	}
+	return []string{strconv.FormatInt(n, 10)}
+}

@@ -1,0 +1,31 @@
+package proxy
+
+import (
+	"cmp"
+	"net/http"
+	"time"
+)
+
+// record tells the observers how the request went.
+func (x *exchange) record() {
+	if x.Status >= http.StatusBadRequest && x.tables != nil && x.dumpsErrors() {
+		x.dumpRequest()
+	}
+	observers := x.proxy.config.Observers
+	if len(observers) == 0 {
+		return
+	}
+	if x.tables != nil {
+		x.View = x.tables.view
+	}
+	trace := &x.backend.Trace
+	x.Listener, x.ResponseHeader = x.listener.Name, x.w.Header()
+	// Only a panic leaves no status.
+	x.Status = cmp.Or(x.Status, http.StatusInternalServerError)
+	x.BytesIn = x.body.size.Load()
+	x.Server, x.Attempts = trace.Server, trace.Attempts
+	x.Queue, x.Connect, x.Response, x.Total = x.Queue+trace.Queue, trace.Connect, trace.Wait, time.Since(x.Start)
+	for _, observer := range observers {
+		observer.Observe(&x.Record)
+	}
+}

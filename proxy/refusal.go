@@ -1,0 +1,130 @@
+package proxy
+
+import (
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+)
+
+// refusal is an answer of authd's own, in place of a backend's.
+type refusal struct {
+	status int
+	ending traffic.Ending
+	// message is for the client, so it names no backend.
+	message    string
+	retryAfter time.Duration
+	challenge  []string
+	// denial marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
+	denial bool
+}
+
+var (
+	notReady      = unavailable(traffic.NotReady, "this node is not ready to serve")
+	overloaded    = unavailable(traffic.Overloaded, "this node has too many requests in flight")
+	hashersBusy   = unavailable(traffic.Overloaded, auth.ErrBusy.Error())
+	noConnect     = &refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: "CONNECT is not supported"}
+	addressDenied = &refusal{status: http.StatusForbidden, ending: traffic.AddressDenied, message: "this address is not allowed", denial: true}
+	forbidden     = &refusal{status: http.StatusForbidden, ending: traffic.Forbidden, message: "permission denied", denial: true}
+	clientGone    = &refusal{status: upstream.StatusClientGone, ending: traffic.ClientGone}
+)
+
+func unavailable(ending traffic.Ending, message string) *refusal {
+	return &refusal{status: http.StatusServiceUnavailable, ending: ending, message: message, retryAfter: time.Second}
+}
+
+// refusing returns r without an allocation. It replaces the last refusal that it returned.
+func (x *exchange) refusing(r refusal) *refusal {
+	x.refusal = r
+	return &x.refusal
+}
+
+var (
+	jsonType = []string{"application/json"}
+	grpcType = []string{"application/grpc"}
+	noStore  = []string{"no-store"}
+)
+
+// refuse is the one place where authd's own answers are written.
+func (x *exchange) refuse(r *refusal) {
+	x.Ending, x.Error = r.ending, r.message
+	if r.status == upstream.StatusClientGone {
+		// Returning quietly would send an empty 200 to a client that has only closed its sending half.
+		x.Status, x.broken = r.status, true
+		return
+	}
+	x.setStatus(r.status)
+	header := x.w.Header()
+	x.addQuotaHeaders(header)
+	if r.retryAfter > 0 {
+		header["Retry-After"] = numberValue(wholeSeconds(r.retryAfter))
+	}
+	if r.challenge != nil {
+		header["Www-Authenticate"] = r.challenge
+	}
+	x.prepareForUnreadBody(header)
+	if isGRPC(x.Request) {
+		// gRPC clients read an error from a 200 that has headers and nothing else.
+		header["Content-Type"], header["Grpc-Status"], header["Grpc-Message"] = grpcType, numberValue(grpcCode(r)), []string{url.PathEscape(r.message)}
+		x.w.WriteHeader(http.StatusOK)
+		return
+	}
+	header["Content-Type"], header["Cache-Control"] = jsonType, noStore
+	x.w.WriteHeader(r.status)
+	x.scratch = append(appendJSONString(append(x.scratch[:0], `{"errors":[`...), r.message), "]}\n"...)
+	if n, _ := x.w.Write(x.scratch); x.Request.Method != http.MethodHead {
+		x.BytesOut = int64(n)
+	}
+}
+
+// appendJSONString spares a flood of refusals the cost of encoding/json, for all but unusual text.
+func appendJSONString(b []byte, text string) []byte {
+	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '<' }) {
+		quoted, _ := json.Marshal(text) // a string always encodes
+		return append(b, quoted...)
+	}
+	b = append(b, '"')
+	for _, c := range []byte(text) {
+		if c == '"' || c == '\\' {
+			b = append(b, '\\')
+		}
+		b = append(b, c)
+	}
+	return append(b, '"')
+}
+
+func isGRPC(r *http.Request) bool {
+	if r.ProtoMajor < 2 {
+		return false
+	}
+	rest, found := strings.CutPrefix(r.Header.Get("Content-Type"), grpcType[0])
+	return found && (rest == "" || rest[0] == '+' || rest[0] == ';')
+}
+
+func grpcCode(r *refusal) int64 {
+	const deadlineExceeded, permissionDenied, resourceExhausted, unimplemented, internal, unavailable, unauthenticated = 4, 7, 8, 12, 13, 14, 16
+	switch r.ending {
+	case traffic.NoRoute:
+		return unimplemented
+	case traffic.TooCostly:
+		return resourceExhausted
+	}
+	switch r.status {
+	case http.StatusTooManyRequests, http.StatusRequestEntityTooLarge:
+		return resourceExhausted
+	case http.StatusUnauthorized:
+		return unauthenticated
+	case http.StatusForbidden:
+		return permissionDenied
+	case http.StatusBadGateway, http.StatusServiceUnavailable:
+		return unavailable
+	case http.StatusGatewayTimeout, http.StatusRequestTimeout:
+		return deadlineExceeded
+	}
+	return internal
+}

@@ -1,0 +1,141 @@
+package proxy
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/route"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+)
+
+// tables is one version of the policy, compiled for the pipeline. It never changes.
+type tables struct {
+	view *policy.View
+	// config is never nil.
+	config *policy.ProxyConfig
+	users  *auth.Directory
+	shared *routeList
+	// own holds the routes of each user who has any.
+	own map[*policy.User]*routeList
+}
+
+// routeList is routes in the order in which they are tried.
+type routeList struct {
+	routes []*compiledRoute
+	index  *route.Table
+}
+
+// compiledRoute is a route with all that a request needs of it worked out.
+type compiledRoute struct {
+	*policy.Route
+	// owner is nil for a shared route.
+	owner    *policy.User
+	selector *route.Selector
+	access   access
+	pool     *upstream.Pool
+
+	requestEdits, responseEdits headerEdits
+}
+
+// compile reuses every part of the tables in force that view has not changed.
+func (p *Proxy) compile(view *policy.View) *tables {
+	next := tables{shared: &routeList{}}
+	var before *policy.State
+	if current := p.tables.Load(); current != nil {
+		next, before = *current, current.view.State
+	}
+	state := view.State
+	next.view = view
+	next.config = cmp.Or(policy.Get[*policy.ProxyConfig](state, ""), &policy.ProxyConfig{})
+	if !state.Same(before, policy.KindUser, policy.KindProxyConfig) {
+		next.users = auth.NewDirectory(state, p.passwords, next.users)
+	}
+	if !state.Same(before, policy.KindRoute, policy.KindBackend) {
+		next.shared = p.compileShared(state, next.shared)
+	}
+	if !state.Same(before, policy.KindUser, policy.KindBackend) {
+		next.own = p.compileOwn(state, next.own)
+	}
+	return &next
+}
+
+func (p *Proxy) compileShared(state *policy.State, previous *routeList) *routeList {
+	routes := make([]*compiledRoute, 0, state.Len(policy.KindRoute))
+	fresh := make(map[*policy.Route]bool, cap(routes))
+	for r := range policy.All[*policy.Route](state) {
+		fresh[r] = true
+	}
+	// Routes that stay keep their order, which leaves the sort little to do.
+	for _, r := range previous.routes {
+		if fresh[r.Route] && !p.hasLostPool(r) {
+			routes = append(routes, r)
+			delete(fresh, r.Route)
+		}
+	}
+	for r := range fresh {
+		routes = append(routes, p.compileRoute(r, nil))
+	}
+	slices.SortFunc(routes, func(a, b *compiledRoute) int { return route.Compare(a.selector, b.selector) })
+	return newRouteList(routes)
+}
+
+func (p *Proxy) compileOwn(state *policy.State, previous map[*policy.User]*routeList) map[*policy.User]*routeList {
+	own := make(map[*policy.User]*routeList, len(previous))
+	for user := range policy.All[*policy.User](state) {
+		if len(user.Routes) == 0 {
+			continue
+		}
+		list := previous[user]
+		if list == nil || slices.ContainsFunc(list.routes, p.hasLostPool) {
+			var routes []*compiledRoute
+			for _, r := range user.OwnRoutes() {
+				routes = append(routes, p.compileRoute(&r, user))
+			}
+			list = newRouteList(routes)
+		}
+		own[user] = list
+	}
+	return own
+}
+
+// hasLostPool reports whether the route's backend has been given another pool since the route was compiled.
+func (p *Proxy) hasLostPool(r *compiledRoute) bool {
+	return r.Backend != "" && r.pool != p.pools.Backend(r.Backend)
+}
+
+func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User) *compiledRoute {
+	compiled := &compiledRoute{
+		Route:         r,
+		owner:         owner,
+		selector:      route.Compile(r),
+		access:        compileAccess(r),
+		requestEdits:  compileEdits(r.RequestHeaders),
+		responseEdits: compileEdits(r.ResponseHeaders),
+	}
+	if r.Backend != "" {
+		compiled.pool = p.pools.Backend(r.Backend)
+	} else {
+		compiled.pool = p.pools.URL(r.URL)
+	}
+	return compiled
+}
+
+func newRouteList(routes []*compiledRoute) *routeList {
+	selectors := make([]*route.Selector, len(routes))
+	for i, r := range routes {
+		selectors[i] = r.selector
+	}
+	return &routeList{routes, route.NewTable(selectors)}
+}
+
+// find returns the first route that matches r, or nil. The list may be nil.
+func (l *routeList) find(r *route.Request) *compiledRoute {
+	if l != nil {
+		if place := l.index.Find(r); place >= 0 {
+			return l.routes[place]
+		}
+	}
+	return nil
+}

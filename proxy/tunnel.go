@@ -1,0 +1,126 @@
+package proxy
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
+)
+
+const defaultTunnelTimeout = time.Hour
+
+// upgradeOf returns the protocols that r asks to switch to, if it may.
+func upgradeOf(r *http.Request) string {
+	asked := r.Header["Upgrade"]
+	if len(asked) != 1 || r.ProtoMajor != 1 || r.ProtoMinor < 1 || r.ContentLength != 0 ||
+		!httpguts.HeaderValuesContainsToken(r.Header["Connection"], "Upgrade") {
+		return ""
+	}
+	// A tunnel that carries HTTP would take further requests past routes and quotas.
+	for protocol := range strings.SplitSeq(strings.ToLower(asked[0]), ",") {
+		switch name, _, _ := strings.Cut(strings.TrimSpace(protocol), "/"); name {
+		case "h2c", "h2", "http", "tls":
+			return ""
+		}
+	}
+	return asked[0]
+}
+
+// tunnel joins the client's connection to the backend's after a 101. The request keeps its slots until it closes.
+func (x *exchange) tunnel() *refusal {
+	header := x.w.Header()
+	var conn net.Conn
+	var buffered *bufio.ReadWriter
+	err := errors.New("the server switched to a protocol that was not asked for")
+	if httpguts.HeaderValuesContainsToken(x.outgoing["Upgrade"], header.Get("Upgrade")) {
+		conn, buffered, err = x.control().Hijack()
+	}
+	if err != nil {
+		clear(header)
+		return x.failed(&upstream.Failure{Reason: upstream.ServerFailed, Cause: err})
+	}
+	x.finishHead(header)
+	head := bytes.NewBufferString("HTTP/1.1 101 Switching Protocols\r\n")
+	_ = header.Write(head) // a Buffer never fails
+	head.WriteString("\r\n")
+	// The client may have sent more behind its request.
+	early, _ := buffered.Peek(buffered.Reader.Buffered())
+
+	t := &splice{client: conn, server: x.backend.Response.Tunnel, timeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
+	x.Ending = t.run(x.Request.Context(), head.Bytes(), early,
+		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
+		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
+	)
+	return nil
+}
+
+// splice copies bytes both ways between two connections.
+type splice struct {
+	client  net.Conn
+	server  upstream.Conn
+	timeout time.Duration
+	// idle closes both when nothing has moved either way for the timeout.
+	idle     *time.Timer
+	timedOut atomic.Bool
+}
+
+// afterServerEnd is how long a client may go on once the server has ended its half.
+const afterServerEnd = 5 * time.Second
+
+// run sends head to the client and early to the server, and returns once both directions have ended.
+func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int64)) traffic.Ending {
+	defer s.close()
+	defer context.AfterFunc(ctx, s.close)()
+	s.idle = time.AfterFunc(s.timeout, func() { s.timedOut.Store(true); s.close() })
+	defer s.idle.Stop()
+	if _, err := s.client.Write(head); err != nil {
+		return traffic.ClientGone
+	}
+	var inbound sync.WaitGroup
+	inbound.Go(func() { s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn) })
+	s.copy(s.client, s.server, countOut)
+	defer time.AfterFunc(afterServerEnd, s.close).Stop()
+	inbound.Wait()
+	if s.timedOut.Load() {
+		return traffic.ClientTimeout
+	}
+	return traffic.Completed
+}
+
+// copy passes a clean end on as a half-close. Anything else ends both directions.
+func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
+	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
+	defer copyBuffers.Put(buffer)
+	var err error
+	for err == nil {
+		var n int
+		if n, err = from.Read(buffer[:]); n > 0 {
+			s.idle.Reset(s.timeout)
+			count(int64(n))
+			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
+				err = writeErr
+			}
+		}
+	}
+	if half, can := to.(interface{ CloseWrite() error }); err != io.EOF || !can || half.CloseWrite() != nil {
+		s.close()
+	}
+}
+
+func (s *splice) close() {
+	_ = s.client.Close()
+	_ = s.server.Close()
+}
