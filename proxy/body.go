@@ -150,7 +150,9 @@ var closeConnection = []string{"close"}
 
 // prepareForUnreadBody sees to it that the rest of a body is never taken for the next request.
 func (x *exchange) prepareForUnreadBody(header http.Header) {
-	if x.hasUnreadBody() && x.body.x != nil {
+	if x.body.x == nil {
+		x.abandonBody()
+	} else if x.hasUnreadBody() {
 		// In full duplex, net/http would keep the connection even if it failed to skip the body.
 		header["Connection"] = closeConnection
 	}

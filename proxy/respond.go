@@ -99,6 +99,8 @@ func (x *exchange) copyBody() traffic.Ending {
 		if readErr != nil {
 			failure := &upstream.Failure{Reason: upstream.ServerFailed, Cause: readErr}
 			errors.As(readErr, &failure)
+			// With no head at all, a client would take the request for unsent and repeat it.
+			_ = x.send(nil, true)
 			return x.failed(failure).ending
 		}
 	}
