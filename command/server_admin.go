@@ -2,11 +2,13 @@ package command
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -19,6 +21,8 @@ type adminPort struct {
 	listener net.Listener
 	server   *http.Server
 	logger   hclog.Logger
+	// certificate is nil on a port without TLS.
+	certificate atomic.Pointer[tls.Certificate]
 }
 
 // listenAdmin returns nil if there are no settings.
@@ -26,16 +30,55 @@ func listenAdmin(s *settings.Admin, logger hclog.Logger) (*adminPort, error) {
 	if s == nil {
 		return nil, nil
 	}
+	certificate, err := adminCertificate(s)
+	if err != nil {
+		return nil, err
+	}
 	listener, err := net.Listen("tcp", s.Address)
 	if err != nil {
 		return nil, fmt.Errorf("admin: %w", err)
 	}
-	return &adminPort{listener: listener, logger: logger, server: &http.Server{
+	p := &adminPort{listener: listener, logger: logger, server: &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
-	}}, nil
+	}}
+	if certificate != nil {
+		p.certificate.Store(certificate)
+		p.listener = tls.NewListener(listener, &tls.Config{
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.certificate.Load(), nil },
+		})
+	}
+	p.warnIfExposed(listener.Addr().(*net.TCPAddr))
+	return p, nil
+}
+
+// adminCertificate returns nil if the settings, which may be nil, ask for no TLS.
+func adminCertificate(s *settings.Admin) (*tls.Certificate, error) {
+	if s == nil || s.TLS == nil {
+		return nil, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(string(s.TLS.CertFile), string(s.TLS.KeyFile))
+	if err != nil {
+		return nil, fmt.Errorf("admin.tls: %w", err)
+	}
+	return &certificate, nil
+}
+
+func (p *adminPort) usesTLS() bool { return p.certificate.Load() != nil }
+
+// renew shows new connections another certificate. It turns TLS neither on nor off.
+func (p *adminPort) renew(certificate *tls.Certificate) {
+	if p.usesTLS() && certificate != nil {
+		p.certificate.Store(certificate)
+	}
+}
+
+func (p *adminPort) warnIfExposed(bound *net.TCPAddr) {
+	if !p.usesTLS() && !bound.IP.IsLoopback() {
+		p.logger.Warn("the admin API has no TLS on a public address, so tokens cross the network in the clear; add a tls block to admin", "address", bound.String())
+	}
 }
 
 // url is where others reach this port. If it listens everywhere, they use the host of peerAddress.
@@ -47,7 +90,11 @@ func (p *adminPort) url(peerAddress string) string {
 			host = "127.0.0.1"
 		}
 	}
-	return "http://" + net.JoinHostPort(host, strconv.Itoa(bound.Port))
+	scheme := "http://"
+	if p.usesTLS() {
+		scheme = "https://"
+	}
+	return scheme + net.JoinHostPort(host, strconv.Itoa(bound.Port))
 }
 
 func (p *adminPort) serve(handler http.Handler) {

@@ -47,6 +47,10 @@ func (n *node) logFailedReload(err error) {
 
 func (n *node) apply(ctx context.Context, files *config.Files) error {
 	before, after := &n.files.Load().Settings, &files.Settings
+	certificate, err := adminCertificate(after.Admin)
+	if err != nil {
+		return err
+	}
 	commit, err := n.syncer.Reload(files)
 	if err != nil {
 		return err
@@ -62,6 +66,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))
+		n.admin.renew(certificate)
 	}
 	for _, name := range needRestart(&n.started, after) {
 		n.logger.Warn("a changed setting takes effect only at the next start", "setting", name)
@@ -78,6 +83,7 @@ func needRestart(running, wanted *settings.Node) (names []string) {
 		}
 		return s.Admin.Address
 	}
+	adminTLS := func(s *settings.Node) bool { return s.Admin != nil && s.Admin.TLS != nil }
 	for _, setting := range []struct {
 		name string
 		same bool
@@ -90,6 +96,7 @@ func needRestart(running, wanted *settings.Node) (names []string) {
 		{"fast_lane", running.UsesFastLane() == wanted.UsesFastLane()},
 		{"shutdown_timeout", running.ShutdownTimeout == wanted.ShutdownTimeout},
 		{"admin.address", adminAddress(running) == adminAddress(wanted)},
+		{"admin.tls", adminTLS(running) == adminTLS(wanted)},
 		{"cluster", reflect.DeepEqual(running.Cluster, wanted.Cluster)},
 	} {
 		if !setting.same {

@@ -14,6 +14,13 @@ const DefaultAdminAddress = "127.0.0.1:8200"
 type Admin struct {
 	Address   string        `json:"address,omitzero"`
 	RootToken schema.Secret `json:"root_token" authd:"required"`
+	TLS       *AdminTLS     `json:"tls,omitzero"`
+}
+
+// AdminTLS is the admin port's certificate, with any intermediates after it, and its key.
+type AdminTLS struct {
+	CertFile schema.Path `json:"cert_file" authd:"required"`
+	KeyFile  schema.Path `json:"key_file" authd:"required"`
 }
 
 func (a *Admin) validate() error {

@@ -1,0 +1,80 @@
+package e2e
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+// writeAdminCertificate makes the node a new self-signed certificate, and returns a flag that trusts only that one.
+func writeAdminCertificate(n *node) (trust string) {
+	public, private, err := ed25519.GenerateKey(nil)
+	must(n.t, err)
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	must(n.t, err)
+	key, err := x509.MarshalPKCS8PrivateKey(private)
+	must(n.t, err)
+	kept := filepath.Join(n.t.TempDir(), "ca.crt")
+	for path, block := range map[string]*pem.Block{
+		kept:                              {Type: "CERTIFICATE", Bytes: certificate},
+		filepath.Join(n.dir, "admin.crt"): {Type: "CERTIFICATE", Bytes: certificate},
+		filepath.Join(n.dir, "admin.key"): {Type: "PRIVATE KEY", Bytes: key},
+	} {
+		must(n.t, os.WriteFile(path, pem.EncodeToMemory(block), 0o600))
+	}
+	return "-ca-cert=" + kept
+}
+
+func TestAdminTLSAndRecovery(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, "solo")
+	n.writeConfig("node.hcl", fmt.Sprintf(`
+node_id  = "solo"
+data_dir = "../data"
+listener "public" { address = %q }
+admin {
+  address    = %q
+  root_token = %q
+  tls {
+    cert_file = "../admin.crt"
+    key_file  = "../admin.key"
+  }
+}`, n.proxyAddress, n.adminAddress, rootToken))
+	https, first := "-address=https://"+n.adminAddress, writeAdminCertificate(n)
+	wantFailure := func(code int, part string, args ...string) {
+		t.Helper()
+		output, got := n.run(args...)
+		if wantContains(t, output, part); got != code {
+			t.Errorf("%q exited with %d, want %d", args, got, code)
+		}
+	}
+	n.start()
+	n.awaitLog("ready: node_id")
+	wantContains(t, n.cli("status", https, first), "https://"+n.adminAddress)
+	wantFailure(2, "http:// against https://", "status")
+
+	second := writeAdminCertificate(n)
+	wantFailure(2, "certificate", "status", https, second)
+	n.cli("reload", https, first)
+	must(t, os.WriteFile(filepath.Join(n.dir, "admin.key"), nil, 0o600))
+	wantFailure(2, "admin.tls", "reload", https, second)
+	n.cli("quota", "write", "kept", "rate=1", https, second)
+
+	config := "-config=" + filepath.Join(n.dir, "config")
+	wantFailure(1, "in use", "operator", "raft", "recover", config)
+	n.stop()
+	wantContains(t, n.cli("operator", "raft", "recover", config), "only member")
+	third := writeAdminCertificate(n)
+	n.log = new(logBuffer)
+	n.start()
+	n.awaitLog("ready: node_id")
+	n.cli("quota", "read", "kept", https, third)
+}
