@@ -5,6 +5,7 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"net/netip"
@@ -81,19 +82,81 @@ type Exchange struct {
 	Response Response
 	Trace    Trace
 
-	reply reply
+	pool    *Pool
+	attempt attempt
+	body    requestBody
+	reply   reply
 }
 
 // Read reads the response's body. An error other than io.EOF is a *Failure,
 // and means that the client must not be shown a clean end.
-func (x *Exchange) Read(p []byte) (int, error) { return x.reply.Read(p) }
+func (x *Exchange) Read(p []byte) (int, error) {
+	n, err := x.reply.read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return n, x.blame(err)
+	}
+	return n, err
+}
 
 // Close ends the exchange, whether or not Do succeeded. Trace stays until the next Do.
 func (x *Exchange) Close() {
-	if x.reply != nil {
-		_ = x.reply.Close()
-	}
+	x.endAttempt()
+	x.body.close(x.Request.Client)
 	*x = Exchange{Trace: x.Trace}
 }
 
-type reply = io.ReadCloser
+// endAttempt lets go of the connection and of the place on the server.
+func (x *Exchange) endAttempt() {
+	if x.reply != nil {
+		x.reply.close()
+		x.reply = nil
+	}
+	if x.attempt.server != nil {
+		x.pool.release(x.attempt.server)
+	}
+	x.Response, x.attempt = Response{}, attempt{}
+}
+
+// attempt is one try on one server.
+type attempt struct {
+	lease
+	// fresh forbids a connection that has been used before.
+	fresh bool
+	// sent says that the server may have seen the request.
+	sent bool
+	// stale says that a reused connection ended before any of the response came.
+	stale bool
+}
+
+// leg carries one attempt to a server.
+type leg interface {
+	// roundTrip sets x.Response, and notes in x.attempt how far it got.
+	roundTrip(x *Exchange) (reply, error)
+}
+
+// reply is a response whose head has been read.
+type reply interface {
+	// addHeader adds the end-to-end fields to header.
+	addHeader(header http.Header)
+	read(p []byte) (int, error)
+	close()
+}
+
+// instant is a reading of the monotonic clock, which is cheaper than time.Now.
+type instant time.Duration
+
+var epoch = time.Now()
+
+func now() instant { return instant(time.Since(epoch)) }
+
+func (i instant) add(d time.Duration) instant { return i + instant(d) }
+
+func (i instant) since(earlier instant) time.Duration { return time.Duration(i - earlier) }
+
+// deadline returns i for a net.Conn. The zero instant is no deadline.
+func (i instant) deadline() time.Time {
+	if i == 0 {
+		return time.Time{}
+	}
+	return epoch.Add(time.Duration(i))
+}

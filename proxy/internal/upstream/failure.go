@@ -1,6 +1,10 @@
 package upstream
 
-import "net/http"
+import (
+	"errors"
+	"net"
+	"net/http"
+)
 
 // Reason says why a request got no complete answer. It is fit for a log field or a metric's label.
 type Reason string
@@ -56,3 +60,35 @@ func (f *Failure) Unwrap() error { return f.Cause }
 
 // Status returns the HTTP status to answer with.
 func (f *Failure) Status() int { return reasons[f.Reason].status }
+
+// byServer reports whether the server is at fault.
+func (f *Failure) byServer() bool {
+	return f.Status() == http.StatusBadGateway || f.Status() == http.StatusGatewayTimeout
+}
+
+// blame finds who is at fault for err. The request's body comes first, since a
+// server also cancels the context of a request whose body timed out.
+func (x *Exchange) blame(err error) *Failure {
+	gone := x.Request.Context.Err() != nil
+	bodyErr := x.body.fault(gone)
+	var tooLarge *http.MaxBytesError
+	var known *Failure
+	switch {
+	case isTimeout(bodyErr):
+		return &Failure{ClientTimeout, bodyErr}
+	case errors.As(bodyErr, &tooLarge):
+		return &Failure{BodyTooLarge, bodyErr}
+	case gone || x.Request.Context.Err() != nil:
+		return &Failure{Reason: ClientGone}
+	case bodyErr != nil:
+		return &Failure{BadBody, bodyErr}
+	case errors.As(err, &known):
+		return known
+	}
+	return &Failure{ServerFailed, err}
+}
+
+func isTimeout(err error) bool {
+	var netErr net.Error
+	return errors.As(err, &netErr) && netErr.Timeout()
+}

@@ -2,14 +2,9 @@ package upstream
 
 import (
 	"context"
-	"errors"
-	"io"
-	"net"
-	"net/http"
-	"net/netip"
-	"net/url"
-	"sync/atomic"
-	"time"
+	"runtime"
+	"sync"
+	"weak"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -25,74 +20,119 @@ type Options struct {
 
 // Pools holds a node's pools.
 type Pools struct {
-	state     atomic.Pointer[policy.State]
-	transport *http.Transport
+	options     Options
+	defaults    *settings
+	endpoints   interner[endpointKey, endpoint]
+	credentials interner[policy.BackendTLS, credentials]
+
+	// background is the life of discovery and health checks.
+	background context.Context
+	stop       context.CancelFunc
+	workers    sync.WaitGroup
+
+	mu    sync.Mutex
+	state *policy.State
+	named map[string]*Pool
 }
 
 // New returns pools for no backends.
-func New(Options) *Pools {
-	return &Pools{transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 1024, ResponseHeaderTimeout: 5 * time.Minute}}
+func New(options Options) *Pools {
+	if options.Logger == nil {
+		options.Logger = hclog.NewNullLogger()
+	}
+	ps := &Pools{options: options, defaults: newSettings(&policy.Backend{}, nil), named: map[string]*Pool{}}
+	ps.background, ps.stop = context.WithCancel(context.Background())
+	return ps
 }
 
 // Update follows a change of policy. It does not wait for the network.
-func (ps *Pools) Update(state *policy.State) { ps.state.Store(state) }
+func (ps *Pools) Update(state *policy.State) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if ps.background.Err() != nil || state.Same(ps.state, policy.KindBackend, policy.KindBackendOverride) {
+		return
+	}
+	ps.state = state
+	for name, pool := range ps.named {
+		if policy.Get[*policy.Backend](state, name) == nil {
+			pool.retire()
+			delete(ps.named, name)
+		}
+	}
+	for backend := range policy.All[*policy.Backend](state) {
+		pool := ps.named[backend.Name]
+		if pool == nil {
+			pool = &Pool{pools: ps}
+			ps.named[backend.Name] = pool
+		}
+		pool.configure(backend, policy.Get[*policy.BackendOverride](state, backend.Name), state.Salt())
+	}
+}
 
 // Backend returns the pool of a backend in the last Update, or nil.
 func (ps *Pools) Backend(name string) *Pool {
-	if b := policy.Get[*policy.Backend](ps.state.Load(), name); b != nil {
-		return ps.URL(b.URLs[0])
-	}
-	return nil
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	return ps.named[name]
 }
 
 // URL returns a pool of one server, with the default settings. It needs no closing.
 func (ps *Pools) URL(address policy.URL) *Pool {
-	u, _ := url.Parse(string(address))
-	return &Pool{ps, u, newTarget(u, nil)}
+	location := address.Location()
+	only := &server{name: location.Address, destination: ps.destination(ps.defaults, location), weight: 1}
+	pool := &Pool{pools: ps, servers: []*server{only}, only: only}
+	pool.settings.Store(ps.defaults)
+	return pool
 }
 
 // Close stops background work and closes idle connections.
-func (ps *Pools) Close() { ps.transport.CloseIdleConnections() }
-
-// Pool is a backend's servers.
-type Pool struct {
-	pools  *Pools
-	url    *url.URL
-	target target
+func (ps *Pools) Close() {
+	ps.mu.Lock()
+	ps.stop()
+	ps.mu.Unlock()
+	ps.workers.Wait()
+	for _, e := range ps.endpoints.all() {
+		e.closeIdle()
+	}
 }
 
-// Do sends x.Request. If a server answers, it sets x.Response and adds the
-// response's end-to-end fields to header.
-func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
-	r := &x.Request
-	x.Trace = Trace{Server: p.url.Host, Attempts: 1}
-	u, err := url.Parse(p.url.Scheme + "://" + p.url.Host + string(p.target.appendQuery(p.target.appendPath(nil, r.Path), r.Query)))
-	if err != nil {
-		return &Failure{Reason: BadRequest}
-	}
-	out := &http.Request{Method: r.Method, URL: u, Host: r.Host, Header: r.Header, ContentLength: r.ContentLength, Trailer: r.Trailer}
-	if r.ContentLength != 0 {
-		out.Body = io.NopCloser(r.Body)
-	}
-	response, err := p.pools.transport.RoundTrip(out.WithContext(r.Context))
-	if errors.Is(err, context.Canceled) {
-		return &Failure{Reason: ClientGone}
-	} else if err != nil {
-		return &Failure{ConnectFailed, err}
-	}
-	for name, values := range response.Header {
-		header[name] = append(header[name], values...)
-	}
-	x.reply, x.Response = response.Body, Response{Status: response.StatusCode, ContentLength: response.ContentLength, Trailer: response.Trailer}
-	return nil
+// interner shares one value for each key, for as long as anything uses it.
+type interner[K comparable, V any] struct {
+	mu     sync.Mutex
+	values map[K]weak.Pointer[V]
 }
 
-// Dial connects to one of the servers for a client at source who reached destination.
-func (p *Pool) Dial(ctx context.Context, _, _ netip.AddrPort) (Conn, Trace, *Failure) {
-	trace := Trace{Server: p.url.Host, Attempts: 1}
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", p.url.Host)
-	if err != nil {
-		return nil, trace, &Failure{ConnectFailed, err}
+func (in *interner[K, V]) get(key K, create func() *V) *V {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	value := in.values[key].Value()
+	if value == nil {
+		if in.values == nil {
+			in.values = map[K]weak.Pointer[V]{}
+		}
+		value = create()
+		in.values[key] = weak.Make(value)
+		runtime.AddCleanup(value, in.forget, key)
 	}
-	return conn.(*net.TCPConn), trace, nil
+	return value
+}
+
+func (in *interner[K, V]) forget(key K) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.values[key].Value() == nil {
+		delete(in.values, key)
+	}
+}
+
+func (in *interner[K, V]) all() []*V {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	var all []*V
+	for _, pointer := range in.values {
+		if value := pointer.Value(); value != nil {
+			all = append(all, value)
+		}
+	}
+	return all
 }

@@ -2,13 +2,15 @@ package upstream
 
 import (
 	"encoding/base64"
-	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/authd-proxy/authd/internal/policy"
 )
 
 // target is what a server's URL adds to each request.
 type target struct {
+	host  string
 	base  string
 	query string
 	// enforced holds the decoded names in query that a client may not send.
@@ -17,8 +19,8 @@ type target struct {
 	authorization string
 }
 
-func newTarget(u *url.URL, merged []string) target {
-	t := target{base: u.EscapedPath(), query: strings.ReplaceAll(u.RawQuery, " ", "%20")}
+func newTarget(u policy.Location, merged []string) target {
+	t := target{host: u.Host, base: u.Path, query: u.Query}
 	for argument := range strings.SplitSeq(t.query, "&") {
 		if name := argumentName(argument); argument != "" && !slices.Contains(merged, name) {
 			t.enforced = append(t.enforced, name)
@@ -71,19 +73,26 @@ func (t *target) appendQuery(b []byte, query string) []byte {
 	return b
 }
 
-// argumentName decodes the name in "name=value". A bad escape stands for itself, as lenient servers read it.
+// argumentName decodes the name in "name=value". Some servers stop reading at a "#".
 func argumentName(argument string) string {
-	name, _, _ := strings.Cut(argument, "=")
-	if !strings.ContainsAny(name, "%+") {
-		return name
+	if end := strings.IndexAny(argument, "=#"); end >= 0 {
+		argument = argument[:end]
 	}
-	decoded := make([]byte, 0, len(name))
-	for i := 0; i < len(name); i++ {
-		c := name[i]
+	return unescape(argument)
+}
+
+// unescape lets a bad escape stand for itself, as lenient servers do.
+func unescape(text string) string {
+	if !strings.ContainsAny(text, "%+") {
+		return text
+	}
+	decoded := make([]byte, 0, len(text))
+	for i := 0; i < len(text); i++ {
+		c := text[i]
 		if c == '+' {
 			c = ' '
-		} else if c == '%' && i+2 < len(name) && unhex(name[i+1]) >= 0 && unhex(name[i+2]) >= 0 {
-			c = byte(unhex(name[i+1])<<4 | unhex(name[i+2]))
+		} else if c == '%' && i+2 < len(text) && unhex(text[i+1]) >= 0 && unhex(text[i+2]) >= 0 {
+			c = byte(unhex(text[i+1])<<4 | unhex(text[i+2]))
 			i += 2
 		}
 		decoded = append(decoded, c)

@@ -1,0 +1,223 @@
+package upstream
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"sync"
+	"time"
+)
+
+// smallBody is the most that is read before a server is chosen. Such a body
+// goes out with the head, and a slow sender of one holds no server's connection.
+const smallBody = 32 << 10
+
+var smallBodies = sync.Pool{New: func() any { return new([smallBody]byte) }}
+
+// requestBody is nothing, a whole small body, or a stream.
+type requestBody struct {
+	// limit is the largest body that may be sent twice.
+	limit  int64
+	buffer *[smallBody]byte
+	whole  []byte
+	err    error
+	stream *stream
+}
+
+func (b *requestBody) open(r *Request, limit int64) error {
+	b.limit = limit
+	switch {
+	case r.ContentLength == 0:
+	case r.ContentLength < 0 || r.ContentLength > smallBody || r.Header["Expect"] != nil || r.Trailer != nil:
+		b.stream = newStream(r, limit)
+	default:
+		b.buffer = smallBodies.Get().(*[smallBody]byte)
+		b.whole = b.buffer[:r.ContentLength]
+		_, b.err = io.ReadFull(r.Body, b.whole)
+	}
+	return b.err
+}
+
+// rewind cuts off the last attempt and reports true, if the body can be read again from its start.
+func (b *requestBody) rewind() bool { return b.stream == nil || b.stream.rewind() }
+
+// commit says that there will be no other attempt.
+func (b *requestBody) commit() {
+	if b.stream != nil {
+		b.stream.commit()
+	}
+}
+
+// fault returns the error that reading from the client ended in.
+func (b *requestBody) fault(clientGone bool) error {
+	if b.stream != nil {
+		return b.stream.fault(clientGone)
+	}
+	return b.err
+}
+
+func (b *requestBody) close(client Client) {
+	if b.buffer != nil {
+		smallBodies.Put(b.buffer)
+	}
+	if b.stream != nil {
+		b.stream.close(client)
+	}
+}
+
+var errAttemptOver = errors.New("the attempt is over")
+
+// stream is a body that is sent while it arrives. It keeps the start for another attempt.
+type stream struct {
+	source io.Reader
+	// trailer is the client's. It is only complete, and safe to read, once source has ended.
+	trailer http.Header
+	// trailerNames is what was announced.
+	trailerNames http.Header
+	// turn is held while source is read. An attempt that is cut off may still be in such a read.
+	turn chan struct{}
+
+	mu sync.Mutex
+	// attempt is the number of the readers that may read.
+	attempt int
+	limit   int64
+	kept    []byte
+	// read counts the bytes taken from source. kept holds all of them, or none.
+	read int64
+	// length is what was announced, or -1.
+	length int64
+	err    error
+}
+
+func newStream(r *Request, limit int64) *stream {
+	return &stream{
+		source: r.Body, trailer: r.Trailer, trailerNames: r.Trailer.Clone(),
+		turn: make(chan struct{}, 1), limit: limit, length: r.ContentLength,
+	}
+}
+
+func (s *stream) rewind() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if int64(len(s.kept)) != s.read {
+		return false
+	}
+	s.attempt++
+	return true
+}
+
+func (s *stream) commit() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.limit = 0
+}
+
+func (s *stream) fault(clientGone bool) error {
+	if clientGone {
+		// The context is cancelled from inside the read that fails, a moment before it returns.
+		const moment = 100 * time.Millisecond
+		select {
+		case s.turn <- struct{}{}:
+			<-s.turn
+		case <-time.After(moment):
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.err == io.EOF { //nolint:errorlint // only a bare io.EOF is a clean end
+		return nil
+	}
+	return s.err
+}
+
+// close returns once source will not be read again.
+func (s *stream) close(client Client) {
+	s.mu.Lock()
+	s.attempt++
+	unfinished := s.err == nil && s.read != s.length
+	s.mu.Unlock()
+	select {
+	case s.turn <- struct{}{}:
+	default:
+		if unfinished && client != nil {
+			client.InterruptBody()
+		}
+		s.turn <- struct{}{}
+	}
+	<-s.turn
+}
+
+// streamReader is one attempt's view of a stream.
+type streamReader struct {
+	*stream
+	number int
+	offset int64
+	// sent gets the trailers' values at the end.
+	sent http.Header
+	// silence does not run while the client is awaited.
+	silence *watchdog
+}
+
+func (s *stream) reader(sent http.Header, silence *watchdog) *streamReader {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return &streamReader{stream: s, number: s.attempt, sent: sent, silence: silence}
+}
+
+func (r *streamReader) Read(p []byte) (int, error) {
+	r.silence.pause()
+	defer r.silence.resume()
+	r.turn <- struct{}{}
+	defer func() { <-r.turn }()
+	n, err := r.replay(p)
+	if n == 0 && err == nil {
+		n, err = r.source.Read(p)
+		n, err = r.record(p[:n], err)
+	}
+	if errors.Is(err, io.EOF) && r.sent != nil {
+		maps.Copy(r.sent, r.trailer)
+		r.sent = nil
+	}
+	return n, err
+}
+
+// replay reads what earlier attempts took from the source.
+func (r *streamReader) replay(p []byte) (int, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch {
+	case r.number != r.attempt:
+		return 0, errAttemptOver
+	case r.offset == r.read:
+		return 0, r.err
+	}
+	n := copy(p, r.kept[r.offset:])
+	r.offset += int64(n)
+	return n, nil
+}
+
+func (r *streamReader) record(data []byte, err error) (int, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	whole, cutOff := int64(len(r.kept)) == r.read, r.number != r.attempt
+	r.read += int64(len(data))
+	r.offset = r.read
+	if errors.Is(err, io.EOF) && r.read < r.length {
+		err = io.ErrUnexpectedEOF
+	}
+	r.err = cmp.Or(r.err, err)
+	// What an attempt reads after it was cut off belongs to the next, whatever the limit.
+	if whole && (cutOff || r.read <= r.limit) {
+		r.kept = append(r.kept, data...)
+	} else if len(data) > 0 {
+		r.kept = nil
+	}
+	if cutOff {
+		return 0, errAttemptOver
+	}
+	return len(data), err
+}
+
+func (*streamReader) Close() error { return nil }

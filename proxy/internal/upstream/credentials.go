@@ -1,0 +1,171 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const (
+	maxPEMSize = 4 << 20
+	// Files and URLs are read again by the first new connection after this long.
+	fileLifetime, urlLifetime = time.Second, time.Minute
+	fetchTimeout              = 10 * time.Second
+	// refreshPatience is how long a connection waits for newer material before it uses what there is.
+	refreshPatience = 100 * time.Millisecond
+)
+
+// credentials is a backend's TLS material, kept up to date. The last good version outlives a bad one.
+type credentials struct {
+	source policy.BackendTLS
+	logger hclog.Logger
+
+	mu      sync.Mutex
+	loaded  *tls.Config
+	digest  [sha256.Size]byte
+	err     error
+	expires instant
+	// loading is closed when the load under way ends.
+	loading chan struct{}
+}
+
+func (ps *Pools) credentialsFor(source *policy.BackendTLS) *credentials {
+	key := *cmp.Or(source, &policy.BackendTLS{})
+	return ps.credentials.get(key, func() *credentials { return &credentials{source: key, logger: ps.options.Logger} })
+}
+
+func (c *credentials) config(ctx context.Context, serverName, protocol string) (*tls.Config, error) {
+	if loading, haveOld := c.refreshIfDue(); loading != nil {
+		var impatience <-chan time.Time
+		if haveOld {
+			impatience = time.After(refreshPatience)
+		}
+		select {
+		case <-loading:
+		case <-impatience:
+		case <-ctx.Done():
+			return nil, fmt.Errorf("loading TLS material: %w", ctx.Err())
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.loaded == nil {
+		return nil, c.err
+	}
+	config := c.loaded.Clone()
+	config.ServerName = cmp.Or(c.source.ServerName, serverName)
+	if protocol != "" {
+		config.NextProtos = []string{protocol}
+	}
+	return config, nil
+}
+
+func (c *credentials) refreshIfDue() (loading <-chan struct{}, haveOld bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.loading == nil && now() >= c.expires {
+		c.loading = make(chan struct{})
+		go c.refresh()
+	}
+	return c.loading, c.loaded != nil
+}
+
+func (c *credentials) refresh() {
+	config, digest, err := c.load()
+	if err != nil {
+		c.logger.Warn("cannot load a backend's TLS material", "error", err)
+	}
+	lifetime := fileLifetime
+	if err == nil && (isURL(c.source.CAFile) || isURL(c.source.CertFile) || isURL(c.source.KeyFile)) {
+		lifetime = urlLifetime
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// Unchanged material keeps its sessions.
+	if c.err = err; err == nil && digest != c.digest {
+		c.loaded, c.digest = config, digest
+	}
+	close(c.loading)
+	c.loading, c.expires = nil, now().add(lifetime)
+}
+
+func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err error) {
+	ca, caErr := readPEM("ca_file", c.source.CA, c.source.CAFile)
+	cert, certErr := readPEM("cert_file", c.source.Cert, c.source.CertFile)
+	key, keyErr := readPEM("key_file", string(c.source.Key), c.source.KeyFile)
+	if err := errors.Join(caErr, certErr, keyErr); err != nil {
+		return nil, digest, err
+	}
+	config = &tls.Config{InsecureSkipVerify: c.source.InsecureSkipVerify, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
+	if c.source.CA != "" || c.source.CAFile != "" {
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
+			return nil, digest, errors.New("ca_file holds no certificate in PEM form")
+		}
+	}
+	if c.source.Cert != "" || c.source.CertFile != "" {
+		pair, err := tls.X509KeyPair([]byte(cert), []byte(key))
+		if err != nil {
+			return nil, digest, fmt.Errorf("the client certificate: %w", err)
+		}
+		// It is shown whichever authorities the server names.
+		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
+	}
+	return config, sha256.Sum256([]byte(ca + "\x00" + cert + "\x00" + key)), nil
+}
+
+func isURL(file schema.Path) bool { return strings.Contains(string(file), "://") }
+
+func readPEM(field, text string, file schema.Path) (string, error) {
+	if file == "" {
+		return text, nil
+	}
+	source, err := openPEM(file)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", field, err)
+	}
+	defer func() { _ = source.Close() }()
+	data, err := io.ReadAll(io.LimitReader(source, maxPEMSize+1))
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", field, err)
+	} else if len(data) > maxPEMSize {
+		return "", fmt.Errorf("%s is larger than %d bytes", field, maxPEMSize)
+	}
+	return string(data), nil
+}
+
+// fetcher follows no redirect, which could lead from https to http.
+var fetcher = http.Client{
+	Timeout:       fetchTimeout,
+	Transport:     &http.Transport{DisableKeepAlives: true},
+	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+}
+
+func openPEM(file schema.Path) (io.ReadCloser, error) {
+	if !isURL(file) {
+		return os.Open(string(file))
+	}
+	response, err := fetcher.Get(string(file))
+	if err != nil {
+		return nil, cmp.Or(errors.Unwrap(err), err) // without the URL, whose query may be a secret
+	}
+	if response.StatusCode != http.StatusOK {
+		_ = response.Body.Close()
+		return nil, fmt.Errorf("its URL answered with status %d", response.StatusCode)
+	}
+	return response.Body, nil
+}

@@ -1,0 +1,208 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// lookup is a name that stands for several servers.
+type lookup struct {
+	name, port string
+	srv        bool
+}
+
+// address is one server that a lookup found.
+type address struct {
+	dial string
+	// hostname is an SRV record's target.
+	hostname string
+}
+
+func lookupOf(l policy.Location) lookup { return lookup{l.Hostname, l.Port, l.SRV} }
+
+// discovers reports whether the location is a name to look up, and not one server.
+func (s *settings) discovers(l policy.Location) bool {
+	_, err := netip.ParseAddr(l.Hostname)
+	return l.SRV || s.DiscoverIPs && l.Scheme != "unix" && err != nil
+}
+
+// members returns the backend's servers, with what was discovered in place of each name.
+func (p *Pool) members(s *settings) []member {
+	var members []member
+	seen := map[string]int{}
+	add := func(m member) {
+		if seen[m.Name]++; seen[m.Name] > 1 {
+			m.Name = fmt.Sprintf("%s#%d", m.Name, seen[m.Name])
+		}
+		members = append(members, m)
+	}
+	for _, configured := range s.Members() {
+		location := configured.URL.Location()
+		if !s.discovers(location) {
+			add(member{Server: configured, location: location})
+			continue
+		}
+		for _, found := range p.discovered[lookupOf(location)] {
+			m := member{Server: configured, location: location, origin: configured.Name}
+			if m.Name, m.location.Address = found.dial, found.dial; location.SRV {
+				m.location.SRV, m.location.Host, m.location.Hostname = false, found.dial, found.hostname
+			}
+			add(m)
+		}
+	}
+	return members
+}
+
+// startDiscovery begins to follow the backend's names, keeping what is known of them.
+func (p *Pool) startDiscovery() {
+	s, known := p.settings.Load(), p.discovered
+	p.discovered, p.discovering = map[lookup][]address{}, false
+	var lookups []lookup
+	for _, configured := range s.Members() {
+		location := configured.URL.Location()
+		if l := lookupOf(location); s.discovers(location) && !slices.Contains(lookups, l) {
+			lookups = append(lookups, l)
+			p.discovered[l] = known[l]
+			p.discovering = p.discovering || known[l] == nil
+		}
+	}
+	if ctx := p.generation; len(lookups) > 0 {
+		p.pools.workers.Go(func() { p.discover(ctx, s, lookups) })
+	}
+}
+
+func (p *Pool) discover(ctx context.Context, s *settings, lookups []lookup) {
+	resolvers := resolversAt(s.DNSServers)
+	failing := make([]bool, len(lookups))
+	for {
+		var round sync.WaitGroup
+		for i, l := range lookups {
+			round.Go(func() {
+				err := p.refresh(ctx, l, resolvers)
+				if err != nil && !failing[i] && ctx.Err() == nil {
+					p.logger().Warn("cannot discover servers; keeping the last ones", "name", l.name, "error", err)
+				}
+				failing[i] = err != nil
+			})
+		}
+		round.Wait()
+		p.mu.Lock()
+		if ctx.Err() == nil {
+			p.discovering = false
+			p.dispatch(now())
+		}
+		p.mu.Unlock()
+		interval := time.Duration(s.DiscoveryInterval)
+		if slices.Contains(failing, true) {
+			interval = min(interval, time.Second)
+		}
+		if !sleep(ctx, interval) {
+			return
+		}
+	}
+}
+
+func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Resolver) error {
+	const lookupTimeout = 30 * time.Second
+	ctx, cancel := context.WithTimeout(generation, lookupTimeout)
+	defer cancel()
+	found, err := l.resolve(ctx, resolvers)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err == nil && generation.Err() == nil && !slices.Equal(found, p.discovered[l]) {
+		p.discovered[l] = found
+		p.rebuild()
+	}
+	return err
+}
+
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// resolve returns at least one address, in an order that does not depend on the answer's.
+func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]address, error) {
+	found, err := ask(resolvers, func(r *net.Resolver) ([]address, error) {
+		if l.srv {
+			return l.targets(ctx, r)
+		}
+		return l.hosts(ctx, r)
+	})
+	if len(found) == 0 {
+		return nil, cmp.Or(err, fmt.Errorf("%s leads to no server", l.name))
+	}
+	slices.SortFunc(found, func(a, b address) int { return strings.Compare(a.dial, b.dial) })
+	found = slices.Compact(found)
+	return found[:min(len(found), policy.MaxServers)], nil
+}
+
+func (l lookup) hosts(ctx context.Context, r *net.Resolver) ([]address, error) {
+	ips, err := r.LookupNetIP(ctx, "ip", l.name)
+	var found []address
+	for _, ip := range ips {
+		found = append(found, address{dial: net.JoinHostPort(ip.Unmap().String(), l.port)})
+	}
+	return found, err
+}
+
+func (l lookup) targets(ctx context.Context, r *net.Resolver) ([]address, error) {
+	_, records, err := r.LookupSRV(ctx, "", "", l.name)
+	var found []address
+	for _, record := range records {
+		hostname, port := strings.TrimSuffix(record.Target, "."), l.port
+		if record.Port != 0 {
+			port = strconv.Itoa(int(record.Port))
+		}
+		if hostname != "" && port != "" {
+			found = append(found, address{net.JoinHostPort(hostname, port), hostname})
+		}
+	}
+	return found, err
+}
+
+// resolversAt returns a resolver for each DNS server, or the system's if there is none.
+func resolversAt(servers []string) []*net.Resolver {
+	if len(servers) == 0 {
+		return []*net.Resolver{net.DefaultResolver}
+	}
+	resolvers := make([]*net.Resolver, len(servers))
+	for i, server := range servers {
+		resolvers[i] = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, network, server)
+		}}
+	}
+	return resolvers
+}
+
+// ask tries each resolver until one has an answer, which may be that there is no such name.
+func ask[T any](resolvers []*net.Resolver, question func(*net.Resolver) (T, error)) (answer T, err error) {
+	for _, r := range resolvers {
+		var dnsErr *net.DNSError
+		if answer, err = question(r); !errors.As(err, &dnsErr) || dnsErr.IsNotFound {
+			break
+		}
+	}
+	return answer, err
+}
+
+func shuffle(addresses []address) {
+	rand.Shuffle(len(addresses), func(i, j int) { addresses[i], addresses[j] = addresses[j], addresses[i] })
+}

@@ -1,0 +1,178 @@
+package upstream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// endpointKey is all that decides whether two servers can share connections.
+type endpointKey struct {
+	network, address string
+	// srv is set if address must first be looked up.
+	srv        lookup
+	dnsServers string
+
+	// credentials is nil without TLS.
+	credentials   *credentials
+	serverName    string
+	proxyProtocol policy.ProxyProtocol
+
+	connectTimeout, idleTimeout time.Duration
+	maxIdle                     int
+}
+
+// endpoint holds the connections to one address. It lives while a server or a connection refers to it.
+type endpoint struct {
+	endpointKey
+	// lean is nil where the fast lane is off.
+	lean         *leanLeg
+	http1, http2 func() *standardLeg
+}
+
+func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
+	key := endpointKey{
+		network: "tcp", address: l.Address, dnsServers: strings.Join(s.DNSServers, " "), proxyProtocol: s.ProxyProtocol,
+		connectTimeout: time.Duration(s.ConnectTimeout), idleTimeout: time.Duration(s.IdleTimeout), maxIdle: int(*s.MaxIdleConnections),
+	}
+	if l.Scheme == "unix" {
+		key.network = "unix"
+	} else if l.SRV {
+		key.srv = lookupOf(l)
+	}
+	if l.Scheme == "https" || s.TLS != nil && (l.Scheme == "tcp" || l.Scheme == "unix") {
+		key.credentials, key.serverName = ps.credentialsFor(s.TLS), l.Hostname
+	}
+	return ps.endpoints.get(key, func() *endpoint { return newEndpoint(key, ps.options.FastLane) })
+}
+
+func newEndpoint(key endpointKey, fastLane bool) *endpoint {
+	e := &endpoint{endpointKey: key}
+	e.http1 = sync.OnceValue(func() *standardLeg { return newStandardLeg(e, false) })
+	e.http2 = sync.OnceValue(func() *standardLeg { return newStandardLeg(e, true) })
+	if fastLane && leanSupported {
+		e.lean = &leanLeg{endpoint: e}
+	}
+	return e
+}
+
+func (e *endpoint) closeIdle() {
+	e.http1().transport.CloseIdleConnections()
+	e.http2().transport.CloseIdleConnections()
+	if e.lean != nil {
+		e.lean.closeIdle()
+	}
+}
+
+// opening is how one connection is made.
+type opening struct {
+	// source and destination are a client's, for the PROXY header. Without them it names nobody.
+	source, destination netip.AddrPort
+	// protocol is offered by ALPN.
+	protocol string
+	// wrap goes between the socket and TLS.
+	wrap func(net.Conn) net.Conn
+}
+
+// dial returns a connection that is ready for use, or a *Failure.
+func (e *endpoint) dial(parent context.Context, o opening) (net.Conn, error) {
+	ctx, cancel := detach(parent)
+	defer cancel(nil)
+	ctx, release := context.WithTimeout(ctx, e.connectTimeout)
+	defer release()
+	conn, err := e.open(ctx, o)
+	if isTimeout(err) {
+		return nil, &Failure{ConnectTimeout, err}
+	} else if err != nil {
+		return nil, &Failure{ConnectFailed, err}
+	}
+	return conn, nil
+}
+
+// detach returns a context that ends with parent but does not refer to it, for
+// goroutines that may outlast a request whose context is then reused.
+func detach(parent context.Context) (context.Context, context.CancelCauseFunc) {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	stop := context.AfterFunc(parent, func() { cancel(nil) })
+	return ctx, func(cause error) {
+		stop()
+		cancel(cause)
+	}
+}
+
+func (e *endpoint) open(ctx context.Context, o opening) (net.Conn, error) {
+	var config *tls.Config
+	if e.credentials != nil {
+		var err error
+		if config, err = e.credentials.config(ctx, e.serverName, o.protocol); err != nil {
+			return nil, err
+		}
+	}
+	conn, err := e.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err = e.sendProxyHeader(conn, o); err == nil && o.wrap != nil {
+		conn = o.wrap(conn)
+	}
+	if err == nil && config != nil {
+		secure := tls.Client(conn, config)
+		conn, err = secure, secure.HandshakeContext(ctx)
+		if err == nil && o.protocol == "h2" && secure.ConnectionState().NegotiatedProtocol != "h2" {
+			err = errors.New("the server does not offer HTTP/2")
+		}
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return conn, nil
+}
+
+func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
+	resolvers := resolversAt(strings.Fields(e.dnsServers))
+	addresses := []address{{dial: e.address}}
+	if e.srv.srv {
+		if addresses, err = e.srv.resolve(ctx, resolvers); err != nil {
+			return nil, err
+		}
+		shuffle(addresses)
+	}
+	for _, a := range addresses {
+		conn, err = ask(resolvers, func(r *net.Resolver) (net.Conn, error) {
+			return (&net.Dialer{Resolver: r}).DialContext(ctx, e.network, a.dial)
+		})
+		if err == nil {
+			break
+		}
+	}
+	return conn, err
+}
+
+func (e *endpoint) sendProxyHeader(conn net.Conn, o opening) error {
+	if e.proxyProtocol == "" {
+		return nil
+	}
+	header := &proxyproto.Header{Version: 2, Command: proxyproto.LOCAL, TransportProtocol: proxyproto.UNSPEC}
+	if e.proxyProtocol == policy.ProxyProtocolV1 {
+		header.Version = 1
+	}
+	if o.source.IsValid() && o.destination.IsValid() {
+		header.Command, header.TransportProtocol = proxyproto.PROXY, proxyproto.TCPv6
+		header.SourceAddr, header.DestinationAddr = net.TCPAddrFromAddrPort(o.source), net.TCPAddrFromAddrPort(o.destination)
+		if o.source.Addr().Unmap().Is4() && o.destination.Addr().Unmap().Is4() {
+			header.TransportProtocol = proxyproto.TCPv4
+		}
+	}
+	_, err := header.WriteTo(conn)
+	return err
+}

@@ -1,0 +1,74 @@
+package upstream
+
+import (
+	"cmp"
+	"net/http"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// hopByHop reports whether a field, in its canonical spelling, concerns one connection alone.
+func hopByHop(name string) bool {
+	switch name {
+	case "Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
+		"Te", "Trailer", "Transfer-Encoding", "Upgrade":
+		return true
+	}
+	return false
+}
+
+// addEndToEnd adds to header the fields of a response that a client should see.
+func addEndToEnd(header, response http.Header) {
+	for name, values := range response {
+		if httpguts.ValidHeaderFieldName(name) && !hopByHop(name) && !httpguts.HeaderValuesContainsToken(response["Connection"], name) {
+			addValues(header, name, values)
+		}
+	}
+}
+
+// addValues never writes into what header held, which its owner may share between responses.
+func addValues(header http.Header, name string, values []string) {
+	if held := header[name]; len(held) > 0 {
+		values = append(held[:len(held):len(held)], values...)
+	}
+	header[name] = values
+}
+
+// replaces reports whether a request's field is one that the leg writes itself.
+func (t *target) replaces(name string) bool {
+	switch name {
+	case "Host", "Content-Length", "Transfer-Encoding", "Trailer":
+		return true
+	case "Authorization":
+		return t.authorization != ""
+	}
+	return false
+}
+
+func (x *Exchange) host() string { return cmp.Or(x.Request.Host, x.attempt.destination.host) }
+
+// safeStart reports whether nothing in the request line or Host could be read as more than it is.
+func (r *Request) safeStart() bool {
+	return httpguts.ValidHeaderFieldName(r.Method) && visible(r.Path) && strings.IndexByte(r.Path, '?') < 0 &&
+		visible(r.Query) && httpguts.ValidHostHeader(r.Host)
+}
+
+// visible reports whether text has no space and no control character.
+func visible(text string) bool {
+	for i := range len(text) {
+		if text[i] <= ' ' || text[i] == 0x7f {
+			return false
+		}
+	}
+	return true
+}
+
+func safeField(name string, values []string) bool {
+	for _, value := range values {
+		if !httpguts.ValidHeaderFieldValue(value) {
+			return false
+		}
+	}
+	return httpguts.ValidHeaderFieldName(name)
+}

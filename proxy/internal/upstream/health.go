@@ -1,0 +1,169 @@
+package upstream
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// maxCheckedBody is how much of a check's response is searched for expect_body.
+const maxCheckedBody = 64 << 10
+
+// health is what active checks have found of a server.
+type health struct {
+	down bool
+	// streak counts the checks in a row that disagree with down.
+	streak int
+	// result describes the last check, and is empty before the first.
+	result string
+
+	// checking is the settings that the running checker follows.
+	checking *settings
+	stop     context.CancelFunc
+}
+
+func (h *health) stopChecking() {
+	if h.checking != nil {
+		h.stop()
+		h.checking = nil
+	}
+}
+
+// note counts one check, and reports whether it changes the verdict. A server
+// is presumed to be up, so it has earned no patience if its first check fails.
+func (h *health) note(check *policy.HealthCheck, err error) bool {
+	needed := int(check.Fall)
+	if h.down {
+		needed = int(check.Rise)
+	} else if h.result == "" {
+		needed = 1
+	}
+	if h.result = "ok"; err != nil {
+		h.result = err.Error()
+	}
+	if h.streak++; h.down == (err != nil) {
+		h.streak = 0
+	}
+	if h.streak < needed {
+		return false
+	}
+	h.down, h.streak = !h.down, 0
+	return true
+}
+
+// superviseHealth sees that sv is checked as s says. A disabled server is left in peace.
+func (p *Pool) superviseHealth(s *settings, sv *server) {
+	switch {
+	case s.HealthCheck == nil || sv.mode == policy.Disabled:
+		sv.health.stopChecking()
+		sv.health = health{}
+	case sv.health.checking != s:
+		sv.health.stopChecking()
+		ctx, stop := context.WithCancel(p.generation)
+		sv.health.checking, sv.health.stop = s, stop
+		probe := newProbe(s, sv.destination)
+		p.pools.workers.Go(func() { p.check(ctx, sv, probe) })
+	}
+}
+
+func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
+	for {
+		err := probe.run(ctx)
+		p.mu.Lock()
+		changed := ctx.Err() == nil && sv.health.note(probe.settings.HealthCheck, err)
+		if changed {
+			if err == nil {
+				sv.recovered, sv.fails, sv.benchedUntil = now(), 0, 0
+			}
+			p.dispatch(now())
+		}
+		p.mu.Unlock()
+		if changed && err == nil {
+			p.logger().Info("server is up", "server", sv.name)
+		} else if changed {
+			p.logger().Warn("server is down", "server", sv.name, "error", err)
+		}
+		if !sleep(ctx, time.Duration(probe.settings.HealthCheck.Interval)) {
+			return
+		}
+	}
+}
+
+// probe checks one server, over a new connection each time.
+type probe struct {
+	settings    *settings
+	destination *destination
+}
+
+func newProbe(s *settings, d *destination) *probe {
+	key := d.endpoint.endpointKey
+	key.maxIdle, key.connectTimeout = 0, time.Duration(s.HealthCheck.Timeout)
+	if host, _, err := net.SplitHostPort(key.address); err == nil && key.network == "tcp" && s.HealthCheck.Port != 0 {
+		key.address = net.JoinHostPort(host, strconv.Itoa(int(s.HealthCheck.Port)))
+	}
+	return &probe{s, &destination{target{host: d.host, authorization: d.authorization}, newEndpoint(key, false), d.protocol}}
+}
+
+func (pr *probe) run(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(pr.settings.HealthCheck.Timeout))
+	defer cancel()
+	var err error
+	if pr.settings.HealthCheck.Path == "" {
+		err = pr.connect(ctx)
+	} else {
+		err = pr.request(ctx)
+	}
+	var failure *Failure
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return errors.New("timed out")
+	case errors.As(err, &failure):
+		return cmp.Or(failure.Cause, err)
+	}
+	return err
+}
+
+func (pr *probe) connect(ctx context.Context) error {
+	conn, err := pr.destination.endpoint.dial(ctx, opening{})
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err
+}
+
+func (pr *probe) request(ctx context.Context) error {
+	check := pr.settings.HealthCheck
+	path, query, _ := strings.Cut(check.Path, "?")
+	x := &Exchange{Request: Request{
+		Context: ctx, Method: cmp.Or(check.Method, http.MethodGet), Path: path, Query: query, Host: check.Host,
+		Header: http.Header{"User-Agent": {"authd-health-check"}},
+	}}
+	x.attempt.lease = lease{destination: pr.destination, settings: pr.settings}
+	defer x.Close()
+	if failure := x.try(); failure != nil {
+		return failure
+	}
+	status := x.Response.Status
+	if !slices.Contains(check.ExpectStatus, status) && (len(check.ExpectStatus) > 0 || status >= http.StatusBadRequest) {
+		return fmt.Errorf("unexpected status %d", status)
+	}
+	if check.ExpectBody == "" {
+		return nil
+	}
+	body, err := io.ReadAll(io.LimitReader(x, maxCheckedBody))
+	if !bytes.Contains(body, []byte(check.ExpectBody)) {
+		return cmp.Or(err, errors.New("the body lacks the expected text"))
+	}
+	return nil
+}

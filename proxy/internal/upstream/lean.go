@@ -1,0 +1,208 @@
+package upstream
+
+import (
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"net/textproto"
+	"strconv"
+	"sync"
+	"time"
+)
+
+// leanConn is one connection of a leanLeg.
+type leanConn struct {
+	leg    *leanLeg
+	socket socket
+	// conn is the socket, or TLS on top of it.
+	conn      net.Conn
+	secure    bool
+	idleSince instant
+	// tidy says that the last response gives no reason to expect stray bytes.
+	tidy  bool
+	probe [1]byte
+}
+
+// leanCall is one attempt on a leanConn. It holds the buffers, so that an idle connection has none.
+type leanCall struct {
+	x *Exchange
+	// conn is nil once the response has been read, or given up.
+	conn     *leanConn
+	request  []byte
+	records  []byte
+	response responseReader
+	answered instant
+}
+
+// maxKeptBuffer keeps a rare huge head from staying in memory.
+const maxKeptBuffer = 64 << 10
+
+var leanCalls = sync.Pool{New: func() any { return &leanCall{response: newResponseReader()} }}
+
+func (l *leanLeg) roundTrip(x *Exchange) (reply, error) {
+	call := leanCalls.Get().(*leanCall)
+	call.x = x
+	if err := call.exchange(l); err != nil {
+		call.close()
+		return nil, err
+	}
+	return call, nil
+}
+
+func (call *leanCall) exchange(l *leanLeg) (err error) {
+	x := call.x
+	if call.request, err = appendRequest(call.request[:0], x); err != nil {
+		return err
+	}
+	began := now()
+	c := l.take(x, began)
+	reused := c != nil
+	if !reused {
+		c, err = l.dial(x)
+		connected := now()
+		x.Trace.Connect += connected.since(began)
+		if began = connected; err != nil {
+			l.give(nil)
+			return err
+		}
+	}
+	call.conn = c
+	c.socket.begin(x.Request.Context, began, began.add(time.Duration(x.attempt.settings.ResponseTimeout)))
+	call.response.reset(c.conn)
+	if err = call.queueRequest(); err == nil {
+		err = call.response.readHead(x.Request.Method, x.Request.Client, &x.Response)
+	}
+	call.answered = now()
+	x.Trace.Wait = call.answered.since(began)
+	// A server may say 408 as it closes an idle connection. Had it said so to this request, it would have its bytes.
+	if err == nil && reused && x.Response.Status == http.StatusRequestTimeout && unacknowledged(c.socket.Conn) >= c.socket.written {
+		x.attempt.stale, x.Response = true, Response{}
+		return io.EOF
+	}
+	x.attempt.stale = reused && call.response.source.count == 0
+	x.attempt.sent = x.attempt.sent || call.response.source.count > 0 || c.socket.mayHaveDelivered(err)
+	if err == nil && call.response.ended() {
+		call.finish()
+	}
+	return err
+}
+
+func (l *leanLeg) dial(x *Exchange) (c *leanConn, err error) {
+	c = &leanConn{leg: l, secure: l.endpoint.credentials != nil}
+	c.conn, err = l.endpoint.dial(x.Request.Context, opening{protocol: "http/1.1", wrap: c.socket.attach})
+	return c, err
+}
+
+// queueRequest leaves the request for the socket's next read to send.
+func (call *leanCall) queueRequest() (err error) {
+	s := &call.conn.socket
+	if s.pending = call.request; call.conn.secure {
+		s.pending = call.records[:0]
+		_, err = call.conn.conn.Write(call.request)
+		call.records = s.pending
+	}
+	s.mode = modeExchange
+	return err
+}
+
+func appendRequest(b []byte, x *Exchange) ([]byte, error) {
+	r, d := &x.Request, x.attempt.destination
+	if !r.safeStart() {
+		return b, errUnsafeRequest
+	}
+	b = append(append(b, r.Method...), ' ')
+	b = d.appendQuery(d.appendPath(b, r.Path), r.Query)
+	b = appendField(append(b, " HTTP/1.1\r\n"...), "Host", x.host())
+	for name, values := range r.Header {
+		if d.replaces(name) {
+			continue
+		} else if !safeField(name, values) {
+			return b, errUnsafeRequest
+		}
+		for _, value := range values {
+			if value != "" || name != "User-Agent" {
+				b = appendField(b, name, textproto.TrimString(value))
+			}
+		}
+	}
+	if d.authorization != "" {
+		b = appendField(b, "Authorization", d.authorization)
+	}
+	if len(x.body.whole) > 0 || r.Method == http.MethodPost || r.Method == http.MethodPut || r.Method == http.MethodPatch {
+		b = append(strconv.AppendInt(append(b, "Content-Length: "...), int64(len(x.body.whole)), 10), "\r\n"...)
+	}
+	if d.endpoint.maxIdle == 0 {
+		b = appendField(b, "Connection", "close")
+	}
+	return append(append(b, "\r\n"...), x.body.whole...), nil
+}
+
+func appendField(b []byte, name, value string) []byte {
+	return append(append(append(append(b, name...), ": "...), value...), "\r\n"...)
+}
+
+func (call *leanCall) addHeader(header http.Header) { call.response.addHeader(header) }
+
+func (call *leanCall) read(p []byte) (int, error) {
+	c := call.conn
+	if c == nil {
+		return 0, io.EOF
+	}
+	c.socket.limit = 0
+	if timeout := call.x.attempt.settings.ReadTimeout; timeout > 0 {
+		c.socket.limit = now().add(time.Duration(timeout))
+	}
+	received := c.socket.received
+	n, err := call.response.readBody(p, &call.x.Response)
+	if err != nil && call.response.ended() {
+		if c.socket.received != received {
+			call.answered = now()
+		}
+		call.finish()
+	}
+	return n, err
+}
+
+// finish gives the connection back, if all that came over it was the one whole response.
+func (call *leanCall) finish() {
+	c, r := call.conn, &call.response
+	call.conn = nil
+	reusable := c.socket.end() && r.ended() && r.keepAlive && !c.socket.reset
+	if reusable && r.buffer.Buffered() > 0 {
+		c.leg.sloppy.Store(true)
+		reusable = false
+	}
+	if !reusable || c.secure && !c.quiet(modeDry) {
+		c.hangUp()
+		c.leg.give(nil)
+		return
+	}
+	c.idleSince, c.tidy = call.answered, c.socket.drained && !r.bodiless
+	c.leg.give(c)
+}
+
+func (call *leanCall) close() {
+	if call.conn != nil {
+		call.finish()
+	}
+	call.x = nil
+	call.response.reset(nil)
+	if cap(call.request) <= maxKeptBuffer {
+		leanCalls.Put(call)
+	}
+}
+
+// quiet reports whether the connection is open and has nothing to read. It does not wait.
+func (c *leanConn) quiet(mode socketMode) bool {
+	c.socket.mode = mode
+	n, err := c.conn.Read(c.probe[:])
+	c.socket.mode = modePlain
+	if n > 0 {
+		c.leg.sloppy.Store(true)
+	}
+	return n == 0 && errors.Is(err, errWouldBlock)
+}
+
+// hangUp skips TLS's farewell, which could block. Every request has a stated length, so none is needed.
+func (c *leanConn) hangUp() { _ = c.socket.Close() }

@@ -1,0 +1,195 @@
+package upstream
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"maps"
+	"math"
+	"net/http"
+	"net/http/httputil"
+	"net/textproto"
+)
+
+// responseBuffer is also net/http's, so both have the same bound on trailers.
+const responseBuffer = 4 << 10
+
+var (
+	errHeadTooLarge = errors.New("the response's head is too large")
+	errBadTrailer   = errors.New("the response's trailers are too large or malformed")
+)
+
+// responseReader reads one HTTP/1.1 response. It reads a head that is plain
+// beyond doubt by itself, and leaves any other to net/http.
+type responseReader struct {
+	source *countingReader
+	buffer *bufio.Reader
+	head   plainHead
+	// odd is the response, if net/http read it.
+	odd *http.Response
+
+	// left counts down a body of known length. Any other body is read from body.
+	left                int64
+	body                io.Reader
+	done                bool
+	keepAlive, bodiless bool
+}
+
+// countingReader counts bytes, and fails past its limit.
+type countingReader struct {
+	io.Reader
+	count, limit int64
+}
+
+func (r *countingReader) Read(p []byte) (int, error) {
+	if r.count >= r.limit {
+		return 0, errHeadTooLarge
+	}
+	n, err := r.Reader.Read(p)
+	r.count += int64(n)
+	return n, err
+}
+
+func newResponseReader() responseReader {
+	source := new(countingReader)
+	return responseReader{source: source, buffer: bufio.NewReaderSize(source, responseBuffer)}
+}
+
+func (r *responseReader) reset(conn io.Reader) {
+	*r.source = countingReader{Reader: conn, limit: maxResponseHead}
+	r.buffer.Reset(r.source)
+	r.odd, r.left, r.body, r.done, r.keepAlive = nil, 0, nil, false, false
+}
+
+func (r *responseReader) ended() bool { return r.done }
+
+// readHead reads up to the final response's body, and passes on the 1xx responses before it.
+func (r *responseReader) readHead(method string, client Client, response *Response) error {
+	for range maxInformational + 1 {
+		plain, err := r.readPlainHead()
+		if err != nil {
+			return err
+		} else if plain {
+			r.framePlain(method, response)
+			return nil
+		}
+		odd, err := http.ReadResponse(r.buffer, &http.Request{Method: method})
+		switch {
+		case err != nil:
+			return err
+		case odd.StatusCode < http.StatusContinue:
+			return errBadStatus
+		case odd.StatusCode == http.StatusSwitchingProtocols:
+			return errUnwantedUpgrade
+		case odd.StatusCode >= http.StatusOK:
+			r.frameOdd(method, odd, response)
+			return nil
+		}
+		inform(client, odd.StatusCode, odd.Header)
+	}
+	return errTooManyInformational
+}
+
+// readPlainHead takes nothing from the buffer unless it reports true.
+func (r *responseReader) readPlainHead() (bool, error) {
+	for want := 1; want <= responseBuffer; want = r.buffer.Buffered() + 1 {
+		if _, err := r.buffer.Peek(want); err != nil {
+			return false, err
+		}
+		data, _ := r.buffer.Peek(r.buffer.Buffered())
+		switch size, verdict := r.head.parse(data); verdict {
+		case headPlain:
+			_, err := r.buffer.Discard(size)
+			return true, err
+		case headOdd:
+			return false, nil
+		}
+	}
+	return false, nil
+}
+
+func (r *responseReader) framePlain(method string, response *Response) {
+	h := &r.head
+	r.source.limit, r.keepAlive, r.bodiless = math.MaxInt64, !h.close, bodiless(method, h.status)
+	*response = Response{Status: h.status, ContentLength: h.length, Trailer: h.trailer}
+	switch {
+	case r.bodiless || h.length == 0:
+		response.ContentLength, r.done = 0, true
+	case h.chunked:
+		r.body = httputil.NewChunkedReader(r.buffer)
+	case h.length < 0:
+		r.body, r.keepAlive = r.buffer, false
+	default:
+		r.left = h.length
+	}
+}
+
+// frameOdd does not keep the connection: what follows an odd response is in doubt.
+func (r *responseReader) frameOdd(method string, odd *http.Response, response *Response) {
+	r.source.limit, r.odd, r.body = math.MaxInt64, odd, odd.Body
+	*response = responseOf(method, odd)
+	r.done = response.ContentLength == 0
+}
+
+func (r *responseReader) addHeader(header http.Header) {
+	if r.odd != nil {
+		addEndToEnd(header, r.odd.Header)
+	} else {
+		r.head.addTo(header)
+	}
+}
+
+// readBody returns io.EOF with the last bytes where it can, which saves the caller a round.
+func (r *responseReader) readBody(p []byte, response *Response) (n int, err error) {
+	switch {
+	case r.done:
+		return 0, io.EOF
+	case r.body == nil:
+		n, err = r.buffer.Read(p[:min(int64(len(p)), r.left)])
+		if r.left -= int64(n); r.left == 0 {
+			r.done, err = true, io.EOF
+		} else if errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+		return n, err
+	}
+	if n, err = r.body.Read(p); !errors.Is(err, io.EOF) {
+		return n, err
+	}
+	if r.odd != nil {
+		response.Trailer = r.odd.Trailer
+	} else if r.head.chunked {
+		if err := r.readTrailer(response); err != nil {
+			return n, err
+		}
+	}
+	r.done = true
+	return n, io.EOF
+}
+
+func (r *responseReader) readTrailer(response *Response) error {
+	for size := 2; ; size++ {
+		data, err := r.buffer.Peek(size)
+		switch {
+		case errors.Is(err, io.EOF):
+			return io.ErrUnexpectedEOF
+		case errors.Is(err, bufio.ErrBufferFull):
+			return errBadTrailer
+		case err != nil:
+			return err
+		case string(data) == "\r\n":
+			_, err = r.buffer.Discard(size)
+			return err
+		case bytes.HasSuffix(data, []byte("\r\n\r\n")):
+			fields, err := textproto.NewReader(r.buffer).ReadMIMEHeader()
+			if err != nil {
+				return errBadTrailer
+			} else if response.Trailer == nil {
+				response.Trailer = http.Header{}
+			}
+			maps.Copy(response.Trailer, fields)
+			return nil
+		}
+	}
+}

@@ -1,0 +1,201 @@
+package upstream
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+func TestClientThatLeavesBenchesNothing(t *testing.T) {
+	bothModes(t, func(n *node) {
+		arrived, left := make(chan bool), make(chan bool)
+		slow := n.serve(func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/slow" {
+				close(arrived)
+				hangs(w, r)
+				close(left)
+			}
+			says("x", 200)(w, r)
+		})
+		spare := n.named("y")
+		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, FailTimeout: new(forever)}, slow.URL, spare.URL)
+		ctx, leave := context.WithCancel(n.Context())
+		done := goDo(pool, Request{Context: ctx, Path: "/slow"})
+		await(n, arrived)
+		leave()
+		equal(n, "reason", await(n, done).reason, ClientGone)
+		await(n, left)
+		equal(n, "next", get(pool), "x")
+		equal(n, "the spare's requests", spare.requests.Load(), 0)
+	})
+}
+
+func TestTimeouts(t *testing.T) {
+	bothModes(t, func(n *node) {
+		silent := n.raw(func(wire) { <-n.Context().Done() })
+		for _, timeout := range []int{10, 80} { // either side of the time at which watching starts
+			equal(n, "no answer", get(n.backend(policy.Backend{ResponseTimeout: ms(timeout)}, "http://"+silent)), string(ResponseTimeout))
+		}
+		pool := n.backend(policy.Backend{ResponseTimeout: ms(50)}, "http://"+silent)
+		equal(n, "upload not taken", do(pool, Request{Method: "PUT", Body: noise(1 << 30), ContentLength: -1}).reason, ResponseTimeout)
+		equal(n, "no handshake", get(n.backend(policy.Backend{ConnectTimeout: ms(20)}, "https://"+silent)), string(ConnectTimeout))
+
+		got := do(n.backend(policy.Backend{ReadTimeout: ms(80)}, "http://"+n.raw(func(w wire) {
+			w.next()
+			w.send(chunkedHead + "\r\n2\r\nhe\r\n")
+			<-n.Context().Done()
+		})), Request{})
+		equal(n, "silence in the body", fmt.Sprint(got.Status, " ", got.reason), "200 response_timeout")
+	})
+}
+
+func TestFailuresHaveTheirStatusAndNameNoServer(t *testing.T) {
+	n := newNode(t, true)
+	_, _, failure := start(n.url("http://"+n.refusing()), Request{})
+	equal(t, "message", failure.Error(), "the backend cannot be reached")
+	equal(t, "the cause names it", strings.Contains(failure.Cause.Error(), "127.0.0.1"), true)
+	for reason, status := range map[Reason]int{
+		ConnectFailed: 502, ServerFailed: 502, NoServer: 503, QueueFull: 503, QueueTimeout: 503, ConnectTimeout: 504,
+		ResponseTimeout: 504, ClientTimeout: 408, BadBody: 400, BodyTooLarge: 413, ClientGone: 499,
+	} {
+		equal(t, string(reason), (&Failure{Reason: reason}).Status(), status)
+	}
+}
+
+func TestUnsentPostGoesToTheNextServerWhole(t *testing.T) {
+	bothModes(t, func(n *node) {
+		for _, length := range []int64{100, 1 << 20} {
+			second := n.serve(digests)
+			pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, RetryBufferSize: new(schema.Size(0))}, "http://"+n.refusing(), second.URL)
+			got := do(pool, Request{Method: "POST", Body: noise(length), ContentLength: length})
+			equal(n, "body", got.outcome(), digest(noise(length)))
+			equal(n, "trace", fmt.Sprint(got.Attempts, got.Server, second.requests.Load()), "2"+second.address()+"1")
+		}
+	})
+}
+
+func TestWhatMayBeSentAgain(t *testing.T) {
+	bothModes(t, func(n *node) {
+		first, second := n.serve(says("a", 500)), n.named("b")
+		large := strings.Repeat("x", 2*smallBody)
+		for _, c := range []struct {
+			name, method, body string
+			buffer             schema.Size
+			optIn, chunked     bool
+			want               string
+		}{
+			{"GET", "GET", "", 0, false, false, "b"},
+			{"PUT", "PUT", "12", 2, false, false, "b"},
+			{"POST", "POST", "12", 2, false, false, "a"},
+			{"POST that opts in", "POST", "12", 2, true, false, "b"},
+			{"no buffer", "POST", "12", 0, true, false, "a"},
+			{"no buffer, chunked", "POST", "12", 0, true, true, "a"},
+			{"one byte over", "PUT", "123", 2, false, false, "a"},
+			{"stream that fits", "PUT", large, 2 * smallBody, false, false, "b"},
+			{"chunks that fit", "PUT", large, 2 * smallBody, false, true, "b"},
+			{"chunks one byte over", "PUT", large, 2*smallBody - 1, false, true, "a"},
+		} {
+			pool := n.backend(policy.Backend{
+				Balance: policy.FirstAvailable, RetryStatusCodes: []int{500}, RetryBufferSize: &c.buffer, FailTimeout: new(ms(0)),
+			}, first.URL, second.URL)
+			request, before := withBody(c.method, c.body), second.requests.Load()
+			if request.RetryNonIdempotent = c.optIn; c.chunked {
+				request.ContentLength = -1
+			}
+			got := do(pool, request)
+			equal(n, c.name, got.outcome(), c.want+c.body)
+			equal(n, c.name+": header", fmt.Sprint(got.header["X-Server"]), "["+c.want+"]")
+			equal(n, c.name+": the second saw it", second.requests.Load() > before, c.want == "b")
+		}
+	})
+}
+
+func TestPostThatTimedOutIsNotSentAgainUnlessTheRouteOptsIn(t *testing.T) {
+	bothModes(t, func(n *node) {
+		first, second := n.serve(hangs), n.named("b")
+		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, ResponseTimeout: ms(100), FailTimeout: new(ms(0))}, first.URL, second.URL)
+		request := withBody("POST", "1")
+		got := do(pool, request)
+		equal(n, "by default", fmt.Sprint(got.reason, got.Attempts), "response_timeout1")
+		request = withBody("POST", "1")
+		request.RetryNonIdempotent = true
+		equal(n, "attempts once it opts in", do(pool, request).Attempts, 2)
+		n.eventually("the second sees it", func() bool { return second.requests.Load() == 1 })
+	})
+}
+
+func TestRetryWhileTheClientIsStillSending(t *testing.T) {
+	bothModes(t, func(n *node) {
+		first := n.raw(func(w wire) {
+			r, _ := http.ReadRequest(w.Reader)
+			_, _ = io.ReadFull(r.Body, make([]byte, 3))
+			w.send("HTTP/1.1 503 \r\nContent-Length: 0\r\n\r\n")
+			_, _ = io.Copy(io.Discard, w)
+		})
+		second := n.named("b")
+		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, RetryStatusCodes: []int{503}, RetryBufferSize: new(schema.Size(4))}, "http://"+first, second.URL)
+		request, client := streamed("PUT", -1)
+		done := goDo(pool, request)
+		client.send("one")
+		n.eventually("the second is tried", func() bool { return second.connections.Load() == 1 })
+		client.send("two")
+		client.send("three")
+		_ = client.Close()
+		equal(n, "answer", await(n, done).outcome(), "bonetwothree")
+	})
+}
+
+func TestLastAnswerIsPassedOn(t *testing.T) {
+	bothModes(t, func(n *node) {
+		urls := []string{n.serve(says("a", 503)).URL, n.serve(says("b", 503)).URL, n.serve(says("c", 503)).URL}
+		b := policy.Backend{Balance: policy.FirstAvailable, RetryStatusCodes: []int{503}, FailTimeout: new(ms(0))}
+		equal(n, "each once", get(n.backend(b, urls...)), "c")
+		b.MaxAttempts = 2
+		equal(n, "max_attempts", get(n.backend(b, urls...)), "b")
+	})
+}
+
+func TestOnlyServerRestarts(t *testing.T) {
+	bothModes(t, func(n *node) {
+		address := n.refusing()
+		pool := n.backend(policy.Backend{FailTimeout: new(forever)}, "http://"+address)
+		for range 2 {
+			equal(n, "while it is down", get(pool), string(ConnectFailed))
+			equal(n, "state", pool.Status().Servers[0].State, StateBenched)
+			server := n.serveOn(n.listen("tcp", address), says("a", 200))
+			equal(n, "at once afterwards", get(pool), "a")
+			equal(n, "state", pool.Status().Servers[0].State, StateUp)
+			server.Close()
+		}
+	})
+}
+
+func TestBenching(t *testing.T) {
+	bothModes(t, func(n *node) {
+		var status atomic.Int64
+		first := n.serve(func(w http.ResponseWriter, r *http.Request) { says("a", int(status.Load()))(w, r) })
+		b := policy.Backend{Balance: policy.FirstAvailable, FailStatusCodes: []int{500}, MaxFails: 2, FailTimeout: new(forever)}
+		pool := n.backend(b, first.URL, n.named("b").URL)
+		for _, s := range []int64{500, 200, 500, 404, 500, 500} {
+			status.Store(s)
+			equal(n, "until two fail in a row", get(pool), "a")
+		}
+		equal(n, "benched", gets(pool, 2), "bb")
+
+		pool.mu.Lock()
+		pool.servers[0].benchedUntil = now()
+		pool.mu.Unlock()
+		trial, _ := pool.acquire(n.Context(), &wish{}, &Trace{})
+		equal(n, "one request tries it", trial.server.name, first.address())
+		equal(n, "the rest stay away", get(pool), "b")
+		pool.report(trial, nil)
+		equal(n, "back", gets(pool, 2), "aa")
+	})
+}

@@ -1,0 +1,204 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"time"
+)
+
+// quick is about how long a request runs before anything watches for its client to leave.
+const quick = 50 * time.Millisecond
+
+// socket lies under the lean leg, and under its TLS. It spends one system call
+// on a request and one on its response: the request waits in pending until the
+// response is asked for, and is written from inside that read, which can then
+// wait for the answer without first finding that there is none.
+type socket struct {
+	net.Conn
+	raw syscall.RawConn
+	// step and poll are bound once, since a method value allocates.
+	step func(fd uintptr) bool
+	poll func(fd uintptr)
+
+	mode    socketMode
+	pending []byte
+	// into, got and errno are the argument and results of step and poll.
+	into  []byte
+	got   int
+	errno syscall.Errno
+
+	// written and received count the bytes of the current request.
+	written, received int64
+	// reset says that the server broke the connection off, which tells nothing of what it had read.
+	reset bool
+	// drained says that the last read took all that the kernel held.
+	drained bool
+
+	ctx context.Context
+	// limit is when the server's silence becomes a failure; 0 is never. deadline is what Conn was last told.
+	limit, deadline instant
+	// unwatch is set once the request has lasted long enough to be watched.
+	unwatch func() bool
+}
+
+type socketMode uint8
+
+const (
+	// modePlain leaves the connection as it is, for the TLS handshake.
+	modePlain socketMode = iota
+	// modeGather keeps writes for the next read.
+	modeGather
+	modeExchange
+	// modePoll reads what the kernel holds, and modeDry not even that. Neither waits.
+	modePoll
+	modeDry
+)
+
+// errWouldBlock is temporary, so TLS can carry on after it.
+var errWouldBlock error = syscall.EAGAIN
+
+func (s *socket) attach(conn net.Conn) net.Conn {
+	s.Conn, s.step, s.poll = conn, s.sendOrReceive, s.receive
+	s.raw, _ = conn.(syscall.Conn).SyscallConn() // it only fails on a nil connection
+	return s
+}
+
+// begin readies the socket for a request. Under load, one deadline serves many.
+func (s *socket) begin(ctx context.Context, at, limit instant) {
+	s.ctx, s.limit, s.written, s.received, s.mode = ctx, limit, 0, 0, modeGather
+	if s.deadline < at.add(quick/2) {
+		s.setDeadline(at.add(quick))
+	}
+}
+
+// end reports whether the connection is still open.
+func (s *socket) end() bool {
+	open := s.unwatch == nil || s.unwatch()
+	if s.unwatch != nil {
+		s.deadline = 0 // so that begin sets a near one
+	}
+	s.ctx, s.unwatch, s.pending, s.mode = nil, nil, nil, modePlain
+	return open
+}
+
+func (s *socket) setDeadline(deadline instant) {
+	s.deadline = deadline
+	_ = s.Conn.SetReadDeadline(deadline.deadline()) // on a closed connection, the read fails too
+}
+
+// watch closes the connection if the client leaves.
+func (s *socket) watch() {
+	if s.unwatch == nil {
+		conn := s.Conn
+		s.unwatch = context.AfterFunc(s.ctx, func() { _ = conn.Close() })
+		s.setDeadline(s.limit)
+	}
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	if s.mode != modeGather {
+		// These are TLS's own records, which must not wait on a server that has stopped reading.
+		if s.mode != modePlain {
+			_ = s.Conn.SetWriteDeadline(time.Now().Add(time.Second))
+		}
+		return s.Conn.Write(p)
+	}
+	s.pending = append(s.pending, p...)
+	return len(p), nil
+}
+
+func (s *socket) Read(p []byte) (n int, err error) {
+	switch {
+	case s.mode == modePlain || len(p) == 0:
+		return s.Conn.Read(p)
+	case s.mode == modeDry:
+		return 0, errWouldBlock
+	}
+	s.into, s.got, s.errno = p, 0, 0
+	if s.mode == modePoll {
+		err = s.raw.Control(s.poll)
+	} else {
+		err = s.await()
+	}
+	s.into = nil
+	switch {
+	case err != nil:
+		return 0, err
+	case s.errno == syscall.EAGAIN:
+		return 0, errWouldBlock
+	case s.errno != 0:
+		s.reset = true
+		return 0, os.NewSyscallError("read", s.errno)
+	case s.got == 0:
+		return 0, io.EOF
+	}
+	s.received += int64(s.got)
+	s.drained = s.got < len(p)
+	return s.got, nil
+}
+
+func (s *socket) await() error {
+	for {
+		if s.limit != s.deadline && (s.unwatch != nil || s.limit != 0 && s.limit < s.deadline) {
+			s.setDeadline(s.limit)
+		}
+		err := s.raw.Read(s.step)
+		switch {
+		case err == nil && len(s.pending) > 0:
+			err = s.sendRest()
+		case !errors.Is(err, os.ErrDeadlineExceeded):
+			return err
+		case s.limit != 0 && now() >= s.limit:
+			return errResponseTimeout
+		default:
+			s.watch()
+			err = nil
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// sendOrReceive reports false to wait until the socket is readable. Whatever
+// answers the write arrives after it, so the wait cannot miss it.
+func (s *socket) sendOrReceive(fd uintptr) bool {
+	if len(s.pending) > 0 {
+		n, errno := send(fd, s.pending)
+		s.written += int64(n)
+		s.pending = s.pending[n:]
+		if errno == 0 || errno == syscall.EAGAIN {
+			return len(s.pending) > 0
+		}
+		// The server has hung up, but may have answered first.
+		s.pending, s.reset = nil, errno != syscall.EPIPE
+	}
+	s.receive(fd)
+	return s.errno != syscall.EAGAIN
+}
+
+func (s *socket) receive(fd uintptr) { s.got, s.errno = receive(fd, s.into) }
+
+// sendRest waits for the server to take what did not fit in the kernel's buffer.
+func (s *socket) sendRest() error {
+	s.watch()
+	_ = s.Conn.SetWriteDeadline(s.limit.deadline())
+	n, err := s.Conn.Write(s.pending)
+	s.written += int64(n)
+	if s.pending = nil; isTimeout(err) {
+		return errResponseTimeout
+	}
+	// After any other error, the read that follows finds an early answer or fails too.
+	s.reset = err != nil
+	return nil
+}
+
+// mayHaveDelivered reports whether the server can have read any of the request, which ended in err.
+func (s *socket) mayHaveDelivered(err error) bool {
+	closedInOrder := !s.reset && (errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF))
+	return s.written > 0 && (!closedInOrder || unacknowledged(s.Conn) < s.written)
+}

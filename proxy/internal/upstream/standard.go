@@ -1,0 +1,334 @@
+package upstream
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// maxResponseHead bounds a response's status line and fields.
+const maxResponseHead = 1 << 20
+
+// standardLeg speaks one version of HTTP to one endpoint through net/http.
+type standardLeg struct {
+	endpoint  *endpoint
+	transport *http.Transport
+	http2     bool
+}
+
+func newStandardLeg(e *endpoint, http2 bool) *standardLeg {
+	o := opening{protocol: "http/1.1", wrap: newMeteredConn}
+	if http2 {
+		o = opening{protocol: "h2"}
+	}
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return e.dial(ctx, o) }
+	protocols := new(http.Protocols)
+	protocols.SetHTTP1(!http2)
+	protocols.SetHTTP2(http2)
+	protocols.SetUnencryptedHTTP2(http2 && e.credentials == nil)
+	return &standardLeg{endpoint: e, http2: http2, transport: &http.Transport{
+		DialContext:            dial,
+		DialTLSContext:         dial,
+		Protocols:              protocols,
+		DisableCompression:     true,
+		DisableKeepAlives:      e.maxIdle == 0,
+		MaxIdleConnsPerHost:    e.maxIdle,
+		IdleConnTimeout:        e.idleTimeout,
+		ExpectContinueTimeout:  time.Second,
+		MaxResponseHeaderBytes: maxResponseHead,
+		// Pings find a dead connection, which many requests would otherwise share.
+		HTTP2: &http.HTTP2Config{SendPingTimeout: 5 * time.Minute},
+	}}
+}
+
+// standardCall is one attempt through net/http, which calls it from goroutines of its own.
+type standardCall struct {
+	x       *Exchange
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	silence *watchdog
+	result  *http.Response
+
+	mu sync.Mutex
+	// client is nil once the caller may no longer be called.
+	client        Client
+	informational int
+	connected     instant
+	// conn is the HTTP/1.1 connection in use, and mark what had been written to it before.
+	conn                   *meteredConn
+	mark                   int64
+	reused, sent, answered bool
+}
+
+func (l *standardLeg) roundTrip(x *Exchange) (reply, error) {
+	call := &standardCall{x: x, client: x.Request.Client}
+	call.ctx, call.cancel = detach(x.Request.Context)
+	call.silence = &watchdog{bark: func() { call.cancel(errResponseTimeout) }}
+	request, err := l.request(call)
+	if err != nil {
+		call.cancel(nil)
+		return nil, err
+	}
+	if x.attempt.fresh {
+		l.transport.CloseIdleConnections()
+	}
+	began := now()
+	call.result, err = l.transport.RoundTrip(request.WithContext(httptrace.WithClientTrace(call.ctx, call.trace())))
+	call.silence.set(0)
+	call.settle(began, err)
+	if err == nil {
+		err = call.accept()
+	}
+	if err != nil {
+		err = cmp.Or(context.Cause(call.ctx), err)
+		call.close()
+		return nil, err
+	}
+	return call, nil
+}
+
+// request copies all that it takes from the exchange, since net/http may use it after the exchange is closed.
+func (l *standardLeg) request(call *standardCall) (*http.Request, error) {
+	x := call.x
+	r, d := &x.Request, x.attempt.destination
+	header, safe := outgoingHeader(r, &d.target)
+	address, err := l.url(string(d.appendPath(nil, r.Path)), string(d.appendQuery(nil, r.Query)))
+	if !safe || err != nil || !r.safeStart() {
+		return nil, errUnsafeRequest
+	}
+	out := &http.Request{Method: r.Method, URL: address, Host: x.host(), Header: header, ContentLength: r.ContentLength}
+	if stream := x.body.stream; stream != nil {
+		if out.Trailer = stream.trailerNames.Clone(); out.Trailer != nil && !l.http2 {
+			out.ContentLength = -1 // HTTP/1.1 only has trailers after chunks
+		}
+		if out.ContentLength < 0 && !l.http2 {
+			out.TransferEncoding = []string{"chunked"}
+		}
+		out.Body = stream.reader(out.Trailer, call.silence)
+		if l.http2 {
+			out.GetBody = func() (io.ReadCloser, error) {
+				if !stream.rewind() {
+					return nil, errors.New("the server refused the stream, and its body is too large to send again")
+				}
+				return stream.reader(out.Trailer, call.silence), nil
+			}
+		}
+	} else if whole := slices.Clone(x.body.whole); whole != nil {
+		out.Body = io.NopCloser(bytes.NewReader(whole))
+		if l.http2 {
+			// HTTP/2 only repeats what the server says that it has not processed.
+			out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(whole)), nil }
+		}
+	}
+	return out, nil
+}
+
+// url keeps the escapes of path as they are.
+func (l *standardLeg) url(path, query string) (*url.URL, error) {
+	u := &url.URL{Scheme: "http", Host: "server", Opaque: path, RawQuery: strings.TrimPrefix(query, "?")}
+	if l.endpoint.credentials != nil {
+		u.Scheme = "https"
+	}
+	var err error
+	if strings.HasPrefix(path, "//") { // as Opaque, it would be taken for a host
+		u.Opaque, u.RawPath = "", path
+		u.Path, err = url.PathUnescape(path)
+	}
+	return u, err
+}
+
+func outgoingHeader(r *Request, t *target) (header http.Header, safe bool) {
+	header = make(http.Header, len(r.Header)+2)
+	header["User-Agent"] = nil // or net/http would name itself
+	for name, values := range r.Header {
+		if t.replaces(name) {
+			continue
+		} else if !safeField(name, values) {
+			return nil, false
+		}
+		// net/http would repeat a POST that has such a field, in this spelling.
+		if r.ContentLength == 0 && !idempotent(r.Method) && strings.HasSuffix(name, "Idempotency-Key") {
+			name = strings.ToLower(name)
+		}
+		header[name] = slices.Clone(values)
+	}
+	if t.authorization != "" {
+		header["Authorization"] = []string{t.authorization}
+	}
+	return header, true
+}
+
+func (c *standardCall) trace() *httptrace.ClientTrace {
+	timeout := time.Duration(c.x.attempt.settings.ResponseTimeout)
+	note := func(flag *bool) func() {
+		return func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			*flag = true
+		}
+	}
+	return &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) {
+			c.silence.set(timeout)
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.connected, c.reused, c.conn = now(), info.Reused, meterOf(info.Conn)
+			c.mark = c.conn.position()
+		},
+		WroteHeaders:         note(&c.sent),
+		GotFirstResponseByte: note(&c.answered),
+		Got1xxResponse:       c.inform,
+	}
+}
+
+func (c *standardCall) inform(status int, fields textproto.MIMEHeader) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.informational++; c.informational > maxInformational {
+		return errTooManyInformational
+	}
+	inform(c.client, status, http.Header(fields))
+	return nil
+}
+
+func inform(client Client, status int, fields http.Header) {
+	if client != nil {
+		header := http.Header{}
+		addEndToEnd(header, fields)
+		client.Inform(status, header)
+	}
+}
+
+// settle tells the exchange how far the attempt got.
+func (c *standardCall) settle(began instant, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.client = nil
+	x, ended := c.x, now()
+	connected := cmp.Or(c.connected, ended)
+	x.Trace.Connect += connected.since(began)
+	x.Trace.Wait = ended.since(connected)
+	x.attempt.stale = c.reused && !c.answered
+	if c.conn != nil {
+		c.sent = c.answered || c.ctx.Err() != nil || c.conn.mayHaveDelivered(c.mark)
+	}
+	x.attempt.sent = x.attempt.sent || c.sent || err == nil
+}
+
+func (c *standardCall) accept() error {
+	x, result := c.x, c.result
+	switch {
+	case result.StatusCode < http.StatusContinue:
+		return errBadStatus
+	case result.StatusCode == http.StatusSwitchingProtocols:
+		conn, switched := result.Body.(io.ReadWriteCloser)
+		if !switched || !offered(x.Request.Header["Upgrade"], result.Header.Get("Upgrade")) {
+			return errUnwantedUpgrade
+		}
+		x.Response = Response{Status: result.StatusCode, Tunnel: &tunnel{ReadWriteCloser: conn}}
+	default:
+		x.Response = responseOf(x.Request.Method, result)
+	}
+	return nil
+}
+
+// offered reports whether each protocol that the server switched to is among the client's.
+func offered(offers []string, chosen string) bool {
+	for protocol := range strings.SplitSeq(chosen, ",") {
+		if protocol = strings.TrimSpace(protocol); protocol == "" || !httpguts.HeaderValuesContainsToken(offers, protocol) {
+			return false
+		}
+	}
+	return true
+}
+
+func responseOf(method string, result *http.Response) Response {
+	response := Response{Status: result.StatusCode, ContentLength: result.ContentLength, Trailer: maps.Clone(result.Trailer)}
+	if bodiless(method, result.StatusCode) {
+		response.ContentLength = 0
+	}
+	return response
+}
+
+func bodiless(method string, status int) bool {
+	return method == http.MethodHead || status < http.StatusOK || status == http.StatusNoContent || status == http.StatusNotModified
+}
+
+func (c *standardCall) addHeader(header http.Header) {
+	addEndToEnd(header, c.result.Header)
+	if c.result.StatusCode == http.StatusSwitchingProtocols {
+		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, c.result.Header["Upgrade"]
+	}
+}
+
+func (c *standardCall) read(p []byte) (int, error) {
+	if timeout := time.Duration(c.x.attempt.settings.ReadTimeout); timeout > 0 {
+		timer := time.AfterFunc(timeout, c.silence.bark)
+		defer timer.Stop()
+	}
+	n, err := c.result.Body.Read(p)
+	if errors.Is(err, io.EOF) {
+		c.x.Response.Trailer = c.result.Trailer
+	} else if err != nil {
+		err = cmp.Or(context.Cause(c.ctx), err)
+	}
+	return n, err
+}
+
+// close cancels first: an HTTP/2 body's Close would wait for an upload that has stalled.
+func (c *standardCall) close() {
+	c.cancel(nil)
+	if c.result != nil {
+		_ = c.result.Body.Close()
+	}
+}
+
+// watchdog barks when a server has neither answered nor taken any of the body for too long.
+type watchdog struct {
+	bark func()
+
+	mu      sync.Mutex
+	timeout time.Duration
+	timer   *time.Timer
+}
+
+// set starts the watch, or ends it if timeout is 0.
+func (w *watchdog) set(timeout time.Duration) {
+	w.mu.Lock()
+	w.timeout = timeout
+	w.mu.Unlock()
+	w.pause()
+	w.resume()
+}
+
+func (w *watchdog) pause() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.timer != nil {
+		w.timer.Stop()
+	}
+}
+
+func (w *watchdog) resume() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.timeout > 0 && w.timer == nil {
+		w.timer = time.AfterFunc(w.timeout, w.bark)
+	} else if w.timeout > 0 {
+		w.timer.Reset(w.timeout)
+	}
+}

@@ -1,0 +1,58 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/netip"
+	"sync"
+)
+
+// Dial connects to one of the servers for a client at source who reached
+// destination. The connection counts as the server's load until it is closed.
+func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Conn, Trace, *Failure) {
+	x := &Exchange{Request: Request{Context: ctx, ClientAddr: source.Addr()}, pool: p}
+	w := p.settings.Load().wish(&x.Request)
+	for {
+		l, failure := p.acquire(ctx, &w, &x.Trace)
+		if failure != nil {
+			return nil, x.Trace, failure
+		}
+		x.attempt.lease, x.Trace.Server = l, l.destination.endpoint.address
+		x.Trace.Attempts++
+		began := now()
+		conn, err := l.destination.endpoint.dial(ctx, opening{source: source, destination: destination})
+		x.Trace.Connect += now().since(began)
+		if err == nil {
+			p.report(l, nil)
+			return &tunnel{conn, sync.OnceFunc(func() { p.release(l.server) })}, x.Trace, nil
+		}
+		failure = x.blame(err)
+		retry := x.judge(failure) && p.another(l, &w)
+		p.release(l.server)
+		if !retry {
+			return nil, x.Trace, failure
+		}
+	}
+}
+
+// tunnel is a server's connection, handed to the caller.
+type tunnel struct {
+	io.ReadWriteCloser
+	// release may be nil.
+	release func()
+}
+
+func (t *tunnel) CloseWrite() error {
+	if half, ok := t.ReadWriteCloser.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return errors.ErrUnsupported
+}
+
+func (t *tunnel) Close() error {
+	if t.release != nil {
+		defer t.release()
+	}
+	return t.ReadWriteCloser.Close()
+}
