@@ -1,0 +1,233 @@
+package upstream
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// servers starts a server for each letter of names, and returns their blocks.
+func (n *node) servers(names string) []policy.Server {
+	var servers []policy.Server
+	for name := range strings.SplitSeq(names, "") {
+		servers = append(servers, policy.Server{Name: name, URL: policy.URL(n.named(name).URL)})
+	}
+	return servers
+}
+
+func (n *node) setMode(server string, mode policy.Mode) {
+	n.override(server, func(o *policy.ServerOverride) { o.Mode = mode })
+}
+
+func TestLeastLoaded(t *testing.T) {
+	bothModes(t, func(n *node) {
+		servers := n.servers("abc")
+		pool := n.backend(policy.Backend{Servers: servers})
+		equal(n, "idle", gets(pool, 6), "abcabc")
+		x, _ := n.hold(pool, Request{})
+		n.backend(policy.Backend{Servers: servers, SlowStart: forever})
+		equal(n, "a is busy, though the backend has changed", strings.Count(gets(pool, 6), "a"), 0)
+		x.Close()
+		equal(n, "idle again", strings.Count(gets(pool, 30), "a") >= 9, true)
+
+		servers[0].Weight = new(uint16(3))
+		pool = n.backend(policy.Backend{Name: "weighted", Servers: servers[:2]})
+		for range 8 {
+			n.hold(pool, Request{})
+		}
+		equal(n, "load follows weight", pool.Status().Servers[0].Active, 6)
+	})
+}
+
+func TestWeightedRoundRobin(t *testing.T) {
+	bothModes(t, func(n *node) {
+		servers := n.servers("abc")
+		servers[0].Weight, servers[2].Weight = new(uint16(2)), new(uint16(0))
+		pool := n.backend(policy.Backend{Balance: policy.RoundRobin, Servers: servers})
+		equal(n, "2 to 1", gets(pool, 6), "abaaba")
+		n.override("b", func(o *policy.ServerOverride) { o.Weight = new(uint16(4)) })
+		equal(n, "2 to 4", gets(pool, 6), "babbab")
+		n.override("b", func(o *policy.ServerOverride) { o.Weight = nil })
+		equal(n, "as written again", gets(pool, 3), "aba")
+
+		twice := string(servers[0].URL)
+		pool = n.backend(policy.Backend{Name: "repeated"}, twice, twice, string(servers[1].URL))
+		equal(n, "a URL given twice", gets(pool, 3), "aab")
+	})
+}
+
+func TestBackups(t *testing.T) {
+	bothModes(t, func(n *node) {
+		servers := n.servers("abc")
+		servers[1].Backup, servers[2].Backup = true, true
+		pool := n.backend(policy.Backend{Servers: servers})
+		equal(n, "primary", gets(pool, 3), "aaa")
+		servers[0].URL = policy.URL("http://" + n.refusing())
+		n.backend(policy.Backend{Servers: servers})
+		equal(n, "the first backup", gets(pool, 3), "bbb")
+		n.backend(policy.Backend{Servers: servers, AllBackups: true})
+		equal(n, "all backups", gets(pool, 4), "bcbc")
+	})
+}
+
+func TestHashingIsConsistent(t *testing.T) {
+	for hashOn, request := range map[string]func(key, other int) Request{
+		"ip":   func(key, _ int) Request { return Request{ClientAddr: netip.AddrFrom4([4]byte{192, 0, 2, byte(key)})} },
+		"path": func(key, other int) Request { return Request{Path: fmt.Sprint("/", key), Query: fmt.Sprint(other)} },
+		"query:id": func(key, other int) Request {
+			return Request{Query: fmt.Sprintf("x=%d&id=%s%d", other, []string{"k", "%6b"}[other%2], key)}
+		},
+		"header:x-id": func(key, _ int) Request { return Request{Header: http.Header{"X-Id": {fmt.Sprint(key)}}} },
+		"cookie:id": func(key, other int) Request {
+			return Request{Header: http.Header{"Cookie": {fmt.Sprintf("x=%d; id=%d", other, key)}}}
+		},
+	} {
+		t.Run(hashOn, func(t *testing.T) {
+			t.Parallel()
+			n, peer := newNode(t, true), newNode(t, false)
+			s := n.servers("abc")
+			pool := n.backend(policy.Backend{HashOn: hashOn, Servers: s})
+			reordered := peer.backend(policy.Backend{HashOn: hashOn, Servers: []policy.Server{s[2], s[0], s[1]}})
+			smaller := peer.backend(policy.Backend{Name: "smaller", HashOn: hashOn, Servers: s[:2]})
+			counts := map[string]int{}
+			for key := range 30 {
+				home := do(pool, request(key, 0)).outcome()
+				counts[home]++
+				equal(t, "on another node", do(reordered, request(key, 1)).outcome(), home)
+				if home != "c" {
+					equal(t, "once c has gone", do(smaller, request(key, 2)).outcome(), home)
+				}
+			}
+			equal(t, "servers used", len(counts), 3)
+			equal(t, "with nothing to hash", do(pool, Request{}).outcome()+do(pool, Request{}).outcome(), "ab")
+		})
+	}
+}
+
+// shares counts where 3,000 requests would go at an instant.
+func shares(pool *Pool, at instant) map[string]int {
+	pool.mu.Lock()
+	defer pool.mu.Unlock()
+	counts, s := map[string]int{}, pool.settings.Load()
+	for i := range 3000 {
+		w := s.wish(&Request{Path: fmt.Sprint("/", i)})
+		chosen, _ := pool.choose(s, &w, at)
+		counts[chosen.name]++
+	}
+	return counts
+}
+
+func within(t testing.TB, what string, got, low, high int) {
+	t.Helper()
+	if got < low || got > high {
+		t.Errorf("%s: got %d, want %d to %d", what, got, low, high)
+	}
+}
+
+func TestHashingFollowsWeights(t *testing.T) {
+	n := newNode(t, true)
+	servers := n.servers("ab")
+	servers[0].Weight = new(uint16(2))
+	within(t, "a's share", shares(n.backend(policy.Backend{HashOn: "path", Servers: servers}), now())["a"], 1900, 2100)
+}
+
+func TestSlowStart(t *testing.T) {
+	n := newNode(t, true)
+	pool := n.backend(policy.Backend{Servers: n.servers("ab"), SlowStart: forever, MaxConnections: 10})
+	equal(t, "not at first", shares(pool, now())["b"], 1500)
+	n.setMode("b", policy.Disabled)
+	n.setMode("b", "")
+	b := pool.servers[1]
+	within(t, "just back", shares(pool, b.recovered)["b"], 29, 31)
+	within(t, "half way", shares(pool, b.recovered.add(time.Hour/2))["b"], 999, 1001)
+	within(t, "warm", shares(pool, b.recovered.add(time.Hour))["b"], 1499, 1501)
+	b.active = 5
+	equal(t, "full at half of max_connections", shares(pool, b.recovered.add(time.Hour/2))["b"], 0)
+}
+
+func TestStickyCookieAndModes(t *testing.T) {
+	bothModes(t, func(n *node) {
+		b := policy.Backend{Servers: n.servers("ab"), StickyCookie: &policy.StickyCookie{Name: "srv", MaxAge: forever}}
+		pool := n.backend(b)
+		first := do(pool, Request{Secure: true})
+		pair, attributes, _ := strings.Cut(first.header.Get("Set-Cookie"), "; ")
+		equal(n, "attributes", attributes, "Path=/; Max-Age=3600; HttpOnly; Secure; SameSite=Lax")
+		returning := Request{Header: http.Header{"Cookie": {"x=1; " + pair}}}
+		visit := func(pool *Pool) string {
+			got := do(pool, returning)
+			return fmt.Sprint(got.outcome(), len(got.header["Set-Cookie"]))
+		}
+		equal(n, "returning", visit(pool)+visit(pool), "a0a0")
+		peer := newNode(n.T, true).backend(b)
+		equal(n, "on another node", visit(peer)+visit(peer), "a0a0")
+
+		n.setMode("a", policy.Draining)
+		equal(n, "draining", visit(pool)+gets(pool, 2), "a0bb")
+		n.setMode("a", policy.Disabled)
+		equal(n, "disabled", visit(pool)+gets(pool, 2), "b1bb")
+		n.setMode("b", policy.Draining)
+		equal(n, "none left", get(pool), string(NoServer))
+		equal(n, "states", fmt.Sprint(pool.Status().Servers[0].State, pool.Status().Servers[1].State), "disableddraining")
+		n.setMode("a", "")
+		equal(n, "enabled", gets(pool, 2), "aa")
+	})
+}
+
+func (n *node) enqueue(pool *Pool, r Request) <-chan result {
+	before := pool.Status().Queued
+	done := goDo(pool, r)
+	n.eventually("it is queued", func() bool { return pool.Status().Queued == before+1 })
+	return done
+}
+
+func TestQueue(t *testing.T) {
+	bothModes(t, func(n *node) {
+		order := make(chan string, 8)
+		server := n.serve(func(_ http.ResponseWriter, r *http.Request) { order <- r.URL.Path })
+		b := policy.Backend{MaxConnections: 1, MaxQueue: new(uint16(3)), QueueTimeout: forever}
+		pool := n.backend(b, server.URL)
+		x, _ := n.hold(pool, Request{Path: "/0"})
+		ctx, leave := context.WithCancel(n.Context())
+		first, leaving, last := n.enqueue(pool, Request{Path: "/1"}), n.enqueue(pool, Request{Context: ctx}), n.enqueue(pool, Request{Path: "/2"})
+		equal(n, "one too many", get(pool), string(QueueFull))
+		leave()
+		equal(n, "one that leaves", await(n, leaving).reason, ClientGone)
+		x.Close()
+		equal(n, "time in the queue", await(n, first).Queue > 0 && await(n, last).Queue > 0, true)
+		equal(n, "order", await(n, order)+await(n, order)+await(n, order), "/0/1/2")
+
+		n.hold(pool, Request{})
+		waiting := n.enqueue(pool, Request{})
+		b.MaxConnections = 2
+		n.backend(b, server.URL)
+		equal(n, "once the limit is raised", await(n, waiting).Status, 200)
+
+		n.hold(pool, Request{})
+		waiting = n.enqueue(pool, Request{})
+		b.QueueTimeout = ms(10)
+		n.backend(b, server.URL)
+		equal(n, "too long", get(pool), string(QueueTimeout))
+		n.setMode(server.address(), policy.Disabled)
+		equal(n, "once no server is left", await(n, waiting).reason, NoServer)
+		equal(n, "queued", pool.Status().Queued, 0)
+	})
+}
+
+func TestFullServerSpillsToTheNextButNotToABackup(t *testing.T) {
+	bothModes(t, func(n *node) {
+		servers := n.servers("abc")
+		servers[0].MaxConnections, servers[2].Backup = 2, true
+		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, Servers: servers, MaxConnections: 1, MaxQueue: new(uint16(0))})
+		for _, want := range []string{"a", "a", "b"} {
+			_, server := n.hold(pool, Request{})
+			equal(n, "server", server, want)
+		}
+		equal(n, "all full", get(pool), string(QueueFull))
+	})
+}

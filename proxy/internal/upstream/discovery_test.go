@@ -1,0 +1,140 @@
+package upstream
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+	"sync"
+	"testing"
+
+	"golang.org/x/net/dns/dnsmessage"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// zone is a DNS server on loopback.
+type zone struct {
+	address string
+
+	mu      sync.Mutex
+	records map[string][]dnsmessage.ResourceBody
+	// refusals counts the questions about names that have no records.
+	refusals int
+}
+
+func (n *node) zone() *zone {
+	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
+	n.must(err)
+	n.Cleanup(func() { _ = conn.Close() })
+	z := &zone{address: conn.LocalAddr().String(), records: map[string][]dnsmessage.ResourceBody{}}
+	go func() {
+		packet := make([]byte, 1500)
+		for size, from, err := conn.ReadFrom(packet); err == nil; size, from, err = conn.ReadFrom(packet) {
+			var query dnsmessage.Message
+			if query.Unpack(packet[:size]) == nil {
+				answer, _ := z.answer(query).Pack()
+				_, _ = conn.WriteTo(answer, from)
+			}
+		}
+	}()
+	return z
+}
+
+func (z *zone) answer(query dnsmessage.Message) *dnsmessage.Message {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	question := query.Questions[0]
+	answer := &dnsmessage.Message{Header: dnsmessage.Header{ID: query.ID, Response: true, Authoritative: true}, Questions: query.Questions}
+	records := z.records[question.Name.String()]
+	if records == nil {
+		answer.RCode = dnsmessage.RCodeServerFailure
+		z.refusals++
+	}
+	for _, record := range records {
+		if fmt.Sprintf("%T", record) == "*dnsmessage."+strings.TrimPrefix(question.Type.String(), "Type")+"Resource" {
+			header := dnsmessage.ResourceHeader{Name: question.Name, Class: dnsmessage.ClassINET}
+			answer.Answers = append(answer.Answers, dnsmessage.Resource{Header: header, Body: record})
+		}
+	}
+	return answer
+}
+
+func (z *zone) set(name string, records ...dnsmessage.ResourceBody) {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	z.records[name+"."] = records
+}
+
+func ipRecord(ip string) dnsmessage.ResourceBody {
+	if addr := netip.MustParseAddr(ip); addr.Is6() {
+		return &dnsmessage.AAAAResource{AAAA: addr.As16()}
+	}
+	return &dnsmessage.AResource{A: netip.MustParseAddr(ip).As4()}
+}
+
+func (o *origin) port() uint16 { return netip.MustParseAddrPort(o.address()).Port() }
+
+func srvRecord(target string, o *origin) dnsmessage.ResourceBody {
+	return &dnsmessage.SRVResource{Target: dnsmessage.MustNewName(target + "."), Port: o.port()}
+}
+
+func serverNames(pool *Pool) string {
+	var names []string
+	for _, server := range pool.Status().Servers {
+		names = append(names, server.Name)
+	}
+	return strings.Join(names, " ")
+}
+
+func echoHost(w http.ResponseWriter, r *http.Request) {
+	_, _ = io.WriteString(w, r.Host+r.RequestURI+" ")
+}
+
+func TestDiscoveryByAddress(t *testing.T) {
+	bothModes(t, func(n *node) {
+		dns, server := n.zone(), n.serve(echoHost)
+		host := fmt.Sprint("app.test:", server.port())
+		dns.set("app.test", ipRecord("127.0.0.1"))
+		b := policy.Backend{DiscoverIPs: true, DiscoveryInterval: ms(10), DNSServers: []string{n.zone().address, dns.address}, MaxQueue: new(uint16(0)), QueueTimeout: forever}
+		pool := n.backend(b, "http://"+host+"/base")
+		equal(n, "the first request waits for the look-up", get(pool), host+"/base/ ")
+
+		dns.set("app.test", ipRecord("::1"), ipRecord("127.0.0.1"))
+		both := fmt.Sprintf("127.0.0.1:%d [::1]:%[1]d", server.port())
+		n.eventually("AAAA is found", func() bool { return serverNames(pool) == both })
+		equal(n, "the first keeps its state", pool.Status().Servers[0].Requests, 1)
+		n.setMode(host, policy.Draining)
+		equal(n, "draining the name drains all", get(pool), string(NoServer))
+		n.setMode(host, "")
+
+		dns.set("app.test")
+		n.eventually("look-ups fail", func() bool {
+			dns.mu.Lock()
+			defer dns.mu.Unlock()
+			return dns.refusals > 0
+		})
+		n.backend(b, "http://"+host+"/other")
+		equal(n, "the last servers stay", serverNames(pool), both)
+		equal(n, "a name that never led anywhere", get(n.backend(b, "http://unknown.test")), string(NoServer))
+	})
+}
+
+func TestDiscoveryBySRV(t *testing.T) {
+	bothModes(t, func(n *node) {
+		dns, a, b := n.zone(), n.serve(echoHost), n.serve(echoHost)
+		dns.set("a.test", ipRecord("127.0.0.1"))
+		dns.set("b.test", ipRecord("127.0.0.1"))
+		dns.set("_http._tcp.app.test", srvRecord("b.test", b), srvRecord("a.test", a))
+		const address = "http://srv+_http._tcp.app.test/base"
+		pool := n.backend(policy.Backend{DiscoveryInterval: ms(10), DNSServers: []string{dns.address}, QueueTimeout: forever}, address)
+		equal(n, "both", gets(pool, 2), fmt.Sprintf("a.test:%d/base/ b.test:%d/base/ ", a.port(), b.port()))
+		dns.set("_http._tcp.app.test", srvRecord("b.test", b))
+		n.eventually("a goes", func() bool { return serverNames(pool) == fmt.Sprint("b.test:", b.port()) })
+
+		n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}}, nil)
+		equal(n, "as a route's url", get(n.url(address)), "_http._tcp.app.test/base/ ")
+	})
+}

@@ -1,0 +1,99 @@
+package upstream
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"sync/atomic"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+func TestRiseAndFall(t *testing.T) {
+	for checks, want := range map[string]string{
+		"+--+---+-++-": "UUUUUUDDDDUU",
+		"-++":          "DDU",
+	} {
+		var h health
+		var got string
+		for _, check := range checks {
+			h.note(&policy.HealthCheck{Rise: 2, Fall: 3}, map[rune]error{'-': errors.New("failed")}[check])
+			got += map[bool]string{false: "U", true: "D"}[h.down]
+		}
+		equal(t, checks, got, want)
+	}
+}
+
+func (n *node) awaitCheck(pool *Pool, state State, result string) {
+	n.Helper()
+	n.eventually(fmt.Sprint(state, ": ", result), func() bool {
+		first := pool.Status().Servers[0]
+		return first.State == state && (first.LastCheck == result || result == "")
+	})
+}
+
+func TestHTTPCheck(t *testing.T) {
+	bothModes(t, func(n *node) {
+		var answer atomic.Value
+		answer.Store(says("ready", 200))
+		server := n.serve(func(w http.ResponseWriter, r *http.Request) {
+			if user, _, _ := r.BasicAuth(); r.RequestURI == "/healthz?deep=1" && r.Host == "check.test" && user == "u" {
+				answer.Load().(http.HandlerFunc)(w, r)
+			} else {
+				_, _ = io.WriteString(w, "a")
+			}
+		})
+		check := &policy.HealthCheck{Path: "/healthz?deep=1", Host: "check.test", Interval: ms(10), Timeout: forever, ExpectBody: "ready"}
+		b := policy.Backend{Balance: policy.FirstAvailable, HealthCheck: check}
+		urls := []string{"http://u:p@" + server.address() + "/base", n.named("ready b").URL}
+		pool := n.backend(b, urls...)
+		n.awaitCheck(pool, StateUp, "ok")
+
+		answer.Store(says("ready", 500))
+		n.awaitCheck(pool, StateDown, "unexpected status 500")
+		n.backend(b, urls[0])
+		equal(n, "still down after a change", get(pool), string(NoServer))
+		n.backend(b, urls...)
+		equal(n, "the other", get(pool), "ready b")
+		answer.Store(says("starting", 200))
+		n.awaitCheck(pool, StateDown, "the body lacks the expected text")
+		answer.Store(says("ready", 200))
+		n.awaitCheck(pool, StateUp, "ok")
+		equal(n, "back", get(pool), "a")
+
+		check.ExpectStatus = []int{418}
+		n.backend(b, urls...)
+		n.awaitCheck(pool, StateDown, "unexpected status 200")
+		answer.Store(http.HandlerFunc(hangs))
+		check.Timeout = ms(10)
+		n.backend(b, urls...)
+		n.awaitCheck(pool, StateDown, "timed out")
+		n.backend(policy.Backend{}, urls...)
+		equal(n, "with no check", pool.Status().Servers[0].State, StateUp)
+	})
+}
+
+func TestTCPCheckOnAnotherPort(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, true)
+	address := n.refusing()
+	check := &policy.HealthCheck{Port: netip.MustParseAddrPort(address).Port(), Interval: ms(10), Timeout: forever}
+	pool := n.backend(policy.Backend{HealthCheck: check}, n.named("a").URL)
+	n.awaitCheck(pool, StateDown, "")
+	n.rawOn(n.listen("tcp", address), func(wire) {})
+	n.awaitCheck(pool, StateUp, "ok")
+	equal(t, "answer", get(pool), "a")
+
+	n.apply(policy.Delete(policy.Ref{Kind: policy.KindBackend, Name: "api"}))
+	stopped := make(chan bool)
+	go func() {
+		n.pools.workers.Wait()
+		close(stopped)
+	}()
+	await(t, stopped)
+	equal(t, "backends", len(n.pools.Status()), 0)
+	equal(t, "a request routed before the delete", get(pool), "a")
+}
