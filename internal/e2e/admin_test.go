@@ -69,7 +69,7 @@ admin {
 	n.cli("quota", "write", "kept", "rate=1", https, second)
 
 	config := "-config=" + filepath.Join(n.dir, "config")
-	wantFailure(1, "in use", "operator", "raft", "recover", config)
+	wantFailure(1, "another process is using it", "operator", "raft", "recover", config)
 	n.stop()
 	wantContains(t, n.cli("operator", "raft", "recover", config), "only member")
 	third := writeAdminCertificate(n)
