@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/posener/complete"
@@ -98,13 +99,12 @@ func (p process) fail(err error) int {
 func (c command) checkCount(args []string) error {
 	words := strings.Fields(c.arguments)
 	most := len(words)
-	for i, word := range words {
-		if i >= len(args) && !strings.HasPrefix(word, "[") {
-			return fmt.Errorf("%s is missing", strings.TrimSuffix(word, "..."))
-		}
-		if strings.Contains(word, "...") {
-			most = math.MaxInt
-		}
+	if strings.Contains(c.arguments, "...") {
+		most = math.MaxInt
+	}
+	required := slices.DeleteFunc(words, func(word string) bool { return strings.HasPrefix(word, "[") })
+	if len(args) < len(required) {
+		return fmt.Errorf("%s is missing", strings.TrimSuffix(required[len(args)], "..."))
 	}
 	if len(args) > most {
 		return fmt.Errorf("too many arguments: expected at most %d, got %d", most, len(args))

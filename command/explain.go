@@ -15,9 +15,9 @@ import (
 func explainCommand() command {
 	return command{
 		name:      "quota explain",
-		arguments: "METHOD [URL]",
+		arguments: "[METHOD] URL",
 		synopsis:  "Show the route and the quotas that a request would meet, and why",
-		details:   "URL is a path or a whole URL; given alone, the method is GET. The node runs the\ncode that its proxy runs, and spends nothing.",
+		details:   "URL is a path or a whole URL, and METHOD defaults to GET. The node runs the\ncode that its proxy runs, and spends nothing.",
 		example:   "authd quota explain -user alice GET /api/x",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {

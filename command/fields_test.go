@@ -4,12 +4,9 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"unicode"
-
-	"github.com/posener/complete"
 
 	"github.com/authd-proxy/authd/internal/policy"
 )
@@ -77,14 +74,4 @@ func FuzzEscape(f *testing.F) {
 			t.Errorf("%q became %q", text, escaped)
 		}
 	})
-}
-
-func TestCompletion(t *testing.T) {
-	t.Parallel()
-	flags := runner{command: writeCommand(quotaFamily())}.AutocompleteFlags()
-	for name, want := range map[string]string{"-type": "concurrency", "-format": "json"} {
-		if got := flags[name].Predict(complete.Args{}); !slices.Contains(got, want) {
-			t.Errorf("%s completes to %q", name, got)
-		}
-	}
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/limiter"
@@ -79,6 +80,7 @@ func (c *call) send(answer *reply) {
 		answer.stream.ServeHTTP(c.writer, c.request)
 		return
 	}
+	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // the largest answer's
 	header.Set("Content-Type", answer.contentType)
 	header.Set("Content-Length", strconv.Itoa(len(answer.body)))
 	c.writer.WriteHeader(answer.status)

@@ -71,6 +71,10 @@ func (s *Server) Close() {
 // answered, c says who made it and what for.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c := &call{server: s, request: r, writer: w, ctx: r.Context(), id: uuid.NewString()}
+	if r.ContentLength != 0 {
+		// Even a body that no handler reads is waited for, before the answer is sent.
+		c.setReadDeadline(time.Now().Add(bodyTimeout))
+	}
 	answer, err := c.dispatch()
 	if err != nil {
 		answer = c.refuse(err)

@@ -78,3 +78,14 @@ admin {
 	n.awaitLog("ready: node_id")
 	n.cli("quota", "read", "kept", https, third)
 }
+
+func TestShellCompletion(t *testing.T) {
+	t.Parallel()
+	for line, want := range map[string]string{"authd operator raft l": "list-peers\n", "authd quota write -type=con": "concurrency\n"} {
+		cmd := authd()
+		cmd.Env = append(cmd.Env, "COMP_LINE="+line)
+		if output, err := cmd.Output(); err != nil || string(output) != want {
+			t.Errorf("%q completes to %q (%v), want %q", line, output, err, want)
+		}
+	}
+}
