@@ -234,10 +234,12 @@ func (n *Node) transfer(ctx context.Context, r *reign, to raft.Server) error {
 	if err == nil {
 		<-ctx.Done() // noteLeader is about to end the reign
 	}
-	if r.lasts.Err() != nil {
+	select {
+	case <-r.lasts.Done():
 		return nil
+	default:
+		return fmt.Errorf("hand over to %s: %w", to.ID, errors.Join(err, ctx.Err()))
 	}
-	return fmt.Errorf("hand over to %s: %w", to.ID, errors.Join(err, ctx.Err()))
 }
 
 // retire leaves office before the node stops. The node then stays until the

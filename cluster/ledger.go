@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"errors"
 	"net"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
@@ -20,6 +21,9 @@ func (l ledgerLink) DialLedger(ctx context.Context, nodeID string) (net.Conn, er
 }
 
 func (l ledgerLink) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
+	if l.node.restoring.Load() {
+		return errors.New("a snapshot is being restored")
+	}
 	_, err := l.node.commit(ctx, fsm.Entry{Kind: fsm.Checkpoint, Term: term, Body: checkpoint})
 	return err
 }

@@ -40,8 +40,10 @@ type Node struct {
 	office sync.RWMutex
 	// membership makes each change of members one step with its checks.
 	membership sync.Mutex
-	founding   founding
-	topics     topics
+	// restoring keeps checkpoints of the old balances out of the log.
+	restoring atomic.Bool
+	founding  founding
+	topics    topics
 
 	ready     chan struct{}
 	failed    chan error

@@ -115,6 +115,8 @@ func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
 	if err := n.config.Limiter.Yield(ctx); err != nil {
 		return 0, repeatable(err)
 	}
+	n.restoring.Store(true)
+	defer n.restoring.Store(false)
 	position := n.machine.Position()
 	position.Index = n.raft.LastIndex() + 1
 	position.PolicyIndex = position.Index
@@ -122,9 +124,11 @@ func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	restoreErr := n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)
-	if restoreErr != nil {
-		return 0, restoreErr
+	err = n.await(ctx, func() raft.Future {
+		return finished{n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)}
+	})
+	if err != nil {
+		return 0, err
 	}
 	// Reads wait for the last committed entry, which must be one that the
 	// machine sees. Raft ends a restore with one that it does not.
@@ -133,3 +137,8 @@ func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
 	}
 	return n.machine.Position().Index, nil
 }
+
+// finished is the raft.Future of a call that has already returned.
+type finished struct{ err error }
+
+func (f finished) Error() error { return f.err }

@@ -63,7 +63,7 @@ type Machine struct {
 // reports the entry applied, and onFailure if it cannot follow the log.
 func New(accounts Accounts, onView func(*policy.View), onFailure func(error)) *Machine {
 	m := &Machine{accounts: accounts, onView: onView, onFailure: onFailure, state: policy.NewState()}
-	m.progress.init()
+	m.init()
 	m.compile()
 	return m
 }
