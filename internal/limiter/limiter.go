@@ -3,16 +3,20 @@
 package limiter
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"net"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/accounts"
 )
 
 // Config is what a Limiter needs to know of its node.
@@ -34,106 +38,186 @@ type Cluster interface {
 // ErrNoLeader means that no open ledger answered in time.
 var ErrNoLeader = errors.New("no leader is in reach to answer for the quota")
 
-// Usage is the state of some of a quota's keys: the blocked first, then the busiest.
-type Usage struct {
-	Keys []KeyUsage
-	// Tracked and Blocked count all of the quota's keys, not only those listed.
-	Tracked, Blocked int
-}
-
-// KeyUsage is the state of one bucket, or of one key's slots.
-type KeyUsage struct {
-	Key quota.Key
-	// Limit is the burst or the number of slots. Remaining is negative in debt.
-	Limit, Remaining int64
-	// Reset is the time until the bucket is full again.
-	Reset      time.Duration
-	BlockedFor time.Duration
-}
-
-// Stats is what one node knows of its own limiting. Counts run from its start.
-type Stats struct {
-	// OnShare says that no leader is in reach, so the node lives on its share.
-	OnShare   bool
-	ShareTime time.Duration
-	// Asks went to the ledger in Batches. RoundTrips of them were answered, in RoundTripTime altogether.
-	Asks, Batches, RoundTrips uint64
-	RoundTripTime             time.Duration
-	// CheckpointLag is the age of the oldest spend not yet committed; zero off the leader.
-	CheckpointLag time.Duration
-	// Keys is the buckets that this node keeps.
-	Keys int
-	// Overflowed counts the charges that went to a quota's shared overflow bucket for want of room.
-	Overflowed uint64
-	// Quotas is keyed by Definition.ID, and leaves out quotas with nothing to report.
-	Quotas map[uint64]QuotaStats
-}
-
-// QuotaStats is one quota's part of Stats.
-type QuotaStats struct {
-	BlockedKeys int
-	// SlotsInUse counts the requests in flight through this node.
-	SlotsInUse int
-}
+const (
+	defaultMaxKeys = 4_000_000
+	tickEvery      = 10 * time.Millisecond
+	// settleLimit bounds Yield and Drain, whatever their context allows.
+	settleLimit = 2 * time.Second
+)
 
 // Limiter admits requests on one node, and keeps the ledger while that node leads.
-type Limiter struct{}
+type Limiter struct {
+	node   string
+	logger hclog.Logger
+	clock  clock
+	agent  *accounts.Agent
+	ledger *keeper
+	// agentReady says that the agent has frames to send.
+	agentReady signal
+	// leaving ends the link to a leader that has been replaced.
+	leaving atomic.Pointer[context.CancelFunc]
+	waiters sync.Pool
 
-// New returns a Limiter that reaches no other node until Start.
-func New(Config) *Limiter { return &Limiter{} }
-
-// Start begins the background work.
-func (l *Limiter) Start(Cluster) {}
-
-// Close ends the background work and every wait.
-func (l *Limiter) Close() {}
-
-// SetQuotas installs version index of the quotas. The Raft state machine calls it, in log order with ApplyCheckpoint.
-func (l *Limiter) SetQuotas(*quota.Set, uint64) {}
-
-// SetMembers names every member, voting or not.
-func (l *Limiter) SetMembers([]string) {}
-
-// SetLeader names the leader, or "" when none is known.
-func (l *Limiter) SetLeader(string, uint64) {}
-
-// Lead opens the ledger, once this node leads in term and its Barrier is done.
-func (l *Limiter) Lead(uint64) {}
-
-// Yield stops granting and commits everything, before a planned step-down.
-func (l *Limiter) Yield(context.Context) error { return nil }
-
-// Drain hands back grants and slots and reports spending, before the node exits.
-func (l *Limiter) Drain(context.Context) {}
-
-// Serve answers one peer until its stream ends.
-func (l *Limiter) Serve(_ string, conn net.Conn) { _ = conn.Close() }
-
-// ApplyCheckpoint applies a committed checkpoint to the replicated accounts.
-func (l *Limiter) ApplyCheckpoint([]byte) error { return nil }
-
-// Snapshot captures the replicated accounts cheaply, to be written concurrently.
-func (l *Limiter) Snapshot() io.WriterTo { return bytes.NewReader(nil) }
-
-// Restore replaces the replicated accounts. Call SetQuotas with the snapshot's quotas first.
-func (l *Limiter) Restore(io.Reader) error { return nil }
-
-// Admit decides all the charges of one request together.
-func (l *Limiter) Admit(context.Context, []quota.Charge) quota.Decision { return quota.Decision{} }
-
-// Release frees the slots of an admitted request. Pass the charges as Admit left them.
-func (l *Limiter) Release([]quota.Charge) {}
-
-// Spend charges an amount known only afterwards, or refunds a negative one. It never blocks.
-func (l *Limiter) Spend(*quota.Definition, quota.Key, int64) {}
-
-// Usage reports on keys or, if nil, on the blocked and the busiest.
-func (l *Limiter) Usage(context.Context, *quota.Definition, []quota.Key, int) (Usage, error) {
-	return Usage{}, ErrNoLeader
+	ctx     context.Context
+	stop    context.CancelFunc
+	workers sync.WaitGroup
 }
 
-// Reset refills and unblocks keys, or all of them if nil, on every reachable node.
-func (l *Limiter) Reset(context.Context, *quota.Definition, []quota.Key) error { return ErrNoLeader }
+// signal wakes one goroutine. Signals that it has not yet taken count as one.
+type signal chan struct{}
 
-// Stats reports on this node.
-func (l *Limiter) Stats() Stats { return Stats{} }
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// New returns a Limiter that reaches no other node until Start.
+func New(config Config) *Limiter {
+	maxKeys := cmp.Or(config.MaxKeys, defaultMaxKeys)
+	l := &Limiter{node: config.NodeID, logger: config.Logger, agentReady: newSignal()}
+	if l.logger == nil {
+		l.logger = hclog.NewNullLogger()
+	}
+	l.clock.start = time.Now()
+	l.ctx, l.stop = context.WithCancel(context.Background())
+	l.ledger = newKeeper(accounts.NewLedger(maxKeys, rand.Uint64()))
+	l.agent = accounts.NewAgent(accounts.AgentConfig{
+		Node: config.NodeID, MaxKeys: maxKeys, Seed: rand.Uint64(), Replica: l.ledger, Wake: l.agentReady.raise,
+	})
+	return l
+}
+
+// Start begins the background work.
+func (l *Limiter) Start(cluster Cluster) {
+	l.workers.Go(l.tick)
+	l.workers.Go(func() { l.commit(cluster) })
+	l.workers.Go(func() { l.followLeader(cluster) })
+}
+
+// Close ends the background work and every wait.
+func (l *Limiter) Close() {
+	l.stop()
+	l.agent.Close(l.clock.now())
+	l.workers.Wait()
+}
+
+func (l *Limiter) tick() {
+	ticker := time.NewTicker(tickEvery)
+	defer ticker.Stop()
+	for onShare := false; ; {
+		select {
+		case <-l.ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		l.clock.followWall()
+		l.ledger.do(func(ledger *accounts.Ledger) { ledger.Tick(l.clock.now()) })
+		l.agent.Tick(l.clock.now())
+		if l.agent.OnShare() == onShare {
+			continue
+		}
+		if onShare = !onShare; onShare {
+			l.logger.Warn("no leader is in reach, so this node lives on its share of each quota")
+		} else {
+			l.logger.Info("the leader is in reach again, so quotas are shared by the cluster")
+		}
+	}
+}
+
+// SetQuotas installs version index of the quotas. The Raft state machine calls it, in log order with ApplyCheckpoint.
+func (l *Limiter) SetQuotas(quotas *quota.Set, index uint64) {
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.SetQuotas(quotas, index, l.clock.now()) })
+	l.agent.SetQuotas(quotas, index, l.clock.now())
+}
+
+// SetMembers names every member, voting or not.
+func (l *Limiter) SetMembers(members []string) {
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.SetMembers(members) })
+	l.agent.SetMembers(len(members))
+}
+
+// SetLeader names the leader, or "" when none is known.
+func (l *Limiter) SetLeader(leader string, term uint64) {
+	l.ledger.do(func(ledger *accounts.Ledger) {
+		// News of an earlier term can arrive after Lead.
+		if own := ledger.Term(); term > own || leader != l.node && (term == own || term == 0) {
+			ledger.Follow()
+		}
+	})
+	before := l.agent.Leader()
+	l.agent.SetLeader(leader, term, l.clock.now())
+	if leave := l.leaving.Load(); leave != nil && l.agent.Leader() != before {
+		(*leave)()
+	}
+}
+
+// Lead opens the ledger, once this node leads in term and its Barrier is done.
+// It also opens it again after a Yield that led to no step-down.
+func (l *Limiter) Lead(term uint64) {
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Lead(term, l.clock.now()) })
+	l.SetLeader(l.node, term)
+}
+
+// Yield stops granting and commits everything, before a planned step-down.
+// If the node still leads 3 s later, the ledger carries on.
+func (l *Limiter) Yield(ctx context.Context) error {
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Yield(l.clock.now()) })
+	return l.settle(ctx, func() (yielded bool) {
+		l.ledger.do(func(ledger *accounts.Ledger) { yielded = ledger.Yielded() })
+		return yielded
+	})
+}
+
+// Drain hands back grants and slots and reports spending, before the node exits.
+func (l *Limiter) Drain(ctx context.Context) {
+	l.agent.Drain(l.clock.now())
+	if err := l.settle(ctx, l.agent.Drained); err != nil {
+		l.logger.Warn("the leader has not confirmed this node's last spending", "error", err)
+	}
+}
+
+func (l *Limiter) settle(ctx context.Context, settled func() bool) error {
+	ctx, cancel := context.WithTimeout(ctx, settleLimit)
+	defer cancel()
+	ticker := time.NewTicker(time.Millisecond)
+	defer ticker.Stop()
+	for !settled() {
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-l.ctx.Done():
+			return net.ErrClosed
+		}
+	}
+	return nil
+}
+
+// ApplyCheckpoint applies a committed checkpoint to the replicated accounts.
+func (l *Limiter) ApplyCheckpoint(checkpoint []byte) (err error) {
+	l.ledger.do(func(ledger *accounts.Ledger) { err = ledger.Apply(checkpoint, l.clock.now()) })
+	return err
+}
+
+// Snapshot captures the replicated accounts cheaply, to be written concurrently.
+func (l *Limiter) Snapshot() (snapshot io.WriterTo) {
+	l.ledger.do(func(ledger *accounts.Ledger) { snapshot = ledger.Snapshot() })
+	return snapshot
+}
+
+// Restore replaces the replicated accounts. Call SetQuotas with the snapshot's quotas first.
+// It reads no further than the snapshot's end, and changes nothing if it fails.
+func (l *Limiter) Restore(snapshot io.Reader) error {
+	l.ledger.mu.Lock()
+	restoration := l.ledger.machine.BeginRestore()
+	l.ledger.mu.Unlock()
+	if err := restoration.Load(snapshot, l.clock.now()); err != nil {
+		return err
+	}
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Restore(restoration) })
+	return nil
+}

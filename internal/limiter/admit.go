@@ -1,0 +1,74 @@
+package limiter
+
+import (
+	"context"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/accounts"
+)
+
+// largestSpend keeps sums of amounts that a backend reported from overflowing.
+const largestSpend = 1 << 60
+
+// waiter is a request that cannot be decided at once.
+type waiter struct {
+	accounts.Request
+	done signal
+}
+
+// Admit decides all the charges of one request together.
+func (l *Limiter) Admit(ctx context.Context, charges []quota.Charge) quota.Decision {
+	if len(charges) == 0 {
+		return quota.Decision{}
+	}
+	now := l.clock.now()
+	if decision, decided := l.agent.TryAdmit(charges, now); decided {
+		return decision
+	}
+	w, _ := l.waiters.Get().(*waiter)
+	if w == nil {
+		w = &waiter{done: newSignal()}
+		w.Done = w.done.raise
+	}
+	defer l.waiters.Put(w)
+	// The copy lets the caller keep its charges on the stack.
+	w.Charges = append(w.Charges[:0], charges...)
+	l.agent.Begin(&w.Request, now)
+	l.wait(ctx, w)
+	copy(charges, w.Charges)
+	return w.Decision
+}
+
+func (l *Limiter) wait(ctx context.Context, w *waiter) {
+	select {
+	case <-w.done:
+		return
+	default:
+	}
+	select {
+	case <-w.done:
+	case <-ctx.Done():
+		l.agent.Cancel(&w.Request, l.clock.now())
+		<-w.done
+	}
+}
+
+// Release frees the slots of an admitted request. Pass the charges as Admit left them.
+func (l *Limiter) Release(charges []quota.Charge) {
+	for i := range charges {
+		if charge := &charges[i]; charge.Quota.Measure == quota.Slots && !charge.Refused && !l.agent.TryRelease(charge) {
+			l.agent.Release(charge, l.clock.now())
+		}
+	}
+}
+
+// Spend charges an amount known only afterwards, or refunds a negative one. It never blocks.
+func (l *Limiter) Spend(d *quota.Definition, key quota.Key, amount int64) {
+	if amount == 0 {
+		return
+	}
+	now, amount := l.clock.now(), min(max(amount, -largestSpend), largestSpend)
+	if !l.agent.TrySpend(d, key, amount, now) {
+		l.agent.Spend(d, key, amount, now)
+	}
+}

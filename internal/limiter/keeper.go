@@ -1,0 +1,120 @@
+package limiter
+
+import (
+	"context"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/accounts"
+)
+
+// commitLimit bounds the wait for one checkpoint.
+const commitLimit = 5 * time.Second
+
+// keeper guards the ledger, and wakes whoever has to carry what it puts out.
+// The agent calls it under its own lock, so nothing under mu may call the agent.
+type keeper struct {
+	mu            sync.Mutex
+	machine       *accounts.Ledger
+	peers         []*peer
+	checkpointDue signal
+}
+
+// peer is the way to one node's agent.
+type peer struct {
+	node  string
+	ready signal
+}
+
+func newKeeper(machine *accounts.Ledger) *keeper {
+	return &keeper{machine: machine, checkpointDue: newSignal()}
+}
+
+func (k *keeper) do(step func(*accounts.Ledger)) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	step(k.machine)
+	for _, p := range k.peers {
+		if k.machine.Ready(p.node) {
+			p.ready.raise()
+		}
+	}
+	if k.machine.CheckpointDue() {
+		k.checkpointDue.raise()
+	}
+}
+
+// attach makes ready the way to node, in place of any older one, until detach is called.
+func (k *keeper) attach(node string, ready signal) (detach func()) {
+	p := &peer{node, ready}
+	k.do(func(*accounts.Ledger) {
+		k.peers = append(slices.DeleteFunc(k.peers, func(old *peer) bool { return old.node == node }), p)
+	})
+	return func() {
+		k.do(func(*accounts.Ledger) {
+			k.peers = slices.DeleteFunc(k.peers, func(each *peer) bool { return each == p })
+		})
+	}
+}
+
+// Balance lets the agent read this node's copy of the accounts.
+func (k *keeper) Balance(rule *accounts.Rule, key quota.Key, now accounts.Time) accounts.State {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.machine.Balance(rule, key, now)
+}
+
+// Charged lets the agent see how many of its spends this node's copy holds.
+func (k *keeper) Charged(node string, run uint64) uint64 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.machine.Charged(node, run)
+}
+
+// commit puts checkpoints through the log, one at a time. All that happens
+// during one goes into the next, which is what batches strict quotas.
+func (l *Limiter) commit(cluster Cluster) {
+	for {
+		select {
+		case <-l.ctx.Done():
+			return
+		case <-l.ledger.checkpointDue:
+		}
+		var checkpoint []byte
+		var term uint64
+		l.ledger.do(func(ledger *accounts.Ledger) { checkpoint, term = ledger.Checkpoint(l.clock.now()), ledger.Term() })
+		if checkpoint == nil {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(l.ctx, commitLimit)
+		err := cluster.CommitCheckpoint(ctx, term, checkpoint)
+		cancel()
+		if err != nil {
+			l.logger.Debug("a checkpoint was not committed", "term", term, "error", err)
+		}
+		l.ledger.do(func(ledger *accounts.Ledger) { ledger.Committed(term, err == nil, l.clock.now()) })
+	}
+}
+
+// Serve answers one peer until its stream ends.
+func (l *Limiter) Serve(node string, conn net.Conn) {
+	ready := newSignal()
+	defer l.ledger.attach(node, ready)()
+	err := converse(l.ctx, conn, ready,
+		func(frames []byte) []byte { return l.flushLedger(node, frames) },
+		func(frame []byte) error { return l.tellLedger(node, frame) })
+	l.logger.Debug("a peer's link to the ledger has ended", "peer", node, "error", err)
+}
+
+func (l *Limiter) flushLedger(node string, frames []byte) []byte {
+	l.ledger.do(func(ledger *accounts.Ledger) { frames = ledger.Flush(node, frames, l.clock.now()) })
+	return frames
+}
+
+func (l *Limiter) tellLedger(node string, frame []byte) (err error) {
+	l.ledger.do(func(ledger *accounts.Ledger) { err = ledger.Receive(node, frame, l.clock.now()) })
+	return err
+}

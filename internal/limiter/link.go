@@ -1,0 +1,146 @@
+package limiter
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/authd-proxy/authd/quota/accounts"
+)
+
+const (
+	dialLimit   = 2 * time.Second
+	redialPause = 50 * time.Millisecond
+	readBuffer  = 32 << 10
+)
+
+// followLeader keeps the agent linked to the ledger of whichever node leads.
+func (l *Limiter) followLeader(cluster Cluster) {
+	for l.ctx.Err() == nil {
+		ctx, leave := context.WithCancel(l.ctx)
+		l.leaving.Store(&leave)
+		var err error
+		leader := l.agent.Leader()
+		switch leader {
+		case "":
+			<-ctx.Done()
+		case l.node:
+			err = l.linkLocally(ctx)
+		default:
+			err = l.linkTo(ctx, cluster, leader)
+		}
+		if ctx.Err() == nil {
+			l.logger.Debug("the link to the leader's ledger has failed", "leader", leader, "error", err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(redialPause):
+		}
+		leave()
+	}
+}
+
+func (l *Limiter) linkTo(ctx context.Context, cluster Cluster, leader string) error {
+	dialing, cancel := context.WithTimeout(ctx, dialLimit)
+	conn, err := cluster.DialLedger(dialing, leader)
+	cancel()
+	if err != nil {
+		return err
+	}
+	return converse(ctx, conn, l.agentReady,
+		func(frames []byte) []byte { return l.agent.Flush(leader, frames, l.clock.now()) }, l.tellAgent)
+}
+
+func (l *Limiter) tellAgent(frame []byte) error { return l.agent.Receive(frame, l.clock.now()) }
+
+// linkLocally passes the same frames as a socket would, between this node's agent and its own ledger.
+func (l *Limiter) linkLocally(ctx context.Context) (err error) {
+	defer l.ledger.attach(l.node, l.agentReady)()
+	var frames, frame []byte
+	var r bytes.Reader
+	deliver := func(receive func([]byte) error) {
+		for r.Reset(frames); err == nil && r.Len() > 0; {
+			if frame, err = accounts.ReadFrame(&r, frame); err == nil {
+				err = receive(frame)
+			}
+		}
+	}
+	for err == nil {
+		frames = l.agent.Flush(l.node, frames[:0], l.clock.now())
+		deliver(func(frame []byte) error { return l.tellLedger(l.node, frame) })
+		frames = l.flushLedger(l.node, frames[:0])
+		deliver(l.tellAgent)
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-l.agentReady:
+		}
+	}
+	return err
+}
+
+// linkSilence is how long a connection may carry nothing. A live session is heard from five times a second.
+const linkSilence = 3 * time.Second
+
+var errSilent = errors.New("the peer has fallen silent")
+
+// converse carries frames both ways until ctx ends or conn fails, and closes conn.
+// What piles up during one write goes into the next, so batching needs no timer.
+func converse(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
+	ctx, end := context.WithCancelCause(ctx)
+	heard := newSignal()
+	var both sync.WaitGroup
+	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBuffer), heard, receive)) })
+	both.Go(func() { end(writeFrames(ctx, conn, ready, flush)) })
+	// A deadline on every read and write would cost more than this.
+	watchdog := time.NewTicker(linkSilence)
+	defer watchdog.Stop()
+	for ctx.Err() == nil {
+		select {
+		case <-ctx.Done():
+		case <-watchdog.C:
+			select {
+			case <-heard:
+			default:
+				end(errSilent)
+			}
+		}
+	}
+	// The deadline keeps the goodbye of a TLS connection from waiting on a peer that does not read.
+	_ = conn.SetDeadline(time.Now())
+	_ = conn.Close()
+	both.Wait()
+	return context.Cause(ctx)
+}
+
+func readFrames(r io.Reader, heard signal, receive func([]byte) error) (err error) {
+	var frame []byte
+	for err == nil {
+		if frame, err = accounts.ReadFrame(r, frame); err == nil {
+			heard.raise()
+			err = receive(frame)
+		}
+	}
+	return err
+}
+
+func writeFrames(ctx context.Context, w io.Writer, ready signal, flush func([]byte) []byte) error {
+	var frames []byte
+	for {
+		if frames = flush(frames[:0]); len(frames) > 0 {
+			if _, err := w.Write(frames); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ready:
+		}
+	}
+}

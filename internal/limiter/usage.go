@@ -1,0 +1,110 @@
+package limiter
+
+import (
+	"context"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/accounts"
+)
+
+// Usage is the state of some of a quota's keys: the blocked first, then the busiest.
+type Usage struct {
+	Keys []KeyUsage
+	// Tracked and Blocked count all of the quota's keys, not only those listed.
+	Tracked, Blocked int
+}
+
+// KeyUsage is the state of one bucket, or of one key's slots.
+type KeyUsage struct {
+	Key quota.Key
+	// Limit is the burst or the number of slots. Remaining is negative in debt.
+	Limit, Remaining int64
+	// Reset is the time until the bucket is full again.
+	Reset      time.Duration
+	BlockedFor time.Duration
+}
+
+// Usage reports on keys or, if nil, on up to limit of the blocked and the busiest.
+// A key whose bucket is full, or that holds no slot, is not listed. Where each
+// node has a limit of its own, a key shows the node that has least left.
+func (l *Limiter) Usage(ctx context.Context, d *quota.Definition, keys []quota.Key, limit int) (Usage, error) {
+	call := &accounts.Call{Quota: d, Keys: keys, Limit: limit}
+	if err := l.call(ctx, call); err != nil {
+		return Usage{}, err
+	}
+	usage := Usage{Tracked: call.Tracked, Blocked: call.Blocked}
+	for _, row := range call.Rows {
+		usage.Keys = append(usage.Keys, KeyUsage(row))
+	}
+	return usage, nil
+}
+
+// Reset refills and unblocks keys, or all of them if nil, on every reachable node.
+func (l *Limiter) Reset(ctx context.Context, d *quota.Definition, keys []quota.Key) error {
+	return l.call(ctx, &accounts.Call{Quota: d, Keys: keys, Reset: true})
+}
+
+func (l *Limiter) call(ctx context.Context, call *accounts.Call) error {
+	done := newSignal()
+	call.Done = done.raise
+	l.agent.Call(call, l.clock.now())
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-done:
+	}
+	if !call.Answered {
+		return ErrNoLeader
+	}
+	return nil
+}
+
+// Stats is what one node knows of its own limiting. Counts run from its start.
+type Stats struct {
+	// OnShare says that no leader is in reach, so the node lives on its share.
+	OnShare   bool
+	ShareTime time.Duration
+	// Asks went to the ledger in Batches. RoundTrips of them were answered, in RoundTripTime altogether.
+	Asks, Batches, RoundTrips uint64
+	RoundTripTime             time.Duration
+	// CheckpointLag is the age of the oldest spend not yet committed; zero off the leader.
+	CheckpointLag time.Duration
+	// Keys is the buckets that this node keeps.
+	Keys int
+	// Overflowed counts the charges that went to a quota's shared overflow bucket for want of room.
+	Overflowed uint64
+	// Quotas is keyed by Definition.ID, and leaves out quotas with nothing to report.
+	Quotas map[uint64]QuotaStats
+}
+
+// QuotaStats is one quota's part of Stats.
+type QuotaStats struct {
+	BlockedKeys int
+	// SlotsInUse counts the requests in flight through this node.
+	SlotsInUse int
+}
+
+// Stats reports on this node.
+func (l *Limiter) Stats() Stats {
+	own := l.agent.Stats(l.clock.now())
+	stats := Stats{
+		OnShare: own.OnShare, ShareTime: own.ShareTime,
+		Asks: own.Asks, Batches: own.Batches, RoundTrips: own.RoundTrips, RoundTripTime: own.RoundTripTime,
+		Quotas: map[uint64]QuotaStats{},
+	}
+	l.ledger.do(func(ledger *accounts.Ledger) {
+		shared := ledger.Stats(l.clock.now())
+		stats.CheckpointLag, stats.Keys, stats.Overflowed = shared.Lag, shared.Keys+own.Keys, shared.Overflowed+own.Overflowed
+		for id, n := range shared.Blocked {
+			own.Blocked[id] += n
+		}
+	})
+	for id, n := range own.Blocked {
+		stats.Quotas[id] = QuotaStats{BlockedKeys: n}
+	}
+	for id, n := range own.SlotsInUse {
+		stats.Quotas[id] = QuotaStats{SlotsInUse: n}
+	}
+	return stats
+}

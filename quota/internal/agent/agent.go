@@ -1,0 +1,236 @@
+// Package agent is the state machine that admits requests on one node: from
+// the grants, slots and refusals that it holds if it can, else by asking the
+// ledger, and from its share when no ledger answers.
+package agent
+
+import (
+	"math/bits"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/roster"
+)
+
+// Replica is this node's copy of the committed accounts. It must not call the Agent.
+type Replica interface {
+	Balance(rule *bucket.Rule, key quota.Key, now bucket.Time) bucket.State
+	Charged(node string, run uint64) uint64
+}
+
+// Config is what an Agent needs to know of its node.
+type Config struct {
+	Node    string
+	MaxKeys int
+	// Seed must be random, and new at each start.
+	Seed    uint64
+	Replica Replica
+	// Wake is called when Flush has frames. It must not block or call the Agent.
+	Wake func()
+}
+
+// Agent is safe for concurrent use.
+//
+// What a hot key needs is in its cell, under the lock of one shard. All else is
+// under mu, whose holder takes shards in any order and keeps them until it is
+// done. That cannot deadlock, since nobody else waits for one shard while holding another.
+type Agent struct {
+	config Config
+	shards [shardCount]shard
+	// epoch counts the sessions. A refusal from an earlier one may have been voided unheard.
+	epoch atomic.Uint64
+	// slotsUntil is the Time until which the ledger is sure to count this node's slots.
+	slotsUntil atomic.Int64
+
+	mu   sync.Mutex
+	held uint64
+	now  bucket.Time
+
+	quotas  *quota.Set
+	version uint64
+	members int
+
+	groups roster.Map[uint64, *group]
+	cells  int
+	upkeep
+	// granted, slotted and owing list the cells with a grant, with slots, and with spending to report.
+	granted, slotted, owing roster.Map[bucket.Ref, *cell]
+	heat                    [heatSlots]heat
+
+	// serial numbers requests, tickets and calls.
+	serial   uint64
+	requests []*Request
+	runnable []*Request
+	tickets  map[uint64]*Request
+	calls    roster.Map[uint64, *Call]
+	session
+	asking
+	sharing
+	spending
+
+	draining, closed bool
+	tickedAt         bucket.Time
+	// graceUntil puts off deadlines after this process has stalled, until it has read what came meanwhile.
+	graceUntil bucket.Time
+	stats      Stats
+}
+
+const shardCount = 64
+
+type shard struct {
+	sync.Mutex
+	cells map[bucket.Ref]*cell
+	// peak is the most cells that the map has held, and still has room for.
+	peak int
+	_    [40]byte
+}
+
+// New returns an Agent that knows of no leader.
+func New(config Config) *Agent {
+	return &Agent{config: config, quotas: quota.NewSet(nil, quota.Exemptions{}), members: 1, tickets: map[uint64]*Request{}}
+}
+
+func (a *Agent) hash(ref *bucket.Ref) uint64 { return bucket.Hash(a.config.Seed+ref.Quota, &ref.Key) }
+
+func (a *Agent) shardOf(ref *bucket.Ref) int { return int(a.hash(ref) % shardCount) }
+
+func (a *Agent) lock(now bucket.Time) {
+	a.mu.Lock()
+	a.now = max(a.now, now)
+}
+
+// unlock first carries forward the requests that have stopped waiting.
+func (a *Agent) unlock() {
+	a.run()
+	a.unlockShards(a.held)
+	a.held = 0
+	ready := a.link.Ready()
+	a.mu.Unlock()
+	if ready {
+		a.config.Wake()
+	}
+}
+
+// hold locks a shard until unlock.
+func (a *Agent) hold(shard int) {
+	if a.held&(1<<shard) == 0 {
+		a.shards[shard].Lock()
+		a.held |= 1 << shard
+	}
+}
+
+// lockShards is for those who do not hold mu.
+func (a *Agent) lockShards(wanted uint64) {
+	for first := bits.TrailingZeros64(wanted); ; {
+		a.shards[first].Lock()
+		locked := uint64(1) << first
+		for locked != wanted {
+			if first = bits.TrailingZeros64(wanted &^ locked); !a.shards[first].TryLock() {
+				break
+			}
+			locked |= 1 << first
+		}
+		if locked == wanted {
+			return
+		}
+		a.unlockShards(locked)
+	}
+}
+
+func (a *Agent) unlockShards(locked uint64) {
+	for ; locked != 0; locked &= locked - 1 {
+		a.shards[bits.TrailingZeros64(locked)].Unlock()
+	}
+}
+
+func (a *Agent) nextSerial() uint64 {
+	a.serial++
+	return a.serial
+}
+
+// SetMembers gives the number of nodes that share each limit when no leader is in reach.
+func (a *Agent) SetMembers(members int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.members = max(members, 1)
+}
+
+// SetQuotas installs a version of the quotas.
+func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
+	a.lock(now)
+	defer a.unlock()
+	changed := quotas != a.quotas
+	if a.quotas, a.version = quotas, version; !changed {
+		return
+	}
+	for id, g := range a.groups.All() {
+		if d := quotas.ByID(id); d == nil {
+			a.retire(g)
+		} else if d != g.Definition {
+			a.rewrite(g, d)
+		}
+	}
+}
+
+const (
+	// stall is a gap between ticks that shows that this process was not running.
+	stall = 200 * time.Millisecond
+	grace = 50 * time.Millisecond
+)
+
+// Tick does what is due by now. Call it every 10 ms or so.
+func (a *Agent) Tick(now bucket.Time) {
+	a.lock(now)
+	defer a.unlock()
+	gap := a.now.Sub(a.tickedAt)
+	if a.tickedAt = a.now; gap > stall && a.now >= a.graceUntil.Add(time.Second) {
+		a.graceUntil = a.now.Add(grace)
+	}
+	a.tickGrants()
+	a.trimSlots()
+	a.reportOwed()
+	a.tickSession(gap)
+	if a.now >= a.graceUntil {
+		a.expireRequests()
+		a.expireCalls()
+	}
+	a.tickShare(gap)
+	a.sweep()
+}
+
+// Drain hands back grants and idle slots, and keeps none from now on.
+func (a *Agent) Drain(now bucket.Time) {
+	a.lock(now)
+	defer a.unlock()
+	a.draining = true
+	for _, c := range a.granted.All() {
+		a.giveBack(c)
+	}
+	for _, c := range a.slotted.All() {
+		a.tighten(c)
+	}
+}
+
+// Drained reports whether the ledger has all that this node has to tell it, or is out of reach.
+func (a *Agent) Drained() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	untold := len(a.unsettled) > 0 || a.owing.Len() > 0
+	if !a.welcomed {
+		return !untold || a.outOfReach()
+	}
+	return !untold && a.link.Delivered()
+}
+
+// Close ends every wait, and lets none begin.
+func (a *Agent) Close(now bucket.Time) {
+	a.lock(now)
+	defer a.unlock()
+	a.closed = true
+	for len(a.requests) > 0 {
+		a.giveUp(a.requests[0])
+	}
+	a.expireCalls()
+}

@@ -1,0 +1,141 @@
+package agent
+
+import (
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+// Call is an operator's question or order about one quota.
+type Call struct {
+	Quota *quota.Definition
+	// Keys is nil for all of them.
+	Keys []quota.Key
+	// Reset refills and unblocks the keys. Otherwise the call lists up to Limit of them.
+	Reset bool
+	Limit int
+	// Done is called once. It must not block or call the Agent.
+	Done func()
+
+	// Answered is false if no ledger was in reach.
+	Answered         bool
+	Rows             []Row
+	Tracked, Blocked int
+
+	message  wire.Message
+	deadline bucket.Time
+}
+
+// Row is the state of one bucket, or of one key's slots.
+type Row struct {
+	Key               quota.Key
+	Limit, Remaining  int64
+	Reset, BlockedFor time.Duration
+}
+
+// Call starts a call.
+func (a *Agent) Call(call *Call, now bucket.Time) {
+	a.lock(now)
+	defer a.unlock()
+	m := wire.Message{Kind: wire.Usage, ID: a.nextSerial(), N: int64(call.Limit)}
+	if call.Reset {
+		m.Kind = wire.Reset
+	}
+	keys := call.Keys[:min(len(call.Keys), wire.MaxRows)]
+	if call.Keys == nil {
+		m.Flags, keys = wire.All, []quota.Key{{}}
+	}
+	for _, key := range keys {
+		m.Items = append(m.Items, wire.Item{Ref: bucket.Ref{Quota: call.Quota.ID, Key: key}})
+	}
+	call.message, call.deadline = m, a.now.Add(strictPatience)
+	a.calls.Put(m.ID, call)
+	a.send(m)
+	a.expireCalls()
+}
+
+func (a *Agent) expireCalls() {
+	for id, call := range a.calls.All() {
+		if a.closed || a.now >= call.deadline {
+			a.calls.Delete(id)
+			call.Done()
+		}
+	}
+}
+
+func (a *Agent) onReport(m *wire.Message) {
+	call := a.calls.Get(m.ID)
+	if call == nil {
+		return
+	}
+	a.calls.Delete(m.ID)
+	call.Answered, call.Tracked, call.Blocked = true, int(m.N), int(m.Blocked)
+	for _, item := range m.Items {
+		call.Rows = append(call.Rows, Row{item.Key, item.Amount, item.Remaining, item.Reset, item.BlockedFor})
+	}
+	call.Done()
+}
+
+// onUsage tells the ledger of what only this node knows: its own buckets and its slots in use.
+func (a *Agent) onUsage(m *wire.Message) {
+	ranking := wire.NewRanking(m)
+	whole := wire.Message{Flags: wire.All, Items: slices.Clip(m.Items)}
+	a.eachCell(&whole, func(c *cell) {
+		if c.slots != nil && c.slots.inUse > 0 {
+			ranking.Offer(wire.Item{Ref: c.ref, Amount: int64(c.rule.Max), Remaining: int64(c.rule.Max - c.slots.inUse)})
+		}
+		if c.own != nil {
+			if state := c.own.read(a.now); !state.Idle() {
+				ranking.Offer(wire.Row(c.ref, c.own.shape, state, a.now))
+			}
+		}
+	})
+	a.send(ranking.Report(m.ID))
+}
+
+func (a *Agent) onReset(m *wire.Message) {
+	a.eachCell(m, a.clear)
+	a.send(wire.Message{Kind: wire.Report, ID: m.ID})
+}
+
+// Stats is what an Agent knows of itself. Counts run from its start.
+type Stats struct {
+	OnShare                   bool
+	ShareTime                 time.Duration
+	Asks, Batches, RoundTrips uint64
+	RoundTripTime             time.Duration
+	// Keys and Overflowed are of the buckets that the node keeps by itself.
+	Keys       int
+	Overflowed uint64
+	// Blocked and SlotsInUse are by quota, and leave out zeros.
+	Blocked, SlotsInUse map[uint64]int
+}
+
+// Stats reports on the agent.
+func (a *Agent) Stats(now bucket.Time) Stats {
+	a.lock(now)
+	defer a.unlock()
+	stats := a.stats
+	stats.OnShare, stats.Blocked, stats.SlotsInUse = a.outOfReach(), map[uint64]int{}, map[uint64]int{}
+	for ref, c := range a.slotted.All() {
+		if a.hold(c.shard); c.slots.inUse > 0 {
+			stats.SlotsInUse[ref.Quota] += c.slots.inUse
+		}
+	}
+	for id, g := range a.groups.All() {
+		if g.Consistency != quota.Node || g.Measure == quota.Slots {
+			continue
+		}
+		stats.Keys += len(g.cells)
+		for i := 0; g.BlockInterval > 0 && i < len(g.cells); i++ {
+			c := g.cells[i]
+			if a.hold(c.shard); c.own != nil && c.own.state.BlockedUntil > a.now {
+				stats.Blocked[id]++
+			}
+		}
+	}
+	return stats
+}

@@ -1,0 +1,172 @@
+// Package bucket is the arithmetic of one token bucket or calendar allowance.
+package bucket
+
+import (
+	"math"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Time is nanoseconds since 1970 on one node's clock.
+type Time int64
+
+// Add returns the time d later.
+func (t Time) Add(d time.Duration) Time { return t + Time(d) }
+
+// Sub returns the time from earlier to t.
+func (t Time) Sub(earlier Time) time.Duration { return time.Duration(t - earlier) }
+
+const (
+	// GrantLife is how long after a node asked for tokens it may still use them.
+	GrantLife = 100 * time.Millisecond
+	// Longest caps every wait, so that adding one to a Time cannot overflow.
+	Longest = 100 * 366 * 24 * time.Hour
+	// dust absorbs rounding, so that three thirds of a token make a whole one.
+	dust = 1e-6
+)
+
+// State is one key's account. The zero State is a full bucket.
+type State struct {
+	// Spent is the tokens missing from the bucket at At. Above the burst it is debt.
+	Spent        float64
+	At           Time
+	BlockedUntil Time
+}
+
+// Idle reports whether a State that is up to date says no more than no State would.
+func (s State) Idle() bool { return s.Spent <= 0 && s.BlockedUntil == 0 }
+
+// BlockedFor returns what is left of the block of a State that is up to date.
+func (s State) BlockedFor(now Time) time.Duration { return max(0, s.BlockedUntil.Sub(now)) }
+
+// Plus returns s with amount more spent. A refund never raises it above full.
+func (s State) Plus(amount int64) State {
+	s.Spent = max(0, s.Spent+float64(amount))
+	return s
+}
+
+// Shape is the size of a bucket and the way it fills.
+type Shape struct {
+	Burst int64
+	// perNano is the refill; for a calendar, its average.
+	perNano  float64
+	calendar *calendar
+}
+
+// Rolling reports whether the bucket fills evenly, not at the end of a period.
+func (h *Shape) Rolling() bool { return h.calendar == nil }
+
+// PerSecond returns the rate of refill.
+func (h *Shape) PerSecond() float64 { return h.perNano * float64(time.Second) }
+
+// Advance brings s up to date.
+func (h *Shape) Advance(s State, now Time) State {
+	switch {
+	case h.calendar != nil:
+		if s.Spent > 0 && s.At < h.calendar.around(now).start {
+			s.Spent = 0
+		}
+		// Spending dated by a clock that was ahead stays in its period, or that period would start twice.
+		s.At = max(s.At, now)
+	case now >= s.At:
+		s.Spent, s.At = max(0, s.Spent-float64(now-s.At)*h.perNano), now
+	default:
+		// The clock is behind the one that wrote s: carry on from here, as if no time had passed.
+		if s.BlockedUntil != 0 {
+			s.BlockedUntil -= s.At - now
+		}
+		s.At = now
+	}
+	if s.BlockedUntil <= now {
+		s.BlockedUntil = 0
+	}
+	return s
+}
+
+// Remaining returns the whole tokens in the bucket, which is negative in debt.
+func (h *Shape) Remaining(s State) int64 { return h.Burst - Whole(math.Ceil(s.Spent-dust)) }
+
+// Wait returns the time until the bucket holds need tokens.
+func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
+	if h.Remaining(s) >= need {
+		return 0
+	}
+	if h.calendar != nil {
+		return h.calendar.around(max(now, s.At)).end.Sub(now)
+	}
+	return h.TimeFor(s.Spent - float64(h.Burst-need))
+}
+
+// Reset returns the time until the bucket is full.
+func (h *Shape) Reset(s State, now Time) time.Duration { return h.Wait(s, h.Burst, now) }
+
+// TimeFor returns how much longer one waits for so many more tokens: nothing,
+// on a calendar, where they all come back at once.
+func (h *Shape) TimeFor(tokens float64) time.Duration {
+	if h.calendar != nil {
+		return 0
+	}
+	return time.Duration(min(math.Ceil(tokens/h.perNano), float64(Longest)))
+}
+
+// Refilled reports whether a whole token may have come back between two times.
+func (h *Shape) Refilled(from, to Time) bool {
+	if h.calendar != nil {
+		return from < h.calendar.around(to).start
+	}
+	return float64(to-from)*h.perNano >= 1
+}
+
+// Ahead returns how many tokens may be out on grant at once: what refills in a grant's life.
+func (h *Shape) Ahead() int64 { return Whole(h.perNano*float64(GrantLife) + dust) }
+
+// Share returns the shape of one member's part of the bucket.
+func (h *Shape) Share(members int) *Shape {
+	return &Shape{Burst: Part(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar}
+}
+
+// Carry moves s into the shape next at the time of a rewrite. What was spent
+// stays spent, but a lower limit makes no new debt.
+func (h *Shape) Carry(s State, next *Shape, at Time) State {
+	s = h.Advance(s, max(at, s.At))
+	s.Spent = min(s.Spent, float64(next.Burst)+max(0, s.Spent-float64(h.Burst)))
+	return s
+}
+
+// Part returns one member's part of n, rounded up.
+func Part(n int64, members int) int64 {
+	if n <= 0 {
+		return 0
+	}
+	return (n-1)/int64(members) + 1
+}
+
+// Whole rounds tokens down to a number that is safe to add to another such.
+func Whole(tokens float64) int64 { return int64(min(tokens, 1<<61)) }
+
+// Rule is one version of a quota, with the shapes of its buckets.
+type Rule struct {
+	*quota.Definition
+	primary, secondary Shape
+}
+
+// NewRule compiles d.
+func NewRule(d *quota.Definition) *Rule {
+	span := max(d.Interval, 1)
+	var periods *calendar
+	if d.Period != quota.Rolling {
+		periods = newCalendar(d.Period, d.TimeZone)
+		span = periods.longest()
+	}
+	shape := func(a quota.Allowance) Shape { return Shape{a.Burst, a.Rate / float64(span), periods} }
+	return &Rule{d, shape(d.Primary), shape(d.Secondary)}
+}
+
+// Shape returns the shape of key's bucket.
+func (r *Rule) Shape(key quota.Key) *Shape {
+	if r.AllowanceFor(key) == r.Primary {
+		return &r.primary
+	}
+	return &r.secondary
+}

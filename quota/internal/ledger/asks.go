@@ -1,0 +1,258 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/store"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+const (
+	// holdLimit is longer than any node waits for an answer.
+	holdLimit = 3 * time.Second
+	// maxPaid bounds a receipt. Beyond it, an ask repeated to a new leader may be charged twice.
+	maxPaid = 1 << 16
+)
+
+// heldAsk waits for the lease, for grants to come back, or for a newer version of the quotas.
+type heldAsk struct {
+	from  *session
+	ask   wire.Message
+	since bucket.Time
+}
+
+// scratch is memory that one ask leaves to the next.
+type scratch struct {
+	entries []entry
+	answers []wire.Item
+}
+
+// entry is a bucket as it is now. Its account is nil if the quota is gone.
+type entry struct {
+	ref     bucket.Ref
+	account *store.Account
+	shape   *bucket.Shape
+	state   bucket.State
+}
+
+func (e *entry) remaining() int64 { return e.shape.Remaining(e.state) }
+
+func (e *entry) strict() bool {
+	return e.account != nil && e.account.Consistency == quota.Strict && !e.account.Shadow
+}
+
+// read returns ref's bucket or, if that is new and there is no room for it, the quota's overflow bucket.
+func (l *Ledger) read(ref bucket.Ref) entry {
+	d := l.quotas.ByID(ref.Quota)
+	if d == nil || d.Measure == quota.Slots {
+		return entry{ref: ref}
+	}
+	account := l.store.Open(d, l.now)
+	stored, found := account.Get(ref.Key)
+	if !found && !l.store.MakeRoom(l.now) {
+		l.overflowed++
+		ref.Key = bucket.Overflow()
+		stored, _ = account.Get(ref.Key)
+	}
+	shape := account.Shape(ref.Key)
+	e := entry{ref, account, shape, shape.Advance(stored, l.now)}
+	if stored.At > e.state.At {
+		// A leader whose clock was ahead wrote it. It refills only once it is dated by this clock.
+		l.put(&e, e.state)
+	}
+	return e
+}
+
+func (l *Ledger) onAsk(s *session, m *wire.Message) {
+	switch {
+	case m.Flags.Has(wire.Void):
+		l.void(s, m)
+	case !l.decide(s, m):
+		ask := *m
+		ask.Items = slices.Clone(m.Items)
+		l.held = append(l.held, heldAsk{s, ask, l.now})
+	}
+}
+
+func (l *Ledger) retryAsks() {
+	l.unblocked = false
+	l.held = slices.DeleteFunc(l.held, func(h heldAsk) bool {
+		return h.from.ended || l.now.Sub(h.since) > holdLimit || l.decide(h.from, &h.ask)
+	})
+}
+
+// behind reports whether the asker has a version of one of its quotas that has not reached this node yet.
+func (l *Ledger) behind(m *wire.Message) bool {
+	return uint64(m.N) > l.version && slices.ContainsFunc(m.Items, func(item wire.Item) bool {
+		d := l.quotas.ByID(item.Quota)
+		return d == nil || d.Revision < item.Revision
+	})
+}
+
+// decide answers an ask, or reports that it must wait.
+func (l *Ledger) decide(s *session, m *wire.Message) bool {
+	if !l.mayDecide() || l.behind(m) {
+		return false
+	}
+	l.entries, l.answers = l.entries[:0], l.answers[:0]
+	for _, item := range m.Items {
+		l.entries, l.answers = append(l.entries, l.read(item.Ref)), append(l.answers, wire.Item{})
+	}
+	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
+	if m.Flags.Has(wire.Again) && slices.Contains(l.receipt(s).Paid, m.ID) {
+		l.recordAgain(s, l.entries...)
+	} else {
+		refused, unsettled := l.weigh(m.Items)
+		if unsettled && !refused {
+			return false
+		}
+		l.charge(s, m, refused)
+		verdict.Flags = wire.Refused.If(refused)
+	}
+	strict := false
+	for i := range l.entries {
+		l.describe(&l.entries[i], m.Items[i].Amount, &l.answers[i])
+		strict = strict || l.entries[i].strict()
+	}
+	if strict {
+		l.sendAfterCommit(s, verdict)
+	} else {
+		l.send(s, verdict)
+	}
+	return true
+}
+
+// recordAgain commits buckets for a message that was charged before: if this
+// node did that in an earlier term, the charge may be in its own store alone.
+func (l *Ledger) recordAgain(s *session, entries ...entry) {
+	s.unrecorded = true
+	for i := range entries {
+		if entries[i].account != nil {
+			l.record(&entries[i])
+		}
+	}
+}
+
+// weigh marks the answers of the buckets that refuse. A bucket that is short
+// while grants are out is unsettled instead, and they are recalled.
+func (l *Ledger) weigh(items []wire.Item) (refused, unsettled bool) {
+	for i := range l.entries {
+		e, cost := &l.entries[i], items[i].Amount
+		if e.account == nil {
+			continue
+		}
+		out := l.loans.Get(e.ref)
+		short := e.remaining() < max(cost, 1)
+		switch {
+		case cost > e.shape.Burst:
+			l.answers[i].Flags = wire.Refused | wire.TooCostly | wire.Fleeting
+		case e.state.BlockedUntil != 0:
+			l.answers[i].Flags = wire.Refused
+		case out != nil && (short || e.remaining() == cost && out.permits()) && l.recall(e.ref, out):
+			unsettled = true
+		case short:
+			// Tokens that a silent node may yet hand back make a refusal too doubtful to last.
+			l.answers[i].Flags = wire.Refused | wire.Fleeting.If(out.tokens() > 0)
+		}
+		refused = refused || l.answers[i].Flags.Has(wire.Refused) && !e.account.Shadow
+	}
+	return refused, unsettled
+}
+
+// charge starts the blocks of the buckets that refuse and, unless the ask is refused, debits the others.
+func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
+	paid := false
+	for i := range l.entries {
+		e, answer := &l.entries[i], &l.answers[i]
+		switch {
+		case e.account == nil:
+		case answer.Flags == wire.Refused:
+			if e.account.BlockInterval > 0 && e.state.BlockedUntil == 0 && e.ref.Key != bucket.Overflow() {
+				blocked := e.state
+				blocked.BlockedUntil = l.now.Add(e.account.BlockInterval)
+				l.put(e, blocked)
+				answer.Flags |= wire.BlockStarted
+			}
+		case !refused && !answer.Flags.Has(wire.Refused) && m.Items[i].Amount > 0:
+			l.put(e, e.state.Plus(m.Items[i].Amount))
+			paid = true
+		}
+	}
+	if !paid {
+		return
+	}
+	if receipt := l.receipt(s); len(receipt.Paid) < maxPaid {
+		receipt.Paid, s.unrecorded = append(receipt.Paid, m.ID), true
+	}
+}
+
+func (l *Ledger) describe(e *entry, cost int64, answer *wire.Item) {
+	if e.account == nil {
+		return
+	}
+	answer.Revision = e.account.Revision
+	answer.Remaining, answer.Reset = e.remaining(), e.shape.Reset(e.state, l.now)
+	answer.Wait, answer.BlockedFor = e.shape.Wait(e.state, max(cost, 1), l.now), e.state.BlockedFor(l.now)
+	answer.Flags |= wire.Fleeting.If(e.ref.Key == bucket.Overflow())
+}
+
+// void withdraws an ask whose request stopped waiting, and refunds it if it was paid.
+func (l *Ledger) void(s *session, m *wire.Message) {
+	l.held = slices.DeleteFunc(l.held, func(h heldAsk) bool { return h.from == s && h.ask.ID == m.ID })
+	receipt := l.receipt(s)
+	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
+		receipt.Paid, s.unrecorded = slices.Delete(receipt.Paid, at, at+1), true
+		for _, item := range m.Items {
+			// Refunding tokens that have come back by themselves would mint them.
+			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Age), l.now) {
+				l.refund(&e, item.Amount)
+			}
+		}
+	}
+	l.send(s, wire.Message{Kind: wire.Verdict, Flags: wire.Void, ID: m.ID})
+}
+
+func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
+	e, receipt := l.read(item.Ref), l.receipt(s)
+	l.warmUntil, l.urgent = l.now.Add(keepWarm), l.urgent || e.strict()
+	if number <= receipt.Spend {
+		l.recordAgain(s, e)
+		return
+	}
+	receipt.Spend, s.unrecorded = number, true
+	switch {
+	case e.account == nil:
+	case item.Amount < 0:
+		l.refund(&e, -item.Amount)
+	default:
+		l.put(&e, e.state.Plus(item.Amount))
+		if out := l.loans.Get(e.ref); out != nil && !wire.Ample(e.remaining(), item.Amount) {
+			l.recall(e.ref, out)
+		}
+	}
+}
+
+func (l *Ledger) refund(e *entry, amount int64) {
+	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
+	mayHaveRefused := e.remaining() < 1 || e.account.Measure == quota.Requests
+	l.put(e, e.state.Plus(-amount))
+	l.unblocked = true
+	if mayHaveRefused && amount > 0 {
+		l.forget(e.ref, false)
+	}
+}
+
+// forget voids the refusals of one key, or of all of a quota's, that nodes remember or have yet to hear of.
+func (l *Ledger) forget(ref bucket.Ref, all bool) {
+	for _, s := range l.sessions.All() {
+		l.send(s, wire.Message{Kind: wire.Forget, Flags: wire.All.If(all), Items: []wire.Item{{Ref: ref}}})
+	}
+	for _, p := range [...]*pending{l.inFlight, &l.next} {
+		for i := 0; p != nil && i < len(p.letters); i++ {
+			p.letters[i].message.Flags |= wire.Fleeting
+		}
+	}
+}

@@ -1,0 +1,242 @@
+// Package ledger is the state machine that decides for the whole cluster while
+// its node leads, and follows the leader's checkpoints while it does not.
+package ledger
+
+import (
+	"io"
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/store"
+)
+
+// yieldLimit is how long a ledger that has yielded waits to be deposed before it carries on.
+const yieldLimit = 3 * time.Second
+
+// Ledger is not safe for concurrent use. Each method that takes the time may
+// leave frames for Flush and a checkpoint for Checkpoint.
+type Ledger struct {
+	maxKeys int
+	seed    uint64
+	store   *store.Store
+	quotas  *quota.Set
+	version uint64
+	members []string
+	now     bucket.Time
+	// writer marks the checkpoints whose changes are in the store already.
+	writer     uint64
+	overflowed uint64
+	// serial numbers grants, rounds and surveys.
+	serial uint64
+	reign
+}
+
+// reign is what a ledger knows only while it leads. The zero reign is a follower's.
+type reign struct {
+	term       uint64
+	openedAt   bucket.Time
+	yieldUntil bucket.Time
+	sessions   roster.Map[string, *session]
+	held       []heldAsk
+	// unblocked says that something has happened that may let a held ask be decided.
+	unblocked bool
+	loans     roster.Map[bucket.Ref, *loans]
+	pools     roster.Map[bucket.Ref, *pool]
+	// waitingPools are those with a ticket that has had no answer yet.
+	waitingPools roster.Map[bucket.Ref, *pool]
+	surveys      roster.Map[uint64, *survey]
+	journal
+	scratch
+}
+
+// New returns a Ledger that follows. The seed must be random, and new at each start.
+func New(maxKeys int, seed uint64) *Ledger {
+	return &Ledger{maxKeys: maxKeys, seed: seed, writer: seed | 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
+}
+
+func (l *Ledger) advance(now bucket.Time) { l.now = max(l.now, now) }
+
+func (l *Ledger) nextSerial() uint64 {
+	l.serial++
+	return l.serial
+}
+
+// Term returns the term in which the ledger is open, or zero.
+func (l *Ledger) Term() uint64 { return l.term }
+
+// Lead opens the ledger. Every checkpoint of earlier terms must have been applied.
+func (l *Ledger) Lead(term uint64, now bucket.Time) {
+	l.advance(now)
+	if term != l.term {
+		l.reign = reign{term: term, openedAt: l.now}
+		l.cutAt, l.leaseUntil = l.now, l.now.Add(lease)
+		l.carryAccounts()
+	}
+	l.yieldUntil = 0
+	l.retry()
+}
+
+// Follow closes the ledger. The nodes take their questions to the next one.
+func (l *Ledger) Follow() { l.reign = reign{} }
+
+// SetMembers names the nodes whose slots a new leader must hear of.
+func (l *Ledger) SetMembers(members []string) {
+	l.members = slices.Clone(members)
+	l.store.KeepReceipts(func(node string) bool { return slices.Contains(members, node) || l.sessions.Get(node) != nil })
+}
+
+// SetQuotas installs a version of the quotas, in log order with Apply.
+func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
+	l.advance(now)
+	changed := quotas != l.quotas
+	l.quotas, l.version = quotas, version
+	if changed {
+		l.carryAccounts()
+		l.serveAll()
+	}
+	l.retry()
+}
+
+// carryAccounts drops the accounts of deleted quotas. The leader also carries
+// over those of rewritten ones, and its checkpoint tells the others when.
+func (l *Ledger) carryAccounts() {
+	for id, account := range l.store.Accounts() {
+		switch d := l.quotas.ByID(id); {
+		case d == nil:
+			l.store.Drop(id)
+		case l.term != 0 && d.Revision != account.Revision:
+			l.store.Open(d, l.now)
+			l.changesTo(id)
+			l.forget(bucket.Ref{Quota: id}, true)
+		}
+	}
+}
+
+// Apply applies a committed checkpoint.
+func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
+	l.advance(now)
+	if store.Checkpoint(checkpoint).By(l.writer) {
+		return nil
+	}
+	return l.store.Apply(checkpoint, l.quotas, l.now)
+}
+
+// Snapshot captures the accounts, to be written while the ledger carries on.
+func (l *Ledger) Snapshot() io.WriterTo { return l.store.Snapshot() }
+
+// Restoration is a snapshot's accounts on their way into a Ledger.
+type Restoration struct {
+	store  *store.Store
+	quotas *quota.Set
+}
+
+// BeginRestore returns a Restoration for the present quotas.
+func (l *Ledger) BeginRestore() Restoration {
+	return Restoration{store.New(l.maxKeys, l.seed), l.quotas}
+}
+
+// Load reads a snapshot. It does not touch the Ledger, which may be in use meanwhile.
+func (r Restoration) Load(snapshot io.Reader, now bucket.Time) error {
+	return r.store.Load(snapshot, r.quotas, now)
+}
+
+// Restore replaces the accounts with those loaded.
+func (l *Ledger) Restore(r Restoration) {
+	l.store = r.store
+	l.writer += 2
+	l.loans = roster.Map[bucket.Ref, *loans]{}
+	if l.term != 0 {
+		l.carryAccounts()
+		for _, d := range l.quotas.All() {
+			l.forget(bucket.Ref{Quota: d.ID}, true)
+		}
+	}
+}
+
+// Tick does what is due by now. Call it every 10 ms or so.
+func (l *Ledger) Tick(now bucket.Time) {
+	l.advance(now)
+	l.store.Sweep(l.now)
+	if l.term == 0 {
+		return
+	}
+	l.tickSessions()
+	l.expireGrants()
+	for _, s := range l.surveys.All() {
+		l.concludeSurvey(s)
+	}
+	l.retry()
+}
+
+// retry takes up everything that was put off.
+func (l *Ledger) retry() {
+	l.retryAsks()
+	for _, p := range l.waitingPools.All() {
+		l.serve(p)
+	}
+}
+
+// Yield stops deciding, calls in the grants and commits even what would soon have refilled.
+func (l *Ledger) Yield(now bucket.Time) {
+	l.advance(now)
+	if l.term == 0 {
+		return
+	}
+	l.yieldUntil = l.now.Add(yieldLimit)
+	for ref, out := range l.loans.All() {
+		l.recall(ref, out)
+	}
+	for id, account := range l.store.Accounts() {
+		for key, state := range account.All() {
+			if shape := account.Shape(key); !lasting(shape, state, state.At) && !shape.Advance(state, l.now).Idle() {
+				l.changesTo(id).keys.Put(key, struct{}{})
+			}
+		}
+	}
+	l.urgent = true
+}
+
+func (l *Ledger) yielding() bool { return l.now < l.yieldUntil }
+
+// Yielded reports whether another leader could now take over with nothing lost.
+func (l *Ledger) Yielded() bool {
+	for _, out := range l.loans.All() {
+		if out.awaited(l.now) {
+			return false
+		}
+	}
+	return l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0
+}
+
+// Balance returns a bucket's state as far as this node knows it.
+func (l *Ledger) Balance(rule *bucket.Rule, key quota.Key, now bucket.Time) bucket.State {
+	return l.store.Peek(rule, key, now)
+}
+
+// Charged returns the last spend of a run of node that this node knows to be charged.
+func (l *Ledger) Charged(node string, run uint64) uint64 { return l.store.Charged(node, run) }
+
+// Stats is what a Ledger knows of itself.
+type Stats struct {
+	Keys       int
+	Overflowed uint64
+	// Lag is the age of the oldest spend that is not committed.
+	Lag time.Duration
+	// Blocked counts the blocked keys of each quota that has any.
+	Blocked map[uint64]int
+}
+
+// Stats reports on the ledger.
+func (l *Ledger) Stats(now bucket.Time) Stats {
+	l.advance(now)
+	stats := Stats{Keys: l.store.Len(), Overflowed: l.overflowed, Lag: l.lag(), Blocked: map[uint64]int{}}
+	for id, account := range l.store.Accounts() {
+		if n := account.Blocks(); n > 0 {
+			stats.Blocked[id] = n
+		}
+	}
+	return stats
+}

@@ -1,0 +1,131 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/store"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+const (
+	// silenceLimit is how long a node may be silent before it loses its session and its slots.
+	silenceLimit = 4 * time.Second
+	// quietLimit is how long a node may be silent and still be waited for.
+	quietLimit = 600 * time.Millisecond
+)
+
+// session is the ledger's side of its talk with one node.
+type session struct {
+	node    string
+	run     uint64
+	link    wire.Link
+	heardAt bucket.Time
+	// synced says that the node has told of all its slots; until it starts to, those of its last session stand.
+	syncing, synced bool
+	ended           bool
+	// unrecorded says that the node's receipt has changed since the last checkpoint.
+	unrecorded bool
+	// settled is the last spend that the node knows to be committed.
+	settled uint64
+}
+
+func (l *Ledger) send(s *session, m wire.Message) {
+	if !s.ended {
+		s.link.Send(m, l.now)
+	}
+}
+
+func (l *Ledger) receipt(s *session) *store.Receipt { return l.store.Receipt(s.node, s.run) }
+
+func (l *Ledger) responsive(s *session) bool { return !s.ended && l.now.Sub(s.heardAt) < quietLimit }
+
+// Ready reports whether Flush has frames for node.
+func (l *Ledger) Ready(node string) bool {
+	s := l.sessions.Get(node)
+	return s != nil && s.link.Ready()
+}
+
+// Flush appends the frames that are due to node.
+func (l *Ledger) Flush(node string, b []byte, now bucket.Time) []byte {
+	l.advance(now)
+	if s := l.sessions.Get(node); s != nil {
+		return s.link.Flush(b, l.now)
+	}
+	return b
+}
+
+// Receive takes one frame from node.
+func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
+	l.advance(now)
+	f, err := wire.ParseFrame(data)
+	if err != nil || l.term == 0 || f.Term > l.term {
+		return err
+	}
+	s := l.sessions.Get(node)
+	if f.Number == 1 && (s == nil || f.Session > s.link.Session) {
+		if s != nil {
+			s.ended = true
+		}
+		s = &session{node: node, link: wire.Link{Term: l.term, Session: f.Session}}
+		l.sessions.Put(node, s)
+	}
+	if s == nil || s.link.Session != f.Session {
+		return nil
+	}
+	s.heardAt = l.now
+	err = s.link.Receive(f, l.now, func(m *wire.Message) { l.handle(s, m) })
+	if l.unblocked {
+		l.retry()
+	}
+	return err
+}
+
+func (l *Ledger) handle(s *session, m *wire.Message) {
+	switch m.Kind {
+	case wire.Hello:
+		// The welcome waits for a commit, which proves that this ledger can still decide.
+		s.run = m.ID
+		l.sendAfterCommit(s, wire.Message{Kind: wire.Welcome})
+	case wire.Ping:
+		receipt := l.receipt(s)
+		receipt.Paid = slices.DeleteFunc(receipt.Paid, func(id uint64) bool { return id < m.ID })
+	case wire.Ask:
+		l.onAsk(s, m)
+	case wire.Want:
+		l.onWant(s, m.First())
+	case wire.Return:
+		l.onReturn(m.ID, m.First())
+	case wire.Spend:
+		l.onSpend(s, m.ID, m.First())
+	case wire.Hold:
+		l.onHold(s, m.First())
+	case wire.Synced:
+		l.onSynced(s)
+	case wire.Acquire:
+		l.onAcquire(s, m)
+	case wire.Cancel:
+		l.onCancel(s, m)
+	case wire.Polled:
+		l.onPolled(s, m)
+	case wire.Usage:
+		l.onUsage(s, m)
+	case wire.Reset:
+		l.onReset(s, m)
+	case wire.Report:
+		l.onReport(s, m)
+	}
+}
+
+func (l *Ledger) tickSessions() {
+	for node, s := range l.sessions.All() {
+		s.link.Tick(l.now)
+		if max(l.now.Sub(s.heardAt), s.link.Unanswered(l.now)) > silenceLimit {
+			s.ended = true
+			l.sessions.Delete(node)
+			l.dropSlots(node)
+			l.serveAll()
+		}
+	}
+}

@@ -1,0 +1,215 @@
+package ledger
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+const (
+	// collectLimit is how long a new leader waits to hear of every member's slots.
+	collectLimit = 500 * time.Millisecond
+	// pollLimit is how long a round waits for the holders to hand back their idle slots.
+	pollLimit = 400 * time.Millisecond
+)
+
+// pool is the slots of one key. They are counted for each node, never as one
+// shared number, so that a node's count can be replaced or taken back.
+type pool struct {
+	ref     bucket.Ref
+	holders []holder
+	// queue is in order of arrival, so the tickets that have had no answer are at its end.
+	queue []ticket
+	// version is that of the quotas which the ledger must have before it serves the queue.
+	version uint64
+	// round is the poll under way, or zero.
+	round     uint64
+	roundEnds bucket.Time
+	polled    []*session
+}
+
+type holder struct {
+	node  string
+	slots int64
+}
+
+type ticket struct {
+	from *session
+	id   uint64
+	// serial orders the ticket among the rounds: only a later one can tell that no slot was idle.
+	serial        uint64
+	waits, queued bool
+}
+
+func (p *pool) held() (sum int64) {
+	for _, h := range p.holders {
+		sum += h.slots
+	}
+	return sum
+}
+
+func (p *pool) add(node string, slots int64) {
+	at := slices.IndexFunc(p.holders, func(h holder) bool { return h.node == node })
+	if at < 0 {
+		at, p.holders = len(p.holders), append(p.holders, holder{node: node})
+	}
+	if p.holders[at].slots += slots; p.holders[at].slots <= 0 {
+		p.holders = slices.Delete(p.holders, at, at+1)
+	}
+}
+
+func (p *pool) unanswered() bool { return len(p.queue) > 0 && !p.queue[len(p.queue)-1].queued }
+
+func (l *Ledger) pool(ref bucket.Ref) *pool {
+	p := l.pools.Get(ref)
+	if p == nil {
+		p = &pool{ref: ref}
+		l.pools.Put(ref, p)
+	}
+	return p
+}
+
+func (l *Ledger) dropSlots(node string) {
+	for _, p := range l.pools.All() {
+		p.holders = slices.DeleteFunc(p.holders, func(h holder) bool { return h.node == node })
+	}
+}
+
+func (l *Ledger) serveAll() {
+	for _, p := range l.pools.All() {
+		l.serve(p)
+	}
+}
+
+func (l *Ledger) beginSync(s *session) {
+	if !s.syncing && !s.synced {
+		s.syncing = true
+		l.dropSlots(s.node)
+	}
+}
+
+func (l *Ledger) onHold(s *session, item wire.Item) {
+	l.beginSync(s)
+	p := l.pool(item.Ref)
+	p.add(s.node, item.Amount)
+	l.serve(p)
+}
+
+func (l *Ledger) onSynced(s *session) {
+	l.beginSync(s)
+	s.syncing, s.synced = false, true
+	l.serveAll()
+}
+
+// collecting reports whether slots may be in use that the ledger is about to hear of.
+func (l *Ledger) collecting() bool {
+	for _, s := range l.sessions.All() {
+		if s.syncing && l.responsive(s) {
+			return true
+		}
+	}
+	return l.now.Sub(l.openedAt) < collectLimit && slices.ContainsFunc(l.members, func(node string) bool {
+		s := l.sessions.Get(node)
+		return s == nil || !s.synced
+	})
+}
+
+func (l *Ledger) onAcquire(s *session, m *wire.Message) {
+	p := l.pool(m.First().Ref)
+	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), waits: m.Flags.Has(wire.Queue)})
+	if l.behind(m) {
+		p.version = max(p.version, uint64(m.N))
+	}
+	l.serve(p)
+}
+
+func (l *Ledger) onCancel(s *session, m *wire.Message) {
+	p := l.pools.Get(m.First().Ref)
+	if p == nil {
+		return
+	}
+	if at := slices.IndexFunc(p.queue, func(t ticket) bool { return t.from == s && t.id == m.ID }); at >= 0 {
+		p.queue = slices.Delete(p.queue, at, at+1)
+	}
+	l.serve(p)
+}
+
+func (l *Ledger) onPolled(s *session, m *wire.Message) {
+	if p := l.pools.Get(m.First().Ref); p != nil && p.round == m.ID {
+		p.polled = slices.DeleteFunc(p.polled, func(each *session) bool { return each == s })
+		l.serve(p)
+	}
+}
+
+// serve hands out the free slots in order. It turns a ticket away, or tells it
+// to wait, only after a round in which every holder gave up its idle slots.
+func (l *Ledger) serve(p *pool) {
+	ready := len(p.queue) > 0 && p.version <= l.version && !l.collecting() && l.mayDecide()
+	if ready {
+		l.handOut(p)
+		for p.unanswered() && l.poll(p) {
+			l.endRound(p)
+		}
+	}
+	if !p.unanswered() {
+		p.round, p.polled = 0, nil
+	}
+	if p.unanswered() || len(p.queue) > 0 && !ready {
+		l.waitingPools.Put(p.ref, p)
+		return
+	}
+	l.waitingPools.Delete(p.ref)
+	if len(p.holders) == 0 && len(p.queue) == 0 {
+		l.pools.Delete(p.ref)
+	}
+}
+
+func (l *Ledger) handOut(p *pool) {
+	limit := int64(math.MaxInt32)
+	if d := l.quotas.ByID(p.ref.Quota); d != nil {
+		limit = int64(d.Max)
+	}
+	for free := limit - p.held(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
+		if t := p.queue[0]; !t.from.ended {
+			p.add(t.from.node, 1)
+			tight := wire.Tight.If(int64(len(p.queue)) > free)
+			free--
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: tight, ID: t.id, Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
+		}
+	}
+}
+
+// poll starts a round if none is under way, and reports whether the round is over.
+func (l *Ledger) poll(p *pool) bool {
+	if p.round == 0 {
+		p.round, p.roundEnds = l.nextSerial(), l.now.Add(pollLimit)
+		for _, h := range p.holders {
+			if s := l.sessions.Get(h.node); s != nil && s.synced {
+				l.send(s, wire.Message{Kind: wire.Poll, ID: p.round, Items: []wire.Item{{Ref: p.ref}}})
+				p.polled = append(p.polled, s)
+			}
+		}
+	}
+	return l.now >= p.roundEnds || !slices.ContainsFunc(p.polled, l.responsive)
+}
+
+func (l *Ledger) endRound(p *pool) {
+	first := len(p.queue)
+	for first > 0 && !p.queue[first-1].queued {
+		first--
+	}
+	kept := p.queue[:first]
+	for _, t := range p.queue[first:] {
+		if t.serial < p.round {
+			t.queued = true
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.waits), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
+		}
+		if t.waits || !t.queued {
+			kept = append(kept, t)
+		}
+	}
+	p.queue, p.round, p.polled = kept, 0, nil
+}

@@ -1,0 +1,118 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+// surveyLimit is how long a survey waits for the slowest node.
+const surveyLimit = time.Second
+
+// survey is an operator's call that the ledger has passed on to every node.
+type survey struct {
+	id      uint64
+	caller  *session
+	call    wire.Message
+	awaited []*session
+	ends    bucket.Time
+	rows    map[quota.Key]wire.Item
+	// tracked and blocked are the most that any one node counted.
+	tracked, blocked int64
+}
+
+func (l *Ledger) startSurvey(caller *session, call *wire.Message) {
+	s := &survey{id: l.nextSerial(), caller: caller, call: *call, ends: l.now.Add(surveyLimit), rows: map[quota.Key]wire.Item{}}
+	s.call.Items = slices.Clone(call.Items)
+	question := s.call
+	// A key's slots add up over the nodes, so each lists all that it can.
+	question.ID, question.N = s.id, wire.MaxRows
+	for _, node := range l.sessions.All() {
+		l.send(node, question)
+		s.awaited = append(s.awaited, node)
+	}
+	l.surveys.Put(s.id, s)
+}
+
+func (l *Ledger) onReport(from *session, m *wire.Message) {
+	s := l.surveys.Get(m.ID)
+	if s == nil {
+		return
+	}
+	s.awaited = slices.DeleteFunc(s.awaited, func(each *session) bool { return each == from })
+	s.tracked, s.blocked = max(s.tracked, m.N), max(s.blocked, m.Blocked)
+	d := l.quotas.ByID(s.call.First().Quota)
+	for _, row := range m.Items {
+		switch other, found := s.rows[row.Key]; {
+		case !found:
+		case d != nil && d.Measure == quota.Slots && d.Consistency != quota.Node:
+			row.Remaining -= other.Amount - other.Remaining
+		default:
+			// Each node has a limit of its own, and the one with least left stands for all.
+			row.Remaining, row.Reset = min(row.Remaining, other.Remaining), max(row.Reset, other.Reset)
+			row.BlockedFor = max(row.BlockedFor, other.BlockedFor)
+		}
+		s.rows[row.Key] = row
+	}
+	l.concludeSurvey(s)
+}
+
+func (l *Ledger) concludeSurvey(s *survey) {
+	if l.now < s.ends && slices.ContainsFunc(s.awaited, l.responsive) {
+		return
+	}
+	l.surveys.Delete(s.id)
+	if s.call.Kind == wire.Reset {
+		l.sendAfterCommit(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
+		return
+	}
+	ranking := wire.NewRanking(&s.call)
+	for _, row := range s.rows {
+		ranking.Offer(row)
+	}
+	report := ranking.Report(s.call.ID)
+	report.N, report.Blocked = max(report.N, s.tracked), max(report.Blocked, s.blocked)
+	l.send(s.caller, report)
+}
+
+func (l *Ledger) onUsage(s *session, m *wire.Message) {
+	d := l.quotas.ByID(m.First().Quota)
+	if d == nil || d.Measure == quota.Slots || d.Consistency == quota.Node {
+		l.startSurvey(s, m)
+		return
+	}
+	account, ranking := l.store.Open(d, l.now), wire.NewRanking(m)
+	for key, state := range account.All() {
+		shape := account.Shape(key)
+		if state = shape.Advance(state, l.now); !state.Idle() {
+			ranking.Offer(wire.Row(bucket.Ref{Quota: d.ID, Key: key}, shape, state, l.now))
+		}
+	}
+	l.send(s, ranking.Report(m.ID))
+}
+
+func (l *Ledger) onReset(s *session, m *wire.Message) {
+	id, all := m.First().Quota, m.Flags.Has(wire.All)
+	if d := l.quotas.ByID(id); d != nil && d.Measure != quota.Slots {
+		if all {
+			l.store.Drop(id)
+			*l.changesTo(id) = changes{cleared: true}
+		}
+		for _, item := range m.Items {
+			l.store.Open(d, l.now).Put(item.Key, bucket.State{})
+			l.changesTo(id).keys.Put(item.Key, struct{}{})
+			l.forget(item.Ref, all)
+		}
+		// The nodes drop their grants, whose rest would otherwise pay for later spending.
+		for ref := range l.loans.All() {
+			if ref.Quota == id && m.Covers(ref.Key) {
+				l.loans.Delete(ref)
+			}
+		}
+		l.unblocked = true
+	}
+	l.startSurvey(s, m)
+}

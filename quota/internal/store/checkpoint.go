@@ -1,0 +1,178 @@
+package store
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+// A checkpoint is the format, its writer, and then records, each after one byte of these.
+const (
+	// recordRule opens a quota's account, for the buckets that follow.
+	recordRule = iota + 1
+	recordBucket
+	// recordClear drops all the buckets of a quota.
+	recordClear
+	recordReceipt
+)
+
+const format = 1
+
+// Checkpoint is the encoding of some changes to a Store.
+type Checkpoint []byte
+
+// NewCheckpoint starts a checkpoint. Writer lets its maker know it again.
+func NewCheckpoint(writer uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, writer) }
+
+// Clear records that all of a quota's buckets are full.
+func (c Checkpoint) Clear(id uint64) Checkpoint {
+	return binary.AppendUvarint(append(c, recordClear), id)
+}
+
+// Account records the rule of the buckets that follow.
+func (c Checkpoint) Account(a *Account) Checkpoint { return c.rule(a.Definition, a.since) }
+
+func (c Checkpoint) rule(d *quota.Definition, since bucket.Time) Checkpoint {
+	c = append(c, recordRule, byte(d.Consistency), byte(d.GroupBy), byte(d.Period))
+	c = binary.AppendUvarint(c, d.ID)
+	c = binary.AppendUvarint(c, d.Revision)
+	c = binary.AppendVarint(c, int64(since))
+	c = binary.AppendVarint(c, int64(d.Interval))
+	for _, allowance := range [...]quota.Allowance{d.Primary, d.Secondary} {
+		c = binary.AppendVarint(wire.AppendFloat(c, allowance.Rate), allowance.Burst)
+	}
+	return wire.AppendString(c, cmp.Or(d.TimeZone, time.UTC).String())
+}
+
+// Bucket records the state of one key of the last Account.
+func (c Checkpoint) Bucket(key quota.Key, state bucket.State) Checkpoint {
+	c = wire.AppendFloat(wire.AppendKey(append(c, recordBucket), &key), state.Spent)
+	c = binary.LittleEndian.AppendUint64(c, uint64(state.At))
+	return binary.AppendVarint(c, int64(state.BlockedUntil))
+}
+
+// Receipt records a node's receipt.
+func (c Checkpoint) Receipt(node string, r *Receipt) Checkpoint {
+	c = wire.AppendString(append(c, recordReceipt), node)
+	c = binary.AppendUvarint(c, r.Run)
+	c = binary.AppendUvarint(c, r.Spend)
+	c = binary.AppendUvarint(c, uint64(len(r.Paid)))
+	var previous uint64
+	for _, id := range r.Paid {
+		c, previous = binary.AppendVarint(c, int64(id-previous)), id
+	}
+	return c
+}
+
+// open checks the format, and returns the writer and a reader of the records.
+func (c Checkpoint) open() (uint64, wire.Reader, error) {
+	r := wire.Reader{Rest: c}
+	if v := r.Byte(); r.Err == nil && v != format {
+		return 0, r, fmt.Errorf("the quota accounts are in format %d, and this version of authd reads only format %d", v, format)
+	}
+	writer := r.Uint()
+	return writer, r, r.Err
+}
+
+// By reports whether writer made c.
+func (c Checkpoint) By(writer uint64) bool {
+	maker, _, err := c.open()
+	return err == nil && maker == writer
+}
+
+// Apply makes the changes in c, leaving out quotas that are not among quotas.
+// It takes no more memory than a small multiple of c's length.
+func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
+	_, r, err := c.open()
+	if err != nil {
+		return err
+	}
+	var into *Account
+	var written *bucket.Rule
+	for len(r.Rest) > 0 {
+		switch r.Byte() {
+		case recordRule:
+			if into, written, err = s.applyRule(&r, quotas); err != nil {
+				return err
+			}
+		case recordBucket:
+			key := r.Key()
+			state := bucket.State{Spent: r.Float(), At: bucket.Time(r.Fixed()), BlockedUntil: bucket.Time(r.Int())}
+			if into != nil && r.Err == nil {
+				into.apply(key, state, written, now)
+			}
+		case recordClear:
+			if id := r.Uint(); r.Err == nil {
+				s.Drop(id)
+			}
+			into = nil
+		case recordReceipt:
+			s.applyReceipt(&r)
+		default:
+			r.Fail()
+		}
+	}
+	return r.Err
+}
+
+// applyRule returns the account that the next buckets go into, if any, and the rule they were written under.
+func (s *Store) applyRule(r *wire.Reader, quotas *quota.Set) (*Account, *bucket.Rule, error) {
+	d := quota.Definition{
+		Consistency: quota.Consistency(r.Byte()), GroupBy: quota.Grouping(r.Byte()), Period: quota.Period(r.Byte()),
+		ID: r.Uint(), Revision: r.Uint(),
+	}
+	since := bucket.Time(r.Int())
+	d.Interval = time.Duration(r.Int())
+	d.Primary = quota.Allowance{Rate: r.Float(), Burst: r.Int()}
+	d.Secondary = quota.Allowance{Rate: r.Float(), Burst: r.Int()}
+	zone := r.Text()
+	current := quotas.ByID(d.ID)
+	if r.Err != nil || current == nil {
+		return nil, nil, r.Err
+	}
+	written := current
+	if current.Revision != d.Revision {
+		var err error
+		if d.TimeZone, err = time.LoadLocation(zone); err != nil {
+			return nil, nil, fmt.Errorf("quota %q: %w", current.Name, err)
+		}
+		written = new(d)
+	}
+	// A snapshot taken on the leader can be ahead of the checkpoints that follow it.
+	if a := s.accounts.Get(d.ID); a != nil && a.Revision > d.Revision {
+		return a, bucket.NewRule(written), nil
+	}
+	a := s.Open(written, since)
+	return a, a.Rule, nil
+}
+
+func (a *Account) apply(key quota.Key, state bucket.State, written *bucket.Rule, now bucket.Time) {
+	if written != a.Rule {
+		state = written.Shape(key).Carry(state, a.Shape(key), a.since)
+	}
+	if a.store.keys >= a.store.maxKeys && !state.Idle() {
+		if _, found := a.Get(key); !found {
+			// The leader had room for it, so it is kept even if this node finds none.
+			a.store.MakeRoom(now)
+		}
+	}
+	a.Put(key, state)
+}
+
+func (s *Store) applyReceipt(r *wire.Reader) {
+	node := r.Text()
+	receipt := &Receipt{Run: r.Uint(), Spend: r.Uint()}
+	var id uint64
+	for range r.Count(1) {
+		id += uint64(r.Int())
+		receipt.Paid = append(receipt.Paid, id)
+	}
+	if r.Err == nil {
+		s.receipts.Put(node, receipt)
+	}
+}

@@ -1,0 +1,109 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/wire"
+)
+
+// fullPart is the size at which a snapshot starts a new part, well within wire.MaxFrame.
+const fullPart = 256 << 10
+
+// Snapshot is a Store at one instant. It is written as checkpoints, each after
+// its length, and then a length of zero.
+type Snapshot struct {
+	receipts []Checkpoint
+	accounts []frozenAccount
+}
+
+type frozenAccount struct {
+	definition *quota.Definition
+	since      bucket.Time
+	pages      [][]entry
+}
+
+// Snapshot copies no bucket: the store copies a page when it next changes it.
+func (s *Store) Snapshot() *Snapshot {
+	snapshot := &Snapshot{}
+	for node, receipt := range s.receipts.All() {
+		snapshot.receipts = append(snapshot.receipts, NewCheckpoint(0).Receipt(node, receipt))
+	}
+	for _, a := range s.accounts.All() {
+		frozen := frozenAccount{definition: a.Definition, since: a.since}
+		for i := range a.table.pages {
+			p := &a.table.pages[i]
+			p.shared = true
+			frozen.pages = append(frozen.pages, p.entries)
+		}
+		snapshot.accounts = append(snapshot.accounts, frozen)
+	}
+	return snapshot
+}
+
+// WriteTo may run while the store changes.
+func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
+	out := partWriter{w: w}
+	for _, receipt := range s.receipts {
+		out.write(receipt)
+	}
+	part := NewCheckpoint(0)
+	header := len(part)
+	for _, a := range s.accounts {
+		part = part.rule(a.definition, a.since)
+		for _, entries := range a.pages {
+			for _, e := range entries {
+				if part = part.Bucket(e.key, e.state); len(part) >= fullPart {
+					out.write(part)
+					part = part[:header].rule(a.definition, a.since)
+				}
+			}
+		}
+		if len(part) >= fullPart {
+			out.write(part)
+			part = part[:header]
+		}
+	}
+	out.write(part)
+	out.write(nil)
+	return out.written, out.err
+}
+
+type partWriter struct {
+	w       io.Writer
+	written int64
+	err     error
+}
+
+func (p *partWriter) write(part []byte) {
+	if p.err == nil {
+		var n int
+		n, p.err = p.w.Write(slices.Concat(binary.BigEndian.AppendUint32(nil, uint32(len(part))), part))
+		p.written += int64(n)
+	}
+}
+
+// Load applies a snapshot to an empty store, and reads no further than its end.
+func (s *Store) Load(r io.Reader, quotas *quota.Set, now bucket.Time) error {
+	var part []byte
+	for {
+		var err error
+		if part, err = wire.ReadFrame(r, part); err == nil && len(part) == 0 {
+			return nil
+		}
+		if err == nil {
+			err = s.Apply(part, quotas, now)
+		}
+		if errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			return fmt.Errorf("reading the snapshot's quota accounts: %w", err)
+		}
+	}
+}

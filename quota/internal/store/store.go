@@ -1,0 +1,168 @@
+// Package store keeps the replicated accounts: every bucket that is not full.
+//
+// There is one copy on each node. The leader's ledger changes its copy in
+// place and the others follow by checkpoints, which hold whole states, not
+// differences, so that applying one twice or over a newer state does no harm.
+package store
+
+import (
+	"iter"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/roster"
+)
+
+// Store is not safe for concurrent use.
+type Store struct {
+	seed     uint64
+	maxKeys  int
+	keys     int
+	accounts roster.Map[uint64, *Account]
+	receipts roster.Map[string, *Receipt]
+	upkeep
+}
+
+// Receipt is what has been charged at one node's request. It is committed
+// with the charges, so that no leader charges a repeated message again.
+type Receipt struct {
+	// Run tells one run of the node from the next.
+	Run uint64
+	// Spend is the number of the last spend charged.
+	Spend uint64
+	// Paid lists the admitted asks whose answer the node may not have yet.
+	Paid []uint64
+}
+
+// Account is the buckets of one quota.
+type Account struct {
+	*bucket.Rule
+	store *Store
+	// since is when Rule took over from an earlier one.
+	since  bucket.Time
+	table  table
+	blocks int
+}
+
+// New returns an empty Store. The seed keeps clients from choosing keys that collide.
+func New(maxKeys int, seed uint64) *Store { return &Store{seed: seed, maxKeys: maxKeys} }
+
+// Len returns the number of buckets.
+func (s *Store) Len() int { return s.keys }
+
+// Accounts visits each account by its quota's ID.
+func (s *Store) Accounts() iter.Seq2[uint64, *Account] { return s.accounts.All() }
+
+// Open returns d's account, carried over to d if it was kept under another revision.
+// An empty account is good only until the next Sweep.
+func (s *Store) Open(d *quota.Definition, now bucket.Time) *Account {
+	a := s.accounts.Get(d.ID)
+	switch {
+	case a == nil:
+		a = &Account{Rule: bucket.NewRule(d), store: s, since: now, table: newTable(s.seed)}
+		s.accounts.Put(d.ID, a)
+	case a.Revision != d.Revision:
+		a.rewrite(bucket.NewRule(d), now)
+	case a.Definition != d:
+		// A checkpoint holds only the part of a definition that shapes its buckets.
+		a.Rule = bucket.NewRule(d)
+	}
+	return a
+}
+
+// Drop forgets all the buckets of a quota.
+func (s *Store) Drop(id uint64) {
+	if a := s.accounts.Get(id); a != nil {
+		s.keys -= a.table.len
+		s.accounts.Delete(id)
+	}
+}
+
+// Peek returns key's state under rule, up to date, and changes nothing.
+func (s *Store) Peek(rule *bucket.Rule, key quota.Key, now bucket.Time) bucket.State {
+	var state bucket.State
+	if a := s.accounts.Get(rule.ID); a != nil {
+		state, _ = a.Get(key)
+		state = a.Shape(key).Carry(state, rule.Shape(key), now)
+	}
+	return rule.Shape(key).Advance(state, now)
+}
+
+// Receipt returns the receipt of a run of node, in place of any other run's.
+func (s *Store) Receipt(node string, run uint64) *Receipt {
+	r := s.receipts.Get(node)
+	if r == nil || r.Run != run {
+		r = &Receipt{Run: run}
+		s.receipts.Put(node, r)
+	}
+	return r
+}
+
+// Charged returns the number of the last spend on record for a run of node.
+func (s *Store) Charged(node string, run uint64) uint64 {
+	if r := s.receipts.Get(node); r != nil && r.Run == run {
+		return r.Spend
+	}
+	return 0
+}
+
+// KeepReceipts drops the receipts of all other nodes.
+func (s *Store) KeepReceipts(keep func(node string) bool) {
+	for node := range s.receipts.All() {
+		if !keep(node) {
+			s.receipts.Delete(node)
+		}
+	}
+}
+
+// Get returns key's state as it was last put.
+func (a *Account) Get(key quota.Key) (bucket.State, bool) { return a.table.get(&key) }
+
+// Put records key's state. A full bucket is the same as none, and is dropped.
+func (a *Account) Put(key quota.Key, state bucket.State) {
+	before := a.table.len
+	var old bucket.State
+	if state.Idle() {
+		old = a.table.delete(key)
+	} else {
+		old = a.table.put(&key, state)
+	}
+	a.store.keys += a.table.len - before
+	if old.BlockedUntil != 0 {
+		a.blocks--
+	}
+	if state.BlockedUntil != 0 {
+		a.blocks++
+	}
+}
+
+// Blocks counts the blocked keys. A block that has ended counts until it is swept.
+func (a *Account) Blocks() int { return a.blocks }
+
+// All visits each key's state as it was last put. The loop must not change the account.
+func (a *Account) All() iter.Seq2[quota.Key, bucket.State] {
+	return func(yield func(quota.Key, bucket.State) bool) {
+		for i := range a.table.pages {
+			for _, e := range a.table.pages[i].entries {
+				if !yield(e.key, e.state) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
+	a.blocks = 0
+	for i := range a.table.pages {
+		p := &a.table.pages[i]
+		p.own()
+		for j := range p.entries {
+			e := &p.entries[j]
+			if e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at); e.state.BlockedUntil != 0 {
+				a.blocks++
+			}
+		}
+	}
+	a.Rule, a.since = next, at
+}

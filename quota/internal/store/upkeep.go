@@ -1,0 +1,146 @@
+package store
+
+import (
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+)
+
+const (
+	// sweepRest is the pause between two sweeps of the whole store.
+	sweepRest = 250 * time.Millisecond
+	// sampleSize is how many buckets are looked at to learn which are the fullest.
+	sampleSize = 2048
+	// evictPart is the part of the buckets, as a divisor, that count as the fullest.
+	evictPart = 16
+)
+
+// upkeep is how far the store has got in dropping what it need not or cannot keep.
+type upkeep struct {
+	sweeper, evicter cursor
+	sweepAt          bucket.Time
+	// The next evictions take buckets that are no emptier than threshold.
+	threshold float64
+	evictions int
+	// crowdedUntil spares a store that has nothing to evict from searching at every new key.
+	crowdedUntil bucket.Time
+}
+
+// cursor walks the store while it changes, and may then miss an entry until its next lap.
+type cursor struct{ account, page, place int }
+
+// at returns the entry at or after c. At the end it returns nil, and c starts again.
+func (s *Store) at(c *cursor) (*Account, *entry) {
+	for ; c.account < s.accounts.Len(); c.account, c.page, c.place = c.account+1, 0, 0 {
+		a := s.accounts.At(c.account)
+		for ; c.page < len(a.table.pages); c.page, c.place = c.page+1, 0 {
+			if entries := a.table.pages[c.page].entries; c.place < len(entries) {
+				return a, &entries[c.place]
+			}
+		}
+	}
+	*c = cursor{}
+	return nil, nil
+}
+
+// Sweep drops some of the buckets that have filled. Call it often.
+func (s *Store) Sweep(now bucket.Time) {
+	if now < s.sweepAt {
+		return
+	}
+	for budget := 4096 + s.keys/256; budget > 0; {
+		a, e := s.at(&s.sweeper)
+		if a == nil {
+			s.endLap(now)
+			return
+		}
+		state := a.Shape(e.key).Advance(e.state, max(now, e.state.At))
+		if state.Idle() {
+			a.Put(e.key, state)
+			budget--
+			continue
+		}
+		if state.BlockedUntil != e.state.BlockedUntil {
+			a.Put(e.key, state)
+		}
+		s.sweeper.place++
+		// Where there is little to drop, the sweep goes slowly.
+		budget -= 4
+	}
+}
+
+func (s *Store) endLap(now bucket.Time) {
+	s.sweepAt = now.Add(sweepRest)
+	for id, a := range s.accounts.All() {
+		if a.table.len == 0 {
+			s.accounts.Delete(id)
+		}
+	}
+}
+
+// emptiness returns the part of e's bucket that is spent, and whether it may be evicted at all.
+func (a *Account) emptiness(e *entry, now bucket.Time) (float64, bool) {
+	shape := a.Shape(e.key)
+	state := shape.Advance(e.state, now)
+	kept := state.BlockedUntil != 0 || a.Consistency == quota.Strict || e.key == bucket.Overflow()
+	return state.Spent / float64(max(shape.Burst, 1)), state.Idle() || !kept
+}
+
+// MakeRoom reports whether one more bucket fits, if need be after evicting
+// some of the fullest. It never evicts a block or a strict quota's bucket.
+func (s *Store) MakeRoom(now bucket.Time) bool {
+	for s.keys >= s.maxKeys {
+		if s.evictions == 0 && !s.sample(now) {
+			return false
+		}
+		s.evict(now)
+	}
+	return true
+}
+
+// sample sets the threshold, and reports whether there is anything to evict.
+func (s *Store) sample(now bucket.Time) bool {
+	if now < s.crowdedUntil {
+		return false
+	}
+	var found []float64
+	stride, next := s.keys/sampleSize+1, 0
+	for _, a := range s.accounts.All() {
+		for i := range a.table.pages {
+			entries := a.table.pages[i].entries
+			for ; next < len(entries); next += stride {
+				if emptiness, ok := a.emptiness(&entries[next], now); ok {
+					found = append(found, emptiness)
+				}
+			}
+			next -= len(entries)
+		}
+	}
+	if len(found) == 0 {
+		s.crowdedUntil = now.Add(100 * time.Millisecond)
+		return false
+	}
+	slices.Sort(found)
+	s.threshold, s.evictions = found[len(found)/evictPart], len(found)*stride/evictPart+1
+	return true
+}
+
+// evict drops the next bucket within the threshold. If a whole lap finds none, it calls for a new sample.
+func (s *Store) evict(now bucket.Time) {
+	for range s.keys + 1 {
+		a, e := s.at(&s.evicter)
+		if a == nil {
+			continue
+		}
+		emptiness, ok := a.emptiness(e, now)
+		s.evicter.place++
+		if ok && emptiness <= s.threshold {
+			a.Put(e.key, bucket.State{})
+			s.evictions--
+			return
+		}
+	}
+	s.evictions = 0
+}

@@ -1,0 +1,195 @@
+package wire
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+)
+
+const (
+	version = 1
+	// MaxFrame bounds one frame. A batch is closed long before, at fullBatch.
+	MaxFrame  = 4 << 20
+	fullBatch = 256 << 10
+	// maxEarly bounds the frames kept while an earlier one is missing.
+	maxEarly = 256
+
+	firstResend = 40 * time.Millisecond
+	lastResend  = 160 * time.Millisecond
+)
+
+// Frame is a numbered batch of messages. Number zero only acknowledges.
+type Frame struct {
+	Term, Session uint64
+	Number, Ack   uint64
+	batch         []byte
+}
+
+// ReadFrame reads one frame's bytes from a stream, into buffer if it has room.
+func ReadFrame(r io.Reader, buffer []byte) ([]byte, error) {
+	buffer = slices.Grow(buffer[:0], 4)[:4]
+	if _, err := io.ReadFull(r, buffer); err != nil {
+		return nil, err
+	}
+	size := binary.BigEndian.Uint32(buffer)
+	if size > MaxFrame {
+		return nil, fmt.Errorf("a frame of %d bytes is above the limit of %d", size, MaxFrame)
+	}
+	buffer = slices.Grow(buffer[:0], int(size))[:size]
+	_, err := io.ReadFull(r, buffer)
+	return buffer, err
+}
+
+// ParseFrame decodes what ReadFrame returned. The Frame refers to data.
+func ParseFrame(data []byte) (Frame, error) {
+	r := Reader{Rest: data}
+	if v := r.Byte(); r.Err == nil && v != version {
+		return Frame{}, fmt.Errorf("the peer speaks version %d of the ledger's protocol, and this node %d", v, version)
+	}
+	f := Frame{Term: r.Uint(), Session: r.Uint(), Number: r.Uint(), Ack: r.Uint()}
+	f.batch = r.Rest
+	return f, r.Err
+}
+
+// Link is one end of a session. It repeats each batch until the other end has
+// it, so a session outlasts a lost frame or a broken connection.
+type Link struct {
+	Term, Session uint64
+
+	open []byte
+	// unacked holds the batches from number acked+1 on. The first flushed of them are on their way.
+	unacked  []batch
+	acked    uint64
+	flushed  int
+	resendAt bucket.Time
+	patience time.Duration
+	provenAt bucket.Time
+
+	received        uint64
+	early           map[uint64][]byte
+	ackOwed, ackNow bool
+	scratch         Message
+}
+
+type batch struct {
+	data []byte
+	// since is no later than the batch's first sending.
+	since bucket.Time
+}
+
+// Send queues m. Messages that pile up before the next Flush travel together.
+func (l *Link) Send(m Message, now bucket.Time) {
+	if l.open = m.append(l.open); len(l.open) >= fullBatch {
+		l.seal(now)
+	}
+}
+
+func (l *Link) seal(now bucket.Time) {
+	if len(l.open) > 0 {
+		l.unacked = append(l.unacked, batch{bytes.Clone(l.open), now})
+		l.open = l.open[:0]
+	}
+}
+
+// Ready reports whether Flush has anything to write.
+func (l *Link) Ready() bool { return len(l.open) > 0 || l.flushed < len(l.unacked) || l.ackNow }
+
+// Delivered reports whether the other end has everything that was sent.
+func (l *Link) Delivered() bool { return len(l.open) == 0 && len(l.unacked) == 0 }
+
+// Unanswered returns how long the oldest batch has waited to be acknowledged.
+func (l *Link) Unanswered(now bucket.Time) time.Duration {
+	if len(l.unacked) == 0 {
+		return 0
+	}
+	return now.Sub(l.unacked[0].since)
+}
+
+// ProvenAt returns a time after which the other end has heard from this one.
+func (l *Link) ProvenAt() bucket.Time { return l.provenAt }
+
+// Tick schedules repeats, and acknowledgements that found no batch to ride on.
+func (l *Link) Tick(now bucket.Time) {
+	l.seal(now)
+	l.ackNow = l.ackOwed
+	if l.flushed > 0 && now >= l.resendAt {
+		l.flushed, l.patience = 0, min(2*max(l.patience, firstResend), lastResend)
+	}
+}
+
+// Flush appends the frames that are due, each after its length.
+func (l *Link) Flush(b []byte, now bucket.Time) []byte {
+	l.seal(now)
+	if l.flushed == len(l.unacked) {
+		if l.ackNow {
+			b = l.appendFrame(b, 0, nil)
+		}
+		return b
+	}
+	if l.flushed == 0 {
+		l.resendAt = now.Add(max(l.patience, firstResend))
+	}
+	for ; l.flushed < len(l.unacked) && len(b) < MaxFrame; l.flushed++ {
+		b = l.appendFrame(b, l.acked+1+uint64(l.flushed), l.unacked[l.flushed].data)
+	}
+	return b
+}
+
+func (l *Link) appendFrame(b []byte, number uint64, data []byte) []byte {
+	start := len(b)
+	b = append(b, 0, 0, 0, 0, version)
+	for _, n := range [...]uint64{l.Term, l.Session, number, l.received} {
+		b = binary.AppendUvarint(b, n)
+	}
+	b = append(b, data...)
+	binary.BigEndian.PutUint32(b[start:], uint32(len(b)-start-4))
+	l.ackOwed, l.ackNow = false, false
+	return b
+}
+
+// Receive passes each message that f makes deliverable to handle, which must not keep it.
+func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
+	l.Acknowledge(f, now)
+	if f.Number == 0 {
+		return nil
+	}
+	l.ackOwed = true
+	if f.Number != l.received+1 {
+		if f.Number > l.received && len(l.early) < maxEarly {
+			if l.early == nil {
+				l.early = map[uint64][]byte{}
+			}
+			l.early[f.Number] = bytes.Clone(f.batch)
+		}
+		return nil
+	}
+	for data, found := f.batch, true; found; data, found = l.early[l.received+1] {
+		l.received++
+		delete(l.early, l.received)
+		for r := (Reader{Rest: data}); len(r.Rest) > 0; {
+			if l.scratch.read(&r); r.Err != nil {
+				return r.Err
+			}
+			handle(&l.scratch)
+		}
+	}
+	return nil
+}
+
+// Acknowledge takes note of what the other end has, as Receive does first.
+func (l *Link) Acknowledge(f Frame, now bucket.Time) {
+	ack := f.Ack
+	if ack <= l.acked || ack-l.acked > uint64(len(l.unacked)) {
+		return
+	}
+	n := int(ack - l.acked)
+	l.provenAt = l.unacked[n-1].since
+	l.unacked = slices.Delete(l.unacked, 0, n)
+	l.acked, l.flushed = ack, max(0, l.flushed-n)
+	l.patience, l.resendAt = 0, now.Add(firstResend)
+}
