@@ -41,7 +41,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), snapshotCommands(), keyCommands(), tokenCommands())
+	}, objectCommands(), backendCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
 // groups describes the words that only lead to other commands.

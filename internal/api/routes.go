@@ -47,6 +47,7 @@ func routes() []route {
 		quotaRoutes(),
 		explainRoutes(),
 		objectRoutes(),
+		backendRoutes(),
 		applyRoutes(),
 		keyRoutes(),
 		tokenRoutes(),

@@ -52,6 +52,7 @@ func New(config Config) *Server {
 	}
 	s := &Server{config: config, routes: routes()}
 	s.SetRootToken(config.RootToken)
+	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.workers.Go(func() { s.sweep(running) })

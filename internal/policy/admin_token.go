@@ -116,7 +116,7 @@ func (a *AdminToken) admit(s *State, now time.Time) *Error {
 }
 
 func (s *State) countDescendants(ref Ref) (count int) {
-	for child := range s.leasesOf(ref) {
+	for child := range s.dependantsOf(ref) {
 		count += 1 + s.countDescendants(child)
 	}
 	return count

@@ -73,17 +73,19 @@ func (o *BackendOverride) Of(server string) ServerOverride {
 	return ServerOverride{Server: server}
 }
 
-// OverrideServer returns the change that applies edit to one server's override.
+// OverrideServers returns the change that applies edit to the overrides of some servers.
 // It fails with Conflict if another write to the backend's overrides comes first.
-func (s *State) OverrideServer(backend, server string, edit func(*ServerOverride)) (Change, error) {
+func (s *State) OverrideServers(backend string, servers []string, edit func(*ServerOverride)) (Change, error) {
 	ref := Ref{KindBackendOverride, backend}
 	stored := cmp.Or(Get[*BackendOverride](s, backend), &BackendOverride{})
-	edited := stored.Of(server)
-	edit(&edited)
-	next := &BackendOverride{Name: backend}
-	next.Servers = slices.DeleteFunc(slices.Clone(stored.Servers), func(o ServerOverride) bool { return o.Server == server })
-	if edited.Mode != "" || edited.Weight != nil {
-		next.Servers = append(next.Servers, edited)
+	next := &BackendOverride{Name: backend, Servers: slices.Clone(stored.Servers)}
+	for _, server := range servers {
+		edited := stored.Of(server)
+		edit(&edited)
+		next.Servers = slices.DeleteFunc(next.Servers, func(o ServerOverride) bool { return o.Server == server })
+		if edited.Mode != "" || edited.Weight != nil {
+			next.Servers = append(next.Servers, edited)
+		}
 	}
 	if len(next.Servers) == 0 {
 		return Delete(ref).IfUnchanged(s.Record(ref)), nil

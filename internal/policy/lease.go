@@ -79,17 +79,17 @@ func (s *State) HasExpired(now time.Time) bool {
 	return found && !soonest.lease().LiveAt(now)
 }
 
-// leasesOf yields the keys of a user, or the children of an admin token.
-func (s *State) leasesOf(owner Ref) iter.Seq[Ref] {
+// dependantsOf yields what goes with owner: a user's keys, an admin token's children or a backend's overrides.
+func (s *State) dependantsOf(owner Ref) iter.Seq[Ref] {
 	return func(yield func(Ref) bool) {
 		s.referrers.Root().WalkPrefix(owner.key(), func(_ []byte, ref Ref) bool {
-			return (ref.Kind == KindKey || ref.Kind == KindAdminToken) && !yield(ref)
+			return (ref.Kind == KindKey || ref.Kind == KindAdminToken || ref.Kind == KindBackendOverride) && !yield(ref)
 		})
 	}
 }
 
-// endLeases deletes the leases that have expired by now, and those whose owner
-// the command deleted. Whatever no longer holds a place in a count is thus gone
+// endLeases deletes the leases that have expired by now, and the dependants of
+// what the command deleted. Whatever no longer holds a place in a count is thus gone
 // for good, and a late renewal cannot bring it back.
 func (t *transaction) endLeases(now time.Time) {
 	end := func(ref Ref) {
@@ -103,7 +103,7 @@ func (t *transaction) endLeases(now time.Time) {
 	// The list grows as it is walked, down to the last descendant.
 	for i := 0; i < len(t.result.Changed); i++ {
 		if owner := t.result.Changed[i]; t.state.Record(owner) == nil {
-			for ref := range t.before.leasesOf(owner) {
+			for ref := range t.before.dependantsOf(owner) {
 				end(ref)
 			}
 		}

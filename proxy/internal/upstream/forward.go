@@ -66,6 +66,8 @@ func (x *Exchange) judge(failure *Failure) (retry bool) {
 	switch {
 	case failure != nil && !failure.byServer():
 		return false
+	case failure != nil && failure.Reason == ServerFailed && x.attempt.stale:
+		return true
 	case failure != nil:
 		x.pool.report(x.attempt.lease, fmt.Errorf("%s: %w", failure.Reason, failure.Cause))
 		return true

@@ -73,7 +73,7 @@ func (n *node) url(u string) *Pool { return n.pools.URL(policy.URL(u)) }
 
 func (n *node) override(server string, edit func(*policy.ServerOverride)) {
 	n.Helper()
-	change, err := n.state.OverrideServer("api", server, edit)
+	change, err := n.state.OverrideServers("api", []string{server}, edit)
 	n.must(err)
 	n.apply(change)
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 func TestRiseAndFall(t *testing.T) {
@@ -27,7 +28,7 @@ func TestRiseAndFall(t *testing.T) {
 	}
 }
 
-func (n *node) awaitCheck(pool *Pool, state State, result string) {
+func (n *node) awaitCheck(pool *Pool, state traffic.ServerState, result string) {
 	n.Helper()
 	n.eventually(fmt.Sprint(state, ": ", result), func() bool {
 		first := pool.Status().Servers[0]
@@ -50,29 +51,29 @@ func TestHTTPCheck(t *testing.T) {
 		b := policy.Backend{Balance: policy.FirstAvailable, HealthCheck: check}
 		urls := []string{"http://u:p@" + server.address() + "/base", n.named("ready b").URL}
 		pool := n.backend(b, urls...)
-		n.awaitCheck(pool, StateUp, "ok")
+		n.awaitCheck(pool, traffic.ServerUp, "ok")
 
 		answer.Store(says("ready", 500))
-		n.awaitCheck(pool, StateDown, "unexpected status 500")
+		n.awaitCheck(pool, traffic.ServerDown, "unexpected status 500")
 		n.backend(b, urls[0])
 		equal(n, "still down after a change", get(pool), string(NoServer))
 		n.backend(b, urls...)
 		equal(n, "the other", get(pool), "ready b")
 		answer.Store(says("starting", 200))
-		n.awaitCheck(pool, StateDown, "the body lacks the expected text")
+		n.awaitCheck(pool, traffic.ServerDown, "the body lacks the expected text")
 		answer.Store(says("ready", 200))
-		n.awaitCheck(pool, StateUp, "ok")
+		n.awaitCheck(pool, traffic.ServerUp, "ok")
 		equal(n, "back", get(pool), "a")
 
 		check.ExpectStatus = []int{418}
 		n.backend(b, urls...)
-		n.awaitCheck(pool, StateDown, "unexpected status 200")
+		n.awaitCheck(pool, traffic.ServerDown, "unexpected status 200")
 		answer.Store(http.HandlerFunc(hangs))
 		check.Timeout = ms(10)
 		n.backend(b, urls...)
-		n.awaitCheck(pool, StateDown, "timed out")
+		n.awaitCheck(pool, traffic.ServerDown, "timed out")
 		n.backend(policy.Backend{}, urls...)
-		equal(n, "with no check", pool.Status().Servers[0].State, StateUp)
+		equal(n, "with no check", pool.Status().Servers[0].State, traffic.ServerUp)
 	})
 }
 
@@ -82,9 +83,9 @@ func TestTCPCheckOnAnotherPort(t *testing.T) {
 	address := n.refusing()
 	check := &policy.HealthCheck{Port: netip.MustParseAddrPort(address).Port(), Interval: ms(10), Timeout: forever}
 	pool := n.backend(policy.Backend{HealthCheck: check}, n.named("a").URL)
-	n.awaitCheck(pool, StateDown, "")
+	n.awaitCheck(pool, traffic.ServerDown, "")
 	n.rawOn(n.listen("tcp", address), func(wire) {})
-	n.awaitCheck(pool, StateUp, "ok")
+	n.awaitCheck(pool, traffic.ServerUp, "ok")
 	equal(t, "answer", get(pool), "a")
 
 	n.apply(policy.Delete(policy.Ref{Kind: policy.KindBackend, Name: "api"}))

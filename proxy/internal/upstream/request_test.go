@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 func echoTarget(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.RequestURI) }
@@ -80,7 +81,7 @@ func TestRequestThatCouldBeMisreadIsNotSent(t *testing.T) {
 			equal(n, fmt.Sprint(r), do(pool, r).reason, BadRequest)
 		}
 		equal(n, "requests", server.requests.Load(), 0)
-		equal(n, "state", pool.Status().Servers[0].State, StateUp)
+		equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 func TestClientThatLeavesBenchesNothing(t *testing.T) {
@@ -168,10 +169,10 @@ func TestOnlyServerRestarts(t *testing.T) {
 		pool := n.backend(policy.Backend{FailTimeout: new(forever)}, "http://"+address)
 		for range 2 {
 			equal(n, "while it is down", get(pool), string(ConnectFailed))
-			equal(n, "state", pool.Status().Servers[0].State, StateBenched)
+			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerBenched)
 			server := n.serveOn(n.listen("tcp", address), says("a", 200))
 			equal(n, "at once afterwards", get(pool), "a")
-			equal(n, "state", pool.Status().Servers[0].State, StateUp)
+			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
 			server.Close()
 		}
 	})

@@ -220,3 +220,29 @@ func quickExchange(t testing.TB, pools *Pools) func() {
 		x.Close()
 	}
 }
+
+func TestBusyServerThatKeepsClosingConnections(t *testing.T) {
+	bothModes(t, func(n *node) {
+		pool := n.backend(policy.Backend{}, "http://"+n.raw(func(w wire) {
+			for range 1 + w.number%7 {
+				if r := w.next(); r != nil {
+					w.send(ok(r.RequestURI))
+				}
+			}
+		}))
+		var clients sync.WaitGroup
+		for client := range 16 {
+			clients.Go(func() {
+				for i := range 50 {
+					path := fmt.Sprint("/", client, "/", i)
+					equal(n, "answer", do(pool, Request{Path: path}).outcome(), path)
+				}
+			})
+		}
+		clients.Wait()
+		equal(n, "failures", pool.Status().Servers[0].Failures, 0)
+		if lean := pool.servers[0].destination.endpoint.lean; lean != nil {
+			equal(n, "requests under way", lean.busy, 0)
+		}
+	})
+}

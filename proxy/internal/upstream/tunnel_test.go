@@ -11,6 +11,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 var client4, listener4 = netip.MustParseAddrPort("192.0.2.1:1000"), netip.MustParseAddrPort("192.0.2.2:443")
@@ -74,6 +75,6 @@ func TestProxyProtocol(t *testing.T) {
 		return proxyproto.REQUIRE, nil
 	}}, says("a", http.StatusOK))
 	pool := n.backend(policy.Backend{ProxyProtocol: policy.ProxyProtocolV2, HealthCheck: &policy.HealthCheck{Path: "/"}}, server.URL)
-	n.awaitCheck(pool, StateUp, "ok")
+	n.awaitCheck(pool, traffic.ServerUp, "ok")
 	equal(t, "HTTP", get(pool), "a")
 }
