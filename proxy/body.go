@@ -93,6 +93,7 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	case b.limit > 0 && size > b.limit:
 		return 0, &http.MaxBytesError{Limit: b.limit}
 	case err == io.EOF:
+		b.x.screenTrailers()
 		b.ended.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.timedOut.Store(true)

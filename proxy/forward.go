@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"maps"
 	"net/http"
 	"net/netip"
 	"net/textproto"
@@ -90,7 +91,7 @@ func (x *exchange) fillOutgoingHeader() {
 	in, out := x.Request.Header, x.outgoing
 	believed := x.believesForwarded()
 	for name, values := range in {
-		if isHopByHop(name) || !believed && x.statesOrigin(name) || strings.IndexByte(name, '_') >= 0 && x.mimicsOwnHeader(name) {
+		if isHopByHop(name) || !believed && x.statesOrigin(name) || strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name) {
 			continue
 		}
 		out[name] = values
@@ -113,6 +114,11 @@ func (x *exchange) fillOutgoingHeader() {
 	}
 	x.addForwarded()
 	x.applyEdits(x.route.requestEdits, out)
+}
+
+// screenTrailers keeps a client from sending after its body a header that it may not send before it.
+func (x *exchange) screenTrailers() {
+	maps.DeleteFunc(x.Request.Trailer, func(name string, _ []string) bool { return x.isOwnHeader(name) })
 }
 
 func isHopByHop(name string) bool {
@@ -138,8 +144,8 @@ func (x *exchange) statesOrigin(name string) bool {
 	return false
 }
 
-// mimicsOwnHeader catches "X_User" for "X-User", which CGI and its heirs cannot tell apart.
-func (x *exchange) mimicsOwnHeader(name string) bool {
+// isOwnHeader reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
+func (x *exchange) isOwnHeader(name string) bool {
 	name = withDashes(name)
 	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
 }

@@ -49,9 +49,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	state := view.State
 	next.view = view
 	next.config = cmp.Or(policy.Get[*policy.ProxyConfig](state, ""), &policy.ProxyConfig{})
-	if !state.Same(before, policy.KindUser, policy.KindProxyConfig) {
-		next.users = auth.NewDirectory(state, p.passwords, next.users)
-	}
+	next.users = auth.NewDirectory(state, p.passwords, next.users)
 	if !state.Same(before, policy.KindRoute, policy.KindBackend) {
 		next.shared = p.compileShared(state, next.shared)
 	}

@@ -4,6 +4,7 @@ package auth
 import (
 	"crypto/sha256"
 	"slices"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/traffic"
@@ -13,6 +14,7 @@ type digest = [sha256.Size]byte
 
 // Directory is the users of one version of the policy, indexed by their credentials. It never changes.
 type Directory struct {
+	state     *policy.State
 	passwords *Passwords
 	// headers are where Basic and Bearer credentials are read, in order.
 	headers []string
@@ -39,7 +41,13 @@ func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory
 	if previous == nil {
 		previous = &Directory{}
 	}
+	if state.Same(previous.state, policy.KindUser, policy.KindProxyConfig) {
+		same := *previous
+		same.state = state
+		return &same
+	}
 	d := &Directory{
+		state:         state,
 		passwords:     passwords,
 		headers:       credentialHeaders(state),
 		accounts:      make(map[string]*account, state.Len(policy.KindUser)),
@@ -106,6 +114,17 @@ func (d *Directory) add(a *account) {
 	if a.password != nil {
 		d.decoys = append(d.decoys, a.password.hash)
 	}
+}
+
+// tokenOwner returns the user who has a token or a live issued key with this hash, or nil.
+func (d *Directory) tokenOwner(sum digest) *account {
+	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
+		return a
+	}
+	if _, user := d.state.KeyFor(sum, time.Now()); user != nil {
+		return d.accounts[user.Name]
+	}
+	return nil
 }
 
 // HasUsers reports whether any user exists.

@@ -65,7 +65,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 		wrong |= method & allowed
 	}
 	if values := r.Header[apiKeyHeader]; len(values) > 0 && allowed&APIKey != 0 {
-		if a := d.byToken[hashText(values[0])]; a != nil && len(values) == 1 {
+		if a := d.tokenOwner(hashText(values[0])); a != nil && len(values) == 1 {
 			return Identity{a.caller, a.user, APIKey, apiKeyHeader, wrong}, nil
 		}
 		wrong |= APIKey
@@ -84,7 +84,7 @@ func (d *Directory) check(r *http.Request, value string, allowed Methods, gate G
 	rest = strings.TrimLeft(rest, " ")
 	switch {
 	case strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "Token"):
-		return d.byToken[hashText(rest)], Bearer, nil
+		return d.tokenOwner(hashText(rest)), Bearer, nil
 	case strings.EqualFold(scheme, "Basic"):
 		return d.checkBasic(r, rest, allowed, gate)
 	}
@@ -108,7 +108,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	}
 	// A token may hold colons itself, so it is all that precedes the last.
 	if token, bare := bytes.CutSuffix(pair, []byte(":")); bare {
-		if a := d.byToken[sha256.Sum256(token)]; a != nil {
+		if a := d.tokenOwner(sha256.Sum256(token)); a != nil {
 			return a, Bearer, nil
 		}
 	}
