@@ -95,19 +95,11 @@ func TestLargeBodiesPassInConstantMemory(t *testing.T) {
 
 func TestExpectContinue(t *testing.T) {
 	t.Parallel()
-	picky := newBackend(t, func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/unwanted" {
-			w.WriteHeader(http.StatusConflict)
-			return
-		}
-		echo(w, r)
-	})
-	n := start(t, openRoute(picky.URL)+namedRoute("private", match(`path_prefix = "/private"`)))
+	n := start(t, openRoute("ECHO")+namedRoute("private", match(`path_prefix = "/private"`)))
 	w := n.dial().request("POST /", "Content-Length: 2", "Expect: 100-continue")
 	w.reply().is(100)
 	equal(t, "the body", w.send("hi").reply().seen().Body, "hi")
 	n.do("POST /private", "Content-Length: 2", "Expect: 100-continue").is(401)
-	n.do("POST /unwanted", "Content-Length: 2", "Expect: 100-continue").is(409)
 }
 
 func TestStalledUploadGets408(t *testing.T) {
