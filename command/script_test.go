@@ -2,6 +2,9 @@ package command
 
 import (
 	"context"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -11,6 +14,8 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/authd-proxy/authd/internal/api/apitest"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
 )
 
 // TestScripts runs each script against a node of its own. In a script,
@@ -18,15 +23,22 @@ import (
 //	authd [<FILE] ARGS...     must exit with 0
 //	exits CODE [<FILE] ARGS...
 //	keep NAME                 puts the last standard output in a variable
+//	visit CLIENT STATUS...    sends a proxied request from that address for each status that it expects
 func TestScripts(t *testing.T) {
 	t.Parallel()
+	backend := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	t.Cleanup(backend.Close)
 	testscript.Run(t, testscript.Params{
 		Dir: filepath.Join("testdata", "script"),
 		Setup: func(env *testscript.Env) error {
 			node := apitest.Start(env.T().(testing.TB))
+			loopback := schema.Networks{{Prefix: netip.MustParsePrefix("127.0.0.0/8")}}
+			err := node.Proxy.Listen([]settings.Listener{{Name: "test", Address: "127.0.0.1:0", TrustedProxies: loopback}})
+			env.Setenv("PROXY", "http://"+node.Proxy.Addresses()["test"])
+			env.Setenv("BACKEND", backend.URL)
 			env.Setenv("AUTHD_ADDR", node.URL)
 			env.Setenv("AUTHD_TOKEN", apitest.RootToken)
-			return nil
+			return err
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"authd": func(ts *testscript.TestScript, _ bool, args []string) { runInScript(ts, exitOK, args) },
@@ -35,7 +47,8 @@ func TestScripts(t *testing.T) {
 				ts.Check(err)
 				runInScript(ts, code, args[1:])
 			},
-			"keep": func(ts *testscript.TestScript, _ bool, args []string) { ts.Setenv(args[0], ts.ReadFile("stdout")) },
+			"visit": visit,
+			"keep":  func(ts *testscript.TestScript, _ bool, args []string) { ts.Setenv(args[0], ts.ReadFile("stdout")) },
 		},
 	})
 }
@@ -48,6 +61,20 @@ func runInScript(ts *testscript.TestScript, want int, args []string) {
 	p := process{context.Background(), strings.NewReader(stdin), ts.Stdout(), ts.Stderr(), ts.Getenv}
 	if code := p.run(args); code != want {
 		ts.Fatalf("exit code %d, want %d", code, want)
+	}
+}
+
+func visit(ts *testscript.TestScript, _ bool, args []string) {
+	for i, want := range args[1:] {
+		request, err := http.NewRequest(http.MethodGet, ts.Getenv("PROXY"), nil)
+		ts.Check(err)
+		request.Header.Set("X-Forwarded-For", args[0])
+		response, err := http.DefaultTransport.RoundTrip(request)
+		ts.Check(err)
+		ts.Check(response.Body.Close())
+		if strconv.Itoa(response.StatusCode) != want {
+			ts.Fatalf("request %d got %d, want %s", i+1, response.StatusCode, want)
+		}
 	}
 }
 
