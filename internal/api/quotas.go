@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -106,13 +107,25 @@ func (k collection) usage(c *call) (*reply, error) {
 		return nil, err
 	}
 	if definition.Consistency == quota.Node {
-		c.warnings = append(c.warnings, "each node counts this quota by itself, and these are the counts of the node that answered")
+		c.warnings = append(c.warnings, "each node counts this quota by itself, and each key shows the node that has least left")
+	}
+	if keys != nil && len(usage.Keys) == 0 {
+		usage.Keys = append(usage.Keys, untouched(definition, keys[len(keys)-1]))
 	}
 	answer.Tracked, answer.Blocked = usage.Tracked, usage.Blocked
 	for _, u := range usage.Keys {
 		answer.Keys = append(answer.Keys, KeyUsage{u.Key.String(), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
 	}
 	return data(c, answer)
+}
+
+// untouched is the state of a key that the limiter does not track.
+func untouched(d *quota.Definition, key quota.Key) limiter.KeyUsage {
+	limit := d.AllowanceFor(key).Burst
+	if d.Measure == quota.Slots {
+		limit = int64(d.Max)
+	}
+	return limiter.KeyUsage{Key: key, Limit: limit, Remaining: limit}
 }
 
 // seconds rounds up to the millisecond.

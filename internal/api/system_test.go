@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/api"
 	"github.com/authd-proxy/authd/internal/api/apitest"
+	"github.com/authd-proxy/authd/quota"
 )
 
 func TestANodeThatHasNotCaughtUpServesNothing(t *testing.T) {
@@ -40,6 +41,11 @@ func TestLosingTheQuorum(t *testing.T) {
 	leader.node.Stop()
 	apitest.Eventually(t, "the follower misses its leader", func() bool { return follower.get("sys/health").field("has_quorum") == "false" })
 	follower.get("sys/health").is(200, "no quorum")
+	apitest.Eventually(t, "the follower says that it lives on its share", func() bool {
+		definition := follower.node.Cluster.View().Quotas.All()[0]
+		follower.node.Limiter.Admit(t.Context(), []quota.Charge{{Quota: definition, Cost: 1}})
+		return strings.Contains(follower.get("sys/health").is(200).body, `"on_share":true,"warnings"`)
+	})
 	follower.get("sys/leader").is(200, `"leader_address":""`)
 	reader.get(rateLimits+"q?stale=true").is(200, `"rate":1`)
 	reader.get("sys/storage/raft/configuration").is(200, `"reachable":false`, "no quorum")
