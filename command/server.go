@@ -37,7 +37,7 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 	defer signal.Stop(stops)
 	defer signal.Stop(hangups)
 
-	n := &node{load: func() (*config.Files, error) { return loadNode(patterns) }}
+	n := &node{load: func() (*config.Files, error) { return loadNode(patterns) }, reloaded: make(chan struct{}, 1)}
 	if dev.enabled {
 		if err := dev.startBackend(in.getenv); err != nil {
 			return err
@@ -99,6 +99,7 @@ func (n *node) followFiles(ctx context.Context, hangups <-chan os.Signal) error 
 			return nil
 		case <-hangups:
 			_ = n.reload(ctx) // it logs why it failed
+		case <-n.reloaded:
 		case <-poll:
 			n.reloadIfChanged(ctx)
 		}

@@ -40,6 +40,8 @@ type node struct {
 	// started is the settings at the start, and files the last ones that were loaded.
 	started settings.Node
 	files   atomic.Pointer[config.Files]
+	// reloaded tells followFiles that reload_interval may have changed.
+	reloaded chan struct{}
 	// ready is set once the policy is fit to enforce.
 	ready, stopping atomic.Bool
 

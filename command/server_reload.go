@@ -63,6 +63,10 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 		return errors.Join(err, n.proxy.Listen(before.Listeners))
 	}
 	n.files.Store(files)
+	select {
+	case n.reloaded <- struct{}{}:
+	default:
+	}
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))
