@@ -3,7 +3,6 @@ package proxy
 import (
 	"hash/crc32"
 	"maps"
-	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -12,6 +11,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/redact"
 )
 
 // throttle bounds how often each subject is logged, so that a noisy one neither
@@ -66,8 +66,6 @@ func (x *exchange) dumpsErrors() bool {
 	return x.tables.config.DumpRequestOnErrors
 }
 
-const masked = "***"
-
 // dumpRequest logs the head of a request that failed, without its credentials.
 func (x *exchange) dumpRequest() {
 	skipped, ok := x.proxy.dumpLog.allow(x.Caller.Entity(), time.Now())
@@ -79,7 +77,7 @@ func (x *exchange) dumpRequest() {
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 		value := strings.Join(r.Header[name], ", ")
 		if x.isSecretHeader(name) {
-			value = masked
+			value = redact.Mask(value)
 		} else if start, query, found := strings.Cut(value, "?"); found {
 			// Referer and its like repeat a URL.
 			value = start + "?" + x.maskQuery(query)
@@ -101,17 +99,5 @@ func (x *exchange) isSecretHeader(name string) bool {
 }
 
 func (x *exchange) maskQuery(query string) string {
-	arguments := strings.Split(query, "&")
-	for i, argument := range arguments {
-		parts := strings.Split(argument, ";")
-		for j, part := range parts {
-			name, _, _ := strings.Cut(part, "=")
-			if decoded, err := url.QueryUnescape(name); err != nil || policy.NamesSecret(decoded) {
-				// A server that does not split at ";" takes all the rest for the value.
-				arguments[i] = strings.Join(append(parts[:j], name+"="+masked), ";")
-				break
-			}
-		}
-	}
-	return strings.Join(arguments, "&")
+	return redact.Query(query, policy.NamesSecret, redact.Mask)
 }
