@@ -1,0 +1,66 @@
+package proxy
+
+import (
+	"context"
+	"net"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+)
+
+// startGRPC puts a gRPC server behind a node, and returns a client with a context that holds ann's token.
+func startGRPC(t *testing.T, text string) (*health.Server, healthpb.HealthClient, context.Context) {
+	socket, err := net.Listen("tcp", "127.0.0.1:0")
+	check(t, err)
+	server := grpc.NewServer(grpc.UnaryInterceptor(func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+		_ = grpc.SetTrailer(ctx, metadata.Pairs("x-tokens", "3"))
+		return next(ctx, request)
+	}))
+	service := health.NewServer()
+	healthpb.RegisterHealthServer(server, service)
+	go func() { _ = server.Serve(socket) }()
+	t.Cleanup(server.Stop)
+
+	n := start(t, text+`
+user "ann" { tokens = ["a"] }
+route "grpc" {
+  url         = "h2c://`+socket.Addr().String()+`"
+  cost_header = "X-Tokens"
+}`)
+	conn, err := grpc.NewClient("passthrough:///"+n.address, grpc.WithTransportCredentials(insecure.NewCredentials()))
+	check(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	t.Cleanup(cancel)
+	return service, healthpb.NewHealthClient(conn), metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer a")
+}
+
+func TestGRPC(t *testing.T) {
+	t.Parallel()
+	service, client, ctx := startGRPC(t, "")
+	var trailer metadata.MD
+	answer, err := client.Check(ctx, &healthpb.HealthCheckRequest{}, grpc.Trailer(&trailer))
+	check(t, err)
+	equal(t, "the answer", answer.Status, healthpb.HealthCheckResponse_SERVING)
+	equal(t, "the trailers called x-tokens", len(trailer["x-tokens"]), 1)
+
+	_, err = client.Check(ctx, &healthpb.HealthCheckRequest{Service: "unknown"})
+	equal(t, "the backend's own error", status.Code(err), codes.NotFound)
+	_, err = client.Check(metadata.NewOutgoingContext(ctx, nil), &healthpb.HealthCheckRequest{})
+	equal(t, "the refusal", err.Error(), status.Error(codes.Unauthenticated, "authentication is required").Error())
+
+	stream, err := client.Watch(ctx, &healthpb.HealthCheckRequest{})
+	check(t, err)
+	for _, want := range []healthpb.HealthCheckResponse_ServingStatus{healthpb.HealthCheckResponse_SERVING, healthpb.HealthCheckResponse_NOT_SERVING} {
+		answer, err = stream.Recv()
+		check(t, err)
+		equal(t, "the streamed answer", answer.Status, want)
+		service.Shutdown()
+	}
+}
