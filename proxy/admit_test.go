@@ -78,12 +78,12 @@ quota "rate-limit" "q" {
 
 func TestQuotaHeaders(t *testing.T) {
 	t.Parallel()
-	n := start(t, quotaHeadersOn+openRoute("ECHO")+slowQuota("tight", 3)+slowQuota("wide", 10, "stack = true", "burst = 20")+
+	n := start(t, quotaHeadersOn+openRoute("ECHO")+slowQuota("tight", 7, "burst = 3")+slowQuota("wide", 11, "stack = true")+
 		slowQuota("unseen", 1, "shadow = true")+oneSlot)
-	first := n.get("/").has("X-Ratelimit-Limit", "3").has("X-Ratelimit-Remaining", "2").has("X-Ratelimit-Reset", "28800")
+	first := n.get("/").has("X-Ratelimit-Limit", "7").has("X-Ratelimit-Remaining", "2").has("X-Ratelimit-Reset", "12343")
 	for name, want := range map[string]string{
-		"RateLimit-Policy": `"slots";q=1;qu="concurrent-requests", "tight";q=3;w=86400, "wide";q=10;w=86400;authd-burst=20`,
-		"RateLimit":        `"slots";r=0, "tight";r=2;t=28800, "wide";r=19;t=8640`,
+		"RateLimit-Policy": `"slots";q=1;qu="concurrent-requests", "tight";q=7;w=86400;authd-burst=3, "wide";q=11;w=86400`,
+		"RateLimit":        `"slots";r=0, "tight";r=2;t=12343, "wide";r=10;t=7855`,
 	} {
 		equal(t, name, strings.Join(slices.Sorted(strings.SplitSeq(first.Header.Get(name), ", ")), ", "), want)
 	}
@@ -91,7 +91,7 @@ func TestQuotaHeaders(t *testing.T) {
 	n.get("/").has("X-Ratelimit-Remaining", "0")
 	got := n.get("/").is(429)
 	wait := got.Header.Get("Retry-After")
-	got.has("X-Ratelimit-Limit", "3").has("X-Ratelimit-Remaining", "0").has("X-Ratelimit-Reset", wait).has("RateLimit", `"tight";r=0;t=`+wait)
+	got.has("X-Ratelimit-Limit", "7").has("X-Ratelimit-Remaining", "0").has("X-Ratelimit-Reset", wait).has("RateLimit", `"tight";r=0;t=`+wait)
 	n.get("/sys/health").is(200).has("X-Ratelimit-Limit", "")
 }
 

@@ -42,10 +42,11 @@ func upgradeOf(r *http.Request) string {
 // tunnel joins the client's connection to the backend's after a 101. The request keeps its slots until it closes.
 func (x *exchange) tunnel() *refusal {
 	header := x.w.Header()
+	protocol := header.Get("Upgrade")
 	var conn net.Conn
 	var buffered *bufio.ReadWriter
 	err := errors.New("the server switched to a protocol that was not asked for")
-	if httpguts.HeaderValuesContainsToken(x.outgoing["Upgrade"], header.Get("Upgrade")) {
+	if httpguts.HeaderValuesContainsToken(x.outgoing["Upgrade"], protocol) {
 		conn, buffered, err = x.control().Hijack()
 	}
 	if err != nil {
@@ -60,6 +61,7 @@ func (x *exchange) tunnel() *refusal {
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 
 	t := &splice{client: conn, server: x.backend.Response.Tunnel, timeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
+	t.endsWithClient = strings.EqualFold(protocol, "websocket")
 	x.Ending = t.run(x.Request.Context(), head.Bytes(), early,
 		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
 		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
@@ -72,6 +74,8 @@ type splice struct {
 	client  net.Conn
 	server  upstream.Conn
 	timeout time.Duration
+	// endsWithClient is for a protocol with no half-close, where a client that stops sending has gone.
+	endsWithClient bool
 	// idle closes both when nothing has moved either way for the timeout.
 	idle     *time.Timer
 	timedOut atomic.Bool
@@ -90,7 +94,12 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 		return traffic.ClientGone
 	}
 	var inbound sync.WaitGroup
-	inbound.Go(func() { s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn) })
+	inbound.Go(func() {
+		s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn)
+		if s.endsWithClient {
+			s.close()
+		}
+	})
 	s.copy(s.client, s.server, countOut)
 	defer time.AfterFunc(afterServerEnd, s.close).Stop()
 	inbound.Wait()
