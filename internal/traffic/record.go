@@ -3,6 +3,7 @@ package traffic
 import (
 	"net/http"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
@@ -21,6 +22,8 @@ type Record struct {
 	// View is the policy that the request was served under.
 	View     *policy.View
 	Listener string
+	// RequestID is empty unless request ids are configured.
+	RequestID string
 	// Request is as the client sent it, credentials included.
 	Request *http.Request
 	// Path is cleaned and decoded.
@@ -32,8 +35,12 @@ type Record struct {
 	User *policy.User
 	// AuthFailed says that the request carried a wrong credential.
 	AuthFailed bool
-	Namespace  string
-	Route      *policy.Route
+	// Credential is the token or key that was presented, right or wrong. It is never a password.
+	Credential string
+	// SecretArguments names the query arguments that the policy reads credentials from.
+	SecretArguments []string
+	Namespace       string
+	Route           *policy.Route
 	// RouteOwner names the user whose own route it is.
 	RouteOwner string
 
@@ -59,6 +66,11 @@ type Record struct {
 	Ending Ending
 	// Error is authd's own message to the client, if it sent one.
 	Error string
+}
+
+// IsSecretArgument reports whether the value of a query argument must stay out of logs.
+func (r *Record) IsSecretArgument(name string) bool {
+	return policy.NamesSecret(name) || slices.Contains(r.SecretArguments, name)
 }
 
 // Ending says why a request ended. It is fit for a log field or a metric's label.
