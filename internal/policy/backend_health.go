@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"net/http"
 	"net/url"
 	"strings"
 	"time"
@@ -45,7 +46,7 @@ func (h *HealthCheck) validate() error {
 		return schema.Errorf("path", `must start with "/" and be escaped as in a URL`)
 	case h.Method != "" && !httpguts.ValidHeaderFieldName(h.Method):
 		return schema.Errorf("method", "%.80q is not an HTTP method", h.Method)
-	case h.Method == "HEAD" && h.ExpectBody != "":
+	case h.Method == http.MethodHead && h.ExpectBody != "":
 		return schema.Errorf("expect_body", "the response to HEAD has no body")
 	case !httpguts.ValidHostHeader(h.Host):
 		return schema.Errorf("host", "%.80q is not a host", h.Host)

@@ -142,7 +142,7 @@ func readStandard(source io.Reader, method string) reading {
 	buffer, header := bufio.NewReader(source), http.Header{}
 	for range maxInformational + 1 {
 		response, err := http.ReadResponse(buffer, &http.Request{Method: method})
-		if err != nil || response.StatusCode < 100 || response.StatusCode == 101 {
+		if err != nil || response.StatusCode < 100 || response.StatusCode == http.StatusSwitchingProtocols {
 			break
 		} else if response.StatusCode < 200 {
 			continue

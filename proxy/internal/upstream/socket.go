@@ -87,7 +87,7 @@ func (s *socket) end() bool {
 
 func (s *socket) setDeadline(deadline instant) {
 	s.deadline = deadline
-	_ = s.Conn.SetReadDeadline(deadline.deadline()) // on a closed connection, the read fails too
+	_ = s.SetReadDeadline(deadline.deadline()) // on a closed connection, the read fails too
 }
 
 // watch closes the connection if the client leaves.
@@ -103,7 +103,7 @@ func (s *socket) Write(p []byte) (int, error) {
 	if s.mode != modeGather {
 		// These are TLS's own records, which must not wait on a server that has stopped reading.
 		if s.mode != modePlain {
-			_ = s.Conn.SetWriteDeadline(time.Now().Add(time.Second))
+			_ = s.SetWriteDeadline(time.Now().Add(time.Second))
 		}
 		return s.Conn.Write(p)
 	}
@@ -186,7 +186,7 @@ func (s *socket) receive(fd uintptr) { s.got, s.errno = receive(fd, s.into) }
 // sendRest waits for the server to take what did not fit in the kernel's buffer.
 func (s *socket) sendRest() error {
 	s.watch()
-	_ = s.Conn.SetWriteDeadline(s.limit.deadline())
+	_ = s.SetWriteDeadline(s.limit.deadline())
 	n, err := s.Conn.Write(s.pending)
 	s.written += int64(n)
 	if s.pending = nil; isTimeout(err) {
