@@ -1,0 +1,230 @@
+package sim
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+)
+
+func TestFaults(t *testing.T) {
+	trySeeds(t, 15, map[string]trial{
+		"strict": strictThroughFaults, "cluster": clusterThroughFaults, "slots": slotsThroughFaults, "step-down": plannedStepDowns,
+	})
+}
+
+const (
+	// stormSpan is how long faults go on. All are over a little before its end.
+	stormSpan = 5 * time.Second
+	forgotten = 500 * ms
+)
+
+// storm is the faults of one run.
+type storm struct {
+	*world
+	// skew is the most by which two clocks differ.
+	skew    time.Duration
+	frozen  map[*node]bool
+	crashed map[*node]bool
+}
+
+// brew schedules two or three faults, which may overlap.
+func (w *world) brew() *storm {
+	s := &storm{world: w, skew: pick(w.random, 0, 30*ms, 2*time.Second), frozen: map[*node]bool{}, crashed: map[*node]bool{}}
+	for _, n := range w.nodes {
+		n.skew = w.between(0, s.skew)
+		w.on(n, w.between(time.Second, stormSpan), func() { w.snapshot(n) })
+	}
+	// Setting the clocks made them jump, so the faults wait until that has passed.
+	w.run(200 * ms)
+	for range 2 + w.random.IntN(2) {
+		w.after(w.between(100*ms, stormSpan/2), func() { s.strike(w.between(50*ms, stormSpan/2-200*ms)) })
+	}
+	return s
+}
+
+func (s *storm) strike(lasts time.Duration) {
+	n := pick(s.random, s.nodes...)
+	if s.leader != nil && s.random.IntN(2) == 0 {
+		n = s.leader
+	}
+	switch kind := s.random.IntN(7); {
+	case !s.awake(n):
+	case kind == 0:
+		s.restart(n, lasts)
+	case kind == 1:
+		for _, each := range s.nodes {
+			s.restart(each, s.between(0, lasts))
+		}
+	case kind == 2:
+		n.frozenUntil, s.frozen[n] = s.now+lasts, true
+	case kind == 3 && n == s.leader:
+		s.stepDown()
+	default:
+		way := s.random.IntN(3)
+		s.isolate(n, way != 1, way != 2)
+		s.after(lasts, s.heal)
+	}
+}
+
+func (s *storm) restart(n *node, down time.Duration) {
+	if n.agent != nil {
+		s.crash(n)
+		s.crashed[n] = true
+		s.after(down, func() { s.start(n) })
+	}
+}
+
+// calm waits for a leader, and then for the second within which every node must have reported to it.
+func (s *storm) calm() {
+	s.settle(stormSpan)
+	for s.leader == nil {
+		s.run(100 * ms)
+	}
+	s.run(time.Second)
+	for _, n := range s.nodes {
+		if n.onShare {
+			s.failf("%s is still on its share at %v", n.name, s.now)
+		}
+	}
+}
+
+// nearLoss reports whether r was decided so close to the loss of a leader that it may be forgotten.
+func (s *storm) nearLoss(r *request) bool {
+	return slices.ContainsFunc(s.losses, func(at time.Duration) bool {
+		// Of the 500 ms, a leader that is cut off may spend some after the cut.
+		return r.answered > at-100*ms && r.arrived < at+forgotten+tickEvery
+	})
+}
+
+func (s *storm) neverFrozen(r *request) bool { return !s.frozen[r.node] }
+
+// checkRecord checks the leader's account of a quota that does not refill.
+func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) {
+	rule := bucket.NewRule(d)
+	spent := d.Primary.Burst - rule.Shape(quota.Key{}).Remaining(w.leader.ledger.Balance(rule, quota.Key{}, w.clock(w.leader)))
+	least := total(d, w.requests(d, func(r *request) bool { return r.admitted() && !mayForget(r) }))
+	// A node that crashes takes with it the knowledge of which asks to withdraw.
+	most := total(d, w.requests(d, (*request).admitted)) +
+		total(d, w.requests(d, func(r *request) bool { return r.life != r.node.life && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable) }))
+	if spent < least || spent > most {
+		w.failf("quota %d has %d on record, want %d to %d", d.ID, spent, least, most)
+	}
+}
+
+func strictThroughFaults(w *world) {
+	billed, limited := rateLimit(1, quota.Strict, trickle, 1e6), rateLimit(2, quota.Strict, 4, 10)
+	blocking := rateLimit(3, quota.Strict, 2, 5)
+	blocking.BlockInterval = time.Hour
+	w.write(billed, limited, blocking)
+	s := w.brew()
+	for _, a := range w.arrivals(w.pattern(), 50, stormSpan, 8) {
+		w.send(a.node, a.at, 1, 0, pick(w.random, billed, billed, limited, blocking))
+	}
+	s.calm()
+	w.checkRecord(billed, func(*request) bool { return false })
+	// The one token is the refill while an ask that was charged and then withdrawn lay unanswered.
+	w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
+	w.checkBlocks(blocking, 0, func(_, _ *request) bool { return false })
+	w.checkWaits(billed, 3*time.Second, s.neverFrozen)
+	w.checkNone(billed, "a strict quota gave up early", func(r *request) bool {
+		return r.refused() && (r.decision.Outcome != quota.Unavailable || r.decision.RetryAfter == 0 || r.answered-r.arrived < 2500*ms)
+	})
+}
+
+func clusterThroughFaults(w *world) {
+	counted, limited := rateLimit(1, quota.Cluster, trickle, 1e6), rateLimit(2, quota.Cluster, pick(w.random, trickle, 3), 25)
+	blocking, own := rateLimit(3, quota.Cluster, 2, 3), rateLimit(4, quota.Node, 2, 4)
+	blocking.BlockInterval = time.Hour
+	w.write(counted, limited, blocking, own)
+	s := w.brew()
+	for _, a := range w.arrivals(w.pattern(), 70, stormSpan, 8) {
+		w.send(a.node, a.at, 1, 0, pick(w.random, counted, counted, limited, limited, blocking, own))
+	}
+	s.calm()
+	w.checkRecord(counted, func(r *request) bool { return s.nearLoss(r) && r.outage == 0 || r.outage != 0 && r.life != r.node.life })
+	byLedger := w.requests(limited, func(r *request) bool { return r.admitted() && r.outage == 0 && !s.nearLoss(r) })
+	w.checkWindows(limited, limited.Primary, byLedger, 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
+	s.checkShares(limited)
+	w.checkBlocks(blocking, 0, func(start, r *request) bool {
+		// A node on its share knows only the blocks that had reached it through the log.
+		return s.nearLoss(start) || r.outage != 0 && r.node != start.node
+	})
+	w.checkNone(counted, "a request within its limit failed", (*request).refused)
+	w.checkWaits(counted, time.Second, s.neverFrozen)
+	s.checkLaterOnesDoNotWait(counted)
+	w.checkOwnBuckets(own)
+}
+
+func (s *storm) checkShares(d *quota.Definition) {
+	members := int64(len(s.nodes))
+	share := quota.Allowance{Rate: d.Primary.Rate / float64(members), Burst: (d.Primary.Burst + members - 1) / members}
+	for _, n := range s.nodes {
+		for outage := 1; outage <= n.outage; outage++ {
+			s.checkWindows(d, share, s.requests(d, func(r *request) bool { return r.admitted() && r.node == n && r.outage == outage }), 0)
+		}
+	}
+}
+
+func (s *storm) checkLaterOnesDoNotWait(d *quota.Definition) {
+	firstAnswer := map[[2]int]time.Duration{}
+	s.checkNone(d, "a request waited on a node that had given up on the leader", func(r *request) bool {
+		spell := [2]int{r.node.index, r.outage}
+		if firstAnswer[spell] == 0 {
+			firstAnswer[spell] = r.answered
+		}
+		return r.outage != 0 && r.arrived > firstAnswer[spell] && r.answered != r.arrived
+	})
+}
+
+func slotsThroughFaults(w *world) {
+	d := concurrency(1, w.shared(), 7, pick(w.random, 0, 300*ms))
+	w.write(d)
+	s := w.brew()
+	for _, a := range w.arrivals(w.pattern(), 40, stormSpan, 6) {
+		w.send(a.node, a.at, 1, w.between(1, 500*ms), d)
+	}
+	s.calm()
+	share := (d.Max + len(w.nodes) - 1) / len(w.nodes)
+	admitted := w.requests(d, (*request).admitted)
+	w.checkNone(d, "a node went beyond its share of the slots", func(r *request) bool {
+		own := slices.DeleteFunc(slices.Clone(admitted), func(other *request) bool { return other.node != r.node })
+		return r.admitted() && r.outage != 0 && d.Consistency == quota.Cluster && inFlight(own, r.answered) > share
+	})
+	if d.Consistency == quota.Strict && len(w.losses) == 0 && w.term == 1 {
+		w.checkSlotsHold(d, admitted)
+	}
+	w.history = nil
+	for range 2 * d.Max {
+		w.send(pick(w.random, w.nodes...), 0, 1, time.Second, d)
+	}
+	w.settle(0)
+	if got := len(w.requests(d, (*request).admitted)); got != d.Max {
+		w.failf("after the faults, %d of %d slots can be had", got, d.Max)
+	}
+}
+
+// plannedStepDowns: nothing is lost, nothing is charged twice, and no request fails.
+func plannedStepDowns(w *world) {
+	const span = 1500 * ms
+	w.net.loss = 0
+	counted, billed := rateLimit(1, quota.Cluster, trickle, 1e6), rateLimit(2, quota.Strict, trickle, 1e6)
+	fast, slot := rateLimit(3, quota.Cluster, 60, 20), concurrency(4, quota.Cluster, 3, time.Second)
+	w.write(counted, billed, fast, slot)
+	for i := range 3 {
+		w.after(time.Duration(i)*span/3+w.between(0, span/6), w.stepDown)
+	}
+	for _, a := range w.arrivals(w.pattern(), 200, span, 8) {
+		w.send(a.node, a.at, 1, w.between(1, 50*ms), pick(w.random, counted, billed, fast, fast, slot))
+	}
+	w.settle(span)
+	for _, d := range []*quota.Definition{counted, billed} {
+		w.checkRecord(d, func(*request) bool { return false })
+		w.checkNone(d, "a request failed", (*request).refused)
+		w.checkWaits(d, 200*ms, anyRequest)
+	}
+	w.checkWindows(fast, fast.Primary, w.requests(fast, (*request).admitted), w.grantSlack(fast))
+	w.checkSlotsHold(slot, w.requests(slot, (*request).admitted))
+}

@@ -1,0 +1,254 @@
+package sim
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+var (
+	onlySeed = flag.Uint64("seed", 0, "run only this seed")
+	seeds    = flag.Uint64("seeds", 0, "run this many seeds of each trial")
+)
+
+// trial loads a world and checks what came of it.
+type trial func(w *world)
+
+// try runs one seed, on 1, 3 or 7 nodes in turn, and on a network that loses frames at every fourth.
+func try(run trial, seed uint64, flaw flaw) *world {
+	random := rand.New(rand.NewPCG(seed, 0))
+	net := network{delay: pick(random, 50*time.Microsecond, 500*time.Microsecond, 2*ms), jitter: pick(random, 0, ms, 3*ms)}
+	if seed%4 == 0 {
+		net.loss = pick(random, 0.01, 0.05)
+	}
+	w := newWorld(random, []int{1, 3, 7}[seed%3], net, flaw)
+	run(w)
+	return w
+}
+
+func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
+	t.Parallel()
+	first, last := uint64(1), max(usual, *seeds)
+	if *onlySeed != 0 {
+		first, last = *onlySeed, *onlySeed
+	}
+	for name, run := range trials {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for seed := first; seed <= last; seed++ {
+				if w := try(run, seed, flaw{}); len(w.faults) > 0 {
+					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.faults, "\n"))
+				}
+			}
+		})
+	}
+}
+
+func TestHealthy(t *testing.T) {
+	trySeeds(t, 36, map[string]trial{
+		"exact": exact, "overloaded": overloaded, "within": within, "blocks": blocks, "stacked": stacked, "slots": slots,
+	})
+}
+
+func (w *world) pattern() pattern { return pick(w.random, even, skewed, bursty) }
+
+func (w *world) shared() quota.Consistency { return pick(w.random, quota.Cluster, quota.Cluster, quota.Strict) }
+
+// lossless reports whether promises of speed apply: a lost frame takes 40 ms or more to repeat.
+func (w *world) lossless() bool { return w.net.loss == 0 }
+
+// load sends requests of cost 1 for a span, and waits for the answers.
+func (w *world) load(arrivals []arrival, span time.Duration, quotas ...*quota.Definition) {
+	for _, a := range arrivals {
+		w.send(a.node, a.at, 1, 0, quotas...)
+	}
+	w.settle(span)
+}
+
+// settle runs for a span, and then until every request has ended.
+func (w *world) settle(span time.Duration) {
+	w.run(span + 10*ms)
+	unfinished := func(r *request) bool { return r.ended == never }
+	for limit := w.now + 5*time.Second; slices.ContainsFunc(w.history, unfinished); w.run(20 * ms) {
+		if w.now > limit {
+			w.failf("a request has not ended by %v", w.now)
+			return
+		}
+	}
+}
+
+// exact: a strict quota, or one that refills less than a token in 100 ms, is one ideal bucket.
+func exact(w *world) {
+	d := rateLimit(1, w.shared(), pick(w.random, trickle, 0.7, 3, 9.9), pick[int64](w.random, 3, 10, 40))
+	if d.Consistency == quota.Strict {
+		d = rateLimit(1, quota.Strict, pick(w.random, trickle, 5, 100), d.Primary.Burst)
+	}
+	own := rateLimit(2, quota.Node, 7, 5)
+	w.write(d, own)
+	for _, a := range w.arrivals(w.pattern(), 100, time.Second, 30) {
+		w.send(a.node, a.at, pick[int64](w.random, 1, 1, 1, 3), 0, d)
+		w.send(a.node, a.at, 1, 0, own)
+	}
+	w.settle(time.Second)
+	w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), 0)
+	w.checkRefusals(d)
+	w.checkOwnBuckets(own)
+}
+
+func (w *world) grantSlack(d *quota.Definition) float64 {
+	if d.Consistency == quota.Strict {
+		return 0
+	}
+	return d.Primary.Rate / 10
+}
+
+// overloaded: at most the limit gets through, and at least 98% of the rate.
+func overloaded(w *world) {
+	const perSecond, span = 200, time.Second
+	d := rateLimit(1, w.shared(), perSecond, pick[int64](w.random, perSecond/10, perSecond/2))
+	w.write(d)
+	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.6, 3), span, perSecond/25)
+	w.load(arrivals, span, d)
+	admitted := w.requests(d, (*request).admitted)
+	w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))
+	bucket, best := ideal{Allowance: d.Primary}, 0.0
+	for _, a := range arrivals {
+		if bucket.take(1, a.at) {
+			best++
+		}
+	}
+	// When the load stops, a few tokens are on their way to a node.
+	if got := float64(len(admitted)); w.lossless() && got+perSecond*0.02 < 0.98*best {
+		w.failf("%v requests got through, where an ideal bucket lets %v", got, best)
+	}
+}
+
+// conforming keeps the arrivals that an ideal bucket of that allowance admits.
+func conforming(arrivals []arrival, allowance quota.Allowance) []arrival {
+	bucket := ideal{Allowance: allowance}
+	return slices.DeleteFunc(arrivals, func(a arrival) bool { return !bucket.take(1, a.at) })
+}
+
+// within: a client 10% under its limit is never refused, and one that just keeps to it is never blocked.
+func within(w *world) {
+	const span = time.Second
+	perSecond := pick(w.random, 30.0, 300)
+	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.34, 1)))
+	d.BlockInterval = time.Minute
+	w.write(d)
+	// Requests can reach the ledger closer together than they came, by as much as the network varies.
+	edge := quota.Allowance{Rate: perSecond, Burst: d.Primary.Burst - int64(perSecond*(w.net.delay+w.net.jitter).Seconds()+1)}
+	under := quota.Allowance{Rate: 0.9 * perSecond, Burst: d.Primary.Burst * 9 / 10}
+	arrivals := w.arrivals(w.pattern(), 2*perSecond, span, int(d.Primary.Burst))
+	w.load(conforming(arrivals, pick(w.random, under, edge)), span, d)
+	w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), w.grantSlack(d))
+	if w.lossless() {
+		w.checkNone(d, "a client within its limit was refused", (*request).refused)
+		w.checkWaits(d, 100*ms, anyRequest)
+	}
+}
+
+// blocks: a block holds on every node, starts once, and ends on time.
+func blocks(w *world) {
+	const span = 1500 * ms
+	d := rateLimit(1, w.shared(), pick(w.random, 5.0, 60), 20)
+	d.BlockInterval = 400 * ms
+	w.write(d)
+	w.load(w.arrivals(w.pattern(), 150, span, 20), span, d)
+	var spread time.Duration
+	if w.grantSlack(d) >= 1 {
+		spread = 100 * ms
+	}
+	if len(w.requests(d, func(r *request) bool { return r.charge(d).BlockStarted })) == 0 {
+		w.failf("no block started")
+	}
+	w.checkBlocks(d, spread, func(_, _ *request) bool { return false })
+	w.checkBlocksEnd(d)
+}
+
+// stacked: the quotas of a request are charged together or not at all.
+func stacked(w *world) {
+	wide, narrow, fast := rateLimit(1, w.shared(), trickle, 90), rateLimit(2, w.shared(), trickle, 30), rateLimit(3, quota.Cluster, 1000, 1000)
+	own, slot := rateLimit(4, quota.Node, trickle, 20), concurrency(5, w.shared(), 3, 0)
+	w.write(wide, narrow, fast, own, slot)
+	for _, a := range w.arrivals(w.pattern(), 300, 500*ms, 10) {
+		w.send(a.node, a.at, 1, 5*ms, pick(w.random, []*quota.Definition{fast, own, slot, wide, narrow}, []*quota.Definition{narrow, own, wide}, []*quota.Definition{fast})...)
+	}
+	w.settle(500 * ms)
+	for range 90 {
+		w.send(pick(w.random, w.nodes...), 0, 1, 0, wide)
+	}
+	w.settle(0)
+	if got := len(w.requests(wide, (*request).admitted)); got != 90 {
+		w.failf("the wide quota admitted %d of its 90", got)
+	}
+	w.checkWindows(narrow, narrow.Primary, w.requests(narrow, (*request).admitted), 0)
+	w.checkRefusals(narrow)
+	for _, n := range w.nodes {
+		w.checkWindows(own, own.Primary, w.requests(own, func(r *request) bool { return r.admitted() && r.node == n }), 0)
+	}
+	w.checkSlotsHold(slot, w.requests(slot, (*request).admitted))
+}
+
+// slots: never too many in flight, no refusal while one is idle, and a fair queue.
+func slots(w *world) {
+	d := concurrency(1, w.shared(), pick(w.random, 1, 4, 12), pick(w.random, 0, 0, 150*ms))
+	w.write(d)
+	typical := time.Duration(d.Max) * pick(w.random, 3*ms, 10*ms)
+	for _, a := range w.arrivals(w.pattern(), 120, time.Second, 15) {
+		w.send(a.node, a.at, 1, w.between(1, 2*typical), d)
+	}
+	w.settle(time.Second)
+	w.checkSlotsHold(d, w.requests(d, (*request).admitted))
+	if w.lossless() {
+		w.checkNoIdleSlot(d)
+		w.checkFirstInFirstOut(d, 20*ms)
+		w.checkWaits(d, d.QueueTimeout+50*ms, anyRequest)
+	}
+}
+
+func TestASeedRepeats(t *testing.T) {
+	t.Parallel()
+	story := func() (all []string) {
+		for _, r := range try(clusterThroughFaults, 4, flaw{}).history {
+			all = append(all, fmt.Sprint(r.node.name, r.arrived, r.answered, r.decision))
+		}
+		return all
+	}
+	if first := story(); len(first) == 0 || !slices.Equal(first, story()) {
+		t.Error("two runs of one seed differ")
+	}
+}
+
+func TestABrokenLedgerIsCaught(t *testing.T) {
+	t.Parallel()
+	burst := func(change int64) flaw {
+		return flaw{quotas: func(d *quota.Definition) { d.Primary.Burst += change; d.Secondary = d.Primary }}
+	}
+	for name, test := range map[string]struct {
+		run       trial
+		flaw      flaw
+		complaint string
+	}{
+		"one token too many": {exact, burst(1), "too many in a window"},
+		"one token too few":  {exact, burst(-1), "while an ideal bucket held"},
+		"refills slowly":     {overloaded, flaw{quotas: func(d *quota.Definition) { d.Interval += 100 * ms }}, "got through"},
+		"short blocks":       {blocks, flaw{quotas: func(d *quota.Definition) { d.BlockInterval /= 2 }}, "did not hold"},
+		"one slot too many":  {slots, flaw{quotas: func(d *quota.Definition) { d.Max++ }}, "are in flight"},
+		"loses checkpoints":  {strictThroughFaults, flaw{losesCheckpoints: true}, "on record"},
+	} {
+		caught := false
+		for seed := uint64(1); seed <= 20 && !caught; seed++ {
+			caught = strings.Contains(strings.Join(try(test.run, seed, test.flaw).faults, "\n"), test.complaint)
+		}
+		if !caught {
+			t.Errorf("%s: no seed complained of %q", name, test.complaint)
+		}
+	}
+}
