@@ -41,7 +41,7 @@ type Agent struct {
 	shards [shardCount]shard
 	// epoch counts the sessions. A refusal from an earlier one may have been voided unheard.
 	epoch atomic.Uint64
-	// slotsUntil is the Time until which the ledger is sure to count this node's slots.
+	// slotsUntil is the Time until which no ledger can hand this node's slots to another.
 	slotsUntil atomic.Int64
 
 	mu   sync.Mutex

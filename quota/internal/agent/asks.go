@@ -86,7 +86,7 @@ func (a *Agent) sendAsk(k *ask) {
 		k.firstSent = a.now
 		a.stats.Asks++
 	} else {
-		m.Flags, m.Age = wire.Again|wire.Void.If(k.request == nil), a.now.Sub(k.firstSent)
+		m.Flags, m.Span = wire.Again|wire.Void.If(k.request == nil), a.now.Sub(k.firstSent)
 	}
 	k.lastSent, a.batchHasAsk = a.now, true
 	a.send(m)

@@ -47,6 +47,7 @@ type progress struct {
 	waitingOn *cell
 	slotFor   int
 	ticket    uint64
+	ticketAt  bucket.Time
 	// queuedUntil is set once the request knows that it has to queue.
 	queuedUntil bucket.Time
 }

@@ -9,9 +9,8 @@ import (
 
 const (
 	pingEvery = 200 * time.Millisecond
-	// slotLease is how long slots in hand may be used after the ledger last heard
-	// from this node. The ledger takes them back after twice as long.
-	slotLease = 2 * time.Second
+	// longStall is a gap between ticks after which the ledger may have ended the session.
+	longStall = 2 * time.Second
 )
 
 // session is the agent's talk with one ledger. It starts afresh when the leader changes or falls silent.
@@ -73,7 +72,7 @@ func (a *Agent) tell(kind wire.Kind, id uint64, item wire.Item) {
 }
 
 func (a *Agent) ping() {
-	a.link.Send(wire.Message{Kind: wire.Ping, ID: a.floor}, a.now)
+	a.link.Send(wire.Message{Kind: wire.Ping, ID: a.floor, N: int64(a.now)}, a.now)
 	a.pingAt, a.toldFloor = a.now.Add(pingEvery), a.floor
 }
 
@@ -81,7 +80,7 @@ func (a *Agent) tickSession(gap time.Duration) {
 	if a.leader == "" {
 		return
 	}
-	if gap > slotLease || a.now >= a.graceUntil && a.link.Unanswered(a.now) >= patience {
+	if gap > longStall || a.now >= a.graceUntil && a.link.Unanswered(a.now) >= patience {
 		a.restartSession()
 	}
 	if a.now >= a.pingAt {
@@ -118,8 +117,6 @@ func (a *Agent) Receive(data []byte, now bucket.Time) error {
 	if a.leader == "" || f.Session != a.link.Session {
 		return nil
 	}
-	a.link.Acknowledge(f, a.now)
-	a.slotsUntil.Store(int64(a.link.ProvenAt().Add(slotLease)))
 	return a.link.Receive(f, a.now, a.handle)
 }
 
@@ -139,6 +136,8 @@ func (a *Agent) handle(m *wire.Message) {
 		a.onSettled(m.ID)
 	case wire.Slot:
 		a.onSlot(m)
+	case wire.Lease:
+		a.extendSlots(bucket.Time(m.N).Add(m.Span))
 	case wire.Poll:
 		a.onPoll(m.ID, m.First().Ref)
 	case wire.Usage:

@@ -94,7 +94,7 @@ func (a *Agent) sendTicket(r *Request) {
 	c := r.waitingOn
 	a.await(r, isStrict(c.rule.Definition))
 	if a.welcomed && r.ticket == 0 {
-		r.ticket = a.nextSerial()
+		r.ticket, r.ticketAt = a.nextSerial(), a.now
 		a.tickets[r.ticket] = r
 		a.send(wire.Message{
 			Kind: wire.Acquire, Flags: wire.Queue.If(c.mayQueue()), ID: r.ticket, N: int64(a.version),
@@ -252,10 +252,15 @@ func (a *Agent) onSlot(m *wire.Message) {
 		s.owned++
 		s.tight, s.elsewhere = m.Flags.Has(wire.Tight) || a.draining, max(0, c.rule.Max-int(item.Remaining)-s.owned)
 		if r != nil {
+			a.extendSlots(r.ticketAt.Add(m.Span))
 			a.seat(r)
 		}
 		a.offer(c)
 	}
+}
+
+func (a *Agent) extendSlots(until bucket.Time) {
+	a.slotsUntil.Store(max(a.slotsUntil.Load(), int64(until)))
 }
 
 func (a *Agent) onPoll(round uint64, ref bucket.Ref) {

@@ -207,7 +207,7 @@ func (l *Ledger) void(s *session, m *wire.Message) {
 		receipt.Paid, s.unrecorded = slices.Delete(receipt.Paid, at, at+1), true
 		for _, item := range m.Items {
 			// Refunding tokens that have come back by themselves would mint them.
-			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Age), l.now) {
+			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Span), l.now) {
 				l.refund(&e, item.Amount)
 			}
 		}

@@ -91,6 +91,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 	case wire.Ping:
 		receipt := l.receipt(s)
 		receipt.Paid = slices.DeleteFunc(receipt.Paid, func(id uint64) bool { return id < m.ID })
+		l.renewSlots(s, m.N)
 	case wire.Ask:
 		l.onAsk(s, m)
 	case wire.Want:

@@ -10,8 +10,11 @@ import (
 )
 
 const (
+	// slotGrace is how long after the ledger's lease a node may still fill the slots that it holds.
+	slotGrace = 200 * time.Millisecond
 	// collectLimit is how long a new leader waits to hear of every member's slots.
-	collectLimit = 500 * time.Millisecond
+	// By then a member that it cannot hear has stopped filling them.
+	collectLimit = lease + slotGrace
 	// pollLimit is how long a round waits for the holders to hand back their idle slots.
 	pollLimit = 400 * time.Millisecond
 )
@@ -81,6 +84,14 @@ func (l *Ledger) dropSlots(node string) {
 func (l *Ledger) serveAll() {
 	for _, p := range l.pools.All() {
 		l.serve(p)
+	}
+}
+
+func (l *Ledger) slotLease() time.Duration { return max(0, l.leaseUntil.Add(slotGrace).Sub(l.now)) }
+
+func (l *Ledger) renewSlots(s *session, echo int64) {
+	if l.pools.Len() > 0 && l.mayDecide() {
+		l.send(s, wire.Message{Kind: wire.Lease, N: echo, Span: l.slotLease()})
 	}
 }
 
@@ -177,7 +188,7 @@ func (l *Ledger) handOut(p *pool) {
 			p.add(t.from.node, 1)
 			tight := wire.Tight.If(int64(len(p.queue)) > free)
 			free--
-			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: tight, ID: t.id, Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: tight, ID: t.id, Span: l.slotLease(), Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
 		}
 	}
 }

@@ -108,7 +108,9 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 	least := total(d, w.requests(d, func(r *request) bool { return r.admitted() && !mayForget(r) }))
 	// A node that crashes takes with it the knowledge of which asks to withdraw.
 	most := total(d, w.requests(d, (*request).admitted)) +
-		total(d, w.requests(d, func(r *request) bool { return r.life != r.node.life && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable) }))
+		total(d, w.requests(d, func(r *request) bool {
+			return r.life != r.node.life && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
+		}))
 	if spent < least || spent > most {
 		w.failf("quota %d has %d on record, want %d to %d", d.ID, spent, least, most)
 	}
@@ -183,8 +185,10 @@ func slotsThroughFaults(w *world) {
 	d := concurrency(1, w.shared(), 7, pick(w.random, 0, 300*ms))
 	w.write(d)
 	s := w.brew()
-	for _, a := range w.arrivals(w.pattern(), 40, stormSpan, 6) {
-		w.send(a.node, a.at, 1, w.between(1, 500*ms), d)
+	// Short requests leave slots idle in the nodes' hands, and long ones make a queue.
+	longest := pick(w.random, ms, 60*ms, 500*ms)
+	for _, a := range w.arrivals(w.pattern(), 60, stormSpan, 3) {
+		w.send(a.node, a.at, 1, w.between(1, longest), d)
 	}
 	s.calm()
 	share := (d.Max + len(w.nodes) - 1) / len(w.nodes)
@@ -193,8 +197,15 @@ func slotsThroughFaults(w *world) {
 		own := slices.DeleteFunc(slices.Clone(admitted), func(other *request) bool { return other.node != r.node })
 		return r.admitted() && r.outage != 0 && d.Consistency == quota.Cluster && inFlight(own, r.answered) > share
 	})
-	if d.Consistency == quota.Strict && len(w.losses) == 0 && w.term == 1 {
-		w.checkSlotsHold(d, admitted)
+	// A node that is cut off may finish what it has in flight, but takes no slot that a later leader could hand out.
+	byLedger := slices.DeleteFunc(slices.Clone(admitted), func(r *request) bool { return r.outage != 0 })
+	w.checkNone(d, "a slot of a deposed leader was used", func(r *request) bool {
+		return r.admitted() && r.outage == 0 && slices.ContainsFunc(byLedger, func(other *request) bool {
+			return other.term > r.term && other.answered < r.answered
+		})
+	})
+	for term := range w.term {
+		w.checkSlotsHold(d, slices.DeleteFunc(slices.Clone(byLedger), func(r *request) bool { return r.term != term+1 }))
 	}
 	w.history = nil
 	for range 2 * d.Max {

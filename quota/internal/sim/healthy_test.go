@@ -58,7 +58,9 @@ func TestHealthy(t *testing.T) {
 
 func (w *world) pattern() pattern { return pick(w.random, even, skewed, bursty) }
 
-func (w *world) shared() quota.Consistency { return pick(w.random, quota.Cluster, quota.Cluster, quota.Strict) }
+func (w *world) shared() quota.Consistency {
+	return pick(w.random, quota.Cluster, quota.Cluster, quota.Strict)
+}
 
 // lossless reports whether promises of speed apply: a lost frame takes 40 ms or more to repeat.
 func (w *world) lossless() bool { return w.net.loss == 0 }

@@ -18,6 +18,8 @@ type request struct {
 	decision                 quota.Decision
 	// outage is the node's spell on a share in which the request was answered, or zero.
 	outage int
+	// term is that of the leader whom the node followed when it answered.
+	term uint64
 	// lost marks a request whose node crashed before it ended.
 	lost bool
 }
@@ -61,7 +63,7 @@ func (w *world) send(n *node, delay time.Duration, cost int64, holds time.Durati
 
 func (w *world) answer(r *request, decision quota.Decision, holds time.Duration) {
 	n := r.node
-	r.answered, r.decision = w.now, decision
+	r.answered, r.decision, r.term = w.now, decision, n.knownTerm
 	// The agent cannot be asked about its share while it is calling back.
 	w.after(0, func() {
 		if n.onShare {

@@ -37,6 +37,8 @@ type network struct {
 	delay, jitter time.Duration
 	loss          float64
 	cut           map[[2]int]bool
+	// tamper may change the frames that pass between nodes.
+	tamper func([]byte) []byte
 }
 
 // flaw breaks the ledger on purpose, to show that the checks can fail.
@@ -225,6 +227,9 @@ func (w *world) carry(from, to *node, frames []byte, receive func([]byte) error)
 		if from != to {
 			if delay = w.latency(); w.net.cut[[2]int{from.index, to.index}] || w.random.Float64() < w.net.loss {
 				continue
+			}
+			if w.net.tamper != nil {
+				frame = w.net.tamper(frame)
 			}
 		}
 		w.on(to, delay, func() { w.must(receive(frame)) })

@@ -154,7 +154,7 @@ func (l *Link) appendFrame(b []byte, number uint64, data []byte) []byte {
 
 // Receive passes each message that f makes deliverable to handle, which must not keep it.
 func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
-	l.Acknowledge(f, now)
+	l.acknowledge(f.Ack, now)
 	if f.Number == 0 {
 		return nil
 	}
@@ -181,9 +181,7 @@ func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
 	return nil
 }
 
-// Acknowledge takes note of what the other end has, as Receive does first.
-func (l *Link) Acknowledge(f Frame, now bucket.Time) {
-	ack := f.Ack
+func (l *Link) acknowledge(ack uint64, now bucket.Time) {
 	if ack <= l.acked || ack-l.acked > uint64(len(l.unacked)) {
 		return
 	}

@@ -14,7 +14,7 @@ type Kind uint8
 const (
 	// Hello opens a session. ID tells this run of the node from earlier ones.
 	Hello Kind = iota + 1
-	// Ping shows that the node is alive, and has the answer to every ask below ID.
+	// Ping shows that the node is alive, and has the answer to every ask below ID. N is for a Lease to echo.
 	Ping
 	// Ask number ID wants each item's Amount, all or none. N is the node's version of the quotas.
 	Ask
@@ -51,9 +51,12 @@ const (
 	// Settled says that every spend up to ID is committed.
 	Settled
 	// Slot answers ticket ID: with a slot, with Refused, or with a place in the Queue.
+	// Slots in hand may be used for Span after the ticket was sent.
 	Slot
 	// Poll wants idle slots back for round ID, and the others as they come free.
 	Poll
+	// Lease answers the Ping that carried N: slots in hand may be used for Span after that was sent.
+	Lease
 )
 
 // What a node asks of the ledger for an operator, and the ledger of every node in turn.
@@ -74,7 +77,7 @@ const (
 	Refused Flags = 1 << iota
 	// Again marks an ask that an earlier session may have paid for.
 	Again
-	// Void withdraws an ask that was first sent Age ago.
+	// Void withdraws an ask that was first sent Span ago.
 	Void
 	BlockStarted
 	// Fleeting marks a refusal that must not be remembered.
@@ -104,7 +107,7 @@ type Message struct {
 	Flags      Flags
 	ID         uint64
 	N, Blocked int64
-	Age        time.Duration
+	Span       time.Duration
 	Items      []Item
 }
 
@@ -135,7 +138,7 @@ func (m *Message) append(b []byte) []byte {
 	b = binary.AppendUvarint(b, m.ID)
 	b = binary.AppendVarint(b, m.N)
 	b = binary.AppendVarint(b, m.Blocked)
-	b = binary.AppendVarint(b, int64(m.Age))
+	b = binary.AppendVarint(b, int64(m.Span))
 	b = binary.AppendUvarint(b, uint64(len(m.Items)))
 	for i := range m.Items {
 		item := &m.Items[i]
@@ -153,7 +156,7 @@ func (m *Message) append(b []byte) []byte {
 // read replaces m, reusing the memory of its items.
 func (m *Message) read(r *Reader) {
 	m.Kind, m.Flags, m.ID = Kind(r.Byte()), Flags(r.Uint()), r.Uint()
-	m.N, m.Blocked, m.Age = r.Int(), r.Int(), duration(r)
+	m.N, m.Blocked, m.Span = r.Int(), r.Int(), duration(r)
 	m.Items = m.Items[:0]
 	for range r.Count(smallestItem) {
 		m.Items = append(m.Items, Item{

@@ -1,0 +1,173 @@
+package limiter_test
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// later starts a request, and returns once it is waiting or decided.
+func (c *cluster) later(ctx context.Context, node int, quotas ...*quota.Definition) <-chan quota.Decision {
+	decided := make(chan quota.Decision, 1)
+	go func() { decided <- c.nodes[node].Admit(ctx, charges(client(0), 1, quotas...)) }()
+	synctest.Wait()
+	return decided
+}
+
+func (c *cluster) release(node int, quotas ...*quota.Definition) {
+	c.nodes[node].Release(charges(client(0), 1, quotas...))
+	synctest.Wait()
+}
+
+func TestSlotsAreSharedAndCounted(t *testing.T) {
+	shared, own := slots(6), slots(2, perNode)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.flood(30, 6, everywhere, own)
+		c.flood(4, 4, []int{1}, shared)
+		c.flood(30, 2, []int{2}, shared)
+		c.release(1, shared)
+		usage, err := c.nodes[0].Usage(t.Context(), shared, nil, 10)
+		if err != nil || len(usage.Keys) != 1 || usage.Keys[0].Limit != 6 || usage.Keys[0].Remaining != 1 {
+			t.Errorf("usage is %+v, %v", usage, err)
+		}
+		if got := c.nodes[1].Stats().Quotas[shared.ID].SlotsInUse; got != 3 {
+			t.Errorf("%d slots are in use", got)
+		}
+		c.flood(30, 1, everywhere, shared)
+	}, shared, own)
+}
+
+func TestTheQueueIsFirstInFirstOut(t *testing.T) {
+	q := slots(1, queue(time.Minute, 10))
+	inBubble(t, func(t *testing.T, c *cluster) {
+		nodes := []int{1, 2, 1, 0, 2, 1}
+		var line []<-chan quota.Decision
+		for _, node := range nodes {
+			line = append(line, c.later(t.Context(), node, q))
+		}
+		for i, node := range nodes {
+			if len(line[i]) == 0 || slices.ContainsFunc(line[i+1:], func(d <-chan quota.Decision) bool { return len(d) > 0 }) {
+				t.Fatalf("request %d is not the one to be served", i)
+			}
+			if got := <-line[i]; got.Outcome != quota.Admitted {
+				t.Fatalf("%+v", got)
+			}
+			c.release(node, q)
+		}
+	}, q)
+}
+
+func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
+	shared, own, tokens := slots(1, queue(5*time.Second, 2)), slots(1, queue(5*time.Second, 2), perNode), slow(10)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		for _, q := range []*quota.Definition{shared, own} {
+			c.expect(quota.Admitted, 1, tokens, q)
+			impatient, leave := context.WithCancel(t.Context())
+			start, first, second := time.Now(), c.later(t.Context(), 1, tokens, q), c.later(impatient, 1, tokens, q)
+			if c.expect(quota.Busy, 1, tokens, q); time.Since(start) != 0 {
+				t.Error("a request waited beyond max_queue")
+			}
+			leave()
+			if got := <-second; got.Outcome != quota.Unavailable {
+				t.Errorf("a caller that left: %+v", got)
+			}
+			if got := <-first; got.Outcome != quota.Busy || got.By != 1 || time.Since(start).Round(100*time.Millisecond) != 5*time.Second {
+				t.Errorf("%+v after %v", got, time.Since(start))
+			}
+			c.release(1, q)
+		}
+		c.flood(20, 8, everywhere, tokens)
+		c.expect(quota.Limited, 0, shared, tokens)
+		c.expect(quota.Admitted, 2, shared)
+	}, shared, own, tokens)
+}
+
+func TestAQueuedRequestHoldsNoOtherSlot(t *testing.T) {
+	tenant, user := slots(2), slots(1, queue(time.Minute, 10))
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.expect(quota.Admitted, 1, tenant, user)
+		queued := c.later(t.Context(), 1, tenant, user)
+		c.expect(quota.Admitted, 2, tenant)
+		c.release(1, tenant, user)
+		if got := <-queued; got.Outcome != quota.Admitted {
+			t.Errorf("%+v", got)
+		}
+	}, tenant, user)
+}
+
+func TestARewriteOrDeleteReachesTheQueue(t *testing.T) {
+	q := slots(1, queue(time.Minute, 10))
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.expect(quota.Admitted, 0, q)
+		first, second := c.later(t.Context(), 1, q), c.later(t.Context(), 2, q)
+		q = rewritten(q, slots(2, queue(time.Minute, 10)))
+		c.write(q)
+		if synctest.Wait(); (<-first).Outcome != quota.Admitted || len(second) > 0 {
+			t.Fatal("raising the limit by one did not admit one")
+		}
+		c.write()
+		if got := <-second; got.Outcome != quota.Admitted {
+			t.Errorf("%+v", got)
+		}
+	}, q)
+}
+
+func TestALoweredLimitTakesBackIdleSlots(t *testing.T) {
+	q := slots(5)
+	inBubble(t, func(_ *testing.T, c *cluster) {
+		c.flood(5, 5, []int{1}, q)
+		for range 4 {
+			c.release(1, q)
+		}
+		q = rewritten(q, slots(2))
+		c.write(q)
+		c.flood(5, 1, []int{1}, q)
+	}, q)
+}
+
+// TestEverythingAtOnce is for the race detector: every way into the limiter, from many goroutines.
+func TestEverythingAtOnce(t *testing.T) {
+	const most = 4
+	busy, fast, own, counted := slots(most, queue(time.Second, 100)), rate(1e6, time.Second), rate(1e6, time.Second, perNode), slow(1e6)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		var inFlight, admitted atomic.Int64
+		var clients sync.WaitGroup
+		for i := range 12 {
+			clients.Go(func() {
+				for n := range 100 {
+					owed := charges(client(0), 1, []*quota.Definition{busy, fast, own, counted}[:3+n%2]...)
+					if got := c.admit(i, owed); got.Outcome != quota.Admitted {
+						t.Errorf("%+v", got)
+						return
+					}
+					if admitted.Add(int64(n % 2)); inFlight.Add(1) > most {
+						t.Error("too many in flight")
+					}
+					time.Sleep(time.Millisecond)
+					inFlight.Add(-1)
+					c.nodes[i%3].Spend(fast, client(0), 3)
+					c.nodes[i%3].Release(owed)
+				}
+			})
+		}
+		for leader := 1; leader < 4; leader++ {
+			time.Sleep(70 * time.Millisecond)
+			c.nodes[leader%3].Stats()
+			if err := c.nodes[leader-1].Yield(t.Context()); err != nil {
+				t.Error(err)
+			}
+			c.elect(leader % 3)
+		}
+		clients.Wait()
+		usage, err := c.nodes[1].Usage(t.Context(), counted, nil, 1)
+		if err != nil || 1e6-usage.Keys[0].Remaining != admitted.Load() {
+			t.Errorf("%d were admitted, and usage is %+v, %v", admitted.Load(), usage, err)
+		}
+	}, busy, fast, own, counted)
+}
