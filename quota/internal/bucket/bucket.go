@@ -107,7 +107,9 @@ func (h *Shape) TimeFor(tokens float64) time.Duration {
 	if h.calendar != nil {
 		return 0
 	}
-	return time.Duration(min(math.Ceil(tokens/h.perNano), float64(Longest)))
+	// An error in the last bits must not turn a whole number of seconds into one more.
+	const shaved = 1 - 1e-15
+	return time.Duration(min(math.Ceil(tokens/h.perNano*shaved), float64(Longest)))
 }
 
 // Refilled reports whether a whole token may have come back between two times.

@@ -94,6 +94,15 @@ func TestWaitsAreTrueAtEveryScale(t *testing.T) {
 	}
 }
 
+func TestAWholeWaitIsNotRoundedUp(t *testing.T) {
+	for rate := time.Duration(1); rate <= 1000; rate++ {
+		shape := shapeOf(quota.Definition{Interval: day}, float64(rate), 20)
+		if got := shape.Reset(State{Spent: 1}, 0); day%rate == 0 && got != day/rate {
+			t.Errorf("%d a day: a token takes %v", rate, got)
+		}
+	}
+}
+
 func TestARewriteMakesNoDebtAndForgivesNone(t *testing.T) {
 	hourly := func(n int64) *Shape { return shapeOf(quota.Definition{Interval: time.Hour}, float64(n), n) }
 	for _, test := range []struct{ spent, from, to, left int64 }{{10, 10, 100, 90}, {10, 10, 5, 0}, {13, 10, 10, -3}, {13, 10, 5, -3}, {13, 10, 20, 7}} {
