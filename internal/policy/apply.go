@@ -182,14 +182,23 @@ func (t *transaction) check() *Error {
 func (s *State) checkReferences(ref Ref) *Error {
 	record := s.Record(ref)
 	if record == nil {
+		target := ref
+		if slices.Contains(methodKinds, ref.Kind) && s.checkMethod(ref.Name) != nil {
+			// Routes name a provider without its type, so one of another type may take its place.
+			target.Kind = kindMethod
+		}
 		referrers := s.referrers.Root().Iterator()
-		referrers.SeekPrefix(ref.key())
+		referrers.SeekPrefix(target.key())
 		if _, referrer, found := referrers.Next(); found {
 			return rejected(ref, nil, "still in use by %s", referrer)
 		}
 	}
 	for _, r := range referencesOf(record) {
-		if s.Record(r.target) == nil {
+		if r.target.Kind == kindMethod {
+			if err := s.checkMethod(r.target.Name); err != nil {
+				return rejected(ref, r.field, "%s", err)
+			}
+		} else if s.Record(r.target) == nil {
 			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, s.Names(r.target.Kind)))
 		}
 	}

@@ -60,6 +60,11 @@ const (
 	KindAdminToken  Kind = "admin_token"
 
 	KindBackendOverride Kind = "backend_override"
+
+	KindAPIKeyAuth   Kind = "auth/api_key"
+	KindJWTAuth      Kind = "auth/jwt"
+	KindOAuth        Kind = "auth/oauth"
+	KindExternalAuth Kind = "auth/external"
 )
 
 // KindInfo says how a kind is spelled.
@@ -79,6 +84,10 @@ type KindInfo struct {
 var kinds = []KindInfo{
 	{Kind: KindNamespace, Block: "namespace", Path: "namespaces", New: func() Object { return new(Namespace) }},
 	{Kind: KindBackend, Block: "backend", Path: "backends", New: func() Object { return new(Backend) }},
+	{Kind: KindAPIKeyAuth, Block: "auth", Type: "api_key", Path: "auth-providers", New: func() Object { return new(APIKeyAuth) }},
+	{Kind: KindJWTAuth, Block: "auth", Type: "jwt", Path: "auth-providers", New: func() Object { return new(JWTAuth) }},
+	{Kind: KindOAuth, Block: "auth", Type: "oauth", Path: "auth-providers", New: func() Object { return new(OAuth) }},
+	{Kind: KindExternalAuth, Block: "auth", Type: "external", Path: "auth-providers", New: func() Object { return new(ExternalAuth) }},
 	{Kind: KindUser, Block: "user", Path: "users", New: func() Object { return new(User) }},
 	{Kind: KindRoute, Block: "route", Path: "routes", New: func() Object { return new(Route) }},
 	{Kind: KindRateLimit, Block: "quota", Type: "rate-limit", Path: "quotas/rate-limit", New: func() Object { return new(RateLimit) }},

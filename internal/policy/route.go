@@ -54,7 +54,7 @@ func (r *Route) Validate() error {
 }
 
 func (r *Route) references() []reference {
-	references := namespaceReference("namespace", r.Namespace)
+	references := append(namespaceReference("namespace", r.Namespace), r.Auth.references()...)
 	if r.Backend != "" {
 		references = append(references, reference{[]string{"backend"}, Ref{KindBackend, r.Backend}})
 	}

@@ -33,7 +33,6 @@ func TestFaultsInRoutesAndUsers(t *testing.T) {
 		{KindRoute, route + `"match":{"query":{"a":"~["}}`, "match.query.a.0: this is not a regular expression"},
 		{KindRoute, route + `"match":{"headers":{"host":"a"}}`, "use hosts"},
 		{KindRoute, route + `"match":{"anonymous":true},"auth":{"required":true}`, "only anonymous callers"},
-		{KindRoute, route + `"auth":{"methods":["baerer"]}`, `"baerer"`},
 		{KindRoute, route + `"auth":{"ignore_invalid_credentials":true}`, "needs required = false"},
 		{KindRoute, route + `"request_headers":{"X-A":"1","x-a":"2"}`, `the same header as "X-A"`},
 		{KindRoute, route + `"request_headers":{"X-A":"1\r\nX-B: 2"}`, "control characters"},

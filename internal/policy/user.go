@@ -26,6 +26,8 @@ type User struct {
 	Tokens       []Token `json:"tokens,omitzero"`
 	// HeaderValues are compared with the whole of a credential header, scheme included.
 	HeaderValues []Token `json:"header_values,omitzero"`
+	// MTLS says which verified client certificates are the user's.
+	MTLS *Subject `json:"mtls,omitzero"`
 
 	MaxConcurrentRequests uint32          `json:"max_concurrent_requests,omitzero"`
 	QueueTimeout          schema.Duration `json:"queue_timeout,omitzero"`
@@ -53,6 +55,7 @@ func (u *User) Validate() error {
 		validateRoles("roles", u.Roles),
 		schema.Within("username", validateUsername(u.Username)),
 		u.settlePassword(),
+		schema.Within("mtls", u.MTLS.validate()),
 		validateQueueTimeout(u.QueueTimeout),
 		u.Forwarding.validate(),
 		u.validateRoutes(),
@@ -137,7 +140,7 @@ func (u *User) references() []reference {
 }
 
 func (u *User) claims() []claim {
-	claims := tokenClaims("tokens", u.Tokens)
+	claims := append(tokenClaims("tokens", u.Tokens), u.MTLS.claims()...)
 	for _, c := range tokenClaims("header_values", u.HeaderValues) {
 		claims = append(claims, claim{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
 	}

@@ -1,0 +1,164 @@
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Provider is an auth block of any type. All types share one set of names.
+type Provider interface {
+	Object
+	// IdentityHeaders are those in which the provider tells a backend about the caller.
+	IdentityHeaders() []HeaderName
+}
+
+// kindMethod stands, in a reference, for any of methodKinds. No object has it.
+const kindMethod Kind = "auth"
+
+// methodKinds are the providers that a route may list among its methods.
+var methodKinds = []Kind{KindAPIKeyAuth, KindJWTAuth, KindOAuth}
+
+// ProviderKinds lists the kinds whose objects are Providers.
+func ProviderKinds() []Kind { return append(slices.Clip(methodKinds), KindExternalAuth) }
+
+// checkMethod reports why name cannot be one of a route's methods.
+func (s *State) checkMethod(name string) error {
+	if slices.ContainsFunc(methodKinds, func(kind Kind) bool { return s.Record(Ref{kind, name}) != nil }) {
+		return nil
+	}
+	if s.Record(Ref{KindExternalAuth, name}) != nil {
+		return fmt.Errorf("%q is an external service, which is not a method; write external = %q", name, name)
+	}
+	names := slices.Clone(builtinMethods)
+	for _, kind := range methodKinds {
+		names = append(names, s.Names(kind)...)
+	}
+	return fmt.Errorf("%q is not one of %s, nor the name of an auth block%s", name, strings.Join(builtinMethods, ", "), schema.Suggest(name, names))
+}
+
+func validateProviderName(name string) error {
+	if IsBuiltinMethod(strings.ToLower(name)) {
+		return schema.Errorf("name", "%q is the name of a built-in method", name)
+	}
+	return schema.Within("name", ValidateName(name))
+}
+
+func providerClaims(name string) []claim {
+	return []claim{{"name", "provider\x00" + name, "an auth block of another type is already called %q"}}
+}
+
+// Grants bounds what a provider may say of its callers.
+type Grants struct {
+	// Namespace is where callers belong, unless the provider puts them below it.
+	Namespace string `json:"namespace,omitzero"`
+	// Roles are given to every caller.
+	Roles []string `json:"roles,omitzero"`
+	// AllowedRoles are those that the provider may add. AnyRole stands for all.
+	AllowedRoles []string `json:"allowed_roles,omitzero"`
+}
+
+// AnyRole in AllowedRoles lets a provider grant whichever roles it likes.
+const AnyRole = "*"
+
+func (g *Grants) validate() error {
+	return cmp.Or(
+		schema.Within("namespace", settleNamespace(&g.Namespace)),
+		validateRoles("roles", g.Roles),
+		validateRoles("allowed_roles", g.AllowedRoles),
+	)
+}
+
+// RolesOf returns the roles of a caller for whom the provider claims these.
+func (g *Grants) RolesOf(claimed []string) []string {
+	roles := slices.Clone(g.Roles)
+	for _, role := range claimed {
+		allowed := slices.Contains(g.AllowedRoles, role) || slices.Contains(g.AllowedRoles, AnyRole)
+		if allowed && role != "" && validateRole(role) == nil && !slices.Contains(roles, role) {
+			roles = append(roles, role)
+		}
+	}
+	return roles
+}
+
+// Service says how to reach the server behind a provider.
+type Service struct {
+	// Timeout bounds each call, and is 5 s if it is not set.
+	Timeout schema.Duration `json:"timeout,omitzero"`
+	TLS     *BackendTLS     `json:"tls,omitzero"`
+}
+
+func (s *Service) validate() error { return schema.Within("tls", s.TLS.validate()) }
+
+// validateServiceURL never quotes the URL, which may hold a password.
+func validateServiceURL(field string, u URL, schemes ...string) error {
+	if u == "" {
+		return nil
+	}
+	schemes = append([]string{"http", "https"}, schemes...)
+	parsed, err := url.Parse(string(u))
+	if err != nil || len(u) > maxURLSize || !slices.Contains(schemes, parsed.Scheme) || parsed.Hostname() == "" {
+		return schema.Errorf(field, "must be a URL that starts with %s:// and a host", strings.Join(schemes, "://, "))
+	}
+	return nil
+}
+
+// Source is a place in a request that may carry a credential, such as "header:X-Key".
+type Source string
+
+// The parts of a request that a Source can name.
+const (
+	InHeader = "header"
+	InQuery  = "query"
+	InCookie = "cookie"
+)
+
+// Parse implements schema.Parser.
+func (s *Source) Parse(text string) error {
+	part, name, _ := strings.Cut(text, ":")
+	part, name = strings.ToLower(strings.TrimSpace(part)), strings.TrimSpace(name)
+	var err error
+	switch {
+	case name == "" || part != InHeader && part != InQuery && part != InCookie:
+		return fmt.Errorf(`%.80q is not a source; write "header:NAME", "query:NAME" or "cookie:NAME"`, text)
+	case part == InHeader:
+		err, name = validateHeaderName(name), http.CanonicalHeaderKey(name)
+	case part == InCookie && validateHeaderName(name) != nil:
+		err = fmt.Errorf("%.80q is not the name of a cookie", name)
+	default:
+		err = validateText(name, maxNameSize)
+	}
+	*s = Source(part + ":" + name)
+	return err
+}
+
+// Split returns the part of the request, and the name within it.
+func (s Source) Split() (part, name string) {
+	part, name, _ = strings.Cut(string(s), ":")
+	return part, name
+}
+
+// validateIdentityHeader takes an empty name for none.
+func validateIdentityHeader(name HeaderName) error {
+	if name == "Host" || slices.Contains(framing, string(name)) {
+		return errors.New("authd sets this header itself, for each connection")
+	}
+	return nil
+}
+
+func validateScopes(scopes []string) error {
+	// These are the characters of RFC 6749, which need no escape in a challenge.
+	unfit := func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' }
+	for i, scope := range scopes {
+		if scope == "" || len(scope) > maxNameSize || strings.ContainsFunc(scope, unfit) {
+			return schema.WithinItem("scopes", i, fmt.Errorf("%.80q is not a scope; give several scopes as a list", scope))
+		}
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+package policy
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// ExternalAuth leaves the decision on each request to another service.
+type ExternalAuth struct {
+	Name string `json:"name" authd:"label"`
+	// URL starts with http, https, grpc or grpcs.
+	URL      URL         `json:"url" authd:"required"`
+	Method   CheckMethod `json:"method,omitzero"`
+	FailOpen bool        `json:"fail_open,omitzero"`
+	// Each list stands for all headers if it is empty.
+	HeadersToSend   []HeaderName `json:"headers_to_send,omitzero"`
+	HeadersToInject []HeaderName `json:"headers_to_inject,omitzero"`
+	// CacheTTL is how long an allow holds. Zero asks every time.
+	CacheTTL schema.Duration `json:"cache_ttl,omitzero"`
+
+	// NameHeader is where the service's answer names a caller whom no method has named.
+	NameHeader      HeaderName `json:"name_header,omitzero"`
+	RolesHeader     HeaderName `json:"roles_header,omitzero"`
+	NamespaceHeader HeaderName `json:"namespace_header,omitzero"`
+	Grants
+	Service
+}
+
+// CheckMethod is how an HTTP service is asked: by POST with JSON, the default, or by GET with X-Forwarded headers.
+type CheckMethod string
+
+// Choices implements schema.Enum.
+func (CheckMethod) Choices() []string { return []string{http.MethodPost, http.MethodGet} }
+
+// Kind implements Object.
+func (*ExternalAuth) Kind() Kind { return KindExternalAuth }
+
+// ObjectName implements Object.
+func (e *ExternalAuth) ObjectName() string { return e.Name }
+
+// IdentityHeaders implements Provider.
+func (e *ExternalAuth) IdentityHeaders() []HeaderName {
+	return append(givenHeaders(e.NameHeader, e.RolesHeader, e.NamespaceHeader), e.HeadersToInject...)
+}
+
+// Validate implements Object.
+func (e *ExternalAuth) Validate() error {
+	grants := e.RolesHeader != "" || e.NamespaceHeader != "" || e.Namespace != "" || len(e.Roles) > 0 || len(e.AllowedRoles) > 0
+	switch {
+	case slices.Contains(e.HeadersToSend, ""):
+		return schema.Errorf("headers_to_send", "a header needs a name")
+	case slices.Contains(e.HeadersToInject, ""):
+		return schema.Errorf("headers_to_inject", "a header needs a name")
+	case grants && e.NameHeader == "":
+		return schema.Errorf("name_header", "a caller needs a name before it can have roles or a namespace")
+	case (e.RolesHeader != "") != (len(e.AllowedRoles) > 0):
+		return schema.Errorf("roles_header", `goes with allowed_roles, the roles that this provider may grant, or ["*"] for any`)
+	}
+	for i, name := range e.HeadersToInject {
+		if err := validateIdentityHeader(name); err != nil {
+			return schema.WithinItem("headers_to_inject", i, err)
+		}
+	}
+	return cmp.Or(
+		validateProviderName(e.Name),
+		e.validateURL(),
+		schema.Within("name_header", validateIdentityHeader(e.NameHeader)),
+		schema.Within("roles_header", validateIdentityHeader(e.RolesHeader)),
+		schema.Within("namespace_header", validateIdentityHeader(e.NamespaceHeader)),
+		e.Grants.validate(), e.Service.validate(),
+	)
+}
+
+func (e *ExternalAuth) validateURL() error {
+	if e.URL == "" {
+		return schema.Errorf("url", "this field is required")
+	}
+	if err := validateServiceURL("url", e.URL, "grpc", "grpcs"); err != nil {
+		return err
+	}
+	parsed, _ := url.Parse(string(e.URL)) // it has just been checked
+	switch grpc := strings.HasPrefix(parsed.Scheme, "grpc"); {
+	case parsed.Scheme == "http" && e.TLS != nil:
+		return schema.Errorf("tls", `needs a URL that starts with "https://"`)
+	case grpc && e.Method != "":
+		return schema.Errorf("method", "is only for a service that speaks HTTP")
+	case grpc && (parsed.Port() == "" || strings.Trim(parsed.Path, "/") != "" || parsed.RawQuery != ""):
+		return schema.Errorf("url", `a gRPC service has a host and a port and no more, as in "grpc://10.0.2.1:50051"`)
+	}
+	return nil
+}
+
+func (e *ExternalAuth) claims() []claim { return providerClaims(e.Name) }
+
+func (e *ExternalAuth) references() []reference { return namespaceReference("namespace", e.Namespace) }
