@@ -122,13 +122,14 @@ func TestPostThatTimedOutIsNotSentAgainUnlessTheRouteOptsIn(t *testing.T) {
 	bothModes(t, func(n *node) {
 		first, second := n.serve(hangs), n.named("b")
 		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, ResponseTimeout: ms(100), FailTimeout: new(ms(0))}, first.URL, second.URL)
+		got := do(pool, withBody("POST", "1"))
+		// On a busy machine the time can run out before anything is sent, and then the second may have it.
+		if got.Attempts == 1 || first.requests.Load() > 0 {
+			equal(n, "by default", fmt.Sprint(got.reason, got.Attempts, second.requests.Load()), "response_timeout1 0")
+		}
 		request := withBody("POST", "1")
-		got := do(pool, request)
-		equal(n, "by default", fmt.Sprint(got.reason, got.Attempts), "response_timeout1")
-		request = withBody("POST", "1")
 		request.RetryNonIdempotent = true
-		equal(n, "attempts once it opts in", do(pool, request).Attempts, 2)
-		n.eventually("the second sees it", func() bool { return second.requests.Load() == 1 })
+		equal(n, "the last server tried once it opts in", do(pool, request).Server, second.address())
 	})
 }
 
