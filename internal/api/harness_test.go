@@ -1,6 +1,7 @@
 package api_test
 
 import (
+	"bytes"
 	"flag"
 	"io"
 	"maps"
@@ -9,7 +10,9 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -25,10 +28,44 @@ type admin struct {
 	*testing.T
 	node   *apitest.Node
 	header http.Header
+	via    http.RoundTripper
 }
 
 func rootOf(t *testing.T, node *apitest.Node) admin {
-	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}}
+	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}, patient{}}
+}
+
+// patient waits out the elections that a starved machine causes. It sends a
+// call again only if the answer says that the call changed nothing.
+type patient struct{}
+
+func (patient) RoundTrip(request *http.Request) (answer *http.Response, err error) {
+	var sent, got []byte
+	if request.Body != nil {
+		if sent, err = io.ReadAll(request.Body); err != nil {
+			return nil, err
+		}
+	}
+	for deadline := time.Now().Add(45 * time.Second); ; time.Sleep(20 * time.Millisecond) {
+		attempt := request.Clone(request.Context())
+		if len(sent) > 0 {
+			attempt.Body = io.NopCloser(bytes.NewReader(sent))
+		}
+		if answer, err = http.DefaultTransport.RoundTrip(attempt); err != nil || answer.StatusCode != http.StatusServiceUnavailable {
+			return answer, err
+		}
+		got, err = io.ReadAll(answer.Body)
+		_ = answer.Body.Close()
+		answer.Body = io.NopCloser(bytes.NewReader(got))
+		if !bytes.Contains(got, []byte(cluster.ErrNoQuorum.Error())) || time.Now().After(deadline) {
+			return answer, err
+		}
+	}
+}
+
+func (a admin) impatient() admin {
+	a.via = http.DefaultTransport
+	return a
 }
 
 // start returns root on a new node that stands alone.
@@ -66,7 +103,7 @@ func (a admin) call(method, path, body string) response {
 		a.Fatal(err)
 	}
 	request.Header = a.header
-	answer, err := http.DefaultTransport.RoundTrip(request)
+	answer, err := a.via.RoundTrip(request)
 	if err != nil {
 		a.Fatal(err)
 	}

@@ -42,8 +42,8 @@ func TestAKeysLife(t *testing.T) {
 	}
 }
 
+// Not parallel, since the other tests' hashing would starve the nodes' heartbeats.
 func TestLeaseCountIsExactAcrossNodes(t *testing.T) {
-	t.Parallel()
 	nodes := apitest.StartCluster(t, 3)
 	a := rootOf(t, nodes[1])
 	const quota = "sys/quotas/lease-count/keys"

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -23,39 +24,45 @@ func TestANodeThatHasNotCaughtUpServesNothing(t *testing.T) {
 	a.get("sys/quotas/config?stale=true").is(503, "has not caught up")
 }
 
+func TestHealthOfALeader(t *testing.T) {
+	start(t).as("").get("sys/health?standbycode=429").is(200, `"standby":false`, `"has_quorum":true`, `"sealed":false`).lacks("warnings")
+}
+
 func TestLosingTheQuorum(t *testing.T) {
 	t.Parallel()
 	nodes := apitest.StartCluster(t, 2)
-	leader, follower := rootOf(t, nodes[0]), rootOf(t, nodes[1])
-	if !nodes[0].Cluster.Status().IsLeader() {
-		leader, follower = follower, leader
-	}
-	leader.get("sys/health?standbycode=429").is(200, `"standby":false`, `"has_quorum":true`).lacks("warnings")
-	follower.get("sys/health").is(200, `"standby":true`)
-	follower.get("sys/health?standbycode=429").is(429)
-	follower.get("sys/health?standbycode=429&standbyok=true").is(200)
-	follower.get("sys/health?standbycode=99").is(400, "standbycode")
-	leader.put(rateLimits+"q", `{"rate":1}`).is(204)
-	reader := follower.mint("read-only")
+	root := rootOf(t, nodes[0])
+	root.put(rateLimits+"q", `{"rate":1}`).is(204)
+	reader := root.mint("read-only")
 
-	leader.node.Stop()
-	apitest.Eventually(t, "the follower misses its leader", func() bool { return follower.get("sys/health").field("has_quorum") == "false" })
-	follower.get("sys/health").is(200, "no quorum")
-	apitest.Eventually(t, "the follower says that it lives on its share", func() bool {
-		definition := follower.node.Cluster.View().Quotas.All()[0]
-		follower.node.Limiter.Admit(t.Context(), []quota.Charge{{Quota: definition, Cost: 1}})
-		return strings.Contains(follower.get("sys/health").is(200).body, `"on_share":true,"warnings"`)
+	// A leader that stops hands over, and its successor would lead for a moment.
+	apitest.Eventually(t, "the first node leads", func() bool {
+		slices.Reverse(nodes)
+		return nodes[0].Cluster.Status().IsLeader()
 	})
-	follower.get("sys/leader").is(200, `"leader_address":""`)
+	nodes[1].Stop()
+	survivor := rootOf(t, nodes[0])
+	reader.node = survivor.node
+	apitest.Eventually(t, "the survivor misses its quorum", func() bool { return survivor.get("sys/health").field("has_quorum") == "false" })
+	survivor.get("sys/health").is(200, `"standby":true`, "no quorum")
+	survivor.get("sys/health?standbycode=429").is(429)
+	survivor.get("sys/health?standbycode=429&standbyok=true").is(200)
+	survivor.get("sys/health?standbycode=99").is(400, "standbycode")
+	apitest.Eventually(t, "the survivor says that it lives on its share", func() bool {
+		definition := survivor.node.Cluster.View().Quotas.All()[0]
+		survivor.node.Limiter.Admit(t.Context(), []quota.Charge{{Quota: definition, Cost: 1}})
+		return strings.Contains(survivor.get("sys/health").is(200).body, `"on_share":true,"warnings"`)
+	})
+	survivor.get("sys/leader").is(200, `"leader_address":""`)
 	reader.get(rateLimits+"q?stale=true").is(200, `"rate":1`)
 	reader.get("sys/storage/raft/configuration").is(200, `"reachable":false`, "no quorum")
 	t.Run("write", func(t *testing.T) {
 		t.Parallel()
-		rootOf(t, follower.node).put(rateLimits+"q?stale=true", `{"rate":2}`).is(503, "no quorum")
+		rootOf(t, survivor.node).impatient().put(rateLimits+"q?stale=true", `{"rate":2}`).is(503, "no quorum")
 	})
 	t.Run("read", func(t *testing.T) {
 		t.Parallel()
-		rootOf(t, follower.node).get(rateLimits+"q").is(503, "no quorum")
+		rootOf(t, survivor.node).impatient().get(rateLimits+"q").is(503, "no quorum")
 	})
 }
 

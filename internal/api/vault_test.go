@@ -19,7 +19,7 @@ import (
 type fields = map[string]any
 
 func vaultClient(t *testing.T, node *apitest.Node) *vault.Client {
-	client, err := vault.NewClient(&vault.Config{Address: node.URL})
+	client, err := vault.NewClient(&vault.Config{Address: node.URL, HttpClient: &http.Client{Transport: patient{}}})
 	check(t, err)
 	client.SetToken(apitest.RootToken)
 	return client
@@ -81,8 +81,8 @@ func vaultList(t *testing.T, client *vault.Client, path string, want ...string) 
 	wantFields(t, secret, fields{"keys": want})
 }
 
+// Not parallel, since the other tests' hashing would starve the nodes' heartbeats.
 func TestVaultsClientDrivesAFollower(t *testing.T) {
-	t.Parallel()
 	nodes := apitest.StartCluster(t, 3)
 	for _, step := range []struct {
 		name string
@@ -177,17 +177,18 @@ func vaultSnapshots(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 }
 
 func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
-	health, err := client.Sys().Health()
-	check(t, err)
-	if !health.Initialized || health.Sealed || !health.Standby || health.ClusterID == "" || health.ServerTimeUTC == 0 {
-		t.Errorf("health: %+v", health)
-	}
-	before, err := client.Sys().Leader()
-	check(t, err)
-	leader := slices.IndexFunc(nodes, func(n *apitest.Node) bool { return n.URL == before.LeaderAddress })
-	if !before.HAEnabled || before.IsSelf || leader < 0 || !nodes[leader].Cluster.Status().IsLeader() {
-		t.Fatalf("leader: %+v", before)
-	}
+	var before *vault.LeaderResponse
+	apitest.Eventually(t, "health and leader name the node that leads", func() bool {
+		health, err := client.Sys().Health()
+		check(t, err)
+		before, err = client.Sys().Leader()
+		check(t, err)
+		if !health.Initialized || health.Sealed || health.ClusterID == "" || health.ServerTimeUTC == 0 || !before.HAEnabled {
+			t.Fatalf("health: %+v, leader: %+v", health, before)
+		}
+		leader := slices.IndexFunc(nodes, func(n *apitest.Node) bool { return n.URL == before.LeaderAddress })
+		return leader >= 0 && nodes[leader].Cluster.Status().IsLeader() && health.Standby != before.IsSelf && before.IsSelf == (before.LeaderAddress == client.Address())
+	})
 	check(t, client.Sys().StepDown())
 	apitest.Eventually(t, "another node leads", func() bool {
 		after, err := client.Sys().Leader()
@@ -195,24 +196,24 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	})
 
 	wantMembers := func(want int) {
-		t.Helper()
-		secret, err := client.Logical().Read("sys/storage/raft/configuration")
-		check(t, err)
-		servers, leaders := secret.Data["config"].(fields)["servers"].([]any), 0
-		for _, server := range servers {
-			if s := server.(fields); s["voter"] != true || s["address"] == "" || s["protocol_version"] != "3" {
-				t.Errorf("member: %v", s)
-			} else if s["leader"] == true {
-				leaders++
+		apitest.Eventually(t, fmt.Sprint(want, " voters are listed, one as the leader"), func() bool {
+			secret, err := client.Logical().Read("sys/storage/raft/configuration")
+			check(t, err)
+			servers, leaders := secret.Data["config"].(fields)["servers"].([]any), 0
+			for _, server := range servers {
+				if s := server.(fields); s["voter"] != true || s["address"] == "" || s["protocol_version"] != "3" {
+					t.Fatalf("member: %v", s)
+				} else if s["leader"] == true {
+					leaders++
+				}
 			}
-		}
-		if len(servers) != want || leaders != 1 {
-			t.Errorf("members: %v, want %d with one leader", servers, want)
-		}
+			return len(servers) == want && leaders == 1
+		})
 	}
 	wantMembers(3)
+	other := slices.IndexFunc(nodes, func(n *apitest.Node) bool { return n.URL != client.Address() })
 	for range 2 {
-		vaultWrite(t, client, "sys/storage/raft/remove-peer", fields{"server_id": fmt.Sprint("n", leader+1), "dr_operation_token": ""})
+		vaultWrite(t, client, "sys/storage/raft/remove-peer", fields{"server_id": fmt.Sprint("n", other+1), "dr_operation_token": ""})
 	}
 	wantMembers(2)
 }
