@@ -31,6 +31,7 @@ func commands() []command {
 		reloadCommand(),
 		applyCommand(),
 		exportCommand(),
+		importCommand(),
 		usageCommand(),
 		resetCommand(),
 		explainCommand(),
@@ -47,6 +48,7 @@ func commands() []command {
 // groups describes the words that only lead to other commands.
 var groups = map[string]string{
 	"auth":                   "Manage authentication providers",
+	"import":                 "Convert the config of another proxy",
 	"key":                    "Issue and revoke users' keys",
 	"operator":               "Look after the cluster",
 	"operator raft":          "Manage members and snapshots",

@@ -3,6 +3,9 @@ package policy
 import (
 	"cmp"
 	"errors"
+	"fmt"
+	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,6 +35,9 @@ type User struct {
 	MaxConcurrentRequests uint32          `json:"max_concurrent_requests,omitzero"`
 	QueueTimeout          schema.Duration `json:"queue_timeout,omitzero"`
 
+	// MetricLabels are added to the metrics of the user's requests.
+	MetricLabels map[string]string `json:"metric_labels,omitzero"`
+
 	Forwarding
 	IPFilter *IPFilter `json:"ip_filter,omitzero"`
 	// Routes are tried first, in order. See OwnRoutes.
@@ -58,8 +64,27 @@ func (u *User) Validate() error {
 		schema.Within("mtls", u.MTLS.validate()),
 		validateQueueTimeout(u.QueueTimeout),
 		u.Forwarding.validate(),
+		schema.Within("metric_labels", validateMetricLabels(u.MetricLabels)),
 		u.validateRoutes(),
 	)
+}
+
+var labelName = regexp.MustCompile(`^[a-zA-Z_][a-zA-Z0-9_]{0,63}$`)
+
+func validateMetricLabels(labels map[string]string) error {
+	const mostLabels = 16
+	if len(labels) > mostLabels {
+		return fmt.Errorf("a user cannot have more than %d labels", mostLabels)
+	}
+	for _, name := range slices.Sorted(maps.Keys(labels)) {
+		if !labelName.MatchString(name) || strings.HasPrefix(name, "__") {
+			return schema.Errorf(name, `a label's name holds letters, digits and "_", and starts with neither a digit nor "__"`)
+		}
+		if err := validateText(labels[name], maxNameSize); err != nil {
+			return schema.Within(name, err)
+		}
+	}
+	return nil
 }
 
 func (u *User) validateRoutes() error {

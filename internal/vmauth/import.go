@@ -1,0 +1,161 @@
+// Package vmauth converts a config file of VictoriaMetrics' vmauth into authd's policy.
+package vmauth
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// Result is a converted file.
+type Result struct {
+	HCL []byte
+	// Notes say where the policy does not behave quite as the file did, or needs a node setting. HCL repeats them as comments.
+	Notes []string
+}
+
+// converter builds the policy of one file. It carries on after a fault, so that one run reports many.
+type converter struct {
+	*reader
+	flags section
+
+	backends, others []config.Block
+	// backendNames finds the backend that has the same settings, by their text.
+	backendNames map[string]string
+	taken        map[policy.Kind]names
+}
+
+// Import converts text, which is UTF-8 and is called name in messages. Its
+// error names the line of each thing that is wrong or cannot be carried over.
+func Import(name string, text []byte, flags *Flags) (Result, error) {
+	c := &converter{reader: newReader(name), flags: section{fields: flags.values}, backendNames: map[string]string{}, taken: map[policy.Kind]names{}}
+	root := c.parse(string(text))
+	if len(c.faults) == 0 {
+		c.convertFile(c.section(root, "users", "unauthorized_user", "ip_filters"))
+	}
+	blocks := slices.Concat(c.backends, c.others)
+	if len(c.faults) == 0 {
+		c.check(blocks)
+	}
+	if len(c.faults) > 0 {
+		const mostShown = 10
+		faults := c.describe(c.faults)
+		if len(faults) > mostShown {
+			faults = append(faults[:mostShown], fmt.Sprintf("and %d more", len(faults)-mostShown))
+		}
+		return Result{}, errors.New(strings.Join(faults, "\n"))
+	}
+	result := Result{HCL: []byte("# Policy converted from vmauth. Add node settings, such as a listener, in another file.\n"), Notes: c.describe(c.notes)}
+	for _, note := range result.Notes {
+		result.HCL = fmt.Appendf(result.HCL, "# %s\n", strings.Join(strings.Fields(note), " "))
+	}
+	result.HCL = slices.Concat(result.HCL, []byte("\n"), config.PrintBlocks(blocks, c.variables.spell))
+	return result, nil
+}
+
+func (c *converter) convertFile(file section) {
+	users := c.items(file.get("users"))
+	for i, user := range users {
+		c.convertUser(i+1, c.section(user, slices.Concat(credentialKeys, callerKeys)...))
+	}
+	anonymous := file.get("unauthorized_user")
+	if anonymous != nil {
+		c.convertAnonymous(c.section(anonymous, callerKeys...))
+	}
+
+	settings := file.record()
+	settings.set("credential_headers", c.texts(c.flags.get(authHeaderKey), ""))
+	if len(users) > 0 || anonymous != nil {
+		settings.set("missing_route_status", number(400))
+	} else {
+		settings.set("missing_route_status", number(401))
+	}
+	if c.boolean(c.flags.get(removeForwardedKey)).Text == "true" {
+		settings.set("forwarded_for", schema.String(string(policy.ForwardReplace)))
+	} else {
+		settings.set("forwarded_for", schema.String(string(policy.ForwardAppend)))
+	}
+	settings.set("ip_filter", c.ipFilter(file))
+	if anonymous != nil {
+		// This is what covers an anonymous request that no route matches.
+		settings.set("dump_request_on_errors", c.boolean(c.section(anonymous, callerKeys...).get("dump_request_on_errors")))
+	}
+	c.add(policy.KindProxyConfig, settings)
+}
+
+func (c *converter) add(kind policy.Kind, r record) {
+	name, _ := r.Get("name")
+	block := config.Block{Ref: policy.Ref{Kind: kind, Name: name.Text}, Value: r.Value}
+	if kind == policy.KindBackend {
+		c.backends = append(c.backends, block)
+	} else {
+		c.others = append(c.others, block)
+	}
+}
+
+// check puts the blocks through authd's own validation, so that what is printed is sure to load.
+func (c *converter) check(blocks []config.Block) {
+	var objects []policy.Object
+	sealer := policy.NewCheckingSealer()
+	for _, block := range blocks {
+		object, err := policy.Decode(block.Ref.Kind, c.variables.withStandIns(block.Value))
+		if err != nil {
+			fault := schema.AsError(err)
+			c.failIn(block, fault.Path, fault.Message)
+			continue
+		}
+		sealer.Seal(object)
+		objects = append(objects, object)
+	}
+	if len(c.faults) > 0 {
+		return
+	}
+	if fault := policy.Check(objects); fault != nil {
+		i := slices.IndexFunc(blocks, func(b config.Block) bool { return b.Ref == fault.Ref })
+		c.failIn(blocks[max(i, 0)], fault.Field, fault.Message)
+	}
+}
+
+func (c *converter) failIn(block config.Block, path []string, message string) {
+	line := 0
+	if at := block.Value.Locate(path); at != nil {
+		line = at.Start.Line
+	}
+	c.faults = append(c.faults, remark{line, fmt.Sprintf("as %s: %v", block.Ref, &schema.Error{Path: path, Message: message})})
+}
+
+// names hands out names that are valid, and differ from each other.
+type names map[string]int
+
+var nonWord = regexp.MustCompile(`[^\p{L}\p{N}_]+`)
+
+// claim returns wanted, or what is nearest to it, or else fallback.
+func (n names) claim(wanted, fallback string) string {
+	const longest = 64
+	if runes := []rune(wanted); policy.ValidateName(wanted) != nil || len(runes) > longest {
+		wanted = strings.Trim(nonWord.ReplaceAllString(string(runes[:min(len(runes), longest/2)]), "-"), "-")
+	}
+	if policy.ValidateName(wanted) != nil {
+		wanted = fallback
+	}
+	name := wanted
+	for n[name] > 0 {
+		n[wanted]++
+		name = fmt.Sprintf("%s-%d", wanted, n[wanted])
+	}
+	n[name]++
+	return name
+}
+
+func (c *converter) namesOf(kind policy.Kind) names {
+	if c.taken[kind] == nil {
+		c.taken[kind] = names{}
+	}
+	return c.taken[kind]
+}

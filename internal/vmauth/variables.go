@@ -1,0 +1,102 @@
+package vmauth
+
+import (
+	"crypto/rand"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// variables carries each %{NAME} through the conversion as a plain word.
+// vmauth expands them before it reads the YAML, which need not be valid until then.
+type variables struct {
+	// word matches the words. Each holds its place in names.
+	word  *regexp.Regexp
+	names []string
+	// standIns replace, for validation, the texts that a word would make invalid.
+	standIns map[string]string
+}
+
+var placeholder = regexp.MustCompile(`%\{[A-Za-z_][\w.-]*\}`)
+
+// hide returns text with a word in place of each variable.
+func (v *variables) hide(text string) string {
+	prefix := "variable"
+	for lower := strings.ToLower(text); strings.Contains(lower, prefix); {
+		prefix = "v" + strings.ToLower(rand.Text())
+	}
+	v.word, v.standIns = regexp.MustCompile(prefix+`[0-9]+x`), map[string]string{}
+	return placeholder.ReplaceAllStringFunc(text, func(found string) string {
+		v.names = append(v.names, found[len("%{"):len(found)-len("}")])
+		return fmt.Sprintf("%s%dx", prefix, len(v.names)-1)
+	})
+}
+
+func (v *variables) in(text string) bool { return len(v.names) > 0 && v.word.MatchString(text) }
+
+// replace puts what spell makes of each variable's name in place of its word.
+func (v *variables) replace(text string, spell func(name string) string) string {
+	if len(v.names) == 0 {
+		return text
+	}
+	prefix, _ := v.word.LiteralPrefix()
+	return v.word.ReplaceAllStringFunc(text, func(word string) string {
+		if i, err := strconv.Atoi(word[len(prefix) : len(word)-1]); err == nil && i < len(v.names) {
+			return spell(v.names[i])
+		}
+		return word
+	})
+}
+
+// asWritten is for messages.
+func (v *variables) asWritten(text string) string {
+	return v.replace(text, func(name string) string { return "%{" + name + "}" })
+}
+
+// spell returns the HCL expression for text.
+func (v *variables) spell(text string) string {
+	if !v.in(text) {
+		return config.Quote(text)
+	}
+	call := func(name string) string { return "env(" + config.Quote(name) + ")" }
+	if v.word.FindString(text) == text {
+		return v.replace(text, call)
+	}
+	// A "$" before an interpolation would escape it.
+	words := v.word.FindAllString(text, -1)
+	var spelled strings.Builder
+	for i, literal := range v.word.Split(text, -1) {
+		kept := literal
+		if i < len(words) {
+			kept = strings.TrimRight(literal, "$")
+		}
+		quoted := config.Quote(kept)
+		spelled.WriteString(quoted[1 : len(quoted)-1])
+		if kept != literal {
+			spelled.WriteString(`${"` + literal[len(kept):] + `"}`)
+		}
+		if i < len(words) {
+			spelled.WriteString("${" + v.replace(words[i], call) + "}")
+		}
+	}
+	return `"` + spelled.String() + `"`
+}
+
+func (v *variables) withStandIns(value schema.Value) schema.Value {
+	if standIn, found := v.standIns[value.Text]; found {
+		value.Text = standIn
+	}
+	value.Items, value.Fields = slices.Clone(value.Items), slices.Clone(value.Fields)
+	for i := range value.Items {
+		value.Items[i] = v.withStandIns(value.Items[i])
+	}
+	for i := range value.Fields {
+		value.Fields[i].Value = v.withStandIns(value.Fields[i].Value)
+	}
+	return value
+}

@@ -1,0 +1,301 @@
+package vmauth
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/hashicorp/hcl/v2"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// reader turns YAML nodes into values that remember their lines. A nil node is one that is absent, and gives a null value.
+type reader struct {
+	name          string
+	variables     variables
+	faults, notes []remark
+}
+
+// remark is about a line of the file or, if that is 0, about a flag.
+type remark struct {
+	line int
+	text string
+}
+
+// maxExpandedSize bounds a file with its aliases written out, counting 16 bytes for each node.
+const maxExpandedSize = 256 << 20
+
+func newReader(name string) *reader { return &reader{name: name} }
+
+func (r *reader) fail(at *yaml.Node, format string, args ...any) {
+	r.faults = append(r.faults, remark{at.Line, fmt.Sprintf(format, args...)})
+}
+
+func (r *reader) note(at *yaml.Node, text string) { r.notes = append(r.notes, remark{at.Line, text}) }
+
+// describe returns each remark once, in the order of the file.
+func (r *reader) describe(remarks []remark) []string {
+	slices.SortFunc(remarks, func(a, b remark) int { return cmp.Or(cmp.Compare(a.line, b.line), strings.Compare(a.text, b.text)) })
+	var described []string
+	for _, remark := range slices.Compact(remarks) {
+		place := fmt.Sprintf("%s: line %d", r.name, remark.line)
+		if remark.line == 0 {
+			place = "the flags"
+		}
+		described = append(described, place+": "+r.variables.asWritten(remark.text))
+	}
+	return described
+}
+
+var syntaxError = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
+
+// parse returns the file's one document, which is nil if it is empty.
+func (r *reader) parse(text string) (root *yaml.Node) {
+	decoder := yaml.NewDecoder(strings.NewReader(r.variables.hide(text)))
+	for {
+		var document yaml.Node
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			return root
+		} else if err != nil {
+			r.failSyntax(text, err)
+			return nil
+		}
+		budget := maxExpandedSize
+		switch content := present(document.Content[0]); {
+		case content == nil:
+		case root != nil:
+			r.fail(content, "vmauth reads only the first YAML document of a file; remove this one, or merge it in")
+		case !fits(content, &budget, 0):
+			r.fail(content, "the file is too large or too deep with its aliases written out")
+			return nil
+		default:
+			root = content
+		}
+	}
+}
+
+func (r *reader) failSyntax(text string, err error) {
+	line, message := 1, err.Error()
+	if parts := syntaxError.FindStringSubmatch(message); parts != nil {
+		line, _ = strconv.Atoi(cmp.Or(parts[1], "1"))
+		message = parts[2]
+	}
+	// The parser gives no line for an unknown alias, and its name may be a password that starts with "*".
+	if name, found := strings.CutPrefix(message, "unknown anchor '"); found {
+		before, _, _ := strings.Cut(text, "*"+r.variables.asWritten(strings.TrimSuffix(name, "' referenced")))
+		line, message = 1+strings.Count(before, "\n"), `this alias has no anchor; quote a value that starts with "*"`
+	}
+	r.faults = append(r.faults, remark{line, "this is not valid YAML: " + message})
+}
+
+// fits also finds an alias that leads back to itself.
+func fits(n *yaml.Node, budget *int, depth int) bool {
+	const nodeSize, maxDepth = 16, 64
+	if *budget -= nodeSize + len(n.Value); *budget < 0 || depth > maxDepth || n.Alias != nil && !fits(n.Alias, budget, depth+1) {
+		return false
+	}
+	return !slices.ContainsFunc(n.Content, func(child *yaml.Node) bool { return !fits(child, budget, depth+1) })
+}
+
+// present follows an alias, and returns nil for null.
+func present(n *yaml.Node) *yaml.Node {
+	if n != nil && n.Alias != nil {
+		n = n.Alias
+	}
+	if n == nil || n.ShortTag() == "!!null" {
+		return nil
+	}
+	return n
+}
+
+// section is a YAML mapping.
+type section struct {
+	node   *yaml.Node
+	fields map[string]*yaml.Node
+}
+
+func (s section) get(key string) *yaml.Node { return s.fields[key] }
+
+// inherited returns key from the first of the sections that has it.
+func inherited(key string, sections ...section) *yaml.Node {
+	for _, s := range sections {
+		if n := s.get(key); n != nil {
+			return n
+		}
+	}
+	return nil
+}
+
+// unsupported holds the keys that vmauth knows and the policy has no place for.
+var unsupported = map[string]string{
+	"jwt":        `write an auth "jwt" block, and list it in the auth block of a route`,
+	"access_log": "authd's access log is a node setting",
+}
+
+// section reads a mapping that may have these keys, or any if none is given.
+func (r *reader) section(n *yaml.Node, keys ...string) section {
+	s := section{n, map[string]*yaml.Node{}}
+	if n != nil {
+		r.fill(s, n, keys)
+	}
+	return s
+}
+
+// fill adds the keys of n that s lacks, so that a mapping's own keys outweigh those that it merges in.
+func (r *reader) fill(s section, n *yaml.Node, keys []string) {
+	if n.Kind != yaml.MappingNode {
+		r.fail(n, "expected keys and values here")
+		return
+	}
+	var merged []*yaml.Node
+	seen := map[string]bool{}
+	for pair := range slices.Chunk(n.Content, 2) {
+		key, value := cmp.Or(pair[0].Alias, pair[0]), present(pair[1])
+		_, filled := s.fields[key.Value]
+		switch {
+		case key.ShortTag() == "!!merge":
+			merged = append(merged, r.oneOrMore(value)...)
+		case seen[key.Value]:
+			r.fail(key, "%.80q is given twice", key.Value)
+		case len(keys) > 0 && unsupported[key.Value] != "":
+			r.fail(key, "%s cannot be carried over: remove it; %s", key.Value, unsupported[key.Value])
+		case len(keys) > 0 && !slices.Contains(keys, key.Value):
+			// What follows a colon that lacks its space may be a password.
+			name, _, _ := strings.Cut(key.Value, ":")
+			r.fail(key, "the key %.80q does not belong here%s", name, schema.Suggest(name, keys))
+		case !filled:
+			s.fields[key.Value] = value
+		}
+		seen[key.Value] = true
+	}
+	for _, other := range merged {
+		r.fill(s, other, keys)
+	}
+}
+
+func (r *reader) items(n *yaml.Node) []*yaml.Node {
+	if n == nil {
+		return nil
+	}
+	if n.Kind != yaml.SequenceNode {
+		r.fail(n, "expected a list here")
+		return nil
+	}
+	var items []*yaml.Node
+	for _, item := range n.Content {
+		if present(item) == nil {
+			r.fail(item, "this item of the list is empty")
+			continue
+		}
+		items = append(items, present(item))
+	}
+	return items
+}
+
+func (r *reader) oneOrMore(n *yaml.Node) []*yaml.Node {
+	if n != nil && n.Kind != yaml.SequenceNode {
+		return []*yaml.Node{n}
+	}
+	return r.items(n)
+}
+
+func lineOf(n *yaml.Node) *hcl.Range {
+	if n == nil {
+		return nil
+	}
+	return &hcl.Range{Start: hcl.Pos{Line: n.Line}}
+}
+
+func textAt(n *yaml.Node, text string) schema.Value {
+	return schema.Value{Kind: schema.Text, Text: text, At: lineOf(n)}
+}
+
+// text reads a scalar as it is written, so that the password 0123 keeps its zero.
+// If it holds a variable, standIn is validated in its place, unless that is empty.
+func (r *reader) text(n *yaml.Node, standIn string) schema.Value {
+	switch {
+	case n == nil:
+		return schema.Value{}
+	case n.Kind != yaml.ScalarNode || n.ShortTag() == "!!binary":
+		r.fail(n, `expected plain text here; quote a value that holds ": ", or starts with "[" or "{"`)
+		return schema.Value{}
+	case standIn != "" && r.variables.in(n.Value):
+		r.variables.standIns[n.Value] = standIn
+	}
+	return textAt(n, n.Value)
+}
+
+// nonEmpty reads text that vmauth takes for absent if it is empty.
+func (r *reader) nonEmpty(n *yaml.Node) schema.Value {
+	if value := r.text(n, ""); value.Text != "" {
+		return value
+	}
+	return schema.Value{}
+}
+
+// texts is null for an empty list.
+func (r *reader) texts(n *yaml.Node, standIn string) schema.Value {
+	return listOf(r.items(n), func(item *yaml.Node) schema.Value { return r.text(item, standIn) })
+}
+
+func listOf(nodes []*yaml.Node, convert func(*yaml.Node) schema.Value) (list schema.Value) {
+	for _, n := range nodes {
+		list.Kind, list.Items = schema.List, append(list.Items, convert(n))
+	}
+	return list
+}
+
+func (r *reader) integer(n *yaml.Node, standIn string) schema.Value {
+	value := r.text(n, standIn)
+	if value.Kind == schema.Null || r.variables.in(value.Text) {
+		return value
+	}
+	parsed, err := strconv.ParseInt(value.Text, 0, 32)
+	if err != nil {
+		r.fail(n, "%.80q is not a whole number", value.Text)
+	}
+	value.Kind, value.Text = schema.Number, strconv.FormatInt(parsed, 10)
+	return value
+}
+
+// boolean takes the spellings of YAML 1.1, as vmauth does.
+func (r *reader) boolean(n *yaml.Node) schema.Value {
+	value := r.text(n, "true")
+	switch word := strings.ToLower(value.Text); {
+	case value.Kind == schema.Null || r.variables.in(value.Text):
+	case slices.Contains([]string{"true", "yes", "on", "y"}, word):
+		return flagOf(true)
+	case slices.Contains([]string{"false", "no", "off", "n"}, word):
+		return flagOf(false)
+	default:
+		r.fail(n, "%.80q is not true or false", value.Text)
+	}
+	return value
+}
+
+func flagOf(on bool) schema.Value {
+	return schema.Value{Kind: schema.Bool, Text: strconv.FormatBool(on)}
+}
+
+func number(n int) schema.Value { return schema.Value{Kind: schema.Number, Text: strconv.Itoa(n)} }
+
+// record is a block or a map in the making.
+type record struct{ schema.Value }
+
+func (s section) record() record {
+	return record{schema.Value{Kind: schema.Record, At: lineOf(s.node)}}
+}
+
+// set leaves out a value that is null, or a record with nothing in it.
+func (r *record) set(name string, value schema.Value) {
+	if value.Kind != schema.Null && (value.Kind != schema.Record || len(value.Fields) > 0) {
+		r.Value = r.With(name, value)
+	}
+}
