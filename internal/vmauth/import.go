@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"go.yaml.in/yaml/v3"
+
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -36,7 +38,10 @@ type converter struct {
 func Import(name string, text []byte, flags *Flags) (Result, error) {
 	c := &converter{reader: newReader(name), flags: section{fields: flags.values}, backendNames: map[string]string{}, taken: map[policy.Kind]names{}}
 	root := c.parse(string(text))
-	if len(c.faults) == 0 {
+	if root != nil && root.Kind == yaml.SequenceNode {
+		c.note(root, "this list is taken for the value of users")
+		c.convertFile(section{root, map[string]*yaml.Node{"users": root}})
+	} else if len(c.faults) == 0 {
 		c.convertFile(c.section(root, "users", "unauthorized_user", "ip_filters"))
 	}
 	blocks := slices.Concat(c.backends, c.others)
