@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dev test lint clean
+.PHONY: build install dev test faults lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -24,6 +24,13 @@ RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
 test:
 	$(if $(RACE),,@echo 'No C compiler was found, so the race detector is off.')
 	$(GO) test $(RACE) -vet=off ./...
+
+# FAULT_SEED=0 picks a seed, which the run prints.
+FAULT_DURATION ?= 10m
+FAULT_SEED ?= 0
+
+faults:
+	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestFaults$$' -fault-duration=$(FAULT_DURATION) -fault-seed=$(FAULT_SEED)
 
 lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 	$(GO) vet ./...

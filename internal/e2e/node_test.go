@@ -80,9 +80,11 @@ func (n *node) writeConfig(name, text string) {
 
 func (n *node) start() { n.startWith("server", "-config="+filepath.Join(n.dir, "config")) }
 
-func (n *node) startWith(args ...string) {
+func (n *node) startWith(args ...string) { n.startCommand(authd(args...)) }
+
+func (n *node) startCommand(process *exec.Cmd) {
 	n.t.Helper()
-	process, exited := authd(args...), make(chan struct{})
+	exited := make(chan struct{})
 	process.Stdout, process.Stderr = n.log, n.log
 	must(n.t, process.Start())
 	n.process, n.exited = process, exited

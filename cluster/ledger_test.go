@@ -1,0 +1,120 @@
+package cluster
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
+)
+
+const burst = 1000
+
+// limit writes a quota on every request, which refills too slowly to matter.
+func (m *member) limit(consistency string) {
+	m.t.Helper()
+	q := &policy.RateLimit{Rate: 1, Interval: schema.Duration(24 * time.Hour), Burst: burst}
+	q.Name, q.GroupBy, q.Consistency = "q", "entity_then_ip", policy.Consistency(consistency)
+	must(m.t, q.Validate())
+	m.apply(policy.Put(q))
+}
+
+func (m *member) bucket(client string) (*quota.Definition, []quota.Key) {
+	d := m.View().Definition(policy.Ref{Kind: policy.KindRateLimit, Name: "q"})
+	return d, d.ParseKey(client)
+}
+
+func (m *member) spend(client string, cost int64) {
+	m.t.Helper()
+	d, keys := m.bucket(client)
+	if decision := m.limiter.Admit(m.t.Context(), []quota.Charge{{Quota: d, Key: keys[0], Cost: cost}}); decision.Outcome != quota.Admitted {
+		m.t.Fatalf("%s refused %s: %+v", m.id(), client, decision)
+	}
+}
+
+func (m *member) wantSpent(client string, want int64) {
+	m.t.Helper()
+	d, keys := m.bucket(client)
+	eventually(m.t, "the ledger answers", func() bool {
+		usage, err := m.limiter.Usage(m.t.Context(), d, keys[:1], 1)
+		if err == nil && burst-usage.Keys[0].Remaining != want {
+			m.t.Fatalf("%s has spent %d, want %d", client, burst-usage.Keys[0].Remaining, want)
+		}
+		return err == nil
+	})
+}
+
+func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
+	t.Parallel()
+	g := plan(t, 3)
+	bounds := retention{entries: 32, bytes: 1 << 20, trailing: 8}
+	for _, m := range g.members {
+		m.config.retention = bounds
+	}
+	g.start()
+	through := g.follower()
+	through.limit("strict")
+	const clients, rounds = 10, 20
+	for i := range clients * rounds {
+		through.spend(fmt.Sprint("client-", i%clients), 1)
+	}
+	for _, m := range g.members {
+		eventually(t, m.id()+" has dropped the old entries and snapshots", func() bool {
+			first, _ := m.store.Logs.FirstIndex()
+			snapshots, _ := os.ReadDir(filepath.Join(m.config.DataDir, "snapshots"))
+			return first > 1 && m.raft.LastIndex()-first < uint64(bounds.entries)+bounds.trailing && len(snapshots) == 1
+		})
+	}
+	g.crash()
+	g.start()
+	for i := range clients {
+		through.wantSpent(fmt.Sprint("client-", i), rounds)
+	}
+}
+
+func TestPlannedStopsForgetNoSpending(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	g.leader().limit("cluster")
+	g.follower().spend("alice", 1)
+	persist(t, func() error { return g.members[0].StepDown(t.Context()) })
+	g.follower().wantSpent("alice", 1)
+
+	leader := g.leader()
+	leader.spend("alice", 1)
+	leader.stop()
+	g.leader().wantSpent("alice", 2)
+
+	// The followers go first, and take the quorum with them.
+	g.start()
+	leader = g.leader()
+	leader.spend("alice", 1)
+	leader.spend("alice", 1)
+	for _, m := range append(g.without(leader).members, leader) {
+		m.stop()
+	}
+	g.start()
+	g.leader().wantSpent("alice", 4)
+}
+
+func TestSnapshotHoldsWhatWasJustSpent(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	through := g.follower()
+	through.limit("cluster")
+	through.spend("alice", 1)
+	through.spend("alice", 2)
+	snapshot := through.save()
+	through.spend("alice", 10)
+	through.spend("bob", 10)
+
+	through.restore(snapshot)
+	through.spend("alice", 4)
+	persist(t, func() error { return through.StepDown(t.Context()) })
+	through.wantSpent("alice", 7)
+	through.wantSpent("bob", 0)
+}

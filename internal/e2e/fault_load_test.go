@@ -1,0 +1,182 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+)
+
+const (
+	meterBurst = 30000
+	capBurst   = 60
+	hotRate    = 30 // a second, and the burst
+	slotCount  = 2
+	slotTime   = 60 * time.Millisecond
+)
+
+// A stream is a quota, on a path of the same name, and the pace of each of its clients.
+type stream struct {
+	name, kind, fields string
+	strict             bool
+	pause              time.Duration
+}
+
+var (
+	// A meter never runs out, so its balance shows what the cluster has forgotten.
+	meterCluster = stream{"meter-cluster", "rate-limit", slow(meterBurst), false, 60 * time.Millisecond}
+	meterStrict  = stream{"meter-strict", "rate-limit", slow(meterBurst), true, 60 * time.Millisecond}
+	// A cap is half spent before the fault, and flooded from then on.
+	capCluster   = stream{"cap-cluster", "rate-limit", slow(capBurst), false, 50 * time.Millisecond}
+	capStrict    = stream{"cap-strict", "rate-limit", slow(capBurst), true, 50 * time.Millisecond}
+	hot          = stream{"hot", "rate-limit", fmt.Sprint("rate = ", hotRate), false, 30 * time.Millisecond}
+	blocked      = stream{"blocked", "rate-limit", "rate = 1\nblock_interval = \"1h\"", false, 150 * time.Millisecond}
+	slotsCluster = stream{"slots-cluster", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), false, 100 * time.Millisecond}
+	slotsStrict  = stream{"slots-strict", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), true, 100 * time.Millisecond}
+)
+
+func slow(burst int) string { return fmt.Sprintf("rate = 1\ninterval = \"1d\"\nburst = %d", burst) }
+
+type span struct{ from, to time.Time }
+
+func (s span) length() time.Duration    { return s.to.Sub(s.from) }
+func (s span) overlaps(other span) bool { return !s.from.After(other.to) && !other.from.After(s.to) }
+
+// journal is a backend that notes when each request was with it.
+type journal struct {
+	url    string
+	lastID atomic.Int64
+	visits sync.Map // from a request's id to its span
+}
+
+func startJournal(t *testing.T) *journal {
+	j := &journal{}
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		id, arrived := r.Header.Get("X-Sample"), time.Now()
+		j.visits.Store(id, span{arrived, arrived})
+		if strings.HasPrefix(r.URL.Path, "/slots") {
+			time.Sleep(slotTime)
+			j.visits.Store(id, span{arrived, time.Now()})
+		}
+	}))
+	t.Cleanup(server.Close)
+	j.url = server.URL
+	return j
+}
+
+func (j *journal) policy() string {
+	text := (&backend{url: j.url}).openRoute()
+	for _, s := range []stream{meterCluster, meterStrict, capCluster, capStrict, hot, blocked, slotsCluster, slotsStrict} {
+		text += fmt.Sprintf("quota %q %q {\npath = %[2]q\ngroup_by = \"header:X-Round\"\nconsistency = %q\n%s\n}\n",
+			s.kind, s.name, map[bool]string{false: "cluster", true: "strict"}[s.strict], s.fields)
+	}
+	return text
+}
+
+// sample is one request, as its client and the backend saw it.
+type sample struct {
+	reply
+	id         string
+	node       *node
+	stream     stream
+	sent, done time.Time
+	visit      span // zero unless it reached the backend
+}
+
+// decided is the span in which an admitted request was admitted.
+func (s sample) decided() span { return span{s.sent, s.visit.from} }
+
+type samples []sample
+
+func (all samples) where(keep func(sample) bool) (kept samples) {
+	for _, s := range all {
+		if keep(s) {
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
+// admitted returns the requests that reached the backend, in that order.
+func (all samples) admitted() samples {
+	reached := all.where(func(s sample) bool { return !s.visit.from.IsZero() })
+	slices.SortFunc(reached, func(a, b sample) int { return a.visit.from.Compare(b.visit.from) })
+	return reached
+}
+
+// load is the clients of one round. Each keeps to one node, and has one request in flight.
+type load struct {
+	to        nodes
+	backend   *journal
+	key       string
+	blockedAt time.Time
+
+	running context.Context
+	cancel  context.CancelFunc
+	clients sync.WaitGroup
+	flooded sync.Once
+
+	mu      sync.Mutex
+	samples samples
+	history []porcupine.Operation
+}
+
+func newLoad(to nodes, backend *journal, key string) *load {
+	l := &load{to: to, backend: backend, key: key}
+	l.running, l.cancel = context.WithCancel(context.Background())
+	return l
+}
+
+func (l *load) repeat(pause time.Duration, act func(*node)) {
+	for _, n := range l.to {
+		l.clients.Go(func() {
+			for ; l.running.Err() == nil; time.Sleep(pause) {
+				act(n)
+			}
+		})
+	}
+}
+
+func (l *load) start(streams ...stream) {
+	for _, s := range streams {
+		l.repeat(s.pause, func(n *node) { l.send(n, s) })
+	}
+}
+
+func (l *load) flood() { l.flooded.Do(func() { l.start(capCluster, capStrict) }) }
+
+func (l *load) stop() {
+	l.cancel()
+	l.clients.Wait()
+}
+
+func (l *load) send(n *node, to stream) sample {
+	s := sample{id: fmt.Sprint(l.backend.lastID.Add(1)), node: n, stream: to, sent: time.Now()}
+	s.reply = n.get("/"+to.name, "X-Round", l.key, "X-Sample", s.id)
+	s.done = time.Now()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.samples = append(l.samples, s)
+	return s
+}
+
+// of returns the answered requests of some streams, or of all.
+func (l *load) of(streams ...stream) samples {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	found := l.samples.where(func(s sample) bool { return len(streams) == 0 || slices.Contains(streams, s.stream) })
+	for i, s := range found {
+		if visit, reached := l.backend.visits.Load(s.id); reached {
+			found[i].visit = visit.(span)
+		}
+	}
+	return found
+}

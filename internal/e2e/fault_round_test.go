@@ -1,0 +1,209 @@
+package e2e
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"text/tabwriter"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/relay"
+)
+
+// suite is one cluster that lives through many rounds.
+type suite struct {
+	t       *testing.T
+	nodes   nodes
+	links   *relay.Network
+	journal *journal
+	figures figures
+	rounds  int
+}
+
+func newSuite(t *testing.T) *suite {
+	s := &suite{t: t, journal: startJournal(t), figures: figures{}}
+	s.nodes, s.links = newRelayedCluster(t, s.journal.policy())
+	s.nodes.start()
+	return s
+}
+
+// round is one fault, the load around it, and what the promises let that fault cost.
+type round struct {
+	*suite
+	*load
+	fault  string
+	length time.Duration
+	choice int // 0 or 1, for a fault that has two forms
+
+	leader, follower *node
+	followers        nodes
+
+	struck    map[*node]time.Time // killed, frozen or cut off, first at this time
+	killed    map[*node]bool
+	restarted map[*node]bool
+	cutOff    map[*node]bool
+	frozen    *node
+	// losses are the spans in which a leader may have made decisions that it never committed.
+	losses []span
+	// elections counts those that the fault accounts for.
+	elections uint64
+}
+
+func (s *suite) run(f fault, length time.Duration, choice int) {
+	s.rounds++
+	r := &round{
+		suite: s, load: newLoad(s.nodes, s.journal, fmt.Sprint("round-", s.rounds)), fault: f.name, length: length, choice: choice,
+		struck: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{},
+	}
+	defer r.stop()
+	began, term := time.Now(), r.settle()
+	r.prepare()
+	r.leader, r.followers = s.nodes.leader(), s.nodes.followers()
+	r.follower = r.followers[choice]
+	f.strike(r)
+	r.flood()
+	r.settle()
+	r.awaitService(s.nodes, 5)
+	r.stop()
+	r.audit(r.settle() - term)
+
+	s.t.Logf("%s: %s, %d requests in %v", r.key, f.name, len(r.samples), time.Since(began).Round(time.Millisecond))
+	if s.t.Failed() {
+		s.t.FailNow() // while the logs still end with this round
+	}
+}
+
+// prepare spends half of each cap, trips a block, and starts the load.
+func (r *round) prepare() {
+	for i := range capBurst / 2 {
+		r.send(r.nodes.at(i), capCluster)
+		r.send(r.nodes.at(i), capStrict)
+	}
+	eventually(r.t, "the client is blocked", func() bool { return r.send(r.nodes[0], blocked).status == http.StatusTooManyRequests })
+	r.blockedAt = time.Now()
+	r.start(meterCluster, meterStrict, hot, blocked, slotsCluster, slotsCluster, slotsStrict, slotsStrict)
+	r.startAdmins()
+	r.awaitService(r.nodes, 10)
+}
+
+// settle waits until every node serves under one leader, and returns the term.
+func (r *round) settle() (term uint64) {
+	eventually(r.t, r.fault+": the cluster is whole", func() bool {
+		term = r.nodes[0].health().Term
+		return !slices.ContainsFunc(r.nodes, func(n *node) bool {
+			if !n.running() {
+				r.t.Fatalf("%s: %s has exited", r.fault, n.id)
+			}
+			h := n.health()
+			return h.Sealed || !h.HasQuorum || h.OnShare || h.Term != term
+		})
+	})
+	return term
+}
+
+// awaitService waits until each node has passed count more strict requests, which takes a leader.
+func (r *round) awaitService(through nodes, count int) {
+	since := time.Now()
+	for _, n := range through {
+		eventually(r.t, r.fault+": "+n.id+" serves", func() bool {
+			return len(r.of(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
+		})
+	}
+}
+
+// endure lets the fault last, and requires the survivors to serve in spite of it.
+func (r *round) endure(survivors nodes) {
+	r.flood()
+	time.Sleep(r.length)
+	r.awaitService(survivors, 1)
+}
+
+func (r *round) others(n *node) nodes {
+	return slices.DeleteFunc(slices.Clone(r.nodes), func(other *node) bool { return other == n })
+}
+
+func (r *round) kill(victims ...*node) {
+	before := time.Now()
+	for _, n := range victims {
+		must(r.t, n.process.Process.Kill())
+	}
+	for _, n := range victims {
+		n.awaitExit()
+		r.killed[n], r.restarted[n] = true, true
+		r.noteStruck(n, span{before.Add(-forgetful), time.Now()})
+	}
+}
+
+// loseTouch notes that a node that is still alive has just lost the others.
+func (r *round) loseTouch(n *node) {
+	r.cutOff[n] = true
+	r.noteStruck(n, span{time.Now().Add(-forgetful), time.Now().Add(forgetful)})
+}
+
+func (r *round) noteStruck(n *node, uncommitted span) {
+	if _, again := r.struck[n]; again {
+		return
+	}
+	r.struck[n] = time.Now()
+	if n == r.leader {
+		r.losses = append(r.losses, uncommitted)
+		r.elections++
+	}
+}
+
+func (r *round) heal() {
+	r.links.Heal()
+	healed := time.Now()
+	r.settle()
+	r.timed("time to rejoin and report", time.Since(healed), time.Second)
+}
+
+func (r *round) errorf(format string, args ...any) {
+	r.t.Helper()
+	r.t.Errorf("%s, %s: %s", r.key, r.fault, fmt.Sprintf(format, args...))
+}
+
+// bounded notes a figure, and checks it.
+func (r *round) bounded(what string, got, limit int) {
+	r.t.Helper()
+	r.figures.note(what, r.fault, got)
+	if got > limit {
+		r.errorf("%s is %d, and the promise allows %d", what, got, limit)
+	}
+}
+
+// idle is bounded for a promise that a busy machine can break. Only a long run checks it.
+func (r *round) idle(what string, got, limit int) {
+	r.t.Helper()
+	if *faultDuration == 0 {
+		limit = got
+	}
+	r.bounded(what, got, limit)
+}
+
+func (r *round) timed(what string, got, limit time.Duration) {
+	r.t.Helper()
+	r.idle(what+" (ms)", int(got.Milliseconds()), int(limit.Milliseconds()))
+}
+
+// figures holds what was measured, by name and fault.
+type figures map[[2]string][]int
+
+func (f figures) note(what, fault string, value int) {
+	f[[2]string{what, fault}] = append(f[[2]string{what, fault}], value)
+}
+
+func (f figures) print(t *testing.T) {
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	_, _ = fmt.Fprintln(table, "\nfigure\tfault\trounds\tleast\tmedian\tmost")
+	for _, key := range slices.SortedFunc(maps.Keys(f), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
+		values := slices.Sorted(slices.Values(f[key]))
+		_, _ = fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%d\n", key[0], key[1], len(values), values[0], values[len(values)/2], values[len(values)-1])
+	}
+	_ = table.Flush()
+	t.Log(text.String())
+}
