@@ -26,6 +26,7 @@ type calls struct {
 	write     peer.Method[fsm.Entry, writeReply]
 	propagate peer.Method[uint64, none]
 	position  peer.Method[none, fsm.Position]
+	flush     peer.Method[none, none]
 	remove    peer.Method[string, none]
 	stepDown  peer.Method[uint64, none]
 	restore   peer.Method[[]byte, uint64]
@@ -44,6 +45,7 @@ func (n *Node) serveCalls() {
 		write:     peer.Register(control, "write", n.serveWrite),
 		propagate: peer.Register(control, "propagate", n.servePropagate),
 		position:  peer.Register(control, "position", n.servePosition),
+		flush:     peer.Register(control, "flush", n.serveFlush),
 		remove:    peer.Register(control, "remove", n.serveRemove),
 		stepDown:  peer.Register(control, "step-down", n.serveStepDown),
 		restore:   peer.Register(control, "restore", n.serveRestore),

@@ -245,7 +245,8 @@ func (n *Node) transfer(ctx context.Context, r *reign, to raft.Server) error {
 // retire leaves office before the node stops. The node then stays until the
 // election is over, since its vote may be needed.
 func (n *Node) retire(ctx context.Context) {
-	if n.reign.Load().leader != n.config.NodeID {
+	if r := n.reign.Load(); r.leader != n.config.NodeID {
+		n.flushBeforeLeaving(ctx, r)
 		return
 	}
 	err := n.StepDown(ctx)

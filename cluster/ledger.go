@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"time"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
@@ -26,6 +27,26 @@ func (l ledgerLink) CommitCheckpoint(ctx context.Context, term uint64, checkpoin
 	}
 	_, err := l.node.commit(ctx, fsm.Entry{Kind: fsm.Checkpoint, Term: term, Body: checkpoint})
 	return err
+}
+
+// flushBeforeLeaving lets the leader commit the latest spending, since its
+// quorum may leave with this node.
+func (n *Node) flushBeforeLeaving(ctx context.Context, r *reign) {
+	if r.leader != "" {
+		ctx, cancel := context.WithTimeout(ctx, leaderPatience)
+		defer cancel()
+		_, _ = callLeader(ctx, n, r, n.calls.flush, none{}) // the node leaves either way
+	}
+}
+
+// serveFlush waits until all that was spent before the call is committed.
+func (n *Node) serveFlush(ctx context.Context, _ none) (none, error) {
+	for asked := time.Now(); n.config.Limiter.Stats().CheckpointLag > time.Since(asked); {
+		if !pause(ctx, retryInterval) {
+			return none{}, ctx.Err()
+		}
+	}
+	return none{}, nil
 }
 
 func (n *Node) serveLedger() {

@@ -41,8 +41,12 @@ func (m *member) wantSpent(client string, want int64) {
 	d, keys := m.bucket(client)
 	eventually(m.t, "the ledger answers", func() bool {
 		usage, err := m.limiter.Usage(m.t.Context(), d, keys[:1], 1)
-		if err == nil && burst-usage.Keys[0].Remaining != want {
-			m.t.Fatalf("%s has spent %d, want %d", client, burst-usage.Keys[0].Remaining, want)
+		var spent int64
+		for _, key := range usage.Keys {
+			spent += burst - key.Remaining
+		}
+		if err == nil && spent != want {
+			m.t.Fatalf("%s has spent %d, want %d", client, spent, want)
 		}
 		return err == nil
 	})
@@ -51,14 +55,14 @@ func (m *member) wantSpent(client string, want int64) {
 func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
 	t.Parallel()
 	g := plan(t, 3)
-	bounds := retention{entries: 32, bytes: 1 << 20, trailing: 8}
+	bounds := retention{entries: 16, bytes: 1 << 20, trailing: 8}
 	for _, m := range g.members {
 		m.config.retention = bounds
 	}
 	g.start()
 	through := g.follower()
 	through.limit("strict")
-	const clients, rounds = 10, 20
+	const clients, rounds = 10, 8
 	for i := range clients * rounds {
 		through.spend(fmt.Sprint("client-", i%clients), 1)
 	}

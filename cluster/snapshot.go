@@ -37,9 +37,16 @@ func (n *Node) compact() {
 	}
 }
 
-// SaveSnapshot writes the policy and the ledger, as committed at the time of
+// SaveSnapshot writes the policy and the ledger, as they were at the time of
 // the call or later. On any error but the writer's, it has written nothing.
 func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
+	err := n.onLeader(ctx, func(r *reign) error {
+		_, err := callLeader(ctx, n, r, n.calls.flush, none{})
+		return repeatable(err)
+	})
+	if err != nil {
+		return err
+	}
 	if err := n.align(ctx, everything); err != nil {
 		return err
 	}
