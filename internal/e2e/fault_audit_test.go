@@ -17,6 +17,8 @@ const (
 	forgetful = 500 * time.Millisecond
 	// A node whose request waited this long may have gone on its share.
 	suspiciousWait = 800 * time.Millisecond
+	// slotLease is how long a node that has lost the others goes on using the slots that it holds.
+	slotLease = 3 * time.Second
 	// overhead is what a client's clock may show beyond a promised wait.
 	overhead = 250 * time.Millisecond
 )
@@ -184,7 +186,7 @@ func (r *round) checkSlots(slots stream) {
 	// What a node had in flight when it fell silent may come on top.
 	counted := r.of(slots).admitted().where(func(s sample) bool {
 		at, struck := r.struck[s.node]
-		return !struck || !(span{s.sent, s.done}).overlaps(span{at.Add(-slotTime), at})
+		return !struck || !(span{s.sent, s.done}).overlaps(span{at.Add(-slotTime), at.Add(slotLease)})
 	})
 	r.bounded(strings.TrimPrefix(slots.name, "slots-")+": most in flight on 2 slots", peak(counted), slotCount+r.shares(slots, slotCount))
 
