@@ -1,0 +1,187 @@
+// Package condition compiles and runs the expressions of rules, routes and
+// quotas. The language is expr-lang's, less what cannot be bounded.
+package condition
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"reflect"
+	"strings"
+	"sync"
+
+	"github.com/expr-lang/expr"
+	"github.com/expr-lang/expr/checker"
+	"github.com/expr-lang/expr/compiler"
+	"github.com/expr-lang/expr/conf"
+	"github.com/expr-lang/expr/file"
+	"github.com/expr-lang/expr/optimizer"
+	"github.com/expr-lang/expr/parser"
+	"github.com/expr-lang/expr/vm"
+)
+
+// The limits on an expression.
+const (
+	maxSize  = 4096
+	maxNodes = 500
+	// maxWork bounds one run. A byte read from the request costs 1, a turn of a loop
+	// turnCost, and a regular expression its instructions times the bytes it is given.
+	maxWork  = 10_000_000
+	turnCost = 1000
+	// maxMemory is in expr's own units, which follow the items and text that a run builds.
+	maxMemory = 100_000
+)
+
+// Stage is how far a request has come. Each knows all that the ones before it do.
+type Stage uint8
+
+// The stages.
+const (
+	// Arrived knows what the client sent.
+	Arrived Stage = iota
+	// Identified knows the caller by the built-in credentials.
+	Identified
+	// Authorised knows the route, and what its providers say of the caller.
+	Authorised
+	// Answered knows the response's head.
+	Answered
+	// Refused knows authd's own message.
+	Refused
+)
+
+// Uses is what an expression or a template depends on.
+type Uses struct {
+	// Stage is the earliest at which it can run.
+	Stage  Stage
+	Tables []TableName
+}
+
+// Add takes in what another depends on.
+func (u *Uses) Add(other Uses) {
+	u.Stage, u.Tables = max(u.Stage, other.Stage), append(u.Tables, other.Tables...)
+}
+
+// Program is a compiled expression. It is safe for concurrent use.
+type Program struct {
+	Uses
+	code *vm.Program
+	// The code names these, and Tables, by index.
+	patterns []pattern
+	networks [][]netip.Prefix
+}
+
+// Compile checks a condition that will run at stage.
+func Compile(text string, stage Stage) (*Program, error) {
+	p, result, err := compile(text, stage)
+	if err == nil && result != reflect.TypeFor[bool]() {
+		return nil, errors.New(`a condition must come out true or false, as in "method == 'POST'"`)
+	}
+	return p, err
+}
+
+// builtins are those of expr that read no clock and do work in proportion to their input.
+var builtins = []string{
+	"all", "any", "none", "one", "count", "filter", "map", "len", "first", "last", "min", "max", "abs", "int", "float", "string",
+	"lower", "upper", "trim", "trimPrefix", "trimSuffix", "hasPrefix", "hasSuffix", "split", "join", "replace", "indexOf", "lastIndexOf",
+	"toBase64", "fromBase64",
+}
+
+func compile(text string, stage Stage) (*Program, reflect.Type, error) {
+	if len(text) > maxSize {
+		return nil, nil, fmt.Errorf("an expression cannot be longer than %d bytes; keep many values in a list", maxSize)
+	}
+	config := conf.CreateNew()
+	expr.MaxNodes(maxNodes)(config)
+	tree, err := parser.ParseWithConfig(text, config)
+	if err != nil {
+		return nil, nil, describe(err)
+	}
+	l := linker{config: config, stage: stage, program: &Program{}}
+	if err := l.link(&tree.Node); err != nil {
+		return nil, nil, describe(err.Bind(tree.Source))
+	}
+	result, err := checker.Check(tree, config)
+	if err == nil {
+		err = optimizer.Optimize(&tree.Node, config)
+	}
+	if err == nil {
+		l.program.code, err = compiler.Compile(tree, config)
+	}
+	if err != nil {
+		return nil, nil, describe(err)
+	}
+	return l.program, result, nil
+}
+
+// describe puts an error of expr's on one line.
+func describe(err error) error {
+	var located *file.Error
+	switch {
+	case !errors.As(err, &located):
+		return err
+	case located.Line > 1:
+		return fmt.Errorf("%s (line %d, column %d)", located.Message, located.Line, located.Column+1)
+	}
+	return fmt.Errorf("%s (column %d)", located.Message, located.Column+1)
+}
+
+// run is the state of one evaluation.
+type run struct {
+	*Input
+	program *Program
+	work    int
+	machine vm.VM
+}
+
+var (
+	runs           = sync.Pool{New: func() any { return &run{machine: vm.VM{MemoryBudget: maxMemory}} }}
+	errTooMuchWork = errors.New("it needs more work than one run may do")
+)
+
+func (r *run) charge(work int) error {
+	if r.work += work; r.work > maxWork {
+		return errTooMuchWork
+	}
+	return nil
+}
+
+func (p *Program) evaluate(in *Input) (any, error) {
+	r := runs.Get().(*run)
+	r.Input, r.program, r.work = in, p, 0
+	result, err := r.machine.Run(p.code, r)
+	r.Input = nil
+	runs.Put(r)
+	if err != nil {
+		return nil, failure(err)
+	}
+	return result, nil
+}
+
+// failure leaves out expr's own words, which quote the request's values, credentials among them.
+func failure(err error) error {
+	var located *file.Error
+	if !errors.As(err, &located) {
+		return err
+	}
+	reason := "a value is not of the form that is needed"
+	switch {
+	case errors.Is(err, errTooMuchWork) || strings.HasPrefix(located.Message, "memory budget"):
+		reason = errTooMuchWork.Error()
+	case strings.Contains(located.Message, "out of range"):
+		reason = "an index is out of range"
+	}
+	return describe(&file.Error{Message: reason, Line: located.Line, Column: located.Column})
+}
+
+// Holds runs a condition. A nil one always holds. The error holds nothing of the request.
+func (p *Program) Holds(in *Input) (bool, error) {
+	if p == nil {
+		return true, nil
+	}
+	result, err := p.evaluate(in)
+	holds, isBool := result.(bool)
+	if err == nil && !isBool {
+		err = errors.New("it came out neither true nor false")
+	}
+	return holds, err
+}

@@ -1,0 +1,129 @@
+package condition
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"strconv"
+	"strings"
+)
+
+const (
+	maxPlaceholders = 32
+	// maxExpansion bounds what the placeholders of one template may add up to.
+	maxExpansion = 1 << 20
+)
+
+// Template is text with expressions in it, each between "{{" and "}}".
+type Template struct {
+	Uses
+	Parts []Part
+}
+
+// Part is plain text or, if it has a program, the source of a placeholder.
+type Part struct {
+	Text    string
+	program *Program
+}
+
+// IsPlaceholder reports whether the part differs from request to request.
+func (p Part) IsPlaceholder() bool { return p.program != nil }
+
+// ParseTemplate reads a template that will be filled in at stage. "{{{{" stands
+// for "{{". The caller bounds the size of text.
+func ParseTemplate(text string, stage Stage) (*Template, error) {
+	t := &Template{}
+	for placeholders := 0; text != ""; {
+		before, rest, opened := strings.Cut(text, "{{")
+		if after, doubled := strings.CutPrefix(rest, "{{"); !opened || doubled {
+			t.Parts, text = append(t.Parts, Part{Text: text[:len(text)-len(rest)]}), after
+			continue
+		}
+		if before != "" {
+			t.Parts = append(t.Parts, Part{Text: before})
+		}
+		inside, after, closed := strings.Cut(rest, "}}")
+		if !closed {
+			return nil, errors.New(`a placeholder lacks its "}}"; write "{{{{" for a plain "{{"`)
+		}
+		if placeholders++; placeholders > maxPlaceholders {
+			return nil, fmt.Errorf("cannot hold more than %d placeholders", maxPlaceholders)
+		}
+		part, err := parsePlaceholder(strings.TrimSpace(inside), stage)
+		if err != nil {
+			return nil, fmt.Errorf("in {{%.40s}}: %w", inside, err)
+		}
+		t.Add(part.program.Uses)
+		t.Parts, text = append(t.Parts, part), after
+	}
+	return t, nil
+}
+
+func parsePlaceholder(source string, stage Stage) (Part, error) {
+	// This is how a route's request_headers spell a claim.
+	if name, found := strings.CutPrefix(source, "claim:"); found {
+		source = "claims[" + strconv.Quote(name) + "]"
+	}
+	program, result, err := compile(source, stage)
+	if err == nil && result != nil && result.Kind() == reflect.Map {
+		err = errNotText
+	}
+	return Part{source, program}, err
+}
+
+var errNotText = errors.New("a placeholder must come out as text, a number, a truth value or a list of them")
+
+// Expand fills the template in. Every part goes through spell, with its text or its value.
+func (t *Template) Expand(in *Input, spell func(part Part, text string) (string, error)) (string, error) {
+	var out strings.Builder
+	for _, part := range t.Parts {
+		text, err := part.value(in)
+		if err == nil {
+			text, err = spell(part, text)
+		}
+		switch {
+		case err != nil:
+			return "", err
+		case len(t.Parts) == 1 && len(text) <= maxExpansion:
+			return text, nil
+		case out.Len()+len(text) > maxExpansion:
+			return "", errTooMuchWork
+		}
+		out.WriteString(text)
+	}
+	return out.String(), nil
+}
+
+func (p Part) value(in *Input) (string, error) {
+	if p.program == nil {
+		return p.Text, nil
+	}
+	result, err := p.program.evaluate(in)
+	if err != nil {
+		return "", err
+	}
+	return textOf(result)
+}
+
+func textOf(result any) (string, error) {
+	switch value := result.(type) {
+	case nil:
+		return "", nil
+	case string:
+		return value, nil
+	case []string:
+		return strings.Join(value, ","), nil
+	case int, float64, bool:
+		return fmt.Sprint(value), nil
+	case []any:
+		texts := make([]string, len(value))
+		for i, item := range value {
+			var err error
+			if texts[i], err = textOf(item); err != nil {
+				return "", err
+			}
+		}
+		return strings.Join(texts, ","), nil
+	}
+	return "", errNotText
+}

@@ -1,0 +1,209 @@
+package condition
+
+import (
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"github.com/expr-lang/expr/ast"
+)
+
+// Input is what an expression sees. The fields of later stages may be zero.
+type Input struct {
+	Request *http.Request
+	// Path is cleaned and decoded, and RawPath is cleaned and keeps its escapes.
+	Path, RawPath string
+	// Host is in lower case, with no port.
+	Host      string
+	Address   netip.Addr
+	Listener  string
+	RequestID string
+	Tables    Tables
+
+	User, Provider, Namespace string
+	Roles                     []string
+	Claims                    map[string][]string
+	Route                     string
+
+	Status         int
+	ResponseHeader http.Header
+	Message        string
+}
+
+type variable struct {
+	stage Stage
+	link  func(l *linker, node *ast.Node, name string)
+}
+
+// known returns a variable that is known from stage on.
+func known[T string | []string | int | bool](stage Stage, get func(*Input) T) variable {
+	return variable{stage, func(l *linker, node *ast.Node, name string) {
+		replace(l, node, name, func(r *run, _ []any) (T, error) {
+			value := get(r.Input)
+			switch sized := any(value).(type) {
+			case string:
+				return value, r.charge(len(sized))
+			case []string:
+				return value, r.charge(sizeOf(sized))
+			}
+			return value, nil
+		})
+	}}
+}
+
+func sizeOf(values []string) int {
+	size := len(values)
+	for _, value := range values {
+		size += len(value)
+	}
+	return size
+}
+
+func ofTLS(get func(*tls.ConnectionState) string) variable {
+	return known(Arrived, func(in *Input) string {
+		if in.Request.TLS == nil {
+			return ""
+		}
+		return get(in.Request.TLS)
+	})
+}
+
+// ofCertificate reads only a certificate that the listener has verified, since anyone can make another.
+func ofCertificate[T string | []string | bool](get func(*x509.Certificate) T) variable {
+	return known(Arrived, func(in *Input) (value T) {
+		if state := in.Request.TLS; state != nil && len(state.VerifiedChains) > 0 {
+			value = get(state.VerifiedChains[0][0])
+		}
+		return value
+	})
+}
+
+var variables = map[string]variable{
+	"method":         known(Arrived, func(in *Input) string { return in.Request.Method }),
+	"scheme":         known(Arrived, (*Input).scheme),
+	"protocol":       known(Arrived, func(in *Input) string { return in.Request.Proto }),
+	"host":           known(Arrived, func(in *Input) string { return in.Host }),
+	"path":           known(Arrived, func(in *Input) string { return in.Path }),
+	"raw_path":       known(Arrived, func(in *Input) string { return in.RawPath }),
+	"raw_query":      known(Arrived, func(in *Input) string { return in.Request.URL.RawQuery }),
+	"uri":            known(Arrived, (*Input).uri),
+	"content_length": known(Arrived, func(in *Input) int { return int(in.Request.ContentLength) }),
+	"address":        known(Arrived, func(in *Input) string { return in.Address.String() }),
+	"listener":       known(Arrived, func(in *Input) string { return in.Listener }),
+	"request_id":     known(Arrived, func(in *Input) string { return in.RequestID }),
+
+	"tls.enabled":     known(Arrived, func(in *Input) bool { return in.Request.TLS != nil }),
+	"tls.version":     ofTLS(func(s *tls.ConnectionState) string { return strings.TrimPrefix(tls.VersionName(s.Version), "TLS ") }),
+	"tls.cipher":      ofTLS(func(s *tls.ConnectionState) string { return tls.CipherSuiteName(s.CipherSuite) }),
+	"tls.server_name": ofTLS(func(s *tls.ConnectionState) string { return strings.ToLower(s.ServerName) }),
+
+	"cert.verified":             ofCertificate(func(*x509.Certificate) bool { return true }),
+	"cert.subject":              ofCertificate(func(c *x509.Certificate) string { return c.Subject.String() }),
+	"cert.issuer":               ofCertificate(func(c *x509.Certificate) string { return c.Issuer.String() }),
+	"cert.common_name":          ofCertificate(func(c *x509.Certificate) string { return c.Subject.CommonName }),
+	"cert.organizations":        ofCertificate(func(c *x509.Certificate) []string { return c.Subject.Organization }),
+	"cert.organizational_units": ofCertificate(func(c *x509.Certificate) []string { return c.Subject.OrganizationalUnit }),
+	"cert.dns_names":            ofCertificate(func(c *x509.Certificate) []string { return c.DNSNames }),
+	"cert.emails":               ofCertificate(func(c *x509.Certificate) []string { return c.EmailAddresses }),
+	"cert.uris":                 ofCertificate(urisOf),
+	"cert.serial":               ofCertificate(func(c *x509.Certificate) string { return c.SerialNumber.Text(16) }),
+	"cert.fingerprint":          ofCertificate(fingerprintOf),
+
+	"authenticated": known(Identified, func(in *Input) bool { return in.User != "" }),
+	"user":          known(Identified, func(in *Input) string { return in.User }),
+	"namespace":     known(Identified, func(in *Input) string { return in.Namespace }),
+	"roles":         known(Identified, func(in *Input) []string { return in.Roles }),
+	"provider":      known(Authorised, func(in *Input) string { return in.Provider }),
+	"route":         known(Authorised, func(in *Input) string { return in.Route }),
+	"status":        known(Answered, func(in *Input) int { return in.Status }),
+	"message":       known(Refused, func(in *Input) string { return in.Message }),
+}
+
+func (in *Input) scheme() string {
+	if in.Request.TLS != nil {
+		return "https"
+	}
+	return "http"
+}
+
+func (in *Input) uri() string {
+	if query := in.Request.URL.RawQuery; query != "" {
+		return in.RawPath + "?" + query
+	}
+	return in.RawPath
+}
+
+func urisOf(c *x509.Certificate) (uris []string) {
+	for _, uri := range c.URIs {
+		uris = append(uris, uri.String())
+	}
+	return uris
+}
+
+func fingerprintOf(c *x509.Certificate) string {
+	sum := sha256.Sum256(c.Raw)
+	return hex.EncodeToString(sum[:])
+}
+
+// dictionary is a part of the request in which a name may have several values.
+type dictionary struct {
+	stage Stage
+	// values also returns how many bytes it searched.
+	values func(in *Input, name string) ([]string, int)
+	// separator joins the values where one is wanted. With none, the first stands for all.
+	separator string
+}
+
+func (d dictionary) read(r *run, name string) ([]string, error) {
+	values, searched := d.values(r.Input, name)
+	return values, r.charge(searched + sizeOf(values))
+}
+
+var dictionaries = map[string]dictionary{
+	"headers":          {Arrived, (*Input).header, ", "},
+	"query":            {Arrived, (*Input).argument, ""},
+	"cookies":          {Arrived, (*Input).cookie, ""},
+	"claims":           {Authorised, func(in *Input, name string) ([]string, int) { return in.Claims[name], 0 }, ","},
+	"response_headers": {Answered, func(in *Input, name string) ([]string, int) { return in.ResponseHeader.Values(name), 0 }, ", "},
+}
+
+func (in *Input) header(name string) ([]string, int) {
+	if strings.EqualFold(name, "Host") {
+		return []string{in.Request.Host}, 0
+	}
+	return in.Request.Header.Values(name), 0
+}
+
+// argument keeps what url.ParseQuery would drop as malformed, since a backend may not.
+func (in *Input) argument(name string) (values []string, searched int) {
+	unescape := func(text string) string {
+		if decoded, err := url.QueryUnescape(text); err == nil {
+			return decoded
+		}
+		return text
+	}
+	for argument := range strings.SplitSeq(in.Request.URL.RawQuery, "&") {
+		if key, value, _ := strings.Cut(argument, "="); argument != "" && unescape(key) == name {
+			values = append(values, unescape(value))
+		}
+	}
+	return values, len(in.Request.URL.RawQuery)
+}
+
+// cookie likewise keeps what net/http would drop.
+func (in *Input) cookie(name string) (values []string, searched int) {
+	lines := in.Request.Header["Cookie"]
+	for _, line := range lines {
+		for pair := range strings.SplitSeq(line, ";") {
+			if key, value, _ := strings.Cut(pair, "="); strings.TrimSpace(key) == name {
+				values = append(values, strings.Trim(strings.TrimSpace(value), `"`))
+			}
+		}
+	}
+	return values, sizeOf(lines)
+}
