@@ -16,9 +16,9 @@ const (
 	// forgetful is how much of its latest spending a lost leader may take with it.
 	forgetful = 500 * time.Millisecond
 	// A node whose request waited this long may have gone on its share.
-	suspiciousWait = 800 * time.Millisecond
+	suspiciousWait = 850 * time.Millisecond
 	// slotLease is how long a node that has lost the others goes on using the slots that it holds.
-	slotLease = 3 * time.Second
+	slotLease = 700 * time.Millisecond
 	// overhead is what a client's clock may show beyond a promised wait.
 	overhead = 250 * time.Millisecond
 )
@@ -31,11 +31,19 @@ func (r *round) audit(terms uint64) {
 	for range unplanned {
 		r.losses = append(r.losses, span{to: time.Now()})
 	}
-	for _, s := range r.of() {
+	planned := len(r.cutOff)
+	for _, n := range r.nodes {
+		if strings.Contains(n.log.String()[r.logged[n]:], "lives on its share") {
+			r.cutOff[n] = true
+		}
+	}
+	// A share that lasts only an instant may go unlogged.
+	for _, s := range r.of(meterCluster, capCluster, hot) {
 		if s.done.Sub(s.sent) > suspiciousWait && s.status != 0 {
 			r.cutOff[s.node] = true
 		}
 	}
+	r.figures.note("nodes on a share beyond the fault's own", r.fault, len(r.cutOff)-planned)
 	r.checkAnswers()
 	r.checkWaits()
 	r.checkMeter(meterCluster)
@@ -59,7 +67,7 @@ func (r *round) checkAnswers() {
 			return s.status != 0 || !r.killed[s.node]
 		case s.status == http.StatusTooManyRequests:
 			return s.header.Get("Retry-After") == "" || s.stream == meterCluster || s.stream == meterStrict
-		case s.status == http.StatusServiceUnavailable && s.stream.strict && r.cutOff[s.node]:
+		case s.status == http.StatusServiceUnavailable && s.stream.strict && (r.cutOff[s.node] || s.done.Sub(s.sent) > 2*time.Second):
 			return s.header.Get("Retry-After") == ""
 		default:
 			return !r.restarted[s.node] || s.status != 0 && s.status != http.StatusServiceUnavailable

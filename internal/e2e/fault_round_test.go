@@ -46,6 +46,8 @@ type round struct {
 	restarted map[*node]bool
 	cutOff    map[*node]bool
 	frozen    *node
+	// logged is the length of each log when the round began.
+	logged map[*node]int
 	// losses are the spans in which a leader may have made decisions that it never committed.
 	losses []span
 	// elections counts those that the fault accounts for.
@@ -56,10 +58,13 @@ func (s *suite) run(f fault, length time.Duration, choice int) {
 	s.rounds++
 	r := &round{
 		suite: s, load: newLoad(s.nodes, s.journal, fmt.Sprint("round-", s.rounds)), fault: f.name, length: length, choice: choice,
-		struck: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{},
+		struck: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{}, logged: map[*node]int{},
 	}
 	defer r.stop()
 	began, term := time.Now(), r.settle()
+	for _, n := range s.nodes {
+		r.logged[n] = len(n.log.String())
+	}
 	r.prepare()
 	r.leader, r.followers = s.nodes.leader(), s.nodes.followers()
 	r.follower = r.followers[choice]
