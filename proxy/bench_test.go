@@ -1,0 +1,85 @@
+package proxy
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// discarding is a ResponseWriter that costs nothing itself.
+type discarding struct {
+	header http.Header
+	status int
+}
+
+func (d *discarding) Header() http.Header         { return d.header }
+func (d *discarding) Write(p []byte) (int, error) { return len(p), nil }
+func (d *discarding) WriteHeader(status int)      { d.status = status }
+
+func manyUsersAndRoutes(count int, url string) string {
+	var text strings.Builder
+	for i := range count {
+		fmt.Fprintf(&text, "user \"u%d\" { tokens = [\"t%[1]d\"] }\nroute \"r%[1]d\" {\nurl = %q\nmatch { path_prefix = \"/r%[1]d\" }\n}\n", i, url)
+	}
+	return text.String()
+}
+
+// cannedBackend answers each read with a fixed response, and allocates nothing.
+func cannedBackend(b *testing.B) string {
+	socket, err := net.Listen("tcp", "127.0.0.1:0")
+	check(b, err)
+	b.Cleanup(func() { _ = socket.Close() })
+	answer := []byte("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
+	go func() {
+		for conn, err := socket.Accept(); err == nil; conn, err = socket.Accept() {
+			go func() {
+				defer func() { _ = conn.Close() }()
+				for request := make([]byte, 4096); ; _, _ = conn.Write(answer) {
+					if _, err := conn.Read(request); err != nil {
+						return
+					}
+				}
+			}()
+		}
+	}()
+	return "http://" + socket.Addr().String()
+}
+
+// BenchmarkPipeline leaves out the listener, so that the allocations are the pipeline's and the backend leg's.
+func BenchmarkPipeline(b *testing.B) {
+	for _, c := range []struct{ routes, rate, status int }{{10, 1e12, 200}, {10_000, 1e12, 200}, {10, 1, 429}} {
+		b.Run(fmt.Sprintf("routes=%d/status=%d", c.routes, c.status), func(b *testing.B) {
+			n := start(b, manyUsersAndRoutes(c.routes, cannedBackend(b))+slowQuota("q", c.rate), func(c *Config) { c.Observers = nil })
+			r := httptest.NewRequest(http.MethodGet, "/r7/items", nil)
+			r.Header.Set("Authorization", "Bearer t7")
+			w, listener := &discarding{header: http.Header{}}, &settings.Listener{}
+			n.proxy.serve(w, r, listener)
+			b.ReportAllocs()
+			for b.Loop() {
+				clear(w.header)
+				n.proxy.serve(w, r, listener)
+			}
+			equal(b, "the status", w.status, c.status)
+		})
+	}
+}
+
+// BenchmarkUpdate changes one object among 10,000 users and 10,000 routes.
+func BenchmarkUpdate(b *testing.B) {
+	n := start(b, manyUsersAndRoutes(10_000, "ECHO"))
+	for _, object := range []policy.Object{&policy.User{Name: "u7"}, &policy.Route{Name: "r7", URL: "http://127.0.0.1:1"}} {
+		b.Run(string(object.Kind()), func(b *testing.B) {
+			state, _ := n.view.State.Apply(policy.Command{Changes: []policy.Change{policy.Put(object)}})
+			views := [2]*policy.View{policy.Compile(state, n.view), n.view}
+			for i := 0; b.Loop(); i++ {
+				n.proxy.Update(views[i%2])
+			}
+		})
+	}
+}
