@@ -27,7 +27,9 @@ func benchAdmit(b *testing.B, c *cluster, clients int, q *quota.Definition, cost
 			}
 		}
 	})
-	b.ReportMetric(float64(node.Stats().Asks)/float64(b.N), "asks/op")
+	stats := node.Stats()
+	b.ReportMetric(float64(stats.Asks)/float64(b.N), "asks/op")
+	b.ReportMetric(float64(stats.Batches)/float64(b.N), "writes/op")
 }
 
 func BenchmarkAdmit(b *testing.B) {

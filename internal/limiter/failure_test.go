@@ -128,6 +128,26 @@ func TestSpendsOutliveTheirLeaderAndAreChargedOnce(t *testing.T) {
 	}, q)
 }
 
+func TestAWaitForSlotsPutsNoBucketOnAShare(t *testing.T) {
+	busy := slots(3)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.isolate(0)
+		start, first, second := time.Now(), c.later(t.Context(), 1, busy), c.later(t.Context(), 1, busy)
+		time.Sleep(650 * time.Millisecond)
+		c.elect(2)
+		c.slowCommits(20 * time.Millisecond)
+		if a, b := <-first, <-second; a.Outcome != quota.Admitted || b.Outcome != quota.Busy || time.Since(start) > time.Second {
+			t.Errorf("%+v and %+v after %v", a, b, time.Since(start))
+		}
+		if c.nodes[1].Stats().OnShare {
+			t.Error("the node is on its share with a leader in reach")
+		}
+		c.slowCommits(0)
+		time.Sleep(time.Second)
+		c.flood(5, 2, []int{2}, busy)
+	}, busy)
+}
+
 func TestDrainHandsEverythingBack(t *testing.T) {
 	q, busy := slow(100), slots(3)
 	inBubble(t, func(t *testing.T, c *cluster) {

@@ -77,12 +77,7 @@ func (k *keeper) Charged(node string, run uint64) uint64 {
 // commit puts checkpoints through the log, one at a time. All that happens
 // during one goes into the next, which is what batches strict quotas.
 func (l *Limiter) commit(cluster Cluster) {
-	for {
-		select {
-		case <-l.ctx.Done():
-			return
-		case <-l.ledger.checkpointDue:
-		}
+	for l.ledger.checkpointDue.await(l.ctx) {
 		var checkpoint []byte
 		var term uint64
 		l.ledger.do(func(ledger *accounts.Ledger) { checkpoint, term = ledger.Checkpoint(l.clock.now()), ledger.Term() })

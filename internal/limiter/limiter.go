@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -73,6 +74,22 @@ func (s signal) raise() {
 	case s <- struct{}{}:
 	default:
 	}
+}
+
+// await reports false if ctx ends first.
+func (s signal) await(ctx context.Context) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-s:
+	}
+	// A woken goroutine jumps the run queue. Letting the others go first makes a batch of their work, not of one item.
+	runtime.Gosched()
+	select {
+	case <-s:
+	default:
+	}
+	return true
 }
 
 // New returns a Limiter that reaches no other node until Start.

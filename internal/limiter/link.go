@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	dialLimit   = 2 * time.Second
+	// dialLimit is short of the second after which the kernel would try again, so a link that returns is found within one.
+	dialLimit   = 900 * time.Millisecond
 	redialPause = 50 * time.Millisecond
 	readBuffer  = 32 << 10
 )
@@ -75,17 +76,19 @@ func (l *Limiter) linkLocally(ctx context.Context) (err error) {
 		deliver(func(frame []byte) error { return l.tellLedger(l.node, frame) })
 		frames = l.flushLedger(l.node, frames[:0])
 		deliver(l.tellAgent)
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-l.agentReady:
+		if !l.agentReady.await(ctx) {
+			break
 		}
 	}
 	return err
 }
 
-// linkSilence is how long a connection may carry nothing. A live session is heard from five times a second.
-const linkSilence = 3 * time.Second
+// A connection is given up after maxSilences checks that found nothing new, sooner than
+// wait out TCP's growing pauses. A live session is heard from five times a second.
+const (
+	silenceCheck = 300 * time.Millisecond
+	maxSilences  = 3
+)
 
 var errSilent = errors.New("the peer has fallen silent")
 
@@ -98,16 +101,19 @@ func converse(ctx context.Context, conn net.Conn, ready signal, flush func([]byt
 	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBuffer), heard, receive)) })
 	both.Go(func() { end(writeFrames(ctx, conn, ready, flush)) })
 	// A deadline on every read and write would cost more than this.
-	watchdog := time.NewTicker(linkSilence)
+	watchdog := time.NewTicker(silenceCheck)
 	defer watchdog.Stop()
-	for ctx.Err() == nil {
+	for silences := 0; ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
 		case <-watchdog.C:
 			select {
 			case <-heard:
+				silences = 0
 			default:
-				end(errSilent)
+				if silences++; silences == maxSilences {
+					end(errSilent)
+				}
 			}
 		}
 	}
@@ -137,10 +143,8 @@ func writeFrames(ctx context.Context, w io.Writer, ready signal, flush func([]by
 				return err
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if !ready.await(ctx) {
 			return nil
-		case <-ready:
 		}
 	}
 }

@@ -60,6 +60,18 @@ func TestOneOffKeysFallAwayAndBlocksStay(t *testing.T) {
 	}
 }
 
+func TestFollowersDropFullBucketsToo(t *testing.T) {
+	q := rate(1, 20*time.Second)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.visit(0, 100, q)
+		for _, want := range []int{100, 0} {
+			if time.Sleep(15 * time.Second); c.nodes[1].Stats().Keys != want {
+				t.Errorf("a follower has %d keys, want %d", c.nodes[1].Stats().Keys, want)
+			}
+		}
+	}, q)
+}
+
 func TestMaxKeysHoldsAndFreesNoOffender(t *testing.T) {
 	const room = 100
 	for name, kind := range map[string]func(*quota.Definition){"cluster": func(*quota.Definition) {}, "node": perNode} {

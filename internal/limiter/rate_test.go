@@ -78,6 +78,16 @@ func TestRetryAfterIsTrue(t *testing.T) {
 	}, quotas...)
 }
 
+func TestRetryAfterAllowsForEveryQuota(t *testing.T) {
+	own, shared := rate(1, time.Second, perNode), rate(1, time.Hour)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.expect(quota.Admitted, 1, own, shared)
+		if got := c.admit(1, charges(client(0), 1, own, shared)); got.By != 1 || got.RetryAfter != time.Hour {
+			t.Errorf("%+v", got)
+		}
+	}, own, shared)
+}
+
 func TestABlockHoldsEverywhereAndIsNotExtended(t *testing.T) {
 	q := rate(2, time.Second, blocking(5*time.Second))
 	inBubble(t, func(t *testing.T, c *cluster) {

@@ -70,9 +70,9 @@ type Agent struct {
 	sharing
 	spending
 
-	draining, closed bool
-	tickedAt         bucket.Time
-	// graceUntil puts off deadlines after this process has stalled, until it has read what came meanwhile.
+	draining, closed    bool
+	tickedAt, stalledAt bucket.Time
+	// graceUntil puts off deadlines while answers are likely to be at the door: after a stall of this process, or a welcome.
 	graceUntil bucket.Time
 	stats      Stats
 }
@@ -185,8 +185,8 @@ func (a *Agent) Tick(now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	gap := a.now.Sub(a.tickedAt)
-	if a.tickedAt = a.now; gap > stall && a.now >= a.graceUntil.Add(time.Second) {
-		a.graceUntil = a.now.Add(grace)
+	if a.tickedAt = a.now; gap > stall && a.now.Sub(a.stalledAt) >= time.Second {
+		a.stalledAt, a.graceUntil = a.now, a.now.Add(grace)
 	}
 	a.tickGrants()
 	a.trimSlots()

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
@@ -12,13 +13,18 @@ import (
 // it, a flood on a bucket that refills every microsecond would ask every time.
 const floodPause = 10 * time.Millisecond
 
+// maxAsks bounds the requests that wait for the ledger.
+const maxAsks = 1 << 17
+
 // asking is the asks that have no answer yet. They keep their numbers from one
 // session to the next, so that the ledger can tell which it has charged.
 type asking struct {
-	// asks holds those from number floor on; an answered one is nil.
+	// asks holds those that were sent, from number floor on; an answered one is nil.
 	asks  []*ask
 	floor uint64
-	spare []*ask
+	// openAsks also counts those that wait for a session.
+	openAsks int
+	spare    []*ask
 }
 
 type ask struct {
@@ -35,6 +41,10 @@ type ask struct {
 // askLedger sends all of a request's shared charges in one ask, even those
 // that a grant would cover, so that the ledger takes them together or not at all.
 func (a *Agent) askLedger(r *Request) {
+	if a.openAsks >= maxAsks {
+		a.giveUp(r)
+		return
+	}
 	k := a.newAsk(r)
 	for i := range r.Charges {
 		charge, c := &r.Charges[i], r.cells[i]
@@ -62,13 +72,17 @@ func (a *Agent) newAsk(r *Request) *ask {
 	} else {
 		k = &ask{}
 	}
-	*k = ask{id: a.floor + uint64(len(a.asks)), request: r, items: k.items[:0], charges: k.charges[:0]}
-	a.asks, r.ask = append(a.asks, k), k
+	*k = ask{request: r, items: k.items[:0], charges: k.charges[:0]}
+	r.ask = k
+	a.openAsks++
 	return k
 }
 
 func (a *Agent) closeAsk(k *ask) {
-	a.asks[k.id-a.floor], k.request = nil, nil
+	if k.request = nil; k.firstSent != 0 {
+		a.asks[k.id-a.floor] = nil
+	}
+	a.openAsks--
 	for len(a.asks) > 0 && a.asks[0] == nil {
 		a.asks, a.floor = a.asks[1:], a.floor+1
 	}
@@ -81,14 +95,15 @@ func (a *Agent) sendAsk(k *ask) {
 	if !a.welcomed {
 		return
 	}
-	m := wire.Message{Kind: wire.Ask, ID: k.id, N: int64(a.version), Items: k.items}
+	m := wire.Message{Kind: wire.Ask, N: int64(a.version), Items: k.items}
 	if k.firstSent == 0 {
-		k.firstSent = a.now
+		k.id, k.firstSent = a.floor+uint64(len(a.asks)), a.now
+		a.asks = append(a.asks, k)
 		a.stats.Asks++
 	} else {
 		m.Flags, m.Span = wire.Again|wire.Void.If(k.request == nil), a.now.Sub(k.firstSent)
 	}
-	k.lastSent, a.batchHasAsk = a.now, true
+	m.ID, k.lastSent, a.batchHasAsk = k.id, a.now, true
 	a.send(m)
 }
 
@@ -152,6 +167,10 @@ func (a *Agent) readVerdict(k *ask, m *wire.Message) quota.Decision {
 		charge := &charges[i]
 		charge.Remaining, charge.Reset = max(0, answer.Remaining), answer.Reset
 		if !answer.Flags.Has(wire.Refused) {
+			// If this node's own bucket refuses the next request, the wait must allow for this one too.
+			if answer.Wait > 0 && slices.Contains(k.request.holds, true) {
+				a.remember(charge, answer, k.lastSent)
+			}
 			continue
 		}
 		outcome, wait := limitedOrBlocked(answer.BlockedFor > 0), max(answer.Wait, answer.BlockedFor)
@@ -195,7 +214,8 @@ func (a *Agent) remember(charge *quota.Charge, answer wire.Item, asked bucket.Ti
 		}
 	}
 	*c.refusal = refusal{
-		need: max(charge.Cost, 1), blocked: answer.BlockedFor > 0, epoch: a.epoch.Load(), remaining: charge.Remaining,
+		foreseen: !answer.Flags.Has(wire.Refused),
+		need:     max(charge.Cost, 1), blocked: answer.BlockedFor > 0, epoch: a.epoch.Load(), remaining: charge.Remaining,
 		until: asked.Add(lasts), retryAt: max(a.now.Add(max(answer.Wait, answer.BlockedFor)), asked.Add(lasts)),
 		fullAt: a.now.Add(answer.Reset), heardAt: a.now,
 	}

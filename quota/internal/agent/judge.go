@@ -103,12 +103,17 @@ func (a *Agent) judge(charges []quota.Charge, cells []*cell, onShare bool, now b
 			r.finding = max(r.finding, unknown)
 		case c.own != nil:
 			r.judgeOwn(charges, i, c, now)
-		case c.refusal.holds(charge.Cost, a.epoch.Load(), now):
+		case c.refusal.holds(charge.Cost, a.epoch.Load(), now) && !c.refusal.foreseen:
 			r.recall(charges, i, c, now)
 		case onShare && c.share != nil:
 			r.judgeMeter(charges, i, c.share.shape, c.share.read(now), now)
 		case !c.grant.covers(charge.Cost, now):
 			r.finding = max(r.finding, unknown)
+		}
+	}
+	for i := 0; r.finding == refused && i < len(cells); i++ {
+		if c := cells[i]; c != nil && c.refusal.holds(charges[i].Cost, a.epoch.Load(), now) && c.refusal.foreseen {
+			r.recall(charges, i, c, now)
 		}
 	}
 	return r
@@ -180,7 +185,9 @@ const refusalLife = 5 * time.Second
 type refusal struct {
 	need    int64
 	blocked bool
-	epoch   uint64
+	// foreseen marks one that has not happened yet. The ledger must still make it, since that may start a block.
+	foreseen bool
+	epoch    uint64
 	// until counts from the ask, so that it is never late, and retryAt from the answer, so that it is never early.
 	until, retryAt, fullAt, heardAt bucket.Time
 	remaining                       int64

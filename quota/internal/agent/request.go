@@ -13,8 +13,6 @@ const (
 	// patience and strictPatience leave room for a tick within the 1 s and 3 s that are promised.
 	patience       = 900 * time.Millisecond
 	strictPatience = 2900 * time.Millisecond
-	// maxWaiting bounds the requests that wait for the ledger.
-	maxWaiting = 1 << 17
 )
 
 // Request is a request that may have to wait. It can be used again once it is done.
@@ -60,7 +58,7 @@ func (a *Agent) Begin(r *Request, now bucket.Time) {
 	r.cells, r.holds = append(r.cells[:0], make([]*cell, n)...), append(r.holds[:0], make([]bool, n)...)
 	r.progress = progress{open: true, serial: a.nextSerial(), place: len(a.requests), arrived: a.now}
 	a.requests = append(a.requests, r)
-	if a.closed || len(a.asks) >= maxWaiting {
+	if a.closed {
 		a.giveUp(r)
 		return
 	}
@@ -154,7 +152,11 @@ func (a *Agent) unpin(c *cell) {
 
 // await starts the request's clock for an answer, unless it is running already.
 func (a *Agent) await(r *Request, strict bool) {
-	r.waitingSince, r.strict = cmp.Or(r.waitingSince, a.now), strict
+	// The longer wait that a strict quota allows is no sign that the ledger has just fallen silent.
+	if r.waitingSince == 0 || r.strict && !strict {
+		r.waitingSince = a.now
+	}
+	r.strict = strict
 }
 
 // withdraw ends whatever the request is waiting for.
@@ -218,12 +220,24 @@ func (a *Agent) expireRequests() {
 	for _, r := range a.inOrder(func(r *Request) bool { return a.queuedTooLong(r) || a.overdue(r, strictPatience) }) {
 		if a.queuedTooLong(r) {
 			a.finishBusy(r, r.slotFor)
-		} else if a.overdue(r, strictPatience) && r.strict {
+		} else if r.open && r.strict && a.overdue(r, strictPatience) {
 			a.giveUp(r)
 		}
 	}
 	a.run()
-	if !a.onShare && slices.ContainsFunc(a.requests, func(r *Request) bool { return !r.strict && a.overdue(r, patience) }) {
-		a.enterShare()
+	if a.onShare {
+		return
+	}
+	for _, r := range a.inOrder(func(r *Request) bool { return !r.strict && a.overdue(r, patience) }) {
+		switch {
+		case r.ask == nil && r.waitingOn == nil:
+			// It has just got the slot of one that was turned away.
+		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < patience:
+			// A new leader is slow with slots while it collects them, which is no reason to put every bucket on a share.
+			a.seatOnShare(r)
+		default:
+			a.enterShare()
+			return
+		}
 	}
 }

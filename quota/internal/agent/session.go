@@ -19,7 +19,8 @@ type session struct {
 	term   uint64
 	link   wire.Link
 	// welcomed says that the ledger has accepted the session. Until then nothing but Hello is sent.
-	welcomed bool
+	welcomed   bool
+	welcomedAt bucket.Time
 	// lostAt is when the last ledger to welcome this node was last known to hear it.
 	lostAt      bucket.Time
 	pingAt      bucket.Time
@@ -32,7 +33,7 @@ type session struct {
 func (a *Agent) SetLeader(leader string, term uint64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
-	if leader != "" && (leader != a.leader || term != a.term) {
+	if leader != "" && term >= a.term && (leader != a.leader || term != a.term) {
 		a.leader, a.term = leader, term
 		a.restartSession()
 	}
@@ -152,7 +153,8 @@ func (a *Agent) handle(m *wire.Message) {
 
 // onWelcome tells a new session all that it must know, and only then asks of it.
 func (a *Agent) onWelcome() {
-	a.welcomed, a.onShare = true, false
+	a.welcomed, a.welcomedAt, a.onShare = true, a.now, false
+	a.graceUntil = a.now.Add(grace)
 	a.epoch.Add(1)
 	for _, c := range a.slotted.All() {
 		a.claimSlots(c)
@@ -166,6 +168,9 @@ func (a *Agent) onWelcome() {
 		if k != nil {
 			a.sendAsk(k)
 		}
+	}
+	for _, r := range a.inOrder(func(r *Request) bool { return r.ask != nil && r.ask.firstSent == 0 }) {
+		a.sendAsk(r.ask)
 	}
 	for _, c := range a.slotted.All() {
 		a.reconsiderLine(c)

@@ -49,7 +49,7 @@ func (a *Agent) capacity(c *cell) (int, bool) {
 	case c.rule.Consistency == quota.Node:
 		return c.rule.Max, true
 	case a.onShare && !isStrict(c.rule.Definition):
-		return int(bucket.Part(int64(c.rule.Max), a.members)), true
+		return a.shareOfSlots(c), true
 	case int64(a.now) >= a.slotsUntil.Load():
 		return 0, false
 	default:
@@ -170,6 +170,19 @@ func (a *Agent) seat(r *Request) {
 	a.leaveLine(r)
 	a.runnable = append(a.runnable, r)
 }
+
+// seatOnShare decides one request in line as if no leader were in reach.
+func (a *Agent) seatOnShare(r *Request) {
+	c := r.waitingOn
+	if a.hold(c.shard); c.slots.inUse >= a.shareOfSlots(c) {
+		a.noSlot(r)
+		return
+	}
+	a.seat(r)
+	a.claimSlots(c)
+}
+
+func (a *Agent) shareOfSlots(c *cell) int { return int(bucket.Part(int64(c.rule.Max), a.members)) }
 
 // offer passes c's free slots to the ledger if others are waiting, and else to those in line here.
 func (a *Agent) offer(c *cell) {

@@ -28,6 +28,8 @@ type journal struct {
 	inFlight *pending
 	// urgent says that somebody waits for the next checkpoint.
 	urgent bool
+	// swept says that the followers need a checkpoint to drop what the leader has.
+	swept bool
 	// proven is set while the ledger answers those who waited for the commit that has just come.
 	proven                               bool
 	cutAt, leaseUntil, warmUntil, holdTo bucket.Time
@@ -109,7 +111,7 @@ func (l *Ledger) CheckpointDue() bool {
 	if l.next.changes.Len() > 0 {
 		return l.urgent || l.yielding() || age >= checkpointEvery
 	}
-	return l.urgent || l.now < l.warmUntil && age >= renewEvery
+	return l.urgent || (l.swept || l.now < l.warmUntil) && age >= renewEvery
 }
 
 // Checkpoint returns what must go through the log in Term, or nil. There is no other until Committed.
@@ -119,8 +121,9 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 		return nil
 	}
 	cut := l.next
-	l.next, l.inFlight, l.urgent, l.cutAt = pending{}, &cut, false, l.now
-	c := store.NewCheckpoint(l.writer)
+	l.next, l.inFlight, l.cutAt = pending{}, &cut, l.now
+	l.urgent, l.swept = false, false
+	c := store.NewCheckpoint(l.writer).Time(l.now)
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
 	}

@@ -159,10 +159,12 @@ func (l *Ledger) Restore(r Restoration) {
 // Tick does what is due by now. Call it every 10 ms or so.
 func (l *Ledger) Tick(now bucket.Time) {
 	l.advance(now)
-	l.store.Sweep(l.now)
 	if l.term == 0 {
+		// By its own clock a follower could drop a bucket that a rewrite, which it has yet to hear of, has kept from filling.
+		l.store.Sweep(min(l.now, l.store.Horizon()), l.now)
 		return
 	}
+	l.swept = l.store.Sweep(l.now, l.now) || l.swept
 	l.tickSessions()
 	l.expireGrants()
 	for _, s := range l.surveys.All() {

@@ -10,7 +10,7 @@ import (
 )
 
 func TestFaults(t *testing.T) {
-	trySeeds(t, 15, map[string]trial{
+	trySeeds(t, 21, map[string]trial{
 		"strict": strictThroughFaults, "cluster": clusterThroughFaults, "slots": slotsThroughFaults, "step-down": plannedStepDowns,
 	})
 }
@@ -191,16 +191,25 @@ func slotsThroughFaults(w *world) {
 		w.send(a.node, a.at, 1, w.between(1, longest), d)
 	}
 	s.calm()
+	if d.Consistency == quota.Cluster {
+		w.checkWaits(d, time.Second+d.QueueTimeout, s.neverFrozen)
+	}
+	onShare := func(r *request) bool {
+		return r.outage != 0 || d.Consistency == quota.Cluster && r.answered-r.arrived >= 900*ms
+	}
 	share := (d.Max + len(w.nodes) - 1) / len(w.nodes)
 	admitted := w.requests(d, (*request).admitted)
 	w.checkNone(d, "a node went beyond its share of the slots", func(r *request) bool {
 		own := slices.DeleteFunc(slices.Clone(admitted), func(other *request) bool { return other.node != r.node })
 		return r.admitted() && r.outage != 0 && d.Consistency == quota.Cluster && inFlight(own, r.answered) > share
 	})
+	w.checkNone(d, "a strict slot was taken with no leader", func(r *request) bool {
+		return r.admitted() && r.outage != 0 && d.Consistency == quota.Strict
+	})
 	// A node that is cut off may finish what it has in flight, but takes no slot that a later leader could hand out.
-	byLedger := slices.DeleteFunc(slices.Clone(admitted), func(r *request) bool { return r.outage != 0 })
+	byLedger := slices.DeleteFunc(slices.Clone(admitted), onShare)
 	w.checkNone(d, "a slot of a deposed leader was used", func(r *request) bool {
-		return r.admitted() && r.outage == 0 && slices.ContainsFunc(byLedger, func(other *request) bool {
+		return r.admitted() && !onShare(r) && slices.ContainsFunc(byLedger, func(other *request) bool {
 			return other.term > r.term && other.answered < r.answered
 		})
 	})

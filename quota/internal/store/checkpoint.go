@@ -19,6 +19,7 @@ const (
 	// recordClear drops all the buckets of a quota.
 	recordClear
 	recordReceipt
+	recordTime
 )
 
 const format = 1
@@ -28,6 +29,11 @@ type Checkpoint []byte
 
 // NewCheckpoint starts a checkpoint. Writer lets its maker know it again.
 func NewCheckpoint(writer uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, writer) }
+
+// Time records the leader's time, up to which the log holds every rewrite.
+func (c Checkpoint) Time(now bucket.Time) Checkpoint {
+	return binary.AppendVarint(append(c, recordTime), int64(now))
+}
 
 // Clear records that all of a quota's buckets are full.
 func (c Checkpoint) Clear(id uint64) Checkpoint {
@@ -113,6 +119,8 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 			into = nil
 		case recordReceipt:
 			s.applyReceipt(&r)
+		case recordTime:
+			s.horizon = bucket.Time(r.Int())
 		default:
 			r.Fail()
 		}

@@ -25,7 +25,7 @@ type Snapshot struct {
 type frozenAccount struct {
 	definition *quota.Definition
 	since      bucket.Time
-	pages      [][]entry
+	table      table
 }
 
 // Snapshot copies no bucket: the store copies a page when it next changes it.
@@ -35,13 +35,7 @@ func (s *Store) Snapshot() *Snapshot {
 		snapshot.receipts = append(snapshot.receipts, NewCheckpoint(0).Receipt(node, receipt))
 	}
 	for _, a := range s.accounts.All() {
-		frozen := frozenAccount{definition: a.Definition, since: a.since}
-		for i := range a.table.pages {
-			p := &a.table.pages[i]
-			p.shared = true
-			frozen.pages = append(frozen.pages, p.entries)
-		}
-		snapshot.accounts = append(snapshot.accounts, frozen)
+		snapshot.accounts = append(snapshot.accounts, frozenAccount{a.Definition, a.since, a.table.freeze()})
 	}
 	return snapshot
 }
@@ -56,12 +50,10 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	header := len(part)
 	for _, a := range s.accounts {
 		part = part.rule(a.definition, a.since)
-		for _, entries := range a.pages {
-			for _, e := range entries {
-				if part = part.Bucket(e.key, e.state); len(part) >= fullPart {
-					out.write(part)
-					part = part[:header].rule(a.definition, a.since)
-				}
+		for e := range a.table.all() {
+			if part = part.Bucket(e.key, e.state); len(part) >= fullPart {
+				out.write(part)
+				part = part[:header].rule(a.definition, a.since)
 			}
 		}
 		if len(part) >= fullPart {

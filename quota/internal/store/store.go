@@ -20,6 +20,8 @@ type Store struct {
 	keys     int
 	accounts roster.Map[uint64, *Account]
 	receipts roster.Map[string, *Receipt]
+	// horizon is the leader's time at the last checkpoint applied.
+	horizon bucket.Time
 	upkeep
 }
 
@@ -49,6 +51,9 @@ func New(maxKeys int, seed uint64) *Store { return &Store{seed: seed, maxKeys: m
 
 // Len returns the number of buckets.
 func (s *Store) Len() int { return s.keys }
+
+// Horizon returns the leader's time at the last checkpoint applied.
+func (s *Store) Horizon() bucket.Time { return s.horizon }
 
 // Accounts visits each account by its quota's ID.
 func (s *Store) Accounts() iter.Seq2[uint64, *Account] { return s.accounts.All() }
@@ -142,11 +147,9 @@ func (a *Account) Blocks() int { return a.blocks }
 // All visits each key's state as it was last put. The loop must not change the account.
 func (a *Account) All() iter.Seq2[quota.Key, bucket.State] {
 	return func(yield func(quota.Key, bucket.State) bool) {
-		for i := range a.table.pages {
-			for _, e := range a.table.pages[i].entries {
-				if !yield(e.key, e.state) {
-					return
-				}
+		for e := range a.table.all() {
+			if !yield(e.key, e.state) {
+				return
 			}
 		}
 	}
@@ -155,13 +158,11 @@ func (a *Account) All() iter.Seq2[quota.Key, bucket.State] {
 func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
 	a.blocks = 0
 	for i := range a.table.pages {
-		p := &a.table.pages[i]
-		p.own()
-		for j := range p.entries {
-			e := &p.entries[j]
-			if e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at); e.state.BlockedUntil != 0 {
-				a.blocks++
-			}
+		a.table.pages[i].own()
+	}
+	for e := range a.table.all() {
+		if e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at); e.state.BlockedUntil != 0 {
+			a.blocks++
 		}
 	}
 	a.Rule, a.since = next, at

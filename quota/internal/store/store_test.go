@@ -161,7 +161,7 @@ func FuzzLoad(f *testing.F) {
 		if s.Load(bytes.NewReader(data), quotas, now) != nil {
 			return
 		}
-		s.Sweep(now)
+		s.Sweep(now, now)
 		if again := load(t, s.Snapshot(), quotas); again.Len() != s.Len() {
 			t.Errorf("%d keys came back as %d", s.Len(), again.Len())
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"iter"
 	"math/bits"
 	"slices"
 
@@ -8,9 +9,9 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// table maps keys to states in some 67 bytes each, where a Go map takes up to
+// table maps keys to states in some 65 bytes each, where a Go map takes up to
 // 130 and never shrinks. A large one is split into pages, so that growing it,
-// or changing it under a snapshot, copies only one page at a time.
+// or changing it under a snapshot, works on only one page at a time.
 type table struct {
 	seed  uint64
 	pages []page
@@ -18,8 +19,10 @@ type table struct {
 }
 
 const (
-	splitAt   = 4096
+	splitAt   = 8192
 	manyPages = 256
+	// chunkSize entries fill one of the allocator's size classes exactly.
+	chunkSize = 32
 	placeBits = 24
 	placeMask = 1<<placeBits - 1
 )
@@ -30,10 +33,12 @@ type entry struct {
 }
 
 type page struct {
-	entries []entry
+	// chunks holds the entries with no gaps, and grows without moving them.
+	chunks [][]entry
+	len    int
 	// index is probed linearly. A slot is zero, or eight bits of the hash above the entry's place plus one.
 	index []uint32
-	// shared says that a snapshot may be reading entries.
+	// shared says that a snapshot may be reading chunks.
 	shared bool
 }
 
@@ -47,7 +52,7 @@ func (t *table) locate(key *quota.Key) (*page, uint64) {
 func (t *table) get(key *quota.Key) (bucket.State, bool) {
 	p, hash := t.locate(key)
 	if _, place := p.find(key, hash); place >= 0 {
-		return p.entries[place].state, true
+		return p.at(place).state, true
 	}
 	return bucket.State{}, false
 }
@@ -58,17 +63,14 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 	p.own()
 	slot, place := p.find(key, hash)
 	if place >= 0 {
-		old, p.entries[place].state = p.entries[place].state, state
+		e := p.at(place)
+		old, e.state = e.state, state
 		return old
 	}
-	if n := len(p.entries); n == cap(p.entries) {
-		p.entries = append(make([]entry, 0, n+n/8+2), p.entries...)
-	}
-	p.entries = append(p.entries, entry{*key, state})
-	if 4*len(p.entries) > 3*len(p.index) {
+	if p.push(entry{*key, state}); 4*p.len > 3*len(p.index) {
 		p.reindex(t.seed)
 	} else {
-		p.index[slot] = tag(hash) | uint32(len(p.entries))
+		p.index[slot] = tag(hash) | uint32(p.len)
 	}
 	if t.len++; t.len > splitAt && len(t.pages) == 1 {
 		t.split()
@@ -77,10 +79,10 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 }
 
 func (t *table) split() {
-	entries := t.pages[0].entries
+	whole := *t
 	t.pages, t.len = make([]page, manyPages), 0
-	for i := range entries {
-		t.put(&entries[i].key, entries[i].state)
+	for e := range whole.all() {
+		t.put(&e.key, e.state)
 	}
 }
 
@@ -92,25 +94,67 @@ func (t *table) delete(key quota.Key) (old bucket.State) {
 		return old
 	}
 	p.own()
-	old = p.entries[place].state
+	old = p.at(place).state
 	p.vacate(slot, t.seed)
-	last := len(p.entries) - 1
-	if place != last {
-		moved := &p.entries[last]
+	if moved := p.at(p.len - 1); place != p.len-1 {
 		slot, _ = p.find(&moved.key, bucket.Hash(t.seed, &moved.key))
 		p.index[slot] = p.index[slot]&^placeMask | uint32(place+1)
-		p.entries[place] = *moved
+		*p.at(place) = *moved
 	}
-	p.entries = p.entries[:last]
-	t.len--
-	if last < cap(p.entries)/4 {
-		p.entries = slices.Clone(p.entries)
+	if p.pop(); p.len < len(p.index)/8 {
+		p.chunks = slices.Clone(p.chunks)
 		p.reindex(t.seed)
 	}
+	t.len--
 	return old
 }
 
+func (t *table) all() iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		for i := range t.pages {
+			for _, chunk := range t.pages[i].chunks {
+				for j := range chunk {
+					if !yield(&chunk[j]) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
+// freeze returns a table that is good only for all, and that no later change reaches.
+func (t *table) freeze() table {
+	for i := range t.pages {
+		t.pages[i].shared = true
+	}
+	return table{pages: slices.Clone(t.pages)}
+}
+
+func (p *page) at(place int) *entry { return &p.chunks[place/chunkSize][place%chunkSize] }
+
+func (p *page) push(e entry) {
+	if p.len == 0 {
+		// The first chunk grows by itself, since most quotas have few keys.
+		p.chunks = append(p.chunks, nil)
+	} else if p.len%chunkSize == 0 {
+		p.chunks = append(p.chunks, make([]entry, 0, chunkSize))
+	}
+	p.chunks[p.len/chunkSize] = append(p.chunks[p.len/chunkSize], e)
+	p.len++
+}
+
+func (p *page) pop() {
+	p.len--
+	last := p.len / chunkSize
+	if p.chunks[last] = p.chunks[last][:p.len%chunkSize]; len(p.chunks[last]) == 0 {
+		p.chunks[last], p.chunks = nil, p.chunks[:last]
+	}
+}
+
 func tag(hash uint64) uint32 { return uint32(hash>>48) << placeBits }
+
+func placeIn(slot uint32) int { return int(slot&placeMask) - 1 }
 
 // find returns key's slot and place, or the slot where it would go and -1.
 func (p *page) find(key *quota.Key, hash uint64) (slot, place int) {
@@ -119,8 +163,8 @@ func (p *page) find(key *quota.Key, hash uint64) (slot, place int) {
 	}
 	mask := len(p.index) - 1
 	for slot = int(hash) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
-		if at := p.index[slot]; at&^placeMask == tag(hash) && p.entries[at&placeMask-1].key == *key {
-			return slot, int(at&placeMask - 1)
+		if found := p.index[slot]; found&^placeMask == tag(hash) && p.at(placeIn(found)).key == *key {
+			return slot, placeIn(found)
 		}
 	}
 	return slot, -1
@@ -130,7 +174,7 @@ func (p *page) find(key *quota.Key, hash uint64) (slot, place int) {
 func (p *page) vacate(hole int, seed uint64) {
 	mask := len(p.index) - 1
 	for slot := (hole + 1) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
-		home := int(bucket.Hash(seed, &p.entries[p.index[slot]&placeMask-1].key))
+		home := int(bucket.Hash(seed, &p.at(placeIn(p.index[slot])).key))
 		if (slot-home)&mask >= (slot-hole)&mask {
 			p.index[hole], hole = p.index[slot], slot
 		}
@@ -139,16 +183,22 @@ func (p *page) vacate(hole int, seed uint64) {
 }
 
 func (p *page) reindex(seed uint64) {
-	p.index = make([]uint32, 1<<bits.Len(uint(len(p.entries)*3/2+1)))
-	for i := range p.entries {
-		hash := bucket.Hash(seed, &p.entries[i].key)
-		slot, _ := p.find(&p.entries[i].key, hash)
-		p.index[slot] = tag(hash) | uint32(i+1)
+	p.index = make([]uint32, 1<<bits.Len(uint(p.len*3/2+1)))
+	for place := range p.len {
+		key := &p.at(place).key
+		hash := bucket.Hash(seed, key)
+		slot, _ := p.find(key, hash)
+		p.index[slot] = tag(hash) | uint32(place+1)
 	}
 }
 
+// own must come before any change to the entries.
 func (p *page) own() {
-	if p.shared {
-		p.entries, p.shared = slices.Clone(p.entries), false
+	if !p.shared {
+		return
+	}
+	p.chunks, p.shared = slices.Clone(p.chunks), false
+	for i, chunk := range p.chunks {
+		p.chunks[i] = append(make([]entry, 0, cap(chunk)), chunk...)
 	}
 }

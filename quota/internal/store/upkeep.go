@@ -36,8 +36,8 @@ func (s *Store) at(c *cursor) (*Account, *entry) {
 	for ; c.account < s.accounts.Len(); c.account, c.page, c.place = c.account+1, 0, 0 {
 		a := s.accounts.At(c.account)
 		for ; c.page < len(a.table.pages); c.page, c.place = c.page+1, 0 {
-			if entries := a.table.pages[c.page].entries; c.place < len(entries) {
-				return a, &entries[c.place]
+			if p := &a.table.pages[c.page]; c.place < p.len {
+				return a, p.at(c.place)
 			}
 		}
 	}
@@ -45,30 +45,30 @@ func (s *Store) at(c *cursor) (*Account, *entry) {
 	return nil, nil
 }
 
-// Sweep drops some of the buckets that have filled. Call it often.
-func (s *Store) Sweep(now bucket.Time) {
+// Sweep drops some of the buckets that had filled, and blocks that had ended,
+// by until. It reports whether there were any. Call it often.
+func (s *Store) Sweep(until, now bucket.Time) (swept bool) {
 	if now < s.sweepAt {
-		return
+		return false
 	}
-	for budget := 4096 + s.keys/256; budget > 0; {
+	for budget := 4096 + s.keys/256; budget > 0; budget-- {
 		a, e := s.at(&s.sweeper)
 		if a == nil {
 			s.endLap(now)
-			return
+			break
 		}
-		state := a.Shape(e.key).Advance(e.state, max(now, e.state.At))
-		if state.Idle() {
+		state := a.Shape(e.key).Advance(e.state, max(until, e.state.At))
+		if !state.Idle() {
+			s.sweeper.place++
+			// Where there is little to drop, the sweep goes slowly.
+			budget -= 7
+		}
+		if state.Idle() || state.BlockedUntil != e.state.BlockedUntil {
 			a.Put(e.key, state)
-			budget--
-			continue
+			swept = true
 		}
-		if state.BlockedUntil != e.state.BlockedUntil {
-			a.Put(e.key, state)
-		}
-		s.sweeper.place++
-		// Where there is little to drop, the sweep goes slowly.
-		budget -= 4
 	}
+	return swept
 }
 
 func (s *Store) endLap(now bucket.Time) {
@@ -109,13 +109,13 @@ func (s *Store) sample(now bucket.Time) bool {
 	stride, next := s.keys/sampleSize+1, 0
 	for _, a := range s.accounts.All() {
 		for i := range a.table.pages {
-			entries := a.table.pages[i].entries
-			for ; next < len(entries); next += stride {
-				if emptiness, ok := a.emptiness(&entries[next], now); ok {
+			p := &a.table.pages[i]
+			for ; next < p.len; next += stride {
+				if emptiness, ok := a.emptiness(p.at(next), now); ok {
 					found = append(found, emptiness)
 				}
 			}
-			next -= len(entries)
+			next -= p.len
 		}
 	}
 	if len(found) == 0 {
