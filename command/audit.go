@@ -1,0 +1,139 @@
+package command
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/audit"
+	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/internal/textfile"
+)
+
+func auditCommands() []command {
+	return []command{
+		{
+			name:      "audit verify",
+			arguments: "FILE...",
+			synopsis:  "Find changed, missing or reordered lines in an audit log",
+			details: `Give rotated files oldest first; "-" is standard input. The keys come from any
+node of the cluster, or from -key-file. The exit code is 1 if a line is at fault.`,
+			example: "authd audit verify audit.log.1 audit.log",
+			remote:  true,
+			setup: func(flags *flag.FlagSet) action {
+				keyFile := flags.String("key-file", "", "A `FILE` that \"authd audit keys\" made, so that no node is needed")
+				partial := flags.Bool("partial", false, "The lines are an excerpt, which may start anywhere")
+				return func(in *invocation) error { return verifyAudit(in, *keyFile, *partial) }
+			},
+		},
+		{
+			name:     "audit keys",
+			synopsis: "Print the keys that verify the audit log",
+			details:  "Whoever has them can also forge entries, so keep them apart from the log.",
+			example:  "authd audit keys > audit.keys",
+			remote:   true,
+			setup: plain(func(in *invocation) error {
+				keys, err := auditKeys(in, "")
+				if err == nil {
+					in.sayf("%s", strings.Join(keys, "\n"))
+				}
+				return err
+			}),
+		},
+		{
+			name:     "audit list",
+			synopsis: "Show a node's audit devices",
+			details:  "The backlog is what the device has not taken yet.",
+			example:  "authd audit list",
+			remote:   true,
+			setup:    plain(listAuditDevices),
+		},
+	}
+}
+
+func auditKeys(in *invocation, keyFile string) ([]string, error) {
+	if keyFile != "" {
+		text, err := textfile.Read(keyFile)
+		return strings.Fields(string(text)), err
+	}
+	answer, err := in.client.Get(in.ctx, "sys/audit-keys", nil)
+	if err != nil {
+		return nil, err
+	}
+	found, err := client.Decode[api.AuditKeys](answer)
+	return found.Keys, err
+}
+
+func verifyAudit(in *invocation, keyFile string, partial bool) error {
+	keys, err := auditKeys(in, keyFile)
+	if err != nil {
+		return fmt.Errorf("getting the keys, from -key-file or else from a node: %w", err)
+	}
+	verifier, err := audit.NewVerifier(keys)
+	if err != nil {
+		return err
+	}
+	verifier.Partial = partial
+	for _, path := range in.args {
+		if err := readAudit(in, verifier, path); err != nil {
+			return err
+		}
+	}
+	for _, fault := range verifier.Faults {
+		in.notef("%s", fault)
+	}
+	switch {
+	case verifier.FaultCount > 0:
+		return fmt.Errorf("the log is not intact; lines at fault: %d", verifier.FaultCount)
+	case verifier.Entries == 0:
+		return errors.New("there is no entry to verify")
+	}
+	in.sayf("Verified %d entries, up to %s.", verifier.Entries, strings.Join(verifier.LastIDs(), ", "))
+	if verifier.Repeats > 0 {
+		in.sayf("Lines that repeat an earlier one: %d.", verifier.Repeats)
+	}
+	if verifier.Dropped > 0 {
+		in.sayf("Entries that were dropped, and marked as gaps: %d.", verifier.Dropped)
+	}
+	return nil
+}
+
+func readAudit(in *invocation, verifier *audit.Verifier, path string) error {
+	if path == "-" {
+		return verifier.Read("standard input", in.stdin)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }()
+	return verifier.Read(path, file)
+}
+
+func listAuditDevices(in *invocation) error {
+	answer, err := in.client.Get(in.ctx, "sys/audit", nil)
+	if err != nil {
+		return err
+	}
+	devices, err := client.Decode[map[string]api.AuditDevice](answer)
+	if err != nil {
+		return err
+	}
+	return in.show(answer, func() error {
+		var rows [][]string
+		for _, path := range slices.Sorted(maps.Keys(devices)) {
+			d := devices[path]
+			rows = append(rows, []string{
+				strings.TrimSuffix(path, "/"), d.Type, strconv.FormatInt(d.Backlog, 10),
+				strconv.FormatUint(d.Delivered, 10), strconv.FormatUint(d.Dropped, 10), strconv.FormatUint(d.Rejected, 10), d.Error,
+			})
+		}
+		return in.printTable([]string{"Name", "Type", "Backlog", "Delivered", "Dropped", "Rejected", "Error"}, rows)
+	})
+}

@@ -1,0 +1,137 @@
+package audit
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// entry has Vault's shape. A device's chain adds id, seq, prev and mac.
+type entry struct {
+	Time time.Time `json:"time"`
+	// Type is "request" or "response", or one of the log's own: "gap" and "continuation".
+	Type     string    `json:"type"`
+	Event    string    `json:"event,omitempty"`
+	Node     string    `json:"node"`
+	Auth     *auth     `json:"auth,omitempty"`
+	Request  *request  `json:"request,omitempty"`
+	Response *response `json:"response,omitempty"`
+	Quota    *decider  `json:"quota,omitempty"`
+	Error    string    `json:"error,omitempty"`
+	// Dropped is how many entries a gap stands for.
+	Dropped uint64 `json:"dropped,omitempty"`
+	// NextID is the entry that a continuation comes before.
+	NextID string `json:"next_id,omitempty"`
+}
+
+type auth struct {
+	ClientToken string   `json:"client_token,omitempty"`
+	Accessor    string   `json:"accessor,omitempty"`
+	DisplayName string   `json:"display_name,omitempty"`
+	Policies    []string `json:"policies,omitempty"`
+	Provider    string   `json:"provider,omitempty"`
+	Roles       []string `json:"roles,omitempty"`
+}
+
+type request struct {
+	ID            string        `json:"id,omitempty"`
+	Operation     string        `json:"operation"`
+	ClientToken   string        `json:"client_token,omitempty"`
+	Namespace     namespace     `json:"namespace"`
+	Path          string        `json:"path"`
+	Query         string        `json:"query,omitempty"`
+	Data          *schema.Value `json:"data,omitempty"`
+	RemoteAddress netip.Addr    `json:"remote_address,omitzero"`
+	RemotePort    uint16        `json:"remote_port,omitempty"`
+	Method        string        `json:"method"`
+	Host          string        `json:"host,omitempty"`
+	Listener      string        `json:"listener,omitempty"`
+	Route         string        `json:"route,omitempty"`
+}
+
+type namespace struct {
+	ID   string `json:"id"`
+	Path string `json:"path,omitempty"`
+}
+
+func namespaceOf(name string) namespace {
+	if name == "" {
+		return namespace{ID: "root"}
+	}
+	return namespace{ID: name, Path: name + "/"}
+}
+
+type response struct {
+	Status   int           `json:"status"`
+	Data     *schema.Value `json:"data,omitempty"`
+	Ending   string        `json:"ending,omitempty"`
+	BytesIn  int64         `json:"bytes_in,omitempty"`
+	BytesOut int64         `json:"bytes_out,omitempty"`
+	Seconds  float64       `json:"duration,omitempty"`
+}
+
+// decider is the quota that refused a request.
+type decider struct {
+	Name         string  `json:"name"`
+	Key          string  `json:"key"`
+	Shadow       bool    `json:"shadow,omitempty"`
+	RetryAfter   float64 `json:"retry_after,omitempty"`
+	BlockSeconds float64 `json:"block_interval,omitempty"`
+}
+
+func (e *entry) encode() []byte {
+	body, _ := json.Marshal(e) // it holds nothing that cannot be marshalled
+	return body
+}
+
+// operations spells methods as Vault does.
+var operations = map[string]string{"GET": "read", "HEAD": "read", "LIST": "list", "POST": "update", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
+
+func operationOf(method string) string { return cmp.Or(operations[method], strings.ToLower(clip(method))) }
+
+// clip bounds a text that a client chose.
+func clip(text string) string {
+	const longest = 4096
+	if len(text) > longest {
+		return text[:longest] + "..."
+	}
+	return text
+}
+
+// plainFields are those whose values are known to hold no secret. Any other value is hashed.
+var plainFields = []string{
+	"name", "type", "kind", "path", "path_prefix", "namespace", "user", "users", "role", "roles", "methods", "backend", "action",
+	"rate", "interval", "burst", "secondary_rate", "block_interval", "period", "time_zone", "count", "cost",
+	"group_by", "ipv6_prefix", "consistency", "stack", "shadow", "inheritable", "max_concurrent", "queue_timeout", "max_queue", "max_leases",
+	"rate_limit_exempt_paths", "absolute_rate_limit_exempt_paths", "enable_rate_limit_response_headers", "enable_rate_limit_audit_logging",
+	"ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
+}
+
+// freeMaps hold keys that a user chose, which may look like plain fields.
+var freeMaps = []string{"headers", "request_headers", "response_headers", "query", "entries", "credentials", "claims"}
+
+// hashData returns a body with its secrets as HMACs. A number is hashed too, since a PIN may be one.
+func (k *keyring) hashData(v schema.Value, plain, free bool) schema.Value {
+	switch v.Kind {
+	case schema.Text, schema.Number:
+		if !plain {
+			return schema.String(k.hash(v.Text))
+		}
+	case schema.List:
+		v.Items = slices.Clone(v.Items)
+		for i, item := range v.Items {
+			v.Items[i] = k.hashData(item, plain, free)
+		}
+	case schema.Record:
+		v.Fields = slices.Clone(v.Fields)
+		for i, f := range v.Fields {
+			v.Fields[i].Value = k.hashData(f.Value, !free && slices.Contains(plainFields, f.Name), free || slices.Contains(freeMaps, f.Name))
+		}
+	}
+	return v
+}

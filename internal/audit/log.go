@@ -1,0 +1,157 @@
+// Package audit records admin calls and refusals, and ships them through a spool on disk to each device.
+package audit
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// Log is a node's audit log. It records nothing until it is opened and has a device.
+type Log struct {
+	node   string
+	logger hclog.Logger
+	folder string
+	keys   *keyring
+	active atomic.Pointer[deviceSet]
+}
+
+type deviceSet struct {
+	all []*device
+	// verbose holds the devices that want every proxied request, and strict those that refuse when full.
+	verbose, strict []*device
+}
+
+// New returns the Log of the node with this id.
+func New(node string, logger hclog.Logger) *Log {
+	l := &Log{node: node, logger: logger}
+	l.active.Store(new(deviceSet))
+	return l
+}
+
+// Open gives the log its folder. secret returns the cluster's, or nil while there is none.
+func (l *Log) Open(folder string, secret func() []byte) (err error) {
+	l.folder = folder
+	l.keys, err = openKeyring(folder, secret)
+	return err
+}
+
+// Prepare checks devices, and returns the function that makes them the log's.
+// Files are opened anew. One goroutine at a time may prepare, commit or close.
+func (l *Log) Prepare(devices []settings.AuditDevice) (commit func() error, err error) {
+	sinks := make([]sink, len(devices))
+	for i := range devices {
+		if sinks[i], err = newSink(l, &devices[i]); err != nil {
+			return nil, fmt.Errorf("audit device %q: %w", devices[i].Name, err)
+		}
+	}
+	return func() error { return l.switchTo(devices, sinks) }, nil
+}
+
+func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr error) {
+	removed, next := slices.Clone(l.active.Load().all), new(deviceSet)
+	for i := range devices {
+		s := &devices[i]
+		var d *device
+		if at := slices.IndexFunc(removed, func(d *device) bool { return d.settings.Load().Name == s.Name }); at >= 0 {
+			d, removed = removed[at], slices.Delete(removed, at, at+1)
+			d.settings.Store(s)
+			d.shipper.switchTo(sinks[i])
+		} else if opened, err := l.openDevice(s.Name); err != nil {
+			firstErr = fmt.Errorf("audit device %q: %w", s.Name, err)
+			continue
+		} else {
+			d = opened
+			d.start(s, sinks[i])
+		}
+		next.add(d, s)
+	}
+	l.active.Store(next)
+
+	const lastChance = 2 * time.Second
+	ctx, cancel := context.WithTimeout(context.Background(), lastChance)
+	defer cancel()
+	var closing sync.WaitGroup
+	for _, d := range removed {
+		closing.Go(func() { d.close(ctx) })
+	}
+	closing.Wait()
+	return firstErr
+}
+
+func (l *Log) openDevice(name string) (*device, error) {
+	if err := os.MkdirAll(l.folder, 0o700); err != nil {
+		return nil, err
+	}
+	return openDevice(l, name)
+}
+
+func (set *deviceSet) add(d *device, s *settings.AuditDevice) {
+	set.all = append(set.all, d)
+	if s.ProxiedRequests {
+		set.verbose = append(set.verbose, d)
+	}
+	if s.OnFull == "refuse" {
+		set.strict = append(set.strict, d)
+	}
+}
+
+// Close puts every entry on disk, and gives the sinks a moment to take them.
+func (l *Log) Close() { _ = l.switchTo(nil, nil) } // only opening a device can fail
+
+// Refusing returns the name of a device that has no room and must lose nothing, or "".
+func (l *Log) Refusing() string {
+	for _, d := range l.active.Load().strict {
+		if d.refusing.Load() {
+			return d.settings.Load().Name
+		}
+	}
+	return ""
+}
+
+// Hash returns what the log shows in place of a credential.
+func (l *Log) Hash(text string) string { return l.keys.hash(text) }
+
+// ChainKeys returns the keys with which this node's entries can be verified, in hexadecimal.
+func (l *Log) ChainKeys() []string { return l.keys.chainKeys() }
+
+// DeviceStats is the state of one device. Counts run from the node's start.
+type DeviceStats struct {
+	Settings *settings.AuditDevice
+	// Backlog is the bytes that are not yet delivered, and Limit the most that there may be.
+	Backlog, Limit int64
+	Full           bool
+	// Failures counts attempts to deliver, and the others count entries.
+	Written, Delivered, Dropped, Rejected, Failures uint64
+	// Err is why the device is failing now, if it is.
+	Err error
+}
+
+// Stats describes each device.
+func (l *Log) Stats() []DeviceStats {
+	var all []DeviceStats
+	for _, d := range l.active.Load().all {
+		d.mu.Lock()
+		s := DeviceStats{
+			Settings: d.settings.Load(), Backlog: d.backlog() + d.queued, Limit: d.limit(), Full: d.full,
+			Written: d.written, Dropped: d.dropped, Err: d.diskErr,
+		}
+		d.mu.Unlock()
+		d.shipper.mu.Lock()
+		s.Delivered, s.Rejected, s.Failures = d.shipper.delivered, d.shipper.rejected, d.shipper.failed
+		if s.Err == nil {
+			s.Err = d.shipper.lastErr
+		}
+		d.shipper.mu.Unlock()
+		all = append(all, s)
+	}
+	return all
+}

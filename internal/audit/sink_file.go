@@ -1,0 +1,166 @@
+package audit
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// fileSink appends to a file, and opens it again after any failure.
+type fileSink struct {
+	log      *Log
+	path     string
+	maxSize  int64
+	maxFiles int
+	file     *os.File
+	// last is the line that the file ended with when it was opened.
+	last []byte
+}
+
+func newFileSink(log *Log, s *settings.AuditDevice) (sink, error) {
+	const defaultMaxFiles = 10
+	switch s.Path {
+	case "stdout":
+		return streamSink{os.Stdout}, nil
+	case "stderr":
+		return streamSink{os.Stderr}, nil
+	}
+	f := &fileSink{log: log, path: string(s.Path), maxSize: int64(s.MaxSize), maxFiles: int(cmp.Or(s.MaxFiles, defaultMaxFiles))}
+	// Only a trial: the sink that this one replaces may still be writing.
+	file, err := f.openFile()
+	if err != nil {
+		return nil, err
+	}
+	return f, file.Close()
+}
+
+func (f *fileSink) openFile() (*os.File, error) {
+	return os.OpenFile(f.path, os.O_RDWR|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o600)
+}
+
+// open mends the end of a file that a crash or a full disk cut short.
+func (f *fileSink) open() (err error) {
+	if f.file, err = f.openFile(); err != nil {
+		return err
+	}
+	info, err := f.file.Stat()
+	if f.last = nil; err != nil || info.Size() == 0 || !info.Mode().IsRegular() {
+		return err
+	}
+	end := make([]byte, min(info.Size(), maxBatch))
+	if _, err := f.file.ReadAt(end, info.Size()-int64(len(end))); err != nil {
+		return err
+	}
+	whole := wholeLines(end)
+	if len(whole) > 0 {
+		f.last = bytes.Clone(lastLine(whole))
+	}
+	const entryStart = `{"time":`
+	switch torn := end[len(whole):]; {
+	case len(torn) == 0:
+	case bytes.HasPrefix(torn, []byte(entryStart)[:min(len(torn), len(entryStart))]):
+		err = f.file.Truncate(info.Size() - int64(len(torn)))
+	default:
+		// This text is somebody else's.
+		_, err = f.file.WriteString("\n")
+	}
+	return err
+}
+
+func (f *fileSink) Send(ctx context.Context, lines [][]byte) (err error) {
+	if f.file == nil {
+		err = f.open()
+	}
+	// The file may have got further than the cursor did.
+	lines = lines[1+slices.IndexFunc(lines, func(line []byte) bool { return bytes.Equal(line, f.last) }):]
+	for err == nil && len(lines) > 0 {
+		lines, err = f.write(ctx, lines)
+	}
+	if err != nil {
+		f.Close()
+	}
+	return err
+}
+
+// write returns the lines that did not fit under max_size.
+func (f *fileSink) write(ctx context.Context, lines [][]byte) (rest [][]byte, err error) {
+	file := f.file
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	regular := info.Mode().IsRegular()
+	var data []byte
+	if regular && info.Size() == 0 {
+		if data, err = f.continuation(lines[0]); err != nil {
+			return nil, err
+		}
+	}
+	for first := info.Size() == 0; len(lines) > 0; first = false {
+		if regular && f.maxSize > 0 && !first && info.Size()+int64(len(data)+len(lines[0])) > f.maxSize {
+			break
+		}
+		data, lines = append(data, lines[0]...), lines[1:]
+	}
+	// A pipe that nobody reads must not hold up a reload.
+	defer context.AfterFunc(ctx, func() { _ = file.SetWriteDeadline(time.Now()) })()
+	if _, err = file.Write(data); err == nil && regular {
+		err = file.Sync()
+	}
+	if err == nil && len(lines) > 0 {
+		err = f.rotate()
+	}
+	return lines, err
+}
+
+// continuation returns the line that tells a file begun in mid-chain from one that has lost its first lines.
+func (f *fileSink) continuation(next []byte) ([]byte, error) {
+	l, ok := parseLink(next)
+	if !ok || l.Seq == 1 {
+		return nil, nil
+	}
+	key, err := f.log.keys.chainKey()
+	body := (&entry{Time: time.Now().UTC(), Type: "continuation", Node: f.log.node, NextID: l.ID}).encode()
+	line, _ := seal(body[:len(body)-1], 0, key)
+	return line, err
+}
+
+func (f *fileSink) rotate() error {
+	f.Close()
+	numbered := func(n int) string { return fmt.Sprintf("%s.%d", f.path, n) }
+	for n := f.maxFiles - 1; n >= 1; n-- {
+		if err := os.Rename(numbered(n), numbered(n+1)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	if err := os.Rename(f.path, numbered(1)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return f.open()
+}
+
+func (f *fileSink) Close() {
+	if f.file != nil {
+		_ = f.file.Close() // every write was synced, or has failed
+		f.file = nil
+	}
+}
+
+// streamSink is standard output or standard error.
+type streamSink struct{ stream *os.File }
+
+func (s streamSink) Send(_ context.Context, lines [][]byte) error {
+	_, err := s.stream.Write(bytes.Join(lines, nil))
+	return err
+}
+
+func (streamSink) Close() {}

@@ -1,0 +1,136 @@
+package audit
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+)
+
+// Verifier checks audit lines against their chains. The lines of several nodes and devices may be mixed.
+type Verifier struct {
+	// Partial allows a chain to start anywhere, for an excerpt.
+	Partial bool
+
+	// Entries leaves out Repeats, which delivery at least once may bring.
+	Entries, Repeats int
+	// Dropped adds up the gap markers.
+	Dropped uint64
+	// Faults holds the first few of FaultCount.
+	Faults     []string
+	FaultCount int
+
+	keys    [][]byte
+	streams map[string]*verifiedStream
+	// unsealed counts the changed lines since the last sound one, each of which explains one missing entry.
+	unsealed uint64
+}
+
+type verifiedStream struct {
+	chain
+	// holes are the runs of numbers that were skipped.
+	holes [][2]uint64
+}
+
+const maxFaults = 50
+
+// NewVerifier takes keys in hexadecimal.
+func NewVerifier(keys []string) (*Verifier, error) {
+	v := &Verifier{streams: map[string]*verifiedStream{}}
+	for _, spelled := range keys {
+		key, err := hex.DecodeString(spelled)
+		if err != nil {
+			return nil, errors.New("a key is not hexadecimal; `authd audit keys` prints the keys")
+		}
+		v.keys = append(v.keys, key)
+	}
+	return v, nil
+}
+
+// Read checks the lines of one file, which carries on from those before it.
+func (v *Verifier) Read(name string, r io.Reader) error {
+	scanner := bufio.NewScanner(r)
+	scanner.Buffer(nil, maxBatch)
+	number := 1
+	for ; scanner.Scan(); number++ {
+		// A syslog daemon puts its own words first.
+		line := bytes.TrimSpace(scanner.Bytes())
+		line = line[max(0, bytes.Index(line, []byte(`{"time":`))):]
+		if len(line) == 0 {
+			continue
+		}
+		if fault := v.check(line); fault != "" {
+			if v.FaultCount++; v.FaultCount <= maxFaults {
+				v.Faults = append(v.Faults, fmt.Sprintf("%s: line %d: %s", name, number, fault))
+			}
+		}
+	}
+	if err := scanner.Err(); err != nil {
+		return fmt.Errorf("%s: line %d: %w", name, number, err)
+	}
+	return nil
+}
+
+func (v *Verifier) check(line []byte) (fault string) {
+	l, ok := parseLink(line)
+	if !ok || !slices.ContainsFunc(v.keys, func(key []byte) bool { return isSealed(line, key) }) {
+		v.unsealed++
+		return "this line was changed, or is not an entry of this cluster"
+	}
+	excused := v.unsealed
+	v.unsealed = 0
+	if l.NextID != "" {
+		if name, next := splitID(l.NextID); v.streams[name] == nil {
+			v.streams[name] = &verifiedStream{chain: chain{stream: name, seq: next - 1}}
+		}
+		return ""
+	}
+	name, seq := splitID(l.ID)
+	s := v.streams[name]
+	if s == nil {
+		s = &verifiedStream{chain: chain{stream: name}}
+		if v.streams[name] = s; v.Partial {
+			s.seq = seq - 1
+		}
+	}
+	if seq <= s.seq {
+		if slices.ContainsFunc(s.holes, func(hole [2]uint64) bool { return hole[0] <= seq && seq <= hole[1] }) {
+			v.Entries++
+			return fmt.Sprintf("entry %d is out of order: it stands after entry %d", seq, s.seq)
+		}
+		v.Repeats++
+		return ""
+	}
+	v.Entries++
+	v.Dropped += l.Dropped
+	return s.extend(l, excused)
+}
+
+func (s *verifiedStream) extend(l link, excused uint64) (fault string) {
+	switch missing := l.Seq - s.seq - 1; {
+	case missing == 0 && s.mac != "" && l.Prev != s.mac:
+		fault = fmt.Sprintf("entry %d does not follow from the entry before it", l.Seq)
+	case missing <= excused:
+	case missing == 1:
+		fault = fmt.Sprintf("entry %d is missing before this line", l.Seq-1)
+	default:
+		fault = fmt.Sprintf("entries %d to %d are missing before this line", s.seq+1, l.Seq-1)
+	}
+	if fault != "" && len(s.holes) < maxFaults {
+		s.holes = append(s.holes, [2]uint64{s.seq + 1, l.Seq - 1})
+	}
+	s.seq, s.mac = l.Seq, l.MAC
+	return fault
+}
+
+// LastIDs returns the id at which each chain ends. No file can show that lines were cut from its end.
+func (v *Verifier) LastIDs() (ids []string) {
+	for _, name := range slices.Sorted(maps.Keys(v.streams)) {
+		ids = append(ids, fmt.Sprintf("%s-%d", name, v.streams[name].seq))
+	}
+	return ids
+}

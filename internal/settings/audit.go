@@ -1,0 +1,154 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/outlet"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/syslog"
+)
+
+// AuditDevice is one destination of the audit log.
+type AuditDevice struct {
+	Type AuditType `json:"type" authd:"label"`
+	Name string    `json:"name" authd:"label"`
+	// ProxiedRequests asks for an entry for every proxied request.
+	ProxiedRequests bool        `json:"proxied_requests,omitzero"`
+	SpoolSize       schema.Size `json:"spool_size,omitzero"`
+	OnFull          OnFull      `json:"on_full,omitzero"`
+
+	Path     schema.Path `json:"path,omitzero"`
+	MaxSize  schema.Size `json:"max_size,omitzero"`
+	MaxFiles uint16      `json:"max_files,omitzero"`
+
+	Network  outlet.Network  `json:"network,omitzero"`
+	Address  string          `json:"address,omitzero"`
+	Facility syslog.Facility `json:"facility,omitzero"`
+	Tag      string          `json:"tag,omitzero"`
+
+	URL     policy.URL               `json:"url,omitzero"`
+	Headers map[string]schema.Secret `json:"headers,omitzero"`
+	Gzip    bool                     `json:"gzip,omitzero"`
+
+	Timeout schema.Duration `json:"timeout,omitzero"`
+	TLS     *ClientTLS      `json:"tls,omitzero"`
+}
+
+// AuditType is the kind of an AuditDevice.
+type AuditType string
+
+// Choices implements schema.Enum.
+func (AuditType) Choices() []string { return []string{"file", "socket", "syslog", "http"} }
+
+// OnFull is what a device does when its spool has no room.
+type OnFull string
+
+// Choices implements schema.Enum.
+func (OnFull) Choices() []string { return []string{"drop", "refuse"} }
+
+// auditFields lists the fields that each type of device adds to those that all have.
+var auditFields = map[AuditType][]string{
+	"file":   {"path", "max_size", "max_files"},
+	"socket": {"network", "address", "timeout", "tls"},
+	"syslog": {"network", "address", "timeout", "tls", "facility", "tag"},
+	"http":   {"url", "headers", "gzip", "timeout", "tls"},
+}
+
+func (d *AuditDevice) validate() error {
+	const smallestSpool = 4 << 10
+	if d.Type == "" {
+		return schema.Errorf("type", "must be one of %s", strings.Join(d.Type.Choices(), ", "))
+	}
+	allowed := append([]string{"type", "name", "proxied_requests", "spool_size", "on_full"}, auditFields[d.Type]...)
+	for _, field := range schema.Encode(d, schema.ForFile).Fields {
+		if !slices.Contains(allowed, field.Name) {
+			return schema.Errorf(field.Name, "has no meaning for a device of type %q", d.Type)
+		}
+	}
+	if d.SpoolSize != 0 && d.SpoolSize < smallestSpool {
+		return schema.Errorf("spool_size", "must be at least 4KiB")
+	}
+	return cmp.Or(schema.Within("name", policy.ValidateName(d.Name)), d.validateDestination(), schema.Within("tls", d.TLS.validate()))
+}
+
+func (d *AuditDevice) validateDestination() error {
+	switch {
+	case d.Type == "http":
+		return d.validateHTTP()
+	case d.Type != "file":
+		return d.validateSocket()
+	case d.Path == "":
+		return schema.Errorf("path", "this field is required")
+	case d.MaxFiles != 0 && d.MaxSize == 0:
+		return schema.Errorf("max_files", "needs max_size")
+	}
+	return nil
+}
+
+func (d *AuditDevice) validateSocket() error {
+	if d.Type == "syslog" && d.Address == "" && d.Network == "" {
+		d.Network, d.Address = "unixgram", syslog.LocalSocket
+	}
+	switch {
+	case d.Network != "":
+	case d.TLS != nil:
+		d.Network = "tls"
+	case strings.HasPrefix(d.Address, "/"):
+		d.Network = "unix"
+	default:
+		d.Network = "tcp"
+	}
+	switch {
+	case d.Address == "":
+		return schema.Errorf("address", "this field is required")
+	case d.TLS != nil && d.Network != "tls":
+		return schema.Errorf("tls", `needs network = "tls"`)
+	case !d.Network.IsUnix():
+		if err := validateHostPort(d.Address); err != nil {
+			return schema.Within("address", err)
+		}
+	case !strings.HasPrefix(d.Address, "/"):
+		return schema.Errorf("address", "give the socket's absolute path")
+	}
+	return schema.Within("tag", syslog.ValidateTag(d.Tag))
+}
+
+func (d *AuditDevice) validateHTTP() error {
+	parsed, err := url.Parse(string(d.URL))
+	switch {
+	case err != nil || parsed.Host == "" || parsed.Scheme != "http" && parsed.Scheme != "https":
+		return schema.Errorf("url", `give a URL that starts with "http://" or "https://" and a host`)
+	case d.TLS != nil && parsed.Scheme != "https":
+		return schema.Errorf("tls", `needs a URL that starts with "https://"`)
+	}
+	for name, value := range d.Headers {
+		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(string(value)) {
+			return schema.Within("headers", schema.Within(name, errors.New("this is not a valid header")))
+		}
+	}
+	return nil
+}
+
+func validateAuditDevices(devices []AuditDevice) error {
+	for i := range devices {
+		d := &devices[i]
+		err := d.validate()
+		for _, earlier := range devices[:i] {
+			if err == nil && d.Path != "" && d.Path == earlier.Path {
+				err = schema.Within("path", fmt.Errorf("the device %q writes to this file too", earlier.Name))
+			}
+		}
+		if err != nil {
+			return schema.WithinItem("audit", i, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,51 @@
+package settings
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/textfile"
+)
+
+// ClientTLS says how this node trusts a server, and what it shows to it.
+type ClientTLS struct {
+	CAFile             schema.Path `json:"ca_file,omitzero"`
+	CertFile           schema.Path `json:"cert_file,omitzero"`
+	KeyFile            schema.Path `json:"key_file,omitzero"`
+	ServerName         string      `json:"server_name,omitzero"`
+	InsecureSkipVerify bool        `json:"insecure_skip_verify,omitzero"`
+}
+
+func (t *ClientTLS) validate() error {
+	if t != nil && (t.CertFile == "") != (t.KeyFile == "") {
+		return schema.Errorf("cert_file", "give both cert_file and key_file, or neither")
+	}
+	return nil
+}
+
+// Load reads the files. It returns nil, which means the defaults, if t is nil.
+func (t *ClientTLS) Load() (*tls.Config, error) {
+	if t == nil {
+		return nil, nil
+	}
+	config := &tls.Config{ServerName: t.ServerName, InsecureSkipVerify: t.InsecureSkipVerify}
+	if t.CAFile != "" {
+		roots, err := textfile.Read(string(t.CAFile))
+		if err != nil {
+			return nil, err
+		}
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(roots) {
+			return nil, fmt.Errorf("%s holds no PEM certificate", t.CAFile)
+		}
+	}
+	if t.CertFile != "" {
+		pair, err := tls.LoadX509KeyPair(string(t.CertFile), string(t.KeyFile))
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", t.CertFile, err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return config, nil
+}
