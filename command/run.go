@@ -42,11 +42,12 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), backendCommands(), snapshotCommands(), keyCommands(), tokenCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
 // groups describes the words that only lead to other commands.
 var groups = map[string]string{
+	"audit":                  "Look at the audit log",
 	"auth":                   "Manage authentication providers",
 	"import":                 "Convert the config of another proxy",
 	"key":                    "Issue and revoke users' keys",

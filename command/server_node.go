@@ -15,10 +15,12 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/filesync"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/internal/version"
 	"github.com/authd-proxy/authd/proxy"
 )
@@ -27,13 +29,16 @@ import (
 type node struct {
 	load     func() (*config.Files, error)
 	inMemory bool
-	onReady  func()
+	// scratch stands in for the data folder of a node in memory.
+	scratch string
+	onReady func()
 
 	id      string
 	logger  hclog.Logger
 	limiter *limiter.Limiter
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
+	audit   *audit.Log
 	api     *api.Server
 	admin   *adminPort
 
@@ -69,11 +74,14 @@ func (n *node) start(logs io.Writer) error {
 		return err
 	}
 
+	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
 		Ready:                 n.ready.Load,
+		AuditFull:             func() bool { return n.audit.Refusing() != "" },
+		Observers:             []traffic.Observer{n.audit},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
 	})
@@ -82,6 +90,9 @@ func (n *node) start(logs io.Writer) error {
 	n.admin, adminErr = listenAdmin(s.Admin, n.logger)
 	if n.cluster, err = cluster.Open(n.clusterConfig()); err != nil || adminErr != nil {
 		return cmp.Or(err, adminErr)
+	}
+	if err := n.openAudit(); err != nil {
+		return err
 	}
 	if n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.logger.Named("config")); err != nil {
 		return err
@@ -102,6 +113,7 @@ func (n *node) startAPI() {
 		Cluster:   n.cluster,
 		Limiter:   n.limiter,
 		Proxy:     n.proxy,
+		Audit:     n.audit,
 		RootToken: string(n.started.Admin.RootToken),
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
@@ -206,6 +218,7 @@ func (n *node) stop(impatience <-chan os.Signal) (err error) {
 	if n.api != nil {
 		n.api.Close()
 	}
+	n.closeAudit()
 	if n.cluster != nil {
 		err = errors.Join(err, n.cluster.Close(context.Background()))
 	}

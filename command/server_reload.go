@@ -22,6 +22,8 @@ func (n *node) reload(ctx context.Context) error {
 	}
 	if err != nil {
 		n.logFailedReload(err)
+		// A log that was rotated must be reopened, whatever the config says.
+		err = errors.Join(err, n.useAuditDevices(n.files.Load().Settings.Audit))
 	}
 	return err
 }
@@ -51,6 +53,10 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if err != nil {
 		return err
 	}
+	switchAudit, err := n.audit.Prepare(after.Audit)
+	if err != nil {
+		return err
+	}
 	commit, err := n.syncer.Reload(files)
 	if err != nil {
 		return err
@@ -66,6 +72,9 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	select {
 	case n.reloaded <- struct{}{}:
 	default:
+	}
+	if err := switchAudit(); err != nil {
+		n.logger.Error("an audit device is not running", "error", err)
 	}
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {

@@ -95,6 +95,9 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings
 	case x.tables == nil || p.config.Ready != nil && !p.config.Ready():
 		x.findAddress()
 		refused = notReady
+	case p.config.AuditFull != nil && p.config.AuditFull():
+		x.findAddress()
+		refused = auditFull
 	case inFlight > int64(p.config.MaxConcurrentRequests):
 		x.findAddress()
 		refused = overloaded

@@ -35,6 +35,8 @@ type Config struct {
 	Logger  hclog.Logger
 	// Ready is asked for each request, which gets 503 while it is false.
 	Ready func() bool
+	// AuditFull is asked for each request, which gets 503 while it is true.
+	AuditFull func() bool
 	// MaxConcurrentRequests caps the requests in flight. Zero means 65,536.
 	MaxConcurrentRequests int
 	// FastLane lets authd's own HTTP/1.1 code serve plain requests.

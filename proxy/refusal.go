@@ -26,6 +26,7 @@ type refusal struct {
 
 var (
 	notReady      = unavailable(traffic.NotReady, "this node is not ready to serve")
+	auditFull     = unavailable(traffic.AuditFull, "this node cannot write its audit log")
 	overloaded    = unavailable(traffic.Overloaded, "this node has too many requests in flight")
 	hashersBusy   = unavailable(traffic.Overloaded, auth.ErrBusy.Error())
 	noConnect     = &refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: "CONNECT is not supported"}

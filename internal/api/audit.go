@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/redact"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -55,6 +56,9 @@ func listAuditDevices(c *call) (*reply, error) {
 		}
 		if path := d.Options["path"]; path != "" {
 			d.Options["file_path"] = path // Vault's name for it
+		}
+		if address, query, found := strings.Cut(d.Options["url"], "?"); found {
+			d.Options["url"] = address + "?" + redact.Query(query, policy.NamesSecret, redact.Mask)
 		}
 		if s.Err != nil {
 			d.Error = s.Err.Error()
@@ -104,9 +108,6 @@ func auditKeys(c *call) (*reply, error) {
 	slices.Sort(all)
 	return data(c, AuditKeys{slices.Compact(all)})
 }
-
-// isAudited leaves out, as Vault does, what needs no token: health checks would drown the rest.
-func (c *call) isAudited() bool { return c.route == nil || c.route.policy != anyone }
 
 // beginAudit records the call once its caller is known, or known to be a stranger.
 func (c *call) beginAudit(allowed bool) error {

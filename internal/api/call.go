@@ -7,7 +7,9 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
 )
 
 const (
@@ -34,6 +36,10 @@ type call struct {
 	route  *route
 	params map[string]string
 	caller caller
+
+	// input is the body, once a handler has read it.
+	input   schema.Value
+	audited *audit.AdminCall
 
 	snapshot *policy.View
 	warnings []string

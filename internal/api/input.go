@@ -31,7 +31,8 @@ func (c *call) body(limit int64) (schema.Value, error) {
 	}
 	// Left in place, the deadline would cancel a slow handler's context.
 	c.setReadDeadline(time.Time{})
-	return parseBody(raw, c.request.Header.Get("Content-Type"))
+	c.input, err = parseBody(raw, c.request.Header.Get("Content-Type"))
+	return c.input, err
 }
 
 // upload returns the body, bounded in size and in time.

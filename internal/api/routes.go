@@ -43,6 +43,7 @@ type handler func(*call) (*reply, error)
 func routes() []route {
 	return slices.Concat(
 		systemRoutes(),
+		auditRoutes(),
 		raftRoutes(),
 		quotaRoutes(),
 		explainRoutes(),

@@ -2,6 +2,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy"
@@ -23,6 +25,7 @@ type Config struct {
 	Cluster   *cluster.Node
 	Limiter   *limiter.Limiter
 	Proxy     *proxy.Proxy
+	Audit     *audit.Log
 	RootToken string
 	// Ready reports whether the node can serve. By default it can once it has
 	// caught up and the cluster has its first policy.
@@ -53,6 +56,7 @@ func New(config Config) *Server {
 	s := &Server{config: config, routes: routes()}
 	s.SetRootToken(config.RootToken)
 	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
+	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.workers.Go(func() { s.sweep(running) })
@@ -80,6 +84,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		answer = c.refuse(err)
 	}
+	if err := c.endAudit(answer, err); err != nil {
+		answer = c.refuse(err)
+	}
 	c.send(answer)
 }
 
@@ -89,20 +96,23 @@ func (c *call) dispatch() (*reply, error) {
 	if routeErr == nil && c.route.policy == anyone {
 		return c.route.handle(c)
 	}
-	// A stranger is not told which routes exist.
-	if err := c.identify(); err != nil {
-		return nil, err
-	}
-	if routeErr != nil {
-		return nil, routeErr
-	}
-	if !c.caller.policy.Includes(c.route.policy) {
-		return nil, errDenied
-	}
-	if err := c.enterNamespace(); err != nil {
+	// What needs no token is not audited, as in Vault: health checks would drown the rest.
+	refusal := c.authorise(routeErr)
+	if err := cmp.Or(c.beginAudit(refusal == nil), refusal); err != nil {
 		return nil, err
 	}
 	return c.route.handle(c)
+}
+
+func (c *call) authorise(routeErr error) error {
+	// A stranger is not told which routes exist.
+	if err := cmp.Or(c.identify(), routeErr); err != nil {
+		return err
+	}
+	if !c.caller.policy.Includes(c.route.policy) {
+		return errDenied
+	}
+	return c.enterNamespace()
 }
 
 // sweep has the leader delete the leases that have expired. No check waits for it.

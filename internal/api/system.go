@@ -94,7 +94,7 @@ func health(c *call) (*reply, error) {
 	switch {
 	case h.Sealed && !h.Initialized:
 		parameter, usual = "uninitcode", http.StatusServiceUnavailable
-	case h.Sealed:
+	case h.Sealed || c.server.config.Audit.Refusing() != "":
 		parameter, usual = "sealedcode", http.StatusServiceUnavailable
 	case h.Standby && !standbyOK:
 		parameter = "standbycode"

@@ -24,11 +24,11 @@ func newChain() chain { return chain{stream: strings.ToLower(rand.Text()[:16])} 
 
 // link is the part of a line that ties it into a chain.
 type link struct {
-	ID     string `json:"id"`
-	Seq    uint64 `json:"seq"`
-	Prev   string `json:"prev"`
-	MAC    string `json:"mac"`
-	NextID string `json:"next_id"`
+	ID      string `json:"id"`
+	Seq     uint64 `json:"seq"`
+	Prev    string `json:"prev"`
+	MAC     string `json:"mac"`
+	NextID  string `json:"next_id"`
 	Dropped uint64 `json:"dropped"`
 }
 

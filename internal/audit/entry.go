@@ -92,7 +92,9 @@ func (e *entry) encode() []byte {
 // operations spells methods as Vault does.
 var operations = map[string]string{"GET": "read", "HEAD": "read", "LIST": "list", "POST": "update", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 
-func operationOf(method string) string { return cmp.Or(operations[method], strings.ToLower(clip(method))) }
+func operationOf(method string) string {
+	return cmp.Or(operations[method], strings.ToLower(clip(method)))
+}
 
 // clip bounds a text that a client chose.
 func clip(text string) string {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/authd-proxy/authd/internal/atomicfile"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -56,16 +57,7 @@ func (m *memory) write(folder string) error {
 	if err != nil {
 		return err
 	}
-	path := filepath.Join(folder, memoryFile)
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(data)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	return atomicfile.Write(filepath.Join(folder, memoryFile), data)
 }
 
 // HasRead reports whether the node whose data is in folder has ever been part of a cluster with a policy.

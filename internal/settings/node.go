@@ -31,9 +31,10 @@ type Node struct {
 	// ShutdownTimeout bounds the wait for requests in flight.
 	ShutdownTimeout schema.Duration `json:"shutdown_timeout,omitzero"`
 
-	Listeners []Listener `json:"listeners,omitzero" authd:"block=listener"`
-	Admin     *Admin     `json:"admin,omitzero"`
-	Cluster   *Cluster   `json:"cluster,omitzero"`
+	Listeners []Listener    `json:"listeners,omitzero" authd:"block=listener"`
+	Audit     []AuditDevice `json:"audit,omitzero"`
+	Admin     *Admin        `json:"admin,omitzero"`
+	Cluster   *Cluster      `json:"cluster,omitzero"`
 }
 
 // LogLevel is the least severity that is logged.
@@ -64,6 +65,7 @@ func (n *Node) Validate() error {
 		}
 	}
 	return cmp.Or(
+		validateAuditDevices(n.Audit),
 		schema.Within("admin", n.Admin.validate()),
 		schema.Within("cluster", n.Cluster.validate()),
 	)

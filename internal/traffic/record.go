@@ -80,6 +80,7 @@ type Ending string
 const (
 	Completed       Ending = "completed"
 	NotReady        Ending = "not_ready"
+	AuditFull       Ending = "audit_full"
 	Overloaded      Ending = "overloaded"
 	BadRequest      Ending = "bad_request"
 	AddressDenied   Ending = "address_denied"

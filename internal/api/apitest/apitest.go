@@ -9,8 +9,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy"
@@ -42,7 +45,11 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	if n.Cluster, err = cluster.Open(config); err != nil {
 		t.Fatal(err)
 	}
-	parts := api.Config{Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, RootToken: RootToken}
+	log := audit.New(config.NodeID, hclog.NewNullLogger())
+	if err := log.Open(t.TempDir(), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
+		t.Fatal(err)
+	}
+	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, RootToken: RootToken}
 	for _, change := range adjust {
 		change(&parts)
 	}
