@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/filesync"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/internal/version"
@@ -84,6 +85,7 @@ func (n *node) start(logs io.Writer) error {
 		Observers:             []traffic.Observer{n.audit},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
+		Write:                 func(ctx context.Context, c policy.Command) (policy.Result, error) { return n.cluster.Write(ctx, c) },
 	})
 	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
 	var adminErr error

@@ -5,6 +5,7 @@ package proxy
 import (
 	"cmp"
 	"context"
+	"net"
 	"sync/atomic"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/acme"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -43,6 +45,12 @@ type Config struct {
 	FastLane bool
 	// Observers are told of every finished request, in order.
 	Observers []traffic.Observer
+	// Write changes the cluster's policy. Without it, no ACME certificate is ordered.
+	Write func(context.Context, policy.Command) (policy.Result, error)
+	// Inherited returns the socket that the process was given for a listener, or nil.
+	Inherited func(name, address string) net.Listener
+	// Hold leaves new connections in the kernel's queue until it is closed.
+	Hold <-chan struct{}
 }
 
 // Proxy is a node's listeners and the pipeline behind them.
@@ -50,6 +58,7 @@ type Proxy struct {
 	config    Config
 	logger    hclog.Logger
 	listeners *listen.Set
+	issuer    *acme.Manager
 	pools     *upstream.Pools
 	passwords *auth.Passwords
 
@@ -69,7 +78,11 @@ func New(config Config) *Proxy {
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()
 	}
-	p.listeners = listen.New(p.serve, p.logger)
+	p.issuer = acme.New(config.Write, func() bool { return config.Ready == nil || config.Ready() }, p.logger.Named("acme"))
+	p.listeners = listen.New(listen.Config{
+		Request: p.serve, Stream: p.serveStream, Issued: p.issuer,
+		FastLane: config.FastLane, Logger: p.logger, Inherited: config.Inherited, Hold: config.Hold,
+	})
 	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})
 	return p
 }
@@ -77,22 +90,45 @@ func New(config Config) *Proxy {
 // Update puts view in force. Call it for every change of policy, in order.
 func (p *Proxy) Update(view *policy.View) {
 	p.pools.Update(view.State)
+	p.issuer.Update(view.State)
 	p.tables.Store(p.compile(view))
 }
 
 // Listen opens, keeps, updates and closes ports so that listeners are the ones
 // served. On an error, nothing has changed.
-func (p *Proxy) Listen(listeners []settings.Listener) error { return p.listeners.Apply(listeners) }
+func (p *Proxy) Listen(listeners []settings.Listener) error {
+	err := p.listeners.Apply(listeners)
+	if err == nil {
+		p.issuer.Want(listeners)
+	}
+	return err
+}
 
 // Addresses returns the address that each listener is bound to, by name.
-func (p *Proxy) Addresses() map[string]string { return p.listeners.Addresses() }
+func (p *Proxy) Addresses() map[string]string {
+	addresses := map[string]string{}
+	for name, socket := range p.Sockets() {
+		addresses[name] = socket.Addr().String()
+	}
+	return addresses
+}
+
+// Sockets returns each listener's socket by name, for another process to be given a copy.
+func (p *Proxy) Sockets() map[string]net.Listener { return p.listeners.Sockets() }
+
+// StopListening closes the listeners, and returns once no new request can begin. Those in flight go on.
+func (p *Proxy) StopListening() {
+	p.issuer.Close()
+	p.listeners.Close()
+}
 
 // Shutdown closes the listeners and waits for the requests in flight. If ctx
 // ends first, it cuts them off and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	defer p.pools.Close()
+	p.issuer.Close()
 	p.listeners.Shutdown(ctx)
-	// The listeners do not wait for tunnels.
+	// A request may outlast its connection.
 	p.awaitIdle(ctx)
 	if ctx.Err() == nil {
 		return nil

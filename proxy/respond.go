@@ -10,13 +10,13 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )
 
 const (
-	defaultSendTimeout = time.Minute
-	copyBufferSize     = 32 << 10
+	copyBufferSize = 32 << 10
 	// bufferedSize is a body that the server takes into its own buffer, so that writing it cannot block.
 	bufferedSize = 1 << 10
 )
@@ -113,7 +113,7 @@ func (x *exchange) send(p []byte, flush bool) error {
 		return err
 	}
 	control := x.control()
-	_ = control.SetWriteDeadline(time.Now().Add(x.listener.SendTimeout.Or(defaultSendTimeout)))
+	_ = control.SetWriteDeadline(time.Now().Add(x.listener.SendTimeout.Or(listen.DefaultSendTimeout)))
 	if len(p) > 0 {
 		if _, err := x.w.Write(p); err != nil {
 			return err

@@ -74,6 +74,8 @@ type splice struct {
 	client  net.Conn
 	server  upstream.Conn
 	timeout time.Duration
+	// halvesAreEqual lets the client go on for as long as it likes once the server has ended its half.
+	halvesAreEqual bool
 	// endsWithClient is for a protocol with no half-close, where a client that stops sending has gone.
 	endsWithClient bool
 	// idle closes both when nothing has moved either way for the timeout.
@@ -101,7 +103,9 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 		}
 	})
 	s.copy(s.client, s.server, countOut)
-	defer time.AfterFunc(afterServerEnd, s.close).Stop()
+	if !s.halvesAreEqual {
+		defer time.AfterFunc(afterServerEnd, s.close).Stop()
+	}
 	inbound.Wait()
 	if s.timedOut.Load() {
 		return traffic.ClientTimeout

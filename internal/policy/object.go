@@ -60,6 +60,7 @@ const (
 	KindAdminToken  Kind = "admin_token"
 
 	KindBackendOverride Kind = "backend_override"
+	KindACME            Kind = "acme"
 
 	KindAPIKeyAuth   Kind = "auth/api_key"
 	KindJWTAuth      Kind = "auth/jwt"
@@ -98,6 +99,7 @@ var kinds = []KindInfo{
 	{Kind: KindKey, New: func() Object { return new(Key) }},
 	{Kind: KindAdminToken, New: func() Object { return new(AdminToken) }},
 	{Kind: KindBackendOverride, New: func() Object { return new(BackendOverride) }},
+	{Kind: KindACME, New: func() Object { return new(ACMEItem) }},
 }
 
 // Kinds lists every kind. The caller must not change it.

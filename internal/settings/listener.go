@@ -2,6 +2,12 @@ package settings
 
 import (
 	"cmp"
+	"errors"
+	"io/fs"
+	"math"
+	"path/filepath"
+	"strconv"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -9,12 +15,27 @@ import (
 
 // Listener is a port for proxy traffic.
 type Listener struct {
-	Name    string `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	// Address is a host and port, or "unix://" and a path.
 	Address string `json:"address" authd:"required"`
+	// SocketMode is the permissions of a Unix socket, in octal.
+	SocketMode string       `json:"socket_mode,omitzero"`
+	TLS        *ListenerTLS `json:"tls,omitzero"`
+	// HTTP2 is on unless it is set to false.
+	HTTP2 *bool `json:"http2,omitzero"`
+
 	// TrustedProxies are the only peers that may state a client's address.
 	TrustedProxies schema.Networks `json:"trusted_proxies,omitzero"`
 	// RealIPHeader is where they state it, if not in X-Forwarded-For.
 	RealIPHeader policy.HeaderName `json:"real_ip_header,omitzero"`
+	// ProxyProtocol says that they open each connection with a PROXY header.
+	ProxyProtocol bool `json:"proxy_protocol,omitzero"`
+
+	// The limits on connections are this node's own, and zero is none. Rates are for each second.
+	MaxConnections              uint32  `json:"max_connections,omitzero"`
+	MaxConnectionsPerAddress    uint32  `json:"max_connections_per_address,omitzero"`
+	MaxConnectionRate           float64 `json:"max_connection_rate,omitzero"`
+	MaxConnectionRatePerAddress float64 `json:"max_connection_rate_per_address,omitzero"`
 
 	MaxHeaderSize schema.Size `json:"max_header_size,omitzero"`
 	// MaxBodySize holds for routes that set none. Zero is no limit.
@@ -27,18 +48,110 @@ type Listener struct {
 	SendTimeout   schema.Duration `json:"send_timeout,omitzero"`
 	IdleTimeout   schema.Duration `json:"idle_timeout,omitzero"`
 	TunnelTimeout schema.Duration `json:"tunnel_timeout,omitzero"`
+
+	// Mode is HTTP if it is not set. The fields below it are for TCP alone.
+	Mode      ListenerMode     `json:"mode,omitzero"`
+	Backend   string           `json:"backend,omitzero"`
+	Namespace string           `json:"namespace,omitzero"`
+	IPFilter  *policy.IPFilter `json:"ip_filter,omitzero"`
 }
+
+// ListenerMode says what a listener's connections carry.
+type ListenerMode string
+
+// ModeTCP passes bytes to a backend unread.
+const ModeTCP ListenerMode = "tcp"
+
+// Choices implements schema.Enum.
+func (ListenerMode) Choices() []string { return []string{"http", string(ModeTCP)} }
+
+// UnixPath returns the path of the listener's Unix socket, if it has one.
+func (l *Listener) UnixPath() (string, bool) { return strings.CutPrefix(l.Address, "unix://") }
+
+// Permissions returns those of the listener's Unix socket.
+func (l *Listener) Permissions() (fs.FileMode, error) {
+	mode, err := strconv.ParseUint(cmp.Or(l.SocketMode, "0660"), 8, 9)
+	if err != nil {
+		return 0, errors.New(`write the permissions in octal, as in "0660"`)
+	}
+	return fs.FileMode(mode), nil
+}
+
+// UsesHTTP2 reports whether clients may speak HTTP/2.
+func (l *Listener) UsesHTTP2() bool { return l.Mode != ModeTCP && (l.HTTP2 == nil || *l.HTTP2) }
 
 func (l *Listener) validate() error {
 	const smallestHead, largestHead = 8 << 10, 16 << 20
-	if size := l.MaxHeaderSize; size != 0 && (size < smallestHead || size > largestHead) {
+	switch size := l.MaxHeaderSize; {
+	case size != 0 && (size < smallestHead || size > largestHead):
 		return schema.Errorf("max_header_size", "must be between 8KiB and 16MiB")
-	}
-	if l.RealIPHeader != "" && len(l.TrustedProxies) == 0 {
+	case l.RealIPHeader != "" && len(l.TrustedProxies) == 0:
 		return schema.Errorf("real_ip_header", "list in trusted_proxies the peers that may send this header")
+	case l.ProxyProtocol && len(l.TrustedProxies) == 0:
+		return schema.Errorf("proxy_protocol", "list in trusted_proxies the peers that may send a PROXY header")
 	}
 	return cmp.Or(
 		schema.Within("name", policy.ValidateName(l.Name)),
-		schema.Within("address", validateHostPort(l.Address)),
+		l.validateAddress(),
+		l.validateMode(),
+		schema.Within("max_connection_rate", validateConnectionRate(l.MaxConnectionRate)),
+		schema.Within("max_connection_rate_per_address", validateConnectionRate(l.MaxConnectionRatePerAddress)),
+		schema.Within("tls", l.TLS.validate(l.UsesHTTP2())),
 	)
+}
+
+func (l *Listener) validateAddress() error {
+	const longestPath = 103
+	path, unix := l.UnixPath()
+	switch {
+	case !unix && l.SocketMode != "":
+		return schema.Errorf("socket_mode", "only a Unix socket has permissions")
+	case !unix:
+		return schema.Within("address", validateHostPort(l.Address))
+	case !filepath.IsAbs(path) || len(path) > longestPath:
+		return schema.Errorf("address", `a Unix socket needs an absolute path of at most %d bytes, as in "unix:///run/authd.sock"`, longestPath)
+	}
+	_, err := l.Permissions()
+	return schema.Within("socket_mode", err)
+}
+
+func (l *Listener) validateMode() error {
+	tcp := l.Mode == ModeTCP
+	for _, field := range []struct {
+		name        string
+		set, forTCP bool
+	}{
+		{"backend", l.Backend != "", true},
+		{"namespace", l.Namespace != "", true},
+		{"ip_filter", l.IPFilter != nil, true},
+		{"http2", l.HTTP2 != nil, false},
+		{"real_ip_header", l.RealIPHeader != "", false},
+		{"max_header_size", l.MaxHeaderSize != 0, false},
+		{"max_body_size", l.MaxBodySize != 0, false},
+		{"body_timeout", l.BodyTimeout != 0, false},
+		{"send_timeout", l.SendTimeout != 0, false},
+		{"idle_timeout", l.IdleTimeout != 0, false},
+	} {
+		if field.set && field.forTCP && !tcp {
+			return schema.Errorf(field.name, `this is only for a listener with mode = "tcp"; for HTTP, set it on a route`)
+		} else if field.set && !field.forTCP && tcp {
+			return schema.Errorf(field.name, `this has no meaning for a listener with mode = "tcp"`)
+		}
+	}
+	switch {
+	case !tcp:
+		return nil
+	case l.Backend == "":
+		return schema.Errorf("backend", "a TCP listener needs the name of a backend")
+	case l.IPFilter != nil && l.IPFilter.RealIPHeader != "":
+		return schema.Errorf("ip_filter", "a TCP connection has no headers, so real_ip_header has no meaning here")
+	}
+	return schema.Within("backend", policy.ValidateName(l.Backend))
+}
+
+func validateConnectionRate(rate float64) error {
+	if rate != 0 && (rate < 0.001 || rate > 1e9 || math.IsNaN(rate)) {
+		return errors.New("must be between 0.001 and 1000000000 connections a second")
+	}
+	return nil
 }

@@ -1,8 +1,11 @@
-// Package listen keeps a node's proxy ports open across reloads.
+// Package listen keeps a node's proxy ports open across reloads, and brings
+// each connection as far as a request: past the limits on connections, the
+// PROXY header and TLS.
 package listen
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -10,29 +13,31 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/proxy/internal/certs"
 )
 
-const (
-	defaultMaxHeaderSize = 64 << 10
-	defaultHeaderTimeout = 10 * time.Second
-	defaultIdleTimeout   = 2 * time.Minute
-	// headerSlack is what net/http reads beyond its MaxHeaderBytes.
-	headerSlack = 4096
-)
-
-// Handler serves a request that came in on a listener with these settings.
-type Handler func(http.ResponseWriter, *http.Request, *settings.Listener)
+// Config is what a Set needs of its node.
+type Config struct {
+	// Request serves a request that came in on a listener with these settings.
+	Request func(http.ResponseWriter, *http.Request, *settings.Listener)
+	// Stream serves a connection to a TCP listener. The state is nil without TLS.
+	Stream   func(context.Context, net.Conn, *tls.ConnectionState, *settings.Listener)
+	Issued   certs.Issued
+	FastLane bool
+	Logger   hclog.Logger
+	// Inherited, if set, returns the socket that the process was given for a listener, or nil.
+	Inherited func(name, address string) net.Listener
+	// Hold, if set, leaves new connections in the kernel's queue until it is closed.
+	Hold <-chan struct{}
+}
 
 // Set is a node's listeners.
 type Set struct {
-	handler Handler
-	logger  hclog.Logger
+	config Config
 	// requests is the parent of every request's context, so that abort also ends hijacked connections.
 	requests context.Context
 	abort    context.CancelFunc
@@ -41,20 +46,22 @@ type Set struct {
 	mu     sync.Mutex
 	ports  []*port
 	closed bool
-}
-
-// port is one server on one socket.
-type port struct {
-	settings atomic.Pointer[settings.Listener]
-	socket   *net.TCPListener
-	server   *http.Server
+	// settling is closed once the servers that Close found take no more requests.
+	settling []<-chan struct{}
 }
 
 // New returns a Set with no listeners.
-func New(handler Handler, logger hclog.Logger) *Set {
-	s := &Set{handler: handler, logger: logger}
+func New(config Config) *Set {
+	s := &Set{config: config}
 	s.requests, s.abort = context.WithCancel(context.Background())
 	return s
+}
+
+// plan is how one listener will be served.
+type plan struct {
+	settings *settings.Listener
+	port     *port
+	server   *server
 }
 
 // Apply makes wanted the listeners, or changes nothing. An address that stays
@@ -66,27 +73,26 @@ func (s *Set) Apply(wanted []settings.Listener) error {
 		return errors.New("the proxy has shut down")
 	}
 	unclaimed := slices.Clone(s.ports)
-	var next []*port
-	for i := range wanted {
-		p, err := s.prepare(&wanted[i], claim(&unclaimed, &wanted[i]))
+	var plans []plan
+	for _, l := range wanted {
+		next, err := s.prepare(&l, claim(&unclaimed, &l))
 		if err != nil {
-			for _, opened := range without(next, s.ports) {
-				_ = opened.socket.Close()
+			for _, abandoned := range plans {
+				if !slices.Contains(s.ports, abandoned.port) {
+					_ = abandoned.port.socket.Close()
+				}
 			}
-			return fmt.Errorf("listener %q: %w", wanted[i].Name, err)
+			return fmt.Errorf("listener %q: %w", l.Name, err)
 		}
-		next = append(next, p)
+		plans = append(plans, next)
 	}
-	for i, p := range next {
-		p.settings.Store(new(wanted[i]))
+	for _, p := range unclaimed {
+		s.retire(p.close())
 	}
-	for _, p := range without(next, s.ports) {
-		go s.serve(p)
+	s.ports = nil
+	for _, next := range plans {
+		s.adopt(next)
 	}
-	for _, p := range without(s.ports, next) {
-		s.retire(p)
-	}
-	s.ports = next
 	return nil
 }
 
@@ -94,7 +100,7 @@ func (s *Set) Apply(wanted []settings.Listener) error {
 func claim(ports *[]*port, l *settings.Listener) *port {
 	i := slices.IndexFunc(*ports, func(p *port) bool {
 		// Several listeners may ask for port 0, and only their names tell them apart.
-		old := p.settings.Load()
+		old := p.settings()
 		return old.Address == l.Address && (old.Name == l.Name || !strings.HasSuffix(l.Address, ":0"))
 	})
 	if i < 0 {
@@ -105,95 +111,72 @@ func claim(ports *[]*port, l *settings.Listener) *port {
 	return claimed
 }
 
-func without(ports, others []*port) []*port {
-	return slices.DeleteFunc(slices.Clone(ports), func(p *port) bool { return slices.Contains(others, p) })
+// prepare does all that can fail. It keeps what it can of old, which may be nil.
+func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
+	next = plan{settings: l, port: old}
+	if next.server, err = newServer(s, l); err != nil || old != nil {
+		return next, err
+	}
+	next.port, err = s.open(l)
+	return next, err
 }
 
-// prepare returns old if it can serve l, and otherwise a port that is not serving yet.
-func (s *Set) prepare(l *settings.Listener, old *port) (*port, error) {
-	p := &port{}
-	p.server = s.newServer(l, p)
-	var socket net.Listener
-	var err error
-	switch {
-	case old == nil:
-		socket, err = net.Listen("tcp", l.Address)
-	case sameLimits(old.server, p.server):
-		return old, nil
-	default:
-		// A running server's limits cannot change, so a new one takes over its socket.
-		socket, err = duplicate(old.socket)
+func (s *Set) adopt(next plan) {
+	p := next.port
+	s.ports = append(s.ports, p)
+	old := p.server.Load()
+	if old != nil {
+		if err := setPermissions(next.settings); err != nil {
+			s.config.Logger.Error("cannot change the permissions of a socket", "listener", next.settings.Name, "error", err)
+		}
+		if old.canServe(next.settings) {
+			old.update(next.settings)
+			return
+		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	p.socket = socket.(*net.TCPListener)
-	return p, nil
-}
-
-func (s *Set) newServer(l *settings.Listener, p *port) *http.Server {
-	protocols := new(http.Protocols)
-	protocols.SetHTTP1(true)
-	protocols.SetUnencryptedHTTP2(true)
-	return &http.Server{
-		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.handler(w, r, p.settings.Load()) }),
-		Protocols:         protocols,
-		MaxHeaderBytes:    int(l.MaxHeaderSize.Or(defaultMaxHeaderSize)) - headerSlack,
-		ReadHeaderTimeout: l.HeaderTimeout.Or(defaultHeaderTimeout),
-		IdleTimeout:       l.IdleTimeout.Or(defaultIdleTimeout),
-		BaseContext:       func(net.Listener) context.Context { return s.requests },
-		ErrorLog:          s.logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
+	next.server.start()
+	p.server.Store(next.server)
+	if old == nil {
+		go p.accept(s.config.Hold)
+	} else {
+		s.retire(old)
 	}
 }
 
-func sameLimits(a, b *http.Server) bool {
-	return a.MaxHeaderBytes == b.MaxHeaderBytes && a.ReadHeaderTimeout == b.ReadHeaderTimeout && a.IdleTimeout == b.IdleTimeout
-}
+// retire lets a server's requests finish in the background.
+func (s *Set) retire(old *server) { s.draining.Go(old.drain) }
 
-func duplicate(socket *net.TCPListener) (net.Listener, error) {
-	file, err := socket.File()
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	return net.FileListener(file)
-}
-
-func (s *Set) serve(p *port) {
-	if err := p.server.Serve(p.socket); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
-		s.logger.Error("a listener has failed", "listener", p.settings.Load().Name, "error", err)
-	}
-}
-
-// retire frees the address at once, and lets the port's requests finish in the background.
-func (s *Set) retire(p *port) {
-	_ = p.socket.Close()
-	s.draining.Go(func() {
-		_ = p.server.Shutdown(s.requests)
-		_ = p.server.Close()
-	})
-}
-
-// Addresses returns the address that each listener is bound to, by name.
-func (s *Set) Addresses() map[string]string {
+// Sockets returns each listener's socket, by name. They stay the Set's.
+func (s *Set) Sockets() map[string]net.Listener {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	addresses := make(map[string]string, len(s.ports))
+	sockets := make(map[string]net.Listener, len(s.ports))
 	for _, p := range s.ports {
-		addresses[p.settings.Load().Name] = p.socket.Addr().String()
+		sockets[p.settings().Name] = p.socket
 	}
-	return addresses
+	return sockets
 }
 
-// Shutdown closes every port and waits for its connections, hijacked ones
-// apart. When ctx ends, every request that is left is cancelled.
-func (s *Set) Shutdown(ctx context.Context) {
-	context.AfterFunc(ctx, s.abort)
+// Close closes every port, and returns once the connections that are left take no new requests.
+func (s *Set) Close() {
 	s.mu.Lock()
 	for _, p := range s.ports {
-		s.retire(p)
+		old := p.close()
+		s.settling = append(s.settling, old.settled)
+		s.retire(old)
 	}
 	s.ports, s.closed = nil, true
+	settling := s.settling
 	s.mu.Unlock()
+	for _, settled := range settling {
+		<-settled
+	}
+}
+
+// Shutdown is Close and a wait for every connection. When ctx ends, those that are left are cut off.
+func (s *Set) Shutdown(ctx context.Context) {
+	defer context.AfterFunc(ctx, s.abort)()
+	s.Close()
 	s.draining.Wait()
+	s.abort()
 }

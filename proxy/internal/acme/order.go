@@ -1,0 +1,226 @@
+package acme
+
+import (
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"golang.org/x/crypto/acme"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/proxy/internal/certs"
+)
+
+const (
+	// orderTimeout is also how long the others wait for a node that dies in the middle of an order.
+	orderTimeout = 2 * time.Minute
+	// Authorities allow only a few failures an hour, so the rest doubles with each.
+	shortestRest, longestRest = 30 * time.Second, time.Hour
+)
+
+// errOvertaken says that another node wrote the item first.
+var errOvertaken = errors.New("another node has taken the order")
+
+// order is one node's try at one host's certificate.
+type order struct {
+	manager *Manager
+	from    *settings.ACME
+	host    string
+	client  *acme.Client
+	// item is the host's as this node wants it, and record as it was last seen in the cluster.
+	item   policy.ACMEItem
+	record *policy.Record
+}
+
+func (o *order) run(running context.Context) error {
+	ctx, cancel := context.WithTimeout(running, orderTimeout)
+	defer cancel()
+	// This comes first, so that a node which cannot reach the authority holds up no other.
+	if err := o.signIn(ctx); err != nil {
+		return err
+	}
+	deadline, _ := ctx.Deadline()
+	o.item.NextOrder = schema.Time{Time: deadline.UTC()}
+	if err := o.save(ctx); errors.Is(err, errOvertaken) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	issued, err := o.obtain(ctx)
+	o.item.Challenge, o.item.NextOrder = "", schema.Time{}
+	if err == nil {
+		// Even a certificate that is due at once is not ordered again without a pause.
+		o.item.PEM, o.item.Failures, o.item.NextOrder.Time = issued, 0, time.Now().Add(time.Second).UTC()
+	} else if running.Err() == nil {
+		o.item.NextOrder.Time = time.Now().Add(restAfter(o.item.Failures)).UTC()
+		o.item.Failures++
+	}
+	ending, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	if err = errors.Join(err, o.save(ending)); err == nil {
+		o.manager.logger.Info("obtained a certificate", "host", o.host, "expires", parsePair(issued).Leaf.NotAfter)
+	}
+	return err
+}
+
+func restAfter(failures uint32) time.Duration {
+	return min(shortestRest<<min(failures, 10), longestRest)
+}
+
+func (o *order) save(ctx context.Context) error {
+	version, err := o.manager.put(ctx, o.item, o.record)
+	if err == nil {
+		o.record = &policy.Record{Version: version}
+	}
+	return err
+}
+
+// put writes item if it is still record, and returns its new version.
+func (m *Manager) put(ctx context.Context, item policy.ACMEItem, record *policy.Record) (uint64, error) {
+	if err := item.Validate(); err != nil {
+		return 0, err
+	}
+	result, err := m.write(ctx, policy.Command{Changes: []policy.Change{policy.Put(&item).IfUnchanged(record)}})
+	switch {
+	case err != nil:
+		return 0, err
+	case result.Err == nil:
+		return result.Version, nil
+	case result.Err.Code == policy.Conflict:
+		return 0, errOvertaken
+	}
+	return 0, result.Err
+}
+
+func (o *order) signIn(ctx context.Context) error {
+	key, err := o.accountKey(ctx)
+	if err != nil {
+		return err
+	}
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, TLSClientConfig: &tls.Config{}}
+	if o.from.CAFile != "" {
+		if transport.TLSClientConfig.RootCAs, err = certs.ReadAuthorities(o.from.CAFile); err != nil {
+			return err
+		}
+	}
+	o.client = &acme.Client{Key: key, DirectoryURL: o.from.DirectoryURL, UserAgent: "authd", HTTPClient: &http.Client{Transport: transport}}
+	account := &acme.Account{}
+	if o.from.Email != "" {
+		account.Contact = []string{"mailto:" + o.from.Email}
+	}
+	if _, err = o.client.Register(ctx, account, acme.AcceptTOS); errors.Is(err, acme.ErrAccountAlreadyExists) {
+		return nil
+	}
+	return err
+}
+
+// accountKey returns the cluster's one key for the authority, which the first node to need it makes.
+func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
+	name := itemName(o.from, "")
+	stored := func() *policy.ACMEItem { return policy.Get[*policy.ACMEItem](o.manager.held.Load().state, name) }
+	if stored() == nil {
+		key, err := newKey()
+		if err != nil {
+			return nil, err
+		}
+		text, err := encode(key, nil)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := o.manager.put(ctx, policy.ACMEItem{Name: name, PEM: text}, nil); err != nil && !errors.Is(err, errOvertaken) {
+			return nil, err
+		}
+	}
+	if account := stored(); account != nil {
+		if block, _ := pem.Decode([]byte(account.PEM)); block != nil {
+			return x509.ParseECPrivateKey(block.Bytes)
+		}
+	}
+	return nil, errors.New("the cluster holds no key for its account")
+}
+
+func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
+	placed, err := o.client.AuthorizeOrder(ctx, acme.DomainIDs(o.host))
+	if err != nil {
+		return "", err
+	}
+	for _, url := range placed.AuthzURLs {
+		if err := o.prove(ctx, url); err != nil {
+			return "", err
+		}
+	}
+	if _, err := o.client.WaitOrder(ctx, placed.URI); err != nil {
+		return "", err
+	}
+	key, err := newKey()
+	if err != nil {
+		return "", err
+	}
+	request, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{DNSNames: []string{o.host}}, key)
+	if err != nil {
+		return "", err
+	}
+	chain, _, err := o.client.CreateCertFromOrder(ctx, placed, request, true)
+	if err != nil {
+		return "", err
+	}
+	issued, err := encode(key, chain)
+	if pair := parsePair(issued); err == nil && (pair == nil || pair.Leaf.VerifyHostname(o.host) != nil) {
+		return "", errors.New("the authority sent a certificate for another key or host")
+	}
+	return issued, err
+}
+
+// prove gives every node the answer to a challenge, and then has the authority ask for it.
+func (o *order) prove(ctx context.Context, url string) error {
+	authorization, err := o.client.GetAuthorization(ctx, url)
+	if err != nil || authorization.Status == acme.StatusValid {
+		return err
+	}
+	i := slices.IndexFunc(authorization.Challenges, func(c *acme.Challenge) bool { return c.Type == "tls-alpn-01" })
+	if i < 0 {
+		return errors.New("the authority does not offer the tls-alpn-01 challenge")
+	}
+	key, err := newKey()
+	if err != nil {
+		return err
+	}
+	proof, err := o.client.TLSALPN01ChallengeCert(authorization.Challenges[i].Token, o.host, acme.WithKey(key))
+	if err != nil {
+		return err
+	}
+	if o.item.Challenge, err = encode(key, proof.Certificate); err != nil {
+		return err
+	}
+	if err := o.save(ctx); err != nil {
+		return fmt.Errorf("sharing the challenge: %w", err)
+	}
+	if _, err := o.client.Accept(ctx, authorization.Challenges[i]); err != nil {
+		return err
+	}
+	_, err = o.client.WaitAuthorization(ctx, url)
+	return err
+}
+
+func newKey() (*ecdsa.PrivateKey, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) }
+
+func encode(key *ecdsa.PrivateKey, chain [][]byte) (schema.Secret, error) {
+	der, err := x509.MarshalECPrivateKey(key)
+	text := pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: der})
+	for _, certificate := range chain {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate})...)
+	}
+	return schema.Secret(text), err
+}

@@ -1,0 +1,231 @@
+// Package certs turns a listener's TLS settings into handshakes, and follows the files that they name.
+package certs
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/crypto/acme"
+
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/textfile"
+)
+
+// Issued gives the certificates that the cluster has ordered. Each method returns nil if there is none.
+type Issued interface {
+	Certificate(from *settings.ACME, host string) *tls.Certificate
+	Challenge(from *settings.ACME, host string) *tls.Certificate
+}
+
+// Store is one listener's certificates, authorities and revocations.
+type Store struct {
+	settings  *settings.ListenerTLS
+	protocols []string
+	issued    Issued
+	// config outlasts every reload, since it holds the keys of session tickets.
+	config *tls.Config
+
+	loading sync.Mutex
+	// seen is a digest of the files that were last loaded.
+	seen   [sha256.Size]byte
+	loaded atomic.Pointer[material]
+}
+
+// material is what one version of the files holds.
+type material struct {
+	config       *tls.Config
+	certificates []tls.Certificate
+	revoked      revocations
+}
+
+// New loads the files that s names. protocols are offered by ALPN.
+func New(s *settings.ListenerTLS, protocols []string, issued Issued) (*Store, error) {
+	store := &Store{settings: s, protocols: protocols, issued: issued}
+	store.config = &tls.Config{GetConfigForClient: store.configFor}
+	_, err := store.Refresh()
+	return store, err
+}
+
+// Config returns the configuration for every handshake, now and after any Refresh.
+func (s *Store) Config() *tls.Config { return s.config }
+
+// Refresh loads the files if they have changed. On an error, the last good ones stay in use.
+func (s *Store) Refresh() (changed bool, err error) {
+	s.loading.Lock()
+	defer s.loading.Unlock()
+	files, digest, err := s.read()
+	if err != nil || digest == s.seen {
+		return false, err
+	}
+	m, err := s.parse(files)
+	if err != nil {
+		return false, err
+	}
+	s.seen = digest
+	s.loaded.Store(m)
+	return true, nil
+}
+
+// files holds contents by path.
+type files map[schema.Path][]byte
+
+// read goes by content, since times and sizes miss a quick rewrite and a swapped link.
+func (s *Store) read() (contents files, digest [sha256.Size]byte, err error) {
+	paths := []schema.Path{s.settings.ClientCAFile, s.settings.ClientCRLFile}
+	for _, pair := range s.settings.KeyPairs() {
+		paths = append(paths, pair.CertFile, pair.KeyFile)
+	}
+	contents = files{}
+	hash := sha256.New()
+	for _, path := range paths {
+		if path == "" {
+			continue
+		}
+		if contents[path], err = readFile(path); err != nil {
+			return nil, digest, err
+		}
+		_, _ = fmt.Fprintf(hash, "%d:%s", len(contents[path]), contents[path]) // a hash never fails
+	}
+	return contents, [sha256.Size]byte(hash.Sum(nil)), nil
+}
+
+// readFile decodes text, and leaves anything else, such as a revocation list in DER, as it is.
+func readFile(path schema.Path) ([]byte, error) {
+	file, err := os.Open(string(path))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	data, err := io.ReadAll(io.LimitReader(file, textfile.MaxSize+1))
+	if len(data) > textfile.MaxSize {
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, textfile.MaxSize>>20)
+	}
+	if text, notText := textfile.Decode(data); notText == nil {
+		return text, err
+	}
+	return data, err
+}
+
+// ReadAuthorities returns the certificates in a PEM file.
+func ReadAuthorities(path schema.Path) (*x509.CertPool, error) {
+	data, err := readFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return parseAuthorities(path, data)
+}
+
+func parseAuthorities(path schema.Path, data []byte) (*x509.CertPool, error) {
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(data) {
+		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
+	}
+	return pool, nil
+}
+
+func (s *Store) parse(contents files) (m *material, err error) {
+	t := s.settings
+	m = &material{config: &tls.Config{NextProtos: s.protocols, GetCertificate: s.certificateFor}}
+	m.config.MinVersion, m.config.MaxVersion = t.Versions()
+	if m.config.CipherSuites, err = t.Suites(); err != nil {
+		return nil, err
+	}
+	for _, pair := range t.KeyPairs() {
+		certificate, err := tls.X509KeyPair(contents[pair.CertFile], contents[pair.KeyFile])
+		if err != nil {
+			return nil, fmt.Errorf("%s and %s: %w", pair.CertFile, pair.KeyFile, err)
+		}
+		m.certificates = append(m.certificates, certificate)
+	}
+	if t.ClientCAFile == "" {
+		return m, nil
+	}
+	// VerifyConnection also runs when a session is resumed.
+	m.config.ClientAuth, m.config.VerifyConnection = tls.RequireAndVerifyClientCert, s.checkRevocation
+	if t.ClientAuth == settings.ClientAuthOptional {
+		m.config.ClientAuth = tls.VerifyClientCertIfGiven
+	}
+	if t.ClientCRLFile != "" {
+		if m.revoked, err = parseRevocations(contents[t.ClientCRLFile]); err != nil {
+			return nil, fmt.Errorf("%s: %w", t.ClientCRLFile, err)
+		}
+	}
+	m.config.ClientCAs, err = parseAuthorities(t.ClientCAFile, contents[t.ClientCAFile])
+	return m, err
+}
+
+func (s *Store) configFor(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	if s.settings.ACME == nil || !slices.Equal(hello.SupportedProtos, []string{acme.ALPNProto}) {
+		return s.loaded.Load().config, nil
+	}
+	proof := s.issued.Challenge(s.settings.ACME, hostOf(hello))
+	if proof == nil {
+		return nil, errors.New("no ACME challenge is open for this name")
+	}
+	// The authority has no client certificate, so this handshake must lead to nothing else.
+	return &tls.Config{Certificates: []tls.Certificate{*proof}, NextProtos: hello.SupportedProtos, SessionTicketsDisabled: true}, nil
+}
+
+// IsChallenge reports whether a handshake only answered an ACME challenge. Such a connection must not be served.
+func IsChallenge(state *tls.ConnectionState) bool { return state.NegotiatedProtocol == acme.ALPNProto }
+
+func hostOf(hello *tls.ClientHelloInfo) string { return strings.ToLower(hello.ServerName) }
+
+// certificateFor prefers an issued certificate, then one for exactly the name, then a wildcard, then the first.
+func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	host, all := hostOf(hello), s.loaded.Load().certificates
+	if from := s.settings.ACME; from != nil {
+		if host == "" && len(all) == 0 {
+			host = from.Hosts[0]
+		}
+		if issued := s.issued.Certificate(from, host); issued != nil {
+			return issued, nil
+		}
+	}
+	if len(all) == 0 {
+		return nil, errors.New("no certificate has been issued for this name")
+	}
+	var fitting *tls.Certificate
+	for i := range all {
+		if hello.SupportsCertificate(&all[i]) != nil {
+			continue
+		}
+		if slices.ContainsFunc(all[i].Leaf.DNSNames, func(name string) bool { return strings.EqualFold(name, host) }) {
+			return &all[i], nil
+		}
+		fitting = cmp.Or(fitting, &all[i])
+	}
+	return cmp.Or(fitting, &all[0]), nil
+}
+
+func (s *Store) checkRevocation(state tls.ConnectionState) error {
+	if s.loaded.Load().revoked.coverAny(state.VerifiedChains) {
+		return errors.New("the client's certificate has been revoked")
+	}
+	return nil
+}
+
+// StillTrusts reports whether a client that was admitted with these chains would be admitted now.
+func (s *Store) StillTrusts(chains [][]*x509.Certificate) bool {
+	m := s.loaded.Load()
+	if len(chains) == 0 || m.config.ClientCAs == nil {
+		return true
+	}
+	options := x509.VerifyOptions{Roots: m.config.ClientCAs, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	for _, certificate := range slices.Concat(chains...) {
+		options.Intermediates.AddCert(certificate)
+	}
+	chains, err := chains[0][0].Verify(options)
+	return err == nil && !m.revoked.coverAny(chains)
+}

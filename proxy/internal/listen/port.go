@@ -1,0 +1,106 @@
+package listen
+
+import (
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// port is one socket. It outlasts the servers behind it, and so does its count of connections.
+type port struct {
+	socket net.Listener
+	server atomic.Pointer[server]
+	gate   gate
+	// closing is closed by close, and stopped once accept has returned.
+	closing, stopped chan struct{}
+}
+
+func (s *Set) open(l *settings.Listener) (p *port, err error) {
+	p = &port{closing: make(chan struct{}), stopped: make(chan struct{})}
+	if s.config.Inherited != nil {
+		if p.socket = s.config.Inherited(l.Name, l.Address); p.socket != nil {
+			return p, nil
+		}
+	}
+	path, unix := l.UnixPath()
+	if !unix {
+		p.socket, err = net.Listen("tcp", l.Address)
+		return p, err
+	}
+	removeIfStale(path)
+	if p.socket, err = net.Listen("unix", path); err != nil {
+		return nil, err
+	}
+	if err := setPermissions(l); err != nil {
+		return nil, errors.Join(err, p.socket.Close())
+	}
+	return p, nil
+}
+
+// removeIfStale removes the socket of a process that has died, and nothing else.
+func removeIfStale(path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+		return
+	}
+	if probe, err := net.DialTimeout("unix", path, time.Second); err == nil {
+		_ = probe.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path) // if it stays, listening says so
+	}
+}
+
+func setPermissions(l *settings.Listener) error {
+	path, unix := l.UnixPath()
+	if !unix {
+		return nil
+	}
+	mode, err := l.Permissions()
+	if err != nil {
+		return err
+	}
+	return os.Chmod(path, mode)
+}
+
+func (p *port) settings() *settings.Listener { return p.server.Load().settings.Load() }
+
+func (p *port) accept(hold <-chan struct{}) {
+	defer close(p.stopped)
+	if hold != nil {
+		select {
+		case <-hold:
+		case <-p.closing:
+		}
+	}
+	complaints := rate.Sometimes{Interval: 10 * time.Second}
+	for {
+		socket, err := p.socket.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			// Most likely there are no descriptors left, and some will come free.
+			complaints.Do(func() { p.server.Load().logger.Error("cannot accept a connection", "error", err) })
+			time.Sleep(20 * time.Millisecond)
+			continue
+		}
+		// A reload may retire the server meanwhile, but only once it has put another in its place.
+		for !p.server.Load().take(socket, &p.gate) {
+		}
+	}
+}
+
+// close frees the address, and returns the server once it has been given its last connection.
+func (p *port) close() *server {
+	_ = p.socket.Close()
+	close(p.closing)
+	<-p.stopped
+	return p.server.Load()
+}

@@ -1,0 +1,140 @@
+package listen
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+)
+
+// standard is net/http's server, and the net.Listener through which it is given connections.
+type standard struct {
+	http   *http.Server
+	given  chan net.Conn
+	closed chan struct{}
+	close  func()
+}
+
+func newStandard(s *server) *standard {
+	// headerSlack is what net/http reads beyond its MaxHeaderBytes.
+	const headerSlack = 4096
+	protocols := new(http.Protocols)
+	protocols.SetHTTP1(true)
+	protocols.SetHTTP2(s.limits.http2)
+	protocols.SetUnencryptedHTTP2(s.limits.http2)
+	std := &standard{given: make(chan net.Conn), closed: make(chan struct{}), http: &http.Server{
+		Handler:           s,
+		Protocols:         protocols,
+		MaxHeaderBytes:    int(s.limits.headerSize) - headerSlack,
+		ReadHeaderTimeout: s.limits.header,
+		IdleTimeout:       s.limits.idle,
+		HTTP2:             &http.HTTP2Config{WriteByteTimeout: s.limits.send},
+		BaseContext:       func(net.Listener) context.Context { return s.set.requests },
+		ConnState:         noteState,
+		ErrorLog:          s.logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
+	}}
+	std.close = sync.OnceFunc(func() { close(std.closed) })
+	return std
+}
+
+func (s *standard) Accept() (net.Conn, error) {
+	select {
+	case c := <-s.given:
+		return c, nil
+	case <-s.closed:
+		return nil, net.ErrClosed
+	}
+}
+
+func (s *standard) Close() error {
+	s.close()
+	return nil
+}
+
+func (s *standard) Addr() net.Addr { return &net.TCPAddr{} }
+
+func (s *standard) give(c net.Conn) {
+	select {
+	case s.given <- c:
+	case <-s.closed:
+		_ = c.Close()
+	}
+}
+
+// giveHTTP1 gives a connection of which early has been read already. If due is set, its first head must be whole by then.
+func (s *standard) giveHTTP1(c *conn, stream net.Conn, early []byte, due time.Time) {
+	h := &headTimer{Conn: stream, conn: c, early: early, due: due}
+	if c.secure.Load() != nil {
+		s.give(secureHeadTimer{h})
+	} else {
+		s.give(h)
+	}
+}
+
+// headTimer answers 408 to a head that takes too long, where net/http would hang up without a word.
+type headTimer struct {
+	net.Conn
+	conn  *conn
+	early []byte
+	due   time.Time
+	// busy says that a request is being served, and begun that part of the next head has come.
+	busy, begun atomic.Bool
+}
+
+// secureHeadTimer has the method by which net/http knows TLS.
+type secureHeadTimer struct{ *headTimer }
+
+func (s secureHeadTimer) ConnectionState() tls.ConnectionState { return *s.conn.secure.Load() }
+
+func noteState(c net.Conn, state http.ConnState) {
+	if h, ok := c.(interface{ note(http.ConnState) }); ok {
+		h.note(state)
+	}
+}
+
+func (h *headTimer) note(state http.ConnState) {
+	if state != http.StateNew {
+		h.conn.used.Store(true)
+		h.busy.Store(state != http.StateIdle)
+		h.begun.Store(false)
+	}
+}
+
+const headTooSlow = "HTTP/1.1 408 Request Timeout\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Length: 19\r\nConnection: close\r\n\r\n408 Request Timeout"
+
+func (h *headTimer) Read(p []byte) (n int, err error) {
+	if len(h.early) > 0 {
+		n = copy(p, h.early)
+		if h.early = h.early[n:]; len(h.early) == 0 {
+			h.early = nil
+		}
+	} else {
+		n, err = h.Conn.Read(p)
+	}
+	switch {
+	case h.busy.Load():
+	case n > 0:
+		h.begun.Store(true)
+	case errors.Is(err, os.ErrDeadlineExceeded) && h.begun.Swap(false):
+		answerAndLinger(h.Conn, headTooSlow)
+		_ = h.Close()
+	}
+	return n, err
+}
+
+// SetReadDeadline is first called for the first head, whose time may have started to run already.
+func (h *headTimer) SetReadDeadline(deadline time.Time) error {
+	if !h.due.IsZero() {
+		deadline, h.due = h.due, time.Time{}
+	}
+	return h.Conn.SetReadDeadline(deadline)
+}
+
+func (h *headTimer) CloseWrite() error { return closeWrite(h.Conn) }
