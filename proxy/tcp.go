@@ -54,14 +54,13 @@ func (x *exchange) runStream(conn net.Conn) *refusal {
 	if refused := x.admit(denied); refused != nil {
 		return refused
 	}
-	state := x.tables.view.State
-	if name := x.listener.Namespace; policy.Get[*policy.Backend](state, x.listener.Backend) == nil || name != "" && policy.Get[*policy.Namespace](state, name) == nil {
+	pool, ctx := x.proxy.pools.Backend(x.listener.Backend), x.Request.Context()
+	if name := x.listener.Namespace; pool == nil || name != "" && policy.Get[*policy.Namespace](x.tables.view.State, name) == nil {
 		x.logFailure("a TCP listener names a backend or a namespace that does not exist")
 		return x.refusing(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
 	}
 	var server upstream.Conn
 	var failure *upstream.Failure
-	pool, ctx := x.proxy.pools.Backend(x.listener.Backend), x.Request.Context()
 	if server, x.backend.Trace, failure = pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr())); failure != nil {
 		return x.failed(failure)
 	}
