@@ -1,0 +1,141 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/pires/go-proxyproto"
+
+	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testcert"
+)
+
+// shortTempDir is short enough for the path of a Unix socket.
+func shortTempDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("", "authd")
+	check(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
+}
+
+// from sends a PROXY header for a client.
+func (w *wire) from(version byte, client string) *wire {
+	source, destination := &net.TCPAddr{IP: net.ParseIP(client), Port: 4000}, &net.TCPAddr{IP: net.ParseIP(client), Port: 443}
+	_, err := proxyproto.HeaderProxyFromAddrs(version, source, destination).WriteTo(w)
+	check(w.t, err)
+	return w
+}
+
+// served reports whether a request on the connection gets an answer.
+func (w *wire) served() bool {
+	_, _ = io.WriteString(w, "GET / HTTP/1.1\r\nHost: a.test\r\n\r\n")
+	response, err := http.ReadResponse(w.reader, nil)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		w.t.Fatal(err)
+	}
+	return err == nil && readReply(w.t, response).StatusCode == 200
+}
+
+const viaProxy = trustLoopback + "\nproxy_protocol = true"
+
+func TestProxyProtocol(t *testing.T) {
+	t.Parallel()
+	n := start(t, listener(viaProxy)+addressRoute)
+	seen := func(w *wire) string {
+		return w.request("GET /", "X-Forwarded-For: 203.0.113.9").reply().seen().Header.Get("X-Address")
+	}
+	for _, client := range []string{"192.0.2.1", "2001:db8::1"} {
+		equal(t, "the address by version 1", seen(n.dial().from(1, client)), client)
+		equal(t, "the address by version 2", seen(n.dial().from(2, client)), client)
+	}
+	equal(t, "the address behind a header that names nobody", seen(n.dial().send("PROXY UNKNOWN\r\n")), "203.0.113.9")
+	equal(t, "whether a proxy with no header is served", n.dial().served(), false)
+	equal(t, "whether a bad header is served", n.dial().send("PROXY TCP4 nonsense\r\n").served(), false)
+
+	n = start(t, listener(`trusted_proxies = ["192.0.2.0/24"]`, "proxy_protocol = true")+addressRoute)
+	equal(t, "the address of an untrusted peer", seen(n.dial()), "127.0.0.1")
+	n.dial().from(1, "192.0.2.1").request("GET /").reply().is(400)
+
+	n = start(t, listener(viaProxy, tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+addressRoute)
+	equal(t, "the status under TLS", n.dial().from(2, "192.0.2.5").secure(&tls.Config{InsecureSkipVerify: true}).status(), 200)
+	equal(t, "the address under TLS", n.recordOf("/").Address.String(), "192.0.2.5")
+}
+
+func TestMaxConnectionsComesBeforeTLS(t *testing.T) {
+	t.Parallel()
+	n := start(t, listener("max_connections = 2", tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+openRoute("ECHO"))
+	anyone := &tls.Config{InsecureSkipVerify: true}
+	first, second := n.dial().secure(anyone), n.dial().secure(anyone)
+	equal(t, "the statuses", first.status()+second.status(), 400)
+	_, err := n.dial().reader.ReadByte()
+	equal(t, "a read from one too many", err, io.EOF)
+	equal(t, "whether the log names the limit", strings.Contains(n.logged(), "limit=max_connections"), true)
+	check(t, first.Close())
+	eventually(t, "a place to come free", func() bool { return n.dial().secure(anyone).status() == 200 })
+}
+
+func TestConnectionsForEachAddress(t *testing.T) {
+	t.Parallel()
+	n := start(t, listener("max_connections_per_address = 1")+openRoute("ECHO"))
+	first := n.dial()
+	equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served()), "true false")
+	check(t, first.Close())
+	eventually(t, "a place to come free", func() bool { return n.dial().served() })
+
+	for _, limit := range []string{"max_connections_per_address = 1", "max_connection_rate_per_address = 0.001"} {
+		n = start(t, listener(viaProxy, limit)+openRoute("ECHO"))
+		var served []bool
+		for _, client := range []string{"192.0.2.1", "192.0.2.2", "192.0.2.1", "2001:db8::1", "2001:db8::2", "2001:db8:1::1"} {
+			served = append(served, n.dial().from(2, client).served())
+		}
+		equal(t, "who is served under "+limit, fmt.Sprint(served), "[true true false true false true]")
+	}
+}
+
+func TestConnectionRate(t *testing.T) {
+	t.Parallel()
+	n := start(t, listener("max_connection_rate = 0.001")+openRoute("ECHO"))
+	first := n.dial()
+	equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served(), first.served()), "true false true")
+}
+
+func TestUnixSocketListener(t *testing.T) {
+	t.Parallel()
+	path := filepath.Join(shortTempDir(t), "authd.sock")
+	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	check(t, err)
+	n, wanted := start(t, addressRoute), []settings.Listener{{Name: "main", Address: "unix://" + path, SocketMode: "0600"}}
+	if n.proxy.Listen(wanted) == nil {
+		t.Fatal("a socket in use was taken over")
+	}
+	stale.SetUnlinkOnClose(false)
+	check(t, stale.Close())
+	check(t, n.proxy.Listen(wanted))
+	info, err := os.Stat(path)
+	check(t, err)
+	equal(t, "the permissions", info.Mode().Perm(), 0o600)
+
+	n.client.Transport = &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", path) }}
+	for range 2 {
+		seen := n.post("/", strings.NewReader("hello")).seen()
+		equal(t, "what the backend saw", seen.Header.Get("X-Address")+" "+seen.Body, "127.0.0.1 hello")
+	}
+	check(t, n.proxy.Listen(nil))
+	_, err = os.Stat(path)
+	equal(t, "whether the socket is gone", errors.Is(err, fs.ErrNotExist), true)
+
+	check(t, os.WriteFile(path, []byte("precious"), 0o600))
+	if n.proxy.Listen(wanted) == nil {
+		t.Error("a file was replaced by a socket")
+	}
+}
