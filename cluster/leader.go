@@ -61,6 +61,7 @@ func (n *Node) noteLeader() {
 		n.logger.Info("no leader", "previous", previous.leader)
 		return
 	}
+	n.transport.NoteLeader(id)
 	n.logger.Info("new leader", "leader", leader, "term", term)
 	if leader == n.config.NodeID {
 		n.workers.Go(func() { n.takeOffice(next) })

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -33,7 +32,9 @@ const (
 	// first to ask is refused by those who have not yet.
 	preVoteRetry = 250 * time.Millisecond
 	// Candidates that win a pre-vote at the same moment would split the vote.
-	candidateStagger = 40 * time.Millisecond
+	// The gap must cover the first one's three syncs of its term and vote.
+	candidateStagger = 120 * time.Millisecond
+	staggerPlaces    = 4
 )
 
 // Transport implements raft.Transport and raft.WithPreVote.
@@ -46,8 +47,9 @@ type Transport struct {
 	logger hclog.Logger
 	raft   atomic.Pointer[raft.Raft]
 
-	mu        sync.Mutex
-	followers map[raft.ServerID]follower
+	mu         sync.Mutex
+	followers  map[raft.ServerID]follower
+	lastLeader raft.ServerID
 }
 
 // follower is what this node saw of another while it led.
@@ -176,12 +178,33 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 		}
 	}
 	if response.Granted {
-		rank := slices.IndexFunc(r.GetConfiguration().Configuration().Servers, func(s raft.Server) bool {
-			return s.ID == raft.ServerID(request.ID)
-		})
-		time.Sleep(time.Duration(rank%8) * candidateStagger)
+		place := t.place(r.GetConfiguration().Configuration().Servers, raft.ServerID(request.ID))
+		time.Sleep(time.Duration(place%staggerPlaces) * candidateStagger)
 	}
 	return nil
+}
+
+// NoteLeader names the leader, for whom no candidate will wait once it is lost.
+func (t *Transport) NoteLeader(id raft.ServerID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lastLeader = id
+}
+
+// place is a candidate's turn among the voters. The last leader goes last.
+func (t *Transport) place(servers []raft.Server, candidate raft.ServerID) (ahead int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, server := range servers {
+		if server.Suffrage != raft.Voter || server.ID == t.lastLeader {
+			continue
+		}
+		if server.ID == candidate {
+			break
+		}
+		ahead++
+	}
+	return ahead
 }
 
 // RequestVote implements raft.Transport.
