@@ -1,0 +1,50 @@
+//go:build external
+
+package audit
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+)
+
+const rsyslogConfig = `
+module(load="imtcp")
+module(load="imuxsock" SysSock.Use="off")
+input(type="imtcp" address="127.0.0.1" port="0" listenPortFileName="%[1]s/port")
+input(type="imuxsock" socket="%[1]s/s" UseSpecialParser="off" ParseHostname="on")
+template(name="parsed" type="string" string="%%protocol-version%% %%syslogfacility-text%%.%%syslogseverity-text%% %%app-name%% %%msgid%% %%msg%%\n")
+*.* action(type="omfile" file="%[1]s/out" template="parsed")
+`
+
+func TestARealRsyslogParsesEveryField(t *testing.T) {
+	folder, err := os.MkdirTemp("", "rsyslog")
+	must(t, err)
+	defer func() { _ = os.RemoveAll(folder) }()
+	must(t, os.WriteFile(folder+"/conf", fmt.Appendf(nil, rsyslogConfig, folder), 0o600))
+	daemon := exec.Command("rsyslogd", "-n", "-f", folder+"/conf", "-i", folder+"/pid")
+	daemon.Stderr = os.Stderr
+	must(t, daemon.Start())
+	defer func() { _, _ = daemon.Process.Kill(), daemon.Wait() }()
+	var port []byte
+	eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(folder + "/port"); return len(port) > 0 })
+
+	l := openLog(t, t.TempDir(), "audit \"syslog\" \"tcp\" { address = \"127.0.0.1:%s\" }\naudit \"syslog\" \"local\" {\nnetwork = \"unixgram\"\naddress = %q\n}",
+		strings.TrimSpace(string(port)), folder+"/s")
+	l.emit(49)
+	l.Observe(failedLogin("/%C3%A9%0A%1B"))
+	var entries string
+	eventually(t, "rsyslog writes them all", func() bool {
+		out, _ := os.ReadFile(folder + "/out")
+		entries = ""
+		for line := range strings.Lines(string(wholeLines(out))) {
+			if strings.HasPrefix(line, `1 auth.info authd audit {"time":`) {
+				entries += line
+			}
+		}
+		return strings.Count(entries, "\n") == 100
+	})
+	l.wantIntact(100, entries)
+}

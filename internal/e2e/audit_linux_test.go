@@ -1,0 +1,36 @@
+package e2e
+
+import (
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestTheAuditDiskFillsAndIsFreed(t *testing.T) {
+	t.Parallel()
+	b, n := startBackend(t), newNode(t, "solo")
+	path := filepath.Join(n.dir, "audit.log")
+	must(t, os.Symlink("/dev/full", path))
+	n.writeConfig("policy.hcl", b.openRoute()+`
+audit "file" "local" {
+  path             = "../audit.log"
+  proxied_requests = true
+  spool_size       = "8KiB"
+  on_full          = "refuse"
+}`)
+	n.start()
+	n.awaitReady()
+	eventually(t, "requests are refused", func() bool { return n.get("/counted").status == http.StatusServiceUnavailable })
+	wantStatus(t, 503, n.api(http.MethodGet, "sys/health", ""))
+	wantContains(t, n.api(http.MethodPut, "sys/namespaces/acme", "{}").body, `audit device \"local\" has no room`)
+	n.awaitLog("no space left on device")
+	wantContains(t, n.log.String(), "device=local")
+	wantContains(t, n.cli("audit", "list"), "local", "no space left on device")
+
+	must(t, os.Remove(path))
+	eventually(t, "requests pass again", func() bool { return n.get("/counted").status == http.StatusOK })
+	eventually(t, "none is lost", func() bool { return strings.Count(fileText(path), `"counted"`) == b.count("/counted") })
+	n.cli("audit", "verify", path)
+}
