@@ -1,4 +1,7 @@
 version: "2"
+
+run:
+  build-tags: [external]
 run:
   timeout: 20m
 linters:

@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dev test faults lint clean
+.PHONY: test-external build install dev test faults lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -31,6 +31,10 @@ FAULT_SEED ?= 0
 
 faults:
 	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestFaults$$' -fault-duration=$(FAULT_DURATION) -fault-seed=$(FAULT_SEED)
+
+# These tests need other programs, which .ci/run names.
+test-external:
+	$(GO) test $(RACE) -vet=off -tags external -run '^TestARealRsyslog' ./internal/audit
 
 lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 	$(GO) vet ./...

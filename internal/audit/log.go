@@ -62,7 +62,8 @@ func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr e
 		s := &devices[i]
 		var d *device
 		if at := slices.IndexFunc(removed, func(d *device) bool { return d.settings.Load().Name == s.Name }); at >= 0 {
-			d, removed = removed[at], slices.Delete(removed, at, at+1)
+			d = removed[at]
+			removed = slices.Delete(removed, at, at+1)
 			d.settings.Store(s)
 			d.shipper.switchTo(sinks[i])
 		} else if opened, err := l.openDevice(s.Name); err != nil {
