@@ -1,8 +1,6 @@
 version: "2"
-
 run:
   build-tags: [external]
-run:
   timeout: 20m
 linters:
   default: standard
