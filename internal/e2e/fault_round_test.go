@@ -52,6 +52,7 @@ type round struct {
 	losses []span
 	// elections counts those that the fault accounts for.
 	elections uint64
+	broken    bool
 }
 
 func (s *suite) run(f fault, length time.Duration, choice int) {
@@ -76,7 +77,7 @@ func (s *suite) run(f fault, length time.Duration, choice int) {
 	r.audit(r.settle() - term)
 
 	s.t.Logf("%s: %s, %d requests in %v", r.key, f.name, len(r.samples), time.Since(began).Round(time.Millisecond))
-	if s.t.Failed() {
+	if r.broken {
 		s.t.FailNow() // while the logs still end with this round
 	}
 }
@@ -168,6 +169,7 @@ func (r *round) heal() {
 
 func (r *round) errorf(format string, args ...any) {
 	r.t.Helper()
+	r.broken = true
 	r.t.Errorf("%s, %s: %s", r.key, r.fault, fmt.Sprintf(format, args...))
 }
 
@@ -180,13 +182,13 @@ func (r *round) bounded(what string, got, limit int) {
 	}
 }
 
-// idle is bounded for a promise that a busy machine can break. Only a long run checks it.
+// idle is bounded for a promise that a busy machine can break. Only a long run checks it, and goes on.
 func (r *round) idle(what string, got, limit int) {
 	r.t.Helper()
-	if *faultDuration == 0 {
-		limit = got
+	r.figures.note(what, r.fault, got)
+	if *faultDuration > 0 && got > limit {
+		r.t.Errorf("%s, %s: %s is %d, and an idle machine should keep to %d", r.key, r.fault, what, got, limit)
 	}
-	r.bounded(what, got, limit)
 }
 
 func (r *round) timed(what string, got, limit time.Duration) {
