@@ -1,0 +1,63 @@
+package metrics
+
+import (
+	"maps"
+	"sync"
+	"sync/atomic"
+)
+
+// overflowName stands for the names that came after a table was full. No object can have it.
+const overflowName = "*"
+
+// table holds a T for each of a bounded number of names. Finding one takes no
+// lock, at the price of a copy of the index whenever a name is first seen.
+type table[T any] struct {
+	capacity int
+	index    atomic.Pointer[map[string]*T]
+	changing sync.Mutex
+}
+
+func newTable[T any](capacity int) *table[T] {
+	t := &table[T]{capacity: capacity}
+	t.index.Store(&map[string]*T{})
+	return t
+}
+
+// all must not be changed.
+func (t *table[T]) all() map[string]*T { return *t.index.Load() }
+
+func (t *table[T]) at(name string) *T {
+	if cell := t.find(name); cell != nil {
+		return cell
+	}
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	if cell := t.find(name); cell != nil {
+		return cell
+	}
+	index, cell := maps.Clone(t.all()), new(T)
+	if len(index) >= t.capacity {
+		name = overflowName
+	}
+	index[name] = cell
+	t.index.Store(&index)
+	return cell
+}
+
+func (t *table[T]) find(name string) *T {
+	index := t.all()
+	if cell := index[name]; cell != nil || len(index) < t.capacity {
+		return cell
+	}
+	return index[overflowName]
+}
+
+// retain drops the names that no longer exist, to make room for others.
+func (t *table[T]) retain(exists func(string) bool) map[string]*T {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	index := maps.Clone(t.all())
+	maps.DeleteFunc(index, func(name string, _ *T) bool { return name != "" && name != overflowName && !exists(name) })
+	t.index.Store(&index)
+	return index
+}
