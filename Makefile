@@ -35,6 +35,7 @@ faults:
 # These tests need other programs, which .ci/run names.
 test-external:
 	$(GO) test $(RACE) -vet=off -tags external -run '^TestARealRsyslog' ./internal/audit
+	$(GO) test $(RACE) -vet=off ./internal/metrics -run Monitoring -promtool=promtool
 
 lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 	$(GO) vet ./...

@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/filesync"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/traffic"
@@ -40,6 +41,7 @@ type node struct {
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
 	audit   *audit.Log
+	metrics *metrics.Metrics
 	api     *api.Server
 	admin   *adminPort
 
@@ -77,12 +79,13 @@ func (n *node) start(logs io.Writer) error {
 
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
+	n.metrics = metrics.New()
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
 		Ready:                 n.ready.Load,
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
-		Observers:             []traffic.Observer{n.audit},
+		Observers:             []traffic.Observer{n.metrics, n.audit},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
 		Write:                 func(ctx context.Context, c policy.Command) (policy.Result, error) { return n.cluster.Write(ctx, c) },
@@ -116,11 +119,13 @@ func (n *node) startAPI() {
 		Limiter:   n.limiter,
 		Proxy:     n.proxy,
 		Audit:     n.audit,
+		Metrics:   n.metrics,
 		RootToken: string(n.started.Admin.RootToken),
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
 		Logger:    n.logger.Named("api"),
 	})
+	n.api.OpenMetrics(n.started.Admin.OpenMetrics)
 	n.admin.serve(n.api)
 }
 

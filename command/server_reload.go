@@ -79,6 +79,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))
+		n.api.OpenMetrics(after.Admin.OpenMetrics)
 		n.admin.renew(certificate)
 	}
 	for _, name := range needRestart(&n.started, after) {

@@ -122,6 +122,11 @@ func (p *Proxy) StopListening() {
 	p.listeners.Close()
 }
 
+// InFlight returns how many requests are under way, and how many may be.
+func (p *Proxy) InFlight() (current, capacity int) {
+	return int(p.inFlight.Load()), p.config.MaxConcurrentRequests
+}
+
 // Shutdown closes the listeners and waits for the requests in flight. If ctx
 // ends first, it cuts them off and returns ctx's error.
 func (p *Proxy) Shutdown(ctx context.Context) error {

@@ -106,10 +106,14 @@ func createKey(c *call) (*reply, error) {
 	})
 	var rejection *policy.Error
 	if errors.As(err, &rejection) && rejection.Code == policy.Exhausted {
+		c.server.config.Metrics.ObserveLease(rejection.Ref.Name, false)
 		return nil, failf(http.StatusTooManyRequests, "request path %q: %s", "sys/keys", rejection.Message)
 	}
 	if err != nil {
 		return nil, err
+	}
+	if q := c.snapshot.State.LeaseQuotaOf(in.User); q != nil {
+		c.server.config.Metrics.ObserveLease(q.Name, true)
 	}
 	return grant(c, key, secret, key.IssuedAt.Time)
 }

@@ -76,11 +76,11 @@ func (c *call) send(answer *reply) {
 	if answer == nil {
 		answer = &reply{status: http.StatusNoContent, contentType: "application/json"}
 	}
+	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // the largest answer's
 	if answer.stream != nil {
 		answer.stream.ServeHTTP(c.writer, c.request)
 		return
 	}
-	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // the largest answer's
 	header.Set("Content-Type", answer.contentType)
 	header.Set("Content-Length", strconv.Itoa(len(answer.body)))
 	c.writer.WriteHeader(answer.status)

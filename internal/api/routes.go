@@ -29,6 +29,8 @@ type route struct {
 
 	// local routes work with no leader, so their tokens are checked against the node's own policy.
 	local bool
+	// scrape routes need no token on a node whose metrics are open.
+	scrape bool
 	// namespaced routes may change something when called inside a namespace.
 	namespaced bool
 	// body lists the structs that the request may hold, and query its parameters, for the OpenAPI document.
@@ -50,6 +52,7 @@ func routes() []route {
 		objectRoutes(),
 		backendRoutes(),
 		applyRoutes(),
+		metricsRoutes(),
 		keyRoutes(),
 		tokenRoutes(),
 		[]route{openAPIRoute()},

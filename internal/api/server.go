@@ -16,16 +16,19 @@ import (
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy"
 )
 
 // Config holds the parts of a node that the API works on.
 type Config struct {
-	Cluster   *cluster.Node
-	Limiter   *limiter.Limiter
-	Proxy     *proxy.Proxy
-	Audit     *audit.Log
+	Cluster *cluster.Node
+	Limiter *limiter.Limiter
+	Proxy   *proxy.Proxy
+	Audit   *audit.Log
+	// Metrics observes Proxy. New has it watch the node.
+	Metrics   *metrics.Metrics
 	RootToken string
 	// Ready reports whether the node can serve. By default it can once it has
 	// caught up and the cluster has its first policy.
@@ -37,9 +40,11 @@ type Config struct {
 
 // Server is the handler of the admin port.
 type Server struct {
-	config    Config
-	routes    []route
-	rootToken atomic.Pointer[policy.Token]
+	config      Config
+	routes      []route
+	rootToken   atomic.Pointer[policy.Token]
+	metricsOpen atomic.Bool
+	started     time.Time
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -53,10 +58,12 @@ func New(config Config) *Server {
 	if config.Ready == nil {
 		config.Ready = func() bool { return config.Cluster.Status().Ready && config.Cluster.View().State.Seeded() }
 	}
-	s := &Server{config: config, routes: routes()}
+	s := &Server{config: config, routes: routes(), started: time.Now()}
 	s.SetRootToken(config.RootToken)
 	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
 	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
+	config.Metrics.Watch(metrics.Node{Cluster: config.Cluster, Limiter: config.Limiter, Proxy: config.Proxy, Ready: config.Ready})
+	config.Cluster.Handle(statsTopic, s.answerStats)
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.workers.Go(func() { s.sweep(running) })
@@ -93,7 +100,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // dispatch fills in the call step by step, and runs its handler.
 func (c *call) dispatch() (*reply, error) {
 	routeErr := c.findRoute()
-	if routeErr == nil && c.route.policy == anyone {
+	if routeErr == nil && (c.route.policy == anyone || c.route.scrape && c.server.metricsOpen.Load()) {
 		return c.route.handle(c)
 	}
 	// What needs no token is not audited, as in Vault: health checks would drown the rest.

@@ -26,7 +26,8 @@ var access = []struct {
 	allowed []string
 }{
 	{`GET /v1/sys/(health|leader|seal-status)`, everyone},
-	{`GET /v1/sys/(storage/raft/snapshot|audit-keys)`, rootOnly},
+	{`GET /v1/sys/(storage/raft/snapshot|audit-keys|pprof/.*)`, rootOnly},
+	{`GET /metrics`, anyToken},
 	{`(GET|LIST) /v1/.*`, anyToken},
 	{`PUT /v1/sys/(quotas/explain|leases/lookup)`, anyToken},
 	{`PUT /v1/auth/token/.*`, anyToken},

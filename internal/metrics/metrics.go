@@ -189,5 +189,7 @@ func (m *Metrics) ObserveLease(quotaName string, admitted bool) {
 }
 
 func (m *Metrics) exists(kind policy.Kind) func(string) bool {
-	return func(name string) bool { return m.node.Cluster.View().State.Record(policy.Ref{Kind: kind, Name: name}) != nil }
+	return func(name string) bool {
+		return m.node.Cluster.View().State.Record(policy.Ref{Kind: kind, Name: name}) != nil
+	}
 }

@@ -62,6 +62,12 @@ func (m *Metrics) reportTraffic(s Scrape) {
 		s.caller(t, "username", name)
 	}
 	stats := m.node.Limiter.Stats()
+	for id := range stats.Quotas {
+		// A user's first request may still be in flight.
+		if d := view.Quotas.ByID(id); d != nil && isUsersOwn(d) {
+			m.users.at(d.Selector.User)
+		}
+	}
 	for name, t := range m.users.retain(m.exists(policy.KindUser)) {
 		s.user(view, stats, name, t)
 	}
@@ -91,6 +97,9 @@ func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *tal
 	labels := []string{"username", name}
 	if user := policy.Get[*policy.User](view.State, name); user != nil {
 		for label, value := range user.MetricLabels {
+			if slices.Contains([]string{"username", "code", "le", "quantile"}, label) {
+				label = "exported_" + label // as Prometheus settles such a clash
+			}
 			labels = append(labels, label, value)
 		}
 	}

@@ -49,10 +49,8 @@ func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
 
 // admit implements leased.
 func (k *Key) admit(s *State, now time.Time) *Error {
-	for _, charge := range s.leaseQuotas().Resolve(leaseRequest(Get[*User](s, k.User)), nil) {
-		if q := charge.Quota; s.LeaseCounts(now)[q.Name] > q.Max {
-			return &Error{Code: Exhausted, Ref: Ref{KindLeaseCount, q.Name}, Message: "lease count quota exceeded"}
-		}
+	if q := s.LeaseQuotaOf(k.User); q != nil && s.LeaseCounts(now)[q.Name] > int(q.MaxLeases) {
+		return &Error{Code: Exhausted, Ref: RefOf(q), Message: "lease count quota exceeded"}
 	}
 	return nil
 }

@@ -53,6 +53,14 @@ func leaseRequest(user *User) *quota.Request {
 	return &quota.Request{Namespace: user.Namespace, Entity: user.Name, Roles: user.Roles}
 }
 
+// LeaseQuotaOf returns the quota that the keys of an existing user count against, or nil.
+func (s *State) LeaseQuotaOf(user string) *LeaseCount {
+	if charges := s.leaseQuotas().Resolve(leaseRequest(Get[*User](s, user)), nil); len(charges) > 0 {
+		return Get[*LeaseCount](s, charges[0].Quota.Name)
+	}
+	return nil
+}
+
 // LeaseCounts returns, by name, how many keys are live at now under each lease-count quota.
 func (s *State) LeaseCounts(now time.Time) map[string]int {
 	counts := map[string]int{}

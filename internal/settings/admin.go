@@ -15,6 +15,8 @@ type Admin struct {
 	Address   string        `json:"address,omitzero"`
 	RootToken schema.Secret `json:"root_token" authd:"required"`
 	TLS       *AdminTLS     `json:"tls,omitzero"`
+	// OpenMetrics lets anyone who reaches the port read the metrics.
+	OpenMetrics bool `json:"unauthenticated_metrics_access,omitzero"`
 }
 
 // AdminTLS is the admin port's certificate, with any intermediates after it, and its key.

@@ -15,7 +15,9 @@ import (
 	"github.com/authd-proxy/authd/internal/api"
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy"
 )
 
@@ -30,6 +32,7 @@ type Node struct {
 	Cluster *cluster.Node
 	Limiter *limiter.Limiter
 	Proxy   *proxy.Proxy
+	Metrics *metrics.Metrics
 	// Stop takes the node out of its cluster at once, and leaves its admin port open.
 	Stop func()
 }
@@ -39,7 +42,8 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	t.Helper()
 	port := httptest.NewUnstartedServer(nil)
 	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID})}
-	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter})
+	n.Metrics = metrics.New()
+	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics}})
 	config.InMemory, config.APIAddress, config.Limiter, config.OnView = config.DataDir == "", n.URL, n.Limiter, n.Proxy.Update
 	var err error
 	if n.Cluster, err = cluster.Open(config); err != nil {
@@ -49,7 +53,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	if err := log.Open(t.TempDir(), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)
 	}
-	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, RootToken: RootToken}
+	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, Metrics: n.Metrics, RootToken: RootToken}
 	for _, change := range adjust {
 		change(&parts)
 	}

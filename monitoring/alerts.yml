@@ -1,0 +1,70 @@
+groups:
+  - name: authd
+    rules:
+      - alert: AuthdNoQuorum
+        expr: authd_raft_has_quorum == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no leader, so it refuses changes and strict quotas answer 503"
+
+      - alert: AuthdNotReady
+        expr: authd_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve"
+
+      - alert: AuthdOnShare
+        expr: rate(authd_ledger_share_seconds_total[5m]) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing the ledger, and admits from its own share of each limit"
+
+      - alert: AuthdFrequentElections
+        expr: changes(authd_raft_term[15m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has seen {{ $value }} elections in 15 minutes"
+
+      - alert: AuthdCheckpointLag
+        expr: authd_ledger_checkpoint_lag_seconds > 0.25
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} commits spending slowly, and stops granting at 500 ms"
+
+      - alert: AuthdKeysOverflow
+        expr: increase(authd_ledger_overflows_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has reached max_keys, so new clients share one bucket"
+
+      - alert: AuthdOverloaded
+        expr: rate(authd_concurrent_requests_limit_reached_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses requests because it is overloaded"
+
+      - alert: AuthdBackendDown
+        expr: authd_backend_servers{state="up"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} sees no server of {{ $labels.backend }} up"
+
+      - alert: AuthdBackendErrors
+        expr: sum by (job, backend) (rate(authd_backend_request_errors_total[5m])) / sum by (job, backend) (rate(authd_backend_requests_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} fails {{ $value | humanizePercentage }} of its requests"
+
+      - alert: AuthdLeasesNearlyFull
+        expr: max by (job, name) (authd_quota_leases_in_use / authd_quota_leases_max) > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The lease-count quota {{ $labels.name }} is {{ $value | humanizePercentage }} full"
