@@ -4,22 +4,32 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 )
 
 // access is a route's compiled auth block.
 type access struct {
-	methods  auth.Methods
-	optional bool
+	methods auth.Methods
+	// providers are the methods that are not built in.
+	providers []string
+	optional  bool
 	// users holds entities, so a provider's caller cannot pass for a user of the same name.
 	users map[string]bool
+	// identityEdits are the request_headers that an external service also gets.
+	identityEdits headerEdits
 }
 
 func compileAccess(r *policy.Route) access {
 	a := access{methods: auth.MethodsOf(r.Auth.Methods), optional: r.AdmitsAnonymous()}
+	a.providers = slices.DeleteFunc(slices.Clone(r.Auth.Methods), policy.IsBuiltinMethod)
+	if r.Auth.External != "" {
+		a.identityEdits = identityEdits(r.RequestHeaders)
+	}
 	if len(r.Auth.Users) > 0 {
 		a.users = make(map[string]bool, len(r.Auth.Users))
 		for _, entity := range r.Auth.Users {
@@ -37,10 +47,51 @@ func (x *exchange) authorise() *refusal {
 	if denied := x.filterAddress(x.route.IPFilter); denied != nil {
 		return denied
 	}
-	if denied := x.authenticate(); denied != nil {
+	if x.route.Auth.AllowPreflight && x.route.owner == nil && isPreflight(x.Request) {
+		x.Caller, x.User = nil, nil
+		return nil
+	}
+	if refused := x.authenticate(); refused != nil {
+		return refused
+	}
+	if name := x.route.Auth.External; name != "" && !x.credentials.assumed {
+		return x.authoriseWith(x.tables.providers.External(name))
+	}
+	return x.judgeCaller()
+}
+
+// isPreflight is true of nothing but what a browser sends before a request from another origin.
+func isPreflight(r *http.Request) bool {
+	return r.Method == http.MethodOptions && r.ContentLength == 0 && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
+}
+
+// authoriseWith asks the service last, unless it is the service that can name the caller.
+func (x *exchange) authoriseWith(service *provider.External) *refusal {
+	awaitsName := x.Caller == nil && service.NameHeader != "" && !x.hasWrongCredential()
+	if !awaitsName {
+		if denied := x.judgeCaller(); denied != nil {
+			return denied
+		}
+	}
+	known := x.Caller
+	if refused := x.askExternal(service); refused != nil || !awaitsName && x.Caller == known {
+		return refused
+	}
+	return x.judgeCaller()
+}
+
+// judgeCaller holds whoever the caller has turned out to be to the route's auth block.
+func (x *exchange) judgeCaller() *refusal {
+	if x.Caller == nil && (!x.route.access.optional || x.hasWrongCredential()) {
+		return x.unauthenticated(x.route.access.methods)
+	}
+	if denied := x.filterUser(); denied != nil {
 		return denied
 	}
-	return cmp.Or(x.filterUser(), x.permit())
+	if denied := x.permit(); denied != nil {
+		return denied
+	}
+	return x.checkScopes()
 }
 
 func (x *exchange) filterUser() *refusal {
@@ -61,26 +112,58 @@ func (x *exchange) missingRoute() *refusal {
 
 // authenticate leaves as the caller only one that the route's own methods prove.
 func (x *exchange) authenticate() *refusal {
-	methods := x.route.access.methods
-	if x.credentials.method&^methods != 0 {
-		if refused := x.identifyBy(methods); refused != nil {
+	a := &x.route.access
+	if x.credentials.method&^a.methods != 0 {
+		if refused := x.identifyBy(a.methods); refused != nil {
 			return refused
 		}
 	}
-	wrong := x.credentials.wrong&methods != 0 && !x.route.Auth.IgnoreInvalidCredentials
-	if x.Caller == nil && (wrong || !x.route.access.optional) {
-		return x.unauthenticated(methods)
+	if x.Caller == nil && len(a.providers) > 0 && !x.credentials.assumed {
+		return x.askProviders()
 	}
 	return nil
 }
 
+// hasWrongCredential reports whether the request has one that the route holds against it.
+func (x *exchange) hasWrongCredential() bool {
+	wrong := x.credentials.wrong&x.route.access.methods != 0 || x.credentials.wrongForProvider != 0
+	return wrong && !x.route.Auth.IgnoreInvalidCredentials && !x.leavesCredentialsToService()
+}
+
 func (x *exchange) unauthenticated(methods auth.Methods) *refusal {
-	message := "authentication is required"
-	if x.credentials.wrong&methods != 0 {
-		message = "the credentials are not valid"
+	var schemes auth.Methods
+	if x.route != nil {
+		for _, name := range x.route.access.providers {
+			schemes |= x.tables.providers.Method(name).Scheme
+		}
 	}
+	r := refusal{
+		status: http.StatusUnauthorized, ending: traffic.Unauthenticated, message: "authentication is required", challenge: methods.Challenge(schemes), denial: true,
+	}
+	if x.credentials.wrong&methods != 0 || x.credentials.wrongForProvider != 0 {
+		r.message = "the credentials are not valid"
+	}
+	if x.credentials.wrongForProvider&auth.Bearer != 0 {
+		// RFC 6750's error tells a client to get a new token.
+		r.challenge = slices.Clone(r.challenge)
+		r.challenge[slices.IndexFunc(r.challenge, func(c string) bool { return strings.HasPrefix(c, "Bearer") })] += `, error="invalid_token"`
+	}
+	return x.refusing(r)
+}
+
+// checkScopes holds a caller to the scopes of the route, and of the provider that knew it.
+func (x *exchange) checkScopes() *refusal {
+	needed := x.route.Auth.Scopes
+	if m := x.credentials.provider; m != nil && len(m.Scopes) > 0 {
+		needed = slices.Concat(m.Scopes, needed)
+	}
+	lacks := func(scope string) bool { return !slices.Contains(x.Caller.Scopes, scope) }
+	if len(needed) == 0 || x.Caller == nil || x.credentials.assumed && x.Caller.Provider != "" || !slices.ContainsFunc(needed, lacks) {
+		return nil
+	}
+	challenge := `Bearer realm="Restricted", error="insufficient_scope", scope="` + strings.Join(needed, " ") + `"`
 	return x.refusing(refusal{
-		status: http.StatusUnauthorized, ending: traffic.Unauthenticated, message: message, challenge: methods.Challenge(), denial: true,
+		status: http.StatusForbidden, ending: traffic.Forbidden, message: "the token lacks a scope", challenge: []string{challenge}, denial: true,
 	})
 }
 

@@ -76,6 +76,7 @@ func requestFor(question traffic.Question) (*http.Request, error) {
 
 // assume makes the question's caller the request's, as if by a method that every route takes.
 func (x *exchange) assume(question traffic.Question) error {
+	x.credentials.assumed = true
 	switch provider, name, provided := strings.Cut(question.User, ":"); {
 	case provided:
 		x.Caller = traffic.NewCaller(provider, name)

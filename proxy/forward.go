@@ -13,6 +13,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -60,7 +61,7 @@ func (x *exchange) failed(failure *upstream.Failure) *refusal {
 // outgoingTarget returns what is added to the backend's URL.
 func (x *exchange) outgoingTarget() (path, query string) {
 	// A backend that takes "#" for the start of a fragment would see another query than routes did.
-	path, query = x.path.Escaped, strings.ReplaceAll(x.Request.URL.RawQuery, "#", "%23")
+	path, query = x.path.Escaped, strings.ReplaceAll(x.queryWithoutCredentials(x.Request.URL.RawQuery), "#", "%23")
 	if argument := x.route.RequestPathArg; argument != "" {
 		if query != "" {
 			path += "?" + query
@@ -89,6 +90,24 @@ func (x *exchange) outgoingHost() string {
 // fillOutgoingHeader applies the route's own headers last, so that a client can neither forge nor cancel them.
 func (x *exchange) fillOutgoingHeader() {
 	in, out := x.Request.Header, x.outgoing
+	x.copyClientHeader()
+	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") {
+		out["Te"] = x.value("trailers")
+	}
+	if protocol := upgradeOf(x.Request); protocol != "" {
+		out["Connection"], out["Upgrade"] = x.value("Upgrade"), x.value(protocol)
+	}
+	if !policy.Enabled(x.route.ForwardCredentials) {
+		x.removeCredentials()
+	}
+	x.addForwarded()
+	x.replaceIdentityHeaders()
+	x.applyEdits(x.route.requestEdits, out)
+}
+
+// copyClientHeader starts the outgoing header with what the client may pass on.
+func (x *exchange) copyClientHeader() {
+	in, out := x.Request.Header, x.outgoing
 	believed := x.believesForwarded()
 	for name, values := range in {
 		if isHopByHop(name) || !believed && x.statesOrigin(name) || strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name) {
@@ -103,22 +122,13 @@ func (x *exchange) fillOutgoingHeader() {
 			}
 		}
 	}
-	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") {
-		out["Te"] = x.value("trailers")
-	}
-	if protocol := upgradeOf(x.Request); protocol != "" {
-		out["Connection"], out["Upgrade"] = x.value("Upgrade"), x.value(protocol)
-	}
-	if !policy.Enabled(x.route.ForwardCredentials) {
-		x.removeCredentials()
-	}
-	x.addForwarded()
-	x.applyEdits(x.route.requestEdits, out)
 }
 
 // screenTrailers keeps a client from sending after its body a header that it may not send before it.
 func (x *exchange) screenTrailers() {
-	maps.DeleteFunc(x.Request.Trailer, func(name string, _ []string) bool { return x.isOwnHeader(name) })
+	maps.DeleteFunc(x.Request.Trailer, func(name string, _ []string) bool {
+		return x.isOwnHeader(name) || x.isIdentityHeader(name) || x.isInjected(name)
+	})
 }
 
 func isHopByHop(name string) bool {
@@ -146,12 +156,8 @@ func (x *exchange) statesOrigin(name string) bool {
 
 // isOwnHeader reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
 func (x *exchange) isOwnHeader(name string) bool {
-	name = withDashes(name)
+	name = provider.Dashed(name)
 	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
-}
-
-func withDashes(name string) string {
-	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
 }
 
 func (x *exchange) addForwarded() {

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 )
 
 // headerEdits are a route's compiled request_headers or response_headers.
@@ -22,7 +23,7 @@ type headerEdit struct {
 func compileEdits(headers policy.Headers) headerEdits {
 	var edits headerEdits
 	for name, text := range headers {
-		edit := headerEdit{name: http.CanonicalHeaderKey(name), dashed: withDashes(name)}
+		edit := headerEdit{name: http.CanonicalHeaderKey(name), dashed: provider.Dashed(name)}
 		edit.template, _ = policy.ParseTemplate(strings.TrimSpace(text)) // the route has been validated
 		if len(edit.template) == 1 && edit.template[0].Placeholder == "" {
 			edit.constant = []string{edit.template[0].Text}
@@ -74,6 +75,8 @@ func (x *exchange) placeholder(part policy.TemplatePart) string {
 		return x.addressText(x.Address)
 	case policy.PlaceHost:
 		return x.Request.Host
+	case policy.PlaceCertSubject, policy.PlaceCertIssuer, policy.PlaceCertFingerprint, policy.PlaceCertSerial, policy.PlaceCertDNSNames:
+		return x.certificateField(part.Placeholder)
 	case policy.PlaceRoute:
 		if x.route != nil {
 			return x.route.Name

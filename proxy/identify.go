@@ -1,19 +1,31 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
+	"net/http"
 
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 )
 
 // credentials is what is known of the credentials that a request carries.
 type credentials struct {
 	// method is the one that proved who the caller is.
 	method auth.Methods
-	// wrong holds the method of each wrong credential.
-	wrong auth.Methods
+	// wrong holds the method of each wrong credential, and wrongIn the headers that still count as failures.
+	wrong   auth.Methods
+	wrongIn auth.Places
 	// headers name where right credentials were found. There are two if the route did not take the first.
 	headers [2]string
+
+	// provider is the one that proved who the caller is. If none did, wrongForProvider holds the scheme of each that refused.
+	provider         *provider.Method
+	wrongForProvider auth.Methods
+	// injected is what an external service has for the backend. It is shared, so nothing may change it.
+	injected http.Header
+	// assumed says that the caller is taken on trust, for Explain, and that no provider may be asked.
+	assumed bool
 }
 
 // identify finds the caller by the built-in credentials, which is enough to find a user's own routes.
@@ -24,7 +36,8 @@ func (x *exchange) identifyBy(methods auth.Methods) *refusal {
 	x.Caller, x.User = identity.Caller, identity.User
 	c := &x.credentials
 	c.method, c.wrong, c.headers = identity.Method, c.wrong|identity.Wrong, [2]string{identity.Header, c.headers[0]}
-	x.AuthFailed = c.wrong != 0
+	c.wrongIn |= identity.WrongIn
+	x.AuthFailed, x.Credential = c.wrong != 0, cmp.Or(identity.Token, x.Credential)
 	switch {
 	case err == nil:
 		return nil
@@ -43,4 +56,5 @@ func (x *exchange) removeCredentials() {
 			delete(x.outgoing, name)
 		}
 	}
+	x.removeProviderCredentials()
 }

@@ -95,9 +95,9 @@ func (x *exchange) dumpRequest() {
 }
 
 func (x *exchange) isSecretHeader(name string) bool {
-	return policy.NamesSecret(name) || slices.Contains(x.tables.users.Headers(), name)
+	return policy.NamesSecret(name) || slices.Contains(x.tables.users.Headers(), name) || slices.Contains(x.tables.providers.Headers, name)
 }
 
 func (x *exchange) maskQuery(query string) string {
-	return redact.Query(query, policy.NamesSecret, redact.Mask)
+	return redact.Query(query, x.IsSecretArgument, redact.Mask)
 }

@@ -8,6 +8,9 @@ import (
 
 // record tells the observers how the request went.
 func (x *exchange) record() {
+	if x.tables != nil {
+		x.SecretArguments = x.tables.providers.Arguments
+	}
 	if x.Status >= http.StatusBadRequest && x.tables != nil && x.dumpsErrors() {
 		x.dumpRequest()
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -22,6 +23,8 @@ type refusal struct {
 	challenge  []string
 	// denial marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
 	denial bool
+	// verdict is an external service's denial, which is sent in place of message.
+	verdict *provider.Verdict
 }
 
 var (
@@ -73,6 +76,10 @@ func (x *exchange) refuse(r *refusal) {
 		// gRPC clients read an error from a 200 that has headers and nothing else.
 		header["Content-Type"], header["Grpc-Status"], header["Grpc-Message"] = grpcType, numberValue(grpcCode(r)), []string{url.PathEscape(r.message)}
 		x.w.WriteHeader(http.StatusOK)
+		return
+	}
+	if r.verdict != nil {
+		x.relayDenial(r.verdict)
 		return
 	}
 	header["Content-Type"], header["Cache-Control"] = jsonType, noStore

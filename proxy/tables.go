@@ -6,6 +6,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
@@ -14,9 +15,10 @@ import (
 type tables struct {
 	view *policy.View
 	// config is never nil.
-	config *policy.ProxyConfig
-	users  *auth.Directory
-	shared *routeList
+	config    *policy.ProxyConfig
+	users     *auth.Directory
+	providers *provider.Set
+	shared    *routeList
 	// own holds the routes of each user who has any.
 	own map[*policy.User]*routeList
 }
@@ -50,6 +52,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	next.view = view
 	next.config = cmp.Or(policy.Get[*policy.ProxyConfig](state, ""), &policy.ProxyConfig{})
 	next.users = auth.NewDirectory(state, p.passwords, next.users)
+	next.providers = provider.NewSet(state, p.logger, next.providers)
 	if !state.Same(before, policy.KindRoute, policy.KindBackend) {
 		next.shared = p.compileShared(state, next.shared)
 	}

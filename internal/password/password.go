@@ -45,9 +45,12 @@ func Check(hash string) error {
 		_, err := parseArgon2id(hash)
 		return err
 	}
+	if scheme := cryptSchemeOf(hash); scheme != nil {
+		return scheme.check(hash)
+	}
 	cost, err := bcrypt.Cost([]byte(hash))
 	if err != nil {
-		return errors.New("this is not a bcrypt or argon2id hash")
+		return errors.New("this is not a bcrypt, argon2id or crypt(3) hash: it must start with $2, $argon2id$, $1$, $5$, $6$ or $apr1$")
 	}
 	if cost > maxBcryptCost {
 		return fmt.Errorf("a bcrypt cost above %d is too slow to check", maxBcryptCost)
@@ -57,6 +60,9 @@ func Check(hash string) error {
 
 // Verify reports whether password is the one that hash was made from. It is slow on purpose.
 func Verify(hash, password string) bool {
+	if scheme := cryptSchemeOf(hash); scheme != nil {
+		return scheme.verify(hash, password)
+	}
 	if !strings.HasPrefix(hash, argon2Prefix) {
 		return bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) == nil
 	}

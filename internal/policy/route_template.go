@@ -31,9 +31,18 @@ const (
 	PlaceAddress   Placeholder = "address"
 	PlaceHost      Placeholder = "host"
 	PlaceRoute     Placeholder = "route"
+
+	PlaceCertSubject     Placeholder = "client_cert_subject"
+	PlaceCertIssuer      Placeholder = "client_cert_issuer"
+	PlaceCertFingerprint Placeholder = "client_cert_fingerprint"
+	PlaceCertSerial      Placeholder = "client_cert_serial"
+	PlaceCertDNSNames    Placeholder = "client_cert_dns_names"
 )
 
-var placeholders = []Placeholder{PlaceUser, PlaceNamespace, PlaceRoles, PlaceClaim, PlaceAddress, PlaceHost, PlaceRoute}
+var placeholders = []Placeholder{
+	PlaceUser, PlaceNamespace, PlaceRoles, PlaceClaim, PlaceAddress, PlaceHost, PlaceRoute,
+	PlaceCertSubject, PlaceCertIssuer, PlaceCertFingerprint, PlaceCertSerial, PlaceCertDNSNames,
+}
 
 const maxTemplateSize = 16 << 10
 

@@ -11,6 +11,8 @@ type Caller struct {
 	Namespace string
 	Roles     []string
 	Claims    Claims
+	// Scopes are those of the caller's token.
+	Scopes []string
 
 	entity string
 }

@@ -86,6 +86,8 @@ const (
 	AddressDenied   Ending = "address_denied"
 	Unauthenticated Ending = "unauthenticated"
 	Forbidden       Ending = "forbidden"
+	ExternalDenied  Ending = "external_denied"
+	ProviderFailed  Ending = "provider_failed"
 	NoRoute         Ending = "no_route"
 	RateLimited     Ending = "rate_limited"
 	Blocked         Ending = "blocked"

@@ -23,6 +23,7 @@ type Directory struct {
 	byToken       map[digest]*account
 	byHeaderValue map[digest]*account
 	byLogin       map[string][]*account
+	bySubject     map[policy.Subject]*account
 	// decoys are the password hashes, which stand in for that of an unknown user.
 	decoys []string
 }
@@ -54,6 +55,7 @@ func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory
 		byToken:       make(map[digest]*account, len(previous.byToken)),
 		byHeaderValue: make(map[digest]*account, len(previous.byHeaderValue)),
 		byLogin:       make(map[string][]*account, len(previous.byLogin)),
+		bySubject:     make(map[policy.Subject]*account, len(previous.bySubject)),
 	}
 	for user := range policy.All[*policy.User](state) {
 		a := previous.accounts[user.Name]
@@ -111,6 +113,9 @@ func (d *Directory) add(a *account) {
 	if a.password != nil || a.user.Passwordless {
 		d.byLogin[a.user.Login()] = append(d.byLogin[a.user.Login()], a)
 	}
+	if a.user.MTLS != nil {
+		d.bySubject[*a.user.MTLS] = a
+	}
 	if a.password != nil {
 		d.decoys = append(d.decoys, a.password.hash)
 	}
@@ -125,6 +130,19 @@ func (d *Directory) tokenOwner(sum digest) *account {
 		return d.accounts[user.Name]
 	}
 	return nil
+}
+
+// Owner returns the user who has this token or live issued key. Both are nil if there is none.
+func (d *Directory) Owner(token string) (*traffic.Caller, *policy.User) {
+	if a := d.tokenOwner(Hash(token)); a != nil {
+		return a.caller, a.user
+	}
+	return nil, nil
+}
+
+// HasNamespace reports whether a caller can belong to the namespace.
+func (d *Directory) HasNamespace(name string) bool {
+	return name == "" || policy.Get[*policy.Namespace](d.state, name) != nil
 }
 
 // HasUsers reports whether any user exists.

@@ -2,9 +2,11 @@ package auth
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
@@ -20,8 +22,38 @@ type Identity struct {
 	Method Methods
 	// Header names the header that carried the right credential.
 	Header string
-	// Wrong holds the method of each wrong credential that was tried.
-	Wrong Methods
+	// Token is the right token or key or, failing that, a wrong one. It is never a password.
+	Token string
+	// Wrong holds the method of each wrong credential that was tried, and WrongIn its header.
+	Wrong   Methods
+	WrongIn Places
+}
+
+// Places is a set of the headers that a Directory reads.
+type Places uint16
+
+// apiKeyPlace lies above the bit of each of the credential headers, which are few.
+const apiKeyPlace Places = 1 << 15
+
+// PlaceOf returns the set of that one header, which is empty if the directory does not read it.
+func (d *Directory) PlaceOf(header string) (place Places) {
+	if i := slices.Index(d.headers, header); i >= 0 {
+		place = 1 << i
+	}
+	if header == APIKeyHeader {
+		place |= apiKeyPlace
+	}
+	return place
+}
+
+func (id *Identity) fail(methods Methods, place Places) {
+	if methods != 0 {
+		id.Wrong, id.WrongIn = id.Wrong|methods, id.WrongIn|place
+	}
+}
+
+func (id *Identity) provenBy(a *account, method Methods, header, token string) Identity {
+	return Identity{a.caller, a.user, method, header, token, id.Wrong, id.WrongIn}
 }
 
 // Gate stands before each slow check of a credential, so that guesses can be counted while they run.
@@ -33,7 +65,8 @@ type Gate interface {
 }
 
 const (
-	apiKeyHeader = "X-Api-Key"
+	// APIKeyHeader is where the built-in method api_key looks.
+	APIKeyHeader = "X-Api-Key"
 	// maxCredentialSize is well above any that a user can be given, even in base64.
 	maxCredentialSize = 8 << 10
 	// usualCredentialSize is what is decoded and hashed on the stack.
@@ -43,52 +76,63 @@ const (
 // Identify returns who the first right credential in r, among those of the
 // allowed methods, belongs to. The error is ErrRefused, ErrBusy or that of r's context.
 func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Identity, error) {
-	var wrong Methods
-	for _, name := range d.headers {
+	var id Identity
+	for i, name := range d.headers {
 		values := r.Header[name]
 		if len(values) == 0 || len(values) == 1 && values[0] == "" {
 			continue
 		}
 		// A backend might believe another of several values than authd did.
 		if len(values) > 1 || len(values[0]) > maxCredentialSize {
-			wrong |= allowed & (Basic | Bearer)
+			id.fail(allowed&(Basic|Bearer), 1<<i)
 			continue
 		}
-		a, method, err := d.check(r, values[0], allowed, gate)
+		a, method, token, err := d.check(r, values[0], allowed, gate)
 		if err != nil {
 			// The guess has been compared with the remembered passwords, so it counts.
-			return Identity{Wrong: wrong | method}, err
+			id.fail(method, 1<<i)
+			return id, err
 		}
 		if a != nil && method&allowed != 0 {
-			return Identity{a.caller, a.user, method, name, wrong}, nil
+			return id.provenBy(a, method, name, token), nil
 		}
-		wrong |= method & allowed
+		id.Token = cmp.Or(id.Token, token)
+		id.fail(method&allowed, 1<<i)
 	}
-	if values := r.Header[apiKeyHeader]; len(values) > 0 && allowed&APIKey != 0 {
-		if a := d.tokenOwner(hashText(values[0])); a != nil && len(values) == 1 {
-			return Identity{a.caller, a.user, APIKey, apiKeyHeader, wrong}, nil
+	// As in Envoy, the first value counts, with or without a scheme.
+	if values := r.Header[APIKeyHeader]; len(values) > 0 && allowed&APIKey != 0 {
+		key := strings.TrimPrefix(values[0], "Bearer ")
+		if a := d.tokenOwner(Hash(key)); a != nil {
+			return id.provenBy(a, APIKey, APIKeyHeader, key), nil
 		}
-		wrong |= APIKey
+		id.Token = cmp.Or(id.Token, key)
+		id.fail(APIKey, apiKeyPlace)
 	}
-	return Identity{Wrong: wrong}, nil
+	if len(d.bySubject) > 0 && allowed&MTLS != 0 {
+		if a := d.holderOf(Certificate(r)); a != nil {
+			return id.provenBy(a, MTLS, "", id.Token), nil
+		}
+	}
+	return id, nil
 }
 
-// check returns the owner of a credential header's value, or nil, and the method that the value belongs to.
-func (d *Directory) check(r *http.Request, value string, allowed Methods, gate Gate) (*account, Methods, error) {
+// check returns the owner of a credential header's value, or nil, the method that the value belongs to, and any token in it.
+func (d *Directory) check(r *http.Request, value string, allowed Methods, gate Gate) (*account, Methods, string, error) {
 	if len(d.byHeaderValue) > 0 {
-		if a := d.byHeaderValue[hashText(value)]; a != nil {
-			return a, Bearer, nil
+		if a := d.byHeaderValue[Hash(value)]; a != nil {
+			return a, Bearer, value, nil
 		}
 	}
 	scheme, rest, _ := strings.Cut(value, " ")
 	rest = strings.TrimLeft(rest, " ")
 	switch {
 	case strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "Token"):
-		return d.tokenOwner(hashText(rest)), Bearer, nil
+		return d.tokenOwner(Hash(rest)), Bearer, rest, nil
 	case strings.EqualFold(scheme, "Basic"):
-		return d.checkBasic(r, rest, allowed, gate)
+		a, method, err := d.checkBasic(r, rest, allowed, gate)
+		return a, method, "", err
 	}
-	return nil, Bearer, nil
+	return nil, Bearer, "", nil
 }
 
 func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods, gate Gate) (*account, Methods, error) {
@@ -134,7 +178,8 @@ func (d *Directory) decoyFor(login []byte) string {
 	return d.decoys[(int(sum[0])<<16|int(sum[1])<<8|int(sum[2]))%len(d.decoys)]
 }
 
-func hashText(text string) digest {
+// Hash returns the SHA-256 of a credential, with no allocation for one of the usual size.
+func Hash(text string) [sha256.Size]byte {
 	var scratch [usualCredentialSize]byte
 	return sha256.Sum256(append(scratch[:0], text...))
 }

@@ -34,22 +34,21 @@ func MethodsOf(names []string) Methods {
 	return set
 }
 
-var (
-	basicChallenge  = []string{`Basic realm="Restricted"`}
-	bearerChallenge = []string{`Bearer realm="Restricted"`}
-	apiKeyChallenge = []string{`ApiKey realm="Restricted"`}
-)
-
-// Challenge returns the WWW-Authenticate header of a 401, which must not be
-// changed. It names one scheme, Basic if it can, since browsers know no other.
-func (m Methods) Challenge() []string {
-	switch {
-	case m&Basic != 0:
-		return basicChallenge
-	case m&Bearer != 0:
-		return bearerChallenge
-	case m&APIKey != 0:
-		return apiKeyChallenge
+// challenges holds the header for each set of the methods that have a scheme.
+var challenges = func() (all [(Basic | Bearer | APIKey) + 1][]string) {
+	for set := range all {
+		for i, scheme := range []string{"Basic", "Bearer", "ApiKey"} {
+			if set&(1<<i) != 0 {
+				all[set] = append(all[set], scheme+` realm="Restricted"`)
+			}
+		}
 	}
-	return nil
+	return all
+}()
+
+// Challenge returns the WWW-Authenticate header of a 401, which must not be changed.
+// It names one built-in scheme, Basic if it can, since browsers know no other, and those of the route's providers.
+func (m Methods) Challenge(providers Methods) []string {
+	first := m & -m
+	return challenges[(first|providers)&^MTLS]
 }

@@ -49,6 +49,11 @@ func (ps *Pools) credentialsFor(source *policy.BackendTLS) *credentials {
 	return ps.credentials.get(key, func() *credentials { return &credentials{source: key, logger: ps.options.Logger} })
 }
 
+// ClientTLS keeps the same material up to date for a server that is not a backend. source may be nil.
+func ClientTLS(source *policy.BackendTLS, logger hclog.Logger) func(ctx context.Context, serverName, protocol string) (*tls.Config, error) {
+	return (&credentials{source: *cmp.Or(source, &policy.BackendTLS{}), logger: logger}).config
+}
+
 func (c *credentials) config(ctx context.Context, serverName, protocol string) (*tls.Config, error) {
 	if loading, haveOld := c.refreshIfDue(); loading != nil {
 		var impatience <-chan time.Time
@@ -88,7 +93,7 @@ func (c *credentials) refreshIfDue() (loading <-chan struct{}, haveOld bool) {
 func (c *credentials) refresh() {
 	config, digest, err := c.load()
 	if err != nil {
-		c.logger.Warn("cannot load a backend's TLS material", "error", err)
+		c.logger.Warn("cannot load TLS material", "error", err)
 	}
 	lifetime := fileLifetime
 	if err == nil && (isURL(c.source.CAFile) || isURL(c.source.CertFile) || isURL(c.source.KeyFile)) {

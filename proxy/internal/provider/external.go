@@ -1,0 +1,189 @@
+package provider
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+)
+
+// External is a service that allows or denies each request.
+type External struct {
+	*policy.ExternalAuth
+	service *service
+	// endpoint is the HTTP URL of a call, which grpc says is one of gRPC.
+	endpoint string
+	grpc     bool
+	allowed  cache[*Verdict]
+}
+
+// Question is a request as a service is told of it.
+type Question struct {
+	Method string
+	// Path is cleaned and decoded. Target is cleaned, escaped and has the query.
+	Path, Target string
+	// Header has the client's credentials and authd's X-Forwarded headers. Ask may change it.
+	Header http.Header
+	// Entity is the caller so far.
+	Entity string
+}
+
+// Verdict is a service's answer. It never changes.
+type Verdict struct {
+	Allowed bool
+	// Header is for the backend if the request is allowed, and for the client if not.
+	Header http.Header
+	// Status and Body are those of a denial.
+	Status int
+	Body   []byte
+	// Named says that an allow names the caller. Caller is still nil if the provider may not grant what it says.
+	Named  bool
+	Caller *traffic.Caller
+}
+
+func newExternal(config *policy.ExternalAuth, logger hclog.Logger) *External {
+	e := &External{ExternalAuth: config, endpoint: string(config.URL)}
+	parsed, _ := url.Parse(e.endpoint) // the provider has been validated
+	if e.grpc = strings.HasPrefix(parsed.Scheme, "grpc"); e.grpc {
+		secure := parsed.Scheme == "grpcs" || config.TLS != nil
+		if parsed.Scheme, parsed.Path = "http", grpcMethod; secure {
+			parsed.Scheme = "https"
+		}
+		e.endpoint = parsed.String()
+	}
+	e.service = newService(config.Service, e.grpc, logger)
+	return e
+}
+
+// Ask returns the service's verdict, or why there is none. It calls mayCall
+// before it troubles the service, and returns that error if there is one.
+func (e *External) Ask(ctx context.Context, q Question, mayCall func() error) (*Verdict, error) {
+	e.selectHeaders(&q)
+	var key digest
+	asked := time.Now()
+	if e.CacheTTL > 0 {
+		key = q.digest()
+		if verdict, found := e.allowed.get(key, asked); found {
+			return verdict, nil
+		}
+	}
+	if err := mayCall(); err != nil {
+		return nil, err
+	}
+	call := e.callHTTP
+	if e.grpc {
+		call = e.callGRPC
+	}
+	verdict, err := call(ctx, &q)
+	if err != nil {
+		return nil, err
+	}
+	dropConnectionHeaders(verdict.Header)
+	if !verdict.Allowed {
+		return verdict, nil
+	}
+	size := e.settleAllow(verdict)
+	if e.CacheTTL > 0 {
+		e.allowed.put(key, verdict, size, asked.Add(time.Duration(e.CacheTTL)))
+	}
+	return verdict, nil
+}
+
+// selectHeaders leaves in the question exactly the headers that the service is given.
+func (e *External) selectHeaders(q *Question) {
+	var described http.Header
+	if e.Method == http.MethodGet {
+		described = describe(q)
+	}
+	maps.DeleteFunc(q.Header, func(name string, _ []string) bool {
+		return described[Dashed(name)] != nil || len(e.HeadersToSend) > 0 && !slices.Contains(e.HeadersToSend, policy.HeaderName(name))
+	})
+	maps.Copy(q.Header, described)
+}
+
+// digest covers all that a verdict can depend on.
+func (q *Question) digest() digest {
+	text := fmt.Appendf(nil, "%q %q %q", q.Method, q.Path, q.Entity)
+	for _, name := range slices.Sorted(maps.Keys(q.Header)) {
+		text = fmt.Appendf(text, " %q %q", name, q.Header[name])
+	}
+	return sha256.Sum256(text)
+}
+
+// settleAllow finds the caller in an answer's header, and leaves there what is to be injected. It returns the size of that.
+func (e *External) settleAllow(v *Verdict) (size int) {
+	claims := traffic.Claims{}
+	for name, values := range v.Header {
+		if e.Injects(name) {
+			claims[strings.ToLower(name)] = values
+		}
+		size += len(name) + len(strings.Join(values, ""))
+	}
+	if names := v.Header[string(e.NameHeader)]; strings.Join(names, "") != "" {
+		var roles []string
+		for role := range strings.SplitSeq(strings.Join(v.Header[string(e.RolesHeader)], ","), ",") {
+			roles = append(roles, strings.TrimSpace(role))
+		}
+		if v.Named = true; len(names) == 1 {
+			v.Caller = grant(e.Name, &e.Grants, names[0], v.Header[string(e.NamespaceHeader)], roles)
+		}
+	}
+	if v.Caller != nil {
+		v.Caller.Claims = claims
+	}
+	maps.DeleteFunc(v.Header, func(name string, _ []string) bool { return !e.Injects(name) })
+	return size
+}
+
+// Injects reports whether a header of an allow goes to the backend.
+func (e *External) Injects(name string) bool {
+	if len(e.HeadersToInject) > 0 {
+		return slices.Contains(e.HeadersToInject, policy.HeaderName(name))
+	}
+	// These describe the answer itself, and would misdescribe the request.
+	switch name {
+	case "Cache-Control", "Date", "Etag", "Expires", "Host", "Last-Modified", "Pragma", "Server", "Set-Cookie", "Vary", "X-Content-Type-Options":
+		return false
+	}
+	return !strings.HasPrefix(name, "Content-")
+}
+
+// usualIdentityHeaders are how the names start that common services use.
+var usualIdentityHeaders = []string{
+	"Remote-", "X-Auth-", "X-Authentik-", "X-Remote-", "X-User",
+	"X-Forwarded-Email", "X-Forwarded-Groups", "X-Forwarded-Preferred-Username", "X-Forwarded-User",
+}
+
+// Owns reports whether a backend may take the header for the service's word,
+// even when the service leaves it out. With no list, only the usual names are known.
+func (e *External) Owns(name string) bool {
+	name = Dashed(name)
+	if len(e.HeadersToInject) > 0 {
+		return slices.ContainsFunc(e.HeadersToInject, func(own policy.HeaderName) bool { return Dashed(string(own)) == name })
+	}
+	return slices.ContainsFunc(usualIdentityHeaders, func(start string) bool { return strings.HasPrefix(name, start) })
+}
+
+// Replaces reports whether the header is listed both to be sent and to be injected, as a credential that the service exchanges is.
+func (e *External) Replaces(name string) bool {
+	return slices.Contains(e.HeadersToSend, policy.HeaderName(name)) && slices.Contains(e.HeadersToInject, policy.HeaderName(name))
+}
+
+func dropConnectionHeaders(header http.Header) {
+	for name := range strings.SplitSeq(strings.Join(header["Connection"], ","), ",") {
+		header.Del(strings.TrimSpace(name))
+	}
+	for _, name := range []string{"Connection", "Content-Length", "Keep-Alive", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade"} {
+		delete(header, name)
+	}
+}

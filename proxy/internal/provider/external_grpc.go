@@ -1,0 +1,92 @@
+package provider
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	grpcMethod = "/extauth.AuthService/Check"
+	// A message follows a byte that says whether it is compressed, and four that give its length.
+	grpcPrefixSize = 5
+
+	grpcOK, grpcPermissionDenied, grpcUnauthenticated = "0", "7", "16"
+)
+
+// checkResponse is the JSON that a gRPC service answers with.
+type checkResponse struct {
+	Allowed       bool              `json:"allowed"`
+	Headers       map[string]string `json:"headers"`
+	DeniedStatus  int               `json:"denied_status"`
+	DeniedBody    string            `json:"denied_body"`
+	DeniedHeaders map[string]string `json:"denied_headers"`
+}
+
+func (e *External) callGRPC(ctx context.Context, q *Question) (*Verdict, error) {
+	message := q.encode()
+	framed := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
+	const longestTimeout = 99_999_999
+	header := http.Header{
+		"Content-Type": {"application/grpc+json"},
+		"Te":           {"trailers"},
+		"Grpc-Timeout": {strconv.FormatInt(min(e.service.timeout.Milliseconds()+1, longestTimeout), 10) + "m"},
+	}
+	a, err := e.service.call(ctx, http.MethodPost, e.endpoint, header, framed)
+	switch {
+	case errors.Is(err, errTooLarge):
+		// It may be a denial, which must not fail open.
+		return &Verdict{Status: http.StatusBadGateway}, nil
+	case err != nil:
+		return nil, err
+	case a.status != http.StatusOK:
+		return nil, unexpectedStatus(a.status)
+	}
+	switch code := cmp.Or(a.trailer.Get("Grpc-Status"), a.header.Get("Grpc-Status")); code {
+	case grpcOK:
+		return parseCheckResponse(a.body)
+	case grpcUnauthenticated:
+		return &Verdict{Status: http.StatusUnauthorized}, nil
+	case grpcPermissionDenied:
+		return &Verdict{Status: http.StatusForbidden}, nil
+	default:
+		return nil, fmt.Errorf("the server answered with gRPC status %.8q", code)
+	}
+}
+
+// parseCheckResponse reads one framed message, of at most maxAnswerSize.
+func parseCheckResponse(framed []byte) (*Verdict, error) {
+	var r checkResponse
+	whole := len(framed) >= grpcPrefixSize && framed[0] == 0 && int64(binary.BigEndian.Uint32(framed[1:])) == int64(len(framed)-grpcPrefixSize)
+	if !whole || !json.Valid(framed[grpcPrefixSize:]) {
+		return nil, errors.New("the answer is not one uncompressed message of JSON")
+	}
+	// A field of the wrong type is skipped. That spoils an allow, but a denial stands, lest it fail open.
+	switch err := json.Unmarshal(framed[grpcPrefixSize:], &r); {
+	case r.Allowed && err != nil:
+		return nil, errors.New("a field of the answer has the wrong type")
+	case r.Allowed:
+		return &Verdict{Allowed: true, Header: headerOf(r.Headers)}, nil
+	case r.DeniedStatus < http.StatusOK || r.DeniedStatus > 599:
+		r.DeniedStatus = http.StatusForbidden
+	}
+	return &Verdict{Status: r.DeniedStatus, Header: headerOf(r.DeniedHeaders), Body: []byte(r.DeniedBody)}, nil
+}
+
+// headerOf leaves out what HTTP cannot carry.
+func headerOf(fields map[string]string) http.Header {
+	header := make(http.Header, len(fields))
+	for name, value := range fields {
+		if httpguts.ValidHeaderFieldName(name) && httpguts.ValidHeaderFieldValue(value) {
+			header.Add(name, value)
+		}
+	}
+	return header
+}

@@ -1,0 +1,66 @@
+package provider
+
+import (
+	"context"
+	"encoding/json"
+	"maps"
+	"net/http"
+	"strings"
+)
+
+// checkRequest is the JSON that a service gets by POST or gRPC.
+type checkRequest struct {
+	Method string `json:"method"`
+	Path   string `json:"path"`
+	// Headers holds the first value of each.
+	Headers map[string]string `json:"headers"`
+}
+
+func (q *Question) encode() []byte {
+	request := checkRequest{q.Method, q.Path, make(map[string]string, len(q.Header))}
+	for name := range q.Header {
+		request.Headers[name] = q.Header.Get(name)
+	}
+	data, _ := json.Marshal(request) // strings always encode
+	return data
+}
+
+// describe returns the headers that tell a service, asked by GET, of the
+// request. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
+func describe(q *Question) http.Header {
+	scheme, host := q.Header.Get("X-Forwarded-Proto"), q.Header.Get("X-Forwarded-Host")
+	return http.Header{
+		"X-Forwarded-For":    {q.Header.Get("X-Forwarded-For")},
+		"X-Forwarded-Method": {q.Method},
+		"X-Forwarded-Proto":  {scheme},
+		"X-Forwarded-Host":   {host},
+		"X-Forwarded-Uri":    {q.Target},
+		"X-Original-Method":  {q.Method},
+		"X-Original-Uri":     {q.Target},
+		"X-Original-Url":     {scheme + "://" + host + q.Target},
+	}
+}
+
+func (e *External) callHTTP(ctx context.Context, q *Question) (*Verdict, error) {
+	header := maps.Clone(q.Header)
+	// These are about the client's body, or the resource that it asks for, and the service has neither.
+	maps.DeleteFunc(header, func(name string, _ []string) bool {
+		return name == "Expect" || name == "Range" || strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-")
+	})
+	method, body := http.MethodGet, []byte(nil)
+	if e.Method != http.MethodGet {
+		method, body = http.MethodPost, q.encode()
+		header.Set("Content-Type", "application/json")
+	}
+	a, err := e.service.call(ctx, method, e.endpoint, header, body)
+	switch {
+	case a.status == 0:
+		return nil, err
+	case a.status == http.StatusOK || method == http.MethodGet && a.status/100 == 2:
+		return &Verdict{Allowed: true, Header: a.header}, nil
+	case err != nil:
+		// A denial stands without its body. As a failure, it could fail open.
+		delete(a.header, "Content-Encoding")
+	}
+	return &Verdict{Status: a.status, Header: a.header, Body: a.body}, nil
+}

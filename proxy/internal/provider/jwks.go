@@ -1,0 +1,221 @@
+package provider
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+const (
+	defaultRefreshInterval = 5 * time.Minute
+	// refreshPatience is how long into a routine refresh requests wait, before they use the keys in hand.
+	refreshPatience = 500 * time.Millisecond
+	// fetchPause follows a fetch that failed, or that a token asked for and that found nothing new.
+	fetchPause = 5 * time.Second
+	// firstFetchPause follows a failure while there are no keys at all.
+	firstFetchPause  = time.Second
+	maxPublishedKeys = 100
+	discoveryPath    = "/.well-known/openid-configuration"
+)
+
+// publishedKeys keeps an issuer's key set up to date. Requests drive it, so an
+// idle one does nothing. The last good set outlives any failure.
+type publishedKeys struct {
+	interval time.Duration
+	load     func() (*keySet, error)
+	logger   hclog.Logger
+
+	latest atomic.Pointer[fetchResult]
+
+	mu sync.Mutex
+	// running is the fetch under way, if there is one.
+	running *fetch
+}
+
+type fetchResult struct {
+	// set is nil until a fetch has succeeded, and err is that of the last fetch.
+	set *keySet
+	err error
+	// began is when that fetch did, and due when the next routine one is.
+	began, due time.Time
+	// quietUntil is when an unknown key may cause a fetch again.
+	quietUntil time.Time
+}
+
+type fetch struct {
+	began time.Time
+	done  chan struct{}
+}
+
+func newPublishedKeys(config *policy.JWTAuth, logger hclog.Logger) *publishedKeys {
+	s := newService(config.Service, false, logger)
+	p := &publishedKeys{interval: config.JWKSRefreshInterval.Or(defaultRefreshInterval), logger: logger}
+	p.load = func() (*keySet, error) { return loadKeySet(s, config) }
+	p.latest.Store(&fetchResult{})
+	return p
+}
+
+// current returns the keys, after a refresh if one is due and quick.
+func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
+	last := p.latest.Load()
+	if time.Now().Before(last.due) {
+		return last.keys()
+	}
+	f := p.start(last, false)
+	if f == nil || last.set != nil && last.err != nil {
+		return p.latest.Load().keys()
+	}
+	var impatience <-chan time.Time
+	if last.set != nil {
+		impatience = time.After(time.Until(f.began.Add(refreshPatience)))
+	}
+	return p.await(ctx, f, impatience)
+}
+
+// rotated returns keys fetched since asked if it may, for a token that none in hand fits.
+func (p *publishedKeys) rotated(ctx context.Context, asked time.Time) (*keySet, error) {
+	last := p.latest.Load()
+	if !last.began.Before(asked) || time.Now().Before(last.quietUntil) {
+		return last.keys()
+	}
+	if f := p.start(last, true); f != nil {
+		return p.await(ctx, f, nil)
+	}
+	return p.latest.Load().keys()
+}
+
+func (p *publishedKeys) await(ctx context.Context, f *fetch, impatience <-chan time.Time) (*keySet, error) {
+	select {
+	case <-f.done:
+	case <-impatience:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	return p.latest.Load().keys()
+}
+
+func (r *fetchResult) keys() (*keySet, error) {
+	if r.set == nil {
+		return nil, r.err
+	}
+	return r.set, nil
+}
+
+// start returns the fetch that follows last, or nil if that has ended already.
+func (p *publishedKeys) start(last *fetchResult, forToken bool) *fetch {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.latest.Load() != last {
+		return nil
+	}
+	if p.running == nil {
+		p.running = &fetch{time.Now(), make(chan struct{})}
+		go p.run(p.running, *last, forToken)
+	}
+	return p.running
+}
+
+func (p *publishedKeys) run(f *fetch, result fetchResult, forToken bool) {
+	set, err := p.load()
+	now := time.Now()
+	result.err, result.began, result.due = err, f.began, now.Add(p.interval)
+	news := err == nil && (result.set == nil || set.digest != result.set.digest)
+	switch {
+	case news:
+		result.set = set
+	case err != nil && result.set == nil:
+		result.due = now.Add(firstFetchPause)
+	case err != nil:
+		result.due = now.Add(min(p.interval, fetchPause))
+	}
+	if forToken && !news {
+		result.quietUntil = now.Add(fetchPause)
+	}
+	if err != nil {
+		p.logger.Warn("cannot fetch an issuer's keys", "has_older_keys", result.set != nil, "error", err)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.latest.Store(&result)
+	p.running = nil
+	close(f.done)
+}
+
+func loadKeySet(s *service, config *policy.JWTAuth) (*keySet, error) {
+	found := discovery{JWKSURI: string(config.JWKSURL)}
+	if config.OIDCDiscoveryURL != "" {
+		var err error
+		if found, err = discover(s, string(config.OIDCDiscoveryURL), config.Issuer); err != nil {
+			return nil, fmt.Errorf("discovery: %w", err)
+		}
+	}
+	data, err := s.getJSON(context.Background(), found.JWKSURI)
+	if err != nil {
+		return nil, err
+	}
+	return parseKeySet(data, found.Issuer)
+}
+
+type discovery struct {
+	Issuer  string `json:"issuer"`
+	JWKSURI string `json:"jwks_uri"`
+}
+
+// discover holds the document to issuer or, if that is empty, to its own URL.
+func discover(s *service, url, issuer string) (found discovery, err error) {
+	base, query, hasQuery := strings.Cut(url, "?")
+	base = strings.TrimSuffix(strings.TrimSuffix(base, discoveryPath), "/")
+	if url = base + discoveryPath; hasQuery {
+		url += "?" + query
+	}
+	data, err := s.getJSON(context.Background(), url)
+	switch {
+	case err != nil:
+		return found, err
+	case json.Unmarshal(data, &found) != nil || found.JWKSURI == "":
+		return found, errors.New("the document has no jwks_uri")
+	case issuer != "" && found.Issuer != issuer || issuer == "" && strings.TrimSuffix(found.Issuer, "/") != base:
+		return found, fmt.Errorf("the document is for the issuer %.200q; if that is right, set issuer to it", found.Issuer)
+	case strings.HasPrefix(strings.ToLower(url), "https:") && !strings.HasPrefix(found.JWKSURI, "https:"):
+		return found, errors.New("the document came over TLS, but its keys would not")
+	}
+	return found, nil
+}
+
+// parseKeySet skips each key that cannot check a signature, so that one of a new type does not spoil the rest.
+func parseKeySet(data []byte, issuer string) (*keySet, error) {
+	var document struct {
+		Keys []json.RawMessage `json:"keys"`
+	}
+	switch {
+	case json.Unmarshal(data, &document) != nil || document.Keys == nil:
+		return nil, errors.New("the answer is not a JSON Web Key Set")
+	case len(document.Keys) > maxPublishedKeys:
+		return nil, fmt.Errorf("the set has more than %d keys", maxPublishedKeys)
+	}
+	set := &keySet{issuer: issuer, digest: sha256.Sum256([]byte(issuer))}
+	for _, text := range document.Keys {
+		var key jose.JSONWebKey
+		if key.UnmarshalJSON(text) != nil || !key.IsPublic() || !key.Valid() || key.Use != "" && key.Use != "sig" {
+			continue
+		}
+		set.keys = append(set.keys, key)
+		// Adding ignores order, which some issuers change with every answer.
+		canonical, _ := key.MarshalJSON() // a valid key always encodes
+		for i, b := range sha256.Sum256(canonical) {
+			set.digest[i] += b
+		}
+	}
+	return set, nil
+}

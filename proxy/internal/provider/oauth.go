@@ -1,0 +1,145 @@
+package provider
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/auth"
+)
+
+func newOAuth(config *policy.OAuth, logger hclog.Logger) checker {
+	// A token that a client got for itself may have no subject.
+	rules := newRules(config.Name, &config.TokenRules, "sub", "username", "client_id")
+	if !config.Published() {
+		return &introspector{config: config, rules: rules, service: newService(config.Service, false, logger), pending: map[digest]*inquiry{}}
+	}
+	signed := &policy.JWTAuth{Algorithms: config.Algorithms, KeySet: config.KeySet, TokenRules: config.TokenRules, Service: config.Service}
+	if len(signed.Algorithms) == 0 {
+		signed.Algorithms = []policy.Algorithm{"RS256"}
+	}
+	j := newJWT(signed, time.Duration(config.CacheTTL), logger)
+	j.rules = rules
+	return j
+}
+
+// introspector asks a token's issuer about it, as RFC 7662 says.
+type introspector struct {
+	config  *policy.OAuth
+	rules   *rules
+	service *service
+	active  cache[*traffic.Caller]
+
+	mu sync.Mutex
+	// pending has an entry for a request in flight at most, and those are bounded.
+	pending map[digest]*inquiry
+}
+
+// inquiry is a call under way. Others who bring the same token wait for it.
+type inquiry struct {
+	// done is closed once caller and err are set.
+	done   chan struct{}
+	caller *traffic.Caller
+	err    error
+}
+
+func (in *introspector) check(ctx context.Context, token string, gate auth.Gate) (*traffic.Caller, error) {
+	sum := auth.Hash(token)
+	for {
+		if caller, found := in.active.get(sum, time.Now()); found {
+			return caller, nil
+		}
+		q, mine := in.join(sum)
+		if mine {
+			// The others need the answer even if this client leaves.
+			in.run(context.WithoutCancel(ctx), q, token, sum, gate)
+			return q.caller, q.err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-q.done:
+		}
+		// It was the other client's address that the gate refused.
+		if !errors.Is(q.err, auth.ErrRefused) {
+			return q.caller, q.err
+		}
+	}
+}
+
+func (in *introspector) join(sum digest) (q *inquiry, mine bool) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if q = in.pending[sum]; q != nil {
+		return q, false
+	}
+	q = &inquiry{done: make(chan struct{})}
+	in.pending[sum] = q
+	return q, true
+}
+
+func (in *introspector) run(ctx context.Context, q *inquiry, token string, sum digest, gate auth.Gate) {
+	defer func() {
+		in.mu.Lock()
+		delete(in.pending, sum)
+		in.mu.Unlock()
+		close(q.done)
+	}()
+	var found bool
+	if q.caller, found = in.active.get(sum, time.Now()); found {
+		return
+	}
+	if !gate.BeginCheck() {
+		q.err = auth.ErrRefused
+		return
+	}
+	// An outage is not the client's failure.
+	if q.caller, q.err = in.ask(ctx, token, sum); q.caller != nil || q.err != nil {
+		gate.PassCheck()
+	}
+}
+
+func (in *introspector) ask(ctx context.Context, token string, sum digest) (*traffic.Caller, error) {
+	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}, "Accept": {"application/json"}}
+	if id := in.config.ClientID; id != "" {
+		// RFC 6749 has both parts escaped first.
+		pair := url.QueryEscape(id) + ":" + url.QueryEscape(string(in.config.ClientSecret))
+		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(pair)))
+	}
+	form := url.Values{"token": {token}, "token_type_hint": {"access_token"}}
+	asked := time.Now()
+	a, err := in.service.call(ctx, http.MethodPost, string(in.config.IntrospectionURL), header, []byte(form.Encode()))
+	switch {
+	case err != nil:
+		return nil, err
+	case a.status != http.StatusOK:
+		return nil, unexpectedStatus(a.status)
+	}
+	s, err := parseStatement(a.body)
+	if err != nil || !in.accepts(&s) {
+		return nil, err
+	}
+	caller := in.rules.callerOf(&s, time.Now())
+	if ttl := time.Duration(in.config.CacheTTL); caller != nil && ttl > 0 {
+		in.active.put(sum, caller, len(a.body), in.rules.cachedUntil(&s, asked, ttl))
+	}
+	return caller, nil
+}
+
+func (in *introspector) accepts(s *statement) bool {
+	// The answer comes from the issuer, which need not name itself.
+	_, named := s.claims["iss"]
+	foreign := named && in.rules.Issuer != "" && s.single("iss") != in.rules.Issuer
+	// A server may ignore the hint, and vouch for a refresh token.
+	refresh := strings.Contains(strings.ToLower(s.single("token_type")+s.single("token_use")+s.single("typ")), "refresh")
+	return s.active && !foreign && !refresh
+}
