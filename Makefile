@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: test-external build install dev test faults lint clean
+.PHONY: dist website test-external build install dev test faults lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -13,6 +13,19 @@ build:
 install: build
 	install -d '$(DESTDIR)$(PREFIX)/bin'
 	install -m 755 bin/authd '$(DESTDIR)$(PREFIX)/bin/authd'
+
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+
+dist:
+	GO='$(GO)' LDFLAGS='$(LDFLAGS)' scripts/package/dist.sh $(PLATFORMS)
+
+# The site is written to website/site. This needs Node.js 18 or later.
+website: website/node_modules
+	cd website && npm run build
+
+website/node_modules: website/package-lock.json
+	cd website && npm ci --ignore-scripts --no-audit --no-fund
+	touch $@
 
 dev: build
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/demo-backend ./scripts/demo-backend
@@ -46,4 +59,4 @@ bin/golangci-lint-%:
 	mv bin/golangci-lint $@
 
 clean:
-	rm -rf bin dist
+	rm -rf bin dist website/site
