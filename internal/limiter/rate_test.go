@@ -261,7 +261,7 @@ func TestACalendarQuotaResetsAtMidnight(t *testing.T) {
 		time.Sleep(4*time.Second - 1)
 		c.expect(quota.Limited, 1, own)
 		c.expect(quota.Limited, 2, shared)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		c.flood(5, 3, []int{1}, shared, own)
 	}, shared, own)
 }
