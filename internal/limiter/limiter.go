@@ -42,6 +42,7 @@ var ErrNoLeader = errors.New("no leader is in reach to answer for the quota")
 const (
 	defaultMaxKeys = 4_000_000
 	tickEvery      = 10 * time.Millisecond
+	quietTickEvery = 50 * time.Millisecond
 	// settleLimit bounds Yield and Drain, whatever their context allows.
 	settleLimit = 2 * time.Second
 )
@@ -123,17 +124,15 @@ func (l *Limiter) Close() {
 }
 
 func (l *Limiter) tick() {
-	ticker := time.NewTicker(tickEvery)
-	defer ticker.Stop()
+	timer := time.NewTimer(tickEvery)
+	defer timer.Stop()
 	for onShare := false; ; {
 		select {
 		case <-l.ctx.Done():
 			return
-		case <-ticker.C:
+		case <-timer.C:
 		}
-		l.clock.followWall()
-		l.ledger.do(func(ledger *accounts.Ledger) { ledger.Tick(l.clock.now()) })
-		l.agent.Tick(l.clock.now())
+		timer.Reset(l.step())
 		if l.agent.OnShare() == onShare {
 			continue
 		}
@@ -143,6 +142,20 @@ func (l *Limiter) tick() {
 			l.logger.Info("the leader is in reach again, so quotas are shared by the cluster")
 		}
 	}
+}
+
+// step ticks both machines, and returns the time until the next tick.
+func (l *Limiter) step() time.Duration {
+	l.clock.followWall()
+	var quiet bool
+	l.ledger.do(func(ledger *accounts.Ledger) {
+		ledger.Tick(l.clock.now())
+		quiet = ledger.Quiet()
+	})
+	if l.agent.Tick(l.clock.now()); quiet && l.agent.Quiet() {
+		return quietTickEvery
+	}
+	return tickEvery
 }
 
 // SetQuotas installs version index of the quotas. The Raft state machine calls it, in log order with ApplyCheckpoint.

@@ -70,8 +70,8 @@ type Agent struct {
 	sharing
 	spending
 
-	draining, closed    bool
-	tickedAt, stalledAt bucket.Time
+	draining, closed             bool
+	begunAt, tickedAt, stalledAt bucket.Time
 	// graceUntil puts off deadlines while answers are likely to be at the door: after a stall of this process, or a welcome.
 	graceUntil bucket.Time
 	stats      Stats
@@ -178,9 +178,18 @@ const (
 	// stall is a gap between ticks that shows that this process was not running.
 	stall = 200 * time.Millisecond
 	grace = 50 * time.Millisecond
+	// fewCells can be swept in good time by slow ticks.
+	fewCells = 2048
 )
 
-// Tick does what is due by now. Call it every 10 ms or so.
+// Quiet reports whether so little is going on that ticks may be 50 ms apart.
+func (a *Agent) Quiet() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.welcomed && len(a.requests) == 0 && a.granted.Len() == 0 && a.cells < fewCells && a.now.Sub(a.begunAt) > time.Second
+}
+
+// Tick does what is due by now. Call it every 10 ms, unless Quiet.
 func (a *Agent) Tick(now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()

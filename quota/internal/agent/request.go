@@ -57,7 +57,7 @@ func (a *Agent) Begin(r *Request, now bucket.Time) {
 	n := len(r.Charges)
 	r.cells, r.holds = append(r.cells[:0], make([]*cell, n)...), append(r.holds[:0], make([]bool, n)...)
 	r.progress = progress{open: true, serial: a.nextSerial(), place: len(a.requests), arrived: a.now}
-	a.requests = append(a.requests, r)
+	a.requests, a.begunAt = append(a.requests, r), a.now
 	if a.closed {
 		a.giveUp(r)
 		return

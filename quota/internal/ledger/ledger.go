@@ -13,8 +13,12 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/store"
 )
 
-// yieldLimit is how long a ledger that has yielded waits to be deposed before it carries on.
-const yieldLimit = 3 * time.Second
+const (
+	// yieldLimit is how long a ledger that has yielded waits to be deposed before it carries on.
+	yieldLimit = 3 * time.Second
+	// fewKeys can be swept in good time by slow ticks.
+	fewKeys = 4096
+)
 
 // Ledger is not safe for concurrent use. Each method that takes the time may
 // leave frames for Flush and a checkpoint for Checkpoint.
@@ -156,7 +160,10 @@ func (l *Ledger) Restore(r Restoration) {
 	}
 }
 
-// Tick does what is due by now. Call it every 10 ms or so.
+// Quiet reports whether so little is going on that ticks may be 50 ms apart.
+func (l *Ledger) Quiet() bool { return l.now >= l.warmUntil && !l.urgent && l.store.Len() < fewKeys }
+
+// Tick does what is due by now. Call it every 10 ms, unless Quiet.
 func (l *Ledger) Tick(now bucket.Time) {
 	l.advance(now)
 	if l.term == 0 {

@@ -164,7 +164,11 @@ func (w *world) start(n *node) {
 		w.follow(n)
 		n.ledger.Tick(w.clock(n))
 		n.agent.Tick(w.clock(n))
-		w.on(n, tickEvery, tick)
+		if n.ledger.Quiet() && n.agent.Quiet() {
+			w.on(n, 5*tickEvery, tick)
+		} else {
+			w.on(n, tickEvery, tick)
+		}
 	}
 	w.on(n, w.between(0, tickEvery), tick)
 }
