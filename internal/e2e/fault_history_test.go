@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"time"
@@ -29,14 +28,10 @@ var historyEpoch = time.Now()
 
 func historyClock() int64 { return int64(time.Since(historyEpoch)) }
 
+// A node's reader is not its writer, so it goes on asking while a write is stuck.
 func (l *load) startAdmins() {
-	l.repeat(80*time.Millisecond, func(n *node) {
-		if rand.IntN(3) == 0 {
-			l.writeRole(n)
-		} else {
-			l.readRole(n)
-		}
-	})
+	l.repeat(200*time.Millisecond, l.writeRole)
+	l.repeat(90*time.Millisecond, func(n *node) { l.readRole(n) })
 }
 
 func (l *load) writeRole(n *node) {
