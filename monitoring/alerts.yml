@@ -68,3 +68,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The lease-count quota {{ $labels.name }} is {{ $value | humanizePercentage }} full"
+
+      - alert: AuthdAuditBacklog
+        expr: authd_audit_backlog_bytes / authd_audit_spool_limit_bytes > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The spool of audit device {{ $labels.device }} on {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
+
+      - alert: AuthdAuditLoss
+        expr: increase(authd_audit_dropped_total[5m]) + increase(authd_audit_rejected_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Audit device {{ $labels.device }} on {{ $labels.instance }} is missing entries"

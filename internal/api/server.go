@@ -62,7 +62,7 @@ func New(config Config) *Server {
 	s.SetRootToken(config.RootToken)
 	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
 	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
-	config.Metrics.Watch(metrics.Node{Cluster: config.Cluster, Limiter: config.Limiter, Proxy: config.Proxy, Ready: config.Ready})
+	config.Metrics.Watch(metrics.Node{Audit: config.Audit, Cluster: config.Cluster, Limiter: config.Limiter, Proxy: config.Proxy, Ready: config.Ready})
 	config.Cluster.Handle(statsTopic, s.answerStats)
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop

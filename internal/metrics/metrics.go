@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/traffic"
@@ -41,6 +42,7 @@ type Metrics struct {
 // Node is the parts that a scrape asks for their state.
 type Node struct {
 	Cluster *cluster.Node
+	Audit   *audit.Log
 	Limiter *limiter.Limiter
 	Proxy   *proxy.Proxy
 	Ready   func() bool
@@ -63,7 +65,7 @@ func New() *Metrics {
 func (m *Metrics) Watch(node Node) {
 	m.node = node
 	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	m.Add(m.reportTraffic, m.reportBackends, m.reportQuotas, m.reportLedger, m.reportCluster)
+	m.Add(m.reportTraffic, m.reportBackends, m.reportQuotas, m.reportLedger, m.reportCluster, m.reportAudit)
 }
 
 // durationBounds are the upper bounds of every histogram's buckets.

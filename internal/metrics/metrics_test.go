@@ -79,6 +79,9 @@ func newSite(t *testing.T) site {
 	}
 	s.write(changes...)
 	s.check(s.Proxy.Listen([]settings.Listener{{Name: "test", Address: "127.0.0.1:0"}}))
+	commit, err := s.Audit.Prepare([]settings.AuditDevice{{Type: "file", Name: "local", Path: "/dev/null"}})
+	s.check(err)
+	s.check(commit())
 	s.proxyURL = "http://" + s.Proxy.Addresses()["test"]
 	return s
 }

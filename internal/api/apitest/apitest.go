@@ -28,6 +28,7 @@ const RootToken = "test-root-token"
 type Node struct {
 	// URL is the admin port's.
 	URL     string
+	Audit   *audit.Log
 	API     *api.Server
 	Cluster *cluster.Node
 	Limiter *limiter.Limiter
@@ -53,6 +54,8 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	if err := log.Open(t.TempDir(), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)
 	}
+	n.Audit = log
+	t.Cleanup(log.Close)
 	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, Metrics: n.Metrics, RootToken: RootToken}
 	for _, change := range adjust {
 		change(&parts)
