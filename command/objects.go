@@ -141,19 +141,33 @@ func (f family) target(in *invocation) (target, error) {
 	return target{info, "sys/" + info.Path + "/" + name}, nil
 }
 
-// locate is target for an object that should exist: it picks the first kind that has one of that name.
-func (f family) locate(in *invocation) (target, error) {
-	for i := 0; i < len(f) && len(f) > 1; i++ {
-		t, err := f[i:].target(in)
-		if err != nil {
-			return t, err
+// locate is target for an object that should exist: it picks the first kind that
+// has one of that name. With none, found is false and the target is the first kind's.
+func (f family) locate(in *invocation) (t target, found bool, err error) {
+	if f[0].Type == "" {
+		t, err = f.target(in)
+		return t, true, err
+	}
+	for i := range f {
+		if t, err = f[i:].target(in); err != nil {
+			return t, false, err
 		}
 		answer, err := in.client.Get(in.ctx, t.path, nil)
 		if err == nil && answer.Text("type") == t.info.Type || err != nil && !client.IsMissing(err) {
-			return t, err
+			return t, err == nil, err
 		}
 	}
-	return f.target(in)
+	t, err = f.target(in)
+	return t, false, err
+}
+
+// existing is locate for a command that fails without the object.
+func (f family) existing(in *invocation) (target, error) {
+	t, found, err := f.locate(in)
+	if err == nil && !found {
+		err = nothingAt(t.path)
+	}
+	return t, err
 }
 
 // missing words an error that says only that there is nothing at path.

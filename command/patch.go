@@ -27,7 +27,7 @@ func patch(in *invocation, f family, unset []string) error {
 	if err != nil {
 		return err
 	}
-	t, err := f.locate(in)
+	t, err := f.existing(in)
 	if err != nil {
 		return err
 	}

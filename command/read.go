@@ -4,7 +4,7 @@ func readCommand(f family) command {
 	c := f.command("read", "Show one %s", "NAME", "")
 	c.details = "Durations are in seconds. Secrets are never shown."
 	c.setup = f.typed(func(in *invocation, f family) error {
-		t, err := f.locate(in)
+		t, err := f.existing(in)
 		if err != nil {
 			return err
 		}

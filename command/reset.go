@@ -23,7 +23,7 @@ func resetCommand() command {
 				return nil
 			})
 			return quotaFamily().typed(func(in *invocation, f family) error {
-				t, err := f.locate(in)
+				t, err := f.existing(in)
 				if err != nil {
 					return err
 				}

@@ -39,7 +39,7 @@ func queryFlag(flags *flag.FlagSet, query url.Values, name, help string) {
 }
 
 func usage(in *invocation, f family, query url.Values) error {
-	t, err := f.locate(in)
+	t, err := f.existing(in)
 	if err != nil {
 		return err
 	}

@@ -7,8 +7,10 @@ import (
 	"encoding/pem"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 )
@@ -88,4 +90,32 @@ func TestShellCompletion(t *testing.T) {
 			t.Errorf("%q completes to %q (%v), want %q", line, output, err, want)
 		}
 	}
+}
+
+func TestKeysAndMetricsOnRealNodes(t *testing.T) {
+	t.Parallel()
+	all := startCluster(t, fmt.Sprintf("user \"alice\" {}\nroute \"all\" { url = %q }", startBackend(t).url))
+	everywhere := func(key string, status int) {
+		t.Helper()
+		for _, n := range all {
+			wantStatus(t, status, n.get("/", bearer(key)...))
+		}
+	}
+	issuer := all.followers()[0]
+	revoked := issuer.cli("key", "create", "alice", "-field=key")
+	everywhere(revoked, 200)
+	lease := strings.Fields(issuer.cli("key", "list", "-field=keys"))[0]
+	kept := issuer.cli("key", "create", "alice", "-field=key")
+	issuer.cli("key", "revoke", strings.Trim(lease, "[]"))
+	everywhere(revoked, 401)
+	everywhere(kept, 200)
+
+	eventually(t, "the metrics count alice's requests", func() bool {
+		return strings.Contains(issuer.api(http.MethodGet, "sys/metrics", "").body, `authd_user_requests_total{code="2xx",username="alice"} 2`)
+	})
+	issuer.cli("user", "delete", "alice")
+	everywhere(kept, 401)
+
+	all[2].kill()
+	wantContains(t, all[0].api(http.MethodGet, "sys/stats", "").body, `{"node_id":"n1","time"`, `{"node_id":"n2","time"`, `{"node_id":"n3","error"`)
 }
