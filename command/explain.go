@@ -21,14 +21,16 @@ func explainCommand() command {
 		example:   "authd quota explain -user alice GET /api/x",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			var roles, headers repeatedFlag
+			var roles, headers, claims repeatedFlag
 			user := flags.String("user", "", "The caller: a user's `NAME`, or provider:name. Default: anonymous")
 			host := flags.String("host", "", "The request's `HOST`")
 			address := flags.String("ip", "", "The client's `ADDRESS`. Default: 127.0.0.1")
+			listener := flags.String("listener", "", "The `NAME` of the listener, for conditions")
+			flags.Var(&claims, "claim", "A claim of the caller, as `NAME:VALUE`. May be repeated")
 			flags.Var(&roles, "role", "A `ROLE` in place of the caller's own. May be repeated")
 			flags.Var(&headers, "header", "A request header, as `NAME:VALUE`. May be repeated")
 			return func(in *invocation) error {
-				return explain(in, record("user", *user, "host", *host, "address", *address).With("roles", listOf(roles)), headers)
+				return explain(in, record("user", *user, "host", *host, "address", *address, "listener", *listener).With("roles", listOf(roles)), headers, claims)
 			}
 		},
 	}
@@ -42,23 +44,34 @@ func listOf(texts []string) schema.Value {
 	return list
 }
 
-func explain(in *invocation, body schema.Value, headers []string) error {
+// byName collects the values of a flag that is written NAME:VALUE.
+func byName(flag string, pairs []string) (schema.Value, error) {
+	all := record()
+	for _, pair := range pairs {
+		name, value, found := strings.Cut(pair, ":")
+		if !found {
+			return all, fmt.Errorf("%s: write it as NAME:VALUE", flag)
+		}
+		values, _ := all.Get(name)
+		all = all.With(name, schema.Value{Kind: schema.List, Items: append(values.Items, schema.String(strings.TrimSpace(value)))})
+	}
+	return all, nil
+}
+
+func explain(in *invocation, body schema.Value, headers, claims []string) error {
 	switch {
 	case len(in.args) == 2:
 		body = body.With("method", schema.String(strings.ToUpper(in.args[0])))
 	case !strings.Contains(in.args[0], "/"):
 		return errors.New("URL is missing")
 	}
-	byName := record()
-	for _, header := range headers {
-		name, value, found := strings.Cut(header, ":")
-		if !found {
-			return errors.New("-header: write it as NAME:VALUE")
-		}
-		values, _ := byName.Get(name)
-		byName = byName.With(name, schema.Value{Kind: schema.List, Items: append(values.Items, schema.String(strings.TrimSpace(value)))})
+	byHeader, headersErr := byName("-header", headers)
+	byClaim, claimsErr := byName("-claim", claims)
+	if err := cmp.Or(headersErr, claimsErr); err != nil {
+		return err
 	}
-	answer, err := in.client.Put(in.ctx, "sys/quotas/explain", body.With("path", schema.String(in.args[len(in.args)-1])).With("headers", byName))
+	body = body.With("headers", byHeader).With("claims", byClaim)
+	answer, err := in.client.Put(in.ctx, "sys/quotas/explain", body.With("path", schema.String(in.args[len(in.args)-1])))
 	if err != nil {
 		return err
 	}
@@ -79,6 +92,9 @@ func (in *invocation) printExplanation(found api.Explanation) error {
 	in.sayf("Namespace:  %s", cmp.Or(found.Namespace, "root"))
 	if found.Status != 0 {
 		in.sayf("Refused:    %d %s", found.Status, escape(found.Refusal, ""))
+	}
+	if found.Rule != "" {
+		in.sayf("By rule:    %s", found.Rule)
 	}
 	in.sayf("")
 	if len(found.Quotas) == 0 {

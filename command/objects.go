@@ -56,6 +56,8 @@ var samples = map[string]sample{
 	"quota":        {"quota", "api", "rate=100 interval=1m path=api/", "rate=200"},
 	"quota_config": {"quota config", "", "enable_rate_limit_response_headers=true", ""},
 	"auth":         {"auth provider", "corp", "-type=jwt algorithms=RS256 jwks_url=https://id.example.com/jwks.json", "audience=api"},
+	"list":         {"list", "banned", "match=ip entries=192.0.2.7 entries=198.51.100.0/24", "entries=192.0.2.8"},
+	"map":          {"map", "tiers", "entries.alice=gold", "entries.bob=silver"},
 	"rule":         {"rule", "no-trace", `when="method == 'TRACE'" action=deny`, `when="path startsWith '/debug/'"`},
 }
 

@@ -42,7 +42,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), snapshotCommands(), keyCommands(), tokenCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
 // groups describes the words that only lead to other commands.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -18,9 +19,13 @@ import (
 // refusal stands unless a bucket keyed by the client's address is empty.
 func (x *exchange) admit(denied *refusal) *refusal {
 	if denied != nil && !denied.denial {
+		if denied.ending == traffic.RuleAnswered {
+			// A route's rule answers a caller who was let in, which costs what a backend's answer would.
+			return cmp.Or(x.admit(nil), denied)
+		}
 		return denied
 	}
-	x.chargeRoom = x.tables.view.Quotas.Resolve(x.describe(denied != nil), x.chargeRoom[:0])
+	denied = x.resolve(denied)
 	// countAttempt has dealt with auth_failures, and leases are counted where keys are issued.
 	charges := slices.DeleteFunc(x.chargeRoom, func(c quota.Charge) bool { return countsAttempts(c) || c.Quota.Measure == quota.Leases })
 	if len(charges) == 0 {
@@ -47,6 +52,7 @@ func (x *exchange) describe(denied bool) *quota.Request {
 		Cost:           1,
 		Denied:         denied,
 		Values:         (*quotaValues)(x),
+		Conditions:     (*quotaConditions)(x),
 	}
 	if x.Caller != nil {
 		x.quotaRequest.Roles = x.Caller.Roles

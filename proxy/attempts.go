@@ -76,6 +76,7 @@ func (x *exchange) describeAttempt() *quota.Request {
 	namespace := x.tables.shared.find(&anonymous).namespace()
 	x.quotaRequest = quota.Request{
 		Namespace: namespace, RouteNamespace: namespace, Path: x.Path, Method: x.Request.Method, Address: x.Address, Values: (*quotaValues)(x),
+		Conditions: (*attemptConditions)(x),
 	}
 	return &x.quotaRequest
 }

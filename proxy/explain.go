@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"net/http"
 	"net/url"
@@ -19,7 +20,7 @@ import (
 // pipeline's own steps, checks no credential and spends nothing. An error is a
 // fault in the question.
 func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.Explanation, error) {
-	x := &exchange{proxy: p, tables: p.compile(view), listener: &settings.Listener{}}
+	x := &exchange{proxy: p, tables: p.compile(view), listener: &settings.Listener{Name: question.Listener}}
 	x.Address = cmp.Or(question.Address, loopback).Unmap()
 	var err error
 	if x.Request, err = requestFor(question); err != nil {
@@ -28,14 +29,29 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	if refused := x.cleanPath(); refused != nil {
 		return traffic.Explanation{}, schema.Errorf("path", "%s", refused.message)
 	}
+	x.assignID()
+	// What is denied here is denied before anyone knows who is calling.
+	denied := x.filterAddress(x.tables.config.IPFilter)
+	if denied == nil {
+		denied = x.screenStranger()
+	}
 	if err := x.assume(question); err != nil {
 		return traffic.Explanation{}, err
 	}
-	denied := x.filterAddress(x.tables.config.IPFilter)
 	if denied == nil {
 		x.findRoute()
-		denied = x.authorise()
+		if denied = x.checkMatch(); denied == nil {
+			denied = x.authorise()
+		}
+		denied = x.screenCaller(denied)
+	} else {
+		x.Caller, x.User = nil, nil
 	}
+	answered := denied
+	if denied != nil && !denied.denial {
+		denied = nil
+	}
+	denied = x.resolve(denied)
 
 	isAttempt := func(e quota.Explanation) bool { return e.Quota.Measure == quota.AuthFailures }
 	quotas := slices.Concat(
@@ -44,11 +60,11 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 		}),
 		slices.DeleteFunc(view.Quotas.Explain(x.describeAttempt()), func(e quota.Explanation) bool { return !isAttempt(e) }),
 	)
-	explanation := traffic.Explanation{Path: x.Path, RouteOwner: x.RouteOwner, Namespace: x.Namespace, Quotas: quotas}
+	explanation := traffic.Explanation{Path: x.Path, RouteOwner: x.RouteOwner, Namespace: x.Namespace, Rule: x.Rule, Quotas: quotas}
 	if x.route != nil {
 		explanation.Route = x.route.Name
 	}
-	if denied != nil {
+	if denied = cmp.Or(denied, answered); denied != nil {
 		explanation.Status, explanation.Refusal = denied.status, denied.message
 	}
 	return explanation, nil
@@ -69,6 +85,10 @@ func requestFor(question traffic.Question) (*http.Request, error) {
 		for _, value := range values {
 			r.Header.Add(name, value)
 		}
+	}
+	r.Proto = "HTTP/1.1"
+	if parsed.Scheme == "https" {
+		r.TLS = &tls.ConnectionState{Version: tls.VersionTLS13, ServerName: parsed.Hostname()}
 	}
 	r.Host = cmp.Or(question.Host, r.Header.Get("Host"), parsed.Host)
 	return r, nil
@@ -95,6 +115,10 @@ func (x *exchange) assume(question traffic.Question) error {
 	if len(question.Roles) > 0 {
 		x.Caller = new(*x.Caller)
 		x.Caller.Roles = question.Roles
+	}
+	if len(question.Claims) > 0 && x.Caller != nil {
+		x.Caller = new(*x.Caller)
+		x.Caller.Claims = question.Claims
 	}
 	return nil
 }

@@ -39,6 +39,9 @@ func (x *exchange) forward() *refusal {
 	if failure := x.route.pool.Do(&x.backend, x.w.Header()); failure != nil {
 		return x.failed(failure)
 	}
+	if refused := x.screenResponse(); refused != nil {
+		return refused
+	}
 	if x.backend.Response.Tunnel != nil {
 		return x.tunnel()
 	}
@@ -61,7 +64,7 @@ func (x *exchange) failed(failure *upstream.Failure) *refusal {
 // outgoingTarget returns what is added to the backend's URL.
 func (x *exchange) outgoingTarget() (path, query string) {
 	// A backend that takes "#" for the start of a fragment would see another query than routes did.
-	path, query = x.path.Escaped, strings.ReplaceAll(x.queryWithoutCredentials(x.Request.URL.RawQuery), "#", "%23")
+	path, query = x.backendPath().Escaped, strings.ReplaceAll(x.queryWithoutCredentials(x.Request.URL.RawQuery), "#", "%23")
 	if argument := x.route.RequestPathArg; argument != "" {
 		if query != "" {
 			path += "?" + query
@@ -72,7 +75,7 @@ func (x *exchange) outgoingTarget() (path, query string) {
 		return "", query
 	}
 	if parts := x.route.StripPrefixParts; parts != nil {
-		path = x.path.Strip(int(*parts))
+		path = x.backendPath().Strip(int(*parts))
 	}
 	return path, query
 }
@@ -81,7 +84,7 @@ func (x *exchange) outgoingHost() string {
 	if policy.Enabled(x.route.KeepOriginalHost) {
 		return x.Request.Host
 	}
-	if len(x.route.requestEdits) > 0 {
+	if len(x.route.requestEdits) > 0 || x.rules.replaces("Host") {
 		return x.outgoing.Get("Host")
 	}
 	return ""
@@ -102,6 +105,8 @@ func (x *exchange) fillOutgoingHeader() {
 	}
 	x.addForwarded()
 	x.replaceIdentityHeaders()
+	x.addID(x.outgoing)
+	x.rules.editRequest(x.outgoing)
 	x.applyEdits(x.route.requestEdits, out)
 }
 
@@ -157,6 +162,9 @@ func (x *exchange) statesOrigin(name string) bool {
 // isOwnHeader reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
 func (x *exchange) isOwnHeader(name string) bool {
 	name = provider.Dashed(name)
+	if x.rules.replaces(name) || x.RequestID != "" && name == x.idHeader() {
+		return true
+	}
 	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
 }
 

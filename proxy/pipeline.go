@@ -17,18 +17,25 @@ import (
 // run takes a request through the pipeline. A refusal is for serve to write.
 func (x *exchange) run() *refusal {
 	x.findAddress()
+	x.assignID()
 	if refused := x.cleanPath(); refused != nil {
 		return refused
 	}
 	denied := x.filterAddress(x.tables.config.IPFilter)
 	if denied == nil {
+		denied = x.screenStranger()
+	}
+	if denied == nil {
 		if denied = x.identify(); denied == nil {
 			x.findRoute()
-			denied = x.authorise()
+			if denied = x.checkMatch(); denied == nil {
+				denied = x.authorise()
+			}
 		}
 		if refused := x.countAttempt(); refused != nil {
 			return refused
 		}
+		denied = x.screenCaller(denied)
 	}
 	if denied == nil {
 		denied = x.checkBodySize()
@@ -57,12 +64,16 @@ type exchange struct {
 	// route is nil if none matches.
 	route *compiledRoute
 
+	// rules is nil until an expression runs.
+	rules *ruleState
+
 	quotaRequest quota.Request
 	// spends says that admission took the charges, and holdsSlots that some must be released.
 	spends, holdsSlots bool
 
-	body    requestBody
-	backend upstream.Exchange
+	body       requestBody
+	backend    upstream.Exchange
+	compressor *compressor
 	// broken says that the response was begun and cannot be ended.
 	broken bool
 	// refusal is room for one that is not a constant.
@@ -78,6 +89,7 @@ type buffers struct {
 	outgoing http.Header
 	values   []string
 	scratch  []byte
+	ruleRoom *ruleState
 }
 
 var exchanges = sync.Pool{New: func() any { return &exchange{buffers: buffers{outgoing: http.Header{}}} }}
@@ -94,17 +106,21 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings
 	switch x.tables = p.tables.Load(); {
 	case x.tables == nil || p.config.Ready != nil && !p.config.Ready():
 		x.findAddress()
+		x.assignID()
 		refused = notReady
 	case p.config.AuditFull != nil && p.config.AuditFull():
 		x.findAddress()
+		x.assignID()
 		refused = auditFull
-	case inFlight > int64(p.config.MaxConcurrentRequests):
+	case inFlight-p.tarpitted.Load() > int64(p.config.MaxConcurrentRequests):
 		x.findAddress()
+		x.assignID()
 		refused = overloaded
 	default:
 		refused = x.run()
 	}
 	if refused != nil {
+		x.tarpit()
 		x.refuse(refused)
 	}
 }
@@ -117,6 +133,7 @@ func (x *exchange) finish() {
 		x.Ending, x.broken = traffic.Panicked, true
 	}
 	x.backend.Close()
+	x.stopCompressing()
 	x.releaseSlots()
 	x.abandonBody()
 	x.record()
@@ -133,6 +150,7 @@ func (x *exchange) recycle() {
 	if len(x.outgoing) > mostHeaders || cap(x.scratch) > mostScratch {
 		return
 	}
+	x.rules.reset()
 	clear(x.outgoing)
 	clear(x.values)
 	x.values = x.values[:0]

@@ -64,6 +64,11 @@ type Proxy struct {
 
 	tables   atomic.Pointer[tables]
 	inFlight atomic.Int64
+	// These count the requests in flight that a tarpit holds, and that have a compressor.
+	tarpitted, compressing atomic.Int64
+	// stopping ends when Shutdown begins.
+	stopping context.Context
+	stop     context.CancelFunc
 
 	// Clients decide how often these are logged.
 	shadowLog, failureLog, dumpLog throttle
@@ -75,6 +80,7 @@ const defaultMaxConcurrentRequests = 1 << 16
 func New(config Config) *Proxy {
 	config.MaxConcurrentRequests = cmp.Or(config.MaxConcurrentRequests, defaultMaxConcurrentRequests)
 	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords()}
+	p.stopping, p.stop = context.WithCancel(context.Background())
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()
 	}
@@ -132,6 +138,7 @@ func (p *Proxy) InFlight() (current, capacity int) {
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	defer p.pools.Close()
 	p.issuer.Close()
+	p.stop()
 	p.listeners.Shutdown(ctx)
 	// A request may outlast its connection.
 	p.awaitIdle(ctx)

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"net/url"
 	"strings"
@@ -25,6 +26,9 @@ type refusal struct {
 	denial bool
 	// verdict is an external service's denial, which is sent in place of message.
 	verdict *provider.Verdict
+	// header and page are a rule's, and may be nil.
+	header http.Header
+	page   *page
 }
 
 var (
@@ -71,8 +75,10 @@ func (x *exchange) refuse(r *refusal) {
 	if r.challenge != nil {
 		header["Www-Authenticate"] = r.challenge
 	}
+	x.addID(header)
 	x.prepareForUnreadBody(header)
-	if isGRPC(x.Request) {
+	if isGRPC(x.Request) && r.page == nil {
+		maps.Copy(header, r.header)
 		// gRPC clients read an error from a 200 that has headers and nothing else.
 		header["Content-Type"], header["Grpc-Status"], header["Grpc-Message"] = grpcType, numberValue(grpcCode(r)), []string{url.PathEscape(r.message)}
 		x.w.WriteHeader(http.StatusOK)
@@ -82,7 +88,12 @@ func (x *exchange) refuse(r *refusal) {
 		x.relayDenial(r.verdict)
 		return
 	}
+	if p := x.pageFor(r); p != nil {
+		x.writePage(r, p)
+		return
+	}
 	header["Content-Type"], header["Cache-Control"] = jsonType, noStore
+	maps.Copy(header, r.header)
 	x.w.WriteHeader(r.status)
 	x.scratch = append(appendJSONString(append(x.scratch[:0], `{"errors":[`...), r.message), "]}\n"...)
 	if n, _ := x.w.Write(x.scratch); x.Request.Method != http.MethodHead {

@@ -27,6 +27,7 @@ var copyBuffers = sync.Pool{New: func() any { return new([copyBufferSize]byte) }
 func (x *exchange) respond() {
 	response, header := &x.backend.Response, x.w.Header()
 	x.finishHead(header)
+	x.startCompressing(header)
 	if _, typed := header["Content-Type"]; !typed {
 		// This keeps net/http from guessing one.
 		header["Content-Type"] = nil
@@ -55,6 +56,7 @@ func (x *exchange) finishHead(header http.Header) {
 	x.setStatus(x.backend.Response.Status)
 	x.settleCost(header)
 	x.addQuotaHeaders(header)
+	x.addID(header)
 	x.applyEdits(x.route.responseEdits, header)
 }
 
@@ -63,7 +65,7 @@ func (x *exchange) addTrailers(header http.Header) {
 	for name, values := range x.backend.Response.Trailer {
 		// net/http would send a header of an announced name again, as a trailer.
 		delete(header, name)
-		if !slices.ContainsFunc(x.route.responseEdits, func(e headerEdit) bool { return e.name == name }) {
+		if !x.rules.answersFor(name) && !slices.ContainsFunc(x.route.responseEdits, func(e headerEdit) bool { return e.name == name }) {
 			header[http.TrailerPrefix+name] = values
 		}
 	}
@@ -79,17 +81,21 @@ func (x *exchange) copyBody() traffic.Ending {
 	}
 	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
 	defer copyBuffers.Put(buffer)
-	for {
+	for received := int64(0); ; {
 		n, readErr := x.backend.Read(buffer[:])
-		if n > 0 {
-			x.BytesOut += int64(n)
-			x.spend(quota.BytesOut, int64(n))
-			last := x.BytesOut == length
+		received += int64(n)
+		part, last := buffer[:n], received == length
+		if x.compressor != nil {
+			part = x.compressor.compress(part, last || readErr == io.EOF)
+		}
+		if len(part) > 0 {
+			x.BytesOut += int64(len(part))
+			x.spend(quota.BytesOut, int64(len(part)))
 			if last {
 				// A client that has its whole answer may ask again before this handler returns.
 				x.releaseSlots()
 			}
-			if err := x.send(buffer[:n], !last); err != nil {
+			if err := x.send(part, !last); err != nil {
 				return clientEnding(err)
 			}
 		}

@@ -21,16 +21,19 @@ func (x *exchange) cleanPath() *refusal {
 	return nil
 }
 
-// findRoute tries the caller's own routes, and then the shared ones.
-func (x *exchange) findRoute() {
+// lookUpRoute tries the caller's own routes, and then the shared ones.
+func (x *exchange) lookUpRoute() *compiledRoute {
 	request := x.routeRequest(x.Caller)
 	if x.User != nil && len(x.User.Routes) > 0 {
-		x.route = x.tables.own[x.User].find(&request)
+		if own := x.tables.own[x.User].find(&request); own != nil {
+			return own
+		}
 	}
-	if x.route == nil {
-		x.route = x.tables.shared.find(&request)
-	}
-	if x.route != nil {
+	return x.tables.shared.find(&request)
+}
+
+func (x *exchange) findRoute() {
+	if x.route = x.lookUpRoute(); x.route != nil {
 		x.Route = x.route.Route
 		if x.route.owner != nil {
 			x.RouteOwner = x.route.owner.Name
@@ -40,7 +43,7 @@ func (x *exchange) findRoute() {
 
 func (x *exchange) routeRequest(caller *traffic.Caller) route.Request {
 	r := x.Request
-	request := route.Request{Method: r.Method, Path: x.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header}
+	request := route.Request{Method: r.Method, Path: x.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(x)}
 	if caller != nil {
 		request.Entity, request.Namespace = caller.Entity(), caller.Namespace
 	}

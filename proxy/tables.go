@@ -21,6 +21,9 @@ type tables struct {
 	shared    *routeList
 	// own holds the routes of each user who has any.
 	own map[*policy.User]*routeList
+
+	rules      ruleSet
+	errorPages []errorPage
 }
 
 // routeList is routes in the order in which they are tried.
@@ -39,6 +42,8 @@ type compiledRoute struct {
 	pool     *upstream.Pool
 
 	requestEdits, responseEdits headerEdits
+	rules                       ruleSet
+	errorPages                  []errorPage
 }
 
 // compile reuses every part of the tables in force that view has not changed.
@@ -58,6 +63,12 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	}
 	if !state.Same(before, policy.KindUser, policy.KindBackend) {
 		next.own = p.compileOwn(state, next.own)
+	}
+	if !state.Same(before, policy.KindRule) {
+		next.rules = compileGlobalRules(state, next.rules)
+	}
+	if !state.Same(before, policy.KindProxyConfig) {
+		next.errorPages = compileErrorPages(next.config.ErrorPages)
 	}
 	return &next
 }
@@ -114,6 +125,8 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User) *compiledRoute
 		access:        compileAccess(r),
 		requestEdits:  compileEdits(r.RequestHeaders),
 		responseEdits: compileEdits(r.ResponseHeaders),
+		rules:         compileRouteRules(r),
+		errorPages:    compileErrorPages(r.ErrorPages),
 	}
 	if r.Backend != "" {
 		compiled.pool = p.pools.Backend(r.Backend)

@@ -123,4 +123,6 @@ type Selector struct {
 	Role        string
 	Methods     []string
 	Inheritable bool
+	// When is a further condition, which only a Request's Conditions can decide.
+	When string
 }

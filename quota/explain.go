@@ -24,11 +24,14 @@ func (s *Set) Explain(r *Request) []Explanation {
 		return cmp.Or(cmp.Compare(a.quota.Measure, b.quota.Measure), a.compare(b))
 	})
 	charges := s.Resolve(r, nil)
+	met := slices.DeleteFunc(slices.Clone(matches), func(m match) bool { return !r.meets(m.quota) })
 	explanations := make([]Explanation, len(matches))
 	for i, m := range matches {
 		e := Explanation{Quota: m.quota, Key: m.quota.keyFor(r)}
 		e.Applies = slices.ContainsFunc(charges, func(c Charge) bool { return c.Quota == m.quota })
-		switch verdict, winner := judge(m, matches, s.exempt.cover(r, path)); {
+		switch verdict, winner := judge(m, met, s.exempt.cover(r, path)); {
+		case !slices.Contains(met, m):
+			e.Reason = fmt.Sprintf("%s, but its condition does not hold", m.step)
 		case verdict == exempted:
 			e.Reason = "the path is exempt"
 		case verdict == beaten:
@@ -70,7 +73,11 @@ func (a match) advantageOver(b match) string {
 		return "is in a nearer namespace"
 	case a.roleOrder != b.roleOrder:
 		return "names an earlier role of the caller"
-	default:
+	case len(a.quota.Selector.Methods) != len(b.quota.Selector.Methods) || a.quota.Selector.When == "":
 		return "is narrowed further by methods"
+	case b.quota.Selector.When == "":
+		return "is narrowed by a condition"
+	default:
+		return "has a condition that holds too, and the earlier name"
 	}
 }

@@ -15,7 +15,7 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 	}
 	var room [16]match
 	path := RelativePath(r.Path, r.RouteNamespace)
-	matches := s.matches(r, path, room[:0])
+	matches := slices.DeleteFunc(s.matches(r, path, room[:0]), func(m match) bool { return !r.meets(m.quota) })
 	if len(matches) == 0 {
 		return charges
 	}
@@ -76,8 +76,19 @@ func (a match) compare(b match) int {
 		cmp.Compare(a.roleOrder, b.roleOrder),
 		// Naming no method is the widest choice, and wraps round to the largest number.
 		cmp.Compare(uint(len(first.Methods)-1), uint(len(second.Methods)-1)),
+		compareConditions(a.quota, b.quota),
 		slices.Compare(first.Methods, second.Methods),
 	)
+}
+
+// compareConditions takes a quota with a condition for the narrower. Between two conditions, the name decides.
+func compareConditions(a, b *Definition) int {
+	switch first, second := a.Selector.When, b.Selector.When; {
+	case first == "" || second == "":
+		return cmp.Compare(len(second), len(first))
+	default:
+		return strings.Compare(a.Name, b.Name)
+	}
 }
 
 type verdict uint8
@@ -109,7 +120,7 @@ func judge(m match, matches []match, exempt bool) (verdict, match) {
 	return applies, m
 }
 
-// matches appends every quota that covers r, from its namespace up to the root.
+// matches appends every quota that covers r but for its condition, from its namespace up to the root.
 func (s *Set) matches(r *Request, path string, found []match) []match {
 	for namespace := r.Namespace; ; namespace = parent(namespace) {
 		if in := s.scopes[namespace]; in != nil {

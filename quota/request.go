@@ -20,6 +20,18 @@ type Request struct {
 	// to buckets keyed by its address, so a stranger cannot drain a shared one.
 	Denied bool
 	Values Values
+	// Conditions may be nil, and then none holds.
+	Conditions Conditions
+}
+
+// Conditions decides the When of a quota that otherwise covers a request. It
+// must give the same answer each time it is asked.
+type Conditions interface {
+	Holds(*Definition) bool
+}
+
+func (r *Request) meets(d *Definition) bool {
+	return d.Selector.When == "" || r.Conditions != nil && r.Conditions.Holds(d)
 }
 
 // Values gives the parts of a request that only some quotas read. A missing

@@ -117,7 +117,7 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 		return result, err
 	}
 	command, err := plan(state)
-	if err != nil || len(command.Changes) == 0 && !command.Prune {
+	if err != nil || len(command.Changes) == 0 && !command.Prune && command.Edit == nil {
 		return result, err
 	}
 	if result, err = c.server.config.Cluster.Write(c.ctx, command); err == nil && result.Err != nil {

@@ -15,7 +15,7 @@ func explainRoutes() []route {
 	return []route{
 		{
 			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(query[question]),
-			query: []string{"path", "method", "host", "address", "user", "roles", "namespace"},
+			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
 		},
 		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(input[question]), namespaced: true, body: bodyOf[question]()},
 	}
@@ -31,6 +31,8 @@ type question struct {
 	User      string              `json:"user"`
 	Roles     []string            `json:"roles"`
 	Namespace string              `json:"namespace"`
+	Claims    map[string][]string `json:"claims"`
+	Listener  string              `json:"listener"`
 }
 
 // Explanation is the data of sys/quotas/explain.
@@ -40,9 +42,11 @@ type Explanation struct {
 	RouteOwner string `json:"route_owner"`
 	Namespace  string `json:"namespace"`
 	// Status and Refusal are set if the request would be refused whatever its quotas hold.
-	Status  int              `json:"status"`
-	Refusal string           `json:"refusal"`
-	Quotas  []ExplainedQuota `json:"quotas"`
+	Status  int    `json:"status"`
+	Refusal string `json:"refusal"`
+	// Rule names the rule that would answer, if one would.
+	Rule   string           `json:"rule"`
+	Quotas []ExplainedQuota `json:"quotas"`
 }
 
 // ExplainedQuota is one quota that covers a request.
@@ -78,6 +82,7 @@ func explainFrom(read func(*call) (question, error)) handler {
 
 func (in question) parse(namespace string) (q traffic.Question, err error) {
 	q = traffic.Question{Method: in.Method, Target: in.Path, Host: in.Host, Header: http.Header{}, User: in.User, Roles: in.Roles, Namespace: cmp.Or(in.Namespace, namespace)}
+	q.Claims, q.Listener = in.Claims, in.Listener
 	for name, values := range in.Headers {
 		for _, value := range values {
 			q.Header.Add(name, value)
@@ -92,7 +97,7 @@ func (in question) parse(namespace string) (q traffic.Question, err error) {
 }
 
 func explanationOf(found traffic.Explanation) Explanation {
-	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, []ExplainedQuota{}}
+	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, found.Rule, []ExplainedQuota{}}
 	for _, e := range found.Quotas {
 		kind := policy.KindRateLimit
 		if e.Quota.Measure == quota.Slots {

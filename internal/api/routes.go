@@ -51,6 +51,7 @@ func routes() []route {
 		explainRoutes(),
 		objectRoutes(),
 		backendRoutes(),
+		entryRoutes(),
 		applyRoutes(),
 		metricsRoutes(),
 		keyRoutes(),

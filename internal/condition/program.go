@@ -64,7 +64,8 @@ func (u *Uses) Add(other Uses) {
 // Program is a compiled expression. It is safe for concurrent use.
 type Program struct {
 	Uses
-	code *vm.Program
+	code  *vm.Program
+	fault error
 	// The code names these, and Tables, by index.
 	patterns []pattern
 	networks [][]netip.Prefix
@@ -77,6 +78,19 @@ func Compile(text string, stage Stage) (*Program, error) {
 		return nil, errors.New(`a condition must come out true or false, as in "method == 'POST'"`)
 	}
 	return p, err
+}
+
+// Stored compiles a condition that was checked when it was written. It is nil
+// for empty text. One that no longer compiles fails on every run.
+func Stored(text string) *Program {
+	if text == "" {
+		return nil
+	}
+	p, err := Compile(text, Refused)
+	if err != nil {
+		return &Program{fault: err}
+	}
+	return p
 }
 
 // builtins are those of expr that read no clock and do work in proportion to their input.
@@ -146,6 +160,9 @@ func (r *run) charge(work int) error {
 }
 
 func (p *Program) evaluate(in *Input) (any, error) {
+	if p.fault != nil {
+		return nil, p.fault
+	}
 	r := runs.Get().(*run)
 	r.Input, r.program, r.work = in, p, 0
 	result, err := r.machine.Run(p.code, r)

@@ -75,6 +75,11 @@ func (t *transaction) apply(cmd Command) *Error {
 			}
 		}
 	}
+	if cmd.Edit != nil {
+		if err := t.editEntries(*cmd.Edit); err != nil {
+			return err
+		}
+	}
 	if cmd.Files == nil {
 		t.overrideFiles()
 	}
@@ -118,9 +123,14 @@ func (t *transaction) change(change Change) *Error {
 			return rejected(ref, fault.Path, "%s", fault.Message)
 		}
 	}
-	if record == old {
-		return nil
+	if record != old {
+		t.store(ref, old, record)
 	}
+	return nil
+}
+
+// store puts record, or nothing, in the place of old.
+func (t *transaction) store(ref Ref, old, record *Record) {
 	t.state.version++
 	t.state.unindex(ref, old)
 	if table := t.state.tables[ref.Kind]; record == nil {
@@ -129,7 +139,6 @@ func (t *transaction) change(change Change) *Error {
 		t.state.tables[ref.Kind], _, _ = table.Insert([]byte(ref.Name), record)
 	}
 	t.result.Changed = append(t.result.Changed, ref)
-	return nil
 }
 
 // prepare returns the record that stores written, which is old if nothing differs.
@@ -158,7 +167,7 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 	if record.encoded, err = json.Marshal(object); err != nil {
 		return nil, err
 	}
-	if old != nil && bytes.Equal(old.encoded, record.encoded) {
+	if old != nil && bytes.Equal(old.encoding(), record.encoded) {
 		return old, nil
 	}
 	return record, nil

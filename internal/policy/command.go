@@ -10,6 +10,8 @@ import (
 // Command is one atomic write: all of its changes are made, or none.
 type Command struct {
 	Changes []Change `json:"changes"`
+	// Edit is made after Changes.
+	Edit *EntryEdit `json:"edit,omitzero"`
 	// Prune also deletes every object that files can hold and Changes does not name.
 	Prune bool `json:"prune,omitzero"`
 	// Files is set when the changes come from a node's config files.

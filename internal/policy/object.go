@@ -62,6 +62,10 @@ const (
 	KindBackendOverride Kind = "backend_override"
 	KindACME            Kind = "acme"
 
+	KindRule Kind = "rule"
+	KindList Kind = "list"
+	KindMap  Kind = "map"
+
 	KindAPIKeyAuth   Kind = "auth/api_key"
 	KindJWTAuth      Kind = "auth/jwt"
 	KindOAuth        Kind = "auth/oauth"
@@ -91,6 +95,9 @@ var kinds = []KindInfo{
 	{Kind: KindExternalAuth, Block: "auth", Type: "external", Path: "auth-providers", New: func() Object { return new(ExternalAuth) }},
 	{Kind: KindUser, Block: "user", Path: "users", New: func() Object { return new(User) }},
 	{Kind: KindRoute, Block: "route", Path: "routes", New: func() Object { return new(Route) }},
+	{Kind: KindList, Block: "list", Path: "lists", New: func() Object { return new(List) }},
+	{Kind: KindMap, Block: "map", Path: "maps", New: func() Object { return new(Map) }},
+	{Kind: KindRule, Block: "rule", Path: "rules", New: func() Object { return new(Rule) }},
 	{Kind: KindRateLimit, Block: "quota", Type: "rate-limit", Path: "quotas/rate-limit", New: func() Object { return new(RateLimit) }},
 	{Kind: KindConcurrency, Block: "quota", Type: "concurrency", Path: "quotas/concurrency", New: func() Object { return new(Concurrency) }},
 	{Kind: KindLeaseCount, Block: "quota", Type: "lease-count", Path: "quotas/lease-count", New: func() Object { return new(LeaseCount) }},

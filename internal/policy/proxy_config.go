@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 
@@ -17,6 +18,11 @@ type ProxyConfig struct {
 	// DumpRequestOnErrors holds where neither the route nor the user says.
 	DumpRequestOnErrors bool      `json:"dump_request_on_errors,omitzero"`
 	IPFilter            *IPFilter `json:"ip_filter,omitzero"`
+
+	// MaxTarpitted bounds the requests that tarpit rules hold on one node.
+	MaxTarpitted *uint32    `json:"max_tarpitted,omitzero"`
+	RequestID    *RequestID `json:"request_id,omitzero"`
+	Responses
 }
 
 // ForwardedFor says whose X-Forwarded headers reach a backend.
@@ -52,5 +58,5 @@ func (c *ProxyConfig) Validate() error {
 	case len(c.CredentialHeaders) > maxCredentialHeaders:
 		return schema.Errorf("credential_headers", "cannot hold more than %d headers", maxCredentialHeaders)
 	}
-	return nil
+	return cmp.Or(schema.Within("request_id", c.RequestID.validate()), c.Responses.validate())
 }

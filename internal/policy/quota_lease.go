@@ -24,6 +24,8 @@ func (q *LeaseCount) Validate() error {
 		return schema.Errorf("max_leases", "must be at least 1")
 	case len(q.Methods) > 0:
 		return schema.Errorf("methods", "has no meaning for leases")
+	case q.When != "":
+		return schema.Errorf("when", "has no meaning for leases")
 	}
 	return q.validate()
 }

@@ -8,6 +8,7 @@ import (
 	// Every node must agree on when a period ends, whatever its host has installed.
 	_ "time/tzdata"
 
+	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -60,7 +61,15 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateBucket(), q.validatePeriod(), q.validateCount())
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen())
+}
+
+func (q *RateLimit) validateWhen() error {
+	if measures[q.Count] == quota.AuthFailures {
+		// These are counted before anyone knows who is calling.
+		return settleWhen(&q.When, condition.Arrived)
+	}
+	return nil
 }
 
 func (q *RateLimit) validateBucket() error {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -31,6 +32,7 @@ type Scope struct {
 	Role        string   `json:"role,omitzero"`
 	User        string   `json:"user,omitzero"`
 	Methods     []string `json:"methods,omitzero"`
+	When        string   `json:"when,omitzero"`
 	Inheritable bool     `json:"inheritable,omitzero"`
 }
 
@@ -52,10 +54,13 @@ func (s *Scope) validate() (err error) {
 	s.Inheritable = s.Inheritable && s.Path != ""
 	return cmp.Or(
 		schema.Within("name", ValidateName(s.Name)),
+		settleWhen(&s.When, condition.Authorised),
 		schema.Within("role", validateRole(s.Role)),
 		schema.Within("user", validateText(s.User, maxPathSize)),
 	)
 }
+
+func (s *Scope) references() []reference { return whenReferences(s.When, "when") }
 
 // cleanQuotaPath drops empty segments, as the proxy does, and refuses what no cleaned path could match.
 func cleanQuotaPath(path string) (string, error) {
@@ -82,7 +87,7 @@ func (s *Scope) presented() Scope {
 
 // selectorClaim keeps two quotas of one kind from tying in the contest.
 func (s *Scope) selectorClaim(kind Kind) []claim {
-	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User}, s.Methods...), "\x00")
+	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User, s.When}, s.Methods...), "\x00")
 	return []claim{{"path", key, "quota rule with similar properties exists under the name %q"}}
 }
 

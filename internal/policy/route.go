@@ -25,6 +25,10 @@ type Route struct {
 
 	Auth     RouteAuth `json:"auth,omitzero"`
 	IPFilter *IPFilter `json:"ip_filter,omitzero"`
+
+	// Rules run in order, for the requests that Auth has let in.
+	Rules []Rule `json:"rules,omitzero" authd:"block=rule"`
+	Responses
 }
 
 // Kind implements Object.
@@ -49,12 +53,15 @@ func (r *Route) Validate() error {
 		schema.Within("match", r.Match.validate()),
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
 		r.Forwarding.validate(),
+		validateRouteRules(r.Rules),
+		r.Responses.validate(),
 		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),
 	)
 }
 
 func (r *Route) references() []reference {
 	references := append(namespaceReference("namespace", r.Namespace), r.Auth.references()...)
+	references = append(references, r.conditionReferences()...)
 	if r.Backend != "" {
 		references = append(references, reference{[]string{"backend"}, Ref{KindBackend, r.Backend}})
 	}

@@ -75,10 +75,17 @@ type Headers map[string]string
 var framing = []string{"Connection", "Content-Length", "Te", "Trailer", "Transfer-Encoding", "Upgrade"}
 
 func (h Headers) validate() error {
+	return h.validateBy(func(text string) error {
+		_, err := ParseTemplate(text)
+		return err
+	})
+}
+
+func (h Headers) validateBy(validateValue func(string) error) error {
 	seen := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(h)) {
 		canonical := http.CanonicalHeaderKey(name)
-		_, err := ParseTemplate(h[name])
+		err := validateValue(h[name])
 		switch {
 		case seen[canonical] != "":
 			err = fmt.Errorf("this is the same header as %q", seen[canonical])

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -29,6 +30,8 @@ type Match struct {
 	AnyHeader Conditions `json:"any_header,omitzero"`
 	// Anonymous matches only requests that no built-in credential identifies.
 	Anonymous bool `json:"anonymous,omitzero"`
+	// When is a condition, which knows the caller by the built-in credentials.
+	When string `json:"when,omitzero"`
 }
 
 // Conditions maps a name to the values that it may have. Each is exact, or a
@@ -50,6 +53,7 @@ func (m *Match) validate() error {
 		validatePatterns("paths", m.Paths, PathPattern),
 		validatePatterns("hosts", m.Hosts, HostPattern),
 		methodsErr,
+		settleWhen(&m.When, condition.Identified),
 		schema.Within("query", m.Query.validate(validateArgumentName)),
 		schema.Within("any_query", m.AnyQuery.validate(validateArgumentName)),
 		schema.Within("headers", m.Headers.validate(validateMatchedHeader)),

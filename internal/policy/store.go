@@ -80,7 +80,7 @@ func (s *State) Encode(w io.Writer) error {
 	stored := storedState{Format: format, Version: s.version, Salt: s.salt}
 	for _, info := range kinds {
 		for record := range s.Records(info.Kind) {
-			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoded})
+			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoding()})
 		}
 	}
 	s.files.Root().Walk(func(_ []byte, mark fileMark) bool {
@@ -130,6 +130,14 @@ func decodeState(r io.Reader) (*State, error) {
 		s.mark(mark)
 	}
 	return s, nil
+}
+
+func (r *Record) encoding() []byte {
+	if r.encoded != nil {
+		return r.encoded
+	}
+	encoded, _ := json.Marshal(r.Object) // it is an edited list or map, which holds only text
+	return encoded
 }
 
 func clone(object Object) (Object, error) {

@@ -3,6 +3,7 @@ package policy
 import (
 	"cmp"
 
+	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -12,6 +13,9 @@ type View struct {
 	Quotas *quota.Set
 	// QuotaConfig is never nil.
 	QuotaConfig *QuotaConfig
+	// Tables are the lists and maps, and Conditions holds each quota's when.
+	Tables     condition.Tables
+	Conditions map[*quota.Definition]*condition.Program
 
 	definitions map[*Record]*quota.Definition
 }
@@ -22,17 +26,23 @@ func Compile(state *State, previous *View) *View {
 		previous = &View{}
 	}
 	view := *previous
-	view.State = state
+	view.State, view.Tables = state, compileTables(state, previous)
 	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig)...) {
 		return &view
 	}
 	view.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
 	view.definitions = make(map[*Record]*quota.Definition, len(previous.definitions))
+	view.Conditions = map[*quota.Definition]*condition.Program{}
 	var all []*quota.Definition
 	add := func(record *Record, q quotaObject) {
 		definition := previous.definitions[record]
 		if definition == nil {
 			definition = state.define(record, q)
+		}
+		if program := previous.Conditions[definition]; program != nil {
+			view.Conditions[definition] = program
+		} else if when := definition.Selector.When; when != "" {
+			view.Conditions[definition] = condition.Stored(when)
 		}
 		view.definitions[record] = definition
 		all = append(all, definition)
@@ -64,6 +74,7 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 			User:        scope.User,
 			Role:        scope.Role,
 			Methods:     scope.Methods,
+			When:        scope.When,
 			Inheritable: scope.Inheritable,
 		},
 	}

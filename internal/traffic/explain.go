@@ -23,6 +23,9 @@ type Question struct {
 	Roles []string
 	// Namespace is that of a provider's caller.
 	Namespace string
+	// Claims and Listener are for conditions.
+	Claims   Claims
+	Listener string
 }
 
 // Explanation is what the proxy would do with a request.
@@ -35,5 +38,7 @@ type Explanation struct {
 	// Status and Refusal are set if the request would be refused whatever its quotas hold.
 	Status  int
 	Refusal string
-	Quotas  []quota.Explanation
+	// Rule names the rule that would answer, if one would.
+	Rule   string
+	Quotas []quota.Explanation
 }

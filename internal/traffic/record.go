@@ -43,6 +43,8 @@ type Record struct {
 	Route           *policy.Route
 	// RouteOwner names the user whose own route it is.
 	RouteOwner string
+	// Rule names the rule that answered the request or failed, if one did.
+	Rule string
 
 	// Charges are those that admission decided on. If it refused, DecidedBy is one of them.
 	Charges   []quota.Charge
@@ -89,6 +91,10 @@ const (
 	ExternalDenied  Ending = "external_denied"
 	ProviderFailed  Ending = "provider_failed"
 	NoRoute         Ending = "no_route"
+	RuleDenied      Ending = "rule_denied"
+	RuleAnswered    Ending = "rule_answered"
+	RuleFailed      Ending = "rule_failed"
+	Tarpitted       Ending = "tarpitted"
 	RateLimited     Ending = "rate_limited"
 	Blocked         Ending = "blocked"
 	NoSlot          Ending = "no_slot"

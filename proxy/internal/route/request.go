@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+
+	expression "github.com/authd-proxy/authd/internal/condition"
 )
 
 // Request is what routes may know of a request.
@@ -17,6 +19,12 @@ type Request struct {
 	Header http.Header
 	// Entity and Namespace are the caller's. Entity is empty for an anonymous one.
 	Entity, Namespace string
+	Conditions        Conditions
+}
+
+// Conditions decides the when of a route that a request otherwise matches.
+type Conditions interface {
+	Holds(when *expression.Program, anonymous bool) bool
 }
 
 // source is a part of a request that has text values.

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	expression "github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -18,6 +19,8 @@ type Selector struct {
 	// stem is path_prefix with no final slash.
 	stem       string
 	conditions []condition
+	// When is nil if the route has none.
+	When *expression.Program
 	// identity is the same for twins: routes that match the same requests and rank alike.
 	identity string
 
@@ -41,6 +44,7 @@ func Compile(route *policy.Route) *Selector {
 	m := &route.Match
 	encoded, _ := json.Marshal(m) // it holds only text and booleans
 	s := &Selector{route: route, stem: strings.TrimSuffix(m.PathPrefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
+	s.When = expression.Stored(m.When)
 	paths := newTest(source{kind: fromPath}, m.Paths, policy.PathPattern)
 	s.stems = stemsOf(s.stem, paths.patterns)
 	each := slices.Concat(
@@ -125,7 +129,7 @@ func (s *Selector) matches(r *Request) bool {
 			return false
 		}
 	}
-	return true
+	return s.When == nil || r.Conditions.Holds(s.When, r.Entity == "")
 }
 
 func (c condition) holds(r *Request) bool {
@@ -148,10 +152,14 @@ func (t *test) fits(value string) bool {
 
 // weight is the number of conditions besides path_prefix.
 func (s *Selector) weight() int {
+	weight := len(s.conditions)
 	if s.route.Match.Anonymous {
-		return len(s.conditions) + 1
+		weight++
 	}
-	return len(s.conditions)
+	if s.When != nil {
+		weight++
+	}
+	return weight
 }
 
 // Compare orders shared routes. It is negative if a is tried before b.

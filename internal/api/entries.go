@@ -1,0 +1,82 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+type keysRequest struct {
+	Entries []string `json:"entries" authd:"required"`
+}
+
+type pairsRequest struct {
+	Entries map[string]string `json:"entries" authd:"required"`
+}
+
+type lookupRequest struct {
+	Key string `json:"key" authd:"required"`
+}
+
+// lookup is the data of a list's or a map's lookup route.
+type lookup struct {
+	Found bool   `json:"found"`
+	Value string `json:"value"`
+}
+
+func entryRoutes() []route {
+	add := func(in keysRequest) policy.EntryEdit { return policy.EntryEdit{Add: in.Entries} }
+	set := func(in pairsRequest) policy.EntryEdit { return policy.EntryEdit{Set: in.Entries} }
+	remove := func(in keysRequest) policy.EntryEdit { return policy.EntryEdit{Remove: in.Entries} }
+	return []route{
+		editRoute(policy.KindList, "add", "Add entries to one list", add),
+		editRoute(policy.KindList, "remove", "Remove entries from one list", remove),
+		lookupRoute(policy.KindList),
+		editRoute(policy.KindMap, "set", "Add or replace entries of one map", set),
+		editRoute(policy.KindMap, "remove", "Remove entries from one map", remove),
+		lookupRoute(policy.KindMap),
+	}
+}
+
+func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) policy.EntryEdit) route {
+	handle := func(c *call) (*reply, error) {
+		in, err := input[T](c)
+		if err != nil {
+			return nil, err
+		}
+		edit := editOf(in)
+		edit.Ref = policy.Ref{Kind: kind, Name: c.params["name"]}
+		_, err = c.write(func(state *policy.State) (policy.Command, error) {
+			if state.Record(edit.Ref) == nil {
+				return policy.Command{}, errMissing
+			}
+			return policy.Command{Edit: &edit}, nil
+		})
+		return nil, err
+	}
+	return route{method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, handle: handle, body: bodyOf[T]()}
+}
+
+func lookupRoute(kind policy.Kind) route {
+	handle := func(c *call) (*reply, error) {
+		in, err := query[lookupRequest](c)
+		if err != nil {
+			return nil, err
+		}
+		view, err := c.view()
+		if err != nil {
+			return nil, err
+		}
+		table := view.Tables[condition.TableName{Name: c.params["name"], IsMap: kind == policy.KindMap}]
+		if table == nil {
+			return nil, errMissing
+		}
+		value, found := table.Find(in.Key)
+		return data(c, lookup{found, value})
+	}
+	return route{
+		method: http.MethodGet, path: sys + kind.Info().Path + "/{name}/lookup", summary: "Look a value up in one " + string(kind) + ", as a rule would",
+		policy: policy.ReadOnly, handle: handle, query: []string{"key"},
+	}
+}

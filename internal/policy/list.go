@@ -1,0 +1,235 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// List is a set of values that conditions look things up in.
+type List struct {
+	Name  string             `json:"name" authd:"label"`
+	Match condition.Matching `json:"match,omitzero"`
+	// Entries are sorted, each once.
+	Entries []string `json:"entries,omitzero"`
+}
+
+// Map is a List with a value for each entry.
+type Map struct {
+	Name    string             `json:"name" authd:"label"`
+	Match   condition.Matching `json:"match,omitzero"`
+	Entries map[string]string  `json:"entries,omitzero"`
+}
+
+const (
+	maxEntries   = 100_000
+	maxEntrySize = 1024
+)
+
+var errTooManyEntries = schema.Errorf("entries", "there cannot be more than %d", maxEntries)
+
+// tableObject is a List or a Map.
+type tableObject interface {
+	Object
+	table() *condition.Table
+	edited(EntryEdit) (Object, error)
+}
+
+// Kind implements Object.
+func (*List) Kind() Kind { return KindList }
+
+// Kind implements Object.
+func (*Map) Kind() Kind { return KindMap }
+
+// ObjectName implements Object.
+func (l *List) ObjectName() string { return l.Name }
+
+// ObjectName implements Object.
+func (m *Map) ObjectName() string { return m.Name }
+
+// Validate implements Object.
+func (l *List) Validate() (err error) {
+	if l.Entries, err = settleKeys(l.Match, "entries", l.Entries); err == nil && len(l.Entries) > maxEntries {
+		err = errTooManyEntries
+	}
+	return cmp.Or(schema.Within("name", ValidateName(l.Name)), err)
+}
+
+// Validate implements Object.
+func (m *Map) Validate() (err error) {
+	if m.Entries, err = settlePairs(m.Match, m.Entries); err == nil && len(m.Entries) > maxEntries {
+		err = errTooManyEntries
+	}
+	return cmp.Or(schema.Within("name", ValidateName(m.Name)), err)
+}
+
+func settleKey(match condition.Matching, key string) (string, error) {
+	if err := validateText(key, maxEntrySize); err != nil {
+		return "", err
+	}
+	return match.Settle(key)
+}
+
+func settleKeys(match condition.Matching, field string, keys []string) (settled []string, _ error) {
+	for i, key := range keys {
+		key, err := settleKey(match, key)
+		if err != nil {
+			return nil, schema.WithinItem(field, i, err)
+		}
+		settled = append(settled, key)
+	}
+	slices.Sort(settled)
+	return slices.Compact(settled), nil
+}
+
+func settlePairs(match condition.Matching, pairs map[string]string) (map[string]string, error) {
+	if len(pairs) == 0 {
+		return nil, nil
+	}
+	settled := make(map[string]string, len(pairs))
+	// The first error must be the same on every node.
+	for _, given := range slices.Sorted(maps.Keys(pairs)) {
+		key, err := settleKey(match, given)
+		if _, twice := settled[key]; twice {
+			err = fmt.Errorf("this is another spelling of %q", key)
+		}
+		if err = cmp.Or(err, validateText(pairs[given], maxPatternSize)); err != nil {
+			return nil, schema.Within("entries", schema.Within(fmt.Sprintf("%.80s", given), err))
+		}
+		settled[key] = pairs[given]
+	}
+	return settled, nil
+}
+
+func (l *List) table() *condition.Table {
+	return condition.NewTable(l.Match, len(l.Entries), func(yield func(string, string) bool) {
+		for _, entry := range l.Entries {
+			if !yield(entry, "") {
+				return
+			}
+		}
+	})
+}
+
+func (m *Map) table() *condition.Table {
+	return condition.NewTable(m.Match, len(m.Entries), maps.All(m.Entries))
+}
+
+// EntryEdit changes some entries of a list or a map. The state machine makes it,
+// so the log holds those entries alone, and edits that race all succeed.
+type EntryEdit struct {
+	Ref Ref `json:"ref"`
+	// Add is for a list, and Set for a map.
+	Add    []string          `json:"add,omitzero"`
+	Set    map[string]string `json:"set,omitzero"`
+	Remove []string          `json:"remove,omitzero"`
+}
+
+// edited returns l itself if nothing changes.
+func (l *List) edited(edit EntryEdit) (Object, error) {
+	add, addErr := settleKeys(l.Match, "entries", edit.Add)
+	remove, removeErr := settleKeys(l.Match, "entries", edit.Remove)
+	if err := cmp.Or(addErr, removeErr); err != nil {
+		return nil, err
+	}
+	var entries []string
+	rest := l.Entries
+	for _, entry := range add {
+		at, found := slices.BinarySearch(rest, entry)
+		if entries, rest = append(entries, rest[:at]...), rest[at:]; !found {
+			entries = append(entries, entry)
+		}
+	}
+	entries = slices.DeleteFunc(append(entries, rest...), func(entry string) bool {
+		_, removed := slices.BinarySearch(remove, entry)
+		return removed
+	})
+	switch {
+	case len(entries) > maxEntries:
+		return nil, errTooManyEntries
+	case slices.Equal(entries, l.Entries):
+		return l, nil
+	case len(entries) == 0:
+		entries = nil
+	}
+	return &List{l.Name, l.Match, entries}, nil
+}
+
+// edited returns m itself if nothing changes.
+func (m *Map) edited(edit EntryEdit) (Object, error) {
+	set, setErr := settlePairs(m.Match, edit.Set)
+	remove, removeErr := settleKeys(m.Match, "entries", edit.Remove)
+	if err := cmp.Or(setErr, removeErr); err != nil {
+		return nil, err
+	}
+	entries := make(map[string]string, len(m.Entries)+len(set))
+	maps.Copy(entries, m.Entries)
+	maps.Copy(entries, set)
+	for _, key := range remove {
+		delete(entries, key)
+	}
+	switch {
+	case len(entries) > maxEntries:
+		return nil, errTooManyEntries
+	case maps.Equal(entries, m.Entries):
+		return m, nil
+	case len(entries) == 0:
+		entries = nil
+	}
+	return &Map{m.Name, m.Match, entries}, nil
+}
+
+// editEntries does not encode what it stores, which for a large list would cost more than all the rest.
+func (t *transaction) editEntries(edit EntryEdit) *Error {
+	var old *Record
+	if edit.Ref.Kind == KindList || edit.Ref.Kind == KindMap {
+		old = t.state.Record(edit.Ref)
+	}
+	if old == nil {
+		return rejected(edit.Ref, nil, "does not exist")
+	}
+	object, err := old.Object.(tableObject).edited(edit)
+	if err != nil {
+		fault := schema.AsError(err)
+		return rejected(edit.Ref, fault.Path, "%s", fault.Message)
+	}
+	if object != old.Object {
+		t.store(edit.Ref, old, &Record{Object: object, Version: t.state.version + 1, Born: old.Born})
+	}
+	return nil
+}
+
+func tableRef(name condition.TableName) Ref {
+	if name.IsMap {
+		return Ref{KindMap, name.Name}
+	}
+	return Ref{KindList, name.Name}
+}
+
+func tableReferences(uses condition.Uses, field ...string) (references []reference) {
+	for _, name := range uses.Tables {
+		references = append(references, reference{field, tableRef(name)})
+	}
+	return references
+}
+
+// compileTables indexes only the lists and maps that differ from those of previous.
+func compileTables(state *State, previous *View) condition.Tables {
+	if state.Same(previous.State, KindList, KindMap) {
+		return previous.Tables
+	}
+	tables := condition.Tables{}
+	for _, kind := range []Kind{KindList, KindMap} {
+		for record := range state.Records(kind) {
+			name := condition.TableName{Name: record.Object.ObjectName(), IsMap: kind == KindMap}
+			if tables[name] = previous.Tables[name]; tables[name] == nil || previous.State.Record(tableRef(name)) != record {
+				tables[name] = record.Object.(tableObject).table()
+			}
+		}
+	}
+	return tables
+}

@@ -1,0 +1,127 @@
+package proxy
+
+import (
+	"bytes"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/klauspost/compress/gzip"
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+const (
+	defaultMinCompressedSize = 1 << 10
+	// maxCompressing bounds the memory of compressors, which take about 1 MiB each.
+	maxCompressing = 256
+)
+
+var defaultCompressedTypes = []string{
+	"text/*", "application/json", "application/problem+json", "application/javascript", "application/xml", "application/xhtml+xml", "image/svg+xml",
+}
+
+// compressor turns the parts of one body into parts of a gzip stream.
+type compressor struct {
+	writer *gzip.Writer
+	out    bytes.Buffer
+}
+
+var compressors = sync.Pool{New: func() any { return &compressor{writer: gzip.NewWriter(nil)} }}
+
+// startCompressing changes the head for a gzip body, if the route, the response and the client all allow one.
+func (x *exchange) startCompressing(header http.Header) {
+	settings := x.route.Compression
+	if settings == nil {
+		settings = x.tables.config.Compression
+	}
+	if settings == nil || settings.Enabled != nil && !*settings.Enabled || !x.isCompressible(settings, header) {
+		return
+	}
+	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
+		header["Vary"] = append(slices.Clip(header["Vary"]), "Accept-Encoding")
+	}
+	// On HTTP/1.0 a body of unknown length that broke off would look whole.
+	if x.Request.Method == http.MethodHead || !x.Request.ProtoAtLeast(1, 1) || !acceptsGzip(x.Request.Header["Accept-Encoding"]) {
+		return
+	}
+	if x.proxy.compressing.Add(1) > maxCompressing {
+		x.proxy.compressing.Add(-1)
+		return
+	}
+	x.compressor = compressors.Get().(*compressor)
+	x.compressor.writer.Reset(&x.compressor.out)
+	header["Content-Encoding"] = []string{"gzip"}
+	// These describe the bytes that the backend sent.
+	for _, name := range []string{"Content-Length", "Accept-Ranges", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
+		delete(header, name)
+	}
+	if tag := header.Get("Etag"); strings.HasPrefix(tag, `"`) {
+		header["Etag"] = []string{"W/" + tag}
+	}
+}
+
+func (x *exchange) isCompressible(settings *policy.Compression, header http.Header) bool {
+	response, smallest := &x.backend.Response, int64(defaultMinCompressedSize)
+	if settings.MinSize != nil {
+		smallest = max(1, int64(*settings.MinSize))
+	}
+	switch response.Status {
+	case http.StatusNoContent, http.StatusResetContent, http.StatusPartialContent, http.StatusNotModified:
+		return false
+	}
+	small := response.ContentLength >= 0 && response.ContentLength < smallest && x.Request.Method != http.MethodHead
+	if small || header["Content-Encoding"] != nil || header["Content-Range"] != nil ||
+		httpguts.HeaderValuesContainsToken(header["Cache-Control"], "no-transform") {
+		return false
+	}
+	media, types := mediaType(header.Get("Content-Type")), settings.Types
+	if len(types) == 0 {
+		types = defaultCompressedTypes
+	}
+	return !policy.IsStreamType(media) && slices.ContainsFunc(types, func(wanted string) bool {
+		family, wild := strings.CutSuffix(wanted, "*")
+		return media == wanted || wild && strings.HasPrefix(media, family)
+	})
+}
+
+// acceptsGzip reads Accept-Encoding, in which a coding's own weight outranks that of "*".
+func acceptsGzip(lines []string) (accepts bool) {
+	for _, line := range lines {
+		for item := range strings.SplitSeq(strings.ToLower(line), ",") {
+			coding, parameter, weighed := strings.Cut(item, ";")
+			weight, _ := strconv.ParseFloat(strings.TrimPrefix(strings.TrimSpace(parameter), "q="), 64)
+			switch strings.TrimSpace(coding) {
+			case "gzip", "x-gzip":
+				return !weighed || weight > 0
+			case "*":
+				accepts = !weighed || weight > 0
+			}
+		}
+	}
+	return accepts
+}
+
+// compress returns what to send for part, holding nothing back. It is valid until the next call.
+func (c *compressor) compress(part []byte, last bool) []byte {
+	c.out.Reset()
+	// Writing to a Buffer never fails.
+	_, _ = c.writer.Write(part)
+	if last {
+		_ = c.writer.Close()
+	} else if len(part) > 0 {
+		_ = c.writer.Flush()
+	}
+	return c.out.Bytes()
+}
+
+func (x *exchange) stopCompressing() {
+	if x.compressor != nil {
+		compressors.Put(x.compressor)
+		x.compressor = nil
+		x.proxy.compressing.Add(-1)
+	}
+}

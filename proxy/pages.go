@@ -1,0 +1,102 @@
+package proxy
+
+import (
+	"cmp"
+	"html"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// page is a body of the operator's, in place of authd's JSON.
+type page struct{ contentType, body string }
+
+type errorPage struct {
+	statuses    []uint16
+	when        *condition.Program
+	contentType string
+	body        *condition.Template
+}
+
+func compileErrorPages(pages []policy.ErrorPage) (compiled []errorPage) {
+	for _, p := range pages {
+		if body, err := condition.ParseTemplate(p.Body, condition.Refused); err == nil {
+			compiled = append(compiled, errorPage{p.Statuses, condition.Stored(p.When), cmp.Or(p.ContentType, "text/html; charset=utf-8"), body})
+		}
+	}
+	return compiled
+}
+
+// pageFor returns the body for r, or nil for authd's own. A page that fails is passed over.
+func (x *exchange) pageFor(r *refusal) *page {
+	if r.page != nil || x.tables == nil {
+		return r.page
+	}
+	var own []errorPage
+	if x.route != nil {
+		own = x.route.errorPages
+	}
+	for _, pages := range [...][]errorPage{own, x.tables.errorPages} {
+		for _, p := range pages {
+			if len(p.statuses) > 0 && !slices.Contains(p.statuses, uint16(r.status)) {
+				continue
+			}
+			in := x.input(x.Caller)
+			in.Status, in.Message, in.ResponseHeader = r.status, r.message, x.w.Header()
+			if holds, _ := p.when.Holds(in); !holds {
+				continue
+			}
+			if body, err := expandBody(p.body, p.contentType, in); err == nil {
+				return &page{p.contentType, body}
+			}
+		}
+	}
+	return nil
+}
+
+// expandBody escapes each placeholder for the kind of document that holds it.
+func expandBody(template *condition.Template, contentType string, in *condition.Input) (string, error) {
+	media := mediaType(contentType)
+	return template.Expand(in, func(part condition.Part, text string) (string, error) {
+		switch {
+		case !part.IsPlaceholder():
+		case strings.Contains(media, "html") || strings.Contains(media, "xml"):
+			text = html.EscapeString(text)
+		case strings.Contains(media, "json") || strings.Contains(media, "javascript"):
+			quoted := appendJSONString(nil, text)
+			text = string(quoted[1 : len(quoted)-1])
+		}
+		return text, nil
+	})
+}
+
+// mediaType returns a Content-Type in lower case, without its parameters.
+func mediaType(contentType string) string {
+	media, _, _ := strings.Cut(contentType, ";")
+	return strings.ToLower(strings.TrimSpace(media))
+}
+
+var noSniff = []string{"nosniff"}
+
+func (x *exchange) writePage(r *refusal, p *page) {
+	header := x.w.Header()
+	if p.body != "" {
+		header["Content-Type"], header["X-Content-Type-Options"] = []string{p.contentType}, noSniff
+		header["Content-Length"] = numberValue(int64(len(p.body)))
+	}
+	if r.status >= http.StatusBadRequest {
+		header["Cache-Control"] = noStore
+	}
+	maps.Copy(header, r.header)
+	x.w.WriteHeader(r.status)
+	if p.body != "" && x.Request.Method != http.MethodHead {
+		x.BytesOut = int64(len(p.body))
+		if err := x.send([]byte(p.body), false); err != nil {
+			x.Ending, x.broken = clientEnding(err), true
+		}
+	}
+}

@@ -1,0 +1,186 @@
+package proxy
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/route"
+)
+
+// backendPath is the cleaned path as rules have rewritten it. Routes, quotas and conditions never see it.
+func (x *exchange) backendPath() route.Path {
+	if x.rules != nil && x.rules.rewriter != nil {
+		return x.rules.path
+	}
+	return x.path
+}
+
+// expandTarget fills in a rule's path or location. It reports false if the rule has a pattern that path does not fit.
+func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, bool, error) {
+	var groups []string
+	if rule.Expression != nil {
+		if groups = path.Submatches(rule.Expression); groups == nil {
+			return "", false, nil
+		}
+	}
+	target, err := rule.Text.Expand(in, func(part condition.Part, text string) (string, error) {
+		if part.IsPlaceholder() {
+			return escape(part, text)
+		}
+		return policy.Capture.ReplaceAllStringFunc(text, func(capture string) string {
+			if capture == "$$" {
+				return "$"
+			}
+			return groups[capture[1]-'0']
+		}), nil
+	})
+	return target, err == nil, err
+}
+
+func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
+	target, fits, err := expandTarget(rule, x.backendPath(), in, func(part condition.Part, text string) (string, error) {
+		switch {
+		case part.Text == "path" || part.Text == "raw_path":
+			return in.RawPath, nil
+		case text == "" || strings.ContainsAny(text, `/\`):
+			// In "/tenants/{{claims.org}}/$1", either would let the client pick the tenant.
+			return "", errors.New("a placeholder in a path came out empty or with a slash")
+		}
+		return url.PathEscape(text), nil
+	})
+	if !fits {
+		return nil, err
+	}
+	path, err := route.CleanRewritten(target)
+	if err != nil {
+		return x.answer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
+	}
+	x.rules.path, x.rules.rewriter = path, rule
+	return nil, nil
+}
+
+// guardRewrite holds a request to a second route's authentication as well, if
+// a rewrite takes it to a path that the second route guards on the same server.
+func (x *exchange) guardRewrite() *refusal {
+	if x.rules == nil || x.rules.rewriter == nil {
+		return nil
+	}
+	own, path, decoded := x.route, x.path, x.Path
+	caller, user, proof, failed := x.Caller, x.User, x.credentials, x.AuthFailed
+	x.path, x.Path = x.rules.path, x.rules.path.Decoded
+	denied := x.authoriseAgain(own, proof)
+	x.route, x.path, x.Path = own, path, decoded
+	x.Caller, x.User, x.credentials, x.AuthFailed = caller, user, proof, failed || denied != nil && x.AuthFailed
+	if denied != nil {
+		x.Rule = x.rules.rewriter.Name
+	}
+	if proof.assumed {
+		// Explain spends nothing.
+		return denied
+	}
+	return cmp.Or(x.countAttempt(), denied)
+}
+
+// authoriseAgain starts from no caller, since the second route may trust other providers than own did.
+func (x *exchange) authoriseAgain(own *compiledRoute, first credentials) *refusal {
+	if !first.assumed {
+		x.credentials = credentials{}
+		if refused := x.identify(); refused != nil {
+			return refused
+		}
+	}
+	if x.route = x.lookUpRoute(); x.route == nil || x.route == own || !x.sharesServer(own, x.route) {
+		return nil
+	}
+	if denied := x.checkMatch(); denied != nil {
+		return denied
+	}
+	if denied := x.authorise(); denied != nil {
+		return denied
+	}
+	// The server believes these headers for this path, so they must not be the client's.
+	var removals []madeEdit
+	for _, name := range x.credentials.headers {
+		if name != "" && name != "Cookie" && !slices.Contains(first.headers[:], name) && !policy.Enabled(x.route.ForwardCredentials) {
+			removals = append(removals, madeEdit{name: name})
+		}
+	}
+	x.rules.edits = append(removals, x.rules.edits...)
+	for name, values := range x.credentials.injected {
+		x.rules.edits = append(x.rules.edits, madeEdit{name: name, value: strings.Join(values, ", ")})
+	}
+	for _, edit := range x.route.requestEdits {
+		if edit.name != "Host" {
+			x.rules.edits = append(x.rules.edits, madeEdit{name: edit.name, value: x.expand(edit.template)})
+		}
+	}
+	return nil
+}
+
+func (x *exchange) sharesServer(a, b *compiledRoute) bool {
+	if a.pool == b.pool {
+		return true
+	}
+	addresses := map[string]bool{}
+	for _, address := range x.serversOf(a) {
+		addresses[address] = true
+	}
+	for _, address := range x.serversOf(b) {
+		if addresses[address] {
+			return true
+		}
+	}
+	return false
+}
+
+func (x *exchange) serversOf(r *compiledRoute) (addresses []string) {
+	if r.Backend == "" {
+		return []string{r.URL.Location().Address}
+	}
+	for _, member := range policy.Get[*policy.Backend](x.tables.view.State, r.Backend).Members() {
+		addresses = append(addresses, member.URL.Location().Address)
+	}
+	return addresses
+}
+
+func (x *exchange) redirect(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
+	location, fits, err := expandTarget(rule, x.path, in, func(part condition.Part, text string) (string, error) {
+		if part.Text == "path" {
+			return in.RawPath, nil
+		}
+		return text, nil
+	})
+	if !fits {
+		return nil, err
+	}
+	if location == "" {
+		return nil, errors.New("the location came out empty")
+	}
+	// A browser takes "//name" and "/\name" for another site. Only the rule's own text may ask for that.
+	location = escapeLocation(location)
+	if strings.HasPrefix(location, "//") && !strings.HasPrefix(rule.Location, "//") {
+		location = "/" + strings.TrimLeft(location, "/")
+	}
+	return x.answer(refusal{
+		status: cmp.Or(int(rule.Status), http.StatusFound), ending: traffic.RuleAnswered, header: http.Header{"Location": {location}}, page: &page{},
+	}), nil
+}
+
+func escapeLocation(location string) string {
+	var escaped strings.Builder
+	for i := range len(location) {
+		if c := location[i]; c <= ' ' || c > '~' || c == '\\' {
+			escaped.WriteString(url.PathEscape(location[i : i+1]))
+		} else {
+			escaped.WriteByte(c)
+		}
+	}
+	return escaped.String()
+}
