@@ -168,7 +168,7 @@ func TestRewrite(t *testing.T) {
 		}`)
 	for target, want := range map[string]string{
 		"/v1/a%2Fb%20c?q=1": "/v2/a%2Fb%20c?q=1", "/%761%2F%2Fx%3Fy": "/v2/x%3Fy", "/v1/twice": "/twice/$", "/files/a": "/data/a",
-		"/other": "/other", "/home/a%2Fb": "/users/ann/home/a%2Fb", "/t?t=a%3Fb": "/tenants/a%3Fb/x", "/v1/a%0Ab": "/v2/a%0Ab",
+		"/other": "/other", "/home/a%2Fb": "/users/ann/home/a%2Fb", "/t?t=a%3Fb": "/tenants/a%3Fb/x?t=a%3Fb", "/v1/a%0Ab": "/v2/a%0Ab",
 	} {
 		equal(t, "the target for "+target, n.get(target, bearer("ann-token")).seen().Target, want)
 	}
