@@ -110,12 +110,20 @@ func (w *world) grantSlack(d *quota.Definition) float64 {
 	return d.Primary.Rate / 10
 }
 
+// pace returns a rate at which keys get hot, and a span to try it for. The costly high rate is rare.
+func (w *world) pace() (float64, time.Duration) {
+	if w.random.IntN(12) == 0 {
+		return 2000, 600 * ms
+	}
+	return pick(w.random, 100.0, 200), time.Second
+}
+
 // overloaded: at most the limit gets through, and at least 98% of the rate.
 func overloaded(w *world) {
-	const perSecond, span = 200, time.Second
-	d := rateLimit(1, w.shared(), perSecond, pick[int64](w.random, perSecond/10, perSecond/2))
+	perSecond, span := w.pace()
+	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.1, 0.5)))
 	w.write(d)
-	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.6, 3), span, perSecond/25)
+	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.1, 1.6, 3), span, int(perSecond/25))
 	w.load(arrivals, span, d)
 	admitted := w.requests(d, (*request).admitted)
 	w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))
@@ -125,8 +133,7 @@ func overloaded(w *world) {
 			best++
 		}
 	}
-	// When the load stops, a few tokens are on their way to a node.
-	if got := float64(len(admitted)); w.lossless() && got+perSecond*0.02 < 0.98*best {
+	if got := float64(len(admitted)); w.lossless() && got < 0.98*best {
 		w.failf("%v requests got through, where an ideal bucket lets %v", got, best)
 	}
 }
@@ -139,9 +146,8 @@ func conforming(arrivals []arrival, allowance quota.Allowance) []arrival {
 
 // within: a client 10% under its limit is never refused, and one that just keeps to it is never blocked.
 func within(w *world) {
-	const span = time.Second
-	perSecond := pick(w.random, 30.0, 300)
-	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.34, 1)))
+	perSecond, span := w.pace()
+	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.1, 0.34, 1)))
 	d.BlockInterval = time.Minute
 	w.write(d)
 	// Requests can reach the ledger closer together than they came, by as much as the network varies.

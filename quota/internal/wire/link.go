@@ -16,8 +16,8 @@ const (
 	// MaxFrame bounds one frame. A batch is closed long before, at fullBatch.
 	MaxFrame  = 4 << 20
 	fullBatch = 256 << 10
-	// maxEarly bounds the frames kept while an earlier one is missing.
-	maxEarly = 256
+	// maxEarly is how far ahead of a missing frame others are kept.
+	maxEarly = 1024
 
 	firstResend = 40 * time.Millisecond
 	lastResend  = 160 * time.Millisecond
@@ -160,7 +160,7 @@ func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
 	}
 	l.ackOwed = true
 	if f.Number != l.received+1 {
-		if f.Number > l.received && len(l.early) < maxEarly {
+		if f.Number > l.received && f.Number-l.received <= maxEarly {
 			if l.early == nil {
 				l.early = map[uint64][]byte{}
 			}

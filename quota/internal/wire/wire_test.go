@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -68,6 +69,23 @@ func TestALinkDeliversOnceAndInOrder(t *testing.T) {
 	}
 	if next != [2]uint64{count, count} || !ends[0].Delivered() || !ends[1].Delivered() {
 		t.Errorf("%v of %d messages arrived", next, count)
+	}
+}
+
+func TestFramesFarAheadDoNotCrowdOutNearOnes(t *testing.T) {
+	var from, to Link
+	for range 3 * maxEarly {
+		from.Send(Message{Kind: Ping}, 0)
+		from.Tick(0)
+	}
+	delivered := 0
+	for _, f := range slices.Backward(frames(t, from.Flush(nil, 0))) {
+		if err := to.Receive(f, 0, func(*Message) { delivered++ }); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if delivered != maxEarly {
+		t.Errorf("%d messages were delivered", delivered)
 	}
 }
 
