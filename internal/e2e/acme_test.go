@@ -1,0 +1,123 @@
+package e2e
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/letsencrypt/pebble/v2/ca"
+	"github.com/letsencrypt/pebble/v2/db"
+	"github.com/letsencrypt/pebble/v2/va"
+	"github.com/letsencrypt/pebble/v2/wfe"
+	"github.com/miekg/dns"
+)
+
+// pebble is Let's Encrypt's test authority. For it, every name leads to one loopback port.
+type pebble struct {
+	directory, caFile string
+	roots             *x509.CertPool
+}
+
+func startPebble(t *testing.T, challenged string, lifeInSeconds uint64) *pebble {
+	// Pebble takes these from nowhere else, and no other test reads them.
+	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
+		must(t, os.Setenv(name, value))
+	}
+	quiet, store, port := log.New(io.Discard, "", 0), db.NewMemoryStore(), int(netip.MustParseAddrPort(challenged).Port())
+	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: lifeInSeconds}})
+	front := wfe.New(quiet, store, va.New(quiet, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
+	server := httptest.NewUnstartedServer(front.Handler())
+	server.Config.ErrorLog = quiet
+	server.StartTLS()
+	t.Cleanup(server.Close)
+	p := &pebble{directory: server.URL + wfe.DirectoryPath, caFile: filepath.Join(t.TempDir(), "pebble.pem"), roots: x509.NewCertPool()}
+	p.roots.AddCert(authority.GetRootCert(0).Cert)
+	must(t, os.WriteFile(p.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	return p
+}
+
+func startLoopbackDNS(t *testing.T) string {
+	socket, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	t.Cleanup(func() { _ = socket.Close() })
+	go func() {
+		_ = dns.ActivateAndServe(socket, nil, dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
+			answer := new(dns.Msg).SetReply(query)
+			if q := query.Question[0]; q.Qtype == dns.TypeA {
+				answer.Answer = []dns.RR{&dns.A{Hdr: dns.RR_Header{Name: q.Name, Rrtype: dns.TypeA, Class: dns.ClassINET}, A: net.IPv4(127, 0, 0, 1)}}
+			}
+			_ = w.WriteMsg(answer)
+		}))
+	}()
+	return socket.Addr().String()
+}
+
+func (p *pebble) listener(address, extra string) string {
+	return fmt.Sprintf("listener \"secure\" {\naddress = %q\ntls {\nacme {\nhosts = [\"API.example.test\"]\ndirectory_url = %q\n%s\n}\n}\n}", address, p.directory, extra)
+}
+
+// serial returns that of the valid certificate under which a request to address succeeds, if one does.
+func (p *pebble) serial(address, host string) string {
+	transport := &http.Transport{TLSClientConfig: &tls.Config{ServerName: host, RootCAs: p.roots}, DisableKeepAlives: true}
+	response, err := (&http.Client{Transport: transport, Timeout: patience}).Get("https://" + address)
+	if err != nil || response.Body.Close() != nil || response.StatusCode != http.StatusOK {
+		return ""
+	}
+	return response.TLS.PeerCertificates[0].SerialNumber.String()
+}
+
+func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
+	t.Parallel()
+	const host = "api.example.test"
+	all := newCluster(t, 2, startBackend(t).openRoute())
+	orderer, answerer := all[0], all[1]
+	ordererAddress, answererAddress := freeAddress(t), freeAddress(t)
+	p := startPebble(t, answererAddress, 3600)
+	// The answerer does not trust the directory, so it cannot order.
+	answerer.writeConfig("secure.hcl", p.listener(answererAddress, ""))
+	orderer.writeConfig("secure.hcl", p.listener(ordererAddress, fmt.Sprintf("ca_file = %q\nemail = \"ops@example.com\"", p.caFile)))
+	all.start()
+
+	orderer.awaitLog("obtained a certificate")
+	answerer.awaitLog("cannot get a certificate")
+	serial := p.serial(ordererAddress, host)
+	if serial == "" {
+		t.Fatal("the node that ordered shows no valid certificate")
+	}
+	eventually(t, "the other node shows the same certificate", func() bool { return p.serial(answererAddress, host) == serial })
+	if conn, err := tls.Dial("tcp", answererAddress, &tls.Config{ServerName: host, NextProtos: []string{"acme-tls/1"}, InsecureSkipVerify: true}); err == nil {
+		t.Errorf("the challenge is still answered: %v", conn.Close())
+	}
+	for _, text := range []string{orderer.cli("export"), orderer.log.String(), orderer.api("LIST", "sys/acme", "").body} {
+		if strings.Contains(text, "PRIVATE KEY") || strings.Contains(text, host+"@") {
+			t.Errorf("the certificate can be read in:\n%s", text)
+		}
+	}
+}
+
+func TestACertificateIsRenewed(t *testing.T) {
+	t.Parallel()
+	n, address := newNode(t, "solo"), freeAddress(t)
+	p := startPebble(t, address, 3)
+	n.writeConfig("secure.hcl", p.listener(address, fmt.Sprintf("ca_file = %q", p.caFile)))
+	n.start()
+	serials := map[string]bool{}
+	eventually(t, "a second certificate is shown", func() bool {
+		if conn, err := tls.Dial("tcp", address, &tls.Config{InsecureSkipVerify: true}); err == nil {
+			serials[conn.ConnectionState().PeerCertificates[0].SerialNumber.String()] = true
+			_ = conn.Close()
+		}
+		return len(serials) == 2
+	})
+}

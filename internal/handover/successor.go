@@ -1,0 +1,149 @@
+package handover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// checkTimeout bounds the new process's check of its config, and startTimeout its start.
+const checkTimeout, startTimeout = time.Minute, 2 * time.Minute
+
+// Successor is a process that is to take this one's place.
+type Successor struct {
+	process *exec.Cmd
+	link    *os.File
+	// copies keep the ports open whatever becomes of either process's own sockets.
+	copies map[string]*os.File
+}
+
+// Start runs the program that this process's name leads to now, with the same
+// arguments and copies of sockets. It returns once that has checked its config.
+func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, error) {
+	if os.Getpid() == 1 {
+		return nil, errors.New("this is the first process of its container, which would end with it; replace the container")
+	}
+	s := &Successor{copies: map[string]*os.File{}}
+	err := s.launch(sockets)
+	if err == nil {
+		err = s.await(ctx, checked, checkTimeout)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	for _, socket := range sockets {
+		if named, ok := socket.(*net.UnixListener); ok {
+			named.SetUnlinkOnClose(false)
+		}
+	}
+	return s, nil
+}
+
+func (s *Successor) launch(sockets map[string]net.Listener) error {
+	theirs, err := s.openLink()
+	if err != nil {
+		return err
+	}
+	defer func() { _ = theirs.Close() }()
+	// The name, not the running file, since an upgrade may have moved a link.
+	s.process = exec.Command(os.Args[0], os.Args[1:]...)
+	s.process.Stdout, s.process.Stderr, s.process.ExtraFiles = os.Stdout, os.Stderr, []*os.File{theirs}
+	var names []string
+	for name, socket := range sockets {
+		file, err := duplicate(socket)
+		if err != nil {
+			return err
+		}
+		s.copies[name], s.process.ExtraFiles, names = file, append(s.process.ExtraFiles, file), append(names, name)
+	}
+	s.process.Env = append(os.Environ(), variable+"="+strings.Join(names, " "))
+	return s.process.Start()
+}
+
+func (s *Successor) openLink() (theirs *os.File, err error) {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+	if err != nil {
+		return nil, err
+	}
+	unix.CloseOnExec(ends[0])
+	unix.CloseOnExec(ends[1])
+	s.link = os.NewFile(uintptr(ends[0]), "successor")
+	return os.NewFile(uintptr(ends[1]), "predecessor"), nil
+}
+
+// duplicate avoids the socket's File method: starting a process with that file
+// would make the socket itself blocking, and Close could no longer end an Accept.
+func duplicate(socket net.Listener) (*os.File, error) {
+	raw, err := socket.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	var descriptor int
+	if failed := raw.Control(func(fd uintptr) { descriptor, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil || err != nil {
+		return nil, errors.Join(failed, err)
+	}
+	return os.NewFile(uintptr(descriptor), "socket"), nil
+}
+
+// await ends the process unless it says word in time.
+func (s *Successor) await(ctx context.Context, word byte, limit time.Duration) error {
+	heard := make(chan bool, 1)
+	go func() { heard <- hears(s.link, word) }()
+	var err error
+	select {
+	case ok := <-heard:
+		if ok {
+			return nil
+		}
+		// It is on its way out, and may still have to say why.
+		defer time.AfterFunc(5*time.Second, func() { _ = s.process.Process.Kill() }).Stop()
+		_ = s.process.Wait()
+		return fmt.Errorf("the new process ended with %s", s.process.ProcessState)
+	case <-ctx.Done():
+		err = ctx.Err()
+	case <-time.After(limit):
+		err = fmt.Errorf("the new process did not answer within %s", limit)
+	}
+	_ = s.process.Process.Kill() // it may have just exited
+	_ = s.process.Wait()
+	return err
+}
+
+// Proceed tells the new process that the data folder is free, and waits until it serves. On an error, it is gone.
+func (s *Successor) Proceed(ctx context.Context) error {
+	_, _ = s.link.Write([]byte{yourTurn}) // await finds out if it has died
+	return s.await(ctx, serving, startTimeout)
+}
+
+// PID returns the id of the new process.
+func (s *Successor) PID() int { return s.process.Process.Pid }
+
+// Reclaim returns the sockets, for this process to serve again after Proceed has failed.
+func (s *Successor) Reclaim() (*Estate, error) {
+	e := new(Estate)
+	for name, file := range s.copies {
+		if err := e.add(name, file); err != nil {
+			return nil, err
+		}
+	}
+	return e, nil
+}
+
+// Close lets go of this process's copies of the sockets.
+func (s *Successor) Close() {
+	_ = s.link.Close()
+	for _, file := range s.copies {
+		_ = file.Close()
+	}
+}

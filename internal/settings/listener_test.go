@@ -1,0 +1,35 @@
+package settings_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/config"
+)
+
+func TestFaultsOfAListenerAreNamed(t *testing.T) {
+	t.Parallel()
+	const port, pair = "address = \":1\"\n", "cert_file = \"c\"\nkey_file = \"k\"\n"
+	for body, want := range map[string]string{
+		`address = "unix://relative.sock"`:                                               "absolute path",
+		"address = \"unix:///a\"\nsocket_mode = \"rw\"":                                  "octal",
+		port + `socket_mode = "0600"`:                                                    "only a Unix socket",
+		port + `proxy_protocol = true`:                                                   "trusted_proxies",
+		port + `max_connection_rate = 0.00001`:                                           "between 0.001",
+		port + `mode = "tcp"`:                                                            "name of a backend",
+		port + `ip_filter { deny = ["10.0.0.1"] }`:                                       "only for a listener with mode",
+		port + "mode = \"tcp\"\nbackend = \"b\"\nidle_timeout = 1":                       "no meaning",
+		port + `tls {}`:                                                                  "give cert_file",
+		port + `tls { cert_file = "c" }`:                                                 "both cert_file and key_file",
+		port + "tls {\n" + pair + "max_version = \"TLS11\"\n}":                           "below min_version",
+		port + "tls {\n" + pair + "client_auth = \"required\"\n}":                        "client_ca_file",
+		port + "tls {\n" + pair + "cipher_suites = [\"TLS_RSA_WITH_RC4_128_SHA\"]\n}":    "not a safe suite",
+		port + "tls {\nacme { hosts = [\"*.example.com\"] }\n}":                          "wildcards",
+		port + "tls {\nacme { hosts = [\"10.0.0.1\"] }\n}":                               "not a host name",
+		port + "tls {\nacme {\nhosts = [\"a.test\"]\ndirectory_url = \"http://a\"\n}\n}": "https://",
+	} {
+		if _, err := config.Parse("node.hcl", []byte("listener \"a\" {\n"+body+"\n}")); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s\ngave %v, want %q", body, err, want)
+		}
+	}
+}
