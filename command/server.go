@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/handover"
 )
 
 func serverCommand() command {
@@ -19,7 +20,8 @@ func serverCommand() command {
 		arguments: "[FILE...]",
 		synopsis:  "Run a node",
 		details: `SIGHUP reloads the config files. SIGTERM or Ctrl-C hands over leadership, lets
-the requests in flight finish, and exits; a second one does not wait for them.`,
+the requests in flight finish, and exits; a second one does not wait for them.
+SIGUSR2 starts the binary anew and passes it the ports, refusing no connection.`,
 		example: "authd server -config=/etc/authd\nauthd server -dev",
 		setup: func(flags *flag.FlagSet) action {
 			patterns := configFlag(flags)
@@ -31,13 +33,19 @@ the requests in flight finish, and exits; a second one does not wait for them.`,
 
 func serve(in *invocation, patterns []string, dev *devMode) error {
 	// From the start, since SIGHUP would otherwise end the process.
-	stops, hangups := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	stops, hangups, upgrades := make(chan os.Signal, 2), make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(stops, syscall.SIGTERM, os.Interrupt)
 	signal.Notify(hangups, syscall.SIGHUP)
+	signal.Notify(upgrades, syscall.SIGUSR2)
+	defer signal.Stop(upgrades)
 	defer signal.Stop(stops)
 	defer signal.Stop(hangups)
 
-	n := &node{load: func() (*config.Files, error) { return loadNode(patterns) }, reloaded: make(chan struct{}, 1)}
+	estate, err := handover.Inherit()
+	if err != nil {
+		return err
+	}
+	n := newNode(func() (*config.Files, error) { return loadNode(patterns) }, estate)
 	if dev.enabled {
 		if err := dev.startBackend(in.getenv); err != nil {
 			return err
@@ -50,11 +58,20 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 		return errors.New("give -config=PATH, or -dev to try authd with no file")
 	}
 
-	err := n.start(in.stderr)
-	if err == nil {
-		err = n.run(in.ctx, stops, hangups)
+	for {
+		var reclaimed *handover.Estate
+		if err = n.start(in.stderr); err == nil {
+			reclaimed, err = n.run(in.ctx, stops, hangups, upgrades)
+		}
+		if reclaimed == nil {
+			return errors.Join(err, n.stop(stops))
+		}
+		// An upgrade has failed. The old node finishes its requests beside a fresh one.
+		old := n
+		go func() { _ = old.stop(nil) }() // all that can fail is closed already
+		n = newNode(old.load, reclaimed)
+		n.files.Store(old.files.Load())
 	}
-	return errors.Join(err, n.stop(stops))
 }
 
 func loadNode(patterns []string) (*config.Files, error) {
@@ -65,23 +82,35 @@ func loadNode(patterns []string) (*config.Files, error) {
 	return files, checkStartable(&files.Settings)
 }
 
-// run returns when the node is told to stop, or cannot go on.
-func (n *node) run(ctx context.Context, stops, hangups <-chan os.Signal) error {
-	ctx, cancel := context.WithCancel(ctx)
+// run returns when the node is told to stop, has been replaced, or cannot go on. See handOver for its result.
+func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signal) (*handover.Estate, error) {
+	following, cancel := context.WithCancel(ctx)
 	failed := make(chan error, 1)
-	go func() { failed <- n.followFiles(ctx, hangups) }()
+	go func() { failed <- n.followFiles(following, hangups) }()
+	upgrading, release := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
+	defer release()
+	var successor *handover.Successor
 	var err error
-	select {
-	case received := <-stops:
-		n.logger.Info("stopping", "signal", received.String())
-	case <-ctx.Done():
-	case err = <-n.cluster.Failed():
-	case err = <-failed:
-		failed <- nil
+	for running := true; running; {
+		running = false
+		select {
+		case <-upgrades:
+			successor = n.startSuccessor(upgrading)
+			running = successor == nil
+		case received := <-stops:
+			n.logger.Info("stopping", "signal", received.String())
+		case <-ctx.Done():
+		case err = <-n.cluster.Failed():
+		case err = <-failed:
+			failed <- nil
+		}
 	}
 	cancel()
 	<-failed
-	return err
+	if successor == nil {
+		return nil, err
+	}
+	return n.handOver(upgrading, successor)
 }
 
 // followFiles makes the node ready, and then reloads whenever it should.

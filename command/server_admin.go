@@ -13,20 +13,24 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/handover"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
 // adminPort is the listener of the admin API.
 type adminPort struct {
-	listener net.Listener
-	server   *http.Server
-	logger   hclog.Logger
+	// listener is socket, or TLS on top of it.
+	socket, listener net.Listener
+	server           *http.Server
+	logger           hclog.Logger
 	// certificate is nil on a port without TLS.
 	certificate atomic.Pointer[tls.Certificate]
+	// open counts the connections, and one more while they are being accepted.
+	open atomic.Int64
 }
 
 // listenAdmin returns nil if there are no settings.
-func listenAdmin(s *settings.Admin, logger hclog.Logger) (*adminPort, error) {
+func listenAdmin(s *settings.Admin, estate *handover.Estate, logger hclog.Logger) (*adminPort, error) {
 	if s == nil {
 		return nil, nil
 	}
@@ -34,11 +38,13 @@ func listenAdmin(s *settings.Admin, logger hclog.Logger) (*adminPort, error) {
 	if err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("tcp", s.Address)
-	if err != nil {
-		return nil, fmt.Errorf("admin: %w", err)
+	listener := estate.Take(adminSocket, s.Address)
+	if listener == nil {
+		if listener, err = net.Listen("tcp", s.Address); err != nil {
+			return nil, fmt.Errorf("admin: %w", err)
+		}
 	}
-	p := &adminPort{listener: listener, logger: logger, server: &http.Server{
+	p := &adminPort{socket: listener, listener: listener, logger: logger, server: &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
@@ -97,14 +103,35 @@ func (p *adminPort) url(peerAddress string) string {
 	return scheme + net.JoinHostPort(host, strconv.Itoa(bound.Port))
 }
 
-func (p *adminPort) serve(handler http.Handler) {
-	p.server.Handler = handler
+func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
+	p.server.Handler, p.server.ConnState = handler, p.count
+	p.open.Add(1)
 	p.logger.Info("admin API is listening", "address", p.listener.Addr().String())
 	go func() {
-		if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) {
+		defer p.open.Add(-1)
+		<-hold
+		if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
 			p.logger.Error("the admin API has stopped", "error", err)
 		}
 	}()
+}
+
+func (p *adminPort) count(_ net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		p.open.Add(1)
+	case http.StateClosed, http.StateHijacked:
+		p.open.Add(-1)
+	}
+}
+
+// finishCalls closes the port, and answers those who have only just connected, whom shutdown would drop.
+func (p *adminPort) finishCalls(ctx context.Context) {
+	_ = p.listener.Close()
+	p.server.SetKeepAlivesEnabled(false)
+	for p.open.Load() > 0 && ctx.Err() == nil {
+		time.Sleep(2 * time.Millisecond)
+	}
 }
 
 func (p *adminPort) shutdown(ctx context.Context) {

@@ -18,6 +18,7 @@ import (
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/filesync"
+	"github.com/authd-proxy/authd/internal/handover"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -34,6 +35,9 @@ type node struct {
 	// scratch stands in for the data folder of a node in memory.
 	scratch string
 	onReady func()
+	given   inheritance
+	// left says that the node has closed all but its proxy.
+	left bool
 
 	id      string
 	logger  hclog.Logger
@@ -60,10 +64,16 @@ type node struct {
 	lastFault string
 }
 
-func (n *node) start(logs io.Writer) error {
-	files, err := n.load()
-	if err != nil {
-		return err
+func newNode(load func() (*config.Files, error), estate *handover.Estate) *node {
+	return &node{load: load, given: inherit(estate), reloaded: make(chan struct{}, 1)}
+}
+
+func (n *node) start(logs io.Writer) (err error) {
+	files := n.files.Load()
+	if files == nil {
+		if files, err = n.load(); err != nil {
+			return err
+		}
 	}
 	n.files.Store(files)
 	n.started = files.Settings
@@ -88,11 +98,16 @@ func (n *node) start(logs io.Writer) error {
 		Observers:             []traffic.Observer{n.metrics, n.audit},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
+		Inherited:             n.given.Take,
+		Hold:                  n.given.hold,
 		Write:                 func(ctx context.Context, c policy.Command) (policy.Result, error) { return n.cluster.Write(ctx, c) },
 	})
 	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
 	var adminErr error
-	n.admin, adminErr = listenAdmin(s.Admin, n.logger)
+	n.admin, adminErr = listenAdmin(s.Admin, n.given.Estate, n.logger)
+	if err := n.awaitTurn(adminErr); err != nil {
+		return err
+	}
 	if n.cluster, err = cluster.Open(n.clusterConfig()); err != nil || adminErr != nil {
 		return cmp.Or(err, adminErr)
 	}
@@ -106,7 +121,7 @@ func (n *node) start(logs io.Writer) error {
 		return err
 	}
 	n.startAPI()
-	return nil
+	return n.announce()
 }
 
 func (n *node) startAPI() {
@@ -126,7 +141,7 @@ func (n *node) startAPI() {
 		Logger:    n.logger.Named("api"),
 	})
 	n.api.OpenMetrics(n.started.Admin.OpenMetrics)
-	n.admin.serve(n.api)
+	n.admin.serve(n.api, n.given.hold)
 }
 
 func nodeID(s *settings.Node) (string, error) {
@@ -190,6 +205,7 @@ func (n *node) becomeReady(ctx context.Context) error {
 		return err
 	}
 	n.ready.Store(true)
+	n.given.release()
 	n.logger.Info("ready", "node_id", n.id)
 	if n.onReady != nil {
 		n.onReady()
@@ -198,7 +214,7 @@ func (n *node) becomeReady(ctx context.Context) error {
 }
 
 // stop ends the parts that have started. A signal on impatience cuts the wait for requests short.
-func (n *node) stop(impatience <-chan os.Signal) (err error) {
+func (n *node) stop(impatience <-chan os.Signal) error {
 	const defaultTimeout = 30 * time.Second
 	n.stopping.Store(true)
 	draining, cancel := context.WithTimeout(context.Background(), n.started.ShutdownTimeout.Or(defaultTimeout))
@@ -212,15 +228,25 @@ func (n *node) stop(impatience <-chan os.Signal) (err error) {
 	}()
 	// The node stays a member while it drains, since its requests still need the ledger.
 	var handOver sync.WaitGroup
-	if n.cluster != nil && n.started.Cluster != nil && n.cluster.Status().IsLeader() {
+	if !n.left && n.cluster != nil && n.started.Cluster != nil && n.cluster.Status().IsLeader() {
 		handOver.Go(func() { _ = n.cluster.StepDown(draining) }) // Close tries again
 	}
 	if n.proxy != nil && n.proxy.Shutdown(draining) != nil {
 		n.logger.Warn("some requests did not finish in time, and were cut off")
 	}
 	handOver.Wait()
+	if n.left {
+		return nil
+	}
+	defer n.removePIDFile()
+	return n.leave(draining)
+}
+
+// leave frees the data folder and the node's own ports. The context bounds the wait for admin calls.
+func (n *node) leave(ctx context.Context) (err error) {
+	n.left = true
 	if n.admin != nil {
-		n.admin.shutdown(draining)
+		n.admin.shutdown(ctx)
 	}
 	if n.api != nil {
 		n.api.Close()

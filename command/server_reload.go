@@ -104,6 +104,7 @@ func needRestart(running, wanted *settings.Node) (names []string) {
 	}{
 		{"node_id", running.ID == wanted.ID},
 		{"data_dir", running.DataDir == wanted.DataDir},
+		{"pid_file", running.PIDFile == wanted.PIDFile},
 		{"log_format", running.LogFormat == wanted.LogFormat},
 		{"max_keys", running.MaxKeys == wanted.MaxKeys},
 		{"max_concurrent_requests", running.MaxConcurrentRequests == wanted.MaxConcurrentRequests},

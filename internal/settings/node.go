@@ -17,6 +17,7 @@ type Node struct {
 	// ID is the host name if it is not set.
 	ID        string      `json:"node_id,omitzero"`
 	DataDir   schema.Path `json:"data_dir,omitzero"`
+	PIDFile   schema.Path `json:"pid_file,omitzero"`
 	LogLevel  LogLevel    `json:"log_level,omitzero"`
 	LogFormat LogFormat   `json:"log_format,omitzero"`
 

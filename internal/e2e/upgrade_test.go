@@ -1,0 +1,263 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// upgradable is a node whose process changes. The test stands in for systemd.
+type upgradable struct {
+	*node
+	// link is the name by which the node was started.
+	link    string
+	systemd net.PacketConn
+	// pid is that of the process that serves.
+	pid int
+}
+
+func newUpgradable(t *testing.T, n *node) *upgradable {
+	u := &upgradable{node: n, link: filepath.Join(n.dir, "authd")}
+	var err error
+	u.systemd, err = net.ListenPacket("unixgram", filepath.Join(socketDir(t), "notify"))
+	must(t, err)
+	t.Cleanup(func() { _ = u.systemd.Close() })
+	n.writeConfig("pid.hcl", `pid_file = "../pid"`)
+	u.install(authd().Path)
+	return u
+}
+
+// socketDir is short enough for the path of a Unix socket.
+func socketDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("", "authd")
+	must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
+}
+
+func (u *upgradable) install(program string) {
+	program, err := filepath.Abs(program)
+	must(u.t, err)
+	must(u.t, os.Symlink(program, u.link+".new"))
+	must(u.t, os.Rename(u.link+".new", u.link))
+}
+
+// launch runs a command that ends up as the node, in a group of its own, by which the test can end all its heirs.
+func (u *upgradable) launch(process *exec.Cmd) {
+	process.Args = append(process.Args, "server", "-config="+filepath.Join(u.dir, "config"))
+	process.Env = append(authd().Env, "NOTIFY_SOCKET="+u.systemd.LocalAddr().String())
+	process.Stdout, process.Stderr, process.SysProcAttr = u.log, u.log, &syscall.SysProcAttr{Setpgid: true}
+	must(u.t, process.Start())
+	exited := make(chan struct{})
+	u.process, u.exited, u.pid = process, exited, process.Process.Pid
+	go func() {
+		_ = process.Wait() // it returns once no process holds the log
+		close(exited)
+	}()
+	u.t.Cleanup(func() {
+		if u.running() {
+			_ = syscall.Kill(-process.Process.Pid, syscall.SIGKILL)
+		}
+	})
+	if state := u.notified(); state != "READY=1" {
+		u.t.Fatalf("systemd was told %q", state)
+	}
+}
+
+func (u *upgradable) notified() string {
+	text := make([]byte, 100)
+	must(u.t, u.systemd.SetDeadline(time.Now().Add(patience)))
+	n, _, err := u.systemd.ReadFrom(text)
+	must(u.t, err)
+	return strings.TrimSpace(string(text[:n]))
+}
+
+func (u *upgradable) upgrade() {
+	must(u.t, syscall.Kill(u.pid, syscall.SIGUSR2))
+	pid, err := strconv.Atoi(strings.TrimPrefix(u.notified(), "MAINPID="))
+	must(u.t, err)
+	written, err := os.ReadFile(filepath.Join(u.dir, "pid"))
+	if err != nil || pid == u.pid || string(written) != fmt.Sprintln(pid) {
+		u.t.Fatalf("process %d gave way to %d, and the pid file has %q, %v", u.pid, pid, written, err)
+	}
+	u.pid = pid
+}
+
+// steadyLoad sends requests that are never retried, on kept and on new connections, and to the admin port.
+type steadyLoad struct {
+	t                          *testing.T
+	admitted, limited, answers atomic.Int64
+	stop                       func()
+}
+
+func startSteadyLoad(t *testing.T, n *node) *steadyLoad {
+	l := &steadyLoad{t: t}
+	var stopped atomic.Bool
+	var senders sync.WaitGroup
+	l.stop = func() { stopped.Store(true); senders.Wait() }
+	t.Cleanup(l.stop)
+	proxied, health := "http://"+n.proxyAddress+"/load", "http://"+n.adminAddress+"/v1/sys/health"
+	for i, url := range []string{proxied, proxied, proxied, proxied, health} {
+		client := &http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: i%2 == 0}}
+		senders.Go(func() {
+			defer client.CloseIdleConnections()
+			for !stopped.Load() && l.send(client, url, url == proxied) {
+			}
+		})
+	}
+	return l
+}
+
+func (l *steadyLoad) send(client *http.Client, url string, proxied bool) bool {
+	method := map[bool]string{true: http.MethodPost, false: http.MethodGet}[proxied]
+	request, _ := http.NewRequest(method, url, nil) // the URL is sound
+	response, err := client.Do(request)
+	if err != nil {
+		l.t.Errorf("a request failed: %v", err)
+		return false
+	}
+	_ = response.Write(new(strings.Builder)) // reads and closes the body
+	switch status := response.StatusCode; {
+	case status != http.StatusOK && status != http.StatusTooManyRequests && (proxied || status != http.StatusServiceUnavailable):
+		l.t.Errorf("%s gave %d", url, status)
+		return false
+	case proxied && status == http.StatusOK:
+		l.admitted.Add(1)
+	case status == http.StatusTooManyRequests:
+		l.limited.Add(1)
+	}
+	l.answers.Add(1)
+	return true
+}
+
+func (l *steadyLoad) awaitProgress() {
+	goal := l.answers.Load() + 50
+	eventually(l.t, "the load is served", func() bool { return l.answers.Load() >= goal || l.t.Failed() })
+}
+
+const tenAtMost = `
+quota "rate-limit" "ten" {
+  path     = "counted"
+  rate     = 10
+  interval = "1d"
+}`
+
+func TestAnUpgradeRefusesNoConnection(t *testing.T) {
+	t.Parallel()
+	b, socket := startBackend(t), filepath.Join(socketDir(t), "proxy")
+	u := newUpgradable(t, newNode(t, "solo"))
+	u.writeConfig("policy.hcl", b.openRoute()+tenAtMost+fmt.Sprintf("\nlistener \"local\" { address = \"unix://%s\" }", socket))
+	u.launch(exec.Command(u.link))
+	u.awaitReady()
+	load, first := startSteadyLoad(t, u.node), u.pid
+	counted := func(count int) int { return atOnce(count, func(int) reply { return u.get("/counted") })[http.StatusOK] }
+	admitted := counted(4)
+	held := make(chan reply)
+	go func() { held <- u.get("/held?hold") }()
+	eventually(t, "a request is held", func() bool { return b.count("/held") == 1 })
+
+	for range 2 {
+		load.awaitProgress()
+		u.upgrade()
+	}
+	load.awaitProgress()
+	b.release()
+	wantStatus(t, http.StatusOK, <-held)
+	eventually(t, "the first process exits", func() bool { return syscall.Kill(first, 0) != nil })
+	if admitted += counted(10); admitted != 10 {
+		t.Errorf("%d requests were admitted against a limit of 10", admitted)
+	}
+	conn, err := net.Dial("unix", socket)
+	must(t, err)
+	must(t, conn.Close())
+
+	load.stop()
+	must(t, syscall.Kill(u.pid, syscall.SIGTERM))
+	if code := u.awaitExit(); code != 0 {
+		t.Errorf("the first process exited with %d", code)
+	}
+	if _, err := os.Stat(filepath.Join(u.dir, "pid")); err == nil {
+		t.Error("the pid file is left behind")
+	}
+}
+
+func TestAFailedUpgradeRefusesNoConnection(t *testing.T) {
+	t.Parallel()
+	u := newUpgradable(t, newNode(t, "solo"))
+	u.writeConfig("policy.hcl", startBackend(t).openRoute())
+	u.launch(exec.Command(u.link))
+	u.awaitReady()
+	load := startSteadyLoad(t, u.node)
+	fails := func(reason string) {
+		must(t, syscall.Kill(u.pid, syscall.SIGUSR2))
+		u.awaitLog(reason)
+		load.awaitProgress()
+	}
+	u.install(filepath.Join(u.dir, "missing"))
+	fails("no such file")
+	u.install(authd().Path)
+	u.writeConfig("new.hcl", "listener \"new\" {\naddress = \"127.0.0.1:0\"\ntls {\ncert_file = \"gone\"\nkey_file = \"gone\"\n}\n}")
+	fails("changed nothing: error=\"the new process ended with exit status 1")
+	// The peer port is opened only once the old process has let go, and this one is taken.
+	u.writeConfig("new.hcl", fmt.Sprintf("cluster {\naddress = %q\nkey = %q\n}", u.proxyAddress, clusterKey))
+	fails("starts again with its last config")
+
+	u.writeConfig("new.hcl", "")
+	u.awaitReady()
+	u.upgrade()
+	load.awaitProgress()
+	load.stop()
+}
+
+func TestALeaderIsUpgradedUnderLoad(t *testing.T) {
+	t.Parallel()
+	const limit = 300
+	all := newCluster(t, 3, startBackend(t).openRoute()+fmt.Sprintf("quota \"rate-limit\" \"all\" {\nrate = %d\ninterval = \"365d\"\n}", limit))
+	byNode := map[*node]*upgradable{}
+	for _, n := range all {
+		byNode[n] = newUpgradable(t, n)
+		byNode[n].launch(exec.Command(byNode[n].link))
+	}
+	for _, n := range all {
+		n.awaitReady()
+	}
+	leader := byNode[all.leader()]
+	load := startSteadyLoad(t, leader.node)
+	load.awaitProgress()
+	leader.upgrade()
+	eventually(t, "the limit is spent", func() bool { return load.limited.Load() > 0 || t.Failed() })
+	load.awaitProgress()
+	load.stop()
+	if admitted := load.admitted.Load(); admitted != limit {
+		t.Errorf("%d requests were admitted against a limit of %d", admitted, limit)
+	}
+}
+
+func TestSocketsFromSystemdHoldConnectionsUntilTheNodeIsReady(t *testing.T) {
+	t.Parallel()
+	u := newUpgradable(t, newNode(t, "solo"))
+	u.writeConfig("policy.hcl", startBackend(t).openRoute())
+	socket, err := net.Listen("tcp", u.proxyAddress)
+	must(t, err)
+	file, err := socket.(*net.TCPListener).File()
+	must(t, err)
+	must(t, socket.Close())
+	early := make(chan reply)
+	go func() { early <- u.get("/") }()
+
+	process := exec.Command("sh", "-c", `LISTEN_PID=$$ LISTEN_FDS=1 exec "$0" "$@"`, u.link)
+	process.ExtraFiles = []*os.File{file}
+	u.launch(process)
+	must(t, file.Close())
+	wantStatus(t, http.StatusOK, <-early)
+}
