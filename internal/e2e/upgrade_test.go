@@ -69,6 +69,10 @@ func (u *upgradable) launch(process *exec.Cmd) {
 			_ = syscall.Kill(-process.Process.Pid, syscall.SIGKILL)
 		}
 	})
+	u.awaitStarted()
+}
+
+func (u *upgradable) awaitStarted() {
 	if state := u.notified(); state != "READY=1" {
 		u.t.Fatalf("systemd was told %q", state)
 	}
@@ -211,6 +215,7 @@ func TestAFailedUpgradeRefusesNoConnection(t *testing.T) {
 	// The peer port is opened only once the old process has let go, and this one is taken.
 	u.writeConfig("new.hcl", fmt.Sprintf("cluster {\naddress = %q\nkey = %q\n}", u.proxyAddress, clusterKey))
 	fails("starts again with its last config")
+	u.awaitStarted()
 
 	u.writeConfig("new.hcl", "")
 	u.awaitReady()
