@@ -80,6 +80,7 @@ func (c *converter) convertFile(file section) {
 		settings.set("missing_route_status", number(400))
 	} else {
 		settings.set("missing_route_status", number(401))
+		c.notes = append(c.notes, remark{1, "the file has neither users nor unauthorized_user, so every request is refused"})
 	}
 	if c.boolean(c.flags.get(removeForwardedKey)).Text == "true" {
 		settings.set("forwarded_for", schema.String(string(policy.ForwardReplace)))

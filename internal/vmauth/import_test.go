@@ -101,7 +101,8 @@ func TestFaultsNameTheirLine(t *testing.T) {
 	const user = "users:\n- username: u\n  url_prefix: http://a\n  "
 	const entry = user + "url_map:\n  - url_prefix: http://b\n    "
 	for text, want := range map[string]string{
-		"users: [\n":                           "this is not valid YAML",
+		"users: [\n": "this is not valid YAML",
+		"users:\n- username: u\n  password:\u00a0\"s3cret\"\n  name: n": "no-break space",
 		"just text":                            "line 1: expected keys and values",
 		"user: []":                             `line 1: the key "user" does not belong here; did you mean "users"?`,
 		"users:\n-\n":                          "line 2: this item of the list is empty",

@@ -92,6 +92,9 @@ func (r *reader) failSyntax(text string, err error) {
 		before, _, _ := strings.Cut(text, "*"+r.variables.asWritten(strings.TrimSuffix(name, "' referenced")))
 		line, message = 1+strings.Count(before, "\n"), `this alias has no anchor; quote a value that starts with "*"`
 	}
+	if lines := strings.Split(text, "\n"); line >= 1 && line <= len(lines) && strings.Contains(lines[line-1], "\u00a0") {
+		message += "; the line holds a no-break space, which YAML does not take for a space"
+	}
 	r.faults = append(r.faults, remark{line, "this is not valid YAML: " + message})
 }
 
