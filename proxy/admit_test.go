@@ -69,7 +69,7 @@ quota "rate-limit" "q" {
   interval = "1200ms"
 }`)
 	var got reply
-	eventually(t, "a refusal", func() bool { got = n.get("/"); return got.StatusCode == 429 })
+	eventually(t, "a refusal", func() bool { got = n.get("/"); return got.StatusCode == http.StatusTooManyRequests })
 	wait, err := strconv.Atoi(got.Header.Get("Retry-After"))
 	check(t, err)
 	time.Sleep(time.Duration(wait) * time.Second) // the wait is the thing under test

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net/http"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -35,7 +36,7 @@ func TestNodeCap(t *testing.T) {
 	for _, w := range held {
 		w.reply().is(200)
 	}
-	eventually(t, "room for a request", func() bool { return n.get("/").StatusCode == 200 })
+	eventually(t, "room for a request", func() bool { return n.get("/").StatusCode == http.StatusOK })
 }
 
 func TestRecord(t *testing.T) {

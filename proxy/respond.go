@@ -99,7 +99,7 @@ func (x *exchange) copyBody() traffic.Ending {
 				return clientEnding(err)
 			}
 		}
-		if readErr == io.EOF {
+		if readErr == io.EOF { //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
 			return traffic.Completed
 		}
 		if readErr != nil {

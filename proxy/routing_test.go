@@ -153,6 +153,7 @@ route "lost" {
 		"/repos/team%2Fapp":      "/base/repos/team%2Fapp",
 		"/a|b/team%2fapp":        "/base/a|b/team%2fapp",
 		"/Items(7)/*/a%2Bb%3Ac":  "/base/Items(7)/*/a%2Bb%3Ac",
+		"/%7Bid%7D%28%2A":        "/base/%7Bid%7D%28%2A",
 		"/café":                  "/base/caf%C3%A9",
 		"/x?v=1;2&z=3":           "/base/x?v=1;2&z=3",
 		"/x?z=a%20b+c&flag&p=5%": "/base/x?z=a%20b+c&flag&p=5%",

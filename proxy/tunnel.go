@@ -128,7 +128,7 @@ func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
 			}
 		}
 	}
-	if half, can := to.(interface{ CloseWrite() error }); err != io.EOF || !can || half.CloseWrite() != nil {
+	if half, can := to.(interface{ CloseWrite() error }); !errors.Is(err, io.EOF) || !can || half.CloseWrite() != nil {
 		s.close()
 	}
 }

@@ -52,7 +52,7 @@ func (r *Route) Validate() error {
 		schema.Within("namespace", settleNamespace(&r.Namespace)),
 		schema.Within("match", r.Match.validate()),
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
-		r.Forwarding.validate(),
+		r.validateHeaders(),
 		validateRouteRules(r.Rules),
 		r.Responses.validate(),
 		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),

@@ -29,7 +29,7 @@ type Forwarding struct {
 // Enabled reports whether an optional setting is given and true.
 func Enabled(setting *bool) bool { return setting != nil && *setting }
 
-func (f *Forwarding) validate() error {
+func (f *Forwarding) validateHeaders() error {
 	return cmp.Or(
 		schema.Within("request_headers", f.RequestHeaders.validate()),
 		schema.Within("response_headers", f.ResponseHeaders.validate()),

@@ -63,7 +63,7 @@ func (u *User) Validate() error {
 		u.settlePassword(),
 		schema.Within("mtls", u.MTLS.validate()),
 		validateQueueTimeout(u.QueueTimeout),
-		u.Forwarding.validate(),
+		u.validateHeaders(),
 		schema.Within("metric_labels", validateMetricLabels(u.MetricLabels)),
 		u.validateRoutes(),
 	)
@@ -123,7 +123,7 @@ func (u *User) OwnRoutes() []Route {
 
 func validateUsername(name string) error {
 	if strings.Contains(name, ":") {
-		return errors.New(`Basic credentials cannot carry a ":" in the user name`)
+		return errors.New(`a user name in Basic credentials cannot hold a ":"`)
 	}
 	return validateText(name, maxNameSize)
 }

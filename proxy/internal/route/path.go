@@ -31,9 +31,8 @@ func PathOf(u *url.URL) (Path, error) {
 	case u.RawPath != "":
 		// EscapedPath would encode afresh a path that holds a byte such as "|", and so lose its "%2F".
 		return Clean(u.RawPath)
-	case isClean(u.Path):
-		return Path{u.Path, u.Path}, nil
 	}
+	// With no RawPath, this is the client's own spelling.
 	return Clean(u.EscapedPath())
 }
 

@@ -35,7 +35,7 @@ func TestClean(t *testing.T) {
 
 // What a route matched and what a backend makes of the forwarded path must be the same.
 func FuzzPath(f *testing.F) {
-	for _, seed := range []string{"/", "/a/../b/", "/a%2Fb/c", "/%2f%2Fa//b", "/a/%2e%2E/é", "/a|b%2F", "/a b", "/a%3Fb"} {
+	for _, seed := range []string{"/", "/a/../b/", "/a%2Fb/c", "/%2f%2Fa//b", "/a/%2e%2E/é", "/a|b%2F", "/a b", "/a%3Fb", "/%21%7B"} {
 		f.Add(seed, uint8(1))
 	}
 	f.Fuzz(func(t *testing.T, raw string, parts uint8) {
