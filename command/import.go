@@ -24,12 +24,18 @@ its line. The output holds the file's passwords and tokens in the clear.`,
 	}
 }
 
-func importVmauth(in *invocation, flags *vmauth.Flags) error {
-	name, read := in.args[0], textfile.Read
-	if name == "-" {
-		name, read = "standard input", func(string) ([]byte, error) { return textfile.ReadAll(in.stdin) }
+// readText reads a file, or standard input for "-". It also returns a name for errors.
+func (in *invocation) readText(path string) (name string, text []byte, err error) {
+	if path == "-" {
+		text, err = textfile.ReadAll(in.stdin)
+		return "standard input", text, err
 	}
-	text, err := read(name)
+	text, err = textfile.Read(path)
+	return path, text, err
+}
+
+func importVmauth(in *invocation, flags *vmauth.Flags) error {
+	name, text, err := in.readText(in.args[0])
 	if err != nil {
 		return err
 	}

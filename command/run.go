@@ -32,6 +32,8 @@ func commands() []command {
 		applyCommand(),
 		exportCommand(),
 		importCommand(),
+		importHtpasswdCommand(),
+		importUserlistCommand(),
 		usageCommand(),
 		resetCommand(),
 		explainCommand(),

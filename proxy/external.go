@@ -89,7 +89,7 @@ func (x *exchange) question(service *provider.External) provider.Question {
 	x.addForwarded()
 	x.addClientHeader(x.outgoing)
 	x.applyEdits(x.route.access.identityEdits, x.outgoing)
-	q := provider.Question{Method: x.Request.Method, Path: x.Path, Target: x.path.Escaped, Header: maps.Clone(x.outgoing), Entity: x.Caller.Entity()}
+	q := provider.Question{Method: x.Request.Method, Path: x.Path, Target: x.path.Escaped, Header: x.outgoing.Clone(), Entity: x.Caller.Entity()}
 	clear(x.outgoing)
 	delete(q.Header, "Host")
 	if query := x.Request.URL.RawQuery; query != "" {

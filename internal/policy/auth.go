@@ -43,6 +43,22 @@ func (s *State) checkMethod(name string) error {
 	return fmt.Errorf("%q is not one of %s, nor the name of an auth block%s", name, strings.Join(builtinMethods, ", "), schema.Suggest(name, names))
 }
 
+// readsCredentialIn reports whether the policy names a header as one that carries credentials.
+func (s *State) readsCredentialIn(header string) bool {
+	var sources []Source
+	for a := range All[*APIKeyAuth](s) {
+		sources = append(sources, a.Sources...)
+	}
+	for j := range All[*JWTAuth](s) {
+		sources = append(sources, j.Sources...)
+	}
+	for o := range All[*OAuth](s) {
+		sources = append(sources, o.Sources...)
+	}
+	config := Get[*ProxyConfig](s, "")
+	return slices.Contains(sources, Source(InHeader+":"+header)) || config != nil && slices.Contains(config.CredentialHeaders, HeaderName(header))
+}
+
 func validateProviderName(name string) error {
 	if IsBuiltinMethod(strings.ToLower(name)) {
 		return schema.Errorf("name", "%q is the name of a built-in method", name)

@@ -121,7 +121,6 @@ func (a *Accounting) presented(groupBy GroupBy) Accounting {
 func (a *Accounting) define(d *quota.Definition) {
 	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
 	d.GroupBy, d.GroupName = groupings[mode], name
-	d.SecretKeys = d.GroupBy == quota.ByHeader && IsCredentialName(name)
 	d.IPv6Prefix = int(a.IPv6Prefix)
 	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
 	d.Stack, d.Shadow = a.Stack, a.Shadow
@@ -166,13 +165,3 @@ func (g *GroupBy) Parse(text string) error {
 }
 
 func (g GroupBy) byEntity() bool { return strings.HasPrefix(string(g), "entity_") }
-
-// IsCredentialName reports whether a header or query argument of this name is
-// likely to carry a secret.
-func IsCredentialName(name string) bool {
-	name = strings.ToLower(name)
-	return slices.ContainsFunc(
-		[]string{"authorization", "cookie", "token", "key", "secret", "password", "passwd", "credential", "signature", "session", "jwt"},
-		func(word string) bool { return strings.Contains(name, word) },
-	) || strings.HasSuffix(name, "auth")
-}

@@ -27,7 +27,7 @@ func Compile(state *State, previous *View) *View {
 	}
 	view := *previous
 	view.State, view.Tables = state, compileTables(state, previous)
-	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig)...) {
+	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig, KindProxyConfig)...) && state.Same(previous.State, methodKinds...) {
 		return &view
 	}
 	view.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
@@ -36,7 +36,7 @@ func Compile(state *State, previous *View) *View {
 	var all []*quota.Definition
 	add := func(record *Record, q quotaObject) {
 		definition := previous.definitions[record]
-		if definition == nil {
+		if definition == nil || definition.SecretKeys != state.groupsBySecret(definition) {
 			definition = state.define(record, q)
 		}
 		if program := previous.Conditions[definition]; program != nil {
@@ -79,7 +79,13 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 		},
 	}
 	q.define(d)
+	d.SecretKeys = s.groupsBySecret(d)
 	return d
+}
+
+// groupsBySecret reports whether the quota's keys would be credentials, which usage must not show.
+func (s *State) groupsBySecret(d *quota.Definition) bool {
+	return d.GroupBy == quota.ByHeader && (NamesSecret(d.GroupName) || s.readsCredentialIn(d.GroupName))
 }
 
 // Definition returns the compiled form of the quota that ref names, or of a

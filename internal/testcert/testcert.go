@@ -40,6 +40,11 @@ func (c *Cert) Issue(name string, hosts ...string) *Cert {
 	return c.sign(&x509.Certificate{Subject: pkix.Name{CommonName: name}, DNSNames: hosts})
 }
 
+// IssueTo returns a certificate with a whole subject.
+func (c *Cert) IssueTo(subject pkix.Name, hosts ...string) *Cert {
+	return c.sign(&x509.Certificate{Subject: subject, DNSNames: hosts})
+}
+
 func (c *Cert) sign(template *x509.Certificate) *Cert {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	c.must(err)

@@ -1,0 +1,51 @@
+package userlist
+
+import "strings"
+
+// FromHtpasswd returns the users of an htpasswd file. groups, which may be
+// empty, is in the form of Apache's AuthGroupFile, and gives them their roles.
+func FromHtpasswd(passwords, groups File) ([]byte, error) {
+	var l list
+	err := passwords.eachLine(func(at place, line string) error {
+		login, rest, found := strings.Cut(line, ":")
+		if login = strings.TrimSpace(login); !found || login == "" {
+			return at.errorf("expected a name, a colon and a hash")
+		}
+		// nginx allows a comment after a second colon, and passwords in the clear.
+		secret, _, _ := strings.Cut(rest, ":")
+		if clear, plain := strings.CutPrefix(secret, "{PLAIN}"); plain {
+			return l.add(&user{at: at, login: login, field: "password", secret: clear})
+		}
+		return l.add(&user{at: at, login: login, field: "password_hash", secret: strings.TrimSpace(secret)})
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := groups.eachLine(l.readGroup); err != nil {
+		return nil, err
+	}
+	return l.print(passwords.Name)
+}
+
+// readGroup passes over a member who has no password, as Apache does.
+func (l *list) readGroup(at place, line string) error {
+	group, rest, found := strings.Cut(line, ":")
+	if group = strings.TrimSpace(group); !found || group == "" {
+		return at.errorf("expected a group, a colon and its members")
+	}
+	// What stands between quotes is one name.
+	for i, part := range strings.Split(rest, `"`) {
+		members := []string{part}
+		if i%2 == 0 {
+			members = strings.Fields(part)
+		}
+		for _, member := range members {
+			if u := l.byLogin[member]; u != nil {
+				u.join(group)
+			} else if strings.Contains(member, ",") {
+				return at.errorf("put spaces between members, and no commas")
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,135 @@
+// Package userlist converts other servers' lists of users to HCL. Its input
+// comes from package textfile, which bounds it. No error repeats a password or a hash.
+package userlist
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// File is a text, and the name by which errors know it.
+type File struct {
+	Name string
+	Text []byte
+}
+
+// place is a line of a file.
+type place struct {
+	file string
+	line int
+}
+
+func (p place) errorf(format string, args ...any) error {
+	return fmt.Errorf("%s:%d: %s", p.file, p.line, fmt.Sprintf(format, args...))
+}
+
+// eachLine calls read for each line that is neither empty nor a comment.
+func (f File) eachLine(read func(at place, line string) error) error {
+	at := place{file: f.Name}
+	for line := range strings.Lines(string(f.Text)) {
+		at.line++
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			if err := read(at, line); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+type user struct {
+	at    place
+	login string
+	// field is password or password_hash, or empty if the user has neither.
+	field, secret string
+	roles         []string
+}
+
+// list is users in the order written.
+type list struct {
+	users   []*user
+	byLogin map[string]*user
+}
+
+func (l *list) add(u *user) error {
+	if earlier := l.byLogin[u.login]; earlier != nil {
+		return u.at.errorf("the user %.80q is already on line %d", u.login, earlier.at.line)
+	}
+	if l.byLogin == nil {
+		l.byLogin = map[string]*user{}
+	}
+	l.users, l.byLogin[u.login] = append(l.users, u), u
+	return nil
+}
+
+func (u *user) join(group string) {
+	if !slices.Contains(u.roles, group) {
+		u.roles = append(u.roles, group)
+	}
+}
+
+// variableMark starts a secret that is the name of an environment variable. No text file holds a zero byte.
+const variableMark = "\x00"
+
+var unfitInName = regexp.MustCompile(`[^\pL\p{Nd}_]+`)
+
+func (l *list) print(source string) ([]byte, error) {
+	if len(l.users) == 0 {
+		return nil, fmt.Errorf("%s: this lists no users", source)
+	}
+	var blocks []config.Block
+	taken := map[string]bool{}
+	for _, u := range l.users {
+		name := u.login
+		if policy.ValidateName(name) != nil {
+			// The login stays as it is, in username.
+			for name = unfitInName.ReplaceAllString(name, "_"); taken[name] || l.byLogin[name] != nil; {
+				name += "_"
+			}
+		}
+		taken[name] = true
+		value, err := u.value(name)
+		if err != nil {
+			return nil, u.at.errorf("the user %.80q: %v", u.login, err)
+		}
+		blocks = append(blocks, config.Block{Ref: policy.Ref{Kind: policy.KindUser, Name: name}, Value: value})
+	}
+	return config.PrintBlocks(blocks, func(text string) string {
+		if variable, found := strings.CutPrefix(text, variableMark); found {
+			return "env(" + config.Quote(variable) + ")"
+		}
+		return config.Quote(text)
+	}), nil
+}
+
+func (u *user) value(name string) (schema.Value, error) {
+	value := schema.Value{}.With("name", schema.String(name))
+	if name != u.login {
+		value = value.With("username", schema.String(u.login))
+	}
+	if len(u.roles) > 0 {
+		roles := schema.Value{Kind: schema.List}
+		for _, role := range u.roles {
+			roles.Items = append(roles.Items, schema.String(role))
+		}
+		value = value.With("roles", roles)
+	}
+	checked := value
+	if u.field != "" {
+		if u.secret == "" || u.secret == schema.Keep {
+			return value, errors.New("the password is missing")
+		}
+		if value = value.With(u.field, schema.String(u.secret)); !strings.HasPrefix(u.secret, variableMark) {
+			checked = value
+		}
+	}
+	_, err := policy.Decode(policy.KindUser, checked)
+	return value, err
+}
