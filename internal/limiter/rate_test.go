@@ -62,6 +62,41 @@ func TestRefusalsSpendNothing(t *testing.T) {
 	}, shared, own)
 }
 
+func TestAClientAtTwiceItsRateGetsItsRateForEver(t *testing.T) {
+	q := rate(5, time.Second)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.flood(5, 5, everywhere, q)
+		for second := range 60 {
+			admitted := 0
+			for node := range 10 {
+				time.Sleep(100 * time.Millisecond)
+				if c.admit(node, charges(client(0), 1, q)).Outcome == quota.Admitted {
+					admitted++
+				}
+			}
+			if admitted != 5 {
+				t.Fatalf("second %d admitted %d, want 5", second, admitted)
+			}
+		}
+	}, q)
+}
+
+func TestALongIntervalOutlastsTheSweeps(t *testing.T) {
+	quotas := []*quota.Definition{rate(1, 24*time.Hour), rate(1, 24*time.Hour, perNode)}
+	inBubble(t, func(t *testing.T, c *cluster) {
+		for _, q := range quotas {
+			c.expect(quota.Admitted, 1, q)
+		}
+		time.Sleep(5 * time.Minute)
+		for _, q := range quotas {
+			if got := c.admit(1, charges(client(0), 1, q)); got.Outcome != quota.Limited || got.RetryAfter != 24*time.Hour-5*time.Minute {
+				t.Errorf("consistency %d, 5 minutes later: %+v", q.Consistency, got)
+			}
+		}
+		c.expect(quota.Limited, 2, quotas[0])
+	}, quotas...)
+}
+
 func TestRetryAfterIsTrue(t *testing.T) {
 	quotas := []*quota.Definition{rate(3, 7*time.Second), rate(3, 7*time.Second, strict), rate(3, 7*time.Second, perNode), rate(3, time.Second, blocking(2*time.Second))}
 	inBubble(t, func(t *testing.T, c *cluster) {
