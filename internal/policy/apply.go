@@ -208,7 +208,9 @@ func (s *State) checkReferences(ref Ref) *Error {
 				return rejected(ref, r.field, "%s", err)
 			}
 		} else if s.Record(r.target) == nil {
-			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, s.Names(r.target.Kind)))
+			// A namespace is no candidate for its own parent.
+			others := slices.DeleteFunc(s.Names(r.target.Kind), func(name string) bool { return ref == Ref{r.target.Kind, name} })
+			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, others))
 		}
 	}
 	return nil

@@ -46,6 +46,12 @@ func (r *Route) AdmitsAnonymous() bool {
 	return r.Match.Anonymous || r.Auth.Required != nil && !*r.Auth.Required
 }
 
+func (r *Route) presented() Object {
+	shown := *r
+	shown.Auth.Required = new(!r.AdmitsAnonymous())
+	return &shown
+}
+
 func (a *RouteAuth) validate(onlyAnonymous bool) error {
 	required := a.Required == nil && !onlyAnonymous || a.Required != nil && *a.Required
 	switch {

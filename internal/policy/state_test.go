@@ -2,6 +2,7 @@ package policy_test
 
 import (
 	"bytes"
+	"encoding/json"
 	"strings"
 	"testing"
 
@@ -86,6 +87,23 @@ func TestWritesThatDoNotFitThePolicy(t *testing.T) {
 	stale := commandFor(t, `user "alice" {}`)
 	stale.Changes[0] = stale.Changes[0].IfUnchanged(nil)
 	wantRejection(t, state, stale, "changed by another write")
+}
+
+func TestAMissingParentIsNotTakenForItsChild(t *testing.T) {
+	_, result := policy.NewState().Apply(commandFor(t, `namespace "a/b" {}`))
+	if result.Err == nil || !strings.HasSuffix(result.Err.Error(), `namespace "a" does not exist`) {
+		t.Errorf("got %v", result.Err)
+	}
+}
+
+func TestARouteReadsBackWhetherItNeedsACredential(t *testing.T) {
+	for block, want := range map[string]string{"": "true", "auth { required = false }": "false", "match { anonymous = true }": "false"} {
+		state := after(t, policy.NewState(), "route \"r\" {\nurl = \"http://10.0.0.1\"\n"+block+"\n}")
+		shown, err := json.Marshal(policy.Present(policy.Get[*policy.Route](state, "r")))
+		if err != nil || !strings.Contains(string(shown), `"required":`+want) {
+			t.Errorf("with %q: %s, %v", block, shown, err)
+		}
+	}
 }
 
 func TestHowAQuotasPathReadsBack(t *testing.T) {
