@@ -58,7 +58,7 @@ func start(t testing.TB, text string, options ...func(*Config)) *node {
 	n.limiter.SetMembers([]string{"n1"})
 	n.limiter.SetLeader("n1", 1)
 	n.limiter.Lead(1)
-	c := Config{Limiter: n.limiter, Logger: logger, FastLane: true, Observers: []traffic.Observer{n}}
+	c := Config{Limiter: n.limiter, Logger: logger, FastLane: fastLane, Observers: []traffic.Observer{n}}
 	for _, option := range options {
 		option(&c)
 	}

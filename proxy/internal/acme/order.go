@@ -61,8 +61,10 @@ func (o *order) run(running context.Context) error {
 	issued, err := o.obtain(ctx)
 	o.item.Challenge, o.item.NextOrder = "", schema.Time{}
 	if err == nil {
-		// Even a certificate that is due at once is not ordered again without a pause.
-		o.item.PEM, o.item.Failures, o.item.NextOrder.Time = issued, 0, time.Now().Add(time.Second).UTC()
+		// A node whose clock is far ahead must not order again and again.
+		leaf := parsePair(issued).Leaf
+		o.item.PEM, o.item.Failures = issued, 0
+		o.item.NextOrder.Time = time.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, longestRest)).UTC()
 	} else if running.Err() == nil {
 		o.item.NextOrder.Time = time.Now().Add(restAfter(o.item.Failures)).UTC()
 		o.item.Failures++

@@ -37,13 +37,12 @@ type Store struct {
 	config *tls.Config
 
 	loading sync.Mutex
-	// seen is a digest of the files that were last loaded.
-	seen   [sha256.Size]byte
-	loaded atomic.Pointer[material]
+	loaded  atomic.Pointer[material]
 }
 
 // material is what one version of the files holds.
 type material struct {
+	digest       [sha256.Size]byte
 	config       *tls.Config
 	certificates []tls.Certificate
 	revoked      revocations
@@ -60,19 +59,22 @@ func New(s *settings.ListenerTLS, protocols []string, issued Issued) (*Store, er
 // Config returns the configuration for every handshake, now and after any Refresh.
 func (s *Store) Config() *tls.Config { return s.config }
 
+// Version changes whenever Refresh has loaded other files.
+func (s *Store) Version() [sha256.Size]byte { return s.loaded.Load().digest }
+
 // Refresh loads the files if they have changed. On an error, the last good ones stay in use.
 func (s *Store) Refresh() (changed bool, err error) {
 	s.loading.Lock()
 	defer s.loading.Unlock()
 	files, digest, err := s.read()
-	if err != nil || digest == s.seen {
+	if err != nil || s.loaded.Load() != nil && digest == s.Version() {
 		return false, err
 	}
 	m, err := s.parse(files)
 	if err != nil {
 		return false, err
 	}
-	s.seen = digest
+	m.digest = digest
 	s.loaded.Store(m)
 	return true, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
+	"github.com/authd-proxy/authd/proxy/internal/fastlane"
 )
 
 // conn is an accepted connection. Whoever closes it frees its place.
@@ -25,8 +26,10 @@ type conn struct {
 	remote, local net.Addr
 	// secure is set once a TLS handshake is over.
 	secure atomic.Pointer[tls.ConnectionState]
-	// used says that a request has begun.
+	// used says that a request has begun outside the fast lane.
 	used atomic.Bool
+	// lane is the connection as the fast lane reads it, or nil if there is no lane.
+	lane *fastlane.Conn
 }
 
 func (c *conn) RemoteAddr() net.Addr { return c.remote }
@@ -81,6 +84,9 @@ func (c *conn) admit(l *settings.Listener) bool {
 func (c *conn) serve(l *settings.Listener, proxied bool) {
 	s := c.server
 	var stream net.Conn = c
+	if c.lane != nil {
+		stream = c.lane
+	}
 	if proxied || s.certs != nil {
 		_ = c.SetDeadline(time.Now().Add(s.limits.header))
 		err := c.greet(l, proxied)
@@ -102,8 +108,20 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 	case state != nil && state.NegotiatedProtocol == "h2":
 		c.used.Store(true)
 		s.standard.give(stream)
+	case c.lane != nil:
+		c.lane.Serve(stream, state)
 	default:
-		s.standard.giveHTTP1(c, stream, nil, time.Time{})
+		c.HandOver(stream, nil, time.Time{})
+	}
+}
+
+// HandOver implements fastlane.Socket.
+func (c *conn) HandOver(stream net.Conn, early []byte, due time.Time) {
+	h := &headTimer{Conn: stream, conn: c, early: early, due: due}
+	if c.secure.Load() != nil {
+		c.server.standard.give(secureHeadTimer{h})
+	} else {
+		c.server.standard.give(h)
 	}
 }
 
@@ -128,11 +146,11 @@ func (c *conn) greet(l *settings.Listener, proxied bool) error {
 
 func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	store := c.server.certs
-	secured := tls.Server(under, store.Config())
+	secured, version := tls.Server(under, store.Config()), store.Version()
 	if err := secured.Handshake(); err != nil {
 		// Every method starts with a capital, and no TLS record does.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {
-			answerAndLinger(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
+			c.answer(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
 		}
 		return nil, err
 	}
@@ -142,18 +160,43 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 		return nil, errors.New("it was an ACME challenge, which has been answered")
 	}
 	c.secure.Store(&state)
+	// A change of the files passes over a handshake that is under way.
+	if store.Version() != version && !store.StillTrusts(state.VerifiedChains) {
+		return nil, errors.New("the client's certificate is no longer trusted")
+	}
 	return secured, nil
 }
 
-// answerAndLinger reads on for a moment, since closing with bytes unread would reset the connection and lose the answer.
-func answerAndLinger(stream net.Conn, answer string) {
-	_ = stream.SetDeadline(time.Now().Add(500 * time.Millisecond))
-	if _, err := io.WriteString(stream, answer); err == nil && closeWrite(stream) == nil {
-		_, _ = io.CopyN(io.Discard, stream, 256<<10)
+// lingerTime bounds a last answer, and then the wait for the client to take it.
+const lingerTime = 500 * time.Millisecond
+
+// answer sends the last thing that the client gets.
+func (c *conn) answer(stream net.Conn, text string) {
+	_ = stream.SetWriteDeadline(time.Now().Add(lingerTime))
+	if _, err := io.WriteString(stream, text); err == nil {
+		c.Linger(stream)
 	}
 }
 
-func (c *conn) isFresh() bool { return !c.used.Load() }
+// Linger reads on for a moment, since closing with bytes unread would reset the connection and lose the last answer.
+func (c *conn) Linger(stream net.Conn) {
+	if closeWrite(stream) == nil {
+		_ = c.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, c)
+	}
+}
+
+func (c *conn) isFresh() bool { return !c.used.Load() && (c.lane == nil || !c.lane.HasServed()) }
 
 // cut ends the connection from outside the goroutine that serves it.
-func (c *conn) cut() { _ = c.Close() }
+func (c *conn) cut() {
+	if c.lane == nil {
+		_ = c.Close()
+		return
+	}
+	// A request in the lane holds the socket open, and Close would wait for it.
+	_ = c.CloseWrite()
+	c.lane.Cancel()
+	c.server.forget(c)
+	go func() { _ = c.Close() }()
+}

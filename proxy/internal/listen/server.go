@@ -16,6 +16,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
+	"github.com/authd-proxy/authd/proxy/internal/fastlane"
 )
 
 // DefaultSendTimeout is how long a client may leave a response unread.
@@ -30,6 +31,8 @@ type server struct {
 	// certs is nil without TLS.
 	certs    *certs.Store
 	standard *standard
+	// lane is nil if net/http serves every request.
+	lane     *fastlane.Server
 	refusals rate.Sometimes
 
 	// closing makes each response the last of its connection.
@@ -67,10 +70,24 @@ func newServer(set *Set, l *settings.Listener) (s *server, err error) {
 	}
 	s.settings.Store(l)
 	s.standard = newStandard(s)
+	if set.config.FastLane && !s.limits.tcp {
+		s.lane = s.newLane()
+	}
 	if l.TLS != nil {
 		s.certs, err = certs.New(l.TLS, s.limits.protocols(), set.config.Issued)
 	}
 	return s, err
+}
+
+func (s *server) newLane() *fastlane.Server {
+	lane, err := fastlane.New(fastlane.Config{
+		Handler: s, Logger: s.logger, Closing: &s.closing,
+		HeaderTimeout: s.limits.header, IdleTimeout: s.limits.idle, SendTimeout: s.limits.send,
+	})
+	if err != nil {
+		s.logger.Debug("there is no fast lane on this system", "error", err)
+	}
+	return lane
 }
 
 func (l limits) protocols() []string {
@@ -140,6 +157,9 @@ func (s *server) refresh() error {
 func (s *server) take(socket net.Conn, g *gate) bool {
 	l := s.settings.Load()
 	c := &conn{Conn: socket, server: s, gate: g, remote: socket.RemoteAddr(), local: socket.LocalAddr()}
+	if s.lane != nil {
+		c.lane = s.lane.Wrap(c)
+	}
 	s.mu.Lock()
 	if s.closing.Load() {
 		s.mu.Unlock()
@@ -213,7 +233,14 @@ func (s *server) drain() {
 	var stopping sync.WaitGroup
 	defer stopping.Wait()
 	stopping.Go(func() { _ = s.standard.http.Shutdown(running) })
-	s.await(running, func([]*conn) bool { return false })
+	s.await(running, func(open []*conn) bool {
+		for _, c := range open {
+			if c.lane != nil && c.lane.Dismiss() {
+				c.cut()
+			}
+		}
+		return false
+	})
 	for _, c := range s.open() {
 		c.cut()
 	}

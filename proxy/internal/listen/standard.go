@@ -68,20 +68,11 @@ func (s *standard) give(c net.Conn) {
 	}
 }
 
-// giveHTTP1 gives a connection of which early has been read already. If due is set, its first head must be whole by then.
-func (s *standard) giveHTTP1(c *conn, stream net.Conn, early []byte, due time.Time) {
-	h := &headTimer{Conn: stream, conn: c, early: early, due: due}
-	if c.secure.Load() != nil {
-		s.give(secureHeadTimer{h})
-	} else {
-		s.give(h)
-	}
-}
-
 // headTimer answers 408 to a head that takes too long, where net/http would hang up without a word.
 type headTimer struct {
 	net.Conn
-	conn  *conn
+	conn *conn
+	// early has been read already. due, if set, is when the first head must be whole.
 	early []byte
 	due   time.Time
 	// busy says that a request is being served, and begun that part of the next head has come.
@@ -123,7 +114,7 @@ func (h *headTimer) Read(p []byte) (n int, err error) {
 	case n > 0:
 		h.begun.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded) && h.begun.Swap(false):
-		answerAndLinger(h.Conn, headTooSlow)
+		h.conn.answer(h.Conn, headTooSlow)
 		_ = h.Close()
 	}
 	return n, err

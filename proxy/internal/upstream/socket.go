@@ -8,6 +8,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/rawsocket"
 )
 
 // quick is about how long a request runs before anything watches for its client to leave.
@@ -168,7 +170,7 @@ func (s *socket) await() error {
 // answers the write arrives after it, so the wait cannot miss it.
 func (s *socket) sendOrReceive(fd uintptr) bool {
 	if len(s.pending) > 0 {
-		n, errno := send(fd, s.pending)
+		n, errno := rawsocket.Send(fd, s.pending)
 		s.written += int64(n)
 		s.pending = s.pending[n:]
 		if errno == 0 || errno == syscall.EAGAIN {
@@ -181,7 +183,7 @@ func (s *socket) sendOrReceive(fd uintptr) bool {
 	return s.errno != syscall.EAGAIN
 }
 
-func (s *socket) receive(fd uintptr) { s.got, s.errno = receive(fd, s.into) }
+func (s *socket) receive(fd uintptr) { s.got, s.errno = rawsocket.Receive(fd, s.into) }
 
 // sendRest waits for the server to take what did not fit in the kernel's buffer.
 func (s *socket) sendRest() error {

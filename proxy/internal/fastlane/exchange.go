@@ -1,0 +1,93 @@
+package fastlane
+
+import (
+	"bytes"
+	"io"
+	"net/http"
+	"runtime/debug"
+	"sync"
+)
+
+// longestHead is no more than any listener allows. A longer one is net/http's.
+const longestHead = 8 << 10
+
+// exchange is all that a connection needs while it has a request, and gives back when it has none.
+type exchange struct {
+	head
+	response response
+	// unread is the part of room that has arrived and is not yet used.
+	unread []byte
+	// unseen says that parsing unread again may give another verdict.
+	unseen bool
+	room   []byte
+}
+
+var exchanges = sync.Pool{New: func() any {
+	return &exchange{head: head{header: http.Header{}}, response: response{header: http.Header{}}, room: make([]byte, longestHead)}
+}}
+
+// fill reads once. There must be room.
+func (x *exchange) fill(from io.Reader) (int, error) {
+	held := len(x.unread)
+	if cap(x.unread) < len(x.room) {
+		copy(x.room, x.unread)
+	}
+	n, err := from.Read(x.room[held:])
+	x.unread = x.room[:held+n]
+	// A head that trickles in is parsed once a line, not once a byte.
+	x.unseen = n > 0 && (held == 0 || held+n == len(x.room) || bytes.IndexByte(x.unread[held:], '\n') >= 0)
+	return n, err
+}
+
+// answer serves the request whose head has been parsed.
+func (c *Conn) answer() action {
+	x := c.x
+	r, w := &x.request, &x.response
+	r.RemoteAddr, r.TLS = c.remote, c.secure
+	w.begin(c, r)
+	if r.ContentLength > 0 {
+		here := min(r.ContentLength, int64(len(x.unread)))
+		w.body = &body{conn: c, here: x.unread[:here], toCome: r.ContentLength - here}
+		r.Body, x.unread = w.body, x.unread[here:]
+	}
+	clientCloses := r.Close
+	if r.Method == http.MethodPost {
+		c.strays = len(endOfHead)
+	}
+
+	c.watch.begin()
+	returned := c.callHandler(w, r)
+	c.endWatch()
+	if returned {
+		w.finish()
+	}
+	keep := returned && w.err == nil && !w.last && c.ctx.Err() == nil
+	bodyEnded := w.body == nil || w.body.finish(keep)
+	failed := w.err != nil
+	w.reset()
+	x.head.reset()
+	x.unseen = len(x.unread) > 0
+
+	switch {
+	case keep && bodyEnded:
+		if !c.inside {
+			// The handler may have set one of its own.
+			c.deadline = 0
+		}
+		c.awaitRequest()
+		return wait
+	case failed || clientCloses && bodyEnded:
+		return hangUp
+	}
+	return lingerAndHangUp
+}
+
+func (c *Conn) callHandler(w http.ResponseWriter, r *http.Request) (returned bool) {
+	defer func() {
+		if cause := recover(); cause != nil && cause != http.ErrAbortHandler { //nolint:errorlint // as in net/http
+			c.server.config.Logger.Error("a request caused a panic", "panic", cause, "stack", string(debug.Stack()))
+		}
+	}()
+	c.server.config.Handler.ServeHTTP(w, r)
+	return true
+}

@@ -1,0 +1,283 @@
+package fastlane
+
+import (
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	// mostHeld is the body that may wait for the handler to end, so that its length can be told. It is net/http's figure.
+	mostHeld = 2 << 10
+	// mostGathered is the most that is copied together to spare a write.
+	mostGathered = 36 << 10
+)
+
+// response is the http.ResponseWriter.
+type response struct {
+	header http.Header
+	// out is ready to be sent, and held is the body that waits for the end of the head.
+	out, held []byte
+	trailers  []string
+	date      date
+	progress
+}
+
+// progress is the part of a response that starts afresh with each request.
+type progress struct {
+	conn *Conn
+	// body is nil if the request has none.
+	body           *body
+	isHead, duplex bool
+
+	// status is 0 until WriteHeader.
+	status int
+	// length is the declared one, or -1.
+	length, written int64
+	// These say what the handler's header had.
+	typed, dated, hasTrailers bool
+	// sealed says that the head is whole.
+	sealed, chunked bool
+	// last says that the connection ends with this response.
+	last bool
+	err  error
+}
+
+func (w *response) begin(c *Conn, r *http.Request) {
+	w.conn, w.isHead, w.last, w.length = c, r.Method == http.MethodHead, r.Close, -1
+}
+
+func (w *response) reset() {
+	if w.conn.writeDue.Load() != 0 {
+		w.conn.writeDue.Store(0)
+	}
+	if clear(w.header); cap(w.out) > 2*mostGathered {
+		w.out = nil
+	}
+	w.progress, w.out, w.held, w.trailers = progress{}, w.out[:0], w.held[:0], nil
+}
+
+func (w *response) Header() http.Header { return w.header }
+
+func (w *response) WriteHeader(status int) {
+	if w.status != 0 {
+		return
+	}
+	if status < 100 || status > 999 {
+		panic(fmt.Sprintf("invalid WriteHeader code %v", status))
+	}
+	w.out = appendStatusLine(w.out, status)
+	if status < http.StatusOK && status != http.StatusSwitchingProtocols {
+		w.inform()
+		return
+	}
+	w.status, w.last = status, w.last || status == http.StatusSwitchingProtocols
+	for name, values := range w.header {
+		if w.note(name, values) {
+			w.out = appendField(w.out, name, values...)
+		}
+	}
+}
+
+func (w *response) inform() {
+	for name, values := range w.header {
+		if name != "Content-Length" && name != "Transfer-Encoding" {
+			w.out = appendField(w.out, name, values...)
+		}
+	}
+	w.out = append(w.out, "\r\n"...)
+	w.flush()
+}
+
+// note learns what a field means for the response, and reports whether to send it as it is.
+func (w *response) note(name string, values []string) bool {
+	switch name {
+	case "Content-Length":
+		if len(values) > 0 {
+			if length, err := strconv.ParseUint(values[0], 10, 63); err == nil {
+				w.length = int64(length)
+			}
+		}
+		return false
+	case "Connection":
+		w.last = w.last || httpguts.HeaderValuesContainsToken(values, "close")
+		return false
+	case "Transfer-Encoding":
+		return false
+	case "Content-Type":
+		w.typed = true
+		return w.status != http.StatusNotModified
+	case "Content-Encoding":
+		w.typed = w.typed || len(values) > 0 && values[0] != ""
+	case "Date":
+		w.dated = true
+	case "Trailer":
+		w.hasTrailers = w.hasTrailers || len(values) > 0
+		for name := range strings.SplitSeq(strings.Join(values, ","), ",") {
+			if name = http.CanonicalHeaderKey(strings.TrimSpace(name)); httpguts.ValidTrailerHeader(name) {
+				w.trailers = append(w.trailers, name)
+			}
+		}
+	default:
+		w.hasTrailers = w.hasTrailers || strings.HasPrefix(name, http.TrailerPrefix)
+	}
+	return true
+}
+
+func (w *response) allowsBody() bool {
+	return w.status >= http.StatusOK && w.status != http.StatusNoContent && w.status != http.StatusNotModified
+}
+
+func (w *response) Write(p []byte) (int, error) {
+	w.WriteHeader(http.StatusOK)
+	switch {
+	case len(p) == 0:
+		return 0, nil
+	case !w.allowsBody():
+		return 0, http.ErrBodyNotAllowed
+	case w.length >= 0 && w.written+int64(len(p)) > w.length:
+		w.last = w.last || !w.isHead
+		return 0, http.ErrContentLength
+	}
+	w.written += int64(len(p))
+	if !w.sealed {
+		if (w.length < 0 || !w.typed || w.body != nil) && len(w.held)+len(p) <= mostHeld {
+			w.held = append(w.held, p...)
+			return len(p), nil
+		}
+		w.seal(p)
+	}
+	if w.frame(p); w.err != nil {
+		return 0, w.err
+	}
+	return len(p), nil
+}
+
+// seal ends the head, and puts what was held behind it. next is the body that follows, if that is known.
+func (w *response) seal(next []byte) {
+	w.sealed = true
+	// Many clients read no answer until they have sent their whole body.
+	if w.body != nil && !w.duplex && !w.last && !w.body.finish(true) {
+		w.last = true
+	}
+	if w.last = w.last || w.conn.server.config.Closing.Load(); w.last {
+		w.out = append(w.out, "Connection: close\r\n"...)
+	}
+	if !w.dated {
+		w.out = w.date.appendField(w.out)
+	}
+	if !w.typed && w.written > 0 {
+		const sniffed = 512
+		w.out = appendField(w.out, "Content-Type", http.DetectContentType(append(w.held, next[:min(len(next), sniffed)]...)))
+	}
+	switch {
+	case !w.allowsBody():
+	case w.length >= 0:
+		w.out = append(strconv.AppendInt(append(w.out, "Content-Length: "...), w.length, 10), "\r\n"...)
+	case !w.isHead:
+		w.out, w.chunked = append(w.out, "Transfer-Encoding: chunked\r\n"...), true
+	}
+	w.out = append(w.out, "\r\n"...)
+	w.frame(w.held)
+}
+
+func (w *response) frame(p []byte) {
+	if len(p) == 0 || w.isHead {
+		return
+	}
+	if w.chunked {
+		w.out = append(strconv.AppendInt(w.out, int64(len(p)), 16), "\r\n"...)
+	}
+	if len(w.out)+len(p) > mostGathered {
+		w.flush()
+	}
+	if len(p) > mostGathered {
+		w.send(p)
+	} else {
+		w.out = append(w.out, p...)
+	}
+	if w.chunked {
+		w.out = append(w.out, "\r\n"...)
+	}
+}
+
+func (w *response) flush() {
+	w.send(w.out)
+	w.out = w.out[:0]
+}
+
+func (w *response) send(p []byte) {
+	if len(p) > 0 && w.err == nil {
+		if _, w.err = w.conn.stream.Write(p); w.err != nil {
+			w.conn.cancel()
+		}
+	}
+}
+
+// finish sends all that is left once the handler has returned.
+func (w *response) finish() {
+	w.WriteHeader(http.StatusOK)
+	// A handler that writes nothing for HEAD does not mean that there is nothing.
+	if !w.sealed && w.length < 0 && !w.hasTrailers && (!w.isHead || w.written > 0) {
+		w.length = w.written
+	}
+	// Only the end of the connection can tell the client that a body falls short.
+	w.last = w.last || w.written < w.length && w.allowsBody() && !w.isHead
+	if !w.sealed {
+		w.seal(nil)
+	}
+	if w.chunked {
+		w.out = append(w.appendTrailers(append(w.out, "0\r\n"...)), "\r\n"...)
+	}
+	w.flush()
+}
+
+func (w *response) appendTrailers(out []byte) []byte {
+	for name, values := range w.header {
+		if name, isTrailer := strings.CutPrefix(name, http.TrailerPrefix); isTrailer {
+			out = appendField(out, name, values...)
+		}
+	}
+	for _, name := range w.trailers {
+		out = appendField(out, name, w.header[name]...)
+	}
+	return out
+}
+
+// Flush implements http.Flusher.
+func (w *response) Flush() { _ = w.FlushError() }
+
+// FlushError and the methods below are for http.ResponseController.
+func (w *response) FlushError() error {
+	if w.WriteHeader(http.StatusOK); !w.sealed {
+		w.seal(nil)
+	}
+	w.flush()
+	return w.err
+}
+
+func (w *response) EnableFullDuplex() error {
+	w.duplex = true
+	return nil
+}
+
+func (w *response) SetReadDeadline(deadline time.Time) error {
+	if w.conn.inside {
+		// The whole request is here, so no read can wait.
+		return nil
+	}
+	return w.conn.SetReadDeadline(deadline)
+}
+
+func (w *response) SetWriteDeadline(deadline time.Time) error {
+	var due time.Duration
+	if !deadline.IsZero() {
+		due = max(1, deadline.Sub(epoch))
+	}
+	w.conn.writeDue.Store(int64(due))
+	return nil
+}
