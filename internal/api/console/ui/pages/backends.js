@@ -1,0 +1,63 @@
+import { call, list, objectPath, read } from '../api.js'
+import { action, badge, empty, h, heading, pager, table } from '../dom.js'
+import { count } from '../format.js'
+
+const tones = { up: 'good', down: 'bad', benched: 'warn', draining: 'warn' }
+
+// viewsByServer turns each node's list of servers into each server's list of views.
+function viewsByServer(status) {
+  const servers = new Map()
+  for (const node of status.nodes) {
+    for (const server of node.servers ?? []) servers.set(server.name, [...(servers.get(server.name) ?? []), { ...server, node: node.node_id }])
+  }
+  return [...servers.values()]
+}
+
+function states(views) {
+  const distinct = [...new Set(views.map((view) => view.state))]
+  const where = (state) => views.filter((view) => view.state === state).map((view) => view.node).join(', ')
+  return distinct.map((state) => badge(distinct.length > 1 ? `${state} on ${where(state)}` : state, tones[state]))
+}
+
+export async function backendsPage() {
+  const statuses = new Map()
+  const asked = new Set()
+
+  async function fetchStatus(name) {
+    asked.add(name)
+    statuses.set(name, await read(`${objectPath('sys/backends', name)}/status`).catch((error) => ({ error })))
+    backends.redraw()
+  }
+
+  function serverRow(backend, views) {
+    const { name, state, weight, backup, last_check } = views[0]
+    const total = (field) => count(views.reduce((sum, view) => sum + view[field], 0))
+    const button = (label) => action(label, `${name} in ${backend}`, () =>
+      call('POST', `${objectPath('sys/backends', backend)}/${label.toLowerCase()}`, { server: name }).then(() => fetchStatus(backend)))
+    const resting = ['draining', 'disabled'].includes(state)
+    return [
+      [h('code', {}, name), backup && badge('backup')], states(views), weight, total('active'), total('requests'), total('failures'),
+      h('span', { class: 'prose' }, last_check), h('div', { class: 'actions' }, button(resting ? 'Enable' : 'Drain'), state !== 'disabled' && button('Disable')),
+    ]
+  }
+
+  function section({ name, balance }) {
+    const status = statuses.get(name)
+    if (!asked.has(name)) fetchStatus(name)
+    const queued = status?.nodes?.reduce((sum, node) => sum + node.queued, 0)
+    const servers = status?.nodes ? viewsByServer(status) : []
+    return h('section', {},
+      h('h2', {}, name, ' ', balance && badge(balance), queued > 0 && badge(`${count(queued)} waiting`, 'warn')),
+      servers.length
+        ? table(['Server', 'State', '#Weight', '#Active', '#Requests', '#Failures', 'Last check', 'Action'], servers.map((views) => serverRow(name, views)))
+        : empty(status ? (status.error?.message ?? 'No server has been discovered.') : 'Asking the nodes…'))
+  }
+
+  const backends = pager({
+    items: await list('sys/backends'), noun: 'backends', pageSize: 10,
+    textOf: (backend) => [backend.name, ...(backend.urls ?? [])].join(' '),
+    render: (shown) => shown.map(section),
+    whenEmpty: () => empty('There are no backends. A route with a url of its own needs none.'),
+  })
+  return { content: [heading('Backends'), backends.element], update: () => Promise.all(backends.shown().map(({ name }) => fetchStatus(name))) }
+}

@@ -1,0 +1,81 @@
+import { call, find, objectPath, read } from '../api.js'
+import { h, heading } from '../dom.js'
+import { form, splitList } from '../form.js'
+import { exactDuration } from '../format.js'
+import { quotaAddress, quotaTypes } from './quotas.js'
+
+const name = { name: 'name', label: 'Name' }
+const path = { name: 'path', label: 'Path', placeholder: 'acme/api/', hint: 'A namespace, a path or both. Empty is global' }
+const role = { name: 'role', label: 'Role' }
+const inheritable = { name: 'inheritable', label: 'Covers the namespaces below', checkbox: true }
+const accounts = [
+  role,
+  { name: 'user', label: 'User' },
+  { name: 'methods', label: 'Methods', placeholder: 'all', list: true },
+  { name: 'when', label: 'Condition', hint: 'An expression, as in rules' },
+  { name: 'group_by', label: 'Group by', hint: 'ip, none, entity_then_ip, entity_then_none, namespace, header:NAME or claim:NAME' },
+  { name: 'ipv6_prefix', label: 'IPv6 prefix', placeholder: '64' },
+  { name: 'consistency', label: 'Consistency', choices: ['cluster', 'strict', 'node'] },
+  inheritable,
+  { name: 'stack', label: 'Stacks with other quotas', checkbox: true },
+  { name: 'shadow', label: 'Shadow: refuses nobody', checkbox: true },
+]
+
+const fieldsOf = {
+  'rate-limit': [
+    path,
+    { name: 'rate', label: 'Rate' },
+    { name: 'interval', label: 'Interval', placeholder: '1s', duration: true },
+    { name: 'burst', label: 'Burst', placeholder: 'the rate' },
+    { name: 'block_interval', label: 'Block for', placeholder: 'no block', duration: true },
+    { name: 'period', label: 'Calendar period', choices: ['', 'day', 'week', 'month'], hint: 'In place of an interval' },
+    { name: 'time_zone', label: 'Time zone', placeholder: 'UTC' },
+    { name: 'count', label: 'Count', choices: ['requests', 'errors', 'auth_failures', 'bytes_in', 'bytes_out'] },
+    { name: 'cost', label: 'Cost', placeholder: "the route's" },
+    { name: 'secondary_rate', label: 'Rate for anonymous callers', placeholder: 'the rate' },
+    ...accounts,
+  ],
+  concurrency: [
+    path,
+    { name: 'max_concurrent', label: 'Most requests at once' },
+    { name: 'queue_timeout', label: 'Wait for a slot', placeholder: 'no wait', duration: true },
+    { name: 'max_queue', label: 'Longest queue', placeholder: '1000', zeroCounts: true },
+    ...accounts,
+  ],
+  'lease-count': [path, { name: 'max_leases', label: 'Most keys' }, role, inheritable],
+}
+
+function asEntered(field, value) {
+  if (field.checkbox) return Boolean(value)
+  if (!value) return value === 0 && field.zeroCounts ? '0' : (field.choices?.[0] ?? '')
+  return field.list ? value.join(', ') : field.duration ? exactDuration(value) : String(value)
+}
+
+export async function quotaFormPage(type, existing) {
+  if (!quotaTypes.includes(type)) throw new Error('There is no such type of quota.')
+  const collection = `sys/quotas/${type}`
+  const stored = existing ? await read(objectPath(collection, existing)) : {}
+  const values = Object.fromEntries(fieldsOf[type].map((field) => [field.name, asEntered(field, stored[field.name])]))
+
+  // Only what was changed is sent, so that a default such as burst goes on following the rate.
+  async function submit(entered) {
+    const target = existing ?? entered.name
+    if (!/^[^/]*[^/.][^/]*$/.test(target)) throw new Error('name: Give a name, with no slash.')
+    if (!existing && (await find(objectPath(collection, target)))) throw new Error('name: A quota of this type has this name already.')
+    const changes = fieldsOf[type]
+      .filter((field) => entered[field.name] !== values[field.name])
+      .map(({ name, list }) => [name, entered[name] === '' ? null : list ? splitList(entered[name]) : entered[name]])
+    await call(existing ? 'PATCH' : 'PUT', objectPath(collection, target), Object.fromEntries(changes))
+    location.hash = quotaAddress({ type, name: target })
+  }
+
+  const typeLink = (other) => h('a', { href: `#/edit-quota/${other}`, 'aria-current': other === type && 'page' }, other)
+  const cancel = h('a', { class: 'button', href: existing ? quotaAddress(stored) : '#/quotas' }, 'Cancel')
+  return {
+    content: [
+      heading(existing ? `Edit ${existing}` : 'New quota'),
+      !existing && h('nav', { class: 'tabs', 'aria-label': 'Type of quota' }, quotaTypes.map(typeLink)),
+      form({ fields: existing ? fieldsOf[type] : [name, ...fieldsOf[type]], values, button: 'Save', submit, extra: cancel }),
+    ],
+  }
+}
