@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: dist website test-external build install dev test faults lint clean
+.PHONY: test-ui dist website test-external build install dev test faults lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -23,8 +23,8 @@ dist:
 website: website/node_modules
 	cd website && npm run build
 
-website/node_modules: website/package-lock.json
-	cd website && npm ci --ignore-scripts --no-audit --no-fund
+%/node_modules: %/package-lock.json
+	cd $* && npm ci --ignore-scripts --no-audit --no-fund
 	touch $@
 
 dev: build
@@ -44,6 +44,10 @@ FAULT_SEED ?= 0
 
 faults:
 	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestFaults$$' -fault-duration=$(FAULT_DURATION) -fault-seed=$(FAULT_SEED)
+
+# This needs Node.js and Chromium. SCREENSHOTS=FOLDER saves a picture of each page.
+test-ui: internal/e2e/browser/node_modules
+	$(GO) test -vet=off -tags external -count=1 -v -run '^TestConsole$$' ./internal/e2e
 
 # These tests need other programs, which .ci/run names.
 test-external:

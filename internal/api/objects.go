@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
@@ -41,7 +42,7 @@ func (k collection) routes() []route {
 	info := k[0]
 	noun := k.noun()
 	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, handle: k.read}
-	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, handle: k.list}
+	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, handle: k.list, query: []string{"detailed"}}
 	switch {
 	case info.Kind == policy.KindNamespace:
 		read.path += "/{name...}"
@@ -129,24 +130,26 @@ func (k collection) read(c *call) (*reply, error) {
 	if check {
 		c.warnings = state.Doubts(record.Object)
 	}
-	return data(c, present(state, record))
+	return data(c, presenter(state)(record))
 }
 
-// derivedFields are added by present, and ignored in a write so that a read can be written back.
+// derivedFields are added by presenter, and ignored in a write so that a read can be written back.
 var derivedFields = map[policy.Kind][]string{
 	policy.KindNamespace:  {"id", "path"},
 	policy.KindLeaseCount: {"counter"},
 }
 
-func present(state *policy.State, record *policy.Record) schema.Value {
-	switch object := record.Object.(type) {
-	case *policy.Namespace:
-		return presentNamespace(record)
-	case *policy.LeaseCount:
-		count := state.LeaseCounts(time.Now())[object.Name]
-		return policy.Present(object).With("counter", schema.Value{Kind: schema.Number, Text: strconv.Itoa(count)})
-	default:
-		return policy.Present(object)
+func presenter(state *policy.State) func(*policy.Record) schema.Value {
+	leases := sync.OnceValue(func() map[string]int { return state.LeaseCounts(time.Now()) })
+	return func(record *policy.Record) schema.Value {
+		switch object := record.Object.(type) {
+		case *policy.Namespace:
+			return presentNamespace(record)
+		case *policy.LeaseCount:
+			return policy.Present(object).With("counter", schema.Value{Kind: schema.Number, Text: strconv.Itoa(leases()[object.Name])})
+		default:
+			return policy.Present(object)
+		}
 	}
 }
 
@@ -155,11 +158,18 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	detailed, err := c.flag("detailed")
+	if err != nil {
+		return nil, err
+	}
+	present := presenter(state)
 	var list listing[schema.Value]
 	for _, info := range k {
 		for record := range state.Records(info.Kind) {
 			switch name := record.Object.ObjectName(); {
 			case !c.sees(record.Object):
+			case detailed:
+				list.add(name, present(record))
 			case len(k) > 1:
 				list.add(name, schema.Value{}.With("type", schema.String(info.Type)))
 			default:

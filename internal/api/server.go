@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/api/console"
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/metrics"
@@ -82,6 +83,9 @@ func (s *Server) Close() {
 // ServeHTTP is the one way in: every call passes here, and by the time it is
 // answered, c says who made it and what for.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if console.Serve(w, r) {
+		return
+	}
 	c := &call{server: s, request: r, writer: w, ctx: r.Context(), id: uuid.NewString()}
 	if r.ContentLength != 0 {
 		// Even a body that no handler reads is waited for, before the answer is sent.
