@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/internal/accesslog"
 	"github.com/authd-proxy/authd/internal/api"
 	"github.com/authd-proxy/authd/internal/audit"
 	"github.com/authd-proxy/authd/internal/config"
@@ -45,6 +46,7 @@ type node struct {
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
 	audit   *audit.Log
+	access  *accesslog.Log
 	metrics *metrics.Metrics
 	api     *api.Server
 	admin   *adminPort
@@ -87,15 +89,20 @@ func (n *node) start(logs io.Writer) (err error) {
 		return err
 	}
 
+	n.access = accesslog.New(n.logger.Named("access_log"))
+	if err := n.openAccessLog(); err != nil {
+		return err
+	}
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
 	n.metrics = metrics.New()
+	n.metrics.Add(n.reportAccessLog)
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
 		Ready:                 n.ready.Load,
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
-		Observers:             []traffic.Observer{n.metrics, n.audit},
+		Observers:             []traffic.Observer{n.metrics, n.audit, n.access},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
 		Inherited:             n.given.Take,
@@ -252,6 +259,7 @@ func (n *node) leave(ctx context.Context) (err error) {
 		n.api.Close()
 	}
 	n.closeAudit()
+	n.closeAccessLog()
 	if n.cluster != nil {
 		err = errors.Join(err, n.cluster.Close(context.Background()))
 	}

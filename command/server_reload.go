@@ -23,7 +23,7 @@ func (n *node) reload(ctx context.Context) error {
 	if err != nil {
 		n.logFailedReload(err)
 		// A log that was rotated must be reopened, whatever the config says.
-		err = errors.Join(err, n.useAuditDevices(n.files.Load().Settings.Audit))
+		err = errors.Join(err, n.useAuditDevices(n.files.Load().Settings.Audit), n.openAccessLog())
 	}
 	return err
 }
@@ -57,6 +57,10 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if err != nil {
 		return err
 	}
+	switchAccessLog, err := n.access.Prepare(after.AccessLog)
+	if err != nil {
+		return err
+	}
 	commit, err := n.syncer.Reload(files)
 	if err != nil {
 		return err
@@ -76,6 +80,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if err := switchAudit(); err != nil {
 		n.logger.Error("an audit device is not running", "error", err)
 	}
+	switchAccessLog()
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))

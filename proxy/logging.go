@@ -95,7 +95,7 @@ func (x *exchange) dumpRequest() {
 }
 
 func (x *exchange) isSecretHeader(name string) bool {
-	return policy.NamesSecret(name) || slices.Contains(x.tables.users.Headers(), name) || slices.Contains(x.tables.providers.Headers, name)
+	return policy.NamesSecret(name) || slices.Contains(x.tables.secretHeaders, name)
 }
 
 func (x *exchange) maskQuery(query string) string {

@@ -9,7 +9,7 @@ import (
 // record tells the observers how the request went.
 func (x *exchange) record() {
 	if x.tables != nil {
-		x.SecretArguments = x.tables.providers.Arguments
+		x.SecretArguments, x.SecretHeaders = x.tables.providers.Arguments, x.tables.secretHeaders
 	}
 	if x.Status >= http.StatusBadRequest && x.tables != nil && x.dumpsErrors() {
 		x.dumpRequest()

@@ -22,6 +22,9 @@ type tables struct {
 	// own holds the routes of each user who has any.
 	own map[*policy.User]*routeList
 
+	// secretHeaders name the headers that credentials are read from.
+	secretHeaders []string
+
 	rules      ruleSet
 	errorPages []errorPage
 }
@@ -64,6 +67,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	if !state.Same(before, policy.KindUser, policy.KindBackend) {
 		next.own = p.compileOwn(state, next.own)
 	}
+	next.secretHeaders = slices.Concat(next.users.Headers(), next.providers.Headers)
 	if !state.Same(before, policy.KindRule) {
 		next.rules = compileGlobalRules(state, next.rules)
 	}

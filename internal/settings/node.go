@@ -36,6 +36,7 @@ type Node struct {
 	Audit     []AuditDevice `json:"audit,omitzero"`
 	Admin     *Admin        `json:"admin,omitzero"`
 	Cluster   *Cluster      `json:"cluster,omitzero"`
+	AccessLog *AccessLog    `json:"access_log,omitzero"`
 }
 
 // LogLevel is the least severity that is logged.
@@ -69,6 +70,7 @@ func (n *Node) Validate() error {
 		validateAuditDevices(n.Audit),
 		schema.Within("admin", n.Admin.validate()),
 		schema.Within("cluster", n.Cluster.validate()),
+		schema.Within("access_log", n.AccessLog.validate(n.Audit)),
 	)
 }
 

@@ -39,8 +39,10 @@ type Record struct {
 	Credential string
 	// SecretArguments names the query arguments that the policy reads credentials from.
 	SecretArguments []string
-	Namespace       string
-	Route           *policy.Route
+	// SecretHeaders does the same for headers.
+	SecretHeaders []string
+	Namespace     string
+	Route         *policy.Route
 	// RouteOwner names the user whose own route it is.
 	RouteOwner string
 	// Rule names the rule that answered the request or failed, if one did.
@@ -73,6 +75,11 @@ type Record struct {
 // IsSecretArgument reports whether the value of a query argument must stay out of logs.
 func (r *Record) IsSecretArgument(name string) bool {
 	return policy.NamesSecret(name) || slices.Contains(r.SecretArguments, name)
+}
+
+// IsSecretHeader reports whether the value of a header, named in canonical form, must stay out of logs.
+func (r *Record) IsSecretHeader(name string) bool {
+	return policy.NamesSecret(name) || slices.Contains(r.SecretHeaders, name)
 }
 
 // Ending says why a request ended. It is fit for a log field or a metric's label.
