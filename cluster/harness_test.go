@@ -31,7 +31,7 @@ const (
 
 func TestMain(m *testing.M) {
 	// These tests mostly wait for timeouts, so more than one for each core can run.
-	_ = flag.Set("test.parallel", "8")
+	_ = flag.Set("test.parallel", "5")
 	os.Exit(m.Run())
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -107,6 +108,11 @@ func (n *Node) confirm(ctx context.Context) (*reign, error) {
 	// Stragglers finish by themselves, which keeps their connections pooled.
 	asking, cancel := within(context.Background(), r.lasts, leaderPatience)
 	voters := n.members().voters()
+	needed := len(voters)/2 + 1
+	// Each call to a silent voter would leave a connection hanging, and slow its return.
+	if near := slices.DeleteFunc(slices.Clone(voters), n.outOfTouch); len(near) >= needed {
+		voters = near
+	}
 	agreed := make(chan bool, len(voters))
 	go func() {
 		defer cancel()
@@ -116,7 +122,6 @@ func (n *Node) confirm(ctx context.Context) (*reign, error) {
 			return none{}
 		})
 	}()
-	needed := len(voters)/2 + 1
 	for range voters {
 		select {
 		case yes := <-agreed:
@@ -131,6 +136,12 @@ func (n *Node) confirm(ctx context.Context) (*reign, error) {
 		}
 	}
 	return nil, errNotLeader
+}
+
+// outOfTouch tells a leader that a member does not answer its heartbeats.
+func (n *Node) outOfTouch(member raft.Server) bool {
+	inTouch, _ := n.transport.Progress(member.ID)
+	return !inTouch && string(member.ID) != n.config.NodeID
 }
 
 // watchLeader gives up a silent leader on time. Raft looks only at random

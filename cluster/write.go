@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -124,7 +125,7 @@ func (n *Node) mark(ctx context.Context, kind fsm.Kind, term uint64) error {
 
 // propagate waits until the members in touch have applied index.
 func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
-	others := n.members().without(n.config.NodeID)
+	others := slices.DeleteFunc(n.members().without(n.config.NodeID), func(member raft.Server) bool { return !n.expectedBack(r, member) })
 	if len(others) == 0 {
 		return
 	}
@@ -134,7 +135,7 @@ func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
 		ctx, cancel := within(ctx, r.lasts, propagationTimeout)
 		defer cancel()
 		go func() {
-			for n.expectedBack(r, member.ID) && pause(ctx, retryInterval) {
+			for n.expectedBack(r, member) && pause(ctx, retryInterval) {
 			}
 			cancel()
 		}()
@@ -145,9 +146,8 @@ func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
 
 // expectedBack reports whether a member is worth waiting for. A new leader has
 // not yet heard from those that are.
-func (n *Node) expectedBack(r *reign, id raft.ServerID) bool {
-	inTouch, _ := n.transport.Progress(id)
-	return inTouch || time.Since(r.since) < electionTimeout/2
+func (n *Node) expectedBack(r *reign, member raft.Server) bool {
+	return !n.outOfTouch(member) || time.Since(r.since) < electionTimeout/2
 }
 
 func (n *Node) servePropagate(ctx context.Context, index uint64) (none, error) {

@@ -20,6 +20,7 @@ const (
 	maxMessage      = 1<<30 + 1<<20 // a snapshot to restore, and its envelope
 	maxErrorText    = 4 << 10
 	maxIdlePerPeer  = 16
+	maxPerPeer      = 256
 	idleConnTimeout = time.Minute
 	errorKindHeader = "Error-Kind"
 )
@@ -43,6 +44,7 @@ func NewRPC(network *Network, service Service, kinds ...error) *RPC {
 	r.client = &http.Transport{
 		DialContext:         r.dial,
 		MaxIdleConnsPerHost: maxIdlePerPeer,
+		MaxConnsPerHost:     maxPerPeer,
 		IdleConnTimeout:     idleConnTimeout,
 		DisableCompression:  true,
 		// A node's identity changes as it joins, and only a new hello checks it.
