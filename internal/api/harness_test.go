@@ -9,6 +9,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -35,11 +36,14 @@ func rootOf(t *testing.T, node *apitest.Node) admin {
 	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}, patient{}}
 }
 
-// patient waits out the elections that a starved machine causes. It sends a
-// call again only if the answer says that the call changed nothing.
-type patient struct{}
+// patient waits out the elections that a starved machine causes, by sending
+// a call again when the answer blames the loss of the leader.
+type patient struct {
+	// unsure, if set, counts the calls sent again that may have taken effect already.
+	unsure *atomic.Int32
+}
 
-func (patient) RoundTrip(request *http.Request) (answer *http.Response, err error) {
+func (p patient) RoundTrip(request *http.Request) (answer *http.Response, err error) {
 	var sent, got []byte
 	if request.Body != nil {
 		if sent, err = io.ReadAll(request.Body); err != nil {
@@ -57,7 +61,11 @@ func (patient) RoundTrip(request *http.Request) (answer *http.Response, err erro
 		got, err = io.ReadAll(answer.Body)
 		_ = answer.Body.Close()
 		answer.Body = io.NopCloser(bytes.NewReader(got))
-		if !bytes.Contains(got, []byte(cluster.ErrNoQuorum.Error())) || time.Now().After(deadline) {
+		unsure := bytes.Contains(got, []byte(cluster.ErrUnknownOutcome.Error()))
+		if unsure && p.unsure != nil {
+			p.unsure.Add(1)
+		}
+		if !unsure && !bytes.Contains(got, []byte(cluster.ErrNoQuorum.Error())) || time.Now().After(deadline) {
 			return answer, err
 		}
 	}
