@@ -94,11 +94,17 @@ func TestShellCompletion(t *testing.T) {
 
 func TestKeysAndMetricsOnRealNodes(t *testing.T) {
 	t.Parallel()
-	all := startCluster(t, fmt.Sprintf("user \"alice\" {}\nroute \"all\" { url = %q }", startBackend(t).url))
+	all := startCluster(t, fmt.Sprintf(`
+user "alice" {}
+auth "api_key" "in-query" { sources = ["query:k"] }
+route "all" {
+  url = %q
+  auth { methods = ["bearer", "api_key", "in-query"] }
+}`, startBackend(t).url))
 	everywhere := func(key string, status int) {
 		t.Helper()
 		for _, n := range all {
-			wantStatus(t, status, n.get("/", bearer(key)...))
+			wantStatuses(t, []int{status, status, status}, n.get("/", bearer(key)...), n.get("/", "X-API-Key", key), n.get("/?k="+key))
 		}
 	}
 	issuer := all.followers()[0]
@@ -111,7 +117,7 @@ func TestKeysAndMetricsOnRealNodes(t *testing.T) {
 	everywhere(kept, 200)
 
 	eventually(t, "the metrics count alice's requests", func() bool {
-		return strings.Contains(issuer.api(http.MethodGet, "sys/metrics", "").body, `authd_user_requests_total{code="2xx",username="alice"} 2`)
+		return strings.Contains(issuer.api(http.MethodGet, "sys/metrics", "").body, `authd_user_requests_total{code="2xx",username="alice"} 6`)
 	})
 	issuer.cli("user", "delete", "alice")
 	everywhere(kept, 401)
