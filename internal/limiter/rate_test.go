@@ -135,8 +135,12 @@ func TestABlockHoldsEverywhereAndIsNotExtended(t *testing.T) {
 			if c.expect(quota.Blocked, node, q)[0].BlockStarted {
 				t.Error("a retry started another block")
 			}
-			if got := c.nodes[node%3].Stats().Quotas[q.ID].BlockedKeys; got != 1 {
-				t.Errorf("node %d counts %d blocked keys", node%3, got)
+			blocked := 0
+			for _, each := range c.nodes {
+				blocked += each.Stats().Quotas[q.ID].BlockedKeys
+			}
+			if blocked != 1 {
+				t.Errorf("the nodes count %d blocked keys in all", blocked)
 			}
 		}
 		time.Sleep(time.Second)
@@ -351,8 +355,14 @@ func TestASnapshotRestores(t *testing.T) {
 	q := slow(10)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.flood(7, 7, everywhere, q)
+		time.Sleep(time.Second)
+		// A snapshot leaves out what is not yet committed.
+		c.slowCommits(time.Millisecond)
+		c.flood(1, 1, everywhere, q)
 		snapshot := c.nodes[0].Snapshot()
-		c.flood(7, 3, everywhere, q)
+		c.slowCommits(0)
+		time.Sleep(time.Second)
+		c.flood(7, 2, everywhere, q)
 		var saved bytes.Buffer
 		if _, err := snapshot.WriteTo(&saved); err != nil {
 			t.Fatal(err)

@@ -88,6 +88,27 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 	}, shared, own, tokens)
 }
 
+func TestMaxQueueCountsTheWholeCluster(t *testing.T) {
+	q := slots(1, queue(time.Minute, 2))
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.expect(quota.Admitted, 0, q)
+		first, second := c.later(t.Context(), 1, q), c.later(t.Context(), 2, q)
+		start := time.Now()
+		if c.flood(9, 0, everywhere, q); time.Since(start) != 0 {
+			t.Error("requests waited beyond max_queue")
+		}
+		c.release(0, q)
+		third := c.later(t.Context(), 0, q)
+		c.release(1, q)
+		c.release(2, q)
+		for _, queued := range []<-chan quota.Decision{first, second, third} {
+			if got := <-queued; got.Outcome != quota.Admitted {
+				t.Errorf("%+v", got)
+			}
+		}
+	}, q)
+}
+
 func TestAQueuedRequestHoldsNoOtherSlot(t *testing.T) {
 	tenant, user := slots(2), slots(1, queue(time.Minute, 10))
 	inBubble(t, func(t *testing.T, c *cluster) {

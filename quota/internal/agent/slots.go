@@ -254,10 +254,11 @@ func (a *Agent) onSlot(m *wire.Message) {
 		a.forgetTicket(r)
 	}
 	switch {
+	case m.Flags.Has(wire.Refused) && r == nil:
+	case m.Flags.Has(wire.Refused) && (m.Flags.Has(wire.Queue) || r.Charges[r.slotFor].Quota.Shadow):
+		a.noSlot(r)
 	case m.Flags.Has(wire.Refused):
-		if r != nil {
-			a.noSlot(r)
-		}
+		a.finishBusy(r, r.slotFor)
 	case c == nil || c.slots == nil || c.rule.Consistency == quota.Node:
 		a.tell(wire.Hold, 0, wire.Item{Ref: item.Ref, Amount: -1})
 	default:

@@ -102,9 +102,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.entries, l.answers = append(l.entries, l.read(item.Ref)), append(l.answers, wire.Item{})
 	}
 	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
-	if m.Flags.Has(wire.Again) && slices.Contains(l.receipt(s).Paid, m.ID) {
-		l.recordAgain(s, l.entries...)
-	} else {
+	if paid := m.Flags.Has(wire.Again) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
 		refused, unsettled := l.weigh(m.Items)
 		if unsettled && !refused {
 			return false
@@ -123,17 +121,6 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.send(s, verdict)
 	}
 	return true
-}
-
-// recordAgain commits buckets for a message that was charged before: if this
-// node did that in an earlier term, the charge may be in its own store alone.
-func (l *Ledger) recordAgain(s *session, entries ...entry) {
-	s.unrecorded = true
-	for i := range entries {
-		if entries[i].account != nil {
-			l.record(&entries[i])
-		}
-	}
 }
 
 // weigh marks the answers of the buckets that refuse. A bucket that is short
@@ -219,7 +206,8 @@ func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 	e, receipt := l.read(item.Ref), l.receipt(s)
 	l.warmUntil, l.urgent = l.now.Add(keepWarm), l.urgent || e.strict()
 	if number <= receipt.Spend {
-		l.recordAgain(s, e)
+		// It was charged before, but the node has not heard that it is settled.
+		s.unrecorded = true
 		return
 	}
 	receipt.Spend, s.unrecorded = number, true

@@ -40,12 +40,21 @@ type pending struct {
 	changes     roster.Map[uint64, *changes]
 	oldestSpend bucket.Time
 	letters     []letter
+	receipts    []receiptOf
+	// applied says that the checkpoint has come back through the log.
+	applied bool
 }
 
 // changes is the part of one quota that differs from its last checkpoint.
 type changes struct {
 	cleared bool
-	keys    roster.Map[quota.Key, struct{}]
+	// keys holds the state that each had before, to go back to if the change is never committed.
+	keys roster.Map[quota.Key, bucket.State]
+}
+
+type receiptOf struct {
+	node    string
+	receipt *store.Receipt
 }
 
 type letter struct {
@@ -60,6 +69,12 @@ func (l *Ledger) changesTo(id uint64) *changes {
 		l.next.changes.Put(id, c)
 	}
 	return c
+}
+
+func (l *Ledger) willChange(ref bucket.Ref, before bucket.State) {
+	if keys := &l.changesTo(ref.Quota).keys; !keys.Has(ref.Key) {
+		keys.Put(ref.Key, before)
+	}
 }
 
 // lasting reports whether state says anything beyond the time that a crash may forget.
@@ -77,7 +92,7 @@ func (l *Ledger) put(e *entry, state bucket.State) {
 }
 
 func (l *Ledger) record(e *entry) {
-	l.changesTo(e.ref.Quota).keys.Put(e.ref.Key, struct{}{})
+	l.willChange(e.ref, e.state)
 	if l.next.oldestSpend == 0 {
 		l.next.oldestSpend = l.now
 	}
@@ -123,6 +138,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	cut := l.next
 	l.next, l.inFlight, l.cutAt = pending{}, &cut, l.now
 	l.urgent, l.swept = false, false
+	l.writer++
 	c := store.NewCheckpoint(l.writer).Time(l.now)
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
@@ -133,6 +149,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 		}
 		receipt := l.receipt(s)
 		c, s.unrecorded = c.Receipt(node, receipt), false
+		cut.receipts = append(cut.receipts, receiptOf{node, receipt.Clone()})
 		if receipt.Spend > s.settled {
 			cut.letters = append(cut.letters, letter{s, wire.Message{Kind: wire.Settled, ID: receipt.Spend}})
 		}
@@ -165,10 +182,11 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		return
 	}
 	l.inFlight = nil
-	if !ok {
+	if !ok && !cut.applied {
 		l.requeue(cut)
 		return
 	}
+	l.confirm(cut)
 	l.leaseUntil = l.cutAt.Add(lease)
 	for _, letter := range cut.letters {
 		if letter.message.Kind == wire.Settled {
@@ -187,8 +205,8 @@ func (l *Ledger) requeue(cut *pending) {
 	for id, changed := range cut.changes.All() {
 		next := l.changesTo(id)
 		next.cleared = next.cleared || changed.cleared
-		for key := range changed.keys.All() {
-			next.keys.Put(key, struct{}{})
+		for key, before := range changed.keys.All() {
+			next.keys.Put(key, before)
 		}
 	}
 	if cut.oldestSpend != 0 {

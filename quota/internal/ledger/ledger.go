@@ -30,7 +30,7 @@ type Ledger struct {
 	version uint64
 	members []string
 	now     bucket.Time
-	// writer marks the checkpoints whose changes are in the store already.
+	// writer is the mark of the last checkpoint cut here. It starts at random, unlike any other node's.
 	writer     uint64
 	overflowed uint64
 	// serial numbers grants, rounds and surveys.
@@ -40,11 +40,14 @@ type Ledger struct {
 
 // reign is what a ledger knows only while it leads. The zero reign is a follower's.
 type reign struct {
-	term       uint64
-	openedAt   bucket.Time
-	yieldUntil bucket.Time
-	sessions   roster.Map[string, *session]
-	held       []heldAsk
+	term uint64
+	// firstWriter is below the marks of this reign's checkpoints, whose changes are in the store already.
+	firstWriter uint64
+	receipts    map[string]*store.Receipt
+	openedAt    bucket.Time
+	yieldUntil  bucket.Time
+	sessions    roster.Map[string, *session]
+	held        []heldAsk
 	// unblocked says that something has happened that may let a held ask be decided.
 	unblocked bool
 	loans     roster.Map[bucket.Ref, *loans]
@@ -58,7 +61,7 @@ type reign struct {
 
 // New returns a Ledger that follows. The seed must be random, and new at each start.
 func New(maxKeys int, seed uint64) *Ledger {
-	return &Ledger{maxKeys: maxKeys, seed: seed, writer: seed | 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
+	return &Ledger{maxKeys: maxKeys, seed: seed, writer: seed >> 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
 }
 
 func (l *Ledger) advance(now bucket.Time) { l.now = max(l.now, now) }
@@ -75,16 +78,14 @@ func (l *Ledger) Term() uint64 { return l.term }
 func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	l.advance(now)
 	if term != l.term {
-		l.reign = reign{term: term, openedAt: l.now}
+		l.Follow()
+		l.reign = reign{term: term, firstWriter: l.writer, receipts: map[string]*store.Receipt{}, openedAt: l.now}
 		l.cutAt, l.leaseUntil = l.now, l.now.Add(lease)
 		l.carryAccounts()
 	}
 	l.yieldUntil = 0
 	l.retry()
 }
-
-// Follow closes the ledger. The nodes take their questions to the next one.
-func (l *Ledger) Follow() { l.reign = reign{} }
 
 // SetMembers names the nodes whose slots a new leader must hear of.
 func (l *Ledger) SetMembers(members []string) {
@@ -112,24 +113,10 @@ func (l *Ledger) carryAccounts() {
 		case d == nil:
 			l.store.Drop(id)
 		case l.term != 0 && d.Revision != account.Revision:
-			l.store.Open(d, l.now)
-			l.changesTo(id)
-			l.forget(bucket.Ref{Quota: id}, true)
+			l.rewrite(account, d)
 		}
 	}
 }
-
-// Apply applies a committed checkpoint.
-func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
-	l.advance(now)
-	if store.Checkpoint(checkpoint).By(l.writer) {
-		return nil
-	}
-	return l.store.Apply(checkpoint, l.quotas, l.now)
-}
-
-// Snapshot captures the accounts, to be written while the ledger carries on.
-func (l *Ledger) Snapshot() io.WriterTo { return l.store.Snapshot() }
 
 // Restoration is a snapshot's accounts on their way into a Ledger.
 type Restoration struct {
@@ -150,7 +137,11 @@ func (r Restoration) Load(snapshot io.Reader, now bucket.Time) error {
 // Restore replaces the accounts with those loaded.
 func (l *Ledger) Restore(r Restoration) {
 	l.store = r.store
-	l.writer += 2
+	// What was not committed belongs to the accounts that are gone.
+	l.next.changes = roster.Map[uint64, *changes]{}
+	if l.inFlight != nil {
+		l.inFlight.changes = roster.Map[uint64, *changes]{}
+	}
 	l.loans = roster.Map[bucket.Ref, *loans]{}
 	if l.term != 0 {
 		l.carryAccounts()
@@ -201,7 +192,7 @@ func (l *Ledger) Yield(now bucket.Time) {
 	for id, account := range l.store.Accounts() {
 		for key, state := range account.All() {
 			if shape := account.Shape(key); !lasting(shape, state, state.At) && !shape.Advance(state, l.now).Idle() {
-				l.changesTo(id).keys.Put(key, struct{}{})
+				l.willChange(bucket.Ref{Quota: id, Key: key}, state)
 			}
 		}
 	}
@@ -234,7 +225,7 @@ type Stats struct {
 	Overflowed uint64
 	// Lag is the age of the oldest spend that is not committed.
 	Lag time.Duration
-	// Blocked counts the blocked keys of each quota that has any.
+	// Blocked counts the blocked keys of each quota that has any. A follower reports none, so that a sum over nodes is true.
 	Blocked map[uint64]int
 }
 
@@ -243,7 +234,7 @@ func (l *Ledger) Stats(now bucket.Time) Stats {
 	l.advance(now)
 	stats := Stats{Keys: l.store.Len(), Overflowed: l.overflowed, Lag: l.lag(), Blocked: map[uint64]int{}}
 	for id, account := range l.store.Accounts() {
-		if n := account.Blocks(); n > 0 {
+		if n := account.Blocks(); n > 0 && l.term != 0 {
 			stats.Blocked[id] = n
 		}
 	}

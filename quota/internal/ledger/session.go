@@ -37,7 +37,15 @@ func (l *Ledger) send(s *session, m wire.Message) {
 	}
 }
 
-func (l *Ledger) receipt(s *session) *store.Receipt { return l.store.Receipt(s.node, s.run) }
+// receipt returns the leader's working copy. The store's changes only when a checkpoint is committed.
+func (l *Ledger) receipt(s *session) *store.Receipt {
+	r := l.receipts[s.node]
+	if r == nil || r.Run != s.run {
+		r = l.store.Receipt(s.node, s.run)
+		l.receipts[s.node] = r
+	}
+	return r
+}
 
 func (l *Ledger) responsive(s *session) bool { return !s.ended && l.now.Sub(s.heardAt) < quietLimit }
 
@@ -68,7 +76,7 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 		if s != nil {
 			s.ended = true
 		}
-		s = &session{node: node, link: wire.Link{Term: l.term, Session: f.Session}}
+		s = &session{node: node, unrecorded: true, link: wire.Link{Term: l.term, Session: f.Session}}
 		l.sessions.Put(node, s)
 	}
 	if s == nil || s.link.Session != f.Session {

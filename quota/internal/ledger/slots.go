@@ -212,10 +212,13 @@ func (l *Ledger) endRound(p *pool) {
 	for first > 0 && !p.queue[first-1].queued {
 		first--
 	}
-	kept := p.queue[:first]
+	kept, room := p.queue[:first], 0
+	if d := l.quotas.ByID(p.ref.Quota); d != nil {
+		room = d.MaxQueue
+	}
 	for _, t := range p.queue[first:] {
 		if t.serial < p.round {
-			t.queued = true
+			t.queued, t.waits = true, t.waits && len(kept) < room
 			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.waits), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
 		}
 		if t.waits || !t.queued {

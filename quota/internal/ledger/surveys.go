@@ -102,8 +102,10 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 			*l.changesTo(id) = changes{cleared: true}
 		}
 		for _, item := range m.Items {
-			l.store.Open(d, l.now).Put(item.Key, bucket.State{})
-			l.changesTo(id).keys.Put(item.Key, struct{}{})
+			account := l.store.Open(d, l.now)
+			before, _ := account.Get(item.Key)
+			l.willChange(item.Ref, before)
+			account.Put(item.Key, bucket.State{})
 			l.forget(item.Ref, all)
 		}
 		// The nodes drop their grants, whose rest would otherwise pay for later spending.

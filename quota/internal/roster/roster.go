@@ -35,6 +35,12 @@ func (m *Map[K, V]) Get(key K) (value V) {
 	return value
 }
 
+// Has reports whether key is there.
+func (m *Map[K, V]) Has(key K) bool {
+	_, found := m.places[key]
+	return found
+}
+
 // Put adds or replaces key's value.
 func (m *Map[K, V]) Put(key K, value V) {
 	if i, found := m.places[key]; found {

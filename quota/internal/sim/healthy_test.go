@@ -221,6 +221,14 @@ func slots(w *world) {
 	}
 }
 
+// A node led, was deposed with an ask paid in its own store alone, and led again.
+func TestALeaderThatReturnsForgetsNothing(t *testing.T) {
+	t.Parallel()
+	if w := try(strictThroughFaults, 505, flaw{}); len(w.faults) > 0 {
+		t.Error(w.faults)
+	}
+}
+
 func TestASeedRepeats(t *testing.T) {
 	t.Parallel()
 	story := func() (all []string) {

@@ -85,10 +85,10 @@ func (c Checkpoint) open() (uint64, wire.Reader, error) {
 	return writer, r, r.Err
 }
 
-// By reports whether writer made c.
-func (c Checkpoint) By(writer uint64) bool {
-	maker, _, err := c.open()
-	return err == nil && maker == writer
+// Writer returns what c's maker marked it with, or zero if c is damaged.
+func (c Checkpoint) Writer() uint64 {
+	writer, _, _ := c.open()
+	return writer
 }
 
 // Apply makes the changes in c, leaving out quotas that are not among quotas.

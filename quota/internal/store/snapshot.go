@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/roster"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -19,13 +20,15 @@ const fullPart = 256 << 10
 // its length, and then a length of zero.
 type Snapshot struct {
 	receipts []Checkpoint
-	accounts []frozenAccount
+	accounts roster.Map[uint64, *frozenAccount]
 }
 
 type frozenAccount struct {
 	definition *quota.Definition
 	since      bucket.Time
 	table      table
+	// amends are written after the table, and so replace what it says.
+	amends []entry
 }
 
 // Snapshot copies no bucket: the store copies a page when it next changes it.
@@ -35,9 +38,16 @@ func (s *Store) Snapshot() *Snapshot {
 		snapshot.receipts = append(snapshot.receipts, NewCheckpoint(0).Receipt(node, receipt))
 	}
 	for _, a := range s.accounts.All() {
-		snapshot.accounts = append(snapshot.accounts, frozenAccount{a.Definition, a.since, a.table.freeze()})
+		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, since: a.since, table: a.table.freeze()})
 	}
 	return snapshot
+}
+
+// Amend replaces the state of a key in one of the snapshot's accounts.
+func (s *Snapshot) Amend(id uint64, key quota.Key, state bucket.State) {
+	if a := s.accounts.Get(id); a != nil {
+		a.amends = append(a.amends, entry{key, state})
+	}
 }
 
 // WriteTo may run while the store changes.
@@ -48,13 +58,19 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	}
 	part := NewCheckpoint(0)
 	header := len(part)
-	for _, a := range s.accounts {
+	for _, a := range s.accounts.All() {
 		part = part.rule(a.definition, a.since)
-		for e := range a.table.all() {
+		add := func(e *entry) {
 			if part = part.Bucket(e.key, e.state); len(part) >= fullPart {
 				out.write(part)
 				part = part[:header].rule(a.definition, a.since)
 			}
+		}
+		for e := range a.table.all() {
+			add(e)
+		}
+		for i := range a.amends {
+			add(&a.amends[i])
 		}
 		if len(part) >= fullPart {
 			out.write(part)

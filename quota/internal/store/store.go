@@ -1,12 +1,13 @@
 // Package store keeps the replicated accounts: every bucket that is not full.
 //
 // There is one copy on each node. The leader's ledger changes its copy in
-// place and the others follow by checkpoints, which hold whole states, not
-// differences, so that applying one twice or over a newer state does no harm.
+// place, and undoes what was not committed if it is deposed. The others follow
+// by checkpoints, which hold whole states, so that applying one twice does no harm.
 package store
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
@@ -93,15 +94,19 @@ func (s *Store) Peek(rule *bucket.Rule, key quota.Key, now bucket.Time) bucket.S
 	return rule.Shape(key).Advance(state, now)
 }
 
-// Receipt returns the receipt of a run of node, in place of any other run's.
+// Receipt returns a copy of the receipt of a run of node.
 func (s *Store) Receipt(node string, run uint64) *Receipt {
-	r := s.receipts.Get(node)
-	if r == nil || r.Run != run {
-		r = &Receipt{Run: run}
-		s.receipts.Put(node, r)
+	if r := s.receipts.Get(node); r != nil && r.Run == run {
+		return r.Clone()
 	}
-	return r
+	return &Receipt{Run: run}
 }
+
+// PutReceipt replaces node's receipt, of whichever run.
+func (s *Store) PutReceipt(node string, r *Receipt) { s.receipts.Put(node, r) }
+
+// Clone returns a copy that shares nothing with r.
+func (r *Receipt) Clone() *Receipt { return &Receipt{r.Run, r.Spend, slices.Clone(r.Paid)} }
 
 // Charged returns the number of the last spend on record for a run of node.
 func (s *Store) Charged(node string, run uint64) uint64 {
