@@ -140,12 +140,23 @@ func TestKeys(t *testing.T) {
 	}
 }
 
-func TestResolvingAllocatesNothing(t *testing.T) {
+func manyQuotas() *Set {
 	var all []*Definition
 	for i := range 10_000 {
 		all = append(all, &Definition{ID: uint64(i), GroupBy: ByEntityThenAddress, Selector: Selector{Namespace: "acme", Path: fmt.Sprintf("p%d/", i)}})
 	}
-	set, r, charges := NewSet(all, Exemptions{Relative: []string{"health"}}), aliceAsks("/p77/x"), make([]Charge, 0, 4)
+	return NewSet(all, Exemptions{Relative: []string{"health"}})
+}
+
+func BenchmarkResolve(b *testing.B) {
+	set, r, charges := manyQuotas(), aliceAsks("/p77/x"), make([]Charge, 0, 4)
+	for b.Loop() {
+		charges = set.Resolve(r, charges[:0])
+	}
+}
+
+func TestResolvingAllocatesNothing(t *testing.T) {
+	set, r, charges := manyQuotas(), aliceAsks("/p77/x"), make([]Charge, 0, 4)
 	if allocations := testing.AllocsPerRun(100, func() { charges = set.Resolve(r, charges[:0]) }); allocations != 0 || len(charges) != 1 {
 		t.Errorf("%v allocations for %d charges", allocations, len(charges))
 	}

@@ -1,0 +1,55 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+)
+
+const burstSize = 6 * sharedLimit
+
+// measureAccuracy counts what three nodes admit of a burst against one limit.
+func measureAccuracy(l *lab) {
+	var nodes []string
+	for _, n := range l.startCluster(3) {
+		nodes = append(nodes, n.address)
+	}
+	peers := l.startHAProxyPeers(3)
+	// One by one, peers that are in touch agree. That shows that the excess below is not a broken link.
+	attempt := 0
+	l.await("HAProxy's peers to share their counts", func() bool {
+		attempt++
+		key := fmt.Sprint("link", attempt)
+		l.admitted(key, sharedLimit, peers[0])
+		l.pause(200 * time.Millisecond)
+		return l.admitted(key, 2, peers[1:]...) == 0
+	})
+	var authd, haproxy []float64
+	for round := range l.rounds {
+		key := fmt.Sprint("round", round)
+		authd, haproxy = append(authd, l.admitted(key, burstSize, nodes...)), append(haproxy, l.admitted(key, burstSize, peers...))
+	}
+	const format = "Three %s, limit %d:\tadmit %.0f to %.0f of %d\tmedian %.0f"
+	l.note(format, "authd nodes", sharedLimit, slices.Min(authd), slices.Max(authd), burstSize, median(authd))
+	l.note(format, "HAProxy peers", sharedLimit, slices.Min(haproxy), slices.Max(haproxy), burstSize, median(haproxy))
+}
+
+// admitted sends every request before it reads any answer.
+func (l *lab) admitted(key string, requests int, addresses ...string) (count float64) {
+	conns := l.dial(requests, addresses...)
+	defer hangUp(conns)
+	for _, conn := range conns {
+		must(conn.Write(plainRequest(conn.RemoteAddr().String(), "/hundred/x", "X-Key: "+key+"\r\n")))
+	}
+	for _, conn := range conns {
+		if status := readStatus(conn); status == http.StatusOK {
+			count++
+		} else if status != http.StatusTooManyRequests {
+			failf("expected 200 or 429, got %d", status)
+		}
+	}
+	return count
+}
