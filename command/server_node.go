@@ -96,7 +96,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
 	n.metrics = metrics.New()
-	n.metrics.Add(n.reportAccessLog)
+	n.metrics.WatchAccessLog(n.access)
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),

@@ -65,7 +65,7 @@ func New() *Metrics {
 func (m *Metrics) Watch(node Node) {
 	m.node = node
 	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	m.Add(m.reportTraffic, m.reportBackends, m.reportQuotas, m.reportLedger, m.reportCluster, m.reportAudit)
+	m.add(m.reportTraffic, m.reportBackends, m.reportQuotas, m.reportLedger, m.reportCluster, m.reportAudit)
 }
 
 // durationBounds are the upper bounds of every histogram's buckets.

@@ -10,6 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/accesslog"
 	"github.com/authd-proxy/authd/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/metrics"
@@ -82,6 +85,7 @@ func newSite(t *testing.T) site {
 	commit, err := s.Audit.Prepare([]settings.AuditDevice{{Type: "file", Name: "local", Path: "/dev/null"}})
 	s.check(err)
 	s.check(commit())
+	s.Metrics.WatchAccessLog(accesslog.New(hclog.NewNullLogger()))
 	s.proxyURL = "http://" + s.Proxy.Addresses()["test"]
 	return s
 }

@@ -9,8 +9,8 @@ import (
 // Scrape takes samples. A name gets the prefix "authd_", and labels are names and values in turn.
 type Scrape struct{ samples chan<- prometheus.Metric }
 
-// Add has each report called in every scrape.
-func (m *Metrics) Add(reports ...func(Scrape)) {
+// add has each report called in every scrape.
+func (m *Metrics) add(reports ...func(Scrape)) {
 	for _, report := range reports {
 		m.registry.MustRegister(collector(report))
 	}
