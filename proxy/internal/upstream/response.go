@@ -40,6 +40,8 @@ type responseReader struct {
 type countingReader struct {
 	io.Reader
 	count, limit int64
+	// head, if it is set, sees what is read.
+	head *headCopy
 }
 
 func (r *countingReader) Read(p []byte) (int, error) {
@@ -48,6 +50,9 @@ func (r *countingReader) Read(p []byte) (int, error) {
 	}
 	n, err := r.Reader.Read(p)
 	r.count += int64(n)
+	if r.head != nil {
+		r.head.add(p[:n])
+	}
 	return n, err
 }
 
@@ -74,7 +79,7 @@ func (r *responseReader) readHead(method string, client Client, response *Respon
 			r.framePlain(method, response)
 			return nil
 		}
-		odd, err := http.ReadResponse(r.buffer, &http.Request{Method: method})
+		odd, err := r.readOddHead(method)
 		switch {
 		case err != nil:
 			return err
@@ -89,6 +94,19 @@ func (r *responseReader) readHead(method string, client Client, response *Respon
 		inform(client, odd.StatusCode, odd.Header)
 	}
 	return errTooManyInformational
+}
+
+func (r *responseReader) readOddHead(method string) (*http.Response, error) {
+	head := new(headCopy)
+	head.start()
+	buffered, _ := r.buffer.Peek(r.buffer.Buffered())
+	head.add(buffered)
+	r.source.head = head
+	odd, err := http.ReadResponse(r.buffer, &http.Request{Method: method})
+	if r.source.head = nil; err == nil && odd.StatusCode >= http.StatusOK {
+		head.dropHopByHop(odd)
+	}
+	return odd, err
 }
 
 // readPlainHead takes nothing from the buffer unless it reports true.

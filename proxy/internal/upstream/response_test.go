@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"strings"
 	"testing"
@@ -35,6 +36,8 @@ var framings = []struct {
 	{"ended by close", "GET", "HTTP/1.1 200 OK\r\n\r\nhello", 200, -1, "hello", "map[]", "map[]", false},
 	{"Connection: close", "GET", "HTTP/1.1 204 \r\nConnection: close\r\n\r\n", 204, 0, "", "map[]", "map[]", false},
 	{"named in Connection", "GET", "HTTP/1.1 204 \r\nConnection: x-hop\r\nX-Hop: 1\r\n\r\n", 204, 0, "", "map[]", "map[]", false},
+	{"named beside close", "GET", "HTTP/1.1 204 \r\nConnection: close, X-Hop\r\nX-Hop: 1\r\nX: 1\r\n\r\n", 204, 0, "", "map[X:[1]]", "map[]", false},
+	{"named after close and 1xx", "GET", "HTTP/1.1 103 \nConnection: X\n\nHTTP/1.1 200 \nConnection: close\nX: " + longValue + "\nconnection: a,\n x-hop\nX-Hop: 1\n\nConnection: X\n\n", 200, -1, "Connection: X\n\n", "map[X:[" + longValue + "]]", "map[]", false},
 	{"HTTP/1.0", "GET", "HTTP/1.0 200 OK\nX: a\n b\n\nhello", 200, -1, "hello", "map[X:[a b]]", "map[]", false},
 	{"chunks and length", "GET", chunkedHead + "Content-Length: 9\r\n\r\n1\r\nx\r\n0\r\n\r\n", 200, -1, "x", "map[]", "map[]", false},
 	{"large head", "GET", "HTTP/1.1 204 \r\nX: " + longValue + "\r\n\r\n", 204, 0, "", "map[X:[" + longValue + "]]", "map[]", false},
@@ -139,7 +142,9 @@ type readerFunc func([]byte) (int, error)
 func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
 func readStandard(source io.Reader, method string) reading {
-	buffer, header := bufio.NewReader(source), http.Header{}
+	head := new(headCopy)
+	head.start()
+	buffer, header := bufio.NewReader(&countingReader{Reader: source, limit: math.MaxInt64, head: head}), http.Header{}
 	for range maxInformational + 1 {
 		response, err := http.ReadResponse(buffer, &http.Request{Method: method})
 		if err != nil || response.StatusCode < 100 || response.StatusCode == http.StatusSwitchingProtocols {
@@ -147,6 +152,7 @@ func readStandard(source io.Reader, method string) reading {
 		} else if response.StatusCode < 200 {
 			continue
 		}
+		head.dropHopByHop(response)
 		addEndToEnd(header, response.Header)
 		body, err := io.ReadAll(response.Body)
 		if err != nil {

@@ -35,7 +35,13 @@ func newStandardLeg(e *endpoint, http2 bool) *standardLeg {
 	if http2 {
 		o = opening{protocol: "h2"}
 	}
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return e.dial(ctx, o) }
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		conn, err := e.dial(ctx, o)
+		if err != nil || http2 {
+			return conn, err
+		}
+		return &copyingConn{Conn: conn}, nil
+	}
 	protocols := new(http.Protocols)
 	protocols.SetHTTP1(!http2)
 	protocols.SetHTTP2(http2)
@@ -71,6 +77,7 @@ type standardCall struct {
 	// conn is the HTTP/1.1 connection in use, and mark what had been written to it before.
 	conn                   *meteredConn
 	mark                   int64
+	head                   *headCopy
 	reused, sent, answered bool
 }
 
@@ -186,8 +193,12 @@ func (c *standardCall) trace() *httptrace.ClientTrace {
 			c.silence.set(timeout)
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			c.connected, c.reused, c.conn = now(), info.Reused, meterOf(info.Conn)
-			c.mark = c.conn.position()
+			c.connected, c.reused = now(), info.Reused
+			if conn, isHTTP1 := info.Conn.(*copyingConn); isHTTP1 {
+				c.conn, c.head = meterOf(conn.Conn), &conn.headCopy
+				c.mark = c.conn.position()
+				c.head.start()
+			}
 		},
 		WroteHeaders:         note(&c.sent),
 		GotFirstResponseByte: note(&c.answered),
@@ -241,6 +252,9 @@ func (c *standardCall) accept() error {
 		}
 		x.Response = Response{Status: result.StatusCode, Tunnel: &tunnel{ReadWriteCloser: conn}}
 	default:
+		if c.head != nil {
+			c.head.dropHopByHop(result)
+		}
 		x.Response = responseOf(x.Request.Method, result)
 	}
 	return nil

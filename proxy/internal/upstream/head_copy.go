@@ -1,0 +1,87 @@
+package upstream
+
+import (
+	"bufio"
+	"bytes"
+	"net"
+	"net/http"
+	"net/textproto"
+	"strings"
+	"sync"
+)
+
+// headCopy keeps the head of a final response as net/http reads it. net/http deletes a
+// Connection field that holds "close", and with it the names of the other hop-by-hop fields.
+type headCopy struct {
+	mu      sync.Mutex
+	copying bool
+	head    []byte
+	// line is where the last line of head starts.
+	line int
+}
+
+// start must come before the first byte of a response.
+func (h *headCopy) start() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if cap(h.head) > responseBuffer {
+		h.head = nil
+	}
+	h.copying, h.head, h.line = true, h.head[:0], 0
+}
+
+// add relies on the reader of the response to bound its head.
+func (h *headCopy) add(data []byte) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for h.copying && len(data) > 0 {
+		end := bytes.IndexByte(data, '\n') + 1
+		if end == 0 {
+			h.head = append(h.head, data...)
+			return
+		}
+		h.head, data = append(h.head, data[:end]...), data[end:]
+		if line := h.head[h.line:]; string(line) == "\r\n" || string(line) == "\n" {
+			if h.copying = isInterim(h.head); h.copying {
+				h.head = h.head[:0]
+			}
+		}
+		h.line = len(h.head)
+	}
+}
+
+func isInterim(head []byte) bool {
+	_, status, _ := bytes.Cut(head, []byte(" "))
+	status = bytes.TrimLeft(status, " ")
+	return bytes.HasPrefix(status, []byte("1")) && !bytes.HasPrefix(status, []byte("101"))
+}
+
+// dropHopByHop removes from a response that closes its connection the fields that its Connection named.
+func (h *headCopy) dropHopByHop(response *http.Response) {
+	if !response.Close {
+		return // net/http has kept the field, and the connection may have gone to another request
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	_, lines, _ := bytes.Cut(h.head, []byte("\n"))
+	fields, _ := textproto.NewReader(bufio.NewReaderSize(bytes.NewReader(lines), len(lines))).ReadMIMEHeader() // net/http has accepted them
+	for name := range strings.SplitSeq(strings.Join(fields["Connection"], ","), ",") {
+		if name = textproto.TrimString(name); !strings.EqualFold(name, "close") {
+			response.Header.Del(name)
+		}
+	}
+}
+
+// copyingConn lies between net/http's HTTP/1.1 and any TLS.
+type copyingConn struct {
+	net.Conn
+	headCopy
+}
+
+func (c *copyingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.add(p[:n])
+	return n, err
+}
+
+func (c *copyingConn) CloseWrite() error { return (&tunnel{ReadWriteCloser: c.Conn}).CloseWrite() }
