@@ -27,10 +27,11 @@ type lease struct {
 }
 
 // rank orders servers: a request only considers those of the best rank there is.
-type rank uint8
+// The low 16 bits hold a server's tier.
+type rank uint32
 
 const (
-	rankPrimary rank = iota
+	rankPrimary rank = iota << 16
 	rankBackup
 	// Benched servers are a last resort, so that a pool recovers with its first server.
 	rankBenched
@@ -47,10 +48,12 @@ func (sv *server) rank(w *wish, at instant) rank {
 		r = rankBenched
 	}
 	if sv.backup {
-		r++
+		r += rankBackup
 	}
-	return r
+	return r + rank(sv.tier)
 }
+
+func (r rank) isBackup() bool { return r&rankBackup != 0 }
 
 // warmth is the share of its weight and connections that slow start allows a server.
 func (sv *server) warmth(s *settings, at instant) float64 {
@@ -104,7 +107,7 @@ func (p *Pool) stuckTo(w *wish, at instant) *server {
 func (p *Pool) balance(s *settings, w *wish, best rank, at instant) *server {
 	var room [16]*server
 	candidates := room[:0]
-	onlyFirst := (best == rankBackup || best == rankBenchedBackup) && !s.AllBackups
+	onlyFirst := best.isBackup() && !s.AllBackups
 	for _, sv := range p.servers {
 		if sv.rank(w, at) != best {
 			continue

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -26,8 +25,9 @@ type lookup struct {
 // address is one server that a lookup found.
 type address struct {
 	dial string
-	// hostname is an SRV record's target.
-	hostname string
+	// hostname, priority and weight are an SRV record's.
+	hostname         string
+	priority, weight uint16
 }
 
 func lookupOf(l policy.Location) lookup { return lookup{l.Hostname, l.Port, l.SRV} }
@@ -54,8 +54,10 @@ func (p *Pool) members(s *settings) []member {
 			add(member{Server: configured, location: location})
 			continue
 		}
-		for _, found := range p.discovered[lookupOf(location)] {
+		all := p.discovered[lookupOf(location)]
+		for _, found := range all {
 			m := member{Server: configured, location: location, origin: configured.Name}
+			m.tier, m.share = found.standing(all)
 			if m.Name, m.location.Address = found.dial, found.dial; location.SRV {
 				m.location.SRV, m.location.Host, m.location.Hostname = false, found.dial, found.hostname
 			}
@@ -63,6 +65,19 @@ func (p *Pool) members(s *settings) []member {
 		}
 	}
 	return members
+}
+
+// standing returns how far an address's priority is behind the best, and its weight in lowest
+// terms, so that records of equal weight count for as much as the servers that are listed beside them.
+func (a address) standing(all []address) (tier, share uint16) {
+	best, divisor := a.priority, uint16(0)
+	for _, other := range all {
+		best = min(best, other.priority)
+		for rest := max(other.weight, 1); other.priority == a.priority && rest != 0; {
+			divisor, rest = rest, divisor%rest
+		}
+	}
+	return a.priority - best, max(a.weight, 1) / divisor
 }
 
 // startDiscovery begins to follow the backend's names, keeping what is known of them.
@@ -119,6 +134,7 @@ func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Re
 	ctx, cancel := context.WithTimeout(generation, lookupTimeout)
 	defer cancel()
 	found, err := l.resolve(ctx, resolvers)
+	found = settled(found)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil && generation.Err() == nil && !slices.Equal(found, p.discovered[l]) {
@@ -138,7 +154,7 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// resolve returns at least one address, in an order that does not depend on the answer's.
+// resolve returns at least one address, in the order in which to try them: for SRV records, by priority and then at random by weight.
 func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]address, error) {
 	found, err := ask(resolvers, func(r *net.Resolver) ([]address, error) {
 		if l.srv {
@@ -149,9 +165,21 @@ func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]addre
 	if len(found) == 0 {
 		return nil, cmp.Or(err, fmt.Errorf("%s leads to no server", l.name))
 	}
-	slices.SortFunc(found, func(a, b address) int { return strings.Compare(a.dial, b.dial) })
-	found = slices.Compact(found)
-	return found[:min(len(found), policy.MaxServers)], nil
+	return found, nil
+}
+
+// settled returns each address once, in an order that does not depend on the answer's.
+func settled(found []address) []address {
+	slices.SortFunc(found, func(a, b address) int {
+		return cmp.Or(cmp.Compare(a.priority, b.priority), strings.Compare(a.dial, b.dial), cmp.Compare(b.weight, a.weight))
+	})
+	seen := map[string]bool{}
+	found = slices.DeleteFunc(found, func(a address) bool {
+		repeated := seen[a.dial]
+		seen[a.dial] = true
+		return repeated
+	})
+	return found[:min(len(found), policy.MaxServers)]
 }
 
 func (l lookup) hosts(ctx context.Context, r *net.Resolver) ([]address, error) {
@@ -172,7 +200,7 @@ func (l lookup) targets(ctx context.Context, r *net.Resolver) ([]address, error)
 			port = strconv.Itoa(int(record.Port))
 		}
 		if hostname != "" && port != "" {
-			found = append(found, address{net.JoinHostPort(hostname, port), hostname})
+			found = append(found, address{net.JoinHostPort(hostname, port), hostname, record.Priority, record.Weight})
 		}
 	}
 	return found, err
@@ -201,8 +229,4 @@ func ask[T any](resolvers []*net.Resolver, question func(*net.Resolver) (T, erro
 		}
 	}
 	return answer, err
-}
-
-func shuffle(addresses []address) {
-	rand.Shuffle(len(addresses), func(i, j int) { addresses[i], addresses[j] = addresses[j], addresses[i] })
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -137,4 +138,28 @@ func TestDiscoveryBySRV(t *testing.T) {
 		n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}}, nil)
 		equal(n, "as a route's url", get(n.url(address)), "_http._tcp.app.test/base/ ")
 	})
+}
+
+func TestSRVPriorityAndWeight(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, true)
+	dns := n.zone()
+	dns.set("host.test", ipRecord("127.0.0.1"))
+	record := func(o *origin, priority, weight uint16) dnsmessage.ResourceBody {
+		return &dnsmessage.SRVResource{Target: dnsmessage.MustNewName("host.test."), Port: o.port(), Priority: priority, Weight: weight}
+	}
+	a, b, c, d := n.named("a"), n.named("b"), n.named("c"), n.named("d")
+	dns.set("app.test", record(d, 30, 900), record(c, 20, 0), record(b, 10, 20), record(a, 10, 60))
+	pool := n.backend(policy.Backend{DNSServers: []string{dns.address}, QueueTimeout: forever, FailTimeout: new(forever)}, "http://srv+app.test", n.named("e").URL)
+	n.eventually("the records are found", func() bool { return len(pool.Status().Servers) == 5 })
+	got := []byte(gets(pool, 10))
+	slices.Sort(got)
+	equal(n, "the first priority, and a listed server", string(got), "aaaaaabbee")
+
+	pool = n.backend(policy.Backend{DNSServers: []string{dns.address}, QueueTimeout: forever, FailTimeout: new(forever)}, "http://srv+app.test")
+	a.Close()
+	b.Close()
+	equal(n, "the next priority", gets(pool, 3), "ccc")
+	n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}, MaxIdleConnections: new(uint16(0))}, nil)
+	equal(n, "as a route's url", gets(n.url("http://srv+app.test"), 8), "cccccccc")
 }

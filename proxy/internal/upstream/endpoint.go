@@ -145,7 +145,6 @@ func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
 		if addresses, err = e.srv.resolve(ctx, resolvers); err != nil {
 			return nil, err
 		}
-		shuffle(addresses)
 	}
 	for _, a := range addresses {
 		conn, err = ask(resolvers, func(r *net.Resolver) (net.Conn, error) {

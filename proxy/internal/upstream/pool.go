@@ -64,6 +64,7 @@ type server struct {
 	mode           policy.Mode
 	weight         int
 	backup         bool
+	tier           uint16
 	maxConnections int
 
 	active int
@@ -131,6 +132,8 @@ type member struct {
 	location policy.Location
 	// origin is the name of the configured server that it was discovered from.
 	origin string
+	// tier and share come from an SRV record's priority and weight.
+	tier, share uint16
 }
 
 // rebuild makes the servers match the backend, the overrides and what was
@@ -167,9 +170,11 @@ func (sv *server) configure(s *settings, m member, overrides *policy.BackendOver
 	if sv.mode != "" && mode == "" {
 		sv.recovered = at
 	}
-	sv.mode, sv.backup, sv.weight = mode, m.Backup, 1
-	if weight := cmp.Or(own.Weight, inherited.Weight, m.Weight); weight != nil {
-		sv.weight = int(*weight)
+	sv.mode, sv.backup, sv.tier, sv.weight = mode, m.Backup, m.tier, int(max(m.share, 1))
+	if own.Weight != nil {
+		sv.weight = int(*own.Weight)
+	} else if weight := cmp.Or(inherited.Weight, m.Weight); weight != nil {
+		sv.weight *= int(*weight)
 	}
 	sv.maxConnections = int(min(cmp.Or(m.MaxConnections, s.MaxConnections), 1<<30))
 }

@@ -28,7 +28,7 @@ func (p *Pool) Status() traffic.BackendStatus {
 	for i, sv := range p.servers {
 		status.Servers[i] = traffic.ServerStatus{
 			Name: sv.name, Address: sv.destination.endpoint.address, State: cmp.Or(traffic.ServerState(sv.mode), sv.state()),
-			Weight: sv.weight, Backup: sv.backup,
+			Weight: sv.weight, Backup: sv.backup || sv.tier > 0,
 			Active: sv.active, Requests: sv.requests, Failures: sv.failures, LastCheck: sv.health.result,
 		}
 	}
