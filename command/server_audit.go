@@ -30,6 +30,12 @@ func (n *node) useAuditDevices(devices []settings.AuditDevice) error {
 	return commit()
 }
 
+func (n *node) handOverAudit() {
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	n.audit.HandOver()
+}
+
 func (n *node) closeAudit() {
 	if n.audit == nil {
 		return

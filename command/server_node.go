@@ -37,7 +37,7 @@ type node struct {
 	scratch string
 	onReady func()
 	given   inheritance
-	// left says that the node has closed all but its proxy.
+	// left says that the node has closed all but its proxy and its logs.
 	left bool
 
 	id      string
@@ -242,15 +242,17 @@ func (n *node) stop(impatience <-chan os.Signal) error {
 		n.logger.Warn("some requests did not finish in time, and were cut off")
 	}
 	handOver.Wait()
+	n.closeAccessLog()
 	if n.left {
+		n.closeAudit()
 		return nil
 	}
 	defer n.removePIDFile()
-	return n.leave(draining)
+	return n.leave(draining, n.closeAudit)
 }
 
 // leave frees the data folder and the node's own ports. The context bounds the wait for admin calls.
-func (n *node) leave(ctx context.Context) (err error) {
+func (n *node) leave(ctx context.Context, freeSpools func()) (err error) {
 	n.left = true
 	if n.admin != nil {
 		n.admin.shutdown(ctx)
@@ -258,8 +260,7 @@ func (n *node) leave(ctx context.Context) (err error) {
 	if n.api != nil {
 		n.api.Close()
 	}
-	n.closeAudit()
-	n.closeAccessLog()
+	freeSpools()
 	if n.cluster != nil {
 		err = errors.Join(err, n.cluster.Close(context.Background()))
 	}

@@ -125,7 +125,7 @@ func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*ha
 		n.admin.finishCalls(calls)
 	}
 	closing.Wait()
-	if err := n.leave(calls); err != nil {
+	if err := n.leave(calls, n.handOverAudit); err != nil {
 		n.logger.Warn("the node did not close cleanly", "error", err)
 	}
 	if err := successor.Proceed(ctx); err != nil {

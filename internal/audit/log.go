@@ -3,6 +3,7 @@ package audit
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -22,17 +23,22 @@ type Log struct {
 	folder string
 	keys   *keyring
 	active atomic.Pointer[deviceSet]
+	// handing keeps a request's entry from going to a device that is being closed.
+	handing      sync.RWMutex
+	stopAdopting func()
 }
 
 type deviceSet struct {
 	all []*device
 	// verbose holds the devices that want every proxied request, and strict those that refuse when full.
 	verbose, strict []*device
+	// late takes the entries in place of the devices, once those have been handed over.
+	late *os.File
 }
 
 // New returns the Log of the node with this id.
 func New(node string, logger hclog.Logger) *Log {
-	l := &Log{node: node, logger: logger}
+	l := &Log{node: node, logger: logger, stopAdopting: func() {}}
 	l.active.Store(new(deviceSet))
 	return l
 }
@@ -57,7 +63,16 @@ func (l *Log) Prepare(devices []settings.AuditDevice) (commit func() error, err 
 }
 
 func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr error) {
-	removed, next := slices.Clone(l.active.Load().all), new(deviceSet)
+	l.stopAdopting()
+	last := l.active.Load()
+	if last.late != nil {
+		if len(devices) > 0 {
+			return errors.New("the audit devices have been handed over to another process")
+		}
+		l.retire(nil, new(deviceSet))
+		return errors.Join(last.late.Sync(), last.late.Close())
+	}
+	removed, next := slices.Clone(last.all), new(deviceSet)
 	for i := range devices {
 		s := &devices[i]
 		var d *device
@@ -75,7 +90,18 @@ func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr e
 		}
 		next.add(d, s)
 	}
+	l.retire(removed, next)
+	if len(next.all) > 0 {
+		l.startAdopting(next)
+	}
+	return firstErr
+}
+
+// retire makes next the active set, and then closes the devices that were removed.
+func (l *Log) retire(removed []*device, next *deviceSet) {
+	l.handing.Lock()
 	l.active.Store(next)
+	l.handing.Unlock()
 
 	const lastChance = 2 * time.Second
 	ctx, cancel := context.WithTimeout(context.Background(), lastChance)
@@ -85,7 +111,6 @@ func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr e
 		closing.Go(func() { d.close(ctx) })
 	}
 	closing.Wait()
-	return firstErr
 }
 
 func (l *Log) openDevice(name string) (*device, error) {
@@ -106,7 +131,11 @@ func (set *deviceSet) add(d *device, s *settings.AuditDevice) {
 }
 
 // Close puts every entry on disk, and gives the sinks a moment to take them.
-func (l *Log) Close() { _ = l.switchTo(nil, nil) } // only opening a device can fail
+func (l *Log) Close() {
+	if err := l.switchTo(nil, nil); err != nil {
+		l.logger.Error("the last entries may not be on disk", "error", err)
+	}
+}
 
 // Refusing returns the name of a device that has no room and must lose nothing, or "".
 func (l *Log) Refusing() string {

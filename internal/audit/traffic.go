@@ -19,7 +19,7 @@ func (l *Log) Observe(r *traffic.Record) {
 	if len(set.all) == 0 || r.Ending == traffic.AuditFull {
 		return
 	}
-	devices, event, charge := set.all, "", r.DecidedBy
+	to, event, charge := allDevices, "", r.DecidedBy
 	switch blocker := slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return c.BlockStarted }); {
 	case blocker >= 0:
 		event, charge = "block_started", &r.Charges[blocker]
@@ -28,14 +28,10 @@ func (l *Log) Observe(r *traffic.Record) {
 	case r.Status == http.StatusTooManyRequests && charge != nil && r.View.QuotaConfig.AuditLogging:
 		event = "quota_refusal"
 	default:
-		devices, event = set.verbose, "proxied"
+		to, event = verboseDevices, "proxied"
 	}
-	if len(devices) == 0 {
-		return
-	}
-	body := l.trafficEntry(r, event, charge).encode()
-	for _, d := range devices {
-		d.add(body, false)
+	if len(set.of(to)) > 0 {
+		l.distribute(to, l.trafficEntry(r, event, charge).encode())
 	}
 }
 

@@ -161,6 +161,12 @@ func TestAnUpgradeRefusesNoConnection(t *testing.T) {
 	b, socket := startBackend(t), filepath.Join(socketDir(t), "proxy")
 	u := newUpgradable(t, newNode(t, "solo"))
 	u.writeConfig("policy.hcl", b.openRoute()+tenAtMost+fmt.Sprintf("\nlistener \"local\" { address = \"unix://%s\" }", socket))
+	u.writeConfig("logs.hcl", `
+access_log { path = "../access.log" }
+audit "file" "all" {
+  path             = "../audit.log"
+  proxied_requests = true
+}`)
 	u.launch(exec.Command(u.link))
 	u.awaitReady()
 	load, first := startSteadyLoad(t, u.node), u.pid
@@ -186,6 +192,12 @@ func TestAnUpgradeRefusesNoConnection(t *testing.T) {
 	must(t, conn.Close())
 
 	load.stop()
+	for name, start := range map[string]string{"access.log": `"path":"/`, "audit.log": `"path":"`} {
+		eventually(t, name+" has each request once", func() bool {
+			text := fileText(filepath.Join(u.dir, name))
+			return strings.Count(text, start+`held"`) == 1 && int64(strings.Count(text, start+`load"`)) == load.admitted.Load()
+		})
+	}
 	must(t, syscall.Kill(u.pid, syscall.SIGTERM))
 	if code := u.awaitExit(); code != 0 {
 		t.Errorf("the first process exited with %d", code)

@@ -1,0 +1,47 @@
+package audit
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+)
+
+func TestEntriesAfterAHandOverJoinTheChain(t *testing.T) {
+	t.Parallel()
+	const devices = `
+audit "file" "all" {
+  path             = %q
+  proxied_requests = true
+}
+audit "file" "grave" { path = %q }`
+	folder, all, grave := t.TempDir(), filepath.Join(t.TempDir(), "all"), filepath.Join(t.TempDir(), "grave")
+	first := openLog(t, folder, devices, all, grave)
+	first.Observe(failedLogin("/before"))
+	first.HandOver()
+
+	// The second process is replaced in turn while the first still has requests.
+	second := openLog(t, folder, devices, all, grave)
+	first.Observe(failedLogin("/late"))
+	second.Observe(failedLogin("/second"))
+	second.HandOver()
+	second.Close()
+	third := openLog(t, folder, devices, all, grave)
+	proxied := failedLogin("/proxied")
+	proxied.AuthFailed = false
+	first.Observe(proxied)
+	_, err := first.active.Load().late.WriteString(`a{"cut":`)
+	must(t, err)
+	first.Close()
+
+	eventually(t, "the files are adopted", func() bool {
+		left, err := os.ReadDir(filepath.Join(folder, lateFolder))
+		return err == nil && len(left) == 0
+	})
+	third.Close()
+	for path, want := range map[string]string{all: "before second late proxied", grave: "before second late"} {
+		if got := pathsIn(t, read(t, path)); got != want {
+			t.Errorf("%s has %q, want %q", filepath.Base(path), got, want)
+		}
+	}
+	third.wantIntact(4, read(t, all))
+}
