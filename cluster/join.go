@@ -32,8 +32,11 @@ type joinReply struct{ ClusterID string }
 
 // isSettled reports whether the members list this node as it should be.
 func (n *Node) isSettled() bool {
-	self, found := n.members().find(n.config.NodeID)
-	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage != raft.Voter) == n.config.NonVoter
+	members := n.members()
+	self, found := members.find(n.config.NodeID)
+	// A recovered non-voter keeps the only vote until another node can take it.
+	shouldVote := !n.config.NonVoter || len(members.voters().without(n.config.NodeID)) == 0
+	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage == raft.Voter) == shouldVote
 }
 
 // keepMembership founds or joins a cluster, and keeps this node's entry right.
@@ -125,9 +128,9 @@ func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
 	}
 	voter := listed && member.Suffrage == raft.Voter
 	switch {
-	case voter && request.NonVoter && string(id) == n.config.NodeID:
+	case voter && request.NonVoter && string(id) == n.config.NodeID && member.Address == address:
 		return n.handOver(r)
-	case voter && (empty || request.NonVoter):
+	case voter && (empty || request.NonVoter && string(id) != n.config.NodeID):
 		return n.change(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
 	case !listed || member.Address != address:
 		// On a member, this changes the address and leaves the vote.

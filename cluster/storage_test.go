@@ -129,6 +129,25 @@ func TestRecoverFromALostQuorum(t *testing.T) {
 	old.wantMembers("n1 n2 n3")
 }
 
+func TestRecoveredNonVoterServesAndThenGivesUpItsVote(t *testing.T) {
+	t.Parallel()
+	g := form(t, 1)
+	survivor := g.add()
+	survivor.config.NonVoter = true
+	survivor.start().awaitReady().put("alice")
+	g.crash()
+	_, err := Recover(survivor.config.DataDir)
+	must(t, err)
+	survivor.start().awaitReady().put("bob")
+
+	other := g.members[0]
+	other.wipe()
+	other.config.Peers = g.addresses()
+	other.start().awaitReady().wantUsers("alice", "bob")
+	eventually(t, "the survivor has no vote", func() bool { return survivor.Status().Role == "non-voter" })
+	other.wantMembers("n1 n2?")
+}
+
 func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
 	t.Parallel()
 	m := alone(t).start().awaitReady()
