@@ -5,6 +5,7 @@ import (
 	"errors"
 	"reflect"
 
+	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/settings"
 )
@@ -44,6 +45,10 @@ func (n *node) reloadIfChanged(ctx context.Context) {
 
 func (n *node) logFailedReload(err error) {
 	n.lastFault = err.Error()
+	if errors.Is(err, cluster.ErrUnknownOutcome) {
+		n.logger.Error("the reload failed, but the cluster may have its policy: reload again", "error", err)
+		return
+	}
 	n.logger.Error("the reload failed, and changed nothing", "error", err)
 }
 

@@ -2,7 +2,9 @@
 package quiet
 
 import (
+	"errors"
 	"fmt"
+	"net"
 	"sync"
 	"time"
 
@@ -34,6 +36,17 @@ func Library(next hclog.Logger) hclog.Logger {
 type library struct{ hclog.Logger }
 
 func (l library) Info(message string, args ...any) { l.Debug(message, args...) }
+
+// Error plays down the use of a connection that this node has itself closed, as it does at every stop.
+func (l library) Error(message string, args ...any) {
+	for _, arg := range args {
+		if err, ok := arg.(error); ok && errors.Is(err, net.ErrClosed) {
+			l.Debug(message, args...)
+			return
+		}
+	}
+	l.Logger.Error(message, args...)
+}
 
 func (l library) With(args ...any) hclog.Logger { return library{l.Logger.With(args...)} }
 
