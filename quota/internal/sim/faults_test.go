@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -111,6 +112,7 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 		total(d, w.requests(d, func(r *request) bool {
 			return r.life != r.node.life && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
 		}))
+	w.figures.noteFor(d, "requests forgotten", float64(total(d, w.requests(d, (*request).admitted))-spent))
 	if spent < least || spent > most {
 		w.failf("quota %d has %d on record, want %d to %d", d.ID, spent, least, most)
 	}
@@ -128,7 +130,8 @@ func strictThroughFaults(w *world) {
 	s.calm()
 	w.checkRecord(billed, func(*request) bool { return false })
 	// The one token is the refill while an ask that was charged and then withdrawn lay unanswered.
-	w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
+	over := w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
+	w.figures.noteFor(limited, fmt.Sprintf("over an ideal bucket, with clocks up to %v apart (ms of refill)", s.skew), refillMs(limited, over))
 	w.checkBlocks(blocking, 0, func(_, _ *request) bool { return false })
 	w.checkWaits(billed, 3*time.Second, s.neverFrozen)
 	w.checkNone(billed, "a strict quota gave up early", func(r *request) bool {
@@ -165,7 +168,8 @@ func (s *storm) checkShares(d *quota.Definition) {
 	share := quota.Allowance{Rate: d.Primary.Rate / float64(members), Burst: (d.Primary.Burst + members - 1) / members}
 	for _, n := range s.nodes {
 		for outage := 1; outage <= n.outage; outage++ {
-			s.checkWindows(d, share, s.requests(d, func(r *request) bool { return r.admitted() && r.node == n && r.outage == outage }), 0)
+			onShare := s.requests(d, func(r *request) bool { return r.admitted() && r.node == n && r.outage == outage })
+			s.figures.noteFor(d, "tokens over a node's share", s.checkWindows(d, share, onShare, 0))
 		}
 	}
 }

@@ -41,8 +41,11 @@ func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
 	for name, run := range trials {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			worst := figures{}
+			defer worst.print(t)
 			for seed := first; seed <= last; seed++ {
-				if w := try(run, seed, flaw{}); len(w.faults) > 0 {
+				w := try(run, seed, flaw{})
+				if worst.merge(w.figures); len(w.faults) > 0 {
 					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.faults, "\n"))
 				}
 			}
@@ -98,7 +101,7 @@ func exact(w *world) {
 		w.send(a.node, a.at, 1, 0, own)
 	}
 	w.settle(time.Second)
-	w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), 0)
+	w.figures.noteFor(d, "tokens over an ideal bucket", w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), 0))
 	w.checkRefusals(d)
 	w.checkOwnBuckets(own)
 }
@@ -126,14 +129,18 @@ func overloaded(w *world) {
 	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.1, 1.6, 3), span, int(perSecond/25))
 	w.load(arrivals, span, d)
 	admitted := w.requests(d, (*request).admitted)
-	w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))
+	w.figures.noteFor(d, "over an ideal bucket (ms of refill)", refillMs(d, w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))))
 	bucket, best := ideal{Allowance: d.Primary}, 0.0
 	for _, a := range arrivals {
 		if bucket.take(1, a.at) {
 			best++
 		}
 	}
-	if got := float64(len(admitted)); w.lossless() && got < 0.98*best {
+	if !w.lossless() {
+		return
+	}
+	got := float64(len(admitted))
+	if w.figures.noteFor(d, "short of an ideal bucket (%)", 100*(best-got)/best); got < 0.98*best {
 		w.failf("%v requests got through, where an ideal bucket lets %v", got, best)
 	}
 }
@@ -155,8 +162,10 @@ func within(w *world) {
 	under := quota.Allowance{Rate: 0.9 * perSecond, Burst: d.Primary.Burst * 9 / 10}
 	arrivals := w.arrivals(w.pattern(), 2*perSecond, span, int(d.Primary.Burst))
 	w.load(conforming(arrivals, pick(w.random, under, edge)), span, d)
-	w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), w.grantSlack(d))
+	over := w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), w.grantSlack(d))
+	w.figures.noteFor(d, "over an ideal bucket (ms of refill)", refillMs(d, over))
 	if w.lossless() {
+		w.figures.noteFor(d, "requests refused", float64(len(w.requests(d, (*request).refused))))
 		w.checkNone(d, "a client within its limit was refused", (*request).refused)
 		w.checkWaits(d, 100*ms, anyRequest)
 	}

@@ -29,8 +29,8 @@ func total(d *quota.Definition, requests []*request) (tokens int64) {
 func byAnswer(a, b *request) int { return cmp.Compare(a.answered, b.answered) }
 
 // checkWindows checks that no window of time holds, from arrival to answer,
-// more of admitted than the burst, the window's refill and slack.
-func (w *world) checkWindows(d *quota.Definition, limit quota.Allowance, admitted []*request, slack float64) {
+// more of admitted than the burst, the window's refill and slack. It returns the most slack used.
+func (w *world) checkWindows(d *quota.Definition, limit quota.Allowance, admitted []*request, slack float64) (used float64) {
 	counted := map[*request]bool{}
 	// The requests before first are all counted, so the best start among them no longer changes.
 	first, before, sum, best := 0, 0.0, 0.0, math.Inf(-1)
@@ -47,11 +47,12 @@ func (w *world) checkWindows(d *quota.Definition, limit quota.Allowance, admitte
 				}
 			}
 		}
-		if excess := sum + start - limit.Rate*last.answered.Seconds() - float64(limit.Burst); excess > slack+1e-3 {
-			w.failf("quota %d admitted %.2f too many in a window that ends at %v, where %.2f are allowed", d.ID, excess, last.answered, slack)
-			return
+		if used = max(used, sum+start-limit.Rate*last.answered.Seconds()-float64(limit.Burst)); used > slack+1e-3 {
+			w.failf("quota %d admitted %.2f too many in a window that ends at %v, where %.2f are allowed", d.ID, used, last.answered, slack)
+			break
 		}
 	}
+	return used
 }
 
 // checkRefusals checks that an ideal bucket, given the admitted requests at
@@ -80,7 +81,11 @@ func (w *world) checkRefusals(d *quota.Definition) {
 // checkWaits checks that every request that matches was answered within limit.
 func (w *world) checkWaits(d *quota.Definition, limit time.Duration, match func(*request) bool) {
 	for _, r := range w.requests(d, match) {
-		if waited := min(r.answered, r.ended, w.now) - r.arrived; waited > limit {
+		waited := min(r.answered, r.ended, w.now) - r.arrived
+		if d.QueueTimeout == 0 {
+			w.figures.noteFor(d, "longest wait (ms)", inMs(waited))
+		}
+		if waited > limit {
 			w.failf("a request to %s at %v waited %v, where %v is allowed", r.node.name, r.arrived, waited, limit)
 			return
 		}
@@ -100,7 +105,11 @@ func (w *world) checkNone(d *quota.Definition, complaint string, match func(*req
 // start to its end, unless it is excused, and that none starts during another.
 func (w *world) checkBlocks(d *quota.Definition, spread time.Duration, excused func(start, r *request) bool) {
 	for _, start := range w.requests(d, func(r *request) bool { return r.charge(d).BlockStarted }) {
+		w.figures.noteFor(d, "time for a block to hold everywhere (ms)", 0)
 		w.checkNone(d, "a block did not hold", func(r *request) bool {
+			if r.admitted() && r.answered < start.arrived+d.BlockInterval && !excused(start, r) {
+				w.figures.noteFor(d, "time for a block to hold everywhere (ms)", inMs(r.arrived-start.answered))
+			}
 			during := r.arrived > start.answered+spread && r.answered < start.arrived+d.BlockInterval
 			return during && (r.admitted() || r.charge(d).BlockStarted) && !excused(start, r)
 		})
@@ -129,7 +138,9 @@ func inFlight(admitted []*request, at time.Duration) (n int) {
 
 func (w *world) checkSlotsHold(d *quota.Definition, admitted []*request) {
 	for _, r := range admitted {
-		if n := inFlight(admitted, r.answered); n > d.Max {
+		n := inFlight(admitted, r.answered)
+		w.figures.noteFor(d, "requests in flight over the slots", float64(n-d.Max))
+		if n > d.Max {
 			w.failf("%d requests are in flight at %v, where %d are allowed", n, r.answered, d.Max)
 			return
 		}

@@ -28,8 +28,9 @@ type world struct {
 	raft
 	history []*request
 	// faults are the broken promises found so far.
-	faults []string
-	flaw   flaw
+	faults  []string
+	flaw    flaw
+	figures figures
 }
 
 // network delays each frame by itself, and so reorders them.
@@ -85,7 +86,7 @@ func (e *events) Pop() any {
 }
 
 func newWorld(random *rand.Rand, size int, net network, flaw flaw) *world {
-	w := &world{random: random, net: net, flaw: flaw}
+	w := &world{random: random, net: net, flaw: flaw, figures: figures{}}
 	w.net.cut = map[[2]int]bool{}
 	for i := range size {
 		w.nodes = append(w.nodes, &node{index: i, name: fmt.Sprint("n", i)})
