@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test faults bench test-ui test-external lint clean
+.PHONY: build install dist website dev test faults soak bench test-ui test-external lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -48,6 +48,11 @@ faults:
 # This needs Linux, two cores, and Debian's haproxy, nginx, victoria-metrics and wrk. BENCH=-h lists the flags.
 bench: build
 	$(GO) run ./scripts/bench $(BENCH)
+
+SOAK_DURATION ?= 20m
+
+soak:
+	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestSoak$$' -soak-duration=$(SOAK_DURATION)
 
 # This needs Node.js and Chromium. SCREENSHOTS=FOLDER saves a picture of each page.
 test-ui: internal/e2e/browser/node_modules
