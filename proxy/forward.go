@@ -94,7 +94,8 @@ func (x *exchange) outgoingHost() string {
 func (x *exchange) fillOutgoingHeader() {
 	in, out := x.Request.Header, x.outgoing
 	x.copyClientHeader()
-	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") {
+	// TE is hop-by-hop, but gRPC servers insist on it.
+	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") && (x.Request.ProtoMajor == 2 || isGRPC(x.Request)) {
 		out["Te"] = x.value("trailers")
 	}
 	if protocol := upgradeOf(x.Request); protocol != "" {

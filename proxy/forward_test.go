@@ -29,7 +29,7 @@ user "ann" {
 	equal(t, "the host", seen.Host, "inner.test")
 	for name, want := range map[string]string{
 		"X-Org": "7:1", "X-User": "ann", "Remote_Id": "ann", "X-About": "acme/gold,ops@gateway.test {{x}}",
-		"User-Agent": "shop-cli/2", "X-Twice": "1 | 2", "X_Other": "kept", "Te": "trailers",
+		"User-Agent": "shop-cli/2", "X-Twice": "1 | 2", "X_Other": "kept", "Te": "",
 		"Cookie": "", "X_User": "", "Remote-Id": "", "X-Hop": "", "Connection": "", "Keep-Alive": "", "Proxy-Authorization": "",
 	} {
 		hasHeader(t, seen.Header, name, want)

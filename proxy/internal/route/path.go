@@ -46,23 +46,21 @@ func Clean(raw string) (Path, error) {
 		return Path{raw, raw}, nil
 	}
 	var kept []string
-	var endsInSlash bool
 	for segment := range strings.SplitSeq(raw[1:], "/") {
 		decoded, err := url.PathUnescape(segment)
-		endsInSlash = decoded == "" || decoded == "." || decoded == ".."
 		switch {
 		case err != nil:
 			return Path{}, errBadEscape
 		case decoded == "..":
 			kept = kept[:max(0, len(kept)-1)]
-		case endsInSlash:
+		case decoded == "" || decoded == ".":
 		case hidesDotSegment(decoded):
 			return Path{}, errDotSegment
 		default:
 			kept = append(kept, segment)
 		}
 	}
-	if endsInSlash {
+	if strings.HasSuffix(raw, "/") {
 		kept = append(kept, "")
 	}
 	escaped := escapeUnsafe("/" + strings.Join(kept, "/"))

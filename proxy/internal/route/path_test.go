@@ -11,8 +11,10 @@ func TestClean(t *testing.T) {
 	for raw, want := range map[string]Path{
 		"/":              {"/", "/"},
 		"//a//b//":       {"/a/b/", "/a/b/"},
-		"/a/b/.":         {"/a/b/", "/a/b/"},
-		"/a/b/..":        {"/a/", "/a/"},
+		"/a/b/.":         {"/a/b", "/a/b"},
+		"/a/b/..":        {"/a", "/a"},
+		"/a/b/../":       {"/a/", "/a/"},
+		"/a/..":          {"/", "/"},
 		"/../../a":       {"/a", "/a"},
 		"/.well-known/x": {"/.well-known/x", "/.well-known/x"},
 		"/a/.../b..":     {"/a/.../b..", "/a/.../b.."},
