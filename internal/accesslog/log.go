@@ -5,6 +5,7 @@ package accesslog
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,7 +45,7 @@ func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
 	if s == nil {
 		return func() { l.replace(nil) }, nil
 	}
-	o := &output{log: l, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	o := &output{log: l, skipped: s.SkipStatuses, wake: make(chan struct{}, 1), done: make(chan struct{})}
 	if o.format, err = s.Format(); err == nil {
 		o.sink, err = openSink(s)
 	}
@@ -79,7 +80,7 @@ var lineBuffers = sync.Pool{New: func() any { return new([]byte) }}
 // Observe implements traffic.Observer.
 func (l *Log) Observe(r *traffic.Record) {
 	// An output refuses a line only once it has been replaced.
-	for o := l.current.Load(); o != nil; o = l.current.Load() {
+	for o := l.current.Load(); o != nil && !slices.Contains(o.skipped, uint16(r.Status)); o = l.current.Load() {
 		line := lineBuffers.Get().(*[]byte)
 		*line = o.format.Append((*line)[:0], r)
 		taken := o.add(*line)
@@ -102,6 +103,7 @@ func (l *Log) warn(cause string) {
 type output struct {
 	log     *Log
 	format  *logline.Format
+	skipped []uint16
 	sink    sink
 	wake    chan struct{}
 	done    chan struct{}

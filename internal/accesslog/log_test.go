@@ -58,6 +58,19 @@ func TestReopeningLosesNoLine(t *testing.T) {
 	}
 }
 
+func TestSkippedStatuses(t *testing.T) {
+	t.Parallel()
+	l, path := New(hclog.NewNullLogger()), filepath.Join(t.TempDir(), "access.log")
+	use(t, l, &settings.AccessLog{Path: schema.Path(path), Template: "{{status}}", SkipStatuses: []uint16{200, 204}})
+	for _, status := range []int{200, 404, 204, 201} {
+		l.Observe(&traffic.Record{Status: status})
+	}
+	l.Close()
+	if written, err := os.ReadFile(path); string(written) != "404\n201\n" {
+		t.Errorf("got %q, %v", written, err)
+	}
+}
+
 func TestSyslog(t *testing.T) {
 	t.Parallel()
 	daemon, err := net.ListenPacket("udp", "127.0.0.1:0")

@@ -224,6 +224,13 @@ func TestCountersOutlastARewriteButNotADelete(t *testing.T) {
 	}
 }
 
+func TestLabelsOfAnonymousCallers(t *testing.T) {
+	s := newSite(t)
+	s.write(policy.Put(&policy.ProxyConfig{AnonymousMetricLabels: map[string]string{"dc": "eu"}}))
+	s.visit("wrong", "/api", 401)
+	s.expect(`user_requests_total{code="4xx",dc="eu",username=""} 1`)
+}
+
 func TestUserLabelsAreCapped(t *testing.T) {
 	s := newSite(t)
 	for i := range 1100 {

@@ -56,10 +56,13 @@ func (m *Metrics) reportTraffic(s Scrape) {
 
 	m.providers.at("")
 	for name, t := range m.providers.all() {
+		var own map[string]string
 		if name != "" {
 			name += ":*"
+		} else if config := policy.Get[*policy.ProxyConfig](view.State, ""); config != nil {
+			own = config.AnonymousMetricLabels
 		}
-		s.caller(t, "username", name)
+		s.caller(t, callerLabels(name, own)...)
 	}
 	stats := m.node.Limiter.Stats()
 	for id := range stats.Quotas {
@@ -93,15 +96,21 @@ func (s Scrape) caller(t *tally, labels ...string) {
 	s.Counter("user_concurrent_requests_limit_reached_total", "Requests refused for want of a slot.", float64(t.noSlot.Load()), labels...)
 }
 
-func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *tally) {
+func callerLabels(name string, own map[string]string) []string {
 	labels := []string{"username", name}
-	if user := policy.Get[*policy.User](view.State, name); user != nil {
-		for label, value := range user.MetricLabels {
-			if slices.Contains([]string{"username", "code", "le", "quantile"}, label) {
-				label = "exported_" + label // as Prometheus settles such a clash
-			}
-			labels = append(labels, label, value)
+	for label, value := range own {
+		if slices.Contains([]string{"username", "code", "le", "quantile"}, label) {
+			label = "exported_" + label // as Prometheus settles such a clash
 		}
+		labels = append(labels, label, value)
+	}
+	return labels
+}
+
+func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *tally) {
+	labels := callerLabels(name, nil)
+	if user := policy.Get[*policy.User](view.State, name); user != nil {
+		labels = callerLabels(name, user.MetricLabels)
 	}
 	s.caller(t, labels...)
 	if own := view.Definition(policy.Ref{Kind: policy.KindUser, Name: name}); own != nil {

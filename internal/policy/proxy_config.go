@@ -18,6 +18,8 @@ type ProxyConfig struct {
 	// DumpRequestOnErrors holds where neither the route nor the user says.
 	DumpRequestOnErrors bool      `json:"dump_request_on_errors,omitzero"`
 	IPFilter            *IPFilter `json:"ip_filter,omitzero"`
+	// AnonymousMetricLabels are to anonymous callers what MetricLabels are to a user.
+	AnonymousMetricLabels map[string]string `json:"anonymous_metric_labels,omitzero"`
 
 	// MaxTarpitted bounds the requests that tarpit rules hold on one node.
 	MaxTarpitted *uint32    `json:"max_tarpitted,omitzero"`
@@ -58,5 +60,9 @@ func (c *ProxyConfig) Validate() error {
 	case len(c.CredentialHeaders) > maxCredentialHeaders:
 		return schema.Errorf("credential_headers", "cannot hold more than %d headers", maxCredentialHeaders)
 	}
-	return cmp.Or(schema.Within("request_id", c.RequestID.validate()), c.Responses.validate())
+	return cmp.Or(
+		schema.Within("anonymous_metric_labels", validateMetricLabels(c.AnonymousMetricLabels)),
+		schema.Within("request_id", c.RequestID.validate()),
+		c.Responses.validate(),
+	)
 }

@@ -74,7 +74,7 @@ var labelName = regexp.MustCompile(`^[a-zA-Z_][a-zA-Z0-9_]{0,63}$`)
 func validateMetricLabels(labels map[string]string) error {
 	const mostLabels = 16
 	if len(labels) > mostLabels {
-		return fmt.Errorf("a user cannot have more than %d labels", mostLabels)
+		return fmt.Errorf("there cannot be more than %d labels", mostLabels)
 	}
 	for _, name := range slices.Sorted(maps.Keys(labels)) {
 		if !labelName.MatchString(name) || strings.HasPrefix(name, "__") {

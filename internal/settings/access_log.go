@@ -21,6 +21,8 @@ type AccessLog struct {
 	Template               string              `json:"template,omitzero"`
 	CaptureRequestHeaders  []policy.HeaderName `json:"capture_request_headers,omitzero"`
 	CaptureResponseHeaders []policy.HeaderName `json:"capture_response_headers,omitzero"`
+	// SkipStatuses get no line.
+	SkipStatuses []uint16 `json:"skip_statuses,omitzero"`
 }
 
 // Syslog is a syslog daemon. Its fields are those of an audit device.
@@ -56,6 +58,8 @@ func (l *AccessLog) validate(audit []AuditDevice) error {
 		return schema.Errorf("path", "an audit device writes to this file too")
 	case l.Template != "" && len(captures) > 0:
 		return schema.Errorf("template", "a template captures headers by itself, with {{header:NAME}} and {{response_header:NAME}}")
+	case slices.ContainsFunc(l.SkipStatuses, func(status uint16) bool { return status < 100 || status > 599 }):
+		return schema.Errorf("skip_statuses", "a status is between 100 and 599")
 	case len(captures) > maxCaptures || slices.Contains(captures, ""):
 		return errors.New("at most 32 headers can be captured, and each needs a name")
 	}

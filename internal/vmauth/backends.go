@@ -93,6 +93,8 @@ func (c *converter) balance(n *yaml.Node) schema.Value {
 	return value
 }
 
+const relativePath = "a relative path now starts from the folder of the HCL file"
+
 func (c *converter) tls(caller section) schema.Value {
 	tls := caller.record()
 	for _, field := range []string{"ca_file", "cert_file", "key_file", "server_name"} {
@@ -100,7 +102,7 @@ func (c *converter) tls(caller section) schema.Value {
 			value := c.nonEmpty(n)
 			isPath := strings.HasSuffix(field, "_file") && value.Text != "" && !strings.Contains(value.Text, "://") && !c.variables.in(value.Text)
 			if isPath && !filepath.IsAbs(value.Text) {
-				c.note(n, "a relative path now starts from the folder of the HCL file")
+				c.note(n, relativePath)
 			}
 			tls.set(field, value)
 		}

@@ -297,3 +297,21 @@ unauthorized_user:
 	}
 	serve(t, "unauthorized_user: {url_prefix: BACKEND_A}\nip_filters: {deny_list: [127.0.0.0/8]}").expect("GET /", "403")
 }
+
+func TestEdgesOfPathsAndHeaders(t *testing.T) {
+	t.Parallel()
+	g := serve(t, `
+unauthorized_user:
+  url_map:
+  - {src_paths: ["/a|/b", "(?i)/Case/.*", "^/anchored$", "/sp ace"], url_prefix: BACKEND_A/1}
+  - {src_paths: ["/drop/.*"], url_prefix: "BACKEND_A/2/?l=a=b&m[]=1", drop_src_path_prefix_parts: 1}
+  url_prefix: BACKEND_B
+`)
+	for target, want := range map[string]string{
+		"/b": "A /1/b", "/a/b": "B /a/b", "/CASE/": "A /1/CASE/", "/anchored": "A /1/anchored", "/sp%20ace": "A /1/sp%20ace",
+		"/a/": "B /a/", "/a/.": "A /1/a", "/a/x/..": "A /1/a", "/a/x/../": "B /a/",
+		"/drop/x?m%5B%5D=2&l&z=1": "A /2/x?l=a=b&m[]=1&z=1",
+	} {
+		g.expect("GET "+target, want, "TE: trailers", "> Te:")
+	}
+}

@@ -12,14 +12,14 @@ import (
 )
 
 var (
-	credentialKeys = []string{"name", "username", "password", "bearer_token", "auth_token", "mtls"}
+	credentialKeys = []string{"name", "username", "password", "bearer_token", "auth_token", "mtls", "jwt"}
 	// targetKeys are those that a caller and an entry of its url_map both have.
 	targetKeys = []string{
 		"url_prefix", "headers", "response_headers", "keep_original_host", "drop_src_path_prefix_parts", "merge_query_args",
 		"retry_status_codes", "load_balancing_policy", "discover_backend_ips", "ip_filters",
 	}
 	callerKeys = slices.Concat(targetKeys, []string{
-		"url_map", "default_url", "max_concurrent_requests", "dump_request_on_errors", "metric_labels",
+		"url_map", "default_url", "max_concurrent_requests", "dump_request_on_errors", "metric_labels", "access_log",
 		"tls_ca_file", "tls_cert_file", "tls_key_file", "tls_server_name", "tls_insecure_skip_verify",
 	})
 	entryKeys   = slices.Concat(targetKeys, []string{"src_paths", "src_hosts", "src_query_args", "src_headers"})
@@ -28,6 +28,8 @@ var (
 
 // anonymousName names the routes, and if need be the namespace and quota, of unauthorized_user.
 const anonymousName = "anonymous"
+
+const oneCredential = "a user needs exactly one of username, bearer_token, auth_token, mtls and jwt"
 
 func (c *converter) convertUser(position int, s section) {
 	user := s.record()
@@ -75,7 +77,7 @@ func (c *converter) setCredentials(user *record, s section) {
 	case password.Text != "" && login.Text == "":
 		c.fail(s.get("password"), "a password needs a username")
 	case kinds != 1:
-		c.fail(s.node, "a user needs exactly one of username, bearer_token, auth_token and mtls")
+		c.fail(s.node, oneCredential)
 	case password.Text != "":
 		user.set("password", password)
 	case login.Text != "":
@@ -118,22 +120,44 @@ func (c *converter) concurrency(s section) (limit, wait schema.Value) {
 	return schema.Value{}, schema.Value{}
 }
 
+// noteAccessLog spells out the node setting that takes the place of a caller's access_log.
+func (c *converter) noteAccessLog(s section) {
+	log := c.section(s.get("access_log"), "filters")
+	if log.node == nil {
+		return
+	}
+	var codes []string
+	for _, n := range c.items(c.section(log.get("filters"), "skip_status_codes").get("skip_status_codes")) {
+		codes = append(codes, c.integer(n, "").Text)
+	}
+	setting := "access_log {}"
+	if codes != nil {
+		setting = "access_log { skip_statuses = [" + strings.Join(codes, ", ") + "] }"
+	}
+	c.note(log.node, "the access log is a node setting, and covers every caller: add "+setting+" beside the listener")
+}
+
 // convertAnonymous makes shared routes that only strangers match, since in vmauth a user never falls through to them.
 func (c *converter) convertAnonymous(s section) {
-	if labels := s.get("metric_labels"); labels != nil && len(labels.Content) > 0 {
-		c.fail(labels, "metric_labels cannot be carried over for unauthorized_user: remove it; only users have labels")
-	}
-	namespace := c.limitAnonymous(s)
-	targets := c.targets(s)
-	for i, t := range targets {
-		route := c.route("", c.namesOf(policy.KindRoute).claim(anonymousName+"-"+t.name, anonymousName), t, s)
-		match, auth := t.match, t.entry.record()
+	c.addSharedRoutes(s, anonymousName, c.limitTogether(s, anonymousName), 0, func(_ target, _, match, auth *record) {
 		match.set("anonymous", flagOf(true))
 		auth.set("ignore_invalid_credentials", flagOf(true))
+	})
+}
+
+// priorityGap leaves room for routes that are added by hand.
+const priorityGap = 10
+
+// addSharedRoutes converts the targets of a caller that is no user. admit says whom each is for.
+func (c *converter) addSharedRoutes(s section, name string, namespace schema.Value, lowestPriority int, admit func(t target, route, match, auth *record)) {
+	targets := c.targets(s)
+	for i, t := range targets {
+		route := c.route("", c.namesOf(policy.KindRoute).claim(name+"-"+t.name, name), t, s)
+		match, auth := t.match, t.entry.record()
+		admit(t, &route, &match, &auth)
 		route.set("namespace", namespace)
-		if later := len(targets) - 1 - i; later > 0 {
-			// The gaps leave room for routes that are added by hand.
-			route.set("priority", number(10*later))
+		if priority := lowestPriority + priorityGap*(len(targets)-1-i); priority > 0 {
+			route.set("priority", number(priority))
 		}
 		route.set("match", match.Value)
 		route.set("auth", auth.Value)
@@ -144,19 +168,19 @@ func (c *converter) convertAnonymous(s section) {
 	}
 }
 
-// limitAnonymous counts strangers together by giving their routes a namespace, whose name it returns.
-func (c *converter) limitAnonymous(s section) schema.Value {
+// limitTogether counts the requests on a caller's shared routes together, by giving those a namespace, whose name it returns.
+func (c *converter) limitTogether(s section, name string) schema.Value {
 	limit, wait := c.concurrency(s)
 	if limit.Kind == schema.Null {
 		return schema.Value{}
 	}
 	namespace := s.record()
-	namespace.set("name", schema.String(anonymousName))
+	namespace.set("name", schema.String(name))
 	c.add(policy.KindNamespace, namespace)
 	quota := namespace
-	quota.set("path", schema.String(anonymousName+"/"))
+	quota.set("path", schema.String(name+"/"))
 	quota.set("max_concurrent", limit)
 	quota.set("queue_timeout", wait)
 	c.add(policy.KindConcurrency, quota)
-	return schema.String(anonymousName)
+	return schema.String(name)
 }

@@ -23,7 +23,7 @@ func (c *converter) ipFilter(sections ...section) schema.Value {
 			c.note(inherited("real_ip_header", given, c.flags), "the real IP header is believed only from the trusted_proxies of a listener")
 		}
 		if filter.Kind != schema.Null && stated.Text != header.Text {
-			c.fail(given.node, "this cannot be carried over: give it the same real_ip_header as the ip_filters of unauthorized_user")
+			c.fail(given.node, "this cannot be carried over: give it the same real_ip_header as the ip_filters of its caller")
 		}
 		filter, header = given.record(), stated
 		if len(denied.Items) > 0 {
@@ -46,7 +46,7 @@ func (c *converter) intersect(at *yaml.Node, first, second schema.Value) schema.
 	const mostPairs = 1 << 20
 	var a, b schema.Networks
 	if schema.Decode(first, &a) != nil || schema.Decode(second, &b) != nil || len(a)*len(b) > mostPairs {
-		c.fail(at, "to be combined with that of unauthorized_user, both allow_lists must be short and hold only addresses and CIDR blocks")
+		c.fail(at, "to be combined with that of its caller, both allow_lists must be short and hold only addresses and CIDR blocks")
 		return first
 	}
 	both := schema.Value{Kind: schema.List}
@@ -62,7 +62,7 @@ func (c *converter) intersect(at *yaml.Node, first, second schema.Value) schema.
 		}
 	}
 	if len(both.Items) == 0 {
-		c.fail(at, "no address is in both this allow_list and that of unauthorized_user")
+		c.fail(at, "no address is in both this allow_list and that of its caller")
 	}
 	return both
 }

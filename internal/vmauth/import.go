@@ -66,17 +66,23 @@ func Import(name string, text []byte, flags *Flags) (Result, error) {
 
 func (c *converter) convertFile(file section) {
 	users := c.items(file.get("users"))
-	for i, user := range users {
-		c.convertUser(i+1, c.section(user, slices.Concat(credentialKeys, callerKeys)...))
+	anonymous := c.section(file.get("unauthorized_user"), callerKeys...)
+	for i, n := range users {
+		user := c.section(n, slices.Concat(credentialKeys, callerKeys)...)
+		if c.noteAccessLog(user); user.get("jwt") != nil {
+			c.convertJWTUser(user, priorityGap*(len(c.items(anonymous.get("url_map")))+1))
+		} else {
+			c.convertUser(i+1, user)
+		}
 	}
-	anonymous := file.get("unauthorized_user")
-	if anonymous != nil {
-		c.convertAnonymous(c.section(anonymous, callerKeys...))
+	if anonymous.node != nil {
+		c.noteAccessLog(anonymous)
+		c.convertAnonymous(anonymous)
 	}
 
 	settings := file.record()
 	settings.set("credential_headers", c.texts(c.flags.get(authHeaderKey), ""))
-	if len(users) > 0 || anonymous != nil {
+	if len(users) > 0 || anonymous.node != nil {
 		settings.set("missing_route_status", number(400))
 	} else {
 		settings.set("missing_route_status", number(401))
@@ -88,10 +94,9 @@ func (c *converter) convertFile(file section) {
 		settings.set("forwarded_for", schema.String(string(policy.ForwardAppend)))
 	}
 	settings.set("ip_filter", c.ipFilter(file))
-	if anonymous != nil {
-		// This is what covers an anonymous request that no route matches.
-		settings.set("dump_request_on_errors", c.boolean(c.section(anonymous, callerKeys...).get("dump_request_on_errors")))
-	}
+	// This is what covers an anonymous request that no route matches.
+	settings.set("dump_request_on_errors", c.boolean(anonymous.get("dump_request_on_errors")))
+	settings.set("anonymous_metric_labels", c.metricLabels(anonymous))
 	c.add(policy.KindProxyConfig, settings)
 }
 

@@ -37,6 +37,16 @@ func (v *variables) hide(text string) string {
 	})
 }
 
+// fileMark starts a name that is a file's path. No variable's name has a colon.
+const fileMark = "file:"
+
+// file returns a word that stands for the text of a file.
+func (v *variables) file(path string) string {
+	prefix, _ := v.word.LiteralPrefix()
+	v.names = append(v.names, fileMark+path)
+	return fmt.Sprintf("%s%dx", prefix, len(v.names)-1)
+}
+
 func (v *variables) in(text string) bool { return len(v.names) > 0 && v.word.MatchString(text) }
 
 // replace puts what spell makes of each variable's name in place of its word.
@@ -63,7 +73,12 @@ func (v *variables) spell(text string) string {
 	if !v.in(text) {
 		return config.Quote(text)
 	}
-	call := func(name string) string { return "env(" + config.Quote(name) + ")" }
+	call := func(name string) string {
+		if path, isFile := strings.CutPrefix(name, fileMark); isFile {
+			return "file(" + v.spell(path) + ")"
+		}
+		return "env(" + config.Quote(name) + ")"
+	}
 	if v.word.FindString(text) == text {
 		return v.replace(text, call)
 	}

@@ -92,10 +92,28 @@ func (r *reader) failSyntax(text string, err error) {
 		before, _, _ := strings.Cut(text, "*"+r.variables.asWritten(strings.TrimSuffix(name, "' referenced")))
 		line, message = 1+strings.Count(before, "\n"), `this alias has no anchor; quote a value that starts with "*"`
 	}
-	if lines := strings.Split(text, "\n"); line >= 1 && line <= len(lines) && strings.Contains(lines[line-1], "\u00a0") {
-		message += "; the line holds a no-break space, which YAML does not take for a space"
+	// The parser may notice a line late, or name the start of what it was reading.
+	lines := strings.Split(text, "\n")
+	for _, near := range []int{line, line - 1, line + 1} {
+		if near >= 1 && near <= len(lines) && slipIn(lines[near-1]) != "" {
+			message += fmt.Sprintf("; line %d %s", near, slipIn(lines[near-1]))
+			break
+		}
 	}
 	r.faults = append(r.faults, remark{line, "this is not valid YAML: " + message})
+}
+
+// slipIn names what pasting or an editor may have done to a line.
+func slipIn(line string) string {
+	switch unindented := strings.TrimLeft(line, " "); {
+	case strings.Contains(line, "\u00a0"):
+		return "holds a no-break space, which YAML does not take for a space"
+	case strings.HasPrefix(unindented, "\t"):
+		return "is indented with a tab, where YAML takes only spaces"
+	case strings.HasPrefix(unindented, "```"):
+		return "is a Markdown fence; remove it"
+	}
+	return ""
 }
 
 // fits also finds an alias that leads back to itself.
@@ -136,12 +154,6 @@ func inherited(key string, sections ...section) *yaml.Node {
 	return nil
 }
 
-// unsupported holds the keys that vmauth knows and the policy has no place for.
-var unsupported = map[string]string{
-	"jwt":        `write an auth "jwt" block, and list it in the auth block of a route`,
-	"access_log": "authd's access log is a node setting",
-}
-
 // section reads a mapping that may have these keys, or any if none is given.
 func (r *reader) section(n *yaml.Node, keys ...string) section {
 	s := section{n, map[string]*yaml.Node{}}
@@ -167,8 +179,6 @@ func (r *reader) fill(s section, n *yaml.Node, keys []string) {
 			merged = append(merged, r.oneOrMore(value)...)
 		case seen[key.Value]:
 			r.fail(key, "%.80q is given twice", key.Value)
-		case len(keys) > 0 && unsupported[key.Value] != "":
-			r.fail(key, "%s cannot be carried over: remove it; %s", key.Value, unsupported[key.Value])
 		case len(keys) > 0 && !slices.Contains(keys, key.Value):
 			// What follows a colon that lacks its space may be a password.
 			name, _, _ := strings.Cut(key.Value, ":")
