@@ -21,6 +21,9 @@ const (
 
 // call is one request to the API.
 type call struct {
+	// root is the hash of the node's root token as the call began. A reload must not hand the new one's rights to the old.
+	root policy.Token
+
 	server  *Server
 	request *http.Request
 	// writer is for headers and deadlines. The answer itself is a reply.

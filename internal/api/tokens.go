@@ -117,6 +117,7 @@ func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.
 		Accessor: newID(), Hash: policy.HashToken(secret), Policy: rank, DisplayName: in.DisplayName, Meta: in.Meta,
 		Lease: newLease(now, min(ttl, in.ExplicitMaxTTL.Or(ttl))),
 	}
+	token.BindTo(c.root)
 	if parent := c.caller.token; parent != nil {
 		token.Parent = parent.Accessor
 		if token.ExpiresAt.After(parent.ExpiresAt.Time) {
@@ -161,7 +162,7 @@ func listTokens(c *call) (*reply, error) {
 	var list listing[TokenInfo]
 	now := time.Now()
 	for token := range policy.All[*policy.AdminToken](state) {
-		if token.LiveAt(now) {
+		if token.LiveAt(now) && token.ComesFrom(c.root) {
 			list.add(token.Accessor, describeToken(token, now))
 		}
 	}

@@ -151,3 +151,25 @@ func TestTheRootTokenCanChange(t *testing.T) {
 	old.node.API.SetRootToken("")
 	old.as("").get("sys/quotas/config").is(403)
 }
+
+func TestTokensEndWithTheRootTokenThatTheyComeFrom(t *testing.T) {
+	const self = "auth/token/lookup-self"
+	old := start(t)
+	child := old.mint("root")
+	grandchild, revoked := child.mint("read-only"), old.mint("read-only")
+	accessor := child.get(self).is(200).field("data.accessor")
+
+	old.node.API.SetRootToken("new")
+	root := old.as("new")
+	child.put("auth/token/create", "").is(403)
+	grandchild.get(self).is(403)
+	fresh := root.mint("read-only")
+	fresh.list("auth/token/accessors").is(200).lacks(accessor)
+	root.put("auth/token/revoke", `{"token":"`+revoked.header.Get("X-Vault-Token")+`"}`).is(204)
+
+	// This is how a node that has yet to get the new root token sees them.
+	old.node.API.SetRootToken(apitest.RootToken)
+	grandchild.get(self).is(200)
+	fresh.get(self).is(403)
+	revoked.get(self).is(403)
+}

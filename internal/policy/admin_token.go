@@ -2,6 +2,8 @@ package policy
 
 import (
 	"cmp"
+	"crypto/hmac"
+	"encoding/hex"
 	"fmt"
 	"time"
 
@@ -39,6 +41,8 @@ type AdminToken struct {
 	// Parent is the accessor of the token that made this one, or empty for a node's root token.
 	Parent string            `json:"parent,omitzero"`
 	Meta   map[string]string `json:"meta,omitzero"`
+	// RootMark ties the token to the root token that it comes from, without storing that.
+	RootMark string `json:"root_mark,omitzero" authd:"internal"`
 	Lease
 }
 
@@ -72,6 +76,19 @@ func (a *AdminToken) references() []reference {
 		return nil
 	}
 	return []reference{{[]string{"parent"}, Ref{KindAdminToken, a.Parent}}}
+}
+
+// BindTo makes the token one that comes from the root token with this hash.
+func (a *AdminToken) BindTo(root Token) { a.RootMark = a.markUnder(root) }
+
+// ComesFrom reports whether the token was bound to the root token with this hash.
+func (a *AdminToken) ComesFrom(root Token) bool {
+	return hmac.Equal([]byte(a.RootMark), []byte(a.markUnder(root)))
+}
+
+func (a *AdminToken) markUnder(root Token) string {
+	sum := keyedSum([]byte(root), a.Accessor)
+	return hex.EncodeToString(sum[:])
 }
 
 func adminTokenClaim(hash Token) string { return "admin\x00" + string(hash) }
