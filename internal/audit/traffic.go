@@ -54,7 +54,10 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 		e.Request.Route = r.Route.Name
 	}
 	if r.Caller != nil {
-		e.Auth = &auth{ClientToken: token, DisplayName: clip(r.Caller.Name), Provider: r.Caller.Provider, Roles: r.Caller.Roles}
+		// An issuer may give any number of roles, and a line must stay within maxBatch.
+		const mostRoles = 256
+		roles := r.Caller.Roles[:min(len(r.Caller.Roles), mostRoles)]
+		e.Auth = &auth{ClientToken: token, DisplayName: clip(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}
 	}
 	if charge != nil {
 		e.Quota = &decider{Name: charge.Quota.Name, Key: charge.Key.String(), Shadow: charge.Quota.Shadow, RetryAfter: r.Decision.RetryAfter.Seconds()}

@@ -145,6 +145,9 @@ func (p *publishedKeys) run(f *fetch, result fetchResult, forToken bool) {
 	if err != nil {
 		p.logger.Warn("cannot fetch an issuer's keys", "has_older_keys", result.set != nil, "error", err)
 	}
+	if news && len(set.keys) == 0 {
+		p.logger.Warn("an issuer's key set has no valid public key for signatures, so all its tokens are refused")
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.latest.Store(&result)

@@ -181,3 +181,12 @@ func FuzzNoKeyOutlivesRemoval(f *testing.F) {
 		}
 	})
 }
+
+func TestAKeySetWithNoUsableKeyIsLogged(t *testing.T) {
+	var log strings.Builder
+	keys := newPublishedKeys(&policy.JWTAuth{}, hclog.New(&hclog.LoggerOptions{Output: &log}))
+	keys.load = func() (*keySet, error) { return parseKeySet([]byte(`{"keys":[{"kty":"RSA","n":"?"}]}`), "") }
+	if _, err := keys.current(t.Context()); err != nil || !strings.Contains(log.String(), "no valid public key") {
+		t.Errorf("got %v and the log %q", err, log.String())
+	}
+}
