@@ -98,7 +98,7 @@ func (p *fieldParser) addField(name, text string) error {
 		if err != nil {
 			return schema.Within(name, err)
 		}
-		text = strings.TrimSuffix(string(content), "\n")
+		text = strings.TrimRight(string(content), "\r\n")
 	} else if strings.HasPrefix(text, `\@`) || text == `\-` {
 		text = text[1:]
 	}

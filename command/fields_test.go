@@ -31,6 +31,7 @@ func TestFields(t *testing.T) {
 		{args: []string{`password=["not a list"]`, "username=a=b"}, want: `{"password":"[\"not a list\"]","username":"a=b"}`},
 		{args: []string{`password=\@home`}, want: `{"password":"@home"}`},
 		{args: []string{"password=-"}, stdin: "two\r\nlines \r\n", want: `{"password":"two\nlines "}`},
+		{args: []string{"password=-"}, stdin: "\ufeffsecret\r\n\r\n", want: `{"password":"secret"}`},
 		{args: []string{"roles=new", "-"}, stdin: `{"roles":["old"],"namespace":"n"}`, want: `{"roles":"new","namespace":"n"}`},
 		{args: []string{"@" + utf16}, want: `{"a":1}`},
 		{args: []string{"request_headers.X.Y=1"}, want: `{"request_headers":{"X.Y":"1"}}`},
@@ -42,6 +43,8 @@ func TestFields(t *testing.T) {
 		{args: []string{"routes.5.name=a"}, want: `routes.5.name: the items of a list are numbered in order from 0, so "5" must be at most 0`},
 		{args: []string{"ip_filter=a", "ip_filter.allow=b"}, want: "ip_filter.allow: is given both as one value and in parts"},
 		{args: []string{"-", "password=-"}, stdin: "{}", want: "password: standard input can be read only once"},
+		{args: []string{"-"}, stdin: "{\n\"a\": 1,000}", want: "standard input is not a JSON object: line 2: a number with a comma is ambiguous: write it as in 1000 or 1.5"},
+		{args: []string{"-"}, stdin: "{\n\n“a”: 1}", want: `standard input is not a JSON object: line 3: curly quotes are not valid here; write straight ones, as in "text"`},
 		{args: []string{"-"}, stdin: "[]", want: "standard input is not a JSON object: expected an object, not a list"},
 	} {
 		got, err := parseUserFields(c.stdin, c.args...)

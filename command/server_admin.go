@@ -65,7 +65,7 @@ func adminCertificate(s *settings.Admin) (*tls.Certificate, error) {
 	if s == nil || s.TLS == nil {
 		return nil, nil
 	}
-	certificate, err := tls.LoadX509KeyPair(string(s.TLS.CertFile), string(s.TLS.KeyFile))
+	certificate, err := settings.LoadKeyPair(s.TLS.CertFile, s.TLS.KeyFile)
 	if err != nil {
 		return nil, fmt.Errorf("admin.tls: %w", err)
 	}

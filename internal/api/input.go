@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/textfile"
 )
 
 const (
@@ -46,8 +47,12 @@ func (c *call) setReadDeadline(deadline time.Time) {
 }
 
 func parseBody(raw []byte, contentType string) (schema.Value, error) {
-	raw = bytes.TrimSpace(bytes.TrimPrefix(raw, []byte("\ufeff")))
-	if len(raw) == 0 || string(raw) == "null" {
+	// curl sends a file as it was saved.
+	raw, err := textfile.Decode(raw)
+	if err != nil {
+		return schema.Value{}, invalidf("failed to decode JSON input: %v", err)
+	}
+	if raw = bytes.TrimSpace(raw); len(raw) == 0 || string(raw) == "null" {
 		return schema.Value{Kind: schema.Record}, nil
 	}
 	// curl -d labels JSON as a form.

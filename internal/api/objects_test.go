@@ -231,6 +231,13 @@ func TestApplyRefusesWhatFilesCannotHold(t *testing.T) {
 	a.list("sys/users").is(200, `"keys":["alice"]`)
 }
 
+func TestABodyMayBeUTF16(t *testing.T) {
+	a := start(t)
+	body := "\xff\xfe" + strings.Join(strings.Split("{\"rate\": 7}\r\n", ""), "\x00") + "\x00"
+	a.put("sys/quotas/rate-limit/q", body).is(204)
+	a.get("sys/quotas/rate-limit/q").is(200, `"rate":7`)
+}
+
 func FuzzParseBody(f *testing.F) {
 	for _, seed := range []string{``, `{"a":[1,{"b":null}]}`, `a=1&a=2&b=%20`, "\ufeff{}", `a=%`, `null`} {
 		f.Add([]byte(seed))

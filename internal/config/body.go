@@ -18,6 +18,8 @@ type reader struct {
 	folder      string
 	context     *hcl.EvalContext
 	diagnostics hcl.Diagnostics
+	// fetched is what env() or file() last gave, before cty composed its accents.
+	fetched string
 }
 
 func newReader(path string, readFile func(string) ([]byte, error)) *reader {
@@ -25,7 +27,9 @@ func newReader(path string, readFile func(string) ([]byte, error)) *reader {
 	if absolute, err := filepath.Abs(folder); err == nil {
 		folder = absolute
 	}
-	return &reader{folder: folder, context: &hcl.EvalContext{Functions: functions(folder, readFile)}}
+	r := &reader{folder: folder}
+	r.context = &hcl.EvalContext{Functions: r.functions(readFile)}
+	return r
 }
 
 func (r *reader) fail(at *hcl.Range, format string, args ...any) {

@@ -48,6 +48,7 @@ func (r *reader) expression(e hcl.Expression, depth int) schema.Value {
 
 func (r *reader) evaluate(e hcl.Expression) schema.Value {
 	at := e.Range()
+	r.fetched = ""
 	value, diagnostics := e.Value(r.context)
 	if diagnostics.HasErrors() {
 		if diagnostics[0].Summary == "Variables not allowed" {
@@ -56,7 +57,12 @@ func (r *reader) evaluate(e hcl.Expression) schema.Value {
 		r.diagnostics = append(r.diagnostics, diagnostics[0])
 		return schema.Value{At: &at}
 	}
-	return fromCty(value, &at)
+	result := fromCty(value, &at)
+	if result.Kind == schema.Text && result.Text == cty.NormalizeString(r.fetched) {
+		// Other bytes would be another secret.
+		result.Text = r.fetched
+	}
+	return result
 }
 
 func fromCty(v cty.Value, at *hcl.Range) schema.Value {
@@ -94,13 +100,13 @@ func spellNumber(v cty.Value) string {
 	return exact.Text('f', -1)
 }
 
-func functions(folder string, readFile func(string) ([]byte, error)) map[string]function.Function {
+func (r *reader) functions(readFile func(string) ([]byte, error)) map[string]function.Function {
 	return map[string]function.Function{
 		"env": function.New(&function.Spec{
 			Params:   []function.Parameter{{Name: "name", Type: cty.String}},
 			VarParam: &function.Parameter{Name: "default", Type: cty.DynamicPseudoType},
 			Type:     function.StaticReturnType(cty.String),
-			Impl:     lookUpVariable,
+			Impl:     r.lookUpVariable,
 		}),
 		"file": function.New(&function.Spec{
 			Params: []function.Parameter{{Name: "path", Type: cty.String}},
@@ -108,23 +114,25 @@ func functions(folder string, readFile func(string) ([]byte, error)) map[string]
 			Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
 				path := args[0].AsString()
 				if !filepath.IsAbs(path) {
-					path = filepath.Join(folder, path)
+					path = filepath.Join(r.folder, path)
 				}
 				text, err := readFile(path)
 				// Editors and echo add a line end that is no part of a secret.
-				return cty.StringVal(strings.TrimRight(string(text), "\n")), err
+				r.fetched = strings.TrimRight(string(text), "\r\n")
+				return cty.StringVal(r.fetched), err
 			},
 		}),
 	}
 }
 
-func lookUpVariable(args []cty.Value, _ cty.Type) (cty.Value, error) {
+func (r *reader) lookUpVariable(args []cty.Value, _ cty.Type) (cty.Value, error) {
 	name := args[0].AsString()
 	value, set := os.LookupEnv(name)
 	switch {
 	case len(args) > 2:
 		return cty.NilVal, errors.New("env takes a name and at most one default")
 	case set:
+		r.fetched = value
 		return cty.StringVal(value), nil
 	case len(args) == 2:
 		return convert.Convert(args[1], cty.String)

@@ -9,6 +9,8 @@ import (
 	"unicode"
 
 	"github.com/hashicorp/hcl/v2"
+
+	"github.com/authd-proxy/authd/internal/schema"
 )
 
 // sources holds the text of each config file, by path.
@@ -33,11 +35,11 @@ func (s sources) diagnose(d *hcl.Diagnostic) error {
 		line := s.excerpt(d.Subject)
 		switch {
 		case groupedDigits.MatchString(line) && strings.Contains(message, "comma"):
-			message = "a number with a comma is ambiguous: write it as in 1000 or 1.5"
+			message = schema.ErrCommaInNumber.Error()
 		case strings.ContainsAny(line, "“”‘’") && strings.Contains(strings.ToLower(message), "invalid character"):
-			message = `curly quotes are not valid here; write straight ones, as in "text"`
+			message = schema.ErrCurlyQuotes.Error()
 		case strings.Contains(line, "\u00a0") && strings.Contains(strings.ToLower(message), "invalid character"):
-			message = "a no-break space (U+00A0) is not valid here; write a plain space"
+			message = schema.ErrNoBreakSpace.Error()
 		}
 	}
 	return s.fault(d.Subject, message)

@@ -67,20 +67,24 @@ func TestAFaultNamesItsLineAndShowsIt(t *testing.T) {
 func TestFaults(t *testing.T) {
 	const q = "quota \"rate-limit\" \"q\" {\n"
 	for text, want := range map[string]string{
-		"\nlistner \"a\" {}":                        `a.hcl:2: unknown name "listner"; did you mean "listener"?`,
-		`quota "ratelimit" "q" {}`:                  `did you mean "rate-limit"?`,
-		`quota "q" {}`:                              "Missing name for quota",
-		q + "}":                                     `a.hcl:1: quota "rate-limit" "q": rate: this field is required`,
-		q + "rate = -1\n}":                          `a.hcl:2: quota "rate-limit" "q": rate: "-1" cannot be negative`,
-		q + "rate = 1,000\n}":                       "a.hcl:2: a number with a comma is ambiguous",
-		q + "rate = \"1,000\"\n}":                   `"1,000" is ambiguous`,
-		q + "rate = 1e999999\n}":                    "is not a number",
-		q + "rate = 1\ngroup_by = \"entity_ip\"\n}": `a.hcl:3: quota "rate-limit" "q": group_by: "entity_ip" is not one of`,
-		q + "rate = 1\ngroup_by = none\n}":          "a.hcl:3: Variables not allowed: write text in double quotes",
-		"node_id = “n1”":                            "a.hcl:1: curly quotes",
-		"node_id = env(\"AUTHD_TEST_UNSET\")":       "AUTHD_TEST_UNSET is not set, and no default is given",
-		"node_id = file(\"missing\")":               "no such file",
-		"user \"a\" {}\nuser \"a\" {}":              `a.hcl:2: user "a" is given twice; the first is at a.hcl:1`,
+		"\nlistner \"a\" {}":                           `a.hcl:2: unknown name "listner"; did you mean "listener"?`,
+		`quota "ratelimit" "q" {}`:                     `did you mean "rate-limit"?`,
+		`quota "q" {}`:                                 "Missing name for quota",
+		q + "}":                                        `a.hcl:1: quota "rate-limit" "q": rate: this field is required`,
+		q + "rate = -1\n}":                             `a.hcl:2: quota "rate-limit" "q": rate: "-1" cannot be negative`,
+		q + "rate = 1,000\n}":                          "a.hcl:2: a number with a comma is ambiguous",
+		q + "rate = \"1,000\"\n}":                      `"1,000" is ambiguous`,
+		q + "rate = 1e999999\n}":                       "exponent cannot have more than three digits",
+		q + "rate = 1e999\n}":                          "is not a number",
+		q + "rate = 1\ninterval = \"1,5s\"\n}":         `a.hcl:3: quota "rate-limit" "q": interval: "1,5s": a number with a comma is ambiguous`,
+		"route \"r\" { max_body_size = \"1,000KiB\" }": "a number with a comma is ambiguous",
+		"node_id = " + strings.Repeat("[for x in [1, 2, 3]: ", 30) + "1" + strings.Repeat("]", 30):        "more than 2 for expressions",
+		q + "rate = 1\ngroup_by = \"entity_ip\"\n}":                                                       `a.hcl:3: quota "rate-limit" "q": group_by: "entity_ip" is not one of`,
+		q + "rate = 1\ngroup_by = none\n}":                                                                "a.hcl:3: Variables not allowed: write text in double quotes",
+		"node_id = “n1”":                                                                                  "a.hcl:1: curly quotes",
+		"node_id = env(\"AUTHD_TEST_UNSET\")":                                                             "AUTHD_TEST_UNSET is not set, and no default is given",
+		"node_id = file(\"missing\")":                                                                     "no such file",
+		"user \"a\" {}\nuser \"a\" {}":                                                                    `a.hcl:2: user "a" is given twice; the first is at a.hcl:1`,
 		"route \"r\" {\nbackend = \"apj\"\n}\nbackend \"api\" { urls = [\"http://a\"] }":                  `a.hcl:2: route "r": backend: backend "apj" does not exist; did you mean "api"?`,
 		"listener \"a\" {\naddress = \":1\"\ntrusted_proxies = [\n\"10.0.0.0/8\",\n\"10.0.0.300\",\n]\n}": "a.hcl:5: ",
 		"listener \"a\" { address = \":1\" }\nlistener \"a\" { address = \":2\" }":                        `a.hcl:2: listener "a" is given twice`,
@@ -125,10 +129,14 @@ func TestJSONSaysWhatHCLSays(t *testing.T) {
 		t.Errorf("HCL gave:\n%s\nJSON gave:\n%s", fromHCL, fromJSON)
 	}
 	for text, want := range map[string]string{
-		"{\n\"node_idd\": 1}":          `a.json:2: unknown name "node_idd"; did you mean "node_id"?`,
-		"{\n\"node_id\": 1,\n}":        "a.json:3: this is not valid JSON",
-		strings.Repeat("[", 1_000_000): "not valid JSON",
-		"":                             "not valid JSON",
+		"{\n\"node_idd\": 1}":                                        `a.json:2: unknown name "node_idd"; did you mean "node_id"?`,
+		"{\n\"node_id\": 1,\n}":                                      "a.json:3: this is not valid JSON",
+		strings.Repeat("[", 1_000_000):                               "not valid JSON",
+		"{\n\"max_keys\": 1,000}":                                    "a.json:2: this is not valid JSON: a number with a comma",
+		"{\n“node_id”: 1}":                                           "a.json:2: this is not valid JSON: curly quotes",
+		"{\n\"node_id\": \"${" + strings.Repeat("(", 10_000) + "\"}": "a.json:2: nested more than 32 deep",
+		`{"node_id": "n${1e99999999}"}`:                              "exponent cannot have more than three digits",
+		"":                                                           "not valid JSON",
 	} {
 		if got := faultIn("a.json", text); !strings.Contains(got, want) {
 			t.Errorf("%.40s\ngave: %s\nwant: %s", text, got, want)
@@ -147,6 +155,17 @@ func TestAFolderAsEditorsAndKubernetesLeaveIt(t *testing.T) {
 		files := mustLoad(t, patterns...)
 		if s := files.Settings; string(s.DataDir) != folder+"/data" || s.Admin.RootToken != "s3cret" || len(files.Blocks) != 1 {
 			t.Errorf("%v gave %+v, %+v and %d blocks", patterns, s, s.Admin, len(files.Blocks))
+		}
+	}
+}
+
+func TestASecretKeepsItsBytes(t *testing.T) {
+	const decomposed = "se\u0301same"
+	t.Setenv("AUTHD_TEST_SECRET", decomposed)
+	for _, source := range []string{`file("sécret")`, `env("AUTHD_TEST_SECRET")`} {
+		files := mustLoad(t, folderOf(t, "a.hcl", "admin { root_token = "+source+" }", "sécret", decomposed+"\n"))
+		if got := string(files.Settings.Admin.RootToken); got != decomposed {
+			t.Errorf("%s gave %+q", source, got)
 		}
 	}
 }
@@ -199,6 +218,25 @@ func FuzzWhatLoadsPrintsBackTheSame(f *testing.F) {
 		}
 		if second := printed(again); second != first {
 			t.Errorf("%s\nprinted back as:\n%s", first, second)
+		}
+	})
+}
+
+func FuzzJSONLoadsOrNamesItsFault(f *testing.F) {
+	f.Add(`{"node_id": "${env(\"X\", 1)}", "quota": {"rate-limit": {"q": {"rate": 1, "interval": "1m"}}}}`)
+	f.Add(`{"user": {"u": {"tokens": ["t"], "route": [{"r": {"url": "http://a", "match": {"paths": ["/%{if true}a%{endif}"]}}}]}}}`)
+	f.Fuzz(func(t *testing.T, text string) {
+		if strings.Contains(text, "file") || strings.Contains(text, `\u`) {
+			return // a fuzzer has no business in the file system
+		}
+		files, err := Parse("a.json", []byte(text))
+		if err == nil {
+			_, err = Parse("b.hcl", []byte(printed(files)))
+			if err != nil {
+				t.Errorf("%s\ndoes not load: %v", printed(files), err)
+			}
+		} else if strings.ContainsAny(err.Error(), "\x1b\r") {
+			t.Errorf("the error %q would act on a terminal", err)
 		}
 	})
 }

@@ -3,8 +3,9 @@ package config
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
+	"regexp"
+	"strings"
 
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
@@ -13,8 +14,11 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// maxOperators bounds the operators in one top-level block.
-const maxOperators = 1000
+// These bound one top-level block. Nested loops multiply their work.
+const (
+	maxOperators = 1000
+	maxLoops     = 2
+)
 
 // parse checks the text's shape first, because HCL's parsers recurse without a bound.
 func parse(path string, text []byte) (hcl.Body, hcl.Diagnostics) {
@@ -33,18 +37,40 @@ func parse(path string, text []byte) (hcl.Body, hcl.Diagnostics) {
 }
 
 func checkJSON(path string, text []byte) hcl.Diagnostics {
-	var syntax *json.SyntaxError
-	if !errors.As(json.Unmarshal(text, new(json.RawMessage)), &syntax) {
-		return nil
+	if line, fault := schema.CheckJSON(text); fault != nil {
+		return hcl.Diagnostics{diagnostic(&hcl.Range{Filename: path, Start: hcl.Pos{Line: line}}, "this is not valid JSON: %v", fault)}
 	}
-	offset := max(0, int(syntax.Offset)-1)
-	start := hcl.Pos{Line: 1 + bytes.Count(text[:offset], []byte("\n")), Byte: offset}
-	return hcl.Diagnostics{diagnostic(&hcl.Range{Filename: path, Start: start}, "this is not valid JSON: %v", syntax)}
+	// Each string is a template in the native syntax.
+	decoder := json.NewDecoder(bytes.NewReader(text))
+	decoder.UseNumber()
+	for token, err := decoder.Token(); err == nil; token, err = decoder.Token() {
+		template, _ := token.(string)
+		if !strings.Contains(template, "{") {
+			continue
+		}
+		tokens, _ := hclsyntax.LexTemplate([]byte(template), path, hcl.InitialPos) // evaluation reports these faults
+		if fault := checkShape(tokens); fault != nil {
+			fault.Subject = &hcl.Range{Filename: path, Start: hcl.Pos{Line: 1 + bytes.Count(text[:decoder.InputOffset()], []byte("\n"))}}
+			return hcl.Diagnostics{fault}
+		}
+	}
+	return nil
 }
 
 func checkNative(path string, text []byte) hcl.Diagnostics {
 	tokens, diagnostics := hclsyntax.LexConfig(text, path, hcl.InitialPos)
-	var depth, operators int
+	if fault := checkShape(tokens); fault != nil {
+		return hcl.Diagnostics{fault}
+	}
+	return diagnostics
+}
+
+// hugeExponent marks a number that a template would take minutes to write out.
+var hugeExponent = regexp.MustCompile(`[eE][+-]?0*[1-9]\d{3}`)
+
+// checkShape refuses what would overflow the stack, or take very long to evaluate.
+func checkShape(tokens hclsyntax.Tokens) *hcl.Diagnostic {
+	var depth, operators, loops int
 	for i := range tokens {
 		switch tokens[i].Type {
 		case hclsyntax.TokenOBrace, hclsyntax.TokenOBrack, hclsyntax.TokenOParen, hclsyntax.TokenTemplateInterp:
@@ -59,19 +85,30 @@ func checkNative(path string, text []byte) hcl.Diagnostics {
 			hclsyntax.TokenEqualOp, hclsyntax.TokenNotEqual, hclsyntax.TokenLessThan, hclsyntax.TokenLessThanEq,
 			hclsyntax.TokenGreaterThan, hclsyntax.TokenGreaterThanEq:
 			operators++
+		case hclsyntax.TokenIdent:
+			// The last token is always the end of the file.
+			if string(tokens[i].Bytes) == "for" && tokens[i+1].Type != hclsyntax.TokenEqual {
+				loops++
+			}
+		case hclsyntax.TokenNumberLit:
+			if hugeExponent.Match(tokens[i].Bytes) {
+				return diagnostic(&tokens[i].Range, "a number's exponent cannot have more than three digits")
+			}
 		case hclsyntax.TokenNewline:
 			if depth == 0 {
-				operators = 0
+				operators, loops = 0, 0
 			}
 		}
 		switch {
 		case depth > schema.MaxDepth:
-			return hcl.Diagnostics{diagnostic(&tokens[i].Range, "nested more than %d deep", schema.MaxDepth)}
+			return diagnostic(&tokens[i].Range, "nested more than %d deep", schema.MaxDepth)
 		case operators > maxOperators:
-			return hcl.Diagnostics{diagnostic(&tokens[i].Range, "more than %d operators in one block", maxOperators)}
+			return diagnostic(&tokens[i].Range, "more than %d operators in one block", maxOperators)
+		case loops > maxLoops:
+			return diagnostic(&tokens[i].Range, "more than %d for expressions in one block", maxLoops)
 		}
 	}
-	return diagnostics
+	return nil
 }
 
 func diagnostic(at *hcl.Range, format string, args ...any) *hcl.Diagnostic {

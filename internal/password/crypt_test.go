@@ -58,3 +58,21 @@ func FuzzCryptHash(f *testing.F) {
 		}
 	})
 }
+
+func FuzzACheckedHashIsAffordable(f *testing.F) {
+	f.Add("$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$" + strings.Repeat("A", 43))
+	f.Add("$2y$04$" + strings.Repeat(".", 53))
+	f.Fuzz(func(t *testing.T, hash string) {
+		if Check(hash) != nil {
+			return
+		}
+		h, err := parseArgon2id(hash)
+		if err == nil && (h.memoryKiB > maxMemoryKiB || h.passes > maxPasses) {
+			t.Errorf("%q passes the check", hash)
+		}
+		cheap := err == nil && h.memoryKiB <= 64 || strings.HasPrefix(hash, "$2y$04$")
+		if cheap && Verify(hash, "a password that no seed has") {
+			t.Errorf("%q accepts another password", hash)
+		}
+	})
+}

@@ -184,3 +184,28 @@ func FuzzDecodeCommand(f *testing.F) {
 		}
 	})
 }
+
+func FuzzDecodeState(f *testing.F) {
+	f.Add([]byte(`{"format":1,"version":3,"records":[{"kind":"user","version":1,"object":{"name":"a","tokens":["00"]}},
+		{"kind":"route","object":{"name":"r","url":"http://a","match":{"path_prefix":"/a/"}}},
+		{"kind":"quota/rate-limit","object":{"name":"q","path":"a/","rate":1}},
+		{"kind":"admin_token","object":{"accessor":"t","policy":"root","expires_at":"2030-01-01T00:00:00Z"}}],"files":[]}`))
+	f.Add([]byte(`{"format":1,"records":[{"kind":"user","object":{"name":"a","routes":[null]}},{"kind":"backend","object":null}]}`))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		state, err := policy.DecodeState(bytes.NewReader(data))
+		if err != nil {
+			return
+		}
+		var first, second bytes.Buffer
+		if err := state.Encode(&first); err != nil {
+			t.Fatal(err)
+		}
+		again, err := policy.DecodeState(bytes.NewReader(first.Bytes()))
+		if err != nil {
+			t.Fatalf("%s does not read back: %v", &first, err)
+		}
+		if err := again.Encode(&second); err != nil || first.String() != second.String() {
+			t.Errorf("%s reads back as %s, %v", &first, &second, err)
+		}
+	})
+}

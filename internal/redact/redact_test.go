@@ -1,6 +1,9 @@
 package redact
 
-import "testing"
+import (
+	"net/url"
+	"testing"
+)
 
 func TestQuery(t *testing.T) {
 	for query, want := range map[string]string{
@@ -16,4 +19,17 @@ func TestQuery(t *testing.T) {
 			t.Errorf("%s became %s, want %s", query, got, want)
 		}
 	}
+}
+
+func FuzzNoSecretArgumentSurvives(f *testing.F) {
+	f.Add("a=1&k%65y=s&key=t;b=2&key")
+	f.Fuzz(func(t *testing.T, query string) {
+		masked := Query(query, func(name string) bool { return name == "key" }, Mask)
+		values, _ := url.ParseQuery(masked) // it skips only the arguments at fault
+		for _, value := range values["key"] {
+			if value != "" && value != Mask("") {
+				t.Errorf("%q became %q", query, masked)
+			}
+		}
+	})
 }

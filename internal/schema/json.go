@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
+	"strings"
 	"unicode/utf8"
 )
 
@@ -21,6 +23,11 @@ func ParseJSON(data []byte) (Value, error) {
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.UseNumber()
 	v, err := readJSON(decoder, 0)
+	if errors.As(err, new(*json.SyntaxError)) {
+		if line, fault := CheckJSON(data); fault != nil {
+			return Value{}, fmt.Errorf("line %d: %w", line, fault)
+		}
+	}
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
@@ -31,6 +38,34 @@ func ParseJSON(data []byte) (Value, error) {
 		return Value{}, errors.New("more text follows the JSON value")
 	}
 	return v, nil
+}
+
+// These are the causes of syntax errors that a parser's own message hides.
+var (
+	ErrCommaInNumber = errors.New("a number with a comma is ambiguous: write it as in 1000 or 1.5")
+	ErrCurlyQuotes   = errors.New(`curly quotes are not valid here; write straight ones, as in "text"`)
+	ErrNoBreakSpace  = errors.New("a no-break space (U+00A0) is not valid here; write a plain space")
+)
+
+var groupedDigits = regexp.MustCompile(`\d,\d`)
+
+// CheckJSON returns the line and the cause of the first syntax error in data, if it has one.
+func CheckJSON(data []byte) (line int, fault error) {
+	var syntax *json.SyntaxError
+	if !errors.As(json.Unmarshal(data, new(json.RawMessage)), &syntax) {
+		return 0, nil
+	}
+	at := max(0, int(syntax.Offset)-1)
+	line = 1 + bytes.Count(data[:at], []byte("\n"))
+	switch culprit, _ := utf8.DecodeRune(data[at:]); {
+	case strings.ContainsRune("“”‘’", culprit):
+		return line, ErrCurlyQuotes
+	case culprit == '\u00a0':
+		return line, ErrNoBreakSpace
+	case at >= 2 && groupedDigits.Match(data[at-2:at+1]):
+		return line, ErrCommaInNumber
+	}
+	return line, syntax
 }
 
 func readJSON(decoder *json.Decoder, depth int) (Value, error) {

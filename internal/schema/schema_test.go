@@ -138,3 +138,19 @@ func FuzzWhatIsPrintedReadsBack(f *testing.F) {
 		}
 	})
 }
+
+func FuzzUnits(f *testing.F) {
+	for _, seed := range []string{"1d2h", "1.5", "32KiB", "1e3MB", "1,000", "1d-1h", "36500d"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		var duration Duration
+		if duration.Parse(text) == nil && (duration < 0 || duration > Duration(longestDuration)) {
+			t.Errorf("%q is the duration %d", text, duration)
+		}
+		var size, again Size
+		if size.Parse(text) == nil && (size < 0 || again.Parse(size.Format(ForFile).Text) != nil || again != size) {
+			t.Errorf("%q is the size %d, which reads back as %d", text, size, again)
+		}
+	})
+}

@@ -22,6 +22,8 @@ var leadingDays = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)d(.*)$`)
 func (d *Duration) Parse(text string) error {
 	nanoseconds, ok := parseNanoseconds(strings.ToLower(strings.TrimSpace(text)))
 	switch {
+	case !ok && groupedDigits.MatchString(text):
+		return fmt.Errorf("%.80q: %w", text, ErrCommaInNumber)
 	case !ok:
 		return fmt.Errorf(`%.80q is not a duration; write "500ms", "1m", "1d" or a number of seconds`, text)
 	case nanoseconds < 0:
@@ -97,6 +99,8 @@ var sizeUnits = []struct {
 func (s *Size) Parse(text string) error {
 	bytes, err := parseWithSizeUnit(text)
 	switch {
+	case err != nil && groupedDigits.MatchString(text):
+		return fmt.Errorf("%.80q: %w", text, ErrCommaInNumber)
 	case err != nil:
 		return fmt.Errorf(`%.80q is not a size; write "32KiB" or a number of bytes`, text)
 	case bytes < 0:

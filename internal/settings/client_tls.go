@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
@@ -41,11 +42,25 @@ func (t *ClientTLS) Load() (*tls.Config, error) {
 		}
 	}
 	if t.CertFile != "" {
-		pair, err := tls.LoadX509KeyPair(string(t.CertFile), string(t.KeyFile))
+		pair, err := LoadKeyPair(t.CertFile, t.KeyFile)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", t.CertFile, err)
+			return nil, err
 		}
 		config.Certificates = []tls.Certificate{pair}
 	}
 	return config, nil
+}
+
+// LoadKeyPair reads a PEM certificate and its key, however an editor saved them.
+func LoadKeyPair(certFile, keyFile schema.Path) (tls.Certificate, error) {
+	certificate, certErr := textfile.Read(string(certFile))
+	key, keyErr := textfile.Read(string(keyFile))
+	if err := cmp.Or(certErr, keyErr); err != nil {
+		return tls.Certificate{}, err
+	}
+	pair, err := tls.X509KeyPair(certificate, key)
+	if err != nil {
+		return pair, fmt.Errorf("%s: %w", certFile, err)
+	}
+	return pair, nil
 }
