@@ -106,7 +106,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 		}
 	}
 	cancel()
-	<-failed
+	_ = <-failed // the cause of the stop is in err already
 	if successor == nil {
 		return nil, err
 	}

@@ -43,7 +43,7 @@ func (w *wire) served() bool {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		w.t.Fatal(err)
 	}
-	return err == nil && readReply(w.t, response).StatusCode == 200
+	return err == nil && readReply(w.t, response).StatusCode == http.StatusOK
 }
 
 const viaProxy = trustLoopback + "\nproxy_protocol = true"

@@ -24,6 +24,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/limiter/limitertest"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/traffic"
@@ -53,11 +54,7 @@ func start(t testing.TB, text string, options ...func(*Config)) *node {
 	t.Helper()
 	n := &node{t: t, view: policy.Compile(policy.NewState(), nil), echo: newBackend(t, echo)}
 	logger := hclog.New(&hclog.LoggerOptions{Output: &n.log, Mutex: &n.mu})
-	n.limiter = limiter.New(limiter.Config{NodeID: "n1", Logger: logger})
-	n.limiter.Start(alone{n.limiter})
-	n.limiter.SetMembers([]string{"n1"})
-	n.limiter.SetLeader("n1", 1)
-	n.limiter.Lead(1)
+	n.limiter = limitertest.Alone(logger)
 	c := Config{Limiter: n.limiter, Logger: logger, FastLane: fastLane, Observers: []traffic.Observer{n}}
 	for _, option := range options {
 		option(&c)
@@ -88,16 +85,6 @@ func listener(lines ...string) string {
 // openRoute returns a route that takes anyone's request to url.
 func openRoute(url string, lines ...string) string {
 	return fmt.Sprintf("route \"open\" {\nurl = %q\nauth { required = false }\n%s\n}\n", url, strings.Join(lines, "\n"))
-}
-
-type alone struct{ limiter *limiter.Limiter }
-
-func (alone) DialLedger(context.Context, string) (net.Conn, error) {
-	return nil, errors.New("there is no other node")
-}
-
-func (a alone) CommitCheckpoint(_ context.Context, _ uint64, checkpoint []byte) error {
-	return a.limiter.ApplyCheckpoint(checkpoint)
 }
 
 // write creates or replaces the objects in text.

@@ -86,7 +86,7 @@ func (x *exchange) copyBody() traffic.Ending {
 		received += int64(n)
 		part, last := buffer[:n], received == length
 		if x.compressor != nil {
-			part = x.compressor.compress(part, last || readErr == io.EOF)
+			part = x.compressor.compress(part, last || errors.Is(readErr, io.EOF))
 		}
 		if len(part) > 0 {
 			x.BytesOut += int64(len(part))

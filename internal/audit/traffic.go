@@ -19,7 +19,8 @@ func (l *Log) Observe(r *traffic.Record) {
 	if len(set.all) == 0 || r.Ending == traffic.AuditFull {
 		return
 	}
-	to, event, charge := allDevices, "", r.DecidedBy
+	var event string
+	to, charge := allDevices, r.DecidedBy
 	switch blocker := slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return c.BlockStarted }); {
 	case blocker >= 0:
 		event, charge = "block_started", &r.Charges[blocker]

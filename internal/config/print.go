@@ -2,7 +2,6 @@ package config
 
 import (
 	"bytes"
-	"fmt"
 	"reflect"
 	"slices"
 	"strings"
@@ -64,7 +63,7 @@ func (p *printer) block(head string, record schema.Value, t reflect.Type) {
 	specs := schema.Specs(t)
 	for _, spec := range specs {
 		if value, given := record.Get(spec.Name); given && spec.Block == "" {
-			fmt.Fprintf(p, "%s = %s\n", spec.Name, p.expression(value))
+			p.WriteString(spec.Name + " = " + p.expression(value) + "\n")
 		}
 	}
 	for _, spec := range specs {

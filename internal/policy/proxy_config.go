@@ -63,6 +63,6 @@ func (c *ProxyConfig) Validate() error {
 	return cmp.Or(
 		schema.Within("anonymous_metric_labels", validateMetricLabels(c.AnonymousMetricLabels)),
 		schema.Within("request_id", c.RequestID.validate()),
-		c.Responses.validate(),
+		c.validateResponses(),
 	)
 }

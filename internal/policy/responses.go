@@ -73,7 +73,7 @@ func (id *RequestID) validate() error {
 	return nil
 }
 
-func (r *Responses) validate() error {
+func (r *Responses) validateResponses() error {
 	if len(r.ErrorPages) > maxErrorPages {
 		return schema.Errorf("error_pages", "there cannot be more than %d", maxErrorPages)
 	}

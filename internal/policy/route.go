@@ -54,7 +54,7 @@ func (r *Route) Validate() error {
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
 		r.validateHeaders(),
 		validateRouteRules(r.Rules),
-		r.Responses.validate(),
+		r.validateResponses(),
 		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),
 	)
 }

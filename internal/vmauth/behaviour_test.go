@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/config"
-	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/limiter/limitertest"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy"
@@ -93,10 +93,12 @@ func serve(t *testing.T, text string, args ...string) *gateway {
 	g := &gateway{t: t, replacer: strings.NewReplacer("BACKEND_A", a.URL, "BACKEND_B", b.URL, "HOSTPORT_A", a.Listener.Addr().String())}
 	result, err := convert(t, g.replacer.Replace(text), args...)
 	check(t, err)
-	accounts := limiter.New(limiter.Config{NodeID: "n1"})
+	accounts := limitertest.Alone(nil)
 	t.Cleanup(accounts.Close)
 	p := proxy.New(proxy.Config{Limiter: accounts, FastLane: true})
-	p.Update(policy.Compile(load(t, result.HCL, policy.NewSealer([]byte("salt"))), nil))
+	view := policy.Compile(load(t, result.HCL, policy.NewSealer([]byte("salt"))), nil)
+	accounts.SetQuotas(view.Quotas, 1)
+	p.Update(view)
 	check(t, p.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0"}}))
 	t.Cleanup(func() { check(t, p.Shutdown(context.Background())) })
 	g.address = p.Addresses()["main"]

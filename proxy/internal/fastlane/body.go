@@ -1,6 +1,7 @@
 package fastlane
 
 import (
+	"errors"
 	"io"
 	"net/http"
 	"sync"
@@ -51,7 +52,7 @@ func (b *body) receive(p []byte) int {
 	}
 	n, err := b.conn.stream.Read(p[:min(int64(len(p)), b.toCome)])
 	if b.toCome -= int64(n); err != nil && b.toCome > 0 {
-		if b.err = err; err == io.EOF {
+		if b.err = err; errors.Is(err, io.EOF) {
 			b.err = io.ErrUnexpectedEOF
 		}
 		b.conn.cancel()

@@ -178,7 +178,7 @@ func (c *Conn) parse() verdict {
 		return partial
 	}
 	c.strays = 0
-	size, verdict := x.head.parse(&c.ctx, x.unread)
+	size, verdict := x.parse(&c.ctx, x.unread)
 	if verdict == plain {
 		x.unread = x.unread[size:]
 	}

@@ -257,8 +257,10 @@ func TestClosing(t *testing.T) {
 		w.send(request("GET /b")).expectEnd("")
 		f.closing.Store(true)
 		f.dial().send(request("GET /a") + request("GET /b")).expect("/a").expectEnd("")
-		if <-dismissedWhileBusy || <-dismissedWhileBusy || <-dismissedWhileBusy {
-			t.Error("a connection was dismissed in the middle of a request")
+		for range 3 {
+			if <-dismissedWhileBusy {
+				t.Error("a connection was dismissed in the middle of a request")
+			}
 		}
 	})
 }

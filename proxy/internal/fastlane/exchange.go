@@ -65,7 +65,7 @@ func (c *Conn) answer() action {
 	bodyEnded := w.body == nil || w.body.finish(keep)
 	failed := w.err != nil
 	w.reset()
-	x.head.reset()
+	x.reset()
 	x.unseen = len(x.unread) > 0
 
 	switch {

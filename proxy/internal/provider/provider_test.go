@@ -81,7 +81,7 @@ func TestCachedTokenEndsAtItsExpiry(t *testing.T) {
 		if _, cached := i.checker.verified.get(sha256.Sum256([]byte(token)), time.Now()); !cached {
 			t.Error("the token is not cached")
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		i.expect(token, false, 0)
 	})
 }
@@ -96,7 +96,7 @@ func TestKeysFollowTheIssuer(t *testing.T) {
 		time.Sleep(fetchPause - 1)
 		i.expect(i.token("another", time.Hour), false, 0)
 		for _, id := range []string{"second", "third"} {
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			i.id.Store(&id)
 			i.expect(i.token(id, time.Hour), true, 1)
 		}
