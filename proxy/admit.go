@@ -82,9 +82,9 @@ func (v *quotaValues) Claim(name string) string {
 
 // decide puts charges to the limiter, and returns its refusal if it makes one.
 func (x *exchange) decide(ctx context.Context, charges []quota.Charge) *refusal {
-	start := x.now()
+	start := x.age()
 	x.Decision = x.proxy.config.Limiter.Admit(ctx, charges)
-	x.Queue += x.now().Sub(start)
+	x.Queue += x.age() - start
 	for i := range charges {
 		if charges[i].Refused && charges[i].Quota.Shadow {
 			x.logShadow(&charges[i])

@@ -165,3 +165,11 @@ func (x *exchange) now() time.Time {
 	}
 	return time.Now()
 }
+
+// age is the time since the request began, which takes one reading of a clock where now takes two.
+func (x *exchange) age() time.Duration {
+	if x.Start.IsZero() {
+		return 0
+	}
+	return time.Since(x.Start)
+}

@@ -3,7 +3,6 @@ package proxy
 import (
 	"cmp"
 	"net/http"
-	"time"
 )
 
 // record tells the observers how the request went.
@@ -27,7 +26,7 @@ func (x *exchange) record() {
 	x.Status = cmp.Or(x.Status, http.StatusInternalServerError)
 	x.BytesIn = x.body.size.Load()
 	x.Server, x.Attempts = trace.Server, trace.Attempts
-	x.Queue, x.Connect, x.Response, x.Total = x.Queue+trace.Queue, trace.Connect, trace.Wait, time.Since(x.Start)
+	x.Queue, x.Connect, x.Response, x.Total = x.Queue+trace.Queue, trace.Connect, trace.Wait, x.age()
 	for _, observer := range observers {
 		observer.Observe(&x.Record)
 	}

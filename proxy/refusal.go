@@ -103,18 +103,18 @@ func (x *exchange) refuse(r *refusal) {
 
 // appendJSONString spares a flood of refusals the cost of encoding/json, for all but unusual text.
 func appendJSONString(b []byte, text string) []byte {
-	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '<' }) {
-		quoted, _ := json.Marshal(text) // a string always encodes
-		return append(b, quoted...)
-	}
+	start, copied := len(b), 0
 	b = append(b, '"')
-	for _, c := range []byte(text) {
-		if c == '"' || c == '\\' {
-			b = append(b, '\\')
+	for i := range len(text) {
+		switch c := text[i]; {
+		case c < ' ' || c > '~' || c == '<':
+			quoted, _ := json.Marshal(text) // a string always encodes
+			return append(b[:start], quoted...)
+		case c == '"' || c == '\\':
+			b, copied = append(append(b, text[copied:i]...), '\\'), i
 		}
-		b = append(b, c)
 	}
-	return append(b, '"')
+	return append(append(b, text[copied:]...), '"')
 }
 
 func isGRPC(r *http.Request) bool {

@@ -38,13 +38,14 @@ func appendField(out []byte, name string, values ...string) []byte {
 
 // date is the Date field, formatted once a second.
 type date struct {
-	second int64
-	field  []byte
+	until instant
+	field []byte
 }
 
 func (d *date) appendField(out []byte) []byte {
-	if t := time.Now(); t.Unix() != d.second {
-		d.second = t.Unix()
+	if at := now(); at >= d.until || d.field == nil {
+		t := time.Now()
+		d.until = at.add(time.Second - time.Duration(t.Nanosecond()))
 		d.field = append(t.UTC().AppendFormat(append(d.field[:0], "Date: "...), http.TimeFormat), "\r\n"...)
 	}
 	return append(out, d.field...)
