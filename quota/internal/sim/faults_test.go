@@ -10,6 +10,13 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
+// On this seed a cut-off leader has its quorum back for 30 ms, and loses it again.
+func TestAQuorumThatFlickers(t *testing.T) {
+	if faults := try(clusterThroughFaults, 496, flaw{}).faults; len(faults) > 0 {
+		t.Error(faults)
+	}
+}
+
 func TestFaults(t *testing.T) {
 	trySeeds(t, 21, map[string]trial{
 		"strict": strictThroughFaults, "cluster": clusterThroughFaults, "slots": slotsThroughFaults, "step-down": plannedStepDowns,

@@ -18,6 +18,9 @@ type raft struct {
 	leaderSeen, electionAt time.Duration
 	// losses are the times at which a leader lost its quorum without having yielded.
 	losses []time.Duration
+	// breaks are the earlier losses of a quorum that has been back only since backAt, too briefly for a retried commit.
+	breaks []time.Duration
+	backAt time.Duration
 }
 
 type entry struct {
@@ -68,6 +71,11 @@ func (w *world) watchLeader() {
 	w.after(tickEvery, w.watchLeader)
 	switch {
 	case w.leader != nil && w.hasQuorum(w.leader):
+		if w.now-w.leaderSeen > tickEvery {
+			w.breaks, w.backAt = append(w.breaks, w.leaderSeen), w.now
+		} else if w.now-w.backAt > 100*ms {
+			w.breaks = nil
+		}
 		w.leaderSeen = w.now
 	case w.leader != nil && w.now-w.leaderSeen > leaderLease:
 		w.depose()
@@ -79,7 +87,7 @@ func (w *world) watchLeader() {
 }
 
 func (w *world) depose() {
-	w.losses = append(w.losses, w.leaderSeen)
+	w.losses, w.breaks = append(append(w.losses, w.breaks...), w.leaderSeen), nil
 	w.leader, w.electionAt = nil, w.leaderSeen+w.between(leaderLease+50*ms, 1500*ms)
 }
 
