@@ -209,6 +209,10 @@ func (a *Agent) Tick(now bucket.Time) {
 	a.sweep()
 }
 
+func (a *Agent) justStalled() bool {
+	return a.now.Sub(a.tickedAt) > stall || a.now.Sub(a.stalledAt) < grace
+}
+
 // Drain hands back grants and idle slots, and keeps none from now on.
 func (a *Agent) Drain(now bucket.Time) {
 	a.lock(now)

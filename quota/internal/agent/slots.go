@@ -267,7 +267,12 @@ func (a *Agent) onSlot(m *wire.Message) {
 		s.tight, s.elsewhere = m.Flags.Has(wire.Tight) || a.draining, max(0, c.rule.Max-int(item.Remaining)-s.owned)
 		if r != nil {
 			a.extendSlots(r.ticketAt.Add(m.Span))
-			a.seat(r)
+			if a.justStalled() && int64(a.now) >= a.slotsUntil.Load() {
+				// The slot lay unread while this process stood still, and a new leader may have handed it out since.
+				a.sendTicket(r)
+			} else {
+				a.seat(r)
+			}
 		}
 		a.offer(c)
 	}

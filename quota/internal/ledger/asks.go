@@ -199,7 +199,10 @@ func (l *Ledger) void(s *session, m *wire.Message) {
 			}
 		}
 	}
-	l.send(s, wire.Message{Kind: wire.Verdict, Flags: wire.Void, ID: m.ID})
+	// The node repeats the void until it hears this, so a refund outlives a leader that dies before committing it.
+	// No request waits for it, so it goes with the next checkpoint that is due anyway.
+	l.next.letters = append(l.next.letters, letter{s, wire.Message{Kind: wire.Verdict, Flags: wire.Void, ID: m.ID}})
+	l.warmUntil = l.now.Add(keepWarm)
 }
 
 func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {

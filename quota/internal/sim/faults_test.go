@@ -10,10 +10,15 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// On this seed a cut-off leader has its quorum back for 30 ms, and loses it again.
-func TestAQuorumThatFlickers(t *testing.T) {
-	if faults := try(clusterThroughFaults, 496, flaw{}).faults; len(faults) > 0 {
-		t.Error(faults)
+func TestRareCases(t *testing.T) {
+	for name, w := range map[string]*world{
+		"a cut-off leader has its quorum back for 30 ms":    try(clusterThroughFaults, 496, flaw{}),
+		"a leader dies with a refund uncommitted":           try(clusterThroughFaults, 1186, flaw{}),
+		"a node thaws with a deposed leader's slot to read": try(slotsThroughFaults, 3053, flaw{}),
+	} {
+		if len(w.faults) > 0 {
+			t.Errorf("%s: %s", name, w.faults)
+		}
 	}
 }
 
