@@ -64,7 +64,8 @@ func TestProxyProtocol(t *testing.T) {
 
 	n = start(t, listener(`trusted_proxies = ["192.0.2.0/24"]`, "proxy_protocol = true")+addressRoute)
 	equal(t, "the address of an untrusted peer", seen(n.dial()), "127.0.0.1")
-	n.dial().from(1, "192.0.2.1").request("GET /").reply().is(400)
+	// One write: bytes that arrive after the refusal would reset the connection, and the answer with it.
+	n.dial().send("PROXY TCP4 192.0.2.1 192.0.2.1 4000 443\r\nGET / HTTP/1.1\r\nHost: a.test\r\n\r\n").reply().is(400)
 
 	n = start(t, listener(viaProxy, tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+addressRoute)
 	equal(t, "the status under TLS", n.dial().from(2, "192.0.2.5").secure(&tls.Config{InsecureSkipVerify: true}).status(), 200)
