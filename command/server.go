@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -86,7 +87,8 @@ func loadNode(patterns []string) (*config.Files, error) {
 func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signal) (*handover.Estate, error) {
 	following, cancel := context.WithCancel(ctx)
 	failed := make(chan error, 1)
-	go func() { failed <- n.followFiles(following, hangups) }()
+	var follower sync.WaitGroup
+	follower.Go(func() { failed <- n.followFiles(following, hangups) })
 	upgrading, release := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer release()
 	var successor *handover.Successor
@@ -102,11 +104,10 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 		case <-ctx.Done():
 		case err = <-n.cluster.Failed():
 		case err = <-failed:
-			failed <- nil
 		}
 	}
 	cancel()
-	_ = <-failed // the cause of the stop is in err already
+	follower.Wait()
 	if successor == nil {
 		return nil, err
 	}
