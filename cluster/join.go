@@ -133,12 +133,22 @@ func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
 	case voter && (empty || request.NonVoter && string(id) != n.config.NodeID):
 		return n.change(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
 	case !listed || member.Address != address:
-		// On a member, this changes the address and leaves the vote.
-		return n.change(ctx, "a member was added or moved", id, func() raft.Future { return n.raft.AddNonvoter(id, address, 0, callTimeout) })
+		return n.change(ctx, "a member was added or moved", id, func() raft.Future { return finished{n.place(r, id, address, listed)} })
 	case !voter && !request.NonVoter && n.hasCaughtUp(id, request.Applied):
 		return n.change(ctx, "a member is a voter now", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
 	}
 	return nil
+}
+
+// place adds a non-voter, or changes a member's address and leaves its vote.
+func (n *Node) place(r *reign, id raft.ServerID, address raft.ServerAddress, listed bool) error {
+	add := func() error { return n.raft.AddNonvoter(id, address, 0, callTimeout).Error() }
+	if !listed || string(id) == n.config.NodeID {
+		return add()
+	}
+	ctx, cancel := context.WithTimeout(r.lasts, callTimeout)
+	defer cancel()
+	return n.transport.Move(ctx, id, address, r.term, add)
 }
 
 // checkNewcomer refuses a node that would take a member's name or address.

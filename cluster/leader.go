@@ -242,7 +242,10 @@ func (n *Node) successor(ctx context.Context) (raft.Server, error) {
 
 func (n *Node) transfer(ctx context.Context, r *reign, to raft.Server) error {
 	n.logger.Info("handing over leadership", "to", to.ID)
-	err := n.await(ctx, func() raft.Future { return n.raft.LeadershipTransferToServer(to.ID, to.Address) })
+	err := n.awaitWholeLog(ctx, to.ID)
+	if err == nil {
+		err = n.await(ctx, func() raft.Future { return n.raft.LeadershipTransferToServer(to.ID, to.Address) })
+	}
 	if err == nil {
 		<-ctx.Done() // noteLeader is about to end the reign
 	}
@@ -251,6 +254,22 @@ func (n *Node) transfer(ctx context.Context, r *reign, to raft.Server) error {
 		return nil
 	default:
 		return fmt.Errorf("hand over to %s: %w", to.ID, errors.Join(err, ctx.Err()))
+	}
+}
+
+// awaitWholeLog waits until a member holds every entry so far. After two
+// transfers to one whose replication is stuck, Raft may refuse all writes, even
+// in later terms (hashicorp/raft#696).
+func (n *Node) awaitWholeLog(ctx context.Context, id raft.ServerID) error {
+	ctx, cancel := context.WithTimeout(ctx, electionTimeout)
+	defer cancel()
+	for last := n.raft.LastIndex(); ; {
+		if _, matched := n.transport.Progress(id); matched >= last {
+			return nil
+		}
+		if !pause(ctx, time.Millisecond) {
+			return errors.New("it lacks the latest entries")
+		}
 	}
 }
 

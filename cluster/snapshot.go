@@ -27,7 +27,7 @@ const (
 func (n *Node) compact() {
 	logger := quiet.Logger(n.logger)
 	for pause(n.running, compactionInterval) {
-		if !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
+		if !n.passOverhang() && !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
 			continue
 		}
 		err := n.await(n.running, func() raft.Future { return n.raft.Snapshot() })
@@ -35,6 +35,22 @@ func (n *Node) compact() {
 			logger.Warn("could not take a snapshot, so the log is growing", "error", err)
 		}
 	}
+}
+
+// passOverhang takes the log past the stale entries of a member that the latest
+// snapshot is of no use to, and reports whether another is due for that.
+func (n *Node) passOverhang() bool {
+	overhang := n.transport.TakeOverhang()
+	r, err := n.leading()
+	if overhang == 0 || err != nil {
+		return false
+	}
+	for n.machine.Position().Index <= overhang {
+		if n.mark(r.lasts, fsm.Mark, r.term) != nil {
+			return false
+		}
+	}
+	return true
 }
 
 // SaveSnapshot writes the policy and the ledger, as they were at the time of

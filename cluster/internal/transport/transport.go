@@ -1,6 +1,7 @@
 // Package transport carries Raft's messages over the peer network, and tunes
 // what hashicorp/raft leaves to chance: how soon a node that returns is
-// brought up to date, and who goes first in an election.
+// brought up to date, and who goes first in an election. It also steers the
+// library clear of its known faults.
 package transport
 
 import (
@@ -25,8 +26,6 @@ const (
 	occasionalTimeout = 2 * time.Second // Raft scales it up for a large snapshot
 
 	resendInterval = 50 * time.Millisecond
-	// A follower that answers heartbeats has been heard from within this time.
-	touchWindow = 600 * time.Millisecond
 
 	// Followers lose a dead leader up to a heartbeat interval apart, and the
 	// first to ask is refused by those who have not yet.
@@ -46,17 +45,16 @@ type Transport struct {
 
 	logger hclog.Logger
 	raft   atomic.Pointer[raft.Raft]
+	open   context.Context
+	close  context.CancelFunc
+
+	inbox    chan raft.RPC
+	answered chan raft.RPC // a heartbeat that Raft has yet to see
 
 	mu         sync.Mutex
 	followers  map[raft.ServerID]follower
 	lastLeader raft.ServerID
-}
-
-// follower is what this node saw of another while it led.
-type follower struct {
-	heard   time.Time
-	failing bool
-	matched uint64
+	overhang   uint64
 }
 
 // New returns the transport of a node. Attach must follow.
@@ -71,13 +69,19 @@ func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
 			MsgpackUseNewTimeFormat: true,
 		})
 	}
-	return &Transport{
+	t := &Transport{
 		NetworkTransport: build(network.Listener(peer.Raft), 1, appendTimeout),
 		heartbeats:       build(network.Silent(), 1, heartbeatTimeout),
 		occasional:       build(network.Silent(), 0, occasionalTimeout),
 		logger:           logger,
+		inbox:            make(chan raft.RPC),
+		answered:         make(chan raft.RPC, 1),
 		followers:        map[raft.ServerID]follower{},
 	}
+	t.open, t.close = context.WithCancel(context.Background())
+	t.NetworkTransport.SetHeartbeatHandler(t.receiveHeartbeat)
+	go t.fillInbox()
+	return t
 }
 
 // Attach tells the transport whose it is.
@@ -85,6 +89,7 @@ func (t *Transport) Attach(r *raft.Raft) { t.raft.Store(r) }
 
 // Close implements raft.WithClose.
 func (t *Transport) Close() error {
+	t.close()
 	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.occasional.Close())
 }
 
@@ -94,13 +99,17 @@ func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, 
 	via, heartbeat := t.NetworkTransport, request.PrevLogEntry == 0 && len(request.Entries) == 0
 	if heartbeat {
 		via = t.heartbeats
+		t.noteAddress(id, address)
 	}
 	for {
+		if !heartbeat {
+			t.awaitMove(id, request.Term)
+		}
 		err := via.AppendEntries(id, route(id, address), request, response)
 		if heartbeat {
 			t.noteHeartbeat(id, err)
-		} else if err == nil && response.Success {
-			t.noteMatch(id, request.PrevLogEntry+uint64(len(request.Entries)))
+		} else if err == nil {
+			t.noteAppend(id, request, response)
 		}
 		if err == nil {
 			return nil
@@ -125,39 +134,6 @@ func (t *Transport) follows(id raft.ServerID, term uint64) (raft.ServerAddress, 
 		}
 	}
 	return "", false
-}
-
-func (t *Transport) noteHeartbeat(id raft.ServerID, err error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	f := t.followers[id]
-	switch {
-	case err != nil && !f.failing && !f.heard.IsZero() && !t.IsShutdown():
-		t.logger.Warn("lost touch with a member", "node", id, "error", err)
-	case err == nil && f.failing:
-		t.logger.Info("in touch with a member", "node", id)
-	}
-	if f.failing = err != nil; !f.failing {
-		f.heard = time.Now()
-	}
-	t.followers[id] = f
-}
-
-func (t *Transport) noteMatch(id raft.ServerID, index uint64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	f := t.followers[id]
-	f.matched = index
-	t.followers[id] = f
-}
-
-// Progress tells a leader whether a member is answering its heartbeats, and
-// the last index that the member is known to hold.
-func (t *Transport) Progress(id raft.ServerID) (inTouch bool, matched uint64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	f := t.followers[id]
-	return !f.failing && time.Since(f.heard) < touchWindow, f.matched
 }
 
 // RequestPreVote implements raft.WithPreVote.
@@ -227,7 +203,11 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress
 			return raft.ErrNotLeader
 		}
 	}
-	return t.occasional.InstallSnapshot(id, route(id, address), request, response, data)
+	err := t.occasional.InstallSnapshot(id, route(id, address), request, response, data)
+	if err == nil && response.Success {
+		t.noteSnapshot(id, request.LastLogIndex)
+	}
+	return err
 }
 
 // route joins id and address, since raft.StreamLayer is given only the address

@@ -1,0 +1,47 @@
+package transport
+
+import "github.com/hashicorp/raft"
+
+// Consumer implements raft.Transport.
+func (t *Transport) Consumer() <-chan raft.RPC { return t.inbox }
+
+// SetHeartbeatHandler declines Raft's handler, which runs beside the main loop.
+// It can change the term under a leader that is appending, and so give two
+// different entries one index and term (hashicorp/raft#695).
+func (t *Transport) SetHeartbeatHandler(func(raft.RPC)) {}
+
+// receiveHeartbeat leaves every change of state to the main loop. It answers
+// for a follower that the heartbeat would not change, so that a slow disk or a
+// large snapshot does not cost the leader its quorum.
+func (t *Transport) receiveHeartbeat(rpc raft.RPC) {
+	request, r := rpc.Command.(*raft.AppendEntriesRequest), t.raft.Load()
+	if r == nil || r.State() != raft.Follower || r.CurrentTerm() != request.Term {
+		t.deliver(rpc)
+		return
+	}
+	rpc.Respond(&raft.AppendEntriesResponse{Term: request.Term, Success: true}, nil)
+	select {
+	case t.answered <- raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)}:
+	default: // one is waiting already
+	}
+}
+
+func (t *Transport) fillInbox() {
+	for {
+		select {
+		case rpc := <-t.NetworkTransport.Consumer():
+			t.deliver(rpc)
+		case rpc := <-t.answered:
+			t.deliver(rpc)
+		case <-t.open.Done():
+			return
+		}
+	}
+}
+
+func (t *Transport) deliver(rpc raft.RPC) {
+	select {
+	case t.inbox <- rpc:
+	case <-t.open.Done():
+	}
+}

@@ -1,0 +1,145 @@
+package transport
+
+import (
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/peer"
+)
+
+const patience = 45 * time.Second
+
+// slowDisk can hold Raft's main loop inside a write.
+type slowDisk struct {
+	*raft.InmemStore
+	stalling atomic.Bool
+	stalled  chan struct{}
+	resumed  chan struct{}
+	resume   func()
+}
+
+func (d *slowDisk) StoreLogs(entries []*raft.Log) error {
+	if d.stalling.Swap(false) {
+		close(d.stalled)
+		<-d.resumed
+	}
+	return d.InmemStore.StoreLogs(entries)
+}
+
+// subject is a real Raft node. The test plays another member, through caller.
+type subject struct {
+	*raft.Raft
+	t       *testing.T
+	disk    *slowDisk
+	address raft.ServerAddress
+	caller  *Transport
+}
+
+func listen(t *testing.T, id string) *Transport {
+	logger := hclog.NewNullLogger()
+	network, err := peer.Listen(peer.Config{
+		Self:   peer.Identity{NodeID: id, ClusterID: "test"},
+		Bind:   "127.0.0.1:0",
+		Keys:   []string{"a key that is long enough for a test cluster"},
+		Logger: logger,
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	transport := New(network, logger, logger)
+	t.Cleanup(func() {
+		network.Close()
+		_ = transport.Close()
+	})
+	return transport
+}
+
+func newSubject(t *testing.T) *subject {
+	disk := &slowDisk{InmemStore: raft.NewInmemStore(), stalled: make(chan struct{}), resumed: make(chan struct{})}
+	disk.resume = sync.OnceFunc(func() { close(disk.resumed) })
+	config := raft.DefaultConfig()
+	config.LocalID, config.Logger = "subject", hclog.NewNullLogger()
+	transport := listen(t, "subject")
+	node, err := raft.NewRaft(config, &raft.MockFSM{}, disk, disk, raft.NewInmemSnapshotStore(), transport)
+	if err != nil {
+		t.Fatal(err)
+	}
+	transport.Attach(node)
+	t.Cleanup(func() {
+		disk.resume()
+		_ = node.Shutdown().Error()
+	})
+	return &subject{Raft: node, t: t, disk: disk, address: transport.LocalAddr(), caller: listen(t, "caller")}
+}
+
+// send reports whether the subject accepted a message in time. With no entries it is a heartbeat.
+func (s *subject) send(term uint64, entries ...*raft.Log) bool {
+	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("caller"), Addr: []byte(s.caller.LocalAddr())}
+	var response raft.AppendEntriesResponse
+	err := s.caller.AppendEntries("subject", s.address, &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Entries: entries}, &response)
+	return err == nil && response.Success
+}
+
+// stall returns once the subject is stuck in the write that cause leads to.
+func (s *subject) stall(cause func()) {
+	s.disk.stalling.Store(true)
+	var causing sync.WaitGroup
+	s.t.Cleanup(func() {
+		s.disk.resume()
+		causing.Wait()
+	})
+	causing.Go(cause)
+	select {
+	case <-s.disk.stalled:
+	case <-time.After(patience):
+		s.t.Fatal("nothing was written")
+	}
+}
+
+func (s *subject) eventually(what string, holds func() bool) {
+	s.t.Helper()
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			s.t.Fatalf("timed out waiting until %s", what)
+		}
+	}
+}
+
+func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
+	t.Parallel()
+	s := newSubject(t)
+	if err := s.BootstrapCluster(raft.Configuration{Servers: []raft.Server{{ID: "subject", Address: s.address}}}).Error(); err != nil {
+		t.Fatal(err)
+	}
+	s.eventually("the subject leads", func() bool { return s.Barrier(0).Error() == nil })
+	term := s.CurrentTerm()
+	s.stall(func() { s.Apply([]byte("entry"), 0) })
+
+	if s.send(term+5) || s.CurrentTerm() != term {
+		t.Fatalf("a heartbeat took the leader from term %d to %d while it was appending", term, s.CurrentTerm())
+	}
+	s.disk.resume()
+	s.eventually("the heartbeat deposes the subject", func() bool { return s.CurrentTerm() >= term+5 })
+}
+
+func TestFollowerAnswersHeartbeatsWhileItsDiskStalls(t *testing.T) {
+	t.Parallel()
+	s := newSubject(t)
+	const term = 3
+	s.eventually("the subject follows", func() bool { return s.send(term) })
+	first := s.LastContact()
+	s.eventually("Raft hears of later heartbeats", func() bool { return s.send(term) && s.LastContact().After(first) })
+	if s.send(term - 1) {
+		t.Error("a heartbeat of an earlier term was accepted")
+	}
+
+	s.stall(func() { s.send(term, &raft.Log{Index: 1, Term: term}) })
+	for range 5 {
+		s.eventually("a heartbeat is answered", func() bool { return s.send(term) })
+	}
+}

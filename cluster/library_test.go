@@ -1,0 +1,102 @@
+package cluster
+
+// These tests lead hashicorp/raft towards faults of its own, which authd must keep it from.
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/cluster/internal/fsm"
+)
+
+// appendMark adds to the log and waits for nothing.
+func (m *member) appendMark() raft.Future {
+	return m.raft.Apply(fsm.Entry{Kind: fsm.Mark}.Encode(), callTimeout)
+}
+
+// The race detector is the judge of whether a move and an append overlap.
+func TestMemberMovesWhileEntriesFlow(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2) // so that the move needs the vote of the member that moves
+	ctx, stop := context.WithCancel(t.Context())
+	var writers sync.WaitGroup
+	defer writers.Wait()
+	defer stop()
+	for _, m := range g.members {
+		writers.Go(func() {
+			for pause(ctx, retryInterval/10) {
+				_ = m.await(ctx, m.appendMark) // refused by the one that does not lead
+			}
+		})
+	}
+
+	mover := g.follower()
+	elsewhere := mover.network.Self()
+	elsewhere.Address = strings.Replace(elsewhere.Address, "127.0.0.1", "localhost", 1)
+	moves := func() int {
+		return strings.Count(g.members[0].log.String()+g.members[1].log.String(), "added or moved: node="+mover.id())
+	}
+	// The member undoes each move, which is another.
+	for enough := moves() + 6; moves() < enough; {
+		eventually(t, "the member is back at its own address", mover.isSettled)
+		persist(t, func() error {
+			return mover.onLeader(ctx, func(r *reign) error {
+				_, err := callLeader(ctx, mover.Node, r, mover.calls.join, joinRequest{Node: elsewhere})
+				return repeatable(err)
+			})
+		})
+	}
+	stop()
+	mover.put("alice")
+	mover.wantMembers("n1 n2")
+}
+
+func TestFailedHandOversLeaveTheLeaderWorking(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	leader := g.leader()
+	behind := g.without(leader).members[0]
+	g.links.Isolate(behind.id())
+	leader.put("alice")
+	successor, _ := leader.members().find(behind.id())
+	for range 2 {
+		ctx, cancel := context.WithTimeout(t.Context(), 2*electionTimeout)
+		err := leader.transfer(ctx, newReign(t.Context(), leader.id(), 0), successor)
+		cancel()
+		wantError(t, err, "hand over to "+behind.id())
+	}
+	if err := leader.appendMark().Error(); errors.Is(err, raft.ErrLeadershipTransferInProgress) {
+		t.Fatal(err)
+	}
+	leader.put("bob")
+}
+
+func TestDeposedLeaderCatchesUpFromASnapshotThatItsLogOverhangs(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3)
+	g.leader().put("alice")
+	snapshot := g.leader().save()
+	g.leader().put("bob")
+
+	var deposed *member
+	eventually(t, "a leader is cut off with entries of its own", func() bool {
+		g.links.Heal()
+		deposed = g.leader()
+		g.links.Isolate(deposed.id())
+		var last raft.Future
+		for range 40 {
+			last = deposed.appendMark()
+		}
+		return errors.Is(last.Error(), raft.ErrLeadershipLost)
+	})
+	g.without(deposed).leader().restore(snapshot)
+	g.crash() // or a message from before the restore would put the log right
+	g.links.Heal()
+	g.start()
+	deposed.wantUsers("alice")
+}
