@@ -31,7 +31,8 @@ const (
 
 func TestMain(m *testing.M) {
 	// These tests mostly wait for timeouts, so more than one for each core can run.
-	_ = flag.Set("test.parallel", "5")
+	// With five, under the race detector on two cores, elections have timed out for good.
+	_ = flag.Set("test.parallel", "3")
 	os.Exit(m.Run())
 }
 
