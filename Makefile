@@ -60,8 +60,8 @@ test-ui: internal/e2e/browser/node_modules
 
 # These tests need other programs, which .ci/run names.
 test-external:
-	$(GO) test $(RACE) -vet=off -tags external -run '^TestARealRsyslog' ./internal/audit
-	$(GO) test $(RACE) -vet=off ./internal/metrics -run Monitoring -promtool=promtool
+	$(GO) test $(RACE) -vet=off -tags external -run '^TestARealRsyslog' ./internal/observe/audit
+	$(GO) test $(RACE) -vet=off ./command/internal/api/metricstest -run Monitoring -promtool=promtool
 
 lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 	$(GO) vet ./...

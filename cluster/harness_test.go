@@ -20,7 +20,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/relay"
+	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
 const (

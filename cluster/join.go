@@ -10,7 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
-	"github.com/authd-proxy/authd/cluster/internal/quiet"
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
 const (
@@ -41,7 +41,7 @@ func (n *Node) isSettled() bool {
 
 // keepMembership founds or joins a cluster, and keeps this node's entry right.
 func (n *Node) keepMembership() {
-	logger, started := quiet.Logger(n.logger), time.Now()
+	logger, started := logdedup.Logger(n.logger), time.Now()
 	var last uint64
 	for wait := time.Duration(0); pause(n.running, wait); {
 		switch err := n.stepTowardsMembership(started); {

@@ -17,9 +17,9 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
-	"github.com/authd-proxy/authd/cluster/internal/quiet"
 	"github.com/authd-proxy/authd/cluster/internal/store"
 	"github.com/authd-proxy/authd/cluster/internal/transport"
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
 // Node is one member of a cluster. Its methods work on any member, leading or
@@ -75,7 +75,7 @@ func Open(config Config) (*Node, error) {
 }
 
 func (n *Node) start() (err error) {
-	raftLogger := quiet.Library(n.logger.Named("raft"))
+	raftLogger := logdedup.Library(n.logger.Named("raft"))
 	// The folder comes first: that it is in use says more than that the port is.
 	if n.config.InMemory {
 		n.store = store.InMemory()

@@ -12,8 +12,8 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/archive"
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
-	"github.com/authd-proxy/authd/cluster/internal/quiet"
 	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 // compact keeps the log bounded. Raft would count only entries, and a
 // checkpoint can be a thousand times the size of another.
 func (n *Node) compact() {
-	logger := quiet.Logger(n.logger)
+	logger := logdedup.Logger(n.logger)
 	for pause(n.running, compactionInterval) {
 		if !n.passOverhang() && !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
 			continue

@@ -10,9 +10,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/audit"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
+	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/textfile"
 )
 

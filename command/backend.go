@@ -5,8 +5,8 @@ import (
 	"net/url"
 	"strconv"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )

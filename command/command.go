@@ -11,7 +11,7 @@ import (
 
 	"github.com/posener/complete"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 

@@ -3,7 +3,7 @@ package command
 import (
 	"net/http"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 )
 
 func deleteCommand(f family) command {

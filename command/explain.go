@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 

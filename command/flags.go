@@ -5,7 +5,7 @@ import (
 	"flag"
 	"fmt"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 )

@@ -3,8 +3,8 @@ package command
 import (
 	"flag"
 
+	"github.com/authd-proxy/authd/command/internal/importer/vmauth"
 	"github.com/authd-proxy/authd/internal/textfile"
-	"github.com/authd-proxy/authd/internal/vmauth"
 )
 
 func importCommand() command {

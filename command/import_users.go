@@ -3,7 +3,7 @@ package command
 import (
 	"flag"
 
-	"github.com/authd-proxy/authd/internal/userlist"
+	"github.com/authd-proxy/authd/command/internal/importer/userlist"
 )
 
 func importHtpasswdCommand() command {

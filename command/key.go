@@ -6,7 +6,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/command/internal/api"
 )
 
 func keyCommands() []command {

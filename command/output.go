@@ -16,7 +16,7 @@ import (
 
 	"github.com/mattn/go-isatty"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 

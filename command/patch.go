@@ -5,7 +5,7 @@ import (
 	"flag"
 	"net/http"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 )
 
 func patchCommand(f family) command {

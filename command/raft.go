@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
 )
 
 const raftPath = "sys/storage/raft/"

@@ -13,7 +13,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/authd-proxy/authd/internal/api/apitest"
+	"github.com/authd-proxy/authd/command/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 )

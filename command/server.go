@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
-	"github.com/authd-proxy/authd/internal/handover"
 )
 
 func serverCommand() command {

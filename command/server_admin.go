@@ -13,7 +13,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/authd-proxy/authd/internal/handover"
+	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 

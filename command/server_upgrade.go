@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/handover"
+	"github.com/authd-proxy/authd/command/internal/handover"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"net/url"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
 )
 
 func statusCommand() command {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/client"
 )
 
 // submit writes the named fields to path, and shows the answer. Each may come

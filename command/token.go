@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/api"
+	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 

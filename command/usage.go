@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/client"
+	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/quota"
 )
 

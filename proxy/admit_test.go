@@ -15,7 +15,7 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/quota"
 )
 

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 // guarded returns a route at /name with this auth block, which tells the backend who called.

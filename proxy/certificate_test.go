@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 func TestUsersByCertificate(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/quota"
 )

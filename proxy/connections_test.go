@@ -17,7 +17,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 // shortTempDir is short enough for the path of a Unix socket.

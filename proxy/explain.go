@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/quota"
 )
 

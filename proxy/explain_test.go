@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 )
 
 func TestExplain(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/status"
 
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 // external returns a provider, and a route of the same name on which it decides alone.

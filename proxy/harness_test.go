@@ -25,9 +25,9 @@ import (
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/limiter/limitertest"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 // patience bounds every wait. It is long because test machines are often overloaded.

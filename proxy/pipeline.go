@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"

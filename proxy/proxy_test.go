@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 func TestNodeThatIsNotReady(t *testing.T) {

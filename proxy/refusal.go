@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"

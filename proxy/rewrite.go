@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 )
 

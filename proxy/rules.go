@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 )

@@ -11,7 +11,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
 
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 func TestRulesSeeTLSAndTheCertificate(t *testing.T) {

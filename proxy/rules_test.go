@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 // ruleBlock returns a rule. An empty when always holds.

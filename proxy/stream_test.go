@@ -14,7 +14,7 @@ import (
 
 	"github.com/coder/websocket"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 )
 
 var transferSize = flag.Int64("transfer", 32<<20, "the bytes to pass each way in constant memory")

@@ -9,9 +9,9 @@ import (
 	"net/url"
 	"runtime/debug"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )

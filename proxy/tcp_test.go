@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/authd-proxy/authd/internal/testcert"
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 const tcpMode = "mode = \"tcp\"\nbackend = \"db\""

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/testcert"
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 func keyPair(path string) string { return fmt.Sprintf("cert_file = %q\nkey_file = %q\n", path, path) }

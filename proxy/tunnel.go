@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )

@@ -14,7 +14,6 @@ var layers = [][]string{
 	{"quota"},
 	{"internal/policy"},
 	{"cluster", "proxy", "internal/config"},
-	{"internal/api"},
 	{"command"},
 }
 
@@ -27,20 +26,43 @@ func partOf(path string) (part string, layer int) {
 	return "", -1
 }
 
-func TestImportsRunOneWay(t *testing.T) {
+// importsUnder returns the packages of this module that each Go file in a directory tree imports.
+func importsUnder(t *testing.T, dir string) map[string][]string {
+	t.Helper()
 	const module = `"github.com/authd-proxy/authd/`
+	imports := map[string][]string{}
+	for path, source := range filesUnder(t, filepath.Join(root, dir), ".go") {
+		file, err := parser.ParseFile(token.NewFileSet(), path, source, parser.ImportsOnly)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, spec := range file.Imports {
+			if imported, ours := strings.CutPrefix(strings.TrimSuffix(spec.Path.Value, `"`), module); ours {
+				imports[path] = append(imports[path], imported)
+			}
+		}
+	}
+	return imports
+}
+
+func TestImportsRunOneWay(t *testing.T) {
 	for _, part := range slices.Concat(layers...) {
 		_, layer := partOf(part)
-		for path, source := range filesUnder(t, filepath.Join(root, part), ".go") {
-			file, err := parser.ParseFile(token.NewFileSet(), path, source, parser.ImportsOnly)
-			if err != nil {
-				t.Fatal(err)
-			}
-			for _, spec := range file.Imports {
-				imported, ours := strings.CutPrefix(strings.TrimSuffix(spec.Path.Value, `"`), module)
-				if other, itsLayer := partOf(imported); ours && other != part && itsLayer >= layer && !strings.HasSuffix(path, "_test.go") {
+		for path, imports := range importsUnder(t, part) {
+			for _, imported := range imports {
+				if other, itsLayer := partOf(imported); other != part && itsLayer >= layer && !strings.HasSuffix(path, "_test.go") {
 					t.Errorf("%s imports %s", path, imported)
 				}
+			}
+		}
+	}
+}
+
+func TestInternalImportsNothingThatStandsOnIt(t *testing.T) {
+	for path, imports := range importsUnder(t, "internal") {
+		for _, imported := range imports {
+			if part, _ := partOf(imported); slices.Contains([]string{"proxy", "cluster", "command"}, part) {
+				t.Errorf("%s imports %s", path, imported)
 			}
 		}
 	}

@@ -11,8 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/api"
-	"github.com/authd-proxy/authd/internal/relay"
+	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
 // newRelayedCluster prepares three nodes whose links the test can cut.
@@ -31,8 +30,23 @@ func newRelayedCluster(t testing.TB, policy string) (nodes, *relay.Network) {
 	return all, links
 }
 
+// health is the answer of sys/health.
+type health struct {
+	Sealed    bool     `json:"sealed"`
+	Standby   bool     `json:"standby"`
+	ClusterID string   `json:"cluster_id"`
+	Version   string   `json:"version"`
+	NodeID    string   `json:"node_id"`
+	Role      string   `json:"role"`
+	LeaderID  string   `json:"leader_id"`
+	Term      uint64   `json:"term"`
+	HasQuorum bool     `json:"has_quorum"`
+	OnShare   bool     `json:"on_share"`
+	Warnings  []string `json:"warnings"`
+}
+
 // health is zero if the node does not answer.
-func (n *node) health() (h api.Health) {
+func (n *node) health() (h health) {
 	_ = json.Unmarshal([]byte(n.api(http.MethodGet, "sys/health", "").body), &h)
 	return h
 }

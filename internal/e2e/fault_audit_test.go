@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/authd-proxy/authd/internal/api"
 )
 
 const (
@@ -143,7 +141,9 @@ func (r *round) shares(of stream, balance int) int {
 }
 
 func (r *round) checkMeter(meter stream) {
-	var usage struct{ Data api.Usage }
+	var usage struct {
+		Data struct{ Keys []struct{ Remaining int64 } }
+	}
 	eventually(r.t, "the ledger reports", func() bool {
 		answer := r.nodes[0].api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+r.key, "")
 		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1

@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
-
-	"github.com/authd-proxy/authd/cluster"
 )
 
 // register is the role of one user. An operation with an input writes it; one without reads it.
@@ -41,7 +39,7 @@ func (l *load) writeRole(n *node) {
 	switch {
 	case answer.status/100 == 2:
 		write.Return = historyClock()
-	case strings.Contains(answer.body, cluster.ErrNoQuorum.Error()), strings.Contains(answer.body, "connection refused"):
+	case strings.Contains(answer.body, "no quorum: this node cannot reach a leader"), strings.Contains(answer.body, "connection refused"):
 		return // it changed nothing, so no read may see it
 	default:
 		write.Return = math.MaxInt64

@@ -10,7 +10,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/relay"
+	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
 // suite is one cluster that lives through many rounds.

@@ -1,47 +1,14 @@
 package e2e
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
-
-	"github.com/authd-proxy/authd/command"
 )
-
-var binary = flag.String("authd", "", "test this authd binary, in place of the code in the test binary")
-
-// runAsAuthd turns the test binary into authd, so that its processes run under the race detector too.
-const runAsAuthd = "AUTHD_TEST_RUN_AS_AUTHD"
-
-func TestMain(m *testing.M) {
-	if os.Getenv(runAsAuthd) != "" {
-		os.Exit(command.Run(os.Args[1:]))
-	}
-	os.Exit(m.Run())
-}
-
-// authd returns a command that sees none of the AUTHD_ variables of whoever runs the tests.
-func authd(args ...string) *exec.Cmd {
-	path := *binary
-	if path == "" {
-		path, _ = os.Executable() // if it fails, so does the command
-	}
-	cmd := exec.Command(path, args...)
-	cmd.Env = []string{runAsAuthd + "=1", "GORACE=atexit_sleep_ms=0"}
-	for _, variable := range os.Environ() {
-		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "GORACE=") {
-			cmd.Env = append(cmd.Env, variable)
-		}
-	}
-	return cmd
-}
 
 // patience bounds every wait. It is long because a busy machine is no failure.
 const patience = 60 * time.Second

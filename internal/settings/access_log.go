@@ -5,11 +5,11 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/authd-proxy/authd/internal/logline"
-	"github.com/authd-proxy/authd/internal/outlet"
+	"github.com/authd-proxy/authd/internal/observe/logline"
+	"github.com/authd-proxy/authd/internal/observe/netsink"
+	"github.com/authd-proxy/authd/internal/observe/syslog"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/syslog"
 )
 
 // AccessLog writes a line for each proxied request.
@@ -27,7 +27,7 @@ type AccessLog struct {
 
 // Syslog is a syslog daemon. Its fields are those of an audit device.
 type Syslog struct {
-	Network  outlet.Network  `json:"network,omitzero"`
+	Network  netsink.Network `json:"network,omitzero"`
 	Address  string          `json:"address,omitzero"`
 	Facility syslog.Facility `json:"facility,omitzero"`
 	Tag      string          `json:"tag,omitzero"`

@@ -10,10 +10,10 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/authd-proxy/authd/internal/outlet"
+	"github.com/authd-proxy/authd/internal/observe/netsink"
+	"github.com/authd-proxy/authd/internal/observe/syslog"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/syslog"
 )
 
 // AuditDevice is one destination of the audit log.
@@ -29,7 +29,7 @@ type AuditDevice struct {
 	MaxSize  schema.Size `json:"max_size,omitzero"`
 	MaxFiles uint16      `json:"max_files,omitzero"`
 
-	Network  outlet.Network  `json:"network,omitzero"`
+	Network  netsink.Network `json:"network,omitzero"`
 	Address  string          `json:"address,omitzero"`
 	Facility syslog.Facility `json:"facility,omitzero"`
 	Tag      string          `json:"tag,omitzero"`

@@ -7,7 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 func TestAKeyPairAsNotepadSavesIt(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/authd-proxy/authd/cluster/internal/quiet"
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
 const (
@@ -51,7 +51,7 @@ type Network struct {
 func Listen(config Config) (*Network, error) {
 	n := &Network{
 		listeners: map[Service]*Listener{},
-		logger:    quiet.Logger(config.Logger),
+		logger:    logdedup.Logger(config.Logger),
 		self:      config.Self,
 		known:     map[string]Identity{},
 	}

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 type digest = [sha256.Size]byte

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 // Identity is what a request's credentials prove.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/authd-proxy/authd/internal/testcert"
+	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 func TestADamagedListRevivesNobody(t *testing.T) {

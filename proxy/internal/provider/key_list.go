@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 )
 

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 func TestClientThatLeavesBenchesNothing(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/authd-proxy/authd/internal/traffic"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 )
 
 // Status returns every backend's status, by name.

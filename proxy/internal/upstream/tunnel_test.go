@@ -10,8 +10,8 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/traffic"
 )
 
 var client4, listener4 = netip.MustParseAddrPort("192.0.2.1:1000"), netip.MustParseAddrPort("192.0.2.2:443")

@@ -11,7 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
-	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 )
 
 // Replica is this node's copy of the committed accounts. It must not call the Agent.
@@ -52,11 +52,11 @@ type Agent struct {
 	version uint64
 	members int
 
-	groups roster.Map[uint64, *group]
+	groups detmap.Map[uint64, *group]
 	cells  int
 	upkeep
 	// granted, slotted and owing list the cells with a grant, with slots, and with spending to report.
-	granted, slotted, owing roster.Map[bucket.Ref, *cell]
+	granted, slotted, owing detmap.Map[bucket.Ref, *cell]
 	heat                    [heatSlots]heat
 
 	// serial numbers requests, tickets and calls.
@@ -64,7 +64,7 @@ type Agent struct {
 	requests []*Request
 	runnable []*Request
 	tickets  map[uint64]*Request
-	calls    roster.Map[uint64, *Call]
+	calls    detmap.Map[uint64, *Call]
 	session
 	asking
 	sharing

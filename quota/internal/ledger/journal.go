@@ -6,7 +6,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
-	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 	"github.com/authd-proxy/authd/quota/internal/store"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
@@ -37,7 +37,7 @@ type journal struct {
 
 // pending is what one checkpoint must hold, and what waits for it.
 type pending struct {
-	changes     roster.Map[uint64, *changes]
+	changes     detmap.Map[uint64, *changes]
 	oldestSpend bucket.Time
 	letters     []letter
 	receipts    []receiptOf
@@ -49,7 +49,7 @@ type pending struct {
 type changes struct {
 	cleared bool
 	// keys holds the state that each had before, to go back to if the change is never committed.
-	keys roster.Map[quota.Key, bucket.State]
+	keys detmap.Map[quota.Key, bucket.State]
 }
 
 type receiptOf struct {

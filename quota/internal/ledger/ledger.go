@@ -9,7 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
-	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 	"github.com/authd-proxy/authd/quota/internal/store"
 )
 
@@ -46,15 +46,15 @@ type reign struct {
 	receipts    map[string]*store.Receipt
 	openedAt    bucket.Time
 	yieldUntil  bucket.Time
-	sessions    roster.Map[string, *session]
+	sessions    detmap.Map[string, *session]
 	held        []heldAsk
 	// unblocked says that something has happened that may let a held ask be decided.
 	unblocked bool
-	loans     roster.Map[bucket.Ref, *loans]
-	pools     roster.Map[bucket.Ref, *pool]
+	loans     detmap.Map[bucket.Ref, *loans]
+	pools     detmap.Map[bucket.Ref, *pool]
 	// waitingPools are those with a ticket that has had no answer yet.
-	waitingPools roster.Map[bucket.Ref, *pool]
-	surveys      roster.Map[uint64, *survey]
+	waitingPools detmap.Map[bucket.Ref, *pool]
+	surveys      detmap.Map[uint64, *survey]
 	journal
 	scratch
 }
@@ -138,11 +138,11 @@ func (r Restoration) Load(snapshot io.Reader, now bucket.Time) error {
 func (l *Ledger) Restore(r Restoration) {
 	l.store = r.store
 	// What was not committed belongs to the accounts that are gone.
-	l.next.changes = roster.Map[uint64, *changes]{}
+	l.next.changes = detmap.Map[uint64, *changes]{}
 	if l.inFlight != nil {
-		l.inFlight.changes = roster.Map[uint64, *changes]{}
+		l.inFlight.changes = detmap.Map[uint64, *changes]{}
 	}
-	l.loans = roster.Map[bucket.Ref, *loans]{}
+	l.loans = detmap.Map[bucket.Ref, *loans]{}
 	if l.term != 0 {
 		l.carryAccounts()
 		for _, d := range l.quotas.All() {

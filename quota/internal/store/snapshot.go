@@ -9,7 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
-	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -20,7 +20,7 @@ const fullPart = 256 << 10
 // its length, and then a length of zero.
 type Snapshot struct {
 	receipts []Checkpoint
-	accounts roster.Map[uint64, *frozenAccount]
+	accounts detmap.Map[uint64, *frozenAccount]
 }
 
 type frozenAccount struct {

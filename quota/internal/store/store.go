@@ -11,7 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
-	"github.com/authd-proxy/authd/quota/internal/roster"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 )
 
 // Store is not safe for concurrent use.
@@ -19,8 +19,8 @@ type Store struct {
 	seed     uint64
 	maxKeys  int
 	keys     int
-	accounts roster.Map[uint64, *Account]
-	receipts roster.Map[string, *Receipt]
+	accounts detmap.Map[uint64, *Account]
+	receipts detmap.Map[string, *Receipt]
 	// horizon is the leader's time at the last checkpoint applied.
 	horizon bucket.Time
 	upkeep

@@ -1,0 +1,148 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/observe/audit"
+	"github.com/authd-proxy/authd/internal/observe/redact"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const auditKeysTopic = "audit-keys"
+
+func auditRoutes() []route {
+	return []route{
+		{method: http.MethodGet, path: sys + "audit", summary: "List this node's audit devices", policy: policy.ReadOnly, handle: listAuditDevices, local: true},
+		{
+			method: http.MethodPut, path: sys + "audit-hash/{name}", summary: "Hash a value as the audit log does", policy: policy.Root,
+			handle: auditHash, local: true, body: bodyOf[auditHashRequest](),
+		},
+		{method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, handle: auditKeys, local: true},
+	}
+}
+
+// AuditDevice is one entry of sys/audit, keyed by its Path.
+type AuditDevice struct {
+	Type        string            `json:"type"`
+	Path        string            `json:"path"`
+	Description string            `json:"description"`
+	Local       bool              `json:"local"`
+	Options     map[string]string `json:"options"`
+
+	Backlog   int64  `json:"backlog_bytes"`
+	Full      bool   `json:"full"`
+	Delivered uint64 `json:"delivered"`
+	Dropped   uint64 `json:"dropped"`
+	Rejected  uint64 `json:"rejected"`
+	Error     string `json:"error"`
+}
+
+func listAuditDevices(c *call) (*reply, error) {
+	devices := map[string]AuditDevice{}
+	for _, s := range c.server.config.Audit.Stats() {
+		d := AuditDevice{
+			Type: string(s.Settings.Type), Path: s.Settings.Name + "/", Local: true, Options: map[string]string{},
+			Backlog: s.Backlog, Full: s.Full, Delivered: s.Delivered, Dropped: s.Dropped, Rejected: s.Rejected,
+		}
+		for _, field := range schema.Encode(s.Settings, schema.ForFile).Without("type").Without("name").Fields {
+			if field.Value.Kind != schema.Record {
+				d.Options[field.Name] = field.Value.Text
+			}
+		}
+		if path := d.Options["path"]; path != "" {
+			d.Options["file_path"] = path // Vault's name for it
+		}
+		if address, query, found := strings.Cut(d.Options["url"], "?"); found {
+			d.Options["url"] = address + "?" + redact.Query(query, policy.NamesSecret, redact.Mask)
+		}
+		if s.Err != nil {
+			d.Error = s.Err.Error()
+		}
+		devices[d.Path] = d
+	}
+	return data(c, devices)
+}
+
+type auditHashRequest struct {
+	Input string `json:"input" authd:"required"`
+}
+
+func auditHash(c *call) (*reply, error) {
+	in, err := input[auditHashRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	// A starting node has not learnt the cluster's key yet.
+	if err := c.awaitReady(); err != nil {
+		return nil, err
+	}
+	log := c.server.config.Audit
+	if !slices.ContainsFunc(log.Stats(), func(s audit.DeviceStats) bool { return s.Settings.Name == c.params["name"] }) {
+		return nil, invalidf("unknown audit device %.80q", c.params["name"])
+	}
+	return data(c, map[string]string{"hash": log.Hash(in.Input)})
+}
+
+// AuditKeys is the answer of sys/audit-keys.
+type AuditKeys struct {
+	Keys []string `json:"keys"`
+}
+
+func (s *Server) answerAuditKeys(context.Context, []byte) ([]byte, error) {
+	return json.Marshal(s.config.Audit.ChainKeys())
+}
+
+func auditKeys(c *call) (*reply, error) {
+	all := c.server.config.Audit.ChainKeys()
+	for _, answer := range c.server.config.Cluster.Gather(c.ctx, auditKeysTopic, nil) {
+		var keys []string
+		if answer.Err == nil && json.Unmarshal(answer.Body, &keys) == nil {
+			all = append(all, keys...)
+		}
+	}
+	slices.Sort(all)
+	return data(c, AuditKeys{slices.Compact(all)})
+}
+
+// beginAudit records the call once its caller is known, or known to be a stranger.
+func (c *call) beginAudit(allowed bool) error {
+	c.audited = &audit.AdminCall{
+		ID: c.id, Request: c.request, Method: c.method, Path: strings.Trim(c.path, "/"), Namespace: c.namespace,
+		Token: credential(c.request), Policy: string(c.caller.policy), DisplayName: string(c.caller.policy),
+		Writes: allowed && !c.isRead(),
+	}
+	if token := c.caller.token; token != nil {
+		c.audited.Accessor, c.audited.DisplayName = token.Accessor, token.DisplayName
+	}
+	return auditFailure(c.server.config.Audit.Begin(c.audited))
+}
+
+// endAudit returns an error if the answer must not be sent.
+func (c *call) endAudit(answer *reply, failure error) error {
+	if c.audited == nil {
+		return nil
+	}
+	c.audited.Input, c.audited.Status = c.input, http.StatusNoContent
+	if answer != nil {
+		c.audited.Status = max(answer.status, http.StatusOK)
+	}
+	if failure != nil {
+		c.audited.Error = failure.Error()
+	} else if answer != nil && c.audited.Writes {
+		// It ties a new key or token to the calls that later carry it.
+		c.audited.Output, _ = schema.ParseJSON(answer.body) // what is not JSON is left out
+	}
+	return auditFailure(c.server.config.Audit.End(c.audited))
+}
+
+func auditFailure(err error) error {
+	if err == nil {
+		return nil
+	}
+	return failf(http.StatusServiceUnavailable, "%v", err)
+}

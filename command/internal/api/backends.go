@@ -1,0 +1,191 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const backendTopic = "backend-status"
+
+func backendRoutes() []route {
+	const path = sys + "backends/{name}/"
+	mode := func(verb, summary string, mode policy.Mode) route {
+		return route{method: http.MethodPut, path: path + verb, summary: summary, policy: policy.Root, handle: setServerMode(mode), body: bodyOf[serverRequest]()}
+	}
+	return []route{
+		{method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, handle: backendStatus},
+		mode("drain", "Give a server no new clients", policy.Draining),
+		mode("disable", "Give a server no requests", policy.Disabled),
+		mode("enable", "End a server's drain or disable", ""),
+		{method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, handle: setServerWeight, body: bodyOf[weightRequest]()},
+	}
+}
+
+// BackendStatus is the data of a backend's status route.
+type BackendStatus struct {
+	Name  string        `json:"name"`
+	Nodes []BackendView `json:"nodes"`
+	// Overrides holds what has been set at run time, even for a server that the backend no longer has.
+	Overrides []policy.ServerOverride `json:"overrides"`
+}
+
+// BackendView is what one node knows of a backend, or why it did not say.
+type BackendView struct {
+	NodeID  string                 `json:"node_id"`
+	Error   string                 `json:"error,omitzero"`
+	Queued  int                    `json:"queued"`
+	Servers []traffic.ServerStatus `json:"servers"`
+}
+
+type backendQuestion struct {
+	Name string `json:"name"`
+	// Version is the policy that the asking node has, which the answer should not be older than.
+	Version uint64 `json:"version"`
+}
+
+func backendStatus(c *call) (*reply, error) {
+	state, err := c.state()
+	if err != nil {
+		return nil, err
+	}
+	status := BackendStatus{Name: c.params["name"], Overrides: []policy.ServerOverride{}}
+	if policy.Get[*policy.Backend](state, status.Name) == nil {
+		return nil, errMissing
+	}
+	if overrides := policy.Get[*policy.BackendOverride](state, status.Name); overrides != nil {
+		status.Overrides = overrides.Servers
+	}
+	question, err := json.Marshal(backendQuestion{status.Name, state.Version()})
+	if err != nil {
+		return nil, err
+	}
+	for _, answer := range c.server.config.Cluster.Gather(c.ctx, backendTopic, question) {
+		var seen traffic.BackendStatus
+		if answer.Err == nil {
+			answer.Err = json.Unmarshal(answer.Body, &seen)
+		}
+		view := BackendView{NodeID: answer.NodeID, Queued: seen.Queued, Servers: append([]traffic.ServerStatus{}, seen.Servers...)}
+		if answer.Err != nil {
+			view.Error = answer.Err.Error()
+		}
+		status.Nodes = append(status.Nodes, view)
+	}
+	slices.SortFunc(status.Nodes, func(a, b BackendView) int { return strings.Compare(a.NodeID, b.NodeID) })
+	return data(c, status)
+}
+
+func (s *Server) answerBackendStatus(ctx context.Context, body []byte) ([]byte, error) {
+	var question backendQuestion
+	if err := json.Unmarshal(body, &question); err != nil {
+		return nil, err
+	}
+	// A follower hears of a commit a moment after the leader. One that stays behind says what it has.
+	const poll, patience = 5 * time.Millisecond, time.Second
+	for deadline := time.Now().Add(patience); s.config.Cluster.View().State.Version() < question.Version; time.Sleep(poll) {
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			break
+		}
+	}
+	return json.Marshal(s.localBackend(question.Name))
+}
+
+func (s *Server) localBackend(name string) traffic.BackendStatus {
+	for _, backend := range s.config.Proxy.Backends() {
+		if backend.Name == name {
+			return backend
+		}
+	}
+	return traffic.BackendStatus{Name: name}
+}
+
+type serverRequest struct {
+	Server string `json:"server" authd:"required"`
+}
+
+type weightRequest struct {
+	serverRequest
+	// Weight is a number, or "default" for the backend's own.
+	Weight string `json:"weight" authd:"required"`
+}
+
+func setServerMode(mode policy.Mode) handler {
+	return func(c *call) (*reply, error) {
+		in, err := input[serverRequest](c)
+		if err != nil {
+			return nil, err
+		}
+		return c.overrideServer(in.Server, func(o *policy.ServerOverride) { o.Mode = mode })
+	}
+}
+
+func setServerWeight(c *call) (*reply, error) {
+	in, err := input[weightRequest](c)
+	if err != nil {
+		return nil, err
+	}
+	var weight *uint16
+	if number, err := strconv.ParseUint(in.Weight, 10, 16); err == nil {
+		weight = new(uint16(number))
+	} else if in.Weight != "default" {
+		return nil, invalidf(`weight: %.80q is not a whole number from 0 to 65535, or "default"`, in.Weight)
+	}
+	return c.overrideServer(in.Server, func(o *policy.ServerOverride) { o.Weight = weight })
+}
+
+func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) (*reply, error) {
+	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		backend := policy.Get[*policy.Backend](state, c.params["name"])
+		if backend == nil {
+			return nil, errMissing
+		}
+		names, err := c.findServers(state, backend, server)
+		if err != nil {
+			return nil, err
+		}
+		change, err := state.OverrideServers(backend.Name, names, edit)
+		return []policy.Change{change}, invalid(err)
+	})
+}
+
+// findServers returns the names of the servers that have given as their URL, or else as their name or address.
+func (c *call) findServers(state *policy.State, backend *policy.Backend, given string) ([]string, error) {
+	var byURL, byAddress, known []string
+	address := given
+	if strings.Contains(given, "://") {
+		address = policy.URL(given).Location().Address
+	}
+	consider := func(name, itsAddress string) {
+		if known = append(known, name); address == name || address == itsAddress {
+			byAddress = append(byAddress, name)
+		}
+	}
+	for _, member := range backend.Members() {
+		if consider(member.Name, member.URL.Location().Address); member.URL.Redacted() == policy.URL(given).Redacted() {
+			byURL = append(byURL, member.Name)
+		}
+	}
+	for _, discovered := range c.server.localBackend(backend.Name).Servers {
+		consider(discovered.Name, discovered.Address)
+	}
+	if overrides := policy.Get[*policy.BackendOverride](state, backend.Name); overrides != nil {
+		for _, o := range overrides.Servers {
+			consider(o.Server, o.Server)
+		}
+	}
+	switch {
+	case byURL != nil:
+		return byURL, nil
+	case byAddress != nil:
+		return byAddress, nil
+	}
+	return nil, invalidf("server: backend %q has no server %.80q%s", backend.Name, address, schema.Suggest(address, known))
+}

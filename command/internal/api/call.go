@@ -1,0 +1,139 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net/http"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/audit"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const (
+	// readyPatience is how long a call waits for a node that is starting.
+	readyPatience = 2 * time.Second
+	// conflictPatience is how long a write is tried again while others keep coming first.
+	conflictPatience = 20 * time.Second
+)
+
+// call is one request to the API.
+type call struct {
+	// root is the hash of the node's root token as the call began. A reload must not hand the new one's rights to the old.
+	root policy.Token
+
+	server  *Server
+	request *http.Request
+	// writer is for headers and deadlines. The answer itself is a reply.
+	writer http.ResponseWriter
+	ctx    context.Context
+	id     string
+
+	// method and path are spelled as a route's are, and the path has no namespace in it.
+	method, path string
+	// namespace is empty for the root.
+	namespace string
+	// route is nil if none matches.
+	route  *route
+	params map[string]string
+	caller caller
+
+	// input is the body, once a handler has read it.
+	input   schema.Value
+	audited *audit.AdminCall
+
+	snapshot *policy.View
+	warnings []string
+}
+
+// view returns the policy, with every write that was acknowledged before the
+// call unless it asks for the node's own copy. It stays the same throughout.
+func (c *call) view() (_ *policy.View, err error) {
+	if c.snapshot != nil {
+		return c.snapshot, nil
+	}
+	stale, err := c.flag("stale")
+	if err != nil {
+		return nil, err
+	}
+	if err := c.awaitReady(); err != nil {
+		return nil, err
+	}
+	node := c.server.config.Cluster
+	if c.route != nil && c.route.local || stale && c.isRead() {
+		c.snapshot = node.View()
+	} else {
+		c.snapshot, err = node.Read(c.ctx)
+	}
+	return c.snapshot, err
+}
+
+func (c *call) state() (*policy.State, error) {
+	view, err := c.view()
+	if err != nil {
+		return nil, err
+	}
+	return view.State, nil
+}
+
+func (c *call) isRead() bool { return c.method == http.MethodGet || c.method == methodList }
+
+func (c *call) awaitReady() error {
+	const poll = 20 * time.Millisecond
+	for deadline := time.Now().Add(readyPatience); !c.server.config.Ready(); {
+		if time.Now().After(deadline) || !c.pause(poll) {
+			return failf(http.StatusServiceUnavailable, notReady)
+		}
+	}
+	return nil
+}
+
+func (c *call) pause(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-c.ctx.Done():
+		return false
+	}
+}
+
+// write commits the command that plan makes of the present policy, and plans
+// anew whenever another write came between the two.
+func (c *call) write(plan func(*policy.State) (policy.Command, error)) (policy.Result, error) {
+	const longestBackoff = 250 * time.Millisecond
+	deadline := time.Now().Add(conflictPatience)
+	for backoff := 4 * time.Millisecond; ; backoff = min(2*backoff, longestBackoff) {
+		result, err := c.writeOnce(plan)
+		var rejection *policy.Error
+		if !errors.As(err, &rejection) || rejection.Code != policy.Conflict || time.Now().After(deadline) || !c.pause(rand.N(backoff)) {
+			return result, err
+		}
+		c.snapshot = nil
+	}
+}
+
+func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (result policy.Result, err error) {
+	state, err := c.state()
+	if err != nil {
+		return result, err
+	}
+	command, err := plan(state)
+	if err != nil || len(command.Changes) == 0 && !command.Prune && command.Edit == nil {
+		return result, err
+	}
+	if result, err = c.server.config.Cluster.Write(c.ctx, command); err == nil && result.Err != nil {
+		err = result.Err
+	}
+	return result, err
+}
+
+// change is write for a handler that answers 204.
+func (c *call) change(plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
+	_, err := c.write(func(state *policy.State) (policy.Command, error) {
+		changes, err := plan(state)
+		return policy.Command{Changes: changes}, err
+	})
+	return nil, err
+}

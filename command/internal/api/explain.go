@@ -1,0 +1,109 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"net/netip"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/quota"
+)
+
+func explainRoutes() []route {
+	const path, summary = sys + "quotas/explain", "Say which route and quotas a request would meet"
+	return []route{
+		{
+			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(query[question]),
+			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
+		},
+		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(input[question]), namespaced: true, body: bodyOf[question]()},
+	}
+}
+
+// question is a traffic.Question as the API spells it.
+type question struct {
+	Path      string              `json:"path" authd:"required"`
+	Method    string              `json:"method"`
+	Host      string              `json:"host"`
+	Headers   map[string][]string `json:"headers"`
+	Address   string              `json:"address"`
+	User      string              `json:"user"`
+	Roles     []string            `json:"roles"`
+	Namespace string              `json:"namespace"`
+	Claims    map[string][]string `json:"claims"`
+	Listener  string              `json:"listener"`
+}
+
+// Explanation is the data of sys/quotas/explain.
+type Explanation struct {
+	Path       string `json:"path"`
+	Route      string `json:"route"`
+	RouteOwner string `json:"route_owner"`
+	Namespace  string `json:"namespace"`
+	// Status and Refusal are set if the request would be refused whatever its quotas hold.
+	Status  int    `json:"status"`
+	Refusal string `json:"refusal"`
+	// Rule names the rule that would answer, if one would.
+	Rule   string           `json:"rule"`
+	Quotas []ExplainedQuota `json:"quotas"`
+}
+
+// ExplainedQuota is one quota that covers a request.
+type ExplainedQuota struct {
+	Name    string `json:"name"`
+	Type    string `json:"type"`
+	Key     string `json:"key"`
+	Applies bool   `json:"applies"`
+	Reason  string `json:"reason"`
+}
+
+func explainFrom(read func(*call) (question, error)) handler {
+	return func(c *call) (*reply, error) {
+		in, err := read(c)
+		if err != nil {
+			return nil, err
+		}
+		asked, err := in.parse(c.namespace)
+		if err != nil {
+			return nil, err
+		}
+		view, err := c.view()
+		if err != nil {
+			return nil, err
+		}
+		found, err := c.server.config.Proxy.Explain(view, asked)
+		if err != nil {
+			return nil, invalid(err)
+		}
+		return data(c, explanationOf(found))
+	}
+}
+
+func (in question) parse(namespace string) (q traffic.Question, err error) {
+	q = traffic.Question{Method: in.Method, Target: in.Path, Host: in.Host, Header: http.Header{}, User: in.User, Roles: in.Roles, Namespace: cmp.Or(in.Namespace, namespace)}
+	q.Claims, q.Listener = in.Claims, in.Listener
+	for name, values := range in.Headers {
+		for _, value := range values {
+			q.Header.Add(name, value)
+		}
+	}
+	if in.Address != "" {
+		if q.Address, err = netip.ParseAddr(in.Address); err != nil {
+			return q, invalidf("address: %.80q is not an IP address", in.Address)
+		}
+	}
+	return q, nil
+}
+
+func explanationOf(found traffic.Explanation) Explanation {
+	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, found.Rule, []ExplainedQuota{}}
+	for _, e := range found.Quotas {
+		kind := policy.KindRateLimit
+		if e.Quota.Measure == quota.Slots {
+			kind = policy.KindConcurrency
+		}
+		answer.Quotas = append(answer.Quotas, ExplainedQuota{e.Quota.Name, kind.Info().Type, e.Key.String(), e.Applies, e.Reason})
+	}
+	return answer
+}

@@ -1,0 +1,118 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/http/pprof"
+	runtimepprof "runtime/pprof"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/metrics"
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+const (
+	statsTopic     = "stats"
+	longestProfile = 300
+)
+
+func metricsRoutes() []route {
+	scrapeAt := func(path string) route {
+		return route{method: http.MethodGet, path: path, summary: "Report this node's metrics in Prometheus's format", policy: policy.ReadOnly, handle: scrape, local: true, scrape: true}
+	}
+	profileAt := func(path string) route {
+		return route{method: http.MethodGet, path: path, summary: "Profile this node", policy: policy.Root, handle: profile, local: true, query: []string{"seconds", "debug"}}
+	}
+	return []route{
+		scrapeAt("/metrics"), scrapeAt(sys + "metrics"),
+		profileAt("/debug/pprof"), profileAt("/debug/pprof/{profile}"), profileAt(sys + "pprof/{profile}"),
+		{method: http.MethodGet, path: sys + "stats", summary: "Gather every node's state and its counts for each quota", policy: policy.ReadOnly, handle: stats, local: true},
+	}
+}
+
+// OpenMetrics says whether the metrics may be read with no token.
+func (s *Server) OpenMetrics(open bool) { s.metricsOpen.Store(open) }
+
+func scrape(c *call) (*reply, error) { return &reply{stream: c.server.config.Metrics}, nil }
+
+func profile(c *call) (*reply, error) {
+	if text := c.request.URL.Query().Get("seconds"); text != "" {
+		if seconds, err := strconv.Atoi(text); err != nil || seconds < 1 || seconds > longestProfile {
+			return nil, invalidf("seconds: must be from 1 to %d", longestProfile)
+		}
+	}
+	// The command line is left out, since it may hold a token.
+	switch name := c.params["profile"]; {
+	case name == "":
+		return &reply{stream: http.HandlerFunc(pprof.Index)}, nil
+	case name == "profile":
+		return &reply{stream: http.HandlerFunc(pprof.Profile)}, nil
+	case name == "trace":
+		return &reply{stream: http.HandlerFunc(pprof.Trace)}, nil
+	case runtimepprof.Lookup(name) != nil:
+		return &reply{stream: pprof.Handler(name)}, nil
+	default:
+		return nil, errMissing
+	}
+}
+
+// nodeStats is one member's part of sys/stats. Only NodeID and Error are set if it did not answer.
+type nodeStats struct {
+	NodeID string `json:"node_id"`
+	Error  string `json:"error,omitempty"`
+	// Time is when the node took its counts, and Started when it began them.
+	Time    time.Time `json:"time,omitzero"`
+	Started time.Time `json:"started,omitzero"`
+
+	Role         string `json:"role"`
+	Ready        bool   `json:"ready"`
+	HasQuorum    bool   `json:"has_quorum"`
+	OnShare      bool   `json:"on_share"`
+	AppliedIndex uint64 `json:"applied_index"`
+	// Lag is how many log entries the node is behind the furthest.
+	Lag           uint64  `json:"lag"`
+	CheckpointLag float64 `json:"checkpoint_lag"`
+	InFlight      int     `json:"in_flight"`
+	// Quotas leaves out those whose counts are all zero.
+	Quotas []metrics.Quota `json:"quotas"`
+}
+
+func (s *Server) answerStats(context.Context, []byte) ([]byte, error) {
+	status, ledger := s.config.Cluster.Status(), s.config.Limiter.Stats()
+	own := nodeStats{
+		Time: time.Now().UTC(), Started: s.started.UTC(), Role: status.Role, Ready: s.config.Ready(), HasQuorum: status.HasQuorum,
+		OnShare: ledger.OnShare, AppliedIndex: status.AppliedIndex, CheckpointLag: seconds(ledger.CheckpointLag),
+	}
+	own.InFlight, _ = s.config.Proxy.InFlight()
+	own.Quotas = slices.DeleteFunc(s.config.Metrics.Quotas(), func(q metrics.Quota) bool { return q == metrics.Quota{Type: q.Type, Name: q.Name} })
+	return json.Marshal(own)
+}
+
+func stats(c *call) (*reply, error) {
+	var nodes []nodeStats
+	var furthest uint64
+	for _, answer := range c.server.config.Cluster.Gather(c.ctx, statsTopic, nil) {
+		var node nodeStats
+		if answer.Err == nil {
+			answer.Err = json.Unmarshal(answer.Body, &node)
+		}
+		if answer.Err != nil {
+			node = nodeStats{Error: answer.Err.Error()}
+		}
+		node.NodeID, node.Quotas = answer.NodeID, append([]metrics.Quota{}, node.Quotas...)
+		nodes, furthest = append(nodes, node), max(furthest, node.AppliedIndex)
+	}
+	for i := range nodes {
+		if nodes[i].Error == "" {
+			nodes[i].Lag = furthest - nodes[i].AppliedIndex
+		}
+	}
+	slices.SortFunc(nodes, func(a, b nodeStats) int { return strings.Compare(a.NodeID, b.NodeID) })
+	return data(c, struct {
+		Nodes []nodeStats `json:"nodes"`
+	}{nodes})
+}

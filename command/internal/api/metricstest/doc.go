@@ -1,0 +1,3 @@
+// Package metricstest scrapes a whole node, and checks the result against the
+// manual, the alert rules and the dashboard.
+package metricstest

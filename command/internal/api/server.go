@@ -1,0 +1,147 @@
+// Package api serves the admin HTTP API, in Vault's wire format.
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/command/internal/api/console"
+	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/observe/audit"
+	"github.com/authd-proxy/authd/internal/observe/metrics"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy"
+)
+
+// Config holds the parts of a node that the API works on.
+type Config struct {
+	Cluster *cluster.Node
+	Limiter *limiter.Limiter
+	Proxy   *proxy.Proxy
+	Audit   *audit.Log
+	// Metrics observes Proxy. New has it watch the node.
+	Metrics   *metrics.Metrics
+	RootToken string
+	// Ready reports whether the node can serve. By default it can once it has
+	// caught up and the cluster has its first policy.
+	Ready func() bool
+	// Reload reads the config files again.
+	Reload func(context.Context) error
+	Logger hclog.Logger
+}
+
+// Server is the handler of the admin port.
+type Server struct {
+	config      Config
+	routes      []route
+	rootToken   atomic.Pointer[policy.Token]
+	metricsOpen atomic.Bool
+	started     time.Time
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// New returns a Server, which sweeps expired leases until it is closed.
+func New(config Config) *Server {
+	if config.Logger == nil {
+		config.Logger = hclog.NewNullLogger()
+	}
+	if config.Ready == nil {
+		config.Ready = func() bool { return config.Cluster.Status().Ready && config.Cluster.View().State.Seeded() }
+	}
+	s := &Server{config: config, routes: routes(), started: time.Now()}
+	s.SetRootToken(config.RootToken)
+	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
+	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
+	config.Metrics.Watch(metrics.Node{Audit: config.Audit, Cluster: s.reportCluster, View: config.Cluster.View, Limiter: config.Limiter, Proxy: config.Proxy})
+	config.Cluster.Handle(statsTopic, s.answerStats)
+	running, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.workers.Go(func() { s.sweep(running) })
+	return s
+}
+
+// SetRootToken replaces the token that this node takes for root's.
+func (s *Server) SetRootToken(token string) { s.rootToken.Store(new(policy.HashToken(token))) }
+
+// Close ends the background work. It does not wait for calls in progress.
+func (s *Server) Close() {
+	s.stop()
+	s.workers.Wait()
+}
+
+// ServeHTTP is the one way in: every call passes here, and by the time it is
+// answered, c says who made it and what for.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if console.Serve(w, r) {
+		return
+	}
+	c := &call{server: s, request: r, writer: w, ctx: r.Context(), id: uuid.NewString()}
+	if r.ContentLength != 0 {
+		// Even a body that no handler reads is waited for, before the answer is sent.
+		c.setReadDeadline(time.Now().Add(bodyTimeout))
+	}
+	answer, err := c.dispatch()
+	if err != nil {
+		answer = c.refuse(err)
+	}
+	if err := c.endAudit(answer, err); err != nil {
+		answer = c.refuse(err)
+	}
+	c.send(answer)
+}
+
+// dispatch fills in the call step by step, and runs its handler.
+func (c *call) dispatch() (*reply, error) {
+	routeErr := c.findRoute()
+	if routeErr == nil && (c.route.policy == anyone || c.route.scrape && c.server.metricsOpen.Load()) {
+		return c.route.handle(c)
+	}
+	// What needs no token is not audited, as in Vault: health checks would drown the rest.
+	refusal := c.authorise(routeErr)
+	if err := cmp.Or(c.beginAudit(refusal == nil), refusal); err != nil {
+		return nil, err
+	}
+	return c.route.handle(c)
+}
+
+func (c *call) authorise(routeErr error) error {
+	// A stranger is not told which routes exist.
+	if err := cmp.Or(c.identify(), routeErr); err != nil {
+		return err
+	}
+	if !c.caller.policy.Includes(c.route.policy) {
+		return errDenied
+	}
+	return c.enterNamespace()
+}
+
+// sweep has the leader delete the leases that have expired. No check waits for it.
+func (s *Server) sweep(running context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-running.Done():
+			return
+		case <-ticker.C:
+		}
+		node, now := s.config.Cluster, time.Now()
+		if !node.Status().IsLeader() || !node.View().State.HasExpired(now) {
+			continue
+		}
+		if _, err := node.Write(running, policy.Command{Now: now}); err != nil && !errors.Is(err, context.Canceled) {
+			s.config.Logger.Debug("could not sweep expired leases", "error", err)
+		}
+	}
+}

@@ -1,0 +1,172 @@
+// Package accesslog writes a line for each proxied request. Requests never
+// wait for it: what its destination cannot take in time is dropped and counted.
+package accesslog
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/observe/logline"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+const (
+	// maxQueued bounds the bytes that wait. As many again may be on their way.
+	maxQueued = 4 << 20
+	// drainTime is how long a destination that is being closed may take over its last lines.
+	drainTime = 2 * time.Second
+	// pause lets lines gather between writes, so that a busy node makes few.
+	pause = 5 * time.Millisecond
+)
+
+// Log is a traffic.Observer. It does nothing until it is given settings.
+type Log struct {
+	logger  hclog.Logger
+	current atomic.Pointer[output]
+	closing sync.WaitGroup
+	dropped atomic.Uint64
+	// warned is the Unix time of the last warning.
+	warned atomic.Int64
+}
+
+// New returns a Log that reports its troubles to logger.
+func New(logger hclog.Logger) *Log { return &Log{logger: logger} }
+
+// Prepare opens the destination anew, and returns the function that starts to
+// use it. Nil settings turn the log off. That function and Close must not run at once.
+func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
+	if s == nil {
+		return func() { l.replace(nil) }, nil
+	}
+	o := &output{log: l, skipped: s.SkipStatuses, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	if o.format, err = s.Format(); err == nil {
+		o.sink, err = openSink(s)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("access_log: %w", err)
+	}
+	return func() {
+		var ctx context.Context
+		ctx, o.abandon = context.WithCancel(context.Background())
+		go o.run(ctx)
+		l.replace(o)
+	}, nil
+}
+
+func (l *Log) replace(next *output) {
+	if old := l.current.Swap(next); old != nil {
+		l.closing.Go(old.close)
+	}
+}
+
+// Close writes the lines that wait, if that takes no more than a moment.
+func (l *Log) Close() {
+	l.replace(nil)
+	l.closing.Wait()
+}
+
+// Dropped counts the lines that were lost.
+func (l *Log) Dropped() uint64 { return l.dropped.Load() }
+
+var lineBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// Observe implements traffic.Observer.
+func (l *Log) Observe(r *traffic.Record) {
+	// An output refuses a line only once it has been replaced.
+	for o := l.current.Load(); o != nil && !slices.Contains(o.skipped, uint16(r.Status)); o = l.current.Load() {
+		line := lineBuffers.Get().(*[]byte)
+		*line = o.format.Append((*line)[:0], r)
+		taken := o.add(*line)
+		lineBuffers.Put(line)
+		if taken {
+			return
+		}
+	}
+}
+
+// warn logs at most once in ten seconds, and never on the caller's goroutine, since the node's log may be stuck too.
+func (l *Log) warn(cause string) {
+	const interval = 10
+	if last, now := l.warned.Load(), time.Now().Unix(); now-last >= interval && l.warned.CompareAndSwap(last, now) {
+		go l.logger.Warn("the access log is losing lines", "cause", cause, "lost", l.dropped.Load())
+	}
+}
+
+// output is one opening of a destination, with its queue.
+type output struct {
+	log     *Log
+	format  *logline.Format
+	skipped []uint16
+	sink    sink
+	wake    chan struct{}
+	done    chan struct{}
+	abandon context.CancelFunc
+
+	mu     sync.Mutex
+	queued []byte
+	closed bool
+}
+
+// add reports false if the output is closed.
+func (o *output) add(line []byte) bool {
+	o.mu.Lock()
+	closed, first, full := o.closed, len(o.queued) == 0, len(o.queued)+len(line) > maxQueued
+	if !closed && !full {
+		o.queued = append(o.queued, line...)
+	}
+	o.mu.Unlock()
+	switch {
+	case closed:
+	case full:
+		o.log.dropped.Add(1)
+		o.log.warn("its destination is too slow")
+	case first:
+		o.signal()
+	}
+	return !closed
+}
+
+func (o *output) signal() {
+	select {
+	case o.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (o *output) run(ctx context.Context) {
+	defer close(o.done)
+	defer o.sink.close()
+	var batch []byte
+	for closed := false; !closed; time.Sleep(pause) {
+		<-o.wake
+		o.mu.Lock()
+		batch, o.queued, closed = o.queued, batch[:0], o.closed
+		o.mu.Unlock()
+		if len(batch) == 0 {
+			continue
+		}
+		if lost, err := o.sink.write(ctx, batch); err != nil {
+			o.log.dropped.Add(uint64(lost))
+			o.log.warn(err.Error())
+		}
+	}
+}
+
+func (o *output) close() {
+	defer o.abandon()
+	o.mu.Lock()
+	o.closed = true
+	o.mu.Unlock()
+	o.signal()
+	select {
+	case <-o.done:
+	case <-time.After(drainTime):
+	}
+}

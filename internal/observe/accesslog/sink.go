@@ -1,0 +1,99 @@
+package accesslog
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/netsink"
+	"github.com/authd-proxy/authd/internal/observe/syslog"
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// sink is a destination, for one goroutine.
+type sink interface {
+	// write takes whole lines. With an error, it says how many may be lost.
+	write(ctx context.Context, lines []byte) (lost int, err error)
+	close()
+}
+
+// brokenPipes keeps the runtime from ending the process when the reader of standard output leaves.
+var brokenPipes = make(chan os.Signal, 1)
+
+func openSink(s *settings.AccessLog) (sink, error) {
+	if s.Syslog != nil {
+		return openSyslog(s.Syslog)
+	}
+	if stream := map[string]*os.File{"": os.Stdout, "stdout": os.Stdout, "stderr": os.Stderr}[string(s.Path)]; stream != nil {
+		signal.Notify(brokenPipes, syscall.SIGPIPE)
+		return &fileSink{file: stream, borrowed: true}, nil
+	}
+	// Without O_NONBLOCK, a named pipe with no reader would hold a reload for ever.
+	file, err := os.OpenFile(string(s.Path), os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
+	return &fileSink{file: file}, err
+}
+
+type fileSink struct {
+	file     *os.File
+	borrowed bool
+	// torn says that the last write ended inside a line, as it may on a full disk.
+	torn bool
+}
+
+var newline = []byte{'\n'}
+
+func (s *fileSink) write(ctx context.Context, lines []byte) (int, error) {
+	if !s.borrowed {
+		// This ends a write to a pipe that nobody reads.
+		defer context.AfterFunc(ctx, s.close)()
+	}
+	if s.torn {
+		if _, err := s.file.Write(newline); err != nil {
+			return bytes.Count(lines, newline), err
+		}
+	}
+	n, err := s.file.Write(lines)
+	s.torn = n > 0 && lines[n-1] != '\n'
+	return bytes.Count(lines[n:], newline), err
+}
+
+func (s *fileSink) close() {
+	if !s.borrowed {
+		_ = s.file.Close() // nothing is buffered here
+	}
+}
+
+type syslogSink struct {
+	writer    *syslog.Writer
+	datagrams bool
+}
+
+func openSyslog(s *settings.Syslog) (sink, error) {
+	trust, err := s.TLS.Load()
+	socket := &netsink.Socket{Network: s.Network, Address: s.Address, TLS: trust, Timeout: 10 * time.Second}
+	return syslogSink{syslog.NewWriter(socket, cmp.Or(s.Facility, "local0"), cmp.Or(s.Tag, "authd"), "access"), s.Network.IsDatagram()}, err
+}
+
+func (s syslogSink) write(ctx context.Context, batch []byte) (lost int, failure error) {
+	lines := slices.Collect(bytes.Lines(batch))
+	if !s.datagrams {
+		return len(lines), s.writer.Send(ctx, lines)
+	}
+	// One by one, so that a line too long for a datagram takes no other with it.
+	for i := range lines {
+		if err := s.writer.Send(ctx, lines[i:i+1]); errors.Is(err, syscall.EMSGSIZE) {
+			lost, failure = lost+1, err
+		} else if err != nil {
+			return lost + len(lines) - i, err
+		}
+	}
+	return lost, failure
+}
+
+func (s syslogSink) close() { s.writer.Close() }

@@ -1,0 +1,130 @@
+package audit
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/redact"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+// AdminCall is one call to the admin API. It may hold secrets, which the log hashes.
+type AdminCall struct {
+	ID      string
+	Request *http.Request
+	// Method tells LIST from GET, and Path has no namespace in it.
+	Method, Path, Namespace string
+	Token                   string
+	// Policy is empty for a stranger, and Accessor for the root token too.
+	Policy, Accessor, DisplayName string
+	// Writes says that the caller may, and means to, change something.
+	Writes bool
+
+	// The rest is known once the call is answered.
+	Status        int
+	Input, Output schema.Value
+	Error         string
+}
+
+// Begin records a call before it is carried out. An error means that it must not be.
+func (l *Log) Begin(call *AdminCall) error {
+	if len(l.active.Load().all) == 0 {
+		return nil
+	}
+	if name := l.Refusing(); name != "" && call.Writes {
+		return fmt.Errorf(`audit device %q has no room in its spool, and its on_full is "refuse"`, name)
+	}
+	return l.record(l.adminEntry("request", call), call)
+}
+
+// End records a call's answer before it is sent. An error means that a write must not be acknowledged.
+func (l *Log) End(call *AdminCall) error {
+	if len(l.active.Load().all) == 0 {
+		return nil
+	}
+	e := l.adminEntry("response", call)
+	e.Response = &response{Status: call.Status, Data: l.data(call.Output)}
+	e.Request.Data, e.Error = l.data(call.Input), clip(call.Error)
+	if call.Status == http.StatusBadRequest {
+		// The message may quote what was sent.
+		e.Error = "invalid request"
+	}
+	return l.record(e, call)
+}
+
+func (l *Log) data(body schema.Value) *schema.Value {
+	const largest = 64 << 10
+	if len(body.Fields) == 0 {
+		return nil
+	}
+	hashed := l.keys.hashData(body, false, false)
+	if encoded, _ := hashed.MarshalJSON(); len(encoded) > largest {
+		hashed = schema.Value{}.With("omitted", schema.String("the body is larger than 64 KiB"))
+	}
+	return &hashed
+}
+
+func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
+	r, token := call.Request, l.keys.hash(call.Token)
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // a Unix socket has none
+	e := &entry{Time: time.Now().UTC(), Type: kind, Event: "admin", Node: l.node, Request: &request{
+		ID: call.ID, Operation: operationOf(call.Method), ClientToken: token,
+		Namespace: namespaceOf(clip(call.Namespace)), Path: clip(strings.TrimPrefix(call.Path, "v1/")),
+		Query:         clip(redact.Query(r.URL.RawQuery, isSecretAdminArgument, l.keys.hash)),
+		RemoteAddress: peer.Addr().Unmap(), RemotePort: peer.Port(), Method: clip(r.Method),
+	}}
+	if token != "" {
+		e.Auth = &auth{ClientToken: token, Accessor: call.Accessor, DisplayName: call.DisplayName}
+	}
+	if token != "" && call.Policy != "" {
+		e.Auth.Policies = []string{call.Policy}
+	}
+	return e
+}
+
+// isSecretAdminArgument errs towards hashing, since explain takes whole URLs and headers.
+func isSecretAdminArgument(name string) bool {
+	switch name {
+	case "list", "stale", "format", "limit", "user", "method", "seconds":
+		return false
+	}
+	return true
+}
+
+const (
+	diskPatience = 5 * time.Second
+	// filePatience lets whoever made a change find it in a healthy file at once.
+	filePatience = 250 * time.Millisecond
+)
+
+func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
+	devices, body := l.active.Load().all, e.encode()
+	flushes := make([]*flush, len(devices))
+	for i, d := range devices {
+		if flushes[i] = d.add(body, call.Writes); call.Writes {
+			notify(d.hurry)
+		}
+	}
+	if !call.Writes {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), diskPatience)
+	defer cancel()
+	for i, d := range devices {
+		if err := d.await(ctx, flushes[i]); err != nil && d.refusesWhenFull() {
+			refusal = err
+		}
+	}
+	ctx, cancel = context.WithTimeout(ctx, filePatience)
+	defer cancel()
+	for _, d := range devices {
+		if e.Type == "response" && d.settings.Load().Type == "file" {
+			d.shipper.catchUp(ctx)
+		}
+	}
+	return refusal
+}

@@ -1,0 +1,45 @@
+package audit
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+)
+
+func TestACallerWithManyRolesCostsNoEntry(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "audit.log")
+	l := openLog(t, t.TempDir(), `audit "file" "f" { path = %q }`, path)
+	record := failedLogin("/roles")
+	record.Caller = traffic.NewCaller("corp", "bob")
+	record.Caller.Roles = slices.Repeat([]string{strings.Repeat("<", 256)}, 5000)
+	l.Observe(record)
+	l.emit(1)
+	l.await("both entries are delivered", func(s DeviceStats) bool { return s.Delivered == 2 })
+}
+
+func FuzzADamagedSpoolShipsWhatFollows(f *testing.F) {
+	c := newChain()
+	sound := c.append(nil, []byte(`{"time":"x"}`), nil)
+	f.Add(sound, "0")
+	f.Add(append(slices.Clone(sound), sound[:20]...), "7")
+	f.Add([]byte("\n\x00\n"), "-1")
+	f.Fuzz(func(t *testing.T, segment []byte, cursor string) {
+		folder := t.TempDir()
+		must(t, os.WriteFile((&spool{folder: folder}).segmentPath(0), segment, 0o600))
+		must(t, os.WriteFile(filepath.Join(folder, cursorFile), []byte(cursor), 0o600))
+		s, last, err := openSpool(folder)
+		must(t, err)
+		defer s.close()
+		line := last.append(nil, []byte(`{"time":"new"}`), nil)
+		must(t, s.append(line, maxBatch))
+		shipped, err := s.read(int64(len(segment) + len(line)))
+		if len(segment) < maxBatch && (err != nil || !bytes.HasSuffix(shipped, line)) {
+			t.Errorf("shipped %q, %v", shipped, err)
+		}
+	})
+}

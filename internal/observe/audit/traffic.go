@@ -1,0 +1,74 @@
+package audit
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/authd-proxy/authd/internal/observe/redact"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Observe implements traffic.Observer. A request makes one entry, named after the gravest thing that happened to it.
+func (l *Log) Observe(r *traffic.Record) {
+	set := l.active.Load()
+	if len(set.all) == 0 || r.Ending == traffic.AuditFull {
+		return
+	}
+	var event string
+	to, charge := allDevices, r.DecidedBy
+	switch blocker := slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return c.BlockStarted }); {
+	case blocker >= 0:
+		event, charge = "block_started", &r.Charges[blocker]
+	case r.AuthFailed:
+		event = "auth_failure"
+	case r.Status == http.StatusTooManyRequests && charge != nil && r.View.QuotaConfig.AuditLogging:
+		event = "quota_refusal"
+	default:
+		to, event = verboseDevices, "proxied"
+	}
+	if len(set.of(to)) > 0 {
+		l.distribute(to, l.trafficEntry(r, event, charge).encode())
+	}
+}
+
+func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge) *entry {
+	token := l.keys.hash(r.Credential)
+	e := &entry{
+		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: clip(r.Error),
+		Request: &request{
+			ID: r.RequestID, Operation: operationOf(r.Request.Method), ClientToken: token,
+			Namespace: namespaceOf(r.Namespace), Path: clip(strings.TrimPrefix(r.Path, "/")),
+			Query:         clip(redact.Query(r.Request.URL.RawQuery, r.IsSecretArgument, l.keys.hash)),
+			RemoteAddress: r.Address, Method: clip(r.Request.Method), Host: clip(r.Request.Host), Listener: r.Listener,
+		},
+		Response: &response{Status: r.Status, Ending: string(r.Ending), BytesIn: r.BytesIn, BytesOut: r.BytesOut, Seconds: r.Total.Seconds()},
+	}
+	if e.Request.ID == "" {
+		e.Request.ID = uuid.NewString()
+	}
+	if r.Route != nil {
+		e.Request.Route = r.Route.Name
+	}
+	if r.Caller != nil {
+		// An issuer may give any number of roles, and a line must stay within maxBatch.
+		const mostRoles = 256
+		roles := r.Caller.Roles[:min(len(r.Caller.Roles), mostRoles)]
+		e.Auth = &auth{ClientToken: token, DisplayName: clip(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}
+	}
+	if charge != nil {
+		e.Quota = &decider{Name: charge.Quota.Name, Key: charge.Key.String(), Shadow: charge.Quota.Shadow, RetryAfter: r.Decision.RetryAfter.Seconds()}
+		if charge.BlockStarted {
+			e.Quota.BlockSeconds = charge.Quota.BlockInterval.Seconds()
+		}
+	}
+	if r.Error != "" && r.Server == "" {
+		// As in Vault, a request that was refused has a request entry and no other.
+		e.Type = "request"
+	}
+	return e
+}

@@ -1,0 +1,83 @@
+// Package logdedup keeps retry loops from flooding the log.
+package logdedup
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+)
+
+const (
+	period      = 30 * time.Second
+	maxDistinct = 256 // lines in one period
+)
+
+// Logger passes on each distinct line once in a period.
+func Logger(next hclog.Logger) hclog.Logger {
+	return &logger{Logger: next, key: func(message string, args []any) string {
+		return fmt.Sprint(message, args)
+	}}
+}
+
+// Library is for a library whose lines differ in ports and counters, and whose
+// progress is of interest only when debugging: info lines become debug lines,
+// and each message is passed on once in a period whatever its fields.
+func Library(next hclog.Logger) hclog.Logger {
+	if next.IsDebug() {
+		return next
+	}
+	return library{&logger{Logger: next, key: func(message string, _ []any) string { return message }}}
+}
+
+type library struct{ hclog.Logger }
+
+func (l library) Info(message string, args ...any) { l.Debug(message, args...) }
+
+// Error plays down the use of a connection that this node has itself closed, as it does at every stop.
+func (l library) Error(message string, args ...any) {
+	for _, arg := range args {
+		if err, ok := arg.(error); ok && errors.Is(err, net.ErrClosed) {
+			l.Debug(message, args...)
+			return
+		}
+	}
+	l.Logger.Error(message, args...)
+}
+
+func (l library) With(args ...any) hclog.Logger { return library{l.Logger.With(args...)} }
+
+type logger struct {
+	hclog.Logger
+	key func(message string, args []any) string
+
+	mu    sync.Mutex
+	since time.Time
+	seen  map[string]bool
+}
+
+func (l *logger) Info(message string, args ...any)  { l.once(hclog.Info, message, args) }
+func (l *logger) Warn(message string, args ...any)  { l.once(hclog.Warn, message, args) }
+func (l *logger) Error(message string, args ...any) { l.once(hclog.Error, message, args) }
+
+func (l *logger) once(level hclog.Level, message string, args []any) {
+	if l.isNew(l.key(message, args)) {
+		l.Log(level, message, args...)
+	}
+}
+
+func (l *logger) isNew(key string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if time.Since(l.since) > period {
+		l.since, l.seen = time.Now(), map[string]bool{}
+	}
+	if l.seen[key] || len(l.seen) >= maxDistinct {
+		return false
+	}
+	l.seen[key] = true
+	return true
+}

@@ -1,0 +1,162 @@
+// Package logline spells a finished request as one line of an access log. No
+// line holds a credential, and no client's text can end a field or the line.
+package logline
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
+)
+
+const (
+	maxTemplateSize = 4096
+	// maxValueSize is where a value is cut off, before it is escaped.
+	maxValueSize = 2048
+)
+
+// Format is the spelling of a line.
+type Format struct {
+	parts []part
+	end   string
+}
+
+// part is a field and the text before it.
+type part struct {
+	before string
+	field
+	escape func([]byte, string) []byte
+}
+
+// Append adds the line for r, with its newline.
+func (f *Format) Append(b []byte, r *traffic.Record) []byte {
+	for i := range f.parts {
+		p := &f.parts[i]
+		if b = append(b, p.before...); p.plain != nil {
+			b = p.plain(b, r)
+		} else {
+			value := p.text(r)
+			b = p.escape(b, value[:min(len(value), maxValueSize)])
+		}
+	}
+	return append(append(b, f.end...), '\n')
+}
+
+// JSON returns the format with every field, and these headers.
+func JSON(request, response []policy.HeaderName) *Format {
+	f := &Format{}
+	f.addObject("{", jsonFields)
+	for _, captured := range []struct {
+		key   string
+		names []policy.HeaderName
+		field func(string) field
+	}{{"request_headers", request, requestHeader}, {"response_headers", response, responseHeader}} {
+		var fields []field
+		for _, name := range slices.Compact(slices.Sorted(slices.Values(captured.names))) {
+			fields = append(fields, captured.field(string(name)))
+		}
+		if len(fields) > 0 {
+			f.addObject(`,"`+captured.key+`":{`, fields)
+			f.end += "}"
+		}
+	}
+	f.end += "}"
+	return f
+}
+
+func (f *Format) addObject(opening string, fields []field) {
+	for _, field := range fields {
+		var quote string
+		if field.quoted || field.text != nil {
+			quote = `"`
+		}
+		f.parts = append(f.parts, part{f.end + opening + `"` + field.name + `":` + quote, field, escapeJSON})
+		f.end, opening = quote, ","
+	}
+}
+
+// Parse reads a template of at most 4096 bytes, in which "{{{{" stands for "{{".
+func Parse(template string) (*Format, error) {
+	if len(template) > maxTemplateSize || strings.ContainsFunc(template, func(r rune) bool { return r != '\t' && unicode.IsControl(r) }) {
+		return nil, fmt.Errorf("must be one line of at most %d bytes", maxTemplateSize)
+	}
+	f, quotes := &Format{}, 0
+	for {
+		before, rest, opened := strings.Cut(template, "{{")
+		f.end, quotes = f.end+before, quotes+strings.Count(before, `"`)
+		if !opened {
+			return f, nil
+		}
+		if after, doubled := strings.CutPrefix(rest, "{{"); doubled {
+			f.end, template = f.end+"{{", after
+			continue
+		}
+		name, after, closed := strings.Cut(rest, "}}")
+		if !closed {
+			return nil, errors.New(`a placeholder lacks its "}}"; write "{{{{" for a plain "{{"`)
+		}
+		field, err := fieldCalled(strings.TrimSpace(name))
+		if err != nil {
+			return nil, err
+		}
+		f.parts = append(f.parts, part{f.end, field, escapeText(quotes%2 == 1)})
+		f.end, template = "", after
+	}
+}
+
+func fieldCalled(name string) (field, error) {
+	kind, rest, _ := strings.Cut(name, ":")
+	if capture := map[string]func(string) field{"header": requestHeader, "response_header": responseHeader}[kind]; capture != nil && rest != "" {
+		var header policy.HeaderName
+		err := header.Parse(rest)
+		return capture(string(header)), err
+	}
+	var names []string
+	for _, f := range templateFields {
+		if names = append(names, f.name); f.name == name {
+			return f, nil
+		}
+	}
+	return field{}, fmt.Errorf("there is no field %.40q%s", name, schema.Suggest(name, names))
+}
+
+// escapeText leaves spaces as they are only between quotes.
+func escapeText(inQuotes bool) func([]byte, string) []byte {
+	return func(b []byte, value string) []byte {
+		const hex = "0123456789ABCDEF"
+		if value == "" {
+			return append(b, '-')
+		}
+		for _, c := range []byte(value) {
+			if c < ' ' || c > '~' || c == '"' || c == '\\' || c == ' ' && !inQuotes {
+				b = append(b, '\\', 'x', hex[c>>4], hex[c&15])
+			} else {
+				b = append(b, c)
+			}
+		}
+		return b
+	}
+}
+
+// escapeJSON writes only ASCII, so that no reader finds a line's end or a terminal's command in it.
+func escapeJSON(b []byte, value string) []byte {
+	for _, r := range value {
+		switch {
+		case r == '"' || r == '\\':
+			b = append(b, '\\', byte(r))
+		case r >= ' ' && r <= '~':
+			b = append(b, byte(r))
+		default:
+			for _, unit := range utf16.AppendRune(nil, r) {
+				b = fmt.Appendf(b, `\u%04x`, unit)
+			}
+		}
+	}
+	return b
+}

@@ -1,0 +1,202 @@
+// Package metrics counts what a node does, and reports it in Prometheus's format.
+// Requests only add to atomic counters; all the rest happens in a scrape.
+package metrics
+
+import (
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/authd-proxy/authd/internal/limiter"
+	"github.com/authd-proxy/authd/internal/observe/audit"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// These bound the values of each label.
+const (
+	maxUsers   = 1000
+	maxObjects = 5000
+)
+
+// Metrics is a traffic.Observer, and the handler of a scrape.
+type Metrics struct {
+	http.Handler
+	registry *prometheus.Registry
+	node     Node
+
+	// The name "" stands for anonymous callers, and for requests that matched no route.
+	users, providers, routes, backends *table[tally]
+	endings                            *table[atomic.Uint64]
+	rateLimits, concurrency, leases    *table[verdicts]
+}
+
+// Node is the parts that a scrape asks for their state.
+type Node struct {
+	// Cluster reports the node's role and its log.
+	Cluster func(Scrape)
+	View    func() *policy.View
+	Audit   *audit.Log
+	Limiter *limiter.Limiter
+	Proxy   Proxy
+}
+
+// Proxy is what a scrape asks of the part that forwards requests.
+type Proxy interface {
+	InFlight() (current, capacity int)
+	Backends() []traffic.BackendStatus
+}
+
+// New returns Metrics that count at once, and report once they Watch a node.
+func New() *Metrics {
+	const scrapesAtOnce = 4
+	registry := prometheus.NewRegistry()
+	return &Metrics{
+		Handler:  promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: scrapesAtOnce, ErrorHandling: promhttp.ContinueOnError}),
+		registry: registry,
+		users:    newTable[tally](maxUsers), providers: newTable[tally](maxUsers), routes: newTable[tally](maxObjects), backends: newTable[tally](maxObjects),
+		endings:    newTable[atomic.Uint64](maxObjects),
+		rateLimits: newTable[verdicts](maxObjects), concurrency: newTable[verdicts](maxObjects), leases: newTable[verdicts](maxObjects),
+	}
+}
+
+// Watch must be called once, before the first scrape.
+func (m *Metrics) Watch(node Node) {
+	m.node = node
+	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m.add(m.reportTraffic, m.reportBackends, m.reportQuotas, m.reportLedger, node.Cluster, m.reportAudit)
+}
+
+// durationBounds are the upper bounds of every histogram's buckets.
+var durationBounds = [...]time.Duration{
+	500 * time.Microsecond, time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond, 10 * time.Millisecond, 25 * time.Millisecond,
+	50 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond, 500 * time.Millisecond,
+	time.Second, 2500 * time.Millisecond, 10 * time.Second, time.Minute,
+}
+
+var statusClasses = [...]string{"1xx", "2xx", "3xx", "4xx", "5xx"}
+
+// tally counts the requests of one user, route or backend.
+type tally struct {
+	// One addition counts a request both by its status and by its duration.
+	requests     [len(statusClasses)][len(durationBounds) + 1]atomic.Uint64
+	microseconds atomic.Uint64
+	errors       atomic.Uint64
+
+	// These are kept for users only.
+	attempts, backendErrors, noSlot atomic.Uint64
+}
+
+// outcome is a request as a tally counts it.
+type outcome struct {
+	class, bucket int
+	microseconds  uint64
+	failed        bool
+}
+
+func (t *tally) add(o outcome) {
+	t.requests[o.class][o.bucket].Add(1)
+	t.microseconds.Add(o.microseconds)
+	if o.failed {
+		t.errors.Add(1)
+	}
+}
+
+// verdicts counts what one quota decided.
+type verdicts struct{ admitted, refused, shadowRefused atomic.Uint64 }
+
+// Observe implements traffic.Observer.
+func (m *Metrics) Observe(r *traffic.Record) {
+	o := outcome{class: min(max(r.Status/100, 1), len(statusClasses)) - 1, microseconds: uint64(max(r.Total, 0).Microseconds()), failed: r.Ending != traffic.Completed}
+	for o.bucket < len(durationBounds) && r.Total > durationBounds[o.bucket] {
+		o.bucket++
+	}
+	var route, backend string
+	if r.Route != nil {
+		route, backend = r.Route.Name, r.Route.Backend
+	}
+	m.routes.at(route).add(o)
+	caller := m.callerTally(r.Caller)
+	caller.add(o)
+	if o.failed {
+		m.endings.at(string(r.Ending)).Add(1)
+	}
+	if r.Ending == traffic.NoSlot {
+		caller.noSlot.Add(1)
+	}
+	if unanswered := o.failed && isBackendFailure(r.Ending); r.Attempts > 0 || unanswered {
+		caller.attempts.Add(uint64(r.Attempts))
+		if o.failed = unanswered || r.Status >= http.StatusInternalServerError; o.failed {
+			caller.backendErrors.Add(1)
+		}
+		if backend != "" {
+			m.backends.at(backend).add(o)
+		}
+	}
+	m.observeCharges(r)
+}
+
+// callerTally counts a provider's callers together, since whoever issues their names could make any number.
+func (m *Metrics) callerTally(caller *traffic.Caller) *tally {
+	switch {
+	case caller == nil:
+		return m.providers.at("")
+	case caller.Provider != "":
+		return m.providers.at(caller.Provider)
+	default:
+		return m.users.at(caller.Name)
+	}
+}
+
+func isBackendFailure(ending traffic.Ending) bool {
+	switch ending {
+	case "no_server", "queue_full", "queue_timeout", "connect_failed", "connect_timeout", "response_timeout", "server_failed":
+		return true
+	default:
+		return false
+	}
+}
+
+func (m *Metrics) observeCharges(r *traffic.Record) {
+	for i := range r.Charges {
+		charge, counts := &r.Charges[i], m.rateLimits
+		if charge.Quota.Measure == quota.Slots {
+			if counts = m.concurrency; isUsersOwn(charge.Quota) {
+				continue
+			}
+		}
+		switch {
+		case r.Decision.Outcome == quota.Unavailable:
+		case charge.Refused && charge.Quota.Shadow:
+			counts.at(charge.Quota.Name).shadowRefused.Add(1)
+		case charge.Refused || charge == r.DecidedBy:
+			counts.at(charge.Quota.Name).refused.Add(1)
+		case r.Decision.Outcome == quota.Admitted:
+			counts.at(charge.Quota.Name).admitted.Add(1)
+		}
+	}
+}
+
+// isUsersOwn picks out a user's max_concurrent_requests, which is reported with its user and so under their cap.
+func isUsersOwn(d *quota.Definition) bool { return strings.HasPrefix(d.Name, "user:") }
+
+// ObserveLease counts a key that a lease-count quota let be issued, or refused.
+func (m *Metrics) ObserveLease(quotaName string, admitted bool) {
+	if counts := m.leases.at(quotaName); admitted {
+		counts.admitted.Add(1)
+	} else {
+		counts.refused.Add(1)
+	}
+}
+
+func (m *Metrics) exists(kind policy.Kind) func(string) bool {
+	return func(name string) bool {
+		return m.node.View().State.Record(policy.Ref{Kind: kind, Name: name}) != nil
+	}
+}

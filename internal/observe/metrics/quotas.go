@@ -1,0 +1,69 @@
+package metrics
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/policy"
+)
+
+// Quota is one node's counts for one quota, since the node started.
+type Quota struct {
+	Type          string `json:"type"`
+	Name          string `json:"name"`
+	Admitted      uint64 `json:"admitted"`
+	Refused       uint64 `json:"refused"`
+	ShadowRefused uint64 `json:"shadow_refused"`
+	// BlockedKeys is known to the leader, or to each node where each counts by itself.
+	BlockedKeys int `json:"blocked_keys"`
+	SlotsInUse  int `json:"slots_in_use"`
+}
+
+// Quotas returns the counts of every quota.
+func (m *Metrics) Quotas() []Quota {
+	view, stats := m.node.View(), m.node.Limiter.Stats()
+	var all []Quota
+	add := func(kind policy.Kind, counts *table[verdicts]) {
+		cells, names := counts.retain(m.exists(kind)), view.State.Names(kind)
+		if cells[overflowName] != nil {
+			names = append(names, overflowName)
+		}
+		for _, name := range names {
+			cell := cmp.Or(cells[name], new(verdicts))
+			q := Quota{Type: kind.Info().Type, Name: name, Admitted: cell.admitted.Load(), Refused: cell.refused.Load(), ShadowRefused: cell.shadowRefused.Load()}
+			if d := view.Definition(policy.Ref{Kind: kind, Name: name}); d != nil {
+				q.BlockedKeys, q.SlotsInUse = stats.Quotas[d.ID].BlockedKeys, stats.Quotas[d.ID].SlotsInUse
+			}
+			all = append(all, q)
+		}
+	}
+	add(policy.KindRateLimit, m.rateLimits)
+	add(policy.KindConcurrency, m.concurrency)
+	add(policy.KindLeaseCount, m.leases)
+	return all
+}
+
+func (m *Metrics) reportQuotas(s Scrape) {
+	for _, q := range m.Quotas() {
+		labels := []string{"type", q.Type, "name", q.Name}
+		s.Counter("quota_admitted_total", "Requests that the quota covered and that were admitted.", float64(q.Admitted), labels...)
+		s.Counter("quota_refused_total", "Requests that the quota refused.", float64(q.Refused), labels...)
+		s.Counter("quota_shadow_refused_total", "Requests that the quota, in shadow, would have refused.", float64(q.ShadowRefused), labels...)
+		switch q.Type {
+		case policy.KindRateLimit.Info().Type:
+			s.Gauge("quota_blocked_keys", "Keys that are serving a block.", float64(q.BlockedKeys), labels...)
+		case policy.KindConcurrency.Info().Type:
+			s.Gauge("quota_slots_in_use", "Slots held by requests through this node.", float64(q.SlotsInUse), labels...)
+		}
+	}
+	state := m.node.View().State
+	for q := range policy.All[*policy.Concurrency](state) {
+		s.Gauge("quota_slots_max", "The quota's max_concurrent, for each key.", float64(q.MaxConcurrent), "type", q.Kind().Info().Type, "name", q.Name)
+	}
+	leases := state.LeaseCounts(time.Now())
+	for q := range policy.All[*policy.LeaseCount](state) {
+		labels := []string{"type", q.Kind().Info().Type, "name", q.Name}
+		s.Gauge("quota_leases_in_use", "Live keys under the quota, in the whole cluster.", float64(leases[q.Name]), labels...)
+		s.Gauge("quota_leases_max", "The quota's max_leases.", float64(q.MaxLeases), labels...)
+	}
+}

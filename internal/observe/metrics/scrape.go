@@ -1,0 +1,59 @@
+package metrics
+
+import (
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// Scrape takes samples. A name gets the prefix "authd_", and labels are names and values in turn.
+type Scrape struct{ samples chan<- prometheus.Metric }
+
+// add has each report called in every scrape.
+func (m *Metrics) add(reports ...func(Scrape)) {
+	for _, report := range reports {
+		m.registry.MustRegister(collector(report))
+	}
+}
+
+type collector func(Scrape)
+
+// Describe names nothing, since users bring labels of their own.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(samples chan<- prometheus.Metric) { c(Scrape{samples}) }
+
+// Counter reports a count that only grows.
+func (s Scrape) Counter(name, help string, value float64, labels ...string) {
+	desc, values := describe(name, help, labels)
+	s.add(prometheus.NewConstMetric(desc, prometheus.CounterValue, value, values...))
+}
+
+// Gauge reports a present value.
+func (s Scrape) Gauge(name, help string, value float64, labels ...string) {
+	desc, values := describe(name, help, labels)
+	s.add(prometheus.NewConstMetric(desc, prometheus.GaugeValue, value, values...))
+}
+
+func (s Scrape) add(sample prometheus.Metric, err error) {
+	if err != nil {
+		sample = prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
+	}
+	s.samples <- sample
+}
+
+func describe(name, help string, labels []string) (desc *prometheus.Desc, values []string) {
+	var names []string
+	for pair := range slices.Chunk(labels, 2) {
+		names, values = append(names, pair[0]), append(values, pair[1])
+	}
+	return prometheus.NewDesc("authd_"+name, help, names, nil), values
+}
+
+// OneIf is the value of a gauge that says yes or no.
+func OneIf(holds bool) float64 {
+	if holds {
+		return 1
+	}
+	return 0
+}
