@@ -78,7 +78,10 @@ func (c *Config) complete() error {
 		return errors.New("a non-voter needs cluster.peers to find its cluster")
 	}
 	if c.standalone() {
-		c.Advertise, c.Peers, c.BootstrapExpect, c.NonVoter = "", nil, 1, false
+		c.Advertise = ""
+		c.Peers = nil
+		c.BootstrapExpect = 1
+		c.NonVoter = false
 	}
 	if c.Logger == nil {
 		c.Logger = hclog.NewNullLogger()

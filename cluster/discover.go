@@ -50,7 +50,8 @@ func (f *founding) pledge(founder string) bool {
 	if f.founder != founder && time.Now().Before(f.until) {
 		return false
 	}
-	f.founder, f.until = founder, time.Now().Add(pledgeTime)
+	f.founder = founder
+	f.until = time.Now().Add(pledgeTime)
 	return true
 }
 

@@ -77,7 +77,8 @@ func plan(t *testing.T, size int) *group {
 		g.add()
 	}
 	for _, m := range g.members {
-		m.config.Peers, m.config.BootstrapExpect = g.addresses(), size
+		m.config.Peers = g.addresses()
+		m.config.BootstrapExpect = size
 	}
 	return g
 }
@@ -303,7 +304,8 @@ func (m *member) wantMembers(want string) {
 	for _, p := range peers {
 		got = append(got, p.ID+map[bool]string{false: "?"}[p.Voter])
 	}
-	if slices.Sort(got); strings.Join(got, " ") != want {
+	slices.Sort(got)
+	if strings.Join(got, " ") != want {
 		m.t.Fatalf("%s lists members %v, want %s", m.id(), got, want)
 	}
 }

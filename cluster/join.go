@@ -41,7 +41,8 @@ func (n *Node) isSettled() bool {
 
 // keepMembership founds or joins a cluster, and keeps this node's entry right.
 func (n *Node) keepMembership() {
-	logger, started := logdedup.Logger(n.logger), time.Now()
+	logger := logdedup.Logger(n.logger)
+	started := time.Now()
 	var last uint64
 	for wait := time.Duration(0); pause(n.running, wait); {
 		switch err := n.stepTowardsMembership(started); {
@@ -54,7 +55,8 @@ func (n *Node) keepMembership() {
 		}
 		wait = min(wait+retryInterval, maxMembershipInterval)
 		if index := n.raft.LastIndex(); index != last && !n.isReady() {
-			last, wait = index, retryInterval
+			last = index
+			wait = retryInterval
 		}
 	}
 }
@@ -117,8 +119,10 @@ func (n *Node) serveJoin(ctx context.Context, request joinRequest) (joinReply, e
 }
 
 func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
-	id, address := raft.ServerID(request.Node.NodeID), raft.ServerAddress(request.Node.Address)
-	members, empty := n.members(), request.Node.ClusterID == ""
+	id := raft.ServerID(request.Node.NodeID)
+	address := raft.ServerAddress(request.Node.Address)
+	members := n.members()
+	empty := request.Node.ClusterID == ""
 	member, listed := members.find(request.Node.NodeID)
 	if !empty && !listed {
 		return errRemoved
@@ -130,7 +134,7 @@ func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
 	switch {
 	case voter && request.NonVoter && string(id) == n.config.NodeID && member.Address == address:
 		return n.handOver(r)
-	case voter && (empty || request.NonVoter && string(id) != n.config.NodeID):
+	case voter && (empty || (request.NonVoter && string(id) != n.config.NodeID)):
 		return n.change(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
 	case !listed || member.Address != address:
 		return n.change(ctx, "a member was added or moved", id, func() raft.Future { return finished{n.place(r, id, address, listed)} })

@@ -50,7 +50,9 @@ func (n *Node) followLeaders() {
 
 func (n *Node) noteLeader() {
 	_, id := n.raft.LeaderWithID()
-	leader, term, previous := string(id), n.raft.CurrentTerm(), n.reign.Load()
+	leader := string(id)
+	term := n.raft.CurrentTerm()
+	previous := n.reign.Load()
 	if leader == previous.leader && (leader == "" || term == previous.term) {
 		return
 	}
@@ -148,7 +150,8 @@ func (n *Node) outOfTouch(member raft.Server) bool {
 // intervals, and would take up to three times as long.
 func (n *Node) watchLeader() {
 	for wait := electionTimeout; pause(n.running, wait); {
-		if wait = electionTimeout - time.Since(n.raft.LastContact()); wait > 0 {
+		wait = electionTimeout - time.Since(n.raft.LastContact())
+		if wait > 0 {
 			continue
 		}
 		wait = electionTimeout / 10
@@ -163,7 +166,8 @@ func (n *Node) watchLeader() {
 func (n *Node) expireLeader() {
 	config := n.raft.ReloadableConfig()
 	for _, timeout := range []time.Duration{electionTimeout + time.Millisecond, electionTimeout} {
-		config.HeartbeatTimeout, config.ElectionTimeout = timeout, timeout
+		config.HeartbeatTimeout = timeout
+		config.ElectionTimeout = timeout
 		if err := n.raft.ReloadConfig(config); err != nil {
 			n.logger.Error("cannot hasten the election", "error", err)
 		}
@@ -221,7 +225,8 @@ func (n *Node) handOver(r *reign) error {
 func (n *Node) successor(ctx context.Context) (raft.Server, error) {
 	ctx, cancel := context.WithTimeout(ctx, leaderPatience)
 	defer cancel()
-	index, candidates := n.machine.Position().Index, n.members().voters().without(n.config.NodeID)
+	index := n.machine.Position().Index
+	candidates := n.members().voters().without(n.config.NodeID)
 	fit := make(chan *raft.Server, len(candidates))
 	for _, candidate := range candidates {
 		go func() {

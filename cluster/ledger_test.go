@@ -18,7 +18,9 @@ const burst = 1000
 func (m *member) limit(consistency string) {
 	m.t.Helper()
 	q := &policy.RateLimit{Rate: 1, Interval: schema.Duration(24 * time.Hour), Burst: burst}
-	q.Name, q.GroupBy, q.Consistency = "q", "entity_then_ip", policy.Consistency(consistency)
+	q.Name = "q"
+	q.GroupBy = "entity_then_ip"
+	q.Consistency = policy.Consistency(consistency)
 	must(m.t, q.Validate())
 	m.apply(policy.Put(q))
 }

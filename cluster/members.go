@@ -93,14 +93,16 @@ func (n *Node) Peers(ctx context.Context) ([]Peer, error) {
 func (n *Node) poll(ctx context.Context, members roster) []Peer {
 	ctx, cancel := n.bound(ctx, probeTimeout)
 	defer cancel()
-	leader, applied := n.reign.Load().leader, n.machine.Position().Index
+	leader := n.reign.Load().leader
+	applied := n.machine.Position().Index
 	return concurrently(members, func(member raft.Server) Peer {
 		answer, err := n.calls.report(ctx, targetOf(member), none{})
 		id := string(member.ID)
 		identity := n.identify(id)
 		p := Peer{ID: id, Address: identity.Address, APIAddress: identity.APIAddress, Voter: member.Suffrage == raft.Voter, Leader: id == leader}
 		if err == nil {
-			p.Reachable, p.Lag = true, applied-min(answer.Applied, applied)
+			p.Reachable = true
+			p.Lag = applied - min(answer.Applied, applied)
 		}
 		return p
 	})

@@ -11,7 +11,8 @@ func TestNodesJoinByThemselves(t *testing.T) {
 	g := form(t, 1)
 	first := g.members[0]
 	first.put("alice")
-	voter, reader := g.add(), g.add()
+	voter := g.add()
+	reader := g.add()
 	reader.config.NonVoter = true
 	reader.config.Peers = []string{voter.config.Advertise} // any member will do
 	g.start()
@@ -79,7 +80,8 @@ func TestNodeOfAnotherClusterIsRefused(t *testing.T) {
 	foreign.stop()
 
 	// The mistake: a member starts on a copy of another cluster's folder.
-	mistaken, other := g.members[0], g.members[1]
+	mistaken := g.members[0]
+	other := g.members[1]
 	mistaken.stop()
 	mistaken.config.DataDir = foreign.config.DataDir
 	mistaken.start()
@@ -93,7 +95,9 @@ func TestTwinOfARunningMemberIsRefused(t *testing.T) {
 	g := form(t, 2)
 	original := g.follower()
 	twin := g.add()
-	twin.config.NodeID, twin.config.Address, twin.config.Advertise = original.id(), "127.0.0.1:0", ""
+	twin.config.NodeID = original.id()
+	twin.config.Address = "127.0.0.1:0"
+	twin.config.Advertise = ""
 	twin.links = plan(t, 0).links
 	twin.start().awaitLog("has node_id")
 	original.wantMembers("n1 n2")
@@ -124,7 +128,8 @@ func TestKeyRotatesNodeByNode(t *testing.T) {
 	for _, previous := range [][]string{{testKey}, nil} {
 		for _, m := range g.members {
 			m.stop()
-			m.config.Key, m.config.PreviousKeys = otherKey, previous
+			m.config.Key = otherKey
+			m.config.PreviousKeys = previous
 			m.start().awaitReady()
 		}
 	}
@@ -136,7 +141,8 @@ func TestRemovePeer(t *testing.T) {
 	t.Parallel()
 	g := form(t, 3)
 	leader := g.leader()
-	dead, alive := g.without(leader).members[0], g.without(leader).members[1]
+	dead := g.without(leader).members[0]
+	alive := g.without(leader).members[1]
 	remove := func(id string) error { return alive.RemovePeer(t.Context(), id) }
 	if err := remove("nobody"); !errors.Is(err, ErrUnknownPeer) {
 		t.Errorf("removing a stranger gave %v", err)

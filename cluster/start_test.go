@@ -34,9 +34,13 @@ func TestNodesWithoutRelaysDialTheAddressTheyBind(t *testing.T) {
 	t.Parallel()
 	g := plan(t, 2)
 	for _, m := range g.members {
-		m.config.Address, m.config.Advertise, m.config.Peers, m.config.BootstrapExpect = "127.0.0.1:0", "", nil, 0
+		m.config.Address = "127.0.0.1:0"
+		m.config.Advertise = ""
+		m.config.Peers = nil
+		m.config.BootstrapExpect = 0
 	}
-	founder, joiner := g.members[0], g.members[1]
+	founder := g.members[0]
+	joiner := g.members[1]
 	founder.config.BootstrapExpect = 1
 	joiner.config.Peers = []string{founder.start().awaitReady().Status().LeaderAddress}
 	joiner.start().awaitReady().wantMembers("n1 n2")
@@ -113,7 +117,10 @@ func TestBadConfigNamesItsCause(t *testing.T) {
 		"data_dir is required":   func(c *Config) { c.DataDir = "" },
 		"at least 32 characters": func(c *Config) { c.PreviousKeys = []string{"short"} },
 		"set cluster.advertise":  func(c *Config) { c.Advertise = "0.0.0.0:8201" },
-		"needs cluster.peers":    func(c *Config) { c.NonVoter, c.Peers = true, nil },
+		"needs cluster.peers": func(c *Config) {
+			c.NonVoter = true
+			c.Peers = nil
+		},
 	} {
 		m := plan(t, 1).members[0]
 		spoil(&m.config)

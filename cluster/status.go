@@ -50,12 +50,16 @@ func (n *Node) Status() Status {
 	}
 	if r.leader != "" && n.running.Err() == nil {
 		leader := n.identify(r.leader)
-		s.HasQuorum, s.LeaderID, s.LeaderSince = true, r.leader, r.since
-		s.LeaderAddress, s.LeaderAPIAddress = leader.Address, leader.APIAddress
+		s.HasQuorum = true
+		s.LeaderID = r.leader
+		s.LeaderSince = r.since
+		s.LeaderAddress = leader.Address
+		s.LeaderAPIAddress = leader.APIAddress
 	}
 	switch self, listed := n.members().find(s.NodeID); {
 	case s.IsLeader():
-		s.Role, s.LastContact = "leader", time.Now()
+		s.Role = "leader"
+		s.LastContact = time.Now()
 	case !listed:
 		s.Role = "joining"
 	case self.Suffrage != raft.Voter:

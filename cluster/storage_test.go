@@ -32,7 +32,8 @@ func TestNodeThatIsFarBehindCatchesUpFromASnapshot(t *testing.T) {
 		m.config.retention = retention{entries: 8, bytes: 1 << 20, trailing: 2}
 	}
 	g.start()
-	leader, behind := g.leader(), g.follower()
+	leader := g.leader()
+	behind := g.follower()
 	held := behind.raft.LastIndex()
 	behind.crash()
 	var users []string
@@ -115,7 +116,8 @@ func TestRecoverFromALostQuorum(t *testing.T) {
 
 	g.crash()
 	dropped, err := Recover(survivor.config.DataDir)
-	if slices.Sort(dropped); err != nil || !slices.Equal(dropped, []string{"n1", "n2"}) {
+	slices.Sort(dropped)
+	if err != nil || !slices.Equal(dropped, []string{"n1", "n2"}) {
 		t.Fatalf("dropped %v, %v", dropped, err)
 	}
 	survivor.start().awaitReady().put("bob")

@@ -53,7 +53,8 @@ func (n *Node) submit(ctx context.Context, r *reign, entry fsm.Entry) (outcome f
 	defer stop()
 	reply, err := callLeader(ctx, n, r, n.calls.write, entry)
 	if err == nil {
-		outcome.Index, outcome.Err = reply.Index, json.Unmarshal(reply.Result, &outcome.Result)
+		outcome.Index = reply.Index
+		outcome.Err = json.Unmarshal(reply.Result, &outcome.Result)
 		return outcome
 	}
 	if harmless(err) {

@@ -45,7 +45,8 @@ func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
 	t.Parallel()
 	g := plan(t, 3)
 	var slow atomic.Pointer[member]
-	entered, release := make(chan none), make(chan none)
+	entered := make(chan none)
+	release := make(chan none)
 	for _, m := range g.members {
 		m.config.OnView = func(*policy.View) {
 			if slow.CompareAndSwap(m, nil) {
@@ -55,7 +56,8 @@ func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
 		}
 	}
 	g.start()
-	leader, follower := g.leader(), g.follower()
+	leader := g.leader()
+	follower := g.follower()
 	slow.Store(follower)
 	go func() {
 		<-entered
@@ -122,7 +124,8 @@ func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
 func TestLeaderHandsOver(t *testing.T) {
 	t.Parallel()
 	g := form(t, 3)
-	first, through := g.leader(), g.follower()
+	first := g.leader()
+	through := g.follower()
 	term := first.Status().Term
 	persist(t, func() error { return through.StepDown(t.Context()) })
 	if status := through.Status(); status.Term <= term {
@@ -170,7 +173,8 @@ func TestNodeWithoutQuorumKeepsItsPolicyAndRefusesTheRest(t *testing.T) {
 func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
 	t.Parallel()
 	g := form(t, 3)
-	leader, late := g.leader(), g.follower()
+	leader := g.leader()
+	late := g.follower()
 	leader.put("revoked")
 	late.wantRead("revoked")
 	must(t, late.raft.Snapshot().Error())
@@ -198,7 +202,8 @@ func TestGatherAsksEveryMember(t *testing.T) {
 	g.members[2].crash()
 	got := map[string]string{}
 	for _, reply := range g.members[1].Gather(t.Context(), "echo", []byte("from ")) {
-		if got[reply.NodeID] = string(reply.Body); reply.Err != nil {
+		got[reply.NodeID] = string(reply.Body)
+		if reply.Err != nil {
 			got[reply.NodeID] = "error"
 		}
 	}

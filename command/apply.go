@@ -124,7 +124,8 @@ var alignment = regexp.MustCompile(`(?m)^( *\S+) += `)
 
 // diffLines returns all of a block, with each line that goes or comes marked.
 func diffLines(before, after string) (string, error) {
-	before, after = alignment.ReplaceAllString(before, "$1 = "), alignment.ReplaceAllString(after, "$1 = ")
+	before = alignment.ReplaceAllString(before, "$1 = ")
+	after = alignment.ReplaceAllString(after, "$1 = ")
 	diff, err := udiff.ToUnifiedDiff("", "", before, udiff.Lines(before, after), strings.Count(before, "\n"))
 	marks := map[udiff.OpKind]string{udiff.Delete: "- ", udiff.Insert: "+ ", udiff.Equal: "  "}
 	var lines strings.Builder

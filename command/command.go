@@ -70,14 +70,16 @@ func (r runner) Run(args []string) int {
 	in := &invocation{process: r.process}
 	flags, run := r.flags(&in.shared)
 	var err error
-	if in.args, err = parseFlags(flags, args); err == nil {
+	in.args, err = parseFlags(flags, args)
+	if err == nil {
 		err = r.checkCount(in.args)
 	}
 	if err != nil {
 		return r.fail(fmt.Errorf("%w\n%s\nSee \"authd %s -help\".", err, r.usage(), r.name)) //nolint:staticcheck // printed as it is
 	}
 	if r.remote {
-		if in.client, err = in.shared.connect(r.getenv); err != nil {
+		in.client, err = in.shared.connect(r.getenv)
+		if err != nil {
 			return r.fail(err)
 		}
 		defer in.client.Close()
@@ -137,7 +139,8 @@ func flagLength(args []string, flags *flag.FlagSet) int {
 func parseFlags(flags *flag.FlagSet, args []string) (others []string, err error) {
 	for len(args) > 0 && args[0] != "--" {
 		if !isFlag(args[0]) {
-			others, args = append(others, args[0]), args[1:]
+			others = append(others, args[0])
+			args = args[1:]
 			continue
 		}
 		if name, _ := flagName(args[0]); flags.Lookup(name) == nil {

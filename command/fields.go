@@ -134,7 +134,7 @@ func parseValue(text string, t reflect.Type) (schema.Value, error) {
 	if t.Kind() == reflect.Slice {
 		t = t.Elem()
 	}
-	if list || (t.Kind() == reflect.Struct || t.Kind() == reflect.Map || t.Kind() == reflect.Pointer) && strings.HasPrefix(trimmed, "{") {
+	if list || ((t.Kind() == reflect.Struct || t.Kind() == reflect.Map || t.Kind() == reflect.Pointer) && strings.HasPrefix(trimmed, "{")) {
 		value, err := schema.ParseJSON([]byte(text))
 		if err != nil {
 			return value, fmt.Errorf(`starts like JSON, as in ["a", "b"], but is not: %w`, err)
@@ -178,7 +178,8 @@ func setField(v schema.Value, t reflect.Type, steps []string, change update) (sc
 		return setItem(v, t.Elem(), steps, change)
 	case t.Kind() == reflect.Map:
 		// A map's key may hold dots.
-		inner, steps = t.Elem(), []string{strings.Join(steps, ".")}
+		inner = t.Elem()
+		steps = []string{strings.Join(steps, ".")}
 	case t.Kind() == reflect.Struct:
 		inner = fieldType(t, steps[0])
 	}

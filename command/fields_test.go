@@ -63,7 +63,8 @@ func FuzzFields(f *testing.F) {
 	f.Add("a..b=", "-")
 	f.Fuzz(func(t *testing.T, first, second string) {
 		// With an "@", the fuzzer would read files.
-		first, second = strings.ReplaceAll(first, "@", ""), strings.ReplaceAll(second, "@", "")
+		first = strings.ReplaceAll(first, "@", "")
+		second = strings.ReplaceAll(second, "@", "")
 		if body, err := parseUserFields("{}", first, second); err == nil && !json.Valid([]byte(body)) {
 			t.Errorf("%q %q gave %s", first, second, body)
 		}

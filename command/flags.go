@@ -40,7 +40,8 @@ func earlyFlags() *flag.FlagSet {
 
 // connect fills in from the environment what no flag gave.
 func (s *sharedFlags) connect(getenv func(string) string) (_ *client.Client, err error) {
-	if s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), []string{"table", "json"}); err != nil {
+	s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), []string{"table", "json"})
+	if err != nil {
 		return nil, fmt.Errorf("-format: %w", err)
 	}
 	s.server.Address = cmp.Or(s.server.Address, getenv("AUTHD_ADDR"), defaultAddress)

@@ -19,7 +19,8 @@ func importHtpasswdCommand() command {
 				return importUsers(in, func(passwords userlist.File) (hcl []byte, err error) {
 					var groups userlist.File
 					if *groupFile != "" {
-						if groups.Name, groups.Text, err = in.readText(*groupFile); err != nil {
+						groups.Name, groups.Text, err = in.readText(*groupFile)
+						if err != nil {
 							return nil, err
 						}
 					}

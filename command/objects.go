@@ -67,7 +67,8 @@ func (f family) sample() sample {
 
 // command starts the row of one verb. Its synopsis takes the noun.
 func (f family) command(verb, synopsis, arguments, example string) command {
-	name, s := strings.ReplaceAll(f[0].Block, "_", " ")+" "+verb, f.sample()
+	name := strings.ReplaceAll(f[0].Block, "_", " ") + " " + verb
+	s := f.sample()
 	if f[0].Singleton {
 		arguments = strings.TrimSpace(strings.TrimPrefix(arguments, "NAME"))
 		synopsis = strings.Replace(synopsis, "one %s", "the %s", 1)
@@ -155,7 +156,7 @@ func (f family) locate(in *invocation) (t target, found bool, err error) {
 			return t, false, err
 		}
 		answer, err := in.client.Get(in.ctx, t.path, nil)
-		if err == nil && answer.Text("type") == t.info.Type || err != nil && !client.IsMissing(err) {
+		if (err == nil && answer.Text("type") == t.info.Type) || (err != nil && !client.IsMissing(err)) {
 			return t, err == nil, err
 		}
 	}

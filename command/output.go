@@ -140,7 +140,8 @@ func (in *invocation) printField(answer *client.Answer) error {
 	fields := slices.Concat(answer.Data.Fields, flatten("", answer.Data), answer.Body.Fields)
 	var names []string
 	for _, f := range fields {
-		if names = append(names, f.Name); f.Name != in.shared.field {
+		names = append(names, f.Name)
+		if f.Name != in.shared.field {
 			continue
 		}
 		if in.shared.format == "json" {

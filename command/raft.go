@@ -54,7 +54,8 @@ func listPeers(in *invocation) error {
 	}
 	var rows [][]string
 	for _, p := range peers {
-		state, lag := "follower", ""
+		state := "follower"
+		lag := ""
 		if p.Leader {
 			state = "leader"
 		}

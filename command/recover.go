@@ -36,7 +36,8 @@ func recoverNode(in *invocation, patterns []string, dataDir string) error {
 		if err != nil {
 			return err
 		}
-		if dataDir = string(files.Settings.DataDir); dataDir == "" {
+		dataDir = string(files.Settings.DataDir)
+		if dataDir == "" {
 			return errors.New("the config sets no data_dir")
 		}
 	}

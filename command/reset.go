@@ -17,7 +17,8 @@ func resetCommand() command {
 			var key string
 			flags.Func("key", keyHelp, func(value string) error {
 				// An unset shell variable must not reset everyone.
-				if key = value; key == "" {
+				key = value
+				if key == "" {
 					return errors.New("it cannot be empty")
 				}
 				return nil

@@ -120,7 +120,8 @@ func findCommand(args []string, known map[string]cli.CommandFactory) (words, res
 	for len(args) > 0 {
 		name := strings.Join(append(words, args[0]), " ")
 		if known[name] != nil {
-			words, args = append(words, args[0]), args[1:]
+			words = append(words, args[0])
+			args = args[1:]
 			if isCommand(name) {
 				break
 			}
@@ -130,7 +131,8 @@ func findCommand(args []string, known map[string]cli.CommandFactory) (words, res
 			break
 		}
 		length := flagLength(args, earlyFlags())
-		rest, args = append(rest, args[:length]...), args[length:]
+		rest = append(rest, args[:length]...)
+		args = args[length:]
 	}
 	if !isCommand(strings.Join(words, " ")) {
 		return words, append(slices.Clone(args), rest...) // the unknown word first, to be reported

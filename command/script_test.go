@@ -56,7 +56,8 @@ func TestScripts(t *testing.T) {
 func runInScript(ts *testscript.TestScript, want int, args []string) {
 	var stdin string
 	if len(args) > 0 && strings.HasPrefix(args[0], "<") {
-		stdin, args = ts.ReadFile(args[0][1:]), args[1:]
+		stdin = ts.ReadFile(args[0][1:])
+		args = args[1:]
 	}
 	p := process{context.Background(), strings.NewReader(stdin), ts.Stdout(), ts.Stderr(), ts.Getenv}
 	if code := p.run(args); code != want {

@@ -34,7 +34,9 @@ SIGUSR2 starts the binary anew and passes it the ports, refusing no connection.`
 
 func serve(in *invocation, patterns []string, dev *devMode) error {
 	// From the start, since SIGHUP would otherwise end the process.
-	stops, hangups, upgrades := make(chan os.Signal, 2), make(chan os.Signal, 1), make(chan os.Signal, 1)
+	stops := make(chan os.Signal, 2)
+	hangups := make(chan os.Signal, 1)
+	upgrades := make(chan os.Signal, 1)
 	signal.Notify(stops, syscall.SIGTERM, os.Interrupt)
 	signal.Notify(hangups, syscall.SIGHUP)
 	signal.Notify(upgrades, syscall.SIGUSR2)

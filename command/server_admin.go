@@ -92,7 +92,8 @@ func (p *adminPort) url(peerAddress string) string {
 	bound := p.listener.Addr().(*net.TCPAddr)
 	host := bound.IP.String()
 	if bound.IP.IsUnspecified() {
-		if host, _, _ = net.SplitHostPort(peerAddress); host == "" {
+		host, _, _ = net.SplitHostPort(peerAddress)
+		if host == "" {
 			host = "127.0.0.1"
 		}
 	}
@@ -104,7 +105,8 @@ func (p *adminPort) url(peerAddress string) string {
 }
 
 func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
-	p.server.Handler, p.server.ConnState = handler, p.count
+	p.server.Handler = handler
+	p.server.ConnState = p.count
 	p.open.Add(1)
 	p.logger.Info("admin API is listening", "address", p.listener.Addr().String())
 	go func() {

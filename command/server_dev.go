@@ -91,7 +91,9 @@ func (d *devMode) load(patterns []string) (files *config.Files, err error) {
 		return nil, err
 	}
 	s := &files.Settings
-	s.ID, s.DataDir, s.Cluster = cmp.Or(s.ID, "dev"), "", nil
+	s.ID = cmp.Or(s.ID, "dev")
+	s.DataDir = ""
+	s.Cluster = nil
 	s.Admin = cmp.Or(s.Admin, &settings.Admin{Address: d.adminAddress, RootToken: schema.Secret(d.rootToken)})
 	if len(s.Listeners) == 0 {
 		s.Listeners = []settings.Listener{{Name: "dev", Address: d.listenAddress}}

@@ -80,7 +80,8 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.files.Store(files)
 	n.started = files.Settings
 	s := &n.started
-	if n.id, err = nodeID(s); err != nil {
+	n.id, err = nodeID(s)
+	if err != nil {
 		return err
 	}
 	n.logger = hclog.New(&hclog.LoggerOptions{Output: logs, Level: logLevel(s), JSONFormat: s.LogFormat == "json"})
@@ -115,13 +116,15 @@ func (n *node) start(logs io.Writer) (err error) {
 	if err := n.awaitTurn(adminErr); err != nil {
 		return err
 	}
-	if n.cluster, err = cluster.Open(n.clusterConfig()); err != nil || adminErr != nil {
+	n.cluster, err = cluster.Open(n.clusterConfig())
+	if err != nil || adminErr != nil {
 		return cmp.Or(err, adminErr)
 	}
 	if err := n.openAudit(); err != nil {
 		return err
 	}
-	if n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.logger.Named("config")); err != nil {
+	n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.logger.Named("config"))
+	if err != nil {
 		return err
 	}
 	if err := n.proxy.Listen(s.Listeners); err != nil {
@@ -170,7 +173,7 @@ func logLevel(s *settings.Node) hclog.Level {
 // Other nodes' files may rely on objects that only the cluster has.
 func (n *node) checkFirstPolicy(files *config.Files) error {
 	s := &files.Settings
-	if s.Cluster != nil && s.Cluster.BootstrapExpect == 0 || !n.inMemory && filesync.HasRead(string(s.DataDir)) {
+	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || (!n.inMemory && filesync.HasRead(string(s.DataDir))) {
 		return nil
 	}
 	return files.Check()
@@ -186,8 +189,12 @@ func (n *node) clusterConfig() cluster.Config {
 		OnView:   n.proxy.Update,
 	}
 	if s := n.started.Cluster; s != nil {
-		c.Address, c.Advertise, c.Key = s.Address, s.Advertise, string(s.Key)
-		c.Peers, c.BootstrapExpect, c.NonVoter = s.Peers, int(s.BootstrapExpect), s.NonVoter
+		c.Address = s.Address
+		c.Advertise = s.Advertise
+		c.Key = string(s.Key)
+		c.Peers = s.Peers
+		c.BootstrapExpect = int(s.BootstrapExpect)
+		c.NonVoter = s.NonVoter
 		for _, key := range s.PreviousKeys {
 			c.PreviousKeys = append(c.PreviousKeys, string(key))
 		}

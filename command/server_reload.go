@@ -53,7 +53,8 @@ func (n *node) logFailedReload(err error) {
 }
 
 func (n *node) apply(ctx context.Context, files *config.Files) error {
-	before, after := &n.files.Load().Settings, &files.Settings
+	before := &n.files.Load().Settings
+	after := &files.Settings
 	certificate, err := adminCertificate(after.Admin)
 	if err != nil {
 		return err

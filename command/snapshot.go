@@ -71,7 +71,8 @@ func replaceFile(path string, fill func(io.Writer) error) error {
 }
 
 func restoreSnapshot(in *invocation) error {
-	path, source := in.args[0], in.stdin
+	path := in.args[0]
+	source := in.stdin
 	if path != "-" {
 		file, err := os.Open(path)
 		if err != nil {

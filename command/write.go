@@ -18,7 +18,8 @@ func writeCommand(f family) command {
 	c := f.command("write", "Create or replace one %s", "NAME [FIELD=VALUE...]", f.sample().write)
 	c.details = "A field that is left out returns to its default; patch keeps it.\n\n"
 	if f[0].Singleton {
-		c.synopsis, c.details = "Change the "+f.sample().noun, "A field that is left out keeps its value.\n\n"
+		c.synopsis = "Change the " + f.sample().noun
+		c.details = "A field that is left out keeps its value.\n\n"
 	}
 	c.details += fieldsHelp + f.describeFields()
 	c.setup = f.typed(write)

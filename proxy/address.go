@@ -15,12 +15,14 @@ const forwardedFor = "X-Forwarded-For"
 // findAddress sets the client's address: the socket's, or the one that a trusted proxy states.
 func (x *exchange) findAddress() {
 	peer, err := netip.ParseAddrPort(x.Request.RemoteAddr)
-	if x.peer = peer.Addr().Unmap().WithZone(""); err != nil {
+	x.peer = peer.Addr().Unmap().WithZone("")
+	if err != nil {
 		// A peer on a Unix socket has no address, and is on this host.
 		x.peer = loopback
 	}
 	x.Address = x.peer
-	if x.peerTrusted = x.listener.TrustedProxies.Contains(x.peer); x.peerTrusted {
+	x.peerTrusted = x.listener.TrustedProxies.Contains(x.peer)
+	if x.peerTrusted {
 		x.Address = x.addressIn(cmp.Or(x.listener.RealIPHeader, forwardedFor))
 	}
 }
@@ -45,7 +47,8 @@ func rightmostUntrusted(lines []string, trusted schema.Networks, nearest netip.A
 			if !trusted.Contains(hop) {
 				return hop
 			}
-			nearest, line = hop, line[:max(0, comma)]
+			nearest = hop
+			line = line[:max(0, comma)]
 		}
 	}
 	return nearest
@@ -71,7 +74,7 @@ func (x *exchange) filterAddress(filter *policy.IPFilter) *refusal {
 	if filter.RealIPHeader != "" && x.peerTrusted {
 		address = x.addressIn(filter.RealIPHeader)
 	}
-	if filter.Deny.Contains(address) || len(filter.Allow) > 0 && !filter.Allow.Contains(address) {
+	if filter.Deny.Contains(address) || (len(filter.Allow) > 0 && !filter.Allow.Contains(address)) {
 		return addressDenied
 	}
 	return nil

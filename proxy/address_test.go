@@ -14,7 +14,8 @@ var addressRoute = openRoute("ECHO", `request_headers = { "X-Address" = "{{addre
 
 func TestClientAddress(t *testing.T) {
 	t.Parallel()
-	trusting, wary := start(t, listener(trustLoopback)+addressRoute), start(t, addressRoute)
+	trusting := start(t, listener(trustLoopback)+addressRoute)
+	wary := start(t, addressRoute)
 	for stated, want := range map[string]string{
 		"192.0.2.1":                         "192.0.2.1",
 		"198.51.100.9, 192.0.2.1, 10.1.1.1": "192.0.2.1",

@@ -34,7 +34,8 @@ func (x *exchange) admit(denied *refusal) *refusal {
 	if refused := x.decide(x.Request.Context(), charges); refused != nil {
 		return refused
 	}
-	x.Charges, x.spends = charges, true
+	x.Charges = charges
+	x.spends = true
 	x.holdsSlots = slices.ContainsFunc(charges, func(c quota.Charge) bool { return c.Quota.Measure == quota.Slots })
 	return denied
 }
@@ -93,7 +94,8 @@ func (x *exchange) decide(ctx context.Context, charges []quota.Charge) *refusal 
 	if x.Decision.Outcome == quota.Admitted {
 		return nil
 	}
-	x.Charges, x.DecidedBy = charges, &charges[x.Decision.By]
+	x.Charges = charges
+	x.DecidedBy = &charges[x.Decision.By]
 	if ctx.Err() != nil {
 		return clientGone
 	}
@@ -107,14 +109,17 @@ func (x *exchange) quotaRefusal(by *quota.Charge) refusal {
 	case quota.Blocked:
 		r.ending = traffic.Blocked
 	case quota.Busy:
-		r.ending, reason = traffic.NoSlot, "concurrency quota exceeded"
+		r.ending = traffic.NoSlot
+		reason = "concurrency quota exceeded"
 	case quota.TooCostly:
 		// This is no 429, since no Retry-After could be true.
 		r = refusal{status: http.StatusBadRequest, ending: traffic.TooCostly}
 		reason = fmt.Sprintf("its cost of %d is above the burst of %d that its rate limit quota allows, so waiting cannot help",
 			by.Cost, by.Quota.AllowanceFor(by.Key).Burst)
 	case quota.Unavailable:
-		r.status, r.ending, reason = http.StatusServiceUnavailable, traffic.NoDecision, "its quota cannot be checked at the moment"
+		r.status = http.StatusServiceUnavailable
+		r.ending = traffic.NoDecision
+		reason = "its quota cannot be checked at the moment"
 	}
 	// The wording is Vault's, which its clients look for.
 	const longestPath = 512
@@ -155,7 +160,8 @@ func (x *exchange) spend(measure quota.Measure, amount int64) {
 
 // setStatus notes the status that the client is about to get.
 func (x *exchange) setStatus(status int) {
-	if x.Status = status; status/100 == 4 {
+	x.Status = status
+	if status/100 == 4 {
 		x.spend(quota.Errors, 1)
 	}
 }

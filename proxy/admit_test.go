@@ -113,7 +113,8 @@ func TestPolicyFieldIsInWholeNumbers(t *testing.T) {
 func TestBucketsByAddress(t *testing.T) {
 	t.Parallel()
 	text := openRoute("ECHO") + slowQuota("q", 1)
-	trusting, wary := start(t, listener(trustLoopback)+text), start(t, text)
+	trusting := start(t, listener(trustLoopback)+text)
+	wary := start(t, text)
 	for i, address := range []string{"192.0.2.1", "192.0.2.2", "192.0.2.1"} {
 		trusting.expect("/", from(address), []int{200, 200, 429}[i])
 		wary.expect("/", from(address), []int{200, 429, 429}[i])

@@ -50,7 +50,8 @@ func (x *exchange) admitAttempt(cost int) *refusal {
 	a := &x.attempts
 	if !a.resolved && x.tables.view.Quotas.Has(quota.AuthFailures) {
 		x.attemptRoom = x.tables.view.Quotas.Resolve(x.describeAttempt(), x.attemptRoom[:0])
-		a.charges, a.resolved = slices.DeleteFunc(x.attemptRoom, func(c quota.Charge) bool { return !countsAttempts(c) }), true
+		a.charges = slices.DeleteFunc(x.attemptRoom, func(c quota.Charge) bool { return !countsAttempts(c) })
+		a.resolved = true
 	}
 	if len(a.charges) > 0 && a.refused == nil {
 		for i, c := range a.charges {
@@ -61,12 +62,16 @@ func (x *exchange) admitAttempt(cost int) *refusal {
 			// Hanging up must not make a guess free.
 			ctx = context.WithoutCancel(ctx)
 		}
-		if a.refused = x.decide(ctx, a.charges); a.refused != nil {
+		a.refused = x.decide(ctx, a.charges)
+		if a.refused != nil {
 			// The credential was not checked, or its verdict is kept from the client.
-			x.Caller, x.User, x.AuthFailed = nil, nil, false
+			x.Caller = nil
+			x.User = nil
+			x.AuthFailed = false
 		}
 	}
-	a.admitted, a.paid = true, a.paid+cost
+	a.admitted = true
+	a.paid = a.paid + cost
 	return a.refused
 }
 

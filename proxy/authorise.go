@@ -48,7 +48,8 @@ func (x *exchange) authorise() *refusal {
 		return denied
 	}
 	if x.route.Auth.AllowPreflight && x.route.owner == nil && isPreflight(x.Request) {
-		x.Caller, x.User = nil, nil
+		x.Caller = nil
+		x.User = nil
 		return nil
 	}
 	if refused := x.authenticate(); refused != nil {
@@ -74,7 +75,7 @@ func (x *exchange) authoriseWith(service *provider.External) *refusal {
 		}
 	}
 	known := x.Caller
-	if refused := x.askExternal(service); refused != nil || !awaitsName && x.Caller == known {
+	if refused := x.askExternal(service); refused != nil || (!awaitsName && x.Caller == known) {
 		return refused
 	}
 	return x.judgeCaller()
@@ -158,7 +159,7 @@ func (x *exchange) checkScopes() *refusal {
 		needed = slices.Concat(m.Scopes, needed)
 	}
 	lacks := func(scope string) bool { return !slices.Contains(x.Caller.Scopes, scope) }
-	if len(needed) == 0 || x.Caller == nil || x.credentials.assumed && x.Caller.Provider != "" || !slices.ContainsFunc(needed, lacks) {
+	if len(needed) == 0 || x.Caller == nil || (x.credentials.assumed && x.Caller.Provider != "") || !slices.ContainsFunc(needed, lacks) {
 		return nil
 	}
 	challenge := `Bearer realm="Restricted", error="insufficient_scope", scope="` + strings.Join(needed, " ") + `"`
@@ -169,7 +170,8 @@ func (x *exchange) checkScopes() *refusal {
 
 // permit holds a caller to the route's namespace, users and roles.
 func (x *exchange) permit() *refusal {
-	r, caller := x.route, x.Caller
+	r := x.route
+	caller := x.Caller
 	switch {
 	case r.owner != nil && r.owner != x.User:
 		// The route was found by a credential that it does not take.
@@ -185,7 +187,8 @@ func (x *exchange) permit() *refusal {
 		return nil
 	case open && r.access.optional:
 		// Anyone may come in, but a name and roles from another tenant mean nothing here.
-		x.Caller, x.User = nil, nil
+		x.Caller = nil
+		x.User = nil
 		return nil
 	}
 	return forbidden

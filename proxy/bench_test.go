@@ -58,7 +58,8 @@ func BenchmarkPipeline(b *testing.B) {
 			n := start(b, manyUsersAndRoutes(c.routes, cannedBackend(b))+slowQuota("q", c.rate), func(c *Config) { c.Observers = nil })
 			r := httptest.NewRequest(http.MethodGet, "/r7/items", nil)
 			r.Header.Set("Authorization", "Bearer t7")
-			w, listener := &discarding{header: http.Header{}}, &settings.Listener{}
+			w := &discarding{header: http.Header{}}
+			listener := &settings.Listener{}
 			n.proxy.serve(w, r, listener)
 			b.ReportAllocs()
 			for b.Loop() {

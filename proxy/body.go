@@ -61,7 +61,8 @@ func (x *exchange) checkBodySize() *refusal {
 
 func (x *exchange) openBody() io.Reader {
 	b := &x.body
-	b.x, b.limit = x, x.bodyLimit()
+	b.x = x
+	b.limit = x.bodyLimit()
 	switch {
 	case isGRPC(x.Request):
 		// A stream may be silent for as long as its two ends like.
@@ -106,7 +107,8 @@ func (b *requestBody) Read(p []byte) (int, error) {
 func (b *requestBody) setReading(reading bool) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.reading = reading && !b.interrupted; b.timeout > 0 && !b.interrupted {
+	b.reading = reading && !b.interrupted
+	if b.timeout > 0 && !b.interrupted {
 		var deadline time.Time
 		if reading {
 			deadline = time.Now().Add(b.timeout)
@@ -123,7 +125,8 @@ func (c *client) InterruptBody() {
 	b := &c.body
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.interrupted = true; b.reading {
+	b.interrupted = true
+	if b.reading {
 		_ = b.x.control().SetReadDeadline(time.Unix(1, 0))
 	}
 }

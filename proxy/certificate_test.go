@@ -19,7 +19,8 @@ func TestUsersByCertificate(t *testing.T) {
 	issue := func(name, organization string, units ...string) *testcert.Cert {
 		return ca.IssueTo(pkix.Name{CommonName: name, Organization: []string{organization}, OrganizationalUnit: units}, "a.test", "b.test")
 	}
-	revoked, list := issue("web", "acme"), filepath.Join(t.TempDir(), "crl")
+	revoked := issue("web", "acme")
+	list := filepath.Join(t.TempDir(), "crl")
 	check(t, os.WriteFile(list, ca.Revoke(revoked), 0o600))
 	n := start(t, listener(tlsBlock(keyPair(ca.Issue("gateway", "a.test").File()),
 		fmt.Sprintf("client_ca_file = %q\nclient_crl_file = %q\nclient_auth = \"optional\"", ca.File(), list)))+guarded("a")+guarded("basic", `methods = ["basic"]`)+`

@@ -38,7 +38,7 @@ func (x *exchange) startCompressing(header http.Header) {
 	if settings == nil {
 		settings = x.tables.config.Compression
 	}
-	if settings == nil || settings.Enabled != nil && !*settings.Enabled || !x.isCompressible(settings, header) {
+	if settings == nil || (settings.Enabled != nil && !*settings.Enabled) || !x.isCompressible(settings, header) {
 		return
 	}
 	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
@@ -65,7 +65,8 @@ func (x *exchange) startCompressing(header http.Header) {
 }
 
 func (x *exchange) isCompressible(settings *policy.Compression, header http.Header) bool {
-	response, smallest := &x.backend.Response, int64(defaultMinCompressedSize)
+	response := &x.backend.Response
+	smallest := int64(defaultMinCompressedSize)
 	if settings.MinSize != nil {
 		smallest = max(1, int64(*settings.MinSize))
 	}
@@ -78,13 +79,14 @@ func (x *exchange) isCompressible(settings *policy.Compression, header http.Head
 		httpguts.HeaderValuesContainsToken(header["Cache-Control"], "no-transform") {
 		return false
 	}
-	media, types := mediaType(header.Get("Content-Type")), settings.Types
+	media := mediaType(header.Get("Content-Type"))
+	types := settings.Types
 	if len(types) == 0 {
 		types = defaultCompressedTypes
 	}
 	return !policy.IsStreamType(media) && slices.ContainsFunc(types, func(wanted string) bool {
 		family, wild := strings.CutSuffix(wanted, "*")
-		return media == wanted || wild && strings.HasPrefix(media, family)
+		return media == wanted || (wild && strings.HasPrefix(media, family))
 	})
 }
 

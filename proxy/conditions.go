@@ -20,7 +20,11 @@ func (x *exchange) input(caller *traffic.Caller) *condition.Input {
 		Address: x.Address, Listener: x.listener.Name, RequestID: x.RequestID, Tables: x.tables.view.Tables,
 	}
 	if caller != nil {
-		in.User, in.Provider, in.Namespace, in.Roles, in.Claims = caller.Entity(), caller.Provider, caller.Namespace, caller.Roles, caller.Claims
+		in.User = caller.Entity()
+		in.Provider = caller.Provider
+		in.Namespace = caller.Namespace
+		in.Roles = caller.Roles
+		in.Claims = caller.Claims
 	}
 	if x.route != nil {
 		in.Route = x.route.Name
@@ -44,7 +48,8 @@ type routeConditions exchange
 
 // Holds takes a condition that fails for one that holds, so that no later route gets the request. checkMatch then denies it.
 func (c *routeConditions) Holds(when *condition.Program, anonymous bool) bool {
-	x, caller := (*exchange)(c), c.Caller
+	x := (*exchange)(c)
+	caller := c.Caller
 	if anonymous {
 		caller = nil
 	}

@@ -30,7 +30,8 @@ func shortTempDir(t *testing.T) string {
 
 // from sends a PROXY header for a client.
 func (w *wire) from(version byte, client string) *wire {
-	source, destination := &net.TCPAddr{IP: net.ParseIP(client), Port: 4000}, &net.TCPAddr{IP: net.ParseIP(client), Port: 443}
+	source := &net.TCPAddr{IP: net.ParseIP(client), Port: 4000}
+	destination := &net.TCPAddr{IP: net.ParseIP(client), Port: 443}
 	_, err := proxyproto.HeaderProxyFromAddrs(version, source, destination).WriteTo(w)
 	check(w.t, err)
 	return w
@@ -76,7 +77,8 @@ func TestMaxConnectionsComesBeforeTLS(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener("max_connections = 2", tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+openRoute("ECHO"))
 	anyone := &tls.Config{InsecureSkipVerify: true}
-	first, second := n.dial().secure(anyone), n.dial().secure(anyone)
+	first := n.dial().secure(anyone)
+	second := n.dial().secure(anyone)
 	equal(t, "the statuses", first.status()+second.status(), 400)
 	_, err := n.dial().reader.ReadByte()
 	equal(t, "a read from one too many", err, io.EOF)

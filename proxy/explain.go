@@ -23,7 +23,8 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	x := &exchange{proxy: p, tables: p.compile(view), listener: &settings.Listener{Name: question.Listener}}
 	x.Address = cmp.Or(question.Address, loopback).Unmap()
 	var err error
-	if x.Request, err = requestFor(question); err != nil {
+	x.Request, err = requestFor(question)
+	if err != nil {
 		return traffic.Explanation{}, err
 	}
 	if refused := x.cleanPath(); refused != nil {
@@ -40,12 +41,14 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	}
 	if denied == nil {
 		x.findRoute()
-		if denied = x.checkMatch(); denied == nil {
+		denied = x.checkMatch()
+		if denied == nil {
 			denied = x.authorise()
 		}
 		denied = x.screenCaller(denied)
 	} else {
-		x.Caller, x.User = nil, nil
+		x.Caller = nil
+		x.User = nil
 	}
 	answered := denied
 	if denied != nil && !denied.denial {
@@ -64,8 +67,10 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	if x.route != nil {
 		explanation.Route = x.route.Name
 	}
-	if denied = cmp.Or(denied, answered); denied != nil {
-		explanation.Status, explanation.Refusal = denied.status, denied.message
+	denied = cmp.Or(denied, answered)
+	if denied != nil {
+		explanation.Status = denied.status
+		explanation.Refusal = denied.message
 	}
 	return explanation, nil
 }
@@ -103,7 +108,9 @@ func (x *exchange) assume(question traffic.Question) error {
 		x.Caller.Namespace = strings.Trim(question.Namespace, "/")
 	case question.User != "":
 		identity := x.tables.users.Assume(question.User)
-		if x.Caller, x.User = identity.Caller, identity.User; x.Caller == nil {
+		x.Caller = identity.Caller
+		x.User = identity.User
+		if x.Caller == nil {
 			names := x.tables.view.State.Names(policy.KindUser)
 			return schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
 		}

@@ -64,7 +64,7 @@ func (x *exchange) leavesCredentialsToService() bool {
 	if a.External == "" {
 		return false
 	}
-	return len(a.Methods) == 0 || x.credentials.wrong&x.route.access.methods == 0 && x.credentials.wrongForProvider == 0
+	return len(a.Methods) == 0 || (x.credentials.wrong&x.route.access.methods == 0 && x.credentials.wrongForProvider == 0)
 }
 
 func (x *exchange) externalDenial(verdict *provider.Verdict) *refusal {

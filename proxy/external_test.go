@@ -61,7 +61,8 @@ func newObedient(t *testing.T) *obedient {
 
 func TestExternalByPOST(t *testing.T) {
 	t.Parallel()
-	service, login := newObedient(t), newBackend(t, echo)
+	service := newObedient(t)
+	login := newBackend(t, echo)
 	n := start(t, external("some", service.URL+"/check", `headers_to_send = ["Authorization", "want-x-who", "Want-X-Other"]`, `headers_to_inject = ["x-who"]`)+
 		external("all", service.URL))
 	seen := n.do("DELETE /x/../some/%61?q=1", bearer("theirs"), "Cookie: a=1", "Want-X-Who: ann", "Want-X-Who: bob", "Want-X-Other: 1").seen()
@@ -118,7 +119,8 @@ func TestExternalByGET(t *testing.T) {
 
 func TestExternalFailures(t *testing.T) {
 	t.Parallel()
-	service, dead := newObedient(t), newBackend(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+	service := newObedient(t)
+	dead := newBackend(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	const open, quick, injects = "fail_open = true", `timeout = "20ms"`, `headers_to_inject = ["X-Who", "Authorization"]`
 	n := start(t, external("closed", dead.URL)+external("open", dead.URL, open, injects)+external("slow", service.URL, quick)+
 		external("slow-open", service.URL, quick, open)+external("alive", service.URL, open, injects))
@@ -243,7 +245,8 @@ func startCheckService(t *testing.T, options ...grpc.ServerOption) (url string) 
 func TestExternalByGRPC(t *testing.T) {
 	t.Parallel()
 	config, with, without := mutualTLS(t)
-	plain, secure := startCheckService(t), startCheckService(t, grpc.Creds(grpctls.NewTLS(config)))
+	plain := startCheckService(t)
+	secure := startCheckService(t, grpc.Creds(grpctls.NewTLS(config)))
 	n := start(t, external("plain", plain)+external("open", plain, "fail_open = true")+external("with", secure, with)+external("without", secure, without))
 	const allow = `Want: {"allowed":true,"headers":{"x-asked":"ASKED","x-bad":"a\r\nb"}}`
 	for _, target := range []string{"/plain", "/with"} {

@@ -149,7 +149,8 @@ func TestClosedIdleConnectionCostsNoClientAnError(t *testing.T) {
 
 func TestEachServerGetsItsOwnCredentials(t *testing.T) {
 	t.Parallel()
-	x, y := newBackend(t, echo), newBackend(t, echo)
+	x := newBackend(t, echo)
+	y := newBackend(t, echo)
 	want := map[string]string{x.Listener.Addr().String(): basic("a", "1"), y.Listener.Addr().String(): basic("b", "2")}
 	n := start(t, fmt.Sprintf(`
 user "ann" { tokens = ["t"] }

@@ -19,7 +19,8 @@ import (
 
 // forward sends the request to its route's backend, and the answer to the client.
 func (x *exchange) forward() *refusal {
-	r, out := x.Request, &x.backend.Request
+	r := x.Request
+	out := &x.backend.Request
 	*out = upstream.Request{
 		Context:            r.Context(),
 		Method:             r.Method,
@@ -34,7 +35,8 @@ func (x *exchange) forward() *refusal {
 	x.fillOutgoingHeader()
 	out.Host = x.outgoingHost()
 	if r.ContentLength != 0 {
-		out.ContentLength, out.Body = r.ContentLength, x.openBody()
+		out.ContentLength = r.ContentLength
+		out.Body = x.openBody()
 	}
 	if failure := x.route.pool.Do(&x.backend, x.w.Header()); failure != nil {
 		return x.failed(failure)
@@ -64,7 +66,8 @@ func (x *exchange) failed(failure *upstream.Failure) *refusal {
 // outgoingTarget returns what is added to the backend's URL.
 func (x *exchange) outgoingTarget() (path, query string) {
 	// A backend that takes "#" for the start of a fragment would see another query than routes did.
-	path, query = x.backendPath().Escaped, strings.ReplaceAll(x.queryWithoutCredentials(x.Request.URL.RawQuery), "#", "%23")
+	path = x.backendPath().Escaped
+	query = strings.ReplaceAll(x.queryWithoutCredentials(x.Request.URL.RawQuery), "#", "%23")
 	if argument := x.route.RequestPathArg; argument != "" {
 		if query != "" {
 			path += "?" + query
@@ -92,14 +95,16 @@ func (x *exchange) outgoingHost() string {
 
 // fillOutgoingHeader applies the route's own headers last, so that a client can neither forge nor cancel them.
 func (x *exchange) fillOutgoingHeader() {
-	in, out := x.Request.Header, x.outgoing
+	in := x.Request.Header
+	out := x.outgoing
 	x.copyClientHeader()
 	// TE is hop-by-hop, but gRPC servers insist on it.
 	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") && (x.Request.ProtoMajor == 2 || isGRPC(x.Request)) {
 		out["Te"] = x.value("trailers")
 	}
 	if protocol := upgradeOf(x.Request); protocol != "" {
-		out["Connection"], out["Upgrade"] = x.value("Upgrade"), x.value(protocol)
+		out["Connection"] = x.value("Upgrade")
+		out["Upgrade"] = x.value(protocol)
 	}
 	if !policy.Enabled(x.route.ForwardCredentials) {
 		x.removeCredentials()
@@ -113,17 +118,19 @@ func (x *exchange) fillOutgoingHeader() {
 
 // copyClientHeader starts the outgoing header with what the client may pass on.
 func (x *exchange) copyClientHeader() {
-	in, out := x.Request.Header, x.outgoing
+	in := x.Request.Header
+	out := x.outgoing
 	believed := x.believesForwarded()
 	for name, values := range in {
-		if isHopByHop(name) || !believed && x.statesOrigin(name) || strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name) {
+		if isHopByHop(name) || (!believed && x.statesOrigin(name)) || (strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name)) {
 			continue
 		}
 		out[name] = values
 	}
 	for _, line := range in["Connection"] {
 		for name := range strings.SplitSeq(line, ",") {
-			if name = textproto.TrimString(name); !strings.EqualFold(name, "keep-alive") {
+			name = textproto.TrimString(name)
+			if !strings.EqualFold(name, "keep-alive") {
 				out.Del(name)
 			}
 		}
@@ -149,7 +156,7 @@ func isHopByHop(name string) bool {
 // believesForwarded reports whether the peer's word on where the request came from is passed on.
 func (x *exchange) believesForwarded() bool {
 	mode := x.tables.config.ForwardedFor
-	return mode == policy.ForwardAppend || x.peerTrusted && mode != policy.ForwardReplace
+	return mode == policy.ForwardAppend || (x.peerTrusted && mode != policy.ForwardReplace)
 }
 
 func (x *exchange) statesOrigin(name string) bool {
@@ -163,14 +170,15 @@ func (x *exchange) statesOrigin(name string) bool {
 // isOwnHeader reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
 func (x *exchange) isOwnHeader(name string) bool {
 	name = provider.Dashed(name)
-	if x.rules.replaces(name) || x.RequestID != "" && name == x.idHeader() {
+	if x.rules.replaces(name) || (x.RequestID != "" && name == x.idHeader()) {
 		return true
 	}
 	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
 }
 
 func (x *exchange) addForwarded() {
-	r, out := x.Request, x.outgoing
+	r := x.Request
+	out := x.outgoing
 	if earlier := out[forwardedFor]; len(earlier) > 0 {
 		out[forwardedFor] = x.value(strings.Join(earlier, ", ") + ", " + x.addressText(x.peer))
 	} else {

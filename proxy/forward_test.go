@@ -44,7 +44,11 @@ func TestResponseHeaders(t *testing.T) {
 	t.Parallel()
 	b := newBackend(t, func(w http.ResponseWriter, _ *http.Request) {
 		h := w.Header()
-		h["Set-Cookie"], h["Server"], h["X-Echo"], h["Location"], h["Content-Type"] = []string{"a=1", "b=2"}, []string{"x"}, []string{"1"}, []string{"/there"}, nil
+		h["Set-Cookie"] = []string{"a=1", "b=2"}
+		h["Server"] = []string{"x"}
+		h["X-Echo"] = []string{"1"}
+		h["Location"] = []string{"/there"}
+		h["Content-Type"] = nil
 		w.WriteHeader(http.StatusFound)
 		_, _ = io.WriteString(w, "<html>")
 	})

@@ -116,7 +116,9 @@ func (n *node) apply(changes ...policy.Change) {
 // Observe implements traffic.Observer.
 func (n *node) Observe(r *traffic.Record) {
 	kept := *r
-	kept.Request, kept.ResponseHeader, kept.Charges = nil, nil, slices.Clone(r.Charges)
+	kept.Request = nil
+	kept.ResponseHeader = nil
+	kept.Charges = slices.Clone(r.Charges)
 	if r.DecidedBy != nil {
 		kept.DecidedBy = new(*r.DecidedBy)
 	}
@@ -256,7 +258,7 @@ func (r reply) has(name, value string) reply {
 
 func hasHeader(t testing.TB, header http.Header, name, value string) {
 	t.Helper()
-	if got := header.Values(name); strings.Join(got, " | ") != value || value == "" && got != nil {
+	if got := header.Values(name); strings.Join(got, " | ") != value || (value == "" && got != nil) {
 		t.Errorf("%s is %q, want %q", name, got, value)
 	}
 }

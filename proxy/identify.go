@@ -33,11 +33,15 @@ func (x *exchange) identify() *refusal { return x.identifyBy(auth.AllMethods) }
 
 func (x *exchange) identifyBy(methods auth.Methods) *refusal {
 	identity, err := x.tables.users.Identify(x.Request, methods, x)
-	x.Caller, x.User = identity.Caller, identity.User
+	x.Caller = identity.Caller
+	x.User = identity.User
 	c := &x.credentials
-	c.method, c.wrong, c.headers = identity.Method, c.wrong|identity.Wrong, [2]string{identity.Header, c.headers[0]}
+	c.method = identity.Method
+	c.wrong = c.wrong | identity.Wrong
+	c.headers = [2]string{identity.Header, c.headers[0]}
 	c.wrongIn |= identity.WrongIn
-	x.AuthFailed, x.Credential = c.wrong != 0, cmp.Or(identity.Token, x.Credential)
+	x.AuthFailed = c.wrong != 0
+	x.Credential = cmp.Or(identity.Token, x.Credential)
 	switch {
 	case err == nil:
 		return nil

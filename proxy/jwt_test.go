@@ -215,7 +215,8 @@ func newIssuer(t *testing.T, signers ...signer) *issuer {
 			_, _ = fmt.Fprintf(w, `{"issuer":"http://%s","jwks_uri":"http://%[1]s/keys"}`, r.Host)
 		default:
 			keys := i.keys.Load()
-			if i.fetches.Add(1); keys == nil {
+			i.fetches.Add(1)
+			if keys == nil {
 				w.WriteHeader(http.StatusServiceUnavailable)
 			}
 			_ = json.NewEncoder(w).Encode(keys)
@@ -238,7 +239,8 @@ func (i *issuer) at(field, path string) string {
 
 func TestJWKSRotation(t *testing.T) {
 	t.Parallel()
-	first, second := newSigner(t, "first"), newSigner(t, "second")
+	first := newSigner(t, "first")
+	second := newSigner(t, "second")
 	i := newIssuer(t, first)
 	config := jwtProvider("a", i.at("jwks_url", "/keys"), `jwks_refresh_interval = "1h"`, `timeout = "30s"`)
 	n := start(t, config)

@@ -33,13 +33,16 @@ func (t *throttle) allow(subject string, now time.Time) (skipped int, ok bool) {
 	s.Lock()
 	defer s.Unlock()
 	if now.Sub(s.since) >= throttleWindow {
-		s.since, s.logged = now, 0
+		s.since = now
+		s.logged = 0
 	}
 	if s.logged == linesPerWindow {
 		s.skipped++
 		return 0, false
 	}
-	skipped, s.skipped, s.logged = s.skipped, 0, s.logged+1
+	skipped = s.skipped
+	s.skipped = 0
+	s.logged = s.logged + 1
 	return skipped, true
 }
 

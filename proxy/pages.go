@@ -46,7 +46,9 @@ func (x *exchange) pageFor(r *refusal) *page {
 				continue
 			}
 			in := x.input(x.Caller)
-			in.Status, in.Message, in.ResponseHeader = r.status, r.message, x.w.Header()
+			in.Status = r.status
+			in.Message = r.message
+			in.ResponseHeader = x.w.Header()
 			if holds, _ := p.when.Holds(in); !holds {
 				continue
 			}
@@ -85,7 +87,8 @@ var noSniff = []string{"nosniff"}
 func (x *exchange) writePage(r *refusal, p *page) {
 	header := x.w.Header()
 	if p.body != "" {
-		header["Content-Type"], header["X-Content-Type-Options"] = []string{p.contentType}, noSniff
+		header["Content-Type"] = []string{p.contentType}
+		header["X-Content-Type-Options"] = noSniff
 		header["Content-Length"] = numberValue(int64(len(p.body)))
 	}
 	if r.status >= http.StatusBadRequest {
@@ -96,7 +99,8 @@ func (x *exchange) writePage(r *refusal, p *page) {
 	if p.body != "" && x.Request.Method != http.MethodHead {
 		x.BytesOut = int64(len(p.body))
 		if err := x.send([]byte(p.body), false); err != nil {
-			x.Ending, x.broken = clientEnding(err), true
+			x.Ending = clientEnding(err)
+			x.broken = true
 		}
 	}
 }

@@ -26,9 +26,11 @@ func (x *exchange) run() *refusal {
 		denied = x.screenStranger()
 	}
 	if denied == nil {
-		if denied = x.identify(); denied == nil {
+		denied = x.identify()
+		if denied == nil {
 			x.findRoute()
-			if denied = x.checkMatch(); denied == nil {
+			denied = x.checkMatch()
+			if denied == nil {
 				denied = x.authorise()
 			}
 		}
@@ -97,14 +99,18 @@ var exchanges = sync.Pool{New: func() any { return &exchange{buffers: buffers{ou
 // serve answers one request from a listener.
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings.Listener) {
 	x := exchanges.Get().(*exchange)
-	x.proxy, x.listener, x.w, x.Request = p, listener, w, r
+	x.proxy = p
+	x.listener = listener
+	x.w = w
+	x.Request = r
 	x.Start = x.now()
 	inFlight := p.inFlight.Add(1)
 	defer x.finish()
 
 	var refused *refusal
-	switch x.tables = p.tables.Load(); {
-	case x.tables == nil || p.config.Ready != nil && !p.config.Ready():
+	x.tables = p.tables.Load()
+	switch {
+	case x.tables == nil || (p.config.Ready != nil && !p.config.Ready()):
 		x.findAddress()
 		x.assignID()
 		refused = notReady
@@ -130,7 +136,8 @@ func (x *exchange) finish() {
 	defer x.proxy.inFlight.Add(-1)
 	if cause := recover(); cause != nil {
 		x.proxy.logger.Error("a request caused a panic", "panic", cause, "stack", string(debug.Stack()))
-		x.Ending, x.broken = traffic.Panicked, true
+		x.Ending = traffic.Panicked
+		x.broken = true
 	}
 	x.backend.Close()
 	x.stopCompressing()

@@ -28,7 +28,9 @@ func (x *exchange) askProviders() *refusal {
 		}
 		switch {
 		case proof.Caller != nil:
-			x.Caller, x.User, c.provider = proof.Caller, proof.User, m
+			x.Caller = proof.Caller
+			x.User = proof.User
+			c.provider = m
 			c.headers = [2]string{proof.Header, c.headers[0]}
 			x.excuse(x.tables.users.PlaceOf(proof.Header))
 			// A wrong key is a guess even beside a right token, but one token may be meant for any of several issuers.
@@ -40,9 +42,11 @@ func (x *exchange) askProviders() *refusal {
 			return clientGone
 		case err != nil:
 			x.logFailure("an authentication provider failed", "provider", name, "error", err)
-			failed, unanswered = true, unanswered|x.tables.users.PlaceOf(proof.Header)
+			failed = true
+			unanswered = unanswered | x.tables.users.PlaceOf(proof.Header)
 		case proof.Credential != "":
-			wrong, guesses = wrong|m.Scheme, append(guesses, proof.Credential)
+			wrong = wrong | m.Scheme
+			guesses = append(guesses, proof.Credential)
 		}
 	}
 	if failed {
@@ -88,8 +92,9 @@ func (x *exchange) hidesProviderCredentials() bool {
 
 // isIdentityHeader reports whether a backend may take the header for a provider's word on the caller.
 func (x *exchange) isIdentityHeader(name string) bool {
-	providers, external := x.tables.providers, x.route.Auth.External
-	return providers.HasIdentityHeaders() && providers.IsIdentityHeader(name) || external != "" && providers.External(external).Owns(name)
+	providers := x.tables.providers
+	external := x.route.Auth.External
+	return (providers.HasIdentityHeaders() && providers.IsIdentityHeader(name)) || (external != "" && providers.External(external).Owns(name))
 }
 
 // replaceIdentityHeaders drops the client's word on who it is, and adds the providers'.

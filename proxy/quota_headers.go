@@ -29,7 +29,7 @@ func (x *exchange) addQuotaHeaders(header http.Header) {
 			continue
 		}
 		states = appendParameter(states, ";t=", x.reset(c))
-		if c == x.DecidedBy || c.Quota.Measure == quota.Requests && (tightest == nil || tightest != x.DecidedBy && c.Remaining < tightest.Remaining) {
+		if c == x.DecidedBy || (c.Quota.Measure == quota.Requests && (tightest == nil || (tightest != x.DecidedBy && c.Remaining < tightest.Remaining))) {
 			tightest = c
 		}
 	}

@@ -8,7 +8,8 @@ import (
 // record tells the observers how the request went.
 func (x *exchange) record() {
 	if x.tables != nil {
-		x.SecretArguments, x.SecretHeaders = x.tables.providers.Arguments, x.tables.secretHeaders
+		x.SecretArguments = x.tables.providers.Arguments
+		x.SecretHeaders = x.tables.secretHeaders
 	}
 	if x.Status >= http.StatusBadRequest && x.tables != nil && x.dumpsErrors() {
 		x.dumpRequest()
@@ -21,12 +22,17 @@ func (x *exchange) record() {
 		x.View = x.tables.view
 	}
 	trace := &x.backend.Trace
-	x.Listener, x.ResponseHeader = x.listener.Name, x.w.Header()
+	x.Listener = x.listener.Name
+	x.ResponseHeader = x.w.Header()
 	// Only a panic leaves no status.
 	x.Status = cmp.Or(x.Status, http.StatusInternalServerError)
 	x.BytesIn = x.body.size.Load()
-	x.Server, x.Attempts = trace.Server, trace.Attempts
-	x.Queue, x.Connect, x.Response, x.Total = x.Queue+trace.Queue, trace.Connect, trace.Wait, x.age()
+	x.Server = trace.Server
+	x.Attempts = trace.Attempts
+	x.Queue = x.Queue + trace.Queue
+	x.Connect = trace.Connect
+	x.Response = trace.Wait
+	x.Total = x.age()
 	for _, observer := range observers {
 		observer.Observe(&x.Record)
 	}

@@ -60,10 +60,12 @@ var (
 
 // refuse is the one place where authd's own answers are written.
 func (x *exchange) refuse(r *refusal) {
-	x.Ending, x.Error = r.ending, r.message
+	x.Ending = r.ending
+	x.Error = r.message
 	if r.status == upstream.StatusClientGone {
 		// Returning quietly would send an empty 200 to a client that has only closed its sending half.
-		x.Status, x.broken = r.status, true
+		x.Status = r.status
+		x.broken = true
 		return
 	}
 	x.setStatus(r.status)
@@ -80,7 +82,9 @@ func (x *exchange) refuse(r *refusal) {
 	if isGRPC(x.Request) && r.page == nil {
 		maps.Copy(header, r.header)
 		// gRPC clients read an error from a 200 that has headers and nothing else.
-		header["Content-Type"], header["Grpc-Status"], header["Grpc-Message"] = grpcType, numberValue(grpcCode(r)), []string{url.PathEscape(r.message)}
+		header["Content-Type"] = grpcType
+		header["Grpc-Status"] = numberValue(grpcCode(r))
+		header["Grpc-Message"] = []string{url.PathEscape(r.message)}
 		x.w.WriteHeader(http.StatusOK)
 		return
 	}
@@ -92,7 +96,8 @@ func (x *exchange) refuse(r *refusal) {
 		x.writePage(r, p)
 		return
 	}
-	header["Content-Type"], header["Cache-Control"] = jsonType, noStore
+	header["Content-Type"] = jsonType
+	header["Cache-Control"] = noStore
 	maps.Copy(header, r.header)
 	x.w.WriteHeader(r.status)
 	x.scratch = append(appendJSONString(append(x.scratch[:0], `{"errors":[`...), r.message), "]}\n"...)
@@ -103,7 +108,8 @@ func (x *exchange) refuse(r *refusal) {
 
 // appendJSONString spares a flood of refusals the cost of encoding/json, for all but unusual text.
 func appendJSONString(b []byte, text string) []byte {
-	start, copied := len(b), 0
+	start := len(b)
+	copied := 0
 	b = append(b, '"')
 	for i := range len(text) {
 		switch c := text[i]; {
@@ -111,7 +117,8 @@ func appendJSONString(b []byte, text string) []byte {
 			quoted, _ := json.Marshal(text) // a string always encodes
 			return append(b[:start], quoted...)
 		case c == '"' || c == '\\':
-			b, copied = append(append(b, text[copied:i]...), '\\'), i
+			b = append(append(b, text[copied:i]...), '\\')
+			copied = i
 		}
 	}
 	return append(append(b, text[copied:]...), '"')

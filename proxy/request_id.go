@@ -16,7 +16,7 @@ func (x *exchange) assignID() {
 		return
 	}
 	from := x.tables.config.RequestID.KeepFrom
-	if from == policy.IDFromAnyone || from != policy.IDFromNobody && x.peerTrusted {
+	if from == policy.IDFromAnyone || (from != policy.IDFromNobody && x.peerTrusted) {
 		if given := x.Request.Header[x.idHeader()]; len(given) == 1 && isFitID(given[0]) {
 			x.RequestID = strings.Clone(given[0])
 			return

@@ -25,7 +25,8 @@ var copyBuffers = sync.Pool{New: func() any { return new([copyBufferSize]byte) }
 
 // respond passes the backend's response to the client as it arrives.
 func (x *exchange) respond() {
-	response, header := &x.backend.Response, x.w.Header()
+	response := &x.backend.Response
+	header := x.w.Header()
 	x.finishHead(header)
 	x.startCompressing(header)
 	if _, typed := header["Content-Type"]; !typed {
@@ -41,7 +42,8 @@ func (x *exchange) respond() {
 	}
 	x.prepareForUnreadBody(header)
 	x.w.WriteHeader(response.Status)
-	if x.Ending = x.copyBody(); x.Ending != traffic.Completed {
+	x.Ending = x.copyBody()
+	if x.Ending != traffic.Completed {
 		x.broken = true
 		return
 	}
@@ -84,7 +86,8 @@ func (x *exchange) copyBody() traffic.Ending {
 	for received := int64(0); ; {
 		n, readErr := x.backend.Read(buffer[:])
 		received += int64(n)
-		part, last := buffer[:n], received == length
+		part := buffer[:n]
+		last := received == length
 		if x.compressor != nil {
 			part = x.compressor.compress(part, last || errors.Is(readErr, io.EOF))
 		}

@@ -145,7 +145,7 @@ func FuzzAcceptsGzip(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
-		if acceptsGzip([]string{"gzip;q=0", line}) || acceptsGzip([]string{line}) && !strings.ContainsAny(line, "zZ*") {
+		if acceptsGzip([]string{"gzip;q=0", line}) || (acceptsGzip([]string{line}) && !strings.ContainsAny(line, "zZ*")) {
 			t.Fatalf("%q counts as accepting gzip", line)
 		}
 	})

@@ -26,7 +26,8 @@ func (x *exchange) backendPath() route.Path {
 func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, bool, error) {
 	var groups []string
 	if rule.Expression != nil {
-		if groups = path.Submatches(rule.Expression); groups == nil {
+		groups = path.Submatches(rule.Expression)
+		if groups == nil {
 			return "", false, nil
 		}
 	}
@@ -62,7 +63,8 @@ func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 	if err != nil {
 		return x.answer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
 	}
-	x.rules.path, x.rules.rewriter = path, rule
+	x.rules.path = path
+	x.rules.rewriter = rule
 	return nil, nil
 }
 
@@ -72,12 +74,23 @@ func (x *exchange) guardRewrite() *refusal {
 	if x.rules == nil || x.rules.rewriter == nil {
 		return nil
 	}
-	own, path, decoded := x.route, x.path, x.Path
-	caller, user, proof, failed := x.Caller, x.User, x.credentials, x.AuthFailed
-	x.path, x.Path = x.rules.path, x.rules.path.Decoded
+	own := x.route
+	path := x.path
+	decoded := x.Path
+	caller := x.Caller
+	user := x.User
+	proof := x.credentials
+	failed := x.AuthFailed
+	x.path = x.rules.path
+	x.Path = x.rules.path.Decoded
 	denied := x.authoriseAgain(own, proof)
-	x.route, x.path, x.Path = own, path, decoded
-	x.Caller, x.User, x.credentials, x.AuthFailed = caller, user, proof, failed || denied != nil && x.AuthFailed
+	x.route = own
+	x.path = path
+	x.Path = decoded
+	x.Caller = caller
+	x.User = user
+	x.credentials = proof
+	x.AuthFailed = failed || (denied != nil && x.AuthFailed)
 	if denied != nil {
 		x.Rule = x.rules.rewriter.Name
 	}
@@ -96,7 +109,8 @@ func (x *exchange) authoriseAgain(own *compiledRoute, first credentials) *refusa
 			return refused
 		}
 	}
-	if x.route = x.lookUpRoute(); x.route == nil || x.route == own || !x.sharesServer(own, x.route) {
+	x.route = x.lookUpRoute()
+	if x.route == nil || x.route == own || !x.sharesServer(own, x.route) {
 		return nil
 	}
 	if denied := x.checkMatch(); denied != nil {

@@ -14,7 +14,8 @@ func (x *exchange) cleanPath() *refusal {
 		return noConnect
 	}
 	var err error
-	if x.path, err = route.PathOf(x.Request.URL); err != nil {
+	x.path, err = route.PathOf(x.Request.URL)
+	if err != nil {
 		return x.refusing(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
 	}
 	x.Path = x.path.Decoded
@@ -33,7 +34,8 @@ func (x *exchange) lookUpRoute() *compiledRoute {
 }
 
 func (x *exchange) findRoute() {
-	if x.route = x.lookUpRoute(); x.route != nil {
+	x.route = x.lookUpRoute()
+	if x.route != nil {
 		x.Route = x.route.Route
 		if x.route.owner != nil {
 			x.RouteOwner = x.route.owner.Name
@@ -45,7 +47,8 @@ func (x *exchange) routeRequest(caller *traffic.Caller) route.Request {
 	r := x.Request
 	request := route.Request{Method: r.Method, Path: x.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(x)}
 	if caller != nil {
-		request.Entity, request.Namespace = caller.Entity(), caller.Namespace
+		request.Entity = caller.Entity()
+		request.Namespace = caller.Namespace
 	}
 	return request
 }

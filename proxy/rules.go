@@ -105,7 +105,8 @@ func (x *exchange) screenStranger() *refusal {
 		return nil
 	}
 	answer, allowed := x.runRules(global.request[:global.early], nil)
-	if x.rules.allowed = allowed; answer != nil {
+	x.rules.allowed = allowed
+	if answer != nil {
 		// The route says which quotas and error pages apply.
 		x.findRoute()
 		answer.denial = true
@@ -156,7 +157,8 @@ func (x *exchange) screenResponse() *refusal {
 // runRules runs rules until one answers or allows. response is nil for request rules.
 func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) (answer *refusal, allowed bool) {
 	in := x.input(x.Caller)
-	in.Status, in.ResponseHeader = x.backend.Response.Status, response
+	in.Status = x.backend.Response.Status
+	in.ResponseHeader = response
 	for _, rule := range rules {
 		holds, err := rule.Condition.Holds(in)
 		if err = cmp.Or(rule.Fault, err); err == nil && holds {
@@ -211,7 +213,8 @@ func (x *exchange) deny(rule *policy.CompiledRule) *refusal {
 	const defaultDelay = 10 * time.Second
 	ending := traffic.RuleDenied
 	if rule.Action == policy.Tarpit {
-		ending, x.rules.tarpit = traffic.Tarpitted, rule.Delay.Or(defaultDelay)
+		ending = traffic.Tarpitted
+		x.rules.tarpit = rule.Delay.Or(defaultDelay)
 	}
 	return x.answer(refusal{
 		status: cmp.Or(int(rule.Status), http.StatusForbidden), ending: ending, message: cmp.Or(rule.Message, forbidden.message), denial: true,
@@ -229,7 +232,8 @@ func (x *exchange) editHeaders(rule *policy.CompiledRule, in *condition.Input, h
 	for _, edit := range rule.Edits {
 		made := madeEdit{name: edit.Name, adds: rule.Action == policy.AddHeader}
 		if edit.Value != nil {
-			if made.value, err = edit.Value.Expand(in, func(_ condition.Part, text string) (string, error) { return text, nil }); err != nil {
+			made.value, err = edit.Value.Expand(in, func(_ condition.Part, text string) (string, error) { return text, nil })
+			if err != nil {
 				return err
 			}
 			made.value = headerText(made.value)
@@ -284,7 +288,8 @@ func (x *exchange) tarpit() {
 	if x.rules == nil || x.rules.tarpit == 0 {
 		return
 	}
-	p, limit := x.proxy, int64(1000)
+	p := x.proxy
+	limit := int64(1000)
 	if configured := x.tables.config.MaxTarpitted; configured != nil {
 		limit = int64(*configured)
 	}

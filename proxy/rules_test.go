@@ -215,7 +215,8 @@ func TestTarpit(t *testing.T) {
 		t.Errorf("it ended as %s after %v", record.Ending, record.Total)
 	}
 	held(0)
-	leaving, staying := n.dial().request("GET /long"), n.dial().request("GET /long")
+	leaving := n.dial().request("GET /long")
+	staying := n.dial().request("GET /long")
 	held(2)
 	n.expect("/long", "", 403)
 	n.expect("/", "", 200)

@@ -54,7 +54,8 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	next := tables{shared: &routeList{}}
 	var before *policy.State
 	if current := p.tables.Load(); current != nil {
-		next, before = *current, current.view.State
+		next = *current
+		before = current.view.State
 	}
 	state := view.State
 	next.view = view

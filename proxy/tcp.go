@@ -20,7 +20,8 @@ import (
 // observers see it as the request "CONNECT /NAME", which no HTTP client can make.
 func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, l *settings.Listener) {
 	x := &exchange{proxy: p, listener: l, tables: p.tables.Load(), w: noResponse{}}
-	x.Start, x.Path = x.now(), "/"+l.Name
+	x.Start = x.now()
+	x.Path = "/" + l.Name
 	x.Request = (&http.Request{
 		Method: http.MethodConnect, URL: &url.URL{Path: x.Path}, RequestURI: x.Path, Proto: "TCP",
 		Header: http.Header{}, Body: http.NoBody, RemoteAddr: conn.RemoteAddr().String(), TLS: secure,
@@ -33,7 +34,7 @@ func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.Conn
 	defer x.finishStream()
 	var refused *refusal
 	switch {
-	case x.tables == nil || p.config.Ready != nil && !p.config.Ready():
+	case x.tables == nil || (p.config.Ready != nil && !p.config.Ready()):
 		refused = notReady
 	case inFlight > int64(p.config.MaxConcurrentRequests):
 		refused = overloaded
@@ -41,7 +42,8 @@ func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.Conn
 		refused = x.runStream(conn)
 	}
 	if refused != nil {
-		x.Ending, x.Error = refused.ending, refused.message
+		x.Ending = refused.ending
+		x.Error = refused.message
 		x.setStatus(refused.status)
 	}
 }
@@ -54,14 +56,16 @@ func (x *exchange) runStream(conn net.Conn) *refusal {
 	if refused := x.admit(denied); refused != nil {
 		return refused
 	}
-	pool, ctx := x.proxy.pools.Backend(x.listener.Backend), x.Request.Context()
-	if name := x.listener.Namespace; pool == nil || name != "" && policy.Get[*policy.Namespace](x.tables.view.State, name) == nil {
+	pool := x.proxy.pools.Backend(x.listener.Backend)
+	ctx := x.Request.Context()
+	if name := x.listener.Namespace; pool == nil || (name != "" && policy.Get[*policy.Namespace](x.tables.view.State, name) == nil) {
 		x.logFailure("a TCP listener names a backend or a namespace that does not exist")
 		return x.refusing(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
 	}
 	var server upstream.Conn
 	var failure *upstream.Failure
-	if server, x.backend.Trace, failure = pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr())); failure != nil {
+	server, x.backend.Trace, failure = pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
+	if failure != nil {
 		return x.failed(failure)
 	}
 	x.Status = http.StatusOK

@@ -156,9 +156,12 @@ func TestProtocolsOfAListener(t *testing.T) {
 
 func TestClientCertificates(t *testing.T) {
 	t.Parallel()
-	ca, other := testcert.NewAuthority(t, "ca"), testcert.NewAuthority(t, "ca")
+	ca := testcert.NewAuthority(t, "ca")
+	other := testcert.NewAuthority(t, "ca")
 	branch := ca.Authority("branch")
-	ann, bob, cat := ca.Issue("ann"), ca.Issue("bob"), branch.Issue("cat")
+	ann := ca.Issue("ann")
+	bob := ca.Issue("bob")
+	cat := branch.Issue("cat")
 	as := func(client *testcert.Cert) *tls.Config {
 		return &tls.Config{
 			ServerName: "a.test", RootCAs: ca.Pool(), ClientSessionCache: tls.NewLRUClientSessionCache(1),
@@ -166,7 +169,8 @@ func TestClientCertificates(t *testing.T) {
 		}
 	}
 	for mode, withNone := range map[string]int{"": 0, `client_auth = "required"`: 0, `client_auth = "optional"`: 200} {
-		list, authorities := filepath.Join(t.TempDir(), "crl"), ca.File()
+		list := filepath.Join(t.TempDir(), "crl")
+		authorities := ca.File()
 		replaceFile(t, list, ca.Revoke())
 		config := listener(tlsBlock(keyPair(ca.Issue("a", "a.test").File()), mode, fmt.Sprintf("client_ca_file = %q\nclient_crl_file = %q", authorities, list)))
 		n := start(t, config+openRoute("ECHO"))
@@ -203,7 +207,10 @@ func TestSlowAndLargeHeads(t *testing.T) {
 
 	n = start(t, listener(`header_timeout = "1s"`, `idle_timeout = "2s"`)+openRoute("ECHO"))
 	secure := start(t, listener(`header_timeout = "1s"`, tlsBlock(keyPair(testcert.NewAuthority(t, "own").File()))))
-	silent, noHandshake, idle, second := n.dial(), secure.dial(), n.dial(), n.dial()
+	silent := n.dial()
+	noHandshake := secure.dial()
+	idle := n.dial()
+	second := n.dial()
 	idle.request("GET /").reply().is(200)
 	second.request("GET /").reply().is(200)
 	slow := []*wire{second.send("GET /slow"), n.dial().send("GET / HTTP/1.1\r\nHost: a\r\n"), n.dial().send("GET / HTTP/1.0\r\n"), n.dial().send("GET / HTTP/1.1\r\nX: ")}
@@ -229,7 +236,8 @@ func TestSlowAndLargeHeads(t *testing.T) {
 
 func TestAFailedReloadFreesThePortsThatItOpened(t *testing.T) {
 	t.Parallel()
-	n, path := start(t, ""), filepath.Join(shortTempDir(t), "s")
+	n := start(t, "")
+	path := filepath.Join(shortTempDir(t), "s")
 	err := n.proxy.Listen([]settings.Listener{{Name: "new", Address: "unix://" + path}, {Name: "taken", Address: n.address}})
 	if _, statErr := os.Stat(path); err == nil || statErr == nil {
 		t.Errorf("the reload gave %v, and looking for its socket %v", err, statErr)

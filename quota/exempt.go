@@ -35,7 +35,7 @@ func listed(entries []string, namespace, path string) bool {
 			continue
 		}
 		prefix, glob := strings.CutSuffix(pattern, "*")
-		if glob && strings.HasPrefix(path, prefix) || strings.TrimSuffix(path, "/") == strings.TrimSuffix(pattern, "/") {
+		if (glob && strings.HasPrefix(path, prefix)) || strings.TrimSuffix(path, "/") == strings.TrimSuffix(pattern, "/") {
 			if exception {
 				return false
 			}

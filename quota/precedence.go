@@ -68,7 +68,8 @@ type match struct {
 
 // compare is negative if a beats b, and zero only for twins.
 func (a match) compare(b match) int {
-	first, second := &a.quota.Selector, &b.quota.Selector
+	first := &a.quota.Selector
+	second := &b.quota.Selector
 	return cmp.Or(
 		cmp.Compare(a.step, b.step),
 		cmp.Compare(b.reach, a.reach),
@@ -175,18 +176,21 @@ func (s search) among(candidates []*Definition, found []match) []match {
 
 // match ranks a quota whose user, role and stem the index has already matched.
 func (s search) match(d *Definition) (match, bool) {
-	selector, r := &d.Selector, s.request
+	selector := &d.Selector
+	r := s.request
 	m := match{quota: d, roleOrder: len(r.Roles)}
 	if len(selector.Methods) > 0 && !slices.Contains(selector.Methods, r.Method) {
 		return m, false
 	}
 	if selector.Role != "" {
-		if m.roleOrder = slices.Index(r.Roles, selector.Role); m.roleOrder < 0 {
+		m.roleOrder = slices.Index(r.Roles, selector.Role)
+		if m.roleOrder < 0 {
 			return m, false
 		}
 	}
 	var covers bool
-	if m.reach, covers = reach(selector.Path, s.path); !covers {
+	m.reach, covers = reach(selector.Path, s.path)
+	if !covers {
 		return m, false
 	}
 	switch {

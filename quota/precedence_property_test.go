@@ -102,7 +102,7 @@ func randomQuotas(random *rand.Rand) (all []*Definition) {
 		}
 		// The policy refuses twins.
 		if twin := fmt.Sprint(d.Measure, d.Selector); d.Stack || d.Shadow || !taken[twin] {
-			taken[twin] = taken[twin] || !d.Stack && !d.Shadow
+			taken[twin] = taken[twin] || (!d.Stack && !d.Shadow)
 			d.Selector.Inheritable = random.IntN(2) == 0
 			all = append(all, d)
 		}

@@ -126,7 +126,9 @@ func TestKeys(t *testing.T) {
 		{Definition{GroupBy: ByHeader, GroupName: "Key", SecretKeys: true}, "192.0.2.1", "", "~"},
 	} {
 		r := aliceAsks("/")
-		r.Address, r.Entity, r.Values = netip.MustParseAddr(c.address), c.entity, headers{"Long": long, "Key": "k1", "claim org": "o1"}
+		r.Address = netip.MustParseAddr(c.address)
+		r.Entity = c.entity
+		r.Values = headers{"Long": long, "Key": "k1", "claim org": "o1"}
 		key := c.quota.keyFor(r)
 		if shown := key.String(); shown != c.key && (!strings.HasSuffix(c.key, digestMark) || !strings.HasPrefix(shown, c.key)) {
 			t.Errorf("%+v: the key is %q, want %q", c, shown, c.key)
@@ -149,14 +151,18 @@ func manyQuotas() *Set {
 }
 
 func BenchmarkResolve(b *testing.B) {
-	set, r, charges := manyQuotas(), aliceAsks("/p77/x"), make([]Charge, 0, 4)
+	set := manyQuotas()
+	r := aliceAsks("/p77/x")
+	charges := make([]Charge, 0, 4)
 	for b.Loop() {
 		charges = set.Resolve(r, charges[:0])
 	}
 }
 
 func TestResolvingAllocatesNothing(t *testing.T) {
-	set, r, charges := manyQuotas(), aliceAsks("/p77/x"), make([]Charge, 0, 4)
+	set := manyQuotas()
+	r := aliceAsks("/p77/x")
+	charges := make([]Charge, 0, 4)
 	if allocations := testing.AllocsPerRun(100, func() { charges = set.Resolve(r, charges[:0]) }); allocations != 0 || len(charges) != 1 {
 		t.Errorf("%v allocations for %d charges", allocations, len(charges))
 	}

@@ -31,7 +31,7 @@ type Conditions interface {
 }
 
 func (r *Request) meets(d *Definition) bool {
-	return d.Selector.When == "" || r.Conditions != nil && r.Conditions.Holds(d)
+	return d.Selector.When == "" || (r.Conditions != nil && r.Conditions.Holds(d))
 }
 
 // Values gives the parts of a request that only some quotas read. A missing
@@ -50,11 +50,13 @@ func (d *Definition) keyFor(r *Request) Key {
 	case ByEntityThenAddress:
 		text = r.Entity
 	case ByEntityThenNothing:
-		if text = r.Entity; text == "" {
+		text = r.Entity
+		if text == "" {
 			return Key{}
 		}
 	case ByNamespace:
-		if text = r.Namespace; text == "" {
+		text = r.Namespace
+		if text == "" {
 			text = "/"
 		}
 	case ByHeader:

@@ -44,9 +44,11 @@ func (s *Set) indexFor(selector *Selector) *pathIndex {
 		in = &scope{byUser: map[string]*pathIndex{}, byRole: map[string]*pathIndex{}}
 		s.scopes[selector.Namespace] = in
 	}
-	indexes, name := in.byUser, selector.User
+	indexes := in.byUser
+	name := selector.User
 	if name == "" {
-		indexes, name = in.byRole, selector.Role
+		indexes = in.byRole
+		name = selector.Role
 	}
 	if name == "" {
 		return &in.anyone

@@ -169,7 +169,7 @@ func FuzzTemplate(f *testing.F) {
 	in := sample()
 	f.Fuzz(func(t *testing.T, text string) {
 		if template, err := ParseTemplate(text, Refused); err == nil {
-			if out, err := template.Expand(in, bracket); len(out) > maxExpansion || err != nil && strings.Contains(err.Error(), "hunter2") {
+			if out, err := template.Expand(in, bracket); len(out) > maxExpansion || (err != nil && strings.Contains(err.Error(), "hunter2")) {
 				t.Fatalf("got %d bytes, %v", len(out), err)
 			}
 		}
@@ -177,7 +177,8 @@ func FuzzTemplate(f *testing.F) {
 }
 
 func BenchmarkCondition(b *testing.B) {
-	in, entries := sample(), map[string]string{}
+	in := sample()
+	entries := map[string]string{}
 	for i := range 100_000 {
 		key, _ := IP.Settle(fmt.Sprintf("%d.%d.%d.0/%d", 11+i>>16, i>>8&255, i&255, 24+i%9))
 		entries[key] = ""

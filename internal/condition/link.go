@@ -37,7 +37,8 @@ type visitor func(*ast.Node)
 func (v visitor) Visit(node *ast.Node) { v(node) }
 
 func (l *linker) link(root *ast.Node) *file.Error {
-	l.own, l.lookups = map[ast.Node]bool{}, map[ast.Node]string{}
+	l.own = map[ast.Node]bool{}
+	l.lookups = map[ast.Node]string{}
 	// A walk meets a name before what holds it, so bare names wait for a second one.
 	ast.Walk(root, visitor(l.linkCompound))
 	ast.Walk(root, visitor(l.linkName))
@@ -99,8 +100,10 @@ func replace[T any](l *linker, node *ast.Node, name string, do func(*run, []any)
 		Types: []reflect.Type{reflect.FuncOf(types, []reflect.Type{reflect.TypeFor[T]()}, false)},
 		Func:  func(values ...any) (any, error) { return do(values[0].(*run), values[1:]) },
 	}
-	callee, env := &ast.IdentifierNode{Value: name}, &ast.IdentifierNode{Value: "$env"}
-	l.own[callee], l.own[env] = true, true
+	callee := &ast.IdentifierNode{Value: name}
+	env := &ast.IdentifierNode{Value: "$env"}
+	l.own[callee] = true
+	l.own[env] = true
 	ast.Patch(node, &ast.CallNode{Callee: callee, Arguments: append([]ast.Node{env}, args...)})
 }
 
@@ -189,7 +192,7 @@ func (l *linker) table(node ast.Node) (TableName, bool) {
 	}
 	kind := nameOf(member.Node)
 	name, constant := member.Property.(*ast.StringNode)
-	if !constant || kind != "lists" && kind != "maps" {
+	if !constant || (kind != "lists" && kind != "maps") {
 		return TableName{}, false
 	}
 	table := TableName{name.Value, kind == "maps"}
@@ -255,7 +258,8 @@ func (l *linker) linkMatches(node *ast.Node, n *ast.BinaryNode) {
 	}
 	l.program.patterns = append(l.program.patterns, pattern{compiled, len(code.Inst)})
 	replace(l, node, "matches", func(r *run, args []any) (bool, error) {
-		p, subject := r.program.patterns[args[0].(int)], args[1].(string)
+		p := r.program.patterns[args[0].(int)]
+		subject := args[1].(string)
 		if err := r.charge(p.cost * len(subject)); err != nil {
 			return false, err
 		}

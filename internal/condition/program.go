@@ -58,7 +58,8 @@ type Uses struct {
 
 // Add takes in what another depends on.
 func (u *Uses) Add(other Uses) {
-	u.Stage, u.Tables = max(u.Stage, other.Stage), append(u.Tables, other.Tables...)
+	u.Stage = max(u.Stage, other.Stage)
+	u.Tables = append(u.Tables, other.Tables...)
 }
 
 // Program is a compiled expression. It is safe for concurrent use.
@@ -153,7 +154,8 @@ var (
 )
 
 func (r *run) charge(work int) error {
-	if r.work += work; r.work > maxWork {
+	r.work += work
+	if r.work > maxWork {
 		return errTooMuchWork
 	}
 	return nil
@@ -164,7 +166,9 @@ func (p *Program) evaluate(in *Input) (any, error) {
 		return nil, p.fault
 	}
 	r := runs.Get().(*run)
-	r.Input, r.program, r.work = in, p, 0
+	r.Input = in
+	r.program = p
+	r.work = 0
 	result, err := r.machine.Run(p.code, r)
 	r.Input = nil
 	runs.Put(r)

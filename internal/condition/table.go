@@ -81,7 +81,8 @@ func NewTable(matching Matching, size int, entries iter.Seq2[string, string]) *T
 		length := len(key)
 		if matching == IP {
 			network := parseNetwork(key)
-			t.networks[network], length = value, network.Bits()
+			t.networks[network] = value
+			length = network.Bits()
 		} else {
 			t.texts[key] = value
 		}

@@ -36,7 +36,8 @@ func ParseTemplate(text string, stage Stage) (*Template, error) {
 	for placeholders := 0; text != ""; {
 		before, rest, opened := strings.Cut(text, "{{")
 		if after, doubled := strings.CutPrefix(rest, "{{"); !opened || doubled {
-			t.Parts, text = append(t.Parts, Part{Text: text[:len(text)-len(rest)]}), after
+			t.Parts = append(t.Parts, Part{Text: text[:len(text)-len(rest)]})
+			text = after
 			continue
 		}
 		if before != "" {
@@ -46,7 +47,8 @@ func ParseTemplate(text string, stage Stage) (*Template, error) {
 		if !closed {
 			return nil, errors.New(`a placeholder lacks its "}}"; write "{{{{" for a plain "{{"`)
 		}
-		if placeholders++; placeholders > maxPlaceholders {
+		placeholders++
+		if placeholders > maxPlaceholders {
 			return nil, fmt.Errorf("cannot hold more than %d placeholders", maxPlaceholders)
 		}
 		part, err := parsePlaceholder(strings.TrimSpace(inside), stage)
@@ -54,7 +56,8 @@ func ParseTemplate(text string, stage Stage) (*Template, error) {
 			return nil, fmt.Errorf("in {{%.40s}}: %w", inside, err)
 		}
 		t.Add(part.program.Uses)
-		t.Parts, text = append(t.Parts, part), after
+		t.Parts = append(t.Parts, part)
+		text = after
 	}
 	return t, nil
 }
@@ -119,7 +122,8 @@ func textOf(result any) (string, error) {
 		texts := make([]string, len(value))
 		for i, item := range value {
 			var err error
-			if texts[i], err = textOf(item); err != nil {
+			texts[i], err = textOf(item)
+			if err != nil {
 				return "", err
 			}
 		}

@@ -147,7 +147,8 @@ func suggest(d *hcl.Diagnostic, expected *hcl.BodySchema) {
 	for _, block := range expected.Blocks {
 		names = append(names, block.Type)
 	}
-	d.Summary, d.Detail = fmt.Sprintf("unknown name %.80q%s", quoted[1], schema.Suggest(quoted[1], names)), ""
+	d.Summary = fmt.Sprintf("unknown name %.80q%s", quoted[1], schema.Suggest(quoted[1], names))
+	d.Detail = ""
 }
 
 // fill adds content to record, which may already hold other files' settings.

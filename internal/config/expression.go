@@ -70,11 +70,14 @@ func fromCty(v cty.Value, at *hcl.Range) schema.Value {
 	switch t := v.Type(); {
 	case v.IsNull() || !v.IsKnown():
 	case t == cty.String:
-		value.Kind, value.Text = schema.Text, v.AsString()
+		value.Kind = schema.Text
+		value.Text = v.AsString()
 	case t == cty.Bool:
-		value.Kind, value.Text = schema.Bool, strconv.FormatBool(v.True())
+		value.Kind = schema.Bool
+		value.Text = strconv.FormatBool(v.True())
 	case t == cty.Number:
-		value.Kind, value.Text = schema.Number, spellNumber(v)
+		value.Kind = schema.Number
+		value.Text = spellNumber(v)
 	case t.IsObjectType() || t.IsMapType():
 		value.Kind = schema.Record
 		for key, element := range v.Elements() {

@@ -124,7 +124,8 @@ func TestJSONSaysWhatHCLSays(t *testing.T) {
 		"a.hcl", "quota \"rate-limit\" \"q\" {\nrate = 7\nstack = true\ngroup_by = \"none\"\n}\nroute \"r\" {\nurl = \"http://a\"\nmatch { path_prefix = \"/é/\" }\n}",
 		"a.json", "\ufeff"+`{"quota": {"Rate-Limit": {"q": {"rate": "${env(\"AUTHD_TEST_RATE\")}", "stack": "TRUE", "group_by": "None"}}},
 			"route": {"r": {"url": "http://a", "match": {"path_prefix": "/é/"}}}}`)
-	fromHCL, fromJSON := printed(mustLoad(t, folder+"/a.hcl")), printed(mustLoad(t, folder+"/a.json"))
+	fromHCL := printed(mustLoad(t, folder+"/a.hcl"))
+	fromJSON := printed(mustLoad(t, folder+"/a.json"))
 	if fromHCL != fromJSON || !strings.Contains(fromHCL, "/é/") {
 		t.Errorf("HCL gave:\n%s\nJSON gave:\n%s", fromHCL, fromJSON)
 	}

@@ -96,7 +96,8 @@ func checkShape(tokens hclsyntax.Tokens) *hcl.Diagnostic {
 			}
 		case hclsyntax.TokenNewline:
 			if depth == 0 {
-				operators, loops = 0, 0
+				operators = 0
+				loops = 0
 			}
 		}
 		switch {

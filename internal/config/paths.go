@@ -79,7 +79,7 @@ func configFiles(paths []string) ([]string, error) {
 	var kept []string
 	for _, path := range paths {
 		name := filepath.Base(path)
-		if strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || !isJSON(name) && !strings.EqualFold(filepath.Ext(name), ".hcl") {
+		if strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || (!isJSON(name) && !strings.EqualFold(filepath.Ext(name), ".hcl")) {
 			continue
 		}
 		info, err := os.Stat(path)

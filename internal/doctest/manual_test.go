@@ -72,7 +72,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 			if file != "" {
 				target = filepath.Join(filepath.Dir(path), file)
 			}
-			if _, err := os.Stat(target); err != nil || anchor != "" && !slices.Contains(anchors(all[target]), anchor) {
+			if _, err := os.Stat(target); err != nil || (anchor != "" && !slices.Contains(anchors(all[target]), anchor)) {
 				t.Errorf("%s: the link %s leads nowhere", path, match[1])
 			}
 		}

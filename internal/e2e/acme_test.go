@@ -34,7 +34,9 @@ func startPebble(t *testing.T, challenged string, lifeInSeconds uint64) *pebble 
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
 		must(t, os.Setenv(name, value))
 	}
-	quiet, store, port := log.New(io.Discard, "", 0), db.NewMemoryStore(), int(netip.MustParseAddrPort(challenged).Port())
+	quiet := log.New(io.Discard, "", 0)
+	store := db.NewMemoryStore()
+	port := int(netip.MustParseAddrPort(challenged).Port())
 	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: lifeInSeconds}})
 	front := wfe.New(quiet, store, va.New(quiet, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
 	server := httptest.NewUnstartedServer(front.Handler())
@@ -81,8 +83,10 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 	t.Parallel()
 	const host = "api.example.test"
 	all := newCluster(t, 2, startBackend(t).openRoute())
-	orderer, answerer := all[0], all[1]
-	ordererAddress, answererAddress := freeAddress(t), freeAddress(t)
+	orderer := all[0]
+	answerer := all[1]
+	ordererAddress := freeAddress(t)
+	answererAddress := freeAddress(t)
 	p := startPebble(t, answererAddress, 3600)
 	// The answerer does not trust the directory, so it cannot order.
 	answerer.writeConfig("secure.hcl", p.listener(answererAddress, ""))
@@ -108,7 +112,8 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 
 func TestACertificateIsRenewed(t *testing.T) {
 	t.Parallel()
-	n, address := newNode(t, "solo"), freeAddress(t)
+	n := newNode(t, "solo")
+	address := freeAddress(t)
 	p := startPebble(t, address, 3)
 	n.writeConfig("secure.hcl", p.listener(address, fmt.Sprintf("ca_file = %q", p.caFile)))
 	n.start()

@@ -54,7 +54,8 @@ admin {
 	wantFailure := func(code int, part string, args ...string) {
 		t.Helper()
 		output, got := n.run(args...)
-		if wantContains(t, output, part); got != code {
+		wantContains(t, output, part)
+		if got != code {
 			t.Errorf("%q exited with %d, want %d", args, got, code)
 		}
 	}

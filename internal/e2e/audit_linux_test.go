@@ -10,7 +10,8 @@ import (
 
 func TestTheAuditDiskFillsAndIsFreed(t *testing.T) {
 	t.Parallel()
-	b, n := startBackend(t), newNode(t, "solo")
+	b := startBackend(t)
+	n := newNode(t, "solo")
 	path := filepath.Join(n.dir, "audit.log")
 	must(t, os.Symlink("/dev/full", path))
 	n.writeConfig("policy.hcl", b.openRoute()+`

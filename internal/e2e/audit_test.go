@@ -59,7 +59,9 @@ func startAuditSink(t *testing.T, address string, got *logBuffer) (stop func()) 
 
 func TestAuditEntriesOutliveADeadSinkAndAKilledNode(t *testing.T) {
 	t.Parallel()
-	b, address, got := startBackend(t), freeAddress(t), new(logBuffer)
+	b := startBackend(t)
+	address := freeAddress(t)
+	got := new(logBuffer)
 	stopSink := startAuditSink(t, address, got)
 	n := startNode(t, b.openRoute()+fmt.Sprintf("audit \"http\" \"siem\" {\nurl = \"http://%s\"\nproxied_requests = true\n}", address))
 
@@ -116,7 +118,8 @@ quota "rate-limit" "one" {
   interval       = "1h"
   block_interval = "1h"
 }`)
-	n, other := all[0], all[1]
+	n := all[0]
+	other := all[1]
 	path := filepath.Join(n.dir, "audit.log")
 	wantStatuses(t, []int{200, 429, 429, 401, 403},
 		n.get("/limited"), n.get("/limited"), n.get("/limited"), n.get("/x?token=in-the-query", bearer("a-wrong-token")...),
@@ -136,7 +139,8 @@ quota "rate-limit" "one" {
 		got = append(got, strings.Join([]string{e.Event, e.Type, e.Request.Operation, e.Request.Path, e.Quota.Name}, " "))
 	}
 	// A proxied request is recorded just after its answer, so the next one may come first.
-	if slices.Sort(got); !slices.Equal(got, slices.Sorted(slices.Values(want))) {
+	slices.Sort(got)
+	if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 	for _, secret := range []string{rootToken, "in-the-query", "a-wrong-token"} {

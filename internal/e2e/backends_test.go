@@ -9,7 +9,8 @@ import (
 
 func TestDrainHoldsOnEveryNodeThroughAReloadAndARestart(t *testing.T) {
 	t.Parallel()
-	first, second := startBackend(t), startBackend(t)
+	first := startBackend(t)
+	second := startBackend(t)
 	policy := func(more string) string {
 		return fmt.Sprintf(`
 backend "api" {

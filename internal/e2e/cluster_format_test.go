@@ -84,7 +84,8 @@ func wantFormatSample(t *testing.T, n *node) {
 func writeFormatSample(t *testing.T, dir string) {
 	must(t, os.MkdirAll(filepath.Dir(dir), 0o755))
 	must(t, os.Mkdir(dir, 0o755))
-	n, backup := startNode(t, formatPolicy), filepath.Join(dir, "backup.snap")
+	n := startNode(t, formatPolicy)
+	backup := filepath.Join(dir, "backup.snap")
 	n.aimAtBackend()
 	wantStatuses(t, []int{200, 200, 429}, n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...))
 

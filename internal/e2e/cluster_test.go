@@ -105,7 +105,8 @@ func TestOperatorCommands(t *testing.T) {
 }
 
 func backUpAndRestore(t *testing.T, all nodes) {
-	through, file := all.followers()[0], filepath.Join(t.TempDir(), "backup.snap")
+	through := all.followers()[0]
+	file := filepath.Join(t.TempDir(), "backup.snap")
 	through.write(http.MethodPut, "users/kept", "{}")
 	wantStatus(t, 200, through.get("/daily"))
 	through.cli("operator", "raft", "snapshot", "save", file)
@@ -143,7 +144,8 @@ func TestSlotsOfADeadNodeComeBack(t *testing.T) {
 			return b.count(path) == 6
 		})
 	}
-	holder, asker := all.followers()[0], all.followers()[1]
+	holder := all.followers()[0]
+	asker := all.followers()[1]
 	hold(holder, "/first")
 	wantStatus(t, 429, asker.get("/"))
 
@@ -175,7 +177,8 @@ func TestFullDiskLosesNothingAcknowledged(t *testing.T) {
 		t.Errorf("a second process on the folder exited with %d:\n%s", code, second)
 	}
 
-	written, filler := 0, fmt.Sprintf(`{"custom_metadata": {"filler": %q}}`, strings.Repeat("x", 8000))
+	written := 0
+	filler := fmt.Sprintf(`{"custom_metadata": {"filler": %q}}`, strings.Repeat("x", 8000))
 	for n.api(http.MethodPut, fmt.Sprint("sys/namespaces/ns", written), filler).status/100 == 2 {
 		written++
 	}

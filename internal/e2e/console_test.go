@@ -27,6 +27,7 @@ func TestConsole(t *testing.T) {
 	browser := exec.CommandContext(t.Context(), "node", "--test", "--test-reporter=spec", "browser/console.test.js")
 	browser.Env = append(os.Environ(), fmt.Sprintf("NODES=%s", described), "TOKEN="+rootToken,
 		"BACKEND="+startBackend(t).url, "DEAD_BACKEND=http://"+freeAddress(t))
-	browser.Stdout, browser.Stderr = os.Stdout, os.Stderr
+	browser.Stdout = os.Stdout
+	browser.Stderr = os.Stderr
 	must(t, browser.Run())
 }

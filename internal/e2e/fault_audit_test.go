@@ -68,7 +68,7 @@ func (r *round) checkAnswers() {
 		case s.status == http.StatusServiceUnavailable && s.stream.strict && (r.cutOff[s.node] || s.done.Sub(s.sent) > 2*time.Second):
 			return s.header.Get("Retry-After") == ""
 		default:
-			return !r.restarted[s.node] || s.status != 0 && s.status != http.StatusServiceUnavailable
+			return !r.restarted[s.node] || (s.status != 0 && s.status != http.StatusServiceUnavailable)
 		}
 	})
 	for _, s := range wrong[:min(len(wrong), 5)] {
@@ -128,7 +128,7 @@ func busiest(admitted samples, window time.Duration) (most int) {
 func (r *round) doubtful(of stream) int {
 	return len(r.of(of).where(func(s sample) bool {
 		lost := s.status == 0 && s.visit.from.IsZero() && r.killed[s.node] && s.sent.Before(r.struck[s.node])
-		return lost || s.done.Sub(s.sent) > suspiciousWait || r.killed[s.node] && r.cutOff[s.node] && s.status == 0
+		return lost || s.done.Sub(s.sent) > suspiciousWait || (r.killed[s.node] && r.cutOff[s.node] && s.status == 0)
 	}))
 }
 
@@ -148,7 +148,8 @@ func (r *round) checkMeter(meter stream) {
 		answer := r.nodes[0].api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+r.key, "")
 		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1
 	})
-	charged, admitted := meterBurst-int(usage.Data.Keys[0].Remaining), len(r.of(meter).admitted())
+	charged := meterBurst - int(usage.Data.Keys[0].Remaining)
+	admitted := len(r.of(meter).admitted())
 	kind := strings.TrimPrefix(meter.name, "meter-")
 	r.bounded(kind+": requests forgotten", max(admitted-charged, 0), r.forgettable(meter))
 	r.bounded(kind+": charged and not served", max(charged-admitted, 0), r.doubtful(meter))
@@ -167,7 +168,8 @@ func (r *round) checkCap(limit stream) {
 
 // checkHot tries every window.
 func (r *round) checkHot() {
-	admitted, over := r.of(hot).admitted(), 0
+	admitted := r.of(hot).admitted()
+	over := 0
 	rate := float64(hotRate + r.shares(hot, hotRate))
 	for _, first := range admitted {
 		count := 0

@@ -51,10 +51,11 @@ func (l *load) readRole(n *node) bool {
 	read := porcupine.Operation{Call: historyClock()}
 	answer := n.api(http.MethodGet, "sys/users/"+l.key, "")
 	var user struct{ Data struct{ Roles []string } }
-	if answer.status != http.StatusOK && answer.status != http.StatusNotFound || json.Unmarshal([]byte(answer.body), &user) != nil {
+	if (answer.status != http.StatusOK && answer.status != http.StatusNotFound) || json.Unmarshal([]byte(answer.body), &user) != nil {
 		return false
 	}
-	read.Output, read.Return = strings.Join(user.Data.Roles, ","), historyClock()
+	read.Output = strings.Join(user.Data.Roles, ",")
+	read.Return = historyClock()
 	l.record(read)
 	return true
 }

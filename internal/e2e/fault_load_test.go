@@ -60,7 +60,8 @@ type journal struct {
 func startJournal(t *testing.T) *journal {
 	j := &journal{}
 	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		id, arrived := r.Header.Get("X-Sample"), time.Now()
+		id := r.Header.Get("X-Sample")
+		arrived := time.Now()
 		j.visits.Store(id, span{arrived, arrived})
 		if strings.HasPrefix(r.URL.Path, "/slots") {
 			time.Sleep(slotTime)

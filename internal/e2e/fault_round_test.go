@@ -62,12 +62,14 @@ func (s *suite) run(f fault, length time.Duration, choice int) {
 		struck: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{}, logged: map[*node]int{},
 	}
 	defer r.stop()
-	began, term := time.Now(), r.settle()
+	began := time.Now()
+	term := r.settle()
 	for _, n := range s.nodes {
 		r.logged[n] = len(n.log.String())
 	}
 	r.prepare()
-	r.leader, r.followers = s.nodes.leader(), s.nodes.followers()
+	r.leader = s.nodes.leader()
+	r.followers = s.nodes.followers()
 	r.follower = r.followers[choice]
 	f.strike(r)
 	r.flood()
@@ -138,7 +140,8 @@ func (r *round) kill(victims ...*node) {
 	}
 	for _, n := range victims {
 		n.awaitExit()
-		r.killed[n], r.restarted[n] = true, true
+		r.killed[n] = true
+		r.restarted[n] = true
 		r.noteStruck(n, span{before.Add(-forgetful), time.Now()})
 	}
 }

@@ -56,7 +56,8 @@ func TestFaults(t *testing.T) {
 	}
 	seed := cmp.Or(*faultSeed, rand.Uint64())
 	t.Logf("-fault-seed=%d", seed)
-	random, faults := rand.New(rand.NewPCG(seed, 0)), append(basicFaults, furtherFaults...)
+	random := rand.New(rand.NewPCG(seed, 0))
+	faults := append(basicFaults, furtherFaults...)
 	for end := time.Now().Add(*faultDuration); ; {
 		for _, i := range random.Perm(len(faults)) {
 			if time.Now().After(end) {

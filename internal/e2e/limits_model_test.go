@@ -19,7 +19,8 @@ func (l limits) stacking() {
 // hold keeps count requests for path at the backend. The function that it returns ends them.
 func (l limits) hold(count int, to nodes, path string, headers ...string) (release func()) {
 	l.Helper()
-	before, done := l.backend.count(path), make(chan map[int]int, 1)
+	before := l.backend.count(path)
+	done := make(chan map[int]int, 1)
 	go func() { done <- atOnce(count, func(i int) reply { return to.at(i).get(path+"?hold", headers...) }) }()
 	eventually(l, "the requests reach the backend", func() bool { return l.backend.count(path) == before+count })
 	return func() {
@@ -107,7 +108,8 @@ func (l limits) cost() {
 
 func (l limits) guesses() {
 	l.quota("guesses", `"rate": 5, "count": "auth_failures"`)
-	attacker, neighbour := from("192.0.2.66"), from("192.0.2.67")
+	attacker := from("192.0.2.66")
+	neighbour := from("192.0.2.67")
 	tally := atOnce(300, func(i int) reply { return l.at(i).get("/", append(bearer(fmt.Sprint("guess", i)), attacker...)...) })
 	if tally[401] != 5 || tally[429] != 295 {
 		l.Errorf("300 guesses got %v", tally)

@@ -85,9 +85,11 @@ func (n *node) startWith(args ...string) { n.startCommand(authd(args...)) }
 func (n *node) startCommand(process *exec.Cmd) {
 	n.t.Helper()
 	exited := make(chan struct{})
-	process.Stdout, process.Stderr = n.log, n.log
+	process.Stdout = n.log
+	process.Stderr = n.log
 	must(n.t, process.Start())
-	n.process, n.exited = process, exited
+	n.process = process
+	n.exited = exited
 	go func() {
 		_ = process.Wait() // awaitExit reads the exit code
 		close(exited)

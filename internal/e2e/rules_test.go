@@ -43,7 +43,8 @@ rule "ban" {
 
 func TestAccessLog(t *testing.T) {
 	t.Parallel()
-	path, b := filepath.Join(t.TempDir(), "access.log"), startBackend(t)
+	path := filepath.Join(t.TempDir(), "access.log")
+	b := startBackend(t)
 	policy := fmt.Sprintf(`
 proxy_config {
   request_id {}

@@ -90,7 +90,8 @@ func TestSIGTERMHandsOverAndDrains(t *testing.T) {
 	t.Parallel()
 	b := startBackend(t)
 	all := startCluster(t, b.openRoute())
-	leader, answer := all.leader(), make(chan reply, 1)
+	leader := all.leader()
+	answer := make(chan reply, 1)
 	go func() { answer <- leader.get("/slow?hold") }()
 	eventually(t, "the request is in flight", func() bool { return b.count("/slow") == 1 })
 

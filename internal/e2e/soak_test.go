@@ -122,7 +122,8 @@ func TestSoak(t *testing.T) {
 	defer s.stop()
 	s.startClients()
 
-	began, upsets := time.Now(), 0
+	began := time.Now()
+	upsets := 0
 	for i := range soakSamples {
 		time.Sleep(time.Until(began.Add(*soakDuration * time.Duration(i+1) / soakSamples)))
 		s.sample()
@@ -157,7 +158,8 @@ func (s *soak) startClients() {
 // useShortLivedObjects makes a user and its quota under a new name, calls as that user, and deletes both.
 func (s *soak) useShortLivedObjects(n *node) {
 	name := fmt.Sprint("brief-", s.serial.Add(1))
-	user, quota := "sys/users/"+name, "sys/quotas/rate-limit/"+name
+	user := "sys/users/" + name
+	quota := "sys/quotas/rate-limit/" + name
 	s.tally(n, "api", n.api(http.MethodPut, user, fmt.Sprintf(`{"tokens": [%q]}`, name)))
 	s.tally(n, "api", n.api(http.MethodPut, quota, fmt.Sprintf(`{"path": %q, "rate": 1, "interval": "1d"}`, name)))
 	s.tally(n, "user", n.get("/"+name, bearer(name)...))

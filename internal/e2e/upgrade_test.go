@@ -56,10 +56,14 @@ func (u *upgradable) install(program string) {
 func (u *upgradable) launch(process *exec.Cmd) {
 	process.Args = append(process.Args, "server", "-config="+filepath.Join(u.dir, "config"))
 	process.Env = append(authd().Env, "NOTIFY_SOCKET="+u.systemd.LocalAddr().String())
-	process.Stdout, process.Stderr, process.SysProcAttr = u.log, u.log, &syscall.SysProcAttr{Setpgid: true}
+	process.Stdout = u.log
+	process.Stderr = u.log
+	process.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	must(u.t, process.Start())
 	exited := make(chan struct{})
-	u.process, u.exited, u.pid = process, exited, process.Process.Pid
+	u.process = process
+	u.exited = exited
+	u.pid = process.Process.Pid
 	go func() {
 		_ = process.Wait() // it returns once no process holds the log
 		close(exited)
@@ -158,7 +162,8 @@ quota "rate-limit" "ten" {
 
 func TestAnUpgradeRefusesNoConnection(t *testing.T) {
 	t.Parallel()
-	b, socket := startBackend(t), filepath.Join(socketDir(t), "proxy")
+	b := startBackend(t)
+	socket := filepath.Join(socketDir(t), "proxy")
 	u := newUpgradable(t, newNode(t, "solo"))
 	u.writeConfig("policy.hcl", b.openRoute()+tenAtMost+fmt.Sprintf("\nlistener \"local\" { address = \"unix://%s\" }", socket))
 	u.writeConfig("logs.hcl", `
@@ -169,7 +174,8 @@ audit "file" "all" {
 }`)
 	u.launch(exec.Command(u.link))
 	u.awaitReady()
-	load, first := startSteadyLoad(t, u.node), u.pid
+	load := startSteadyLoad(t, u.node)
+	first := u.pid
 	counted := func(count int) int { return atOnce(count, func(int) reply { return u.get("/counted") })[http.StatusOK] }
 	admitted := counted(4)
 	held := make(chan reply)
@@ -184,7 +190,8 @@ audit "file" "all" {
 	b.release()
 	wantStatus(t, http.StatusOK, <-held)
 	eventually(t, "the first process exits", func() bool { return syscall.Kill(first, 0) != nil })
-	if admitted += counted(10); admitted != 10 {
+	admitted += counted(10)
+	if admitted != 10 {
 		t.Errorf("%d requests were admitted against a limit of 10", admitted)
 	}
 	conn, err := net.Dial("unix", socket)

@@ -67,7 +67,8 @@ func (l *Limiter) Spend(d *quota.Definition, key quota.Key, amount int64) {
 	if amount == 0 {
 		return
 	}
-	now, amount := l.clock.now(), min(max(amount, -largestSpend), largestSpend)
+	now := l.clock.now()
+	amount = min(max(amount, -largestSpend), largestSpend)
 	if !l.agent.TrySpend(d, key, amount, now) {
 		l.agent.Spend(d, key, amount, now)
 	}

@@ -90,7 +90,8 @@ func BenchmarkSetQuotas(b *testing.B) {
 	var versions [2][]*quota.Definition
 	for range 10_000 {
 		q := slow(1)
-		versions[0], versions[1] = append(versions[0], q), append(versions[1], q)
+		versions[0] = append(versions[0], q)
+		versions[1] = append(versions[1], q)
 	}
 	versions[1][0] = rewritten(versions[0][0], slow(2))
 	c := newCluster(b, 1, 0, versions[0]...)

@@ -165,7 +165,10 @@ func slow(n int64, options ...func(*quota.Definition)) *quota.Definition {
 }
 
 func slots(n int, options ...func(*quota.Definition)) *quota.Definition {
-	return rate(0, 0, append(options, func(d *quota.Definition) { d.Measure, d.Max = quota.Slots, n })...)
+	return rate(0, 0, append(options, func(d *quota.Definition) {
+		d.Measure = quota.Slots
+		d.Max = n
+	})...)
 }
 
 func strict(d *quota.Definition)  { d.Consistency = quota.Strict }
@@ -177,12 +180,16 @@ func blocking(interval time.Duration) func(*quota.Definition) {
 }
 
 func queue(timeout time.Duration, length int) func(*quota.Definition) {
-	return func(d *quota.Definition) { d.QueueTimeout, d.MaxQueue = timeout, length }
+	return func(d *quota.Definition) {
+		d.QueueTimeout = timeout
+		d.MaxQueue = length
+	}
 }
 
 // rewritten returns the next revision of d, which is like next.
 func rewritten(d, next *quota.Definition) *quota.Definition {
-	next.ID, next.Revision = d.ID, d.Revision+1
+	next.ID = d.ID
+	next.Revision = d.Revision + 1
 	return next
 }
 
@@ -225,7 +232,8 @@ func (c *cluster) flood(n, want int, nodes []int, quotas ...*quota.Definition) {
 			}
 		})
 	}
-	if all.Wait(); int(admitted.Load()) != want {
+	all.Wait()
+	if int(admitted.Load()) != want {
 		c.tb.Fatalf("%d of %d requests were admitted, want %d", admitted.Load(), n, want)
 	}
 }

@@ -21,7 +21,8 @@ func (c *cluster) slowCommits(d time.Duration) (commitsSoFar int) {
 func TestStrictRequestsShareACommit(t *testing.T) {
 	q := slow(1000, strict)
 	inBubble(t, func(t *testing.T, c *cluster) {
-		before, start := c.slowCommits(5*time.Millisecond), time.Now()
+		before := c.slowCommits(5 * time.Millisecond)
+		start := time.Now()
 		c.flood(500, 500, everywhere, q)
 		if commits := c.slowCommits(0) - before; commits > 3 || time.Since(start) < 5*time.Millisecond {
 			t.Errorf("%d commits in %v", commits, time.Since(start))
@@ -38,7 +39,8 @@ func TestAnIdleLedgerWritesNothing(t *testing.T) {
 		c.expect(quota.Admitted, 1, q)
 		time.Sleep(15 * time.Second)
 		before := c.slowCommits(0)
-		if time.Sleep(5 * time.Second); c.slowCommits(0) != before {
+		time.Sleep(5 * time.Second)
+		if c.slowCommits(0) != before {
 			t.Error("checkpoints go on")
 		}
 	}, q)
@@ -76,7 +78,9 @@ func TestACallerThatLeavesIsNotCharged(t *testing.T) {
 }
 
 func TestSpendingOnAShareIsReported(t *testing.T) {
-	requests, bytes, billed := slow(90), slow(900), slow(900, strict)
+	requests := slow(90)
+	bytes := slow(900)
+	billed := slow(900, strict)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.isolate(2)
 		c.nodes[2].Spend(bytes, client(0), 100)
@@ -132,7 +136,9 @@ func TestAWaitForSlotsPutsNoBucketOnAShare(t *testing.T) {
 	busy := slots(3)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.isolate(0)
-		start, first, second := time.Now(), c.later(t.Context(), 1, busy), c.later(t.Context(), 1, busy)
+		start := time.Now()
+		first := c.later(t.Context(), 1, busy)
+		second := c.later(t.Context(), 1, busy)
 		time.Sleep(650 * time.Millisecond)
 		c.elect(2)
 		c.slowCommits(20 * time.Millisecond)
@@ -149,7 +155,8 @@ func TestAWaitForSlotsPutsNoBucketOnAShare(t *testing.T) {
 }
 
 func TestDrainHandsEverythingBack(t *testing.T) {
-	q, busy := slow(100), slots(3)
+	q := slow(100)
+	busy := slots(3)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.flood(3, 3, []int{2}, busy)
 		for range 3 {
@@ -171,7 +178,8 @@ func TestCloseEndsEveryWait(t *testing.T) {
 		c.expect(quota.Admitted, 0, q)
 		queued := c.later(t.Context(), 1, q)
 		c.nodes[1].Close()
-		if synctest.Wait(); len(queued) == 0 {
+		synctest.Wait()
+		if len(queued) == 0 {
 			t.Error("a request still waits")
 		}
 		c.expect(quota.Unavailable, 1, q)

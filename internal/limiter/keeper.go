@@ -80,7 +80,10 @@ func (l *Limiter) commit(cluster Cluster) {
 	for l.ledger.checkpointDue.await(l.ctx) {
 		var checkpoint []byte
 		var term uint64
-		l.ledger.do(func(ledger *accounts.Ledger) { checkpoint, term = ledger.Checkpoint(l.clock.now()), ledger.Term() })
+		l.ledger.do(func(ledger *accounts.Ledger) {
+			checkpoint = ledger.Checkpoint(l.clock.now())
+			term = ledger.Term()
+		})
 		if checkpoint == nil {
 			continue
 		}

@@ -136,7 +136,8 @@ func (l *Limiter) tick() {
 		if l.agent.OnShare() == onShare {
 			continue
 		}
-		if onShare = !onShare; onShare {
+		onShare = !onShare
+		if onShare {
 			l.logger.Warn("no leader is in reach, so this node lives on its share of each quota")
 		} else {
 			l.logger.Info("the leader is in reach again, so quotas are shared by the cluster")
@@ -152,7 +153,8 @@ func (l *Limiter) step() time.Duration {
 		ledger.Tick(l.clock.now())
 		quiet = ledger.Quiet()
 	})
-	if l.agent.Tick(l.clock.now()); quiet && l.agent.Quiet() {
+	l.agent.Tick(l.clock.now())
+	if quiet && l.agent.Quiet() {
 		return quietTickEvery
 	}
 	return tickEvery
@@ -174,7 +176,7 @@ func (l *Limiter) SetMembers(members []string) {
 func (l *Limiter) SetLeader(leader string, term uint64) {
 	l.ledger.do(func(ledger *accounts.Ledger) {
 		// News of an earlier term can arrive after Lead.
-		if own := ledger.Term(); term > own || leader != l.node && (term == own || term == 0) {
+		if own := ledger.Term(); term > own || (leader != l.node && (term == own || term == 0)) {
 			ledger.Follow()
 		}
 	})

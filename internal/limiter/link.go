@@ -111,7 +111,8 @@ func converse(ctx context.Context, conn net.Conn, ready signal, flush func([]byt
 			case <-heard:
 				silences = 0
 			default:
-				if silences++; silences == maxSilences {
+				silences++
+				if silences == maxSilences {
 					end(errSilent)
 				}
 			}
@@ -138,7 +139,8 @@ func readFrames(r io.Reader, heard signal, receive func([]byte) error) (err erro
 func writeFrames(ctx context.Context, w io.Writer, ready signal, flush func([]byte) []byte) error {
 	var frames []byte
 	for {
-		if frames = flush(frames[:0]); len(frames) > 0 {
+		frames = flush(frames[:0])
+		if len(frames) > 0 {
 			if _, err := w.Write(frames); err != nil {
 				return err
 			}

@@ -22,7 +22,8 @@ func liveHeap() int64 {
 func (c *cluster) visit(node, n int, q *quota.Definition) {
 	owed := make([]quota.Charge, 0, 1000)
 	for i := 1; i <= n; i++ {
-		if owed = append(owed, quota.Charge{Quota: q, Key: client(i), Cost: 1}); len(owed) == cap(owed) || i == n {
+		owed = append(owed, quota.Charge{Quota: q, Key: client(i), Cost: 1})
+		if len(owed) == cap(owed) || i == n {
 			if got := c.admit(node, owed); got.Outcome != quota.Admitted {
 				c.tb.Fatalf("%+v", got)
 			}
@@ -46,9 +47,11 @@ func TestOneOffKeysFallAwayAndBlocksStay(t *testing.T) {
 			quiet := liveHeap()
 			c.visit(0, test.keys, test.q)
 			time.Sleep(time.Second)
-			keys, busy := c.nodes[0].Stats().Keys, liveHeap()
+			keys := c.nodes[0].Stats().Keys
+			busy := liveHeap()
 			time.Sleep(5 * time.Second)
-			keysLeft, left := c.nodes[0].Stats().Keys, liveHeap()
+			keysLeft := c.nodes[0].Stats().Keys
+			left := liveHeap()
 			if keys != test.keys+1 || keysLeft != 1 || left-quiet > (busy-quiet)/10 {
 				t.Errorf("%s: %d keys in %d bytes fell to %d in %d", name, keys, busy-quiet, keysLeft, left-quiet)
 			}
@@ -65,7 +68,8 @@ func TestFollowersDropFullBucketsToo(t *testing.T) {
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.visit(0, 100, q)
 		for _, want := range []int{100, 0} {
-			if time.Sleep(15 * time.Second); c.nodes[1].Stats().Keys != want {
+			time.Sleep(15 * time.Second)
+			if c.nodes[1].Stats().Keys != want {
 				t.Errorf("a follower has %d keys, want %d", c.nodes[1].Stats().Keys, want)
 			}
 		}

@@ -12,7 +12,10 @@ import (
 )
 
 func TestALimitIsExactAcrossNodes(t *testing.T) {
-	shared, billed, own, lopsided := slow(70), slow(70, strict), slow(70, perNode), slow(50)
+	shared := slow(70)
+	billed := slow(70, strict)
+	own := slow(70, perNode)
+	lopsided := slow(50)
 	inBubble(t, func(_ *testing.T, c *cluster) {
 		c.flood(1000, 70, everywhere, shared)
 		c.flood(1000, 70, everywhere, billed)
@@ -45,7 +48,8 @@ func TestRemainingCountsDown(t *testing.T) {
 }
 
 func TestRefusalsSpendNothing(t *testing.T) {
-	shared, own := rate(3, time.Second), rate(3, time.Second, perNode)
+	shared := rate(3, time.Second)
+	own := rate(3, time.Second, perNode)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			admitted := 0
@@ -114,7 +118,8 @@ func TestRetryAfterIsTrue(t *testing.T) {
 }
 
 func TestRetryAfterAllowsForEveryQuota(t *testing.T) {
-	own, shared := rate(1, time.Second, perNode), rate(1, time.Hour)
+	own := rate(1, time.Second, perNode)
+	shared := rate(1, time.Hour)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 1, own, shared)
 		if got := c.admit(1, charges(client(0), 1, own, shared)); got.By != 1 || got.RetryAfter != time.Hour {
@@ -167,7 +172,10 @@ type untouchable struct{ context.Context }
 func (untouchable) Done() <-chan struct{} { panic("Done was called") }
 
 func TestAHotKeyNeedsNoRoundTripOrAllocation(t *testing.T) {
-	fast, own, failures, busy := rate(1e6, time.Second), rate(1e6, time.Second, perNode), slow(5), slots(10)
+	fast := rate(1e6, time.Second)
+	own := rate(1e6, time.Second, perNode)
+	failures := slow(5)
+	busy := slots(10)
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(t, 3, 0, fast, own, failures, busy)
 		owed := append(charges(client(0), 1, fast, own, busy), charges(client(0), 0, failures)...)
@@ -289,8 +297,12 @@ func TestAHotCheckSeesTheBucketEmptyAtOnce(t *testing.T) {
 }
 
 func TestACalendarQuotaResetsAtMidnight(t *testing.T) {
-	daily := func(d *quota.Definition) { d.Period, d.TimeZone = quota.Day, time.FixedZone("", -5) }
-	shared, own := slow(3, daily), slow(3, daily, perNode)
+	daily := func(d *quota.Definition) {
+		d.Period = quota.Day
+		d.TimeZone = time.FixedZone("", -5)
+	}
+	shared := slow(3, daily)
+	own := slow(3, daily, perNode)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		// The bubble's clock starts at midnight UTC, and has run for a second.
 		c.flood(5, 3, []int{1}, shared, own)
@@ -306,7 +318,9 @@ func TestACalendarQuotaResetsAtMidnight(t *testing.T) {
 }
 
 func TestShadowRefusesNobody(t *testing.T) {
-	enforced, trial, trialSlots := slow(4), slow(2, shadow), slots(1, shadow)
+	enforced := slow(4)
+	trial := slow(2, shadow)
+	trialSlots := slots(1, shadow)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		for i := range 4 {
 			owed := c.expect(quota.Admitted, i, enforced, trial, trialSlots)
@@ -321,7 +335,8 @@ func TestShadowRefusesNobody(t *testing.T) {
 }
 
 func TestUsageAndReset(t *testing.T) {
-	shared, own := slow(5, blocking(time.Hour)), slow(5, blocking(time.Hour), perNode)
+	shared := slow(5, blocking(time.Hour))
+	own := slow(5, blocking(time.Hour), perNode)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			c.admit(0, charges(client(1), 1, q))
@@ -336,7 +351,8 @@ func TestUsageAndReset(t *testing.T) {
 				t.Fatal(err)
 			}
 			c.flood(6, 5, []int{1}, q)
-			if usage, _ = c.nodes[0].Usage(t.Context(), q, []quota.Key{client(1)}, 0); len(usage.Keys) != 1 || usage.Keys[0].Remaining != 4 {
+			usage, _ = c.nodes[0].Usage(t.Context(), q, []quota.Key{client(1)}, 0)
+			if len(usage.Keys) != 1 || usage.Keys[0].Remaining != 4 {
 				t.Fatalf("one key's usage is %+v", usage)
 			}
 			if err := c.nodes[0].Reset(t.Context(), q, nil); err != nil {

@@ -26,7 +26,8 @@ func (c *cluster) release(node int, quotas ...*quota.Definition) {
 }
 
 func TestSlotsAreSharedAndCounted(t *testing.T) {
-	shared, own := slots(6), slots(2, perNode)
+	shared := slots(6)
+	own := slots(2, perNode)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.flood(30, 6, everywhere, own)
 		c.flood(4, 4, []int{1}, shared)
@@ -64,13 +65,18 @@ func TestTheQueueIsFirstInFirstOut(t *testing.T) {
 }
 
 func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
-	shared, own, tokens := slots(1, queue(5*time.Second, 2)), slots(1, queue(5*time.Second, 2), perNode), slow(10)
+	shared := slots(1, queue(5*time.Second, 2))
+	own := slots(1, queue(5*time.Second, 2), perNode)
+	tokens := slow(10)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			c.expect(quota.Admitted, 1, tokens, q)
 			impatient, leave := context.WithCancel(t.Context())
-			start, first, second := time.Now(), c.later(t.Context(), 1, tokens, q), c.later(impatient, 1, tokens, q)
-			if c.expect(quota.Busy, 1, tokens, q); time.Since(start) != 0 {
+			start := time.Now()
+			first := c.later(t.Context(), 1, tokens, q)
+			second := c.later(impatient, 1, tokens, q)
+			c.expect(quota.Busy, 1, tokens, q)
+			if time.Since(start) != 0 {
 				t.Error("a request waited beyond max_queue")
 			}
 			leave()
@@ -92,9 +98,11 @@ func TestMaxQueueCountsTheWholeCluster(t *testing.T) {
 	q := slots(1, queue(time.Minute, 2))
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 0, q)
-		first, second := c.later(t.Context(), 1, q), c.later(t.Context(), 2, q)
+		first := c.later(t.Context(), 1, q)
+		second := c.later(t.Context(), 2, q)
 		start := time.Now()
-		if c.flood(9, 0, everywhere, q); time.Since(start) != 0 {
+		c.flood(9, 0, everywhere, q)
+		if time.Since(start) != 0 {
 			t.Error("requests waited beyond max_queue")
 		}
 		c.release(0, q)
@@ -110,7 +118,8 @@ func TestMaxQueueCountsTheWholeCluster(t *testing.T) {
 }
 
 func TestAQueuedRequestHoldsNoOtherSlot(t *testing.T) {
-	tenant, user := slots(2), slots(1, queue(time.Minute, 10))
+	tenant := slots(2)
+	user := slots(1, queue(time.Minute, 10))
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 1, tenant, user)
 		queued := c.later(t.Context(), 1, tenant, user)
@@ -126,10 +135,12 @@ func TestARewriteOrDeleteReachesTheQueue(t *testing.T) {
 	q := slots(1, queue(time.Minute, 10))
 	inBubble(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 0, q)
-		first, second := c.later(t.Context(), 1, q), c.later(t.Context(), 2, q)
+		first := c.later(t.Context(), 1, q)
+		second := c.later(t.Context(), 2, q)
 		q = rewritten(q, slots(2, queue(time.Minute, 10)))
 		c.write(q)
-		if synctest.Wait(); (<-first).Outcome != quota.Admitted || len(second) > 0 {
+		synctest.Wait()
+		if (<-first).Outcome != quota.Admitted || len(second) > 0 {
 			t.Fatal("raising the limit by one did not admit one")
 		}
 		c.write()
@@ -155,7 +166,10 @@ func TestALoweredLimitTakesBackIdleSlots(t *testing.T) {
 // TestEverythingAtOnce is for the race detector: every way into the limiter, from many goroutines.
 func TestEverythingAtOnce(t *testing.T) {
 	const most = 4
-	busy, fast, own, counted := slots(most, queue(time.Second, 100)), rate(1e6, time.Second), rate(1e6, time.Second, perNode), slow(1e6)
+	busy := slots(most, queue(time.Second, 100))
+	fast := rate(1e6, time.Second)
+	own := rate(1e6, time.Second, perNode)
+	counted := slow(1e6)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		var inFlight, admitted atomic.Int64
 		var clients sync.WaitGroup
@@ -167,7 +181,8 @@ func TestEverythingAtOnce(t *testing.T) {
 						t.Errorf("%+v", got)
 						return
 					}
-					if admitted.Add(int64(n % 2)); inFlight.Add(1) > most {
+					admitted.Add(int64(n % 2))
+					if inFlight.Add(1) > most {
 						t.Error("too many in flight")
 					}
 					time.Sleep(time.Millisecond)

@@ -95,7 +95,9 @@ func (l *Limiter) Stats() Stats {
 	}
 	l.ledger.do(func(ledger *accounts.Ledger) {
 		shared := ledger.Stats(l.clock.now())
-		stats.CheckpointLag, stats.Keys, stats.Overflowed = shared.Lag, shared.Keys+own.Keys, shared.Overflowed+own.Overflowed
+		stats.CheckpointLag = shared.Lag
+		stats.Keys = shared.Keys + own.Keys
+		stats.Overflowed = shared.Overflowed + own.Overflowed
 		for id, n := range shared.Blocked {
 			own.Blocked[id] += n
 		}

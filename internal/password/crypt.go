@@ -47,7 +47,7 @@ func cryptSchemeOf(hash string) *cryptScheme {
 
 func (s *cryptScheme) check(hash string) error {
 	parts := s.form.FindStringSubmatch(hash)
-	if parts == nil || parts[1] == "" && strings.HasPrefix(hash, s.prefix+"rounds=") {
+	if parts == nil || (parts[1] == "" && strings.HasPrefix(hash, s.prefix+"rounds=")) {
 		return errors.New("this crypt(3) hash is malformed")
 	}
 	if rounds, err := strconv.Atoi(parts[1]); parts[1] != "" && (err != nil || rounds < minCryptRounds || rounds > maxCryptRounds) {

@@ -70,7 +70,7 @@ func FuzzACheckedHashIsAffordable(f *testing.F) {
 		if err == nil && (h.memoryKiB > maxMemoryKiB || h.passes > maxPasses) {
 			t.Errorf("%q passes the check", hash)
 		}
-		cheap := err == nil && h.memoryKiB <= 64 || strings.HasPrefix(hash, "$2y$04$")
+		cheap := (err == nil && h.memoryKiB <= 64) || strings.HasPrefix(hash, "$2y$04$")
 		if cheap && Verify(hash, "a password that no seed has") {
 			t.Errorf("%q accepts another password", hash)
 		}

@@ -151,7 +151,8 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 	record := &Record{Object: object, Version: version, Born: version}
 	var stored Object
 	if old != nil {
-		stored, record.Born = old.Object, old.Born
+		stored = old.Object
+		record.Born = old.Born
 	}
 	if !t.offline {
 		if err := schema.KeepSecrets(object, stored); err != nil {
@@ -164,7 +165,8 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 			record.Born = version
 		}
 	}
-	if record.encoded, err = json.Marshal(object); err != nil {
+	record.encoded, err = json.Marshal(object)
+	if err != nil {
 		return nil, err
 	}
 	if old != nil && bytes.Equal(old.encoding(), record.encoded) {

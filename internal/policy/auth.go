@@ -56,7 +56,7 @@ func (s *State) readsCredentialIn(header string) bool {
 		sources = append(sources, o.Sources...)
 	}
 	config := Get[*ProxyConfig](s, "")
-	return slices.Contains(sources, Source(InHeader+":"+header)) || config != nil && slices.Contains(config.CredentialHeaders, HeaderName(header))
+	return slices.Contains(sources, Source(InHeader+":"+header)) || (config != nil && slices.Contains(config.CredentialHeaders, HeaderName(header)))
 }
 
 func validateProviderName(name string) error {
@@ -138,13 +138,15 @@ const (
 // Parse implements schema.Parser.
 func (s *Source) Parse(text string) error {
 	part, name, _ := strings.Cut(text, ":")
-	part, name = strings.ToLower(strings.TrimSpace(part)), strings.TrimSpace(name)
+	part = strings.ToLower(strings.TrimSpace(part))
+	name = strings.TrimSpace(name)
 	var err error
 	switch {
-	case name == "" || part != InHeader && part != InQuery && part != InCookie:
+	case name == "" || (part != InHeader && part != InQuery && part != InCookie):
 		return fmt.Errorf(`%.80q is not a source; write "header:NAME", "query:NAME" or "cookie:NAME"`, text)
 	case part == InHeader:
-		err, name = validateHeaderName(name), http.CanonicalHeaderKey(name)
+		err = validateHeaderName(name)
+		name = http.CanonicalHeaderKey(name)
 	case part == InCookie && validateHeaderName(name) != nil:
 		err = fmt.Errorf("%.80q is not the name of a cookie", name)
 	default:

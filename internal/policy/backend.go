@@ -155,7 +155,8 @@ func (b *Backend) Members() []Server {
 	seen := map[string]int{}
 	for _, u := range b.URLs {
 		name := u.Location().Address
-		if seen[name]++; seen[name] > 1 {
+		seen[name]++
+		if seen[name] > 1 {
 			name = fmt.Sprintf("%s#%d", name, seen[name])
 		}
 		members = append(members, Server{Name: name, URL: u})
@@ -210,7 +211,8 @@ func (b *Backend) settleHash() error {
 	if b.HashOn == "" && b.Balance != ConsistentHash {
 		return nil
 	}
-	if b.Balance = cmp.Or(b.Balance, ConsistentHash); b.Balance != ConsistentHash {
+	b.Balance = cmp.Or(b.Balance, ConsistentHash)
+	if b.Balance != ConsistentHash {
 		return fmt.Errorf(`only applies with balance = "hash", not %q`, b.Balance)
 	}
 	b.HashOn = cmp.Or(b.HashOn, "ip")

@@ -29,7 +29,8 @@ type HealthCheck struct {
 func (h HealthCheck) withDefaults() *HealthCheck {
 	h.Interval = cmp.Or(h.Interval, schema.Duration(2*time.Second))
 	h.Timeout = cmp.Or(h.Timeout, max(h.Interval, schema.Duration(time.Second)))
-	h.Rise, h.Fall = cmp.Or(h.Rise, 2), cmp.Or(h.Fall, 3)
+	h.Rise = cmp.Or(h.Rise, 2)
+	h.Fall = cmp.Or(h.Fall, 3)
 	return &h
 }
 

@@ -110,7 +110,7 @@ func FuzzValidURLCannotBreakARequestLine(f *testing.F) {
 			return
 		}
 		l := policy.URL(text).Location()
-		if strings.ContainsFunc(l.Host+l.Path+l.Query, func(r rune) bool { return r <= ' ' || r == 0x7f }) || l.Address == "" || l.Path != "" && l.Path[0] != '/' {
+		if strings.ContainsFunc(l.Host+l.Path+l.Query, func(r rune) bool { return r <= ' ' || r == 0x7f }) || l.Address == "" || (l.Path != "" && l.Path[0] != '/') {
 			t.Errorf("%q gives %+v", text, l)
 		}
 	})

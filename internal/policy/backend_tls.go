@@ -60,7 +60,7 @@ func validatePEMSource(field, text string, file schema.Path) error {
 	}
 	parsed, err := url.Parse(string(file))
 	switch {
-	case err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Host == "":
+	case err != nil || (parsed.Scheme != "http" && parsed.Scheme != "https") || parsed.Host == "":
 		return schema.Errorf(field+"_file", `must be a path, or a URL that starts with "http://" or "https://"`)
 	case parsed.User != nil:
 		return schema.Errorf(field+"_file", "this URL can be read back, so it cannot hold credentials")

@@ -90,8 +90,10 @@ func (u URL) locate() (Location, error) {
 func (l *Location) setSocket(parsed *url.URL) error {
 	socket, base, _ := strings.Cut(l.Path, ":")
 	l.Address, _ = url.PathUnescape(socket) // EscapedPath is always well formed
-	l.Host, l.Hostname, l.Path = "localhost", "localhost", base
-	if parsed.Host != "" || len(socket) < 2 || base != "" && base[0] != '/' {
+	l.Host = "localhost"
+	l.Hostname = "localhost"
+	l.Path = base
+	if parsed.Host != "" || len(socket) < 2 || (base != "" && base[0] != '/') {
 		return errors.New(`write a socket as in "unix:///run/app.sock" or, with a base path, "unix:///run/app.sock:/base"`)
 	}
 	return validateText(l.Address, maxNameSize)
@@ -113,7 +115,8 @@ func (l *Location) setHost(parsed *url.URL) error {
 	if port, err := strconv.ParseUint(l.Port, 10, 16); (err != nil || port == 0) && (!l.SRV || l.Port != "") {
 		return errors.New("the URL needs a port from 1 to 65535")
 	}
-	if l.Address = net.JoinHostPort(l.Hostname, l.Port); l.SRV {
+	l.Address = net.JoinHostPort(l.Hostname, l.Port)
+	if l.SRV {
 		l.Address = "srv+" + l.Host
 	}
 	return nil

@@ -53,7 +53,8 @@ func (m *Map) ObjectName() string { return m.Name }
 
 // Validate implements Object.
 func (l *List) Validate() (err error) {
-	if l.Entries, err = settleKeys(l.Match, "entries", l.Entries); err == nil && len(l.Entries) > maxEntries {
+	l.Entries, err = settleKeys(l.Match, "entries", l.Entries)
+	if err == nil && len(l.Entries) > maxEntries {
 		err = errTooManyEntries
 	}
 	return cmp.Or(schema.Within("name", ValidateName(l.Name)), err)
@@ -61,7 +62,8 @@ func (l *List) Validate() (err error) {
 
 // Validate implements Object.
 func (m *Map) Validate() (err error) {
-	if m.Entries, err = settlePairs(m.Match, m.Entries); err == nil && len(m.Entries) > maxEntries {
+	m.Entries, err = settlePairs(m.Match, m.Entries)
+	if err == nil && len(m.Entries) > maxEntries {
 		err = errTooManyEntries
 	}
 	return cmp.Or(schema.Within("name", ValidateName(m.Name)), err)
@@ -140,7 +142,9 @@ func (l *List) edited(edit EntryEdit) (Object, error) {
 	rest := l.Entries
 	for _, entry := range add {
 		at, found := slices.BinarySearch(rest, entry)
-		if entries, rest = append(entries, rest[:at]...), rest[at:]; !found {
+		entries = append(entries, rest[:at]...)
+		rest = rest[at:]
+		if !found {
 			entries = append(entries, entry)
 		}
 	}
@@ -226,7 +230,8 @@ func compileTables(state *State, previous *View) condition.Tables {
 	for _, kind := range []Kind{KindList, KindMap} {
 		for record := range state.Records(kind) {
 			name := condition.TableName{Name: record.Object.ObjectName(), IsMap: kind == KindMap}
-			if tables[name] = previous.Tables[name]; tables[name] == nil || previous.State.Record(tableRef(name)) != record {
+			tables[name] = previous.Tables[name]
+			if tables[name] == nil || previous.State.Record(tableRef(name)) != record {
 				tables[name] = record.Object.(tableObject).table()
 			}
 		}

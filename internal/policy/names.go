@@ -70,7 +70,8 @@ func settleMethods(methods []string) ([]string, error) {
 	for i, list := range methods {
 		// No method holds a comma, so "GET,POST" can only mean both.
 		for method := range strings.SplitSeq(list, ",") {
-			if method = strings.ToUpper(strings.TrimSpace(method)); !httpguts.ValidHeaderFieldName(method) {
+			method = strings.ToUpper(strings.TrimSpace(method))
+			if !httpguts.ValidHeaderFieldName(method) {
 				return nil, schema.WithinItem("methods", i, fmt.Errorf("%.80q is not an HTTP method", method))
 			}
 			settled = append(settled, method)

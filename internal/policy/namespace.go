@@ -42,7 +42,8 @@ func (n *Namespace) references() []reference {
 
 // settleNamespace checks the name of a namespace, empty for the root, and drops its outer slashes.
 func settleNamespace(name *string) error {
-	if *name = strings.Trim(*name, "/"); *name == "" {
+	*name = strings.Trim(*name, "/")
+	if *name == "" {
 		return nil
 	}
 	segments := strings.Split(*name, "/")

@@ -62,7 +62,8 @@ func (q *Concurrency) claims() []claim {
 
 func (q *Concurrency) presented() Object {
 	shown := *q
-	shown.Scope, shown.Accounting = q.Scope.presented(), q.Accounting.presented(q.grouping())
+	shown.Scope = q.Scope.presented()
+	shown.Accounting = q.Accounting.presented(q.grouping())
 	shown.MaxQueue = new(q.maxQueue())
 	return &shown
 }
@@ -72,7 +73,8 @@ func (q *Concurrency) define(d *quota.Definition) {
 	accounting.define(d)
 	d.Measure = quota.Slots
 	d.Max = int(q.MaxConcurrent)
-	if d.MaxQueue = int(q.maxQueue()); d.MaxQueue > 0 {
+	d.MaxQueue = int(q.maxQueue())
+	if d.MaxQueue > 0 {
 		d.QueueTimeout = time.Duration(q.QueueTimeout)
 	}
 }

@@ -31,7 +31,7 @@ func (s *State) routesReach(namespace, rest string) bool {
 	stem, glob := strings.CutSuffix(rest, "*")
 	reaches := func(route *Route) bool {
 		prefix := strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, route.Namespace), "/")
-		covers := glob && strings.HasPrefix(prefix, stem) || strings.HasSuffix(stem, "/") && strings.HasPrefix(prefix+"/", stem)
+		covers := (glob && strings.HasPrefix(prefix, stem)) || (strings.HasSuffix(stem, "/") && strings.HasPrefix(prefix+"/", stem))
 		return Within(namespace, route.Namespace) && (covers || Within(stem, prefix) || Within(route.Namespace, prefix))
 	}
 	for route := range All[*Route](s) {

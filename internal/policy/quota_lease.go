@@ -39,7 +39,9 @@ func (q *LeaseCount) presented() Object {
 }
 
 func (q *LeaseCount) define(d *quota.Definition) {
-	d.Measure, d.GroupBy, d.Max = quota.Leases, quota.ByNothing, int(q.MaxLeases)
+	d.Measure = quota.Leases
+	d.GroupBy = quota.ByNothing
+	d.Max = int(q.MaxLeases)
 }
 
 func (s *State) leaseQuotas() *quota.Set {

@@ -17,7 +17,8 @@ func (s *State) SplitPath(path string) (namespace, rest string) {
 		if s.Record(Ref{KindNamespace, longer}) == nil {
 			break
 		}
-		namespace, rest = longer, after
+		namespace = longer
+		rest = after
 	}
 	return namespace, rest
 }

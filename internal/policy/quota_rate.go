@@ -108,7 +108,7 @@ func (q *RateLimit) validatePeriod() error {
 	switch {
 	case q.Interval != 0:
 		return schema.Errorf("interval", "give interval or period, not both")
-	case q.Rate < 1 || q.SecondaryRate > 0 && q.SecondaryRate < 1:
+	case q.Rate < 1 || (q.SecondaryRate > 0 && q.SecondaryRate < 1):
 		return schema.Errorf("rate", "must be at least 1 with a period")
 	case q.Burst != 0 && int64(q.Burst) != int64(q.Rate):
 		return schema.Errorf("burst", "has no meaning with a period: all of the rate may be spent at once")
@@ -159,7 +159,8 @@ func (q *RateLimit) claims() []claim {
 
 func (q *RateLimit) withDefaults() *RateLimit {
 	shown := *q
-	shown.Scope, shown.Accounting = q.Scope.presented(), q.Accounting.presented(q.grouping())
+	shown.Scope = q.Scope.presented()
+	shown.Accounting = q.Accounting.presented(q.grouping())
 	primary, _ := q.allowances()
 	shown.Burst = schema.Amount(primary.Burst)
 	shown.Count = cmp.Or(q.Count, "requests")

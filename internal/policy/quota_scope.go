@@ -44,10 +44,12 @@ func (s *Scope) ObjectName() string { return s.Name }
 func (s *Scope) scope() *Scope { return s }
 
 func (s *Scope) validate() (err error) {
-	if s.Methods, err = settleMethods(s.Methods); err != nil {
+	s.Methods, err = settleMethods(s.Methods)
+	if err != nil {
 		return err
 	}
-	if s.Path, err = cleanQuotaPath(s.Path); err != nil {
+	s.Path, err = cleanQuotaPath(s.Path)
+	if err != nil {
 		return schema.Within("path", err)
 	}
 	// A global quota is always inherited. Storing that would carry it over when a patch adds a path.
@@ -120,10 +122,12 @@ func (a *Accounting) presented(groupBy GroupBy) Accounting {
 // define takes an Accounting with its defaults filled in.
 func (a *Accounting) define(d *quota.Definition) {
 	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
-	d.GroupBy, d.GroupName = groupings[mode], name
+	d.GroupBy = groupings[mode]
+	d.GroupName = name
 	d.IPv6Prefix = int(a.IPv6Prefix)
 	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
-	d.Stack, d.Shadow = a.Stack, a.Shadow
+	d.Stack = a.Stack
+	d.Shadow = a.Shadow
 }
 
 // Consistency is the spelling of a quota.Consistency.
@@ -148,7 +152,8 @@ var groupings = map[string]quota.Grouping{
 // Parse implements schema.Parser.
 func (g *GroupBy) Parse(text string) error {
 	mode, name, _ := strings.Cut(text, ":")
-	mode, name = strings.ToLower(strings.TrimSpace(mode)), strings.TrimSpace(name)
+	mode = strings.ToLower(strings.TrimSpace(mode))
+	name = strings.TrimSpace(name)
 	switch {
 	case mode == "header" && httpguts.ValidHeaderFieldName(name):
 		*g = GroupBy("header:" + http.CanonicalHeaderKey(name))

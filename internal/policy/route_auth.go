@@ -43,7 +43,7 @@ type RouteAuth struct {
 
 // AdmitsAnonymous reports whether a caller needs no credential.
 func (r *Route) AdmitsAnonymous() bool {
-	return r.Match.Anonymous || r.Auth.Required != nil && !*r.Auth.Required
+	return r.Match.Anonymous || (r.Auth.Required != nil && !*r.Auth.Required)
 }
 
 func (r *Route) presented() Object {
@@ -53,7 +53,7 @@ func (r *Route) presented() Object {
 }
 
 func (a *RouteAuth) validate(onlyAnonymous bool) error {
-	required := a.Required == nil && !onlyAnonymous || a.Required != nil && *a.Required
+	required := (a.Required == nil && !onlyAnonymous) || (a.Required != nil && *a.Required)
 	switch {
 	case onlyAnonymous && (required || len(a.Users) > 0 || len(a.Roles) > 0 || len(a.Scopes) > 0):
 		return errors.New("a route that matches only anonymous callers cannot require a credential, a user, a role or a scope")

@@ -55,7 +55,8 @@ type HeaderName string
 
 // Parse implements schema.Parser.
 func (n *HeaderName) Parse(text string) error {
-	if *n = HeaderName(http.CanonicalHeaderKey(text)); text == "" {
+	*n = HeaderName(http.CanonicalHeaderKey(text))
+	if text == "" {
 		return nil
 	}
 	return validateHeaderName(text)

@@ -56,11 +56,14 @@ func ParseTemplate(text string) (Template, error) {
 		var part TemplatePart
 		switch start := strings.Index(text, "{{"); {
 		case start < 0:
-			part.Text, text = text, ""
+			part.Text = text
+			text = ""
 		case start > 0:
-			part.Text, text = text[:start], text[start:]
+			part.Text = text[:start]
+			text = text[start:]
 		case strings.HasPrefix(text, "{{{{"):
-			part.Text, text = "{{", text[len("{{{{"):]
+			part.Text = "{{"
+			text = text[len("{{{{"):]
 		default:
 			inside, rest, closed := strings.Cut(text[len("{{"):], "}}")
 			if !closed {

@@ -222,7 +222,8 @@ func (r *Rule) Compile() *CompiledRule {
 	}
 	if r.When != "" {
 		var err error
-		if c.Condition, err = condition.Compile(r.When, stage); err != nil {
+		c.Condition, err = condition.Compile(r.When, stage)
+		if err != nil {
 			c.Fault = schema.Within("when", err)
 			return c
 		}
@@ -239,12 +240,14 @@ func (c *CompiledRule) use(uses condition.Uses, field ...string) {
 
 func (c *CompiledRule) compileText(stage condition.Stage) (err error) {
 	field := cmp.Or(actionFields[c.Action].needs, "body")
-	if c.Text, err = condition.ParseTemplate(c.Location+c.Path+c.Body, stage); err != nil {
+	c.Text, err = condition.ParseTemplate(c.Location+c.Path+c.Body, stage)
+	if err != nil {
 		return schema.Within(field, err)
 	}
 	c.use(c.Text.Uses, field)
 	if c.Pattern != "" {
-		if c.Expression, err = regexp.Compile("(?s)" + c.Pattern); err != nil {
+		c.Expression, err = regexp.Compile("(?s)" + c.Pattern)
+		if err != nil {
 			return schema.Within("pattern", err)
 		}
 	}
@@ -320,7 +323,8 @@ func (r *Route) conditionReferences() []reference {
 
 // settleWhen checks a condition, which may be empty, that is decided at stage.
 func settleWhen(when *string, stage condition.Stage) (err error) {
-	if *when = strings.TrimSpace(*when); *when != "" {
+	*when = strings.TrimSpace(*when)
+	if *when != "" {
 		_, err = condition.Compile(*when, stage)
 	}
 	return schema.Within("when", err)

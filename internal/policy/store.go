@@ -55,7 +55,8 @@ func DecodeCommand(data []byte) (Command, error) {
 func (c Change) MarshalJSON() (data []byte, err error) {
 	stored := storedChange{Ref: c.Ref, Expect: c.Expect}
 	if c.Object != nil {
-		if stored.Object, err = json.Marshal(c.Object); err != nil {
+		stored.Object, err = json.Marshal(c.Object)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -109,7 +110,8 @@ func decodeState(r io.Reader) (*State, error) {
 		return nil, err
 	}
 	s := NewState()
-	s.version, s.salt = stored.Version, stored.Salt
+	s.version = stored.Version
+	s.salt = stored.Salt
 	for _, entry := range stored.Records {
 		object, err := decodeObject(entry.Kind, entry.Object)
 		if err != nil {
@@ -118,7 +120,8 @@ func decodeState(r io.Reader) (*State, error) {
 		ref := RefOf(object)
 		record := &Record{Object: object, Version: entry.Version, Born: entry.Born}
 		// Encoded anew, since Apply compares these bytes with this release's spelling.
-		if record.encoded, err = json.Marshal(object); err != nil {
+		record.encoded, err = json.Marshal(object)
+		if err != nil {
 			return nil, err
 		}
 		s.tables[ref.Kind], _, _ = s.tables[ref.Kind].Insert([]byte(ref.Name), record)

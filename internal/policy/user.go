@@ -130,7 +130,8 @@ func validateUsername(name string) error {
 
 func (u *User) settlePassword() error {
 	if u.Password != nil && *u.Password == schema.Keep {
-		u.Password, u.PasswordHash = nil, cmp.Or(u.PasswordHash, schema.Keep)
+		u.Password = nil
+		u.PasswordHash = cmp.Or(u.PasswordHash, schema.Keep)
 	}
 	hasHash := u.PasswordHash != "" && u.PasswordHash != schema.Keep
 	switch {
@@ -150,7 +151,8 @@ func (u *User) settlePassword() error {
 
 func (u *User) seal(s *Sealer) {
 	if u.Password != nil {
-		u.Password, u.PasswordHash = nil, s.hash(u.Login(), *u.Password)
+		u.PasswordHash = s.hash(u.Login(), *u.Password)
+		u.Password = nil
 	}
 }
 
@@ -169,7 +171,7 @@ func (u *User) claims() []claim {
 	for _, c := range tokenClaims("header_values", u.HeaderValues) {
 		claims = append(claims, claim{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
 	}
-	if u.Passwordless || u.PasswordHash != "" && u.PasswordHash != schema.Keep {
+	if u.Passwordless || (u.PasswordHash != "" && u.PasswordHash != schema.Keep) {
 		claims = append(claims, claim{
 			"password", "basic\x00" + u.Login() + "\x00" + string(u.PasswordHash),
 			"%q already has this user name and password",

@@ -26,7 +26,8 @@ func Compile(state *State, previous *View) *View {
 		previous = &View{}
 	}
 	view := *previous
-	view.State, view.Tables = state, compileTables(state, previous)
+	view.State = state
+	view.Tables = compileTables(state, previous)
 	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig, KindProxyConfig)...) && state.Same(previous.State, methodKinds...) {
 		return &view
 	}

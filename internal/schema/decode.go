@@ -134,7 +134,8 @@ func decodeScalar(text string, target reflect.Value) error {
 
 // Choose returns the choice that text spells in any letter case. Empty text chooses nothing.
 func Choose(text string, choices []string) (string, error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return "", nil
 	}
 	for _, choice := range choices {

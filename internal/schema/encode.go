@@ -63,7 +63,7 @@ func encodeStruct(source reflect.Value, style Style) Value {
 	for _, spec := range Specs(source.Type()) {
 		field := source.FieldByIndex(spec.index)
 		_, secret := field.Interface().(Sensitive)
-		if field.IsZero() && (field.Kind() == reflect.Pointer || secret || style == ForFile && !spec.Label && !spec.Required) {
+		if field.IsZero() && (field.Kind() == reflect.Pointer || secret || (style == ForFile && !spec.Label && !spec.Required)) {
 			continue
 		}
 		record.Fields = append(record.Fields, Field{spec.Name, encode(field, style)})

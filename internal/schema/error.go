@@ -58,14 +58,16 @@ func Suggest(given string, names []string) string {
 		return ""
 	}
 	given = strings.ToLower(given)
-	best, bestDistance := "", max(2, len(given)/3)+1
+	best := ""
+	bestDistance := max(2, len(given)/3) + 1
 	for _, name := range names {
 		distance := levenshtein.Distance(given, strings.ToLower(name), nil)
 		if len(given) >= 4 && (strings.HasPrefix(name, given) || strings.HasSuffix(name, given)) {
 			distance = min(distance, 2)
 		}
 		if distance < bestDistance {
-			best, bestDistance = name, distance
+			best = name
+			bestDistance = distance
 		}
 	}
 	if best == "" {

@@ -62,7 +62,8 @@ func newSpec(name string, field reflect.StructField) Spec {
 		inner = inner.Elem()
 	}
 	if inner.Kind() == reflect.Struct && !reflect.PointerTo(inner).Implements(reflect.TypeFor[Parser]()) {
-		spec.Block, spec.Type = name, inner
+		spec.Block = name
+		spec.Type = inner
 	}
 	for option := range strings.SplitSeq(field.Tag.Get("authd"), ",") {
 		switch key, value, _ := strings.Cut(option, "="); key {

@@ -17,7 +17,8 @@ func (n *Network) Parse(text string) error {
 	text = strings.TrimSpace(text)
 	prefix, err := netip.ParsePrefix(text)
 	if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
-		prefix, err = netip.PrefixFrom(addr, addr.BitLen()), nil
+		prefix = netip.PrefixFrom(addr, addr.BitLen())
+		err = nil
 	}
 	if err != nil {
 		return fmt.Errorf("%.80q is not an IP address or a CIDR block", text)
@@ -58,7 +59,8 @@ type Time struct{ time.Time }
 
 // Parse implements Parser.
 func (t *Time) Parse(text string) error {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		*t = Time{}
 		return nil
 	}

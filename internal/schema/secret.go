@@ -118,7 +118,8 @@ func walkMapSecrets(v reflect.Value, place string, visit func(secret) (string, e
 
 // labelsOf identifies a block in a list by its labels, so that it keeps its secrets when it moves.
 func labelsOf(item reflect.Value) string {
-	if item = reflect.Indirect(item); item.Kind() != reflect.Struct {
+	item = reflect.Indirect(item)
+	if item.Kind() != reflect.Struct {
 		return ""
 	}
 	var labels string

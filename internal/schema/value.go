@@ -67,7 +67,8 @@ func (v Value) Get(name string) (Value, bool) {
 
 // With returns a Record like v in which name holds value.
 func (v Value) With(name string, value Value) Value {
-	v.Kind, v.Fields = Record, slices.Clone(v.Fields)
+	v.Kind = Record
+	v.Fields = slices.Clone(v.Fields)
 	if i := v.index(name); i >= 0 {
 		v.Fields[i].Value = value
 	} else {
@@ -112,12 +113,14 @@ func (v Value) Locate(path []string) *hcl.Range {
 	for _, step := range path {
 		next, found := v.Get(step)
 		if i, err := strconv.Atoi(step); err == nil && i >= 0 && i < len(v.Items) {
-			next, found = v.Items[i], true
+			next = v.Items[i]
+			found = true
 		}
 		if !found {
 			break
 		}
-		if v = next; v.At != nil {
+		v = next
+		if v.At != nil {
 			at = v.At
 		}
 	}

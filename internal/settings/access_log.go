@@ -73,6 +73,7 @@ func (s *Syslog) validate() error {
 	}
 	device := AuditDevice{Type: "syslog", Network: s.Network, Address: s.Address, Tag: s.Tag, TLS: s.TLS}
 	err := device.validateSocket()
-	s.Network, s.Address = device.Network, device.Address
+	s.Network = device.Network
+	s.Address = device.Address
 	return cmp.Or(err, schema.Within("tls", s.TLS.validate()))
 }

@@ -95,7 +95,8 @@ func (d *AuditDevice) validateDestination() error {
 
 func (d *AuditDevice) validateSocket() error {
 	if d.Type == "syslog" && d.Address == "" && d.Network == "" {
-		d.Network, d.Address = "unixgram", syslog.LocalSocket
+		d.Network = "unixgram"
+		d.Address = syslog.LocalSocket
 	}
 	switch {
 	case d.Network != "":
@@ -124,7 +125,7 @@ func (d *AuditDevice) validateSocket() error {
 func (d *AuditDevice) validateHTTP() error {
 	parsed, err := url.Parse(string(d.URL))
 	switch {
-	case err != nil || parsed.Host == "" || parsed.Scheme != "http" && parsed.Scheme != "https":
+	case err != nil || parsed.Host == "" || (parsed.Scheme != "http" && parsed.Scheme != "https"):
 		return schema.Errorf("url", `give a URL that starts with "http://" or "https://" and a host`)
 	case d.TLS != nil && parsed.Scheme != "https":
 		return schema.Errorf("tls", `needs a URL that starts with "https://"`)

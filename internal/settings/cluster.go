@@ -52,9 +52,11 @@ func (c *Cluster) validate() error {
 }
 
 func (c *Cluster) validateDialable() error {
-	field, address := "address", c.Address
+	field := "address"
+	address := c.Address
 	if c.Advertise != "" {
-		field, address = "advertise", c.Advertise
+		field = "advertise"
+		address = c.Advertise
 	}
 	if err := validateHostPort(address); err != nil {
 		return schema.Within(field, err)

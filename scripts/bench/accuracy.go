@@ -30,7 +30,8 @@ func measureAccuracy(l *lab) {
 	var authd, haproxy []float64
 	for round := range l.rounds {
 		key := fmt.Sprint("round", round)
-		authd, haproxy = append(authd, l.admitted(key, burstSize, nodes...)), append(haproxy, l.admitted(key, burstSize, peers...))
+		authd = append(authd, l.admitted(key, burstSize, nodes...))
+		haproxy = append(haproxy, l.admitted(key, burstSize, peers...))
 	}
 	const format = "Three %s, limit %d:\tadmit %.0f to %.0f of %d\tmedian %.0f"
 	l.note(format, "authd nodes", sharedLimit, slices.Min(authd), slices.Max(authd), burstSize, median(authd))

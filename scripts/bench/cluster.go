@@ -42,7 +42,9 @@ func rateLimit(name string, rate int, interval, groupBy, consistency string) str
 }
 
 func (l *lab) startCluster(size int) (c cluster) {
-	key, token, policy := rand.Text()+rand.Text(), rand.Text(), l.write("policy-*.hcl", l.basePolicy())
+	key := rand.Text() + rand.Text()
+	token := rand.Text()
+	policy := l.write("policy-*.hcl", l.basePolicy())
 	var peers []string
 	for range size {
 		peers = append(peers, l.freeAddress())

@@ -47,7 +47,8 @@ func must[T any](value T, err error) T {
 func failf(format string, args ...any) { check(fmt.Errorf(format, args...)) }
 
 func (l *lab) perform(job func(*lab)) (err error) {
-	if l.dir, err = os.MkdirTemp("", "authd-bench-"); err != nil {
+	l.dir, err = os.MkdirTemp("", "authd-bench-")
+	if err != nil {
 		return err
 	}
 	defer func() {
@@ -133,7 +134,9 @@ func (l *lab) start(program string, args ...string) *process {
 	log := must(os.CreateTemp(l.dir, "*.log"))
 	defer func() { check(log.Close()) }()
 	cmd := exec.Command(find(program), args...)
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	cmd.Stdout = log
+	cmd.Stderr = log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	check(cmd.Start())
 	p := &process{cmd}
 	l.started = append(l.started, p)

@@ -21,7 +21,8 @@ func measureLatency(l *lab) {
 			i := (round + turn) % len(targets)
 			times := pace(targets[i].address, rate, l.seconds)
 			slices.Sort(times)
-			p50[i], p99[i] = append(p50[i], times[len(times)/2]), append(p99[i], times[len(times)*99/100])
+			p50[i] = append(p50[i], times[len(times)/2])
+			p99[i] = append(p99[i], times[len(times)*99/100])
 		}
 	}
 	c.checkLeader()

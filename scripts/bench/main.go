@@ -89,7 +89,8 @@ func run(o options) error {
 		if ctx.Err() != nil || !slices.ContainsFunc(j.rows, o.wants) {
 			continue
 		}
-		began, name := time.Now(), strings.Join(j.rows, ", ")
+		began := time.Now()
+		name := strings.Join(j.rows, ", ")
 		l := &lab{options: o, report: &results, ctx: ctx, proxyCore: proxyCore}
 		if err := l.perform(j.run); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", name, err))

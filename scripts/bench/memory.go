@@ -26,7 +26,8 @@ func measureKeys(l *lab) {
 	}
 	l.atMost(fmt.Sprintf("%d keys: bytes of live heap a key on the leader", l.keys), []float64{(heap - heapBefore) / keys}, 100, 64)
 	l.note("authd's leader, %.0f keys:\t%.0f resident bytes a key", keys, (resident-residentBefore)/keys)
-	all, third := (&series{samples: runs}).efficiency(), (len(runs)+2)/3
+	all := (&series{samples: runs}).efficiency()
+	third := (len(runs) + 2) / 3
 	l.note("authd, the first and the last third of those keys:\t%.0f a CPU-second\t%.0f a CPU-second", median(all[:third]), median(all[len(all)-third:]))
 	stop(c.target().processes)
 
@@ -39,7 +40,8 @@ func measureKeys(l *lab) {
 func (l *lab) fill(t target) (runs []sample, sent float64) {
 	for sent < float64(l.keys) {
 		run := l.drive(load{target: t, path: "/keys/x", newKeys: true}, 1)
-		runs, sent = append(runs, run), sent+run.requests
+		runs = append(runs, run)
+		sent = sent + run.requests
 	}
 	return runs, sent
 }

@@ -82,7 +82,8 @@ func (p *pacer) open(address netip.AddrPort) {
 	}
 	for i := range p.conns {
 		c := &p.conns[i]
-		c.fd, c.answer = must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)), make([]byte, 0, 4096)
+		c.fd = must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))
+		c.answer = make([]byte, 0, 4096)
 		check(unix.Connect(c.fd, &unix.SockaddrInet4{Port: int(address.Port()), Addr: address.Addr().As4()}))
 		watch(c.fd, i)
 		p.free <- c
@@ -127,7 +128,8 @@ func (p *pacer) receive(c *pacedConn) {
 	if !bytes.HasSuffix(c.answer, []byte(backendBody)) {
 		return
 	}
-	if p.answered++; c.due >= pacedWarmUp {
+	p.answered++
+	if c.due >= pacedWarmUp {
 		p.milliseconds = append(p.milliseconds, (time.Since(p.start)-c.due).Seconds()*1000)
 	}
 	c.answer = c.answer[:0]

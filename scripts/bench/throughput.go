@@ -66,7 +66,8 @@ func measureThroughput(l *lab) {
 	var p plan
 	var haproxy, nginx, vmauth, haproxyFlood, flood, newKey, strict, large *series
 	c := l.startCluster(3)
-	authd, big := c.target(), c
+	authd := c.target()
+	big := c
 	if l.wants("hot") {
 		vmauth = p.add("hot key", load{target: l.startVmauth(), path: "/hot/x"})
 		nginx = p.add("hot key", load{target: l.startNginx(), path: "/hot/x"})

@@ -59,18 +59,22 @@ func (l *lab) drive(d load, seconds int) sample {
 	}
 	cmd := exec.CommandContext(l.ctx, find("wrk"), "-t1", fmt.Sprint("-c", cmp.Or(d.connections, 64)), fmt.Sprint("-d", seconds),
 		"-s", l.write("*.lua", script), "-H", "Authorization: Bearer "+aliceToken, "http://"+d.address+d.path, "--", rand.Text()[:8])
-	before, leaderBefore := cpuOf(d.processes), cpuOf(d.processes[:1])
+	before := cpuOf(d.processes)
+	leaderBefore := cpuOf(d.processes[:1])
 	output, err := cmd.CombinedOutput()
 	if err != nil {
 		failf("wrk: %w: %s", err, output)
 	}
 	s := sample{cpu: cpuOf(d.processes) - before, leaderCPU: cpuOf(d.processes[:1]) - leaderBefore}
 	summary := string(output)
-	s.requests, s.seconds = numberAfter(summary, "requests:"), numberAfter(summary, "microseconds:")/1e6
+	s.requests = numberAfter(summary, "requests:")
+	s.seconds = numberAfter(summary, "microseconds:") / 1e6
 
-	wantStatus, wantRefused := http.StatusOK, 0.0
+	wantStatus := http.StatusOK
+	wantRefused := 0.0
 	if d.refused {
-		wantStatus, wantRefused = http.StatusTooManyRequests, s.requests
+		wantStatus = http.StatusTooManyRequests
+		wantRefused = s.requests
 	}
 	if s.requests == 0 || numberAfter(summary, "broken:") > 0 || numberAfter(summary, "refused:") != wantRefused {
 		failf("%s should answer every %s with %d:\n%s", d.name, d.path, wantStatus, summary)

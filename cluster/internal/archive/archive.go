@@ -116,10 +116,11 @@ func unpack(r io.Reader) (map[string][]byte, error) {
 		if _, repeated := files[header.Name]; repeated || !slices.Contains([]string{metaFile, stateFile, sumsFile, sealedFile}, header.Name) {
 			return nil, fmt.Errorf("it holds an unexpected file, %.64q", header.Name)
 		}
-		if header.Size > maxState || header.Size > maxOther && header.Name != stateFile {
+		if header.Size > maxState || (header.Size > maxOther && header.Name != stateFile) {
 			return nil, fmt.Errorf("its %s is too large, at %d bytes", header.Name, header.Size)
 		}
-		if files[header.Name], err = io.ReadAll(archive); err != nil {
+		files[header.Name], err = io.ReadAll(archive)
+		if err != nil {
 			return nil, damaged(err)
 		}
 	}

@@ -102,7 +102,8 @@ func (m *Machine) step(log *raft.Log) (id uint64, outcome Outcome) {
 	if err != nil {
 		return 0, Outcome{Err: m.halt(fmt.Errorf("cannot apply log entry %d: %w", log.Index, err))}
 	}
-	m.position.Index, m.position.Term = log.Index, log.Term
+	m.position.Index = log.Index
+	m.position.Term = log.Term
 	m.backlog.add(len(log.Data))
 	outcome.Index = log.Index
 	return id, outcome
@@ -151,7 +152,8 @@ func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error)
 	}
 	next, result := m.state.Apply(command)
 	if next != m.state {
-		m.state, m.position.PolicyIndex = next, index
+		m.state = next
+		m.position.PolicyIndex = index
 		m.compile()
 	}
 	return result, nil

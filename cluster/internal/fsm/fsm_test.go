@@ -66,7 +66,9 @@ func TestEntryOfADeposedLeaderChangesNothing(t *testing.T) {
 
 func TestWatchSettlesTheFateOfAnEntry(t *testing.T) {
 	m := newMachine(t)
-	kept, lost, skipped := putUser(t, "kept", 1, 1), putUser(t, "lost", 1, 2), putUser(t, "skipped", 2, 3)
+	kept := putUser(t, "kept", 1, 1)
+	lost := putUser(t, "lost", 1, 2)
+	skipped := putUser(t, "skipped", 2, 3)
 	keptFate, _ := m.Watch(kept)
 	lostFate, _ := m.Watch(lost)
 	skippedFate, _ := m.Watch(skipped)

@@ -23,7 +23,8 @@ type watch struct {
 }
 
 func (p *progress) init() {
-	p.advanced, p.watches = make(chan struct{}), map[uint64]watch{}
+	p.advanced = make(chan struct{})
+	p.watches = map[uint64]watch{}
 }
 
 // Position returns how far the machine has come.
@@ -37,7 +38,8 @@ func (p *progress) Position() Position {
 func (p *progress) Await(ctx context.Context, index uint64) error {
 	for {
 		p.mu.Lock()
-		reached, advanced := p.reached.Index, p.advanced
+		reached := p.reached.Index
+		advanced := p.advanced
 		p.mu.Unlock()
 		if reached >= index {
 			return nil

@@ -139,7 +139,8 @@ func (m *Machine) restore(r io.Reader) error {
 	if err := m.accounts.Restore(r); err != nil {
 		return err
 	}
-	m.position, m.state = position, state
+	m.position = position
+	m.state = state
 	m.view.Store(view)
 	m.onView(view)
 	return nil

@@ -46,7 +46,8 @@ type hello struct {
 // checkHellos decides whether a connection may go on. Both ends run it on the
 // same two messages, so both can log the same reason.
 func checkHellos(dialer, listener hello) error {
-	from, to := dialer.From, listener.From
+	from := dialer.From
+	to := listener.From
 	switch {
 	case dialer.Version != listener.Version:
 		return fmt.Errorf("node %q speaks peer protocol %d and node %q speaks %d: upgrade the older one",

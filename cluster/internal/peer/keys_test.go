@@ -27,7 +27,9 @@ func dial(t *testing.T, from, to *Network) error {
 }
 
 func TestNodesNeedOneKeyInCommon(t *testing.T) {
-	old, rotating, rotated := listen(t, "a", "o"), listen(t, "b", "n", "o"), listen(t, "c", "n")
+	old := listen(t, "a", "o")
+	rotating := listen(t, "b", "n", "o")
+	rotated := listen(t, "c", "n")
 	for _, other := range []*Network{old, rotated} {
 		if err := errors.Join(dial(t, rotating, other), dial(t, other, rotating)); err != nil {
 			t.Error(err)
@@ -40,7 +42,8 @@ func TestNodesNeedOneKeyInCommon(t *testing.T) {
 
 // A key's name travels in the clear, so naming it must prove nothing.
 func TestEachEndMustHoldTheKey(t *testing.T) {
-	member, stranger := listen(t, "a", "k"), listen(t, "b", "x")
+	member := listen(t, "a", "k")
+	stranger := listen(t, "b", "x")
 	for _, certificates := range [][]tls.Certificate{nil, stranger.keys.client.Certificates} {
 		caller := listen(t, "c", "k")
 		caller.keys.client.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {

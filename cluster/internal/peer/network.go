@@ -71,10 +71,12 @@ func Listen(config Config) (*Network, error) {
 }
 
 func (n *Network) bind(config Config) (err error) {
-	if n.keys, err = newKeyring(config.Self.NodeID, config.Keys); err != nil {
+	n.keys, err = newKeyring(config.Self.NodeID, config.Keys)
+	if err != nil {
 		return err
 	}
-	if n.socket, err = net.Listen("tcp", config.Bind); err != nil {
+	n.socket, err = net.Listen("tcp", config.Bind)
+	if err != nil {
 		return fmt.Errorf("open the peer port: %w", err)
 	}
 	if n.self.Address == "" {

@@ -45,7 +45,8 @@ func (s *Store) tail() (last uint64, members []raft.Server, err error) {
 		return 0, nil, err
 	}
 	if len(snapshots) > 0 {
-		last, members = snapshots[0].Index, snapshots[0].Configuration.Servers
+		last = snapshots[0].Index
+		members = snapshots[0].Configuration.Servers
 	}
 	end, err := s.Logs.LastIndex()
 	if err != nil {

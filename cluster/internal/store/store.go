@@ -102,7 +102,7 @@ func makePrivate(dir string) error {
 }
 
 func openDatabase(path string, mustExist bool) (database *raftboltdb.BoltStore, err error) {
-	if info, err := os.Stat(path); mustExist && (errors.Is(err, os.ErrNotExist) || err == nil && info.Size() == 0) {
+	if info, err := os.Stat(path); mustExist && (errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0)) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrDamaged, databaseFile)
 	}
 	err = survive(func() error {
@@ -134,7 +134,8 @@ func (s *Store) assemble(options Options) error {
 	guarded := &guard{LogStore: logs, StableStore: s.database, report: func(err error) {
 		options.OnFailure(fmt.Errorf("data_dir %s: %w", options.Dir, err))
 	}}
-	s.Stable, s.Snapshots = guarded, snapshots
+	s.Stable = guarded
+	s.Snapshots = snapshots
 	s.Logs, err = raft.NewLogCache(cachedLogs, guarded)
 	return err
 }

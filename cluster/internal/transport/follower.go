@@ -35,7 +35,8 @@ func (t *Transport) noteHeartbeat(id raft.ServerID, err error) {
 	case err == nil && f.failing:
 		t.logger.Info("in touch with a member", "node", id)
 	}
-	if f.failing = err != nil; !f.failing {
+	f.failing = err != nil
+	if !f.failing {
 		f.heard = time.Now()
 	}
 	t.followers[id] = f
@@ -76,6 +77,7 @@ func (t *Transport) Progress(id raft.ServerID) (inTouch bool, matched uint64) {
 func (t *Transport) TakeOverhang() (index uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	index, t.overhang = t.overhang, 0
+	index = t.overhang
+	t.overhang = 0
 	return index
 }

@@ -14,7 +14,8 @@ func (t *Transport) SetHeartbeatHandler(func(raft.RPC)) {}
 // for a follower that the heartbeat would not change, so that a slow disk or a
 // large snapshot does not cost the leader its quorum.
 func (t *Transport) receiveHeartbeat(rpc raft.RPC) {
-	request, r := rpc.Command.(*raft.AppendEntriesRequest), t.raft.Load()
+	request := rpc.Command.(*raft.AppendEntriesRequest)
+	r := t.raft.Load()
 	if r == nil || r.State() != raft.Follower || r.CurrentTerm() != request.Term {
 		t.deliver(rpc)
 		return

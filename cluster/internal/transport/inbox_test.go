@@ -63,7 +63,8 @@ func newSubject(t *testing.T) *subject {
 	disk := &slowDisk{InmemStore: raft.NewInmemStore(), stalled: make(chan struct{}), resumed: make(chan struct{})}
 	disk.resume = sync.OnceFunc(func() { close(disk.resumed) })
 	config := raft.DefaultConfig()
-	config.LocalID, config.Logger = "subject", hclog.NewNullLogger()
+	config.LocalID = "subject"
+	config.Logger = hclog.NewNullLogger()
 	transport := listen(t, "subject")
 	node, err := raft.NewRaft(config, &raft.MockFSM{}, disk, disk, raft.NewInmemSnapshotStore(), transport)
 	if err != nil {

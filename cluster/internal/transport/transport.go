@@ -96,7 +96,8 @@ func (t *Transport) Close() error {
 // AppendEntries keeps trying for as long as the message is current. Were it to
 // fail, Raft would back off and leave a restarted node behind for up to 10 s.
 func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
-	via, heartbeat := t.NetworkTransport, request.PrevLogEntry == 0 && len(request.Entries) == 0
+	via := t.NetworkTransport
+	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0
 	if heartbeat {
 		via = t.heartbeats
 		t.noteAddress(id, address)
@@ -116,7 +117,8 @@ func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, 
 		}
 		time.Sleep(resendInterval)
 		var current bool
-		if address, current = t.follows(id, request.Term); !current {
+		address, current = t.follows(id, request.Term)
+		if !current {
 			return err
 		}
 	}
@@ -199,7 +201,8 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress
 	for inTouch, _ := t.Progress(id); !inTouch; inTouch, _ = t.Progress(id) {
 		time.Sleep(resendInterval)
 		var current bool
-		if address, current = t.follows(id, request.Term); !current {
+		address, current = t.follows(id, request.Term)
+		if !current {
 			return raft.ErrNotLeader
 		}
 	}

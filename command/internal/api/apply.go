@@ -107,7 +107,8 @@ func (c *call) decodeAll(kinds schema.Value) (changes []policy.Change, err error
 }
 
 func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) []AppliedChange {
-	changes, keys := []AppliedChange{}, 0
+	changes := []AppliedChange{}
+	keys := 0
 	for _, ref := range refs {
 		if ref.Kind == policy.KindKey {
 			keys++

@@ -117,7 +117,8 @@ func (c *call) beginAudit(allowed bool) error {
 		Writes: allowed && !c.isRead(),
 	}
 	if token := c.caller.token; token != nil {
-		c.audited.Accessor, c.audited.DisplayName = token.Accessor, token.DisplayName
+		c.audited.Accessor = token.Accessor
+		c.audited.DisplayName = token.DisplayName
 	}
 	return auditFailure(c.server.config.Audit.Begin(c.audited))
 }
@@ -127,7 +128,8 @@ func (c *call) endAudit(answer *reply, failure error) error {
 	if c.audited == nil {
 		return nil
 	}
-	c.audited.Input, c.audited.Status = c.input, http.StatusNoContent
+	c.audited.Input = c.input
+	c.audited.Status = http.StatusNoContent
 	if answer != nil {
 		c.audited.Status = max(answer.status, http.StatusOK)
 	}

@@ -164,12 +164,14 @@ func (c *call) findServers(state *policy.State, backend *policy.Backend, given s
 		address = policy.URL(given).Location().Address
 	}
 	consider := func(name, itsAddress string) {
-		if known = append(known, name); address == name || address == itsAddress {
+		known = append(known, name)
+		if address == name || address == itsAddress {
 			byAddress = append(byAddress, name)
 		}
 	}
 	for _, member := range backend.Members() {
-		if consider(member.Name, member.URL.Location().Address); member.URL.Redacted() == policy.URL(given).Redacted() {
+		consider(member.Name, member.URL.Location().Address)
+		if member.URL.Redacted() == policy.URL(given).Redacted() {
 			byURL = append(byURL, member.Name)
 		}
 	}

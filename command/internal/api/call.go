@@ -62,7 +62,7 @@ func (c *call) view() (_ *policy.View, err error) {
 		return nil, err
 	}
 	node := c.server.config.Cluster
-	if c.route != nil && c.route.local || stale && c.isRead() {
+	if (c.route != nil && c.route.local) || (stale && c.isRead()) {
 		c.snapshot = node.View()
 	} else {
 		c.snapshot, err = node.Read(c.ctx)
@@ -120,7 +120,7 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 		return result, err
 	}
 	command, err := plan(state)
-	if err != nil || len(command.Changes) == 0 && !command.Prune && command.Edit == nil {
+	if err != nil || (len(command.Changes) == 0 && !command.Prune && command.Edit == nil) {
 		return result, err
 	}
 	if result, err = c.server.config.Cluster.Write(c.ctx, command); err == nil && result.Err != nil {

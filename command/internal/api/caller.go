@@ -34,7 +34,7 @@ func (c *call) identify() error {
 	if err != nil {
 		return err
 	}
-	if holder.policy == "" || holder.token != nil && !holder.token.ComesFrom(c.root) {
+	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.root)) {
 		return errDenied
 	}
 	c.caller = holder

@@ -82,14 +82,16 @@ func explainFrom(read func(*call) (question, error)) handler {
 
 func (in question) parse(namespace string) (q traffic.Question, err error) {
 	q = traffic.Question{Method: in.Method, Target: in.Path, Host: in.Host, Header: http.Header{}, User: in.User, Roles: in.Roles, Namespace: cmp.Or(in.Namespace, namespace)}
-	q.Claims, q.Listener = in.Claims, in.Listener
+	q.Claims = in.Claims
+	q.Listener = in.Listener
 	for name, values := range in.Headers {
 		for _, value := range values {
 			q.Header.Add(name, value)
 		}
 	}
 	if in.Address != "" {
-		if q.Address, err = netip.ParseAddr(in.Address); err != nil {
+		q.Address, err = netip.ParseAddr(in.Address)
+		if err != nil {
 			return q, invalidf("address: %.80q is not an IP address", in.Address)
 		}
 	}

@@ -65,7 +65,7 @@ func (p patient) RoundTrip(request *http.Request) (answer *http.Response, err er
 		if unsure && p.unsure != nil {
 			p.unsure.Add(1)
 		}
-		if !unsure && !bytes.Contains(got, []byte(cluster.ErrNoQuorum.Error())) || time.Now().After(deadline) {
+		if (!unsure && !bytes.Contains(got, []byte(cluster.ErrNoQuorum.Error()))) || time.Now().After(deadline) {
 			return answer, err
 		}
 	}
@@ -120,7 +120,9 @@ func (a admin) call(method, path, body string) response {
 	if err != nil {
 		a.Fatal(err)
 	}
-	r.status, r.header, r.body = answer.StatusCode, answer.Header, string(read)
+	r.status = answer.StatusCode
+	r.header = answer.Header
+	r.body = string(read)
 	return r
 }
 
@@ -170,9 +172,11 @@ func (r response) field(path string) string {
 	for step := range strings.SplitSeq(path, ".") {
 		next, found := value.Get(step)
 		if i, err := strconv.Atoi(step); err == nil && i < len(value.Items) {
-			next, found = value.Items[i], true
+			next = value.Items[i]
+			found = true
 		}
-		if value = next; !found {
+		value = next
+		if !found {
 			r.Fatalf("%s: no %s in %s", r.call, path, r.body)
 		}
 	}

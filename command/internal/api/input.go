@@ -52,7 +52,8 @@ func parseBody(raw []byte, contentType string) (schema.Value, error) {
 	if err != nil {
 		return schema.Value{}, invalidf("failed to decode JSON input: %v", err)
 	}
-	if raw = bytes.TrimSpace(raw); len(raw) == 0 || string(raw) == "null" {
+	raw = bytes.TrimSpace(raw)
+	if len(raw) == 0 || string(raw) == "null" {
 		return schema.Value{Kind: schema.Record}, nil
 	}
 	// curl -d labels JSON as a form.

@@ -94,7 +94,8 @@ func createKey(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	secret, ttl := newSecret(keyPrefix), in.TTL.Or(defaultTTL)
+	secret := newSecret(keyPrefix)
+	ttl := in.TTL.Or(defaultTTL)
 	key := &policy.Key{LeaseID: "keys/" + in.User + "/" + newID(), User: in.User, Hash: policy.HashToken(secret), TTL: schema.Duration(ttl)}
 	_, err = c.write(func(state *policy.State) (policy.Command, error) {
 		if !c.seesUser(state, in.User) {
@@ -155,7 +156,8 @@ type leaseRequest struct {
 
 func (c *call) leaseRequest() (leaseRequest, error) {
 	in, err := input[leaseRequest](c)
-	if in.LeaseID = cmp.Or(c.params["lease_id"], in.LeaseID); err != nil {
+	in.LeaseID = cmp.Or(c.params["lease_id"], in.LeaseID)
+	if err != nil {
 		return in, err
 	}
 	switch {
@@ -209,7 +211,8 @@ func renewLease(c *call) (*reply, error) {
 			return policy.Command{}, errNoLease
 		}
 		renewed = *key
-		renewed.RenewedAt, renewed.ExpiresAt = instant(now), instant(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
+		renewed.RenewedAt = instant(now)
+		renewed.ExpiresAt = instant(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
 		return policy.Command{Changes: []policy.Change{policy.Put(&renewed).IfUnchanged(record)}, Now: now}, nil
 	})
 	if err != nil {

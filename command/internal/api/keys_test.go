@@ -22,8 +22,10 @@ func TestAKeysLife(t *testing.T) {
 	a.put("sys/keys", `{}`).is(400, "user: this field is required")
 	a.put("sys/users/alice", "").is(204)
 	issued := a.put("sys/keys", `{"user":"alice","ttl":"1h"}`).is(200, `"renewable":true,"lease_duration":3600`)
-	key, id := issued.field("data.key"), issued.field("lease_id")
-	lease, secrets := `{"lease_id":"`+id+`"`, []string{key, string(policy.HashToken(key))}
+	key := issued.field("data.key")
+	id := issued.field("lease_id")
+	lease := `{"lease_id":"` + id + `"`
+	secrets := []string{key, string(policy.HashToken(key))}
 	if !holds(a.node, key) {
 		t.Fatal("the key does not work")
 	}

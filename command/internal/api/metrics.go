@@ -82,7 +82,8 @@ type nodeStats struct {
 }
 
 func (s *Server) answerStats(context.Context, []byte) ([]byte, error) {
-	status, ledger := s.config.Cluster.Status(), s.config.Limiter.Stats()
+	status := s.config.Cluster.Status()
+	ledger := s.config.Limiter.Stats()
 	own := nodeStats{
 		Time: time.Now().UTC(), Started: s.started.UTC(), Role: status.Role, Ready: s.config.Ready(), HasQuorum: status.HasQuorum,
 		OnShare: ledger.OnShare, AppliedIndex: status.AppliedIndex, CheckpointLag: seconds(ledger.CheckpointLag),
@@ -103,8 +104,10 @@ func stats(c *call) (*reply, error) {
 		if answer.Err != nil {
 			node = nodeStats{Error: answer.Err.Error()}
 		}
-		node.NodeID, node.Quotas = answer.NodeID, append([]metrics.Quota{}, node.Quotas...)
-		nodes, furthest = append(nodes, node), max(furthest, node.AppliedIndex)
+		node.NodeID = answer.NodeID
+		node.Quotas = append([]metrics.Quota{}, node.Quotas...)
+		nodes = append(nodes, node)
+		furthest = max(furthest, node.AppliedIndex)
 	}
 	for i := range nodes {
 		if nodes[i].Error == "" {

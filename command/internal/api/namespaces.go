@@ -20,7 +20,8 @@ var errRootOnly = invalidf("operation only available in root namespace")
 // splitNamespace returns a request's path without any namespace after /v1/, and
 // that namespace below the header's.
 func splitNamespace(r *http.Request) (path, namespace string) {
-	path, namespace = r.URL.Path, strings.Trim(r.Header.Get(namespaceHeader), "/")
+	path = r.URL.Path
+	namespace = strings.Trim(r.Header.Get(namespaceHeader), "/")
 	if namespace == "root" {
 		namespace = ""
 	}

@@ -46,7 +46,8 @@ func (k collection) routes() []route {
 	switch {
 	case info.Kind == policy.KindNamespace:
 		read.path += "/{name...}"
-		list.handle, list.query = listNamespaces, []string{"recursive"}
+		list.handle = listNamespaces
+		list.query = []string{"recursive"}
 	case !info.Singleton:
 		read.path += "/{name}"
 	}
@@ -274,7 +275,7 @@ func (k collection) kindOf(body schema.Value, old *policy.Record) (policy.KindIn
 	}
 	given, _ := body.Get("type")
 	switch {
-	case k[0].Type == "" || given.Text == "" && len(k) == 1:
+	case k[0].Type == "" || (given.Text == "" && len(k) == 1):
 		return k[0], nil
 	case given.Text == "" && old != nil:
 		return old.Object.Kind().Info(), nil

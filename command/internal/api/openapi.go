@@ -178,7 +178,8 @@ func structShape(t reflect.Type, depth int) *shape {
 		if spec.Block != "" && spec.Repeated {
 			field = &shape{Type: "array", Items: field}
 		}
-		if object.Properties[spec.Name] = field; spec.Required {
+		object.Properties[spec.Name] = field
+		if spec.Required {
 			object.Required = append(object.Required, spec.Name)
 		}
 	}

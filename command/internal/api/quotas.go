@@ -94,8 +94,10 @@ func (k collection) usage(c *call) (*reply, error) {
 	}
 	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
 	if q, ok := object.(*policy.LeaseCount); ok {
-		most, live := int64(q.MaxLeases), int64(c.snapshot.State.LeaseCounts(time.Now())[q.Name])
-		answer.Tracked, answer.Keys = 1, []KeyUsage{{Key: quota.Key{}.String(), Limit: most, Remaining: most - live}}
+		most := int64(q.MaxLeases)
+		live := int64(c.snapshot.State.LeaseCounts(time.Now())[q.Name])
+		answer.Tracked = 1
+		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: most, Remaining: most - live}}
 		return data(c, answer)
 	}
 	keys, err := keysOf(definition, in.Key)
@@ -112,7 +114,8 @@ func (k collection) usage(c *call) (*reply, error) {
 	if keys != nil && len(usage.Keys) == 0 {
 		usage.Keys = append(usage.Keys, untouched(definition, keys[len(keys)-1]))
 	}
-	answer.Tracked, answer.Blocked = usage.Tracked, usage.Blocked
+	answer.Tracked = usage.Tracked
+	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
 		answer.Keys = append(answer.Keys, KeyUsage{u.Key.String(), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
 	}

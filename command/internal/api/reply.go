@@ -39,7 +39,8 @@ type envelope[T any] struct {
 func data[T any](c *call, value T) (*reply, error) { return envelope[T]{Data: value}.reply(c) }
 
 func (e envelope[T]) reply(c *call) (*reply, error) {
-	e.RequestID, e.Warnings = c.id, c.warnings
+	e.RequestID = c.id
+	e.Warnings = c.warnings
 	return bare(http.StatusOK, e)
 }
 
@@ -59,7 +60,8 @@ func (l *listing[T]) add(key string, info T) {
 	if l.Info == nil {
 		l.Info = map[string]T{}
 	}
-	l.Keys, l.Info[key] = append(l.Keys, key), info
+	l.Keys = append(l.Keys, key)
+	l.Info[key] = info
 }
 
 func (l *listing[T]) reply(c *call) (*reply, error) {

@@ -69,7 +69,8 @@ func (r *route) match(path string) (params map[string]string, ok bool) {
 	for want := range strings.SplitSeq(strings.Trim(r.path, "/"), "/") {
 		var got string
 		if strings.HasSuffix(want, "...}") {
-			got, rest = rest, ""
+			got = rest
+			rest = ""
 		} else {
 			got, rest, _ = strings.Cut(rest, "/")
 		}
@@ -84,14 +85,16 @@ func (r *route) match(path string) (params map[string]string, ok bool) {
 
 func (c *call) findRoute() (err error) {
 	c.path, c.namespace = splitNamespace(c.request)
-	if c.method, err = c.effectiveMethod(); err != nil {
+	c.method, err = c.effectiveMethod()
+	if err != nil {
 		return err
 	}
 	var allowed []string
 	for i := range c.server.routes {
 		r := &c.server.routes[i]
 		if params, ok := r.match(c.path); ok && r.method == c.method {
-			c.route, c.params = r, params
+			c.route = r
+			c.params = params
 			return nil
 		} else if ok {
 			allowed = append(allowed, r.method)

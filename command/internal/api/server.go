@@ -104,7 +104,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // dispatch fills in the call step by step, and runs its handler.
 func (c *call) dispatch() (*reply, error) {
 	routeErr := c.findRoute()
-	if routeErr == nil && (c.route.policy == anyone || c.route.scrape && c.server.metricsOpen.Load()) {
+	if routeErr == nil && (c.route.policy == anyone || (c.route.scrape && c.server.metricsOpen.Load())) {
 		return c.route.handle(c)
 	}
 	// What needs no token is not audited, as in Vault: health checks would drown the rest.
@@ -136,7 +136,8 @@ func (s *Server) sweep(running context.Context) {
 			return
 		case <-ticker.C:
 		}
-		node, now := s.config.Cluster, time.Now()
+		node := s.config.Cluster
+		now := time.Now()
 		if !node.Status().IsLeader() || !node.View().State.HasExpired(now) {
 			continue
 		}

@@ -90,12 +90,15 @@ func health(c *call) (*reply, error) {
 		return nil, err
 	}
 	h := c.server.health()
-	parameter, usual := "activecode", http.StatusOK
+	parameter := "activecode"
+	usual := http.StatusOK
 	switch {
 	case h.Sealed && !h.Initialized:
-		parameter, usual = "uninitcode", http.StatusServiceUnavailable
+		parameter = "uninitcode"
+		usual = http.StatusServiceUnavailable
 	case h.Sealed || c.server.config.Audit.Refusing() != "":
-		parameter, usual = "sealedcode", http.StatusServiceUnavailable
+		parameter = "sealedcode"
+		usual = http.StatusServiceUnavailable
 	case h.Standby && !standbyOK:
 		parameter = "standbycode"
 	}

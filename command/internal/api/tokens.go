@@ -64,7 +64,8 @@ func (in tokenRequest) rank(parent policy.AdminPolicy) (policy.AdminPolicy, erro
 	if rank == "" && len(in.Policies) > 0 {
 		rank = policy.ReadOnly
 	}
-	if rank = cmp.Or(rank, parent); !parent.Includes(rank) {
+	rank = cmp.Or(rank, parent)
+	if !parent.Includes(rank) {
 		return "", failf(http.StatusForbidden, "permission denied: a %s token cannot make a %s token", parent, rank)
 	}
 	return rank, nil
@@ -86,7 +87,8 @@ func createToken(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	secret, now := newSecret(AdminTokenPrefix), time.Now()
+	secret := newSecret(AdminTokenPrefix)
+	now := time.Now()
 	token, err := c.newToken(in, secret, now)
 	if err != nil {
 		return nil, err

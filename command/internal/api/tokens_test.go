@@ -56,7 +56,8 @@ func TestEveryRouteAgainstEveryPolicy(t *testing.T) {
 	strangers := []admin{revoked, root.as("alice-token"), root.as(root.put("sys/keys", `{"user":"alice"}`).field("data.key"))}
 
 	for _, route := range api.RouteNames() {
-		allowed, path := allowedOn(route), pathParameter.ReplaceAllString(route.Path, "x")
+		allowed := allowedOn(route)
+		path := pathParameter.ReplaceAllString(route.Path, "x")
 		for _, name := range everyone {
 			if _, made := callers[name]; !made {
 				callers[name] = root.mint(name)
@@ -156,7 +157,8 @@ func TestTokensEndWithTheRootTokenThatTheyComeFrom(t *testing.T) {
 	const self = "auth/token/lookup-self"
 	old := start(t)
 	child := old.mint("root")
-	grandchild, revoked := child.mint("read-only"), old.mint("read-only")
+	grandchild := child.mint("read-only")
+	revoked := old.mint("read-only")
 	accessor := child.get(self).is(200).field("data.accessor")
 
 	old.node.API.SetRootToken("new")

@@ -199,7 +199,8 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 		apitest.Eventually(t, fmt.Sprint(want, " voters are listed, one as the leader"), func() bool {
 			secret, err := client.Logical().Read("sys/storage/raft/configuration")
 			check(t, err)
-			servers, leaders := secret.Data["config"].(fields)["servers"].([]any), 0
+			servers := secret.Data["config"].(fields)["servers"].([]any)
+			leaders := 0
 			for _, server := range servers {
 				if s := server.(fields); s["voter"] != true || s["address"] == "" || s["protocol_version"] != "3" {
 					t.Fatalf("member: %v", s)

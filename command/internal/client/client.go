@@ -54,7 +54,7 @@ func New(config Config) (*Client, error) {
 		config.Address = "http://" + config.Address
 	}
 	base, err := url.Parse(config.Address)
-	if err != nil || base.Host == "" || base.Scheme != "http" && base.Scheme != "https" {
+	if err != nil || base.Host == "" || (base.Scheme != "http" && base.Scheme != "https") {
 		return nil, errors.New(`the address is not an HTTP URL; write it as in "http://127.0.0.1:8200"`)
 	}
 	config.Token = strings.TrimSpace(config.Token)

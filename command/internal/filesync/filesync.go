@@ -234,7 +234,8 @@ func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
 	const mostLogged = 100
 	var differences int
 	differs := func(ref policy.Ref, how string) {
-		if differences++; differences <= mostLogged {
+		differences++
+		if differences <= mostLogged {
 			s.logger.Warn("the config files differ from the cluster's policy, and a joining node applies nothing", "block", ref.String(), "difference", how)
 		}
 	}

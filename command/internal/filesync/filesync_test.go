@@ -73,7 +73,8 @@ func (n *testNode) join(rates string) *testNode {
 
 func (n *testNode) start(files *config.Files) {
 	var err error
-	if n.syncer, err = New(n.cluster, n.folder, hclog.New(&hclog.LoggerOptions{Output: &n.log})); err == nil {
+	n.syncer, err = New(n.cluster, n.folder, hclog.New(&hclog.LoggerOptions{Output: &n.log}))
+	if err == nil {
 		err = n.syncer.Start(n.Context(), files)
 	}
 	if err != nil {
@@ -143,7 +144,8 @@ func TestAnEditWinsOnReloadButNotAtAStart(t *testing.T) {
 
 func TestAnEditRolledOverThreeNodesAppliesOnce(t *testing.T) {
 	first := found(t, "a=1")
-	second, third := first.join("a=1"), first.join("a=1")
+	second := first.join("a=1")
+	third := first.join("a=1")
 	first.reload("a=2")
 	first.apiWrites("a=5")
 	second.reload("a=2")

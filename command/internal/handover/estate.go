@@ -44,7 +44,8 @@ func Inherit() (*Estate, error) {
 	var names []string
 	next := firstDescriptor
 	if list, found := os.LookupEnv(variable); found {
-		names, e.predecessor = strings.Fields(list), adopt(next)
+		names = strings.Fields(list)
+		e.predecessor = adopt(next)
 		next++
 	} else if os.Getenv("LISTEN_PID") == strconv.Itoa(os.Getpid()) {
 		count, err := strconv.ParseUint(os.Getenv("LISTEN_FDS"), 10, 10)
@@ -104,8 +105,8 @@ func (s namedSocket) serves(name, address string) bool {
 	if err != nil {
 		return false
 	}
-	sameHost := wanted.IP.Equal(bound.IP) || bound.IP.IsUnspecified() && (wanted.IP == nil || wanted.IP.IsUnspecified())
-	return sameHost && (wanted.Port == bound.Port || wanted.Port == 0 && name == s.name)
+	sameHost := wanted.IP.Equal(bound.IP) || (bound.IP.IsUnspecified() && (wanted.IP == nil || wanted.IP.IsUnspecified()))
+	return sameHost && (wanted.Port == bound.Port || (wanted.Port == 0 && name == s.name))
 }
 
 // CloseRest closes the sockets that were not taken, and returns their addresses.

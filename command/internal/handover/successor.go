@@ -56,14 +56,18 @@ func (s *Successor) launch(sockets map[string]net.Listener) error {
 	defer func() { _ = theirs.Close() }()
 	// The name, not the running file, since an upgrade may have moved a link.
 	s.process = exec.Command(os.Args[0], os.Args[1:]...)
-	s.process.Stdout, s.process.Stderr, s.process.ExtraFiles = os.Stdout, os.Stderr, []*os.File{theirs}
+	s.process.Stdout = os.Stdout
+	s.process.Stderr = os.Stderr
+	s.process.ExtraFiles = []*os.File{theirs}
 	var names []string
 	for name, socket := range sockets {
 		file, err := duplicate(socket)
 		if err != nil {
 			return err
 		}
-		s.copies[name], s.process.ExtraFiles, names = file, append(s.process.ExtraFiles, file), append(names, name)
+		s.copies[name] = file
+		s.process.ExtraFiles = append(s.process.ExtraFiles, file)
+		names = append(names, name)
 	}
 	s.process.Env = append(os.Environ(), variable+"="+strings.Join(names, " "))
 	return s.process.Start()

@@ -46,7 +46,8 @@ func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
 		return func() { l.replace(nil) }, nil
 	}
 	o := &output{log: l, skipped: s.SkipStatuses, wake: make(chan struct{}, 1), done: make(chan struct{})}
-	if o.format, err = s.Format(); err == nil {
+	o.format, err = s.Format()
+	if err == nil {
 		o.sink, err = openSink(s)
 	}
 	if err != nil {
@@ -117,7 +118,9 @@ type output struct {
 // add reports false if the output is closed.
 func (o *output) add(line []byte) bool {
 	o.mu.Lock()
-	closed, first, full := o.closed, len(o.queued) == 0, len(o.queued)+len(line) > maxQueued
+	closed := o.closed
+	first := len(o.queued) == 0
+	full := len(o.queued)+len(line) > maxQueued
 	if !closed && !full {
 		o.queued = append(o.queued, line...)
 	}

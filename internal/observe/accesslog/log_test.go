@@ -34,7 +34,8 @@ func use(t *testing.T, l *Log, s *settings.AccessLog) {
 
 func TestReopeningLosesNoLine(t *testing.T) {
 	t.Parallel()
-	l, path := New(hclog.NewNullLogger()), filepath.Join(t.TempDir(), "access.log")
+	l := New(hclog.NewNullLogger())
+	path := filepath.Join(t.TempDir(), "access.log")
 	s := &settings.AccessLog{Path: schema.Path(path), Template: "status {{status}}"}
 	use(t, l, s)
 	const writers, lines = 4, 2000
@@ -60,7 +61,8 @@ func TestReopeningLosesNoLine(t *testing.T) {
 
 func TestSkippedStatuses(t *testing.T) {
 	t.Parallel()
-	l, path := New(hclog.NewNullLogger()), filepath.Join(t.TempDir(), "access.log")
+	l := New(hclog.NewNullLogger())
+	path := filepath.Join(t.TempDir(), "access.log")
 	use(t, l, &settings.AccessLog{Path: schema.Path(path), Template: "{{status}}", SkipStatuses: []uint16{200, 204}})
 	for _, status := range []int{200, 404, 204, 201} {
 		l.Observe(&traffic.Record{Status: status})
@@ -108,7 +110,8 @@ func TestAStuckDestinationHoldsNothingUp(t *testing.T) {
 }
 
 func TestNoLogCostsNothing(t *testing.T) {
-	l, r := New(hclog.NewNullLogger()), &traffic.Record{}
+	l := New(hclog.NewNullLogger())
+	r := &traffic.Record{}
 	use(t, l, nil)
 	if allocations := testing.AllocsPerRun(100, func() { l.Observe(r) }); allocations != 0 {
 		t.Errorf("a request cost %v allocations", allocations)

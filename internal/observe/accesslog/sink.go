@@ -88,7 +88,8 @@ func (s syslogSink) write(ctx context.Context, batch []byte) (lost int, failure 
 	// One by one, so that a line too long for a datagram takes no other with it.
 	for i := range lines {
 		if err := s.writer.Send(ctx, lines[i:i+1]); errors.Is(err, syscall.EMSGSIZE) {
-			lost, failure = lost+1, err
+			lost = lost + 1
+			failure = err
 		} else if err != nil {
 			return lost + len(lines) - i, err
 		}

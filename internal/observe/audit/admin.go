@@ -48,7 +48,8 @@ func (l *Log) End(call *AdminCall) error {
 	}
 	e := l.adminEntry("response", call)
 	e.Response = &response{Status: call.Status, Data: l.data(call.Output)}
-	e.Request.Data, e.Error = l.data(call.Input), clip(call.Error)
+	e.Request.Data = l.data(call.Input)
+	e.Error = clip(call.Error)
 	if call.Status == http.StatusBadRequest {
 		// The message may quote what was sent.
 		e.Error = "invalid request"
@@ -69,7 +70,8 @@ func (l *Log) data(body schema.Value) *schema.Value {
 }
 
 func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
-	r, token := call.Request, l.keys.hash(call.Token)
+	r := call.Request
+	token := l.keys.hash(call.Token)
 	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // a Unix socket has none
 	e := &entry{Time: time.Now().UTC(), Type: kind, Event: "admin", Node: l.node, Request: &request{
 		ID: call.ID, Operation: operationOf(call.Method), ClientToken: token,
@@ -102,10 +104,12 @@ const (
 )
 
 func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
-	devices, body := l.active.Load().all, e.encode()
+	devices := l.active.Load().all
+	body := e.encode()
 	flushes := make([]*flush, len(devices))
 	for i, d := range devices {
-		if flushes[i] = d.add(body, call.Writes); call.Writes {
+		flushes[i] = d.add(body, call.Writes)
+		if call.Writes {
 			notify(d.hurry)
 		}
 	}

@@ -90,7 +90,7 @@ func (d *device) add(body []byte, vital bool) *flush {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.assess()
-	if d.full && (!vital && !d.refusesWhenFull() || d.queued >= reserve || d.backlog() >= d.limit()+reserve) {
+	if d.full && ((!vital && !d.refusesWhenFull()) || d.queued >= reserve || d.backlog() >= d.limit()+reserve) {
 		d.gap++
 		d.dropped++
 		return nil
@@ -104,7 +104,8 @@ func (d *device) add(body []byte, vital bool) *flush {
 }
 
 func (d *device) enqueue(body []byte) {
-	d.queue, d.queued = append(d.queue, body), d.queued+int64(len(body))
+	d.queue = append(d.queue, body)
+	d.queued = d.queued + int64(len(body))
 }
 
 func (d *device) markGap() {
@@ -116,12 +117,13 @@ func (d *device) markGap() {
 
 // assess settles whether there is room. It needs mu.
 func (d *device) assess() {
-	used, limit := d.backlog()+d.queued, d.limit()
+	used := d.backlog() + d.queued
+	limit := d.limit()
 	if d.full {
 		// Some way below the limit, so that the state does not change with every entry.
 		limit -= limit / 8
 	}
-	full := used >= limit || d.queued >= maxQueued || d.diskErr != nil && d.refusesWhenFull()
+	full := used >= limit || d.queued >= maxQueued || (d.diskErr != nil && d.refusesWhenFull())
 	switch {
 	case full == d.full:
 	case !full:
@@ -161,10 +163,13 @@ func (d *device) keepWriting() {
 // write moves the queue to the spool. Entries that the disk does not take stay in the queue.
 func (d *device) write(last bool) {
 	d.mu.Lock()
-	if d.assess(); !d.full || last {
+	d.assess()
+	if !d.full || last {
 		d.markGap()
 	}
-	bodies, size, flushed := d.queue, d.queued, d.flushed
+	bodies := d.queue
+	size := d.queued
+	flushed := d.flushed
 	if len(bodies) > 0 {
 		d.flushed = &flush{done: make(chan struct{})}
 	}
@@ -201,7 +206,9 @@ func (d *device) settle(count int, size int64, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err == nil {
-		d.queue, d.queued, d.written = append([][]byte(nil), d.queue[count:]...), d.queued-size, d.written+uint64(count)
+		d.queue = append([][]byte(nil), d.queue[count:]...)
+		d.queued = d.queued - size
+		d.written = d.written + uint64(count)
 	} else if d.diskErr == nil {
 		d.logger.Error("cannot write to the audit spool; entries wait in memory", "error", err)
 	}

@@ -45,7 +45,8 @@ func TestVerifyFindsEveryTampering(t *testing.T) {
 	}
 	stranger, err := NewVerifier([]string{"00"})
 	must(t, err)
-	if must(t, stranger.Read("log", strings.NewReader(pick("12345")))); stranger.FaultCount != 5 {
+	must(t, stranger.Read("log", strings.NewReader(pick("12345"))))
+	if stranger.FaultCount != 5 {
 		t.Errorf("another key finds %d faults", stranger.FaultCount)
 	}
 }
@@ -60,7 +61,9 @@ func TestRotatedFilesVerifyAloneAndTogether(t *testing.T) {
 	if files, _ := filepath.Glob(path + "*"); len(files) != 3 {
 		t.Errorf("the files are %v", files)
 	}
-	older, old, current := read(t, path+".2"), read(t, path+".1"), read(t, path)
+	older := read(t, path+".2")
+	old := read(t, path+".1")
+	current := read(t, path)
 	if len(old) > 4096 || l.verify(old).FaultCount > 0 || l.verify(older, old, current).FaultCount > 0 || l.verify(older, current).FaultCount != 1 {
 		t.Errorf("the files are not right:\n%s\n%s\n%s", older, old, current)
 	}
@@ -76,7 +79,8 @@ func TestRotatedFilesVerifyAloneAndTogether(t *testing.T) {
 
 func TestACrashInMidWriteLeavesNoTrace(t *testing.T) {
 	t.Parallel()
-	folder, path := t.TempDir(), t.TempDir()+"/audit.log"
+	folder := t.TempDir()
+	path := t.TempDir() + "/audit.log"
 	l := openLog(t, folder, fileDevice, path)
 	l.emit(3)
 	l.Close()
@@ -94,7 +98,8 @@ func TestACrashInMidWriteLeavesNoTrace(t *testing.T) {
 
 func TestTheSpoolShrinksAsItIsShipped(t *testing.T) {
 	t.Parallel()
-	folder, path := t.TempDir(), t.TempDir()+"/audit.log"
+	folder := t.TempDir()
+	path := t.TempDir() + "/audit.log"
 	l := openLog(t, folder, "audit \"file\" \"local\" {\npath = %q\nspool_size = \"16KiB\"\n}", path)
 	for range 6 {
 		l.emit(20)
@@ -111,7 +116,8 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 	path := t.TempDir() + "/audit.log"
 	l := openLog(t, t.TempDir(), fileDevice, path)
 	r := failedLogin("/a%0A%22b?page=2&api_key=s3cret1&k=s3cret%32")
-	r.Credential, r.SecretArguments = "s3cret3", []string{"k"}
+	r.Credential = "s3cret3"
+	r.SecretArguments = []string{"k"}
 	l.Observe(r)
 	input, err := schema.ParseJSON([]byte(`{"roles":["gold"],"password":"s3cret4","tokens":[73195319],"request_headers":{"user":"s3cret5"}}`))
 	must(t, err)
@@ -133,7 +139,8 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 // The spool holds three entries, of which one was shipped, and a count of dropped ones.
 func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	t.Parallel()
-	folder, path := t.TempDir(), t.TempDir()+"/audit.log"
+	folder := t.TempDir()
+	path := t.TempDir() + "/audit.log"
 	must(t, os.CopyFS(folder, os.DirFS("testdata/format1")))
 	l := openLog(t, folder, fileDevice, path)
 	l.sent = 3
@@ -173,7 +180,8 @@ func FuzzVerifyAcceptsNoForgery(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		v, err := NewVerifier([]string{"0123"})
 		must(t, err)
-		if _ = v.Read("log", strings.NewReader(text)); v.Entries > 0 {
+		_ = v.Read("log", strings.NewReader(text))
+		if v.Entries > 0 {
 			t.Errorf("%q verifies", text)
 		}
 	})

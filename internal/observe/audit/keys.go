@@ -102,7 +102,8 @@ func (k *keyring) chainKey() ([]byte, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if spelled := hex.EncodeToString(key); !slices.Contains(k.used, spelled) {
-		k.used, k.unsaved = append(k.used, spelled), true
+		k.used = append(k.used, spelled)
+		k.unsaved = true
 	}
 	if k.unsaved {
 		data, _ := json.Marshal(storedKeys{format, k.used}) // strings always marshal

@@ -60,7 +60,8 @@ func (l *Log) HandOver() {
 	// The closed devices still tell which entries are wanted.
 	next := &deviceSet{all: set.all, verbose: set.verbose}
 	var err error
-	if next.late, err = createLocked(filepath.Join(l.folder, lateFolder)); err != nil {
+	next.late, err = createLocked(filepath.Join(l.folder, lateFolder))
+	if err != nil {
 		l.logger.Error("requests that outlast the upgrade will have no entry", "error", err)
 		next = new(deviceSet)
 	}

@@ -14,7 +14,9 @@ audit "file" "all" {
   proxied_requests = true
 }
 audit "file" "grave" { path = %q }`
-	folder, all, grave := t.TempDir(), filepath.Join(t.TempDir(), "all"), filepath.Join(t.TempDir(), "grave")
+	folder := t.TempDir()
+	all := filepath.Join(t.TempDir(), "all")
+	grave := filepath.Join(t.TempDir(), "grave")
 	first := openLog(t, folder, devices, all, grave)
 	first.Observe(failedLogin("/before"))
 	first.HandOver()

@@ -55,7 +55,8 @@ func (l *Log) Open(folder string, secret func() []byte) (err error) {
 func (l *Log) Prepare(devices []settings.AuditDevice) (commit func() error, err error) {
 	sinks := make([]sink, len(devices))
 	for i := range devices {
-		if sinks[i], err = newSink(l, &devices[i]); err != nil {
+		sinks[i], err = newSink(l, &devices[i])
+		if err != nil {
 			return nil, fmt.Errorf("audit device %q: %w", devices[i].Name, err)
 		}
 	}
@@ -72,7 +73,8 @@ func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr e
 		l.retire(nil, new(deviceSet))
 		return errors.Join(last.late.Sync(), last.late.Close())
 	}
-	removed, next := slices.Clone(last.all), new(deviceSet)
+	removed := slices.Clone(last.all)
+	next := new(deviceSet)
 	for i := range devices {
 		s := &devices[i]
 		var d *device
@@ -176,7 +178,9 @@ func (l *Log) Stats() []DeviceStats {
 		}
 		d.mu.Unlock()
 		d.shipper.mu.Lock()
-		s.Delivered, s.Rejected, s.Failures = d.shipper.delivered, d.shipper.rejected, d.shipper.failed
+		s.Delivered = d.shipper.delivered
+		s.Rejected = d.shipper.rejected
+		s.Failures = d.shipper.failed
 		if s.Err == nil {
 			s.Err = d.shipper.lastErr
 		}

@@ -68,7 +68,8 @@ func TestRetryAfterIsHonoured(t *testing.T) {
 	t.Parallel()
 	attempts := make(chan time.Time, 100)
 	url, got := collector(t, func(w http.ResponseWriter, _ string) int {
-		if attempts <- time.Now(); len(attempts) > 1 {
+		attempts <- time.Now()
+		if len(attempts) > 1 {
 			return http.StatusOK
 		}
 		w.Header().Set("Retry-After", "1")
@@ -99,7 +100,8 @@ func TestOnlyTheEntryAtFaultIsSetAside(t *testing.T) {
 	l := openLog(t, folder, httpDevice, url)
 	l.emit(7)
 	l.awaitShipped()
-	delivered, rejected := pathsIn(t, got.String()), pathsIn(t, read(t, folder+"/siem.device/rejected.log"))
+	delivered := pathsIn(t, got.String())
+	rejected := pathsIn(t, read(t, folder+"/siem.device/rejected.log"))
 	if delivered != "1 2 3 5 6 7" || rejected != "4" || l.Stats()[0].Rejected != 1 {
 		t.Errorf("%s were delivered and %s rejected", delivered, rejected)
 	}
@@ -151,7 +153,8 @@ func TestAFullSpoolThatRefusesLosesNothing(t *testing.T) {
 
 func TestASpoolThatCannotBeWrittenKeepsItsEntries(t *testing.T) {
 	t.Parallel()
-	folder, path := t.TempDir(), t.TempDir()+"/audit.log"
+	folder := t.TempDir()
+	path := t.TempDir() + "/audit.log"
 	l := openLog(t, folder, "audit \"file\" \"local\" {\npath = %q\non_full = \"refuse\"\n}", path)
 	obstacle := fmt.Sprintf("%s/local.device/%020d.spool", folder, 0)
 	must(t, os.Mkdir(obstacle, 0o700))
@@ -188,7 +191,8 @@ func listenOn(t *testing.T, network string) (hcl string, got *received) {
 	if network == "tls" {
 		donor := httptest.NewTLSServer(nil)
 		donor.Close()
-		listener, hcl = tls.NewListener(listener, donor.TLS), hcl+fmt.Sprintf("\ntls { ca_file = %q }", caFileOf(t, donor))
+		listener = tls.NewListener(listener, donor.TLS)
+		hcl = hcl + fmt.Sprintf("\ntls { ca_file = %q }", caFileOf(t, donor))
 	}
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {

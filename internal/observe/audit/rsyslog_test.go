@@ -27,7 +27,10 @@ func TestARealRsyslogParsesEveryField(t *testing.T) {
 	daemon := exec.Command("rsyslogd", "-n", "-f", folder+"/conf", "-i", folder+"/pid")
 	daemon.Stderr = os.Stderr
 	must(t, daemon.Start())
-	defer func() { _, _ = daemon.Process.Kill(), daemon.Wait() }()
+	defer func() {
+		_ = daemon.Process.Kill()
+		_ = daemon.Wait()
+	}()
 	var port []byte
 	eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(folder + "/port"); return len(port) > 0 })
 

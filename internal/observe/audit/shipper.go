@@ -52,7 +52,9 @@ type shipper struct {
 }
 
 func (s *shipper) start(d *device, to sink) {
-	s.device, s.more, s.progress = d, make(chan struct{}, 1), make(chan struct{})
+	s.device = d
+	s.more = make(chan struct{}, 1)
+	s.progress = make(chan struct{})
 	s.switchTo(to)
 }
 
@@ -62,8 +64,10 @@ func (s *shipper) switchTo(to sink) {
 		s.stop()
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	earlier, done := s.done, make(chan struct{})
-	s.stop, s.done = stop, done
+	earlier := s.done
+	done := make(chan struct{})
+	s.stop = stop
+	s.done = done
 	go func() {
 		defer close(done)
 		defer to.Close()
@@ -101,7 +105,8 @@ func (s *shipper) run(ctx context.Context, to sink) {
 		if ctx.Err() != nil {
 			return
 		}
-		if s.report(err); err == nil {
+		s.report(err)
+		if err == nil {
 			backoff = firstBackoff
 			continue
 		}
@@ -168,12 +173,13 @@ func (s *shipper) report(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case err != nil && (s.lastErr == nil || s.lastErr.Error() != err.Error() && s.failed%64 == 0):
+	case err != nil && (s.lastErr == nil || (s.lastErr.Error() != err.Error() && s.failed%64 == 0)):
 		s.device.logger.Warn("cannot deliver to the audit device; entries wait in its spool", "error", err)
 	case err == nil && s.lastErr != nil:
 		s.device.logger.Info("the audit device takes entries again")
 	}
-	if s.lastErr = err; err != nil {
+	s.lastErr = err
+	if err != nil {
 		s.failed++
 	}
 	close(s.progress)
@@ -185,7 +191,8 @@ func (s *shipper) catchUp(ctx context.Context) {
 	_, end := s.device.spool.positions()
 	for {
 		s.mu.Lock()
-		failing, progress := s.lastErr != nil, s.progress
+		failing := s.lastErr != nil
+		progress := s.progress
 		s.mu.Unlock()
 		if cursor, _ := s.device.spool.positions(); failing || cursor >= end {
 			return

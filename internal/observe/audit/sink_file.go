@@ -49,11 +49,13 @@ func (f *fileSink) openFile() (*os.File, error) {
 
 // open mends the end of a file that a crash or a full disk cut short.
 func (f *fileSink) open() (err error) {
-	if f.file, err = f.openFile(); err != nil {
+	f.file, err = f.openFile()
+	if err != nil {
 		return err
 	}
 	info, err := f.file.Stat()
-	if f.last = nil; err != nil || info.Size() == 0 || !info.Mode().IsRegular() {
+	f.last = nil
+	if err != nil || info.Size() == 0 || !info.Mode().IsRegular() {
 		return err
 	}
 	end := make([]byte, min(info.Size(), maxBatch))
@@ -109,7 +111,8 @@ func (f *fileSink) write(ctx context.Context, lines [][]byte) (rest [][]byte, er
 		if regular && f.maxSize > 0 && !first && info.Size()+int64(len(data)+len(lines[0])) > f.maxSize {
 			break
 		}
-		data, lines = append(data, lines[0]...), lines[1:]
+		data = append(data, lines[0]...)
+		lines = lines[1:]
 	}
 	// A pipe that nobody reads must not hold up a reload.
 	defer context.AfterFunc(ctx, func() { _ = file.SetWriteDeadline(time.Now()) })()

@@ -106,7 +106,8 @@ func (h *httpSink) request(ctx context.Context, body []byte) (*http.Request, err
 	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, string(h.settings.URL), bytes.NewReader(body))
 	if err == nil {
-		request.Header, request.Host = header, cmp.Or(header.Get("Host"), request.Host)
+		request.Header = header
+		request.Host = cmp.Or(header.Get("Host"), request.Host)
 	}
 	return request, err
 }

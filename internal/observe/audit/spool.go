@@ -61,7 +61,8 @@ func openSpool(folder string) (*spool, chain, error) {
 	}
 	// A cursor that was lost ships the lines again, which delivery at least once allows.
 	if len(s.segments) > 0 {
-		if s.cursor = int64(readNumber(filepath.Join(folder, cursorFile))); s.cursor < s.segments[0] || s.cursor > s.end {
+		s.cursor = int64(readNumber(filepath.Join(folder, cursorFile)))
+		if s.cursor < s.segments[0] || s.cursor > s.end {
 			s.cursor = s.segments[0]
 		}
 	}
@@ -80,7 +81,8 @@ func (s *spool) recover() (chain, error) {
 			if l, ok := parseLink(lastLine(data)); ok {
 				stream, _ := splitID(l.ID)
 				s.end = start + int64(len(data))
-				if s.tail, err = os.OpenFile(s.segmentPath(start), os.O_WRONLY, 0); err == nil {
+				s.tail, err = os.OpenFile(s.segmentPath(start), os.O_WRONLY, 0)
+				if err == nil {
 					err = errors.Join(s.tail.Truncate(int64(len(data))), s.tail.Sync())
 				}
 				return chain{stream, l.Seq, l.MAC}, err
@@ -102,7 +104,8 @@ func lastLine(lines []byte) []byte { return lines[len(wholeLines(lines[:len(line
 // append puts all of lines on disk, or none.
 func (s *spool) append(lines []byte, segmentSize int64) error {
 	s.mu.Lock()
-	start, end := s.end, s.end
+	start := s.end
+	end := s.end
 	if s.tail != nil {
 		start = s.segments[len(s.segments)-1]
 	}
@@ -130,7 +133,8 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 	defer s.mu.Unlock()
 	if file != s.tail {
 		s.close()
-		s.tail, s.segments = file, append(s.segments, start)
+		s.tail = file
+		s.segments = append(s.segments, start)
 	}
 	s.end += int64(len(lines))
 	return nil
@@ -150,7 +154,8 @@ func (s *spool) read(limit int64) ([]byte, error) {
 		s.mu.Unlock()
 		return nil, nil
 	}
-	cursor, until := s.cursor, s.end
+	cursor := s.cursor
+	until := s.end
 	next, _ := slices.BinarySearch(s.segments, cursor+1)
 	start := s.segments[next-1]
 	if next < len(s.segments) {

@@ -20,16 +20,19 @@ func (l *Log) Observe(r *traffic.Record) {
 		return
 	}
 	var event string
-	to, charge := allDevices, r.DecidedBy
+	to := allDevices
+	charge := r.DecidedBy
 	switch blocker := slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return c.BlockStarted }); {
 	case blocker >= 0:
-		event, charge = "block_started", &r.Charges[blocker]
+		event = "block_started"
+		charge = &r.Charges[blocker]
 	case r.AuthFailed:
 		event = "auth_failure"
 	case r.Status == http.StatusTooManyRequests && charge != nil && r.View.QuotaConfig.AuditLogging:
 		event = "quota_refusal"
 	default:
-		to, event = verboseDevices, "proxied"
+		to = verboseDevices
+		event = "proxied"
 	}
 	if len(set.of(to)) > 0 {
 		l.distribute(to, l.trafficEntry(r, event, charge).encode())

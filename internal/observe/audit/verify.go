@@ -64,7 +64,8 @@ func (v *Verifier) Read(name string, r io.Reader) error {
 			continue
 		}
 		if fault := v.check(line); fault != "" {
-			if v.FaultCount++; v.FaultCount <= maxFaults {
+			v.FaultCount++
+			if v.FaultCount <= maxFaults {
 				v.Faults = append(v.Faults, fmt.Sprintf("%s: line %d: %s", name, number, fault))
 			}
 		}
@@ -93,7 +94,8 @@ func (v *Verifier) check(line []byte) (fault string) {
 	s := v.streams[name]
 	if s == nil {
 		s = &verifiedStream{chain: chain{stream: name}}
-		if v.streams[name] = s; v.Partial {
+		v.streams[name] = s
+		if v.Partial {
 			s.seq = seq - 1
 		}
 	}
@@ -123,7 +125,8 @@ func (s *verifiedStream) extend(l link, excused uint64) (fault string) {
 	if fault != "" && len(s.holes) < maxFaults {
 		s.holes = append(s.holes, [2]uint64{s.seq + 1, l.Seq - 1})
 	}
-	s.seq, s.mac = l.Seq, l.MAC
+	s.seq = l.Seq
+	s.mac = l.MAC
 	return fault
 }
 

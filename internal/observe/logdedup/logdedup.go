@@ -73,7 +73,8 @@ func (l *logger) isNew(key string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if time.Since(l.since) > period {
-		l.since, l.seen = time.Now(), map[string]bool{}
+		l.since = time.Now()
+		l.seen = map[string]bool{}
 	}
 	if l.seen[key] || len(l.seen) >= maxDistinct {
 		return false

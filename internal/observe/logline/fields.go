@@ -174,7 +174,8 @@ func header(name string, from func(*record) http.Header) field {
 			if i > 0 {
 				joined += ", "
 			}
-			if joined += maskURL(r, value); len(joined) > maxValueSize {
+			joined += maskURL(r, value)
+			if len(joined) > maxValueSize {
 				break
 			}
 		}

@@ -38,7 +38,8 @@ type part struct {
 func (f *Format) Append(b []byte, r *traffic.Record) []byte {
 	for i := range f.parts {
 		p := &f.parts[i]
-		if b = append(b, p.before...); p.plain != nil {
+		b = append(b, p.before...)
+		if p.plain != nil {
 			b = p.plain(b, r)
 		} else {
 			value := p.text(r)
@@ -77,7 +78,8 @@ func (f *Format) addObject(opening string, fields []field) {
 			quote = `"`
 		}
 		f.parts = append(f.parts, part{f.end + opening + `"` + field.name + `":` + quote, field, escapeJSON})
-		f.end, opening = quote, ","
+		f.end = quote
+		opening = ","
 	}
 }
 
@@ -86,15 +88,18 @@ func Parse(template string) (*Format, error) {
 	if len(template) > maxTemplateSize || strings.ContainsFunc(template, func(r rune) bool { return r != '\t' && unicode.IsControl(r) }) {
 		return nil, fmt.Errorf("must be one line of at most %d bytes", maxTemplateSize)
 	}
-	f, quotes := &Format{}, 0
+	f := &Format{}
+	quotes := 0
 	for {
 		before, rest, opened := strings.Cut(template, "{{")
-		f.end, quotes = f.end+before, quotes+strings.Count(before, `"`)
+		f.end = f.end + before
+		quotes = quotes + strings.Count(before, `"`)
 		if !opened {
 			return f, nil
 		}
 		if after, doubled := strings.CutPrefix(rest, "{{"); doubled {
-			f.end, template = f.end+"{{", after
+			f.end = f.end + "{{"
+			template = after
 			continue
 		}
 		name, after, closed := strings.Cut(rest, "}}")
@@ -106,7 +111,8 @@ func Parse(template string) (*Format, error) {
 			return nil, err
 		}
 		f.parts = append(f.parts, part{f.end, field, escapeText(quotes%2 == 1)})
-		f.end, template = "", after
+		f.end = ""
+		template = after
 	}
 }
 
@@ -119,7 +125,8 @@ func fieldCalled(name string) (field, error) {
 	}
 	var names []string
 	for _, f := range templateFields {
-		if names = append(names, f.name); f.name == name {
+		names = append(names, f.name)
+		if f.name == name {
 			return f, nil
 		}
 	}
@@ -134,7 +141,7 @@ func escapeText(inQuotes bool) func([]byte, string) []byte {
 			return append(b, '-')
 		}
 		for _, c := range []byte(value) {
-			if c < ' ' || c > '~' || c == '"' || c == '\\' || c == ' ' && !inQuotes {
+			if c < ' ' || c > '~' || c == '"' || c == '\\' || (c == ' ' && !inQuotes) {
 				b = append(b, '\\', 'x', hex[c>>4], hex[c&15])
 			} else {
 				b = append(b, c)

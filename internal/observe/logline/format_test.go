@@ -45,7 +45,8 @@ func TestSpelling(t *testing.T) {
 		t.Errorf("got  %swant %s", got, want)
 	}
 	got = lineOf(t, `{{user}} "{{ user }}" [{{time_clf}}] {{uri}} {{rule}} "{{response_header:etag}}" {{{{x}}`, sample())
-	if want = `corp:ann\x20lee "corp:ann lee" [02/Jan/2030:03:04:05 +0000] /a%20b?q=1 - "\x22x\x22, y" {{x}}` + "\n"; got != want {
+	want = `corp:ann\x20lee "corp:ann lee" [02/Jan/2030:03:04:05 +0000] /a%20b?q=1 - "\x22x\x22, y" {{x}}` + "\n"
+	if got != want {
 		t.Errorf("got  %swant %s", got, want)
 	}
 	for _, template := range []string{"{{stauts}}", "{{status", "{{header:}}", "{{header:a b}}", "a\nb"} {
@@ -65,7 +66,9 @@ func TestCredentialsAreMasked(t *testing.T) {
 	if got := lineOf(t, template, r); got != want {
 		t.Errorf("got  %swant %s", got, want)
 	}
-	r.View, r.SecretArguments, r.SecretHeaders = nil, nil, nil
+	r.View = nil
+	r.SecretArguments = nil
+	r.SecretHeaders = nil
 	if got := lineOf(t, template, r); strings.Contains(got, "S") {
 		t.Errorf("with no policy yet, got %s", got)
 	}
@@ -78,8 +81,12 @@ func FuzzClientTextForgesNothing(f *testing.F) {
 	asJSON := JSON([]policy.HeaderName{"X"}, nil)
 	f.Fuzz(func(t *testing.T, sent string) {
 		r := sample()
-		r.Caller, r.Request.Host, r.Request.URL, r.Request.Header["X"] = traffic.NewCaller("", sent), sent, &url.URL{Path: sent, RawQuery: sent}, []string{sent}
-		object, text := string(asJSON.Append(nil, r)), lineOf(t, `{{user}} {{host}} {{uri}} "{{header:x}}`, r)
+		r.Caller = traffic.NewCaller("", sent)
+		r.Request.Host = sent
+		r.Request.URL = &url.URL{Path: sent, RawQuery: sent}
+		r.Request.Header["X"] = []string{sent}
+		object := string(asJSON.Append(nil, r))
+		text := lineOf(t, `{{user}} {{host}} {{uri}} "{{header:x}}`, r)
 		for _, line := range []string{object, text} {
 			if strings.IndexFunc(line, func(r rune) bool { return r < ' ' || r > '~' }) != len(line)-1 {
 				t.Fatalf("%q is not one line of ASCII", line)

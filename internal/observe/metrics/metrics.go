@@ -119,7 +119,8 @@ func (m *Metrics) Observe(r *traffic.Record) {
 	}
 	var route, backend string
 	if r.Route != nil {
-		route, backend = r.Route.Name, r.Route.Backend
+		route = r.Route.Name
+		backend = r.Route.Backend
 	}
 	m.routes.at(route).add(o)
 	caller := m.callerTally(r.Caller)
@@ -132,7 +133,8 @@ func (m *Metrics) Observe(r *traffic.Record) {
 	}
 	if unanswered := o.failed && isBackendFailure(r.Ending); r.Attempts > 0 || unanswered {
 		caller.attempts.Add(uint64(r.Attempts))
-		if o.failed = unanswered || r.Status >= http.StatusInternalServerError; o.failed {
+		o.failed = unanswered || r.Status >= http.StatusInternalServerError
+		if o.failed {
 			caller.backendErrors.Add(1)
 		}
 		if backend != "" {
@@ -165,9 +167,11 @@ func isBackendFailure(ending traffic.Ending) bool {
 
 func (m *Metrics) observeCharges(r *traffic.Record) {
 	for i := range r.Charges {
-		charge, counts := &r.Charges[i], m.rateLimits
+		charge := &r.Charges[i]
+		counts := m.rateLimits
 		if charge.Quota.Measure == quota.Slots {
-			if counts = m.concurrency; isUsersOwn(charge.Quota) {
+			counts = m.concurrency
+			if isUsersOwn(charge.Quota) {
 				continue
 			}
 		}

@@ -21,10 +21,12 @@ type Quota struct {
 
 // Quotas returns the counts of every quota.
 func (m *Metrics) Quotas() []Quota {
-	view, stats := m.node.View(), m.node.Limiter.Stats()
+	view := m.node.View()
+	stats := m.node.Limiter.Stats()
 	var all []Quota
 	add := func(kind policy.Kind, counts *table[verdicts]) {
-		cells, names := counts.retain(m.exists(kind)), view.State.Names(kind)
+		cells := counts.retain(m.exists(kind))
+		names := view.State.Names(kind)
 		if cells[overflowName] != nil {
 			names = append(names, overflowName)
 		}
@@ -32,7 +34,8 @@ func (m *Metrics) Quotas() []Quota {
 			cell := cmp.Or(cells[name], new(verdicts))
 			q := Quota{Type: kind.Info().Type, Name: name, Admitted: cell.admitted.Load(), Refused: cell.refused.Load(), ShadowRefused: cell.shadowRefused.Load()}
 			if d := view.Definition(policy.Ref{Kind: kind, Name: name}); d != nil {
-				q.BlockedKeys, q.SlotsInUse = stats.Quotas[d.ID].BlockedKeys, stats.Quotas[d.ID].SlotsInUse
+				q.BlockedKeys = stats.Quotas[d.ID].BlockedKeys
+				q.SlotsInUse = stats.Quotas[d.ID].SlotsInUse
 			}
 			all = append(all, q)
 		}

@@ -45,7 +45,8 @@ func (s Scrape) add(sample prometheus.Metric, err error) {
 func describe(name, help string, labels []string) (desc *prometheus.Desc, values []string) {
 	var names []string
 	for pair := range slices.Chunk(labels, 2) {
-		names, values = append(names, pair[0]), append(values, pair[1])
+		names = append(names, pair[0])
+		values = append(values, pair[1])
 	}
 	return prometheus.NewDesc("authd_"+name, help, names, nil), values
 }

@@ -35,7 +35,8 @@ func (t *table[T]) at(name string) *T {
 	if cell := t.find(name); cell != nil {
 		return cell
 	}
-	index, cell := maps.Clone(t.all()), new(T)
+	index := maps.Clone(t.all())
+	cell := new(T)
 	if len(index) >= t.capacity {
 		name = overflowName
 	}

@@ -18,10 +18,11 @@ func (s Scrape) tally(subject string, t *tally, labels ...string) {
 		var requests uint64
 		for bucket := range byBucket {
 			n := t.requests[class][bucket].Load()
-			byBucket[bucket], requests = byBucket[bucket]+n, requests+n
+			byBucket[bucket] = byBucket[bucket] + n
+			requests = requests + n
 		}
 		// A series that starts above zero would hide its first requests from rate().
-		if requests > 0 || code != "1xx" && code != "3xx" {
+		if requests > 0 || (code != "1xx" && code != "3xx") {
 			s.Counter(subject+"_requests_total", "Requests that have ended, by class of status.", float64(requests), append(slices.Clip(labels), "code", code)...)
 		}
 	}
@@ -30,7 +31,8 @@ func (s Scrape) tally(subject string, t *tally, labels ...string) {
 	var count uint64
 	buckets := make(map[float64]uint64, len(durationBounds))
 	for i, n := range byBucket {
-		if count += n; i < len(durationBounds) {
+		count += n
+		if i < len(durationBounds) {
 			buckets[durationBounds[i].Seconds()] = count
 		}
 	}
@@ -129,7 +131,8 @@ func (m *Metrics) reportBackends(s Scrape) {
 		if !exists(backend.Name) {
 			continue
 		}
-		servers, active := map[traffic.ServerState]int{traffic.ServerUp: 0, traffic.ServerDown: 0}, 0
+		servers := map[traffic.ServerState]int{traffic.ServerUp: 0, traffic.ServerDown: 0}
+		active := 0
 		for _, server := range backend.Servers {
 			servers[server.State]++
 			active += server.Active

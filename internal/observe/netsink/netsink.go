@@ -79,7 +79,8 @@ func (s *Socket) connect(ctx context.Context) (err error) {
 		return err
 	}
 	ended := make(chan struct{})
-	s.conn, s.ended = conn, ended
+	s.conn = conn
+	s.ended = ended
 	if !s.Network.IsDatagram() {
 		// The first write to a peer that has left succeeds, and is lost. Only a read tells in time.
 		go func() {
@@ -95,5 +96,6 @@ func (s *Socket) Close() {
 	if s.conn != nil {
 		_ = s.conn.Close() // nothing is buffered here
 	}
-	s.conn, s.ended = nil, nil
+	s.conn = nil
+	s.ended = nil
 }

@@ -15,7 +15,7 @@ func Query(query string, isSecret func(name string) bool, replace func(value str
 		parts := strings.Split(argument, ";")
 		for j, part := range parts {
 			name, _, hasValue := strings.Cut(part, "=")
-			if decoded, err := url.QueryUnescape(name); !hasValue || err == nil && !isSecret(decoded) {
+			if decoded, err := url.QueryUnescape(name); !hasValue || (err == nil && !isSecret(decoded)) {
 				continue
 			}
 			// A server that does not split at ";" takes all the rest for the value.

@@ -89,7 +89,8 @@ func (n *Network) Heal() {
 	defer n.mu.Unlock()
 	clear(n.cut)
 	close(n.healed)
-	n.delay, n.healed = 0, make(chan struct{})
+	n.delay = 0
+	n.healed = make(chan struct{})
 }
 
 // pass waits until a link carries what was sent at the given time.
@@ -97,7 +98,8 @@ func (n *Network) pass(ctx context.Context, l link, sent time.Time) bool {
 	for {
 		n.mu.Lock()
 		cut := n.cut[l] || n.cut[link{l.from, ""}] || n.cut[link{"", l.to}]
-		delay, healed := n.delay, n.healed
+		delay := n.delay
+		healed := n.healed
 		n.mu.Unlock()
 		if !cut {
 			time.Sleep(time.Until(sent.Add(delay)))

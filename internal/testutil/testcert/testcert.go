@@ -48,11 +48,14 @@ func (c *Cert) IssueTo(subject pkix.Name, hosts ...string) *Cert {
 func (c *Cert) sign(template *x509.Certificate) *Cert {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	c.must(err)
-	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(time.Hour)
+	template.NotBefore = time.Now().Add(-time.Hour)
+	template.NotAfter = time.Now().Add(time.Hour)
 	signed := &Cert{t: c.t, root: c.Leaf == nil}
-	parent, signer := c.Leaf, c.PrivateKey
+	parent := c.Leaf
+	signer := c.PrivateKey
 	if signed.root {
-		parent, signer = template, key
+		parent = template
+		signer = key
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, parent, key.Public(), signer)
 	c.must(err)

@@ -120,7 +120,8 @@ func (m *Manager) Want(listeners []settings.Listener) {
 // Close gives up any order that is under way.
 func (m *Manager) Close() {
 	m.mu.Lock()
-	stop, stopped := m.stop, m.stopped
+	stop := m.stop
+	stopped := m.stopped
 	m.mu.Unlock()
 	if stop != nil {
 		stop()
@@ -151,7 +152,9 @@ func (m *Manager) run(ctx context.Context) {
 
 // tend orders the host's certificate if it is due and no other node is at it.
 func (m *Manager) tend(ctx context.Context, from *settings.ACME, host string) {
-	held, name, now := m.held.Load(), itemName(from, host), time.Now()
+	held := m.held.Load()
+	name := itemName(from, host)
+	now := time.Now()
 	item := cmp.Or(policy.Get[*policy.ACMEItem](held.state, name), &policy.ACMEItem{Name: name})
 	if !isDue(held.items[item].certificate, now) || now.Before(item.NextOrder.Time) || now.Before(m.resting[name]) || !m.ready() {
 		return

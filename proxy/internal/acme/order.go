@@ -59,11 +59,13 @@ func (o *order) run(running context.Context) error {
 		return err
 	}
 	issued, err := o.obtain(ctx)
-	o.item.Challenge, o.item.NextOrder = "", schema.Time{}
+	o.item.Challenge = ""
+	o.item.NextOrder = schema.Time{}
 	if err == nil {
 		// A node whose clock is far ahead must not order again and again.
 		leaf := parsePair(issued).Leaf
-		o.item.PEM, o.item.Failures = issued, 0
+		o.item.PEM = issued
+		o.item.Failures = 0
 		o.item.NextOrder.Time = time.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, longestRest)).UTC()
 	} else if running.Err() == nil {
 		o.item.NextOrder.Time = time.Now().Add(restAfter(o.item.Failures)).UTC()
@@ -113,7 +115,8 @@ func (o *order) signIn(ctx context.Context) error {
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, TLSClientConfig: &tls.Config{}}
 	if o.from.CAFile != "" {
-		if transport.TLSClientConfig.RootCAs, err = certs.ReadAuthorities(o.from.CAFile); err != nil {
+		transport.TLSClientConfig.RootCAs, err = certs.ReadAuthorities(o.from.CAFile)
+		if err != nil {
 			return err
 		}
 	}
@@ -203,7 +206,8 @@ func (o *order) prove(ctx context.Context, url string) error {
 	if err != nil {
 		return err
 	}
-	if o.item.Challenge, err = encode(key, proof.Certificate); err != nil {
+	o.item.Challenge, err = encode(key, proof.Certificate)
+	if err != nil {
 		return err
 	}
 	if err := o.save(ctx); err != nil {

@@ -83,7 +83,8 @@ func credentialHeaders(state *policy.State) []string {
 
 func newAccount(user *policy.User, old *account) *account {
 	a := &account{user: user, caller: traffic.NewCaller("", user.Name), tokens: sums(user.Tokens), headerValues: sums(user.HeaderValues)}
-	a.caller.Namespace, a.caller.Roles = user.Namespace, user.Roles
+	a.caller.Namespace = user.Namespace
+	a.caller.Roles = user.Roles
 	switch {
 	case user.PasswordHash == "":
 	case old != nil && old.user.PasswordHash == user.PasswordHash:

@@ -48,7 +48,8 @@ func (d *Directory) PlaceOf(header string) (place Places) {
 
 func (id *Identity) fail(methods Methods, place Places) {
 	if methods != 0 {
-		id.Wrong, id.WrongIn = id.Wrong|methods, id.WrongIn|place
+		id.Wrong = id.Wrong | methods
+		id.WrongIn = id.WrongIn | place
 	}
 }
 
@@ -79,7 +80,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 	var id Identity
 	for i, name := range d.headers {
 		values := r.Header[name]
-		if len(values) == 0 || len(values) == 1 && values[0] == "" {
+		if len(values) == 0 || (len(values) == 1 && values[0] == "") {
 			continue
 		}
 		// A backend might believe another of several values than authd did.

@@ -169,10 +169,11 @@ func FuzzIdentify(f *testing.F) {
 	f.Fuzz(func(t *testing.T, value string) {
 		identity, err := directory.Identify(&http.Request{Header: http.Header{"Authorization": {value}}}, AllMethods, directory)
 		scheme, rest, _ := strings.Cut(value, " ")
-		scheme, rest = strings.ToLower(scheme), strings.TrimLeft(rest, " ")
+		scheme = strings.ToLower(scheme)
+		rest = strings.TrimLeft(rest, " ")
 		pair, _ := base64.StdEncoding.DecodeString(rest)
-		holdsSecret := rest == "token" || scheme == "basic" && (string(pair) == "ann:pw" || string(pair) == "token:")
-		if err != nil || identity.Caller != nil && !holdsSecret || identity.Caller == nil && identity.Wrong == 0 && value != "" {
+		holdsSecret := rest == "token" || (scheme == "basic" && (string(pair) == "ann:pw" || string(pair) == "token:"))
+		if err != nil || (identity.Caller != nil && !holdsSecret) || (identity.Caller == nil && identity.Wrong == 0 && value != "") {
 			t.Errorf("%q gave %+v, %v", value, identity, err)
 		}
 	})

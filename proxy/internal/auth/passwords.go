@@ -106,7 +106,7 @@ func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, e
 		case <-c.done:
 		}
 		// The other check may have been refused, or made against an older password.
-		if a := remembered(g.candidates, g.sum); a != nil || c.wrongFor != nil && slices.Equal(c.wrongFor.candidates, g.candidates) {
+		if a := remembered(g.candidates, g.sum); a != nil || (c.wrongFor != nil && slices.Equal(c.wrongFor.candidates, g.candidates)) {
 			return a, nil
 		}
 	}
@@ -116,7 +116,8 @@ func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, e
 func (p *Passwords) join(sum digest) (c *check, mine bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if c = p.pending[sum]; c != nil || len(p.pending) >= maxPendingChecks {
+	c = p.pending[sum]
+	if c != nil || len(p.pending) >= maxPendingChecks {
 		return c, false
 	}
 	c = &check{done: make(chan struct{})}
@@ -161,7 +162,8 @@ func (p *Passwords) hash(ctx context.Context, g *guess) (*account, error) {
 		if a.password == nil {
 			continue
 		}
-		if hashed = true; p.matches(a.password.hash, g.password) {
+		hashed = true
+		if p.matches(a.password.hash, g.password) {
 			return a, nil
 		}
 	}

@@ -67,7 +67,7 @@ func (s *Store) Refresh() (changed bool, err error) {
 	s.loading.Lock()
 	defer s.loading.Unlock()
 	files, digest, err := s.read()
-	if err != nil || s.loaded.Load() != nil && digest == s.Version() {
+	if err != nil || (s.loaded.Load() != nil && digest == s.Version()) {
 		return false, err
 	}
 	m, err := s.parse(files)
@@ -94,7 +94,8 @@ func (s *Store) read() (contents files, digest [sha256.Size]byte, err error) {
 		if path == "" {
 			continue
 		}
-		if contents[path], err = readFile(path); err != nil {
+		contents[path], err = readFile(path)
+		if err != nil {
 			return nil, digest, err
 		}
 		_, _ = fmt.Fprintf(hash, "%d:%s", len(contents[path]), contents[path]) // a hash never fails
@@ -140,7 +141,8 @@ func (s *Store) parse(contents files) (m *material, err error) {
 	t := s.settings
 	m = &material{config: &tls.Config{NextProtos: s.protocols, GetCertificate: s.certificateFor}}
 	m.config.MinVersion, m.config.MaxVersion = t.Versions()
-	if m.config.CipherSuites, err = t.Suites(); err != nil {
+	m.config.CipherSuites, err = t.Suites()
+	if err != nil {
 		return nil, err
 	}
 	for _, pair := range t.KeyPairs() {
@@ -154,12 +156,14 @@ func (s *Store) parse(contents files) (m *material, err error) {
 		return m, nil
 	}
 	// VerifyConnection also runs when a session is resumed.
-	m.config.ClientAuth, m.config.VerifyConnection = tls.RequireAndVerifyClientCert, s.checkRevocation
+	m.config.ClientAuth = tls.RequireAndVerifyClientCert
+	m.config.VerifyConnection = s.checkRevocation
 	if t.ClientAuth == settings.ClientAuthOptional {
 		m.config.ClientAuth = tls.VerifyClientCertIfGiven
 	}
 	if t.ClientCRLFile != "" {
-		if m.revoked, err = parseRevocations(contents[t.ClientCRLFile]); err != nil {
+		m.revoked, err = parseRevocations(contents[t.ClientCRLFile])
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", t.ClientCRLFile, err)
 		}
 	}
@@ -186,7 +190,8 @@ func hostOf(hello *tls.ClientHelloInfo) string { return strings.ToLower(hello.Se
 
 // certificateFor prefers an issued certificate, then one for exactly the name, then a wildcard, then the first.
 func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	host, all := hostOf(hello), s.loaded.Load().certificates
+	host := hostOf(hello)
+	all := s.loaded.Load().certificates
 	if from := s.settings.ACME; from != nil {
 		if host == "" && len(all) == 0 {
 			host = from.Hosts[0]

@@ -14,7 +14,8 @@ func TestADamagedListRevivesNobody(t *testing.T) {
 	ca := testcert.NewAuthority(t, "ca")
 	revoked := ca.Issue("revoked")
 	asPEM := func(der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der}) }
-	empty, full := asPEM(ca.Revoke()), asPEM(ca.Revoke(revoked))
+	empty := asPEM(ca.Revoke())
+	full := asPEM(ca.Revoke(revoked))
 	for name, data := range map[string][]byte{"empty": nil, "a certificate": ca.PEM(), "cut short": slices.Concat(empty, full[:len(full)/2])} {
 		if _, err := parseRevocations(data); err == nil {
 			t.Errorf("a list that is %s was accepted", name)

@@ -51,8 +51,10 @@ func (b *body) receive(p []byte) int {
 		return 0
 	}
 	n, err := b.conn.stream.Read(p[:min(int64(len(p)), b.toCome)])
-	if b.toCome -= int64(n); err != nil && b.toCome > 0 {
-		if b.err = err; errors.Is(err, io.EOF) {
+	b.toCome -= int64(n)
+	if err != nil && b.toCome > 0 {
+		b.err = err
+		if errors.Is(err, io.EOF) {
 			b.err = io.ErrUnexpectedEOF
 		}
 		b.conn.cancel()
@@ -74,7 +76,8 @@ func (b *body) finish(skip bool) bool {
 		_ = b.conn.SetReadDeadline(time.Unix(1, 0))
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		b.closed, b.err = true, http.ErrBodyReadAfterClose
+		b.closed = true
+		b.err = http.ErrBodyReadAfterClose
 		return false
 	}
 	defer b.mu.Unlock()

@@ -123,7 +123,9 @@ func (c *Conn) leave() {
 }
 
 func (c *Conn) whenReadable(fd uintptr) (done bool) {
-	c.fd, c.inside, c.drained = fd, true, false
+	c.fd = fd
+	c.inside = true
+	c.drained = false
 	c.next = c.advance()
 	c.inside = false
 	return c.next != wait
@@ -198,20 +200,24 @@ func (c *Conn) prepareToWait() {
 
 func (c *Conn) release() {
 	if c.x != nil {
-		c.x.unread, c.x.unseen = nil, false
+		c.x.unread = nil
+		c.x.unseen = false
 		exchanges.Put(c.x)
 		c.x = nil
 	}
 }
 
 func (c *Conn) awaitHead() {
-	c.due, c.inHead = now().add(c.server.config.HeaderTimeout), true
+	c.due = now().add(c.server.config.HeaderTimeout)
+	c.inHead = true
 	c.setDeadline(c.due)
 }
 
 func (c *Conn) awaitRequest() {
-	at, timeout := now(), c.server.config.IdleTimeout
-	c.due, c.inHead = at.add(timeout), false
+	at := now()
+	timeout := c.server.config.IdleTimeout
+	c.due = at.add(timeout)
+	c.inHead = false
 	if near := min(nap, timeout); c.deadline < at.add(near/2) || c.deadline > at.add(near) {
 		c.setDeadline(at.add(near))
 	}
@@ -220,7 +226,8 @@ func (c *Conn) awaitRequest() {
 // setDeadline takes 0 for none. On a closed socket it fails, and so does the next read.
 func (c *Conn) setDeadline(deadline instant) {
 	var t time.Time
-	if c.deadline = deadline; deadline != 0 {
+	c.deadline = deadline
+	if deadline != 0 {
 		t = deadline.time()
 	}
 	_ = c.SetReadDeadline(t)
@@ -240,7 +247,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 		return 0, nil
 	}
 	n, errno := rawsocket.Receive(c.fd, p)
-	switch c.drained = n < len(p); {
+	c.drained = n < len(p)
+	switch {
 	case errno == syscall.EAGAIN:
 		return 0, errWouldBlock
 	case errno != 0:
@@ -259,7 +267,8 @@ func (c *Conn) Write(p []byte) (sent int, err error) {
 	}
 	if c.inside {
 		// The slow way reports any error again.
-		if sent, _ = rawsocket.Send(c.fd, p); sent == len(p) {
+		sent, _ = rawsocket.Send(c.fd, p)
+		if sent == len(p) {
 			return sent, nil
 		}
 	}

@@ -20,7 +20,8 @@ func TestPipelinedRequestsHoweverTheyAreSplit(t *testing.T) {
 		var stream string
 		var want []string
 		for i := range 60 {
-			path, body := fmt.Sprint("/", i), strings.Repeat(request("GET /hidden"), []int{0, 0, 1, 300}[random.IntN(4)])
+			path := fmt.Sprint("/", i)
+			body := strings.Repeat(request("GET /hidden"), []int{0, 0, 1, 300}[random.IntN(4)])
 			stream += request("POST "+path, fmt.Sprint("Content-Length: ", len(body)), "Pad: "+strings.Repeat("p", random.IntN(3000))) + body + "\r\n"[:2*random.IntN(2)]
 			want = append(want, path+body)
 		}
@@ -30,7 +31,8 @@ func TestPipelinedRequestsHoweverTheyAreSplit(t *testing.T) {
 			go func() {
 				for rest := stream; rest != ""; {
 					n, err := io.WriteString(w, rest[:min(len(rest), 1+len(rest)*7919%most)])
-					if rest = rest[n:]; err != nil {
+					rest = rest[n:]
+					if err != nil {
 						return
 					}
 				}
@@ -44,10 +46,13 @@ func TestPipelinedRequestsHoweverTheyAreSplit(t *testing.T) {
 
 func TestARequestThatComesDuringAnotherNeedsNoTimerToBeFound(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
-		entered, proceed, inCall := make(chan struct{}), make(chan struct{}), make(chan instant, 2)
+		entered := make(chan struct{})
+		proceed := make(chan struct{})
+		inCall := make(chan instant, 2)
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
 			c := w.(*response).conn
-			if inCall <- c.deadline; r.URL.Path == "/first" {
+			inCall <- c.deadline
+			if r.URL.Path == "/first" {
 				close(entered)
 				<-proceed
 			}
@@ -59,7 +64,8 @@ func TestARequestThatComesDuringAnotherNeedsNoTimerToBeFound(t *testing.T) {
 		close(proceed)
 		w.expect("/first").expect("/second")
 		// Had the near deadline passed, the far one would have replaced it.
-		if <-inCall; <-inCall > now().add(time.Minute) {
+		<-inCall
+		if <-inCall > now().add(time.Minute) {
 			t.Error("the second request waited for the deadline")
 		}
 	})
@@ -80,7 +86,9 @@ func TestTimeouts(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		startLane(t, secure, echo, func(c *Config) { c.IdleTimeout = 20 * time.Millisecond }).dial().send(request("GET /a")).expect("/a").expectEnd("")
 		f := startLane(t, secure, echo, func(c *Config) { c.HeaderTimeout = nap + nap/4 })
-		silent, slow, rested := f.dial().send(""), f.dial().send(request("GET /a")).expect("/a"), f.dial().send(request("GET /a")).expect("/a")
+		silent := f.dial().send("")
+		slow := f.dial().send(request("GET /a")).expect("/a")
+		rested := f.dial().send(request("GET /a")).expect("/a")
 		slow.send("GET /late").expectEnd("handed over: GET /late")
 		silent.expectEnd("")
 		rested.send(request("GET /b")).expect("/b")
@@ -157,7 +165,8 @@ func TestAnEarlyReplyDuringAnUpload(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		stale := make(chan error, 1)
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
-			control, body := http.NewResponseController(w), r.Body
+			control := http.NewResponseController(w)
+			body := r.Body
 			check(t, control.EnableFullDuplex())
 			_, _ = io.WriteString(w, "early")
 			check(t, control.Flush())
@@ -187,7 +196,8 @@ func TestDeadlinesAndShortBodiesEndTheRequest(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		ended := make(chan error, 1)
 		handler := func(w http.ResponseWriter, r *http.Request) {
-			control, soon := http.NewResponseController(w), time.Now().Add(20*time.Millisecond)
+			control := http.NewResponseController(w)
+			soon := time.Now().Add(20 * time.Millisecond)
 			switch r.URL.Path {
 			case "/read":
 				check(t, control.SetReadDeadline(soon))
@@ -222,7 +232,8 @@ func TestAPanicBreaksTheResponseOff(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Secret"+r.URL.Path[1:], "1")
-			switch echo(w, r); r.URL.Path {
+			echo(w, r)
+			switch r.URL.Path {
 			case "/flushed":
 				w.(http.Flusher).Flush()
 				fallthrough
@@ -271,7 +282,8 @@ var (
 )
 
 func answerOK(w http.ResponseWriter, _ *http.Request) {
-	w.Header()["Content-Type"], w.Header()["Content-Length"] = plainText, two
+	w.Header()["Content-Type"] = plainText
+	w.Header()["Content-Length"] = two
 	_, _ = w.Write(okBody)
 }
 
@@ -287,7 +299,9 @@ func (w *wire) roundTrip(head, room []byte) {
 func BenchmarkRoundTrip(b *testing.B) {
 	for name, f := range map[string]*front{"lane": startLane(b, false, answerOK), "lane under TLS": startLane(b, true, answerOK), "standard": startStandard(b, answerOK)} {
 		b.Run(name, func(b *testing.B) {
-			w, head, room := f.dial(), []byte(typicalHead), make([]byte, 1000)
+			w := f.dial()
+			head := []byte(typicalHead)
+			room := make([]byte, 1000)
 			check(b, w.SetDeadline(time.Time{}))
 			b.ReportAllocs()
 			for b.Loop() {
@@ -300,7 +314,8 @@ func BenchmarkRoundTrip(b *testing.B) {
 //go:noinline
 func deepen(frames int) byte {
 	var frame [1 << 10]byte
-	if frame[frames] = 1; frames > 0 {
+	frame[frames] = 1
+	if frames > 0 {
 		return deepen(frames-1) + frame[frames/2]
 	}
 	return 0
@@ -318,7 +333,9 @@ func BenchmarkIdleConnection(b *testing.B) {
 	for name, secure := range map[string]bool{"plain": false, "TLS": true} {
 		b.Run(name, func(b *testing.B) {
 			f := startLane(b, secure, func(w http.ResponseWriter, r *http.Request) { deepen(24); answerOK(w, r) })
-			before, head, room := inUse(), []byte(typicalHead), make([]byte, 1000)
+			before := inUse()
+			head := []byte(typicalHead)
+			room := make([]byte, 1000)
 			for range count {
 				f.dial().roundTrip(head, room)
 			}

@@ -42,13 +42,16 @@ func (x *exchange) fill(from io.Reader) (int, error) {
 // answer serves the request whose head has been parsed.
 func (c *Conn) answer() action {
 	x := c.x
-	r, w := &x.request, &x.response
-	r.RemoteAddr, r.TLS = c.remote, c.secure
+	r := &x.request
+	w := &x.response
+	r.RemoteAddr = c.remote
+	r.TLS = c.secure
 	w.begin(c, r)
 	if r.ContentLength > 0 {
 		here := min(r.ContentLength, int64(len(x.unread)))
 		w.body = &body{conn: c, here: x.unread[:here], toCome: r.ContentLength - here}
-		r.Body, x.unread = w.body, x.unread[here:]
+		r.Body = w.body
+		x.unread = x.unread[here:]
 	}
 	clientCloses := r.Close
 	if r.Method == http.MethodPost {
@@ -76,7 +79,7 @@ func (c *Conn) answer() action {
 		}
 		c.awaitRequest()
 		return wait
-	case failed || clientCloses && bodyEnded:
+	case failed || (clientCloses && bodyEnded):
 		return hangUp
 	}
 	return lingerAndHangUp

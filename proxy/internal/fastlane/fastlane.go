@@ -69,11 +69,16 @@ func (s *Server) Wrap(socket Socket) *Conn {
 // before that. stream is c itself, or the TLS on top of it that secure describes.
 func (c *Conn) Serve(stream net.Conn, secure *tls.ConnectionState) {
 	var err error
-	if c.raw, err = c.SyscallConn(); err != nil {
+	c.raw, err = c.SyscallConn()
+	if err != nil {
 		_ = stream.Close()
 		return
 	}
-	c.stream, c.secure, c.remote, c.step, c.inLane = stream, secure, c.RemoteAddr().String(), c.whenReadable, true
+	c.stream = stream
+	c.secure = secure
+	c.remote = c.RemoteAddr().String()
+	c.step = c.whenReadable
+	c.inLane = true
 	c.awaitHead()
 	c.run()
 }

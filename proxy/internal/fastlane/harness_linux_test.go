@@ -63,7 +63,8 @@ func startLane(t testing.TB, secure bool, handler http.HandlerFunc, options ...f
 	go func() {
 		for accepted, err := socket.Accept(); err == nil; accepted, err = socket.Accept() {
 			c := server.Wrap(testSocket{accepted.(*net.TCPConn)})
-			if f.last.Store(c); !secure {
+			f.last.Store(c)
+			if !secure {
 				go c.Serve(c, nil)
 			} else if stream := tls.Server(c, certificate); stream.Handshake() == nil {
 				go c.Serve(stream, new(stream.ConnectionState()))

@@ -75,7 +75,8 @@ var endOfHead = []byte("\r\n\r\n")
 func (h *head) parse(ctx context.Context, data []byte) (int, verdict) {
 	size := bytes.Index(data, endOfHead) + len(endOfHead)
 	if size < len(endOfHead) {
-		if size = bytes.LastIndexByte(data, '\n') + 1; size == 0 {
+		size = bytes.LastIndexByte(data, '\n') + 1
+		if size == 0 {
 			return 0, partial
 		}
 	}
@@ -99,7 +100,8 @@ func (h *head) reset() {
 func (h *head) parseRequestLine(text string) (rest string, ok bool) {
 	r := &h.request
 	r.Method = text[:span(text, inToken)]
-	if rest = text[len(r.Method):]; r.Method == "" || r.Method == http.MethodConnect || !strings.HasPrefix(rest, " /") {
+	rest = text[len(r.Method):]
+	if r.Method == "" || r.Method == http.MethodConnect || !strings.HasPrefix(rest, " /") {
 		return "", false
 	}
 	r.RequestURI = rest[1 : 1+span(rest[1:], inTarget)]
@@ -109,15 +111,18 @@ func (h *head) parseRequestLine(text string) (rest string, ok bool) {
 
 func (h *head) parseTarget() bool {
 	r := &h.request
-	path, query := r.RequestURI[:span(r.RequestURI, inBarePath)], ""
+	path := r.RequestURI[:span(r.RequestURI, inBarePath)]
+	query := ""
 	if rest := r.RequestURI[len(path):]; rest != "" {
-		if query = rest[1:]; rest[0] != '?' || query == "" {
+		query = rest[1:]
+		if rest[0] != '?' || query == "" {
 			var err error
 			r.URL, err = url.ParseRequestURI(r.RequestURI)
 			return err == nil
 		}
 	}
-	h.url, r.URL = url.URL{Path: path, RawQuery: query}, &h.url
+	h.url = url.URL{Path: path, RawQuery: query}
+	r.URL = &h.url
 	return true
 }
 
@@ -128,12 +133,14 @@ func (h *head) parseFields(text string) verdict {
 		}
 		// text ends in a line feed, which is of no class, so neither span can reach its end.
 		name := text[:span(text, inToken)]
-		if text = text[len(name):]; name == "" || text[0] != ':' || count == mostFields {
+		text = text[len(name):]
+		if name == "" || text[0] != ':' || count == mostFields {
 			return odd
 		}
 		value := text[1 : 1+span(text[1:], inValue)]
 		var ended bool
-		if text, ended = strings.CutPrefix(text[1+len(value):], "\r\n"); !ended || !h.add(textproto.CanonicalMIMEHeaderKey(name), textproto.TrimString(value)) {
+		text, ended = strings.CutPrefix(text[1+len(value):], "\r\n")
+		if !ended || !h.add(textproto.CanonicalMIMEHeaderKey(name), textproto.TrimString(value)) {
 			return odd
 		}
 	}
@@ -157,7 +164,8 @@ func (h *head) add(name, value string) bool {
 		return first && value != "" && httpguts.ValidHostHeader(value)
 	case "Content-Length":
 		length, err := strconv.ParseUint(value, 10, 63)
-		if r.ContentLength = int64(length); err != nil || h.header[name] != nil {
+		r.ContentLength = int64(length)
+		if err != nil || h.header[name] != nil {
 			return false
 		}
 	case "Connection":

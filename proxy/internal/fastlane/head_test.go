@@ -150,7 +150,8 @@ func FuzzHead(f *testing.F) {
 const typicalHead = "GET /api/v1/things?limit=10 HTTP/1.1\r\nHost: api.example.com\r\nUser-Agent: bench/1.0\r\nAccept: */*\r\nAuthorization: Bearer 0123456789abcdef0123456789abcdef\r\n\r\n"
 
 func BenchmarkParse(b *testing.B) {
-	h, data := head{header: http.Header{}}, []byte(typicalHead)
+	h := head{header: http.Header{}}
+	data := []byte(typicalHead)
 	b.ReportAllocs()
 	for b.Loop() {
 		if _, v := h.parse(b.Context(), data); v != plain {

@@ -48,17 +48,24 @@ type progress struct {
 }
 
 func (w *response) begin(c *Conn, r *http.Request) {
-	w.conn, w.isHead, w.last, w.length = c, r.Method == http.MethodHead, r.Close, -1
+	w.conn = c
+	w.isHead = r.Method == http.MethodHead
+	w.last = r.Close
+	w.length = -1
 }
 
 func (w *response) reset() {
 	if w.conn.writeDue.Load() != 0 {
 		w.conn.writeDue.Store(0)
 	}
-	if clear(w.header); cap(w.out) > 2*mostGathered {
+	clear(w.header)
+	if cap(w.out) > 2*mostGathered {
 		w.out = nil
 	}
-	w.progress, w.out, w.held, w.trailers = progress{}, w.out[:0], w.held[:0], nil
+	w.progress = progress{}
+	w.out = w.out[:0]
+	w.held = w.held[:0]
+	w.trailers = nil
 }
 
 func (w *response) Header() http.Header { return w.header }
@@ -75,7 +82,8 @@ func (w *response) WriteHeader(status int) {
 		w.inform()
 		return
 	}
-	w.status, w.last = status, w.last || status == http.StatusSwitchingProtocols
+	w.status = status
+	w.last = w.last || status == http.StatusSwitchingProtocols
 	for name, values := range w.header {
 		if w.note(name, values) {
 			w.out = appendField(w.out, name, values...)
@@ -112,13 +120,14 @@ func (w *response) note(name string, values []string) bool {
 		w.typed = true
 		return w.status != http.StatusNotModified
 	case "Content-Encoding":
-		w.typed = w.typed || len(values) > 0 && values[0] != ""
+		w.typed = w.typed || (len(values) > 0 && values[0] != "")
 	case "Date":
 		w.dated = true
 	case "Trailer":
 		w.hasTrailers = w.hasTrailers || len(values) > 0
 		for name := range strings.SplitSeq(strings.Join(values, ","), ",") {
-			if name = http.CanonicalHeaderKey(strings.TrimSpace(name)); httpguts.ValidTrailerHeader(name) {
+			name = http.CanonicalHeaderKey(strings.TrimSpace(name))
+			if httpguts.ValidTrailerHeader(name) {
 				w.trailers = append(w.trailers, name)
 			}
 		}
@@ -151,7 +160,8 @@ func (w *response) Write(p []byte) (int, error) {
 		}
 		w.seal(p)
 	}
-	if w.frame(p); w.err != nil {
+	w.frame(p)
+	if w.err != nil {
 		return 0, w.err
 	}
 	return len(p), nil
@@ -164,7 +174,8 @@ func (w *response) seal(next []byte) {
 	if w.body != nil && !w.duplex && !w.last && !w.body.finish(true) {
 		w.last = true
 	}
-	if w.last = w.last || w.conn.server.config.Closing.Load(); w.last {
+	w.last = w.last || w.conn.server.config.Closing.Load()
+	if w.last {
 		w.out = append(w.out, "Connection: close\r\n"...)
 	}
 	if !w.dated {
@@ -179,7 +190,8 @@ func (w *response) seal(next []byte) {
 	case w.length >= 0:
 		w.out = append(strconv.AppendInt(append(w.out, "Content-Length: "...), w.length, 10), "\r\n"...)
 	case !w.isHead:
-		w.out, w.chunked = append(w.out, "Transfer-Encoding: chunked\r\n"...), true
+		w.out = append(w.out, "Transfer-Encoding: chunked\r\n"...)
+		w.chunked = true
 	}
 	w.out = append(w.out, "\r\n"...)
 	w.frame(w.held)
@@ -212,7 +224,8 @@ func (w *response) flush() {
 
 func (w *response) send(p []byte) {
 	if len(p) > 0 && w.err == nil {
-		if _, w.err = w.conn.stream.Write(p); w.err != nil {
+		_, w.err = w.conn.stream.Write(p)
+		if w.err != nil {
 			w.conn.cancel()
 		}
 	}
@@ -226,7 +239,7 @@ func (w *response) finish() {
 		w.length = w.written
 	}
 	// Only the end of the connection can tell the client that a body falls short.
-	w.last = w.last || w.written < w.length && w.allowsBody() && !w.isHead
+	w.last = w.last || (w.written < w.length && w.allowsBody() && !w.isHead)
 	if !w.sealed {
 		w.seal(nil)
 	}
@@ -253,7 +266,8 @@ func (w *response) Flush() { _ = w.FlushError() }
 
 // FlushError and the methods below are for http.ResponseController.
 func (w *response) FlushError() error {
-	if w.WriteHeader(http.StatusOK); !w.sealed {
+	w.WriteHeader(http.StatusOK)
+	if !w.sealed {
 		w.seal(nil)
 	}
 	w.flush()

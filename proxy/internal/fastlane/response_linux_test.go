@@ -47,7 +47,8 @@ func (f *front) transcript(method, body string, steps []string) string {
 		r, err := http.ReadResponse(w.reader, &http.Request{Method: method})
 		check(f.t, err)
 		all, err := io.ReadAll(r.Body)
-		if status = r.StatusCode; r.Header.Get("Date") != "" && r.Header.Get("Date") != "mine" {
+		status = r.StatusCode
+		if r.Header.Get("Date") != "" && r.Header.Get("Date") != "mine" {
 			r.Header.Set("Date", "now")
 		}
 		if err != nil {
@@ -62,7 +63,8 @@ func (f *front) transcript(method, body string, steps []string) string {
 
 func TestResponsesAreThoseOfNetHTTP(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
-		lane, standard := startLane(t, secure, play), startStandard(t, play)
+		lane := startLane(t, secure, play)
+		standard := startStandard(t, play)
 		for _, script := range []string{
 			"", "write 5", "write 2048", "write 2049", "write 1000;write 1000;write 1000", "write 100000;write 1", "flush", "write 1;flush;write 1",
 			"add Content-Length=5;write 5", "add Content-Length=5", "add Content-Length=5;write 2", "add Content-Length=100000;write 50000;write 50000",
@@ -86,19 +88,21 @@ func TestResponsesAreThoseOfNetHTTP(t *testing.T) {
 
 // same lets the lane announce a close that net/http springs on the client.
 func same(got, want string) bool {
-	return got == want || strings.HasSuffix(want, "serves on: false") && got == strings.Replace(want, "close=false", "close=true", 1)
+	return got == want || (strings.HasSuffix(want, "serves on: false") && got == strings.Replace(want, "close=false", "close=true", 1))
 }
 
 func TestAnyHandlerIsHeardAsUnderNetHTTP(t *testing.T) {
 	t.Parallel()
-	lane, standard := startLane(t, false, play), startStandard(t, play)
+	lane := startLane(t, false, play)
+	standard := startStandard(t, play)
 	repertoire := []string{
 		"add A=1", "add Content-Type=a/b", "add Trailer=B", "add Connection=close", "blank Content-Type", "status 103", "status 204", "status 304",
 		"status 500", "write 0", "write 7", "write 1500", "write 40000", "flush", "read",
 	}
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 300 {
-		body, steps := strings.Repeat("x", []int{0, 9, 9000}[random.IntN(3)]), make([]string, random.IntN(8))
+		body := strings.Repeat("x", []int{0, 9, 9000}[random.IntN(3)])
+		steps := make([]string, random.IntN(8))
 		for i := range steps {
 			steps[i] = repertoire[random.IntN(len(repertoire))]
 		}

@@ -68,7 +68,8 @@ func (c *conn) admit(l *settings.Listener) bool {
 	var limit string
 	_, open := c.server.conns[c]
 	if open {
-		if limit = c.gate.admit(l, key, time.Since(started)); limit == "" {
+		limit = c.gate.admit(l, key, time.Since(started))
+		if limit == "" {
 			c.key = key
 		}
 	}
@@ -136,7 +137,8 @@ func (c *conn) greet(l *settings.Listener, proxied bool) error {
 	}
 	// A proxy's own health check names no client.
 	if source, destination, ok := header.TCPAddrs(); ok && header.Command.IsProxy() {
-		c.remote, c.local = source, destination
+		c.remote = source
+		c.local = destination
 	}
 	if !c.admit(l) {
 		return errors.New("a limit on connections refused it")
@@ -146,7 +148,8 @@ func (c *conn) greet(l *settings.Listener, proxied bool) error {
 
 func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	store := c.server.certs
-	secured, version := tls.Server(under, store.Config()), store.Version()
+	secured := tls.Server(under, store.Config())
+	version := store.Version()
 	if err := secured.Handshake(); err != nil {
 		// Every method starts with a capital, and no TLS record does.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {

@@ -56,7 +56,7 @@ func (g *gate) enter(l *settings.Listener) string {
 // clientKey returns the zero address if the limits for each address do not apply to this one.
 func clientKey(l *settings.Listener, address netip.Addr) netip.Addr {
 	// A trusted proxy carries many clients.
-	if l.MaxConnectionsPerAddress == 0 && l.MaxConnectionRatePerAddress == 0 || l.TrustedProxies.Contains(address) {
+	if (l.MaxConnectionsPerAddress == 0 && l.MaxConnectionRatePerAddress == 0) || l.TrustedProxies.Contains(address) {
 		return netip.Addr{}
 	}
 	if address.Is6() {
@@ -69,7 +69,8 @@ func clientKey(l *settings.Listener, address netip.Addr) netip.Addr {
 func (g *gate) admit(l *settings.Listener, key netip.Addr, now time.Duration) string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	c, ownRoom := g.clients[key], true
+	c := g.clients[key]
+	ownRoom := true
 	if key.IsValid() {
 		c.pace, ownRoom = c.pace.after(l.MaxConnectionRatePerAddress, now)
 	}
@@ -82,7 +83,8 @@ func (g *gate) admit(l *settings.Listener, key netip.Addr, now time.Duration) st
 	case !sharedRoom:
 		return "max_connection_rate"
 	}
-	if g.pace = shared; key.IsValid() {
+	g.pace = shared
+	if key.IsValid() {
 		g.sweep(now)
 		c.open++
 		g.clients[key] = c

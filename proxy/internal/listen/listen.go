@@ -114,7 +114,8 @@ func claim(ports *[]*port, l *settings.Listener) *port {
 // prepare does all that can fail. It keeps what it can of old, which may be nil.
 func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
 	next = plan{settings: l, port: old}
-	if next.server, err = newServer(s, l); err != nil || old != nil {
+	next.server, err = newServer(s, l)
+	if err != nil || old != nil {
 		return next, err
 	}
 	next.port, err = s.open(l)
@@ -165,7 +166,8 @@ func (s *Set) Close() {
 		s.settling = append(s.settling, old.settled)
 		s.retire(old)
 	}
-	s.ports, s.closed = nil, true
+	s.ports = nil
+	s.closed = true
 	settling := s.settling
 	s.mu.Unlock()
 	for _, settled := range settling {

@@ -18,7 +18,8 @@ import (
 func TestRatesRefillAndARefusalSpendsNothing(t *testing.T) {
 	t.Parallel()
 	l := &settings.Listener{MaxConnectionRate: 3, MaxConnectionRatePerAddress: 2}
-	a, b := netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("192.0.2.2")
+	a := netip.MustParseAddr("192.0.2.1")
+	b := netip.MustParseAddr("192.0.2.2")
 	var g gate
 	for i, step := range []struct {
 		at    time.Duration
@@ -60,7 +61,8 @@ func FuzzProxyHeader(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		ours, theirs := bytes.NewReader(data), bufio.NewReader(bytes.NewReader(data))
+		ours := bytes.NewReader(data)
+		theirs := bufio.NewReader(bytes.NewReader(data))
 		got, err := readProxyHeader(iotest.OneByteReader(ours))
 		if taken := len(data) - ours.Len(); taken > longestProxyHeader {
 			t.Fatalf("took %d bytes", taken)

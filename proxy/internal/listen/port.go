@@ -26,7 +26,8 @@ type port struct {
 func (s *Set) open(l *settings.Listener) (p *port, err error) {
 	p = &port{closing: make(chan struct{}), stopped: make(chan struct{})}
 	if s.config.Inherited != nil {
-		if p.socket = s.config.Inherited(l.Name, l.Address); p.socket != nil {
+		p.socket = s.config.Inherited(l.Name, l.Address)
+		if p.socket != nil {
 			return p, nil
 		}
 	}
@@ -36,7 +37,8 @@ func (s *Set) open(l *settings.Listener) (p *port, err error) {
 		return p, err
 	}
 	removeIfStale(path)
-	if p.socket, err = net.Listen("unix", path); err != nil {
+	p.socket, err = net.Listen("unix", path)
+	if err != nil {
 		return nil, err
 	}
 	if err := setPermissions(l); err != nil {

@@ -130,7 +130,8 @@ func (s *server) followFiles() {
 		}
 		err := s.refresh()
 		// One failure may be a certificate that was written a moment before its key.
-		if failures++; err == nil {
+		failures++
+		if err == nil {
 			failures = 0
 		} else if failures%60 == 2 {
 			s.logger.Error("cannot load the changed TLS files, so the last good ones stay in use", "error", err)
@@ -219,10 +220,11 @@ func (s *server) drain() {
 	s.mu.Lock()
 	s.closing.Store(true)
 	s.mu.Unlock()
-	began, running := time.Now(), s.set.requests
+	began := time.Now()
+	running := s.set.requests
 	s.await(running, func(open []*conn) bool {
 		waited := time.Since(began)
-		return waited > freshGrace || waited > idleGrace && !slices.ContainsFunc(open, (*conn).isFresh)
+		return waited > freshGrace || (waited > idleGrace && !slices.ContainsFunc(open, (*conn).isFresh))
 	})
 	for _, c := range s.open() {
 		if c.isFresh() {

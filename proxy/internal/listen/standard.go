@@ -103,7 +103,8 @@ const headTooSlow = "HTTP/1.1 408 Request Timeout\r\nContent-Type: text/plain; c
 func (h *headTimer) Read(p []byte) (n int, err error) {
 	if len(h.early) > 0 {
 		n = copy(p, h.early)
-		if h.early = h.early[n:]; len(h.early) == 0 {
+		h.early = h.early[n:]
+		if len(h.early) == 0 {
 			h.early = nil
 		}
 	} else {
@@ -123,7 +124,8 @@ func (h *headTimer) Read(p []byte) (n int, err error) {
 // SetReadDeadline is first called for the first head, whose time may have started to run already.
 func (h *headTimer) SetReadDeadline(deadline time.Time) error {
 	if !h.due.IsZero() {
-		deadline, h.due = h.due, time.Time{}
+		deadline = h.due
+		h.due = time.Time{}
 	}
 	return h.Conn.SetReadDeadline(deadline)
 }

@@ -149,7 +149,7 @@ func (r *rules) callerOf(s *statement, now time.Time) *traffic.Caller {
 
 func (r *rules) holds(s *statement, now time.Time) bool {
 	leeway := time.Duration(r.Leeway)
-	if !s.expires.IsZero() && !now.Before(s.expires.Add(leeway)) || now.Add(leeway).Before(s.starts) {
+	if (!s.expires.IsZero() && !now.Before(s.expires.Add(leeway))) || now.Add(leeway).Before(s.starts) {
 		return false
 	}
 	if len(r.Audience) > 0 && !slices.ContainsFunc(s.claims["aud"], func(aud string) bool { return slices.Contains(r.Audience, aud) }) {
@@ -186,7 +186,8 @@ func grant(provider string, g *policy.Grants, name string, namespaces, roles []s
 		return nil
 	}
 	caller := traffic.NewCaller(provider, name)
-	caller.Namespace, caller.Roles = g.Namespace, g.RolesOf(roles)
+	caller.Namespace = g.Namespace
+	caller.Roles = g.RolesOf(roles)
 	if len(namespaces) == 1 && namespaces[0] != "" {
 		caller.Namespace = strings.Trim(namespaces[0], "/")
 	}

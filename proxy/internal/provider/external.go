@@ -54,9 +54,12 @@ type Verdict struct {
 func newExternal(config *policy.ExternalAuth, logger hclog.Logger) *External {
 	e := &External{ExternalAuth: config, endpoint: string(config.URL)}
 	parsed, _ := url.Parse(e.endpoint) // the provider has been validated
-	if e.grpc = strings.HasPrefix(parsed.Scheme, "grpc"); e.grpc {
+	e.grpc = strings.HasPrefix(parsed.Scheme, "grpc")
+	if e.grpc {
 		secure := parsed.Scheme == "grpcs" || config.TLS != nil
-		if parsed.Scheme, parsed.Path = "http", grpcMethod; secure {
+		parsed.Scheme = "http"
+		parsed.Path = grpcMethod
+		if secure {
 			parsed.Scheme = "https"
 		}
 		e.endpoint = parsed.String()
@@ -106,7 +109,7 @@ func (e *External) selectHeaders(q *Question) {
 		described = describe(q)
 	}
 	maps.DeleteFunc(q.Header, func(name string, _ []string) bool {
-		return described[Dashed(name)] != nil || len(e.HeadersToSend) > 0 && !slices.Contains(e.HeadersToSend, policy.HeaderName(name))
+		return described[Dashed(name)] != nil || (len(e.HeadersToSend) > 0 && !slices.Contains(e.HeadersToSend, policy.HeaderName(name)))
 	})
 	maps.Copy(q.Header, described)
 }
@@ -134,7 +137,8 @@ func (e *External) settleAllow(v *Verdict) (size int) {
 		for role := range strings.SplitSeq(strings.Join(v.Header[string(e.RolesHeader)], ","), ",") {
 			roles = append(roles, strings.TrimSpace(role))
 		}
-		if v.Named = true; len(names) == 1 {
+		v.Named = true
+		if len(names) == 1 {
 			v.Caller = grant(e.Name, &e.Grants, names[0], v.Header[string(e.NamespaceHeader)], roles)
 		}
 	}

@@ -28,7 +28,8 @@ func (q *Question) encode() []byte {
 // describe returns the headers that tell a service, asked by GET, of the
 // request. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
 func describe(q *Question) http.Header {
-	scheme, host := q.Header.Get("X-Forwarded-Proto"), q.Header.Get("X-Forwarded-Host")
+	scheme := q.Header.Get("X-Forwarded-Proto")
+	host := q.Header.Get("X-Forwarded-Host")
 	return http.Header{
 		"X-Forwarded-For":    {q.Header.Get("X-Forwarded-For")},
 		"X-Forwarded-Method": {q.Method},
@@ -47,16 +48,18 @@ func (e *External) callHTTP(ctx context.Context, q *Question) (*Verdict, error) 
 	maps.DeleteFunc(header, func(name string, _ []string) bool {
 		return name == "Expect" || name == "Range" || strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-")
 	})
-	method, body := http.MethodGet, []byte(nil)
+	method := http.MethodGet
+	body := []byte(nil)
 	if e.Method != http.MethodGet {
-		method, body = http.MethodPost, q.encode()
+		method = http.MethodPost
+		body = q.encode()
 		header.Set("Content-Type", "application/json")
 	}
 	a, err := e.service.call(ctx, method, e.endpoint, header, body)
 	switch {
 	case a.status == 0:
 		return nil, err
-	case a.status == http.StatusOK || method == http.MethodGet && a.status/100 == 2:
+	case a.status == http.StatusOK || (method == http.MethodGet && a.status/100 == 2):
 		return &Verdict{Allowed: true, Header: a.header}, nil
 	case err != nil:
 		// A denial stands without its body. As a failure, it could fail open.

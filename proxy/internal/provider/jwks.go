@@ -73,7 +73,7 @@ func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
 		return last.keys()
 	}
 	f := p.start(last, false)
-	if f == nil || last.set != nil && last.err != nil {
+	if f == nil || (last.set != nil && last.err != nil) {
 		return p.latest.Load().keys()
 	}
 	var impatience <-chan time.Time
@@ -129,7 +129,9 @@ func (p *publishedKeys) start(last *fetchResult, forToken bool) *fetch {
 func (p *publishedKeys) run(f *fetch, result fetchResult, forToken bool) {
 	set, err := p.load()
 	now := time.Now()
-	result.err, result.began, result.due = err, f.began, now.Add(p.interval)
+	result.err = err
+	result.began = f.began
+	result.due = now.Add(p.interval)
 	news := err == nil && (result.set == nil || set.digest != result.set.digest)
 	switch {
 	case news:
@@ -179,7 +181,8 @@ type discovery struct {
 func discover(s *service, url, issuer string) (found discovery, err error) {
 	base, query, hasQuery := strings.Cut(url, "?")
 	base = strings.TrimSuffix(strings.TrimSuffix(base, discoveryPath), "/")
-	if url = base + discoveryPath; hasQuery {
+	url = base + discoveryPath
+	if hasQuery {
 		url += "?" + query
 	}
 	data, err := s.getJSON(context.Background(), url)
@@ -188,7 +191,7 @@ func discover(s *service, url, issuer string) (found discovery, err error) {
 		return found, err
 	case json.Unmarshal(data, &found) != nil || found.JWKSURI == "":
 		return found, errors.New("the document has no jwks_uri")
-	case issuer != "" && found.Issuer != issuer || issuer == "" && strings.TrimSuffix(found.Issuer, "/") != base:
+	case (issuer != "" && found.Issuer != issuer) || (issuer == "" && strings.TrimSuffix(found.Issuer, "/") != base):
 		return found, fmt.Errorf("the document is for the issuer %.200q; if that is right, set issuer to it", found.Issuer)
 	case strings.HasPrefix(strings.ToLower(url), "https:") && !strings.HasPrefix(found.JWKSURI, "https:"):
 		return found, errors.New("the document came over TLS, but its keys would not")
@@ -210,7 +213,7 @@ func parseKeySet(data []byte, issuer string) (*keySet, error) {
 	set := &keySet{issuer: issuer, digest: sha256.Sum256([]byte(issuer))}
 	for _, text := range document.Keys {
 		var key jose.JSONWebKey
-		if key.UnmarshalJSON(text) != nil || !key.IsPublic() || !key.Valid() || key.Use != "" && key.Use != "sig" {
+		if key.UnmarshalJSON(text) != nil || !key.IsPublic() || !key.Valid() || (key.Use != "" && key.Use != "sig") {
 			continue
 		}
 		set.keys = append(set.keys, key)

@@ -64,7 +64,8 @@ func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwt
 }
 
 func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (*traffic.Caller, error) {
-	sum, now := auth.Hash(token), time.Now()
+	sum := auth.Hash(token)
+	now := time.Now()
 	if known, found := j.verified.get(sum, now); found {
 		if known.by == nil {
 			return known.caller, nil
@@ -79,7 +80,7 @@ func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (*tra
 		return nil, nil
 	}
 	by, valid, err := j.verify(ctx, signed)
-	if !valid || by != nil && by.issuer != "" && by.issuer != s.single("iss") {
+	if !valid || (by != nil && by.issuer != "" && by.issuer != s.single("iss")) {
 		return nil, err
 	}
 	j.verified.put(sum, verifiedToken{caller, by}, len(token), j.rules.cachedUntil(&s, now, j.ttl))
@@ -93,7 +94,7 @@ func (j *jwtChecker) read(token string, now time.Time) (*jose.JSONWebSignature, 
 		return nil, statement{}, nil
 	}
 	s, err := parseStatement(signed.UnsafePayloadWithoutVerification())
-	if err != nil || s.expires.IsZero() && !j.allowMissingExp || j.rules.Issuer != "" && j.rules.Issuer != s.single("iss") {
+	if err != nil || (s.expires.IsZero() && !j.allowMissingExp) || (j.rules.Issuer != "" && j.rules.Issuer != s.single("iss")) {
 		return nil, s, nil
 	}
 	return signed, s, j.rules.callerOf(&s, now)
@@ -117,7 +118,8 @@ func (j *jwtChecker) verify(ctx context.Context, signed *jose.JSONWebSignature) 
 	if by, err = j.keys(ctx); err != nil {
 		return nil, false, err
 	}
-	if valid = by.verifies(signed); valid || j.published == nil || by.has(header.KeyID) {
+	valid = by.verifies(signed)
+	if valid || j.published == nil || by.has(header.KeyID) {
 		return by, valid, nil
 	}
 	newer, err := j.published.rotated(ctx, asked)
@@ -141,7 +143,7 @@ func (s *keySet) verifies(signed *jose.JSONWebSignature) bool {
 	header := signed.Signatures[0].Header
 	return slices.ContainsFunc(s.keys, func(key jose.JSONWebKey) bool {
 		named := key.KeyID == header.KeyID || key.KeyID == "" || header.KeyID == ""
-		if !named || key.Algorithm != "" && key.Algorithm != header.Algorithm || !policy.Algorithm(header.Algorithm).Takes(key.Key) {
+		if !named || (key.Algorithm != "" && key.Algorithm != header.Algorithm) || !policy.Algorithm(header.Algorithm).Takes(key.Key) {
 			return false
 		}
 		_, err := signed.Verify(key.Key)

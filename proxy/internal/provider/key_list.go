@@ -21,7 +21,8 @@ func newKeyList(config *policy.APIKeyAuth) keyList {
 	keys := make(keyList, len(config.Credentials))
 	for _, c := range config.Credentials {
 		caller := traffic.NewCaller(config.Name, c.Client)
-		caller.Namespace, caller.Roles = c.Namespace, c.Roles
+		caller.Namespace = c.Namespace
+		caller.Roles = c.Roles
 		keys[c.Key.Sum()] = listedKey{caller, c.ExpiresAt.Time}
 	}
 	return keys

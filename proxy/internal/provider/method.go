@@ -40,17 +40,23 @@ func newMethod(config policy.Provider, logger hclog.Logger) *Method {
 	m := &Method{Scheme: auth.Bearer, config: config}
 	switch c := config.(type) {
 	case *policy.APIKeyAuth:
-		m.Scheme, m.ClientHeader = auth.APIKey, string(c.ClientHeader)
-		if m.sources = sourcesOf(c.Sources); len(m.sources) == 0 {
+		m.Scheme = auth.APIKey
+		m.ClientHeader = string(c.ClientHeader)
+		m.sources = sourcesOf(c.Sources)
+		if len(m.sources) == 0 {
 			m.sources = []source{{policy.InHeader, auth.APIKeyHeader}}
 		}
 		if len(c.Credentials) > 0 {
 			m.checker = newKeyList(c)
 		}
 	case *policy.JWTAuth:
-		m.Scopes, m.sources, m.checker = c.Scopes, sourcesOf(c.Sources), newJWT(c, 0, logger)
+		m.Scopes = c.Scopes
+		m.sources = sourcesOf(c.Sources)
+		m.checker = newJWT(c, 0, logger)
 	case *policy.OAuth:
-		m.Scopes, m.sources, m.checker = c.Scopes, sourcesOf(c.Sources), newOAuth(c, logger)
+		m.Scopes = c.Scopes
+		m.sources = sourcesOf(c.Sources)
+		m.checker = newOAuth(c, logger)
 	}
 	return m
 }
@@ -99,7 +105,8 @@ func (m *Method) find(r *http.Request, bearerHeaders []string) Proof {
 			if token := bearerToken(value); m.Scheme == auth.Bearer && token != "" {
 				value = token
 			}
-			if value = strings.TrimPrefix(value, "Bearer "); value != "" {
+			value = strings.TrimPrefix(value, "Bearer ")
+			if value != "" {
 				return Proof{Credential: value, Header: from.name}
 			}
 		} else if value != "" {

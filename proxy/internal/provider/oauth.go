@@ -79,7 +79,8 @@ func (in *introspector) check(ctx context.Context, token string, gate auth.Gate)
 func (in *introspector) join(sum digest) (q *inquiry, mine bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if q = in.pending[sum]; q != nil {
+	q = in.pending[sum]
+	if q != nil {
 		return q, false
 	}
 	q = &inquiry{done: make(chan struct{})}
@@ -95,7 +96,8 @@ func (in *introspector) run(ctx context.Context, q *inquiry, token string, sum d
 		close(q.done)
 	}()
 	var found bool
-	if q.caller, found = in.active.get(sum, time.Now()); found {
+	q.caller, found = in.active.get(sum, time.Now())
+	if found {
 		return
 	}
 	if !gate.BeginCheck() {
@@ -103,7 +105,8 @@ func (in *introspector) run(ctx context.Context, q *inquiry, token string, sum d
 		return
 	}
 	// An outage is not the client's failure.
-	if q.caller, q.err = in.ask(ctx, token, sum); q.caller != nil || q.err != nil {
+	q.caller, q.err = in.ask(ctx, token, sum)
+	if q.caller != nil || q.err != nil {
 		gate.PassCheck()
 	}
 }

@@ -47,7 +47,8 @@ func newIssuer(t testing.TB) *issuer {
 	i := &issuer{t: t, checker: newJWT(config, 0, hclog.NewNullLogger())}
 	i.id.Store(new("first"))
 	i.checker.published.load = func() (*keySet, error) {
-		if i.fetches.Add(1); *i.id.Load() == "" {
+		i.fetches.Add(1)
+		if *i.id.Load() == "" {
 			time.Sleep(defaultTimeout)
 			return nil, errors.New("timed out")
 		}
@@ -143,7 +144,7 @@ func FuzzToken(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, token string) {
-		if caller, err := i.checker.check(t.Context(), token, nil); err != nil || caller != nil && caller.Entity() != "p:ann" {
+		if caller, err := i.checker.check(t.Context(), token, nil); err != nil || (caller != nil && caller.Entity() != "p:ann") {
 			t.Errorf("%q gave %v, %v", token, caller, err)
 		}
 	})

@@ -38,7 +38,8 @@ type service struct {
 // newService speaks HTTP/1.1, or else HTTP/2 alone, as gRPC needs.
 func newService(config policy.Service, http2 bool, logger hclog.Logger) *service {
 	timeout := config.Timeout.Or(defaultTimeout)
-	dialer, tlsFor := &net.Dialer{Timeout: timeout}, upstream.ClientTLS(config.TLS, logger)
+	dialer := &net.Dialer{Timeout: timeout}
+	tlsFor := upstream.ClientTLS(config.TLS, logger)
 	t := &http.Transport{
 		DialContext:            dialer.DialContext,
 		DisableCompression:     true,
@@ -111,7 +112,8 @@ func (s *service) call(ctx context.Context, method, url string, header http.Head
 	case len(data) > maxAnswerSize:
 		return a, errTooLarge
 	}
-	a.body, a.trailer = data, response.Trailer
+	a.body = data
+	a.trailer = response.Trailer
 	return a, nil
 }
 

@@ -59,7 +59,8 @@ func unescape(text string) string {
 
 func splitCookie(cookie string) (name, value string) {
 	name, value, _ = strings.Cut(cookie, "=")
-	if value = strings.TrimSpace(value); len(value) > 1 && value[0] == '"' && value[len(value)-1] == '"' {
+	value = strings.TrimSpace(value)
+	if len(value) > 1 && value[0] == '"' && value[len(value)-1] == '"' {
 		value = value[1 : len(value)-1]
 	}
 	return strings.TrimSpace(name), value
@@ -69,11 +70,13 @@ func removeCookie(header http.Header, unwanted string) {
 	var kept []string
 	for _, line := range header["Cookie"] {
 		line = without(line, ";", func(cookie string) bool { name, _ := splitCookie(cookie); return name == unwanted })
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			kept = append(kept, line)
 		}
 	}
-	if header["Cookie"] = kept; kept == nil {
+	header["Cookie"] = kept
+	if kept == nil {
 		delete(header, "Cookie")
 	}
 }

@@ -24,7 +24,7 @@ var (
 // PathOf returns the cleaned path of a request's URL.
 func PathOf(u *url.URL) (Path, error) {
 	switch {
-	case u.Opaque != "" || u.Scheme == "" && u.Path == "":
+	case u.Opaque != "" || (u.Scheme == "" && u.Path == ""):
 		return Path{}, errNotAPath
 	case u.Path == "":
 		return Path{"/", "/"}, nil
@@ -75,7 +75,7 @@ func isClean(path string) bool {
 	}
 	for i := 1; i < len(path); i++ {
 		c := path[i]
-		if c == '%' || isUnsafe(c) || path[i-1] == '/' && (c == '/' || c == '.') {
+		if c == '%' || isUnsafe(c) || (path[i-1] == '/' && (c == '/' || c == '.')) {
 			return false
 		}
 	}

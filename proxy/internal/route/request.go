@@ -52,7 +52,7 @@ func (r *Request) anyValue(s source, fits func(string) bool) bool {
 		return fits(r.Method)
 	case fromHost:
 		name, withPort := hostForms(r.Host)
-		return fits(name) || withPort != name && fits(withPort)
+		return fits(name) || (withPort != name && fits(withPort))
 	case fromHeader:
 		for _, value := range r.Header[s.name] {
 			if fits(value) {

@@ -16,7 +16,8 @@ func FuzzSubmatches(f *testing.F) {
 		if err != nil {
 			return
 		}
-		groups, want := path.Submatches(halves), halves.FindStringSubmatch(path.Decoded)
+		groups := path.Submatches(halves)
+		want := halves.FindStringSubmatch(path.Decoded)
 		for i, group := range groups {
 			if decoded, err := url.PathUnescape(group); err != nil || mergeSlashes(decoded) != want[i] || groups[0] != path.Escaped {
 				t.Fatalf("%q gave %q, want the escaped form of %q", raw, groups, want)

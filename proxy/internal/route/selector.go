@@ -121,7 +121,7 @@ func stemsOf(stem string, paths []policy.Pattern) []string {
 
 func (s *Selector) matches(r *Request) bool {
 	rest, below := strings.CutPrefix(r.Path, s.stem)
-	if !below || rest != "" && rest[0] != '/' || s.route.Match.Anonymous && r.Entity != "" {
+	if !below || (rest != "" && rest[0] != '/') || (s.route.Match.Anonymous && r.Entity != "") {
 		return false
 	}
 	for _, c := range s.conditions {

@@ -77,7 +77,8 @@ func (t *Table) file(s *Selector, place int) {
 	}
 	i := slices.IndexFunc(t.keyed, func(k keyedShelves) bool { return k.source == s.key.source })
 	if i < 0 {
-		i, t.keyed = len(t.keyed), append(t.keyed, keyedShelves{s.key.source, map[string]shelf{}})
+		i = len(t.keyed)
+		t.keyed = append(t.keyed, keyedShelves{s.key.source, map[string]shelf{}})
 	}
 	for _, value := range s.key.patterns {
 		t.keyed[i].byValue[value.Prefix] = shelve(t.keyed[i].byValue[value.Prefix])
@@ -112,7 +113,8 @@ func (t *Table) first(r *Request) int {
 		searched := make([]string, 0, few)
 		r.anyValue(k.source, func(value string) bool {
 			if on := k.byValue[value]; on != nil && !slices.Contains(searched, value) {
-				best, searched = t.search(on, r, best), append(searched, value)
+				best = t.search(on, r, best)
+				searched = append(searched, value)
 			}
 			return false
 		})

@@ -29,7 +29,8 @@ func (s *settings) wish(r *Request) (w wish) {
 		return w
 	case "ip":
 		address := r.ClientAddr.As16()
-		w.hash, w.hashed = hashOf(address[:]), r.ClientAddr.IsValid()
+		w.hash = hashOf(address[:])
+		w.hashed = r.ClientAddr.IsValid()
 		return w
 	case "path":
 		value = r.Path
@@ -38,17 +39,20 @@ func (s *settings) wish(r *Request) (w wish) {
 	case "cookie":
 		value = cookieValue(r.Header, s.hashName)
 	case "header":
-		if value = r.Header.Get(s.hashName); s.hashName == "Host" {
+		value = r.Header.Get(s.hashName)
+		if s.hashName == "Host" {
 			value = strings.ToLower(r.Host)
 		}
 	}
-	w.hash, w.hashed = hashOf(value), value != ""
+	w.hash = hashOf(value)
+	w.hashed = value != ""
 	return w
 }
 
 // stick tells a client which server answered, unless it knows.
 func (x *Exchange) stick(w *wish, header http.Header) {
-	sticky, sv := x.attempt.settings.StickyCookie, x.attempt.server
+	sticky := x.attempt.settings.StickyCookie
+	sv := x.attempt.server
 	if sticky == nil || w.cookie == sv.cookie {
 		return
 	}

@@ -70,7 +70,8 @@ func (sv *server) full(s *settings, at instant) bool {
 func (p *Pool) bestRank(w *wish, at instant) rank {
 	best := rankUnusable
 	for _, sv := range p.servers {
-		if best = min(best, sv.rank(w, at)); best == rankPrimary {
+		best = min(best, sv.rank(w, at))
+		if best == rankPrimary {
 			break
 		}
 	}
@@ -79,7 +80,8 @@ func (p *Pool) bestRank(w *wish, at instant) rank {
 
 // choose returns the server for a request. With none, wait says that one may have room later.
 func (p *Pool) choose(s *settings, w *wish, at instant) (chosen *server, wait bool) {
-	if chosen = p.stuckTo(w, at); chosen == nil {
+	chosen = p.stuckTo(w, at)
+	if chosen == nil {
 		best := p.bestRank(w, at)
 		if best == rankUnusable {
 			return nil, p.discovering
@@ -133,11 +135,13 @@ func (p *Pool) balance(s *settings, w *wish, best rank, at instant) *server {
 
 // leastLoaded keeps the candidates with the fewest requests for their weight.
 func leastLoaded(s *settings, candidates []*server, at instant) []*server {
-	least, lowest := candidates[:0], math.Inf(1)
+	least := candidates[:0]
+	lowest := math.Inf(1)
 	for _, sv := range candidates {
 		load := float64(sv.active) / (float64(sv.weight) * sv.warmth(s, at))
 		if load < lowest {
-			least, lowest = least[:0], load
+			least = least[:0]
+			lowest = load
 		}
 		if load == lowest {
 			least = append(least, sv)
@@ -169,7 +173,8 @@ func highestHash(s *settings, candidates []*server, hash uint64, at instant) (wi
 	for _, sv := range candidates {
 		uniform := (float64(mix(hash^sv.seed)>>12) + 0.5) / (1 << 52)
 		if score := math.Log(uniform) / (float64(sv.weight) * sv.warmth(s, at)); score > highest {
-			winner, highest = sv, score
+			winner = sv
+			highest = score
 		}
 	}
 	return winner

@@ -48,7 +48,8 @@ func TestLeastLoaded(t *testing.T) {
 func TestWeightedRoundRobin(t *testing.T) {
 	bothModes(t, func(n *node) {
 		servers := n.servers("abc")
-		servers[0].Weight, servers[2].Weight = new(uint16(2)), new(uint16(0))
+		servers[0].Weight = new(uint16(2))
+		servers[2].Weight = new(uint16(0))
 		pool := n.backend(policy.Backend{Balance: policy.RoundRobin, Servers: servers})
 		equal(n, "2 to 1", gets(pool, 6), "abaaba")
 		n.override("b", func(o *policy.ServerOverride) { o.Weight = new(uint16(4)) })
@@ -65,7 +66,8 @@ func TestWeightedRoundRobin(t *testing.T) {
 func TestBackups(t *testing.T) {
 	bothModes(t, func(n *node) {
 		servers := n.servers("abc")
-		servers[1].Backup, servers[2].Backup = true, true
+		servers[1].Backup = true
+		servers[2].Backup = true
 		pool := n.backend(policy.Backend{Servers: servers})
 		equal(n, "primary", gets(pool, 3), "aaa")
 		servers[0].URL = policy.URL("http://" + n.refusing())
@@ -90,7 +92,8 @@ func TestHashingIsConsistent(t *testing.T) {
 	} {
 		t.Run(hashOn, func(t *testing.T) {
 			t.Parallel()
-			n, peer := newNode(t, true), newNode(t, false)
+			n := newNode(t, true)
+			peer := newNode(t, false)
 			s := n.servers("abc")
 			pool := n.backend(policy.Backend{HashOn: hashOn, Servers: s})
 			reordered := peer.backend(policy.Backend{HashOn: hashOn, Servers: []policy.Server{s[2], s[0], s[1]}})
@@ -114,7 +117,8 @@ func TestHashingIsConsistent(t *testing.T) {
 func shares(pool *Pool, at instant) map[string]int {
 	pool.mu.Lock()
 	defer pool.mu.Unlock()
-	counts, s := map[string]int{}, pool.settings.Load()
+	counts := map[string]int{}
+	s := pool.settings.Load()
 	for i := range 3000 {
 		w := s.wish(&Request{Path: fmt.Sprint("/", i)})
 		chosen, _ := pool.choose(s, &w, at)
@@ -194,7 +198,9 @@ func TestQueue(t *testing.T) {
 		pool := n.backend(b, server.URL)
 		x, _ := n.hold(pool, Request{Path: "/0"})
 		ctx, leave := context.WithCancel(n.Context())
-		first, leaving, last := n.enqueue(pool, Request{Path: "/1"}), n.enqueue(pool, Request{Context: ctx}), n.enqueue(pool, Request{Path: "/2"})
+		first := n.enqueue(pool, Request{Path: "/1"})
+		leaving := n.enqueue(pool, Request{Context: ctx})
+		last := n.enqueue(pool, Request{Path: "/2"})
 		equal(n, "one too many", get(pool), string(QueueFull))
 		leave()
 		equal(n, "one that leaves", await(n, leaving).reason, ClientGone)
@@ -222,7 +228,8 @@ func TestQueue(t *testing.T) {
 func TestFullServerSpillsToTheNextButNotToABackup(t *testing.T) {
 	bothModes(t, func(n *node) {
 		servers := n.servers("abc")
-		servers[0].MaxConnections, servers[2].Backup = 2, true
+		servers[0].MaxConnections = 2
+		servers[2].Backup = true
 		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, Servers: servers, MaxConnections: 1, MaxQueue: new(uint16(0))})
 		for _, want := range []string{"a", "a", "b"} {
 			_, server := n.hold(pool, Request{})

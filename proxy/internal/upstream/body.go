@@ -201,7 +201,8 @@ func (r *streamReader) replay(p []byte) (int, error) {
 func (r *streamReader) record(data []byte, err error) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	whole, cutOff := int64(len(r.kept)) == r.read, r.number != r.attempt
+	whole := int64(len(r.kept)) == r.read
+	cutOff := r.number != r.attempt
 	r.read += int64(len(data))
 	r.offset = r.read
 	if errors.Is(err, io.EOF) && r.read < r.length {

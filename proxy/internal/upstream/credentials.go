@@ -102,11 +102,14 @@ func (c *credentials) refresh() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Unchanged material keeps its sessions.
-	if c.err = err; err == nil && digest != c.digest {
-		c.loaded, c.digest = config, digest
+	c.err = err
+	if err == nil && digest != c.digest {
+		c.loaded = config
+		c.digest = digest
 	}
 	close(c.loading)
-	c.loading, c.expires = nil, now().add(lifetime)
+	c.loading = nil
+	c.expires = now().add(lifetime)
 }
 
 func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err error) {
@@ -118,7 +121,8 @@ func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err 
 	}
 	config = &tls.Config{InsecureSkipVerify: c.source.InsecureSkipVerify, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
 	if c.source.CA != "" || c.source.CAFile != "" {
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
 			return nil, digest, errors.New("ca_file holds no certificate in PEM form")
 		}
 	}

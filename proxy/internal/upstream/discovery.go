@@ -35,7 +35,7 @@ func lookupOf(l policy.Location) lookup { return lookup{l.Hostname, l.Port, l.SR
 // discovers reports whether the location is a name to look up, and not one server.
 func (s *settings) discovers(l policy.Location) bool {
 	_, err := netip.ParseAddr(l.Hostname)
-	return l.SRV || s.DiscoverIPs && l.Scheme != "unix" && err != nil
+	return l.SRV || (s.DiscoverIPs && l.Scheme != "unix" && err != nil)
 }
 
 // members returns the backend's servers, with what was discovered in place of each name.
@@ -43,7 +43,8 @@ func (p *Pool) members(s *settings) []member {
 	var members []member
 	seen := map[string]int{}
 	add := func(m member) {
-		if seen[m.Name]++; seen[m.Name] > 1 {
+		seen[m.Name]++
+		if seen[m.Name] > 1 {
 			m.Name = fmt.Sprintf("%s#%d", m.Name, seen[m.Name])
 		}
 		members = append(members, m)
@@ -58,8 +59,12 @@ func (p *Pool) members(s *settings) []member {
 		for _, found := range all {
 			m := member{Server: configured, location: location, origin: configured.Name}
 			m.tier, m.share = found.standing(all)
-			if m.Name, m.location.Address = found.dial, found.dial; location.SRV {
-				m.location.SRV, m.location.Host, m.location.Hostname = false, found.dial, found.hostname
+			m.Name = found.dial
+			m.location.Address = found.dial
+			if location.SRV {
+				m.location.SRV = false
+				m.location.Host = found.dial
+				m.location.Hostname = found.hostname
 			}
 			add(m)
 		}
@@ -70,7 +75,8 @@ func (p *Pool) members(s *settings) []member {
 // standing returns how far an address's priority is behind the best, and its weight in lowest
 // terms, so that records of equal weight count for as much as the servers that are listed beside them.
 func (a address) standing(all []address) (tier, share uint16) {
-	best, divisor := a.priority, uint16(0)
+	best := a.priority
+	divisor := uint16(0)
 	for _, other := range all {
 		best = min(best, other.priority)
 		for rest := max(other.weight, 1); other.priority == a.priority && rest != 0; {
@@ -82,8 +88,10 @@ func (a address) standing(all []address) (tier, share uint16) {
 
 // startDiscovery begins to follow the backend's names, keeping what is known of them.
 func (p *Pool) startDiscovery() {
-	s, known := p.settings.Load(), p.discovered
-	p.discovered, p.discovering = map[lookup][]address{}, false
+	s := p.settings.Load()
+	known := p.discovered
+	p.discovered = map[lookup][]address{}
+	p.discovering = false
 	var lookups []lookup
 	for _, configured := range s.Members() {
 		location := configured.URL.Location()
@@ -195,7 +203,8 @@ func (l lookup) targets(ctx context.Context, r *net.Resolver) ([]address, error)
 	_, records, err := r.LookupSRV(ctx, "", "", l.name)
 	var found []address
 	for _, record := range records {
-		hostname, port := strings.TrimSuffix(record.Target, "."), l.port
+		hostname := strings.TrimSuffix(record.Target, ".")
+		port := l.port
 		if record.Port != 0 {
 			port = strconv.Itoa(int(record.Port))
 		}

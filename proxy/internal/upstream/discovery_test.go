@@ -96,7 +96,8 @@ func echoHost(w http.ResponseWriter, r *http.Request) {
 
 func TestDiscoveryByAddress(t *testing.T) {
 	bothModes(t, func(n *node) {
-		dns, server := n.zone(), n.serve(echoHost)
+		dns := n.zone()
+		server := n.serve(echoHost)
 		host := fmt.Sprint("app.test:", server.port())
 		dns.set("app.test", ipRecord("127.0.0.1"))
 		b := policy.Backend{DiscoverIPs: true, DiscoveryInterval: ms(10), DNSServers: []string{n.zone().address, dns.address}, MaxQueue: new(uint16(0)), QueueTimeout: forever}
@@ -125,7 +126,9 @@ func TestDiscoveryByAddress(t *testing.T) {
 
 func TestDiscoveryBySRV(t *testing.T) {
 	bothModes(t, func(n *node) {
-		dns, a, b := n.zone(), n.serve(echoHost), n.serve(echoHost)
+		dns := n.zone()
+		a := n.serve(echoHost)
+		b := n.serve(echoHost)
 		dns.set("a.test", ipRecord("127.0.0.1"))
 		dns.set("b.test", ipRecord("127.0.0.1"))
 		dns.set("_http._tcp.app.test", srvRecord("b.test", b), srvRecord("a.test", a))
@@ -148,7 +151,10 @@ func TestSRVPriorityAndWeight(t *testing.T) {
 	record := func(o *origin, priority, weight uint16) dnsmessage.ResourceBody {
 		return &dnsmessage.SRVResource{Target: dnsmessage.MustNewName("host.test."), Port: o.port(), Priority: priority, Weight: weight}
 	}
-	a, b, c, d := n.named("a"), n.named("b"), n.named("c"), n.named("d")
+	a := n.named("a")
+	b := n.named("b")
+	c := n.named("c")
+	d := n.named("d")
 	dns.set("app.test", record(d, 30, 900), record(c, 20, 0), record(b, 10, 20), record(a, 10, 60))
 	pool := n.backend(policy.Backend{DNSServers: []string{dns.address}, QueueTimeout: forever, FailTimeout: new(forever)}, "http://srv+app.test", n.named("e").URL)
 	n.eventually("the records are found", func() bool { return len(pool.Status().Servers) == 5 })

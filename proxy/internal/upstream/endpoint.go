@@ -49,8 +49,9 @@ func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
 	} else if l.SRV {
 		key.srv = lookupOf(l)
 	}
-	if l.Scheme == "https" || s.TLS != nil && (l.Scheme == "tcp" || l.Scheme == "unix") {
-		key.credentials, key.serverName = ps.credentialsFor(s.TLS), l.Hostname
+	if l.Scheme == "https" || (s.TLS != nil && (l.Scheme == "tcp" || l.Scheme == "unix")) {
+		key.credentials = ps.credentialsFor(s.TLS)
+		key.serverName = l.Hostname
 	}
 	return ps.endpoints.get(key, func() *endpoint { return newEndpoint(key, ps.options.FastLane) })
 }
@@ -126,7 +127,8 @@ func (e *endpoint) open(ctx context.Context, o opening) (net.Conn, error) {
 	}
 	if err == nil && config != nil {
 		secure := tls.Client(conn, config)
-		conn, err = secure, secure.HandshakeContext(ctx)
+		conn = secure
+		err = secure.HandshakeContext(ctx)
 		if err == nil && o.protocol == "h2" && secure.ConnectionState().NegotiatedProtocol != "h2" {
 			err = errors.New("the server does not offer HTTP/2")
 		}
@@ -166,8 +168,10 @@ func (e *endpoint) sendProxyHeader(conn net.Conn, o opening) error {
 		header.Version = 1
 	}
 	if o.source.IsValid() && o.destination.IsValid() {
-		header.Command, header.TransportProtocol = proxyproto.PROXY, proxyproto.TCPv6
-		header.SourceAddr, header.DestinationAddr = net.TCPAddrFromAddrPort(o.source), net.TCPAddrFromAddrPort(o.destination)
+		header.Command = proxyproto.PROXY
+		header.TransportProtocol = proxyproto.TCPv6
+		header.SourceAddr = net.TCPAddrFromAddrPort(o.source)
+		header.DestinationAddr = net.TCPAddrFromAddrPort(o.destination)
 		if o.source.Addr().Unmap().Is4() && o.destination.Addr().Unmap().Is4() {
 			header.TransportProtocol = proxyproto.TCPv4
 		}

@@ -114,7 +114,8 @@ func (x *Exchange) endAttempt() {
 	if x.attempt.server != nil {
 		x.pool.release(x.attempt.server)
 	}
-	x.Response, x.attempt = Response{}, attempt{}
+	x.Response = Response{}
+	x.attempt = attempt{}
 }
 
 // attempt is one try on one server.

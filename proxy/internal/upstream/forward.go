@@ -13,7 +13,8 @@ import (
 // Do sends x.Request. If a server answers, it sets x.Response and adds the
 // response's end-to-end fields to header.
 func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
-	x.pool, x.Trace = p, Trace{}
+	x.pool = p
+	x.Trace = Trace{}
 	s := p.settings.Load()
 	if err := x.body.open(&x.Request, int64(*s.RetryBufferSize)); err != nil {
 		return x.blame(err)
@@ -21,7 +22,8 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 	w := s.wish(&x.Request)
 	for {
 		var failure *Failure
-		if x.attempt.lease, failure = p.acquire(x.Request.Context, &w, &x.Trace); failure != nil {
+		x.attempt.lease, failure = p.acquire(x.Request.Context, &w, &x.Trace)
+		if failure != nil {
 			return failure
 		}
 		failure = x.try()
@@ -56,13 +58,15 @@ func (x *Exchange) try() *Failure {
 			return failure
 		}
 		// sent stays: what one connection may have delivered, the next cannot take back.
-		x.attempt.fresh, x.attempt.stale = true, false
+		x.attempt.fresh = true
+		x.attempt.stale = false
 	}
 }
 
 // judge reports the attempt to the pool, and says whether another server might do better.
 func (x *Exchange) judge(failure *Failure) (retry bool) {
-	s, status := x.attempt.settings, x.Response.Status
+	s := x.attempt.settings
+	status := x.Response.Status
 	switch {
 	case failure != nil && !failure.byServer():
 		return false
@@ -73,7 +77,8 @@ func (x *Exchange) judge(failure *Failure) (retry bool) {
 		return true
 	}
 	var fault error
-	if retry = slices.Contains(s.RetryStatusCodes, status); retry || slices.Contains(s.FailStatusCodes, status) {
+	retry = slices.Contains(s.RetryStatusCodes, status)
+	if retry || slices.Contains(s.FailStatusCodes, status) {
 		fault = fmt.Errorf("it answered with status %d", status)
 	}
 	x.pool.report(x.attempt.lease, fault)
@@ -98,7 +103,8 @@ func idempotent(method string) bool {
 }
 
 func (x *Exchange) chooseLeg() leg {
-	d, header := x.attempt.destination, x.Request.Header
+	d := x.attempt.destination
+	header := x.Request.Header
 	switch {
 	case header["Upgrade"] != nil:
 		return d.endpoint.http1()

@@ -127,8 +127,10 @@ type result struct {
 
 // start sends r and returns its open exchange.
 func start(pool *Pool, r Request) (*Exchange, http.Header, *Failure) {
-	r.Method, r.Context = cmp.Or(r.Method, http.MethodGet), cmp.Or(r.Context, context.Background())
-	x, header := &Exchange{Request: r}, http.Header{}
+	r.Method = cmp.Or(r.Method, http.MethodGet)
+	r.Context = cmp.Or(r.Context, context.Background())
+	x := &Exchange{Request: r}
+	header := http.Header{}
 	return x, header, pool.Do(x, header)
 }
 

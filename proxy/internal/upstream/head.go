@@ -37,7 +37,7 @@ const (
 var tokenBytes, valueBytes = func() (token, value [256]bool) {
 	for c := range 256 {
 		token[c] = httpguts.IsTokenRune(rune(c))
-		value[c] = c == '\t' || c >= ' ' && c != 0x7f
+		value[c] = c == '\t' || (c >= ' ' && c != 0x7f)
 	}
 	return token, value
 }()
@@ -54,7 +54,7 @@ func (h *plainHead) parse(data []byte) (size int, verdict headVerdict) {
 		case length < 0 || data[size+length] != '\r':
 			return 0, headOdd
 		case length == 0 && !first:
-			if h.chunked && h.length >= 0 || h.trailer != nil && !h.chunked {
+			if (h.chunked && h.length >= 0) || (h.trailer != nil && !h.chunked) {
 				return 0, headOdd
 			}
 			h.text = string(data[:size])
@@ -69,7 +69,7 @@ func (h *plainHead) parse(data []byte) (size int, verdict headVerdict) {
 func (h *plainHead) parseStatus(line []byte) bool {
 	const version = "HTTP/1.1 "
 	const end = len(version) + 3
-	if len(line) < end || string(line[:len(version)]) != version || len(line) > end && line[end] != ' ' {
+	if len(line) < end || string(line[:len(version)]) != version || (len(line) > end && line[end] != ' ') {
 		return false
 	}
 	h.status = int(parseDecimal(line[len(version):end]))
@@ -80,7 +80,7 @@ func (h *plainHead) parseField(line []byte, offset int) bool {
 	colon := 0
 	for upper := true; colon < len(line) && tokenBytes[line[colon]]; colon++ {
 		c := line[colon]
-		if upper && 'a' <= c && c <= 'z' || !upper && 'A' <= c && c <= 'Z' {
+		if (upper && 'a' <= c && c <= 'z') || (!upper && 'A' <= c && c <= 'Z') {
 			line[colon] = c ^ 0x20
 		}
 		upper = c == '-'
@@ -88,7 +88,8 @@ func (h *plainHead) parseField(line []byte, offset int) bool {
 	if colon == 0 || colon == len(line) || line[colon] != ':' {
 		return false
 	}
-	start, end := colon+1, len(line)
+	start := colon + 1
+	end := len(line)
 	for start < end && (line[start] == ' ' || line[start] == '\t') {
 		start++
 	}
@@ -116,7 +117,8 @@ func (h *plainHead) interpret(name, value []byte) bool {
 	case "Trailer":
 		return h.announce(string(value))
 	case "Pragma":
-		h.pragma, h.sawPragma = h.pragma || !h.sawPragma && string(value) == "no-cache", true
+		h.pragma = h.pragma || (!h.sawPragma && string(value) == "no-cache")
+		h.sawPragma = true
 	case "Cache-Control":
 		h.sawCacheControl = true
 	}

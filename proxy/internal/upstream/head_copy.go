@@ -27,7 +27,9 @@ func (h *headCopy) start() {
 	if cap(h.head) > responseBuffer {
 		h.head = nil
 	}
-	h.copying, h.head, h.line = true, h.head[:0], 0
+	h.copying = true
+	h.head = h.head[:0]
+	h.line = 0
 }
 
 // add relies on the reader of the response to bound its head.
@@ -40,9 +42,11 @@ func (h *headCopy) add(data []byte) {
 			h.head = append(h.head, data...)
 			return
 		}
-		h.head, data = append(h.head, data[:end]...), data[end:]
+		h.head = append(h.head, data[:end]...)
+		data = data[end:]
 		if line := h.head[h.line:]; string(line) == "\r\n" || string(line) == "\n" {
-			if h.copying = isInterim(h.head); h.copying {
+			h.copying = isInterim(h.head)
+			if h.copying {
 				h.head = h.head[:0]
 			}
 		}
@@ -66,7 +70,8 @@ func (h *headCopy) dropHopByHop(response *http.Response) {
 	_, lines, _ := bytes.Cut(h.head, []byte("\n"))
 	fields, _ := textproto.NewReader(bufio.NewReaderSize(bytes.NewReader(lines), len(lines))).ReadMIMEHeader() // net/http has accepted them
 	for name := range strings.SplitSeq(strings.Join(fields["Connection"], ","), ",") {
-		if name = textproto.TrimString(name); !strings.EqualFold(name, "close") {
+		name = textproto.TrimString(name)
+		if !strings.EqualFold(name, "close") {
 			response.Header.Del(name)
 		}
 	}

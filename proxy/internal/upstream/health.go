@@ -49,16 +49,19 @@ func (h *health) note(check *policy.HealthCheck, err error) bool {
 	} else if h.result == "" {
 		needed = 1
 	}
-	if h.result = "ok"; err != nil {
+	h.result = "ok"
+	if err != nil {
 		h.result = err.Error()
 	}
-	if h.streak++; h.down == (err != nil) {
+	h.streak++
+	if h.down == (err != nil) {
 		h.streak = 0
 	}
 	if h.streak < needed {
 		return false
 	}
-	h.down, h.streak = !h.down, 0
+	h.down = !h.down
+	h.streak = 0
 	return true
 }
 
@@ -71,7 +74,8 @@ func (p *Pool) superviseHealth(s *settings, sv *server) {
 	case sv.health.checking != s:
 		sv.health.stopChecking()
 		ctx, stop := context.WithCancel(p.generation)
-		sv.health.checking, sv.health.stop = s, stop
+		sv.health.checking = s
+		sv.health.stop = stop
 		probe := newProbe(s, sv.destination)
 		p.pools.workers.Go(func() { p.check(ctx, sv, probe) })
 	}
@@ -84,7 +88,9 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 		changed := ctx.Err() == nil && sv.health.note(probe.settings.HealthCheck, err)
 		if changed {
 			if err == nil {
-				sv.recovered, sv.fails, sv.benchedUntil = now(), 0, 0
+				sv.recovered = now()
+				sv.fails = 0
+				sv.benchedUntil = 0
 			}
 			p.dispatch(now())
 		}
@@ -108,7 +114,8 @@ type probe struct {
 
 func newProbe(s *settings, d *destination) *probe {
 	key := d.endpoint.endpointKey
-	key.maxIdle, key.connectTimeout = 0, time.Duration(s.HealthCheck.Timeout)
+	key.maxIdle = 0
+	key.connectTimeout = time.Duration(s.HealthCheck.Timeout)
 	if host, _, err := net.SplitHostPort(key.address); err == nil && key.network == "tcp" && s.HealthCheck.Port != 0 {
 		key.address = net.JoinHostPort(host, strconv.Itoa(int(s.HealthCheck.Port)))
 	}

@@ -52,7 +52,8 @@ func (l *leanLeg) roundTrip(x *Exchange) (reply, error) {
 
 func (call *leanCall) exchange(l *leanLeg) (err error) {
 	x := call.x
-	if call.request, err = appendRequest(call.request[:0], x); err != nil {
+	call.request, err = appendRequest(call.request[:0], x)
+	if err != nil {
 		return err
 	}
 	began := now()
@@ -62,7 +63,8 @@ func (call *leanCall) exchange(l *leanLeg) (err error) {
 		c, err = l.dial(x)
 		connected := now()
 		x.Trace.Connect += connected.since(began)
-		if began = connected; err != nil {
+		began = connected
+		if err != nil {
 			l.give(nil)
 			return err
 		}
@@ -77,7 +79,8 @@ func (call *leanCall) exchange(l *leanLeg) (err error) {
 	x.Trace.Wait = call.answered.since(began)
 	// A server may say 408 as it closes an idle connection. Had it said so to this request, it would have its bytes.
 	if err == nil && reused && x.Response.Status == http.StatusRequestTimeout && unacknowledged(c.socket.Conn) >= c.socket.written {
-		x.attempt.stale, x.Response = true, Response{}
+		x.attempt.stale = true
+		x.Response = Response{}
 		return io.EOF
 	}
 	x.attempt.stale = reused && call.response.source.count == 0
@@ -97,7 +100,8 @@ func (l *leanLeg) dial(x *Exchange) (c *leanConn, err error) {
 // queueRequest leaves the request for the socket's next read to send.
 func (call *leanCall) queueRequest() (err error) {
 	s := &call.conn.socket
-	if s.pending = call.request; call.conn.secure {
+	s.pending = call.request
+	if call.conn.secure {
 		s.pending = call.records[:0]
 		_, err = call.conn.conn.Write(call.request)
 		call.records = s.pending
@@ -107,7 +111,8 @@ func (call *leanCall) queueRequest() (err error) {
 }
 
 func appendRequest(b []byte, x *Exchange) ([]byte, error) {
-	r, d := &x.Request, x.attempt.destination
+	r := &x.Request
+	d := x.attempt.destination
 	if !r.safeStart() {
 		return b, errUnsafeRequest
 	}
@@ -166,19 +171,21 @@ func (call *leanCall) read(p []byte) (int, error) {
 
 // finish gives the connection back, if all that came over it was the one whole response.
 func (call *leanCall) finish() {
-	c, r := call.conn, &call.response
+	c := call.conn
+	r := &call.response
 	call.conn = nil
 	reusable := c.socket.end() && r.ended() && r.keepAlive && !c.socket.reset
 	if reusable && r.buffer.Buffered() > 0 {
 		c.leg.sloppy.Store(true)
 		reusable = false
 	}
-	if !reusable || c.secure && !c.quiet(modeDry) {
+	if !reusable || (c.secure && !c.quiet(modeDry)) {
 		c.hangUp()
 		c.leg.give(nil)
 		return
 	}
-	c.idleSince, c.tidy = call.answered, c.socket.drained && !r.bodiless
+	c.idleSince = call.answered
+	c.tidy = c.socket.drained && !r.bodiless
 	c.leg.give(c)
 }
 

@@ -33,7 +33,8 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 				s := new(socket)
 				s.attach(conn)
 				s.begin(t.Context(), now(), 0)
-				s.pending, s.mode = []byte(request), modeExchange
+				s.pending = []byte(request)
+				s.mode = modeExchange
 				_, err = s.Read(make([]byte, 1))
 				equal(t, name+", lean", s.mayHaveDelivered(err), readsFirst)
 				s.end()

@@ -37,8 +37,10 @@ func (l *leanLeg) take(x *Exchange, at instant) *leanConn {
 	l.busy++
 	for len(l.idle) > 0 && !x.attempt.fresh {
 		last := len(l.idle) - 1
-		c, crowded := l.idle[last], l.busy > 1
-		l.idle[last], l.idle = nil, l.idle[:last]
+		c := l.idle[last]
+		crowded := l.busy > 1
+		l.idle[last] = nil
+		l.idle = l.idle[:last]
 		l.mu.Unlock()
 		trusted := crowded && c.tidy && at.since(c.idleSince) < justUsed && x.repeatable() && !l.sloppy.Load()
 		if trusted || c.quiet(modePoll) {
@@ -56,7 +58,8 @@ func (l *leanLeg) give(c *leanConn) {
 	l.mu.Lock()
 	l.busy--
 	if c != nil && len(l.idle) < l.endpoint.maxIdle {
-		l.idle, c = append(l.idle, c), nil
+		l.idle = append(l.idle, c)
+		c = nil
 		if l.sweeper == nil {
 			l.sweeper = time.AfterFunc(l.sweepInterval(), l.sweep)
 		}
@@ -78,7 +81,7 @@ func (l *leanLeg) sweep() {
 	at := now()
 	l.idle = slices.DeleteFunc(l.idle, func(c *leanConn) bool {
 		idle := at.since(c.idleSince)
-		end := idle+l.sweepInterval() >= l.endpoint.idleTimeout || idle >= time.Second && !c.quiet(modePoll)
+		end := idle+l.sweepInterval() >= l.endpoint.idleTimeout || (idle >= time.Second && !c.quiet(modePoll))
 		if end {
 			ended = append(ended, c)
 		}

@@ -47,7 +47,8 @@ type settings struct {
 
 func newSettings(backend *policy.Backend, salt []byte) *settings {
 	s := &settings{Backend: backend.WithDefaults(), salt: salt}
-	if s.hashSource, s.hashName, _ = strings.Cut(s.HashOn, ":"); s.hashSource == "header" {
+	s.hashSource, s.hashName, _ = strings.Cut(s.HashOn, ":")
+	if s.hashSource == "header" {
 		s.hashName = http.CanonicalHeaderKey(s.hashName)
 	}
 	return s
@@ -139,7 +140,8 @@ type member struct {
 // rebuild makes the servers match the backend, the overrides and what was
 // discovered. A server that keeps its name and address keeps its state.
 func (p *Pool) rebuild() {
-	s, at := p.settings.Load(), now()
+	s := p.settings.Load()
+	at := now()
 	old := make(map[string]*server, len(p.servers))
 	for _, sv := range p.servers {
 		old[sv.name] = sv
@@ -147,7 +149,8 @@ func (p *Pool) rebuild() {
 	starting := len(old) == 0
 	p.servers = nil
 	for _, m := range p.members(s) {
-		sv, destination := old[m.Name], p.pools.destination(s, m.location)
+		sv := old[m.Name]
+		destination := p.pools.destination(s, m.location)
 		if sv != nil && sv.destination.endpoint.address == destination.endpoint.address {
 			delete(old, m.Name)
 		} else if sv = newServer(s, m.Name); !starting {
@@ -165,12 +168,16 @@ func (p *Pool) rebuild() {
 }
 
 func (sv *server) configure(s *settings, m member, overrides *policy.BackendOverride, at instant) {
-	own, inherited := overrides.Of(m.Name), overrides.Of(m.origin)
+	own := overrides.Of(m.Name)
+	inherited := overrides.Of(m.origin)
 	mode := cmp.Or(own.Mode, inherited.Mode)
 	if sv.mode != "" && mode == "" {
 		sv.recovered = at
 	}
-	sv.mode, sv.backup, sv.tier, sv.weight = mode, m.Backup, m.tier, int(max(m.share, 1))
+	sv.mode = mode
+	sv.backup = m.Backup
+	sv.tier = m.tier
+	sv.weight = int(max(m.share, 1))
 	if own.Weight != nil {
 		sv.weight = int(*own.Weight)
 	} else if weight := cmp.Or(inherited.Weight, m.Weight); weight != nil {
@@ -181,7 +188,7 @@ func (sv *server) configure(s *settings, m member, overrides *policy.BackendOver
 
 // report notes how a server did on one attempt.
 func (p *Pool) report(l lease, fault error) {
-	if p.only != nil || fault == nil && !l.suspect {
+	if p.only != nil || (fault == nil && !l.suspect) {
 		return
 	}
 	if news := p.record(l.server, fault); news && fault == nil {
@@ -195,11 +202,13 @@ func (p *Pool) report(l lease, fault error) {
 func (p *Pool) record(sv *server, fault error) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s, at := p.settings.Load(), now()
+	s := p.settings.Load()
+	at := now()
 	wasBenched := sv.benchedUntil != 0
 	if fault != nil {
 		sv.failures++
-		if sv.fails++; sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
+		sv.fails++
+		if sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
 			sv.benchedUntil = at.add(time.Duration(*s.FailTimeout))
 		}
 	} else if sv.fails, sv.benchedUntil = 0, 0; wasBenched {

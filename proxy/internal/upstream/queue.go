@@ -90,7 +90,8 @@ func (p *Pool) release(sv *server) {
 		return
 	}
 	p.mu.Lock()
-	if sv.active--; p.queue.Len() > 0 {
+	sv.active--
+	if p.queue.Len() > 0 {
 		p.dispatch(now())
 	}
 	p.mu.Unlock()
@@ -101,7 +102,8 @@ func (p *Pool) dispatch(at instant) {
 	// Once a request with no wishes must wait, so must all others like it.
 	plainMustWait := false
 	for place := p.queue.Front(); place != nil; {
-		current, queued := place, place.Value.(*waiter)
+		current := place
+		queued := place.Value.(*waiter)
 		place = place.Next()
 		plain := queued.wish.cookie == "" && !queued.wish.hashed && len(queued.wish.tried) == 0
 		if plain && plainMustWait {

@@ -107,7 +107,7 @@ func TestPoolsShareConnectionsAcrossRoutesAndChanges(t *testing.T) {
 			equal(n, "backend", do(n.backend(policy.Backend{}, server.URL+base), Request{}).outcome(), base)
 		}
 		// net/http may dial while a connection is on its way back to the pool.
-		if count := server.connections.Load(); count > 10 || count != 1 && n.pools.options.FastLane {
+		if count := server.connections.Load(); count > 10 || (count != 1 && n.pools.options.FastLane) {
 			n.Errorf("%d connections", count)
 		}
 	})

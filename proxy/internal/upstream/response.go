@@ -64,7 +64,11 @@ func newResponseReader() responseReader {
 func (r *responseReader) reset(conn io.Reader) {
 	*r.source = countingReader{Reader: conn, limit: maxResponseHead}
 	r.buffer.Reset(r.source)
-	r.odd, r.left, r.body, r.done, r.keepAlive = nil, 0, nil, false, false
+	r.odd = nil
+	r.left = 0
+	r.body = nil
+	r.done = false
+	r.keepAlive = false
 }
 
 func (r *responseReader) ended() bool { return r.done }
@@ -103,7 +107,8 @@ func (r *responseReader) readOddHead(method string) (*http.Response, error) {
 	head.add(buffered)
 	r.source.head = head
 	odd, err := http.ReadResponse(r.buffer, &http.Request{Method: method})
-	if r.source.head = nil; err == nil && odd.StatusCode >= http.StatusOK {
+	r.source.head = nil
+	if err == nil && odd.StatusCode >= http.StatusOK {
 		head.dropHopByHop(odd)
 	}
 	return odd, err
@@ -129,15 +134,19 @@ func (r *responseReader) readPlainHead() (bool, error) {
 
 func (r *responseReader) framePlain(method string, response *Response) {
 	h := &r.head
-	r.source.limit, r.keepAlive, r.bodiless = math.MaxInt64, !h.close, bodiless(method, h.status)
+	r.source.limit = math.MaxInt64
+	r.keepAlive = !h.close
+	r.bodiless = bodiless(method, h.status)
 	*response = Response{Status: h.status, ContentLength: h.length, Trailer: h.trailer}
 	switch {
 	case r.bodiless || h.length == 0:
-		response.ContentLength, r.done = 0, true
+		response.ContentLength = 0
+		r.done = true
 	case h.chunked:
 		r.body = httputil.NewChunkedReader(r.buffer)
 	case h.length < 0:
-		r.body, r.keepAlive = r.buffer, false
+		r.body = r.buffer
+		r.keepAlive = false
 	default:
 		r.left = h.length
 	}
@@ -145,7 +154,9 @@ func (r *responseReader) framePlain(method string, response *Response) {
 
 // frameOdd does not keep the connection: what follows an odd response is in doubt.
 func (r *responseReader) frameOdd(method string, odd *http.Response, response *Response) {
-	r.source.limit, r.odd, r.body = math.MaxInt64, odd, odd.Body
+	r.source.limit = math.MaxInt64
+	r.odd = odd
+	r.body = odd.Body
 	*response = responseOf(method, odd)
 	r.done = response.ContentLength == 0
 }
@@ -165,8 +176,10 @@ func (r *responseReader) readBody(p []byte, response *Response) (n int, err erro
 		return 0, io.EOF
 	case r.body == nil:
 		n, err = r.buffer.Read(p[:min(int64(len(p)), r.left)])
-		if r.left -= int64(n); r.left == 0 {
-			r.done, err = true, io.EOF
+		r.left -= int64(n)
+		if r.left == 0 {
+			r.done = true
+			err = io.EOF
 		} else if errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF
 		}

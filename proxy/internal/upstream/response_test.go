@@ -52,7 +52,8 @@ func TestFraming(t *testing.T) {
 			pool := n.url("http://" + n.raw(func(w wire) {
 				for w.next() != nil {
 					numbers <- w.number
-					if w.send(c.response); !c.kept {
+					w.send(c.response)
+					if !c.kept {
 						return
 					}
 				}
@@ -103,7 +104,8 @@ func TestBrokenResponseNeverEndsCleanly(t *testing.T) {
 func TestResponseIsAddedToTheCallersHeader(t *testing.T) {
 	bothModes(t, func(n *node) {
 		shared := append(make([]string, 0, 2), "mine")
-		x, header := &Exchange{Request: Request{Context: n.Context(), Method: "GET"}}, http.Header{"X-Server": shared}
+		x := &Exchange{Request: Request{Context: n.Context(), Method: "GET"}}
+		header := http.Header{"X-Server": shared}
 		defer x.Close()
 		equal(n, "failure", n.url(n.named("a").URL).Do(x, header), nil)
 		equal(n, "values", fmt.Sprint(header["X-Server"], shared[:2]), "[mine a] [mine ]")
@@ -123,7 +125,9 @@ type reading struct {
 }
 
 func readLean(source io.Reader, method string) (got reading) {
-	r, response, header := newResponseReader(), Response{}, http.Header{}
+	r := newResponseReader()
+	response := Response{}
+	header := http.Header{}
 	r.reset(source)
 	if r.readHead(method, nil, &response) != nil {
 		return reading{failed: true}
@@ -144,7 +148,8 @@ func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 func readStandard(source io.Reader, method string) reading {
 	head := new(headCopy)
 	head.start()
-	buffer, header := bufio.NewReader(&countingReader{Reader: source, limit: math.MaxInt64, head: head}), http.Header{}
+	buffer := bufio.NewReader(&countingReader{Reader: source, limit: math.MaxInt64, head: head})
+	header := http.Header{}
 	for range maxInformational + 1 {
 		response, err := http.ReadResponse(buffer, &http.Request{Method: method})
 		if err != nil || response.StatusCode < 100 || response.StatusCode == http.StatusSwitchingProtocols {
@@ -179,14 +184,16 @@ func FuzzResponseIsReadAsNetHTTPReadsIt(f *testing.F) {
 	f.Add([]byte("HTTP/1.1 200 OK\r\nTransfer-Encoding: chun\u212aed\r\n\r\n0\r\n\r\n"), false, false)
 	f.Add([]byte("HTTP/1.1 304 \r\nTransfer-Encoding: Chunked\r\nTrailer: a, b\r\nCache-Control: x\r\n\r\n0\r\n\r\n"), false, false)
 	f.Fuzz(func(t *testing.T, data []byte, head, trickle bool) {
-		method, source := "GET", func() io.Reader { return bytes.NewReader(data) }
+		method := "GET"
+		source := func() io.Reader { return bytes.NewReader(data) }
 		if head {
 			method = "HEAD"
 		}
 		if trickle {
 			source = func() io.Reader { return iotest.OneByteReader(bytes.NewReader(data)) }
 		}
-		got, want := readLean(source(), method), readStandard(source(), method)
+		got := readLean(source(), method)
+		want := readStandard(source(), method)
 		if !got.kept {
 			want.kept = false // the lean leg may always hang up
 		}

@@ -16,7 +16,8 @@ import (
 
 func TestClientThatLeavesBenchesNothing(t *testing.T) {
 	bothModes(t, func(n *node) {
-		arrived, left := make(chan bool), make(chan bool)
+		arrived := make(chan bool)
+		left := make(chan bool)
 		slow := n.serve(func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.Path == "/slow" {
 				close(arrived)
@@ -84,7 +85,8 @@ func TestUnsentPostGoesToTheNextServerWhole(t *testing.T) {
 
 func TestWhatMayBeSentAgain(t *testing.T) {
 	bothModes(t, func(n *node) {
-		first, second := n.serve(says("a", 500)), n.named("b")
+		first := n.serve(says("a", 500))
+		second := n.named("b")
 		large := strings.Repeat("x", 2*smallBody)
 		for _, c := range []struct {
 			name, method, body string
@@ -106,8 +108,10 @@ func TestWhatMayBeSentAgain(t *testing.T) {
 			pool := n.backend(policy.Backend{
 				Balance: policy.FirstAvailable, RetryStatusCodes: []int{500}, RetryBufferSize: &c.buffer, FailTimeout: new(ms(0)),
 			}, first.URL, second.URL)
-			request, before := withBody(c.method, c.body), second.requests.Load()
-			if request.RetryNonIdempotent = c.optIn; c.chunked {
+			request := withBody(c.method, c.body)
+			before := second.requests.Load()
+			request.RetryNonIdempotent = c.optIn
+			if c.chunked {
 				request.ContentLength = -1
 			}
 			got := do(pool, request)
@@ -120,7 +124,8 @@ func TestWhatMayBeSentAgain(t *testing.T) {
 
 func TestPostThatTimedOutIsNotSentAgainUnlessTheRouteOptsIn(t *testing.T) {
 	bothModes(t, func(n *node) {
-		first, second := n.serve(hangs), n.named("b")
+		first := n.serve(hangs)
+		second := n.named("b")
 		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, ResponseTimeout: ms(100), FailTimeout: new(ms(0))}, first.URL, second.URL)
 		got := do(pool, withBody("POST", "1"))
 		// On a busy machine the time can run out before anything is sent, and then the second may have it.

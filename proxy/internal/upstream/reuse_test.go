@@ -26,7 +26,8 @@ func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
 	for name, farewell := range map[string]string{"silently": "", "with a 408": "HTTP/1.1 408 \r\nConnection: close\r\n\r\n"} {
 		t.Run(name, func(t *testing.T) {
 			bothModes(t, func(n *node) {
-				answered, closed := make(chan bool), make(chan bool)
+				answered := make(chan bool)
+				closed := make(chan bool)
 				pool := n.backend(policy.Backend{}, "http://"+n.raw(func(w wire) {
 					w.next()
 					w.send(ok("a"))
@@ -77,9 +78,11 @@ func TestSurplusBytesAnswerNoOtherRequest(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			bothModes(t, func(n *node) {
-				answered, sent := make(chan bool, 1), make(chan bool)
+				answered := make(chan bool, 1)
+				sent := make(chan bool)
 				pool := n.url("http://" + n.raw(func(w wire) {
-					if w.next(); w.number > 1 {
+					w.next()
+					if w.number > 1 {
 						w.send(ok("own"))
 						return
 					}
@@ -207,7 +210,10 @@ func quickExchange(t testing.TB, pools *Pools) func() {
 	backend := &policy.Backend{Name: "api", URLs: []policy.URL{policy.URL("http://" + listener.Addr().String() + "/base?org=7")}}
 	state, _ := policy.NewState().Apply(policy.Command{Changes: []policy.Change{policy.Put(backend)}})
 	pools.Update(state)
-	pool, x, header, body := pools.Backend("api"), &Exchange{}, http.Header{}, make([]byte, 64)
+	pool := pools.Backend("api")
+	x := &Exchange{}
+	header := http.Header{}
+	body := make([]byte, 64)
 	request := Request{Context: context.Background(), Method: "GET", Path: "/a", Query: "b=1", Header: http.Header{"X-Forwarded-For": {"127.0.0.1"}}}
 	return func() {
 		clear(header)

@@ -64,14 +64,20 @@ const (
 var errWouldBlock error = syscall.EAGAIN
 
 func (s *socket) attach(conn net.Conn) net.Conn {
-	s.Conn, s.step, s.poll = conn, s.sendOrReceive, s.receive
+	s.Conn = conn
+	s.step = s.sendOrReceive
+	s.poll = s.receive
 	s.raw, _ = conn.(syscall.Conn).SyscallConn() // it only fails on a nil connection
 	return s
 }
 
 // begin readies the socket for a request. Under load, one deadline serves many.
 func (s *socket) begin(ctx context.Context, at, limit instant) {
-	s.ctx, s.limit, s.written, s.received, s.mode = ctx, limit, 0, 0, modeGather
+	s.ctx = ctx
+	s.limit = limit
+	s.written = 0
+	s.received = 0
+	s.mode = modeGather
 	if s.deadline < at.add(quick/2) {
 		s.setDeadline(at.add(quick))
 	}
@@ -83,7 +89,10 @@ func (s *socket) end() bool {
 	if s.unwatch != nil {
 		s.deadline = 0 // so that begin sets a near one
 	}
-	s.ctx, s.unwatch, s.pending, s.mode = nil, nil, nil, modePlain
+	s.ctx = nil
+	s.unwatch = nil
+	s.pending = nil
+	s.mode = modePlain
 	return open
 }
 
@@ -120,7 +129,9 @@ func (s *socket) Read(p []byte) (n int, err error) {
 	case s.mode == modeDry:
 		return 0, errWouldBlock
 	}
-	s.into, s.got, s.errno = p, 0, 0
+	s.into = p
+	s.got = 0
+	s.errno = 0
 	if s.mode == modePoll {
 		err = s.raw.Control(s.poll)
 	} else {
@@ -145,7 +156,7 @@ func (s *socket) Read(p []byte) (n int, err error) {
 
 func (s *socket) await() error {
 	for {
-		if s.limit != s.deadline && (s.unwatch != nil || s.limit != 0 && s.limit < s.deadline) {
+		if s.limit != s.deadline && (s.unwatch != nil || (s.limit != 0 && s.limit < s.deadline)) {
 			s.setDeadline(s.limit)
 		}
 		err := s.raw.Read(s.step)
@@ -177,7 +188,8 @@ func (s *socket) sendOrReceive(fd uintptr) bool {
 			return len(s.pending) > 0
 		}
 		// The server has hung up, but may have answered first.
-		s.pending, s.reset = nil, errno != syscall.EPIPE
+		s.pending = nil
+		s.reset = errno != syscall.EPIPE
 	}
 	s.receive(fd)
 	return s.errno != syscall.EAGAIN
@@ -191,7 +203,8 @@ func (s *socket) sendRest() error {
 	_ = s.SetWriteDeadline(s.limit.deadline())
 	n, err := s.Conn.Write(s.pending)
 	s.written += int64(n)
-	if s.pending = nil; isTimeout(err) {
+	s.pending = nil
+	if isTimeout(err) {
 		return errResponseTimeout
 	}
 	// After any other error, the read that follows finds an early answer or fails too.

@@ -111,7 +111,8 @@ func (l *standardLeg) roundTrip(x *Exchange) (reply, error) {
 // request copies all that it takes from the exchange, since net/http may use it after the exchange is closed.
 func (l *standardLeg) request(call *standardCall) (*http.Request, error) {
 	x := call.x
-	r, d := &x.Request, x.attempt.destination
+	r := &x.Request
+	d := x.attempt.destination
 	header, safe := outgoingHeader(r, &d.target)
 	address, err := l.url(string(d.appendPath(nil, r.Path)), string(d.appendQuery(nil, r.Query)))
 	if !safe || err != nil || !r.safeStart() {
@@ -119,7 +120,8 @@ func (l *standardLeg) request(call *standardCall) (*http.Request, error) {
 	}
 	out := &http.Request{Method: r.Method, URL: address, Host: x.host(), Header: header, ContentLength: r.ContentLength}
 	if stream := x.body.stream; stream != nil {
-		if out.Trailer = stream.trailerNames.Clone(); out.Trailer != nil && !l.http2 {
+		out.Trailer = stream.trailerNames.Clone()
+		if out.Trailer != nil && !l.http2 {
 			out.ContentLength = -1 // HTTP/1.1 only has trailers after chunks
 		}
 		if out.ContentLength < 0 && !l.http2 {
@@ -152,7 +154,8 @@ func (l *standardLeg) url(path, query string) (*url.URL, error) {
 	}
 	var err error
 	if strings.HasPrefix(path, "//") { // as Opaque, it would be taken for a host
-		u.Opaque, u.RawPath = "", path
+		u.Opaque = ""
+		u.RawPath = path
 		u.Path, err = url.PathUnescape(path)
 	}
 	return u, err
@@ -193,9 +196,11 @@ func (c *standardCall) trace() *httptrace.ClientTrace {
 			c.silence.set(timeout)
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			c.connected, c.reused = now(), info.Reused
+			c.connected = now()
+			c.reused = info.Reused
 			if conn, isHTTP1 := info.Conn.(*copyingConn); isHTTP1 {
-				c.conn, c.head = meterOf(conn.Conn), &conn.headCopy
+				c.conn = meterOf(conn.Conn)
+				c.head = &conn.headCopy
 				c.mark = c.conn.position()
 				c.head.start()
 			}
@@ -209,7 +214,8 @@ func (c *standardCall) trace() *httptrace.ClientTrace {
 func (c *standardCall) inform(status int, fields textproto.MIMEHeader) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.informational++; c.informational > maxInformational {
+	c.informational++
+	if c.informational > maxInformational {
 		return errTooManyInformational
 	}
 	inform(c.client, status, http.Header(fields))
@@ -229,7 +235,8 @@ func (c *standardCall) settle(began instant, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.client = nil
-	x, ended := c.x, now()
+	x := c.x
+	ended := now()
 	connected := cmp.Or(c.connected, ended)
 	x.Trace.Connect += connected.since(began)
 	x.Trace.Wait = ended.since(connected)
@@ -241,7 +248,8 @@ func (c *standardCall) settle(began instant, err error) {
 }
 
 func (c *standardCall) accept() error {
-	x, result := c.x, c.result
+	x := c.x
+	result := c.result
 	switch {
 	case result.StatusCode < http.StatusContinue:
 		return errBadStatus
@@ -263,7 +271,8 @@ func (c *standardCall) accept() error {
 // offered reports whether each protocol that the server switched to is among the client's.
 func offered(offers []string, chosen string) bool {
 	for protocol := range strings.SplitSeq(chosen, ",") {
-		if protocol = strings.TrimSpace(protocol); protocol == "" || !httpguts.HeaderValuesContainsToken(offers, protocol) {
+		protocol = strings.TrimSpace(protocol)
+		if protocol == "" || !httpguts.HeaderValuesContainsToken(offers, protocol) {
 			return false
 		}
 	}
@@ -285,7 +294,8 @@ func bodiless(method string, status int) bool {
 func (c *standardCall) addHeader(header http.Header) {
 	addEndToEnd(header, c.result.Header)
 	if c.result.StatusCode == http.StatusSwitchingProtocols {
-		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, c.result.Header["Upgrade"]
+		header["Connection"] = []string{"Upgrade"}
+		header["Upgrade"] = c.result.Header["Upgrade"]
 	}
 }
 

@@ -31,7 +31,8 @@ func echoes(w http.ResponseWriter, r *http.Request) {
 func (n *node) converse(pool *Pool, header http.Header, wantProto string) {
 	n.Helper()
 	request, client := streamed("POST", -1)
-	request.Header, request.Trailer = header, http.Header{"X-Sum": nil}
+	request.Header = header
+	request.Trailer = http.Header{"X-Sum": nil}
 	x, answer, failure := start(pool, request)
 	defer x.Close()
 	if failure != nil {
@@ -70,7 +71,8 @@ func TestFullDuplexWithTrailers(t *testing.T) {
 
 func TestEventsArriveAsTheyAreSent(t *testing.T) {
 	bothModes(t, func(n *node) {
-		events, left := make(chan string), make(chan bool)
+		events := make(chan string)
+		left := make(chan bool)
 		ctx, leave := context.WithCancel(n.Context())
 		defer leave()
 		x, _ := n.hold(n.url(n.serve(func(w http.ResponseWriter, r *http.Request) {

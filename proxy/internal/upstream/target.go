@@ -66,7 +66,8 @@ func (t *target) appendQuery(b []byte, query string) []byte {
 		}
 		for part := range strings.SplitSeq(argument, ";") {
 			if !slices.Contains(t.enforced, argumentName(part)) {
-				b, separator = append(append(b, separator), part...), ';'
+				b = append(append(b, separator), part...)
+				separator = ';'
 			}
 		}
 	}

@@ -47,7 +47,8 @@ func (n *node) serverTLS() (*tls.Config, *policy.BackendTLS) {
 func (n *node) serveTLS(handler http.HandlerFunc, http2 bool) (*origin, *policy.BackendTLS) {
 	o := n.unstarted(handler)
 	config, trust := n.serverTLS()
-	o.TLS, o.EnableHTTP2 = config, http2
+	o.TLS = config
+	o.EnableHTTP2 = http2
 	if http2 {
 		config.NextProtos = []string{"h2", "http/1.1"}
 	}
@@ -106,7 +107,8 @@ func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, true)
 	server, trust := n.serveTLS(greets, false)
-	old, renewed := n.identity("old"), n.identity("renewed")
+	old := n.identity("old")
+	renewed := n.identity("renewed")
 	trust.CertFile = n.file("both.pem", old.cert+old.key)
 	trust.KeyFile = trust.CertFile
 	pool := n.backend(policy.Backend{TLS: trust, MaxIdleConnections: new(uint16(0))}, server.URL)

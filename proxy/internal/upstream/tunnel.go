@@ -18,7 +18,8 @@ func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Co
 		if failure != nil {
 			return nil, x.Trace, failure
 		}
-		x.attempt.lease, x.Trace.Server = l, l.destination.endpoint.address
+		x.attempt.lease = l
+		x.Trace.Server = l.destination.endpoint.address
 		x.Trace.Attempts++
 		began := now()
 		conn, err := l.destination.endpoint.dial(ctx, opening{source: source, destination: destination})

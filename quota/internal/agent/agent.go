@@ -127,7 +127,8 @@ func (a *Agent) lockShards(wanted uint64) {
 		a.shards[first].Lock()
 		locked := uint64(1) << first
 		for locked != wanted {
-			if first = bits.TrailingZeros64(wanted &^ locked); !a.shards[first].TryLock() {
+			first = bits.TrailingZeros64(wanted &^ locked)
+			if !a.shards[first].TryLock() {
 				break
 			}
 			locked |= 1 << first
@@ -162,7 +163,9 @@ func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	changed := quotas != a.quotas
-	if a.quotas, a.version = quotas, version; !changed {
+	a.quotas = quotas
+	a.version = version
+	if !changed {
 		return
 	}
 	for id, g := range a.groups.All() {
@@ -194,8 +197,10 @@ func (a *Agent) Tick(now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	gap := a.now.Sub(a.tickedAt)
-	if a.tickedAt = a.now; gap > stall && a.now.Sub(a.stalledAt) >= time.Second {
-		a.stalledAt, a.graceUntil = a.now, a.now.Add(grace)
+	a.tickedAt = a.now
+	if gap > stall && a.now.Sub(a.stalledAt) >= time.Second {
+		a.stalledAt = a.now
+		a.graceUntil = a.now.Add(grace)
 	}
 	a.tickGrants()
 	a.trimSlots()

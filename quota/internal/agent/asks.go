@@ -47,7 +47,8 @@ func (a *Agent) askLedger(r *Request) {
 	}
 	k := a.newAsk(r)
 	for i := range r.Charges {
-		charge, c := &r.Charges[i], r.cells[i]
+		charge := &r.Charges[i]
+		c := r.cells[i]
 		switch {
 		case charge.Refused || charge.Quota.Measure == quota.Slots:
 		case c != nil && c.own != nil:
@@ -68,7 +69,8 @@ func (a *Agent) askLedger(r *Request) {
 func (a *Agent) newAsk(r *Request) *ask {
 	var k *ask
 	if last := len(a.spare) - 1; last >= 0 {
-		k, a.spare = a.spare[last], a.spare[:last]
+		k = a.spare[last]
+		a.spare = a.spare[:last]
 	} else {
 		k = &ask{}
 	}
@@ -79,12 +81,14 @@ func (a *Agent) newAsk(r *Request) *ask {
 }
 
 func (a *Agent) closeAsk(k *ask) {
-	if k.request = nil; k.firstSent != 0 {
+	k.request = nil
+	if k.firstSent != 0 {
 		a.asks[k.id-a.floor] = nil
 	}
 	a.openAsks--
 	for len(a.asks) > 0 && a.asks[0] == nil {
-		a.asks, a.floor = a.asks[1:], a.floor+1
+		a.asks = a.asks[1:]
+		a.floor = a.floor + 1
 	}
 	if len(a.spare) < 1024 {
 		a.spare = append(a.spare, k)
@@ -97,19 +101,24 @@ func (a *Agent) sendAsk(k *ask) {
 	}
 	m := wire.Message{Kind: wire.Ask, N: int64(a.version), Items: k.items}
 	if k.firstSent == 0 {
-		k.id, k.firstSent = a.floor+uint64(len(a.asks)), a.now
+		k.id = a.floor + uint64(len(a.asks))
+		k.firstSent = a.now
 		a.asks = append(a.asks, k)
 		a.stats.Asks++
 	} else {
-		m.Flags, m.Span = wire.Again|wire.Void.If(k.request == nil), a.now.Sub(k.firstSent)
+		m.Flags = wire.Again | wire.Void.If(k.request == nil)
+		m.Span = a.now.Sub(k.firstSent)
 	}
-	m.ID, k.lastSent, a.batchHasAsk = k.id, a.now, true
+	m.ID = k.id
+	k.lastSent = a.now
+	a.batchHasAsk = true
 	a.send(m)
 }
 
 // voidAsk parts an ask from its request, and has the ledger refund what it may have charged.
 func (a *Agent) voidAsk(k *ask) {
-	k.request.ask, k.request = nil, nil
+	k.request.ask = nil
+	k.request = nil
 	if k.firstSent == 0 {
 		a.closeAsk(k)
 	} else {
@@ -124,7 +133,8 @@ func (a *Agent) unreserve(r *Request) {
 			continue
 		}
 		a.hold(c.shard)
-		if r.holds[i] = false; c.own != nil {
+		r.holds[i] = false
+		if c.own != nil {
 			c.own.reserved = max(0, c.own.reserved-r.Charges[i].Cost)
 			a.unpark(c)
 		}
@@ -148,7 +158,8 @@ func (a *Agent) onVerdict(m *wire.Message) {
 	decision := a.readVerdict(k, m)
 	for i, c := range r.cells {
 		if r.holds[i] && decision.Outcome == quota.Admitted && r.Charges[i].Quota.Measure != quota.Slots {
-			if a.hold(c.shard); c.own != nil {
+			a.hold(c.shard)
+			if c.own != nil {
 				c.own.take(&r.Charges[i], a.now)
 			}
 		}
@@ -165,7 +176,8 @@ func (a *Agent) readVerdict(k *ask, m *wire.Message) quota.Decision {
 	for n, answer := range m.Items {
 		i := k.charges[n]
 		charge := &charges[i]
-		charge.Remaining, charge.Reset = max(0, answer.Remaining), answer.Reset
+		charge.Remaining = max(0, answer.Remaining)
+		charge.Reset = answer.Reset
 		if !answer.Flags.Has(wire.Refused) {
 			// If this node's own bucket refuses the next request, the wait must allow for this one too.
 			if answer.Wait > 0 && slices.Contains(k.request.holds, true) {
@@ -173,9 +185,11 @@ func (a *Agent) readVerdict(k *ask, m *wire.Message) quota.Decision {
 			}
 			continue
 		}
-		outcome, wait := limitedOrBlocked(answer.BlockedFor > 0), max(answer.Wait, answer.BlockedFor)
+		outcome := limitedOrBlocked(answer.BlockedFor > 0)
+		wait := max(answer.Wait, answer.BlockedFor)
 		if answer.Flags.Has(wire.TooCostly) {
-			outcome, wait = quota.TooCostly, 0
+			outcome = quota.TooCostly
+			wait = 0
 		}
 		ruling.refuse(charges, i, outcome, wait)
 		// Where a quota has just gone into shadow or out of it, the ledger's version has decided.
@@ -208,7 +222,8 @@ func (a *Agent) remember(charge *quota.Charge, answer wire.Item, asked bucket.Ti
 	}
 	lasts := answer.BlockedFor
 	if shape := c.shape(); lasts == 0 {
-		if lasts = answer.Wait; d.Consistency == quota.Cluster && shape.Ahead() >= 1 {
+		lasts = answer.Wait
+		if d.Consistency == quota.Cluster && shape.Ahead() >= 1 {
 			// The pause must be short beside the time that the bucket takes to fill, or refill would be lost.
 			lasts = max(lasts, min(floodPause, shape.TimeFor(float64(shape.Burst))/8))
 		}

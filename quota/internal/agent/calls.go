@@ -46,12 +46,14 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 	}
 	keys := call.Keys[:min(len(call.Keys), wire.MaxRows)]
 	if call.Keys == nil {
-		m.Flags, keys = wire.All, []quota.Key{{}}
+		m.Flags = wire.All
+		keys = []quota.Key{{}}
 	}
 	for _, key := range keys {
 		m.Items = append(m.Items, wire.Item{Ref: bucket.Ref{Quota: call.Quota.ID, Key: key}})
 	}
-	call.message, call.deadline = m, a.now.Add(strictPatience)
+	call.message = m
+	call.deadline = a.now.Add(strictPatience)
 	a.calls.Put(m.ID, call)
 	a.send(m)
 	a.expireCalls()
@@ -72,7 +74,9 @@ func (a *Agent) onReport(m *wire.Message) {
 		return
 	}
 	a.calls.Delete(m.ID)
-	call.Answered, call.Tracked, call.Blocked = true, int(m.N), int(m.Blocked)
+	call.Answered = true
+	call.Tracked = int(m.N)
+	call.Blocked = int(m.Blocked)
 	for _, item := range m.Items {
 		call.Rows = append(call.Rows, Row{item.Key, item.Amount, item.Remaining, item.Reset, item.BlockedFor})
 	}
@@ -119,9 +123,12 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 	a.lock(now)
 	defer a.unlock()
 	stats := a.stats
-	stats.OnShare, stats.Blocked, stats.SlotsInUse = a.outOfReach(), map[uint64]int{}, map[uint64]int{}
+	stats.OnShare = a.outOfReach()
+	stats.Blocked = map[uint64]int{}
+	stats.SlotsInUse = map[uint64]int{}
 	for ref, c := range a.slotted.All() {
-		if a.hold(c.shard); c.slots.inUse > 0 {
+		a.hold(c.shard)
+		if c.slots.inUse > 0 {
 			stats.SlotsInUse[ref.Quota] += c.slots.inUse
 		}
 	}
@@ -132,7 +139,8 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 		stats.Keys += len(g.cells)
 		for i := 0; g.BlockInterval > 0 && i < len(g.cells); i++ {
 			c := g.cells[i]
-			if a.hold(c.shard); c.own != nil && c.own.state.BlockedUntil > a.now {
+			a.hold(c.shard)
+			if c.own != nil && c.own.state.BlockedUntil > a.now {
 				stats.Blocked[id]++
 			}
 		}

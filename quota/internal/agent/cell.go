@@ -71,7 +71,8 @@ func (a *Agent) open(d *quota.Definition, key quota.Key) *cell {
 	if s.cells == nil {
 		s.cells = map[bucket.Ref]*cell{}
 	}
-	s.cells[ref], s.peak = c, max(s.peak, len(s.cells)+1)
+	s.cells[ref] = c
+	s.peak = max(s.peak, len(s.cells)+1)
 	a.cells++
 	return c
 }
@@ -100,18 +101,22 @@ func (a *Agent) drop(c *cell) {
 	g := a.groups.Get(c.ref.Quota)
 	last := len(g.cells) - 1
 	g.cells[c.place] = g.cells[last]
-	g.cells[c.place].place, g.cells[last] = c.place, nil
-	switch g.cells = g.cells[:last]; {
+	g.cells[c.place].place = c.place
+	g.cells[last] = nil
+	g.cells = g.cells[:last]
+	switch {
 	case last == 0:
 		a.groups.Delete(c.ref.Quota)
 	case last < cap(g.cells)/8:
 		g.cells = append([]*cell(nil), g.cells...)
 	}
 	s := &a.shards[c.shard]
-	if delete(s.cells, c.ref); s.peak > 64 && len(s.cells) < s.peak/8 {
+	delete(s.cells, c.ref)
+	if s.peak > 64 && len(s.cells) < s.peak/8 {
 		smaller := make(map[bucket.Ref]*cell, len(s.cells))
 		maps.Copy(smaller, s.cells)
-		s.cells, s.peak = smaller, len(smaller)
+		s.cells = smaller
+		s.peak = len(smaller)
 	}
 	a.cells--
 }
@@ -122,7 +127,8 @@ func (a *Agent) rewrite(g *group, d *quota.Definition) {
 	g.Rule = bucket.NewRule(d)
 	for _, c := range g.cells {
 		a.hold(c.shard)
-		if c.rule = g.Rule; old.Revision == d.Revision {
+		c.rule = g.Rule
+		if old.Revision == d.Revision {
 			continue
 		}
 		a.giveBack(c)
@@ -139,7 +145,8 @@ func (a *Agent) retire(g *group) {
 		return
 	}
 	gone := *g.Definition
-	gone.Revision, gone.Max = math.MaxUint64, math.MaxInt32
+	gone.Revision = math.MaxUint64
+	gone.Max = math.MaxInt32
 	if gone.Measure == quota.Slots {
 		gone.Consistency = quota.Node
 		a.rewrite(g, &gone)
@@ -155,7 +162,8 @@ func (a *Agent) retire(g *group) {
 // clear forgets all that was spent and refused in c.
 func (a *Agent) clear(c *cell) {
 	a.giveBack(c)
-	c.refusal, c.share = nil, nil
+	c.refusal = nil
+	c.share = nil
 	a.owing.Delete(c.ref)
 	if c.own != nil {
 		c.own.meter = newMeter(c.shape(), bucket.State{}, a.now)
@@ -226,9 +234,10 @@ func (a *Agent) evict() bool {
 		} else if c.share != nil {
 			state = c.share.read(a.now)
 		}
-		kept := c.inUse() || state.BlockedUntil != 0 || c.ref.Key == bucket.Overflow() || c.share != nil && c.share.deferred != 0
+		kept := c.inUse() || state.BlockedUntil != 0 || c.ref.Key == bucket.Overflow() || (c.share != nil && c.share.deferred != 0)
 		if emptiness := state.Spent / float64(c.shape().Burst); !kept && emptiness < least {
-			fullest, least = c, emptiness
+			fullest = c
+			least = emptiness
 		}
 	}
 	if fullest != nil {

@@ -43,22 +43,26 @@ type grant struct {
 }
 
 func (g *grant) covers(cost int64, now bucket.Time) bool {
-	return g != nil && g.id != 0 && now < g.expires && (g.tokens >= max(cost, 1) || cost == 0 && g.permit)
+	return g != nil && g.id != 0 && now < g.expires && (g.tokens >= max(cost, 1) || (cost == 0 && g.permit))
 }
 
 func (g *grant) note(cost int64) {
-	g.demand, g.checked = bucket.Whole(float64(g.demand)+float64(cost)), g.checked || cost == 0
+	g.demand = bucket.Whole(float64(g.demand) + float64(cost))
+	g.checked = g.checked || cost == 0
 }
 
 func (g *grant) take(charge *quota.Charge, now bucket.Time) {
 	g.note(charge.Cost)
-	g.tokens, g.used = g.tokens-charge.Cost, true
-	charge.Remaining, charge.Reset = g.remaining+g.tokens, max(0, g.fullAt.Sub(now))
+	g.tokens = g.tokens - charge.Cost
+	g.used = true
+	charge.Remaining = g.remaining + g.tokens
+	charge.Reset = max(0, g.fullAt.Sub(now))
 }
 
 // noteDemand records a charge that went to the ledger, and wants a grant if its key is hot.
 func (a *Agent) noteDemand(charge *quota.Charge) {
-	d, ref := a.current(charge.Quota), refOf(charge)
+	d := a.current(charge.Quota)
+	ref := refOf(charge)
 	if d.Consistency != quota.Cluster || !a.welcomed || a.draining {
 		return
 	}
@@ -68,13 +72,15 @@ func (a *Agent) noteDemand(charge *quota.Charge) {
 		if h.asks < hotAsks {
 			return
 		}
-		if c = a.openIfRoom(d, charge.Key); c == nil || charge.Cost > c.shape().Ahead()/2 {
+		c = a.openIfRoom(d, charge.Key)
+		if c == nil || charge.Cost > c.shape().Ahead()/2 {
 			return
 		}
 		c.grant = &grant{wantedAt: h.since, demand: bucket.Whole(float64(charge.Cost) * (hotAsks - 1))}
 		a.granted.Put(ref, c)
 	}
-	if c.grant.note(charge.Cost); !c.grant.covers(charge.Cost, a.now) {
+	c.grant.note(charge.Cost)
+	if !c.grant.covers(charge.Cost, a.now) {
 		a.want(c)
 	}
 }
@@ -98,7 +104,11 @@ func (a *Agent) want(c *cell) {
 	elapsed := max(a.now.Sub(g.wantedAt), 5*time.Millisecond)
 	tokens := max(g.demand, bucket.Whole(1.5*float64(g.demand)*float64(bucket.GrantLife)/float64(elapsed)))
 	a.tell(wire.Want, 0, wire.Item{Ref: c.ref, Flags: wire.Permit.If(g.checked), Revision: c.rule.Revision, Amount: tokens})
-	g.wanting, g.wantedAt, g.demand, g.checked, g.used = true, a.now, 0, false, false
+	g.wanting = true
+	g.wantedAt = a.now
+	g.demand = 0
+	g.checked = false
+	g.used = false
 }
 
 func (a *Agent) onGrant(id uint64, item wire.Item) {
@@ -116,8 +126,13 @@ func (a *Agent) onGrant(id uint64, item wire.Item) {
 	default:
 		a.giveBack(c)
 		g := c.grant
-		g.id, g.tokens, g.size, g.permit = id, item.Amount, item.Amount, item.Flags.Has(wire.Permit)
-		g.expires, g.remaining, g.fullAt = g.wantedAt.Add(bucket.GrantLife), item.Remaining, a.now.Add(item.Reset)
+		g.id = id
+		g.tokens = item.Amount
+		g.size = item.Amount
+		g.permit = item.Flags.Has(wire.Permit)
+		g.expires = g.wantedAt.Add(bucket.GrantLife)
+		g.remaining = item.Remaining
+		g.fullAt = a.now.Add(item.Reset)
 		c.refusal = nil
 	}
 }
@@ -133,7 +148,8 @@ func (a *Agent) giveBack(c *cell) {
 	a.hold(c.shard)
 	if g := c.grant; g != nil && g.id != 0 {
 		a.tell(wire.Return, g.id, wire.Item{Ref: c.ref, Amount: g.tokens})
-		g.id, g.tokens = 0, 0
+		g.id = 0
+		g.tokens = 0
 	}
 }
 

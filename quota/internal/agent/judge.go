@@ -29,12 +29,14 @@ type ruling struct {
 
 // refuse marks charge i. The longest wait decides, and a cost that can never be met outlasts all.
 func (r *ruling) refuse(charges []quota.Charge, i int, outcome quota.Outcome, wait time.Duration) {
-	if charges[i].Refused = true; charges[i].Quota.Shadow {
+	charges[i].Refused = true
+	if charges[i].Quota.Shadow {
 		return
 	}
 	longest := r.decision.Outcome != quota.TooCostly && (outcome == quota.TooCostly || wait > r.decision.RetryAfter)
 	if r.finding != refused || longest {
-		r.finding, r.decision = refused, quota.Decision{Outcome: outcome, By: i, RetryAfter: wait}
+		r.finding = refused
+		r.decision = quota.Decision{Outcome: outcome, By: i, RetryAfter: wait}
 	}
 }
 
@@ -53,13 +55,16 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	}
 	var shardRoom [16]uint8
 	var cellRoom [16]*cell
-	shards, cells := shardRoom[:0], cellRoom[:0]
+	shards := shardRoom[:0]
+	cells := cellRoom[:0]
 	var wanted uint64
 	for i := range charges {
 		ref := refOf(&charges[i])
 		shard := a.shardOf(&ref)
-		shards, wanted = append(shards, uint8(shard)), wanted|1<<shard
-		charges[i].BlockStarted, charges[i].Refused = false, false
+		shards = append(shards, uint8(shard))
+		wanted = wanted | 1<<shard
+		charges[i].BlockStarted = false
+		charges[i].Refused = false
 	}
 	a.lockShards(wanted)
 	defer a.unlockShards(wanted)
@@ -120,23 +125,28 @@ func (a *Agent) judge(charges []quota.Charge, cells []*cell, onShare bool, now b
 }
 
 func (r *ruling) judgeOwn(charges []quota.Charge, i int, c *cell, now bucket.Time) {
-	own, charge := c.own, &charges[i]
+	own := c.own
+	charge := &charges[i]
 	state := own.read(now)
-	left, need := own.shape.Remaining(state), max(charge.Cost, 1)
+	left := own.shape.Remaining(state)
+	need := max(charge.Cost, 1)
 	if left < need && state.BlockedUntil == 0 && c.rule.BlockInterval > 0 && c.ref.Key != bucket.Overflow() {
 		state.BlockedUntil = now.Add(c.rule.BlockInterval)
-		own.state.BlockedUntil, charge.BlockStarted = state.BlockedUntil, true
+		own.state.BlockedUntil = state.BlockedUntil
+		charge.BlockStarted = true
 	}
 	r.judgeMeter(charges, i, own.shape, state, now)
 	if !charge.Refused && left-own.reserved < need && !charge.Quota.Shadow && r.finding < contested {
-		r.finding, r.contested = contested, i
+		r.finding = contested
+		r.contested = i
 	}
 }
 
 func (r *ruling) judgeMeter(charges []quota.Charge, i int, shape *bucket.Shape, state bucket.State, now bucket.Time) {
 	charge := &charges[i]
 	show(charge, shape, state, now)
-	wait, blockedFor := shape.Wait(state, max(charge.Cost, 1), now), state.BlockedFor(now)
+	wait := shape.Wait(state, max(charge.Cost, 1), now)
+	blockedFor := state.BlockedFor(now)
 	if charge.Cost > shape.Burst {
 		// Only a share is so small, and then only the leader's return can help.
 		wait = time.Second
@@ -148,13 +158,15 @@ func (r *ruling) judgeMeter(charges []quota.Charge, i int, shape *bucket.Shape, 
 }
 
 func show(charge *quota.Charge, shape *bucket.Shape, state bucket.State, now bucket.Time) {
-	charge.Remaining, charge.Reset = max(0, shape.Remaining(state)), shape.Reset(state, now)
+	charge.Remaining = max(0, shape.Remaining(state))
+	charge.Reset = shape.Reset(state, now)
 }
 
 // showBlock keeps a blocked client from being told of tokens that it cannot have.
 func showBlock(charge *quota.Charge, blockedFor time.Duration) {
 	if blockedFor > 0 {
-		charge.Remaining, charge.Reset = 0, max(charge.Reset, blockedFor)
+		charge.Remaining = 0
+		charge.Reset = max(charge.Reset, blockedFor)
 	}
 }
 
@@ -198,13 +210,15 @@ func (r *refusal) holds(cost int64, epoch uint64, now bucket.Time) bool {
 }
 
 func (r *ruling) recall(charges []quota.Charge, i int, c *cell, now bucket.Time) {
-	charge, known := &charges[i], c.refusal
+	charge := &charges[i]
+	known := c.refusal
 	wait := max(0, known.retryAt.Sub(now))
 	if more := charge.Cost - known.need; more > 0 {
 		wait = max(wait, known.fullAt.Sub(now)-c.shape().TimeFor(float64(c.shape().Burst-charge.Cost))+1)
 	}
 	r.refuse(charges, i, limitedOrBlocked(known.blocked), wait)
-	charge.Remaining, charge.Reset = known.remaining, max(0, known.fullAt.Sub(now))
+	charge.Remaining = known.remaining
+	charge.Reset = max(0, known.fullAt.Sub(now))
 	if known.blocked {
 		showBlock(charge, known.until.Sub(now))
 	}

@@ -55,9 +55,11 @@ func (a *Agent) Begin(r *Request, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	n := len(r.Charges)
-	r.cells, r.holds = append(r.cells[:0], make([]*cell, n)...), append(r.holds[:0], make([]bool, n)...)
+	r.cells = append(r.cells[:0], make([]*cell, n)...)
+	r.holds = append(r.holds[:0], make([]bool, n)...)
 	r.progress = progress{open: true, serial: a.nextSerial(), place: len(a.requests), arrived: a.now}
-	a.requests, a.begunAt = append(a.requests, r), a.now
+	a.requests = append(a.requests, r)
+	a.begunAt = a.now
 	if a.closed {
 		a.giveUp(r)
 		return
@@ -138,7 +140,8 @@ func (a *Agent) findCells(r *Request, onShare bool) {
 			c = a.find(refOf(charge))
 		}
 		a.unpin(r.cells[i])
-		if r.cells[i] = c; c != nil {
+		r.cells[i] = c
+		if c != nil {
 			c.pins++
 		}
 	}
@@ -153,7 +156,7 @@ func (a *Agent) unpin(c *cell) {
 // await starts the request's clock for an answer, unless it is running already.
 func (a *Agent) await(r *Request, strict bool) {
 	// The longer wait that a strict quota allows is no sign that the ledger has just fallen silent.
-	if r.waitingSince == 0 || r.strict && !strict {
+	if r.waitingSince == 0 || (r.strict && !strict) {
 		r.waitingSince = a.now
 	}
 	r.strict = strict
@@ -166,7 +169,8 @@ func (a *Agent) withdraw(r *Request) {
 		a.unreserve(r)
 	}
 	if own := r.parkedOn; own != nil {
-		own.parked, r.parkedOn = slices.DeleteFunc(own.parked, func(each *Request) bool { return each == r }), nil
+		own.parked = slices.DeleteFunc(own.parked, func(each *Request) bool { return each == r })
+		r.parkedOn = nil
 	}
 	a.leaveLine(r)
 }
@@ -193,9 +197,11 @@ func (a *Agent) finish(r *Request, decision quota.Decision) {
 	}
 	last := len(a.requests) - 1
 	a.requests[r.place] = a.requests[last]
-	a.requests[r.place].place, a.requests[last] = r.place, nil
+	a.requests[r.place].place = r.place
+	a.requests[last] = nil
 	a.requests = a.requests[:last]
-	r.open, r.Decision = false, decision
+	r.open = false
+	r.Decision = decision
 	r.Done()
 }
 

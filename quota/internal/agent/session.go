@@ -34,7 +34,8 @@ func (a *Agent) SetLeader(leader string, term uint64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	if leader != "" && term >= a.term && (leader != a.leader || term != a.term) {
-		a.leader, a.term = leader, term
+		a.leader = leader
+		a.term = term
 		a.restartSession()
 	}
 }
@@ -59,7 +60,7 @@ func (a *Agent) restartSession() {
 }
 
 func (a *Agent) outOfReach() bool {
-	return a.onShare || !a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= patience
+	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= patience)
 }
 
 func (a *Agent) send(m wire.Message) {
@@ -74,14 +75,15 @@ func (a *Agent) tell(kind wire.Kind, id uint64, item wire.Item) {
 
 func (a *Agent) ping() {
 	a.link.Send(wire.Message{Kind: wire.Ping, ID: a.floor, N: int64(a.now)}, a.now)
-	a.pingAt, a.toldFloor = a.now.Add(pingEvery), a.floor
+	a.pingAt = a.now.Add(pingEvery)
+	a.toldFloor = a.floor
 }
 
 func (a *Agent) tickSession(gap time.Duration) {
 	if a.leader == "" {
 		return
 	}
-	if gap > longStall || a.now >= a.graceUntil && a.link.Unanswered(a.now) >= patience {
+	if gap > longStall || (a.now >= a.graceUntil && a.link.Unanswered(a.now) >= patience) {
 		a.restartSession()
 	}
 	if a.now >= a.pingAt {
@@ -94,7 +96,8 @@ func (a *Agent) tickSession(gap time.Duration) {
 func (a *Agent) Flush(leader string, b []byte, now bucket.Time) []byte {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.now = max(a.now, now); leader != a.leader || !a.link.Ready() {
+	a.now = max(a.now, now)
+	if leader != a.leader || !a.link.Ready() {
 		return b
 	}
 	if a.batchHasAsk {
@@ -153,7 +156,9 @@ func (a *Agent) handle(m *wire.Message) {
 
 // onWelcome tells a new session all that it must know, and only then asks of it.
 func (a *Agent) onWelcome() {
-	a.welcomed, a.welcomedAt, a.onShare = true, a.now, false
+	a.welcomed = true
+	a.welcomedAt = a.now
+	a.onShare = false
 	a.graceUntil = a.now.Add(grace)
 	a.epoch.Add(1)
 	for _, c := range a.slotted.All() {

@@ -33,7 +33,8 @@ type share struct {
 }
 
 func (s *share) read(now bucket.Time) bucket.State {
-	s.state, s.owed = s.shape.Advance(s.state, now), s.shape.Advance(s.owed, now)
+	s.state = s.shape.Advance(s.state, now)
+	s.owed = s.shape.Advance(s.owed, now)
 	return s.state
 }
 
@@ -55,7 +56,8 @@ func (a *Agent) OnShare() bool {
 }
 
 func (a *Agent) enterShare() {
-	a.onShare, a.reported = true, false
+	a.onShare = true
+	a.reported = false
 	a.outage++
 	if a.welcomed {
 		a.restartSession()
@@ -76,16 +78,19 @@ func (a *Agent) openShare(c *cell) {
 	if old != nil && old.outage == a.outage {
 		return
 	}
-	whole, balance := c.shape(), a.config.Replica.Balance(c.rule, c.ref.Key, a.now)
+	whole := c.shape()
+	balance := a.config.Replica.Balance(c.rule, c.ref.Key, a.now)
 	s := &share{shape: whole.Share(a.members), outage: a.outage, state: balance}
 	left := whole.Remaining(balance)
-	if s.state.Spent = float64(s.shape.Burst - bucket.Part(left, a.members)); left < 0 {
+	s.state.Spent = float64(s.shape.Burst - bucket.Part(left, a.members))
+	if left < 0 {
 		s.state.Spent -= float64(left) / float64(a.members)
 	}
 	if old != nil {
 		// The balance does not show what the last share spent, so this one starts no fuller than that ended.
 		s.state.Spent = max(s.state.Spent, old.read(a.now).Spent)
-		s.owed, s.deferred = old.owed, old.deferred
+		s.owed = old.owed
+		s.deferred = old.deferred
 	}
 	c.share = s
 }
@@ -116,9 +121,11 @@ func (a *Agent) reportOwed() {
 		s.read(a.now)
 		if amount := s.deferred + bucket.Whole(math.Ceil(s.owed.Spent)); amount != 0 {
 			a.report(ref, amount)
-			a.lastReport, a.reported = a.lastSpend(), false
+			a.lastReport = a.lastSpend()
+			a.reported = false
 		}
-		s.owed.Spent, s.deferred = 0, 0
+		s.owed.Spent = 0
+		s.deferred = 0
 		a.owing.Delete(ref)
 	}
 }
@@ -136,7 +143,7 @@ func (a *Agent) tickShare(gap time.Duration) {
 func (a *Agent) shareIdle(c *cell) bool {
 	if s := c.share; s != nil {
 		full := s.read(a.now).Idle()
-		if s.owed.Spent > 0 || s.deferred != 0 || !full && !a.reported {
+		if s.owed.Spent > 0 || s.deferred != 0 || (!full && !a.reported) {
 			return false
 		}
 		c.share = nil
@@ -148,6 +155,8 @@ func (a *Agent) shareIdle(c *cell) bool {
 func (a *Agent) rewriteShare(c *cell) {
 	if s := c.share; s != nil {
 		next := c.shape().Share(a.members)
-		s.state, s.owed, s.shape = s.shape.Carry(s.state, next, a.now), s.shape.Carry(s.owed, next, a.now), next
+		s.state = s.shape.Carry(s.state, next, a.now)
+		s.owed = s.shape.Carry(s.owed, next, a.now)
+		s.shape = next
 	}
 }

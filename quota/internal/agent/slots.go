@@ -74,9 +74,10 @@ func (a *Agent) acquireSlots(r *Request) bool {
 			r.holds[i] = true
 			continue
 		}
-		r.waitingOn, r.slotFor = c, i
+		r.waitingOn = c
+		r.slotFor = i
 		s.line = append(s.line, r)
-		if hopeless := s.inUse >= c.rule.Max || s.queued > 0; final || hopeless && !c.hasRoomToQueue() {
+		if hopeless := s.inUse >= c.rule.Max || s.queued > 0; final || (hopeless && !c.hasRoomToQueue()) {
 			a.noSlot(r)
 		} else {
 			a.sendTicket(r)
@@ -94,7 +95,8 @@ func (a *Agent) sendTicket(r *Request) {
 	c := r.waitingOn
 	a.await(r, isStrict(c.rule.Definition))
 	if a.welcomed && r.ticket == 0 {
-		r.ticket, r.ticketAt = a.nextSerial(), a.now
+		r.ticket = a.nextSerial()
+		r.ticketAt = a.now
 		a.tickets[r.ticket] = r
 		a.send(wire.Message{
 			Kind: wire.Acquire, Flags: wire.Queue.If(c.mayQueue()), ID: r.ticket, N: int64(a.version),
@@ -127,7 +129,8 @@ func (a *Agent) noSlot(r *Request) {
 	case r.queuedUntil != 0:
 		r.waitingSince = 0
 	case c.hasRoomToQueue() && a.now < deadline:
-		r.queuedUntil, r.waitingSince = deadline, 0
+		r.queuedUntil = deadline
+		r.waitingSince = 0
 		c.slots.queued++
 		// Other quotas' slots would lie idle for as long as the request queues.
 		a.releaseHeld(r)
@@ -140,7 +143,8 @@ func (a *Agent) finishBusy(r *Request, by int) {
 	if at := slices.Index(a.runnable, r); at >= 0 {
 		a.runnable[at] = nil
 	}
-	r.Charges[by].Refused, r.Charges[by].Remaining = true, 0
+	r.Charges[by].Refused = true
+	r.Charges[by].Remaining = 0
 	a.finish(r, quota.Decision{Outcome: quota.Busy, By: by, RetryAfter: time.Second})
 }
 
@@ -153,14 +157,16 @@ func (a *Agent) leaveLine(r *Request) {
 	a.cancelTicket(r)
 	s := c.slots
 	if at := slices.Index(s.line, r); at == 0 {
-		s.line[0], s.line = nil, s.line[1:]
+		s.line[0] = nil
+		s.line = s.line[1:]
 	} else {
 		s.line = slices.Delete(s.line, at, at+1)
 	}
 	if r.queuedUntil != 0 {
 		s.queued--
 	}
-	r.waitingOn, r.queuedUntil = nil, 0
+	r.waitingOn = nil
+	r.queuedUntil = 0
 }
 
 // seat gives a request in line its slot.
@@ -174,7 +180,8 @@ func (a *Agent) seat(r *Request) {
 // seatOnShare decides one request in line as if no leader were in reach.
 func (a *Agent) seatOnShare(r *Request) {
 	c := r.waitingOn
-	if a.hold(c.shard); c.slots.inUse >= a.shareOfSlots(c) {
+	a.hold(c.shard)
+	if c.slots.inUse >= a.shareOfSlots(c) {
 		a.noSlot(r)
 		return
 	}
@@ -245,7 +252,8 @@ func (a *Agent) Release(charge *quota.Charge, now bucket.Time) {
 }
 
 func (a *Agent) onSlot(m *wire.Message) {
-	item, r := m.First(), a.tickets[m.ID]
+	item := m.First()
+	r := a.tickets[m.ID]
 	c := a.find(item.Ref)
 	if r != nil && r.waitingOn != c {
 		return
@@ -264,7 +272,8 @@ func (a *Agent) onSlot(m *wire.Message) {
 	default:
 		s := c.slots
 		s.owned++
-		s.tight, s.elsewhere = m.Flags.Has(wire.Tight) || a.draining, max(0, c.rule.Max-int(item.Remaining)-s.owned)
+		s.tight = m.Flags.Has(wire.Tight) || a.draining
+		s.elsewhere = max(0, c.rule.Max-int(item.Remaining)-s.owned)
 		if r != nil {
 			a.extendSlots(r.ticketAt.Add(m.Span))
 			if a.justStalled() && int64(a.now) >= a.slotsUntil.Load() {
@@ -313,7 +322,8 @@ func (a *Agent) claimSlots(c *cell) {
 	a.hold(c.shard)
 	if s := c.slots; a.welcomed && c.rule.Consistency != quota.Node && s.inUse > s.owned {
 		a.tell(wire.Hold, 0, wire.Item{Ref: c.ref, Amount: int64(s.inUse - s.owned)})
-		s.owned, s.tight = s.inUse, true
+		s.owned = s.inUse
+		s.tight = true
 	}
 }
 
@@ -335,7 +345,8 @@ func (a *Agent) dropSlots() {
 	a.slotsUntil.Store(0)
 	for _, c := range a.slotted.All() {
 		a.hold(c.shard)
-		c.slots.owned, c.slots.elsewhere = 0, 0
+		c.slots.owned = 0
+		c.slots.elsewhere = 0
 		for _, r := range c.slots.line {
 			if r.ticket != 0 {
 				a.forgetTicket(r)

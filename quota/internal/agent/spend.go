@@ -75,7 +75,8 @@ func (a *Agent) noteSpend(c *cell, amount int64) {
 	}
 	if g := c.grant; g != nil && amount > 0 {
 		g.note(amount)
-		if g.remaining = max(0, g.remaining-amount); !wire.Ample(g.remaining, amount) {
+		g.remaining = max(0, g.remaining-amount)
+		if !wire.Ample(g.remaining, amount) {
 			a.giveBack(c)
 		}
 	}
@@ -89,7 +90,9 @@ func (a *Agent) report(ref bucket.Ref, amount int64) {
 
 func (a *Agent) onSettled(number uint64) {
 	if number > a.settled && number <= a.lastSpend() {
-		if a.unsettled, a.settled = a.unsettled[number-a.settled:], number; len(a.unsettled) == 0 {
+		a.unsettled = a.unsettled[number-a.settled:]
+		a.settled = number
+		if len(a.unsettled) == 0 {
 			a.unsettled = nil
 		}
 		a.reportOwed()

@@ -70,7 +70,8 @@ func (h *Shape) Advance(s State, now Time) State {
 		// Spending dated by a clock that was ahead stays in its period, or that period would start twice.
 		s.At = max(s.At, now)
 	case now >= s.At:
-		s.Spent, s.At = max(0, s.Spent-float64(now-s.At)*h.perNano), now
+		s.Spent = max(0, s.Spent-float64(now-s.At)*h.perNano)
+		s.At = now
 	default:
 		// The clock is behind the one that wrote s: carry on from here, as if no time had passed.
 		if s.BlockedUntil != 0 {

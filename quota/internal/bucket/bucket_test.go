@@ -46,7 +46,9 @@ func TestPeriodsEndAtLocalMidnight(t *testing.T) {
 				t.Fatal(err)
 			}
 			shape := shapeOf(quota.Definition{Period: test.period, TimeZone: zone}, 10, 10)
-			now, start, end := at(t, test.now), at(t, test.start), at(t, test.end)
+			now := at(t, test.now)
+			start := at(t, test.start)
+			end := at(t, test.end)
 			empty := State{Spent: 10, At: start}
 			if got := shape.Wait(shape.Advance(empty, now), 1, now); got != end.Sub(now) {
 				t.Errorf("the wait is %v, want %v", got, end.Sub(now))
@@ -63,7 +65,8 @@ func TestPeriodsEndAtLocalMidnight(t *testing.T) {
 
 func TestAClockThatStepsBackMintsNothing(t *testing.T) {
 	midnight := at(t, "2027-01-01T00:00:00Z")
-	before, after := midnight.Add(-time.Minute), midnight.Add(time.Minute)
+	before := midnight.Add(-time.Minute)
+	after := midnight.Add(time.Minute)
 
 	daily := shapeOf(quota.Definition{Period: quota.Day}, 10, 10)
 	if state := daily.Advance(daily.Advance(State{Spent: 10, At: after}, before), after); daily.Remaining(state) != 0 {

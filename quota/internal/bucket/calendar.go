@@ -42,12 +42,17 @@ func (c *calendar) around(t Time) *span {
 	if s := c.latest.Load(); s != nil && s.start <= t && t < s.end {
 		return s
 	}
-	first, months, days := c.date(time.Unix(0, int64(t))), 0, 1
+	first := c.date(time.Unix(0, int64(t)))
+	months := 0
+	days := 1
 	switch c.period {
 	case quota.Week:
-		first, days = first.AddDate(0, 0, -(int(first.Weekday())+6)%7), 7
+		first = first.AddDate(0, 0, -(int(first.Weekday())+6)%7)
+		days = 7
 	case quota.Month:
-		first, months, days = first.AddDate(0, 0, 1-first.Day()), 1, 0
+		first = first.AddDate(0, 0, 1-first.Day())
+		months = 1
+		days = 0
 	}
 	s := &span{c.begins(first), c.begins(first.AddDate(0, months, days))}
 	c.latest.Store(s)

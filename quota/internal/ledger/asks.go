@@ -97,9 +97,11 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	if !l.mayDecide() || l.behind(m) {
 		return false
 	}
-	l.entries, l.answers = l.entries[:0], l.answers[:0]
+	l.entries = l.entries[:0]
+	l.answers = l.answers[:0]
 	for _, item := range m.Items {
-		l.entries, l.answers = append(l.entries, l.read(item.Ref)), append(l.answers, wire.Item{})
+		l.entries = append(l.entries, l.read(item.Ref))
+		l.answers = append(l.answers, wire.Item{})
 	}
 	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
 	if paid := m.Flags.Has(wire.Again) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
@@ -127,7 +129,8 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 // while grants are out is unsettled instead, and they are recalled.
 func (l *Ledger) weigh(items []wire.Item) (refused, unsettled bool) {
 	for i := range l.entries {
-		e, cost := &l.entries[i], items[i].Amount
+		e := &l.entries[i]
+		cost := items[i].Amount
 		if e.account == nil {
 			continue
 		}
@@ -138,13 +141,13 @@ func (l *Ledger) weigh(items []wire.Item) (refused, unsettled bool) {
 			l.answers[i].Flags = wire.Refused | wire.TooCostly | wire.Fleeting
 		case e.state.BlockedUntil != 0:
 			l.answers[i].Flags = wire.Refused
-		case out != nil && (short || e.remaining() == cost && out.permits()) && l.recall(e.ref, out):
+		case out != nil && (short || (e.remaining() == cost && out.permits())) && l.recall(e.ref, out):
 			unsettled = true
 		case short:
 			// Tokens that a silent node may yet hand back make a refusal too doubtful to last.
 			l.answers[i].Flags = wire.Refused | wire.Fleeting.If(out.tokens() > 0)
 		}
-		refused = refused || l.answers[i].Flags.Has(wire.Refused) && !e.account.Shadow
+		refused = refused || (l.answers[i].Flags.Has(wire.Refused) && !e.account.Shadow)
 	}
 	return refused, unsettled
 }
@@ -153,7 +156,8 @@ func (l *Ledger) weigh(items []wire.Item) (refused, unsettled bool) {
 func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 	paid := false
 	for i := range l.entries {
-		e, answer := &l.entries[i], &l.answers[i]
+		e := &l.entries[i]
+		answer := &l.answers[i]
 		switch {
 		case e.account == nil:
 		case answer.Flags == wire.Refused:
@@ -172,7 +176,8 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 		return
 	}
 	if receipt := l.receipt(s); len(receipt.Paid) < maxPaid {
-		receipt.Paid, s.unrecorded = append(receipt.Paid, m.ID), true
+		receipt.Paid = append(receipt.Paid, m.ID)
+		s.unrecorded = true
 	}
 }
 
@@ -181,8 +186,10 @@ func (l *Ledger) describe(e *entry, cost int64, answer *wire.Item) {
 		return
 	}
 	answer.Revision = e.account.Revision
-	answer.Remaining, answer.Reset = e.remaining(), e.shape.Reset(e.state, l.now)
-	answer.Wait, answer.BlockedFor = e.shape.Wait(e.state, max(cost, 1), l.now), e.state.BlockedFor(l.now)
+	answer.Remaining = e.remaining()
+	answer.Reset = e.shape.Reset(e.state, l.now)
+	answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.now)
+	answer.BlockedFor = e.state.BlockedFor(l.now)
 	answer.Flags |= wire.Fleeting.If(e.ref.Key == bucket.Overflow())
 }
 
@@ -191,7 +198,8 @@ func (l *Ledger) void(s *session, m *wire.Message) {
 	l.held = slices.DeleteFunc(l.held, func(h heldAsk) bool { return h.from == s && h.ask.ID == m.ID })
 	receipt := l.receipt(s)
 	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
-		receipt.Paid, s.unrecorded = slices.Delete(receipt.Paid, at, at+1), true
+		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)
+		s.unrecorded = true
 		for _, item := range m.Items {
 			// Refunding tokens that have come back by themselves would mint them.
 			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Span), l.now) {
@@ -206,14 +214,17 @@ func (l *Ledger) void(s *session, m *wire.Message) {
 }
 
 func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
-	e, receipt := l.read(item.Ref), l.receipt(s)
-	l.warmUntil, l.urgent = l.now.Add(keepWarm), l.urgent || e.strict()
+	e := l.read(item.Ref)
+	receipt := l.receipt(s)
+	l.warmUntil = l.now.Add(keepWarm)
+	l.urgent = l.urgent || e.strict()
 	if number <= receipt.Spend {
 		// It was charged before, but the node has not heard that it is settled.
 		s.unrecorded = true
 		return
 	}
-	receipt.Spend, s.unrecorded = number, true
+	receipt.Spend = number
+	s.unrecorded = true
 	switch {
 	case e.account == nil:
 	case item.Amount < 0:

@@ -55,7 +55,8 @@ func (o *loans) settling(now bucket.Time) bool {
 func (l *Ledger) recall(ref bucket.Ref, out *loans) bool {
 	for i := range out.grants {
 		if g := &out.grants[i]; !g.recalled {
-			g.recalled, g.awaitUntil = true, max(g.awaitUntil, l.now.Add(recallWait))
+			g.recalled = true
+			g.awaitUntil = max(g.awaitUntil, l.now.Add(recallWait))
 			l.send(g.to, wire.Message{Kind: wire.Recall, ID: g.id, Items: []wire.Item{{Ref: ref}}})
 		}
 	}
@@ -79,7 +80,8 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 			if tokens > 0 {
 				l.put(&e, e.state.Plus(tokens))
 			}
-			answer.Amount, answer.Flags = tokens, wire.Permit.If(permit)
+			answer.Amount = tokens
+			answer.Flags = wire.Permit.If(permit)
 			l.describe(&e, 0, &answer)
 		}
 	}
@@ -115,7 +117,8 @@ func (l *Ledger) onReturn(id uint64, rest wire.Item) {
 	}
 	unused := min(rest.Amount, out.grants[at].tokens)
 	l.unblocked = l.unblocked || out.grants[at].recalled
-	if out.grants = slices.Delete(out.grants, at, at+1); len(out.grants) == 0 {
+	out.grants = slices.Delete(out.grants, at, at+1)
+	if len(out.grants) == 0 {
 		l.loans.Delete(rest.Ref)
 	}
 	if e := l.read(rest.Ref); e.account != nil && e.ref == rest.Ref && unused > 0 {

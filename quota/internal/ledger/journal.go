@@ -126,7 +126,7 @@ func (l *Ledger) CheckpointDue() bool {
 	if l.next.changes.Len() > 0 {
 		return l.urgent || l.yielding() || age >= checkpointEvery
 	}
-	return l.urgent || (l.swept || l.now < l.warmUntil) && age >= renewEvery
+	return l.urgent || ((l.swept || l.now < l.warmUntil) && age >= renewEvery)
 }
 
 // Checkpoint returns what must go through the log in Term, or nil. There is no other until Committed.
@@ -136,8 +136,11 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 		return nil
 	}
 	cut := l.next
-	l.next, l.inFlight, l.cutAt = pending{}, &cut, l.now
-	l.urgent, l.swept = false, false
+	l.next = pending{}
+	l.inFlight = &cut
+	l.cutAt = l.now
+	l.urgent = false
+	l.swept = false
 	l.writer++
 	c := store.NewCheckpoint(l.writer).Time(l.now)
 	for id, changed := range cut.changes.All() {
@@ -148,7 +151,8 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 			continue
 		}
 		receipt := l.receipt(s)
-		c, s.unrecorded = c.Receipt(node, receipt), false
+		c = c.Receipt(node, receipt)
+		s.unrecorded = false
 		cut.receipts = append(cut.receipts, receiptOf{node, receipt.Clone()})
 		if receipt.Spend > s.settled {
 			cut.letters = append(cut.letters, letter{s, wire.Message{Kind: wire.Settled, ID: receipt.Spend}})
@@ -218,7 +222,8 @@ func (l *Ledger) requeue(cut *pending) {
 	for _, s := range l.sessions.All() {
 		s.unrecorded = true
 	}
-	l.urgent, l.holdTo = true, l.now.Add(checkpointEvery)
+	l.urgent = true
+	l.holdTo = l.now.Add(checkpointEvery)
 }
 
 func (l *Ledger) lag() time.Duration {

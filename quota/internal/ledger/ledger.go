@@ -80,7 +80,8 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	if term != l.term {
 		l.Follow()
 		l.reign = reign{term: term, firstWriter: l.writer, receipts: map[string]*store.Receipt{}, openedAt: l.now}
-		l.cutAt, l.leaseUntil = l.now, l.now.Add(lease)
+		l.cutAt = l.now
+		l.leaseUntil = l.now.Add(lease)
 		l.carryAccounts()
 	}
 	l.yieldUntil = 0
@@ -97,7 +98,8 @@ func (l *Ledger) SetMembers(members []string) {
 func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.advance(now)
 	changed := quotas != l.quotas
-	l.quotas, l.version = quotas, version
+	l.quotas = quotas
+	l.version = version
 	if changed {
 		l.carryAccounts()
 		l.serveAll()

@@ -57,9 +57,11 @@ func (p *pool) held() (sum int64) {
 func (p *pool) add(node string, slots int64) {
 	at := slices.IndexFunc(p.holders, func(h holder) bool { return h.node == node })
 	if at < 0 {
-		at, p.holders = len(p.holders), append(p.holders, holder{node: node})
+		at = len(p.holders)
+		p.holders = append(p.holders, holder{node: node})
 	}
-	if p.holders[at].slots += slots; p.holders[at].slots <= 0 {
+	p.holders[at].slots += slots
+	if p.holders[at].slots <= 0 {
 		p.holders = slices.Delete(p.holders, at, at+1)
 	}
 }
@@ -111,7 +113,8 @@ func (l *Ledger) onHold(s *session, item wire.Item) {
 
 func (l *Ledger) onSynced(s *session) {
 	l.beginSync(s)
-	s.syncing, s.synced = false, true
+	s.syncing = false
+	s.synced = true
 	l.serveAll()
 }
 
@@ -166,9 +169,10 @@ func (l *Ledger) serve(p *pool) {
 		}
 	}
 	if !p.unanswered() {
-		p.round, p.polled = 0, nil
+		p.round = 0
+		p.polled = nil
 	}
-	if p.unanswered() || len(p.queue) > 0 && !ready {
+	if p.unanswered() || (len(p.queue) > 0 && !ready) {
 		l.waitingPools.Put(p.ref, p)
 		return
 	}
@@ -196,7 +200,8 @@ func (l *Ledger) handOut(p *pool) {
 // poll starts a round if none is under way, and reports whether the round is over.
 func (l *Ledger) poll(p *pool) bool {
 	if p.round == 0 {
-		p.round, p.roundEnds = l.nextSerial(), l.now.Add(pollLimit)
+		p.round = l.nextSerial()
+		p.roundEnds = l.now.Add(pollLimit)
 		for _, h := range p.holders {
 			if s := l.sessions.Get(h.node); s != nil && s.synced {
 				l.send(s, wire.Message{Kind: wire.Poll, ID: p.round, Items: []wire.Item{{Ref: p.ref}}})
@@ -212,18 +217,22 @@ func (l *Ledger) endRound(p *pool) {
 	for first > 0 && !p.queue[first-1].queued {
 		first--
 	}
-	kept, room := p.queue[:first], 0
+	kept := p.queue[:first]
+	room := 0
 	if d := l.quotas.ByID(p.ref.Quota); d != nil {
 		room = d.MaxQueue
 	}
 	for _, t := range p.queue[first:] {
 		if t.serial < p.round {
-			t.queued, t.waits = true, t.waits && len(kept) < room
+			t.queued = true
+			t.waits = t.waits && len(kept) < room
 			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.waits), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
 		}
 		if t.waits || !t.queued {
 			kept = append(kept, t)
 		}
 	}
-	p.queue, p.round, p.polled = kept, 0, nil
+	p.queue = kept
+	p.round = 0
+	p.polled = nil
 }

@@ -29,7 +29,8 @@ func (l *Ledger) startSurvey(caller *session, call *wire.Message) {
 	s.call.Items = slices.Clone(call.Items)
 	question := s.call
 	// A key's slots add up over the nodes, so each lists all that it can.
-	question.ID, question.N = s.id, wire.MaxRows
+	question.ID = s.id
+	question.N = wire.MaxRows
 	for _, node := range l.sessions.All() {
 		l.send(node, question)
 		s.awaited = append(s.awaited, node)
@@ -43,7 +44,8 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 		return
 	}
 	s.awaited = slices.DeleteFunc(s.awaited, func(each *session) bool { return each == from })
-	s.tracked, s.blocked = max(s.tracked, m.N), max(s.blocked, m.Blocked)
+	s.tracked = max(s.tracked, m.N)
+	s.blocked = max(s.blocked, m.Blocked)
 	d := l.quotas.ByID(s.call.First().Quota)
 	for _, row := range m.Items {
 		switch other, found := s.rows[row.Key]; {
@@ -52,7 +54,8 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 			row.Remaining -= other.Amount - other.Remaining
 		default:
 			// Each node has a limit of its own, and the one with least left stands for all.
-			row.Remaining, row.Reset = min(row.Remaining, other.Remaining), max(row.Reset, other.Reset)
+			row.Remaining = min(row.Remaining, other.Remaining)
+			row.Reset = max(row.Reset, other.Reset)
 			row.BlockedFor = max(row.BlockedFor, other.BlockedFor)
 		}
 		s.rows[row.Key] = row
@@ -74,7 +77,8 @@ func (l *Ledger) concludeSurvey(s *survey) {
 		ranking.Offer(row)
 	}
 	report := ranking.Report(s.call.ID)
-	report.N, report.Blocked = max(report.N, s.tracked), max(report.Blocked, s.blocked)
+	report.N = max(report.N, s.tracked)
+	report.Blocked = max(report.Blocked, s.blocked)
 	l.send(s.caller, report)
 }
 
@@ -84,10 +88,12 @@ func (l *Ledger) onUsage(s *session, m *wire.Message) {
 		l.startSurvey(s, m)
 		return
 	}
-	account, ranking := l.store.Open(d, l.now), wire.NewRanking(m)
+	account := l.store.Open(d, l.now)
+	ranking := wire.NewRanking(m)
 	for key, state := range account.All() {
 		shape := account.Shape(key)
-		if state = shape.Advance(state, l.now); !state.Idle() {
+		state = shape.Advance(state, l.now)
+		if !state.Idle() {
 			ranking.Offer(wire.Row(bucket.Ref{Quota: d.ID, Key: key}, shape, state, l.now))
 		}
 	}
@@ -95,7 +101,8 @@ func (l *Ledger) onUsage(s *session, m *wire.Message) {
 }
 
 func (l *Ledger) onReset(s *session, m *wire.Message) {
-	id, all := m.First().Quota, m.Flags.Has(wire.All)
+	id := m.First().Quota
+	all := m.Flags.Has(wire.All)
 	if d := l.quotas.ByID(id); d != nil && d.Measure != quota.Slots {
 		if all {
 			l.store.Drop(id)

@@ -32,7 +32,8 @@ func (l *Ledger) confirm(cut *pending) {
 	for _, r := range cut.receipts {
 		l.store.PutReceipt(r.node, r.receipt)
 	}
-	cut.applied, cut.receipts = true, nil
+	cut.applied = true
+	cut.receipts = nil
 }
 
 // uncommitted visits the changes that the log may lack, the latest first.

@@ -72,7 +72,8 @@ func (s *storm) strike(lasts time.Duration) {
 			s.restart(each, s.between(0, lasts))
 		}
 	case kind == 2:
-		n.frozenUntil, s.frozen[n] = s.now+lasts, true
+		n.frozenUntil = s.now + lasts
+		s.frozen[n] = true
 	case kind == 3 && n == s.leader:
 		s.stepDown()
 	default:
@@ -131,7 +132,8 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 }
 
 func strictThroughFaults(w *world) {
-	billed, limited := rateLimit(1, quota.Strict, trickle, 1e6), rateLimit(2, quota.Strict, 4, 10)
+	billed := rateLimit(1, quota.Strict, trickle, 1e6)
+	limited := rateLimit(2, quota.Strict, 4, 10)
 	blocking := rateLimit(3, quota.Strict, 2, 5)
 	blocking.BlockInterval = time.Hour
 	w.write(billed, limited, blocking)
@@ -152,8 +154,10 @@ func strictThroughFaults(w *world) {
 }
 
 func clusterThroughFaults(w *world) {
-	counted, limited := rateLimit(1, quota.Cluster, trickle, 1e6), rateLimit(2, quota.Cluster, pick(w.random, trickle, 3), 25)
-	blocking, own := rateLimit(3, quota.Cluster, 2, 3), rateLimit(4, quota.Node, 2, 4)
+	counted := rateLimit(1, quota.Cluster, trickle, 1e6)
+	limited := rateLimit(2, quota.Cluster, pick(w.random, trickle, 3), 25)
+	blocking := rateLimit(3, quota.Cluster, 2, 3)
+	own := rateLimit(4, quota.Node, 2, 4)
 	blocking.BlockInterval = time.Hour
 	w.write(counted, limited, blocking, own)
 	s := w.brew()
@@ -161,13 +165,15 @@ func clusterThroughFaults(w *world) {
 		w.send(a.node, a.at, 1, 0, pick(w.random, counted, counted, limited, limited, blocking, own))
 	}
 	s.calm()
-	w.checkRecord(counted, func(r *request) bool { return s.nearLoss(r) && r.outage == 0 || r.outage != 0 && r.life != r.node.life })
+	w.checkRecord(counted, func(r *request) bool {
+		return (s.nearLoss(r) && r.outage == 0) || (r.outage != 0 && r.life != r.node.life)
+	})
 	byLedger := w.requests(limited, func(r *request) bool { return r.admitted() && r.outage == 0 && !s.nearLoss(r) })
 	w.checkWindows(limited, limited.Primary, byLedger, 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
 	s.checkShares(limited)
 	w.checkBlocks(blocking, 0, func(start, r *request) bool {
 		// A node on its share knows only the blocks that had reached it through the log.
-		return s.nearLoss(start) || r.outage != 0 && r.node != start.node
+		return s.nearLoss(start) || (r.outage != 0 && r.node != start.node)
 	})
 	w.checkNone(counted, "a request within its limit failed", (*request).refused)
 	w.checkWaits(counted, time.Second, s.neverFrozen)
@@ -211,7 +217,7 @@ func slotsThroughFaults(w *world) {
 		w.checkWaits(d, time.Second+d.QueueTimeout, s.neverFrozen)
 	}
 	onShare := func(r *request) bool {
-		return r.outage != 0 || d.Consistency == quota.Cluster && r.answered-r.arrived >= 900*ms
+		return r.outage != 0 || (d.Consistency == quota.Cluster && r.answered-r.arrived >= 900*ms)
 	}
 	share := (d.Max + len(w.nodes) - 1) / len(w.nodes)
 	admitted := w.requests(d, (*request).admitted)
@@ -246,8 +252,10 @@ func slotsThroughFaults(w *world) {
 func plannedStepDowns(w *world) {
 	const span = 1500 * ms
 	w.net.loss = 0
-	counted, billed := rateLimit(1, quota.Cluster, trickle, 1e6), rateLimit(2, quota.Strict, trickle, 1e6)
-	fast, slot := rateLimit(3, quota.Cluster, 60, 20), concurrency(4, quota.Cluster, 3, time.Second)
+	counted := rateLimit(1, quota.Cluster, trickle, 1e6)
+	billed := rateLimit(2, quota.Strict, trickle, 1e6)
+	fast := rateLimit(3, quota.Cluster, 60, 20)
+	slot := concurrency(4, quota.Cluster, 3, time.Second)
 	w.write(counted, billed, fast, slot)
 	for i := range 3 {
 		w.after(time.Duration(i)*span/3+w.between(0, span/6), w.stepDown)

@@ -23,7 +23,9 @@ func FuzzFrames(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, batch []byte) {
 		w := newWorld(rand.New(rand.NewPCG(1, 0)), 3, network{delay: ms}, flaw{})
-		fast, slot, spare := rateLimit(1, quota.Cluster, 1000, 100), concurrency(2, quota.Cluster, 2, 50*ms), rateLimit(1<<40, quota.Cluster, 1, 1)
+		fast := rateLimit(1, quota.Cluster, 1000, 100)
+		slot := concurrency(2, quota.Cluster, 2, 50*ms)
+		spare := rateLimit(1<<40, quota.Cluster, 1, 1)
 		w.write(fast, slot)
 		for _, a := range w.arrivals(even, 300, 100*ms, 1) {
 			w.send(a.node, a.at, 1, 10*ms, fast, slot)

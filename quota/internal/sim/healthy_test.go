@@ -34,9 +34,11 @@ func try(run trial, seed uint64, flaw flaw) *world {
 
 func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
 	t.Parallel()
-	first, last := uint64(1), max(usual, *seeds)
+	first := uint64(1)
+	last := max(usual, *seeds)
 	if *onlySeed != 0 {
-		first, last = *onlySeed, *onlySeed
+		first = *onlySeed
+		last = *onlySeed
 	}
 	for name, run := range trials {
 		t.Run(name, func(t *testing.T) {
@@ -45,7 +47,8 @@ func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
 			defer worst.print(t)
 			for seed := first; seed <= last; seed++ {
 				w := try(run, seed, flaw{})
-				if worst.merge(w.figures); len(w.faults) > 0 {
+				worst.merge(w.figures)
+				if len(w.faults) > 0 {
 					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.faults, "\n"))
 				}
 			}
@@ -130,7 +133,8 @@ func overloaded(w *world) {
 	w.load(arrivals, span, d)
 	admitted := w.requests(d, (*request).admitted)
 	w.figures.noteFor(d, "over an ideal bucket (ms of refill)", refillMs(d, w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))))
-	bucket, best := ideal{Allowance: d.Primary}, 0.0
+	bucket := ideal{Allowance: d.Primary}
+	best := 0.0
 	for _, a := range arrivals {
 		if bucket.take(1, a.at) {
 			best++
@@ -140,7 +144,8 @@ func overloaded(w *world) {
 		return
 	}
 	got := float64(len(admitted))
-	if w.figures.noteFor(d, "short of an ideal bucket (%)", 100*(best-got)/best); got < 0.98*best {
+	w.figures.noteFor(d, "short of an ideal bucket (%)", 100*(best-got)/best)
+	if got < 0.98*best {
 		w.failf("%v requests got through, where an ideal bucket lets %v", got, best)
 	}
 }
@@ -191,8 +196,11 @@ func blocks(w *world) {
 
 // stacked: the quotas of a request are charged together or not at all.
 func stacked(w *world) {
-	wide, narrow, fast := rateLimit(1, w.shared(), trickle, 90), rateLimit(2, w.shared(), trickle, 30), rateLimit(3, quota.Cluster, 1000, 1000)
-	own, slot := rateLimit(4, quota.Node, trickle, 20), concurrency(5, w.shared(), 3, 0)
+	wide := rateLimit(1, w.shared(), trickle, 90)
+	narrow := rateLimit(2, w.shared(), trickle, 30)
+	fast := rateLimit(3, quota.Cluster, 1000, 1000)
+	own := rateLimit(4, quota.Node, trickle, 20)
+	slot := concurrency(5, w.shared(), 3, 0)
 	w.write(wide, narrow, fast, own, slot)
 	for _, a := range w.arrivals(w.pattern(), 300, 500*ms, 10) {
 		w.send(a.node, a.at, 1, 5*ms, pick(w.random, []*quota.Definition{fast, own, slot, wide, narrow}, []*quota.Definition{narrow, own, wide}, []*quota.Definition{fast})...)

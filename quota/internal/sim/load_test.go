@@ -63,7 +63,9 @@ func (w *world) send(n *node, delay time.Duration, cost int64, holds time.Durati
 
 func (w *world) answer(r *request, decision quota.Decision, holds time.Duration) {
 	n := r.node
-	r.answered, r.decision, r.term = w.now, decision, n.knownTerm
+	r.answered = w.now
+	r.decision = decision
+	r.term = n.knownTerm
 	// The agent cannot be asked about its share while it is calling back.
 	w.after(0, func() {
 		if n.onShare {
@@ -105,7 +107,8 @@ type arrival struct {
 func (w *world) arrivals(p pattern, perSecond float64, span time.Duration, clump int) (all []arrival) {
 	favourite := pick(w.random, w.nodes...)
 	for at := time.Duration(0); at < span; {
-		n, size := pick(w.random, w.nodes...), 1
+		n := pick(w.random, w.nodes...)
+		size := 1
 		if p == skewed && w.random.IntN(20) > 0 {
 			n = favourite
 		}
@@ -143,7 +146,8 @@ type ideal struct {
 }
 
 func (b *ideal) level(at time.Duration) float64 {
-	b.spent, b.at = max(0, b.spent-b.Rate*(at-b.at).Seconds()), at
+	b.spent = max(0, b.spent-b.Rate*(at-b.at).Seconds())
+	b.at = at
 	return float64(b.Burst) - b.spent
 }
 

@@ -33,21 +33,28 @@ func byAnswer(a, b *request) int { return cmp.Compare(a.answered, b.answered) }
 func (w *world) checkWindows(d *quota.Definition, limit quota.Allowance, admitted []*request, slack float64) (used float64) {
 	counted := map[*request]bool{}
 	// The requests before first are all counted, so the best start among them no longer changes.
-	first, before, sum, best := 0, 0.0, 0.0, math.Inf(-1)
+	first := 0
+	before := 0.0
+	sum := 0.0
+	best := math.Inf(-1)
 	for _, last := range slices.SortedStableFunc(slices.Values(admitted), byAnswer) {
 		counted[last] = true
 		sum += float64(last.charge(d).Cost)
-		start, skipped := best, before
+		start := best
+		skipped := before
 		for i := first; i < len(admitted) && admitted[i].arrived <= last.arrived; i++ {
 			start = max(start, limit.Rate*admitted[i].arrived.Seconds()-skipped)
 			if counted[admitted[i]] {
 				skipped += float64(admitted[i].charge(d).Cost)
 				if i == first {
-					first, before, best = i+1, skipped, start
+					first = i + 1
+					before = skipped
+					best = start
 				}
 			}
 		}
-		if used = max(used, sum+start-limit.Rate*last.answered.Seconds()-float64(limit.Burst)); used > slack+1e-3 {
+		used = max(used, sum+start-limit.Rate*last.answered.Seconds()-float64(limit.Burst))
+		if used > slack+1e-3 {
 			w.failf("quota %d admitted %.2f too many in a window that ends at %v, where %.2f are allowed", d.ID, used, last.answered, slack)
 			break
 		}
@@ -169,7 +176,7 @@ func (w *world) checkFirstInFirstOut(d *quota.Definition, margin time.Duration) 
 			if late.arrived > early.answered {
 				break
 			}
-			if late.node == early.node && late.answered < early.answered || late.arrived > early.arrived+margin && late.answered < early.answered-margin {
+			if (late.node == early.node && late.answered < early.answered) || (late.arrived > early.arrived+margin && late.answered < early.answered-margin) {
 				w.failf("a request to %s at %v overtook one to %s at %v", late.node.name, late.arrived, early.node.name, early.arrived)
 				return
 			}

@@ -72,7 +72,8 @@ func (w *world) watchLeader() {
 	switch {
 	case w.leader != nil && w.hasQuorum(w.leader):
 		if w.now-w.leaderSeen > tickEvery {
-			w.breaks, w.backAt = append(w.breaks, w.leaderSeen), w.now
+			w.breaks = append(w.breaks, w.leaderSeen)
+			w.backAt = w.now
 		} else if w.now-w.backAt > 100*ms {
 			w.breaks = nil
 		}
@@ -87,13 +88,17 @@ func (w *world) watchLeader() {
 }
 
 func (w *world) depose() {
-	w.losses, w.breaks = append(append(w.losses, w.breaks...), w.leaderSeen), nil
-	w.leader, w.electionAt = nil, w.leaderSeen+w.between(leaderLease+50*ms, 1500*ms)
+	w.losses = append(append(w.losses, w.breaks...), w.leaderSeen)
+	w.breaks = nil
+	w.electionAt = w.leaderSeen + w.between(leaderLease+50*ms, 1500*ms)
+	w.leader = nil
 }
 
 func (w *world) elect(n *node) {
 	w.term++
-	w.leader, w.leaderSeen, n.quorumSeen = n, w.now, w.now
+	w.leader = n
+	w.leaderSeen = w.now
+	n.quorumSeen = w.now
 	w.apply(n, w.now)
 	n.ledger.Lead(w.term, w.clock(n))
 	w.follow(n)
@@ -134,7 +139,8 @@ func (w *world) follow(n *node) {
 	// A follower hears of a commit late.
 	w.apply(n, w.now-50*ms)
 	if n.knownTerm != w.term {
-		n.knownLeader, n.knownTerm = w.leader, w.term
+		n.knownLeader = w.leader
+		n.knownTerm = w.term
 		n.agent.SetLeader(w.leader.name, w.term, w.clock(n))
 	}
 }
@@ -142,7 +148,8 @@ func (w *world) follow(n *node) {
 func (w *world) apply(n *node, until time.Duration) {
 	for n.applied < len(w.log) && w.log[n.applied].at <= until {
 		e := w.log[n.applied]
-		if n.applied++; e.checkpoint == nil {
+		n.applied++
+		if e.checkpoint == nil {
 			w.install(n, e.quotas)
 		} else {
 			w.must(n.ledger.Apply(e.checkpoint, w.clock(n)))

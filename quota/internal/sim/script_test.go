@@ -36,7 +36,8 @@ func TestScripts(t *testing.T) {
 			}
 			p := player{world: newWorld(rand.New(rand.NewPCG(1, 0)), 3, network{delay: ms, jitter: ms}, flaw{}), quotas: map[string]*quota.Definition{}}
 			for i, line := range strings.Split(string(text), "\n") {
-				if p.play(line); len(p.faults) > 0 {
+				p.play(line)
+				if len(p.faults) > 0 {
 					t.Fatalf("%s:%d: %s\n%s", path, i+1, line, strings.Join(p.faults, "\n"))
 				}
 			}
@@ -104,7 +105,8 @@ func (p *player) act(verb string, n *node, args []string) {
 }
 
 func (p *player) define(args []string) {
-	name, size := args[0], p.number(args[1])
+	name := args[0]
+	size := p.number(args[1])
 	d := concurrency(uint64(len(p.quotas)+1), quota.Cluster, size, 0)
 	if args[2] == "per" {
 		d = rateLimit(d.ID, quota.Cluster, float64(size)/p.duration(args[3]).Seconds(), int64(size))
@@ -120,7 +122,8 @@ func (p *player) define(args []string) {
 		}
 	}
 	if old := p.quotas[name]; old != nil {
-		d.ID, d.Revision = old.ID, old.Revision+1
+		d.ID = old.ID
+		d.Revision = old.Revision + 1
 	}
 	p.quotas[name] = d
 	p.write(slices.Collect(maps.Values(p.quotas))...)
@@ -131,7 +134,8 @@ func (p *player) flood(count int, nodes []*node, names []string) string {
 	for _, name := range names {
 		quotas = append(quotas, p.quotas[name])
 	}
-	first, start := len(p.history), p.now
+	first := len(p.history)
+	start := p.now
 	for i := range count {
 		p.send(nodes[i%len(nodes)], 0, 1, never/2, quotas...)
 	}

@@ -76,7 +76,7 @@ type events []*event
 func (e events) Len() int      { return len(e) }
 func (e events) Swap(i, j int) { e[i], e[j] = e[j], e[i] }
 func (e events) Less(i, j int) bool {
-	return e[i].at < e[j].at || e[i].at == e[j].at && e[i].serial < e[j].serial
+	return e[i].at < e[j].at || (e[i].at == e[j].at && e[i].serial < e[j].serial)
 }
 func (e *events) Push(x any) { *e = append(*e, x.(*event)) }
 func (e *events) Pop() any {
@@ -178,10 +178,13 @@ func (w *world) crash(n *node) {
 	if n == w.leader {
 		w.depose()
 	}
-	n.agent, n.frozenUntil, n.onShare = nil, 0, false
+	n.agent = nil
+	n.frozenUntil = 0
+	n.onShare = false
 	for _, r := range w.history {
 		if r.node == n && r.ended == never {
-			r.lost, r.ended = true, w.now
+			r.lost = true
+			r.ended = w.now
 		}
 	}
 }
@@ -189,7 +192,8 @@ func (w *world) crash(n *node) {
 func (w *world) isolate(n *node, out, in bool) {
 	for _, other := range w.nodes {
 		if other != n {
-			w.net.cut[[2]int{n.index, other.index}], w.net.cut[[2]int{other.index, n.index}] = out, in
+			w.net.cut[[2]int{n.index, other.index}] = out
+			w.net.cut[[2]int{other.index, n.index}] = in
 		}
 	}
 }
@@ -199,7 +203,8 @@ func (w *world) heal() { clear(w.net.cut) }
 // pump carries off whatever n's machines have put out.
 func (w *world) pump(n *node) {
 	if onShare := n.agent.OnShare(); onShare != n.onShare {
-		if n.onShare = onShare; onShare {
+		n.onShare = onShare
+		if onShare {
 			n.outage++
 		}
 	}
@@ -230,7 +235,8 @@ func (w *world) carry(from, to *node, frames []byte, receive func([]byte) error)
 		w.must(err)
 		delay := 10 * time.Microsecond
 		if from != to {
-			if delay = w.latency(); w.net.cut[[2]int{from.index, to.index}] || w.random.Float64() < w.net.loss {
+			delay = w.latency()
+			if w.net.cut[[2]int{from.index, to.index}] || w.random.Float64() < w.net.loss {
 				continue
 			}
 			if w.net.tamper != nil {

@@ -70,7 +70,8 @@ func (c Checkpoint) Receipt(node string, r *Receipt) Checkpoint {
 	c = binary.AppendUvarint(c, uint64(len(r.Paid)))
 	var previous uint64
 	for _, id := range r.Paid {
-		c, previous = binary.AppendVarint(c, int64(id-previous)), id
+		c = binary.AppendVarint(c, int64(id-previous))
+		previous = id
 	}
 	return c
 }
@@ -146,7 +147,8 @@ func (s *Store) applyRule(r *wire.Reader, quotas *quota.Set) (*Account, *bucket.
 	written := current
 	if current.Revision != d.Revision {
 		var err error
-		if d.TimeZone, err = time.LoadLocation(zone); err != nil {
+		d.TimeZone, err = time.LoadLocation(zone)
+		if err != nil {
 			return nil, nil, fmt.Errorf("quota %q: %w", current.Name, err)
 		}
 		written = new(d)

@@ -61,7 +61,8 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	for _, a := range s.accounts.All() {
 		part = part.rule(a.definition, a.since)
 		add := func(e *entry) {
-			if part = part.Bucket(e.key, e.state); len(part) >= fullPart {
+			part = part.Bucket(e.key, e.state)
+			if len(part) >= fullPart {
 				out.write(part)
 				part = part[:header].rule(a.definition, a.since)
 			}

@@ -166,9 +166,11 @@ func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
 		a.table.pages[i].own()
 	}
 	for e := range a.table.all() {
-		if e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at); e.state.BlockedUntil != 0 {
+		e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at)
+		if e.state.BlockedUntil != 0 {
 			a.blocks++
 		}
 	}
-	a.Rule, a.since = next, at
+	a.Rule = next
+	a.since = at
 }

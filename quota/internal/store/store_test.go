@@ -44,17 +44,22 @@ func load(t *testing.T, snapshot *Snapshot, quotas *quota.Set) *Store {
 }
 
 func TestAnAccountIsAMapAndASnapshotStandsStill(t *testing.T) {
-	d, s := hourly(1, 1, 100), New(1<<20, 1)
-	account, model := s.Open(d, now), map[quota.Key]bucket.State{}
+	d := hourly(1, 1, 100)
+	s := New(1<<20, 1)
+	account := s.Open(d, now)
+	model := map[quota.Key]bucket.State{}
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, putsInTen := range []int{9, 5, 0} {
-		snapshot, before := s.Snapshot(), maps.Clone(model)
+		snapshot := s.Snapshot()
+		before := maps.Clone(model)
 		for range 30_000 {
-			k, state := key(random.IntN(12_000)), spent(1+random.IntN(99))
+			k := key(random.IntN(12_000))
+			state := spent(1 + random.IntN(99))
 			if got, _ := account.Get(k); got != model[k] {
 				t.Fatalf("got %+v, want %+v", got, model[k])
 			}
-			if model[k] = state; random.IntN(10) >= putsInTen {
+			model[k] = state
+			if random.IntN(10) >= putsInTen {
 				delete(model, k)
 			}
 			account.Put(k, model[k])
@@ -70,9 +75,11 @@ func TestAnAccountIsAMapAndASnapshotStandsStill(t *testing.T) {
 
 func TestEvictionTakesTheFullest(t *testing.T) {
 	const room = 1000
-	s, billed := New(room, 1), hourly(2, 1, 100)
+	s := New(room, 1)
+	billed := hourly(2, 1, 100)
 	billed.Consistency = quota.Strict
-	account, strict := s.Open(hourly(1, 1, 100), now), s.Open(billed, now)
+	account := s.Open(hourly(1, 1, 100), now)
+	strict := s.Open(billed, now)
 	for i := range 100 {
 		account.Put(key(i), spent(90))
 		account.Put(key(100+i), bucket.State{At: now, BlockedUntil: now.Add(time.Hour)})
@@ -82,7 +89,8 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 		if !s.MakeRoom(now) {
 			t.Fatal("no room")
 		}
-		if account.Put(key(i), spent(1+i%3)); s.Len() > room {
+		account.Put(key(i), spent(1+i%3))
+		if s.Len() > room {
 			t.Fatalf("%d keys", s.Len())
 		}
 	}
@@ -93,7 +101,8 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 		}
 	}
 	for i := 100; s.MakeRoom(now); i++ {
-		if strict.Put(key(i), spent(1)); i > room {
+		strict.Put(key(i), spent(1))
+		if i > room {
 			t.Fatal("strict keys were evicted")
 		}
 	}
@@ -103,7 +112,8 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 }
 
 func TestARewriteRefillsAtTheOldRateUntilItsTime(t *testing.T) {
-	old, next := hourly(1, 1, 60), hourly(1, 2, 6000)
+	old := hourly(1, 1, 60)
+	next := hourly(1, 2, 6000)
 	leader := New(100, 1)
 	account := leader.Open(old, now)
 	account.Put(key(1), spent(60))
@@ -139,7 +149,8 @@ func TestFormatOneStaysReadable(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, d := New(10, 1), hourly(1, 1, 100)
+	s := New(10, 1)
+	d := hourly(1, 1, 100)
 	if err := s.Apply(written, set(d), now); err != nil {
 		t.Fatal(err)
 	}
@@ -157,7 +168,8 @@ func FuzzLoad(f *testing.F) {
 	part := sample()
 	f.Add(append(append(binary.BigEndian.AppendUint32(nil, uint32(len(part))), part...), 0, 0, 0, 0))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		s, quotas := New(2, 1), set(hourly(1, 2, 10))
+		s := New(2, 1)
+		quotas := set(hourly(1, 2, 10))
 		if s.Load(bytes.NewReader(data), quotas, now) != nil {
 			return
 		}

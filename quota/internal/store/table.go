@@ -64,15 +64,18 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 	slot, place := p.find(key, hash)
 	if place >= 0 {
 		e := p.at(place)
-		old, e.state = e.state, state
+		old = e.state
+		e.state = state
 		return old
 	}
-	if p.push(entry{*key, state}); 4*p.len > 3*len(p.index) {
+	p.push(entry{*key, state})
+	if 4*p.len > 3*len(p.index) {
 		p.reindex(t.seed)
 	} else {
 		p.index[slot] = tag(hash) | uint32(p.len)
 	}
-	if t.len++; t.len > splitAt && len(t.pages) == 1 {
+	t.len++
+	if t.len > splitAt && len(t.pages) == 1 {
 		t.split()
 	}
 	return old
@@ -80,7 +83,8 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 
 func (t *table) split() {
 	whole := *t
-	t.pages, t.len = make([]page, manyPages), 0
+	t.pages = make([]page, manyPages)
+	t.len = 0
 	for e := range whole.all() {
 		t.put(&e.key, e.state)
 	}
@@ -101,7 +105,8 @@ func (t *table) delete(key quota.Key) (old bucket.State) {
 		p.index[slot] = p.index[slot]&^placeMask | uint32(place+1)
 		*p.at(place) = *moved
 	}
-	if p.pop(); p.len < len(p.index)/8 {
+	p.pop()
+	if p.len < len(p.index)/8 {
 		p.chunks = slices.Clone(p.chunks)
 		p.reindex(t.seed)
 	}
@@ -147,8 +152,10 @@ func (p *page) push(e entry) {
 func (p *page) pop() {
 	p.len--
 	last := p.len / chunkSize
-	if p.chunks[last] = p.chunks[last][:p.len%chunkSize]; len(p.chunks[last]) == 0 {
-		p.chunks[last], p.chunks = nil, p.chunks[:last]
+	p.chunks[last] = p.chunks[last][:p.len%chunkSize]
+	if len(p.chunks[last]) == 0 {
+		p.chunks[last] = nil
+		p.chunks = p.chunks[:last]
 	}
 }
 
@@ -176,7 +183,8 @@ func (p *page) vacate(hole int, seed uint64) {
 	for slot := (hole + 1) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
 		home := int(bucket.Hash(seed, &p.at(placeIn(p.index[slot])).key))
 		if (slot-home)&mask >= (slot-hole)&mask {
-			p.index[hole], hole = p.index[slot], slot
+			p.index[hole] = p.index[slot]
+			hole = slot
 		}
 	}
 	p.index[hole] = 0
@@ -197,7 +205,8 @@ func (p *page) own() {
 	if !p.shared {
 		return
 	}
-	p.chunks, p.shared = slices.Clone(p.chunks), false
+	p.chunks = slices.Clone(p.chunks)
+	p.shared = false
 	for i, chunk := range p.chunks {
 		p.chunks[i] = append(make([]entry, 0, cap(chunk)), chunk...)
 	}

@@ -106,7 +106,8 @@ func (s *Store) sample(now bucket.Time) bool {
 		return false
 	}
 	var found []float64
-	stride, next := s.keys/sampleSize+1, 0
+	stride := s.keys/sampleSize + 1
+	next := 0
 	for _, a := range s.accounts.All() {
 		for i := range a.table.pages {
 			p := &a.table.pages[i]
@@ -123,7 +124,8 @@ func (s *Store) sample(now bucket.Time) bool {
 		return false
 	}
 	slices.Sort(found)
-	s.threshold, s.evictions = found[len(found)/evictPart], len(found)*stride/evictPart+1
+	s.threshold = found[len(found)/evictPart]
+	s.evictions = len(found)*stride/evictPart + 1
 	return true
 }
 

@@ -42,7 +42,10 @@ type Reader struct {
 }
 
 // Fail marks the input as damaged.
-func (r *Reader) Fail() { r.Rest, r.Err = nil, ErrDamaged }
+func (r *Reader) Fail() {
+	r.Rest = nil
+	r.Err = ErrDamaged
+}
 
 func (r *Reader) take(n int) []byte {
 	if n > len(r.Rest) {

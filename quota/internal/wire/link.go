@@ -84,7 +84,8 @@ type batch struct {
 
 // Send queues m. Messages that pile up before the next Flush travel together.
 func (l *Link) Send(m Message, now bucket.Time) {
-	if l.open = m.append(l.open); len(l.open) >= fullBatch {
+	l.open = m.append(l.open)
+	if len(l.open) >= fullBatch {
 		l.seal(now)
 	}
 }
@@ -118,7 +119,8 @@ func (l *Link) Tick(now bucket.Time) {
 	l.seal(now)
 	l.ackNow = l.ackOwed
 	if l.flushed > 0 && now >= l.resendAt {
-		l.flushed, l.patience = 0, min(2*max(l.patience, firstResend), lastResend)
+		l.flushed = 0
+		l.patience = min(2*max(l.patience, firstResend), lastResend)
 	}
 }
 
@@ -148,7 +150,8 @@ func (l *Link) appendFrame(b []byte, number uint64, data []byte) []byte {
 	}
 	b = append(b, data...)
 	binary.BigEndian.PutUint32(b[start:], uint32(len(b)-start-4))
-	l.ackOwed, l.ackNow = false, false
+	l.ackOwed = false
+	l.ackNow = false
 	return b
 }
 
@@ -172,7 +175,8 @@ func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
 		l.received++
 		delete(l.early, l.received)
 		for r := (Reader{Rest: data}); len(r.Rest) > 0; {
-			if l.scratch.read(&r); r.Err != nil {
+			l.scratch.read(&r)
+			if r.Err != nil {
 				return r.Err
 			}
 			handle(&l.scratch)
@@ -188,6 +192,8 @@ func (l *Link) acknowledge(ack uint64, now bucket.Time) {
 	n := int(ack - l.acked)
 	l.provenAt = l.unacked[n-1].since
 	l.unacked = slices.Delete(l.unacked, 0, n)
-	l.acked, l.flushed = ack, max(0, l.flushed-n)
-	l.patience, l.resendAt = 0, now.Add(firstResend)
+	l.acked = ack
+	l.flushed = max(0, l.flushed-n)
+	l.patience = 0
+	l.resendAt = now.Add(firstResend)
 }

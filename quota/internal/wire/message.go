@@ -155,8 +155,12 @@ func (m *Message) append(b []byte) []byte {
 
 // read replaces m, reusing the memory of its items.
 func (m *Message) read(r *Reader) {
-	m.Kind, m.Flags, m.ID = Kind(r.Byte()), Flags(r.Uint()), r.Uint()
-	m.N, m.Blocked, m.Span = r.Int(), r.Int(), duration(r)
+	m.Kind = Kind(r.Byte())
+	m.Flags = Flags(r.Uint())
+	m.ID = r.Uint()
+	m.N = r.Int()
+	m.Blocked = r.Int()
+	m.Span = duration(r)
 	m.Items = m.Items[:0]
 	for range r.Count(smallestItem) {
 		m.Items = append(m.Items, Item{

@@ -45,10 +45,11 @@ func (r *Ranking) Offer(row Item) {
 	if row.BlockedFor > 0 {
 		r.blocked++
 	}
-	if !r.usage.Covers(row.Key) || r.cutOff != nil && busier(row, *r.cutOff) > 0 {
+	if !r.usage.Covers(row.Key) || (r.cutOff != nil && busier(row, *r.cutOff) > 0) {
 		return
 	}
-	if r.rows = append(r.rows, row); len(r.rows) > 2*r.limit {
+	r.rows = append(r.rows, row)
+	if len(r.rows) > 2*r.limit {
 		r.trim()
 		r.cutOff = new(r.rows[r.limit-1])
 	}

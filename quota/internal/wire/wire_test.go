@@ -56,7 +56,8 @@ func TestALinkDeliversOnceAndInOrder(t *testing.T) {
 					continue
 				}
 				err := ends[i].Receive(f, now, func(m *Message) {
-					if next[i]++; m.ID != next[i]-1 {
+					next[i]++
+					if m.ID != next[i]-1 {
 						t.Fatalf("got message %d, want %d", m.ID, next[i]-1)
 					}
 				})
@@ -111,11 +112,13 @@ func FuzzMessage(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var first, second Message
 		r := Reader{Rest: data}
-		if first.read(&r); r.Err != nil {
+		first.read(&r)
+		if r.Err != nil {
 			return
 		}
 		again := Reader{Rest: first.append(nil)}
-		if second.read(&again); again.Err != nil || len(again.Rest) > 0 || !reflect.DeepEqual(first, second) {
+		second.read(&again)
+		if again.Err != nil || len(again.Rest) > 0 || !reflect.DeepEqual(first, second) {
 			t.Errorf("%+v came back as %+v, %v", first, second, again.Err)
 		}
 	})

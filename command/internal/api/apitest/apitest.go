@@ -45,9 +45,13 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID})}
 	n.Metrics = metrics.New()
 	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics}})
-	config.InMemory, config.APIAddress, config.Limiter, config.OnView = config.DataDir == "", n.URL, n.Limiter, n.Proxy.Update
+	config.InMemory = config.DataDir == ""
+	config.APIAddress = n.URL
+	config.Limiter = n.Limiter
+	config.OnView = n.Proxy.Update
 	var err error
-	if n.Cluster, err = cluster.Open(config); err != nil {
+	n.Cluster, err = cluster.Open(config)
+	if err != nil {
 		t.Fatal(err)
 	}
 	log := audit.New(config.NodeID, hclog.NewNullLogger())

@@ -16,7 +16,8 @@ func TestWhatIsServed(t *testing.T) {
 		"/ui/../console.go": "404",
 		"/v1/sys/health":    "not the console's",
 	} {
-		w, got := httptest.NewRecorder(), "not the console's"
+		w := httptest.NewRecorder()
+		got := "not the console's"
 		if Serve(w, httptest.NewRequest(http.MethodGet, path, nil)) {
 			got = w.Result().Status + " " + w.Header().Get("Content-Type")
 		}

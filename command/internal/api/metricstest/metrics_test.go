@@ -100,7 +100,8 @@ func (s site) check(err error) {
 func (s site) write(changes ...policy.Change) {
 	s.Helper()
 	result, err := s.Cluster.Write(s.Context(), policy.Command{Changes: changes})
-	if s.check(err); result.Err != nil {
+	s.check(err)
+	if result.Err != nil {
 		s.Fatal(result.Err)
 	}
 }
@@ -116,7 +117,8 @@ func (s site) send(method, url, token, body string, want int) string {
 	s.check(err)
 	defer func() { _ = response.Body.Close() }()
 	text, err := io.ReadAll(response.Body)
-	if s.check(err); response.StatusCode != want {
+	s.check(err)
+	if response.StatusCode != want {
 		s.Fatalf("%s: got %d, want %d: %s", url, response.StatusCode, want, text)
 	}
 	return string(text)
@@ -265,14 +267,16 @@ func usualRecord() *traffic.Record {
 }
 
 func TestObserveAllocatesNothing(t *testing.T) {
-	m, record := metrics.New(), usualRecord()
+	m := metrics.New()
+	record := usualRecord()
 	if allocations := testing.AllocsPerRun(100, func() { m.Observe(record) }); allocations != 0 {
 		t.Errorf("%v allocations for each request", allocations)
 	}
 }
 
 func BenchmarkObserve(b *testing.B) {
-	m, record := metrics.New(), usualRecord()
+	m := metrics.New()
+	record := usualRecord()
 	b.ReportAllocs()
 	for b.Loop() {
 		m.Observe(record)

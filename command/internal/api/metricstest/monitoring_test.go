@@ -82,7 +82,8 @@ func (s site) runPromtool(stdin string, args ...string) {
 	cmd := exec.Command(*promtool, args...)
 	cmd.Stdin = strings.NewReader(stdin)
 	output, err := cmd.CombinedOutput()
-	if s.Logf("promtool %s:\n%s", strings.Join(args, " "), output); err != nil {
+	s.Logf("promtool %s:\n%s", strings.Join(args, " "), output)
+	if err != nil {
 		s.Error(err)
 	}
 }

@@ -31,7 +31,8 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 	var inside bool
 	err := file.eachLine(func(at place, line string) error {
 		first := strings.Fields(line)[0]
-		if inside = inside && !slices.Contains(sections, first); !inside && first != "userlist" {
+		inside = inside && !slices.Contains(sections, first)
+		if !inside && first != "userlist" {
 			return nil
 		}
 		words, err := splitWords(line)
@@ -44,7 +45,7 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 			return at.errorf("a userlist has one name")
 		}
 		// As in HAProxy, the first of a name counts.
-		inside = (words[1] == name || name == "" && names == nil) && !slices.Contains(names, words[1])
+		inside = (words[1] == name || (name == "" && names == nil)) && !slices.Contains(names, words[1])
 		names = append(names, words[1])
 		return nil
 	})
@@ -68,16 +69,19 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 }
 
 func (l *haproxyList) read(at place, words []string) error {
-	if len(words) == 0 || len(words)%2 != 0 || words[0] != "user" && words[0] != "group" {
+	if len(words) == 0 || len(words)%2 != 0 || (words[0] != "user" && words[0] != "group") {
 		return at.errorf(`expected "user NAME" or "group NAME", and then options with a value each`)
 	}
-	u, g := &user{at: at, login: words[1]}, group{at: at, name: words[1]}
+	u := &user{at: at, login: words[1]}
+	g := group{at: at, name: words[1]}
 	for pair := range slices.Chunk(words, 2) {
 		switch option, value := words[0]+" "+pair[0], pair[1]; {
 		case option == "user password":
-			u.field, u.secret = "password_hash", value
+			u.field = "password_hash"
+			u.secret = value
 		case option == "user insecure-password":
-			u.field, u.secret = "password", value
+			u.field = "password"
+			u.secret = value
 		case strings.HasPrefix(value, variableMark):
 			return at.errorf("only a password can come from a variable")
 		case option == "user groups":
@@ -106,12 +110,14 @@ var wholeVariable = regexp.MustCompile(`^"\$(?:\{(\w+)\}|(\w+))"(?:\s|$)`)
 // splitWords follows HAProxy's quoting. A word that is one variable comes back as variableMark and its name.
 func splitWords(line string) (words []string, err error) {
 	for {
-		if line = strings.TrimLeft(line, " \t"); line == "" || line[0] == '#' {
+		line = strings.TrimLeft(line, " \t")
+		if line == "" || line[0] == '#' {
 			return words, nil
 		}
 		var word string
 		if match := wholeVariable.FindStringSubmatch(line); match != nil {
-			word, line = variableMark+match[1]+match[2], line[len(match[0]):]
+			word = variableMark + match[1] + match[2]
+			line = line[len(match[0]):]
 		} else if word, line, err = cutWord(line); err != nil {
 			return nil, err
 		}
@@ -134,7 +140,7 @@ func cutWord(line string) (word, rest string, err error) {
 			return "", "", errors.New(`a variable must be a whole word; for a plain "$", use single quotes`)
 		case c != '\\' || quote == '\'' || i+1 == len(line):
 			text = append(text, c)
-		case strings.IndexByte(` #\'"`, line[i+1]) >= 0 || line[i+1] == '$' && quote == '"':
+		case strings.IndexByte(` #\'"`, line[i+1]) >= 0 || (line[i+1] == '$' && quote == '"'):
 			i++
 			text = append(text, line[i])
 		case strings.IndexByte("nrtx", line[i+1]) >= 0:

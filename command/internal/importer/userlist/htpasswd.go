@@ -8,7 +8,8 @@ func FromHtpasswd(passwords, groups File) ([]byte, error) {
 	var l list
 	err := passwords.eachLine(func(at place, line string) error {
 		login, rest, found := strings.Cut(line, ":")
-		if login = strings.TrimSpace(login); !found || login == "" {
+		login = strings.TrimSpace(login)
+		if !found || login == "" {
 			return at.errorf("expected a name, a colon and a hash")
 		}
 		// nginx allows a comment after a second colon, and passwords in the clear.
@@ -30,7 +31,8 @@ func FromHtpasswd(passwords, groups File) ([]byte, error) {
 // readGroup passes over a member who has no password, as Apache does.
 func (l *list) readGroup(at place, line string) error {
 	group, rest, found := strings.Cut(line, ":")
-	if group = strings.TrimSpace(group); !found || group == "" {
+	group = strings.TrimSpace(group)
+	if !found || group == "" {
 		return at.errorf("expected a group, a colon and its members")
 	}
 	// What stands between quotes is one name.

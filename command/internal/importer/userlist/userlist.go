@@ -35,7 +35,8 @@ func (f File) eachLine(read func(at place, line string) error) error {
 	at := place{file: f.Name}
 	for line := range strings.Lines(string(f.Text)) {
 		at.line++
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			if err := read(at, line); err != nil {
 				return err
 			}
@@ -65,7 +66,8 @@ func (l *list) add(u *user) error {
 	if l.byLogin == nil {
 		l.byLogin = map[string]*user{}
 	}
-	l.users, l.byLogin[u.login] = append(l.users, u), u
+	l.users = append(l.users, u)
+	l.byLogin[u.login] = u
 	return nil
 }
 
@@ -126,7 +128,8 @@ func (u *user) value(name string) (schema.Value, error) {
 		if u.secret == "" || u.secret == schema.Keep {
 			return value, errors.New("the password is missing")
 		}
-		if value = value.With(u.field, schema.String(u.secret)); !strings.HasPrefix(u.secret, variableMark) {
+		value = value.With(u.field, schema.String(u.secret))
+		if !strings.HasPrefix(u.secret, variableMark) {
 			checked = value
 		}
 	}

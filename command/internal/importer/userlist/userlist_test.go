@@ -14,7 +14,8 @@ func file(text string) File { return File{"f", []byte(strings.ReplaceAll(text, "
 
 func wantHCL(t *testing.T, got []byte, err error, want string) {
 	t.Helper()
-	if want = strings.ReplaceAll(want, "HASH", hash); err != nil || strings.Join(strings.Fields(string(got)), " ") != strings.Join(strings.Fields(want), " ") {
+	want = strings.ReplaceAll(want, "HASH", hash)
+	if err != nil || strings.Join(strings.Fields(string(got)), " ") != strings.Join(strings.Fields(want), " ") {
 		t.Errorf("got %v and\n%s\nwant\n%s", err, got, want)
 	}
 }

@@ -56,7 +56,7 @@ func (c *converter) url(n *yaml.Node) schema.Value {
 	}
 	parsed, err := url.Parse(value.Text)
 	switch {
-	case err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Host == "":
+	case err != nil || (parsed.Scheme != "http" && parsed.Scheme != "https") || parsed.Host == "":
 		c.fail(n, `a URL must start with "http://" or "https://" and a host`)
 	case parsed.User != nil:
 		c.note(n, "the credentials in this URL, which vmauth ignored, are now sent in place of the client's")

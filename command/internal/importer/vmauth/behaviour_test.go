@@ -89,7 +89,8 @@ func echoServer(t *testing.T, name string) *httptest.Server {
 
 func serve(t *testing.T, text string, args ...string) *gateway {
 	t.Helper()
-	a, b := echoServer(t, "A"), echoServer(t, "B")
+	a := echoServer(t, "A")
+	b := echoServer(t, "B")
 	g := &gateway{t: t, replacer: strings.NewReplacer("BACKEND_A", a.URL, "BACKEND_B", b.URL, "HOSTPORT_A", a.Listener.Addr().String())}
 	result, err := convert(t, g.replacer.Replace(text), args...)
 	check(t, err)
@@ -146,7 +147,7 @@ type recorded struct {
 func sameTarget(a, b string) bool {
 	first, firstErr := url.ParseRequestURI(a)
 	second, secondErr := url.ParseRequestURI(b)
-	return a == b || firstErr == nil && secondErr == nil && first.EscapedPath() == second.EscapedPath() && reflect.DeepEqual(first.Query(), second.Query())
+	return a == b || (firstErr == nil && secondErr == nil && first.EscapedPath() == second.EscapedPath() && reflect.DeepEqual(first.Query(), second.Query()))
 }
 
 func TestRecordedAnswers(t *testing.T) {
@@ -155,12 +156,14 @@ func TestRecordedAnswers(t *testing.T) {
 	check(t, err)
 	var cases []recorded
 	check(t, json.Unmarshal(data, &cases))
-	gateways, compared := map[string]*gateway{}, 0
+	gateways := map[string]*gateway{}
+	compared := 0
 	for _, c := range cases {
 		if c.Quirk != "" {
 			continue
 		}
-		if compared++; gateways[c.Config] == nil {
+		compared++
+		if gateways[c.Config] == nil {
 			gateways[c.Config] = serve(t, c.Config)
 		}
 		g := gateways[c.Config]
@@ -187,7 +190,8 @@ func TestRecordedAnswers(t *testing.T) {
 // a line to send or, after "> ", one that must arrive.
 func (g *gateway) expect(line, want string, headers ...string) {
 	g.t.Helper()
-	sent, arriving := map[string]string{}, map[string]string{}
+	sent := map[string]string{}
+	arriving := map[string]string{}
 	for _, header := range headers {
 		header, arrives := strings.CutPrefix(header, "> ")
 		name, value, _ := strings.Cut(header, ":")
@@ -248,7 +252,8 @@ func TestEntriesKeepTheirOrderAndMeaning(t *testing.T) {
   default_url: [BACKEND_B/lost]
 `
 	for _, caller := range []string{"unauthorized_user:", "users:\n- bearer_token: t"} {
-		g, token := serve(t, caller+entries), "Authorization: Bearer t"
+		g := serve(t, caller+entries)
+		token := "Authorization: Bearer t"
 		g.expect("GET /a/b", "A /1/b", token, "Host: x.test", "X-A: 1", "> Host: x.test", "> X-Level: caller", "> X-Text: {{not}} ${filled} %{ in")
 		for _, header := range []string{"X-A: ~1", "X-B: 2", "X-A: 3"} {
 			g.expect("GET /x/y", "A /3/y", token, header, "> X-Level: entry", "> Host: inner.test")

@@ -52,21 +52,25 @@ func (c *converter) convertUser(position int, s section) {
 	}
 	c.setForwarding(&user, s)
 
-	routes, taken := schema.Value{}, names{}
+	routes := schema.Value{}
+	taken := names{}
 	for _, t := range c.targets(s) {
 		route := c.route(name, taken.claim(t.name, "route"), t, s)
 		c.setForwarding(&route, t.entry)
 		c.keepEntrysHost(&route, s, t.entry)
 		route.set("ip_filter", c.ipFilter(t.entry))
-		routes.Kind, routes.Items = schema.List, append(routes.Items, route.Value)
+		routes.Kind = schema.List
+		routes.Items = append(routes.Items, route.Value)
 	}
 	user.set("routes", routes)
 	c.add(policy.KindUser, user)
 }
 
 func (c *converter) setCredentials(user *record, s section) {
-	login, password := c.nonEmpty(s.get("username")), c.nonEmpty(s.get("password"))
-	token, header := c.nonEmpty(s.get("bearer_token")), c.nonEmpty(s.get("auth_token"))
+	login := c.nonEmpty(s.get("username"))
+	password := c.nonEmpty(s.get("password"))
+	token := c.nonEmpty(s.get("bearer_token"))
+	header := c.nonEmpty(s.get("auth_token"))
 	subject := c.section(s.get("mtls"), subjectKeys...)
 	certificate := subject.record()
 	for _, key := range subjectKeys {
@@ -110,8 +114,10 @@ func (c *converter) metricLabels(s section) schema.Value {
 // concurrency returns a caller's limit, which is null if there is none, and how long a request waits for its turn.
 func (c *converter) concurrency(s section) (limit, wait schema.Value) {
 	for _, from := range []section{s, c.flags} {
-		if limit = c.integer(from.get("max_concurrent_requests"), "1"); limit.Kind != schema.Null && limit.Text != "0" && limit.Text[0] != '-' {
-			if wait = c.text(c.flags.get(queueTimeoutKey), ""); wait.Kind == schema.Null {
+		limit = c.integer(from.get("max_concurrent_requests"), "1")
+		if limit.Kind != schema.Null && limit.Text != "0" && limit.Text[0] != '-' {
+			wait = c.text(c.flags.get(queueTimeoutKey), "")
+			if wait.Kind == schema.Null {
 				wait = schema.String("10s")
 			}
 			return limit, wait
@@ -153,7 +159,8 @@ func (c *converter) addSharedRoutes(s section, name string, namespace schema.Val
 	targets := c.targets(s)
 	for i, t := range targets {
 		route := c.route("", c.namesOf(policy.KindRoute).claim(name+"-"+t.name, name), t, s)
-		match, auth := t.match, t.entry.record()
+		match := t.match
+		auth := t.entry.record()
 		admit(t, &route, &match, &auth)
 		route.set("namespace", namespace)
 		if priority := lowestPriority + priorityGap*(len(targets)-1-i); priority > 0 {

@@ -14,7 +14,8 @@ func (c *converter) ipFilter(sections ...section) schema.Value {
 	var filter record
 	for _, s := range sections {
 		given := c.section(s.get("ip_filters"), "allow_list", "deny_list", "real_ip_header")
-		allowed, denied := c.texts(given.get("allow_list"), "192.0.2.1"), c.texts(given.get("deny_list"), "192.0.2.1")
+		allowed := c.texts(given.get("allow_list"), "192.0.2.1")
+		denied := c.texts(given.get("deny_list"), "192.0.2.1")
 		if len(allowed.Items)+len(denied.Items) == 0 {
 			continue
 		}
@@ -25,7 +26,8 @@ func (c *converter) ipFilter(sections ...section) schema.Value {
 		if filter.Kind != schema.Null && stated.Text != header.Text {
 			c.fail(given.node, "this cannot be carried over: give it the same real_ip_header as the ip_filters of its caller")
 		}
-		filter, header = given.record(), stated
+		filter = given.record()
+		header = stated
 		if len(denied.Items) > 0 {
 			deny = schema.Value{Kind: schema.List, Items: slices.Concat(deny.Items, denied.Items)}
 		}

@@ -33,7 +33,8 @@ func (f *Flags) Declare(set *flag.FlagSet) {
 	scalar := func(text string) *yaml.Node { return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text} }
 	text := func(name, key, usage string, check schema.Parser) {
 		set.Func(name, usage, func(value string) error {
-			if f.values[key] = scalar(value); check != nil {
+			f.values[key] = scalar(value)
+			if check != nil {
 				return check.Parse(value)
 			}
 			return nil

@@ -69,7 +69,8 @@ func (c *converter) convertFile(file section) {
 	anonymous := c.section(file.get("unauthorized_user"), callerKeys...)
 	for i, n := range users {
 		user := c.section(n, slices.Concat(credentialKeys, callerKeys)...)
-		if c.noteAccessLog(user); user.get("jwt") != nil {
+		c.noteAccessLog(user)
+		if user.get("jwt") != nil {
 			c.convertJWTUser(user, priorityGap*(len(c.items(anonymous.get("url_map")))+1))
 		} else {
 			c.convertUser(i+1, user)

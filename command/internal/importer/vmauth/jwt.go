@@ -65,7 +65,8 @@ func (c *converter) convertJWTUser(s section, lowestPriority int) {
 
 func textList(texts ...string) (list schema.Value) {
 	for _, text := range texts {
-		list.Kind, list.Items = schema.List, append(list.Items, schema.String(text))
+		list.Kind = schema.List
+		list.Items = append(list.Items, schema.String(text))
 	}
 	return list
 }
@@ -91,7 +92,8 @@ func (c *converter) setKeys(provider *record, jwt section) {
 	standIn := standInKey()
 	for _, n := range c.items(jwt.get("public_keys")) {
 		key := strings.TrimSpace(c.text(n, "").Text)
-		if keys = append(keys, key); c.variables.in(key) {
+		keys = append(keys, key)
+		if c.variables.in(key) {
 			key = standIn
 		}
 		standIns = append(standIns, key)
@@ -103,7 +105,8 @@ func (c *converter) setKeys(provider *record, jwt section) {
 		} else if !filepath.IsAbs(path) && !c.variables.in(path) {
 			c.note(n, relativePath)
 		}
-		keys, standIns = append(keys, c.variables.file(path)), append(standIns, standIn)
+		keys = append(keys, c.variables.file(path))
+		standIns = append(standIns, standIn)
 	}
 	issuer := c.text(c.section(jwt.get("oidc"), "issuer").get("issuer"), "https://variable.invalid")
 	switch skip := c.boolean(jwt.get("skip_verify")); {

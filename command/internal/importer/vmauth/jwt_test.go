@@ -57,7 +57,8 @@ unauthorized_user:
 `, inline, path)
 	const good = `"vm_access":{},"org":{"teams":["ops","web-dev"]}`
 	for header, flags := range map[string][]string{"Authorization: ": nil, "X-Ticket: ": {"-httpAuthHeader=X-Other,X-Ticket"}} {
-		g, token := serve(t, text, flags...), header+byInline(good)
+		g := serve(t, text, flags...)
+		token := header + byInline(good)
 		g.expect("GET /write", "A /insert/write", token, "> "+token)
 		g.expect("GET /x", "A /select/x", header+byFiled(good))
 		g.expect("GET /x", "401", header+byStranger(good))

@@ -29,7 +29,8 @@ func (c *converter) targets(caller section) []target {
 	var targets []target
 	for _, n := range c.items(caller.get("url_map")) {
 		t := target{entry: c.section(n, entryKeys...)}
-		t.urls, t.match = t.entry.get("url_prefix"), c.match(t.entry)
+		t.urls = t.entry.get("url_prefix")
+		t.match = c.match(t.entry)
 		if t.urls == nil || len(t.match.Fields) == 0 {
 			c.fail(n, "an entry of url_map needs url_prefix, and one of src_paths, src_hosts, src_query_args and src_headers")
 			continue
@@ -47,7 +48,9 @@ func (c *converter) targets(caller section) []target {
 	case fallback != nil && caller.get("url_map") == nil:
 		c.fail(fallback, "default_url needs a url_map")
 	case fallback != nil:
-		rest.name, rest.urls, rest.isDefault = "unmatched", fallback, true
+		rest.name = "unmatched"
+		rest.urls = fallback
+		rest.isDefault = true
 	case rest.urls == nil && len(targets) == 0:
 		c.note(caller.node, "with no url_prefix or url_map, this caller has no route")
 	}
@@ -92,7 +95,8 @@ func (c *converter) match(entry section) record {
 	}))
 	match.set("hosts", c.texts(entry.get("src_hosts"), "host"))
 
-	query, headers := entry.record(), entry.record()
+	query := entry.record()
+	headers := entry.record()
 	for _, n := range c.items(entry.get("src_query_args")) {
 		name, value, complete := strings.Cut(c.text(n, "").Text, "=")
 		if !complete {
@@ -180,7 +184,8 @@ func (c *converter) edits(key string, sections []section) schema.Value {
 			if place, repeated := places[canonical]; repeated {
 				edits.Fields[place] = field
 			} else {
-				places[canonical], edits.Fields = len(edits.Fields), append(edits.Fields, field)
+				places[canonical] = len(edits.Fields)
+				edits.Fields = append(edits.Fields, field)
 			}
 		}
 	}

@@ -30,7 +30,8 @@ func (v *variables) hide(text string) string {
 	for lower := strings.ToLower(text); strings.Contains(lower, prefix); {
 		prefix = "v" + strings.ToLower(rand.Text())
 	}
-	v.word, v.standIns = regexp.MustCompile(prefix+`[0-9]+x`), map[string]string{}
+	v.word = regexp.MustCompile(prefix + `[0-9]+x`)
+	v.standIns = map[string]string{}
 	return placeholder.ReplaceAllStringFunc(text, func(found string) string {
 		v.names = append(v.names, found[len("%{"):len(found)-len("}")])
 		return fmt.Sprintf("%s%dx", prefix, len(v.names)-1)
@@ -106,7 +107,8 @@ func (v *variables) withStandIns(value schema.Value) schema.Value {
 	if standIn, found := v.standIns[value.Text]; found {
 		value.Text = standIn
 	}
-	value.Items, value.Fields = slices.Clone(value.Items), slices.Clone(value.Fields)
+	value.Items = slices.Clone(value.Items)
+	value.Fields = slices.Clone(value.Fields)
 	for i := range value.Items {
 		value.Items[i] = v.withStandIns(value.Items[i])
 	}

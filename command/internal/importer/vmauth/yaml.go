@@ -82,7 +82,8 @@ func (r *reader) parse(text string) (root *yaml.Node) {
 }
 
 func (r *reader) failSyntax(text string, err error) {
-	line, message := 1, err.Error()
+	line := 1
+	message := err.Error()
 	if parts := syntaxError.FindStringSubmatch(message); parts != nil {
 		line, _ = strconv.Atoi(cmp.Or(parts[1], "1"))
 		message = parts[2]
@@ -90,7 +91,8 @@ func (r *reader) failSyntax(text string, err error) {
 	// The parser gives no line for an unknown alias, and its name may be a password that starts with "*".
 	if name, found := strings.CutPrefix(message, "unknown anchor '"); found {
 		before, _, _ := strings.Cut(text, "*"+r.variables.asWritten(strings.TrimSuffix(name, "' referenced")))
-		line, message = 1+strings.Count(before, "\n"), `this alias has no anchor; quote a value that starts with "*"`
+		line = 1 + strings.Count(before, "\n")
+		message = `this alias has no anchor; quote a value that starts with "*"`
 	}
 	// The parser may notice a line late, or name the start of what it was reading.
 	lines := strings.Split(text, "\n")
@@ -119,7 +121,8 @@ func slipIn(line string) string {
 // fits also finds an alias that leads back to itself.
 func fits(n *yaml.Node, budget *int, depth int) bool {
 	const nodeSize, maxDepth = 16, 64
-	if *budget -= nodeSize + len(n.Value); *budget < 0 || depth > maxDepth || n.Alias != nil && !fits(n.Alias, budget, depth+1) {
+	*budget -= nodeSize + len(n.Value)
+	if *budget < 0 || depth > maxDepth || (n.Alias != nil && !fits(n.Alias, budget, depth+1)) {
 		return false
 	}
 	return !slices.ContainsFunc(n.Content, func(child *yaml.Node) bool { return !fits(child, budget, depth+1) })
@@ -172,7 +175,8 @@ func (r *reader) fill(s section, n *yaml.Node, keys []string) {
 	var merged []*yaml.Node
 	seen := map[string]bool{}
 	for pair := range slices.Chunk(n.Content, 2) {
-		key, value := cmp.Or(pair[0].Alias, pair[0]), present(pair[1])
+		key := cmp.Or(pair[0].Alias, pair[0])
+		value := present(pair[1])
 		_, filled := s.fields[key.Value]
 		switch {
 		case key.ShortTag() == "!!merge":
@@ -260,7 +264,8 @@ func (r *reader) texts(n *yaml.Node, standIn string) schema.Value {
 
 func listOf(nodes []*yaml.Node, convert func(*yaml.Node) schema.Value) (list schema.Value) {
 	for _, n := range nodes {
-		list.Kind, list.Items = schema.List, append(list.Items, convert(n))
+		list.Kind = schema.List
+		list.Items = append(list.Items, convert(n))
 	}
 	return list
 }
@@ -274,7 +279,8 @@ func (r *reader) integer(n *yaml.Node, standIn string) schema.Value {
 	if err != nil {
 		r.fail(n, "%.80q is not a whole number", value.Text)
 	}
-	value.Kind, value.Text = schema.Number, strconv.FormatInt(parsed, 10)
+	value.Kind = schema.Number
+	value.Text = strconv.FormatInt(parsed, 10)
 	return value
 }
 
