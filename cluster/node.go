@@ -79,8 +79,11 @@ func (n *Node) start() (err error) {
 	// The folder comes first: that it is in use says more than that the port is.
 	if n.config.InMemory {
 		n.store = store.InMemory()
-	} else if n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: raftLogger, OnFailure: n.fail}); err != nil {
-		return err
+	} else {
+		n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: raftLogger, OnFailure: n.fail})
+		if err != nil {
+			return err
+		}
 	}
 	if err := n.listen(); err != nil {
 		return err

@@ -153,8 +153,11 @@ func (p *Pool) rebuild() {
 		destination := p.pools.destination(s, m.location)
 		if sv != nil && sv.destination.endpoint.address == destination.endpoint.address {
 			delete(old, m.Name)
-		} else if sv = newServer(s, m.Name); !starting {
-			sv.recovered = at
+		} else {
+			sv = newServer(s, m.Name)
+			if !starting {
+				sv.recovered = at
+			}
 		}
 		sv.destination = destination
 		sv.configure(s, m, p.overrides, at)
@@ -211,8 +214,12 @@ func (p *Pool) record(sv *server, fault error) bool {
 		if sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
 			sv.benchedUntil = at.add(time.Duration(*s.FailTimeout))
 		}
-	} else if sv.fails, sv.benchedUntil = 0, 0; wasBenched {
-		sv.recovered = at
+	} else {
+		sv.fails = 0
+		sv.benchedUntil = 0
+		if wasBenched {
+			sv.recovered = at
+		}
 	}
 	p.dispatch(at)
 	return wasBenched != (sv.benchedUntil != 0)
