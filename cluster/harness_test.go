@@ -20,6 +20,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
@@ -151,7 +152,7 @@ func (g *group) without(m *member) *group {
 // leader waits until the group's running nodes follow one of themselves.
 func (g *group) leader() (leader *member) {
 	g.t.Helper()
-	eventually(g.t, "the nodes agree on a leader", func() bool {
+	testutil.Eventually(g.t, "the nodes agree on a leader", func() bool {
 		named := map[string]bool{}
 		leader = nil
 		for _, m := range g.members {
@@ -193,14 +194,14 @@ func (m *member) open() (err error) {
 
 func freeAddress(t *testing.T) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	must(t, listener.Close())
+	testutil.Must(t, err)
+	testutil.Must(t, listener.Close())
 	return listener.Addr().String()
 }
 
 func (m *member) start() *member {
 	m.t.Helper()
-	must(m.t, m.open())
+	testutil.Must(m.t, m.open())
 	return m
 }
 
@@ -229,7 +230,7 @@ func (m *member) awaitFailure() error {
 
 func (m *member) awaitLog(text string) {
 	m.t.Helper()
-	eventually(m.t, m.id()+" logs "+text, func() bool { return strings.Contains(m.log.String(), text) })
+	testutil.Eventually(m.t, m.id()+" logs "+text, func() bool { return strings.Contains(m.log.String(), text) })
 }
 
 func (m *member) stop() {
@@ -252,7 +253,7 @@ func (m *member) crash() {
 
 func (m *member) wipe() {
 	m.crash()
-	must(m.t, os.RemoveAll(m.config.DataDir))
+	testutil.Must(m.t, os.RemoveAll(m.config.DataDir))
 }
 
 // apply makes changes, through any election that a busy machine causes.
@@ -299,7 +300,7 @@ func (m *member) wantRead(want ...string) {
 func (m *member) wantMembers(want string) {
 	m.t.Helper()
 	peers, err := m.Peers(m.t.Context())
-	must(m.t, err)
+	testutil.Must(m.t, err)
 	var got []string
 	for _, p := range peers {
 		got = append(got, p.ID+map[bool]string{false: "?"}[p.Voter])
@@ -313,27 +314,11 @@ func (m *member) wantMembers(want string) {
 func persist(t *testing.T, call func() error) {
 	t.Helper()
 	var err error
-	eventually(t, "a call finds a leader", func() bool {
+	testutil.Eventually(t, "a call finds a leader", func() bool {
 		err = call()
 		return !errors.Is(err, ErrNoQuorum) && !errors.Is(err, ErrUnknownOutcome)
 	})
-	must(t, err)
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 }
 
 func wantError(t *testing.T, err error, text string) {

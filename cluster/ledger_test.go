@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -21,7 +22,7 @@ func (m *member) limit(consistency string) {
 	q.Name = "q"
 	q.GroupBy = "entity_then_ip"
 	q.Consistency = policy.Consistency(consistency)
-	must(m.t, q.Validate())
+	testutil.Must(m.t, q.Validate())
 	m.apply(policy.Put(q))
 }
 
@@ -33,7 +34,7 @@ func (m *member) bucket(client string) (*quota.Definition, []quota.Key) {
 func (m *member) spend(client string, cost int64) {
 	m.t.Helper()
 	d, keys := m.bucket(client)
-	eventually(m.t, m.id()+" admits "+client, func() bool {
+	testutil.Eventually(m.t, m.id()+" admits "+client, func() bool {
 		return m.limiter.Admit(m.t.Context(), []quota.Charge{{Quota: d, Key: keys[0], Cost: cost}}).Outcome == quota.Admitted
 	})
 }
@@ -41,7 +42,7 @@ func (m *member) spend(client string, cost int64) {
 func (m *member) spent(client string) (spent int64) {
 	m.t.Helper()
 	d, keys := m.bucket(client)
-	eventually(m.t, "the ledger answers", func() bool {
+	testutil.Eventually(m.t, "the ledger answers", func() bool {
 		usage, err := m.limiter.Usage(m.t.Context(), d, keys[:1], 1)
 		for _, key := range usage.Keys {
 			spent = burst - key.Remaining
@@ -73,7 +74,7 @@ func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
 		through.spend(fmt.Sprint("client-", i%clients), 1)
 	}
 	for _, m := range g.members {
-		eventually(t, m.id()+" has dropped the old entries and snapshots", func() bool {
+		testutil.Eventually(t, m.id()+" has dropped the old entries and snapshots", func() bool {
 			first, _ := m.store.Logs.FirstIndex()
 			snapshots, _ := os.ReadDir(filepath.Join(m.config.DataDir, "snapshots"))
 			return first > 1 && m.raft.LastIndex()-first < uint64(bounds.entries)+bounds.trailing && len(snapshots) == 1

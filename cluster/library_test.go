@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // appendMark adds to the log and waits for nothing.
@@ -43,7 +44,7 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	}
 	// The member undoes each move, which is another.
 	for enough := moves() + 6; moves() < enough; {
-		eventually(t, "the member is back at its own address", mover.isSettled)
+		testutil.Eventually(t, "the member is back at its own address", mover.isSettled)
 		persist(t, func() error {
 			return mover.onLeader(ctx, func(r *reign) error {
 				_, err := callLeader(ctx, mover.Node, r, mover.calls.join, joinRequest{Node: elsewhere})
@@ -84,7 +85,7 @@ func TestDeposedLeaderCatchesUpFromASnapshotThatItsLogOverhangs(t *testing.T) {
 	g.leader().put("bob")
 
 	var deposed *member
-	eventually(t, "a leader is cut off with entries of its own", func() bool {
+	testutil.Eventually(t, "a leader is cut off with entries of its own", func() bool {
 		g.links.Heal()
 		deposed = g.leader()
 		g.links.Isolate(deposed.id())

@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/archive"
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func (m *member) save() []byte {
@@ -37,7 +38,7 @@ func TestNodeThatIsFarBehindCatchesUpFromASnapshot(t *testing.T) {
 	held := behind.raft.LastIndex()
 	behind.crash()
 	var users []string
-	eventually(t, "the log has lost what the node needs", func() bool {
+	testutil.Eventually(t, "the log has lost what the node needs", func() bool {
 		users = append(users, fmt.Sprintf("u%04d", len(users)))
 		leader.put(users[len(users)-1])
 		first, err := leader.store.Logs.FirstIndex()
@@ -81,10 +82,10 @@ func TestDamagedSnapshotReplacesNothing(t *testing.T) {
 	good := m.save()
 	m.put("alice")
 	state, err := archive.Read(bytes.NewReader(good))
-	must(t, err)
+	testutil.Must(t, err)
 	repack := func(state []byte) []byte {
 		var packed bytes.Buffer
-		must(t, archive.Write(&packed, 1, 1, state))
+		testutil.Must(t, archive.Write(&packed, 1, 1, state))
 		return packed.Bytes()
 	}
 	flipped := slices.Clone(good)
@@ -139,14 +140,14 @@ func TestRecoveredNonVoterServesAndThenGivesUpItsVote(t *testing.T) {
 	survivor.start().awaitReady().put("alice")
 	g.crash()
 	_, err := Recover(survivor.config.DataDir)
-	must(t, err)
+	testutil.Must(t, err)
 	survivor.start().awaitReady().put("bob")
 
 	other := g.members[0]
 	other.wipe()
 	other.config.Peers = g.addresses()
 	other.start().awaitReady().wantUsers("alice", "bob")
-	eventually(t, "the survivor has no vote", func() bool { return survivor.Status().Role == "non-voter" })
+	testutil.Eventually(t, "the survivor has no vote", func() bool { return survivor.Status().Role == "non-voter" })
 	other.wantMembers("n1 n2?")
 }
 
@@ -154,7 +155,7 @@ func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
 	t.Parallel()
 	m := alone(t).start().awaitReady()
 	m.put("in-the-snapshot")
-	must(t, m.raft.Snapshot().Error())
+	testutil.Must(t, m.raft.Snapshot().Error())
 	m.put("in-the-log")
 	m.stop()
 	original := m.config.DataDir
@@ -163,8 +164,8 @@ func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
 		return func(dir string) {
 			paths, _ := filepath.Glob(filepath.Join(dir, pattern))
 			data, err := os.ReadFile(paths[0])
-			must(t, err)
-			must(t, os.WriteFile(paths[0], change(data), 0o600))
+			testutil.Must(t, err)
+			testutil.Must(t, os.WriteFile(paths[0], change(data), 0o600))
 		}
 	}
 	replace := func(pattern, old, with string) func(string) {
@@ -178,14 +179,14 @@ func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
 		{"damaged", edit("raft.db", func(data []byte) []byte { return data[:3*os.Getpagesize()] })},
 		{"damaged", edit("raft.db", func(data []byte) []byte { return bytes.Repeat([]byte{0xa5}, len(data)) })},
 		{"damaged", edit("raft.db", func(data []byte) []byte { clear(data[2*os.Getpagesize():]); return data })},
-		{"raft.db is missing", func(dir string) { must(t, os.Remove(filepath.Join(dir, "raft.db"))) }},
+		{"raft.db is missing", func(dir string) { testutil.Must(t, os.Remove(filepath.Join(dir, "raft.db"))) }},
 		{"damaged: snapshot", replace("snapshots/*/state.bin", "in-the-snapshot", "in-the-slapshot")},
 		{"meta.json", replace("snapshots/*/meta.json", "{", "[")},
 		{"run a newer authd", replace("node.json", `"format":1`, `"format":2`)},
 		{`belongs to node "n9"`, replace("node.json", "n1", "n9")},
 	} {
 		m.config.DataDir = t.TempDir()
-		must(t, os.CopyFS(m.config.DataDir, os.DirFS(original)))
+		testutil.Must(t, os.CopyFS(m.config.DataDir, os.DirFS(original)))
 		c.spoil(m.config.DataDir)
 		wantError(t, m.open(), c.want)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestWritesThroughAnyNodeSurviveARestartOfAll(t *testing.T) {
@@ -65,7 +66,7 @@ func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
 		close(release)
 	}()
 	began := time.Now()
-	eventually(t, "the leader hears the follower", func() bool { return !leader.outOfTouch(raft.Server{ID: raft.ServerID(follower.id())}) })
+	testutil.Eventually(t, "the leader hears the follower", func() bool { return !leader.outOfTouch(raft.Server{ID: raft.ServerID(follower.id())}) })
 	leader.put("alice")
 	select {
 	case <-release:
@@ -104,10 +105,10 @@ func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
 				}
 			})
 		}
-		eventually(t, "writes flow", func() bool { return count.Load() > 4 })
+		testutil.Eventually(t, "writes flow", func() bool { return count.Load() > 4 })
 		unseat(leader)
 		before := count.Load()
-		eventually(t, "writes flow again", func() bool { return count.Load() > before+4 })
+		testutil.Eventually(t, "writes flow again", func() bool { return count.Load() > before+4 })
 		stop()
 		writers.Wait()
 
@@ -136,7 +137,7 @@ func TestLeaderHandsOver(t *testing.T) {
 		t.Errorf("%s leads, but %+v", second.id(), status)
 	}
 	// A stalled machine may depose a leader before it can hand over.
-	eventually(t, "a leader has a successor before it closes", func() bool {
+	testutil.Eventually(t, "a leader has a successor before it closes", func() bool {
 		g.start()
 		leader := g.leader()
 		earlier := len(leader.log.String())
@@ -177,13 +178,13 @@ func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
 	late := g.follower()
 	leader.put("revoked")
 	late.wantRead("revoked")
-	must(t, late.raft.Snapshot().Error())
+	testutil.Must(t, late.raft.Snapshot().Error())
 	late.crash()
 	leader.apply(policy.Delete(policy.Ref{Kind: policy.KindUser, Name: "revoked"}))
 
 	g.links.Isolate(late.id())
 	late.start().wantUsers("revoked")
-	eventually(t, "it has given up on a leader", func() bool { return late.Status().Role == "candidate" })
+	testutil.Eventually(t, "it has given up on a leader", func() bool { return late.Status().Role == "candidate" })
 	if late.Status().Ready {
 		t.Fatal("the node is ready with a revoked user")
 	}

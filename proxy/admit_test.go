@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -52,7 +53,7 @@ func TestRefusalHasVaultsBodyAndRetryAfter(t *testing.T) {
 	n.get("/").is(200).has("X-Ratelimit-Limit", "").has("RateLimit", "")
 	got := n.get("/kv/x?secret=1").is(429).has("Content-Type", "application/json").has("X-Ratelimit-Limit", "")
 	equal(t, "the body", got.body, `{"errors":["request path \"kv/x\": rate limit quota exceeded"]}`+"\n")
-	if wait, _ := strconv.Atoi(got.Header.Get("Retry-After")); wait > 86400 || wait < 86400-int(patience.Seconds()) {
+	if wait, _ := strconv.Atoi(got.Header.Get("Retry-After")); wait > 86400 || wait < 86400-int(testutil.Timeout.Seconds()) {
 		t.Errorf("Retry-After is %d, want about a day", wait)
 	}
 	equal(t, "the body", n.get(`/%22%0A<é`).body, `{"errors":["request path \"\\\"\\n\u003cé\": rate limit quota exceeded"]}`+"\n")
@@ -69,9 +70,9 @@ quota "rate-limit" "q" {
   interval = "1200ms"
 }`)
 	var got reply
-	eventually(t, "a refusal", func() bool { got = n.get("/"); return got.StatusCode == http.StatusTooManyRequests })
+	testutil.Eventually(t, "a refusal", func() bool { got = n.get("/"); return got.StatusCode == http.StatusTooManyRequests })
 	wait, err := strconv.Atoi(got.Header.Get("Retry-After"))
-	check(t, err)
+	testutil.Must(t, err)
 	time.Sleep(time.Duration(wait) * time.Second) // the wait is the thing under test
 	n.get("/").is(200)
 }
@@ -298,7 +299,7 @@ func TestSlotIsFreedHoweverTheRequestEnds(t *testing.T) {
 	leaver := n.dial().request("GET /hold/leave")
 	b.await(t, 1)
 	equal(t, "the body", n.get("/x").is(429).has("Retry-After", "1").body, `{"errors":["request path \"x\": concurrency quota exceeded"]}`+"\n")
-	check(t, leaver.Close())
+	testutil.Must(t, leaver.Close())
 	n.recordOf("/hold/leave")
 
 	stayer := n.dial().request("GET /hold/stay")
@@ -337,7 +338,7 @@ func TestWebSocketHoldsItsSlot(t *testing.T) {
 	n := start(t, openRoute(newBackend(t, echoMessages).URL)+namedRoute("plain", match(`path_prefix = "/plain"`), "auth { required = false }")+oneSlot)
 	conn, _ := openWebSocket(t, n)
 	n.get("/plain").is(429)
-	check(t, conn.CloseNow())
+	testutil.Must(t, conn.CloseNow())
 	n.recordOf("/socket")
 	n.get("/plain").is(200)
 }
@@ -354,7 +355,7 @@ user "ann" {
 	first := n.dial().request("GET /hold", bearer("a"))
 	b.await(t, 1)
 	second := n.dial().request("GET /hold", bearer("a"))
-	eventually(t, "the second request to arrive", func() bool { return n.proxy.inFlight.Load() == 2 })
+	testutil.Eventually(t, "the second request to arrive", func() bool { return n.proxy.inFlight.Load() == 2 })
 	n.get("/").is(200)
 	equal(t, "the requests at the backend", b.requests.Load(), 2)
 	release()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // guarded returns a route at /name with this auth block, which tells the backend who called.
@@ -141,7 +142,7 @@ func TestProvidersCallerCannotPassForAUser(t *testing.T) {
 	n.expect("/any", "X-Partner: k1", 200, 429)
 
 	explained, err := n.proxy.Explain(n.view, traffic.Question{Target: "/client?k=wrong", User: "partners:ann"})
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the status that Explain foresees", explained.Status, 0)
 }
 
@@ -156,10 +157,10 @@ func TestClientHeaderCannotBeForged(t *testing.T) {
 	n.get("/a?k=wrong").is(401)
 
 	request, err := http.NewRequest(http.MethodPost, "http://"+n.address+"/a", io.MultiReader(strings.NewReader("body")))
-	check(t, err)
+	testutil.Must(t, err)
 	request.Trailer = http.Header{"X-Client-Id": {"forged"}, "X_client_id": {"forged"}}
 	response, err := n.client.Do(request)
-	check(t, err)
+	testutil.Must(t, err)
 	isUnforged(t, readReply(t, response).seen())
 }
 

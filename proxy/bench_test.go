@@ -10,6 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // discarding is a ResponseWriter that costs nothing itself.
@@ -33,7 +34,7 @@ func manyUsersAndRoutes(count int, url string) string {
 // cannedBackend answers each read with a fixed response, and allocates nothing.
 func cannedBackend(b *testing.B) string {
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	check(b, err)
+	testutil.Must(b, err)
 	b.Cleanup(func() { _ = socket.Close() })
 	answer := []byte("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
 	go func() {

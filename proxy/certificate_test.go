@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
@@ -21,7 +22,7 @@ func TestUsersByCertificate(t *testing.T) {
 	}
 	revoked := issue("web", "acme")
 	list := filepath.Join(t.TempDir(), "crl")
-	check(t, os.WriteFile(list, ca.Revoke(revoked), 0o600))
+	testutil.Must(t, os.WriteFile(list, ca.Revoke(revoked), 0o600))
 	n := start(t, listener(tlsBlock(keyPair(ca.Issue("gateway", "a.test").File()),
 		fmt.Sprintf("client_ca_file = %q\nclient_crl_file = %q\nclient_auth = \"optional\"", ca.File(), list)))+guarded("a")+guarded("basic", `methods = ["basic"]`)+`
 user "ann" { tokens = ["a"] }
@@ -54,9 +55,9 @@ route "fields" {
 			config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &shown.Certificate, nil }
 		}
 		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "https://"+n.address+target, nil)
-		check(t, err)
+		testutil.Must(t, err)
 		request.Header = header
-		response, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}, Timeout: patience}).Do(request)
+		response, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}, Timeout: testutil.Timeout}).Do(request)
 		if err != nil {
 			return reply{Response: &http.Response{}, t: t}
 		}

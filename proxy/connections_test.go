@@ -17,13 +17,14 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
 // shortTempDir is short enough for the path of a Unix socket.
 func shortTempDir(t *testing.T) string {
 	dir, err := os.MkdirTemp("", "authd")
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	return dir
 }
@@ -33,7 +34,7 @@ func (w *wire) from(version byte, client string) *wire {
 	source := &net.TCPAddr{IP: net.ParseIP(client), Port: 4000}
 	destination := &net.TCPAddr{IP: net.ParseIP(client), Port: 443}
 	_, err := proxyproto.HeaderProxyFromAddrs(version, source, destination).WriteTo(w)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return w
 }
 
@@ -83,8 +84,8 @@ func TestMaxConnectionsComesBeforeTLS(t *testing.T) {
 	_, err := n.dial().reader.ReadByte()
 	equal(t, "a read from one too many", err, io.EOF)
 	equal(t, "whether the log names the limit", strings.Contains(n.logged(), "limit=max_connections"), true)
-	check(t, first.Close())
-	eventually(t, "a place to come free", func() bool { return n.dial().secure(anyone).status() == 200 })
+	testutil.Must(t, first.Close())
+	testutil.Eventually(t, "a place to come free", func() bool { return n.dial().secure(anyone).status() == 200 })
 }
 
 func TestConnectionsForEachAddress(t *testing.T) {
@@ -92,8 +93,8 @@ func TestConnectionsForEachAddress(t *testing.T) {
 	n := start(t, listener("max_connections_per_address = 1")+openRoute("ECHO"))
 	first := n.dial()
 	equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served()), "true false")
-	check(t, first.Close())
-	eventually(t, "a place to come free", func() bool { return n.dial().served() })
+	testutil.Must(t, first.Close())
+	testutil.Eventually(t, "a place to come free", func() bool { return n.dial().served() })
 
 	for _, limit := range []string{"max_connections_per_address = 1", "max_connection_rate_per_address = 0.001"} {
 		n = start(t, listener(viaProxy, limit)+openRoute("ECHO"))
@@ -116,16 +117,16 @@ func TestUnixSocketListener(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(shortTempDir(t), "authd.sock")
 	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
-	check(t, err)
+	testutil.Must(t, err)
 	n, wanted := start(t, addressRoute), []settings.Listener{{Name: "main", Address: "unix://" + path, SocketMode: "0600"}}
 	if n.proxy.Listen(wanted) == nil {
 		t.Fatal("a socket in use was taken over")
 	}
 	stale.SetUnlinkOnClose(false)
-	check(t, stale.Close())
-	check(t, n.proxy.Listen(wanted))
+	testutil.Must(t, stale.Close())
+	testutil.Must(t, n.proxy.Listen(wanted))
 	info, err := os.Stat(path)
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the permissions", info.Mode().Perm(), 0o600)
 
 	n.client.Transport = &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", path) }}
@@ -133,11 +134,11 @@ func TestUnixSocketListener(t *testing.T) {
 		seen := n.post("/", strings.NewReader("hello")).seen()
 		equal(t, "what the backend saw", seen.Header.Get("X-Address")+" "+seen.Body, "127.0.0.1 hello")
 	}
-	check(t, n.proxy.Listen(nil))
+	testutil.Must(t, n.proxy.Listen(nil))
 	_, err = os.Stat(path)
 	equal(t, "whether the socket is gone", errors.Is(err, fs.ErrNotExist), true)
 
-	check(t, os.WriteFile(path, []byte("precious"), 0o600))
+	testutil.Must(t, os.WriteFile(path, []byte("precious"), 0o600))
 	if n.proxy.Listen(wanted) == nil {
 		t.Error("a file was replaced by a socket")
 	}

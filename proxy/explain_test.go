@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestExplain(t *testing.T) {
@@ -36,7 +37,7 @@ user "ann" {
 		{traffic.Question{Method: "put", Target: "/", Header: http.Header{"x-a": {"1"}}}, "/ /writes in  401: global(127.0.0.1) guesses(127.0.0.1)"},
 	} {
 		e, err := n.proxy.Explain(n.view, c.question)
-		check(t, err)
+		testutil.Must(t, err)
 		got := fmt.Sprintf("%s %s/%s in %s %d:", e.Path, e.RouteOwner, e.Route, e.Namespace, e.Status)
 		for _, q := range e.Quotas {
 			if q.Applies {

@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/status"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
@@ -236,7 +237,7 @@ func startCheckService(t *testing.T, options ...grpc.ServerOption) (url string) 
 		},
 	}}}, nil)
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	go func() { _ = server.Serve(socket) }()
 	t.Cleanup(server.Stop)
 	return "grpc://" + socket.Addr().String()

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // poolRoute returns an open route to a backend that prefers its first server.
@@ -33,7 +34,7 @@ route "open" {
 func refusingURL(t *testing.T) string {
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}
 	conn, err := dialer.Dial("tcp", newBackend(t, echo).Listener.Addr().String())
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return "http://" + conn.LocalAddr().String()
 }
@@ -44,7 +45,7 @@ func TestClientThatGivesUpBenchesNoServer(t *testing.T) {
 	n := start(t, poolRoute(slow.URL, "ECHO"))
 	w := n.dial().request("GET /hold")
 	slow.await(t, 1)
-	check(t, w.Close())
+	testutil.Must(t, w.Close())
 	record := n.recordOf("/hold")
 	equal(t, "the outcome", fmt.Sprint(record.Status, " ", record.Ending), "499 client_gone")
 	equal(t, "the server", "http://"+n.get("/").seen().Host, slow.URL)

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestRequestHeaders(t *testing.T) {
@@ -81,7 +83,7 @@ func TestResponsesWithoutABodyKeepTheConnectionInStep(t *testing.T) {
 	})
 	w := start(t, openRoute(b.URL)).dial()
 	head, err := http.ReadResponse(w.request("HEAD /").reader, &http.Request{Method: http.MethodHead})
-	check(t, err)
+	testutil.Must(t, err)
 	readReply(t, head).is(200).has("Content-Length", "5")
 	w.request("GET /204").reply().is(204)
 	w.request("GET /304").reply().is(304)

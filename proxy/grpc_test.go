@@ -12,12 +12,14 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // startGRPC puts a gRPC server behind a node, and returns a client with a context that holds ann's token.
 func startGRPC(t *testing.T, text string) (*health.Server, healthpb.HealthClient, context.Context) {
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	server := grpc.NewServer(grpc.UnaryInterceptor(func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
 		_ = grpc.SetTrailer(ctx, metadata.Pairs("x-tokens", "3"))
 		return next(ctx, request)
@@ -34,9 +36,9 @@ route "grpc" {
   cost_header = "X-Tokens"
 }`)
 	conn, err := grpc.NewClient("passthrough:///"+n.address, grpc.WithTransportCredentials(insecure.NewCredentials()))
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testutil.Timeout)
 	t.Cleanup(cancel)
 	return service, healthpb.NewHealthClient(conn), metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer a")
 }
@@ -46,7 +48,7 @@ func TestGRPC(t *testing.T) {
 	service, client, ctx := startGRPC(t, "")
 	var trailer metadata.MD
 	answer, err := client.Check(ctx, &healthpb.HealthCheckRequest{}, grpc.Trailer(&trailer))
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the answer", answer.Status, healthpb.HealthCheckResponse_SERVING)
 	equal(t, "the trailers called x-tokens", len(trailer["x-tokens"]), 1)
 
@@ -56,10 +58,10 @@ func TestGRPC(t *testing.T) {
 	equal(t, "the refusal", err.Error(), status.Error(codes.Unauthenticated, "authentication is required").Error())
 
 	stream, err := client.Watch(ctx, &healthpb.HealthCheckRequest{})
-	check(t, err)
+	testutil.Must(t, err)
 	for _, want := range []healthpb.HealthCheckResponse_ServingStatus{healthpb.HealthCheckResponse_SERVING, healthpb.HealthCheckResponse_NOT_SERVING} {
 		answer, err = stream.Recv()
-		check(t, err)
+		testutil.Must(t, err)
 		equal(t, "the streamed answer", answer.Status, want)
 		service.Shutdown()
 	}

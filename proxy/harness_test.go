@@ -28,10 +28,8 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
-
-// patience bounds every wait. It is long because test machines are often overloaded.
-const patience = 30 * time.Second
 
 // node is a Proxy on a real port, with a real limiter that leads a cluster of one.
 type node struct {
@@ -60,7 +58,7 @@ func start(t testing.TB, text string, options ...func(*Config)) *node {
 		option(&c)
 	}
 	n.proxy = New(c)
-	n.client = &http.Client{Transport: &http.Transport{DisableCompression: true}, Timeout: patience}
+	n.client = &http.Client{Transport: &http.Transport{DisableCompression: true}, Timeout: testutil.Timeout}
 	t.Cleanup(func() {
 		n.client.CloseIdleConnections()
 		ended, cancel := context.WithCancel(context.Background())
@@ -72,7 +70,7 @@ func start(t testing.TB, text string, options ...func(*Config)) *node {
 	if len(listeners) == 0 {
 		listeners = []settings.Listener{{Name: "main", Address: "127.0.0.1:0"}}
 	}
-	check(t, n.proxy.Listen(listeners))
+	testutil.Must(t, n.proxy.Listen(listeners))
 	n.address = n.proxy.Addresses()["main"]
 	return n
 }
@@ -91,9 +89,9 @@ func openRoute(url string, lines ...string) string {
 func (n *node) write(text string) *config.Files {
 	n.t.Helper()
 	files, err := config.Parse("test.hcl", []byte(strings.ReplaceAll(text, "ECHO", n.echo.URL)))
-	check(n.t, err)
+	testutil.Must(n.t, err)
 	objects, err := files.Objects(policy.NewSealer([]byte("salt")))
-	check(n.t, err)
+	testutil.Must(n.t, err)
 	var changes []policy.Change
 	for _, object := range objects {
 		changes = append(changes, policy.Put(object))
@@ -130,7 +128,7 @@ func (n *node) Observe(r *traffic.Record) {
 // recordOf waits for a request for path to end.
 func (n *node) recordOf(path string) (record traffic.Record) {
 	n.t.Helper()
-	eventually(n.t, "a request for "+path+" to end", func() bool {
+	testutil.Eventually(n.t, "a request for "+path+" to end", func() bool {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		i := slices.IndexFunc(n.records, func(r traffic.Record) bool { return r.Path == path })
@@ -145,7 +143,7 @@ func (n *node) recordOf(path string) (record traffic.Record) {
 // logged returns the log once no request is in flight.
 func (n *node) logged() string {
 	n.t.Helper()
-	eventually(n.t, "every request to end", func() bool { return n.proxy.inFlight.Load() == 0 })
+	testutil.Eventually(n.t, "every request to end", func() bool { return n.proxy.inFlight.Load() == 0 })
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.log.String()
@@ -161,16 +159,16 @@ type wire struct {
 func (n *node) dial() *wire {
 	n.t.Helper()
 	conn, err := net.Dial("tcp", n.address)
-	check(n.t, err)
+	testutil.Must(n.t, err)
 	n.t.Cleanup(func() { _ = conn.Close() })
-	check(n.t, conn.SetDeadline(time.Now().Add(patience)))
+	testutil.Must(n.t, conn.SetDeadline(time.Now().Add(testutil.Timeout)))
 	return &wire{conn.(*net.TCPConn), n.t, bufio.NewReader(conn)}
 }
 
 func (w *wire) send(text string) *wire {
 	w.t.Helper()
 	_, err := io.WriteString(w, text)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return w
 }
 
@@ -186,7 +184,7 @@ func (w *wire) request(line string, headers ...string) *wire {
 func (w *wire) head() *http.Response {
 	w.t.Helper()
 	response, err := http.ReadResponse(w.reader, nil)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return response
 }
 
@@ -211,7 +209,7 @@ func (n *node) get(target string, headers ...string) reply {
 func (n *node) post(target string, body io.Reader) reply {
 	n.t.Helper()
 	response, err := n.client.Post("http://"+n.address+target, "application/octet-stream", body)
-	check(n.t, err)
+	testutil.Must(n.t, err)
 	return readReply(n.t, response)
 }
 
@@ -237,7 +235,7 @@ type reply struct {
 func readReply(t testing.TB, response *http.Response) reply {
 	t.Helper()
 	body, err := io.ReadAll(response.Body)
-	check(t, errors.Join(err, response.Body.Close()))
+	testutil.Must(t, errors.Join(err, response.Body.Close()))
 	return reply{response, t, string(body)}
 }
 
@@ -277,7 +275,7 @@ func echo(w http.ResponseWriter, r *http.Request) {
 
 func (r reply) seen() (e echoed) {
 	r.t.Helper()
-	check(r.t, json.Unmarshal([]byte(r.is(http.StatusOK).body), &e))
+	testutil.Must(r.t, json.Unmarshal([]byte(r.is(http.StatusOK).body), &e))
 	return e
 }
 
@@ -324,7 +322,7 @@ func newHoldingBackend(t testing.TB) (b *backend, release func()) {
 
 func (b *backend) await(t testing.TB, requests int64) {
 	t.Helper()
-	eventually(t, fmt.Sprintf("the backend to see %d requests", requests), func() bool { return b.requests.Load() >= requests })
+	testutil.Eventually(t, fmt.Sprintf("the backend to see %d requests", requests), func() bool { return b.requests.Load() >= requests })
 }
 
 func basic(login, password string) string {
@@ -336,29 +334,13 @@ func bearer(token string) string { return "Authorization: Bearer " + token }
 // passwordHash returns a user's field for password, with a hash that is quick to check.
 func passwordHash(t testing.TB, password string) string {
 	hash, err := bcrypt.GenerateFromPassword([]byte(password), bcrypt.MinCost)
-	check(t, err)
+	testutil.Must(t, err)
 	return fmt.Sprintf("password_hash = %q", hash)
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func equal[T comparable](t testing.TB, what string, got, want T) {
 	t.Helper()
 	if got != want {
 		t.Errorf("%s is %v, want %v", what, got, want)
-	}
-}
-
-func eventually(t testing.TB, what string, condition func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
 	}
 }

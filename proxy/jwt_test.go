@@ -22,6 +22,8 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const hmacSecret = "a secret of sixty-four bytes, which is long enough even for HS512"
@@ -35,7 +37,7 @@ type signer struct {
 
 func newSigner(t *testing.T, id string) signer {
 	_, key, err := ed25519.GenerateKey(nil)
-	check(t, err)
+	testutil.Must(t, err)
 	return signer{t, jose.EdDSA, jose.JSONWebKey{Key: key, KeyID: id}}
 }
 
@@ -46,11 +48,11 @@ func secretSigner(t *testing.T) signer {
 // sign returns a token of exactly these claims.
 func (s signer) sign(claims string) string {
 	made, err := jose.NewSigner(jose.SigningKey{Algorithm: s.algorithm, Key: s.key}, nil)
-	check(s.t, err)
+	testutil.Must(s.t, err)
 	signed, err := made.Sign([]byte(claims))
-	check(s.t, err)
+	testutil.Must(s.t, err)
 	token, err := signed.CompactSerialize()
-	check(s.t, err)
+	testutil.Must(s.t, err)
 	return token
 }
 
@@ -65,7 +67,7 @@ func at(claim string, fromNow time.Duration) string {
 
 func publicPEM(t *testing.T, key crypto.Signer) string {
 	der, err := x509.MarshalPKIXPublicKey(key.Public())
-	check(t, err)
+	testutil.Must(t, err)
 	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}))
 }
 
@@ -78,11 +80,11 @@ const withSecret = `algorithms = ["HS256"]` + "\n" + `secret = "` + hmacSecret +
 func TestJWTAlgorithms(t *testing.T) {
 	t.Parallel()
 	rsaKey, err := rsa.GenerateKey(rand.Reader, 2048)
-	check(t, err)
+	testutil.Must(t, err)
 	signers := []signer{newSigner(t, "any")}
 	for algorithm, curve := range map[jose.SignatureAlgorithm]elliptic.Curve{jose.ES256: elliptic.P256(), jose.ES384: elliptic.P384(), jose.ES512: elliptic.P521()} {
 		key, err := ecdsa.GenerateKey(curve, rand.Reader)
-		check(t, err)
+		testutil.Must(t, err)
 		signers = append(signers, signer{t, algorithm, jose.JSONWebKey{Key: key}})
 	}
 	keys := publicPEM(t, rsaKey)
@@ -283,7 +285,7 @@ func TestJWKSOutage(t *testing.T) {
 	n.expect("/huge", s.bearer(), 502)
 	i.keys.Store(nil)
 	failures := i.fetches.Load() + 3
-	eventually(t, "several refreshes to fail", func() bool {
+	testutil.Eventually(t, "several refreshes to fail", func() bool {
 		n.get("/a", s.bearer()).is(200)
 		return i.fetches.Load() >= failures
 	})

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // atOnceTo sends the same request many times together, and returns how many got 200.
@@ -84,7 +86,7 @@ func TestIntrospectionIsSharedCachedAndCounted(t *testing.T) {
 	n := start(t, oauthProvider(server.URL, `cache_ttl = "1h"`)+slowQuota("q", 2, `count = "auth_failures"`))
 	admitted := make(chan int)
 	go func() { admitted <- n.atOnceTo("/o", clients, active()) }()
-	eventually(t, "every client to wait", func() bool { return n.proxy.inFlight.Load() == clients })
+	testutil.Eventually(t, "every client to wait", func() bool { return n.proxy.inFlight.Load() == clients })
 	close(release)
 	equal(t, "the requests admitted", <-admitted, clients)
 	n.expect("/o", active(), 200)

@@ -14,6 +14,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestNodeThatIsNotReady(t *testing.T) {
@@ -36,7 +37,7 @@ func TestNodeCap(t *testing.T) {
 	for _, w := range held {
 		w.reply().is(200)
 	}
-	eventually(t, "room for a request", func() bool { return n.get("/").StatusCode == http.StatusOK })
+	testutil.Eventually(t, "room for a request", func() bool { return n.get("/").StatusCode == http.StatusOK })
 }
 
 func TestRecord(t *testing.T) {
@@ -68,7 +69,7 @@ func TestListenersChangeAllOrNothing(t *testing.T) {
 		return kept.request("GET /", "X-Forwarded-For: 192.0.2.1").reply().seen().Header.Get("X-Address")
 	}
 	var trusted schema.Network
-	check(t, trusted.Parse("127.0.0.1"))
+	testutil.Must(t, trusted.Parse("127.0.0.1"))
 	main := settings.Listener{Name: "main", Address: "127.0.0.1:0", TrustedProxies: schema.Networks{trusted}}
 	extra := settings.Listener{Name: "extra", Address: "127.0.0.1:0"}
 	before := n.proxy.Addresses()
@@ -79,12 +80,12 @@ func TestListenersChangeAllOrNothing(t *testing.T) {
 	}
 	equal(t, "the address", addressSeen(), "127.0.0.1")
 
-	check(t, n.proxy.Listen([]settings.Listener{extra, main}))
+	testutil.Must(t, n.proxy.Listen([]settings.Listener{extra, main}))
 	equal(t, "the address", addressSeen(), "192.0.2.1")
 	n.address = n.proxy.Addresses()["extra"]
 	n.get("/").is(200)
 
-	check(t, n.proxy.Listen([]settings.Listener{extra}))
+	testutil.Must(t, n.proxy.Listen([]settings.Listener{extra}))
 	_, err = kept.reader.ReadByte()
 	equal(t, "a read from the closed listener", err, io.EOF)
 }
@@ -97,14 +98,14 @@ func TestHeadLimitsChangeOnTheSameSocket(t *testing.T) {
 	n.get("/", large).is(200)
 	held := n.dial().request("GET /hold")
 	b.await(t, 2)
-	check(t, n.proxy.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0", MaxHeaderSize: 16 << 10}}))
+	testutil.Must(t, n.proxy.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0", MaxHeaderSize: 16 << 10}}))
 	equal(t, "the status", n.dial().request("GET /", large).head().StatusCode, 431)
 	release()
 	held.reply().is(200)
 
-	check(t, n.proxy.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0", HeaderTimeout: schema.Duration(50 * time.Millisecond)}}))
+	testutil.Must(t, n.proxy.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0", HeaderTimeout: schema.Duration(50 * time.Millisecond)}}))
 	_, err := io.ReadAll(n.dial().send("GET / HTTP/1.1\r\n"))
-	check(t, err)
+	testutil.Must(t, err)
 }
 
 func TestShutdownDrains(t *testing.T) {
@@ -115,10 +116,10 @@ func TestShutdownDrains(t *testing.T) {
 	b.await(t, 1)
 	done := make(chan error)
 	go func() { done <- n.proxy.Shutdown(t.Context()) }()
-	eventually(t, "the listeners to close", func() bool { return len(n.proxy.Addresses()) == 0 })
+	testutil.Eventually(t, "the listeners to close", func() bool { return len(n.proxy.Addresses()) == 0 })
 	release()
 	held.reply().is(200)
-	check(t, <-done)
+	testutil.Must(t, <-done)
 }
 
 func TestShutdownCutsOffWhatIsLeft(t *testing.T) {
@@ -128,7 +129,7 @@ func TestShutdownCutsOffWhatIsLeft(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() { done <- n.proxy.Shutdown(ctx) }()
-	eventually(t, "the listeners to close", func() bool { return len(n.proxy.Addresses()) == 0 })
+	testutil.Eventually(t, "the listeners to close", func() bool { return len(n.proxy.Addresses()) == 0 })
 	echoes()
 	cancel()
 	equal(t, "the error", <-done, context.Canceled)

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const takesGzip = "Accept-Encoding: br, gzip;q=0.5"
@@ -16,9 +18,9 @@ const takesGzip = "Accept-Encoding: br, gzip;q=0.5"
 func gunzip(t *testing.T, body string) string {
 	t.Helper()
 	reader, err := gzip.NewReader(strings.NewReader(body))
-	check(t, err)
+	testutil.Must(t, err)
 	plain, err := io.ReadAll(reader)
-	check(t, err)
+	testutil.Must(t, err)
 	return string(plain)
 }
 
@@ -61,7 +63,7 @@ func TestCompression(t *testing.T) {
 	} {
 		equal(t, "the body of "+target, strings.HasPrefix(n.get(target, takesGzip).has("Etag", `"v1"`).body, text[:100]), true)
 	}
-	eventually(t, "every compressor to be returned", func() bool { return n.proxy.compressing.Load() == 0 })
+	testutil.Eventually(t, "every compressor to be returned", func() bool { return n.proxy.compressing.Load() == 0 })
 }
 
 func TestCompressionHoldsNothingBackAndHidesNoBreak(t *testing.T) {
@@ -79,7 +81,7 @@ func TestCompressionHoldsNothingBackAndHidesNoBreak(t *testing.T) {
 	})
 	n := start(t, openRoute(b.URL, `compression { types = ["application/*"] }`))
 	unzipped, err := gzip.NewReader(n.dial().request("GET /", takesGzip).head().Body)
-	check(t, err)
+	testutil.Must(t, err)
 	lines := bufio.NewReader(unzipped)
 	line, _ := lines.ReadString('\n')
 	equal(t, "the first line", line, "first\n")

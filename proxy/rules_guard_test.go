@@ -11,6 +11,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
@@ -34,13 +35,13 @@ func TestRulesSeeTLSAndTheCertificate(t *testing.T) {
 func issuerBlock(t *testing.T, name string) (string, func(plan string) string) {
 	secret := strings.Repeat(name, 32)
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.HS256, Key: []byte(secret)}, nil)
-	check(t, err)
+	testutil.Must(t, err)
 	return fmt.Sprintf("auth \"jwt\" %q {\nalgorithms = [\"HS256\"]\nsecret = %q\n}\n", name, secret), func(plan string) string {
 		claims := jwt.Claims{Subject: "ann", Expiry: jwt.NewNumericDate(time.Now().Add(time.Hour))}
 		token, err := jwt.Signed(signer).Claims(claims).Claims(struct {
 			Plan string `json:"plan"`
 		}{plan}).Serialize()
-		check(t, err)
+		testutil.Must(t, err)
 		return bearer(token)
 	}
 }

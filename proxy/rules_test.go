@@ -8,6 +8,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // ruleBlock returns a rule. An empty when always holds.
@@ -208,7 +209,7 @@ func TestTarpit(t *testing.T) {
 		ruleBlock("short", "path == '/short'", "tarpit", `delay = "50ms"`, "status = 500"),
 		func(c *Config) { c.MaxConcurrentRequests = 2 })
 	held := func(count int64) {
-		eventually(t, fmt.Sprint(count, " held requests"), func() bool { return n.proxy.tarpitted.Load() == count && n.proxy.inFlight.Load() == count })
+		testutil.Eventually(t, fmt.Sprint(count, " held requests"), func() bool { return n.proxy.tarpitted.Load() == count && n.proxy.inFlight.Load() == count })
 	}
 	equal(t, "closing", n.get("/short").is(500).Close, true)
 	if record := n.recordOf("/short"); record.Total.Milliseconds() < 50 || record.Ending != traffic.Tarpitted {
@@ -220,9 +221,9 @@ func TestTarpit(t *testing.T) {
 	held(2)
 	n.expect("/long", "", 403)
 	n.expect("/", "", 200)
-	check(t, leaving.Close())
+	testutil.Must(t, leaving.Close())
 	held(1)
-	check(t, n.proxy.Shutdown(t.Context()))
+	testutil.Must(t, n.proxy.Shutdown(t.Context()))
 	staying.reply().is(403)
 }
 
@@ -274,7 +275,7 @@ func TestQuotaConditions(t *testing.T) {
 		hourly("trial", 1, `when = "int(path) > 1"`, "shadow = true")+ruleBlock("no", "path == '/no'", "deny"))
 	explain := func(question traffic.Question) (string, traffic.Explanation) {
 		explanation, err := n.proxy.Explain(n.view, question)
-		check(t, err)
+		testutil.Must(t, err)
 		var lines []string
 		for _, e := range explanation.Quotas {
 			lines = append(lines, fmt.Sprint(e.Quota.Name, " ", e.Applies, " ", strings.TrimPrefix(e.Reason, "is global")))

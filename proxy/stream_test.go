@@ -15,6 +15,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var transferSize = flag.Int64("transfer", 32<<20, "the bytes to pass each way in constant memory")
@@ -22,7 +23,7 @@ var transferSize = flag.Int64("transfer", 32<<20, "the bytes to pass each way in
 func expectLine(t *testing.T, from *bufio.Reader, want string) {
 	t.Helper()
 	line, err := from.ReadString('\n')
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the line", line, want+"\n")
 }
 
@@ -81,9 +82,9 @@ func TestLargeBodiesPassInConstantMemory(t *testing.T) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	response, err := n.client.Post("http://"+n.address, "", io.LimitReader(zeros{}, *transferSize))
-	check(t, err)
+	testutil.Must(t, err)
 	size, err := io.Copy(io.Discard, response.Body)
-	check(t, err)
+	testutil.Must(t, err)
 	runtime.ReadMemStats(&after)
 	equal(t, "the size", size, *transferSize)
 	allocated := after.TotalAlloc - before.TotalAlloc
@@ -165,16 +166,16 @@ func echoMessages(w http.ResponseWriter, r *http.Request) {
 
 // openWebSocket returns a function that checks that the socket still echoes.
 func openWebSocket(t *testing.T, n *node) (*websocket.Conn, func()) {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testutil.Timeout)
 	t.Cleanup(cancel)
 	conn, _, err := websocket.Dial(ctx, "ws://"+n.address+"/socket", nil)
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = conn.CloseNow() })
 	return conn, func() {
 		t.Helper()
-		check(t, conn.Write(ctx, websocket.MessageText, []byte("hello")))
+		testutil.Must(t, conn.Write(ctx, websocket.MessageText, []byte("hello")))
 		_, message, err := conn.Read(ctx)
-		check(t, err)
+		testutil.Must(t, err)
 		equal(t, "the message", string(message), "hello")
 	}
 }
@@ -186,7 +187,7 @@ func TestWebSocketOutlastsAChangeOfPolicy(t *testing.T) {
 	echoes()
 	n.write(namedRoute("unrelated", match(`path_prefix = "/other"`)))
 	echoes()
-	check(t, conn.Close(websocket.StatusNormalClosure, ""))
+	testutil.Must(t, conn.Close(websocket.StatusNormalClosure, ""))
 	if r := n.recordOf("/socket"); r.Status != 101 || r.Ending != traffic.Completed || r.BytesIn < 10 || r.BytesOut < 10 {
 		t.Errorf("the record is %+v", r)
 	}
@@ -217,9 +218,9 @@ func TestTunnelKeepsEarlyBytesAndHalfCloses(t *testing.T) {
 	t.Parallel()
 	w := start(t, openRoute(newBackend(t, switchTo("raw")).URL)).dial()
 	w.send("GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: raw\r\n\r\nearly ").reply().is(101).has("Upgrade", "raw")
-	check(t, w.send("late").CloseWrite())
+	testutil.Must(t, w.send("late").CloseWrite())
 	all, err := io.ReadAll(w.reader)
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the answer", string(all), "early late")
 }
 

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
@@ -17,7 +18,7 @@ const tcpMode = "mode = \"tcp\"\nbackend = \"db\""
 // tcpBackend returns the block of a backend called db, whose one server runs serve.
 func tcpBackend(t *testing.T, serve func(*net.TCPConn), lines ...string) string {
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = socket.Close() })
 	go func() {
 		for conn, err := socket.Accept(); err == nil; conn, err = socket.Accept() {
@@ -40,9 +41,9 @@ func (w *wire) greeted() bool {
 }
 
 func (w *wire) rest() string {
-	check(w.t, w.CloseWrite())
+	testutil.Must(w.t, w.CloseWrite())
 	all, err := io.ReadAll(w.reader)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return string(all)
 }
 
@@ -111,7 +112,7 @@ func TestTCPEndings(t *testing.T) {
 	} {
 		n := start(t, config)
 		_, err := io.ReadAll(n.dial())
-		check(t, err)
+		testutil.Must(t, err)
 		equal(t, "the ending", n.recordOf("/main").Ending, want)
 	}
 }
@@ -121,9 +122,9 @@ func TestTCPUnderTLS(t *testing.T) {
 	n := start(t, listener(tcpMode, tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+tcpBackend(t, greetThenEcho))
 	w := n.dial().secure(&tls.Config{InsecureSkipVerify: true})
 	_, err := io.WriteString(w, "secret")
-	check(t, err)
-	check(t, w.CloseWrite())
+	testutil.Must(t, err)
+	testutil.Must(t, w.CloseWrite())
 	all, err := io.ReadAll(w)
-	check(t, err)
+	testutil.Must(t, err)
 	equal(t, "the answer", string(all), "hi\nsecret")
 }

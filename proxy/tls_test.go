@@ -16,6 +16,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
 
@@ -49,13 +50,13 @@ func (w *secureWire) status() int {
 func (n *node) shown(host string) string {
 	w := n.dial().secure(&tls.Config{ServerName: host, InsecureSkipVerify: true})
 	defer func() { _ = w.Close() }()
-	check(n.t, w.Handshake())
+	testutil.Must(n.t, w.Handshake())
 	return w.ConnectionState().PeerCertificates[0].Subject.CommonName
 }
 
 func replaceFile(t *testing.T, path string, data []byte) {
-	check(t, os.WriteFile(path+".new", data, 0o600))
-	check(t, os.Rename(path+".new", path))
+	testutil.Must(t, os.WriteFile(path+".new", data, 0o600))
+	testutil.Must(t, os.Rename(path+".new", path))
 }
 
 func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
@@ -70,10 +71,10 @@ func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 	}
 
 	replaceFile(t, exact, []byte("half written"))
-	eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "the last good ones stay in use") })
+	testutil.Eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "the last good ones stay in use") })
 	equal(t, "the certificate", n.shown("api.b.test"), "exact")
 	replaceFile(t, exact, append([]byte("\ufeff"), strings.ReplaceAll(string(ca.Issue("renewed", "api.b.test").PEM()), "\n", "\r\n")...))
-	eventually(t, "the new certificate", func() bool { return n.shown("api.b.test") == "renewed" })
+	testutil.Eventually(t, "the new certificate", func() bool { return n.shown("api.b.test") == "renewed" })
 }
 
 func TestTLSIsTurnedOnByAReloadOrNotAtAll(t *testing.T) {
@@ -85,7 +86,7 @@ func TestTLSIsTurnedOnByAReloadOrNotAtAll(t *testing.T) {
 	}
 	plain := n.dial()
 	plain.request("GET /").reply().is(200)
-	check(t, n.proxy.Listen(n.write(listener(tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))).Settings.Listeners))
+	testutil.Must(t, n.proxy.Listen(n.write(listener(tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))).Settings.Listeners))
 	equal(t, "the certificate", n.shown(""), "own")
 	equal(t, "the answer to plain HTTP", n.get("/").is(400).body, "This port speaks HTTPS.\n")
 	_, err := plain.reader.ReadByte()
@@ -174,7 +175,7 @@ func TestClientCertificates(t *testing.T) {
 		replaceFile(t, list, ca.Revoke())
 		config := listener(tlsBlock(keyPair(ca.Issue("a", "a.test").File()), mode, fmt.Sprintf("client_ca_file = %q\nclient_crl_file = %q", authorities, list)))
 		n := start(t, config+openRoute("ECHO"))
-		reload := func() { check(t, n.proxy.Listen(n.write(config).Settings.Listeners)) }
+		reload := func() { testutil.Must(t, n.proxy.Listen(n.write(config).Settings.Listeners)) }
 		equal(t, "the status with no certificate", n.dial().secure(as(&testcert.Cert{})).status(), withNone)
 		equal(t, "the status of a stranger", n.dial().secure(as(other.Issue("ann"))).status(), 0)
 
@@ -221,12 +222,12 @@ func TestSlowAndLargeHeads(t *testing.T) {
 	}()
 	underTLS := secure.dial().secure(&tls.Config{InsecureSkipVerify: true})
 	_, err := io.WriteString(underTLS, "GET / HT")
-	check(t, err)
+	testutil.Must(t, err)
 	for _, w := range slow {
 		equal(t, "whether the connection ends", w.reply().is(408).Close, true)
 	}
 	response, err := http.ReadResponse(underTLS.reader, nil)
-	check(t, err)
+	testutil.Must(t, err)
 	readReply(t, response).is(408)
 	for _, w := range []*wire{silent, noHandshake, idle} {
 		_, err := w.reader.ReadByte()

@@ -21,6 +21,8 @@ import (
 	"github.com/letsencrypt/pebble/v2/va"
 	"github.com/letsencrypt/pebble/v2/wfe"
 	"github.com/miekg/dns"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // pebble is Let's Encrypt's test authority. For it, every name leads to one loopback port.
@@ -32,7 +34,7 @@ type pebble struct {
 func startPebble(t *testing.T, challenged string, lifeInSeconds uint64) *pebble {
 	// Pebble takes these from nowhere else, and no other test reads them.
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
-		must(t, os.Setenv(name, value))
+		testutil.Must(t, os.Setenv(name, value))
 	}
 	quiet := log.New(io.Discard, "", 0)
 	store := db.NewMemoryStore()
@@ -45,13 +47,13 @@ func startPebble(t *testing.T, challenged string, lifeInSeconds uint64) *pebble 
 	t.Cleanup(server.Close)
 	p := &pebble{directory: server.URL + wfe.DirectoryPath, caFile: filepath.Join(t.TempDir(), "pebble.pem"), roots: x509.NewCertPool()}
 	p.roots.AddCert(authority.GetRootCert(0).Cert)
-	must(t, os.WriteFile(p.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	testutil.Must(t, os.WriteFile(p.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
 	return p
 }
 
 func startLoopbackDNS(t *testing.T) string {
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = socket.Close() })
 	go func() {
 		_ = dns.ActivateAndServe(socket, nil, dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
@@ -72,7 +74,7 @@ func (p *pebble) listener(address, extra string) string {
 // serial returns that of the valid certificate under which a request to address succeeds, if one does.
 func (p *pebble) serial(address, host string) string {
 	transport := &http.Transport{TLSClientConfig: &tls.Config{ServerName: host, RootCAs: p.roots}, DisableKeepAlives: true}
-	response, err := (&http.Client{Transport: transport, Timeout: patience}).Get("https://" + address)
+	response, err := (&http.Client{Transport: transport, Timeout: testutil.Timeout}).Get("https://" + address)
 	if err != nil || response.Body.Close() != nil || response.StatusCode != http.StatusOK {
 		return ""
 	}
@@ -99,7 +101,7 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 	if serial == "" {
 		t.Fatal("the node that ordered shows no valid certificate")
 	}
-	eventually(t, "the other node shows the same certificate", func() bool { return p.serial(answererAddress, host) == serial })
+	testutil.Eventually(t, "the other node shows the same certificate", func() bool { return p.serial(answererAddress, host) == serial })
 	if conn, err := tls.Dial("tcp", answererAddress, &tls.Config{ServerName: host, NextProtos: []string{"acme-tls/1"}, InsecureSkipVerify: true}); err == nil {
 		t.Errorf("the challenge is still answered: %v", conn.Close())
 	}
@@ -118,7 +120,7 @@ func TestACertificateIsRenewed(t *testing.T) {
 	n.writeConfig("secure.hcl", p.listener(address, fmt.Sprintf("ca_file = %q", p.caFile)))
 	n.start()
 	serials := map[string]bool{}
-	eventually(t, "a second certificate is shown", func() bool {
+	testutil.Eventually(t, "a second certificate is shown", func() bool {
 		if conn, err := tls.Dial("tcp", address, &tls.Config{InsecureSkipVerify: true}); err == nil {
 			serials[conn.ConnectionState().PeerCertificates[0].SerialNumber.String()] = true
 			_ = conn.Close()

@@ -13,24 +13,26 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // writeAdminCertificate makes the node a new self-signed certificate, and returns a flag that trusts only that one.
 func writeAdminCertificate(n *node) (trust string) {
 	public, private, err := ed25519.GenerateKey(nil)
-	must(n.t, err)
+	testutil.Must(n.t, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
 	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	must(n.t, err)
+	testutil.Must(n.t, err)
 	key, err := x509.MarshalPKCS8PrivateKey(private)
-	must(n.t, err)
+	testutil.Must(n.t, err)
 	kept := filepath.Join(n.t.TempDir(), "ca.crt")
 	for path, block := range map[string]*pem.Block{
 		kept:                              {Type: "CERTIFICATE", Bytes: certificate},
 		filepath.Join(n.dir, "admin.crt"): {Type: "CERTIFICATE", Bytes: certificate},
 		filepath.Join(n.dir, "admin.key"): {Type: "PRIVATE KEY", Bytes: key},
 	} {
-		must(n.t, os.WriteFile(path, pem.EncodeToMemory(block), 0o600))
+		testutil.Must(n.t, os.WriteFile(path, pem.EncodeToMemory(block), 0o600))
 	}
 	return "-ca-cert=" + kept
 }
@@ -67,7 +69,7 @@ admin {
 	second := writeAdminCertificate(n)
 	wantFailure(2, "certificate", "status", https, second)
 	n.cli("reload", https, first)
-	must(t, os.WriteFile(filepath.Join(n.dir, "admin.key"), nil, 0o600))
+	testutil.Must(t, os.WriteFile(filepath.Join(n.dir, "admin.key"), nil, 0o600))
 	wantFailure(2, "admin.tls", "reload", https, second)
 	n.cli("quota", "write", "kept", "rate=1", https, second)
 
@@ -117,7 +119,7 @@ route "all" {
 	everywhere(revoked, 401)
 	everywhere(kept, 200)
 
-	eventually(t, "the metrics count alice's requests", func() bool {
+	testutil.Eventually(t, "the metrics count alice's requests", func() bool {
 		return strings.Contains(issuer.api(http.MethodGet, "sys/metrics", "").body, `authd_user_requests_total{code="2xx",username="alice"} 6`)
 	})
 	issuer.cli("user", "delete", "alice")

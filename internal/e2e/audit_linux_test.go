@@ -6,6 +6,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestTheAuditDiskFillsAndIsFreed(t *testing.T) {
@@ -13,7 +15,7 @@ func TestTheAuditDiskFillsAndIsFreed(t *testing.T) {
 	b := startBackend(t)
 	n := newNode(t, "solo")
 	path := filepath.Join(n.dir, "audit.log")
-	must(t, os.Symlink("/dev/full", path))
+	testutil.Must(t, os.Symlink("/dev/full", path))
 	n.writeConfig("policy.hcl", b.openRoute()+`
 audit "file" "local" {
   path             = "../audit.log"
@@ -23,15 +25,15 @@ audit "file" "local" {
 }`)
 	n.start()
 	n.awaitReady()
-	eventually(t, "requests are refused", func() bool { return n.get("/counted").status == http.StatusServiceUnavailable })
+	testutil.Eventually(t, "requests are refused", func() bool { return n.get("/counted").status == http.StatusServiceUnavailable })
 	wantStatus(t, 503, n.api(http.MethodGet, "sys/health", ""))
 	wantContains(t, n.api(http.MethodPut, "sys/namespaces/acme", "{}").body, `audit device \"local\" has no room`)
 	n.awaitLog("no space left on device")
 	wantContains(t, n.log.String(), "device=local")
 	wantContains(t, n.cli("audit", "list"), "local", "no space left on device")
 
-	must(t, os.Remove(path))
-	eventually(t, "requests pass again", func() bool { return n.get("/counted").status == http.StatusOK })
-	eventually(t, "none is lost", func() bool { return strings.Count(fileText(path), `"counted"`) == b.count("/counted") })
+	testutil.Must(t, os.Remove(path))
+	testutil.Eventually(t, "requests pass again", func() bool { return n.get("/counted").status == http.StatusOK })
+	testutil.Eventually(t, "none is lost", func() bool { return strings.Count(fileText(path), `"counted"`) == b.count("/counted") })
 	n.cli("audit", "verify", path)
 }

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 type auditEntry struct {
@@ -31,7 +33,7 @@ func auditEntries(t *testing.T, text string) (entries []auditEntry) {
 	t.Helper()
 	for line := range strings.Lines(text[:strings.LastIndexByte(text, '\n')+1]) {
 		var e auditEntry
-		must(t, json.Unmarshal([]byte(line), &e))
+		testutil.Must(t, json.Unmarshal([]byte(line), &e))
 		entries = append(entries, e)
 	}
 	return entries
@@ -45,7 +47,7 @@ func fileText(path string) string {
 // startAuditSink appends each whole batch to got.
 func startAuditSink(t *testing.T, address string, got *logBuffer) (stop func()) {
 	listener, err := net.Listen("tcp", address)
-	must(t, err)
+	testutil.Must(t, err)
 	server := &http.Server{Handler: http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		if batch, err := io.ReadAll(r.Body); err == nil {
 			_, _ = got.Write(batch)
@@ -79,10 +81,10 @@ func TestAuditEntriesOutliveADeadSinkAndAKilledNode(t *testing.T) {
 			}
 		})
 	}
-	eventually(t, "the sink has entries", func() bool { return strings.Count(got.String(), "\n") > 50 })
+	testutil.Eventually(t, "the sink has entries", func() bool { return strings.Count(got.String(), "\n") > 50 })
 	stopSink()
 	more := sent.Load() + 100
-	eventually(t, "more requests pass", func() bool { return sent.Load() > more })
+	testutil.Eventually(t, "more requests pass", func() bool { return sent.Load() > more })
 	promised := []string{"sys/quotas/rate-limit/last"}
 	answered.Range(func(path, _ any) bool { promised = append(promised, path.(string)); return true })
 	time.Sleep(time.Second) // the promise is about entries of this age
@@ -94,7 +96,7 @@ func TestAuditEntriesOutliveADeadSinkAndAKilledNode(t *testing.T) {
 	n.awaitReady()
 	n.get("/after")
 	startAuditSink(t, address, got)
-	eventually(t, "the sink catches up", func() bool { return strings.Contains(got.String(), `"path":"after"`) })
+	testutil.Eventually(t, "the sink catches up", func() bool { return strings.Contains(got.String(), `"path":"after"`) })
 	found := map[string]bool{}
 	for _, e := range auditEntries(t, got.String()) {
 		found[e.Request.Path] = found[e.Request.Path] || e.Type == "response"
@@ -103,7 +105,7 @@ func TestAuditEntriesOutliveADeadSinkAndAKilledNode(t *testing.T) {
 		t.Errorf("these entries were lost: %v", lost)
 	}
 	collected := filepath.Join(t.TempDir(), "collected")
-	must(t, os.WriteFile(collected, []byte(got.String()), 0o600))
+	testutil.Must(t, os.WriteFile(collected, []byte(got.String()), 0o600))
 	wantContains(t, n.cli("audit", "verify", collected), "Verified")
 }
 
@@ -133,7 +135,7 @@ quota "rate-limit" "one" {
 		"admin request update sys/quotas/config ", "admin response update sys/quotas/config ",
 		"quota_refusal request read limited one",
 	}
-	eventually(t, "the file is complete", func() bool { return len(auditEntries(t, fileText(path))) >= len(want) })
+	testutil.Eventually(t, "the file is complete", func() bool { return len(auditEntries(t, fileText(path))) >= len(want) })
 	var got []string
 	for _, e := range auditEntries(t, fileText(path)) {
 		got = append(got, strings.Join([]string{e.Event, e.Type, e.Request.Operation, e.Request.Path, e.Quota.Name}, " "))
@@ -145,25 +147,25 @@ quota "rate-limit" "one" {
 	}
 	for _, secret := range []string{rootToken, "in-the-query", "a-wrong-token"} {
 		var hashed struct{ Data struct{ Hash string } }
-		must(t, json.Unmarshal([]byte(other.api(http.MethodPost, "sys/audit-hash/local", `{"input": "`+secret+`"}`).body), &hashed))
+		testutil.Must(t, json.Unmarshal([]byte(other.api(http.MethodPost, "sys/audit-hash/local", `{"input": "`+secret+`"}`).body), &hashed))
 		if text := fileText(path); strings.Contains(text, secret) || hashed.Data.Hash == "" || !strings.Contains(text, hashed.Data.Hash) {
 			t.Errorf("%s is shown, or its hash %q is not", secret, hashed.Data.Hash)
 		}
 	}
 
 	// Even a reload that fails reopens the file.
-	must(t, os.Rename(path, path+".1"))
+	testutil.Must(t, os.Rename(path, path+".1"))
 	n.writeConfig("broken.hcl", "{")
 	n.signal(syscall.SIGHUP)
-	eventually(t, "a new file is written", func() bool {
+	testutil.Eventually(t, "a new file is written", func() bool {
 		n.api(http.MethodGet, "sys/audit", "")
 		return strings.Contains(fileText(path), "sys/audit")
 	})
 	keys := filepath.Join(n.dir, "keys")
-	must(t, os.WriteFile(keys, []byte(other.cli("audit", "keys")), 0o600))
+	testutil.Must(t, os.WriteFile(keys, []byte(other.cli("audit", "keys")), 0o600))
 	n.stop()
 	wantContains(t, n.cli("audit", "verify", "-key-file", keys, path+".1", path), "Verified")
-	must(t, os.WriteFile(path, []byte(strings.Replace(fileText(path+".1"), "limited", "harmless", 1)), 0o600))
+	testutil.Must(t, os.WriteFile(path, []byte(strings.Replace(fileText(path+".1"), "limited", "harmless", 1)), 0o600))
 	if output, code := other.run("audit", "verify", path); code != 1 || !strings.Contains(output, "was changed") {
 		t.Errorf("verify exited with %d:\n%s", code, output)
 	}
@@ -172,7 +174,7 @@ quota "rate-limit" "one" {
 func TestAStalledSinkHoldsUpNothingElse(t *testing.T) {
 	t.Parallel()
 	stalled, err := net.Listen("tcp", "127.0.0.1:0") // the kernel accepts, and nobody reads
-	must(t, err)
+	testutil.Must(t, err)
 	defer func() { _ = stalled.Close() }()
 	n := startNode(t, startBackend(t).openRoute()+fmt.Sprintf(`
 audit "file" "local" {
@@ -188,7 +190,7 @@ audit "http" "stalled" {
 		t.Errorf("the requests got %v", tally)
 	}
 	n.write(http.MethodPut, "namespaces/acme", "{}")
-	eventually(t, "the file is complete", func() bool { return strings.Count(fileText(filepath.Join(n.dir, "audit.log")), `"counted"`) == 100 })
+	testutil.Eventually(t, "the file is complete", func() bool { return strings.Count(fileText(filepath.Join(n.dir, "audit.log")), `"counted"`) == 100 })
 	if backlog := auditMetric(t, n, `authd_audit_backlog_bytes{device="stalled"}`); backlog < 100*200 {
 		t.Errorf("the backlog is %v bytes", backlog)
 	}

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"regexp"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestDrainHoldsOnEveryNodeThroughAReloadAndARestart(t *testing.T) {
@@ -28,7 +30,7 @@ route "all" {
 	wantServedBy := func(b *backend, path, state string) {
 		t.Helper()
 		status := regexp.MustCompile(regexp.QuoteMeta(first.url[len("http://"):]) + ` +n\d +` + state)
-		eventually(t, "every node says "+state, func() bool {
+		testutil.Eventually(t, "every node says "+state, func() bool {
 			return len(status.FindAllString(all[0].cli("backend", "status", "api"), -1)) == len(all)
 		})
 		for _, n := range all {

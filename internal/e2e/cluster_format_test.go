@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var writeFormat = flag.String("write-format", "", "write a data folder and a snapshot of the present format to this new folder")
@@ -53,10 +55,10 @@ func TestStoredFormats(t *testing.T) {
 	}
 	for _, sample := range samples {
 		policy, err := os.ReadFile(filepath.Join(sample, "policy.hcl"))
-		must(t, err)
+		testutil.Must(t, err)
 		upgraded := newNode(t, "solo")
 		upgraded.writeConfig("policy.hcl", string(policy))
-		must(t, os.CopyFS(upgraded.dataDir(), os.DirFS(filepath.Join(sample, "data"))))
+		testutil.Must(t, os.CopyFS(upgraded.dataDir(), os.DirFS(filepath.Join(sample, "data"))))
 		nodes{upgraded}.start()
 		wantFormatSample(t, upgraded)
 
@@ -82,8 +84,8 @@ func wantFormatSample(t *testing.T, n *node) {
 }
 
 func writeFormatSample(t *testing.T, dir string) {
-	must(t, os.MkdirAll(filepath.Dir(dir), 0o755))
-	must(t, os.Mkdir(dir, 0o755))
+	testutil.Must(t, os.MkdirAll(filepath.Dir(dir), 0o755))
+	testutil.Must(t, os.Mkdir(dir, 0o755))
 	n := startNode(t, formatPolicy)
 	backup := filepath.Join(dir, "backup.snap")
 	n.aimAtBackend()
@@ -98,6 +100,6 @@ func writeFormatSample(t *testing.T, dir string) {
 	n.cli("operator", "raft", "snapshot", "save", backup)
 	n.stop()
 
-	must(t, os.CopyFS(filepath.Join(dir, "data"), os.DirFS(n.dataDir())))
-	must(t, os.WriteFile(filepath.Join(dir, "policy.hcl"), []byte(formatPolicy), 0o644))
+	testutil.Must(t, os.CopyFS(filepath.Join(dir, "data"), os.DirFS(n.dataDir())))
+	testutil.Must(t, os.WriteFile(filepath.Join(dir, "policy.hcl"), []byte(formatPolicy), 0o644))
 }

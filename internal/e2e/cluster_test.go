@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
@@ -53,7 +54,7 @@ func (n *node) health() (h health) {
 
 func (n *node) wipe() {
 	n.kill()
-	must(n.t, os.RemoveAll(n.dataDir()))
+	testutil.Must(n.t, os.RemoveAll(n.dataDir()))
 }
 
 const dailyQuota = `
@@ -84,7 +85,7 @@ func TestOperatorCommands(t *testing.T) {
 	for _, n := range lost {
 		n.kill()
 	}
-	eventually(t, "the survivor knows", func() bool { return !survivor.health().HasQuorum })
+	testutil.Eventually(t, "the survivor knows", func() bool { return !survivor.health().HasQuorum })
 	wantStatuses(t, []int{200, 200, 503}, survivor.get("/"), survivor.api(http.MethodGet, "sys/health", ""), survivor.api(http.MethodPut, "sys/users/lost", "{}"))
 	wantContains(t, survivor.cli("status"), "no quorum")
 
@@ -115,8 +116,8 @@ func backUpAndRestore(t *testing.T, all nodes) {
 	wantStatus(t, 200, through.get("/daily", from("192.0.2.1")...))
 
 	saved, err := os.ReadFile(file)
-	must(t, err)
-	must(t, os.WriteFile(file+".cut", saved[:len(saved)-20], 0o600))
+	testutil.Must(t, err)
+	testutil.Must(t, os.WriteFile(file+".cut", saved[:len(saved)-20], 0o600))
 	if output, code := through.run("operator", "raft", "snapshot", "restore", file+".cut"); code != 2 || !strings.Contains(output, "nothing was changed") {
 		t.Errorf("restoring a damaged snapshot exited with %d:\n%s", code, output)
 	}
@@ -135,11 +136,11 @@ func TestSlotsOfADeadNodeComeBack(t *testing.T) {
 	all, links := newRelayedCluster(t, b.openRoute()+"quota \"concurrency\" \"six\" { max_concurrent = 6 }")
 	all.start()
 	hold := func(n *node, path string) {
-		eventually(t, "six requests are in flight", func() bool {
+		testutil.Eventually(t, "six requests are in flight", func() bool {
 			if before := b.count(path); before < 6 {
 				answered := make(chan reply, 1)
 				go func() { answered <- n.get(path + "?hold") }()
-				eventually(t, "a request is decided", func() bool { return len(answered) > 0 || b.count(path) > before })
+				testutil.Eventually(t, "a request is decided", func() bool { return len(answered) > 0 || b.count(path) > before })
 			}
 			return b.count(path) == 6
 		})

@@ -8,6 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // TestConsole gives browser/console.test.js a real cluster with no policy.
@@ -23,11 +25,11 @@ func TestConsole(t *testing.T) {
 		members = append(members, member{n.id, "http://" + n.adminAddress, "http://" + n.proxyAddress, n.process.Process.Pid})
 	}
 	described, err := json.Marshal(members)
-	must(t, err)
+	testutil.Must(t, err)
 	browser := exec.CommandContext(t.Context(), "node", "--test", "--test-reporter=spec", "browser/console.test.js")
 	browser.Env = append(os.Environ(), fmt.Sprintf("NODES=%s", described), "TOKEN="+rootToken,
 		"BACKEND="+startBackend(t).url, "DEAD_BACKEND=http://"+freeAddress(t))
 	browser.Stdout = os.Stdout
 	browser.Stderr = os.Stderr
-	must(t, browser.Run())
+	testutil.Must(t, browser.Run())
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const (
@@ -144,7 +146,7 @@ func (r *round) checkMeter(meter stream) {
 	var usage struct {
 		Data struct{ Keys []struct{ Remaining int64 } }
 	}
-	eventually(r.t, "the ledger reports", func() bool {
+	testutil.Eventually(r.t, "the ledger reports", func() bool {
 		answer := r.nodes[0].api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+r.key, "")
 		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1
 	})
@@ -157,7 +159,7 @@ func (r *round) checkMeter(meter stream) {
 
 func (r *round) checkCap(limit stream) {
 	for _, n := range r.nodes {
-		eventually(r.t, limit.name+" runs out", func() bool { return r.send(n, limit).status == http.StatusTooManyRequests })
+		testutil.Eventually(r.t, limit.name+" runs out", func() bool { return r.send(n, limit).status == http.StatusTooManyRequests })
 	}
 	admitted := len(r.of(limit).admitted())
 	r.bounded(strings.TrimPrefix(limit.name, "cap-")+": admitted of a limit of 60", admitted, capBurst+r.forgettable(limit)+r.shares(limit, capBurst/2))
@@ -201,7 +203,7 @@ func (r *round) checkSlots(slots stream) {
 	r.bounded(strings.TrimPrefix(slots.name, "slots-")+": most in flight on 2 slots", peak(counted), slotCount+r.shares(slots, slotCount))
 
 	since := time.Now()
-	eventually(r.t, r.fault+": every slot has come back", func() bool {
+	testutil.Eventually(r.t, r.fault+": every slot has come back", func() bool {
 		atOnce(slotCount, func(int) reply { return r.send(r.follower, slots).reply })
 		return peak(r.of(slots).admitted().where(func(s sample) bool { return s.sent.After(since) })) == slotCount
 	})

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // register is the role of one user. An operation with an input writes it; one without reads it.
@@ -68,7 +70,7 @@ func (l *load) record(operation porcupine.Operation) {
 
 func (r *round) checkHistory() {
 	for _, n := range r.nodes {
-		eventually(r.t, n.id+" answers a read", func() bool { return r.readRole(n) })
+		testutil.Eventually(r.t, n.id+" answers a read", func() bool { return r.readRole(n) })
 	}
 	// A write of unknown outcome that no read saw can go last. Leaving it out keeps the search short.
 	seen := map[any]bool{}
@@ -82,7 +84,7 @@ func (r *round) checkHistory() {
 		}
 	}
 	r.figures.note("admin calls found linearizable", r.fault, len(history))
-	if result := porcupine.CheckOperationsTimeout(register, history, patience); result != porcupine.Ok {
+	if result := porcupine.CheckOperationsTimeout(register, history, testutil.Timeout); result != porcupine.Ok {
 		r.errorf("the history of admin calls is %s: %+v", result, history)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
@@ -90,7 +91,7 @@ func (r *round) prepare() {
 		r.send(r.nodes.at(i), capCluster)
 		r.send(r.nodes.at(i), capStrict)
 	}
-	eventually(r.t, "the client is blocked", func() bool { return r.send(r.nodes[0], blocked).status == http.StatusTooManyRequests })
+	testutil.Eventually(r.t, "the client is blocked", func() bool { return r.send(r.nodes[0], blocked).status == http.StatusTooManyRequests })
 	r.blockedAt = time.Now()
 	r.start(meterCluster, meterStrict, hot, blocked, slotsCluster, slotsCluster, slotsStrict, slotsStrict)
 	r.startAdmins()
@@ -99,7 +100,7 @@ func (r *round) prepare() {
 
 // settle waits until every node serves under one leader, and returns the term.
 func (r *round) settle() (term uint64) {
-	eventually(r.t, r.fault+": the cluster is whole", func() bool {
+	testutil.Eventually(r.t, r.fault+": the cluster is whole", func() bool {
 		term = r.nodes[0].health().Term
 		return !slices.ContainsFunc(r.nodes, func(n *node) bool {
 			if !n.running() {
@@ -116,7 +117,7 @@ func (r *round) settle() (term uint64) {
 func (r *round) awaitService(through nodes, count int) {
 	since := time.Now()
 	for _, n := range through {
-		eventually(r.t, r.fault+": "+n.id+" serves", func() bool {
+		testutil.Eventually(r.t, r.fault+": "+n.id+" serves", func() bool {
 			return len(r.of(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
 		})
 	}
@@ -136,7 +137,7 @@ func (r *round) others(n *node) nodes {
 func (r *round) kill(victims ...*node) {
 	before := time.Now()
 	for _, n := range victims {
-		must(r.t, n.process.Process.Kill())
+		testutil.Must(r.t, n.process.Process.Kill())
 	}
 	for _, n := range victims {
 		n.awaitExit()

@@ -43,7 +43,7 @@ var (
 	}
 )
 
-// TestFaults checks the promises of website/docs/guarantees.md. Each round has keys of its own.
+// TestFaults checks the promises of website/docs/operations/guarantees.md. Each round has keys of its own.
 func TestFaults(t *testing.T) {
 	t.Parallel()
 	s := newSuite(t)

@@ -7,6 +7,8 @@ import (
 	"net/http/httptest"
 	"strconv"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func (l limits) stacking() {
@@ -22,7 +24,7 @@ func (l limits) hold(count int, to nodes, path string, headers ...string) (relea
 	before := l.backend.count(path)
 	done := make(chan map[int]int, 1)
 	go func() { done <- atOnce(count, func(i int) reply { return to.at(i).get(path+"?hold", headers...) }) }()
-	eventually(l, "the requests reach the backend", func() bool { return l.backend.count(path) == before+count })
+	testutil.Eventually(l, "the requests reach the backend", func() bool { return l.backend.count(path) == before+count })
 	return func() {
 		l.backend.release()
 		if tally := <-done; tally[200] != count {
@@ -38,7 +40,7 @@ func (l limits) slots() {
 	l.wantPasses(0, 9, "/slots")
 	release()
 	// A slot is freed just after its client has the answer.
-	eventually(l, "a slot is free", func() bool { return l.at(1).get("/slots").status == 200 })
+	testutil.Eventually(l, "a slot is free", func() bool { return l.at(1).get("/slots").status == 200 })
 	l.wantPasses(6, 9, "/slots") // the refusals spent no tokens
 }
 
@@ -76,13 +78,13 @@ func (l limits) methodsAndHeaders() {
 func (l limits) calendar() {
 	// A zone in which it is about noon, so that the day cannot end during the test.
 	zone, err := time.LoadLocation(fmt.Sprintf("Etc/GMT%+d", time.Now().UTC().Hour()-12))
-	must(l, err)
+	testutil.Must(l, err)
 	l.quota("daily", fmt.Sprintf(`"path": "daily", "rate": 4, "period": "day", "time_zone": %q`, zone))
 	l.wantPasses(4, 7, "/daily")
 	before := time.Now().In(zone)
 	wait, _ := strconv.Atoi(l.at(0).get("/daily").header.Get("Retry-After"))
 	midnight := time.Date(before.Year(), before.Month(), before.Day()+1, 0, 0, 0, 0, zone)
-	if retry := time.Duration(wait) * time.Second; retry < time.Until(midnight) || retry > midnight.Sub(before)+patience {
+	if retry := time.Duration(wait) * time.Second; retry < time.Until(midnight) || retry > midnight.Sub(before)+testutil.Timeout {
 		l.Errorf("Retry-After is %v, and midnight is in %v", retry, time.Until(midnight))
 	}
 }
@@ -102,8 +104,8 @@ func (l limits) cost() {
 
 	route("metered", meter.URL, `"cost_header": "X-Tokens"`)
 	wantStatus(l, 200, l.at(0).get("/metered"))
-	eventually(l, "the debt is on the books", func() bool { return l.remaining("metered", "127.0.0.1") == -15 })
-	eventually(l, "the debt holds on every node", func() bool { return l.passes(3, "/metered") == 0 })
+	testutil.Eventually(l, "the debt is on the books", func() bool { return l.remaining("metered", "127.0.0.1") == -15 })
+	testutil.Eventually(l, "the debt holds on every node", func() bool { return l.passes(3, "/metered") == 0 })
 }
 
 func (l limits) guesses() {

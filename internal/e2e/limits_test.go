@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // limits is a cluster that many tests share, each on paths of its own.
@@ -191,9 +193,9 @@ func (l limits) blockHoldsEverywhere() {
 func (l limits) retryAfterIsTrue() {
 	l.quota("retry", `"path": "retry", "rate": 1, "interval": "900ms"`)
 	var refusal reply
-	eventually(l, "a request is refused", func() bool { refusal = l.at(1).get("/retry"); return refusal.status == 429 })
+	testutil.Eventually(l, "a request is refused", func() bool { refusal = l.at(1).get("/retry"); return refusal.status == 429 })
 	wait, err := strconv.Atoi(refusal.header.Get("Retry-After"))
-	must(l, err)
+	testutil.Must(l, err)
 	time.Sleep(time.Duration(wait) * time.Second) // this wait is the promise under test
 	wantStatus(l, 200, l.at(1).get("/retry"))
 }

@@ -7,20 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 )
-
-// patience bounds every wait. It is long because a busy machine is no failure.
-const patience = 60 * time.Second
-
-func eventually(t testing.TB, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
 
 // freeAddress returns a loopback address that stays free while its owner restarts.
 // The port lies below those of outgoing connections, and a UDP socket reserves it against other tests.
@@ -47,13 +34,6 @@ func canListen(address string) bool {
 	defer syscall.ForkLock.RUnlock()
 	listener, err := net.Listen("tcp", address)
 	return err == nil && listener.Close() == nil
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func wantContains(t testing.TB, text string, parts ...string) {

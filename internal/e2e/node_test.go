@@ -14,6 +14,8 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const (
@@ -37,7 +39,7 @@ type node struct {
 // newNode prepares a node with no cluster block and no policy.
 func newNode(t testing.TB, id string) *node {
 	n := &node{t: t, id: id, log: new(logBuffer), dir: t.TempDir(), proxyAddress: freeAddress(t), adminAddress: freeAddress(t), peerAddress: freeAddress(t)}
-	must(t, os.Mkdir(filepath.Join(n.dir, "config"), 0o700))
+	testutil.Must(t, os.Mkdir(filepath.Join(n.dir, "config"), 0o700))
 	n.writeConfig("node.hcl", fmt.Sprintf(`
 node_id  = %q
 data_dir = "../data"
@@ -75,7 +77,7 @@ func (n *node) dataDir() string { return filepath.Join(n.dir, "data") }
 
 func (n *node) writeConfig(name, text string) {
 	n.t.Helper()
-	must(n.t, os.WriteFile(filepath.Join(n.dir, "config", name), []byte(text), 0o600))
+	testutil.Must(n.t, os.WriteFile(filepath.Join(n.dir, "config", name), []byte(text), 0o600))
 }
 
 func (n *node) start() { n.startWith("server", "-config="+filepath.Join(n.dir, "config")) }
@@ -87,7 +89,7 @@ func (n *node) startCommand(process *exec.Cmd) {
 	exited := make(chan struct{})
 	process.Stdout = n.log
 	process.Stderr = n.log
-	must(n.t, process.Start())
+	testutil.Must(n.t, process.Start())
 	n.process = process
 	n.exited = exited
 	go func() {
@@ -107,7 +109,7 @@ func (n *node) running() bool {
 
 func (n *node) awaitReady() {
 	n.t.Helper()
-	eventually(n.t, n.id+" is ready", func() bool {
+	testutil.Eventually(n.t, n.id+" is ready", func() bool {
 		if !n.running() {
 			n.t.Fatalf("%s has exited", n.id)
 		}
@@ -117,18 +119,18 @@ func (n *node) awaitReady() {
 
 func (n *node) awaitLog(text string) {
 	n.t.Helper()
-	eventually(n.t, fmt.Sprintf("%s logs %q", n.id, text), func() bool { return strings.Contains(n.log.String(), text) })
+	testutil.Eventually(n.t, fmt.Sprintf("%s logs %q", n.id, text), func() bool { return strings.Contains(n.log.String(), text) })
 }
 
 func (n *node) awaitExit() int {
 	n.t.Helper()
-	eventually(n.t, n.id+" exits", func() bool { return !n.running() })
+	testutil.Eventually(n.t, n.id+" exits", func() bool { return !n.running() })
 	return n.process.ProcessState.ExitCode()
 }
 
 func (n *node) signal(signal syscall.Signal) {
 	n.t.Helper()
-	must(n.t, n.process.Process.Signal(signal))
+	testutil.Must(n.t, n.process.Process.Signal(signal))
 }
 
 // stop sends SIGTERM, and requires a clean exit.
@@ -164,7 +166,7 @@ func (n *node) run(args ...string) (string, int) {
 	cmd.Env = append(cmd.Env, "AUTHD_ADDR=http://"+n.adminAddress, "AUTHD_TOKEN="+rootToken)
 	output, err := cmd.CombinedOutput()
 	if !errors.As(err, new(*exec.ExitError)) {
-		must(n.t, err)
+		testutil.Must(n.t, err)
 	}
 	return string(output), cmd.ProcessState.ExitCode()
 }
@@ -244,7 +246,7 @@ func (all nodes) at(i int) *node { return all[i%len(all)] }
 
 func (all nodes) leader() (leader *node) {
 	all[0].t.Helper()
-	eventually(all[0].t, "a node leads", func() bool {
+	testutil.Eventually(all[0].t, "a node leads", func() bool {
 		i := slices.IndexFunc(all, func(n *node) bool { return n.running() && n.leads() })
 		if i >= 0 {
 			leader = all[i]

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestEditsOfAListReachEveryNodeAndLast(t *testing.T) {
@@ -63,7 +65,7 @@ quota "rate-limit" "one" {
   capture_request_headers = ["User-Agent", "Authorization", "X-Partner"]
 }`, path))
 	lines := func(path string, count int) (text string) {
-		eventually(t, fmt.Sprint(count, " lines in ", path), func() bool {
+		testutil.Eventually(t, fmt.Sprint(count, " lines in ", path), func() bool {
 			data, _ := os.ReadFile(path)
 			text = string(data)
 			return strings.Count(text, "\n") == count
@@ -89,7 +91,7 @@ quota "rate-limit" "one" {
 	}
 	n.writeConfig("policy.hcl", "broken {")
 	n.signal(syscall.SIGHUP)
-	eventually(t, "a line in the new file", func() bool {
+	testutil.Eventually(t, "a line in the new file", func() bool {
 		n.get("/rotated")
 		data, _ := os.ReadFile(path)
 		return strings.Contains(string(data), `"path":"/rotated"`)

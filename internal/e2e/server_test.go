@@ -11,6 +11,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestPolicyAndSpendingSurviveARestartOfAll(t *testing.T) {
@@ -29,7 +31,7 @@ quota "rate-limit" "daily" {
 }`, b.url))
 	// In any order, and not at once.
 	all[2].start()
-	eventually(t, "the lone node answers", func() bool { return all[2].get("/").status != 0 })
+	testutil.Eventually(t, "the lone node answers", func() bool { return all[2].get("/").status != 0 })
 	wantStatuses(t, []int{503, 503}, all[2].get("/", bearer("alice-token")...), all[2].api(http.MethodGet, "sys/health", ""))
 	all[:2].start()
 	all[2].awaitReady()
@@ -55,7 +57,7 @@ quota "rate-limit" "daily" {
 func wantNoSecrets(t *testing.T, n *node, secrets ...string) {
 	t.Helper()
 	places := map[string]string{"the log": n.log.String(), "the API": n.api(http.MethodGet, "sys/users/alice", "").body}
-	must(t, filepath.WalkDir(n.dataDir(), func(path string, entry fs.DirEntry, err error) error {
+	testutil.Must(t, filepath.WalkDir(n.dataDir(), func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Type().IsRegular() {
 			var data []byte
 			data, err = os.ReadFile(path)
@@ -76,7 +78,7 @@ func TestAPeerWithTheWrongKeyIsRefused(t *testing.T) {
 	t.Parallel()
 	all := newCluster(t, 2, "")
 	settings, err := os.ReadFile(filepath.Join(all[1].dir, "config", "cluster.hcl"))
-	must(t, err)
+	testutil.Must(t, err)
 	all[1].writeConfig("cluster.hcl", strings.Replace(string(settings), clusterKey, clusterKey+", but another", 1))
 	all[0].start()
 	all[1].start()
@@ -93,11 +95,11 @@ func TestSIGTERMHandsOverAndDrains(t *testing.T) {
 	leader := all.leader()
 	answer := make(chan reply, 1)
 	go func() { answer <- leader.get("/slow?hold") }()
-	eventually(t, "the request is in flight", func() bool { return b.count("/slow") == 1 })
+	testutil.Eventually(t, "the request is in flight", func() bool { return b.count("/slow") == 1 })
 
 	leader.signal(syscall.SIGTERM)
-	eventually(t, "the listener closes", func() bool { return leader.get("/").status == 0 })
-	eventually(t, "another node leads", func() bool { return all.leader() != leader })
+	testutil.Eventually(t, "the listener closes", func() bool { return leader.get("/").status == 0 })
+	testutil.Eventually(t, "another node leads", func() bool { return all.leader() != leader })
 	b.release()
 	wantStatus(t, 200, <-answer)
 	if code := leader.awaitExit(); code != 0 {
@@ -113,7 +115,7 @@ func TestReload(t *testing.T) {
 	n.writeConfig("log.hcl", `log_format = "json"`)
 	// The arguments that a shell makes of "-config *.hcl".
 	paths, err := filepath.Glob(filepath.Join(n.dir, "config", "*.hcl"))
-	must(t, err)
+	testutil.Must(t, err)
 	n.startWith(append([]string{"server", "-config"}, paths...)...)
 	n.awaitReady()
 	rate := func() string { return strings.TrimSpace(n.api(http.MethodGet, "sys/quotas/rate-limit/q", "").body) }
@@ -141,8 +143,8 @@ func TestReload(t *testing.T) {
 	n.write(http.MethodPost, "reload", "")
 	wantContains(t, rate(), `"rate":3,`)
 	n.writeConfig("next", quota("rate = 4"))
-	must(t, os.Rename(filepath.Join(n.dir, "config", "next"), filepath.Join(n.dir, "config", "policy.hcl")))
-	eventually(t, "polling finds the change", func() bool { return strings.Contains(rate(), `"rate":4,`) })
+	testutil.Must(t, os.Rename(filepath.Join(n.dir, "config", "next"), filepath.Join(n.dir, "config", "policy.hcl")))
+	testutil.Eventually(t, "polling finds the change", func() bool { return strings.Contains(rate(), `"rate":4,`) })
 
 	n.stop()
 	for line := range strings.Lines(n.log.String()) {

@@ -14,6 +14,8 @@ import (
 	"testing"
 	"text/tabwriter"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var soakDuration = flag.Duration("soak-duration", 0, "keep three nodes under load for this long, and check that they do not grow")
@@ -195,7 +197,7 @@ func (s *soak) upset(turn int) {
 		victim.kill()
 		nodes{victim}.start()
 	default:
-		eventually(s.t, "the leader steps down", func() bool { return victim.api(http.MethodPut, "sys/step-down", "").status/100 == 2 })
+		testutil.Eventually(s.t, "the leader steps down", func() bool { return victim.api(http.MethodPut, "sys/step-down", "").status/100 == 2 })
 	}
 }
 
@@ -203,7 +205,7 @@ func (s *soak) sample() {
 	for _, g := range soakGauges {
 		for _, n := range s.to {
 			value, err := g.read(n)
-			must(s.t, err)
+			testutil.Must(s.t, err)
 			s.readings[[2]string{g.name, n.id}] = append(s.readings[[2]string{g.name, n.id}], value)
 		}
 	}

@@ -9,10 +9,12 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var httpClient = &http.Client{
-	Timeout:       patience,
+	Timeout:       testutil.Timeout,
 	Transport:     &http.Transport{MaxIdleConnsPerHost: 64},
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }

@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // upgradable is a node whose process changes. The test stands in for systemd.
@@ -30,7 +32,7 @@ func newUpgradable(t *testing.T, n *node) *upgradable {
 	u := &upgradable{node: n, link: filepath.Join(n.dir, "authd")}
 	var err error
 	u.systemd, err = net.ListenPacket("unixgram", filepath.Join(socketDir(t), "notify"))
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = u.systemd.Close() })
 	n.writeConfig("pid.hcl", `pid_file = "../pid"`)
 	u.install(authd().Path)
@@ -40,16 +42,16 @@ func newUpgradable(t *testing.T, n *node) *upgradable {
 // socketDir is short enough for the path of a Unix socket.
 func socketDir(t *testing.T) string {
 	dir, err := os.MkdirTemp("", "authd")
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	return dir
 }
 
 func (u *upgradable) install(program string) {
 	program, err := filepath.Abs(program)
-	must(u.t, err)
-	must(u.t, os.Symlink(program, u.link+".new"))
-	must(u.t, os.Rename(u.link+".new", u.link))
+	testutil.Must(u.t, err)
+	testutil.Must(u.t, os.Symlink(program, u.link+".new"))
+	testutil.Must(u.t, os.Rename(u.link+".new", u.link))
 }
 
 // launch runs a command that ends up as the node, in a group of its own, by which the test can end all its heirs.
@@ -59,7 +61,7 @@ func (u *upgradable) launch(process *exec.Cmd) {
 	process.Stdout = u.log
 	process.Stderr = u.log
 	process.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	must(u.t, process.Start())
+	testutil.Must(u.t, process.Start())
 	exited := make(chan struct{})
 	u.process = process
 	u.exited = exited
@@ -84,16 +86,16 @@ func (u *upgradable) awaitStarted() {
 
 func (u *upgradable) notified() string {
 	text := make([]byte, 100)
-	must(u.t, u.systemd.SetDeadline(time.Now().Add(patience)))
+	testutil.Must(u.t, u.systemd.SetDeadline(time.Now().Add(testutil.Timeout)))
 	n, _, err := u.systemd.ReadFrom(text)
-	must(u.t, err)
+	testutil.Must(u.t, err)
 	return strings.TrimSpace(string(text[:n]))
 }
 
 func (u *upgradable) upgrade() {
-	must(u.t, syscall.Kill(u.pid, syscall.SIGUSR2))
+	testutil.Must(u.t, syscall.Kill(u.pid, syscall.SIGUSR2))
 	pid, err := strconv.Atoi(strings.TrimPrefix(u.notified(), "MAINPID="))
-	must(u.t, err)
+	testutil.Must(u.t, err)
 	written, err := os.ReadFile(filepath.Join(u.dir, "pid"))
 	if err != nil || pid == u.pid || string(written) != fmt.Sprintln(pid) {
 		u.t.Fatalf("process %d gave way to %d, and the pid file has %q, %v", u.pid, pid, written, err)
@@ -116,7 +118,7 @@ func startSteadyLoad(t *testing.T, n *node) *steadyLoad {
 	t.Cleanup(l.stop)
 	proxied, health := "http://"+n.proxyAddress+"/load", "http://"+n.adminAddress+"/v1/sys/health"
 	for i, url := range []string{proxied, proxied, proxied, proxied, health} {
-		client := &http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: i%2 == 0}}
+		client := &http.Client{Timeout: testutil.Timeout, Transport: &http.Transport{DisableKeepAlives: i%2 == 0}}
 		senders.Go(func() {
 			defer client.CloseIdleConnections()
 			for !stopped.Load() && l.send(client, url, url == proxied) {
@@ -150,7 +152,7 @@ func (l *steadyLoad) send(client *http.Client, url string, proxied bool) bool {
 
 func (l *steadyLoad) awaitProgress() {
 	goal := l.answers.Load() + 50
-	eventually(l.t, "the load is served", func() bool { return l.answers.Load() >= goal || l.t.Failed() })
+	testutil.Eventually(l.t, "the load is served", func() bool { return l.answers.Load() >= goal || l.t.Failed() })
 }
 
 const tenAtMost = `
@@ -180,7 +182,7 @@ audit "file" "all" {
 	admitted := counted(4)
 	held := make(chan reply)
 	go func() { held <- u.get("/held?hold") }()
-	eventually(t, "a request is held", func() bool { return b.count("/held") == 1 })
+	testutil.Eventually(t, "a request is held", func() bool { return b.count("/held") == 1 })
 
 	for range 2 {
 		load.awaitProgress()
@@ -189,23 +191,23 @@ audit "file" "all" {
 	load.awaitProgress()
 	b.release()
 	wantStatus(t, http.StatusOK, <-held)
-	eventually(t, "the first process exits", func() bool { return syscall.Kill(first, 0) != nil })
+	testutil.Eventually(t, "the first process exits", func() bool { return syscall.Kill(first, 0) != nil })
 	admitted += counted(10)
 	if admitted != 10 {
 		t.Errorf("%d requests were admitted against a limit of 10", admitted)
 	}
 	conn, err := net.Dial("unix", socket)
-	must(t, err)
-	must(t, conn.Close())
+	testutil.Must(t, err)
+	testutil.Must(t, conn.Close())
 
 	load.stop()
 	for name, start := range map[string]string{"access.log": `"path":"/`, "audit.log": `"path":"`} {
-		eventually(t, name+" has each request once", func() bool {
+		testutil.Eventually(t, name+" has each request once", func() bool {
 			text := fileText(filepath.Join(u.dir, name))
 			return strings.Count(text, start+`held"`) == 1 && int64(strings.Count(text, start+`load"`)) == load.admitted.Load()
 		})
 	}
-	must(t, syscall.Kill(u.pid, syscall.SIGTERM))
+	testutil.Must(t, syscall.Kill(u.pid, syscall.SIGTERM))
 	if code := u.awaitExit(); code != 0 {
 		t.Errorf("the first process exited with %d", code)
 	}
@@ -222,7 +224,7 @@ func TestAFailedUpgradeRefusesNoConnection(t *testing.T) {
 	u.awaitReady()
 	load := startSteadyLoad(t, u.node)
 	fails := func(reason string) {
-		must(t, syscall.Kill(u.pid, syscall.SIGUSR2))
+		testutil.Must(t, syscall.Kill(u.pid, syscall.SIGUSR2))
 		u.awaitLog(reason)
 		load.awaitProgress()
 	}
@@ -259,7 +261,7 @@ func TestALeaderIsUpgradedUnderLoad(t *testing.T) {
 	load := startSteadyLoad(t, leader.node)
 	load.awaitProgress()
 	leader.upgrade()
-	eventually(t, "the limit is spent", func() bool { return load.limited.Load() > 0 || t.Failed() })
+	testutil.Eventually(t, "the limit is spent", func() bool { return load.limited.Load() > 0 || t.Failed() })
 	load.awaitProgress()
 	load.stop()
 	if admitted := load.admitted.Load(); admitted != limit {
@@ -272,16 +274,16 @@ func TestSocketsFromSystemdHoldConnectionsUntilTheNodeIsReady(t *testing.T) {
 	u := newUpgradable(t, newNode(t, "solo"))
 	u.writeConfig("policy.hcl", startBackend(t).openRoute())
 	socket, err := net.Listen("tcp", u.proxyAddress)
-	must(t, err)
+	testutil.Must(t, err)
 	file, err := socket.(*net.TCPListener).File()
-	must(t, err)
-	must(t, socket.Close())
+	testutil.Must(t, err)
+	testutil.Must(t, socket.Close())
 	early := make(chan reply)
 	go func() { early <- u.get("/") }()
 
 	process := exec.Command("sh", "-c", `LISTEN_PID=$$ LISTEN_FDS=1 exec "$0" "$@"`, u.link)
 	process.ExtraFiles = []*os.File{file}
 	u.launch(process)
-	must(t, file.Close())
+	testutil.Must(t, file.Close())
 	wantStatus(t, http.StatusOK, <-early)
 }

@@ -10,9 +10,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
-
-const patience = 45 * time.Second
 
 // slowDisk can hold Raft's main loop inside a write.
 type slowDisk struct {
@@ -97,17 +96,8 @@ func (s *subject) stall(cause func()) {
 	causing.Go(cause)
 	select {
 	case <-s.disk.stalled:
-	case <-time.After(patience):
+	case <-time.After(testutil.Timeout):
 		s.t.Fatal("nothing was written")
-	}
-}
-
-func (s *subject) eventually(what string, holds func() bool) {
-	s.t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			s.t.Fatalf("timed out waiting until %s", what)
-		}
 	}
 }
 
@@ -117,7 +107,7 @@ func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 	if err := s.BootstrapCluster(raft.Configuration{Servers: []raft.Server{{ID: "subject", Address: s.address}}}).Error(); err != nil {
 		t.Fatal(err)
 	}
-	s.eventually("the subject leads", func() bool { return s.Barrier(0).Error() == nil })
+	testutil.Eventually(s.t, "the subject leads", func() bool { return s.Barrier(0).Error() == nil })
 	term := s.CurrentTerm()
 	s.stall(func() { s.Apply([]byte("entry"), 0) })
 
@@ -125,22 +115,22 @@ func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 		t.Fatalf("a heartbeat took the leader from term %d to %d while it was appending", term, s.CurrentTerm())
 	}
 	s.disk.resume()
-	s.eventually("the heartbeat deposes the subject", func() bool { return s.CurrentTerm() >= term+5 })
+	testutil.Eventually(s.t, "the heartbeat deposes the subject", func() bool { return s.CurrentTerm() >= term+5 })
 }
 
 func TestFollowerAnswersHeartbeatsWhileItsDiskStalls(t *testing.T) {
 	t.Parallel()
 	s := newSubject(t)
 	const term = 3
-	s.eventually("the subject follows", func() bool { return s.send(term) })
+	testutil.Eventually(s.t, "the subject follows", func() bool { return s.send(term) })
 	first := s.LastContact()
-	s.eventually("Raft hears of later heartbeats", func() bool { return s.send(term) && s.LastContact().After(first) })
+	testutil.Eventually(s.t, "Raft hears of later heartbeats", func() bool { return s.send(term) && s.LastContact().After(first) })
 	if s.send(term - 1) {
 		t.Error("a heartbeat of an earlier term was accepted")
 	}
 
 	s.stall(func() { s.send(term, &raft.Log{Index: 1, Term: term}) })
 	for range 5 {
-		s.eventually("a heartbeat is answered", func() bool { return s.send(term) })
+		testutil.Eventually(s.t, "a heartbeat is answered", func() bool { return s.send(term) })
 	}
 }

@@ -11,13 +11,14 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestOpenAPIIsValidAndCoversEveryRoute(t *testing.T) {
 	a := start(t)
 	doc, err := openapi3.NewLoader().LoadFromData([]byte(a.get("sys/internal/specs/openapi").is(200).body))
-	check(t, err)
-	check(t, doc.Validate(t.Context()))
+	testutil.Must(t, err)
+	testutil.Must(t, doc.Validate(t.Context()))
 	for _, route := range api.RouteNames() {
 		method := strings.Replace(route.Method, "LIST", http.MethodGet, 1)
 		item := doc.Paths.Value(strings.Replace(route.Path, "...}", "}", 1))
@@ -38,7 +39,7 @@ func TestOpenAPIIsValidAndCoversEveryRoute(t *testing.T) {
 		`{"rate":1,"consistency":"weak"}`: false,
 	} {
 		var decoded fields
-		check(t, json.Unmarshal([]byte(body), &decoded))
+		testutil.Must(t, json.Unmarshal([]byte(body), &decoded))
 		if err := quota.VisitJSON(decoded); (err == nil) != valid {
 			t.Errorf("%s: %v", body, err)
 		}
@@ -48,7 +49,7 @@ func TestOpenAPIIsValidAndCoversEveryRoute(t *testing.T) {
 func TestTheManualNamesEveryRoute(t *testing.T) {
 	t.Parallel()
 	page, err := os.ReadFile(filepath.Join("..", "..", "..", "website", "docs", "reference", "api.md"))
-	check(t, err)
+	testutil.Must(t, err)
 	for _, route := range api.RouteNames() {
 		path := pathParameter.ReplaceAllStringFunc(strings.TrimPrefix(route.Path, "/v1/"), func(parameter string) string {
 			return strings.ToUpper(strings.Trim(parameter, "{.}"))

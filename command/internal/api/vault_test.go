@@ -12,6 +12,7 @@ import (
 	vault "github.com/hashicorp/vault/api"
 
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/version"
 )
 
@@ -20,29 +21,22 @@ type fields = map[string]any
 
 func vaultClient(t *testing.T, node *apitest.Node) *vault.Client {
 	client, err := vault.NewClient(&vault.Config{Address: node.URL, HttpClient: &http.Client{Transport: patient{}}})
-	check(t, err)
+	testutil.Must(t, err)
 	client.SetToken(apitest.RootToken)
 	return client
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func vaultWrite(t *testing.T, client *vault.Client, path string, data fields) *vault.Secret {
 	t.Helper()
 	secret, err := client.Logical().Write(path, data)
-	check(t, err)
+	testutil.Must(t, err)
 	return secret
 }
 
 func vaultDelete(t *testing.T, client *vault.Client, path string) {
 	t.Helper()
 	_, err := client.Logical().Delete(path)
-	check(t, err)
+	testutil.Must(t, err)
 	wantNothing(t, client, path)
 }
 
@@ -70,14 +64,14 @@ func wantFields(t *testing.T, secret *vault.Secret, want fields) {
 func vaultRead(t *testing.T, client *vault.Client, path string, want fields) {
 	t.Helper()
 	secret, err := client.Logical().Read(path)
-	check(t, err)
+	testutil.Must(t, err)
 	wantFields(t, secret, want)
 }
 
 func vaultList(t *testing.T, client *vault.Client, path string, want ...string) {
 	t.Helper()
 	secret, err := client.Logical().List(path)
-	check(t, err)
+	testutil.Must(t, err)
 	wantFields(t, secret, fields{"keys": want})
 }
 
@@ -106,7 +100,7 @@ func vaultQuotas(t *testing.T, client *vault.Client, _ []*apitest.Node) {
 		"group_by": "ip", "secondary_rate": 0,
 	})
 	_, err := client.Logical().JSONMergePatch(t.Context(), rateLimits+"zz", fields{"interval": "1m"})
-	check(t, err)
+	testutil.Must(t, err)
 	vaultRead(t, client, rateLimits+"zz", fields{"rate": 1000, "interval": 60})
 	vaultList(t, client, rateLimits, "zz")
 	var refusal *vault.ResponseError
@@ -142,21 +136,21 @@ func vaultLeases(t *testing.T, client *vault.Client, _ []*apitest.Node) {
 	vaultWrite(t, client, "sys/users/alice", nil)
 	key := vaultWrite(t, client, "sys/keys", fields{"user": "alice", "ttl": "1h"})
 	renewed, err := client.Sys().Renew(key.LeaseID, 7200)
-	check(t, err)
+	testutil.Must(t, err)
 	if key.LeaseDuration != 3600 || renewed.LeaseDuration != 7200 || renewed.LeaseID != key.LeaseID {
 		t.Errorf("issued %+v, renewed %+v", key, renewed)
 	}
 	lease, err := client.Sys().Lookup(key.LeaseID)
-	check(t, err)
+	testutil.Must(t, err)
 	wantFields(t, lease, fields{"id": key.LeaseID})
-	check(t, client.Sys().Revoke(key.LeaseID))
+	testutil.Must(t, client.Sys().Revoke(key.LeaseID))
 	if _, err := client.Sys().Lookup(key.LeaseID); err == nil {
 		t.Error("a revoked lease was found")
 	}
 
 	token, err := client.Auth().Token().Create(&vault.TokenCreateRequest{Policies: []string{"key-admin"}, TTL: "1h"})
-	check(t, err)
-	check(t, client.Auth().Token().RevokeTree(token.Auth.ClientToken))
+	testutil.Must(t, err)
+	testutil.Must(t, client.Auth().Token().RevokeTree(token.Auth.ClientToken))
 	client.SetToken(token.Auth.ClientToken)
 	if _, err := client.Auth().Token().LookupSelf(); err == nil {
 		t.Error("a revoked token works")
@@ -166,10 +160,10 @@ func vaultLeases(t *testing.T, client *vault.Client, _ []*apitest.Node) {
 func vaultSnapshots(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	vaultWrite(t, client, rateLimits+"kept", fields{"rate": 5})
 	var snapshot bytes.Buffer
-	check(t, client.Sys().RaftSnapshot(&snapshot))
+	testutil.Must(t, client.Sys().RaftSnapshot(&snapshot))
 	for _, force := range []bool{false, true} {
 		vaultDelete(t, client, rateLimits+"kept")
-		check(t, client.Sys().RaftSnapshotRestore(bytes.NewReader(snapshot.Bytes()), force))
+		testutil.Must(t, client.Sys().RaftSnapshotRestore(bytes.NewReader(snapshot.Bytes()), force))
 		for _, node := range nodes {
 			vaultRead(t, vaultClient(t, node), rateLimits+"kept", fields{"rate": 5})
 		}
@@ -180,16 +174,16 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	var before *vault.LeaderResponse
 	apitest.Eventually(t, "health and leader name the node that leads", func() bool {
 		health, err := client.Sys().Health()
-		check(t, err)
+		testutil.Must(t, err)
 		before, err = client.Sys().Leader()
-		check(t, err)
+		testutil.Must(t, err)
 		if !health.Initialized || health.Sealed || health.ClusterID == "" || health.ServerTimeUTC == 0 || !before.HAEnabled {
 			t.Fatalf("health: %+v, leader: %+v", health, before)
 		}
 		leader := slices.IndexFunc(nodes, func(n *apitest.Node) bool { return n.URL == before.LeaderAddress })
 		return leader >= 0 && nodes[leader].Cluster.Status().IsLeader() && health.Standby != before.IsSelf && before.IsSelf == (before.LeaderAddress == client.Address())
 	})
-	check(t, client.Sys().StepDown())
+	testutil.Must(t, client.Sys().StepDown())
 	apitest.Eventually(t, "another node leads", func() bool {
 		after, err := client.Sys().Leader()
 		return err == nil && after.LeaderAddress != "" && after.LeaderAddress != before.LeaderAddress
@@ -198,7 +192,7 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	wantMembers := func(want int) {
 		apitest.Eventually(t, fmt.Sprint(want, " voters are listed, one as the leader"), func() bool {
 			secret, err := client.Logical().Read("sys/storage/raft/configuration")
-			check(t, err)
+			testutil.Must(t, err)
 			servers := secret.Data["config"].(fields)["servers"].([]any)
 			leaders := 0
 			for _, server := range servers {
@@ -223,13 +217,13 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 // no change when each field that it sent reads back the same.
 func replayTerraform(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	self, err := client.Auth().Token().LookupSelf()
-	check(t, err)
+	testutil.Must(t, err)
 	wantFields(t, self, fields{"policies": []string{"root"}, "ttl": 0})
 	child, err := client.Auth().Token().Create(&vault.TokenCreateRequest{DisplayName: "terraform", TTL: "1200s", ExplicitMaxTTL: "1200s", Renewable: new(false)})
-	check(t, err)
+	testutil.Must(t, err)
 	client.SetToken(child.Auth.ClientToken)
 	seal, err := client.Sys().SealStatus()
-	check(t, err)
+	testutil.Must(t, err)
 	if seal.Version != "1.20.0" || seal.Sealed || child.Auth.LeaseDuration != 1200 {
 		t.Fatalf("seal-status: %+v, token: %+v", seal, child.Auth)
 	}

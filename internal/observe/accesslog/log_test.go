@@ -16,19 +16,13 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func use(t *testing.T, l *Log, s *settings.AccessLog) {
 	t.Helper()
 	commit, err := l.Prepare(s)
-	check(t, err)
+	testutil.Must(t, err)
 	commit()
 }
 
@@ -53,7 +47,7 @@ func TestReopeningLosesNoLine(t *testing.T) {
 	writing.Wait()
 	l.Close()
 	written, err := os.ReadFile(path)
-	check(t, err)
+	testutil.Must(t, err)
 	if !bytes.Equal(written, bytes.Repeat([]byte("status 200\n"), writers*lines)) {
 		t.Errorf("got %d lines, want %d whole ones", bytes.Count(written, newline), writers*lines)
 	}
@@ -76,17 +70,17 @@ func TestSkippedStatuses(t *testing.T) {
 func TestSyslog(t *testing.T) {
 	t.Parallel()
 	daemon, err := net.ListenPacket("udp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	defer func() { _ = daemon.Close() }()
 	l := New(hclog.NewNullLogger())
 	defer l.Close()
 	use(t, l, &settings.AccessLog{Template: strings.Repeat("{{rule}}", 40), Syslog: &settings.Syslog{Network: "udp", Address: daemon.LocalAddr().String()}})
 	l.Observe(&traffic.Record{Rule: strings.Repeat("too long", 250)})
 	l.Observe(&traffic.Record{Rule: "x"})
-	check(t, daemon.SetDeadline(time.Now().Add(30*time.Second)))
+	testutil.Must(t, daemon.SetDeadline(time.Now().Add(30*time.Second)))
 	message := make([]byte, 1024)
 	n, _, err := daemon.ReadFrom(message)
-	check(t, err)
+	testutil.Must(t, err)
 	if !regexp.MustCompile(`^<134>1 \S+ \S+ authd \d+ access - x{40}$`).Match(message[:n]) {
 		t.Errorf("got %q", message[:n])
 	}
@@ -96,7 +90,7 @@ func TestAStuckDestinationHoldsNothingUp(t *testing.T) {
 	t.Parallel()
 	// It never accepts, so it never reads.
 	daemon, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	defer func() { _ = daemon.Close() }()
 	l := New(hclog.NewNullLogger())
 	use(t, l, &settings.AccessLog{Template: strings.Repeat("x", 4000), Syslog: &settings.Syslog{Network: "tcp", Address: daemon.Addr().String()}})

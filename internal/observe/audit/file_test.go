@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const fileDevice = `audit "file" "local" { path = %q }`
@@ -44,8 +45,8 @@ func TestVerifyFindsEveryTampering(t *testing.T) {
 		}
 	}
 	stranger, err := NewVerifier([]string{"00"})
-	must(t, err)
-	must(t, stranger.Read("log", strings.NewReader(pick("12345"))))
+	testutil.Must(t, err)
+	testutil.Must(t, stranger.Read("log", strings.NewReader(pick("12345"))))
 	if stranger.FaultCount != 5 {
 		t.Errorf("another key finds %d faults", stranger.FaultCount)
 	}
@@ -68,7 +69,7 @@ func TestRotatedFilesVerifyAloneAndTogether(t *testing.T) {
 		t.Errorf("the files are not right:\n%s\n%s\n%s", older, old, current)
 	}
 
-	must(t, os.Rename(path, path+".moved"))
+	testutil.Must(t, os.Rename(path, path+".moved"))
 	l.reload(device, path)
 	l.emit(1)
 	l.awaitShipped()
@@ -86,9 +87,9 @@ func TestACrashInMidWriteLeavesNoTrace(t *testing.T) {
 	l.Close()
 	segments, _ := filepath.Glob(folder + "/local.device/*.spool")
 	for _, torn := range append(segments, path) {
-		must(t, os.WriteFile(torn, []byte(read(t, torn)+`{"time":"20`), 0o600))
+		testutil.Must(t, os.WriteFile(torn, []byte(read(t, torn)+`{"time":"20`), 0o600))
 	}
-	must(t, os.WriteFile(folder+"/local.device/cursor", nil, 0o600))
+	testutil.Must(t, os.WriteFile(folder+"/local.device/cursor", nil, 0o600))
 
 	l = openLog(t, folder, fileDevice, path)
 	l.emit(2)
@@ -120,8 +121,8 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 	r.SecretArguments = []string{"k"}
 	l.Observe(r)
 	input, err := schema.ParseJSON([]byte(`{"roles":["gold"],"password":"s3cret4","tokens":[73195319],"request_headers":{"user":"s3cret5"}}`))
-	must(t, err)
-	must(t, l.End(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/?url=s3cret6", nil), Token: "s3cret7", Writes: true, Input: input}))
+	testutil.Must(t, err)
+	testutil.Must(t, l.End(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/?url=s3cret6", nil), Token: "s3cret7", Writes: true, Input: input}))
 	l.awaitShipped()
 
 	text := read(t, path)
@@ -141,7 +142,7 @@ func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	t.Parallel()
 	folder := t.TempDir()
 	path := t.TempDir() + "/audit.log"
-	must(t, os.CopyFS(folder, os.DirFS("testdata/format1")))
+	testutil.Must(t, os.CopyFS(folder, os.DirFS("testdata/format1")))
 	l := openLog(t, folder, fileDevice, path)
 	l.sent = 3
 	l.emit(1)
@@ -151,7 +152,7 @@ func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	}
 	l.wantIntact(4, read(t, path))
 
-	must(t, os.WriteFile(folder+"/keys.json", []byte(`{"format":2}`), 0o600))
+	testutil.Must(t, os.WriteFile(folder+"/keys.json", []byte(`{"format":2}`), 0o600))
 	if err := New("n1", nil).Open(folder, nil); err == nil || !strings.Contains(err.Error(), "upgrade this node") {
 		t.Errorf("a newer format gave %v", err)
 	}
@@ -179,7 +180,7 @@ func FuzzVerifyAcceptsNoForgery(f *testing.F) {
 	f.Add(`{"time":"x","next_id":"a-0","mac":"0"}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		v, err := NewVerifier([]string{"0123"})
-		must(t, err)
+		testutil.Must(t, err)
 		_ = v.Read("log", strings.NewReader(text))
 		if v.Entries > 0 {
 			t.Errorf("%q verifies", text)

@@ -10,13 +10,13 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 type testLog struct {
@@ -37,7 +37,7 @@ func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
 func openLog(t *testing.T, folder, hcl string, args ...any) *testLog {
 	t.Helper()
 	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t}
-	must(t, l.Open(folder, func() []byte { return []byte("the cluster's secret") }))
+	testutil.Must(t, l.Open(folder, func() []byte { return []byte("the cluster's secret") }))
 	l.reload(hcl, args...)
 	t.Cleanup(l.Close)
 	return l
@@ -46,8 +46,8 @@ func openLog(t *testing.T, folder, hcl string, args ...any) *testLog {
 func (l *testLog) reload(hcl string, args ...any) {
 	l.t.Helper()
 	commit, err := l.Prepare(devicesIn(l.t, hcl, args...))
-	must(l.t, err)
-	must(l.t, commit())
+	testutil.Must(l.t, err)
+	testutil.Must(l.t, commit())
 }
 
 func failedLogin(target string) *traffic.Record {
@@ -65,7 +65,7 @@ func (l *testLog) emit(count int) {
 
 func (l *testLog) await(what string, done func(DeviceStats) bool) {
 	l.t.Helper()
-	eventually(l.t, what, func() bool { return done(l.Stats()[0]) })
+	testutil.Eventually(l.t, what, func() bool { return done(l.Stats()[0]) })
 }
 
 func (l *testLog) awaitShipped() {
@@ -76,9 +76,9 @@ func (l *testLog) awaitShipped() {
 func (l *testLog) verify(texts ...string) *Verifier {
 	l.t.Helper()
 	v, err := NewVerifier(l.ChainKeys())
-	must(l.t, err)
+	testutil.Must(l.t, err)
 	for _, text := range texts {
-		must(l.t, v.Read("log", strings.NewReader(text)))
+		testutil.Must(l.t, v.Read("log", strings.NewReader(text)))
 	}
 	return v
 }
@@ -96,7 +96,7 @@ func pathsIn(t *testing.T, text string) string {
 	var paths []string
 	for line := range strings.Lines(text) {
 		var e entry
-		must(t, json.Unmarshal([]byte(line), &e))
+		testutil.Must(t, json.Unmarshal([]byte(line), &e))
 		if e.Request != nil {
 			e.Type = e.Request.Path
 		}
@@ -105,26 +105,10 @@ func pathsIn(t *testing.T, text string) string {
 	return strings.Join(paths, " ")
 }
 
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func read(t *testing.T, path string) string {
 	t.Helper()
 	data, err := os.ReadFile(path)
-	must(t, err)
+	testutil.Must(t, err)
 	return string(data)
 }
 

@@ -4,6 +4,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestEntriesAfterAHandOverJoinTheChain(t *testing.T) {
@@ -32,10 +34,10 @@ audit "file" "grave" { path = %q }`
 	proxied.AuthFailed = false
 	first.Observe(proxied)
 	_, err := first.active.Load().late.WriteString(`a{"cut":`)
-	must(t, err)
+	testutil.Must(t, err)
 	first.Close()
 
-	eventually(t, "the files are adopted", func() bool {
+	testutil.Eventually(t, "the files are adopted", func() bool {
 		left, err := os.ReadDir(filepath.Join(folder, lateFolder))
 		return err == nil && len(left) == 0
 	})

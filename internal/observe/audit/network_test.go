@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // collector is an HTTP sink that keeps a batch if judge leaves the status at 200.
@@ -45,7 +47,7 @@ const httpDevice = `audit "http" "siem" { url = %q }`
 
 func caFileOf(t *testing.T, server *httptest.Server) string {
 	path := t.TempDir() + "/ca.pem"
-	must(t, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	testutil.Must(t, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
 	return path
 }
 
@@ -126,11 +128,11 @@ func TestAFullSpoolDropsCountsAndMarksTheGap(t *testing.T) {
 	url, got, status := switchable(t)
 	l := openLog(t, t.TempDir(), "audit \"http\" \"siem\" {\nurl = %q\nspool_size = \"4KiB\"\n}", url)
 	l.emit(100)
-	must(t, l.Begin(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/", nil), Path: "vital", Writes: true}))
+	testutil.Must(t, l.Begin(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/", nil), Path: "vital", Writes: true}))
 	l.emit(5)
 	dropped := l.Stats()[0].Dropped
 	status.Store(http.StatusOK)
-	eventually(t, "both gaps are marked", func() bool { return strings.HasSuffix(pathsIn(t, got.String()), "gap vital gap") })
+	testutil.Eventually(t, "both gaps are marked", func() bool { return strings.HasSuffix(pathsIn(t, got.String()), "gap vital gap") })
 	if v := l.verify(got.String()); dropped < 50 || v.FaultCount > 0 || v.Dropped != dropped || v.Entries-3+int(dropped) != 105 || l.Refusing() != "" {
 		t.Errorf("%d were dropped, and the log says %+v", dropped, v)
 	}
@@ -147,7 +149,7 @@ func TestAFullSpoolThatRefusesLosesNothing(t *testing.T) {
 	}
 	status.Store(http.StatusOK)
 	l.awaitShipped()
-	eventually(t, "requests pass again", func() bool { return l.Refusing() == "" })
+	testutil.Eventually(t, "requests pass again", func() bool { return l.Refusing() == "" })
 	l.wantIntact(100, got.String())
 }
 
@@ -157,12 +159,12 @@ func TestASpoolThatCannotBeWrittenKeepsItsEntries(t *testing.T) {
 	path := t.TempDir() + "/audit.log"
 	l := openLog(t, folder, "audit \"file\" \"local\" {\npath = %q\non_full = \"refuse\"\n}", path)
 	obstacle := fmt.Sprintf("%s/local.device/%020d.spool", folder, 0)
-	must(t, os.Mkdir(obstacle, 0o700))
+	testutil.Must(t, os.Mkdir(obstacle, 0o700))
 	l.emit(2)
-	eventually(t, "requests are refused", func() bool { return l.Refusing() == "local" })
-	must(t, os.Remove(obstacle))
+	testutil.Eventually(t, "requests are refused", func() bool { return l.Refusing() == "local" })
+	testutil.Must(t, os.Remove(obstacle))
 	l.awaitShipped()
-	eventually(t, "requests pass again", func() bool { return l.Refusing() == "" })
+	testutil.Eventually(t, "requests pass again", func() bool { return l.Refusing() == "" })
 	l.wantIntact(2, read(t, path))
 }
 
@@ -173,19 +175,19 @@ func listenOn(t *testing.T, network string) (hcl string, got *received) {
 	if strings.HasPrefix(network, "unix") {
 		// A test's own folder has too long a name for a socket.
 		folder, err := os.MkdirTemp("", "audit")
-		must(t, err)
+		testutil.Must(t, err)
 		t.Cleanup(func() { _ = os.RemoveAll(folder) })
 		address = filepath.Join(folder, "s")
 	}
 	if network == "udp" || network == "unixgram" {
 		conn, err := net.ListenPacket(network, address)
-		must(t, err)
+		testutil.Must(t, err)
 		t.Cleanup(func() { _ = conn.Close() })
 		go func() { _, _ = io.Copy(got, struct{ io.Reader }{conn.(net.Conn)}) }()
 		return fmt.Sprintf("network = %q\naddress = %q", network, conn.LocalAddr()), got
 	}
 	listener, err := net.Listen(strings.Replace(network, "tls", "tcp", 1), address)
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
 	hcl = fmt.Sprintf("address = %q", listener.Addr())
 	if network == "tls" {
@@ -213,7 +215,7 @@ func TestSocketsAndSyslogOnEveryNetwork(t *testing.T) {
 			framed, messages := listenOn(t, network)
 			l := openLog(t, t.TempDir(), "audit \"socket\" \"a\" {\n%s\n}\naudit \"syslog\" \"b\" {\n%s\nfacility = \"LOCAL0\"\n}", plain, framed)
 			l.emit(3)
-			eventually(t, "all arrive", func() bool {
+			testutil.Eventually(t, "all arrive", func() bool {
 				return strings.Count(lines.String(), "\n") == 3 && len(message.FindAllString(messages.String(), -1)) == 3
 			})
 			l.wantIntact(3, lines.String())

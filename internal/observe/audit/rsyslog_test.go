@@ -8,6 +8,8 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const rsyslogConfig = `
@@ -21,25 +23,25 @@ template(name="parsed" type="string" string="%%protocol-version%% %%syslogfacili
 
 func TestARealRsyslogParsesEveryField(t *testing.T) {
 	folder, err := os.MkdirTemp("", "rsyslog")
-	must(t, err)
+	testutil.Must(t, err)
 	defer func() { _ = os.RemoveAll(folder) }()
-	must(t, os.WriteFile(folder+"/conf", fmt.Appendf(nil, rsyslogConfig, folder), 0o600))
+	testutil.Must(t, os.WriteFile(folder+"/conf", fmt.Appendf(nil, rsyslogConfig, folder), 0o600))
 	daemon := exec.Command("rsyslogd", "-n", "-f", folder+"/conf", "-i", folder+"/pid")
 	daemon.Stderr = os.Stderr
-	must(t, daemon.Start())
+	testutil.Must(t, daemon.Start())
 	defer func() {
 		_ = daemon.Process.Kill()
 		_ = daemon.Wait()
 	}()
 	var port []byte
-	eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(folder + "/port"); return len(port) > 0 })
+	testutil.Eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(folder + "/port"); return len(port) > 0 })
 
 	l := openLog(t, t.TempDir(), "audit \"syslog\" \"tcp\" { address = \"127.0.0.1:%s\" }\naudit \"syslog\" \"local\" {\nnetwork = \"unixgram\"\naddress = %q\n}",
 		strings.TrimSpace(string(port)), folder+"/s")
 	l.emit(49)
 	l.Observe(failedLogin("/%C3%A9%0A%1B"))
 	var entries string
-	eventually(t, "rsyslog writes them all", func() bool {
+	testutil.Eventually(t, "rsyslog writes them all", func() bool {
 		out, _ := os.ReadFile(folder + "/out")
 		entries = ""
 		for line := range strings.Lines(string(wholeLines(out))) {

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestACallerWithManyRolesCostsNoEntry(t *testing.T) {
@@ -30,13 +31,13 @@ func FuzzADamagedSpoolShipsWhatFollows(f *testing.F) {
 	f.Add([]byte("\n\x00\n"), "-1")
 	f.Fuzz(func(t *testing.T, segment []byte, cursor string) {
 		folder := t.TempDir()
-		must(t, os.WriteFile((&spool{folder: folder}).segmentPath(0), segment, 0o600))
-		must(t, os.WriteFile(filepath.Join(folder, cursorFile), []byte(cursor), 0o600))
+		testutil.Must(t, os.WriteFile((&spool{folder: folder}).segmentPath(0), segment, 0o600))
+		testutil.Must(t, os.WriteFile(filepath.Join(folder, cursorFile), []byte(cursor), 0o600))
 		s, last, err := openSpool(folder)
-		must(t, err)
+		testutil.Must(t, err)
 		defer s.close()
 		line := last.append(nil, []byte(`{"time":"new"}`), nil)
-		must(t, s.append(line, maxBatch))
+		testutil.Must(t, s.append(line, maxBatch))
 		shipped, err := s.read(int64(len(segment) + len(line)))
 		if len(segment) < maxBatch && (err != nil || !bytes.HasSuffix(shipped, line)) {
 			t.Errorf("shipped %q, %v", shipped, err)

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestPipelinedRequestsHoweverTheyAreSplit(t *testing.T) {
@@ -98,7 +100,7 @@ func TestTimeouts(t *testing.T) {
 func TestTheEndOfTheStreamIsFoundBehindARequest(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		w := startLane(t, secure, echo).dial().send(request("GET /first")).expect("/first").send(request("GET /a"))
-		check(t, w.Conn.(interface{ CloseWrite() error }).CloseWrite())
+		testutil.Must(t, w.Conn.(interface{ CloseWrite() error }).CloseWrite())
 		w.expect("/a").expectEnd("")
 	})
 }
@@ -113,14 +115,14 @@ func TestAStreamIsSeenAsItIsFlushedAndEndsWhenItsClientLeaves(t *testing.T) {
 			if r.URL.Path == "/quick" {
 				return
 			}
-			check(t, http.NewResponseController(w).Flush())
+			testutil.Must(t, http.NewResponseController(w).Flush())
 			<-derived.Done()
 			left <- derived.Err()
 		})
 		for _, body := range []string{"", strings.Repeat("x", 20_000)} {
 			w := f.dial().send(request("GET /quick")).expect("/quick").send(request("POST /", fmt.Sprint("Content-Length: ", len(body))) + body)
 			_, err := io.ReadFull(w.head().Body, make([]byte, 1+len(body)))
-			check(t, errors.Join(err, w.Close()))
+			testutil.Must(t, errors.Join(err, w.Close()))
 			if err := await(t, "the handler", left); !errors.Is(err, context.Canceled) {
 				t.Errorf("the context ended with %v", err)
 			}
@@ -133,7 +135,7 @@ func TestAWatchedRequestLeavesItsConnectionFit(t *testing.T) {
 	w := startLane(t, false, func(w http.ResponseWriter, r *http.Request) {
 		watch := &w.(*response).conn.watch
 		r.Context().Done()
-		eventually(t, "the watch", func() bool { watch.mu.Lock(); defer watch.mu.Unlock(); return watch.id != 0 })
+		testutil.Eventually(t, "the watch", func() bool { watch.mu.Lock(); defer watch.mu.Unlock(); return watch.id != 0 })
 		_, _ = fmt.Fprint(w, r.Context().Err())
 	}).dial()
 	w.send(request("GET /") + request("GET /")).expect("<nil>").expect("<nil>").send(request("GET /")).expect("<nil>")
@@ -143,7 +145,7 @@ func TestAnUnreadBodyIsNeverTakenForARequest(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.RawQuery == "duplex" {
-				check(t, http.NewResponseController(w).EnableFullDuplex())
+				testutil.Must(t, http.NewResponseController(w).EnableFullDuplex())
 			}
 			_, _ = io.WriteString(w, r.URL.Path)
 		})
@@ -167,9 +169,9 @@ func TestAnEarlyReplyDuringAnUpload(t *testing.T) {
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
 			control := http.NewResponseController(w)
 			body := r.Body
-			check(t, control.EnableFullDuplex())
+			testutil.Must(t, control.EnableFullDuplex())
 			_, _ = io.WriteString(w, "early")
-			check(t, control.Flush())
+			testutil.Must(t, control.Flush())
 			if r.URL.Path == "/wait" {
 				_, _ = io.Copy(w, body)
 				return
@@ -200,9 +202,9 @@ func TestDeadlinesAndShortBodiesEndTheRequest(t *testing.T) {
 			soon := time.Now().Add(20 * time.Millisecond)
 			switch r.URL.Path {
 			case "/read":
-				check(t, control.SetReadDeadline(soon))
+				testutil.Must(t, control.SetReadDeadline(soon))
 			case "/write":
-				check(t, control.SetWriteDeadline(soon))
+				testutil.Must(t, control.SetWriteDeadline(soon))
 			}
 			_, err := io.ReadAll(r.Body)
 			for block := make([]byte, 32<<10); err == nil; {
@@ -219,7 +221,7 @@ func TestDeadlinesAndShortBodiesEndTheRequest(t *testing.T) {
 		f := startLane(t, secure, handler)
 		f.dial().send(request("POST /read", "Content-Length: 9") + "he")
 		expect(os.ErrDeadlineExceeded)
-		check(t, f.dial().send(request("POST /", "Content-Length: 9")+"he").Conn.(interface{ CloseWrite() error }).CloseWrite())
+		testutil.Must(t, f.dial().send(request("POST /", "Content-Length: 9")+"he").Conn.(interface{ CloseWrite() error }).CloseWrite())
 		expect(io.ErrUnexpectedEOF)
 		f.dial().send(request("GET /write"))
 		expect(os.ErrDeadlineExceeded)
@@ -264,7 +266,7 @@ func TestClosing(t *testing.T) {
 		})
 		f.dial().send(request("GET /a", "Connection: close") + request("GET /b")).expect("/a").expectEnd("")
 		w := f.dial().send(request("GET /a")).expect("/a")
-		eventually(t, "the connection to be idle", f.last.Load().Dismiss)
+		testutil.Eventually(t, "the connection to be idle", f.last.Load().Dismiss)
 		w.send(request("GET /b")).expectEnd("")
 		f.closing.Store(true)
 		f.dial().send(request("GET /a") + request("GET /b")).expect("/a").expectEnd("")
@@ -290,7 +292,7 @@ func answerOK(w http.ResponseWriter, _ *http.Request) {
 // roundTrip allocates nothing itself.
 func (w *wire) roundTrip(head, room []byte) {
 	_, err := w.Write(head)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	if n, err := w.Read(room); err != nil || string(room[n-2:n]) != "ok" {
 		w.t.Fatalf("got %q and %v", room[:n], err)
 	}
@@ -302,7 +304,7 @@ func BenchmarkRoundTrip(b *testing.B) {
 			w := f.dial()
 			head := []byte(typicalHead)
 			room := make([]byte, 1000)
-			check(b, w.SetDeadline(time.Time{}))
+			testutil.Must(b, w.SetDeadline(time.Time{}))
 			b.ReportAllocs()
 			for b.Loop() {
 				w.roundTrip(head, room)

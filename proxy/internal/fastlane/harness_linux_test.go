@@ -13,11 +13,9 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/testcert"
 )
-
-// patience bounds every wait. It is long because test machines are often overloaded.
-const patience = 30 * time.Second
 
 // front is a server on a real port.
 type front struct {
@@ -39,13 +37,13 @@ func (testSocket) HandOver(stream net.Conn, early []byte, _ time.Time) {
 
 func (s testSocket) Linger(net.Conn) {
 	_ = s.CloseWrite()
-	_ = s.SetReadDeadline(time.Now().Add(patience))
+	_ = s.SetReadDeadline(time.Now().Add(testutil.Timeout))
 	_, _ = io.Copy(io.Discard, s)
 }
 
 func listen(t testing.TB) net.Listener {
 	socket, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = socket.Close() })
 	return socket
 }
@@ -58,7 +56,7 @@ func startLane(t testing.TB, secure bool, handler http.HandlerFunc, options ...f
 		option(&config)
 	}
 	server, err := New(config)
-	check(t, err)
+	testutil.Must(t, err)
 	certificate := &tls.Config{Certificates: []tls.Certificate{testcert.NewAuthority(t, "own").Certificate}}
 	go func() {
 		for accepted, err := socket.Accept(); err == nil; accepted, err = socket.Accept() {
@@ -102,9 +100,9 @@ type wire struct {
 
 func (f *front) dial() *wire {
 	conn, err := net.Dial("tcp", f.address)
-	check(f.t, err)
+	testutil.Must(f.t, err)
 	f.t.Cleanup(func() { _ = conn.Close() })
-	check(f.t, conn.SetDeadline(time.Now().Add(patience)))
+	testutil.Must(f.t, conn.SetDeadline(time.Now().Add(testutil.Timeout)))
 	stream := conn
 	if f.secure {
 		stream = tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
@@ -115,7 +113,7 @@ func (f *front) dial() *wire {
 func (w *wire) send(text string) *wire {
 	w.t.Helper()
 	_, err := io.WriteString(w, text)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return w
 }
 
@@ -130,7 +128,7 @@ func request(line string, fields ...string) string {
 func (w *wire) head() *http.Response {
 	w.t.Helper()
 	response, err := http.ReadResponse(w.reader, nil)
-	check(w.t, err)
+	testutil.Must(w.t, err)
 	return response
 }
 
@@ -157,29 +155,13 @@ func echo(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.WriteString(w, r.URL.Path+string(body))
 }
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func await[T any](t testing.TB, what string, c <-chan T) T {
 	t.Helper()
 	select {
 	case value := <-c:
 		return value
-	case <-time.After(patience):
+	case <-time.After(testutil.Timeout):
 		t.Fatalf("gave up waiting for %s", what)
 		panic("unreachable")
-	}
-}
-
-func eventually(t testing.TB, what string, condition func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
 	}
 }

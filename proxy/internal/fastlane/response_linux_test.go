@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // play does what the request's Step fields say.
@@ -45,7 +47,7 @@ func (f *front) transcript(method, body string, steps []string) string {
 	var text string
 	for status := 0; status < http.StatusOK; {
 		r, err := http.ReadResponse(w.reader, &http.Request{Method: method})
-		check(f.t, err)
+		testutil.Must(f.t, err)
 		all, err := io.ReadAll(r.Body)
 		status = r.StatusCode
 		if r.Header.Get("Date") != "" && r.Header.Get("Date") != "mine" {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // servers starts a server for each letter of names, and returns their blocks.
@@ -186,7 +187,7 @@ func TestStickyCookieAndModes(t *testing.T) {
 func (n *node) enqueue(pool *Pool, r Request) <-chan result {
 	before := pool.Status().Queued
 	done := goDo(pool, r)
-	n.eventually("it is queued", func() bool { return pool.Status().Queued == before+1 })
+	testutil.Eventually(n, "it is queued", func() bool { return pool.Status().Queued == before+1 })
 	return done
 }
 

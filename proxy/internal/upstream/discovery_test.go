@@ -14,6 +14,7 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // zone is a DNS server on loopback.
@@ -28,7 +29,7 @@ type zone struct {
 
 func (n *node) zone() *zone {
 	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
-	n.must(err)
+	testutil.Must(n, err)
 	n.Cleanup(func() { _ = conn.Close() })
 	z := &zone{address: conn.LocalAddr().String(), records: map[string][]dnsmessage.ResourceBody{}}
 	go func() {
@@ -106,14 +107,14 @@ func TestDiscoveryByAddress(t *testing.T) {
 
 		dns.set("app.test", ipRecord("::1"), ipRecord("127.0.0.1"))
 		both := fmt.Sprintf("127.0.0.1:%d [::1]:%[1]d", server.port())
-		n.eventually("AAAA is found", func() bool { return serverNames(pool) == both })
+		testutil.Eventually(n, "AAAA is found", func() bool { return serverNames(pool) == both })
 		equal(n, "the first keeps its state", pool.Status().Servers[0].Requests, 1)
 		n.setMode(host, policy.Draining)
 		equal(n, "draining the name drains all", get(pool), string(NoServer))
 		n.setMode(host, "")
 
 		dns.set("app.test")
-		n.eventually("look-ups fail", func() bool {
+		testutil.Eventually(n, "look-ups fail", func() bool {
 			dns.mu.Lock()
 			defer dns.mu.Unlock()
 			return dns.refusals > 0
@@ -136,7 +137,7 @@ func TestDiscoveryBySRV(t *testing.T) {
 		pool := n.backend(policy.Backend{DiscoveryInterval: ms(10), DNSServers: []string{dns.address}, QueueTimeout: forever}, address)
 		equal(n, "both", gets(pool, 2), fmt.Sprintf("a.test:%d/base/ b.test:%d/base/ ", a.port(), b.port()))
 		dns.set("_http._tcp.app.test", srvRecord("b.test", b))
-		n.eventually("a goes", func() bool { return serverNames(pool) == fmt.Sprint("b.test:", b.port()) })
+		testutil.Eventually(n, "a goes", func() bool { return serverNames(pool) == fmt.Sprint("b.test:", b.port()) })
 
 		n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}}, nil)
 		equal(n, "as a route's url", get(n.url(address)), "_http._tcp.app.test/base/ ")
@@ -157,7 +158,7 @@ func TestSRVPriorityAndWeight(t *testing.T) {
 	d := n.named("d")
 	dns.set("app.test", record(d, 30, 900), record(c, 20, 0), record(b, 10, 20), record(a, 10, 60))
 	pool := n.backend(policy.Backend{DNSServers: []string{dns.address}, QueueTimeout: forever, FailTimeout: new(forever)}, "http://srv+app.test", n.named("e").URL)
-	n.eventually("the records are found", func() bool { return len(pool.Status().Servers) == 5 })
+	testutil.Eventually(n, "the records are found", func() bool { return len(pool.Status().Servers) == 5 })
 	got := []byte(gets(pool, 10))
 	slices.Sort(got)
 	equal(n, "the first priority, and a listed server", string(got), "aaaaaabbee")

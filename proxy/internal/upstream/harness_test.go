@@ -18,10 +18,8 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
-
-// patience bounds every wait for something that must happen.
-const patience = 30 * time.Second
 
 // node is one node's pools, and the policy that they follow.
 type node struct {
@@ -64,7 +62,7 @@ func (n *node) backend(b policy.Backend, urls ...string) *Pool {
 	for _, u := range urls {
 		b.URLs = append(b.URLs, policy.URL(u))
 	}
-	n.must(b.Validate())
+	testutil.Must(n, b.Validate())
 	n.apply(policy.Put(&b))
 	return n.pools.Backend(b.Name)
 }
@@ -74,15 +72,8 @@ func (n *node) url(u string) *Pool { return n.pools.URL(policy.URL(u)) }
 func (n *node) override(server string, edit func(*policy.ServerOverride)) {
 	n.Helper()
 	change, err := n.state.OverrideServers("api", []string{server}, edit)
-	n.must(err)
+	testutil.Must(n, err)
 	n.apply(change)
-}
-
-func (n *node) must(err error) {
-	n.Helper()
-	if err != nil {
-		n.Fatal(err)
-	}
 }
 
 func equal[T comparable](t testing.TB, what string, got, want T) {
@@ -92,20 +83,11 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 	}
 }
 
-func (n *node) eventually(what string, holds func() bool) {
-	n.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			n.Fatalf("never happened: %s", what)
-		}
-	}
-}
-
 func await[T any](t testing.TB, c <-chan T) (value T) {
 	t.Helper()
 	select {
 	case value = <-c:
-	case <-time.After(patience):
+	case <-time.After(testutil.Timeout):
 		t.Fatal("nothing came")
 	}
 	return value
@@ -263,7 +245,7 @@ func hangs(_ http.ResponseWriter, r *http.Request) {
 func (n *node) listen(network, address string) net.Listener {
 	n.Helper()
 	listener, err := net.Listen(network, address)
-	n.must(err)
+	testutil.Must(n, err)
 	n.Cleanup(func() { _ = listener.Close() })
 	return listener
 }
@@ -273,7 +255,7 @@ func (n *node) listen(network, address string) net.Listener {
 func (n *node) refusing() string {
 	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.MustParseAddrPort("127.0.0.1:0")), Control: reuseAddress}
 	conn, err := dialer.Dial("tcp", n.listen("tcp", "127.0.0.1:0").Addr().String())
-	n.must(err)
+	testutil.Must(n, err)
 	n.Cleanup(func() { _ = conn.Close() })
 	return conn.LocalAddr().String()
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestRiseAndFall(t *testing.T) {
@@ -30,7 +31,7 @@ func TestRiseAndFall(t *testing.T) {
 
 func (n *node) awaitCheck(pool *Pool, state traffic.ServerState, result string) {
 	n.Helper()
-	n.eventually(fmt.Sprint(state, ": ", result), func() bool {
+	testutil.Eventually(n, fmt.Sprint(state, ": ", result), func() bool {
 		first := pool.Status().Servers[0]
 		return first.State == state && (first.LastCheck == result || result == "")
 	})

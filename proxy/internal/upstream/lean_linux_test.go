@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // A server's closing can cross a request on the wire. Here it comes after the last look at the connection.
@@ -24,7 +25,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 				_ = w.Close()
 				closed <- true
 			}))
-			n.must(err)
+			testutil.Must(n, err)
 			if !readsFirst {
 				await(t, closed)
 			}
@@ -56,7 +57,7 @@ func TestHeadLargerThanTheKernelsBuffer(t *testing.T) {
 	large := Request{Header: http.Header{"X": {strings.Repeat("v", 256<<10)}}}
 	shrink := func(pool *Pool) *Pool {
 		equal(t, "first", get(pool), "a")
-		n.must(pool.servers[0].destination.endpoint.lean.idle[0].socket.Conn.(*net.TCPConn).SetWriteBuffer(4 << 10))
+		testutil.Must(n, pool.servers[0].destination.endpoint.lean.idle[0].socket.Conn.(*net.TCPConn).SetWriteBuffer(4<<10))
 		return pool
 	}
 	equal(t, "a server that reads it", do(shrink(n.url(n.named("a").URL)), large).outcome(), "a")

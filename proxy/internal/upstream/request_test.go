@@ -13,6 +13,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func echoTarget(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.RequestURI) }
@@ -118,7 +119,7 @@ func TestUnusedEndpointsAreForgotten(t *testing.T) {
 	for i := range 100 {
 		n.url(fmt.Sprintf("https://127.0.0.1:%d", i+1))
 	}
-	n.eventually("none is left", func() bool {
+	testutil.Eventually(n, "none is left", func() bool {
 		runtime.GC()
 		n.pools.endpoints.mu.Lock()
 		defer n.pools.endpoints.mu.Unlock()
@@ -131,7 +132,7 @@ func TestIdleConnectionsAreClosed(t *testing.T) {
 		for name, b := range map[string]policy.Backend{"timeout": {IdleTimeout: ms(20)}, "none kept": {MaxIdleConnections: new(uint16(0))}} {
 			server := n.named("a")
 			equal(n, name, get(n.backend(b, server.URL)), "a")
-			n.eventually(name, func() bool { return server.closed.Load() == 1 })
+			testutil.Eventually(n, name, func() bool { return server.closed.Load() == 1 })
 		}
 	})
 }
@@ -139,7 +140,7 @@ func TestIdleConnectionsAreClosed(t *testing.T) {
 func TestUnixSocket(t *testing.T) {
 	bothModes(t, func(n *node) {
 		folder, err := os.MkdirTemp("", "sock") // a test's own folder may be too long for a socket
-		n.must(err)
+		testutil.Must(n, err)
 		n.Cleanup(func() { _ = os.RemoveAll(folder) })
 		path := filepath.Join(folder, "app.sock")
 		n.serveOn(n.listen("unix", path), func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.Host+r.RequestURI) })

@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestClientThatLeavesBenchesNothing(t *testing.T) {
@@ -151,7 +152,7 @@ func TestRetryWhileTheClientIsStillSending(t *testing.T) {
 		request, client := streamed("PUT", -1)
 		done := goDo(pool, request)
 		client.send("one")
-		n.eventually("the second is tried", func() bool { return second.connections.Load() == 1 })
+		testutil.Eventually(n, "the second is tried", func() bool { return second.connections.Load() == 1 })
 		client.send("two")
 		client.send("three")
 		_ = client.Close()

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // dropped waits until the proxy could know that the server has closed its end.
@@ -161,7 +162,7 @@ func TestSlowResponseLeavesItsConnectionFitForUse(t *testing.T) {
 	var current atomic.Pointer[watchedContext]
 	server := n.serve(func(w http.ResponseWriter, r *http.Request) {
 		if ctx := current.Load(); ctx != nil {
-			n.eventually("the client is watched", ctx.watched.Load)
+			testutil.Eventually(n, "the client is watched", ctx.watched.Load)
 		}
 		says("a", 200)(w, r)
 	})

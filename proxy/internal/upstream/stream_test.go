@@ -14,6 +14,7 @@ import (
 	"testing/iotest"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // echoes returns each line as it comes, and the request's trailer as its own.
@@ -209,7 +210,7 @@ func TestUpgradeOutlastsAChangeOfPolicy(t *testing.T) {
 		n.backend(policy.Backend{IdleTimeout: forever}, "http://"+address)
 		equal(n, "load", pool.Status().Servers[0].Active, 1)
 		_, _ = io.WriteString(x.Response.Tunnel, "echo")
-		n.must(x.Response.Tunnel.CloseWrite())
+		testutil.Must(n, x.Response.Tunnel.CloseWrite())
 		got, _ := io.ReadAll(x.Response.Tunnel)
 		equal(n, "tunnel", string(got), "hello echo bye")
 	})

@@ -17,6 +17,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // identity is a certificate that signs itself, and its key.
@@ -24,12 +25,12 @@ type identity struct{ cert, key string }
 
 func (n *node) identity(name string) identity {
 	public, private, err := ed25519.GenerateKey(nil)
-	n.must(err)
+	testutil.Must(n, err)
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, NotAfter: time.Now().Add(time.Hour)}
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	n.must(err)
+	testutil.Must(n, err)
 	key, err := x509.MarshalPKCS8PrivateKey(private)
-	n.must(err)
+	testutil.Must(n, err)
 	return identity{
 		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})),
 		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})),
@@ -40,7 +41,7 @@ func (n *node) identity(name string) identity {
 func (n *node) serverTLS() (*tls.Config, *policy.BackendTLS) {
 	id := n.identity("app.test")
 	pair, err := tls.X509KeyPair([]byte(id.cert), []byte(id.key))
-	n.must(err)
+	testutil.Must(n, err)
 	return &tls.Config{Certificates: []tls.Certificate{pair}, ClientAuth: tls.RequestClientCert}, &policy.BackendTLS{CA: id.cert, ServerName: "app.test"}
 }
 
@@ -65,7 +66,7 @@ func greets(w http.ResponseWriter, r *http.Request) {
 
 func (n *node) file(name, content string) schema.Path {
 	path := filepath.Join(n.TempDir(), name)
-	n.must(os.WriteFile(path, []byte(content), 0o600))
+	testutil.Must(n, os.WriteFile(path, []byte(content), 0o600))
 	return schema.Path(path)
 }
 
@@ -114,7 +115,7 @@ func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 	pool := n.backend(policy.Backend{TLS: trust, MaxIdleConnections: new(uint16(0))}, server.URL)
 	equal(t, "at first", get(pool), "hello old")
 	for _, step := range [][2]string{{renewed.cert + old.key, "hello old"}, {renewed.cert + renewed.key, "hello renewed"}} {
-		n.must(os.WriteFile(string(trust.CertFile), []byte(step[0]), 0o600))
+		testutil.Must(n, os.WriteFile(string(trust.CertFile), []byte(step[0]), 0o600))
 		c := n.pools.credentialsFor(trust)
 		c.mu.Lock()
 		c.expires = 0

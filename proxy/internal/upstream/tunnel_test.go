@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var client4, listener4 = netip.MustParseAddrPort("192.0.2.1:1000"), netip.MustParseAddrPort("192.0.2.2:443")
@@ -24,7 +25,7 @@ func (n *node) chat(pool *Pool, source, destination netip.AddrPort) string {
 	}
 	defer func() { _ = conn.Close() }()
 	_, _ = io.WriteString(conn, "hi")
-	n.must(conn.CloseWrite())
+	testutil.Must(n, conn.CloseWrite())
 	answer, _ := io.ReadAll(conn)
 	return string(answer)
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -75,32 +76,25 @@ func newSite(t *testing.T) site {
 	t.Cleanup(backend.Close)
 	t.Cleanup(s.release)
 	files, err := config.Parse("policy.hcl", fmt.Appendf(nil, busyPolicy, backend.URL))
-	s.check(err)
+	testutil.Must(s, err)
 	var changes []policy.Change
 	for _, block := range files.Blocks {
 		changes = append(changes, policy.Put(block.Object))
 	}
 	s.write(changes...)
-	s.check(s.Proxy.Listen([]settings.Listener{{Name: "test", Address: "127.0.0.1:0"}}))
+	testutil.Must(s, s.Proxy.Listen([]settings.Listener{{Name: "test", Address: "127.0.0.1:0"}}))
 	commit, err := s.Audit.Prepare([]settings.AuditDevice{{Type: "file", Name: "local", Path: "/dev/null"}})
-	s.check(err)
-	s.check(commit())
+	testutil.Must(s, err)
+	testutil.Must(s, commit())
 	s.Metrics.WatchAccessLog(accesslog.New(hclog.NewNullLogger()))
 	s.proxyURL = "http://" + s.Proxy.Addresses()["test"]
 	return s
 }
 
-func (s site) check(err error) {
-	s.Helper()
-	if err != nil {
-		s.Fatal(err)
-	}
-}
-
 func (s site) write(changes ...policy.Change) {
 	s.Helper()
 	result, err := s.Cluster.Write(s.Context(), policy.Command{Changes: changes})
-	s.check(err)
+	testutil.Must(s, err)
 	if result.Err != nil {
 		s.Fatal(result.Err)
 	}
@@ -109,15 +103,15 @@ func (s site) write(changes ...policy.Change) {
 func (s site) send(method, url, token, body string, want int) string {
 	s.Helper()
 	request, err := http.NewRequest(method, url, strings.NewReader(body))
-	s.check(err)
+	testutil.Must(s, err)
 	if token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
 	response, err := http.DefaultClient.Do(request)
-	s.check(err)
+	testutil.Must(s, err)
 	defer func() { _ = response.Body.Close() }()
 	text, err := io.ReadAll(response.Body)
-	s.check(err)
+	testutil.Must(s, err)
 	if response.StatusCode != want {
 		s.Fatalf("%s: got %d, want %d: %s", url, response.StatusCode, want, text)
 	}

@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var promtool = flag.String("promtool", "", "also check the output, the rules and the dashboard's queries with this promtool")
@@ -26,7 +28,7 @@ var (
 
 func (s site) read(path string) string {
 	text, err := os.ReadFile(path)
-	s.check(err)
+	testutil.Must(s, err)
 	return string(text)
 }
 
@@ -66,7 +68,7 @@ func (s site) dashboardAsRules() (path string) {
 	var board struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
-	s.check(json.Unmarshal([]byte(s.read(dashboard)), &board))
+	testutil.Must(s, json.Unmarshal([]byte(s.read(dashboard)), &board))
 	rules := "groups:\n- name: dashboard\n  rules:\n"
 	for i, panel := range board.Panels {
 		for j, target := range panel.Targets {
@@ -74,7 +76,7 @@ func (s site) dashboardAsRules() (path string) {
 		}
 	}
 	path = filepath.Join(s.TempDir(), "dashboard.yml")
-	s.check(os.WriteFile(path, []byte(rules), 0o600))
+	testutil.Must(s, os.WriteFile(path, []byte(rules), 0o600))
 	return path
 }
 

@@ -21,22 +21,16 @@ import (
 	"github.com/authd-proxy/authd/internal/limiter/limitertest"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/proxy"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func convert(t testing.TB, text string, args ...string) (Result, error) {
 	t.Helper()
 	var flags Flags
 	set := flag.NewFlagSet("", flag.ContinueOnError)
 	flags.Declare(set)
-	check(t, set.Parse(args))
+	testutil.Must(t, set.Parse(args))
 	return Import("auth.yml", []byte(text), &flags)
 }
 
@@ -48,7 +42,7 @@ func load(t testing.TB, hcl []byte, sealer *policy.Sealer) *policy.State {
 		t.Fatalf("%v\n%s", err, hcl)
 	}
 	objects, err := files.Objects(sealer)
-	check(t, err)
+	testutil.Must(t, err)
 	var command policy.Command
 	for _, object := range objects {
 		command.Changes = append(command.Changes, policy.Put(object))
@@ -93,15 +87,15 @@ func serve(t *testing.T, text string, args ...string) *gateway {
 	b := echoServer(t, "B")
 	g := &gateway{t: t, replacer: strings.NewReplacer("BACKEND_A", a.URL, "BACKEND_B", b.URL, "HOSTPORT_A", a.Listener.Addr().String())}
 	result, err := convert(t, g.replacer.Replace(text), args...)
-	check(t, err)
+	testutil.Must(t, err)
 	accounts := limitertest.Alone(nil)
 	t.Cleanup(accounts.Close)
 	p := proxy.New(proxy.Config{Limiter: accounts, FastLane: true})
 	view := policy.Compile(load(t, result.HCL, policy.NewSealer([]byte("salt"))), nil)
 	accounts.SetQuotas(view.Quotas, 1)
 	p.Update(view)
-	check(t, p.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0"}}))
-	t.Cleanup(func() { check(t, p.Shutdown(context.Background())) })
+	testutil.Must(t, p.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0"}}))
+	t.Cleanup(func() { testutil.Must(t, p.Shutdown(context.Background())) })
 	g.address = p.Addresses()["main"]
 	return g
 }
@@ -110,9 +104,9 @@ func serve(t *testing.T, text string, args ...string) *gateway {
 func (g *gateway) send(method, target string, headers map[string]string) (*http.Response, arrival) {
 	g.t.Helper()
 	conn, err := net.Dial("tcp", g.address)
-	check(g.t, err)
+	testutil.Must(g.t, err)
 	defer func() { _ = conn.Close() }()
-	check(g.t, conn.SetDeadline(time.Now().Add(time.Minute)))
+	testutil.Must(g.t, conn.SetDeadline(time.Now().Add(time.Minute)))
 	head := fmt.Sprintf("%s %s HTTP/1.1\r\n", method, target)
 	if headers["Host"] == "" {
 		head += "Host: gateway.test\r\n"
@@ -121,9 +115,9 @@ func (g *gateway) send(method, target string, headers map[string]string) (*http.
 		head += name + ": " + value + "\r\n"
 	}
 	_, err = conn.Write([]byte(head + "\r\n"))
-	check(g.t, err)
+	testutil.Must(g.t, err)
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
-	check(g.t, err)
+	testutil.Must(g.t, err)
 	var seen arrival
 	_ = json.NewDecoder(response.Body).Decode(&seen) // authd's own answers leave it empty
 	return response, seen
@@ -153,9 +147,9 @@ func sameTarget(a, b string) bool {
 func TestRecordedAnswers(t *testing.T) {
 	t.Parallel()
 	data, err := os.ReadFile("testdata/recorded.json")
-	check(t, err)
+	testutil.Must(t, err)
 	var cases []recorded
-	check(t, json.Unmarshal(data, &cases))
+	testutil.Must(t, json.Unmarshal(data, &cases))
 	gateways := map[string]*gateway{}
 	compared := 0
 	for _, c := range cases {

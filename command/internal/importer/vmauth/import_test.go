@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestWhatIsPrinted(t *testing.T) {
@@ -30,7 +31,7 @@ unauthorized_user:
   max_concurrent_requests: 2
   url_prefix: http://store
 `, "-maxQueueDuration=3s")
-	check(t, err)
+	testutil.Must(t, err)
 	const want = `# Policy converted from vmauth. Add node settings, such as a listener, in another file.
 # auth.yml: line 7: a relative path now starts from the folder of the HCL file
 # auth.yml: line 12: a listener must ask for client certificates
@@ -103,7 +104,7 @@ unauthorized_user:
   url_prefix: http://a
   metric_labels: {dc: eu}
   access_log: {filters: {skip_status_codes: [200, 204]}}`)
-	check(t, err)
+	testutil.Must(t, err)
 	if len(result.Notes) != 1 || !strings.Contains(result.Notes[0], "line 5: ") || !strings.Contains(result.Notes[0], "access_log { skip_statuses = [200, 204] }") {
 		t.Errorf("the notes are %q", result.Notes)
 	}

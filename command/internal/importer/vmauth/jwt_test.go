@@ -13,21 +13,23 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // newIssuer returns a public key, and a function that makes a bearer token with these further claims.
 func newIssuer(t *testing.T) (publicKey []byte, bearer func(claims string) string) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(t, err)
+	testutil.Must(t, err)
 	der, err := x509.MarshalPKIXPublicKey(key.Public())
-	check(t, err)
+	testutil.Must(t, err)
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: key}, nil)
-	check(t, err)
+	testutil.Must(t, err)
 	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}), func(claims string) string {
 		signed, err := signer.Sign(fmt.Appendf(nil, `{"exp":%d,%s}`, time.Now().Add(time.Hour).Unix(), claims))
-		check(t, err)
+		testutil.Must(t, err)
 		token, err := signed.CompactSerialize()
-		check(t, err)
+		testutil.Must(t, err)
 		return "Bearer " + token
 	}
 }
@@ -38,7 +40,7 @@ func TestJWT(t *testing.T) {
 	filed, byFiled := newIssuer(t)
 	_, byStranger := newIssuer(t)
 	path := filepath.Join(t.TempDir(), "key.pem")
-	check(t, os.WriteFile(path, filed, 0o600))
+	testutil.Must(t, os.WriteFile(path, filed, 0o600))
 	text := fmt.Sprintf(`
 users:
 - jwt:
