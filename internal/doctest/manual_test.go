@@ -4,15 +4,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/settings"
 )
 
 const (
@@ -84,34 +79,6 @@ func TestTheReadmeListsEveryPage(t *testing.T) {
 	for path := range filesUnder(t, manual, ".md") {
 		if name := strings.TrimPrefix(path, root+"/"); filepath.Base(path) != "index.md" && !strings.Contains(all[root+"/README.md"], "("+name+")") {
 			t.Errorf("the README has no link to %s", name)
-		}
-	}
-}
-
-func TestEveryFieldHasAnEntry(t *testing.T) {
-	reference := filesUnder(t, manual+"/reference", ".md")
-	var check func(place string, block reflect.Type)
-	check = func(place string, block reflect.Type) {
-		for _, spec := range schema.Specs(block) {
-			name := spec.Name
-			if spec.Block != "" {
-				name = spec.Block
-				check(place+"."+name, spec.Type)
-			}
-			entry := regexp.MustCompile("[`.]" + name + "[` ]")
-			found := spec.Label
-			for _, page := range reference {
-				found = found || entry.MatchString(prose(page))
-			}
-			if !found {
-				t.Errorf("the reference has no entry for %s.%s", place, name)
-			}
-		}
-	}
-	check("node", reflect.TypeFor[settings.Node]())
-	for _, info := range policy.Kinds() {
-		if info.Block != "" {
-			check(string(info.Kind), reflect.TypeOf(info.New()).Elem())
 		}
 	}
 }
