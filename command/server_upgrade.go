@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"strconv"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/command/internal/handover"
+	"github.com/authd-proxy/authd/internal/atomicfile"
 )
 
 const (
@@ -59,13 +61,17 @@ func (n *node) announce() error {
 		n.notify("READY=1")
 	}
 	if path := string(n.started.PIDFile); path != "" {
-		// By a rename, so that no reader finds it empty.
-		if err := os.WriteFile(path+".new", fmt.Appendln(nil, os.Getpid()), 0o644); err != nil {
+		// The file is replaced atomically, so that no reader finds it empty.
+		if err := atomicfile.Replace(path, 0o644, writePID); err != nil {
 			return fmt.Errorf("pid_file: %w", err)
 		}
-		return os.Rename(path+".new", path)
 	}
 	return nil
+}
+
+func writePID(w io.Writer) error {
+	_, err := fmt.Fprintln(w, os.Getpid())
+	return err
 }
 
 // removePIDFile leaves alone a file that another process has written.

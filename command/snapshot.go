@@ -1,15 +1,14 @@
 package command
 
 import (
-	"cmp"
 	"flag"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"path/filepath"
 
 	"github.com/authd-proxy/authd/command/internal/client"
+	"github.com/authd-proxy/authd/internal/atomicfile"
 )
 
 func snapshotCommands() []command {
@@ -59,15 +58,7 @@ func replaceFile(path string, fill func(io.Writer) error) error {
 	if old, err := os.Stat(path); err == nil && !old.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file; - is standard output", path)
 	}
-	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
-	if err != nil {
-		return err
-	}
-	defer func() { _ = os.Remove(file.Name()) }() // already gone after the rename
-	if err := cmp.Or(fill(file), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	return atomicfile.Replace(path, 0o600, fill)
 }
 
 func restoreSnapshot(in *invocation) error {

@@ -1,33 +1,53 @@
-// Package atomicfile replaces small files so that a crash leaves the old content or the new.
+// Package atomicfile replaces files so that a reader, or a start after a crash,
+// finds either the old content or the new.
 package atomicfile
 
 import (
 	"errors"
+	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/google/renameio/v2"
 )
 
-// Write returns once data is on disk at path, for its owner's eyes only.
+// Write replaces path with a file of mode 0600 that holds data. When it returns
+// nil, both the data and the file's name are on disk.
 func Write(path string, data []byte) error {
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	err := Replace(path, 0o600, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(data)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(file.Name(), path); err != nil {
-		return err
-	}
-	return SyncFolder(filepath.Dir(path))
+	return SyncDir(filepath.Dir(path))
 }
 
-// SyncFolder puts the names in a folder on disk.
-func SyncFolder(path string) error {
-	folder, err := os.Open(path)
+// Replace replaces path with what fill writes, or leaves it as it was if fill fails.
+// The new file has mode perm less the umask, whatever the mode of the old one.
+// The directory is not synced, so a power cut may bring the old file back.
+//
+// The temporary file is always created beside path, so that secrets never pass through
+// $TMPDIR. Its name is random and starts with a dot; only a crash leaves it behind.
+func Replace(path string, perm fs.FileMode, fill func(io.Writer) error) error {
+	file, err := renameio.NewPendingFile(path, renameio.WithTempDir(filepath.Dir(path)), renameio.WithPermissions(perm))
 	if err != nil {
 		return err
 	}
-	return errors.Join(folder.Sync(), folder.Close())
+	defer func() { _ = file.Cleanup() }() // does nothing after the rename
+	if err := fill(file); err != nil {
+		return err
+	}
+	return file.CloseAtomicallyReplace()
+}
+
+// SyncDir flushes a directory to disk, so that files created or renamed in it survive a power cut.
+func SyncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"github.com/authd-proxy/authd/internal/atomicfile"
 )
 
 const (
@@ -53,24 +55,5 @@ func writeLabel(dir, nodeID string) error {
 	if err != nil {
 		return err
 	}
-	path := filepath.Join(dir, labelFile)
-	draft := path + ".tmp"
-	if err := os.WriteFile(draft, append(text, '\n'), 0o600); err != nil {
-		return err
-	}
-	if err := syncPath(draft); err != nil {
-		return err
-	}
-	if err := os.Rename(draft, path); err != nil {
-		return err
-	}
-	return syncPath(dir)
-}
-
-func syncPath(path string) error {
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
+	return atomicfile.Write(filepath.Join(dir, labelFile), append(text, '\n'))
 }

@@ -120,7 +120,7 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 	}
 	_, err := file.WriteAt(lines, end-start)
 	if err = cmp.Or(err, file.Sync()); err == nil && file != s.tail {
-		err = atomicfile.SyncFolder(s.folder)
+		err = atomicfile.SyncDir(s.folder)
 	}
 	if err != nil {
 		_ = file.Truncate(end - start) // if this fails too, the next write covers it
