@@ -130,7 +130,7 @@ func (x *exchange) quotaRefusal(by *quota.Charge) refusal {
 }
 
 func (x *exchange) logShadow(c *quota.Charge) {
-	if skipped, ok := x.proxy.shadowLog.allow(c.Quota.Name, time.Now()); ok {
+	if skipped, ok := x.proxy.shadowLog.Allow(c.Quota.Name, time.Now()); ok {
 		x.proxy.logger.Info("a shadow quota would have refused a request", "quota", c.Quota.Name, "key", clientText(c.Key.String()),
 			"caller", clientText(x.Caller.Entity()), "address", x.Address, "path", clientText(x.Path), "skipped", skipped)
 	}

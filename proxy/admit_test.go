@@ -15,6 +15,7 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
@@ -285,7 +286,7 @@ func TestShadowQuotaLogsAFewLinesAndRefusesNobody(t *testing.T) {
 	t.Parallel()
 	n := start(t, openRoute("ECHO")+slowQuota("trial", 1, "shadow = true")+slowQuota("real", 40))
 	equal(t, "the requests admitted", n.atOnce(200, slices.Repeat([]string{"X-A: 1"}, 45)...), 40)
-	if lines := strings.Count(n.logged(), "would have refused a request: quota=trial"); lines == 0 || lines > 3*linesPerWindow {
+	if lines := strings.Count(n.logged(), "would have refused a request: quota=trial"); lines == 0 || lines > 3*logdedup.LinesPerSubject {
 		t.Errorf("%d lines were logged: %s", lines, n.logged())
 	}
 }

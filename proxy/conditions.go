@@ -36,7 +36,7 @@ func (x *exchange) input(caller *traffic.Caller) *condition.Input {
 func (x *exchange) failure(owner, name string, err error) *refusal {
 	// Explain has no client, and logs nothing.
 	if x.w != nil {
-		if skipped, ok := x.proxy.failureLog.allow(name, time.Now()); ok {
+		if skipped, ok := x.proxy.failureLog.Allow(name, time.Now()); ok {
 			x.proxy.logger.Warn("an expression failed, so the request is denied", owner, name, "error", err, "skipped", skipped)
 		}
 	}

@@ -1,11 +1,9 @@
 package proxy
 
 import (
-	"hash/crc32"
 	"maps"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -13,38 +11,6 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/redact"
 	"github.com/authd-proxy/authd/internal/policy"
 )
-
-// throttle bounds how often each subject is logged, so that a noisy one neither
-// floods the log nor hides the others. A few subjects may share an allowance.
-type throttle [64]struct {
-	sync.Mutex
-	since           time.Time
-	logged, skipped int
-}
-
-const (
-	throttleWindow = 10 * time.Second
-	linesPerWindow = 10
-)
-
-// allow reports whether to log a line, and how many were skipped before it.
-func (t *throttle) allow(subject string, now time.Time) (skipped int, ok bool) {
-	s := &t[crc32.ChecksumIEEE([]byte(subject))%uint32(len(t))]
-	s.Lock()
-	defer s.Unlock()
-	if now.Sub(s.since) >= throttleWindow {
-		s.since = now
-		s.logged = 0
-	}
-	if s.logged == linesPerWindow {
-		s.skipped++
-		return 0, false
-	}
-	skipped = s.skipped
-	s.skipped = 0
-	s.logged = s.logged + 1
-	return skipped, true
-}
 
 // clientText makes text from outside fit for a log: short, and unable to start a line.
 func clientText(text string) hclog.Quote {
@@ -54,7 +20,7 @@ func clientText(text string) hclog.Quote {
 
 // logFailure warns of a fault behind the request's route.
 func (x *exchange) logFailure(message string, fields ...any) {
-	if skipped, ok := x.proxy.failureLog.allow(x.route.Name, time.Now()); ok {
+	if skipped, ok := x.proxy.failureLog.Allow(x.route.Name, time.Now()); ok {
 		x.proxy.logger.With("route", x.route.Name, "skipped", skipped).Warn(message, fields...)
 	}
 }
@@ -71,7 +37,7 @@ func (x *exchange) dumpsErrors() bool {
 
 // dumpRequest logs the head of a request that failed, without its credentials.
 func (x *exchange) dumpRequest() {
-	skipped, ok := x.proxy.dumpLog.allow(x.Caller.Entity(), time.Now())
+	skipped, ok := x.proxy.dumpLog.Allow(x.Caller.Entity(), time.Now())
 	if !ok {
 		return
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -71,7 +72,7 @@ type Proxy struct {
 	stop     context.CancelFunc
 
 	// Clients decide how often these are logged.
-	shadowLog, failureLog, dumpLog throttle
+	shadowLog, failureLog, dumpLog logdedup.SubjectThrottle
 }
 
 const defaultMaxConcurrentRequests = 1 << 16

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/observe/logline"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -32,8 +33,7 @@ type Log struct {
 	current atomic.Pointer[output]
 	closing sync.WaitGroup
 	dropped atomic.Uint64
-	// warned is the Unix time of the last warning.
-	warned atomic.Int64
+	lossLog logdedup.Throttle
 }
 
 // New returns a Log that reports its troubles to logger.
@@ -94,8 +94,7 @@ func (l *Log) Observe(r *traffic.Record) {
 
 // warn logs at most once in ten seconds, and never on the caller's goroutine, since the node's log may be stuck too.
 func (l *Log) warn(cause string) {
-	const interval = 10
-	if last, now := l.warned.Load(), time.Now().Unix(); now-last >= interval && l.warned.CompareAndSwap(last, now) {
+	if l.lossLog.Allow() {
 		go l.logger.Warn("the access log is losing lines", "cause", cause, "lost", l.dropped.Load())
 	}
 }

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
 // sink is where a device's lines go. One goroutine uses it.
@@ -43,6 +45,8 @@ type shipper struct {
 	more   chan struct{}
 	stop   context.CancelFunc
 	done   chan struct{}
+
+	rejectionLog, failureLog logdedup.Throttle
 
 	mu                          sync.Mutex
 	lastErr                     error
@@ -163,8 +167,8 @@ func (s *shipper) setAside(line []byte, cause error) {
 		_, err = file.Write(line)
 		err = errors.Join(err, file.Close())
 	}
-	// Logged at powers of two, since a sink may reject everything.
-	if count := s.count(&s.rejected, 1); count&(count-1) == 0 {
+	count := s.count(&s.rejected, 1)
+	if s.rejectionLog.Allow() {
 		s.device.logger.Error("the audit sink rejected an entry for good", "error", errors.Join(cause, err), "kept_in", path, "rejected_so_far", count)
 	}
 }
@@ -173,7 +177,7 @@ func (s *shipper) report(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case err != nil && (s.lastErr == nil || (s.lastErr.Error() != err.Error() && s.failed%64 == 0)):
+	case err != nil && (s.lastErr == nil || (s.lastErr.Error() != err.Error() && s.failureLog.Allow())):
 		s.device.logger.Warn("cannot deliver to the audit device; entries wait in its spool", "error", err)
 	case err == nil && s.lastErr != nil:
 		s.device.logger.Info("the audit device takes entries again")

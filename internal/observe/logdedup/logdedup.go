@@ -1,4 +1,8 @@
-// Package logdedup keeps retry loops from flooding the log.
+// Package logdedup keeps repeated lines from flooding the node's log.
+//
+// Wrap a logger with [Logger] for a retry loop, or with [Library] for code that is
+// not authd's. Where clients decide how often a line is logged, ask a [Throttle] or a
+// [SubjectThrottle] first, so that a line that is dropped is never formatted.
 package logdedup
 
 import (

@@ -9,8 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/time/rate"
-
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
@@ -81,7 +80,7 @@ func (p *port) accept(hold <-chan struct{}) {
 		case <-p.closing:
 		}
 	}
-	complaints := rate.Sometimes{Interval: 10 * time.Second}
+	var errorLog logdedup.Throttle
 	for {
 		socket, err := p.socket.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -89,7 +88,9 @@ func (p *port) accept(hold <-chan struct{}) {
 		}
 		if err != nil {
 			// Most likely there are no descriptors left, and some will come free.
-			complaints.Do(func() { p.server.Load().logger.Error("cannot accept a connection", "error", err) })
+			if errorLog.Allow() {
+				p.server.Load().logger.Error("cannot accept a connection", "error", err)
+			}
 			time.Sleep(20 * time.Millisecond)
 			continue
 		}

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
+	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 	"github.com/authd-proxy/authd/proxy/internal/fastlane"
@@ -32,8 +32,8 @@ type server struct {
 	certs    *certs.Store
 	standard *standard
 	// lane is nil if net/http serves every request.
-	lane     *fastlane.Server
-	refusals rate.Sometimes
+	lane       *fastlane.Server
+	refusalLog logdedup.Throttle
 
 	// closing makes each response the last of its connection.
 	closing atomic.Bool
@@ -65,7 +65,7 @@ func limitsOf(l *settings.Listener) limits {
 // newServer returns a server that holds nothing until it is started.
 func newServer(set *Set, l *settings.Listener) (s *server, err error) {
 	s = &server{
-		set: set, logger: set.config.Logger.With("listener", l.Name), limits: limitsOf(l), refusals: rate.Sometimes{Interval: 10 * time.Second},
+		set: set, logger: set.config.Logger.With("listener", l.Name), limits: limitsOf(l),
 		settled: make(chan struct{}), ended: make(chan struct{}), conns: map[*conn]struct{}{},
 	}
 	s.settings.Store(l)
@@ -181,7 +181,9 @@ func (s *server) take(socket net.Conn, g *gate) bool {
 }
 
 func (s *server) logRefusal(limit string, peer net.Addr) {
-	s.refusals.Do(func() { s.logger.Warn("refusing connections", "limit", limit, "peer", peer.String()) })
+	if s.refusalLog.Allow() {
+		s.logger.Warn("refusing connections", "limit", limit, "peer", peer.String())
+	}
 }
 
 // forget may be called more than once.
