@@ -67,7 +67,7 @@ func (x *exchange) leavesCredentialsToService() bool {
 	return len(a.Methods) == 0 || (x.credentials.wrong&x.route.access.methods == 0 && x.credentials.wrongForProvider == 0)
 }
 
-func (x *exchange) externalDenial(verdict *provider.Verdict) *refusal {
+func (x *exchange) externalDenial(verdict *provider.ExternalResult) *refusal {
 	rejected := verdict.Status == http.StatusUnauthorized || verdict.Status == http.StatusForbidden
 	switch {
 	case verdict.Status >= http.StatusInternalServerError:
@@ -81,7 +81,7 @@ func (x *exchange) externalDenial(verdict *provider.Verdict) *refusal {
 }
 
 // question describes the request much as the backend would get it, but with the client's credentials.
-func (x *exchange) question(service *provider.External) provider.Question {
+func (x *exchange) question(service *provider.External) provider.ExternalRequest {
 	x.copyClientHeader()
 	maps.DeleteFunc(x.outgoing, func(name string, _ []string) bool {
 		return x.tables.providers.IsIdentityHeader(name) && !service.Replaces(name)
@@ -89,7 +89,7 @@ func (x *exchange) question(service *provider.External) provider.Question {
 	x.addForwarded()
 	x.addClientHeader(x.outgoing)
 	x.applyEdits(x.route.access.identityEdits, x.outgoing)
-	q := provider.Question{Method: x.Request.Method, Path: x.Path, Target: x.path.Escaped, Header: x.outgoing.Clone(), Entity: x.Caller.Entity()}
+	q := provider.ExternalRequest{Method: x.Request.Method, Path: x.Path, Target: x.path.Escaped, Header: x.outgoing.Clone(), Entity: x.Caller.Entity()}
 	clear(x.outgoing)
 	delete(q.Header, "Host")
 	if query := x.Request.URL.RawQuery; query != "" {
@@ -106,7 +106,7 @@ func identityEdits(headers policy.Headers) headerEdits {
 }
 
 // relayDenial writes a denial as the service did.
-func (x *exchange) relayDenial(verdict *provider.Verdict) {
+func (x *exchange) relayDenial(verdict *provider.ExternalResult) {
 	header := x.w.Header()
 	// This keeps net/http from guessing a type.
 	header["Content-Type"] = nil

@@ -15,7 +15,7 @@ type credentials struct {
 	method auth.Methods
 	// wrong holds the method of each wrong credential, and wrongIn the headers that still count as failures.
 	wrong   auth.Methods
-	wrongIn auth.Places
+	wrongIn auth.HeaderSet
 	// headers name where right credentials were found. There are two if the route did not take the first.
 	headers [2]string
 

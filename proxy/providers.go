@@ -17,7 +17,7 @@ var providerFailed = &refusal{status: http.StatusBadGateway, ending: traffic.Pro
 func (x *exchange) askProviders() *refusal {
 	c := &x.credentials
 	var wrong auth.Methods
-	var unanswered auth.Places
+	var unanswered auth.HeaderSet
 	var failed bool
 	var guesses []string
 	for _, name := range x.route.access.providers {
@@ -32,7 +32,7 @@ func (x *exchange) askProviders() *refusal {
 			x.User = proof.User
 			c.provider = m
 			c.headers = [2]string{proof.Header, c.headers[0]}
-			x.excuse(x.tables.users.PlaceOf(proof.Header))
+			x.excuse(x.tables.users.HeaderSetOf(proof.Header))
 			// A wrong key is a guess even beside a right token, but one token may be meant for any of several issuers.
 			x.AuthFailed = x.AuthFailed || slices.ContainsFunc(guesses, func(guess string) bool { return guess != proof.Credential })
 			return nil
@@ -43,7 +43,7 @@ func (x *exchange) askProviders() *refusal {
 		case err != nil:
 			x.logFailure("an authentication provider failed", "provider", name, "error", err)
 			failed = true
-			unanswered = unanswered | x.tables.users.PlaceOf(proof.Header)
+			unanswered = unanswered | x.tables.users.HeaderSetOf(proof.Header)
 		case proof.Credential != "":
 			wrong = wrong | m.Scheme
 			guesses = append(guesses, proof.Credential)
@@ -60,7 +60,7 @@ func (x *exchange) askProviders() *refusal {
 }
 
 // excuse takes back the failure of credentials that were never meant for the built-in methods.
-func (x *exchange) excuse(places auth.Places) {
+func (x *exchange) excuse(places auth.HeaderSet) {
 	c := &x.credentials
 	c.wrongIn &^= places
 	x.AuthFailed = c.wrongIn != 0 || c.wrongForProvider != 0

@@ -25,7 +25,7 @@ type refusal struct {
 	// denial marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
 	denial bool
 	// verdict is an external service's denial, which is sent in place of message.
-	verdict *provider.Verdict
+	verdict *provider.ExternalResult
 	// header and page are a rule's, and may be nil.
 	header http.Header
 	page   *page

@@ -26,30 +26,30 @@ type Identity struct {
 	Token string
 	// Wrong holds the method of each wrong credential that was tried, and WrongIn its header.
 	Wrong   Methods
-	WrongIn Places
+	WrongIn HeaderSet
 }
 
-// Places is a set of the headers that a Directory reads.
-type Places uint16
+// HeaderSet is a set of the headers that a Directory reads.
+type HeaderSet uint16
 
-// apiKeyPlace lies above the bit of each of the credential headers, which are few.
-const apiKeyPlace Places = 1 << 15
+// apiKeyBit lies above the bit of each of the credential headers, which are few.
+const apiKeyBit HeaderSet = 1 << 15
 
-// PlaceOf returns the set of that one header, which is empty if the directory does not read it.
-func (d *Directory) PlaceOf(header string) (place Places) {
+// HeaderSetOf returns the set of that one header, which is empty if the directory does not read it.
+func (d *Directory) HeaderSetOf(header string) (set HeaderSet) {
 	if i := slices.Index(d.headers, header); i >= 0 {
-		place = 1 << i
+		set = 1 << i
 	}
 	if header == APIKeyHeader {
-		place |= apiKeyPlace
+		set |= apiKeyBit
 	}
-	return place
+	return set
 }
 
-func (id *Identity) fail(methods Methods, place Places) {
+func (id *Identity) fail(methods Methods, set HeaderSet) {
 	if methods != 0 {
 		id.Wrong = id.Wrong | methods
-		id.WrongIn = id.WrongIn | place
+		id.WrongIn = id.WrongIn | set
 	}
 }
 
@@ -107,7 +107,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 			return id.provenBy(a, APIKey, APIKeyHeader, key), nil
 		}
 		id.Token = cmp.Or(id.Token, key)
-		id.fail(APIKey, apiKeyPlace)
+		id.fail(APIKey, apiKeyBit)
 	}
 	if len(d.bySubject) > 0 && allowed&MTLS != 0 {
 		if a := d.holderOf(Certificate(r)); a != nil {

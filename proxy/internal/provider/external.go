@@ -24,11 +24,11 @@ type External struct {
 	// endpoint is the HTTP URL of a call, which grpc says is one of gRPC.
 	endpoint string
 	grpc     bool
-	allowed  cache[*Verdict]
+	allowed  cache[*ExternalResult]
 }
 
-// Question is a request as a service is told of it.
-type Question struct {
+// ExternalRequest is a request as a service is told of it.
+type ExternalRequest struct {
 	Method string
 	// Path is cleaned and decoded. Target is cleaned, escaped and has the query.
 	Path, Target string
@@ -38,8 +38,8 @@ type Question struct {
 	Entity string
 }
 
-// Verdict is a service's answer. It never changes.
-type Verdict struct {
+// ExternalResult is a service's answer. It never changes.
+type ExternalResult struct {
 	Allowed bool
 	// Header is for the backend if the request is allowed, and for the client if not.
 	Header http.Header
@@ -70,7 +70,7 @@ func newExternal(config *policy.ExternalAuth, logger hclog.Logger) *External {
 
 // Ask returns the service's verdict, or why there is none. It calls mayCall
 // before it troubles the service, and returns that error if there is one.
-func (e *External) Ask(ctx context.Context, q Question, mayCall func() error) (*Verdict, error) {
+func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() error) (*ExternalResult, error) {
 	e.selectHeaders(&q)
 	var key digest
 	asked := time.Now()
@@ -103,7 +103,7 @@ func (e *External) Ask(ctx context.Context, q Question, mayCall func() error) (*
 }
 
 // selectHeaders leaves in the question exactly the headers that the service is given.
-func (e *External) selectHeaders(q *Question) {
+func (e *External) selectHeaders(q *ExternalRequest) {
 	var described http.Header
 	if e.Method == http.MethodGet {
 		described = describe(q)
@@ -115,7 +115,7 @@ func (e *External) selectHeaders(q *Question) {
 }
 
 // digest covers all that a verdict can depend on.
-func (q *Question) digest() digest {
+func (q *ExternalRequest) digest() digest {
 	text := fmt.Appendf(nil, "%q %q %q", q.Method, q.Path, q.Entity)
 	for _, name := range slices.Sorted(maps.Keys(q.Header)) {
 		text = fmt.Appendf(text, " %q %q", name, q.Header[name])
@@ -124,7 +124,7 @@ func (q *Question) digest() digest {
 }
 
 // settleAllow finds the caller in an answer's header, and leaves there what is to be injected. It returns the size of that.
-func (e *External) settleAllow(v *Verdict) (size int) {
+func (e *External) settleAllow(v *ExternalResult) (size int) {
 	claims := traffic.Claims{}
 	for name, values := range v.Header {
 		if e.Injects(name) {

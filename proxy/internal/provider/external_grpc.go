@@ -30,7 +30,7 @@ type checkResponse struct {
 	DeniedHeaders map[string]string `json:"denied_headers"`
 }
 
-func (e *External) callGRPC(ctx context.Context, q *Question) (*Verdict, error) {
+func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalResult, error) {
 	message := q.encode()
 	framed := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
 	const longestTimeout = 99_999_999
@@ -43,7 +43,7 @@ func (e *External) callGRPC(ctx context.Context, q *Question) (*Verdict, error) 
 	switch {
 	case errors.Is(err, errTooLarge):
 		// It may be a denial, which must not fail open.
-		return &Verdict{Status: http.StatusBadGateway}, nil
+		return &ExternalResult{Status: http.StatusBadGateway}, nil
 	case err != nil:
 		return nil, err
 	case a.status != http.StatusOK:
@@ -53,16 +53,16 @@ func (e *External) callGRPC(ctx context.Context, q *Question) (*Verdict, error) 
 	case grpcOK:
 		return parseCheckResponse(a.body)
 	case grpcUnauthenticated:
-		return &Verdict{Status: http.StatusUnauthorized}, nil
+		return &ExternalResult{Status: http.StatusUnauthorized}, nil
 	case grpcPermissionDenied:
-		return &Verdict{Status: http.StatusForbidden}, nil
+		return &ExternalResult{Status: http.StatusForbidden}, nil
 	default:
 		return nil, fmt.Errorf("the server answered with gRPC status %.8q", code)
 	}
 }
 
 // parseCheckResponse reads one framed message, of at most maxAnswerSize.
-func parseCheckResponse(framed []byte) (*Verdict, error) {
+func parseCheckResponse(framed []byte) (*ExternalResult, error) {
 	var r checkResponse
 	whole := len(framed) >= grpcPrefixSize && framed[0] == 0 && int64(binary.BigEndian.Uint32(framed[1:])) == int64(len(framed)-grpcPrefixSize)
 	if !whole || !json.Valid(framed[grpcPrefixSize:]) {
@@ -73,11 +73,11 @@ func parseCheckResponse(framed []byte) (*Verdict, error) {
 	case r.Allowed && err != nil:
 		return nil, errors.New("a field of the answer has the wrong type")
 	case r.Allowed:
-		return &Verdict{Allowed: true, Header: headerOf(r.Headers)}, nil
+		return &ExternalResult{Allowed: true, Header: headerOf(r.Headers)}, nil
 	case r.DeniedStatus < http.StatusOK || r.DeniedStatus > 599:
 		r.DeniedStatus = http.StatusForbidden
 	}
-	return &Verdict{Status: r.DeniedStatus, Header: headerOf(r.DeniedHeaders), Body: []byte(r.DeniedBody)}, nil
+	return &ExternalResult{Status: r.DeniedStatus, Header: headerOf(r.DeniedHeaders), Body: []byte(r.DeniedBody)}, nil
 }
 
 // headerOf leaves out what HTTP cannot carry.

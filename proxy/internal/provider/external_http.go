@@ -16,7 +16,7 @@ type checkRequest struct {
 	Headers map[string]string `json:"headers"`
 }
 
-func (q *Question) encode() []byte {
+func (q *ExternalRequest) encode() []byte {
 	request := checkRequest{q.Method, q.Path, make(map[string]string, len(q.Header))}
 	for name := range q.Header {
 		request.Headers[name] = q.Header.Get(name)
@@ -27,7 +27,7 @@ func (q *Question) encode() []byte {
 
 // describe returns the headers that tell a service, asked by GET, of the
 // request. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
-func describe(q *Question) http.Header {
+func describe(q *ExternalRequest) http.Header {
 	scheme := q.Header.Get("X-Forwarded-Proto")
 	host := q.Header.Get("X-Forwarded-Host")
 	return http.Header{
@@ -42,7 +42,7 @@ func describe(q *Question) http.Header {
 	}
 }
 
-func (e *External) callHTTP(ctx context.Context, q *Question) (*Verdict, error) {
+func (e *External) callHTTP(ctx context.Context, q *ExternalRequest) (*ExternalResult, error) {
 	header := maps.Clone(q.Header)
 	// These are about the client's body, or the resource that it asks for, and the service has neither.
 	maps.DeleteFunc(header, func(name string, _ []string) bool {
@@ -60,10 +60,10 @@ func (e *External) callHTTP(ctx context.Context, q *Question) (*Verdict, error) 
 	case a.status == 0:
 		return nil, err
 	case a.status == http.StatusOK || (method == http.MethodGet && a.status/100 == 2):
-		return &Verdict{Allowed: true, Header: a.header}, nil
+		return &ExternalResult{Allowed: true, Header: a.header}, nil
 	case err != nil:
 		// A denial stands without its body. As a failure, it could fail open.
 		delete(a.header, "Content-Encoding")
 	}
-	return &Verdict{Status: a.status, Header: a.header, Body: a.body}, nil
+	return &ExternalResult{Status: a.status, Header: a.header, Body: a.body}, nil
 }
