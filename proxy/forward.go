@@ -13,6 +13,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
@@ -122,7 +123,7 @@ func (x *exchange) copyClientHeader() {
 	out := x.outgoing
 	believed := x.believesForwarded()
 	for name, values := range in {
-		if isHopByHop(name) || (!believed && x.statesOrigin(name)) || (strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name)) {
+		if httpheader.IsDroppedFromRequest(name) || (!believed && x.statesOrigin(name)) || (strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name)) {
 			continue
 		}
 		out[name] = values
@@ -142,15 +143,6 @@ func (x *exchange) screenTrailers() {
 	maps.DeleteFunc(x.Request.Trailer, func(name string, _ []string) bool {
 		return x.isOwnHeader(name) || x.isIdentityHeader(name) || x.isInjected(name)
 	})
-}
-
-func isHopByHop(name string) bool {
-	switch name {
-	case "Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
-		"Te", "Trailer", "Transfer-Encoding", "Upgrade", "Http2-Settings":
-		return true
-	}
-	return false
 }
 
 // believesForwarded reports whether the peer's word on where the request came from is passed on.

@@ -5,11 +5,11 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
@@ -124,13 +124,7 @@ func appendJSONString(b []byte, text string) []byte {
 	return append(append(b, text[copied:]...), '"')
 }
 
-func isGRPC(r *http.Request) bool {
-	if r.ProtoMajor < 2 {
-		return false
-	}
-	rest, found := strings.CutPrefix(r.Header.Get("Content-Type"), grpcType[0])
-	return found && (rest == "" || rest[0] == '+' || rest[0] == ';')
-}
+func isGRPC(r *http.Request) bool { return r.ProtoMajor >= 2 && httpheader.IsGRPC(r.Header) }
 
 func grpcCode(r *refusal) int64 {
 	const deadlineExceeded, permissionDenied, resourceExhausted, unimplemented, internal, unavailable, unauthenticated = 4, 7, 8, 12, 13, 14, 16

@@ -15,6 +15,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // External is a service that allows or denies each request.
@@ -187,7 +188,5 @@ func dropConnectionHeaders(header http.Header) {
 	for name := range strings.SplitSeq(strings.Join(header["Connection"], ","), ",") {
 		header.Del(strings.TrimSpace(name))
 	}
-	for _, name := range []string{"Connection", "Content-Length", "Keep-Alive", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade"} {
-		delete(header, name)
-	}
+	maps.DeleteFunc(header, func(name string, _ []string) bool { return httpheader.IsDroppedFromAuthResponse(name) })
 }

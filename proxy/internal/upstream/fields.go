@@ -6,22 +6,14 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
-)
 
-// hopByHop reports whether a field, in its canonical spelling, concerns one connection alone.
-func hopByHop(name string) bool {
-	switch name {
-	case "Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
-		"Te", "Trailer", "Transfer-Encoding", "Upgrade":
-		return true
-	}
-	return false
-}
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
+)
 
 // addEndToEnd adds to header the fields of a response that a client should see.
 func addEndToEnd(header, response http.Header) {
 	for name, values := range response {
-		if httpguts.ValidHeaderFieldName(name) && !hopByHop(name) && !httpguts.HeaderValuesContainsToken(response["Connection"], name) {
+		if httpguts.ValidHeaderFieldName(name) && !httpheader.IsHopByHop(name) && !httpguts.HeaderValuesContainsToken(response["Connection"], name) {
 			addValues(header, name, values)
 		}
 	}

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // Do sends x.Request. If a server answers, it sets x.Response and adds the
@@ -108,21 +108,12 @@ func (x *Exchange) chooseLeg() leg {
 	switch {
 	case header["Upgrade"] != nil:
 		return d.endpoint.http1()
-	case d.protocol == policy.ProtocolHTTP2, d.protocol == policy.ProtocolAuto && isGRPC(header):
+	case d.protocol == policy.ProtocolHTTP2, d.protocol == policy.ProtocolAuto && httpheader.IsGRPC(header):
 		return d.endpoint.http2()
 	case d.endpoint.lean != nil && x.body.stream == nil && x.Request.Method != http.MethodConnect:
 		return d.endpoint.lean
 	}
 	return d.endpoint.http1()
-}
-
-func isGRPC(header http.Header) bool {
-	types := header["Content-Type"]
-	if len(types) == 0 {
-		return false
-	}
-	rest, found := strings.CutPrefix(types[0], "application/grpc")
-	return found && (rest == "" || rest[0] == '+' || rest[0] == ';')
 }
 
 // maxInformational bounds the 1xx responses that may come before the final one.

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // plainHead is the head of a final HTTP/1.1 response that can be read in one way only.
@@ -143,7 +145,7 @@ func (h *plainHead) announce(names string) bool {
 func (h *plainHead) addTo(header http.Header) {
 	values := make([]string, len(h.fields))
 	for i, f := range h.fields {
-		if name := h.text[f.name:f.colon]; !hopByHop(name) {
+		if name := h.text[f.name:f.colon]; !httpheader.IsHopByHop(name) {
 			values[i] = h.text[f.value:f.end]
 			addValues(header, name, values[i:i+1:i+1])
 		}
