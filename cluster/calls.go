@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
 // none is the request or the response of a call that needs none.
@@ -79,7 +80,7 @@ func (n *Node) onLeader(ctx context.Context, attempt func(*reign) error) error {
 		if time.Now().After(deadline) || n.running.Err() != nil {
 			return ErrNoQuorum
 		}
-		if !pause(ctx, retryInterval) {
+		if !ctxtime.Sleep(ctx, retryInterval) {
 			return fmt.Errorf("%w: %w", ErrNoQuorum, ctx.Err())
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
@@ -44,7 +45,7 @@ func (n *Node) keepMembership() {
 	logger := logdedup.Logger(n.logger)
 	started := time.Now()
 	var last uint64
-	for wait := time.Duration(0); pause(n.running, wait); {
+	for wait := time.Duration(0); ctxtime.Sleep(n.running, wait); {
 		switch err := n.stepTowardsMembership(started); {
 		case errors.Is(err, errRemoved):
 			n.fail(errRemoved)

@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
 // reign is a span in which this node knows of one leader, or of none.
@@ -75,7 +76,7 @@ func (n *Node) noteLeader() {
 // A mark serves as Raft's barrier would, and unlike it is seen by the machine.
 func (n *Node) takeOffice(r *reign) {
 	for n.mark(r.lasts, fsm.Mark, r.term) != nil {
-		if !pause(r.lasts, retryInterval) {
+		if !ctxtime.Sleep(r.lasts, retryInterval) {
 			return
 		}
 	}
@@ -149,7 +150,7 @@ func (n *Node) outOfTouch(member raft.Server) bool {
 // watchLeader gives up a silent leader on time. Raft looks only at random
 // intervals, and would take up to three times as long.
 func (n *Node) watchLeader() {
-	for wait := electionTimeout; pause(n.running, wait); {
+	for wait := electionTimeout; ctxtime.Sleep(n.running, wait); {
 		wait = electionTimeout - time.Since(n.raft.LastContact())
 		if wait > 0 {
 			continue
@@ -272,7 +273,7 @@ func (n *Node) awaitWholeLog(ctx context.Context, id raft.ServerID) error {
 		if _, matched := n.transport.Progress(id); matched >= last {
 			return nil
 		}
-		if !pause(ctx, time.Millisecond) {
+		if !ctxtime.Sleep(ctx, time.Millisecond) {
 			return errors.New("it lacks the latest entries")
 		}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
 // ledgerLink is the limiter's way to Raft and to the peer port.
@@ -42,7 +43,7 @@ func (n *Node) flushBeforeLeaving(ctx context.Context, r *reign) {
 // serveFlush waits until all that was spent before the call is committed.
 func (n *Node) serveFlush(ctx context.Context, _ none) (none, error) {
 	for asked := time.Now(); n.config.Limiter.Stats().CheckpointLag > time.Since(asked); {
-		if !pause(ctx, retryInterval) {
+		if !ctxtime.Sleep(ctx, retryInterval) {
 			return none{}, ctx.Err()
 		}
 	}

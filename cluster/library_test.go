@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
@@ -30,7 +31,7 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	defer stop()
 	for _, m := range g.members {
 		writers.Go(func() {
-			for pause(ctx, retryInterval/10) {
+			for ctxtime.Sleep(ctx, retryInterval/10) {
 				_ = m.await(ctx, m.appendMark) // refused by the one that does not lead
 			}
 		})

@@ -198,15 +198,6 @@ func within(ctx, outer context.Context, timeout time.Duration) (context.Context,
 	return ctx, func() { detach(); cancel() }
 }
 
-// pause sleeps, and reports whether the context is still alive.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
 // await waits for a future. Some are never resolved once Raft shuts down.
 func (n *Node) await(ctx context.Context, start func() raft.Future) error {
 	done := make(chan error, 1)

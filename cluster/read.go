@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -62,7 +63,7 @@ func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) 
 func (n *Node) catchUp() {
 	// Checked twice, since the first answer may come from the old part of the log.
 	for !n.isSettled() || n.align(n.running, everything) != nil || !n.isSettled() {
-		if !pause(n.running, retryInterval) {
+		if !ctxtime.Sleep(n.running, retryInterval) {
 			return
 		}
 	}

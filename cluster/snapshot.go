@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/archive"
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
@@ -26,12 +27,12 @@ const (
 // checkpoint can be a thousand times the size of another.
 func (n *Node) compact() {
 	logger := logdedup.Logger(n.logger)
-	for pause(n.running, compactionInterval) {
+	for ctxtime.Sleep(n.running, compactionInterval) {
 		if !n.passOverhang() && !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
 			continue
 		}
 		err := n.await(n.running, func() raft.Future { return n.raft.Snapshot() })
-		if err != nil && pause(n.running, compactionRetry) {
+		if err != nil && ctxtime.Sleep(n.running, compactionRetry) {
 			logger.Warn("could not take a snapshot, so the log is growing", "error", err)
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -136,7 +137,7 @@ func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
 		ctx, cancel := within(ctx, r.lasts, propagationTimeout)
 		defer cancel()
 		go func() {
-			for n.expectedBack(r, member) && pause(ctx, retryInterval) {
+			for n.expectedBack(r, member) && ctxtime.Sleep(ctx, retryInterval) {
 			}
 			cancel()
 		}()

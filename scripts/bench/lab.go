@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
 // lab is one job's folder and processes.
@@ -119,9 +121,7 @@ func (l *lab) await(what string, done func() bool) {
 }
 
 func (l *lab) pause(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-l.ctx.Done():
+	if !ctxtime.Sleep(l.ctx, d) {
 		check(l.ctx.Err())
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -83,20 +84,11 @@ func (c *call) isRead() bool { return c.method == http.MethodGet || c.method == 
 func (c *call) awaitReady() error {
 	const poll = 20 * time.Millisecond
 	for deadline := time.Now().Add(readyPatience); !c.server.config.Ready(); {
-		if time.Now().After(deadline) || !c.pause(poll) {
+		if time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, poll) {
 			return failf(http.StatusServiceUnavailable, notReady)
 		}
 	}
 	return nil
-}
-
-func (c *call) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-c.ctx.Done():
-		return false
-	}
 }
 
 // write commits the command that plan makes of the present policy, and plans
@@ -107,7 +99,7 @@ func (c *call) write(plan func(*policy.State) (policy.Command, error)) (policy.R
 	for backoff := 4 * time.Millisecond; ; backoff = min(2*backoff, longestBackoff) {
 		result, err := c.writeOnce(plan)
 		var rejection *policy.Error
-		if !errors.As(err, &rejection) || rejection.Code != policy.Conflict || time.Now().After(deadline) || !c.pause(rand.N(backoff)) {
+		if !errors.As(err, &rejection) || rejection.Code != policy.Conflict || time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, rand.N(backoff)) {
 			return result, err
 		}
 		c.snapshot = nil

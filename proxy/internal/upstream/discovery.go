@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -131,7 +132,7 @@ func (p *Pool) discover(ctx context.Context, s *settings, lookups []lookup) {
 		if slices.Contains(failing, true) {
 			interval = min(interval, time.Second)
 		}
-		if !sleep(ctx, interval) {
+		if !ctxtime.Sleep(ctx, interval) {
 			return
 		}
 	}
@@ -150,16 +151,6 @@ func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Re
 		p.rebuild()
 	}
 	return err
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // resolve returns at least one address, in the order in which to try them: for SRV records, by priority and then at random by weight.

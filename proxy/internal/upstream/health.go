@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -100,7 +101,7 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 		} else if changed {
 			p.logger().Warn("server is down", "server", sv.name, "error", err)
 		}
-		if !sleep(ctx, time.Duration(probe.settings.HealthCheck.Interval)) {
+		if !ctxtime.Sleep(ctx, time.Duration(probe.settings.HealthCheck.Interval)) {
 			return
 		}
 	}
