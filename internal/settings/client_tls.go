@@ -3,9 +3,9 @@ package settings
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 
+	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/textfile"
 )
@@ -33,14 +33,11 @@ func (t *ClientTLS) Load() (*tls.Config, error) {
 	}
 	config := &tls.Config{ServerName: t.ServerName, InsecureSkipVerify: t.InsecureSkipVerify}
 	if t.CAFile != "" {
-		roots, err := textfile.Read(string(t.CAFile))
+		roots, err := cafile.Read(string(t.CAFile))
 		if err != nil {
 			return nil, err
 		}
-		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM(roots) {
-			return nil, fmt.Errorf("%s holds no PEM certificate", t.CAFile)
-		}
+		config.RootCAs = roots
 	}
 	if t.CertFile != "" {
 		pair, err := LoadKeyPair(t.CertFile, t.KeyFile)

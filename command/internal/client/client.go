@@ -18,8 +18,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/textfile"
 )
 
 const (
@@ -81,13 +81,9 @@ func loadRoots(file string) (*x509.CertPool, error) {
 	if file == "" {
 		return nil, nil
 	}
-	pem, err := textfile.Read(file)
+	roots, err := cafile.Read(file)
 	if err != nil {
 		return nil, fmt.Errorf("reading the CA certificate: %w", err)
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", file)
 	}
 	return roots, nil
 }

@@ -17,10 +17,10 @@ import (
 
 	"golang.org/x/crypto/acme"
 
+	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/proxy/internal/certs"
 )
 
 const (
@@ -115,7 +115,7 @@ func (o *order) signIn(ctx context.Context) error {
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, TLSClientConfig: &tls.Config{}}
 	if o.from.CAFile != "" {
-		transport.TLSClientConfig.RootCAs, err = certs.ReadAuthorities(o.from.CAFile)
+		transport.TLSClientConfig.RootCAs, err = cafile.Read(string(o.from.CAFile))
 		if err != nil {
 			return err
 		}

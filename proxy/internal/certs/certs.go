@@ -8,8 +8,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -17,6 +15,7 @@ import (
 
 	"golang.org/x/crypto/acme"
 
+	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/textfile"
@@ -105,36 +104,14 @@ func (s *Store) read() (contents files, digest [sha256.Size]byte, err error) {
 
 // readFile decodes text, and leaves anything else, such as a revocation list in DER, as it is.
 func readFile(path schema.Path) ([]byte, error) {
-	file, err := os.Open(string(path))
+	data, err := cafile.ReadBytes(string(path))
 	if err != nil {
 		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, textfile.MaxSize+1))
-	if len(data) > textfile.MaxSize {
-		return nil, fmt.Errorf("%s is larger than %d MiB", path, textfile.MaxSize>>20)
 	}
 	if text, notText := textfile.Decode(data); notText == nil {
-		return text, err
+		return text, nil
 	}
-	return data, err
-}
-
-// ReadAuthorities returns the certificates in a PEM file.
-func ReadAuthorities(path schema.Path) (*x509.CertPool, error) {
-	data, err := readFile(path)
-	if err != nil {
-		return nil, err
-	}
-	return parseAuthorities(path, data)
-}
-
-func parseAuthorities(path schema.Path, data []byte) (*x509.CertPool, error) {
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(data) {
-		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
-	}
-	return pool, nil
+	return data, nil
 }
 
 func (s *Store) parse(contents files) (m *material, err error) {
@@ -167,7 +144,7 @@ func (s *Store) parse(contents files) (m *material, err error) {
 			return nil, fmt.Errorf("%s: %w", t.ClientCRLFile, err)
 		}
 	}
-	m.config.ClientCAs, err = parseAuthorities(t.ClientCAFile, contents[t.ClientCAFile])
+	m.config.ClientCAs, err = cafile.Parse(string(t.ClientCAFile), contents[t.ClientCAFile])
 	return m, err
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -121,9 +121,9 @@ func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err 
 	}
 	config = &tls.Config{InsecureSkipVerify: c.source.InsecureSkipVerify, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
 	if c.source.CA != "" || c.source.CAFile != "" {
-		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
-			return nil, digest, errors.New("ca_file holds no certificate in PEM form")
+		config.RootCAs, err = cafile.Parse("ca_file", []byte(ca))
+		if err != nil {
+			return nil, digest, err
 		}
 	}
 	if c.source.Cert != "" || c.source.CertFile != "" {
