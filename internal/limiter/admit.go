@@ -7,8 +7,8 @@ import (
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
-// largestSpend keeps sums of amounts that a backend reported from overflowing.
-const largestSpend = 1 << 60
+// maxSpend keeps sums of amounts that a backend reported from overflowing.
+const maxSpend = 1 << 60
 
 // waiter is a request that cannot be decided at once.
 type waiter struct {
@@ -68,7 +68,7 @@ func (l *Limiter) Spend(d *quota.Definition, key quota.Key, amount int64) {
 		return
 	}
 	now := l.clock.now()
-	amount = min(max(amount, -largestSpend), largestSpend)
+	amount = min(max(amount, -maxSpend), maxSpend)
 	if !l.agent.TrySpend(d, key, amount, now) {
 		l.agent.Spend(d, key, amount, now)
 	}

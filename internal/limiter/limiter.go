@@ -40,11 +40,11 @@ type Cluster interface {
 var ErrNoLeader = errors.New("no leader is in reach to answer for the quota")
 
 const (
-	defaultMaxKeys = 4_000_000
-	tickEvery      = 10 * time.Millisecond
-	quietTickEvery = 50 * time.Millisecond
-	// settleLimit bounds Yield and Drain, whatever their context allows.
-	settleLimit = 2 * time.Second
+	defaultMaxKeys    = 4_000_000
+	tickInterval      = 10 * time.Millisecond
+	quietTickInterval = 50 * time.Millisecond
+	// handoverTimeout bounds Yield and Drain, whatever their context allows.
+	handoverTimeout = 2 * time.Second
 )
 
 // Limiter admits requests on one node, and keeps the ledger while that node leads.
@@ -53,12 +53,12 @@ type Limiter struct {
 	logger hclog.Logger
 	clock  clock
 	agent  *accounts.Agent
-	ledger *keeper
+	ledger *lockedLedger
 	// agentReady says that the agent has frames to send.
 	agentReady signal
-	// leaving ends the link to a leader that has been replaced.
-	leaving atomic.Pointer[context.CancelFunc]
-	waiters sync.Pool
+	// disconnect ends the link to a leader that has been replaced.
+	disconnect atomic.Pointer[context.CancelFunc]
+	waiters    sync.Pool
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -102,7 +102,7 @@ func New(config Config) *Limiter {
 	}
 	l.clock.start = time.Now()
 	l.ctx, l.stop = context.WithCancel(context.Background())
-	l.ledger = newKeeper(accounts.NewLedger(maxKeys, rand.Uint64()))
+	l.ledger = newLockedLedger(accounts.NewLedger(maxKeys, rand.Uint64()))
 	l.agent = accounts.NewAgent(accounts.AgentConfig{
 		Node: config.NodeID, MaxKeys: maxKeys, Seed: rand.Uint64(), Replica: l.ledger, Wake: l.agentReady.raise,
 	})
@@ -111,8 +111,8 @@ func New(config Config) *Limiter {
 
 // Start begins the background work.
 func (l *Limiter) Start(cluster Cluster) {
-	l.workers.Go(l.tick)
-	l.workers.Go(func() { l.commit(cluster) })
+	l.workers.Go(l.tickLoop)
+	l.workers.Go(func() { l.commitLoop(cluster) })
 	l.workers.Go(func() { l.followLeader(cluster) })
 }
 
@@ -123,8 +123,8 @@ func (l *Limiter) Close() {
 	l.workers.Wait()
 }
 
-func (l *Limiter) tick() {
-	timer := time.NewTimer(tickEvery)
+func (l *Limiter) tickLoop() {
+	timer := time.NewTimer(tickInterval)
 	defer timer.Stop()
 	for onShare := false; ; {
 		select {
@@ -155,9 +155,9 @@ func (l *Limiter) step() time.Duration {
 	})
 	l.agent.Tick(l.clock.now())
 	if quiet && l.agent.Quiet() {
-		return quietTickEvery
+		return quietTickInterval
 	}
-	return tickEvery
+	return tickInterval
 }
 
 // SetQuotas installs version index of the quotas. The Raft state machine calls it, in log order with ApplyCheckpoint.
@@ -182,8 +182,8 @@ func (l *Limiter) SetLeader(leader string, term uint64) {
 	})
 	before := l.agent.Leader()
 	l.agent.SetLeader(leader, term, l.clock.now())
-	if leave := l.leaving.Load(); leave != nil && l.agent.Leader() != before {
-		(*leave)()
+	if disconnect := l.disconnect.Load(); disconnect != nil && l.agent.Leader() != before {
+		(*disconnect)()
 	}
 }
 
@@ -198,7 +198,7 @@ func (l *Limiter) Lead(term uint64) {
 // If the node still leads 3 s later, the ledger carries on.
 func (l *Limiter) Yield(ctx context.Context) error {
 	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Yield(l.clock.now()) })
-	return l.settle(ctx, func() (yielded bool) {
+	return l.pollUntil(ctx, func() (yielded bool) {
 		l.ledger.do(func(ledger *accounts.Ledger) { yielded = ledger.Yielded() })
 		return yielded
 	})
@@ -207,17 +207,17 @@ func (l *Limiter) Yield(ctx context.Context) error {
 // Drain hands back grants and slots and reports spending, before the node exits.
 func (l *Limiter) Drain(ctx context.Context) {
 	l.agent.Drain(l.clock.now())
-	if err := l.settle(ctx, l.agent.Drained); err != nil {
+	if err := l.pollUntil(ctx, l.agent.Drained); err != nil {
 		l.logger.Warn("the leader has not confirmed this node's last spending", "error", err)
 	}
 }
 
-func (l *Limiter) settle(ctx context.Context, settled func() bool) error {
-	ctx, cancel := context.WithTimeout(ctx, settleLimit)
+func (l *Limiter) pollUntil(ctx context.Context, done func() bool) error {
+	ctx, cancel := context.WithTimeout(ctx, handoverTimeout)
 	defer cancel()
 	ticker := time.NewTicker(time.Millisecond)
 	defer ticker.Stop()
-	for !settled() {
+	for !done() {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():

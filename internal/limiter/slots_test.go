@@ -71,7 +71,7 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 	inBubble(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			c.expect(quota.Admitted, 1, tokens, q)
-			impatient, leave := context.WithCancel(t.Context())
+			impatient, disconnect := context.WithCancel(t.Context())
 			start := time.Now()
 			first := c.later(t.Context(), 1, tokens, q)
 			second := c.later(impatient, 1, tokens, q)
@@ -79,7 +79,7 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 			if time.Since(start) != 0 {
 				t.Error("a request waited beyond max_queue")
 			}
-			leave()
+			disconnect()
 			if got := <-second; got.Outcome != quota.Unavailable {
 				t.Errorf("a caller that left: %+v", got)
 			}

@@ -44,20 +44,20 @@ type Agent struct {
 	// slotsUntil is the Time until which no ledger can hand this node's slots to another.
 	slotsUntil atomic.Int64
 
-	mu   sync.Mutex
-	held uint64
-	now  bucket.Time
+	mu           sync.Mutex
+	lockedShards uint64
+	now          bucket.Time
 
 	quotas  *quota.Set
 	version uint64
 	members int
 
-	groups detmap.Map[uint64, *group]
-	cells  int
-	upkeep
-	// granted, slotted and owing list the cells with a grant, with slots, and with spending to report.
-	granted, slotted, owing detmap.Map[bucket.Ref, *cell]
-	heat                    [heatSlots]heat
+	quotaStates detmap.Map[uint64, *quotaState]
+	keyCount    int
+	cleanupState
+	// keysWithGrant, slotted and owing list the cells with a grant, with slots, and with spending to report.
+	keysWithGrant, keysWithSlots, keysOwing detmap.Map[bucket.Ref, *keyState]
+	hotKeys                                 [hotKeyCounters]hotKeyCounter
 
 	// serial numbers requests, tickets and calls.
 	serial   uint64
@@ -66,12 +66,12 @@ type Agent struct {
 	tickets  map[uint64]*Request
 	calls    detmap.Map[uint64, *Call]
 	session
-	asking
-	sharing
-	spending
+	askState
+	shareState
+	spendState
 
-	draining, closed             bool
-	begunAt, tickedAt, stalledAt bucket.Time
+	draining, closed                 bool
+	lastBeginAt, tickedAt, stalledAt bucket.Time
 	// graceUntil puts off deadlines while answers are likely to be at the door: after a stall of this process, or a welcome.
 	graceUntil bucket.Time
 	stats      Stats
@@ -81,7 +81,7 @@ const shardCount = 64
 
 type shard struct {
 	sync.Mutex
-	cells map[bucket.Ref]*cell
+	keys map[bucket.Ref]*keyState
 	// peak is the most cells that the map has held, and still has room for.
 	peak int
 	_    [40]byte
@@ -103,9 +103,9 @@ func (a *Agent) lock(now bucket.Time) {
 
 // unlock first carries forward the requests that have stopped waiting.
 func (a *Agent) unlock() {
-	a.run()
-	a.unlockShards(a.held)
-	a.held = 0
+	a.advanceRunnable()
+	a.unlockShards(a.lockedShards)
+	a.lockedShards = 0
 	ready := a.link.Ready()
 	a.mu.Unlock()
 	if ready {
@@ -113,11 +113,11 @@ func (a *Agent) unlock() {
 	}
 }
 
-// hold locks a shard until unlock.
-func (a *Agent) hold(shard int) {
-	if a.held&(1<<shard) == 0 {
+// lockShard locks a shard until unlock.
+func (a *Agent) lockShard(shard int) {
+	if a.lockedShards&(1<<shard) == 0 {
 		a.shards[shard].Lock()
-		a.held |= 1 << shard
+		a.lockedShards |= 1 << shard
 	}
 }
 
@@ -168,28 +168,28 @@ func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	if !changed {
 		return
 	}
-	for id, g := range a.groups.All() {
+	for id, qs := range a.quotaStates.All() {
 		if d := quotas.ByID(id); d == nil {
-			a.retire(g)
-		} else if d != g.Definition {
-			a.rewrite(g, d)
+			a.retireQuota(qs)
+		} else if d != qs.Definition {
+			a.rewriteQuota(qs, d)
 		}
 	}
 }
 
 const (
-	// stall is a gap between ticks that shows that this process was not running.
-	stall = 200 * time.Millisecond
-	grace = 50 * time.Millisecond
-	// fewCells can be swept in good time by slow ticks.
-	fewCells = 2048
+	// stallGap is a gap between ticks that shows that this process was not running.
+	stallGap    = 200 * time.Millisecond
+	gracePeriod = 50 * time.Millisecond
+	// maxQuietKeys can be swept in good time by slow ticks.
+	maxQuietKeys = 2048
 )
 
 // Quiet reports whether so little is going on that ticks may be 50 ms apart.
 func (a *Agent) Quiet() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.welcomed && len(a.requests) == 0 && a.granted.Len() == 0 && a.cells < fewCells && a.now.Sub(a.begunAt) > time.Second
+	return a.welcomed && len(a.requests) == 0 && a.keysWithGrant.Len() == 0 && a.keyCount < maxQuietKeys && a.now.Sub(a.lastBeginAt) > time.Second
 }
 
 // Tick does what is due by now. Call it every 10 ms, unless Quiet.
@@ -198,9 +198,9 @@ func (a *Agent) Tick(now bucket.Time) {
 	defer a.unlock()
 	gap := a.now.Sub(a.tickedAt)
 	a.tickedAt = a.now
-	if gap > stall && a.now.Sub(a.stalledAt) >= time.Second {
+	if gap > stallGap && a.now.Sub(a.stalledAt) >= time.Second {
 		a.stalledAt = a.now
-		a.graceUntil = a.now.Add(grace)
+		a.graceUntil = a.now.Add(gracePeriod)
 	}
 	a.tickGrants()
 	a.trimSlots()
@@ -215,7 +215,7 @@ func (a *Agent) Tick(now bucket.Time) {
 }
 
 func (a *Agent) justStalled() bool {
-	return a.now.Sub(a.tickedAt) > stall || a.now.Sub(a.stalledAt) < grace
+	return a.now.Sub(a.tickedAt) > stallGap || a.now.Sub(a.stalledAt) < gracePeriod
 }
 
 // Drain hands back grants and idle slots, and keeps none from now on.
@@ -223,11 +223,11 @@ func (a *Agent) Drain(now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	a.draining = true
-	for _, c := range a.granted.All() {
-		a.giveBack(c)
+	for _, ks := range a.keysWithGrant.All() {
+		a.returnGrant(ks)
 	}
-	for _, c := range a.slotted.All() {
-		a.tighten(c)
+	for _, ks := range a.keysWithSlots.All() {
+		a.markContended(ks)
 	}
 }
 
@@ -235,11 +235,11 @@ func (a *Agent) Drain(now bucket.Time) {
 func (a *Agent) Drained() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	untold := len(a.unsettled) > 0 || a.owing.Len() > 0
+	unreported := len(a.unsettled) > 0 || a.keysOwing.Len() > 0
 	if !a.welcomed {
-		return !untold || a.outOfReach()
+		return !unreported || a.leaderUnreachable()
 	}
-	return !untold && a.link.Delivered()
+	return !unreported && a.link.Delivered()
 }
 
 // Close ends every wait, and lets none begin.
@@ -248,7 +248,7 @@ func (a *Agent) Close(now bucket.Time) {
 	defer a.unlock()
 	a.closed = true
 	for len(a.requests) > 0 {
-		a.giveUp(a.requests[0])
+		a.finishUnavailable(a.requests[0])
 	}
 	a.expireCalls()
 }

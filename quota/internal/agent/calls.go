@@ -53,7 +53,7 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 		m.Items = append(m.Items, wire.Item{Ref: bucket.Ref{Quota: call.Quota.ID, Key: key}})
 	}
 	call.message = m
-	call.deadline = a.now.Add(strictPatience)
+	call.deadline = a.now.Add(strictAnswerTimeout)
 	a.calls.Put(m.ID, call)
 	a.send(m)
 	a.expireCalls()
@@ -87,13 +87,13 @@ func (a *Agent) onReport(m *wire.Message) {
 func (a *Agent) onUsage(m *wire.Message) {
 	ranking := wire.NewRanking(m)
 	whole := wire.Message{Flags: wire.All, Items: slices.Clip(m.Items)}
-	a.eachCell(&whole, func(c *cell) {
-		if c.slots != nil && c.slots.inUse > 0 {
-			ranking.Offer(wire.Item{Ref: c.ref, Amount: int64(c.rule.Max), Remaining: int64(c.rule.Max - c.slots.inUse)})
+	a.eachKey(&whole, func(ks *keyState) {
+		if ks.slots != nil && ks.slots.inUse > 0 {
+			ranking.Offer(wire.Item{Ref: ks.ref, Amount: int64(ks.rule.Max), Remaining: int64(ks.rule.Max - ks.slots.inUse)})
 		}
-		if c.own != nil {
-			if state := c.own.read(a.now); !state.Idle() {
-				ranking.Offer(wire.Row(c.ref, c.own.shape, state, a.now))
+		if ks.nodeBucket != nil {
+			if state := ks.nodeBucket.read(a.now); !state.Idle() {
+				ranking.Offer(wire.Row(ks.ref, ks.nodeBucket.shape, state, a.now))
 			}
 		}
 	})
@@ -101,7 +101,7 @@ func (a *Agent) onUsage(m *wire.Message) {
 }
 
 func (a *Agent) onReset(m *wire.Message) {
-	a.eachCell(m, a.clear)
+	a.eachKey(m, a.resetKey)
 	a.send(wire.Message{Kind: wire.Report, ID: m.ID})
 }
 
@@ -123,24 +123,24 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 	a.lock(now)
 	defer a.unlock()
 	stats := a.stats
-	stats.OnShare = a.outOfReach()
+	stats.OnShare = a.leaderUnreachable()
 	stats.Blocked = map[uint64]int{}
 	stats.SlotsInUse = map[uint64]int{}
-	for ref, c := range a.slotted.All() {
-		a.hold(c.shard)
-		if c.slots.inUse > 0 {
-			stats.SlotsInUse[ref.Quota] += c.slots.inUse
+	for ref, ks := range a.keysWithSlots.All() {
+		a.lockShard(ks.shard)
+		if ks.slots.inUse > 0 {
+			stats.SlotsInUse[ref.Quota] += ks.slots.inUse
 		}
 	}
-	for id, g := range a.groups.All() {
-		if g.Consistency != quota.Node || g.Measure == quota.Slots {
+	for id, qs := range a.quotaStates.All() {
+		if qs.Consistency != quota.Node || qs.Measure == quota.Slots {
 			continue
 		}
-		stats.Keys += len(g.cells)
-		for i := 0; g.BlockInterval > 0 && i < len(g.cells); i++ {
-			c := g.cells[i]
-			a.hold(c.shard)
-			if c.own != nil && c.own.state.BlockedUntil > a.now {
+		stats.Keys += len(qs.keys)
+		for i := 0; qs.BlockInterval > 0 && i < len(qs.keys); i++ {
+			ks := qs.keys[i]
+			a.lockShard(ks.shard)
+			if ks.nodeBucket != nil && ks.nodeBucket.state.BlockedUntil > a.now {
 				stats.Blocked[id]++
 			}
 		}

@@ -10,14 +10,14 @@ import (
 
 const (
 	// A key is hot once it has asked hotAsks times within a grant's life.
-	hotAsks   = 4
-	heatSlots = 4096
-	// wantPause is how long a node that was given nothing waits to try again.
-	wantPause = 25 * time.Millisecond
+	hotKeyAsks     = 4
+	hotKeyCounters = 4096
+	// wantRetryDelay is how long a node that was given nothing waits to try again.
+	wantRetryDelay = 25 * time.Millisecond
 )
 
-// heat counts the asks of the last key to fall in its slot, so that a one-off key needs no cell.
-type heat struct {
+// hotKeyCounter counts the asks of the last key to fall in its slot, so that a one-off key needs no cell.
+type hotKeyCounter struct {
 	tag, asks uint32
 	since     bucket.Time
 }
@@ -35,24 +35,24 @@ type grant struct {
 	fullAt    bucket.Time
 
 	// Since the last Want, at wantedAt: the tokens needed, and whether any check was, or anything in hand was used.
-	wantedAt      bucket.Time
-	demand        int64
-	checked, used bool
-	wanting       bool
-	wantAgainAt   bucket.Time
+	wantedAt          bucket.Time
+	demand            int64
+	sawZeroCost, used bool
+	wanting           bool
+	wantAgainAt       bucket.Time
 }
 
 func (g *grant) covers(cost int64, now bucket.Time) bool {
 	return g != nil && g.id != 0 && now < g.expires && (g.tokens >= max(cost, 1) || (cost == 0 && g.permit))
 }
 
-func (g *grant) note(cost int64) {
-	g.demand = bucket.Whole(float64(g.demand) + float64(cost))
-	g.checked = g.checked || cost == 0
+func (g *grant) addDemand(cost int64) {
+	g.demand = bucket.FloorTokens(float64(g.demand) + float64(cost))
+	g.sawZeroCost = g.sawZeroCost || cost == 0
 }
 
 func (g *grant) take(charge *quota.Charge, now bucket.Time) {
-	g.note(charge.Cost)
+	g.addDemand(charge.Cost)
 	g.tokens = g.tokens - charge.Cost
 	g.used = true
 	charge.Remaining = g.remaining + g.tokens
@@ -61,71 +61,71 @@ func (g *grant) take(charge *quota.Charge, now bucket.Time) {
 
 // noteDemand records a charge that went to the ledger, and wants a grant if its key is hot.
 func (a *Agent) noteDemand(charge *quota.Charge) {
-	d := a.current(charge.Quota)
+	d := a.currentDefinition(charge.Quota)
 	ref := refOf(charge)
 	if d.Consistency != quota.Cluster || !a.welcomed || a.draining {
 		return
 	}
-	c := a.find(ref)
-	if c == nil || c.grant == nil {
-		h := a.warm(&ref)
-		if h.asks < hotAsks {
+	ks := a.findKey(ref)
+	if ks == nil || ks.grant == nil {
+		h := a.countAsk(&ref)
+		if h.asks < hotKeyAsks {
 			return
 		}
-		c = a.openIfRoom(d, charge.Key)
-		if c == nil || charge.Cost > c.shape().Ahead()/2 {
+		ks = a.openKeyIfRoom(d, charge.Key)
+		if ks == nil || charge.Cost > ks.shape().Ahead()/2 {
 			return
 		}
-		c.grant = &grant{wantedAt: h.since, demand: bucket.Whole(float64(charge.Cost) * (hotAsks - 1))}
-		a.granted.Put(ref, c)
+		ks.grant = &grant{wantedAt: h.since, demand: bucket.FloorTokens(float64(charge.Cost) * (hotKeyAsks - 1))}
+		a.keysWithGrant.Put(ref, ks)
 	}
-	c.grant.note(charge.Cost)
-	if !c.grant.covers(charge.Cost, a.now) {
-		a.want(c)
+	ks.grant.addDemand(charge.Cost)
+	if !ks.grant.covers(charge.Cost, a.now) {
+		a.requestGrant(ks)
 	}
 }
 
-func (a *Agent) warm(ref *bucket.Ref) *heat {
+func (a *Agent) countAsk(ref *bucket.Ref) *hotKeyCounter {
 	hash := a.hash(ref)
-	h := &a.heat[hash/shardCount%heatSlots]
+	h := &a.hotKeys[hash/shardCount%hotKeyCounters]
 	if tag := uint32(hash >> 32); h.tag != tag || a.now.Sub(h.since) > bucket.GrantLife {
-		*h = heat{tag: tag, since: a.now}
+		*h = hotKeyCounter{tag: tag, since: a.now}
 	}
 	h.asks++
 	return h
 }
 
-// want asks for half as much again as the recent demand would use in a grant's life.
-func (a *Agent) want(c *cell) {
-	g := c.grant
+// requestGrant asks for half as much again as the recent demand would use in a grant's life.
+func (a *Agent) requestGrant(ks *keyState) {
+	g := ks.grant
 	if g.wanting || a.now < g.wantAgainAt || a.draining {
 		return
 	}
 	elapsed := max(a.now.Sub(g.wantedAt), 5*time.Millisecond)
-	tokens := max(g.demand, bucket.Whole(1.5*float64(g.demand)*float64(bucket.GrantLife)/float64(elapsed)))
-	a.tell(wire.Want, 0, wire.Item{Ref: c.ref, Flags: wire.Permit.If(g.checked), Revision: c.rule.Revision, Amount: tokens})
+	tokens := max(g.demand, bucket.FloorTokens(1.5*float64(g.demand)*float64(bucket.GrantLife)/float64(elapsed)))
+	a.sendItem(wire.Want, 0, wire.Item{Ref: ks.ref, Flags: wire.Permit.If(g.sawZeroCost), Revision: ks.rule.Revision, Amount: tokens})
 	g.wanting = true
 	g.wantedAt = a.now
 	g.demand = 0
-	g.checked = false
+	g.sawZeroCost = false
 	g.used = false
 }
 
 func (a *Agent) onGrant(id uint64, item wire.Item) {
-	c := a.find(item.Ref)
-	wanted := c != nil && c.grant != nil && c.grant.wanting
+	ks := a.findKey(item.Ref)
+	wanted := ks != nil && ks.grant != nil && ks.grant.wanting
 	if wanted {
-		c.grant.wanting = false
+		ks.grant.wanting = false
 	}
 	switch {
 	case id == 0 && wanted:
-		c.grant.wantAgainAt = a.now.Add(wantPause)
+		ks.grant.wantAgainAt = a.now.Add(wantRetryDelay)
 	case id == 0:
-	case !wanted || a.draining || item.Revision != c.rule.Revision:
-		a.tell(wire.Return, id, item)
+	case !wanted || a.draining || item.Revision != ks.rule.Revision:
+		a.sendItem(wire.Return, id, item)
 	default:
-		a.giveBack(c)
-		g := c.grant
+		a.returnGrant(ks)
+		g := ks.grant
 		g.id = id
 		g.tokens = item.Amount
 		g.size = item.Amount
@@ -133,21 +133,21 @@ func (a *Agent) onGrant(id uint64, item wire.Item) {
 		g.expires = g.wantedAt.Add(bucket.GrantLife)
 		g.remaining = item.Remaining
 		g.fullAt = a.now.Add(item.Reset)
-		c.refusal = nil
+		ks.refusal = nil
 	}
 }
 
 func (a *Agent) onRecall(id uint64, ref bucket.Ref) {
-	if c := a.find(ref); c != nil && c.grant != nil && c.grant.id == id {
-		a.giveBack(c)
-		c.grant.wantAgainAt = a.now.Add(wantPause)
+	if ks := a.findKey(ref); ks != nil && ks.grant != nil && ks.grant.id == id {
+		a.returnGrant(ks)
+		ks.grant.wantAgainAt = a.now.Add(wantRetryDelay)
 	}
 }
 
-func (a *Agent) giveBack(c *cell) {
-	a.hold(c.shard)
-	if g := c.grant; g != nil && g.id != 0 {
-		a.tell(wire.Return, g.id, wire.Item{Ref: c.ref, Amount: g.tokens})
+func (a *Agent) returnGrant(ks *keyState) {
+	a.lockShard(ks.shard)
+	if g := ks.grant; g != nil && g.id != 0 {
+		a.sendItem(wire.Return, g.id, wire.Item{Ref: ks.ref, Amount: g.tokens})
 		g.id = 0
 		g.tokens = 0
 	}
@@ -155,27 +155,27 @@ func (a *Agent) giveBack(c *cell) {
 
 // tickGrants renews the grants that are in use ahead of need, so that no request has to.
 func (a *Agent) tickGrants() {
-	for ref, c := range a.granted.All() {
-		a.hold(c.shard)
-		g := c.grant
+	for ref, ks := range a.keysWithGrant.All() {
+		a.lockShard(ks.shard)
+		g := ks.grant
 		if a.now >= g.expires {
-			a.giveBack(c)
+			a.returnGrant(ks)
 		}
 		switch {
 		case g.id != 0 && g.used && (2*g.tokens < g.size || g.expires.Sub(a.now) < bucket.GrantLife/2):
-			a.want(c)
+			a.requestGrant(ks)
 		case g.id == 0 && !g.wanting && a.now.Sub(g.wantedAt) > 2*bucket.GrantLife:
-			c.grant = nil
-			a.granted.Delete(ref)
+			ks.grant = nil
+			a.keysWithGrant.Delete(ref)
 		}
 	}
 }
 
 // dropGrants is for when the ledger that made them is gone.
 func (a *Agent) dropGrants() {
-	for ref, c := range a.granted.All() {
-		a.hold(c.shard)
-		c.grant = nil
-		a.granted.Delete(ref)
+	for ref, ks := range a.keysWithGrant.All() {
+		a.lockShard(ks.shard)
+		ks.grant = nil
+		a.keysWithGrant.Delete(ref)
 	}
 }

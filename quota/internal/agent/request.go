@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// patience and strictPatience leave room for a tick within the 1 s and 3 s that are promised.
-	patience       = 900 * time.Millisecond
-	strictPatience = 2900 * time.Millisecond
+	// answerTimeout and strictPatience leave room for a tick within the 1 s and 3 s that are promised.
+	answerTimeout       = 900 * time.Millisecond
+	strictAnswerTimeout = 2900 * time.Millisecond
 )
 
 // Request is a request that may have to wait. It can be used again once it is done.
@@ -23,9 +23,9 @@ type Request struct {
 	// Done is called once, perhaps within Begin. It must not block or call the Agent.
 	Done func()
 
-	cells []*cell
-	// holds says which charges have their slot, or their tokens reserved.
-	holds []bool
+	keys []*keyState
+	// acquired says which charges have their slot, or their tokens reserved.
+	acquired []bool
 	progress
 }
 
@@ -33,16 +33,16 @@ type Request struct {
 type progress struct {
 	open    bool
 	serial  uint64
-	place   int
+	index   int
 	arrived bucket.Time
 	// waitingSince is when the request began to wait for the ledger, or zero if it does not.
 	waitingSince bucket.Time
 	strict       bool
 
-	ask      *ask
-	parkedOn *ownBucket
+	ask      *pendingAsk
+	parkedOn *nodeBucket
 	// slotFor is the index of the charge whose slot is awaited at waitingOn.
-	waitingOn *cell
+	waitingOn *keyState
 	slotFor   int
 	ticket    uint64
 	ticketAt  bucket.Time
@@ -55,13 +55,13 @@ func (a *Agent) Begin(r *Request, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	n := len(r.Charges)
-	r.cells = append(r.cells[:0], make([]*cell, n)...)
-	r.holds = append(r.holds[:0], make([]bool, n)...)
-	r.progress = progress{open: true, serial: a.nextSerial(), place: len(a.requests), arrived: a.now}
+	r.keys = append(r.keys[:0], make([]*keyState, n)...)
+	r.acquired = append(r.acquired[:0], make([]bool, n)...)
+	r.progress = progress{open: true, serial: a.nextSerial(), index: len(a.requests), arrived: a.now}
 	a.requests = append(a.requests, r)
-	a.begunAt = a.now
+	a.lastBeginAt = a.now
 	if a.closed {
-		a.giveUp(r)
+		a.finishUnavailable(r)
 		return
 	}
 	a.advance(r)
@@ -72,11 +72,11 @@ func (a *Agent) Cancel(r *Request, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
 	if r.open {
-		a.giveUp(r)
+		a.finishUnavailable(r)
 	}
 }
 
-func (a *Agent) run() {
+func (a *Agent) advanceRunnable() {
 	for i := 0; i < len(a.runnable); i++ {
 		if r := a.runnable[i]; r != nil {
 			a.runnable[i] = nil
@@ -90,24 +90,24 @@ func (a *Agent) run() {
 // that one refused a slot has spent nothing, but a known refusal comes first.
 func (a *Agent) advance(r *Request) {
 	onShare := a.onShare && !a.needsLedger(r)
-	a.findCells(r, onShare)
-	ruling := a.judge(r.Charges, r.cells, onShare, a.now)
-	if ruling.finding == refused {
-		a.finish(r, ruling.decision)
+	a.pinKeys(r, onShare)
+	result := a.checkLocal(r.Charges, r.keys, onShare, a.now)
+	if result.status == statusRefused {
+		a.finish(r, result.decision)
 		return
 	}
 	if !a.acquireSlots(r) {
 		return
 	}
-	switch ruling.finding {
-	case contested:
-		r.parkedOn = r.cells[ruling.contested].own
+	switch result.status {
+	case statusContested:
+		r.parkedOn = r.keys[result.contestedCharge].nodeBucket
 		r.parkedOn.parked = append(r.parkedOn.parked, r)
-		a.await(r, true)
-	case unknown:
+		a.startAnswerTimer(r, true)
+	case statusNeedsLedger:
 		a.askLedger(r)
 	default:
-		takeTokens(r.Charges, r.cells, onShare, a.now)
+		takeTokens(r.Charges, r.keys, onShare, a.now)
 		a.finish(r, quota.Decision{})
 	}
 }
@@ -116,45 +116,45 @@ func isStrict(d *quota.Definition) bool { return d.Consistency == quota.Strict &
 
 func (a *Agent) needsLedger(r *Request) bool {
 	return slices.ContainsFunc(r.Charges, func(c quota.Charge) bool {
-		return c.Quota.Measure != quota.Slots && isStrict(a.current(c.Quota))
+		return c.Quota.Measure != quota.Slots && isStrict(a.currentDefinition(c.Quota))
 	})
 }
 
-// findCells pins the request's cells, and makes those that it cannot do without.
-func (a *Agent) findCells(r *Request, onShare bool) {
+// pinKeys pins the request's cells, and makes those that it cannot do without.
+func (a *Agent) pinKeys(r *Request, onShare bool) {
 	for i := range r.Charges {
 		charge := &r.Charges[i]
-		d := a.current(charge.Quota)
-		var c *cell
+		d := a.currentDefinition(charge.Quota)
+		var ks *keyState
 		switch {
 		case d.Measure == quota.Slots:
-			c = a.open(d, charge.Key)
+			ks = a.openKey(d, charge.Key)
 		case d.Consistency == quota.Node || onShare:
-			c = a.openBucket(d, charge.Key)
-			if c.rule.Consistency == quota.Node {
-				a.openOwn(c)
+			ks = a.openKeyOrOverflow(d, charge.Key)
+			if ks.rule.Consistency == quota.Node {
+				a.openNodeBucket(ks)
 			} else {
-				a.openShare(c)
+				a.openShare(ks)
 			}
 		default:
-			c = a.find(refOf(charge))
+			ks = a.findKey(refOf(charge))
 		}
-		a.unpin(r.cells[i])
-		r.cells[i] = c
-		if c != nil {
-			c.pins++
+		a.unpin(r.keys[i])
+		r.keys[i] = ks
+		if ks != nil {
+			ks.pins++
 		}
 	}
 }
 
-func (a *Agent) unpin(c *cell) {
-	if c != nil {
-		c.pins--
+func (a *Agent) unpin(ks *keyState) {
+	if ks != nil {
+		ks.pins--
 	}
 }
 
-// await starts the request's clock for an answer, unless it is running already.
-func (a *Agent) await(r *Request, strict bool) {
+// startAnswerTimer starts the request's clock for an answer, unless it is running already.
+func (a *Agent) startAnswerTimer(r *Request, strict bool) {
 	// The longer wait that a strict quota allows is no sign that the ledger has just fallen silent.
 	if r.waitingSince == 0 || (r.strict && !strict) {
 		r.waitingSince = a.now
@@ -162,20 +162,20 @@ func (a *Agent) await(r *Request, strict bool) {
 	r.strict = strict
 }
 
-// withdraw ends whatever the request is waiting for.
-func (a *Agent) withdraw(r *Request) {
+// stopWaiting ends whatever the request is waiting for.
+func (a *Agent) stopWaiting(r *Request) {
 	if r.ask != nil {
-		a.voidAsk(r.ask)
+		a.withdrawAsk(r.ask)
 		a.unreserve(r)
 	}
-	if own := r.parkedOn; own != nil {
-		own.parked = slices.DeleteFunc(own.parked, func(each *Request) bool { return each == r })
+	if local := r.parkedOn; local != nil {
+		local.parked = slices.DeleteFunc(local.parked, func(each *Request) bool { return each == r })
 		r.parkedOn = nil
 	}
-	a.leaveLine(r)
+	a.removeWaiter(r)
 }
 
-func (a *Agent) giveUp(r *Request) {
+func (a *Agent) finishUnavailable(r *Request) {
 	by := max(0, slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return isStrict(c.Quota) }))
 	if r.waitingOn != nil {
 		by = r.slotFor
@@ -187,17 +187,17 @@ func (a *Agent) giveUp(r *Request) {
 }
 
 func (a *Agent) finish(r *Request, decision quota.Decision) {
-	a.withdraw(r)
+	a.stopWaiting(r)
 	if decision.Outcome != quota.Admitted {
-		a.releaseHeld(r)
+		a.releaseAcquiredSlots(r)
 	}
-	for i, c := range r.cells {
-		a.unpin(c)
-		r.cells[i] = nil
+	for i, ks := range r.keys {
+		a.unpin(ks)
+		r.keys[i] = nil
 	}
 	last := len(a.requests) - 1
-	a.requests[r.place] = a.requests[last]
-	a.requests[r.place].place = r.place
+	a.requests[r.index] = a.requests[last]
+	a.requests[r.index].index = r.index
 	a.requests[last] = nil
 	a.requests = a.requests[:last]
 	r.open = false
@@ -205,8 +205,8 @@ func (a *Agent) finish(r *Request, decision quota.Decision) {
 	r.Done()
 }
 
-// inOrder returns the waiting requests that match, the earliest first.
-func (a *Agent) inOrder(match func(*Request) bool) (found []*Request) {
+// matchingRequests returns the waiting requests that match, the earliest first.
+func (a *Agent) matchingRequests(match func(*Request) bool) (found []*Request) {
 	for _, r := range a.requests {
 		if match(r) {
 			found = append(found, r)
@@ -216,31 +216,31 @@ func (a *Agent) inOrder(match func(*Request) bool) (found []*Request) {
 	return found
 }
 
-func (a *Agent) overdue(r *Request, limit time.Duration) bool {
-	return r.waitingSince != 0 && a.now.Sub(r.waitingSince) >= limit
+func (a *Agent) overdue(r *Request, timeout time.Duration) bool {
+	return r.waitingSince != 0 && a.now.Sub(r.waitingSince) >= timeout
 }
 
 func (a *Agent) queuedTooLong(r *Request) bool { return r.queuedUntil != 0 && a.now >= r.queuedUntil }
 
 func (a *Agent) expireRequests() {
-	for _, r := range a.inOrder(func(r *Request) bool { return a.queuedTooLong(r) || a.overdue(r, strictPatience) }) {
+	for _, r := range a.matchingRequests(func(r *Request) bool { return a.queuedTooLong(r) || a.overdue(r, strictAnswerTimeout) }) {
 		if a.queuedTooLong(r) {
 			a.finishBusy(r, r.slotFor)
-		} else if r.open && r.strict && a.overdue(r, strictPatience) {
-			a.giveUp(r)
+		} else if r.open && r.strict && a.overdue(r, strictAnswerTimeout) {
+			a.finishUnavailable(r)
 		}
 	}
-	a.run()
+	a.advanceRunnable()
 	if a.onShare {
 		return
 	}
-	for _, r := range a.inOrder(func(r *Request) bool { return !r.strict && a.overdue(r, patience) }) {
+	for _, r := range a.matchingRequests(func(r *Request) bool { return !r.strict && a.overdue(r, answerTimeout) }) {
 		switch {
 		case r.ask == nil && r.waitingOn == nil:
 			// It has just got the slot of one that was turned away.
-		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < patience:
+		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < answerTimeout:
 			// A new leader is slow with slots while it collects them, which is no reason to put every bucket on a share.
-			a.seatOnShare(r)
+			a.assignSlotFromShare(r)
 		default:
 			a.enterShare()
 			return

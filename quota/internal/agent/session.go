@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	pingEvery = 200 * time.Millisecond
-	// longStall is a gap between ticks after which the ledger may have ended the session.
-	longStall = 2 * time.Second
+	pingInterval = 200 * time.Millisecond
+	// longStallGap is a gap between ticks after which the ledger may have ended the session.
+	longStallGap = 2 * time.Second
 )
 
 // session is the agent's talk with one ledger. It starts afresh when the leader changes or falls silent.
@@ -24,7 +24,7 @@ type session struct {
 	// lostAt is when the last ledger to welcome this node was last known to hear it.
 	lostAt      bucket.Time
 	pingAt      bucket.Time
-	toldFloor   uint64
+	pingedAskID uint64
 	batchHasAsk bool
 }
 
@@ -49,7 +49,7 @@ func (a *Agent) Leader() string {
 
 func (a *Agent) restartSession() {
 	if a.welcomed {
-		a.lostAt = max(a.link.ProvenAt(), a.now.Add(-patience))
+		a.lostAt = max(a.link.LastAckedSentAt(), a.now.Add(-answerTimeout))
 	}
 	a.welcomed = false
 	// Numbering sessions by the clock lets the ledger tell the newer, even across a restart.
@@ -59,8 +59,8 @@ func (a *Agent) restartSession() {
 	a.dropSlots()
 }
 
-func (a *Agent) outOfReach() bool {
-	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= patience)
+func (a *Agent) leaderUnreachable() bool {
+	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= answerTimeout)
 }
 
 func (a *Agent) send(m wire.Message) {
@@ -69,21 +69,21 @@ func (a *Agent) send(m wire.Message) {
 	}
 }
 
-func (a *Agent) tell(kind wire.Kind, id uint64, item wire.Item) {
+func (a *Agent) sendItem(kind wire.Kind, id uint64, item wire.Item) {
 	a.send(wire.Message{Kind: kind, ID: id, Items: []wire.Item{item}})
 }
 
 func (a *Agent) ping() {
-	a.link.Send(wire.Message{Kind: wire.Ping, ID: a.floor, N: int64(a.now)}, a.now)
-	a.pingAt = a.now.Add(pingEvery)
-	a.toldFloor = a.floor
+	a.link.Send(wire.Message{Kind: wire.Ping, ID: a.firstAskID, N: int64(a.now)}, a.now)
+	a.pingAt = a.now.Add(pingInterval)
+	a.pingedAskID = a.firstAskID
 }
 
 func (a *Agent) tickSession(gap time.Duration) {
 	if a.leader == "" {
 		return
 	}
-	if gap > longStall || (a.now >= a.graceUntil && a.link.Unanswered(a.now) >= patience) {
+	if gap > longStallGap || (a.now >= a.graceUntil && a.link.OldestUnackedAge(a.now) >= answerTimeout) {
 		a.restartSession()
 	}
 	if a.now >= a.pingAt {
@@ -103,7 +103,7 @@ func (a *Agent) Flush(leader string, b []byte, now bucket.Time) []byte {
 	if a.batchHasAsk {
 		a.batchHasAsk = false
 		a.stats.Batches++
-		if a.floor != a.toldFloor {
+		if a.firstAskID != a.pingedAskID {
 			a.ping()
 		}
 	}
@@ -140,7 +140,7 @@ func (a *Agent) handle(m *wire.Message) {
 		a.onSettled(m.ID)
 	case wire.Slot:
 		a.onSlot(m)
-	case wire.Lease:
+	case wire.ExtendSlots:
 		a.extendSlots(bucket.Time(m.N).Add(m.Span))
 	case wire.Poll:
 		a.onPoll(m.ID, m.First().Ref)
@@ -151,7 +151,7 @@ func (a *Agent) handle(m *wire.Message) {
 	case wire.Report:
 		a.onReport(m)
 	}
-	a.run()
+	a.advanceRunnable()
 }
 
 // onWelcome tells a new session all that it must know, and only then asks of it.
@@ -159,26 +159,26 @@ func (a *Agent) onWelcome() {
 	a.welcomed = true
 	a.welcomedAt = a.now
 	a.onShare = false
-	a.graceUntil = a.now.Add(grace)
+	a.graceUntil = a.now.Add(gracePeriod)
 	a.epoch.Add(1)
-	for _, c := range a.slotted.All() {
-		a.claimSlots(c)
+	for _, ks := range a.keysWithSlots.All() {
+		a.claimSlots(ks)
 	}
 	a.send(wire.Message{Kind: wire.Synced})
 	for i, item := range a.unsettled {
-		a.tell(wire.Spend, a.settled+1+uint64(i), item)
+		a.sendItem(wire.Spend, a.settled+1+uint64(i), item)
 	}
 	a.reportOwed()
-	for _, k := range a.asks {
-		if k != nil {
-			a.sendAsk(k)
+	for _, ask := range a.asks {
+		if ask != nil {
+			a.sendAsk(ask)
 		}
 	}
-	for _, r := range a.inOrder(func(r *Request) bool { return r.ask != nil && r.ask.firstSent == 0 }) {
+	for _, r := range a.matchingRequests(func(r *Request) bool { return r.ask != nil && r.ask.firstSent == 0 }) {
 		a.sendAsk(r.ask)
 	}
-	for _, c := range a.slotted.All() {
-		a.reconsiderLine(c)
+	for _, ks := range a.keysWithSlots.All() {
+		a.recheckWaiters(ks)
 	}
 	for _, call := range a.calls.All() {
 		a.send(call.message)

@@ -8,8 +8,8 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// sharing is the agent's life without a leader.
-type sharing struct {
+// shareState is the agent's life without a leader.
+type shareState struct {
 	// onShare is set once a request has waited for the ledger in vain, so that later ones do not.
 	onShare bool
 	// outage counts the times that it was set.
@@ -45,14 +45,14 @@ func (s *share) add(amount int64, now bucket.Time) {
 
 func (s *share) take(charge *quota.Charge, now bucket.Time) {
 	s.add(charge.Cost, now)
-	show(charge, s.shape, s.state, now)
+	setRemaining(charge, s.shape, s.state, now)
 }
 
 // OnShare reports whether no leader is in reach.
 func (a *Agent) OnShare() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.outOfReach()
+	return a.leaderUnreachable()
 }
 
 func (a *Agent) enterShare() {
@@ -62,27 +62,27 @@ func (a *Agent) enterShare() {
 	if a.welcomed {
 		a.restartSession()
 	}
-	for _, r := range a.inOrder(func(r *Request) bool { return r.ask != nil && !r.strict }) {
-		a.withdraw(r)
+	for _, r := range a.matchingRequests(func(r *Request) bool { return r.ask != nil && !r.strict }) {
+		a.stopWaiting(r)
 		a.runnable = append(a.runnable, r)
 	}
-	for _, c := range a.slotted.All() {
-		a.reconsiderLine(c)
+	for _, ks := range a.keysWithSlots.All() {
+		a.recheckWaiters(ks)
 	}
 }
 
 // openShare gives c its part of the last committed balance, once in each outage.
-func (a *Agent) openShare(c *cell) {
-	a.owing.Put(c.ref, c)
-	old := c.share
+func (a *Agent) openShare(ks *keyState) {
+	a.keysOwing.Put(ks.ref, ks)
+	old := ks.share
 	if old != nil && old.outage == a.outage {
 		return
 	}
-	whole := c.shape()
-	balance := a.config.Replica.Balance(c.rule, c.ref.Key, a.now)
+	whole := ks.shape()
+	balance := a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now)
 	s := &share{shape: whole.Share(a.members), outage: a.outage, state: balance}
 	left := whole.Remaining(balance)
-	s.state.Spent = float64(s.shape.Burst - bucket.Part(left, a.members))
+	s.state.Spent = float64(s.shape.Burst - bucket.PerMember(left, a.members))
 	if left < 0 {
 		s.state.Spent -= float64(left) / float64(a.members)
 	}
@@ -92,69 +92,69 @@ func (a *Agent) openShare(c *cell) {
 		s.owed = old.owed
 		s.deferred = old.deferred
 	}
-	c.share = s
+	ks.share = s
 }
 
-// owe keeps a spend that cannot be reported now.
-func (a *Agent) owe(c *cell, amount int64) {
-	a.openShare(c)
-	s := c.share
+// deferSpend keeps a spend that cannot be reported now.
+func (a *Agent) deferSpend(ks *keyState, amount int64) {
+	a.openShare(ks)
+	s := ks.share
 	s.read(a.now)
-	if a.onShare && c.rule.Consistency != quota.Strict && math.Ceil(s.owed.Spent)+float64(amount) >= 0 {
+	if a.onShare && ks.rule.Consistency != quota.Strict && math.Ceil(s.owed.Spent)+float64(amount) >= 0 {
 		s.add(amount, a.now)
 		return
 	}
 	s.state = s.state.Plus(amount)
-	s.deferred = bucket.Whole(max(float64(s.deferred)+float64(amount), -(1 << 61)))
+	s.deferred = bucket.FloorTokens(max(float64(s.deferred)+float64(amount), -(1 << 61)))
 }
 
 func (a *Agent) reportOwed() {
 	if a.onShare || !a.welcomed {
 		return
 	}
-	for ref, c := range a.owing.All() {
+	for ref, ks := range a.keysOwing.All() {
 		if len(a.unsettled) >= maxUnsettled {
 			return
 		}
-		a.hold(c.shard)
-		s := c.share
+		a.lockShard(ks.shard)
+		s := ks.share
 		s.read(a.now)
-		if amount := s.deferred + bucket.Whole(math.Ceil(s.owed.Spent)); amount != 0 {
-			a.report(ref, amount)
+		if amount := s.deferred + bucket.FloorTokens(math.Ceil(s.owed.Spent)); amount != 0 {
+			a.sendSpend(ref, amount)
 			a.lastReport = a.lastSpend()
 			a.reported = false
 		}
 		s.owed.Spent = 0
 		s.deferred = 0
-		a.owing.Delete(ref)
+		a.keysOwing.Delete(ref)
 	}
 }
 
 func (a *Agent) tickShare(gap time.Duration) {
-	if a.outOfReach() {
+	if a.leaderUnreachable() {
 		a.stats.ShareTime += gap
 	}
-	if !a.reported && !a.onShare && a.owing.Len() == 0 {
+	if !a.reported && !a.onShare && a.keysOwing.Len() == 0 {
 		a.reported = a.config.Replica.Charged(a.config.Node, a.config.Seed) >= a.lastReport
 	}
 }
 
-// shareIdle drops c's share if it no longer says anything, and reports whether there is none.
-func (a *Agent) shareIdle(c *cell) bool {
-	if s := c.share; s != nil {
+// dropShareIfIdle drops c's share if it no longer says anything, and reports whether there is none.
+func (a *Agent) dropShareIfIdle(ks *keyState) bool {
+	if s := ks.share; s != nil {
 		full := s.read(a.now).Idle()
 		if s.owed.Spent > 0 || s.deferred != 0 || (!full && !a.reported) {
 			return false
 		}
-		c.share = nil
-		a.owing.Delete(c.ref)
+		ks.share = nil
+		a.keysOwing.Delete(ks.ref)
 	}
 	return true
 }
 
-func (a *Agent) rewriteShare(c *cell) {
-	if s := c.share; s != nil {
-		next := c.shape().Share(a.members)
+func (a *Agent) rewriteShare(ks *keyState) {
+	if s := ks.share; s != nil {
+		next := ks.shape().Share(a.members)
 		s.state = s.shape.Carry(s.state, next, a.now)
 		s.owed = s.shape.Carry(s.owed, next, a.now)
 		s.shape = next

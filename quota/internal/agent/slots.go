@@ -9,8 +9,8 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// trimEvery is how often a node hands back the slots that it has not needed since the last time.
-const trimEvery = 500 * time.Millisecond
+// trimInterval is how often a node hands back the slots that it has not needed since the last time.
+const trimInterval = 500 * time.Millisecond
 
 // slots is this node's part of one key's slots.
 type slots struct {
@@ -18,67 +18,67 @@ type slots struct {
 	owned, inUse, peak int
 	// elsewhere is the slots of other nodes, when the ledger last said.
 	elsewhere int
-	// tight says that others are waiting, so a slot that comes free goes back to the ledger.
-	tight bool
-	// line is in order of arrival. Queued of its requests know that they must wait.
-	line   []*Request
-	queued int
+	// contended says that others are waiting, so a slot that comes free goes back to the ledger.
+	contended bool
+	// waiters is in order of arrival. Queued of its requests know that they must wait.
+	waiters []*Request
+	queued  int
 }
 
-func (c *cell) takeSlot(charge *quota.Charge) {
-	s := c.slots
+func (ks *keyState) takeSlot(charge *quota.Charge) {
+	s := ks.slots
 	s.inUse++
 	s.peak = max(s.peak, s.inUse)
-	charge.Remaining = int64(max(0, c.rule.Max-s.elsewhere-s.inUse))
+	charge.Remaining = int64(max(0, ks.rule.Max-s.elsewhere-s.inUse))
 }
 
-// slotAtHand reports whether a request can take a slot of c without mu.
-func (a *Agent) slotAtHand(c *cell, now bucket.Time) bool {
-	if c == nil || c.slots == nil || len(c.slots.line) > 0 {
+// hasFreeSlot reports whether a request can take a slot of c without mu.
+func (a *Agent) hasFreeSlot(ks *keyState, now bucket.Time) bool {
+	if ks == nil || ks.slots == nil || len(ks.slots.waiters) > 0 {
 		return false
 	}
-	if c.rule.Consistency == quota.Node {
-		return c.slots.inUse < c.rule.Max
+	if ks.rule.Consistency == quota.Node {
+		return ks.slots.inUse < ks.rule.Max
 	}
-	return c.slots.inUse < c.slots.owned && int64(now) < a.slotsUntil.Load()
+	return ks.slots.inUse < ks.slots.owned && int64(now) < a.slotsUntil.Load()
 }
 
-// capacity returns the slots that the node may fill, and whether it is final or the ledger may have more.
-func (a *Agent) capacity(c *cell) (int, bool) {
+// slotCapacity returns the slots that the node may fill, and whether it is final or the ledger may have more.
+func (a *Agent) slotCapacity(ks *keyState) (int, bool) {
 	switch {
-	case c.rule.Consistency == quota.Node:
-		return c.rule.Max, true
-	case a.onShare && !isStrict(c.rule.Definition):
-		return a.shareOfSlots(c), true
+	case ks.rule.Consistency == quota.Node:
+		return ks.rule.Max, true
+	case a.onShare && !isStrict(ks.rule.Definition):
+		return a.shareOfSlots(ks), true
 	case int64(a.now) >= a.slotsUntil.Load():
 		return 0, false
 	default:
-		return c.slots.owned, false
+		return ks.slots.owned, false
 	}
 }
 
 // acquireSlots reports whether r has all its slots. If not, it is waiting for one, or is finished.
 func (a *Agent) acquireSlots(r *Request) bool {
-	for i, c := range r.cells {
-		if r.Charges[i].Quota.Measure != quota.Slots || r.holds[i] || r.Charges[i].Refused {
+	for i, ks := range r.keys {
+		if r.Charges[i].Quota.Measure != quota.Slots || r.acquired[i] || r.Charges[i].Refused {
 			continue
 		}
-		if c.slots == nil {
-			c.slots = &slots{}
-			a.slotted.Put(c.ref, c)
+		if ks.slots == nil {
+			ks.slots = &slots{}
+			a.keysWithSlots.Put(ks.ref, ks)
 		}
-		s := c.slots
-		capacity, final := a.capacity(c)
-		if len(s.line) == 0 && s.inUse < capacity {
-			c.takeSlot(&r.Charges[i])
-			r.holds[i] = true
+		s := ks.slots
+		capacity, final := a.slotCapacity(ks)
+		if len(s.waiters) == 0 && s.inUse < capacity {
+			ks.takeSlot(&r.Charges[i])
+			r.acquired[i] = true
 			continue
 		}
-		r.waitingOn = c
+		r.waitingOn = ks
 		r.slotFor = i
-		s.line = append(s.line, r)
-		if hopeless := s.inUse >= c.rule.Max || s.queued > 0; final || (hopeless && !c.hasRoomToQueue()) {
-			a.noSlot(r)
+		s.waiters = append(s.waiters, r)
+		if knownFull := s.inUse >= ks.rule.Max || s.queued > 0; final || (knownFull && !ks.hasRoomToQueue()) {
+			a.queueOrRefuse(r)
 		} else {
 			a.sendTicket(r)
 		}
@@ -87,27 +87,27 @@ func (a *Agent) acquireSlots(r *Request) bool {
 	return true
 }
 
-func (c *cell) mayQueue() bool { return c.rule.QueueTimeout > 0 && !c.rule.Shadow }
+func (ks *keyState) mayQueue() bool { return ks.rule.QueueTimeout > 0 && !ks.rule.Shadow }
 
-func (c *cell) hasRoomToQueue() bool { return c.mayQueue() && c.slots.queued < c.rule.MaxQueue }
+func (ks *keyState) hasRoomToQueue() bool { return ks.mayQueue() && ks.slots.queued < ks.rule.MaxQueue }
 
 func (a *Agent) sendTicket(r *Request) {
-	c := r.waitingOn
-	a.await(r, isStrict(c.rule.Definition))
+	ks := r.waitingOn
+	a.startAnswerTimer(r, isStrict(ks.rule.Definition))
 	if a.welcomed && r.ticket == 0 {
 		r.ticket = a.nextSerial()
 		r.ticketAt = a.now
 		a.tickets[r.ticket] = r
 		a.send(wire.Message{
-			Kind: wire.Acquire, Flags: wire.Queue.If(c.mayQueue()), ID: r.ticket, N: int64(a.version),
-			Items: []wire.Item{{Ref: c.ref, Revision: c.rule.Revision}},
+			Kind: wire.Acquire, Flags: wire.Queue.If(ks.mayQueue()), ID: r.ticket, N: int64(a.version),
+			Items: []wire.Item{{Ref: ks.ref, Revision: ks.rule.Revision}},
 		})
 	}
 }
 
 func (a *Agent) cancelTicket(r *Request) {
 	if r.ticket != 0 {
-		a.tell(wire.Cancel, r.ticket, wire.Item{Ref: r.waitingOn.ref})
+		a.sendItem(wire.Cancel, r.ticket, wire.Item{Ref: r.waitingOn.ref})
 		a.forgetTicket(r)
 	}
 }
@@ -117,23 +117,23 @@ func (a *Agent) forgetTicket(r *Request) {
 	r.ticket = 0
 }
 
-// noSlot deals with a request in line that has learnt that no slot is free.
-func (a *Agent) noSlot(r *Request) {
-	c := r.waitingOn
-	deadline := r.arrived.Add(c.rule.QueueTimeout)
+// queueOrRefuse deals with a request in line that has learnt that no slot is free.
+func (a *Agent) queueOrRefuse(r *Request) {
+	ks := r.waitingOn
+	deadline := r.arrived.Add(ks.rule.QueueTimeout)
 	switch {
 	case r.Charges[r.slotFor].Quota.Shadow:
 		r.Charges[r.slotFor].Refused = true
-		a.leaveLine(r)
+		a.removeWaiter(r)
 		a.runnable = append(a.runnable, r)
 	case r.queuedUntil != 0:
 		r.waitingSince = 0
-	case c.hasRoomToQueue() && a.now < deadline:
+	case ks.hasRoomToQueue() && a.now < deadline:
 		r.queuedUntil = deadline
 		r.waitingSince = 0
-		c.slots.queued++
+		ks.slots.queued++
 		// Other quotas' slots would lie idle for as long as the request queues.
-		a.releaseHeld(r)
+		a.releaseAcquiredSlots(r)
 	default:
 		a.finishBusy(r, r.slotFor)
 	}
@@ -148,19 +148,19 @@ func (a *Agent) finishBusy(r *Request, by int) {
 	a.finish(r, quota.Decision{Outcome: quota.Busy, By: by, RetryAfter: time.Second})
 }
 
-func (a *Agent) leaveLine(r *Request) {
-	c := r.waitingOn
-	if c == nil {
+func (a *Agent) removeWaiter(r *Request) {
+	ks := r.waitingOn
+	if ks == nil {
 		return
 	}
-	a.hold(c.shard)
+	a.lockShard(ks.shard)
 	a.cancelTicket(r)
-	s := c.slots
-	if at := slices.Index(s.line, r); at == 0 {
-		s.line[0] = nil
-		s.line = s.line[1:]
+	s := ks.slots
+	if at := slices.Index(s.waiters, r); at == 0 {
+		s.waiters[0] = nil
+		s.waiters = s.waiters[1:]
 	} else {
-		s.line = slices.Delete(s.line, at, at+1)
+		s.waiters = slices.Delete(s.waiters, at, at+1)
 	}
 	if r.queuedUntil != 0 {
 		s.queued--
@@ -169,60 +169,62 @@ func (a *Agent) leaveLine(r *Request) {
 	r.queuedUntil = 0
 }
 
-// seat gives a request in line its slot.
-func (a *Agent) seat(r *Request) {
+// assignSlot gives a request in line its slot.
+func (a *Agent) assignSlot(r *Request) {
 	r.waitingOn.takeSlot(&r.Charges[r.slotFor])
-	r.holds[r.slotFor] = true
-	a.leaveLine(r)
+	r.acquired[r.slotFor] = true
+	a.removeWaiter(r)
 	a.runnable = append(a.runnable, r)
 }
 
-// seatOnShare decides one request in line as if no leader were in reach.
-func (a *Agent) seatOnShare(r *Request) {
-	c := r.waitingOn
-	a.hold(c.shard)
-	if c.slots.inUse >= a.shareOfSlots(c) {
-		a.noSlot(r)
+// assignSlotFromShare decides one request in line as if no leader were in reach.
+func (a *Agent) assignSlotFromShare(r *Request) {
+	ks := r.waitingOn
+	a.lockShard(ks.shard)
+	if ks.slots.inUse >= a.shareOfSlots(ks) {
+		a.queueOrRefuse(r)
 		return
 	}
-	a.seat(r)
-	a.claimSlots(c)
+	a.assignSlot(r)
+	a.claimSlots(ks)
 }
 
-func (a *Agent) shareOfSlots(c *cell) int { return int(bucket.Part(int64(c.rule.Max), a.members)) }
+func (a *Agent) shareOfSlots(ks *keyState) int {
+	return int(bucket.PerMember(int64(ks.rule.Max), a.members))
+}
 
-// offer passes c's free slots to the ledger if others are waiting, and else to those in line here.
-func (a *Agent) offer(c *cell) {
-	s := c.slots
-	if s.tight || a.draining {
-		a.keepSlots(c, s.inUse)
+// distributeFreeSlots passes c's free slots to the ledger if others are waiting, and else to those in line here.
+func (a *Agent) distributeFreeSlots(ks *keyState) {
+	s := ks.slots
+	if s.contended || a.draining {
+		a.returnSlotsAbove(ks, s.inUse)
 	}
-	for capacity, _ := a.capacity(c); s.inUse < capacity && len(s.line) > 0; {
-		a.seat(s.line[0])
+	for capacity, _ := a.slotCapacity(ks); s.inUse < capacity && len(s.waiters) > 0; {
+		a.assignSlot(s.waiters[0])
 	}
 }
 
-// keepSlots hands back the slots beyond n.
-func (a *Agent) keepSlots(c *cell, n int) {
-	if s := c.slots; s.owned > n {
-		a.tell(wire.Hold, 0, wire.Item{Ref: c.ref, Amount: int64(n - s.owned)})
+// returnSlotsAbove hands back the slots beyond n.
+func (a *Agent) returnSlotsAbove(ks *keyState, n int) {
+	if s := ks.slots; s.owned > n {
+		a.sendItem(wire.Hold, 0, wire.Item{Ref: ks.ref, Amount: int64(n - s.owned)})
 		s.owned = n
 	}
 }
 
-func (a *Agent) tighten(c *cell) {
-	a.hold(c.shard)
-	c.slots.tight = true
-	a.offer(c)
+func (a *Agent) markContended(ks *keyState) {
+	a.lockShard(ks.shard)
+	ks.slots.contended = true
+	a.distributeFreeSlots(ks)
 }
 
-func (a *Agent) releaseHeld(r *Request) {
-	for i, c := range r.cells {
-		if r.holds[i] && r.Charges[i].Quota.Measure == quota.Slots {
-			a.hold(c.shard)
-			r.holds[i] = false
-			c.slots.inUse--
-			a.offer(c)
+func (a *Agent) releaseAcquiredSlots(r *Request) {
+	for i, ks := range r.keys {
+		if r.acquired[i] && r.Charges[i].Quota.Measure == quota.Slots {
+			a.lockShard(ks.shard)
+			r.acquired[i] = false
+			ks.slots.inUse--
+			a.distributeFreeSlots(ks)
 		}
 	}
 }
@@ -233,11 +235,11 @@ func (a *Agent) TryRelease(charge *quota.Charge) bool {
 	shard := &a.shards[a.shardOf(&ref)]
 	shard.Lock()
 	defer shard.Unlock()
-	c := shard.cells[ref]
-	if c == nil || c.slots == nil || c.slots.inUse == 0 || c.slots.tight || len(c.slots.line) > 0 {
+	ks := shard.keys[ref]
+	if ks == nil || ks.slots == nil || ks.slots.inUse == 0 || ks.slots.contended || len(ks.slots.waiters) > 0 {
 		return false
 	}
-	c.slots.inUse--
+	ks.slots.inUse--
 	return true
 }
 
@@ -245,17 +247,17 @@ func (a *Agent) TryRelease(charge *quota.Charge) bool {
 func (a *Agent) Release(charge *quota.Charge, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
-	if c := a.find(refOf(charge)); c != nil && c.slots != nil && c.slots.inUse > 0 {
-		c.slots.inUse--
-		a.offer(c)
+	if ks := a.findKey(refOf(charge)); ks != nil && ks.slots != nil && ks.slots.inUse > 0 {
+		ks.slots.inUse--
+		a.distributeFreeSlots(ks)
 	}
 }
 
 func (a *Agent) onSlot(m *wire.Message) {
 	item := m.First()
 	r := a.tickets[m.ID]
-	c := a.find(item.Ref)
-	if r != nil && r.waitingOn != c {
+	ks := a.findKey(item.Ref)
+	if r != nil && r.waitingOn != ks {
 		return
 	}
 	if r != nil && !m.Flags.Has(wire.Queue) {
@@ -264,26 +266,26 @@ func (a *Agent) onSlot(m *wire.Message) {
 	switch {
 	case m.Flags.Has(wire.Refused) && r == nil:
 	case m.Flags.Has(wire.Refused) && (m.Flags.Has(wire.Queue) || r.Charges[r.slotFor].Quota.Shadow):
-		a.noSlot(r)
+		a.queueOrRefuse(r)
 	case m.Flags.Has(wire.Refused):
 		a.finishBusy(r, r.slotFor)
-	case c == nil || c.slots == nil || c.rule.Consistency == quota.Node:
-		a.tell(wire.Hold, 0, wire.Item{Ref: item.Ref, Amount: -1})
+	case ks == nil || ks.slots == nil || ks.rule.Consistency == quota.Node:
+		a.sendItem(wire.Hold, 0, wire.Item{Ref: item.Ref, Amount: -1})
 	default:
-		s := c.slots
+		s := ks.slots
 		s.owned++
-		s.tight = m.Flags.Has(wire.Tight) || a.draining
-		s.elsewhere = max(0, c.rule.Max-int(item.Remaining)-s.owned)
+		s.contended = m.Flags.Has(wire.Contended) || a.draining
+		s.elsewhere = max(0, ks.rule.Max-int(item.Remaining)-s.owned)
 		if r != nil {
 			a.extendSlots(r.ticketAt.Add(m.Span))
 			if a.justStalled() && int64(a.now) >= a.slotsUntil.Load() {
 				// The slot lay unread while this process stood still, and a new leader may have handed it out since.
 				a.sendTicket(r)
 			} else {
-				a.seat(r)
+				a.assignSlot(r)
 			}
 		}
-		a.offer(c)
+		a.distributeFreeSlots(ks)
 	}
 }
 
@@ -292,23 +294,23 @@ func (a *Agent) extendSlots(until bucket.Time) {
 }
 
 func (a *Agent) onPoll(round uint64, ref bucket.Ref) {
-	if c := a.find(ref); c != nil && c.slots != nil {
-		a.tighten(c)
+	if ks := a.findKey(ref); ks != nil && ks.slots != nil {
+		a.markContended(ks)
 	}
-	a.tell(wire.Polled, round, wire.Item{Ref: ref})
+	a.sendItem(wire.Polled, round, wire.Item{Ref: ref})
 }
 
-// reconsiderLine is for when the one who decides on c's slots has changed.
-func (a *Agent) reconsiderLine(c *cell) {
-	a.hold(c.shard)
-	a.offer(c)
-	_, final := a.capacity(c)
-	for _, r := range slices.Clone(c.slots.line) {
+// recheckWaiters is for when the one who decides on c's slots has changed.
+func (a *Agent) recheckWaiters(ks *keyState) {
+	a.lockShard(ks.shard)
+	a.distributeFreeSlots(ks)
+	_, final := a.slotCapacity(ks)
+	for _, r := range slices.Clone(ks.slots.waiters) {
 		switch {
-		case r.waitingOn != c:
+		case r.waitingOn != ks:
 		case final:
 			a.cancelTicket(r)
-			a.noSlot(r)
+			a.queueOrRefuse(r)
 		default:
 			if r.ticket == 0 {
 				a.sendTicket(r)
@@ -318,36 +320,36 @@ func (a *Agent) reconsiderLine(c *cell) {
 }
 
 // claimSlots tells the ledger of the slots in use that it does not count.
-func (a *Agent) claimSlots(c *cell) {
-	a.hold(c.shard)
-	if s := c.slots; a.welcomed && c.rule.Consistency != quota.Node && s.inUse > s.owned {
-		a.tell(wire.Hold, 0, wire.Item{Ref: c.ref, Amount: int64(s.inUse - s.owned)})
+func (a *Agent) claimSlots(ks *keyState) {
+	a.lockShard(ks.shard)
+	if s := ks.slots; a.welcomed && ks.rule.Consistency != quota.Node && s.inUse > s.owned {
+		a.sendItem(wire.Hold, 0, wire.Item{Ref: ks.ref, Amount: int64(s.inUse - s.owned)})
 		s.owned = s.inUse
-		s.tight = true
+		s.contended = true
 	}
 }
 
-func (a *Agent) rewriteSlots(c *cell) {
-	if c.slots == nil {
+func (a *Agent) rewriteSlots(ks *keyState) {
+	if ks.slots == nil {
 		return
 	}
-	c.slots.tight = c.rule.Consistency != quota.Node
-	if !c.slots.tight {
-		a.keepSlots(c, 0)
-		c.slots.elsewhere = 0
+	ks.slots.contended = ks.rule.Consistency != quota.Node
+	if !ks.slots.contended {
+		a.returnSlotsAbove(ks, 0)
+		ks.slots.elsewhere = 0
 	}
-	a.claimSlots(c)
-	a.reconsiderLine(c)
+	a.claimSlots(ks)
+	a.recheckWaiters(ks)
 }
 
 // dropSlots is for when the ledger that counted them is gone. Those in use are claimed from the next.
 func (a *Agent) dropSlots() {
 	a.slotsUntil.Store(0)
-	for _, c := range a.slotted.All() {
-		a.hold(c.shard)
-		c.slots.owned = 0
-		c.slots.elsewhere = 0
-		for _, r := range c.slots.line {
+	for _, ks := range a.keysWithSlots.All() {
+		a.lockShard(ks.shard)
+		ks.slots.owned = 0
+		ks.slots.elsewhere = 0
+		for _, r := range ks.slots.waiters {
 			if r.ticket != 0 {
 				a.forgetTicket(r)
 				a.sendTicket(r)
@@ -360,14 +362,14 @@ func (a *Agent) trimSlots() {
 	if a.now < a.trimAt {
 		return
 	}
-	a.trimAt = a.now.Add(trimEvery)
-	for ref, c := range a.slotted.All() {
-		a.hold(c.shard)
-		s := c.slots
-		a.keepSlots(c, s.peak)
-		if s.peak == 0 && len(s.line) == 0 && c.pins == 0 {
-			c.slots = nil
-			a.slotted.Delete(ref)
+	a.trimAt = a.now.Add(trimInterval)
+	for ref, ks := range a.keysWithSlots.All() {
+		a.lockShard(ks.shard)
+		s := ks.slots
+		a.returnSlotsAbove(ks, s.peak)
+		if s.peak == 0 && len(s.waiters) == 0 && ks.pins == 0 {
+			ks.slots = nil
+			a.keysWithSlots.Delete(ref)
 		}
 		s.peak = s.inUse
 	}

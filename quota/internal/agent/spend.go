@@ -9,14 +9,14 @@ import (
 // maxUnsettled bounds the spends on their way. Further ones add up in their cells.
 const maxUnsettled = 1 << 16
 
-// spending is the spends that are not known to be committed. They are numbered
+// spendState is the spends that are not known to be committed. They are numbered
 // from settled+1 on, and every new session hears them again.
-type spending struct {
+type spendState struct {
 	unsettled []wire.Item
 	settled   uint64
 }
 
-func (s *spending) lastSpend() uint64 { return s.settled + uint64(len(s.unsettled)) }
+func (s *spendState) lastSpend() uint64 { return s.settled + uint64(len(s.unsettled)) }
 
 // TrySpend charges amount from what the node has in hand, or leaves it to Spend.
 func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now bucket.Time) bool {
@@ -24,18 +24,18 @@ func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now b
 	s := &a.shards[a.shardOf(&ref)]
 	s.Lock()
 	defer s.Unlock()
-	c := s.cells[ref]
-	if c == nil || amount < 0 {
+	ks := s.keys[ref]
+	if ks == nil || amount < 0 {
 		return false
 	}
-	if c.own != nil {
-		c.own.add(amount, now)
+	if ks.nodeBucket != nil {
+		ks.nodeBucket.add(amount, now)
 		return true
 	}
-	if !c.grant.covers(amount, now) {
+	if !ks.grant.covers(amount, now) {
 		return false
 	}
-	c.grant.take(&quota.Charge{Cost: amount}, now)
+	ks.grant.take(&quota.Charge{Cost: amount}, now)
 	return true
 }
 
@@ -43,7 +43,7 @@ func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now b
 func (a *Agent) Spend(d *quota.Definition, key quota.Key, amount int64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
-	a.spend(a.current(d), key, amount)
+	a.spend(a.currentDefinition(d), key, amount)
 }
 
 func (a *Agent) spend(d *quota.Definition, key quota.Key, amount int64) {
@@ -51,41 +51,41 @@ func (a *Agent) spend(d *quota.Definition, key quota.Key, amount int64) {
 		return
 	}
 	if d.Consistency == quota.Node {
-		c := a.openBucket(d, key)
-		a.openOwn(c)
-		c.own.add(amount, a.now)
-		a.unpark(c)
+		ks := a.openKeyOrOverflow(d, key)
+		a.openNodeBucket(ks)
+		ks.nodeBucket.add(amount, a.now)
+		a.unpark(ks)
 		return
 	}
 	ref := bucket.Ref{Quota: d.ID, Key: key}
-	if c := a.find(ref); c != nil {
-		a.noteSpend(c, amount)
+	if ks := a.findKey(ref); ks != nil {
+		a.invalidateAfterSpend(ks, amount)
 	}
 	if !a.onShare && len(a.unsettled) < maxUnsettled {
-		a.report(ref, amount)
+		a.sendSpend(ref, amount)
 	} else {
-		a.owe(a.openBucket(d, key), amount)
+		a.deferSpend(a.openKeyOrOverflow(d, key), amount)
 	}
 }
 
-// noteSpend drops what the spend may have made untrue, without waiting to hear so from the ledger.
-func (a *Agent) noteSpend(c *cell, amount int64) {
-	if c.refusal != nil && (!c.refusal.blocked || amount > 0) && a.welcomed {
-		c.refusal = nil
+// invalidateAfterSpend drops what the spend may have made untrue, without waiting to hear so from the ledger.
+func (a *Agent) invalidateAfterSpend(ks *keyState, amount int64) {
+	if ks.refusal != nil && (!ks.refusal.blocked || amount > 0) && a.welcomed {
+		ks.refusal = nil
 	}
-	if g := c.grant; g != nil && amount > 0 {
-		g.note(amount)
+	if g := ks.grant; g != nil && amount > 0 {
+		g.addDemand(amount)
 		g.remaining = max(0, g.remaining-amount)
-		if !wire.Ample(g.remaining, amount) {
-			a.giveBack(c)
+		if !wire.HasHeadroom(g.remaining, amount) {
+			a.returnGrant(ks)
 		}
 	}
 }
 
-func (a *Agent) report(ref bucket.Ref, amount int64) {
+func (a *Agent) sendSpend(ref bucket.Ref, amount int64) {
 	item := wire.Item{Ref: ref, Amount: amount}
 	a.unsettled = append(a.unsettled, item)
-	a.tell(wire.Spend, a.lastSpend(), item)
+	a.sendItem(wire.Spend, a.lastSpend(), item)
 }
 
 func (a *Agent) onSettled(number uint64) {

@@ -20,10 +20,10 @@ func (t Time) Sub(earlier Time) time.Duration { return time.Duration(t - earlier
 const (
 	// GrantLife is how long after a node asked for tokens it may still use them.
 	GrantLife = 100 * time.Millisecond
-	// Longest caps every wait, so that adding one to a Time cannot overflow.
-	Longest = 100 * 366 * 24 * time.Hour
-	// dust absorbs rounding, so that three thirds of a token make a whole one.
-	dust = 1e-6
+	// MaxWait caps every wait, so that adding one to a Time cannot overflow.
+	MaxWait = 100 * 366 * 24 * time.Hour
+	// epsilon absorbs rounding, so that three thirds of a token make a whole one.
+	epsilon = 1e-6
 )
 
 // State is one key's account. The zero State is a full bucket.
@@ -64,7 +64,7 @@ func (h *Shape) PerSecond() float64 { return h.perNano * float64(time.Second) }
 func (h *Shape) Advance(s State, now Time) State {
 	switch {
 	case h.calendar != nil:
-		if s.Spent > 0 && s.At < h.calendar.around(now).start {
+		if s.Spent > 0 && s.At < h.calendar.periodAt(now).start {
 			s.Spent = 0
 		}
 		// Spending dated by a clock that was ahead stays in its period, or that period would start twice.
@@ -86,7 +86,7 @@ func (h *Shape) Advance(s State, now Time) State {
 }
 
 // Remaining returns the whole tokens in the bucket, which is negative in debt.
-func (h *Shape) Remaining(s State) int64 { return h.Burst - Whole(math.Ceil(s.Spent-dust)) }
+func (h *Shape) Remaining(s State) int64 { return h.Burst - FloorTokens(math.Ceil(s.Spent-epsilon)) }
 
 // Wait returns the time until the bucket holds need tokens.
 func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
@@ -94,7 +94,7 @@ func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
 		return 0
 	}
 	if h.calendar != nil {
-		return h.calendar.around(max(now, s.At)).end.Sub(now)
+		return h.calendar.periodAt(max(now, s.At)).end.Sub(now)
 	}
 	return h.TimeFor(s.Spent - float64(h.Burst-need))
 }
@@ -109,24 +109,24 @@ func (h *Shape) TimeFor(tokens float64) time.Duration {
 		return 0
 	}
 	// An error in the last bits must not turn a whole number of seconds into one more.
-	const shaved = 1 - 1e-15
-	return time.Duration(min(math.Ceil(tokens/h.perNano*shaved), float64(Longest)))
+	const roundingGuard = 1 - 1e-15
+	return time.Duration(min(math.Ceil(tokens/h.perNano*roundingGuard), float64(MaxWait)))
 }
 
 // Refilled reports whether a whole token may have come back between two times.
 func (h *Shape) Refilled(from, to Time) bool {
 	if h.calendar != nil {
-		return from < h.calendar.around(to).start
+		return from < h.calendar.periodAt(to).start
 	}
 	return float64(to-from)*h.perNano >= 1
 }
 
 // Ahead returns how many tokens may be out on grant at once: what refills in a grant's life.
-func (h *Shape) Ahead() int64 { return Whole(h.perNano*float64(GrantLife) + dust) }
+func (h *Shape) Ahead() int64 { return FloorTokens(h.perNano*float64(GrantLife) + epsilon) }
 
 // Share returns the shape of one member's part of the bucket.
 func (h *Shape) Share(members int) *Shape {
-	return &Shape{Burst: Part(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar}
+	return &Shape{Burst: PerMember(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar}
 }
 
 // Carry moves s into the shape next at the time of a rewrite. What was spent
@@ -137,16 +137,16 @@ func (h *Shape) Carry(s State, next *Shape, at Time) State {
 	return s
 }
 
-// Part returns one member's part of n, rounded up.
-func Part(n int64, members int) int64 {
+// PerMember returns one member's part of n, rounded up.
+func PerMember(n int64, members int) int64 {
 	if n <= 0 {
 		return 0
 	}
 	return (n-1)/int64(members) + 1
 }
 
-// Whole rounds tokens down to a number that is safe to add to another such.
-func Whole(tokens float64) int64 { return int64(min(tokens, 1<<61)) }
+// FloorTokens rounds tokens down to a number that is safe to add to another such.
+func FloorTokens(tokens float64) int64 { return int64(min(tokens, 1<<61)) }
 
 // Rule is one version of a quota, with the shapes of its buckets.
 type Rule struct {
@@ -160,7 +160,7 @@ func NewRule(d *quota.Definition) *Rule {
 	var periods *calendar
 	if d.Period != quota.Rolling {
 		periods = newCalendar(d.Period, d.TimeZone)
-		span = periods.longest()
+		span = periods.maxLength()
 	}
 	shape := func(a quota.Allowance) Shape { return Shape{a.Burst, a.Rate / float64(span), periods} }
 	return &Rule{d, shape(d.Primary), shape(d.Secondary)}

@@ -26,7 +26,7 @@ func newCalendar(period quota.Period, zone *time.Location) *calendar {
 	return &calendar{period: period, zone: cmp.Or(zone, time.UTC)}
 }
 
-func (c *calendar) longest() time.Duration {
+func (c *calendar) maxLength() time.Duration {
 	switch c.period {
 	case quota.Day:
 		return day
@@ -37,8 +37,8 @@ func (c *calendar) longest() time.Duration {
 	}
 }
 
-// around returns the period that holds t.
-func (c *calendar) around(t Time) *span {
+// periodAt returns the period that holds t.
+func (c *calendar) periodAt(t Time) *span {
 	if s := c.latest.Load(); s != nil && s.start <= t && t < s.end {
 		return s
 	}
@@ -54,7 +54,7 @@ func (c *calendar) around(t Time) *span {
 		months = 1
 		days = 0
 	}
-	s := &span{c.begins(first), c.begins(first.AddDate(0, months, days))}
+	s := &span{c.startOf(first), c.startOf(first.AddDate(0, months, days))}
 	c.latest.Store(s)
 	return s
 }
@@ -65,9 +65,9 @@ func (c *calendar) date(t time.Time) time.Time {
 	return time.Date(year, month, dayOfMonth, 0, 0, 0, 0, time.UTC)
 }
 
-// begins searches for the first second of a date. time.Date will not do:
+// startOf searches for the first second of a date. time.Date will not do:
 // where the clocks change at midnight, that hour is missing or comes twice.
-func (c *calendar) begins(date time.Time) Time {
+func (c *calendar) startOf(date time.Time) Time {
 	earliest := date.Add(-day)
 	second := func(i int) time.Time { return earliest.Add(time.Duration(i) * time.Second) }
 	first := sort.Search(int(2*day/time.Second), func(i int) bool { return !c.date(second(i)).Before(date) })

@@ -9,7 +9,7 @@ import (
 
 // Map is ready to use at its zero value.
 type Map[K comparable, V any] struct {
-	places  map[K]int
+	indexes map[K]int
 	entries []entry[K, V]
 }
 
@@ -18,8 +18,8 @@ type entry[K comparable, V any] struct {
 	value V
 }
 
-// smallest is the capacity below which shrinking is not worth its while.
-const smallest = 256
+// minShrinkCapacity is the capacity below which shrinking is not worth its while.
+const minShrinkCapacity = 256
 
 // Len returns the number of entries.
 func (m *Map[K, V]) Len() int { return len(m.entries) }
@@ -29,7 +29,7 @@ func (m *Map[K, V]) At(i int) V { return m.entries[i].value }
 
 // Get returns key's value, or the zero value.
 func (m *Map[K, V]) Get(key K) (value V) {
-	if i, found := m.places[key]; found {
+	if i, found := m.indexes[key]; found {
 		return m.entries[i].value
 	}
 	return value
@@ -37,45 +37,45 @@ func (m *Map[K, V]) Get(key K) (value V) {
 
 // Has reports whether key is there.
 func (m *Map[K, V]) Has(key K) bool {
-	_, found := m.places[key]
+	_, found := m.indexes[key]
 	return found
 }
 
 // Put adds or replaces key's value.
 func (m *Map[K, V]) Put(key K, value V) {
-	if i, found := m.places[key]; found {
+	if i, found := m.indexes[key]; found {
 		m.entries[i].value = value
 		return
 	}
-	if m.places == nil {
-		m.places = map[K]int{}
+	if m.indexes == nil {
+		m.indexes = map[K]int{}
 	}
-	m.places[key] = len(m.entries)
+	m.indexes[key] = len(m.entries)
 	m.entries = append(m.entries, entry[K, V]{key, value})
 }
 
 // Delete removes key, if it is there.
 func (m *Map[K, V]) Delete(key K) {
-	i, found := m.places[key]
+	i, found := m.indexes[key]
 	if !found {
 		return
 	}
 	last := len(m.entries) - 1
 	m.entries[i] = m.entries[last]
-	m.places[m.entries[i].key] = i
+	m.indexes[m.entries[i].key] = i
 	m.entries[last] = entry[K, V]{}
 	m.entries = m.entries[:last]
-	delete(m.places, key)
-	if cap(m.entries) > smallest && last < cap(m.entries)/8 {
+	delete(m.indexes, key)
+	if cap(m.entries) > minShrinkCapacity && last < cap(m.entries)/8 {
 		m.shrink()
 	}
 }
 
 func (m *Map[K, V]) shrink() {
 	m.entries = slices.Clone(m.entries)
-	m.places = make(map[K]int, len(m.entries))
+	m.indexes = make(map[K]int, len(m.entries))
 	for i, e := range m.entries {
-		m.places[e.key] = i
+		m.indexes[e.key] = i
 	}
 }
 

@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// holdLimit is longer than any node waits for an answer.
-	holdLimit = 3 * time.Second
+	// askTimeout is longer than any node waits for an answer.
+	askTimeout = 3 * time.Second
 	// maxPaid bounds a receipt. Beyond it, an ask repeated to a new leader may be charged twice.
 	maxPaid = 1 << 16
 )
 
-// heldAsk waits for the lease, for grants to come back, or for a newer version of the quotas.
-type heldAsk struct {
+// waitingAsk waits for the lease, for grants to come back, or for a newer version of the quotas.
+type waitingAsk struct {
 	from  *session
 	ask   wire.Message
 	since bucket.Time
@@ -68,24 +68,24 @@ func (l *Ledger) read(ref bucket.Ref) entry {
 
 func (l *Ledger) onAsk(s *session, m *wire.Message) {
 	switch {
-	case m.Flags.Has(wire.Void):
-		l.void(s, m)
+	case m.Flags.Has(wire.Withdrawn):
+		l.withdrawAsk(s, m)
 	case !l.decide(s, m):
 		ask := *m
 		ask.Items = slices.Clone(m.Items)
-		l.held = append(l.held, heldAsk{s, ask, l.now})
+		l.waitingAsks = append(l.waitingAsks, waitingAsk{s, ask, l.now})
 	}
 }
 
 func (l *Ledger) retryAsks() {
-	l.unblocked = false
-	l.held = slices.DeleteFunc(l.held, func(h heldAsk) bool {
-		return h.from.ended || l.now.Sub(h.since) > holdLimit || l.decide(h.from, &h.ask)
+	l.retryDue = false
+	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool {
+		return h.from.ended || l.now.Sub(h.since) > askTimeout || l.decide(h.from, &h.ask)
 	})
 }
 
-// behind reports whether the asker has a version of one of its quotas that has not reached this node yet.
-func (l *Ledger) behind(m *wire.Message) bool {
+// lacksQuotaVersion reports whether the asker has a version of one of its quotas that has not reached this node yet.
+func (l *Ledger) lacksQuotaVersion(m *wire.Message) bool {
 	return uint64(m.N) > l.version && slices.ContainsFunc(m.Items, func(item wire.Item) bool {
 		d := l.quotas.ByID(item.Quota)
 		return d == nil || d.Revision < item.Revision
@@ -94,7 +94,7 @@ func (l *Ledger) behind(m *wire.Message) bool {
 
 // decide answers an ask, or reports that it must wait.
 func (l *Ledger) decide(s *session, m *wire.Message) bool {
-	if !l.mayDecide() || l.behind(m) {
+	if !l.mayDecide() || l.lacksQuotaVersion(m) {
 		return false
 	}
 	l.entries = l.entries[:0]
@@ -104,9 +104,9 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.answers = append(l.answers, wire.Item{})
 	}
 	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
-	if paid := m.Flags.Has(wire.Again) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
-		refused, unsettled := l.weigh(m.Items)
-		if unsettled && !refused {
+	if paid := m.Flags.Has(wire.Resent) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
+		refused, awaitingGrants := l.checkBuckets(m.Items)
+		if awaitingGrants && !refused {
 			return false
 		}
 		l.charge(s, m, refused)
@@ -114,7 +114,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	}
 	strict := false
 	for i := range l.entries {
-		l.describe(&l.entries[i], m.Items[i].Amount, &l.answers[i])
+		l.fillAnswer(&l.entries[i], m.Items[i].Amount, &l.answers[i])
 		strict = strict || l.entries[i].strict()
 	}
 	if strict {
@@ -125,31 +125,31 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	return true
 }
 
-// weigh marks the answers of the buckets that refuse. A bucket that is short
+// checkBuckets marks the answers of the buckets that refuse. A bucket that is short
 // while grants are out is unsettled instead, and they are recalled.
-func (l *Ledger) weigh(items []wire.Item) (refused, unsettled bool) {
+func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) {
 	for i := range l.entries {
 		e := &l.entries[i]
 		cost := items[i].Amount
 		if e.account == nil {
 			continue
 		}
-		out := l.loans.Get(e.ref)
+		grants := l.grants.Get(e.ref)
 		short := e.remaining() < max(cost, 1)
 		switch {
 		case cost > e.shape.Burst:
-			l.answers[i].Flags = wire.Refused | wire.TooCostly | wire.Fleeting
+			l.answers[i].Flags = wire.Refused | wire.TooCostly | wire.NoCache
 		case e.state.BlockedUntil != 0:
 			l.answers[i].Flags = wire.Refused
-		case out != nil && (short || (e.remaining() == cost && out.permits())) && l.recall(e.ref, out):
-			unsettled = true
+		case grants != nil && (short || (e.remaining() == cost && grants.hasPermit())) && l.recall(e.ref, grants):
+			awaitingGrants = true
 		case short:
 			// Tokens that a silent node may yet hand back make a refusal too doubtful to last.
-			l.answers[i].Flags = wire.Refused | wire.Fleeting.If(out.tokens() > 0)
+			l.answers[i].Flags = wire.Refused | wire.NoCache.If(grants.totalTokens() > 0)
 		}
 		refused = refused || (l.answers[i].Flags.Has(wire.Refused) && !e.account.Shadow)
 	}
-	return refused, unsettled
+	return refused, awaitingGrants
 }
 
 // charge starts the blocks of the buckets that refuse and, unless the ask is refused, debits the others.
@@ -177,11 +177,11 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 	}
 	if receipt := l.receipt(s); len(receipt.Paid) < maxPaid {
 		receipt.Paid = append(receipt.Paid, m.ID)
-		s.unrecorded = true
+		s.receiptChanged = true
 	}
 }
 
-func (l *Ledger) describe(e *entry, cost int64, answer *wire.Item) {
+func (l *Ledger) fillAnswer(e *entry, cost int64, answer *wire.Item) {
 	if e.account == nil {
 		return
 	}
@@ -190,16 +190,16 @@ func (l *Ledger) describe(e *entry, cost int64, answer *wire.Item) {
 	answer.Reset = e.shape.Reset(e.state, l.now)
 	answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.now)
 	answer.BlockedFor = e.state.BlockedFor(l.now)
-	answer.Flags |= wire.Fleeting.If(e.ref.Key == bucket.Overflow())
+	answer.Flags |= wire.NoCache.If(e.ref.Key == bucket.Overflow())
 }
 
-// void withdraws an ask whose request stopped waiting, and refunds it if it was paid.
-func (l *Ledger) void(s *session, m *wire.Message) {
-	l.held = slices.DeleteFunc(l.held, func(h heldAsk) bool { return h.from == s && h.ask.ID == m.ID })
+// withdrawAsk withdraws an ask whose request stopped waiting, and refunds it if it was paid.
+func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
+	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool { return h.from == s && h.ask.ID == m.ID })
 	receipt := l.receipt(s)
 	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
 		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)
-		s.unrecorded = true
+		s.receiptChanged = true
 		for _, item := range m.Items {
 			// Refunding tokens that have come back by themselves would mint them.
 			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Span), l.now) {
@@ -209,30 +209,30 @@ func (l *Ledger) void(s *session, m *wire.Message) {
 	}
 	// The node repeats the void until it hears this, so a refund outlives a leader that dies before committing it.
 	// No request waits for it, so it goes with the next checkpoint that is due anyway.
-	l.next.letters = append(l.next.letters, letter{s, wire.Message{Kind: wire.Verdict, Flags: wire.Void, ID: m.ID}})
-	l.warmUntil = l.now.Add(keepWarm)
+	l.next.replies = append(l.next.replies, deferredReply{s, wire.Message{Kind: wire.Verdict, Flags: wire.Withdrawn, ID: m.ID}})
+	l.warmUntil = l.now.Add(leaseIdleTimeout)
 }
 
 func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 	e := l.read(item.Ref)
 	receipt := l.receipt(s)
-	l.warmUntil = l.now.Add(keepWarm)
+	l.warmUntil = l.now.Add(leaseIdleTimeout)
 	l.urgent = l.urgent || e.strict()
 	if number <= receipt.Spend {
 		// It was charged before, but the node has not heard that it is settled.
-		s.unrecorded = true
+		s.receiptChanged = true
 		return
 	}
 	receipt.Spend = number
-	s.unrecorded = true
+	s.receiptChanged = true
 	switch {
 	case e.account == nil:
 	case item.Amount < 0:
 		l.refund(&e, -item.Amount)
 	default:
 		l.put(&e, e.state.Plus(item.Amount))
-		if out := l.loans.Get(e.ref); out != nil && !wire.Ample(e.remaining(), item.Amount) {
-			l.recall(e.ref, out)
+		if grants := l.grants.Get(e.ref); grants != nil && !wire.HasHeadroom(e.remaining(), item.Amount) {
+			l.recall(e.ref, grants)
 		}
 	}
 }
@@ -241,20 +241,20 @@ func (l *Ledger) refund(e *entry, amount int64) {
 	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
 	mayHaveRefused := e.remaining() < 1 || e.account.Measure == quota.Requests
 	l.put(e, e.state.Plus(-amount))
-	l.unblocked = true
+	l.retryDue = true
 	if mayHaveRefused && amount > 0 {
-		l.forget(e.ref, false)
+		l.sendForget(e.ref, false)
 	}
 }
 
-// forget voids the refusals of one key, or of all of a quota's, that nodes remember or have yet to hear of.
-func (l *Ledger) forget(ref bucket.Ref, all bool) {
+// sendForget voids the refusals of one key, or of all of a quota's, that nodes remember or have yet to hear of.
+func (l *Ledger) sendForget(ref bucket.Ref, all bool) {
 	for _, s := range l.sessions.All() {
 		l.send(s, wire.Message{Kind: wire.Forget, Flags: wire.All.If(all), Items: []wire.Item{{Ref: ref}}})
 	}
-	for _, p := range [...]*pending{l.inFlight, &l.next} {
-		for i := 0; p != nil && i < len(p.letters); i++ {
-			p.letters[i].message.Flags |= wire.Fleeting
+	for _, p := range [...]*pendingCheckpoint{l.inFlight, &l.next} {
+		for i := 0; p != nil && i < len(p.replies); i++ {
+			p.replies[i].message.Flags |= wire.NoCache
 		}
 	}
 }

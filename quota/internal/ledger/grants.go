@@ -10,14 +10,14 @@ import (
 )
 
 const (
-	// recallWait is the least time that a node gets to answer a recall.
-	recallWait = 50 * time.Millisecond
-	// writeOff is how long after a grant was made its rest may still come back.
-	writeOff = time.Second
+	// minRecallWait is the least time that a node gets to answer a recall.
+	minRecallWait = 50 * time.Millisecond
+	// grantReturnTimeout is how long after a grant was made its rest may still come back.
+	grantReturnTimeout = time.Second
 )
 
-// loans is the grants that are out on one bucket. Their tokens are debited already.
-type loans struct{ grants []grant }
+// openGrants is the grants that are out on one bucket. Their tokens are debited already.
+type openGrants struct{ list []grant }
 
 type grant struct {
 	id       uint64
@@ -30,107 +30,107 @@ type grant struct {
 	awaitUntil bucket.Time
 }
 
-func (o *loans) tokens() (sum int64) {
+func (o *openGrants) totalTokens() (sum int64) {
 	if o != nil {
-		for _, g := range o.grants {
+		for _, g := range o.list {
 			sum += g.tokens
 		}
 	}
 	return sum
 }
 
-func (o *loans) permits() bool {
-	return slices.ContainsFunc(o.grants, func(g grant) bool { return g.permit })
+func (o *openGrants) hasPermit() bool {
+	return slices.ContainsFunc(o.list, func(g grant) bool { return g.permit })
 }
 
-func (o *loans) awaited(now bucket.Time) bool {
-	return slices.ContainsFunc(o.grants, func(g grant) bool { return now < g.awaitUntil })
+func (o *openGrants) awaitingReturn(now bucket.Time) bool {
+	return slices.ContainsFunc(o.list, func(g grant) bool { return now < g.awaitUntil })
 }
 
-func (o *loans) settling(now bucket.Time) bool {
-	return o != nil && slices.ContainsFunc(o.grants, func(g grant) bool { return g.recalled && now < g.awaitUntil })
+func (o *openGrants) recallPending(now bucket.Time) bool {
+	return o != nil && slices.ContainsFunc(o.list, func(g grant) bool { return g.recalled && now < g.awaitUntil })
 }
 
 // recall calls in a bucket's grants, and reports whether any is worth waiting for.
-func (l *Ledger) recall(ref bucket.Ref, out *loans) bool {
-	for i := range out.grants {
-		if g := &out.grants[i]; !g.recalled {
+func (l *Ledger) recall(ref bucket.Ref, grants *openGrants) bool {
+	for i := range grants.list {
+		if g := &grants.list[i]; !g.recalled {
 			g.recalled = true
-			g.awaitUntil = max(g.awaitUntil, l.now.Add(recallWait))
+			g.awaitUntil = max(g.awaitUntil, l.now.Add(minRecallWait))
 			l.send(g.to, wire.Message{Kind: wire.Recall, ID: g.id, Items: []wire.Item{{Ref: ref}}})
 		}
 	}
-	return out.awaited(l.now)
+	return grants.awaitingReturn(l.now)
 }
 
 func (l *Ledger) onWant(s *session, want wire.Item) {
 	answer := wire.Item{Ref: want.Ref}
 	var id uint64
-	if e := l.read(want.Ref); l.mayLend(&e, want) {
-		out := l.loans.Get(e.ref)
-		tokens := l.lendable(&e, want.Amount, out)
-		permit := want.Flags.Has(wire.Permit) && wire.Ample(e.remaining()-tokens, want.Amount)
+	if e := l.read(want.Ref); l.mayGrant(&e, want) {
+		grants := l.grants.Get(e.ref)
+		tokens := l.grantableTokens(&e, want.Amount, grants)
+		permit := want.Flags.Has(wire.Permit) && wire.HasHeadroom(e.remaining()-tokens, want.Amount)
 		if tokens > 0 || permit {
-			if out == nil {
-				out = &loans{}
-				l.loans.Put(e.ref, out)
+			if grants == nil {
+				grants = &openGrants{}
+				l.grants.Put(e.ref, grants)
 			}
 			id = l.nextSerial()
-			out.grants = append(out.grants, grant{id: id, to: s, tokens: tokens, permit: permit, madeAt: l.now, awaitUntil: l.now.Add(bucket.GrantLife)})
+			grants.list = append(grants.list, grant{id: id, to: s, tokens: tokens, permit: permit, madeAt: l.now, awaitUntil: l.now.Add(bucket.GrantLife)})
 			if tokens > 0 {
 				l.put(&e, e.state.Plus(tokens))
 			}
 			answer.Amount = tokens
 			answer.Flags = wire.Permit.If(permit)
-			l.describe(&e, 0, &answer)
+			l.fillAnswer(&e, 0, &answer)
 		}
 	}
 	l.send(s, wire.Message{Kind: wire.Grant, ID: id, Items: []wire.Item{answer}})
 }
 
-func (l *Ledger) mayLend(e *entry, want wire.Item) bool {
+func (l *Ledger) mayGrant(e *entry, want wire.Item) bool {
 	return e.account != nil && e.ref == want.Ref && e.account.Revision == want.Revision &&
 		e.account.Consistency == quota.Cluster && e.state.BlockedUntil == 0 &&
-		!l.loans.Get(e.ref).settling(l.now) && l.mayDecide()
+		!l.grants.Get(e.ref).recallPending(l.now) && l.mayDecide()
 }
 
-// lendable keeps all that is out within what refills in a grant's life, which
+// grantableTokens keeps all that is out within what refills in a grant's life, which
 // is the most by which any window can exceed the limit.
-func (l *Ledger) lendable(e *entry, wanted int64, out *loans) int64 {
-	if !e.shape.Rolling() && e.shape.Refilled(l.now, l.now.Add(writeOff)) {
+func (l *Ledger) grantableTokens(e *entry, wanted int64, grants *openGrants) int64 {
+	if !e.shape.Rolling() && e.shape.Refilled(l.now, l.now.Add(grantReturnTimeout)) {
 		// The rest would go back into the next period.
 		return 0
 	}
 	// A grant and its renewal overlap, so each may take half.
-	ahead := e.shape.Ahead()
-	return max(0, min(wanted, ahead/2, ahead-out.tokens(), e.remaining()/4))
+	maxGranted := e.shape.Ahead()
+	return max(0, min(wanted, maxGranted/2, maxGranted-grants.totalTokens(), e.remaining()/4))
 }
 
-func (l *Ledger) onReturn(id uint64, rest wire.Item) {
-	out := l.loans.Get(rest.Ref)
-	if out == nil {
+func (l *Ledger) onReturn(id uint64, returned wire.Item) {
+	grants := l.grants.Get(returned.Ref)
+	if grants == nil {
 		return
 	}
-	at := slices.IndexFunc(out.grants, func(g grant) bool { return g.id == id })
+	at := slices.IndexFunc(grants.list, func(g grant) bool { return g.id == id })
 	if at < 0 {
 		return
 	}
-	unused := min(rest.Amount, out.grants[at].tokens)
-	l.unblocked = l.unblocked || out.grants[at].recalled
-	out.grants = slices.Delete(out.grants, at, at+1)
-	if len(out.grants) == 0 {
-		l.loans.Delete(rest.Ref)
+	unused := min(returned.Amount, grants.list[at].tokens)
+	l.retryDue = l.retryDue || grants.list[at].recalled
+	grants.list = slices.Delete(grants.list, at, at+1)
+	if len(grants.list) == 0 {
+		l.grants.Delete(returned.Ref)
 	}
-	if e := l.read(rest.Ref); e.account != nil && e.ref == rest.Ref && unused > 0 {
+	if e := l.read(returned.Ref); e.account != nil && e.ref == returned.Ref && unused > 0 {
 		l.put(&e, e.state.Plus(-unused))
 	}
 }
 
 func (l *Ledger) expireGrants() {
-	for ref, out := range l.loans.All() {
-		out.grants = slices.DeleteFunc(out.grants, func(g grant) bool { return l.now.Sub(g.madeAt) >= writeOff })
-		if len(out.grants) == 0 {
-			l.loans.Delete(ref)
+	for ref, grants := range l.grants.All() {
+		grants.list = slices.DeleteFunc(grants.list, func(g grant) bool { return l.now.Sub(g.madeAt) >= grantReturnTimeout })
+		if len(grants.list) == 0 {
+			l.grants.Delete(ref)
 		}
 	}
 }

@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	// yieldLimit is how long a ledger that has yielded waits to be deposed before it carries on.
-	yieldLimit = 3 * time.Second
-	// fewKeys can be swept in good time by slow ticks.
-	fewKeys = 4096
+	// yieldTimeout is how long a ledger that has yielded waits to be deposed before it carries on.
+	yieldTimeout = 3 * time.Second
+	// maxQuietKeys can be swept in good time by slow ticks.
+	maxQuietKeys = 4096
 )
 
 // Ledger is not safe for concurrent use. Each method that takes the time may
@@ -30,41 +30,41 @@ type Ledger struct {
 	version uint64
 	members []string
 	now     bucket.Time
-	// writer is the mark of the last checkpoint cut here. It starts at random, unlike any other node's.
-	writer     uint64
-	overflowed uint64
+	// lastCheckpointID is the mark of the last checkpoint cut here. It starts at random, unlike any other node's.
+	lastCheckpointID uint64
+	overflowed       uint64
 	// serial numbers grants, rounds and surveys.
 	serial uint64
-	reign
+	leaderState
 }
 
-// reign is what a ledger knows only while it leads. The zero reign is a follower's.
-type reign struct {
+// leaderState is what a ledger knows only while it leads. The zero reign is a follower's.
+type leaderState struct {
 	term uint64
-	// firstWriter is below the marks of this reign's checkpoints, whose changes are in the store already.
-	firstWriter uint64
-	receipts    map[string]*store.Receipt
-	openedAt    bucket.Time
-	yieldUntil  bucket.Time
-	sessions    detmap.Map[string, *session]
-	held        []heldAsk
-	// unblocked says that something has happened that may let a held ask be decided.
-	unblocked bool
-	loans     detmap.Map[bucket.Ref, *loans]
-	pools     detmap.Map[bucket.Ref, *pool]
+	// baseCheckpointID is below the marks of this reign's checkpoints, whose changes are in the store already.
+	baseCheckpointID uint64
+	receipts         map[string]*store.Receipt
+	openedAt         bucket.Time
+	yieldUntil       bucket.Time
+	sessions         detmap.Map[string, *session]
+	waitingAsks      []waitingAsk
+	// retryDue says that something has happened that may let a held ask be decided.
+	retryDue bool
+	grants   detmap.Map[bucket.Ref, *openGrants]
+	pools    detmap.Map[bucket.Ref, *slotPool]
 	// waitingPools are those with a ticket that has had no answer yet.
-	waitingPools detmap.Map[bucket.Ref, *pool]
-	surveys      detmap.Map[uint64, *survey]
-	journal
+	waitingPools detmap.Map[bucket.Ref, *slotPool]
+	fanOuts      detmap.Map[uint64, *fanOut]
+	checkpointState
 	scratch
 }
 
 // New returns a Ledger that follows. The seed must be random, and new at each start.
 func New(maxKeys int, seed uint64) *Ledger {
-	return &Ledger{maxKeys: maxKeys, seed: seed, writer: seed >> 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
+	return &Ledger{maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
 }
 
-func (l *Ledger) advance(now bucket.Time) { l.now = max(l.now, now) }
+func (l *Ledger) advanceClock(now bucket.Time) { l.now = max(l.now, now) }
 
 func (l *Ledger) nextSerial() uint64 {
 	l.serial++
@@ -76,16 +76,16 @@ func (l *Ledger) Term() uint64 { return l.term }
 
 // Lead opens the ledger. Every checkpoint of earlier terms must have been applied.
 func (l *Ledger) Lead(term uint64, now bucket.Time) {
-	l.advance(now)
+	l.advanceClock(now)
 	if term != l.term {
 		l.Follow()
-		l.reign = reign{term: term, firstWriter: l.writer, receipts: map[string]*store.Receipt{}, openedAt: l.now}
+		l.leaderState = leaderState{term: term, baseCheckpointID: l.lastCheckpointID, receipts: map[string]*store.Receipt{}, openedAt: l.now}
 		l.cutAt = l.now
-		l.leaseUntil = l.now.Add(lease)
-		l.carryAccounts()
+		l.leaseUntil = l.now.Add(leaseDuration)
+		l.syncAccounts()
 	}
 	l.yieldUntil = 0
-	l.retry()
+	l.retryWaiting()
 }
 
 // SetMembers names the nodes whose slots a new leader must hear of.
@@ -96,20 +96,20 @@ func (l *Ledger) SetMembers(members []string) {
 
 // SetQuotas installs a version of the quotas, in log order with Apply.
 func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
-	l.advance(now)
+	l.advanceClock(now)
 	changed := quotas != l.quotas
 	l.quotas = quotas
 	l.version = version
 	if changed {
-		l.carryAccounts()
-		l.serveAll()
+		l.syncAccounts()
+		l.serveAllPools()
 	}
-	l.retry()
+	l.retryWaiting()
 }
 
-// carryAccounts drops the accounts of deleted quotas. The leader also carries
+// syncAccounts drops the accounts of deleted quotas. The leader also carries
 // over those of rewritten ones, and its checkpoint tells the others when.
-func (l *Ledger) carryAccounts() {
+func (l *Ledger) syncAccounts() {
 	for id, account := range l.store.Accounts() {
 		switch d := l.quotas.ByID(id); {
 		case d == nil:
@@ -144,57 +144,59 @@ func (l *Ledger) Restore(r Restoration) {
 	if l.inFlight != nil {
 		l.inFlight.changes = detmap.Map[uint64, *changes]{}
 	}
-	l.loans = detmap.Map[bucket.Ref, *loans]{}
+	l.grants = detmap.Map[bucket.Ref, *openGrants]{}
 	if l.term != 0 {
-		l.carryAccounts()
+		l.syncAccounts()
 		for _, d := range l.quotas.All() {
-			l.forget(bucket.Ref{Quota: d.ID}, true)
+			l.sendForget(bucket.Ref{Quota: d.ID}, true)
 		}
 	}
 }
 
 // Quiet reports whether so little is going on that ticks may be 50 ms apart.
-func (l *Ledger) Quiet() bool { return l.now >= l.warmUntil && !l.urgent && l.store.Len() < fewKeys }
+func (l *Ledger) Quiet() bool {
+	return l.now >= l.warmUntil && !l.urgent && l.store.Len() < maxQuietKeys
+}
 
 // Tick does what is due by now. Call it every 10 ms, unless Quiet.
 func (l *Ledger) Tick(now bucket.Time) {
-	l.advance(now)
+	l.advanceClock(now)
 	if l.term == 0 {
 		// By its own clock a follower could drop a bucket that a rewrite, which it has yet to hear of, has kept from filling.
-		l.store.Sweep(min(l.now, l.store.Horizon()), l.now)
+		l.store.Sweep(min(l.now, l.store.LeaderTime()), l.now)
 		return
 	}
 	l.swept = l.store.Sweep(l.now, l.now) || l.swept
 	l.tickSessions()
 	l.expireGrants()
-	for _, s := range l.surveys.All() {
-		l.concludeSurvey(s)
+	for _, s := range l.fanOuts.All() {
+		l.finishFanOutIfDone(s)
 	}
-	l.retry()
+	l.retryWaiting()
 }
 
-// retry takes up everything that was put off.
-func (l *Ledger) retry() {
+// retryWaiting takes up everything that was put off.
+func (l *Ledger) retryWaiting() {
 	l.retryAsks()
 	for _, p := range l.waitingPools.All() {
-		l.serve(p)
+		l.servePool(p)
 	}
 }
 
 // Yield stops deciding, calls in the grants and commits even what would soon have refilled.
 func (l *Ledger) Yield(now bucket.Time) {
-	l.advance(now)
+	l.advanceClock(now)
 	if l.term == 0 {
 		return
 	}
-	l.yieldUntil = l.now.Add(yieldLimit)
-	for ref, out := range l.loans.All() {
-		l.recall(ref, out)
+	l.yieldUntil = l.now.Add(yieldTimeout)
+	for ref, grants := range l.grants.All() {
+		l.recall(ref, grants)
 	}
 	for id, account := range l.store.Accounts() {
 		for key, state := range account.All() {
-			if shape := account.Shape(key); !lasting(shape, state, state.At) && !shape.Advance(state, l.now).Idle() {
-				l.willChange(bucket.Ref{Quota: id, Key: key}, state)
+			if shape := account.Shape(key); !needsCheckpoint(shape, state, state.At) && !shape.Advance(state, l.now).Idle() {
+				l.markChanged(bucket.Ref{Quota: id, Key: key}, state)
 			}
 		}
 	}
@@ -205,8 +207,8 @@ func (l *Ledger) yielding() bool { return l.now < l.yieldUntil }
 
 // Yielded reports whether another leader could now take over with nothing lost.
 func (l *Ledger) Yielded() bool {
-	for _, out := range l.loans.All() {
-		if out.awaited(l.now) {
+	for _, grants := range l.grants.All() {
+		if grants.awaitingReturn(l.now) {
 			return false
 		}
 	}
@@ -233,7 +235,7 @@ type Stats struct {
 
 // Stats reports on the ledger.
 func (l *Ledger) Stats(now bucket.Time) Stats {
-	l.advance(now)
+	l.advanceClock(now)
 	stats := Stats{Keys: l.store.Len(), Overflowed: l.overflowed, Lag: l.lag(), Blocked: map[uint64]int{}}
 	for id, account := range l.store.Accounts() {
 		if n := account.Blocks(); n > 0 && l.term != 0 {

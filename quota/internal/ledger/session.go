@@ -10,10 +10,10 @@ import (
 )
 
 const (
-	// silenceLimit is how long a node may be silent before it loses its session and its slots.
-	silenceLimit = 4 * time.Second
-	// quietLimit is how long a node may be silent and still be waited for.
-	quietLimit = 600 * time.Millisecond
+	// sessionTimeout is how long a node may be silent before it loses its session and its slots.
+	sessionTimeout = 4 * time.Second
+	// responsiveTimeout is how long a node may be silent and still be waited for.
+	responsiveTimeout = 600 * time.Millisecond
 )
 
 // session is the ledger's side of its talk with one node.
@@ -25,8 +25,8 @@ type session struct {
 	// synced says that the node has told of all its slots; until it starts to, those of its last session stand.
 	syncing, synced bool
 	ended           bool
-	// unrecorded says that the node's receipt has changed since the last checkpoint.
-	unrecorded bool
+	// receiptChanged says that the node's receipt has changed since the last checkpoint.
+	receiptChanged bool
 	// settled is the last spend that the node knows to be committed.
 	settled uint64
 }
@@ -47,7 +47,9 @@ func (l *Ledger) receipt(s *session) *store.Receipt {
 	return r
 }
 
-func (l *Ledger) responsive(s *session) bool { return !s.ended && l.now.Sub(s.heardAt) < quietLimit }
+func (l *Ledger) responsive(s *session) bool {
+	return !s.ended && l.now.Sub(s.heardAt) < responsiveTimeout
+}
 
 // Ready reports whether Flush has frames for node.
 func (l *Ledger) Ready(node string) bool {
@@ -57,7 +59,7 @@ func (l *Ledger) Ready(node string) bool {
 
 // Flush appends the frames that are due to node.
 func (l *Ledger) Flush(node string, b []byte, now bucket.Time) []byte {
-	l.advance(now)
+	l.advanceClock(now)
 	if s := l.sessions.Get(node); s != nil {
 		return s.link.Flush(b, l.now)
 	}
@@ -66,7 +68,7 @@ func (l *Ledger) Flush(node string, b []byte, now bucket.Time) []byte {
 
 // Receive takes one frame from node.
 func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
-	l.advance(now)
+	l.advanceClock(now)
 	f, err := wire.ParseFrame(data)
 	if err != nil || l.term == 0 || f.Term > l.term {
 		return err
@@ -76,7 +78,7 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 		if s != nil {
 			s.ended = true
 		}
-		s = &session{node: node, unrecorded: true, link: wire.Link{Term: l.term, Session: f.Session}}
+		s = &session{node: node, receiptChanged: true, link: wire.Link{Term: l.term, Session: f.Session}}
 		l.sessions.Put(node, s)
 	}
 	if s == nil || s.link.Session != f.Session {
@@ -84,8 +86,8 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 	}
 	s.heardAt = l.now
 	err = s.link.Receive(f, l.now, func(m *wire.Message) { l.handle(s, m) })
-	if l.unblocked {
-		l.retry()
+	if l.retryDue {
+		l.retryWaiting()
 	}
 	return err
 }
@@ -99,7 +101,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 	case wire.Ping:
 		receipt := l.receipt(s)
 		receipt.Paid = slices.DeleteFunc(receipt.Paid, func(id uint64) bool { return id < m.ID })
-		l.renewSlots(s, m.N)
+		l.extendSlots(s, m.N)
 	case wire.Ask:
 		l.onAsk(s, m)
 	case wire.Want:
@@ -130,11 +132,11 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 func (l *Ledger) tickSessions() {
 	for node, s := range l.sessions.All() {
 		s.link.Tick(l.now)
-		if max(l.now.Sub(s.heardAt), s.link.Unanswered(l.now)) > silenceLimit {
+		if max(l.now.Sub(s.heardAt), s.link.OldestUnackedAge(l.now)) > sessionTimeout {
 			s.ended = true
 			l.sessions.Delete(node)
 			l.dropSlots(node)
-			l.serveAll()
+			l.serveAllPools()
 		}
 	}
 }

@@ -12,16 +12,16 @@ import (
 const (
 	// slotGrace is how long after the ledger's lease a node may still fill the slots that it holds.
 	slotGrace = 200 * time.Millisecond
-	// collectLimit is how long a new leader waits to hear of every member's slots.
+	// collectTimeout is how long a new leader waits to hear of every member's slots.
 	// By then a member that it cannot hear has stopped filling them.
-	collectLimit = lease + slotGrace
-	// pollLimit is how long a round waits for the holders to hand back their idle slots.
-	pollLimit = 400 * time.Millisecond
+	collectTimeout = leaseDuration + slotGrace
+	// pollTimeout is how long a round waits for the holders to hand back their idle slots.
+	pollTimeout = 400 * time.Millisecond
 )
 
-// pool is the slots of one key. They are counted for each node, never as one
+// slotPool is the slots of one key. They are counted for each node, never as one
 // shared number, so that a node's count can be replaced or taken back.
-type pool struct {
+type slotPool struct {
 	ref     bucket.Ref
 	holders []holder
 	// queue is in order of arrival, so the tickets that have had no answer are at its end.
@@ -43,18 +43,18 @@ type ticket struct {
 	from *session
 	id   uint64
 	// serial orders the ticket among the rounds: only a later one can tell that no slot was idle.
-	serial        uint64
-	waits, queued bool
+	serial             uint64
+	mayQueue, answered bool
 }
 
-func (p *pool) held() (sum int64) {
+func (p *slotPool) totalHeld() (sum int64) {
 	for _, h := range p.holders {
 		sum += h.slots
 	}
 	return sum
 }
 
-func (p *pool) add(node string, slots int64) {
+func (p *slotPool) add(node string, slots int64) {
 	at := slices.IndexFunc(p.holders, func(h holder) bool { return h.node == node })
 	if at < 0 {
 		at = len(p.holders)
@@ -66,12 +66,12 @@ func (p *pool) add(node string, slots int64) {
 	}
 }
 
-func (p *pool) unanswered() bool { return len(p.queue) > 0 && !p.queue[len(p.queue)-1].queued }
+func (p *slotPool) unanswered() bool { return len(p.queue) > 0 && !p.queue[len(p.queue)-1].answered }
 
-func (l *Ledger) pool(ref bucket.Ref) *pool {
+func (l *Ledger) pool(ref bucket.Ref) *slotPool {
 	p := l.pools.Get(ref)
 	if p == nil {
-		p = &pool{ref: ref}
+		p = &slotPool{ref: ref}
 		l.pools.Put(ref, p)
 	}
 	return p
@@ -83,17 +83,17 @@ func (l *Ledger) dropSlots(node string) {
 	}
 }
 
-func (l *Ledger) serveAll() {
+func (l *Ledger) serveAllPools() {
 	for _, p := range l.pools.All() {
-		l.serve(p)
+		l.servePool(p)
 	}
 }
 
-func (l *Ledger) slotLease() time.Duration { return max(0, l.leaseUntil.Add(slotGrace).Sub(l.now)) }
+func (l *Ledger) slotValidity() time.Duration { return max(0, l.leaseUntil.Add(slotGrace).Sub(l.now)) }
 
-func (l *Ledger) renewSlots(s *session, echo int64) {
+func (l *Ledger) extendSlots(s *session, echo int64) {
 	if l.pools.Len() > 0 && l.mayDecide() {
-		l.send(s, wire.Message{Kind: wire.Lease, N: echo, Span: l.slotLease()})
+		l.send(s, wire.Message{Kind: wire.ExtendSlots, N: echo, Span: l.slotValidity()})
 	}
 }
 
@@ -108,24 +108,24 @@ func (l *Ledger) onHold(s *session, item wire.Item) {
 	l.beginSync(s)
 	p := l.pool(item.Ref)
 	p.add(s.node, item.Amount)
-	l.serve(p)
+	l.servePool(p)
 }
 
 func (l *Ledger) onSynced(s *session) {
 	l.beginSync(s)
 	s.syncing = false
 	s.synced = true
-	l.serveAll()
+	l.serveAllPools()
 }
 
-// collecting reports whether slots may be in use that the ledger is about to hear of.
-func (l *Ledger) collecting() bool {
+// collectingSlots reports whether slots may be in use that the ledger is about to hear of.
+func (l *Ledger) collectingSlots() bool {
 	for _, s := range l.sessions.All() {
 		if s.syncing && l.responsive(s) {
 			return true
 		}
 	}
-	return l.now.Sub(l.openedAt) < collectLimit && slices.ContainsFunc(l.members, func(node string) bool {
+	return l.now.Sub(l.openedAt) < collectTimeout && slices.ContainsFunc(l.members, func(node string) bool {
 		s := l.sessions.Get(node)
 		return s == nil || !s.synced
 	})
@@ -133,11 +133,11 @@ func (l *Ledger) collecting() bool {
 
 func (l *Ledger) onAcquire(s *session, m *wire.Message) {
 	p := l.pool(m.First().Ref)
-	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), waits: m.Flags.Has(wire.Queue)})
-	if l.behind(m) {
+	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), mayQueue: m.Flags.Has(wire.Queue)})
+	if l.lacksQuotaVersion(m) {
 		p.version = max(p.version, uint64(m.N))
 	}
-	l.serve(p)
+	l.servePool(p)
 }
 
 func (l *Ledger) onCancel(s *session, m *wire.Message) {
@@ -148,22 +148,22 @@ func (l *Ledger) onCancel(s *session, m *wire.Message) {
 	if at := slices.IndexFunc(p.queue, func(t ticket) bool { return t.from == s && t.id == m.ID }); at >= 0 {
 		p.queue = slices.Delete(p.queue, at, at+1)
 	}
-	l.serve(p)
+	l.servePool(p)
 }
 
 func (l *Ledger) onPolled(s *session, m *wire.Message) {
 	if p := l.pools.Get(m.First().Ref); p != nil && p.round == m.ID {
 		p.polled = slices.DeleteFunc(p.polled, func(each *session) bool { return each == s })
-		l.serve(p)
+		l.servePool(p)
 	}
 }
 
-// serve hands out the free slots in order. It turns a ticket away, or tells it
+// servePool hands out the free slots in order. It turns a ticket away, or tells it
 // to wait, only after a round in which every holder gave up its idle slots.
-func (l *Ledger) serve(p *pool) {
-	ready := len(p.queue) > 0 && p.version <= l.version && !l.collecting() && l.mayDecide()
+func (l *Ledger) servePool(p *slotPool) {
+	ready := len(p.queue) > 0 && p.version <= l.version && !l.collectingSlots() && l.mayDecide()
 	if ready {
-		l.handOut(p)
+		l.assignFreeSlots(p)
 		for p.unanswered() && l.poll(p) {
 			l.endRound(p)
 		}
@@ -182,26 +182,26 @@ func (l *Ledger) serve(p *pool) {
 	}
 }
 
-func (l *Ledger) handOut(p *pool) {
+func (l *Ledger) assignFreeSlots(p *slotPool) {
 	limit := int64(math.MaxInt32)
 	if d := l.quotas.ByID(p.ref.Quota); d != nil {
 		limit = int64(d.Max)
 	}
-	for free := limit - p.held(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
+	for free := limit - p.totalHeld(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
 		if t := p.queue[0]; !t.from.ended {
 			p.add(t.from.node, 1)
-			tight := wire.Tight.If(int64(len(p.queue)) > free)
+			contended := wire.Contended.If(int64(len(p.queue)) > free)
 			free--
-			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: tight, ID: t.id, Span: l.slotLease(), Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: contended, ID: t.id, Span: l.slotValidity(), Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
 		}
 	}
 }
 
 // poll starts a round if none is under way, and reports whether the round is over.
-func (l *Ledger) poll(p *pool) bool {
+func (l *Ledger) poll(p *slotPool) bool {
 	if p.round == 0 {
 		p.round = l.nextSerial()
-		p.roundEnds = l.now.Add(pollLimit)
+		p.roundEnds = l.now.Add(pollTimeout)
 		for _, h := range p.holders {
 			if s := l.sessions.Get(h.node); s != nil && s.synced {
 				l.send(s, wire.Message{Kind: wire.Poll, ID: p.round, Items: []wire.Item{{Ref: p.ref}}})
@@ -212,9 +212,9 @@ func (l *Ledger) poll(p *pool) bool {
 	return l.now >= p.roundEnds || !slices.ContainsFunc(p.polled, l.responsive)
 }
 
-func (l *Ledger) endRound(p *pool) {
+func (l *Ledger) endRound(p *slotPool) {
 	first := len(p.queue)
-	for first > 0 && !p.queue[first-1].queued {
+	for first > 0 && !p.queue[first-1].answered {
 		first--
 	}
 	kept := p.queue[:first]
@@ -224,11 +224,11 @@ func (l *Ledger) endRound(p *pool) {
 	}
 	for _, t := range p.queue[first:] {
 		if t.serial < p.round {
-			t.queued = true
-			t.waits = t.waits && len(kept) < room
-			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.waits), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
+			t.answered = true
+			t.mayQueue = t.mayQueue && len(kept) < room
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.mayQueue), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
 		}
-		if t.waits || !t.queued {
+		if t.mayQueue || !t.answered {
 			kept = append(kept, t)
 		}
 	}

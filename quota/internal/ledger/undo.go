@@ -15,11 +15,11 @@ import (
 
 // Apply applies a committed checkpoint.
 func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
-	l.advance(now)
-	writer := store.Checkpoint(checkpoint).Writer()
-	if l.term != 0 && l.firstWriter < writer && writer <= l.writer {
-		if writer == l.writer && l.inFlight != nil {
-			l.confirm(l.inFlight)
+	l.advanceClock(now)
+	id := store.Checkpoint(checkpoint).ID()
+	if l.term != 0 && l.baseCheckpointID < id && id <= l.lastCheckpointID {
+		if id == l.lastCheckpointID && l.inFlight != nil {
+			l.markApplied(l.inFlight)
 		}
 		return nil
 	}
@@ -28,7 +28,7 @@ func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	return l.store.Apply(checkpoint, l.quotas, l.now)
 }
 
-func (l *Ledger) confirm(cut *pending) {
+func (l *Ledger) markApplied(cut *pendingCheckpoint) {
 	for _, r := range cut.receipts {
 		l.store.PutReceipt(r.node, r.receipt)
 	}
@@ -39,7 +39,7 @@ func (l *Ledger) confirm(cut *pending) {
 // uncommitted visits the changes that the log may lack, the latest first.
 func (l *Ledger) uncommitted() iter.Seq2[*quota.Definition, *changes] {
 	return func(yield func(*quota.Definition, *changes) bool) {
-		for _, p := range [...]*pending{&l.next, l.inFlight} {
+		for _, p := range [...]*pendingCheckpoint{&l.next, l.inFlight} {
 			if p == nil || p.applied {
 				continue
 			}
@@ -60,7 +60,7 @@ func (l *Ledger) Follow() {
 			account.Put(key, before)
 		}
 	}
-	l.reign = reign{}
+	l.leaderState = leaderState{}
 }
 
 // Snapshot captures the committed accounts, to be written while the ledger carries on.
@@ -81,7 +81,7 @@ func (l *Ledger) Snapshot() io.WriterTo {
 func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 	old := account.Rule
 	l.store.Open(d, l.now)
-	for _, p := range [...]*pending{&l.next, l.inFlight} {
+	for _, p := range [...]*pendingCheckpoint{&l.next, l.inFlight} {
 		if p == nil || !p.changes.Has(d.ID) {
 			continue
 		}
@@ -91,5 +91,5 @@ func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 		}
 	}
 	l.changesTo(d.ID)
-	l.forget(bucket.Ref{Quota: d.ID}, true)
+	l.sendForget(bucket.Ref{Quota: d.ID}, true)
 }

@@ -16,8 +16,8 @@ func TestRareCases(t *testing.T) {
 		"a leader dies with a refund uncommitted":           try(clusterThroughFaults, 1186, flaw{}),
 		"a node thaws with a deposed leader's slot to read": try(slotsThroughFaults, 3053, flaw{}),
 	} {
-		if len(w.faults) > 0 {
-			t.Errorf("%s: %s", name, w.faults)
+		if len(w.violations) > 0 {
+			t.Errorf("%s: %s", name, w.violations)
 		}
 	}
 }
@@ -29,13 +29,13 @@ func TestFaults(t *testing.T) {
 }
 
 const (
-	// stormSpan is how long faults go on. All are over a little before its end.
-	stormSpan = 5 * time.Second
+	// faultSpan is how long faults go on. All are over a little before its end.
+	faultSpan = 5 * time.Second
 	forgotten = 500 * ms
 )
 
-// storm is the faults of one run.
-type storm struct {
+// faultRun is the faults of one run.
+type faultRun struct {
 	*world
 	// skew is the most by which two clocks differ.
 	skew    time.Duration
@@ -43,22 +43,22 @@ type storm struct {
 	crashed map[*node]bool
 }
 
-// brew schedules two or three faults, which may overlap.
-func (w *world) brew() *storm {
-	s := &storm{world: w, skew: pick(w.random, 0, 30*ms, 2*time.Second), frozen: map[*node]bool{}, crashed: map[*node]bool{}}
+// scheduleFaults schedules two or three faults, which may overlap.
+func (w *world) scheduleFaults() *faultRun {
+	s := &faultRun{world: w, skew: pick(w.random, 0, 30*ms, 2*time.Second), frozen: map[*node]bool{}, crashed: map[*node]bool{}}
 	for _, n := range w.nodes {
 		n.skew = w.between(0, s.skew)
-		w.on(n, w.between(time.Second, stormSpan), func() { w.snapshot(n) })
+		w.on(n, w.between(time.Second, faultSpan), func() { w.snapshot(n) })
 	}
 	// Setting the clocks made them jump, so the faults wait until that has passed.
 	w.run(200 * ms)
 	for range 2 + w.random.IntN(2) {
-		w.after(w.between(100*ms, stormSpan/2), func() { s.strike(w.between(50*ms, stormSpan/2-200*ms)) })
+		w.after(w.between(100*ms, faultSpan/2), func() { s.injectFault(w.between(50*ms, faultSpan/2-200*ms)) })
 	}
 	return s
 }
 
-func (s *storm) strike(lasts time.Duration) {
+func (s *faultRun) injectFault(lasts time.Duration) {
 	n := pick(s.random, s.nodes...)
 	if s.leader != nil && s.random.IntN(2) == 0 {
 		n = s.leader
@@ -83,7 +83,7 @@ func (s *storm) strike(lasts time.Duration) {
 	}
 }
 
-func (s *storm) restart(n *node, down time.Duration) {
+func (s *faultRun) restart(n *node, down time.Duration) {
 	if n.agent != nil {
 		s.crash(n)
 		s.crashed[n] = true
@@ -91,9 +91,9 @@ func (s *storm) restart(n *node, down time.Duration) {
 	}
 }
 
-// calm waits for a leader, and then for the second within which every node must have reported to it.
-func (s *storm) calm() {
-	s.settle(stormSpan)
+// awaitRecovery waits for a leader, and then for the second within which every node must have reported to it.
+func (s *faultRun) awaitRecovery() {
+	s.settle(faultSpan)
 	for s.leader == nil {
 		s.run(100 * ms)
 	}
@@ -106,14 +106,14 @@ func (s *storm) calm() {
 }
 
 // nearLoss reports whether r was decided so close to the loss of a leader that it may be forgotten.
-func (s *storm) nearLoss(r *request) bool {
+func (s *faultRun) nearLoss(r *request) bool {
 	return slices.ContainsFunc(s.losses, func(at time.Duration) bool {
 		// Of the 500 ms, a leader that is cut off may spend some after the cut.
-		return r.answered > at-100*ms && r.arrived < at+forgotten+tickEvery
+		return r.answered > at-100*ms && r.arrived < at+forgotten+tickInterval
 	})
 }
 
-func (s *storm) neverFrozen(r *request) bool { return !s.frozen[r.node] }
+func (s *faultRun) neverFrozen(r *request) bool { return !s.frozen[r.node] }
 
 // checkRecord checks the leader's account of a quota that does not refill.
 func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) {
@@ -123,7 +123,7 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 	// A node that crashes takes with it the knowledge of which asks to withdraw.
 	most := total(d, w.requests(d, (*request).admitted)) +
 		total(d, w.requests(d, func(r *request) bool {
-			return r.life != r.node.life && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
+			return r.nodeStarts != r.node.starts && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
 		}))
 	w.figures.noteFor(d, "requests forgotten", float64(total(d, w.requests(d, (*request).admitted))-spent))
 	if spent < least || spent > most {
@@ -132,16 +132,16 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 }
 
 func strictThroughFaults(w *world) {
-	billed := rateLimit(1, quota.Strict, trickle, 1e6)
+	billed := rateLimit(1, quota.Strict, negligibleRate, 1e6)
 	limited := rateLimit(2, quota.Strict, 4, 10)
 	blocking := rateLimit(3, quota.Strict, 2, 5)
 	blocking.BlockInterval = time.Hour
 	w.write(billed, limited, blocking)
-	s := w.brew()
-	for _, a := range w.arrivals(w.pattern(), 50, stormSpan, 8) {
+	s := w.scheduleFaults()
+	for _, a := range w.arrivals(w.pattern(), 50, faultSpan, 8) {
 		w.send(a.node, a.at, 1, 0, pick(w.random, billed, billed, limited, blocking))
 	}
-	s.calm()
+	s.awaitRecovery()
 	w.checkRecord(billed, func(*request) bool { return false })
 	// The one token is the refill while an ask that was charged and then withdrawn lay unanswered.
 	over := w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
@@ -154,19 +154,19 @@ func strictThroughFaults(w *world) {
 }
 
 func clusterThroughFaults(w *world) {
-	counted := rateLimit(1, quota.Cluster, trickle, 1e6)
-	limited := rateLimit(2, quota.Cluster, pick(w.random, trickle, 3), 25)
+	counted := rateLimit(1, quota.Cluster, negligibleRate, 1e6)
+	limited := rateLimit(2, quota.Cluster, pick(w.random, negligibleRate, 3), 25)
 	blocking := rateLimit(3, quota.Cluster, 2, 3)
 	own := rateLimit(4, quota.Node, 2, 4)
 	blocking.BlockInterval = time.Hour
 	w.write(counted, limited, blocking, own)
-	s := w.brew()
-	for _, a := range w.arrivals(w.pattern(), 70, stormSpan, 8) {
+	s := w.scheduleFaults()
+	for _, a := range w.arrivals(w.pattern(), 70, faultSpan, 8) {
 		w.send(a.node, a.at, 1, 0, pick(w.random, counted, counted, limited, limited, blocking, own))
 	}
-	s.calm()
+	s.awaitRecovery()
 	w.checkRecord(counted, func(r *request) bool {
-		return (s.nearLoss(r) && r.outage == 0) || (r.outage != 0 && r.life != r.node.life)
+		return (s.nearLoss(r) && r.outage == 0) || (r.outage != 0 && r.nodeStarts != r.node.starts)
 	})
 	byLedger := w.requests(limited, func(r *request) bool { return r.admitted() && r.outage == 0 && !s.nearLoss(r) })
 	w.checkWindows(limited, limited.Primary, byLedger, 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
@@ -181,7 +181,7 @@ func clusterThroughFaults(w *world) {
 	w.checkOwnBuckets(own)
 }
 
-func (s *storm) checkShares(d *quota.Definition) {
+func (s *faultRun) checkShares(d *quota.Definition) {
 	members := int64(len(s.nodes))
 	share := quota.Allowance{Rate: d.Primary.Rate / float64(members), Burst: (d.Primary.Burst + members - 1) / members}
 	for _, n := range s.nodes {
@@ -192,7 +192,7 @@ func (s *storm) checkShares(d *quota.Definition) {
 	}
 }
 
-func (s *storm) checkLaterOnesDoNotWait(d *quota.Definition) {
+func (s *faultRun) checkLaterOnesDoNotWait(d *quota.Definition) {
 	firstAnswer := map[[2]int]time.Duration{}
 	s.checkNone(d, "a request waited on a node that had given up on the leader", func(r *request) bool {
 		spell := [2]int{r.node.index, r.outage}
@@ -206,13 +206,13 @@ func (s *storm) checkLaterOnesDoNotWait(d *quota.Definition) {
 func slotsThroughFaults(w *world) {
 	d := concurrency(1, w.shared(), 7, pick(w.random, 0, 300*ms))
 	w.write(d)
-	s := w.brew()
+	s := w.scheduleFaults()
 	// Short requests leave slots idle in the nodes' hands, and long ones make a queue.
 	longest := pick(w.random, ms, 60*ms, 500*ms)
-	for _, a := range w.arrivals(w.pattern(), 60, stormSpan, 3) {
+	for _, a := range w.arrivals(w.pattern(), 60, faultSpan, 3) {
 		w.send(a.node, a.at, 1, w.between(1, longest), d)
 	}
-	s.calm()
+	s.awaitRecovery()
 	if d.Consistency == quota.Cluster {
 		w.checkWaits(d, time.Second+d.QueueTimeout, s.neverFrozen)
 	}
@@ -252,8 +252,8 @@ func slotsThroughFaults(w *world) {
 func plannedStepDowns(w *world) {
 	const span = 1500 * ms
 	w.net.loss = 0
-	counted := rateLimit(1, quota.Cluster, trickle, 1e6)
-	billed := rateLimit(2, quota.Strict, trickle, 1e6)
+	counted := rateLimit(1, quota.Cluster, negligibleRate, 1e6)
+	billed := rateLimit(2, quota.Strict, negligibleRate, 1e6)
 	fast := rateLimit(3, quota.Cluster, 60, 20)
 	slot := concurrency(4, quota.Cluster, 3, time.Second)
 	w.write(counted, billed, fast, slot)

@@ -48,8 +48,8 @@ func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
 			for seed := first; seed <= last; seed++ {
 				w := try(run, seed, flaw{})
 				worst.merge(w.figures)
-				if len(w.faults) > 0 {
-					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.faults, "\n"))
+				if len(w.violations) > 0 {
+					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.violations, "\n"))
 				}
 			}
 		})
@@ -93,9 +93,9 @@ func (w *world) settle(span time.Duration) {
 
 // exact: a strict quota, or one that refills less than a token in 100 ms, is one ideal bucket.
 func exact(w *world) {
-	d := rateLimit(1, w.shared(), pick(w.random, trickle, 0.7, 3, 9.9), pick[int64](w.random, 3, 10, 40))
+	d := rateLimit(1, w.shared(), pick(w.random, negligibleRate, 0.7, 3, 9.9), pick[int64](w.random, 3, 10, 40))
 	if d.Consistency == quota.Strict {
-		d = rateLimit(1, quota.Strict, pick(w.random, trickle, 5, 100), d.Primary.Burst)
+		d = rateLimit(1, quota.Strict, pick(w.random, negligibleRate, 5, 100), d.Primary.Burst)
 	}
 	own := rateLimit(2, quota.Node, 7, 5)
 	w.write(d, own)
@@ -116,8 +116,8 @@ func (w *world) grantSlack(d *quota.Definition) float64 {
 	return d.Primary.Rate / 10
 }
 
-// pace returns a rate at which keys get hot, and a span to try it for. The costly high rate is rare.
-func (w *world) pace() (float64, time.Duration) {
+// hotRate returns a rate at which keys get hot, and a span to try it for. The costly high rate is rare.
+func (w *world) hotRate() (float64, time.Duration) {
 	if w.random.IntN(12) == 0 {
 		return 2000, 600 * ms
 	}
@@ -126,7 +126,7 @@ func (w *world) pace() (float64, time.Duration) {
 
 // overloaded: at most the limit gets through, and at least 98% of the rate.
 func overloaded(w *world) {
-	perSecond, span := w.pace()
+	perSecond, span := w.hotRate()
 	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.1, 0.5)))
 	w.write(d)
 	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.1, 1.6, 3), span, int(perSecond/25))
@@ -158,7 +158,7 @@ func conforming(arrivals []arrival, allowance quota.Allowance) []arrival {
 
 // within: a client 10% under its limit is never refused, and one that just keeps to it is never blocked.
 func within(w *world) {
-	perSecond, span := w.pace()
+	perSecond, span := w.hotRate()
 	d := rateLimit(1, w.shared(), perSecond, int64(perSecond*pick(w.random, 0.1, 0.34, 1)))
 	d.BlockInterval = time.Minute
 	w.write(d)
@@ -196,10 +196,10 @@ func blocks(w *world) {
 
 // stacked: the quotas of a request are charged together or not at all.
 func stacked(w *world) {
-	wide := rateLimit(1, w.shared(), trickle, 90)
-	narrow := rateLimit(2, w.shared(), trickle, 30)
+	wide := rateLimit(1, w.shared(), negligibleRate, 90)
+	narrow := rateLimit(2, w.shared(), negligibleRate, 30)
 	fast := rateLimit(3, quota.Cluster, 1000, 1000)
-	own := rateLimit(4, quota.Node, trickle, 20)
+	own := rateLimit(4, quota.Node, negligibleRate, 20)
 	slot := concurrency(5, w.shared(), 3, 0)
 	w.write(wide, narrow, fast, own, slot)
 	for _, a := range w.arrivals(w.pattern(), 300, 500*ms, 10) {
@@ -241,8 +241,8 @@ func slots(w *world) {
 // A node led, was deposed with an ask paid in its own store alone, and led again.
 func TestALeaderThatReturnsForgetsNothing(t *testing.T) {
 	t.Parallel()
-	if w := try(strictThroughFaults, 505, flaw{}); len(w.faults) > 0 {
-		t.Error(w.faults)
+	if w := try(strictThroughFaults, 505, flaw{}); len(w.violations) > 0 {
+		t.Error(w.violations)
 	}
 }
 
@@ -278,7 +278,7 @@ func TestABrokenLedgerIsCaught(t *testing.T) {
 	} {
 		caught := false
 		for seed := uint64(1); seed <= 20 && !caught; seed++ {
-			caught = strings.Contains(strings.Join(try(test.run, seed, test.flaw).faults, "\n"), test.complaint)
+			caught = strings.Contains(strings.Join(try(test.run, seed, test.flaw).violations, "\n"), test.complaint)
 		}
 		if !caught {
 			t.Errorf("%s: no seed complained of %q", name, test.complaint)

@@ -10,9 +10,9 @@ import (
 
 // request is one request, all on the same key, and what became of it.
 type request struct {
-	node    *node
-	life    int
-	charges []quota.Charge
+	node       *node
+	nodeStarts int
+	charges    []quota.Charge
 	// ended is when the request was refused, or let go of its slots.
 	arrived, answered, ended time.Duration
 	decision                 quota.Decision
@@ -45,7 +45,7 @@ func (w *world) send(n *node, delay time.Duration, cost int64, holds time.Durati
 		if !w.awake(n) || n.knownLeader == nil {
 			return
 		}
-		r := &request{node: n, life: n.life, arrived: w.now, answered: never, ended: never}
+		r := &request{node: n, nodeStarts: n.starts, arrived: w.now, answered: never, ended: never}
 		for _, d := range quotas {
 			r.charges = append(r.charges, quota.Charge{Quota: d, Cost: cost})
 		}
@@ -135,8 +135,8 @@ func concurrency(id uint64, consistency quota.Consistency, slots int, queueTimeo
 	return &quota.Definition{ID: id, Revision: 1, Measure: quota.Slots, Consistency: consistency, Max: slots, QueueTimeout: queueTimeout, MaxQueue: 1000}
 }
 
-// trickle is a rate too slow to matter.
-const trickle = 1e-6
+// negligibleRate is a rate too slow to matter.
+const negligibleRate = 1e-6
 
 // ideal is the one bucket that the cluster is compared with. It shares no code with the real ones.
 type ideal struct {

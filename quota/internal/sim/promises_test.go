@@ -188,7 +188,7 @@ func (w *world) checkFirstInFirstOut(d *quota.Definition, margin time.Duration) 
 func (w *world) checkOwnBuckets(d *quota.Definition) {
 	buckets := map[[2]int]*ideal{}
 	w.checkNone(d, "a node's own bucket is not ideal", func(r *request) bool {
-		run := [2]int{r.node.index, r.life}
+		run := [2]int{r.node.index, r.nodeStarts}
 		if buckets[run] == nil {
 			buckets[run] = &ideal{Allowance: d.Primary}
 		}

@@ -47,20 +47,20 @@ type savedSnapshot struct {
 }
 
 const (
-	leaderLease = 500 * ms
-	diskTime    = 2 * ms
+	quorumTimeout = 500 * ms
+	diskTime      = 2 * ms
 )
 
 func (w *world) awake(n *node) bool { return n.agent != nil && w.now >= n.frozenUntil }
 
-func (w *world) linked(a, b *node) bool {
+func (w *world) connected(a, b *node) bool {
 	return w.awake(a) && w.awake(b) && !w.net.cut[[2]int{a.index, b.index}] && !w.net.cut[[2]int{b.index, a.index}]
 }
 
 func (w *world) hasQuorum(n *node) bool {
 	votes := 0
 	for _, other := range w.nodes {
-		if w.linked(n, other) {
+		if w.connected(n, other) {
 			votes++
 		}
 	}
@@ -68,17 +68,17 @@ func (w *world) hasQuorum(n *node) bool {
 }
 
 func (w *world) watchLeader() {
-	w.after(tickEvery, w.watchLeader)
+	w.after(tickInterval, w.watchLeader)
 	switch {
 	case w.leader != nil && w.hasQuorum(w.leader):
-		if w.now-w.leaderSeen > tickEvery {
+		if w.now-w.leaderSeen > tickInterval {
 			w.breaks = append(w.breaks, w.leaderSeen)
 			w.backAt = w.now
 		} else if w.now-w.backAt > 100*ms {
 			w.breaks = nil
 		}
 		w.leaderSeen = w.now
-	case w.leader != nil && w.now-w.leaderSeen > leaderLease:
+	case w.leader != nil && w.now-w.leaderSeen > quorumTimeout:
 		w.depose()
 	case w.leader == nil && w.now >= w.electionAt:
 		if candidate := w.nodes[w.random.IntN(len(w.nodes))]; w.hasQuorum(candidate) {
@@ -90,7 +90,7 @@ func (w *world) watchLeader() {
 func (w *world) depose() {
 	w.losses = append(append(w.losses, w.breaks...), w.leaderSeen)
 	w.breaks = nil
-	w.electionAt = w.leaderSeen + w.between(leaderLease+50*ms, 1500*ms)
+	w.electionAt = w.leaderSeen + w.between(quorumTimeout+50*ms, 1500*ms)
 	w.leader = nil
 }
 
@@ -114,7 +114,7 @@ func (w *world) stepDown() {
 		case w.leader != old:
 		case !old.ledger.Yielded():
 			w.on(old, ms, wait)
-		case w.linked(old, next) && w.hasQuorum(next):
+		case w.connected(old, next) && w.hasQuorum(next):
 			old.ledger.Follow()
 			w.elect(next)
 		default:
@@ -126,14 +126,14 @@ func (w *world) stepDown() {
 
 // follow does for n what Raft would between two ticks.
 func (w *world) follow(n *node) {
-	inTouch := w.leader != nil && w.linked(n, w.leader)
+	reachable := w.leader != nil && w.connected(n, w.leader)
 	if n == w.leader && w.hasQuorum(n) {
 		n.quorumSeen = w.now
 	}
-	if n != w.leader && (inTouch || w.now-n.quorumSeen > leaderLease) {
+	if n != w.leader && (reachable || w.now-n.quorumSeen > quorumTimeout) {
 		n.ledger.Follow()
 	}
-	if !inTouch {
+	if !reachable {
 		return
 	}
 	// A follower hears of a commit late.

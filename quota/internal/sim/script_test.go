@@ -37,8 +37,8 @@ func TestScripts(t *testing.T) {
 			p := player{world: newWorld(rand.New(rand.NewPCG(1, 0)), 3, network{delay: ms, jitter: ms}, flaw{}), quotas: map[string]*quota.Definition{}}
 			for i, line := range strings.Split(string(text), "\n") {
 				p.play(line)
-				if len(p.faults) > 0 {
-					t.Fatalf("%s:%d: %s\n%s", path, i+1, line, strings.Join(p.faults, "\n"))
+				if len(p.violations) > 0 {
+					t.Fatalf("%s:%d: %s\n%s", path, i+1, line, strings.Join(p.violations, "\n"))
 				}
 			}
 		})

@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	ms        = time.Millisecond
-	tickEvery = 10 * ms
-	never     = time.Duration(1 << 62)
+	ms           = time.Millisecond
+	tickInterval = 10 * ms
+	never        = time.Duration(1 << 62)
 )
 
 // world is a cluster and all around it. Its time runs from zero; each node reads it with some skew.
@@ -27,10 +27,10 @@ type world struct {
 	net    network
 	raft
 	history []*request
-	// faults are the broken promises found so far.
-	faults  []string
-	flaw    flaw
-	figures figures
+	// violations are the broken promises found so far.
+	violations []string
+	flaw       flaw
+	figures    figures
 }
 
 // network delays each frame by itself, and so reorders them.
@@ -57,11 +57,11 @@ type node struct {
 	// agent is nil while the node is down.
 	agent  *accounts.Agent
 	ledger *accounts.Ledger
-	// life counts the node's starts, and outage its spells on a share.
-	life, outage int
-	onShare      bool
-	frozenUntil  time.Duration
-	wantsFlush   bool
+	// starts counts the node's starts, and outage its spells on a share.
+	starts, outage int
+	onShare        bool
+	frozenUntil    time.Duration
+	wantsFlush     bool
 	replica
 }
 
@@ -101,7 +101,7 @@ func newWorld(random *rand.Rand, size int, net network, flaw flaw) *world {
 }
 
 func (w *world) failf(format string, args ...any) {
-	w.faults = append(w.faults, fmt.Sprintf(format, args...))
+	w.violations = append(w.violations, fmt.Sprintf(format, args...))
 }
 
 func (w *world) after(d time.Duration, run func()) {
@@ -133,10 +133,10 @@ func (w *world) clock(n *node) accounts.Time {
 
 // on runs step on n after d, or once n thaws, unless n has crashed by then.
 func (w *world) on(n *node, d time.Duration, step func()) {
-	life := n.life
+	life := n.starts
 	w.after(d, func() {
 		switch {
-		case n.life != life || n.agent == nil:
+		case n.starts != life || n.agent == nil:
 		case w.now < n.frozenUntil:
 			w.on(n, n.frozenUntil-w.now+w.between(0, ms), step)
 		default:
@@ -148,7 +148,7 @@ func (w *world) on(n *node, d time.Duration, step func()) {
 
 func (w *world) start(n *node) {
 	const maxKeys = 1000
-	n.life++
+	n.starts++
 	n.ledger = accounts.NewLedger(maxKeys, w.random.Uint64())
 	n.agent = accounts.NewAgent(accounts.AgentConfig{
 		Node: n.name, MaxKeys: maxKeys, Seed: w.random.Uint64(), Replica: n.ledger, Wake: func() { n.wantsFlush = true },
@@ -166,12 +166,12 @@ func (w *world) start(n *node) {
 		n.ledger.Tick(w.clock(n))
 		n.agent.Tick(w.clock(n))
 		if n.ledger.Quiet() && n.agent.Quiet() {
-			w.on(n, 5*tickEvery, tick)
+			w.on(n, 5*tickInterval, tick)
 		} else {
-			w.on(n, tickEvery, tick)
+			w.on(n, tickInterval, tick)
 		}
 	}
-	w.on(n, w.between(0, tickEvery), tick)
+	w.on(n, w.between(0, tickInterval), tick)
 }
 
 func (w *world) crash(n *node) {

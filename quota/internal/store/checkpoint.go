@@ -28,7 +28,7 @@ const format = 1
 type Checkpoint []byte
 
 // NewCheckpoint starts a checkpoint. Writer lets its maker know it again.
-func NewCheckpoint(writer uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, writer) }
+func NewCheckpoint(id uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, id) }
 
 // Time records the leader's time, up to which the log holds every rewrite.
 func (c Checkpoint) Time(now bucket.Time) Checkpoint {
@@ -82,14 +82,14 @@ func (c Checkpoint) open() (uint64, wire.Reader, error) {
 	if v := r.Byte(); r.Err == nil && v != format {
 		return 0, r, fmt.Errorf("the quota accounts are in format %d, and this version of authd reads only format %d", v, format)
 	}
-	writer := r.Uint()
-	return writer, r, r.Err
+	id := r.Uint()
+	return id, r, r.Err
 }
 
-// Writer returns what c's maker marked it with, or zero if c is damaged.
-func (c Checkpoint) Writer() uint64 {
-	writer, _, _ := c.open()
-	return writer
+// ID returns what c's maker marked it with, or zero if c is damaged.
+func (c Checkpoint) ID() uint64 {
+	id, _, _ := c.open()
+	return id
 }
 
 // Apply makes the changes in c, leaving out quotas that are not among quotas.
@@ -121,7 +121,7 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 		case recordReceipt:
 			s.applyReceipt(&r)
 		case recordTime:
-			s.horizon = bucket.Time(r.Int())
+			s.leaderTime = bucket.Time(r.Int())
 		default:
 			r.Fail()
 		}

@@ -13,8 +13,8 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// fullPart is the size at which a snapshot starts a new part, well within wire.MaxFrame.
-const fullPart = 256 << 10
+// maxPartSize is the size at which a snapshot starts a new part, well within wire.MaxFrame.
+const maxPartSize = 256 << 10
 
 // Snapshot is a Store at one instant. It is written as checkpoints, each after
 // its length, and then a length of zero.
@@ -62,7 +62,7 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 		part = part.rule(a.definition, a.since)
 		add := func(e *entry) {
 			part = part.Bucket(e.key, e.state)
-			if len(part) >= fullPart {
+			if len(part) >= maxPartSize {
 				out.write(part)
 				part = part[:header].rule(a.definition, a.since)
 			}
@@ -73,7 +73,7 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 		for i := range a.amends {
 			add(&a.amends[i])
 		}
-		if len(part) >= fullPart {
+		if len(part) >= maxPartSize {
 			out.write(part)
 			part = part[:header]
 		}

@@ -21,9 +21,9 @@ type Store struct {
 	keys     int
 	accounts detmap.Map[uint64, *Account]
 	receipts detmap.Map[string, *Receipt]
-	// horizon is the leader's time at the last checkpoint applied.
-	horizon bucket.Time
-	upkeep
+	// leaderTime is the leader's time at the last checkpoint applied.
+	leaderTime bucket.Time
+	cleanupState
 }
 
 // Receipt is what has been charged at one node's request. It is committed
@@ -53,8 +53,8 @@ func New(maxKeys int, seed uint64) *Store { return &Store{seed: seed, maxKeys: m
 // Len returns the number of buckets.
 func (s *Store) Len() int { return s.keys }
 
-// Horizon returns the leader's time at the last checkpoint applied.
-func (s *Store) Horizon() bucket.Time { return s.horizon }
+// LeaderTime returns the leader's time at the last checkpoint applied.
+func (s *Store) LeaderTime() bucket.Time { return s.leaderTime }
 
 // Accounts visits each account by its quota's ID.
 func (s *Store) Accounts() iter.Seq2[uint64, *Account] { return s.accounts.All() }
@@ -163,7 +163,7 @@ func (a *Account) All() iter.Seq2[quota.Key, bucket.State] {
 func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
 	a.blocks = 0
 	for i := range a.table.pages {
-		a.table.pages[i].own()
+		a.table.pages[i].unshare()
 	}
 	for e := range a.table.all() {
 		e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at)

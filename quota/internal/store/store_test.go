@@ -95,8 +95,8 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 		}
 	}
 	for i := range 200 {
-		_, kept := account.Get(key(i))
-		if _, keptStrict := strict.Get(key(i / 2)); !kept || !keptStrict {
+		_, protected := account.Get(key(i))
+		if _, keptStrict := strict.Get(key(i / 2)); !protected || !keptStrict {
 			t.Fatalf("key %d was evicted", i)
 		}
 	}

@@ -19,8 +19,8 @@ type table struct {
 }
 
 const (
-	splitAt   = 8192
-	manyPages = 256
+	splitAt        = 8192
+	splitPageCount = 256
 	// chunkSize entries fill one of the allocator's size classes exactly.
 	chunkSize = 32
 	placeBits = 24
@@ -60,7 +60,7 @@ func (t *table) get(key *quota.Key) (bucket.State, bool) {
 // put returns the state that it replaced.
 func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 	p, hash := t.locate(key)
-	p.own()
+	p.unshare()
 	slot, place := p.find(key, hash)
 	if place >= 0 {
 		e := p.at(place)
@@ -83,7 +83,7 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 
 func (t *table) split() {
 	whole := *t
-	t.pages = make([]page, manyPages)
+	t.pages = make([]page, splitPageCount)
 	t.len = 0
 	for e := range whole.all() {
 		t.put(&e.key, e.state)
@@ -97,7 +97,7 @@ func (t *table) delete(key quota.Key) (old bucket.State) {
 	if place < 0 {
 		return old
 	}
-	p.own()
+	p.unshare()
 	old = p.at(place).state
 	p.vacate(slot, t.seed)
 	if moved := p.at(p.len - 1); place != p.len-1 {
@@ -200,8 +200,8 @@ func (p *page) reindex(seed uint64) {
 	}
 }
 
-// own must come before any change to the entries.
-func (p *page) own() {
+// unshare must come before any change to the entries.
+func (p *page) unshare() {
 	if !p.shared {
 		return
 	}

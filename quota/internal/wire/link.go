@@ -14,13 +14,13 @@ import (
 const (
 	version = 1
 	// MaxFrame bounds one frame. A batch is closed long before, at fullBatch.
-	MaxFrame  = 4 << 20
-	fullBatch = 256 << 10
-	// maxEarly is how far ahead of a missing frame others are kept.
-	maxEarly = 1024
+	MaxFrame     = 4 << 20
+	maxBatchSize = 256 << 10
+	// maxOutOfOrder is how far ahead of a missing frame others are kept.
+	maxOutOfOrder = 1024
 
-	firstResend = 40 * time.Millisecond
-	lastResend  = 160 * time.Millisecond
+	minResendDelay = 40 * time.Millisecond
+	maxResendDelay = 160 * time.Millisecond
 )
 
 // Frame is a numbered batch of messages. Number zero only acknowledges.
@@ -63,15 +63,15 @@ type Link struct {
 
 	open []byte
 	// unacked holds the batches from number acked+1 on. The first flushed of them are on their way.
-	unacked  []batch
-	acked    uint64
-	flushed  int
-	resendAt bucket.Time
-	patience time.Duration
-	provenAt bucket.Time
+	unacked         []batch
+	acked           uint64
+	flushed         int
+	resendAt        bucket.Time
+	resendDelay     time.Duration
+	lastAckedSentAt bucket.Time
 
 	received        uint64
-	early           map[uint64][]byte
+	outOfOrder      map[uint64][]byte
 	ackOwed, ackNow bool
 	scratch         Message
 }
@@ -85,7 +85,7 @@ type batch struct {
 // Send queues m. Messages that pile up before the next Flush travel together.
 func (l *Link) Send(m Message, now bucket.Time) {
 	l.open = m.append(l.open)
-	if len(l.open) >= fullBatch {
+	if len(l.open) >= maxBatchSize {
 		l.seal(now)
 	}
 }
@@ -103,16 +103,16 @@ func (l *Link) Ready() bool { return len(l.open) > 0 || l.flushed < len(l.unacke
 // Delivered reports whether the other end has everything that was sent.
 func (l *Link) Delivered() bool { return len(l.open) == 0 && len(l.unacked) == 0 }
 
-// Unanswered returns how long the oldest batch has waited to be acknowledged.
-func (l *Link) Unanswered(now bucket.Time) time.Duration {
+// OldestUnackedAge returns how long the oldest batch has waited to be acknowledged.
+func (l *Link) OldestUnackedAge(now bucket.Time) time.Duration {
 	if len(l.unacked) == 0 {
 		return 0
 	}
 	return now.Sub(l.unacked[0].since)
 }
 
-// ProvenAt returns a time after which the other end has heard from this one.
-func (l *Link) ProvenAt() bucket.Time { return l.provenAt }
+// LastAckedSentAt returns a time after which the other end has heard from this one.
+func (l *Link) LastAckedSentAt() bucket.Time { return l.lastAckedSentAt }
 
 // Tick schedules repeats, and acknowledgements that found no batch to ride on.
 func (l *Link) Tick(now bucket.Time) {
@@ -120,7 +120,7 @@ func (l *Link) Tick(now bucket.Time) {
 	l.ackNow = l.ackOwed
 	if l.flushed > 0 && now >= l.resendAt {
 		l.flushed = 0
-		l.patience = min(2*max(l.patience, firstResend), lastResend)
+		l.resendDelay = min(2*max(l.resendDelay, minResendDelay), maxResendDelay)
 	}
 }
 
@@ -134,7 +134,7 @@ func (l *Link) Flush(b []byte, now bucket.Time) []byte {
 		return b
 	}
 	if l.flushed == 0 {
-		l.resendAt = now.Add(max(l.patience, firstResend))
+		l.resendAt = now.Add(max(l.resendDelay, minResendDelay))
 	}
 	for ; l.flushed < len(l.unacked) && len(b) < MaxFrame; l.flushed++ {
 		b = l.appendFrame(b, l.acked+1+uint64(l.flushed), l.unacked[l.flushed].data)
@@ -163,17 +163,17 @@ func (l *Link) Receive(f Frame, now bucket.Time, handle func(*Message)) error {
 	}
 	l.ackOwed = true
 	if f.Number != l.received+1 {
-		if f.Number > l.received && f.Number-l.received <= maxEarly {
-			if l.early == nil {
-				l.early = map[uint64][]byte{}
+		if f.Number > l.received && f.Number-l.received <= maxOutOfOrder {
+			if l.outOfOrder == nil {
+				l.outOfOrder = map[uint64][]byte{}
 			}
-			l.early[f.Number] = bytes.Clone(f.batch)
+			l.outOfOrder[f.Number] = bytes.Clone(f.batch)
 		}
 		return nil
 	}
-	for data, found := f.batch, true; found; data, found = l.early[l.received+1] {
+	for data, found := f.batch, true; found; data, found = l.outOfOrder[l.received+1] {
 		l.received++
-		delete(l.early, l.received)
+		delete(l.outOfOrder, l.received)
 		for r := (Reader{Rest: data}); len(r.Rest) > 0; {
 			l.scratch.read(&r)
 			if r.Err != nil {
@@ -190,10 +190,10 @@ func (l *Link) acknowledge(ack uint64, now bucket.Time) {
 		return
 	}
 	n := int(ack - l.acked)
-	l.provenAt = l.unacked[n-1].since
+	l.lastAckedSentAt = l.unacked[n-1].since
 	l.unacked = slices.Delete(l.unacked, 0, n)
 	l.acked = ack
 	l.flushed = max(0, l.flushed-n)
-	l.patience = 0
-	l.resendAt = now.Add(firstResend)
+	l.resendDelay = 0
+	l.resendAt = now.Add(minResendDelay)
 }

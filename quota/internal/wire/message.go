@@ -55,8 +55,8 @@ const (
 	Slot
 	// Poll wants idle slots back for round ID, and the others as they come free.
 	Poll
-	// Lease answers the Ping that carried N: slots in hand may be used for Span after that was sent.
-	Lease
+	// ExtendSlots answers the Ping that carried N: slots in hand may be used for Span after that was sent.
+	ExtendSlots
 )
 
 // What a node asks of the ledger for an operator, and the ledger of every node in turn.
@@ -75,17 +75,17 @@ type Flags uint16
 // The flags.
 const (
 	Refused Flags = 1 << iota
-	// Again marks an ask that an earlier session may have paid for.
-	Again
-	// Void withdraws an ask that was first sent Span ago.
-	Void
+	// Resent marks an ask that an earlier session may have paid for.
+	Resent
+	// Withdrawn withdraws an ask that was first sent Span ago.
+	Withdrawn
 	BlockStarted
-	// Fleeting marks a refusal that must not be remembered.
-	Fleeting
+	// NoCache marks a refusal that must not be remembered.
+	NoCache
 	Permit
 	Queue
-	// Tight says that others wait for slots, so none may be kept idle.
-	Tight
+	// Contended says that others wait for slots, so none may be kept idle.
+	Contended
 	All
 	TooCostly
 )
@@ -122,7 +122,7 @@ type Item struct {
 	Wait, Reset, BlockedFor time.Duration
 }
 
-const smallestItem = 9
+const minItemSize = 9
 
 // First returns the item of a message that is about one key, or a zero Item.
 func (m *Message) First() Item {
@@ -162,7 +162,7 @@ func (m *Message) read(r *Reader) {
 	m.Blocked = r.Int()
 	m.Span = duration(r)
 	m.Items = m.Items[:0]
-	for range r.Count(smallestItem) {
+	for range r.Count(minItemSize) {
 		m.Items = append(m.Items, Item{
 			Ref:   bucket.Ref{Quota: r.Uint(), Key: r.Key()},
 			Flags: Flags(r.Uint()), Revision: r.Uint(),
@@ -172,8 +172,8 @@ func (m *Message) read(r *Reader) {
 	}
 }
 
-func duration(r *Reader) time.Duration { return min(max(0, time.Duration(r.Int())), bucket.Longest) }
+func duration(r *Reader) time.Duration { return min(max(0, time.Duration(r.Int())), bucket.MaxWait) }
 
-// Ample reports whether a bucket can stand several more spends of amount, so
+// HasHeadroom reports whether a bucket can stand several more spends of amount, so
 // that nodes may go on passing checks without asking.
-func Ample(remaining, amount int64) bool { return remaining >= 1 && (remaining-1)/4 >= amount }
+func HasHeadroom(remaining, amount int64) bool { return remaining >= 1 && (remaining-1)/4 >= amount }

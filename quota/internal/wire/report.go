@@ -20,7 +20,7 @@ func Row(ref bucket.Ref, shape *bucket.Shape, s bucket.State, now bucket.Time) I
 // Ranking picks the rows of a Report from any number of keys, in bounded memory.
 type Ranking struct {
 	usage            *Message
-	limit            int
+	maxRows          int
 	rows             []Item
 	cutOff           *Item
 	tracked, blocked int64
@@ -34,9 +34,9 @@ func (m *Message) Covers(key quota.Key) bool {
 // NewRanking returns the Ranking that answers a Usage message.
 func NewRanking(usage *Message) *Ranking {
 	if usage.Flags.Has(All) && usage.N > 0 {
-		return &Ranking{usage: usage, limit: int(min(usage.N, MaxRows))}
+		return &Ranking{usage: usage, maxRows: int(min(usage.N, MaxRows))}
 	}
-	return &Ranking{usage: usage, limit: MaxRows}
+	return &Ranking{usage: usage, maxRows: MaxRows}
 }
 
 // Offer counts row, and lists it if it was asked for and is busy enough.
@@ -45,19 +45,19 @@ func (r *Ranking) Offer(row Item) {
 	if row.BlockedFor > 0 {
 		r.blocked++
 	}
-	if !r.usage.Covers(row.Key) || (r.cutOff != nil && busier(row, *r.cutOff) > 0) {
+	if !r.usage.Covers(row.Key) || (r.cutOff != nil && compareRows(row, *r.cutOff) > 0) {
 		return
 	}
 	r.rows = append(r.rows, row)
-	if len(r.rows) > 2*r.limit {
+	if len(r.rows) > 2*r.maxRows {
 		r.trim()
-		r.cutOff = new(r.rows[r.limit-1])
+		r.cutOff = new(r.rows[r.maxRows-1])
 	}
 }
 
 func (r *Ranking) trim() {
-	slices.SortFunc(r.rows, busier)
-	r.rows = r.rows[:min(len(r.rows), r.limit)]
+	slices.SortFunc(r.rows, compareRows)
+	r.rows = r.rows[:min(len(r.rows), r.maxRows)]
 }
 
 // Report returns the totals and the list: the blocked first, then the busiest.
@@ -66,7 +66,7 @@ func (r *Ranking) Report(id uint64) Message {
 	return Message{Kind: Report, ID: id, N: r.tracked, Blocked: r.blocked, Items: r.rows}
 }
 
-func busier(a, b Item) int {
+func compareRows(a, b Item) int {
 	order := cmp.Or(cmp.Compare(min(b.BlockedFor, 1), min(a.BlockedFor, 1)), cmp.Compare(b.Amount-b.Remaining, a.Amount-a.Remaining))
 	if order != 0 {
 		return order

@@ -75,7 +75,7 @@ func TestALinkDeliversOnceAndInOrder(t *testing.T) {
 
 func TestFramesFarAheadDoNotCrowdOutNearOnes(t *testing.T) {
 	var from, to Link
-	for range 3 * maxEarly {
+	for range 3 * maxOutOfOrder {
 		from.Send(Message{Kind: Ping}, 0)
 		from.Tick(0)
 	}
@@ -85,7 +85,7 @@ func TestFramesFarAheadDoNotCrowdOutNearOnes(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if delivered != maxEarly {
+	if delivered != maxOutOfOrder {
 		t.Errorf("%d messages were delivered", delivered)
 	}
 }

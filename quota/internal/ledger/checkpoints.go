@@ -12,35 +12,35 @@ import (
 )
 
 const (
-	// lease is how long the ledger may decide after it cut a checkpoint that was
+	// leaseDuration is how long the ledger may decide after it cut a checkpoint that was
 	// committed. It bounds what a crash forgets, and fences a deposed leader.
-	lease = 500 * time.Millisecond
-	// checkpointEvery is the pace of checkpoints while buckets change.
-	checkpointEvery = 50 * time.Millisecond
+	leaseDuration = 500 * time.Millisecond
+	// checkpointInterval is the pace of checkpoints while buckets change.
+	checkpointInterval = 50 * time.Millisecond
 	// Until keepWarm after its last decision, the ledger renews its lease at every renewEvery.
-	renewEvery = 200 * time.Millisecond
-	keepWarm   = 10 * time.Second
+	leaseRenewInterval = 200 * time.Millisecond
+	leaseIdleTimeout   = 10 * time.Second
 )
 
-// journal is the ledger's progress in getting its changes committed, one checkpoint at a time.
-type journal struct {
-	next     pending
-	inFlight *pending
+// checkpointState is the ledger's progress in getting its changes committed, one checkpoint at a time.
+type checkpointState struct {
+	next     pendingCheckpoint
+	inFlight *pendingCheckpoint
 	// urgent says that somebody waits for the next checkpoint.
 	urgent bool
 	// swept says that the followers need a checkpoint to drop what the leader has.
 	swept bool
-	// proven is set while the ledger answers those who waited for the commit that has just come.
-	proven                               bool
-	cutAt, leaseUntil, warmUntil, holdTo bucket.Time
+	// justCommitted is set while the ledger answers those who waited for the commit that has just come.
+	justCommitted                         bool
+	cutAt, leaseUntil, warmUntil, retryAt bucket.Time
 }
 
-// pending is what one checkpoint must hold, and what waits for it.
-type pending struct {
+// pendingCheckpoint is what one checkpoint must hold, and what waits for it.
+type pendingCheckpoint struct {
 	changes     detmap.Map[uint64, *changes]
 	oldestSpend bucket.Time
-	letters     []letter
-	receipts    []receiptOf
+	replies     []deferredReply
+	receipts    []nodeReceipt
 	// applied says that the checkpoint has come back through the log.
 	applied bool
 }
@@ -52,12 +52,12 @@ type changes struct {
 	keys detmap.Map[quota.Key, bucket.State]
 }
 
-type receiptOf struct {
+type nodeReceipt struct {
 	node    string
 	receipt *store.Receipt
 }
 
-type letter struct {
+type deferredReply struct {
 	to      *session
 	message wire.Message
 }
@@ -71,28 +71,28 @@ func (l *Ledger) changesTo(id uint64) *changes {
 	return c
 }
 
-func (l *Ledger) willChange(ref bucket.Ref, before bucket.State) {
+func (l *Ledger) markChanged(ref bucket.Ref, before bucket.State) {
 	if keys := &l.changesTo(ref.Quota).keys; !keys.Has(ref.Key) {
 		keys.Put(ref.Key, before)
 	}
 }
 
-// lasting reports whether state says anything beyond the time that a crash may forget.
-func lasting(shape *bucket.Shape, state bucket.State, now bucket.Time) bool {
-	return state.BlockedUntil != 0 || !shape.Advance(state, now.Add(lease)).Idle()
+// needsCheckpoint reports whether state says anything beyond the time that a crash may forget.
+func needsCheckpoint(shape *bucket.Shape, state bucket.State, now bucket.Time) bool {
+	return state.BlockedUntil != 0 || !shape.Advance(state, now.Add(leaseDuration)).Idle()
 }
 
 // put changes the bucket that e has read.
 func (l *Ledger) put(e *entry, state bucket.State) {
-	if e.account.Consistency == quota.Strict || l.yielding() || lasting(e.shape, state, l.now) || lasting(e.shape, e.state, l.now) {
-		l.record(e)
+	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.now) || needsCheckpoint(e.shape, e.state, l.now) {
+		l.markSpent(e)
 	}
 	e.state = state
 	e.account.Put(e.ref.Key, state)
 }
 
-func (l *Ledger) record(e *entry) {
-	l.willChange(e.ref, e.state)
+func (l *Ledger) markSpent(e *entry) {
+	l.markChanged(e.ref, e.state)
 	if l.next.oldestSpend == 0 {
 		l.next.oldestSpend = l.now
 	}
@@ -100,7 +100,7 @@ func (l *Ledger) record(e *entry) {
 
 func (l *Ledger) sendAfterCommit(s *session, m wire.Message) {
 	m.Items = slices.Clone(m.Items)
-	l.next.letters = append(l.next.letters, letter{s, m})
+	l.next.replies = append(l.next.replies, deferredReply{s, m})
 	l.urgent = true
 }
 
@@ -109,8 +109,8 @@ func (l *Ledger) mayDecide() bool {
 	if l.yielding() {
 		return false
 	}
-	l.warmUntil = l.now.Add(keepWarm)
-	if l.now < l.leaseUntil || l.proven {
+	l.warmUntil = l.now.Add(leaseIdleTimeout)
+	if l.now < l.leaseUntil || l.justCommitted {
 		return true
 	}
 	l.urgent = true
@@ -119,43 +119,43 @@ func (l *Ledger) mayDecide() bool {
 
 // CheckpointDue reports whether Checkpoint would return one.
 func (l *Ledger) CheckpointDue() bool {
-	if l.term == 0 || l.inFlight != nil || l.now < l.holdTo {
+	if l.term == 0 || l.inFlight != nil || l.now < l.retryAt {
 		return false
 	}
 	age := l.now.Sub(l.cutAt)
 	if l.next.changes.Len() > 0 {
-		return l.urgent || l.yielding() || age >= checkpointEvery
+		return l.urgent || l.yielding() || age >= checkpointInterval
 	}
-	return l.urgent || ((l.swept || l.now < l.warmUntil) && age >= renewEvery)
+	return l.urgent || ((l.swept || l.now < l.warmUntil) && age >= leaseRenewInterval)
 }
 
 // Checkpoint returns what must go through the log in Term, or nil. There is no other until Committed.
 func (l *Ledger) Checkpoint(now bucket.Time) []byte {
-	l.advance(now)
+	l.advanceClock(now)
 	if !l.CheckpointDue() {
 		return nil
 	}
 	cut := l.next
-	l.next = pending{}
+	l.next = pendingCheckpoint{}
 	l.inFlight = &cut
 	l.cutAt = l.now
 	l.urgent = false
 	l.swept = false
-	l.writer++
-	c := store.NewCheckpoint(l.writer).Time(l.now)
+	l.lastCheckpointID++
+	c := store.NewCheckpoint(l.lastCheckpointID).Time(l.now)
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
 	}
 	for node, s := range l.sessions.All() {
-		if !s.unrecorded {
+		if !s.receiptChanged {
 			continue
 		}
 		receipt := l.receipt(s)
 		c = c.Receipt(node, receipt)
-		s.unrecorded = false
-		cut.receipts = append(cut.receipts, receiptOf{node, receipt.Clone()})
+		s.receiptChanged = false
+		cut.receipts = append(cut.receipts, nodeReceipt{node, receipt.Clone()})
 		if receipt.Spend > s.settled {
-			cut.letters = append(cut.letters, letter{s, wire.Message{Kind: wire.Settled, ID: receipt.Spend}})
+			cut.replies = append(cut.replies, deferredReply{s, wire.Message{Kind: wire.Settled, ID: receipt.Spend}})
 		}
 	}
 	return c
@@ -180,7 +180,7 @@ func (l *Ledger) appendChanges(c store.Checkpoint, id uint64, changed *changes) 
 
 // Committed tells the outcome of the last Checkpoint, which was cut in term.
 func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
-	l.advance(now)
+	l.advanceClock(now)
 	cut := l.inFlight
 	if term != l.term || cut == nil {
 		return
@@ -190,22 +190,22 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		l.requeue(cut)
 		return
 	}
-	l.confirm(cut)
-	l.leaseUntil = l.cutAt.Add(lease)
-	for _, letter := range cut.letters {
-		if letter.message.Kind == wire.Settled {
-			letter.to.settled = letter.message.ID
+	l.markApplied(cut)
+	l.leaseUntil = l.cutAt.Add(leaseDuration)
+	for _, reply := range cut.replies {
+		if reply.message.Kind == wire.Settled {
+			reply.to.settled = reply.message.ID
 		}
-		l.send(letter.to, letter.message)
+		l.send(reply.to, reply.message)
 	}
 	// Where a commit takes longer than the lease lasts, those who waited for it still get their turn.
-	l.proven = l.now.Sub(l.cutAt) < holdLimit
-	l.retry()
-	l.proven = false
+	l.justCommitted = l.now.Sub(l.cutAt) < askTimeout
+	l.retryWaiting()
+	l.justCommitted = false
 }
 
 // requeue puts what a failed checkpoint held into the next.
-func (l *Ledger) requeue(cut *pending) {
+func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	for id, changed := range cut.changes.All() {
 		next := l.changesTo(id)
 		next.cleared = next.cleared || changed.cleared
@@ -216,18 +216,18 @@ func (l *Ledger) requeue(cut *pending) {
 	if cut.oldestSpend != 0 {
 		l.next.oldestSpend = cut.oldestSpend
 	}
-	l.next.letters = slices.DeleteFunc(append(cut.letters, l.next.letters...), func(each letter) bool {
+	l.next.replies = slices.DeleteFunc(append(cut.replies, l.next.replies...), func(each deferredReply) bool {
 		return each.to.ended || each.message.Kind == wire.Settled
 	})
 	for _, s := range l.sessions.All() {
-		s.unrecorded = true
+		s.receiptChanged = true
 	}
 	l.urgent = true
-	l.holdTo = l.now.Add(checkpointEvery)
+	l.retryAt = l.now.Add(checkpointInterval)
 }
 
 func (l *Ledger) lag() time.Duration {
-	for _, p := range [...]*pending{l.inFlight, &l.next} {
+	for _, p := range [...]*pendingCheckpoint{l.inFlight, &l.next} {
 		if p != nil && p.oldestSpend != 0 {
 			return l.now.Sub(p.oldestSpend)
 		}

@@ -9,37 +9,37 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// surveyLimit is how long a survey waits for the slowest node.
-const surveyLimit = time.Second
+// fanOutTimeout is how long a survey waits for the slowest node.
+const fanOutTimeout = time.Second
 
-// survey is an operator's call that the ledger has passed on to every node.
-type survey struct {
-	id      uint64
-	caller  *session
-	call    wire.Message
-	awaited []*session
-	ends    bucket.Time
-	rows    map[quota.Key]wire.Item
+// fanOut is an operator's call that the ledger has passed on to every node.
+type fanOut struct {
+	id       uint64
+	caller   *session
+	call     wire.Message
+	awaited  []*session
+	deadline bucket.Time
+	rows     map[quota.Key]wire.Item
 	// tracked and blocked are the most that any one node counted.
 	tracked, blocked int64
 }
 
-func (l *Ledger) startSurvey(caller *session, call *wire.Message) {
-	s := &survey{id: l.nextSerial(), caller: caller, call: *call, ends: l.now.Add(surveyLimit), rows: map[quota.Key]wire.Item{}}
+func (l *Ledger) startFanOut(caller *session, call *wire.Message) {
+	s := &fanOut{id: l.nextSerial(), caller: caller, call: *call, deadline: l.now.Add(fanOutTimeout), rows: map[quota.Key]wire.Item{}}
 	s.call.Items = slices.Clone(call.Items)
-	question := s.call
+	forwarded := s.call
 	// A key's slots add up over the nodes, so each lists all that it can.
-	question.ID = s.id
-	question.N = wire.MaxRows
+	forwarded.ID = s.id
+	forwarded.N = wire.MaxRows
 	for _, node := range l.sessions.All() {
-		l.send(node, question)
+		l.send(node, forwarded)
 		s.awaited = append(s.awaited, node)
 	}
-	l.surveys.Put(s.id, s)
+	l.fanOuts.Put(s.id, s)
 }
 
 func (l *Ledger) onReport(from *session, m *wire.Message) {
-	s := l.surveys.Get(m.ID)
+	s := l.fanOuts.Get(m.ID)
 	if s == nil {
 		return
 	}
@@ -60,14 +60,14 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 		}
 		s.rows[row.Key] = row
 	}
-	l.concludeSurvey(s)
+	l.finishFanOutIfDone(s)
 }
 
-func (l *Ledger) concludeSurvey(s *survey) {
-	if l.now < s.ends && slices.ContainsFunc(s.awaited, l.responsive) {
+func (l *Ledger) finishFanOutIfDone(s *fanOut) {
+	if l.now < s.deadline && slices.ContainsFunc(s.awaited, l.responsive) {
 		return
 	}
-	l.surveys.Delete(s.id)
+	l.fanOuts.Delete(s.id)
 	if s.call.Kind == wire.Reset {
 		l.sendAfterCommit(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
 		return
@@ -85,7 +85,7 @@ func (l *Ledger) concludeSurvey(s *survey) {
 func (l *Ledger) onUsage(s *session, m *wire.Message) {
 	d := l.quotas.ByID(m.First().Quota)
 	if d == nil || d.Measure == quota.Slots || d.Consistency == quota.Node {
-		l.startSurvey(s, m)
+		l.startFanOut(s, m)
 		return
 	}
 	account := l.store.Open(d, l.now)
@@ -111,17 +111,17 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 		for _, item := range m.Items {
 			account := l.store.Open(d, l.now)
 			before, _ := account.Get(item.Key)
-			l.willChange(item.Ref, before)
+			l.markChanged(item.Ref, before)
 			account.Put(item.Key, bucket.State{})
-			l.forget(item.Ref, all)
+			l.sendForget(item.Ref, all)
 		}
 		// The nodes drop their grants, whose rest would otherwise pay for later spending.
-		for ref := range l.loans.All() {
+		for ref := range l.grants.All() {
 			if ref.Quota == id && m.Covers(ref.Key) {
-				l.loans.Delete(ref)
+				l.grants.Delete(ref)
 			}
 		}
-		l.unblocked = true
+		l.retryDue = true
 	}
-	l.startSurvey(s, m)
+	l.startFanOut(s, m)
 }

@@ -14,26 +14,26 @@ import (
 )
 
 const (
-	// dialLimit is short of the second after which the kernel would try again, so a link that returns is found within one.
-	dialLimit   = 900 * time.Millisecond
-	redialPause = 50 * time.Millisecond
-	readBuffer  = 32 << 10
+	// dialTimeout is short of the second after which the kernel would try again, so a link that returns is found within one.
+	dialTimeout    = 900 * time.Millisecond
+	redialPause    = 50 * time.Millisecond
+	readBufferSize = 32 << 10
 )
 
 // followLeader keeps the agent linked to the ledger of whichever node leads.
 func (l *Limiter) followLeader(cluster Cluster) {
 	for l.ctx.Err() == nil {
-		ctx, leave := context.WithCancel(l.ctx)
-		l.leaving.Store(&leave)
+		ctx, disconnect := context.WithCancel(l.ctx)
+		l.disconnect.Store(&disconnect)
 		var err error
 		leader := l.agent.Leader()
 		switch leader {
 		case "":
 			<-ctx.Done()
 		case l.node:
-			err = l.linkLocally(ctx)
+			err = l.connectLocally(ctx)
 		default:
-			err = l.linkTo(ctx, cluster, leader)
+			err = l.connectTo(ctx, cluster, leader)
 		}
 		if ctx.Err() == nil {
 			l.logger.Debug("the link to the leader's ledger has failed", "leader", leader, "error", err)
@@ -42,25 +42,25 @@ func (l *Limiter) followLeader(cluster Cluster) {
 		case <-ctx.Done():
 		case <-time.After(redialPause):
 		}
-		leave()
+		disconnect()
 	}
 }
 
-func (l *Limiter) linkTo(ctx context.Context, cluster Cluster, leader string) error {
-	dialing, cancel := context.WithTimeout(ctx, dialLimit)
+func (l *Limiter) connectTo(ctx context.Context, cluster Cluster, leader string) error {
+	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
 	conn, err := cluster.DialLedger(dialing, leader)
 	cancel()
 	if err != nil {
 		return err
 	}
-	return converse(ctx, conn, l.agentReady,
-		func(frames []byte) []byte { return l.agent.Flush(leader, frames, l.clock.now()) }, l.tellAgent)
+	return pumpFrames(ctx, conn, l.agentReady,
+		func(frames []byte) []byte { return l.agent.Flush(leader, frames, l.clock.now()) }, l.deliverToAgent)
 }
 
-func (l *Limiter) tellAgent(frame []byte) error { return l.agent.Receive(frame, l.clock.now()) }
+func (l *Limiter) deliverToAgent(frame []byte) error { return l.agent.Receive(frame, l.clock.now()) }
 
-// linkLocally passes the same frames as a socket would, between this node's agent and its own ledger.
-func (l *Limiter) linkLocally(ctx context.Context) (err error) {
+// connectLocally passes the same frames as a socket would, between this node's agent and its own ledger.
+func (l *Limiter) connectLocally(ctx context.Context) (err error) {
 	defer l.ledger.attach(l.node, l.agentReady)()
 	var frames, frame []byte
 	var r bytes.Reader
@@ -73,9 +73,9 @@ func (l *Limiter) linkLocally(ctx context.Context) (err error) {
 	}
 	for err == nil {
 		frames = l.agent.Flush(l.node, frames[:0], l.clock.now())
-		deliver(func(frame []byte) error { return l.tellLedger(l.node, frame) })
+		deliver(func(frame []byte) error { return l.deliverToLedger(l.node, frame) })
 		frames = l.flushLedger(l.node, frames[:0])
-		deliver(l.tellAgent)
+		deliver(l.deliverToAgent)
 		if !l.agentReady.await(ctx) {
 			break
 		}
@@ -86,22 +86,22 @@ func (l *Limiter) linkLocally(ctx context.Context) (err error) {
 // A connection is given up after maxSilences checks that found nothing new, sooner than
 // wait out TCP's growing pauses. A live session is heard from five times a second.
 const (
-	silenceCheck = 300 * time.Millisecond
-	maxSilences  = 3
+	silenceCheckInterval = 300 * time.Millisecond
+	maxSilences          = 3
 )
 
 var errSilent = errors.New("the peer has fallen silent")
 
-// converse carries frames both ways until ctx ends or conn fails, and closes conn.
+// pumpFrames carries frames both ways until ctx ends or conn fails, and closes conn.
 // What piles up during one write goes into the next, so batching needs no timer.
-func converse(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
+func pumpFrames(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
 	ctx, end := context.WithCancelCause(ctx)
 	heard := newSignal()
 	var both sync.WaitGroup
-	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBuffer), heard, receive)) })
+	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBufferSize), heard, receive)) })
 	both.Go(func() { end(writeFrames(ctx, conn, ready, flush)) })
 	// A deadline on every read and write would cost more than this.
-	watchdog := time.NewTicker(silenceCheck)
+	watchdog := time.NewTicker(silenceCheckInterval)
 	defer watchdog.Stop()
 	for silences := 0; ctx.Err() == nil; {
 		select {

@@ -9,23 +9,23 @@ import (
 )
 
 const (
-	// sweepRest is the pause between two sweeps of the whole store.
-	sweepRest = 250 * time.Millisecond
+	// sweepPause is the pause between two sweeps of the whole store.
+	sweepPause = 250 * time.Millisecond
 	// sampleSize is how many buckets are looked at to learn which are the fullest.
 	sampleSize = 2048
-	// evictPart is the part of the buckets, as a divisor, that count as the fullest.
-	evictPart = 16
+	// evictDivisor is the part of the buckets, as a divisor, that count as the fullest.
+	evictDivisor = 16
 )
 
-// upkeep is how far the store has got in dropping what it need not or cannot keep.
-type upkeep struct {
-	sweeper, evicter cursor
-	sweepAt          bucket.Time
+// cleanupState is how far the store has got in dropping what it need not or cannot keep.
+type cleanupState struct {
+	sweepCursor, evictCursor cursor
+	sweepAt                  bucket.Time
 	// The next evictions take buckets that are no emptier than threshold.
 	threshold float64
 	evictions int
-	// crowdedUntil spares a store that has nothing to evict from searching at every new key.
-	crowdedUntil bucket.Time
+	// nextSampleAt spares a store that has nothing to evict from searching at every new key.
+	nextSampleAt bucket.Time
 }
 
 // cursor walks the store while it changes, and may then miss an entry until its next lap.
@@ -52,14 +52,14 @@ func (s *Store) Sweep(until, now bucket.Time) (swept bool) {
 		return false
 	}
 	for budget := 4096 + s.keys/256; budget > 0; budget-- {
-		a, e := s.at(&s.sweeper)
+		a, e := s.at(&s.sweepCursor)
 		if a == nil {
-			s.endLap(now)
+			s.endSweep(now)
 			break
 		}
 		state := a.Shape(e.key).Advance(e.state, max(until, e.state.At))
 		if !state.Idle() {
-			s.sweeper.place++
+			s.sweepCursor.place++
 			// Where there is little to drop, the sweep goes slowly.
 			budget -= 7
 		}
@@ -71,8 +71,8 @@ func (s *Store) Sweep(until, now bucket.Time) (swept bool) {
 	return swept
 }
 
-func (s *Store) endLap(now bucket.Time) {
-	s.sweepAt = now.Add(sweepRest)
+func (s *Store) endSweep(now bucket.Time) {
+	s.sweepAt = now.Add(sweepPause)
 	for id, a := range s.accounts.All() {
 		if a.table.len == 0 {
 			s.accounts.Delete(id)
@@ -80,12 +80,12 @@ func (s *Store) endLap(now bucket.Time) {
 	}
 }
 
-// emptiness returns the part of e's bucket that is spent, and whether it may be evicted at all.
-func (a *Account) emptiness(e *entry, now bucket.Time) (float64, bool) {
+// spentFraction returns the part of e's bucket that is spent, and whether it may be evicted at all.
+func (a *Account) spentFraction(e *entry, now bucket.Time) (float64, bool) {
 	shape := a.Shape(e.key)
 	state := shape.Advance(e.state, now)
-	kept := state.BlockedUntil != 0 || a.Consistency == quota.Strict || e.key == bucket.Overflow()
-	return state.Spent / float64(max(shape.Burst, 1)), state.Idle() || !kept
+	protected := state.BlockedUntil != 0 || a.Consistency == quota.Strict || e.key == bucket.Overflow()
+	return state.Spent / float64(max(shape.Burst, 1)), state.Idle() || !protected
 }
 
 // MakeRoom reports whether one more bucket fits, if need be after evicting
@@ -102,7 +102,7 @@ func (s *Store) MakeRoom(now bucket.Time) bool {
 
 // sample sets the threshold, and reports whether there is anything to evict.
 func (s *Store) sample(now bucket.Time) bool {
-	if now < s.crowdedUntil {
+	if now < s.nextSampleAt {
 		return false
 	}
 	var found []float64
@@ -112,33 +112,33 @@ func (s *Store) sample(now bucket.Time) bool {
 		for i := range a.table.pages {
 			p := &a.table.pages[i]
 			for ; next < p.len; next += stride {
-				if emptiness, ok := a.emptiness(p.at(next), now); ok {
-					found = append(found, emptiness)
+				if fraction, ok := a.spentFraction(p.at(next), now); ok {
+					found = append(found, fraction)
 				}
 			}
 			next -= p.len
 		}
 	}
 	if len(found) == 0 {
-		s.crowdedUntil = now.Add(100 * time.Millisecond)
+		s.nextSampleAt = now.Add(100 * time.Millisecond)
 		return false
 	}
 	slices.Sort(found)
-	s.threshold = found[len(found)/evictPart]
-	s.evictions = len(found)*stride/evictPart + 1
+	s.threshold = found[len(found)/evictDivisor]
+	s.evictions = len(found)*stride/evictDivisor + 1
 	return true
 }
 
 // evict drops the next bucket within the threshold. If a whole lap finds none, it calls for a new sample.
 func (s *Store) evict(now bucket.Time) {
 	for range s.keys + 1 {
-		a, e := s.at(&s.evicter)
+		a, e := s.at(&s.evictCursor)
 		if a == nil {
 			continue
 		}
-		emptiness, ok := a.emptiness(e, now)
-		s.evicter.place++
-		if ok && emptiness <= s.threshold {
+		fraction, ok := a.spentFraction(e, now)
+		s.evictCursor.place++
+		if ok && fraction <= s.threshold {
 			a.Put(e.key, bucket.State{})
 			s.evictions--
 			return

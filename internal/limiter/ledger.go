@@ -11,12 +11,12 @@ import (
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
-// commitLimit bounds the wait for one checkpoint.
-const commitLimit = 5 * time.Second
+// commitTimeout bounds the wait for one checkpoint.
+const commitTimeout = 5 * time.Second
 
-// keeper guards the ledger, and wakes whoever has to carry what it puts out.
+// lockedLedger guards the ledger, and wakes whoever has to carry what it puts out.
 // The agent calls it under its own lock, so nothing under mu may call the agent.
-type keeper struct {
+type lockedLedger struct {
 	mu            sync.Mutex
 	machine       *accounts.Ledger
 	peers         []*peer
@@ -29,54 +29,54 @@ type peer struct {
 	ready signal
 }
 
-func newKeeper(machine *accounts.Ledger) *keeper {
-	return &keeper{machine: machine, checkpointDue: newSignal()}
+func newLockedLedger(machine *accounts.Ledger) *lockedLedger {
+	return &lockedLedger{machine: machine, checkpointDue: newSignal()}
 }
 
-func (k *keeper) do(step func(*accounts.Ledger)) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	step(k.machine)
-	for _, p := range k.peers {
-		if k.machine.Ready(p.node) {
+func (l *lockedLedger) do(step func(*accounts.Ledger)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	step(l.machine)
+	for _, p := range l.peers {
+		if l.machine.Ready(p.node) {
 			p.ready.raise()
 		}
 	}
-	if k.machine.CheckpointDue() {
-		k.checkpointDue.raise()
+	if l.machine.CheckpointDue() {
+		l.checkpointDue.raise()
 	}
 }
 
 // attach makes ready the way to node, in place of any older one, until detach is called.
-func (k *keeper) attach(node string, ready signal) (detach func()) {
+func (l *lockedLedger) attach(node string, ready signal) (detach func()) {
 	p := &peer{node, ready}
-	k.do(func(*accounts.Ledger) {
-		k.peers = append(slices.DeleteFunc(k.peers, func(old *peer) bool { return old.node == node }), p)
+	l.do(func(*accounts.Ledger) {
+		l.peers = append(slices.DeleteFunc(l.peers, func(old *peer) bool { return old.node == node }), p)
 	})
 	return func() {
-		k.do(func(*accounts.Ledger) {
-			k.peers = slices.DeleteFunc(k.peers, func(each *peer) bool { return each == p })
+		l.do(func(*accounts.Ledger) {
+			l.peers = slices.DeleteFunc(l.peers, func(each *peer) bool { return each == p })
 		})
 	}
 }
 
 // Balance lets the agent read this node's copy of the accounts.
-func (k *keeper) Balance(rule *accounts.Rule, key quota.Key, now accounts.Time) accounts.State {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.machine.Balance(rule, key, now)
+func (l *lockedLedger) Balance(rule *accounts.Rule, key quota.Key, now accounts.Time) accounts.State {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.machine.Balance(rule, key, now)
 }
 
 // Charged lets the agent see how many of its spends this node's copy holds.
-func (k *keeper) Charged(node string, run uint64) uint64 {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.machine.Charged(node, run)
+func (l *lockedLedger) Charged(node string, run uint64) uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.machine.Charged(node, run)
 }
 
-// commit puts checkpoints through the log, one at a time. All that happens
+// commitLoop puts checkpoints through the log, one at a time. All that happens
 // during one goes into the next, which is what batches strict quotas.
-func (l *Limiter) commit(cluster Cluster) {
+func (l *Limiter) commitLoop(cluster Cluster) {
 	for l.ledger.checkpointDue.await(l.ctx) {
 		var checkpoint []byte
 		var term uint64
@@ -87,7 +87,7 @@ func (l *Limiter) commit(cluster Cluster) {
 		if checkpoint == nil {
 			continue
 		}
-		ctx, cancel := context.WithTimeout(l.ctx, commitLimit)
+		ctx, cancel := context.WithTimeout(l.ctx, commitTimeout)
 		err := cluster.CommitCheckpoint(ctx, term, checkpoint)
 		cancel()
 		if err != nil {
@@ -101,9 +101,9 @@ func (l *Limiter) commit(cluster Cluster) {
 func (l *Limiter) Serve(node string, conn net.Conn) {
 	ready := newSignal()
 	defer l.ledger.attach(node, ready)()
-	err := converse(l.ctx, conn, ready,
+	err := pumpFrames(l.ctx, conn, ready,
 		func(frames []byte) []byte { return l.flushLedger(node, frames) },
-		func(frame []byte) error { return l.tellLedger(node, frame) })
+		func(frame []byte) error { return l.deliverToLedger(node, frame) })
 	l.logger.Debug("a peer's link to the ledger has ended", "peer", node, "error", err)
 }
 
@@ -112,7 +112,7 @@ func (l *Limiter) flushLedger(node string, frames []byte) []byte {
 	return frames
 }
 
-func (l *Limiter) tellLedger(node string, frame []byte) (err error) {
+func (l *Limiter) deliverToLedger(node string, frame []byte) (err error) {
 	l.ledger.do(func(ledger *accounts.Ledger) { err = ledger.Receive(node, frame, l.clock.now()) })
 	return err
 }
