@@ -29,45 +29,45 @@ func (s *Set) Explain(r *Request) []Explanation {
 	for i, m := range matches {
 		e := Explanation{Quota: m.quota, Key: m.quota.keyFor(r)}
 		e.Applies = slices.ContainsFunc(charges, func(c Charge) bool { return c.Quota == m.quota })
-		switch verdict, winner := judge(m, met, s.exempt.cover(r, path)); {
+		switch result, winner := applyPrecedence(m, met, s.exempt.cover(r, path)); {
 		case !slices.Contains(met, m):
-			e.Reason = fmt.Sprintf("%s, but its condition does not hold", m.step)
-		case verdict == exempted:
+			e.Reason = fmt.Sprintf("%s, but its condition does not hold", m.rank)
+		case result == exempted:
 			e.Reason = "the path is exempt"
-		case verdict == beaten:
-			e.Reason = fmt.Sprintf("%s, but %q %s", m.step, winner.quota.Name, winner.advantageOver(m))
+		case result == outranked:
+			e.Reason = fmt.Sprintf("%s, but %q %s", m.rank, winner.quota.Name, winner.advantageOver(m))
 		case !e.Applies:
 			e.Reason = "a request that is refused is charged only to buckets keyed by its address"
 		case m.quota.Shadow:
-			e.Reason = fmt.Sprintf("%s; in shadow, so it counts but never refuses", m.step)
+			e.Reason = fmt.Sprintf("%s; in shadow, so it counts but never refuses", m.rank)
 		case m.quota.Stack:
-			e.Reason = fmt.Sprintf("%s; stacks, so it applies beside the others", m.step)
+			e.Reason = fmt.Sprintf("%s; stacks, so it applies beside the others", m.rank)
 		default:
-			e.Reason = fmt.Sprintf("%s; wins, since nothing more specific matches", m.step)
+			e.Reason = fmt.Sprintf("%s; wins, since nothing more specific matches", m.rank)
 		}
 		explanations[i] = e
 	}
 	return explanations
 }
 
-func (s step) String() string {
+func (s rank) String() string {
 	return [...]string{
-		stepUser:         "names the caller",
-		stepRole:         "names a role of the caller",
-		stepExact:        "has the exact path",
-		stepPrefix:       "has a prefix of the path",
-		stepOwnNamespace: "is on the request's namespace",
-		stepAncestor:     "is inherited from an ancestor namespace",
-		stepGlobal:       "is global",
+		rankUser:         "names the caller",
+		rankRole:         "names a role of the caller",
+		rankExact:        "has the exact path",
+		rankPrefix:       "has a prefix of the path",
+		rankOwnNamespace: "is on the request's namespace",
+		rankAncestor:     "is inherited from an ancestor namespace",
+		rankGlobal:       "is global",
 	}[s]
 }
 
 // advantageOver follows the order of compare.
 func (a match) advantageOver(b match) string {
 	switch {
-	case a.step != b.step:
-		return a.step.String()
-	case a.reach != b.reach:
+	case a.rank != b.rank:
+		return a.rank.String()
+	case a.specificity != b.specificity:
 		return "has a more specific path"
 	case a.quota.Selector.Namespace != b.quota.Selector.Namespace:
 		return "is in a nearer namespace"

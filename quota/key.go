@@ -23,7 +23,7 @@ const (
 )
 
 const (
-	keyRoom    = len(Key{}) - 2
+	maxKeyText = len(Key{}) - 2
 	digestSize = 16
 	digestMark = "~"
 	sharedName = "*"
@@ -42,7 +42,7 @@ func addressKey(addr netip.Addr, ipv6Prefix int) Key {
 }
 
 func textKey(text string, secret bool) Key {
-	if len(text) <= keyRoom && !secret {
+	if len(text) <= maxKeyText && !secret {
 		key := Key{keyText, byte(len(text))}
 		copy(key[2:], text)
 		return key
@@ -59,7 +59,7 @@ func textKey(text string, secret bool) Key {
 func digestKey(start string, digest []byte) Key {
 	key := Key{keyDigest}
 	copy(key[2:], digest)
-	for ; int(key[1]) < min(len(start), keyRoom-digestSize); key[1]++ {
+	for ; int(key[1]) < min(len(start), maxKeyText-digestSize); key[1]++ {
 		// Only plain ASCII is shown, so that String survives JSON and can be parsed back.
 		c := start[key[1]]
 		if c < ' ' || c > '~' {
@@ -86,7 +86,7 @@ func (k Key) String() string {
 		}
 		return netip.PrefixFrom(addr, int(k[1])).String()
 	case keyText:
-		return string(k[2 : 2+min(int(k[1]), keyRoom)])
+		return string(k[2 : 2+min(int(k[1]), maxKeyText)])
 	case keyDigest:
 		start := k[2+digestSize:]
 		return string(start[:min(int(k[1]), len(start))]) + digestMark + hex.EncodeToString(k[2:2+digestSize])

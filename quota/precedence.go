@@ -13,15 +13,15 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 	if len(s.all) == 0 {
 		return charges
 	}
-	var room [16]match
+	var buf [16]match
 	path := RelativePath(r.Path, r.RouteNamespace)
-	matches := slices.DeleteFunc(s.matches(r, path, room[:0]), func(m match) bool { return !r.meets(m.quota) })
+	matches := slices.DeleteFunc(s.matches(r, path, buf[:0]), func(m match) bool { return !r.meets(m.quota) })
 	if len(matches) == 0 {
 		return charges
 	}
 	exempt := s.exempt.cover(r, path)
 	for _, m := range matches {
-		if verdict, _ := judge(m, matches, exempt); verdict != applies {
+		if result, _ := applyPrecedence(m, matches, exempt); result != applies {
 			continue
 		}
 		key := m.quota.keyFor(r)
@@ -43,25 +43,25 @@ func RelativePath(path, routeNamespace string) string {
 	return path
 }
 
-// step is a quota's place in the order of precedence. The lowest wins.
-type step uint8
+// rank is a quota's place in the order of precedence. The lowest wins.
+type rank uint8
 
 const (
-	stepUser step = iota
-	stepRole
-	stepExact
-	stepPrefix
-	stepOwnNamespace
-	stepAncestor
-	stepGlobal
+	rankUser rank = iota
+	rankRole
+	rankExact
+	rankPrefix
+	rankOwnNamespace
+	rankAncestor
+	rankGlobal
 )
 
 // match is a quota that covers a request, with what ranks it.
 type match struct {
 	quota *Definition
-	step  step
-	// reach is how closely the path fits. The highest wins.
-	reach int
+	rank  rank
+	// specificity is how closely the path fits. The highest wins.
+	specificity int
 	// roleOrder is the place of the quota's role among the caller's.
 	roleOrder int
 }
@@ -71,8 +71,8 @@ func (a match) compare(b match) int {
 	first := &a.quota.Selector
 	second := &b.quota.Selector
 	return cmp.Or(
-		cmp.Compare(a.step, b.step),
-		cmp.Compare(b.reach, a.reach),
+		cmp.Compare(a.rank, b.rank),
+		cmp.Compare(b.specificity, a.specificity),
 		cmp.Compare(len(second.Namespace), len(first.Namespace)),
 		cmp.Compare(a.roleOrder, b.roleOrder),
 		// Naming no method is the widest choice, and wraps round to the largest number.
@@ -92,16 +92,16 @@ func compareConditions(a, b *Definition) int {
 	}
 }
 
-type verdict uint8
+type precedenceResult uint8
 
 const (
-	applies verdict = iota
+	applies precedenceResult = iota
 	exempted
-	beaten
+	outranked
 )
 
-// judge decides whether m applies and, if it is beaten, by which quota.
-func judge(m match, matches []match, exempt bool) (verdict, match) {
+// applyPrecedence decides whether m applies and, if it is beaten, by which quota.
+func applyPrecedence(m match, matches []match, exempt bool) (precedenceResult, match) {
 	if exempt && m.quota.Measure == Requests {
 		return exempted, m
 	}
@@ -116,7 +116,7 @@ func judge(m match, matches []match, exempt bool) (verdict, match) {
 		}
 	}
 	if winner.quota != m.quota {
-		return beaten, winner
+		return outranked, winner
 	}
 	return applies, m
 }
@@ -189,36 +189,36 @@ func (s search) match(d *Definition) (match, bool) {
 		}
 	}
 	var covers bool
-	m.reach, covers = reach(selector.Path, s.path)
+	m.specificity, covers = pathSpecificity(selector.Path, s.path)
 	if !covers {
 		return m, false
 	}
 	switch {
 	case selector.User != "":
-		m.step = stepUser
+		m.rank = rankUser
 	case selector.Role != "":
-		m.step = stepRole
-	case m.reach == exactReach:
-		m.step = stepExact
+		m.rank = rankRole
+	case m.specificity == exactSpecificity:
+		m.rank = rankExact
 	case selector.Path != "":
-		m.step = stepPrefix
+		m.rank = rankPrefix
 	case selector.Namespace == "":
-		m.step = stepGlobal
+		m.rank = rankGlobal
 	case selector.Namespace == r.Namespace:
-		m.step = stepOwnNamespace
+		m.rank = rankOwnNamespace
 	case selector.Inheritable:
-		m.step = stepAncestor
+		m.rank = rankAncestor
 	default:
 		return m, false
 	}
 	return m, true
 }
 
-const exactReach = 1 << 30
+const exactSpecificity = 1 << 30
 
-// reach says how closely pattern covers path: an exact path best, then the
+// pathSpecificity says how closely pattern covers path: an exact path best, then the
 // longer prefix, then a glob before a mount.
-func reach(pattern, path string) (int, bool) {
+func pathSpecificity(pattern, path string) (int, bool) {
 	if pattern == "" {
 		return 0, true
 	}
@@ -228,5 +228,5 @@ func reach(pattern, path string) (int, bool) {
 	if stem, mount := strings.CutSuffix(pattern, "/"); mount {
 		return 2 * len(pattern), path == stem || strings.HasPrefix(path, pattern)
 	}
-	return exactReach, strings.TrimSuffix(path, "/") == pattern
+	return exactSpecificity, strings.TrimSuffix(path, "/") == pattern
 }

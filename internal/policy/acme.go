@@ -28,8 +28,8 @@ func (a *ACMEItem) ObjectName() string { return a.Name }
 
 // Validate implements Object.
 func (a *ACMEItem) Validate() error {
-	const largest = 64 << 10
-	if len(a.PEM) > largest || len(a.Challenge) > largest {
+	const maxSize = 64 << 10
+	if len(a.PEM) > maxSize || len(a.Challenge) > maxSize {
 		return errors.New("a certificate chain cannot be larger than 64 KiB")
 	}
 	return schema.Within("name", validateText(a.Name, 4096))

@@ -79,27 +79,27 @@ func (a *AdminToken) references() []reference {
 }
 
 // BindTo makes the token one that comes from the root token with this hash.
-func (a *AdminToken) BindTo(root Token) { a.RootMark = a.markUnder(root) }
+func (a *AdminToken) BindTo(root Token) { a.RootMark = a.rootMarkFor(root) }
 
 // ComesFrom reports whether the token was bound to the root token with this hash.
 func (a *AdminToken) ComesFrom(root Token) bool {
-	return hmac.Equal([]byte(a.RootMark), []byte(a.markUnder(root)))
+	return hmac.Equal([]byte(a.RootMark), []byte(a.rootMarkFor(root)))
 }
 
-func (a *AdminToken) markUnder(root Token) string {
-	sum := keyedSum([]byte(root), a.Accessor)
+func (a *AdminToken) rootMarkFor(root Token) string {
+	sum := hmacSHA256([]byte(root), a.Accessor)
 	return hex.EncodeToString(sum[:])
 }
 
-func adminTokenClaim(hash Token) string { return "admin\x00" + string(hash) }
+func adminTokenUniqueKey(hash Token) string { return "admin\x00" + string(hash) }
 
-func (a *AdminToken) claims() []claim {
-	return []claim{{"id", adminTokenClaim(a.Hash), "this token already exists, with the accessor %q"}}
+func (a *AdminToken) uniqueKeys() []uniqueKey {
+	return []uniqueKey{{"id", adminTokenUniqueKey(a.Hash), "this token already exists, with the accessor %q"}}
 }
 
 // AdminTokenFor returns the token that has this hash and is live at now, or nil.
 func (s *State) AdminTokenFor(hash Token, now time.Time) *AdminToken {
-	ref, _ := s.holders.Get([]byte(adminTokenClaim(hash)))
+	ref, _ := s.holders.Get([]byte(adminTokenUniqueKey(hash)))
 	if token := Get[*AdminToken](s, ref.Name); token != nil && token.LiveAt(now) {
 		return token
 	}

@@ -58,12 +58,12 @@ func (t *transaction) apply(cmd Command) *Error {
 	changes := cmd.Changes
 	if cmd.Files != nil {
 		var err *Error
-		if changes, err = t.admitFiles(cmd.Files, changes); err != nil {
+		if changes, err = t.filterFileChanges(cmd.Files, changes); err != nil {
 			return err
 		}
 	}
 	if cmd.Prune {
-		changes = slices.Concat(changes, t.before.unnamed(changes))
+		changes = slices.Concat(changes, t.before.pruneChanges(changes))
 	}
 	// Quotas go last, since their paths depend on namespaces and routes.
 	for _, quotas := range []bool{false, true} {
@@ -81,17 +81,17 @@ func (t *transaction) apply(cmd Command) *Error {
 		}
 	}
 	if cmd.Files == nil {
-		t.overrideFiles()
+		t.markFilesOverridden()
 	}
-	t.endLeases(cmd.Now)
+	t.deleteExpiredAndOrphans(cmd.Now)
 	if err := t.check(); err != nil {
 		return err
 	}
-	return t.admitLeases(cmd.Now)
+	return t.checkNewLeases(cmd.Now)
 }
 
-// unnamed returns a delete for each object that files can hold and changes do not name.
-func (s *State) unnamed(changes []Change) []Change {
+// pruneChanges returns a delete for each object that files can hold and changes do not name.
+func (s *State) pruneChanges(changes []Change) []Change {
 	named := map[Ref]bool{}
 	for _, change := range changes {
 		named[change.Ref] = true
@@ -160,7 +160,7 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 		}
 	}
 	if q, isQuota := object.(quotaObject); isQuota {
-		t.settlePath(q.scope(), old)
+		t.normalisePath(q.scope(), old)
 		if old != nil && stored.(quotaObject).grouping() != q.grouping() {
 			record.Born = version
 		}

@@ -66,8 +66,8 @@ func validateProviderName(name string) error {
 	return schema.Within("name", ValidateName(name))
 }
 
-func providerClaims(name string) []claim {
-	return []claim{{"name", "provider\x00" + name, "an auth block of another type is already called %q"}}
+func providerUniqueKeys(name string) []uniqueKey {
+	return []uniqueKey{{"name", "provider\x00" + name, "an auth block of another type is already called %q"}}
 }
 
 // Grants bounds what a provider may say of its callers.
@@ -85,7 +85,7 @@ const AnyRole = "*"
 
 func (g *Grants) validate() error {
 	return cmp.Or(
-		schema.Within("namespace", settleNamespace(&g.Namespace)),
+		schema.Within("namespace", normaliseNamespace(&g.Namespace)),
 		validateRoles("roles", g.Roles),
 		validateRoles("allowed_roles", g.AllowedRoles),
 	)
@@ -164,7 +164,7 @@ func (s Source) Split() (part, name string) {
 
 // validateIdentityHeader takes an empty name for none.
 func validateIdentityHeader(name HeaderName) error {
-	if name == "Host" || slices.Contains(framing, string(name)) {
+	if name == "Host" || slices.Contains(framingHeaders, string(name)) {
 		return errors.New("authd sets this header itself, for each connection")
 	}
 	return nil
@@ -172,9 +172,9 @@ func validateIdentityHeader(name HeaderName) error {
 
 func validateScopes(scopes []string) error {
 	// These are the characters of RFC 6749, which need no escape in a challenge.
-	unfit := func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' }
+	invalid := func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' }
 	for i, scope := range scopes {
-		if scope == "" || len(scope) > maxNameSize || strings.ContainsFunc(scope, unfit) {
+		if scope == "" || len(scope) > maxNameSize || strings.ContainsFunc(scope, invalid) {
 			return schema.WithinItem("scopes", i, fmt.Errorf("%.80q is not a scope; give several scopes as a list", scope))
 		}
 	}

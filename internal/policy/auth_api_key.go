@@ -43,7 +43,7 @@ func (a *APIKeyAuth) Validate() error {
 		c := &a.Credentials[i]
 		err := cmp.Or(
 			schema.Within("client", ValidateName(c.Client)),
-			schema.Within("namespace", settleNamespace(&c.Namespace)),
+			schema.Within("namespace", normaliseNamespace(&c.Namespace)),
 			validateRoles("roles", c.Roles),
 		)
 		if owner := owners[c.Key]; owner != "" && c.Key != schema.Keep {
@@ -57,7 +57,7 @@ func (a *APIKeyAuth) Validate() error {
 	return cmp.Or(validateProviderName(a.Name), schema.Within("client_header", validateIdentityHeader(a.ClientHeader)))
 }
 
-func (a *APIKeyAuth) claims() []claim { return providerClaims(a.Name) }
+func (a *APIKeyAuth) uniqueKeys() []uniqueKey { return providerUniqueKeys(a.Name) }
 
 func (a *APIKeyAuth) references() []reference {
 	var references []reference

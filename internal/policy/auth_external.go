@@ -95,6 +95,6 @@ func (e *ExternalAuth) validateURL() error {
 	return nil
 }
 
-func (e *ExternalAuth) claims() []claim { return providerClaims(e.Name) }
+func (e *ExternalAuth) uniqueKeys() []uniqueKey { return providerUniqueKeys(e.Name) }
 
 func (e *ExternalAuth) references() []reference { return namespaceReference("namespace", e.Namespace) }

@@ -28,10 +28,10 @@ func (s *Subject) validate() error {
 	)
 }
 
-func (s *Subject) claims() []claim {
+func (s *Subject) uniqueKeys() []uniqueKey {
 	if s == nil {
 		return nil
 	}
 	key := "subject\x00" + s.CommonName + "\x00" + s.Organization + "\x00" + s.OrganizationalUnit
-	return []claim{{"mtls", key, "certificates with this subject already belong to %q"}}
+	return []uniqueKey{{"mtls", key, "certificates with this subject already belong to %q"}}
 }

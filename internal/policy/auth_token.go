@@ -139,7 +139,7 @@ func (j *JWTAuth) validateKeys() error {
 	return schema.Within("public_key", j.PublicKey.validate(j.Algorithms))
 }
 
-func (j *JWTAuth) claims() []claim { return providerClaims(j.Name) }
+func (j *JWTAuth) uniqueKeys() []uniqueKey { return providerUniqueKeys(j.Name) }
 
 func (j *JWTAuth) references() []reference { return namespaceReference("namespace", j.Namespace) }
 
@@ -188,6 +188,6 @@ func (o *OAuth) Validate() error {
 	)
 }
 
-func (o *OAuth) claims() []claim { return providerClaims(o.Name) }
+func (o *OAuth) uniqueKeys() []uniqueKey { return providerUniqueKeys(o.Name) }
 
 func (o *OAuth) references() []reference { return namespaceReference("namespace", o.Namespace) }

@@ -172,11 +172,11 @@ func (b *Backend) Validate() error {
 	return cmp.Or(
 		b.validateServers(),
 		schema.Within("name", ValidateName(b.Name)),
-		schema.Within("hash_on", b.settleHash()),
+		schema.Within("hash_on", b.normaliseHash()),
 		validateStatusCodes("retry_status_codes", b.RetryStatusCodes),
 		validateStatusCodes("fail_status_codes", b.FailStatusCodes),
 		validateProbeInterval("discovery_interval", b.DiscoveryInterval),
-		b.settleDNSServers(),
+		b.normaliseDNSServers(),
 		schema.Within("sticky_cookie", b.StickyCookie.validate()),
 		schema.Within("health_check", b.HealthCheck.validate()),
 		schema.Within("tls", b.TLS.validate()),
@@ -207,7 +207,7 @@ func (b *Backend) validateServers() error {
 	return nil
 }
 
-func (b *Backend) settleHash() error {
+func (b *Backend) normaliseHash() error {
 	if b.HashOn == "" && b.Balance != ConsistentHash {
 		return nil
 	}
@@ -225,7 +225,7 @@ func (b *Backend) settleHash() error {
 	return fmt.Errorf(`%.80q is not one of ip, path, query:NAME, header:NAME, cookie:NAME`, b.HashOn)
 }
 
-func (b *Backend) settleDNSServers() error {
+func (b *Backend) normaliseDNSServers() error {
 	const dnsPort = 53
 	for i, server := range b.DNSServers {
 		if addr, err := netip.ParseAddr(server); err == nil {

@@ -48,14 +48,14 @@ func (t Token) Sum() (sum [sha256.Size]byte) {
 // Redacted implements schema.Sensitive.
 func (t Token) Redacted() string { return schema.Secret(t).Redacted() }
 
-func tokenClaims(field string, tokens []Token) []claim {
-	var claims []claim
+func tokenUniqueKeys(field string, tokens []Token) []uniqueKey {
+	var keys []uniqueKey
 	for _, token := range tokens {
 		if token != schema.Keep {
-			claims = append(claims, claim{field, "token\x00" + string(token), "one of these tokens already belongs to %q"})
+			keys = append(keys, uniqueKey{field, "token\x00" + string(token), "one of these tokens already belongs to %q"})
 		}
 	}
-	return claims
+	return keys
 }
 
 // Password is a password in the clear. It exists only until Sealer.Seal.
@@ -106,8 +106,8 @@ func (s *Sealer) Seal(object Object) {
 
 func (s *Sealer) hash(login string, clear Password) schema.Secret {
 	const saltSize = 16
-	salt := keyedSum(s.salt, login)
-	id := keyedSum(salt[:], string(clear))
+	salt := hmacSHA256(s.salt, login)
+	id := hmacSHA256(salt[:], string(clear))
 	if s.checking {
 		return schema.Secret(hex.EncodeToString(id[:]))
 	}
@@ -119,7 +119,7 @@ func (s *Sealer) hash(login string, clear Password) schema.Secret {
 	return schema.Secret(hash)
 }
 
-func keyedSum(key []byte, text string) [sha256.Size]byte {
+func hmacSHA256(key []byte, text string) [sha256.Size]byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write([]byte(text))
 	return [sha256.Size]byte(mac.Sum(nil))

@@ -6,22 +6,22 @@ import (
 	"encoding/json"
 )
 
-// Occasion is why a node writes its files' policy.
-type Occasion string
+// SyncReason is why a node writes its files' policy.
+type SyncReason string
 
-// The occasions.
+// The reasons.
 const (
 	// Seed is the first leader's write to a new cluster. Only one succeeds.
-	Seed Occasion = "seed"
+	Seed SyncReason = "seed"
 	// Reload is an operator's request, so the files win.
-	Reload Occasion = "reload"
+	Reload SyncReason = "reload"
 	// Start may come with old files, so whatever the cluster changed meanwhile wins.
-	Start Occasion = "start"
+	Start SyncReason = "start"
 )
 
 // FileSync marks a Command that carries the blocks changed in a node's files.
 type FileSync struct {
-	Occasion Occasion `json:"occasion"`
+	Occasion SyncReason `json:"occasion"`
 	// Salt is the new cluster's, for Seed.
 	Salt []byte `json:"salt,omitzero"`
 	// Since is the state's version when the node last read its files, for Start.
@@ -61,8 +61,8 @@ func (s *State) FileObjects() []Object {
 	return objects
 }
 
-// admitFiles returns the changes that are neither repeats nor out of date, and remembers them.
-func (t *transaction) admitFiles(sync *FileSync, changes []Change) ([]Change, *Error) {
+// filterFileChanges returns the changes that are neither repeats nor out of date, and remembers them.
+func (t *transaction) filterFileChanges(sync *FileSync, changes []Change) ([]Change, *Error) {
 	if sync.Occasion == Seed {
 		if t.before.Seeded() {
 			return nil, &Error{Code: Conflict, Message: "the cluster already has its first policy"}
@@ -91,7 +91,7 @@ func (t *transaction) admitFiles(sync *FileSync, changes []Change) ([]Change, *E
 	return admitted, nil
 }
 
-func (t *transaction) overrideFiles() {
+func (t *transaction) markFilesOverridden() {
 	for _, ref := range t.result.Changed {
 		if mark, marked := t.state.files.Get(ref.key()); marked {
 			mark.Overridden = true

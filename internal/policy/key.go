@@ -31,14 +31,14 @@ func (k *Key) references() []reference {
 	return []reference{{[]string{"user"}, Ref{KindUser, k.User}}}
 }
 
-func (k *Key) claims() []claim { return tokenClaims("key", []Token{k.Hash}) }
+func (k *Key) uniqueKeys() []uniqueKey { return tokenUniqueKeys("key", []Token{k.Hash}) }
 
 // KeyFor returns the issued key that has this SHA-256 and is live at now, and
 // its user. Both are nil if there is none.
 func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
 	const prefix = "token\x00"
-	var room [len(prefix) + 2*sha256.Size]byte
-	ref, _ := s.holders.Get(hex.AppendEncode(append(room[:0], prefix...), sum[:]))
+	var buf [len(prefix) + 2*sha256.Size]byte
+	ref, _ := s.holders.Get(hex.AppendEncode(append(buf[:0], prefix...), sum[:]))
 	if ref.Kind == KindKey {
 		if key := Get[*Key](s, ref.Name); key.LiveAt(now) {
 			return key, Get[*User](s, key.User)

@@ -88,10 +88,10 @@ func (s *State) dependantsOf(owner Ref) iter.Seq[Ref] {
 	}
 }
 
-// endLeases deletes the leases that have expired by now, and the dependants of
+// deleteExpiredAndOrphans deletes the leases that have expired by now, and the dependants of
 // what the command deleted. Whatever no longer holds a place in a count is thus gone
 // for good, and a late renewal cannot bring it back.
-func (t *transaction) endLeases(now time.Time) {
+func (t *transaction) deleteExpiredAndOrphans(now time.Time) {
 	end := func(ref Ref) {
 		if !t.written[ref] {
 			_ = t.change(Delete(ref)) // an unconditional first delete cannot fail
@@ -110,8 +110,8 @@ func (t *transaction) endLeases(now time.Time) {
 	}
 }
 
-// admitLeases judges the new leases of a finished state.
-func (t *transaction) admitLeases(now time.Time) *Error {
+// checkNewLeases judges the new leases of a finished state.
+func (t *transaction) checkNewLeases(now time.Time) *Error {
 	for _, ref := range t.result.Changed {
 		if t.before.Record(ref) != nil {
 			continue

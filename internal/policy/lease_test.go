@@ -85,8 +85,8 @@ func (s *leaseStory) wantFull(err *policy.Error, name string) {
 	}
 }
 
-func leaseCount(scope policy.Scope, most uint32) *policy.LeaseCount {
-	return &policy.LeaseCount{Scope: scope, MaxLeases: most}
+func leaseCount(scope policy.Scope, maxLeases uint32) *policy.LeaseCount {
+	return &policy.LeaseCount{Scope: scope, MaxLeases: maxLeases}
 }
 
 func TestExpiredKeyStopsAndHoldsNoPlace(t *testing.T) {

@@ -53,7 +53,7 @@ func (m *Map) ObjectName() string { return m.Name }
 
 // Validate implements Object.
 func (l *List) Validate() (err error) {
-	l.Entries, err = settleKeys(l.Match, "entries", l.Entries)
+	l.Entries, err = normaliseKeys(l.Match, "entries", l.Entries)
 	if err == nil && len(l.Entries) > maxEntries {
 		err = errTooManyEntries
 	}
@@ -62,49 +62,49 @@ func (l *List) Validate() (err error) {
 
 // Validate implements Object.
 func (m *Map) Validate() (err error) {
-	m.Entries, err = settlePairs(m.Match, m.Entries)
+	m.Entries, err = normalisePairs(m.Match, m.Entries)
 	if err == nil && len(m.Entries) > maxEntries {
 		err = errTooManyEntries
 	}
 	return cmp.Or(schema.Within("name", ValidateName(m.Name)), err)
 }
 
-func settleKey(match condition.Matching, key string) (string, error) {
+func normaliseKey(match condition.Matching, key string) (string, error) {
 	if err := validateText(key, maxEntrySize); err != nil {
 		return "", err
 	}
 	return match.Settle(key)
 }
 
-func settleKeys(match condition.Matching, field string, keys []string) (settled []string, _ error) {
+func normaliseKeys(match condition.Matching, field string, keys []string) (normalised []string, _ error) {
 	for i, key := range keys {
-		key, err := settleKey(match, key)
+		key, err := normaliseKey(match, key)
 		if err != nil {
 			return nil, schema.WithinItem(field, i, err)
 		}
-		settled = append(settled, key)
+		normalised = append(normalised, key)
 	}
-	slices.Sort(settled)
-	return slices.Compact(settled), nil
+	slices.Sort(normalised)
+	return slices.Compact(normalised), nil
 }
 
-func settlePairs(match condition.Matching, pairs map[string]string) (map[string]string, error) {
+func normalisePairs(match condition.Matching, pairs map[string]string) (map[string]string, error) {
 	if len(pairs) == 0 {
 		return nil, nil
 	}
-	settled := make(map[string]string, len(pairs))
+	normalised := make(map[string]string, len(pairs))
 	// The first error must be the same on every node.
 	for _, given := range slices.Sorted(maps.Keys(pairs)) {
-		key, err := settleKey(match, given)
-		if _, twice := settled[key]; twice {
+		key, err := normaliseKey(match, given)
+		if _, twice := normalised[key]; twice {
 			err = fmt.Errorf("this is another spelling of %q", key)
 		}
 		if err = cmp.Or(err, validateText(pairs[given], maxPatternSize)); err != nil {
 			return nil, schema.Within("entries", schema.Within(fmt.Sprintf("%.80s", given), err))
 		}
-		settled[key] = pairs[given]
+		normalised[key] = pairs[given]
 	}
-	return settled, nil
+	return normalised, nil
 }
 
 func (l *List) table() *condition.Table {
@@ -133,8 +133,8 @@ type EntryEdit struct {
 
 // edited returns l itself if nothing changes.
 func (l *List) edited(edit EntryEdit) (Object, error) {
-	add, addErr := settleKeys(l.Match, "entries", edit.Add)
-	remove, removeErr := settleKeys(l.Match, "entries", edit.Remove)
+	add, addErr := normaliseKeys(l.Match, "entries", edit.Add)
+	remove, removeErr := normaliseKeys(l.Match, "entries", edit.Remove)
 	if err := cmp.Or(addErr, removeErr); err != nil {
 		return nil, err
 	}
@@ -165,8 +165,8 @@ func (l *List) edited(edit EntryEdit) (Object, error) {
 
 // edited returns m itself if nothing changes.
 func (m *Map) edited(edit EntryEdit) (Object, error) {
-	set, setErr := settlePairs(m.Match, edit.Set)
-	remove, removeErr := settleKeys(m.Match, "entries", edit.Remove)
+	set, setErr := normalisePairs(m.Match, edit.Set)
+	remove, removeErr := normaliseKeys(m.Match, "entries", edit.Remove)
 	if err := cmp.Or(setErr, removeErr); err != nil {
 		return nil, err
 	}

@@ -64,9 +64,9 @@ func validateRoles(field string, roles []string) error {
 	return nil
 }
 
-// settleMethods returns HTTP methods in upper case, sorted, each once.
-func settleMethods(methods []string) ([]string, error) {
-	var settled []string
+// normaliseMethods returns HTTP methods in upper case, sorted, each once.
+func normaliseMethods(methods []string) ([]string, error) {
+	var normalised []string
 	for i, list := range methods {
 		// No method holds a comma, so "GET,POST" can only mean both.
 		for method := range strings.SplitSeq(list, ",") {
@@ -74,9 +74,9 @@ func settleMethods(methods []string) ([]string, error) {
 			if !httpguts.ValidHeaderFieldName(method) {
 				return nil, schema.WithinItem("methods", i, fmt.Errorf("%.80q is not an HTTP method", method))
 			}
-			settled = append(settled, method)
+			normalised = append(normalised, method)
 		}
 	}
-	slices.Sort(settled)
-	return slices.Compact(settled), nil
+	slices.Sort(normalised)
+	return slices.Compact(normalised), nil
 }

@@ -23,7 +23,7 @@ func (n *Namespace) ObjectName() string { return n.Name }
 
 // Validate implements Object.
 func (n *Namespace) Validate() error {
-	if err := settleNamespace(&n.Name); err != nil {
+	if err := normaliseNamespace(&n.Name); err != nil {
 		return schema.Within("name", err)
 	}
 	switch n.Name {
@@ -40,8 +40,8 @@ func (n *Namespace) references() []reference {
 	return namespaceReference("name", parent)
 }
 
-// settleNamespace checks the name of a namespace, empty for the root, and drops its outer slashes.
-func settleNamespace(name *string) error {
+// normaliseNamespace checks the name of a namespace, empty for the root, and drops its outer slashes.
+func normaliseNamespace(name *string) error {
 	*name = strings.Trim(*name, "/")
 	if *name == "" {
 		return nil

@@ -24,8 +24,8 @@ type Object interface {
 type (
 	// referrer needs other objects to exist, which then cannot be deleted.
 	referrer interface{ references() []reference }
-	// claimer holds things that no other object may hold.
-	claimer interface{ claims() []claim }
+	// uniqueKeyHolder holds things that no other object may hold.
+	uniqueKeyHolder interface{ uniqueKeys() []uniqueKey }
 	// presenter reads back with defaults that are not stored, because they follow other fields.
 	presenter interface{ presented() Object }
 )
@@ -35,7 +35,7 @@ type reference struct {
 	target Ref
 }
 
-type claim struct {
+type uniqueKey struct {
 	field string
 	key   string
 	// conflict is the error's format; %q is the name of the object that holds key.

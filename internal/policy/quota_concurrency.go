@@ -18,9 +18,9 @@ type Concurrency struct {
 }
 
 const (
-	defaultMaxQueue     = 1000
-	largestMaxQueue     = 1_000_000
-	longestQueueTimeout = time.Hour
+	defaultMaxQueue = 1000
+	maxQueueLength  = 1_000_000
+	maxQueueTimeout = time.Hour
 )
 
 // Kind implements Object.
@@ -31,14 +31,14 @@ func (q *Concurrency) Validate() error {
 	switch {
 	case q.MaxConcurrent == 0:
 		return schema.Errorf("max_concurrent", "must be at least 1")
-	case q.maxQueue() > largestMaxQueue:
-		return schema.Errorf("max_queue", "cannot be above %d", largestMaxQueue)
+	case q.maxQueue() > maxQueueLength:
+		return schema.Errorf("max_queue", "cannot be above %d", maxQueueLength)
 	}
 	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), validateQueueTimeout(q.QueueTimeout))
 }
 
 func validateQueueTimeout(timeout schema.Duration) error {
-	if time.Duration(timeout) > longestQueueTimeout {
+	if time.Duration(timeout) > maxQueueTimeout {
 		return schema.Errorf("queue_timeout", "cannot be longer than an hour")
 	}
 	return nil
@@ -53,11 +53,11 @@ func (q *Concurrency) maxQueue() uint32 {
 
 func (q *Concurrency) grouping() GroupBy { return cmp.Or(q.GroupBy, "none") }
 
-func (q *Concurrency) claims() []claim {
+func (q *Concurrency) uniqueKeys() []uniqueKey {
 	if q.Stack || q.Shadow {
 		return nil
 	}
-	return q.selectorClaim(KindConcurrency)
+	return q.selectorUniqueKeys(KindConcurrency)
 }
 
 func (q *Concurrency) presented() Object {

@@ -32,7 +32,7 @@ func (q *LeaseCount) Validate() error {
 
 func (*LeaseCount) grouping() GroupBy { return "none" }
 
-func (q *LeaseCount) claims() []claim { return q.selectorClaim(KindLeaseCount) }
+func (q *LeaseCount) uniqueKeys() []uniqueKey { return q.selectorUniqueKeys(KindLeaseCount) }
 
 func (q *LeaseCount) presented() Object {
 	return &LeaseCount{Scope: q.Scope.presented(), MaxLeases: q.MaxLeases}

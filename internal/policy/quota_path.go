@@ -53,9 +53,9 @@ func addPrefix(prefixes map[string][]string, namespace, prefix string) {
 	}
 }
 
-// settlePath gives a namespace or a mount its trailing slash, so that a stored
+// normalisePath gives a namespace or a mount its trailing slash, so that a stored
 // path says by itself what kind it is.
-func (t *transaction) settlePath(scope *Scope, old *Record) {
+func (t *transaction) normalisePath(scope *Scope, old *Record) {
 	path := scope.Path
 	if path == "" || strings.HasSuffix(path, "/") || strings.HasSuffix(path, "*") {
 		return

@@ -53,7 +53,7 @@ var measures = map[Count]quota.Measure{
 const (
 	year = 366 * 24 * time.Hour
 	// A bucket is stored as the time at which it is full again, which must fit in 64 bits.
-	longestRefill = 100 * year
+	maxRefillTime = 100 * year
 )
 
 // Kind implements Object.
@@ -67,7 +67,7 @@ func (q *RateLimit) Validate() error {
 func (q *RateLimit) validateWhen() error {
 	if measures[q.Count] == quota.AuthFailures {
 		// These are counted before anyone knows who is calling.
-		return settleWhen(&q.When, condition.Arrived)
+		return normaliseWhen(&q.When, condition.Arrived)
 	}
 	return nil
 }
@@ -88,7 +88,7 @@ func (q *RateLimit) validateBucket() error {
 	}
 	primary, secondary := q.allowances()
 	for _, a := range []quota.Allowance{primary, secondary} {
-		if float64(a.Burst)/a.Rate*float64(interval) > float64(longestRefill) {
+		if float64(a.Burst)/a.Rate*float64(interval) > float64(maxRefillTime) {
 			return schema.Errorf("rate", "is so low that an empty bucket would take over 100 years to fill")
 		}
 	}
@@ -150,11 +150,11 @@ func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 
 func (q *RateLimit) grouping() GroupBy { return cmp.Or(q.GroupBy, "ip") }
 
-func (q *RateLimit) claims() []claim {
+func (q *RateLimit) uniqueKeys() []uniqueKey {
 	if q.Stack || q.Shadow || measures[q.Count] != quota.Requests {
 		return nil
 	}
-	return q.selectorClaim(KindRateLimit)
+	return q.selectorUniqueKeys(KindRateLimit)
 }
 
 func (q *RateLimit) withDefaults() *RateLimit {

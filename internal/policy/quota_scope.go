@@ -44,7 +44,7 @@ func (s *Scope) ObjectName() string { return s.Name }
 func (s *Scope) scope() *Scope { return s }
 
 func (s *Scope) validate() (err error) {
-	s.Methods, err = settleMethods(s.Methods)
+	s.Methods, err = normaliseMethods(s.Methods)
 	if err != nil {
 		return err
 	}
@@ -56,7 +56,7 @@ func (s *Scope) validate() (err error) {
 	s.Inheritable = s.Inheritable && s.Path != ""
 	return cmp.Or(
 		schema.Within("name", ValidateName(s.Name)),
-		settleWhen(&s.When, condition.Authorised),
+		normaliseWhen(&s.When, condition.Authorised),
 		schema.Within("role", validateRole(s.Role)),
 		schema.Within("user", validateText(s.User, maxPathSize)),
 	)
@@ -87,10 +87,10 @@ func (s *Scope) presented() Scope {
 	return shown
 }
 
-// selectorClaim keeps two quotas of one kind from tying in the contest.
-func (s *Scope) selectorClaim(kind Kind) []claim {
+// selectorUniqueKeys keeps two quotas of one kind from tying in the contest.
+func (s *Scope) selectorUniqueKeys(kind Kind) []uniqueKey {
 	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User, s.When}, s.Methods...), "\x00")
-	return []claim{{"path", key, "quota rule with similar properties exists under the name %q"}}
+	return []uniqueKey{{"path", key, "quota rule with similar properties exists under the name %q"}}
 }
 
 // Accounting says how a quota of requests or slots keeps its accounts.

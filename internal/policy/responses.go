@@ -67,7 +67,7 @@ const (
 )
 
 func (id *RequestID) validate() error {
-	if id != nil && (slices.Contains(framing, string(id.Header)) || id.Header == "Host" || NamesSecret(string(id.Header))) {
+	if id != nil && (slices.Contains(framingHeaders, string(id.Header)) || id.Header == "Host" || NamesSecret(string(id.Header))) {
 		return schema.Errorf("header", "%s cannot carry the id", id.Header)
 	}
 	return nil
@@ -113,7 +113,7 @@ func (p *ErrorPage) validate() error {
 			return schema.WithinItem("statuses", i, err)
 		}
 	}
-	if err := cmp.Or(settleWhen(&p.When, condition.Refused), validatePage(p.ContentType, p.Body)); err != nil {
+	if err := cmp.Or(normaliseWhen(&p.When, condition.Refused), validatePage(p.ContentType, p.Body)); err != nil {
 		return err
 	}
 	_, err := condition.ParseTemplate(p.Body, condition.Refused)

@@ -49,7 +49,7 @@ func (r *Route) Validate() error {
 	}
 	return cmp.Or(
 		schema.Within("name", ValidateName(r.Name)),
-		schema.Within("namespace", settleNamespace(&r.Namespace)),
+		schema.Within("namespace", normaliseNamespace(&r.Namespace)),
 		schema.Within("match", r.Match.validate()),
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
 		r.validateHeaders(),

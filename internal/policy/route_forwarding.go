@@ -36,12 +36,12 @@ func (f *Forwarding) validateHeaders() error {
 	)
 }
 
-// over returns f with what it leaves out taken from base.
-func (f Forwarding) over(base Forwarding) Forwarding {
+// withDefaultsFrom returns f with what it leaves out taken from base.
+func (f Forwarding) withDefaultsFrom(base Forwarding) Forwarding {
 	return Forwarding{
 		StripPrefixParts:    cmp.Or(f.StripPrefixParts, base.StripPrefixParts),
-		RequestHeaders:      f.RequestHeaders.over(base.RequestHeaders),
-		ResponseHeaders:     f.ResponseHeaders.over(base.ResponseHeaders),
+		RequestHeaders:      f.RequestHeaders.withDefaultsFrom(base.RequestHeaders),
+		ResponseHeaders:     f.ResponseHeaders.withDefaultsFrom(base.ResponseHeaders),
 		KeepOriginalHost:    cmp.Or(f.KeepOriginalHost, base.KeepOriginalHost),
 		ForwardCredentials:  cmp.Or(f.ForwardCredentials, base.ForwardCredentials),
 		RetryNonIdempotent:  cmp.Or(f.RetryNonIdempotent, base.RetryNonIdempotent),
@@ -72,8 +72,8 @@ func validateHeaderName(name string) error {
 // Headers maps a header to the Template that replaces it. Null or an empty value removes it.
 type Headers map[string]string
 
-// framing lists the headers that say where a message ends or what its connection carries.
-var framing = []string{"Connection", "Content-Length", "Te", "Trailer", "Transfer-Encoding", "Upgrade"}
+// framingHeaders lists the headers that say where a message ends or what its connection carries.
+var framingHeaders = []string{"Connection", "Content-Length", "Te", "Trailer", "Transfer-Encoding", "Upgrade"}
 
 func (h Headers) validate() error {
 	return h.validateBy(func(text string) error {
@@ -90,7 +90,7 @@ func (h Headers) validateBy(validateValue func(string) error) error {
 		switch {
 		case seen[canonical] != "":
 			err = fmt.Errorf("this is the same header as %q", seen[canonical])
-		case slices.Contains(framing, canonical):
+		case slices.Contains(framingHeaders, canonical):
 			err = errors.New("authd sets this header itself, for each connection")
 		case canonical == "Host" && !strings.Contains(h[name], "{{") && !httpguts.ValidHostHeader(h[name]):
 			err = fmt.Errorf("%.80q is not a host", h[name])
@@ -103,7 +103,7 @@ func (h Headers) validateBy(validateValue func(string) error) error {
 	return nil
 }
 
-func (h Headers) over(base Headers) Headers {
+func (h Headers) withDefaultsFrom(base Headers) Headers {
 	if len(base) == 0 {
 		return h
 	}

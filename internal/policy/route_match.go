@@ -47,13 +47,13 @@ var (
 
 func (m *Match) validate() error {
 	var methodsErr error
-	m.Methods, methodsErr = settleMethods(m.Methods)
+	m.Methods, methodsErr = normaliseMethods(m.Methods)
 	return cmp.Or(
 		schema.Within("path_prefix", validatePathPrefix(m.PathPrefix)),
 		validatePatterns("paths", m.Paths, PathPattern),
 		validatePatterns("hosts", m.Hosts, HostPattern),
 		methodsErr,
-		settleWhen(&m.When, condition.Identified),
+		normaliseWhen(&m.When, condition.Identified),
 		schema.Within("query", m.Query.validate(validateArgumentName)),
 		schema.Within("any_query", m.AnyQuery.validate(validateArgumentName)),
 		schema.Within("headers", m.Headers.validate(validateMatchedHeader)),

@@ -85,8 +85,8 @@ var actionFields = map[Action]struct {
 }
 
 const (
-	maxRouteRules = 256
-	longestTarpit = 5 * time.Minute
+	maxRouteRules  = 256
+	maxTarpitDelay = 5 * time.Minute
 )
 
 // Kind implements Object.
@@ -146,13 +146,13 @@ func (r *Rule) validateValues() error {
 	switch {
 	case r.Phase == ResponsePhase && (r.Action == Tarpit || r.Action == Rewrite):
 		return schema.Errorf("action", "%q is for requests only", r.Action)
-	case time.Duration(r.Delay) > longestTarpit:
+	case time.Duration(r.Delay) > maxTarpitDelay:
 		return schema.Errorf("delay", "cannot be longer than 5m")
 	case r.Path != "" && (r.Path[0] != '/' || hasDotSegment(r.Path)):
 		return schema.Errorf("path", `must start with "/" and hold no "." or ".." segment`)
 	}
 	for i, name := range r.Names {
-		if name == "" || slices.Contains(framing, string(name)) {
+		if name == "" || slices.Contains(framingHeaders, string(name)) {
 			return schema.WithinItem("names", i, fmt.Errorf("the header %q cannot be removed", name))
 		}
 	}
@@ -321,8 +321,8 @@ func (r *Route) conditionReferences() []reference {
 	return references
 }
 
-// settleWhen checks a condition, which may be empty, that is decided at stage.
-func settleWhen(when *string, stage condition.Stage) (err error) {
+// normaliseWhen checks a condition, which may be empty, that is decided at stage.
+func normaliseWhen(when *string, stage condition.Stage) (err error) {
 	*when = strings.TrimSpace(*when)
 	if *when != "" {
 		_, err = condition.Compile(*when, stage)

@@ -115,10 +115,10 @@ func referencesOf(record *Record) []reference {
 	return nil
 }
 
-func claimsOf(record *Record) []claim {
+func uniqueKeysOf(record *Record) []uniqueKey {
 	if record != nil {
-		if c, ok := record.Object.(claimer); ok {
-			return c.claims()
+		if c, ok := record.Object.(uniqueKeyHolder); ok {
+			return c.uniqueKeys()
 		}
 	}
 	return nil
@@ -127,7 +127,7 @@ func claimsOf(record *Record) []claim {
 // unindex and index change s, which must not be shared yet.
 func (s *State) unindex(ref Ref, record *Record) {
 	s.leases.update(record, -1)
-	for _, c := range claimsOf(record) {
+	for _, c := range uniqueKeysOf(record) {
 		s.holders, _, _ = s.holders.Delete([]byte(c.key))
 	}
 	for _, r := range referencesOf(record) {
@@ -137,7 +137,7 @@ func (s *State) unindex(ref Ref, record *Record) {
 
 func (s *State) index(ref Ref, record *Record) *Error {
 	s.leases.update(record, 1)
-	for _, c := range claimsOf(record) {
+	for _, c := range uniqueKeysOf(record) {
 		if holder, held := s.holders.Get([]byte(c.key)); held && holder != ref {
 			return rejected(ref, []string{c.field}, c.conflict, holder.Name)
 		}

@@ -57,10 +57,10 @@ func (u *User) Login() string { return cmp.Or(u.Username, u.Name) }
 func (u *User) Validate() error {
 	return cmp.Or(
 		schema.Within("name", ValidateName(u.Name)),
-		schema.Within("namespace", settleNamespace(&u.Namespace)),
+		schema.Within("namespace", normaliseNamespace(&u.Namespace)),
 		validateRoles("roles", u.Roles),
 		schema.Within("username", validateUsername(u.Username)),
-		u.settlePassword(),
+		u.normalisePassword(),
 		schema.Within("mtls", u.MTLS.validate()),
 		validateQueueTimeout(u.QueueTimeout),
 		u.validateHeaders(),
@@ -72,9 +72,9 @@ func (u *User) Validate() error {
 var labelName = regexp.MustCompile(`^[a-zA-Z_][a-zA-Z0-9_]{0,63}$`)
 
 func validateMetricLabels(labels map[string]string) error {
-	const mostLabels = 16
-	if len(labels) > mostLabels {
-		return fmt.Errorf("there cannot be more than %d labels", mostLabels)
+	const maxLabels = 16
+	if len(labels) > maxLabels {
+		return fmt.Errorf("there cannot be more than %d labels", maxLabels)
 	}
 	for _, name := range slices.Sorted(maps.Keys(labels)) {
 		if !labelName.MatchString(name) || strings.HasPrefix(name, "__") {
@@ -116,7 +116,7 @@ func (u *User) OwnRoutes() []Route {
 	routes := slices.Clone(u.Routes)
 	for i := range routes {
 		routes[i].Namespace = cmp.Or(routes[i].Namespace, u.Namespace)
-		routes[i].Forwarding = routes[i].over(u.Forwarding)
+		routes[i].Forwarding = routes[i].withDefaultsFrom(u.Forwarding)
 	}
 	return routes
 }
@@ -128,7 +128,7 @@ func validateUsername(name string) error {
 	return validateText(name, maxNameSize)
 }
 
-func (u *User) settlePassword() error {
+func (u *User) normalisePassword() error {
 	if u.Password != nil && *u.Password == schema.Keep {
 		u.Password = nil
 		u.PasswordHash = cmp.Or(u.PasswordHash, schema.Keep)
@@ -166,16 +166,16 @@ func (u *User) references() []reference {
 	return references
 }
 
-func (u *User) claims() []claim {
-	claims := append(tokenClaims("tokens", u.Tokens), u.MTLS.claims()...)
-	for _, c := range tokenClaims("header_values", u.HeaderValues) {
-		claims = append(claims, claim{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
+func (u *User) uniqueKeys() []uniqueKey {
+	keys := append(tokenUniqueKeys("tokens", u.Tokens), u.MTLS.uniqueKeys()...)
+	for _, c := range tokenUniqueKeys("header_values", u.HeaderValues) {
+		keys = append(keys, uniqueKey{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
 	}
 	if u.Passwordless || (u.PasswordHash != "" && u.PasswordHash != schema.Keep) {
-		claims = append(claims, claim{
+		keys = append(keys, uniqueKey{
 			"password", "basic\x00" + u.Login() + "\x00" + string(u.PasswordHash),
 			"%q already has this user name and password",
 		})
 	}
-	return claims
+	return keys
 }

@@ -158,8 +158,8 @@ func decodeBool(text string, target reflect.Value) error {
 	return nil
 }
 
-// largestExact is the largest integer that every JSON reader keeps exactly.
-const largestExact = 1 << 53
+// maxExactInteger is the largest integer that every JSON reader keeps exactly.
+const maxExactInteger = 1 << 53
 
 func decodeInteger(text string, target reflect.Value) error {
 	number, err := parseNumber(text)
@@ -168,7 +168,7 @@ func decodeInteger(text string, target reflect.Value) error {
 		return err
 	case number != math.Trunc(number):
 		return fmt.Errorf("%.80q is not a whole number", text)
-	case math.Abs(number) > largestExact:
+	case math.Abs(number) > maxExactInteger:
 		return fmt.Errorf("%.80q is too large", text)
 	case target.CanInt() && !target.OverflowInt(int64(number)):
 		target.SetInt(int64(number))

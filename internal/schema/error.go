@@ -53,8 +53,8 @@ func AsError(err error) *Error {
 // Suggest returns `; did you mean "x"?` for the name nearest to given, or
 // nothing if none is near.
 func Suggest(given string, names []string) string {
-	const longest = 256
-	if len(given) > longest {
+	const maxLength = 256
+	if len(given) > maxLength {
 		return ""
 	}
 	given = strings.ToLower(given)

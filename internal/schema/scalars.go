@@ -85,7 +85,7 @@ type Path string
 
 // Anchor makes the relative paths in v, a value for the type t, start from folder.
 // A URL and the names of the standard streams stay as they are.
-func Anchor(v Value, t reflect.Type, folder string) Value {
+func Anchor(v Value, t reflect.Type, dir string) Value {
 	for t.Kind() == reflect.Pointer || t.Kind() == reflect.Slice {
 		t = t.Elem()
 	}
@@ -93,11 +93,11 @@ func Anchor(v Value, t reflect.Type, folder string) Value {
 		return v
 	}
 	for i, item := range v.Items {
-		v.Items[i] = Anchor(item, t, folder)
+		v.Items[i] = Anchor(item, t, dir)
 	}
 	special := v.Text == "" || v.Text == "stdout" || v.Text == "stderr" || strings.Contains(v.Text, "://")
 	if !special && !filepath.IsAbs(v.Text) {
-		v.Text = filepath.Join(folder, v.Text)
+		v.Text = filepath.Join(dir, v.Text)
 	}
 	return v
 }

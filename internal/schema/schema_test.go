@@ -145,7 +145,7 @@ func FuzzUnits(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		var duration Duration
-		if duration.Parse(text) == nil && (duration < 0 || duration > Duration(longestDuration)) {
+		if duration.Parse(text) == nil && (duration < 0 || duration > Duration(maxDuration)) {
 			t.Errorf("%q is the duration %d", text, duration)
 		}
 		var size, again Size

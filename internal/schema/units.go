@@ -14,7 +14,7 @@ const day = 24 * time.Hour
 // Duration is written "500ms", "1h30m", "1d" or as a number of seconds, and is never negative.
 type Duration time.Duration
 
-const longestDuration = 100 * 365 * day
+const maxDuration = 100 * 365 * day
 
 var leadingDays = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)d(.*)$`)
 
@@ -28,7 +28,7 @@ func (d *Duration) Parse(text string) error {
 		return fmt.Errorf(`%.80q is not a duration; write "500ms", "1m", "1d" or a number of seconds`, text)
 	case nanoseconds < 0:
 		return fmt.Errorf("%.80q cannot be negative", text)
-	case nanoseconds > float64(longestDuration):
+	case nanoseconds > float64(maxDuration):
 		return fmt.Errorf("%.80q is longer than 100 years", text)
 	case strings.HasSuffix(strings.TrimSpace(text), "M"):
 		return fmt.Errorf(`%.80q is ambiguous: write "m" for minutes, or days as in "30d"`, text)
@@ -105,7 +105,7 @@ func (s *Size) Parse(text string) error {
 		return fmt.Errorf(`%.80q is not a size; write "32KiB" or a number of bytes`, text)
 	case bytes < 0:
 		return fmt.Errorf("%.80q cannot be negative", text)
-	case bytes > largestExact:
+	case bytes > maxExactInteger:
 		return fmt.Errorf("%.80q is too large", text)
 	}
 	*s = Size(math.Ceil(bytes))
@@ -153,7 +153,7 @@ func (a *Amount) Parse(text string) error {
 		return err
 	case amount < 0:
 		return fmt.Errorf("%.80q cannot be negative", text)
-	case amount > largestExact:
+	case amount > maxExactInteger:
 		return fmt.Errorf("%.80q is too large", text)
 	}
 	*a = Amount(amount)
