@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/quota"
@@ -73,7 +74,7 @@ func (x *exchange) checkMatch() *refusal {
 type quotaConditions exchange
 
 func (c *quotaConditions) Holds(d *quota.Definition) bool {
-	if d.Measure == quota.AuthFailures {
+	if measure.Of(d.Measure).BeforeIdentity {
 		return false
 	}
 	x := (*exchange)(c)
@@ -100,7 +101,7 @@ type attemptConditions exchange
 
 // Holds counts the attempt if the condition fails. These quotas stack, so that displaces no other.
 func (c *attemptConditions) Holds(d *quota.Definition) bool {
-	if d.Measure != quota.AuthFailures {
+	if !measure.Of(d.Measure).BeforeIdentity {
 		return false
 	}
 	x := (*exchange)(c)

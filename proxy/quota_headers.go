@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -29,7 +30,7 @@ func (x *exchange) addQuotaHeaders(header http.Header) {
 			continue
 		}
 		states = appendParameter(states, ";t=", x.reset(c))
-		if c == x.DecidedBy || (c.Quota.Measure == quota.Requests && (tightest == nil || (tightest != x.DecidedBy && c.Remaining < tightest.Remaining))) {
+		if c == x.DecidedBy || (measure.Of(c.Quota.Measure).InLegacyHeaders && (tightest == nil || (tightest != x.DecidedBy && c.Remaining < tightest.Remaining))) {
 			tightest = c
 		}
 	}
@@ -51,7 +52,7 @@ func (x *exchange) discloses(c *quota.Charge) bool {
 	if x.DecidedBy != nil {
 		return c == x.DecidedBy
 	}
-	return !c.Quota.Shadow && c.Quota.Measure != quota.Errors
+	return !c.Quota.Shadow && !measure.Of(c.Quota.Measure).Unlisted
 }
 
 func remaining(c *quota.Charge) int64 { return max(0, c.Remaining) }
@@ -89,14 +90,12 @@ func appendParameter(item []byte, key string, value int64) []byte {
 func appendPolicy(item []byte, c *quota.Charge) []byte {
 	d := c.Quota
 	if d.Measure == quota.Slots {
-		return append(appendParameter(item, ";q=", int64(d.Max)), `;qu="concurrent-requests"`...)
+		return appendUnit(appendParameter(item, ";q=", int64(d.Max)), d)
 	}
 	allowance := d.AllowanceFor(c.Key)
 	amount, window := wholeWindow(d, allowance.Rate)
 	item = appendParameter(item, ";q=", amount)
-	if d.Measure == quota.BytesIn || d.Measure == quota.BytesOut {
-		item = append(item, `;qu="content-bytes"`...)
-	}
+	item = appendUnit(item, d)
 	if window > 0 {
 		item = appendParameter(item, ";w=", window)
 	}
@@ -104,6 +103,14 @@ func appendPolicy(item []byte, c *quota.Charge) []byte {
 		item = appendParameter(item, ";authd-burst=", allowance.Burst)
 	}
 	return item
+}
+
+func appendUnit(item []byte, d *quota.Definition) []byte {
+	unit := measure.Of(d.Measure).Unit
+	if unit == "" {
+		return item
+	}
+	return append(append(append(item, `;qu="`...), unit...), '"')
 }
 
 // wholeWindow states a rate as a whole amount in whole seconds, never above the true rate. A month has no fixed window.

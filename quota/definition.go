@@ -2,21 +2,26 @@
 // accounts. It has no network, disk or clock: time and messages are passed in.
 package quota
 
-import "time"
+import (
+	"time"
+
+	"github.com/authd-proxy/authd/internal/measure"
+)
 
 // Measure is what a quota counts.
 type Measure uint8
 
-// Requests, Slots and Leases each hold their own contest of precedence. The
-// other measures always stack, and are charged once their amount is known.
+// Of the quotas on Requests, on Slots and on Leases, only the most specific of
+// each applies. The other measures always stack, and are charged once their
+// amount is known.
 const (
-	Requests Measure = iota
-	Slots
-	Leases
-	Errors
-	AuthFailures
-	BytesIn
-	BytesOut
+	Requests     Measure = measure.Requests
+	Slots        Measure = measure.Slots
+	Leases       Measure = measure.Leases
+	Errors       Measure = measure.Errors
+	AuthFailures Measure = measure.AuthFailures
+	BytesIn      Measure = measure.BytesIn
+	BytesOut     Measure = measure.BytesOut
 )
 
 // Consistency is what a quota promises across nodes and through failures.

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+
+	"github.com/authd-proxy/authd/internal/measure"
 )
 
 // Resolve appends to charges what r owes: the winner of each contest, every
@@ -102,7 +104,7 @@ const (
 
 // applyPrecedence decides whether m applies and, if it is beaten, by which quota.
 func applyPrecedence(m match, matches []match, exempt bool) (precedenceResult, match) {
-	if exempt && m.quota.Measure == Requests {
+	if exempt && measure.Of(m.quota.Measure).Exemptible {
 		return exempted, m
 	}
 	if m.quota.Stack {

@@ -1,6 +1,10 @@
 package quota
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"github.com/authd-proxy/authd/internal/measure"
+)
 
 // Request is what quotas may know of a request.
 type Request struct {
@@ -71,10 +75,10 @@ func (d *Definition) keyFor(r *Request) Key {
 }
 
 func (d *Definition) costFor(r *Request) int64 {
-	switch {
-	case d.Measure == Slots || d.Measure == Leases:
+	switch charging := measure.Of(d.Measure).Charging; {
+	case charging == measure.OneUnit:
 		return 1
-	case d.Measure != Requests:
+	case charging == measure.Afterwards:
 		return 0
 	case d.Cost > 0:
 		return d.Cost

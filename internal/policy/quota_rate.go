@@ -9,6 +9,7 @@ import (
 	_ "time/tzdata"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -38,21 +39,15 @@ func (Period) Choices() []string { return []string{"day", "week", "month"} }
 type Count string
 
 // Choices implements schema.Enum.
-func (Count) Choices() []string {
-	return []string{"requests", "errors", "auth_failures", "bytes_in", "bytes_out"}
-}
+func (Count) Choices() []string { return measure.Counts() }
 
-var measures = map[Count]quota.Measure{
-	"requests":      quota.Requests,
-	"errors":        quota.Errors,
-	"auth_failures": quota.AuthFailures,
-	"bytes_in":      quota.BytesIn,
-	"bytes_out":     quota.BytesOut,
-}
+func (c Count) measure() quota.Measure { return quota.Measure(measure.ByCount(string(c))) }
+
+func (c Count) traits() *measure.Traits { return measure.Of(c.measure()) }
 
 const (
 	year = 366 * 24 * time.Hour
-	// A bucket is stored as the time at which it is full again, which must fit in 64 bits.
+	// maxRefillTime keeps the time until an empty bucket is full within a time.Duration.
 	maxRefillTime = 100 * year
 )
 
@@ -65,8 +60,7 @@ func (q *RateLimit) Validate() error {
 }
 
 func (q *RateLimit) validateWhen() error {
-	if measures[q.Count] == quota.AuthFailures {
-		// These are counted before anyone knows who is calling.
+	if q.Count.traits().BeforeIdentity {
 		return normaliseWhen(&q.When, condition.Arrived)
 	}
 	return nil
@@ -121,14 +115,14 @@ func (q *RateLimit) validatePeriod() error {
 }
 
 func (q *RateLimit) validateCount() error {
-	measure := measures[q.Count]
+	traits := q.Count.traits()
 	switch {
-	case measure != quota.Requests && q.Cost != 0:
+	case traits.Charging != measure.ByCost && q.Cost != 0:
 		return schema.Errorf("cost", `needs count = "requests"`)
-	case measure == quota.AuthFailures && q.grouping() != "ip":
-		return schema.Errorf("group_by", `must be "ip" for auth_failures, which are counted before the caller is known`)
-	case measure == quota.AuthFailures && (q.User != "" || q.Role != ""):
-		return schema.Errorf("count", "auth_failures cannot select a user or role, since they are counted before the caller is known")
+	case traits.BeforeIdentity && q.grouping() != "ip":
+		return schema.Errorf("group_by", `must be "ip" for %s, which are counted before the caller is known`, q.Count)
+	case traits.BeforeIdentity && (q.User != "" || q.Role != ""):
+		return schema.Errorf("count", "%s cannot select a user or role, since they are counted before the caller is known", q.Count)
 	}
 	return nil
 }
@@ -151,7 +145,7 @@ func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 func (q *RateLimit) grouping() GroupBy { return cmp.Or(q.GroupBy, "ip") }
 
 func (q *RateLimit) uniqueKeys() []uniqueKey {
-	if q.Stack || q.Shadow || measures[q.Count] != quota.Requests {
+	if q.Stack || q.Shadow || q.Count.traits().AlwaysStacks() {
 		return nil
 	}
 	return q.selectorUniqueKeys(KindRateLimit)
@@ -164,7 +158,7 @@ func (q *RateLimit) withDefaults() *RateLimit {
 	primary, _ := q.allowances()
 	shown.Burst = schema.Amount(primary.Burst)
 	shown.Count = cmp.Or(q.Count, "requests")
-	shown.Stack = q.Stack || measures[q.Count] != quota.Requests
+	shown.Stack = q.Stack || q.Count.traits().AlwaysStacks()
 	if q.GroupBy.byEntity() {
 		shown.SecondaryRate = cmp.Or(q.SecondaryRate, q.Rate)
 	}
@@ -181,7 +175,7 @@ func (q *RateLimit) presented() Object { return q.withDefaults() }
 func (q *RateLimit) define(d *quota.Definition) {
 	full := q.withDefaults()
 	full.Accounting.define(d)
-	d.Measure = measures[q.Count]
+	d.Measure = q.Count.measure()
 	d.Primary, d.Secondary = q.allowances()
 	d.Interval = q.Interval.Or(time.Second)
 	d.BlockInterval = time.Duration(q.BlockInterval)

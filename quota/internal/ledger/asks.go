@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/store"
@@ -239,7 +240,7 @@ func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 
 func (l *Ledger) refund(e *entry, amount int64) {
 	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
-	mayHaveRefused := e.remaining() < 1 || e.account.Measure == quota.Requests
+	mayHaveRefused := e.remaining() < 1 || measure.Of(e.account.Measure).Charging == measure.ByCost
 	l.put(e, e.state.Plus(-amount))
 	l.retryDue = true
 	if mayHaveRefused && amount > 0 {

@@ -1,0 +1,94 @@
+// Package measure is the table of the things that a quota can count. Code that
+// treats measures differently reads a Traits field, and does not list measures.
+//
+// A measure's number is stored in checkpoints and is the value of a
+// quota.Measure, so a new measure goes at the end.
+package measure
+
+// The measures. They are untyped so that they compare with a quota.Measure.
+const (
+	Requests = iota
+	Slots
+	Leases
+	Errors
+	AuthFailures
+	BytesIn
+	BytesOut
+)
+
+// Charging is when a request pays, and how much.
+type Charging uint8
+
+const (
+	// Afterwards takes nothing at admission, which only needs a bucket that is
+	// not empty. The amount is spent once it is known.
+	Afterwards Charging = iota
+	// ByCost takes the cost of the quota or of the route at admission.
+	ByCost
+	// OneUnit takes one slot or lease, which is given back later.
+	OneUnit
+)
+
+// Traits is how the quotas of one measure behave.
+type Traits struct {
+	// Count is the measure's spelling in a rate limit's count field. It is empty
+	// for a measure that has a type of quota to itself.
+	Count    string
+	Charging Charging
+	// Exemptible says that the exempt paths of quota_config lift these quotas.
+	Exemptible bool
+	// BeforeIdentity says that the quota is checked before the caller is known.
+	// It can then neither select nor group by anything about the caller.
+	BeforeIdentity bool
+	// Unit is the "qu" parameter of the RateLimit-Policy header. Empty means requests.
+	Unit string
+	// Unlisted keeps the quota out of the RateLimit headers unless it refused the request.
+	Unlisted bool
+	// InLegacyHeaders lets the quota fill the X-RateLimit headers of an admitted request.
+	InLegacyHeaders bool
+}
+
+var table = [...]Traits{
+	Requests:     {Count: "requests", Charging: ByCost, Exemptible: true, InLegacyHeaders: true},
+	Slots:        {Charging: OneUnit, Unit: "concurrent-requests"},
+	Leases:       {Charging: OneUnit},
+	Errors:       {Count: "errors", Unlisted: true},
+	AuthFailures: {Count: "auth_failures", BeforeIdentity: true},
+	BytesIn:      {Count: "bytes_in", Unit: "content-bytes"},
+	BytesOut:     {Count: "bytes_out", Unit: "content-bytes"},
+}
+
+// unknown is for a number that the table lacks, which a program that builds its own quota.Definition may use.
+var unknown Traits
+
+// Of returns the traits of a measure. The caller must not change them.
+func Of[M ~uint8](m M) *Traits {
+	if int(m) >= len(table) {
+		return &unknown
+	}
+	return &table[m]
+}
+
+// AlwaysStacks reports whether every matching quota of the measure applies, and not only the most specific one.
+func (t *Traits) AlwaysStacks() bool { return t.Charging == Afterwards }
+
+// Counts lists the values of a rate limit's count field.
+func Counts() []string {
+	var counts []string
+	for _, traits := range table {
+		if traits.Count != "" {
+			counts = append(counts, traits.Count)
+		}
+	}
+	return counts
+}
+
+// ByCount returns the measure that a count field names. The default is Requests.
+func ByCount(count string) uint8 {
+	for m, traits := range table {
+		if count != "" && traits.Count == count {
+			return uint8(m)
+		}
+	}
+	return Requests
+}
