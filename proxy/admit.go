@@ -18,30 +18,30 @@ import (
 // admit charges the request to its quotas. If authorise has denied it, that
 // refusal stands unless a bucket keyed by the client's address is empty.
 func (x *exchange) admit(denied *refusal) *refusal {
-	if denied != nil && !denied.denial {
+	if denied != nil && !denied.chargesAddress {
 		if denied.ending == traffic.RuleAnswered {
 			// A route's rule answers a caller who was let in, which costs what a backend's answer would.
 			return cmp.Or(x.admit(nil), denied)
 		}
 		return denied
 	}
-	denied = x.resolve(denied)
-	// countAttempt has dealt with auth_failures, and leases are counted where keys are issued.
-	charges := slices.DeleteFunc(x.chargeRoom, func(c quota.Charge) bool { return countsAttempts(c) || c.Quota.Measure == quota.Leases })
+	denied = x.resolveCharges(denied)
+	// countAuthFailure has dealt with auth_failures, and leases are counted where keys are issued.
+	charges := slices.DeleteFunc(x.chargeBuf, func(c quota.Charge) bool { return countsAuthFailures(c) || c.Quota.Measure == quota.Leases })
 	if len(charges) == 0 {
 		return denied
 	}
-	if refused := x.decide(x.Request.Context(), charges); refused != nil {
+	if refused := x.askLimiter(x.Request.Context(), charges); refused != nil {
 		return refused
 	}
 	x.Charges = charges
-	x.spends = true
+	x.charged = true
 	x.holdsSlots = slices.ContainsFunc(charges, func(c quota.Charge) bool { return c.Quota.Measure == quota.Slots })
 	return denied
 }
 
-// describe returns the request as quotas see it.
-func (x *exchange) describe(denied bool) *quota.Request {
+// describeForQuotas returns the request as quotas see it.
+func (x *exchange) describeForQuotas(denied bool) *quota.Request {
 	x.Namespace = x.requestNamespace()
 	x.quotaRequest = quota.Request{
 		Namespace:      x.Namespace,
@@ -81,11 +81,11 @@ func (v *quotaValues) Claim(name string) string {
 	return strings.Join(v.Caller.Claims[name], ",")
 }
 
-// decide puts charges to the limiter, and returns its refusal if it makes one.
-func (x *exchange) decide(ctx context.Context, charges []quota.Charge) *refusal {
-	start := x.age()
+// askLimiter puts charges to the limiter, and returns its refusal if it makes one.
+func (x *exchange) askLimiter(ctx context.Context, charges []quota.Charge) *refusal {
+	start := x.elapsed()
 	x.Decision = x.proxy.config.Limiter.Admit(ctx, charges)
-	x.Queue += x.age() - start
+	x.Queue += x.elapsed() - start
 	for i := range charges {
 		if charges[i].Refused && charges[i].Quota.Shadow {
 			x.logShadow(&charges[i])
@@ -99,7 +99,7 @@ func (x *exchange) decide(ctx context.Context, charges []quota.Charge) *refusal 
 	if ctx.Err() != nil {
 		return clientGone
 	}
-	return x.refusing(x.quotaRefusal(x.DecidedBy))
+	return x.newRefusal(x.quotaRefusal(x.DecidedBy))
 }
 
 func (x *exchange) quotaRefusal(by *quota.Charge) refusal {
@@ -122,8 +122,8 @@ func (x *exchange) quotaRefusal(by *quota.Charge) refusal {
 		reason = "its quota cannot be checked at the moment"
 	}
 	// The wording is Vault's, which its clients look for.
-	const longestPath = 512
-	x.scratch = strconv.AppendQuote(append(x.scratch[:0], "request path "...), x.Path[1:min(len(x.Path), longestPath)])
+	const maxPathLength = 512
+	x.scratch = strconv.AppendQuote(append(x.scratch[:0], "request path "...), x.Path[1:min(len(x.Path), maxPathLength)])
 	x.scratch = append(append(x.scratch, ": "...), reason...)
 	r.message = string(x.scratch)
 	return r
@@ -147,7 +147,7 @@ func (x *exchange) releaseSlots() {
 // spend charges an amount to the quotas that count it. It is called before the
 // client can see what is charged for, so that its next request meets the debt.
 func (x *exchange) spend(measure quota.Measure, amount int64) {
-	if !x.spends || amount == 0 {
+	if !x.charged || amount == 0 {
 		return
 	}
 	for i := range x.Charges {
@@ -186,7 +186,7 @@ func (x *exchange) settleCost(header http.Header) {
 
 // parseCost rounds a fraction up.
 func parseCost(text string) (int64, bool) {
-	const largest = 1 << 53
+	const maxValue = 1 << 53
 	cost, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
-	return int64(math.Ceil(min(cost, largest))), err == nil && cost >= 0 && !math.IsInf(cost, 1)
+	return int64(math.Ceil(min(cost, maxValue))), err == nil && cost >= 0 && !math.IsInf(cost, 1)
 }

@@ -34,8 +34,8 @@ const (
 
 func from(address string) string { return "X-Forwarded-For: " + address }
 
-// obliging answers with the status, cost and size that the query asks for.
-func obliging(w http.ResponseWriter, r *http.Request) {
+// scriptedResponse answers with the status, cost and size that the query asks for.
+func scriptedResponse(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.Copy(io.Discard, r.Body)
 	query := r.URL.Query()
 	if query.Has("cost") {
@@ -196,7 +196,7 @@ func TestCost(t *testing.T) {
 
 func TestReportedCost(t *testing.T) {
 	t.Parallel()
-	n := start(t, quotaHeadersOn+openRoute(newBackend(t, obliging).URL, `cost_header = "x-tokens"`)+
+	n := start(t, quotaHeadersOn+openRoute(newBackend(t, scriptedResponse).URL, `cost_header = "x-tokens"`)+
 		slowQuota("tokens", 100)+slowQuota("calls", 1000, "stack = true", "cost = 1"))
 	// Each answer shows what is left once its own first token is taken.
 	for _, step := range [][2]string{{"cost=30", "99"}, {"cost=0", "69"}, {"", "69"}, {"cost=-5", "68"}, {"cost=NaN", "67"}, {"cost=2.5", "66"}, {"cost=5000", "63"}} {
@@ -220,7 +220,7 @@ func TestGRPCIsChargedByItsTrailerAndRefusedInItsOwnTerms(t *testing.T) {
 
 func TestCountingErrors(t *testing.T) {
 	t.Parallel()
-	n := start(t, twoUsers+openRoute(newBackend(t, obliging).URL)+slowQuota("q", 2, `count = "errors"`))
+	n := start(t, twoUsers+openRoute(newBackend(t, scriptedResponse).URL)+slowQuota("q", 2, `count = "errors"`))
 	n.expect("/", "", 200, 200, 200)
 	n.expect("/?status=500", "", 500, 500, 500)
 	n.expect("/?status=422", "", 422)
@@ -230,7 +230,7 @@ func TestCountingErrors(t *testing.T) {
 
 func TestCountingBytes(t *testing.T) {
 	t.Parallel()
-	b := newBackend(t, obliging)
+	b := newBackend(t, scriptedResponse)
 	out := start(t, openRoute(b.URL)+slowQuota("q", 100_000, `count = "bytes_out"`))
 	out.post("/", io.LimitReader(zeros{}, 200_000)).is(200)
 	out.expect("/?size=60000", "", 200, 200, 429)
@@ -257,9 +257,9 @@ func TestAuthFailuresLockAnAddressOut(t *testing.T) {
 	n.get("/", basic("ann", "pw"), from("192.0.2.1")).is(200)
 }
 
-// atOnce counts the requests that get status, of one for each header.
-func (n *node) atOnce(status int, headers ...string) (count int) {
-	var wires []*wire
+// countInParallel counts the requests that get status, of one for each header.
+func (n *node) countInParallel(status int, headers ...string) (count int) {
+	var wires []*rawConn
 	for _, header := range headers {
 		wires = append(wires, n.dial().request("GET /", header))
 	}
@@ -274,18 +274,18 @@ func (n *node) atOnce(status int, headers ...string) (count int) {
 func TestParallelGuessesAreNotAllTried(t *testing.T) {
 	t.Parallel()
 	n := start(t, namingRoute+`user "ann" { `+passwordHash(t, "pw")+` }`+slowQuota("q", 5, `count = "auth_failures"`))
-	equal(t, "the first logins admitted", n.atOnce(200, slices.Repeat([]string{basic("ann", "pw")}, 30)...), 30)
+	equal(t, "the first logins admitted", n.countInParallel(200, slices.Repeat([]string{basic("ann", "pw")}, 30)...), 30)
 	var guesses []string
 	for i := range 30 {
 		guesses = append(guesses, basic("ann", strconv.Itoa(i)), bearer(strconv.Itoa(i)))
 	}
-	equal(t, "the guesses tried", n.atOnce(401, guesses...), 5)
+	equal(t, "the guesses tried", n.countInParallel(401, guesses...), 5)
 }
 
 func TestShadowQuotaLogsAFewLinesAndRefusesNobody(t *testing.T) {
 	t.Parallel()
 	n := start(t, openRoute("ECHO")+slowQuota("trial", 1, "shadow = true")+slowQuota("real", 40))
-	equal(t, "the requests admitted", n.atOnce(200, slices.Repeat([]string{"X-A: 1"}, 45)...), 40)
+	equal(t, "the requests admitted", n.countInParallel(200, slices.Repeat([]string{"X-A: 1"}, 45)...), 40)
 	if lines := strings.Count(n.logged(), "would have refused a request: quota=trial"); lines == 0 || lines > 3*logdedup.LinesPerSubject {
 		t.Errorf("%d lines were logged: %s", lines, n.logged())
 	}
@@ -311,13 +311,13 @@ func TestSlotIsFreedHoweverTheRequestEnds(t *testing.T) {
 	n.expect("/", "", slices.Repeat([]int{200}, 20)...)
 }
 
-// panicky panics at the first amount that it is asked to spend.
-type panicky struct {
+// panickingLimiter panics at the first amount that it is asked to spend.
+type panickingLimiter struct {
 	Limiter
 	done atomic.Bool
 }
 
-func (p *panicky) Spend(*quota.Definition, quota.Key, int64) {
+func (p *panickingLimiter) Spend(*quota.Definition, quota.Key, int64) {
 	if !p.done.Swap(true) {
 		panic("on purpose")
 	}
@@ -325,7 +325,7 @@ func (p *panicky) Spend(*quota.Definition, quota.Key, int64) {
 
 func TestPanicFreesTheSlotAndBreaksTheResponse(t *testing.T) {
 	t.Parallel()
-	n := start(t, openRoute("ECHO")+oneSlot+slowQuota("q", 1<<20, `count = "bytes_out"`), func(c *Config) { c.Limiter = &panicky{Limiter: c.Limiter} })
+	n := start(t, openRoute("ECHO")+oneSlot+slowQuota("q", 1<<20, `count = "bytes_out"`), func(c *Config) { c.Limiter = &panickingLimiter{Limiter: c.Limiter} })
 	if _, err := http.ReadResponse(n.dial().request("GET /panic").reader, nil); err == nil {
 		t.Error("the client got a response")
 	}

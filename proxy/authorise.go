@@ -58,7 +58,7 @@ func (x *exchange) authorise() *refusal {
 	if name := x.route.Auth.External; name != "" && !x.credentials.assumed {
 		return x.authoriseWith(x.tables.providers.External(name))
 	}
-	return x.judgeCaller()
+	return x.checkCaller()
 }
 
 // isPreflight is true of nothing but what a browser sends before a request from another origin.
@@ -68,28 +68,28 @@ func isPreflight(r *http.Request) bool {
 
 // authoriseWith asks the service last, unless it is the service that can name the caller.
 func (x *exchange) authoriseWith(service *provider.External) *refusal {
-	awaitsName := x.Caller == nil && service.NameHeader != "" && !x.hasWrongCredential()
-	if !awaitsName {
-		if denied := x.judgeCaller(); denied != nil {
+	needsName := x.Caller == nil && service.NameHeader != "" && !x.hasWrongCredential()
+	if !needsName {
+		if denied := x.checkCaller(); denied != nil {
 			return denied
 		}
 	}
 	known := x.Caller
-	if refused := x.askExternal(service); refused != nil || (!awaitsName && x.Caller == known) {
+	if refused := x.askExternal(service); refused != nil || (!needsName && x.Caller == known) {
 		return refused
 	}
-	return x.judgeCaller()
+	return x.checkCaller()
 }
 
-// judgeCaller holds whoever the caller has turned out to be to the route's auth block.
-func (x *exchange) judgeCaller() *refusal {
+// checkCaller holds whoever the caller has turned out to be to the route's auth block.
+func (x *exchange) checkCaller() *refusal {
 	if x.Caller == nil && (!x.route.access.optional || x.hasWrongCredential()) {
 		return x.unauthenticated(x.route.access.methods)
 	}
 	if denied := x.filterUser(); denied != nil {
 		return denied
 	}
-	if denied := x.permit(); denied != nil {
+	if denied := x.checkPermission(); denied != nil {
 		return denied
 	}
 	return x.checkScopes()
@@ -108,7 +108,7 @@ func (x *exchange) missingRoute() *refusal {
 		return x.unauthenticated(auth.AllMethods)
 	}
 	status := cmp.Or(int(x.tables.config.MissingRouteStatus), http.StatusNotFound)
-	return x.refusing(refusal{status: status, ending: traffic.NoRoute, message: "no route matches this request", denial: true})
+	return x.newRefusal(refusal{status: status, ending: traffic.NoRoute, message: "no route matches this request", chargesAddress: true})
 }
 
 // authenticate leaves as the caller only one that the route's own methods prove.
@@ -128,7 +128,7 @@ func (x *exchange) authenticate() *refusal {
 // hasWrongCredential reports whether the request has one that the route holds against it.
 func (x *exchange) hasWrongCredential() bool {
 	wrong := x.credentials.wrong&x.route.access.methods != 0 || x.credentials.wrongForProvider != 0
-	return wrong && !x.route.Auth.IgnoreInvalidCredentials && !x.leavesCredentialsToService()
+	return wrong && !x.route.Auth.IgnoreInvalidCredentials && !x.externalChecksCredentials()
 }
 
 func (x *exchange) unauthenticated(methods auth.Methods) *refusal {
@@ -139,7 +139,7 @@ func (x *exchange) unauthenticated(methods auth.Methods) *refusal {
 		}
 	}
 	r := refusal{
-		status: http.StatusUnauthorized, ending: traffic.Unauthenticated, message: "authentication is required", challenge: methods.Challenge(schemes), denial: true,
+		status: http.StatusUnauthorized, ending: traffic.Unauthenticated, message: "authentication is required", challenge: methods.Challenge(schemes), chargesAddress: true,
 	}
 	if x.credentials.wrong&methods != 0 || x.credentials.wrongForProvider != 0 {
 		r.message = "the credentials are not valid"
@@ -149,7 +149,7 @@ func (x *exchange) unauthenticated(methods auth.Methods) *refusal {
 		r.challenge = slices.Clone(r.challenge)
 		r.challenge[slices.IndexFunc(r.challenge, func(c string) bool { return strings.HasPrefix(c, "Bearer") })] += `, error="invalid_token"`
 	}
-	return x.refusing(r)
+	return x.newRefusal(r)
 }
 
 // checkScopes holds a caller to the scopes of the route, and of the provider that knew it.
@@ -163,13 +163,13 @@ func (x *exchange) checkScopes() *refusal {
 		return nil
 	}
 	challenge := `Bearer realm="Restricted", error="insufficient_scope", scope="` + strings.Join(needed, " ") + `"`
-	return x.refusing(refusal{
-		status: http.StatusForbidden, ending: traffic.Forbidden, message: "the token lacks a scope", challenge: []string{challenge}, denial: true,
+	return x.newRefusal(refusal{
+		status: http.StatusForbidden, ending: traffic.Forbidden, message: "the token lacks a scope", challenge: []string{challenge}, chargesAddress: true,
 	})
 }
 
-// permit holds a caller to the route's namespace, users and roles.
-func (x *exchange) permit() *refusal {
+// checkPermission holds a caller to the route's namespace, users and roles.
+func (x *exchange) checkPermission() *refusal {
 	r := x.route
 	caller := x.Caller
 	switch {

@@ -13,15 +13,15 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// discarding is a ResponseWriter that costs nothing itself.
-type discarding struct {
+// discardWriter is a ResponseWriter that costs nothing itself.
+type discardWriter struct {
 	header http.Header
 	status int
 }
 
-func (d *discarding) Header() http.Header         { return d.header }
-func (d *discarding) Write(p []byte) (int, error) { return len(p), nil }
-func (d *discarding) WriteHeader(status int)      { d.status = status }
+func (d *discardWriter) Header() http.Header         { return d.header }
+func (d *discardWriter) Write(p []byte) (int, error) { return len(p), nil }
+func (d *discardWriter) WriteHeader(status int)      { d.status = status }
 
 func manyUsersAndRoutes(count int, url string) string {
 	var text strings.Builder
@@ -59,7 +59,7 @@ func BenchmarkPipeline(b *testing.B) {
 			n := start(b, manyUsersAndRoutes(c.routes, cannedBackend(b))+slowQuota("q", c.rate), func(c *Config) { c.Observers = nil })
 			r := httptest.NewRequest(http.MethodGet, "/r7/items", nil)
 			r.Header.Set("Authorization", "Bearer t7")
-			w := &discarding{header: http.Header{}}
+			w := &discardWriter{header: http.Header{}}
 			listener := &settings.Listener{}
 			n.proxy.serve(w, r, listener)
 			b.ReportAllocs()

@@ -19,8 +19,8 @@ const (
 	// A body of unknown length is often produced as it is sent, so it may be silent for longer.
 	defaultBodyTimeout         = 10 * time.Second
 	defaultStreamedBodyTimeout = time.Minute
-	// discardTime is how long a body that nobody wants may take to arrive, so that its connection ends cleanly.
-	discardTime = time.Second
+	// discardTimeout is how long a body that nobody wants may take to arrive, so that its connection ends cleanly.
+	discardTimeout = time.Second
 )
 
 var bodyTooLarge = &refusal{
@@ -31,8 +31,8 @@ var bodyTooLarge = &refusal{
 type requestBody struct {
 	// x is nil until the body is opened.
 	x *exchange
-	// limit and timeout are zero if there is none.
-	limit   int64
+	// maxSize and timeout are zero if there is none.
+	maxSize int64
 	timeout time.Duration
 
 	size            atomic.Int64
@@ -43,8 +43,8 @@ type requestBody struct {
 	reading, interrupted bool
 }
 
-// bodyLimit is zero if there is none.
-func (x *exchange) bodyLimit() int64 {
+// maxBodySize is zero if there is none.
+func (x *exchange) maxBodySize() int64 {
 	if x.route.MaxBodySize != nil {
 		return int64(*x.route.MaxBodySize)
 	}
@@ -53,7 +53,7 @@ func (x *exchange) bodyLimit() int64 {
 
 // checkBodySize refuses a body that is announced as too large, before it costs a token.
 func (x *exchange) checkBodySize() *refusal {
-	if limit := x.bodyLimit(); limit > 0 && x.Request.ContentLength > limit {
+	if maxSize := x.maxBodySize(); maxSize > 0 && x.Request.ContentLength > maxSize {
 		return bodyTooLarge
 	}
 	return nil
@@ -62,7 +62,7 @@ func (x *exchange) checkBodySize() *refusal {
 func (x *exchange) openBody() io.Reader {
 	b := &x.body
 	b.x = x
-	b.limit = x.bodyLimit()
+	b.maxSize = x.maxBodySize()
 	switch {
 	case isGRPC(x.Request):
 		// A stream may be silent for as long as its two ends like.
@@ -91,10 +91,10 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	switch size := b.size.Add(int64(n)); {
 	case !wanted:
 		return 0, http.ErrBodyReadAfterClose
-	case b.limit > 0 && size > b.limit:
-		return 0, &http.MaxBytesError{Limit: b.limit}
+	case b.maxSize > 0 && size > b.maxSize:
+		return 0, &http.MaxBytesError{Limit: b.maxSize}
 	case err == io.EOF:
-		b.x.screenTrailers()
+		b.x.filterTrailers()
 		b.ended.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.timedOut.Store(true)
@@ -118,10 +118,10 @@ func (b *requestBody) setReading(reading bool) bool {
 	return !b.interrupted
 }
 
-// client is an exchange as an upstream.Client.
-type client exchange
+// upstreamClient is an exchange as an upstream.Client.
+type upstreamClient exchange
 
-func (c *client) InterruptBody() {
+func (c *upstreamClient) InterruptBody() {
 	b := &c.body
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -131,7 +131,7 @@ func (c *client) InterruptBody() {
 	}
 }
 
-func (c *client) Inform(status int, header http.Header) {
+func (c *upstreamClient) Inform(status int, header http.Header) {
 	// The server says "100 Continue" by itself when the body is first read, and HTTP/1.0 has no such responses.
 	if status == http.StatusContinue || !c.Request.ProtoAtLeast(1, 1) {
 		return
@@ -165,6 +165,6 @@ func (x *exchange) prepareForUnreadBody(header http.Header) {
 // abandonBody bounds the time that the server spends skipping an unread body.
 func (x *exchange) abandonBody() {
 	if x.hasUnreadBody() {
-		_ = x.control().SetReadDeadline(time.Now().Add(discardTime))
+		_ = x.control().SetReadDeadline(time.Now().Add(discardTimeout))
 	}
 }

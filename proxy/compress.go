@@ -66,15 +66,15 @@ func (x *exchange) startCompressing(header http.Header) {
 
 func (x *exchange) isCompressible(settings *policy.Compression, header http.Header) bool {
 	response := &x.backend.Response
-	smallest := int64(defaultMinCompressedSize)
+	minSize := int64(defaultMinCompressedSize)
 	if settings.MinSize != nil {
-		smallest = max(1, int64(*settings.MinSize))
+		minSize = max(1, int64(*settings.MinSize))
 	}
 	switch response.Status {
 	case http.StatusNoContent, http.StatusResetContent, http.StatusPartialContent, http.StatusNotModified:
 		return false
 	}
-	small := response.ContentLength >= 0 && response.ContentLength < smallest && x.Request.Method != http.MethodHead
+	small := response.ContentLength >= 0 && response.ContentLength < minSize && x.Request.Method != http.MethodHead
 	if small || header["Content-Encoding"] != nil || header["Content-Range"] != nil ||
 		httpguts.HeaderValuesContainsToken(header["Cache-Control"], "no-transform") {
 		return false
@@ -94,13 +94,13 @@ func (x *exchange) isCompressible(settings *policy.Compression, header http.Head
 func acceptsGzip(lines []string) (accepts bool) {
 	for _, line := range lines {
 		for item := range strings.SplitSeq(strings.ToLower(line), ",") {
-			coding, parameter, weighed := strings.Cut(item, ";")
+			coding, parameter, hasWeight := strings.Cut(item, ";")
 			weight, _ := strconv.ParseFloat(strings.TrimPrefix(strings.TrimSpace(parameter), "q="), 64)
 			switch strings.TrimSpace(coding) {
 			case "gzip", "x-gzip":
-				return !weighed || weight > 0
+				return !hasWeight || weight > 0
 			case "*":
-				accepts = !weighed || weight > 0
+				accepts = !hasWeight || weight > 0
 			}
 		}
 	}

@@ -30,7 +30,7 @@ func shortTempDir(t *testing.T) string {
 }
 
 // from sends a PROXY header for a client.
-func (w *wire) from(version byte, client string) *wire {
+func (w *rawConn) from(version byte, client string) *rawConn {
 	source := &net.TCPAddr{IP: net.ParseIP(client), Port: 4000}
 	destination := &net.TCPAddr{IP: net.ParseIP(client), Port: 443}
 	_, err := proxyproto.HeaderProxyFromAddrs(version, source, destination).WriteTo(w)
@@ -39,7 +39,7 @@ func (w *wire) from(version byte, client string) *wire {
 }
 
 // served reports whether a request on the connection gets an answer.
-func (w *wire) served() bool {
+func (w *rawConn) served() bool {
 	_, _ = io.WriteString(w, "GET / HTTP/1.1\r\nHost: a.test\r\n\r\n")
 	response, err := http.ReadResponse(w.reader, nil)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -53,7 +53,7 @@ const viaProxy = trustLoopback + "\nproxy_protocol = true"
 func TestProxyProtocol(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(viaProxy)+addressRoute)
-	seen := func(w *wire) string {
+	seen := func(w *rawConn) string {
 		return w.request("GET /", "X-Forwarded-For: 203.0.113.9").reply().seen().Header.Get("X-Address")
 	}
 	for _, client := range []string{"192.0.2.1", "2001:db8::1"} {

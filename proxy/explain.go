@@ -34,34 +34,34 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	// What is denied here is denied before anyone knows who is calling.
 	denied := x.filterAddress(x.tables.config.IPFilter)
 	if denied == nil {
-		denied = x.screenStranger()
+		denied = x.runPreAuthRules()
 	}
 	if err := x.assume(question); err != nil {
 		return traffic.Explanation{}, err
 	}
 	if denied == nil {
 		x.findRoute()
-		denied = x.checkMatch()
+		denied = x.checkRouteCondition()
 		if denied == nil {
 			denied = x.authorise()
 		}
-		denied = x.screenCaller(denied)
+		denied = x.runPostAuthRules(denied)
 	} else {
 		x.Caller = nil
 		x.User = nil
 	}
 	answered := denied
-	if denied != nil && !denied.denial {
+	if denied != nil && !denied.chargesAddress {
 		denied = nil
 	}
-	denied = x.resolve(denied)
+	denied = x.resolveCharges(denied)
 
-	isAttempt := func(e quota.Explanation) bool { return e.Quota.Measure == quota.AuthFailures }
+	isAuthFailure := func(e quota.Explanation) bool { return e.Quota.Measure == quota.AuthFailures }
 	quotas := slices.Concat(
-		slices.DeleteFunc(view.Quotas.Explain(x.describe(denied != nil)), func(e quota.Explanation) bool {
-			return isAttempt(e) || e.Quota.Measure == quota.Leases
+		slices.DeleteFunc(view.Quotas.Explain(x.describeForQuotas(denied != nil)), func(e quota.Explanation) bool {
+			return isAuthFailure(e) || e.Quota.Measure == quota.Leases
 		}),
-		slices.DeleteFunc(view.Quotas.Explain(x.describeAttempt()), func(e quota.Explanation) bool { return !isAttempt(e) }),
+		slices.DeleteFunc(view.Quotas.Explain(x.describeForAuthFailures()), func(e quota.Explanation) bool { return !isAuthFailure(e) }),
 	)
 	explanation := traffic.Explanation{Path: x.Path, RouteOwner: x.RouteOwner, Namespace: x.Namespace, Rule: x.Rule, Quotas: quotas}
 	if x.route != nil {

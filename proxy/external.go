@@ -14,15 +14,15 @@ import (
 
 // askExternal puts the request to the route's external service.
 func (x *exchange) askExternal(service *provider.External) *refusal {
-	verdict, err := service.Ask(x.Request.Context(), x.question(service), x.mayCallExternal)
+	verdict, err := service.Ask(x.Request.Context(), x.describeForExternal(service), x.mayCallExternal)
 	switch {
 	case errors.Is(err, auth.ErrRefused):
-		return x.attempts.refused
+		return x.authFailures.refused
 	case err != nil && x.Request.Context().Err() != nil:
 		return clientGone
 	case err != nil:
 		x.logFailure("an authentication provider failed", "provider", service.Name, "fail_open", service.FailOpen, "error", err)
-		x.excuseForService()
+		x.clearAuthFailureForExternal()
 		if service.FailOpen {
 			return nil
 		}
@@ -30,7 +30,7 @@ func (x *exchange) askExternal(service *provider.External) *refusal {
 	case !verdict.Allowed:
 		return x.externalDenial(verdict)
 	}
-	x.excuseForService()
+	x.clearAuthFailureForExternal()
 	if verdict.Named && x.Caller == nil {
 		if verdict.Caller == nil || !x.tables.users.HasNamespace(verdict.Caller.Namespace) {
 			x.logFailure("an authentication provider named a caller that it may not", "provider", service.Name)
@@ -43,23 +43,23 @@ func (x *exchange) askExternal(service *provider.External) *refusal {
 }
 
 // mayCallExternal spares the service an address that has failed too often. Every
-// request may need a call, so none is paid for ahead: countAttempt asks again afterwards.
+// request may need a call, so none is paid for ahead: countAuthFailure asks again afterwards.
 func (x *exchange) mayCallExternal() error {
-	if x.admitAttempt(0) != nil {
+	if x.admitAuthCheck(0) != nil {
 		return auth.ErrRefused
 	}
-	x.attempts.admitted = false
+	x.authFailures.admitted = false
 	return nil
 }
 
-func (x *exchange) excuseForService() {
-	if x.leavesCredentialsToService() {
-		x.excuse(x.credentials.wrongIn)
+func (x *exchange) clearAuthFailureForExternal() {
+	if x.externalChecksCredentials() {
+		x.clearAuthFailure(x.credentials.wrongIn)
 	}
 }
 
-// leavesCredentialsToService reports whether a credential that authd does not know is the external service's to judge.
-func (x *exchange) leavesCredentialsToService() bool {
+// externalChecksCredentials reports whether a credential that authd does not know is the external service's to judge.
+func (x *exchange) externalChecksCredentials() bool {
 	a := &x.route.Auth
 	if a.External == "" {
 		return false
@@ -71,17 +71,17 @@ func (x *exchange) externalDenial(verdict *provider.ExternalResult) *refusal {
 	rejected := verdict.Status == http.StatusUnauthorized || verdict.Status == http.StatusForbidden
 	switch {
 	case verdict.Status >= http.StatusInternalServerError:
-		x.excuseForService()
+		x.clearAuthFailureForExternal()
 	case rejected && x.Caller == nil && slices.ContainsFunc(slices.Collect(maps.Keys(x.Request.Header)), x.isSecretHeader):
 		x.AuthFailed = true
 	}
-	return x.refusing(refusal{
-		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", denial: true, verdict: verdict,
+	return x.newRefusal(refusal{
+		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", chargesAddress: true, verdict: verdict,
 	})
 }
 
-// question describes the request much as the backend would get it, but with the client's credentials.
-func (x *exchange) question(service *provider.External) provider.ExternalRequest {
+// describeForExternal describes the request much as the backend would get it, but with the client's credentials.
+func (x *exchange) describeForExternal(service *provider.External) provider.ExternalRequest {
 	x.copyClientHeader()
 	maps.DeleteFunc(x.outgoing, func(name string, _ []string) bool {
 		return x.tables.providers.IsIdentityHeader(name) && !service.Replaces(name)

@@ -32,14 +32,14 @@ func external(name, url string, lines ...string) string {
 		guarded(name, "required = false", fmt.Sprintf("external = %q", name))
 }
 
-// obedient answers with the status in Want-Status, and with a header X for each Want-X.
-type obedient struct {
+// scriptedAuthService answers with the status in Want-Status, and with a header X for each Want-X.
+type scriptedAuthService struct {
 	*backend
 	last atomic.Pointer[echoed]
 }
 
-func newObedient(t *testing.T) *obedient {
-	o := &obedient{}
+func newScriptedAuthService(t *testing.T) *scriptedAuthService {
+	o := &scriptedAuthService{}
 	o.backend = newBackend(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		o.last.Store(&echoed{Method: r.Method, Target: r.RequestURI, Body: string(body), Header: r.Header})
@@ -62,7 +62,7 @@ func newObedient(t *testing.T) *obedient {
 
 func TestExternalByPOST(t *testing.T) {
 	t.Parallel()
-	service := newObedient(t)
+	service := newScriptedAuthService(t)
 	login := newBackend(t, echo)
 	n := start(t, external("some", service.URL+"/check", `headers_to_send = ["Authorization", "want-x-who", "Want-X-Other"]`, `headers_to_inject = ["x-who"]`)+
 		external("all", service.URL))
@@ -92,7 +92,7 @@ func TestExternalByPOST(t *testing.T) {
 
 func TestExternalByGET(t *testing.T) {
 	t.Parallel()
-	service := newObedient(t)
+	service := newScriptedAuthService(t)
 	n := start(t, external("sso", service.URL, `method = "GET"`, `cache_ttl = "1h"`, `headers_to_send = ["Cookie", "Want-Status", "X-Forwarded-Uri", "X_Original_Url"]`))
 	n.do("PUT /sso//a%2Fb?q=1", "Want-Status: 202", "Cookie: s=1", "X-Forwarded-Uri: /forged", "X-Forwarded-Host: forged", "X_Original_Url: forged").is(200)
 	asked := service.last.Load()
@@ -120,7 +120,7 @@ func TestExternalByGET(t *testing.T) {
 
 func TestExternalFailures(t *testing.T) {
 	t.Parallel()
-	service := newObedient(t)
+	service := newScriptedAuthService(t)
 	dead := newBackend(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	const open, quick, injects = "fail_open = true", `timeout = "20ms"`, `headers_to_inject = ["X-Who", "Authorization"]`
 	n := start(t, external("closed", dead.URL)+external("open", dead.URL, open, injects)+external("slow", service.URL, quick)+
@@ -137,7 +137,7 @@ func TestExternalFailures(t *testing.T) {
 
 func TestExternalRunsAfterTheMethods(t *testing.T) {
 	t.Parallel()
-	service := newObedient(t)
+	service := newScriptedAuthService(t)
 	n := start(t, partners+external("gate", service.URL, `headers_to_inject = ["X-Who"]`)+`
 route "both" {
   url             = "ECHO"
@@ -165,7 +165,7 @@ route "both" {
 
 func TestExternalNamesTheCaller(t *testing.T) {
 	t.Parallel()
-	service := newObedient(t)
+	service := newScriptedAuthService(t)
 	n := start(t, partners+`namespace "acme/eng" {}`+guarded("gold", `external = "sso"`, `roles = ["gold"]`)+guarded("any", `external = "sso"`)+
 		slowQuota("q", 2, `count = "auth_failures"`)+external("sso", service.URL, `name_header = "Who"`, `roles_header = "Groups"`,
 		`namespace_header = "Tenant"`, `namespace = "acme"`, `allowed_roles = ["gold"]`))

@@ -39,7 +39,7 @@ func refusingURL(t *testing.T) string {
 	return "http://" + conn.LocalAddr().String()
 }
 
-func TestClientThatGivesUpBenchesNoServer(t *testing.T) {
+func TestClientThatGivesUpEjectsNoServer(t *testing.T) {
 	t.Parallel()
 	slow, _ := newHoldingBackend(t)
 	n := start(t, poolRoute(slow.URL, "ECHO"))

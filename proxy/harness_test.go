@@ -149,23 +149,23 @@ func (n *node) logged() string {
 	return n.log.String()
 }
 
-// wire is a connection on which a test writes exact bytes.
-type wire struct {
+// rawConn is a connection on which a test writes exact bytes.
+type rawConn struct {
 	*net.TCPConn
 	t      testing.TB
 	reader *bufio.Reader
 }
 
-func (n *node) dial() *wire {
+func (n *node) dial() *rawConn {
 	n.t.Helper()
 	conn, err := net.Dial("tcp", n.address)
 	testutil.Must(n.t, err)
 	n.t.Cleanup(func() { _ = conn.Close() })
 	testutil.Must(n.t, conn.SetDeadline(time.Now().Add(testutil.Timeout)))
-	return &wire{conn.(*net.TCPConn), n.t, bufio.NewReader(conn)}
+	return &rawConn{conn.(*net.TCPConn), n.t, bufio.NewReader(conn)}
 }
 
-func (w *wire) send(text string) *wire {
+func (w *rawConn) send(text string) *rawConn {
 	w.t.Helper()
 	_, err := io.WriteString(w, text)
 	testutil.Must(w.t, err)
@@ -173,7 +173,7 @@ func (w *wire) send(text string) *wire {
 }
 
 // request sends a head. line is a method and a target, and each header is a whole line.
-func (w *wire) request(line string, headers ...string) *wire {
+func (w *rawConn) request(line string, headers ...string) *rawConn {
 	w.t.Helper()
 	if !slices.ContainsFunc(headers, func(h string) bool { return strings.HasPrefix(h, "Host:") }) {
 		headers = append([]string{"Host: gateway.test"}, headers...)
@@ -181,14 +181,14 @@ func (w *wire) request(line string, headers ...string) *wire {
 	return w.send(line + " HTTP/1.1\r\n" + strings.Join(headers, "\r\n") + "\r\n\r\n")
 }
 
-func (w *wire) head() *http.Response {
+func (w *rawConn) head() *http.Response {
 	w.t.Helper()
 	response, err := http.ReadResponse(w.reader, nil)
 	testutil.Must(w.t, err)
 	return response
 }
 
-func (w *wire) reply() reply {
+func (w *rawConn) reply() reply {
 	w.t.Helper()
 	return readReply(w.t, w.head())
 }

@@ -58,11 +58,11 @@ func (x *exchange) expand(template policy.Template) string {
 	for _, part := range template {
 		value += x.placeholder(part)
 	}
-	return headerText(value)
+	return sanitiseHeaderValue(value)
 }
 
-// headerText makes value fit for a header, since a provider's claims or a decoded argument can hold anything.
-func headerText(value string) string {
+// sanitiseHeaderValue makes value fit for a header, since a provider's claims or a decoded argument can hold anything.
+func sanitiseHeaderValue(value string) string {
 	return strings.TrimSpace(strings.Map(func(r rune) rune {
 		if r < ' ' || r == 0x7f {
 			return ' '

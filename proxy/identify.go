@@ -46,7 +46,7 @@ func (x *exchange) identifyBy(methods auth.Methods) *refusal {
 	case err == nil:
 		return nil
 	case errors.Is(err, auth.ErrRefused):
-		return x.attempts.refused
+		return x.authFailures.refused
 	case errors.Is(err, auth.ErrBusy):
 		return hashersBusy
 	}

@@ -47,9 +47,9 @@ func secretSigner(t *testing.T) signer {
 
 // sign returns a token of exactly these claims.
 func (s signer) sign(claims string) string {
-	made, err := jose.NewSigner(jose.SigningKey{Algorithm: s.algorithm, Key: s.key}, nil)
+	resolved, err := jose.NewSigner(jose.SigningKey{Algorithm: s.algorithm, Key: s.key}, nil)
 	testutil.Must(s.t, err)
-	signed, err := made.Sign([]byte(claims))
+	signed, err := resolved.Sign([]byte(claims))
 	testutil.Must(s.t, err)
 	token, err := signed.CompactSerialize()
 	testutil.Must(s.t, err)
@@ -247,7 +247,7 @@ func TestJWKSRotation(t *testing.T) {
 	config := jwtProvider("a", i.at("jwks_url", "/keys"), `jwks_refresh_interval = "1h"`, `timeout = "30s"`)
 	n := start(t, config)
 	old := first.bearer()
-	equal(t, "the first requests admitted", n.atOnceTo("/a", 10, old), 10)
+	equal(t, "the first requests admitted", n.countOKInParallel("/a", 10, old), 10)
 	n.write(config + openRoute("ECHO") + jwtProvider("unrelated", withSecret))
 	n.expect("/a", old, 200)
 	n.expect("/a", newSigner(t, "first").bearer(), 401)

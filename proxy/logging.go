@@ -14,8 +14,8 @@ import (
 
 // clientText makes text from outside fit for a log: short, and unable to start a line.
 func clientText(text string) hclog.Quote {
-	const longest = 2048
-	return hclog.Quote(text[:min(len(text), longest)])
+	const maxLength = 2048
+	return hclog.Quote(text[:min(len(text), maxLength)])
 }
 
 // logFailure warns of a fault behind the request's route.

@@ -13,8 +13,8 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// atOnceTo sends the same request many times together, and returns how many got 200.
-func (n *node) atOnceTo(target string, count int, header string) int {
+// countOKInParallel sends the same request many times together, and returns how many got 200.
+func (n *node) countOKInParallel(target string, count int, header string) int {
 	var admitted atomic.Int64
 	var clients sync.WaitGroup
 	for range count {
@@ -85,7 +85,7 @@ func TestIntrospectionIsSharedCachedAndCounted(t *testing.T) {
 	})
 	n := start(t, oauthProvider(server.URL, `cache_ttl = "1h"`)+slowQuota("q", 2, `count = "auth_failures"`))
 	admitted := make(chan int)
-	go func() { admitted <- n.atOnceTo("/o", clients, active()) }()
+	go func() { admitted <- n.countOKInParallel("/o", clients, active()) }()
 	testutil.Eventually(t, "every client to wait", func() bool { return n.proxy.inFlight.Load() == clients })
 	close(release)
 	equal(t, "the requests admitted", <-admitted, clients)

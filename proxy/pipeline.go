@@ -23,21 +23,21 @@ func (x *exchange) run() *refusal {
 	}
 	denied := x.filterAddress(x.tables.config.IPFilter)
 	if denied == nil {
-		denied = x.screenStranger()
+		denied = x.runPreAuthRules()
 	}
 	if denied == nil {
 		denied = x.identify()
 		if denied == nil {
 			x.findRoute()
-			denied = x.checkMatch()
+			denied = x.checkRouteCondition()
 			if denied == nil {
 				denied = x.authorise()
 			}
 		}
-		if refused := x.countAttempt(); refused != nil {
+		if refused := x.countAuthFailure(); refused != nil {
 			return refused
 		}
-		denied = x.screenCaller(denied)
+		denied = x.runPostAuthRules(denied)
 	}
 	if denied == nil {
 		denied = x.checkBodySize()
@@ -58,11 +58,11 @@ type exchange struct {
 	w        http.ResponseWriter
 
 	// peer is the other end of the connection, which is the client unless it is a trusted proxy.
-	peer        netip.Addr
-	peerTrusted bool
-	path        route.Path
-	credentials credentials
-	attempts    attempts
+	peer         netip.Addr
+	peerTrusted  bool
+	path         route.Path
+	credentials  credentials
+	authFailures authFailures
 	// route is nil if none matches.
 	route *compiledRoute
 
@@ -70,28 +70,28 @@ type exchange struct {
 	rules *ruleState
 
 	quotaRequest quota.Request
-	// spends says that admission took the charges, and holdsSlots that some must be released.
-	spends, holdsSlots bool
+	// charged says that admission took the charges, and holdsSlots that some must be released.
+	charged, holdsSlots bool
 
 	body       requestBody
 	backend    upstream.Exchange
 	compressor *compressor
-	// broken says that the response was begun and cannot be ended.
-	broken bool
-	// refusal is room for one that is not a constant.
-	refusal refusal
+	// aborted says that the response was begun and cannot be ended.
+	aborted bool
+	// refusalBuf is room for one that is not a constant.
+	refusalBuf refusal
 
 	buffers
 }
 
 // buffers are what an exchange keeps for its next use.
 type buffers struct {
-	chargeRoom, attemptRoom []quota.Charge
+	chargeBuf, authFailureBuf []quota.Charge
 	// outgoing is the header for the backend, and values backs the values that authd adds to it.
 	outgoing http.Header
 	values   []string
 	scratch  []byte
-	ruleRoom *ruleState
+	ruleBuf  *ruleState
 }
 
 var exchanges = sync.Pool{New: func() any { return &exchange{buffers: buffers{outgoing: http.Header{}}} }}
@@ -137,14 +137,14 @@ func (x *exchange) finish() {
 	if cause := recover(); cause != nil {
 		x.proxy.logger.Error("a request caused a panic", "panic", cause, "stack", string(debug.Stack()))
 		x.Ending = traffic.Panicked
-		x.broken = true
+		x.aborted = true
 	}
 	x.backend.Close()
 	x.stopCompressing()
 	x.releaseSlots()
 	x.abandonBody()
 	x.record()
-	broken := x.broken
+	broken := x.aborted
 	x.recycle()
 	if broken {
 		// This is the only way to make net/http break a response off, so that the client cannot take it for whole.
@@ -153,8 +153,8 @@ func (x *exchange) finish() {
 }
 
 func (x *exchange) recycle() {
-	const mostHeaders, mostScratch = 64, 4 << 10
-	if len(x.outgoing) > mostHeaders || cap(x.scratch) > mostScratch {
+	const maxHeaders, maxScratch = 64, 4 << 10
+	if len(x.outgoing) > maxHeaders || cap(x.scratch) > maxScratch {
 		return
 	}
 	x.rules.reset()
@@ -173,8 +173,8 @@ func (x *exchange) now() time.Time {
 	return time.Now()
 }
 
-// age is the time since the request began, which takes one reading of a clock where now takes two.
-func (x *exchange) age() time.Duration {
+// elapsed is the time since the request began, which takes one reading of a clock where now takes two.
+func (x *exchange) elapsed() time.Duration {
 	if x.Start.IsZero() {
 		return 0
 	}

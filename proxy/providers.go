@@ -32,12 +32,12 @@ func (x *exchange) askProviders() *refusal {
 			x.User = proof.User
 			c.provider = m
 			c.headers = [2]string{proof.Header, c.headers[0]}
-			x.excuse(x.tables.users.HeaderSetOf(proof.Header))
+			x.clearAuthFailure(x.tables.users.HeaderSetOf(proof.Header))
 			// A wrong key is a guess even beside a right token, but one token may be meant for any of several issuers.
 			x.AuthFailed = x.AuthFailed || slices.ContainsFunc(guesses, func(guess string) bool { return guess != proof.Credential })
 			return nil
 		case errors.Is(err, auth.ErrRefused):
-			return x.attempts.refused
+			return x.authFailures.refused
 		case err != nil && x.Request.Context().Err() != nil:
 			return clientGone
 		case err != nil:
@@ -51,7 +51,7 @@ func (x *exchange) askProviders() *refusal {
 	}
 	if failed {
 		// The credential may well be right.
-		x.excuse(unanswered)
+		x.clearAuthFailure(unanswered)
 		return providerFailed
 	}
 	c.wrongForProvider = wrong
@@ -59,8 +59,8 @@ func (x *exchange) askProviders() *refusal {
 	return nil
 }
 
-// excuse takes back the failure of credentials that were never meant for the built-in methods.
-func (x *exchange) excuse(places auth.HeaderSet) {
+// clearAuthFailure takes back the failure of credentials that were never meant for the built-in methods.
+func (x *exchange) clearAuthFailure(places auth.HeaderSet) {
 	c := &x.credentials
 	c.wrongIn &^= places
 	x.AuthFailed = c.wrongIn != 0 || c.wrongForProvider != 0
@@ -124,6 +124,6 @@ func (x *exchange) isInjected(name string) bool {
 
 func (x *exchange) addClientHeader(header http.Header) {
 	if m := x.credentials.provider; m != nil && m.ClientHeader != "" && x.Caller != nil {
-		header[m.ClientHeader] = x.value(x.Caller.Name)
+		header[m.ClientHeader] = x.headerValue(x.Caller.Name)
 	}
 }

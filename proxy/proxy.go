@@ -87,7 +87,7 @@ func New(config Config) *Proxy {
 	}
 	p.issuer = acme.New(config.Write, func() bool { return config.Ready == nil || config.Ready() }, p.logger.Named("acme"))
 	p.listeners = listen.New(listen.Config{
-		Request: p.serve, Stream: p.serveStream, Issued: p.issuer,
+		Request: p.serve, Stream: p.serveTCP, Issued: p.issuer,
 		FastLane: config.FastLane, Logger: p.logger, Inherited: config.Inherited, Hold: config.Hold,
 	})
 	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})
@@ -147,9 +147,9 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 		return nil
 	}
 	// Requests that were cut off still have slots to free and records to write.
-	unwinding, cancel := context.WithTimeout(context.Background(), time.Second)
+	cleanup, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	p.awaitIdle(unwinding)
+	p.awaitIdle(cleanup)
 	return ctx.Err()
 }
 

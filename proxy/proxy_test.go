@@ -30,7 +30,7 @@ func TestNodeCap(t *testing.T) {
 	t.Parallel()
 	b, release := newHoldingBackend(t)
 	n := start(t, openRoute(b.URL), func(c *Config) { c.MaxConcurrentRequests = 2 })
-	held := []*wire{n.dial().request("GET /hold"), n.dial().request("GET /hold")}
+	held := []*rawConn{n.dial().request("GET /hold"), n.dial().request("GET /hold")}
 	b.await(t, 2)
 	n.get("/").is(503).has("Retry-After", "1")
 	release()

@@ -83,8 +83,8 @@ func appendItem(list []byte, c *quota.Charge) []byte {
 }
 
 func appendParameter(item []byte, key string, value int64) []byte {
-	const largest = 999_999_999_999_999
-	return strconv.AppendInt(append(item, key...), min(value, largest), 10)
+	const maxValue = 999_999_999_999_999
+	return strconv.AppendInt(append(item, key...), min(value, maxValue), 10)
 }
 
 func appendPolicy(item []byte, c *quota.Charge) []byte {

@@ -32,7 +32,7 @@ func (x *exchange) record() {
 	x.Queue = x.Queue + trace.Queue
 	x.Connect = trace.Connect
 	x.Response = trace.Wait
-	x.Total = x.age()
+	x.Total = x.elapsed()
 	for _, observer := range observers {
 		observer.Observe(&x.Record)
 	}

@@ -22,8 +22,8 @@ type refusal struct {
 	message    string
 	retryAfter time.Duration
 	challenge  []string
-	// denial marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
-	denial bool
+	// chargesAddress marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
+	chargesAddress bool
 	// verdict is an external service's denial, which is sent in place of message.
 	verdict *provider.ExternalResult
 	// header and page are a rule's, and may be nil.
@@ -37,8 +37,8 @@ var (
 	overloaded    = unavailable(traffic.Overloaded, "this node has too many requests in flight")
 	hashersBusy   = unavailable(traffic.Overloaded, auth.ErrBusy.Error())
 	noConnect     = &refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: "CONNECT is not supported"}
-	addressDenied = &refusal{status: http.StatusForbidden, ending: traffic.AddressDenied, message: "this address is not allowed", denial: true}
-	forbidden     = &refusal{status: http.StatusForbidden, ending: traffic.Forbidden, message: "permission denied", denial: true}
+	addressDenied = &refusal{status: http.StatusForbidden, ending: traffic.AddressDenied, message: "this address is not allowed", chargesAddress: true}
+	forbidden     = &refusal{status: http.StatusForbidden, ending: traffic.Forbidden, message: "permission denied", chargesAddress: true}
 	clientGone    = &refusal{status: upstream.StatusClientGone, ending: traffic.ClientGone}
 )
 
@@ -46,10 +46,10 @@ func unavailable(ending traffic.Ending, message string) *refusal {
 	return &refusal{status: http.StatusServiceUnavailable, ending: ending, message: message, retryAfter: time.Second}
 }
 
-// refusing returns r without an allocation. It replaces the last refusal that it returned.
-func (x *exchange) refusing(r refusal) *refusal {
-	x.refusal = r
-	return &x.refusal
+// newRefusal returns r without an allocation. It replaces the last refusal that it returned.
+func (x *exchange) newRefusal(r refusal) *refusal {
+	x.refusalBuf = r
+	return &x.refusalBuf
 }
 
 var (
@@ -65,7 +65,7 @@ func (x *exchange) refuse(r *refusal) {
 	if r.status == upstream.StatusClientGone {
 		// Returning quietly would send an empty 200 to a client that has only closed its sending half.
 		x.Status = r.status
-		x.broken = true
+		x.aborted = true
 		return
 	}
 	x.setStatus(r.status)

@@ -17,7 +17,7 @@ func (x *exchange) assignID() {
 	}
 	from := x.tables.config.RequestID.KeepFrom
 	if from == policy.IDFromAnyone || (from != policy.IDFromNobody && x.peerTrusted) {
-		if given := x.Request.Header[x.idHeader()]; len(given) == 1 && isFitID(given[0]) {
+		if given := x.Request.Header[x.idHeader()]; len(given) == 1 && isValidRequestID(given[0]) {
 			x.RequestID = strings.Clone(given[0])
 			return
 		}
@@ -31,10 +31,10 @@ func (x *exchange) idHeader() string {
 	return string(cmp.Or(x.tables.config.RequestID.Header, "X-Request-Id"))
 }
 
-// isFitID reports whether id needs no escaping in any header, log or page.
-func isFitID(id string) bool {
-	const longest = 128
-	return id != "" && len(id) <= longest && !strings.ContainsFunc(id, func(r rune) bool {
+// isValidRequestID reports whether id needs no escaping in any header, log or page.
+func isValidRequestID(id string) bool {
+	const maxLength = 128
+	return id != "" && len(id) <= maxLength && !strings.ContainsFunc(id, func(r rune) bool {
 		return (r < '0' || r > '9') && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && !strings.ContainsRune("-_.:;=+/@|", r)
 	})
 }

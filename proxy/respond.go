@@ -44,7 +44,7 @@ func (x *exchange) respond() {
 	x.w.WriteHeader(response.Status)
 	x.Ending = x.copyBody()
 	if x.Ending != traffic.Completed {
-		x.broken = true
+		x.aborted = true
 		return
 	}
 	if len(response.Trailer) > 0 {
@@ -67,7 +67,7 @@ func (x *exchange) addTrailers(header http.Header) {
 	for name, values := range x.backend.Response.Trailer {
 		// net/http would send a header of an announced name again, as a trailer.
 		delete(header, name)
-		if !x.rules.answersFor(name) && !slices.ContainsFunc(x.route.responseEdits, func(e headerEdit) bool { return e.name == name }) {
+		if !x.rules.replacesInResponse(name) && !slices.ContainsFunc(x.route.responseEdits, func(e headerEdit) bool { return e.name == name }) {
 			header[http.TrailerPrefix+name] = values
 		}
 	}
@@ -110,7 +110,7 @@ func (x *exchange) copyBody() traffic.Ending {
 			errors.As(readErr, &failure)
 			// With no head at all, a client would take the request for unsent and repeat it.
 			_ = x.send(nil, true)
-			return x.failed(failure).ending
+			return x.backendFailed(failure).ending
 		}
 	}
 }

@@ -46,7 +46,7 @@ func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Inpu
 }
 
 func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	target, fits, err := expandTarget(rule, x.backendPath(), in, func(part condition.Part, text string) (string, error) {
+	target, matches, err := expandTarget(rule, x.backendPath(), in, func(part condition.Part, text string) (string, error) {
 		switch {
 		case part.Text == "path" || part.Text == "raw_path":
 			return in.RawPath, nil
@@ -56,21 +56,21 @@ func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 		}
 		return url.PathEscape(text), nil
 	})
-	if !fits {
+	if !matches {
 		return nil, err
 	}
 	path, err := route.CleanRewritten(target)
 	if err != nil {
-		return x.answer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
+		return x.newRuleAnswer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
 	}
 	x.rules.path = path
 	x.rules.rewriter = rule
 	return nil, nil
 }
 
-// guardRewrite holds a request to a second route's authentication as well, if
+// authoriseRewrite holds a request to a second route's authentication as well, if
 // a rewrite takes it to a path that the second route guards on the same server.
-func (x *exchange) guardRewrite() *refusal {
+func (x *exchange) authoriseRewrite() *refusal {
 	if x.rules == nil || x.rules.rewriter == nil {
 		return nil
 	}
@@ -83,7 +83,7 @@ func (x *exchange) guardRewrite() *refusal {
 	failed := x.AuthFailed
 	x.path = x.rules.path
 	x.Path = x.rules.path.Decoded
-	denied := x.authoriseAgain(own, proof)
+	denied := x.authoriseTargetRoute(own, proof)
 	x.route = own
 	x.path = path
 	x.Path = decoded
@@ -98,11 +98,11 @@ func (x *exchange) guardRewrite() *refusal {
 		// Explain spends nothing.
 		return denied
 	}
-	return cmp.Or(x.countAttempt(), denied)
+	return cmp.Or(x.countAuthFailure(), denied)
 }
 
-// authoriseAgain starts from no caller, since the second route may trust other providers than own did.
-func (x *exchange) authoriseAgain(own *compiledRoute, first credentials) *refusal {
+// authoriseTargetRoute starts from no caller, since the second route may trust other providers than own did.
+func (x *exchange) authoriseTargetRoute(own *compiledRoute, first credentials) *refusal {
 	if !first.assumed {
 		x.credentials = credentials{}
 		if refused := x.identify(); refused != nil {
@@ -113,26 +113,26 @@ func (x *exchange) authoriseAgain(own *compiledRoute, first credentials) *refusa
 	if x.route == nil || x.route == own || !x.sharesServer(own, x.route) {
 		return nil
 	}
-	if denied := x.checkMatch(); denied != nil {
+	if denied := x.checkRouteCondition(); denied != nil {
 		return denied
 	}
 	if denied := x.authorise(); denied != nil {
 		return denied
 	}
 	// The server believes these headers for this path, so they must not be the client's.
-	var removals []madeEdit
+	var removals []resolvedEdit
 	for _, name := range x.credentials.headers {
 		if name != "" && name != "Cookie" && !slices.Contains(first.headers[:], name) && !policy.Enabled(x.route.ForwardCredentials) {
-			removals = append(removals, madeEdit{name: name})
+			removals = append(removals, resolvedEdit{name: name})
 		}
 	}
 	x.rules.edits = append(removals, x.rules.edits...)
 	for name, values := range x.credentials.injected {
-		x.rules.edits = append(x.rules.edits, madeEdit{name: name, value: strings.Join(values, ", ")})
+		x.rules.edits = append(x.rules.edits, resolvedEdit{name: name, value: strings.Join(values, ", ")})
 	}
 	for _, edit := range x.route.requestEdits {
 		if edit.name != "Host" {
-			x.rules.edits = append(x.rules.edits, madeEdit{name: edit.name, value: x.expand(edit.template)})
+			x.rules.edits = append(x.rules.edits, resolvedEdit{name: edit.name, value: x.expand(edit.template)})
 		}
 	}
 	return nil
@@ -165,13 +165,13 @@ func (x *exchange) serversOf(r *compiledRoute) (addresses []string) {
 }
 
 func (x *exchange) redirect(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	location, fits, err := expandTarget(rule, x.path, in, func(part condition.Part, text string) (string, error) {
+	location, matches, err := expandTarget(rule, x.path, in, func(part condition.Part, text string) (string, error) {
 		if part.Text == "path" {
 			return in.RawPath, nil
 		}
 		return text, nil
 	})
-	if !fits {
+	if !matches {
 		return nil, err
 	}
 	if location == "" {
@@ -182,7 +182,7 @@ func (x *exchange) redirect(rule *policy.CompiledRule, in *condition.Input) (*re
 	if strings.HasPrefix(location, "//") && !strings.HasPrefix(rule.Location, "//") {
 		location = "/" + strings.TrimLeft(location, "/")
 	}
-	return x.answer(refusal{
+	return x.newRuleAnswer(refusal{
 		status: cmp.Or(int(rule.Status), http.StatusFound), ending: traffic.RuleAnswered, header: http.Header{"Location": {location}}, page: &page{},
 	}), nil
 }

@@ -16,7 +16,7 @@ func (x *exchange) cleanPath() *refusal {
 	var err error
 	x.path, err = route.PathOf(x.Request.URL)
 	if err != nil {
-		return x.refusing(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
+		return x.newRefusal(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
 	}
 	x.Path = x.path.Decoded
 	return nil
@@ -26,7 +26,7 @@ func (x *exchange) cleanPath() *refusal {
 func (x *exchange) lookUpRoute() *compiledRoute {
 	request := x.routeRequest(x.Caller)
 	if x.User != nil && len(x.User.Routes) > 0 {
-		if own := x.tables.own[x.User].find(&request); own != nil {
+		if own := x.tables.userRoutes[x.User].find(&request); own != nil {
 			return own
 		}
 	}

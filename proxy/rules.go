@@ -17,8 +17,8 @@ import (
 // ruleSet is the global rules or one route's, in the order in which they run.
 type ruleSet struct {
 	request, response []*policy.CompiledRule
-	// early counts the rules at the head of request that need to know nothing of the caller.
-	early int
+	// preAuth counts the rules at the head of request that need to know nothing of the caller.
+	preAuth int
 }
 
 func newRuleSet(rules []*policy.CompiledRule) (set ruleSet) {
@@ -27,8 +27,8 @@ func newRuleSet(rules []*policy.CompiledRule) (set ruleSet) {
 			set.response = append(set.response, rule)
 			continue
 		}
-		if rule.Stage == condition.Arrived && set.early == len(set.request) {
-			set.early++
+		if rule.Stage == condition.Arrived && set.preAuth == len(set.request) {
+			set.preAuth++
 		}
 		set.request = append(set.request, rule)
 	}
@@ -65,7 +65,7 @@ type ruleState struct {
 	// allowed says that a global rule has ended the global rules.
 	allowed bool
 	// edits wait for the header that goes to the backend: rules cannot change what authd itself reads.
-	edits []madeEdit
+	edits []resolvedEdit
 	// replaced names the response's headers that rules have set or removed.
 	replaced []string
 	// path is for the backend if rewriter, the last rule to change it, is set.
@@ -81,10 +81,10 @@ type ruleState struct {
 
 func (x *exchange) ruleState() *ruleState {
 	if x.rules == nil {
-		if x.ruleRoom == nil {
-			x.ruleRoom = &ruleState{}
+		if x.ruleBuf == nil {
+			x.ruleBuf = &ruleState{}
 		}
-		x.rules = x.ruleRoom
+		x.rules = x.ruleBuf
 	}
 	return x.rules
 }
@@ -97,33 +97,33 @@ func (s *ruleState) reset() {
 	}
 }
 
-// screenStranger runs the global rules that come before any that needs the
+// runPreAuthRules runs the global rules that come before any that needs the
 // caller, so that a banned client costs no check of a password.
-func (x *exchange) screenStranger() *refusal {
+func (x *exchange) runPreAuthRules() *refusal {
 	global := &x.tables.rules
-	if global.early == 0 {
+	if global.preAuth == 0 {
 		return nil
 	}
-	answer, allowed := x.runRules(global.request[:global.early], nil)
+	answer, allowed := x.runRules(global.request[:global.preAuth], nil)
 	x.rules.allowed = allowed
 	if answer != nil {
 		// The route says which quotas and error pages apply.
 		x.findRoute()
-		answer.denial = true
+		answer.chargesAddress = true
 	}
 	return answer
 }
 
-// screenCaller runs the other global rules, even for a request that authorise has
+// runPostAuthRules runs the other global rules, even for a request that authorise has
 // denied, and then the route's own, only for one that it has not. A rule may
 // answer in the place of a denial, but none can lift it.
-func (x *exchange) screenCaller(denied *refusal) *refusal {
-	if denied != nil && !denied.denial {
+func (x *exchange) runPostAuthRules(denied *refusal) *refusal {
+	if denied != nil && !denied.chargesAddress {
 		return denied
 	}
-	if late := x.tables.rules.request[x.tables.rules.early:]; len(late) > 0 && !x.ruleState().allowed {
+	if late := x.tables.rules.request[x.tables.rules.preAuth:]; len(late) > 0 && !x.ruleState().allowed {
 		if answer, _ := x.runRules(late, nil); answer != nil {
-			answer.denial = true
+			answer.chargesAddress = true
 			return answer
 		}
 	}
@@ -135,11 +135,11 @@ func (x *exchange) screenCaller(denied *refusal) *refusal {
 			return answer
 		}
 	}
-	return x.guardRewrite()
+	return x.authoriseRewrite()
 }
 
-// screenResponse runs the response rules on the backend's head.
-func (x *exchange) screenResponse() *refusal {
+// runResponseRules runs the response rules on the backend's head.
+func (x *exchange) runResponseRules() *refusal {
 	for _, rules := range [...][]*policy.CompiledRule{x.tables.rules.response, x.route.rules.response} {
 		if len(rules) == 0 {
 			continue
@@ -156,7 +156,7 @@ func (x *exchange) screenResponse() *refusal {
 
 // runRules runs rules until one answers or allows. response is nil for request rules.
 func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) (answer *refusal, allowed bool) {
-	in := x.input(x.Caller)
+	in := x.conditionInput(x.Caller)
 	in.Status = x.backend.Response.Status
 	in.ResponseHeader = response
 	for _, rule := range rules {
@@ -165,10 +165,10 @@ func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) 
 			if rule.Action == policy.Allow {
 				return nil, true
 			}
-			answer, err = x.act(rule, in)
+			answer, err = x.applyRule(rule, in)
 		}
 		if err != nil {
-			answer = x.answer(*x.failure("rule", rule.Name, err))
+			answer = x.newRuleAnswer(*x.expressionFailed("rule", rule.Name, err))
 		}
 		if answer != nil {
 			x.Rule = rule.Name
@@ -178,13 +178,13 @@ func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) 
 	return nil, false
 }
 
-func (x *exchange) answer(r refusal) *refusal {
+func (x *exchange) newRuleAnswer(r refusal) *refusal {
 	x.rules.answer = r
 	return &x.rules.answer
 }
 
-// act returns nil if the request goes on to the next rule.
-func (x *exchange) act(rule *policy.CompiledRule, in *condition.Input) (answer *refusal, err error) {
+// applyRule returns nil if the request goes on to the next rule.
+func (x *exchange) applyRule(rule *policy.CompiledRule, in *condition.Input) (answer *refusal, err error) {
 	switch rule.Action {
 	case policy.Rewrite:
 		return x.rewrite(rule, in)
@@ -196,7 +196,7 @@ func (x *exchange) act(rule *policy.CompiledRule, in *condition.Input) (answer *
 		var body string
 		contentType := cmp.Or(rule.ContentType, "text/plain; charset=utf-8")
 		body, err = expandBody(rule.Text, contentType, in)
-		answer = x.answer(refusal{status: cmp.Or(int(rule.Status), http.StatusOK), ending: traffic.RuleAnswered, page: &page{contentType, body}})
+		answer = x.newRuleAnswer(refusal{status: cmp.Or(int(rule.Status), http.StatusOK), ending: traffic.RuleAnswered, page: &page{contentType, body}})
 	default:
 		return nil, x.editHeaders(rule, in, in.ResponseHeader)
 	}
@@ -216,13 +216,13 @@ func (x *exchange) deny(rule *policy.CompiledRule) *refusal {
 		ending = traffic.Tarpitted
 		x.rules.tarpit = rule.Delay.Or(defaultDelay)
 	}
-	return x.answer(refusal{
-		status: cmp.Or(int(rule.Status), http.StatusForbidden), ending: ending, message: cmp.Or(rule.Message, forbidden.message), denial: true,
+	return x.newRuleAnswer(refusal{
+		status: cmp.Or(int(rule.Status), http.StatusForbidden), ending: ending, message: cmp.Or(rule.Message, forbidden.message), chargesAddress: true,
 	})
 }
 
-// madeEdit is a change to one header, with its value worked out.
-type madeEdit struct {
+// resolvedEdit is a change to one header, with its value worked out.
+type resolvedEdit struct {
 	name, value string
 	adds        bool
 }
@@ -230,27 +230,27 @@ type madeEdit struct {
 // editHeaders changes header or, if that is nil, what the backend will get.
 func (x *exchange) editHeaders(rule *policy.CompiledRule, in *condition.Input, header http.Header) (err error) {
 	for _, edit := range rule.Edits {
-		made := madeEdit{name: edit.Name, adds: rule.Action == policy.AddHeader}
+		resolved := resolvedEdit{name: edit.Name, adds: rule.Action == policy.AddHeader}
 		if edit.Value != nil {
-			made.value, err = edit.Value.Expand(in, func(_ condition.Part, text string) (string, error) { return text, nil })
+			resolved.value, err = edit.Value.Expand(in, func(_ condition.Part, text string) (string, error) { return text, nil })
 			if err != nil {
 				return err
 			}
-			made.value = headerText(made.value)
+			resolved.value = sanitiseHeaderValue(resolved.value)
 		}
 		if header != nil {
-			made.apply(header)
-			if !made.adds {
-				x.rules.replaced = append(x.rules.replaced, made.name)
+			resolved.apply(header)
+			if !resolved.adds {
+				x.rules.replaced = append(x.rules.replaced, resolved.name)
 			}
 		} else {
-			x.rules.edits = append(x.rules.edits, made)
+			x.rules.edits = append(x.rules.edits, resolved)
 		}
 	}
 	return nil
 }
 
-func (e madeEdit) apply(header http.Header) {
+func (e resolvedEdit) apply(header http.Header) {
 	if !e.adds {
 		delete(header, e.name)
 	}
@@ -273,13 +273,13 @@ func (s *ruleState) editRequest(header http.Header) {
 	}
 }
 
-// replaces reports whether a rule sets or removes the header with this dashed name. It may be called on nil.
-func (s *ruleState) replaces(name string) bool {
-	return s != nil && slices.ContainsFunc(s.edits, func(e madeEdit) bool { return !e.adds && provider.Dashed(e.name) == name })
+// replacesInRequest reports whether a rule sets or removes the header with this dashed name. It may be called on nil.
+func (s *ruleState) replacesInRequest(name string) bool {
+	return s != nil && slices.ContainsFunc(s.edits, func(e resolvedEdit) bool { return !e.adds && provider.Dashed(e.name) == name })
 }
 
-// answersFor reports whether a rule has set or removed a response's header, which must then not come as a trailer. It may be called on nil.
-func (s *ruleState) answersFor(name string) bool {
+// replacesInResponse reports whether a rule has set or removed a response's header, which must then not come as a trailer. It may be called on nil.
+func (s *ruleState) replacesInResponse(name string) bool {
 	return s != nil && slices.Contains(s.replaced, name)
 }
 
@@ -289,15 +289,15 @@ func (x *exchange) tarpit() {
 		return
 	}
 	p := x.proxy
-	limit := int64(1000)
+	maxTarpitted := int64(1000)
 	if configured := x.tables.config.MaxTarpitted; configured != nil {
-		limit = int64(*configured)
+		maxTarpitted = int64(*configured)
 	}
 	if x.Request.ProtoMajor == 1 {
 		x.w.Header()["Connection"] = closeConnection
 	}
 	defer p.tarpitted.Add(-1)
-	if p.tarpitted.Add(1) > limit {
+	if p.tarpitted.Add(1) > maxTarpitted {
 		return
 	}
 	select {

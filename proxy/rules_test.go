@@ -298,7 +298,7 @@ all false , but "big" is narrowed by a condition`)
 	n.expect("/?n=1", "", 200, 200, 429)
 }
 
-func TestAttemptsUnderACondition(t *testing.T) {
+func TestAuthFailuresUnderACondition(t *testing.T) {
 	t.Parallel()
 	n := start(t, ruleUsers+`route "r" { url = "ECHO" }`+"\n"+hourly("logins", 1, `count = "auth_failures"`, `when = "host == 'outside.test'"`))
 	for _, want := range []int{401, 429} {

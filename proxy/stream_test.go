@@ -106,7 +106,7 @@ func TestExpectContinue(t *testing.T) {
 func TestStalledUploadGets408(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(`body_timeout = "100ms"`)+openRoute("ECHO"))
-	for _, w := range []*wire{
+	for _, w := range []*rawConn{
 		n.dial().request("POST /", "Content-Length: 9").send("ab"),
 		n.dial().request("POST /", "Transfer-Encoding: chunked").send("9\r\nab"),
 	} {

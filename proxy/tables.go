@@ -19,8 +19,8 @@ type tables struct {
 	users     *auth.Directory
 	providers *provider.Set
 	shared    *routeList
-	// own holds the routes of each user who has any.
-	own map[*policy.User]*routeList
+	// userRoutes holds the routes of each user who has any.
+	userRoutes map[*policy.User]*routeList
 
 	// secretHeaders name the headers that credentials are read from.
 	secretHeaders []string
@@ -66,7 +66,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 		next.shared = p.compileShared(state, next.shared)
 	}
 	if !state.Same(before, policy.KindUser, policy.KindBackend) {
-		next.own = p.compileOwn(state, next.own)
+		next.userRoutes = p.compileUserRoutes(state, next.userRoutes)
 	}
 	next.secretHeaders = slices.Concat(next.users.Headers(), next.providers.Headers)
 	if !state.Same(before, policy.KindRule) {
@@ -86,7 +86,7 @@ func (p *Proxy) compileShared(state *policy.State, previous *routeList) *routeLi
 	}
 	// Routes that stay keep their order, which leaves the sort little to do.
 	for _, r := range previous.routes {
-		if fresh[r.Route] && !p.hasLostPool(r) {
+		if fresh[r.Route] && !p.hasStalePool(r) {
 			routes = append(routes, r)
 			delete(fresh, r.Route)
 		}
@@ -98,14 +98,14 @@ func (p *Proxy) compileShared(state *policy.State, previous *routeList) *routeLi
 	return newRouteList(routes)
 }
 
-func (p *Proxy) compileOwn(state *policy.State, previous map[*policy.User]*routeList) map[*policy.User]*routeList {
+func (p *Proxy) compileUserRoutes(state *policy.State, previous map[*policy.User]*routeList) map[*policy.User]*routeList {
 	own := make(map[*policy.User]*routeList, len(previous))
 	for user := range policy.All[*policy.User](state) {
 		if len(user.Routes) == 0 {
 			continue
 		}
 		list := previous[user]
-		if list == nil || slices.ContainsFunc(list.routes, p.hasLostPool) {
+		if list == nil || slices.ContainsFunc(list.routes, p.hasStalePool) {
 			var routes []*compiledRoute
 			for _, r := range user.OwnRoutes() {
 				routes = append(routes, p.compileRoute(&r, user))
@@ -117,8 +117,8 @@ func (p *Proxy) compileOwn(state *policy.State, previous map[*policy.User]*route
 	return own
 }
 
-// hasLostPool reports whether the route's backend has been given another pool since the route was compiled.
-func (p *Proxy) hasLostPool(r *compiledRoute) bool {
+// hasStalePool reports whether the route's backend has been given another pool since the route was compiled.
+func (p *Proxy) hasStalePool(r *compiledRoute) bool {
 	return r.Backend != "" && r.pool != p.pools.Backend(r.Backend)
 }
 

@@ -16,9 +16,9 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// serveStream passes a TCP listener's connection to its backend. Quotas and
+// serveTCP passes a TCP listener's connection to its backend. Quotas and
 // observers see it as the request "CONNECT /NAME", which no HTTP client can make.
-func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, l *settings.Listener) {
+func (p *Proxy) serveTCP(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, l *settings.Listener) {
 	x := &exchange{proxy: p, listener: l, tables: p.tables.Load(), w: noResponse{}}
 	x.Start = x.now()
 	x.Path = "/" + l.Name
@@ -31,7 +31,7 @@ func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.Conn
 	x.findAddress()
 
 	inFlight := p.inFlight.Add(1)
-	defer x.finishStream()
+	defer x.finishTCP()
 	var refused *refusal
 	switch {
 	case x.tables == nil || (p.config.Ready != nil && !p.config.Ready()):
@@ -39,7 +39,7 @@ func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.Conn
 	case inFlight > int64(p.config.MaxConcurrentRequests):
 		refused = overloaded
 	default:
-		refused = x.runStream(conn)
+		refused = x.runTCP(conn)
 	}
 	if refused != nil {
 		x.Ending = refused.ending
@@ -48,7 +48,7 @@ func (p *Proxy) serveStream(ctx context.Context, conn net.Conn, secure *tls.Conn
 	}
 }
 
-func (x *exchange) runStream(conn net.Conn) *refusal {
+func (x *exchange) runTCP(conn net.Conn) *refusal {
 	denied := x.filterAddress(x.tables.config.IPFilter)
 	if denied == nil {
 		denied = x.filterAddress(x.listener.IPFilter)
@@ -60,16 +60,16 @@ func (x *exchange) runStream(conn net.Conn) *refusal {
 	ctx := x.Request.Context()
 	if name := x.listener.Namespace; pool == nil || (name != "" && policy.Get[*policy.Namespace](x.tables.view.State, name) == nil) {
 		x.logFailure("a TCP listener names a backend or a namespace that does not exist")
-		return x.refusing(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
+		return x.newRefusal(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
 	}
 	var server upstream.Conn
 	var failure *upstream.Failure
 	server, x.backend.Trace, failure = pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
 	if failure != nil {
-		return x.failed(failure)
+		return x.backendFailed(failure)
 	}
 	x.Status = http.StatusOK
-	t := &splice{client: conn, server: server, timeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout), halvesAreEqual: true}
+	t := &splice{client: conn, server: server, idleTimeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
 	x.Ending = t.run(ctx, nil, nil,
 		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
 		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
@@ -77,8 +77,8 @@ func (x *exchange) runStream(conn net.Conn) *refusal {
 	return nil
 }
 
-// finishStream must be deferred.
-func (x *exchange) finishStream() {
+// finishTCP must be deferred.
+func (x *exchange) finishTCP() {
 	defer x.proxy.inFlight.Add(-1)
 	if cause := recover(); cause != nil {
 		x.proxy.logger.Error("a connection caused a panic", "panic", cause, "stack", string(debug.Stack()))

@@ -35,12 +35,12 @@ func greetThenEcho(conn *net.TCPConn) {
 	_, _ = conn.Write(all)
 }
 
-func (w *wire) greeted() bool {
+func (w *rawConn) greeted() bool {
 	line, _ := w.reader.ReadString('\n')
 	return line == "hi\n"
 }
 
-func (w *wire) rest() string {
+func (w *rawConn) rest() string {
 	testutil.Must(w.t, w.CloseWrite())
 	all, err := io.ReadAll(w.reader)
 	testutil.Must(w.t, err)

@@ -24,19 +24,19 @@ func keyPair(path string) string { return fmt.Sprintf("cert_file = %q\nkey_file 
 
 func tlsBlock(lines ...string) string { return "tls {\n" + strings.Join(lines, "\n") + "\n}" }
 
-// secureWire is a wire under TLS.
-type secureWire struct {
+// rawTLSConn is a wire under TLS.
+type rawTLSConn struct {
 	*tls.Conn
 	reader *bufio.Reader
 }
 
-func (w *wire) secure(config *tls.Config) *secureWire {
+func (w *rawConn) secure(config *tls.Config) *rawTLSConn {
 	conn := tls.Client(w.TCPConn, config)
-	return &secureWire{conn, bufio.NewReader(conn)}
+	return &rawTLSConn{conn, bufio.NewReader(conn)}
 }
 
 // status returns 0 if the connection gives no answer.
-func (w *secureWire) status() int {
+func (w *rawTLSConn) status() int {
 	_, _ = io.WriteString(w, "GET / HTTP/1.1\r\nHost: a.test\r\n\r\n")
 	response, err := http.ReadResponse(w.reader, nil)
 	if err != nil {
@@ -46,8 +46,8 @@ func (w *secureWire) status() int {
 	return response.StatusCode
 }
 
-// shown returns the common name of the certificate that a client who asks for host is shown.
-func (n *node) shown(host string) string {
+// certificateNameFor returns the common name of the certificate that a client who asks for host is shown.
+func (n *node) certificateNameFor(host string) string {
 	w := n.dial().secure(&tls.Config{ServerName: host, InsecureSkipVerify: true})
 	defer func() { _ = w.Close() }()
 	testutil.Must(n.t, w.Handshake())
@@ -67,14 +67,14 @@ func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 		"certificate {", keyPair(ca.Issue("wildcard", "*.b.test").File()), "}",
 		"certificate {", keyPair(exact), "}")))
 	for host, want := range map[string]string{"a.test": "first", "www.b.test": "wildcard", "API.b.test": "exact", "other.test": "first", "": "first"} {
-		equal(t, "the certificate for "+host, n.shown(host), want)
+		equal(t, "the certificate for "+host, n.certificateNameFor(host), want)
 	}
 
 	replaceFile(t, exact, []byte("half written"))
 	testutil.Eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "the last good ones stay in use") })
-	equal(t, "the certificate", n.shown("api.b.test"), "exact")
+	equal(t, "the certificate", n.certificateNameFor("api.b.test"), "exact")
 	replaceFile(t, exact, append([]byte("\ufeff"), strings.ReplaceAll(string(ca.Issue("renewed", "api.b.test").PEM()), "\n", "\r\n")...))
-	testutil.Eventually(t, "the new certificate", func() bool { return n.shown("api.b.test") == "renewed" })
+	testutil.Eventually(t, "the new certificate", func() bool { return n.certificateNameFor("api.b.test") == "renewed" })
 }
 
 func TestTLSIsTurnedOnByAReloadOrNotAtAll(t *testing.T) {
@@ -87,7 +87,7 @@ func TestTLSIsTurnedOnByAReloadOrNotAtAll(t *testing.T) {
 	plain := n.dial()
 	plain.request("GET /").reply().is(200)
 	testutil.Must(t, n.proxy.Listen(n.write(listener(tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))).Settings.Listeners))
-	equal(t, "the certificate", n.shown(""), "own")
+	equal(t, "the certificate", n.certificateNameFor(""), "own")
 	equal(t, "the answer to plain HTTP", n.get("/").is(400).body, "This port speaks HTTPS.\n")
 	_, err := plain.reader.ReadByte()
 	equal(t, "a read from the plain connection", err, io.EOF)
@@ -180,7 +180,7 @@ func TestClientCertificates(t *testing.T) {
 		equal(t, "the status of a stranger", n.dial().secure(as(other.Issue("ann"))).status(), 0)
 
 		asBob := as(bob)
-		kept := []*secureWire{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
+		kept := []*rawTLSConn{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
 		statuses := func() string { return fmt.Sprint(kept[0].status(), kept[1].status(), kept[2].status()) }
 		equal(t, "the statuses", statuses(), "200 200 200")
 		resumed := n.dial().secure(asBob)
@@ -190,7 +190,7 @@ func TestClientCertificates(t *testing.T) {
 		replaceFile(t, list, slices.Concat(asPEM(branch.Revoke()), asPEM(ca.Revoke(bob, branch))))
 		reload()
 		equal(t, "the statuses on open connections", statuses(), "200 0 0")
-		kept = []*secureWire{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
+		kept = []*rawTLSConn{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
 		equal(t, "the statuses on new connections", statuses(), "200 0 0")
 
 		replaceFile(t, authorities, other.PEM())
@@ -214,7 +214,7 @@ func TestSlowAndLargeHeads(t *testing.T) {
 	second := n.dial()
 	idle.request("GET /").reply().is(200)
 	second.request("GET /").reply().is(200)
-	slow := []*wire{second.send("GET /slow"), n.dial().send("GET / HTTP/1.1\r\nHost: a\r\n"), n.dial().send("GET / HTTP/1.0\r\n"), n.dial().send("GET / HTTP/1.1\r\nX: ")}
+	slow := []*rawConn{second.send("GET /slow"), n.dial().send("GET / HTTP/1.1\r\nHost: a\r\n"), n.dial().send("GET / HTTP/1.0\r\n"), n.dial().send("GET / HTTP/1.1\r\nX: ")}
 	go func() {
 		for _, err := slow[3].Write(nil); err == nil; _, err = slow[3].Write([]byte("x")) {
 			time.Sleep(20 * time.Millisecond)
@@ -229,7 +229,7 @@ func TestSlowAndLargeHeads(t *testing.T) {
 	response, err := http.ReadResponse(underTLS.reader, nil)
 	testutil.Must(t, err)
 	readReply(t, response).is(408)
-	for _, w := range []*wire{silent, noHandshake, idle} {
+	for _, w := range []*rawConn{silent, noHandshake, idle} {
 		_, err := w.reader.ReadByte()
 		equal(t, "a read from a silent connection", err, io.EOF)
 	}

@@ -51,7 +51,7 @@ func (x *exchange) tunnel() *refusal {
 	}
 	if err != nil {
 		clear(header)
-		return x.failed(&upstream.Failure{Reason: upstream.ServerFailed, Cause: err})
+		return x.backendFailed(&upstream.Failure{Reason: upstream.ServerFailed, Cause: err})
 	}
 	x.finishHead(header)
 	head := bytes.NewBufferString("HTTP/1.1 101 Switching Protocols\r\n")
@@ -60,8 +60,8 @@ func (x *exchange) tunnel() *refusal {
 	// The client may have sent more behind its request.
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 
-	t := &splice{client: conn, server: x.backend.Response.Tunnel, timeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
-	t.endsWithClient = strings.EqualFold(protocol, "websocket")
+	t := &splice{client: conn, server: x.backend.Response.Tunnel, idleTimeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
+	t.closeOnClientEOF = strings.EqualFold(protocol, "websocket")
 	x.Ending = t.run(x.Request.Context(), head.Bytes(), early,
 		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
 		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
@@ -71,26 +71,26 @@ func (x *exchange) tunnel() *refusal {
 
 // splice copies bytes both ways between two connections.
 type splice struct {
-	client  net.Conn
-	server  upstream.Conn
-	timeout time.Duration
-	// halvesAreEqual lets the client go on for as long as it likes once the server has ended its half.
-	halvesAreEqual bool
-	// endsWithClient is for a protocol with no half-close, where a client that stops sending has gone.
-	endsWithClient bool
+	client      net.Conn
+	server      upstream.Conn
+	idleTimeout time.Duration
+	// allowHalfOpen lets the client go on for as long as it likes once the server has ended its half.
+	allowHalfOpen bool
+	// closeOnClientEOF is for a protocol with no half-close, where a client that stops sending has gone.
+	closeOnClientEOF bool
 	// idle closes both when nothing has moved either way for the timeout.
 	idle     *time.Timer
 	timedOut atomic.Bool
 }
 
-// afterServerEnd is how long a client may go on once the server has ended its half.
-const afterServerEnd = 5 * time.Second
+// halfCloseTimeout is how long a client may go on once the server has ended its half.
+const halfCloseTimeout = 5 * time.Second
 
 // run sends head to the client and early to the server, and returns once both directions have ended.
 func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int64)) traffic.Ending {
 	defer s.close()
 	defer context.AfterFunc(ctx, s.close)()
-	s.idle = time.AfterFunc(s.timeout, func() { s.timedOut.Store(true); s.close() })
+	s.idle = time.AfterFunc(s.idleTimeout, func() { s.timedOut.Store(true); s.close() })
 	defer s.idle.Stop()
 	if _, err := s.client.Write(head); err != nil {
 		return traffic.ClientGone
@@ -98,13 +98,13 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 	var inbound sync.WaitGroup
 	inbound.Go(func() {
 		s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn)
-		if s.endsWithClient {
+		if s.closeOnClientEOF {
 			s.close()
 		}
 	})
 	s.copy(s.client, s.server, countOut)
-	if !s.halvesAreEqual {
-		defer time.AfterFunc(afterServerEnd, s.close).Stop()
+	if !s.allowHalfOpen {
+		defer time.AfterFunc(halfCloseTimeout, s.close).Stop()
 	}
 	inbound.Wait()
 	if s.timedOut.Load() {
@@ -121,7 +121,7 @@ func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
 	for err == nil {
 		var n int
 		if n, err = from.Read(buffer[:]); n > 0 {
-			s.idle.Reset(s.timeout)
+			s.idle.Reset(s.idleTimeout)
 			count(int64(n))
 			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
 				err = writeErr

@@ -27,7 +27,7 @@ func (x *exchange) forward() *refusal {
 		Method:             r.Method,
 		Header:             x.outgoing,
 		Trailer:            r.Trailer,
-		Client:             (*client)(x),
+		Client:             (*upstreamClient)(x),
 		ClientAddr:         x.Address,
 		Secure:             r.TLS != nil,
 		RetryNonIdempotent: policy.Enabled(x.route.RetryNonIdempotent),
@@ -40,9 +40,9 @@ func (x *exchange) forward() *refusal {
 		out.Body = x.openBody()
 	}
 	if failure := x.route.pool.Do(&x.backend, x.w.Header()); failure != nil {
-		return x.failed(failure)
+		return x.backendFailed(failure)
 	}
-	if refused := x.screenResponse(); refused != nil {
+	if refused := x.runResponseRules(); refused != nil {
 		return refused
 	}
 	if x.backend.Response.Tunnel != nil {
@@ -52,8 +52,8 @@ func (x *exchange) forward() *refusal {
 	return nil
 }
 
-// failed returns the refusal for a failure on the way to or from the backend.
-func (x *exchange) failed(failure *upstream.Failure) *refusal {
+// backendFailed returns the refusal for a failure on the way to or from the backend.
+func (x *exchange) backendFailed(failure *upstream.Failure) *refusal {
 	if x.body.timedOut.Load() {
 		// net/http cancels the request when a read times out, which looks like a client that left.
 		failure = &upstream.Failure{Reason: upstream.ClientTimeout}
@@ -61,7 +61,7 @@ func (x *exchange) failed(failure *upstream.Failure) *refusal {
 	if failure.Status() >= http.StatusInternalServerError {
 		x.logFailure("a backend failed", "server", x.backend.Trace.Server, "reason", failure.Reason, "error", failure.Cause)
 	}
-	return x.refusing(refusal{status: failure.Status(), ending: traffic.Ending(failure.Reason), message: failure.Error()})
+	return x.newRefusal(refusal{status: failure.Status(), ending: traffic.Ending(failure.Reason), message: failure.Error()})
 }
 
 // outgoingTarget returns what is added to the backend's URL.
@@ -88,7 +88,7 @@ func (x *exchange) outgoingHost() string {
 	if policy.Enabled(x.route.KeepOriginalHost) {
 		return x.Request.Host
 	}
-	if len(x.route.requestEdits) > 0 || x.rules.replaces("Host") {
+	if len(x.route.requestEdits) > 0 || x.rules.replacesInRequest("Host") {
 		return x.outgoing.Get("Host")
 	}
 	return ""
@@ -101,11 +101,11 @@ func (x *exchange) fillOutgoingHeader() {
 	x.copyClientHeader()
 	// TE is hop-by-hop, but gRPC servers insist on it.
 	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") && (x.Request.ProtoMajor == 2 || isGRPC(x.Request)) {
-		out["Te"] = x.value("trailers")
+		out["Te"] = x.headerValue("trailers")
 	}
 	if protocol := upgradeOf(x.Request); protocol != "" {
-		out["Connection"] = x.value("Upgrade")
-		out["Upgrade"] = x.value(protocol)
+		out["Connection"] = x.headerValue("Upgrade")
+		out["Upgrade"] = x.headerValue(protocol)
 	}
 	if !policy.Enabled(x.route.ForwardCredentials) {
 		x.removeCredentials()
@@ -121,9 +121,9 @@ func (x *exchange) fillOutgoingHeader() {
 func (x *exchange) copyClientHeader() {
 	in := x.Request.Header
 	out := x.outgoing
-	believed := x.believesForwarded()
+	trusted := x.trustsForwardingHeaders()
 	for name, values := range in {
-		if httpheader.IsDroppedFromRequest(name) || (!believed && x.statesOrigin(name)) || (strings.IndexByte(name, '_') >= 0 && x.isOwnHeader(name)) {
+		if httpheader.IsDroppedFromRequest(name) || (!trusted && x.isForwardingHeader(name)) || (strings.IndexByte(name, '_') >= 0 && x.isSetByProxy(name)) {
 			continue
 		}
 		out[name] = values
@@ -138,20 +138,20 @@ func (x *exchange) copyClientHeader() {
 	}
 }
 
-// screenTrailers keeps a client from sending after its body a header that it may not send before it.
-func (x *exchange) screenTrailers() {
+// filterTrailers keeps a client from sending after its body a header that it may not send before it.
+func (x *exchange) filterTrailers() {
 	maps.DeleteFunc(x.Request.Trailer, func(name string, _ []string) bool {
-		return x.isOwnHeader(name) || x.isIdentityHeader(name) || x.isInjected(name)
+		return x.isSetByProxy(name) || x.isIdentityHeader(name) || x.isInjected(name)
 	})
 }
 
-// believesForwarded reports whether the peer's word on where the request came from is passed on.
-func (x *exchange) believesForwarded() bool {
+// trustsForwardingHeaders reports whether the peer's word on where the request came from is passed on.
+func (x *exchange) trustsForwardingHeaders() bool {
 	mode := x.tables.config.ForwardedFor
 	return mode == policy.ForwardAppend || (x.peerTrusted && mode != policy.ForwardReplace)
 }
 
-func (x *exchange) statesOrigin(name string) bool {
+func (x *exchange) isForwardingHeader(name string) bool {
 	switch name {
 	case forwardedFor, "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port", "Forwarded", "X-Real-Ip", string(x.listener.RealIPHeader):
 		return true
@@ -159,32 +159,32 @@ func (x *exchange) statesOrigin(name string) bool {
 	return false
 }
 
-// isOwnHeader reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
-func (x *exchange) isOwnHeader(name string) bool {
+// isSetByProxy reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
+func (x *exchange) isSetByProxy(name string) bool {
 	name = provider.Dashed(name)
-	if x.rules.replaces(name) || (x.RequestID != "" && name == x.idHeader()) {
+	if x.rules.replacesInRequest(name) || (x.RequestID != "" && name == x.idHeader()) {
 		return true
 	}
-	return x.statesOrigin(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
+	return x.isForwardingHeader(name) || slices.ContainsFunc(x.route.requestEdits, func(e headerEdit) bool { return e.dashed == name })
 }
 
 func (x *exchange) addForwarded() {
 	r := x.Request
 	out := x.outgoing
 	if earlier := out[forwardedFor]; len(earlier) > 0 {
-		out[forwardedFor] = x.value(strings.Join(earlier, ", ") + ", " + x.addressText(x.peer))
+		out[forwardedFor] = x.headerValue(strings.Join(earlier, ", ") + ", " + x.addressText(x.peer))
 	} else {
-		out[forwardedFor] = x.value(x.addressText(x.Address))
+		out[forwardedFor] = x.headerValue(x.addressText(x.Address))
 	}
 	if out["X-Forwarded-Proto"] == nil {
 		scheme := "http"
 		if r.TLS != nil {
 			scheme = "https"
 		}
-		out["X-Forwarded-Proto"] = x.value(scheme)
+		out["X-Forwarded-Proto"] = x.headerValue(scheme)
 	}
 	if out["X-Forwarded-Host"] == nil && r.Host != "" {
-		out["X-Forwarded-Host"] = x.value(r.Host)
+		out["X-Forwarded-Host"] = x.headerValue(r.Host)
 	}
 }
 
@@ -197,8 +197,8 @@ func (x *exchange) addressText(address netip.Addr) string {
 	return string(x.scratch)
 }
 
-// value returns text as the value of an outgoing header. It lasts as long as the exchange.
-func (x *exchange) value(text string) []string {
+// headerValue returns text as the value of an outgoing header. It lasts as long as the exchange.
+func (x *exchange) headerValue(text string) []string {
 	x.values = append(x.values, text)
 	return slices.Clip(x.values[len(x.values)-1:])
 }

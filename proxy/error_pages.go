@@ -45,7 +45,7 @@ func (x *exchange) pageFor(r *refusal) *page {
 			if len(p.statuses) > 0 && !slices.Contains(p.statuses, uint16(r.status)) {
 				continue
 			}
-			in := x.input(x.Caller)
+			in := x.conditionInput(x.Caller)
 			in.Status = r.status
 			in.Message = r.message
 			in.ResponseHeader = x.w.Header()
@@ -100,7 +100,7 @@ func (x *exchange) writePage(r *refusal, p *page) {
 		x.BytesOut = int64(len(p.body))
 		if err := x.send([]byte(p.body), false); err != nil {
 			x.Ending = clientEnding(err)
-			x.broken = true
+			x.aborted = true
 		}
 	}
 }

@@ -7,10 +7,10 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// attempts is a request's account with the quotas that count auth_failures.
+// authFailures is a request's account with the quotas that count auth_failures.
 // A credential not known to be good is paid for before the client can learn
 // whether it was, and refunded if so: parallel guesses cannot outrun the count.
-type attempts struct {
+type authFailures struct {
 	resolved bool
 	charges  []quota.Charge
 	// admitted says that the buckets have been asked, and paid counts the tokens that they keep.
@@ -20,37 +20,37 @@ type attempts struct {
 }
 
 // BeginCheck implements auth.Gate.
-func (x *exchange) BeginCheck() bool { return x.admitAttempt(1) == nil }
+func (x *exchange) BeginCheck() bool { return x.admitAuthCheck(1) == nil }
 
 // PassCheck implements auth.Gate.
 func (x *exchange) PassCheck() {
-	x.attempts.paid--
-	for _, c := range x.attempts.charges {
+	x.authFailures.paid--
+	for _, c := range x.authFailures.charges {
 		if !c.Refused {
 			x.proxy.config.Limiter.Spend(c.Quota, c.Key, -1)
 		}
 	}
 }
 
-// countAttempt charges for a wrong credential that needed no slow check, and
+// countAuthFailure charges for a wrong credential that needed no slow check, and
 // refuses an address whose bucket is empty, whatever its credential was.
-func (x *exchange) countAttempt() *refusal {
-	switch a := &x.attempts; {
+func (x *exchange) countAuthFailure() *refusal {
+	switch a := &x.authFailures; {
 	case a.refused != nil:
 		return a.refused
 	case x.AuthFailed && a.paid == 0:
-		return x.admitAttempt(1)
+		return x.admitAuthCheck(1)
 	case !a.admitted:
-		return x.admitAttempt(0)
+		return x.admitAuthCheck(0)
 	}
 	return nil
 }
 
-func (x *exchange) admitAttempt(cost int) *refusal {
-	a := &x.attempts
+func (x *exchange) admitAuthCheck(cost int) *refusal {
+	a := &x.authFailures
 	if !a.resolved && x.tables.view.Quotas.Has(quota.AuthFailures) {
-		x.attemptRoom = x.tables.view.Quotas.Resolve(x.describeAttempt(), x.attemptRoom[:0])
-		a.charges = slices.DeleteFunc(x.attemptRoom, func(c quota.Charge) bool { return !countsAttempts(c) })
+		x.authFailureBuf = x.tables.view.Quotas.Resolve(x.describeForAuthFailures(), x.authFailureBuf[:0])
+		a.charges = slices.DeleteFunc(x.authFailureBuf, func(c quota.Charge) bool { return !countsAuthFailures(c) })
 		a.resolved = true
 	}
 	if len(a.charges) > 0 && a.refused == nil {
@@ -62,7 +62,7 @@ func (x *exchange) admitAttempt(cost int) *refusal {
 			// Hanging up must not make a guess free.
 			ctx = context.WithoutCancel(ctx)
 		}
-		a.refused = x.decide(ctx, a.charges)
+		a.refused = x.askLimiter(ctx, a.charges)
 		if a.refused != nil {
 			// The credential was not checked, or its verdict is kept from the client.
 			x.Caller = nil
@@ -75,15 +75,15 @@ func (x *exchange) admitAttempt(cost int) *refusal {
 	return a.refused
 }
 
-// describeAttempt takes the request for a stranger's, so that a right and a wrong credential meet the same buckets.
-func (x *exchange) describeAttempt() *quota.Request {
+// describeForAuthFailures takes the request for a stranger's, so that a right and a wrong credential meet the same buckets.
+func (x *exchange) describeForAuthFailures() *quota.Request {
 	anonymous := x.routeRequest(nil)
 	namespace := x.tables.shared.find(&anonymous).namespace()
 	x.quotaRequest = quota.Request{
 		Namespace: namespace, RouteNamespace: namespace, Path: x.Path, Method: x.Request.Method, Address: x.Address, Values: (*quotaValues)(x),
-		Conditions: (*attemptConditions)(x),
+		Conditions: (*authFailureConditions)(x),
 	}
 	return &x.quotaRequest
 }
 
-func countsAttempts(c quota.Charge) bool { return c.Quota.Measure == quota.AuthFailures }
+func countsAuthFailures(c quota.Charge) bool { return c.Quota.Measure == quota.AuthFailures }
