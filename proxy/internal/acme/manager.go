@@ -23,10 +23,10 @@ type Write func(context.Context, policy.Command) (policy.Result, error)
 
 // Manager keeps a node's hosts in certificates.
 type Manager struct {
-	write  Write
-	ready  func() bool
-	logger hclog.Logger
-	held   atomic.Pointer[holdings]
+	write   Write
+	ready   func() bool
+	logger  hclog.Logger
+	current atomic.Pointer[certSet]
 
 	mu     sync.Mutex
 	wanted []*settings.ACME
@@ -34,40 +34,40 @@ type Manager struct {
 	stop    context.CancelFunc
 	stopped chan struct{}
 
-	// resting holds, by item, when this node may try again. Only run uses it.
-	resting map[string]time.Time
+	// retryAt holds, by item, when this node may try again. Only run uses it.
+	retryAt map[string]time.Time
 }
 
-// holdings is the cluster's items, parsed. It never changes.
-type holdings struct {
+// certSet is the cluster's items, parsed. It never changes.
+type certSet struct {
 	state *policy.State
-	items map[*policy.ACMEItem]parsed
+	items map[*policy.ACMEItem]parsedItem
 }
 
-type parsed struct{ certificate, challenge *tls.Certificate }
+type parsedItem struct{ certificate, challenge *tls.Certificate }
 
 // New returns a Manager that orders nothing until Want is called, nor while ready is false.
 func New(write Write, ready func() bool, logger hclog.Logger) *Manager {
-	m := &Manager{write: write, ready: ready, logger: logger, resting: map[string]time.Time{}}
-	m.held.Store(&holdings{state: policy.NewState()})
+	m := &Manager{write: write, ready: ready, logger: logger, retryAt: map[string]time.Time{}}
+	m.current.Store(&certSet{state: policy.NewState()})
 	return m
 }
 
 // Update must be given every change of policy, in order.
 func (m *Manager) Update(state *policy.State) {
-	before := m.held.Load()
-	next := &holdings{state, before.items}
+	before := m.current.Load()
+	next := &certSet{state, before.items}
 	if !state.Same(before.state, policy.KindACME) {
-		next.items = map[*policy.ACMEItem]parsed{}
+		next.items = map[*policy.ACMEItem]parsedItem{}
 		for item := range policy.All[*policy.ACMEItem](state) {
 			known, found := before.items[item]
 			if !found {
-				known = parsed{parsePair(item.PEM), parsePair(item.Challenge)}
+				known = parsedItem{parsePair(item.PEM), parsePair(item.Challenge)}
 			}
 			next.items[item] = known
 		}
 	}
-	m.held.Store(next)
+	m.current.Store(next)
 }
 
 // parsePair returns nil if text holds no certificate.
@@ -80,23 +80,23 @@ func parsePair(text schema.Secret) *tls.Certificate {
 }
 
 // itemName keeps a test authority's certificate from passing for a real one. An account has no host.
-func itemName(from *settings.ACME, host string) string { return host + "@" + from.DirectoryURL }
+func itemName(config *settings.ACME, host string) string { return host + "@" + config.DirectoryURL }
 
-func (h *holdings) of(from *settings.ACME, host string) parsed {
-	if !slices.Contains(from.Hosts, host) {
-		return parsed{}
+func (s *certSet) of(config *settings.ACME, host string) parsedItem {
+	if !slices.Contains(config.Hosts, host) {
+		return parsedItem{}
 	}
-	return h.items[policy.Get[*policy.ACMEItem](h.state, itemName(from, host))]
+	return s.items[policy.Get[*policy.ACMEItem](s.state, itemName(config, host))]
 }
 
 // Certificate implements certs.Issued.
-func (m *Manager) Certificate(from *settings.ACME, host string) *tls.Certificate {
-	return m.held.Load().of(from, host).certificate
+func (m *Manager) Certificate(config *settings.ACME, host string) *tls.Certificate {
+	return m.current.Load().of(config, host).certificate
 }
 
 // Challenge implements certs.Issued.
-func (m *Manager) Challenge(from *settings.ACME, host string) *tls.Certificate {
-	return m.held.Load().of(from, host).challenge
+func (m *Manager) Challenge(config *settings.ACME, host string) *tls.Certificate {
+	return m.current.Load().of(config, host).challenge
 }
 
 // Want replaces the hosts that this node sees to by those of listeners.
@@ -142,26 +142,26 @@ func (m *Manager) run(ctx context.Context) {
 		m.mu.Lock()
 		wanted := m.wanted
 		m.mu.Unlock()
-		for _, from := range wanted {
-			for _, host := range from.Hosts {
-				m.tend(ctx, from, host)
+		for _, config := range wanted {
+			for _, host := range config.Hosts {
+				m.orderIfDue(ctx, config, host)
 			}
 		}
 	}
 }
 
-// tend orders the host's certificate if it is due and no other node is at it.
-func (m *Manager) tend(ctx context.Context, from *settings.ACME, host string) {
-	held := m.held.Load()
-	name := itemName(from, host)
+// orderIfDue orders the host's certificate if it is due and no other node is at it.
+func (m *Manager) orderIfDue(ctx context.Context, config *settings.ACME, host string) {
+	current := m.current.Load()
+	name := itemName(config, host)
 	now := time.Now()
-	item := cmp.Or(policy.Get[*policy.ACMEItem](held.state, name), &policy.ACMEItem{Name: name})
-	if !isDue(held.items[item].certificate, now) || now.Before(item.NextOrder.Time) || now.Before(m.resting[name]) || !m.ready() {
+	item := cmp.Or(policy.Get[*policy.ACMEItem](current.state, name), &policy.ACMEItem{Name: name})
+	if !isDue(current.items[item].certificate, now) || now.Before(item.NextOrder.Time) || now.Before(m.retryAt[name]) || !m.ready() {
 		return
 	}
-	o := &order{manager: m, from: from, host: host, item: *item, record: held.state.Record(policy.RefOf(item))}
+	o := &order{manager: m, config: config, host: host, item: *item, record: current.state.Record(policy.RefOf(item))}
 	if err := o.run(ctx); err != nil && ctx.Err() == nil {
-		m.resting[name] = time.Now().Add(shortestRest)
+		m.retryAt[name] = time.Now().Add(minRetryDelay)
 		m.logger.Error("cannot get a certificate, and will try again", "host", host, "error", err)
 	}
 }

@@ -27,16 +27,16 @@ const (
 	// orderTimeout is also how long the others wait for a node that dies in the middle of an order.
 	orderTimeout = 2 * time.Minute
 	// Authorities allow only a few failures an hour, so the rest doubles with each.
-	shortestRest, longestRest = 30 * time.Second, time.Hour
+	minRetryDelay, maxRetryDelay = 30 * time.Second, time.Hour
 )
 
-// errOvertaken says that another node wrote the item first.
-var errOvertaken = errors.New("another node has taken the order")
+// errWriteConflict says that another node wrote the item first.
+var errWriteConflict = errors.New("another node has taken the order")
 
 // order is one node's try at one host's certificate.
 type order struct {
 	manager *Manager
-	from    *settings.ACME
+	config  *settings.ACME
 	host    string
 	client  *acme.Client
 	// item is the host's as this node wants it, and record as it was last seen in the cluster.
@@ -48,12 +48,12 @@ func (o *order) run(running context.Context) error {
 	ctx, cancel := context.WithTimeout(running, orderTimeout)
 	defer cancel()
 	// This comes first, so that a node which cannot reach the authority holds up no other.
-	if err := o.signIn(ctx); err != nil {
+	if err := o.register(ctx); err != nil {
 		return err
 	}
 	deadline, _ := ctx.Deadline()
 	o.item.NextOrder = schema.Time{Time: deadline.UTC()}
-	if err := o.save(ctx); errors.Is(err, errOvertaken) {
+	if err := o.save(ctx); errors.Is(err, errWriteConflict) {
 		return nil
 	} else if err != nil {
 		return err
@@ -66,21 +66,21 @@ func (o *order) run(running context.Context) error {
 		leaf := parsePair(issued).Leaf
 		o.item.PEM = issued
 		o.item.Failures = 0
-		o.item.NextOrder.Time = time.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, longestRest)).UTC()
+		o.item.NextOrder.Time = time.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, maxRetryDelay)).UTC()
 	} else if running.Err() == nil {
-		o.item.NextOrder.Time = time.Now().Add(restAfter(o.item.Failures)).UTC()
+		o.item.NextOrder.Time = time.Now().Add(retryDelay(o.item.Failures)).UTC()
 		o.item.Failures++
 	}
-	ending, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	saveCtx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	if err = errors.Join(err, o.save(ending)); err == nil {
+	if err = errors.Join(err, o.save(saveCtx)); err == nil {
 		o.manager.logger.Info("obtained a certificate", "host", o.host, "expires", parsePair(issued).Leaf.NotAfter)
 	}
 	return err
 }
 
-func restAfter(failures uint32) time.Duration {
-	return min(shortestRest<<min(failures, 10), longestRest)
+func retryDelay(failures uint32) time.Duration {
+	return min(minRetryDelay<<min(failures, 10), maxRetryDelay)
 }
 
 func (o *order) save(ctx context.Context) error {
@@ -103,27 +103,27 @@ func (m *Manager) put(ctx context.Context, item policy.ACMEItem, record *policy.
 	case result.Err == nil:
 		return result.Version, nil
 	case result.Err.Code == policy.Conflict:
-		return 0, errOvertaken
+		return 0, errWriteConflict
 	}
 	return 0, result.Err
 }
 
-func (o *order) signIn(ctx context.Context) error {
+func (o *order) register(ctx context.Context) error {
 	key, err := o.accountKey(ctx)
 	if err != nil {
 		return err
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, TLSClientConfig: &tls.Config{}}
-	if o.from.CAFile != "" {
-		transport.TLSClientConfig.RootCAs, err = cafile.Read(string(o.from.CAFile))
+	if o.config.CAFile != "" {
+		transport.TLSClientConfig.RootCAs, err = cafile.Read(string(o.config.CAFile))
 		if err != nil {
 			return err
 		}
 	}
-	o.client = &acme.Client{Key: key, DirectoryURL: o.from.DirectoryURL, UserAgent: "authd", HTTPClient: &http.Client{Transport: transport}}
+	o.client = &acme.Client{Key: key, DirectoryURL: o.config.DirectoryURL, UserAgent: "authd", HTTPClient: &http.Client{Transport: transport}}
 	account := &acme.Account{}
-	if o.from.Email != "" {
-		account.Contact = []string{"mailto:" + o.from.Email}
+	if o.config.Email != "" {
+		account.Contact = []string{"mailto:" + o.config.Email}
 	}
 	if _, err = o.client.Register(ctx, account, acme.AcceptTOS); errors.Is(err, acme.ErrAccountAlreadyExists) {
 		return nil
@@ -133,8 +133,8 @@ func (o *order) signIn(ctx context.Context) error {
 
 // accountKey returns the cluster's one key for the authority, which the first node to need it makes.
 func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
-	name := itemName(o.from, "")
-	stored := func() *policy.ACMEItem { return policy.Get[*policy.ACMEItem](o.manager.held.Load().state, name) }
+	name := itemName(o.config, "")
+	stored := func() *policy.ACMEItem { return policy.Get[*policy.ACMEItem](o.manager.current.Load().state, name) }
 	if stored() == nil {
 		key, err := newKey()
 		if err != nil {
@@ -144,7 +144,7 @@ func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
 		if err != nil {
 			return nil, err
 		}
-		if _, err := o.manager.put(ctx, policy.ACMEItem{Name: name, PEM: text}, nil); err != nil && !errors.Is(err, errOvertaken) {
+		if _, err := o.manager.put(ctx, policy.ACMEItem{Name: name, PEM: text}, nil); err != nil && !errors.Is(err, errWriteConflict) {
 			return nil, err
 		}
 	}
@@ -162,7 +162,7 @@ func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
 		return "", err
 	}
 	for _, url := range placed.AuthzURLs {
-		if err := o.prove(ctx, url); err != nil {
+		if err := o.answerChallenge(ctx, url); err != nil {
 			return "", err
 		}
 	}
@@ -188,8 +188,8 @@ func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
 	return issued, err
 }
 
-// prove gives every node the answer to a challenge, and then has the authority ask for it.
-func (o *order) prove(ctx context.Context, url string) error {
+// answerChallenge gives every node the answer to a challenge, and then has the authority ask for it.
+func (o *order) answerChallenge(ctx context.Context, url string) error {
 	authorization, err := o.client.GetAuthorization(ctx, url)
 	if err != nil || authorization.Status == acme.StatusValid {
 		return err

@@ -15,10 +15,10 @@ func Certificate(r *http.Request) *x509.Certificate {
 	return r.TLS.VerifiedChains[0][0]
 }
 
-// holderOf returns the user who describes the certificate most closely: by its
+// certificateOwner returns the user who describes the certificate most closely: by its
 // name before its unit, and by its unit before its organization. If two users
 // do so equally, as with a certificate of two units, it is neither's.
-func (d *Directory) holderOf(c *x509.Certificate) *account {
+func (d *Directory) certificateOwner(c *x509.Certificate) *account {
 	if c == nil {
 		return nil
 	}
@@ -26,7 +26,7 @@ func (d *Directory) holderOf(c *x509.Certificate) *account {
 	for _, name := range [2]string{c.Subject.CommonName, ""} {
 		for _, units := range [2][]string{c.Subject.OrganizationalUnit, unstated} {
 			for _, organizations := range [2][]string{c.Subject.Organization, unstated} {
-				if a, matched := d.soleHolder(name, units, organizations); matched {
+				if a, matched := d.soleOwner(name, units, organizations); matched {
 					return a
 				}
 			}
@@ -35,16 +35,16 @@ func (d *Directory) holderOf(c *x509.Certificate) *account {
 	return nil
 }
 
-func (d *Directory) soleHolder(name string, units, organizations []string) (holder *account, matched bool) {
+func (d *Directory) soleOwner(name string, units, organizations []string) (owner *account, matched bool) {
 	for _, unit := range units {
 		for _, organization := range organizations {
 			switch a := d.bySubject[policy.Subject{CommonName: name, Organization: organization, OrganizationalUnit: unit}]; {
-			case holder == nil:
-				holder = a
-			case a != nil && a != holder:
+			case owner == nil:
+				owner = a
+			case a != nil && a != owner:
 				return nil, true
 			}
 		}
 	}
-	return holder, holder != nil
+	return owner, owner != nil
 }

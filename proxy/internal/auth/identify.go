@@ -110,7 +110,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 		id.fail(APIKey, apiKeyBit)
 	}
 	if len(d.bySubject) > 0 && allowed&MTLS != 0 {
-		if a := d.holderOf(Certificate(r)); a != nil {
+		if a := d.certificateOwner(Certificate(r)); a != nil {
 			return id.provenBy(a, MTLS, "", id.Token), nil
 		}
 	}
@@ -165,7 +165,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 		return nil, Basic, nil
 	}
 	sum := d.passwords.digest(pair)
-	if a := remembered(candidates, sum); a != nil {
+	if a := alreadyVerified(candidates, sum); a != nil {
 		return a, Basic, nil
 	}
 	a, err := d.passwords.verify(r.Context(), guess{sum, string(password), candidates, d.decoyFor(login)}, gate)

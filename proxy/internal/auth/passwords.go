@@ -23,7 +23,7 @@ var (
 
 const (
 	maxPendingChecks = 1024
-	longestHashWait  = 15 * time.Second
+	hashWaitTimeout  = 15 * time.Second
 )
 
 // Passwords runs the slow checks of one node. At most half its cores hash at
@@ -36,7 +36,7 @@ type Passwords struct {
 	matches func(hash, password string) bool
 
 	mu      sync.Mutex
-	pending map[digest]*check
+	pending map[digest]*inflightCheck
 }
 
 // storedPassword outlasts every change to its user but that of the password.
@@ -54,9 +54,9 @@ type guess struct {
 	decoy      string
 }
 
-// check is a guess being tried. Others who make the same guess wait for it, so
+// inflightCheck is a guess being tried. Others who make the same guess wait for it, so
 // a client that opens many connections at once costs one hash and one attempt.
-type check struct {
+type inflightCheck struct {
 	done chan struct{}
 	// wrongFor is set, before done is closed, to the guess if it was wrong.
 	wrongFor *guess
@@ -67,7 +67,7 @@ func NewPasswords() *Passwords {
 	p := &Passwords{
 		hashers: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
 		matches: password.Verify,
-		pending: map[digest]*check{},
+		pending: map[digest]*inflightCheck{},
 	}
 	_, _ = rand.Read(p.secret[:]) // it never fails
 	return p
@@ -78,7 +78,7 @@ func (p *Passwords) digest(text []byte) digest {
 	return sha256.Sum256(append(append(scratch[:0], p.secret[:]...), text...))
 }
 
-func remembered(candidates []*account, sum digest) *account {
+func alreadyVerified(candidates []*account, sum digest) *account {
 	for _, a := range candidates {
 		if a.password == nil {
 			continue
@@ -106,33 +106,33 @@ func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, e
 		case <-c.done:
 		}
 		// The other check may have been refused, or made against an older password.
-		if a := remembered(g.candidates, g.sum); a != nil || (c.wrongFor != nil && slices.Equal(c.wrongFor.candidates, g.candidates)) {
+		if a := alreadyVerified(g.candidates, g.sum); a != nil || (c.wrongFor != nil && slices.Equal(c.wrongFor.candidates, g.candidates)) {
 			return a, nil
 		}
 	}
 }
 
 // join returns the check of sum, and whether the caller must run it. It is nil if there is no room for another.
-func (p *Passwords) join(sum digest) (c *check, mine bool) {
+func (p *Passwords) join(sum digest) (c *inflightCheck, mine bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c = p.pending[sum]
 	if c != nil || len(p.pending) >= maxPendingChecks {
 		return c, false
 	}
-	c = &check{done: make(chan struct{})}
+	c = &inflightCheck{done: make(chan struct{})}
 	p.pending[sum] = c
 	return c, true
 }
 
-func (p *Passwords) run(ctx context.Context, c *check, g *guess, gate Gate) (*account, error) {
+func (p *Passwords) run(ctx context.Context, c *inflightCheck, g *guess, gate Gate) (*account, error) {
 	defer func() {
 		p.mu.Lock()
 		delete(p.pending, g.sum)
 		p.mu.Unlock()
 		close(c.done)
 	}()
-	if a := remembered(g.candidates, g.sum); a != nil {
+	if a := alreadyVerified(g.candidates, g.sum); a != nil {
 		return a, nil
 	}
 	if !gate.BeginCheck() {
@@ -154,7 +154,7 @@ func (p *Passwords) hash(ctx context.Context, g *guess) (*account, error) {
 		defer func() { <-p.hashers }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case <-time.After(longestHashWait):
+	case <-time.After(hashWaitTimeout):
 		return nil, ErrBusy
 	}
 	hashed := false

@@ -23,8 +23,8 @@ import (
 
 // Issued gives the certificates that the cluster has ordered. Each method returns nil if there is none.
 type Issued interface {
-	Certificate(from *settings.ACME, host string) *tls.Certificate
-	Challenge(from *settings.ACME, host string) *tls.Certificate
+	Certificate(config *settings.ACME, host string) *tls.Certificate
+	Challenge(config *settings.ACME, host string) *tls.Certificate
 }
 
 // Store is one listener's certificates, authorities and revocations.
@@ -36,11 +36,11 @@ type Store struct {
 	config *tls.Config
 
 	loading sync.Mutex
-	loaded  atomic.Pointer[material]
+	loaded  atomic.Pointer[loadedFiles]
 }
 
-// material is what one version of the files holds.
-type material struct {
+// loadedFiles is what one version of the files holds.
+type loadedFiles struct {
 	digest       [sha256.Size]byte
 	config       *tls.Config
 	certificates []tls.Certificate
@@ -114,9 +114,9 @@ func readFile(path schema.Path) ([]byte, error) {
 	return data, nil
 }
 
-func (s *Store) parse(contents files) (m *material, err error) {
+func (s *Store) parse(contents files) (m *loadedFiles, err error) {
 	t := s.settings
-	m = &material{config: &tls.Config{NextProtos: s.protocols, GetCertificate: s.certificateFor}}
+	m = &loadedFiles{config: &tls.Config{NextProtos: s.protocols, GetCertificate: s.certificateFor}}
 	m.config.MinVersion, m.config.MaxVersion = t.Versions()
 	m.config.CipherSuites, err = t.Suites()
 	if err != nil {
@@ -169,18 +169,18 @@ func hostOf(hello *tls.ClientHelloInfo) string { return strings.ToLower(hello.Se
 func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	host := hostOf(hello)
 	all := s.loaded.Load().certificates
-	if from := s.settings.ACME; from != nil {
+	if config := s.settings.ACME; config != nil {
 		if host == "" && len(all) == 0 {
-			host = from.Hosts[0]
+			host = config.Hosts[0]
 		}
-		if issued := s.issued.Certificate(from, host); issued != nil {
+		if issued := s.issued.Certificate(config, host); issued != nil {
 			return issued, nil
 		}
 	}
 	if len(all) == 0 {
 		return nil, errors.New("no certificate has been issued for this name")
 	}
-	var fitting *tls.Certificate
+	var supported *tls.Certificate
 	for i := range all {
 		if hello.SupportsCertificate(&all[i]) != nil {
 			continue
@@ -188,13 +188,13 @@ func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, er
 		if slices.ContainsFunc(all[i].Leaf.DNSNames, func(name string) bool { return strings.EqualFold(name, host) }) {
 			return &all[i], nil
 		}
-		fitting = cmp.Or(fitting, &all[i])
+		supported = cmp.Or(supported, &all[i])
 	}
-	return cmp.Or(fitting, &all[0]), nil
+	return cmp.Or(supported, &all[0]), nil
 }
 
 func (s *Store) checkRevocation(state tls.ConnectionState) error {
-	if s.loaded.Load().revoked.coverAny(state.VerifiedChains) {
+	if s.loaded.Load().revoked.containsAny(state.VerifiedChains) {
 		return errors.New("the client's certificate has been revoked")
 	}
 	return nil
@@ -211,5 +211,5 @@ func (s *Store) StillTrusts(chains [][]*x509.Certificate) bool {
 		options.Intermediates.AddCert(certificate)
 	}
 	chains, err := chains[0][0].Verify(options)
-	return err == nil && !m.revoked.coverAny(chains)
+	return err == nil && !m.revoked.containsAny(chains)
 }

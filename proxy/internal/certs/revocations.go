@@ -49,8 +49,8 @@ func (r revocations) add(der []byte) error {
 	return nil
 }
 
-// coverAny also looks at intermediates, so that revoking one revokes all that it has signed.
-func (r revocations) coverAny(chains [][]*x509.Certificate) bool {
+// containsAny also looks at intermediates, so that revoking one revokes all that it has signed.
+func (r revocations) containsAny(chains [][]*x509.Certificate) bool {
 	if len(r) == 0 {
 		return false
 	}

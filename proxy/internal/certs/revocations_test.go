@@ -22,7 +22,7 @@ func TestADamagedListRevivesNobody(t *testing.T) {
 		}
 	}
 	list, err := parseRevocations(slices.Concat(ca.PEM(), empty, full))
-	if err != nil || !list.coverAny([][]*x509.Certificate{{revoked.Leaf}}) || list.coverAny([][]*x509.Certificate{{ca.Issue("other").Leaf, ca.Leaf}}) {
+	if err != nil || !list.containsAny([][]*x509.Certificate{{revoked.Leaf}}) || list.containsAny([][]*x509.Certificate{{ca.Issue("other").Leaf, ca.Leaf}}) {
 		t.Errorf("got %v, %v", list, err)
 	}
 }

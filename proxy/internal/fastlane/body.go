@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// mostSkipped is how much of an unwanted body is read to save its connection, and skipTime how long that may take.
-	mostSkipped = 256 << 10
-	skipTime    = time.Second
+	// maxSkipped is how much of an unwanted body is read to save its connection, and skipTimeout how long that may take.
+	maxSkipped  = 256 << 10
+	skipTimeout = time.Second
 )
 
 // body is a request's body. It is never used again, so that a reader which
@@ -19,11 +19,11 @@ const (
 type body struct {
 	mu   sync.Mutex
 	conn *Conn
-	// here came with the head, and toCome is still on the connection.
-	here   []byte
-	toCome int64
-	closed bool
-	// err is why toCome can never be read.
+	// buffered came with the head, and remaining is still on the connection.
+	buffered  []byte
+	remaining int64
+	closed    bool
+	// err is why remaining can never be read.
 	err error
 }
 
@@ -33,13 +33,13 @@ func (b *body) Read(p []byte) (n int, err error) {
 	switch {
 	case b.closed:
 		return 0, http.ErrBodyReadAfterClose
-	case len(b.here) > 0:
-		n = copy(p, b.here)
-		b.here = b.here[n:]
-	case b.toCome > 0:
+	case len(b.buffered) > 0:
+		n = copy(p, b.buffered)
+		b.buffered = b.buffered[n:]
+	case b.remaining > 0:
 		n = b.receive(p)
 	}
-	if len(b.here) == 0 && b.toCome == 0 {
+	if len(b.buffered) == 0 && b.remaining == 0 {
 		return n, io.EOF
 	}
 	return n, b.err
@@ -50,9 +50,9 @@ func (b *body) receive(p []byte) int {
 	if b.err != nil {
 		return 0
 	}
-	n, err := b.conn.stream.Read(p[:min(int64(len(p)), b.toCome)])
-	b.toCome -= int64(n)
-	if err != nil && b.toCome > 0 {
+	n, err := b.conn.stream.Read(p[:min(int64(len(p)), b.remaining)])
+	b.remaining -= int64(n)
+	if err != nil && b.remaining > 0 {
 		b.err = err
 		if errors.Is(err, io.EOF) {
 			b.err = io.ErrUnexpectedEOF
@@ -82,11 +82,11 @@ func (b *body) finish(skip bool) bool {
 	}
 	defer b.mu.Unlock()
 	b.closed = true
-	if skip && b.toCome > 0 && b.toCome <= mostSkipped {
-		_ = b.conn.SetReadDeadline(time.Now().Add(skipTime))
-		for room := make([]byte, min(b.toCome, 16<<10)); b.toCome > 0 && b.err == nil; {
-			b.receive(room)
+	if skip && b.remaining > 0 && b.remaining <= maxSkipped {
+		_ = b.conn.SetReadDeadline(time.Now().Add(skipTimeout))
+		for buf := make([]byte, min(b.remaining, 16<<10)); b.remaining > 0 && b.err == nil; {
+			b.receive(buf)
 		}
 	}
-	return b.toCome == 0 && b.err == nil
+	return b.remaining == 0 && b.err == nil
 }

@@ -38,12 +38,12 @@ type Conn struct {
 	next action
 	// x is nil while no byte of a request is held.
 	x *exchange
-	// strays is how many bytes of line ends may come before the next head. Old clients send some after a POST.
-	strays int
+	// skippableLineEnds is how many bytes of line ends may come before the next head. Old clients send some after a POST.
+	skippableLineEnds int
 
 	// inLane is set while the connection is served here, and inside while fd may be used.
-	inLane, inside bool
-	fd             uintptr
+	inLane, inRawRead bool
+	fd                uintptr
 	// drained says that a read has emptied the socket since it was last found readable.
 	drained bool
 
@@ -67,8 +67,8 @@ const (
 	lingerAndHangUp
 )
 
-// nap is about how long a connection is idle before it gives up its stack.
-const nap = time.Second
+// parkDelay is about how long a connection is idle before it gives up its stack.
+const parkDelay = time.Second
 
 func (c *Conn) run() {
 	for c.next == wait {
@@ -76,7 +76,7 @@ func (c *Conn) run() {
 		switch {
 		case err == nil && c.next == serveUpload:
 			c.setDeadline(0)
-			c.next = c.answer()
+			c.next = c.serveRequest()
 		case err == nil:
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			c.next = hangUp
@@ -87,14 +87,14 @@ func (c *Conn) run() {
 			go c.run()
 			return
 		default:
-			c.next = c.giveUp()
+			c.next = c.afterReadFailure()
 		}
 	}
 	c.leave()
 }
 
-// giveUp leaves it to net/http's side to answer a head that is late or cut short.
-func (c *Conn) giveUp() action {
+// afterReadFailure leaves it to net/http's side to answer a head that is late or cut short.
+func (c *Conn) afterReadFailure() action {
 	if c.x != nil && len(c.x.unread) > 0 {
 		return handOver
 	}
@@ -124,10 +124,10 @@ func (c *Conn) leave() {
 
 func (c *Conn) whenReadable(fd uintptr) (done bool) {
 	c.fd = fd
-	c.inside = true
+	c.inRawRead = true
 	c.drained = false
 	c.next = c.advance()
-	c.inside = false
+	c.inRawRead = false
 	return c.next != wait
 }
 
@@ -137,14 +137,14 @@ func (c *Conn) advance() action {
 		c.x = exchanges.Get().(*exchange)
 	}
 	for x := c.x; ; {
-		if x.unseen {
-			switch verdict := c.parse(); {
-			case verdict == odd, verdict == partial && len(x.unread) == len(x.room):
+		if x.needsParse {
+			switch parsed := c.parse(); {
+			case parsed == odd, parsed == partial && len(x.unread) == len(x.buf):
 				return handOver
-			case verdict == plain && x.request.ContentLength > int64(len(x.unread)):
+			case parsed == plain && x.request.ContentLength > int64(len(x.unread)):
 				return serveUpload
-			case verdict == plain:
-				if next := c.answer(); next != wait {
+			case parsed == plain:
+				if next := c.serveRequest(); next != wait {
 					return next
 				}
 				continue
@@ -164,27 +164,27 @@ func (c *Conn) advance() action {
 			c.prepareToWait()
 			return wait
 		case err != nil:
-			return c.giveUp()
+			return c.afterReadFailure()
 		}
 	}
 }
 
 // parse reads the next head into the exchange, and takes it off what is unread.
-func (c *Conn) parse() verdict {
+func (c *Conn) parse() parseResult {
 	x := c.x
-	x.unseen = false
-	for ; c.strays > 0 && len(x.unread) > 0 && (x.unread[0] == '\r' || x.unread[0] == '\n'); c.strays-- {
+	x.needsParse = false
+	for ; c.skippableLineEnds > 0 && len(x.unread) > 0 && (x.unread[0] == '\r' || x.unread[0] == '\n'); c.skippableLineEnds-- {
 		x.unread = x.unread[1:]
 	}
 	if len(x.unread) == 0 {
 		return partial
 	}
-	c.strays = 0
-	size, verdict := x.parse(&c.ctx, x.unread)
-	if verdict == plain {
+	c.skippableLineEnds = 0
+	size, parsed := x.parse(&c.ctx, x.unread)
+	if parsed == plain {
 		x.unread = x.unread[size:]
 	}
-	return verdict
+	return parsed
 }
 
 func (c *Conn) prepareToWait() {
@@ -201,7 +201,7 @@ func (c *Conn) prepareToWait() {
 func (c *Conn) release() {
 	if c.x != nil {
 		c.x.unread = nil
-		c.x.unseen = false
+		c.x.needsParse = false
 		exchanges.Put(c.x)
 		c.x = nil
 	}
@@ -218,7 +218,7 @@ func (c *Conn) awaitRequest() {
 	timeout := c.server.config.IdleTimeout
 	c.due = at.add(timeout)
 	c.inHead = false
-	if near := min(nap, timeout); c.deadline < at.add(near/2) || c.deadline > at.add(near) {
+	if near := min(parkDelay, timeout); c.deadline < at.add(near/2) || c.deadline > at.add(near) {
 		c.setDeadline(at.add(near))
 	}
 }
@@ -239,7 +239,7 @@ var errWouldBlock error = syscall.EAGAIN
 // Read never waits while the lane is looking for a request.
 func (c *Conn) Read(p []byte) (int, error) {
 	switch {
-	case !c.inside:
+	case !c.inRawRead:
 		return c.Socket.Read(p)
 	case c.drained:
 		return 0, errWouldBlock
@@ -265,7 +265,7 @@ func (c *Conn) Write(p []byte) (sent int, err error) {
 	if !c.inLane {
 		return c.Socket.Write(p)
 	}
-	if c.inside {
+	if c.inRawRead {
 		// The slow way reports any error again.
 		sent, _ = rawsocket.Send(c.fd, p)
 		if sent == len(p) {

@@ -79,7 +79,7 @@ func TestAnOddRequestIsHandedOverWithAllThatWasRead(t *testing.T) {
 		chunked := request("POST /", "Transfer-Encoding: chunked") + "1\r\na\r\n0\r\n\r\n" + request("GET /after")
 		f.dial().send(request("GET /plain") + chunked).expect("/plain").expectEnd("handed over: " + chunked)
 		f.dial().send("GET / HTTP/1.0\r\n").expectEnd("handed over: GET / HTTP/1.0\r\n")
-		long := (get + "A: " + strings.Repeat("a", longestHead))[:longestHead]
+		long := (get + "A: " + strings.Repeat("a", maxHeadSize))[:maxHeadSize]
 		f.dial().send(long).expectEnd("handed over: " + long)
 	})
 }
@@ -87,7 +87,7 @@ func TestAnOddRequestIsHandedOverWithAllThatWasRead(t *testing.T) {
 func TestTimeouts(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		startLane(t, secure, echo, func(c *Config) { c.IdleTimeout = 20 * time.Millisecond }).dial().send(request("GET /a")).expect("/a").expectEnd("")
-		f := startLane(t, secure, echo, func(c *Config) { c.HeaderTimeout = nap + nap/4 })
+		f := startLane(t, secure, echo, func(c *Config) { c.HeaderTimeout = parkDelay + parkDelay/4 })
 		silent := f.dial().send("")
 		slow := f.dial().send(request("GET /a")).expect("/a")
 		rested := f.dial().send(request("GET /a")).expect("/a")
@@ -130,7 +130,7 @@ func TestAStreamIsSeenAsItIsFlushedAndEndsWhenItsClientLeaves(t *testing.T) {
 	})
 }
 
-func TestAWatchedRequestLeavesItsConnectionFit(t *testing.T) {
+func TestAWatchedRequestLeavesItsConnectionReusable(t *testing.T) {
 	t.Parallel()
 	w := startLane(t, false, func(w http.ResponseWriter, r *http.Request) {
 		watch := &w.(*response).conn.watch
@@ -290,11 +290,11 @@ func answerOK(w http.ResponseWriter, _ *http.Request) {
 }
 
 // roundTrip allocates nothing itself.
-func (w *wire) roundTrip(head, room []byte) {
+func (w *wire) roundTrip(head, buf []byte) {
 	_, err := w.Write(head)
 	testutil.Must(w.t, err)
-	if n, err := w.Read(room); err != nil || string(room[n-2:n]) != "ok" {
-		w.t.Fatalf("got %q and %v", room[:n], err)
+	if n, err := w.Read(buf); err != nil || string(buf[n-2:n]) != "ok" {
+		w.t.Fatalf("got %q and %v", buf[:n], err)
 	}
 }
 
@@ -303,11 +303,11 @@ func BenchmarkRoundTrip(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			w := f.dial()
 			head := []byte(typicalHead)
-			room := make([]byte, 1000)
+			buf := make([]byte, 1000)
 			testutil.Must(b, w.SetDeadline(time.Time{}))
 			b.ReportAllocs()
 			for b.Loop() {
-				w.roundTrip(head, room)
+				w.roundTrip(head, buf)
 			}
 		})
 	}
@@ -337,11 +337,11 @@ func BenchmarkIdleConnection(b *testing.B) {
 			f := startLane(b, secure, func(w http.ResponseWriter, r *http.Request) { deepen(24); answerOK(w, r) })
 			before := inUse()
 			head := []byte(typicalHead)
-			room := make([]byte, 1000)
+			buf := make([]byte, 1000)
 			for range count {
-				f.dial().roundTrip(head, room)
+				f.dial().roundTrip(head, buf)
 			}
-			time.Sleep(2 * nap)
+			time.Sleep(2 * parkDelay)
 			b.ReportMetric((inUse()-before)/count, "B/conn")
 			b.ReportMetric(0, "ns/op")
 		})

@@ -8,8 +8,8 @@ import (
 	"sync"
 )
 
-// longestHead is no more than any listener allows. A longer one is net/http's.
-const longestHead = 8 << 10
+// maxHeadSize is no more than any listener allows. A longer one is net/http's.
+const maxHeadSize = 8 << 10
 
 // exchange is all that a connection needs while it has a request, and gives back when it has none.
 type exchange struct {
@@ -17,30 +17,30 @@ type exchange struct {
 	response response
 	// unread is the part of room that has arrived and is not yet used.
 	unread []byte
-	// unseen says that parsing unread again may give another verdict.
-	unseen bool
-	room   []byte
+	// needsParse says that parsing unread again may give another verdict.
+	needsParse bool
+	buf        []byte
 }
 
 var exchanges = sync.Pool{New: func() any {
-	return &exchange{head: head{header: http.Header{}}, response: response{header: http.Header{}}, room: make([]byte, longestHead)}
+	return &exchange{head: head{header: http.Header{}}, response: response{header: http.Header{}}, buf: make([]byte, maxHeadSize)}
 }}
 
 // fill reads once. There must be room.
 func (x *exchange) fill(from io.Reader) (int, error) {
 	held := len(x.unread)
-	if cap(x.unread) < len(x.room) {
-		copy(x.room, x.unread)
+	if cap(x.unread) < len(x.buf) {
+		copy(x.buf, x.unread)
 	}
-	n, err := from.Read(x.room[held:])
-	x.unread = x.room[:held+n]
+	n, err := from.Read(x.buf[held:])
+	x.unread = x.buf[:held+n]
 	// A head that trickles in is parsed once a line, not once a byte.
-	x.unseen = n > 0 && (held == 0 || held+n == len(x.room) || bytes.IndexByte(x.unread[held:], '\n') >= 0)
+	x.needsParse = n > 0 && (held == 0 || held+n == len(x.buf) || bytes.IndexByte(x.unread[held:], '\n') >= 0)
 	return n, err
 }
 
-// answer serves the request whose head has been parsed.
-func (c *Conn) answer() action {
+// serveRequest serves the request whose head has been parsed.
+func (c *Conn) serveRequest() action {
 	x := c.x
 	r := &x.request
 	w := &x.response
@@ -48,14 +48,14 @@ func (c *Conn) answer() action {
 	r.TLS = c.secure
 	w.begin(c, r)
 	if r.ContentLength > 0 {
-		here := min(r.ContentLength, int64(len(x.unread)))
-		w.body = &body{conn: c, here: x.unread[:here], toCome: r.ContentLength - here}
+		buffered := min(r.ContentLength, int64(len(x.unread)))
+		w.body = &body{conn: c, buffered: x.unread[:buffered], remaining: r.ContentLength - buffered}
 		r.Body = w.body
-		x.unread = x.unread[here:]
+		x.unread = x.unread[buffered:]
 	}
 	clientCloses := r.Close
 	if r.Method == http.MethodPost {
-		c.strays = len(endOfHead)
+		c.skippableLineEnds = len(endOfHead)
 	}
 
 	c.watch.begin()
@@ -64,16 +64,16 @@ func (c *Conn) answer() action {
 	if returned {
 		w.finish()
 	}
-	keep := returned && w.err == nil && !w.last && c.ctx.Err() == nil
+	keep := returned && w.err == nil && !w.closeAfter && c.ctx.Err() == nil
 	bodyEnded := w.body == nil || w.body.finish(keep)
 	failed := w.err != nil
 	w.reset()
 	x.reset()
-	x.unseen = len(x.unread) > 0
+	x.needsParse = len(x.unread) > 0
 
 	switch {
 	case keep && bodyEnded:
-		if !c.inside {
+		if !c.inRawRead {
 			// The handler may have set one of its own.
 			c.deadline = 0
 		}

@@ -12,17 +12,17 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// verdict is what the start of a stream turns out to be.
-type verdict uint8
+// parseResult is what the start of a stream turns out to be.
+type parseResult uint8
 
 const (
 	// odd is anything that the lane does not take, whether it is valid or not.
-	odd verdict = iota
+	odd parseResult = iota
 	partial
 	plain
 )
 
-const mostFields = 100
+const maxFields = 100
 
 // head is a request and the memory behind it.
 type head struct {
@@ -72,7 +72,7 @@ var endOfHead = []byte("\r\n\r\n")
 
 // parse reads the head at the start of data, and returns its size if it is plain.
 // Each whole line is judged at once, so an odd head never waits here for its end.
-func (h *head) parse(ctx context.Context, data []byte) (int, verdict) {
+func (h *head) parse(ctx context.Context, data []byte) (int, parseResult) {
 	size := bytes.Index(data, endOfHead) + len(endOfHead)
 	if size < len(endOfHead) {
 		size = bytes.LastIndexByte(data, '\n') + 1
@@ -126,7 +126,7 @@ func (h *head) parseTarget() bool {
 	return true
 }
 
-func (h *head) parseFields(text string) verdict {
+func (h *head) parseFields(text string) parseResult {
 	for count := 0; text != "\r\n"; count++ {
 		if text == "" {
 			return partial
@@ -134,7 +134,7 @@ func (h *head) parseFields(text string) verdict {
 		// text ends in a line feed, which is of no class, so neither span can reach its end.
 		name := text[:span(text, inToken)]
 		text = text[len(name):]
-		if name == "" || text[0] != ':' || count == mostFields {
+		if name == "" || text[0] != ':' || count == maxFields {
 			return odd
 		}
 		value := text[1 : 1+span(text[1:], inValue)]

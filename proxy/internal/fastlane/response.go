@@ -11,10 +11,10 @@ import (
 )
 
 const (
-	// mostHeld is the body that may wait for the handler to end, so that its length can be told. It is net/http's figure.
-	mostHeld = 2 << 10
-	// mostGathered is the most that is copied together to spare a write.
-	mostGathered = 36 << 10
+	// maxHeld is the body that may wait for the handler to end, so that its length can be told. It is net/http's figure.
+	maxHeld = 2 << 10
+	// maxGathered is the most that is copied together to spare a write.
+	maxGathered = 36 << 10
 )
 
 // response is the http.ResponseWriter.
@@ -39,18 +39,18 @@ type progress struct {
 	// length is the declared one, or -1.
 	length, written int64
 	// These say what the handler's header had.
-	typed, dated, hasTrailers bool
-	// sealed says that the head is whole.
-	sealed, chunked bool
-	// last says that the connection ends with this response.
-	last bool
-	err  error
+	hasType, hasDate, hasTrailers bool
+	// headDone says that the head is whole.
+	headDone, chunked bool
+	// closeAfter says that the connection ends with this response.
+	closeAfter bool
+	err        error
 }
 
 func (w *response) begin(c *Conn, r *http.Request) {
 	w.conn = c
 	w.isHead = r.Method == http.MethodHead
-	w.last = r.Close
+	w.closeAfter = r.Close
 	w.length = -1
 }
 
@@ -59,7 +59,7 @@ func (w *response) reset() {
 		w.conn.writeDue.Store(0)
 	}
 	clear(w.header)
-	if cap(w.out) > 2*mostGathered {
+	if cap(w.out) > 2*maxGathered {
 		w.out = nil
 	}
 	w.progress = progress{}
@@ -83,9 +83,9 @@ func (w *response) WriteHeader(status int) {
 		return
 	}
 	w.status = status
-	w.last = w.last || status == http.StatusSwitchingProtocols
+	w.closeAfter = w.closeAfter || status == http.StatusSwitchingProtocols
 	for name, values := range w.header {
-		if w.note(name, values) {
+		if w.interpret(name, values) {
 			w.out = appendField(w.out, name, values...)
 		}
 	}
@@ -101,8 +101,8 @@ func (w *response) inform() {
 	w.flush()
 }
 
-// note learns what a field means for the response, and reports whether to send it as it is.
-func (w *response) note(name string, values []string) bool {
+// interpret learns what a field means for the response, and reports whether to send it as it is.
+func (w *response) interpret(name string, values []string) bool {
 	switch name {
 	case "Content-Length":
 		if len(values) > 0 {
@@ -112,17 +112,17 @@ func (w *response) note(name string, values []string) bool {
 		}
 		return false
 	case "Connection":
-		w.last = w.last || httpguts.HeaderValuesContainsToken(values, "close")
+		w.closeAfter = w.closeAfter || httpguts.HeaderValuesContainsToken(values, "close")
 		return false
 	case "Transfer-Encoding":
 		return false
 	case "Content-Type":
-		w.typed = true
+		w.hasType = true
 		return w.status != http.StatusNotModified
 	case "Content-Encoding":
-		w.typed = w.typed || (len(values) > 0 && values[0] != "")
+		w.hasType = w.hasType || (len(values) > 0 && values[0] != "")
 	case "Date":
-		w.dated = true
+		w.hasDate = true
 	case "Trailer":
 		w.hasTrailers = w.hasTrailers || len(values) > 0
 		for name := range strings.SplitSeq(strings.Join(values, ","), ",") {
@@ -149,16 +149,16 @@ func (w *response) Write(p []byte) (int, error) {
 	case !w.allowsBody():
 		return 0, http.ErrBodyNotAllowed
 	case w.length >= 0 && w.written+int64(len(p)) > w.length:
-		w.last = w.last || !w.isHead
+		w.closeAfter = w.closeAfter || !w.isHead
 		return 0, http.ErrContentLength
 	}
 	w.written += int64(len(p))
-	if !w.sealed {
-		if (w.length < 0 || !w.typed || w.body != nil) && len(w.held)+len(p) <= mostHeld {
+	if !w.headDone {
+		if (w.length < 0 || !w.hasType || w.body != nil) && len(w.held)+len(p) <= maxHeld {
 			w.held = append(w.held, p...)
 			return len(p), nil
 		}
-		w.seal(p)
+		w.endHead(p)
 	}
 	w.frame(p)
 	if w.err != nil {
@@ -167,21 +167,21 @@ func (w *response) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// seal ends the head, and puts what was held behind it. next is the body that follows, if that is known.
-func (w *response) seal(next []byte) {
-	w.sealed = true
+// endHead ends the head, and puts what was held behind it. next is the body that follows, if that is known.
+func (w *response) endHead(next []byte) {
+	w.headDone = true
 	// Many clients read no answer until they have sent their whole body.
-	if w.body != nil && !w.duplex && !w.last && !w.body.finish(true) {
-		w.last = true
+	if w.body != nil && !w.duplex && !w.closeAfter && !w.body.finish(true) {
+		w.closeAfter = true
 	}
-	w.last = w.last || w.conn.server.config.Closing.Load()
-	if w.last {
+	w.closeAfter = w.closeAfter || w.conn.server.config.Closing.Load()
+	if w.closeAfter {
 		w.out = append(w.out, "Connection: close\r\n"...)
 	}
-	if !w.dated {
+	if !w.hasDate {
 		w.out = w.date.appendField(w.out)
 	}
-	if !w.typed && w.written > 0 {
+	if !w.hasType && w.written > 0 {
 		const sniffed = 512
 		w.out = appendField(w.out, "Content-Type", http.DetectContentType(append(w.held, next[:min(len(next), sniffed)]...)))
 	}
@@ -204,10 +204,10 @@ func (w *response) frame(p []byte) {
 	if w.chunked {
 		w.out = append(strconv.AppendInt(w.out, int64(len(p)), 16), "\r\n"...)
 	}
-	if len(w.out)+len(p) > mostGathered {
+	if len(w.out)+len(p) > maxGathered {
 		w.flush()
 	}
-	if len(p) > mostGathered {
+	if len(p) > maxGathered {
 		w.send(p)
 	} else {
 		w.out = append(w.out, p...)
@@ -235,13 +235,13 @@ func (w *response) send(p []byte) {
 func (w *response) finish() {
 	w.WriteHeader(http.StatusOK)
 	// A handler that writes nothing for HEAD does not mean that there is nothing.
-	if !w.sealed && w.length < 0 && !w.hasTrailers && (!w.isHead || w.written > 0) {
+	if !w.headDone && w.length < 0 && !w.hasTrailers && (!w.isHead || w.written > 0) {
 		w.length = w.written
 	}
 	// Only the end of the connection can tell the client that a body falls short.
-	w.last = w.last || (w.written < w.length && w.allowsBody() && !w.isHead)
-	if !w.sealed {
-		w.seal(nil)
+	w.closeAfter = w.closeAfter || (w.written < w.length && w.allowsBody() && !w.isHead)
+	if !w.headDone {
+		w.endHead(nil)
 	}
 	if w.chunked {
 		w.out = append(w.appendTrailers(append(w.out, "0\r\n"...)), "\r\n"...)
@@ -267,8 +267,8 @@ func (w *response) Flush() { _ = w.FlushError() }
 // FlushError and the methods below are for http.ResponseController.
 func (w *response) FlushError() error {
 	w.WriteHeader(http.StatusOK)
-	if !w.sealed {
-		w.seal(nil)
+	if !w.headDone {
+		w.endHead(nil)
 	}
 	w.flush()
 	return w.err
@@ -280,7 +280,7 @@ func (w *response) EnableFullDuplex() error {
 }
 
 func (w *response) SetReadDeadline(deadline time.Time) error {
-	if w.conn.inside {
+	if w.conn.inRawRead {
 		// The whole request is here, so no read can wait.
 		return nil
 	}

@@ -93,7 +93,7 @@ func same(got, want string) bool {
 	return got == want || (strings.HasSuffix(want, "serves on: false") && got == strings.Replace(want, "close=false", "close=true", 1))
 }
 
-func TestAnyHandlerIsHeardAsUnderNetHTTP(t *testing.T) {
+func TestAnyHandlerGivesTheResponseOfNetHTTP(t *testing.T) {
 	t.Parallel()
 	lane := startLane(t, false, play)
 	standard := startStandard(t, play)

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// quick is how long a request runs before anything watches for its client to leave.
-const quick = 50 * time.Millisecond
+// disconnectWatchDelay is how long a request runs before anything watches for its client to leave.
+const disconnectWatchDelay = 50 * time.Millisecond
 
 // connContext finds out that someone is waiting, so that a request for which nobody waits costs no timer.
 type connContext struct {
@@ -40,7 +40,7 @@ type watch struct {
 	id int32
 }
 
-const wanted = -1
+const watchWanted = -1
 
 func (w *watch) begin() { w.began.Store(int64(now())) }
 
@@ -52,10 +52,10 @@ func (c *Conn) wantWatch() {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if !w.began.CompareAndSwap(began, wanted) {
+	if !w.began.CompareAndSwap(began, watchWanted) {
 		return
 	}
-	if delay := quick - time.Duration(now()-instant(began)); w.timer == nil {
+	if delay := disconnectWatchDelay - time.Duration(now()-instant(began)); w.timer == nil {
 		w.timer = time.AfterFunc(delay, c.startWatch)
 	} else {
 		w.timer.Reset(delay)
@@ -66,14 +66,14 @@ func (c *Conn) startWatch() {
 	w := &c.watch
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.began.Load() == wanted && w.id == 0 {
+	if w.began.Load() == watchWanted && w.id == 0 {
 		w.id = c.server.hangups.add(c.raw, c.cancel)
 	}
 }
 
 func (c *Conn) endWatch() {
 	w := &c.watch
-	if w.began.Swap(0) != wanted {
+	if w.began.Swap(0) != watchWanted {
 		return
 	}
 	w.mu.Lock()

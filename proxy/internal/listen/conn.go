@@ -19,7 +19,7 @@ import (
 type conn struct {
 	net.Conn
 	server *server
-	gate   *gate
+	caps   *connCaps
 	// key is what the gate counts the connection under, and is guarded by the server's lock.
 	key netip.Addr
 	// remote and local are those of the PROXY header, if there was one.
@@ -65,20 +65,20 @@ var started = time.Now()
 func (c *conn) admit(l *settings.Listener) bool {
 	key := clientKey(l, c.address())
 	c.server.mu.Lock()
-	var limit string
+	var refusedBy string
 	_, open := c.server.conns[c]
 	if open {
-		limit = c.gate.admit(l, key, time.Since(started))
-		if limit == "" {
+		refusedBy = c.caps.admit(l, key, time.Since(started))
+		if refusedBy == "" {
 			c.key = key
 		}
 	}
 	c.server.mu.Unlock()
-	if limit != "" {
-		c.server.logRefusal(limit, c.remote)
+	if refusedBy != "" {
+		c.server.logRefusal(refusedBy, c.remote)
 		_ = c.Close()
 	}
-	return open && limit == ""
+	return open && refusedBy == ""
 }
 
 // serve takes the connection as far as the code that speaks its protocol.
@@ -89,8 +89,8 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 		stream = c.lane
 	}
 	if proxied || s.certs != nil {
-		_ = c.SetDeadline(time.Now().Add(s.limits.header))
-		err := c.greet(l, proxied)
+		_ = c.SetDeadline(time.Now().Add(s.fixed.headerTimeout))
+		err := c.applyProxyHeader(l, proxied)
 		if err == nil && s.certs != nil {
 			stream, err = c.handshake(stream)
 		}
@@ -108,7 +108,7 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 		s.set.config.Stream(s.set.requests, stream, state, l)
 	case state != nil && state.NegotiatedProtocol == "h2":
 		c.used.Store(true)
-		s.standard.give(stream)
+		s.std.give(stream)
 	case c.lane != nil:
 		c.lane.Serve(stream, state)
 	default:
@@ -120,14 +120,14 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 func (c *conn) HandOver(stream net.Conn, early []byte, due time.Time) {
 	h := &headTimer{Conn: stream, conn: c, early: early, due: due}
 	if c.secure.Load() != nil {
-		c.server.standard.give(secureHeadTimer{h})
+		c.server.std.give(secureHeadTimer{h})
 	} else {
-		c.server.standard.give(h)
+		c.server.std.give(h)
 	}
 }
 
-// greet reads the PROXY header, if one is due.
-func (c *conn) greet(l *settings.Listener, proxied bool) error {
+// applyProxyHeader reads the PROXY header, if one is due.
+func (c *conn) applyProxyHeader(l *settings.Listener, proxied bool) error {
 	if !proxied {
 		return nil
 	}
@@ -153,7 +153,7 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	if err := secured.Handshake(); err != nil {
 		// Every method starts with a capital, and no TLS record does.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {
-			c.answer(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
+			c.sendLast(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
 		}
 		return nil, err
 	}
@@ -170,12 +170,12 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	return secured, nil
 }
 
-// lingerTime bounds a last answer, and then the wait for the client to take it.
-const lingerTime = 500 * time.Millisecond
+// lingerTimeout bounds a last answer, and then the wait for the client to take it.
+const lingerTimeout = 500 * time.Millisecond
 
-// answer sends the last thing that the client gets.
-func (c *conn) answer(stream net.Conn, text string) {
-	_ = stream.SetWriteDeadline(time.Now().Add(lingerTime))
+// sendLast sends the last thing that the client gets.
+func (c *conn) sendLast(stream net.Conn, text string) {
+	_ = stream.SetWriteDeadline(time.Now().Add(lingerTimeout))
 	if _, err := io.WriteString(stream, text); err == nil {
 		c.Linger(stream)
 	}
@@ -184,15 +184,15 @@ func (c *conn) answer(stream net.Conn, text string) {
 // Linger reads on for a moment, since closing with bytes unread would reset the connection and lose the last answer.
 func (c *conn) Linger(stream net.Conn) {
 	if closeWrite(stream) == nil {
-		_ = c.SetReadDeadline(time.Now().Add(lingerTime))
+		_ = c.SetReadDeadline(time.Now().Add(lingerTimeout))
 		_, _ = io.Copy(io.Discard, c)
 	}
 }
 
 func (c *conn) isFresh() bool { return !c.used.Load() && (c.lane == nil || !c.lane.HasServed()) }
 
-// cut ends the connection from outside the goroutine that serves it.
-func (c *conn) cut() {
+// forceClose ends the connection from outside the goroutine that serves it.
+func (c *conn) forceClose() {
 	if c.lane == nil {
 		_ = c.Close()
 		return

@@ -46,8 +46,8 @@ type Set struct {
 	mu     sync.Mutex
 	ports  []*port
 	closed bool
-	// settling is closed once the servers that Close found take no more requests.
-	settling []<-chan struct{}
+	// quiesced is closed once the servers that Close found take no more requests.
+	quiesced []<-chan struct{}
 }
 
 // New returns a Set with no listeners.
@@ -91,7 +91,7 @@ func (s *Set) Apply(wanted []settings.Listener) error {
 	}
 	s.ports = nil
 	for _, next := range plans {
-		s.adopt(next)
+		s.install(next)
 	}
 	return nil
 }
@@ -122,7 +122,7 @@ func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
 	return next, err
 }
 
-func (s *Set) adopt(next plan) {
+func (s *Set) install(next plan) {
 	p := next.port
 	s.ports = append(s.ports, p)
 	old := p.server.Load()
@@ -163,15 +163,15 @@ func (s *Set) Close() {
 	s.mu.Lock()
 	for _, p := range s.ports {
 		old := p.close()
-		s.settling = append(s.settling, old.settled)
+		s.quiesced = append(s.quiesced, old.quiesced)
 		s.retire(old)
 	}
 	s.ports = nil
 	s.closed = true
-	settling := s.settling
+	quiesced := s.quiesced
 	s.mu.Unlock()
-	for _, settled := range settling {
-		<-settled
+	for _, done := range quiesced {
+		<-done
 	}
 }
 

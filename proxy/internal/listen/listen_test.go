@@ -20,26 +20,26 @@ func TestRatesRefillAndARefusalSpendsNothing(t *testing.T) {
 	l := &settings.Listener{MaxConnectionRate: 3, MaxConnectionRatePerAddress: 2}
 	a := netip.MustParseAddr("192.0.2.1")
 	b := netip.MustParseAddr("192.0.2.2")
-	var g gate
+	var g connCaps
 	for i, step := range []struct {
-		at    time.Duration
-		from  netip.Addr
-		limit string
+		at        time.Duration
+		from      netip.Addr
+		refusedBy string
 	}{
 		{0, a, ""}, {0, a, ""}, {0, a, "max_connection_rate_per_address"}, {0, b, ""}, {0, b, "max_connection_rate"},
 		{340 * time.Millisecond, a, "max_connection_rate_per_address"}, {340 * time.Millisecond, b, ""},
 		{time.Hour, a, ""}, {time.Hour, a, ""}, {time.Hour, a, "max_connection_rate_per_address"},
 	} {
-		if got := g.admit(l, step.from, step.at); got != step.limit {
-			t.Errorf("step %d was refused by %q, want %q", i, got, step.limit)
+		if got := g.admit(l, step.from, step.at); got != step.refusedBy {
+			t.Errorf("step %d was refused by %q, want %q", i, got, step.refusedBy)
 		}
 	}
 }
 
-func TestTheGateForgetsOnlyClientsThatHaveLeft(t *testing.T) {
+func TestOnlyClientsThatHaveLeftAreForgotten(t *testing.T) {
 	t.Parallel()
 	l := &settings.Listener{MaxConnectionsPerAddress: 1}
-	var g gate
+	var g connCaps
 	stays := netip.MustParseAddr("10.0.0.0")
 	g.admit(l, stays, 0)
 	for i, passing := 0, stays.Next(); i < 10_000; i, passing = i+1, passing.Next() {
@@ -47,8 +47,8 @@ func TestTheGateForgetsOnlyClientsThatHaveLeft(t *testing.T) {
 		g.admit(l, passing, 0)
 		g.leave(passing)
 	}
-	if limit := g.admit(l, stays, 0); limit == "" || len(g.clients) > 2000 {
-		t.Errorf("the client that stayed met %q, and %d are remembered", limit, len(g.clients))
+	if refusedBy := g.admit(l, stays, 0); refusedBy == "" || len(g.clients) > 2000 {
+		t.Errorf("the client that stayed met %q, and %d are remembered", refusedBy, len(g.clients))
 	}
 }
 
@@ -64,7 +64,7 @@ func FuzzProxyHeader(f *testing.F) {
 		ours := bytes.NewReader(data)
 		theirs := bufio.NewReader(bytes.NewReader(data))
 		got, err := readProxyHeader(iotest.OneByteReader(ours))
-		if taken := len(data) - ours.Len(); taken > longestProxyHeader {
+		if taken := len(data) - ours.Len(); taken > maxProxyHeaderSize {
 			t.Fatalf("took %d bytes", taken)
 		}
 		if err != nil {

@@ -17,7 +17,7 @@ import (
 type port struct {
 	socket net.Listener
 	server atomic.Pointer[server]
-	gate   gate
+	caps   connCaps
 	// closing is closed by close, and stopped once accept has returned.
 	closing, stopped chan struct{}
 }
@@ -95,7 +95,7 @@ func (p *port) accept(hold <-chan struct{}) {
 			continue
 		}
 		// A reload may retire the server meanwhile, but only once it has put another in its place.
-		for !p.server.Load().take(socket, &p.gate) {
+		for !p.server.Load().serveOrRefuse(socket, &p.caps) {
 		}
 	}
 }

@@ -11,16 +11,16 @@ import (
 )
 
 const (
-	// shortestProxyHeader is "PROXY UNKNOWN\r\n". The fixed part of version 2 is one byte longer.
-	shortestProxyHeader = 15
-	longestProxyLine    = 107
-	longestProxyHeader  = 4096
+	// minProxyHeaderSize is "PROXY UNKNOWN\r\n". The fixed part of version 2 is one byte longer.
+	minProxyHeaderSize = 15
+	maxProxyLineSize   = 107
+	maxProxyHeaderSize = 4096
 )
 
 // readProxyHeader reads not a byte beyond the header, so that what follows can use the bare socket.
 func readProxyHeader(r io.Reader) (*proxyproto.Header, error) {
 	var text []byte
-	for missing := shortestProxyHeader; missing > 0; {
+	for missing := minProxyHeaderSize; missing > 0; {
 		text = append(text, make([]byte, missing)...)
 		_, err := io.ReadFull(r, text[len(text)-missing:])
 		if err != nil {
@@ -35,14 +35,14 @@ func readProxyHeader(r io.Reader) (*proxyproto.Header, error) {
 
 // missingFromProxyHeader returns how many more bytes are sure to belong to the header.
 func missingFromProxyHeader(text []byte) (int, error) {
-	const fixedPart = shortestProxyHeader + 1
+	const fixedPart = minProxyHeaderSize + 1
 	switch {
 	case bytes.HasPrefix(text, proxyproto.SIGV2):
 		if len(text) < fixedPart {
 			return 1, nil
 		}
 		size := fixedPart + int(binary.BigEndian.Uint16(text[fixedPart-2:]))
-		if size > longestProxyHeader {
+		if size > maxProxyHeaderSize {
 			return 0, errors.New("the PROXY header is larger than 4 KiB")
 		}
 		return size - len(text), nil
@@ -52,7 +52,7 @@ func missingFromProxyHeader(text []byte) (int, error) {
 		return 0, nil
 	case bytes.Contains(text, []byte("\n")):
 		return 0, proxyproto.ErrLineMustEndWithCrlf
-	case len(text) >= longestProxyLine:
+	case len(text) >= maxProxyLineSize:
 		return 0, proxyproto.ErrVersion1HeaderTooLong
 	case text[len(text)-1] == '\r':
 		return 1, nil

@@ -27,54 +27,54 @@ type server struct {
 	set      *Set
 	logger   hclog.Logger
 	settings atomic.Pointer[settings.Listener]
-	limits   limits
+	fixed    fixedSettings
 	// certs is nil without TLS.
-	certs    *certs.Store
-	standard *standard
+	certs *certs.Store
+	std   *stdServer
 	// lane is nil if net/http serves every request.
 	lane       *fastlane.Server
 	refusalLog logdedup.Throttle
 
 	// closing makes each response the last of its connection.
 	closing atomic.Bool
-	// settled is closed once no connection takes another request, and ended once none is left.
-	settled, ended chan struct{}
+	// quiesced is closed once no connection takes another request, and ended once none is left.
+	quiesced, ended chan struct{}
 
 	mu    sync.Mutex
 	conns map[*conn]struct{}
 }
 
-// limits are the settings that a running server cannot change.
-type limits struct {
-	headerSize         int64
-	header, idle, send time.Duration
-	tcp, http2         bool
+// fixedSettings are the settings that a running server cannot change.
+type fixedSettings struct {
+	maxHeaderSize                           int64
+	headerTimeout, idleTimeout, sendTimeout time.Duration
+	tcp, http2                              bool
 }
 
-func limitsOf(l *settings.Listener) limits {
-	return limits{
-		headerSize: l.MaxHeaderSize.Or(64 << 10),
-		header:     l.HeaderTimeout.Or(10 * time.Second),
-		idle:       l.IdleTimeout.Or(2 * time.Minute),
-		send:       l.SendTimeout.Or(DefaultSendTimeout),
-		tcp:        l.Mode == settings.ModeTCP,
-		http2:      l.UsesHTTP2(),
+func fixedSettingsOf(l *settings.Listener) fixedSettings {
+	return fixedSettings{
+		maxHeaderSize: l.MaxHeaderSize.Or(64 << 10),
+		headerTimeout: l.HeaderTimeout.Or(10 * time.Second),
+		idleTimeout:   l.IdleTimeout.Or(2 * time.Minute),
+		sendTimeout:   l.SendTimeout.Or(DefaultSendTimeout),
+		tcp:           l.Mode == settings.ModeTCP,
+		http2:         l.UsesHTTP2(),
 	}
 }
 
 // newServer returns a server that holds nothing until it is started.
 func newServer(set *Set, l *settings.Listener) (s *server, err error) {
 	s = &server{
-		set: set, logger: set.config.Logger.With("listener", l.Name), limits: limitsOf(l),
-		settled: make(chan struct{}), ended: make(chan struct{}), conns: map[*conn]struct{}{},
+		set: set, logger: set.config.Logger.With("listener", l.Name), fixed: fixedSettingsOf(l),
+		quiesced: make(chan struct{}), ended: make(chan struct{}), conns: map[*conn]struct{}{},
 	}
 	s.settings.Store(l)
-	s.standard = newStandard(s)
-	if set.config.FastLane && !s.limits.tcp {
+	s.std = newStdServer(s)
+	if set.config.FastLane && !s.fixed.tcp {
 		s.lane = s.newLane()
 	}
 	if l.TLS != nil {
-		s.certs, err = certs.New(l.TLS, s.limits.protocols(), set.config.Issued)
+		s.certs, err = certs.New(l.TLS, s.fixed.protocols(), set.config.Issued)
 	}
 	return s, err
 }
@@ -82,7 +82,7 @@ func newServer(set *Set, l *settings.Listener) (s *server, err error) {
 func (s *server) newLane() *fastlane.Server {
 	lane, err := fastlane.New(fastlane.Config{
 		Handler: s, Logger: s.logger, Closing: &s.closing,
-		HeaderTimeout: s.limits.header, IdleTimeout: s.limits.idle, SendTimeout: s.limits.send,
+		HeaderTimeout: s.fixed.headerTimeout, IdleTimeout: s.fixed.idleTimeout, SendTimeout: s.fixed.sendTimeout,
 	})
 	if err != nil {
 		s.logger.Debug("there is no fast lane on this system", "error", err)
@@ -90,25 +90,25 @@ func (s *server) newLane() *fastlane.Server {
 	return lane
 }
 
-func (l limits) protocols() []string {
+func (f fixedSettings) protocols() []string {
 	switch {
-	case l.tcp:
+	case f.tcp:
 		return nil
-	case l.http2:
+	case f.http2:
 		return []string{"h2", "http/1.1"}
 	}
 	return []string{"http/1.1"}
 }
 
 func (s *server) start() {
-	go func() { _ = s.standard.http.Serve(s.standard) }() // it fails only by being shut down
+	go func() { _ = s.std.http.Serve(s.std) }() // it fails only by being shut down
 	if s.certs != nil {
 		go s.followFiles()
 	}
 }
 
 func (s *server) canServe(l *settings.Listener) bool {
-	return s.limits == limitsOf(l) && reflect.DeepEqual(s.settings.Load().TLS, l.TLS)
+	return s.fixed == fixedSettingsOf(l) && reflect.DeepEqual(s.settings.Load().TLS, l.TLS)
 }
 
 // update takes settings that the server can serve.
@@ -146,18 +146,18 @@ func (s *server) refresh() error {
 		return err
 	}
 	s.logger.Info("loaded the changed TLS files")
-	for _, c := range s.open() {
+	for _, c := range s.openConns() {
 		if state := c.secure.Load(); state != nil && !s.certs.StillTrusts(state.VerifiedChains) {
-			c.cut()
+			c.forceClose()
 		}
 	}
 	return nil
 }
 
-// take serves a connection or refuses it. It reports false, having done neither, if the server is being retired.
-func (s *server) take(socket net.Conn, g *gate) bool {
+// serveOrRefuse serves a connection or refuses it. It reports false, having done neither, if the server is being retired.
+func (s *server) serveOrRefuse(socket net.Conn, g *connCaps) bool {
 	l := s.settings.Load()
-	c := &conn{Conn: socket, server: s, gate: g, remote: socket.RemoteAddr(), local: socket.LocalAddr()}
+	c := &conn{Conn: socket, server: s, caps: g, remote: socket.RemoteAddr(), local: socket.LocalAddr()}
 	if s.lane != nil {
 		c.lane = s.lane.Wrap(c)
 	}
@@ -166,13 +166,13 @@ func (s *server) take(socket net.Conn, g *gate) bool {
 		s.mu.Unlock()
 		return false
 	}
-	limit := g.enter(l)
-	if limit == "" {
+	refusedBy := g.enter(l)
+	if refusedBy == "" {
 		s.conns[c] = struct{}{}
 	}
 	s.mu.Unlock()
-	if limit != "" {
-		s.logRefusal(limit, c.remote)
+	if refusedBy != "" {
+		s.logRefusal(refusedBy, c.remote)
 		_ = socket.Close()
 	} else if proxied := l.ProxyProtocol && l.TrustedProxies.Contains(c.address()); proxied || c.admit(l) {
 		go c.serve(l, proxied)
@@ -180,9 +180,9 @@ func (s *server) take(socket net.Conn, g *gate) bool {
 	return true
 }
 
-func (s *server) logRefusal(limit string, peer net.Addr) {
+func (s *server) logRefusal(refusedBy string, peer net.Addr) {
 	if s.refusalLog.Allow() {
-		s.logger.Warn("refusing connections", "limit", limit, "peer", peer.String())
+		s.logger.Warn("refusing connections", "limit", refusedBy, "peer", peer.String())
 	}
 }
 
@@ -192,11 +192,11 @@ func (s *server) forget(c *conn) {
 	defer s.mu.Unlock()
 	if _, open := s.conns[c]; open {
 		delete(s.conns, c)
-		c.gate.leave(c.key)
+		c.caps.leave(c.key)
 	}
 }
 
-func (s *server) open() []*conn {
+func (s *server) openConns() []*conn {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Collect(maps.Keys(s.conns))
@@ -228,32 +228,32 @@ func (s *server) drain() {
 		waited := time.Since(began)
 		return waited > freshGrace || (waited > idleGrace && !slices.ContainsFunc(open, (*conn).isFresh))
 	})
-	for _, c := range s.open() {
+	for _, c := range s.openConns() {
 		if c.isFresh() {
-			c.cut()
+			c.forceClose()
 		}
 	}
-	close(s.settled)
+	close(s.quiesced)
 	var stopping sync.WaitGroup
 	defer stopping.Wait()
-	stopping.Go(func() { _ = s.standard.http.Shutdown(running) })
+	stopping.Go(func() { _ = s.std.http.Shutdown(running) })
 	s.await(running, func(open []*conn) bool {
 		for _, c := range open {
 			if c.lane != nil && c.lane.Dismiss() {
-				c.cut()
+				c.forceClose()
 			}
 		}
 		return false
 	})
-	for _, c := range s.open() {
-		c.cut()
+	for _, c := range s.openConns() {
+		c.forceClose()
 	}
 }
 
 // await polls, so that requests pay nothing for it, until done or no connection is left.
 func (s *server) await(ctx context.Context, done func(open []*conn) bool) {
 	for pause := time.Millisecond; ctx.Err() == nil; pause = min(2*pause, 25*time.Millisecond) {
-		if open := s.open(); len(open) == 0 || done(open) {
+		if open := s.openConns(); len(open) == 0 || done(open) {
 			return
 		}
 		time.Sleep(pause)

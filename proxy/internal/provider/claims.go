@@ -24,8 +24,8 @@ const (
 	maxCallerSize    = 1024
 )
 
-// statement is what an issuer says of a token.
-type statement struct {
+// tokenInfo is what an issuer says of a token.
+type tokenInfo struct {
 	claims traffic.Claims
 	// expires and starts are zero if they are not stated.
 	expires, starts time.Time
@@ -33,19 +33,19 @@ type statement struct {
 	active bool
 }
 
-// parseStatement reads a JSON object, whose size its callers bound.
-func parseStatement(data []byte) (statement, error) {
+// parseTokenInfo reads a JSON object, whose size its callers bound.
+func parseTokenInfo(data []byte) (tokenInfo, error) {
 	var object map[string]any
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.UseNumber()
 	if !json.Valid(data) || decoder.Decode(&object) != nil || object == nil {
-		return statement{}, errors.New("the answer is not a JSON object")
+		return tokenInfo{}, errors.New("the answer is not a JSON object")
 	}
-	s := statement{claims: traffic.Claims{}, active: object["active"] == true}
+	s := tokenInfo{claims: traffic.Claims{}, active: object["active"] == true}
 	flatten(s.claims, "", object, 0)
 	var expiresErr, startsErr error
-	s.expires, expiresErr = instantOf(object["exp"])
-	s.starts, startsErr = instantOf(object["nbf"])
+	s.expires, expiresErr = timeOf(object["exp"])
+	s.starts, startsErr = timeOf(object["nbf"])
 	return s, errors.Join(expiresErr, startsErr)
 }
 
@@ -78,7 +78,7 @@ func flatten(claims traffic.Claims, name string, value any, depth int) {
 	}
 }
 
-func instantOf(value any) (time.Time, error) {
+func timeOf(value any) (time.Time, error) {
 	if value == nil {
 		return time.Time{}, nil
 	}
@@ -87,12 +87,12 @@ func instantOf(value any) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, errors.New("exp or nbf is not a number")
 	}
-	const farthest = 1 << 40
-	return time.UnixMilli(int64(max(0, min(seconds, farthest)) * 1000)), nil
+	const maxSeconds = 1 << 40
+	return time.UnixMilli(int64(max(0, min(seconds, maxSeconds)) * 1000)), nil
 }
 
 // single returns a claim's value if it has exactly one.
-func (s *statement) single(name string) string {
+func (s *tokenInfo) single(name string) string {
 	if values := s.claims[name]; len(values) == 1 {
 		return values[0]
 	}
@@ -120,8 +120,8 @@ func newRules(provider string, config *policy.TokenRules, nameClaims ...string) 
 }
 
 // callerOf returns nil if the rules refuse the statement at now. The issuer is for the caller to check.
-func (r *rules) callerOf(s *statement, now time.Time) *traffic.Caller {
-	if !r.holds(s, now) {
+func (r *rules) callerOf(s *tokenInfo, now time.Time) *traffic.Caller {
+	if !r.accepts(s, now) {
 		return nil
 	}
 	name := r.DefaultName
@@ -139,7 +139,7 @@ func (r *rules) callerOf(s *statement, now time.Time) *traffic.Caller {
 	if rolesClaim == "" {
 		rolesClaim = "roles"
 	}
-	caller := grant(r.provider, &r.Grants, name, namespaces, s.claims[rolesClaim])
+	caller := newCaller(r.provider, &r.Grants, name, namespaces, s.claims[rolesClaim])
 	if caller != nil {
 		caller.Claims = s.claims
 		caller.Scopes = strings.Fields(strings.Join(slices.Concat(s.claims["scope"], s.claims["scp"]), " "))
@@ -147,7 +147,7 @@ func (r *rules) callerOf(s *statement, now time.Time) *traffic.Caller {
 	return caller
 }
 
-func (r *rules) holds(s *statement, now time.Time) bool {
+func (r *rules) accepts(s *tokenInfo, now time.Time) bool {
 	leeway := time.Duration(r.Leeway)
 	if (!s.expires.IsZero() && !now.Before(s.expires.Add(leeway))) || now.Add(leeway).Before(s.starts) {
 		return false
@@ -169,20 +169,20 @@ func (r *rules) holds(s *statement, now time.Time) bool {
 }
 
 // cachedUntil is when a statement that is checked at now must be checked again.
-func (r *rules) cachedUntil(s *statement, now time.Time, ttl time.Duration) time.Time {
+func (r *rules) cachedUntil(s *tokenInfo, now time.Time, ttl time.Duration) time.Time {
 	if end := s.expires.Add(time.Duration(r.Leeway)); !s.expires.IsZero() && end.Before(now.Add(ttl)) {
 		return end
 	}
 	return now.Add(ttl)
 }
 
-// grant returns the caller that a provider describes, with only the roles that
+// newCaller returns the caller that a provider describes, with only the roles that
 // it may give. It is nil if the name is unfit or the namespace is not the provider's to give.
-func grant(provider string, g *policy.Grants, name string, namespaces, roles []string) *traffic.Caller {
+func newCaller(provider string, g *policy.Grants, name string, namespaces, roles []string) *traffic.Caller {
 	// In a header, a name with control characters or outer spaces would read as another.
-	unfit := name == "" || len(name) > maxCallerSize || strings.TrimSpace(name) != name ||
+	invalid := name == "" || len(name) > maxCallerSize || strings.TrimSpace(name) != name ||
 		strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) || r == utf8.RuneError })
-	if unfit || len(namespaces) > 1 {
+	if invalid || len(namespaces) > 1 {
 		return nil
 	}
 	caller := traffic.NewCaller(provider, name)

@@ -77,8 +77,8 @@ func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() er
 	asked := time.Now()
 	if e.CacheTTL > 0 {
 		key = q.digest()
-		if verdict, found := e.allowed.get(key, asked); found {
-			return verdict, nil
+		if result, found := e.allowed.get(key, asked); found {
+			return result, nil
 		}
 	}
 	if err := mayCall(); err != nil {
@@ -88,26 +88,26 @@ func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() er
 	if e.grpc {
 		call = e.callGRPC
 	}
-	verdict, err := call(ctx, &q)
+	result, err := call(ctx, &q)
 	if err != nil {
 		return nil, err
 	}
-	dropConnectionHeaders(verdict.Header)
-	if !verdict.Allowed {
-		return verdict, nil
+	dropConnectionHeaders(result.Header)
+	if !result.Allowed {
+		return result, nil
 	}
-	size := e.settleAllow(verdict)
+	size := e.finishAllow(result)
 	if e.CacheTTL > 0 {
-		e.allowed.put(key, verdict, size, asked.Add(time.Duration(e.CacheTTL)))
+		e.allowed.put(key, result, size, asked.Add(time.Duration(e.CacheTTL)))
 	}
-	return verdict, nil
+	return result, nil
 }
 
 // selectHeaders leaves in the question exactly the headers that the service is given.
 func (e *External) selectHeaders(q *ExternalRequest) {
 	var described http.Header
 	if e.Method == http.MethodGet {
-		described = describe(q)
+		described = forwardAuthHeaders(q)
 	}
 	maps.DeleteFunc(q.Header, func(name string, _ []string) bool {
 		return described[Dashed(name)] != nil || (len(e.HeadersToSend) > 0 && !slices.Contains(e.HeadersToSend, policy.HeaderName(name)))
@@ -124,8 +124,8 @@ func (q *ExternalRequest) digest() digest {
 	return sha256.Sum256(text)
 }
 
-// settleAllow finds the caller in an answer's header, and leaves there what is to be injected. It returns the size of that.
-func (e *External) settleAllow(v *ExternalResult) (size int) {
+// finishAllow finds the caller in an answer's header, and leaves there what is to be injected. It returns the size of that.
+func (e *External) finishAllow(v *ExternalResult) (size int) {
 	claims := traffic.Claims{}
 	for name, values := range v.Header {
 		if e.Injects(name) {
@@ -140,7 +140,7 @@ func (e *External) settleAllow(v *ExternalResult) (size int) {
 		}
 		v.Named = true
 		if len(names) == 1 {
-			v.Caller = grant(e.Name, &e.Grants, names[0], v.Header[string(e.NamespaceHeader)], roles)
+			v.Caller = newCaller(e.Name, &e.Grants, names[0], v.Header[string(e.NamespaceHeader)], roles)
 		}
 	}
 	if v.Caller != nil {

@@ -33,11 +33,11 @@ type checkResponse struct {
 func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalResult, error) {
 	message := q.encode()
 	framed := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
-	const longestTimeout = 99_999_999
+	const maxTimeoutMillis = 99_999_999
 	header := http.Header{
 		"Content-Type": {"application/grpc+json"},
 		"Te":           {"trailers"},
-		"Grpc-Timeout": {strconv.FormatInt(min(e.service.timeout.Milliseconds()+1, longestTimeout), 10) + "m"},
+		"Grpc-Timeout": {strconv.FormatInt(min(e.service.timeout.Milliseconds()+1, maxTimeoutMillis), 10) + "m"},
 	}
 	a, err := e.service.call(ctx, http.MethodPost, e.endpoint, header, framed)
 	switch {
@@ -61,7 +61,7 @@ func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalR
 	}
 }
 
-// parseCheckResponse reads one framed message, of at most maxAnswerSize.
+// parseCheckResponse reads one framed message, of at most maxResponseSize.
 func parseCheckResponse(framed []byte) (*ExternalResult, error) {
 	var r checkResponse
 	whole := len(framed) >= grpcPrefixSize && framed[0] == 0 && int64(binary.BigEndian.Uint32(framed[1:])) == int64(len(framed)-grpcPrefixSize)

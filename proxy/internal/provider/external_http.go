@@ -25,9 +25,9 @@ func (q *ExternalRequest) encode() []byte {
 	return data
 }
 
-// describe returns the headers that tell a service, asked by GET, of the
+// forwardAuthHeaders returns the headers that tell a service, asked by GET, of the
 // request. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
-func describe(q *ExternalRequest) http.Header {
+func forwardAuthHeaders(q *ExternalRequest) http.Header {
 	scheme := q.Header.Get("X-Forwarded-Proto")
 	host := q.Header.Get("X-Forwarded-Host")
 	return http.Header{

@@ -19,14 +19,14 @@ import (
 
 const (
 	defaultRefreshInterval = 5 * time.Minute
-	// refreshPatience is how long into a routine refresh requests wait, before they use the keys in hand.
-	refreshPatience = 500 * time.Millisecond
-	// fetchPause follows a fetch that failed, or that a token asked for and that found nothing new.
-	fetchPause = 5 * time.Second
-	// firstFetchPause follows a failure while there are no keys at all.
-	firstFetchPause  = time.Second
-	maxPublishedKeys = 100
-	discoveryPath    = "/.well-known/openid-configuration"
+	// refreshWaitTimeout is how long into a routine refresh requests wait, before they use the keys in hand.
+	refreshWaitTimeout = 500 * time.Millisecond
+	// fetchRetryDelay follows a fetch that failed, or that a token asked for and that found nothing new.
+	fetchRetryDelay = 5 * time.Second
+	// firstFetchRetryDelay follows a failure while there are no keys at all.
+	firstFetchRetryDelay = time.Second
+	maxPublishedKeys     = 100
+	discoveryPath        = "/.well-known/openid-configuration"
 )
 
 // publishedKeys keeps an issuer's key set up to date. Requests drive it, so an
@@ -49,8 +49,8 @@ type fetchResult struct {
 	err error
 	// began is when that fetch did, and due when the next routine one is.
 	began, due time.Time
-	// quietUntil is when an unknown key may cause a fetch again.
-	quietUntil time.Time
+	// refetchAt is when an unknown key may cause a fetch again.
+	refetchAt time.Time
 }
 
 type fetch struct {
@@ -76,17 +76,17 @@ func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
 	if f == nil || (last.set != nil && last.err != nil) {
 		return p.latest.Load().keys()
 	}
-	var impatience <-chan time.Time
+	var timedOut <-chan time.Time
 	if last.set != nil {
-		impatience = time.After(time.Until(f.began.Add(refreshPatience)))
+		timedOut = time.After(time.Until(f.began.Add(refreshWaitTimeout)))
 	}
-	return p.await(ctx, f, impatience)
+	return p.await(ctx, f, timedOut)
 }
 
-// rotated returns keys fetched since asked if it may, for a token that none in hand fits.
-func (p *publishedKeys) rotated(ctx context.Context, asked time.Time) (*keySet, error) {
+// refetch returns keys fetched since asked if it may, for a token that none in hand fits.
+func (p *publishedKeys) refetch(ctx context.Context, asked time.Time) (*keySet, error) {
 	last := p.latest.Load()
-	if !last.began.Before(asked) || time.Now().Before(last.quietUntil) {
+	if !last.began.Before(asked) || time.Now().Before(last.refetchAt) {
 		return last.keys()
 	}
 	if f := p.start(last, true); f != nil {
@@ -95,10 +95,10 @@ func (p *publishedKeys) rotated(ctx context.Context, asked time.Time) (*keySet, 
 	return p.latest.Load().keys()
 }
 
-func (p *publishedKeys) await(ctx context.Context, f *fetch, impatience <-chan time.Time) (*keySet, error) {
+func (p *publishedKeys) await(ctx context.Context, f *fetch, timedOut <-chan time.Time) (*keySet, error) {
 	select {
 	case <-f.done:
-	case <-impatience:
+	case <-timedOut:
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -132,22 +132,22 @@ func (p *publishedKeys) run(f *fetch, result fetchResult, forToken bool) {
 	result.err = err
 	result.began = f.began
 	result.due = now.Add(p.interval)
-	news := err == nil && (result.set == nil || set.digest != result.set.digest)
+	changed := err == nil && (result.set == nil || set.digest != result.set.digest)
 	switch {
-	case news:
+	case changed:
 		result.set = set
 	case err != nil && result.set == nil:
-		result.due = now.Add(firstFetchPause)
+		result.due = now.Add(firstFetchRetryDelay)
 	case err != nil:
-		result.due = now.Add(min(p.interval, fetchPause))
+		result.due = now.Add(min(p.interval, fetchRetryDelay))
 	}
-	if forToken && !news {
-		result.quietUntil = now.Add(fetchPause)
+	if forToken && !changed {
+		result.refetchAt = now.Add(fetchRetryDelay)
 	}
 	if err != nil {
 		p.logger.Warn("cannot fetch an issuer's keys", "has_older_keys", result.set != nil, "error", err)
 	}
-	if news && len(set.keys) == 0 {
+	if changed && len(set.keys) == 0 {
 		p.logger.Warn("an issuer's key set has no valid public key for signatures, so all its tokens are refused")
 	}
 	p.mu.Lock()

@@ -49,8 +49,8 @@ func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwt
 	}
 	if config.Secret != "" {
 		// go-jose refuses a secret shorter than the hash, but the issuer chose it. HMAC pads with zeros itself, so this is the same key.
-		const smallestBlock = 64
-		j.secret = make([]byte, max(len(config.Secret), smallestBlock))
+		const minBlockSize = 64
+		j.secret = make([]byte, max(len(config.Secret), minBlockSize))
 		copy(j.secret, config.Secret)
 	}
 	keys, _ := config.PublicKey.Keys() // the provider has been validated
@@ -88,12 +88,12 @@ func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (*tra
 }
 
 // read returns the caller that token would prove if its signature were good, or nil.
-func (j *jwtChecker) read(token string, now time.Time) (*jose.JSONWebSignature, statement, *traffic.Caller) {
+func (j *jwtChecker) read(token string, now time.Time) (*jose.JSONWebSignature, tokenInfo, *traffic.Caller) {
 	signed, err := jose.ParseSignedCompact(token, j.algorithms)
 	if err != nil {
-		return nil, statement{}, nil
+		return nil, tokenInfo{}, nil
 	}
-	s, err := parseStatement(signed.UnsafePayloadWithoutVerification())
+	s, err := parseTokenInfo(signed.UnsafePayloadWithoutVerification())
 	if err != nil || (s.expires.IsZero() && !j.allowMissingExp) || (j.rules.Issuer != "" && j.rules.Issuer != s.single("iss")) {
 		return nil, s, nil
 	}
@@ -122,7 +122,7 @@ func (j *jwtChecker) verify(ctx context.Context, signed *jose.JSONWebSignature) 
 	if valid || j.published == nil || by.has(header.KeyID) {
 		return by, valid, nil
 	}
-	newer, err := j.published.rotated(ctx, asked)
+	newer, err := j.published.refetch(ctx, asked)
 	return newer, err == nil && newer != by && newer.verifies(signed), err
 }
 

@@ -21,7 +21,7 @@ func newOAuth(config *policy.OAuth, logger hclog.Logger) checker {
 	// A token that a client got for itself may have no subject.
 	rules := newRules(config.Name, &config.TokenRules, "sub", "username", "client_id")
 	if !config.Published() {
-		return &introspector{config: config, rules: rules, service: newService(config.Service, false, logger), pending: map[digest]*inquiry{}}
+		return &introspector{config: config, rules: rules, service: newService(config.Service, false, logger), pending: map[digest]*inflightCall{}}
 	}
 	signed := &policy.JWTAuth{Algorithms: config.Algorithms, KeySet: config.KeySet, TokenRules: config.TokenRules, Service: config.Service}
 	if len(signed.Algorithms) == 0 {
@@ -41,11 +41,11 @@ type introspector struct {
 
 	mu sync.Mutex
 	// pending has an entry for a request in flight at most, and those are bounded.
-	pending map[digest]*inquiry
+	pending map[digest]*inflightCall
 }
 
-// inquiry is a call under way. Others who bring the same token wait for it.
-type inquiry struct {
+// inflightCall is a call under way. Others who bring the same token wait for it.
+type inflightCall struct {
 	// done is closed once caller and err are set.
 	done   chan struct{}
 	caller *traffic.Caller
@@ -58,60 +58,60 @@ func (in *introspector) check(ctx context.Context, token string, gate auth.Gate)
 		if caller, found := in.active.get(sum, time.Now()); found {
 			return caller, nil
 		}
-		q, mine := in.join(sum)
+		call, mine := in.join(sum)
 		if mine {
 			// The others need the answer even if this client leaves.
-			in.run(context.WithoutCancel(ctx), q, token, sum, gate)
-			return q.caller, q.err
+			in.run(context.WithoutCancel(ctx), call, token, sum, gate)
+			return call.caller, call.err
 		}
 		select {
 		case <-ctx.Done():
 			return nil, ctx.Err()
-		case <-q.done:
+		case <-call.done:
 		}
 		// It was the other client's address that the gate refused.
-		if !errors.Is(q.err, auth.ErrRefused) {
-			return q.caller, q.err
+		if !errors.Is(call.err, auth.ErrRefused) {
+			return call.caller, call.err
 		}
 	}
 }
 
-func (in *introspector) join(sum digest) (q *inquiry, mine bool) {
+func (in *introspector) join(sum digest) (call *inflightCall, mine bool) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	q = in.pending[sum]
-	if q != nil {
-		return q, false
+	call = in.pending[sum]
+	if call != nil {
+		return call, false
 	}
-	q = &inquiry{done: make(chan struct{})}
-	in.pending[sum] = q
-	return q, true
+	call = &inflightCall{done: make(chan struct{})}
+	in.pending[sum] = call
+	return call, true
 }
 
-func (in *introspector) run(ctx context.Context, q *inquiry, token string, sum digest, gate auth.Gate) {
+func (in *introspector) run(ctx context.Context, call *inflightCall, token string, sum digest, gate auth.Gate) {
 	defer func() {
 		in.mu.Lock()
 		delete(in.pending, sum)
 		in.mu.Unlock()
-		close(q.done)
+		close(call.done)
 	}()
 	var found bool
-	q.caller, found = in.active.get(sum, time.Now())
+	call.caller, found = in.active.get(sum, time.Now())
 	if found {
 		return
 	}
 	if !gate.BeginCheck() {
-		q.err = auth.ErrRefused
+		call.err = auth.ErrRefused
 		return
 	}
 	// An outage is not the client's failure.
-	q.caller, q.err = in.ask(ctx, token, sum)
-	if q.caller != nil || q.err != nil {
+	call.caller, call.err = in.introspect(ctx, token, sum)
+	if call.caller != nil || call.err != nil {
 		gate.PassCheck()
 	}
 }
 
-func (in *introspector) ask(ctx context.Context, token string, sum digest) (*traffic.Caller, error) {
+func (in *introspector) introspect(ctx context.Context, token string, sum digest) (*traffic.Caller, error) {
 	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}, "Accept": {"application/json"}}
 	if id := in.config.ClientID; id != "" {
 		// RFC 6749 has both parts escaped first.
@@ -127,7 +127,7 @@ func (in *introspector) ask(ctx context.Context, token string, sum digest) (*tra
 	case a.status != http.StatusOK:
 		return nil, unexpectedStatus(a.status)
 	}
-	s, err := parseStatement(a.body)
+	s, err := parseTokenInfo(a.body)
 	if err != nil || !in.accepts(&s) {
 		return nil, err
 	}
@@ -138,7 +138,7 @@ func (in *introspector) ask(ctx context.Context, token string, sum digest) (*tra
 	return caller, nil
 }
 
-func (in *introspector) accepts(s *statement) bool {
+func (in *introspector) accepts(s *tokenInfo) bool {
 	// The answer comes from the issuer, which need not name itself.
 	_, named := s.claims["iss"]
 	foreign := named && in.rules.Issuer != "" && s.single("iss") != in.rules.Issuer

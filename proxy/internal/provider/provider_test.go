@@ -94,7 +94,7 @@ func TestKeysFollowTheIssuer(t *testing.T) {
 		i.expect(first, true, 1)
 		time.Sleep(time.Second)
 		i.expect(i.token("unknown", time.Hour), false, 1)
-		time.Sleep(fetchPause - 1)
+		time.Sleep(fetchRetryDelay - 1)
 		i.expect(i.token("another", time.Hour), false, 0)
 		for _, id := range []string{"second", "third"} {
 			time.Sleep(time.Nanosecond)
@@ -109,12 +109,12 @@ func TestKeysFollowTheIssuer(t *testing.T) {
 		began := time.Now()
 		i.expect(third, true, 1)
 		i.expect(i.token("third", time.Minute), true, 0)
-		if waited := time.Since(began); waited != refreshPatience {
+		if waited := time.Since(began); waited != refreshWaitTimeout {
 			t.Errorf("requests waited %v for an issuer that hangs", waited)
 		}
 
 		i.id.Store(new("fourth"))
-		time.Sleep(defaultTimeout + fetchPause)
+		time.Sleep(defaultTimeout + fetchRetryDelay)
 		_, _ = i.checker.published.current(t.Context())
 		synctest.Wait()
 		i.expect(third, false, 1)
@@ -155,7 +155,7 @@ func FuzzAnswers(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if s, _ := parseStatement(data); s.active && !strings.Contains(string(data), "true") {
+		if s, _ := parseTokenInfo(data); s.active && !strings.Contains(string(data), "true") {
 			t.Errorf("%q is active", data)
 		}
 		if v, err := parseCheckResponse(data); err == nil && v.Allowed && !strings.Contains(string(data), "true") {

@@ -19,15 +19,15 @@ import (
 )
 
 const (
-	defaultTimeout = 5 * time.Second
-	maxAnswerSize  = 1 << 20
-	maxAnswerHead  = 64 << 10
+	defaultTimeout  = 5 * time.Second
+	maxResponseSize = 1 << 20
+	maxResponseHead = 64 << 10
 	// idleTimeout also ends the connections of a provider that has left the policy.
 	idleTimeout        = 30 * time.Second
 	maxIdleConnections = 256
 )
 
-var errTooLarge = fmt.Errorf("the answer is larger than %d bytes", maxAnswerSize)
+var errTooLarge = fmt.Errorf("the answer is larger than %d bytes", maxResponseSize)
 
 // service calls the server behind a provider. It follows no redirect.
 type service struct {
@@ -45,7 +45,7 @@ func newService(config policy.Service, http2 bool, logger hclog.Logger) *service
 		DisableCompression:     true,
 		IdleConnTimeout:        idleTimeout,
 		MaxIdleConnsPerHost:    maxIdleConnections,
-		MaxResponseHeaderBytes: maxAnswerHead,
+		MaxResponseHeaderBytes: maxResponseHead,
 		Protocols:              new(http.Protocols),
 		// Without pings, every call would wait on the one connection to a server that has vanished.
 		HTTP2: &http.HTTP2Config{SendPingTimeout: idleTimeout, PingTimeout: timeout},
@@ -70,8 +70,8 @@ func newService(config policy.Service, http2 bool, logger hclog.Logger) *service
 	return &service{t, timeout}
 }
 
-// answer is a whole response.
-type answer struct {
+// serviceResponse is a whole response.
+type serviceResponse struct {
 	status          int
 	header, trailer http.Header
 	body            []byte
@@ -79,12 +79,12 @@ type answer struct {
 
 // call takes over header. If only the body could not be read, it returns the
 // status and the header with the error. No error holds the URL, whose query may be a secret.
-func (s *service) call(ctx context.Context, method, url string, header http.Header, body []byte) (answer, error) {
+func (s *service) call(ctx context.Context, method, url string, header http.Header, body []byte) (serviceResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, method, url, bytes.NewReader(body))
 	if err != nil {
-		return answer{}, errors.New("the URL is not valid")
+		return serviceResponse{}, errors.New("the URL is not valid")
 	}
 	request.Header = header
 	// This header is not sent. It lets net/http ask again if a pooled connection turns out to be closed.
@@ -98,18 +98,18 @@ func (s *service) call(ctx context.Context, method, url string, header http.Head
 	}
 	response, err := s.transport.RoundTrip(request)
 	if err != nil {
-		return answer{}, err
+		return serviceResponse{}, err
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode < http.StatusOK {
-		return answer{}, unexpectedStatus(response.StatusCode)
+		return serviceResponse{}, unexpectedStatus(response.StatusCode)
 	}
-	a := answer{status: response.StatusCode, header: response.Header}
-	data, err := io.ReadAll(io.LimitReader(response.Body, maxAnswerSize+1))
+	a := serviceResponse{status: response.StatusCode, header: response.Header}
+	data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseSize+1))
 	switch {
 	case err != nil:
 		return a, err
-	case len(data) > maxAnswerSize:
+	case len(data) > maxResponseSize:
 		return a, errTooLarge
 	}
 	a.body = data

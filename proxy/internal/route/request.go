@@ -44,24 +44,24 @@ const (
 )
 
 // anyValue calls fits with each value of s in r until it returns true.
-func (r *Request) anyValue(s source, fits func(string) bool) bool {
+func (r *Request) anyValue(s source, accepts func(string) bool) bool {
 	switch s.kind {
 	case fromPath:
-		return fits(r.Path)
+		return accepts(r.Path)
 	case fromMethod:
-		return fits(r.Method)
+		return accepts(r.Method)
 	case fromHost:
 		name, withPort := hostForms(r.Host)
-		return fits(name) || (withPort != name && fits(withPort))
+		return accepts(name) || (withPort != name && accepts(withPort))
 	case fromHeader:
 		for _, value := range r.Header[s.name] {
-			if fits(value) {
+			if accepts(value) {
 				return true
 			}
 		}
 	case fromQuery:
 		for argument := range strings.SplitSeq(r.Query, "&") {
-			if name, value, _ := strings.Cut(argument, "="); unescape(name) == s.name && fits(unescape(value)) {
+			if name, value, _ := strings.Cut(argument, "="); unescape(name) == s.name && accepts(unescape(value)) {
 				return true
 			}
 		}

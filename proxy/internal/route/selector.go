@@ -16,54 +16,54 @@ import (
 // Selector is the compiled match block of one route.
 type Selector struct {
 	route *policy.Route
-	// stem is path_prefix with no final slash.
-	stem       string
+	// prefix is path_prefix with no final slash.
+	prefix     string
 	conditions []condition
 	// When is nil if the route has none.
 	When *expression.Program
 	// identity is the same for twins: routes that match the same requests and rank alike.
 	identity string
 
-	// stems and key say where a Table files the route. Any request that matches
+	// prefixes and key say where a Table files the route. Any request that matches
 	// lies at or below one of stems and, if there is a key, has one of its values.
-	stems []string
-	key   *test
+	prefixes []string
+	key      *matcher
 }
 
 // condition holds if any of its tests does.
-type condition []test
+type condition []matcher
 
-// test holds if any value from its source fits any of its patterns.
-type test struct {
+// matcher holds if any value from its source fits any of its patterns.
+type matcher struct {
 	source   source
 	patterns []policy.Pattern
 }
 
 // Compile returns the selector of a valid route.
 func Compile(route *policy.Route) *Selector {
-	m := &route.Match
-	encoded, _ := json.Marshal(m) // it holds only text and booleans
-	s := &Selector{route: route, stem: strings.TrimSuffix(m.PathPrefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
-	s.When = expression.Stored(m.When)
-	paths := newTest(source{kind: fromPath}, m.Paths, policy.PathPattern)
-	s.stems = stemsOf(s.stem, paths.patterns)
+	match := &route.Match
+	encoded, _ := json.Marshal(match) // it holds only text and booleans
+	s := &Selector{route: route, prefix: strings.TrimSuffix(match.PathPrefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
+	s.When = expression.Stored(match.When)
+	paths := newMatcher(source{kind: fromPath}, match.Paths, policy.PathPattern)
+	s.prefixes = prefixesOf(s.prefix, paths.patterns)
 	each := slices.Concat(
-		[]test{newTest(source{kind: fromHost}, m.Hosts, policy.HostPattern)},
-		newTests(fromHeader, m.Headers),
-		newTests(fromQuery, m.Query),
-		[]test{newTest(source{kind: fromMethod}, m.Methods, policy.ValuePattern), paths},
+		[]matcher{newMatcher(source{kind: fromHost}, match.Hosts, policy.HostPattern)},
+		newMatchers(fromHeader, match.Headers),
+		newMatchers(fromQuery, match.Query),
+		[]matcher{newMatcher(source{kind: fromMethod}, match.Methods, policy.ValuePattern), paths},
 	)
-	for _, t := range each {
-		if len(t.patterns) > 0 {
-			s.require(t)
+	for _, m := range each {
+		if len(m.patterns) > 0 {
+			s.require(m)
 		}
 	}
-	s.require(newTests(fromHeader, m.AnyHeader)...)
-	s.require(newTests(fromQuery, m.AnyQuery)...)
+	s.require(newMatchers(fromHeader, match.AnyHeader)...)
+	s.require(newMatchers(fromQuery, match.AnyQuery)...)
 	return s
 }
 
-func (s *Selector) require(anyOf ...test) {
+func (s *Selector) require(anyOf ...matcher) {
 	if len(anyOf) == 0 {
 		return
 	}
@@ -73,54 +73,54 @@ func (s *Selector) require(anyOf ...test) {
 	}
 }
 
-func (t *test) canBeKey() bool {
-	inexact := slices.ContainsFunc(t.patterns, func(p policy.Pattern) bool { return !p.Exact() })
-	return !inexact && t.source.kind != fromPath && t.source.kind != fromMethod
+func (m *matcher) canBeKey() bool {
+	inexact := slices.ContainsFunc(m.patterns, func(p policy.Pattern) bool { return !p.Exact() })
+	return !inexact && m.source.kind != fromPath && m.source.kind != fromMethod
 }
 
-func newTest(from source, texts []string, compile func(string) (policy.Pattern, error)) test {
-	t := test{source: from}
+func newMatcher(from source, texts []string, compile func(string) (policy.Pattern, error)) matcher {
+	m := matcher{source: from}
 	for _, text := range texts {
 		pattern, _ := compile(text) // the route has been validated
-		t.patterns = append(t.patterns, pattern)
+		m.patterns = append(m.patterns, pattern)
 	}
-	return t
+	return m
 }
 
-func newTests(kind sourceKind, conditions policy.Conditions) []test {
-	var tests []test
+func newMatchers(kind sourceKind, conditions policy.Conditions) []matcher {
+	var matchers []matcher
 	for _, name := range slices.Sorted(maps.Keys(conditions)) {
 		from := source{kind, name}
 		if kind == fromHeader {
 			from.name = http.CanonicalHeaderKey(name)
 		}
-		tests = append(tests, newTest(from, conditions[name], policy.ValuePattern))
+		matchers = append(matchers, newMatcher(from, conditions[name], policy.ValuePattern))
 	}
-	return tests
+	return matchers
 }
 
-// stemsOf narrows stem by the whole segments that each of paths starts with.
-func stemsOf(stem string, paths []policy.Pattern) []string {
+// prefixesOf narrows stem by the whole segments that each of paths starts with.
+func prefixesOf(prefix string, paths []policy.Pattern) []string {
 	if len(paths) == 0 {
-		return []string{stem}
+		return []string{prefix}
 	}
-	var stems []string
+	var prefixes []string
 	for _, pattern := range paths {
 		known := strings.TrimSuffix(pattern.Prefix, "/")
 		if !pattern.Exact() {
 			known = pattern.Prefix[:max(0, strings.LastIndexByte(pattern.Prefix, '/'))]
 		}
-		if len(known) < len(stem) {
-			known = stem
+		if len(known) < len(prefix) {
+			known = prefix
 		}
-		stems = append(stems, known)
+		prefixes = append(prefixes, known)
 	}
-	slices.Sort(stems)
-	return slices.Compact(stems)
+	slices.Sort(prefixes)
+	return slices.Compact(prefixes)
 }
 
 func (s *Selector) matches(r *Request) bool {
-	rest, below := strings.CutPrefix(r.Path, s.stem)
+	rest, below := strings.CutPrefix(r.Path, s.prefix)
 	if !below || (rest != "" && rest[0] != '/') || (s.route.Match.Anonymous && r.Entity != "") {
 		return false
 	}
@@ -134,15 +134,15 @@ func (s *Selector) matches(r *Request) bool {
 
 func (c condition) holds(r *Request) bool {
 	for i := range c {
-		if r.anyValue(c[i].source, c[i].fits) {
+		if r.anyValue(c[i].source, c[i].accepts) {
 			return true
 		}
 	}
 	return false
 }
 
-func (t *test) fits(value string) bool {
-	for _, pattern := range t.patterns {
+func (m *matcher) accepts(value string) bool {
+	for _, pattern := range m.patterns {
 		if pattern.Matches(value) {
 			return true
 		}
@@ -150,29 +150,29 @@ func (t *test) fits(value string) bool {
 	return false
 }
 
-// weight is the number of conditions besides path_prefix.
-func (s *Selector) weight() int {
-	weight := len(s.conditions)
+// specificity is the number of conditions besides path_prefix.
+func (s *Selector) specificity() int {
+	specificity := len(s.conditions)
 	if s.route.Match.Anonymous {
-		weight++
+		specificity++
 	}
 	if s.When != nil {
-		weight++
+		specificity++
 	}
-	return weight
+	return specificity
 }
 
 // Compare orders shared routes. It is negative if a is tried before b.
 func Compare(a, b *Selector) int {
 	return cmp.Or(
 		cmp.Compare(b.route.Priority, a.route.Priority),
-		cmp.Compare(len(b.stem), len(a.stem)),
-		cmp.Compare(b.weight(), a.weight()),
+		cmp.Compare(len(b.prefix), len(a.prefix)),
+		cmp.Compare(b.specificity(), a.specificity()),
 		strings.Compare(a.route.Name, b.route.Name),
 	)
 }
 
-// reaches reports whether the caller is one whom the route could admit.
-func (s *Selector) reaches(r *Request) bool {
+// couldAdmit reports whether the caller is one whom the route could admit.
+func (s *Selector) couldAdmit(r *Request) bool {
 	return s.route.AdmitsAnonymous() || policy.Within(r.Namespace, s.route.Namespace) || slices.Contains(s.route.Auth.Users, r.Entity)
 }

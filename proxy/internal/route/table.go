@@ -10,110 +10,110 @@ import (
 // tests only those that might match. It never changes.
 type Table struct {
 	selectors []*Selector
-	unkeyed   shelf
-	keyed     []keyedShelves
-	// longestStem spares a lookup the rest of a long path.
-	longestStem int
-	// twins finds, for a route and a namespace, the route's twin there.
-	twins map[twin]int
+	unkeyed   prefixIndex
+	keyed     []keyedIndex
+	// maxPrefixLen spares a lookup the rest of a long path.
+	maxPrefixLen int
+	// variants finds, for a route and a namespace, the route's twin there.
+	variants map[variantKey]int
 }
 
-// shelf maps a stem to the places of its routes in the list, ascending.
-type shelf map[string][]int
+// prefixIndex maps a stem to the places of its routes in the list, ascending.
+type prefixIndex map[string][]int
 
-type keyedShelves struct {
+type keyedIndex struct {
 	source  source
-	byValue map[string]shelf
+	byValue map[string]prefixIndex
 }
 
-type twin struct {
+type variantKey struct {
 	first     int
 	namespace string
 }
 
-// few is the number of routes that are tested sooner than looked up.
-const few = 4
+// maxScanned is the number of routes that are tested sooner than looked up.
+const maxScanned = 4
 
 // NewTable indexes selectors, which are in the order in which they are tried.
 func NewTable(selectors []*Selector) *Table {
 	t := &Table{selectors: selectors}
 	firsts := make(map[string]int, len(selectors))
-	for place, s := range selectors {
-		if first, isTwin := firsts[s.identity]; isTwin {
-			t.addTwin(twin{first, s.route.Namespace}, place)
+	for position, s := range selectors {
+		if first, isVariant := firsts[s.identity]; isVariant {
+			t.addVariant(variantKey{first, s.route.Namespace}, position)
 			continue
 		}
-		firsts[s.identity] = place
-		if len(selectors) > few {
-			t.file(s, place)
+		firsts[s.identity] = position
+		if len(selectors) > maxScanned {
+			t.index(s, position)
 		}
 	}
 	return t
 }
 
-func (t *Table) addTwin(key twin, place int) {
-	if t.twins == nil {
-		t.twins = map[twin]int{}
+func (t *Table) addVariant(key variantKey, position int) {
+	if t.variants == nil {
+		t.variants = map[variantKey]int{}
 	}
-	if _, taken := t.twins[key]; !taken {
-		t.twins[key] = place
+	if _, taken := t.variants[key]; !taken {
+		t.variants[key] = position
 	}
 }
 
-func (t *Table) file(s *Selector, place int) {
-	shelve := func(on shelf) shelf {
-		if on == nil {
-			on = shelf{}
+func (t *Table) index(s *Selector, position int) {
+	addTo := func(index prefixIndex) prefixIndex {
+		if index == nil {
+			index = prefixIndex{}
 		}
-		for _, stem := range s.stems {
-			on[stem] = append(on[stem], place)
-			t.longestStem = max(t.longestStem, len(stem))
+		for _, prefix := range s.prefixes {
+			index[prefix] = append(index[prefix], position)
+			t.maxPrefixLen = max(t.maxPrefixLen, len(prefix))
 		}
-		return on
+		return index
 	}
 	if s.key == nil {
-		t.unkeyed = shelve(t.unkeyed)
+		t.unkeyed = addTo(t.unkeyed)
 		return
 	}
-	i := slices.IndexFunc(t.keyed, func(k keyedShelves) bool { return k.source == s.key.source })
+	i := slices.IndexFunc(t.keyed, func(k keyedIndex) bool { return k.source == s.key.source })
 	if i < 0 {
 		i = len(t.keyed)
-		t.keyed = append(t.keyed, keyedShelves{s.key.source, map[string]shelf{}})
+		t.keyed = append(t.keyed, keyedIndex{s.key.source, map[string]prefixIndex{}})
 	}
 	for _, value := range s.key.patterns {
-		t.keyed[i].byValue[value.Prefix] = shelve(t.keyed[i].byValue[value.Prefix])
+		t.keyed[i].byValue[value.Prefix] = addTo(t.keyed[i].byValue[value.Prefix])
 	}
 }
 
 // Find returns the place in the list of the route for r, or -1.
 func (t *Table) Find(r *Request) int {
-	place := t.first(r)
-	if place < 0 || t.twins == nil || t.selectors[place].reaches(r) {
-		return place
+	position := t.first(r)
+	if position < 0 || t.variants == nil || t.selectors[position].couldAdmit(r) {
+		return position
 	}
 	// Tenants may each have a route with the same match block. The caller gets the nearest one above it.
 	for namespace := r.Namespace; r.Entity != ""; namespace = namespace[:max(0, strings.LastIndexByte(namespace, '/'))] {
-		if own, found := t.twins[twin{place, namespace}]; found {
+		if own, found := t.variants[variantKey{position, namespace}]; found {
 			return own
 		}
 		if namespace == "" {
 			break
 		}
 	}
-	return place
+	return position
 }
 
 func (t *Table) first(r *Request) int {
-	if len(t.selectors) <= few {
+	if len(t.selectors) <= maxScanned {
 		return slices.IndexFunc(t.selectors, func(s *Selector) bool { return s.matches(r) })
 	}
 	best := t.search(t.unkeyed, r, len(t.selectors))
 	for _, k := range t.keyed {
 		// Remembering the values that were searched keeps a request that repeats one from multiplying the work.
-		searched := make([]string, 0, few)
+		searched := make([]string, 0, maxScanned)
 		r.anyValue(k.source, func(value string) bool {
-			if on := k.byValue[value]; on != nil && !slices.Contains(searched, value) {
-				best = t.search(on, r, best)
+			if index := k.byValue[value]; index != nil && !slices.Contains(searched, value) {
+				best = t.search(index, r, best)
 				searched = append(searched, value)
 			}
 			return false
@@ -126,17 +126,17 @@ func (t *Table) first(r *Request) int {
 }
 
 // search returns the place of the first route on a shelf that matches r, if that is before best.
-func (t *Table) search(on shelf, r *Request, best int) int {
-	for end := min(len(r.Path), t.longestStem); end >= 0; end-- {
+func (t *Table) search(index prefixIndex, r *Request, best int) int {
+	for end := min(len(r.Path), t.maxPrefixLen); end >= 0; end-- {
 		if end < len(r.Path) && r.Path[end] != '/' {
 			continue
 		}
-		for _, place := range on[r.Path[:end]] {
-			if place >= best {
+		for _, position := range index[r.Path[:end]] {
+			if position >= best {
 				break
 			}
-			if t.selectors[place].matches(r) {
-				best = place
+			if t.selectors[position].matches(r) {
+				best = position
 			}
 		}
 	}

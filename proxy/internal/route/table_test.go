@@ -96,9 +96,9 @@ func TestFindDoesNotAllocate(t *testing.T) {
 	// A regular expression draws on a sync.Pool, which the race detector empties at random.
 	for _, shape := range []string{"prefix", "host", "header", "query"} {
 		table, r := tableOf(t, shape, 100)
-		var place int
-		if allocations := testing.AllocsPerRun(10, func() { place = table.Find(r) }); allocations > 0 || place != 99 {
-			t.Errorf("by %s, route %d was found with %v allocations", shape, place, allocations)
+		var position int
+		if allocations := testing.AllocsPerRun(10, func() { position = table.Find(r) }); allocations > 0 || position != 99 {
+			t.Errorf("by %s, route %d was found with %v allocations", shape, position, allocations)
 		}
 	}
 }

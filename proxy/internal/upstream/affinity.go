@@ -18,20 +18,20 @@ func newServer(s *settings, name string) *server {
 	return &server{name: name, cookie: hex.EncodeToString(keyed.Sum(nil)[:8]), seed: binary.BigEndian.Uint64(seed[:])}
 }
 
-// wish returns what ties a request to one server. With no value to hash, it is balanced by round robin.
-func (s *settings) wish(r *Request) (w wish) {
+// hintsFor returns what ties a request to one server. With no value to hash, it is balanced by round robin.
+func (s *settings) hintsFor(r *Request) (hints pickHints) {
 	if s.StickyCookie != nil {
-		w.cookie = cookieValue(r.Header, s.StickyCookie.Name)
+		hints.cookie = cookieValue(r.Header, s.StickyCookie.Name)
 	}
 	var value string
 	switch s.hashSource {
 	case "":
-		return w
+		return hints
 	case "ip":
 		address := r.ClientAddr.As16()
-		w.hash = hashOf(address[:])
-		w.hashed = r.ClientAddr.IsValid()
-		return w
+		hints.hash = hashOf(address[:])
+		hints.hashed = r.ClientAddr.IsValid()
+		return hints
 	case "path":
 		value = r.Path
 	case "query":
@@ -44,16 +44,16 @@ func (s *settings) wish(r *Request) (w wish) {
 			value = strings.ToLower(r.Host)
 		}
 	}
-	w.hash = hashOf(value)
-	w.hashed = value != ""
-	return w
+	hints.hash = hashOf(value)
+	hints.hashed = value != ""
+	return hints
 }
 
-// stick tells a client which server answered, unless it knows.
-func (x *Exchange) stick(w *wish, header http.Header) {
+// setStickyCookie tells a client which server answered, unless it knows.
+func (x *Exchange) setStickyCookie(hints *pickHints, header http.Header) {
 	sticky := x.attempt.settings.StickyCookie
 	sv := x.attempt.server
-	if sticky == nil || w.cookie == sv.cookie {
+	if sticky == nil || hints.cookie == sv.cookie {
 		return
 	}
 	cookie := http.Cookie{

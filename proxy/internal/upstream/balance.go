@@ -8,8 +8,8 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// wish is what a request asks of the choice of a server.
-type wish struct {
+// pickHints is what a request asks of the choice of a server.
+type pickHints struct {
 	// cookie is the value of the client's sticky cookie.
 	cookie string
 	hash   uint64
@@ -17,13 +17,13 @@ type wish struct {
 	tried  []*server
 }
 
-// lease is a place on a server, which must be released.
-type lease struct {
+// assignment is a place on a server, which must be released.
+type assignment struct {
 	server      *server
 	destination *destination
 	settings    *settings
-	// suspect says that the server's last attempt failed, so a success is news.
-	suspect bool
+	// wasFailing says that the server's last attempt failed, so a success is news.
+	wasFailing bool
 }
 
 // rank orders servers: a request only considers those of the best rank there is.
@@ -34,18 +34,18 @@ const (
 	rankPrimary rank = iota << 16
 	rankBackup
 	// Benched servers are a last resort, so that a pool recovers with its first server.
-	rankBenched
-	rankBenchedBackup
+	rankEjected
+	rankEjectedBackup
 	rankUnusable
 )
 
-func (sv *server) rank(w *wish, at instant) rank {
-	if sv.mode != "" || sv.weight == 0 || sv.health.down || slices.Contains(w.tried, sv) {
+func (sv *server) rank(hints *pickHints, at instant) rank {
+	if sv.mode != "" || sv.weight == 0 || sv.health.down || slices.Contains(hints.tried, sv) {
 		return rankUnusable
 	}
 	r := rankPrimary
-	if at < sv.benchedUntil {
-		r = rankBenched
+	if at < sv.ejectedUntil {
+		r = rankEjected
 	}
 	if sv.backup {
 		r += rankBackup
@@ -55,8 +55,8 @@ func (sv *server) rank(w *wish, at instant) rank {
 
 func (r rank) isBackup() bool { return r&rankBackup != 0 }
 
-// warmth is the share of its weight and connections that slow start allows a server.
-func (sv *server) warmth(s *settings, at instant) float64 {
+// slowStartFactor is the share of its weight and connections that slow start allows a server.
+func (sv *server) slowStartFactor(s *settings, at instant) float64 {
 	if sv.recovered == 0 || at.since(sv.recovered) >= time.Duration(s.SlowStart) {
 		return 1
 	}
@@ -64,13 +64,13 @@ func (sv *server) warmth(s *settings, at instant) float64 {
 }
 
 func (sv *server) full(s *settings, at instant) bool {
-	return sv.maxConnections > 0 && sv.active >= max(1, int(float64(sv.maxConnections)*sv.warmth(s, at)))
+	return sv.maxConnections > 0 && sv.active >= max(1, int(float64(sv.maxConnections)*sv.slowStartFactor(s, at)))
 }
 
-func (p *Pool) bestRank(w *wish, at instant) rank {
+func (p *Pool) bestRank(hints *pickHints, at instant) rank {
 	best := rankUnusable
 	for _, sv := range p.servers {
-		best = min(best, sv.rank(w, at))
+		best = min(best, sv.rank(hints, at))
 		if best == rankPrimary {
 			break
 		}
@@ -79,14 +79,14 @@ func (p *Pool) bestRank(w *wish, at instant) rank {
 }
 
 // choose returns the server for a request. With none, wait says that one may have room later.
-func (p *Pool) choose(s *settings, w *wish, at instant) (chosen *server, wait bool) {
-	chosen = p.stuckTo(w, at)
+func (p *Pool) choose(s *settings, hints *pickHints, at instant) (chosen *server, wait bool) {
+	chosen = p.stickyServer(hints, at)
 	if chosen == nil {
-		best := p.bestRank(w, at)
+		best := p.bestRank(hints, at)
 		if best == rankUnusable {
 			return nil, p.discovering
 		}
-		chosen = p.balance(s, w, best, at)
+		chosen = p.balance(s, hints, best, at)
 	}
 	if chosen == nil || chosen.full(s, at) {
 		return nil, true
@@ -94,28 +94,28 @@ func (p *Pool) choose(s *settings, w *wish, at instant) (chosen *server, wait bo
 	return chosen, false
 }
 
-func (p *Pool) stuckTo(w *wish, at instant) *server {
-	if w.cookie == "" {
+func (p *Pool) stickyServer(hints *pickHints, at instant) *server {
+	if hints.cookie == "" {
 		return nil
 	}
 	for _, sv := range p.servers {
-		if sv.cookie == w.cookie && sv.mode != policy.Disabled && !sv.health.down && at >= sv.benchedUntil && !slices.Contains(w.tried, sv) {
+		if sv.cookie == hints.cookie && sv.mode != policy.Disabled && !sv.health.down && at >= sv.ejectedUntil && !slices.Contains(hints.tried, sv) {
 			return sv
 		}
 	}
 	return nil
 }
 
-func (p *Pool) balance(s *settings, w *wish, best rank, at instant) *server {
-	var room [16]*server
-	candidates := room[:0]
+func (p *Pool) balance(s *settings, hints *pickHints, best rank, at instant) *server {
+	var buf [16]*server
+	candidates := buf[:0]
 	onlyFirst := best.isBackup() && !s.AllBackups
 	for _, sv := range p.servers {
-		if sv.rank(w, at) != best {
+		if sv.rank(hints, at) != best {
 			continue
 		}
 		// A hashed request waits for its own server rather than go to another.
-		if onlyFirst || w.hashed || !sv.full(s, at) {
+		if onlyFirst || hints.hashed || !sv.full(s, at) {
 			if onlyFirst || s.Balance == policy.FirstAvailable {
 				return sv
 			}
@@ -125,12 +125,12 @@ func (p *Pool) balance(s *settings, w *wish, best rank, at instant) *server {
 	switch {
 	case len(candidates) == 1:
 		return candidates[0]
-	case w.hashed:
-		return highestHash(s, candidates, w.hash, at)
+	case hints.hashed:
+		return highestHash(s, candidates, hints.hash, at)
 	case s.Balance == policy.LeastLoaded:
 		candidates = leastLoaded(s, candidates, at)
 	}
-	return nextInTurn(s, candidates, at)
+	return nextRoundRobin(s, candidates, at)
 }
 
 // leastLoaded keeps the candidates with the fewest requests for their weight.
@@ -138,7 +138,7 @@ func leastLoaded(s *settings, candidates []*server, at instant) []*server {
 	least := candidates[:0]
 	lowest := math.Inf(1)
 	for _, sv := range candidates {
-		load := float64(sv.active) / (float64(sv.weight) * sv.warmth(s, at))
+		load := float64(sv.active) / (float64(sv.weight) * sv.slowStartFactor(s, at))
 		if load < lowest {
 			least = least[:0]
 			lowest = load
@@ -150,11 +150,11 @@ func leastLoaded(s *settings, candidates []*server, at instant) []*server {
 	return least
 }
 
-// nextInTurn is smooth weighted round robin: weights of 2 and 1 give a, b, a and not a, a, b.
-func nextInTurn(s *settings, candidates []*server, at instant) (next *server) {
+// nextRoundRobin is smooth weighted round robin: weights of 2 and 1 give a, b, a and not a, a, b.
+func nextRoundRobin(s *settings, candidates []*server, at instant) (next *server) {
 	var total float64
 	for _, sv := range candidates {
-		weight := float64(sv.weight) * sv.warmth(s, at)
+		weight := float64(sv.weight) * sv.slowStartFactor(s, at)
 		sv.credit += weight
 		total += weight
 		if next == nil || sv.credit > next.credit {
@@ -172,7 +172,7 @@ func highestHash(s *settings, candidates []*server, hash uint64, at instant) (wi
 	highest := math.Inf(-1)
 	for _, sv := range candidates {
 		uniform := (float64(mix(hash^sv.seed)>>12) + 0.5) / (1 << 52)
-		if score := math.Log(uniform) / (float64(sv.weight) * sv.warmth(s, at)); score > highest {
+		if score := math.Log(uniform) / (float64(sv.weight) * sv.slowStartFactor(s, at)); score > highest {
 			winner = sv
 			highest = score
 		}

@@ -121,7 +121,7 @@ func shares(pool *Pool, at instant) map[string]int {
 	counts := map[string]int{}
 	s := pool.settings.Load()
 	for i := range 3000 {
-		w := s.wish(&Request{Path: fmt.Sprint("/", i)})
+		w := s.hintsFor(&Request{Path: fmt.Sprint("/", i)})
 		chosen, _ := pool.choose(s, &w, at)
 		counts[chosen.name]++
 	}

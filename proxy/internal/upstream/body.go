@@ -10,30 +10,30 @@ import (
 	"time"
 )
 
-// smallBody is the most that is read before a server is chosen. Such a body
+// maxSmallBody is the most that is read before a server is chosen. Such a body
 // goes out with the head, and a slow sender of one holds no server's connection.
-const smallBody = 32 << 10
+const maxSmallBody = 32 << 10
 
-var smallBodies = sync.Pool{New: func() any { return new([smallBody]byte) }}
+var smallBodies = sync.Pool{New: func() any { return new([maxSmallBody]byte) }}
 
 // requestBody is nothing, a whole small body, or a stream.
 type requestBody struct {
-	// limit is the largest body that may be sent twice.
-	limit  int64
-	buffer *[smallBody]byte
-	whole  []byte
-	err    error
-	stream *stream
+	// maxReplaySize is the largest body that may be sent twice.
+	maxReplaySize int64
+	buffer        *[maxSmallBody]byte
+	whole         []byte
+	err           error
+	stream        *stream
 }
 
-func (b *requestBody) open(r *Request, limit int64) error {
-	b.limit = limit
+func (b *requestBody) open(r *Request, maxReplaySize int64) error {
+	b.maxReplaySize = maxReplaySize
 	switch {
 	case r.ContentLength == 0:
-	case r.ContentLength < 0 || r.ContentLength > smallBody || r.Header["Expect"] != nil || r.Trailer != nil:
-		b.stream = newStream(r, limit)
+	case r.ContentLength < 0 || r.ContentLength > maxSmallBody || r.Header["Expect"] != nil || r.Trailer != nil:
+		b.stream = newStream(r, maxReplaySize)
 	default:
-		b.buffer = smallBodies.Get().(*[smallBody]byte)
+		b.buffer = smallBodies.Get().(*[maxSmallBody]byte)
 		b.whole = b.buffer[:r.ContentLength]
 		_, b.err = io.ReadFull(r.Body, b.whole)
 	}
@@ -50,10 +50,10 @@ func (b *requestBody) commit() {
 	}
 }
 
-// fault returns the error that reading from the client ended in.
-func (b *requestBody) fault(clientGone bool) error {
+// clientError returns the error that reading from the client ended in.
+func (b *requestBody) clientError(clientGone bool) error {
 	if b.stream != nil {
-		return b.stream.fault(clientGone)
+		return b.stream.clientError(clientGone)
 	}
 	return b.err
 }
@@ -76,14 +76,14 @@ type stream struct {
 	trailer http.Header
 	// trailerNames is what was announced.
 	trailerNames http.Header
-	// turn is held while source is read. An attempt that is cut off may still be in such a read.
-	turn chan struct{}
+	// readLock is held while source is read. An attempt that is cut off may still be in such a read.
+	readLock chan struct{}
 
 	mu sync.Mutex
 	// attempt is the number of the readers that may read.
-	attempt int
-	limit   int64
-	kept    []byte
+	attempt       int
+	maxReplaySize int64
+	kept          []byte
 	// read counts the bytes taken from source. kept holds all of them, or none.
 	read int64
 	// length is what was announced, or -1.
@@ -91,10 +91,10 @@ type stream struct {
 	err    error
 }
 
-func newStream(r *Request, limit int64) *stream {
+func newStream(r *Request, maxReplaySize int64) *stream {
 	return &stream{
 		source: r.Body, trailer: r.Trailer, trailerNames: r.Trailer.Clone(),
-		turn: make(chan struct{}, 1), limit: limit, length: r.ContentLength,
+		readLock: make(chan struct{}, 1), maxReplaySize: maxReplaySize, length: r.ContentLength,
 	}
 }
 
@@ -111,17 +111,17 @@ func (s *stream) rewind() bool {
 func (s *stream) commit() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.limit = 0
+	s.maxReplaySize = 0
 }
 
-func (s *stream) fault(clientGone bool) error {
+func (s *stream) clientError(clientGone bool) error {
 	if clientGone {
 		// The context is cancelled from inside the read that fails, a moment before it returns.
-		const moment = 100 * time.Millisecond
+		const readReturnTimeout = 100 * time.Millisecond
 		select {
-		case s.turn <- struct{}{}:
-			<-s.turn
-		case <-time.After(moment):
+		case s.readLock <- struct{}{}:
+			<-s.readLock
+		case <-time.After(readReturnTimeout):
 		}
 	}
 	s.mu.Lock()
@@ -139,14 +139,14 @@ func (s *stream) close(client Client) {
 	unfinished := s.err == nil && s.read != s.length
 	s.mu.Unlock()
 	select {
-	case s.turn <- struct{}{}:
+	case s.readLock <- struct{}{}:
 	default:
 		if unfinished && client != nil {
 			client.InterruptBody()
 		}
-		s.turn <- struct{}{}
+		s.readLock <- struct{}{}
 	}
-	<-s.turn
+	<-s.readLock
 }
 
 // streamReader is one attempt's view of a stream.
@@ -156,21 +156,21 @@ type streamReader struct {
 	offset int64
 	// sent gets the trailers' values at the end.
 	sent http.Header
-	// silence does not run while the client is awaited.
-	silence *watchdog
+	// watchdog does not run while the client is awaited.
+	watchdog *watchdog
 }
 
-func (s *stream) reader(sent http.Header, silence *watchdog) *streamReader {
+func (s *stream) reader(sent http.Header, watchdog *watchdog) *streamReader {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return &streamReader{stream: s, number: s.attempt, sent: sent, silence: silence}
+	return &streamReader{stream: s, number: s.attempt, sent: sent, watchdog: watchdog}
 }
 
 func (r *streamReader) Read(p []byte) (int, error) {
-	r.silence.pause()
-	defer r.silence.resume()
-	r.turn <- struct{}{}
-	defer func() { <-r.turn }()
+	r.watchdog.pause()
+	defer r.watchdog.resume()
+	r.readLock <- struct{}{}
+	defer func() { <-r.readLock }()
 	n, err := r.replay(p)
 	if n == 0 && err == nil {
 		n, err = r.source.Read(p)
@@ -210,7 +210,7 @@ func (r *streamReader) record(data []byte, err error) (int, error) {
 	}
 	r.err = cmp.Or(r.err, err)
 	// What an attempt reads after it was cut off belongs to the next, whatever the limit.
-	if whole && (cutOff || r.read <= r.limit) {
+	if whole && (cutOff || r.read <= r.maxReplaySize) {
 		r.kept = append(r.kept, data...)
 	} else if len(data) > 0 {
 		r.kept = nil

@@ -26,8 +26,8 @@ const (
 	// Files and URLs are read again by the first new connection after this long.
 	fileLifetime, urlLifetime = time.Second, time.Minute
 	fetchTimeout              = 10 * time.Second
-	// refreshPatience is how long a connection waits for newer material before it uses what there is.
-	refreshPatience = 100 * time.Millisecond
+	// refreshWaitTimeout is how long a connection waits for newer material before it uses what there is.
+	refreshWaitTimeout = 100 * time.Millisecond
 )
 
 // credentials is a backend's TLS material, kept up to date. The last good version outlives a bad one.
@@ -56,13 +56,13 @@ func ClientTLS(source *policy.BackendTLS, logger hclog.Logger) func(ctx context.
 
 func (c *credentials) config(ctx context.Context, serverName, protocol string) (*tls.Config, error) {
 	if loading, haveOld := c.refreshIfDue(); loading != nil {
-		var impatience <-chan time.Time
+		var timedOut <-chan time.Time
 		if haveOld {
-			impatience = time.After(refreshPatience)
+			timedOut = time.After(refreshWaitTimeout)
 		}
 		select {
 		case <-loading:
-		case <-impatience:
+		case <-timedOut:
 		case <-ctx.Done():
 			return nil, fmt.Errorf("loading TLS material: %w", ctx.Err())
 		}

@@ -59,7 +59,7 @@ func (p *Pool) members(s *settings) []member {
 		all := p.discovered[lookupOf(location)]
 		for _, found := range all {
 			m := member{Server: configured, location: location, origin: configured.Name}
-			m.tier, m.share = found.standing(all)
+			m.tier, m.share = found.tierAndShare(all)
 			m.Name = found.dial
 			m.location.Address = found.dial
 			if location.SRV {
@@ -73,9 +73,9 @@ func (p *Pool) members(s *settings) []member {
 	return members
 }
 
-// standing returns how far an address's priority is behind the best, and its weight in lowest
+// tierAndShare returns how far an address's priority is behind the best, and its weight in lowest
 // terms, so that records of equal weight count for as much as the servers that are listed beside them.
-func (a address) standing(all []address) (tier, share uint16) {
+func (a address) tierAndShare(all []address) (tier, share uint16) {
 	best := a.priority
 	divisor := uint16(0)
 	for _, other := range all {
@@ -143,7 +143,7 @@ func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Re
 	ctx, cancel := context.WithTimeout(generation, lookupTimeout)
 	defer cancel()
 	found, err := l.resolve(ctx, resolvers)
-	found = settled(found)
+	found = sortedUnique(found)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil && generation.Err() == nil && !slices.Equal(found, p.discovered[l]) {
@@ -155,7 +155,7 @@ func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Re
 
 // resolve returns at least one address, in the order in which to try them: for SRV records, by priority and then at random by weight.
 func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]address, error) {
-	found, err := ask(resolvers, func(r *net.Resolver) ([]address, error) {
+	found, err := tryResolvers(resolvers, func(r *net.Resolver) ([]address, error) {
 		if l.srv {
 			return l.targets(ctx, r)
 		}
@@ -167,8 +167,8 @@ func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]addre
 	return found, nil
 }
 
-// settled returns each address once, in an order that does not depend on the answer's.
-func settled(found []address) []address {
+// sortedUnique returns each address once, in an order that does not depend on the answer's.
+func sortedUnique(found []address) []address {
 	slices.SortFunc(found, func(a, b address) int {
 		return cmp.Or(cmp.Compare(a.priority, b.priority), strings.Compare(a.dial, b.dial), cmp.Compare(b.weight, a.weight))
 	})
@@ -220,11 +220,11 @@ func resolversAt(servers []string) []*net.Resolver {
 	return resolvers
 }
 
-// ask tries each resolver until one has an answer, which may be that there is no such name.
-func ask[T any](resolvers []*net.Resolver, question func(*net.Resolver) (T, error)) (answer T, err error) {
+// tryResolvers tries each resolver until one has an answer, which may be that there is no such name.
+func tryResolvers[T any](resolvers []*net.Resolver, query func(*net.Resolver) (T, error)) (answer T, err error) {
 	for _, r := range resolvers {
 		var dnsErr *net.DNSError
-		if answer, err = question(r); !errors.As(err, &dnsErr) || dnsErr.IsNotFound {
+		if answer, err = query(r); !errors.As(err, &dnsErr) || dnsErr.IsNotFound {
 			break
 		}
 	}

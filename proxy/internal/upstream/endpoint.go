@@ -34,9 +34,9 @@ type endpointKey struct {
 // endpoint holds the connections to one address. It lives while a server or a connection refers to it.
 type endpoint struct {
 	endpointKey
-	// lean is nil where the fast lane is off.
-	lean         *leanLeg
-	http1, http2 func() *standardLeg
+	// fast is nil where the fast lane is off.
+	fast         *fastTransport
+	http1, http2 func() *stdTransport
 }
 
 func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
@@ -58,24 +58,24 @@ func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
 
 func newEndpoint(key endpointKey, fastLane bool) *endpoint {
 	e := &endpoint{endpointKey: key}
-	e.http1 = sync.OnceValue(func() *standardLeg { return newStandardLeg(e, false) })
-	e.http2 = sync.OnceValue(func() *standardLeg { return newStandardLeg(e, true) })
-	if fastLane && leanSupported {
-		e.lean = &leanLeg{endpoint: e}
+	e.http1 = sync.OnceValue(func() *stdTransport { return newStdTransport(e, false) })
+	e.http2 = sync.OnceValue(func() *stdTransport { return newStdTransport(e, true) })
+	if fastLane && fastSupported {
+		e.fast = &fastTransport{endpoint: e}
 	}
 	return e
 }
 
 func (e *endpoint) closeIdle() {
-	e.http1().transport.CloseIdleConnections()
-	e.http2().transport.CloseIdleConnections()
-	if e.lean != nil {
-		e.lean.closeIdle()
+	e.http1().inner.CloseIdleConnections()
+	e.http2().inner.CloseIdleConnections()
+	if e.fast != nil {
+		e.fast.closeIdle()
 	}
 }
 
-// opening is how one connection is made.
-type opening struct {
+// dialOptions is how one connection is made.
+type dialOptions struct {
 	// source and destination are a client's, for the PROXY header. Without them it names nobody.
 	source, destination netip.AddrPort
 	// protocol is offered by ALPN.
@@ -85,7 +85,7 @@ type opening struct {
 }
 
 // dial returns a connection that is ready for use, or a *Failure.
-func (e *endpoint) dial(parent context.Context, o opening) (net.Conn, error) {
+func (e *endpoint) dial(parent context.Context, o dialOptions) (net.Conn, error) {
 	ctx, cancel := detach(parent)
 	defer cancel(nil)
 	ctx, release := context.WithTimeout(ctx, e.connectTimeout)
@@ -110,7 +110,7 @@ func detach(parent context.Context) (context.Context, context.CancelCauseFunc) {
 	}
 }
 
-func (e *endpoint) open(ctx context.Context, o opening) (net.Conn, error) {
+func (e *endpoint) open(ctx context.Context, o dialOptions) (net.Conn, error) {
 	var config *tls.Config
 	if e.credentials != nil {
 		var err error
@@ -149,7 +149,7 @@ func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
 		}
 	}
 	for _, a := range addresses {
-		conn, err = ask(resolvers, func(r *net.Resolver) (net.Conn, error) {
+		conn, err = tryResolvers(resolvers, func(r *net.Resolver) (net.Conn, error) {
 			return (&net.Dialer{Resolver: r}).DialContext(ctx, e.network, a.dial)
 		})
 		if err == nil {
@@ -159,7 +159,7 @@ func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
 	return conn, err
 }
 
-func (e *endpoint) sendProxyHeader(conn net.Conn, o opening) error {
+func (e *endpoint) sendProxyHeader(conn net.Conn, o dialOptions) error {
 	if e.proxyProtocol == "" {
 		return nil
 	}

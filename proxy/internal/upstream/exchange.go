@@ -93,7 +93,7 @@ type Exchange struct {
 func (x *Exchange) Read(p []byte) (int, error) {
 	n, err := x.reply.read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return n, x.blame(err)
+		return n, x.classifyError(err)
 	}
 	return n, err
 }
@@ -120,7 +120,7 @@ func (x *Exchange) endAttempt() {
 
 // attempt is one try on one server.
 type attempt struct {
-	lease
+	assignment
 	// fresh forbids a connection that has been used before.
 	fresh bool
 	// sent says that the server may have seen the request.
@@ -129,8 +129,8 @@ type attempt struct {
 	stale bool
 }
 
-// leg carries one attempt to a server.
-type leg interface {
+// transport carries one attempt to a server.
+type transport interface {
 	// roundTrip sets x.Response, and notes in x.attempt how far it got.
 	roundTrip(x *Exchange) (reply, error)
 }

@@ -66,11 +66,11 @@ func (f *Failure) byServer() bool {
 	return f.Status() == http.StatusBadGateway || f.Status() == http.StatusGatewayTimeout
 }
 
-// blame finds who is at fault for err. The request's body comes first, since a
+// classifyError finds who is at fault for err. The request's body comes first, since a
 // server also cancels the context of a request whose body timed out.
-func (x *Exchange) blame(err error) *Failure {
+func (x *Exchange) classifyError(err error) *Failure {
 	gone := x.Request.Context.Err() != nil
-	bodyErr := x.body.fault(gone)
+	bodyErr := x.body.clientError(gone)
 	var tooLarge *http.MaxBytesError
 	var known *Failure
 	switch {

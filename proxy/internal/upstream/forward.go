@@ -17,24 +17,24 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 	x.Trace = Trace{}
 	s := p.settings.Load()
 	if err := x.body.open(&x.Request, int64(*s.RetryBufferSize)); err != nil {
-		return x.blame(err)
+		return x.classifyError(err)
 	}
-	w := s.wish(&x.Request)
+	hints := s.hintsFor(&x.Request)
 	for {
 		var failure *Failure
-		x.attempt.lease, failure = p.acquire(x.Request.Context, &w, &x.Trace)
+		x.attempt.assignment, failure = p.acquire(x.Request.Context, &hints, &x.Trace)
 		if failure != nil {
 			return failure
 		}
 		failure = x.try()
-		if !x.judge(failure) || !x.mayRepeat() || !p.another(x.attempt.lease, &w) || !x.body.rewind() {
+		if !x.recordAttempt(failure) || !x.mayRetry() || !p.markTried(x.attempt.assignment, &hints) || !x.body.rewind() {
 			if failure != nil {
 				x.endAttempt()
 				return failure
 			}
 			x.body.commit()
 			x.reply.addHeader(header)
-			x.stick(&w, header)
+			x.setStickyCookie(&hints, header)
 			return nil
 		}
 		x.endAttempt()
@@ -46,15 +46,15 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 func (x *Exchange) try() *Failure {
 	x.Trace.Server = x.attempt.destination.endpoint.address
 	x.Trace.Attempts++
-	leg := x.chooseLeg()
+	transport := x.chooseTransport()
 	for {
-		reply, err := leg.roundTrip(x)
+		reply, err := transport.roundTrip(x)
 		if err == nil {
 			x.reply = reply
 			return nil
 		}
-		failure := x.blame(err)
-		if failure.Reason != ServerFailed || !x.attempt.stale || x.attempt.fresh || !x.mayRepeat() || !x.body.rewind() {
+		failure := x.classifyError(err)
+		if failure.Reason != ServerFailed || !x.attempt.stale || x.attempt.fresh || !x.mayRetry() || !x.body.rewind() {
 			return failure
 		}
 		// sent stays: what one connection may have delivered, the next cannot take back.
@@ -63,8 +63,8 @@ func (x *Exchange) try() *Failure {
 	}
 }
 
-// judge reports the attempt to the pool, and says whether another server might do better.
-func (x *Exchange) judge(failure *Failure) (retry bool) {
+// recordAttempt reports the attempt to the pool, and says whether another server might do better.
+func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	s := x.attempt.settings
 	status := x.Response.Status
 	switch {
@@ -73,7 +73,7 @@ func (x *Exchange) judge(failure *Failure) (retry bool) {
 	case failure != nil && failure.Reason == ServerFailed && x.attempt.stale:
 		return true
 	case failure != nil:
-		x.pool.report(x.attempt.lease, fmt.Errorf("%s: %w", failure.Reason, failure.Cause))
+		x.pool.report(x.attempt.assignment, fmt.Errorf("%s: %w", failure.Reason, failure.Cause))
 		return true
 	}
 	var fault error
@@ -81,17 +81,17 @@ func (x *Exchange) judge(failure *Failure) (retry bool) {
 	if retry || slices.Contains(s.FailStatusCodes, status) {
 		fault = fmt.Errorf("it answered with status %d", status)
 	}
-	x.pool.report(x.attempt.lease, fault)
+	x.pool.report(x.attempt.assignment, fault)
 	return retry
 }
 
-// mayRepeat is the rule on what may be sent again.
-func (x *Exchange) mayRepeat() bool { return !x.attempt.sent || x.repeatable() }
+// mayRetry is the rule on what may be sent again.
+func (x *Exchange) mayRetry() bool { return !x.attempt.sent || x.safeToResend() }
 
-// repeatable reports whether the request may go out again after a server has seen it.
-func (x *Exchange) repeatable() bool {
-	return (x.Request.RetryNonIdempotent || idempotent(x.Request.Method)) && x.Request.ContentLength <= x.body.limit &&
-		(x.Request.ContentLength == 0 || x.body.limit > 0)
+// safeToResend reports whether the request may go out again after a server has seen it.
+func (x *Exchange) safeToResend() bool {
+	return (x.Request.RetryNonIdempotent || idempotent(x.Request.Method)) && x.Request.ContentLength <= x.body.maxReplaySize &&
+		(x.Request.ContentLength == 0 || x.body.maxReplaySize > 0)
 }
 
 func idempotent(method string) bool {
@@ -102,7 +102,7 @@ func idempotent(method string) bool {
 	return false
 }
 
-func (x *Exchange) chooseLeg() leg {
+func (x *Exchange) chooseTransport() transport {
 	d := x.attempt.destination
 	header := x.Request.Header
 	switch {
@@ -110,8 +110,8 @@ func (x *Exchange) chooseLeg() leg {
 		return d.endpoint.http1()
 	case d.protocol == policy.ProtocolHTTP2, d.protocol == policy.ProtocolAuto && httpheader.IsGRPC(header):
 		return d.endpoint.http2()
-	case d.endpoint.lean != nil && x.body.stream == nil && x.Request.Method != http.MethodConnect:
-		return d.endpoint.lean
+	case d.endpoint.fast != nil && x.body.stream == nil && x.Request.Method != http.MethodConnect:
+		return d.endpoint.fast
 	}
 	return d.endpoint.http1()
 }

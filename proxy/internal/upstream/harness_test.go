@@ -37,7 +37,7 @@ func newNode(t *testing.T, fastLane bool) *node {
 // bothModes runs test with the fast lane on, and with it off.
 func bothModes(t *testing.T, test func(n *node)) {
 	t.Parallel()
-	for name, fastLane := range map[string]bool{"lean": true, "standard": false} {
+	for name, fastLane := range map[string]bool{"fast": true, "standard": false} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(newNode(t, fastLane))

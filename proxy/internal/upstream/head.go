@@ -24,13 +24,13 @@ type plainHead struct {
 	pragma, sawPragma, sawCacheControl bool
 }
 
-// fieldSpan locates a field in the head, which is no longer than responseBuffer.
+// fieldSpan locates a field in the head, which is no longer than responseBufferSize.
 type fieldSpan struct{ name, colon, value, end uint16 }
 
-type headVerdict uint8
+type parseResult uint8
 
 const (
-	headPlain headVerdict = iota
+	headPlain parseResult = iota
 	headIncomplete
 	headOdd
 )
@@ -46,7 +46,7 @@ var tokenBytes, valueBytes = func() (token, value [256]bool) {
 
 // parse reads the head at the start of data, and returns its size. It puts
 // names in their canonical case in place, which changes nothing for another reader.
-func (h *plainHead) parse(data []byte) (size int, verdict headVerdict) {
+func (h *plainHead) parse(data []byte) (size int, parsed parseResult) {
 	*h = plainHead{fields: h.fields[:0], length: -1}
 	for first := true; ; first = false {
 		length := bytes.IndexByte(data[size:], '\n') - 1
@@ -117,7 +117,7 @@ func (h *plainHead) interpret(name, value []byte) bool {
 		h.close = h.close || equalFold(value, "close")
 		return equalFold(value, "keep-alive") || equalFold(value, "close")
 	case "Trailer":
-		return h.announce(string(value))
+		return h.declareTrailers(string(value))
 	case "Pragma":
 		h.pragma = h.pragma || (!h.sawPragma && string(value) == "no-cache")
 		h.sawPragma = true
@@ -127,7 +127,7 @@ func (h *plainHead) interpret(name, value []byte) bool {
 	return true
 }
 
-func (h *plainHead) announce(names string) bool {
+func (h *plainHead) declareTrailers(names string) bool {
 	if h.trailer == nil {
 		h.trailer = http.Header{}
 	}

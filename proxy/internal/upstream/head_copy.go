@@ -24,7 +24,7 @@ type headCopy struct {
 func (h *headCopy) start() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if cap(h.head) > responseBuffer {
+	if cap(h.head) > responseBufferSize {
 		h.head = nil
 	}
 	h.copying = true

@@ -41,9 +41,9 @@ func (h *health) stopChecking() {
 	}
 }
 
-// note counts one check, and reports whether it changes the verdict. A server
+// record counts one check, and reports whether it changes the verdict. A server
 // is presumed to be up, so it has earned no patience if its first check fails.
-func (h *health) note(check *policy.HealthCheck, err error) bool {
+func (h *health) record(check *policy.HealthCheck, err error) bool {
 	needed := int(check.Fall)
 	if h.down {
 		needed = int(check.Rise)
@@ -66,8 +66,8 @@ func (h *health) note(check *policy.HealthCheck, err error) bool {
 	return true
 }
 
-// superviseHealth sees that sv is checked as s says. A disabled server is left in peace.
-func (p *Pool) superviseHealth(s *settings, sv *server) {
+// syncHealthCheck sees that sv is checked as s says. A disabled server is left in peace.
+func (p *Pool) syncHealthCheck(s *settings, sv *server) {
 	switch {
 	case s.HealthCheck == nil || sv.mode == policy.Disabled:
 		sv.health.stopChecking()
@@ -86,12 +86,12 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 	for {
 		err := probe.run(ctx)
 		p.mu.Lock()
-		changed := ctx.Err() == nil && sv.health.note(probe.settings.HealthCheck, err)
+		changed := ctx.Err() == nil && sv.health.record(probe.settings.HealthCheck, err)
 		if changed {
 			if err == nil {
 				sv.recovered = now()
 				sv.fails = 0
-				sv.benchedUntil = 0
+				sv.ejectedUntil = 0
 			}
 			p.dispatch(now())
 		}
@@ -143,7 +143,7 @@ func (pr *probe) run(ctx context.Context) error {
 }
 
 func (pr *probe) connect(ctx context.Context) error {
-	conn, err := pr.destination.endpoint.dial(ctx, opening{})
+	conn, err := pr.destination.endpoint.dial(ctx, dialOptions{})
 	if err == nil {
 		_ = conn.Close()
 	}
@@ -157,7 +157,7 @@ func (pr *probe) request(ctx context.Context) error {
 		Context: ctx, Method: cmp.Or(check.Method, http.MethodGet), Path: path, Query: query, Host: check.Host,
 		Header: http.Header{"User-Agent": {"authd-health-check"}},
 	}}
-	x.attempt.lease = lease{destination: pr.destination, settings: pr.settings}
+	x.attempt.assignment = assignment{destination: pr.destination, settings: pr.settings}
 	defer x.Close()
 	if failure := x.try(); failure != nil {
 		return failure

@@ -22,7 +22,7 @@ func TestRiseAndFall(t *testing.T) {
 		var h health
 		var got string
 		for _, check := range checks {
-			h.note(&policy.HealthCheck{Rise: 2, Fall: 3}, map[rune]error{'-': errors.New("failed")}[check])
+			h.record(&policy.HealthCheck{Rise: 2, Fall: 3}, map[rune]error{'-': errors.New("failed")}[check])
 			got += map[bool]string{false: "U", true: "D"}[h.down]
 		}
 		equal(t, checks, got, want)

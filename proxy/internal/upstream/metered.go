@@ -76,8 +76,8 @@ func (c *meteredConn) Write(p []byte) (int, error) {
 			c.reset.Store(true)
 		}
 		// TLS writes a farewell as it closes, and nothing waits to be read then.
-		const farewell = 64
-		if len(p) > farewell {
+		const maxCloseNotifySize = 64
+		if len(p) > maxCloseNotifySize {
 			select {
 			case <-c.closed:
 			case <-time.After(time.Second):

@@ -19,8 +19,8 @@ import (
 type Pool struct {
 	pools    *Pools
 	settings atomic.Pointer[settings]
-	// only is the server of a route's url. There is nothing to choose then, so no state is kept.
-	only *server
+	// single is the server of a route's url. There is nothing to choose then, so no state is kept.
+	single *server
 
 	mu        sync.Mutex
 	source    *policy.Backend
@@ -72,9 +72,9 @@ type server struct {
 	// credit is its standing in smooth weighted round robin.
 	credit             float64
 	requests, failures uint64
-	// fails counts failures in a row. benchedUntil is 0 once it has answered since.
+	// fails counts failures in a row. ejectedUntil is 0 once it has answered since.
 	fails        int
-	benchedUntil instant
+	ejectedUntil instant
 	// recovered is when its slow start began.
 	recovered instant
 	health    health
@@ -161,7 +161,7 @@ func (p *Pool) rebuild() {
 		}
 		sv.destination = destination
 		sv.configure(s, m, p.overrides, at)
-		p.superviseHealth(s, sv)
+		p.syncHealthCheck(s, sv)
 		p.servers = append(p.servers, sv)
 	}
 	for _, sv := range old {
@@ -190,37 +190,37 @@ func (sv *server) configure(s *settings, m member, overrides *policy.BackendOver
 }
 
 // report notes how a server did on one attempt.
-func (p *Pool) report(l lease, fault error) {
-	if p.only != nil || (fault == nil && !l.suspect) {
+func (p *Pool) report(assigned assignment, fault error) {
+	if p.single != nil || (fault == nil && !assigned.wasFailing) {
 		return
 	}
-	if news := p.record(l.server, fault); news && fault == nil {
-		p.logger().Info("server answers again", "server", l.server.name)
-	} else if news {
-		p.logger().Warn("server benched", "server", l.server.name, "error", fault)
+	if changed := p.countResult(assigned.server, fault); changed && fault == nil {
+		p.logger().Info("server answers again", "server", assigned.server.name)
+	} else if changed {
+		p.logger().Warn("server benched", "server", assigned.server.name, "error", fault)
 	}
 }
 
-// record reports whether the server has just gone onto the bench, or left it.
-func (p *Pool) record(sv *server, fault error) bool {
+// countResult reports whether the server has just gone onto the bench, or left it.
+func (p *Pool) countResult(sv *server, fault error) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.settings.Load()
 	at := now()
-	wasBenched := sv.benchedUntil != 0
+	wasEjected := sv.ejectedUntil != 0
 	if fault != nil {
 		sv.failures++
 		sv.fails++
 		if sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
-			sv.benchedUntil = at.add(time.Duration(*s.FailTimeout))
+			sv.ejectedUntil = at.add(time.Duration(*s.FailTimeout))
 		}
 	} else {
 		sv.fails = 0
-		sv.benchedUntil = 0
-		if wasBenched {
+		sv.ejectedUntil = 0
+		if wasEjected {
 			sv.recovered = at
 		}
 	}
 	p.dispatch(at)
-	return wasBenched != (sv.benchedUntil != 0)
+	return wasEjected != (sv.ejectedUntil != 0)
 }

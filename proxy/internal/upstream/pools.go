@@ -80,7 +80,7 @@ func (ps *Pools) Backend(name string) *Pool {
 func (ps *Pools) URL(address policy.URL) *Pool {
 	location := address.Location()
 	only := &server{name: location.Address, destination: ps.destination(ps.defaults, location), weight: 1}
-	pool := &Pool{pools: ps, servers: []*server{only}, only: only}
+	pool := &Pool{pools: ps, servers: []*server{only}, single: only}
 	pool.settings.Store(ps.defaults)
 	return pool
 }

@@ -7,86 +7,86 @@ import (
 
 // waiter is a request in a pool's queue.
 type waiter struct {
-	wish wish
+	hints pickHints
 	// granted gets one lease, which has no server if none is left to wait for.
-	granted chan lease
+	granted chan assignment
 }
 
 // acquire takes a place on a server, waiting its turn if all are full.
-func (p *Pool) acquire(ctx context.Context, w *wish, trace *Trace) (lease, *Failure) {
-	if p.only != nil {
-		return lease{server: p.only, destination: p.only.destination, settings: p.pools.defaults}, nil
+func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (assignment, *Failure) {
+	if p.single != nil {
+		return assignment{server: p.single, destination: p.single.destination, settings: p.pools.defaults}, nil
 	}
 	at := now()
 	p.mu.Lock()
 	p.dispatch(at)
 	s := p.settings.Load()
-	sv, wait := p.choose(s, w, at)
+	sv, wait := p.choose(s, hints, at)
 	if !wait {
-		l := sv.lease(s, at)
+		assigned := sv.assign(s, at)
 		p.mu.Unlock()
-		return l, l.failure()
+		return assigned, assigned.failure()
 	}
 	if p.queue.Len() >= int(*s.MaxQueue) && (!p.discovering || p.queue.Len() >= maxAwaitingDiscovery) {
 		p.mu.Unlock()
-		return lease{}, &Failure{Reason: QueueFull}
+		return assignment{}, &Failure{Reason: QueueFull}
 	}
-	queued := &waiter{wish: *w, granted: make(chan lease, 1)}
-	place := p.queue.PushBack(queued)
+	queued := &waiter{hints: *hints, granted: make(chan assignment, 1)}
+	element := p.queue.PushBack(queued)
 	p.mu.Unlock()
 
-	l, failure := queued.wait(ctx, time.Duration(s.QueueTimeout)-trace.Queue)
+	assigned, failure := queued.wait(ctx, time.Duration(s.QueueTimeout)-trace.Queue)
 	trace.Queue += now().since(at)
 	if failure != nil {
 		p.mu.Lock()
-		p.queue.Remove(place)
+		p.queue.Remove(element)
 		p.mu.Unlock()
 		if len(queued.granted) > 0 {
 			p.release((<-queued.granted).server)
 		}
 	}
-	return l, failure
+	return assigned, failure
 }
 
 // maxAwaitingDiscovery lets requests wait for the first look-up even where max_queue is 0.
 const maxAwaitingDiscovery = 1024
 
-func (w *waiter) wait(ctx context.Context, patience time.Duration) (lease, *Failure) {
-	timeout := time.NewTimer(patience)
-	defer timeout.Stop()
+func (queued *waiter) wait(ctx context.Context, timeout time.Duration) (assignment, *Failure) {
+	timer := time.NewTimer(timeout)
+	defer timer.Stop()
 	select {
-	case l := <-w.granted:
-		return l, l.failure()
-	case <-timeout.C:
-		return lease{}, &Failure{Reason: QueueTimeout}
+	case assigned := <-queued.granted:
+		return assigned, assigned.failure()
+	case <-timer.C:
+		return assignment{}, &Failure{Reason: QueueTimeout}
 	case <-ctx.Done():
-		return lease{}, &Failure{Reason: ClientGone}
+		return assignment{}, &Failure{Reason: ClientGone}
 	}
 }
 
-func (l lease) failure() *Failure {
-	if l.server == nil {
+func (assigned assignment) failure() *Failure {
+	if assigned.server == nil {
 		return &Failure{Reason: NoServer}
 	}
 	return nil
 }
 
-// lease takes a place on sv, which may be nil.
-func (sv *server) lease(s *settings, at instant) lease {
+// assign takes a place on sv, which may be nil.
+func (sv *server) assign(s *settings, at instant) assignment {
 	if sv == nil {
-		return lease{}
+		return assignment{}
 	}
 	sv.active++
 	sv.requests++
-	if sv.benchedUntil != 0 && at >= sv.benchedUntil {
+	if sv.ejectedUntil != 0 && at >= sv.ejectedUntil {
 		// One request finds out whether it is back. The rest stay away meanwhile.
-		sv.benchedUntil = at.add(time.Duration(*s.FailTimeout))
+		sv.ejectedUntil = at.add(time.Duration(*s.FailTimeout))
 	}
-	return lease{server: sv, destination: sv.destination, settings: s, suspect: sv.fails > 0}
+	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
 }
 
 func (p *Pool) release(sv *server) {
-	if p.only != nil || sv == nil {
+	if p.single != nil || sv == nil {
 		return
 	}
 	p.mu.Lock()
@@ -101,34 +101,34 @@ func (p *Pool) release(sv *server) {
 func (p *Pool) dispatch(at instant) {
 	// Once a request with no wishes must wait, so must all others like it.
 	plainMustWait := false
-	for place := p.queue.Front(); place != nil; {
-		current := place
-		queued := place.Value.(*waiter)
-		place = place.Next()
-		plain := queued.wish.cookie == "" && !queued.wish.hashed && len(queued.wish.tried) == 0
+	for element := p.queue.Front(); element != nil; {
+		current := element
+		queued := element.Value.(*waiter)
+		element = element.Next()
+		plain := queued.hints.cookie == "" && !queued.hints.hashed && len(queued.hints.tried) == 0
 		if plain && plainMustWait {
 			continue
 		}
 		s := p.settings.Load()
-		if sv, wait := p.choose(s, &queued.wish, at); !wait {
+		if sv, wait := p.choose(s, &queued.hints, at); !wait {
 			p.queue.Remove(current)
-			queued.granted <- sv.lease(s, at)
+			queued.granted <- sv.assign(s, at)
 		} else if plain {
 			plainMustWait = true
 		}
 	}
 }
 
-// another adds the leased server to those tried, and reports whether the request may try one more.
-func (p *Pool) another(l lease, w *wish) bool {
-	if p.only != nil {
+// markTried adds the leased server to those tried, and reports whether the request may try one more.
+func (p *Pool) markTried(assigned assignment, hints *pickHints) bool {
+	if p.single != nil {
 		return false
 	}
-	w.tried = append(w.tried, l.server)
-	if len(w.tried) == int(l.settings.MaxAttempts) {
+	hints.tried = append(hints.tried, assigned.server)
+	if len(hints.tried) == int(assigned.settings.MaxAttempts) {
 		return false
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.bestRank(w, now()) != rankUnusable
+	return p.bestRank(hints, now()) != rankUnusable
 }

@@ -139,10 +139,10 @@ func TestIdleConnectionsAreClosed(t *testing.T) {
 
 func TestUnixSocket(t *testing.T) {
 	bothModes(t, func(n *node) {
-		folder, err := os.MkdirTemp("", "sock") // a test's own folder may be too long for a socket
+		dir, err := os.MkdirTemp("", "sock") // a test's own directory may be too long for a socket
 		testutil.Must(n, err)
-		n.Cleanup(func() { _ = os.RemoveAll(folder) })
-		path := filepath.Join(folder, "app.sock")
+		n.Cleanup(func() { _ = os.RemoveAll(dir) })
+		path := filepath.Join(dir, "app.sock")
 		n.serveOn(n.listen("unix", path), func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.Host+r.RequestURI) })
 		equal(n, "plain", gets(n.url("unix://"+path), 2), "localhost/localhost/")
 		equal(n, "with a base", get(n.url("unix://"+path+":/base?a=1")), "localhost/base/?a=1")

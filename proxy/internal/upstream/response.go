@@ -12,8 +12,8 @@ import (
 	"net/textproto"
 )
 
-// responseBuffer is also net/http's, so both have the same bound on trailers.
-const responseBuffer = 4 << 10
+// responseBufferSize is also net/http's, so both have the same bound on trailers.
+const responseBufferSize = 4 << 10
 
 var (
 	errHeadTooLarge = errors.New("the response's head is too large")
@@ -39,13 +39,13 @@ type responseReader struct {
 // countingReader counts bytes, and fails past its limit.
 type countingReader struct {
 	io.Reader
-	count, limit int64
+	count, maxCount int64
 	// head, if it is set, sees what is read.
 	head *headCopy
 }
 
 func (r *countingReader) Read(p []byte) (int, error) {
-	if r.count >= r.limit {
+	if r.count >= r.maxCount {
 		return 0, errHeadTooLarge
 	}
 	n, err := r.Reader.Read(p)
@@ -58,11 +58,11 @@ func (r *countingReader) Read(p []byte) (int, error) {
 
 func newResponseReader() responseReader {
 	source := new(countingReader)
-	return responseReader{source: source, buffer: bufio.NewReaderSize(source, responseBuffer)}
+	return responseReader{source: source, buffer: bufio.NewReaderSize(source, responseBufferSize)}
 }
 
 func (r *responseReader) reset(conn io.Reader) {
-	*r.source = countingReader{Reader: conn, limit: maxResponseHead}
+	*r.source = countingReader{Reader: conn, maxCount: maxResponseHead}
 	r.buffer.Reset(r.source)
 	r.odd = nil
 	r.left = 0
@@ -116,12 +116,12 @@ func (r *responseReader) readOddHead(method string) (*http.Response, error) {
 
 // readPlainHead takes nothing from the buffer unless it reports true.
 func (r *responseReader) readPlainHead() (bool, error) {
-	for want := 1; want <= responseBuffer; want = r.buffer.Buffered() + 1 {
+	for want := 1; want <= responseBufferSize; want = r.buffer.Buffered() + 1 {
 		if _, err := r.buffer.Peek(want); err != nil {
 			return false, err
 		}
 		data, _ := r.buffer.Peek(r.buffer.Buffered())
-		switch size, verdict := r.head.parse(data); verdict {
+		switch size, parsed := r.head.parse(data); parsed {
 		case headPlain:
 			_, err := r.buffer.Discard(size)
 			return true, err
@@ -134,7 +134,7 @@ func (r *responseReader) readPlainHead() (bool, error) {
 
 func (r *responseReader) framePlain(method string, response *Response) {
 	h := &r.head
-	r.source.limit = math.MaxInt64
+	r.source.maxCount = math.MaxInt64
 	r.keepAlive = !h.close
 	r.bodiless = bodiless(method, h.status)
 	*response = Response{Status: h.status, ContentLength: h.length, Trailer: h.trailer}
@@ -154,7 +154,7 @@ func (r *responseReader) framePlain(method string, response *Response) {
 
 // frameOdd does not keep the connection: what follows an odd response is in doubt.
 func (r *responseReader) frameOdd(method string, odd *http.Response, response *Response) {
-	r.source.limit = math.MaxInt64
+	r.source.maxCount = math.MaxInt64
 	r.odd = odd
 	r.body = odd.Body
 	*response = responseOf(method, odd)

@@ -43,7 +43,7 @@ var framings = []struct {
 	{"large head", "GET", "HTTP/1.1 204 \r\nX: " + longValue + "\r\n\r\n", 204, 0, "", "map[X:[" + longValue + "]]", "map[]", false},
 }
 
-var longValue = strings.Repeat("v", 3*responseBuffer)
+var longValue = strings.Repeat("v", 3*responseBufferSize)
 
 func TestFraming(t *testing.T) {
 	bothModes(t, func(n *node) {
@@ -85,7 +85,7 @@ var brokenResponses = map[string]string{
 	"status 099":        "HTTP/1.1 099 \r\nContent-Length: 0\r\n\r\n",
 	"unwanted upgrade":  "HTTP/1.1 101 \r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
 	"endless 1xx":       strings.Repeat("HTTP/1.1 102 \r\n\r\n", maxInformational+1) + ok(""),
-	"huge head":         "HTTP/1.1 200 OK\r\nX: " + strings.Repeat("v", maxResponseHead+2*responseBuffer) + "\r\n\r\n",
+	"huge head":         "HTTP/1.1 200 OK\r\nX: " + strings.Repeat("v", maxResponseHead+2*responseBufferSize) + "\r\n\r\n",
 }
 
 func TestBrokenResponseNeverEndsCleanly(t *testing.T) {
@@ -124,7 +124,7 @@ type reading struct {
 	kept bool
 }
 
-func readLean(source io.Reader, method string) (got reading) {
+func readFast(source io.Reader, method string) (got reading) {
 	r := newResponseReader()
 	response := Response{}
 	header := http.Header{}
@@ -148,7 +148,7 @@ func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 func readStandard(source io.Reader, method string) reading {
 	head := new(headCopy)
 	head.start()
-	buffer := bufio.NewReader(&countingReader{Reader: source, limit: math.MaxInt64, head: head})
+	buffer := bufio.NewReader(&countingReader{Reader: source, maxCount: math.MaxInt64, head: head})
 	header := http.Header{}
 	for range maxInformational + 1 {
 		response, err := http.ReadResponse(buffer, &http.Request{Method: method})
@@ -192,10 +192,10 @@ func FuzzResponseIsReadAsNetHTTPReadsIt(f *testing.F) {
 		if trickle {
 			source = func() io.Reader { return iotest.OneByteReader(bytes.NewReader(data)) }
 		}
-		got := readLean(source(), method)
+		got := readFast(source(), method)
 		want := readStandard(source(), method)
 		if !got.kept {
-			want.kept = false // the lean leg may always hang up
+			want.kept = false // the fast transport may always close the connection
 		}
 		if got != want {
 			t.Errorf("%q\n got %+v\nwant %+v", data, got, want)

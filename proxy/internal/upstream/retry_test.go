@@ -15,7 +15,7 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-func TestClientThatLeavesBenchesNothing(t *testing.T) {
+func TestClientThatLeavesEjectsNothing(t *testing.T) {
 	bothModes(t, func(n *node) {
 		arrived := make(chan bool)
 		left := make(chan bool)
@@ -88,7 +88,7 @@ func TestWhatMayBeSentAgain(t *testing.T) {
 	bothModes(t, func(n *node) {
 		first := n.serve(says("a", 500))
 		second := n.named("b")
-		large := strings.Repeat("x", 2*smallBody)
+		large := strings.Repeat("x", 2*maxSmallBody)
 		for _, c := range []struct {
 			name, method, body string
 			buffer             schema.Size
@@ -102,9 +102,9 @@ func TestWhatMayBeSentAgain(t *testing.T) {
 			{"no buffer", "POST", "12", 0, true, false, "a"},
 			{"no buffer, chunked", "POST", "12", 0, true, true, "a"},
 			{"one byte over", "PUT", "123", 2, false, false, "a"},
-			{"stream that fits", "PUT", large, 2 * smallBody, false, false, "b"},
-			{"chunks that fit", "PUT", large, 2 * smallBody, false, true, "b"},
-			{"chunks one byte over", "PUT", large, 2*smallBody - 1, false, true, "a"},
+			{"stream that fits", "PUT", large, 2 * maxSmallBody, false, false, "b"},
+			{"chunks that fit", "PUT", large, 2 * maxSmallBody, false, true, "b"},
+			{"chunks one byte over", "PUT", large, 2*maxSmallBody - 1, false, true, "a"},
 		} {
 			pool := n.backend(policy.Backend{
 				Balance: policy.FirstAvailable, RetryStatusCodes: []int{500}, RetryBufferSize: &c.buffer, FailTimeout: new(ms(0)),
@@ -185,7 +185,7 @@ func TestOnlyServerRestarts(t *testing.T) {
 	})
 }
 
-func TestBenching(t *testing.T) {
+func TestEjection(t *testing.T) {
 	bothModes(t, func(n *node) {
 		var status atomic.Int64
 		first := n.serve(func(w http.ResponseWriter, r *http.Request) { says("a", int(status.Load()))(w, r) })
@@ -195,12 +195,12 @@ func TestBenching(t *testing.T) {
 			status.Store(s)
 			equal(n, "until two fail in a row", get(pool), "a")
 		}
-		equal(n, "benched", gets(pool, 2), "bb")
+		equal(n, "ejected", gets(pool, 2), "bb")
 
 		pool.mu.Lock()
-		pool.servers[0].benchedUntil = now()
+		pool.servers[0].ejectedUntil = now()
 		pool.mu.Unlock()
-		trial, _ := pool.acquire(n.Context(), &wish{}, &Trace{})
+		trial, _ := pool.acquire(n.Context(), &pickHints{}, &Trace{})
 		equal(n, "one request tries it", trial.server.name, first.address())
 		equal(n, "the rest stay away", get(pool), "b")
 		pool.report(trial, nil)

@@ -18,13 +18,13 @@ import (
 // dropped waits until the proxy could know that the server has closed its end.
 func (w wire) dropped(n *node) {
 	_ = w.Conn.(interface{ CloseWrite() error }).CloseWrite()
-	if !n.pools.options.FastLane || !leanSupported {
+	if !n.pools.options.FastLane || !fastSupported {
 		_, _ = io.Copy(io.Discard, w) // net/http notices by itself, and hangs up
 	}
 }
 
 func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
-	for name, farewell := range map[string]string{"silently": "", "with a 408": "HTTP/1.1 408 \r\nConnection: close\r\n\r\n"} {
+	for name, maxCloseNotifySize := range map[string]string{"silently": "", "with a 408": "HTTP/1.1 408 \r\nConnection: close\r\n\r\n"} {
 		t.Run(name, func(t *testing.T) {
 			bothModes(t, func(n *node) {
 				answered := make(chan bool)
@@ -33,7 +33,7 @@ func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
 					w.next()
 					w.send(ok("a"))
 					<-answered
-					w.send(farewell)
+					w.send(maxCloseNotifySize)
 					w.dropped(n)
 					closed <- true
 				}))
@@ -70,7 +70,7 @@ func TestSurplusBytesAnswerNoOtherRequest(t *testing.T) {
 		late             bool
 	}{
 		"after the body":       {"GET", ok("a"), false},
-		"after a full buffer":  {"GET", ok(strings.Repeat("a", responseBuffer-len(ok(""))-3)), false},
+		"after a full buffer":  {"GET", ok(strings.Repeat("a", responseBufferSize-len(ok(""))-3)), false},
 		"after a long body":    {"GET", ok(longValue), false},
 		"after the last chunk": {"GET", chunkedHead + "\r\n0\r\n\r\n", false},
 		"after HEAD":           {"HEAD", ok(""), false},
@@ -94,7 +94,7 @@ func TestSurplusBytesAnswerNoOtherRequest(t *testing.T) {
 					} else {
 						w.send(c.response + ok("stray"))
 					}
-					if !n.pools.options.FastLane || !leanSupported {
+					if !n.pools.options.FastLane || !fastSupported {
 						w.next() // net/http notices by itself, and hangs up
 					}
 					close(sent)
@@ -156,7 +156,7 @@ func (c *watchedContext) Done() <-chan struct{} {
 	return nil
 }
 
-func TestSlowResponseLeavesItsConnectionFitForUse(t *testing.T) {
+func TestSlowResponseLeavesItsConnectionReusable(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, true)
 	var current atomic.Pointer[watchedContext]
@@ -177,7 +177,7 @@ func TestSlowResponseLeavesItsConnectionFitForUse(t *testing.T) {
 }
 
 func BenchmarkExchange(b *testing.B) {
-	for name, fastLane := range map[string]bool{"lean": true, "standard": false} {
+	for name, fastLane := range map[string]bool{"fast": true, "standard": false} {
 		b.Run(name, func(b *testing.B) {
 			pools := New(Options{FastLane: fastLane})
 			defer pools.Close()
@@ -248,8 +248,8 @@ func TestBusyServerThatKeepsClosingConnections(t *testing.T) {
 		}
 		clients.Wait()
 		equal(n, "failures", pool.Status().Servers[0].Failures, 0)
-		if lean := pool.servers[0].destination.endpoint.lean; lean != nil {
-			equal(n, "requests under way", lean.busy, 0)
+		if fast := pool.servers[0].destination.endpoint.fast; fast != nil {
+			equal(n, "requests under way", fast.busy, 0)
 		}
 	})
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/rawsocket"
 )
 
-// quick is about how long a request runs before anything watches for its client to leave.
-const quick = 50 * time.Millisecond
+// disconnectWatchDelay is about how long a request runs before anything watches for its client to leave.
+const disconnectWatchDelay = 50 * time.Millisecond
 
 // socket lies under the lean leg, and under its TLS. It spends one system call
 // on a request and one on its response: the request waits in pending until the
@@ -41,8 +41,8 @@ type socket struct {
 	drained bool
 
 	ctx context.Context
-	// limit is when the server's silence becomes a failure; 0 is never. deadline is what Conn was last told.
-	limit, deadline instant
+	// timeoutAt is when the server's silence becomes a failure; 0 is never. deadline is what Conn was last told.
+	timeoutAt, deadline instant
 	// unwatch is set once the request has lasted long enough to be watched.
 	unwatch func() bool
 }
@@ -55,9 +55,9 @@ const (
 	// modeGather keeps writes for the next read.
 	modeGather
 	modeExchange
-	// modePoll reads what the kernel holds, and modeDry not even that. Neither waits.
+	// modePoll reads what the kernel holds, and modeNoRead not even that. Neither waits.
 	modePoll
-	modeDry
+	modeNoRead
 )
 
 // errWouldBlock is temporary, so TLS can carry on after it.
@@ -72,14 +72,14 @@ func (s *socket) attach(conn net.Conn) net.Conn {
 }
 
 // begin readies the socket for a request. Under load, one deadline serves many.
-func (s *socket) begin(ctx context.Context, at, limit instant) {
+func (s *socket) begin(ctx context.Context, at, timeoutAt instant) {
 	s.ctx = ctx
-	s.limit = limit
+	s.timeoutAt = timeoutAt
 	s.written = 0
 	s.received = 0
 	s.mode = modeGather
-	if s.deadline < at.add(quick/2) {
-		s.setDeadline(at.add(quick))
+	if s.deadline < at.add(disconnectWatchDelay/2) {
+		s.setDeadline(at.add(disconnectWatchDelay))
 	}
 }
 
@@ -106,7 +106,7 @@ func (s *socket) watch() {
 	if s.unwatch == nil {
 		conn := s.Conn
 		s.unwatch = context.AfterFunc(s.ctx, func() { _ = conn.Close() })
-		s.setDeadline(s.limit)
+		s.setDeadline(s.timeoutAt)
 	}
 }
 
@@ -126,7 +126,7 @@ func (s *socket) Read(p []byte) (n int, err error) {
 	switch {
 	case s.mode == modePlain || len(p) == 0:
 		return s.Conn.Read(p)
-	case s.mode == modeDry:
+	case s.mode == modeNoRead:
 		return 0, errWouldBlock
 	}
 	s.into = p
@@ -156,8 +156,8 @@ func (s *socket) Read(p []byte) (n int, err error) {
 
 func (s *socket) await() error {
 	for {
-		if s.limit != s.deadline && (s.unwatch != nil || (s.limit != 0 && s.limit < s.deadline)) {
-			s.setDeadline(s.limit)
+		if s.timeoutAt != s.deadline && (s.unwatch != nil || (s.timeoutAt != 0 && s.timeoutAt < s.deadline)) {
+			s.setDeadline(s.timeoutAt)
 		}
 		err := s.raw.Read(s.step)
 		switch {
@@ -165,7 +165,7 @@ func (s *socket) await() error {
 			err = s.sendRest()
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			return err
-		case s.limit != 0 && now() >= s.limit:
+		case s.timeoutAt != 0 && now() >= s.timeoutAt:
 			return errResponseTimeout
 		default:
 			s.watch()
@@ -200,7 +200,7 @@ func (s *socket) receive(fd uintptr) { s.got, s.errno = rawsocket.Receive(fd, s.
 // sendRest waits for the server to take what did not fit in the kernel's buffer.
 func (s *socket) sendRest() error {
 	s.watch()
-	_ = s.SetWriteDeadline(s.limit.deadline())
+	_ = s.SetWriteDeadline(s.timeoutAt.deadline())
 	n, err := s.Conn.Write(s.pending)
 	s.written += int64(n)
 	s.pending = nil

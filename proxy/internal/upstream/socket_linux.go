@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const leanSupported = true
+const fastSupported = true
 
 // unacknowledged counts the bytes that the peer's kernel has not confirmed, or
 // none if that cannot be known. A peer that closed in good order without

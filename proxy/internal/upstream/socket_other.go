@@ -5,6 +5,6 @@ package upstream
 import "net"
 
 // The lean leg relies on how Linux reports that a socket is ready.
-const leanSupported = false
+const fastSupported = false
 
 func unacknowledged(net.Conn) int64 { return 0 }

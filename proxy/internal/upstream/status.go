@@ -39,7 +39,7 @@ func (sv *server) state() traffic.ServerState {
 	switch {
 	case sv.health.down:
 		return traffic.ServerDown
-	case sv.benchedUntil != 0:
+	case sv.ejectedUntil != 0:
 		return traffic.ServerBenched
 	}
 	return traffic.ServerUp

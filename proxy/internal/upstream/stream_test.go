@@ -29,7 +29,7 @@ func echoes(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set(http.TrailerPrefix+"X-Echo", r.Trailer.Get("X-Sum"))
 }
 
-func (n *node) converse(pool *Pool, header http.Header, wantProto string) {
+func (n *node) exchangeLines(pool *Pool, header http.Header, wantProto string) {
 	n.Helper()
 	request, client := streamed("POST", -1)
 	request.Header = header
@@ -61,12 +61,12 @@ func TestFullDuplexWithTrailers(t *testing.T) {
 		server.Config.Protocols.SetUnencryptedHTTP2(true)
 		server.Start()
 		grpc := http.Header{"Content-Type": {"application/grpc+proto"}, "Te": {"trailers"}}
-		n.converse(n.url(server.URL), nil, "HTTP/1.1")
-		n.converse(n.url(server.URL), http.Header{"Content-Type": {"application/grpc-web"}}, "HTTP/1.1")
-		n.converse(n.url(server.URL), grpc, "HTTP/2.0")
-		n.converse(n.url("h2c://"+server.address()), nil, "HTTP/2.0")
-		n.converse(n.backend(policy.Backend{Protocol: policy.ProtocolHTTP2}, server.URL), nil, "HTTP/2.0")
-		n.converse(n.backend(policy.Backend{Protocol: policy.ProtocolHTTP1}, server.URL), grpc, "HTTP/1.1")
+		n.exchangeLines(n.url(server.URL), nil, "HTTP/1.1")
+		n.exchangeLines(n.url(server.URL), http.Header{"Content-Type": {"application/grpc-web"}}, "HTTP/1.1")
+		n.exchangeLines(n.url(server.URL), grpc, "HTTP/2.0")
+		n.exchangeLines(n.url("h2c://"+server.address()), nil, "HTTP/2.0")
+		n.exchangeLines(n.backend(policy.Backend{Protocol: policy.ProtocolHTTP2}, server.URL), nil, "HTTP/2.0")
+		n.exchangeLines(n.backend(policy.Backend{Protocol: policy.ProtocolHTTP1}, server.URL), grpc, "HTTP/1.1")
 	})
 }
 
@@ -113,7 +113,7 @@ func digests(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, 
 func TestBodiesOfEverySize(t *testing.T) {
 	bothModes(t, func(n *node) {
 		up := n.url(n.serve(digests).URL)
-		for _, size := range []int64{1, responseBuffer, smallBody, smallBody + 1, 1 << 20} {
+		for _, size := range []int64{1, responseBufferSize, maxSmallBody, maxSmallBody + 1, 1 << 20} {
 			want := digest(noise(size))
 			equal(n, "upload", do(up, Request{Method: "PUT", Body: noise(size), ContentLength: size}).outcome(), want)
 			equal(n, "chunked upload", do(up, Request{Method: "GET", Body: noise(size), ContentLength: -1}).outcome(), want)
@@ -131,7 +131,7 @@ func TestBodiesOfEverySize(t *testing.T) {
 func TestUploadThatGoesWrongIsTheClientsFault(t *testing.T) {
 	bothModes(t, func(n *node) {
 		pool := n.backend(policy.Backend{}, n.serve(hangs).URL, n.serve(hangs).URL)
-		for _, length := range []int64{9, smallBody + 1, -1} {
+		for _, length := range []int64{9, maxSmallBody + 1, -1} {
 			for err, want := range map[error]Reason{
 				os.ErrDeadlineExceeded: ClientTimeout, io.ErrUnexpectedEOF: BadBody, &http.MaxBytesError{}: BodyTooLarge,
 			} {
@@ -139,7 +139,7 @@ func TestUploadThatGoesWrongIsTheClientsFault(t *testing.T) {
 				equal(n, fmt.Sprint(length, err), got.reason, want)
 			}
 		}
-		equal(n, "short", do(pool, Request{Method: "PUT", ContentLength: smallBody + 1, Body: strings.NewReader("ab")}).reason, BadBody)
+		equal(n, "short", do(pool, Request{Method: "PUT", ContentLength: maxSmallBody + 1, Body: strings.NewReader("ab")}).reason, BadBody)
 		for _, server := range pool.Status().Servers {
 			equal(n, "failures and load", server.Failures+uint64(server.Active), 0)
 		}
@@ -153,7 +153,7 @@ func TestEarlyReplyDuringAnUpload(t *testing.T) {
 			w.send("HTTP/1.1 413 \r\nConnection: close\r\nContent-Length: 2\r\n\r\nno")
 		}))
 		for range 10 {
-			for _, size := range []int64{smallBody, 1 << 30} {
+			for _, size := range []int64{maxSmallBody, 1 << 30} {
 				equal(n, fmt.Sprint(size), do(pool, Request{Method: "POST", Body: noise(size), ContentLength: size}).outcome(), "no")
 			}
 		}

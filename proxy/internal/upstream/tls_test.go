@@ -130,9 +130,9 @@ func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 func TestHTTP2OverTLS(t *testing.T) {
 	bothModes(t, func(n *node) {
 		server, trust := n.serveTLS(echoes, true)
-		n.converse(n.backend(policy.Backend{TLS: trust}, server.URL), nil, "HTTP/1.1")
+		n.exchangeLines(n.backend(policy.Backend{TLS: trust}, server.URL), nil, "HTTP/1.1")
 		pool := n.backend(policy.Backend{TLS: trust, Protocol: policy.ProtocolHTTP2}, server.URL)
-		n.converse(pool, nil, "HTTP/2.0")
+		n.exchangeLines(pool, nil, "HTTP/2.0")
 		equal(n, "a small body", do(pool, withBody("POST", "x\n")).outcome(), "x\n")
 		request, _ := streamed("POST", -1)
 		x, _ := n.hold(pool, request)
@@ -147,7 +147,7 @@ func TestConnectionsUnderTLSAreReused(t *testing.T) {
 	bothModes(t, func(n *node) {
 		server, trust := n.serveTLS(says("", 200), false)
 		pool := n.backend(policy.Backend{TLS: trust}, server.URL)
-		for _, size := range []int64{1, responseBuffer, smallBody, 1} {
+		for _, size := range []int64{1, responseBufferSize, maxSmallBody, 1} {
 			body, _ := io.ReadAll(noise(size))
 			equal(n, fmt.Sprint(size), do(pool, withBody("POST", string(body))).outcome() == string(body), true)
 		}

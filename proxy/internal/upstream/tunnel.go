@@ -12,25 +12,25 @@ import (
 // destination. The connection counts as the server's load until it is closed.
 func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Conn, Trace, *Failure) {
 	x := &Exchange{Request: Request{Context: ctx, ClientAddr: source.Addr()}, pool: p}
-	w := p.settings.Load().wish(&x.Request)
+	hints := p.settings.Load().hintsFor(&x.Request)
 	for {
-		l, failure := p.acquire(ctx, &w, &x.Trace)
+		assigned, failure := p.acquire(ctx, &hints, &x.Trace)
 		if failure != nil {
 			return nil, x.Trace, failure
 		}
-		x.attempt.lease = l
-		x.Trace.Server = l.destination.endpoint.address
+		x.attempt.assignment = assigned
+		x.Trace.Server = assigned.destination.endpoint.address
 		x.Trace.Attempts++
 		began := now()
-		conn, err := l.destination.endpoint.dial(ctx, opening{source: source, destination: destination})
+		conn, err := assigned.destination.endpoint.dial(ctx, dialOptions{source: source, destination: destination})
 		x.Trace.Connect += now().since(began)
 		if err == nil {
-			p.report(l, nil)
-			return &tunnel{conn, sync.OnceFunc(func() { p.release(l.server) })}, x.Trace, nil
+			p.report(assigned, nil)
+			return &tunnel{conn, sync.OnceFunc(func() { p.release(assigned.server) })}, x.Trace, nil
 		}
-		failure = x.blame(err)
-		retry := x.judge(failure) && p.another(l, &w)
-		p.release(l.server)
+		failure = x.classifyError(err)
+		retry := x.recordAttempt(failure) && p.markTried(assigned, &hints)
+		p.release(assigned.server)
 		if !retry {
 			return nil, x.Trace, failure
 		}

@@ -11,24 +11,24 @@ import (
 	"time"
 )
 
-// leanConn is one connection of a leanLeg.
-type leanConn struct {
-	leg    *leanLeg
-	socket socket
+// fastConn is one connection of a fastTransport.
+type fastConn struct {
+	transport *fastTransport
+	socket    socket
 	// conn is the socket, or TLS on top of it.
 	conn      net.Conn
 	secure    bool
 	idleSince instant
-	// tidy says that the last response gives no reason to expect stray bytes.
-	tidy  bool
-	probe [1]byte
+	// cleanEnd says that the last response gives no reason to expect stray bytes.
+	cleanEnd bool
+	probe    [1]byte
 }
 
-// leanCall is one attempt on a leanConn. It holds the buffers, so that an idle connection has none.
-type leanCall struct {
+// fastCall is one attempt on a fastConn. It holds the buffers, so that an idle connection has none.
+type fastCall struct {
 	x *Exchange
 	// conn is nil once the response has been read, or given up.
-	conn     *leanConn
+	conn     *fastConn
 	request  []byte
 	records  []byte
 	response responseReader
@@ -38,34 +38,34 @@ type leanCall struct {
 // maxKeptBuffer keeps a rare huge head from staying in memory.
 const maxKeptBuffer = 64 << 10
 
-var leanCalls = sync.Pool{New: func() any { return &leanCall{response: newResponseReader()} }}
+var fastCalls = sync.Pool{New: func() any { return &fastCall{response: newResponseReader()} }}
 
-func (l *leanLeg) roundTrip(x *Exchange) (reply, error) {
-	call := leanCalls.Get().(*leanCall)
+func (t *fastTransport) roundTrip(x *Exchange) (reply, error) {
+	call := fastCalls.Get().(*fastCall)
 	call.x = x
-	if err := call.exchange(l); err != nil {
+	if err := call.exchange(t); err != nil {
 		call.close()
 		return nil, err
 	}
 	return call, nil
 }
 
-func (call *leanCall) exchange(l *leanLeg) (err error) {
+func (call *fastCall) exchange(t *fastTransport) (err error) {
 	x := call.x
 	call.request, err = appendRequest(call.request[:0], x)
 	if err != nil {
 		return err
 	}
 	began := now()
-	c := l.take(x, began)
+	c := t.getConn(x, began)
 	reused := c != nil
 	if !reused {
-		c, err = l.dial(x)
+		c, err = t.dial(x)
 		connected := now()
 		x.Trace.Connect += connected.since(began)
 		began = connected
 		if err != nil {
-			l.give(nil)
+			t.putConn(nil)
 			return err
 		}
 	}
@@ -91,14 +91,14 @@ func (call *leanCall) exchange(l *leanLeg) (err error) {
 	return err
 }
 
-func (l *leanLeg) dial(x *Exchange) (c *leanConn, err error) {
-	c = &leanConn{leg: l, secure: l.endpoint.credentials != nil}
-	c.conn, err = l.endpoint.dial(x.Request.Context, opening{protocol: "http/1.1", wrap: c.socket.attach})
+func (t *fastTransport) dial(x *Exchange) (c *fastConn, err error) {
+	c = &fastConn{transport: t, secure: t.endpoint.credentials != nil}
+	c.conn, err = t.endpoint.dial(x.Request.Context, dialOptions{protocol: "http/1.1", wrap: c.socket.attach})
 	return c, err
 }
 
 // queueRequest leaves the request for the socket's next read to send.
-func (call *leanCall) queueRequest() (err error) {
+func (call *fastCall) queueRequest() (err error) {
 	s := &call.conn.socket
 	s.pending = call.request
 	if call.conn.secure {
@@ -147,16 +147,16 @@ func appendField(b []byte, name, value string) []byte {
 	return append(append(append(append(b, name...), ": "...), value...), "\r\n"...)
 }
 
-func (call *leanCall) addHeader(header http.Header) { call.response.addHeader(header) }
+func (call *fastCall) addHeader(header http.Header) { call.response.addHeader(header) }
 
-func (call *leanCall) read(p []byte) (int, error) {
+func (call *fastCall) read(p []byte) (int, error) {
 	c := call.conn
 	if c == nil {
 		return 0, io.EOF
 	}
-	c.socket.limit = 0
+	c.socket.timeoutAt = 0
 	if timeout := call.x.attempt.settings.ReadTimeout; timeout > 0 {
-		c.socket.limit = now().add(time.Duration(timeout))
+		c.socket.timeoutAt = now().add(time.Duration(timeout))
 	}
 	received := c.socket.received
 	n, err := call.response.readBody(p, &call.x.Response)
@@ -170,46 +170,46 @@ func (call *leanCall) read(p []byte) (int, error) {
 }
 
 // finish gives the connection back, if all that came over it was the one whole response.
-func (call *leanCall) finish() {
+func (call *fastCall) finish() {
 	c := call.conn
 	r := &call.response
 	call.conn = nil
 	reusable := c.socket.end() && r.ended() && r.keepAlive && !c.socket.reset
 	if reusable && r.buffer.Buffered() > 0 {
-		c.leg.sloppy.Store(true)
+		c.transport.sentExtraBytes.Store(true)
 		reusable = false
 	}
-	if !reusable || (c.secure && !c.quiet(modeDry)) {
-		c.hangUp()
-		c.leg.give(nil)
+	if !reusable || (c.secure && !c.isIdleAndOpen(modeNoRead)) {
+		c.closeSocket()
+		c.transport.putConn(nil)
 		return
 	}
 	c.idleSince = call.answered
-	c.tidy = c.socket.drained && !r.bodiless
-	c.leg.give(c)
+	c.cleanEnd = c.socket.drained && !r.bodiless
+	c.transport.putConn(c)
 }
 
-func (call *leanCall) close() {
+func (call *fastCall) close() {
 	if call.conn != nil {
 		call.finish()
 	}
 	call.x = nil
 	call.response.reset(nil)
 	if cap(call.request) <= maxKeptBuffer {
-		leanCalls.Put(call)
+		fastCalls.Put(call)
 	}
 }
 
-// quiet reports whether the connection is open and has nothing to read. It does not wait.
-func (c *leanConn) quiet(mode socketMode) bool {
+// isIdleAndOpen reports whether the connection is open and has nothing to read. It does not wait.
+func (c *fastConn) isIdleAndOpen(mode socketMode) bool {
 	c.socket.mode = mode
 	n, err := c.conn.Read(c.probe[:])
 	c.socket.mode = modePlain
 	if n > 0 {
-		c.leg.sloppy.Store(true)
+		c.transport.sentExtraBytes.Store(true)
 	}
 	return n == 0 && errors.Is(err, errWouldBlock)
 }
 
-// hangUp skips TLS's farewell, which could block. Every request has a stated length, so none is needed.
-func (c *leanConn) hangUp() { _ = c.socket.Close() }
+// closeSocket skips TLS's farewell, which could block. Every request has a stated length, so none is needed.
+func (c *fastConn) closeSocket() { _ = c.socket.Close() }

@@ -23,17 +23,17 @@ import (
 // maxResponseHead bounds a response's status line and fields.
 const maxResponseHead = 1 << 20
 
-// standardLeg speaks one version of HTTP to one endpoint through net/http.
-type standardLeg struct {
-	endpoint  *endpoint
-	transport *http.Transport
-	http2     bool
+// stdTransport speaks one version of HTTP to one endpoint through net/http.
+type stdTransport struct {
+	endpoint *endpoint
+	inner    *http.Transport
+	http2    bool
 }
 
-func newStandardLeg(e *endpoint, http2 bool) *standardLeg {
-	o := opening{protocol: "http/1.1", wrap: newMeteredConn}
+func newStdTransport(e *endpoint, http2 bool) *stdTransport {
+	o := dialOptions{protocol: "http/1.1", wrap: newMeteredConn}
 	if http2 {
-		o = opening{protocol: "h2"}
+		o = dialOptions{protocol: "h2"}
 	}
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		conn, err := e.dial(ctx, o)
@@ -46,7 +46,7 @@ func newStandardLeg(e *endpoint, http2 bool) *standardLeg {
 	protocols.SetHTTP1(!http2)
 	protocols.SetHTTP2(http2)
 	protocols.SetUnencryptedHTTP2(http2 && e.credentials == nil)
-	return &standardLeg{endpoint: e, http2: http2, transport: &http.Transport{
+	return &stdTransport{endpoint: e, http2: http2, inner: &http.Transport{
 		DialContext:            dial,
 		DialTLSContext:         dial,
 		Protocols:              protocols,
@@ -61,13 +61,13 @@ func newStandardLeg(e *endpoint, http2 bool) *standardLeg {
 	}}
 }
 
-// standardCall is one attempt through net/http, which calls it from goroutines of its own.
-type standardCall struct {
-	x       *Exchange
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	silence *watchdog
-	result  *http.Response
+// stdCall is one attempt through net/http, which calls it from goroutines of its own.
+type stdCall struct {
+	x        *Exchange
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	watchdog *watchdog
+	result   *http.Response
 
 	mu sync.Mutex
 	// client is nil once the caller may no longer be called.
@@ -81,22 +81,22 @@ type standardCall struct {
 	reused, sent, answered bool
 }
 
-func (l *standardLeg) roundTrip(x *Exchange) (reply, error) {
-	call := &standardCall{x: x, client: x.Request.Client}
+func (t *stdTransport) roundTrip(x *Exchange) (reply, error) {
+	call := &stdCall{x: x, client: x.Request.Client}
 	call.ctx, call.cancel = detach(x.Request.Context)
-	call.silence = &watchdog{bark: func() { call.cancel(errResponseTimeout) }}
-	request, err := l.request(call)
+	call.watchdog = &watchdog{expire: func() { call.cancel(errResponseTimeout) }}
+	request, err := t.request(call)
 	if err != nil {
 		call.cancel(nil)
 		return nil, err
 	}
 	if x.attempt.fresh {
-		l.transport.CloseIdleConnections()
+		t.inner.CloseIdleConnections()
 	}
 	began := now()
-	call.result, err = l.transport.RoundTrip(request.WithContext(httptrace.WithClientTrace(call.ctx, call.trace())))
-	call.silence.set(0)
-	call.settle(began, err)
+	call.result, err = t.inner.RoundTrip(request.WithContext(httptrace.WithClientTrace(call.ctx, call.trace())))
+	call.watchdog.set(0)
+	call.recordProgress(began, err)
 	if err == nil {
 		err = call.accept()
 	}
@@ -109,36 +109,36 @@ func (l *standardLeg) roundTrip(x *Exchange) (reply, error) {
 }
 
 // request copies all that it takes from the exchange, since net/http may use it after the exchange is closed.
-func (l *standardLeg) request(call *standardCall) (*http.Request, error) {
+func (t *stdTransport) request(call *stdCall) (*http.Request, error) {
 	x := call.x
 	r := &x.Request
 	d := x.attempt.destination
 	header, safe := outgoingHeader(r, &d.target)
-	address, err := l.url(string(d.appendPath(nil, r.Path)), string(d.appendQuery(nil, r.Query)))
+	address, err := t.url(string(d.appendPath(nil, r.Path)), string(d.appendQuery(nil, r.Query)))
 	if !safe || err != nil || !r.safeStart() {
 		return nil, errUnsafeRequest
 	}
 	out := &http.Request{Method: r.Method, URL: address, Host: x.host(), Header: header, ContentLength: r.ContentLength}
 	if stream := x.body.stream; stream != nil {
 		out.Trailer = stream.trailerNames.Clone()
-		if out.Trailer != nil && !l.http2 {
+		if out.Trailer != nil && !t.http2 {
 			out.ContentLength = -1 // HTTP/1.1 only has trailers after chunks
 		}
-		if out.ContentLength < 0 && !l.http2 {
+		if out.ContentLength < 0 && !t.http2 {
 			out.TransferEncoding = []string{"chunked"}
 		}
-		out.Body = stream.reader(out.Trailer, call.silence)
-		if l.http2 {
+		out.Body = stream.reader(out.Trailer, call.watchdog)
+		if t.http2 {
 			out.GetBody = func() (io.ReadCloser, error) {
 				if !stream.rewind() {
 					return nil, errors.New("the server refused the stream, and its body is too large to send again")
 				}
-				return stream.reader(out.Trailer, call.silence), nil
+				return stream.reader(out.Trailer, call.watchdog), nil
 			}
 		}
 	} else if whole := slices.Clone(x.body.whole); whole != nil {
 		out.Body = io.NopCloser(bytes.NewReader(whole))
-		if l.http2 {
+		if t.http2 {
 			// HTTP/2 only repeats what the server says that it has not processed.
 			out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(whole)), nil }
 		}
@@ -147,9 +147,9 @@ func (l *standardLeg) request(call *standardCall) (*http.Request, error) {
 }
 
 // url keeps the escapes of path as they are.
-func (l *standardLeg) url(path, query string) (*url.URL, error) {
+func (t *stdTransport) url(path, query string) (*url.URL, error) {
 	u := &url.URL{Scheme: "http", Host: "server", Opaque: path, RawQuery: strings.TrimPrefix(query, "?")}
-	if l.endpoint.credentials != nil {
+	if t.endpoint.credentials != nil {
 		u.Scheme = "https"
 	}
 	var err error
@@ -182,7 +182,7 @@ func outgoingHeader(r *Request, t *target) (header http.Header, safe bool) {
 	return header, true
 }
 
-func (c *standardCall) trace() *httptrace.ClientTrace {
+func (c *stdCall) trace() *httptrace.ClientTrace {
 	timeout := time.Duration(c.x.attempt.settings.ResponseTimeout)
 	note := func(flag *bool) func() {
 		return func() {
@@ -193,7 +193,7 @@ func (c *standardCall) trace() *httptrace.ClientTrace {
 	}
 	return &httptrace.ClientTrace{
 		GotConn: func(info httptrace.GotConnInfo) {
-			c.silence.set(timeout)
+			c.watchdog.set(timeout)
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			c.connected = now()
@@ -211,7 +211,7 @@ func (c *standardCall) trace() *httptrace.ClientTrace {
 	}
 }
 
-func (c *standardCall) inform(status int, fields textproto.MIMEHeader) error {
+func (c *stdCall) inform(status int, fields textproto.MIMEHeader) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.informational++
@@ -230,8 +230,8 @@ func inform(client Client, status int, fields http.Header) {
 	}
 }
 
-// settle tells the exchange how far the attempt got.
-func (c *standardCall) settle(began instant, err error) {
+// recordProgress tells the exchange how far the attempt got.
+func (c *stdCall) recordProgress(began instant, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.client = nil
@@ -247,7 +247,7 @@ func (c *standardCall) settle(began instant, err error) {
 	x.attempt.sent = x.attempt.sent || c.sent || err == nil
 }
 
-func (c *standardCall) accept() error {
+func (c *stdCall) accept() error {
 	x := c.x
 	result := c.result
 	switch {
@@ -291,7 +291,7 @@ func bodiless(method string, status int) bool {
 	return method == http.MethodHead || status < http.StatusOK || status == http.StatusNoContent || status == http.StatusNotModified
 }
 
-func (c *standardCall) addHeader(header http.Header) {
+func (c *stdCall) addHeader(header http.Header) {
 	addEndToEnd(header, c.result.Header)
 	if c.result.StatusCode == http.StatusSwitchingProtocols {
 		header["Connection"] = []string{"Upgrade"}
@@ -299,9 +299,9 @@ func (c *standardCall) addHeader(header http.Header) {
 	}
 }
 
-func (c *standardCall) read(p []byte) (int, error) {
+func (c *stdCall) read(p []byte) (int, error) {
 	if timeout := time.Duration(c.x.attempt.settings.ReadTimeout); timeout > 0 {
-		timer := time.AfterFunc(timeout, c.silence.bark)
+		timer := time.AfterFunc(timeout, c.watchdog.expire)
 		defer timer.Stop()
 	}
 	n, err := c.result.Body.Read(p)
@@ -314,7 +314,7 @@ func (c *standardCall) read(p []byte) (int, error) {
 }
 
 // close cancels first: an HTTP/2 body's Close would wait for an upload that has stalled.
-func (c *standardCall) close() {
+func (c *stdCall) close() {
 	c.cancel(nil)
 	if c.result != nil {
 		_ = c.result.Body.Close()
@@ -323,7 +323,7 @@ func (c *standardCall) close() {
 
 // watchdog barks when a server has neither answered nor taken any of the body for too long.
 type watchdog struct {
-	bark func()
+	expire func()
 
 	mu      sync.Mutex
 	timeout time.Duration
@@ -351,7 +351,7 @@ func (w *watchdog) resume() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.timeout > 0 && w.timer == nil {
-		w.timer = time.AfterFunc(w.timeout, w.bark)
+		w.timer = time.AfterFunc(w.timeout, w.expire)
 	} else if w.timeout > 0 {
 		w.timer.Reset(w.timeout)
 	}

@@ -16,7 +16,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, true)
 	for name, readsFirst := range map[string]bool{"closed before": false, "closed after": true} {
-		for _, lean := range []bool{true, false} {
+		for _, fast := range []bool{true, false} {
 			closed := make(chan bool, 1)
 			conn, err := net.Dial("tcp", n.raw(func(w wire) {
 				if readsFirst {
@@ -30,14 +30,14 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 				await(t, closed)
 			}
 			const request = "POST / HTTP/1.1\r\nHost: a\r\n\r\n"
-			if lean {
+			if fast {
 				s := new(socket)
 				s.attach(conn)
 				s.begin(t.Context(), now(), 0)
 				s.pending = []byte(request)
 				s.mode = modeExchange
 				_, err = s.Read(make([]byte, 1))
-				equal(t, name+", lean", s.mayHaveDelivered(err), readsFirst)
+				equal(t, name+", fast", s.mayHaveDelivered(err), readsFirst)
 				s.end()
 				_ = s.Close()
 			} else {
@@ -57,7 +57,7 @@ func TestHeadLargerThanTheKernelsBuffer(t *testing.T) {
 	large := Request{Header: http.Header{"X": {strings.Repeat("v", 256<<10)}}}
 	shrink := func(pool *Pool) *Pool {
 		equal(t, "first", get(pool), "a")
-		testutil.Must(n, pool.servers[0].destination.endpoint.lean.idle[0].socket.Conn.(*net.TCPConn).SetWriteBuffer(4<<10))
+		testutil.Must(n, pool.servers[0].destination.endpoint.fast.idle[0].socket.Conn.(*net.TCPConn).SetWriteBuffer(4<<10))
 		return pool
 	}
 	equal(t, "a server that reads it", do(shrink(n.url(n.named("a").URL)), large).outcome(), "a")

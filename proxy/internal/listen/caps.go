@@ -10,40 +10,40 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// gate holds one port to its limits on connections. Each method returns the
+// connCaps holds one port to its limits on connections. Each method returns the
 // name of the setting that refuses a connection, or nothing.
-type gate struct {
+type connCaps struct {
 	mu      sync.Mutex
 	open    uint32
-	pace    pace
+	bucket  tokenBucket
 	clients map[netip.Addr]client
 	// sweepAt is the number of clients at which to forget those that no longer matter.
 	sweepAt int
 }
 
 type client struct {
-	open uint32
-	pace pace
+	open   uint32
+	bucket tokenBucket
 }
 
-// mostClients bounds the addresses that are remembered only for their rate.
-const mostClients = 1 << 17
+// maxClients bounds the addresses that are remembered only for their rate.
+const maxClients = 1 << 17
 
-// pace is a token bucket that holds one second's worth, kept as the time at which it is full again.
-type pace time.Duration
+// tokenBucket is a token bucket that holds one second's worth, kept as the time at which it is full again.
+type tokenBucket time.Duration
 
-// after returns the bucket less one token, and whether it had one.
-func (p pace) after(rate float64, now time.Duration) (pace, bool) {
+// take returns the bucket less one token, and whether it had one.
+func (b tokenBucket) take(rate float64, now time.Duration) (tokenBucket, bool) {
 	if rate == 0 {
-		return p, true
+		return b, true
 	}
 	step := time.Duration(float64(time.Second) / rate)
-	full := max(time.Duration(p), now) + step
-	return pace(full), full-now <= step*time.Duration(math.Ceil(rate))
+	full := max(time.Duration(b), now) + step
+	return tokenBucket(full), full-now <= step*time.Duration(math.Ceil(rate))
 }
 
 // enter counts a connection whose client may not be known yet.
-func (g *gate) enter(l *settings.Listener) string {
+func (g *connCaps) enter(l *settings.Listener) string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if l.MaxConnections > 0 && g.open >= l.MaxConnections {
@@ -66,24 +66,24 @@ func clientKey(l *settings.Listener, address netip.Addr) netip.Addr {
 }
 
 // admit counts an entered connection against its client's limits and the rate. A refusal spends nothing.
-func (g *gate) admit(l *settings.Listener, key netip.Addr, now time.Duration) string {
+func (g *connCaps) admit(l *settings.Listener, key netip.Addr, now time.Duration) string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	c := g.clients[key]
-	ownRoom := true
+	ownAllowed := true
 	if key.IsValid() {
-		c.pace, ownRoom = c.pace.after(l.MaxConnectionRatePerAddress, now)
+		c.bucket, ownAllowed = c.bucket.take(l.MaxConnectionRatePerAddress, now)
 	}
-	shared, sharedRoom := g.pace.after(l.MaxConnectionRate, now)
+	shared, sharedAllowed := g.bucket.take(l.MaxConnectionRate, now)
 	switch {
 	case l.MaxConnectionsPerAddress > 0 && c.open >= l.MaxConnectionsPerAddress:
 		return "max_connections_per_address"
-	case !ownRoom:
+	case !ownAllowed:
 		return "max_connection_rate_per_address"
-	case !sharedRoom:
+	case !sharedAllowed:
 		return "max_connection_rate"
 	}
-	g.pace = shared
+	g.bucket = shared
 	if key.IsValid() {
 		g.sweep(now)
 		c.open++
@@ -92,20 +92,20 @@ func (g *gate) admit(l *settings.Listener, key netip.Addr, now time.Duration) st
 	return ""
 }
 
-func (g *gate) sweep(now time.Duration) {
+func (g *connCaps) sweep(now time.Duration) {
 	if g.clients == nil {
 		g.clients = map[netip.Addr]client{}
 	}
 	if len(g.clients) < g.sweepAt {
 		return
 	}
-	crowded := len(g.clients) >= mostClients
-	maps.DeleteFunc(g.clients, func(_ netip.Addr, c client) bool { return c.open == 0 && (crowded || time.Duration(c.pace) <= now) })
+	full := len(g.clients) >= maxClients
+	maps.DeleteFunc(g.clients, func(_ netip.Addr, c client) bool { return c.open == 0 && (full || time.Duration(c.bucket) <= now) })
 	g.sweepAt = 2*len(g.clients) + 1024
 }
 
 // leave undoes enter, and admit if that was given key and did not refuse.
-func (g *gate) leave(key netip.Addr) {
+func (g *connCaps) leave(key netip.Addr) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.open--

@@ -14,28 +14,28 @@ import (
 	"github.com/hashicorp/go-hclog"
 )
 
-// standard is net/http's server, and the net.Listener through which it is given connections.
-type standard struct {
+// stdServer is net/http's server, and the net.Listener through which it is given connections.
+type stdServer struct {
 	http   *http.Server
 	given  chan net.Conn
 	closed chan struct{}
 	close  func()
 }
 
-func newStandard(s *server) *standard {
+func newStdServer(s *server) *stdServer {
 	// headerSlack is what net/http reads beyond its MaxHeaderBytes.
 	const headerSlack = 4096
 	protocols := new(http.Protocols)
 	protocols.SetHTTP1(true)
-	protocols.SetHTTP2(s.limits.http2)
-	protocols.SetUnencryptedHTTP2(s.limits.http2)
-	std := &standard{given: make(chan net.Conn), closed: make(chan struct{}), http: &http.Server{
+	protocols.SetHTTP2(s.fixed.http2)
+	protocols.SetUnencryptedHTTP2(s.fixed.http2)
+	std := &stdServer{given: make(chan net.Conn), closed: make(chan struct{}), http: &http.Server{
 		Handler:           s,
 		Protocols:         protocols,
-		MaxHeaderBytes:    int(s.limits.headerSize) - headerSlack,
-		ReadHeaderTimeout: s.limits.header,
-		IdleTimeout:       s.limits.idle,
-		HTTP2:             &http.HTTP2Config{WriteByteTimeout: s.limits.send},
+		MaxHeaderBytes:    int(s.fixed.maxHeaderSize) - headerSlack,
+		ReadHeaderTimeout: s.fixed.headerTimeout,
+		IdleTimeout:       s.fixed.idleTimeout,
+		HTTP2:             &http.HTTP2Config{WriteByteTimeout: s.fixed.sendTimeout},
 		BaseContext:       func(net.Listener) context.Context { return s.set.requests },
 		ConnState:         noteState,
 		ErrorLog:          s.logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
@@ -44,7 +44,7 @@ func newStandard(s *server) *standard {
 	return std
 }
 
-func (s *standard) Accept() (net.Conn, error) {
+func (s *stdServer) Accept() (net.Conn, error) {
 	select {
 	case c := <-s.given:
 		return c, nil
@@ -53,14 +53,14 @@ func (s *standard) Accept() (net.Conn, error) {
 	}
 }
 
-func (s *standard) Close() error {
+func (s *stdServer) Close() error {
 	s.close()
 	return nil
 }
 
-func (s *standard) Addr() net.Addr { return &net.TCPAddr{} }
+func (s *stdServer) Addr() net.Addr { return &net.TCPAddr{} }
 
-func (s *standard) give(c net.Conn) {
+func (s *stdServer) give(c net.Conn) {
 	select {
 	case s.given <- c:
 	case <-s.closed:
@@ -115,7 +115,7 @@ func (h *headTimer) Read(p []byte) (n int, err error) {
 	case n > 0:
 		h.begun.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded) && h.begun.Swap(false):
-		h.conn.answer(h.Conn, headTooSlow)
+		h.conn.sendLast(h.Conn, headTooSlow)
 		_ = h.Close()
 	}
 	return n, err
