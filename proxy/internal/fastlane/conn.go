@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 	"github.com/authd-proxy/authd/proxy/internal/rawsocket"
 )
 
@@ -48,10 +49,10 @@ type Conn struct {
 	drained bool
 
 	// due is when waiting for the client fails. It bounds a head if inHead is set, and else an idle time.
-	due    instant
+	due    monotime.Time
 	inHead bool
 	// deadline is what the socket was last told. Under load it is near, and serves many requests.
-	deadline instant
+	deadline monotime.Time
 	// writeDue is the handler's instant, or 0.
 	writeDue atomic.Int64
 }
@@ -80,7 +81,7 @@ func (c *Conn) run() {
 		case err == nil:
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			c.next = hangUp
-		case now() < c.due:
+		case monotime.Now() < c.due:
 			// A new goroutine has the smallest of stacks. Its first read also finds
 			// an end of the stream that came together with the last request.
 			c.setDeadline(c.due)
@@ -113,7 +114,7 @@ func (c *Conn) leave() {
 		c.release()
 		_ = c.SetWriteDeadline(time.Time{})
 		c.phase.Store(handedOver)
-		c.HandOver(c.stream, early, c.due.time())
+		c.HandOver(c.stream, early, c.due.Deadline())
 		return
 	case lingerAndHangUp:
 		c.Linger(c.stream)
@@ -208,29 +209,25 @@ func (c *Conn) release() {
 }
 
 func (c *Conn) awaitHead() {
-	c.due = now().add(c.server.config.HeaderTimeout)
+	c.due = monotime.Now().Add(c.server.config.HeaderTimeout)
 	c.inHead = true
 	c.setDeadline(c.due)
 }
 
 func (c *Conn) awaitRequest() {
-	at := now()
+	at := monotime.Now()
 	timeout := c.server.config.IdleTimeout
-	c.due = at.add(timeout)
+	c.due = at.Add(timeout)
 	c.inHead = false
-	if near := min(parkDelay, timeout); c.deadline < at.add(near/2) || c.deadline > at.add(near) {
-		c.setDeadline(at.add(near))
+	if near := min(parkDelay, timeout); c.deadline < at.Add(near/2) || c.deadline > at.Add(near) {
+		c.setDeadline(at.Add(near))
 	}
 }
 
 // setDeadline takes 0 for none. On a closed socket it fails, and so does the next read.
-func (c *Conn) setDeadline(deadline instant) {
-	var t time.Time
+func (c *Conn) setDeadline(deadline monotime.Time) {
 	c.deadline = deadline
-	if deadline != 0 {
-		t = deadline.time()
-	}
-	_ = c.SetReadDeadline(t)
+	_ = c.SetReadDeadline(deadline.Deadline())
 }
 
 // errWouldBlock is temporary, so TLS can carry on after it.
@@ -272,11 +269,11 @@ func (c *Conn) Write(p []byte) (sent int, err error) {
 			return sent, nil
 		}
 	}
-	due := instant(c.writeDue.Load())
+	due := monotime.Time(c.writeDue.Load())
 	if due == 0 {
-		due = now().add(c.server.config.SendTimeout)
+		due = monotime.Now().Add(c.server.config.SendTimeout)
 	}
-	_ = c.SetWriteDeadline(due.time()) // on a closed socket, the write fails too
+	_ = c.SetWriteDeadline(due.Deadline()) // on a closed socket, the write fails too
 	n, err := c.Socket.Write(p[sent:])
 	return sent + n, err
 }

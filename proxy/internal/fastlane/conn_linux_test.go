@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 func TestPipelinedRequestsHoweverTheyAreSplit(t *testing.T) {
@@ -50,7 +51,7 @@ func TestARequestThatComesDuringAnotherNeedsNoTimerToBeFound(t *testing.T) {
 	plainAndSecure(t, func(t *testing.T, secure bool) {
 		entered := make(chan struct{})
 		proceed := make(chan struct{})
-		inCall := make(chan instant, 2)
+		inCall := make(chan monotime.Time, 2)
 		f := startLane(t, secure, func(w http.ResponseWriter, r *http.Request) {
 			c := w.(*response).conn
 			inCall <- c.deadline
@@ -67,7 +68,7 @@ func TestARequestThatComesDuringAnotherNeedsNoTimerToBeFound(t *testing.T) {
 		w.expect("/first").expect("/second")
 		// Had the near deadline passed, the far one would have replaced it.
 		<-inCall
-		if <-inCall > now().add(time.Minute) {
+		if <-inCall > monotime.Now().Add(time.Minute) {
 			t.Error("the second request waited for the deadline")
 		}
 	})

@@ -103,12 +103,3 @@ func (c *Conn) Dismiss() bool { return c.phase.CompareAndSwap(idle, dismissed) }
 
 // Cancel ends the context of the request that is being served, and of any later one.
 func (c *Conn) Cancel() { c.cancel() }
-
-// instant is a reading of the monotonic clock alone, which costs half of time.Now.
-type instant time.Duration
-
-var epoch = time.Now()
-
-func now() instant                            { return instant(time.Since(epoch)) }
-func (i instant) add(d time.Duration) instant { return i + instant(d) }
-func (i instant) time() time.Time             { return epoch.Add(time.Duration(i)) }

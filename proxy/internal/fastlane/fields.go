@@ -5,6 +5,8 @@ import (
 	"net/textproto"
 	"strconv"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 func appendStatusLine(out []byte, status int) []byte {
@@ -38,14 +40,14 @@ func appendField(out []byte, name string, values ...string) []byte {
 
 // date is the Date field, formatted once a second.
 type date struct {
-	until instant
+	until monotime.Time
 	field []byte
 }
 
 func (d *date) appendField(out []byte) []byte {
-	if at := now(); at >= d.until || d.field == nil {
+	if at := monotime.Now(); at >= d.until || d.field == nil {
 		t := time.Now()
-		d.until = at.add(time.Second - time.Duration(t.Nanosecond()))
+		d.until = at.Add(time.Second - time.Duration(t.Nanosecond()))
 		d.field = append(t.UTC().AppendFormat(append(d.field[:0], "Date: "...), http.TimeFormat), "\r\n"...)
 	}
 	return append(out, d.field...)

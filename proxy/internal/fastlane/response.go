@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 const (
@@ -288,10 +290,6 @@ func (w *response) SetReadDeadline(deadline time.Time) error {
 }
 
 func (w *response) SetWriteDeadline(deadline time.Time) error {
-	var due time.Duration
-	if !deadline.IsZero() {
-		due = max(1, deadline.Sub(epoch))
-	}
-	w.conn.writeDue.Store(int64(due))
+	w.conn.writeDue.Store(int64(monotime.FromDeadline(deadline)))
 	return nil
 }

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // disconnectWatchDelay is how long a request runs before anything watches for its client to leave.
@@ -42,7 +44,7 @@ type watch struct {
 
 const watchWanted = -1
 
-func (w *watch) begin() { w.began.Store(int64(now())) }
+func (w *watch) begin() { w.began.Store(int64(monotime.Now())) }
 
 func (c *Conn) wantWatch() {
 	w := &c.watch
@@ -55,7 +57,7 @@ func (c *Conn) wantWatch() {
 	if !w.began.CompareAndSwap(began, watchWanted) {
 		return
 	}
-	if delay := disconnectWatchDelay - time.Duration(now()-instant(began)); w.timer == nil {
+	if delay := disconnectWatchDelay - monotime.Now().Sub(monotime.Time(began)); w.timer == nil {
 		w.timer = time.AfterFunc(delay, c.startWatch)
 	} else {
 		w.timer.Reset(delay)

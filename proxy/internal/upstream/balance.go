@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // pickHints is what a request asks of the choice of a server.
@@ -39,7 +40,7 @@ const (
 	rankUnusable
 )
 
-func (sv *server) rank(hints *pickHints, at instant) rank {
+func (sv *server) rank(hints *pickHints, at monotime.Time) rank {
 	if sv.mode != "" || sv.weight == 0 || sv.health.down || slices.Contains(hints.tried, sv) {
 		return rankUnusable
 	}
@@ -56,18 +57,18 @@ func (sv *server) rank(hints *pickHints, at instant) rank {
 func (r rank) isBackup() bool { return r&rankBackup != 0 }
 
 // slowStartFactor is the share of its weight and connections that slow start allows a server.
-func (sv *server) slowStartFactor(s *settings, at instant) float64 {
-	if sv.recovered == 0 || at.since(sv.recovered) >= time.Duration(s.SlowStart) {
+func (sv *server) slowStartFactor(s *settings, at monotime.Time) float64 {
+	if sv.recovered == 0 || at.Sub(sv.recovered) >= time.Duration(s.SlowStart) {
 		return 1
 	}
-	return max(0.01, float64(at.since(sv.recovered))/float64(s.SlowStart))
+	return max(0.01, float64(at.Sub(sv.recovered))/float64(s.SlowStart))
 }
 
-func (sv *server) full(s *settings, at instant) bool {
+func (sv *server) full(s *settings, at monotime.Time) bool {
 	return sv.maxConnections > 0 && sv.active >= max(1, int(float64(sv.maxConnections)*sv.slowStartFactor(s, at)))
 }
 
-func (p *Pool) bestRank(hints *pickHints, at instant) rank {
+func (p *Pool) bestRank(hints *pickHints, at monotime.Time) rank {
 	best := rankUnusable
 	for _, sv := range p.servers {
 		best = min(best, sv.rank(hints, at))
@@ -79,7 +80,7 @@ func (p *Pool) bestRank(hints *pickHints, at instant) rank {
 }
 
 // choose returns the server for a request. With none, wait says that one may have room later.
-func (p *Pool) choose(s *settings, hints *pickHints, at instant) (chosen *server, wait bool) {
+func (p *Pool) choose(s *settings, hints *pickHints, at monotime.Time) (chosen *server, wait bool) {
 	chosen = p.stickyServer(hints, at)
 	if chosen == nil {
 		best := p.bestRank(hints, at)
@@ -94,7 +95,7 @@ func (p *Pool) choose(s *settings, hints *pickHints, at instant) (chosen *server
 	return chosen, false
 }
 
-func (p *Pool) stickyServer(hints *pickHints, at instant) *server {
+func (p *Pool) stickyServer(hints *pickHints, at monotime.Time) *server {
 	if hints.cookie == "" {
 		return nil
 	}
@@ -106,7 +107,7 @@ func (p *Pool) stickyServer(hints *pickHints, at instant) *server {
 	return nil
 }
 
-func (p *Pool) balance(s *settings, hints *pickHints, best rank, at instant) *server {
+func (p *Pool) balance(s *settings, hints *pickHints, best rank, at monotime.Time) *server {
 	var buf [16]*server
 	candidates := buf[:0]
 	onlyFirst := best.isBackup() && !s.AllBackups
@@ -134,7 +135,7 @@ func (p *Pool) balance(s *settings, hints *pickHints, best rank, at instant) *se
 }
 
 // leastLoaded keeps the candidates with the fewest requests for their weight.
-func leastLoaded(s *settings, candidates []*server, at instant) []*server {
+func leastLoaded(s *settings, candidates []*server, at monotime.Time) []*server {
 	least := candidates[:0]
 	lowest := math.Inf(1)
 	for _, sv := range candidates {
@@ -151,7 +152,7 @@ func leastLoaded(s *settings, candidates []*server, at instant) []*server {
 }
 
 // nextRoundRobin is smooth weighted round robin: weights of 2 and 1 give a, b, a and not a, a, b.
-func nextRoundRobin(s *settings, candidates []*server, at instant) (next *server) {
+func nextRoundRobin(s *settings, candidates []*server, at monotime.Time) (next *server) {
 	var total float64
 	for _, sv := range candidates {
 		weight := float64(sv.weight) * sv.slowStartFactor(s, at)
@@ -168,7 +169,7 @@ func nextRoundRobin(s *settings, candidates []*server, at instant) (next *server
 }
 
 // highestHash is weighted rendezvous hashing: when a server goes, only its own keys move.
-func highestHash(s *settings, candidates []*server, hash uint64, at instant) (winner *server) {
+func highestHash(s *settings, candidates []*server, hash uint64, at monotime.Time) (winner *server) {
 	highest := math.Inf(-1)
 	for _, sv := range candidates {
 		uniform := (float64(mix(hash^sv.seed)>>12) + 0.5) / (1 << 52)

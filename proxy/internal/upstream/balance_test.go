@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // servers starts a server for each letter of names, and returns their blocks.
@@ -115,7 +116,7 @@ func TestHashingIsConsistent(t *testing.T) {
 }
 
 // shares counts where 3,000 requests would go at an instant.
-func shares(pool *Pool, at instant) map[string]int {
+func shares(pool *Pool, at monotime.Time) map[string]int {
 	pool.mu.Lock()
 	defer pool.mu.Unlock()
 	counts := map[string]int{}
@@ -139,21 +140,21 @@ func TestHashingFollowsWeights(t *testing.T) {
 	n := newNode(t, true)
 	servers := n.servers("ab")
 	servers[0].Weight = new(uint16(2))
-	within(t, "a's share", shares(n.backend(policy.Backend{HashOn: "path", Servers: servers}), now())["a"], 1900, 2100)
+	within(t, "a's share", shares(n.backend(policy.Backend{HashOn: "path", Servers: servers}), monotime.Now())["a"], 1900, 2100)
 }
 
 func TestSlowStart(t *testing.T) {
 	n := newNode(t, true)
 	pool := n.backend(policy.Backend{Servers: n.servers("ab"), SlowStart: forever, MaxConnections: 10})
-	equal(t, "not at first", shares(pool, now())["b"], 1500)
+	equal(t, "not at first", shares(pool, monotime.Now())["b"], 1500)
 	n.setMode("b", policy.Disabled)
 	n.setMode("b", "")
 	b := pool.servers[1]
 	within(t, "just back", shares(pool, b.recovered)["b"], 29, 31)
-	within(t, "half way", shares(pool, b.recovered.add(time.Hour/2))["b"], 999, 1001)
-	within(t, "warm", shares(pool, b.recovered.add(time.Hour))["b"], 1499, 1501)
+	within(t, "half way", shares(pool, b.recovered.Add(time.Hour/2))["b"], 999, 1001)
+	within(t, "warm", shares(pool, b.recovered.Add(time.Hour))["b"], 1499, 1501)
 	b.active = 5
-	equal(t, "full at half of max_connections", shares(pool, b.recovered.add(time.Hour/2))["b"], 0)
+	equal(t, "full at half of max_connections", shares(pool, b.recovered.Add(time.Hour/2))["b"], 0)
 }
 
 func TestStickyCookieAndModes(t *testing.T) {

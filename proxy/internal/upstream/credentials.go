@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 const (
@@ -39,7 +40,7 @@ type credentials struct {
 	loaded  *tls.Config
 	digest  [sha256.Size]byte
 	err     error
-	expires instant
+	expires monotime.Time
 	// loading is closed when the load under way ends.
 	loading chan struct{}
 }
@@ -83,7 +84,7 @@ func (c *credentials) config(ctx context.Context, serverName, protocol string) (
 func (c *credentials) refreshIfDue() (loading <-chan struct{}, haveOld bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.loading == nil && now() >= c.expires {
+	if c.loading == nil && monotime.Now() >= c.expires {
 		c.loading = make(chan struct{})
 		go c.refresh()
 	}
@@ -109,7 +110,7 @@ func (c *credentials) refresh() {
 	}
 	close(c.loading)
 	c.loading = nil
-	c.expires = now().add(lifetime)
+	c.expires = monotime.Now().Add(lifetime)
 }
 
 func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err error) {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // lookup is a name that stands for several servers.
@@ -125,7 +126,7 @@ func (p *Pool) discover(ctx context.Context, s *settings, lookups []lookup) {
 		p.mu.Lock()
 		if ctx.Err() == nil {
 			p.discovering = false
-			p.dispatch(now())
+			p.dispatch(monotime.Now())
 		}
 		p.mu.Unlock()
 		interval := time.Duration(s.DiscoveryInterval)

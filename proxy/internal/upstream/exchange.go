@@ -142,22 +142,3 @@ type reply interface {
 	read(p []byte) (int, error)
 	close()
 }
-
-// instant is a reading of the monotonic clock, which is cheaper than time.Now.
-type instant time.Duration
-
-var epoch = time.Now()
-
-func now() instant { return instant(time.Since(epoch)) }
-
-func (i instant) add(d time.Duration) instant { return i + instant(d) }
-
-func (i instant) since(earlier instant) time.Duration { return time.Duration(i - earlier) }
-
-// deadline returns i for a net.Conn. The zero instant is no deadline.
-func (i instant) deadline() time.Time {
-	if i == 0 {
-		return time.Time{}
-	}
-	return epoch.Add(time.Duration(i))
-}

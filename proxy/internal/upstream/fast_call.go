@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // fastConn is one connection of a fastTransport.
@@ -18,7 +20,7 @@ type fastConn struct {
 	// conn is the socket, or TLS on top of it.
 	conn      net.Conn
 	secure    bool
-	idleSince instant
+	idleSince monotime.Time
 	// cleanEnd says that the last response gives no reason to expect stray bytes.
 	cleanEnd bool
 	probe    [1]byte
@@ -32,7 +34,7 @@ type fastCall struct {
 	request  []byte
 	records  []byte
 	response responseReader
-	answered instant
+	answered monotime.Time
 }
 
 // maxKeptBuffer keeps a rare huge head from staying in memory.
@@ -56,13 +58,13 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 	if err != nil {
 		return err
 	}
-	began := now()
+	began := monotime.Now()
 	c := t.getConn(x, began)
 	reused := c != nil
 	if !reused {
 		c, err = t.dial(x)
-		connected := now()
-		x.Trace.Connect += connected.since(began)
+		connected := monotime.Now()
+		x.Trace.Connect += connected.Sub(began)
 		began = connected
 		if err != nil {
 			t.putConn(nil)
@@ -70,13 +72,13 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 		}
 	}
 	call.conn = c
-	c.socket.begin(x.Request.Context, began, began.add(time.Duration(x.attempt.settings.ResponseTimeout)))
+	c.socket.begin(x.Request.Context, began, began.Add(time.Duration(x.attempt.settings.ResponseTimeout)))
 	call.response.reset(c.conn)
 	if err = call.queueRequest(); err == nil {
 		err = call.response.readHead(x.Request.Method, x.Request.Client, &x.Response)
 	}
-	call.answered = now()
-	x.Trace.Wait = call.answered.since(began)
+	call.answered = monotime.Now()
+	x.Trace.Wait = call.answered.Sub(began)
 	// A server may say 408 as it closes an idle connection. Had it said so to this request, it would have its bytes.
 	if err == nil && reused && x.Response.Status == http.StatusRequestTimeout && unacknowledged(c.socket.Conn) >= c.socket.written {
 		x.attempt.stale = true
@@ -156,13 +158,13 @@ func (call *fastCall) read(p []byte) (int, error) {
 	}
 	c.socket.timeoutAt = 0
 	if timeout := call.x.attempt.settings.ReadTimeout; timeout > 0 {
-		c.socket.timeoutAt = now().add(time.Duration(timeout))
+		c.socket.timeoutAt = monotime.Now().Add(time.Duration(timeout))
 	}
 	received := c.socket.received
 	n, err := call.response.readBody(p, &call.x.Response)
 	if err != nil && call.response.ended() {
 		if c.socket.received != received {
-			call.answered = now()
+			call.answered = monotime.Now()
 		}
 		call.finish()
 	}

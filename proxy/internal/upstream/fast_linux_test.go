@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // A server's closing can cross a request on the wire. Here it comes after the last look at the connection.
@@ -33,7 +34,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 			if fast {
 				s := new(socket)
 				s.attach(conn)
-				s.begin(t.Context(), now(), 0)
+				s.begin(t.Context(), monotime.Now(), 0)
 				s.pending = []byte(request)
 				s.mode = modeExchange
 				_, err = s.Read(make([]byte, 1))

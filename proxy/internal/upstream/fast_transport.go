@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // fastTransport speaks HTTP/1.1 to one endpoint on the request's own goroutine. It
@@ -32,7 +34,7 @@ const recentUseWindow = 2 * time.Millisecond
 // it or written to it. That costs a system call, which is saved only where the
 // server is busy, has never misbehaved and used the connection a moment ago, and
 // the request could be sent again.
-func (t *fastTransport) getConn(x *Exchange, at instant) *fastConn {
+func (t *fastTransport) getConn(x *Exchange, at monotime.Time) *fastConn {
 	t.mu.Lock()
 	t.busy++
 	for len(t.idle) > 0 && !x.attempt.fresh {
@@ -42,7 +44,7 @@ func (t *fastTransport) getConn(x *Exchange, at instant) *fastConn {
 		t.idle[last] = nil
 		t.idle = t.idle[:last]
 		t.mu.Unlock()
-		trusted := concurrent && c.cleanEnd && at.since(c.idleSince) < recentUseWindow && x.safeToResend() && !t.sentExtraBytes.Load()
+		trusted := concurrent && c.cleanEnd && at.Sub(c.idleSince) < recentUseWindow && x.safeToResend() && !t.sentExtraBytes.Load()
 		if trusted || c.isIdleAndOpen(modePoll) {
 			return c
 		}
@@ -78,9 +80,9 @@ func (t *fastTransport) sweepInterval() time.Duration {
 func (t *fastTransport) sweep() {
 	var ended []*fastConn
 	t.mu.Lock()
-	at := now()
+	at := monotime.Now()
 	t.idle = slices.DeleteFunc(t.idle, func(c *fastConn) bool {
-		idle := at.since(c.idleSince)
+		idle := at.Sub(c.idleSince)
 		end := idle+t.sweepInterval() >= t.endpoint.idleTimeout || (idle >= time.Second && !c.isIdleAndOpen(modePoll))
 		if end {
 			ended = append(ended, c)

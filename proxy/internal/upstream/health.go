@@ -16,6 +16,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // maxCheckedBody is how much of a check's response is searched for expect_body.
@@ -89,11 +90,11 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 		changed := ctx.Err() == nil && sv.health.record(probe.settings.HealthCheck, err)
 		if changed {
 			if err == nil {
-				sv.recovered = now()
+				sv.recovered = monotime.Now()
 				sv.fails = 0
 				sv.ejectedUntil = 0
 			}
-			p.dispatch(now())
+			p.dispatch(monotime.Now())
 		}
 		p.mu.Unlock()
 		if changed && err == nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // Pool is a backend's servers. Its load and health are this node's own.
@@ -74,9 +75,9 @@ type server struct {
 	requests, failures uint64
 	// fails counts failures in a row. ejectedUntil is 0 once it has answered since.
 	fails        int
-	ejectedUntil instant
+	ejectedUntil monotime.Time
 	// recovered is when its slow start began.
-	recovered instant
+	recovered monotime.Time
 	health    health
 }
 
@@ -124,7 +125,7 @@ func (p *Pool) retire() {
 	defer p.mu.Unlock()
 	p.endGeneration()
 	p.discovering = false
-	p.dispatch(now())
+	p.dispatch(monotime.Now())
 }
 
 // member is a server as the policy and discovery describe it.
@@ -141,7 +142,7 @@ type member struct {
 // discovered. A server that keeps its name and address keeps its state.
 func (p *Pool) rebuild() {
 	s := p.settings.Load()
-	at := now()
+	at := monotime.Now()
 	old := make(map[string]*server, len(p.servers))
 	for _, sv := range p.servers {
 		old[sv.name] = sv
@@ -170,7 +171,7 @@ func (p *Pool) rebuild() {
 	p.dispatch(at)
 }
 
-func (sv *server) configure(s *settings, m member, overrides *policy.BackendOverride, at instant) {
+func (sv *server) configure(s *settings, m member, overrides *policy.BackendOverride, at monotime.Time) {
 	own := overrides.Of(m.Name)
 	inherited := overrides.Of(m.origin)
 	mode := cmp.Or(own.Mode, inherited.Mode)
@@ -206,13 +207,13 @@ func (p *Pool) countResult(sv *server, fault error) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.settings.Load()
-	at := now()
+	at := monotime.Now()
 	wasEjected := sv.ejectedUntil != 0
 	if fault != nil {
 		sv.failures++
 		sv.fails++
 		if sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
-			sv.ejectedUntil = at.add(time.Duration(*s.FailTimeout))
+			sv.ejectedUntil = at.Add(time.Duration(*s.FailTimeout))
 		}
 	} else {
 		sv.fails = 0

@@ -3,6 +3,8 @@ package upstream
 import (
 	"context"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // waiter is a request in a pool's queue.
@@ -17,7 +19,7 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 	if p.single != nil {
 		return assignment{server: p.single, destination: p.single.destination, settings: p.pools.defaults}, nil
 	}
-	at := now()
+	at := monotime.Now()
 	p.mu.Lock()
 	p.dispatch(at)
 	s := p.settings.Load()
@@ -36,7 +38,7 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 	p.mu.Unlock()
 
 	assigned, failure := queued.wait(ctx, time.Duration(s.QueueTimeout)-trace.Queue)
-	trace.Queue += now().since(at)
+	trace.Queue += monotime.Now().Sub(at)
 	if failure != nil {
 		p.mu.Lock()
 		p.queue.Remove(element)
@@ -72,7 +74,7 @@ func (assigned assignment) failure() *Failure {
 }
 
 // assign takes a place on sv, which may be nil.
-func (sv *server) assign(s *settings, at instant) assignment {
+func (sv *server) assign(s *settings, at monotime.Time) assignment {
 	if sv == nil {
 		return assignment{}
 	}
@@ -80,7 +82,7 @@ func (sv *server) assign(s *settings, at instant) assignment {
 	sv.requests++
 	if sv.ejectedUntil != 0 && at >= sv.ejectedUntil {
 		// One request finds out whether it is back. The rest stay away meanwhile.
-		sv.ejectedUntil = at.add(time.Duration(*s.FailTimeout))
+		sv.ejectedUntil = at.Add(time.Duration(*s.FailTimeout))
 	}
 	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
 }
@@ -92,13 +94,13 @@ func (p *Pool) release(sv *server) {
 	p.mu.Lock()
 	sv.active--
 	if p.queue.Len() > 0 {
-		p.dispatch(now())
+		p.dispatch(monotime.Now())
 	}
 	p.mu.Unlock()
 }
 
 // dispatch serves the waiters that can be served, oldest first.
-func (p *Pool) dispatch(at instant) {
+func (p *Pool) dispatch(at monotime.Time) {
 	// Once a request with no wishes must wait, so must all others like it.
 	plainMustWait := false
 	for element := p.queue.Front(); element != nil; {
@@ -130,5 +132,5 @@ func (p *Pool) markTried(assigned assignment, hints *pickHints) bool {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.bestRank(hints, now()) != rankUnusable
+	return p.bestRank(hints, monotime.Now()) != rankUnusable
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 func TestClientThatLeavesEjectsNothing(t *testing.T) {
@@ -198,7 +199,7 @@ func TestEjection(t *testing.T) {
 		equal(n, "ejected", gets(pool, 2), "bb")
 
 		pool.mu.Lock()
-		pool.servers[0].ejectedUntil = now()
+		pool.servers[0].ejectedUntil = monotime.Now()
 		pool.mu.Unlock()
 		trial, _ := pool.acquire(n.Context(), &pickHints{}, &Trace{})
 		equal(n, "one request tries it", trial.server.name, first.address())

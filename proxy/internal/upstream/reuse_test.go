@@ -24,7 +24,7 @@ func (w wire) dropped(n *node) {
 }
 
 func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
-	for name, maxCloseNotifySize := range map[string]string{"silently": "", "with a 408": "HTTP/1.1 408 \r\nConnection: close\r\n\r\n"} {
+	for name, farewell := range map[string]string{"silently": "", "with a 408": "HTTP/1.1 408 \r\nConnection: close\r\n\r\n"} {
 		t.Run(name, func(t *testing.T) {
 			bothModes(t, func(n *node) {
 				answered := make(chan bool)
@@ -33,7 +33,7 @@ func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
 					w.next()
 					w.send(ok("a"))
 					<-answered
-					w.send(maxCloseNotifySize)
+					w.send(farewell)
 					w.dropped(n)
 					closed <- true
 				}))

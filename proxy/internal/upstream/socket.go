@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 	"github.com/authd-proxy/authd/proxy/internal/rawsocket"
 )
 
@@ -42,7 +43,7 @@ type socket struct {
 
 	ctx context.Context
 	// timeoutAt is when the server's silence becomes a failure; 0 is never. deadline is what Conn was last told.
-	timeoutAt, deadline instant
+	timeoutAt, deadline monotime.Time
 	// unwatch is set once the request has lasted long enough to be watched.
 	unwatch func() bool
 }
@@ -72,14 +73,14 @@ func (s *socket) attach(conn net.Conn) net.Conn {
 }
 
 // begin readies the socket for a request. Under load, one deadline serves many.
-func (s *socket) begin(ctx context.Context, at, timeoutAt instant) {
+func (s *socket) begin(ctx context.Context, at, timeoutAt monotime.Time) {
 	s.ctx = ctx
 	s.timeoutAt = timeoutAt
 	s.written = 0
 	s.received = 0
 	s.mode = modeGather
-	if s.deadline < at.add(disconnectWatchDelay/2) {
-		s.setDeadline(at.add(disconnectWatchDelay))
+	if s.deadline < at.Add(disconnectWatchDelay/2) {
+		s.setDeadline(at.Add(disconnectWatchDelay))
 	}
 }
 
@@ -96,9 +97,9 @@ func (s *socket) end() bool {
 	return open
 }
 
-func (s *socket) setDeadline(deadline instant) {
+func (s *socket) setDeadline(deadline monotime.Time) {
 	s.deadline = deadline
-	_ = s.SetReadDeadline(deadline.deadline()) // on a closed connection, the read fails too
+	_ = s.SetReadDeadline(deadline.Deadline()) // on a closed connection, the read fails too
 }
 
 // watch closes the connection if the client leaves.
@@ -165,7 +166,7 @@ func (s *socket) await() error {
 			err = s.sendRest()
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			return err
-		case s.timeoutAt != 0 && now() >= s.timeoutAt:
+		case s.timeoutAt != 0 && monotime.Now() >= s.timeoutAt:
 			return errResponseTimeout
 		default:
 			s.watch()
@@ -200,7 +201,7 @@ func (s *socket) receive(fd uintptr) { s.got, s.errno = rawsocket.Receive(fd, s.
 // sendRest waits for the server to take what did not fit in the kernel's buffer.
 func (s *socket) sendRest() error {
 	s.watch()
-	_ = s.SetWriteDeadline(s.timeoutAt.deadline())
+	_ = s.SetWriteDeadline(s.timeoutAt.Deadline())
 	n, err := s.Conn.Write(s.pending)
 	s.written += int64(n)
 	s.pending = nil

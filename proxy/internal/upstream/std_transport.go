@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // maxResponseHead bounds a response's status line and fields.
@@ -73,7 +75,7 @@ type stdCall struct {
 	// client is nil once the caller may no longer be called.
 	client        Client
 	informational int
-	connected     instant
+	connected     monotime.Time
 	// conn is the HTTP/1.1 connection in use, and mark what had been written to it before.
 	conn                   *meteredConn
 	mark                   int64
@@ -93,7 +95,7 @@ func (t *stdTransport) roundTrip(x *Exchange) (reply, error) {
 	if x.attempt.fresh {
 		t.inner.CloseIdleConnections()
 	}
-	began := now()
+	began := monotime.Now()
 	call.result, err = t.inner.RoundTrip(request.WithContext(httptrace.WithClientTrace(call.ctx, call.trace())))
 	call.watchdog.set(0)
 	call.recordProgress(began, err)
@@ -196,7 +198,7 @@ func (c *stdCall) trace() *httptrace.ClientTrace {
 			c.watchdog.set(timeout)
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			c.connected = now()
+			c.connected = monotime.Now()
 			c.reused = info.Reused
 			if conn, isHTTP1 := info.Conn.(*copyingConn); isHTTP1 {
 				c.conn = meterOf(conn.Conn)
@@ -231,15 +233,15 @@ func inform(client Client, status int, fields http.Header) {
 }
 
 // recordProgress tells the exchange how far the attempt got.
-func (c *stdCall) recordProgress(began instant, err error) {
+func (c *stdCall) recordProgress(began monotime.Time, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.client = nil
 	x := c.x
-	ended := now()
+	ended := monotime.Now()
 	connected := cmp.Or(c.connected, ended)
-	x.Trace.Connect += connected.since(began)
-	x.Trace.Wait = ended.since(connected)
+	x.Trace.Connect += connected.Sub(began)
+	x.Trace.Wait = ended.Sub(connected)
 	x.attempt.stale = c.reused && !c.answered
 	if c.conn != nil {
 		c.sent = c.answered || c.ctx.Err() != nil || c.conn.mayHaveDelivered(c.mark)

@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/netip"
 	"sync"
+
+	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // Dial connects to one of the servers for a client at source who reached
@@ -21,9 +23,9 @@ func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Co
 		x.attempt.assignment = assigned
 		x.Trace.Server = assigned.destination.endpoint.address
 		x.Trace.Attempts++
-		began := now()
+		began := monotime.Now()
 		conn, err := assigned.destination.endpoint.dial(ctx, dialOptions{source: source, destination: destination})
-		x.Trace.Connect += now().since(began)
+		x.Trace.Connect += monotime.Now().Sub(began)
 		if err == nil {
 			p.report(assigned, nil)
 			return &tunnel{conn, sync.OnceFunc(func() { p.release(assigned.server) })}, x.Trace, nil
