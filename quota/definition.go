@@ -69,17 +69,17 @@ type Allowance struct {
 // Definition is one version of a quota. It never changes once it is in a Set.
 type Definition struct {
 	Name string
-	// ID names the quota's accounts. It is the same on every node, outlasts a
-	// rewrite, and is never used again once the accounts start afresh.
+	// ID names the quota's buckets and slots. It is the same on every node and
+	// survives a rewrite. A delete or a change of GroupBy retires it for good.
 	ID uint64
 	// Revision grows with each rewrite.
 	Revision uint64
 
 	Measure     Measure
 	Consistency Consistency
-	// Stack takes the quota out of the contest: it applies whenever it matches.
+	// Stack makes the quota apply whenever it matches, even if a more specific one applies too.
 	Stack bool
-	// Shadow keeps the accounts but refuses nobody.
+	// Shadow makes the quota count requests as usual, but refuse none.
 	Shadow bool
 
 	Selector Selector
@@ -97,13 +97,13 @@ type Definition struct {
 	Period             Period
 	TimeZone           *time.Location
 	BlockInterval      time.Duration
-	// Cost is what a request weighs here. Zero leaves it to the request's route.
+	// Cost is the tokens that each request takes. With zero, the request's route sets the cost.
 	Cost int64
 
 	// Max is the limit of Slots and Leases.
 	Max          int
 	QueueTimeout time.Duration
-	// MaxQueue bounds the requests that wait for one key's slots on one node.
+	// MaxQueue bounds the requests that wait for one key's slots, over the whole cluster.
 	MaxQueue int
 }
 

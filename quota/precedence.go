@@ -8,7 +8,7 @@ import (
 	"github.com/authd-proxy/authd/internal/measure"
 )
 
-// Resolve appends to charges what r owes: the winner of each contest, every
+// Resolve appends to charges what r owes: the most specific quota of each measure, every
 // stacked quota that matches, and each shadow quota that would have applied.
 // It allocates nothing while charges has room.
 func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
@@ -68,7 +68,7 @@ type match struct {
 	roleOrder int
 }
 
-// compare is negative if a beats b, and zero only for twins.
+// compare is negative if a takes precedence over b. It is zero only if their selectors are equal.
 func (a match) compare(b match) int {
 	first := &a.quota.Selector
 	second := &b.quota.Selector
@@ -84,7 +84,7 @@ func (a match) compare(b match) int {
 	)
 }
 
-// compareConditions takes a quota with a condition for the narrower. Between two conditions, the name decides.
+// compareConditions ranks a quota with a condition before one without. Between two conditions, the name decides.
 func compareConditions(a, b *Definition) int {
 	switch first, second := a.Selector.When, b.Selector.When; {
 	case first == "" || second == "":
@@ -102,7 +102,7 @@ const (
 	outranked
 )
 
-// applyPrecedence decides whether m applies and, if it is beaten, by which quota.
+// applyPrecedence decides whether m applies and, if it is outranked, by which quota.
 func applyPrecedence(m match, matches []match, exempt bool) (precedenceResult, match) {
 	if exempt && measure.Of(m.quota.Measure).Exemptible {
 		return exempted, m
@@ -123,7 +123,7 @@ func applyPrecedence(m match, matches []match, exempt bool) (precedenceResult, m
 	return applies, m
 }
 
-// matches appends every quota that covers r but for its condition, from its namespace up to the root.
+// matches appends every quota that covers r, from r's namespace up to the root. It does not check conditions.
 func (s *Set) matches(r *Request, path string, found []match) []match {
 	for namespace := r.Namespace; ; namespace = parent(namespace) {
 		if in := s.scopes[namespace]; in != nil {

@@ -8,10 +8,11 @@ import (
 // Set is every quota of one version of the policy, indexed so that resolving a
 // request allocates nothing and does not slow down as quotas are added.
 type Set struct {
-	all      []*Definition
-	byID     map[uint64]*Definition
-	scopes   map[string]*scope
-	exempt   Exemptions
+	all    []*Definition
+	byID   map[uint64]*Definition
+	scopes map[string]*scope
+	exempt Exemptions
+	// measures has bit m set if any quota counts Measure m.
 	measures uint
 }
 

@@ -14,7 +14,8 @@ type ACMEItem struct {
 	PEM schema.Secret `json:"pem,omitzero"`
 	// Challenge is the key and certificate that prove, during an order, that the host is the cluster's.
 	Challenge schema.Secret `json:"challenge,omitzero"`
-	// NextOrder is the time before which no node may order: one is at it, or has just failed.
+	// NextOrder is the time before which no node may order a certificate, because
+	// another node's order is in progress or has just failed.
 	NextOrder schema.Time `json:"next_order,omitzero"`
 	// Failures counts the orders that have failed in a row.
 	Failures uint32 `json:"failures,omitzero"`

@@ -32,7 +32,7 @@ func (p AdminPolicy) Includes(other AdminPolicy) bool {
 }
 
 // AdminToken is a credential for the admin API. Its name is its accessor,
-// which identifies it and opens nothing.
+// which identifies the token and grants no access.
 type AdminToken struct {
 	Accessor    string      `json:"accessor"`
 	Hash        Token       `json:"hash" authd:"internal"`
@@ -41,13 +41,15 @@ type AdminToken struct {
 	// Parent is the accessor of the token that made this one, or empty for a node's root token.
 	Parent string            `json:"parent,omitzero"`
 	Meta   map[string]string `json:"meta,omitzero"`
-	// RootMark ties the token to the root token that it comes from, without storing that.
+	// RootMark is an HMAC of the accessor under the root token that this token descends
+	// from. Changing the root token thus ends the token, and the root token is not stored.
 	RootMark string `json:"root_mark,omitzero" authd:"internal"`
 	Lease
 }
 
 const (
-	// maxDescendants keeps the least of tokens from filling the cluster with children.
+	// maxDescendants bounds the tokens below one token. Any token may create
+	// children, so without it a read-only token could fill the cluster's memory.
 	maxDescendants = 250
 	maxMetaEntries = 16
 )

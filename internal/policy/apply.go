@@ -11,13 +11,16 @@ import (
 
 // transaction builds the state that follows before.
 type transaction struct {
-	before, state *State
-	result        Result
+	before *State
+	// state is the result so far. Nothing else can see it until run returns.
+	state  *State
+	result Result
 	// written holds every object that the command names, changed or not.
 	written map[Ref]bool
-	// prefixes is filled by the first quota that needs it.
+	// prefixes caches State.prefixes. It is nil until a quota's path needs it.
 	prefixes map[string][]string
-	// offline says that the stored secrets are out of sight, so any may be kept.
+	// offline says that there is no cluster to compare with, so __keep__ is accepted
+	// without a stored secret to replace it.
 	offline bool
 }
 
@@ -141,7 +144,7 @@ func (t *transaction) store(ref Ref, old, record *Record) {
 	t.result.Changed = append(t.result.Changed, ref)
 }
 
-// prepare returns the record that stores written, which is old if nothing differs.
+// prepare returns the record to store for written. It returns old itself if the write changes nothing.
 func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 	object, err := clone(written)
 	if err != nil {
@@ -175,7 +178,8 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 	return record, nil
 }
 
-// check judges the finished state, so the order of a command's changes does not matter.
+// check verifies unique keys, references and quota paths. It runs after all the
+// changes, so their order within a command does not matter.
 func (t *transaction) check() *Error {
 	for _, ref := range t.result.Changed {
 		if err := t.state.index(ref, t.state.Record(ref)); err != nil {
@@ -210,7 +214,7 @@ func (s *State) checkReferences(ref Ref) *Error {
 				return rejected(ref, r.field, "%s", err)
 			}
 		} else if s.Record(r.target) == nil {
-			// A namespace is no candidate for its own parent.
+			// A namespace whose parent is missing must not be offered its own name as a suggestion.
 			others := slices.DeleteFunc(s.Names(r.target.Kind), func(name string) bool { return ref == Ref{r.target.Kind, name} })
 			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, others))
 		}

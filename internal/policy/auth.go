@@ -19,14 +19,14 @@ type Provider interface {
 	IdentityHeaders() []HeaderName
 }
 
-// kindMethod stands, in a reference, for any of methodKinds. No object has it.
+// authMethod is a Provider that a route may list among its methods.
+type authMethod interface {
+	credentialSources() []Source
+}
+
+// kindMethod is the kind of a reference to an auth method. A route names a
+// provider without its type, so an object of any of methodKinds satisfies it.
 const kindMethod Kind = "auth"
-
-// methodKinds are the providers that a route may list among its methods.
-var methodKinds = []Kind{KindAPIKeyAuth, KindJWTAuth, KindOAuth}
-
-// ProviderKinds lists the kinds whose objects are Providers.
-func ProviderKinds() []Kind { return append(slices.Clip(methodKinds), KindExternalAuth) }
 
 // checkMethod reports why name cannot be one of a route's methods.
 func (s *State) checkMethod(name string) error {
@@ -46,14 +46,10 @@ func (s *State) checkMethod(name string) error {
 // readsCredentialIn reports whether the policy names a header as one that carries credentials.
 func (s *State) readsCredentialIn(header string) bool {
 	var sources []Source
-	for a := range All[*APIKeyAuth](s) {
-		sources = append(sources, a.Sources...)
-	}
-	for j := range All[*JWTAuth](s) {
-		sources = append(sources, j.Sources...)
-	}
-	for o := range All[*OAuth](s) {
-		sources = append(sources, o.Sources...)
+	for _, kind := range methodKinds {
+		for record := range s.Records(kind) {
+			sources = append(sources, record.Object.(authMethod).credentialSources()...)
+		}
 	}
 	config := Get[*ProxyConfig](s, "")
 	return slices.Contains(sources, Source(InHeader+":"+header)) || (config != nil && slices.Contains(config.CredentialHeaders, HeaderName(header)))
@@ -70,7 +66,7 @@ func providerUniqueKeys(name string) []uniqueKey {
 	return []uniqueKey{{"name", "provider\x00" + name, "an auth block of another type is already called %q"}}
 }
 
-// Grants bounds what a provider may say of its callers.
+// Grants bounds the namespace and the roles that a provider may give its callers.
 type Grants struct {
 	// Namespace is where callers belong, unless the provider puts them below it.
 	Namespace string `json:"namespace,omitzero"`

@@ -7,7 +7,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// APIKeyAuth finds keys in the places that it names.
+// APIKeyAuth identifies callers by an API key in a header, a query argument or a cookie.
 type APIKeyAuth struct {
 	Name string `json:"name" authd:"label"`
 	// Sources are tried in order. The default is the header X-Api-Key.
@@ -35,6 +35,8 @@ func (a *APIKeyAuth) ObjectName() string { return a.Name }
 
 // IdentityHeaders implements Provider.
 func (a *APIKeyAuth) IdentityHeaders() []HeaderName { return givenHeaders(a.ClientHeader) }
+
+func (a *APIKeyAuth) credentialSources() []Source { return a.Sources }
 
 // Validate implements Object.
 func (a *APIKeyAuth) Validate() error {

@@ -17,13 +17,14 @@ type ExternalAuth struct {
 	URL      URL         `json:"url" authd:"required"`
 	Method   CheckMethod `json:"method,omitzero"`
 	FailOpen bool        `json:"fail_open,omitzero"`
-	// Each list stands for all headers if it is empty.
+	// An empty HeadersToSend or HeadersToInject means every header.
 	HeadersToSend   []HeaderName `json:"headers_to_send,omitzero"`
 	HeadersToInject []HeaderName `json:"headers_to_inject,omitzero"`
-	// CacheTTL is how long an allow holds. Zero asks every time.
+	// CacheTTL is how long an answer that allows a request is reused. With zero, every request asks the service.
 	CacheTTL schema.Duration `json:"cache_ttl,omitzero"`
 
-	// NameHeader is where the service's answer names a caller whom no method has named.
+	// These response headers carry the caller's name, roles and namespace. They
+	// are read only if no auth method has identified the caller.
 	NameHeader      HeaderName `json:"name_header,omitzero"`
 	RolesHeader     HeaderName `json:"roles_header,omitzero"`
 	NamespaceHeader HeaderName `json:"namespace_header,omitzero"`

@@ -19,19 +19,21 @@ type TokenRules struct {
 	// Audience lists the values of which a token must name one.
 	Audience []string        `json:"audience,omitzero"`
 	Leeway   schema.Duration `json:"leeway,omitzero"`
-	// Scopes must all be the token's.
+	// Scopes lists the scopes that a token must have, all of them.
 	Scopes []string `json:"scopes,omitzero"`
 	// RequiredClaims must be present. MatchClaims must also have a value that a regular expression matches whole.
 	RequiredClaims []string          `json:"required_claims,omitzero"`
 	MatchClaims    map[string]string `json:"match_claims,omitzero"`
 
 	NameClaim string `json:"name_claim,omitzero"`
-	// DefaultName is for a token that names nobody, which is otherwise refused.
+	// DefaultName names the caller of a token that lacks NameClaim. Without it, such a token is refused.
 	DefaultName    string `json:"default_name,omitzero"`
 	RolesClaim     string `json:"roles_claim,omitzero"`
 	NamespaceClaim string `json:"namespace_claim,omitzero"`
 	Grants
 }
+
+func (t *TokenRules) credentialSources() []Source { return t.Sources }
 
 func (t *TokenRules) validate() error {
 	switch {
@@ -55,7 +57,7 @@ func CompileClaimPattern(pattern string) (*regexp.Regexp, error) {
 	if err := validateText(pattern, maxCredentialSize); err != nil {
 		return nil, err
 	}
-	// By itself first, so that a stray ")" cannot escape the anchors.
+	// The pattern is compiled alone first, since a stray ")" in it would close the group below and escape the anchors.
 	if _, err := regexp.Compile(pattern); err != nil {
 		return nil, err
 	}
@@ -152,7 +154,7 @@ type OAuth struct {
 	// Algorithms go with a KeySet, and are RS256 alone if none is listed.
 	Algorithms []Algorithm `json:"algorithms,omitzero"`
 	KeySet
-	// CacheTTL is how long the issuer's word on a token holds. Zero asks every time.
+	// CacheTTL is how long an introspection result is reused. With zero, every request asks the issuer.
 	CacheTTL schema.Duration `json:"cache_ttl,omitzero"`
 	TokenRules
 	Service

@@ -246,7 +246,7 @@ func validateStatusCodes(field string, codes []int) error {
 	return nil
 }
 
-// validateProbeInterval keeps a slip of the unit from flooding a server.
+// validateProbeInterval refuses an interval so short that a mistyped unit would flood a server with probes.
 func validateProbeInterval(field string, interval schema.Duration) error {
 	if interval != 0 && time.Duration(interval) < 10*time.Millisecond {
 		return schema.Errorf(field, "cannot be shorter than 10ms")
@@ -256,7 +256,7 @@ func validateProbeInterval(field string, interval schema.Duration) error {
 
 func (c *StickyCookie) validate() error {
 	if c != nil && !httpguts.ValidHeaderFieldName(c.Name) {
-		return schema.Within("name", errors.New("this cannot be the name of a cookie"))
+		return schema.Within("name", errors.New("the text cannot be the name of a cookie"))
 	}
 	return nil
 }

@@ -24,7 +24,7 @@ type ServerOverride struct {
 	Weight *uint16 `json:"weight,omitzero"`
 }
 
-// Mode says what a server may be given. The empty one means everything.
+// Mode says which requests a server may get. The empty Mode allows all.
 type Mode string
 
 // The modes.

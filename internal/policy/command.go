@@ -35,6 +35,15 @@ func Put(object Object) Change { return Change{Ref: RefOf(object), Object: objec
 // Delete returns the change that deletes an object, if it exists.
 func Delete(ref Ref) Change { return Change{Ref: ref} }
 
+// Deletion returns the changes that delete the object of record and what it
+// owns, such as a namespace's quotas. They fail if a part has changed meanwhile.
+func Deletion(s *State, record *Record) []Change {
+	if o, ok := record.Object.(owner); ok {
+		return o.deletion(s)
+	}
+	return []Change{Delete(RefOf(record.Object)).IfUnchanged(record)}
+}
+
 // IfUnchanged makes the change fail with Conflict unless the object is still
 // record, which may be nil. A read, a merge and such a write lose no update.
 func (c Change) IfUnchanged(record *Record) Change {
@@ -66,7 +75,7 @@ const (
 	Invalid Code = "invalid"
 	// Conflict means that another write came first, so a fresh read and retry may succeed.
 	Conflict Code = "conflict"
-	// Exhausted means that there is no room for another lease. Ref is the quota, if one says so.
+	// Exhausted means that no more keys or admin tokens may be issued. If a lease-count quota is the cause, Ref names it.
 	Exhausted Code = "exhausted"
 )
 

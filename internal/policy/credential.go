@@ -74,9 +74,11 @@ func (Password) MarshalJSON() ([]byte, error) {
 // password, and an unchanged password is not a change.
 type Sealer struct {
 	salt []byte
-	// known spares a reload the slow hash of each password that Seal has seen.
+	// known holds the hashes that this Sealer has made, and earlier those of the one
+	// before it. A reload thus repeats the slow hash only for new passwords.
 	known, earlier map[[sha256.Size]byte]string
-	checking       bool
+	// checking replaces the slow hash by a fast one that must never be stored.
+	checking bool
 }
 
 // NewSealer returns a Sealer for the cluster that has this salt. It is for one goroutine.
@@ -84,7 +86,7 @@ func NewSealer(salt []byte) *Sealer {
 	return &Sealer{salt: salt, known: map[[sha256.Size]byte]string{}}
 }
 
-// NewCheckingSealer returns a Sealer whose objects are fit only for Check. It
+// NewCheckingSealer returns a Sealer whose objects may only be passed to Check. It
 // skips the slow hash, and still gives equal passwords equal hashes.
 func NewCheckingSealer() *Sealer { return &Sealer{checking: true} }
 
@@ -97,7 +99,7 @@ func (s *Sealer) Next(salt []byte) *Sealer {
 	return next
 }
 
-// Seal makes object fit to be stored. Each new password takes some tens of milliseconds.
+// Seal hashes the passwords in object, as must be done before it is stored. Each new password takes some tens of milliseconds.
 func (s *Sealer) Seal(object Object) {
 	if sealable, ok := object.(interface{ seal(*Sealer) }); ok {
 		sealable.seal(s)

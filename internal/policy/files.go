@@ -13,9 +13,9 @@ type SyncReason string
 const (
 	// Seed is the first leader's write to a new cluster. Only one succeeds.
 	Seed SyncReason = "seed"
-	// Reload is an operator's request, so the files win.
+	// Reload is an operator's request, so a changed block overwrites the cluster's object.
 	Reload SyncReason = "reload"
-	// Start may come with old files, so whatever the cluster changed meanwhile wins.
+	// Start skips an object that the cluster has changed meanwhile, since a starting node's files may be old.
 	Start SyncReason = "start"
 )
 
@@ -61,7 +61,8 @@ func (s *State) FileObjects() []Object {
 	return objects
 }
 
-// filterFileChanges returns the changes that are neither repeats nor out of date, and remembers them.
+// filterFileChanges drops the changes that another node's files have already made
+// and, at a start, those that are out of date. It records a mark for the rest.
 func (t *transaction) filterFileChanges(sync *FileSync, changes []Change) ([]Change, *Error) {
 	if sync.Occasion == Seed {
 		if t.before.Seeded() {
@@ -69,7 +70,8 @@ func (t *transaction) filterFileChanges(sync *FileSync, changes []Change) ([]Cha
 		}
 		t.state.salt = sync.Salt
 	}
-	// The sync has a number of its own, so that a mark is never as old as an earlier read.
+	// The version grows even if no object changes. Marks made now then have a
+	// version above the Since of every node that read its files earlier.
 	t.state.version++
 	var admitted []Change
 	for _, change := range changes {

@@ -22,17 +22,17 @@ func (l *Lease) LiveAt(now time.Time) bool { return now.Before(l.ExpiresAt.Time)
 
 func (l *Lease) lease() *Lease { return l }
 
-// leased is an Object that expires, and that goes with the object it refers to.
+// leased is an Object that is deleted when its lease expires.
 type leased interface {
 	Object
 	lease() *Lease
-	// admit judges a new lease, in a state that already holds it.
+	// admit reports why a new lease may not be issued. s already holds the lease.
 	admit(s *State, now time.Time) *Error
 }
 
-// leaseIndex spares a write from looking at every lease.
+// leaseIndex lets a write find expired leases, and count keys, without walking every lease.
 type leaseIndex struct {
-	// byExpiry has the soonest first.
+	// byExpiry is ordered by the time of expiry, soonest first.
 	byExpiry *iradix.Tree[leased]
 	// keysByUser counts the stored keys, expired or not, of each user who has any.
 	keysByUser *iradix.Tree[int]
@@ -73,24 +73,25 @@ func (s *State) expired(now time.Time) iter.Seq[leased] {
 	}
 }
 
-// HasExpired reports whether a Command made at now would sweep a lease away.
+// HasExpired reports whether a Command made at now would delete an expired lease.
 func (s *State) HasExpired(now time.Time) bool {
 	_, soonest, found := s.leases.byExpiry.Root().Minimum()
 	return found && !soonest.lease().LiveAt(now)
 }
 
-// dependantsOf yields what goes with owner: a user's keys, an admin token's children or a backend's overrides.
+// dependantsOf yields the objects that are deleted with owner, such as a user's keys.
 func (s *State) dependantsOf(owner Ref) iter.Seq[Ref] {
 	return func(yield func(Ref) bool) {
 		s.referrers.Root().WalkPrefix(owner.key(), func(_ []byte, ref Ref) bool {
-			return (ref.Kind == KindKey || ref.Kind == KindAdminToken || ref.Kind == KindBackendOverride) && !yield(ref)
+			return ref.Kind.Info().dependent && !yield(ref)
 		})
 	}
 }
 
 // deleteExpiredAndOrphans deletes the leases that have expired by now, and the dependants of
-// what the command deleted. Whatever no longer holds a place in a count is thus gone
-// for good, and a late renewal cannot bring it back.
+// what the command deleted. An expired key no longer counts against a lease-count
+// quota, so it must be deleted in the write that reuses its place: otherwise a
+// late renewal could revive it and exceed the quota.
 func (t *transaction) deleteExpiredAndOrphans(now time.Time) {
 	end := func(ref Ref) {
 		if !t.written[ref] {
@@ -110,7 +111,7 @@ func (t *transaction) deleteExpiredAndOrphans(now time.Time) {
 	}
 }
 
-// checkNewLeases judges the new leases of a finished state.
+// checkNewLeases runs admit for each lease that the command creates, on the finished state.
 func (t *transaction) checkNewLeases(now time.Time) *Error {
 	for _, ref := range t.result.Changed {
 		if t.before.Record(ref) != nil {

@@ -187,7 +187,8 @@ func (m *Map) edited(edit EntryEdit) (Object, error) {
 	return &Map{m.Name, m.Match, entries}, nil
 }
 
-// editEntries does not encode what it stores, which for a large list would cost more than all the rest.
+// editEntries applies an EntryEdit. It leaves Record.encoded nil, because
+// encoding a large list would cost more than the rest of the edit.
 func (t *transaction) editEntries(edit EntryEdit) *Error {
 	var old *Record
 	if edit.Ref.Kind == KindList || edit.Ref.Kind == KindMap {

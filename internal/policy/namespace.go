@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"strings"
 
@@ -39,6 +41,15 @@ func (n *Namespace) references() []reference {
 	parent := n.Name[:max(0, strings.LastIndexByte(n.Name, '/'))]
 	return namespaceReference("name", parent)
 }
+
+// derived adds the id and the path that Vault's clients expect.
+func (n *Namespace) derived(_ *Presenter, record *Record) []schema.Value {
+	const idSize = 6
+	sum := sha256.Sum256(fmt.Appendf(nil, "%d %s", record.Born, n.Name))
+	return []schema.Value{schema.String(hex.EncodeToString(sum[:idSize])), schema.String(n.Name + "/")}
+}
+
+func (n *Namespace) deletion(s *State) []Change { return s.DeleteNamespace(n.Name) }
 
 // normaliseNamespace checks the name of a namespace, empty for the root, and drops its outer slashes.
 func normaliseNamespace(name *string) error {

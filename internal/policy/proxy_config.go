@@ -15,10 +15,10 @@ type ProxyConfig struct {
 	// MissingRouteStatus is 404 if it is not set.
 	MissingRouteStatus uint16       `json:"missing_route_status,omitzero"`
 	ForwardedFor       ForwardedFor `json:"forwarded_for,omitzero"`
-	// DumpRequestOnErrors holds where neither the route nor the user says.
+	// DumpRequestOnErrors is the default for routes and users that do not set it.
 	DumpRequestOnErrors bool      `json:"dump_request_on_errors,omitzero"`
 	IPFilter            *IPFilter `json:"ip_filter,omitzero"`
-	// AnonymousMetricLabels are to anonymous callers what MetricLabels are to a user.
+	// AnonymousMetricLabels are added to the metrics of anonymous callers' requests.
 	AnonymousMetricLabels map[string]string `json:"anonymous_metric_labels,omitzero"`
 
 	// MaxTarpitted bounds the requests that tarpit rules hold on one node.

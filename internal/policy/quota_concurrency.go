@@ -51,6 +51,8 @@ func (q *Concurrency) maxQueue() uint32 {
 	return *q.MaxQueue
 }
 
+func (q *Concurrency) requestQuota() quotaObject { return q }
+
 func (q *Concurrency) grouping() GroupBy { return cmp.Or(q.GroupBy, "none") }
 
 func (q *Concurrency) uniqueKeys() []uniqueKey {
@@ -79,8 +81,8 @@ func (q *Concurrency) define(d *quota.Definition) {
 	}
 }
 
-// concurrency returns the quota that the user's max_concurrent_requests stands for, or nil.
-func (u *User) concurrency() *Concurrency {
+// requestQuota returns the quota that the user's max_concurrent_requests stands for, or nil.
+func (u *User) requestQuota() quotaObject {
 	if u.MaxConcurrentRequests == 0 {
 		return nil
 	}

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"strconv"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/schema"
@@ -36,6 +37,11 @@ func (q *LeaseCount) uniqueKeys() []uniqueKey { return q.selectorUniqueKeys(Kind
 
 func (q *LeaseCount) presented() Object {
 	return &LeaseCount{Scope: q.Scope.presented(), MaxLeases: q.MaxLeases}
+}
+
+// derived adds the number of live keys.
+func (q *LeaseCount) derived(p *Presenter, _ *Record) []schema.Value {
+	return []schema.Value{{Kind: schema.Number, Text: strconv.Itoa(p.leaseCounts()[q.Name])}}
 }
 
 func (q *LeaseCount) define(d *quota.Definition) {

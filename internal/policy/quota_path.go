@@ -26,7 +26,7 @@ func (s *State) SplitPath(path string) (namespace, rest string) {
 // quotas yields every quota with its record.
 func (s *State) quotas() iter.Seq2[*Record, quotaObject] {
 	return func(yield func(*Record, quotaObject) bool) {
-		for _, kind := range quotaKinds() {
+		for _, kind := range quotaKinds {
 			for record := range s.Records(kind) {
 				if !yield(record, record.Object.(quotaObject)) {
 					return
@@ -36,16 +36,6 @@ func (s *State) quotas() iter.Seq2[*Record, quotaObject] {
 	}
 }
 
-func quotaKinds() []Kind {
-	var found []Kind
-	for _, info := range kinds {
-		if info.Block == "quota" {
-			found = append(found, info.Kind)
-		}
-	}
-	return found
-}
-
 // addPrefix notes a route's path_prefix, spelled as a quota's path would be.
 func addPrefix(prefixes map[string][]string, namespace, prefix string) {
 	if path := strings.TrimSuffix(quota.RelativePath(prefix, namespace), "/"); path != "" {
@@ -53,8 +43,8 @@ func addPrefix(prefixes map[string][]string, namespace, prefix string) {
 	}
 }
 
-// normalisePath gives a namespace or a mount its trailing slash, so that a stored
-// path says by itself what kind it is.
+// normalisePath adds a trailing slash to a path that names a namespace or a mount.
+// A stored path thus says whether it is exact, without a look at the routes.
 func (t *transaction) normalisePath(scope *Scope, old *Record) {
 	path := scope.Path
 	if path == "" || strings.HasSuffix(path, "/") || strings.HasSuffix(path, "*") {

@@ -127,7 +127,8 @@ func (q *RateLimit) validateCount() error {
 	return nil
 }
 
-// allowances gives callers with no entity the quota's burst only if they share its rate.
+// allowances returns the bucket sizes for identified and for anonymous callers.
+// With a secondary_rate of their own, anonymous callers get that rate as their burst.
 func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 	allowance := func(rate, burst schema.Amount) quota.Allowance {
 		if q.Period != "" {
@@ -141,6 +142,8 @@ func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 	}
 	return primary, allowance(q.SecondaryRate, 0)
 }
+
+func (q *RateLimit) requestQuota() quotaObject { return q }
 
 func (q *RateLimit) grouping() GroupBy { return cmp.Or(q.GroupBy, "ip") }
 

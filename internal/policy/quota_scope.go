@@ -19,7 +19,7 @@ import (
 type quotaObject interface {
 	Object
 	scope() *Scope
-	// grouping changes when the quota's accounts must start afresh.
+	// grouping returns group_by with its default. When it changes, the quota's buckets start afresh.
 	grouping() GroupBy
 	// define fills in what the type of quota adds to its Scope.
 	define(*quota.Definition)
@@ -52,7 +52,8 @@ func (s *Scope) validate() (err error) {
 	if err != nil {
 		return schema.Within("path", err)
 	}
-	// A global quota is always inherited. Storing that would carry it over when a patch adds a path.
+	// A global quota reads back as inheritable, but the flag is not stored. If it were,
+	// a patch that adds a path would leave the quota inheritable without anyone asking.
 	s.Inheritable = s.Inheritable && s.Path != ""
 	return cmp.Or(
 		schema.Within("name", ValidateName(s.Name)),
@@ -87,7 +88,7 @@ func (s *Scope) presented() Scope {
 	return shown
 }
 
-// selectorUniqueKeys keeps two quotas of one kind from tying in the contest.
+// selectorUniqueKeys refuses a second quota of one kind with the same selectors, since neither would take precedence.
 func (s *Scope) selectorUniqueKeys(kind Kind) []uniqueKey {
 	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User, s.When}, s.Methods...), "\x00")
 	return []uniqueKey{{"path", key, "quota rule with similar properties exists under the name %q"}}
@@ -119,7 +120,7 @@ func (a *Accounting) presented(groupBy GroupBy) Accounting {
 	return shown
 }
 
-// define takes an Accounting with its defaults filled in.
+// define copies a into d. The defaults of a must be filled in.
 func (a *Accounting) define(d *quota.Definition) {
 	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
 	d.GroupBy = groupings[mode]

@@ -7,7 +7,7 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// Doubts returns why a stored object, though valid, may not do what was meant.
+// Doubts returns warnings about a stored object that is valid, but may not do what was meant.
 func (s *State) Doubts(object Object) []string {
 	q, isQuota := object.(quotaObject)
 	if !isQuota {
@@ -26,7 +26,8 @@ func (s *State) Doubts(object Object) []string {
 	}
 }
 
-// routesReach errs towards true: of a route's conditions, it reads only path_prefix.
+// routesReach reports whether some route could match a quota's path. It reads only
+// each route's path_prefix, so it may answer true for a path that no request can have.
 func (s *State) routesReach(namespace, rest string) bool {
 	stem, glob := strings.CutSuffix(rest, "*")
 	reaches := func(route *Route) bool {

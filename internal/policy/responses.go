@@ -31,7 +31,7 @@ type Compression struct {
 
 // ErrorPage replaces the body of authd's own errors.
 type ErrorPage struct {
-	// Statuses is every one if it is empty.
+	// Statuses lists the statuses that the page is for. Empty means all.
 	Statuses []uint16 `json:"statuses,omitzero"`
 	When     string   `json:"when,omitzero"`
 	// ContentType is HTML if it is not set.
@@ -43,7 +43,7 @@ type ErrorPage struct {
 type RequestID struct {
 	// Header is X-Request-Id if it is not set.
 	Header HeaderName `json:"header,omitzero"`
-	// KeepFrom says whose own id is kept. The default is a trusted proxy's.
+	// KeepFrom says which clients may send an id of their own. The default is trusted proxies.
 	KeepFrom IDSource `json:"keep_from,omitzero"`
 }
 

@@ -31,13 +31,13 @@ type RouteAuth struct {
 	// Users are admitted whatever their namespace and roles.
 	Users []string `json:"users,omitzero"`
 	Roles []string `json:"roles,omitzero"`
-	// Scopes must all be the caller's.
+	// Scopes lists the scopes that a caller must have, all of them.
 	Scopes []string `json:"scopes,omitzero"`
 	// External names the service that is asked after the methods.
 	External string `json:"external,omitzero"`
 	// AllowPreflight lets a browser's CORS preflight through, since it never carries credentials.
 	AllowPreflight bool `json:"allow_preflight,omitzero"`
-	// IgnoreInvalidCredentials takes a caller with a wrong credential for an anonymous one.
+	// IgnoreInvalidCredentials treats a caller with a wrong credential as anonymous.
 	IgnoreInvalidCredentials bool `json:"ignore_invalid_credentials,omitzero"`
 }
 

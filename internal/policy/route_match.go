@@ -30,7 +30,7 @@ type Match struct {
 	AnyHeader Conditions `json:"any_header,omitzero"`
 	// Anonymous matches only requests that no built-in credential identifies.
 	Anonymous bool `json:"anonymous,omitzero"`
-	// When is a condition, which knows the caller by the built-in credentials.
+	// When is a condition. It runs before the route's providers, so it sees only a caller with a built-in credential.
 	When string `json:"when,omitzero"`
 }
 
@@ -174,7 +174,7 @@ func compilePattern(text, flags string) (Pattern, error) {
 	if complete {
 		return Pattern{Prefix: prefix}, nil
 	}
-	// "." takes a newline too, or "%0A" would lead a request round "/admin/.*".
+	// "." must match a newline too. Otherwise a path with "%0A" would not match "/admin/.*", and would avoid its route.
 	whole, err := regexp.Compile(`(?s` + flags + `)\A(?:` + text + `)\z`)
 	if err != nil {
 		return Pattern{}, errors.New(`this is not a whole regular expression; end \Q with \E`)

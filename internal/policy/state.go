@@ -11,13 +11,19 @@ import (
 type State struct {
 	// version counts the changes to objects, so each change has a number of its own.
 	version uint64
-	salt    []byte
-	tables  map[Kind]*iradix.Tree[*Record]
-	files   *iradix.Tree[fileMark]
+	// salt is nil until the cluster has taken its first leader's files, and then never changes.
+	salt []byte
+	// tables has a tree for every kind, keyed by the object's name.
+	tables map[Kind]*iradix.Tree[*Record]
+	// files is keyed by Ref.key.
+	files *iradix.Tree[fileMark]
 
-	// These follow from tables. holders maps each claim to its object, and
-	// referrers maps a target's key followed by a referrer's to the referrer.
-	holders   *iradix.Tree[Ref]
+	// The fields below are indexes of tables. A snapshot leaves them out.
+
+	// holders maps each unique key to the object that holds it.
+	holders *iradix.Tree[Ref]
+	// referrers maps the Ref.key of a target, followed by that of a referrer, to
+	// the referrer. A prefix search thus finds whatever refers to one target.
 	referrers *iradix.Tree[Ref]
 	leases    leaseIndex
 }
@@ -27,9 +33,12 @@ type Record struct {
 	Object Object
 	// Version is the State's version at the object's last change.
 	Version uint64
-	// Born is the version at which the object was created or, for a quota, last regrouped.
+	// Born is the version at which the object was created. For a quota it is also
+	// reset by a change of group_by: it is the ID of the buckets, which then start afresh.
 	Born uint64
 
+	// encoded is Object as JSON, to detect a write that changes nothing. Read it
+	// through encoding, since an edit of entries leaves it nil.
 	encoded []byte
 }
 
@@ -73,8 +82,9 @@ func (s *State) Records(kind Kind) iter.Seq[*Record] {
 // Len returns the number of objects of one kind.
 func (s *State) Len(kind Kind) int { return s.tables[kind].Len() }
 
-// Same reports, at no cost, that other holds the very same objects of these
-// kinds. An object that is the same in two states is also the same pointer.
+// Same reports whether no object of these kinds has changed between the two
+// states. It compares one pointer for each kind, so it is cheap. An unchanged
+// object is likewise the same pointer in both states.
 func (s *State) Same(other *State, kinds ...Kind) bool {
 	for _, kind := range kinds {
 		if other == nil || s.tables[kind] != other.tables[kind] {

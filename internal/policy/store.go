@@ -11,7 +11,7 @@ import (
 // is an error too: a node that ignored one would enforce less than its peers.
 const format = 1
 
-const upgradeAdvice = "it was written by a newer authd, so upgrade this node"
+const upgradeAdvice = "a newer authd wrote it, so upgrade this node"
 
 type storedCommand struct {
 	Format int `json:"format"`
@@ -119,7 +119,8 @@ func decodeState(r io.Reader) (*State, error) {
 		}
 		ref := RefOf(object)
 		record := &Record{Object: object, Version: entry.Version, Born: entry.Born}
-		// Encoded anew, since Apply compares these bytes with this release's spelling.
+		// Apply detects an unchanged write by comparing encodings, so these bytes must
+		// be this release's encoding and not the stored one.
 		record.encoded, err = json.Marshal(object)
 		if err != nil {
 			return nil, err
@@ -158,7 +159,7 @@ func decodeObject(kind Kind, data []byte) (Object, error) {
 	}
 	object := info.New()
 	if err := decodeStrictly(data, object); err != nil {
-		return nil, fmt.Errorf("%s: %w: it is damaged, or %s", kind, err, upgradeAdvice)
+		return nil, fmt.Errorf("%s: %w: the object is damaged, or %s", kind, err, upgradeAdvice)
 	}
 	return object, nil
 }
@@ -171,7 +172,7 @@ func decodeVersioned[T any](data []byte, target *T) error {
 		return err
 	}
 	if head.Format != format {
-		return fmt.Errorf("it has format %d and this release reads format %d: %s", head.Format, format, upgradeAdvice)
+		return fmt.Errorf("the data has format %d and this release reads format %d: %s", head.Format, format, upgradeAdvice)
 	}
 	return decodeStrictly(data, target)
 }

@@ -11,13 +11,21 @@ import (
 type View struct {
 	State  *State
 	Quotas *quota.Set
-	// QuotaConfig is never nil.
+	// QuotaConfig is never nil: without a stored one it holds the defaults.
 	QuotaConfig *QuotaConfig
-	// Tables are the lists and maps, and Conditions holds each quota's when.
-	Tables     condition.Tables
+	// Tables are the lists and maps.
+	Tables condition.Tables
+	// Conditions holds the compiled "when" of each quota that has one.
 	Conditions map[*quota.Definition]*condition.Program
 
+	// definitions lets the next Compile reuse the definition of an unchanged record.
 	definitions map[*Record]*quota.Definition
+}
+
+// requestLimiter is an object of a kind that limitsRequests.
+type requestLimiter interface {
+	// requestQuota returns the quota that the object is or implies, or nil.
+	requestQuota() quotaObject
 }
 
 // Compile returns the view of state. It reuses what it can of previous, which may be nil.
@@ -28,7 +36,7 @@ func Compile(state *State, previous *View) *View {
 	view := *previous
 	view.State = state
 	view.Tables = compileTables(state, previous)
-	if state.Same(previous.State, append(quotaKinds(), KindUser, KindQuotaConfig, KindProxyConfig)...) && state.Same(previous.State, methodKinds...) {
+	if state.Same(previous.State, quotaInputKinds...) {
 		return &view
 	}
 	view.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
@@ -48,14 +56,11 @@ func Compile(state *State, previous *View) *View {
 		view.definitions[record] = definition
 		all = append(all, definition)
 	}
-	for record, q := range state.quotas() {
-		if q.Kind() != KindLeaseCount {
-			add(record, q)
-		}
-	}
-	for record := range state.Records(KindUser) {
-		if q := record.Object.(*User).concurrency(); q != nil {
-			add(record, q)
+	for _, kind := range limitingKinds {
+		for record := range state.Records(kind) {
+			if q := record.Object.(requestLimiter).requestQuota(); q != nil {
+				add(record, q)
+			}
 		}
 	}
 	view.Quotas = quota.NewSet(all, view.QuotaConfig.exemptions())

@@ -80,10 +80,10 @@ func (t Time) Format(Style) Value {
 	return String(t.UTC().Format(time.RFC3339Nano))
 }
 
-// Path names a file. In a config file, a relative one starts from that file's folder.
+// Path names a file. In a config file, a relative one starts from that file's directory.
 type Path string
 
-// Anchor makes the relative paths in v, a value for the type t, start from folder.
+// Anchor makes the relative paths in v, a value for the type t, start from dir.
 // A URL and the names of the standard streams stay as they are.
 func Anchor(v Value, t reflect.Type, dir string) Value {
 	for t.Kind() == reflect.Pointer || t.Kind() == reflect.Slice {

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Keep stands in for a secret wherever an object is shown. Written back, it
+// Keep is printed in place of a secret wherever an object is shown. Written back, it
 // means "keep the stored value".
 const Keep = "__keep__"
 
