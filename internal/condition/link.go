@@ -25,8 +25,8 @@ type linker struct {
 	config  *conf.Config
 	stage   Stage
 	program *Program
-	// own holds the identifiers that the linker has put into the tree.
-	own map[ast.Node]bool
+	// generated holds the identifiers that the linker has put into the tree.
+	generated map[ast.Node]bool
 	// lookups holds the dictionary behind each call that reads from one.
 	lookups map[ast.Node]string
 	err     *file.Error
@@ -37,7 +37,7 @@ type visitor func(*ast.Node)
 func (v visitor) Visit(node *ast.Node) { v(node) }
 
 func (l *linker) link(root *ast.Node) *file.Error {
-	l.own = map[ast.Node]bool{}
+	l.generated = map[ast.Node]bool{}
 	l.lookups = map[ast.Node]string{}
 	// A walk meets a name before what holds it, so bare names wait for a second one.
 	ast.Walk(root, visitor(l.linkCompound))
@@ -68,12 +68,12 @@ func (l *linker) linkCompound(node *ast.Node) {
 		if !slices.Contains(builtins, n.Name) {
 			l.fail(n, "the function %s is not available", n.Name)
 		} else if len(n.Arguments) == 2 && is[*ast.PredicateNode](n.Arguments[1]) {
-			l.widen(&n.Arguments[0])
+			l.useAllValues(&n.Arguments[0])
 		}
 	case *ast.PredicateNode:
-		turn := n.Node
-		replace(l, &turn, "a loop", func(r *run, _ []any) (bool, error) { return true, r.charge(turnCost) })
-		ast.Patch(&n.Node, &ast.SequenceNode{Nodes: []ast.Node{turn, n.Node}})
+		chargeIteration := n.Node
+		replace(l, &chargeIteration, "a loop", func(r *run, _ []any) (bool, error) { return true, r.charge(iterationCost) })
+		ast.Patch(&n.Node, &ast.SequenceNode{Nodes: []ast.Node{chargeIteration, n.Node}})
 	case *ast.VariableDeclaratorNode:
 		// A value that is read once and used in a loop would escape the count of work.
 		l.fail(n, "let is not available")
@@ -89,7 +89,7 @@ func is[T ast.Node](node ast.Node) bool {
 func replace[T any](l *linker, node *ast.Node, name string, do func(*run, []any) (T, error), args ...ast.Node) {
 	types := []reflect.Type{reflect.TypeFor[any]()}
 	for _, arg := range args {
-		if l.own[arg] {
+		if l.generated[arg] {
 			types = append(types, reflect.TypeFor[int]())
 		} else {
 			types = append(types, reflect.TypeFor[string]())
@@ -102,15 +102,15 @@ func replace[T any](l *linker, node *ast.Node, name string, do func(*run, []any)
 	}
 	callee := &ast.IdentifierNode{Value: name}
 	env := &ast.IdentifierNode{Value: "$env"}
-	l.own[callee] = true
-	l.own[env] = true
+	l.generated[callee] = true
+	l.generated[env] = true
 	ast.Patch(node, &ast.CallNode{Callee: callee, Arguments: append([]ast.Node{env}, args...)})
 }
 
 // lastIndex returns an argument that names the last of items.
 func lastIndex[T any](l *linker, items []T) ast.Node {
 	node := &ast.IntegerNode{Value: len(items) - 1}
-	l.own[node] = true
+	l.generated[node] = true
 	return node
 }
 
@@ -123,7 +123,7 @@ func nameOf(node ast.Node) string {
 
 func (l *linker) linkName(node *ast.Node) {
 	switch name := nameOf(*node); {
-	case name == "" || l.own[*node]:
+	case name == "" || l.generated[*node]:
 	case dictionaries[name].values != nil:
 		l.fail(*node, `%s needs a name, as in %[1]s["name"] or "name" in %[1]s`, name)
 	case name == "lists" || name == "maps":
@@ -142,11 +142,11 @@ func (l *linker) linkVariable(node *ast.Node, name string) {
 		l.fail(*node, "there is no variable %.80q%s", name, schema.Suggest(name, names))
 		return
 	}
-	l.need(*node, name, v.stage)
+	l.requireStage(*node, name, v.stage)
 	v.link(l, node, name)
 }
 
-func (l *linker) need(at ast.Node, name string, stage Stage) {
+func (l *linker) requireStage(at ast.Node, name string, stage Stage) {
 	l.program.Stage = max(l.program.Stage, stage)
 	switch {
 	case stage <= l.stage:
@@ -163,7 +163,7 @@ func (l *linker) linkMember(node *ast.Node, n *ast.MemberNode) {
 	name := nameOf(n.Node)
 	field, constant := n.Property.(*ast.StringNode)
 	if d, found := dictionaries[name]; found {
-		l.need(n.Node, name, d.stage)
+		l.requireStage(n.Node, name, d.stage)
 		replace(l, node, name+"[]", func(r *run, args []any) (string, error) {
 			values, err := d.read(r, args[0].(string))
 			if d.separator == "" {
@@ -207,7 +207,7 @@ func (r *run) lookUp(args []any) (string, bool) {
 func (l *linker) linkIn(node *ast.Node, n *ast.BinaryNode) {
 	name := nameOf(n.Right)
 	if d, found := dictionaries[name]; found {
-		l.need(n.Right, name, d.stage)
+		l.requireStage(n.Right, name, d.stage)
 		replace(l, node, "in "+name, func(r *run, args []any) (bool, error) {
 			values, err := d.read(r, args[0].(string))
 			return len(values) > 0, err
@@ -218,12 +218,12 @@ func (l *linker) linkIn(node *ast.Node, n *ast.BinaryNode) {
 			return listed, nil
 		}, lastIndex(l, l.program.Tables), n.Left)
 	} else {
-		l.widen(&n.Right)
+		l.useAllValues(&n.Right)
 	}
 }
 
-// widen makes a lookup give all the values of its name, where a list is wanted.
-func (l *linker) widen(node *ast.Node) {
+// useAllValues makes a lookup give all the values of its name, where a list is wanted.
+func (l *linker) useAllValues(node *ast.Node) {
 	if name, found := l.lookups[*node]; found {
 		d := dictionaries[name]
 		replace(l, node, "each of "+name, func(r *run, args []any) ([]string, error) {
@@ -239,7 +239,7 @@ type pattern struct {
 }
 
 func (l *linker) linkMatches(node *ast.Node, n *ast.BinaryNode) {
-	const mostInstructions = 5000
+	const maxInstructions = 5000
 	text, constant := n.Right.(*ast.StringNode)
 	if !constant {
 		l.fail(n, "a regular expression must be written out, in quotes")
@@ -253,7 +253,7 @@ func (l *linker) linkMatches(node *ast.Node, n *ast.BinaryNode) {
 	// Neither can fail, since regexp has just done the same.
 	parsed, _ := syntax.Parse(text.Value, syntax.Perl)
 	code, _ := syntax.Compile(parsed.Simplify())
-	if len(code.Inst) > mostInstructions {
+	if len(code.Inst) > maxInstructions {
 		l.fail(text, "this regular expression is too large")
 	}
 	l.program.patterns = append(l.program.patterns, pattern{compiled, len(code.Inst)})

@@ -26,8 +26,8 @@ const (
 	maxNodes = 500
 	// maxWork bounds one run. A byte read from the request costs 1, a turn of a loop
 	// turnCost, and a regular expression its instructions times the bytes it is given.
-	maxWork  = 10_000_000
-	turnCost = 1000
+	maxWork       = 10_000_000
+	iterationCost = 1000
 	// maxMemory is in expr's own units, which follow the items and text that a run builds.
 	maxMemory = 100_000
 )
@@ -65,8 +65,8 @@ func (u *Uses) Add(other Uses) {
 // Program is a compiled expression. It is safe for concurrent use.
 type Program struct {
 	Uses
-	code  *vm.Program
-	fault error
+	code       *vm.Program
+	compileErr error
 	// The code names these, and Tables, by index.
 	patterns []pattern
 	networks [][]netip.Prefix
@@ -89,7 +89,7 @@ func Stored(text string) *Program {
 	}
 	p, err := Compile(text, Refused)
 	if err != nil {
-		return &Program{fault: err}
+		return &Program{compileErr: err}
 	}
 	return p
 }
@@ -162,8 +162,8 @@ func (r *run) charge(work int) error {
 }
 
 func (p *Program) evaluate(in *Input) (any, error) {
-	if p.fault != nil {
-		return nil, p.fault
+	if p.compileErr != nil {
+		return nil, p.compileErr
 	}
 	r := runs.Get().(*run)
 	r.Input = in
@@ -173,13 +173,13 @@ func (p *Program) evaluate(in *Input) (any, error) {
 	r.Input = nil
 	runs.Put(r)
 	if err != nil {
-		return nil, failure(err)
+		return nil, redactError(err)
 	}
 	return result, nil
 }
 
-// failure leaves out expr's own words, which quote the request's values, credentials among them.
-func failure(err error) error {
+// redactError leaves out expr's own words, which quote the request's values, credentials among them.
+func redactError(err error) error {
 	var located *file.Error
 	if !errors.As(err, &located) {
 		return err

@@ -94,12 +94,12 @@ func NewTable(matching Matching, size int, entries iter.Seq2[string, string]) *T
 	return t
 }
 
-func parseNetwork(settled string) netip.Prefix {
-	if strings.Contains(settled, "/") {
-		network, _ := netip.ParsePrefix(settled)
+func parseNetwork(canonical string) netip.Prefix {
+	if strings.Contains(canonical, "/") {
+		network, _ := netip.ParsePrefix(canonical)
 		return network
 	}
-	address := parseAddress(settled)
+	address := parseAddress(canonical)
 	return netip.PrefixFrom(address, address.BitLen())
 }
 
@@ -130,9 +130,9 @@ func (t *Table) Find(text string) (value string, found bool) {
 	return value, found
 }
 
-func (t *Table) longest(limit int, probe func(length int) (string, bool)) (string, bool) {
+func (t *Table) longest(maxLength int, probe func(length int) (string, bool)) (string, bool) {
 	for _, length := range t.lengths {
-		if length > limit {
+		if length > maxLength {
 			continue
 		}
 		if value, found := probe(length); found {

@@ -77,12 +77,12 @@ func parsePlaceholder(source string, stage Stage) (Part, error) {
 var errNotText = errors.New("a placeholder must come out as text, a number, a truth value or a list of them")
 
 // Expand fills the template in. Every part goes through spell, with its text or its value.
-func (t *Template) Expand(in *Input, spell func(part Part, text string) (string, error)) (string, error) {
+func (t *Template) Expand(in *Input, escape func(part Part, text string) (string, error)) (string, error) {
 	var out strings.Builder
 	for _, part := range t.Parts {
 		text, err := part.value(in)
 		if err == nil {
-			text, err = spell(part, text)
+			text, err = escape(part, text)
 		}
 		switch {
 		case err != nil:

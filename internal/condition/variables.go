@@ -40,8 +40,8 @@ type variable struct {
 	link  func(l *linker, node *ast.Node, name string)
 }
 
-// known returns a variable that is known from stage on.
-func known[T string | []string | int | bool](stage Stage, get func(*Input) T) variable {
+// newVariable returns a variable that is known from stage on.
+func newVariable[T string | []string | int | bool](stage Stage, get func(*Input) T) variable {
 	return variable{stage, func(l *linker, node *ast.Node, name string) {
 		replace(l, node, name, func(r *run, _ []any) (T, error) {
 			value := get(r.Input)
@@ -65,7 +65,7 @@ func sizeOf(values []string) int {
 }
 
 func ofTLS(get func(*tls.ConnectionState) string) variable {
-	return known(Arrived, func(in *Input) string {
+	return newVariable(Arrived, func(in *Input) string {
 		if in.Request.TLS == nil {
 			return ""
 		}
@@ -75,7 +75,7 @@ func ofTLS(get func(*tls.ConnectionState) string) variable {
 
 // ofCertificate reads only a certificate that the listener has verified, since anyone can make another.
 func ofCertificate[T string | []string | bool](get func(*x509.Certificate) T) variable {
-	return known(Arrived, func(in *Input) (value T) {
+	return newVariable(Arrived, func(in *Input) (value T) {
 		if state := in.Request.TLS; state != nil && len(state.VerifiedChains) > 0 {
 			value = get(state.VerifiedChains[0][0])
 		}
@@ -84,20 +84,20 @@ func ofCertificate[T string | []string | bool](get func(*x509.Certificate) T) va
 }
 
 var variables = map[string]variable{
-	"method":         known(Arrived, func(in *Input) string { return in.Request.Method }),
-	"scheme":         known(Arrived, (*Input).scheme),
-	"protocol":       known(Arrived, func(in *Input) string { return in.Request.Proto }),
-	"host":           known(Arrived, func(in *Input) string { return in.Host }),
-	"path":           known(Arrived, func(in *Input) string { return in.Path }),
-	"raw_path":       known(Arrived, func(in *Input) string { return in.RawPath }),
-	"raw_query":      known(Arrived, func(in *Input) string { return in.Request.URL.RawQuery }),
-	"uri":            known(Arrived, (*Input).uri),
-	"content_length": known(Arrived, func(in *Input) int { return int(in.Request.ContentLength) }),
-	"address":        known(Arrived, func(in *Input) string { return in.Address.String() }),
-	"listener":       known(Arrived, func(in *Input) string { return in.Listener }),
-	"request_id":     known(Arrived, func(in *Input) string { return in.RequestID }),
+	"method":         newVariable(Arrived, func(in *Input) string { return in.Request.Method }),
+	"scheme":         newVariable(Arrived, (*Input).scheme),
+	"protocol":       newVariable(Arrived, func(in *Input) string { return in.Request.Proto }),
+	"host":           newVariable(Arrived, func(in *Input) string { return in.Host }),
+	"path":           newVariable(Arrived, func(in *Input) string { return in.Path }),
+	"raw_path":       newVariable(Arrived, func(in *Input) string { return in.RawPath }),
+	"raw_query":      newVariable(Arrived, func(in *Input) string { return in.Request.URL.RawQuery }),
+	"uri":            newVariable(Arrived, (*Input).uri),
+	"content_length": newVariable(Arrived, func(in *Input) int { return int(in.Request.ContentLength) }),
+	"address":        newVariable(Arrived, func(in *Input) string { return in.Address.String() }),
+	"listener":       newVariable(Arrived, func(in *Input) string { return in.Listener }),
+	"request_id":     newVariable(Arrived, func(in *Input) string { return in.RequestID }),
 
-	"tls.enabled":     known(Arrived, func(in *Input) bool { return in.Request.TLS != nil }),
+	"tls.enabled":     newVariable(Arrived, func(in *Input) bool { return in.Request.TLS != nil }),
 	"tls.version":     ofTLS(func(s *tls.ConnectionState) string { return strings.TrimPrefix(tls.VersionName(s.Version), "TLS ") }),
 	"tls.cipher":      ofTLS(func(s *tls.ConnectionState) string { return tls.CipherSuiteName(s.CipherSuite) }),
 	"tls.server_name": ofTLS(func(s *tls.ConnectionState) string { return strings.ToLower(s.ServerName) }),
@@ -114,14 +114,14 @@ var variables = map[string]variable{
 	"cert.serial":               ofCertificate(func(c *x509.Certificate) string { return c.SerialNumber.Text(16) }),
 	"cert.fingerprint":          ofCertificate(fingerprintOf),
 
-	"authenticated": known(Identified, func(in *Input) bool { return in.User != "" }),
-	"user":          known(Identified, func(in *Input) string { return in.User }),
-	"namespace":     known(Identified, func(in *Input) string { return in.Namespace }),
-	"roles":         known(Identified, func(in *Input) []string { return in.Roles }),
-	"provider":      known(Authorised, func(in *Input) string { return in.Provider }),
-	"route":         known(Authorised, func(in *Input) string { return in.Route }),
-	"status":        known(Answered, func(in *Input) int { return in.Status }),
-	"message":       known(Refused, func(in *Input) string { return in.Message }),
+	"authenticated": newVariable(Identified, func(in *Input) bool { return in.User != "" }),
+	"user":          newVariable(Identified, func(in *Input) string { return in.User }),
+	"namespace":     newVariable(Identified, func(in *Input) string { return in.Namespace }),
+	"roles":         newVariable(Identified, func(in *Input) []string { return in.Roles }),
+	"provider":      newVariable(Authorised, func(in *Input) string { return in.Provider }),
+	"route":         newVariable(Authorised, func(in *Input) string { return in.Route }),
+	"status":        newVariable(Answered, func(in *Input) int { return in.Status }),
+	"message":       newVariable(Refused, func(in *Input) string { return in.Message }),
 }
 
 func (in *Input) scheme() string {

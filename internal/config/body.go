@@ -15,19 +15,19 @@ import (
 
 // reader turns the bodies of one file into schema values, led by the structs that they describe.
 type reader struct {
-	folder      string
+	dir         string
 	context     *hcl.EvalContext
 	diagnostics hcl.Diagnostics
-	// fetched is what env() or file() last gave, before cty composed its accents.
-	fetched string
+	// lastRawText is what env() or file() last gave, before cty composed its accents.
+	lastRawText string
 }
 
 func newReader(path string, readFile func(string) ([]byte, error)) *reader {
-	folder := filepath.Dir(path)
-	if absolute, err := filepath.Abs(folder); err == nil {
-		folder = absolute
+	dir := filepath.Dir(path)
+	if absolute, err := filepath.Abs(dir); err == nil {
+		dir = absolute
 	}
-	r := &reader{folder: folder}
+	r := &reader{dir: dir}
 	r.context = &hcl.EvalContext{Functions: r.functions(readFile)}
 	return r
 }
@@ -36,7 +36,7 @@ func (r *reader) fail(at *hcl.Range, format string, args ...any) {
 	r.diagnostics = append(r.diagnostics, diagnostic(at, format, args...))
 }
 
-func (r *reader) repeated(what string, at, first *hcl.Range) {
+func (r *reader) failDuplicate(what string, at, first *hcl.Range) {
 	r.fail(at, "%s is given twice; the first is at %s:%d", what, first.Filename, first.Start.Line)
 }
 
@@ -155,7 +155,7 @@ func suggest(d *hcl.Diagnostic, expected *hcl.BodySchema) {
 func (r *reader) fill(record *schema.Value, content *hcl.BodyContent, specs []schema.Spec) {
 	for _, spec := range specs {
 		if attribute := content.Attributes[spec.Name]; attribute != nil {
-			value := schema.Anchor(r.expression(attribute.Expr, 0), spec.Type, r.folder)
+			value := schema.Anchor(r.expression(attribute.Expr, 0), spec.Type, r.dir)
 			r.set(record, spec.Name, value)
 		}
 		for _, block := range content.Blocks {
@@ -172,7 +172,7 @@ func (r *reader) fill(record *schema.Value, content *hcl.BodyContent, specs []sc
 
 func (r *reader) set(record *schema.Value, name string, value schema.Value) {
 	if first, given := record.Get(name); given {
-		r.repeated(name, value.At, first.At)
+		r.failDuplicate(name, value.At, first.At)
 		return
 	}
 	record.Fields = append(record.Fields, schema.Field{Name: name, Value: value})
@@ -183,7 +183,7 @@ func (r *reader) push(record *schema.Value, spec schema.Spec, item schema.Value)
 	if name, named := item.Get("name"); named && slices.Contains(labelsOf(spec.Type), "name") {
 		for _, earlier := range list.Items {
 			if other, _ := earlier.Get("name"); other.Text == name.Text {
-				r.repeated(fmt.Sprintf("%s %q", spec.Block, name.Text), item.At, earlier.At)
+				r.failDuplicate(fmt.Sprintf("%s %q", spec.Block, name.Text), item.At, earlier.At)
 			}
 		}
 	}

@@ -36,7 +36,7 @@ func (r *reader) expression(e hcl.Expression, depth int) schema.Value {
 		for _, pair := range pairs {
 			key := r.evaluate(pair.Key)
 			if first := keys[key.Text]; first != nil {
-				r.repeated(fmt.Sprintf("key %.80q", key.Text), key.At, first)
+				r.failDuplicate(fmt.Sprintf("key %.80q", key.Text), key.At, first)
 			}
 			keys[key.Text] = key.At
 			record.Fields = append(record.Fields, schema.Field{Name: key.Text, Value: r.expression(pair.Value, depth+1)})
@@ -48,7 +48,7 @@ func (r *reader) expression(e hcl.Expression, depth int) schema.Value {
 
 func (r *reader) evaluate(e hcl.Expression) schema.Value {
 	at := e.Range()
-	r.fetched = ""
+	r.lastRawText = ""
 	value, diagnostics := e.Value(r.context)
 	if diagnostics.HasErrors() {
 		if diagnostics[0].Summary == "Variables not allowed" {
@@ -58,9 +58,9 @@ func (r *reader) evaluate(e hcl.Expression) schema.Value {
 		return schema.Value{At: &at}
 	}
 	result := fromCty(value, &at)
-	if result.Kind == schema.Text && result.Text == cty.NormalizeString(r.fetched) {
+	if result.Kind == schema.Text && result.Text == cty.NormalizeString(r.lastRawText) {
 		// Other bytes would be another secret.
-		result.Text = r.fetched
+		result.Text = r.lastRawText
 	}
 	return result
 }
@@ -77,7 +77,7 @@ func fromCty(v cty.Value, at *hcl.Range) schema.Value {
 		value.Text = strconv.FormatBool(v.True())
 	case t == cty.Number:
 		value.Kind = schema.Number
-		value.Text = spellNumber(v)
+		value.Text = formatNumber(v)
 	case t.IsObjectType() || t.IsMapType():
 		value.Kind = schema.Record
 		for key, element := range v.Elements() {
@@ -92,11 +92,11 @@ func fromCty(v cty.Value, at *hcl.Range) schema.Value {
 	return value
 }
 
-// spellNumber writes out every digit, unless an exponent would make them millions.
-func spellNumber(v cty.Value) string {
-	const widestExponent = 1100
+// formatNumber writes out every digit, unless an exponent would make them millions.
+func formatNumber(v cty.Value) string {
+	const maxExponent = 1100
 	exact := v.AsBigFloat()
-	if exponent := exact.MantExp(nil); exact.IsInf() || exponent > widestExponent || exponent < -widestExponent {
+	if exponent := exact.MantExp(nil); exact.IsInf() || exponent > maxExponent || exponent < -maxExponent {
 		nearest, _ := exact.Float64()
 		return strconv.FormatFloat(nearest, 'g', -1, 64)
 	}
@@ -117,12 +117,12 @@ func (r *reader) functions(readFile func(string) ([]byte, error)) map[string]fun
 			Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
 				path := args[0].AsString()
 				if !filepath.IsAbs(path) {
-					path = filepath.Join(r.folder, path)
+					path = filepath.Join(r.dir, path)
 				}
 				text, err := readFile(path)
 				// Editors and echo add a line end that is no part of a secret.
-				r.fetched = strings.TrimRight(string(text), "\r\n")
-				return cty.StringVal(r.fetched), err
+				r.lastRawText = strings.TrimRight(string(text), "\r\n")
+				return cty.StringVal(r.lastRawText), err
 			},
 		}),
 	}
@@ -135,7 +135,7 @@ func (r *reader) lookUpVariable(args []cty.Value, _ cty.Type) (cty.Value, error)
 	case len(args) > 2:
 		return cty.NilVal, errors.New("env takes a name and at most one default")
 	case set:
-		r.fetched = value
+		r.lastRawText = value
 		return cty.StringVal(value), nil
 	case len(args) == 2:
 		return convert.Convert(args[1], cty.String)

@@ -36,18 +36,18 @@ type Block struct {
 	Object policy.Object
 }
 
-// maxFaults bounds the faults reported at once.
-const maxFaults = 10
+// maxErrors bounds the faults reported at once.
+const maxErrors = 10
 
 type loader struct {
 	files    Files
 	settings schema.Value
 	seen     map[policy.Ref]*hcl.Range
-	read     hash.Hash
-	faults   []error
+	digest   hash.Hash
+	errs     []error
 }
 
-// Load reads files, folders and globs. Its error names the file, line and cause of each fault.
+// Load reads files, directories and globs. Its error names the file, line and cause of each fault.
 func Load(patterns []string) (*Files, error) {
 	paths, err := expand(patterns)
 	if err != nil {
@@ -56,7 +56,7 @@ func Load(patterns []string) (*Files, error) {
 	l := newLoader()
 	for _, path := range paths {
 		if text, err := l.readFile(path); err != nil {
-			l.faults = append(l.faults, err)
+			l.errs = append(l.errs, err)
 		} else {
 			l.add(path, text)
 		}
@@ -76,14 +76,14 @@ func newLoader() *loader {
 		files:    Files{sources: sources{}},
 		settings: schema.Value{Kind: schema.Record},
 		seen:     map[policy.Ref]*hcl.Range{},
-		read:     sha256.New(),
+		digest:   sha256.New(),
 	}
 }
 
 func (l *loader) readFile(path string) ([]byte, error) {
 	text, err := textfile.Read(path)
-	l.read.Write(append([]byte(path), 0))
-	l.read.Write(text)
+	l.digest.Write(append([]byte(path), 0))
+	l.digest.Write(text)
 	return text, err
 }
 
@@ -116,12 +116,12 @@ func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) 
 	name, _ := value.Get("name")
 	object, err := policy.Decode(kind, value)
 	if err != nil {
-		l.locate(value, policy.Ref{Kind: kind, Name: name.Text}.String()+": ", err)
+		l.reportAt(value, policy.Ref{Kind: kind, Name: name.Text}.String()+": ", err)
 		return
 	}
 	ref := policy.RefOf(object)
 	if first := l.seen[ref]; first != nil {
-		r.repeated(ref.String(), value.At, first)
+		r.failDuplicate(ref.String(), value.At, first)
 		return
 	}
 	l.seen[ref] = value.At
@@ -129,30 +129,30 @@ func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) 
 }
 
 func (l *loader) finish() (*Files, error) {
-	if len(l.faults) == 0 {
+	if len(l.errs) == 0 {
 		err := schema.Decode(l.settings, &l.files.Settings)
 		if err == nil {
 			err = l.files.Settings.Validate()
 		}
 		if err != nil {
-			l.locate(l.settings, "", err)
+			l.reportAt(l.settings, "", err)
 		}
 	}
-	if len(l.faults) > 0 {
-		return nil, errors.Join(l.faults[:min(len(l.faults), maxFaults)]...)
+	if len(l.errs) > 0 {
+		return nil, errors.Join(l.errs[:min(len(l.errs), maxErrors)]...)
 	}
 	l.files.HasSettings = len(l.settings.Fields) > 0
-	l.read.Sum(l.files.Fingerprint[:0])
+	l.digest.Sum(l.files.Fingerprint[:0])
 	return &l.files, nil
 }
 
-func (l *loader) locate(value schema.Value, prefix string, err error) {
-	l.faults = append(l.faults, l.files.sources.fault(value.Locate(schema.AsError(err).Path), prefix+err.Error()))
+func (l *loader) reportAt(value schema.Value, prefix string, err error) {
+	l.errs = append(l.errs, l.files.sources.errorAt(value.Locate(schema.AsError(err).Path), prefix+err.Error()))
 }
 
 func (l *loader) report(diagnostics hcl.Diagnostics) {
-	for _, d := range diagnostics[:min(len(diagnostics), maxFaults)] {
-		l.faults = append(l.faults, l.files.sources.diagnose(d))
+	for _, d := range diagnostics[:min(len(diagnostics), maxErrors)] {
+		l.errs = append(l.errs, l.files.sources.diagnose(d))
 	}
 }
 
@@ -187,7 +187,7 @@ func (f *Files) Check() error {
 func (f *Files) Explain(rejection *policy.Error) error {
 	for _, block := range f.Blocks {
 		if block.Ref == rejection.Ref {
-			return f.sources.fault(block.Value.Locate(rejection.Field), rejection.Error())
+			return f.sources.errorAt(block.Value.Locate(rejection.Field), rejection.Error())
 		}
 	}
 	return rejection

@@ -9,12 +9,12 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// folderOf writes files, given as names and texts in turn. A text that starts with "->" is a link.
-func folderOf(t *testing.T, files ...string) string {
+// directoryOf writes files, given as names and texts in turn. A text that starts with "->" is a link.
+func dirOf(t *testing.T, files ...string) string {
 	t.Helper()
-	folder := t.TempDir()
+	dir := t.TempDir()
 	for i := 0; i < len(files); i += 2 {
-		path := filepath.Join(folder, files[i])
+		path := filepath.Join(dir, files[i])
 		err := os.MkdirAll(filepath.Dir(path), 0o700)
 		if target, link := strings.CutPrefix(files[i+1], "->"); err == nil && link {
 			err = os.Symlink(target, path)
@@ -25,7 +25,7 @@ func folderOf(t *testing.T, files ...string) string {
 			t.Fatal(err)
 		}
 	}
-	return folder
+	return dir
 }
 
 func mustLoad(t *testing.T, patterns ...string) *Files {
@@ -45,7 +45,7 @@ func printed(files *Files) string {
 	return string(Print(objects))
 }
 
-func faultIn(name, text string) string {
+func errorIn(name, text string) string {
 	files, err := Parse(name, []byte(text))
 	if err == nil {
 		err = files.Check()
@@ -57,7 +57,7 @@ func faultIn(name, text string) string {
 }
 
 func TestAFaultNamesItsLineAndShowsIt(t *testing.T) {
-	got := faultIn("a.hcl", "quota \"rate-limit\" \"q\" {\n  rate = 1\n  intervall = \"1m\"\n}\n")
+	got := errorIn("a.hcl", "quota \"rate-limit\" \"q\" {\n  rate = 1\n  intervall = \"1m\"\n}\n")
 	want := "a.hcl:3: unknown name \"intervall\"; did you mean \"interval\"?\n     3 |   intervall = \"1m\""
 	if got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)
@@ -95,7 +95,7 @@ func TestFaults(t *testing.T) {
 		"node_id = " + strings.Repeat("!", 100_000) + "true":                                              "more than 1000 operators",
 		q + "rate = 1\n}\nquota \"rate-limit\" \"twin\" { rate = 2 }":                                     `exists under the name "q"`,
 	} {
-		if got := faultIn("a.hcl", text); !strings.Contains(got, want) {
+		if got := errorIn("a.hcl", text); !strings.Contains(got, want) {
 			t.Errorf("%.200s\ngave: %s\nwant: %s", text, got, want)
 		}
 	}
@@ -112,7 +112,7 @@ func TestAFaultShowsNoSecretAndNoEscape(t *testing.T) {
 		`backend "b" { urls = ["ftp://u:hunter2@host"] }`,
 		"nodeid = \"\x1b[2J\"",
 	} {
-		if got := faultIn("a.hcl", text); got == "no error" || strings.Contains(got, "hunter2") || strings.Contains(got, "\x1b") {
+		if got := errorIn("a.hcl", text); got == "no error" || strings.Contains(got, "hunter2") || strings.Contains(got, "\x1b") {
 			t.Errorf("%s\ngave: %s", text, got)
 		}
 	}
@@ -120,12 +120,12 @@ func TestAFaultShowsNoSecretAndNoEscape(t *testing.T) {
 
 func TestJSONSaysWhatHCLSays(t *testing.T) {
 	t.Setenv("AUTHD_TEST_RATE", "7")
-	folder := folderOf(t,
+	dir := dirOf(t,
 		"a.hcl", "quota \"rate-limit\" \"q\" {\nrate = 7\nstack = true\ngroup_by = \"none\"\n}\nroute \"r\" {\nurl = \"http://a\"\nmatch { path_prefix = \"/é/\" }\n}",
 		"a.json", "\ufeff"+`{"quota": {"Rate-Limit": {"q": {"rate": "${env(\"AUTHD_TEST_RATE\")}", "stack": "TRUE", "group_by": "None"}}},
 			"route": {"r": {"url": "http://a", "match": {"path_prefix": "/é/"}}}}`)
-	fromHCL := printed(mustLoad(t, folder+"/a.hcl"))
-	fromJSON := printed(mustLoad(t, folder+"/a.json"))
+	fromHCL := printed(mustLoad(t, dir+"/a.hcl"))
+	fromJSON := printed(mustLoad(t, dir+"/a.json"))
 	if fromHCL != fromJSON || !strings.Contains(fromHCL, "/é/") {
 		t.Errorf("HCL gave:\n%s\nJSON gave:\n%s", fromHCL, fromJSON)
 	}
@@ -139,22 +139,22 @@ func TestJSONSaysWhatHCLSays(t *testing.T) {
 		`{"node_id": "n${1e99999999}"}`:                              "exponent cannot have more than three digits",
 		"":                                                           "not valid JSON",
 	} {
-		if got := faultIn("a.json", text); !strings.Contains(got, want) {
+		if got := errorIn("a.json", text); !strings.Contains(got, want) {
 			t.Errorf("%.40s\ngave: %s\nwant: %s", text, got, want)
 		}
 	}
 }
 
-func TestAFolderAsEditorsAndKubernetesLeaveIt(t *testing.T) {
-	folder := folderOf(t,
+func TestADirectoryAsEditorsAndKubernetesLeaveIt(t *testing.T) {
+	dir := dirOf(t,
 		"..2026_01_01/node.hcl", "data_dir = \"data\"\nadmin { root_token = file(\"token\") }",
 		"..data", "->..2026_01_01", "node.hcl", "->..data/node.hcl",
 		"token", "\ufeffs3cret\r\n\r\n", "users.HCL", `user "a" {}`,
 		"node.hcl~", "broken", "node.hcl.bak", "broken", ".node.hcl.swp", "broken", ".#node.hcl", "->nowhere", "#node.hcl#", "broken",
 		"old.hcl/x.hcl", "broken")
-	for _, patterns := range [][]string{{folder}, {folder + "/*"}, {folder, folder + "/*.hcl", folder + "/users.HCL"}} {
+	for _, patterns := range [][]string{{dir}, {dir + "/*"}, {dir, dir + "/*.hcl", dir + "/users.HCL"}} {
 		files := mustLoad(t, patterns...)
-		if s := files.Settings; string(s.DataDir) != folder+"/data" || s.Admin.RootToken != "s3cret" || len(files.Blocks) != 1 {
+		if s := files.Settings; string(s.DataDir) != dir+"/data" || s.Admin.RootToken != "s3cret" || len(files.Blocks) != 1 {
 			t.Errorf("%v gave %+v, %+v and %d blocks", patterns, s, s.Admin, len(files.Blocks))
 		}
 	}
@@ -164,7 +164,7 @@ func TestASecretKeepsItsBytes(t *testing.T) {
 	const decomposed = "se\u0301same"
 	t.Setenv("AUTHD_TEST_SECRET", decomposed)
 	for _, source := range []string{`file("sécret")`, `env("AUTHD_TEST_SECRET")`} {
-		files := mustLoad(t, folderOf(t, "a.hcl", "admin { root_token = "+source+" }", "sécret", decomposed+"\n"))
+		files := mustLoad(t, dirOf(t, "a.hcl", "admin { root_token = "+source+" }", "sécret", decomposed+"\n"))
 		if got := string(files.Settings.Admin.RootToken); got != decomposed {
 			t.Errorf("%s gave %+q", source, got)
 		}
@@ -173,12 +173,12 @@ func TestASecretKeepsItsBytes(t *testing.T) {
 
 func TestFilesThatCannotBeRead(t *testing.T) {
 	for pattern, want := range map[string]string{
-		t.TempDir():                         "no .hcl or .json file is there",
-		t.TempDir() + "/*.hcl":              "no .hcl or .json file is there",
-		t.TempDir() + "/a.hcl":              "a.hcl: no such file",
-		folderOf(t, "a.hcl", "->gone"):      "this link leads to no file",
-		folderOf(t, "a.hcl", "\n# caf\xe9"): "a.hcl: line 2: byte 0xE9 is not UTF-8",
-		folderOf(t, "a.hcl", `node_id = "a"`, "b.hcl", `node_id = "b"`): "b.hcl:1: node_id is given twice; the first is at ",
+		t.TempDir():                      "no .hcl or .json file is there",
+		t.TempDir() + "/*.hcl":           "no .hcl or .json file is there",
+		t.TempDir() + "/a.hcl":           "a.hcl: no such file",
+		dirOf(t, "a.hcl", "->gone"):      "this link leads to no file",
+		dirOf(t, "a.hcl", "\n# caf\xe9"): "a.hcl: line 2: byte 0xE9 is not UTF-8",
+		dirOf(t, "a.hcl", `node_id = "a"`, "b.hcl", `node_id = "b"`): "b.hcl:1: node_id is given twice; the first is at ",
 	} {
 		if _, err := Load([]string{pattern}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -187,15 +187,15 @@ func TestFilesThatCannotBeRead(t *testing.T) {
 }
 
 func TestTheFingerprintCoversFilesReadByFile(t *testing.T) {
-	folder := folderOf(t, "a.hcl", `node_id = file("id")`, "id", "one")
-	before := mustLoad(t, folder).Fingerprint
-	if mustLoad(t, folder).Fingerprint != before {
+	dir := dirOf(t, "a.hcl", `node_id = file("id")`, "id", "one")
+	before := mustLoad(t, dir).Fingerprint
+	if mustLoad(t, dir).Fingerprint != before {
 		t.Error("the fingerprint changed by itself")
 	}
-	if err := os.WriteFile(folder+"/id", []byte("two"), 0o600); err != nil {
+	if err := os.WriteFile(dir+"/id", []byte("two"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if mustLoad(t, folder).Fingerprint == before {
+	if mustLoad(t, dir).Fingerprint == before {
 		t.Error("the fingerprint missed a change")
 	}
 }

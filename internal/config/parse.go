@@ -49,7 +49,7 @@ func checkJSON(path string, text []byte) hcl.Diagnostics {
 			continue
 		}
 		tokens, _ := hclsyntax.LexTemplate([]byte(template), path, hcl.InitialPos) // evaluation reports these faults
-		if fault := checkShape(tokens); fault != nil {
+		if fault := checkComplexity(tokens); fault != nil {
 			fault.Subject = &hcl.Range{Filename: path, Start: hcl.Pos{Line: 1 + bytes.Count(text[:decoder.InputOffset()], []byte("\n"))}}
 			return hcl.Diagnostics{fault}
 		}
@@ -59,7 +59,7 @@ func checkJSON(path string, text []byte) hcl.Diagnostics {
 
 func checkNative(path string, text []byte) hcl.Diagnostics {
 	tokens, diagnostics := hclsyntax.LexConfig(text, path, hcl.InitialPos)
-	if fault := checkShape(tokens); fault != nil {
+	if fault := checkComplexity(tokens); fault != nil {
 		return hcl.Diagnostics{fault}
 	}
 	return diagnostics
@@ -68,8 +68,8 @@ func checkNative(path string, text []byte) hcl.Diagnostics {
 // hugeExponent marks a number that a template would take minutes to write out.
 var hugeExponent = regexp.MustCompile(`[eE][+-]?0*[1-9]\d{3}`)
 
-// checkShape refuses what would overflow the stack, or take very long to evaluate.
-func checkShape(tokens hclsyntax.Tokens) *hcl.Diagnostic {
+// checkComplexity refuses what would overflow the stack, or take very long to evaluate.
+func checkComplexity(tokens hclsyntax.Tokens) *hcl.Diagnostic {
 	var depth, operators, loops int
 	for i := range tokens {
 		switch tokens[i].Type {

@@ -25,7 +25,7 @@ func expand(patterns []string) ([]string, error) {
 			return nil, fmt.Errorf("%s: no .hcl or .json file is there", pattern)
 		}
 		for _, path := range found {
-			if id := identity(path); !seen[id] {
+			if id := canonicalPath(path); !seen[id] {
 				seen[id] = true
 				paths = append(paths, path)
 			}
@@ -34,7 +34,7 @@ func expand(patterns []string) ([]string, error) {
 	return paths, nil
 }
 
-func identity(path string) string {
+func canonicalPath(path string) string {
 	if absolute, err := filepath.Abs(path); err == nil {
 		path = absolute
 	}
@@ -61,19 +61,19 @@ func expandPattern(pattern string) ([]string, error) {
 	return configFiles(matches)
 }
 
-func filesIn(folder string) ([]string, error) {
-	entries, err := os.ReadDir(folder)
+func filesIn(dir string) ([]string, error) {
+	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return nil, err
 	}
 	paths := make([]string, len(entries))
 	for i, entry := range entries {
-		paths[i] = filepath.Join(folder, entry.Name())
+		paths[i] = filepath.Join(dir, entry.Name())
 	}
 	return configFiles(paths)
 }
 
-// configFiles leaves out folders, editors' backups and locks, and the hidden
+// configFiles leaves out directories, editors' backups and locks, and the hidden
 // entries through which Kubernetes swaps a volume.
 func configFiles(paths []string) ([]string, error) {
 	var kept []string

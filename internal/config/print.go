@@ -23,8 +23,8 @@ func Print(objects []policy.Object) []byte {
 }
 
 // PrintBlocks returns the Value of each block as HCL. spell gives the expression for a string.
-func PrintBlocks(blocks []Block, spell func(text string) string) []byte {
-	p := printer{spell: spell}
+func PrintBlocks(blocks []Block, quote func(text string) string) []byte {
+	p := printer{quote: quote}
 	for i, block := range blocks {
 		if i > 0 {
 			p.WriteByte('\n')
@@ -46,7 +46,7 @@ func Quote(text string) string {
 
 type printer struct {
 	bytes.Buffer
-	spell func(string) string
+	quote func(string) string
 }
 
 func (p *printer) block(head string, record schema.Value, t reflect.Type) {
@@ -86,7 +86,7 @@ func (p *printer) expression(v schema.Value) string {
 	case schema.Null:
 		return "null"
 	case schema.Text:
-		return p.spell(v.Text)
+		return p.quote(v.Text)
 	case schema.List:
 		for _, item := range v.Items {
 			parts = append(parts, p.expression(item))

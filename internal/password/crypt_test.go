@@ -30,7 +30,7 @@ func TestHashesOfOtherTools(t *testing.T) {
 	}
 }
 
-func TestUnfitCryptHashes(t *testing.T) {
+func TestInvalidCryptHashes(t *testing.T) {
 	sum := "$" + strings.Repeat("a", 43)
 	for hash, want := range map[string]string{
 		"$1$":                          "malformed",

@@ -63,7 +63,7 @@ var auditFields = map[AuditType][]string{
 }
 
 func (d *AuditDevice) validate() error {
-	const smallestSpool = 4 << 10
+	const minSpoolSize = 4 << 10
 	if d.Type == "" {
 		return schema.Errorf("type", "must be one of %s", strings.Join(d.Type.Choices(), ", "))
 	}
@@ -73,7 +73,7 @@ func (d *AuditDevice) validate() error {
 			return schema.Errorf(field.Name, "has no meaning for a device of type %q", d.Type)
 		}
 	}
-	if d.SpoolSize != 0 && d.SpoolSize < smallestSpool {
+	if d.SpoolSize != 0 && d.SpoolSize < minSpoolSize {
 		return schema.Errorf("spool_size", "must be at least 4KiB")
 	}
 	return cmp.Or(schema.Within("name", policy.ValidateName(d.Name)), d.validateDestination(), schema.Within("tls", d.TLS.validate()))

@@ -69,8 +69,8 @@ func (c *Cluster) validateDialable() error {
 }
 
 func validateClusterKey(key schema.Secret) error {
-	const shortest = 32
-	if utf8.RuneCountInString(string(key)) < shortest {
+	const minLength = 32
+	if utf8.RuneCountInString(string(key)) < minLength {
 		return errors.New("a cluster key needs 32 characters or more; `authd operator keygen` makes one")
 	}
 	return nil

@@ -81,9 +81,9 @@ func (l *Listener) Permissions() (fs.FileMode, error) {
 func (l *Listener) UsesHTTP2() bool { return l.Mode != ModeTCP && (l.HTTP2 == nil || *l.HTTP2) }
 
 func (l *Listener) validate() error {
-	const smallestHead, largestHead = 8 << 10, 16 << 20
+	const minHeaderSize, maxHeaderSize = 8 << 10, 16 << 20
 	switch size := l.MaxHeaderSize; {
-	case size != 0 && (size < smallestHead || size > largestHead):
+	case size != 0 && (size < minHeaderSize || size > maxHeaderSize):
 		return schema.Errorf("max_header_size", "must be between 8KiB and 16MiB")
 	case l.RealIPHeader != "" && len(l.TrustedProxies) == 0:
 		return schema.Errorf("real_ip_header", "list in trusted_proxies the peers that may send this header")
@@ -101,15 +101,15 @@ func (l *Listener) validate() error {
 }
 
 func (l *Listener) validateAddress() error {
-	const longestPath = 103
+	const maxPathLength = 103
 	path, unix := l.UnixPath()
 	switch {
 	case !unix && l.SocketMode != "":
 		return schema.Errorf("socket_mode", "only a Unix socket has permissions")
 	case !unix:
 		return schema.Within("address", validateHostPort(l.Address))
-	case !filepath.IsAbs(path) || len(path) > longestPath:
-		return schema.Errorf("address", `a Unix socket needs an absolute path of at most %d bytes, as in "unix:///run/authd.sock"`, longestPath)
+	case !filepath.IsAbs(path) || len(path) > maxPathLength:
+		return schema.Errorf("address", `a Unix socket needs an absolute path of at most %d bytes, as in "unix:///run/authd.sock"`, maxPathLength)
 	}
 	_, err := l.Permissions()
 	return schema.Within("socket_mode", err)

@@ -106,7 +106,7 @@ func (t *ListenerTLS) validate(http2 bool) error {
 		return nil
 	}
 	suites, err := t.Suites()
-	fitsHTTP2 := len(suites) == 0 ||
+	supportsHTTP2 := len(suites) == 0 ||
 		slices.Contains(suites, tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256) || slices.Contains(suites, tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256)
 	switch lowest, highest := t.Versions(); {
 	case err != nil:
@@ -117,7 +117,7 @@ func (t *ListenerTLS) validate(http2 bool) error {
 		return errors.New("give cert_file and key_file, a certificate block or an acme block")
 	case lowest > highest:
 		return schema.Errorf("max_version", "is below min_version, which is TLS12 unless it is set")
-	case http2 && lowest < tls.VersionTLS13 && !fitsHTTP2:
+	case http2 && lowest < tls.VersionTLS13 && !supportsHTTP2:
 		return schema.Errorf("cipher_suites", "HTTP/2 needs one of the AES_128_GCM_SHA256 suites; add one, or set http2 = false")
 	case t.ClientCAFile == "" && (t.ClientAuth != "" || t.ClientCRLFile != ""):
 		return schema.Errorf("client_ca_file", "name the authorities whose client certificates count")

@@ -23,25 +23,25 @@ func measureAccuracy(l *lab) {
 	l.await("HAProxy's peers to share their counts", func() bool {
 		attempt++
 		key := fmt.Sprint("link", attempt)
-		l.admitted(key, sharedLimit, peers[0])
+		l.countAdmitted(key, sharedLimit, peers[0])
 		l.pause(200 * time.Millisecond)
-		return l.admitted(key, 2, peers[1:]...) == 0
+		return l.countAdmitted(key, 2, peers[1:]...) == 0
 	})
 	var authd, haproxy []float64
 	for round := range l.rounds {
 		key := fmt.Sprint("round", round)
-		authd = append(authd, l.admitted(key, burstSize, nodes...))
-		haproxy = append(haproxy, l.admitted(key, burstSize, peers...))
+		authd = append(authd, l.countAdmitted(key, burstSize, nodes...))
+		haproxy = append(haproxy, l.countAdmitted(key, burstSize, peers...))
 	}
 	const format = "Three %s, limit %d:\tadmit %.0f to %.0f of %d\tmedian %.0f"
 	l.note(format, "authd nodes", sharedLimit, slices.Min(authd), slices.Max(authd), burstSize, median(authd))
 	l.note(format, "HAProxy peers", sharedLimit, slices.Min(haproxy), slices.Max(haproxy), burstSize, median(haproxy))
 }
 
-// admitted sends every request before it reads any answer.
-func (l *lab) admitted(key string, requests int, addresses ...string) (count float64) {
+// countAdmitted sends every request before it reads any answer.
+func (l *lab) countAdmitted(key string, requests int, addresses ...string) (count float64) {
 	conns := l.dial(requests, addresses...)
-	defer hangUp(conns)
+	defer resetConns(conns)
 	for _, conn := range conns {
 		must(conn.Write(plainRequest(conn.RemoteAddr().String(), "/hundred/x", "X-Key: "+key+"\r\n")))
 	}

@@ -10,13 +10,13 @@ import (
 
 var benchmarkLine = regexp.MustCompile(`([\d.]+) ns/op.*\s(\d+) allocs/op`)
 
-// measureAllocations runs two of the source's own benchmarks, so it needs the checkout as its working folder.
+// measureAllocations runs two of the source's own benchmarks, so it needs the checkout as its working directory.
 func measureAllocations(l *lab) {
-	for _, b := range []struct{ work, folder, pattern string }{
+	for _, b := range []struct{ work, dir, pattern string }{
 		{"Admitting a hot key", "./internal/limiter", "^BenchmarkAdmit$/^hot_key$"},
 		{"Resolving a quota among 10,000", "./quota", "^BenchmarkResolve$"},
 	} {
-		output, err := exec.CommandContext(l.ctx, "go", "test", b.folder, "-vet=off", "-run=^$", "-benchmem", "-bench="+b.pattern).CombinedOutput()
+		output, err := exec.CommandContext(l.ctx, "go", "test", b.dir, "-vet=off", "-run=^$", "-benchmem", "-bench="+b.pattern).CombinedOutput()
 		figures := benchmarkLine.FindStringSubmatch(string(output))
 		if err != nil || figures == nil {
 			failf("%s gave no figures:\n%s", b.pattern, output)

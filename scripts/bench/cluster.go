@@ -82,11 +82,11 @@ func (l *lab) putLeaderFirst(c cluster) {
 	c[0], c[leader] = c[leader], c[0]
 }
 
-// loaded is a follower, if there is any.
-func (c cluster) loaded() *node { return c[len(c)-1] }
+// loadedNode is a follower, if there is any.
+func (c cluster) loadedNode() *node { return c[len(c)-1] }
 
 func (c cluster) target() target {
-	t := target{name: "authd", address: c.loaded().address}
+	t := target{name: "authd", address: c.loadedNode().address}
 	for _, n := range c {
 		t.processes = append(t.processes, n.process)
 	}

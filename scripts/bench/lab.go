@@ -20,7 +20,7 @@ import (
 	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
-// lab is one job's folder and processes.
+// lab is one job's directory and processes.
 type lab struct {
 	options
 	*report
@@ -48,7 +48,7 @@ func must[T any](value T, err error) T {
 
 func failf(format string, args ...any) { check(fmt.Errorf(format, args...)) }
 
-func (l *lab) perform(job func(*lab)) (err error) {
+func (l *lab) runJob(job func(*lab)) (err error) {
 	l.dir, err = os.MkdirTemp("", "authd-bench-")
 	if err != nil {
 		return err
@@ -69,8 +69,8 @@ func (l *lab) perform(job func(*lab)) (err error) {
 	return nil
 }
 
-// takeLoadCore confines this process and its children to one core, and returns another for the proxies.
-func takeLoadCore() (proxyCore int, err error) {
+// pinToLoadCore confines this process and its children to one core, and returns another for the proxies.
+func pinToLoadCore() (proxyCore int, err error) {
 	var allowed, load unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
 		return 0, err
@@ -133,7 +133,7 @@ type process struct{ cmd *exec.Cmd }
 func (l *lab) start(program string, args ...string) *process {
 	log := must(os.CreateTemp(l.dir, "*.log"))
 	defer func() { check(log.Close()) }()
-	cmd := exec.Command(find(program), args...)
+	cmd := exec.Command(findProgram(program), args...)
 	cmd.Stdout = log
 	cmd.Stderr = log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -144,11 +144,11 @@ func (l *lab) start(program string, args ...string) *process {
 }
 
 func (l *lab) startProxy(program string, args ...string) *process {
-	return l.start("taskset", append([]string{"-c", strconv.Itoa(l.proxyCore), find(program)}, args...)...)
+	return l.start("taskset", append([]string{"-c", strconv.Itoa(l.proxyCore), findProgram(program)}, args...)...)
 }
 
-// find also looks in /usr/sbin, which is not on a Debian user's path.
-func find(program string) string {
+// findProgram also looks in /usr/sbin, which is not on a Debian user's path.
+func findProgram(program string) string {
 	for _, name := range []string{program, filepath.Join("/usr/sbin", program)} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path

@@ -48,7 +48,7 @@ func (l *lab) measureWrites(c cluster) {
 		for round := range l.rounds {
 			name := fmt.Sprintf("written-%d-%d", i, round)
 			began := time.Now()
-			c.loaded().call(http.MethodPut, "/v1/sys/"+w.kind+"/"+name, strings.ReplaceAll(w.body, "NAME", name))
+			c.loadedNode().call(http.MethodPut, "/v1/sys/"+w.kind+"/"+name, strings.ReplaceAll(w.body, "NAME", name))
 			for _, n := range c {
 				l.await("a write to "+w.kind, func() bool {
 					return statusOf(n.address, "/"+name+"/x", strings.ReplaceAll(w.token, "NAME", name)) == w.status

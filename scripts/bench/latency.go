@@ -9,9 +9,9 @@ func measureLatency(l *lab) {
 	targets := []target{l.startHAProxy(hotRule), c.target()}
 	var tops []float64
 	for range 3 {
-		tops = append(tops, l.drive(load{target: targets[0], path: "/hot/x"}, 1).perSecond())
+		tops = append(tops, l.runWrk(load{target: targets[0], path: "/hot/x"}, 1).perSecond())
 	}
-	l.drive(load{target: targets[1], path: "/hot/x"}, 1)
+	l.runWrk(load{target: targets[1], path: "/hot/x"}, 1)
 	rate := median(tops) / 2
 
 	var p50, p99 [2][]float64
@@ -19,7 +19,7 @@ func measureLatency(l *lab) {
 		for turn := range targets {
 			check(l.ctx.Err())
 			i := (round + turn) % len(targets)
-			times := pace(targets[i].address, rate, l.seconds)
+			times := sendAtRate(targets[i].address, rate, l.seconds)
 			slices.Sort(times)
 			p50[i] = append(p50[i], times[len(times)/2])
 			p99[i] = append(p99[i], times[len(times)*99/100])

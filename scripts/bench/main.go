@@ -57,7 +57,7 @@ func parseFlags() (o options, err error) {
 	}
 	rows := flag.String("rows", strings.Join(all, ","), "what to measure")
 	flag.StringVar(&o.authd, "authd", "bin/authd", "the binary to measure")
-	flag.StringVar(&o.profiles, "profiles", "", "a folder for CPU profiles of each throughput row, taken after its rounds")
+	flag.StringVar(&o.profiles, "profiles", "", "a directory for CPU profiles of each throughput row, taken after its rounds")
 	flag.IntVar(&o.rounds, "rounds", 9, "interleaved rounds")
 	flag.IntVar(&o.seconds, "seconds", 1, "the length of each run in a round")
 	flag.IntVar(&o.objects, "objects", 10_000, "users, routes and quotas each, in the row large")
@@ -79,7 +79,7 @@ func parseFlags() (o options, err error) {
 func run(o options) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
-	proxyCore, err := takeLoadCore()
+	proxyCore, err := pinToLoadCore()
 	if err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func run(o options) error {
 		began := time.Now()
 		name := strings.Join(j.rows, ", ")
 		l := &lab{options: o, report: &results, ctx: ctx, proxyCore: proxyCore}
-		if err := l.perform(j.run); err != nil {
+		if err := l.runJob(j.run); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", name, err))
 		}
 		fmt.Fprintf(os.Stderr, "%s: %.0f s\n", name, time.Since(began).Seconds())

@@ -13,7 +13,7 @@ import (
 
 func measureKeys(l *lab) {
 	c := l.startCluster(3)
-	l.drive(load{target: c.target(), path: "/hot/x"}, 1)
+	l.runWrk(load{target: c.target(), path: "/hot/x"}, 1)
 	heapBefore, _ := c[0].liveMemory()
 	residentBefore := c[0].resident()
 	runs, sent := l.fill(c.target())
@@ -39,7 +39,7 @@ func measureKeys(l *lab) {
 
 func (l *lab) fill(t target) (runs []sample, sent float64) {
 	for sent < float64(l.keys) {
-		run := l.drive(load{target: t, path: "/keys/x", newKeys: true}, 1)
+		run := l.runWrk(load{target: t, path: "/keys/x", newKeys: true}, 1)
 		runs = append(runs, run)
 		sent = sent + run.requests
 	}
@@ -49,25 +49,25 @@ func (l *lab) fill(t target) (runs []sample, sent float64) {
 func measureIdle(l *lab) {
 	const kib = 1024
 	each := float64(l.idleConns) * kib
-	n := l.startCluster(3).loaded()
+	n := l.startCluster(3).loadedNode()
 	heapBefore, stacksBefore := n.liveMemory()
 	before := n.resident()
-	l.whileIdle(n.address, func() {
+	l.withIdleConns(n.address, func() {
 		l.atMost(fmt.Sprintf("%d idle connections: resident KiB each", l.idleConns), []float64{(n.resident() - before) / each}, 16, 8)
 		heap, stacks := n.liveMemory()
 		l.note("authd, an idle connection:\t%.1f KiB of live heap\t%.1f KiB of stack", (heap-heapBefore)/each, (stacks-stacksBefore)/each)
 	})
 	haproxy := l.startHAProxy(hotRule)
 	before = haproxy.processes[0].resident()
-	l.whileIdle(haproxy.address, func() {
+	l.withIdleConns(haproxy.address, func() {
 		l.note("HAProxy, an idle connection:\t%.1f KiB resident", (haproxy.processes[0].resident()-before)/each)
 	})
 }
 
-// whileIdle calls measure among connections that have each had one answer, and then shows that they were still open.
-func (l *lab) whileIdle(address string, measure func()) {
+// withIdleConns calls measure among connections that have each had one answer, and then shows that they were still open.
+func (l *lab) withIdleConns(address string, measure func()) {
 	conns := l.dial(l.idleConns, address)
-	defer hangUp(conns)
+	defer resetConns(conns)
 	askAll := func() {
 		for _, conn := range conns {
 			must(conn.Write(plainRequest(address, "/hot/x", "")))
@@ -93,8 +93,8 @@ func (l *lab) dial(count int, addresses ...string) (conns []net.Conn) {
 	return conns
 }
 
-// hangUp resets the connections, so that they leave no ports waiting.
-func hangUp(conns []net.Conn) {
+// resetConns resets the connections, so that they leave no ports waiting.
+func resetConns(conns []net.Conn) {
 	for _, conn := range conns {
 		_ = conn.(*net.TCPConn).SetLinger(0)
 		_ = conn.Close()

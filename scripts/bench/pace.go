@@ -40,7 +40,7 @@ type pacedConn struct {
 	answer []byte
 }
 
-func pace(address string, rate float64, seconds int) (milliseconds []float64) {
+func sendAtRate(address string, rate float64, seconds int) (milliseconds []float64) {
 	length := pacedWarmUp + time.Duration(seconds)*time.Second
 	total := int(rate * length.Seconds())
 	p := &pacer{

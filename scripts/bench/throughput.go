@@ -43,12 +43,12 @@ func (l *lab) interleave(p plan, rounds int) {
 		if s.refused {
 			l.await("a refusal", func() bool { return statusOf(s.address, s.path, aliceToken) == http.StatusTooManyRequests })
 		}
-		l.drive(s.load, 1)
+		l.runWrk(s.load, 1)
 	}
 	for range rounds {
 		slices.Reverse(order)
 		for _, s := range order {
-			s.samples = append(s.samples, l.drive(s.load, l.seconds))
+			s.samples = append(s.samples, l.runWrk(s.load, l.seconds))
 			if s.newKeys {
 				// Dropping these buckets is work that must not land in another row, so it is charged here.
 				before := cpuOf(s.processes)
@@ -128,11 +128,11 @@ func (l *lab) profile(p plan, c cluster) {
 	const seconds = 3
 	check(os.MkdirAll(l.profiles, 0o750))
 	for _, s := range p {
-		if s.address != c.loaded().address {
+		if s.address != c.loadedNode().address {
 			continue
 		}
 		saved := make(chan error, 2)
-		for role, n := range map[string]*node{"leader": c[0], "follower": c.loaded()} {
+		for role, n := range map[string]*node{"leader": c[0], "follower": c.loadedNode()} {
 			go func() {
 				status, data := call(http.MethodGet, fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%d", n.admin, seconds), n.token, "")
 				if status != http.StatusOK {
@@ -142,7 +142,7 @@ func (l *lab) profile(p plan, c cluster) {
 				saved <- os.WriteFile(filepath.Join(l.profiles, s.label+" "+role+".pprof"), []byte(data), 0o600)
 			}()
 		}
-		l.drive(s.load, seconds)
+		l.runWrk(s.load, seconds)
 		check(<-saved)
 		check(<-saved)
 	}

@@ -51,13 +51,13 @@ function request()
 end
 `
 
-// drive runs wrk once. wrk tells only successes from errors, so one request of ours checks the exact status.
-func (l *lab) drive(d load, seconds int) sample {
+// runWrk runs wrk once. wrk tells only successes from errors, so one request of ours checks the exact status.
+func (l *lab) runWrk(d load, seconds int) sample {
 	script := summaryScript
 	if d.newKeys {
 		script += newKeysScript
 	}
-	cmd := exec.CommandContext(l.ctx, find("wrk"), "-t1", fmt.Sprint("-c", cmp.Or(d.connections, 64)), fmt.Sprint("-d", seconds),
+	cmd := exec.CommandContext(l.ctx, findProgram("wrk"), "-t1", fmt.Sprint("-c", cmp.Or(d.connections, 64)), fmt.Sprint("-d", seconds),
 		"-s", l.write("*.lua", script), "-H", "Authorization: Bearer "+aliceToken, "http://"+d.address+d.path, "--", rand.Text()[:8])
 	before := cpuOf(d.processes)
 	leaderBefore := cpuOf(d.processes[:1])

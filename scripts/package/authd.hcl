@@ -1,4 +1,4 @@
-# Every .hcl file in this folder is read. The manual is in /usr/share/doc/authd/manual.
+# Every .hcl file in this directory is read. The manual is in /usr/share/doc/authd/manual.
 data_dir = "/var/lib/authd"
 
 listener "public" {

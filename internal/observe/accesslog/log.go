@@ -19,12 +19,12 @@ import (
 )
 
 const (
-	// maxQueued bounds the bytes that wait. As many again may be on their way.
-	maxQueued = 4 << 20
-	// drainTime is how long a destination that is being closed may take over its last lines.
-	drainTime = 2 * time.Second
-	// pause lets lines gather between writes, so that a busy node makes few.
-	pause = 5 * time.Millisecond
+	// maxQueuedBytes bounds the bytes that wait. As many again may be on their way.
+	maxQueuedBytes = 4 << 20
+	// drainTimeout is how long a destination that is being closed may take over its last lines.
+	drainTimeout = 2 * time.Second
+	// batchInterval lets lines gather between writes, so that a busy node makes few.
+	batchInterval = 5 * time.Millisecond
 )
 
 // Log is a traffic.Observer. It does nothing until it is given settings.
@@ -45,7 +45,7 @@ func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
 	if s == nil {
 		return func() { l.replace(nil) }, nil
 	}
-	o := &output{log: l, skipped: s.SkipStatuses, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	o := &output{log: l, skipStatuses: s.SkipStatuses, wake: make(chan struct{}, 1), done: make(chan struct{})}
 	o.format, err = s.Format()
 	if err == nil {
 		o.sink, err = openSink(s)
@@ -55,7 +55,7 @@ func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
 	}
 	return func() {
 		var ctx context.Context
-		ctx, o.abandon = context.WithCancel(context.Background())
+		ctx, o.cancel = context.WithCancel(context.Background())
 		go o.run(ctx)
 		l.replace(o)
 	}, nil
@@ -81,7 +81,7 @@ var lineBuffers = sync.Pool{New: func() any { return new([]byte) }}
 // Observe implements traffic.Observer.
 func (l *Log) Observe(r *traffic.Record) {
 	// An output refuses a line only once it has been replaced.
-	for o := l.current.Load(); o != nil && !slices.Contains(o.skipped, uint16(r.Status)); o = l.current.Load() {
+	for o := l.current.Load(); o != nil && !slices.Contains(o.skipStatuses, uint16(r.Status)); o = l.current.Load() {
 		line := lineBuffers.Get().(*[]byte)
 		*line = o.format.Append((*line)[:0], r)
 		taken := o.add(*line)
@@ -101,13 +101,13 @@ func (l *Log) warn(cause string) {
 
 // output is one opening of a destination, with its queue.
 type output struct {
-	log     *Log
-	format  *logline.Format
-	skipped []uint16
-	sink    sink
-	wake    chan struct{}
-	done    chan struct{}
-	abandon context.CancelFunc
+	log          *Log
+	format       *logline.Format
+	skipStatuses []uint16
+	sink         sink
+	wake         chan struct{}
+	done         chan struct{}
+	cancel       context.CancelFunc
 
 	mu     sync.Mutex
 	queued []byte
@@ -119,7 +119,7 @@ func (o *output) add(line []byte) bool {
 	o.mu.Lock()
 	closed := o.closed
 	first := len(o.queued) == 0
-	full := len(o.queued)+len(line) > maxQueued
+	full := len(o.queued)+len(line) > maxQueuedBytes
 	if !closed && !full {
 		o.queued = append(o.queued, line...)
 	}
@@ -146,7 +146,7 @@ func (o *output) run(ctx context.Context) {
 	defer close(o.done)
 	defer o.sink.close()
 	var batch []byte
-	for closed := false; !closed; time.Sleep(pause) {
+	for closed := false; !closed; time.Sleep(batchInterval) {
 		<-o.wake
 		o.mu.Lock()
 		batch, o.queued, closed = o.queued, batch[:0], o.closed
@@ -162,13 +162,13 @@ func (o *output) run(ctx context.Context) {
 }
 
 func (o *output) close() {
-	defer o.abandon()
+	defer o.cancel()
 	o.mu.Lock()
 	o.closed = true
 	o.mu.Unlock()
 	o.signal()
 	select {
 	case <-o.done:
-	case <-time.After(drainTime):
+	case <-time.After(drainTimeout):
 	}
 }

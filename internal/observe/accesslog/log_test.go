@@ -94,7 +94,7 @@ func TestAStuckDestinationHoldsNothingUp(t *testing.T) {
 	defer func() { _ = daemon.Close() }()
 	l := New(hclog.NewNullLogger())
 	use(t, l, &settings.AccessLog{Template: strings.Repeat("x", 4000), Syslog: &settings.Syslog{Network: "tcp", Address: daemon.Addr().String()}})
-	for range 10 * maxQueued / 4000 {
+	for range 10 * maxQueuedBytes / 4000 {
 		l.Observe(&traffic.Record{})
 	}
 	if l.Dropped() == 0 {

@@ -32,7 +32,7 @@ func openSink(s *settings.AccessLog) (sink, error) {
 	}
 	if stream := map[string]*os.File{"": os.Stdout, "stdout": os.Stdout, "stderr": os.Stderr}[string(s.Path)]; stream != nil {
 		signal.Notify(brokenPipes, syscall.SIGPIPE)
-		return &fileSink{file: stream, borrowed: true}, nil
+		return &fileSink{file: stream, isStdStream: true}, nil
 	}
 	// Without O_NONBLOCK, a named pipe with no reader would hold a reload for ever.
 	file, err := os.OpenFile(string(s.Path), os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
@@ -40,8 +40,8 @@ func openSink(s *settings.AccessLog) (sink, error) {
 }
 
 type fileSink struct {
-	file     *os.File
-	borrowed bool
+	file        *os.File
+	isStdStream bool
 	// torn says that the last write ended inside a line, as it may on a full disk.
 	torn bool
 }
@@ -49,7 +49,7 @@ type fileSink struct {
 var newline = []byte{'\n'}
 
 func (s *fileSink) write(ctx context.Context, lines []byte) (int, error) {
-	if !s.borrowed {
+	if !s.isStdStream {
 		// This ends a write to a pipe that nobody reads.
 		defer context.AfterFunc(ctx, s.close)()
 	}
@@ -64,7 +64,7 @@ func (s *fileSink) write(ctx context.Context, lines []byte) (int, error) {
 }
 
 func (s *fileSink) close() {
-	if !s.borrowed {
+	if !s.isStdStream {
 		_ = s.file.Close() // nothing is buffered here
 	}
 }
@@ -75,8 +75,8 @@ type syslogSink struct {
 }
 
 func openSyslog(s *settings.Syslog) (sink, error) {
-	trust, err := s.TLS.Load()
-	socket := &netsink.Socket{Network: s.Network, Address: s.Address, TLS: trust, Timeout: 10 * time.Second}
+	tlsConfig, err := s.TLS.Load()
+	socket := &netsink.Writer{Network: s.Network, Address: s.Address, TLS: tlsConfig, Timeout: 10 * time.Second}
 	return syslogSink{syslog.NewWriter(socket, cmp.Or(s.Facility, "local0"), cmp.Or(s.Tag, "authd"), "access"), s.Network.IsDatagram()}, err
 }
 

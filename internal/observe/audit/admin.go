@@ -47,9 +47,9 @@ func (l *Log) End(call *AdminCall) error {
 		return nil
 	}
 	e := l.adminEntry("response", call)
-	e.Response = &response{Status: call.Status, Data: l.data(call.Output)}
-	e.Request.Data = l.data(call.Input)
-	e.Error = clip(call.Error)
+	e.Response = &response{Status: call.Status, Data: l.hashBody(call.Output)}
+	e.Request.Data = l.hashBody(call.Input)
+	e.Error = truncate(call.Error)
 	if call.Status == http.StatusBadRequest {
 		// The message may quote what was sent.
 		e.Error = "invalid request"
@@ -57,13 +57,13 @@ func (l *Log) End(call *AdminCall) error {
 	return l.record(e, call)
 }
 
-func (l *Log) data(body schema.Value) *schema.Value {
-	const largest = 64 << 10
+func (l *Log) hashBody(body schema.Value) *schema.Value {
+	const maxSize = 64 << 10
 	if len(body.Fields) == 0 {
 		return nil
 	}
 	hashed := l.keys.hashData(body, false, false)
-	if encoded, _ := hashed.MarshalJSON(); len(encoded) > largest {
+	if encoded, _ := hashed.MarshalJSON(); len(encoded) > maxSize {
 		hashed = schema.Value{}.With("omitted", schema.String("the body is larger than 64 KiB"))
 	}
 	return &hashed
@@ -75,9 +75,9 @@ func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
 	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // a Unix socket has none
 	e := &entry{Time: time.Now().UTC(), Type: kind, Event: "admin", Node: l.node, Request: &request{
 		ID: call.ID, Operation: operationOf(call.Method), ClientToken: token,
-		Namespace: namespaceOf(clip(call.Namespace)), Path: clip(strings.TrimPrefix(call.Path, "v1/")),
-		Query:         clip(redact.Query(r.URL.RawQuery, isSecretAdminArgument, l.keys.hash)),
-		RemoteAddress: peer.Addr().Unmap(), RemotePort: peer.Port(), Method: clip(r.Method),
+		Namespace: namespaceOf(truncate(call.Namespace)), Path: truncate(strings.TrimPrefix(call.Path, "v1/")),
+		Query:         truncate(redact.Query(r.URL.RawQuery, isSecretAdminArgument, l.keys.hash)),
+		RemoteAddress: peer.Addr().Unmap(), RemotePort: peer.Port(), Method: truncate(r.Method),
 	}}
 	if token != "" {
 		e.Auth = &auth{ClientToken: token, Accessor: call.Accessor, DisplayName: call.DisplayName}
@@ -98,9 +98,9 @@ func isSecretAdminArgument(name string) bool {
 }
 
 const (
-	diskPatience = 5 * time.Second
-	// filePatience lets whoever made a change find it in a healthy file at once.
-	filePatience = 250 * time.Millisecond
+	spoolWriteTimeout = 5 * time.Second
+	// fileDeliveryTimeout lets whoever made a change find it in a healthy file at once.
+	fileDeliveryTimeout = 250 * time.Millisecond
 )
 
 func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
@@ -110,24 +110,24 @@ func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
 	for i, d := range devices {
 		flushes[i] = d.add(body, call.Writes)
 		if call.Writes {
-			notify(d.hurry)
+			notify(d.flushNow)
 		}
 	}
 	if !call.Writes {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), diskPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), spoolWriteTimeout)
 	defer cancel()
 	for i, d := range devices {
-		if err := d.await(ctx, flushes[i]); err != nil && d.refusesWhenFull() {
+		if err := d.waitFlushed(ctx, flushes[i]); err != nil && d.refusesWhenFull() {
 			refusal = err
 		}
 	}
-	ctx, cancel = context.WithTimeout(ctx, filePatience)
+	ctx, cancel = context.WithTimeout(ctx, fileDeliveryTimeout)
 	defer cancel()
 	for _, d := range devices {
 		if e.Type == "response" && d.settings.Load().Type == "file" {
-			d.shipper.catchUp(ctx)
+			d.shipper.waitShipped(ctx)
 		}
 	}
 	return refusal

@@ -22,8 +22,8 @@ type chain struct {
 
 func newChain() chain { return chain{stream: strings.ToLower(rand.Text()[:16])} }
 
-// link is the part of a line that ties it into a chain.
-type link struct {
+// chainFields is the part of a line that ties it into a chain.
+type chainFields struct {
 	ID      string `json:"id"`
 	Seq     uint64 `json:"seq"`
 	Prev    string `json:"prev"`
@@ -32,7 +32,7 @@ type link struct {
 	Dropped uint64 `json:"dropped"`
 }
 
-func parseLink(line []byte) (l link, ok bool) {
+func parseChainFields(line []byte) (l chainFields, ok bool) {
 	return l, json.Unmarshal(line, &l) == nil && l.MAC != ""
 }
 
@@ -48,24 +48,24 @@ func (c *chain) append(lines, body, key []byte) []byte {
 	start := len(lines)
 	lines = append(lines, body[:len(body)-1]...)
 	lines = fmt.Appendf(lines, `,"id":"%s-%d","seq":%[2]d,"prev":"%s"`, c.stream, c.seq, c.mac)
-	lines, c.mac = seal(lines, start, key)
+	lines, c.mac = appendMAC(lines, start, key)
 	return lines
 }
 
 const macField = `,"mac":"`
 
-// seal ends the open object at lines[start:] with the HMAC of all its bytes so far.
-func seal(lines []byte, start int, key []byte) (_ []byte, mac string) {
-	mac = hex.EncodeToString(sum(key, lines[start:]))
+// appendMAC ends the open object at lines[start:] with the HMAC of all its bytes so far.
+func appendMAC(lines []byte, start int, key []byte) (_ []byte, mac string) {
+	mac = hex.EncodeToString(hmacSHA256(key, lines[start:]))
 	return append(lines, macField+mac+"\"}\n"...), mac
 }
 
-// isSealed takes a line without its line end.
-func isSealed(line, key []byte) bool {
+// hasValidMAC takes a line without its line end.
+func hasValidMAC(line, key []byte) bool {
 	covered := len(line) - len(macField) - 2*sha256.Size - len(`"}`)
 	if covered < 0 {
 		return false
 	}
-	sealed, _ := seal(bytes.Clone(line[:covered]), 0, key)
+	sealed, _ := appendMAC(bytes.Clone(line[:covered]), 0, key)
 	return hmac.Equal(sealed[:len(sealed)-1], line)
 }

@@ -17,9 +17,9 @@ const (
 	defaultSpoolSize = 1 << 30
 	// flushInterval is how long an entry that nobody waits for may stay in memory.
 	flushInterval = 100 * time.Millisecond
-	// maxQueued bounds those entries' bytes, should the disk fall behind.
-	maxQueued   = 32 << 20
-	droppedFile = "dropped"
+	// maxQueuedBytes bounds those entries' bytes, should the disk fall behind.
+	maxQueuedBytes = 32 << 20
+	droppedFile    = "dropped"
 )
 
 // device takes entries into a queue, from which one goroutine writes them to the spool, and another ships them.
@@ -32,12 +32,12 @@ type device struct {
 	// refusing says that requests must be refused for want of room.
 	refusing atomic.Bool
 
-	mu     sync.Mutex
-	queue  [][]byte
-	queued int64
-	// flushed is closed when the entries now in the queue have been written, or could not be.
-	flushed *flush
-	full    bool
+	mu          sync.Mutex
+	queue       [][]byte
+	queuedBytes int64
+	// nextFlush is closed when the entries now in the queue have been written, or could not be.
+	nextFlush *flush
+	full      bool
 	// gap counts the entries dropped since the last one that was queued.
 	gap, dropped, written uint64
 	diskErr               error
@@ -46,7 +46,7 @@ type device struct {
 	chain    chain
 	savedGap uint64
 
-	hurry, stop, stopped chan struct{}
+	flushNow, stop, stopped chan struct{}
 }
 
 type flush struct {
@@ -55,15 +55,15 @@ type flush struct {
 }
 
 func openDevice(log *Log, name string) (*device, error) {
-	spool, last, err := openSpool(filepath.Join(log.folder, name+".device"))
+	spool, last, err := openSpool(filepath.Join(log.dir, name+".device"))
 	if err != nil {
 		return nil, err
 	}
 	d := &device{
-		log: log, logger: log.logger.With("device", name), spool: spool, chain: last, flushed: &flush{done: make(chan struct{})},
-		hurry: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		log: log, logger: log.logger.With("device", name), spool: spool, chain: last, nextFlush: &flush{done: make(chan struct{})},
+		flushNow: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	d.gap = readNumber(filepath.Join(spool.folder, droppedFile))
+	d.gap = readNumber(filepath.Join(spool.dir, droppedFile))
 	d.savedGap = d.gap
 	return d, nil
 }
@@ -71,10 +71,10 @@ func openDevice(log *Log, name string) (*device, error) {
 func (d *device) start(s *settings.AuditDevice, to sink) {
 	d.settings.Store(s)
 	d.shipper.start(d, to)
-	go d.keepWriting()
+	go d.writeLoop()
 }
 
-func (d *device) limit() int64 { return d.settings.Load().SpoolSize.Or(defaultSpoolSize) }
+func (d *device) maxBacklog() int64 { return d.settings.Load().SpoolSize.Or(defaultSpoolSize) }
 
 func (d *device) refusesWhenFull() bool { return d.settings.Load().OnFull == "refuse" }
 
@@ -85,45 +85,45 @@ func (d *device) backlog() int64 {
 
 // add queues an entry, and returns nil if it was dropped instead. Room past the
 // limit is kept for the vital entries, and for requests admitted before refusing began.
-func (d *device) add(body []byte, vital bool) *flush {
-	const reserve = 2 * maxQueued
+func (d *device) add(body []byte, isAdminWrite bool) *flush {
+	const reserve = 2 * maxQueuedBytes
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.assess()
-	if d.full && ((!vital && !d.refusesWhenFull()) || d.queued >= reserve || d.backlog() >= d.limit()+reserve) {
+	d.updateFull()
+	if d.full && ((!isAdminWrite && !d.refusesWhenFull()) || d.queuedBytes >= reserve || d.backlog() >= d.maxBacklog()+reserve) {
 		d.gap++
 		d.dropped++
 		return nil
 	}
-	d.markGap()
+	d.enqueueGap()
 	d.enqueue(body)
-	if d.queued > maxQueued/8 {
-		notify(d.hurry)
+	if d.queuedBytes > maxQueuedBytes/8 {
+		notify(d.flushNow)
 	}
-	return d.flushed
+	return d.nextFlush
 }
 
 func (d *device) enqueue(body []byte) {
 	d.queue = append(d.queue, body)
-	d.queued = d.queued + int64(len(body))
+	d.queuedBytes = d.queuedBytes + int64(len(body))
 }
 
-func (d *device) markGap() {
+func (d *device) enqueueGap() {
 	if d.gap > 0 {
 		d.enqueue((&entry{Time: time.Now().UTC(), Type: "gap", Node: d.log.node, Dropped: d.gap}).encode())
 		d.gap = 0
 	}
 }
 
-// assess settles whether there is room. It needs mu.
-func (d *device) assess() {
-	used := d.backlog() + d.queued
-	limit := d.limit()
+// updateFull settles whether there is room. It needs mu.
+func (d *device) updateFull() {
+	used := d.backlog() + d.queuedBytes
+	limit := d.maxBacklog()
 	if d.full {
 		// Some way below the limit, so that the state does not change with every entry.
 		limit -= limit / 8
 	}
-	full := used >= limit || d.queued >= maxQueued || (d.diskErr != nil && d.refusesWhenFull())
+	full := used >= limit || d.queuedBytes >= maxQueuedBytes || (d.diskErr != nil && d.refusesWhenFull())
 	switch {
 	case full == d.full:
 	case !full:
@@ -144,14 +144,14 @@ func notify(signal chan<- struct{}) {
 	}
 }
 
-func (d *device) keepWriting() {
+func (d *device) writeLoop() {
 	defer close(d.stopped)
 	ticker := time.NewTicker(flushInterval)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
-		case <-d.hurry:
+		case <-d.flushNow:
 		case <-d.stop:
 			d.write(true)
 			return
@@ -163,29 +163,29 @@ func (d *device) keepWriting() {
 // write moves the queue to the spool. Entries that the disk does not take stay in the queue.
 func (d *device) write(last bool) {
 	d.mu.Lock()
-	d.assess()
+	d.updateFull()
 	if !d.full || last {
-		d.markGap()
+		d.enqueueGap()
 	}
 	bodies := d.queue
-	size := d.queued
-	flushed := d.flushed
+	size := d.queuedBytes
+	flushed := d.nextFlush
 	if len(bodies) > 0 {
-		d.flushed = &flush{done: make(chan struct{})}
+		d.nextFlush = &flush{done: make(chan struct{})}
 	}
 	d.mu.Unlock()
 
 	if len(bodies) > 0 {
 		flushed.err = d.append(bodies)
-		d.settle(len(bodies), size, flushed.err)
+		d.finishWrite(len(bodies), size, flushed.err)
 		close(flushed.done)
-		notify(d.shipper.more)
+		notify(d.shipper.wake)
 	}
 	d.saveGap()
 }
 
 func (d *device) append(bodies [][]byte) error {
-	const largestSegment = 4 << 20
+	const maxSegmentSize = 4 << 20
 	key, err := d.log.keys.chainKey()
 	if err != nil {
 		return err
@@ -195,25 +195,25 @@ func (d *device) append(bodies [][]byte) error {
 	for _, body := range bodies {
 		lines = next.append(lines, body, key)
 	}
-	if err := d.spool.append(lines, min(largestSegment, d.limit()/4)); err != nil {
+	if err := d.spool.append(lines, min(maxSegmentSize, d.maxBacklog()/4)); err != nil {
 		return err
 	}
 	d.chain = next
 	return nil
 }
 
-func (d *device) settle(count int, size int64, err error) {
+func (d *device) finishWrite(count int, size int64, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err == nil {
 		d.queue = append([][]byte(nil), d.queue[count:]...)
-		d.queued = d.queued - size
+		d.queuedBytes = d.queuedBytes - size
 		d.written = d.written + uint64(count)
 	} else if d.diskErr == nil {
 		d.logger.Error("cannot write to the audit spool; entries wait in memory", "error", err)
 	}
 	d.diskErr = err
-	d.assess()
+	d.updateFull()
 }
 
 // saveGap lets the next start mark a gap that a crash cut short.
@@ -222,13 +222,13 @@ func (d *device) saveGap() {
 	gap := d.gap
 	d.mu.Unlock()
 	if gap != d.savedGap {
-		writeNumber(filepath.Join(d.spool.folder, droppedFile), gap)
+		writeNumber(filepath.Join(d.spool.dir, droppedFile), gap)
 		d.savedGap = gap
 	}
 }
 
-// await returns nil once a flush is on disk.
-func (d *device) await(ctx context.Context, flushed *flush) error {
+// waitFlushed returns nil once a flush is on disk.
+func (d *device) waitFlushed(ctx context.Context, flushed *flush) error {
 	name := d.settings.Load().Name
 	if flushed == nil {
 		return fmt.Errorf("the spool of audit device %q is full", name)
@@ -248,7 +248,7 @@ func (d *device) await(ctx context.Context, flushed *flush) error {
 func (d *device) close(ctx context.Context) {
 	close(d.stop)
 	<-d.stopped
-	d.shipper.catchUp(ctx)
+	d.shipper.waitShipped(ctx)
 	d.shipper.close()
 	d.spool.close()
 }

@@ -15,14 +15,14 @@ import (
 type entry struct {
 	Time time.Time `json:"time"`
 	// Type is "request" or "response", or one of the log's own: "gap" and "continuation".
-	Type     string    `json:"type"`
-	Event    string    `json:"event,omitempty"`
-	Node     string    `json:"node"`
-	Auth     *auth     `json:"auth,omitempty"`
-	Request  *request  `json:"request,omitempty"`
-	Response *response `json:"response,omitempty"`
-	Quota    *decider  `json:"quota,omitempty"`
-	Error    string    `json:"error,omitempty"`
+	Type     string     `json:"type"`
+	Event    string     `json:"event,omitempty"`
+	Node     string     `json:"node"`
+	Auth     *auth      `json:"auth,omitempty"`
+	Request  *request   `json:"request,omitempty"`
+	Response *response  `json:"response,omitempty"`
+	Quota    *quotaInfo `json:"quota,omitempty"`
+	Error    string     `json:"error,omitempty"`
 	// Dropped is how many entries a gap stands for.
 	Dropped uint64 `json:"dropped,omitempty"`
 	// NextID is the entry that a continuation comes before.
@@ -75,8 +75,8 @@ type response struct {
 	Seconds  float64       `json:"duration,omitempty"`
 }
 
-// decider is the quota that refused a request.
-type decider struct {
+// quotaInfo is the quota that refused a request.
+type quotaInfo struct {
 	Name         string  `json:"name"`
 	Key          string  `json:"key"`
 	Shadow       bool    `json:"shadow,omitempty"`
@@ -93,14 +93,14 @@ func (e *entry) encode() []byte {
 var operations = map[string]string{"GET": "read", "HEAD": "read", "LIST": "list", "POST": "update", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 
 func operationOf(method string) string {
-	return cmp.Or(operations[method], strings.ToLower(clip(method)))
+	return cmp.Or(operations[method], strings.ToLower(truncate(method)))
 }
 
-// clip bounds a text that a client chose.
-func clip(text string) string {
-	const longest = 4096
-	if len(text) > longest {
-		return text[:longest] + "..."
+// truncate bounds a text that a client chose.
+func truncate(text string) string {
+	const maxLength = 4096
+	if len(text) > maxLength {
+		return text[:maxLength] + "..."
 	}
 	return text
 }
@@ -114,11 +114,11 @@ var plainFields = []string{
 	"ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
 }
 
-// freeMaps hold keys that a user chose, which may look like plain fields.
-var freeMaps = []string{"headers", "request_headers", "response_headers", "query", "entries", "credentials", "claims"}
+// userKeyedMaps hold keys that a user chose, which may look like plain fields.
+var userKeyedMaps = []string{"headers", "request_headers", "response_headers", "query", "entries", "credentials", "claims"}
 
 // hashData returns a body with its secrets as HMACs. A number is hashed too, since a PIN may be one.
-func (k *keyring) hashData(v schema.Value, plain, free bool) schema.Value {
+func (k *keyring) hashData(v schema.Value, plain, userKeyed bool) schema.Value {
 	switch v.Kind {
 	case schema.Text, schema.Number:
 		if !plain {
@@ -127,12 +127,12 @@ func (k *keyring) hashData(v schema.Value, plain, free bool) schema.Value {
 	case schema.List:
 		v.Items = slices.Clone(v.Items)
 		for i, item := range v.Items {
-			v.Items[i] = k.hashData(item, plain, free)
+			v.Items[i] = k.hashData(item, plain, userKeyed)
 		}
 	case schema.Record:
 		v.Fields = slices.Clone(v.Fields)
 		for i, f := range v.Fields {
-			v.Fields[i].Value = k.hashData(f.Value, !free && slices.Contains(plainFields, f.Name), free || slices.Contains(freeMaps, f.Name))
+			v.Fields[i].Value = k.hashData(f.Value, !userKeyed && slices.Contains(plainFields, f.Name), userKeyed || slices.Contains(userKeyedMaps, f.Name))
 		}
 	}
 	return v

@@ -80,18 +80,18 @@ func TestRotatedFilesVerifyAloneAndTogether(t *testing.T) {
 
 func TestACrashInMidWriteLeavesNoTrace(t *testing.T) {
 	t.Parallel()
-	folder := t.TempDir()
+	dir := t.TempDir()
 	path := t.TempDir() + "/audit.log"
-	l := openLog(t, folder, fileDevice, path)
+	l := openLog(t, dir, fileDevice, path)
 	l.emit(3)
 	l.Close()
-	segments, _ := filepath.Glob(folder + "/local.device/*.spool")
+	segments, _ := filepath.Glob(dir + "/local.device/*.spool")
 	for _, torn := range append(segments, path) {
 		testutil.Must(t, os.WriteFile(torn, []byte(read(t, torn)+`{"time":"20`), 0o600))
 	}
-	testutil.Must(t, os.WriteFile(folder+"/local.device/cursor", nil, 0o600))
+	testutil.Must(t, os.WriteFile(dir+"/local.device/cursor", nil, 0o600))
 
-	l = openLog(t, folder, fileDevice, path)
+	l = openLog(t, dir, fileDevice, path)
 	l.emit(2)
 	l.awaitShipped()
 	l.wantIntact(5, read(t, path))
@@ -99,15 +99,15 @@ func TestACrashInMidWriteLeavesNoTrace(t *testing.T) {
 
 func TestTheSpoolShrinksAsItIsShipped(t *testing.T) {
 	t.Parallel()
-	folder := t.TempDir()
+	dir := t.TempDir()
 	path := t.TempDir() + "/audit.log"
-	l := openLog(t, folder, "audit \"file\" \"local\" {\npath = %q\nspool_size = \"16KiB\"\n}", path)
+	l := openLog(t, dir, "audit \"file\" \"local\" {\npath = %q\nspool_size = \"16KiB\"\n}", path)
 	for range 6 {
 		l.emit(20)
 		l.awaitShipped()
 	}
 	l.wantIntact(120, read(t, path))
-	if segments, _ := filepath.Glob(folder + "/local.device/*.spool"); len(segments) != 1 {
+	if segments, _ := filepath.Glob(dir + "/local.device/*.spool"); len(segments) != 1 {
 		t.Errorf("the spool holds %v", segments)
 	}
 }
@@ -140,10 +140,10 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 // The spool holds three entries, of which one was shipped, and a count of dropped ones.
 func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	t.Parallel()
-	folder := t.TempDir()
+	dir := t.TempDir()
 	path := t.TempDir() + "/audit.log"
-	testutil.Must(t, os.CopyFS(folder, os.DirFS("testdata/format1")))
-	l := openLog(t, folder, fileDevice, path)
+	testutil.Must(t, os.CopyFS(dir, os.DirFS("testdata/format1")))
+	l := openLog(t, dir, fileDevice, path)
 	l.sent = 3
 	l.emit(1)
 	l.awaitShipped()
@@ -152,8 +152,8 @@ func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	}
 	l.wantIntact(4, read(t, path))
 
-	testutil.Must(t, os.WriteFile(folder+"/keys.json", []byte(`{"format":2}`), 0o600))
-	if err := New("n1", nil).Open(folder, nil); err == nil || !strings.Contains(err.Error(), "upgrade this node") {
+	testutil.Must(t, os.WriteFile(dir+"/keys.json", []byte(`{"format":2}`), 0o600))
+	if err := New("n1", nil).Open(dir, nil); err == nil || !strings.Contains(err.Error(), "upgrade this node") {
 		t.Errorf("a newer format gave %v", err)
 	}
 }

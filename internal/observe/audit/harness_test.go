@@ -34,10 +34,10 @@ func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
 	return files.Settings.Audit
 }
 
-func openLog(t *testing.T, folder, hcl string, args ...any) *testLog {
+func openLog(t *testing.T, dir, hcl string, args ...any) *testLog {
 	t.Helper()
 	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t}
-	testutil.Must(t, l.Open(folder, func() []byte { return []byte("the cluster's secret") }))
+	testutil.Must(t, l.Open(dir, func() []byte { return []byte("the cluster's secret") }))
 	l.reload(hcl, args...)
 	t.Cleanup(l.Close)
 	return l

@@ -19,7 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/atomicfile"
 )
 
-// format is the version of the audit folder: this file, the spools and their cursors.
+// format is the version of the audit directory: this file, the spools and their cursors.
 const (
 	format   = 1
 	keysFile = "keys.json"
@@ -48,8 +48,8 @@ type storedKeys struct {
 	ChainKeys []string `json:"chain_keys"`
 }
 
-func openKeyring(folder string, secret func() []byte) (*keyring, error) {
-	k := &keyring{secret: secret, path: filepath.Join(folder, keysFile)}
+func openKeyring(dir string, secret func() []byte) (*keyring, error) {
+	k := &keyring{secret: secret, path: filepath.Join(dir, keysFile)}
 	k.current.Store(deriveKeys([]byte(rand.Text())))
 	data, err := os.ReadFile(k.path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -70,10 +70,10 @@ func openKeyring(folder string, secret func() []byte) (*keyring, error) {
 }
 
 func deriveKeys(secret []byte) *keys {
-	return &keys{secret, sum(secret, []byte("\x00audit values")), sum(secret, []byte("\x00audit chain"))}
+	return &keys{secret, hmacSHA256(secret, []byte("\x00audit values")), hmacSHA256(secret, []byte("\x00audit chain"))}
 }
 
-func sum(key, text []byte) []byte {
+func hmacSHA256(key, text []byte) []byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(text)
 	return mac.Sum(nil)
@@ -93,7 +93,7 @@ func (k *keyring) hash(text string) string {
 	if text == "" {
 		return ""
 	}
-	return "hmac-sha256:" + hex.EncodeToString(sum(k.keys().values, []byte(text)))
+	return "hmac-sha256:" + hex.EncodeToString(hmacSHA256(k.keys().values, []byte(text)))
 }
 
 // chainKey returns the key to seal entries with, once it is on disk.
@@ -101,8 +101,8 @@ func (k *keyring) chainKey() ([]byte, error) {
 	key := k.keys().chain
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if spelled := hex.EncodeToString(key); !slices.Contains(k.used, spelled) {
-		k.used = append(k.used, spelled)
+	if encoded := hex.EncodeToString(key); !slices.Contains(k.used, encoded) {
+		k.used = append(k.used, encoded)
 		k.unsaved = true
 	}
 	if k.unsaved {

@@ -17,7 +17,7 @@ import (
 // A process that has been replaced no longer owns the spools, but still has requests in flight. It writes their
 // entries to a file in lateFolder, which it keeps locked. Whoever owns the spools adopts the file once the lock is free.
 const (
-	lateFolder    = "late"
+	lateDir       = "late"
 	adoptInterval = time.Second
 )
 
@@ -38,8 +38,8 @@ func (set *deviceSet) of(a audience) []*device {
 
 // distribute gives an entry to its devices, or after HandOver to the next process.
 func (l *Log) distribute(a audience, body []byte) {
-	l.handing.RLock()
-	defer l.handing.RUnlock()
+	l.switchMu.RLock()
+	defer l.switchMu.RUnlock()
 	set := l.active.Load()
 	if set.late == nil {
 		for _, d := range set.of(a) {
@@ -60,7 +60,7 @@ func (l *Log) HandOver() {
 	// The closed devices still tell which entries are wanted.
 	next := &deviceSet{all: set.all, verbose: set.verbose}
 	var err error
-	next.late, err = createLocked(filepath.Join(l.folder, lateFolder))
+	next.late, err = createLocked(filepath.Join(l.dir, lateDir))
 	if err != nil {
 		l.logger.Error("requests that outlast the upgrade will have no entry", "error", err)
 		next = new(deviceSet)
@@ -68,11 +68,11 @@ func (l *Log) HandOver() {
 	l.retire(set.all, next)
 }
 
-func createLocked(folder string) (*os.File, error) {
-	if err := os.MkdirAll(folder, 0o700); err != nil {
+func createLocked(dir string) (*os.File, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	file, err := os.CreateTemp(folder, time.Now().UTC().Format("20060102T150405-"))
+	file, err := os.CreateTemp(dir, time.Now().UTC().Format("20060102T150405-"))
 	if err != nil {
 		return nil, err
 	}
@@ -93,12 +93,12 @@ func (l *Log) startAdopting(set *deviceSet) {
 	l.stopAdopting = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
-		// No file appears while this process owns the folder.
-		folder := filepath.Join(l.folder, lateFolder)
-		files, _ := os.ReadDir(folder) // there is none before the first upgrade
+		// No file appears while this process owns the directory.
+		dir := filepath.Join(l.dir, lateDir)
+		files, _ := os.ReadDir(dir) // there is none before the first upgrade
 		for {
 			files = slices.DeleteFunc(files, func(file fs.DirEntry) bool {
-				err := set.adopt(filepath.Join(folder, file.Name()))
+				err := set.adopt(filepath.Join(dir, file.Name()))
 				inUse := errors.Is(err, syscall.EWOULDBLOCK)
 				if err != nil && !inUse {
 					l.logger.Error("cannot take over the last entries of an earlier process; the next reload tries again", "error", err)
@@ -148,7 +148,7 @@ func (set *deviceSet) adopt(path string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
 	for d, flushed := range flushes {
-		_ = d.await(ctx, flushed) // the device keeps what its disk did not take, and says so
+		_ = d.waitFlushed(ctx, flushed) // the device keeps what its disk did not take, and says so
 	}
 	return os.Remove(path)
 }

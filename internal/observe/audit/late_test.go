@@ -16,20 +16,20 @@ audit "file" "all" {
   proxied_requests = true
 }
 audit "file" "grave" { path = %q }`
-	folder := t.TempDir()
+	dir := t.TempDir()
 	all := filepath.Join(t.TempDir(), "all")
 	grave := filepath.Join(t.TempDir(), "grave")
-	first := openLog(t, folder, devices, all, grave)
+	first := openLog(t, dir, devices, all, grave)
 	first.Observe(failedLogin("/before"))
 	first.HandOver()
 
 	// The second process is replaced in turn while the first still has requests.
-	second := openLog(t, folder, devices, all, grave)
+	second := openLog(t, dir, devices, all, grave)
 	first.Observe(failedLogin("/late"))
 	second.Observe(failedLogin("/second"))
 	second.HandOver()
 	second.Close()
-	third := openLog(t, folder, devices, all, grave)
+	third := openLog(t, dir, devices, all, grave)
 	proxied := failedLogin("/proxied")
 	proxied.AuthFailed = false
 	first.Observe(proxied)
@@ -38,7 +38,7 @@ audit "file" "grave" { path = %q }`
 	first.Close()
 
 	testutil.Eventually(t, "the files are adopted", func() bool {
-		left, err := os.ReadDir(filepath.Join(folder, lateFolder))
+		left, err := os.ReadDir(filepath.Join(dir, lateDir))
 		return err == nil && len(left) == 0
 	})
 	third.Close()

@@ -20,18 +20,18 @@ import (
 type Log struct {
 	node   string
 	logger hclog.Logger
-	folder string
+	dir    string
 	keys   *keyring
 	active atomic.Pointer[deviceSet]
-	// handing keeps a request's entry from going to a device that is being closed.
-	handing      sync.RWMutex
+	// switchMu keeps a request's entry from going to a device that is being closed.
+	switchMu     sync.RWMutex
 	stopAdopting func()
 }
 
 type deviceSet struct {
 	all []*device
 	// verbose holds the devices that want every proxied request, and strict those that refuse when full.
-	verbose, strict []*device
+	verbose, refuseWhenFull []*device
 	// late takes the entries in place of the devices, once those have been handed over.
 	late *os.File
 }
@@ -43,10 +43,10 @@ func New(node string, logger hclog.Logger) *Log {
 	return l
 }
 
-// Open gives the log its folder. secret returns the cluster's, or nil while there is none.
-func (l *Log) Open(folder string, secret func() []byte) (err error) {
-	l.folder = folder
-	l.keys, err = openKeyring(folder, secret)
+// Open gives the log its directory. secret returns the cluster's, or nil while there is none.
+func (l *Log) Open(dir string, secret func() []byte) (err error) {
+	l.dir = dir
+	l.keys, err = openKeyring(dir, secret)
 	return err
 }
 
@@ -101,12 +101,12 @@ func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr e
 
 // retire makes next the active set, and then closes the devices that were removed.
 func (l *Log) retire(removed []*device, next *deviceSet) {
-	l.handing.Lock()
+	l.switchMu.Lock()
 	l.active.Store(next)
-	l.handing.Unlock()
+	l.switchMu.Unlock()
 
-	const lastChance = 2 * time.Second
-	ctx, cancel := context.WithTimeout(context.Background(), lastChance)
+	const drainTimeout = 2 * time.Second
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
 	var closing sync.WaitGroup
 	for _, d := range removed {
@@ -116,7 +116,7 @@ func (l *Log) retire(removed []*device, next *deviceSet) {
 }
 
 func (l *Log) openDevice(name string) (*device, error) {
-	if err := os.MkdirAll(l.folder, 0o700); err != nil {
+	if err := os.MkdirAll(l.dir, 0o700); err != nil {
 		return nil, err
 	}
 	return openDevice(l, name)
@@ -128,7 +128,7 @@ func (set *deviceSet) add(d *device, s *settings.AuditDevice) {
 		set.verbose = append(set.verbose, d)
 	}
 	if s.OnFull == "refuse" {
-		set.strict = append(set.strict, d)
+		set.refuseWhenFull = append(set.refuseWhenFull, d)
 	}
 }
 
@@ -141,7 +141,7 @@ func (l *Log) Close() {
 
 // Refusing returns the name of a device that has no room and must lose nothing, or "".
 func (l *Log) Refusing() string {
-	for _, d := range l.active.Load().strict {
+	for _, d := range l.active.Load().refuseWhenFull {
 		if d.refusing.Load() {
 			return d.settings.Load().Name
 		}
@@ -173,7 +173,7 @@ func (l *Log) Stats() []DeviceStats {
 	for _, d := range l.active.Load().all {
 		d.mu.Lock()
 		s := DeviceStats{
-			Settings: d.settings.Load(), Backlog: d.backlog() + d.queued, Limit: d.limit(), Full: d.full,
+			Settings: d.settings.Load(), Backlog: d.backlog() + d.queuedBytes, Limit: d.maxBacklog(), Full: d.full,
 			Written: d.written, Dropped: d.dropped, Err: d.diskErr,
 		}
 		d.mu.Unlock()

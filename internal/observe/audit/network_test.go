@@ -22,11 +22,11 @@ import (
 )
 
 // collector is an HTTP sink that keeps a batch if judge leaves the status at 200.
-func collector(t *testing.T, judge func(w http.ResponseWriter, batch string) int) (url string, got *received) {
+func collector(t *testing.T, statusFor func(w http.ResponseWriter, batch string) int) (url string, got *received) {
 	got = new(received)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		batch, _ := io.ReadAll(r.Body)
-		status := judge(w, string(batch))
+		status := statusFor(w, string(batch))
 		if status == http.StatusOK {
 			_, _ = got.Write(batch)
 		}
@@ -98,12 +98,12 @@ func TestOnlyTheEntryAtFaultIsSetAside(t *testing.T) {
 		}
 		return http.StatusOK
 	})
-	folder := t.TempDir()
-	l := openLog(t, folder, httpDevice, url)
+	dir := t.TempDir()
+	l := openLog(t, dir, httpDevice, url)
 	l.emit(7)
 	l.awaitShipped()
 	delivered := pathsIn(t, got.String())
-	rejected := pathsIn(t, read(t, folder+"/siem.device/rejected.log"))
+	rejected := pathsIn(t, read(t, dir+"/siem.device/rejected.log"))
 	if delivered != "1 2 3 5 6 7" || rejected != "4" || l.Stats()[0].Rejected != 1 {
 		t.Errorf("%s were delivered and %s rejected", delivered, rejected)
 	}
@@ -155,10 +155,10 @@ func TestAFullSpoolThatRefusesLosesNothing(t *testing.T) {
 
 func TestASpoolThatCannotBeWrittenKeepsItsEntries(t *testing.T) {
 	t.Parallel()
-	folder := t.TempDir()
+	dir := t.TempDir()
 	path := t.TempDir() + "/audit.log"
-	l := openLog(t, folder, "audit \"file\" \"local\" {\npath = %q\non_full = \"refuse\"\n}", path)
-	obstacle := fmt.Sprintf("%s/local.device/%020d.spool", folder, 0)
+	l := openLog(t, dir, "audit \"file\" \"local\" {\npath = %q\non_full = \"refuse\"\n}", path)
+	obstacle := fmt.Sprintf("%s/local.device/%020d.spool", dir, 0)
 	testutil.Must(t, os.Mkdir(obstacle, 0o700))
 	l.emit(2)
 	testutil.Eventually(t, "requests are refused", func() bool { return l.Refusing() == "local" })
@@ -173,11 +173,11 @@ func listenOn(t *testing.T, network string) (hcl string, got *received) {
 	got = new(received)
 	address := "127.0.0.1:0"
 	if strings.HasPrefix(network, "unix") {
-		// A test's own folder has too long a name for a socket.
-		folder, err := os.MkdirTemp("", "audit")
+		// A test's own directory has too long a name for a socket.
+		dir, err := os.MkdirTemp("", "audit")
 		testutil.Must(t, err)
-		t.Cleanup(func() { _ = os.RemoveAll(folder) })
-		address = filepath.Join(folder, "s")
+		t.Cleanup(func() { _ = os.RemoveAll(dir) })
+		address = filepath.Join(dir, "s")
 	}
 	if network == "udp" || network == "unixgram" {
 		conn, err := net.ListenPacket(network, address)

@@ -22,11 +22,11 @@ template(name="parsed" type="string" string="%%protocol-version%% %%syslogfacili
 `
 
 func TestARealRsyslogParsesEveryField(t *testing.T) {
-	folder, err := os.MkdirTemp("", "rsyslog")
+	dir, err := os.MkdirTemp("", "rsyslog")
 	testutil.Must(t, err)
-	defer func() { _ = os.RemoveAll(folder) }()
-	testutil.Must(t, os.WriteFile(folder+"/conf", fmt.Appendf(nil, rsyslogConfig, folder), 0o600))
-	daemon := exec.Command("rsyslogd", "-n", "-f", folder+"/conf", "-i", folder+"/pid")
+	defer func() { _ = os.RemoveAll(dir) }()
+	testutil.Must(t, os.WriteFile(dir+"/conf", fmt.Appendf(nil, rsyslogConfig, dir), 0o600))
+	daemon := exec.Command("rsyslogd", "-n", "-f", dir+"/conf", "-i", dir+"/pid")
 	daemon.Stderr = os.Stderr
 	testutil.Must(t, daemon.Start())
 	defer func() {
@@ -34,15 +34,15 @@ func TestARealRsyslogParsesEveryField(t *testing.T) {
 		_ = daemon.Wait()
 	}()
 	var port []byte
-	testutil.Eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(folder + "/port"); return len(port) > 0 })
+	testutil.Eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(dir + "/port"); return len(port) > 0 })
 
 	l := openLog(t, t.TempDir(), "audit \"syslog\" \"tcp\" { address = \"127.0.0.1:%s\" }\naudit \"syslog\" \"local\" {\nnetwork = \"unixgram\"\naddress = %q\n}",
-		strings.TrimSpace(string(port)), folder+"/s")
+		strings.TrimSpace(string(port)), dir+"/s")
 	l.emit(49)
 	l.Observe(failedLogin("/%C3%A9%0A%1B"))
 	var entries string
 	testutil.Eventually(t, "rsyslog writes them all", func() bool {
-		out, _ := os.ReadFile(folder + "/out")
+		out, _ := os.ReadFile(dir + "/out")
 		entries = ""
 		for line := range strings.Lines(string(wholeLines(out))) {
 			if strings.HasPrefix(line, `1 auth.info authd audit {"time":`) {

@@ -21,28 +21,28 @@ type sink interface {
 	Close()
 }
 
-// rejection is a sink's word that it will never take these lines.
-type rejection struct{ error }
+// rejectedError is a sink's word that it will never take these lines.
+type rejectedError struct{ error }
 
-// postponement is a failure with the wait that the sink asked for.
-type postponement struct {
+// retryAfterError is a failure with the wait that the sink asked for.
+type retryAfterError struct {
 	error
 	wait time.Duration
 }
 
 const (
-	// maxBatch is far above the longest line.
-	maxBatch       = 1 << 20
-	maxBatchLines  = 1000
-	firstBackoff   = 100 * time.Millisecond
-	longestBackoff = 5 * time.Second
-	rejectedFile   = "rejected.log"
+	// maxBatchBytes is far above the longest line.
+	maxBatchBytes = 1 << 20
+	maxBatchLines = 1000
+	minBackoff    = 100 * time.Millisecond
+	maxBackoff    = 5 * time.Second
+	rejectedFile  = "rejected.log"
 )
 
 // shipper carries a spool's lines to a sink, in order.
 type shipper struct {
 	device *device
-	more   chan struct{}
+	wake   chan struct{}
 	stop   context.CancelFunc
 	done   chan struct{}
 
@@ -57,7 +57,7 @@ type shipper struct {
 
 func (s *shipper) start(d *device, to sink) {
 	s.device = d
-	s.more = make(chan struct{}, 1)
+	s.wake = make(chan struct{}, 1)
 	s.progress = make(chan struct{})
 	s.switchTo(to)
 }
@@ -91,12 +91,12 @@ func (s *shipper) close() {
 }
 
 func (s *shipper) run(ctx context.Context, to sink) {
-	backoff := firstBackoff
+	backoff := minBackoff
 	for ctx.Err() == nil {
-		data, err := s.device.spool.read(maxBatch)
+		data, err := s.device.spool.read(maxBatchBytes)
 		if err == nil && len(data) == 0 {
 			select {
-			case <-s.more:
+			case <-s.wake:
 			case <-ctx.Done():
 			}
 			continue
@@ -109,18 +109,18 @@ func (s *shipper) run(ctx context.Context, to sink) {
 		if ctx.Err() != nil {
 			return
 		}
-		s.report(err)
+		s.recordAttempt(err)
 		if err == nil {
-			backoff = firstBackoff
+			backoff = minBackoff
 			continue
 		}
-		var asked postponement
+		var asked retryAfterError
 		errors.As(err, &asked)
 		select {
 		case <-time.After(max(asked.wait, backoff/2+rand.N(backoff/2))):
 		case <-ctx.Done():
 		}
-		backoff = min(2*backoff, longestBackoff)
+		backoff = min(2*backoff, maxBackoff)
 	}
 }
 
@@ -130,7 +130,7 @@ func (s *shipper) send(ctx context.Context, to sink, lines [][]byte) error {
 	switch {
 	case err == nil:
 		s.count(&s.delivered, len(lines))
-	case !errors.As(err, new(rejection)):
+	case !errors.As(err, new(rejectedError)):
 		return err
 	case len(lines) > 1:
 		if err := s.send(ctx, to, lines[:len(lines)/2]); err != nil {
@@ -138,7 +138,7 @@ func (s *shipper) send(ctx context.Context, to sink, lines [][]byte) error {
 		}
 		return s.send(ctx, to, lines[len(lines)/2:])
 	default:
-		s.setAside(lines[0], err)
+		s.saveRejected(lines[0], err)
 	}
 	var size int
 	for _, line := range lines {
@@ -155,11 +155,11 @@ func (s *shipper) count(counter *uint64, lines int) uint64 {
 	return *counter
 }
 
-// setAside keeps the latest rejected lines for an operator to look at.
-func (s *shipper) setAside(line []byte, cause error) {
-	const largest = 8 << 20
-	path := filepath.Join(s.device.spool.folder, rejectedFile)
-	if info, err := os.Stat(path); err == nil && info.Size() > largest {
+// saveRejected keeps the latest rejected lines for an operator to look at.
+func (s *shipper) saveRejected(line []byte, cause error) {
+	const maxSize = 8 << 20
+	path := filepath.Join(s.device.spool.dir, rejectedFile)
+	if info, err := os.Stat(path); err == nil && info.Size() > maxSize {
 		_ = os.Rename(path, path+".1") // if it fails, so will the write
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
@@ -173,7 +173,7 @@ func (s *shipper) setAside(line []byte, cause error) {
 	}
 }
 
-func (s *shipper) report(err error) {
+func (s *shipper) recordAttempt(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -190,8 +190,8 @@ func (s *shipper) report(err error) {
 	s.progress = make(chan struct{})
 }
 
-// catchUp waits until the lines now in the spool are shipped, unless the sink is failing.
-func (s *shipper) catchUp(ctx context.Context) {
+// waitShipped waits until the lines now in the spool are shipped, unless the sink is failing.
+func (s *shipper) waitShipped(ctx context.Context) {
 	_, end := s.device.spool.positions()
 	for {
 		s.mu.Lock()

@@ -58,7 +58,7 @@ func (f *fileSink) open() (err error) {
 	if err != nil || info.Size() == 0 || !info.Mode().IsRegular() {
 		return err
 	}
-	end := make([]byte, min(info.Size(), maxBatch))
+	end := make([]byte, min(info.Size(), maxBatchBytes))
 	if _, err := f.file.ReadAt(end, info.Size()-int64(len(end))); err != nil {
 		return err
 	}
@@ -127,13 +127,13 @@ func (f *fileSink) write(ctx context.Context, lines [][]byte) (rest [][]byte, er
 
 // continuation returns the line that tells a file begun in mid-chain from one that has lost its first lines.
 func (f *fileSink) continuation(next []byte) ([]byte, error) {
-	l, ok := parseLink(next)
+	l, ok := parseChainFields(next)
 	if !ok || l.Seq == 1 {
 		return nil, nil
 	}
 	key, err := f.log.keys.chainKey()
 	body := (&entry{Time: time.Now().UTC(), Type: "continuation", Node: f.log.node, NextID: l.ID}).encode()
-	line, _ := seal(body[:len(body)-1], 0, key)
+	line, _ := appendMAC(body[:len(body)-1], 0, key)
 	return line, err
 }
 

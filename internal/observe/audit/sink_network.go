@@ -25,7 +25,7 @@ func newSink(log *Log, s *settings.AuditDevice) (sink, error) {
 	if s.Type == "file" {
 		return newFileSink(log, s)
 	}
-	trust, err := s.TLS.Load()
+	tlsConfig, err := s.TLS.Load()
 	if err != nil {
 		return nil, err
 	}
@@ -33,12 +33,12 @@ func newSink(log *Log, s *settings.AuditDevice) (sink, error) {
 	if s.Type == "http" {
 		return &httpSink{settings: s, client: &http.Client{
 			Timeout:   timeout,
-			Transport: &http.Transport{TLSClientConfig: trust, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
+			Transport: &http.Transport{TLSClientConfig: tlsConfig, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
 			// A redirect would turn the POST into a GET, and its 200 would lose the batch.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		}}, nil
 	}
-	socket := &netsink.Socket{Network: s.Network, Address: s.Address, TLS: trust, Timeout: timeout}
+	socket := &netsink.Writer{Network: s.Network, Address: s.Address, TLS: tlsConfig, Timeout: timeout}
 	var to sink = socket
 	if s.Type == "syslog" {
 		to = syslog.NewWriter(socket, cmp.Or(s.Facility, "auth"), cmp.Or(s.Tag, "authd"), "audit")
@@ -52,7 +52,7 @@ type socketSink struct{ sink }
 func (s socketSink) Send(ctx context.Context, lines [][]byte) error {
 	err := s.sink.Send(ctx, lines)
 	if errors.Is(err, syscall.EMSGSIZE) {
-		return rejection{err}
+		return rejectedError{err}
 	}
 	return err
 }
@@ -62,8 +62,8 @@ type httpSink struct {
 	client   *http.Client
 }
 
-// contentFaults blame the batch. Any other status blames the sink or the config, which can be mended.
-var contentFaults = []int{http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity}
+// rejectingStatuses blame the batch. Any other status blames the sink or the config, which can be mended.
+var rejectingStatuses = []int{http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity}
 
 func (h *httpSink) Send(ctx context.Context, lines [][]byte) error {
 	request, err := h.request(ctx, bytes.Join(lines, nil))
@@ -84,10 +84,10 @@ func (h *httpSink) Send(ctx context.Context, lines [][]byte) error {
 	switch {
 	case response.StatusCode/100 == 2:
 		return nil
-	case slices.Contains(contentFaults, response.StatusCode):
-		return rejection{err}
+	case slices.Contains(rejectingStatuses, response.StatusCode):
+		return rejectedError{err}
 	default:
-		return postponement{err, retryAfter(response.Header.Get("Retry-After"), time.Now())}
+		return retryAfterError{err, retryAfter(response.Header.Get("Retry-After"), time.Now())}
 	}
 }
 
@@ -113,12 +113,12 @@ func (h *httpSink) request(ctx context.Context, body []byte) (*http.Request, err
 }
 
 func retryAfter(header string, now time.Time) time.Duration {
-	const longest = time.Hour
+	const maxWait = time.Hour
 	if seconds, err := strconv.ParseUint(header, 10, 32); err == nil {
-		return min(time.Duration(seconds)*time.Second, longest)
+		return min(time.Duration(seconds)*time.Second, maxWait)
 	}
 	if at, err := http.ParseTime(header); err == nil {
-		return min(at.Sub(now), longest)
+		return min(at.Sub(now), maxWait)
 	}
 	return 0
 }

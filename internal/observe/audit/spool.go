@@ -20,7 +20,7 @@ import (
 // A segment is named after its offset in that run. One goroutine appends, and
 // another reads from the cursor and advances it.
 type spool struct {
-	folder string
+	dir string
 	// tail is the last segment, open for the appender.
 	tail *os.File
 
@@ -36,19 +36,19 @@ const (
 )
 
 func (s *spool) segmentPath(start int64) string {
-	return filepath.Join(s.folder, fmt.Sprintf("%020d%s", start, segmentSuffix))
+	return filepath.Join(s.dir, fmt.Sprintf("%020d%s", start, segmentSuffix))
 }
 
 // openSpool also returns the end of the chain that the spool holds.
-func openSpool(folder string) (*spool, chain, error) {
-	if err := os.MkdirAll(folder, 0o700); err != nil {
+func openSpool(dir string) (*spool, chain, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, chain{}, err
 	}
-	entries, err := os.ReadDir(folder)
+	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return nil, chain{}, err
 	}
-	s := &spool{folder: folder}
+	s := &spool{dir: dir}
 	for _, entry := range entries {
 		name, isSegment := strings.CutSuffix(entry.Name(), segmentSuffix)
 		if start, err := strconv.ParseInt(name, 10, 64); isSegment && err == nil {
@@ -61,7 +61,7 @@ func openSpool(folder string) (*spool, chain, error) {
 	}
 	// A cursor that was lost ships the lines again, which delivery at least once allows.
 	if len(s.segments) > 0 {
-		s.cursor = int64(readNumber(filepath.Join(folder, cursorFile)))
+		s.cursor = int64(readNumber(filepath.Join(dir, cursorFile)))
 		if s.cursor < s.segments[0] || s.cursor > s.end {
 			s.cursor = s.segments[0]
 		}
@@ -78,7 +78,7 @@ func (s *spool) recover() (chain, error) {
 			return chain{}, err
 		}
 		for data = wholeLines(data); len(data) > 0; data = wholeLines(data[:len(data)-1]) {
-			if l, ok := parseLink(lastLine(data)); ok {
+			if l, ok := parseChainFields(lastLine(data)); ok {
 				stream, _ := splitID(l.ID)
 				s.end = start + int64(len(data))
 				s.tail, err = os.OpenFile(s.segmentPath(start), os.O_WRONLY, 0)
@@ -93,7 +93,7 @@ func (s *spool) recover() (chain, error) {
 		}
 	}
 	// An old cursor would point into the middle of the new lines.
-	return newChain(), os.RemoveAll(filepath.Join(s.folder, cursorFile))
+	return newChain(), os.RemoveAll(filepath.Join(s.dir, cursorFile))
 }
 
 func wholeLines(data []byte) []byte { return data[:bytes.LastIndexByte(data, '\n')+1] }
@@ -120,7 +120,7 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 	}
 	_, err := file.WriteAt(lines, end-start)
 	if err = cmp.Or(err, file.Sync()); err == nil && file != s.tail {
-		err = atomicfile.SyncDir(s.folder)
+		err = atomicfile.SyncDir(s.dir)
 	}
 	if err != nil {
 		_ = file.Truncate(end - start) // if this fails too, the next write covers it
@@ -196,7 +196,7 @@ func (s *spool) advance(size int64) {
 	for _, start := range shipped {
 		_ = os.Remove(s.segmentPath(start))
 	}
-	writeNumber(filepath.Join(s.folder, cursorFile), uint64(cursor))
+	writeNumber(filepath.Join(s.dir, cursorFile), uint64(cursor))
 }
 
 func (s *spool) close() {

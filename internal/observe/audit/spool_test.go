@@ -30,16 +30,16 @@ func FuzzADamagedSpoolShipsWhatFollows(f *testing.F) {
 	f.Add(append(slices.Clone(sound), sound[:20]...), "7")
 	f.Add([]byte("\n\x00\n"), "-1")
 	f.Fuzz(func(t *testing.T, segment []byte, cursor string) {
-		folder := t.TempDir()
-		testutil.Must(t, os.WriteFile((&spool{folder: folder}).segmentPath(0), segment, 0o600))
-		testutil.Must(t, os.WriteFile(filepath.Join(folder, cursorFile), []byte(cursor), 0o600))
-		s, last, err := openSpool(folder)
+		dir := t.TempDir()
+		testutil.Must(t, os.WriteFile((&spool{dir: dir}).segmentPath(0), segment, 0o600))
+		testutil.Must(t, os.WriteFile(filepath.Join(dir, cursorFile), []byte(cursor), 0o600))
+		s, last, err := openSpool(dir)
 		testutil.Must(t, err)
 		defer s.close()
 		line := last.append(nil, []byte(`{"time":"new"}`), nil)
-		testutil.Must(t, s.append(line, maxBatch))
+		testutil.Must(t, s.append(line, maxBatchBytes))
 		shipped, err := s.read(int64(len(segment) + len(line)))
-		if len(segment) < maxBatch && (err != nil || !bytes.HasSuffix(shipped, line)) {
+		if len(segment) < maxBatchBytes && (err != nil || !bytes.HasSuffix(shipped, line)) {
 			t.Errorf("shipped %q, %v", shipped, err)
 		}
 	})

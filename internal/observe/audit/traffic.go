@@ -42,12 +42,12 @@ func (l *Log) Observe(r *traffic.Record) {
 func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge) *entry {
 	token := l.keys.hash(r.Credential)
 	e := &entry{
-		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: clip(r.Error),
+		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: truncate(r.Error),
 		Request: &request{
 			ID: r.RequestID, Operation: operationOf(r.Request.Method), ClientToken: token,
-			Namespace: namespaceOf(r.Namespace), Path: clip(strings.TrimPrefix(r.Path, "/")),
-			Query:         clip(redact.Query(r.Request.URL.RawQuery, r.IsSecretArgument, l.keys.hash)),
-			RemoteAddress: r.Address, Method: clip(r.Request.Method), Host: clip(r.Request.Host), Listener: r.Listener,
+			Namespace: namespaceOf(r.Namespace), Path: truncate(strings.TrimPrefix(r.Path, "/")),
+			Query:         truncate(redact.Query(r.Request.URL.RawQuery, r.IsSecretArgument, l.keys.hash)),
+			RemoteAddress: r.Address, Method: truncate(r.Request.Method), Host: truncate(r.Request.Host), Listener: r.Listener,
 		},
 		Response: &response{Status: r.Status, Ending: string(r.Ending), BytesIn: r.BytesIn, BytesOut: r.BytesOut, Seconds: r.Total.Seconds()},
 	}
@@ -59,12 +59,12 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 	}
 	if r.Caller != nil {
 		// An issuer may give any number of roles, and a line must stay within maxBatch.
-		const mostRoles = 256
-		roles := r.Caller.Roles[:min(len(r.Caller.Roles), mostRoles)]
-		e.Auth = &auth{ClientToken: token, DisplayName: clip(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}
+		const maxRoles = 256
+		roles := r.Caller.Roles[:min(len(r.Caller.Roles), maxRoles)]
+		e.Auth = &auth{ClientToken: token, DisplayName: truncate(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}
 	}
 	if charge != nil {
-		e.Quota = &decider{Name: charge.Quota.Name, Key: charge.Key.String(), Shadow: charge.Quota.Shadow, RetryAfter: r.Decision.RetryAfter.Seconds()}
+		e.Quota = &quotaInfo{Name: charge.Quota.Name, Key: charge.Key.String(), Shadow: charge.Quota.Shadow, RetryAfter: r.Decision.RetryAfter.Seconds()}
 		if charge.BlockStarted {
 			e.Quota.BlockSeconds = charge.Quota.BlockInterval.Seconds()
 		}

@@ -26,8 +26,8 @@ type Verifier struct {
 
 	keys    [][]byte
 	streams map[string]*verifiedStream
-	// unsealed counts the changed lines since the last sound one, each of which explains one missing entry.
-	unsealed uint64
+	// invalidLines counts the changed lines since the last sound one, each of which explains one missing entry.
+	invalidLines uint64
 }
 
 type verifiedStream struct {
@@ -41,8 +41,8 @@ const maxFaults = 50
 // NewVerifier takes keys in hexadecimal.
 func NewVerifier(keys []string) (*Verifier, error) {
 	v := &Verifier{streams: map[string]*verifiedStream{}}
-	for _, spelled := range keys {
-		key, err := hex.DecodeString(spelled)
+	for _, encoded := range keys {
+		key, err := hex.DecodeString(encoded)
 		if err != nil {
 			return nil, errors.New("a key is not hexadecimal; `authd audit keys` prints the keys")
 		}
@@ -54,7 +54,7 @@ func NewVerifier(keys []string) (*Verifier, error) {
 // Read checks the lines of one file, which carries on from those before it.
 func (v *Verifier) Read(name string, r io.Reader) error {
 	scanner := bufio.NewScanner(r)
-	scanner.Buffer(nil, maxBatch)
+	scanner.Buffer(nil, maxBatchBytes)
 	number := 1
 	for ; scanner.Scan(); number++ {
 		// A syslog daemon puts its own words first.
@@ -77,13 +77,13 @@ func (v *Verifier) Read(name string, r io.Reader) error {
 }
 
 func (v *Verifier) check(line []byte) (fault string) {
-	l, ok := parseLink(line)
-	if !ok || !slices.ContainsFunc(v.keys, func(key []byte) bool { return isSealed(line, key) }) {
-		v.unsealed++
+	l, ok := parseChainFields(line)
+	if !ok || !slices.ContainsFunc(v.keys, func(key []byte) bool { return hasValidMAC(line, key) }) {
+		v.invalidLines++
 		return "this line was changed, or is not an entry of this cluster"
 	}
-	excused := v.unsealed
-	v.unsealed = 0
+	excused := v.invalidLines
+	v.invalidLines = 0
 	if l.NextID != "" {
 		if name, next := splitID(l.NextID); v.streams[name] == nil {
 			v.streams[name] = &verifiedStream{chain: chain{stream: name, seq: next - 1}}
@@ -112,7 +112,7 @@ func (v *Verifier) check(line []byte) (fault string) {
 	return s.extend(l, excused)
 }
 
-func (s *verifiedStream) extend(l link, excused uint64) (fault string) {
+func (s *verifiedStream) extend(l chainFields, excused uint64) (fault string) {
 	switch missing := l.Seq - s.seq - 1; {
 	case missing == 0 && s.mac != "" && l.Prev != s.mac:
 		fault = fmt.Sprintf("entry %d does not follow from the entry before it", l.Seq)

@@ -38,13 +38,13 @@ func milliseconds(name string, get func(*record) time.Duration) field {
 	}}
 }
 
-func start(name, layout string) field {
+func startTime(name, layout string) field {
 	return field{name: name, quoted: true, plain: func(b []byte, r *record) []byte { return r.Start.UTC().AppendFormat(b, layout) }}
 }
 
 // jsonFields are in the order of a JSON line.
 var jsonFields = []field{
-	start("time", "2006-01-02T15:04:05.000Z07:00"),
+	startTime("time", "2006-01-02T15:04:05.000Z07:00"),
 	text("request_id", func(r *record) string { return r.RequestID }),
 	text("listener", func(r *record) string { return r.Listener }),
 	{name: "address", quoted: true, plain: func(b []byte, r *record) []byte { return r.Address.WithZone("").AppendTo(b) }},
@@ -72,7 +72,7 @@ var jsonFields = []field{
 }
 
 var templateFields = slices.Concat(jsonFields, []field{
-	start("time_clf", "02/Jan/2006:15:04:05 -0700"),
+	startTime("time_clf", "02/Jan/2006:15:04:05 -0700"),
 	text("uri", func(r *record) string { return strings.TrimSuffix(pathOf(r)+"?"+queryOf(r), "?") }),
 })
 

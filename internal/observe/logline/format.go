@@ -71,15 +71,15 @@ func JSON(request, response []policy.HeaderName) *Format {
 	return f
 }
 
-func (f *Format) addObject(opening string, fields []field) {
+func (f *Format) addObject(prefix string, fields []field) {
 	for _, field := range fields {
 		var quote string
 		if field.quoted || field.text != nil {
 			quote = `"`
 		}
-		f.parts = append(f.parts, part{f.end + opening + `"` + field.name + `":` + quote, field, escapeJSON})
+		f.parts = append(f.parts, part{f.end + prefix + `"` + field.name + `":` + quote, field, escapeJSON})
 		f.end = quote
-		opening = ","
+		prefix = ","
 	}
 }
 
@@ -106,7 +106,7 @@ func Parse(template string) (*Format, error) {
 		if !closed {
 			return nil, errors.New(`a placeholder lacks its "}}"; write "{{{{" for a plain "{{"`)
 		}
-		field, err := fieldCalled(strings.TrimSpace(name))
+		field, err := fieldNamed(strings.TrimSpace(name))
 		if err != nil {
 			return nil, err
 		}
@@ -116,7 +116,7 @@ func Parse(template string) (*Format, error) {
 	}
 }
 
-func fieldCalled(name string) (field, error) {
+func fieldNamed(name string) (field, error) {
 	kind, rest, _ := strings.Cut(name, ":")
 	if capture := map[string]func(string) field{"header": requestHeader, "response_header": responseHeader}[kind]; capture != nil && rest != "" {
 		var header policy.HeaderName

@@ -32,9 +32,9 @@ type Metrics struct {
 	node     Node
 
 	// The name "" stands for anonymous callers, and for requests that matched no route.
-	users, providers, routes, backends *table[tally]
+	users, providers, routes, backends *table[requestCounts]
 	endings                            *table[atomic.Uint64]
-	rateLimits, concurrency, leases    *table[verdicts]
+	rateLimits, concurrency, leases    *table[quotaCounts]
 }
 
 // Node is the parts that a scrape asks for their state.
@@ -55,14 +55,14 @@ type Proxy interface {
 
 // New returns Metrics that count at once, and report once they Watch a node.
 func New() *Metrics {
-	const scrapesAtOnce = 4
+	const maxConcurrentScrapes = 4
 	registry := prometheus.NewRegistry()
 	return &Metrics{
-		Handler:  promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: scrapesAtOnce, ErrorHandling: promhttp.ContinueOnError}),
+		Handler:  promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxConcurrentScrapes, ErrorHandling: promhttp.ContinueOnError}),
 		registry: registry,
-		users:    newTable[tally](maxUsers), providers: newTable[tally](maxUsers), routes: newTable[tally](maxObjects), backends: newTable[tally](maxObjects),
+		users:    newTable[requestCounts](maxUsers), providers: newTable[requestCounts](maxUsers), routes: newTable[requestCounts](maxObjects), backends: newTable[requestCounts](maxObjects),
 		endings:    newTable[atomic.Uint64](maxObjects),
-		rateLimits: newTable[verdicts](maxObjects), concurrency: newTable[verdicts](maxObjects), leases: newTable[verdicts](maxObjects),
+		rateLimits: newTable[quotaCounts](maxObjects), concurrency: newTable[quotaCounts](maxObjects), leases: newTable[quotaCounts](maxObjects),
 	}
 }
 
@@ -82,8 +82,8 @@ var durationBounds = [...]time.Duration{
 
 var statusClasses = [...]string{"1xx", "2xx", "3xx", "4xx", "5xx"}
 
-// tally counts the requests of one user, route or backend.
-type tally struct {
+// requestCounts counts the requests of one user, route or backend.
+type requestCounts struct {
 	// One addition counts a request both by its status and by its duration.
 	requests     [len(statusClasses)][len(durationBounds) + 1]atomic.Uint64
 	microseconds atomic.Uint64
@@ -100,7 +100,7 @@ type outcome struct {
 	failed        bool
 }
 
-func (t *tally) add(o outcome) {
+func (t *requestCounts) add(o outcome) {
 	t.requests[o.class][o.bucket].Add(1)
 	t.microseconds.Add(o.microseconds)
 	if o.failed {
@@ -108,8 +108,8 @@ func (t *tally) add(o outcome) {
 	}
 }
 
-// verdicts counts what one quota decided.
-type verdicts struct{ admitted, refused, shadowRefused atomic.Uint64 }
+// quotaCounts counts what one quota decided.
+type quotaCounts struct{ admitted, refused, shadowRefused atomic.Uint64 }
 
 // Observe implements traffic.Observer.
 func (m *Metrics) Observe(r *traffic.Record) {
@@ -123,7 +123,7 @@ func (m *Metrics) Observe(r *traffic.Record) {
 		backend = r.Route.Backend
 	}
 	m.routes.at(route).add(o)
-	caller := m.callerTally(r.Caller)
+	caller := m.callerCounts(r.Caller)
 	caller.add(o)
 	if o.failed {
 		m.endings.at(string(r.Ending)).Add(1)
@@ -144,8 +144,8 @@ func (m *Metrics) Observe(r *traffic.Record) {
 	m.observeCharges(r)
 }
 
-// callerTally counts a provider's callers together, since whoever issues their names could make any number.
-func (m *Metrics) callerTally(caller *traffic.Caller) *tally {
+// callerCounts counts a provider's callers together, since whoever issues their names could make any number.
+func (m *Metrics) callerCounts(caller *traffic.Caller) *requestCounts {
 	switch {
 	case caller == nil:
 		return m.providers.at("")
@@ -171,7 +171,7 @@ func (m *Metrics) observeCharges(r *traffic.Record) {
 		counts := m.rateLimits
 		if charge.Quota.Measure == quota.Slots {
 			counts = m.concurrency
-			if isUsersOwn(charge.Quota) {
+			if isUserConcurrency(charge.Quota) {
 				continue
 			}
 		}
@@ -187,8 +187,8 @@ func (m *Metrics) observeCharges(r *traffic.Record) {
 	}
 }
 
-// isUsersOwn picks out a user's max_concurrent_requests, which is reported with its user and so under their cap.
-func isUsersOwn(d *quota.Definition) bool { return strings.HasPrefix(d.Name, "user:") }
+// isUserConcurrency picks out a user's max_concurrent_requests, which is reported with its user and so under their cap.
+func isUserConcurrency(d *quota.Definition) bool { return strings.HasPrefix(d.Name, "user:") }
 
 // ObserveLease counts a key that a lease-count quota let be issued, or refused.
 func (m *Metrics) ObserveLease(quotaName string, admitted bool) {

@@ -24,15 +24,15 @@ func (m *Metrics) Quotas() []Quota {
 	view := m.node.View()
 	stats := m.node.Limiter.Stats()
 	var all []Quota
-	add := func(kind policy.Kind, counts *table[verdicts]) {
-		cells := counts.retain(m.exists(kind))
+	add := func(kind policy.Kind, counts *table[quotaCounts]) {
+		byName := counts.retain(m.exists(kind))
 		names := view.State.Names(kind)
-		if cells[overflowName] != nil {
+		if byName[overflowName] != nil {
 			names = append(names, overflowName)
 		}
 		for _, name := range names {
-			cell := cmp.Or(cells[name], new(verdicts))
-			q := Quota{Type: kind.Info().Type, Name: name, Admitted: cell.admitted.Load(), Refused: cell.refused.Load(), ShadowRefused: cell.shadowRefused.Load()}
+			value := cmp.Or(byName[name], new(quotaCounts))
+			q := Quota{Type: kind.Info().Type, Name: name, Admitted: value.admitted.Load(), Refused: value.refused.Load(), ShadowRefused: value.shadowRefused.Load()}
 			if d := view.Definition(policy.Ref{Kind: kind, Name: name}); d != nil {
 				q.BlockedKeys = stats.Quotas[d.ID].BlockedKeys
 				q.SlotsInUse = stats.Quotas[d.ID].SlotsInUse

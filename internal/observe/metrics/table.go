@@ -14,7 +14,7 @@ const overflowName = "*"
 type table[T any] struct {
 	capacity int
 	index    atomic.Pointer[map[string]*T]
-	changing sync.Mutex
+	writeMu  sync.Mutex
 }
 
 func newTable[T any](capacity int) *table[T] {
@@ -27,36 +27,36 @@ func newTable[T any](capacity int) *table[T] {
 func (t *table[T]) all() map[string]*T { return *t.index.Load() }
 
 func (t *table[T]) at(name string) *T {
-	if cell := t.find(name); cell != nil {
-		return cell
+	if value := t.find(name); value != nil {
+		return value
 	}
-	t.changing.Lock()
-	defer t.changing.Unlock()
-	if cell := t.find(name); cell != nil {
-		return cell
+	t.writeMu.Lock()
+	defer t.writeMu.Unlock()
+	if value := t.find(name); value != nil {
+		return value
 	}
 	index := maps.Clone(t.all())
-	cell := new(T)
+	value := new(T)
 	if len(index) >= t.capacity {
 		name = overflowName
 	}
-	index[name] = cell
+	index[name] = value
 	t.index.Store(&index)
-	return cell
+	return value
 }
 
 func (t *table[T]) find(name string) *T {
 	index := t.all()
-	if cell := index[name]; cell != nil || len(index) < t.capacity {
-		return cell
+	if value := index[name]; value != nil || len(index) < t.capacity {
+		return value
 	}
 	return index[overflowName]
 }
 
 // retain drops the names that no longer exist, to make room for others.
 func (t *table[T]) retain(exists func(string) bool) map[string]*T {
-	t.changing.Lock()
-	defer t.changing.Unlock()
+	t.writeMu.Lock()
+	defer t.writeMu.Unlock()
 	index := maps.Clone(t.all())
 	maps.DeleteFunc(index, func(name string, _ *T) bool { return name != "" && name != overflowName && !exists(name) })
 	t.index.Store(&index)

@@ -11,8 +11,8 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// tally reports the series that users, routes and backends all have.
-func (s Scrape) tally(subject string, t *tally, labels ...string) {
+// requests reports the series that users, routes and backends all have.
+func (s Scrape) requests(subject string, t *requestCounts, labels ...string) {
 	var byBucket [len(durationBounds) + 1]uint64
 	for class, code := range statusClasses {
 		var requests uint64
@@ -53,7 +53,7 @@ func (m *Metrics) reportTraffic(s Scrape) {
 	m.routes.at("")
 	names := routeNames(view.State)
 	for name, t := range m.routes.retain(func(name string) bool { return names[name] }) {
-		s.tally("route", t, "route", name)
+		s.requests("route", t, "route", name)
 	}
 
 	m.providers.at("")
@@ -69,7 +69,7 @@ func (m *Metrics) reportTraffic(s Scrape) {
 	stats := m.node.Limiter.Stats()
 	for id := range stats.Quotas {
 		// A user's first request may still be in flight.
-		if d := view.Quotas.ByID(id); d != nil && isUsersOwn(d) {
+		if d := view.Quotas.ByID(id); d != nil && isUserConcurrency(d) {
 			m.users.at(d.Selector.User)
 		}
 	}
@@ -91,8 +91,8 @@ func routeNames(state *policy.State) map[string]bool {
 	return names
 }
 
-func (s Scrape) caller(t *tally, labels ...string) {
-	s.tally("user", t, labels...)
+func (s Scrape) caller(t *requestCounts, labels ...string) {
+	s.requests("user", t, labels...)
 	s.Counter("user_request_backend_requests_total", "Attempts to reach a backend, retries included.", float64(t.attempts.Load()), labels...)
 	s.Counter("user_request_backend_errors_total", "Requests that a backend failed, or answered with 5xx.", float64(t.backendErrors.Load()), labels...)
 	s.Counter("user_concurrent_requests_limit_reached_total", "Requests refused for want of a slot.", float64(t.noSlot.Load()), labels...)
@@ -109,7 +109,7 @@ func callerLabels(name string, own map[string]string) []string {
 	return labels
 }
 
-func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *tally) {
+func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *requestCounts) {
 	labels := callerLabels(name, nil)
 	if user := policy.Get[*policy.User](view.State, name); user != nil {
 		labels = callerLabels(name, user.MetricLabels)
@@ -125,7 +125,7 @@ func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *tal
 func (m *Metrics) reportBackends(s Scrape) {
 	exists := m.exists(policy.KindBackend)
 	for name, t := range m.backends.retain(exists) {
-		s.tally("backend", t, "backend", name)
+		s.requests("backend", t, "backend", name)
 	}
 	for _, backend := range m.node.Proxy.Backends() {
 		if !exists(backend.Name) {

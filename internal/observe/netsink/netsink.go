@@ -22,8 +22,8 @@ func (n Network) IsDatagram() bool { return n == "udp" || n == "unixgram" }
 // IsUnix reports whether the address is a path.
 func (n Network) IsUnix() bool { return n == "unix" || n == "unixgram" }
 
-// Socket is for one goroutine at a time.
-type Socket struct {
+// Writer is for one goroutine at a time.
+type Writer struct {
 	Network Network
 	Address string
 	// TLS is used if Network is "tls". Nil means the system's roots.
@@ -32,12 +32,12 @@ type Socket struct {
 	Timeout time.Duration
 
 	conn net.Conn
-	// ended is closed when the peer has hung up.
-	ended chan struct{}
+	// peerClosed is closed when the peer has hung up.
+	peerClosed chan struct{}
 }
 
 // Send writes messages, which carry their own framing. After an error, any number of them may have arrived.
-func (s *Socket) Send(ctx context.Context, messages [][]byte) error {
+func (s *Writer) Send(ctx context.Context, messages [][]byte) error {
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
 	if err := s.connect(ctx); err != nil {
@@ -60,9 +60,9 @@ func (s *Socket) Send(ctx context.Context, messages [][]byte) error {
 	return nil
 }
 
-func (s *Socket) connect(ctx context.Context) (err error) {
+func (s *Writer) connect(ctx context.Context) (err error) {
 	select {
-	case <-s.ended:
+	case <-s.peerClosed:
 		s.Close()
 	default:
 	}
@@ -80,7 +80,7 @@ func (s *Socket) connect(ctx context.Context) (err error) {
 	}
 	ended := make(chan struct{})
 	s.conn = conn
-	s.ended = ended
+	s.peerClosed = ended
 	if !s.Network.IsDatagram() {
 		// The first write to a peer that has left succeeds, and is lost. Only a read tells in time.
 		go func() {
@@ -92,10 +92,10 @@ func (s *Socket) connect(ctx context.Context) (err error) {
 }
 
 // Close hangs up. A later Send dials again.
-func (s *Socket) Close() {
+func (s *Writer) Close() {
 	if s.conn != nil {
 		_ = s.conn.Close() // nothing is buffered here
 	}
 	s.conn = nil
-	s.ended = nil
+	s.peerClosed = nil
 }

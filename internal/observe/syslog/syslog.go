@@ -43,13 +43,13 @@ func isToken(text string) bool {
 
 // Writer is for one goroutine at a time.
 type Writer struct {
-	socket *netsink.Socket
+	socket *netsink.Writer
 	// priority comes before a message's time, and origin after it.
 	priority, origin string
 }
 
 // NewWriter returns a Writer whose messages have the severity "informational" and this MSGID.
-func NewWriter(socket *netsink.Socket, facility Facility, tag, messageID string) *Writer {
+func NewWriter(socket *netsink.Writer, facility Facility, tag, messageID string) *Writer {
 	const informational = 6
 	host, _ := os.Hostname()
 	if !isToken(host) {

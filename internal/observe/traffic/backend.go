@@ -6,7 +6,7 @@ type ServerState string
 // The states. A draining or disabled server has its policy.Mode as its state.
 const (
 	ServerUp      ServerState = "up"
-	ServerBenched ServerState = "benched"
+	ServerEjected ServerState = "benched"
 	ServerDown    ServerState = "down"
 )
 

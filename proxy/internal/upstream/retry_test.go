@@ -177,7 +177,7 @@ func TestOnlyServerRestarts(t *testing.T) {
 		pool := n.backend(policy.Backend{FailTimeout: new(forever)}, "http://"+address)
 		for range 2 {
 			equal(n, "while it is down", get(pool), string(ConnectFailed))
-			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerBenched)
+			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerEjected)
 			server := n.serveOn(n.listen("tcp", address), says("a", 200))
 			equal(n, "at once afterwards", get(pool), "a")
 			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)

@@ -40,7 +40,7 @@ func (sv *server) state() traffic.ServerState {
 	case sv.health.down:
 		return traffic.ServerDown
 	case sv.ejectedUntil != 0:
-		return traffic.ServerBenched
+		return traffic.ServerEjected
 	}
 	return traffic.ServerUp
 }

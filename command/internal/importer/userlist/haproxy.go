@@ -19,7 +19,7 @@ type haproxyList struct {
 }
 
 type group struct {
-	at      place
+	at      position
 	name    string
 	members []string
 }
@@ -29,7 +29,7 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 	var l haproxyList
 	var names []string
 	var inside bool
-	err := file.eachLine(func(at place, line string) error {
+	err := file.eachLine(func(at position, line string) error {
 		first := strings.Fields(line)[0]
 		inside = inside && !slices.Contains(sections, first)
 		if !inside && first != "userlist" {
@@ -68,7 +68,7 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 	return l.print(file.Name)
 }
 
-func (l *haproxyList) read(at place, words []string) error {
+func (l *haproxyList) read(at position, words []string) error {
 	if len(words) == 0 || len(words)%2 != 0 || (words[0] != "user" && words[0] != "group") {
 		return at.errorf(`expected "user NAME" or "group NAME", and then options with a value each`)
 	}

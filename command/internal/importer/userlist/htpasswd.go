@@ -6,7 +6,7 @@ import "strings"
 // empty, is in the form of Apache's AuthGroupFile, and gives them their roles.
 func FromHtpasswd(passwords, groups File) ([]byte, error) {
 	var l list
-	err := passwords.eachLine(func(at place, line string) error {
+	err := passwords.eachLine(func(at position, line string) error {
 		login, rest, found := strings.Cut(line, ":")
 		login = strings.TrimSpace(login)
 		if !found || login == "" {
@@ -29,7 +29,7 @@ func FromHtpasswd(passwords, groups File) ([]byte, error) {
 }
 
 // readGroup passes over a member who has no password, as Apache does.
-func (l *list) readGroup(at place, line string) error {
+func (l *list) readGroup(at position, line string) error {
 	group, rest, found := strings.Cut(line, ":")
 	group = strings.TrimSpace(group)
 	if !found || group == "" {

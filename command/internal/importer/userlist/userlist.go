@@ -20,19 +20,19 @@ type File struct {
 	Text []byte
 }
 
-// place is a line of a file.
-type place struct {
+// position is a line of a file.
+type position struct {
 	file string
 	line int
 }
 
-func (p place) errorf(format string, args ...any) error {
+func (p position) errorf(format string, args ...any) error {
 	return fmt.Errorf("%s:%d: %s", p.file, p.line, fmt.Sprintf(format, args...))
 }
 
 // eachLine calls read for each line that is neither empty nor a comment.
-func (f File) eachLine(read func(at place, line string) error) error {
-	at := place{file: f.Name}
+func (f File) eachLine(read func(at position, line string) error) error {
+	at := position{file: f.Name}
 	for line := range strings.Lines(string(f.Text)) {
 		at.line++
 		line = strings.TrimSpace(line)
@@ -46,7 +46,7 @@ func (f File) eachLine(read func(at place, line string) error) error {
 }
 
 type user struct {
-	at    place
+	at    position
 	login string
 	// field is password or password_hash, or empty if the user has neither.
 	field, secret string
@@ -80,7 +80,7 @@ func (u *user) join(group string) {
 // variableMark starts a secret that is the name of an environment variable. No text file holds a zero byte.
 const variableMark = "\x00"
 
-var unfitInName = regexp.MustCompile(`[^\pL\p{Nd}_]+`)
+var invalidNameChars = regexp.MustCompile(`[^\pL\p{Nd}_]+`)
 
 func (l *list) print(source string) ([]byte, error) {
 	if len(l.users) == 0 {
@@ -92,7 +92,7 @@ func (l *list) print(source string) ([]byte, error) {
 		name := u.login
 		if policy.ValidateName(name) != nil {
 			// The login stays as it is, in username.
-			for name = unfitInName.ReplaceAllString(name, "_"); taken[name] || l.byLogin[name] != nil; {
+			for name = invalidNameChars.ReplaceAllString(name, "_"); taken[name] || l.byLogin[name] != nil; {
 				name += "_"
 			}
 		}

@@ -20,7 +20,7 @@ func wantHCL(t *testing.T, got []byte, err error, want string) {
 	}
 }
 
-func wantFault(t *testing.T, input string, err error, want string) {
+func wantError(t *testing.T, input string, err error, want string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "s3cret") {
 		t.Errorf("%q gave %v, want %q and no secret", input, err, want)
@@ -41,10 +41,10 @@ user "bo_b" { password = "$${x}" }`)
 		"ann:HASH\n\nann:HASH":      "f:3: the user \"ann\" is already on line 1",
 	} {
 		_, err := FromHtpasswd(file(input), File{})
-		wantFault(t, input, err, want)
+		wantError(t, input, err, want)
 	}
 	_, err = FromHtpasswd(file("ann:HASH"), file("ops: ann, bob"))
-	wantFault(t, "commas", err, "no commas")
+	wantError(t, "commas", err, "no commas")
 }
 
 const haproxyConfig = `
@@ -73,7 +73,7 @@ user "cy" { password = env("CY") }`
 	wantHCL(t, got, err, want)
 	for _, name := range []string{"", "none"} {
 		_, err = FromHAProxy(two, name)
-		wantFault(t, name, err, `-userlist: ["other" "staff"]`)
+		wantError(t, name, err, `-userlist: ["other" "staff"]`)
 	}
 	for line, want := range map[string]string{
 		"user ann password s3cret":               "f:2: the user \"ann\": password_hash",
@@ -86,7 +86,7 @@ user "cy" { password = env("CY") }`
 		".if defined(X)\nuser ann password HASH": "f:2: expected",
 	} {
 		_, err := FromHAProxy(file("userlist l\n"+line), "")
-		wantFault(t, line, err, want)
+		wantError(t, line, err, want)
 	}
 }
 

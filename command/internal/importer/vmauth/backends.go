@@ -36,7 +36,7 @@ func (c *converter) setBackend(route *record, name string, t target, caller sect
 		return
 	}
 
-	settings := string(config.PrintBlocks([]config.Block{{Ref: policy.Ref{Kind: policy.KindBackend}, Value: backend.Value}}, c.variables.spell))
+	settings := string(config.PrintBlocks([]config.Block{{Ref: policy.Ref{Kind: policy.KindBackend}, Value: backend.Value}}, c.variables.toHCL))
 	if c.backendNames[settings] == "" {
 		c.backendNames[settings] = c.namesOf(policy.KindBackend).claim(name, "backend")
 		backend.set("name", schema.String(c.backendNames[settings]))
@@ -45,13 +45,13 @@ func (c *converter) setBackend(route *record, name string, t target, caller sect
 	route.set("backend", schema.String(c.backendNames[settings]))
 	if _, discovers := backend.Get("discover_ips"); discovers || len(urls.Items) > 1 {
 		// vmauth sends a POST again too, and writers of metrics count on it.
-		route.set("retry_non_idempotent", flagOf(true))
+		route.set("retry_non_idempotent", boolOf(true))
 	}
 }
 
 func (c *converter) url(n *yaml.Node) schema.Value {
 	value := c.text(n, "https://variable.invalid")
-	if value.Kind == schema.Null || c.variables.in(value.Text) {
+	if value.Kind == schema.Null || c.variables.usedIn(value.Text) {
 		return value
 	}
 	parsed, err := url.Parse(value.Text)
@@ -87,20 +87,20 @@ func (c *converter) setBalancing(backend *record, sections ...section) {
 
 func (c *converter) balance(n *yaml.Node) schema.Value {
 	value := c.text(n, string(policy.LeastLoaded))
-	if value.Text != string(policy.LeastLoaded) && value.Text != string(policy.FirstAvailable) && !c.variables.in(value.Text) {
+	if value.Text != string(policy.LeastLoaded) && value.Text != string(policy.FirstAvailable) && !c.variables.usedIn(value.Text) {
 		c.fail(n, "the balancing policy %.80q is not least_loaded or first_available", value.Text)
 	}
 	return value
 }
 
-const relativePath = "a relative path now starts from the folder of the HCL file"
+const relativePath = "a relative path now starts from the directory of the HCL file"
 
 func (c *converter) tls(caller section) schema.Value {
 	tls := caller.record()
 	for _, field := range []string{"ca_file", "cert_file", "key_file", "server_name"} {
 		for _, n := range []*yaml.Node{c.flags.get("tls_" + field), caller.get("tls_" + field)} {
 			value := c.nonEmpty(n)
-			isPath := strings.HasSuffix(field, "_file") && value.Text != "" && !strings.Contains(value.Text, "://") && !c.variables.in(value.Text)
+			isPath := strings.HasSuffix(field, "_file") && value.Text != "" && !strings.Contains(value.Text, "://") && !c.variables.usedIn(value.Text)
 			if isPath && !filepath.IsAbs(value.Text) {
 				c.note(n, relativePath)
 			}

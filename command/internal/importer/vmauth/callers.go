@@ -42,7 +42,7 @@ func (c *converter) convertUser(position int, s section) {
 		user.set("username", login)
 	}
 	c.setCredentials(&user, s)
-	user.set("forward_credentials", flagOf(true))
+	user.set("forward_credentials", boolOf(true))
 	user.set("dump_request_on_errors", c.boolean(s.get("dump_request_on_errors")))
 	user.set("metric_labels", c.metricLabels(s))
 	user.set("ip_filter", c.ipFilter(s))
@@ -57,7 +57,7 @@ func (c *converter) convertUser(position int, s section) {
 	for _, t := range c.targets(s) {
 		route := c.route(name, taken.claim(t.name, "route"), t, s)
 		c.setForwarding(&route, t.entry)
-		c.keepEntrysHost(&route, s, t.entry)
+		c.preferEntryHost(&route, s, t.entry)
 		route.set("ip_filter", c.ipFilter(t.entry))
 		routes.Kind = schema.List
 		routes.Items = append(routes.Items, route.Value)
@@ -85,7 +85,7 @@ func (c *converter) setCredentials(user *record, s section) {
 	case password.Text != "":
 		user.set("password", password)
 	case login.Text != "":
-		user.set("passwordless", flagOf(true))
+		user.set("passwordless", boolOf(true))
 	case token.Text != "":
 		user.set("tokens", schema.Value{Kind: schema.List, Items: []schema.Value{token}, At: token.At})
 	case header.Text != "":
@@ -145,9 +145,9 @@ func (c *converter) noteAccessLog(s section) {
 
 // convertAnonymous makes shared routes that only strangers match, since in vmauth a user never falls through to them.
 func (c *converter) convertAnonymous(s section) {
-	c.addSharedRoutes(s, anonymousName, c.limitTogether(s, anonymousName), 0, func(_ target, _, match, auth *record) {
-		match.set("anonymous", flagOf(true))
-		auth.set("ignore_invalid_credentials", flagOf(true))
+	c.addSharedRoutes(s, anonymousName, c.addSharedLimit(s, anonymousName), 0, func(_ target, _, match, auth *record) {
+		match.set("anonymous", boolOf(true))
+		auth.set("ignore_invalid_credentials", boolOf(true))
 	})
 }
 
@@ -155,13 +155,13 @@ func (c *converter) convertAnonymous(s section) {
 const priorityGap = 10
 
 // addSharedRoutes converts the targets of a caller that is no user. admit says whom each is for.
-func (c *converter) addSharedRoutes(s section, name string, namespace schema.Value, lowestPriority int, admit func(t target, route, match, auth *record)) {
+func (c *converter) addSharedRoutes(s section, name string, namespace schema.Value, lowestPriority int, setAccess func(t target, route, match, auth *record)) {
 	targets := c.targets(s)
 	for i, t := range targets {
 		route := c.route("", c.namesOf(policy.KindRoute).claim(name+"-"+t.name, name), t, s)
 		match := t.match
 		auth := t.entry.record()
-		admit(t, &route, &match, &auth)
+		setAccess(t, &route, &match, &auth)
 		route.set("namespace", namespace)
 		if priority := lowestPriority + priorityGap*(len(targets)-1-i); priority > 0 {
 			route.set("priority", number(priority))
@@ -170,13 +170,13 @@ func (c *converter) addSharedRoutes(s section, name string, namespace schema.Val
 		route.set("auth", auth.Value)
 		route.set("ip_filter", c.ipFilter(s, t.entry))
 		c.setForwarding(&route, s, t.entry)
-		c.keepEntrysHost(&route, s, t.entry)
+		c.preferEntryHost(&route, s, t.entry)
 		c.add(policy.KindRoute, route)
 	}
 }
 
-// limitTogether counts the requests on a caller's shared routes together, by giving those a namespace, whose name it returns.
-func (c *converter) limitTogether(s section, name string) schema.Value {
+// addSharedLimit counts the requests on a caller's shared routes together, by giving those a namespace, whose name it returns.
+func (c *converter) addSharedLimit(s section, name string) schema.Value {
 	limit, wait := c.concurrency(s)
 	if limit.Kind == schema.Null {
 		return schema.Value{}

@@ -45,9 +45,9 @@ func (c *converter) ipFilter(sections ...section) schema.Value {
 
 // intersect keeps the narrower of each two networks that overlap.
 func (c *converter) intersect(at *yaml.Node, first, second schema.Value) schema.Value {
-	const mostPairs = 1 << 20
+	const maxPairs = 1 << 20
 	var a, b schema.Networks
-	if schema.Decode(first, &a) != nil || schema.Decode(second, &b) != nil || len(a)*len(b) > mostPairs {
+	if schema.Decode(first, &a) != nil || schema.Decode(second, &b) != nil || len(a)*len(b) > maxPairs {
 		c.fail(at, "to be combined with that of its caller, both allow_lists must be short and hold only addresses and CIDR blocks")
 		return first
 	}

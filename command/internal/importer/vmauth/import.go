@@ -41,18 +41,18 @@ func Import(name string, text []byte, flags *Flags) (Result, error) {
 	if root != nil && root.Kind == yaml.SequenceNode {
 		c.note(root, "this list is taken for the value of users")
 		c.convertFile(section{root, map[string]*yaml.Node{"users": root}})
-	} else if len(c.faults) == 0 {
+	} else if len(c.errs) == 0 {
 		c.convertFile(c.section(root, "users", "unauthorized_user", "ip_filters"))
 	}
 	blocks := slices.Concat(c.backends, c.others)
-	if len(c.faults) == 0 {
+	if len(c.errs) == 0 {
 		c.check(blocks)
 	}
-	if len(c.faults) > 0 {
-		const mostShown = 10
-		faults := c.describe(c.faults)
-		if len(faults) > mostShown {
-			faults = append(faults[:mostShown], fmt.Sprintf("and %d more", len(faults)-mostShown))
+	if len(c.errs) > 0 {
+		const maxShown = 10
+		faults := c.describe(c.errs)
+		if len(faults) > maxShown {
+			faults = append(faults[:maxShown], fmt.Sprintf("and %d more", len(faults)-maxShown))
 		}
 		return Result{}, errors.New(strings.Join(faults, "\n"))
 	}
@@ -60,7 +60,7 @@ func Import(name string, text []byte, flags *Flags) (Result, error) {
 	for _, note := range result.Notes {
 		result.HCL = fmt.Appendf(result.HCL, "# %s\n", strings.Join(strings.Fields(note), " "))
 	}
-	result.HCL = slices.Concat(result.HCL, []byte("\n"), config.PrintBlocks(blocks, c.variables.spell))
+	result.HCL = slices.Concat(result.HCL, []byte("\n"), config.PrintBlocks(blocks, c.variables.toHCL))
 	return result, nil
 }
 
@@ -87,7 +87,7 @@ func (c *converter) convertFile(file section) {
 		settings.set("missing_route_status", number(400))
 	} else {
 		settings.set("missing_route_status", number(401))
-		c.notes = append(c.notes, remark{1, "the file has neither users nor unauthorized_user, so every request is refused"})
+		c.notes = append(c.notes, diagnostic{1, "the file has neither users nor unauthorized_user, so every request is refused"})
 	}
 	if c.boolean(c.flags.get(removeForwardedKey)).Text == "true" {
 		settings.set("forwarded_for", schema.String(string(policy.ForwardReplace)))
@@ -125,7 +125,7 @@ func (c *converter) check(blocks []config.Block) {
 		sealer.Seal(object)
 		objects = append(objects, object)
 	}
-	if len(c.faults) > 0 {
+	if len(c.errs) > 0 {
 		return
 	}
 	if fault := policy.Check(objects); fault != nil {
@@ -139,7 +139,7 @@ func (c *converter) failIn(block config.Block, path []string, message string) {
 	if at := block.Value.Locate(path); at != nil {
 		line = at.Start.Line
 	}
-	c.faults = append(c.faults, remark{line, fmt.Sprintf("as %s: %v", block.Ref, &schema.Error{Path: path, Message: message})})
+	c.errs = append(c.errs, diagnostic{line, fmt.Sprintf("as %s: %v", block.Ref, &schema.Error{Path: path, Message: message})})
 }
 
 // names hands out names that are valid, and differ from each other.
@@ -149,9 +149,9 @@ var nonWord = regexp.MustCompile(`[^\p{L}\p{N}_]+`)
 
 // claim returns wanted, or what is nearest to it, or else fallback.
 func (n names) claim(wanted, fallback string) string {
-	const longest = 64
-	if runes := []rune(wanted); policy.ValidateName(wanted) != nil || len(runes) > longest {
-		wanted = strings.Trim(nonWord.ReplaceAllString(string(runes[:min(len(runes), longest/2)]), "-"), "-")
+	const maxLength = 64
+	if runes := []rune(wanted); policy.ValidateName(wanted) != nil || len(runes) > maxLength {
+		wanted = strings.Trim(nonWord.ReplaceAllString(string(runes[:min(len(runes), maxLength/2)]), "-"), "-")
 	}
 	if policy.ValidateName(wanted) != nil {
 		wanted = fallback

@@ -33,7 +33,7 @@ unauthorized_user:
 `, "-maxQueueDuration=3s")
 	testutil.Must(t, err)
 	const want = `# Policy converted from vmauth. Add node settings, such as a listener, in another file.
-# auth.yml: line 7: a relative path now starts from the folder of the HCL file
+# auth.yml: line 7: a relative path now starts from the directory of the HCL file
 # auth.yml: line 12: a listener must ask for client certificates
 
 backend "team-a-default" {

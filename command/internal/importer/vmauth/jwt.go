@@ -42,7 +42,7 @@ func (c *converter) convertJWTUser(s section, lowestPriority int) {
 		wanted = ""
 	}
 	name := taken.claim(wanted, "jwt")
-	namespace := c.limitTogether(s, name)
+	namespace := c.addSharedLimit(s, name)
 	provider := jwt.record()
 	provider.set("name", schema.String(name))
 	provider.set("algorithms", textList(jwtAlgorithms...))
@@ -50,7 +50,7 @@ func (c *converter) convertJWTUser(s section, lowestPriority int) {
 	c.setClaims(&provider, jwt)
 	provider.set("default_name", schema.String(name))
 	provider.set("namespace", namespace)
-	sources, when := c.tokenPlaces()
+	sources, when := c.tokenSources()
 	provider.set("sources", sources)
 	c.add(policy.KindJWTAuth, provider)
 
@@ -58,7 +58,7 @@ func (c *converter) convertJWTUser(s section, lowestPriority int) {
 		c.refusePlaceholders(s, t)
 		match.set("when", schema.String(when))
 		auth.set("methods", textList(name))
-		route.set("forward_credentials", flagOf(true))
+		route.set("forward_credentials", boolOf(true))
 		route.set("dump_request_on_errors", c.boolean(s.get("dump_request_on_errors")))
 	})
 }
@@ -71,8 +71,8 @@ func textList(texts ...string) (list schema.Value) {
 	return list
 }
 
-// tokenPlaces returns a provider's sources, and the condition that one of them holds a JWT.
-func (c *converter) tokenPlaces() (sources schema.Value, when string) {
+// tokenSources returns a provider's sources, and the condition that one of them holds a JWT.
+func (c *converter) tokenSources() (sources schema.Value, when string) {
 	var named, tests []string
 	for _, header := range c.texts(c.flags.get(authHeaderKey), "").Items {
 		named = append(named, "header:"+header.Text)
@@ -93,7 +93,7 @@ func (c *converter) setKeys(provider *record, jwt section) {
 	for _, n := range c.items(jwt.get("public_keys")) {
 		key := strings.TrimSpace(c.text(n, "").Text)
 		keys = append(keys, key)
-		if c.variables.in(key) {
+		if c.variables.usedIn(key) {
 			key = standIn
 		}
 		standIns = append(standIns, key)
@@ -102,7 +102,7 @@ func (c *converter) setKeys(provider *record, jwt section) {
 		path := c.text(n, "").Text
 		if strings.Contains(path, "://") || path == "" {
 			c.fail(n, "a key can be carried over only from a file on this machine")
-		} else if !filepath.IsAbs(path) && !c.variables.in(path) {
+		} else if !filepath.IsAbs(path) && !c.variables.usedIn(path) {
 			c.note(n, relativePath)
 		}
 		keys = append(keys, c.variables.file(path))

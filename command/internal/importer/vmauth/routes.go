@@ -132,7 +132,7 @@ func (r *record) setConditions(forOne, forSeveral string, conditions record) {
 }
 
 func (c *converter) requireLiteral(at *yaml.Node, name string) {
-	if c.variables.in(name) {
+	if c.variables.usedIn(name) {
 		c.fail(at, "a variable cannot be carried over in a name, only in a value")
 	}
 }
@@ -166,12 +166,12 @@ func (c *converter) setForwarding(to *record, sections ...section) {
 		to.set("strip_prefix_parts", parts)
 		to.set("keep_original_host", c.boolean(s.get("keep_original_host")))
 	}
-	to.set("request_headers", c.edits("headers", sections))
-	to.set("response_headers", c.edits("response_headers", sections))
+	to.set("request_headers", c.headerEdits("headers", sections))
+	to.set("response_headers", c.headerEdits("response_headers", sections))
 }
 
-// edits returns the headers to set and to remove. The last that has a name wins.
-func (c *converter) edits(key string, sections []section) schema.Value {
+// headerEdits returns the headers to set and to remove. The last that has a name wins.
+func (c *converter) headerEdits(key string, sections []section) schema.Value {
 	edits := sections[0].record()
 	places := map[string]int{}
 	for _, s := range sections {
@@ -192,10 +192,10 @@ func (c *converter) edits(key string, sections []section) schema.Value {
 	return edits.Value
 }
 
-// keepEntrysHost stops a caller's keep_original_host, which vmauth did not pass down, from outweighing the Host that an entry sets.
-func (c *converter) keepEntrysHost(route *record, caller, entry section) {
+// preferEntryHost stops a caller's keep_original_host, which vmauth did not pass down, from outweighing the Host that an entry sets.
+func (c *converter) preferEntryHost(route *record, caller, entry section) {
 	setsHost := slices.ContainsFunc(c.headers(entry.get("headers")), func(h header) bool { return strings.EqualFold(h.name, "Host") })
 	if setsHost && caller.get("keep_original_host") != nil && entry.get("keep_original_host") == nil {
-		route.set("keep_original_host", flagOf(false))
+		route.set("keep_original_host", boolOf(false))
 	}
 }

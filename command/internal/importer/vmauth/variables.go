@@ -15,22 +15,22 @@ import (
 // variables carries each %{NAME} through the conversion as a plain word.
 // vmauth expands them before it reads the YAML, which need not be valid until then.
 type variables struct {
-	// word matches the words. Each holds its place in names.
-	word  *regexp.Regexp
-	names []string
+	// marker matches the words. Each holds its place in names.
+	marker *regexp.Regexp
+	names  []string
 	// standIns replace, for validation, the texts that a word would make invalid.
 	standIns map[string]string
 }
 
 var placeholder = regexp.MustCompile(`%\{[A-Za-z_][\w.-]*\}`)
 
-// hide returns text with a word in place of each variable.
-func (v *variables) hide(text string) string {
+// mask returns text with a word in place of each variable.
+func (v *variables) mask(text string) string {
 	prefix := "variable"
 	for lower := strings.ToLower(text); strings.Contains(lower, prefix); {
 		prefix = "v" + strings.ToLower(rand.Text())
 	}
-	v.word = regexp.MustCompile(prefix + `[0-9]+x`)
+	v.marker = regexp.MustCompile(prefix + `[0-9]+x`)
 	v.standIns = map[string]string{}
 	return placeholder.ReplaceAllStringFunc(text, func(found string) string {
 		v.names = append(v.names, found[len("%{"):len(found)-len("}")])
@@ -43,22 +43,22 @@ const fileMark = "file:"
 
 // file returns a word that stands for the text of a file.
 func (v *variables) file(path string) string {
-	prefix, _ := v.word.LiteralPrefix()
+	prefix, _ := v.marker.LiteralPrefix()
 	v.names = append(v.names, fileMark+path)
 	return fmt.Sprintf("%s%dx", prefix, len(v.names)-1)
 }
 
-func (v *variables) in(text string) bool { return len(v.names) > 0 && v.word.MatchString(text) }
+func (v *variables) usedIn(text string) bool { return len(v.names) > 0 && v.marker.MatchString(text) }
 
 // replace puts what spell makes of each variable's name in place of its word.
-func (v *variables) replace(text string, spell func(name string) string) string {
+func (v *variables) replace(text string, format func(name string) string) string {
 	if len(v.names) == 0 {
 		return text
 	}
-	prefix, _ := v.word.LiteralPrefix()
-	return v.word.ReplaceAllStringFunc(text, func(word string) string {
+	prefix, _ := v.marker.LiteralPrefix()
+	return v.marker.ReplaceAllStringFunc(text, func(word string) string {
 		if i, err := strconv.Atoi(word[len(prefix) : len(word)-1]); err == nil && i < len(v.names) {
-			return spell(v.names[i])
+			return format(v.names[i])
 		}
 		return word
 	})
@@ -69,38 +69,38 @@ func (v *variables) asWritten(text string) string {
 	return v.replace(text, func(name string) string { return "%{" + name + "}" })
 }
 
-// spell returns the HCL expression for text.
-func (v *variables) spell(text string) string {
-	if !v.in(text) {
+// toHCL returns the HCL expression for text.
+func (v *variables) toHCL(text string) string {
+	if !v.usedIn(text) {
 		return config.Quote(text)
 	}
 	call := func(name string) string {
 		if path, isFile := strings.CutPrefix(name, fileMark); isFile {
-			return "file(" + v.spell(path) + ")"
+			return "file(" + v.toHCL(path) + ")"
 		}
 		return "env(" + config.Quote(name) + ")"
 	}
-	if v.word.FindString(text) == text {
+	if v.marker.FindString(text) == text {
 		return v.replace(text, call)
 	}
 	// A "$" before an interpolation would escape it.
-	words := v.word.FindAllString(text, -1)
-	var spelled strings.Builder
-	for i, literal := range v.word.Split(text, -1) {
+	words := v.marker.FindAllString(text, -1)
+	var expression strings.Builder
+	for i, literal := range v.marker.Split(text, -1) {
 		kept := literal
 		if i < len(words) {
 			kept = strings.TrimRight(literal, "$")
 		}
 		quoted := config.Quote(kept)
-		spelled.WriteString(quoted[1 : len(quoted)-1])
+		expression.WriteString(quoted[1 : len(quoted)-1])
 		if kept != literal {
-			spelled.WriteString(`${"` + literal[len(kept):] + `"}`)
+			expression.WriteString(`${"` + literal[len(kept):] + `"}`)
 		}
 		if i < len(words) {
-			spelled.WriteString("${" + v.replace(words[i], call) + "}")
+			expression.WriteString("${" + v.replace(words[i], call) + "}")
 		}
 	}
-	return `"` + spelled.String() + `"`
+	return `"` + expression.String() + `"`
 }
 
 func (v *variables) withStandIns(value schema.Value) schema.Value {

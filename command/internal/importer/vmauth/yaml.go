@@ -18,13 +18,13 @@ import (
 
 // reader turns YAML nodes into values that remember their lines. A nil node is one that is absent, and gives a null value.
 type reader struct {
-	name          string
-	variables     variables
-	faults, notes []remark
+	name        string
+	variables   variables
+	errs, notes []diagnostic
 }
 
-// remark is about a line of the file or, if that is 0, about a flag.
-type remark struct {
+// diagnostic is about a line of the file or, if that is 0, about a flag.
+type diagnostic struct {
 	line int
 	text string
 }
@@ -35,21 +35,23 @@ const maxExpandedSize = 256 << 20
 func newReader(name string) *reader { return &reader{name: name} }
 
 func (r *reader) fail(at *yaml.Node, format string, args ...any) {
-	r.faults = append(r.faults, remark{at.Line, fmt.Sprintf(format, args...)})
+	r.errs = append(r.errs, diagnostic{at.Line, fmt.Sprintf(format, args...)})
 }
 
-func (r *reader) note(at *yaml.Node, text string) { r.notes = append(r.notes, remark{at.Line, text}) }
+func (r *reader) note(at *yaml.Node, text string) {
+	r.notes = append(r.notes, diagnostic{at.Line, text})
+}
 
 // describe returns each remark once, in the order of the file.
-func (r *reader) describe(remarks []remark) []string {
-	slices.SortFunc(remarks, func(a, b remark) int { return cmp.Or(cmp.Compare(a.line, b.line), strings.Compare(a.text, b.text)) })
+func (r *reader) describe(diagnostics []diagnostic) []string {
+	slices.SortFunc(diagnostics, func(a, b diagnostic) int { return cmp.Or(cmp.Compare(a.line, b.line), strings.Compare(a.text, b.text)) })
 	var described []string
-	for _, remark := range slices.Compact(remarks) {
-		place := fmt.Sprintf("%s: line %d", r.name, remark.line)
-		if remark.line == 0 {
+	for _, d := range slices.Compact(diagnostics) {
+		place := fmt.Sprintf("%s: line %d", r.name, d.line)
+		if d.line == 0 {
 			place = "the flags"
 		}
-		described = append(described, place+": "+r.variables.asWritten(remark.text))
+		described = append(described, place+": "+r.variables.asWritten(d.text))
 	}
 	return described
 }
@@ -58,7 +60,7 @@ var syntaxError = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
 
 // parse returns the file's one document, which is nil if it is empty.
 func (r *reader) parse(text string) (root *yaml.Node) {
-	decoder := yaml.NewDecoder(strings.NewReader(r.variables.hide(text)))
+	decoder := yaml.NewDecoder(strings.NewReader(r.variables.mask(text)))
 	for {
 		var document yaml.Node
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
@@ -68,11 +70,11 @@ func (r *reader) parse(text string) (root *yaml.Node) {
 			return nil
 		}
 		budget := maxExpandedSize
-		switch content := present(document.Content[0]); {
+		switch content := resolve(document.Content[0]); {
 		case content == nil:
 		case root != nil:
 			r.fail(content, "vmauth reads only the first YAML document of a file; remove this one, or merge it in")
-		case !fits(content, &budget, 0):
+		case !withinBounds(content, &budget, 0):
 			r.fail(content, "the file is too large or too deep with its aliases written out")
 			return nil
 		default:
@@ -97,16 +99,16 @@ func (r *reader) failSyntax(text string, err error) {
 	// The parser may notice a line late, or name the start of what it was reading.
 	lines := strings.Split(text, "\n")
 	for _, near := range []int{line, line - 1, line + 1} {
-		if near >= 1 && near <= len(lines) && slipIn(lines[near-1]) != "" {
-			message += fmt.Sprintf("; line %d %s", near, slipIn(lines[near-1]))
+		if near >= 1 && near <= len(lines) && pasteErrorIn(lines[near-1]) != "" {
+			message += fmt.Sprintf("; line %d %s", near, pasteErrorIn(lines[near-1]))
 			break
 		}
 	}
-	r.faults = append(r.faults, remark{line, "this is not valid YAML: " + message})
+	r.errs = append(r.errs, diagnostic{line, "this is not valid YAML: " + message})
 }
 
-// slipIn names what pasting or an editor may have done to a line.
-func slipIn(line string) string {
+// pasteErrorIn names what pasting or an editor may have done to a line.
+func pasteErrorIn(line string) string {
 	switch unindented := strings.TrimLeft(line, " "); {
 	case strings.Contains(line, "\u00a0"):
 		return "holds a no-break space, which YAML does not take for a space"
@@ -118,18 +120,18 @@ func slipIn(line string) string {
 	return ""
 }
 
-// fits also finds an alias that leads back to itself.
-func fits(n *yaml.Node, budget *int, depth int) bool {
+// withinBounds also finds an alias that leads back to itself.
+func withinBounds(n *yaml.Node, budget *int, depth int) bool {
 	const nodeSize, maxDepth = 16, 64
 	*budget -= nodeSize + len(n.Value)
-	if *budget < 0 || depth > maxDepth || (n.Alias != nil && !fits(n.Alias, budget, depth+1)) {
+	if *budget < 0 || depth > maxDepth || (n.Alias != nil && !withinBounds(n.Alias, budget, depth+1)) {
 		return false
 	}
-	return !slices.ContainsFunc(n.Content, func(child *yaml.Node) bool { return !fits(child, budget, depth+1) })
+	return !slices.ContainsFunc(n.Content, func(child *yaml.Node) bool { return !withinBounds(child, budget, depth+1) })
 }
 
-// present follows an alias, and returns nil for null.
-func present(n *yaml.Node) *yaml.Node {
+// resolve follows an alias, and returns nil for null.
+func resolve(n *yaml.Node) *yaml.Node {
 	if n != nil && n.Alias != nil {
 		n = n.Alias
 	}
@@ -176,7 +178,7 @@ func (r *reader) fill(s section, n *yaml.Node, keys []string) {
 	seen := map[string]bool{}
 	for pair := range slices.Chunk(n.Content, 2) {
 		key := cmp.Or(pair[0].Alias, pair[0])
-		value := present(pair[1])
+		value := resolve(pair[1])
 		_, filled := s.fields[key.Value]
 		switch {
 		case key.ShortTag() == "!!merge":
@@ -207,11 +209,11 @@ func (r *reader) items(n *yaml.Node) []*yaml.Node {
 	}
 	var items []*yaml.Node
 	for _, item := range n.Content {
-		if present(item) == nil {
+		if resolve(item) == nil {
 			r.fail(item, "this item of the list is empty")
 			continue
 		}
-		items = append(items, present(item))
+		items = append(items, resolve(item))
 	}
 	return items
 }
@@ -243,7 +245,7 @@ func (r *reader) text(n *yaml.Node, standIn string) schema.Value {
 	case n.Kind != yaml.ScalarNode || n.ShortTag() == "!!binary":
 		r.fail(n, `expected plain text here; quote a value that holds ": ", or starts with "[" or "{"`)
 		return schema.Value{}
-	case standIn != "" && r.variables.in(n.Value):
+	case standIn != "" && r.variables.usedIn(n.Value):
 		r.variables.standIns[n.Value] = standIn
 	}
 	return textAt(n, n.Value)
@@ -272,7 +274,7 @@ func listOf(nodes []*yaml.Node, convert func(*yaml.Node) schema.Value) (list sch
 
 func (r *reader) integer(n *yaml.Node, standIn string) schema.Value {
 	value := r.text(n, standIn)
-	if value.Kind == schema.Null || r.variables.in(value.Text) {
+	if value.Kind == schema.Null || r.variables.usedIn(value.Text) {
 		return value
 	}
 	parsed, err := strconv.ParseInt(value.Text, 0, 32)
@@ -288,18 +290,18 @@ func (r *reader) integer(n *yaml.Node, standIn string) schema.Value {
 func (r *reader) boolean(n *yaml.Node) schema.Value {
 	value := r.text(n, "true")
 	switch word := strings.ToLower(value.Text); {
-	case value.Kind == schema.Null || r.variables.in(value.Text):
+	case value.Kind == schema.Null || r.variables.usedIn(value.Text):
 	case slices.Contains([]string{"true", "yes", "on", "y"}, word):
-		return flagOf(true)
+		return boolOf(true)
 	case slices.Contains([]string{"false", "no", "off", "n"}, word):
-		return flagOf(false)
+		return boolOf(false)
 	default:
 		r.fail(n, "%.80q is not true or false", value.Text)
 	}
 	return value
 }
 
-func flagOf(on bool) schema.Value {
+func boolOf(on bool) schema.Value {
 	return schema.Value{Kind: schema.Bool, Text: strconv.FormatBool(on)}
 }
 

@@ -16,8 +16,8 @@ import (
 // sources holds the text of each config file, by path.
 type sources map[string][]byte
 
-// fault returns message with its file and line, followed by that line.
-func (s sources) fault(at *hcl.Range, message string) error {
+// errorAt returns message with its file and line, followed by that line.
+func (s sources) errorAt(at *hcl.Range, message string) error {
 	if at == nil {
 		return errors.New(printable(message))
 	}
@@ -42,7 +42,7 @@ func (s sources) diagnose(d *hcl.Diagnostic) error {
 			message = schema.ErrNoBreakSpace.Error()
 		}
 	}
-	return s.fault(d.Subject, message)
+	return s.errorAt(d.Subject, message)
 }
 
 var (
@@ -68,9 +68,9 @@ func (s sources) excerpt(at *hcl.Range) string {
 	} else if continuesSecret(lines) {
 		line = maskLiterals(line)
 	}
-	const widest = 160
-	if characters := []rune(line); len(characters) > widest {
-		line = string(characters[:widest]) + "..."
+	const maxWidth = 160
+	if characters := []rune(line); len(characters) > maxWidth {
+		line = string(characters[:maxWidth]) + "..."
 	}
 	return printable(line)
 }
