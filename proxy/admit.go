@@ -26,8 +26,8 @@ func (x *exchange) admit(denied *refusal) *refusal {
 		return denied
 	}
 	denied = x.resolveCharges(denied)
-	// countAuthFailure has dealt with auth_failures, and leases are counted where keys are issued.
-	charges := slices.DeleteFunc(x.chargeBuf, func(c quota.Charge) bool { return countsAuthFailures(c) || c.Quota.Measure == quota.Leases })
+	// countAuthFailure has already charged the quotas that count auth_failures.
+	charges := slices.DeleteFunc(x.chargeBuf, countsAuthFailures)
 	if len(charges) == 0 {
 		return denied
 	}

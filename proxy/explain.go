@@ -58,9 +58,7 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 
 	isAuthFailure := func(e quota.Explanation) bool { return e.Quota.Measure == quota.AuthFailures }
 	quotas := slices.Concat(
-		slices.DeleteFunc(view.Quotas.Explain(x.describeForQuotas(denied != nil)), func(e quota.Explanation) bool {
-			return isAuthFailure(e) || e.Quota.Measure == quota.Leases
-		}),
+		slices.DeleteFunc(view.Quotas.Explain(x.describeForQuotas(denied != nil)), isAuthFailure),
 		slices.DeleteFunc(view.Quotas.Explain(x.describeForAuthFailures()), func(e quota.Explanation) bool { return !isAuthFailure(e) }),
 	)
 	explanation := traffic.Explanation{Path: x.Path, RouteOwner: x.RouteOwner, Namespace: x.Namespace, Rule: x.Rule, Quotas: quotas}

@@ -21,31 +21,43 @@ func (x *exchange) run() *refusal {
 	if refused := x.cleanPath(); refused != nil {
 		return refused
 	}
-	denied := x.filterAddress(x.tables.config.IPFilter)
-	if denied == nil {
-		denied = x.runPreAuthRules()
-	}
-	if denied == nil {
-		denied = x.identify()
-		if denied == nil {
-			x.findRoute()
-			denied = x.checkRouteCondition()
-			if denied == nil {
-				denied = x.authorise()
-			}
-		}
-		if refused := x.countAuthFailure(); refused != nil {
-			return refused
-		}
-		denied = x.runPostAuthRules(denied)
-	}
-	if denied == nil {
-		denied = x.checkBodySize()
-	}
+	denied := x.checkAccess()
+	// A denied request is still charged to the quotas that are keyed by address.
 	if refused := x.admit(denied); refused != nil {
 		return refused
 	}
 	return x.forward()
+}
+
+// checkAccess decides whether the caller may make the request, and finds its route on the way.
+func (x *exchange) checkAccess() *refusal {
+	if denied := x.filterAddress(x.tables.config.IPFilter); denied != nil {
+		return denied
+	}
+	if denied := x.runPreAuthRules(); denied != nil {
+		return denied
+	}
+	denied := x.identifyAndAuthorise()
+	// The next two steps also run after a denial, and may replace it.
+	if refused := x.countAuthFailure(); refused != nil {
+		return refused
+	}
+	if denied := x.runPostAuthRules(denied); denied != nil {
+		return denied
+	}
+	return x.checkBodySize()
+}
+
+// identifyAndAuthorise identifies the caller before it finds the route, because a user may have routes of their own.
+func (x *exchange) identifyAndAuthorise() *refusal {
+	if denied := x.identify(); denied != nil {
+		return denied
+	}
+	x.findRoute()
+	if denied := x.checkRouteCondition(); denied != nil {
+		return denied
+	}
+	return x.authorise()
 }
 
 // exchange is one request on its way through the pipeline. Each step fills in
