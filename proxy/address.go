@@ -13,24 +13,24 @@ import (
 const forwardedFor = "X-Forwarded-For"
 
 // findAddress sets the client's address: the socket's, or the one that a trusted proxy states.
-func (x *exchange) findAddress() {
-	peer, err := netip.ParseAddrPort(x.Request.RemoteAddr)
-	x.peer = peer.Addr().Unmap().WithZone("")
+func (d *decision) findAddress() {
+	peer, err := netip.ParseAddrPort(d.Request.RemoteAddr)
+	d.peer = peer.Addr().Unmap().WithZone("")
 	if err != nil {
 		// A peer on a Unix socket has no address, and is on this host.
-		x.peer = loopback
+		d.peer = loopback
 	}
-	x.Address = x.peer
-	x.peerTrusted = x.listener.TrustedProxies.Contains(x.peer)
-	if x.peerTrusted {
-		x.Address = x.addressIn(cmp.Or(x.listener.RealIPHeader, forwardedFor))
+	d.Address = d.peer
+	d.peerTrusted = d.listener.TrustedProxies.Contains(d.peer)
+	if d.peerTrusted {
+		d.Address = d.addressIn(cmp.Or(d.listener.RealIPHeader, forwardedFor))
 	}
 }
 
 var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 
-func (x *exchange) addressIn(header policy.HeaderName) netip.Addr {
-	return rightmostUntrusted(x.Request.Header[string(header)], x.listener.TrustedProxies, x.Address)
+func (d *decision) addressIn(header policy.HeaderName) netip.Addr {
+	return rightmostUntrusted(d.Request.Header[string(header)], d.listener.TrustedProxies, d.Address)
 }
 
 // rightmostUntrusted walks a list of hops back from the nearest. All before the
@@ -66,13 +66,13 @@ func parseHop(text string) (netip.Addr, bool) {
 }
 
 // filterAddress refuses a client that filter, which may be nil, does not admit.
-func (x *exchange) filterAddress(filter *policy.IPFilter) *refusal {
+func (d *decision) filterAddress(filter *policy.IPFilter) *refusal {
 	if filter == nil {
 		return nil
 	}
-	address := x.Address
-	if filter.RealIPHeader != "" && x.peerTrusted {
-		address = x.addressIn(filter.RealIPHeader)
+	address := d.Address
+	if filter.RealIPHeader != "" && d.peerTrusted {
+		address = d.addressIn(filter.RealIPHeader)
 	}
 	if filter.Deny.Contains(address) || (len(filter.Allow) > 0 && !filter.Allow.Contains(address)) {
 		return addressDenied

@@ -20,54 +20,56 @@ type authFailures struct {
 }
 
 // BeginCheck implements auth.Gate.
-func (x *exchange) BeginCheck() bool { return x.admitAuthCheck(1) == nil }
+func (d *decision) BeginCheck() bool { return d.admitAuthCheck(1) == nil }
 
 // PassCheck implements auth.Gate.
-func (x *exchange) PassCheck() {
-	x.authFailures.paid--
-	for _, c := range x.authFailures.charges {
+func (d *decision) PassCheck() {
+	d.authFailures.paid--
+	for _, c := range d.authFailures.charges {
 		if !c.Refused {
-			x.proxy.config.Limiter.Spend(c.Quota, c.Key, -1)
+			d.proxy.config.Limiter.Spend(c.Quota, c.Key, -1)
 		}
 	}
 }
 
 // countAuthFailure charges for a wrong credential that needed no slow check, and
 // refuses an address whose bucket is empty, whatever its credential was.
-func (x *exchange) countAuthFailure() *refusal {
-	switch a := &x.authFailures; {
+func (d *decision) countAuthFailure() *refusal {
+	switch a := &d.authFailures; {
+	case d.isDryRun():
+		return nil
 	case a.refused != nil:
 		return a.refused
-	case x.AuthFailed && a.paid == 0:
-		return x.admitAuthCheck(1)
+	case d.AuthFailed && a.paid == 0:
+		return d.admitAuthCheck(1)
 	case !a.admitted:
-		return x.admitAuthCheck(0)
+		return d.admitAuthCheck(0)
 	}
 	return nil
 }
 
-func (x *exchange) admitAuthCheck(cost int) *refusal {
-	a := &x.authFailures
-	if !a.resolved && x.tables.view.Quotas.Has(quota.AuthFailures) {
-		x.authFailureBuf = x.tables.view.Quotas.Resolve(x.describeForAuthFailures(), x.authFailureBuf[:0])
-		a.charges = slices.DeleteFunc(x.authFailureBuf, func(c quota.Charge) bool { return !countsAuthFailures(c) })
+func (d *decision) admitAuthCheck(cost int) *refusal {
+	a := &d.authFailures
+	if !a.resolved && d.tables.view.Quotas.Has(quota.AuthFailures) {
+		d.authFailureBuf = d.tables.view.Quotas.Resolve(d.describeForAuthFailures(), d.authFailureBuf[:0])
+		a.charges = slices.DeleteFunc(d.authFailureBuf, func(c quota.Charge) bool { return !countsAuthFailures(c) })
 		a.resolved = true
 	}
 	if len(a.charges) > 0 && a.refused == nil {
 		for i, c := range a.charges {
 			a.charges[i] = quota.Charge{Quota: c.Quota, Key: c.Key, Cost: int64(cost)}
 		}
-		ctx := x.Request.Context()
+		ctx := d.Request.Context()
 		if cost > 0 {
 			// Hanging up must not make a guess free.
 			ctx = context.WithoutCancel(ctx)
 		}
-		a.refused = x.askLimiter(ctx, a.charges)
+		a.refused = d.askLimiter(ctx, a.charges)
 		if a.refused != nil {
 			// The credential was not checked, or its verdict is kept from the client.
-			x.Caller = nil
-			x.User = nil
-			x.AuthFailed = false
+			d.Caller = nil
+			d.User = nil
+			d.AuthFailed = false
 		}
 	}
 	a.admitted = true
@@ -76,14 +78,14 @@ func (x *exchange) admitAuthCheck(cost int) *refusal {
 }
 
 // describeForAuthFailures takes the request for a stranger's, so that a right and a wrong credential meet the same buckets.
-func (x *exchange) describeForAuthFailures() *quota.Request {
-	anonymous := x.routeRequest(nil)
-	namespace := x.tables.shared.find(&anonymous).namespace()
-	x.quotaRequest = quota.Request{
-		Namespace: namespace, RouteNamespace: namespace, Path: x.Path, Method: x.Request.Method, Address: x.Address, Values: (*quotaValues)(x),
-		Conditions: (*authFailureConditions)(x),
+func (d *decision) describeForAuthFailures() *quota.Request {
+	anonymous := d.routeRequest(nil)
+	namespace := d.tables.shared.find(&anonymous).namespace()
+	d.quotaRequest = quota.Request{
+		Namespace: namespace, RouteNamespace: namespace, Path: d.Path, Method: d.Request.Method, Address: d.Address, Values: (*quotaValues)(d),
+		Conditions: (*authFailureConditions)(d),
 	}
-	return &x.quotaRequest
+	return &d.quotaRequest
 }
 
 func countsAuthFailures(c quota.Charge) bool { return c.Quota.Measure == quota.AuthFailures }

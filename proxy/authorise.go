@@ -40,25 +40,25 @@ func compileAccess(r *policy.Route) access {
 }
 
 // authorise decides whether the caller may use the route that was found.
-func (x *exchange) authorise() *refusal {
-	if x.route == nil {
-		return cmp.Or(x.filterUser(), x.missingRoute())
+func (d *decision) authorise() *refusal {
+	if d.route == nil {
+		return cmp.Or(d.filterUser(), d.missingRoute())
 	}
-	if denied := x.filterAddress(x.route.IPFilter); denied != nil {
+	if denied := d.filterAddress(d.route.IPFilter); denied != nil {
 		return denied
 	}
-	if x.route.Auth.AllowPreflight && x.route.owner == nil && isPreflight(x.Request) {
-		x.Caller = nil
-		x.User = nil
+	if d.route.Auth.AllowPreflight && d.route.owner == nil && isPreflight(d.Request) {
+		d.Caller = nil
+		d.User = nil
 		return nil
 	}
-	if refused := x.authenticate(); refused != nil {
+	if refused := d.authenticate(); refused != nil {
 		return refused
 	}
-	if name := x.route.Auth.External; name != "" && !x.credentials.assumed {
-		return x.authoriseWith(x.tables.providers.External(name))
+	if name := d.route.Auth.External; name != "" && !d.isDryRun() {
+		return d.authoriseWith(d.tables.providers.External(name))
 	}
-	return x.checkCaller()
+	return d.checkCaller()
 }
 
 // isPreflight is true of nothing but what a browser sends before a request from another origin.
@@ -67,115 +67,115 @@ func isPreflight(r *http.Request) bool {
 }
 
 // authoriseWith asks the service last, unless it is the service that can name the caller.
-func (x *exchange) authoriseWith(service *provider.External) *refusal {
-	needsName := x.Caller == nil && service.NameHeader != "" && !x.hasWrongCredential()
+func (d *decision) authoriseWith(service *provider.External) *refusal {
+	needsName := d.Caller == nil && service.NameHeader != "" && !d.hasWrongCredential()
 	if !needsName {
-		if denied := x.checkCaller(); denied != nil {
+		if denied := d.checkCaller(); denied != nil {
 			return denied
 		}
 	}
-	known := x.Caller
-	if refused := x.askExternal(service); refused != nil || (!needsName && x.Caller == known) {
+	known := d.Caller
+	if refused := d.askExternal(service); refused != nil || (!needsName && d.Caller == known) {
 		return refused
 	}
-	return x.checkCaller()
+	return d.checkCaller()
 }
 
 // checkCaller holds whoever the caller has turned out to be to the route's auth block.
-func (x *exchange) checkCaller() *refusal {
-	if x.Caller == nil && (!x.route.access.optional || x.hasWrongCredential()) {
-		return x.unauthenticated(x.route.access.methods)
+func (d *decision) checkCaller() *refusal {
+	if d.Caller == nil && (!d.route.access.optional || d.hasWrongCredential()) {
+		return d.unauthenticated(d.route.access.methods)
 	}
-	if denied := x.filterUser(); denied != nil {
+	if denied := d.filterUser(); denied != nil {
 		return denied
 	}
-	if denied := x.checkPermission(); denied != nil {
+	if denied := d.checkPermission(); denied != nil {
 		return denied
 	}
-	return x.checkScopes()
+	return d.checkScopes()
 }
 
-func (x *exchange) filterUser() *refusal {
-	if x.User == nil {
+func (d *decision) filterUser() *refusal {
+	if d.User == nil {
 		return nil
 	}
-	return x.filterAddress(x.User.IPFilter)
+	return d.filterAddress(d.User.IPFilter)
 }
 
 // missingRoute does not tell a stranger which routes exist.
-func (x *exchange) missingRoute() *refusal {
-	if x.Caller == nil && x.tables.users.HasUsers() {
-		return x.unauthenticated(auth.AllMethods)
+func (d *decision) missingRoute() *refusal {
+	if d.Caller == nil && d.tables.users.HasUsers() {
+		return d.unauthenticated(auth.AllMethods)
 	}
-	status := cmp.Or(int(x.tables.config.MissingRouteStatus), http.StatusNotFound)
-	return x.newRefusal(refusal{status: status, ending: traffic.NoRoute, message: "no route matches this request", chargesAddress: true})
+	status := cmp.Or(int(d.tables.config.MissingRouteStatus), http.StatusNotFound)
+	return d.newRefusal(refusal{status: status, ending: traffic.NoRoute, message: "no route matches this request", chargesAddress: true})
 }
 
 // authenticate leaves as the caller only one that the route's own methods prove.
-func (x *exchange) authenticate() *refusal {
-	a := &x.route.access
-	if x.credentials.method&^a.methods != 0 {
-		if refused := x.identifyBy(a.methods); refused != nil {
+func (d *decision) authenticate() *refusal {
+	a := &d.route.access
+	if d.credentials.method&^a.methods != 0 {
+		if refused := d.identifyBy(a.methods); refused != nil {
 			return refused
 		}
 	}
-	if x.Caller == nil && len(a.providers) > 0 && !x.credentials.assumed {
-		return x.askProviders()
+	if d.Caller == nil && len(a.providers) > 0 && !d.isDryRun() {
+		return d.askProviders()
 	}
 	return nil
 }
 
 // hasWrongCredential reports whether the request has one that the route holds against it.
-func (x *exchange) hasWrongCredential() bool {
-	wrong := x.credentials.wrong&x.route.access.methods != 0 || x.credentials.wrongForProvider != 0
-	return wrong && !x.route.Auth.IgnoreInvalidCredentials && !x.externalChecksCredentials()
+func (d *decision) hasWrongCredential() bool {
+	wrong := d.credentials.wrong&d.route.access.methods != 0 || d.credentials.wrongForProvider != 0
+	return wrong && !d.route.Auth.IgnoreInvalidCredentials && !d.externalChecksCredentials()
 }
 
-func (x *exchange) unauthenticated(methods auth.Methods) *refusal {
+func (d *decision) unauthenticated(methods auth.Methods) *refusal {
 	var schemes auth.Methods
-	if x.route != nil {
-		for _, name := range x.route.access.providers {
-			schemes |= x.tables.providers.Method(name).Scheme
+	if d.route != nil {
+		for _, name := range d.route.access.providers {
+			schemes |= d.tables.providers.Method(name).Scheme
 		}
 	}
 	r := refusal{
 		status: http.StatusUnauthorized, ending: traffic.Unauthenticated, message: "authentication is required", challenge: methods.Challenge(schemes), chargesAddress: true,
 	}
-	if x.credentials.wrong&methods != 0 || x.credentials.wrongForProvider != 0 {
+	if d.credentials.wrong&methods != 0 || d.credentials.wrongForProvider != 0 {
 		r.message = "the credentials are not valid"
 	}
-	if x.credentials.wrongForProvider&auth.Bearer != 0 {
+	if d.credentials.wrongForProvider&auth.Bearer != 0 {
 		// RFC 6750's error tells a client to get a new token.
 		r.challenge = slices.Clone(r.challenge)
 		r.challenge[slices.IndexFunc(r.challenge, func(c string) bool { return strings.HasPrefix(c, "Bearer") })] += `, error="invalid_token"`
 	}
-	return x.newRefusal(r)
+	return d.newRefusal(r)
 }
 
 // checkScopes holds a caller to the scopes of the route, and of the provider that knew it.
-func (x *exchange) checkScopes() *refusal {
-	needed := x.route.Auth.Scopes
-	if m := x.credentials.provider; m != nil && len(m.Scopes) > 0 {
+func (d *decision) checkScopes() *refusal {
+	needed := d.route.Auth.Scopes
+	if m := d.credentials.provider; m != nil && len(m.Scopes) > 0 {
 		needed = slices.Concat(m.Scopes, needed)
 	}
-	lacks := func(scope string) bool { return !slices.Contains(x.Caller.Scopes, scope) }
-	if len(needed) == 0 || x.Caller == nil || (x.credentials.assumed && x.Caller.Provider != "") || !slices.ContainsFunc(needed, lacks) {
+	lacks := func(scope string) bool { return !slices.Contains(d.Caller.Scopes, scope) }
+	if len(needed) == 0 || d.Caller == nil || (d.isDryRun() && d.Caller.Provider != "") || !slices.ContainsFunc(needed, lacks) {
 		return nil
 	}
 	challenge := `Bearer realm="Restricted", error="insufficient_scope", scope="` + strings.Join(needed, " ") + `"`
-	return x.newRefusal(refusal{
+	return d.newRefusal(refusal{
 		status: http.StatusForbidden, ending: traffic.Forbidden, message: "the token lacks a scope", challenge: []string{challenge}, chargesAddress: true,
 	})
 }
 
 // checkPermission holds a caller to the route's namespace, users and roles.
-func (x *exchange) checkPermission() *refusal {
-	r := x.route
-	caller := x.Caller
+func (d *decision) checkPermission() *refusal {
+	r := d.route
+	caller := d.Caller
 	switch {
-	case r.owner != nil && r.owner != x.User:
+	case r.owner != nil && r.owner != d.User:
 		// The route was found by a credential that it does not take.
-		return x.unauthenticated(r.access.methods)
+		return d.unauthenticated(r.access.methods)
 	case caller == nil || r.access.users[caller.Entity()]:
 		return nil
 	}
@@ -187,8 +187,8 @@ func (x *exchange) checkPermission() *refusal {
 		return nil
 	case open && r.access.optional:
 		// Anyone may come in, but a name and roles from another tenant mean nothing here.
-		x.Caller = nil
-		x.User = nil
+		d.Caller = nil
+		d.User = nil
 		return nil
 	}
 	return forbidden

@@ -29,8 +29,8 @@ var bodyTooLarge = &refusal{
 
 // requestBody is the client's body, timed, limited and counted. The backend leg may read it on another goroutine.
 type requestBody struct {
-	// x is nil until the body is opened.
-	x *exchange
+	// forwarder is nil until the body is opened.
+	forwarder *forwarder
 	// maxSize and timeout are zero if there is none.
 	maxSize int64
 	timeout time.Duration
@@ -44,39 +44,39 @@ type requestBody struct {
 }
 
 // maxBodySize is zero if there is none.
-func (x *exchange) maxBodySize() int64 {
-	if x.route.MaxBodySize != nil {
-		return int64(*x.route.MaxBodySize)
+func (d *decision) maxBodySize() int64 {
+	if d.route.MaxBodySize != nil {
+		return int64(*d.route.MaxBodySize)
 	}
-	return int64(x.listener.MaxBodySize)
+	return int64(d.listener.MaxBodySize)
 }
 
 // checkBodySize refuses a body that is announced as too large, before it costs a token.
-func (x *exchange) checkBodySize() *refusal {
-	if maxSize := x.maxBodySize(); maxSize > 0 && x.Request.ContentLength > maxSize {
+func (d *decision) checkBodySize() *refusal {
+	if maxSize := d.maxBodySize(); maxSize > 0 && d.Request.ContentLength > maxSize {
 		return bodyTooLarge
 	}
 	return nil
 }
 
-func (x *exchange) openBody() io.Reader {
-	b := &x.body
-	b.x = x
-	b.maxSize = x.maxBodySize()
+func (f *forwarder) openBody() io.Reader {
+	b := &f.body
+	b.forwarder = f
+	b.maxSize = f.maxBodySize()
 	switch {
-	case isGRPC(x.Request):
+	case isGRPC(f.Request):
 		// A stream may be silent for as long as its two ends like.
-	case x.Request.ContentLength < 0:
-		b.timeout = x.listener.BodyTimeout.Or(defaultStreamedBodyTimeout)
+	case f.Request.ContentLength < 0:
+		b.timeout = f.listener.BodyTimeout.Or(defaultStreamedBodyTimeout)
 	default:
-		b.timeout = x.listener.BodyTimeout.Or(defaultBodyTimeout)
+		b.timeout = f.listener.BodyTimeout.Or(defaultBodyTimeout)
 	}
 	// A backend may answer while it reads. HTTP/2 allows that unasked.
-	_ = x.control().EnableFullDuplex()
+	_ = f.control().EnableFullDuplex()
 	return b
 }
 
-func (x *exchange) control() *http.ResponseController { return http.NewResponseController(x.w) }
+func (f *forwarder) control() *http.ResponseController { return http.NewResponseController(f.w) }
 
 func (b *requestBody) Read(p []byte) (int, error) {
 	if b.ended.Load() {
@@ -85,16 +85,16 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	if !b.setReading(true) {
 		return 0, http.ErrBodyReadAfterClose
 	}
-	n, err := b.x.Request.Body.Read(p)
+	n, err := b.forwarder.Request.Body.Read(p)
 	wanted := b.setReading(false)
-	b.x.spend(quota.BytesIn, int64(n))
+	b.forwarder.spend(quota.BytesIn, int64(n))
 	switch size := b.size.Add(int64(n)); {
 	case !wanted:
 		return 0, http.ErrBodyReadAfterClose
 	case b.maxSize > 0 && size > b.maxSize:
 		return 0, &http.MaxBytesError{Limit: b.maxSize}
 	case err == io.EOF:
-		b.x.filterTrailers()
+		b.forwarder.filterTrailers()
 		b.ended.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.timedOut.Store(true)
@@ -113,13 +113,13 @@ func (b *requestBody) setReading(reading bool) bool {
 		if reading {
 			deadline = time.Now().Add(b.timeout)
 		}
-		_ = b.x.control().SetReadDeadline(deadline)
+		_ = b.forwarder.control().SetReadDeadline(deadline)
 	}
 	return !b.interrupted
 }
 
-// upstreamClient is an exchange as an upstream.Client.
-type upstreamClient exchange
+// upstreamClient is a forwarder as an upstream.Client.
+type upstreamClient forwarder
 
 func (c *upstreamClient) InterruptBody() {
 	b := &c.body
@@ -127,7 +127,7 @@ func (c *upstreamClient) InterruptBody() {
 	defer b.mu.Unlock()
 	b.interrupted = true
 	if b.reading {
-		_ = b.x.control().SetReadDeadline(time.Unix(1, 0))
+		_ = b.forwarder.control().SetReadDeadline(time.Unix(1, 0))
 	}
 }
 
@@ -146,25 +146,25 @@ func (c *upstreamClient) Inform(status int, header http.Header) {
 }
 
 // hasUnreadBody is false for HTTP/2, where an unread body does no harm to the connection.
-func (x *exchange) hasUnreadBody() bool {
-	return x.Request.ContentLength != 0 && x.Request.ProtoMajor == 1 && !x.body.ended.Load()
+func (f *forwarder) hasUnreadBody() bool {
+	return f.Request.ContentLength != 0 && f.Request.ProtoMajor == 1 && !f.body.ended.Load()
 }
 
 var closeConnection = []string{"close"}
 
 // prepareForUnreadBody sees to it that the rest of a body is never taken for the next request.
-func (x *exchange) prepareForUnreadBody(header http.Header) {
-	if x.body.x == nil {
-		x.abandonBody()
-	} else if x.hasUnreadBody() {
+func (f *forwarder) prepareForUnreadBody(header http.Header) {
+	if f.body.forwarder == nil {
+		f.abandonBody()
+	} else if f.hasUnreadBody() {
 		// In full duplex, net/http would keep the connection even if it failed to skip the body.
 		header["Connection"] = closeConnection
 	}
 }
 
 // abandonBody bounds the time that the server spends skipping an unread body.
-func (x *exchange) abandonBody() {
-	if x.hasUnreadBody() {
-		_ = x.control().SetReadDeadline(time.Now().Add(discardTimeout))
+func (f *forwarder) abandonBody() {
+	if f.hasUnreadBody() {
+		_ = f.control().SetReadDeadline(time.Now().Add(discardTimeout))
 	}
 }

@@ -10,8 +10,8 @@ import (
 )
 
 // certificateField returns a placeholder's part of the client's verified certificate.
-func (x *exchange) certificateField(placeholder policy.Placeholder) string {
-	c := auth.Certificate(x.Request)
+func (d *decision) certificateField(placeholder policy.Placeholder) string {
+	c := auth.Certificate(d.Request)
 	if c == nil {
 		return ""
 	}

@@ -33,27 +33,27 @@ type compressor struct {
 var compressors = sync.Pool{New: func() any { return &compressor{writer: gzip.NewWriter(nil)} }}
 
 // startCompressing changes the head for a gzip body, if the route, the response and the client all allow one.
-func (x *exchange) startCompressing(header http.Header) {
-	settings := x.route.Compression
+func (f *forwarder) startCompressing(header http.Header) {
+	settings := f.route.Compression
 	if settings == nil {
-		settings = x.tables.config.Compression
+		settings = f.tables.config.Compression
 	}
-	if settings == nil || (settings.Enabled != nil && !*settings.Enabled) || !x.isCompressible(settings, header) {
+	if settings == nil || (settings.Enabled != nil && !*settings.Enabled) || !f.isCompressible(settings, header) {
 		return
 	}
 	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
 		header["Vary"] = append(slices.Clip(header["Vary"]), "Accept-Encoding")
 	}
 	// On HTTP/1.0 a body of unknown length that broke off would look whole.
-	if x.Request.Method == http.MethodHead || !x.Request.ProtoAtLeast(1, 1) || !acceptsGzip(x.Request.Header["Accept-Encoding"]) {
+	if f.Request.Method == http.MethodHead || !f.Request.ProtoAtLeast(1, 1) || !acceptsGzip(f.Request.Header["Accept-Encoding"]) {
 		return
 	}
-	if x.proxy.compressing.Add(1) > maxCompressing {
-		x.proxy.compressing.Add(-1)
+	if f.proxy.compressing.Add(1) > maxCompressing {
+		f.proxy.compressing.Add(-1)
 		return
 	}
-	x.compressor = compressors.Get().(*compressor)
-	x.compressor.writer.Reset(&x.compressor.out)
+	f.compressor = compressors.Get().(*compressor)
+	f.compressor.writer.Reset(&f.compressor.out)
 	header["Content-Encoding"] = []string{"gzip"}
 	// These describe the bytes that the backend sent.
 	for _, name := range []string{"Content-Length", "Accept-Ranges", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
@@ -64,8 +64,8 @@ func (x *exchange) startCompressing(header http.Header) {
 	}
 }
 
-func (x *exchange) isCompressible(settings *policy.Compression, header http.Header) bool {
-	response := &x.backend.Response
+func (f *forwarder) isCompressible(settings *policy.Compression, header http.Header) bool {
+	response := &f.backend.Response
 	minSize := int64(defaultMinCompressedSize)
 	if settings.MinSize != nil {
 		minSize = max(1, int64(*settings.MinSize))
@@ -74,7 +74,7 @@ func (x *exchange) isCompressible(settings *policy.Compression, header http.Head
 	case http.StatusNoContent, http.StatusResetContent, http.StatusPartialContent, http.StatusNotModified:
 		return false
 	}
-	small := response.ContentLength >= 0 && response.ContentLength < minSize && x.Request.Method != http.MethodHead
+	small := response.ContentLength >= 0 && response.ContentLength < minSize && f.Request.Method != http.MethodHead
 	if small || header["Content-Encoding"] != nil || header["Content-Range"] != nil ||
 		httpguts.HeaderValuesContainsToken(header["Cache-Control"], "no-transform") {
 		return false
@@ -120,10 +120,10 @@ func (c *compressor) compress(part []byte, last bool) []byte {
 	return c.out.Bytes()
 }
 
-func (x *exchange) stopCompressing() {
-	if x.compressor != nil {
-		compressors.Put(x.compressor)
-		x.compressor = nil
-		x.proxy.compressing.Add(-1)
+func (f *forwarder) stopCompressing() {
+	if f.compressor != nil {
+		compressors.Put(f.compressor)
+		f.compressor = nil
+		f.proxy.compressing.Add(-1)
 	}
 }

@@ -14,11 +14,11 @@ import (
 var ruleFailed = &refusal{status: http.StatusForbidden, ending: traffic.RuleFailed, message: forbidden.message, chargesAddress: true}
 
 // conditionInput returns what expressions see of the request so far, with caller as its sender.
-func (x *exchange) conditionInput(caller *traffic.Caller) *condition.Input {
-	in := &x.ruleState().input
+func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
+	in := &d.ruleState().input
 	*in = condition.Input{
-		Request: x.Request, Path: x.Path, RawPath: x.path.Escaped, Host: route.HostName(x.Request.Host),
-		Address: x.Address, Listener: x.listener.Name, RequestID: x.RequestID, Tables: x.tables.view.Tables,
+		Request: d.Request, Path: d.Path, RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
+		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables,
 	}
 	if caller != nil {
 		in.User = caller.Entity()
@@ -27,84 +27,83 @@ func (x *exchange) conditionInput(caller *traffic.Caller) *condition.Input {
 		in.Roles = caller.Roles
 		in.Claims = caller.Claims
 	}
-	if x.route != nil {
-		in.Route = x.route.Name
+	if d.route != nil {
+		in.Route = d.route.Name
 	}
 	return in
 }
 
 // expressionFailed returns the refusal for an expression that failed. owner is "rule", "route" or "quota".
-func (x *exchange) expressionFailed(owner, name string, err error) *refusal {
-	// Explain has no client, and logs nothing.
-	if x.w != nil {
-		if skipped, ok := x.proxy.failureLog.Allow(name, time.Now()); ok {
-			x.proxy.logger.Warn("an expression failed, so the request is denied", owner, name, "error", err, "skipped", skipped)
+func (d *decision) expressionFailed(owner, name string, err error) *refusal {
+	if !d.isDryRun() {
+		if skipped, ok := d.proxy.failureLog.Allow(name, time.Now()); ok {
+			d.proxy.logger.Warn("an expression failed, so the request is denied", owner, name, "error", err, "skipped", skipped)
 		}
 	}
 	return ruleFailed
 }
 
-// routeConditions is an exchange as a route.Conditions.
-type routeConditions exchange
+// routeConditions is a decision as a route.Conditions.
+type routeConditions decision
 
 // Holds takes a condition that fails for one that holds, so that no later route gets the request. checkRouteCondition then denies it.
 func (c *routeConditions) Holds(when *condition.Program, anonymous bool) bool {
-	x := (*exchange)(c)
+	d := (*decision)(c)
 	caller := c.Caller
 	if anonymous {
 		caller = nil
 	}
-	holds, err := when.Holds(x.conditionInput(caller))
-	x.rules.matchFailed = x.rules.matchFailed || err != nil
+	holds, err := when.Holds(d.conditionInput(caller))
+	d.rules.matchFailed = d.rules.matchFailed || err != nil
 	return holds || err != nil
 }
 
 // checkRouteCondition denies a request if it was the condition of its own route that failed.
-func (x *exchange) checkRouteCondition() *refusal {
-	if x.rules == nil || !x.rules.matchFailed || x.route == nil {
+func (d *decision) checkRouteCondition() *refusal {
+	if d.rules == nil || !d.rules.matchFailed || d.route == nil {
 		return nil
 	}
-	if _, err := x.route.selector.When.Holds(x.conditionInput(x.Caller)); err != nil {
-		return x.expressionFailed("route", x.route.Name, err)
+	if _, err := d.route.selector.When.Holds(d.conditionInput(d.Caller)); err != nil {
+		return d.expressionFailed("route", d.route.Name, err)
 	}
 	return nil
 }
 
-// quotaConditions is an exchange as the quota.Conditions of admission.
-type quotaConditions exchange
+// quotaConditions is a decision as the quota.Conditions of admission.
+type quotaConditions decision
 
-func (c *quotaConditions) Holds(d *quota.Definition) bool {
-	if measure.Of(d.Measure).BeforeIdentity {
+func (c *quotaConditions) Holds(q *quota.Definition) bool {
+	if measure.Of(q.Measure).BeforeIdentity {
 		return false
 	}
-	x := (*exchange)(c)
-	holds, err := x.tables.view.Conditions[d].Holds(x.conditionInput(x.Caller))
+	d := (*decision)(c)
+	holds, err := d.tables.view.Conditions[q].Holds(d.conditionInput(d.Caller))
 	// A quota in shadow refuses nobody, not even by failing.
-	if err != nil && !d.Shadow && x.rules.quotaFailed == nil {
-		x.rules.quotaFailed = x.expressionFailed("quota", d.Name, err)
+	if err != nil && !q.Shadow && d.rules.quotaFailed == nil {
+		d.rules.quotaFailed = d.expressionFailed("quota", q.Name, err)
 	}
 	return holds
 }
 
 // resolveCharges finds the request's charges. If a quota's condition fails, it cannot
 // be told which quota binds the request, so that is denied.
-func (x *exchange) resolveCharges(denied *refusal) *refusal {
-	x.chargeBuf = x.tables.view.Quotas.Resolve(x.describeForQuotas(denied != nil), x.chargeBuf[:0])
-	if denied == nil && x.rules != nil && x.rules.quotaFailed != nil {
-		return x.resolveCharges(x.rules.quotaFailed)
+func (d *decision) resolveCharges(denied *refusal) *refusal {
+	d.chargeBuf = d.tables.view.Quotas.Resolve(d.describeForQuotas(denied != nil), d.chargeBuf[:0])
+	if denied == nil && d.rules != nil && d.rules.quotaFailed != nil {
+		return d.resolveCharges(d.rules.quotaFailed)
 	}
 	return denied
 }
 
-// authFailureConditions is an exchange as the quota.Conditions of the quotas that count auth_failures.
-type authFailureConditions exchange
+// authFailureConditions is a decision as the quota.Conditions of the quotas that count auth_failures.
+type authFailureConditions decision
 
 // Holds counts the attempt if the condition fails. These quotas stack, so that displaces no other.
-func (c *authFailureConditions) Holds(d *quota.Definition) bool {
-	if !measure.Of(d.Measure).BeforeIdentity {
+func (c *authFailureConditions) Holds(q *quota.Definition) bool {
+	if !measure.Of(q.Measure).BeforeIdentity {
 		return false
 	}
-	x := (*exchange)(c)
-	holds, err := x.tables.view.Conditions[d].Holds(x.conditionInput(nil))
+	d := (*decision)(c)
+	holds, err := d.tables.view.Conditions[q].Holds(d.conditionInput(nil))
 	return holds || err != nil
 }

@@ -3,7 +3,6 @@ package proxy
 import (
 	"cmp"
 	"html"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -32,23 +31,23 @@ func compileErrorPages(pages []policy.ErrorPage) (compiled []errorPage) {
 }
 
 // pageFor returns the body for r, or nil for authd's own. A page that fails is passed over.
-func (x *exchange) pageFor(r *refusal) *page {
-	if r.page != nil || x.tables == nil {
+func (d *decision) pageFor(r *refusal, header http.Header) *page {
+	if r.page != nil || d.tables == nil {
 		return r.page
 	}
 	var own []errorPage
-	if x.route != nil {
-		own = x.route.errorPages
+	if d.route != nil {
+		own = d.route.errorPages
 	}
-	for _, pages := range [...][]errorPage{own, x.tables.errorPages} {
+	for _, pages := range [...][]errorPage{own, d.tables.errorPages} {
 		for _, p := range pages {
 			if len(p.statuses) > 0 && !slices.Contains(p.statuses, uint16(r.status)) {
 				continue
 			}
-			in := x.conditionInput(x.Caller)
+			in := d.conditionInput(d.Caller)
 			in.Status = r.status
 			in.Message = r.message
-			in.ResponseHeader = x.w.Header()
+			in.ResponseHeader = header
 			if holds, _ := p.when.Holds(in); !holds {
 				continue
 			}
@@ -80,27 +79,4 @@ func expandBody(template *condition.Template, contentType string, in *condition.
 func mediaType(contentType string) string {
 	media, _, _ := strings.Cut(contentType, ";")
 	return strings.ToLower(strings.TrimSpace(media))
-}
-
-var noSniff = []string{"nosniff"}
-
-func (x *exchange) writePage(r *refusal, p *page) {
-	header := x.w.Header()
-	if p.body != "" {
-		header["Content-Type"] = []string{p.contentType}
-		header["X-Content-Type-Options"] = noSniff
-		header["Content-Length"] = numberValue(int64(len(p.body)))
-	}
-	if r.status >= http.StatusBadRequest {
-		header["Cache-Control"] = noStore
-	}
-	maps.Copy(header, r.header)
-	x.w.WriteHeader(r.status)
-	if p.body != "" && x.Request.Method != http.MethodHead {
-		x.BytesOut = int64(len(p.body))
-		if err := x.send([]byte(p.body), false); err != nil {
-			x.Ending = clientEnding(err)
-			x.aborted = true
-		}
-	}
 }

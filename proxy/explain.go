@@ -17,60 +17,52 @@ import (
 )
 
 // Explain says what the proxy would do with a request under view. It runs the
-// pipeline's own steps, checks no credential and spends nothing. An error is a
-// fault in the question.
+// pipeline's own steps, checks no credential and spends nothing. An error means
+// that the question is invalid.
 func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.Explanation, error) {
-	x := &exchange{proxy: p, tables: p.compile(view), listener: &settings.Listener{Name: question.Listener}}
-	x.Address = cmp.Or(question.Address, loopback).Unmap()
-	var err error
-	x.Request, err = requestFor(question)
+	request, err := requestFor(question)
 	if err != nil {
 		return traffic.Explanation{}, err
 	}
-	if refused := x.cleanPath(); refused != nil {
+	d := &decision{proxy: p, tables: p.compile(view), listener: &settings.Listener{Name: question.Listener}}
+	d.Request = request
+	d.Address = cmp.Or(question.Address, loopback).Unmap()
+	if refused := d.cleanPath(); refused != nil {
 		return traffic.Explanation{}, schema.Errorf("path", "%s", refused.message)
 	}
-	x.assignID()
-	// What is denied here is denied before anyone knows who is calling.
-	denied := x.filterAddress(x.tables.config.IPFilter)
-	if denied == nil {
-		denied = x.runPreAuthRules()
-	}
-	if err := x.assume(question); err != nil {
+	d.assumed, err = d.tables.assumeCaller(question)
+	if err != nil {
 		return traffic.Explanation{}, err
 	}
-	if denied == nil {
-		x.findRoute()
-		denied = x.checkRouteCondition()
-		if denied == nil {
-			denied = x.authorise()
-		}
-		denied = x.runPostAuthRules(denied)
-	} else {
-		x.Caller = nil
-		x.User = nil
-	}
-	answered := denied
-	if denied != nil && !denied.chargesAddress {
-		denied = nil
-	}
-	denied = x.resolveCharges(denied)
+	d.assignID()
+	d.refused = d.checkAccess()
+	return d.explain(), nil
+}
 
-	isAuthFailure := func(e quota.Explanation) bool { return e.Quota.Measure == quota.AuthFailures }
+// explain takes the place of admit: it lists the quotas that the request would meet, and charges none.
+func (d *decision) explain() traffic.Explanation {
+	var denied *refusal
+	if d.refused != nil && d.refused.chargesAddress {
+		denied = d.refused
+	}
+	denied = d.resolveCharges(denied)
+
+	isAuthFailure := func(e quota.Explanation) bool { return countsAuthFailures(quota.Charge{Quota: e.Quota}) }
+	isOther := func(e quota.Explanation) bool { return !isAuthFailure(e) }
+	all := d.tables.view.Quotas
 	quotas := slices.Concat(
-		slices.DeleteFunc(view.Quotas.Explain(x.describeForQuotas(denied != nil)), isAuthFailure),
-		slices.DeleteFunc(view.Quotas.Explain(x.describeForAuthFailures()), func(e quota.Explanation) bool { return !isAuthFailure(e) }),
+		slices.DeleteFunc(all.Explain(d.describeForQuotas(denied != nil)), isAuthFailure),
+		slices.DeleteFunc(all.Explain(d.describeForAuthFailures()), isOther),
 	)
-	explanation := traffic.Explanation{Path: x.Path, RouteOwner: x.RouteOwner, Namespace: x.Namespace, Rule: x.Rule, Quotas: quotas}
-	if x.route != nil {
-		explanation.Route = x.route.Name
+	explanation := traffic.Explanation{Path: d.Path, RouteOwner: d.RouteOwner, Namespace: d.Namespace, Rule: d.Rule, Quotas: quotas}
+	if d.route != nil {
+		explanation.Route = d.route.Name
 	}
-	denied = cmp.Or(denied, answered)
-	if denied != nil {
-		explanation.Status = denied.status
-		explanation.Refusal = denied.message
+	if refused := cmp.Or(denied, d.refused); refused != nil {
+		explanation.Status = refused.status
+		explanation.Refusal = refused.message
 	}
-	return explanation, nil
+	return explanation
 }
 
 func requestFor(question traffic.Question) (*http.Request, error) {
@@ -97,33 +89,42 @@ func requestFor(question traffic.Question) (*http.Request, error) {
 	return r, nil
 }
 
-// assume makes the question's caller the request's, as if by a method that every route takes.
-func (x *exchange) assume(question traffic.Question) error {
-	x.credentials.assumed = true
+// assumedCaller stands in for a credential in a dry run. It counts as proved by a method that every route accepts.
+type assumedCaller struct {
+	// caller is nil for an anonymous request.
+	caller *traffic.Caller
+	// user is nil unless the caller is one of authd's own users.
+	user *policy.User
+}
+
+// assumeCaller returns the caller that question describes. It copies a user's Caller before
+// it changes the roles or claims, because real requests share the original.
+func (t *tables) assumeCaller(question traffic.Question) (*assumedCaller, error) {
+	a := &assumedCaller{}
 	switch provider, name, provided := strings.Cut(question.User, ":"); {
 	case provided:
-		x.Caller = traffic.NewCaller(provider, name)
-		x.Caller.Namespace = strings.Trim(question.Namespace, "/")
+		a.caller = traffic.NewCaller(provider, name)
+		a.caller.Namespace = strings.Trim(question.Namespace, "/")
 	case question.User != "":
-		identity := x.tables.users.Assume(question.User)
-		x.Caller = identity.Caller
-		x.User = identity.User
-		if x.Caller == nil {
-			names := x.tables.view.State.Names(policy.KindUser)
-			return schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
+		identity := t.users.Assume(question.User)
+		a.caller = identity.Caller
+		a.user = identity.User
+		if a.caller == nil {
+			names := t.view.State.Names(policy.KindUser)
+			return nil, schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
 		}
 	case len(question.Roles) > 0:
 		// No user can have this name, so only the roles tell.
-		x.Caller = traffic.NewCaller("", "(someone)")
-		x.Caller.Namespace = strings.Trim(question.Namespace, "/")
+		a.caller = traffic.NewCaller("", "(someone)")
+		a.caller.Namespace = strings.Trim(question.Namespace, "/")
 	}
 	if len(question.Roles) > 0 {
-		x.Caller = new(*x.Caller)
-		x.Caller.Roles = question.Roles
+		a.caller = new(*a.caller)
+		a.caller.Roles = question.Roles
 	}
-	if len(question.Claims) > 0 && x.Caller != nil {
-		x.Caller = new(*x.Caller)
-		x.Caller.Claims = question.Claims
+	if len(question.Claims) > 0 && a.caller != nil {
+		a.caller = new(*a.caller)
+		a.caller.Claims = question.Claims
 	}
-	return nil
+	return a, nil
 }

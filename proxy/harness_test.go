@@ -158,7 +158,12 @@ type rawConn struct {
 
 func (n *node) dial() *rawConn {
 	n.t.Helper()
-	conn, err := net.Dial("tcp", n.address)
+	return n.dialAddress(n.address)
+}
+
+func (n *node) dialAddress(address string) *rawConn {
+	n.t.Helper()
+	conn, err := net.Dial("tcp", address)
 	testutil.Must(n.t, err)
 	n.t.Cleanup(func() { _ = conn.Close() })
 	testutil.Must(n.t, conn.SetDeadline(time.Now().Add(testutil.Timeout)))

@@ -34,7 +34,7 @@ func compileEdits(headers policy.Headers) headerEdits {
 }
 
 // applyEdits replaces each header, and removes one whose value comes out empty.
-func (x *exchange) applyEdits(edits headerEdits, header http.Header) {
+func (d *decision) applyEdits(edits headerEdits, header http.Header) {
 	for i := range edits {
 		if edit := &edits[i]; edit.dashed != edit.name {
 			delete(header, edit.dashed)
@@ -44,7 +44,7 @@ func (x *exchange) applyEdits(edits headerEdits, header http.Header) {
 		edit := &edits[i]
 		if edit.constant != nil {
 			header[edit.name] = edit.constant
-		} else if value := x.expand(edit.template); value != "" {
+		} else if value := d.expand(edit.template); value != "" {
 			header[edit.name] = []string{value}
 		} else {
 			delete(header, edit.name)
@@ -53,10 +53,10 @@ func (x *exchange) applyEdits(edits headerEdits, header http.Header) {
 }
 
 // expand fills in a template. The result is always fit to be a header's value.
-func (x *exchange) expand(template policy.Template) string {
+func (d *decision) expand(template policy.Template) string {
 	var value string
 	for _, part := range template {
-		value += x.placeholder(part)
+		value += d.placeholder(part)
 	}
 	return sanitiseHeaderValue(value)
 }
@@ -71,33 +71,33 @@ func sanitiseHeaderValue(value string) string {
 	}, value))
 }
 
-func (x *exchange) placeholder(part policy.TemplatePart) string {
+func (d *decision) placeholder(part policy.TemplatePart) string {
 	switch part.Placeholder {
 	case "":
 		return part.Text
 	case policy.PlaceAddress:
-		return x.addressText(x.Address)
+		return d.addressText(d.Address)
 	case policy.PlaceHost:
-		return x.Request.Host
+		return d.Request.Host
 	case policy.PlaceCertSubject, policy.PlaceCertIssuer, policy.PlaceCertFingerprint, policy.PlaceCertSerial, policy.PlaceCertDNSNames:
-		return x.certificateField(part.Placeholder)
+		return d.certificateField(part.Placeholder)
 	case policy.PlaceRoute:
-		if x.route != nil {
-			return x.route.Name
+		if d.route != nil {
+			return d.route.Name
 		}
 	}
-	if x.Caller == nil {
+	if d.Caller == nil {
 		return ""
 	}
 	switch part.Placeholder {
 	case policy.PlaceUser:
-		return x.Caller.Entity()
+		return d.Caller.Entity()
 	case policy.PlaceNamespace:
-		return x.Caller.Namespace
+		return d.Caller.Namespace
 	case policy.PlaceRoles:
-		return strings.Join(x.Caller.Roles, ",")
+		return strings.Join(d.Caller.Roles, ",")
 	case policy.PlaceClaim:
-		return strings.Join(x.Caller.Claims[part.Text], ",")
+		return strings.Join(d.Caller.Claims[part.Text], ",")
 	}
 	return ""
 }

@@ -24,29 +24,34 @@ type credentials struct {
 	wrongForProvider auth.Methods
 	// injected is what an external service has for the backend. It is shared, so nothing may change it.
 	injected http.Header
-	// assumed says that the caller is taken on trust, for Explain, and that no provider may be asked.
-	assumed bool
 }
 
 // identify finds the caller by the built-in credentials, which is enough to find a user's own routes.
-func (x *exchange) identify() *refusal { return x.identifyBy(auth.AllMethods) }
+func (d *decision) identify() *refusal {
+	if d.isDryRun() {
+		d.Caller = d.assumed.caller
+		d.User = d.assumed.user
+		return nil
+	}
+	return d.identifyBy(auth.AllMethods)
+}
 
-func (x *exchange) identifyBy(methods auth.Methods) *refusal {
-	identity, err := x.tables.users.Identify(x.Request, methods, x)
-	x.Caller = identity.Caller
-	x.User = identity.User
-	c := &x.credentials
+func (d *decision) identifyBy(methods auth.Methods) *refusal {
+	identity, err := d.tables.users.Identify(d.Request, methods, d)
+	d.Caller = identity.Caller
+	d.User = identity.User
+	c := &d.credentials
 	c.method = identity.Method
 	c.wrong = c.wrong | identity.Wrong
 	c.headers = [2]string{identity.Header, c.headers[0]}
 	c.wrongIn |= identity.WrongIn
-	x.AuthFailed = c.wrong != 0
-	x.Credential = cmp.Or(identity.Token, x.Credential)
+	d.AuthFailed = c.wrong != 0
+	d.Credential = cmp.Or(identity.Token, d.Credential)
 	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, auth.ErrRefused):
-		return x.authFailures.refused
+		return d.authFailures.refused
 	case errors.Is(err, auth.ErrBusy):
 		return hashersBusy
 	}
@@ -54,11 +59,11 @@ func (x *exchange) identifyBy(methods auth.Methods) *refusal {
 }
 
 // removeCredentials keeps from the backend the credentials that authd has used.
-func (x *exchange) removeCredentials() {
-	for _, name := range x.credentials.headers {
+func (d *decision) removeCredentials() {
+	for _, name := range d.credentials.headers {
 		if name != "" {
-			delete(x.outgoing, name)
+			delete(d.outgoing, name)
 		}
 	}
-	x.removeProviderCredentials()
+	d.removeProviderCredentials()
 }

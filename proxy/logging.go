@@ -19,54 +19,54 @@ func clientText(text string) hclog.Quote {
 }
 
 // logFailure warns of a fault behind the request's route.
-func (x *exchange) logFailure(message string, fields ...any) {
-	if skipped, ok := x.proxy.failureLog.Allow(x.route.Name, time.Now()); ok {
-		x.proxy.logger.With("route", x.route.Name, "skipped", skipped).Warn(message, fields...)
+func (d *decision) logFailure(message string, fields ...any) {
+	if skipped, ok := d.proxy.failureLog.Allow(d.route.Name, time.Now()); ok {
+		d.proxy.logger.With("route", d.route.Name, "skipped", skipped).Warn(message, fields...)
 	}
 }
 
-func (x *exchange) dumpsErrors() bool {
+func (d *decision) dumpsErrors() bool {
 	switch {
-	case x.route != nil && x.route.DumpRequestOnErrors != nil:
-		return *x.route.DumpRequestOnErrors
-	case x.User != nil && x.User.DumpRequestOnErrors != nil:
-		return *x.User.DumpRequestOnErrors
+	case d.route != nil && d.route.DumpRequestOnErrors != nil:
+		return *d.route.DumpRequestOnErrors
+	case d.User != nil && d.User.DumpRequestOnErrors != nil:
+		return *d.User.DumpRequestOnErrors
 	}
-	return x.tables.config.DumpRequestOnErrors
+	return d.tables.config.DumpRequestOnErrors
 }
 
 // dumpRequest logs the head of a request that failed, without its credentials.
-func (x *exchange) dumpRequest() {
-	skipped, ok := x.proxy.dumpLog.Allow(x.Caller.Entity(), time.Now())
+func (d *decision) dumpRequest() {
+	skipped, ok := d.proxy.dumpLog.Allow(d.Caller.Entity(), time.Now())
 	if !ok {
 		return
 	}
-	r := x.Request
+	r := d.Request
 	var headers []string
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 		value := strings.Join(r.Header[name], ", ")
-		if x.isSecretHeader(name) {
+		if d.isSecretHeader(name) {
 			value = redact.Mask(value)
 		} else if start, query, found := strings.Cut(value, "?"); found {
 			// Referer and its like repeat a URL.
-			value = start + "?" + x.maskQuery(query)
+			value = start + "?" + d.maskQuery(query)
 		}
 		headers = append(headers, name+": "+value)
 	}
 	var route string
-	if x.route != nil {
-		route = x.route.Name
+	if d.route != nil {
+		route = d.route.Name
 	}
-	x.proxy.logger.Warn("a request failed", "status", x.Status, "ending", x.Ending, "route", route,
-		"caller", clientText(x.Caller.Entity()), "address", x.Address, "method", clientText(r.Method), "host", clientText(r.Host),
-		"path", clientText(r.URL.EscapedPath()), "query", clientText(x.maskQuery(r.URL.RawQuery)),
+	d.proxy.logger.Warn("a request failed", "status", d.Status, "ending", d.Ending, "route", route,
+		"caller", clientText(d.Caller.Entity()), "address", d.Address, "method", clientText(r.Method), "host", clientText(r.Host),
+		"path", clientText(r.URL.EscapedPath()), "query", clientText(d.maskQuery(r.URL.RawQuery)),
 		"headers", clientText(strings.Join(headers, "; ")), "skipped", skipped)
 }
 
-func (x *exchange) isSecretHeader(name string) bool {
-	return policy.NamesSecret(name) || slices.Contains(x.tables.secretHeaders, name)
+func (d *decision) isSecretHeader(name string) bool {
+	return policy.NamesSecret(name) || slices.Contains(d.tables.secretHeaders, name)
 }
 
-func (x *exchange) maskQuery(query string) string {
-	return redact.Query(query, x.IsSecretArgument, redact.Mask)
+func (d *decision) maskQuery(query string) string {
+	return redact.Query(query, d.IsSecretArgument, redact.Mask)
 }

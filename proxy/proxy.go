@@ -38,7 +38,7 @@ type Config struct {
 	Logger  hclog.Logger
 	// Ready is asked for each request, which gets 503 while it is false.
 	Ready func() bool
-	// AuditFull is asked for each request, which gets 503 while it is true.
+	// AuditFull is asked for each request, which gets 503 while it is true. A TCP connection is closed instead.
 	AuditFull func() bool
 	// MaxConcurrentRequests caps the requests in flight. Zero means 65,536.
 	MaxConcurrentRequests int

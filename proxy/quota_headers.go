@@ -13,15 +13,15 @@ import (
 
 // addQuotaHeaders tells the client where it stands: in Vault's X-Ratelimit
 // headers for the tightest rate limit, and in the IETF's fields for each quota.
-func (x *exchange) addQuotaHeaders(header http.Header) {
-	if len(x.Charges) == 0 || !x.tables.view.QuotaConfig.ResponseHeaders || x.Decision.Outcome == quota.Unavailable {
+func (d *decision) addQuotaHeaders(header http.Header) {
+	if len(d.Charges) == 0 || !d.tables.view.QuotaConfig.ResponseHeaders || d.Decision.Outcome == quota.Unavailable {
 		return
 	}
 	var tightest *quota.Charge
 	var policies, states []byte
-	for i := range x.Charges {
-		c := &x.Charges[i]
-		if !x.discloses(c) {
+	for i := range d.Charges {
+		c := &d.Charges[i]
+		if !d.discloses(c) {
 			continue
 		}
 		policies = appendPolicy(appendItem(policies, c), c)
@@ -29,8 +29,8 @@ func (x *exchange) addQuotaHeaders(header http.Header) {
 		if c.Quota.Measure == quota.Slots {
 			continue
 		}
-		states = appendParameter(states, ";t=", x.reset(c))
-		if c == x.DecidedBy || (measure.Of(c.Quota.Measure).InLegacyHeaders && (tightest == nil || (tightest != x.DecidedBy && c.Remaining < tightest.Remaining))) {
+		states = appendParameter(states, ";t=", d.secondsToReset(c))
+		if c == d.DecidedBy || (measure.Of(c.Quota.Measure).InLegacyHeaders && (tightest == nil || (tightest != d.DecidedBy && c.Remaining < tightest.Remaining))) {
 			tightest = c
 		}
 	}
@@ -42,25 +42,25 @@ func (x *exchange) addQuotaHeaders(header http.Header) {
 	if tightest != nil {
 		header["X-Ratelimit-Limit"] = numberValue(max(1, int64(math.Round(tightest.Quota.AllowanceFor(tightest.Key).Rate))))
 		header["X-Ratelimit-Remaining"] = numberValue(remaining(tightest))
-		header["X-Ratelimit-Reset"] = numberValue(x.reset(tightest))
+		header["X-Ratelimit-Reset"] = numberValue(d.secondsToReset(tightest))
 	}
 }
 
 // discloses leaves out what cannot refuse, what has no unit in the IETF's
 // fields and, after a refusal, the quotas that may not have been asked.
-func (x *exchange) discloses(c *quota.Charge) bool {
-	if x.DecidedBy != nil {
-		return c == x.DecidedBy
+func (d *decision) discloses(c *quota.Charge) bool {
+	if d.DecidedBy != nil {
+		return c == d.DecidedBy
 	}
 	return !c.Quota.Shadow && !measure.Of(c.Quota.Measure).Unlisted
 }
 
 func remaining(c *quota.Charge) int64 { return max(0, c.Remaining) }
 
-// reset is the seconds until the bucket is full or, after a refusal, until the client may return.
-func (x *exchange) reset(c *quota.Charge) int64 {
-	if c == x.DecidedBy && x.Decision.Outcome != quota.TooCostly {
-		return max(1, wholeSeconds(x.Decision.RetryAfter))
+// secondsToReset is the seconds until the bucket is full or, after a refusal, until the client may return.
+func (d *decision) secondsToReset(c *quota.Charge) int64 {
+	if c == d.DecidedBy && d.Decision.Outcome != quota.TooCostly {
+		return max(1, wholeSeconds(d.Decision.RetryAfter))
 	}
 	return wholeSeconds(c.Reset)
 }

@@ -3,37 +3,34 @@ package proxy
 import (
 	"cmp"
 	"net/http"
+
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
 // record tells the observers how the request went.
-func (x *exchange) record() {
-	if x.tables != nil {
-		x.SecretArguments = x.tables.providers.Arguments
-		x.SecretHeaders = x.tables.secretHeaders
+func (d *decision) record() {
+	if d.tables != nil {
+		d.View = d.tables.view
+		d.SecretArguments = d.tables.providers.Arguments
+		d.SecretHeaders = d.tables.secretHeaders
+		if d.Status >= http.StatusBadRequest && d.dumpsErrors() {
+			d.dumpRequest()
+		}
 	}
-	if x.Status >= http.StatusBadRequest && x.tables != nil && x.dumpsErrors() {
-		x.dumpRequest()
-	}
-	observers := x.proxy.config.Observers
-	if len(observers) == 0 {
-		return
-	}
-	if x.tables != nil {
-		x.View = x.tables.view
-	}
-	trace := &x.backend.Trace
-	x.Listener = x.listener.Name
-	x.ResponseHeader = x.w.Header()
+	d.Listener = d.listener.Name
 	// Only a panic leaves no status.
-	x.Status = cmp.Or(x.Status, http.StatusInternalServerError)
-	x.BytesIn = x.body.size.Load()
-	x.Server = trace.Server
-	x.Attempts = trace.Attempts
-	x.Queue = x.Queue + trace.Queue
-	x.Connect = trace.Connect
-	x.Response = trace.Wait
-	x.Total = x.elapsed()
-	for _, observer := range observers {
-		observer.Observe(&x.Record)
+	d.Status = cmp.Or(d.Status, http.StatusInternalServerError)
+	d.Total = d.elapsed()
+	for _, observer := range d.proxy.config.Observers {
+		observer.Observe(&d.Record)
 	}
+}
+
+// recordTrace adds to the record which server was tried, and how long that took. Call it at most once.
+func (d *decision) recordTrace(trace *upstream.Trace) {
+	d.Server = trace.Server
+	d.Attempts = trace.Attempts
+	d.Queue += trace.Queue
+	d.Connect = trace.Connect
+	d.Response = trace.Wait
 }

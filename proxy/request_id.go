@@ -11,24 +11,24 @@ import (
 )
 
 // assignID gives the request its id, if ids are configured.
-func (x *exchange) assignID() {
-	if x.tables == nil || x.tables.config.RequestID == nil {
+func (d *decision) assignID() {
+	if d.tables == nil || d.tables.config.RequestID == nil {
 		return
 	}
-	from := x.tables.config.RequestID.KeepFrom
-	if from == policy.IDFromAnyone || (from != policy.IDFromNobody && x.peerTrusted) {
-		if given := x.Request.Header[x.idHeader()]; len(given) == 1 && isValidRequestID(given[0]) {
-			x.RequestID = strings.Clone(given[0])
+	from := d.tables.config.RequestID.KeepFrom
+	if from == policy.IDFromAnyone || (from != policy.IDFromNobody && d.peerTrusted) {
+		if given := d.Request.Header[d.idHeader()]; len(given) == 1 && isValidRequestID(given[0]) {
+			d.RequestID = strings.Clone(given[0])
 			return
 		}
 	}
 	var random [16]byte
 	_, _ = rand.Read(random[:]) // it never fails
-	x.RequestID = hex.EncodeToString(random[:])
+	d.RequestID = hex.EncodeToString(random[:])
 }
 
-func (x *exchange) idHeader() string {
-	return string(cmp.Or(x.tables.config.RequestID.Header, "X-Request-Id"))
+func (d *decision) idHeader() string {
+	return string(cmp.Or(d.tables.config.RequestID.Header, "X-Request-Id"))
 }
 
 // isValidRequestID reports whether id needs no escaping in any header, log or page.
@@ -39,8 +39,8 @@ func isValidRequestID(id string) bool {
 	})
 }
 
-func (x *exchange) addID(header http.Header) {
-	if x.RequestID != "" {
-		header[x.idHeader()] = []string{x.RequestID}
+func (d *decision) addID(header http.Header) {
+	if d.RequestID != "" {
+		header[d.idHeader()] = []string{d.RequestID}
 	}
 }

@@ -15,11 +15,11 @@ import (
 )
 
 // backendPath is the cleaned path as rules have rewritten it. Routes, quotas and conditions never see it.
-func (x *exchange) backendPath() route.Path {
-	if x.rules != nil && x.rules.rewriter != nil {
-		return x.rules.path
+func (d *decision) backendPath() route.Path {
+	if d.rules != nil && d.rules.rewriter != nil {
+		return d.rules.path
 	}
-	return x.path
+	return d.path
 }
 
 // expandTarget fills in a rule's path or location. It reports false if the rule has a pattern that path does not fit.
@@ -45,8 +45,8 @@ func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Inpu
 	return target, err == nil, err
 }
 
-func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	target, matches, err := expandTarget(rule, x.backendPath(), in, func(part condition.Part, text string) (string, error) {
+func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
+	target, matches, err := expandTarget(rule, d.backendPath(), in, func(part condition.Part, text string) (string, error) {
 		switch {
 		case part.Text == "path" || part.Text == "raw_path":
 			return in.RawPath, nil
@@ -61,92 +61,88 @@ func (x *exchange) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 	}
 	path, err := route.CleanRewritten(target)
 	if err != nil {
-		return x.newRuleAnswer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
+		return d.newRuleAnswer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
 	}
-	x.rules.path = path
-	x.rules.rewriter = rule
+	d.rules.path = path
+	d.rules.rewriter = rule
 	return nil, nil
 }
 
 // authoriseRewrite holds a request to a second route's authentication as well, if
 // a rewrite takes it to a path that the second route guards on the same server.
-func (x *exchange) authoriseRewrite() *refusal {
-	if x.rules == nil || x.rules.rewriter == nil {
+func (d *decision) authoriseRewrite() *refusal {
+	if d.rules == nil || d.rules.rewriter == nil {
 		return nil
 	}
-	own := x.route
-	path := x.path
-	decoded := x.Path
-	caller := x.Caller
-	user := x.User
-	proof := x.credentials
-	failed := x.AuthFailed
-	x.path = x.rules.path
-	x.Path = x.rules.path.Decoded
-	denied := x.authoriseTargetRoute(own, proof)
-	x.route = own
-	x.path = path
-	x.Path = decoded
-	x.Caller = caller
-	x.User = user
-	x.credentials = proof
-	x.AuthFailed = failed || (denied != nil && x.AuthFailed)
+	own := d.route
+	path := d.path
+	decoded := d.Path
+	caller := d.Caller
+	user := d.User
+	proof := d.credentials
+	failed := d.AuthFailed
+	d.path = d.rules.path
+	d.Path = d.rules.path.Decoded
+	denied := d.authoriseTargetRoute(own, proof)
+	d.route = own
+	d.path = path
+	d.Path = decoded
+	d.Caller = caller
+	d.User = user
+	d.credentials = proof
+	d.AuthFailed = failed || (denied != nil && d.AuthFailed)
 	if denied != nil {
-		x.Rule = x.rules.rewriter.Name
+		d.Rule = d.rules.rewriter.Name
 	}
-	if proof.assumed {
-		// Explain spends nothing.
-		return denied
-	}
-	return cmp.Or(x.countAuthFailure(), denied)
+	return cmp.Or(d.countAuthFailure(), denied)
 }
 
 // authoriseTargetRoute starts from no caller, since the second route may trust other providers than own did.
-func (x *exchange) authoriseTargetRoute(own *compiledRoute, first credentials) *refusal {
-	if !first.assumed {
-		x.credentials = credentials{}
-		if refused := x.identify(); refused != nil {
+func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *refusal {
+	if !d.isDryRun() {
+		d.credentials = credentials{}
+		if refused := d.identify(); refused != nil {
 			return refused
 		}
 	}
-	x.route = x.lookUpRoute()
-	if x.route == nil || x.route == own || !x.sharesServer(own, x.route) {
+	d.route = d.lookUpRoute()
+	if d.route == nil || d.route == own || !d.sharesServer(own, d.route) {
 		return nil
 	}
-	if denied := x.checkRouteCondition(); denied != nil {
+	if denied := d.checkRouteCondition(); denied != nil {
 		return denied
 	}
-	if denied := x.authorise(); denied != nil {
+	if denied := d.authorise(); denied != nil {
 		return denied
 	}
 	// The server believes these headers for this path, so they must not be the client's.
 	var removals []resolvedEdit
-	for _, name := range x.credentials.headers {
-		if name != "" && name != "Cookie" && !slices.Contains(first.headers[:], name) && !policy.Enabled(x.route.ForwardCredentials) {
+	for _, name := range d.credentials.headers {
+		if name != "" && name != "Cookie" && !slices.Contains(first.headers[:], name) && !policy.Enabled(d.route.ForwardCredentials) {
 			removals = append(removals, resolvedEdit{name: name})
 		}
 	}
-	x.rules.edits = append(removals, x.rules.edits...)
-	for name, values := range x.credentials.injected {
-		x.rules.edits = append(x.rules.edits, resolvedEdit{name: name, value: strings.Join(values, ", ")})
+	d.rules.edits = append(removals, d.rules.edits...)
+	for name, values := range d.credentials.injected {
+		d.rules.edits = append(d.rules.edits, resolvedEdit{name: name, value: strings.Join(values, ", ")})
 	}
-	for _, edit := range x.route.requestEdits {
+	for _, edit := range d.route.requestEdits {
 		if edit.name != "Host" {
-			x.rules.edits = append(x.rules.edits, resolvedEdit{name: edit.name, value: x.expand(edit.template)})
+			d.rules.edits = append(d.rules.edits, resolvedEdit{name: edit.name, value: d.expand(edit.template)})
 		}
 	}
 	return nil
 }
 
-func (x *exchange) sharesServer(a, b *compiledRoute) bool {
+func (d *decision) sharesServer(a, b *compiledRoute) bool {
 	if a.pool == b.pool {
 		return true
 	}
 	addresses := map[string]bool{}
-	for _, address := range x.serversOf(a) {
+	for _, address := range d.serversOf(a) {
 		addresses[address] = true
 	}
-	for _, address := range x.serversOf(b) {
+	for _, address := range d.serversOf(b) {
 		if addresses[address] {
 			return true
 		}
@@ -154,18 +150,18 @@ func (x *exchange) sharesServer(a, b *compiledRoute) bool {
 	return false
 }
 
-func (x *exchange) serversOf(r *compiledRoute) (addresses []string) {
+func (d *decision) serversOf(r *compiledRoute) (addresses []string) {
 	if r.Backend == "" {
 		return []string{r.URL.Location().Address}
 	}
-	for _, member := range policy.Get[*policy.Backend](x.tables.view.State, r.Backend).Members() {
+	for _, member := range policy.Get[*policy.Backend](d.tables.view.State, r.Backend).Members() {
 		addresses = append(addresses, member.URL.Location().Address)
 	}
 	return addresses
 }
 
-func (x *exchange) redirect(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	location, matches, err := expandTarget(rule, x.path, in, func(part condition.Part, text string) (string, error) {
+func (d *decision) redirect(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
+	location, matches, err := expandTarget(rule, d.path, in, func(part condition.Part, text string) (string, error) {
 		if part.Text == "path" {
 			return in.RawPath, nil
 		}
@@ -182,7 +178,7 @@ func (x *exchange) redirect(rule *policy.CompiledRule, in *condition.Input) (*re
 	if strings.HasPrefix(location, "//") && !strings.HasPrefix(rule.Location, "//") {
 		location = "/" + strings.TrimLeft(location, "/")
 	}
-	return x.newRuleAnswer(refusal{
+	return d.newRuleAnswer(refusal{
 		status: cmp.Or(int(rule.Status), http.StatusFound), ending: traffic.RuleAnswered, header: http.Header{"Location": {location}}, page: &page{},
 	}), nil
 }

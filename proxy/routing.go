@@ -9,43 +9,43 @@ import (
 )
 
 // cleanPath sets the one path that every later step sees.
-func (x *exchange) cleanPath() *refusal {
-	if x.Request.Method == http.MethodConnect {
+func (d *decision) cleanPath() *refusal {
+	if d.Request.Method == http.MethodConnect {
 		return noConnect
 	}
 	var err error
-	x.path, err = route.PathOf(x.Request.URL)
+	d.path, err = route.PathOf(d.Request.URL)
 	if err != nil {
-		return x.newRefusal(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
+		return d.newRefusal(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
 	}
-	x.Path = x.path.Decoded
+	d.Path = d.path.Decoded
 	return nil
 }
 
 // lookUpRoute tries the caller's own routes, and then the shared ones.
-func (x *exchange) lookUpRoute() *compiledRoute {
-	request := x.routeRequest(x.Caller)
-	if x.User != nil && len(x.User.Routes) > 0 {
-		if own := x.tables.userRoutes[x.User].find(&request); own != nil {
+func (d *decision) lookUpRoute() *compiledRoute {
+	request := d.routeRequest(d.Caller)
+	if d.User != nil && len(d.User.Routes) > 0 {
+		if own := d.tables.userRoutes[d.User].find(&request); own != nil {
 			return own
 		}
 	}
-	return x.tables.shared.find(&request)
+	return d.tables.shared.find(&request)
 }
 
-func (x *exchange) findRoute() {
-	x.route = x.lookUpRoute()
-	if x.route != nil {
-		x.Route = x.route.Route
-		if x.route.owner != nil {
-			x.RouteOwner = x.route.owner.Name
+func (d *decision) findRoute() {
+	d.route = d.lookUpRoute()
+	if d.route != nil {
+		d.Route = d.route.Route
+		if d.route.owner != nil {
+			d.RouteOwner = d.route.owner.Name
 		}
 	}
 }
 
-func (x *exchange) routeRequest(caller *traffic.Caller) route.Request {
-	r := x.Request
-	request := route.Request{Method: r.Method, Path: x.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(x)}
+func (d *decision) routeRequest(caller *traffic.Caller) route.Request {
+	r := d.Request
+	request := route.Request{Method: r.Method, Path: d.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
 	if caller != nil {
 		request.Entity = caller.Entity()
 		request.Namespace = caller.Namespace
@@ -62,9 +62,9 @@ func (r *compiledRoute) namespace() string {
 }
 
 // requestNamespace is the caller's when that lies at or below the route's, else the route's.
-func (x *exchange) requestNamespace() string {
-	if x.Caller != nil && policy.Within(x.Caller.Namespace, x.route.namespace()) {
-		return x.Caller.Namespace
+func (d *decision) requestNamespace() string {
+	if d.Caller != nil && policy.Within(d.Caller.Namespace, d.route.namespace()) {
+		return d.Caller.Namespace
 	}
-	return x.route.namespace()
+	return d.route.namespace()
 }

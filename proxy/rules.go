@@ -59,7 +59,7 @@ func compileRouteRules(r *policy.Route) ruleSet {
 	return newRuleSet(rules)
 }
 
-// ruleState is what expressions and rules add to an exchange. Most requests have none.
+// ruleState is what expressions and rules add to a decision. Most requests have none.
 type ruleState struct {
 	input condition.Input
 	// allowed says that a global rule has ended the global rules.
@@ -79,14 +79,14 @@ type ruleState struct {
 	quotaFailed *refusal
 }
 
-func (x *exchange) ruleState() *ruleState {
-	if x.rules == nil {
-		if x.ruleBuf == nil {
-			x.ruleBuf = &ruleState{}
+func (d *decision) ruleState() *ruleState {
+	if d.rules == nil {
+		if d.ruleBuf == nil {
+			d.ruleBuf = &ruleState{}
 		}
-		x.rules = x.ruleBuf
+		d.rules = d.ruleBuf
 	}
-	return x.rules
+	return d.rules
 }
 
 // reset may be called on nil.
@@ -99,16 +99,16 @@ func (s *ruleState) reset() {
 
 // runPreAuthRules runs the global rules that come before any that needs the
 // caller, so that a banned client costs no check of a password.
-func (x *exchange) runPreAuthRules() *refusal {
-	global := &x.tables.rules
+func (d *decision) runPreAuthRules() *refusal {
+	global := &d.tables.rules
 	if global.preAuth == 0 {
 		return nil
 	}
-	answer, allowed := x.runRules(global.request[:global.preAuth], nil)
-	x.rules.allowed = allowed
+	answer, allowed := d.runRules(global.request[:global.preAuth], 0, nil)
+	d.rules.allowed = allowed
 	if answer != nil {
 		// The route says which quotas and error pages apply.
-		x.findRoute()
+		d.findRoute()
 		answer.chargesAddress = true
 	}
 	return answer
@@ -117,12 +117,12 @@ func (x *exchange) runPreAuthRules() *refusal {
 // runPostAuthRules runs the other global rules, even for a request that authorise has
 // denied, and then the route's own, only for one that it has not. A rule may
 // answer in the place of a denial, but none can lift it.
-func (x *exchange) runPostAuthRules(denied *refusal) *refusal {
+func (d *decision) runPostAuthRules(denied *refusal) *refusal {
 	if denied != nil && !denied.chargesAddress {
 		return denied
 	}
-	if late := x.tables.rules.request[x.tables.rules.preAuth:]; len(late) > 0 && !x.ruleState().allowed {
-		if answer, _ := x.runRules(late, nil); answer != nil {
+	if late := d.tables.rules.request[d.tables.rules.preAuth:]; len(late) > 0 && !d.ruleState().allowed {
+		if answer, _ := d.runRules(late, 0, nil); answer != nil {
 			answer.chargesAddress = true
 			return answer
 		}
@@ -130,23 +130,22 @@ func (x *exchange) runPostAuthRules(denied *refusal) *refusal {
 	if denied != nil {
 		return denied
 	}
-	if own := x.route.rules.request; len(own) > 0 {
-		if answer, _ := x.runRules(own, nil); answer != nil {
+	if own := d.route.rules.request; len(own) > 0 {
+		if answer, _ := d.runRules(own, 0, nil); answer != nil {
 			return answer
 		}
 	}
-	return x.authoriseRewrite()
+	return d.authoriseRewrite()
 }
 
 // runResponseRules runs the response rules on the backend's head.
-func (x *exchange) runResponseRules() *refusal {
-	for _, rules := range [...][]*policy.CompiledRule{x.tables.rules.response, x.route.rules.response} {
+func (d *decision) runResponseRules(status int, header http.Header) *refusal {
+	for _, rules := range [...][]*policy.CompiledRule{d.tables.rules.response, d.route.rules.response} {
 		if len(rules) == 0 {
 			continue
 		}
-		header := x.w.Header()
-		if answer, _ := x.runRules(rules, header); answer != nil {
-			x.settleCost(header)
+		if answer, _ := d.runRules(rules, status, header); answer != nil {
+			d.settleCost(header)
 			clear(header)
 			return answer
 		}
@@ -155,9 +154,9 @@ func (x *exchange) runResponseRules() *refusal {
 }
 
 // runRules runs rules until one answers or allows. response is nil for request rules.
-func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) (answer *refusal, allowed bool) {
-	in := x.conditionInput(x.Caller)
-	in.Status = x.backend.Response.Status
+func (d *decision) runRules(rules []*policy.CompiledRule, status int, response http.Header) (answer *refusal, allowed bool) {
+	in := d.conditionInput(d.Caller)
+	in.Status = status
 	in.ResponseHeader = response
 	for _, rule := range rules {
 		holds, err := rule.Condition.Holds(in)
@@ -165,40 +164,40 @@ func (x *exchange) runRules(rules []*policy.CompiledRule, response http.Header) 
 			if rule.Action == policy.Allow {
 				return nil, true
 			}
-			answer, err = x.applyRule(rule, in)
+			answer, err = d.applyRule(rule, in)
 		}
 		if err != nil {
-			answer = x.newRuleAnswer(*x.expressionFailed("rule", rule.Name, err))
+			answer = d.newRuleAnswer(*d.expressionFailed("rule", rule.Name, err))
 		}
 		if answer != nil {
-			x.Rule = rule.Name
+			d.Rule = rule.Name
 			return answer, false
 		}
 	}
 	return nil, false
 }
 
-func (x *exchange) newRuleAnswer(r refusal) *refusal {
-	x.rules.answer = r
-	return &x.rules.answer
+func (d *decision) newRuleAnswer(r refusal) *refusal {
+	d.rules.answer = r
+	return &d.rules.answer
 }
 
 // applyRule returns nil if the request goes on to the next rule.
-func (x *exchange) applyRule(rule *policy.CompiledRule, in *condition.Input) (answer *refusal, err error) {
+func (d *decision) applyRule(rule *policy.CompiledRule, in *condition.Input) (answer *refusal, err error) {
 	switch rule.Action {
 	case policy.Rewrite:
-		return x.rewrite(rule, in)
+		return d.rewrite(rule, in)
 	case policy.Deny, policy.Tarpit:
-		answer = x.deny(rule)
+		answer = d.deny(rule)
 	case policy.Redirect:
-		answer, err = x.redirect(rule, in)
+		answer, err = d.redirect(rule, in)
 	case policy.Respond:
 		var body string
 		contentType := cmp.Or(rule.ContentType, "text/plain; charset=utf-8")
 		body, err = expandBody(rule.Text, contentType, in)
-		answer = x.newRuleAnswer(refusal{status: cmp.Or(int(rule.Status), http.StatusOK), ending: traffic.RuleAnswered, page: &page{contentType, body}})
+		answer = d.newRuleAnswer(refusal{status: cmp.Or(int(rule.Status), http.StatusOK), ending: traffic.RuleAnswered, page: &page{contentType, body}})
 	default:
-		return nil, x.editHeaders(rule, in, in.ResponseHeader)
+		return nil, d.editHeaders(rule, in, in.ResponseHeader)
 	}
 	if answer == nil || err != nil || len(rule.Edits) == 0 {
 		return answer, err
@@ -206,17 +205,17 @@ func (x *exchange) applyRule(rule *policy.CompiledRule, in *condition.Input) (an
 	if answer.header == nil {
 		answer.header = http.Header{}
 	}
-	return answer, x.editHeaders(rule, in, answer.header)
+	return answer, d.editHeaders(rule, in, answer.header)
 }
 
-func (x *exchange) deny(rule *policy.CompiledRule) *refusal {
+func (d *decision) deny(rule *policy.CompiledRule) *refusal {
 	const defaultDelay = 10 * time.Second
 	ending := traffic.RuleDenied
 	if rule.Action == policy.Tarpit {
 		ending = traffic.Tarpitted
-		x.rules.tarpit = rule.Delay.Or(defaultDelay)
+		d.rules.tarpit = rule.Delay.Or(defaultDelay)
 	}
-	return x.newRuleAnswer(refusal{
+	return d.newRuleAnswer(refusal{
 		status: cmp.Or(int(rule.Status), http.StatusForbidden), ending: ending, message: cmp.Or(rule.Message, forbidden.message), chargesAddress: true,
 	})
 }
@@ -228,7 +227,7 @@ type resolvedEdit struct {
 }
 
 // editHeaders changes header or, if that is nil, what the backend will get.
-func (x *exchange) editHeaders(rule *policy.CompiledRule, in *condition.Input, header http.Header) (err error) {
+func (d *decision) editHeaders(rule *policy.CompiledRule, in *condition.Input, header http.Header) (err error) {
 	for _, edit := range rule.Edits {
 		resolved := resolvedEdit{name: edit.Name, adds: rule.Action == policy.AddHeader}
 		if edit.Value != nil {
@@ -241,10 +240,10 @@ func (x *exchange) editHeaders(rule *policy.CompiledRule, in *condition.Input, h
 		if header != nil {
 			resolved.apply(header)
 			if !resolved.adds {
-				x.rules.replaced = append(x.rules.replaced, resolved.name)
+				d.rules.replaced = append(d.rules.replaced, resolved.name)
 			}
 		} else {
-			x.rules.edits = append(x.rules.edits, resolved)
+			d.rules.edits = append(d.rules.edits, resolved)
 		}
 	}
 	return nil
@@ -281,28 +280,4 @@ func (s *ruleState) replacesInRequest(name string) bool {
 // replacesInResponse reports whether a rule has set or removed a response's header, which must then not come as a trailer. It may be called on nil.
 func (s *ruleState) replacesInResponse(name string) bool {
 	return s != nil && slices.Contains(s.replaced, name)
-}
-
-// tarpit keeps the client waiting, if a rule says so and there is room.
-func (x *exchange) tarpit() {
-	if x.rules == nil || x.rules.tarpit == 0 {
-		return
-	}
-	p := x.proxy
-	maxTarpitted := int64(1000)
-	if configured := x.tables.config.MaxTarpitted; configured != nil {
-		maxTarpitted = int64(*configured)
-	}
-	if x.Request.ProtoMajor == 1 {
-		x.w.Header()["Connection"] = closeConnection
-	}
-	defer p.tarpitted.Add(-1)
-	if p.tarpitted.Add(1) > maxTarpitted {
-		return
-	}
-	select {
-	case <-time.After(x.rules.tarpit):
-	case <-x.Request.Context().Done():
-	case <-p.stopping.Done():
-	}
 }

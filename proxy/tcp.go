@@ -12,80 +12,73 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/proxy/internal/upstream"
-	"github.com/authd-proxy/authd/quota"
 )
 
-// serveTCP passes a TCP listener's connection to its backend. Quotas and
-// observers see it as the request "CONNECT /NAME", which no HTTP client can make.
-func (p *Proxy) serveTCP(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, l *settings.Listener) {
-	x := &exchange{proxy: p, listener: l, tables: p.tables.Load(), w: noResponse{}}
-	x.Start = x.now()
-	x.Path = "/" + l.Name
-	x.Request = (&http.Request{
-		Method: http.MethodConnect, URL: &url.URL{Path: x.Path}, RequestURI: x.Path, Proto: "TCP",
-		Header: http.Header{}, Body: http.NoBody, RemoteAddr: conn.RemoteAddr().String(), TLS: secure,
-	}).WithContext(ctx)
-	x.route = &compiledRoute{Route: &policy.Route{Name: l.Name, Namespace: l.Namespace, Backend: l.Backend}}
-	x.Route = x.route.Route
-	x.findAddress()
+// serveTCP decides one connection to a TCP listener, and passes it to the listener's backend.
+func (p *Proxy) serveTCP(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, listener *settings.Listener) {
+	d := &decision{}
+	d.begin(p, listener, describeConnection(ctx, conn.RemoteAddr(), secure, listener))
+	defer finishTCP(d)
 
-	inFlight := p.inFlight.Add(1)
-	defer x.finishTCP()
-	var refused *refusal
-	switch {
-	case x.tables == nil || (p.config.Ready != nil && !p.config.Ready()):
-		refused = notReady
-	case inFlight > int64(p.config.MaxConcurrentRequests):
-		refused = overloaded
-	default:
-		refused = x.runTCP(conn)
+	d.refused = d.runTCP()
+	refused := d.refused
+	if refused == nil {
+		refused = forwardTCP(d, conn)
 	}
 	if refused != nil {
-		x.Ending = refused.ending
-		x.Error = refused.message
-		x.setStatus(refused.status)
+		// TCP has no way to send a refusal. The client sees its connection close.
+		d.Ending = refused.ending
+		d.Error = refused.message
+		d.setStatus(refused.status)
 	}
 }
 
-func (x *exchange) runTCP(conn net.Conn) *refusal {
-	denied := x.filterAddress(x.tables.config.IPFilter)
-	if denied == nil {
-		denied = x.filterAddress(x.listener.IPFilter)
-	}
-	if refused := x.admit(denied); refused != nil {
-		return refused
-	}
-	pool := x.proxy.pools.Backend(x.listener.Backend)
-	ctx := x.Request.Context()
-	if name := x.listener.Namespace; pool == nil || (name != "" && policy.Get[*policy.Namespace](x.tables.view.State, name) == nil) {
-		x.logFailure("a TCP listener names a backend or a namespace that does not exist")
-		return x.newRefusal(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
-	}
-	var server upstream.Conn
-	var failure *upstream.Failure
-	server, x.backend.Trace, failure = pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
-	if failure != nil {
-		return x.backendFailed(failure)
-	}
-	x.Status = http.StatusOK
-	t := &splice{client: conn, server: server, idleTimeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
-	x.Ending = t.run(ctx, nil, nil,
-		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
-		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
-	)
-	return nil
-}
-
-// finishTCP must be deferred.
-func (x *exchange) finishTCP() {
-	defer x.proxy.inFlight.Add(-1)
+// finishTCP ends the decision, however the connection ended. It must be deferred.
+func finishTCP(d *decision) {
 	if cause := recover(); cause != nil {
-		x.proxy.logger.Error("a connection caused a panic", "panic", cause, "stack", string(debug.Stack()))
-		x.Ending = traffic.Panicked
+		d.proxy.logger.Error("a connection caused a panic", "panic", cause, "stack", string(debug.Stack()))
+		d.Ending = traffic.Panicked
 	}
-	x.releaseSlots()
-	x.record()
+	d.end()
+}
+
+// describeConnection returns the request that quotas and observers see for a TCP connection:
+// "CONNECT /NAME", with the listener's name. No HTTP client can make it, since cleanPath refuses CONNECT.
+func describeConnection(ctx context.Context, peer net.Addr, secure *tls.ConnectionState, listener *settings.Listener) *http.Request {
+	path := "/" + listener.Name
+	r := &http.Request{
+		Method: http.MethodConnect, URL: &url.URL{Path: path}, RequestURI: path, Proto: "TCP",
+		Header: http.Header{}, Body: http.NoBody, RemoteAddr: peer.String(), TLS: secure,
+	}
+	return r.WithContext(ctx)
+}
+
+// useListenerAsRoute gives a TCP connection the path and the route that quotas and observers expect.
+func (d *decision) useListenerAsRoute() {
+	l := d.listener
+	d.Path = d.Request.URL.Path
+	d.Route = &policy.Route{Name: l.Name, Namespace: l.Namespace, Backend: l.Backend}
+	d.route = &compiledRoute{Route: d.Route}
+}
+
+// forwardTCP joins an admitted connection to a server of the listener's backend, and returns when both have closed.
+func forwardTCP(d *decision, conn net.Conn) *refusal {
+	l := d.listener
+	pool := d.proxy.pools.Backend(l.Backend)
+	if pool == nil || (l.Namespace != "" && policy.Get[*policy.Namespace](d.tables.view.State, l.Namespace) == nil) {
+		d.logFailure("a TCP listener names a backend or a namespace that does not exist")
+		return d.newRefusal(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
+	}
+	ctx := d.Request.Context()
+	server, trace, failure := pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
+	d.recordTrace(&trace)
+	if failure != nil {
+		return d.backendRefusal(failure, trace.Server)
+	}
+	d.Status = http.StatusOK
+	s := &splice{client: conn, server: server, idleTimeout: l.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
+	d.Ending = s.run(ctx, nil, nil, d.countBytesIn, d.countBytesOut)
+	return nil
 }
 
 // addressOf takes a Unix socket for the loopback address.
@@ -95,10 +88,3 @@ func addressOf(address net.Addr) netip.AddrPort {
 	}
 	return netip.AddrPortFrom(loopback, 0)
 }
-
-// noResponse stands in for the response that a TCP connection does not have.
-type noResponse struct{}
-
-func (noResponse) Header() http.Header       { return nil }
-func (noResponse) WriteHeader(int)           {}
-func (noResponse) Write([]byte) (int, error) { return 0, http.ErrBodyNotAllowed }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
@@ -127,4 +128,27 @@ func TestTCPUnderTLS(t *testing.T) {
 	all, err := io.ReadAll(w)
 	testutil.Must(t, err)
 	equal(t, "the answer", string(all), "hi\nsecret")
+}
+
+func TestTCPIsRefusedWhileTheAuditSpoolIsFull(t *testing.T) {
+	t.Parallel()
+	var full atomic.Bool
+	full.Store(true)
+	n := start(t, listener(tcpMode)+tcpBackend(t, greetThenEcho), func(c *Config) { c.AuditFull = full.Load })
+	equal(t, "whether a client is greeted while the spool is full", n.dial().greeted(), false)
+	r := n.recordOf("/main")
+	equal(t, "the record", fmt.Sprintln(r.Status, r.Ending, r.Address, r.Route.Backend, r.Attempts), "503 audit_full 127.0.0.1 db 0\n")
+	full.Store(false)
+	equal(t, "whether a client is greeted once there is room", n.dial().greeted(), true)
+}
+
+func TestTarpittedRequestsLeaveRoomForTCP(t *testing.T) {
+	t.Parallel()
+	n := start(t, listener(tcpMode)+tcpBackend(t, greetThenEcho)+`listener "web" { address = "127.0.0.1:0" }`+"\n"+
+		ruleBlock("slow", "", "tarpit", `delay = "5m"`), func(c *Config) { c.MaxConcurrentRequests = 1 })
+	n.dialAddress(n.proxy.Addresses()["web"]).request("GET /")
+	testutil.Eventually(t, "the request to be tarpitted", func() bool { return n.proxy.tarpitted.Load() == 1 })
+	equal(t, "whether the first connection is greeted", n.dial().greeted(), true)
+	equal(t, "whether one above the cap is greeted", n.dial().greeted(), false)
+	equal(t, "its ending", n.recordOf("/main").Ending, traffic.Overloaded)
 }

@@ -3,21 +3,15 @@ package proxy
 import (
 	"bufio"
 	"bytes"
-	"context"
 	"errors"
-	"io"
 	"net"
 	"net/http"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
-	"github.com/authd-proxy/authd/quota"
 )
 
 const defaultTunnelTimeout = time.Hour
@@ -40,100 +34,28 @@ func upgradeOf(r *http.Request) string {
 }
 
 // tunnel joins the client's connection to the backend's after a 101. The request keeps its slots until it closes.
-func (x *exchange) tunnel() *refusal {
-	header := x.w.Header()
+func (f *forwarder) tunnel() *refusal {
+	header := f.w.Header()
 	protocol := header.Get("Upgrade")
 	var conn net.Conn
 	var buffered *bufio.ReadWriter
 	err := errors.New("the server switched to a protocol that was not asked for")
-	if httpguts.HeaderValuesContainsToken(x.outgoing["Upgrade"], protocol) {
-		conn, buffered, err = x.control().Hijack()
+	if httpguts.HeaderValuesContainsToken(f.outgoing["Upgrade"], protocol) {
+		conn, buffered, err = f.control().Hijack()
 	}
 	if err != nil {
 		clear(header)
-		return x.backendFailed(&upstream.Failure{Reason: upstream.ServerFailed, Cause: err})
+		return f.backendFailed(&upstream.Failure{Reason: upstream.ServerFailed, Cause: err})
 	}
-	x.finishHead(header)
+	f.finishHead(header)
 	head := bytes.NewBufferString("HTTP/1.1 101 Switching Protocols\r\n")
 	_ = header.Write(head) // a Buffer never fails
 	head.WriteString("\r\n")
 	// The client may have sent more behind its request.
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 
-	t := &splice{client: conn, server: x.backend.Response.Tunnel, idleTimeout: x.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
+	t := &splice{client: conn, server: f.backend.Response.Tunnel, idleTimeout: f.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
 	t.closeOnClientEOF = strings.EqualFold(protocol, "websocket")
-	x.Ending = t.run(x.Request.Context(), head.Bytes(), early,
-		func(n int64) { x.body.size.Add(n); x.spend(quota.BytesIn, n) },
-		func(n int64) { x.BytesOut += n; x.spend(quota.BytesOut, n) },
-	)
+	f.Ending = t.run(f.Request.Context(), head.Bytes(), early, f.countBytesIn, f.countBytesOut)
 	return nil
-}
-
-// splice copies bytes both ways between two connections.
-type splice struct {
-	client      net.Conn
-	server      upstream.Conn
-	idleTimeout time.Duration
-	// allowHalfOpen lets the client go on for as long as it likes once the server has ended its half.
-	allowHalfOpen bool
-	// closeOnClientEOF is for a protocol with no half-close, where a client that stops sending has gone.
-	closeOnClientEOF bool
-	// idle closes both when nothing has moved either way for the timeout.
-	idle     *time.Timer
-	timedOut atomic.Bool
-}
-
-// halfCloseTimeout is how long a client may go on once the server has ended its half.
-const halfCloseTimeout = 5 * time.Second
-
-// run sends head to the client and early to the server, and returns once both directions have ended.
-func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int64)) traffic.Ending {
-	defer s.close()
-	defer context.AfterFunc(ctx, s.close)()
-	s.idle = time.AfterFunc(s.idleTimeout, func() { s.timedOut.Store(true); s.close() })
-	defer s.idle.Stop()
-	if _, err := s.client.Write(head); err != nil {
-		return traffic.ClientGone
-	}
-	var inbound sync.WaitGroup
-	inbound.Go(func() {
-		s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn)
-		if s.closeOnClientEOF {
-			s.close()
-		}
-	})
-	s.copy(s.client, s.server, countOut)
-	if !s.allowHalfOpen {
-		defer time.AfterFunc(halfCloseTimeout, s.close).Stop()
-	}
-	inbound.Wait()
-	if s.timedOut.Load() {
-		return traffic.ClientTimeout
-	}
-	return traffic.Completed
-}
-
-// copy passes a clean end on as a half-close. Anything else ends both directions.
-func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
-	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
-	defer copyBuffers.Put(buffer)
-	var err error
-	for err == nil {
-		var n int
-		if n, err = from.Read(buffer[:]); n > 0 {
-			s.idle.Reset(s.idleTimeout)
-			count(int64(n))
-			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
-				err = writeErr
-			}
-		}
-	}
-	if half, can := to.(interface{ CloseWrite() error }); !errors.Is(err, io.EOF) || !can || half.CloseWrite() != nil {
-		s.close()
-	}
-}
-
-func (s *splice) close() {
-	_ = s.client.Close()
-	_ = s.server.Close()
 }

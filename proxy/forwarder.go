@@ -1,0 +1,94 @@
+package proxy
+
+import (
+	"net/http"
+
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+)
+
+// forwarder carries out a decision over HTTP: it writes the refusal, or passes the request to
+// the backend and the response to the client. All that touches the client's connection is here.
+type forwarder struct {
+	*decision
+	w http.ResponseWriter
+
+	body    requestBody
+	backend upstream.Exchange
+	// compressor is nil unless the response is being compressed. It counts in Proxy.compressing.
+	compressor *compressor
+	// aborted says that the response cannot be completed, so the client must see it break off.
+	aborted bool
+}
+
+// answer gives the client the response that the decision calls for.
+func (f *forwarder) answer() {
+	refused := f.refused
+	if refused == nil {
+		refused = f.forward()
+	}
+	if refused == nil {
+		return
+	}
+	if f.isTarpitted() {
+		if f.Request.ProtoMajor == 1 {
+			f.w.Header()["Connection"] = closeConnection
+		}
+		f.waitInTarpit()
+	}
+	f.refuse(refused)
+}
+
+// forward sends the request to its route's backend, and the answer to the client.
+func (f *forwarder) forward() *refusal {
+	r := f.Request
+	out := &f.backend.Request
+	*out = upstream.Request{
+		Context:            r.Context(),
+		Method:             r.Method,
+		Header:             f.outgoing,
+		Trailer:            r.Trailer,
+		Client:             (*upstreamClient)(f),
+		ClientAddr:         f.Address,
+		Secure:             r.TLS != nil,
+		RetryNonIdempotent: policy.Enabled(f.route.RetryNonIdempotent),
+	}
+	out.Path, out.Query = f.outgoingTarget()
+	f.fillOutgoingHeader()
+	out.Host = f.outgoingHost()
+	if r.ContentLength != 0 {
+		out.ContentLength = r.ContentLength
+		out.Body = f.openBody()
+	}
+	if failure := f.route.pool.Do(&f.backend, f.w.Header()); failure != nil {
+		return f.backendFailed(failure)
+	}
+	if refused := f.runResponseRules(f.backend.Response.Status, f.w.Header()); refused != nil {
+		return refused
+	}
+	if f.backend.Response.Tunnel != nil {
+		return f.tunnel()
+	}
+	f.respond()
+	return nil
+}
+
+// backendFailed returns the refusal for a failure on the way to or from the backend.
+func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
+	if f.body.timedOut.Load() {
+		// net/http cancels the request when a read times out, which looks like a client that left.
+		failure = &upstream.Failure{Reason: upstream.ClientTimeout}
+	}
+	return f.backendRefusal(failure, f.backend.Trace.Server)
+}
+
+// close frees what forwarding holds, completes the record, and ends the decision.
+func (f *forwarder) close() {
+	defer f.end()
+	f.backend.Close()
+	f.stopCompressing()
+	f.abandonBody()
+	f.recordTrace(&f.backend.Trace)
+	f.ResponseHeader = f.w.Header()
+	f.BytesIn += f.body.size.Load()
+}

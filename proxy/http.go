@@ -1,0 +1,52 @@
+package proxy
+
+import (
+	"net/http"
+	"runtime/debug"
+	"sync"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/settings"
+)
+
+// exchange is the memory for one HTTP request. It goes back to a pool when the request ends.
+type exchange struct {
+	decision  decision
+	forwarder forwarder
+}
+
+var exchanges = sync.Pool{New: func() any {
+	return &exchange{decision: decision{buffers: buffers{outgoing: http.Header{}}}}
+}}
+
+// serve decides and answers one HTTP request from a listener.
+func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings.Listener) {
+	x := exchanges.Get().(*exchange)
+	d := &x.decision
+	x.forwarder.decision = d
+	x.forwarder.w = w
+	d.begin(p, listener, r)
+	defer x.finish()
+
+	d.refused = d.run()
+	x.forwarder.answer()
+}
+
+// finish frees all that the request holds, however it ended. It must be deferred.
+func (x *exchange) finish() {
+	if cause := recover(); cause != nil {
+		x.decision.proxy.logger.Error("a request caused a panic", "panic", cause, "stack", string(debug.Stack()))
+		x.decision.Ending = traffic.Panicked
+		x.forwarder.aborted = true
+	}
+	x.forwarder.close()
+	aborted := x.forwarder.aborted
+	if x.decision.reset() {
+		x.forwarder = forwarder{}
+		exchanges.Put(x)
+	}
+	if aborted {
+		// This is the only way to make net/http break a response off, so that the client cannot take it for whole.
+		panic(http.ErrAbortHandler)
+	}
+}

@@ -1,0 +1,77 @@
+package proxy
+
+import (
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// releaseSlots may be called more than once.
+func (d *decision) releaseSlots() {
+	if d.holdsSlots {
+		d.holdsSlots = false
+		d.proxy.config.Limiter.Release(d.Charges)
+	}
+}
+
+// spend charges an amount to the quotas that count it. It is called before the
+// client can see what is charged for, so that its next request meets the debt.
+func (d *decision) spend(measure quota.Measure, amount int64) {
+	if !d.charged || amount == 0 {
+		return
+	}
+	for i := range d.Charges {
+		// A quota with a cost of its own takes no notice of the route's.
+		if c := &d.Charges[i]; c.Quota.Measure == measure && c.Quota.Cost == 0 && !c.Refused {
+			d.proxy.config.Limiter.Spend(c.Quota, c.Key, amount)
+		}
+	}
+}
+
+// countBytesIn records and charges for bytes from the client. It may run at the same time as countBytesOut.
+func (d *decision) countBytesIn(n int64) {
+	d.BytesIn += n
+	d.spend(quota.BytesIn, n)
+}
+
+// countBytesOut records and charges for bytes that are about to be sent to the client.
+func (d *decision) countBytesOut(n int64) {
+	d.BytesOut += n
+	d.spend(quota.BytesOut, n)
+}
+
+// setStatus notes the status that the client is about to get.
+func (d *decision) setStatus(status int) {
+	d.Status = status
+	if status/100 == 4 {
+		d.spend(quota.Errors, 1)
+	}
+}
+
+// settleCost replaces what the request has paid by the cost that the backend reports in header, if it does.
+func (d *decision) settleCost(header http.Header) {
+	if d.route.CostHeader == "" {
+		return
+	}
+	values := header[string(d.route.CostHeader)]
+	if len(values) == 0 {
+		return
+	}
+	cost, ok := parseCost(values[0])
+	if !ok {
+		d.logFailure("a backend reported a cost that is not a number of tokens", "value", clientText(values[0]))
+		return
+	}
+	d.spend(quota.Requests, cost-d.quotaRequest.Cost)
+	d.quotaRequest.Cost = cost
+}
+
+// parseCost rounds a fraction up.
+func parseCost(text string) (int64, bool) {
+	const maxValue = 1 << 53
+	cost, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
+	return int64(math.Ceil(min(cost, maxValue))), err == nil && cost >= 0 && !math.IsInf(cost, 1)
+}

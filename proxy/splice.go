@@ -1,0 +1,84 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
+)
+
+// splice copies bytes both ways between two connections.
+type splice struct {
+	client      net.Conn
+	server      upstream.Conn
+	idleTimeout time.Duration
+	// allowHalfOpen lets the client go on for as long as it likes once the server has ended its half.
+	allowHalfOpen bool
+	// closeOnClientEOF is for a protocol with no half-close, where a client that stops sending has gone.
+	closeOnClientEOF bool
+	// idle closes both when nothing has moved either way for the timeout.
+	idle     *time.Timer
+	timedOut atomic.Bool
+}
+
+// halfCloseTimeout is how long a client may go on once the server has ended its half.
+const halfCloseTimeout = 5 * time.Second
+
+// run sends head to the client and early to the server, and returns once both directions have ended.
+func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int64)) traffic.Ending {
+	defer s.close()
+	defer context.AfterFunc(ctx, s.close)()
+	s.idle = time.AfterFunc(s.idleTimeout, func() { s.timedOut.Store(true); s.close() })
+	defer s.idle.Stop()
+	if _, err := s.client.Write(head); err != nil {
+		return traffic.ClientGone
+	}
+	var inbound sync.WaitGroup
+	inbound.Go(func() {
+		s.copy(s.server, io.MultiReader(bytes.NewReader(early), s.client), countIn)
+		if s.closeOnClientEOF {
+			s.close()
+		}
+	})
+	s.copy(s.client, s.server, countOut)
+	if !s.allowHalfOpen {
+		defer time.AfterFunc(halfCloseTimeout, s.close).Stop()
+	}
+	inbound.Wait()
+	if s.timedOut.Load() {
+		return traffic.ClientTimeout
+	}
+	return traffic.Completed
+}
+
+// copy passes a clean end on as a half-close. Anything else ends both directions.
+func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
+	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
+	defer copyBuffers.Put(buffer)
+	var err error
+	for err == nil {
+		var n int
+		if n, err = from.Read(buffer[:]); n > 0 {
+			s.idle.Reset(s.idleTimeout)
+			count(int64(n))
+			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
+				err = writeErr
+			}
+		}
+	}
+	if half, can := to.(interface{ CloseWrite() error }); !errors.Is(err, io.EOF) || !can || half.CloseWrite() != nil {
+		s.close()
+	}
+}
+
+func (s *splice) close() {
+	_ = s.client.Close()
+	_ = s.server.Close()
+}
