@@ -84,13 +84,13 @@ func objectsByKind(blocks []config.Block) schema.Value {
 
 // locateRejection adds the file and line to an error that is about one of the files' objects.
 func locateRejection(files *config.Files, err error) error {
-	var refusal *client.Error
-	if !errors.As(err, &refusal) || refusal.Object.Kind == "" {
+	var apiErr *client.Error
+	if !errors.As(err, &apiErr) || apiErr.Object.Kind == "" {
 		return err
 	}
-	rejection := &policy.Error{Ref: refusal.Object, Field: refusal.Field}
+	rejection := &policy.Error{Ref: apiErr.Object, Field: apiErr.Field}
 	// The message starts with the object and the field, which Explain adds again.
-	rejection.Message = strings.TrimPrefix(strings.Join(refusal.Messages, "\n"), rejection.Error())
+	rejection.Message = strings.TrimPrefix(strings.Join(apiErr.Messages, "\n"), rejection.Error())
 	return serverError{files.Explain(rejection)}
 }
 
@@ -99,22 +99,22 @@ func (in *invocation) printChanges(applied api.Applied) error {
 	for _, change := range applied.Changes {
 		counts[change.Action]++
 		if change.Before == change.After {
-			in.sayf("~ %s: a secret changes\n", change.Ref)
+			in.printf("~ %s: a secret changes\n", change.Ref)
 			continue
 		}
 		lines, err := diffLines(change.Before, change.After)
 		if err != nil {
 			return err
 		}
-		in.sayf("%s", lines)
+		in.printf("%s", lines)
 	}
 	switch {
 	case len(applied.Changes) == 0:
-		in.sayf("No changes.")
+		in.printf("No changes.")
 	case applied.DryRun:
-		in.sayf("Dry run: %d to create, %d to update, %d to delete. Nothing was written.", counts["create"], counts["update"], counts["delete"])
+		in.printf("Dry run: %d to create, %d to update, %d to delete. Nothing was written.", counts["create"], counts["update"], counts["delete"])
 	default:
-		in.sayf("Applied: %d created, %d updated, %d deleted.", counts["create"], counts["update"], counts["delete"])
+		in.printf("Applied: %d created, %d updated, %d deleted.", counts["create"], counts["update"], counts["delete"])
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ node of the cluster, or from -key-file. The exit code is 1 if a line is at fault
 			setup: plain(func(in *invocation) error {
 				keys, err := auditKeys(in, "")
 				if err == nil {
-					in.sayf("%s", strings.Join(keys, "\n"))
+					in.printf("%s", strings.Join(keys, "\n"))
 				}
 				return err
 			}),
@@ -86,7 +86,7 @@ func verifyAudit(in *invocation, keyFile string, partial bool) error {
 		}
 	}
 	for _, fault := range verifier.Faults {
-		in.notef("%s", fault)
+		in.eprintf("%s", fault)
 	}
 	switch {
 	case verifier.FaultCount > 0:
@@ -94,12 +94,12 @@ func verifyAudit(in *invocation, keyFile string, partial bool) error {
 	case verifier.Entries == 0:
 		return errors.New("there is no entry to verify")
 	}
-	in.sayf("Verified %d entries, up to %s.", verifier.Entries, strings.Join(verifier.LastIDs(), ", "))
+	in.printf("Verified %d entries, up to %s.", verifier.Entries, strings.Join(verifier.LastIDs(), ", "))
 	if verifier.Repeats > 0 {
-		in.sayf("Lines that repeat an earlier one: %d.", verifier.Repeats)
+		in.printf("Lines that repeat an earlier one: %d.", verifier.Repeats)
 	}
 	if verifier.Dropped > 0 {
-		in.sayf("Entries that were dropped, and marked as gaps: %d.", verifier.Dropped)
+		in.printf("Entries that were dropped, and marked as gaps: %d.", verifier.Dropped)
 	}
 	return nil
 }

@@ -57,7 +57,7 @@ func overrideServer(in *invocation, verb string) error {
 		body = body.With("weight", schema.String(in.args[2]))
 	}
 	if _, err := in.client.Put(in.ctx, path+"/"+verb, body); err != nil {
-		return missing(err, path)
+		return describeNotFound(err, path)
 	}
 	return in.succeed("Data written to: %s/%s", path, verb)
 }
@@ -67,7 +67,7 @@ func backendStatus(in *invocation) error {
 	if len(names) == 0 {
 		listed, err := in.client.Get(in.ctx, "sys/backends", url.Values{"list": {"true"}})
 		if err != nil {
-			return missing(err, "sys/backends")
+			return describeNotFound(err, "sys/backends")
 		}
 		keys, _ := listed.Data.Get("keys")
 		for _, key := range keys.Items {
@@ -101,7 +101,7 @@ func readBackendStatus(in *invocation, name string) (_ *client.Answer, status ap
 	}
 	answer, err := in.client.Get(in.ctx, path+"/status", nil)
 	if err != nil {
-		return nil, status, missing(err, path)
+		return nil, status, describeNotFound(err, path)
 	}
 	status, err = client.Decode[api.BackendStatus](answer)
 	return answer, status, err

@@ -91,7 +91,7 @@ func (r runner) Run(args []string) int {
 }
 
 func (p process) fail(err error) int {
-	p.notef("Error: %v", err)
+	p.eprintf("Error: %v", err)
 	if errors.As(err, new(*client.Error)) || errors.As(err, new(serverError)) {
 		return exitServer
 	}
@@ -100,16 +100,16 @@ func (p process) fail(err error) int {
 
 func (c command) checkCount(args []string) error {
 	words := strings.Fields(c.arguments)
-	most := len(words)
+	maxArgs := len(words)
 	if strings.Contains(c.arguments, "...") {
-		most = math.MaxInt
+		maxArgs = math.MaxInt
 	}
 	required := slices.DeleteFunc(words, func(word string) bool { return strings.HasPrefix(word, "[") })
 	if len(args) < len(required) {
 		return fmt.Errorf("%s is missing", strings.TrimSuffix(required[len(args)], "..."))
 	}
-	if len(args) > most {
-		return fmt.Errorf("too many arguments: expected at most %d, got %d", most, len(args))
+	if len(args) > maxArgs {
+		return fmt.Errorf("too many arguments: expected at most %d, got %d", maxArgs, len(args))
 	}
 	return nil
 }
@@ -121,7 +121,7 @@ func flagName(arg string) (name string, hasValue bool) {
 	return name, hasValue
 }
 
-func isSwitch(f *flag.Flag) bool {
+func isBoolFlag(f *flag.Flag) bool {
 	value, ok := f.Value.(interface{ IsBoolFlag() bool })
 	return ok && value.IsBoolFlag()
 }
@@ -129,7 +129,7 @@ func isSwitch(f *flag.Flag) bool {
 // flagLength returns how many of args the flag at their head takes up.
 func flagLength(args []string, flags *flag.FlagSet) int {
 	name, hasValue := flagName(args[0])
-	if f := flags.Lookup(name); f == nil || hasValue || isSwitch(f) {
+	if f := flags.Lookup(name); f == nil || hasValue || isBoolFlag(f) {
 		return 1
 	}
 	return min(2, len(args))

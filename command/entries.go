@@ -19,7 +19,7 @@ func entryCommands() []command {
 				if err != nil {
 					return err
 				}
-				return missing(run(in, t.path+"/"+verb), t.path)
+				return describeNotFound(run(in, t.path+"/"+verb), t.path)
 			}),
 		}
 	}

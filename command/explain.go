@@ -87,18 +87,18 @@ func (in *invocation) printExplanation(found api.Explanation) error {
 	if found.RouteOwner != "" {
 		route += fmt.Sprintf(" (of the user %s)", found.RouteOwner)
 	}
-	in.sayf("Path:       %s", escape(found.Path, ""))
-	in.sayf("Route:      %s", route)
-	in.sayf("Namespace:  %s", cmp.Or(found.Namespace, "root"))
+	in.printf("Path:       %s", escape(found.Path, ""))
+	in.printf("Route:      %s", route)
+	in.printf("Namespace:  %s", cmp.Or(found.Namespace, "root"))
 	if found.Status != 0 {
-		in.sayf("Refused:    %d %s", found.Status, escape(found.Refusal, ""))
+		in.printf("Refused:    %d %s", found.Status, escape(found.Refusal, ""))
 	}
 	if found.Rule != "" {
-		in.sayf("By rule:    %s", found.Rule)
+		in.printf("By rule:    %s", found.Rule)
 	}
-	in.sayf("")
+	in.printf("")
 	if len(found.Quotas) == 0 {
-		in.sayf("No quota covers this request.")
+		in.printf("No quota covers this request.")
 		return nil
 	}
 	var rows [][]string

@@ -18,7 +18,7 @@ func exportCommand() command {
 				return err
 			}
 			return in.show(answer, func() error {
-				in.sayf("%s", cmp.Or(strings.TrimSuffix(answer.Text("hcl"), "\n"), "# The policy is empty."))
+				in.printf("%s", cmp.Or(strings.TrimSuffix(answer.Text("hcl"), "\n"), "# The policy is empty."))
 				return nil
 			})
 		}),

@@ -17,9 +17,9 @@ below that vmauth ran with. What cannot be carried over is an error that names
 its line. The output holds the file's passwords and tokens in the clear.`,
 		example: "authd import vmauth -retryStatusCodes=502,503 auth.yml > policy.hcl",
 		setup: func(flags *flag.FlagSet) action {
-			var theirs vmauth.Flags
-			theirs.Declare(flags)
-			return func(in *invocation) error { return importVmauth(in, &theirs) }
+			var vmauthFlags vmauth.Flags
+			vmauthFlags.Declare(flags)
+			return func(in *invocation) error { return importVmauth(in, &vmauthFlags) }
 		},
 	}
 }
@@ -44,7 +44,7 @@ func importVmauth(in *invocation, flags *vmauth.Flags) error {
 		return err
 	}
 	for _, note := range result.Notes {
-		in.notef("Warning: %s", note)
+		in.eprintf("Warning: %s", note)
 	}
 	_, err = in.stdout.Write(result.HCL)
 	return err

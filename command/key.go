@@ -82,7 +82,7 @@ func listKeys(in *invocation, query url.Values) error {
 	var rows [][]string
 	for _, id := range found.Keys {
 		lease := found.Info[id]
-		rows = append(rows, []string{id, lease.User, lease.ExpireTime.Format(time.RFC3339), spellSeconds(float64(lease.TTL))})
+		rows = append(rows, []string{id, lease.User, lease.ExpireTime.Format(time.RFC3339), formatSeconds(float64(lease.TTL))})
 	}
 	return in.showList("sys/keys", []string{"Lease ID", "User", "Expires", "TTL"}, rows)
 }

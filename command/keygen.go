@@ -14,7 +14,7 @@ func keygenCommand() command {
 		setup: plain(func(in *invocation) error {
 			var secret [32]byte
 			_, _ = rand.Read(secret[:]) // never fails
-			in.sayf("%s", base64.StdEncoding.EncodeToString(secret[:]))
+			in.printf("%s", base64.StdEncoding.EncodeToString(secret[:]))
 			return nil
 		}),
 	}

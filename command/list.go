@@ -83,7 +83,7 @@ func (in *invocation) showList(path string, header []string, rows [][]string) er
 		return in.show(answer, func() error { return in.printTable(header, rows) })
 	}
 	if in.shared.format == "json" {
-		in.sayf("[]")
+		in.printf("[]")
 	}
-	return nothingAt(path)
+	return notFoundError(path)
 }

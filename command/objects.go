@@ -168,20 +168,20 @@ func (f family) locate(in *invocation) (t target, found bool, err error) {
 func (f family) existing(in *invocation) (target, error) {
 	t, found, err := f.locate(in)
 	if err == nil && !found {
-		err = nothingAt(t.path)
+		err = notFoundError(t.path)
 	}
 	return t, err
 }
 
-// missing words an error that says only that there is nothing at path.
-func missing(err error, path string) error {
+// describeNotFound words an error that says only that there is nothing at path.
+func describeNotFound(err error, path string) error {
 	if client.IsMissing(err) {
-		return nothingAt(path)
+		return notFoundError(path)
 	}
 	return err
 }
 
-func nothingAt(path string) error {
+func notFoundError(path string) error {
 	return serverError{fmt.Errorf("No value found at %s", path)} //nolint:staticcheck // Vault's words, which scripts look for
 }
 

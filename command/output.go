@@ -33,15 +33,19 @@ func escape(text, keep string) string {
 	return escaped.String()
 }
 
-// sayf prints a line of results.
-func (p process) sayf(format string, args ...any) { printLine(p.stdout, fmt.Sprintf(format, args...)) }
+// printf prints a line of results.
+func (p process) printf(format string, args ...any) {
+	printLine(p.stdout, fmt.Sprintf(format, args...))
+}
 
-// notef prints a line that is no part of the results.
-func (p process) notef(format string, args ...any) { printLine(p.stderr, fmt.Sprintf(format, args...)) }
+// eprintf prints a line that is no part of the results.
+func (p process) eprintf(format string, args ...any) {
+	printLine(p.stderr, fmt.Sprintf(format, args...))
+}
 
 func (p process) warn(warnings ...string) {
 	for _, warning := range warnings {
-		p.notef("WARNING: %s", escape(warning, ""))
+		p.eprintf("WARNING: %s", escape(warning, ""))
 	}
 }
 
@@ -50,7 +54,7 @@ func printLine(w io.Writer, line string) { _, _ = fmt.Fprintln(w, escape(line, "
 // succeed reports a change that has no results, and keeps JSON output empty.
 func (in *invocation) succeed(format string, args ...any) error {
 	if in.shared.format != "json" {
-		in.sayf("Success! "+format, args...)
+		in.printf("Success! "+format, args...)
 	}
 	return nil
 }
@@ -77,7 +81,7 @@ func (in *invocation) printFields(fields []schema.Field) error {
 	slices.SortStableFunc(fields, func(a, b schema.Field) int { return strings.Compare(a.Name, b.Name) })
 	var rows [][]string
 	for _, f := range fields {
-		rows = append(rows, []string{f.Name, spell(f.Value)})
+		rows = append(rows, []string{f.Name, formatValue(f.Value)})
 	}
 	return in.printTable([]string{"Key", "Value"}, rows)
 }
@@ -100,12 +104,12 @@ func flatten(name string, v schema.Value) []schema.Field {
 	return fields
 }
 
-func spell(v schema.Value) string {
+func formatValue(v schema.Value) string {
 	switch v.Kind {
 	case schema.List:
 		items := make([]string, len(v.Items))
 		for i, item := range v.Items {
-			items[i] = spell(item)
+			items[i] = formatValue(item)
 		}
 		return "[" + strings.Join(items, " ") + "]"
 	case schema.Record:
@@ -147,7 +151,7 @@ func (in *invocation) printField(answer *client.Answer) error {
 		if in.shared.format == "json" {
 			return in.printJSON(f.Value)
 		}
-		text := spell(f.Value)
+		text := formatValue(f.Value)
 		if file, ok := in.stdout.(*os.File); ok && isatty.IsTerminal(file.Fd()) {
 			text = escape(text, "\n\t") + "\n"
 		}

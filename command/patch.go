@@ -32,8 +32,8 @@ func patch(in *invocation, f family, unset []string) error {
 		return err
 	}
 	if _, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPatch, Path: t.path, Body: body}); err != nil {
-		return missing(err, t.path)
+		return describeNotFound(err, t.path)
 	}
-	in.warnOfDoubts(t)
+	in.showQuotaWarnings(t)
 	return in.succeed("Data patched at: %s", t.path)
 }

@@ -10,7 +10,7 @@ func readCommand(f family) command {
 		}
 		answer, err := in.client.Get(in.ctx, t.path, nil)
 		if err != nil {
-			return missing(err, t.path)
+			return describeNotFound(err, t.path)
 		}
 		return in.showFields(answer)
 	})

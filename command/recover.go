@@ -45,9 +45,9 @@ func recoverNode(in *invocation, patterns []string, dataDir string) error {
 	if err != nil {
 		return err
 	}
-	in.sayf("Success! The node in %s is now the only member of its cluster. Start it.", dataDir)
+	in.printf("Success! The node in %s is now the only member of its cluster. Start it.", dataDir)
 	if len(dropped) > 0 {
-		in.sayf("Dropped: %s. Empty the data_dir of each before it starts again.", strings.Join(dropped, ", "))
+		in.printf("Dropped: %s. Empty the data_dir of each before it starts again.", strings.Join(dropped, ", "))
 	}
 	return nil
 }

@@ -29,7 +29,7 @@ func resetCommand() command {
 					return err
 				}
 				if _, err := in.client.Put(in.ctx, t.path+"/reset", record("key", key)); err != nil {
-					return missing(err, t.path)
+					return describeNotFound(err, t.path)
 				}
 				return in.succeed("Reset: %s", t.path)
 			})(flags)

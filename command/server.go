@@ -44,11 +44,11 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 	defer signal.Stop(stops)
 	defer signal.Stop(hangups)
 
-	estate, err := handover.Inherit()
+	sockets, err := handover.Inherit()
 	if err != nil {
 		return err
 	}
-	n := newNode(func() (*config.Files, error) { return loadNode(patterns) }, estate)
+	n := newNode(func() (*config.Files, error) { return loadNode(patterns) }, sockets)
 	if dev.enabled {
 		if err := dev.startBackend(in.getenv); err != nil {
 			return err
@@ -56,13 +56,13 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 		defer dev.stopBackend()
 		n.load = func() (*config.Files, error) { return dev.load(patterns) }
 		n.inMemory = true
-		n.onReady = func() { dev.greet(in, n) }
+		n.onReady = func() { dev.printBanner(in, n) }
 	} else if len(patterns) == 0 {
 		return errors.New("give -config=PATH, or -dev to try authd with no file")
 	}
 
 	for {
-		var reclaimed *handover.Estate
+		var reclaimed *handover.Inherited
 		if err = n.start(in.stderr); err == nil {
 			reclaimed, err = n.run(in.ctx, stops, hangups, upgrades)
 		}
@@ -86,7 +86,7 @@ func loadNode(patterns []string) (*config.Files, error) {
 }
 
 // run returns when the node is told to stop, has been replaced, or cannot go on. See handOver for its result.
-func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signal) (*handover.Estate, error) {
+func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signal) (*handover.Inherited, error) {
 	following, cancel := context.WithCancel(ctx)
 	failed := make(chan error, 1)
 	var follower sync.WaitGroup

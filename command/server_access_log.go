@@ -14,7 +14,7 @@ func (n *node) closeAccessLog() {
 		return
 	}
 	// A reload through the API may still be running.
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.reloadMu.Lock()
+	defer n.reloadMu.Unlock()
 	n.access.Close()
 }

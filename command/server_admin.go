@@ -30,7 +30,7 @@ type adminPort struct {
 }
 
 // listenAdmin returns nil if there are no settings.
-func listenAdmin(s *settings.Admin, estate *handover.Estate, logger hclog.Logger) (*adminPort, error) {
+func listenAdmin(s *settings.Admin, sockets *handover.Inherited, logger hclog.Logger) (*adminPort, error) {
 	if s == nil {
 		return nil, nil
 	}
@@ -38,7 +38,7 @@ func listenAdmin(s *settings.Admin, estate *handover.Estate, logger hclog.Logger
 	if err != nil {
 		return nil, err
 	}
-	listener := estate.Take(adminSocket, s.Address)
+	listener := sockets.Take(adminSocket, s.Address)
 	if listener == nil {
 		if listener, err = net.Listen("tcp", s.Address); err != nil {
 			return nil, fmt.Errorf("admin: %w", err)
@@ -74,8 +74,8 @@ func adminCertificate(s *settings.Admin) (*tls.Certificate, error) {
 
 func (p *adminPort) usesTLS() bool { return p.certificate.Load() != nil }
 
-// renew shows new connections another certificate. It turns TLS neither on nor off.
-func (p *adminPort) renew(certificate *tls.Certificate) {
+// replaceCertificate shows new connections another certificate. It turns TLS neither on nor off.
+func (p *adminPort) replaceCertificate(certificate *tls.Certificate) {
 	if p.usesTLS() && certificate != nil {
 		p.certificate.Store(certificate)
 	}
@@ -106,7 +106,7 @@ func (p *adminPort) url(peerAddress string) string {
 
 func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
 	p.server.Handler = handler
-	p.server.ConnState = p.count
+	p.server.ConnState = p.countConnections
 	p.open.Add(1)
 	p.logger.Info("admin API is listening", "address", p.listener.Addr().String())
 	go func() {
@@ -118,7 +118,7 @@ func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
 	}()
 }
 
-func (p *adminPort) count(_ net.Conn, state http.ConnState) {
+func (p *adminPort) countConnections(_ net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
 		p.open.Add(1)

@@ -9,17 +9,17 @@ import (
 
 // openAudit needs the cluster, whose lock on the data folder also covers the spools.
 func (n *node) openAudit() (err error) {
-	folder := string(n.started.DataDir)
+	dir := string(n.startSettings.DataDir)
 	if n.inMemory {
-		if folder, err = os.MkdirTemp("", "authd-dev"); err != nil {
+		if dir, err = os.MkdirTemp("", "authd-dev"); err != nil {
 			return err
 		}
-		n.scratch = folder
+		n.tempDir = dir
 	}
-	if err := n.audit.Open(filepath.Join(folder, "audit"), func() []byte { return n.cluster.View().State.Salt() }); err != nil {
+	if err := n.audit.Open(filepath.Join(dir, "audit"), func() []byte { return n.cluster.View().State.Salt() }); err != nil {
 		return err
 	}
-	return n.useAuditDevices(n.started.Audit)
+	return n.useAuditDevices(n.startSettings.Audit)
 }
 
 func (n *node) useAuditDevices(devices []settings.AuditDevice) error {
@@ -31,8 +31,8 @@ func (n *node) useAuditDevices(devices []settings.AuditDevice) error {
 }
 
 func (n *node) handOverAudit() {
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.reloadMu.Lock()
+	defer n.reloadMu.Unlock()
 	n.audit.HandOver()
 }
 
@@ -41,10 +41,10 @@ func (n *node) closeAudit() {
 		return
 	}
 	// A reload through the API may still be running.
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.reloadMu.Lock()
+	defer n.reloadMu.Unlock()
 	n.audit.Close()
-	if n.scratch != "" {
-		_ = os.RemoveAll(n.scratch) // the system clears its temporary folder in time
+	if n.tempDir != "" {
+		_ = os.RemoveAll(n.tempDir) // the system clears its temporary folder in time
 	}
 }

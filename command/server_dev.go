@@ -44,14 +44,14 @@ quota_config {
 }
 `
 
-const devGreeting = `
+const devBanner = `
 authd is running in dev mode, and keeps nothing when it stops. In another terminal:
 
   export AUTHD_ADDR=%s
   export AUTHD_TOKEN=%s
   authd status`
 
-const devTour = `
+const devExamples = `
   # alice may send five requests a minute, so the sixth gets 429
   for i in 1 2 3 4 5 6; do curl -s -H 'Authorization: Bearer alice-token' http://%s/hello; done
   authd quota usage demo
@@ -102,15 +102,15 @@ func (d *devMode) load(patterns []string) (files *config.Files, err error) {
 	return files, s.Validate()
 }
 
-func (d *devMode) greet(in *invocation, n *node) {
+func (d *devMode) printBanner(in *invocation, n *node) {
 	token := d.rootToken
-	if string(n.started.Admin.RootToken) != token {
+	if string(n.startSettings.Admin.RootToken) != token {
 		token = "...  # admin.root_token in the config"
 	}
-	in.sayf(devGreeting, n.admin.url(""), token)
+	in.printf(devBanner, n.admin.url(""), token)
 	if d.demoPolicy {
-		in.sayf(devTour, n.proxy.Addresses()["dev"])
+		in.printf(devExamples, n.proxy.Addresses()["dev"])
 	} else {
-		in.sayf("\nThe demo backend is at %s.\n", d.backendURL)
+		in.printf("\nThe demo backend is at %s.\n", d.backendURL)
 	}
 }

@@ -33,12 +33,12 @@ import (
 type node struct {
 	load     func() (*config.Files, error)
 	inMemory bool
-	// scratch stands in for the data folder of a node in memory.
-	scratch string
-	onReady func()
-	given   inheritance
-	// left says that the node has closed all but its proxy and its logs.
-	left bool
+	// tempDir stands in for the data folder of a node in memory.
+	tempDir   string
+	onReady   func()
+	inherited inheritance
+	// released says that the node has closed all but its proxy and its logs.
+	released bool
 
 	id      string
 	logger  hclog.Logger
@@ -51,23 +51,23 @@ type node struct {
 	api     *api.Server
 	admin   *adminPort
 
-	// started is the settings at the start, and files the last ones that were loaded.
-	started settings.Node
-	files   atomic.Pointer[config.Files]
+	// startSettings is the settings at the start, and files the last ones that were loaded.
+	startSettings settings.Node
+	files         atomic.Pointer[config.Files]
 	// reloaded tells followFiles that reload_interval may have changed.
 	reloaded chan struct{}
 	// ready is set once the policy is fit to enforce.
 	ready, stopping atomic.Bool
 
-	// reloading guards the fields below it.
-	reloading sync.Mutex
-	syncer    *filesync.Syncer
-	// lastFault keeps polling from logging one broken file for ever.
-	lastFault string
+	// reloadMu guards the fields below it.
+	reloadMu sync.Mutex
+	syncer   *filesync.Syncer
+	// lastReloadError keeps polling from logging one broken file for ever.
+	lastReloadError string
 }
 
-func newNode(load func() (*config.Files, error), estate *handover.Estate) *node {
-	return &node{load: load, given: inherit(estate), reloaded: make(chan struct{}, 1)}
+func newNode(load func() (*config.Files, error), sockets *handover.Inherited) *node {
+	return &node{load: load, inherited: newInheritance(sockets), reloaded: make(chan struct{}, 1)}
 }
 
 func (n *node) start(logs io.Writer) (err error) {
@@ -78,8 +78,8 @@ func (n *node) start(logs io.Writer) (err error) {
 		}
 	}
 	n.files.Store(files)
-	n.started = files.Settings
-	s := &n.started
+	n.startSettings = files.Settings
+	s := &n.startSettings
 	n.id, err = nodeID(s)
 	if err != nil {
 		return err
@@ -106,13 +106,13 @@ func (n *node) start(logs io.Writer) (err error) {
 		Observers:             []traffic.Observer{n.metrics, n.audit, n.access},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
-		Inherited:             n.given.Take,
-		Hold:                  n.given.hold,
+		Inherited:             n.inherited.Take,
+		Hold:                  n.inherited.hold,
 		Write:                 func(ctx context.Context, c policy.Command) (policy.Result, error) { return n.cluster.Write(ctx, c) },
 	})
 	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
 	var adminErr error
-	n.admin, adminErr = listenAdmin(s.Admin, n.given.Estate, n.logger)
+	n.admin, adminErr = listenAdmin(s.Admin, n.inherited.Inherited, n.logger)
 	if err := n.awaitTurn(adminErr); err != nil {
 		return err
 	}
@@ -145,13 +145,13 @@ func (n *node) startAPI() {
 		Proxy:     n.proxy,
 		Audit:     n.audit,
 		Metrics:   n.metrics,
-		RootToken: string(n.started.Admin.RootToken),
+		RootToken: string(n.startSettings.Admin.RootToken),
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
 		Logger:    n.logger.Named("api"),
 	})
-	n.api.OpenMetrics(n.started.Admin.OpenMetrics)
-	n.admin.serve(n.api, n.given.hold)
+	n.api.OpenMetrics(n.startSettings.Admin.OpenMetrics)
+	n.admin.serve(n.api, n.inherited.hold)
 }
 
 func nodeID(s *settings.Node) (string, error) {
@@ -173,7 +173,7 @@ func logLevel(s *settings.Node) hclog.Level {
 // Other nodes' files may rely on objects that only the cluster has.
 func (n *node) checkFirstPolicy(files *config.Files) error {
 	s := &files.Settings
-	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || (!n.inMemory && filesync.HasRead(string(s.DataDir))) {
+	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || (!n.inMemory && filesync.HasSynced(string(s.DataDir))) {
 		return nil
 	}
 	return files.Check()
@@ -182,13 +182,13 @@ func (n *node) checkFirstPolicy(files *config.Files) error {
 func (n *node) clusterConfig() cluster.Config {
 	c := cluster.Config{
 		NodeID:   n.id,
-		DataDir:  string(n.started.DataDir),
+		DataDir:  string(n.startSettings.DataDir),
 		InMemory: n.inMemory,
 		Logger:   n.logger.Named("cluster"),
 		Limiter:  n.limiter,
 		OnView:   n.proxy.Update,
 	}
-	if s := n.started.Cluster; s != nil {
+	if s := n.startSettings.Cluster; s != nil {
 		c.Address = s.Address
 		c.Advertise = s.Advertise
 		c.Key = string(s.Key)
@@ -219,7 +219,7 @@ func (n *node) becomeReady(ctx context.Context) error {
 		return err
 	}
 	n.ready.Store(true)
-	n.given.release()
+	n.inherited.release()
 	n.logger.Info("ready", "node_id", n.id)
 	if n.onReady != nil {
 		n.onReady()
@@ -228,21 +228,21 @@ func (n *node) becomeReady(ctx context.Context) error {
 }
 
 // stop ends the parts that have started. A signal on impatience cuts the wait for requests short.
-func (n *node) stop(impatience <-chan os.Signal) error {
+func (n *node) stop(interrupts <-chan os.Signal) error {
 	const defaultTimeout = 30 * time.Second
 	n.stopping.Store(true)
-	draining, cancel := context.WithTimeout(context.Background(), n.started.ShutdownTimeout.Or(defaultTimeout))
+	draining, cancel := context.WithTimeout(context.Background(), n.startSettings.ShutdownTimeout.Or(defaultTimeout))
 	defer cancel()
 	go func() {
 		select {
-		case <-impatience:
+		case <-interrupts:
 			cancel()
 		case <-draining.Done():
 		}
 	}()
 	// The node stays a member while it drains, since its requests still need the ledger.
 	var handOver sync.WaitGroup
-	if !n.left && n.cluster != nil && n.started.Cluster != nil && n.cluster.Status().IsLeader() {
+	if !n.released && n.cluster != nil && n.startSettings.Cluster != nil && n.cluster.Status().IsLeader() {
 		handOver.Go(func() { _ = n.cluster.StepDown(draining) }) // Close tries again
 	}
 	if n.proxy != nil && n.proxy.Shutdown(draining) != nil {
@@ -250,17 +250,17 @@ func (n *node) stop(impatience <-chan os.Signal) error {
 	}
 	handOver.Wait()
 	n.closeAccessLog()
-	if n.left {
+	if n.released {
 		n.closeAudit()
 		return nil
 	}
 	defer n.removePIDFile()
-	return n.leave(draining, n.closeAudit)
+	return n.releaseResources(draining, n.closeAudit)
 }
 
-// leave frees the data folder and the node's own ports. The context bounds the wait for admin calls.
-func (n *node) leave(ctx context.Context, freeSpools func()) (err error) {
-	n.left = true
+// releaseResources frees the data folder and the node's own ports. The context bounds the wait for admin calls.
+func (n *node) releaseResources(ctx context.Context, freeSpools func()) (err error) {
+	n.released = true
 	if n.admin != nil {
 		n.admin.shutdown(ctx)
 	}

@@ -15,8 +15,8 @@ func (n *node) reload(ctx context.Context) error {
 	if !n.ready.Load() {
 		return errors.New("the node is still starting")
 	}
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.reloadMu.Lock()
+	defer n.reloadMu.Unlock()
 	files, err := n.load()
 	if err == nil {
 		err = n.apply(ctx, files)
@@ -30,21 +30,21 @@ func (n *node) reload(ctx context.Context) error {
 }
 
 func (n *node) reloadIfChanged(ctx context.Context) {
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.reloadMu.Lock()
+	defer n.reloadMu.Unlock()
 	files, err := n.load()
 	if err == nil && files.Fingerprint != n.files.Load().Fingerprint {
 		err = n.apply(ctx, files)
 	}
 	if err == nil {
-		n.lastFault = ""
-	} else if err.Error() != n.lastFault {
+		n.lastReloadError = ""
+	} else if err.Error() != n.lastReloadError {
 		n.logFailedReload(err)
 	}
 }
 
 func (n *node) logFailedReload(err error) {
-	n.lastFault = err.Error()
+	n.lastReloadError = err.Error()
 	if errors.Is(err, cluster.ErrUnknownOutcome) {
 		n.logger.Error("the reload failed, but the cluster may have its policy: reload again", "error", err)
 		return
@@ -91,9 +91,9 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))
 		n.api.OpenMetrics(after.Admin.OpenMetrics)
-		n.admin.renew(certificate)
+		n.admin.replaceCertificate(certificate)
 	}
-	for _, name := range needRestart(&n.started, after) {
+	for _, name := range needRestart(&n.startSettings, after) {
 		n.logger.Warn("a changed setting takes effect only at the next start", "setting", name)
 	}
 	n.logger.Info("reloaded the config")

@@ -19,48 +19,48 @@ import (
 const (
 	// The names of sockets that are handed over. No listener's name has a slash.
 	adminSocket = "/admin"
-	// longestHold bounds the time that connections wait in the kernel for a node that is not ready.
-	longestHold = 10 * time.Second
+	// holdTimeout bounds the time that connections wait in the kernel for a node that is not ready.
+	holdTimeout = 10 * time.Second
 )
 
 // inheritance is what a node was given by the process before it, or by systemd.
 type inheritance struct {
-	*handover.Estate
+	*handover.Inherited
 	// hold is closed when the node starts to accept connections.
 	hold    chan struct{}
 	release func()
 }
 
-func inherit(estate *handover.Estate) inheritance {
+func newInheritance(sockets *handover.Inherited) inheritance {
 	hold := make(chan struct{})
-	if estate.IsEmpty() && !estate.HasPredecessor() {
+	if sockets.IsEmpty() && !sockets.HasPredecessor() {
 		close(hold)
-		return inheritance{estate, hold, func() {}}
+		return inheritance{sockets, hold, func() {}}
 	}
-	return inheritance{estate, hold, sync.OnceFunc(func() { close(hold); estate.Serving() })}
+	return inheritance{sockets, hold, sync.OnceFunc(func() { close(hold); sockets.ReportServing() })}
 }
 
 // awaitTurn tries what it can before the process that this one replaces gives anything up.
 func (n *node) awaitTurn(adminErr error) error {
-	if !n.given.HasPredecessor() {
+	if !n.inherited.HasPredecessor() {
 		return nil
 	}
-	if err := errors.Join(adminErr, n.proxy.Listen(n.started.Listeners)); err != nil {
+	if err := errors.Join(adminErr, n.proxy.Listen(n.startSettings.Listeners)); err != nil {
 		return err
 	}
-	return n.given.AwaitTurn()
+	return n.inherited.AwaitTurn()
 }
 
 // announce runs once the node's ports are open. It does not wait to be ready, which may take other nodes.
 func (n *node) announce() error {
-	for _, address := range n.given.CloseRest() {
+	for _, address := range n.inherited.CloseUnused() {
 		n.logger.Warn("closed an inherited socket that the config does not name", "address", address)
 	}
-	time.AfterFunc(longestHold, n.given.release)
-	if !n.given.HasPredecessor() {
+	time.AfterFunc(holdTimeout, n.inherited.release)
+	if !n.inherited.HasPredecessor() {
 		n.notify("READY=1")
 	}
-	if path := string(n.started.PIDFile); path != "" {
+	if path := string(n.startSettings.PIDFile); path != "" {
 		// The file is replaced atomically, so that no reader finds it empty.
 		if err := atomicfile.Replace(path, 0o644, writePID); err != nil {
 			return fmt.Errorf("pid_file: %w", err)
@@ -76,7 +76,7 @@ func writePID(w io.Writer) error {
 
 // removePIDFile leaves alone a file that another process has written.
 func (n *node) removePIDFile() {
-	path := string(n.started.PIDFile)
+	path := string(n.startSettings.PIDFile)
 	if text, err := os.ReadFile(path); err == nil && strings.TrimSpace(string(text)) == strconv.Itoa(os.Getpid()) {
 		_ = os.Remove(path) // the next start replaces it
 	}
@@ -117,9 +117,9 @@ func (n *node) sockets() map[string]net.Listener {
 
 // handOver leaves the node with nothing but its requests in flight. If the successor
 // then fails, it returns the sockets, on which this process must start a node again.
-func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*handover.Estate, error) {
+func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*handover.Inherited, error) {
 	defer successor.Close()
-	if n.started.Cluster != nil && n.cluster.Status().IsLeader() {
+	if n.startSettings.Cluster != nil && n.cluster.Status().IsLeader() {
 		_ = n.cluster.StepDown(ctx) // leave tries again
 	}
 	// From here on, new connections wait in the kernel. Two processes that both admitted requests would exceed a limit.
@@ -131,7 +131,7 @@ func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*ha
 		n.admin.finishCalls(calls)
 	}
 	closing.Wait()
-	if err := n.leave(calls, n.handOverAudit); err != nil {
+	if err := n.releaseResources(calls, n.handOverAudit); err != nil {
 		n.logger.Warn("the node did not close cleanly", "error", err)
 	}
 	if err := successor.Proceed(ctx); err != nil {

@@ -45,28 +45,28 @@ func usage(in *invocation, f family, query url.Values) error {
 	}
 	answer, err := in.client.Get(in.ctx, t.path+"/usage", query)
 	if err != nil {
-		return missing(err, t.path)
+		return describeNotFound(err, t.path)
 	}
 	found, err := client.Decode[api.Usage](answer)
 	if err != nil {
 		return err
 	}
 	return in.show(answer, func() error {
-		in.sayf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
+		in.printf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
 		var rows [][]string
 		for _, k := range found.Keys {
-			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), spellSeconds(k.Reset), spellSeconds(k.BlockedFor)})
+			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), formatSeconds(k.Reset), formatSeconds(k.BlockedFor)})
 		}
 		if rows == nil {
 			return nil
 		}
-		in.sayf("")
+		in.printf("")
 		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for"}, rows)
 	})
 }
 
-// spellSeconds returns "" for none.
-func spellSeconds(seconds float64) string {
+// formatSeconds returns "" for none.
+func formatSeconds(seconds float64) string {
 	d := time.Duration(seconds * float64(time.Second)).Round(time.Millisecond)
 	switch {
 	case d <= 0:

@@ -40,13 +40,13 @@ func validate(in *invocation, patterns []string) error {
 		return err
 	}
 	if !files.HasSettings {
-		in.sayf("The config is valid: %d policy blocks, and no node settings.", len(files.Blocks))
+		in.printf("The config is valid: %d policy blocks, and no node settings.", len(files.Blocks))
 		return nil
 	}
 	if err := checkStartable(&files.Settings); err != nil {
 		return err
 	}
-	in.sayf("The config is valid: node settings and %d policy blocks.", len(files.Blocks))
+	in.printf("The config is valid: node settings and %d policy blocks.", len(files.Blocks))
 	return nil
 }
 

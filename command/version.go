@@ -13,7 +13,7 @@ func versionCommand() command {
 		details:  "status shows the release of a running node.",
 		example:  "authd version",
 		setup: plain(func(in *invocation) error {
-			in.sayf("authd v%s (commit %s, %s, %s/%s)", version.Number(), version.Commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			in.printf("authd v%s (commit %s, %s, %s/%s)", version.Number(), version.Commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 			return nil
 		}),
 	}

@@ -56,7 +56,7 @@ func write(in *invocation, f family) error {
 	if path, _ := body.Get("path"); oldPath != "" && path.Kind == schema.Null {
 		in.warn(fmt.Sprintf("write replaces the whole quota, so it dropped the path %q and now covers every path; use \"authd quota patch\" to change only some fields", oldPath))
 	}
-	in.warnOfDoubts(t)
+	in.showQuotaWarnings(t)
 	if answer.Body.Kind != schema.Null && (in.shared.format == "json" || in.shared.field != "") {
 		return in.showFields(answer)
 	}
@@ -69,12 +69,12 @@ func (f family) forBody(body schema.Value) (family, error) {
 		chosen, err := f.ofType(given.Text)
 		return chosen, schema.Within("type", err)
 	}
-	best := slices.MinFunc(f, func(a, b policy.KindInfo) int { return strangers(a, body) - strangers(b, body) })
+	best := slices.MinFunc(f, func(a, b policy.KindInfo) int { return countUnknownFields(a, body) - countUnknownFields(b, body) })
 	return family{best}, nil
 }
 
-// strangers counts the fields of body that a kind does not have.
-func strangers(info policy.KindInfo, body schema.Value) int {
+// countUnknownFields counts the fields of body that a kind does not have.
+func countUnknownFields(info policy.KindInfo, body schema.Value) int {
 	for _, spec := range schema.Specs(structOf(info)) {
 		body = body.Without(spec.Name)
 	}
@@ -93,8 +93,8 @@ func (in *invocation) quotaPath(t target) string {
 	return old.Text("path")
 }
 
-// warnOfDoubts says why a quota that was just written may limit nothing.
-func (in *invocation) warnOfDoubts(t target) {
+// showQuotaWarnings says why a quota that was just written may limit nothing.
+func (in *invocation) showQuotaWarnings(t target) {
 	if t.info.Block != "quota" {
 		return
 	}

@@ -55,7 +55,7 @@ func apply(c *call) (*reply, error) {
 		return nil, err
 	}
 	// Hashing may have taken long.
-	c.snapshot = nil
+	c.cachedView = nil
 	before, err := c.state()
 	if err != nil {
 		return nil, err
@@ -67,8 +67,8 @@ func apply(c *call) (*reply, error) {
 			return nil, err
 		}
 	}
-	if fault := result.Err; fault != nil {
-		return nil, &failure{status: statusOf(fault), Messages: []string{fault.Error()}, Object: fault.Ref, Field: fault.Field}
+	if rejection := result.Err; rejection != nil {
+		return nil, &failure{status: statusOf(rejection), Messages: []string{rejection.Error()}, Object: rejection.Ref, Field: rejection.Field}
 	}
 	changed := c.describeChanges(before, after, result.Changed)
 	return data(c, Applied{in.DryRun, changed})

@@ -46,7 +46,7 @@ type BackendView struct {
 	Servers []traffic.ServerStatus `json:"servers"`
 }
 
-type backendQuestion struct {
+type backendStatusRequest struct {
 	Name string `json:"name"`
 	// Version is the policy that the asking node has, which the answer should not be older than.
 	Version uint64 `json:"version"`
@@ -59,16 +59,16 @@ func backendStatus(c *call) (*reply, error) {
 	}
 	status := BackendStatus{Name: c.params["name"], Overrides: []policy.ServerOverride{}}
 	if policy.Get[*policy.Backend](state, status.Name) == nil {
-		return nil, errMissing
+		return nil, errNotFound
 	}
 	if overrides := policy.Get[*policy.BackendOverride](state, status.Name); overrides != nil {
 		status.Overrides = overrides.Servers
 	}
-	question, err := json.Marshal(backendQuestion{status.Name, state.Version()})
+	request, err := json.Marshal(backendStatusRequest{status.Name, state.Version()})
 	if err != nil {
 		return nil, err
 	}
-	for _, answer := range c.server.config.Cluster.Gather(c.ctx, backendTopic, question) {
+	for _, answer := range c.server.config.Cluster.Gather(c.ctx, backendTopic, request) {
 		var seen traffic.BackendStatus
 		if answer.Err == nil {
 			answer.Err = json.Unmarshal(answer.Body, &seen)
@@ -84,18 +84,18 @@ func backendStatus(c *call) (*reply, error) {
 }
 
 func (s *Server) answerBackendStatus(ctx context.Context, body []byte) ([]byte, error) {
-	var question backendQuestion
-	if err := json.Unmarshal(body, &question); err != nil {
+	var request backendStatusRequest
+	if err := json.Unmarshal(body, &request); err != nil {
 		return nil, err
 	}
 	// A follower hears of a commit a moment after the leader. One that stays behind says what it has.
-	const poll, patience = 5 * time.Millisecond, time.Second
-	for deadline := time.Now().Add(patience); s.config.Cluster.View().State.Version() < question.Version; time.Sleep(poll) {
+	const poll, catchUpTimeout = 5 * time.Millisecond, time.Second
+	for deadline := time.Now().Add(catchUpTimeout); s.config.Cluster.View().State.Version() < request.Version; time.Sleep(poll) {
 		if ctx.Err() != nil || time.Now().After(deadline) {
 			break
 		}
 	}
-	return json.Marshal(s.localBackend(question.Name))
+	return json.Marshal(s.localBackend(request.Name))
 }
 
 func (s *Server) localBackend(name string) traffic.BackendStatus {
@@ -145,7 +145,7 @@ func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) 
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
 		backend := policy.Get[*policy.Backend](state, c.params["name"])
 		if backend == nil {
-			return nil, errMissing
+			return nil, errNotFound
 		}
 		names, err := c.findServers(state, backend, server)
 		if err != nil {
@@ -163,9 +163,9 @@ func (c *call) findServers(state *policy.State, backend *policy.Backend, given s
 	if strings.Contains(given, "://") {
 		address = policy.URL(given).Location().Address
 	}
-	consider := func(name, itsAddress string) {
+	consider := func(name, serverAddress string) {
 		known = append(known, name)
-		if address == name || address == itsAddress {
+		if address == name || address == serverAddress {
 			byAddress = append(byAddress, name)
 		}
 	}

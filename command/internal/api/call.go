@@ -14,16 +14,16 @@ import (
 )
 
 const (
-	// readyPatience is how long a call waits for a node that is starting.
-	readyPatience = 2 * time.Second
-	// conflictPatience is how long a write is tried again while others keep coming first.
-	conflictPatience = 20 * time.Second
+	// readyTimeout is how long a call waits for a node that is starting.
+	readyTimeout = 2 * time.Second
+	// conflictTimeout is how long a write is tried again while others keep coming first.
+	conflictTimeout = 20 * time.Second
 )
 
 // call is one request to the API.
 type call struct {
-	// root is the hash of the node's root token as the call began. A reload must not hand the new one's rights to the old.
-	root policy.Token
+	// rootHash is the hash of the node's root token as the call began. A reload must not hand the new one's rights to the old.
+	rootHash policy.Token
 
 	server  *Server
 	request *http.Request
@@ -45,15 +45,15 @@ type call struct {
 	input   schema.Value
 	audited *audit.AdminCall
 
-	snapshot *policy.View
-	warnings []string
+	cachedView *policy.View
+	warnings   []string
 }
 
 // view returns the policy, with every write that was acknowledged before the
 // call unless it asks for the node's own copy. It stays the same throughout.
 func (c *call) view() (_ *policy.View, err error) {
-	if c.snapshot != nil {
-		return c.snapshot, nil
+	if c.cachedView != nil {
+		return c.cachedView, nil
 	}
 	stale, err := c.flag("stale")
 	if err != nil {
@@ -64,11 +64,11 @@ func (c *call) view() (_ *policy.View, err error) {
 	}
 	node := c.server.config.Cluster
 	if (c.route != nil && c.route.local) || (stale && c.isRead()) {
-		c.snapshot = node.View()
+		c.cachedView = node.View()
 	} else {
-		c.snapshot, err = node.Read(c.ctx)
+		c.cachedView, err = node.Read(c.ctx)
 	}
-	return c.snapshot, err
+	return c.cachedView, err
 }
 
 func (c *call) state() (*policy.State, error) {
@@ -83,7 +83,7 @@ func (c *call) isRead() bool { return c.method == http.MethodGet || c.method == 
 
 func (c *call) awaitReady() error {
 	const poll = 20 * time.Millisecond
-	for deadline := time.Now().Add(readyPatience); !c.server.config.Ready(); {
+	for deadline := time.Now().Add(readyTimeout); !c.server.config.Ready(); {
 		if time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, poll) {
 			return failf(http.StatusServiceUnavailable, notReady)
 		}
@@ -94,15 +94,15 @@ func (c *call) awaitReady() error {
 // write commits the command that plan makes of the present policy, and plans
 // anew whenever another write came between the two.
 func (c *call) write(plan func(*policy.State) (policy.Command, error)) (policy.Result, error) {
-	const longestBackoff = 250 * time.Millisecond
-	deadline := time.Now().Add(conflictPatience)
-	for backoff := 4 * time.Millisecond; ; backoff = min(2*backoff, longestBackoff) {
+	const maxBackoff = 250 * time.Millisecond
+	deadline := time.Now().Add(conflictTimeout)
+	for backoff := 4 * time.Millisecond; ; backoff = min(2*backoff, maxBackoff) {
 		result, err := c.writeOnce(plan)
 		var rejection *policy.Error
 		if !errors.As(err, &rejection) || rejection.Code != policy.Conflict || time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, rand.N(backoff)) {
 			return result, err
 		}
-		c.snapshot = nil
+		c.cachedView = nil
 	}
 }
 

@@ -29,22 +29,22 @@ func credential(r *http.Request) string {
 
 // identify takes an issued token only where the root token that it comes from would be taken, so it neither outlives nor outranks that.
 func (c *call) identify() error {
-	c.root = *c.server.rootToken.Load()
-	holder, err := c.holderOf(credential(c.request))
+	c.rootHash = *c.server.rootToken.Load()
+	holder, err := c.callerFor(credential(c.request))
 	if err != nil {
 		return err
 	}
-	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.root)) {
+	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.rootHash)) {
 		return errDenied
 	}
 	c.caller = holder
 	return nil
 }
 
-// holderOf returns whose token this is. Only one that looks issued is worth a trip to the leader.
-func (c *call) holderOf(token string) (caller, error) {
+// callerFor returns whose token this is. Only one that looks issued is worth a trip to the leader.
+func (c *call) callerFor(token string) (caller, error) {
 	hash := policy.HashToken(token)
-	if token != "" && subtle.ConstantTimeCompare([]byte(hash), []byte(c.root)) == 1 {
+	if token != "" && subtle.ConstantTimeCompare([]byte(hash), []byte(c.rootHash)) == 1 {
 		return caller{policy: policy.Root}, nil
 	}
 	if !strings.HasPrefix(token, AdminTokenPrefix) {

@@ -49,7 +49,7 @@ func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) pol
 		edit.Ref = policy.Ref{Kind: kind, Name: c.params["name"]}
 		_, err = c.write(func(state *policy.State) (policy.Command, error) {
 			if state.Record(edit.Ref) == nil {
-				return policy.Command{}, errMissing
+				return policy.Command{}, errNotFound
 			}
 			return policy.Command{Edit: &edit}, nil
 		})
@@ -70,7 +70,7 @@ func lookupRoute(kind policy.Kind) route {
 		}
 		table := view.Tables[condition.TableName{Name: c.params["name"], IsMap: kind == policy.KindMap}]
 		if table == nil {
-			return nil, errMissing
+			return nil, errNotFound
 		}
 		value, found := table.Find(in.Key)
 		return data(c, lookup{found, value})

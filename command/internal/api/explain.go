@@ -14,15 +14,15 @@ func explainRoutes() []route {
 	const path, summary = sys + "quotas/explain", "Say which route and quotas a request would meet"
 	return []route{
 		{
-			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(query[question]),
+			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(query[explainRequest]),
 			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
 		},
-		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(input[question]), namespaced: true, body: bodyOf[question]()},
+		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(input[explainRequest]), namespaced: true, body: bodyOf[explainRequest]()},
 	}
 }
 
-// question is a traffic.Question as the API spells it.
-type question struct {
+// explainRequest is a traffic.Question as the API spells it.
+type explainRequest struct {
 	Path      string              `json:"path" authd:"required"`
 	Method    string              `json:"method"`
 	Host      string              `json:"host"`
@@ -58,13 +58,13 @@ type ExplainedQuota struct {
 	Reason  string `json:"reason"`
 }
 
-func explainFrom(read func(*call) (question, error)) handler {
+func explainFrom(read func(*call) (explainRequest, error)) handler {
 	return func(c *call) (*reply, error) {
 		in, err := read(c)
 		if err != nil {
 			return nil, err
 		}
-		asked, err := in.parse(c.namespace)
+		question, err := in.parse(c.namespace)
 		if err != nil {
 			return nil, err
 		}
@@ -72,7 +72,7 @@ func explainFrom(read func(*call) (question, error)) handler {
 		if err != nil {
 			return nil, err
 		}
-		found, err := c.server.config.Proxy.Explain(view, asked)
+		found, err := c.server.config.Proxy.Explain(view, question)
 		if err != nil {
 			return nil, invalid(err)
 		}
@@ -80,7 +80,7 @@ func explainFrom(read func(*call) (question, error)) handler {
 	}
 }
 
-func (in question) parse(namespace string) (q traffic.Question, err error) {
+func (in explainRequest) parse(namespace string) (q traffic.Question, err error) {
 	q = traffic.Question{Method: in.Method, Target: in.Path, Host: in.Host, Header: http.Header{}, User: in.User, Roles: in.Roles, Namespace: cmp.Or(in.Namespace, namespace)}
 	q.Claims = in.Claims
 	q.Listener = in.Listener

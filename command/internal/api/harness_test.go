@@ -33,17 +33,17 @@ type admin struct {
 }
 
 func rootOf(t *testing.T, node *apitest.Node) admin {
-	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}, patient{}}
+	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}, retryingTransport{}}
 }
 
-// patient waits out the elections that a starved machine causes, by sending
+// retryingTransport waits out the elections that a starved machine causes, by sending
 // a call again when the answer blames the loss of the leader.
-type patient struct {
+type retryingTransport struct {
 	// unsure, if set, counts the calls sent again that may have taken effect already.
 	unsure *atomic.Int32
 }
 
-func (p patient) RoundTrip(request *http.Request) (answer *http.Response, err error) {
+func (p retryingTransport) RoundTrip(request *http.Request) (answer *http.Response, err error) {
 	var sent, got []byte
 	if request.Body != nil {
 		if sent, err = io.ReadAll(request.Body); err != nil {
@@ -71,7 +71,7 @@ func (p patient) RoundTrip(request *http.Request) (answer *http.Response, err er
 	}
 }
 
-func (a admin) impatient() admin {
+func (a admin) withoutRetries() admin {
 	a.via = http.DefaultTransport
 	return a
 }

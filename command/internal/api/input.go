@@ -22,10 +22,10 @@ const (
 )
 
 // body reads the request's fields, from JSON or a form. No body has none.
-func (c *call) body(limit int64) (schema.Value, error) {
-	raw, err := io.ReadAll(c.upload(limit, bodyTimeout))
+func (c *call) body(maxSize int64) (schema.Value, error) {
+	raw, err := io.ReadAll(c.upload(maxSize, bodyTimeout))
 	if errors.As(err, new(*http.MaxBytesError)) {
-		return schema.Value{}, failf(http.StatusRequestEntityTooLarge, "the body is larger than %d bytes", limit)
+		return schema.Value{}, failf(http.StatusRequestEntityTooLarge, "the body is larger than %d bytes", maxSize)
 	}
 	if err != nil {
 		return schema.Value{}, invalidf("reading the body: %v", err)
@@ -37,9 +37,9 @@ func (c *call) body(limit int64) (schema.Value, error) {
 }
 
 // upload returns the body, bounded in size and in time.
-func (c *call) upload(limit int64, timeout time.Duration) io.Reader {
+func (c *call) upload(maxSize int64, timeout time.Duration) io.Reader {
 	c.setReadDeadline(time.Now().Add(timeout))
-	return http.MaxBytesReader(c.writer, c.request.Body, limit)
+	return http.MaxBytesReader(c.writer, c.request.Body, maxSize)
 }
 
 func (c *call) setReadDeadline(deadline time.Time) {

@@ -22,8 +22,8 @@ const (
 )
 
 func keyRoutes() []route {
-	lease := func(path, summary string, least policy.AdminPolicy, handle handler) route {
-		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: least, handle: handle, namespaced: true, body: bodyOf[leaseRequest]()}
+	lease := func(path, summary string, minPolicy policy.AdminPolicy, handle handler) route {
+		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: minPolicy, handle: handle, namespaced: true, body: bodyOf[leaseRequest]()}
 	}
 	return []route{
 		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, handle: createKey, namespaced: true, body: bodyOf[keyRequest]()},
@@ -41,10 +41,10 @@ func newSecret(prefix string) string { return prefix + newID() + newID() }
 func newID() string { return strings.ToLower(rand.Text()) }
 
 func newLease(now time.Time, ttl time.Duration) policy.Lease {
-	return policy.Lease{IssuedAt: instant(now), ExpiresAt: instant(now.Add(ttl))}
+	return policy.Lease{IssuedAt: storedTime(now), ExpiresAt: storedTime(now.Add(ttl))}
 }
 
-func instant(t time.Time) schema.Time { return schema.Time{Time: t.UTC()} }
+func storedTime(t time.Time) schema.Time { return schema.Time{Time: t.UTC()} }
 
 // secondsLeft rounds up, so that a live lease never reads as 0, which Vault's clients take for "for ever".
 func secondsLeft(lease policy.Lease, now time.Time) int64 {
@@ -70,7 +70,7 @@ func describeKey(key *policy.Key, now time.Time) LeaseInfo {
 	return info
 }
 
-type grantedKey struct {
+type issuedKey struct {
 	Key        string    `json:"key,omitempty"`
 	LeaseID    string    `json:"lease_id"`
 	User       string    `json:"user"`
@@ -78,10 +78,10 @@ type grantedKey struct {
 	TTL        int64     `json:"ttl"`
 }
 
-func grant(c *call, key *policy.Key, secret string, now time.Time) (*reply, error) {
+func keyReply(c *call, key *policy.Key, secret string, now time.Time) (*reply, error) {
 	ttl := secondsLeft(key.Lease, now)
-	granted := grantedKey{secret, key.LeaseID, key.User, key.ExpiresAt.Time, ttl}
-	return envelope[grantedKey]{LeaseID: key.LeaseID, Renewable: true, LeaseDuration: ttl, Data: granted}.reply(c)
+	issued := issuedKey{secret, key.LeaseID, key.User, key.ExpiresAt.Time, ttl}
+	return envelope[issuedKey]{LeaseID: key.LeaseID, Renewable: true, LeaseDuration: ttl, Data: issued}.reply(c)
 }
 
 type keyRequest struct {
@@ -113,10 +113,10 @@ func createKey(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if q := c.snapshot.State.LeaseQuotaOf(in.User); q != nil {
+	if q := c.cachedView.State.LeaseQuotaOf(in.User); q != nil {
 		c.server.config.Metrics.ObserveLease(q.Name, true)
 	}
-	return grant(c, key, secret, key.IssuedAt.Time)
+	return keyReply(c, key, secret, key.IssuedAt.Time)
 }
 
 func (c *call) seesUser(state *policy.State, name string) bool {
@@ -211,14 +211,14 @@ func renewLease(c *call) (*reply, error) {
 			return policy.Command{}, errNoLease
 		}
 		renewed = *key
-		renewed.RenewedAt = instant(now)
-		renewed.ExpiresAt = instant(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
+		renewed.RenewedAt = storedTime(now)
+		renewed.ExpiresAt = storedTime(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
 		return policy.Command{Changes: []policy.Change{policy.Put(&renewed).IfUnchanged(record)}, Now: now}, nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return grant(c, &renewed, "", renewed.RenewedAt.Time)
+	return keyReply(c, &renewed, "", renewed.RenewedAt.Time)
 }
 
 func revokeLease(c *call) (*reply, error) {

@@ -58,7 +58,7 @@ func TestLeaseCountIsExactAcrossNodes(t *testing.T) {
 	var unsure atomic.Int32
 	for i := range answers {
 		caller := rootOf(t, nodes[i%3])
-		caller.via = patient{&unsure}
+		caller.via = retryingTransport{&unsure}
 		callers.Go(func() { answers[i] = caller.put("sys/keys", `{"user":"alice"}`) })
 	}
 	callers.Wait()

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	statsTopic     = "stats"
-	longestProfile = 300
+	statsTopic        = "stats"
+	maxProfileSeconds = 300
 )
 
 func metricsRoutes() []route {
@@ -41,8 +41,8 @@ func scrape(c *call) (*reply, error) { return &reply{stream: c.server.config.Met
 
 func profile(c *call) (*reply, error) {
 	if text := c.request.URL.Query().Get("seconds"); text != "" {
-		if seconds, err := strconv.Atoi(text); err != nil || seconds < 1 || seconds > longestProfile {
-			return nil, invalidf("seconds: must be from 1 to %d", longestProfile)
+		if seconds, err := strconv.Atoi(text); err != nil || seconds < 1 || seconds > maxProfileSeconds {
+			return nil, invalidf("seconds: must be from 1 to %d", maxProfileSeconds)
 		}
 	}
 	// The command line is left out, since it may hold a token.
@@ -56,7 +56,7 @@ func profile(c *call) (*reply, error) {
 	case runtimepprof.Lookup(name) != nil:
 		return &reply{stream: pprof.Handler(name)}, nil
 	default:
-		return nil, errMissing
+		return nil, errNotFound
 	}
 }
 
@@ -95,7 +95,7 @@ func (s *Server) answerStats(context.Context, []byte) ([]byte, error) {
 
 func stats(c *call) (*reply, error) {
 	var nodes []nodeStats
-	var furthest uint64
+	var maxApplied uint64
 	for _, answer := range c.server.config.Cluster.Gather(c.ctx, statsTopic, nil) {
 		var node nodeStats
 		if answer.Err == nil {
@@ -107,11 +107,11 @@ func stats(c *call) (*reply, error) {
 		node.NodeID = answer.NodeID
 		node.Quotas = append([]metrics.Quota{}, node.Quotas...)
 		nodes = append(nodes, node)
-		furthest = max(furthest, node.AppliedIndex)
+		maxApplied = max(maxApplied, node.AppliedIndex)
 	}
 	for i := range nodes {
 		if nodes[i].Error == "" {
-			nodes[i].Lag = furthest - nodes[i].AppliedIndex
+			nodes[i].Lag = maxApplied - nodes[i].AppliedIndex
 		}
 	}
 	slices.SortFunc(nodes, func(a, b nodeStats) int { return strings.Compare(a.NodeID, b.NodeID) })

@@ -28,14 +28,14 @@ func splitNamespace(r *http.Request) (path, namespace string) {
 	rest, versioned := strings.CutPrefix(path, "/v1/")
 	for at := 0; versioned && at < len(rest); at++ {
 		if (at == 0 || rest[at-1] == '/') && (strings.HasPrefix(rest[at:], "sys/") || strings.HasPrefix(rest[at:], "auth/token/")) {
-			return "/v1/" + rest[at:], below(namespace, rest[:at])
+			return "/v1/" + rest[at:], joinNamespace(namespace, rest[:at])
 		}
 	}
 	return path, namespace
 }
 
-// below returns the whole name of the namespace that is called name inside parent.
-func below(parent, name string) string {
+// joinNamespace returns the whole name of the namespace that is called name inside parent.
+func joinNamespace(parent, name string) string {
 	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
 }
 

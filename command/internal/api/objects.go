@@ -88,7 +88,7 @@ func (k collection) noun() string {
 // name returns the whole name of the object that the call is about.
 func (k collection) name(c *call) string {
 	if k[0].Kind == policy.KindNamespace {
-		return below(c.namespace, c.params["name"])
+		return joinNamespace(c.namespace, c.params["name"])
 	}
 	return c.params["name"]
 }
@@ -109,7 +109,7 @@ func (k collection) visible(c *call, state *policy.State) (*policy.Record, error
 	case record == nil && k[0].Singleton:
 		return &policy.Record{Object: k[0].New()}, nil
 	case record == nil || !c.sees(record.Object):
-		return nil, errMissing
+		return nil, errNotFound
 	default:
 		return record, nil
 	}

@@ -81,7 +81,7 @@ func openAPI(c *call) (*reply, error) {
 			doc.Paths[path][strings.ToLower(method)] = r.operation()
 		}
 	}
-	return bare(http.StatusOK, doc)
+	return jsonReply(http.StatusOK, doc)
 }
 
 func (r *route) standardMethods() []string {
@@ -168,9 +168,9 @@ func shapeOf(t reflect.Type, depth int) *shape {
 
 func structShape(t reflect.Type, depth int) *shape {
 	// A block may hold blocks of its own type.
-	const deepest = 6
+	const maxDepth = 6
 	object := &shape{Type: "object", Properties: map[string]*shape{}}
-	if depth > deepest {
+	if depth > maxDepth {
 		return object
 	}
 	for _, spec := range schema.Specs(t) {

@@ -54,9 +54,9 @@ type KeyUsage struct {
 	BlockedFor float64 `json:"blocked_for"`
 }
 
-// accounts returns the quota that the call is about. Its definition is nil for
+// findQuota returns the quota that the call is about. Its definition is nil for
 // a lease count, which the limiter does not keep.
-func (k collection) accounts(c *call) (policy.Object, *quota.Definition, error) {
+func (k collection) findQuota(c *call) (policy.Object, *quota.Definition, error) {
 	view, err := c.view()
 	if err != nil {
 		return nil, nil, err
@@ -88,16 +88,16 @@ func (k collection) usage(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	object, definition, err := k.accounts(c)
+	object, definition, err := k.findQuota(c)
 	if err != nil {
 		return nil, err
 	}
 	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
 	if q, ok := object.(*policy.LeaseCount); ok {
-		most := int64(q.MaxLeases)
-		live := int64(c.snapshot.State.LeaseCounts(time.Now())[q.Name])
+		maxLeases := int64(q.MaxLeases)
+		live := int64(c.cachedView.State.LeaseCounts(time.Now())[q.Name])
 		answer.Tracked = 1
-		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: most, Remaining: most - live}}
+		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Remaining: maxLeases - live}}
 		return data(c, answer)
 	}
 	keys, err := keysOf(definition, in.Key)
@@ -112,7 +112,7 @@ func (k collection) usage(c *call) (*reply, error) {
 		c.warnings = append(c.warnings, "each node counts this quota by itself, and each key shows the node that has least left")
 	}
 	if keys != nil && len(usage.Keys) == 0 {
-		usage.Keys = append(usage.Keys, untouched(definition, keys[len(keys)-1]))
+		usage.Keys = append(usage.Keys, untrackedUsage(definition, keys[len(keys)-1]))
 	}
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
@@ -122,8 +122,8 @@ func (k collection) usage(c *call) (*reply, error) {
 	return data(c, answer)
 }
 
-// untouched is the state of a key that the limiter does not track.
-func untouched(d *quota.Definition, key quota.Key) limiter.KeyUsage {
+// untrackedUsage is the state of a key that the limiter does not track.
+func untrackedUsage(d *quota.Definition, key quota.Key) limiter.KeyUsage {
 	limit := d.AllowanceFor(key).Burst
 	if d.Measure == quota.Slots {
 		limit = int64(d.Max)
@@ -143,7 +143,7 @@ func (k collection) reset(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, definition, err := k.accounts(c)
+	_, definition, err := k.findQuota(c)
 	if err != nil {
 		return nil, err
 	}

@@ -41,11 +41,11 @@ func data[T any](c *call, value T) (*reply, error) { return envelope[T]{Data: va
 func (e envelope[T]) reply(c *call) (*reply, error) {
 	e.RequestID = c.id
 	e.Warnings = c.warnings
-	return bare(http.StatusOK, e)
+	return jsonReply(http.StatusOK, e)
 }
 
-// bare answers with value as JSON, with no envelope.
-func bare[T any](status int, value T) (*reply, error) {
+// jsonReply answers with value as JSON, with no envelope.
+func jsonReply[T any](status int, value T) (*reply, error) {
 	body, err := json.Marshal(value)
 	return &reply{status: status, contentType: "application/json", body: append(body, '\n')}, err
 }
@@ -66,7 +66,7 @@ func (l *listing[T]) add(key string, info T) {
 
 func (l *listing[T]) reply(c *call) (*reply, error) {
 	if len(l.Keys) == 0 {
-		return nil, errMissing
+		return nil, errNotFound
 	}
 	return data(c, l)
 }
@@ -107,8 +107,8 @@ func (f *failure) Error() string {
 
 var (
 	errDenied = failf(http.StatusForbidden, "permission denied")
-	// errMissing has no message, which is how Vault's clients tell it from a wrong path.
-	errMissing error = &failure{status: http.StatusNotFound, Messages: []string{}}
+	// errNotFound has no message, which is how Vault's clients tell it from a wrong path.
+	errNotFound error = &failure{status: http.StatusNotFound, Messages: []string{}}
 )
 
 func failf(status int, format string, args ...any) error {
@@ -125,8 +125,8 @@ func invalid(err error) error {
 	return invalidf("%v", err)
 }
 
-// refuse is the one place where an error becomes an answer.
-func (c *call) refuse(err error) *reply {
+// errorReply is the one place where an error becomes an answer.
+func (c *call) errorReply(err error) *reply {
 	var f *failure
 	if !errors.As(err, &f) {
 		f = &failure{status: statusOf(err), Messages: []string{err.Error()}}
@@ -137,7 +137,7 @@ func (c *call) refuse(err error) *reply {
 	case http.StatusServiceUnavailable:
 		c.writer.Header().Set("Retry-After", "1")
 	}
-	answer, _ := bare(f.status, f) // strings always marshal
+	answer, _ := jsonReply(f.status, f) // strings always marshal
 	return answer
 }
 
@@ -153,8 +153,8 @@ func statusOf(err error) int {
 			return http.StatusBadRequest
 		}
 	}
-	for _, passing := range []error{cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, limiter.ErrNoLeader, context.DeadlineExceeded, context.Canceled} {
-		if errors.Is(err, passing) {
+	for _, transient := range []error{cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, limiter.ErrNoLeader, context.DeadlineExceeded, context.Canceled} {
+		if errors.Is(err, transient) {
 			return http.StatusServiceUnavailable
 		}
 	}

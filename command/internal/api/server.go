@@ -93,10 +93,10 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	answer, err := c.dispatch()
 	if err != nil {
-		answer = c.refuse(err)
+		answer = c.errorReply(err)
 	}
 	if err := c.endAudit(answer, err); err != nil {
-		answer = c.refuse(err)
+		answer = c.errorReply(err)
 	}
 	c.send(answer)
 }

@@ -15,9 +15,9 @@ const (
 	apiLevel    = "1.20.0"
 	clusterName = "authd"
 
-	notReady = "this node is not serving: it is stopping, or has not caught up with a leader since it started"
-	noQuorum = "no quorum: this node proxies by its last policy, and refuses changes"
-	onShare  = "no ledger in reach: this node admits requests from its own share of each limit"
+	notReady     = "this node is not serving: it is stopping, or has not caught up with a leader since it started"
+	noQuorum     = "no quorum: this node proxies by its last policy, and refuses changes"
+	degradedMode = "no ledger in reach: this node admits requests from its own share of each limit"
 )
 
 func systemRoutes() []route {
@@ -79,7 +79,7 @@ func (s *Server) health() Health {
 		h.Warnings = append(h.Warnings, noQuorum)
 	}
 	if h.OnShare {
-		h.Warnings = append(h.Warnings, onShare)
+		h.Warnings = append(h.Warnings, degradedMode)
 	}
 	return h
 }
@@ -106,7 +106,7 @@ func health(c *call) (*reply, error) {
 	if err != nil || status < http.StatusOK || status > 999 {
 		return nil, invalidf("%s must be a status from 200 to 999", parameter)
 	}
-	return bare(status, h)
+	return jsonReply(status, h)
 }
 
 // Leader is the answer of sys/leader.
@@ -123,11 +123,11 @@ type Leader struct {
 
 func leader(c *call) (*reply, error) {
 	s := c.server.config.Cluster.Status()
-	return bare(http.StatusOK, Leader{true, s.IsLeader(), s.LeaderSince.UTC(), s.LeaderID, s.LeaderAPIAddress, s.LeaderAddress, s.CommitIndex, s.AppliedIndex})
+	return jsonReply(http.StatusOK, Leader{true, s.IsLeader(), s.LeaderSince.UTC(), s.LeaderID, s.LeaderAPIAddress, s.LeaderAddress, s.CommitIndex, s.AppliedIndex})
 }
 
 func sealStatus(c *call) (*reply, error) {
-	return bare(http.StatusOK, struct {
+	return jsonReply(http.StatusOK, struct {
 		Type string `json:"type"`
 		identity
 		Threshold    int    `json:"t"`

@@ -58,11 +58,11 @@ func TestLosingTheQuorum(t *testing.T) {
 	reader.get("sys/storage/raft/configuration").is(200, `"reachable":false`, "no quorum")
 	t.Run("write", func(t *testing.T) {
 		t.Parallel()
-		rootOf(t, survivor.node).impatient().put(rateLimits+"q?stale=true", `{"rate":2}`).is(503, "no quorum")
+		rootOf(t, survivor.node).withoutRetries().put(rateLimits+"q?stale=true", `{"rate":2}`).is(503, "no quorum")
 	})
 	t.Run("read", func(t *testing.T) {
 		t.Parallel()
-		rootOf(t, survivor.node).impatient().get(rateLimits+"q").is(503, "no quorum")
+		rootOf(t, survivor.node).withoutRetries().get(rateLimits+"q").is(503, "no quorum")
 	})
 }
 

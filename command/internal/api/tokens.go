@@ -47,28 +47,28 @@ type tokenRequest struct {
 	EntityAlias string          `json:"entity_alias"`
 }
 
-// rank returns the one policy that is asked for, or else the parent's.
-func (in tokenRequest) rank(parent policy.AdminPolicy) (policy.AdminPolicy, error) {
-	rank := in.Policy
+// choosePolicy returns the one policy that is asked for, or else the parent's.
+func (in tokenRequest) choosePolicy(parent policy.AdminPolicy) (policy.AdminPolicy, error) {
+	wanted := in.Policy
 	for _, name := range slices.DeleteFunc(in.Policies, func(name string) bool { return name == "default" }) {
-		chosen, err := schema.Choose(name, rank.Choices())
+		chosen, err := schema.Choose(name, wanted.Choices())
 		if err != nil {
 			return "", invalid(schema.Within("policies", err))
 		}
-		if rank != "" && string(rank) != chosen {
+		if wanted != "" && string(wanted) != chosen {
 			return "", invalidf("policies: a token has one policy")
 		}
-		rank = policy.AdminPolicy(chosen)
+		wanted = policy.AdminPolicy(chosen)
 	}
 	// Asking for Vault's "default" alone is asking for the least, never for the parent's.
-	if rank == "" && len(in.Policies) > 0 {
-		rank = policy.ReadOnly
+	if wanted == "" && len(in.Policies) > 0 {
+		wanted = policy.ReadOnly
 	}
-	rank = cmp.Or(rank, parent)
-	if !parent.Includes(rank) {
-		return "", failf(http.StatusForbidden, "permission denied: a %s token cannot make a %s token", parent, rank)
+	wanted = cmp.Or(wanted, parent)
+	if !parent.Includes(wanted) {
+		return "", failf(http.StatusForbidden, "permission denied: a %s token cannot make a %s token", parent, wanted)
 	}
-	return rank, nil
+	return wanted, nil
 }
 
 type tokenAuth struct {
@@ -107,7 +107,7 @@ func createToken(c *call) (*reply, error) {
 }
 
 func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.AdminToken, error) {
-	rank, err := in.rank(c.caller.policy)
+	wanted, err := in.choosePolicy(c.caller.policy)
 	if err != nil {
 		return nil, err
 	}
@@ -116,10 +116,10 @@ func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.
 	}
 	ttl := in.TTL.Or(in.ExplicitMaxTTL.Or(defaultTTL))
 	token := &policy.AdminToken{
-		Accessor: newID(), Hash: policy.HashToken(secret), Policy: rank, DisplayName: in.DisplayName, Meta: in.Meta,
+		Accessor: newID(), Hash: policy.HashToken(secret), Policy: wanted, DisplayName: in.DisplayName, Meta: in.Meta,
 		Lease: newLease(now, min(ttl, in.ExplicitMaxTTL.Or(ttl))),
 	}
-	token.BindTo(c.root)
+	token.BindTo(c.rootHash)
 	if parent := c.caller.token; parent != nil {
 		token.Parent = parent.Accessor
 		if token.ExpiresAt.After(parent.ExpiresAt.Time) {
@@ -164,7 +164,7 @@ func listTokens(c *call) (*reply, error) {
 	var list listing[TokenInfo]
 	now := time.Now()
 	for token := range policy.All[*policy.AdminToken](state) {
-		if token.LiveAt(now) && token.ComesFrom(c.root) {
+		if token.LiveAt(now) && token.ComesFrom(c.rootHash) {
 			list.add(token.Accessor, describeToken(token, now))
 		}
 	}
@@ -185,7 +185,7 @@ func revokeToken(c *call) (*reply, error) {
 		return nil, invalidf("give either token or accessor")
 	}
 	if in.Token != "" {
-		holder, err := c.holderOf(in.Token)
+		holder, err := c.callerFor(in.Token)
 		if err != nil {
 			return nil, err
 		}

@@ -53,7 +53,7 @@ func TestEveryRouteAgainstEveryPolicy(t *testing.T) {
 	revoked := root.mint("root")
 	revoked.put("auth/token/revoke-self", "").is(204)
 	root.put("sys/users/alice", `{"tokens":["alice-token"]}`).is(204)
-	strangers := []admin{revoked, root.as("alice-token"), root.as(root.put("sys/keys", `{"user":"alice"}`).field("data.key"))}
+	nonAdmins := []admin{revoked, root.as("alice-token"), root.as(root.put("sys/keys", `{"user":"alice"}`).field("data.key"))}
 
 	for _, route := range api.RouteNames() {
 		allowed := allowedOn(route)
@@ -70,9 +70,9 @@ func TestEveryRouteAgainstEveryPolicy(t *testing.T) {
 				delete(callers, name)
 			}
 		}
-		for _, stranger := range strangers {
+		for _, nonAdmin := range nonAdmins {
 			if !slices.Contains(allowed, "") {
-				stranger.call(route.Method, path, "{}").is(403)
+				nonAdmin.call(route.Method, path, "{}").is(403)
 			}
 		}
 	}

@@ -20,7 +20,7 @@ import (
 type fields = map[string]any
 
 func vaultClient(t *testing.T, node *apitest.Node) *vault.Client {
-	client, err := vault.NewClient(&vault.Config{Address: node.URL, HttpClient: &http.Client{Transport: patient{}}})
+	client, err := vault.NewClient(&vault.Config{Address: node.URL, HttpClient: &http.Client{Transport: retryingTransport{}}})
 	testutil.Must(t, err)
 	client.SetToken(apitest.RootToken)
 	return client

@@ -22,7 +22,7 @@ type Answer struct {
 }
 
 func readAnswer(r io.Reader) (*Answer, error) {
-	raw, err := io.ReadAll(io.LimitReader(r, maxReplySize))
+	raw, err := io.ReadAll(io.LimitReader(r, maxAnswerSize))
 	if err != nil || len(raw) == 0 {
 		return &Answer{}, err
 	}
@@ -86,7 +86,7 @@ func IsMissing(err error) bool {
 	return errors.As(err, &failure) && failure.Status == http.StatusNotFound && len(failure.Messages) == 0
 }
 
-func (c *Client) refusal(response *http.Response) error {
+func (c *Client) readError(response *http.Response) error {
 	const maxErrorSize = 1 << 20
 	failure := &Error{Status: response.StatusCode}
 	err := json.NewDecoder(io.LimitReader(response.Body, maxErrorSize)).Decode(failure)

@@ -23,10 +23,10 @@ import (
 )
 
 const (
-	dialTimeout  = 10 * time.Second
-	callTimeout  = time.Minute
-	slowTimeout  = 15 * time.Minute
-	maxReplySize = 256 << 20
+	dialTimeout   = 10 * time.Second
+	callTimeout   = time.Minute
+	slowTimeout   = 15 * time.Minute
+	maxAnswerSize = 256 << 20
 )
 
 // Config says which node to call, and as whom.
@@ -133,7 +133,7 @@ func (c *Client) Stream(ctx context.Context, request Request, read func(io.Reade
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	outgoing, err := c.build(ctx, request)
+	outgoing, err := c.newHTTPRequest(ctx, request)
 	if err != nil {
 		return err
 	}
@@ -143,12 +143,12 @@ func (c *Client) Stream(ctx context.Context, request Request, read func(io.Reade
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode >= http.StatusMultipleChoices {
-		return c.refusal(response)
+		return c.readError(response)
 	}
 	return read(response.Body)
 }
 
-func (c *Client) build(ctx context.Context, request Request) (*http.Request, error) {
+func (c *Client) newHTTPRequest(ctx context.Context, request Request) (*http.Request, error) {
 	target := *c.base
 	target.Path = strings.TrimSuffix(target.Path, "/") + "/v1/" + request.Path
 	query := url.Values{}

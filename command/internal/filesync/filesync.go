@@ -26,36 +26,36 @@ type Cluster interface {
 // Syncer serves one node, and one goroutine at a time.
 type Syncer struct {
 	cluster Cluster
-	// folder is empty for a node that keeps nothing on disk.
-	folder string
+	// dir is empty for a node that keeps nothing on disk.
+	dir    string
 	logger hclog.Logger
 	sealer *policy.Sealer
-	last   *memory
+	last   *syncState
 }
 
 // New returns a Syncer that keeps its memory in folder.
-func New(cluster Cluster, folder string, logger hclog.Logger) (s *Syncer, err error) {
-	s = &Syncer{cluster: cluster, folder: folder, logger: logger}
-	if folder != "" {
-		s.last, err = readMemory(folder)
+func New(cluster Cluster, dir string, logger hclog.Logger) (s *Syncer, err error) {
+	s = &Syncer{cluster: cluster, dir: dir, logger: logger}
+	if dir != "" {
+		s.last, err = readState(dir)
 	}
 	return s, err
 }
 
 const retryInterval = 20 * time.Millisecond
 
-// errNotYet means that another node is to write the first policy.
-var errNotYet = errors.New("the cluster has no policy yet")
+// errNotSeeded means that another node is to write the first policy.
+var errNotSeeded = errors.New("the cluster has no policy yet")
 
-// invalidSeed is a first policy that the cluster rejected.
-type invalidSeed struct{ error }
+// seedError is a first policy that the cluster rejected.
+type seedError struct{ error }
 
 // Start does what a start does with files, once the node has caught up. It
 // tries until ctx ends, and fails otherwise only if files cannot found a cluster.
 func (s *Syncer) Start(ctx context.Context, files *config.Files) error {
 	for {
 		err := s.start(ctx, files)
-		if err == nil || errors.As(err, new(invalidSeed)) {
+		if err == nil || errors.As(err, new(seedError)) {
 			return err
 		}
 		s.logger.Trace("waiting to read the files into the policy", "reason", err)
@@ -78,7 +78,7 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 	}
 	if s.last == nil || !bytes.Equal(s.last.Salt, state.Salt()) {
 		s.logDifferences(next.objects, state)
-		s.remember(next, state.Version())
+		s.saveState(next, state.Version())
 		return nil
 	}
 	command := s.command(next, policy.FileSync{Occasion: policy.Start, Since: s.last.Version})
@@ -92,7 +92,7 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 
 func (s *Syncer) seed(ctx context.Context, files *config.Files) error {
 	if !s.cluster.IsLeader() {
-		return errNotYet
+		return errNotSeeded
 	}
 	salt := []byte(rand.Text())
 	next, err := s.read(files, salt)
@@ -105,9 +105,9 @@ func (s *Syncer) seed(ctx context.Context, files *config.Files) error {
 	case err != nil || result.Err == nil:
 		return err
 	case result.Err.Code == policy.Conflict:
-		return errNotYet
+		return errNotSeeded
 	default:
-		return invalidSeed{files.Explain(result.Err)}
+		return seedError{files.Explain(result.Err)}
 	}
 }
 
@@ -138,17 +138,17 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 }
 
 // rebase respells, under next's salt, the memory of each block that has not changed.
-func (s *Syncer) rebase(files *config.Files, next *reading) error {
+func (s *Syncer) rebase(files *config.Files, next *sealedFiles) error {
 	old, err := s.read(files, s.last.Salt)
 	if err != nil {
 		return err
 	}
-	respelled := map[blockPrint]blockPrint{}
+	newDigests := map[blockDigest]blockDigest{}
 	for i, block := range old.blocks {
-		respelled[block] = next.blocks[i]
+		newDigests[block] = next.blocks[i]
 	}
 	for i, block := range s.last.Blocks {
-		if same, unchanged := respelled[block]; unchanged {
+		if same, unchanged := newDigests[block]; unchanged {
 			s.last.Blocks[i] = same
 		}
 	}
@@ -156,32 +156,32 @@ func (s *Syncer) rebase(files *config.Files, next *reading) error {
 	return nil
 }
 
-// reading is the policy in the files, sealed for one cluster.
-type reading struct {
+// sealedFiles is the policy in the files, sealed for one cluster.
+type sealedFiles struct {
 	salt    []byte
 	objects []policy.Object
-	blocks  []blockPrint
+	blocks  []blockDigest
 }
 
-func (s *Syncer) read(files *config.Files, salt []byte) (*reading, error) {
+func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 	s.sealer = s.sealer.Next(salt)
 	objects, err := files.Objects(s.sealer)
 	if err != nil {
 		return nil, err
 	}
-	next := &reading{salt: salt, objects: objects}
+	next := &sealedFiles{salt: salt, objects: objects}
 	for _, object := range objects {
 		digest, err := policy.Digest(object)
 		if err != nil {
 			return nil, err
 		}
-		next.blocks = append(next.blocks, blockPrint{policy.RefOf(object), digest})
+		next.blocks = append(next.blocks, blockDigest{policy.RefOf(object), digest})
 	}
 	return next, nil
 }
 
 // command holds the blocks that were added, changed or removed since the last read.
-func (s *Syncer) command(next *reading, sync policy.FileSync) policy.Command {
+func (s *Syncer) command(next *sealedFiles, sync policy.FileSync) policy.Command {
 	known := map[policy.Ref]string{}
 	if s.last != nil {
 		for _, block := range s.last.Blocks {
@@ -202,9 +202,9 @@ func (s *Syncer) command(next *reading, sync policy.FileSync) policy.Command {
 	return command
 }
 
-func (s *Syncer) write(ctx context.Context, next *reading, command policy.Command) (policy.Result, error) {
+func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Command) (policy.Result, error) {
 	if len(command.Changes) == 0 && command.Files.Occasion != policy.Seed {
-		s.remember(next, s.cluster.View().State.Version())
+		s.saveState(next, s.cluster.View().State.Version())
 		return policy.Result{}, nil
 	}
 	result, err := s.cluster.Write(ctx, command)
@@ -215,27 +215,27 @@ func (s *Syncer) write(ctx context.Context, next *reading, command policy.Comman
 		s.logger.Warn("skipped a block that changed in the files, because the cluster has changed it too; `authd apply` makes the files win", "block", ref.String())
 	}
 	s.logger.Info("applied the config files", "changed", len(result.Changed))
-	s.remember(next, result.Version)
+	s.saveState(next, result.Version)
 	return result, nil
 }
 
-func (s *Syncer) remember(next *reading, version uint64) {
-	s.last = &memory{Format: memoryFormat, Salt: next.salt, Version: version, Blocks: next.blocks}
-	if s.folder == "" {
+func (s *Syncer) saveState(next *sealedFiles, version uint64) {
+	s.last = &syncState{Format: stateFormat, Salt: next.salt, Version: version, Blocks: next.blocks}
+	if s.dir == "" {
 		return
 	}
 	// The cluster ignores a repeat, so a lost memory does no harm.
-	if err := s.last.write(s.folder); err != nil {
+	if err := s.last.write(s.dir); err != nil {
 		s.logger.Warn("could not record which config files were read", "error", err)
 	}
 }
 
 func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
-	const mostLogged = 100
+	const maxLogged = 100
 	var differences int
 	differs := func(ref policy.Ref, how string) {
 		differences++
-		if differences <= mostLogged {
+		if differences <= maxLogged {
 			s.logger.Warn("the config files differ from the cluster's policy, and a joining node applies nothing", "block", ref.String(), "difference", how)
 		}
 	}
@@ -254,7 +254,7 @@ func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
 			differs(ref, "only in the cluster")
 		}
 	}
-	if differences > mostLogged {
-		s.logger.Warn("more blocks differ; `authd apply -dry-run` lists them all", "count", differences-mostLogged)
+	if differences > maxLogged {
+		s.logger.Warn("more blocks differ; `authd apply -dry-run` lists them all", "count", differences-maxLogged)
 	}
 }

@@ -38,7 +38,7 @@ func (m *machine) rates() string {
 type testNode struct {
 	*testing.T
 	cluster *machine
-	folder  string
+	dir     string
 	log     bytes.Buffer
 	syncer  *Syncer
 }
@@ -61,19 +61,19 @@ func parse(t *testing.T, text string) *config.Files {
 	return files
 }
 
-func found(t *testing.T, rates string) *testNode {
+func bootstrap(t *testing.T, rates string) *testNode {
 	return (&testNode{T: t, cluster: &machine{policy.NewState()}}).join(rates)
 }
 
 func (n *testNode) join(rates string) *testNode {
-	other := &testNode{T: n.T, cluster: n.cluster, folder: n.TempDir()}
+	other := &testNode{T: n.T, cluster: n.cluster, dir: n.TempDir()}
 	other.start(filesWith(n.T, rates))
 	return other
 }
 
 func (n *testNode) start(files *config.Files) {
 	var err error
-	n.syncer, err = New(n.cluster, n.folder, hclog.New(&hclog.LoggerOptions{Output: &n.log}))
+	n.syncer, err = New(n.cluster, n.dir, hclog.New(&hclog.LoggerOptions{Output: &n.log}))
 	if err == nil {
 		err = n.syncer.Start(n.Context(), files)
 	}
@@ -117,14 +117,14 @@ func (n *testNode) want(rates string, logged ...string) {
 }
 
 func TestAJoinerAppliesNothingAndSaysHowItDiffers(t *testing.T) {
-	joiner := found(t, "a=1 b=1").join("a=2 c=1")
+	joiner := bootstrap(t, "a=1 b=1").join("a=2 c=1")
 	joiner.want("a=1 b=1", "another version", "only in the files", "only in the cluster")
 	joiner.reload("a=2 c=1 d=1")
 	joiner.want("a=1 b=1 d=1")
 }
 
 func TestNeitherRestartNorReloadUndoesTheAPI(t *testing.T) {
-	n := found(t, "a=1 b=1 c=1")
+	n := bootstrap(t, "a=1 b=1 c=1")
 	n.apiWrites("a=5")
 	n.apiDeletes("b")
 	n.restart("a=1 b=1 c=1")
@@ -134,7 +134,7 @@ func TestNeitherRestartNorReloadUndoesTheAPI(t *testing.T) {
 }
 
 func TestAnEditWinsOnReloadButNotAtAStart(t *testing.T) {
-	n := found(t, "a=1 b=1")
+	n := bootstrap(t, "a=1 b=1")
 	n.apiWrites("a=5")
 	n.restart("a=2 b=2")
 	n.want("a=5 b=2", "skipped a block")
@@ -143,7 +143,7 @@ func TestAnEditWinsOnReloadButNotAtAStart(t *testing.T) {
 }
 
 func TestAnEditRolledOverThreeNodesAppliesOnce(t *testing.T) {
-	first := found(t, "a=1")
+	first := bootstrap(t, "a=1")
 	second := first.join("a=1")
 	third := first.join("a=1")
 	first.reload("a=2")
@@ -154,7 +154,7 @@ func TestAnEditRolledOverThreeNodesAppliesOnce(t *testing.T) {
 }
 
 func TestARejectedReloadChangesNothingAndIsNotRemembered(t *testing.T) {
-	n := found(t, "a=1")
+	n := bootstrap(t, "a=1")
 	const edit = "quota \"rate-limit\" \"a\" { rate = 2 }\n"
 	_, err := n.syncer.Reload(parse(t, edit+`route "r" { backend = "gone" }`))
 	if err == nil || !strings.Contains(err.Error(), `policy.hcl:2: route "r": backend: backend "gone" does not exist`) {
@@ -167,7 +167,7 @@ func TestARejectedReloadChangesNothingAndIsNotRemembered(t *testing.T) {
 
 func TestAnUnchangedPasswordIsNotAChange(t *testing.T) {
 	const user = `user "alice" { password = "hunter2" }`
-	n := &testNode{T: t, cluster: &machine{policy.NewState()}, folder: t.TempDir()}
+	n := &testNode{T: t, cluster: &machine{policy.NewState()}, dir: t.TempDir()}
 	n.start(parse(t, user))
 	before := n.cluster.state
 	n.start(parse(t, user))
@@ -177,20 +177,20 @@ func TestAnUnchangedPasswordIsNotAChange(t *testing.T) {
 	}
 
 	// Nor is it after a snapshot of another cluster, with another salt, is restored.
-	n.cluster.state = found(t, "a=1").cluster.state
+	n.cluster.state = bootstrap(t, "a=1").cluster.state
 	n.reloadFiles(parse(t, user))
 	if policy.Get[*policy.User](n.cluster.state, "alice") != nil {
 		t.Error("the reload wrote a block that had not changed")
 	}
 }
 
-func TestAMemoryThatCannotBeReadIsAnError(t *testing.T) {
+func TestAStateFileThatCannotBeReadIsAnError(t *testing.T) {
 	for text, want := range map[string]string{`{"format":2}`: "upgrade this node", `{"form`: "is damaged"} {
-		folder := t.TempDir()
-		if err := os.WriteFile(filepath.Join(folder, memoryFile), []byte(text), 0o600); err != nil {
+		dir := t.TempDir()
+		if err := os.WriteFile(filepath.Join(dir, stateFile), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := New(nil, folder, hclog.NewNullLogger()); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := New(nil, dir, hclog.NewNullLogger()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v", text, err)
 		}
 	}

@@ -20,7 +20,7 @@ const checkTimeout, startTimeout = time.Minute, 2 * time.Minute
 // Successor is a process that is to take this one's place.
 type Successor struct {
 	process *exec.Cmd
-	link    *os.File
+	control *os.File
 	// copies keep the ports open whatever becomes of either process's own sockets.
 	copies map[string]*os.File
 }
@@ -34,7 +34,7 @@ func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, er
 	s := &Successor{copies: map[string]*os.File{}}
 	err := s.launch(sockets)
 	if err == nil {
-		err = s.await(ctx, checked, checkTimeout)
+		err = s.await(ctx, msgChecked, checkTimeout)
 	}
 	if err != nil {
 		s.Close()
@@ -49,16 +49,16 @@ func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, er
 }
 
 func (s *Successor) launch(sockets map[string]net.Listener) error {
-	theirs, err := s.openLink()
+	childEnd, err := s.openControl()
 	if err != nil {
 		return err
 	}
-	defer func() { _ = theirs.Close() }()
+	defer func() { _ = childEnd.Close() }()
 	// The name, not the running file, since an upgrade may have moved a link.
 	s.process = exec.Command(os.Args[0], os.Args[1:]...)
 	s.process.Stdout = os.Stdout
 	s.process.Stderr = os.Stderr
-	s.process.ExtraFiles = []*os.File{theirs}
+	s.process.ExtraFiles = []*os.File{childEnd}
 	var names []string
 	for name, socket := range sockets {
 		file, err := duplicate(socket)
@@ -69,11 +69,11 @@ func (s *Successor) launch(sockets map[string]net.Listener) error {
 		s.process.ExtraFiles = append(s.process.ExtraFiles, file)
 		names = append(names, name)
 	}
-	s.process.Env = append(os.Environ(), variable+"="+strings.Join(names, " "))
+	s.process.Env = append(os.Environ(), socketNamesVariable+"="+strings.Join(names, " "))
 	return s.process.Start()
 }
 
-func (s *Successor) openLink() (theirs *os.File, err error) {
+func (s *Successor) openControl() (childEnd *os.File, err error) {
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
@@ -82,7 +82,7 @@ func (s *Successor) openLink() (theirs *os.File, err error) {
 	}
 	unix.CloseOnExec(ends[0])
 	unix.CloseOnExec(ends[1])
-	s.link = os.NewFile(uintptr(ends[0]), "successor")
+	s.control = os.NewFile(uintptr(ends[0]), "successor")
 	return os.NewFile(uintptr(ends[1]), "predecessor"), nil
 }
 
@@ -101,12 +101,12 @@ func duplicate(socket net.Listener) (*os.File, error) {
 }
 
 // await ends the process unless it says word in time.
-func (s *Successor) await(ctx context.Context, word byte, limit time.Duration) error {
-	heard := make(chan bool, 1)
-	go func() { heard <- hears(s.link, word) }()
+func (s *Successor) await(ctx context.Context, want byte, timeout time.Duration) error {
+	received := make(chan bool, 1)
+	go func() { received <- receive(s.control, want) }()
 	var err error
 	select {
-	case ok := <-heard:
+	case ok := <-received:
 		if ok {
 			return nil
 		}
@@ -116,8 +116,8 @@ func (s *Successor) await(ctx context.Context, word byte, limit time.Duration) e
 		return fmt.Errorf("the new process ended with %s", s.process.ProcessState)
 	case <-ctx.Done():
 		err = ctx.Err()
-	case <-time.After(limit):
-		err = fmt.Errorf("the new process did not answer within %s", limit)
+	case <-time.After(timeout):
+		err = fmt.Errorf("the new process did not answer within %s", timeout)
 	}
 	_ = s.process.Process.Kill() // it may have just exited
 	_ = s.process.Wait()
@@ -126,27 +126,27 @@ func (s *Successor) await(ctx context.Context, word byte, limit time.Duration) e
 
 // Proceed tells the new process that the data folder is free, and waits until it serves. On an error, it is gone.
 func (s *Successor) Proceed(ctx context.Context) error {
-	_, _ = s.link.Write([]byte{yourTurn}) // await finds out if it has died
-	return s.await(ctx, serving, startTimeout)
+	_, _ = s.control.Write([]byte{msgProceed}) // await finds out if it has died
+	return s.await(ctx, msgServing, startTimeout)
 }
 
 // PID returns the id of the new process.
 func (s *Successor) PID() int { return s.process.Process.Pid }
 
 // Reclaim returns the sockets, for this process to serve again after Proceed has failed.
-func (s *Successor) Reclaim() (*Estate, error) {
-	e := new(Estate)
+func (s *Successor) Reclaim() (*Inherited, error) {
+	in := new(Inherited)
 	for name, file := range s.copies {
-		if err := e.add(name, file); err != nil {
+		if err := in.add(name, file); err != nil {
 			return nil, err
 		}
 	}
-	return e, nil
+	return in, nil
 }
 
 // Close lets go of this process's copies of the sockets.
 func (s *Successor) Close() {
-	_ = s.link.Close()
+	_ = s.control.Close()
 	for _, file := range s.copies {
 		_ = file.Close()
 	}

@@ -16,16 +16,16 @@ import (
 
 // The two processes may be of different releases, so none of this can change.
 const (
-	// variable lists the names of the sockets, which follow the link to the old process.
-	variable        = "AUTHD_HANDOVER_V1"
-	firstDescriptor = 3
+	// socketNamesVariable lists the names of the sockets, which follow the link to the old process.
+	socketNamesVariable = "AUTHD_HANDOVER_V1"
+	firstDescriptor     = 3
 
 	// The new process says checked, is told yourTurn, and says serving.
-	checked, yourTurn, serving = 'c', 't', 's'
+	msgChecked, msgProceed, msgServing = 'c', 't', 's'
 )
 
-// Estate is the sockets that a process was given.
-type Estate struct {
+// Inherited is the sockets that a process was given.
+type Inherited struct {
 	// predecessor is nil unless another authd is waiting to leave.
 	predecessor *os.File
 
@@ -39,13 +39,13 @@ type namedSocket struct {
 }
 
 // Inherit returns what the process was started with, which may be nothing.
-func Inherit() (*Estate, error) {
-	e := new(Estate)
+func Inherit() (*Inherited, error) {
+	in := new(Inherited)
 	var names []string
 	next := firstDescriptor
-	if list, found := os.LookupEnv(variable); found {
+	if list, found := os.LookupEnv(socketNamesVariable); found {
 		names = strings.Fields(list)
-		e.predecessor = adopt(next)
+		in.predecessor = openDescriptor(next)
 		next++
 	} else if os.Getenv("LISTEN_PID") == strconv.Itoa(os.Getpid()) {
 		count, err := strconv.ParseUint(os.Getenv("LISTEN_FDS"), 10, 10)
@@ -55,48 +55,48 @@ func Inherit() (*Estate, error) {
 		names = make([]string, count)
 	}
 	for i, name := range names {
-		file := adopt(next + i)
-		if err := errors.Join(e.add(name, file), file.Close()); err != nil {
+		file := openDescriptor(next + i)
+		if err := errors.Join(in.add(name, file), file.Close()); err != nil {
 			return nil, fmt.Errorf("descriptor %d, which this process was given, is not a listening socket: %w", next+i, err)
 		}
 	}
-	return e, nil
+	return in, nil
 }
 
-func adopt(descriptor int) *os.File {
+func openDescriptor(descriptor int) *os.File {
 	syscall.CloseOnExec(descriptor)
 	return os.NewFile(uintptr(descriptor), "inherited")
 }
 
-func (e *Estate) add(name string, file *os.File) error {
+func (in *Inherited) add(name string, file *os.File) error {
 	socket, err := net.FileListener(file)
 	if err == nil {
-		e.sockets = append(e.sockets, namedSocket{name, socket})
+		in.sockets = append(in.sockets, namedSocket{name, socket})
 	}
 	return err
 }
 
 // IsEmpty reports whether there is no socket left to take.
-func (e *Estate) IsEmpty() bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return len(e.sockets) == 0
+func (in *Inherited) IsEmpty() bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return len(in.sockets) == 0
 }
 
 // Take returns the socket that is bound to address, or nil. The name decides only where the port is 0.
-func (e *Estate) Take(name, address string) net.Listener {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	i := slices.IndexFunc(e.sockets, func(s namedSocket) bool { return s.serves(name, address) })
+func (in *Inherited) Take(name, address string) net.Listener {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	i := slices.IndexFunc(in.sockets, func(s namedSocket) bool { return s.matches(name, address) })
 	if i < 0 {
 		return nil
 	}
-	taken := e.sockets[i].Listener
-	e.sockets = slices.Delete(e.sockets, i, i+1)
+	taken := in.sockets[i].Listener
+	in.sockets = slices.Delete(in.sockets, i, i+1)
 	return taken
 }
 
-func (s namedSocket) serves(name, address string) bool {
+func (s namedSocket) matches(name, address string) bool {
 	bound, isTCP := s.Addr().(*net.TCPAddr)
 	if !isTCP {
 		return address == "unix://"+s.Addr().String()
@@ -109,39 +109,39 @@ func (s namedSocket) serves(name, address string) bool {
 	return sameHost && (wanted.Port == bound.Port || (wanted.Port == 0 && name == s.name))
 }
 
-// CloseRest closes the sockets that were not taken, and returns their addresses.
-func (e *Estate) CloseRest() (addresses []string) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, s := range e.sockets {
+// CloseUnused closes the sockets that were not taken, and returns their addresses.
+func (in *Inherited) CloseUnused() (addresses []string) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	for _, s := range in.sockets {
 		addresses = append(addresses, s.Addr().String())
 		_ = s.Close()
 	}
-	e.sockets = nil
+	in.sockets = nil
 	return addresses
 }
 
 // HasPredecessor reports whether this process replaces another.
-func (e *Estate) HasPredecessor() bool { return e.predecessor != nil }
+func (in *Inherited) HasPredecessor() bool { return in.predecessor != nil }
 
 // AwaitTurn tells the predecessor that the config is good, and waits until it has let go of the data folder.
-func (e *Estate) AwaitTurn() error {
-	if _, err := e.predecessor.Write([]byte{checked}); err != nil || !hears(e.predecessor, yourTurn) {
+func (in *Inherited) AwaitTurn() error {
+	if _, err := in.predecessor.Write([]byte{msgChecked}); err != nil || !receive(in.predecessor, msgProceed) {
 		return errors.New("the old process has called the upgrade off")
 	}
 	return nil
 }
 
-// Serving tells the predecessor, if there is one, that it can leave.
-func (e *Estate) Serving() {
-	if e.predecessor != nil {
-		_, _ = e.predecessor.Write([]byte{serving}) // if it has gone already, so much the better
-		_ = e.predecessor.Close()
+// ReportServing tells the predecessor, if there is one, that it can leave.
+func (in *Inherited) ReportServing() {
+	if in.predecessor != nil {
+		_, _ = in.predecessor.Write([]byte{msgServing}) // if it has gone already, so much the better
+		_ = in.predecessor.Close()
 	}
 }
 
-func hears(link *os.File, word byte) bool {
-	var heard [1]byte
-	_, err := link.Read(heard[:])
-	return err == nil && heard[0] == word
+func receive(control *os.File, want byte) bool {
+	var received [1]byte
+	_, err := control.Read(received[:])
+	return err == nil && received[0] == want
 }
