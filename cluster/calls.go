@@ -15,14 +15,14 @@ import (
 // none is the request or the response of a call that needs none.
 type none struct{}
 
-// calls are what nodes ask of each other. Their names and the field names of
+// peerCalls are what nodes ask of each other. Their names and the field names of
 // their messages are the peer protocol.
-type calls struct {
+type peerCalls struct {
 	probe  peer.Method[probeRequest, probeReply]
 	join   peer.Method[joinRequest, joinReply]
-	report peer.Method[none, report]
+	report peer.Method[none, progressReport]
 	await  peer.Method[uint64, none]
-	ask    peer.Method[question, []byte]
+	ask    peer.Method[gatherRequest, []byte]
 
 	write     peer.Method[fsm.Entry, writeReply]
 	propagate peer.Method[uint64, none]
@@ -37,12 +37,12 @@ func (n *Node) serveCalls() {
 	kinds := []error{errNotLeader, errRemoved, ErrInvalid, ErrUnknownOutcome}
 	discovery := peer.NewRPC(n.network, peer.Discovery, kinds...)
 	control := peer.NewRPC(n.network, peer.Control, kinds...)
-	n.calls = calls{
+	n.calls = peerCalls{
 		probe:     peer.Register(discovery, "probe", n.serveProbe),
 		join:      peer.Register(discovery, "join", n.serveJoin),
 		report:    peer.Register(control, "report", n.serveReport),
 		await:     peer.Register(control, "await", n.serveAwait),
-		ask:       peer.Register(control, "ask", n.serveQuestion),
+		ask:       peer.Register(control, "ask", n.serveAsk),
 		write:     peer.Register(control, "write", n.serveWrite),
 		propagate: peer.Register(control, "propagate", n.servePropagate),
 		position:  peer.Register(control, "position", n.servePosition),
@@ -55,26 +55,26 @@ func (n *Node) serveCalls() {
 	n.workers.Go(control.Serve)
 }
 
-// harmless reports whether a failed call is known to have changed nothing.
-func harmless(err error) bool {
+// safeToRetry reports whether a failed call is known to have changed nothing.
+func safeToRetry(err error) bool {
 	return errors.Is(err, errNotLeader) || errors.Is(err, peer.ErrNotSent)
 }
 
 // onLeader runs attempt against each leader in turn, until it ends in anything
 // but a harmless failure or the node has been without a leader for too long.
-func (n *Node) onLeader(ctx context.Context, attempt func(*reign) error) error {
-	deadline := time.Now().Add(leaderPatience)
+func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) error {
+	deadline := time.Now().Add(leaderWaitTimeout)
 	for {
-		current := n.reign.Load()
+		current := n.leadership.Load()
 		if current.leader != "" {
-			if err := attempt(current); !harmless(err) {
+			if err := attempt(current); !safeToRetry(err) {
 				return err
 			}
-		} else if n.isReady() && time.Since(current.since) > leaderPatience {
+		} else if n.isReady() && time.Since(current.since) > leaderWaitTimeout {
 			return ErrNoQuorum // this is no mere election
 		}
 		// A leader that arose just now gets its chance, however late it is.
-		if latest := n.reign.Load(); latest.leader != "" && latest != current && time.Since(deadline) < leaderPatience {
+		if latest := n.leadership.Load(); latest.leader != "" && latest != current && time.Since(deadline) < leaderWaitTimeout {
 			continue
 		}
 		if time.Now().After(deadline) || n.running.Err() != nil {
@@ -87,14 +87,14 @@ func (n *Node) onLeader(ctx context.Context, attempt func(*reign) error) error {
 }
 
 // callLeader calls the leader of a reign, and gives up when the reign ends.
-func callLeader[Request, Response any](ctx context.Context, n *Node, of *reign, method peer.Method[Request, Response], request Request) (Response, error) {
-	ctx, cancel := within(ctx, of.lasts, callTimeout)
+func callLeader[Request, Response any](ctx context.Context, n *Node, lead *leadership, method peer.Method[Request, Response], request Request) (Response, error) {
+	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
 	defer cancel()
-	return method(ctx, n.members().target(of.leader), request)
+	return method(ctx, n.members().target(lead.leader), request)
 }
 
-// repeatable marks a failure as harmless, for a call that may be made twice.
-func repeatable(err error) error {
+// markRetryable marks a failure as harmless, for a call that may be made twice.
+func markRetryable(err error) error {
 	if err == nil || errors.Is(err, ErrInvalid) {
 		return err
 	}

@@ -49,22 +49,22 @@ type Config struct {
 // retention bounds the log: a snapshot is due after so many entries or bytes,
 // and leaves a trailing few for followers that are slightly behind.
 type retention struct {
-	entries, bytes int64
-	trailing       uint64
+	maxEntries, maxBytes int64
+	trailing             uint64
 }
 
 const (
 	// electionTimeout is the silence after which followers give up a leader,
 	// and a leader its followers.
 	electionTimeout = 600 * time.Millisecond
-	// leaderPatience is how long a call waits for an election to end.
-	leaderPatience = 2500 * time.Millisecond
+	// leaderWaitTimeout is how long a call waits for an election to end.
+	leaderWaitTimeout = 2500 * time.Millisecond
 	// callTimeout bounds a call to a leader that is in touch but slow.
 	callTimeout   = 10 * time.Second
 	retryInterval = 20 * time.Millisecond
 )
 
-func (c *Config) complete() error {
+func (c *Config) validateAndSetDefaults() error {
 	switch {
 	case c.NodeID == "":
 		return errors.New("node_id is required")
@@ -90,7 +90,7 @@ func (c *Config) complete() error {
 		c.OnView = func(*policy.View) {}
 	}
 	if c.retention == (retention{}) {
-		c.retention = retention{entries: 4096, bytes: 16 << 20, trailing: 256}
+		c.retention = retention{maxEntries: 4096, maxBytes: 16 << 20, trailing: 256}
 	}
 	return nil
 }

@@ -17,12 +17,12 @@ import (
 
 const (
 	probeTimeout = time.Second
-	// pledgeTime is how long an empty node keeps itself for one founder. It
+	// bootstrapVoteTTL is how long an empty node keeps itself for one founder. It
 	// outlasts the founder's round of probes and its first write.
-	pledgeTime = 5 * time.Second
-	// listenTime is how long a node that could found a cluster with nobody's
+	bootstrapVoteTTL = 5 * time.Second
+	// soloBootstrapDelay is how long a node that could found a cluster with nobody's
 	// consent first listens for a leader that still counts it a member.
-	listenTime = time.Second
+	soloBootstrapDelay = time.Second
 )
 
 type probeRequest struct {
@@ -37,46 +37,46 @@ type probeReply struct {
 	Pledged bool
 }
 
-// founding keeps two groups that overlap from each founding a cluster.
-type founding struct {
-	mu      sync.Mutex
-	founder string
-	until   time.Time
+// bootstrapVote keeps two groups that overlap from each founding a cluster.
+type bootstrapVote struct {
+	mu        sync.Mutex
+	grantedTo string
+	expires   time.Time
 }
 
-func (f *founding) pledge(founder string) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.founder != founder && time.Now().Before(f.until) {
+func (v *bootstrapVote) grant(bootstrapper string) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.grantedTo != bootstrapper && time.Now().Before(v.expires) {
 		return false
 	}
-	f.founder = founder
-	f.until = time.Now().Add(pledgeTime)
+	v.grantedTo = bootstrapper
+	v.expires = time.Now().Add(bootstrapVoteTTL)
 	return true
 }
 
 func (n *Node) serveProbe(_ context.Context, request probeRequest) (probeReply, error) {
 	reply := probeReply{Node: n.network.Self()}
-	if leader := n.reign.Load().leader; leader != "" {
-		reply.Leader = peer.Target{NodeID: leader, Address: n.identify(leader).Address}
+	if leader := n.leadership.Load().leader; leader != "" {
+		reply.Leader = peer.Target{NodeID: leader, Address: n.memberIdentity(leader).Address}
 	}
 	if reply.Node.ClusterID == "" && !n.config.NonVoter {
 		reply.Expect = n.config.BootstrapExpect
-		reply.Pledged = request.Founder != "" && n.founding.pledge(request.Founder)
+		reply.Pledged = request.Founder != "" && n.bootstrapVote.grant(request.Founder)
 	}
 	return reply, nil
 }
 
-// survey is what the nodes that this one knows of have answered.
-type survey struct {
-	replies []probeReply // one for each node, this one included, by id
-	silent  []string     // the addresses that gave no answer
-	refused error        // set if one of those did answer, with another key
+// probeResults is what the nodes that this one knows of have answered.
+type probeResults struct {
+	replies     []probeReply // one for each node, this one included, by id
+	unreachable []string     // the addresses that gave no answer
+	wrongKey    error        // set if one of those did answer, with another key
 }
 
-// survey probes every address that may lead to the cluster. The hellos that it
+// probePeers probes every address that may lead to the cluster. The hellos that it
 // causes also let nodes whose addresses have all changed find each other.
-func (n *Node) survey(request probeRequest) survey {
+func (n *Node) probePeers(request probeRequest) probeResults {
 	ctx, cancel := context.WithTimeout(n.running, probeTimeout)
 	defer cancel()
 	self := n.network.Self()
@@ -84,14 +84,14 @@ func (n *Node) survey(request probeRequest) survey {
 	for _, member := range n.members() {
 		addresses = append(addresses, string(member.Address))
 	}
-	for _, known := range n.network.Acquaintances() {
+	for _, known := range n.network.KnownMembers() {
 		addresses = append(addresses, known.Address)
 	}
 	slices.Sort(addresses)
 	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == self.Address || a == n.config.Address })
 
 	own, _ := n.serveProbe(ctx, request)
-	s := survey{replies: []probeReply{own}}
+	s := probeResults{replies: []probeReply{own}}
 	var mu sync.Mutex
 	concurrently(addresses, func(address string) none {
 		reply, err := n.calls.probe(ctx, peer.Target{Address: address}, request)
@@ -103,14 +103,14 @@ func (n *Node) survey(request probeRequest) survey {
 				cancel() // a joiner need not wait for the dead
 			}
 		} else {
-			s.silent = append(s.silent, address)
+			s.unreachable = append(s.unreachable, address)
 		}
 		if errors.Is(err, peer.ErrWrongKey) {
-			s.refused = err
+			s.wrongKey = err
 		}
 		return none{}
 	})
-	slices.Sort(s.silent)
+	slices.Sort(s.unreachable)
 	slices.SortFunc(s.replies, func(a, b probeReply) int {
 		return cmp.Or(cmp.Compare(a.Node.NodeID, b.Node.NodeID), cmp.Compare(a.Node.Address, b.Node.Address))
 	})
@@ -119,7 +119,7 @@ func (n *Node) survey(request probeRequest) survey {
 }
 
 // leader returns a leader that somebody follows.
-func (s survey) leader() (peer.Target, bool) {
+func (s probeResults) leader() (peer.Target, bool) {
 	for _, reply := range s.replies {
 		if reply.Leader.NodeID != "" {
 			return reply.Leader, true
@@ -128,11 +128,11 @@ func (s survey) leader() (peer.Target, bool) {
 	return peer.Target{}, false
 }
 
-// founders returns the nodes that may found a cluster together, or the reason
+// bootstrapGroup returns the nodes that may found a cluster together, or the reason
 // why none may. They must be most of the listed peers, so that a wiped node
 // that cannot reach its cluster never starts another.
-func (s survey) founders(expect int) ([]probeReply, error) {
-	var founders []probeReply
+func (s probeResults) bootstrapGroup(expect int) ([]probeReply, error) {
+	var group []probeReply
 	for i, reply := range s.replies {
 		switch {
 		case reply.Node.ClusterID != "":
@@ -142,51 +142,51 @@ func (s survey) founders(expect int) ([]probeReply, error) {
 		case reply.Expect != 0 && expect != 0 && reply.Expect != expect:
 			return nil, fmt.Errorf("bootstrap_expect is %d here and %d on node %q", expect, reply.Expect, reply.Node.NodeID)
 		case reply.Expect != 0:
-			founders = append(founders, reply)
+			group = append(group, reply)
 		}
 	}
 	switch {
-	case len(founders) < max(expect, 1) && s.refused != nil:
-		return nil, s.refused
+	case len(group) < max(expect, 1) && s.wrongKey != nil:
+		return nil, s.wrongKey
 	case expect == 0:
-		return nil, fmt.Errorf("no peer is in a cluster, and without bootstrap_expect this node founds none; no answer from %v", s.silent)
-	case len(founders) < expect:
-		return nil, fmt.Errorf("found %d of the %d nodes of bootstrap_expect; no answer from %v", len(founders), expect, s.silent)
-	case len(s.silent) >= len(s.replies):
-		return nil, fmt.Errorf("most peers must answer before a cluster is founded, in case they have one; no answer from %v", s.silent)
+		return nil, fmt.Errorf("no peer is in a cluster, and without bootstrap_expect this node founds none; no answer from %v", s.unreachable)
+	case len(group) < expect:
+		return nil, fmt.Errorf("found %d of the %d nodes of bootstrap_expect; no answer from %v", len(group), expect, s.unreachable)
+	case len(s.unreachable) >= len(s.replies):
+		return nil, fmt.Errorf("most peers must answer before a cluster is founded, in case they have one; no answer from %v", s.unreachable)
 	}
-	return founders, nil
+	return group, nil
 }
 
-// tryFounding founds a cluster if that falls to this node. The others then join
+// tryBootstrap founds a cluster if that falls to this node. The others then join
 // it as any new node would.
-func (n *Node) tryFounding(s survey, started time.Time) error {
+func (n *Node) tryBootstrap(s probeResults, started time.Time) error {
 	expect := n.config.BootstrapExpect
 	if n.config.NonVoter {
 		expect = 0
 	}
-	founders, err := s.founders(expect)
-	if err != nil || founders[0].Node.NodeID != n.config.NodeID {
+	group, err := s.bootstrapGroup(expect)
+	if err != nil || group[0].Node.NodeID != n.config.NodeID {
 		return err
 	}
-	if len(s.replies) == 1 && time.Since(started) < listenTime {
+	if len(s.replies) == 1 && time.Since(started) < soloBootstrapDelay {
 		return nil
 	}
-	if known := n.network.Acquaintances(); len(known) > 0 {
+	if known := n.network.KnownMembers(); len(known) > 0 {
 		return fmt.Errorf("node %q is in a cluster, and cannot be reached", known[0].NodeID)
 	}
-	if founders, err = n.survey(probeRequest{Founder: n.config.NodeID}).founders(expect); err != nil {
+	if group, err = n.probePeers(probeRequest{Founder: n.config.NodeID}).bootstrapGroup(expect); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(founders, func(r probeReply) bool { return !r.Pledged }) {
+	if slices.ContainsFunc(group, func(reply probeReply) bool { return !reply.Pledged }) {
 		return errors.New("another node is founding the cluster")
 	}
-	return n.found()
+	return n.bootstrap()
 }
 
-func (n *Node) found() error {
+func (n *Node) bootstrap() error {
 	id := newClusterID()
-	if err := n.adopt(id); err != nil {
+	if err := n.setClusterID(id); err != nil {
 		return err
 	}
 	self := raft.Server{ID: raft.ServerID(n.config.NodeID), Address: raft.ServerAddress(n.network.Self().Address)}
@@ -194,12 +194,12 @@ func (n *Node) found() error {
 		return fmt.Errorf("found a cluster: %w", err)
 	}
 	n.logger.Info("founded a cluster", "cluster_id", id)
-	n.expireLeader()
+	n.checkLeaderTimeoutNow()
 	return nil
 }
 
-// adopt makes this node part of a cluster, and so opens it to Raft.
-func (n *Node) adopt(clusterID string) error {
+// setClusterID makes this node part of a cluster, and so opens it to Raft.
+func (n *Node) setClusterID(clusterID string) error {
 	if err := n.store.SetClusterID(clusterID); err != nil {
 		return err
 	}

@@ -21,49 +21,49 @@ type Reply struct {
 	Err    error
 }
 
-type question struct {
+type gatherRequest struct {
 	Topic string
 	Body  []byte
 }
 
-type topics struct {
-	mu       sync.Mutex
-	handlers map[string]func(context.Context, []byte) ([]byte, error)
+type gatherHandlers struct {
+	mu      sync.Mutex
+	byTopic map[string]func(context.Context, []byte) ([]byte, error)
 }
 
 // Handle sets how this node answers Gather on a topic. The handler must return
 // once its context ends.
 func (n *Node) Handle(topic string, handler func(context.Context, []byte) ([]byte, error)) {
-	n.topics.mu.Lock()
-	defer n.topics.mu.Unlock()
-	if n.topics.handlers == nil {
-		n.topics.handlers = map[string]func(context.Context, []byte) ([]byte, error){}
+	n.gatherHandlers.mu.Lock()
+	defer n.gatherHandlers.mu.Unlock()
+	if n.gatherHandlers.byTopic == nil {
+		n.gatherHandlers.byTopic = map[string]func(context.Context, []byte) ([]byte, error){}
 	}
-	n.topics.handlers[topic] = handler
+	n.gatherHandlers.byTopic[topic] = handler
 }
 
 // Gather asks every member, this one too, and needs no leader. A member that
 // takes over 2 s or answers with over 4 MiB has an Err in its Reply.
 func (n *Node) Gather(ctx context.Context, topic string, request []byte) []Reply {
-	ctx, cancel := n.bound(ctx, gatherTimeout)
+	ctx, cancel := n.withTimeout(ctx, gatherTimeout)
 	defer cancel()
 	members := n.members()
 	if self, listed := members.find(n.config.NodeID); !listed {
-		members = append(roster{self}, members...)
+		members = append(memberList{self}, members...)
 	}
 	return concurrently(members, func(member raft.Server) Reply {
 		reply := Reply{NodeID: string(member.ID), Err: checkGatherSize("request", request)}
 		if reply.Err == nil {
-			reply.Body, reply.Err = n.calls.ask(ctx, targetOf(member), question{Topic: topic, Body: request})
+			reply.Body, reply.Err = n.calls.ask(ctx, targetOf(member), gatherRequest{Topic: topic, Body: request})
 		}
 		return reply
 	})
 }
 
-func (n *Node) serveQuestion(ctx context.Context, q question) ([]byte, error) {
-	n.topics.mu.Lock()
-	handler := n.topics.handlers[q.Topic]
-	n.topics.mu.Unlock()
+func (n *Node) serveAsk(ctx context.Context, q gatherRequest) ([]byte, error) {
+	n.gatherHandlers.mu.Lock()
+	handler := n.gatherHandlers.byTopic[q.Topic]
+	n.gatherHandlers.mu.Unlock()
 	if handler == nil {
 		return nil, fmt.Errorf("node %q does not answer on %q", n.config.NodeID, q.Topic)
 	}

@@ -25,9 +25,9 @@ import (
 )
 
 const (
-	testKey  = "a key that is long enough for a test cluster"
-	otherKey = "another key that is long enough for a cluster"
-	patience = 45 * time.Second
+	testKey      = "a key that is long enough for a test cluster"
+	otherKey     = "another key that is long enough for a cluster"
+	startTimeout = 45 * time.Second
 )
 
 func TestMain(m *testing.M) {
@@ -71,8 +71,8 @@ func (b *logBuffer) String() string {
 	return b.text.String()
 }
 
-// plan configures size nodes to found a cluster, and starts none.
-func plan(t *testing.T, size int) *group {
+// newGroup configures size nodes to found a cluster, and starts none.
+func newGroup(t *testing.T, size int) *group {
 	g := &group{t: t, links: relay.New(t)}
 	for range size {
 		g.add()
@@ -84,16 +84,16 @@ func plan(t *testing.T, size int) *group {
 	return g
 }
 
-// form returns a running cluster.
-func form(t *testing.T, size int) *group {
-	g := plan(t, size)
+// startGroup returns a running cluster.
+func startGroup(t *testing.T, size int) *group {
+	g := newGroup(t, size)
 	g.start()
 	return g
 }
 
-// alone configures a node with no cluster block.
-func alone(t *testing.T) *member {
-	m := plan(t, 1).members[0]
+// newStandalone configures a node with no cluster block.
+func newStandalone(t *testing.T) *member {
+	m := newGroup(t, 1).members[0]
 	m.config = Config{NodeID: m.config.NodeID, DataDir: m.config.DataDir}
 	return m
 }
@@ -158,7 +158,7 @@ func (g *group) leader() (leader *member) {
 		for _, m := range g.members {
 			if m.Node != nil {
 				named[m.Status().LeaderID] = true
-				if _, err := m.leading(); err == nil {
+				if _, err := m.ownLeadership(); err == nil {
 					leader = m
 				}
 			}
@@ -211,7 +211,7 @@ func (m *member) awaitReady() *member {
 	case <-m.Ready():
 	case err := <-m.Failed():
 		m.t.Fatalf("%s failed: %v", m.id(), err)
-	case <-time.After(patience):
+	case <-time.After(startTimeout):
 		m.t.Fatalf("%s is not ready: %+v", m.id(), m.Status())
 	}
 	return m
@@ -222,7 +222,7 @@ func (m *member) awaitFailure() error {
 	select {
 	case err := <-m.Failed():
 		return err
-	case <-time.After(patience):
+	case <-time.After(startTimeout):
 		m.t.Fatalf("%s goes on: %+v", m.id(), m.Status())
 		return nil
 	}
@@ -260,7 +260,7 @@ func (m *member) wipe() {
 func (m *member) apply(changes ...policy.Change) {
 	m.t.Helper()
 	var result policy.Result
-	persist(m.t, func() (err error) {
+	retryThroughElections(m.t, func() (err error) {
 		result, err = m.Write(m.t.Context(), policy.Command{Changes: changes})
 		return err
 	})
@@ -289,7 +289,7 @@ func (m *member) wantUsers(want ...string) {
 // wantRead checks the policy that a read through the node returns.
 func (m *member) wantRead(want ...string) {
 	m.t.Helper()
-	persist(m.t, func() error {
+	retryThroughElections(m.t, func() error {
 		_, err := m.Read(m.t.Context())
 		return err
 	})
@@ -311,7 +311,7 @@ func (m *member) wantMembers(want string) {
 	}
 }
 
-func persist(t *testing.T, call func() error) {
+func retryThroughElections(t *testing.T, call func() error) {
 	t.Helper()
 	var err error
 	testutil.Eventually(t, "a call finds a leader", func() bool {

@@ -17,8 +17,8 @@ import (
 const (
 	// A node looks again soon after any progress, and ever less often without.
 	maxMembershipInterval = 250 * time.Millisecond
-	// promotionLag is how many entries a node may lack and become a voter.
-	promotionLag = 64
+	// maxPromotionLag is how many entries a node may lack and become a voter.
+	maxPromotionLag = 64
 )
 
 // joinRequest states what a node should be. The leader takes one step towards
@@ -31,8 +31,8 @@ type joinRequest struct {
 
 type joinReply struct{ ClusterID string }
 
-// isSettled reports whether the members list this node as it should be.
-func (n *Node) isSettled() bool {
+// isListedAsConfigured reports whether the members list this node as it should be.
+func (n *Node) isListedAsConfigured() bool {
 	members := n.members()
 	self, found := members.find(n.config.NodeID)
 	// A recovered non-voter keeps the only vote until another node can take it.
@@ -40,18 +40,18 @@ func (n *Node) isSettled() bool {
 	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage == raft.Voter) == shouldVote
 }
 
-// keepMembership founds or joins a cluster, and keeps this node's entry right.
-func (n *Node) keepMembership() {
+// maintainMembership founds or joins a cluster, and keeps this node's entry right.
+func (n *Node) maintainMembership() {
 	logger := logdedup.Logger(n.logger)
 	started := time.Now()
 	var last uint64
 	for wait := time.Duration(0); ctxtime.Sleep(n.running, wait); {
-		switch err := n.stepTowardsMembership(started); {
+		switch err := n.reconcileSelf(started); {
 		case errors.Is(err, errRemoved):
 			n.fail(errRemoved)
 		case errors.Is(err, ErrInvalid):
 			logger.Error("cannot join the cluster", "reason", err)
-		case err != nil && !harmless(err) && n.running.Err() == nil:
+		case err != nil && !safeToRetry(err) && n.running.Err() == nil:
 			logger.Info("waiting for a cluster", "reason", err)
 		}
 		wait = min(wait+retryInterval, maxMembershipInterval)
@@ -62,40 +62,40 @@ func (n *Node) keepMembership() {
 	}
 }
 
-func (n *Node) stepTowardsMembership(started time.Time) error {
-	r := n.reign.Load()
+func (n *Node) reconcileSelf(started time.Time) error {
+	lead := n.leadership.Load()
 	switch {
-	case r.leader != "" && n.isSettled():
-		return n.declareFormed()
-	case r.leader != "":
-		return n.join(n.members().target(r.leader))
+	case lead.leader != "" && n.isListedAsConfigured():
+		return n.markFormed()
+	case lead.leader != "":
+		return n.join(n.members().target(lead.leader))
 	case n.config.standalone():
 		return nil
 	}
-	s := n.survey(probeRequest{})
+	s := n.probePeers(probeRequest{})
 	if leader, ok := s.leader(); ok {
 		return n.join(leader)
 	}
 	if n.network.Self().ClusterID == "" {
-		return n.tryFounding(s, started)
+		return n.tryBootstrap(s, started)
 	}
-	if len(s.silent) > 0 && time.Since(r.since) > leaderPatience {
-		return fmt.Errorf("there is no leader, and no answer from %v", s.silent)
+	if len(s.unreachable) > 0 && time.Since(lead.since) > leaderWaitTimeout {
+		return fmt.Errorf("there is no leader, and no answer from %v", s.unreachable)
 	}
 	return nil
 }
 
-// declareFormed opens a new cluster for use once it has the voters expected,
+// markFormed opens a new cluster for use once it has the voters expected,
 // so that nothing is acknowledged while the founder holds the only copy.
-func (n *Node) declareFormed() error {
-	if r, _ := n.leading(); r != nil && !n.machine.Position().Formed && len(n.members().voters()) >= n.config.BootstrapExpect {
-		return n.mark(r.lasts, fsm.Formed, r.term)
+func (n *Node) markFormed() error {
+	if lead, _ := n.ownLeadership(); lead != nil && !n.machine.Position().Formed && len(n.members().voters()) >= n.config.BootstrapExpect {
+		return n.commitMarker(lead.ctx, fsm.Formed, lead.term)
 	}
 	return nil
 }
 
 func (n *Node) join(leader peer.Target) error {
-	ctx, cancel := context.WithTimeout(n.running, leaderPatience)
+	ctx, cancel := context.WithTimeout(n.running, leaderWaitTimeout)
 	defer cancel()
 	self := n.network.Self()
 	if leader.NodeID == self.NodeID && self.ClusterID == "" {
@@ -106,20 +106,20 @@ func (n *Node) join(leader peer.Target) error {
 		return err
 	}
 	n.logger.Info("joined a cluster", "cluster_id", reply.ClusterID, "leader", leader.NodeID)
-	return n.adopt(reply.ClusterID)
+	return n.setClusterID(reply.ClusterID)
 }
 
 func (n *Node) serveJoin(ctx context.Context, request joinRequest) (joinReply, error) {
-	n.membership.Lock()
-	defer n.membership.Unlock()
-	r, err := n.confirm(ctx)
+	n.membershipMu.Lock()
+	defer n.membershipMu.Unlock()
+	lead, err := n.confirmLeadership(ctx)
 	if err == nil {
-		err = n.admit(ctx, r, request)
+		err = n.reconcileMember(ctx, lead, request)
 	}
 	return joinReply{ClusterID: n.network.Self().ClusterID}, err
 }
 
-func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
+func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request joinRequest) error {
 	id := raft.ServerID(request.Node.NodeID)
 	address := raft.ServerAddress(request.Node.Address)
 	members := n.members()
@@ -128,36 +128,36 @@ func (n *Node) admit(ctx context.Context, r *reign, request joinRequest) error {
 	if !empty && !listed {
 		return errRemoved
 	}
-	if err := n.checkNewcomer(ctx, members, request.Node); err != nil {
+	if err := n.checkIdentityConflict(ctx, members, request.Node); err != nil {
 		return err
 	}
 	voter := listed && member.Suffrage == raft.Voter
 	switch {
 	case voter && request.NonVoter && string(id) == n.config.NodeID && member.Address == address:
-		return n.handOver(r)
+		return n.transferLeadership(lead)
 	case voter && (empty || (request.NonVoter && string(id) != n.config.NodeID)):
-		return n.change(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
+		return n.changeMembership(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
 	case !listed || member.Address != address:
-		return n.change(ctx, "a member was added or moved", id, func() raft.Future { return finished{n.place(r, id, address, listed)} })
+		return n.changeMembership(ctx, "a member was added or moved", id, func() raft.Future { return resolvedFuture{n.addOrMove(lead, id, address, listed)} })
 	case !voter && !request.NonVoter && n.hasCaughtUp(id, request.Applied):
-		return n.change(ctx, "a member is a voter now", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
+		return n.changeMembership(ctx, "a member is a voter now", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
 	}
 	return nil
 }
 
-// place adds a non-voter, or changes a member's address and leaves its vote.
-func (n *Node) place(r *reign, id raft.ServerID, address raft.ServerAddress, listed bool) error {
+// addOrMove adds a non-voter, or changes a member's address and leaves its vote.
+func (n *Node) addOrMove(lead *leadership, id raft.ServerID, address raft.ServerAddress, listed bool) error {
 	add := func() error { return n.raft.AddNonvoter(id, address, 0, callTimeout).Error() }
 	if !listed || string(id) == n.config.NodeID {
 		return add()
 	}
-	ctx, cancel := context.WithTimeout(r.lasts, callTimeout)
+	ctx, cancel := context.WithTimeout(lead.ctx, callTimeout)
 	defer cancel()
-	return n.transport.Move(ctx, id, address, r.term, add)
+	return n.transport.ChangeAddress(ctx, id, address, lead.term, add)
 }
 
-// checkNewcomer refuses a node that would take a member's name or address.
-func (n *Node) checkNewcomer(ctx context.Context, members roster, node peer.Identity) error {
+// checkIdentityConflict refuses a node that would take a member's name or address.
+func (n *Node) checkIdentityConflict(ctx context.Context, members memberList, node peer.Identity) error {
 	for _, member := range members {
 		if string(member.ID) != node.NodeID && string(member.Address) == node.Address {
 			return fmt.Errorf("%w: member %q has the address %s; remove it with `authd operator raft remove-peer`", ErrInvalid, member.ID, node.Address)
@@ -174,13 +174,13 @@ func (n *Node) checkNewcomer(ctx context.Context, members roster, node peer.Iden
 }
 
 func (n *Node) hasCaughtUp(id raft.ServerID, applied uint64) bool {
-	inTouch, matched := n.transport.Progress(id)
-	return inTouch && applied > 0 && matched+promotionLag >= n.raft.CommitIndex()
+	reachable, matched := n.transport.Progress(id)
+	return reachable && applied > 0 && matched+maxPromotionLag >= n.raft.CommitIndex()
 }
 
-func (n *Node) change(ctx context.Context, message string, id raft.ServerID, start func() raft.Future) error {
-	if err := n.await(ctx, start); err != nil {
-		return repeatable(err)
+func (n *Node) changeMembership(ctx context.Context, message string, id raft.ServerID, start func() raft.Future) error {
+	if err := n.waitFuture(ctx, start); err != nil {
+		return markRetryable(err)
 	}
 	n.logger.Info(message, "node", id)
 	return nil

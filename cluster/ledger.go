@@ -11,10 +11,10 @@ import (
 	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
-// ledgerLink is the limiter's way to Raft and to the peer port.
-type ledgerLink struct{ node *Node }
+// limiterCluster is the limiter's way to Raft and to the peer port.
+type limiterCluster struct{ node *Node }
 
-func (l ledgerLink) DialLedger(ctx context.Context, nodeID string) (net.Conn, error) {
+func (l limiterCluster) DialLedger(ctx context.Context, nodeID string) (net.Conn, error) {
 	conn, err := l.node.network.Dial(ctx, l.node.members().target(nodeID), peer.Ledger)
 	if err != nil {
 		return nil, err
@@ -22,7 +22,7 @@ func (l ledgerLink) DialLedger(ctx context.Context, nodeID string) (net.Conn, er
 	return conn, nil
 }
 
-func (l ledgerLink) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
+func (l limiterCluster) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
 	if l.node.restoring.Load() {
 		return errors.New("a snapshot is being restored")
 	}
@@ -32,11 +32,11 @@ func (l ledgerLink) CommitCheckpoint(ctx context.Context, term uint64, checkpoin
 
 // flushBeforeLeaving lets the leader commit the latest spending, since its
 // quorum may leave with this node.
-func (n *Node) flushBeforeLeaving(ctx context.Context, r *reign) {
-	if r.leader != "" {
-		ctx, cancel := context.WithTimeout(ctx, leaderPatience)
+func (n *Node) flushBeforeLeaving(ctx context.Context, lead *leadership) {
+	if lead.leader != "" {
+		ctx, cancel := context.WithTimeout(ctx, leaderWaitTimeout)
 		defer cancel()
-		_, _ = callLeader(ctx, n, r, n.calls.flush, none{}) // the node leaves either way
+		_, _ = callLeader(ctx, n, lead, n.calls.flush, none{}) // the node leaves either way
 	}
 }
 

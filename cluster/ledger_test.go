@@ -15,8 +15,8 @@ import (
 
 const burst = 1000
 
-// limit writes a quota on every request, which refills too slowly to matter.
-func (m *member) limit(consistency string) {
+// putQuota writes a quota on every request, which refills too slowly to matter.
+func (m *member) putQuota(consistency string) {
 	m.t.Helper()
 	q := &policy.RateLimit{Rate: 1, Interval: schema.Duration(24 * time.Hour), Burst: burst}
 	q.Name = "q"
@@ -61,14 +61,14 @@ func (m *member) wantSpent(client string, want int64) {
 
 func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 3)
-	bounds := retention{entries: 16, bytes: 1 << 20, trailing: 8}
+	g := newGroup(t, 3)
+	bounds := retention{maxEntries: 16, maxBytes: 1 << 20, trailing: 8}
 	for _, m := range g.members {
 		m.config.retention = bounds
 	}
 	g.start()
 	through := g.follower()
-	through.limit("strict")
+	through.putQuota("strict")
 	const clients, rounds = 10, 5
 	for i := range clients * rounds {
 		through.spend(fmt.Sprint("client-", i%clients), 1)
@@ -77,7 +77,7 @@ func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
 		testutil.Eventually(t, m.id()+" has dropped the old entries and snapshots", func() bool {
 			first, _ := m.store.Logs.FirstIndex()
 			snapshots, _ := os.ReadDir(filepath.Join(m.config.DataDir, "snapshots"))
-			return first > 1 && m.raft.LastIndex()-first < uint64(bounds.entries)+bounds.trailing && len(snapshots) == 1
+			return first > 1 && m.raft.LastIndex()-first < uint64(bounds.maxEntries)+bounds.trailing && len(snapshots) == 1
 		})
 	}
 	g.crash()
@@ -92,10 +92,10 @@ func TestLogStaysBoundedUnderCheckpoints(t *testing.T) {
 
 func TestPlannedStopsForgetNoSpending(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
-	g.leader().limit("cluster")
+	g := startGroup(t, 3)
+	g.leader().putQuota("cluster")
 	g.follower().spend("alice", 1)
-	persist(t, func() error { return g.members[0].StepDown(t.Context()) })
+	retryThroughElections(t, func() error { return g.members[0].StepDown(t.Context()) })
 	g.follower().wantSpent("alice", 1)
 
 	leader := g.leader()
@@ -117,9 +117,9 @@ func TestPlannedStopsForgetNoSpending(t *testing.T) {
 
 func TestSnapshotHoldsWhatWasJustSpent(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	through := g.follower()
-	through.limit("cluster")
+	through.putQuota("cluster")
 	through.spend("alice", 1)
 	through.spend("alice", 2)
 	snapshot := through.save()
@@ -128,7 +128,7 @@ func TestSnapshotHoldsWhatWasJustSpent(t *testing.T) {
 
 	through.restore(snapshot)
 	through.spend("alice", 4)
-	persist(t, func() error { return through.StepDown(t.Context()) })
+	retryThroughElections(t, func() error { return through.StepDown(t.Context()) })
 	through.wantSpent("alice", 7)
 	through.wantSpent("bob", 0)
 }

@@ -8,7 +8,7 @@ import (
 
 func TestNodesJoinByThemselves(t *testing.T) {
 	t.Parallel()
-	g := form(t, 1)
+	g := startGroup(t, 1)
 	first := g.members[0]
 	first.put("alice")
 	voter := g.add()
@@ -38,9 +38,9 @@ func TestNodesJoinByThemselves(t *testing.T) {
 	voter.start().awaitReady().wantMembers("n1 n2? n3")
 }
 
-func TestWipedNodeRejoinsAndFoundsNothing(t *testing.T) {
+func TestWipedNodeRejoinsWithoutBootstrapping(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	wiped := g.members[0] // the founder
 	wiped.put("alice")
 	id := wiped.Status().ClusterID
@@ -59,7 +59,7 @@ func TestWipedNodeRejoinsAndFoundsNothing(t *testing.T) {
 
 func TestWipedMajorityWaitsForTheSurvivor(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	g.crash()
 	g.members[2].start()
 	for _, m := range g.members[:2] {
@@ -74,8 +74,8 @@ func TestWipedMajorityWaitsForTheSurvivor(t *testing.T) {
 
 func TestNodeOfAnotherClusterIsRefused(t *testing.T) {
 	t.Parallel()
-	g := form(t, 2)
-	foreign := form(t, 1).members[0]
+	g := startGroup(t, 2)
+	foreign := startGroup(t, 1).members[0]
 	foreign.put("foreigner")
 	foreign.stop()
 
@@ -90,25 +90,25 @@ func TestNodeOfAnotherClusterIsRefused(t *testing.T) {
 	other.wantUsers()
 }
 
-func TestTwinOfARunningMemberIsRefused(t *testing.T) {
+func TestDuplicateOfARunningMemberIsRefused(t *testing.T) {
 	t.Parallel()
-	g := form(t, 2)
+	g := startGroup(t, 2)
 	original := g.follower()
-	twin := g.add()
-	twin.config.NodeID = original.id()
-	twin.config.Address = "127.0.0.1:0"
-	twin.config.Advertise = ""
-	twin.links = plan(t, 0).links
-	twin.start().awaitLog("has node_id")
+	duplicate := g.add()
+	duplicate.config.NodeID = original.id()
+	duplicate.config.Address = "127.0.0.1:0"
+	duplicate.config.Advertise = ""
+	duplicate.links = newGroup(t, 0).links
+	duplicate.start().awaitLog("has node_id")
 	original.wantMembers("n1 n2")
 }
 
 func TestClusterSurvivesAChangeOfEveryAddress(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	g.leader().put("alice")
 	g.crash()
-	moved := plan(t, 3)
+	moved := newGroup(t, 3)
 	for i, m := range moved.members {
 		m.config.DataDir = g.members[i].config.DataDir
 		m.config.Advertise = strings.Replace(m.config.Advertise, "127.0.0.1", "localhost", 1)
@@ -122,9 +122,9 @@ func TestClusterSurvivesAChangeOfEveryAddress(t *testing.T) {
 	}
 }
 
-func TestKeyRotatesNodeByNode(t *testing.T) {
+func TestClusterKeyRotatesNodeByNode(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	for _, previous := range [][]string{{testKey}, nil} {
 		for _, m := range g.members {
 			m.stop()
@@ -139,7 +139,7 @@ func TestKeyRotatesNodeByNode(t *testing.T) {
 
 func TestRemovePeer(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	leader := g.leader()
 	dead := g.without(leader).members[0]
 	alive := g.without(leader).members[1]
@@ -150,10 +150,10 @@ func TestRemovePeer(t *testing.T) {
 
 	dead.crash()
 	wantError(t, remove(leader.id()), "remove the dead ones first")
-	persist(t, func() error { return remove(dead.id()) })
+	retryThroughElections(t, func() error { return remove(dead.id()) })
 	wantError(t, dead.start().awaitFailure(), "was removed")
 
-	persist(t, func() error { return remove(leader.id()) })
+	retryThroughElections(t, func() error { return remove(leader.id()) })
 	wantError(t, leader.awaitFailure(), "was removed")
 	alive.wantMembers(alive.id())
 	wantError(t, remove(alive.id()), "the only voter")

@@ -32,18 +32,18 @@ type Node struct {
 	machine   *fsm.Machine
 	transport *transport.Transport
 	raft      *raft.Raft
-	calls     calls
+	calls     peerCalls
 
-	reign atomic.Pointer[reign]
-	// office is shared by the writes in progress on a leader, and taken whole
+	leadership atomic.Pointer[leadership]
+	// leaderMu is shared by the writes in progress on a leader, and taken whole
 	// to open the ledger, to hand over and to restore.
-	office sync.RWMutex
-	// membership makes each change of members one step with its checks.
-	membership sync.Mutex
+	leaderMu sync.RWMutex
+	// membershipMu makes each change of members one step with its checks.
+	membershipMu sync.Mutex
 	// restoring keeps checkpoints of the old balances out of the log.
-	restoring atomic.Bool
-	founding  founding
-	topics    topics
+	restoring      atomic.Bool
+	bootstrapVote  bootstrapVote
+	gatherHandlers gatherHandlers
 
 	ready     chan struct{}
 	failed    chan error
@@ -56,19 +56,19 @@ type Node struct {
 
 // Open starts a node. It returns before the node has a cluster: see Ready.
 func Open(config Config) (*Node, error) {
-	if err := config.complete(); err != nil {
+	if err := config.validateAndSetDefaults(); err != nil {
 		return nil, err
 	}
 	n := &Node{config: config, logger: config.Logger, ready: make(chan struct{}), failed: make(chan error, 1)}
 	n.running, n.stop = context.WithCancel(context.Background())
-	n.reign.Store(newReign(n.running, "", 0))
+	n.leadership.Store(newLeadership(n.running, "", 0))
 	if err := n.start(); err != nil {
 		n.stop()
-		return nil, errors.Join(err, n.release())
+		return nil, errors.Join(err, n.closeResources())
 	}
-	config.Limiter.Start(ledgerLink{n})
+	config.Limiter.Start(limiterCluster{n})
 	n.serveCalls()
-	for _, work := range []func(){n.followLeaders, n.watchLeader, n.keepMembership, n.catchUp, n.compact, n.serveLedger} {
+	for _, work := range []func(){n.trackLeadership, n.watchLeaderTimeout, n.maintainMembership, n.catchUp, n.compact, n.serveLedger} {
 		n.workers.Go(work)
 	}
 	return n, nil
@@ -98,7 +98,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.transport.Attach(n.raft)
-	return n.resume()
+	return n.startIfSoleVoter()
 }
 
 func (n *Node) listen() error {
@@ -119,17 +119,17 @@ func (n *Node) listen() error {
 	return err
 }
 
-// resume spares a node that needs nobody's vote the wait for an election.
-func (n *Node) resume() error {
+// startIfSoleVoter spares a node that needs nobody's vote the wait for an election.
+func (n *Node) startIfSoleVoter() error {
 	members := n.members()
 	switch {
 	case n.config.standalone() && len(members) == 0:
-		return n.found()
+		return n.bootstrap()
 	case n.config.standalone() && len(members) > 1:
 		return fmt.Errorf("data_dir %s belongs to a cluster of %d nodes: put the cluster block back, or run `authd operator raft recover` to go on alone",
 			n.config.DataDir, len(members))
-	case len(members.voters()) == 1 && members.votes(n.config.NodeID):
-		n.expireLeader()
+	case len(members.voters()) == 1 && members.isVoter(n.config.NodeID):
+		n.checkLeaderTimeoutNow()
 	}
 	return nil
 }
@@ -157,20 +157,20 @@ func (n *Node) fail(cause error) {
 // context bounds the first two.
 func (n *Node) Close(ctx context.Context) (err error) {
 	n.closeOnce.Do(func() {
-		ctx, cancel := n.bound(ctx, callTimeout)
+		ctx, cancel := n.withTimeout(ctx, callTimeout)
 		defer cancel()
 		if n.running.Err() == nil {
 			n.config.Limiter.Drain(ctx)
-			n.retire(ctx)
+			n.prepareShutdown(ctx)
 		}
 		n.stop()
-		err = n.release()
+		err = n.closeResources()
 	})
 	return err
 }
 
-// release undoes start, however far that came.
-func (n *Node) release() (err error) {
+// closeResources undoes start, however far that came.
+func (n *Node) closeResources() (err error) {
 	if n.network != nil {
 		n.network.Close()
 	}
@@ -187,19 +187,19 @@ func (n *Node) release() (err error) {
 	return err
 }
 
-// bound ends a context after a timeout, or when the node stops.
-func (n *Node) bound(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
-	return within(ctx, n.running, timeout)
+// withTimeout ends a context after a timeout, or when the node stops.
+func (n *Node) withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	return withLinkedTimeout(ctx, n.running, timeout)
 }
 
-func within(ctx, outer context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+func withLinkedTimeout(ctx, linked context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
-	detach := context.AfterFunc(outer, cancel)
+	detach := context.AfterFunc(linked, cancel)
 	return ctx, func() { detach(); cancel() }
 }
 
-// await waits for a future. Some are never resolved once Raft shuts down.
-func (n *Node) await(ctx context.Context, start func() raft.Future) error {
+// waitFuture waits for a future. Some are never resolved once Raft shuts down.
+func (n *Node) waitFuture(ctx context.Context, start func() raft.Future) error {
 	done := make(chan error, 1)
 	go func() { done <- start().Error() }()
 	select {

@@ -13,7 +13,7 @@ func (n *Node) View() *policy.View { return n.machine.View() }
 
 // Read returns a policy that has every write acknowledged before the call.
 func (n *Node) Read(ctx context.Context) (*policy.View, error) {
-	if err := n.align(ctx, policyOnly); err != nil {
+	if err := n.syncWithLeader(ctx, policyIndex); err != nil {
 		return nil, err
 	}
 	return n.View(), nil
@@ -21,32 +21,32 @@ func (n *Node) Read(ctx context.Context) (*policy.View, error) {
 
 // What align is to wait for. Checkpoints reach followers at leisure, and a read
 // of the policy need not wait for them.
-func policyOnly(p fsm.Position) uint64 { return p.PolicyIndex }
-func everything(p fsm.Position) uint64 { return p.Index }
+func policyIndex(p fsm.Position) uint64  { return p.PolicyIndex }
+func appliedIndex(p fsm.Position) uint64 { return p.Index }
 
-// align waits until this node has applied what the leader had committed.
-func (n *Node) align(ctx context.Context, wanted func(fsm.Position) uint64) error {
-	return n.onLeader(ctx, func(r *reign) error {
-		position, err := callLeader(ctx, n, r, n.calls.position, none{})
+// syncWithLeader waits until this node has applied what the leader had committed.
+func (n *Node) syncWithLeader(ctx context.Context, wanted func(fsm.Position) uint64) error {
+	return n.onLeader(ctx, func(lead *leadership) error {
+		position, err := callLeader(ctx, n, lead, n.calls.position, none{})
 		if err == nil {
-			ctx, cancel := within(ctx, r.lasts, callTimeout)
+			ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
 			defer cancel()
 			err = n.machine.Await(ctx, wanted(position))
 		}
-		return repeatable(err)
+		return markRetryable(err)
 	})
 }
 
 func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) {
 	// A restore ends the log with an entry that the machine never sees.
-	n.office.RLock()
-	defer n.office.RUnlock()
-	r, err := n.confirm(ctx)
+	n.leaderMu.RLock()
+	defer n.leaderMu.RUnlock()
+	lead, err := n.confirmLeadership(ctx)
 	if err != nil {
 		return fsm.Position{}, err
 	}
 	// A follower may have applied a committed entry before this node has.
-	ctx, cancel := within(ctx, r.lasts, callTimeout)
+	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
 	defer cancel()
 	if err := n.machine.Await(ctx, n.raft.CommitIndex()); err != nil {
 		return fsm.Position{}, err
@@ -62,7 +62,7 @@ func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) 
 // a leader tells it what is committed.
 func (n *Node) catchUp() {
 	// Checked twice, since the first answer may come from the old part of the log.
-	for !n.isSettled() || n.align(n.running, everything) != nil || !n.isSettled() {
+	for !n.isListedAsConfigured() || n.syncWithLeader(n.running, appliedIndex) != nil || !n.isListedAsConfigured() {
 		if !ctxtime.Sleep(n.running, retryInterval) {
 			return
 		}

@@ -20,18 +20,18 @@ func Recover(dataDir string) (dropped []string, err error) {
 		return nil, fmt.Errorf("data_dir %s holds no node to recover: %w", dataDir, err)
 	}
 	var failure error
-	folder, err := store.Open(store.Options{Dir: dataDir, NodeID: nodeID, Logger: hclog.NewNullLogger(), OnFailure: func(err error) { failure = err }})
+	data, err := store.Open(store.Options{Dir: dataDir, NodeID: nodeID, Logger: hclog.NewNullLogger(), OnFailure: func(err error) { failure = err }})
 	if err != nil {
 		return nil, err
 	}
-	members, err := folder.Isolate(raft.ServerID(nodeID), newClusterID())
+	members, err := data.Recover(raft.ServerID(nodeID), newClusterID())
 	if failure != nil {
 		err = failure
 	}
-	if err := errors.Join(err, folder.Close()); err != nil {
+	if err := errors.Join(err, data.Close()); err != nil {
 		return nil, err
 	}
-	for _, member := range roster(members).without(nodeID) {
+	for _, member := range memberList(members).without(nodeID) {
 		dropped = append(dropped, string(member.ID))
 	}
 	return dropped, nil

@@ -18,9 +18,9 @@ import (
 )
 
 const (
-	compactionInterval = 250 * time.Millisecond
-	compactionRetry    = 5 * time.Second
-	restoreTimeout     = 5 * time.Minute
+	compactionInterval   = 250 * time.Millisecond
+	compactionRetryDelay = 5 * time.Second
+	restoreTimeout       = 5 * time.Minute
 )
 
 // compact keeps the log bounded. Raft would count only entries, and a
@@ -28,26 +28,26 @@ const (
 func (n *Node) compact() {
 	logger := logdedup.Logger(n.logger)
 	for ctxtime.Sleep(n.running, compactionInterval) {
-		if !n.passOverhang() && !n.machine.Outgrown(n.config.retention.entries, n.config.retention.bytes) {
+		if !n.advancePastStaleTail() && !n.machine.NeedsSnapshot(n.config.retention.maxEntries, n.config.retention.maxBytes) {
 			continue
 		}
-		err := n.await(n.running, func() raft.Future { return n.raft.Snapshot() })
-		if err != nil && ctxtime.Sleep(n.running, compactionRetry) {
+		err := n.waitFuture(n.running, func() raft.Future { return n.raft.Snapshot() })
+		if err != nil && ctxtime.Sleep(n.running, compactionRetryDelay) {
 			logger.Warn("could not take a snapshot, so the log is growing", "error", err)
 		}
 	}
 }
 
-// passOverhang takes the log past the stale entries of a member that the latest
+// advancePastStaleTail takes the log past the stale entries of a member that the latest
 // snapshot is of no use to, and reports whether another is due for that.
-func (n *Node) passOverhang() bool {
-	overhang := n.transport.TakeOverhang()
-	r, err := n.leading()
-	if overhang == 0 || err != nil {
+func (n *Node) advancePastStaleTail() bool {
+	staleTail := n.transport.TakeStaleTail()
+	lead, err := n.ownLeadership()
+	if staleTail == 0 || err != nil {
 		return false
 	}
-	for n.machine.Position().Index <= overhang {
-		if n.mark(r.lasts, fsm.Mark, r.term) != nil {
+	for n.machine.Position().Index <= staleTail {
+		if n.commitMarker(lead.ctx, fsm.Mark, lead.term) != nil {
 			return false
 		}
 	}
@@ -57,14 +57,14 @@ func (n *Node) passOverhang() bool {
 // SaveSnapshot writes the policy and the ledger, as they were at the time of
 // the call or later. On any error but the writer's, it has written nothing.
 func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
-	err := n.onLeader(ctx, func(r *reign) error {
-		_, err := callLeader(ctx, n, r, n.calls.flush, none{})
-		return repeatable(err)
+	err := n.onLeader(ctx, func(lead *leadership) error {
+		_, err := callLeader(ctx, n, lead, n.calls.flush, none{})
+		return markRetryable(err)
 	})
 	if err != nil {
 		return err
 	}
-	if err := n.align(ctx, everything); err != nil {
+	if err := n.syncWithLeader(ctx, appliedIndex); err != nil {
 		return err
 	}
 	image, err := n.machine.Capture()
@@ -80,17 +80,17 @@ func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
 
 // RestoreSnapshot replaces the cluster's policy and ledger with a snapshot's,
 // which may be of another cluster. The members stay as they are.
-func (n *Node) RestoreSnapshot(ctx context.Context, r io.Reader) error {
-	state, err := archive.Read(r)
+func (n *Node) RestoreSnapshot(ctx context.Context, snapshot io.Reader) error {
+	state, err := archive.Read(snapshot)
 	if err != nil {
 		return badSnapshot(err)
 	}
 	var index uint64
-	err = n.onLeader(ctx, func(r *reign) (err error) {
-		ctx, cancel := within(ctx, r.lasts, restoreTimeout)
+	err = n.onLeader(ctx, func(lead *leadership) (err error) {
+		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, restoreTimeout)
 		defer cancel()
-		index, err = n.calls.restore(ctx, n.members().target(r.leader), state)
-		if err != nil && !harmless(err) && !errors.Is(err, ErrInvalid) {
+		index, err = n.calls.restore(ctx, n.members().target(lead.leader), state)
+		if err != nil && !safeToRetry(err) && !errors.Is(err, ErrInvalid) {
 			return fmt.Errorf("%w: %w", ErrUnknownOutcome, err)
 		}
 		return err
@@ -98,7 +98,7 @@ func (n *Node) RestoreSnapshot(ctx context.Context, r io.Reader) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := n.bound(ctx, restoreTimeout)
+	ctx, cancel := n.withTimeout(ctx, restoreTimeout)
 	defer cancel()
 	return n.machine.Await(ctx, index)
 }
@@ -114,30 +114,30 @@ func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
 	if err != nil {
 		return 0, badSnapshot(err)
 	}
-	n.membership.Lock()
-	defer n.membership.Unlock()
-	n.office.Lock()
-	defer n.office.Unlock()
-	r, err := n.confirm(ctx)
+	n.membershipMu.Lock()
+	defer n.membershipMu.Unlock()
+	n.leaderMu.Lock()
+	defer n.leaderMu.Unlock()
+	lead, err := n.confirmLeadership(ctx)
 	if err != nil {
 		return 0, err
 	}
-	index, err := n.replaceState(r, state)
+	index, err := n.replaceState(lead, state)
 	if err == nil {
 		n.logger.Warn("restored a snapshot", "index", index)
-		n.propagate(ctx, r, index)
+		n.propagate(ctx, lead, index)
 	}
 	return index, err
 }
 
 // replaceState runs to its end even if the caller leaves.
-func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
-	ctx, cancel := context.WithTimeout(r.lasts, restoreTimeout)
+func (n *Node) replaceState(lead *leadership, state []byte) (uint64, error) {
+	ctx, cancel := context.WithTimeout(lead.ctx, restoreTimeout)
 	defer cancel()
 	// A ledger left open would write the old balances over the restored ones.
-	defer n.openLedger(r)
+	defer n.openLedger(lead)
 	if err := n.config.Limiter.Yield(ctx); err != nil {
-		return 0, repeatable(err)
+		return 0, markRetryable(err)
 	}
 	n.restoring.Store(true)
 	defer n.restoring.Store(false)
@@ -148,21 +148,21 @@ func (n *Node) replaceState(r *reign, state []byte) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	err = n.await(ctx, func() raft.Future {
-		return finished{n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)}
+	err = n.waitFuture(ctx, func() raft.Future {
+		return resolvedFuture{n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)}
 	})
 	if err != nil {
 		return 0, err
 	}
 	// Reads wait for the last committed entry, which must be one that the
 	// machine sees. Raft ends a restore with one that it does not.
-	if err := n.mark(ctx, fsm.Mark, r.term); err != nil {
+	if err := n.commitMarker(ctx, fsm.Mark, lead.term); err != nil {
 		return 0, fmt.Errorf("after the restore: %s", err.Error())
 	}
 	return n.machine.Position().Index, nil
 }
 
-// finished is the raft.Future of a call that has already returned.
-type finished struct{ err error }
+// resolvedFuture is the raft.Future of a call that has already returned.
+type resolvedFuture struct{ err error }
 
-func (f finished) Error() error { return f.err }
+func (f resolvedFuture) Error() error { return f.err }

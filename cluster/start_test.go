@@ -11,7 +11,7 @@ import (
 func TestNodesStartInAnyOrder(t *testing.T) {
 	t.Parallel()
 	for _, order := range [][3]int{{0, 1, 2}, {2, 1, 0}} {
-		g := plan(t, 3)
+		g := newGroup(t, 3)
 		first := g.members[order[0]].start()
 		first.awaitLog("found 1 of the 3 nodes")
 		g.members[order[1]].start()
@@ -32,23 +32,23 @@ func TestNodesStartInAnyOrder(t *testing.T) {
 
 func TestNodesWithoutRelaysDialTheAddressTheyBind(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 2)
+	g := newGroup(t, 2)
 	for _, m := range g.members {
 		m.config.Address = "127.0.0.1:0"
 		m.config.Advertise = ""
 		m.config.Peers = nil
 		m.config.BootstrapExpect = 0
 	}
-	founder := g.members[0]
+	bootstrapper := g.members[0]
 	joiner := g.members[1]
-	founder.config.BootstrapExpect = 1
-	joiner.config.Peers = []string{founder.start().awaitReady().Status().LeaderAddress}
+	bootstrapper.config.BootstrapExpect = 1
+	joiner.config.Peers = []string{bootstrapper.start().awaitReady().Status().LeaderAddress}
 	joiner.start().awaitReady().wantMembers("n1 n2")
 }
 
-func TestLoneNodeKeepsItsPolicyAndCanGrowIntoACluster(t *testing.T) {
+func TestStandaloneNodeKeepsItsPolicyAndCanGrowIntoACluster(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 1)
+	g := newGroup(t, 1)
 	m := g.members[0]
 	clustered := m.config
 	m.config = Config{NodeID: m.id(), DataDir: clustered.DataDir}
@@ -74,7 +74,7 @@ func TestLoneNodeKeepsItsPolicyAndCanGrowIntoACluster(t *testing.T) {
 
 func TestNodeInMemoryWritesNoFile(t *testing.T) {
 	t.Parallel()
-	m := alone(t)
+	m := newStandalone(t)
 	m.config.InMemory = true
 	var latest *policy.View
 	m.config.OnView = func(view *policy.View) { latest = view }
@@ -89,10 +89,10 @@ func TestNodeInMemoryWritesNoFile(t *testing.T) {
 
 func TestWrongKeyIsRefusedAndBothLogsSayWhy(t *testing.T) {
 	t.Parallel()
-	g := form(t, 1)
-	stranger := g.add()
-	stranger.config.Key = otherKey
-	stranger.start()
+	g := startGroup(t, 1)
+	outsider := g.add()
+	outsider.config.Key = otherKey
+	outsider.start()
 	for _, m := range g.members {
 		m.awaitLog("do not share a cluster key")
 		if log := m.log.String(); strings.Contains(log, testKey) || strings.Contains(log, otherKey) {
@@ -102,9 +102,9 @@ func TestWrongKeyIsRefusedAndBothLogsSayWhy(t *testing.T) {
 	g.members[0].wantMembers("n1")
 }
 
-func TestNodesThatDisagreeFoundNothing(t *testing.T) {
+func TestNodesThatDisagreeDoNotBootstrap(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 2)
+	g := newGroup(t, 2)
 	g.members[1].config.BootstrapExpect = 3
 	g.members[1].start()
 	g.members[0].start().awaitLog("bootstrap_expect is 2 here and 3 on node")
@@ -112,7 +112,7 @@ func TestNodesThatDisagreeFoundNothing(t *testing.T) {
 
 func TestBadConfigNamesItsCause(t *testing.T) {
 	t.Parallel()
-	for want, spoil := range map[string]func(*Config){
+	for want, corrupt := range map[string]func(*Config){
 		"node_id is required":    func(c *Config) { c.NodeID = "" },
 		"data_dir is required":   func(c *Config) { c.DataDir = "" },
 		"at least 32 characters": func(c *Config) { c.PreviousKeys = []string{"short"} },
@@ -122,8 +122,8 @@ func TestBadConfigNamesItsCause(t *testing.T) {
 			c.Peers = nil
 		},
 	} {
-		m := plan(t, 1).members[0]
-		spoil(&m.config)
+		m := newGroup(t, 1).members[0]
+		corrupt(&m.config)
 		wantError(t, m.open(), want)
 	}
 }

@@ -37,7 +37,7 @@ func (s Status) IsLeader() bool { return s.HasQuorum && s.LeaderID == s.NodeID }
 
 // Status describes this node.
 func (n *Node) Status() Status {
-	r := n.reign.Load()
+	lead := n.leadership.Load()
 	applied := n.machine.Position().Index
 	s := Status{
 		NodeID:       n.config.NodeID,
@@ -48,11 +48,11 @@ func (n *Node) Status() Status {
 		CommitIndex:  max(n.raft.CommitIndex(), applied),
 		AppliedIndex: applied,
 	}
-	if r.leader != "" && n.running.Err() == nil {
-		leader := n.identify(r.leader)
+	if lead.leader != "" && n.running.Err() == nil {
+		leader := n.memberIdentity(lead.leader)
 		s.HasQuorum = true
-		s.LeaderID = r.leader
-		s.LeaderSince = r.since
+		s.LeaderID = lead.leader
+		s.LeaderSince = lead.since
 		s.LeaderAddress = leader.Address
 		s.LeaderAPIAddress = leader.APIAddress
 	}

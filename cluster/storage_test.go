@@ -17,20 +17,20 @@ import (
 func (m *member) save() []byte {
 	m.t.Helper()
 	var snapshot bytes.Buffer
-	persist(m.t, func() error { return m.SaveSnapshot(m.t.Context(), &snapshot) })
+	retryThroughElections(m.t, func() error { return m.SaveSnapshot(m.t.Context(), &snapshot) })
 	return snapshot.Bytes()
 }
 
 func (m *member) restore(snapshot []byte) {
 	m.t.Helper()
-	persist(m.t, func() error { return m.RestoreSnapshot(m.t.Context(), bytes.NewReader(snapshot)) })
+	retryThroughElections(m.t, func() error { return m.RestoreSnapshot(m.t.Context(), bytes.NewReader(snapshot)) })
 }
 
 func TestNodeThatIsFarBehindCatchesUpFromASnapshot(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 3)
+	g := newGroup(t, 3)
 	for _, m := range g.members {
-		m.config.retention = retention{entries: 8, bytes: 1 << 20, trailing: 2}
+		m.config.retention = retention{maxEntries: 8, maxBytes: 1 << 20, trailing: 2}
 	}
 	g.start()
 	leader := g.leader()
@@ -52,11 +52,11 @@ func TestNodeThatIsFarBehindCatchesUpFromASnapshot(t *testing.T) {
 
 func TestSnapshotRestoresOnEveryNodeOfAnyCluster(t *testing.T) {
 	t.Parallel()
-	source := alone(t).start().awaitReady()
+	source := newStandalone(t).start().awaitReady()
 	source.put("alice")
 	snapshot := source.save()
 
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	through := g.follower()
 	through.put("bob")
 	own := through.save()
@@ -78,7 +78,7 @@ func TestSnapshotRestoresOnEveryNodeOfAnyCluster(t *testing.T) {
 
 func TestDamagedSnapshotReplacesNothing(t *testing.T) {
 	t.Parallel()
-	m := alone(t).start().awaitReady()
+	m := newStandalone(t).start().awaitReady()
 	good := m.save()
 	m.put("alice")
 	state, err := archive.Read(bytes.NewReader(good))
@@ -107,7 +107,7 @@ func TestDamagedSnapshotReplacesNothing(t *testing.T) {
 
 func TestRecoverFromALostQuorum(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	survivor := g.members[2]
 	survivor.put("alice")
 	_, err := Recover(survivor.config.DataDir)
@@ -134,7 +134,7 @@ func TestRecoverFromALostQuorum(t *testing.T) {
 
 func TestRecoveredNonVoterServesAndThenGivesUpItsVote(t *testing.T) {
 	t.Parallel()
-	g := form(t, 1)
+	g := startGroup(t, 1)
 	survivor := g.add()
 	survivor.config.NonVoter = true
 	survivor.start().awaitReady().put("alice")
@@ -151,9 +151,9 @@ func TestRecoveredNonVoterServesAndThenGivesUpItsVote(t *testing.T) {
 	other.wantMembers("n1 n2?")
 }
 
-func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
+func TestUnusableDataDirIsRefusedWithItsCause(t *testing.T) {
 	t.Parallel()
-	m := alone(t).start().awaitReady()
+	m := newStandalone(t).start().awaitReady()
 	m.put("in-the-snapshot")
 	testutil.Must(t, m.raft.Snapshot().Error())
 	m.put("in-the-log")
@@ -193,16 +193,16 @@ func TestUnusableFolderIsRefusedWithItsCause(t *testing.T) {
 
 	m.config.DataDir = original
 	m.start().awaitReady().wantUsers("in-the-log", "in-the-snapshot")
-	second := alone(t)
+	second := newStandalone(t)
 	second.config.DataDir = original
 	wantError(t, second.open(), "another process is using it")
 }
 
 func TestNodeStopsAtAnEntryOfANewerFormat(t *testing.T) {
 	t.Parallel()
-	m := alone(t).start().awaitReady()
+	m := newStandalone(t).start().awaitReady()
 	entry := fsm.Entry{Kind: fsm.Mark, Term: m.Status().Term}.Encode()
 	entry[0]++
-	m.raft.Apply(entry, patience)
+	m.raft.Apply(entry, startTimeout)
 	wantError(t, m.awaitFailure(), "run a newer authd")
 }

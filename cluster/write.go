@@ -34,14 +34,14 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 		return result, err
 	}
 	var outcome fsm.Outcome
-	err = n.onLeader(ctx, func(r *reign) error {
-		outcome = n.submit(ctx, r, fsm.Entry{Kind: fsm.Policy, Term: r.term, ID: rand.Uint64() | 1, Body: body})
+	err = n.onLeader(ctx, func(lead *leadership) error {
+		outcome = n.submit(ctx, lead, fsm.Entry{Kind: fsm.Policy, Term: lead.term, ID: rand.Uint64() | 1, Body: body})
 		return outcome.Err
 	})
 	if err != nil {
 		return result, err
 	}
-	if err := n.reach(ctx, outcome.Index); err != nil {
+	if err := n.waitApplied(ctx, outcome.Index); err != nil {
 		return result, fmt.Errorf("%w: it is committed, but this node has not applied it", ErrUnknownOutcome)
 	}
 	return outcome.Result, nil
@@ -49,23 +49,23 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 
 // submit sends an entry to one leader. If the answer is lost, this node's own
 // copy of the log tells whether the entry was applied or never will be.
-func (n *Node) submit(ctx context.Context, r *reign, entry fsm.Entry) (outcome fsm.Outcome) {
+func (n *Node) submit(ctx context.Context, lead *leadership, entry fsm.Entry) (outcome fsm.Outcome) {
 	observed, stop := n.machine.Watch(entry)
 	defer stop()
-	reply, err := callLeader(ctx, n, r, n.calls.write, entry)
+	reply, err := callLeader(ctx, n, lead, n.calls.write, entry)
 	if err == nil {
 		outcome.Index = reply.Index
 		outcome.Err = json.Unmarshal(reply.Result, &outcome.Result)
 		return outcome
 	}
-	if harmless(err) {
+	if safeToRetry(err) {
 		return fsm.Outcome{Err: err}
 	}
-	waiting, cancel := n.bound(ctx, leaderPatience)
+	waitCtx, cancel := n.withTimeout(ctx, leaderWaitTimeout)
 	defer cancel()
 	select {
 	case outcome = <-observed:
-	case <-waiting.Done():
+	case <-waitCtx.Done():
 		return fsm.Outcome{Err: ErrUnknownOutcome}
 	}
 	switch {
@@ -74,28 +74,28 @@ func (n *Node) submit(ctx context.Context, r *reign, entry fsm.Entry) (outcome f
 	case outcome.Err != nil:
 		outcome.Err = ErrUnknownOutcome
 	default: // the write stands whether or not the others can be waited for
-		_ = n.onLeader(waiting, func(r *reign) error {
-			_, err := callLeader(waiting, n, r, n.calls.propagate, outcome.Index)
-			return repeatable(err)
+		_ = n.onLeader(waitCtx, func(lead *leadership) error {
+			_, err := callLeader(waitCtx, n, lead, n.calls.propagate, outcome.Index)
+			return markRetryable(err)
 		})
 	}
 	return outcome
 }
 
 func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, error) {
-	n.office.RLock()
-	defer n.office.RUnlock()
+	n.leaderMu.RLock()
+	defer n.leaderMu.RUnlock()
 	// Without this check, a write to a leader that has just lost its quorum
 	// would sit in the log and take effect long after it was refused.
-	r, err := n.confirm(ctx)
-	if err != nil || r.term != entry.Term || !n.machine.Position().Formed {
+	lead, err := n.confirmLeadership(ctx)
+	if err != nil || lead.term != entry.Term || !n.machine.Position().Formed {
 		return writeReply{}, errNotLeader
 	}
 	outcome, err := n.commit(ctx, entry)
 	if err != nil {
 		return writeReply{}, err
 	}
-	n.propagate(ctx, r, outcome.Index)
+	n.propagate(ctx, lead, outcome.Index)
 	result, err := json.Marshal(outcome.Result)
 	return writeReply{Index: outcome.Index, Result: result}, err
 }
@@ -103,7 +103,7 @@ func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, err
 // commit appends an entry on the leader and waits until it is applied there.
 func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error) {
 	var future raft.ApplyFuture
-	err := n.await(ctx, func() raft.Future {
+	err := n.waitFuture(ctx, func() raft.Future {
 		future = n.raft.Apply(entry.Encode(), callTimeout)
 		return future
 	})
@@ -120,24 +120,24 @@ func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error)
 	return outcome, err
 }
 
-func (n *Node) mark(ctx context.Context, kind fsm.Kind, term uint64) error {
+func (n *Node) commitMarker(ctx context.Context, kind fsm.Kind, term uint64) error {
 	_, err := n.commit(ctx, fsm.Entry{Kind: kind, Term: term})
 	return err
 }
 
 // propagate waits until the members in touch have applied index.
-func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
-	others := slices.DeleteFunc(n.members().without(n.config.NodeID), func(member raft.Server) bool { return !n.expectedBack(r, member) })
+func (n *Node) propagate(ctx context.Context, lead *leadership, index uint64) {
+	others := slices.DeleteFunc(n.members().without(n.config.NodeID), func(member raft.Server) bool { return !n.shouldWaitFor(lead, member) })
 	if len(others) == 0 {
 		return
 	}
 	// Followers learn of a commit with the next entry, or after 50 to 100 ms.
-	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: r.term}.Encode(), propagationTimeout)
+	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: lead.term}.Encode(), propagationTimeout)
 	concurrently(others, func(member raft.Server) error {
-		ctx, cancel := within(ctx, r.lasts, propagationTimeout)
+		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, propagationTimeout)
 		defer cancel()
 		go func() {
-			for n.expectedBack(r, member) && ctxtime.Sleep(ctx, retryInterval) {
+			for n.shouldWaitFor(lead, member) && ctxtime.Sleep(ctx, retryInterval) {
 			}
 			cancel()
 		}()
@@ -146,27 +146,27 @@ func (n *Node) propagate(ctx context.Context, r *reign, index uint64) {
 	})
 }
 
-// expectedBack reports whether a member is worth waiting for. A new leader has
+// shouldWaitFor reports whether a member is worth waiting for. A new leader has
 // not yet heard from those that are.
-func (n *Node) expectedBack(r *reign, member raft.Server) bool {
-	return !n.outOfTouch(member) || time.Since(r.since) < electionTimeout/2
+func (n *Node) shouldWaitFor(lead *leadership, member raft.Server) bool {
+	return !n.isUnreachable(member) || time.Since(lead.since) < electionTimeout/2
 }
 
 func (n *Node) servePropagate(ctx context.Context, index uint64) (none, error) {
-	r, err := n.leading()
+	lead, err := n.ownLeadership()
 	if err == nil {
-		n.propagate(ctx, r, index)
+		n.propagate(ctx, lead, index)
 	}
 	return none{}, err
 }
 
 func (n *Node) serveAwait(ctx context.Context, index uint64) (none, error) {
-	return none{}, n.reach(ctx, index)
+	return none{}, n.waitApplied(ctx, index)
 }
 
-// reach waits until this node has applied index.
-func (n *Node) reach(ctx context.Context, index uint64) error {
-	ctx, cancel := n.bound(ctx, callTimeout)
+// waitApplied waits until this node has applied index.
+func (n *Node) waitApplied(ctx context.Context, index uint64) error {
+	ctx, cancel := n.withTimeout(ctx, callTimeout)
 	defer cancel()
 	return n.machine.Await(ctx, index)
 }

@@ -19,7 +19,7 @@ import (
 
 func TestWritesThroughAnyNodeSurviveARestartOfAll(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	var users []string
 	for _, through := range g.members {
 		users = append(users, "via-"+through.id())
@@ -42,9 +42,9 @@ func TestWritesThroughAnyNodeSurviveARestartOfAll(t *testing.T) {
 	}
 }
 
-func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
+func TestWriteWaitsForReachableNodes(t *testing.T) {
 	t.Parallel()
-	g := plan(t, 3)
+	g := newGroup(t, 3)
 	var slow atomic.Pointer[member]
 	entered := make(chan none)
 	release := make(chan none)
@@ -66,7 +66,7 @@ func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
 		close(release)
 	}()
 	began := time.Now()
-	testutil.Eventually(t, "the leader hears the follower", func() bool { return !leader.outOfTouch(raft.Server{ID: raft.ServerID(follower.id())}) })
+	testutil.Eventually(t, "the leader hears the follower", func() bool { return !leader.isUnreachable(raft.Server{ID: raft.ServerID(follower.id())}) })
 	leader.put("alice")
 	select {
 	case <-release:
@@ -81,8 +81,8 @@ func TestWriteWaitsForTheNodesInTouch(t *testing.T) {
 // Each write here succeeds only once, so one that was applied twice shows as a conflict.
 func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
-	for round, unseat := range []func(*member){(*member).stop, (*member).crash} {
+	g := startGroup(t, 3)
+	for round, stopLeader := range []func(*member){(*member).stop, (*member).crash} {
 		leader := g.leader()
 		var acknowledged sync.Map
 		var count atomic.Int64
@@ -106,7 +106,7 @@ func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
 			})
 		}
 		testutil.Eventually(t, "writes flow", func() bool { return count.Load() > 4 })
-		unseat(leader)
+		stopLeader(leader)
 		before := count.Load()
 		testutil.Eventually(t, "writes flow again", func() bool { return count.Load() > before+4 })
 		stop()
@@ -122,13 +122,13 @@ func TestWritesApplyOnceThroughChangesOfLeader(t *testing.T) {
 	}
 }
 
-func TestLeaderHandsOver(t *testing.T) {
+func TestLeaderTransfersLeadership(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	first := g.leader()
 	through := g.follower()
 	term := first.Status().Term
-	persist(t, func() error { return through.StepDown(t.Context()) })
+	retryThroughElections(t, func() error { return through.StepDown(t.Context()) })
 	if status := through.Status(); status.Term <= term {
 		t.Fatalf("after a step-down of term %d: %+v", term, status)
 	}
@@ -149,7 +149,7 @@ func TestLeaderHandsOver(t *testing.T) {
 
 func TestNodeWithoutQuorumKeepsItsPolicyAndRefusesTheRest(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	old := g.leader()
 	old.put("alice")
 	g.links.Isolate(old.id())
@@ -173,7 +173,7 @@ func TestNodeWithoutQuorumKeepsItsPolicyAndRefusesTheRest(t *testing.T) {
 
 func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	leader := g.leader()
 	late := g.follower()
 	leader.put("revoked")
@@ -194,7 +194,7 @@ func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
 
 func TestGatherAsksEveryMember(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	for _, m := range g.members {
 		m.Handle("echo", func(_ context.Context, body []byte) ([]byte, error) {
 			return append(body[:len(body):len(body)], m.id()...), nil

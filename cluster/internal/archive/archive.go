@@ -22,12 +22,12 @@ const (
 	// the checksum of the checksums.
 	sealedFile = "SHA256SUMS.sealed"
 
-	maxState = 1 << 30
-	maxOther = 1 << 20
+	maxStateSize     = 1 << 30
+	maxOtherFileSize = 1 << 20
 )
 
-// description is for people and tools. Its names are Vault's.
-type description struct {
+// metadata is for people and tools. Its names are Vault's.
+type metadata struct {
 	Version int
 	ID      string
 	Index   uint64
@@ -40,7 +40,7 @@ type file struct {
 	contents []byte
 }
 
-func sums(files ...file) []byte {
+func checksumList(files ...file) []byte {
 	var text []byte
 	for _, f := range files {
 		text = fmt.Appendf(text, "%x  %s\n", sha256.Sum256(f.contents), f.name)
@@ -48,23 +48,23 @@ func sums(files ...file) []byte {
 	return text
 }
 
-// layout returns every file of the archive that holds meta and state.
-func layout(meta, state []byte) []file {
+// archiveFiles returns every file of the archive that holds meta and state.
+func archiveFiles(meta, state []byte) []file {
 	files := []file{{metaFile, meta}, {stateFile, state}}
-	list := file{sumsFile, sums(files...)}
-	return append(files, list, file{sealedFile, sums(list)})
+	list := file{sumsFile, checksumList(files...)}
+	return append(files, list, file{sealedFile, checksumList(list)})
 }
 
 // Write writes the archive of a state taken at index and term.
 func Write(w io.Writer, index, term uint64, state []byte) error {
-	if len(state) > maxState {
-		return fmt.Errorf("the state takes %d bytes, and a snapshot holds at most %d", len(state), maxState)
+	if len(state) > maxStateSize {
+		return fmt.Errorf("the state takes %d bytes, and a snapshot holds at most %d", len(state), maxStateSize)
 	}
-	meta, err := json.Marshal(description{Version: 1, ID: fmt.Sprintf("%d-%d", term, index), Index: index, Term: term, Size: len(state)})
+	meta, err := json.Marshal(metadata{Version: 1, ID: fmt.Sprintf("%d-%d", term, index), Index: index, Term: term, Size: len(state)})
 	if err != nil {
 		return err
 	}
-	return writeFiles(w, layout(meta, state))
+	return writeFiles(w, archiveFiles(meta, state))
 }
 
 func writeFiles(w io.Writer, files []file) error {
@@ -87,7 +87,7 @@ func Read(r io.Reader) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, want := range layout(files[metaFile], files[stateFile]) {
+	for _, want := range archiveFiles(files[metaFile], files[stateFile]) {
 		got, ok := files[want.name]
 		if !ok {
 			return nil, fmt.Errorf("it has no %s", want.name)
@@ -116,7 +116,7 @@ func unpack(r io.Reader) (map[string][]byte, error) {
 		if _, repeated := files[header.Name]; repeated || !slices.Contains([]string{metaFile, stateFile, sumsFile, sealedFile}, header.Name) {
 			return nil, fmt.Errorf("it holds an unexpected file, %.64q", header.Name)
 		}
-		if header.Size > maxState || (header.Size > maxOther && header.Name != stateFile) {
+		if header.Size > maxStateSize || (header.Size > maxOtherFileSize && header.Name != stateFile) {
 			return nil, fmt.Errorf("its %s is too large, at %d bytes", header.Name, header.Size)
 		}
 		files[header.Name], err = io.ReadAll(archive)
@@ -125,7 +125,7 @@ func unpack(r io.Reader) (map[string][]byte, error) {
 		}
 	}
 	// gzip checks its own CRC only at the very end.
-	if _, err := io.Copy(io.Discard, io.LimitReader(decompressed, maxOther)); err != nil {
+	if _, err := io.Copy(io.Discard, io.LimitReader(decompressed, maxOtherFileSize)); err != nil {
 		return nil, damaged(err)
 	}
 	return files, nil

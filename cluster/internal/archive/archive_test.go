@@ -36,13 +36,13 @@ func TestArchiveHasVaultsFiles(t *testing.T) {
 }
 
 func TestReadNamesWhatIsWrong(t *testing.T) {
-	good := layout([]byte("{}"), []byte("state"))
+	good := archiveFiles([]byte("{}"), []byte("state"))
 	for want, files := range map[string][]file{
 		"do not match SHA256SUMS":  {good[0], {stateFile, []byte("other")}, good[2], good[3]},
 		"has no SHA256SUMS.sealed": good[:3],
 		`unexpected file, "x"`:     {{"x", nil}},
 		`unexpected file, "meta`:   {good[0], good[0]},
-		"meta.json is too large":   {{metaFile, make([]byte, maxOther+1)}},
+		"meta.json is too large":   {{metaFile, make([]byte, maxOtherFileSize+1)}},
 	} {
 		if _, err := Read(bytes.NewReader(pack(t, files))); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -51,7 +51,7 @@ func TestReadNamesWhatIsWrong(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	good := pack(f, layout([]byte("{}"), []byte("state")))
+	good := pack(f, archiveFiles([]byte("{}"), []byte("state")))
 	f.Add(good)
 	f.Add(good[:len(good)/2])
 	f.Fuzz(func(t *testing.T, data []byte) {

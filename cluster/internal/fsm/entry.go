@@ -6,8 +6,8 @@ import (
 	"fmt"
 )
 
-// format is the version of log entries and snapshots that this release writes.
-const format = 1
+// formatVersion is the version of log entries and snapshots that this release writes.
+const formatVersion = 1
 
 // Kind says what a log entry does.
 type Kind byte
@@ -39,14 +39,14 @@ const entryHeaderSize = 18
 
 // Encode returns the entry as it is stored.
 func (e Entry) Encode() []byte {
-	data := append(make([]byte, 0, entryHeaderSize+len(e.Body)), format, byte(e.Kind))
+	data := append(make([]byte, 0, entryHeaderSize+len(e.Body)), formatVersion, byte(e.Kind))
 	data = binary.BigEndian.AppendUint64(data, e.Term)
 	data = binary.BigEndian.AppendUint64(data, e.ID)
 	return append(data, e.Body...)
 }
 
 func decodeEntry(data []byte) (Entry, error) {
-	if len(data) > 0 && data[0] > format {
+	if len(data) > 0 && data[0] > formatVersion {
 		return Entry{}, newerFormat(data[0])
 	}
 	if len(data) < entryHeaderSize || data[0] == 0 {
@@ -61,5 +61,5 @@ func decodeEntry(data []byte) (Entry, error) {
 }
 
 func newerFormat(found byte) error {
-	return fmt.Errorf("it has format %d and this authd reads up to %d: run a newer authd", found, format)
+	return fmt.Errorf("it has format %d and this authd reads up to %d: run a newer authd", found, formatVersion)
 }

@@ -50,10 +50,10 @@ type Machine struct {
 	onView    func(*policy.View)
 	onFailure func(error)
 	view      atomic.Pointer[policy.View]
-	backlog   backlog
+	growth    logGrowth
 	progress
 
-	applying sync.Mutex // guards the fields below, and every call on accounts
+	applyMu  sync.Mutex // guards the fields below, and every call on accounts
 	position Position
 	state    *policy.State
 	halted   error
@@ -64,7 +64,7 @@ type Machine struct {
 func New(accounts Accounts, onView func(*policy.View), onFailure func(error)) *Machine {
 	m := &Machine{accounts: accounts, onView: onView, onFailure: onFailure, state: policy.NewState()}
 	m.init()
-	m.compile()
+	m.updateView()
 	return m
 }
 
@@ -76,25 +76,25 @@ func (m *Machine) Apply(log *raft.Log) any { return m.ApplyBatch([]*raft.Log{log
 
 // ApplyBatch implements raft.BatchingFSM. Each response is an Outcome.
 func (m *Machine) ApplyBatch(logs []*raft.Log) []any {
-	m.applying.Lock()
-	defer m.applying.Unlock()
+	m.applyMu.Lock()
+	defer m.applyMu.Unlock()
 	responses := make([]any, len(logs))
-	identified := map[uint64]Outcome{}
+	outcomesByID := map[uint64]Outcome{}
 	for i, log := range logs {
-		id, outcome := m.step(log)
+		id, outcome := m.applyOrHalt(log)
 		responses[i] = outcome
 		if id != 0 {
-			identified[id] = outcome
+			outcomesByID[id] = outcome
 		}
 	}
-	m.compile()
-	m.publish(m.position, identified, ErrFenced)
+	m.updateView()
+	m.publish(m.position, outcomesByID, ErrFenced)
 	return responses
 }
 
-// step applies one entry, or halts for good: to skip an entry that the other
+// applyOrHalt applies one entry, or halts for good: to skip an entry that the other
 // nodes understand would be to enforce a different policy from theirs.
-func (m *Machine) step(log *raft.Log) (id uint64, outcome Outcome) {
+func (m *Machine) applyOrHalt(log *raft.Log) (id uint64, outcome Outcome) {
 	if m.halted != nil {
 		return 0, Outcome{Err: m.halted}
 	}
@@ -104,7 +104,7 @@ func (m *Machine) step(log *raft.Log) (id uint64, outcome Outcome) {
 	}
 	m.position.Index = log.Index
 	m.position.Term = log.Term
-	m.backlog.add(len(log.Data))
+	m.growth.add(len(log.Data))
 	outcome.Index = log.Index
 	return id, outcome
 }
@@ -154,13 +154,13 @@ func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error)
 	if next != m.state {
 		m.state = next
 		m.position.PolicyIndex = index
-		m.compile()
+		m.updateView()
 	}
 	return result, nil
 }
 
-// compile makes the current state the one that this node enforces.
-func (m *Machine) compile() {
+// updateView makes the current state the one that this node enforces.
+func (m *Machine) updateView() {
 	previous := m.view.Load()
 	if previous != nil && previous.State == m.state {
 		return

@@ -37,9 +37,9 @@ func appendIn(m *Machine, term uint64, e Entry) Outcome {
 
 func encode(t testing.TB, m *Machine) []byte {
 	var snapshot bytes.Buffer
-	image, err := m.Capture()
+	captured, err := m.Capture()
 	if err == nil {
-		err = image.Encode(&snapshot)
+		err = captured.Encode(&snapshot)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -64,27 +64,27 @@ func TestEntryOfADeposedLeaderChangesNothing(t *testing.T) {
 	wantUsers(t, m)
 }
 
-func TestWatchSettlesTheFateOfAnEntry(t *testing.T) {
+func TestWatchReportsTheOutcomeOfAnEntry(t *testing.T) {
 	m := newMachine(t)
 	kept := putUser(t, "kept", 1, 1)
 	lost := putUser(t, "lost", 1, 2)
 	skipped := putUser(t, "skipped", 2, 3)
-	keptFate, _ := m.Watch(kept)
-	lostFate, _ := m.Watch(lost)
-	skippedFate, _ := m.Watch(skipped)
+	keptOutcome, _ := m.Watch(kept)
+	lostOutcome, _ := m.Watch(lost)
+	skippedOutcome, _ := m.Watch(skipped)
 
 	appendIn(m, 1, kept)
-	if outcome := <-keptFate; outcome.Err != nil || outcome.Index != 1 || len(lostFate) > 0 {
-		t.Errorf("got %+v, and %d outcomes for an entry that may still come", outcome, len(lostFate))
+	if outcome := <-keptOutcome; outcome.Err != nil || outcome.Index != 1 || len(lostOutcome) > 0 {
+		t.Errorf("got %+v, and %d outcomes for an entry that may still come", outcome, len(lostOutcome))
 	}
 	appendIn(m, 2, Entry{Kind: Mark, Term: 2})
-	if outcome := <-lostFate; !errors.Is(outcome.Err, ErrFenced) {
+	if outcome := <-lostOutcome; !errors.Is(outcome.Err, ErrFenced) {
 		t.Errorf("after a later term began: %+v", outcome)
 	}
 	if err := m.Restore(io.NopCloser(bytes.NewReader(encode(t, m)))); err != nil {
 		t.Fatal(err)
 	}
-	if outcome := <-skippedFate; !errors.Is(outcome.Err, errSkipped) {
+	if outcome := <-skippedOutcome; !errors.Is(outcome.Err, errSkipped) {
 		t.Errorf("after a snapshot: %+v", outcome)
 	}
 }
@@ -102,7 +102,7 @@ func TestMachineSkipsNoEntry(t *testing.T) {
 
 func FuzzEntry(f *testing.F) {
 	f.Add(putUser(f, "alice", 1, 2).Encode())
-	f.Add([]byte{format})
+	f.Add([]byte{formatVersion})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if e, err := decodeEntry(data); err == nil && !bytes.Equal(e.Encode(), data) {
 			t.Errorf("%x came back as %x", data, e.Encode())

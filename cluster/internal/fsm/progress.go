@@ -12,7 +12,7 @@ var errSkipped = errors.New("a snapshot replaced the log")
 // progress lets other goroutines wait for the machine without stopping it.
 type progress struct {
 	mu       sync.Mutex
-	reached  Position
+	applied  Position
 	advanced chan struct{} // closed and replaced by each publish
 	watches  map[uint64]watch
 }
@@ -31,17 +31,17 @@ func (p *progress) init() {
 func (p *progress) Position() Position {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.reached
+	return p.applied
 }
 
 // Await waits until the entry at index is applied.
 func (p *progress) Await(ctx context.Context, index uint64) error {
 	for {
 		p.mu.Lock()
-		reached := p.reached.Index
+		applied := p.applied.Index
 		advanced := p.advanced
 		p.mu.Unlock()
-		if reached >= index {
+		if applied >= index {
 			return nil
 		}
 		select {
@@ -69,19 +69,19 @@ func (p *progress) Watch(entry Entry) (outcome <-chan Outcome, stop func()) {
 
 // publish announces a position and the outcomes on the way to it. The watches
 // that it has passed unanswered get the error missed.
-func (p *progress) publish(reached Position, outcomes map[uint64]Outcome, missed error) {
+func (p *progress) publish(applied Position, outcomes map[uint64]Outcome, missedErr error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.reached = reached
+	p.applied = applied
 	close(p.advanced)
 	p.advanced = make(chan struct{})
 	for id, w := range p.watches {
 		outcome, found := outcomes[id]
 		if !found {
-			if w.term >= reached.Term && !errors.Is(missed, errSkipped) {
+			if w.term >= applied.Term && !errors.Is(missedErr, errSkipped) {
 				continue
 			}
-			outcome.Err = missed
+			outcome.Err = missedErr
 		}
 		w.outcome <- outcome
 		delete(p.watches, id)

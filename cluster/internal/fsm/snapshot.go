@@ -19,79 +19,79 @@ import (
 // its length, and then the accounts.
 const magic = "authd state\n"
 
-// backlog measures the log since the last snapshot.
-type backlog struct{ entries, bytes, snapshotBytes atomic.Int64 }
+// logGrowth measures the log since the last snapshot.
+type logGrowth struct{ entries, bytes, snapshotBytes atomic.Int64 }
 
-func (b *backlog) add(size int) {
-	b.entries.Add(1)
-	b.bytes.Add(int64(size))
+func (g *logGrowth) add(size int) {
+	g.entries.Add(1)
+	g.bytes.Add(int64(size))
 }
 
-// Outgrown reports whether the log since the last snapshot has passed either
+// NeedsSnapshot reports whether the log since the last snapshot has passed either
 // bound. It may always grow as large as that snapshot, so that a large state
 // is not rewritten for a small gain.
-func (m *Machine) Outgrown(entries, size int64) bool {
-	return m.backlog.entries.Load() >= entries || m.backlog.bytes.Load() >= max(size, m.backlog.snapshotBytes.Load())
+func (m *Machine) NeedsSnapshot(entries, size int64) bool {
+	return m.growth.entries.Load() >= entries || m.growth.bytes.Load() >= max(size, m.growth.snapshotBytes.Load())
 }
 
-// Image is the machine at one position. It stays so while the machine goes on.
-type Image struct {
+// Snapshot is the machine at one position. It stays so while the machine goes on.
+type Snapshot struct {
 	Position Position
 	state    *policy.State
 	accounts io.WriterTo
 }
 
 // Capture takes an image.
-func (m *Machine) Capture() (Image, error) {
-	m.applying.Lock()
-	defer m.applying.Unlock()
-	return Image{Position: m.position, state: m.state, accounts: m.accounts.Snapshot()}, m.halted
+func (m *Machine) Capture() (Snapshot, error) {
+	m.applyMu.Lock()
+	defer m.applyMu.Unlock()
+	return Snapshot{Position: m.position, state: m.state, accounts: m.accounts.Snapshot()}, m.halted
 }
 
 // Encode writes the image as a snapshot.
-func (i Image) Encode(w io.Writer) error {
+func (s Snapshot) Encode(w io.Writer) error {
 	var state bytes.Buffer
-	if err := i.state.Encode(&state); err != nil {
+	if err := s.state.Encode(&state); err != nil {
 		return err
 	}
-	header, err := encodeHeader(i.Position)
+	header, err := encodeHeader(s.Position)
 	if err != nil {
 		return err
 	}
 	if _, err := w.Write(appendSection(header, state.Bytes())); err != nil {
 		return err
 	}
-	_, err = i.accounts.WriteTo(w)
+	_, err = s.accounts.WriteTo(w)
 	return err
 }
 
 // Snapshot implements raft.FSM.
 func (m *Machine) Snapshot() (raft.FSMSnapshot, error) {
-	image, err := m.Capture()
-	return persister{image, &m.backlog, m.backlog.entries.Load(), m.backlog.bytes.Load()}, err
+	captured, err := m.Capture()
+	return raftSnapshot{captured, &m.growth, m.growth.entries.Load(), m.growth.bytes.Load()}, err
 }
 
-type persister struct {
-	image          Image
-	backlog        *backlog
+type raftSnapshot struct {
+	snapshot       Snapshot
+	growth         *logGrowth
 	entries, bytes int64 // of the backlog, which the image covers
 }
 
-func (p persister) Persist(sink raft.SnapshotSink) error {
+func (s raftSnapshot) Persist(sink raft.SnapshotSink) error {
 	counted := &countingWriter{Writer: sink}
-	if err := p.image.Encode(counted); err != nil {
+	if err := s.snapshot.Encode(counted); err != nil {
 		return errors.Join(err, sink.Cancel())
 	}
 	if err := sink.Close(); err != nil {
 		return err
 	}
-	p.backlog.entries.Add(-p.entries)
-	p.backlog.bytes.Add(-p.bytes)
-	p.backlog.snapshotBytes.Store(counted.written)
+	s.growth.entries.Add(-s.entries)
+	s.growth.bytes.Add(-s.bytes)
+	s.growth.snapshotBytes.Store(counted.written)
 	return nil
 }
 
-func (persister) Release() {}
+func (raftSnapshot) Release() {}
 
 type countingWriter struct {
 	io.Writer
@@ -106,8 +106,8 @@ func (c *countingWriter) Write(p []byte) (int, error) {
 
 // Restore implements raft.FSM.
 func (m *Machine) Restore(snapshot io.ReadCloser) error {
-	m.applying.Lock()
-	defer m.applying.Unlock()
+	m.applyMu.Lock()
+	defer m.applyMu.Unlock()
 	if m.halted != nil {
 		return m.halted
 	}
@@ -164,7 +164,7 @@ func Rebase(snapshot []byte, position Position) (rebased io.Reader, size int64, 
 
 func encodeHeader(position Position) ([]byte, error) {
 	text, err := json.Marshal(position)
-	return appendSection(append([]byte(magic), format), text), err
+	return appendSection(append([]byte(magic), formatVersion), text), err
 }
 
 func decodeHeader(r io.Reader) (position Position, err error) {
@@ -172,7 +172,7 @@ func decodeHeader(r io.Reader) (position Position, err error) {
 	if _, err := io.ReadFull(r, start); err != nil || string(start[:len(magic)]) != magic {
 		return position, errors.New("it was not written by authd")
 	}
-	if found := start[len(magic)]; found > format {
+	if found := start[len(magic)]; found > formatVersion {
 		return position, newerFormat(found)
 	}
 	text, err := readSection(r)

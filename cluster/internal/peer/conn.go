@@ -11,25 +11,25 @@ type Conn struct {
 	net.Conn
 	Remote Identity
 
-	socket  net.Conn
-	closed  context.Context // the network's
-	untrack func() bool
+	socket        net.Conn
+	networkClosed context.Context // the network's
+	untrack       func() bool
 }
 
 // track ties a connection's life to the network's.
 func (n *Network) track(socket net.Conn, secured *tls.Conn) *Conn {
 	return &Conn{
-		Conn:    secured,
-		socket:  socket,
-		closed:  n.closed,
-		untrack: context.AfterFunc(n.closed, func() { _ = socket.Close() }),
+		Conn:          secured,
+		socket:        socket,
+		networkClosed: n.closed,
+		untrack:       context.AfterFunc(n.closed, func() { _ = socket.Close() }),
 	}
 }
 
 // Write refuses from the instant the network is closed, which is a little
 // before the sockets are.
 func (c *Conn) Write(p []byte) (int, error) {
-	if c.closed.Err() != nil {
+	if c.networkClosed.Err() != nil {
 		return 0, net.ErrClosed
 	}
 	return c.Conn.Write(p)
@@ -44,15 +44,15 @@ func (c *Conn) Close() error {
 
 // Listener is the net.Listener of one service.
 type Listener struct {
-	address advertised
+	address advertisedAddr
 	conns   chan *Conn
 	closed  context.Context
-	close   context.CancelFunc
+	cancel  context.CancelFunc
 }
 
 func newListener(parent context.Context, address string) *Listener {
-	l := &Listener{address: advertised(address), conns: make(chan *Conn)}
-	l.closed, l.close = context.WithCancel(parent)
+	l := &Listener{address: advertisedAddr(address), conns: make(chan *Conn)}
+	l.closed, l.cancel = context.WithCancel(parent)
 	return l
 }
 
@@ -87,14 +87,14 @@ func (l *Listener) Accept() (net.Conn, error) {
 
 // Close implements net.Listener.
 func (l *Listener) Close() error {
-	l.close()
+	l.cancel()
 	return nil
 }
 
 // Addr returns the advertised address, with its host name unresolved.
 func (l *Listener) Addr() net.Addr { return l.address }
 
-type advertised string
+type advertisedAddr string
 
-func (advertised) Network() string  { return "tcp" }
-func (a advertised) String() string { return string(a) }
+func (advertisedAddr) Network() string  { return "tcp" }
+func (a advertisedAddr) String() string { return string(a) }

@@ -43,8 +43,8 @@ func TestNodesNeedOneKeyInCommon(t *testing.T) {
 // A key's name travels in the clear, so naming it must prove nothing.
 func TestEachEndMustHoldTheKey(t *testing.T) {
 	member := listen(t, "a", "k")
-	stranger := listen(t, "b", "x")
-	for _, certificates := range [][]tls.Certificate{nil, stranger.keys.client.Certificates} {
+	outsider := listen(t, "b", "x")
+	for _, certificates := range [][]tls.Certificate{nil, outsider.keys.client.Certificates} {
 		caller := listen(t, "c", "k")
 		caller.keys.client.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
 			return &append(certificates, tls.Certificate{})[0], nil
@@ -56,7 +56,7 @@ func TestEachEndMustHoldTheKey(t *testing.T) {
 	caller := listen(t, "d", "x")
 	caller.keys.client.RootCAs = member.keys.client.RootCAs
 	var refusal *tls.CertificateVerificationError
-	if err := dial(t, caller, stranger); !errors.As(err, &refusal) {
+	if err := dial(t, caller, outsider); !errors.As(err, &refusal) {
 		t.Errorf("a listener with another key's certificate gave %v", err)
 	}
 }

@@ -22,7 +22,7 @@ import (
 const (
 	handshakeTimeout = 5 * time.Second
 	maxHandshakes    = 256
-	acceptRetry      = 50 * time.Millisecond
+	acceptRetryDelay = 50 * time.Millisecond
 )
 
 // Config describes one node's end of the network.
@@ -40,7 +40,7 @@ type Network struct {
 	listeners map[Service]*Listener
 	logger    hclog.Logger
 	closed    context.Context
-	close     context.CancelFunc
+	cancel    context.CancelFunc
 
 	mu    sync.Mutex
 	self  Identity
@@ -60,7 +60,7 @@ func Listen(config Config) (*Network, error) {
 			return nil, err
 		}
 	}
-	n.closed, n.close = context.WithCancel(context.Background())
+	n.closed, n.cancel = context.WithCancel(context.Background())
 	for _, service := range []Service{Discovery, Raft, Control, Ledger} {
 		n.listeners[service] = newListener(n.closed, n.self.Address)
 	}
@@ -96,7 +96,7 @@ func (n *Network) bind(config Config) (err error) {
 // Close closes the port and every connection. Once it returns, nothing more
 // leaves this node.
 func (n *Network) Close() {
-	n.close()
+	n.cancel()
 	if n.socket != nil {
 		_ = n.socket.Close()
 	}
@@ -128,8 +128,8 @@ func (n *Network) Lookup(nodeID string) (Identity, bool) {
 	return identity, ok
 }
 
-// Acquaintances returns the cluster members that this node has spoken to.
-func (n *Network) Acquaintances() []Identity {
+// KnownMembers returns the cluster members that this node has spoken to.
+func (n *Network) KnownMembers() []Identity {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return slices.Collect(maps.Values(n.known))
@@ -146,9 +146,9 @@ func (n *Network) remember(other Identity) {
 // Listener returns the incoming connections of one service. Each is a *Conn.
 func (n *Network) Listener(service Service) *Listener { return n.listeners[service] }
 
-// Silent returns a listener that never yields a connection, for a user of the
+// IdleListener returns a listener that never yields a connection, for a user of the
 // network that only dials.
-func (n *Network) Silent() *Listener { return newListener(n.closed, n.Self().Address) }
+func (n *Network) IdleListener() *Listener { return newListener(n.closed, n.Self().Address) }
 
 // Target is a node to dial. Without a NodeID, whoever is at Address will do.
 type Target struct {
@@ -174,7 +174,7 @@ func (n *Network) Dial(ctx context.Context, target Target, service Service) (*Co
 	}
 	interrupt := context.AfterFunc(ctx, func() { _ = socket.Close() })
 	conn := n.track(socket, tls.Client(socket, n.keys.client))
-	err = n.introduce(conn, target, service)
+	err = n.dialHandshake(conn, target, service)
 	if !interrupt() {
 		err = ctx.Err()
 	}
@@ -185,7 +185,7 @@ func (n *Network) Dial(ctx context.Context, target Target, service Service) (*Co
 	return conn, nil
 }
 
-func (n *Network) introduce(conn *Conn, target Target, service Service) error {
+func (n *Network) dialHandshake(conn *Conn, target Target, service Service) error {
 	ours := hello{Version: protocolVersion, From: n.Self(), To: target.NodeID, Service: service}
 	if err := writeHello(conn, ours); err != nil {
 		// crypto/tls has no type for an alert that it received.
@@ -215,20 +215,20 @@ func (n *Network) accept() {
 		if err != nil {
 			if !errors.Is(err, net.ErrClosed) {
 				n.logger.Warn("cannot accept on the peer port", "error", err)
-				time.Sleep(acceptRetry)
+				time.Sleep(acceptRetryDelay)
 			}
 			continue
 		}
 		handshakes <- struct{}{}
 		go func() {
 			defer func() { <-handshakes }()
-			n.welcome(socket)
+			n.acceptHandshake(socket)
 		}()
 	}
 }
 
-// welcome runs the handshake of an incoming connection and hands it on.
-func (n *Network) welcome(socket net.Conn) {
+// acceptHandshake runs the handshake of an incoming connection and hands it on.
+func (n *Network) acceptHandshake(socket net.Conn) {
 	var refusal error
 	conn := n.track(socket, tls.Server(socket, &tls.Config{
 		GetConfigForClient: func(info *tls.ClientHelloInfo) (*tls.Config, error) {

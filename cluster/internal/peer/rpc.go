@@ -17,12 +17,12 @@ import (
 )
 
 const (
-	maxMessage      = 1<<30 + 1<<20 // a snapshot to restore, and its envelope
-	maxErrorText    = 4 << 10
-	maxIdlePerPeer  = 16
-	maxPerPeer      = 256
-	idleConnTimeout = time.Minute
-	errorKindHeader = "Error-Kind"
+	maxMessageSize      = 1<<30 + 1<<20 // a snapshot to restore, and its envelope
+	maxErrorText        = 4 << 10
+	maxIdleConnsPerPeer = 16
+	maxConnsPerPeer     = 256
+	idleConnTimeout     = time.Minute
+	errorKindHeader     = "Error-Kind"
 )
 
 // ErrNotSent marks a call that is known not to have reached the other node.
@@ -30,21 +30,21 @@ var ErrNotSent = errors.New("cannot connect")
 
 // RPC carries calls over one service, as HTTP with gob bodies.
 type RPC struct {
-	network *Network
-	service Service
-	kinds   []error
-	routes  *http.ServeMux
-	client  *http.Transport
+	network    *Network
+	service    Service
+	errorKinds []error
+	routes     *http.ServeMux
+	client     *http.Transport
 }
 
 // NewRPC prepares calls over a service. An error that wraps one of kinds still
 // does so at the caller; their order is part of the protocol.
-func NewRPC(network *Network, service Service, kinds ...error) *RPC {
-	r := &RPC{network: network, service: service, kinds: kinds, routes: http.NewServeMux()}
+func NewRPC(network *Network, service Service, errorKinds ...error) *RPC {
+	r := &RPC{network: network, service: service, errorKinds: errorKinds, routes: http.NewServeMux()}
 	r.client = &http.Transport{
 		DialContext:         r.dial,
-		MaxIdleConnsPerHost: maxIdlePerPeer,
-		MaxConnsPerHost:     maxPerPeer,
+		MaxIdleConnsPerHost: maxIdleConnsPerPeer,
+		MaxConnsPerHost:     maxConnsPerPeer,
 		IdleConnTimeout:     idleConnTimeout,
 		DisableCompression:  true,
 		// A node's identity changes as it joins, and only a new hello checks it.
@@ -90,7 +90,7 @@ type Method[Request, Response any] func(context.Context, Target, Request) (Respo
 func Register[Request, Response any](r *RPC, name string, handler func(context.Context, Request) (Response, error)) Method[Request, Response] {
 	r.routes.HandleFunc("POST /"+name, func(w http.ResponseWriter, call *http.Request) {
 		var request Request
-		if err := gob.NewDecoder(io.LimitReader(call.Body, maxMessage)).Decode(&request); err != nil {
+		if err := gob.NewDecoder(io.LimitReader(call.Body, maxMessageSize)).Decode(&request); err != nil {
 			r.writeError(w, fmt.Errorf("malformed %s call: %w", name, err))
 			return
 		}
@@ -134,11 +134,11 @@ func (r *RPC) post(ctx context.Context, target Target, name string, body io.Read
 	if answer.StatusCode != http.StatusOK {
 		return r.readError(answer)
 	}
-	return decode(io.LimitReader(answer.Body, maxMessage))
+	return decode(io.LimitReader(answer.Body, maxMessageSize))
 }
 
 func (r *RPC) writeError(w http.ResponseWriter, err error) {
-	kind := slices.IndexFunc(r.kinds, func(kind error) bool { return errors.Is(err, kind) })
+	kind := slices.IndexFunc(r.errorKinds, func(kind error) bool { return errors.Is(err, kind) })
 	w.Header().Set(errorKindHeader, strconv.Itoa(kind))
 	w.WriteHeader(http.StatusInternalServerError)
 	_, _ = io.WriteString(w, err.Error())
@@ -150,8 +150,8 @@ func (r *RPC) readError(answer *http.Response) error {
 		return err
 	}
 	remote := &remoteError{text: string(text)}
-	if kind, err := strconv.Atoi(answer.Header.Get(errorKindHeader)); err == nil && kind >= 0 && kind < len(r.kinds) {
-		remote.kind = r.kinds[kind]
+	if kind, err := strconv.Atoi(answer.Header.Get(errorKindHeader)); err == nil && kind >= 0 && kind < len(r.errorKinds) {
+		remote.kind = r.errorKinds[kind]
 	}
 	return remote
 }

@@ -6,10 +6,10 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// Isolate makes self the only member of a new cluster that keeps the whole
+// Recover makes self the only member of a new cluster that keeps the whole
 // log, committed or not. It returns the members before the change.
-func (s *Store) Isolate(self raft.ServerID, clusterID string) ([]raft.Server, error) {
-	last, members, err := s.tail()
+func (s *Store) Recover(self raft.ServerID, clusterID string) ([]raft.Server, error) {
+	last, members, err := s.lastIndexAndMembers()
 	if err != nil {
 		return nil, err
 	}
@@ -29,17 +29,17 @@ func (s *Store) Isolate(self raft.ServerID, clusterID string) ([]raft.Server, er
 		return nil, err
 	}
 	// The node corrects its own address when it starts.
-	alone := raft.Server{Suffrage: raft.Voter, ID: self, Address: raft.ServerAddress(self)}
+	onlyVoter := raft.Server{Suffrage: raft.Voter, ID: self, Address: raft.ServerAddress(self)}
 	return members, s.Logs.StoreLog(&raft.Log{
 		Index: last + 1,
 		Term:  term + 1,
 		Type:  raft.LogConfiguration,
-		Data:  raft.EncodeConfiguration(raft.Configuration{Servers: []raft.Server{alone}}),
+		Data:  raft.EncodeConfiguration(raft.Configuration{Servers: []raft.Server{onlyVoter}}),
 	})
 }
 
-// tail returns the last index held and the membership at that point.
-func (s *Store) tail() (last uint64, members []raft.Server, err error) {
+// lastIndexAndMembers returns the last index held and the membership at that point.
+func (s *Store) lastIndexAndMembers() (last uint64, members []raft.Server, err error) {
 	snapshots, err := s.Snapshots.List()
 	if err != nil {
 		return 0, nil, err

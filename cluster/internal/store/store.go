@@ -70,18 +70,18 @@ func open(options Options) (*Store, error) {
 	if err := makePrivate(options.Dir); err != nil {
 		return nil, err
 	}
-	labelled, err := checkLabel(options.Dir, options.NodeID)
+	hasMetadata, err := checkMetadata(options.Dir, options.NodeID)
 	if err != nil {
 		return nil, err
 	}
-	database, err := openDatabase(filepath.Join(options.Dir, databaseFile), labelled)
+	database, err := openDatabase(filepath.Join(options.Dir, databaseFile), hasMetadata)
 	if err != nil {
 		return nil, err
 	}
 	s := &Store{database: database}
-	err = s.assemble(options)
-	if err == nil && !labelled {
-		err = writeLabel(options.Dir, options.NodeID)
+	err = s.initStores(options)
+	if err == nil && !hasMetadata {
+		err = writeMetadata(options.Dir, options.NodeID)
 	}
 	if err != nil {
 		return nil, errors.Join(err, database.Close())
@@ -105,7 +105,7 @@ func openDatabase(path string, mustExist bool) (database *raftboltdb.BoltStore, 
 	if info, err := os.Stat(path); mustExist && (errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0)) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrDamaged, databaseFile)
 	}
-	err = survive(func() error {
+	err = catchPanic(func() error {
 		database, err = raftboltdb.New(raftboltdb.Options{
 			Path:                    path,
 			BoltOptions:             &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType},
@@ -122,16 +122,16 @@ func openDatabase(path string, mustExist bool) (database *raftboltdb.BoltStore, 
 	return database, err
 }
 
-func (s *Store) assemble(options Options) error {
+func (s *Store) initStores(options Options) error {
 	snapshots, err := raft.NewFileSnapshotStoreWithLogger(options.Dir, 1, options.Logger)
 	if err != nil {
 		return err
 	}
-	logs := checksummed{s.database}
+	logs := checksumStore{s.database}
 	if err := verify(options.Dir, logs, snapshots); err != nil {
 		return err
 	}
-	guarded := &guard{LogStore: logs, StableStore: s.database, report: func(err error) {
+	guarded := &failStopStore{LogStore: logs, StableStore: s.database, onFailure: func(err error) {
 		options.OnFailure(fmt.Errorf("data_dir %s: %w", options.Dir, err))
 	}}
 	s.Stable = guarded

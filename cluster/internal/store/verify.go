@@ -15,9 +15,9 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// checksummed keeps a CRC in each entry's Extensions, because bbolt checks
+// checksumStore keeps a CRC in each entry's Extensions, because bbolt checks
 // only its own root pages and would hand back a flipped bit as policy.
-type checksummed struct{ raft.LogStore }
+type checksumStore struct{ raft.LogStore }
 
 func checksum(entry *raft.Log) []byte {
 	header := binary.BigEndian.AppendUint64(nil, entry.Index)
@@ -26,9 +26,9 @@ func checksum(entry *raft.Log) []byte {
 	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.ChecksumIEEE(header), crc32.IEEETable, entry.Data))
 }
 
-func (c checksummed) StoreLog(entry *raft.Log) error { return c.StoreLogs([]*raft.Log{entry}) }
+func (c checksumStore) StoreLog(entry *raft.Log) error { return c.StoreLogs([]*raft.Log{entry}) }
 
-func (c checksummed) StoreLogs(entries []*raft.Log) error {
+func (c checksumStore) StoreLogs(entries []*raft.Log) error {
 	summed := make([]*raft.Log, len(entries))
 	for i, entry := range entries {
 		clone := *entry
@@ -38,7 +38,7 @@ func (c checksummed) StoreLogs(entries []*raft.Log) error {
 	return c.LogStore.StoreLogs(summed)
 }
 
-func (c checksummed) GetLog(index uint64, entry *raft.Log) error {
+func (c checksumStore) GetLog(index uint64, entry *raft.Log) error {
 	if err := c.LogStore.GetLog(index, entry); err != nil {
 		return err
 	}
@@ -55,7 +55,7 @@ func verify(dir string, logs raft.LogStore, snapshots raft.SnapshotStore) error 
 	if err != nil {
 		return err
 	}
-	return survive(func() error {
+	return catchPanic(func() error {
 		last, err := logs.LastIndex()
 		if err != nil {
 			return err
@@ -75,17 +75,17 @@ func damagedEntry(index uint64, cause error) error {
 
 // verifySnapshots returns the index of the latest snapshot, or 0.
 func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
-	folders, err := os.ReadDir(dir)
+	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return 0, err
 	}
 	finished := 0
-	for _, folder := range folders {
-		if strings.HasSuffix(folder.Name(), ".tmp") { // left by a crash; nothing else removes it
-			if err := os.RemoveAll(filepath.Join(dir, folder.Name())); err != nil {
+	for _, entry := range entries {
+		if strings.HasSuffix(entry.Name(), ".tmp") { // left by a crash; nothing else removes it
+			if err := os.RemoveAll(filepath.Join(dir, entry.Name())); err != nil {
 				return 0, err
 			}
-		} else if folder.IsDir() {
+		} else if entry.IsDir() {
 			finished++
 		}
 	}
@@ -103,9 +103,9 @@ func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
 	return listed[0].Index, contents.Close()
 }
 
-// survive turns bbolt's reaction to a bad page, a panic or a fault in its
+// catchPanic turns bbolt's reaction to a bad page, a panic or a fault in its
 // memory map, into an error.
-func survive(read func() error) (err error) {
+func catchPanic(read func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {

@@ -22,7 +22,7 @@ func (t *Transport) receiveHeartbeat(rpc raft.RPC) {
 	}
 	rpc.Respond(&raft.AppendEntriesResponse{Term: request.Term, Success: true}, nil)
 	select {
-	case t.answered <- raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)}:
+	case t.answeredHeartbeat <- raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)}:
 	default: // one is waiting already
 	}
 }
@@ -32,9 +32,9 @@ func (t *Transport) fillInbox() {
 		select {
 		case rpc := <-t.NetworkTransport.Consumer():
 			t.deliver(rpc)
-		case rpc := <-t.answered:
+		case rpc := <-t.answeredHeartbeat:
 			t.deliver(rpc)
-		case <-t.open.Done():
+		case <-t.ctx.Done():
 			return
 		}
 	}
@@ -43,6 +43,6 @@ func (t *Transport) fillInbox() {
 func (t *Transport) deliver(rpc raft.RPC) {
 	select {
 	case t.inbox <- rpc:
-	case <-t.open.Done():
+	case <-t.ctx.Done():
 	}
 }

@@ -30,8 +30,8 @@ func (d *slowDisk) StoreLogs(entries []*raft.Log) error {
 	return d.InmemStore.StoreLogs(entries)
 }
 
-// subject is a real Raft node. The test plays another member, through caller.
-type subject struct {
+// testNode is a real Raft node. The test plays another member, through caller.
+type testNode struct {
 	*raft.Raft
 	t       *testing.T
 	disk    *slowDisk
@@ -58,7 +58,7 @@ func listen(t *testing.T, id string) *Transport {
 	return transport
 }
 
-func newSubject(t *testing.T) *subject {
+func newTestNode(t *testing.T) *testNode {
 	disk := &slowDisk{InmemStore: raft.NewInmemStore(), stalled: make(chan struct{}), resumed: make(chan struct{})}
 	disk.resume = sync.OnceFunc(func() { close(disk.resumed) })
 	config := raft.DefaultConfig()
@@ -74,11 +74,11 @@ func newSubject(t *testing.T) *subject {
 		disk.resume()
 		_ = node.Shutdown().Error()
 	})
-	return &subject{Raft: node, t: t, disk: disk, address: transport.LocalAddr(), caller: listen(t, "caller")}
+	return &testNode{Raft: node, t: t, disk: disk, address: transport.LocalAddr(), caller: listen(t, "caller")}
 }
 
 // send reports whether the subject accepted a message in time. With no entries it is a heartbeat.
-func (s *subject) send(term uint64, entries ...*raft.Log) bool {
+func (s *testNode) send(term uint64, entries ...*raft.Log) bool {
 	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("caller"), Addr: []byte(s.caller.LocalAddr())}
 	var response raft.AppendEntriesResponse
 	err := s.caller.AppendEntries("subject", s.address, &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Entries: entries}, &response)
@@ -86,7 +86,7 @@ func (s *subject) send(term uint64, entries ...*raft.Log) bool {
 }
 
 // stall returns once the subject is stuck in the write that cause leads to.
-func (s *subject) stall(cause func()) {
+func (s *testNode) stall(cause func()) {
 	s.disk.stalling.Store(true)
 	var causing sync.WaitGroup
 	s.t.Cleanup(func() {
@@ -103,7 +103,7 @@ func (s *subject) stall(cause func()) {
 
 func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 	t.Parallel()
-	s := newSubject(t)
+	s := newTestNode(t)
 	if err := s.BootstrapCluster(raft.Configuration{Servers: []raft.Server{{ID: "subject", Address: s.address}}}).Error(); err != nil {
 		t.Fatal(err)
 	}
@@ -120,7 +120,7 @@ func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 
 func TestFollowerAnswersHeartbeatsWhileItsDiskStalls(t *testing.T) {
 	t.Parallel()
-	s := newSubject(t)
+	s := newTestNode(t)
 	const term = 3
 	testutil.Eventually(s.t, "the subject follows", func() bool { return s.send(term) })
 	first := s.LastContact()

@@ -21,19 +21,19 @@ import (
 )
 
 const (
-	heartbeatTimeout  = 750 * time.Millisecond
-	appendTimeout     = 3 * time.Second
-	occasionalTimeout = 2 * time.Second // Raft scales it up for a large snapshot
+	heartbeatTimeout = 750 * time.Millisecond
+	appendTimeout    = 3 * time.Second
+	unpooledTimeout  = 2 * time.Second // Raft scales it up for a large snapshot
 
 	resendInterval = 50 * time.Millisecond
 
 	// Followers lose a dead leader up to a heartbeat interval apart, and the
 	// first to ask is refused by those who have not yet.
-	preVoteRetry = 250 * time.Millisecond
+	preVoteRetryDelay = 250 * time.Millisecond
 	// Candidates that win a pre-vote at the same moment would split the vote.
 	// The gap must cover the first one's three syncs of its term and vote.
 	candidateStagger = 120 * time.Millisecond
-	staggerPlaces    = 4
+	staggerRanks     = 4
 )
 
 // Transport implements raft.Transport and raft.WithPreVote.
@@ -41,27 +41,27 @@ type Transport struct {
 	// The embedded transport receives everything and sends log entries.
 	*raft.NetworkTransport
 	heartbeats *raft.NetworkTransport // gives up early, to notice a link's return
-	occasional *raft.NetworkTransport // has no pool, whose connections would be stale when needed
+	unpooled   *raft.NetworkTransport // has no pool, whose connections would be stale when needed
 
 	logger hclog.Logger
 	raft   atomic.Pointer[raft.Raft]
-	open   context.Context
-	close  context.CancelFunc
+	ctx    context.Context
+	cancel context.CancelFunc
 
-	inbox    chan raft.RPC
-	answered chan raft.RPC // a heartbeat that Raft has yet to see
+	inbox             chan raft.RPC
+	answeredHeartbeat chan raft.RPC // a heartbeat that Raft has yet to see
 
 	mu         sync.Mutex
 	followers  map[raft.ServerID]follower
 	lastLeader raft.ServerID
-	overhang   uint64
+	staleTail  uint64
 }
 
 // New returns the transport of a node. Attach must follow.
 func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
 	build := func(listener net.Listener, pool int, timeout time.Duration) *raft.NetworkTransport {
 		return raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-			Stream:                  stream{listener, network},
+			Stream:                  streamLayer{listener, network},
 			Logger:                  raftLogger,
 			MaxPool:                 pool,
 			MaxRPCsInFlight:         1, // no pipeline, so that every append passes through AppendEntries
@@ -70,15 +70,15 @@ func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
 		})
 	}
 	t := &Transport{
-		NetworkTransport: build(network.Listener(peer.Raft), 1, appendTimeout),
-		heartbeats:       build(network.Silent(), 1, heartbeatTimeout),
-		occasional:       build(network.Silent(), 0, occasionalTimeout),
-		logger:           logger,
-		inbox:            make(chan raft.RPC),
-		answered:         make(chan raft.RPC, 1),
-		followers:        map[raft.ServerID]follower{},
+		NetworkTransport:  build(network.Listener(peer.Raft), 1, appendTimeout),
+		heartbeats:        build(network.IdleListener(), 1, heartbeatTimeout),
+		unpooled:          build(network.IdleListener(), 0, unpooledTimeout),
+		logger:            logger,
+		inbox:             make(chan raft.RPC),
+		answeredHeartbeat: make(chan raft.RPC, 1),
+		followers:         map[raft.ServerID]follower{},
 	}
-	t.open, t.close = context.WithCancel(context.Background())
+	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.NetworkTransport.SetHeartbeatHandler(t.receiveHeartbeat)
 	go t.fillInbox()
 	return t
@@ -89,8 +89,8 @@ func (t *Transport) Attach(r *raft.Raft) { t.raft.Store(r) }
 
 // Close implements raft.WithClose.
 func (t *Transport) Close() error {
-	t.close()
-	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.occasional.Close())
+	t.cancel()
+	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.unpooled.Close())
 }
 
 // AppendEntries keeps trying for as long as the message is current. Were it to
@@ -104,9 +104,9 @@ func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, 
 	}
 	for {
 		if !heartbeat {
-			t.awaitMove(id, request.Term)
+			t.waitAddressChange(id, request.Term)
 		}
-		err := via.AppendEntries(id, route(id, address), request, response)
+		err := via.AppendEntries(id, dialTarget(id, address), request, response)
 		if heartbeat {
 			t.noteHeartbeat(id, err)
 		} else if err == nil {
@@ -117,15 +117,15 @@ func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, 
 		}
 		time.Sleep(resendInterval)
 		var current bool
-		address, current = t.follows(id, request.Term)
+		address, current = t.followerAddress(id, request.Term)
 		if !current {
 			return err
 		}
 	}
 }
 
-// follows returns a member's address if this node still leads it in term.
-func (t *Transport) follows(id raft.ServerID, term uint64) (raft.ServerAddress, bool) {
+// followerAddress returns a member's address if this node still leads it in term.
+func (t *Transport) followerAddress(id raft.ServerID, term uint64) (raft.ServerAddress, bool) {
 	r := t.raft.Load()
 	if r == nil || t.IsShutdown() || r.State() != raft.Leader || r.CurrentTerm() != term {
 		return "", false
@@ -140,14 +140,14 @@ func (t *Transport) follows(id raft.ServerID, term uint64) (raft.ServerAddress, 
 
 // RequestPreVote implements raft.WithPreVote.
 func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
-	ask := func() error { return t.occasional.RequestPreVote(id, route(id, address), request, response) }
+	ask := func() error { return t.unpooled.RequestPreVote(id, dialTarget(id, address), request, response) }
 	err := ask()
 	r := t.raft.Load()
 	if err != nil || r == nil {
 		return err
 	}
 	if !response.Granted && response.Term <= request.Term {
-		time.Sleep(preVoteRetry)
+		time.Sleep(preVoteRetryDelay)
 		if r.State() != raft.Candidate {
 			return nil
 		}
@@ -156,8 +156,8 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 		}
 	}
 	if response.Granted {
-		place := t.place(r.GetConfiguration().Configuration().Servers, raft.ServerID(request.ID))
-		time.Sleep(time.Duration(place%staggerPlaces) * candidateStagger)
+		rank := t.candidateRank(r.GetConfiguration().Configuration().Servers, raft.ServerID(request.ID))
+		time.Sleep(time.Duration(rank%staggerRanks) * candidateStagger)
 	}
 	return nil
 }
@@ -169,8 +169,8 @@ func (t *Transport) NoteLeader(id raft.ServerID) {
 	t.lastLeader = id
 }
 
-// place is a candidate's turn among the voters. The last leader goes last.
-func (t *Transport) place(servers []raft.Server, candidate raft.ServerID) (ahead int) {
+// candidateRank is a candidate's turn among the voters. The last leader goes last.
+func (t *Transport) candidateRank(servers []raft.Server, candidate raft.ServerID) (ahead int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, server := range servers {
@@ -187,44 +187,44 @@ func (t *Transport) place(servers []raft.Server, candidate raft.ServerID) (ahead
 
 // RequestVote implements raft.Transport.
 func (t *Transport) RequestVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse) error {
-	return t.occasional.RequestVote(id, route(id, address), request, response)
+	return t.unpooled.RequestVote(id, dialTarget(id, address), request, response)
 }
 
 // TimeoutNow implements raft.Transport.
 func (t *Transport) TimeoutNow(id raft.ServerID, address raft.ServerAddress, request *raft.TimeoutNowRequest, response *raft.TimeoutNowResponse) error {
-	return t.occasional.TimeoutNow(id, route(id, address), request, response)
+	return t.unpooled.TimeoutNow(id, dialTarget(id, address), request, response)
 }
 
 // InstallSnapshot implements raft.Transport. It first waits for the member to
 // answer heartbeats, for the reason that AppendEntries keeps trying.
 func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, request *raft.InstallSnapshotRequest, response *raft.InstallSnapshotResponse, data io.Reader) error {
-	for inTouch, _ := t.Progress(id); !inTouch; inTouch, _ = t.Progress(id) {
+	for reachable, _ := t.Progress(id); !reachable; reachable, _ = t.Progress(id) {
 		time.Sleep(resendInterval)
 		var current bool
-		address, current = t.follows(id, request.Term)
+		address, current = t.followerAddress(id, request.Term)
 		if !current {
 			return raft.ErrNotLeader
 		}
 	}
-	err := t.occasional.InstallSnapshot(id, route(id, address), request, response, data)
+	err := t.unpooled.InstallSnapshot(id, dialTarget(id, address), request, response, data)
 	if err == nil && response.Success {
 		t.noteSnapshot(id, request.LastLogIndex)
 	}
 	return err
 }
 
-// route joins id and address, since raft.StreamLayer is given only the address
+// dialTarget joins id and address, since raft.StreamLayer is given only the address
 // and whoever answers there must be the node that was meant.
-func route(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
+func dialTarget(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
 	return raft.ServerAddress(id) + "\x00" + address
 }
 
-type stream struct {
+type streamLayer struct {
 	net.Listener
 	network *peer.Network
 }
 
-func (s stream) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+func (s streamLayer) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	id, address, _ := strings.Cut(string(to), "\x00")

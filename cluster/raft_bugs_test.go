@@ -24,7 +24,7 @@ func (m *member) appendMark() raft.Future {
 // The race detector is the judge of whether a move and an append overlap.
 func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	t.Parallel()
-	g := form(t, 2) // so that the move needs the vote of the member that moves
+	g := startGroup(t, 2) // so that the move needs the vote of the member that moves
 	ctx, stop := context.WithCancel(t.Context())
 	var writers sync.WaitGroup
 	defer writers.Wait()
@@ -32,7 +32,7 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	for _, m := range g.members {
 		writers.Go(func() {
 			for ctxtime.Sleep(ctx, retryInterval/10) {
-				_ = m.await(ctx, m.appendMark) // refused by the one that does not lead
+				_ = m.waitFuture(ctx, m.appendMark) // refused by the one that does not lead
 			}
 		})
 	}
@@ -45,11 +45,11 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	}
 	// The member undoes each move, which is another.
 	for enough := moves() + 6; moves() < enough; {
-		testutil.Eventually(t, "the member is back at its own address", mover.isSettled)
-		persist(t, func() error {
-			return mover.onLeader(ctx, func(r *reign) error {
-				_, err := callLeader(ctx, mover.Node, r, mover.calls.join, joinRequest{Node: elsewhere})
-				return repeatable(err)
+		testutil.Eventually(t, "the member is back at its own address", mover.isListedAsConfigured)
+		retryThroughElections(t, func() error {
+			return mover.onLeader(ctx, func(lead *leadership) error {
+				_, err := callLeader(ctx, mover.Node, lead, mover.calls.join, joinRequest{Node: elsewhere})
+				return markRetryable(err)
 			})
 		})
 	}
@@ -58,9 +58,9 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	mover.wantMembers("n1 n2")
 }
 
-func TestFailedHandOversLeaveTheLeaderWorking(t *testing.T) {
+func TestFailedTransfersLeaveTheLeaderWorking(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	leader := g.leader()
 	behind := g.without(leader).members[0]
 	g.links.Isolate(behind.id())
@@ -68,7 +68,7 @@ func TestFailedHandOversLeaveTheLeaderWorking(t *testing.T) {
 	successor, _ := leader.members().find(behind.id())
 	for range 2 {
 		ctx, cancel := context.WithTimeout(t.Context(), 2*electionTimeout)
-		err := leader.transfer(ctx, newReign(t.Context(), leader.id(), 0), successor)
+		err := leader.transferTo(ctx, newLeadership(t.Context(), leader.id(), 0), successor)
 		cancel()
 		wantError(t, err, "hand over to "+behind.id())
 	}
@@ -78,9 +78,9 @@ func TestFailedHandOversLeaveTheLeaderWorking(t *testing.T) {
 	leader.put("bob")
 }
 
-func TestDeposedLeaderCatchesUpFromASnapshotThatItsLogOverhangs(t *testing.T) {
+func TestDeposedLeaderWithAStaleTailCatchesUpFromASnapshot(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3)
+	g := startGroup(t, 3)
 	g.leader().put("alice")
 	snapshot := g.leader().save()
 	g.leader().put("bob")
