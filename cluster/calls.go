@@ -15,15 +15,21 @@ import (
 // none is the request or the response of a call that needs none.
 type none struct{}
 
-// peerCalls are what nodes ask of each other. Their names and the field names of
-// their messages are the peer protocol.
+// peerCalls are the calls that nodes make to each other.
+//
+// The names given in serveCalls and the Go field names of the requests and
+// replies are the peer protocol. Messages are encoded with gob, which matches
+// fields by name and has no tags, so a renamed field would be lost between two
+// releases.
 type peerCalls struct {
+	// Any node answers these, except that join needs the leader.
 	probe  peer.Method[probeRequest, probeReply]
 	join   peer.Method[joinRequest, joinReply]
 	report peer.Method[none, progressReport]
 	await  peer.Method[uint64, none]
 	ask    peer.Method[gatherRequest, []byte]
 
+	// These are sent to the leader.
 	write     peer.Method[fsm.Entry, writeReply]
 	propagate peer.Method[uint64, none]
 	position  peer.Method[none, fsm.Position]
@@ -34,6 +40,7 @@ type peerCalls struct {
 }
 
 func (n *Node) serveCalls() {
+	// An error travels as its index in this list, so add new ones at the end.
 	kinds := []error{errNotLeader, errRemoved, ErrInvalid, ErrUnknownOutcome}
 	discovery := peer.NewRPC(n.network, peer.Discovery, kinds...)
 	control := peer.NewRPC(n.network, peer.Control, kinds...)
@@ -55,13 +62,15 @@ func (n *Node) serveCalls() {
 	n.workers.Go(control.Serve)
 }
 
-// safeToRetry reports whether a failed call is known to have changed nothing.
+// safeToRetry reports whether a failed call is known to have changed nothing, or
+// was marked by markRetryable.
 func safeToRetry(err error) bool {
 	return errors.Is(err, errNotLeader) || errors.Is(err, peer.ErrNotSent)
 }
 
-// onLeader runs attempt against each leader in turn, until it ends in anything
-// but a harmless failure or the node has been without a leader for too long.
+// onLeader runs attempt against the current leader, and again, against whichever
+// node leads by then, while the error is safe to retry. It returns ErrNoQuorum
+// if that takes longer than leaderWaitTimeout.
 func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) error {
 	deadline := time.Now().Add(leaderWaitTimeout)
 	for {
@@ -71,9 +80,10 @@ func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) er
 				return err
 			}
 		} else if n.isReady() && time.Since(current.since) > leaderWaitTimeout {
-			return ErrNoQuorum // this is no mere election
+			return ErrNoQuorum // leaderless for longer than an election takes, so fail fast
 		}
-		// A leader that arose just now gets its chance, however late it is.
+		// If a leader was elected during this attempt, try it even if the
+		// deadline has passed, for up to one more leaderWaitTimeout.
 		if latest := n.leadership.Load(); latest.leader != "" && latest != current && time.Since(deadline) < leaderWaitTimeout {
 			continue
 		}
@@ -86,14 +96,16 @@ func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) er
 	}
 }
 
-// callLeader calls the leader of a reign, and gives up when the reign ends.
+// callLeader calls the leader that lead names. The call is cancelled when this
+// node sees another leader or term.
 func callLeader[Request, Response any](ctx context.Context, n *Node, lead *leadership, method peer.Method[Request, Response], request Request) (Response, error) {
 	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
 	defer cancel()
 	return method(ctx, n.members().target(lead.leader), request)
 }
 
-// markRetryable marks a failure as harmless, for a call that may be made twice.
+// markRetryable makes an error safe to retry, unless it is ErrInvalid. Use it
+// only for idempotent calls.
 func markRetryable(err error) error {
 	if err == nil || errors.Is(err, ErrInvalid) {
 		return err
@@ -101,7 +113,8 @@ func markRetryable(err error) error {
 	return fmt.Errorf("%w: %w", errNotLeader, err)
 }
 
-// concurrently maps each input to its result, all at once.
+// concurrently calls each for every input, in a goroutine of its own, and
+// returns the results in the order of the inputs.
 func concurrently[Input, Result any](inputs []Input, each func(Input) Result) []Result {
 	results := make([]Result, len(inputs))
 	var group sync.WaitGroup

@@ -18,18 +18,21 @@ type Config struct {
 	// InMemory keeps nothing on disk, and needs no DataDir.
 	InMemory bool
 
-	// Address is the peer port. Without one the node stands alone, and the
+	// Address is the peer port. Without one the node is standalone, and the
 	// fields down to NonVoter are unused.
 	Address string
 	// Advertise is what other nodes dial, if that is not Address.
 	Advertise string
-	Key       string
-	// PreviousKeys are used with nodes that do not have Key yet.
+	// Key is the cluster key, from which the peers' TLS certificates are
+	// derived.
+	Key string
+	// PreviousKeys are older cluster keys, used with nodes that do not have Key
+	// yet.
 	PreviousKeys []string
 	// Peers are the addresses at which to look for the cluster. This node's
 	// own may be among them.
 	Peers []string
-	// BootstrapExpect is how many empty nodes found a cluster together. At
+	// BootstrapExpect is how many empty nodes bootstrap a cluster together. At
 	// zero, this node only ever joins one.
 	BootstrapExpect int
 	NonVoter        bool
@@ -43,23 +46,29 @@ type Config struct {
 	// acknowledged. It must not call the Node.
 	OnView func(*policy.View)
 
+	// retention is set only by tests. The zero value means the defaults.
 	retention retention
 }
 
-// retention bounds the log: a snapshot is due after so many entries or bytes,
-// and leaves a trailing few for followers that are slightly behind.
+// retention bounds the Raft log.
 type retention struct {
-	maxEntries, maxBytes int64
-	trailing             uint64
+	// A snapshot is due when the log has grown by maxEntries or by maxBytes
+	// since the last one.
+	maxEntries int64
+	maxBytes   int64
+	// trailing is how many entries are kept behind a snapshot, so that a
+	// follower that is slightly behind does not need the snapshot.
+	trailing uint64
 }
 
 const (
-	// electionTimeout is the silence after which followers give up a leader,
-	// and a leader its followers.
+	// electionTimeout is how long a follower goes without hearing from the
+	// leader before it starts an election, and how long a leader goes without
+	// hearing from a majority before it steps down.
 	electionTimeout = 600 * time.Millisecond
 	// leaderWaitTimeout is how long a call waits for an election to end.
 	leaderWaitTimeout = 2500 * time.Millisecond
-	// callTimeout bounds a call to a leader that is in touch but slow.
+	// callTimeout bounds a call to a leader that is reachable but slow.
 	callTimeout   = 10 * time.Second
 	retryInterval = 20 * time.Millisecond
 )

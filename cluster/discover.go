@@ -17,40 +17,51 @@ import (
 
 const (
 	probeTimeout = time.Second
-	// bootstrapVoteTTL is how long an empty node keeps itself for one founder. It
-	// outlasts the founder's round of probes and its first write.
+	// bootstrapVoteTTL is how long an empty node refuses its bootstrap vote to
+	// others after granting it. It is longer than a round of probes and the
+	// first write of the node that bootstraps.
 	bootstrapVoteTTL = 5 * time.Second
-	// soloBootstrapDelay is how long a node that could found a cluster with nobody's
-	// consent first listens for a leader that still counts it a member.
+	// soloBootstrapDelay is how long a node waits before it bootstraps with no
+	// other node's vote. If it is a wiped member, its leader connects within
+	// that time, and it rejoins instead.
 	soloBootstrapDelay = time.Second
 )
 
 type probeRequest struct {
-	// Founder, if set, asks for a pledge to join that node and no other.
+	// Founder, if set, is the id of a node that wants to bootstrap, and asks for
+	// the receiver's bootstrap vote.
 	Founder string
 }
 
 type probeReply struct {
-	Node    peer.Identity
-	Leader  peer.Target
-	Expect  int // zero if the node takes no part in founding
+	Node peer.Identity
+	// Leader is the leader that the node follows, or zero.
+	Leader peer.Target
+	// Expect is the node's bootstrap_expect. It is zero if the node takes no
+	// part in a bootstrap: it is in a cluster, is a non-voter, or only joins.
+	Expect int
+	// Pledged means that the node granted its bootstrap vote to Founder.
 	Pledged bool
 }
 
-// bootstrapVote keeps two groups that overlap from each founding a cluster.
+// bootstrapVote is an empty node's consent to another node's bootstrap. It goes
+// to one node at a time, so two groups that share a node cannot both bootstrap a
+// cluster.
 type bootstrapVote struct {
-	mu        sync.Mutex
+	mu sync.Mutex // guards the fields below
+	// grantedTo is the id of the node that holds the vote until expires.
 	grantedTo string
 	expires   time.Time
 }
 
-func (v *bootstrapVote) grant(bootstrapper string) bool {
+// grant gives or renews the vote, unless another node holds it.
+func (v *bootstrapVote) grant(nodeID string) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.grantedTo != bootstrapper && time.Now().Before(v.expires) {
+	if v.grantedTo != nodeID && time.Now().Before(v.expires) {
 		return false
 	}
-	v.grantedTo = bootstrapper
+	v.grantedTo = nodeID
 	v.expires = time.Now().Add(bootstrapVoteTTL)
 	return true
 }
@@ -67,15 +78,20 @@ func (n *Node) serveProbe(_ context.Context, request probeRequest) (probeReply, 
 	return reply, nil
 }
 
-// probeResults is what the nodes that this one knows of have answered.
+// probeResults are the answers to one round of probes.
 type probeResults struct {
-	replies     []probeReply // one for each node, this one included, by id
-	unreachable []string     // the addresses that gave no answer
-	wrongKey    error        // set if one of those did answer, with another key
+	// replies has one reply for each node, this one included, sorted by node id.
+	replies []probeReply
+	// unreachable lists the addresses that gave no reply.
+	unreachable []string
+	// wrongKey is set if a node at one of those addresses has another cluster
+	// key.
+	wrongKey error
 }
 
-// probePeers probes every address that may lead to the cluster. The hellos that it
-// causes also let nodes whose addresses have all changed find each other.
+// probePeers probes the configured peers, the members in the log and the members
+// that this node has spoken to. Each connection also tells both ends the other's
+// current address, so nodes find each other even if all addresses have changed.
 func (n *Node) probePeers(request probeRequest) probeResults {
 	ctx, cancel := context.WithTimeout(n.running, probeTimeout)
 	defer cancel()
@@ -91,36 +107,36 @@ func (n *Node) probePeers(request probeRequest) probeResults {
 	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == self.Address || a == n.config.Address })
 
 	own, _ := n.serveProbe(ctx, request)
-	s := probeResults{replies: []probeReply{own}}
-	var mu sync.Mutex
+	results := probeResults{replies: []probeReply{own}}
+	var mu sync.Mutex // guards results
 	concurrently(addresses, func(address string) none {
 		reply, err := n.calls.probe(ctx, peer.Target{Address: address}, request)
 		mu.Lock()
 		defer mu.Unlock()
 		if err == nil {
-			s.replies = append(s.replies, reply)
+			results.replies = append(results.replies, reply)
 			if self.ClusterID == "" && reply.Leader.NodeID != "" {
-				cancel() // a joiner need not wait for the dead
+				cancel() // one leader is enough to join, so do not wait for unreachable peers
 			}
 		} else {
-			s.unreachable = append(s.unreachable, address)
+			results.unreachable = append(results.unreachable, address)
 		}
 		if errors.Is(err, peer.ErrWrongKey) {
-			s.wrongKey = err
+			results.wrongKey = err
 		}
 		return none{}
 	})
-	slices.Sort(s.unreachable)
-	slices.SortFunc(s.replies, func(a, b probeReply) int {
+	slices.Sort(results.unreachable)
+	slices.SortFunc(results.replies, func(a, b probeReply) int {
 		return cmp.Or(cmp.Compare(a.Node.NodeID, b.Node.NodeID), cmp.Compare(a.Node.Address, b.Node.Address))
 	})
-	s.replies = slices.CompactFunc(s.replies, func(a, b probeReply) bool { return a.Node == b.Node })
-	return s
+	results.replies = slices.CompactFunc(results.replies, func(a, b probeReply) bool { return a.Node == b.Node })
+	return results
 }
 
-// leader returns a leader that somebody follows.
-func (s probeResults) leader() (peer.Target, bool) {
-	for _, reply := range s.replies {
+// leader returns the first leader that any reply names.
+func (results probeResults) leader() (peer.Target, bool) {
+	for _, reply := range results.replies {
 		if reply.Leader.NodeID != "" {
 			return reply.Leader, true
 		}
@@ -128,16 +144,17 @@ func (s probeResults) leader() (peer.Target, bool) {
 	return peer.Target{}, false
 }
 
-// bootstrapGroup returns the nodes that may found a cluster together, or the reason
-// why none may. They must be most of the listed peers, so that a wiped node
-// that cannot reach its cluster never starts another.
-func (s probeResults) bootstrapGroup(expect int) ([]probeReply, error) {
+// bootstrapGroup returns the nodes that may bootstrap a cluster together, sorted
+// by id, or the reason why none may. Most of the probed peers must have
+// answered, so that a wiped node that cannot reach its cluster never starts a
+// second one.
+func (results probeResults) bootstrapGroup(expect int) ([]probeReply, error) {
 	var group []probeReply
-	for i, reply := range s.replies {
+	for i, reply := range results.replies {
 		switch {
 		case reply.Node.ClusterID != "":
 			return nil, fmt.Errorf("node %q is in a cluster that has no leader", reply.Node.NodeID)
-		case i > 0 && reply.Node.NodeID == s.replies[i-1].Node.NodeID:
+		case i > 0 && reply.Node.NodeID == results.replies[i-1].Node.NodeID:
 			return nil, fmt.Errorf("two nodes have node_id %q", reply.Node.NodeID)
 		case reply.Expect != 0 && expect != 0 && reply.Expect != expect:
 			return nil, fmt.Errorf("bootstrap_expect is %d here and %d on node %q", expect, reply.Expect, reply.Node.NodeID)
@@ -146,30 +163,31 @@ func (s probeResults) bootstrapGroup(expect int) ([]probeReply, error) {
 		}
 	}
 	switch {
-	case len(group) < max(expect, 1) && s.wrongKey != nil:
-		return nil, s.wrongKey
+	case len(group) < max(expect, 1) && results.wrongKey != nil:
+		return nil, results.wrongKey
 	case expect == 0:
-		return nil, fmt.Errorf("no peer is in a cluster, and without bootstrap_expect this node founds none; no answer from %v", s.unreachable)
+		return nil, fmt.Errorf("no peer is in a cluster, and without bootstrap_expect this node does not bootstrap one; no answer from %v", results.unreachable)
 	case len(group) < expect:
-		return nil, fmt.Errorf("found %d of the %d nodes of bootstrap_expect; no answer from %v", len(group), expect, s.unreachable)
-	case len(s.unreachable) >= len(s.replies):
-		return nil, fmt.Errorf("most peers must answer before a cluster is founded, in case they have one; no answer from %v", s.unreachable)
+		return nil, fmt.Errorf("found %d of the %d nodes of bootstrap_expect; no answer from %v", len(group), expect, results.unreachable)
+	case len(results.unreachable) >= len(results.replies):
+		return nil, fmt.Errorf("most peers must answer before a cluster is bootstrapped, in case they have one; no answer from %v", results.unreachable)
 	}
 	return group, nil
 }
 
-// tryBootstrap founds a cluster if that falls to this node. The others then join
-// it as any new node would.
-func (n *Node) tryBootstrap(s probeResults, started time.Time) error {
+// tryBootstrap bootstraps a cluster if this node has the lowest id in the
+// bootstrap group and gets the vote of every node in it. The others then join as
+// any new node would.
+func (n *Node) tryBootstrap(results probeResults, started time.Time) error {
 	expect := n.config.BootstrapExpect
 	if n.config.NonVoter {
 		expect = 0
 	}
-	group, err := s.bootstrapGroup(expect)
+	group, err := results.bootstrapGroup(expect)
 	if err != nil || group[0].Node.NodeID != n.config.NodeID {
 		return err
 	}
-	if len(s.replies) == 1 && time.Since(started) < soloBootstrapDelay {
+	if len(results.replies) == 1 && time.Since(started) < soloBootstrapDelay {
 		return nil
 	}
 	if known := n.network.KnownMembers(); len(known) > 0 {
@@ -179,11 +197,12 @@ func (n *Node) tryBootstrap(s probeResults, started time.Time) error {
 		return err
 	}
 	if slices.ContainsFunc(group, func(reply probeReply) bool { return !reply.Pledged }) {
-		return errors.New("another node is founding the cluster")
+		return errors.New("another node is bootstrapping the cluster")
 	}
 	return n.bootstrap()
 }
 
+// bootstrap starts a new cluster with this node as its only member.
 func (n *Node) bootstrap() error {
 	id := newClusterID()
 	if err := n.setClusterID(id); err != nil {
@@ -191,14 +210,15 @@ func (n *Node) bootstrap() error {
 	}
 	self := raft.Server{ID: raft.ServerID(n.config.NodeID), Address: raft.ServerAddress(n.network.Self().Address)}
 	if err := n.raft.BootstrapCluster(raft.Configuration{Servers: []raft.Server{self}}).Error(); err != nil {
-		return fmt.Errorf("found a cluster: %w", err)
+		return fmt.Errorf("bootstrap a cluster: %w", err)
 	}
-	n.logger.Info("founded a cluster", "cluster_id", id)
+	n.logger.Info("bootstrapped a cluster", "cluster_id", id)
 	n.checkLeaderTimeoutNow()
 	return nil
 }
 
-// setClusterID makes this node part of a cluster, and so opens it to Raft.
+// setClusterID stores the cluster id, and then lets the peer network accept
+// Raft's connections, which it refuses while the node has no cluster.
 func (n *Node) setClusterID(clusterID string) error {
 	if err := n.store.SetClusterID(clusterID); err != nil {
 		return err

@@ -27,7 +27,7 @@ type gatherRequest struct {
 }
 
 type gatherHandlers struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // guards byTopic
 	byTopic map[string]func(context.Context, []byte) ([]byte, error)
 }
 
@@ -60,14 +60,14 @@ func (n *Node) Gather(ctx context.Context, topic string, request []byte) []Reply
 	})
 }
 
-func (n *Node) serveAsk(ctx context.Context, q gatherRequest) ([]byte, error) {
+func (n *Node) serveAsk(ctx context.Context, request gatherRequest) ([]byte, error) {
 	n.gatherHandlers.mu.Lock()
-	handler := n.gatherHandlers.byTopic[q.Topic]
+	handler := n.gatherHandlers.byTopic[request.Topic]
 	n.gatherHandlers.mu.Unlock()
 	if handler == nil {
-		return nil, fmt.Errorf("node %q does not answer on %q", n.config.NodeID, q.Topic)
+		return nil, fmt.Errorf("node %q does not answer on %q", n.config.NodeID, request.Topic)
 	}
-	answer, err := handler(ctx, q.Body)
+	answer, err := handler(ctx, request.Body)
 	if err == nil {
 		err = checkGatherSize("answer", answer)
 	}
@@ -79,7 +79,7 @@ func (n *Node) serveAsk(ctx context.Context, q gatherRequest) ([]byte, error) {
 
 func checkGatherSize(what string, body []byte) error {
 	if len(body) > maxGatherSize {
-		return fmt.Errorf("the %s has %d bytes, and at most %d are carried", what, len(body), maxGatherSize)
+		return fmt.Errorf("the %s has %d bytes, but at most %d are allowed", what, len(body), maxGatherSize)
 	}
 	return nil
 }

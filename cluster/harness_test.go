@@ -44,7 +44,8 @@ type group struct {
 	members []*member
 }
 
-// member outlives the restarts of its Node.
+// member is one node of a test. Its Node is nil while it is down, and new after
+// each start.
 type member struct {
 	*Node
 	t       *testing.T
@@ -71,7 +72,7 @@ func (b *logBuffer) String() string {
 	return b.text.String()
 }
 
-// newGroup configures size nodes to found a cluster, and starts none.
+// newGroup configures size nodes to bootstrap a cluster, and starts none.
 func newGroup(t *testing.T, size int) *group {
 	g := &group{t: t, links: relay.New(t)}
 	for range size {
@@ -223,7 +224,7 @@ func (m *member) awaitFailure() error {
 	case err := <-m.Failed():
 		return err
 	case <-time.After(startTimeout):
-		m.t.Fatalf("%s goes on: %+v", m.id(), m.Status())
+		m.t.Fatalf("%s has not failed: %+v", m.id(), m.Status())
 		return nil
 	}
 }
@@ -243,7 +244,7 @@ func (m *member) stop() {
 	m.Node = nil
 }
 
-// crash stops a node without a word to the others.
+// crash stops a node without draining the limiter or transferring leadership.
 func (m *member) crash() {
 	if m.Node != nil {
 		m.fail(errors.New("crashed by the test"))
@@ -256,7 +257,7 @@ func (m *member) wipe() {
 	testutil.Must(m.t, os.RemoveAll(m.config.DataDir))
 }
 
-// apply makes changes, through any election that a busy machine causes.
+// apply writes changes, retrying through any election that a busy machine causes.
 func (m *member) apply(changes ...policy.Change) {
 	m.t.Helper()
 	var result policy.Result
@@ -311,6 +312,8 @@ func (m *member) wantMembers(want string) {
 	}
 }
 
+// retryThroughElections repeats call while it fails for lack of a leader, and
+// then requires it to have succeeded.
 func retryThroughElections(t *testing.T, call func() error) {
 	t.Helper()
 	var err error

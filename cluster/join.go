@@ -15,32 +15,40 @@ import (
 )
 
 const (
-	// A node looks again soon after any progress, and ever less often without.
+	// maxMembershipInterval is the longest wait between two calls of
+	// reconcileSelf. The wait grows by retryInterval each time, and starts again
+	// when the log of a node that is not yet ready grows.
 	maxMembershipInterval = 250 * time.Millisecond
-	// maxPromotionLag is how many entries a node may lack and become a voter.
+	// maxPromotionLag is how many committed entries a non-voter may lack and
+	// still be promoted to voter.
 	maxPromotionLag = 64
 )
 
-// joinRequest states what a node should be. The leader takes one step towards
-// that and remembers nothing, so a node asks until it is so.
+// joinRequest says how a node wants to be listed among the members. The leader
+// makes at most one change for each request and keeps no state between them, so
+// the node repeats the request until it is listed that way.
 type joinRequest struct {
 	Node     peer.Identity
 	NonVoter bool
-	Applied  uint64
+	// Applied is the index of the last entry that the node has applied.
+	Applied uint64
 }
 
 type joinReply struct{ ClusterID string }
 
-// isListedAsConfigured reports whether the members list this node as it should be.
+// isListedAsConfigured reports whether this node is a member, with its current
+// address and with a vote if it should have one.
 func (n *Node) isListedAsConfigured() bool {
 	members := n.members()
 	self, found := members.find(n.config.NodeID)
-	// A recovered non-voter keeps the only vote until another node can take it.
+	// After Recover, a node configured as a non-voter is the only voter. It
+	// keeps its vote until there is another voter.
 	shouldVote := !n.config.NonVoter || len(members.voters().without(n.config.NodeID)) == 0
 	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage == raft.Voter) == shouldVote
 }
 
-// maintainMembership founds or joins a cluster, and keeps this node's entry right.
+// maintainMembership bootstraps or joins a cluster, and then keeps this node
+// listed as configured, until the node stops.
 func (n *Node) maintainMembership() {
 	logger := logdedup.Logger(n.logger)
 	started := time.Now()
@@ -62,6 +70,8 @@ func (n *Node) maintainMembership() {
 	}
 }
 
+// reconcileSelf takes this node's next step towards being listed as configured.
+// Its error says what the node is waiting for.
 func (n *Node) reconcileSelf(started time.Time) error {
 	lead := n.leadership.Load()
 	switch {
@@ -72,21 +82,22 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	case n.config.standalone():
 		return nil
 	}
-	s := n.probePeers(probeRequest{})
-	if leader, ok := s.leader(); ok {
+	results := n.probePeers(probeRequest{})
+	if leader, ok := results.leader(); ok {
 		return n.join(leader)
 	}
 	if n.network.Self().ClusterID == "" {
-		return n.tryBootstrap(s, started)
+		return n.tryBootstrap(results, started)
 	}
-	if len(s.unreachable) > 0 && time.Since(lead.since) > leaderWaitTimeout {
-		return fmt.Errorf("there is no leader, and no answer from %v", s.unreachable)
+	if len(results.unreachable) > 0 && time.Since(lead.since) > leaderWaitTimeout {
+		return fmt.Errorf("there is no leader, and no answer from %v", results.unreachable)
 	}
 	return nil
 }
 
-// markFormed opens a new cluster for use once it has the voters expected,
-// so that nothing is acknowledged while the founder holds the only copy.
+// markFormed commits the Formed entry, on the leader, once a new cluster has
+// bootstrap_expect voters. Reads and writes are refused until then, so that
+// nothing is acknowledged while the node that bootstrapped holds the only copy.
 func (n *Node) markFormed() error {
 	if lead, _ := n.ownLeadership(); lead != nil && !n.machine.Position().Formed && len(n.members().voters()) >= n.config.BootstrapExpect {
 		return n.commitMarker(lead.ctx, fsm.Formed, lead.term)
@@ -119,6 +130,8 @@ func (n *Node) serveJoin(ctx context.Context, request joinRequest) (joinReply, e
 	return joinReply{ClusterID: n.network.Self().ClusterID}, err
 }
 
+// reconcileMember makes, on the leader, the next change that a join request
+// calls for. The caller holds membershipMu.
 func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request joinRequest) error {
 	id := raft.ServerID(request.Node.NodeID)
 	address := raft.ServerAddress(request.Node.Address)
@@ -134,18 +147,22 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	voter := listed && member.Suffrage == raft.Voter
 	switch {
 	case voter && request.NonVoter && string(id) == n.config.NodeID && member.Address == address:
+		// The leader is to become a non-voter. Its successor demotes it.
 		return n.transferLeadership(lead)
 	case voter && (empty || (request.NonVoter && string(id) != n.config.NodeID)):
-		return n.changeMembership(ctx, "a member is a non-voter now", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
+		// A voter that is empty was wiped and has forgotten its votes and its
+		// log, so it must not vote until it has caught up again.
+		return n.changeMembership(ctx, "member demoted to non-voter", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
 	case !listed || member.Address != address:
-		return n.changeMembership(ctx, "a member was added or moved", id, func() raft.Future { return resolvedFuture{n.addOrMove(lead, id, address, listed)} })
+		return n.changeMembership(ctx, "member added or its address changed", id, func() raft.Future { return resolvedFuture{n.addOrMove(lead, id, address, listed)} })
 	case !voter && !request.NonVoter && n.hasCaughtUp(id, request.Applied):
-		return n.changeMembership(ctx, "a member is a voter now", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
+		return n.changeMembership(ctx, "member promoted to voter", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
 	}
 	return nil
 }
 
-// addOrMove adds a non-voter, or changes a member's address and leaves its vote.
+// addOrMove adds a new node as a non-voter, or changes a member's address.
+// Raft's AddNonvoter does both, and leaves a voter its vote.
 func (n *Node) addOrMove(lead *leadership, id raft.ServerID, address raft.ServerAddress, listed bool) error {
 	add := func() error { return n.raft.AddNonvoter(id, address, 0, callTimeout).Error() }
 	if !listed || string(id) == n.config.NodeID {
@@ -156,7 +173,8 @@ func (n *Node) addOrMove(lead *leadership, id raft.ServerID, address raft.Server
 	return n.transport.ChangeAddress(ctx, id, address, lead.term, add)
 }
 
-// checkIdentityConflict refuses a node that would take a member's name or address.
+// checkIdentityConflict refuses a node that has another member's address, or an
+// empty node that has the id of a member that is still running.
 func (n *Node) checkIdentityConflict(ctx context.Context, members memberList, node peer.Identity) error {
 	for _, member := range members {
 		if string(member.ID) != node.NodeID && string(member.Address) == node.Address {
@@ -178,6 +196,8 @@ func (n *Node) hasCaughtUp(id raft.ServerID, applied uint64) bool {
 	return reachable && applied > 0 && matched+maxPromotionLag >= n.raft.CommitIndex()
 }
 
+// changeMembership waits for the change that start begins, and logs message if
+// it succeeds.
 func (n *Node) changeMembership(ctx context.Context, message string, id raft.ServerID, start func() raft.Future) error {
 	if err := n.waitFuture(ctx, start); err != nil {
 		return markRetryable(err)

@@ -14,14 +14,21 @@ import (
 	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
-// leadership is a span in which this node knows of one leader, or of none.
+// leadership is a period in which this node knows one leader in one term, or
+// knows no leader. A new value replaces it when that changes.
 type leadership struct {
+	// leader is the leader's node id, or "" if none is known.
 	leader string
 	term   uint64
-	since  time.Time
+	// since is when this node saw the change.
+	since time.Time
+	// ctx is cancelled when this value is replaced or the node stops. Work that
+	// is valid only under this leader derives its context from it.
 	ctx    context.Context
 	cancel context.CancelFunc
-	// established is set on the leader once it has applied all of earlier terms.
+	// established is set only on the leader itself, once it has applied every
+	// entry of earlier terms and opened the ledger. It is never cleared, so
+	// check ctx too, as ownLeadership does.
 	established atomic.Bool
 }
 
@@ -31,10 +38,13 @@ func newLeadership(running context.Context, leader string, term uint64) *leaders
 	return lead
 }
 
-// trackLeadership is the only writer of n.reign.
+// trackLeadership keeps n.leadership and the limiter up to date with Raft's
+// leader and term, until the node stops.
 func (n *Node) trackLeadership() {
-	// A dropped observation loses nothing, since one is still waiting and the
-	// loop reads the present state. Raft announces no change of term alone.
+	// Raft drops an observation if the channel is full. That loses nothing,
+	// because the loop then wakes anyway and reads the current state. The loop
+	// also polls, because Raft does not announce a new term with the same
+	// leader.
 	changed := make(chan raft.Observation, 1)
 	n.raft.RegisterObserver(raft.NewObserver(changed, false, nil))
 	for {
@@ -72,8 +82,10 @@ func (n *Node) updateLeadership() {
 	}
 }
 
-// establishLeadership opens the ledger once this leader has applied every earlier entry.
-// A mark serves as Raft's barrier would, and unlike it is seen by the machine.
+// establishLeadership opens the ledger once this new leader has applied every
+// entry of earlier terms, and so has every committed balance. It commits a Mark
+// to find out. Raft's Barrier would prove the same, but the state machine never
+// sees a barrier, so a read that waits for the commit index would hang on it.
 func (n *Node) establishLeadership(lead *leadership) {
 	for n.commitMarker(lead.ctx, fsm.Mark, lead.term) != nil {
 		if !ctxtime.Sleep(lead.ctx, retryInterval) {
@@ -86,13 +98,17 @@ func (n *Node) establishLeadership(lead *leadership) {
 	lead.established.Store(true)
 }
 
+// openLedger lets the ledger decide in lead's term, unless that leadership has
+// ended. The caller holds leaderMu for writing.
 func (n *Node) openLedger(lead *leadership) {
 	if lead.ctx.Err() == nil {
 		n.config.Limiter.Lead(lead.term)
 	}
 }
 
-// ownLeadership returns this node's own reign, once it is open.
+// ownLeadership returns the current leadership if this node is its established
+// leader. It asks no other node, so a deposed leader that has not heard of its
+// successor still passes: see confirmLeadership.
 func (n *Node) ownLeadership() (*leadership, error) {
 	if lead := n.leadership.Load(); lead.established.Load() && lead.ctx.Err() == nil {
 		return lead, nil
@@ -108,11 +124,13 @@ func (n *Node) confirmLeadership(ctx context.Context) (*leadership, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Stragglers finish by themselves, which keeps their connections pooled.
+	// askCtx outlives this call, so that slower voters can still answer.
+	// Cancelling their calls would close pooled connections.
 	askCtx, cancel := withLinkedTimeout(context.Background(), lead.ctx, leaderWaitTimeout)
 	voters := n.members().voters()
 	needed := len(voters)/2 + 1
-	// Each call to a silent voter would leave a connection hanging, and slow its return.
+	// Skip unreachable voters if the others make a majority. Each call to one
+	// would leave a connection hanging, and delay reconnecting when it returns.
 	if reachable := slices.DeleteFunc(slices.Clone(voters), n.isUnreachable); len(reachable) >= needed {
 		voters = reachable
 	}
@@ -141,14 +159,16 @@ func (n *Node) confirmLeadership(ctx context.Context) (*leadership, error) {
 	return nil, errNotLeader
 }
 
-// isUnreachable tells a leader that a member does not answer its heartbeats.
+// isUnreachable reports whether another member is failing to answer this node's
+// heartbeats. It is meaningful only on the leader.
 func (n *Node) isUnreachable(member raft.Server) bool {
 	reachable, _ := n.transport.Progress(member.ID)
 	return !reachable && string(member.ID) != n.config.NodeID
 }
 
-// watchLeaderTimeout gives up a silent leader on time. Raft looks only at random
-// intervals, and would take up to three times as long.
+// watchLeaderTimeout starts an election as soon as the leader has been silent
+// for electionTimeout. Raft checks only at random intervals, and would take up
+// to three times as long.
 func (n *Node) watchLeaderTimeout() {
 	for wait := electionTimeout; ctxtime.Sleep(n.running, wait); {
 		wait = electionTimeout - time.Since(n.raft.LastContact())
@@ -162,34 +182,35 @@ func (n *Node) watchLeaderTimeout() {
 	}
 }
 
-// checkLeaderTimeoutNow makes a follower check at once whether its leader has timed
-// out, which Raft does whenever the timeout is lowered.
+// checkLeaderTimeoutNow makes a follower check at once whether its leader has
+// timed out. Raft has no call for that, but checks whenever the timeout is
+// lowered, so this raises the timeout and lowers it again.
 func (n *Node) checkLeaderTimeoutNow() {
 	config := n.raft.ReloadableConfig()
 	for _, timeout := range []time.Duration{electionTimeout + time.Millisecond, electionTimeout} {
 		config.HeartbeatTimeout = timeout
 		config.ElectionTimeout = timeout
 		if err := n.raft.ReloadConfig(config); err != nil {
-			n.logger.Error("cannot hasten the election", "error", err)
+			n.logger.Error("cannot start the election early", "error", err)
 		}
 	}
 }
 
-// StepDown makes the leader hand over to another voter, losing nothing. It
-// returns once this node knows the successor.
+// StepDown makes the leader transfer leadership to another voter, after it has
+// committed all spending. It returns once this node knows the new leader.
 func (n *Node) StepDown(ctx context.Context) error {
-	var first uint64
+	var firstTerm uint64
 	return n.onLeader(ctx, func(lead *leadership) error {
-		if first == 0 {
-			first = lead.term
+		if firstTerm == 0 {
+			firstTerm = lead.term
 		}
-		if lead.term > first {
+		if lead.term > firstTerm {
 			return nil
 		}
 		if _, err := callLeader(ctx, n, lead, n.calls.stepDown, lead.term); err != nil {
 			return markRetryable(err)
 		}
-		return errNotLeader // look again, for the successor
+		return errNotLeader // retry until this node sees a leader of a later term
 	})
 }
 
@@ -201,9 +222,11 @@ func (n *Node) serveStepDown(_ context.Context, term uint64) (none, error) {
 	return none{}, n.transferLeadership(lead)
 }
 
-var errNoSuccessor = fmt.Errorf("%w: no other voter is in touch to take over", ErrInvalid)
+var errNoSuccessor = fmt.Errorf("%w: no other voter is reachable to take over", ErrInvalid)
 
-// transferLeadership ends a reign on purpose, or leaves it as it was.
+// transferLeadership blocks writes, has the ledger commit what it holds, and
+// passes leadership to another voter. If that fails it reopens the ledger, and
+// this node goes on leading.
 func (n *Node) transferLeadership(lead *leadership) error {
 	ctx, cancel := context.WithTimeout(lead.ctx, callTimeout)
 	defer cancel()
@@ -222,7 +245,8 @@ func (n *Node) transferLeadership(lead *leadership) error {
 	return err
 }
 
-// pickSuccessor picks the first voter to show that it has applied the log so far.
+// pickSuccessor returns the first other voter to answer that it has applied all
+// that this node has.
 func (n *Node) pickSuccessor(ctx context.Context) (raft.Server, error) {
 	ctx, cancel := context.WithTimeout(ctx, leaderWaitTimeout)
 	defer cancel()
@@ -246,20 +270,22 @@ func (n *Node) pickSuccessor(ctx context.Context) (raft.Server, error) {
 	return raft.Server{}, errNoSuccessor
 }
 
+// transferTo asks Raft to transfer leadership. It succeeds if lead has ended by
+// the time it returns, whatever Raft reported.
 func (n *Node) transferTo(ctx context.Context, lead *leadership, to raft.Server) error {
-	n.logger.Info("handing over leadership", "to", to.ID)
+	n.logger.Info("transferring leadership", "to", to.ID)
 	err := n.waitReplicated(ctx, to.ID)
 	if err == nil {
 		err = n.waitFuture(ctx, func() raft.Future { return n.raft.LeadershipTransferToServer(to.ID, to.Address) })
 	}
 	if err == nil {
-		<-ctx.Done() // noteLeader is about to end the reign
+		<-ctx.Done() // ends when updateLeadership sees the change and cancels lead.ctx
 	}
 	select {
 	case <-lead.ctx.Done():
 		return nil
 	default:
-		return fmt.Errorf("hand over to %s: %w", to.ID, errors.Join(err, ctx.Err()))
+		return fmt.Errorf("transfer leadership to %s: %w", to.ID, errors.Join(err, ctx.Err()))
 	}
 }
 
@@ -274,13 +300,15 @@ func (n *Node) waitReplicated(ctx context.Context, id raft.ServerID) error {
 			return nil
 		}
 		if !ctxtime.Sleep(ctx, time.Millisecond) {
-			return errors.New("it lacks the latest entries")
+			return errors.New("the member lacks the latest log entries")
 		}
 	}
 }
 
-// prepareShutdown leaves office before the node stops. The node then stays until the
-// election is over, since its vote may be needed.
+// prepareShutdown gets the latest spending committed before the node stops. A
+// follower asks the leader to flush. A leader steps down and waits for the
+// election to end, since its vote may be needed; if it cannot step down, it
+// commits a last checkpoint.
 func (n *Node) prepareShutdown(ctx context.Context) {
 	if lead := n.leadership.Load(); lead.leader != n.config.NodeID {
 		n.flushBeforeLeaving(ctx, lead)
@@ -291,7 +319,7 @@ func (n *Node) prepareShutdown(ctx context.Context) {
 		return
 	}
 	if !errors.Is(err, ErrInvalid) {
-		n.logger.Warn("cannot hand over leadership", "error", err)
+		n.logger.Warn("cannot transfer leadership", "error", err)
 	}
 	if lead, err := n.ownLeadership(); err == nil {
 		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)

@@ -11,7 +11,8 @@ import (
 	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
-// limiterCluster is the limiter's way to Raft and to the peer port.
+// limiterCluster is what the limiter needs of the cluster: a connection to the
+// leader's ledger, and a way to commit checkpoints.
 type limiterCluster struct{ node *Node }
 
 func (l limiterCluster) DialLedger(ctx context.Context, nodeID string) (net.Conn, error) {
@@ -22,6 +23,9 @@ func (l limiterCluster) DialLedger(ctx context.Context, nodeID string) (net.Conn
 	return conn, nil
 }
 
+// CommitCheckpoint returns nil only if the checkpoint was appended in term,
+// committed and applied. The ledger renews its lease on that, so a deposed
+// leader cannot renew it.
 func (l limiterCluster) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
 	if l.node.restoring.Load() {
 		return errors.New("a snapshot is being restored")
@@ -30,8 +34,8 @@ func (l limiterCluster) CommitCheckpoint(ctx context.Context, term uint64, check
 	return err
 }
 
-// flushBeforeLeaving lets the leader commit the latest spending, since its
-// quorum may leave with this node.
+// flushBeforeLeaving waits for the leader to commit the latest spending, because
+// the leader may lose its quorum when this node stops.
 func (n *Node) flushBeforeLeaving(ctx context.Context, lead *leadership) {
 	if lead.leader != "" {
 		ctx, cancel := context.WithTimeout(ctx, leaderWaitTimeout)
@@ -50,6 +54,7 @@ func (n *Node) serveFlush(ctx context.Context, _ none) (none, error) {
 	return none{}, nil
 }
 
+// serveLedger passes the connections from other nodes' agents to the limiter.
 func (n *Node) serveLedger() {
 	listener := n.network.Listener(peer.Ledger)
 	for conn := listener.Next(); conn != nil; conn = listener.Next() {

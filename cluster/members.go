@@ -10,12 +10,13 @@ import (
 	"github.com/authd-proxy/authd/cluster/internal/peer"
 )
 
-// memberList is a list of members.
 type memberList []raft.Server
 
-// members returns the latest membership in this node's log.
+// members returns the latest membership in this node's log, committed or not.
 func (n *Node) members() memberList { return n.raft.GetConfiguration().Configuration().Servers }
 
+// find returns the member with an id. If there is none, the result has only its
+// ID set.
 func (m memberList) find(id string) (raft.Server, bool) {
 	if i := slices.IndexFunc(m, func(s raft.Server) bool { return string(s.ID) == id }); i >= 0 {
 		return m[i], true
@@ -45,7 +46,8 @@ func targetOf(server raft.Server) peer.Target {
 	return peer.Target{NodeID: string(server.ID), Address: string(server.Address)}
 }
 
-// memberIdentity returns the best that is known of where a member is.
+// memberIdentity returns what a member last said about itself, or else only its
+// address from the log.
 func (n *Node) memberIdentity(id string) peer.Identity {
 	identity, known := n.network.Lookup(id)
 	if !known {
@@ -60,7 +62,7 @@ func (n *Node) memberIdentity(id string) peer.Identity {
 // Peer is one member of the cluster.
 type Peer struct {
 	ID         string
-	Address    string // empty for a node that stands alone
+	Address    string // empty for a standalone node
 	APIAddress string
 	Voter      bool
 	Leader     bool
@@ -70,7 +72,8 @@ type Peer struct {
 	Lag uint64
 }
 
-// progressReport is what a member says of its own progress.
+// progressReport is a member's current term and the last index that it has
+// applied.
 type progressReport struct{ Term, Applied uint64 }
 
 func (n *Node) serveReport(context.Context, none) (progressReport, error) {
@@ -90,6 +93,7 @@ func (n *Node) Peers(ctx context.Context) ([]Peer, error) {
 	return peers, ctx.Err()
 }
 
+// pollMembers asks each member for its progress, to learn which are reachable.
 func (n *Node) pollMembers(ctx context.Context, members memberList) []Peer {
 	ctx, cancel := n.withTimeout(ctx, probeTimeout)
 	defer cancel()
@@ -138,15 +142,15 @@ func (n *Node) serveRemove(ctx context.Context, id string) (none, error) {
 	}
 	reachable := slices.DeleteFunc(slices.Clone(remaining), func(p Peer) bool { return !p.Reachable })
 	if len(reachable) <= len(remaining)/2 {
-		return none{}, fmt.Errorf("%w: without %q only %d of %d voters would be in reach, which is no quorum; remove the dead ones first",
+		return none{}, fmt.Errorf("%w: without %q only %d of %d voters would be reachable, which is no quorum; remove the dead ones first",
 			ErrInvalid, id, len(reachable), len(remaining))
 	}
 	if id == n.config.NodeID {
 		if err := n.transferLeadership(lead); err != nil {
 			return none{}, err
 		}
-		return none{}, errNotLeader // the successor does the rest
+		return none{}, errNotLeader // the caller retries, and the new leader removes this node
 	}
 	server := raft.ServerID(id)
-	return none{}, n.changeMembership(ctx, "a member was removed", server, func() raft.Future { return n.raft.RemoveServer(server, 0, callTimeout) })
+	return none{}, n.changeMembership(ctx, "member removed", server, func() raft.Future { return n.raft.RemoveServer(server, 0, callTimeout) })
 }

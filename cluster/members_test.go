@@ -19,14 +19,14 @@ func TestNodesJoinByThemselves(t *testing.T) {
 	reader.wantUsers("alice")
 	reader.put("bob")
 	first.wantMembers("n1 n2 n3?")
-	if log := first.log.String(); !strings.Contains(log[strings.Index(log, "added or moved: node=n2"):], "is a voter now: node=n2") {
+	if log := first.log.String(); !strings.Contains(log[strings.Index(log, "address changed: node=n2"):], "promoted to voter: node=n2") {
 		t.Errorf("n2 did not begin as a non-voter:\n%s", log)
 	}
 
 	reader.stop()
 	reader.start().awaitReady().wantMembers("n1 n2 n3?")
 	if role := reader.Status().Role; role != "non-voter" {
-		t.Errorf("its role is %s", role)
+		t.Errorf("the role is %s", role)
 	}
 
 	// The setting decides, in both directions.
@@ -41,7 +41,7 @@ func TestNodesJoinByThemselves(t *testing.T) {
 func TestWipedNodeRejoinsWithoutBootstrapping(t *testing.T) {
 	t.Parallel()
 	g := startGroup(t, 3)
-	wiped := g.members[0] // the founder
+	wiped := g.members[0] // the node that bootstrapped
 	wiped.put("alice")
 	id := wiped.Status().ClusterID
 	wiped.wipe()
@@ -53,7 +53,7 @@ func TestWipedNodeRejoinsWithoutBootstrapping(t *testing.T) {
 	wiped.awaitReady().wantUsers("alice")
 	wiped.wantMembers("n1 n2 n3")
 	if got := wiped.Status().ClusterID; got != id {
-		t.Errorf("it is in cluster %s, want %s", got, id)
+		t.Errorf("the node is in cluster %s, want %s", got, id)
 	}
 }
 
@@ -79,7 +79,7 @@ func TestNodeOfAnotherClusterIsRefused(t *testing.T) {
 	foreign.put("foreigner")
 	foreign.stop()
 
-	// The mistake: a member starts on a copy of another cluster's folder.
+	// The mistake: a member starts on a copy of another cluster's data directory.
 	mistaken := g.members[0]
 	other := g.members[1]
 	mistaken.stop()
@@ -145,7 +145,7 @@ func TestRemovePeer(t *testing.T) {
 	alive := g.without(leader).members[1]
 	remove := func(id string) error { return alive.RemovePeer(t.Context(), id) }
 	if err := remove("nobody"); !errors.Is(err, ErrUnknownPeer) {
-		t.Errorf("removing a stranger gave %v", err)
+		t.Errorf("removing an unknown id gave %v", err)
 	}
 
 	dead.crash()

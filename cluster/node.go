@@ -1,6 +1,3 @@
-// Package cluster makes a process one node of an authd cluster. It replicates
-// the policy and the ledger through Raft, finds and admits members, and
-// carries the limiter's messages to the leader.
 package cluster
 
 import (
@@ -34,22 +31,33 @@ type Node struct {
 	raft      *raft.Raft
 	calls     peerCalls
 
+	// leadership is the leader and term that this node last saw. It is never
+	// nil. After Open, only trackLeadership stores to it.
 	leadership atomic.Pointer[leadership]
-	// leaderMu is shared by the writes in progress on a leader, and taken whole
-	// to open the ledger, to hand over and to restore.
+	// Each write, and each read of the leader's position, holds leaderMu for
+	// reading. Opening the ledger, transferring leadership and restoring a
+	// snapshot hold it for writing, so that no write overlaps them.
 	leaderMu sync.RWMutex
-	// membershipMu makes each change of members one step with its checks.
+	// membershipMu is held on the leader from the checks of a membership change
+	// to its commit, so that no other change makes the checks stale. It is
+	// locked before leaderMu.
 	membershipMu sync.Mutex
-	// restoring keeps checkpoints of the old balances out of the log.
+	// restoring is set while the leader restores a snapshot. Checkpoints are
+	// refused meanwhile, because they hold the balances that are being replaced.
 	restoring      atomic.Bool
 	bootstrapVote  bootstrapVote
 	gatherHandlers gatherHandlers
 
-	ready     chan struct{}
-	failed    chan error
-	failure   atomic.Pointer[error]
-	running   context.Context
-	stop      context.CancelFunc
+	// ready is closed by catchUp, and stays closed if the quorum is lost later.
+	ready chan struct{}
+	// failure is the first cause given to fail.
+	failure atomic.Pointer[error]
+	// failed receives that cause. It has room for it, so fail never blocks.
+	failed chan error
+	// running is cancelled, by stop, when the node fails or is closed.
+	running context.Context
+	stop    context.CancelFunc
+	// workers counts the goroutines that must end before the store is closed.
 	workers   sync.WaitGroup
 	closeOnce sync.Once
 }
@@ -76,7 +84,8 @@ func Open(config Config) (*Node, error) {
 
 func (n *Node) start() (err error) {
 	raftLogger := logdedup.Library(n.logger.Named("raft"))
-	// The folder comes first: that it is in use says more than that the port is.
+	// Open the data directory before the port. If another authd holds both, the
+	// error about the directory is the more useful one.
 	if n.config.InMemory {
 		n.store = store.InMemory()
 	} else {
@@ -108,7 +117,7 @@ func (n *Node) listen() error {
 	}
 	self := peer.Identity{NodeID: n.config.NodeID, ClusterID: clusterID, Address: n.config.Advertise, APIAddress: n.config.APIAddress}
 	if n.config.standalone() {
-		self.Address = self.NodeID // Raft wants every member to have one
+		self.Address = self.NodeID // Raft requires an address for every member
 	}
 	n.network, err = peer.Listen(peer.Config{
 		Self:   self,
@@ -119,14 +128,16 @@ func (n *Node) listen() error {
 	return err
 }
 
-// startIfSoleVoter spares a node that needs nobody's vote the wait for an election.
+// startIfSoleVoter bootstraps a new standalone node, and starts the election at
+// once on a node that is the only voter. It refuses to run the data of a larger
+// cluster as a standalone node.
 func (n *Node) startIfSoleVoter() error {
 	members := n.members()
 	switch {
 	case n.config.standalone() && len(members) == 0:
 		return n.bootstrap()
 	case n.config.standalone() && len(members) > 1:
-		return fmt.Errorf("data_dir %s belongs to a cluster of %d nodes: put the cluster block back, or run `authd operator raft recover` to go on alone",
+		return fmt.Errorf("data_dir %s belongs to a cluster of %d nodes: put the cluster block back, or run `authd operator raft recover` to continue as a single node",
 			n.config.DataDir, len(members))
 	case len(members.voters()) == 1 && members.isVoter(n.config.NodeID):
 		n.checkLeaderTimeoutNow()
@@ -143,6 +154,8 @@ func (n *Node) Ready() <-chan struct{} { return n.ready }
 // caller should Close it.
 func (n *Node) Failed() <-chan error { return n.failed }
 
+// fail stops the node for good. It closes the network first, so that the node
+// acknowledges nothing after the failure.
 func (n *Node) fail(cause error) {
 	if n.network != nil {
 		n.network.Close()
@@ -153,8 +166,8 @@ func (n *Node) fail(cause error) {
 	}
 }
 
-// Close settles with the ledger, hands over leadership and stops the node. The
-// context bounds the first two.
+// Close reports the node's last spending to the ledger, transfers leadership if
+// the node leads, and stops the node. The context bounds the first two steps.
 func (n *Node) Close(ctx context.Context) (err error) {
 	n.closeOnce.Do(func() {
 		ctx, cancel := n.withTimeout(ctx, callTimeout)
@@ -169,7 +182,8 @@ func (n *Node) Close(ctx context.Context) (err error) {
 	return err
 }
 
-// closeResources undoes start, however far that came.
+// closeResources closes whatever start has opened, even if start failed part
+// way.
 func (n *Node) closeResources() (err error) {
 	if n.network != nil {
 		n.network.Close()
@@ -187,18 +201,23 @@ func (n *Node) closeResources() (err error) {
 	return err
 }
 
-// withTimeout ends a context after a timeout, or when the node stops.
+// withTimeout derives a context that also ends after timeout, or when the node
+// stops.
 func (n *Node) withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	return withLinkedTimeout(ctx, n.running, timeout)
 }
 
+// withLinkedTimeout derives a context that also ends after timeout, or when
+// linked ends.
 func withLinkedTimeout(ctx, linked context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	detach := context.AfterFunc(linked, cancel)
 	return ctx, func() { detach(); cancel() }
 }
 
-// waitFuture waits for a future. Some are never resolved once Raft shuts down.
+// waitFuture calls start and waits for its future, or until ctx ends or the node
+// stops. It uses a goroutine because Raft leaves some futures unresolved when it
+// shuts down.
 func (n *Node) waitFuture(ctx context.Context, start func() raft.Future) error {
 	done := make(chan error, 1)
 	go func() { done <- start().Error() }()

@@ -1,6 +1,6 @@
 package cluster
 
-// These tests lead hashicorp/raft towards faults of its own, which authd must keep it from.
+// These tests set up the conditions of known bugs in hashicorp/raft, to check authd's workarounds.
 
 import (
 	"context"
@@ -21,7 +21,7 @@ func (m *member) appendMark() raft.Future {
 	return m.raft.Apply(fsm.Entry{Kind: fsm.Mark}.Encode(), callTimeout)
 }
 
-// The race detector is the judge of whether a move and an append overlap.
+// Under -race, this fails if a change of address overlaps an append.
 func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	t.Parallel()
 	g := startGroup(t, 2) // so that the move needs the vote of the member that moves
@@ -41,9 +41,9 @@ func TestMemberMovesWhileEntriesFlow(t *testing.T) {
 	elsewhere := mover.network.Self()
 	elsewhere.Address = strings.Replace(elsewhere.Address, "127.0.0.1", "localhost", 1)
 	moves := func() int {
-		return strings.Count(g.members[0].log.String()+g.members[1].log.String(), "added or moved: node="+mover.id())
+		return strings.Count(g.members[0].log.String()+g.members[1].log.String(), "address changed: node="+mover.id())
 	}
-	// The member undoes each move, which is another.
+	// The member changes its address back each time, which counts as a move too.
 	for enough := moves() + 6; moves() < enough; {
 		testutil.Eventually(t, "the member is back at its own address", mover.isListedAsConfigured)
 		retryThroughElections(t, func() error {
@@ -70,7 +70,7 @@ func TestFailedTransfersLeaveTheLeaderWorking(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), 2*electionTimeout)
 		err := leader.transferTo(ctx, newLeadership(t.Context(), leader.id(), 0), successor)
 		cancel()
-		wantError(t, err, "hand over to "+behind.id())
+		wantError(t, err, "transfer leadership to "+behind.id())
 	}
 	if err := leader.appendMark().Error(); errors.Is(err, raft.ErrLeadershipTransferInProgress) {
 		t.Fatal(err)
@@ -97,7 +97,7 @@ func TestDeposedLeaderWithAStaleTailCatchesUpFromASnapshot(t *testing.T) {
 		return errors.Is(last.Error(), raft.ErrLeadershipLost)
 	})
 	g.without(deposed).leader().restore(snapshot)
-	g.crash() // or a message from before the restore would put the log right
+	g.crash() // or a message from before the restore would repair the log
 	g.links.Heal()
 	g.start()
 	deposed.wantUsers("alice")

@@ -19,12 +19,14 @@ func (n *Node) Read(ctx context.Context) (*policy.View, error) {
 	return n.View(), nil
 }
 
-// What align is to wait for. Checkpoints reach followers at leisure, and a read
-// of the policy need not wait for them.
+// policyIndex and appliedIndex choose the index that syncWithLeader waits for.
+// Followers learn late that a checkpoint is committed, so a read of the policy
+// waits only for the last entry that changed the policy.
 func policyIndex(p fsm.Position) uint64  { return p.PolicyIndex }
 func appliedIndex(p fsm.Position) uint64 { return p.Index }
 
-// syncWithLeader waits until this node has applied what the leader had committed.
+// syncWithLeader asks the leader for its position, and waits until this node has
+// applied the index that wanted picks from it.
 func (n *Node) syncWithLeader(ctx context.Context, wanted func(fsm.Position) uint64) error {
 	return n.onLeader(ctx, func(lead *leadership) error {
 		position, err := callLeader(ctx, n, lead, n.calls.position, none{})
@@ -38,7 +40,8 @@ func (n *Node) syncWithLeader(ctx context.Context, wanted func(fsm.Position) uin
 }
 
 func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) {
-	// A restore ends the log with an entry that the machine never sees.
+	// Wait for any restore to finish. Part way through one, the commit index is
+	// that of an entry that the state machine never sees, and Await would hang.
 	n.leaderMu.RLock()
 	defer n.leaderMu.RUnlock()
 	lead, err := n.confirmLeadership(ctx)
@@ -58,10 +61,12 @@ func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) 
 	return position, nil
 }
 
-// catchUp closes n.ready. A restarted node holds only its last snapshot until
-// a leader tells it what is committed.
+// catchUp closes n.ready once this node is a member and has applied all that the
+// leader has committed. Until a leader tells it what is committed, a restarted
+// node has applied only its last snapshot.
 func (n *Node) catchUp() {
-	// Checked twice, since the first answer may come from the old part of the log.
+	// The membership is checked again after the sync, because the entries that
+	// arrived during it may have changed it.
 	for !n.isListedAsConfigured() || n.syncWithLeader(n.running, appliedIndex) != nil || !n.isListedAsConfigured() {
 		if !ctxtime.Sleep(n.running, retryInterval) {
 			return

@@ -13,7 +13,7 @@ import (
 // Recover is for a cluster that has lost its quorum for good. It makes the
 // stopped node in dataDir the only member of a new cluster with the same data,
 // and returns the ids of the members that it dropped. The new cluster has a new
-// id, so those can come back only with an empty data folder.
+// id, so those can come back only with an empty data directory.
 func Recover(dataDir string) (dropped []string, err error) {
 	nodeID, err := store.Owner(dataDir)
 	if err != nil {

@@ -23,8 +23,9 @@ const (
 	restoreTimeout       = 5 * time.Minute
 )
 
-// compact keeps the log bounded. Raft would count only entries, and a
-// checkpoint can be a thousand times the size of another.
+// compact takes a snapshot whenever the log has grown past the retention. Raft's
+// own trigger counts only entries, and one checkpoint can be a thousand times
+// the size of another.
 func (n *Node) compact() {
 	logger := logdedup.Logger(n.logger)
 	for ctxtime.Sleep(n.running, compactionInterval) {
@@ -38,8 +39,9 @@ func (n *Node) compact() {
 	}
 }
 
-// advancePastStaleTail takes the log past the stale entries of a member that the latest
-// snapshot is of no use to, and reports whether another is due for that.
+// advancePastStaleTail helps a follower whose stale entries reach beyond the
+// latest snapshot (see Transport.TakeStaleTail). It commits Marks until the log
+// is longer than that follower's, and then reports that a new snapshot is due.
 func (n *Node) advancePastStaleTail() bool {
 	staleTail := n.transport.TakeStaleTail()
 	lead, err := n.ownLeadership()
@@ -108,6 +110,8 @@ func badSnapshot(cause error) error {
 }
 
 func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
+	// Load the snapshot into a scratch state machine first. One that failed to
+	// load after Raft had installed it would stop every node.
 	scratch := limiter.New(limiter.Config{NodeID: n.config.NodeID, Logger: n.logger})
 	err := fsm.Verify(state, scratch)
 	scratch.Close()
@@ -130,11 +134,14 @@ func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
 	return index, err
 }
 
-// replaceState runs to its end even if the caller leaves.
+// replaceState installs state on the leader, and returns the index from which it
+// is in force. It does not take the caller's context, so a caller that
+// disconnects cannot interrupt it. The caller holds leaderMu for writing.
 func (n *Node) replaceState(lead *leadership, state []byte) (uint64, error) {
 	ctx, cancel := context.WithTimeout(lead.ctx, restoreTimeout)
 	defer cancel()
-	// A ledger left open would write the old balances over the restored ones.
+	// Stop the ledger during the restore and reopen it afterwards. Left open, it
+	// would write the old balances over the restored ones.
 	defer n.openLedger(lead)
 	if err := n.config.Limiter.Yield(ctx); err != nil {
 		return 0, markRetryable(err)
@@ -157,6 +164,7 @@ func (n *Node) replaceState(lead *leadership, state []byte) (uint64, error) {
 	// Reads wait for the last committed entry, which must be one that the
 	// machine sees. Raft ends a restore with one that it does not.
 	if err := n.commitMarker(ctx, fsm.Mark, lead.term); err != nil {
+		// Not wrapped: the restore has happened, so the error must not be safe to retry.
 		return 0, fmt.Errorf("after the restore: %s", err.Error())
 	}
 	return n.machine.Position().Index, nil

@@ -54,7 +54,7 @@ func TestStandaloneNodeKeepsItsPolicyAndCanGrowIntoACluster(t *testing.T) {
 	m.config = Config{NodeID: m.id(), DataDir: clustered.DataDir}
 	m.start().awaitReady().put("alice")
 	if info, err := os.Stat(m.config.DataDir); err != nil || info.Mode().Perm() != 0o700 {
-		t.Errorf("the data folder is %v, %v; want mode 0700", info, err)
+		t.Errorf("the data directory is %v, %v; want mode 0700", info, err)
 	}
 	wantError(t, m.StepDown(t.Context()), "no other voter")
 	m.crash()
@@ -83,7 +83,7 @@ func TestNodeInMemoryWritesNoFile(t *testing.T) {
 		t.Error("the write was acknowledged before OnView had its policy")
 	}
 	if _, err := os.Stat(m.config.DataDir); !os.IsNotExist(err) {
-		t.Errorf("the data folder exists: %v", err)
+		t.Errorf("the data directory exists: %v", err)
 	}
 }
 
@@ -96,7 +96,7 @@ func TestWrongKeyIsRefusedAndBothLogsSayWhy(t *testing.T) {
 	for _, m := range g.members {
 		m.awaitLog("do not share a cluster key")
 		if log := m.log.String(); strings.Contains(log, testKey) || strings.Contains(log, otherKey) {
-			t.Errorf("%s logged a key", m.id())
+			t.Errorf("%s logged a cluster key", m.id())
 		}
 	}
 	g.members[0].wantMembers("n1")

@@ -6,7 +6,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// Status is what a node knows of itself and its leader, without asking.
+// Status is what a node knows of itself and its leader, without calling another
+// node.
 type Status struct {
 	NodeID    string
 	ClusterID string
@@ -24,8 +25,8 @@ type Status struct {
 
 	// Ready says that the node has caught up since it started.
 	Ready bool
-	// HasQuorum says that the node has a leader, which keeps office only while
-	// a majority answers it.
+	// HasQuorum says that the node knows a leader. A leader steps down when a
+	// majority stops answering it.
 	HasQuorum bool
 
 	CommitIndex  uint64

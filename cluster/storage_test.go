@@ -92,7 +92,7 @@ func TestDamagedSnapshotReplacesNothing(t *testing.T) {
 	flipped[len(flipped)/2] ^= 1
 	for name, snapshot := range map[string][]byte{
 		"empty":           nil,
-		"cut short":       good[:len(good)-4],
+		"truncated":       good[:len(good)-4],
 		"one bit wrong":   flipped,
 		"not authd's":     repack([]byte("some other product's state")),
 		"half of a state": repack(state[:len(state)/2]),
@@ -175,7 +175,7 @@ func TestUnusableDataDirIsRefusedWithItsCause(t *testing.T) {
 		want  string
 		spoil func(dir string)
 	}{
-		{"its checksum is wrong", replace("raft.db", "in-the-log", "in-the-fog")},
+		{"checksum mismatch", replace("raft.db", "in-the-log", "in-the-fog")},
 		{"damaged", edit("raft.db", func(data []byte) []byte { return data[:3*os.Getpagesize()] })},
 		{"damaged", edit("raft.db", func(data []byte) []byte { return bytes.Repeat([]byte{0xa5}, len(data)) })},
 		{"damaged", edit("raft.db", func(data []byte) []byte { clear(data[2*os.Getpagesize():]); return data })},

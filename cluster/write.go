@@ -16,7 +16,8 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// propagationTimeout bounds the wait for a member that is in touch but slow.
+// propagationTimeout bounds a write's wait for a member that is reachable but
+// slow.
 const propagationTimeout = 2 * time.Second
 
 type writeReply struct {
@@ -25,7 +26,7 @@ type writeReply struct {
 }
 
 // Write applies a command at most once. When it returns without an error, this
-// node enforces the command, and so does every node in touch with the leader
+// node enforces the command, and so does every node that the leader can reach,
 // unless it is seconds behind. A command that the policy rejects is not an
 // error: see the Result.
 func (n *Node) Write(ctx context.Context, command policy.Command) (result policy.Result, err error) {
@@ -35,6 +36,8 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 	}
 	var outcome fsm.Outcome
 	err = n.onLeader(ctx, func(lead *leadership) error {
+		// The low bit keeps the ID from being zero, which means that there is
+		// none.
 		outcome = n.submit(ctx, lead, fsm.Entry{Kind: fsm.Policy, Term: lead.term, ID: rand.Uint64() | 1, Body: body})
 		return outcome.Err
 	})
@@ -42,13 +45,14 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 		return result, err
 	}
 	if err := n.waitApplied(ctx, outcome.Index); err != nil {
-		return result, fmt.Errorf("%w: it is committed, but this node has not applied it", ErrUnknownOutcome)
+		return result, fmt.Errorf("%w: the change is committed, but this node has not applied it", ErrUnknownOutcome)
 	}
 	return outcome.Result, nil
 }
 
-// submit sends an entry to one leader. If the answer is lost, this node's own
-// copy of the log tells whether the entry was applied or never will be.
+// submit sends an entry to one leader. If the reply is lost, it watches this
+// node's own copy of the log: either the entry is applied, or an entry of a
+// later term shows that it never will be and that a retry is safe.
 func (n *Node) submit(ctx context.Context, lead *leadership, entry fsm.Entry) (outcome fsm.Outcome) {
 	observed, stop := n.machine.Watch(entry)
 	defer stop()
@@ -73,7 +77,7 @@ func (n *Node) submit(ctx context.Context, lead *leadership, entry fsm.Entry) (o
 		outcome.Err = errNotLeader
 	case outcome.Err != nil:
 		outcome.Err = ErrUnknownOutcome
-	default: // the write stands whether or not the others can be waited for
+	default: // applied: wait for the other members if possible, but succeed either way
 		_ = n.onLeader(waitCtx, func(lead *leadership) error {
 			_, err := callLeader(waitCtx, n, lead, n.calls.propagate, outcome.Index)
 			return markRetryable(err)
@@ -100,7 +104,8 @@ func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, err
 	return writeReply{Index: outcome.Index, Result: result}, err
 }
 
-// commit appends an entry on the leader and waits until it is applied there.
+// commit appends an entry on the leader and waits until it is applied there. The
+// error is safe to retry only if the entry is known to have had no effect.
 func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error) {
 	var future raft.ApplyFuture
 	err := n.waitFuture(ctx, func() raft.Future {
@@ -120,18 +125,21 @@ func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error)
 	return outcome, err
 }
 
+// commitMarker commits an entry that has no body.
 func (n *Node) commitMarker(ctx context.Context, kind fsm.Kind, term uint64) error {
 	_, err := n.commit(ctx, fsm.Entry{Kind: kind, Term: term})
 	return err
 }
 
-// propagate waits until the members in touch have applied index.
+// propagate waits until the reachable members have applied index. It stops
+// waiting for a member that becomes unreachable, or after propagationTimeout.
 func (n *Node) propagate(ctx context.Context, lead *leadership, index uint64) {
 	others := slices.DeleteFunc(n.members().without(n.config.NodeID), func(member raft.Server) bool { return !n.shouldWaitFor(lead, member) })
 	if len(others) == 0 {
 		return
 	}
-	// Followers learn of a commit with the next entry, or after 50 to 100 ms.
+	// Followers learn of a commit with the next entry, or else after 50 to 100
+	// ms. Append a Mark so that they learn of it now.
 	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: lead.term}.Encode(), propagationTimeout)
 	concurrently(others, func(member raft.Server) error {
 		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, propagationTimeout)
@@ -146,8 +154,9 @@ func (n *Node) propagate(ctx context.Context, lead *leadership, index uint64) {
 	})
 }
 
-// shouldWaitFor reports whether a member is worth waiting for. A new leader has
-// not yet heard from those that are.
+// shouldWaitFor reports whether a write should wait for a member. A leader that
+// was just elected waits for all, because it has not yet heard which are
+// reachable.
 func (n *Node) shouldWaitFor(lead *leadership, member raft.Server) bool {
 	return !n.isUnreachable(member) || time.Since(lead.since) < electionTimeout/2
 }

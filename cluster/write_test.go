@@ -71,9 +71,9 @@ func TestWriteWaitsForReachableNodes(t *testing.T) {
 	select {
 	case <-release:
 	default:
-		// After a longer stall the follower may rightly have been given up.
+		// After a longer stall the follower may rightly count as unreachable.
 		if time.Since(began) < electionTimeout/2 {
-			t.Error("the write returned before a follower in touch had applied it")
+			t.Error("the write returned before a reachable follower had applied it")
 		}
 	}
 }
@@ -136,13 +136,13 @@ func TestLeaderTransfersLeadership(t *testing.T) {
 	if status := first.Status(); status.LeaderAPIAddress != second.config.APIAddress || status.LeaderAddress != second.config.Advertise {
 		t.Errorf("%s leads, but %+v", second.id(), status)
 	}
-	// A stalled machine may depose a leader before it can hand over.
+	// A stalled machine may depose a leader before it can transfer leadership.
 	testutil.Eventually(t, "a leader has a successor before it closes", func() bool {
 		g.start()
 		leader := g.leader()
 		earlier := len(leader.log.String())
 		leader.stop()
-		_, afterwards, _ := strings.Cut(leader.log.String()[earlier:], "handing over")
+		_, afterwards, _ := strings.Cut(leader.log.String()[earlier:], "transferring leadership")
 		return strings.Contains(afterwards, "new leader")
 	})
 }
@@ -154,7 +154,7 @@ func TestNodeWithoutQuorumKeepsItsPolicyAndRefusesTheRest(t *testing.T) {
 	old.put("alice")
 	g.links.Isolate(old.id())
 
-	// It still believes that it leads, and must neither answer nor log anything.
+	// The old leader still believes that it leads, but must not answer a read or append a write.
 	if _, err := old.Write(t.Context(), policy.Command{Changes: []policy.Change{putUser("lost")}}); !errors.Is(err, ErrNoQuorum) {
 		t.Errorf("a write gave %v", err)
 	}
@@ -184,7 +184,7 @@ func TestStartingNodeIsNotReadyWithAStalePolicy(t *testing.T) {
 
 	g.links.Isolate(late.id())
 	late.start().wantUsers("revoked")
-	testutil.Eventually(t, "it has given up on a leader", func() bool { return late.Status().Role == "candidate" })
+	testutil.Eventually(t, "the node starts an election", func() bool { return late.Status().Role == "candidate" })
 	if late.Status().Ready {
 		t.Fatal("the node is ready with a revoked user")
 	}

@@ -1,5 +1,7 @@
 // Package archive reads and writes a snapshot as the gzip tar that Vault's
-// clients expect.
+// clients expect. It is the format of the file that an operator saves and
+// restores. The tar holds meta.json, state.bin (a snapshot of package fsm, which
+// this package does not interpret) and two files of checksums.
 package archive
 
 import (
@@ -26,7 +28,8 @@ const (
 	maxOtherFileSize = 1 << 20
 )
 
-// metadata is for people and tools. Its names are Vault's.
+// metadata is the contents of meta.json. It is for people and tools: Read only
+// verifies its checksum. The field names are Vault's.
 type metadata struct {
 	Version int
 	ID      string
@@ -90,10 +93,10 @@ func Read(r io.Reader) ([]byte, error) {
 	for _, want := range archiveFiles(files[metaFile], files[stateFile]) {
 		got, ok := files[want.name]
 		if !ok {
-			return nil, fmt.Errorf("it has no %s", want.name)
+			return nil, fmt.Errorf("the snapshot has no %s", want.name)
 		}
 		if !bytes.Equal(got, want.contents) {
-			return nil, fmt.Errorf("its contents do not match %s", want.name)
+			return nil, fmt.Errorf("the snapshot's contents do not match %s", want.name)
 		}
 	}
 	return files[stateFile], nil
@@ -102,7 +105,7 @@ func Read(r io.Reader) ([]byte, error) {
 func unpack(r io.Reader) (map[string][]byte, error) {
 	decompressed, err := gzip.NewReader(r)
 	if err != nil {
-		return nil, fmt.Errorf("it is not a gzip file: %w", err)
+		return nil, fmt.Errorf("the snapshot is not a gzip file: %w", err)
 	}
 	files := map[string][]byte{}
 	for archive := tar.NewReader(decompressed); ; {
@@ -114,10 +117,10 @@ func unpack(r io.Reader) (map[string][]byte, error) {
 			return nil, damaged(err)
 		}
 		if _, repeated := files[header.Name]; repeated || !slices.Contains([]string{metaFile, stateFile, sumsFile, sealedFile}, header.Name) {
-			return nil, fmt.Errorf("it holds an unexpected file, %.64q", header.Name)
+			return nil, fmt.Errorf("the snapshot holds an unexpected file, %.64q", header.Name)
 		}
 		if header.Size > maxStateSize || (header.Size > maxOtherFileSize && header.Name != stateFile) {
-			return nil, fmt.Errorf("its %s is too large, at %d bytes", header.Name, header.Size)
+			return nil, fmt.Errorf("the snapshot's %s is too large, at %d bytes", header.Name, header.Size)
 		}
 		files[header.Name], err = io.ReadAll(archive)
 		if err != nil {
@@ -131,4 +134,6 @@ func unpack(r io.Reader) (map[string][]byte, error) {
 	return files, nil
 }
 
-func damaged(cause error) error { return fmt.Errorf("it is damaged or cut short: %w", cause) }
+func damaged(cause error) error {
+	return fmt.Errorf("the snapshot is truncated or damaged: %w", cause)
+}

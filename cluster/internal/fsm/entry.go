@@ -14,10 +14,10 @@ type Kind byte
 
 // The numbers are stored in the log.
 const (
-	// Mark changes nothing. Applying it proves that all before it is applied,
-	// and sending it tells followers what is committed.
+	// Mark changes nothing. A leader appends one to learn when every earlier
+	// entry has been applied, or to tell followers at once what is committed.
 	Mark Kind = 1
-	// Formed records that the cluster has once had the voters it expected.
+	// Formed records that the cluster has reached bootstrap_expect voters.
 	Formed Kind = 2
 	// Policy holds a policy.Command.
 	Policy Kind = 3
@@ -25,16 +25,20 @@ const (
 	Checkpoint Kind = 4
 )
 
-// Entry is one entry of the log.
+// Entry is one entry of the log. It is also the request of the peer call
+// "write", so its field names are part of the peer protocol.
 type Entry struct {
 	Kind Kind
-	// Term fences the entry: it counts only if it was appended in this term.
+	// Term is the term that the entry was made for. If Raft appends it in
+	// another, it changes nothing and its outcome is ErrFenced.
 	Term uint64
-	// ID lets the node that asked for the entry recognise it. Zero is none.
+	// ID lets the node that proposed the entry recognise it: see Watch. Zero
+	// means that no node is watching.
 	ID   uint64
 	Body []byte
 }
 
+// entryHeaderSize covers the format version, Kind, Term and ID.
 const entryHeaderSize = 18
 
 // Encode returns the entry as it is stored.
@@ -47,10 +51,10 @@ func (e Entry) Encode() []byte {
 
 func decodeEntry(data []byte) (Entry, error) {
 	if len(data) > 0 && data[0] > formatVersion {
-		return Entry{}, newerFormat(data[0])
+		return Entry{}, newerFormat("entry", data[0])
 	}
 	if len(data) < entryHeaderSize || data[0] == 0 {
-		return Entry{}, errors.New("it was not written by authd")
+		return Entry{}, errors.New("the entry was not written by authd")
 	}
 	return Entry{
 		Kind: Kind(data[1]),
@@ -60,6 +64,6 @@ func decodeEntry(data []byte) (Entry, error) {
 	}, nil
 }
 
-func newerFormat(found byte) error {
-	return fmt.Errorf("it has format %d and this authd reads up to %d: run a newer authd", found, formatVersion)
+func newerFormat(subject string, found byte) error {
+	return fmt.Errorf("the %s has format %d and this authd reads up to %d: run a newer authd", subject, found, formatVersion)
 }

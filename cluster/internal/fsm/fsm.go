@@ -1,5 +1,14 @@
-// Package fsm is the replicated state machine: it applies the Raft log to the
-// policy and to the limiter's accounts, reading no clock and no randomness.
+// Package fsm is the replicated state machine. It applies the Raft log to the
+// policy and to the limiter's accounts. It reads no clock and no randomness, so
+// every node reaches the same state at the same index.
+//
+// An entry names the term that it was made for, and changes nothing if it was
+// appended in another. An entry or a snapshot that the machine cannot read halts
+// it for good. Entries and snapshots carry a format version.
+//
+// Raft calls ApplyBatch, Snapshot and Restore from one goroutine. The other
+// methods may be called from any. Of those, only Capture waits for an entry that
+// is being applied.
 package fsm
 
 import (
@@ -28,20 +37,28 @@ type Accounts interface {
 	Restore(r io.Reader) error
 }
 
-// Outcome is what became of an entry.
+// Outcome is the result of applying an entry.
 type Outcome struct {
 	Index  uint64
 	Result policy.Result
-	Err    error // the entry had no effect, or nothing is known of it
+	Err    error // set if the entry had no effect, or if its effect is unknown
 }
 
-// Position is how far the machine has come. It heads every snapshot.
+// Position is how far the machine has applied the log. It is stored as JSON at
+// the start of every snapshot. It is also the reply of the peer call "position",
+// so its Go field names are part of the peer protocol.
 type Position struct {
-	Index       uint64   `json:"index"`
-	Term        uint64   `json:"term"`
-	PolicyIndex uint64   `json:"policy_index"` // of the last entry that changed the policy
-	Formed      bool     `json:"formed"`
-	Members     []string `json:"members"`
+	// Index and Term are those of the last entry applied.
+	Index uint64 `json:"index"`
+	Term  uint64 `json:"term"`
+	// PolicyIndex is the index of the last entry that changed the policy. It is
+	// at most Index.
+	PolicyIndex uint64 `json:"policy_index"`
+	// Formed is set by the Formed entry, and never cleared.
+	Formed bool `json:"formed"`
+	// Members holds the ids of voters and non-voters. Copies of a Position share
+	// the slice, so it is replaced and never modified.
+	Members []string `json:"members"`
 }
 
 // Machine implements raft.BatchingFSM.
@@ -49,18 +66,26 @@ type Machine struct {
 	accounts  Accounts
 	onView    func(*policy.View)
 	onFailure func(error)
-	view      atomic.Pointer[policy.View]
-	growth    logGrowth
+	// view is the compiled form of state. It is never nil, and is stored with
+	// applyMu held.
+	view   atomic.Pointer[policy.View]
+	growth logGrowth
 	progress
 
-	applyMu  sync.Mutex // guards the fields below, and every call on accounts
+	// applyMu guards the fields below, and is held for every call on accounts.
+	// It is locked before progress.mu.
+	applyMu sync.Mutex
+	// position runs ahead of progress.applied while a batch is being applied.
 	position Position
-	state    *policy.State
-	halted   error
+	// state is immutable: a command replaces it, so a Snapshot can share it.
+	state *policy.State
+	// halted is the error that stopped the machine. Once it is set, nothing more
+	// is applied and no snapshot is taken.
+	halted error
 }
 
 // New returns an empty machine. It calls onView with each new policy before it
-// reports the entry applied, and onFailure if it cannot follow the log.
+// reports the entry applied, and onFailure if it halts.
 func New(accounts Accounts, onView func(*policy.View), onFailure func(error)) *Machine {
 	m := &Machine{accounts: accounts, onView: onView, onFailure: onFailure, state: policy.NewState()}
 	m.init()
@@ -92,8 +117,8 @@ func (m *Machine) ApplyBatch(logs []*raft.Log) []any {
 	return responses
 }
 
-// applyOrHalt applies one entry, or halts for good: to skip an entry that the other
-// nodes understand would be to enforce a different policy from theirs.
+// applyOrHalt applies one entry. If it cannot, it halts the machine for good: a
+// node that skipped the entry would enforce a different policy from the others.
 func (m *Machine) applyOrHalt(log *raft.Log) (id uint64, outcome Outcome) {
 	if m.halted != nil {
 		return 0, Outcome{Err: m.halted}
@@ -140,7 +165,7 @@ func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 	case Checkpoint:
 		err = m.accounts.ApplyCheckpoint(entry.Body)
 	default:
-		err = fmt.Errorf("it is of unknown kind %d: run a newer authd", entry.Kind)
+		err = fmt.Errorf("the entry is of unknown kind %d: run a newer authd", entry.Kind)
 	}
 	return entry.ID, outcome, err
 }
@@ -159,7 +184,8 @@ func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error)
 	return result, nil
 }
 
-// updateView makes the current state the one that this node enforces.
+// updateView compiles the state, if it has changed, and makes it the policy that
+// this node enforces.
 func (m *Machine) updateView() {
 	previous := m.view.Load()
 	if previous != nil && previous.State == m.state {

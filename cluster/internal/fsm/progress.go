@@ -6,19 +6,25 @@ import (
 	"sync"
 )
 
-// errSkipped is the outcome of an entry that a snapshot may have jumped over.
+// errSkipped is the outcome of an entry that was being watched when a snapshot
+// was restored. The snapshot may or may not include the entry.
 var errSkipped = errors.New("a snapshot replaced the log")
 
 // progress lets other goroutines wait for the machine without stopping it.
 type progress struct {
-	mu       sync.Mutex
-	applied  Position
-	advanced chan struct{} // closed and replaced by each publish
-	watches  map[uint64]watch
+	mu sync.Mutex // guards the fields below
+	// applied is the last position published. The view already reflects it.
+	applied Position
+	// advanced is closed and replaced by each publish, to wake Await.
+	advanced chan struct{}
+	// watches holds, by entry ID, the watches that have no outcome yet.
+	watches map[uint64]watch
 }
 
 type watch struct {
-	term    uint64
+	// term is the term that the entry was made for.
+	term uint64
+	// outcome has room for the one value that it gets, so publish never blocks.
 	outcome chan Outcome
 }
 
@@ -27,7 +33,7 @@ func (p *progress) init() {
 	p.watches = map[uint64]watch{}
 }
 
-// Position returns how far the machine has come.
+// Position returns how far the machine has applied the log.
 func (p *progress) Position() Position {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -52,9 +58,9 @@ func (p *progress) Await(ctx context.Context, index uint64) error {
 	}
 }
 
-// Watch reports what becomes of an entry that is about to be proposed. An
-// entry of a later term settles the question if it has not appeared by then:
-// it never will, and the outcome is ErrFenced.
+// Watch delivers the outcome of an entry that is about to be proposed. If an
+// entry of a later term is applied first, the watched one can no longer take
+// effect, and the outcome is ErrFenced.
 func (p *progress) Watch(entry Entry) (outcome <-chan Outcome, stop func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -67,8 +73,9 @@ func (p *progress) Watch(entry Entry) (outcome <-chan Outcome, stop func()) {
 	}
 }
 
-// publish announces a position and the outcomes on the way to it. The watches
-// that it has passed unanswered get the error missed.
+// publish records a new position, wakes Await, and gives each watch its entry's
+// outcome. A watch with none in outcomes gets missedErr if its term is over or
+// if missedErr is errSkipped. Otherwise it goes on waiting.
 func (p *progress) publish(applied Position, outcomes map[uint64]Outcome, missedErr error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -15,40 +15,48 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// A snapshot is this text, the format, the Position and the policy each behind
-// its length, and then the accounts.
+// magic starts an encoded snapshot. After it come the format version, the
+// Position and the policy (each preceded by its length), and the accounts.
 const magic = "authd state\n"
 
 // logGrowth measures the log since the last snapshot.
-type logGrowth struct{ entries, bytes, snapshotBytes atomic.Int64 }
+type logGrowth struct {
+	// entries and bytes count what was applied after the last snapshot was
+	// captured.
+	entries atomic.Int64
+	bytes   atomic.Int64
+	// snapshotBytes is the size of the last snapshot that this process wrote.
+	snapshotBytes atomic.Int64
+}
 
 func (g *logGrowth) add(size int) {
 	g.entries.Add(1)
 	g.bytes.Add(int64(size))
 }
 
-// NeedsSnapshot reports whether the log since the last snapshot has passed either
-// bound. It may always grow as large as that snapshot, so that a large state
-// is not rewritten for a small gain.
-func (m *Machine) NeedsSnapshot(entries, size int64) bool {
-	return m.growth.entries.Load() >= entries || m.growth.bytes.Load() >= max(size, m.growth.snapshotBytes.Load())
+// NeedsSnapshot reports whether the log has grown by maxEntries or by maxBytes
+// since the last snapshot. If that snapshot is larger than maxBytes, its size
+// counts instead, so that a large state is not rewritten to save a little log.
+func (m *Machine) NeedsSnapshot(maxEntries, maxBytes int64) bool {
+	return m.growth.entries.Load() >= maxEntries || m.growth.bytes.Load() >= max(maxBytes, m.growth.snapshotBytes.Load())
 }
 
-// Snapshot is the machine at one position. It stays so while the machine goes on.
+// Snapshot is the machine's state at one position. Later entries do not change
+// it.
 type Snapshot struct {
 	Position Position
 	state    *policy.State
 	accounts io.WriterTo
 }
 
-// Capture takes an image.
+// Capture returns the current state. It fails if the machine has halted.
 func (m *Machine) Capture() (Snapshot, error) {
 	m.applyMu.Lock()
 	defer m.applyMu.Unlock()
 	return Snapshot{Position: m.position, state: m.state, accounts: m.accounts.Snapshot()}, m.halted
 }
 
-// Encode writes the image as a snapshot.
+// Encode writes the snapshot in the form that Restore reads.
 func (s Snapshot) Encode(w io.Writer) error {
 	var state bytes.Buffer
 	if err := s.state.Encode(&state); err != nil {
@@ -71,10 +79,14 @@ func (m *Machine) Snapshot() (raft.FSMSnapshot, error) {
 	return raftSnapshot{captured, &m.growth, m.growth.entries.Load(), m.growth.bytes.Load()}, err
 }
 
+// raftSnapshot implements raft.FSMSnapshot.
 type raftSnapshot struct {
-	snapshot       Snapshot
-	growth         *logGrowth
-	entries, bytes int64 // of the backlog, which the image covers
+	snapshot Snapshot
+	growth   *logGrowth
+	// entries and bytes are the growth that the snapshot covers. Persist
+	// subtracts them once the snapshot is stored.
+	entries int64
+	bytes   int64
 }
 
 func (s raftSnapshot) Persist(sink raft.SnapshotSink) error {
@@ -146,7 +158,8 @@ func (m *Machine) restore(r io.Reader) error {
 	return nil
 }
 
-// Verify loads a snapshot into scratch accounts, to prove that it can be.
+// Verify checks that a snapshot can be restored, by loading it into a new
+// machine over scratch accounts.
 func Verify(snapshot []byte, scratch Accounts) error {
 	return New(scratch, func(*policy.View) {}, nil).restore(bytes.NewReader(snapshot))
 }
@@ -170,10 +183,10 @@ func encodeHeader(position Position) ([]byte, error) {
 func decodeHeader(r io.Reader) (position Position, err error) {
 	start := make([]byte, len(magic)+1)
 	if _, err := io.ReadFull(r, start); err != nil || string(start[:len(magic)]) != magic {
-		return position, errors.New("it was not written by authd")
+		return position, errors.New("the snapshot was not written by authd")
 	}
 	if found := start[len(magic)]; found > formatVersion {
-		return position, newerFormat(found)
+		return position, newerFormat("snapshot", found)
 	}
 	text, err := readSection(r)
 	if err == nil {
@@ -194,7 +207,7 @@ func readSection(r io.Reader) ([]byte, error) {
 		_, err = io.CopyN(&section, r, int64(size))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("it is cut short: %w", err)
+		return nil, fmt.Errorf("the snapshot is truncated: %w", err)
 	}
 	return section.Bytes(), nil
 }

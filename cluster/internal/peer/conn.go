@@ -11,12 +11,15 @@ type Conn struct {
 	net.Conn
 	Remote Identity
 
+	// socket is the TCP connection under TLS.
 	socket        net.Conn
-	networkClosed context.Context // the network's
-	untrack       func() bool
+	networkClosed context.Context
+	// untrack cancels the closing of socket along with the network.
+	untrack func() bool
 }
 
-// track ties a connection's life to the network's.
+// track wraps a connection, and arranges for it to be closed when the network
+// is.
 func (n *Network) track(socket net.Conn, secured *tls.Conn) *Conn {
 	return &Conn{
 		Conn:          secured,
@@ -26,8 +29,8 @@ func (n *Network) track(socket net.Conn, secured *tls.Conn) *Conn {
 	}
 }
 
-// Write refuses from the instant the network is closed, which is a little
-// before the sockets are.
+// Write fails as soon as the network is closed. The sockets are closed a little
+// later, by other goroutines, and a failed node must send nothing in between.
 func (c *Conn) Write(p []byte) (int, error) {
 	if c.networkClosed.Err() != nil {
 		return 0, net.ErrClosed
@@ -35,8 +38,9 @@ func (c *Conn) Write(p []byte) (int, error) {
 	return c.Conn.Write(p)
 }
 
-// Close skips the TLS goodbye, which can block for seconds on a cut link.
-// Every protocol on top frames its own messages.
+// Close closes the socket without TLS's close_notify, which can block for
+// seconds if the peer is unreachable. Every protocol on top frames its own
+// messages, so it still detects a truncated one.
 func (c *Conn) Close() error {
 	c.untrack()
 	return c.socket.Close()
@@ -56,6 +60,8 @@ func newListener(parent context.Context, address string) *Listener {
 	return l
 }
 
+// deliver passes conn to Next. It reports false if the listener is closed or
+// does not take it in time.
 func (l *Listener) deliver(conn *Conn) bool {
 	ctx, cancel := context.WithTimeout(l.closed, handshakeTimeout)
 	defer cancel()

@@ -27,12 +27,12 @@ const (
 // Identity is what a node says about itself on every connection.
 type Identity struct {
 	NodeID     string `json:"node_id"`
-	ClusterID  string `json:"cluster_id"` // empty until it founds or joins one
+	ClusterID  string `json:"cluster_id"` // empty until it bootstraps or joins one
 	Address    string `json:"address"`
 	APIAddress string `json:"api_address"`
 }
 
-// ErrOtherCluster means that a node has the key but another cluster's data.
+// ErrOtherCluster means that a node has the cluster key but another cluster's data.
 var ErrOtherCluster = errors.New("the two nodes belong to different clusters")
 
 // hello is the first message each way, once TLS is up.

@@ -22,8 +22,9 @@ const minKeyLength = 32
 const (
 	serverName = "peer.authd.invalid"
 
-	// A dialer lists the keys it holds as ALPN protocols, so that two nodes
-	// in the middle of a rotation settle on one they share.
+	// keyProtocol prefixes the fingerprint of a cluster key. A dialer offers one
+	// ALPN protocol for each cluster key that it holds, so that two nodes in the
+	// middle of a rotation agree on one that they share.
 	keyProtocol = "authd-key/"
 
 	// callerProtocol prefixes the dialer's node id in the same list. It is
@@ -37,7 +38,7 @@ var ErrWrongKey = errors.New("the two nodes do not share a cluster key: compare 
 // keyring is the TLS configuration derived from a node's cluster keys.
 type keyring struct {
 	client  *tls.Config
-	servers []*tls.Config // one for each key, the preferred first
+	servers []*tls.Config // one for each cluster key, the preferred one first
 }
 
 func newKeyring(nodeID string, secrets []string) (*keyring, error) {
@@ -71,7 +72,7 @@ func newKeyring(nodeID string, secrets []string) (*keyring, error) {
 	return ring, nil
 }
 
-// serverFor picks the configuration of a key that the caller holds too. If
+// serverFor picks the configuration of a cluster key that the caller holds too. If
 // there is none it returns one that makes the handshake fail with "no
 // application protocol", which the caller recognises as a wrong key.
 func (k *keyring) serverFor(offered []string) (config *tls.Config, shared bool) {

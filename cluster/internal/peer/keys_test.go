@@ -40,7 +40,7 @@ func TestNodesNeedOneKeyInCommon(t *testing.T) {
 	}
 }
 
-// A key's name travels in the clear, so naming it must prove nothing.
+// A cluster key's fingerprint travels in the clear, so offering it must not be enough to connect.
 func TestEachEndMustHoldTheKey(t *testing.T) {
 	member := listen(t, "a", "k")
 	outsider := listen(t, "b", "x")

@@ -1,5 +1,14 @@
-// Package peer connects the nodes of a cluster: one port, mutual TLS derived
-// from the cluster key, and a hello that says who is calling and what for.
+// Package peer connects the nodes of a cluster over one port.
+//
+// Every connection uses mutual TLS, with a certificate that each node derives
+// from the cluster key. That proves that the other end has the cluster key, not
+// which node it is. Each end then sends a hello with its Identity, and the
+// dialer's names a Service. The connection is closed if the hellos show
+// different clusters or protocol versions, or a node other than the one that was
+// dialled. Otherwise it goes to that service's Listener.
+//
+// Raft and the ledger run their own protocols over a Conn. The Discovery and
+// Control services carry calls: see RPC.
 package peer
 
 import (
@@ -28,23 +37,28 @@ const (
 // Config describes one node's end of the network.
 type Config struct {
 	Self   Identity // an empty Address means the address that Bind resolves to
-	Bind   string   // empty for a node that stands alone and opens no port
-	Keys   []string // the preferred key first
+	Bind   string   // empty for a standalone node, which opens no port
+	Keys   []string // the cluster keys, the preferred one first
 	Logger hclog.Logger
 }
 
 // Network is one node's end of the peer network.
 type Network struct {
-	keys      *keyring
-	socket    net.Listener
+	// keys and socket are nil on a standalone node.
+	keys   *keyring
+	socket net.Listener
+	// listeners does not change after Listen, so it needs no lock.
 	listeners map[Service]*Listener
 	logger    hclog.Logger
-	closed    context.Context
-	cancel    context.CancelFunc
+	// closed is cancelled by Close, which closes every listener and connection.
+	closed context.Context
+	cancel context.CancelFunc
 
-	mu    sync.Mutex
-	self  Identity
-	known map[string]Identity // members of this cluster, as they last introduced themselves
+	mu   sync.Mutex // guards the fields below
+	self Identity
+	// known holds, by node id, the last hello of each node of this cluster, or
+	// of any cluster while this node has none. Nothing is removed from it.
+	known map[string]Identity
 }
 
 // Listen opens the peer port.
@@ -109,7 +123,8 @@ func (n *Network) Self() Identity {
 	return n.self
 }
 
-// SetClusterID opens the services that are for members only.
+// SetClusterID puts the cluster id into this node's hellos, which enables the
+// services that are for members only.
 func (n *Network) SetClusterID(id string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -185,6 +200,8 @@ func (n *Network) Dial(ctx context.Context, target Target, service Service) (*Co
 	return conn, nil
 }
 
+// dialHandshake runs the TLS handshake and exchanges hellos, on the dialer's
+// side.
 func (n *Network) dialHandshake(conn *Conn, target Target, service Service) error {
 	ours := hello{Version: protocolVersion, From: n.Self(), To: target.NodeID, Service: service}
 	if err := writeHello(conn, ours); err != nil {
@@ -227,7 +244,8 @@ func (n *Network) accept() {
 	}
 }
 
-// acceptHandshake runs the handshake of an incoming connection and hands it on.
+// acceptHandshake runs the TLS handshake and exchanges hellos on an incoming
+// connection, and passes it to the listener of its service.
 func (n *Network) acceptHandshake(socket net.Conn) {
 	var refusal error
 	conn := n.track(socket, tls.Server(socket, &tls.Config{
@@ -250,8 +268,8 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 	if err == nil {
 		refusal = checkHellos(theirs, ours)
 		if refusal == nil || errors.Is(refusal, errNotJoined) {
-			// The leader's call is how a wiped node with no peers to ask
-			// learns that it has a cluster to go back to.
+			// Remember a member even if this node has not joined yet. A wiped node
+			// with no peers configured finds its cluster only when the leader dials it.
 			n.remember(theirs.From)
 		}
 	}
@@ -266,6 +284,8 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 	}
 }
 
+// logRefusal logs why a connection was refused, except for errNotJoined, which
+// is normal while a node joins.
 func (n *Network) logRefusal(message, address string, reason error) {
 	if !errors.Is(reason, errNotJoined) {
 		n.logger.Warn(message, "address", address, "reason", reason)

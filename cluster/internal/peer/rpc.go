@@ -37,8 +37,9 @@ type RPC struct {
 	client     *http.Transport
 }
 
-// NewRPC prepares calls over a service. An error that wraps one of kinds still
-// does so at the caller; their order is part of the protocol.
+// NewRPC prepares calls over a service. If a handler's error wraps one of
+// errorKinds, the caller's error wraps it too. It travels as its index, so the
+// order of errorKinds is part of the protocol.
 func NewRPC(network *Network, service Service, errorKinds ...error) *RPC {
 	r := &RPC{network: network, service: service, errorKinds: errorKinds, routes: http.NewServeMux()}
 	r.client = &http.Transport{
@@ -47,7 +48,8 @@ func NewRPC(network *Network, service Service, errorKinds ...error) *RPC {
 		MaxConnsPerHost:     maxConnsPerPeer,
 		IdleConnTimeout:     idleConnTimeout,
 		DisableCompression:  true,
-		// A node's identity changes as it joins, and only a new hello checks it.
+		// A node's identity changes when it joins, and is exchanged only in the
+		// hellos. So each Discovery call uses a new connection.
 		DisableKeepAlives: service == Discovery,
 	}
 	return r
@@ -64,7 +66,8 @@ func (r *RPC) Serve() {
 	_ = server.Serve(r.network.Listener(r.service))
 }
 
-// The target travels as the URL's host, so that each has its own pool.
+// host encodes the target as a URL's host, which dial decodes. http.Transport
+// pools connections by host, so each target gets a pool of its own.
 func (t Target) host() string {
 	return "x" + hex.EncodeToString([]byte(t.NodeID+"\x00"+t.Address))
 }
@@ -94,7 +97,7 @@ func Register[Request, Response any](r *RPC, name string, handler func(context.C
 			r.writeError(w, fmt.Errorf("malformed %s call: %w", name, err))
 			return
 		}
-		// The server notices a caller leaving only once the body is read out.
+		// net/http cancels the context on a disconnect only after the body is read to its end.
 		_, _ = io.CopyN(io.Discard, call.Body, 1)
 		response, err := handler(call.Context(), request)
 		if err != nil {
@@ -156,6 +159,7 @@ func (r *RPC) readError(answer *http.Response) error {
 	return remote
 }
 
+// remoteError is an error that a handler on another node returned.
 type remoteError struct {
 	text string
 	kind error

@@ -8,13 +8,14 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// failStopStore reports the first failure of the disk and refuses every later entry,
-// so that nothing is acknowledged that was not stored.
+// failStopStore reports a failed read or write to onFailure, and refuses every
+// later write, so that the node acknowledges nothing that it has not stored.
 type failStopStore struct {
 	raft.LogStore
 	raft.StableStore
 	onFailure func(error)
-	failure   atomic.Pointer[error]
+	// failure is the first error. It is never cleared.
+	failure atomic.Pointer[error]
 }
 
 func (s *failStopStore) fail(err error) error {
@@ -55,8 +56,9 @@ func (s *failStopStore) Set(key, value []byte) error {
 	return s.write(func() error { return s.StableStore.Set(key, value) })
 }
 
-// SetUint64 hides a failure to store the term, on which Raft would panic. That
-// is safe because the report has cut the node off and it can store no entry.
+// SetUint64 hides a failure to store the term, because Raft would panic on it.
+// That is safe: onFailure has disconnected the node, and every later write
+// fails.
 func (s *failStopStore) SetUint64(key []byte, value uint64) error {
 	err := s.write(func() error { return s.StableStore.SetUint64(key, value) })
 	if string(key) == termKey {

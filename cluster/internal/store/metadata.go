@@ -15,7 +15,8 @@ const (
 	formatVersion = 1
 )
 
-// metadata is read before anything else in the folder is touched.
+// metadata is the contents of node.json. Open checks it before it opens raft.db,
+// so that it never writes to the data of a newer format or of another node.
 type metadata struct {
 	Format int    `json:"format"`
 	NodeID string `json:"node_id"`
@@ -32,11 +33,13 @@ func Owner(dir string) (string, error) {
 		return "", fmt.Errorf("%w: %s is not what authd wrote", ErrDamaged, metadataFile)
 	}
 	if meta.Format > formatVersion {
-		return "", fmt.Errorf("it has format %d and this authd reads up to %d: run a newer authd", meta.Format, formatVersion)
+		return "", fmt.Errorf("the data directory has format %d and this authd reads up to %d: run a newer authd", meta.Format, formatVersion)
 	}
 	return meta.NodeID, nil
 }
 
+// checkMetadata reports whether node.json exists. It fails if the file is
+// damaged, has a newer format or names another node.
 func checkMetadata(dir, nodeID string) (found bool, err error) {
 	owner, err := Owner(dir)
 	switch {
@@ -45,7 +48,7 @@ func checkMetadata(dir, nodeID string) (found bool, err error) {
 	case err != nil:
 		return false, err
 	case owner != nodeID:
-		return false, fmt.Errorf("it belongs to node %q, but node_id is %q", owner, nodeID)
+		return false, fmt.Errorf("the data directory belongs to node %q, but node_id is %q", owner, nodeID)
 	}
 	return true, nil
 }

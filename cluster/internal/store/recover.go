@@ -20,7 +20,8 @@ func (s *Store) Recover(self raft.ServerID, clusterID string) ([]raft.Server, er
 	if err != nil {
 		return nil, err
 	}
-	// The id goes first: under the old one, the entry below could meet a
+	// Change the cluster id first. If the process crashed with the entry below
+	// stored under the old id, the node could rejoin members that hold a
 	// different entry with the same index and term.
 	if err := s.SetClusterID(clusterID); err != nil {
 		return nil, err

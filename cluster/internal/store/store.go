@@ -1,5 +1,15 @@
-// Package store is a node's data folder: the Raft log, the Raft term and vote,
-// the latest snapshot, and the file that says whose they are.
+// Package store is a node's data directory. It holds node.json, which gives the
+// directory's format version and the id of its node; raft.db, a bbolt database
+// with the Raft log, the term, the vote and the cluster id; and snapshots/, with
+// the latest snapshot.
+//
+// One process at a time may use the directory: bbolt locks raft.db. Open reads
+// all that Raft will read, and refuses a directory that is damaged, has a newer
+// format or belongs to another node. After Open, the first failure to read or
+// write raft.db stops the node.
+//
+// Raft reaches the log through three layers: a cache, failStopStore and
+// checksumStore.
 package store
 
 import (
@@ -23,11 +33,11 @@ const (
 	cachedLogs   = 128
 
 	clusterIDKey = "ClusterID"
-	termKey      = "CurrentTerm" // hashicorp/raft's
+	termKey      = "CurrentTerm" // where hashicorp/raft stores the term
 )
 
-// ErrDamaged means that the folder's contents cannot be trusted.
-var ErrDamaged = errors.New("the data folder is damaged")
+// ErrDamaged means that the data directory's contents cannot be trusted.
+var ErrDamaged = errors.New("the data directory is damaged")
 
 // Store holds what Raft keeps.
 type Store struct {
@@ -44,21 +54,22 @@ func InMemory() *Store {
 	return &Store{Logs: memory, Stable: memory, Snapshots: raft.NewInmemSnapshotStore()}
 }
 
-// Options say which folder to open, and for whom.
+// Options say which data directory to open, and for which node.
 type Options struct {
 	Dir    string
 	NodeID string
 	Logger hclog.Logger
-	// OnFailure is told of a read or write that failed later on. By the time
-	// it returns the node must have stopped talking to its peers.
+	// OnFailure is called when a read or write fails after Open. By the time it
+	// returns, the node must have stopped talking to its peers.
 	OnFailure func(error)
 }
 
-// Open creates the folder if need be, locks it and checks all that it holds.
+// Open creates the data directory if it is missing, locks it and verifies its
+// contents.
 func Open(options Options) (*Store, error) {
 	s, err := open(options)
 	if errors.Is(err, ErrDamaged) {
-		err = fmt.Errorf("%w; nothing was changed. Move the folder aside: the node then copies everything from its cluster, or takes `authd operator raft snapshot restore`", err)
+		err = fmt.Errorf("%w; nothing was changed. Move the directory aside: the node then copies everything from its cluster, or takes `authd operator raft snapshot restore`", err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("data_dir %s: %w", options.Dir, err)
@@ -80,6 +91,7 @@ func open(options Options) (*Store, error) {
 	}
 	s := &Store{database: database}
 	err = s.initStores(options)
+	// node.json is written last, so that if it exists, raft.db must exist too.
 	if err == nil && !hasMetadata {
 		err = writeMetadata(options.Dir, options.NodeID)
 	}
@@ -95,7 +107,7 @@ func makePrivate(dir string) error {
 			return err
 		}
 		if err := os.Chmod(path, 0o700); err != nil {
-			return fmt.Errorf("the folder must belong to authd's user, who makes it mode 0700: %w", err)
+			return fmt.Errorf("the data directory must belong to authd's user, who makes it mode 0700: %w", err)
 		}
 	}
 	return nil
@@ -140,7 +152,7 @@ func (s *Store) initStores(options Options) error {
 	return err
 }
 
-// Close releases the folder.
+// Close unlocks the data directory.
 func (s *Store) Close() error {
 	if s.database == nil {
 		return nil
@@ -151,8 +163,8 @@ func (s *Store) Close() error {
 // ClusterID returns the cluster that this store is part of, or "" if it has
 // taken no part in one.
 func (s *Store) ClusterID() (string, error) {
-	// An id with no Raft state behind it was left by a crash during the first
-	// join, and binds the node to nothing.
+	// An id without Raft state was left by a crash during the first join. Ignore
+	// it, so that the node starts again as an empty one.
 	if used, err := raft.HasExistingState(s.Logs, s.Stable, s.Snapshots); err != nil || !used {
 		return "", err
 	}

@@ -15,8 +15,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// checksumStore keeps a CRC in each entry's Extensions, because bbolt checks
-// only its own root pages and would hand back a flipped bit as policy.
+// checksumStore keeps a CRC in each entry's Extensions. bbolt checksums only its
+// meta pages, so a flipped bit in an entry would otherwise be applied.
 type checksumStore struct{ raft.LogStore }
 
 func checksum(entry *raft.Log) []byte {
@@ -43,13 +43,14 @@ func (c checksumStore) GetLog(index uint64, entry *raft.Log) error {
 		return err
 	}
 	if entry.Index != index || !bytes.Equal(entry.Extensions, checksum(entry)) {
-		return errors.New("its checksum is wrong")
+		return errors.New("checksum mismatch")
 	}
 	entry.Extensions = nil
 	return nil
 }
 
-// verify reads all that Raft will read, since Raft panics on what it cannot.
+// verify reads the latest snapshot and every entry after it, because Raft panics
+// if it cannot read one of them.
 func verify(dir string, logs raft.LogStore, snapshots raft.SnapshotStore) error {
 	covered, err := verifySnapshots(filepath.Join(dir, snapshotsDir), snapshots)
 	if err != nil {
@@ -73,7 +74,8 @@ func damagedEntry(index uint64, cause error) error {
 	return fmt.Errorf("%w: entry %d of %s: %w", ErrDamaged, index, databaseFile, cause)
 }
 
-// verifySnapshots returns the index of the latest snapshot, or 0.
+// verifySnapshots removes unfinished snapshots, checks the latest finished one,
+// and returns its index, or 0 if there is none.
 func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
@@ -94,7 +96,7 @@ func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
 		return 0, err
 	}
 	if len(listed) == 0 {
-		return 0, fmt.Errorf("%w: the meta.json of its snapshot cannot be read", ErrDamaged)
+		return 0, fmt.Errorf("%w: the snapshot's meta.json cannot be read", ErrDamaged)
 	}
 	_, contents, err := snapshots.Open(listed[0].ID) // checks the CRC
 	if err != nil {
@@ -103,19 +105,20 @@ func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
 	return listed[0].Index, contents.Close()
 }
 
-// catchPanic turns bbolt's reaction to a bad page, a panic or a fault in its
-// memory map, into an error.
-func catchPanic(read func() error) (err error) {
+// catchPanic runs access, and returns ErrDamaged if it panics or faults in a
+// memory map, as bbolt does on a damaged page.
+func catchPanic(access func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%w: %s: %v", ErrDamaged, databaseFile, cause)
 		}
 	}()
-	return read()
+	return access()
 }
 
-// isSystemError tells a full disk or a lack of permission from bad contents.
+// isSystemError reports whether err comes from the operating system, as for a
+// full disk or a lack of permission, and not from a file's contents.
 func isSystemError(err error) bool {
 	var errno syscall.Errno
 	return errors.As(err, &errno)

@@ -6,16 +6,23 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// A follower that answers heartbeats has been heard from within this time.
+// reachableWindow is how long a follower counts as reachable after it has
+// answered a heartbeat.
 const reachableWindow = 600 * time.Millisecond
 
-// follower is what this node saw of another while it led.
+// follower is what this node learned about another member while leading it.
 type follower struct {
+	// lastContact is when the member last answered a heartbeat.
 	lastContact time.Time
-	failing     bool
-	matched     uint64
-	// snapshotIndex is the index of a snapshot that no append has followed yet.
+	// failing means that the last heartbeat failed.
+	failing bool
+	// matched is the last index of the last append that the member accepted.
+	matched uint64
+	// snapshotIndex is the index of a snapshot that the member has just
+	// installed. The reply to the next append clears it.
 	snapshotIndex uint64
+	// addressChange is the latest change of the member's address, or nil. It is
+	// in progress until its ctx ends.
 	addressChange *addressChange
 }
 
@@ -31,9 +38,9 @@ func (t *Transport) noteHeartbeat(id raft.ServerID, err error) {
 	f := t.followers[id]
 	switch {
 	case err != nil && !f.failing && !f.lastContact.IsZero() && !t.IsShutdown():
-		t.logger.Warn("lost touch with a member", "node", id, "error", err)
+		t.logger.Warn("peer unreachable", "node", id, "error", err)
 	case err == nil && f.failing:
-		t.logger.Info("in touch with a member", "node", id)
+		t.logger.Info("peer reachable", "node", id)
 	}
 	f.failing = err != nil
 	if !f.failing {
@@ -49,6 +56,8 @@ func (t *Transport) noteAppend(id raft.ServerID, request *raft.AppendEntriesRequ
 	if response.Success {
 		f.matched = request.PrevLogEntry + uint64(len(request.Entries))
 	} else if f.snapshotIndex != 0 && request.PrevLogEntry == f.snapshotIndex && response.Term == request.Term {
+		// The member refused the first append after a snapshot: see
+		// TakeStaleTail.
 		t.staleTail = max(t.staleTail, response.LastLog)
 	}
 	f.snapshotIndex = 0

@@ -5,14 +5,15 @@ import "github.com/hashicorp/raft"
 // Consumer implements raft.Transport.
 func (t *Transport) Consumer() <-chan raft.RPC { return t.inbox }
 
-// SetHeartbeatHandler declines Raft's handler, which runs beside the main loop.
-// It can change the term under a leader that is appending, and so give two
-// different entries one index and term (hashicorp/raft#695).
+// SetHeartbeatHandler ignores Raft's handler, which would run concurrently with
+// the main loop. It can change the term while a leader is appending, and so give
+// two different entries the same index and term (hashicorp/raft#695).
 func (t *Transport) SetHeartbeatHandler(func(raft.RPC)) {}
 
-// receiveHeartbeat leaves every change of state to the main loop. It answers
-// for a follower that the heartbeat would not change, so that a slow disk or a
-// large snapshot does not cost the leader its quorum.
+// receiveHeartbeat answers a heartbeat at once if this node is already a
+// follower in its term, so that a slow disk or a large snapshot here does not
+// cost the leader its quorum. Any other heartbeat may change Raft's state, and
+// is left to the main loop.
 func (t *Transport) receiveHeartbeat(rpc raft.RPC) {
 	request := rpc.Command.(*raft.AppendEntriesRequest)
 	r := t.raft.Load()

@@ -77,7 +77,7 @@ func newTestNode(t *testing.T) *testNode {
 	return &testNode{Raft: node, t: t, disk: disk, address: transport.LocalAddr(), caller: listen(t, "caller")}
 }
 
-// send reports whether the subject accepted a message in time. With no entries it is a heartbeat.
+// send reports whether the node accepted a message in time. With no entries it is a heartbeat.
 func (s *testNode) send(term uint64, entries ...*raft.Log) bool {
 	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("caller"), Addr: []byte(s.caller.LocalAddr())}
 	var response raft.AppendEntriesResponse
@@ -85,7 +85,7 @@ func (s *testNode) send(term uint64, entries ...*raft.Log) bool {
 	return err == nil && response.Success
 }
 
-// stall returns once the subject is stuck in the write that cause leads to.
+// stall returns once the node is stuck in the write that cause leads to.
 func (s *testNode) stall(cause func()) {
 	s.disk.stalling.Store(true)
 	var causing sync.WaitGroup
@@ -107,7 +107,7 @@ func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 	if err := s.BootstrapCluster(raft.Configuration{Servers: []raft.Server{{ID: "subject", Address: s.address}}}).Error(); err != nil {
 		t.Fatal(err)
 	}
-	testutil.Eventually(s.t, "the subject leads", func() bool { return s.Barrier(0).Error() == nil })
+	testutil.Eventually(s.t, "the node leads", func() bool { return s.Barrier(0).Error() == nil })
 	term := s.CurrentTerm()
 	s.stall(func() { s.Apply([]byte("entry"), 0) })
 
@@ -115,14 +115,14 @@ func TestHeartbeatChangesNoTermUnderAWrite(t *testing.T) {
 		t.Fatalf("a heartbeat took the leader from term %d to %d while it was appending", term, s.CurrentTerm())
 	}
 	s.disk.resume()
-	testutil.Eventually(s.t, "the heartbeat deposes the subject", func() bool { return s.CurrentTerm() >= term+5 })
+	testutil.Eventually(s.t, "the heartbeat deposes the node", func() bool { return s.CurrentTerm() >= term+5 })
 }
 
 func TestFollowerAnswersHeartbeatsWhileItsDiskStalls(t *testing.T) {
 	t.Parallel()
 	s := newTestNode(t)
 	const term = 3
-	testutil.Eventually(s.t, "the subject follows", func() bool { return s.send(term) })
+	testutil.Eventually(s.t, "the node follows", func() bool { return s.send(term) })
 	first := s.LastContact()
 	testutil.Eventually(s.t, "Raft hears of later heartbeats", func() bool { return s.send(term) && s.LastContact().After(first) })
 	if s.send(term - 1) {

@@ -1,7 +1,13 @@
-// Package transport carries Raft's messages over the peer network, and tunes
-// what hashicorp/raft leaves to chance: how soon a node that returns is
-// brought up to date, and who goes first in an election. It also steers the
-// library clear of its known faults.
+// Package transport carries Raft's messages over the peer network.
+//
+// It shortens two waits of hashicorp/raft. It retries appends itself, so that
+// Raft does not back off from a follower that was down (AppendEntries). It
+// delays candidates by rank, so that they do not split the vote
+// (RequestPreVote).
+//
+// It also works round three bugs of that library: see SetHeartbeatHandler,
+// ChangeAddress and TakeStaleTail. And it tells the leader which followers are
+// reachable and how much of the log they hold (Progress).
 package transport
 
 import (
@@ -27,11 +33,14 @@ const (
 
 	resendInterval = 50 * time.Millisecond
 
-	// Followers lose a dead leader up to a heartbeat interval apart, and the
-	// first to ask is refused by those who have not yet.
+	// preVoteRetryDelay is the wait before a refused pre-vote is sent once more.
+	// Followers time out on a dead leader up to a heartbeat interval apart, and
+	// those that have not yet timed out refuse the first candidate.
 	preVoteRetryDelay = 250 * time.Millisecond
-	// Candidates that win a pre-vote at the same moment would split the vote.
-	// The gap must cover the first one's three syncs of its term and vote.
+	// candidateStagger is the delay for each rank of a candidate. Candidates
+	// that win a pre-vote at the same moment would split the vote. The delay
+	// must cover the three disk syncs in which the first one stores its term and
+	// vote.
 	candidateStagger = 120 * time.Millisecond
 	staggerRanks     = 4
 )
@@ -40,21 +49,34 @@ const (
 type Transport struct {
 	// The embedded transport receives everything and sends log entries.
 	*raft.NetworkTransport
-	heartbeats *raft.NetworkTransport // gives up early, to notice a link's return
-	unpooled   *raft.NetworkTransport // has no pool, whose connections would be stale when needed
+	// heartbeats has a short timeout, so that it soon dials again and notices
+	// when a follower is reachable again.
+	heartbeats *raft.NetworkTransport
+	// unpooled sends votes, snapshots and TimeoutNow. They are rare, so a pooled
+	// connection would often be dead by the time it was needed.
+	unpooled *raft.NetworkTransport
 
 	logger hclog.Logger
-	raft   atomic.Pointer[raft.Raft]
+	// raft is nil until Attach. Messages can arrive before that.
+	raft atomic.Pointer[raft.Raft]
+	// ctx is cancelled by Close.
 	ctx    context.Context
 	cancel context.CancelFunc
 
-	inbox             chan raft.RPC
-	answeredHeartbeat chan raft.RPC // a heartbeat that Raft has yet to see
+	// inbox is what Raft's main loop reads.
+	inbox chan raft.RPC
+	// answeredHeartbeat holds at most one heartbeat that receiveHeartbeat has
+	// answered. Raft must still see it, to reset its election timer.
+	answeredHeartbeat chan raft.RPC
 
-	mu         sync.Mutex
-	followers  map[raft.ServerID]follower
+	mu        sync.Mutex // guards the fields below
+	followers map[raft.ServerID]follower
+	// lastLeader is the last leader that this node knew. It stays set during an
+	// election.
 	lastLeader raft.ServerID
-	staleTail  uint64
+	// staleTail is the last index of the longest stale log that a follower has
+	// reported since TakeStaleTail, or zero.
+	staleTail uint64
 }
 
 // New returns the transport of a node. Attach must follow.
@@ -84,7 +106,7 @@ func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
 	return t
 }
 
-// Attach tells the transport whose it is.
+// Attach gives the transport the Raft instance that was created with it.
 func (t *Transport) Attach(r *raft.Raft) { t.raft.Store(r) }
 
 // Close implements raft.WithClose.
@@ -93,8 +115,9 @@ func (t *Transport) Close() error {
 	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.unpooled.Close())
 }
 
-// AppendEntries keeps trying for as long as the message is current. Were it to
-// fail, Raft would back off and leave a restarted node behind for up to 10 s.
+// AppendEntries retries for as long as this node leads the member in the
+// request's term. If it returned the error, Raft would back off and leave a
+// restarted node behind for up to 10 s.
 func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	via := t.NetworkTransport
 	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0
@@ -138,7 +161,8 @@ func (t *Transport) followerAddress(id raft.ServerID, term uint64) (raft.ServerA
 	return "", false
 }
 
-// RequestPreVote implements raft.WithPreVote.
+// RequestPreVote implements raft.WithPreVote. It repeats a refused request once,
+// and delays a granted one by this candidate's rank.
 func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
 	ask := func() error { return t.unpooled.RequestPreVote(id, dialTarget(id, address), request, response) }
 	err := ask()
@@ -162,14 +186,16 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	return nil
 }
 
-// NoteLeader names the leader, for whom no candidate will wait once it is lost.
+// NoteLeader records the current leader. In the next election it is probably
+// down, so it gets the last rank and delays no other candidate.
 func (t *Transport) NoteLeader(id raft.ServerID) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.lastLeader = id
 }
 
-// candidateRank is a candidate's turn among the voters. The last leader goes last.
+// candidateRank counts the voters that come before a candidate in the
+// membership. The last leader comes after all the others.
 func (t *Transport) candidateRank(servers []raft.Server, candidate raft.ServerID) (ahead int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -213,8 +239,8 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress
 	return err
 }
 
-// dialTarget joins id and address, since raft.StreamLayer is given only the address
-// and whoever answers there must be the node that was meant.
+// dialTarget packs a member's id into its address. raft.StreamLayer is given
+// only the address, and needs the id to check that the right node answers.
 func dialTarget(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
 	return raft.ServerAddress(id) + "\x00" + address
 }
