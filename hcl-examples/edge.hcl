@@ -27,7 +27,7 @@ proxy_config {
   }
 }
 
-# Filled at run time. A reload leaves its entries alone while this block stays as it is.
+# Add entries at run time, with "authd list add". A reload keeps them unless this block changes.
 list "banned" {
   match = "ip"
 }

@@ -1,4 +1,4 @@
-# Partners' keys, from a header, the query or a cookie.
+# Partners' API keys, read from a header, the query or a cookie.
 
 auth "api_key" "partners" {
   sources       = ["header:X-Partner-Key", "query:key", "cookie:key"]

@@ -1,4 +1,4 @@
-# Users chosen by the subject of their certificates.
+# Mutual TLS: the subject of the client certificate identifies the user.
 
 listener "partners" {
   address = "0.0.0.0:8443"

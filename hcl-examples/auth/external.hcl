@@ -1,4 +1,4 @@
-# Authelia names the caller of the wiki.
+# Forward auth: Authelia identifies the wiki's callers.
 auth "external" "sso" {
   url               = "http://127.0.0.1:9091/api/authz/forward-auth"
   method            = "GET"
@@ -17,7 +17,7 @@ route "wiki" {
   }
 }
 
-# A service that takes JSON decides alone.
+# A JSON service allows or denies each request. authd itself requires no credential.
 auth "external" "gate" {
   url               = "http://127.0.0.1:9092/check"
   headers_to_send   = ["Authorization"]
@@ -34,7 +34,8 @@ route "shop" {
   }
 }
 
-# A gRPC service has the last word on authd's own users, unless it is down.
+# authd authenticates the user, and then a gRPC service may deny the request.
+# With fail_open, the request is allowed if the service does not answer.
 auth "external" "fraud" {
   url               = "grpcs://fraud.internal:50051"
   timeout           = "200ms"

@@ -1,4 +1,4 @@
-# Tokens of an OpenID Connect issuer, and of a service that shares a secret.
+# JWTs from an OpenID Connect issuer, and from a service that signs with a shared secret.
 
 namespace "acme" {}
 namespace "acme/eng" {}

@@ -1,4 +1,4 @@
-# Opaque access tokens, checked by introspection. Writing takes a scope of its own.
+# Opaque access tokens, checked by introspection. Methods other than GET and HEAD need the "write" scope.
 
 auth "oauth" "tokens" {
   introspection_url = "https://id.example.com/oauth/introspect"

@@ -1,4 +1,4 @@
-# Basic credentials. "authd import htpasswd" prints users like these.
+# HTTP Basic authentication. "authd import htpasswd" prints users like these.
 
 user "alice" {
   roles    = ["staff"]
@@ -7,7 +7,7 @@ user "alice" {
 
 user "bob" {
   roles = ["staff"]
-  # "openssl passwd -6" makes such a hash. Nobody knows this one's password.
+  # "openssl passwd -6" makes such a hash. Replace this sample, whose password is unknown.
   password_hash = "$6$HmpXIBAVZb2Q1SF8$XZSxz.Sy7choUeaRzjjVCgohr6SETZ41I1KuboN25t1DcpSo6R1rsPLYr1QwTe7yuuvVJV/2l5Gx2FunpTGOp1"
 }
 

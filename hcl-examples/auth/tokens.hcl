@@ -1,4 +1,4 @@
-# A fixed token, and keys from "authd key create". Each works as a bearer token or in X-API-Key.
+# A fixed token, and issued keys from "authd key create". Each works as a bearer token or in X-API-Key.
 
 user "ci" {
   tokens = [env("CI_TOKEN")]

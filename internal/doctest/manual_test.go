@@ -16,10 +16,10 @@ const (
 )
 
 // filesUnder returns the text of each file with this extension, by path.
-func filesUnder(t *testing.T, folder, extension string) map[string]string {
+func filesUnder(t *testing.T, dir, extension string) map[string]string {
 	t.Helper()
 	texts := map[string]string{}
-	err := filepath.WalkDir(folder, func(path string, _ fs.DirEntry, err error) error {
+	err := filepath.WalkDir(dir, func(path string, _ fs.DirEntry, err error) error {
 		if err == nil && filepath.Ext(path) == extension {
 			var data []byte
 			data, err = os.ReadFile(path)
@@ -28,7 +28,7 @@ func filesUnder(t *testing.T, folder, extension string) map[string]string {
 		return err
 	})
 	if err != nil || len(texts) == 0 {
-		t.Fatalf("found %d files under %s: %v", len(texts), folder, err)
+		t.Fatalf("found %d files under %s: %v", len(texts), dir, err)
 	}
 	return texts
 }
@@ -40,10 +40,12 @@ func pages(t *testing.T) map[string]string {
 }
 
 var (
-	fenced  = regexp.MustCompile("(?ms)^ *```(\\w*)\n(.*?)^ *```")
-	link    = regexp.MustCompile(`\]\(([^)\s]+)\)`)
-	heading = regexp.MustCompile(`(?m)^#+ (.*)$`)
-	notSlug = regexp.MustCompile(`[^\p{L}\p{N}_ -]`)
+	indexRow = regexp.MustCompile(`(?m)^\| \[.+?\]\((.+?\.md)\)`)
+	goTest   = regexp.MustCompile(`\bgo\s+test\b`)
+	fenced   = regexp.MustCompile("(?ms)^ *```(\\w*)\n(.*?)^ *```")
+	link     = regexp.MustCompile(`\]\(([^)\s]+)\)`)
+	heading  = regexp.MustCompile(`(?m)^#+ (.*)$`)
+	notSlug  = regexp.MustCompile(`[^\p{L}\p{N}_ -]`)
 )
 
 func prose(page string) string { return fenced.ReplaceAllString(page, "") }
@@ -74,11 +76,46 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	}
 }
 
-func TestTheReadmeListsEveryPage(t *testing.T) {
-	all := pages(t)
+// The site's sidebar is made from the headings and table rows of index.md.
+func TestTheIndexListsEveryPageUnderItsGroup(t *testing.T) {
+	groups := indexGroups(pages(t)[manual+"/index.md"])
 	for path := range filesUnder(t, manual, ".md") {
-		if name := strings.TrimPrefix(path, root+"/"); filepath.Base(path) != "index.md" && !strings.Contains(all[root+"/README.md"], "("+name+")") {
-			t.Errorf("the README has no link to %s", name)
+		name := strings.TrimPrefix(path, manual+"/")
+		if name == "index.md" {
+			continue
+		}
+		want := []string{filepath.Dir(name)}
+		if !slices.Equal(groups[name], want) {
+			t.Errorf("index.md lists %s under %q, want %q", name, groups[name], want)
+		}
+	}
+}
+
+// indexGroups returns, for each page that has a row in the index, the lower-case headings above its rows.
+func indexGroups(index string) map[string][]string {
+	groups := map[string][]string{}
+	for _, section := range strings.Split(index, "\n## ")[1:] {
+		title, body, _ := strings.Cut(section, "\n")
+		for _, match := range indexRow.FindAllStringSubmatch(body, -1) {
+			groups[match[1]] = append(groups[match[1]], strings.ToLower(title))
+		}
+	}
+	return groups
+}
+
+func TestTheReadmeLinksToEveryGroup(t *testing.T) {
+	all := pages(t)
+	for _, group := range anchors(all[manual+"/index.md"])[1:] {
+		if !strings.Contains(all[root+"/README.md"], "(website/docs/index.md#"+group+")") {
+			t.Errorf("the README has no link to the group %s", group)
+		}
+	}
+}
+
+func TestOnlyContributingMentionsGoTest(t *testing.T) {
+	for path, page := range pages(t) {
+		if path != manual+"/internals/contributing.md" && goTest.MatchString(page) {
+			t.Errorf("%s mentions go test; commands for contributors belong in contributing.md", path)
 		}
 	}
 }

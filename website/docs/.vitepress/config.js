@@ -1,10 +1,13 @@
 import { readFileSync } from 'node:fs'
 
-// The README's table of pages is the one list of them, and a test keeps it complete.
-const readme = readFileSync(new URL('../../../README.md', import.meta.url), 'utf8')
-const pages = [...readme.matchAll(/^\| \[(.+?)\]\(website\/docs(\/.+?)\.md\)/gm)].map(([, text, link]) => ({ text, link }))
-
-const sectionOf = ({ link }) => (link.startsWith('/reference/') ? 'Reference' : link.startsWith('/moving-') ? 'Moving to authd' : 'Guide')
+// index.md is the one list of pages, and a test keeps it complete. Each "## " heading there
+// is a group of the sidebar, and each table row that starts with a link is a page.
+const index = readFileSync(new URL('../index.md', import.meta.url), 'utf8')
+const pagesIn = (section) => [...section.matchAll(/^\| \[(.+?)\]\((.+?)\.md\)/gm)].map(([, text, path]) => ({ text, link: `/${path}` }))
+const sidebar = index
+  .split(/^## /m)
+  .slice(1)
+  .map((section) => ({ text: section.split('\n')[0], items: pagesIn(section) }))
 
 export default {
   title: 'authd',
@@ -14,7 +17,7 @@ export default {
   themeConfig: {
     search: { provider: 'local' },
     outline: [2, 3],
-    sidebar: ['Guide', 'Reference', 'Moving to authd'].map((text) => ({ text, items: pages.filter((page) => sectionOf(page) === text) })),
+    sidebar,
   },
   markdown: {
     attrs: { disable: true },
