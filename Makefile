@@ -54,7 +54,7 @@ SOAK_DURATION ?= 20m
 soak:
 	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestSoak$$' -soak-duration=$(SOAK_DURATION)
 
-# This needs Node.js and Chromium. SCREENSHOTS=FOLDER saves a picture of each page.
+# This needs Node.js and Chromium. SCREENSHOTS=DIR saves a picture of each page.
 test-ui: internal/e2e/browser/node_modules
 	$(GO) test -vet=off -tags external -count=1 -v -run '^TestConsole$$' ./internal/e2e
 

@@ -19,17 +19,20 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// linker turns each mention of the request into a typed call, so that a run
-// reads only what it needs and pays for what it reads.
+// linker rewrites an expression's syntax tree, replacing each variable and lookup with a call of a typed
+// function. A run therefore reads only the parts of the request that it uses, and each read counts towards
+// maxWork.
 type linker struct {
 	config  *conf.Config
 	stage   Stage
 	program *Program
-	// generated holds the identifiers that the linker has put into the tree.
+	// generated holds the nodes that the linker added, so that linkName does not take them for the user's
+	// variables.
 	generated map[ast.Node]bool
-	// lookups holds the dictionary behind each call that reads from one.
+	// lookups maps each generated call that reads a dictionary to that dictionary's name, for useAllValues.
 	lookups map[ast.Node]string
-	err     *file.Error
+	// err is the first error found.
+	err *file.Error
 }
 
 type visitor func(*ast.Node)
@@ -39,7 +42,8 @@ func (v visitor) Visit(node *ast.Node) { v(node) }
 func (l *linker) link(root *ast.Node) *file.Error {
 	l.generated = map[ast.Node]bool{}
 	l.lookups = map[ast.Node]string{}
-	// A walk meets a name before what holds it, so bare names wait for a second one.
+	// Walk visits a name before the expression that contains it, such as headers in headers["x"]. So link the
+	// compound expressions first, and the remaining names in a second walk.
 	ast.Walk(root, visitor(l.linkCompound))
 	ast.Walk(root, visitor(l.linkName))
 	return l.err
@@ -75,7 +79,8 @@ func (l *linker) linkCompound(node *ast.Node) {
 		replace(l, &chargeIteration, "a loop", func(r *run, _ []any) (bool, error) { return true, r.charge(iterationCost) })
 		ast.Patch(&n.Node, &ast.SequenceNode{Nodes: []ast.Node{chargeIteration, n.Node}})
 	case *ast.VariableDeclaratorNode:
-		// A value that is read once and used in a loop would escape the count of work.
+		// With let, a value could be charged once and then processed in every iteration of a loop, which would escape
+		// maxWork.
 		l.fail(n, "let is not available")
 	}
 }
@@ -85,7 +90,8 @@ func is[T ast.Node](node ast.Node) bool {
 	return ok
 }
 
-// replace puts in node's place a call of do, whose arguments are indexes or text.
+// replace replaces node with a call of do. Each of args is an index from lastIndex, which do receives as an
+// int, or an expression that gives a string.
 func replace[T any](l *linker, node *ast.Node, name string, do func(*run, []any) (T, error), args ...ast.Node) {
 	types := []reflect.Type{reflect.TypeFor[any]()}
 	for _, arg := range args {
@@ -107,7 +113,7 @@ func replace[T any](l *linker, node *ast.Node, name string, do func(*run, []any)
 	ast.Patch(node, &ast.CallNode{Callee: callee, Arguments: append([]ast.Node{env}, args...)})
 }
 
-// lastIndex returns an argument that names the last of items.
+// lastIndex returns an integer argument for replace: the index of the last of items.
 func lastIndex[T any](l *linker, items []T) ast.Node {
 	node := &ast.IntegerNode{Value: len(items) - 1}
 	l.generated[node] = true
@@ -146,6 +152,8 @@ func (l *linker) linkVariable(node *ast.Node, name string) {
 	v.link(l, node, name)
 }
 
+// requireStage records that the program cannot run before stage, and fails if it is being compiled for an
+// earlier one.
 func (l *linker) requireStage(at ast.Node, name string, stage Stage) {
 	l.program.Stage = max(l.program.Stage, stage)
 	switch {
@@ -184,7 +192,7 @@ func (l *linker) linkMember(node *ast.Node, n *ast.MemberNode) {
 	}
 }
 
-// table notes the use of a list or a map, if node names one.
+// table checks whether node names a list or a map, and if so appends it to the program's Tables.
 func (l *linker) table(node ast.Node) (TableName, bool) {
 	member, ok := node.(*ast.MemberNode)
 	if !ok {
@@ -222,7 +230,8 @@ func (l *linker) linkIn(node *ast.Node, n *ast.BinaryNode) {
 	}
 }
 
-// useAllValues makes a lookup give all the values of its name, where a list is wanted.
+// useAllValues is called where a list is expected. If node is a lookup such as headers["x"], it makes that
+// return every value, instead of one string.
 func (l *linker) useAllValues(node *ast.Node) {
 	if name, found := l.lookups[*node]; found {
 		d := dictionaries[name]
@@ -232,7 +241,8 @@ func (l *linker) useAllValues(node *ast.Node) {
 	}
 }
 
-// pattern is a regular expression with the most work that one byte can cost it.
+// pattern is a compiled regular expression. cost is its number of instructions, which bounds the work for each
+// byte of input.
 type pattern struct {
 	*regexp.Regexp
 	cost int

@@ -1,5 +1,5 @@
-// Package condition compiles and runs the expressions of rules, routes and
-// quotas. The language is expr-lang's, less what cannot be bounded.
+// Package condition compiles and runs the expressions of rules, routes and quotas. The language is
+// expr-lang's, without the features whose running time cannot be bounded.
 package condition
 
 import (
@@ -20,32 +20,33 @@ import (
 	"github.com/expr-lang/expr/vm"
 )
 
-// The limits on an expression.
+// The bounds on an expression.
 const (
 	maxSize  = 4096
 	maxNodes = 500
-	// maxWork bounds one run. A byte read from the request costs 1, a turn of a loop
-	// turnCost, and a regular expression its instructions times the bytes it is given.
+	// maxWork bounds one run. A byte read from the request costs 1, an iteration of a loop costs iterationCost,
+	// and a regular expression costs its instructions times the bytes of its input.
 	maxWork       = 10_000_000
 	iterationCost = 1000
-	// maxMemory is in expr's own units, which follow the items and text that a run builds.
+	// maxMemory is in expr's own units, which grow with the lists and strings that a run builds.
 	maxMemory = 100_000
 )
 
-// Stage is how far a request has come. Each knows all that the ones before it do.
+// Stage is how far a request has come through the proxy. The variables of a stage are also available in every
+// later one.
 type Stage uint8
 
 // The stages.
 const (
-	// Arrived knows what the client sent.
+	// Arrived provides what the client sent.
 	Arrived Stage = iota
-	// Identified knows the caller by the built-in credentials.
+	// Identified adds the caller, if a built-in credential identified one.
 	Identified
-	// Authorised knows the route, and what its providers say of the caller.
+	// Authorised adds the route, and what its providers say about the caller.
 	Authorised
-	// Answered knows the response's head.
+	// Answered adds the response's status and headers.
 	Answered
-	// Refused knows authd's own message.
+	// Refused adds authd's own error message.
 	Refused
 )
 
@@ -56,7 +57,7 @@ type Uses struct {
 	Tables []TableName
 }
 
-// Add takes in what another depends on.
+// Add merges other into u.
 func (u *Uses) Add(other Uses) {
 	u.Stage = max(u.Stage, other.Stage)
 	u.Tables = append(u.Tables, other.Tables...)
@@ -65,24 +66,25 @@ func (u *Uses) Add(other Uses) {
 // Program is a compiled expression. It is safe for concurrent use.
 type Program struct {
 	Uses
-	code       *vm.Program
+	code *vm.Program
+	// compileErr is set, and code is nil, if a stored condition no longer compiles. Every run returns it.
 	compileErr error
-	// The code names these, and Tables, by index.
+	// The compiled code refers to patterns, networks and Tables by index, so their order must not change.
 	patterns []pattern
 	networks [][]netip.Prefix
 }
 
-// Compile checks a condition that will run at stage.
+// Compile compiles a condition that will run at stage.
 func Compile(text string, stage Stage) (*Program, error) {
 	p, result, err := compile(text, stage)
 	if err == nil && result != reflect.TypeFor[bool]() {
-		return nil, errors.New(`a condition must come out true or false, as in "method == 'POST'"`)
+		return nil, errors.New(`a condition must evaluate to true or false, as in "method == 'POST'"`)
 	}
 	return p, err
 }
 
-// Stored compiles a condition that was checked when it was written. It is nil
-// for empty text. One that no longer compiles fails on every run.
+// Stored compiles a condition from the replicated policy, which was validated when it was written. It returns
+// nil for empty text. If the text no longer compiles, the result fails on every run.
 func Stored(text string) *Program {
 	if text == "" {
 		return nil
@@ -128,7 +130,7 @@ func compile(text string, stage Stage) (*Program, reflect.Type, error) {
 	return l.program, result, nil
 }
 
-// describe puts an error of expr's on one line.
+// describe formats an error from expr on one line, with its position.
 func describe(err error) error {
 	var located *file.Error
 	switch {
@@ -150,9 +152,10 @@ type run struct {
 
 var (
 	runs           = sync.Pool{New: func() any { return &run{machine: vm.VM{MemoryBudget: maxMemory}} }}
-	errTooMuchWork = errors.New("it needs more work than one run may do")
+	errTooMuchWork = errors.New("the expression needs more work than one evaluation may do")
 )
 
+// charge adds to the work that the run has done, and fails once that exceeds maxWork.
 func (r *run) charge(work int) error {
 	r.work += work
 	if r.work > maxWork {
@@ -178,7 +181,8 @@ func (p *Program) evaluate(in *Input) (any, error) {
 	return result, nil
 }
 
-// redactError leaves out expr's own words, which quote the request's values, credentials among them.
+// redactError replaces the message of a runtime error from expr, which may quote a credential from the
+// request.
 func redactError(err error) error {
 	var located *file.Error
 	if !errors.As(err, &located) {
@@ -194,7 +198,7 @@ func redactError(err error) error {
 	return describe(&file.Error{Message: reason, Line: located.Line, Column: located.Column})
 }
 
-// Holds runs a condition. A nil one always holds. The error holds nothing of the request.
+// Holds evaluates a condition. A nil Program is always true. The error contains no data from the request.
 func (p *Program) Holds(in *Input) (bool, error) {
 	if p == nil {
 		return true, nil
@@ -202,7 +206,7 @@ func (p *Program) Holds(in *Input) (bool, error) {
 	result, err := p.evaluate(in)
 	holds, isBool := result.(bool)
 	if err == nil && !isBool {
-		err = errors.New("it came out neither true nor false")
+		err = errors.New("the condition evaluated to neither true nor false")
 	}
 	return holds, err
 }

@@ -36,7 +36,7 @@ func (Matching) Choices() []string {
 	return []string{string(Exact), string(IP), string(Prefix), string(Domain)}
 }
 
-// Settle returns the one spelling of a key.
+// Settle validates a table's key and returns its canonical form.
 func (m Matching) Settle(key string) (string, error) {
 	switch m {
 	case IP:
@@ -59,8 +59,8 @@ func (m Matching) Settle(key string) (string, error) {
 	return key, nil
 }
 
-// Table finds the most specific key that covers a value. It makes one probe of
-// a hash table for each length that its keys have, however many they are.
+// Table finds the most specific key that covers a value. A lookup costs one map access for each distinct key
+// length, whatever the number of keys.
 type Table struct {
 	matching Matching
 	texts    map[string]string
@@ -69,7 +69,7 @@ type Table struct {
 	lengths []int
 }
 
-// NewTable indexes size entries, whose keys are settled.
+// NewTable indexes size entries, whose keys must come from Matching.Settle.
 func NewTable(matching Matching, size int, entries iter.Seq2[string, string]) *Table {
 	t := &Table{matching: matching}
 	if matching == IP {
@@ -130,6 +130,7 @@ func (t *Table) Find(text string) (value string, found bool) {
 	return value, found
 }
 
+// longest calls probe with each key length up to maxLength, longest first, and returns the first match.
 func (t *Table) longest(maxLength int, probe func(length int) (string, bool)) (string, bool) {
 	for _, length := range t.lengths {
 		if length > maxLength {

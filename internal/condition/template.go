@@ -63,7 +63,7 @@ func ParseTemplate(text string, stage Stage) (*Template, error) {
 }
 
 func parsePlaceholder(source string, stage Stage) (Part, error) {
-	// This is how a route's request_headers spell a claim.
+	// Accept {{claim:NAME}}, the syntax of a route's request_headers.
 	if name, found := strings.CutPrefix(source, "claim:"); found {
 		source = "claims[" + strconv.Quote(name) + "]"
 	}
@@ -74,9 +74,9 @@ func parsePlaceholder(source string, stage Stage) (Part, error) {
 	return Part{source, program}, err
 }
 
-var errNotText = errors.New("a placeholder must come out as text, a number, a truth value or a list of them")
+var errNotText = errors.New("a placeholder must evaluate to text, a number, a boolean or a list of them")
 
-// Expand fills the template in. Every part goes through spell, with its text or its value.
+// Expand fills in the template. It passes every part through escape, with its literal text or its value.
 func (t *Template) Expand(in *Input, escape func(part Part, text string) (string, error)) (string, error) {
 	var out strings.Builder
 	for _, part := range t.Parts {

@@ -40,7 +40,7 @@ type variable struct {
 	link  func(l *linker, node *ast.Node, name string)
 }
 
-// newVariable returns a variable that is known from stage on.
+// newVariable returns a variable that is available from stage on. Reading it is charged by its size.
 func newVariable[T string | []string | int | bool](stage Stage, get func(*Input) T) variable {
 	return variable{stage, func(l *linker, node *ast.Node, name string) {
 		replace(l, node, name, func(r *run, _ []any) (T, error) {
@@ -73,7 +73,8 @@ func ofTLS(get func(*tls.ConnectionState) string) variable {
 	})
 }
 
-// ofCertificate reads only a certificate that the listener has verified, since anyone can make another.
+// ofCertificate returns a variable of the client's certificate. It is empty unless the listener verified the
+// certificate, since a client can put anything in an unverified one.
 func ofCertificate[T string | []string | bool](get func(*x509.Certificate) T) variable {
 	return newVariable(Arrived, func(in *Input) (value T) {
 		if state := in.Request.TLS; state != nil && len(state.VerifiedChains) > 0 {
@@ -155,7 +156,7 @@ type dictionary struct {
 	stage Stage
 	// values also returns how many bytes it searched.
 	values func(in *Input, name string) ([]string, int)
-	// separator joins the values where one is wanted. With none, the first stands for all.
+	// separator joins the values where one string is expected. If it is empty, only the first value is used.
 	separator string
 }
 
@@ -179,7 +180,8 @@ func (in *Input) header(name string) ([]string, int) {
 	return in.Request.Header.Values(name), 0
 }
 
-// argument keeps what url.ParseQuery would drop as malformed, since a backend may not.
+// argument returns the values of a query argument. It keeps those that url.ParseQuery would drop as malformed,
+// because a backend may accept them and a rule must see them too.
 func (in *Input) argument(name string) (values []string, searched int) {
 	unescape := func(text string) string {
 		if decoded, err := url.QueryUnescape(text); err == nil {
@@ -195,7 +197,7 @@ func (in *Input) argument(name string) (values []string, searched int) {
 	return values, len(in.Request.URL.RawQuery)
 }
 
-// cookie likewise keeps what net/http would drop.
+// cookie returns the values of a cookie. Like argument, it keeps those that net/http would drop as malformed.
 func (in *Input) cookie(name string) (values []string, searched int) {
 	lines := in.Request.Header["Cookie"]
 	for _, line := range lines {

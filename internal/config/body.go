@@ -13,12 +13,13 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// reader turns the bodies of one file into schema values, led by the structs that they describe.
+// reader converts the HCL bodies of one file into schema values, guided by the tags of the target structs.
 type reader struct {
 	dir         string
 	context     *hcl.EvalContext
 	diagnostics hcl.Diagnostics
-	// lastRawText is what env() or file() last gave, before cty composed its accents.
+	// lastRawText is the last result of env() or file(), before cty normalised it to Unicode NFC. evaluate
+	// restores it, so that a secret keeps its exact bytes.
 	lastRawText string
 }
 
@@ -77,7 +78,8 @@ func policyHeaders() []hcl.BlockHeaderSchema {
 	return headers
 }
 
-// object reads a block that is one of kinds.
+// object reads a policy block. kinds are those that share its block type; if they have types, the first label
+// chooses one.
 func (r *reader) object(block *hcl.Block, kinds []policy.KindInfo) (policy.Kind, schema.Value) {
 	if kinds[0].Type == "" {
 		return kinds[0].Kind, r.block(block, structOf(kinds[0]))
@@ -133,7 +135,8 @@ func offsetOf(d *hcl.Diagnostic) int {
 	return d.Subject.Start.Byte
 }
 
-// suggest looks further than HCL does for the name that was meant.
+// suggest rewrites HCL's error for an unknown name. schema.Suggest finds the intended name in more cases than
+// HCL does.
 func suggest(d *hcl.Diagnostic, expected *hcl.BodySchema) {
 	quoted := strings.Split(d.Detail, `"`)
 	unknown := strings.HasPrefix(d.Summary, "Unsupported") || d.Summary == "Extraneous JSON object property"

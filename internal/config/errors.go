@@ -16,7 +16,8 @@ import (
 // sources holds the text of each config file, by path.
 type sources map[string][]byte
 
-// errorAt returns message with its file and line, followed by that line.
+// errorAt returns an error that gives the file, the line number and message, followed by the text of that
+// line.
 func (s sources) errorAt(at *hcl.Range, message string) error {
 	if at == nil {
 		return errors.New(printable(message))
@@ -26,6 +27,8 @@ func (s sources) errorAt(at *hcl.Range, message string) error {
 
 var groupedDigits = regexp.MustCompile(`=\s*\d+,\d`)
 
+// diagnose converts an HCL diagnostic to an error, with a plainer message for common typing and pasting
+// mistakes.
 func (s sources) diagnose(d *hcl.Diagnostic) error {
 	message := d.Summary
 	if d.Detail != "" {
@@ -47,7 +50,8 @@ func (s sources) diagnose(d *hcl.Diagnostic) error {
 
 var (
 	secretName = regexp.MustCompile(`(?i)[\w-]*(pass?w|token|secret|key|authorization|cookie|credential|header)[\w-]*"?\s*[=:]`)
-	// A literal may be the name of a variable or file, or a key, and those are shown.
+	// literal matches a quoted string. Groups 1 and 3 match if it is the argument of env() or file(), or a map
+	// key; maskLiterals leaves those visible.
 	literal     = regexp.MustCompile(`((?:env|file)\(\s*)?["“]((?:[^"“”\\]|\\.)*)(?:["”]|$)(\s*[=:])?`)
 	bareWord    = regexp.MustCompile(`^\s*[^\s"“\[{(]+\s*$`)
 	urlUserinfo = regexp.MustCompile(`://[^/\s"]*@`)
@@ -101,7 +105,7 @@ func maskLiterals(text string) string {
 	})
 }
 
-// printable keeps a file's text from acting on the terminal.
+// printable replaces control characters, so that a file cannot send escape sequences to the terminal.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if r == '\t' || unicode.IsGraphic(r) {

@@ -59,7 +59,7 @@ func (r *reader) evaluate(e hcl.Expression) schema.Value {
 	}
 	result := fromCty(value, &at)
 	if result.Kind == schema.Text && result.Text == cty.NormalizeString(r.lastRawText) {
-		// Other bytes would be another secret.
+		// Undo cty's Unicode normalisation, which would change a secret's bytes.
 		result.Text = r.lastRawText
 	}
 	return result
@@ -92,7 +92,7 @@ func fromCty(v cty.Value, at *hcl.Range) schema.Value {
 	return value
 }
 
-// formatNumber writes out every digit, unless an exponent would make them millions.
+// formatNumber writes every digit, unless the exponent is so large that this would take too long.
 func formatNumber(v cty.Value) string {
 	const maxExponent = 1100
 	exact := v.AsBigFloat()
@@ -120,7 +120,7 @@ func (r *reader) functions(readFile func(string) ([]byte, error)) map[string]fun
 					path = filepath.Join(r.dir, path)
 				}
 				text, err := readFile(path)
-				// Editors and echo add a line end that is no part of a secret.
+				// Editors and echo add a final newline, which is not part of the secret.
 				r.lastRawText = strings.TrimRight(string(text), "\r\n")
 				return cty.StringVal(r.lastRawText), err
 			},

@@ -15,7 +15,7 @@ import (
 	"github.com/authd-proxy/authd/internal/textfile"
 )
 
-// Files is what a set of config files says. Each part is valid by itself; Check judges the whole.
+// Files is the content of a set of config files. Each block is valid by itself; Check validates them together.
 type Files struct {
 	Settings settings.Node
 	// HasSettings is false for files that hold only policy.
@@ -36,18 +36,21 @@ type Block struct {
 	Object policy.Object
 }
 
-// maxErrors bounds the faults reported at once.
+// maxErrors bounds the errors reported at once.
 const maxErrors = 10
 
 type loader struct {
-	files    Files
+	files Files
+	// settings gathers the node settings of all the files. finish decodes them.
 	settings schema.Value
-	seen     map[policy.Ref]*hcl.Range
-	digest   hash.Hash
-	errs     []error
+	// seen holds where each policy object was defined, to report a duplicate.
+	seen map[policy.Ref]*hcl.Range
+	// digest covers the path and text of every file read so far, and becomes the Fingerprint.
+	digest hash.Hash
+	errs   []error
 }
 
-// Load reads files, directories and globs. Its error names the file, line and cause of each fault.
+// Load reads files, directories and globs. Its error names the file, line and cause of each problem.
 func Load(patterns []string) (*Files, error) {
 	paths, err := expand(patterns)
 	if err != nil {
@@ -91,7 +94,7 @@ func (l *loader) add(path string, text []byte) {
 	l.files.sources[path] = text
 	body, diagnostics := parse(path, text)
 	if diagnostics.HasErrors() {
-		// What follows a syntax error is mostly its echo.
+		// Report only the first syntax error, since the others mostly result from it.
 		l.report(diagnostics[:1])
 		return
 	}
@@ -160,7 +163,7 @@ func (l *loader) report(diagnostics hcl.Diagnostics) {
 func (f *Files) Objects(sealer *policy.Sealer) ([]policy.Object, error) {
 	objects := make([]policy.Object, len(f.Blocks))
 	for i, block := range f.Blocks {
-		// Decoded anew, since sealing would cost the block its password.
+		// Decode a fresh copy: sealing replaces a password with its hash, and block.Object must keep the original.
 		object, err := policy.Decode(block.Ref.Kind, block.Value)
 		if err != nil {
 			return nil, err
@@ -171,7 +174,7 @@ func (f *Files) Objects(sealer *policy.Sealer) ([]policy.Object, error) {
 	return objects, nil
 }
 
-// Check reports why the files could not be the whole policy of a cluster.
+// Check validates the files as the whole policy of a cluster, including the references between objects.
 func (f *Files) Check() error {
 	objects, err := f.Objects(policy.NewCheckingSealer())
 	if err != nil {
@@ -183,7 +186,7 @@ func (f *Files) Check() error {
 	return nil
 }
 
-// Explain adds to a rejection of the files' policy the place in them that caused it.
+// Explain adds the file and line to an error about the files' policy, if one of their blocks caused it.
 func (f *Files) Explain(rejection *policy.Error) error {
 	for _, block := range f.Blocks {
 		if block.Ref == rejection.Ref {

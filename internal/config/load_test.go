@@ -173,10 +173,10 @@ func TestASecretKeepsItsBytes(t *testing.T) {
 
 func TestFilesThatCannotBeRead(t *testing.T) {
 	for pattern, want := range map[string]string{
-		t.TempDir():                      "no .hcl or .json file is there",
-		t.TempDir() + "/*.hcl":           "no .hcl or .json file is there",
+		t.TempDir():                      "no .hcl or .json file found",
+		t.TempDir() + "/*.hcl":           "no .hcl or .json file found",
 		t.TempDir() + "/a.hcl":           "a.hcl: no such file",
-		dirOf(t, "a.hcl", "->gone"):      "this link leads to no file",
+		dirOf(t, "a.hcl", "->gone"):      "the symbolic link is broken",
 		dirOf(t, "a.hcl", "\n# caf\xe9"): "a.hcl: line 2: byte 0xE9 is not UTF-8",
 		dirOf(t, "a.hcl", `node_id = "a"`, "b.hcl", `node_id = "b"`): "b.hcl:1: node_id is given twice; the first is at ",
 	} {
@@ -206,7 +206,7 @@ func FuzzWhatLoadsPrintsBackTheSame(f *testing.F) {
 	f.Add("user \"u\" {\npassword = \"p\"\ntokens = [\"t\"]\n}\nquota \"rate-limit\" \"q\" {\nrate = 0.5\ninterval = 90\n}")
 	f.Fuzz(func(t *testing.T, text string) {
 		if strings.Contains(text, "file") {
-			return // a fuzzer has no business in the file system
+			return // the fuzzer must not read arbitrary files
 		}
 		files, err := Parse("a.hcl", []byte(text))
 		if err != nil {
@@ -228,7 +228,7 @@ func FuzzJSONLoadsOrNamesItsFault(f *testing.F) {
 	f.Add(`{"user": {"u": {"tokens": ["t"], "route": [{"r": {"url": "http://a", "match": {"paths": ["/%{if true}a%{endif}"]}}}]}}}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		if strings.Contains(text, "file") || strings.Contains(text, `\u`) {
-			return // a fuzzer has no business in the file system
+			return // the fuzzer must not read arbitrary files
 		}
 		files, err := Parse("a.json", []byte(text))
 		if err == nil {

@@ -20,7 +20,7 @@ const (
 	maxLoops     = 2
 )
 
-// parse checks the text's shape first, because HCL's parsers recurse without a bound.
+// parse checks the text's complexity before it parses, because HCL's parsers recurse without a bound.
 func parse(path string, text []byte) (hcl.Body, hcl.Diagnostics) {
 	if isJSON(path) {
 		if diagnostics := checkJSON(path, text); diagnostics != nil {

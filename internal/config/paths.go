@@ -9,7 +9,8 @@ import (
 	"strings"
 )
 
-// expand returns the files that patterns name, each once, however many ways lead to it.
+// expand returns the files that patterns name. A file that several patterns or symbolic links lead to is
+// returned once.
 func expand(patterns []string) ([]string, error) {
 	if len(patterns) == 0 {
 		return nil, errors.New("no config file is given")
@@ -22,7 +23,7 @@ func expand(patterns []string) ([]string, error) {
 			return nil, err
 		}
 		if len(found) == 0 {
-			return nil, fmt.Errorf("%s: no .hcl or .json file is there", pattern)
+			return nil, fmt.Errorf("%s: no .hcl or .json file found", pattern)
 		}
 		for _, path := range found {
 			if id := canonicalPath(path); !seen[id] {
@@ -85,8 +86,8 @@ func configFiles(paths []string) ([]string, error) {
 		info, err := os.Stat(path)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
-			// Leaving it out would delete the policy that it held.
-			return nil, fmt.Errorf("%s: this link leads to no file", path)
+			// This is a broken symbolic link. Skipping it would delete the policy that its file held.
+			return nil, fmt.Errorf("%s: the symbolic link is broken", path)
 		case err != nil:
 			return nil, err
 		case !info.IsDir():

@@ -22,7 +22,7 @@ func Print(objects []policy.Object) []byte {
 	return PrintBlocks(blocks, Quote)
 }
 
-// PrintBlocks returns the Value of each block as HCL. spell gives the expression for a string.
+// PrintBlocks returns the Value of each block as HCL. quote turns a string into an HCL expression.
 func PrintBlocks(blocks []Block, quote func(text string) string) []byte {
 	p := printer{quote: quote}
 	for i, block := range blocks {

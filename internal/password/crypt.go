@@ -25,7 +25,7 @@ type cryptScheme struct {
 
 const (
 	minCryptRounds, maxCryptRounds = 1000, 2_000_000
-	// These hashes take longer for a longer password, so glibc's successor has the same bound.
+	// The time to compute these hashes grows with the password's length. libxcrypt has the same bound.
 	maxCryptPassword = 512
 )
 

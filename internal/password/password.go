@@ -39,7 +39,8 @@ func Hash(password string, salt []byte) string {
 		argon2Prefix, argon2.Version, defaultMemoryKiB, defaultPasses, encode(salt), encode(key))
 }
 
-// Check reports why Verify could never accept a password for hash. The error does not repeat the hash.
+// Check returns an error if hash is malformed, of an unknown type, or too expensive to verify. The error does
+// not quote the hash.
 func Check(hash string) error {
 	if strings.HasPrefix(hash, argon2Prefix) {
 		_, err := parseArgon2id(hash)

@@ -17,11 +17,11 @@ type AccessLog struct {
 	// Path is a file, "stdout" or "stderr". It is "stdout" if neither it nor Syslog is set.
 	Path   schema.Path `json:"path,omitzero"`
 	Syslog *Syslog     `json:"syslog,omitzero"`
-	// Template spells a line, which is JSON if there is none.
+	// Template is the format of a line. If it is empty, lines are JSON.
 	Template               string              `json:"template,omitzero"`
 	CaptureRequestHeaders  []policy.HeaderName `json:"capture_request_headers,omitzero"`
 	CaptureResponseHeaders []policy.HeaderName `json:"capture_response_headers,omitzero"`
-	// SkipStatuses get no line.
+	// SkipStatuses are the response statuses that are not logged.
 	SkipStatuses []uint16 `json:"skip_statuses,omitzero"`
 }
 
@@ -34,7 +34,7 @@ type Syslog struct {
 	TLS      *ClientTLS      `json:"tls,omitzero"`
 }
 
-// Format returns the spelling of a line.
+// Format compiles the template, or the JSON format if there is none.
 func (l *AccessLog) Format() (*logline.Format, error) {
 	if l.Template == "" {
 		return logline.JSON(l.CaptureRequestHeaders, l.CaptureResponseHeaders), nil
@@ -67,6 +67,7 @@ func (l *AccessLog) validate(audit []AuditDevice) error {
 	return cmp.Or(schema.Within("template", err), schema.Within("syslog", l.Syslog.validate()))
 }
 
+// validate also fills in the defaults of Network and Address, by the rules of an audit device.
 func (s *Syslog) validate() error {
 	if s == nil {
 		return nil

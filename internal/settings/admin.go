@@ -19,7 +19,7 @@ type Admin struct {
 	OpenMetrics bool `json:"unauthenticated_metrics_access,omitzero"`
 }
 
-// AdminTLS is the admin port's certificate, with any intermediates after it, and its key.
+// AdminTLS is the admin port's certificate, with any intermediates after it, and its private key.
 type AdminTLS struct {
 	CertFile schema.Path `json:"cert_file" authd:"required"`
 	KeyFile  schema.Path `json:"key_file" authd:"required"`

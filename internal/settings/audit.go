@@ -93,6 +93,7 @@ func (d *AuditDevice) validateDestination() error {
 	return nil
 }
 
+// validateSocket also fills in the defaults of Network and Address.
 func (d *AuditDevice) validateSocket() error {
 	if d.Type == "syslog" && d.Address == "" && d.Network == "" {
 		d.Network = "unixgram"

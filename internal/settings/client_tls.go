@@ -10,7 +10,7 @@ import (
 	"github.com/authd-proxy/authd/internal/textfile"
 )
 
-// ClientTLS says how this node trusts a server, and what it shows to it.
+// ClientTLS says how this node verifies a server, and which client certificate it presents.
 type ClientTLS struct {
 	CAFile             schema.Path `json:"ca_file,omitzero"`
 	CertFile           schema.Path `json:"cert_file,omitzero"`
@@ -49,7 +49,7 @@ func (t *ClientTLS) Load() (*tls.Config, error) {
 	return config, nil
 }
 
-// LoadKeyPair reads a PEM certificate and its key, however an editor saved them.
+// LoadKeyPair reads a PEM certificate and its private key, in any encoding that textfile accepts.
 func LoadKeyPair(certFile, keyFile schema.Path) (tls.Certificate, error) {
 	certificate, certErr := textfile.Read(string(certFile))
 	key, keyErr := textfile.Read(string(keyFile))

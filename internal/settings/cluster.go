@@ -16,7 +16,7 @@ type Cluster struct {
 	// Advertise is what peers dial, if that is not Address.
 	Advertise string        `json:"advertise,omitzero"`
 	Key       schema.Secret `json:"key" authd:"required"`
-	// PreviousKeys are still accepted, so that Key can change node by node.
+	// PreviousKeys are former cluster keys that are still accepted, so that Key can be rotated one node at a time.
 	PreviousKeys    []schema.Secret `json:"previous_keys,omitzero"`
 	Peers           []string        `json:"peers,omitzero"`
 	BootstrapExpect uint8           `json:"bootstrap_expect,omitzero"`
@@ -38,7 +38,8 @@ func (c *Cluster) validate() error {
 		}
 	}
 	if c.NonVoter && c.BootstrapExpect > 0 {
-		// Often one file serves every node, so this is no error.
+		// A non-voter takes no part in bootstrapping. Ignore the setting instead of refusing it, since all the nodes
+		// often share one file.
 		c.BootstrapExpect = 0
 	}
 	if c.BootstrapExpect > 1 && len(c.Peers) == 0 {

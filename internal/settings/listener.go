@@ -26,24 +26,24 @@ type Listener struct {
 
 	// TrustedProxies are the only peers that may state a client's address.
 	TrustedProxies schema.Networks `json:"trusted_proxies,omitzero"`
-	// RealIPHeader is where they state it, if not in X-Forwarded-For.
+	// RealIPHeader is the header in which a trusted proxy sends that address. The default is X-Forwarded-For.
 	RealIPHeader policy.HeaderName `json:"real_ip_header,omitzero"`
-	// ProxyProtocol says that they open each connection with a PROXY header.
+	// ProxyProtocol says that trusted proxies start each connection with a PROXY protocol header.
 	ProxyProtocol bool `json:"proxy_protocol,omitzero"`
 
-	// The limits on connections are this node's own, and zero is none. Rates are for each second.
+	// These caps apply to each node separately, and zero means no cap. Rates are per second.
 	MaxConnections              uint32  `json:"max_connections,omitzero"`
 	MaxConnectionsPerAddress    uint32  `json:"max_connections_per_address,omitzero"`
 	MaxConnectionRate           float64 `json:"max_connection_rate,omitzero"`
 	MaxConnectionRatePerAddress float64 `json:"max_connection_rate_per_address,omitzero"`
 
 	MaxHeaderSize schema.Size `json:"max_header_size,omitzero"`
-	// MaxBodySize holds for routes that set none. Zero is no limit.
+	// MaxBodySize applies to routes that do not set their own. Zero means no maximum.
 	MaxBodySize schema.Size `json:"max_body_size,omitzero"`
 
-	// HeaderTimeout bounds the whole head of a request.
+	// HeaderTimeout bounds the time to read the request line and all the headers.
 	HeaderTimeout schema.Duration `json:"header_timeout,omitzero"`
-	// The other timeouts bound a silence: in an upload, in a download, between requests and in a tunnel.
+	// These bound the time without any progress: in an upload, in a download, between requests and in a tunnel.
 	BodyTimeout   schema.Duration `json:"body_timeout,omitzero"`
 	SendTimeout   schema.Duration `json:"send_timeout,omitzero"`
 	IdleTimeout   schema.Duration `json:"idle_timeout,omitzero"`
@@ -68,7 +68,7 @@ func (ListenerMode) Choices() []string { return []string{"http", string(ModeTCP)
 // UnixPath returns the path of the listener's Unix socket, if it has one.
 func (l *Listener) UnixPath() (string, bool) { return strings.CutPrefix(l.Address, "unix://") }
 
-// Permissions returns those of the listener's Unix socket.
+// Permissions returns the file mode of the listener's Unix socket.
 func (l *Listener) Permissions() (fs.FileMode, error) {
 	mode, err := strconv.ParseUint(cmp.Or(l.SocketMode, "0660"), 8, 9)
 	if err != nil {

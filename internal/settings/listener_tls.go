@@ -16,7 +16,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// ListenerTLS says what a listener shows its clients, and what it asks of them.
+// ListenerTLS holds a listener's certificates, its TLS versions, and its rules for client certificates.
 type ListenerTLS struct {
 	// CertFile and KeyFile are short for a first certificate block.
 	CertFile     schema.Path `json:"cert_file,omitzero"`
@@ -34,18 +34,18 @@ type ListenerTLS struct {
 	ClientCRLFile schema.Path `json:"client_crl_file,omitzero"`
 }
 
-// KeyPair is a certificate, with any intermediates after it, and its key.
+// KeyPair is a certificate, with any intermediates after it, and its private key.
 type KeyPair struct {
 	CertFile schema.Path `json:"cert_file" authd:"required"`
 	KeyFile  schema.Path `json:"key_file" authd:"required"`
 }
 
-// ACME has certificates issued for some hosts, and shared by the cluster.
+// ACME names the hosts for which certificates are obtained automatically. The cluster's nodes share them.
 type ACME struct {
 	Hosts        []string `json:"hosts" authd:"required"`
 	Email        string   `json:"email,omitzero"`
 	DirectoryURL string   `json:"directory_url,omitzero"`
-	// CAFile is whom to trust for the directory's own certificate, if not the system.
+	// CAFile holds the CAs that verify the ACME server's own certificate. The default is the system's.
 	CAFile schema.Path `json:"ca_file,omitzero"`
 }
 
@@ -65,7 +65,7 @@ func (v TLSVersion) or(fallback uint16) uint16 {
 // ClientAuth says whether a client must show a certificate.
 type ClientAuth string
 
-// ClientAuthOptional admits a client with no certificate, but never one with a bad one.
+// ClientAuthOptional admits a client with no certificate, but refuses one whose certificate is invalid.
 const ClientAuthOptional ClientAuth = "optional"
 
 // Choices implements schema.Enum.

@@ -45,7 +45,7 @@ type LogLevel string
 // Choices implements schema.Enum.
 func (LogLevel) Choices() []string { return []string{"trace", "debug", "info", "warn", "error"} }
 
-// LogFormat is the spelling of log lines.
+// LogFormat is the format of the node's log.
 type LogFormat string
 
 // Choices implements schema.Enum.
@@ -54,7 +54,7 @@ func (LogFormat) Choices() []string { return []string{"text", "json"} }
 // UsesFastLane reports whether authd's own HTTP/1.1 code may serve plain requests.
 func (n *Node) UsesFastLane() bool { return n.FastLane == nil || *n.FastLane }
 
-// Validate checks the settings that are given. The error is a *schema.Error.
+// Validate checks the settings that are given, and fills in some defaults. The error is a *schema.Error.
 func (n *Node) Validate() error {
 	if n.ID != "" {
 		if err := policy.ValidateName(n.ID); err != nil {

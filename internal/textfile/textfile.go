@@ -1,4 +1,5 @@
-// Package textfile reads text as editors and shells save it.
+// Package textfile reads text files in the encodings and with the line ends that common editors and shells
+// produce.
 package textfile
 
 import (
@@ -64,7 +65,8 @@ func Decode(data []byte) ([]byte, error) {
 	return data, nil
 }
 
-// utf16Order also knows UTF-16 with no mark, by the zero in its first, ASCII, character.
+// utf16Order returns the byte order of UTF-16 data, or nil for other data. Without a byte-order mark it
+// assumes that the first character is ASCII, and looks for its zero byte.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:

@@ -18,7 +18,8 @@ func measureAccuracy(l *lab) {
 		nodes = append(nodes, n.address)
 	}
 	peers := l.startHAProxyPeers(3)
-	// One by one, peers that are in touch agree. That shows that the excess below is not a broken link.
+	// First check that the peers share their counts when given time to, so that any excess below is not due to a
+	// broken link.
 	attempt := 0
 	l.await("HAProxy's peers to share their counts", func() bool {
 		attempt++
@@ -38,7 +39,7 @@ func measureAccuracy(l *lab) {
 	l.note(format, "HAProxy peers", sharedLimit, slices.Min(haproxy), slices.Max(haproxy), burstSize, median(haproxy))
 }
 
-// countAdmitted sends every request before it reads any answer.
+// countAdmitted sends all the requests before it reads any response, and returns how many got 200.
 func (l *lab) countAdmitted(key string, requests int, addresses ...string) (count float64) {
 	conns := l.dial(requests, addresses...)
 	defer resetConns(conns)

@@ -82,7 +82,7 @@ func (l *lab) putLeaderFirst(c cluster) {
 	c[0], c[leader] = c[leader], c[0]
 }
 
-// loadedNode is a follower, if there is any.
+// loadedNode returns the node that receives the load: a follower, unless the cluster has one node.
 func (c cluster) loadedNode() *node { return c[len(c)-1] }
 
 func (c cluster) target() target {
@@ -93,7 +93,7 @@ func (c cluster) target() target {
 	return t
 }
 
-// checkLeader refuses figures from a cluster whose load may have been on the leader.
+// checkLeader fails the job if the leader has changed, since the load may then have gone to the leader.
 func (c cluster) checkLeader() {
 	if !c[0].leads() {
 		failf("the leader changed during the run")

@@ -32,7 +32,7 @@ type lab struct {
 	addresses []string
 }
 
-// failure unwinds a job. Any error spoils a measurement, so none is handled on the way.
+// failure is the panic value that aborts a job. Only runJob handles it, since any error spoils a measurement.
 type failure struct{ error }
 
 func check(err error) {
@@ -173,7 +173,7 @@ func (p *process) cpu() time.Duration {
 	return time.Duration(t.Nano())
 }
 
-// resident leaves out the pages of the program's file.
+// resident returns the anonymous resident memory, which excludes the pages of the executable.
 func (p *process) resident() (bytes float64) {
 	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
 	return 1024 * numberAfter(string(status), "RssAnon:")

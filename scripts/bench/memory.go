@@ -41,7 +41,7 @@ func (l *lab) fill(t target) (runs []sample, sent float64) {
 	for sent < float64(l.keys) {
 		run := l.runWrk(load{target: t, path: "/keys/x", newKeys: true}, 1)
 		runs = append(runs, run)
-		sent = sent + run.requests
+		sent += run.requests
 	}
 	return runs, sent
 }
@@ -64,7 +64,8 @@ func measureIdle(l *lab) {
 	})
 }
 
-// withIdleConns calls measure among connections that have each had one answer, and then shows that they were still open.
+// withIdleConns opens connections, sends one request on each, and calls measure while they are idle. It then
+// checks that all were still open.
 func (l *lab) withIdleConns(address string, measure func()) {
 	conns := l.dial(l.idleConns, address)
 	defer resetConns(conns)
@@ -82,7 +83,7 @@ func (l *lab) withIdleConns(address string, measure func()) {
 	askAll()
 }
 
-// dial takes the addresses in turn.
+// dial opens count connections, spread evenly over addresses.
 func (l *lab) dial(count int, addresses ...string) (conns []net.Conn) {
 	var dialer net.Dialer
 	for i := range count {
@@ -93,7 +94,7 @@ func (l *lab) dial(count int, addresses ...string) (conns []net.Conn) {
 	return conns
 }
 
-// resetConns resets the connections, so that they leave no ports waiting.
+// resetConns closes the connections with a reset, so that none stays in TIME_WAIT.
 func resetConns(conns []net.Conn) {
 	for _, conn := range conns {
 		_ = conn.(*net.TCPConn).SetLinger(0)

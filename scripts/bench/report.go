@@ -11,7 +11,7 @@ import (
 	"text/tabwriter"
 )
 
-// report is the rows that have a target, and the figures behind them. Tabs part the columns.
+// report holds the rows that have a target, and notes with the figures behind them. Tabs separate the columns.
 type report struct{ rows, notes []string }
 
 func (r *report) atLeast(work string, figures []float64, must, aim float64) {
@@ -53,7 +53,7 @@ func median(figures []float64) float64 {
 
 func byMedian(a, b []float64) int { return cmp.Compare(median(a), median(b)) }
 
-// ratios pairs the figures of each round.
+// ratios divides each round's figure in of by the same round's figure in to.
 func ratios(of, to []float64) (paired []float64) {
 	for i := range of {
 		paired = append(paired, of[i]/to[i])

@@ -36,7 +36,8 @@ func (p *plan) add(label string, d load) *series {
 	return s
 }
 
-// interleave warms each load up, and then runs every other round backwards, so that a drift favours nobody.
+// interleave warms each load up, and then reverses their order in every round, so that a drift in the
+// machine's speed affects all alike.
 func (l *lab) interleave(p plan, rounds int) {
 	order := slices.Clone(p)
 	for _, s := range order {
@@ -50,7 +51,7 @@ func (l *lab) interleave(p plan, rounds int) {
 		for _, s := range order {
 			s.samples = append(s.samples, l.runWrk(s.load, l.seconds))
 			if s.newKeys {
-				// Dropping these buckets is work that must not land in another row, so it is charged here.
+				// Wait for the new buckets to expire, and charge that CPU time to this row instead of the next.
 				before := cpuOf(s.processes)
 				l.pause(time.Second)
 				s.samples[len(s.samples)-1].cpu += cpuOf(s.processes) - before

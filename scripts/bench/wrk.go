@@ -51,7 +51,7 @@ function request()
 end
 `
 
-// runWrk runs wrk once. wrk tells only successes from errors, so one request of ours checks the exact status.
+// runWrk runs wrk once. wrk only counts successes and errors, so one more request checks the exact status.
 func (l *lab) runWrk(d load, seconds int) sample {
 	script := summaryScript
 	if d.newKeys {

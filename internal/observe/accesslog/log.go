@@ -19,28 +19,30 @@ import (
 )
 
 const (
-	// maxQueuedBytes bounds the bytes that wait. As many again may be on their way.
+	// maxQueuedBytes bounds the queue. The batch that is being written may be as large again.
 	maxQueuedBytes = 4 << 20
-	// drainTimeout is how long a destination that is being closed may take over its last lines.
+	// drainTimeout bounds the wait for the last lines when a destination is closed.
 	drainTimeout = 2 * time.Second
-	// batchInterval lets lines gather between writes, so that a busy node makes few.
+	// batchInterval is the pause between writes, so that a busy node writes few, large batches.
 	batchInterval = 5 * time.Millisecond
 )
 
 // Log is a traffic.Observer. It does nothing until it is given settings.
 type Log struct {
-	logger  hclog.Logger
+	logger hclog.Logger
+	// current is nil while the log is off.
 	current atomic.Pointer[output]
+	// closing waits for the outputs that were replaced and are still draining.
 	closing sync.WaitGroup
 	dropped atomic.Uint64
 	lossLog logdedup.Throttle
 }
 
-// New returns a Log that reports its troubles to logger.
+// New returns a Log that reports lost lines to logger.
 func New(logger hclog.Logger) *Log { return &Log{logger: logger} }
 
-// Prepare opens the destination anew, and returns the function that starts to
-// use it. Nil settings turn the log off. That function and Close must not run at once.
+// Prepare reopens the destination, and returns a function that switches to it. Nil settings turn the log off.
+// commit and Close must not run concurrently.
 func (l *Log) Prepare(s *settings.AccessLog) (commit func(), err error) {
 	if s == nil {
 		return func() { l.replace(nil) }, nil
@@ -67,7 +69,7 @@ func (l *Log) replace(next *output) {
 	}
 }
 
-// Close writes the lines that wait, if that takes no more than a moment.
+// Close writes the queued lines, waiting at most drainTimeout.
 func (l *Log) Close() {
 	l.replace(nil)
 	l.closing.Wait()
@@ -80,7 +82,7 @@ var lineBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Observe implements traffic.Observer.
 func (l *Log) Observe(r *traffic.Record) {
-	// An output refuses a line only once it has been replaced.
+	// add fails only if a reload has just replaced the output. Try again with the new one.
 	for o := l.current.Load(); o != nil && !slices.Contains(o.skipStatuses, uint16(r.Status)); o = l.current.Load() {
 		line := lineBuffers.Get().(*[]byte)
 		*line = o.format.Append((*line)[:0], r)
@@ -95,11 +97,11 @@ func (l *Log) Observe(r *traffic.Record) {
 // warn logs at most once in ten seconds, and never on the caller's goroutine, since the node's log may be stuck too.
 func (l *Log) warn(cause string) {
 	if l.lossLog.Allow() {
-		go l.logger.Warn("the access log is losing lines", "cause", cause, "lost", l.dropped.Load())
+		go l.logger.Warn("access log lines dropped", "cause", cause, "lost", l.dropped.Load())
 	}
 }
 
-// output is one opening of a destination, with its queue.
+// output is an open destination and its queue. Each reload makes a new one.
 type output struct {
 	log          *Log
 	format       *logline.Format
@@ -107,14 +109,18 @@ type output struct {
 	sink         sink
 	wake         chan struct{}
 	done         chan struct{}
-	cancel       context.CancelFunc
+	// cancel interrupts a write that is still blocked after drainTimeout.
+	cancel context.CancelFunc
 
-	mu     sync.Mutex
+	// mu guards queued and closed. It is never held during a write.
+	mu sync.Mutex
+	// queued holds whole lines, at most maxQueuedBytes.
 	queued []byte
 	closed bool
 }
 
-// add reports false if the output is closed.
+// add queues a line, or drops and counts it if the queue is full. It returns false, having done neither, if
+// the output is closed.
 func (o *output) add(line []byte) bool {
 	o.mu.Lock()
 	closed := o.closed
@@ -128,7 +134,7 @@ func (o *output) add(line []byte) bool {
 	case closed:
 	case full:
 		o.log.dropped.Add(1)
-		o.log.warn("its destination is too slow")
+		o.log.warn("the destination is too slow")
 	case first:
 		o.signal()
 	}
@@ -149,7 +155,8 @@ func (o *output) run(ctx context.Context) {
 	for closed := false; !closed; time.Sleep(batchInterval) {
 		<-o.wake
 		o.mu.Lock()
-		batch, o.queued, closed = o.queued, batch[:0], o.closed
+		batch, o.queued = o.queued, batch[:0] // the two buffers swap roles
+		closed = o.closed
 		o.mu.Unlock()
 		if len(batch) == 0 {
 			continue

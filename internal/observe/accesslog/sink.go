@@ -16,14 +16,15 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// sink is a destination, for one goroutine.
+// sink is a destination. It is not safe for concurrent use.
 type sink interface {
-	// write takes whole lines. With an error, it says how many may be lost.
+	// write sends whole lines. lost is how many may not have arrived, and is valid only with an error.
 	write(ctx context.Context, lines []byte) (lost int, err error)
 	close()
 }
 
-// brokenPipes keeps the runtime from ending the process when the reader of standard output leaves.
+// brokenPipes is subscribed to SIGPIPE and never read. Without it, the runtime would end the process when the
+// reader of standard output closes its pipe.
 var brokenPipes = make(chan os.Signal, 1)
 
 func openSink(s *settings.AccessLog) (sink, error) {
@@ -34,13 +35,14 @@ func openSink(s *settings.AccessLog) (sink, error) {
 		signal.Notify(brokenPipes, syscall.SIGPIPE)
 		return &fileSink{file: stream, isStdStream: true}, nil
 	}
-	// Without O_NONBLOCK, a named pipe with no reader would hold a reload for ever.
+	// Without O_NONBLOCK, opening a named pipe with no reader would block a reload for ever.
 	file, err := os.OpenFile(string(s.Path), os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
 	return &fileSink{file: file}, err
 }
 
 type fileSink struct {
-	file        *os.File
+	file *os.File
+	// isStdStream is set for standard output and standard error, which must never be closed.
 	isStdStream bool
 	// torn says that the last write ended inside a line, as it may on a full disk.
 	torn bool
@@ -50,7 +52,7 @@ var newline = []byte{'\n'}
 
 func (s *fileSink) write(ctx context.Context, lines []byte) (int, error) {
 	if !s.isStdStream {
-		// This ends a write to a pipe that nobody reads.
+		// Closing the file interrupts a write to a pipe that nobody reads.
 		defer context.AfterFunc(ctx, s.close)()
 	}
 	if s.torn {
@@ -85,10 +87,10 @@ func (s syslogSink) write(ctx context.Context, batch []byte) (lost int, failure 
 	if !s.datagrams {
 		return len(lines), s.writer.Send(ctx, lines)
 	}
-	// One by one, so that a line too long for a datagram takes no other with it.
+	// Send each line separately, so that a line too long for a datagram is the only one lost.
 	for i := range lines {
 		if err := s.writer.Send(ctx, lines[i:i+1]); errors.Is(err, syscall.EMSGSIZE) {
-			lost = lost + 1
+			lost++
 			failure = err
 		} else if err != nil {
 			return lost + len(lines) - i, err

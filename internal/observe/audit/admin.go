@@ -16,32 +16,34 @@ import (
 type AdminCall struct {
 	ID      string
 	Request *http.Request
-	// Method tells LIST from GET, and Path has no namespace in it.
+	// Method is the API's method, which is LIST for a GET that lists. Path excludes the namespace.
 	Method, Path, Namespace string
 	Token                   string
-	// Policy is empty for a stranger, and Accessor for the root token too.
+	// Policy is empty if the token is unknown. Accessor is empty then too, and for the root token.
 	Policy, Accessor, DisplayName string
-	// Writes says that the caller may, and means to, change something.
+	// Writes is set if the call changes something and the caller is allowed to. Only such a call waits for its
+	// entries to reach the disk, and can be refused by a full spool.
 	Writes bool
 
-	// The rest is known once the call is answered.
+	// The caller sets the remaining fields before End.
 	Status        int
 	Input, Output schema.Value
 	Error         string
 }
 
-// Begin records a call before it is carried out. An error means that it must not be.
+// Begin records a call before it is carried out. If it returns an error, the call must be refused.
 func (l *Log) Begin(call *AdminCall) error {
 	if len(l.active.Load().all) == 0 {
 		return nil
 	}
 	if name := l.Refusing(); name != "" && call.Writes {
-		return fmt.Errorf(`audit device %q has no room in its spool, and its on_full is "refuse"`, name)
+		return fmt.Errorf(`audit device %q has a full spool, and its on_full is "refuse"`, name)
 	}
 	return l.record(l.adminEntry("request", call), call)
 }
 
-// End records a call's answer before it is sent. An error means that a write must not be acknowledged.
+// End records a call's response before it is sent. If it returns an error, the client must not be told that
+// its write succeeded.
 func (l *Log) End(call *AdminCall) error {
 	if len(l.active.Load().all) == 0 {
 		return nil
@@ -51,7 +53,7 @@ func (l *Log) End(call *AdminCall) error {
 	e.Request.Data = l.hashBody(call.Input)
 	e.Error = truncate(call.Error)
 	if call.Status == http.StatusBadRequest {
-		// The message may quote what was sent.
+		// The original message may quote the request body, and so a secret.
 		e.Error = "invalid request"
 	}
 	return l.record(e, call)
@@ -88,7 +90,8 @@ func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
 	return e
 }
 
-// isSecretAdminArgument errs towards hashing, since explain takes whole URLs and headers.
+// isSecretAdminArgument treats every argument as secret but a few known ones, because those of explain hold
+// whole URLs and headers.
 func isSecretAdminArgument(name string) bool {
 	switch name {
 	case "list", "stale", "format", "limit", "user", "method", "seconds":
@@ -98,11 +101,15 @@ func isSecretAdminArgument(name string) bool {
 }
 
 const (
+	// spoolWriteTimeout bounds an admin write's wait for its entry to reach the spools.
 	spoolWriteTimeout = 5 * time.Second
-	// fileDeliveryTimeout lets whoever made a change find it in a healthy file at once.
+	// fileDeliveryTimeout bounds the further wait for file devices to receive the entry. Unless a device is
+	// failing or slow, the entry is in its file when the client gets the response.
 	fileDeliveryTimeout = 250 * time.Millisecond
 )
 
+// record queues an entry on every device, and for a write waits until it is on disk. It returns an error only
+// if a device with on_full = "refuse" could not store the entry.
 func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
 	devices := l.active.Load().all
 	body := e.encode()

@@ -12,17 +12,19 @@ import (
 	"strings"
 )
 
-// chain is the end of one device's sequence of entries on one node.
+// chain is the position of the last entry that one device on one node has written.
 type chain struct {
-	// stream tells this sequence from all others.
+	// stream is a random id, which distinguishes this chain from those of other devices and nodes.
 	stream string
-	seq    uint64
-	mac    string
+	// seq is the number of the last entry. The first entry is number 1.
+	seq uint64
+	// mac is the MAC of the last entry, which the next one repeats as "prev".
+	mac string
 }
 
 func newChain() chain { return chain{stream: strings.ToLower(rand.Text()[:16])} }
 
-// chainFields is the part of a line that ties it into a chain.
+// chainFields are the fields of a line that place it in a chain.
 type chainFields struct {
 	ID      string `json:"id"`
 	Seq     uint64 `json:"seq"`
@@ -38,7 +40,7 @@ func parseChainFields(line []byte) (l chainFields, ok bool) {
 
 func splitID(id string) (stream string, seq uint64) {
 	stream, number, _ := strings.Cut(id, "-")
-	seq, _ = strconv.ParseUint(number, 10, 64) // zero is no entry's number
+	seq, _ = strconv.ParseUint(number, 10, 64) // a malformed id gives 0, which no entry has
 	return stream, seq
 }
 
@@ -54,18 +56,19 @@ func (c *chain) append(lines, body, key []byte) []byte {
 
 const macField = `,"mac":"`
 
-// appendMAC ends the open object at lines[start:] with the HMAC of all its bytes so far.
+// appendMAC closes the unfinished JSON object at lines[start:] with a "mac" field, which holds the HMAC of all
+// the object's bytes before that field.
 func appendMAC(lines []byte, start int, key []byte) (_ []byte, mac string) {
 	mac = hex.EncodeToString(hmacSHA256(key, lines[start:]))
 	return append(lines, macField+mac+"\"}\n"...), mac
 }
 
-// hasValidMAC takes a line without its line end.
+// hasValidMAC reports whether line, given without its newline, was signed with key.
 func hasValidMAC(line, key []byte) bool {
 	covered := len(line) - len(macField) - 2*sha256.Size - len(`"}`)
 	if covered < 0 {
 		return false
 	}
-	sealed, _ := appendMAC(bytes.Clone(line[:covered]), 0, key)
-	return hmac.Equal(sealed[:len(sealed)-1], line)
+	signed, _ := appendMAC(bytes.Clone(line[:covered]), 0, key)
+	return hmac.Equal(signed[:len(signed)-1], line)
 }

@@ -17,38 +17,52 @@ const (
 	defaultSpoolSize = 1 << 30
 	// flushInterval is how long an entry that nobody waits for may stay in memory.
 	flushInterval = 100 * time.Millisecond
-	// maxQueuedBytes bounds those entries' bytes, should the disk fall behind.
+	// maxQueuedBytes bounds the queue. If the disk falls that far behind, the device counts as full.
 	maxQueuedBytes = 32 << 20
 	droppedFile    = "dropped"
 )
 
-// device takes entries into a queue, from which one goroutine writes them to the spool, and another ships them.
+// device is one configured destination. Requests add entries to its queue, writeLoop moves them to the spool,
+// and the shipper sends them from there to the sink.
 type device struct {
 	log      *Log
 	logger   hclog.Logger
 	settings atomic.Pointer[settings.AuditDevice]
 	spool    *spool
 	shipper  shipper
-	// refusing says that requests must be refused for want of room.
+	// refusing is full && refusesWhenFull(), copied here so that requests can read it without mu.
 	refusing atomic.Bool
 
-	mu          sync.Mutex
-	queue       [][]byte
+	// mu guards the fields from queue to diskErr. It is never held while the spool is written.
+	mu sync.Mutex
+	// queue holds the encoded entries that are not yet in the spool, oldest first. Only writeLoop removes any, and
+	// only after they are on disk.
+	queue [][]byte
+	// queuedBytes is the total size of the entries in queue.
 	queuedBytes int64
-	// nextFlush is closed when the entries now in the queue have been written, or could not be.
+	// nextFlush completes with the next attempt to write the queue to the spool.
 	nextFlush *flush
-	full      bool
-	// gap counts the entries dropped since the last one that was queued.
-	gap, dropped, written uint64
-	diskErr               error
+	// full is set while the device has no room; see updateFull.
+	full bool
+	// gap counts the entries dropped since the last "gap" entry was queued.
+	gap uint64
+	// dropped and written count entries since the device was opened.
+	dropped, written uint64
+	// diskErr is the result of the last write to the spool.
+	diskErr error
 
-	// These are the writer's own.
-	chain    chain
+	// chain is the position of the last entry in the spool. Only writeLoop uses it.
+	chain chain
+	// savedGap is the value of gap that is in droppedFile. Only writeLoop uses it.
 	savedGap uint64
 
-	flushNow, stop, stopped chan struct{}
+	// flushNow makes writeLoop write without waiting for flushInterval.
+	flushNow chan struct{}
+	// stop is closed by close, and stopped by writeLoop after its last write.
+	stop, stopped chan struct{}
 }
 
+// flush is one attempt to write the queue to the spool. Read err only after done is closed.
 type flush struct {
 	done chan struct{}
 	err  error
@@ -78,13 +92,16 @@ func (d *device) maxBacklog() int64 { return d.settings.Load().SpoolSize.Or(defa
 
 func (d *device) refusesWhenFull() bool { return d.settings.Load().OnFull == "refuse" }
 
+// backlog returns the bytes in the spool that are not yet shipped.
 func (d *device) backlog() int64 {
 	cursor, end := d.spool.positions()
 	return end - cursor
 }
 
-// add queues an entry, and returns nil if it was dropped instead. Room past the
-// limit is kept for the vital entries, and for requests admitted before refusing began.
+// add queues an entry and returns the flush that will write it, or nil if it dropped the entry.
+//
+// A full device still accepts up to reserve bytes in two cases: the entries of admin writes, and,
+// with on_full = "refuse", those of requests that were admitted before it filled up.
 func (d *device) add(body []byte, isAdminWrite bool) *flush {
 	const reserve = 2 * maxQueuedBytes
 	d.mu.Lock()
@@ -103,11 +120,14 @@ func (d *device) add(body []byte, isAdminWrite bool) *flush {
 	return d.nextFlush
 }
 
+// enqueue must be called with mu held.
 func (d *device) enqueue(body []byte) {
 	d.queue = append(d.queue, body)
-	d.queuedBytes = d.queuedBytes + int64(len(body))
+	d.queuedBytes += int64(len(body))
 }
 
+// enqueueGap queues a "gap" entry if any entries were dropped, so that the chain records the loss. The caller
+// holds mu.
 func (d *device) enqueueGap() {
 	if d.gap > 0 {
 		d.enqueue((&entry{Time: time.Now().UTC(), Type: "gap", Node: d.log.node, Dropped: d.gap}).encode())
@@ -115,23 +135,23 @@ func (d *device) enqueueGap() {
 	}
 }
 
-// updateFull settles whether there is room. It needs mu.
+// updateFull recomputes full and refusing, and logs a change. The caller holds mu.
 func (d *device) updateFull() {
 	used := d.backlog() + d.queuedBytes
 	limit := d.maxBacklog()
 	if d.full {
-		// Some way below the limit, so that the state does not change with every entry.
+		// Stay full until an eighth is free, so that the state does not flip with every entry.
 		limit -= limit / 8
 	}
 	full := used >= limit || d.queuedBytes >= maxQueuedBytes || (d.diskErr != nil && d.refusesWhenFull())
 	switch {
 	case full == d.full:
 	case !full:
-		d.logger.Info("the audit spool has room again")
+		d.logger.Info("audit spool no longer full")
 	case d.refusesWhenFull():
-		d.logger.Error("the audit spool is full, so requests are refused")
+		d.logger.Error("audit spool full; refusing requests")
 	default:
-		d.logger.Error("the audit spool is full, so entries are dropped")
+		d.logger.Error("audit spool full; dropping entries")
 	}
 	d.full = full
 	d.refusing.Store(full && d.refusesWhenFull())
@@ -160,7 +180,8 @@ func (d *device) writeLoop() {
 	}
 }
 
-// write moves the queue to the spool. Entries that the disk does not take stay in the queue.
+// write moves the queue to the spool. If that fails, the entries stay in the queue for the next attempt. last
+// is set at shutdown, when a pending gap is recorded even if the device is full.
 func (d *device) write(last bool) {
 	d.mu.Lock()
 	d.updateFull()
@@ -184,6 +205,8 @@ func (d *device) write(last bool) {
 	d.saveGap()
 }
 
+// append signs bodies and writes them to the spool. The chain advances only if the write succeeds, so a retry
+// gives them the same numbers.
 func (d *device) append(bodies [][]byte) error {
 	const maxSegmentSize = 4 << 20
 	key, err := d.log.keys.chainKey()
@@ -207,16 +230,17 @@ func (d *device) finishWrite(count int, size int64, err error) {
 	defer d.mu.Unlock()
 	if err == nil {
 		d.queue = append([][]byte(nil), d.queue[count:]...)
-		d.queuedBytes = d.queuedBytes - size
-		d.written = d.written + uint64(count)
+		d.queuedBytes -= size
+		d.written += uint64(count)
 	} else if d.diskErr == nil {
-		d.logger.Error("cannot write to the audit spool; entries wait in memory", "error", err)
+		d.logger.Error("audit spool write failed; keeping entries in memory", "error", err)
 	}
 	d.diskErr = err
 	d.updateFull()
 }
 
-// saveGap lets the next start mark a gap that a crash cut short.
+// saveGap stores the count of dropped entries, so that after a crash the next start can still write their
+// "gap" entry.
 func (d *device) saveGap() {
 	d.mu.Lock()
 	gap := d.gap
@@ -227,7 +251,7 @@ func (d *device) saveGap() {
 	}
 }
 
-// waitFlushed returns nil once a flush is on disk.
+// waitFlushed returns nil once flushed is on disk. A nil flushed, from an entry that add dropped, is an error.
 func (d *device) waitFlushed(ctx context.Context, flushed *flush) error {
 	name := d.settings.Load().Name
 	if flushed == nil {
@@ -240,7 +264,7 @@ func (d *device) waitFlushed(ctx context.Context, flushed *flush) error {
 		}
 		return nil
 	case <-ctx.Done():
-		return fmt.Errorf("the spool of audit device %q did not reach the disk in time", name)
+		return fmt.Errorf("the spool of audit device %q timed out writing to disk", name)
 	}
 }
 

@@ -11,7 +11,8 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// entry has Vault's shape. A device's chain adds id, seq, prev and mac.
+// entry is one audit record, in the JSON format of Vault's audit log. Each device's chain adds id, seq, prev
+// and mac.
 type entry struct {
 	Time time.Time `json:"time"`
 	// Type is "request" or "response", or one of the log's own: "gap" and "continuation".
@@ -25,7 +26,7 @@ type entry struct {
 	Error    string     `json:"error,omitempty"`
 	// Dropped is how many entries a gap stands for.
 	Dropped uint64 `json:"dropped,omitempty"`
-	// NextID is the entry that a continuation comes before.
+	// NextID is set in a continuation, to the id of the entry that follows it.
 	NextID string `json:"next_id,omitempty"`
 }
 
@@ -89,14 +90,14 @@ func (e *entry) encode() []byte {
 	return body
 }
 
-// operations spells methods as Vault does.
+// operations maps HTTP methods to Vault's names for them.
 var operations = map[string]string{"GET": "read", "HEAD": "read", "LIST": "list", "POST": "update", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 
 func operationOf(method string) string {
 	return cmp.Or(operations[method], strings.ToLower(truncate(method)))
 }
 
-// truncate bounds a text that a client chose.
+// truncate shortens text from a client, so that a line stays below maxBatchBytes.
 func truncate(text string) string {
 	const maxLength = 4096
 	if len(text) > maxLength {
@@ -114,10 +115,13 @@ var plainFields = []string{
 	"ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
 }
 
-// userKeyedMaps hold keys that a user chose, which may look like plain fields.
+// userKeyedMaps are the fields whose map keys a user chooses. Every value below them is hashed, even if its
+// key happens to be one of plainFields.
 var userKeyedMaps = []string{"headers", "request_headers", "response_headers", "query", "entries", "credentials", "claims"}
 
-// hashData returns a body with its secrets as HMACs. A number is hashed too, since a PIN may be one.
+// hashData returns a copy of v with its secrets replaced by HMACs. Numbers are hashed too, since a PIN is one.
+// plain says that v is the value of one of plainFields, and userKeyed that it lies inside one of
+// userKeyedMaps.
 func (k *keyring) hashData(v schema.Value, plain, userKeyed bool) schema.Value {
 	switch v.Kind {
 	case schema.Text, schema.Number:

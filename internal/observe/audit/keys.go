@@ -25,22 +25,27 @@ const (
 	keysFile = "keys.json"
 )
 
-// keyring derives the log's keys from the cluster's secret, so that every node
-// has the same ones. It remembers each chain key that it has used, because a
-// node has no such secret before it joins, and a restore can bring another.
+// keyring derives the HMAC keys from the cluster's secret, so that every node has the same ones.
+//
+// The secret can change: a node uses a random one until it has joined, and restoring a snapshot can bring
+// another. So the keyring stores every chain key that it has signed with, and old entries can still be
+// verified.
 type keyring struct {
 	// secret returns nil until the cluster has one.
 	secret  func() []byte
 	path    string
 	current atomic.Pointer[keys]
 
-	mu   sync.Mutex
+	// mu guards used, unsaved and the file at path.
+	mu sync.Mutex
+	// used holds every chain key that this node has signed with, in hexadecimal.
 	used []string
 	// unsaved says that the file lacks a key in used.
 	unsaved bool
 }
 
-// keys are two, so that whoever may ask for hashes cannot forge entries with them.
+// keys are the HMAC keys derived from one secret: values hashes credentials, and chain signs entries. They
+// differ so that a caller of the hash API cannot use it to forge an entry's MAC.
 type keys struct{ secret, values, chain []byte }
 
 type storedKeys struct {
@@ -96,7 +101,8 @@ func (k *keyring) hash(text string) string {
 	return "hmac-sha256:" + hex.EncodeToString(hmacSHA256(k.keys().values, []byte(text)))
 }
 
-// chainKey returns the key to seal entries with, once it is on disk.
+// chainKey returns the key to sign entries with. It saves a new key first, so that no entry on disk is signed
+// with a key that a crash could lose.
 func (k *keyring) chainKey() ([]byte, error) {
 	key := k.keys().chain
 	k.mu.Lock()
@@ -115,7 +121,7 @@ func (k *keyring) chainKey() ([]byte, error) {
 	return key, nil
 }
 
-// chainKeys returns every key that this node has sealed with, or would now.
+// chainKeys returns every chain key that this node has signed with, and the current one.
 func (k *keyring) chainKeys() []string {
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -14,8 +14,9 @@ import (
 	"time"
 )
 
-// A process that has been replaced no longer owns the spools, but still has requests in flight. It writes their
-// entries to a file in lateFolder, which it keeps locked. Whoever owns the spools adopts the file once the lock is free.
+// After an upgrade the old process no longer owns the spools, but still has requests in flight. It writes
+// their entries to a "late file" in lateDir, which it keeps locked until it closes the log. The process that
+// owns the spools polls the lock, and then adopts the file: it queues the entries and removes the file.
 const (
 	lateDir       = "late"
 	adoptInterval = time.Second
@@ -36,7 +37,7 @@ func (set *deviceSet) of(a audience) []*device {
 	return set.all
 }
 
-// distribute gives an entry to its devices, or after HandOver to the next process.
+// distribute queues an entry on its devices or, after HandOver, writes it to the late file.
 func (l *Log) distribute(a audience, body []byte) {
 	l.switchMu.RLock()
 	defer l.switchMu.RUnlock()
@@ -46,23 +47,24 @@ func (l *Log) distribute(a audience, body []byte) {
 			d.add(body, false)
 		}
 	} else if _, err := set.late.Write(slices.Concat([]byte{byte(a)}, body, []byte("\n"))); err != nil {
-		l.logger.Error("the entry of a request that outlasted the upgrade is lost", "error", err)
+		l.logger.Error("audit entry lost for a request that ended after the upgrade", "error", err)
 	}
 }
 
-// HandOver frees the spools for another process, and keeps for it the entries of the requests that end before Close.
+// HandOver closes the devices, so that another process can open their spools. The entries of requests that end
+// between HandOver and Close go to a late file, for that process to adopt.
 func (l *Log) HandOver() {
 	l.stopAdopting()
 	set := l.active.Load()
 	if len(set.all) == 0 {
 		return
 	}
-	// The closed devices still tell which entries are wanted.
+	// The closed devices stay in the set, because Observe reads it to decide which requests get an entry.
 	next := &deviceSet{all: set.all, verbose: set.verbose}
 	var err error
 	next.late, err = createLocked(filepath.Join(l.dir, lateDir))
 	if err != nil {
-		l.logger.Error("requests that outlast the upgrade will have no entry", "error", err)
+		l.logger.Error("requests that end after the upgrade will not be audited", "error", err)
 		next = new(deviceSet)
 	}
 	l.retire(set.all, next)
@@ -86,14 +88,16 @@ func tryLock(file *os.File) error {
 	return syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 }
 
-// startAdopting runs while the devices stay as they are.
+// startAdopting adopts the late files into set in the background. Call stopAdopting before closing any device
+// of the set.
 func (l *Log) startAdopting(set *deviceSet) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan struct{})
 	l.stopAdopting = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
-		// No file appears while this process owns the directory.
+		// One listing is enough: only HandOver creates a late file, and no other process can hand over while this one
+		// owns the spools.
 		dir := filepath.Join(l.dir, lateDir)
 		files, _ := os.ReadDir(dir) // there is none before the first upgrade
 		for {
@@ -101,7 +105,7 @@ func (l *Log) startAdopting(set *deviceSet) {
 				err := set.adopt(filepath.Join(dir, file.Name()))
 				inUse := errors.Is(err, syscall.EWOULDBLOCK)
 				if err != nil && !inUse {
-					l.logger.Error("cannot take over the last entries of an earlier process; the next reload tries again", "error", err)
+					l.logger.Error("cannot read the audit entries left by the previous process; retrying at the next reload", "error", err)
 				}
 				return !inUse
 			})
@@ -148,7 +152,7 @@ func (set *deviceSet) adopt(path string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
 	for d, flushed := range flushes {
-		_ = d.waitFlushed(ctx, flushed) // the device keeps what its disk did not take, and says so
+		_ = d.waitFlushed(ctx, flushed) // after a failure the device logs it, and keeps the entries queued
 	}
 	return os.Remove(path)
 }

@@ -15,21 +15,21 @@ audit "file" "all" {
   path             = %q
   proxied_requests = true
 }
-audit "file" "grave" { path = %q }`
+audit "file" "refusalsOnly" { path = %q }`
 	dir := t.TempDir()
 	all := filepath.Join(t.TempDir(), "all")
-	grave := filepath.Join(t.TempDir(), "grave")
-	first := openLog(t, dir, devices, all, grave)
+	refusalsOnly := filepath.Join(t.TempDir(), "refusalsOnly")
+	first := openLog(t, dir, devices, all, refusalsOnly)
 	first.Observe(failedLogin("/before"))
 	first.HandOver()
 
 	// The second process is replaced in turn while the first still has requests.
-	second := openLog(t, dir, devices, all, grave)
+	second := openLog(t, dir, devices, all, refusalsOnly)
 	first.Observe(failedLogin("/late"))
 	second.Observe(failedLogin("/second"))
 	second.HandOver()
 	second.Close()
-	third := openLog(t, dir, devices, all, grave)
+	third := openLog(t, dir, devices, all, refusalsOnly)
 	proxied := failedLogin("/proxied")
 	proxied.AuthFailed = false
 	first.Observe(proxied)
@@ -42,7 +42,7 @@ audit "file" "grave" { path = %q }`
 		return err == nil && len(left) == 0
 	})
 	third.Close()
-	for path, want := range map[string]string{all: "before second late proxied", grave: "before second late"} {
+	for path, want := range map[string]string{all: "before second late proxied", refusalsOnly: "before second late"} {
 		if got := pathsIn(t, read(t, path)); got != want {
 			t.Errorf("%s has %q, want %q", filepath.Base(path), got, want)
 		}

@@ -1,4 +1,3 @@
-// Package audit records admin calls and refusals, and ships them through a spool on disk to each device.
 package audit
 
 import (
@@ -22,17 +21,23 @@ type Log struct {
 	logger hclog.Logger
 	dir    string
 	keys   *keyring
+	// active is never nil. A set is not modified once it is stored here.
 	active atomic.Pointer[deviceSet]
-	// switchMu keeps a request's entry from going to a device that is being closed.
-	switchMu     sync.RWMutex
+	// switchMu is held for reading while distribute queues an entry, and for writing while active is replaced. So
+	// no proxied request adds an entry to a device that is being closed.
+	switchMu sync.RWMutex
+	// stopAdopting ends the goroutine of startAdopting, if any, and waits for it.
 	stopAdopting func()
 }
 
+// deviceSet is the devices of one version of the config.
 type deviceSet struct {
 	all []*device
-	// verbose holds the devices that want every proxied request, and strict those that refuse when full.
-	verbose, refuseWhenFull []*device
-	// late takes the entries in place of the devices, once those have been handed over.
+	// verbose holds those of all that have proxied_requests set.
+	verbose []*device
+	// refuseWhenFull holds those of all that have on_full = "refuse".
+	refuseWhenFull []*device
+	// late is set after HandOver. The devices are then closed, and entries go to this file instead.
 	late *os.File
 }
 
@@ -43,15 +48,16 @@ func New(node string, logger hclog.Logger) *Log {
 	return l
 }
 
-// Open gives the log its directory. secret returns the cluster's, or nil while there is none.
+// Open sets the directory of the spools and reads the keys in it. secret returns the cluster's secret, or nil
+// while there is none.
 func (l *Log) Open(dir string, secret func() []byte) (err error) {
 	l.dir = dir
 	l.keys, err = openKeyring(dir, secret)
 	return err
 }
 
-// Prepare checks devices, and returns the function that makes them the log's.
-// Files are opened anew. One goroutine at a time may prepare, commit or close.
+// Prepare checks devices, and returns a function that replaces the log's devices with them. Files are
+// reopened, for the sake of log rotation. Prepare, commit, HandOver and Close must not run concurrently.
 func (l *Log) Prepare(devices []settings.AuditDevice) (commit func() error, err error) {
 	sinks := make([]sink, len(devices))
 	for i := range devices {
@@ -63,6 +69,8 @@ func (l *Log) Prepare(devices []settings.AuditDevice) (commit func() error, err 
 	return func() error { return l.switchTo(devices, sinks) }, nil
 }
 
+// switchTo makes devices the active ones. A device whose name is already active keeps its queue, spool and
+// chain, and only changes its settings and sink.
 func (l *Log) switchTo(devices []settings.AuditDevice, sinks []sink) (firstErr error) {
 	l.stopAdopting()
 	last := l.active.Load()
@@ -132,14 +140,15 @@ func (set *deviceSet) add(d *device, s *settings.AuditDevice) {
 	}
 }
 
-// Close puts every entry on disk, and gives the sinks a moment to take them.
+// Close writes every queued entry to its spool, and gives the sinks up to two seconds to receive them.
 func (l *Log) Close() {
 	if err := l.switchTo(nil, nil); err != nil {
-		l.logger.Error("the last entries may not be on disk", "error", err)
+		l.logger.Error("audit log did not close cleanly; the last entries may be lost", "error", err)
 	}
 }
 
-// Refusing returns the name of a device that has no room and must lose nothing, or "".
+// Refusing returns the name of a device that is full and has on_full = "refuse", or "" if there is none. While
+// there is one, the caller must refuse requests.
 func (l *Log) Refusing() string {
 	for _, d := range l.active.Load().refuseWhenFull {
 		if d.refusing.Load() {
@@ -158,10 +167,10 @@ func (l *Log) ChainKeys() []string { return l.keys.chainKeys() }
 // DeviceStats is the state of one device. Counts run from the node's start.
 type DeviceStats struct {
 	Settings *settings.AuditDevice
-	// Backlog is the bytes that are not yet delivered, and Limit the most that there may be.
+	// Backlog is the bytes that are not yet delivered. The device is full when it reaches Limit.
 	Backlog, Limit int64
 	Full           bool
-	// Failures counts attempts to deliver, and the others count entries.
+	// Failures counts failed attempts to deliver. The others count entries.
 	Written, Delivered, Dropped, Rejected, Failures uint64
 	// Err is why the device is failing now, if it is.
 	Err error

@@ -16,22 +16,22 @@ import (
 
 // sink is where a device's lines go. One goroutine uses it.
 type sink interface {
-	// Send takes lines with their line ends. After an error they are all sent again.
+	// Send delivers lines, each with its newline. After an error the shipper sends them all again.
 	Send(ctx context.Context, lines [][]byte) error
 	Close()
 }
 
-// rejectedError is a sink's word that it will never take these lines.
+// rejectedError means that the sink will never accept this batch, so sending it again is useless.
 type rejectedError struct{ error }
 
-// retryAfterError is a failure with the wait that the sink asked for.
+// retryAfterError is a temporary failure, with the delay that the sink asked for, if any.
 type retryAfterError struct {
 	error
 	wait time.Duration
 }
 
 const (
-	// maxBatchBytes is far above the longest line.
+	// maxBatchBytes bounds one read of the spool. Every line must be shorter, or it could never be shipped.
 	maxBatchBytes = 1 << 20
 	maxBatchLines = 1000
 	minBackoff    = 100 * time.Millisecond
@@ -39,19 +39,25 @@ const (
 	rejectedFile  = "rejected.log"
 )
 
-// shipper carries a spool's lines to a sink, in order.
+// shipper sends a spool's lines to a sink, in order, and retries until they are delivered or rejected.
 type shipper struct {
 	device *device
-	wake   chan struct{}
-	stop   context.CancelFunc
-	done   chan struct{}
+	// wake is signalled after a write to the spool.
+	wake chan struct{}
+	// stop cancels the current goroutine, which closes done when it has ended. Only the goroutine that reloads or
+	// closes the Log uses these two.
+	stop context.CancelFunc
+	done chan struct{}
 
 	rejectionLog, failureLog logdedup.Throttle
 
-	mu                          sync.Mutex
-	lastErr                     error
+	// mu guards the fields below.
+	mu sync.Mutex
+	// lastErr is the result of the last attempt to deliver.
+	lastErr error
+	// delivered and rejected count entries, and failed counts attempts.
 	delivered, rejected, failed uint64
-	// progress is closed whenever a send ends.
+	// progress is closed and replaced after each attempt, to wake waitShipped.
 	progress chan struct{}
 }
 
@@ -62,7 +68,8 @@ func (s *shipper) start(d *device, to sink) {
 	s.switchTo(to)
 }
 
-// switchTo ships to another sink from now on.
+// switchTo replaces the sink. The new goroutine waits for the old one to end, so that the spool never has two
+// readers.
 func (s *shipper) switchTo(to sink) {
 	if s.stop != nil {
 		s.stop()
@@ -124,7 +131,8 @@ func (s *shipper) run(ctx context.Context, to sink) {
 	}
 }
 
-// send halves a rejected batch until only the lines at fault are left out.
+// send delivers lines and advances the cursor past them. If the sink rejects a batch, send splits it in two
+// and tries each half, so that only the lines that are rejected on their own go undelivered.
 func (s *shipper) send(ctx context.Context, to sink, lines [][]byte) error {
 	err := to.Send(ctx, lines)
 	switch {
@@ -155,7 +163,8 @@ func (s *shipper) count(counter *uint64, lines int) uint64 {
 	return *counter
 }
 
-// saveRejected keeps the latest rejected lines for an operator to look at.
+// saveRejected appends a line to rejectedFile, for an operator to inspect. The file is rotated at maxSize, and
+// one old file is kept.
 func (s *shipper) saveRejected(line []byte, cause error) {
 	const maxSize = 8 << 20
 	path := filepath.Join(s.device.spool.dir, rejectedFile)
@@ -169,18 +178,19 @@ func (s *shipper) saveRejected(line []byte, cause error) {
 	}
 	count := s.count(&s.rejected, 1)
 	if s.rejectionLog.Allow() {
-		s.device.logger.Error("the audit sink rejected an entry for good", "error", errors.Join(cause, err), "kept_in", path, "rejected_so_far", count)
+		s.device.logger.Error("audit entry permanently rejected by the sink", "error", errors.Join(cause, err), "kept_in", path, "rejected_so_far", count)
 	}
 }
 
+// recordAttempt updates the counters after an attempt to deliver, and logs a failure or a recovery.
 func (s *shipper) recordAttempt(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case err != nil && (s.lastErr == nil || (s.lastErr.Error() != err.Error() && s.failureLog.Allow())):
-		s.device.logger.Warn("cannot deliver to the audit device; entries wait in its spool", "error", err)
+		s.device.logger.Warn("audit delivery failed; keeping entries in the spool", "error", err)
 	case err == nil && s.lastErr != nil:
-		s.device.logger.Info("the audit device takes entries again")
+		s.device.logger.Info("audit delivery recovered")
 	}
 	s.lastErr = err
 	if err != nil {
@@ -190,7 +200,8 @@ func (s *shipper) recordAttempt(err error) {
 	s.progress = make(chan struct{})
 }
 
-// waitShipped waits until the lines now in the spool are shipped, unless the sink is failing.
+// waitShipped waits until the lines now in the spool are shipped. It returns early if the sink is failing or
+// ctx ends.
 func (s *shipper) waitShipped(ctx context.Context) {
 	_, end := s.device.spool.positions()
 	for {

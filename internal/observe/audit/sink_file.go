@@ -22,7 +22,7 @@ type fileSink struct {
 	maxSize  int64
 	maxFiles int
 	file     *os.File
-	// last is the line that the file ended with when it was opened.
+	// last is the file's last line at the time it was opened. Send uses it to avoid writing a line twice.
 	last []byte
 }
 
@@ -35,7 +35,8 @@ func newFileSink(log *Log, s *settings.AuditDevice) (sink, error) {
 		return streamSink{os.Stderr}, nil
 	}
 	f := &fileSink{log: log, path: string(s.Path), maxSize: int64(s.MaxSize), maxFiles: int(cmp.Or(s.MaxFiles, defaultMaxFiles))}
-	// Only a trial: the sink that this one replaces may still be writing.
+	// Only check that the file can be opened. The sink that this one replaces may still be writing to it, so open
+	// must not repair its end yet.
 	file, err := f.openFile()
 	if err != nil {
 		return nil, err
@@ -47,7 +48,7 @@ func (f *fileSink) openFile() (*os.File, error) {
 	return os.OpenFile(f.path, os.O_RDWR|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o600)
 }
 
-// open mends the end of a file that a crash or a full disk cut short.
+// open opens the file, and removes a partial entry that a crash or a full disk left at its end.
 func (f *fileSink) open() (err error) {
 	f.file, err = f.openFile()
 	if err != nil {
@@ -72,7 +73,7 @@ func (f *fileSink) open() (err error) {
 	case bytes.HasPrefix(torn, []byte(entryStart)[:min(len(torn), len(entryStart))]):
 		err = f.file.Truncate(info.Size() - int64(len(torn)))
 	default:
-		// This text is somebody else's.
+		// Another program wrote this text. Keep it, and start a new line.
 		_, err = f.file.WriteString("\n")
 	}
 	return err
@@ -82,7 +83,7 @@ func (f *fileSink) Send(ctx context.Context, lines [][]byte) (err error) {
 	if f.file == nil {
 		err = f.open()
 	}
-	// The file may have got further than the cursor did.
+	// After a crash or a failed write, the file may already hold lines that the cursor has not passed. Skip them.
 	lines = lines[1+slices.IndexFunc(lines, func(line []byte) bool { return bytes.Equal(line, f.last) }):]
 	for err == nil && len(lines) > 0 {
 		lines, err = f.write(ctx, lines)
@@ -93,7 +94,7 @@ func (f *fileSink) Send(ctx context.Context, lines [][]byte) (err error) {
 	return err
 }
 
-// write returns the lines that did not fit under max_size.
+// write appends the lines that fit under max_size. If any are left, it rotates the file and returns them.
 func (f *fileSink) write(ctx context.Context, lines [][]byte) (rest [][]byte, err error) {
 	file := f.file
 	info, err := file.Stat()
@@ -125,7 +126,8 @@ func (f *fileSink) write(ctx context.Context, lines [][]byte) (rest [][]byte, er
 	return lines, err
 }
 
-// continuation returns the line that tells a file begun in mid-chain from one that has lost its first lines.
+// continuation returns the signed first line of a new file whose first entry, next, is not the first of its
+// chain. Without it the verifier could not tell a rotated file from one whose first lines were deleted.
 func (f *fileSink) continuation(next []byte) ([]byte, error) {
 	l, ok := parseChainFields(next)
 	if !ok || l.Seq == 1 {

@@ -46,7 +46,7 @@ func newSink(log *Log, s *settings.AuditDevice) (sink, error) {
 	return socketSink{to}, nil
 }
 
-// socketSink knows that a datagram too long once is too long for ever.
+// socketSink reports a line that is too long for a datagram as rejected, since no retry can send it.
 type socketSink struct{ sink }
 
 func (s socketSink) Send(ctx context.Context, lines [][]byte) error {
@@ -62,7 +62,8 @@ type httpSink struct {
 	client   *http.Client
 }
 
-// rejectingStatuses blame the batch. Any other status blames the sink or the config, which can be mended.
+// rejectingStatuses mean that the batch itself is unacceptable. Any other error status is a problem of the
+// sink or the config, which an operator can fix, so the batch is retried.
 var rejectingStatuses = []int{http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity}
 
 func (h *httpSink) Send(ctx context.Context, lines [][]byte) error {
@@ -77,10 +78,10 @@ func (h *httpSink) Send(ctx context.Context, lines [][]byte) error {
 	} else if err != nil {
 		return err
 	}
-	// Read, so that the connection can be used again.
+	// Drain the body, so that the connection can be reused.
 	_, _ = io.CopyN(io.Discard, response.Body, 64<<10)
 	_ = response.Body.Close()
-	err = fmt.Errorf("the sink answered %d", response.StatusCode)
+	err = fmt.Errorf("the sink returned HTTP status %d", response.StatusCode)
 	switch {
 	case response.StatusCode/100 == 2:
 		return nil
@@ -96,7 +97,7 @@ func (h *httpSink) request(ctx context.Context, body []byte) (*http.Request, err
 	if h.settings.Gzip {
 		var packed bytes.Buffer
 		packer := gzip.NewWriter(&packed)
-		_, _ = packer.Write(body) // a buffer takes everything
+		_, _ = packer.Write(body) // writing to a buffer cannot fail
 		_ = packer.Close()
 		body = packed.Bytes()
 		header.Set("Content-Encoding", "gzip")

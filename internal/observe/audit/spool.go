@@ -16,18 +16,23 @@ import (
 	"github.com/authd-proxy/authd/internal/atomicfile"
 )
 
-// spool is a device's lines on disk, as one run of bytes cut into segments.
-// A segment is named after its offset in that run. One goroutine appends, and
-// another reads from the cursor and advances it.
+// spool stores a device's lines on disk, as one byte stream split into segment files. Each segment is named
+// after its offset in that stream. One goroutine appends, and another reads from the cursor and advances it.
 type spool struct {
 	dir string
-	// tail is the last segment, open for the appender.
+	// tail is the last segment, or nil if there is none. Only the appending goroutine uses it.
 	tail *os.File
 
-	mu       sync.Mutex
+	// mu guards segments, cursor and end.
+	mu sync.Mutex
+	// segments holds the offset at which each segment starts, in ascending order.
 	segments []int64
-	// end counts only bytes that are synced, so that nothing is shipped that a power cut could take back.
-	cursor, end int64
+	// cursor is the offset of the first line that is not yet shipped. Unless the spool is empty, segments[0] <=
+	// cursor <= end.
+	cursor int64
+	// end is the offset after the last line that is synced to disk. Nothing beyond it is
+	// shipped, because after a power cut another entry could get the same number.
+	end int64
 }
 
 const (
@@ -39,7 +44,7 @@ func (s *spool) segmentPath(start int64) string {
 	return filepath.Join(s.dir, fmt.Sprintf("%020d%s", start, segmentSuffix))
 }
 
-// openSpool also returns the end of the chain that the spool holds.
+// openSpool opens or creates the spool in dir, and returns the position of its last entry.
 func openSpool(dir string) (*spool, chain, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, chain{}, err
@@ -59,7 +64,8 @@ func openSpool(dir string) (*spool, chain, error) {
 	if err != nil {
 		return nil, chain{}, err
 	}
-	// A cursor that was lost ships the lines again, which delivery at least once allows.
+	// If the cursor is lost or out of range, ship everything again. Delivery is at least once, so repeats are
+	// allowed.
 	if len(s.segments) > 0 {
 		s.cursor = int64(readNumber(filepath.Join(dir, cursorFile)))
 		if s.cursor < s.segments[0] || s.cursor > s.end {
@@ -69,7 +75,8 @@ func openSpool(dir string) (*spool, chain, error) {
 	return s, last, nil
 }
 
-// recover cuts off what a crash left half written.
+// recover truncates the spool after its last complete entry, and returns that entry's position. If there is
+// none, it starts a new chain.
 func (s *spool) recover() (chain, error) {
 	for ; len(s.segments) > 0; s.segments = s.segments[:len(s.segments)-1] {
 		start := s.segments[len(s.segments)-1]
@@ -96,12 +103,13 @@ func (s *spool) recover() (chain, error) {
 	return newChain(), os.RemoveAll(filepath.Join(s.dir, cursorFile))
 }
 
+// wholeLines returns data up to and including its last newline.
 func wholeLines(data []byte) []byte { return data[:bytes.LastIndexByte(data, '\n')+1] }
 
-// lastLine takes whole lines.
+// lastLine returns the last of lines, which must end with a newline.
 func lastLine(lines []byte) []byte { return lines[len(wholeLines(lines[:len(lines)-1])):] }
 
-// append puts all of lines on disk, or none.
+// append writes and syncs all of lines, or none. It starts a new segment if the last has reached segmentSize.
 func (s *spool) append(lines []byte, segmentSize int64) error {
 	s.mu.Lock()
 	start := s.end
@@ -123,7 +131,7 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 		err = atomicfile.SyncDir(s.dir)
 	}
 	if err != nil {
-		_ = file.Truncate(end - start) // if this fails too, the next write covers it
+		_ = file.Truncate(end - start) // if this fails too, the next write overwrites it
 		if file != s.tail {
 			_ = file.Close()
 		}
@@ -147,8 +155,9 @@ func (s *spool) positions() (cursor, end int64) {
 	return s.cursor, s.end
 }
 
-// read returns the lines at the cursor, up to limit bytes, which no line is longer than.
-func (s *spool) read(limit int64) ([]byte, error) {
+// read returns whole lines from the cursor on: at most maxBytes, and from one segment. It does not advance the
+// cursor, except to skip a damaged segment.
+func (s *spool) read(maxBytes int64) ([]byte, error) {
 	s.mu.Lock()
 	if s.cursor == s.end {
 		s.mu.Unlock()
@@ -163,7 +172,7 @@ func (s *spool) read(limit int64) ([]byte, error) {
 	}
 	s.mu.Unlock()
 
-	data := make([]byte, min(limit, until-cursor))
+	data := make([]byte, min(maxBytes, until-cursor))
 	file, err := os.Open(s.segmentPath(start))
 	if err == nil {
 		var size int
@@ -175,7 +184,8 @@ func (s *spool) read(limit int64) ([]byte, error) {
 	case err == nil && len(data) > 0, errors.Is(err, io.EOF) && len(data) > 0:
 		return data, nil
 	case err == nil, errors.Is(err, io.EOF), errors.Is(err, os.ErrNotExist):
-		// Waiting would not mend it. The chain shows what is missing.
+		// The segment is missing or truncated, so a retry would fail too. Skip it; verifying the chain will show which
+		// entries were lost.
 		s.advance(until - cursor)
 		return nil, fmt.Errorf("%s is damaged, so %d bytes of it were skipped", s.segmentPath(start), until-cursor)
 	default:
@@ -183,7 +193,8 @@ func (s *spool) read(limit int64) ([]byte, error) {
 	}
 }
 
-// advance moves the cursor past lines that were shipped. The last segment always stays, for the chain's end.
+// advance moves the cursor past size shipped bytes, and deletes the segments that lie wholly before it. The
+// last segment always stays, because a restart reads the chain's position from it.
 func (s *spool) advance(size int64) {
 	s.mu.Lock()
 	s.cursor += size
@@ -205,7 +216,8 @@ func (s *spool) close() {
 	}
 }
 
-// writeNumber keeps a number that is cheap to lose. It has one width, so that it is overwritten in place, even on a full disk.
+// writeNumber stores a number whose loss is tolerable: it does not sync, and ignores errors. The fixed width
+// lets it overwrite the file in place, which works even on a full disk.
 func writeNumber(path string, number uint64) {
 	if file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600); err == nil {
 		_, _ = fmt.Fprintf(file, "%020d\n", number)

@@ -13,7 +13,8 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// Observe implements traffic.Observer. A request makes one entry, named after the gravest thing that happened to it.
+// Observe implements traffic.Observer. A request gets at most one entry, whose event is the first that applies
+// of block_started, auth_failure, quota_refusal and proxied.
 func (l *Log) Observe(r *traffic.Record) {
 	set := l.active.Load()
 	if len(set.all) == 0 || r.Ending == traffic.AuditFull {

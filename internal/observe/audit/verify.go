@@ -16,48 +16,50 @@ type Verifier struct {
 	// Partial allows a chain to start anywhere, for an excerpt.
 	Partial bool
 
-	// Entries leaves out Repeats, which delivery at least once may bring.
+	// Entries counts distinct entries. Repeats counts the copies that at-least-once delivery added.
 	Entries, Repeats int
-	// Dropped adds up the gap markers.
+	// Dropped is the number of entries that the "gap" entries report as lost.
 	Dropped uint64
-	// Faults holds the first few of FaultCount.
+	// Faults describes the first maxFaults problems, and FaultCount counts them all.
 	Faults     []string
 	FaultCount int
 
 	keys    [][]byte
 	streams map[string]*verifiedStream
-	// invalidLines counts the changed lines since the last sound one, each of which explains one missing entry.
+	// invalidLines counts the lines without a valid MAC since the last valid one. Each is already reported and may
+	// have been an entry, so as many missing entries are not reported again.
 	invalidLines uint64
 }
 
 type verifiedStream struct {
 	chain
-	// holes are the runs of numbers that were skipped.
+	// holes are the inclusive ranges of sequence numbers that were missing. An entry that later falls in one is
+	// out of order, and not a repeat.
 	holes [][2]uint64
 }
 
 const maxFaults = 50
 
-// NewVerifier takes keys in hexadecimal.
+// NewVerifier returns a Verifier for the given chain keys, which are in hexadecimal.
 func NewVerifier(keys []string) (*Verifier, error) {
 	v := &Verifier{streams: map[string]*verifiedStream{}}
 	for _, encoded := range keys {
 		key, err := hex.DecodeString(encoded)
 		if err != nil {
-			return nil, errors.New("a key is not hexadecimal; `authd audit keys` prints the keys")
+			return nil, errors.New("a chain key is not hexadecimal; `authd audit keys` prints the keys")
 		}
 		v.keys = append(v.keys, key)
 	}
 	return v, nil
 }
 
-// Read checks the lines of one file, which carries on from those before it.
+// Read checks the lines of one file. Call it for rotated files from the oldest to the newest.
 func (v *Verifier) Read(name string, r io.Reader) error {
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(nil, maxBatchBytes)
 	number := 1
 	for ; scanner.Scan(); number++ {
-		// A syslog daemon puts its own words first.
+		// Skip the header that a syslog daemon puts before the entry.
 		line := bytes.TrimSpace(scanner.Bytes())
 		line = line[max(0, bytes.Index(line, []byte(`{"time":`))):]
 		if len(line) == 0 {
@@ -112,6 +114,8 @@ func (v *Verifier) check(line []byte) (fault string) {
 	return s.extend(l, excused)
 }
 
+// extend moves the stream on to l, and describes any break in the chain. Up to excused missing entries are not
+// reported.
 func (s *verifiedStream) extend(l chainFields, excused uint64) (fault string) {
 	switch missing := l.Seq - s.seq - 1; {
 	case missing == 0 && s.mac != "" && l.Prev != s.mac:
@@ -130,7 +134,8 @@ func (s *verifiedStream) extend(l chainFields, excused uint64) (fault string) {
 	return fault
 }
 
-// LastIDs returns the id at which each chain ends. No file can show that lines were cut from its end.
+// LastIDs returns the id at which each chain ends. Lines deleted from the end of a file leave no trace, so the
+// only check for that is to compare these ids with another copy.
 func (v *Verifier) LastIDs() (ids []string) {
 	for _, name := range slices.Sorted(maps.Keys(v.streams)) {
 		ids = append(ids, fmt.Sprintf("%s-%d", name, v.streams[name].seq))

@@ -20,7 +20,8 @@ const (
 	maxDistinct = 256 // lines in one period
 )
 
-// Logger passes on each distinct line once in a period.
+// Logger returns a logger that writes each distinct line at most once in 30 seconds. Debug and trace lines are
+// not filtered.
 func Logger(next hclog.Logger) hclog.Logger {
 	return &logger{Logger: next, key: func(message string, args []any) string {
 		return fmt.Sprint(message, args)
@@ -41,7 +42,8 @@ type library struct{ hclog.Logger }
 
 func (l library) Info(message string, args ...any) { l.Debug(message, args...) }
 
-// Error plays down the use of a connection that this node has itself closed, as it does at every stop.
+// Error logs net.ErrClosed at debug level. It means that this node closed the connection itself, which happens
+// at every shutdown.
 func (l library) Error(message string, args ...any) {
 	for _, arg := range args {
 		if err, ok := arg.(error); ok && errors.Is(err, net.ErrClosed) {
@@ -58,9 +60,12 @@ type logger struct {
 	hclog.Logger
 	key func(message string, args []any) string
 
-	mu    sync.Mutex
+	// mu guards since and seen.
+	mu sync.Mutex
+	// since is when the current period began.
 	since time.Time
-	seen  map[string]bool
+	// seen holds the keys of the lines logged in this period. Once it has maxDistinct, all lines are dropped.
+	seen map[string]bool
 }
 
 func (l *logger) Info(message string, args ...any)  { l.once(hclog.Info, message, args) }

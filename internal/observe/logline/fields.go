@@ -14,12 +14,12 @@ import (
 
 type record = traffic.Record
 
-// field is one thing that a line can say. It has either text or plain.
+// field is one value that a line can hold. Exactly one of text and plain is set.
 type field struct {
 	name string
 	// text may come from a client, so it is escaped.
 	text func(*record) string
-	// plain appends a value that needs no escaping. quoted says that it is no number.
+	// plain appends a value that needs no escaping. quoted says that JSON needs quotes around it.
 	plain  func([]byte, *record) []byte
 	quoted bool
 }
@@ -100,7 +100,7 @@ func quotaOf(r *record) string {
 func pathOf(r *record) string {
 	path := r.Request.URL.EscapedPath()
 	if before, parameters, found := strings.Cut(path, ";"); found {
-		// Java servers put a session there.
+		// Path parameters may hold a session id, such as Java's jsessionid.
 		return before + ";" + maskQuery(r, parameters)
 	}
 	return path
@@ -108,10 +108,11 @@ func pathOf(r *record) string {
 
 func queryOf(r *record) string { return maskQuery(r, r.Request.URL.RawQuery) }
 
-// hasPolicy reports whether it is known where credentials are read from.
+// hasPolicy reports whether the request was served under a loaded policy. If not, it is unknown which
+// arguments and headers carry credentials, so all are masked.
 func hasPolicy(r *record) bool { return r.View != nil && r.Ending != traffic.NotReady }
 
-// shortSecrets are names that OAuth, signed URLs and login forms use.
+// shortSecrets are further query arguments to mask, which OAuth, signed URLs and login forms use for secrets.
 var shortSecrets = []string{"code", "sig", "pass", "pwd"}
 
 func maskQuery(r *record, query string) string {

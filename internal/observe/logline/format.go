@@ -1,5 +1,5 @@
-// Package logline spells a finished request as one line of an access log. No
-// line holds a credential, and no client's text can end a field or the line.
+// Package logline formats a finished request as one line of an access log. It masks credentials, and escapes
+// text from clients so that it cannot end a field or the line.
 package logline
 
 import (
@@ -21,10 +21,11 @@ const (
 	maxValueSize = 2048
 )
 
-// Format is the spelling of a line.
+// Format is a compiled layout of a line. It is safe for concurrent use.
 type Format struct {
 	parts []part
-	end   string
+	// end is the literal text after the last field.
+	end string
 }
 
 // part is a field and the text before it.
@@ -92,13 +93,13 @@ func Parse(template string) (*Format, error) {
 	quotes := 0
 	for {
 		before, rest, opened := strings.Cut(template, "{{")
-		f.end = f.end + before
-		quotes = quotes + strings.Count(before, `"`)
+		f.end += before
+		quotes += strings.Count(before, `"`)
 		if !opened {
 			return f, nil
 		}
 		if after, doubled := strings.CutPrefix(rest, "{{"); doubled {
-			f.end = f.end + "{{"
+			f.end += "{{"
 			template = after
 			continue
 		}
@@ -133,7 +134,8 @@ func fieldNamed(name string) (field, error) {
 	return field{}, fmt.Errorf("there is no field %.40q%s", name, schema.Suggest(name, names))
 }
 
-// escapeText leaves spaces as they are only between quotes.
+// escapeText returns the escaper of a template's field. Outside quotes it also escapes spaces, which separate
+// the fields there.
 func escapeText(inQuotes bool) func([]byte, string) []byte {
 	return func(b []byte, value string) []byte {
 		const hex = "0123456789ABCDEF"
@@ -151,7 +153,8 @@ func escapeText(inQuotes bool) func([]byte, string) []byte {
 	}
 }
 
-// escapeJSON writes only ASCII, so that no reader finds a line's end or a terminal's command in it.
+// escapeJSON writes only printable ASCII, so that a value cannot hold a Unicode line separator or a terminal
+// escape sequence.
 func escapeJSON(b []byte, value string) []byte {
 	for _, r := range value {
 		switch {

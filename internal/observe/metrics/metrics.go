@@ -19,7 +19,7 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// These bound the values of each label.
+// These bound the number of distinct values of a label. Further names are counted under overflowName.
 const (
 	maxUsers   = 1000
 	maxObjects = 5000
@@ -37,7 +37,7 @@ type Metrics struct {
 	rateLimits, concurrency, leases    *table[quotaCounts]
 }
 
-// Node is the parts that a scrape asks for their state.
+// Node holds the parts of a node whose state a scrape reads.
 type Node struct {
 	// Cluster reports the node's role and its log.
 	Cluster func(Scrape)
@@ -47,13 +47,13 @@ type Node struct {
 	Proxy   Proxy
 }
 
-// Proxy is what a scrape asks of the part that forwards requests.
+// Proxy is the part of proxy.Proxy that a scrape reads.
 type Proxy interface {
 	InFlight() (current, capacity int)
 	Backends() []traffic.BackendStatus
 }
 
-// New returns Metrics that count at once, and report once they Watch a node.
+// New returns Metrics that can count requests at once. A scrape reports nothing until Watch is called.
 func New() *Metrics {
 	const maxConcurrentScrapes = 4
 	registry := prometheus.NewRegistry()
@@ -66,7 +66,7 @@ func New() *Metrics {
 	}
 }
 
-// Watch must be called once, before the first scrape.
+// Watch registers the node's metrics. It must be called once, before the first scrape.
 func (m *Metrics) Watch(node Node) {
 	m.node = node
 	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -84,7 +84,8 @@ var statusClasses = [...]string{"1xx", "2xx", "3xx", "4xx", "5xx"}
 
 // requestCounts counts the requests of one user, route or backend.
 type requestCounts struct {
-	// One addition counts a request both by its status and by its duration.
+	// requests is indexed by status class and duration bucket, so that one atomic addition serves both the counter
+	// and the histogram.
 	requests     [len(statusClasses)][len(durationBounds) + 1]atomic.Uint64
 	microseconds atomic.Uint64
 	errors       atomic.Uint64
@@ -93,7 +94,7 @@ type requestCounts struct {
 	attempts, backendErrors, noSlot atomic.Uint64
 }
 
-// outcome is a request as a tally counts it.
+// outcome is what requestCounts records of one request.
 type outcome struct {
 	class, bucket int
 	microseconds  uint64
@@ -144,7 +145,8 @@ func (m *Metrics) Observe(r *traffic.Record) {
 	m.observeCharges(r)
 }
 
-// callerCounts counts a provider's callers together, since whoever issues their names could make any number.
+// callerCounts counts all the callers of a provider together, because an issuer can create any number of
+// names.
 func (m *Metrics) callerCounts(caller *traffic.Caller) *requestCounts {
 	switch {
 	case caller == nil:
@@ -187,10 +189,11 @@ func (m *Metrics) observeCharges(r *traffic.Record) {
 	}
 }
 
-// isUserConcurrency picks out a user's max_concurrent_requests, which is reported with its user and so under their cap.
+// isUserConcurrency reports whether d is a user's max_concurrent_requests. That quota is reported in the
+// user's series, so that maxUsers bounds it too.
 func isUserConcurrency(d *quota.Definition) bool { return strings.HasPrefix(d.Name, "user:") }
 
-// ObserveLease counts a key that a lease-count quota let be issued, or refused.
+// ObserveLease counts a request for an issued key that a lease-count quota admitted or refused.
 func (m *Metrics) ObserveLease(quotaName string, admitted bool) {
 	if counts := m.leases.at(quotaName); admitted {
 		counts.admitted.Add(1)

@@ -14,7 +14,8 @@ type Quota struct {
 	Admitted      uint64 `json:"admitted"`
 	Refused       uint64 `json:"refused"`
 	ShadowRefused uint64 `json:"shadow_refused"`
-	// BlockedKeys is known to the leader, or to each node where each counts by itself.
+	// BlockedKeys is counted where the buckets are kept: on the leader, or on each node for a quota that each node
+	// counts by itself.
 	BlockedKeys int `json:"blocked_keys"`
 	SlotsInUse  int `json:"slots_in_use"`
 }
@@ -54,19 +55,19 @@ func (m *Metrics) reportQuotas(s Scrape) {
 		s.Counter("quota_shadow_refused_total", "Requests that the quota, in shadow, would have refused.", float64(q.ShadowRefused), labels...)
 		switch q.Type {
 		case policy.KindRateLimit.Info().Type:
-			s.Gauge("quota_blocked_keys", "Keys that are serving a block.", float64(q.BlockedKeys), labels...)
+			s.Gauge("quota_blocked_keys", "Bucket keys that are currently blocked.", float64(q.BlockedKeys), labels...)
 		case policy.KindConcurrency.Info().Type:
 			s.Gauge("quota_slots_in_use", "Slots held by requests through this node.", float64(q.SlotsInUse), labels...)
 		}
 	}
 	state := m.node.View().State
 	for q := range policy.All[*policy.Concurrency](state) {
-		s.Gauge("quota_slots_max", "The quota's max_concurrent, for each key.", float64(q.MaxConcurrent), "type", q.Kind().Info().Type, "name", q.Name)
+		s.Gauge("quota_slots_max", "The quota's max_concurrent, for each bucket key.", float64(q.MaxConcurrent), "type", q.Kind().Info().Type, "name", q.Name)
 	}
 	leases := state.LeaseCounts(time.Now())
 	for q := range policy.All[*policy.LeaseCount](state) {
 		labels := []string{"type", q.Kind().Info().Type, "name", q.Name}
-		s.Gauge("quota_leases_in_use", "Live keys under the quota, in the whole cluster.", float64(leases[q.Name]), labels...)
+		s.Gauge("quota_leases_in_use", "Live issued keys under the quota, in the whole cluster.", float64(leases[q.Name]), labels...)
 		s.Gauge("quota_leases_max", "The quota's max_leases.", float64(q.MaxLeases), labels...)
 	}
 }

@@ -6,10 +6,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// Scrape takes samples. A name gets the prefix "authd_", and labels are names and values in turn.
+// Scrape collects the samples of one scrape. Its methods add the prefix "authd_" to a name, and take labels as
+// alternating names and values.
 type Scrape struct{ samples chan<- prometheus.Metric }
 
-// add has each report called in every scrape.
+// add registers functions to call in every scrape.
 func (m *Metrics) add(reports ...func(Scrape)) {
 	for _, report := range reports {
 		m.registry.MustRegister(collector(report))
@@ -18,7 +19,8 @@ func (m *Metrics) add(reports ...func(Scrape)) {
 
 type collector func(Scrape)
 
-// Describe names nothing, since users bring labels of their own.
+// Describe sends nothing, which makes the collector unchecked. The label names cannot be declared, because
+// users add their own with metric_labels.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(samples chan<- prometheus.Metric) { c(Scrape{samples}) }
@@ -29,7 +31,7 @@ func (s Scrape) Counter(name, help string, value float64, labels ...string) {
 	s.add(prometheus.NewConstMetric(desc, prometheus.CounterValue, value, values...))
 }
 
-// Gauge reports a present value.
+// Gauge reports a value that can go up and down.
 func (s Scrape) Gauge(name, help string, value float64, labels ...string) {
 	desc, values := describe(name, help, labels)
 	s.add(prometheus.NewConstMetric(desc, prometheus.GaugeValue, value, values...))
@@ -51,7 +53,7 @@ func describe(name, help string, labels []string) (desc *prometheus.Desc, values
 	return prometheus.NewDesc("authd_"+name, help, names, nil), values
 }
 
-// OneIf is the value of a gauge that says yes or no.
+// OneIf converts a boolean to a gauge's value, 1 or 0.
 func OneIf(holds bool) float64 {
 	if holds {
 		return 1

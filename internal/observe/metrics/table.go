@@ -13,8 +13,10 @@ const overflowName = "*"
 // lock, at the price of a copy of the index whenever a name is first seen.
 type table[T any] struct {
 	capacity int
-	index    atomic.Pointer[map[string]*T]
-	writeMu  sync.Mutex
+	// index points to a map that is never modified; a change stores a copy.
+	index atomic.Pointer[map[string]*T]
+	// writeMu serialises the changes of index. Readers do not take it.
+	writeMu sync.Mutex
 }
 
 func newTable[T any](capacity int) *table[T] {
@@ -23,9 +25,10 @@ func newTable[T any](capacity int) *table[T] {
 	return t
 }
 
-// all must not be changed.
+// all returns the current index, which the caller must not modify.
 func (t *table[T]) all() map[string]*T { return *t.index.Load() }
 
+// at returns the T of name, creating it if need be. In a full table, new names share the T of overflowName.
 func (t *table[T]) at(name string) *T {
 	if value := t.find(name); value != nil {
 		return value

@@ -18,10 +18,10 @@ func (s Scrape) requests(subject string, t *requestCounts, labels ...string) {
 		var requests uint64
 		for bucket := range byBucket {
 			n := t.requests[class][bucket].Load()
-			byBucket[bucket] = byBucket[bucket] + n
-			requests = requests + n
+			byBucket[bucket] += n
+			requests += n
 		}
-		// A series that starts above zero would hide its first requests from rate().
+		// Report the common classes even at zero: rate() misses the first requests of a series that starts above zero.
 		if requests > 0 || (code != "1xx" && code != "3xx") {
 			s.Counter(subject+"_requests_total", "Requests that have ended, by class of status.", float64(requests), append(slices.Clip(labels), "code", code)...)
 		}
@@ -68,7 +68,7 @@ func (m *Metrics) reportTraffic(s Scrape) {
 	}
 	stats := m.node.Limiter.Stats()
 	for id := range stats.Quotas {
-		// A user's first request may still be in flight.
+		// Create the user's series now: the first request may hold a slot, but is counted only when it ends.
 		if d := view.Quotas.ByID(id); d != nil && isUserConcurrency(d) {
 			m.users.at(d.Selector.User)
 		}
@@ -95,14 +95,14 @@ func (s Scrape) caller(t *requestCounts, labels ...string) {
 	s.requests("user", t, labels...)
 	s.Counter("user_request_backend_requests_total", "Attempts to reach a backend, retries included.", float64(t.attempts.Load()), labels...)
 	s.Counter("user_request_backend_errors_total", "Requests that a backend failed, or answered with 5xx.", float64(t.backendErrors.Load()), labels...)
-	s.Counter("user_concurrent_requests_limit_reached_total", "Requests refused for want of a slot.", float64(t.noSlot.Load()), labels...)
+	s.Counter("user_concurrent_requests_limit_reached_total", "Requests refused because no concurrency slot was free.", float64(t.noSlot.Load()), labels...)
 }
 
 func callerLabels(name string, own map[string]string) []string {
 	labels := []string{"username", name}
 	for label, value := range own {
 		if slices.Contains([]string{"username", "code", "le", "quantile"}, label) {
-			label = "exported_" + label // as Prometheus settles such a clash
+			label = "exported_" + label // the prefix that Prometheus gives a clashing label
 		}
 		labels = append(labels, label, value)
 	}
@@ -141,6 +141,6 @@ func (m *Metrics) reportBackends(s Scrape) {
 			s.Gauge("backend_servers", "Servers in each state, as this node sees them.", float64(n), "backend", backend.Name, "state", string(state))
 		}
 		s.Gauge("backend_active_requests", "Requests and tunnels under way.", float64(active), "backend", backend.Name)
-		s.Gauge("backend_queued_requests", "Requests that wait for a server with room.", float64(backend.Queued), "backend", backend.Name)
+		s.Gauge("backend_queued_requests", "Requests that wait for a server with a free connection slot.", float64(backend.Queued), "backend", backend.Name)
 	}
 }

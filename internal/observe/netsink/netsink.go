@@ -1,4 +1,4 @@
-// Package netsink sends messages one way over a socket, which it dials again when needed.
+// Package netsink writes messages to a socket, and reconnects when needed.
 package netsink
 
 import (
@@ -16,13 +16,14 @@ type Network string
 // Choices implements schema.Enum.
 func (Network) Choices() []string { return []string{"tcp", "tls", "udp", "unix", "unixgram"} }
 
-// IsDatagram reports whether each message travels by itself.
+// IsDatagram reports whether each message is sent as a packet of its own.
 func (n Network) IsDatagram() bool { return n == "udp" || n == "unixgram" }
 
 // IsUnix reports whether the address is a path.
 func (n Network) IsUnix() bool { return n == "unix" || n == "unixgram" }
 
-// Writer is for one goroutine at a time.
+// Writer sends messages to one address. It dials at the first Send, and again after an error or after the peer
+// has closed the connection. It is not safe for concurrent use.
 type Writer struct {
 	Network Network
 	Address string
@@ -31,26 +32,27 @@ type Writer struct {
 	// Timeout bounds one Send.
 	Timeout time.Duration
 
+	// conn is nil while there is no connection.
 	conn net.Conn
-	// peerClosed is closed when the peer has hung up.
+	// peerClosed is closed when a read from conn ends. It is never closed for datagrams.
 	peerClosed chan struct{}
 }
 
 // Send writes messages, which carry their own framing. After an error, any number of them may have arrived.
-func (s *Writer) Send(ctx context.Context, messages [][]byte) error {
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+func (w *Writer) Send(ctx context.Context, messages [][]byte) error {
+	ctx, cancel := context.WithTimeout(ctx, w.Timeout)
 	defer cancel()
-	if err := s.connect(ctx); err != nil {
+	if err := w.connect(ctx); err != nil {
 		return err
 	}
-	conn := s.conn
+	conn := w.conn
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	if !s.Network.IsDatagram() {
+	if !w.Network.IsDatagram() {
 		messages = [][]byte{bytes.Join(messages, nil)}
 	}
 	for _, message := range messages {
 		if _, err := conn.Write(message); err != nil {
-			s.Close()
+			w.Close()
 			if ctx.Err() != nil {
 				return ctx.Err()
 			}
@@ -60,42 +62,43 @@ func (s *Writer) Send(ctx context.Context, messages [][]byte) error {
 	return nil
 }
 
-func (s *Writer) connect(ctx context.Context) (err error) {
+func (w *Writer) connect(ctx context.Context) (err error) {
 	select {
-	case <-s.peerClosed:
-		s.Close()
+	case <-w.peerClosed:
+		w.Close()
 	default:
 	}
-	if s.conn != nil {
+	if w.conn != nil {
 		return nil
 	}
 	var conn net.Conn
-	if s.Network == "tls" {
-		conn, err = (&tls.Dialer{Config: s.TLS}).DialContext(ctx, "tcp", s.Address)
+	if w.Network == "tls" {
+		conn, err = (&tls.Dialer{Config: w.TLS}).DialContext(ctx, "tcp", w.Address)
 	} else {
-		conn, err = new(net.Dialer).DialContext(ctx, string(s.Network), s.Address)
+		conn, err = new(net.Dialer).DialContext(ctx, string(w.Network), w.Address)
 	}
 	if err != nil {
 		return err
 	}
-	ended := make(chan struct{})
-	s.conn = conn
-	s.peerClosed = ended
-	if !s.Network.IsDatagram() {
-		// The first write to a peer that has left succeeds, and is lost. Only a read tells in time.
+	peerClosed := make(chan struct{})
+	w.conn = conn
+	w.peerClosed = peerClosed
+	if !w.Network.IsDatagram() {
+		// The first write after the peer has closed succeeds, but its data is lost. Keep a read pending to notice the
+		// close before that write.
 		go func() {
 			_, _ = io.Copy(io.Discard, conn)
-			close(ended)
+			close(peerClosed)
 		}()
 	}
 	return nil
 }
 
-// Close hangs up. A later Send dials again.
-func (s *Writer) Close() {
-	if s.conn != nil {
-		_ = s.conn.Close() // nothing is buffered here
+// Close closes the connection. A later Send dials again.
+func (w *Writer) Close() {
+	if w.conn != nil {
+		_ = w.conn.Close() // nothing is buffered here
 	}
-	s.conn = nil
-	s.peerClosed = nil
+	w.conn = nil
+	w.peerClosed = nil
 }

@@ -41,7 +41,7 @@ func isToken(text string) bool {
 	return !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
-// Writer is for one goroutine at a time.
+// Writer sends lines to a syslog daemon. It is not safe for concurrent use.
 type Writer struct {
 	socket *netsink.Writer
 	// priority comes before a message's time, and origin after it.
@@ -80,5 +80,5 @@ func (w *Writer) Send(ctx context.Context, lines [][]byte) error {
 	return w.socket.Send(ctx, messages)
 }
 
-// Close hangs up.
+// Close closes the connection. A later Send dials again.
 func (w *Writer) Close() { w.socket.Close() }

@@ -3,7 +3,8 @@ package traffic
 // ServerState is a server's condition, in one word.
 type ServerState string
 
-// The states. A draining or disabled server has its policy.Mode as its state.
+// The states. A draining or disabled server has its policy.Mode as its state. The values appear in the API and
+// in metric labels, so "benched" remains the value for an ejected server.
 const (
 	ServerUp      ServerState = "up"
 	ServerEjected ServerState = "benched"

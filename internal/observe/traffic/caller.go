@@ -2,11 +2,11 @@
 // not the proxy: metrics, logs, audit and the admin API.
 package traffic
 
-// Caller is who sent a request, by whichever method that was proved. It never
-// changes. A nil Caller is anonymous.
+// Caller is the authenticated sender of a request. It must not be modified once it is in use, because requests
+// share it. A nil Caller is anonymous.
 type Caller struct {
 	Name string
-	// Provider is empty for a user of authd's own.
+	// Provider is empty for a user that is defined in authd's policy.
 	Provider  string
 	Namespace string
 	Roles     []string
@@ -14,6 +14,7 @@ type Caller struct {
 	// Scopes are those of the caller's token.
 	Scopes []string
 
+	// entity caches the result of Entity. Only NewCaller sets it.
 	entity string
 }
 
@@ -29,8 +30,8 @@ func NewCaller(provider, name string) *Caller {
 	return c
 }
 
-// Entity returns a name that no caller of another provider has: a user's name,
-// which never holds a colon, or "provider:name". It is empty if c is anonymous.
+// Entity returns a name that is unique across providers: a user's name, which never holds a colon, or
+// "provider:name". It is empty if c is anonymous.
 func (c *Caller) Entity() string {
 	if c == nil {
 		return ""

@@ -35,7 +35,7 @@ type Explanation struct {
 	// Route is empty if none matches. RouteOwner names the user whose own route it is.
 	Route, RouteOwner string
 	Namespace         string
-	// Status and Refusal are set if the request would be refused whatever its quotas hold.
+	// Status and Refusal are set if the request would be refused for a reason other than a quota.
 	Status  int
 	Refusal string
 	// Rule names the rule that would answer, if one would.

@@ -12,8 +12,8 @@ import (
 
 // Observer is told of every request once it has ended.
 type Observer interface {
-	// Observe runs on the request's goroutine, so it must be quick. The record and
-	// all that it points to are used again afterwards: copy what is to be kept.
+	// Observe runs on the request's goroutine, so it must not block. The record and all that it points to are
+	// reused afterwards: copy whatever you keep.
 	Observe(*Record)
 }
 
@@ -31,7 +31,7 @@ type Record struct {
 	Address netip.Addr
 
 	Caller *Caller
-	// User is nil unless the caller is one of authd's own.
+	// User is nil unless the caller is a user defined in authd's policy.
 	User *policy.User
 	// AuthFailed says that the request carried a wrong credential.
 	AuthFailed bool
@@ -48,7 +48,7 @@ type Record struct {
 	// Rule names the rule that answered the request or failed, if one did.
 	Rule string
 
-	// Charges are those that admission decided on. If it refused, DecidedBy is one of them.
+	// Charges are the quota charges of the request. If a quota refused it, DecidedBy points to one of them.
 	Charges   []quota.Charge
 	Decision  quota.Decision
 	DecidedBy *quota.Charge
@@ -60,11 +60,12 @@ type Record struct {
 	// Status is 499 if the client left before any answer.
 	Status         int
 	ResponseHeader http.Header
-	// BytesIn and BytesOut count bodies and tunnels, not heads.
+	// BytesIn and BytesOut count bodies and tunnelled bytes, not headers.
 	BytesIn, BytesOut int64
 
 	Start time.Time
-	// Queue is the wait for quotas and for a free server, and Response the wait for that server's head.
+	// Queue is the wait for quotas and for a free server, and Response the wait for that server's response
+	// headers.
 	Queue, Connect, Response, Total time.Duration
 
 	Ending Ending
@@ -82,7 +83,7 @@ func (r *Record) IsSecretHeader(name string) bool {
 	return policy.NamesSecret(name) || slices.Contains(r.SecretHeaders, name)
 }
 
-// Ending says why a request ended. It is fit for a log field or a metric's label.
+// Ending says why a request ended. Its values are few and fixed, so it can be a log field or a metric label.
 type Ending string
 
 // The endings. A request that failed on its way to or from a backend has that failure's reason instead.

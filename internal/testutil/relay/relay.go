@@ -1,5 +1,5 @@
-// Package relay stands between the nodes of a test cluster, so that a test can
-// cut or slow their links without privileges. Each node advertises its relay.
+// Package relay forwards the traffic between the nodes of a test cluster, so that a test can cut or slow their
+// links without privileges. Each node advertises the address of its relay.
 package relay
 
 import (
@@ -13,7 +13,8 @@ import (
 	"time"
 )
 
-// callerPrefix is how a node names itself among the protocols of its TLS hello.
+// callerPrefix starts the ALPN protocol in which a dialling node gives its name. The relay reads it from the
+// TLS ClientHello.
 const callerPrefix = "authd-from/"
 
 // Network is the relays of one cluster. A cut link holds back what is sent, as
@@ -21,11 +22,14 @@ const callerPrefix = "authd-from/"
 type Network struct {
 	t testing.TB
 
-	mu      sync.Mutex
+	// mu guards the fields below.
+	mu sync.Mutex
+	// targets holds the real address of each node.
 	targets map[string]string
-	cut     map[link]bool
-	delay   time.Duration
-	healed  chan struct{} // closed and replaced by Heal
+	// cut holds the directions that are blocked. An empty name matches every node.
+	cut    map[link]bool
+	delay  time.Duration
+	healed chan struct{} // closed and replaced by Heal
 }
 
 type link struct{ from, to string }
@@ -93,7 +97,8 @@ func (n *Network) Heal() {
 	n.healed = make(chan struct{})
 }
 
-// pass waits until a link carries what was sent at the given time.
+// pass blocks while l is cut, and then until the delay after sent is over. It returns false if ctx ends during
+// a cut.
 func (n *Network) pass(ctx context.Context, l link, sent time.Time) bool {
 	for {
 		n.mu.Lock()
@@ -140,7 +145,7 @@ func (n *Network) serve(ctx context.Context, caller net.Conn, node string) {
 	n.carry(ctx, out, io.MultiReader(bytes.NewReader(hello), caller), callee)
 }
 
-// carry copies one direction. Its end, too, waits for a cut link.
+// carry copies one direction of a connection. A cut link holds back the end of the stream as well as the data.
 func (n *Network) carry(ctx context.Context, l link, from io.Reader, to io.Writer) {
 	type chunk struct {
 		data []byte

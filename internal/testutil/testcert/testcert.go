@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// Cert is a certificate with its key, and the chain up to but without its root.
+// Cert is a certificate with its private key and its intermediates.
 type Cert struct {
 	tls.Certificate
 	t    testing.TB
@@ -35,7 +35,7 @@ func (c *Cert) Authority(name string) *Cert {
 	})
 }
 
-// Issue returns a certificate, fit for a server or a client, for a common name and some hosts.
+// Issue returns a certificate for a common name and some hosts. A server or a client can use it.
 func (c *Cert) Issue(name string, hosts ...string) *Cert {
 	return c.sign(&x509.Certificate{Subject: pkix.Name{CommonName: name}, DNSNames: hosts})
 }

@@ -20,7 +20,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} keeps losing the ledger, and admits from its own share of each limit"
+          summary: "{{ $labels.instance }} is often in degraded mode: the leader is unreachable, so it enforces its share of each limit"
 
       - alert: AuthdFrequentElections
         expr: changes(authd_raft_term[15m]) > 5
@@ -33,7 +33,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} commits spending slowly, and stops granting at 500 ms"
+          summary: "{{ $labels.instance }} replicates quota counters slowly; it stops granting tokens at a lag of 500 ms"
 
       - alert: AuthdKeysOverflow
         expr: increase(authd_ledger_overflows_total[5m]) > 0
@@ -53,7 +53,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} sees no server of {{ $labels.backend }} up"
+          summary: "{{ $labels.instance }} has no healthy server for backend {{ $labels.backend }}"
 
       - alert: AuthdBackendErrors
         expr: sum by (job, backend) (rate(authd_backend_request_errors_total[5m])) / sum by (job, backend) (rate(authd_backend_requests_total[5m])) > 0.05

@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// sections are the words that end a userlist.
+// sections are the keywords that start a section of an HAProxy config, and so end a userlist.
 var sections = strings.Fields(`acme backend cache crt-store defaults fcgi-app frontend global http-errors listen
 	log-forward log-profile mailers peers program resolvers ring traces userlist`)
 
@@ -44,7 +44,7 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 		case len(words) != 2:
 			return at.errorf("a userlist has one name")
 		}
-		// As in HAProxy, the first of a name counts.
+		// As in HAProxy, only the first userlist of a given name is used.
 		inside = (words[1] == name || (name == "" && names == nil)) && !slices.Contains(names, words[1])
 		names = append(names, words[1])
 		return nil
@@ -53,7 +53,7 @@ func FromHAProxy(file File, name string) ([]byte, error) {
 	case err != nil:
 		return nil, err
 	case names == nil:
-		return nil, fmt.Errorf("%s: this has no userlist section", file.Name)
+		return nil, fmt.Errorf("%s: the file has no userlist section", file.Name)
 	case name == "" && len(names) > 1, name != "" && !slices.Contains(names, name):
 		return nil, fmt.Errorf("%s: choose one of its lists with -userlist: %q", file.Name, names)
 	}

@@ -28,7 +28,7 @@ func FromHtpasswd(passwords, groups File) ([]byte, error) {
 	return l.print(passwords.Name)
 }
 
-// readGroup passes over a member who has no password, as Apache does.
+// readGroup reads one line of a group file. Like Apache, it ignores a member who is not in the password file.
 func (l *list) readGroup(at position, line string) error {
 	group, rest, found := strings.Cut(line, ":")
 	group = strings.TrimSpace(group)

@@ -14,7 +14,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// File is a text, and the name by which errors know it.
+// File is the text of an input file, and its name for error messages.
 type File struct {
 	Name string
 	Text []byte
@@ -84,14 +84,14 @@ var invalidNameChars = regexp.MustCompile(`[^\pL\p{Nd}_]+`)
 
 func (l *list) print(source string) ([]byte, error) {
 	if len(l.users) == 0 {
-		return nil, fmt.Errorf("%s: this lists no users", source)
+		return nil, fmt.Errorf("%s: the file lists no users", source)
 	}
 	var blocks []config.Block
 	taken := map[string]bool{}
 	for _, u := range l.users {
 		name := u.login
 		if policy.ValidateName(name) != nil {
-			// The login stays as it is, in username.
+			// The login is not a valid object name. Derive one, and keep the login in the field username.
 			for name = invalidNameChars.ReplaceAllString(name, "_"); taken[name] || l.byLogin[name] != nil; {
 				name += "_"
 			}

@@ -13,7 +13,8 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// setBackend gives a route a plain url if that says it all, and otherwise a backend, which routes with the same settings share.
+// setBackend sets a route's url if the target is one URL with no other settings. Otherwise it sets a named
+// backend, which routes with the same settings share.
 func (c *converter) setBackend(route *record, name string, t target, caller section) {
 	urls := listOf(c.oneOrMore(t.urls), c.url)
 	if len(urls.Items) == 0 {
@@ -44,7 +45,7 @@ func (c *converter) setBackend(route *record, name string, t target, caller sect
 	}
 	route.set("backend", schema.String(c.backendNames[settings]))
 	if _, discovers := backend.Get("discover_ips"); discovers || len(urls.Items) > 1 {
-		// vmauth sends a POST again too, and writers of metrics count on it.
+		// vmauth also retries a POST, and clients that write metrics rely on that.
 		route.set("retry_non_idempotent", boolOf(true))
 	}
 }
@@ -61,7 +62,7 @@ func (c *converter) url(n *yaml.Node) schema.Value {
 	case parsed.User != nil:
 		c.note(n, "the credentials in this URL, which vmauth ignored, are now sent in place of the client's")
 	}
-	// A fragment was never sent.
+	// Drop the fragment, which vmauth never sent to the backend.
 	value.Text, _, _ = strings.Cut(value.Text, "#")
 	return value
 }

@@ -126,7 +126,7 @@ func (c *converter) concurrency(s section) (limit, wait schema.Value) {
 	return schema.Value{}, schema.Value{}
 }
 
-// noteAccessLog spells out the node setting that takes the place of a caller's access_log.
+// noteAccessLog adds a note with the node setting that replaces a caller's access_log.
 func (c *converter) noteAccessLog(s section) {
 	log := c.section(s.get("access_log"), "filters")
 	if log.node == nil {
@@ -143,7 +143,8 @@ func (c *converter) noteAccessLog(s section) {
 	c.note(log.node, "the access log is a node setting, and covers every caller: add "+setting+" beside the listener")
 }
 
-// convertAnonymous makes shared routes that only strangers match, since in vmauth a user never falls through to them.
+// convertAnonymous converts unauthorized_user to shared routes that match only anonymous requests, since in
+// vmauth an authenticated user never falls through to them.
 func (c *converter) convertAnonymous(s section) {
 	c.addSharedRoutes(s, anonymousName, c.addSharedLimit(s, anonymousName), 0, func(_ target, _, match, auth *record) {
 		match.set("anonymous", boolOf(true))
@@ -154,7 +155,8 @@ func (c *converter) convertAnonymous(s section) {
 // priorityGap leaves room for routes that are added by hand.
 const priorityGap = 10
 
-// addSharedRoutes converts the targets of a caller that is no user. admit says whom each is for.
+// addSharedRoutes converts the targets of a caller that does not become an authd user: unauthorized_user, or a
+// user with jwt. setAccess sets who may use each route.
 func (c *converter) addSharedRoutes(s section, name string, namespace schema.Value, lowestPriority int, setAccess func(t target, route, match, auth *record)) {
 	targets := c.targets(s)
 	for i, t := range targets {
@@ -175,7 +177,8 @@ func (c *converter) addSharedRoutes(s section, name string, namespace schema.Val
 	}
 }
 
-// addSharedLimit counts the requests on a caller's shared routes together, by giving those a namespace, whose name it returns.
+// addSharedLimit converts a caller's max_concurrent_requests to a quota on a new namespace, so that all its
+// shared routes count together. It returns the namespace's name, or null if there is no limit.
 func (c *converter) addSharedLimit(s section, name string) schema.Value {
 	limit, wait := c.concurrency(s)
 	if limit.Kind == schema.Null {

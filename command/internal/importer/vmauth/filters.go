@@ -8,7 +8,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// ipFilter returns one filter that admits only the addresses that those of all the sections do.
+// ipFilter merges the ip_filters of sections into one filter, which admits an address only if all of them do.
 func (c *converter) ipFilter(sections ...section) schema.Value {
 	var allow, deny, header schema.Value
 	var filter record

@@ -12,7 +12,8 @@ import (
 
 // Flags holds those of vmauth's flags that shape its policy. The zero value has none.
 type Flags struct {
-	// values are what the file would hold, under its key where it has one, so that both are read in one way.
+	// values holds each flag as a YAML node, under the key of the matching setting in the file, so that the same
+	// code reads flags and settings.
 	values map[string]*yaml.Node
 }
 
@@ -68,7 +69,7 @@ func (f *Flags) Declare(set *flag.FlagSet) {
 	text("loadBalancingPolicy", "load_balancing_policy", "Balance by `least_loaded|first_available`", nil)
 	toggle("discoverBackendIPs", "discover_backend_ips", "Take each address of a host name for a server")
 	text("discoverBackendIPsInterval", discoveryIntervalKey, "Look addresses up again after this `DURATION`", duration)
-	text("failTimeout", "fail_timeout", "Bench a server that fails for this `DURATION`", duration)
+	text("failTimeout", "fail_timeout", "Eject a server that fails for this `DURATION`", duration)
 	text("responseTimeout", "response_timeout", "Wait this `DURATION` for a response", duration)
 	text("idleConnTimeout", "idle_timeout", "Close a backend connection that is unused for this `DURATION`", duration)
 	text("maxIdleConnsPerBackend", "max_idle_connections", "Keep `N` unused connections to each server", nil)

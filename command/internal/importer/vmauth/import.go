@@ -22,13 +22,13 @@ type Result struct {
 	Notes []string
 }
 
-// converter builds the policy of one file. It carries on after a fault, so that one run reports many.
+// converter builds the policy of one file. It continues after an error, so that one run reports many.
 type converter struct {
 	*reader
 	flags section
 
 	backends, others []config.Block
-	// backendNames finds the backend that has the same settings, by their text.
+	// backendNames maps a backend's settings, printed as HCL, to its name, so that equal backends are shared.
 	backendNames map[string]string
 	taken        map[policy.Kind]names
 }
@@ -95,7 +95,7 @@ func (c *converter) convertFile(file section) {
 		settings.set("forwarded_for", schema.String(string(policy.ForwardAppend)))
 	}
 	settings.set("ip_filter", c.ipFilter(file))
-	// This is what covers an anonymous request that no route matches.
+	// The global setting covers an anonymous request that matches no route.
 	settings.set("dump_request_on_errors", c.boolean(anonymous.get("dump_request_on_errors")))
 	settings.set("anonymous_metric_labels", c.metricLabels(anonymous))
 	c.add(policy.KindProxyConfig, settings)
@@ -147,7 +147,8 @@ type names map[string]int
 
 var nonWord = regexp.MustCompile(`[^\p{L}\p{N}_]+`)
 
-// claim returns wanted, or what is nearest to it, or else fallback.
+// claim reserves and returns a unique name. It is wanted, with invalid characters replaced and a number
+// appended if need be, or fallback if nothing valid remains.
 func (n names) claim(wanted, fallback string) string {
 	const maxLength = 64
 	if runes := []rune(wanted); policy.ValidateName(wanted) != nil || len(runes) > maxLength {

@@ -22,7 +22,8 @@ var (
 	jwtAlgorithms = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512"}
 )
 
-// convertJWTUser makes a provider, and shared routes for the strangers who bring what looks like a JWT.
+// convertJWTUser makes a provider, and shared routes for requests that have no built-in credential and carry
+// what looks like a JWT.
 func (c *converter) convertJWTUser(s section, lowestPriority int) {
 	jwt := c.section(s.get("jwt"), jwtKeys...)
 	switch {
@@ -101,7 +102,7 @@ func (c *converter) setKeys(provider *record, jwt section) {
 	for _, n := range c.items(jwt.get("public_key_files")) {
 		path := c.text(n, "").Text
 		if strings.Contains(path, "://") || path == "" {
-			c.fail(n, "a key can be carried over only from a file on this machine")
+			c.fail(n, "a public key can be carried over only from a file on this machine")
 		} else if !filepath.IsAbs(path) && !c.variables.usedIn(path) {
 			c.note(n, relativePath)
 		}

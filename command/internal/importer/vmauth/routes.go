@@ -14,7 +14,7 @@ import (
 
 // target is one place that a caller's requests may go.
 type target struct {
-	// name is a wish, and may not be valid.
+	// name is the preferred name of the route. It may be invalid or taken; see names.claim.
 	name string
 	// entry is from url_map, and otherwise empty.
 	entry section
@@ -24,7 +24,7 @@ type target struct {
 	isDefault bool
 }
 
-// targets returns a caller's in the order in which vmauth tries them.
+// targets returns a caller's targets, in the order in which vmauth tries them.
 func (c *converter) targets(caller section) []target {
 	var targets []target
 	for _, n := range c.items(caller.get("url_map")) {
@@ -60,7 +60,7 @@ func (c *converter) targets(caller section) []target {
 	return targets
 }
 
-// nameFor takes the words of a route's first path or host.
+// nameFor derives a route's name from its first path or host.
 func (c *converter) nameFor(match record) string {
 	for _, field := range []string{"paths", "hosts"} {
 		if patterns, given := match.Get(field); given {
@@ -72,7 +72,7 @@ func (c *converter) nameFor(match record) string {
 	return "route"
 }
 
-// route returns what users' routes and strangers' have in common.
+// route returns a route with the fields that a user's own routes and shared routes have in common.
 func (c *converter) route(owner, name string, t target, caller section) record {
 	route := t.entry.record()
 	route.set("name", schema.String(name))
@@ -87,7 +87,7 @@ func (c *converter) route(owner, name string, t target, caller section) record {
 func (c *converter) match(entry section) record {
 	match := entry.record()
 	match.set("paths", listOf(c.items(entry.get("src_paths")), func(n *yaml.Node) schema.Value {
-		// vmauth knows the root as the empty path.
+		// In vmauth, the empty path matches the root.
 		if path := c.text(n, "/"); path.Text != "" {
 			return path
 		}
@@ -122,7 +122,8 @@ func (r *record) add(name string, item schema.Value) {
 	r.set(name, schema.Value{Kind: schema.List, Items: append(list.Items, item), At: item.At})
 }
 
-// setConditions uses the plainer field where there is one name, since in vmauth any one item will do.
+// setConditions sets forOne if the conditions are all on one name, and otherwise forSeveral. In vmauth one
+// matching condition is enough, which for several names needs authd's any_ field.
 func (r *record) setConditions(forOne, forSeveral string, conditions record) {
 	if len(conditions.Fields) == 1 {
 		r.set(forOne, conditions.Value)
@@ -170,7 +171,7 @@ func (c *converter) setForwarding(to *record, sections ...section) {
 	to.set("response_headers", c.headerEdits("response_headers", sections))
 }
 
-// headerEdits returns the headers to set and to remove. The last that has a name wins.
+// headerEdits returns the headers to set and to remove. If a header is given twice, the last wins.
 func (c *converter) headerEdits(key string, sections []section) schema.Value {
 	edits := sections[0].record()
 	places := map[string]int{}
@@ -192,7 +193,8 @@ func (c *converter) headerEdits(key string, sections []section) schema.Value {
 	return edits.Value
 }
 
-// preferEntryHost stops a caller's keep_original_host, which vmauth did not pass down, from outweighing the Host that an entry sets.
+// preferEntryHost turns keep_original_host off for an entry that sets the Host header. authd's routes inherit
+// that setting from the caller and vmauth's entries did not, so it would override the entry's header.
 func (c *converter) preferEntryHost(route *record, caller, entry section) {
 	setsHost := slices.ContainsFunc(c.headers(entry.get("headers")), func(h header) bool { return strings.EqualFold(h.name, "Host") })
 	if setsHost && caller.get("keep_original_host") != nil && entry.get("keep_original_host") == nil {

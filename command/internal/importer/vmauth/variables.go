@@ -12,19 +12,20 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// variables carries each %{NAME} through the conversion as a plain word.
-// vmauth expands them before it reads the YAML, which need not be valid until then.
+// variables tracks the %{NAME} placeholders of a file. vmauth expands them before it parses, so the file need
+// not be valid YAML as it stands. Each is therefore replaced with a marker, a plain word such as "variable0x",
+// which toHCL later turns into a call of env().
 type variables struct {
-	// marker matches the words. Each holds its place in names.
+	// marker matches any marker. The number in a marker is its index in names.
 	marker *regexp.Regexp
 	names  []string
-	// standIns replace, for validation, the texts that a word would make invalid.
+	// standIns maps a text that contains a marker to a valid example, which is validated in its place.
 	standIns map[string]string
 }
 
 var placeholder = regexp.MustCompile(`%\{[A-Za-z_][\w.-]*\}`)
 
-// mask returns text with a word in place of each variable.
+// mask returns text with a marker in place of each variable.
 func (v *variables) mask(text string) string {
 	prefix := "variable"
 	for lower := strings.ToLower(text); strings.Contains(lower, prefix); {
@@ -41,7 +42,7 @@ func (v *variables) mask(text string) string {
 // fileMark starts a name that is a file's path. No variable's name has a colon.
 const fileMark = "file:"
 
-// file returns a word that stands for the text of a file.
+// file returns a marker that stands for the content of a file.
 func (v *variables) file(path string) string {
 	prefix, _ := v.marker.LiteralPrefix()
 	v.names = append(v.names, fileMark+path)
@@ -50,7 +51,7 @@ func (v *variables) file(path string) string {
 
 func (v *variables) usedIn(text string) bool { return len(v.names) > 0 && v.marker.MatchString(text) }
 
-// replace puts what spell makes of each variable's name in place of its word.
+// replace replaces each marker with the result of format for its variable's name.
 func (v *variables) replace(text string, format func(name string) string) string {
 	if len(v.names) == 0 {
 		return text
@@ -64,7 +65,7 @@ func (v *variables) replace(text string, format func(name string) string) string
 	})
 }
 
-// asWritten is for messages.
+// asWritten restores the %{NAME} placeholders, for messages.
 func (v *variables) asWritten(text string) string {
 	return v.replace(text, func(name string) string { return "%{" + name + "}" })
 }

@@ -23,7 +23,7 @@ type reader struct {
 	errs, notes []diagnostic
 }
 
-// diagnostic is about a line of the file or, if that is 0, about a flag.
+// diagnostic is an error or a note about a line of the file or, if line is 0, about a flag.
 type diagnostic struct {
 	line int
 	text string
@@ -42,7 +42,7 @@ func (r *reader) note(at *yaml.Node, text string) {
 	r.notes = append(r.notes, diagnostic{at.Line, text})
 }
 
-// describe returns each remark once, in the order of the file.
+// describe formats diagnostics in the order of the file, without duplicates.
 func (r *reader) describe(diagnostics []diagnostic) []string {
 	slices.SortFunc(diagnostics, func(a, b diagnostic) int { return cmp.Or(cmp.Compare(a.line, b.line), strings.Compare(a.text, b.text)) })
 	var described []string
@@ -96,7 +96,7 @@ func (r *reader) failSyntax(text string, err error) {
 		line = 1 + strings.Count(before, "\n")
 		message = `this alias has no anchor; quote a value that starts with "*"`
 	}
-	// The parser may notice a line late, or name the start of what it was reading.
+	// The parser's line number can be off by one, so look at the neighbouring lines too.
 	lines := strings.Split(text, "\n")
 	for _, near := range []int{line, line - 1, line + 1} {
 		if near >= 1 && near <= len(lines) && pasteErrorIn(lines[near-1]) != "" {
@@ -107,7 +107,7 @@ func (r *reader) failSyntax(text string, err error) {
 	r.errs = append(r.errs, diagnostic{line, "this is not valid YAML: " + message})
 }
 
-// pasteErrorIn names what pasting or an editor may have done to a line.
+// pasteErrorIn describes a common pasting or editing mistake in line, or returns "".
 func pasteErrorIn(line string) string {
 	switch unindented := strings.TrimLeft(line, " "); {
 	case strings.Contains(line, "\u00a0"):
@@ -120,7 +120,8 @@ func pasteErrorIn(line string) string {
 	return ""
 }
 
-// withinBounds also finds an alias that leads back to itself.
+// withinBounds reports whether n, with its aliases expanded, stays within budget and maxDepth. An alias that
+// refers to itself does not.
 func withinBounds(n *yaml.Node, budget *int, depth int) bool {
 	const nodeSize, maxDepth = 16, 64
 	*budget -= nodeSize + len(n.Value)
@@ -259,7 +260,7 @@ func (r *reader) nonEmpty(n *yaml.Node) schema.Value {
 	return schema.Value{}
 }
 
-// texts is null for an empty list.
+// texts reads a list of scalars. It returns null for an empty list.
 func (r *reader) texts(n *yaml.Node, standIn string) schema.Value {
 	return listOf(r.items(n), func(item *yaml.Node) schema.Value { return r.text(item, standIn) })
 }
@@ -307,7 +308,7 @@ func boolOf(on bool) schema.Value {
 
 func number(n int) schema.Value { return schema.Value{Kind: schema.Number, Text: strconv.Itoa(n)} }
 
-// record is a block or a map in the making.
+// record is a block or a map that is being built.
 type record struct{ schema.Value }
 
 func (s section) record() record {
