@@ -13,8 +13,8 @@ const maxApplySize = 32 << 20
 
 func applyRoutes() []route {
 	return []route{
-		{method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, handle: apply, body: bodyOf[applyRequest]()},
-		{method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, handle: export},
+		{method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest]()},
+		{method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, scope: scopeWholePolicy, handle: export},
 	}
 }
 
@@ -136,9 +136,6 @@ func printRecord(record *policy.Record) string {
 }
 
 func export(c *call) (*reply, error) {
-	if c.namespace != "" {
-		return nil, errRootOnly
-	}
 	state, err := c.state()
 	if err != nil {
 		return nil, err

@@ -17,12 +17,12 @@ const auditKeysTopic = "audit-keys"
 
 func auditRoutes() []route {
 	return []route{
-		{method: http.MethodGet, path: sys + "audit", summary: "List this node's audit devices", policy: policy.ReadOnly, handle: listAuditDevices, local: true},
+		{method: http.MethodGet, path: sys + "audit", summary: "List this node's audit devices", policy: policy.ReadOnly, scope: scopeNode, handle: listAuditDevices, local: true},
 		{
-			method: http.MethodPut, path: sys + "audit-hash/{name}", summary: "Hash a value as the audit log does", policy: policy.Root,
+			method: http.MethodPut, path: sys + "audit-hash/{name}", summary: "Hash a value as the audit log does", policy: policy.Root, scope: scopeNode,
 			handle: auditHash, local: true, body: bodyOf[auditHashRequest](),
 		},
-		{method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, handle: auditKeys, local: true},
+		{method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, scope: scopeCluster, handle: auditKeys, local: true},
 	}
 }
 

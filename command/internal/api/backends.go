@@ -19,14 +19,14 @@ const backendTopic = "backend-status"
 func backendRoutes() []route {
 	const path = sys + "backends/{name}/"
 	mode := func(verb, summary string, mode policy.Mode) route {
-		return route{method: http.MethodPut, path: path + verb, summary: summary, policy: policy.Root, handle: setServerMode(mode), body: bodyOf[serverRequest]()}
+		return route{method: http.MethodPut, path: path + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: setServerMode(mode), body: bodyOf[serverRequest]()}
 	}
 	return []route{
-		{method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, handle: backendStatus},
+		{method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, scope: scopeCluster, handle: backendStatus},
 		mode("drain", "Give a server no new clients", policy.Draining),
 		mode("disable", "Give a server no requests", policy.Disabled),
 		mode("enable", "End a server's drain or disable", ""),
-		{method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, handle: setServerWeight, body: bodyOf[weightRequest]()},
+		{method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, scope: scopeCluster, handle: setServerWeight, body: bodyOf[weightRequest]()},
 	}
 }
 

@@ -34,8 +34,11 @@ type call struct {
 
 	// method and path are spelled as a route's are, and the path has no namespace in it.
 	method, path string
-	// namespace is empty for the root.
+	// namespace is the one that the client named. It is empty for the root.
 	namespace string
+	// filter is the namespace outside which the call sees no object, or empty if it
+	// sees them all. Only enterScope sets it, from namespace and the route's scope.
+	filter string
 	// route is nil if none matches.
 	route  *route
 	params map[string]string

@@ -55,7 +55,7 @@ func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) pol
 		})
 		return nil, err
 	}
-	return route{method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, handle: handle, body: bodyOf[T]()}
+	return route{method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: handle, body: bodyOf[T]()}
 }
 
 func lookupRoute(kind policy.Kind) route {
@@ -77,6 +77,6 @@ func lookupRoute(kind policy.Kind) route {
 	}
 	return route{
 		method: http.MethodGet, path: sys + kind.Info().Path + "/{name}/lookup", summary: "Look a value up in one " + string(kind) + ", as a rule would",
-		policy: policy.ReadOnly, handle: handle, query: []string{"key"},
+		policy: policy.ReadOnly, scope: scopeCluster, handle: handle, query: []string{"key"},
 	}
 }

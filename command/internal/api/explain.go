@@ -14,10 +14,10 @@ func explainRoutes() []route {
 	const path, summary = sys + "quotas/explain", "Say which route and quotas a request would meet"
 	return []route{
 		{
-			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(query[explainRequest]),
+			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(query[explainRequest]),
 			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
 		},
-		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, handle: explainFrom(input[explainRequest]), namespaced: true, body: bodyOf[explainRequest]()},
+		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(input[explainRequest]), body: bodyOf[explainRequest]()},
 	}
 }
 

@@ -23,11 +23,11 @@ const (
 
 func keyRoutes() []route {
 	lease := func(path, summary string, minPolicy policy.AdminPolicy, handle handler) route {
-		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: minPolicy, handle: handle, namespaced: true, body: bodyOf[leaseRequest]()}
+		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: minPolicy, scope: scopeObject, handle: handle, body: bodyOf[leaseRequest]()}
 	}
 	return []route{
-		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, handle: createKey, namespaced: true, body: bodyOf[keyRequest]()},
-		{method: methodList, path: sys + "keys", summary: "List the leases of the live keys", policy: policy.ReadOnly, handle: listKeys, query: []string{"user"}},
+		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, handle: createKey, body: bodyOf[keyRequest]()},
+		{method: methodList, path: sys + "keys", summary: "List the leases of the live keys", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"}},
 		lease("lookup", "Read a key's lease", policy.ReadOnly, lookUpLease),
 		lease("renew", "Move a key's expiry", policy.KeyAdmin, renewLease),
 		lease("revoke", "Revoke a key", policy.KeyAdmin, revokeLease),
@@ -117,11 +117,6 @@ func createKey(c *call) (*reply, error) {
 		c.server.config.Metrics.ObserveLease(q.Name, true)
 	}
 	return keyReply(c, key, secret, key.IssuedAt.Time)
-}
-
-func (c *call) seesUser(state *policy.State, name string) bool {
-	user := policy.Get[*policy.User](state, name)
-	return user != nil && policy.Within(user.Namespace, c.namespace)
 }
 
 func listKeys(c *call) (*reply, error) {

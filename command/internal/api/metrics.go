@@ -22,15 +22,15 @@ const (
 
 func metricsRoutes() []route {
 	scrapeAt := func(path string) route {
-		return route{method: http.MethodGet, path: path, summary: "Report this node's metrics in Prometheus's format", policy: policy.ReadOnly, handle: scrape, local: true, scrape: true}
+		return route{method: http.MethodGet, path: path, summary: "Report this node's metrics in Prometheus's format", policy: policy.ReadOnly, scope: scopeNode, handle: scrape, local: true, scrape: true}
 	}
 	profileAt := func(path string) route {
-		return route{method: http.MethodGet, path: path, summary: "Profile this node", policy: policy.Root, handle: profile, local: true, query: []string{"seconds", "debug"}}
+		return route{method: http.MethodGet, path: path, summary: "Profile this node", policy: policy.Root, scope: scopeNode, handle: profile, local: true, query: []string{"seconds", "debug"}}
 	}
 	return []route{
 		scrapeAt("/metrics"), scrapeAt(sys + "metrics"),
 		profileAt("/debug/pprof"), profileAt("/debug/pprof/{profile}"), profileAt(sys + "pprof/{profile}"),
-		{method: http.MethodGet, path: sys + "stats", summary: "Gather every node's state and its counts for each quota", policy: policy.ReadOnly, handle: stats, local: true},
+		{method: http.MethodGet, path: sys + "stats", summary: "Gather every node's state and its counts for each quota", policy: policy.ReadOnly, scope: scopeCluster, handle: stats, local: true},
 	}
 }
 

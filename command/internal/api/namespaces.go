@@ -15,8 +15,6 @@ import (
 
 const namespaceHeader = "X-Vault-Namespace"
 
-var errRootOnly = invalidf("operation only available in root namespace")
-
 // splitNamespace returns a request's path without any namespace after /v1/, and
 // that namespace below the header's.
 func splitNamespace(r *http.Request) (path, namespace string) {
@@ -39,23 +37,6 @@ func joinNamespace(parent, name string) string {
 	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
 }
 
-func (c *call) enterNamespace() error {
-	if c.namespace == "" {
-		return nil
-	}
-	state, err := c.state()
-	switch {
-	case err != nil:
-		return err
-	case policy.Get[*policy.Namespace](state, c.namespace) == nil:
-		return failf(http.StatusNotFound, "namespace not found")
-	case !c.route.namespaced && !c.isRead():
-		return errRootOnly
-	}
-	c.writer.Header().Set(namespaceHeader, c.namespace)
-	return nil
-}
-
 // placeField returns the field that puts an object of this kind in a namespace, or "".
 func placeField(info policy.KindInfo) string {
 	switch {
@@ -72,14 +53,12 @@ func placeField(info policy.KindInfo) string {
 
 func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
 
-// sees reports whether object lies in the call's namespace or below, or in none at all.
-func (c *call) sees(object policy.Object) bool {
-	if c.namespace == "" {
-		return true
-	}
+// placeOf returns the namespace of object, or for a quota its path, which starts
+// with the namespace. placed is false for a kind that lies in no namespace.
+func placeOf(object policy.Object) (place string, placed bool) {
 	field := placeField(object.Kind().Info())
-	place, _ := schema.Encode(object, schema.ForFile).Get(field)
-	return field == "" || policy.Within(place.Text, c.namespace)
+	value, _ := schema.Encode(object, schema.ForFile).Get(field)
+	return value.Text, field != ""
 }
 
 // place moves a written object into the call's namespace. Reads spell a place
@@ -88,10 +67,10 @@ func (c *call) place(info policy.KindInfo, value schema.Value) schema.Value {
 	field := placeField(info)
 	given, _ := value.Get(field)
 	text := strings.TrimLeft(given.Text, "/")
-	if c.namespace == "" || policy.Within(text, c.namespace) || given.Kind == schema.List || given.Kind == schema.Record {
+	if c.seesNamespace(text) || given.Kind == schema.List || given.Kind == schema.Record {
 		return value
 	}
-	return value.With(field, schema.String(c.namespace+"/"+text))
+	return value.With(field, schema.String(c.filter+"/"+text))
 }
 
 // presentNamespace adds the fields that Vault's clients expect.
@@ -117,7 +96,7 @@ func listNamespaces(c *call) (*reply, error) {
 	for record := range state.Records(policy.KindNamespace) {
 		name := record.Object.ObjectName()
 		relative := strings.TrimPrefix(strings.TrimPrefix(name, c.namespace), "/")
-		if policy.Within(name, c.namespace) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
+		if c.seesNamespace(name) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
 			list.add(relative+"/", presentNamespace(record))
 		}
 	}

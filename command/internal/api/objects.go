@@ -41,8 +41,9 @@ func objectRoutes() []route {
 func (k collection) routes() []route {
 	info := k[0]
 	noun := k.noun()
-	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, handle: k.read}
-	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, handle: k.list, query: []string{"detailed"}}
+	readScope, listScope, writeScope := k.scopes()
+	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, scope: readScope, handle: k.read}
+	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, scope: listScope, handle: k.list, query: []string{"detailed"}}
 	switch {
 	case info.Kind == policy.KindNamespace:
 		read.path += "/{name...}"
@@ -55,7 +56,7 @@ func (k collection) routes() []route {
 		read.query = []string{"check"}
 	}
 	change := func(method, verb string, handle handler) route {
-		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: policy.Root, handle: handle, namespaced: placeField(info) != ""}
+		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: policy.Root, scope: writeScope, handle: handle}
 		if strings.HasPrefix(info.Path, "quotas/") {
 			r.policy = policy.QuotaAdmin
 		}
@@ -75,6 +76,26 @@ func (k collection) routes() []route {
 		change(http.MethodPut, "Create or replace one", k.put),
 		change(http.MethodPatch, "Change the given fields of one", k.patch),
 		change(http.MethodDelete, "Delete one", k.delete),
+	}
+}
+
+// scopes returns the scopes of the collection's routes. Among auth providers, only
+// some kinds lie in a namespace. Reads then filter those, and writes need the root
+// namespace, since a write could replace an object of a kind that is cluster-wide.
+func (k collection) scopes() (read, list, write scope) {
+	placed := 0
+	for _, info := range k {
+		if info.NamespaceField != "" {
+			placed++
+		}
+	}
+	switch placed {
+	case 0:
+		return scopeCluster, scopeCluster, scopeCluster
+	case len(k):
+		return scopeObject, scopeList, scopeObject
+	default:
+		return scopeObject, scopeList, scopeCluster
 	}
 }
 
@@ -198,7 +219,8 @@ func (k collection) put(c *call) (*reply, error) {
 			return nil, err
 		case old != nil && old.Object.Kind() != object.Kind():
 			return []policy.Change{policy.Delete(policy.RefOf(old.Object)).IfUnchanged(old), policy.Put(object)}, nil
-		case c.namespace != "":
+		case c.filter != "":
+			// A racing write may put an object of this name in another namespace, which must not be replaced.
 			return []policy.Change{policy.Put(object).IfUnchanged(old)}, nil
 		default:
 			return []policy.Change{policy.Put(object)}, nil

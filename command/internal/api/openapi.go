@@ -11,7 +11,7 @@ import (
 )
 
 func openAPIRoute() route {
-	return route{method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, handle: openAPI, local: true}
+	return route{method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, scope: scopeNode, handle: openAPI, local: true}
 }
 
 // These are the parts of OpenAPI 3.0 that the document uses.

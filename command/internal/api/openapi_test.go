@@ -23,12 +23,12 @@ func TestOpenAPIIsValidAndCoversEveryRoute(t *testing.T) {
 		method := strings.Replace(route.Method, "LIST", http.MethodGet, 1)
 		item := doc.Paths.Value(strings.Replace(route.Path, "...}", "}", 1))
 		if item == nil || item.GetOperation(method) == nil {
-			t.Errorf("%v is not in the document", route)
+			t.Errorf("%s %s is not in the document", route.Method, route.Path)
 			continue
 		}
 		operation := item.GetOperation(method)
 		if listed := operation.Parameters.GetByInAndName("query", "list") != nil; operation.Summary == "" || listed != (route.Method == "LIST") {
-			t.Errorf("%v has no summary, or another route took its place", route)
+			t.Errorf("%s %s has no summary, or another route took its place", route.Method, route.Path)
 		}
 	}
 

@@ -25,10 +25,10 @@ func quotaRoutes() []route {
 		path := sys + k[0].Path + "/{name}/"
 		all = append(all, route{
 			method: http.MethodGet, path: path + "usage", summary: "Show what is spent of one " + k.noun(),
-			policy: policy.ReadOnly, handle: k.usage, query: []string{"key", "limit"},
+			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit"},
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
-			policy: policy.QuotaAdmin, handle: k.reset, namespaced: true, body: bodyOf[resetRequest](),
+			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.reset, body: bodyOf[resetRequest](),
 		})
 	}
 	return all

@@ -18,12 +18,12 @@ const (
 
 func raftRoutes() []route {
 	return []route{
-		{method: http.MethodPut, path: sys + "step-down", summary: "Make the leader hand over to another voter", policy: policy.Root, handle: stepDown},
-		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, handle: raftConfiguration, local: true},
-		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, handle: removePeer, body: bodyOf[peerRequest]()},
-		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, handle: saveSnapshot},
-		{method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, handle: restoreSnapshot},
-		{method: http.MethodPut, path: raftPath + "snapshot-force", summary: "Restore the snapshot in the body", policy: policy.Root, handle: restoreSnapshot},
+		{method: http.MethodPut, path: sys + "step-down", summary: "Make the leader hand over to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown},
+		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, scope: scopeCluster, handle: raftConfiguration, local: true},
+		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, scope: scopeCluster, handle: removePeer, body: bodyOf[peerRequest]()},
+		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, scope: scopeCluster, handle: saveSnapshot},
+		{method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot},
+		{method: http.MethodPut, path: raftPath + "snapshot-force", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot},
 	}
 }
 

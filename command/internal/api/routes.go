@@ -25,14 +25,14 @@ type route struct {
 	summary string
 	// policy is the least that may make the call.
 	policy policy.AdminPolicy
+	// scope decides how the route treats a call inside a namespace. It must be set.
+	scope  scope
 	handle handler
 
 	// local routes work with no leader, so their tokens are checked against the node's own policy.
 	local bool
 	// scrape routes need no token on a node whose metrics are open.
 	scrape bool
-	// namespaced routes may change something when called inside a namespace.
-	namespaced bool
 	// body lists the structs that the request may hold, and query its parameters, for the OpenAPI document.
 	body  []reflect.Type
 	query []string

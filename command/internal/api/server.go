@@ -104,7 +104,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // dispatch fills in the call step by step, and runs its handler.
 func (c *call) dispatch() (*reply, error) {
 	routeErr := c.findRoute()
-	if routeErr == nil && (c.route.policy == anyone || (c.route.scrape && c.server.metricsOpen.Load())) {
+	if routeErr == nil && (c.route.scope == scopePublic || (c.route.scrape && c.server.metricsOpen.Load())) {
 		return c.route.handle(c)
 	}
 	// What needs no token is not audited, as in Vault: health checks would drown the rest.
@@ -123,7 +123,7 @@ func (c *call) authorise(routeErr error) error {
 	if !c.caller.policy.Includes(c.route.policy) {
 		return errDenied
 	}
-	return c.enterNamespace()
+	return c.enterScope()
 }
 
 // sweep has the leader delete the leases that have expired. No check waits for it.

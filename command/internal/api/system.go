@@ -23,12 +23,12 @@ const (
 func systemRoutes() []route {
 	return []route{
 		{
-			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, handle: health,
+			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, scope: scopePublic, handle: health,
 			query: []string{"standbyok", "activecode", "standbycode", "sealedcode", "uninitcode"},
 		},
-		{method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, handle: leader},
-		{method: http.MethodGet, path: sys + "seal-status", summary: "Report the API level and the release", policy: anyone, handle: sealStatus},
-		{method: http.MethodPut, path: sys + "reload", summary: "Read this node's config files again", policy: policy.Root, handle: reload, local: true},
+		{method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, scope: scopePublic, handle: leader},
+		{method: http.MethodGet, path: sys + "seal-status", summary: "Report the API level and the release", policy: anyone, scope: scopePublic, handle: sealStatus},
+		{method: http.MethodPut, path: sys + "reload", summary: "Read this node's config files again", policy: policy.Root, scope: scopeNode, handle: reload, local: true},
 	}
 }
 

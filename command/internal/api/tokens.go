@@ -16,12 +16,12 @@ const tokenPath = "/v1/auth/token/"
 // tokenRoutes are open to every policy, since none lets a caller reach above or beside itself.
 func tokenRoutes() []route {
 	row := func(method, path, summary string, handle handler, body []reflect.Type) route {
-		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, handle: handle, namespaced: true, body: body}
+		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, handle: handle, body: body}
 	}
 	return []route{
 		row(http.MethodPut, "create", "Make a child of the caller's token", createToken, bodyOf[tokenRequest]()),
 		row(http.MethodGet, "lookup-self", "Describe the caller's token", lookUpSelf, nil),
-		row(methodList, "accessors", "List the live admin tokens", listTokens, nil),
+		{method: methodList, path: tokenPath + "accessors", summary: "List the live admin tokens", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens},
 		row(http.MethodPut, "revoke", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
 		row(http.MethodPut, "revoke-accessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
 		row(http.MethodPut, "revoke-self", "Revoke the caller's token and its descendants", revokeSelf, nil),
