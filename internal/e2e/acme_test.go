@@ -31,18 +31,18 @@ type pebble struct {
 	roots             *x509.CertPool
 }
 
-func startPebble(t *testing.T, challenged string, lifeInSeconds uint64) *pebble {
+func startPebble(t *testing.T, challengeAddress string, lifeInSeconds uint64) *pebble {
 	// Pebble takes these from nowhere else, and no other test reads them.
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
 		testutil.Must(t, os.Setenv(name, value))
 	}
-	quiet := log.New(io.Discard, "", 0)
+	discard := log.New(io.Discard, "", 0)
 	store := db.NewMemoryStore()
-	port := int(netip.MustParseAddrPort(challenged).Port())
-	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: lifeInSeconds}})
-	front := wfe.New(quiet, store, va.New(quiet, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
+	port := int(netip.MustParseAddrPort(challengeAddress).Port())
+	authority := ca.New(discard, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: lifeInSeconds}})
+	front := wfe.New(discard, store, va.New(discard, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
 	server := httptest.NewUnstartedServer(front.Handler())
-	server.Config.ErrorLog = quiet
+	server.Config.ErrorLog = discard
 	server.StartTLS()
 	t.Cleanup(server.Close)
 	p := &pebble{directory: server.URL + wfe.DirectoryPath, caFile: filepath.Join(t.TempDir(), "pebble.pem"), roots: x509.NewCertPool()}

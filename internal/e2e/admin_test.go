@@ -95,7 +95,7 @@ func TestShellCompletion(t *testing.T) {
 	}
 }
 
-func TestKeysAndMetricsOnRealNodes(t *testing.T) {
+func TestIssuedKeysAndMetricsOnRealNodes(t *testing.T) {
 	t.Parallel()
 	all := startCluster(t, fmt.Sprintf(`
 user "alice" {}

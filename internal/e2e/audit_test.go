@@ -171,7 +171,7 @@ quota "rate-limit" "one" {
 	}
 }
 
-func TestAStalledSinkHoldsUpNothingElse(t *testing.T) {
+func TestAStalledSinkBlocksNothingElse(t *testing.T) {
 	t.Parallel()
 	stalled, err := net.Listen("tcp", "127.0.0.1:0") // the kernel accepts, and nobody reads
 	testutil.Must(t, err)

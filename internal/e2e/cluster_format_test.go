@@ -68,13 +68,13 @@ func TestStoredFormats(t *testing.T) {
 	}
 }
 
-func (n *node) aimAtBackend() {
+func (n *node) pointAtNewBackend() {
 	n.write(http.MethodPatch, "backends/api", fmt.Sprintf(`{"urls": [%q]}`, startBackend(n.t).url))
 }
 
 func wantFormatSample(t *testing.T, n *node) {
 	t.Helper()
-	n.aimAtBackend()
+	n.pointAtNewBackend()
 	wantStatuses(t, []int{429, 200, 429, 200, 200, 429, 401},
 		n.get("/api/", aliceLogin...),
 		n.get("/api/", bearer("bob-token")...), n.get("/api/", bearer("bob-token")...),
@@ -88,7 +88,7 @@ func writeFormatSample(t *testing.T, dir string) {
 	testutil.Must(t, os.Mkdir(dir, 0o755))
 	n := startNode(t, formatPolicy)
 	backup := filepath.Join(dir, "backup.snap")
-	n.aimAtBackend()
+	n.pointAtNewBackend()
 	wantStatuses(t, []int{200, 200, 429}, n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...))
 
 	// A restore leaves a snapshot in the folder, so that the rest is in the log behind it.

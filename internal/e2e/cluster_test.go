@@ -130,7 +130,7 @@ func backUpAndRestore(t *testing.T, all nodes) {
 	wantStatus(t, 200, through.get("/daily", from("192.0.2.1")...))
 }
 
-func TestSlotsOfADeadNodeComeBack(t *testing.T) {
+func TestSlotsOfADeadNodeAreFreed(t *testing.T) {
 	t.Parallel()
 	b := startBackend(t)
 	all, links := newRelayedCluster(t, b.openRoute()+"quota \"concurrency\" \"six\" { max_concurrent = 6 }")

@@ -83,7 +83,7 @@ func (r *round) checkHistory() {
 			history = append(history, operation)
 		}
 	}
-	r.figures.note("admin calls found linearizable", r.fault, len(history))
+	r.measurements.record("admin calls found linearizable", r.fault, len(history))
 	if result := porcupine.CheckOperationsTimeout(register, history, testutil.Timeout); result != porcupine.Ok {
 		r.errorf("the history of admin calls is %s: %+v", result, history)
 	}

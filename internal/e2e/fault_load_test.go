@@ -32,49 +32,51 @@ type stream struct {
 
 var (
 	// A meter never runs out, so its balance shows what the cluster has forgotten.
-	meterCluster = stream{"meter-cluster", "rate-limit", slow(meterBurst), false, 60 * time.Millisecond}
-	meterStrict  = stream{"meter-strict", "rate-limit", slow(meterBurst), true, 60 * time.Millisecond}
+	meterCluster = stream{"meter-cluster", "rate-limit", slowRefill(meterBurst), false, 60 * time.Millisecond}
+	meterStrict  = stream{"meter-strict", "rate-limit", slowRefill(meterBurst), true, 60 * time.Millisecond}
 	// A cap is half spent before the fault, and flooded from then on.
-	capCluster   = stream{"cap-cluster", "rate-limit", slow(capBurst), false, 50 * time.Millisecond}
-	capStrict    = stream{"cap-strict", "rate-limit", slow(capBurst), true, 50 * time.Millisecond}
+	capCluster   = stream{"cap-cluster", "rate-limit", slowRefill(capBurst), false, 50 * time.Millisecond}
+	capStrict    = stream{"cap-strict", "rate-limit", slowRefill(capBurst), true, 50 * time.Millisecond}
 	hot          = stream{"hot", "rate-limit", fmt.Sprint("rate = ", hotRate), false, 30 * time.Millisecond}
 	blocked      = stream{"blocked", "rate-limit", "rate = 1\nblock_interval = \"1h\"", false, 150 * time.Millisecond}
 	slotsCluster = stream{"slots-cluster", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), false, 100 * time.Millisecond}
 	slotsStrict  = stream{"slots-strict", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), true, 100 * time.Millisecond}
 )
 
-func slow(burst int) string { return fmt.Sprintf("rate = 1\ninterval = \"1d\"\nburst = %d", burst) }
+func slowRefill(burst int) string {
+	return fmt.Sprintf("rate = 1\ninterval = \"1d\"\nburst = %d", burst)
+}
 
 type span struct{ from, to time.Time }
 
 func (s span) length() time.Duration    { return s.to.Sub(s.from) }
 func (s span) overlaps(other span) bool { return !s.from.After(other.to) && !other.from.After(s.to) }
 
-// journal is a backend that notes when each request was with it.
-type journal struct {
+// recordingBackend is a backend that notes when each request was with it.
+type recordingBackend struct {
 	url    string
 	lastID atomic.Int64
-	visits sync.Map // from a request's id to its span
+	spans  sync.Map // from a request's id to its span
 }
 
-func startJournal(t *testing.T) *journal {
-	j := &journal{}
+func startRecordingBackend(t *testing.T) *recordingBackend {
+	b := &recordingBackend{}
 	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		id := r.Header.Get("X-Sample")
 		arrived := time.Now()
-		j.visits.Store(id, span{arrived, arrived})
+		b.spans.Store(id, span{arrived, arrived})
 		if strings.HasPrefix(r.URL.Path, "/slots") {
 			time.Sleep(slotTime)
-			j.visits.Store(id, span{arrived, time.Now()})
+			b.spans.Store(id, span{arrived, time.Now()})
 		}
 	}))
 	t.Cleanup(server.Close)
-	j.url = server.URL
-	return j
+	b.url = server.URL
+	return b
 }
 
-func (j *journal) policy() string {
-	text := (&backend{url: j.url}).openRoute()
+func (b *recordingBackend) policy() string {
+	text := (&backend{url: b.url}).openRoute()
 	for _, s := range []stream{meterCluster, meterStrict, capCluster, capStrict, hot, blocked, slotsCluster, slotsStrict} {
 		text += fmt.Sprintf("quota %q %q {\npath = %[2]q\ngroup_by = \"header:X-Round\"\nconsistency = %q\n%s\n}\n",
 			s.kind, s.name, map[bool]string{false: "cluster", true: "strict"}[s.strict], s.fields)
@@ -89,11 +91,11 @@ type sample struct {
 	node       *node
 	stream     stream
 	sent, done time.Time
-	visit      span // zero unless it reached the backend
+	atBackend  span // zero unless it reached the backend
 }
 
-// decided is the span in which an admitted request was admitted.
-func (s sample) decided() span { return span{s.sent, s.visit.from} }
+// decisionSpan is the span in which an admitted request was admitted.
+func (s sample) decisionSpan() span { return span{s.sent, s.atBackend.from} }
 
 type samples []sample
 
@@ -108,36 +110,36 @@ func (all samples) where(keep func(sample) bool) (kept samples) {
 
 // admitted returns the requests that reached the backend, in that order.
 func (all samples) admitted() samples {
-	reached := all.where(func(s sample) bool { return !s.visit.from.IsZero() })
-	slices.SortFunc(reached, func(a, b sample) int { return a.visit.from.Compare(b.visit.from) })
+	reached := all.where(func(s sample) bool { return !s.atBackend.from.IsZero() })
+	slices.SortFunc(reached, func(a, b sample) int { return a.atBackend.from.Compare(b.atBackend.from) })
 	return reached
 }
 
 // load is the clients of one round. Each keeps to one node, and has one request in flight.
 type load struct {
-	to        nodes
-	backend   *journal
+	targets   nodes
+	backend   *recordingBackend
 	key       string
 	blockedAt time.Time
 
-	running context.Context
-	cancel  context.CancelFunc
-	clients sync.WaitGroup
-	flooded sync.Once
+	running   context.Context
+	cancel    context.CancelFunc
+	clients   sync.WaitGroup
+	floodOnce sync.Once
 
 	mu      sync.Mutex
 	samples samples
 	history []porcupine.Operation
 }
 
-func newLoad(to nodes, backend *journal, key string) *load {
-	l := &load{to: to, backend: backend, key: key}
+func newLoad(to nodes, backend *recordingBackend, key string) *load {
+	l := &load{targets: to, backend: backend, key: key}
 	l.running, l.cancel = context.WithCancel(context.Background())
 	return l
 }
 
 func (l *load) repeat(pause time.Duration, act func(*node)) {
-	for _, n := range l.to {
+	for _, n := range l.targets {
 		l.clients.Go(func() {
 			for ; l.running.Err() == nil; time.Sleep(pause) {
 				act(n)
@@ -152,7 +154,7 @@ func (l *load) start(streams ...stream) {
 	}
 }
 
-func (l *load) flood() { l.flooded.Do(func() { l.start(capCluster, capStrict) }) }
+func (l *load) floodCaps() { l.floodOnce.Do(func() { l.start(capCluster, capStrict) }) }
 
 func (l *load) stop() {
 	l.cancel()
@@ -169,14 +171,14 @@ func (l *load) send(n *node, to stream) sample {
 	return s
 }
 
-// of returns the answered requests of some streams, or of all.
-func (l *load) of(streams ...stream) samples {
+// samplesOf returns the answered requests of some streams, or of all.
+func (l *load) samplesOf(streams ...stream) samples {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	found := l.samples.where(func(s sample) bool { return len(streams) == 0 || slices.Contains(streams, s.stream) })
 	for i, s := range found {
-		if visit, reached := l.backend.visits.Load(s.id); reached {
-			found[i].visit = visit.(span)
+		if visit, reached := l.backend.spans.Load(s.id); reached {
+			found[i].atBackend = visit.(span)
 		}
 	}
 	return found

@@ -16,17 +16,17 @@ import (
 
 // suite is one cluster that lives through many rounds.
 type suite struct {
-	t       *testing.T
-	nodes   nodes
-	links   *relay.Network
-	journal *journal
-	figures figures
-	rounds  int
+	t            *testing.T
+	nodes        nodes
+	links        *relay.Network
+	recorder     *recordingBackend
+	measurements measurements
+	rounds       int
 }
 
 func newSuite(t *testing.T) *suite {
-	s := &suite{t: t, journal: startJournal(t), figures: figures{}}
-	s.nodes, s.links = newRelayedCluster(t, s.journal.policy())
+	s := &suite{t: t, recorder: startRecordingBackend(t), measurements: measurements{}}
+	s.nodes, s.links = newRelayedCluster(t, s.recorder.policy())
 	s.nodes.start()
 	return s
 }
@@ -35,36 +35,36 @@ func newSuite(t *testing.T) *suite {
 type round struct {
 	*suite
 	*load
-	fault  string
-	length time.Duration
-	choice int // 0 or 1, for a fault that has two forms
+	fault    string
+	duration time.Duration
+	choice   int // 0 or 1, for a fault that has two forms
 
 	leader, follower *node
 	followers        nodes
 
-	struck    map[*node]time.Time // killed, frozen or cut off, first at this time
+	faultAt   map[*node]time.Time // killed, frozen or cut off, first at this time
 	killed    map[*node]bool
 	restarted map[*node]bool
 	cutOff    map[*node]bool
 	frozen    *node
 	// logged is the length of each log when the round began.
 	logged map[*node]int
-	// losses are the spans in which a leader may have made decisions that it never committed.
-	losses []span
+	// lossWindows are the spans in which a leader may have made decisions that it never committed.
+	lossWindows []span
 	// elections counts those that the fault accounts for.
 	elections uint64
-	broken    bool
+	failed    bool
 }
 
 func (s *suite) run(f fault, length time.Duration, choice int) {
 	s.rounds++
 	r := &round{
-		suite: s, load: newLoad(s.nodes, s.journal, fmt.Sprint("round-", s.rounds)), fault: f.name, length: length, choice: choice,
-		struck: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{}, logged: map[*node]int{},
+		suite: s, load: newLoad(s.nodes, s.recorder, fmt.Sprint("round-", s.rounds)), fault: f.name, duration: length, choice: choice,
+		faultAt: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{}, logged: map[*node]int{},
 	}
 	defer r.stop()
 	began := time.Now()
-	term := r.settle()
+	term := r.awaitHealthy()
 	for _, n := range s.nodes {
 		r.logged[n] = len(n.log.String())
 	}
@@ -72,15 +72,15 @@ func (s *suite) run(f fault, length time.Duration, choice int) {
 	r.leader = s.nodes.leader()
 	r.followers = s.nodes.followers()
 	r.follower = r.followers[choice]
-	f.strike(r)
-	r.flood()
-	r.settle()
+	f.inject(r)
+	r.floodCaps()
+	r.awaitHealthy()
 	r.awaitService(s.nodes, 5)
 	r.stop()
-	r.audit(r.settle() - term)
+	r.checkGuarantees(r.awaitHealthy() - term)
 
 	s.t.Logf("%s: %s, %d requests in %v", r.key, f.name, len(r.samples), time.Since(began).Round(time.Millisecond))
-	if r.broken {
+	if r.failed {
 		s.t.FailNow() // while the logs still end with this round
 	}
 }
@@ -98,8 +98,8 @@ func (r *round) prepare() {
 	r.awaitService(r.nodes, 10)
 }
 
-// settle waits until every node serves under one leader, and returns the term.
-func (r *round) settle() (term uint64) {
+// awaitHealthy waits until every node serves under one leader, and returns the term.
+func (r *round) awaitHealthy() (term uint64) {
 	testutil.Eventually(r.t, r.fault+": the cluster is whole", func() bool {
 		term = r.nodes[0].health().Term
 		return !slices.ContainsFunc(r.nodes, func(n *node) bool {
@@ -118,15 +118,15 @@ func (r *round) awaitService(through nodes, count int) {
 	since := time.Now()
 	for _, n := range through {
 		testutil.Eventually(r.t, r.fault+": "+n.id+" serves", func() bool {
-			return len(r.of(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
+			return len(r.samplesOf(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
 		})
 	}
 }
 
-// endure lets the fault last, and requires the survivors to serve in spite of it.
-func (r *round) endure(survivors nodes) {
-	r.flood()
-	time.Sleep(r.length)
+// holdFault lets the fault last, and requires the survivors to serve in spite of it.
+func (r *round) holdFault(survivors nodes) {
+	r.floodCaps()
+	time.Sleep(r.duration)
 	r.awaitService(survivors, 1)
 }
 
@@ -143,23 +143,23 @@ func (r *round) kill(victims ...*node) {
 		n.awaitExit()
 		r.killed[n] = true
 		r.restarted[n] = true
-		r.noteStruck(n, span{before.Add(-forgetful), time.Now()})
+		r.noteFault(n, span{before.Add(-maxLossWindow), time.Now()})
 	}
 }
 
-// loseTouch notes that a node that is still alive has just lost the others.
-func (r *round) loseTouch(n *node) {
+// noteCutOff notes that a node that is still alive has just lost the others.
+func (r *round) noteCutOff(n *node) {
 	r.cutOff[n] = true
-	r.noteStruck(n, span{time.Now().Add(-forgetful), time.Now().Add(forgetful)})
+	r.noteFault(n, span{time.Now().Add(-maxLossWindow), time.Now().Add(maxLossWindow)})
 }
 
-func (r *round) noteStruck(n *node, uncommitted span) {
-	if _, again := r.struck[n]; again {
+func (r *round) noteFault(n *node, uncommitted span) {
+	if _, again := r.faultAt[n]; again {
 		return
 	}
-	r.struck[n] = time.Now()
+	r.faultAt[n] = time.Now()
 	if n == r.leader {
-		r.losses = append(r.losses, uncommitted)
+		r.lossWindows = append(r.lossWindows, uncommitted)
 		r.elections++
 	}
 }
@@ -167,47 +167,47 @@ func (r *round) noteStruck(n *node, uncommitted span) {
 func (r *round) heal() {
 	r.links.Heal()
 	healed := time.Now()
-	r.settle()
-	r.timed("time to rejoin and report", time.Since(healed), time.Second)
+	r.awaitHealthy()
+	r.wantWithin("time to rejoin and report", time.Since(healed), time.Second)
 }
 
 func (r *round) errorf(format string, args ...any) {
 	r.t.Helper()
-	r.broken = true
+	r.failed = true
 	r.t.Errorf("%s, %s: %s", r.key, r.fault, fmt.Sprintf(format, args...))
 }
 
-// bounded notes a figure, and checks it.
-func (r *round) bounded(what string, got, limit int) {
+// wantAtMost notes a figure, and checks it.
+func (r *round) wantAtMost(what string, got, limit int) {
 	r.t.Helper()
-	r.figures.note(what, r.fault, got)
+	r.measurements.record(what, r.fault, got)
 	if got > limit {
 		r.errorf("%s is %d, and the promise allows %d", what, got, limit)
 	}
 }
 
-// idle is bounded for a promise that a busy machine can break. Only a long run checks it, and goes on.
-func (r *round) idle(what string, got, limit int) {
+// wantAtMostWhenIdle is bounded for a promise that a busy machine can break. Only a long run checks it, and goes on.
+func (r *round) wantAtMostWhenIdle(what string, got, limit int) {
 	r.t.Helper()
-	r.figures.note(what, r.fault, got)
+	r.measurements.record(what, r.fault, got)
 	if *faultDuration > 0 && got > limit {
 		r.t.Errorf("%s, %s: %s is %d, and an idle machine should keep to %d", r.key, r.fault, what, got, limit)
 	}
 }
 
-func (r *round) timed(what string, got, limit time.Duration) {
+func (r *round) wantWithin(what string, got, limit time.Duration) {
 	r.t.Helper()
-	r.idle(what+" (ms)", int(got.Milliseconds()), int(limit.Milliseconds()))
+	r.wantAtMostWhenIdle(what+" (ms)", int(got.Milliseconds()), int(limit.Milliseconds()))
 }
 
-// figures holds what was measured, by name and fault.
-type figures map[[2]string][]int
+// measurements holds what was measured, by name and fault.
+type measurements map[[2]string][]int
 
-func (f figures) note(what, fault string, value int) {
+func (f measurements) record(what, fault string, value int) {
 	f[[2]string{what, fault}] = append(f[[2]string{what, fault}], value)
 }
 
-func (f figures) print(t *testing.T) {
+func (f measurements) print(t *testing.T) {
 	var text strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintln(table, "\nfigure\tfault\trounds\tleast\tmedian\tmost")

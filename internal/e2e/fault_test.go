@@ -17,7 +17,7 @@ var (
 // A fault strikes a cluster under load, and undoes what it did.
 type fault struct {
 	name   string
-	strike func(r *round)
+	inject func(r *round)
 }
 
 var (
@@ -29,8 +29,8 @@ var (
 		{"kill all", killAll},
 		{"restart one by one", restartOneByOne},
 	}
-	furtherFaults = []fault{
-		{"none", func(r *round) { r.endure(r.nodes) }},
+	extraFaults = []fault{
+		{"none", func(r *round) { r.holdFault(r.nodes) }},
 		{"step down", stepDown},
 		{"slow links", slowLinks},
 		{"cut off a follower", cutOffFollower},
@@ -47,7 +47,7 @@ var (
 func TestFaults(t *testing.T) {
 	t.Parallel()
 	s := newSuite(t)
-	defer s.figures.print(t)
+	defer s.measurements.print(t)
 	if *faultDuration == 0 {
 		for _, f := range basicFaults {
 			s.run(f, 1500*time.Millisecond, 0)
@@ -57,7 +57,7 @@ func TestFaults(t *testing.T) {
 	seed := cmp.Or(*faultSeed, rand.Uint64())
 	t.Logf("-fault-seed=%d", seed)
 	random := rand.New(rand.NewPCG(seed, 0))
-	faults := append(basicFaults, furtherFaults...)
+	faults := append(basicFaults, extraFaults...)
 	for end := time.Now().Add(*faultDuration); ; {
 		for _, i := range random.Perm(len(faults)) {
 			if time.Now().After(end) {
@@ -70,28 +70,28 @@ func TestFaults(t *testing.T) {
 
 func killLeader(r *round) {
 	r.kill(r.leader)
-	r.endure(r.followers)
+	r.holdFault(r.followers)
 	r.leader.start()
-	r.timed("time without a leader", r.stall(), 2*time.Second)
+	r.wantWithin("time without a leader", r.longestStall(), 2*time.Second)
 }
 
 func killFollower(r *round) {
 	r.kill(r.follower)
-	r.endure(r.others(r.follower))
+	r.holdFault(r.others(r.follower))
 	r.follower.start()
 }
 
 func cutOffLeader(r *round) {
 	r.links.Isolate(r.leader.id)
-	r.loseTouch(r.leader)
-	r.endure(r.followers)
+	r.noteCutOff(r.leader)
+	r.holdFault(r.followers)
 	r.heal()
 }
 
 func cutOffFollower(r *round) {
 	r.links.Isolate(r.follower.id)
-	r.loseTouch(r.follower)
-	r.endure(r.others(r.follower))
+	r.noteCutOff(r.follower)
+	r.holdFault(r.others(r.follower))
 	r.heal()
 }
 
@@ -104,8 +104,8 @@ func cutLeaderOneWay(r *round) {
 			r.links.Cut(r.leader.id, n.id)
 		}
 	}
-	r.loseTouch(r.leader)
-	r.endure(r.followers)
+	r.noteCutOff(r.leader)
+	r.holdFault(r.followers)
 	r.heal()
 }
 
@@ -113,8 +113,8 @@ func cutLeaderOneWay(r *round) {
 func cutOneLink(r *round) {
 	r.links.Cut(r.leader.id, r.follower.id)
 	r.links.Cut(r.follower.id, r.leader.id)
-	r.loseTouch(r.follower)
-	r.endure(r.others(r.follower))
+	r.noteCutOff(r.follower)
+	r.holdFault(r.others(r.follower))
 	r.heal()
 }
 
@@ -124,8 +124,8 @@ func freezeFollower(r *round) { freeze(r, r.follower) }
 func freeze(r *round, n *node) {
 	n.signal(syscall.SIGSTOP)
 	r.frozen = n
-	r.loseTouch(n)
-	r.endure(r.others(n))
+	r.noteCutOff(n)
+	r.holdFault(r.others(n))
 	n.signal(syscall.SIGCONT)
 }
 
@@ -137,15 +137,15 @@ func killAll(r *round) {
 func killTwo(r *round) {
 	survivor := []*node{r.leader, r.follower}[r.choice]
 	r.kill(r.others(survivor)...)
-	r.loseTouch(survivor)
-	r.endure(nil)
+	r.noteCutOff(survivor)
+	r.holdFault(nil)
 	r.others(survivor).start()
 }
 
 func killCutOffFollower(r *round) {
 	r.links.Isolate(r.follower.id)
-	r.loseTouch(r.follower)
-	r.endure(r.others(r.follower))
+	r.noteCutOff(r.follower)
+	r.holdFault(r.others(r.follower))
 	r.kill(r.follower)
 	r.links.Heal()
 	r.follower.start()
@@ -155,12 +155,12 @@ func wipeNode(r *round) {
 	n := []*node{r.leader, r.follower}[r.choice]
 	r.kill(n)
 	n.wipe()
-	r.endure(r.others(n))
+	r.holdFault(r.others(n))
 	n.start()
 }
 
 func restartOneByOne(r *round) {
-	r.flood()
+	r.floodCaps()
 	for _, n := range r.nodes {
 		if n.leads() {
 			r.elections++
@@ -172,14 +172,14 @@ func restartOneByOne(r *round) {
 }
 
 func stepDown(r *round) {
-	r.flood()
+	r.floodCaps()
 	r.elections++
 	r.follower.cli("operator", "step-down")
-	r.endure(r.nodes)
+	r.holdFault(r.nodes)
 }
 
 func slowLinks(r *round) {
 	r.links.Delay(25 * time.Millisecond)
-	r.endure(r.nodes)
+	r.holdFault(r.nodes)
 	r.links.Heal()
 }

@@ -59,7 +59,7 @@ func TestLimits(t *testing.T) {
 		run  func(limits)
 	}{
 		{"100 means 100", limits.exactlyOneHundred},
-		{"a crowd on a new key", limits.crowdOnANewKey},
+		{"a crowd on a new key", limits.concurrentRequestsOnANewKey},
 		{"one follower may spend it all", limits.oneFollowerSpendsAll},
 		{"remaining counts down", limits.remainingCountsDown},
 		{"burst defaults to the rate", limits.defaultBurst},
@@ -83,11 +83,11 @@ func TestLimits(t *testing.T) {
 		{"methods and header groups", limits.methodsAndHeaders},
 		{"calendar periods", limits.calendar},
 		{"cost", limits.cost},
-		{"guessed credentials", limits.guesses},
+		{"guessed credentials", limits.authFailures},
 		{"shadow", limits.shadow},
 		{"usage, reset and explain", limits.usageResetExplain},
 	} {
-		t.Run(scenario.name, func(t *testing.T) { scenario.run(limits{t, all.in(t), b}) })
+		t.Run(scenario.name, func(t *testing.T) { scenario.run(limits{t, all.forSubtest(t), b}) })
 	}
 }
 
@@ -130,7 +130,7 @@ func (l limits) wantPasses(want, count int, path string, headers ...string) {
 	}
 }
 
-func (l limits) wantCrowd(want, count int, path string, to nodes) {
+func (l limits) wantConcurrentPasses(want, count int, path string, to nodes) {
 	l.Helper()
 	tally := atOnce(count, func(i int) reply { return to.at(i).get(path) })
 	expected := map[int]int{200: want, 429: count - want}
@@ -142,21 +142,21 @@ func (l limits) wantCrowd(want, count int, path string, to nodes) {
 
 func (l limits) exactlyOneHundred() {
 	l.followers()[0].cli("quota", "write", "hundred", "path=hundred", "rate=100", "interval=24h")
-	l.wantCrowd(100, 600, "/hundred", l.nodes)
+	l.wantConcurrentPasses(100, 600, "/hundred", l.nodes)
 	refusal := l.at(0).get("/hundred")
 	if want := `{"errors":["request path \"hundred\": rate limit quota exceeded"]}`; strings.TrimSpace(refusal.body) != want {
 		l.Errorf("the refusal reads %s, want %s", refusal.body, want)
 	}
 }
 
-func (l limits) crowdOnANewKey() {
+func (l limits) concurrentRequestsOnANewKey() {
 	l.quota("crowd", `"path": "crowd", "rate": 1, "burst": 70`)
-	l.wantCrowd(70, 1000, "/crowd", l.nodes)
+	l.wantConcurrentPasses(70, 1000, "/crowd", l.nodes)
 }
 
 func (l limits) oneFollowerSpendsAll() {
 	l.quota("follower", `"path": "follower", "rate": 1, "burst": 50`)
-	l.wantCrowd(50, 50, "/follower", l.followers()[:1])
+	l.wantConcurrentPasses(50, 50, "/follower", l.followers()[:1])
 }
 
 func (l limits) remainingCountsDown() {
@@ -172,7 +172,7 @@ func (l limits) remainingCountsDown() {
 
 func (l limits) defaultBurst() {
 	l.quota("six", `"path": "six", "rate": 6, "interval": "1m"`)
-	l.wantCrowd(6, 6, "/six", l.nodes)
+	l.wantConcurrentPasses(6, 6, "/six", l.nodes)
 }
 
 func (l limits) blockHoldsEverywhere() {

@@ -1,46 +1,73 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
-	"math/rand/v2"
-	"net"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
 	"strings"
-	"syscall"
+	"sync"
 	"testing"
 )
 
-// freeAddress returns a loopback address that stays free while its owner restarts.
-// The port lies below those of outgoing connections, and a UDP socket reserves it against other tests.
-func freeAddress(t testing.TB) string {
-	t.Helper()
-	for range 1000 {
-		address := fmt.Sprintf("127.0.0.1:%d", 20000+rand.IntN(12000))
-		reservation, err := net.ListenPacket("udp", address)
-		if err != nil {
-			continue
-		}
-		t.Cleanup(func() { _ = reservation.Close() })
-		if canListen(address) {
-			return address
-		}
+const repository = "../.."
+
+var binary = flag.String("authd", "", "test this authd binary, in place of one built from the source")
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	if *binary != "" {
+		os.Exit(m.Run())
 	}
-	t.Fatal("found no free port")
-	return ""
+	dir, err := os.MkdirTemp("", "authd-e2e")
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	*binary = filepath.Join(dir, "authd")
+	code := 1
+	if output, err := buildCommand(*binary).CombinedOutput(); err != nil {
+		fmt.Fprintf(os.Stderr, "authd does not build: %v\n%s", err, output)
+	} else {
+		code = m.Run()
+	}
+	_ = os.RemoveAll(dir)
+	os.Exit(code)
 }
 
-func canListen(address string) bool {
-	// A child forked meanwhile would hold the port until its exec.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	listener, err := net.Listen("tcp", address)
-	return err == nil && listener.Close() == nil
+// buildCommand builds authd with the race detector if these tests have it.
+func buildCommand(path string) *exec.Cmd {
+	args := []string{"build", "-buildvcs=false", "-o", path}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	return exec.Command("go", append(args, repository)...)
 }
 
-func wantContains(t testing.TB, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
+// dependOnSource lists every directory of the source. These tests import none
+// of it, so go test would otherwise reuse their cached result after an edit.
+var dependOnSource = sync.OnceFunc(func() {
+	_ = filepath.WalkDir(repository, func(_ string, entry fs.DirEntry, err error) error {
+		if err == nil && slices.Contains([]string{".git", "bin", "dist", "node_modules", "website"}, entry.Name()) {
+			return fs.SkipDir
+		}
+		return nil
+	})
+})
+
+// authd returns a command that sees none of the AUTHD_ variables of whoever runs the tests.
+func authd(args ...string) *exec.Cmd {
+	dependOnSource()
+	cmd := exec.Command(*binary, args...)
+	cmd.Env = []string{"GORACE=atexit_sleep_ms=0"}
+	for _, variable := range os.Environ() {
+		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "GORACE=") {
+			cmd.Env = append(cmd.Env, variable)
 		}
 	}
+	return cmd
 }

@@ -231,8 +231,8 @@ func (all nodes) start() {
 	}
 }
 
-// in returns the same running nodes, reporting to a subtest, which must not restart them.
-func (all nodes) in(t testing.TB) (same nodes) {
+// forSubtest returns the same running nodes, reporting to a subtest, which must not restart them.
+func (all nodes) forSubtest(t testing.TB) (same nodes) {
 	for _, n := range all {
 		borrowed := *n
 		borrowed.t = t

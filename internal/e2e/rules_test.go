@@ -12,7 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-func TestEditsOfAListReachEveryNodeAndLast(t *testing.T) {
+func TestListEditsReachEveryNodeAndSurviveARestart(t *testing.T) {
 	t.Parallel()
 	all := startCluster(t, startBackend(t).openRoute()+`
 list "banned" { match = "ip" }

@@ -74,7 +74,7 @@ func wantNoSecrets(t *testing.T, n *node, secrets ...string) {
 	}
 }
 
-func TestAPeerWithTheWrongKeyIsRefused(t *testing.T) {
+func TestAPeerWithTheWrongClusterKeyIsRefused(t *testing.T) {
 	t.Parallel()
 	all := newCluster(t, 2, "")
 	settings, err := os.ReadFile(filepath.Join(all[1].dir, "config", "cluster.hcl"))
@@ -88,7 +88,7 @@ func TestAPeerWithTheWrongKeyIsRefused(t *testing.T) {
 	}
 }
 
-func TestSIGTERMHandsOverAndDrains(t *testing.T) {
+func TestSIGTERMTransfersLeadershipAndDrains(t *testing.T) {
 	t.Parallel()
 	b := startBackend(t)
 	all := startCluster(t, b.openRoute())
@@ -123,11 +123,13 @@ func TestReload(t *testing.T) {
 		return b.openRoute() + "quota \"rate-limit\" \"q\" {\ninterval = \"1d\"\n" + rate + "\n}\n"
 	}
 
-	untrusting := freeAddress(t)
-	n.writeConfig("policy.hcl", quota("rate = 1")+fmt.Sprintf("listener \"second\" { address = %q }\nreload_interval = \"1h\"", untrusting))
+	untrustingListener := freeAddress(t)
+	n.writeConfig("policy.hcl", quota("rate = 1")+fmt.Sprintf("listener \"second\" { address = %q }\nreload_interval = \"1h\"", untrustingListener))
 	n.signal(syscall.SIGHUP)
 	n.awaitLog("reloaded the config")
-	ask := func(address string) reply { return send(http.MethodGet, "http://"+untrusting, "", from(address)...) }
+	ask := func(address string) reply {
+		return send(http.MethodGet, "http://"+untrustingListener, "", from(address)...)
+	}
 	wantStatuses(t, []int{200, 429, 429}, ask("192.0.2.1"), ask("192.0.2.2"), ask("192.0.2.1"))
 
 	n.writeConfig("policy.hcl", quota("rat = 2"))

@@ -21,8 +21,8 @@ import (
 var soakDuration = flag.Duration("soak-duration", 0, "keep three nodes under load for this long, and check that they do not grow")
 
 const (
-	soakSamples     = 120
-	soakUpsetsEvery = 15 * time.Second
+	soakSamples            = 120
+	soakDisruptionInterval = 15 * time.Second
 )
 
 // The audit file lies outside the data folder, and its spool inside.
@@ -82,7 +82,7 @@ var soakGauges = []gauge{
 	{"goroutines", func(n *node) (int, error) { return n.number("/metrics", "go_goroutines ") }, median, 5},
 	{"descriptors", func(n *node) (int, error) { return n.number("/metrics", "process_open_fds ") }, median, 5},
 	// The spool fills and empties, and raft.db grows in steps.
-	{"data folder (KiB)", func(n *node) (int, error) { return folderSize(n.dataDir()) >> 10, nil }, slices.Max[[]int], 2 << 10},
+	{"data folder (KiB)", func(n *node) (int, error) { return dirSize(n.dataDir()) >> 10, nil }, slices.Max[[]int], 2 << 10},
 }
 
 func (n *node) liveHeap() (int, error) {
@@ -109,9 +109,9 @@ type soak struct {
 	// steady is never restarted, so that a leak has the whole run to show.
 	steady *node
 
-	tallying sync.Mutex
-	statuses map[string]int
-	readings map[[2]string][]int // by gauge and node
+	statusesMu sync.Mutex
+	statuses   map[string]int
+	readings   map[[2]string][]int // by gauge and node
 }
 
 func TestSoak(t *testing.T) {
@@ -120,22 +120,22 @@ func TestSoak(t *testing.T) {
 	}
 	s := &soak{t: t, route: startBackend(t).openRoute(), statuses: map[string]int{}, readings: map[[2]string][]int{}}
 	s.load = newLoad(startCluster(t, s.policy()), nil, "")
-	s.steady = s.to[0]
+	s.steady = s.targets[0]
 	defer s.stop()
 	s.startClients()
 
 	began := time.Now()
-	upsets := 0
+	disruptions := 0
 	for i := range soakSamples {
 		time.Sleep(time.Until(began.Add(*soakDuration * time.Duration(i+1) / soakSamples)))
 		s.sample()
-		if time.Since(began) > time.Duration(upsets+1)*soakUpsetsEvery {
-			s.upset(upsets)
-			upsets++
+		if time.Since(began) > time.Duration(disruptions+1)*soakDisruptionInterval {
+			s.disrupt(disruptions)
+			disruptions++
 		}
 	}
 	s.stop()
-	t.Logf("%d reloads of every node, each followed by a stop, a kill or a step-down", upsets)
+	t.Logf("%d reloads of every node, each followed by a stop, a kill or a step-down", disruptions)
 	s.checkAnswers()
 	s.checkFlat()
 }
@@ -173,8 +173,8 @@ func (s *soak) useShortLivedObjects(n *node) {
 }
 
 func (s *soak) tally(n *node, kind string, r reply) {
-	s.tallying.Lock()
-	defer s.tallying.Unlock()
+	s.statusesMu.Lock()
+	defer s.statusesMu.Unlock()
 	s.statuses[fmt.Sprint(kind, " ", r.status)]++
 	// A strict quota and the API may refuse while there is no leader.
 	if n == s.steady && kind != "api" && kind != "user" && r.status != http.StatusOK && r.status != http.StatusTooManyRequests &&
@@ -183,13 +183,13 @@ func (s *soak) tally(n *node, kind string, r reply) {
 	}
 }
 
-func (s *soak) upset(turn int) {
+func (s *soak) disrupt(turn int) {
 	policy := s.policy()
-	for _, n := range s.to {
+	for _, n := range s.targets {
 		n.writeConfig("policy.hcl", policy)
 		n.signal(syscall.SIGHUP)
 	}
-	switch victim := s.to[1+turn%2]; turn % 3 {
+	switch victim := s.targets[1+turn%2]; turn % 3 {
 	case 0:
 		victim.stop()
 		nodes{victim}.start()
@@ -203,7 +203,7 @@ func (s *soak) upset(turn int) {
 
 func (s *soak) sample() {
 	for _, g := range soakGauges {
-		for _, n := range s.to {
+		for _, n := range s.targets {
 			value, err := g.read(n)
 			testutil.Must(s.t, err)
 			s.readings[[2]string{g.name, n.id}] = append(s.readings[[2]string{g.name, n.id}], value)
@@ -228,7 +228,7 @@ func (s *soak) checkFlat() {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintf(table, "\n%s was never restarted\nfigure\tnode\t1st quarter\t2nd\t3rd\t4th\n", s.steady.id)
 	for _, g := range soakGauges {
-		for _, n := range s.to {
+		for _, n := range s.targets {
 			var levels []int
 			for quarter := range slices.Chunk(s.readings[[2]string{g.name, n.id}], soakSamples/4) {
 				levels = append(levels, g.level(slices.Sorted(slices.Values(quarter))))

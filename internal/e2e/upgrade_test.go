@@ -79,12 +79,12 @@ func (u *upgradable) launch(process *exec.Cmd) {
 }
 
 func (u *upgradable) awaitStarted() {
-	if state := u.notified(); state != "READY=1" {
+	if state := u.nextNotification(); state != "READY=1" {
 		u.t.Fatalf("systemd was told %q", state)
 	}
 }
 
-func (u *upgradable) notified() string {
+func (u *upgradable) nextNotification() string {
 	text := make([]byte, 100)
 	testutil.Must(u.t, u.systemd.SetDeadline(time.Now().Add(testutil.Timeout)))
 	n, _, err := u.systemd.ReadFrom(text)
@@ -94,7 +94,7 @@ func (u *upgradable) notified() string {
 
 func (u *upgradable) upgrade() {
 	testutil.Must(u.t, syscall.Kill(u.pid, syscall.SIGUSR2))
-	pid, err := strconv.Atoi(strings.TrimPrefix(u.notified(), "MAINPID="))
+	pid, err := strconv.Atoi(strings.TrimPrefix(u.nextNotification(), "MAINPID="))
 	testutil.Must(u.t, err)
 	written, err := os.ReadFile(filepath.Join(u.dir, "pid"))
 	if err != nil || pid == u.pid || string(written) != fmt.Sprintln(pid) {
@@ -155,7 +155,7 @@ func (l *steadyLoad) awaitProgress() {
 	testutil.Eventually(l.t, "the load is served", func() bool { return l.answers.Load() >= goal || l.t.Failed() })
 }
 
-const tenAtMost = `
+const quotaOfTen = `
 quota "rate-limit" "ten" {
   path     = "counted"
   rate     = 10
@@ -167,7 +167,7 @@ func TestAnUpgradeRefusesNoConnection(t *testing.T) {
 	b := startBackend(t)
 	socket := filepath.Join(socketDir(t), "proxy")
 	u := newUpgradable(t, newNode(t, "solo"))
-	u.writeConfig("policy.hcl", b.openRoute()+tenAtMost+fmt.Sprintf("\nlistener \"local\" { address = \"unix://%s\" }", socket))
+	u.writeConfig("policy.hcl", b.openRoute()+quotaOfTen+fmt.Sprintf("\nlistener \"local\" { address = \"unix://%s\" }", socket))
 	u.writeConfig("logs.hcl", `
 access_log { path = "../access.log" }
 audit "file" "all" {

@@ -108,7 +108,7 @@ func (l limits) cost() {
 	testutil.Eventually(l, "the debt holds on every node", func() bool { return l.passes(3, "/metered") == 0 })
 }
 
-func (l limits) guesses() {
+func (l limits) authFailures() {
 	l.quota("guesses", `"rate": 5, "count": "auth_failures"`)
 	attacker := from("192.0.2.66")
 	neighbour := from("192.0.2.67")

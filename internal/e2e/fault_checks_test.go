@@ -1,0 +1,229 @@
+package e2e
+
+import (
+	"encoding/json"
+	"io/fs"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/authd-proxy/authd/internal/testutil"
+)
+
+const (
+	// maxLossWindow is how much of its latest spending a lost leader may take with it.
+	maxLossWindow = 500 * time.Millisecond
+	// A node whose request waited this long may have gone on its share.
+	degradedModeWait = 850 * time.Millisecond
+	// slotGracePeriod is how long a node that has lost the others goes on using the slots that it holds.
+	slotGracePeriod = 700 * time.Millisecond
+	// clientOverhead is what a client's clock may show beyond a promised wait.
+	clientOverhead = 250 * time.Millisecond
+)
+
+// checkGuarantees holds the round's requests against the promises.
+func (r *round) checkGuarantees(terms uint64) {
+	// A busy machine adds faults of its own, and the promises allow for those too.
+	unplanned := int(terms - min(terms, r.elections))
+	r.measurements.record("elections beyond the fault's own", r.fault, unplanned)
+	for range unplanned {
+		r.lossWindows = append(r.lossWindows, span{to: time.Now()})
+	}
+	planned := len(r.cutOff)
+	for _, n := range r.nodes {
+		if strings.Contains(n.log.String()[r.logged[n]:], "lives on its share") {
+			r.cutOff[n] = true
+		}
+	}
+	// A share that lasts only an instant may go unlogged.
+	for _, s := range r.samplesOf(meterCluster, capCluster, hot) {
+		if s.done.Sub(s.sent) > degradedModeWait && s.status != 0 {
+			r.cutOff[s.node] = true
+		}
+	}
+	r.measurements.record("nodes on a share beyond the fault's own", r.fault, len(r.cutOff)-planned)
+	r.checkAnswers()
+	r.checkWaits()
+	r.checkMeter(meterCluster)
+	r.checkMeter(meterStrict)
+	r.checkCap(capCluster)
+	r.checkCap(capStrict)
+	r.checkHot()
+	r.checkSlots(slotsCluster)
+	r.checkSlots(slotsStrict)
+	r.checkHistory()
+	r.wantAtMost("blocked requests admitted", len(r.samplesOf(blocked).admitted().where(func(s sample) bool { return s.sent.After(r.blockedAt) })), 0)
+	r.wantAtMost("data folder (KiB)", dirSize(r.leader.dataDir())>>10, 64<<10)
+}
+
+func (r *round) checkAnswers() {
+	wrong := r.samplesOf().where(func(s sample) bool {
+		switch reached := !s.atBackend.from.IsZero(); {
+		case s.status == http.StatusOK:
+			return !reached
+		case reached:
+			return s.status != 0 || !r.killed[s.node]
+		case s.status == http.StatusTooManyRequests:
+			return s.header.Get("Retry-After") == "" || s.stream == meterCluster || s.stream == meterStrict
+		case s.status == http.StatusServiceUnavailable && s.stream.strict && (r.cutOff[s.node] || s.done.Sub(s.sent) > 2*time.Second):
+			return s.header.Get("Retry-After") == ""
+		default:
+			return !r.restarted[s.node] || (s.status != 0 && s.status != http.StatusServiceUnavailable)
+		}
+	})
+	for _, s := range wrong[:min(len(wrong), 5)] {
+		r.errorf("%s answered /%s after %v with %v", s.node.id, s.stream.name, s.done.Sub(s.sent), s.reply)
+	}
+	r.wantAtMost("wrong answers", len(wrong), 0)
+}
+
+func (r *round) checkWaits() {
+	longest := func(streams ...stream) (wait time.Duration) {
+		for _, s := range r.samplesOf(streams...) {
+			if s.node != r.frozen {
+				wait = max(wait, s.done.Sub(s.sent))
+			}
+		}
+		return wait
+	}
+	r.wantWithin("cluster: longest wait", longest(meterCluster, capCluster, hot), time.Second+clientOverhead)
+	r.wantWithin("strict: longest wait", longest(meterStrict, capStrict), 3*time.Second+clientOverhead)
+}
+
+// longestStall is the longest time in which no node passed a strict request.
+func (r *round) longestStall() (longest time.Duration) {
+	passed := r.samplesOf(meterStrict).admitted()
+	for i := 1; i < len(passed); i++ {
+		longest = max(longest, passed[i].atBackend.from.Sub(passed[i-1].atBackend.from))
+	}
+	return longest
+}
+
+// maxForgotten is how many admitted requests the promises let the cluster forget.
+func (r *round) maxForgotten(of stream) (count int) {
+	if of.strict {
+		return 0
+	}
+	admitted := r.samplesOf(of).admitted()
+	for _, loss := range r.lossWindows {
+		count += maxInWindow(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(loss) }), maxLossWindow)
+	}
+	// A node that crashes on its share has reported nothing.
+	return count + len(admitted.where(func(s sample) bool {
+		return r.killed[s.node] && r.cutOff[s.node] && s.done.After(r.faultAt[s.node])
+	}))
+}
+
+// maxInWindow is the most requests that can have been admitted in one window.
+func maxInWindow(admitted samples, window time.Duration) (most int) {
+	for _, first := range admitted {
+		within := span{first.atBackend.from, first.atBackend.from.Add(window)}
+		most = max(most, len(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(within) })))
+	}
+	return most
+}
+
+// maxChargedUnserved is how many requests may have been charged and not served from that charge,
+// since the answer was lost with a node or came after the node had stopped waiting.
+func (r *round) maxChargedUnserved(of stream) int {
+	return len(r.samplesOf(of).where(func(s sample) bool {
+		lost := s.status == 0 && s.atBackend.from.IsZero() && r.killed[s.node] && s.sent.Before(r.faultAt[s.node])
+		return lost || s.done.Sub(s.sent) > degradedModeWait || (r.killed[s.node] && r.cutOff[s.node] && s.status == 0)
+	}))
+}
+
+// degradedAllowance is what the nodes without a leader may add to a balance.
+func (r *round) degradedAllowance(of stream, balance int) int {
+	if of.strict {
+		return 0
+	}
+	return len(r.cutOff) * ((balance + len(r.nodes) - 1) / len(r.nodes))
+}
+
+func (r *round) checkMeter(meter stream) {
+	var usage struct {
+		Data struct{ Keys []struct{ Remaining int64 } }
+	}
+	testutil.Eventually(r.t, "the ledger reports", func() bool {
+		answer := r.nodes[0].api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+r.key, "")
+		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1
+	})
+	charged := meterBurst - int(usage.Data.Keys[0].Remaining)
+	admitted := len(r.samplesOf(meter).admitted())
+	kind := strings.TrimPrefix(meter.name, "meter-")
+	r.wantAtMost(kind+": requests forgotten", max(admitted-charged, 0), r.maxForgotten(meter))
+	r.wantAtMost(kind+": charged and not served", max(charged-admitted, 0), r.maxChargedUnserved(meter))
+}
+
+func (r *round) checkCap(limit stream) {
+	for _, n := range r.nodes {
+		testutil.Eventually(r.t, limit.name+" runs out", func() bool { return r.send(n, limit).status == http.StatusTooManyRequests })
+	}
+	admitted := len(r.samplesOf(limit).admitted())
+	r.wantAtMost(strings.TrimPrefix(limit.name, "cap-")+": admitted of a limit of 60", admitted, capBurst+r.maxForgotten(limit)+r.degradedAllowance(limit, capBurst/2))
+	if admitted < capBurst-r.maxChargedUnserved(limit) {
+		r.errorf("%s admitted only %d of %d", limit.name, admitted, capBurst)
+	}
+}
+
+// checkHot tries every window.
+func (r *round) checkHot() {
+	admitted := r.samplesOf(hot).admitted()
+	over := 0
+	rate := float64(hotRate + r.degradedAllowance(hot, hotRate))
+	for _, first := range admitted {
+		count := 0
+		for _, last := range admitted {
+			if !last.sent.Before(first.sent) {
+				count++
+				refilled := rate * (last.atBackend.from.Sub(first.sent) + 100*time.Millisecond).Seconds()
+				over = max(over, count-hotRate-int(refilled))
+			}
+		}
+	}
+	r.wantAtMost("cluster: most over the rate in any window", over, r.maxForgotten(hot)+r.degradedAllowance(hot, hotRate))
+
+	// From one refusal to another the bucket holds nothing back.
+	if refused := r.samplesOf(hot).where(func(s sample) bool { return s.status == http.StatusTooManyRequests }); len(r.faultAt)+len(r.restarted) == 0 && len(refused) > 0 {
+		overload := span{refused[0].done, refused[len(refused)-1].done}
+		passed := len(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(overload) }))
+		due := hotRate * overload.length().Seconds()
+		r.wantAtMostWhenIdle("cluster: requests short of the rate under overload", max(int(due)-passed, 0), int(0.02*due)+hotRate/10)
+	}
+}
+
+func (r *round) checkSlots(slots stream) {
+	// What a node had in flight when it fell silent may come on top.
+	counted := r.samplesOf(slots).admitted().where(func(s sample) bool {
+		at, faulted := r.faultAt[s.node]
+		return !faulted || !(span{s.sent, s.done}).overlaps(span{at.Add(-slotTime), at.Add(slotGracePeriod)})
+	})
+	r.wantAtMost(strings.TrimPrefix(slots.name, "slots-")+": most in flight on 2 slots", maxInFlight(counted), slotCount+r.degradedAllowance(slots, slotCount))
+
+	since := time.Now()
+	testutil.Eventually(r.t, r.fault+": every slot has come back", func() bool {
+		atOnce(slotCount, func(int) reply { return r.send(r.follower, slots).reply })
+		return maxInFlight(r.samplesOf(slots).admitted().where(func(s sample) bool { return s.sent.After(since) })) == slotCount
+	})
+}
+
+func maxInFlight(admitted samples) (most int) {
+	for i, s := range admitted {
+		ended := func(earlier sample) bool { return earlier.atBackend.to.Before(s.atBackend.from) }
+		most = max(most, len(slices.DeleteFunc(slices.Clone(admitted[:i+1]), ended)))
+	}
+	return most
+}
+
+func dirSize(dir string) (size int) {
+	// A snapshot may be replaced meanwhile, and what is gone takes no room.
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil {
+			size += int(info.Size())
+		}
+		return nil
+	})
+	return size
+}
