@@ -25,14 +25,14 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// pebble is Let's Encrypt's test authority. For it, every name leads to one loopback port.
+// pebble is Let's Encrypt's test authority. It sends the challenges for every name to one loopback port.
 type pebble struct {
 	directory, caFile string
 	roots             *x509.CertPool
 }
 
 func startPebble(t *testing.T, challengeAddress string, lifeInSeconds uint64) *pebble {
-	// Pebble takes these from nowhere else, and no other test reads them.
+	// Pebble reads these settings only from the environment. No other test reads them, so setting them is safe.
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
 		testutil.Must(t, os.Setenv(name, value))
 	}
@@ -71,7 +71,8 @@ func (p *pebble) listener(address, extra string) string {
 	return fmt.Sprintf("listener \"secure\" {\naddress = %q\ntls {\nacme {\nhosts = [\"API.example.test\"]\ndirectory_url = %q\n%s\n}\n}\n}", address, p.directory, extra)
 }
 
-// serial returns that of the valid certificate under which a request to address succeeds, if one does.
+// serial sends a request to address, and returns the serial number of its
+// certificate. It returns "" if the certificate is invalid or the request fails.
 func (p *pebble) serial(address, host string) string {
 	transport := &http.Transport{TLSClientConfig: &tls.Config{ServerName: host, RootCAs: p.roots}, DisableKeepAlives: true}
 	response, err := (&http.Client{Transport: transport, Timeout: testutil.Timeout}).Get("https://" + address)

@@ -17,7 +17,7 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// writeAdminCertificate makes the node a new self-signed certificate, and returns a flag that trusts only that one.
+// writeAdminCertificate gives the node a new self-signed certificate, and returns a flag that trusts only that one.
 func writeAdminCertificate(n *node) (trust string) {
 	public, private, err := ed25519.GenerateKey(nil)
 	testutil.Must(n.t, err)

@@ -40,7 +40,7 @@ func auditEntries(t *testing.T, text string) (entries []auditEntry) {
 }
 
 func fileText(path string) string {
-	data, _ := os.ReadFile(path) // one that is not there yet is empty
+	data, _ := os.ReadFile(path) // a file that does not exist yet reads as empty
 	return string(data)
 }
 
@@ -87,7 +87,7 @@ func TestAuditEntriesOutliveADeadSinkAndAKilledNode(t *testing.T) {
 	testutil.Eventually(t, "more requests pass", func() bool { return sent.Load() > more })
 	promised := []string{"sys/quotas/rate-limit/last"}
 	answered.Range(func(path, _ any) bool { promised = append(promised, path.(string)); return true })
-	time.Sleep(time.Second) // the promise is about entries of this age
+	time.Sleep(time.Second) // the guarantee covers entries that are at least this old
 	n.write(http.MethodPut, "quotas/rate-limit/last", `{"rate": 1, "path": "last"}`)
 	n.kill()
 	load.Wait()

@@ -11,9 +11,9 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-var writeFormat = flag.String("write-format", "", "write a data folder and a snapshot of the present format to this new folder")
+var writeFormat = flag.String("write-format", "", "write a data directory and a snapshot of the present format to this new directory")
 
-// Each request costs half of a bucket, which takes 45 years to come back.
+// Each request costs half of a bucket, which takes 45 years to refill.
 const formatPolicy = `
 namespace "acme" {}
 backend "api" { urls = ["http://127.0.0.1:9"] }
@@ -41,7 +41,7 @@ quota "concurrency" "slots" { max_concurrent = 8 }
 
 var aliceLogin = []string{"Authorization", "Basic YWxpY2U6YWxpY2UtcGFzc3dvcmQ="}
 
-// TestStoredFormats opens what earlier releases wrote. Add a folder for each new format, and change none:
+// TestStoredFormats opens what earlier releases wrote. Add a directory for each new format, and change none:
 //
 //	go test ./internal/e2e -run TestStoredFormats -write-format testdata/format2
 func TestStoredFormats(t *testing.T) {
@@ -91,7 +91,7 @@ func writeFormatSample(t *testing.T, dir string) {
 	n.pointAtNewBackend()
 	wantStatuses(t, []int{200, 200, 429}, n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...), n.get("/api/", aliceLogin...))
 
-	// A restore leaves a snapshot in the folder, so that the rest is in the log behind it.
+	// A restore leaves a snapshot in the data directory. The later changes go into the log, so the sample has both.
 	n.cli("operator", "raft", "snapshot", "save", backup)
 	n.cli("operator", "raft", "snapshot", "restore", backup)
 	n.cli("user", "write", "carol", "tokens=carol-token")

@@ -46,7 +46,7 @@ type health struct {
 	Warnings  []string `json:"warnings"`
 }
 
-// health is zero if the node does not answer.
+// health returns the zero value if the node does not answer.
 func (n *node) health() (h health) {
 	_ = json.Unmarshal([]byte(n.api(http.MethodGet, "sys/health", "").body), &h)
 	return h
@@ -85,7 +85,7 @@ func TestOperatorCommands(t *testing.T) {
 	for _, n := range lost {
 		n.kill()
 	}
-	testutil.Eventually(t, "the survivor knows", func() bool { return !survivor.health().HasQuorum })
+	testutil.Eventually(t, "the survivor reports no quorum", func() bool { return !survivor.health().HasQuorum })
 	wantStatuses(t, []int{200, 200, 503}, survivor.get("/"), survivor.api(http.MethodGet, "sys/health", ""), survivor.api(http.MethodPut, "sys/users/lost", "{}"))
 	wantContains(t, survivor.cli("status"), "no quorum")
 
@@ -150,11 +150,11 @@ func TestSlotsOfADeadNodeAreFreed(t *testing.T) {
 	hold(holder, "/first")
 	wantStatus(t, 429, asker.get("/"))
 
-	// A new leader must learn of them from the node that holds them.
+	// A new leader must learn of the slots from the node that holds them.
 	asker.cli("operator", "step-down")
 	wantStatus(t, 429, asker.get("/"))
 
-	// The machine dies, so no connection is even reset.
+	// Isolate the node first, as if its machine had died, so that no connection is reset.
 	links.Isolate(holder.id)
 	holder.kill()
 	died := time.Now()
@@ -175,7 +175,7 @@ func TestFullDiskLosesNothingAcknowledged(t *testing.T) {
 
 	second, code := n.run(server.Args[1:]...)
 	if code == 0 || !strings.Contains(second, "another process is using it") {
-		t.Errorf("a second process on the folder exited with %d:\n%s", code, second)
+		t.Errorf("a second process on the data directory exited with %d:\n%s", code, second)
 	}
 
 	written := 0

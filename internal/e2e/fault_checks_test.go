@@ -13,19 +13,24 @@ import (
 )
 
 const (
-	// maxLossWindow is how much of its latest spending a lost leader may take with it.
+	// maxLossWindow is how much of its latest spending a leader may lose when it
+	// fails.
 	maxLossWindow = 500 * time.Millisecond
-	// A node whose request waited this long may have gone on its share.
+	// degradedModeWait is how long a request must have waited for its node to be
+	// suspected of having entered degraded mode.
 	degradedModeWait = 850 * time.Millisecond
-	// slotGracePeriod is how long a node that has lost the others goes on using the slots that it holds.
+	// slotGracePeriod is how long a node that is cut off goes on using the slots
+	// that it holds.
 	slotGracePeriod = 700 * time.Millisecond
-	// clientOverhead is what a client's clock may show beyond a promised wait.
+	// clientOverhead is how much longer than a guaranteed wait a client may
+	// measure.
 	clientOverhead = 250 * time.Millisecond
 )
 
-// checkGuarantees holds the round's requests against the promises.
+// checkGuarantees checks the round's requests. terms is how many Raft terms
+// passed during the round.
 func (r *round) checkGuarantees(terms uint64) {
-	// A busy machine adds faults of its own, and the promises allow for those too.
+	// A busy machine causes extra elections, and each may lose spending as a planned one does.
 	unplanned := int(terms - min(terms, r.elections))
 	r.measurements.record("elections beyond the fault's own", r.fault, unplanned)
 	for range unplanned {
@@ -37,13 +42,13 @@ func (r *round) checkGuarantees(terms uint64) {
 			r.cutOff[n] = true
 		}
 	}
-	// A share that lasts only an instant may go unlogged.
+	// A very short spell of degraded mode may not be logged.
 	for _, s := range r.samplesOf(meterCluster, capCluster, hot) {
 		if s.done.Sub(s.sent) > degradedModeWait && s.status != 0 {
 			r.cutOff[s.node] = true
 		}
 	}
-	r.measurements.record("nodes on a share beyond the fault's own", r.fault, len(r.cutOff)-planned)
+	r.measurements.record("nodes in degraded mode beyond the fault's own", r.fault, len(r.cutOff)-planned)
 	r.checkAnswers()
 	r.checkWaits()
 	r.checkMeter(meterCluster)
@@ -55,7 +60,7 @@ func (r *round) checkGuarantees(terms uint64) {
 	r.checkSlots(slotsStrict)
 	r.checkHistory()
 	r.wantAtMost("blocked requests admitted", len(r.samplesOf(blocked).admitted().where(func(s sample) bool { return s.sent.After(r.blockedAt) })), 0)
-	r.wantAtMost("data folder (KiB)", dirSize(r.leader.dataDir())>>10, 64<<10)
+	r.wantAtMost("data directory (KiB)", dirSize(r.leader.dataDir())>>10, 64<<10)
 }
 
 func (r *round) checkAnswers() {
@@ -92,7 +97,7 @@ func (r *round) checkWaits() {
 	r.wantWithin("strict: longest wait", longest(meterStrict, capStrict), 3*time.Second+clientOverhead)
 }
 
-// longestStall is the longest time in which no node passed a strict request.
+// longestStall is the longest time in which no node admitted a strict request.
 func (r *round) longestStall() (longest time.Duration) {
 	passed := r.samplesOf(meterStrict).admitted()
 	for i := 1; i < len(passed); i++ {
@@ -101,7 +106,7 @@ func (r *round) longestStall() (longest time.Duration) {
 	return longest
 }
 
-// maxForgotten is how many admitted requests the promises let the cluster forget.
+// maxForgotten is how many admitted requests the guarantees let the cluster forget.
 func (r *round) maxForgotten(of stream) (count int) {
 	if of.strict {
 		return 0
@@ -110,7 +115,7 @@ func (r *round) maxForgotten(of stream) (count int) {
 	for _, loss := range r.lossWindows {
 		count += maxInWindow(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(loss) }), maxLossWindow)
 	}
-	// A node that crashes on its share has reported nothing.
+	// A node that is killed in degraded mode never reports what it admitted in that mode.
 	return count + len(admitted.where(func(s sample) bool {
 		return r.killed[s.node] && r.cutOff[s.node] && s.done.After(r.faultAt[s.node])
 	}))
@@ -125,8 +130,9 @@ func maxInWindow(admitted samples, window time.Duration) (most int) {
 	return most
 }
 
-// maxChargedUnserved is how many requests may have been charged and not served from that charge,
-// since the answer was lost with a node or came after the node had stopped waiting.
+// maxChargedUnserved is how many requests may have been charged without being
+// served from that charge: the ledger's answer was lost with a node, or came
+// after the node had stopped waiting.
 func (r *round) maxChargedUnserved(of stream) int {
 	return len(r.samplesOf(of).where(func(s sample) bool {
 		lost := s.status == 0 && s.atBackend.from.IsZero() && r.killed[s.node] && s.sent.Before(r.faultAt[s.node])
@@ -134,7 +140,8 @@ func (r *round) maxChargedUnserved(of stream) int {
 	}))
 }
 
-// degradedAllowance is what the nodes without a leader may add to a balance.
+// degradedAllowance is how much the nodes in degraded mode may admit on top of
+// balance: one share of it each.
 func (r *round) degradedAllowance(of stream, balance int) int {
 	if of.strict {
 		return 0
@@ -168,7 +175,7 @@ func (r *round) checkCap(limit stream) {
 	}
 }
 
-// checkHot tries every window.
+// checkHot checks the rate between every pair of admitted requests.
 func (r *round) checkHot() {
 	admitted := r.samplesOf(hot).admitted()
 	over := 0
@@ -185,7 +192,7 @@ func (r *round) checkHot() {
 	}
 	r.wantAtMost("cluster: most over the rate in any window", over, r.maxForgotten(hot)+r.degradedAllowance(hot, hotRate))
 
-	// From one refusal to another the bucket holds nothing back.
+	// Between the first refusal and the last, demand exceeds the rate, so the full rate should be admitted.
 	if refused := r.samplesOf(hot).where(func(s sample) bool { return s.status == http.StatusTooManyRequests }); len(r.faultAt)+len(r.restarted) == 0 && len(refused) > 0 {
 		overload := span{refused[0].done, refused[len(refused)-1].done}
 		passed := len(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(overload) }))
@@ -195,7 +202,7 @@ func (r *round) checkHot() {
 }
 
 func (r *round) checkSlots(slots stream) {
-	// What a node had in flight when it fell silent may come on top.
+	// Leave out what a node had in flight around its fault. The guarantee allows those requests on top of the limit.
 	counted := r.samplesOf(slots).admitted().where(func(s sample) bool {
 		at, faulted := r.faultAt[s.node]
 		return !faulted || !(span{s.sent, s.done}).overlaps(span{at.Add(-slotTime), at.Add(slotGracePeriod)})
@@ -218,7 +225,7 @@ func maxInFlight(admitted samples) (most int) {
 }
 
 func dirSize(dir string) (size int) {
-	// A snapshot may be replaced meanwhile, and what is gone takes no room.
+	// A snapshot may be replaced meanwhile, so ignore files that have gone.
 	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
 		if err == nil {
 			size += int(info.Size())

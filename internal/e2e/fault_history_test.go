@@ -13,7 +13,8 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// register is the role of one user. An operation with an input writes it; one without reads it.
+// register models one user's role, for the linearizability check. An operation
+// with an input writes the role; one without reads it.
 var register = porcupine.Model{
 	Init: func() any { return "" },
 	Step: func(state, input, output any) (bool, any) {
@@ -28,7 +29,8 @@ var historyEpoch = time.Now()
 
 func historyClock() int64 { return int64(time.Since(historyEpoch)) }
 
-// A node's reader is not its writer, so it goes on asking while a write is stuck.
+// startAdmins starts a writer and a reader of the role on each node. They are
+// separate, so that reads go on while a write is stuck.
 func (l *load) startAdmins() {
 	l.repeat(200*time.Millisecond, l.writeRole)
 	l.repeat(90*time.Millisecond, func(n *node) { l.readRole(n) })

@@ -18,16 +18,21 @@ import (
 const (
 	meterBurst = 30000
 	capBurst   = 60
-	hotRate    = 30 // a second, and the burst
+	hotRate    = 30 // requests a second, and also the burst
 	slotCount  = 2
 	slotTime   = 60 * time.Millisecond
 )
 
-// A stream is a quota, on a path of the same name, and the pace of each of its clients.
+// A stream is one kind of request in the load, with a quota of its own.
 type stream struct {
-	name, kind, fields string
-	strict             bool
-	pause              time.Duration
+	// name is both the quota's name and its path.
+	name string
+	// kind and fields are the quota's type and its HCL.
+	kind   string
+	fields string
+	strict bool
+	// pause is each client's wait between requests.
+	pause time.Duration
 }
 
 var (
@@ -43,6 +48,7 @@ var (
 	slotsStrict  = stream{"slots-strict", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), true, 100 * time.Millisecond}
 )
 
+// slowRefill returns the fields of a bucket that gains no token during a test.
 func slowRefill(burst int) string {
 	return fmt.Sprintf("rate = 1\ninterval = \"1d\"\nburst = %d", burst)
 }
@@ -52,7 +58,7 @@ type span struct{ from, to time.Time }
 func (s span) length() time.Duration    { return s.to.Sub(s.from) }
 func (s span) overlaps(other span) bool { return !s.from.After(other.to) && !other.from.After(s.to) }
 
-// recordingBackend is a backend that notes when each request was with it.
+// recordingBackend records when it began and finished serving each request.
 type recordingBackend struct {
 	url    string
 	lastID atomic.Int64
@@ -94,7 +100,8 @@ type sample struct {
 	atBackend  span // zero unless it reached the backend
 }
 
-// decisionSpan is the span in which an admitted request was admitted.
+// decisionSpan is the span within which the decision to admit the request was
+// made.
 func (s sample) decisionSpan() span { return span{s.sent, s.atBackend.from} }
 
 type samples []sample
@@ -108,7 +115,7 @@ func (all samples) where(keep func(sample) bool) (kept samples) {
 	return kept
 }
 
-// admitted returns the requests that reached the backend, in that order.
+// admitted returns the requests that reached the backend, in order of arrival.
 func (all samples) admitted() samples {
 	reached := all.where(func(s sample) bool { return !s.atBackend.from.IsZero() })
 	slices.SortFunc(reached, func(a, b sample) int { return a.atBackend.from.Compare(b.atBackend.from) })
@@ -117,9 +124,13 @@ func (all samples) admitted() samples {
 
 // load is the clients of one round. Each keeps to one node, and has one request in flight.
 type load struct {
-	targets   nodes
-	backend   *recordingBackend
-	key       string
+	targets nodes
+	backend *recordingBackend
+	// key is the round's bucket key, and the name of the user that its admin
+	// calls write.
+	key string
+	// blockedAt is when the stream "blocked" was first refused. Nothing sent
+	// later may be admitted.
 	blockedAt time.Time
 
 	running   context.Context
@@ -127,7 +138,7 @@ type load struct {
 	clients   sync.WaitGroup
 	floodOnce sync.Once
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below
 	samples samples
 	history []porcupine.Operation
 }
@@ -154,6 +165,7 @@ func (l *load) start(streams ...stream) {
 	}
 }
 
+// floodCaps starts the clients of the two caps, if they are not running yet.
 func (l *load) floodCaps() { l.floodOnce.Do(func() { l.start(capCluster, capStrict) }) }
 
 func (l *load) stop() {

@@ -14,7 +14,7 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
-// suite is one cluster that lives through many rounds.
+// suite is the one cluster on which all rounds run.
 type suite struct {
 	t            *testing.T
 	nodes        nodes
@@ -31,29 +31,38 @@ func newSuite(t *testing.T) *suite {
 	return s
 }
 
-// round is one fault, the load around it, and what the promises let that fault cost.
+// round is one fault and the load around it. It records what the fault did to
+// each node, which determines how much error the guarantees allow.
 type round struct {
 	*suite
 	*load
-	fault    string
+	fault string
+	// duration is how long holdFault keeps the fault in place.
 	duration time.Duration
 	choice   int // 0 or 1, for a fault that has two forms
 
-	leader, follower *node
-	followers        nodes
+	// leader and followers are the roles just before the fault. follower is
+	// followers[choice].
+	leader    *node
+	follower  *node
+	followers nodes
 
-	faultAt   map[*node]time.Time // killed, frozen or cut off, first at this time
+	// faultAt is when each node was first killed, frozen or cut off.
+	faultAt   map[*node]time.Time
 	killed    map[*node]bool
 	restarted map[*node]bool
-	cutOff    map[*node]bool
-	frozen    *node
-	// logged is the length of each log when the round began.
+	// cutOff holds the nodes that may have been in degraded mode.
+	cutOff map[*node]bool
+	frozen *node
+	// logged is the length of each node's log when the round began.
 	logged map[*node]int
-	// lossWindows are the spans in which a leader may have made decisions that it never committed.
+	// lossWindows are the spans in which a leader may have made decisions that
+	// it never committed.
 	lossWindows []span
-	// elections counts those that the fault accounts for.
+	// elections is how many elections the fault is expected to cause.
 	elections uint64
-	failed    bool
+	// failed is set by errorf, and ends the test after this round.
+	failed bool
 }
 
 func (s *suite) run(f fault, length time.Duration, choice int) {
@@ -100,7 +109,7 @@ func (r *round) prepare() {
 
 // awaitHealthy waits until every node serves under one leader, and returns the term.
 func (r *round) awaitHealthy() (term uint64) {
-	testutil.Eventually(r.t, r.fault+": the cluster is whole", func() bool {
+	testutil.Eventually(r.t, r.fault+": every node is healthy", func() bool {
 		term = r.nodes[0].health().Term
 		return !slices.ContainsFunc(r.nodes, func(n *node) bool {
 			if !n.running() {
@@ -113,7 +122,8 @@ func (r *round) awaitHealthy() (term uint64) {
 	return term
 }
 
-// awaitService waits until each node has passed count more strict requests, which takes a leader.
+// awaitService waits until each node has admitted count more strict requests,
+// which it can do only with a leader.
 func (r *round) awaitService(through nodes, count int) {
 	since := time.Now()
 	for _, n := range through {
@@ -123,7 +133,8 @@ func (r *round) awaitService(through nodes, count int) {
 	}
 }
 
-// holdFault lets the fault last, and requires the survivors to serve in spite of it.
+// holdFault leaves the fault in place for r.duration, and requires the survivors
+// to serve before it is repaired.
 func (r *round) holdFault(survivors nodes) {
 	r.floodCaps()
 	time.Sleep(r.duration)
@@ -147,7 +158,8 @@ func (r *round) kill(victims ...*node) {
 	}
 }
 
-// noteCutOff notes that a node that is still alive has just lost the others.
+// noteCutOff records that a node is still alive but can no longer reach the
+// others.
 func (r *round) noteCutOff(n *node) {
 	r.cutOff[n] = true
 	r.noteFault(n, span{time.Now().Add(-maxLossWindow), time.Now().Add(maxLossWindow)})
@@ -177,42 +189,45 @@ func (r *round) errorf(format string, args ...any) {
 	r.t.Errorf("%s, %s: %s", r.key, r.fault, fmt.Sprintf(format, args...))
 }
 
-// wantAtMost notes a figure, and checks it.
-func (r *round) wantAtMost(what string, got, limit int) {
+// wantAtMost records a measurement, and fails the round if it exceeds bound.
+func (r *round) wantAtMost(what string, got, bound int) {
 	r.t.Helper()
 	r.measurements.record(what, r.fault, got)
-	if got > limit {
-		r.errorf("%s is %d, and the promise allows %d", what, got, limit)
+	if got > bound {
+		r.errorf("%s is %d, and the guarantee allows %d", what, got, bound)
 	}
 }
 
-// wantAtMostWhenIdle is bounded for a promise that a busy machine can break. Only a long run checks it, and goes on.
-func (r *round) wantAtMostWhenIdle(what string, got, limit int) {
+// wantAtMostWhenIdle is for a guarantee that a busy machine can break. It always
+// records the measurement, but checks it only with -fault-duration, and a
+// failure does not end the run.
+func (r *round) wantAtMostWhenIdle(what string, got, bound int) {
 	r.t.Helper()
 	r.measurements.record(what, r.fault, got)
-	if *faultDuration > 0 && got > limit {
-		r.t.Errorf("%s, %s: %s is %d, and an idle machine should keep to %d", r.key, r.fault, what, got, limit)
+	if *faultDuration > 0 && got > bound {
+		r.t.Errorf("%s, %s: %s is %d, and an idle machine should keep to %d", r.key, r.fault, what, got, bound)
 	}
 }
 
-func (r *round) wantWithin(what string, got, limit time.Duration) {
+// wantWithin is wantAtMostWhenIdle for a duration.
+func (r *round) wantWithin(what string, got, bound time.Duration) {
 	r.t.Helper()
-	r.wantAtMostWhenIdle(what+" (ms)", int(got.Milliseconds()), int(limit.Milliseconds()))
+	r.wantAtMostWhenIdle(what+" (ms)", int(got.Milliseconds()), int(bound.Milliseconds()))
 }
 
 // measurements holds what was measured, by name and fault.
 type measurements map[[2]string][]int
 
-func (f measurements) record(what, fault string, value int) {
-	f[[2]string{what, fault}] = append(f[[2]string{what, fault}], value)
+func (m measurements) record(what, fault string, value int) {
+	m[[2]string{what, fault}] = append(m[[2]string{what, fault}], value)
 }
 
-func (f measurements) print(t *testing.T) {
+func (m measurements) print(t *testing.T) {
 	var text strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintln(table, "\nfigure\tfault\trounds\tleast\tmedian\tmost")
-	for _, key := range slices.SortedFunc(maps.Keys(f), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
-		values := slices.Sorted(slices.Values(f[key]))
+	for _, key := range slices.SortedFunc(maps.Keys(m), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
+		values := slices.Sorted(slices.Values(m[key]))
 		_, _ = fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%d\n", key[0], key[1], len(values), values[0], values[len(values)/2], values[len(values)-1])
 	}
 	_ = table.Flush()

@@ -10,11 +10,12 @@ import (
 )
 
 var (
-	faultDuration = flag.Duration("fault-duration", 0, "run random faults for this long, and check the promises of time too")
+	faultDuration = flag.Duration("fault-duration", 0, "run random faults for this long, and check the guarantees about time too")
 	faultSeed     = flag.Uint64("fault-seed", 0, "the seed of the random faults; 0 picks one")
 )
 
-// A fault strikes a cluster under load, and undoes what it did.
+// A fault is one way to break a cluster under load. inject breaks it and then
+// repairs it.
 type fault struct {
 	name   string
 	inject func(r *round)
@@ -43,7 +44,7 @@ var (
 	}
 )
 
-// TestFaults checks the promises of website/docs/operations/guarantees.md. Each round has keys of its own.
+// TestFaults checks the guarantees in website/docs/operations/guarantees.md. Each round uses bucket keys of its own.
 func TestFaults(t *testing.T) {
 	t.Parallel()
 	s := newSuite(t)
@@ -95,7 +96,7 @@ func cutOffFollower(r *round) {
 	r.heal()
 }
 
-// The leader is heard but hears nothing, or the reverse.
+// cutLeaderOneWay drops either all traffic to the leader or all traffic from it.
 func cutLeaderOneWay(r *round) {
 	for _, n := range r.followers {
 		if r.choice == 0 {
@@ -109,7 +110,8 @@ func cutLeaderOneWay(r *round) {
 	r.heal()
 }
 
-// The follower still reaches the other, and must not unseat the leader through it.
+// cutOneLink separates the leader from one follower. That follower still reaches
+// the other one, and must not depose the leader through it.
 func cutOneLink(r *round) {
 	r.links.Cut(r.leader.id, r.follower.id)
 	r.links.Cut(r.follower.id, r.leader.id)

@@ -9,8 +9,9 @@ import (
 	"testing"
 )
 
-// freeAddress returns a loopback address that stays free while its owner restarts.
-// The port lies below those of outgoing connections, and a UDP socket reserves it against other tests.
+// freeAddress returns a loopback address that stays free while its node
+// restarts. The port is below the range used for outgoing connections, and a UDP
+// socket on it keeps other tests from choosing it.
 func freeAddress(t testing.TB) string {
 	t.Helper()
 	for range 1000 {

@@ -104,7 +104,7 @@ func (l limits) cost() {
 
 	route("metered", meter.URL, `"cost_header": "X-Tokens"`)
 	wantStatus(l, 200, l.at(0).get("/metered"))
-	testutil.Eventually(l, "the debt is on the books", func() bool { return l.remaining("metered", "127.0.0.1") == -15 })
+	testutil.Eventually(l, "the ledger shows the debt", func() bool { return l.remaining("metered", "127.0.0.1") == -15 })
 	testutil.Eventually(l, "the debt holds on every node", func() bool { return l.passes(3, "/metered") == 0 })
 }
 

@@ -59,7 +59,7 @@ func TestLimits(t *testing.T) {
 		run  func(limits)
 	}{
 		{"100 means 100", limits.exactlyOneHundred},
-		{"a crowd on a new key", limits.concurrentRequestsOnANewKey},
+		{"concurrent requests on a new bucket key", limits.concurrentRequestsOnANewKey},
 		{"one follower may spend it all", limits.oneFollowerSpendsAll},
 		{"remaining counts down", limits.remainingCountsDown},
 		{"burst defaults to the rate", limits.defaultBurst},
@@ -67,7 +67,7 @@ func TestLimits(t *testing.T) {
 		{"Retry-After is true", limits.retryAfterIsTrue},
 		{"node consistency counts on each node", limits.nodeConsistency},
 		{"a rewrite keeps what was spent", limits.rewriteKeepsSpending},
-		{"a moved quota lets go", limits.movedQuota},
+		{"a moved quota stops limiting its old path", limits.movedQuota},
 		{"a changed role moves the limit", limits.changedRole},
 		{"each step of the precedence", limits.precedence},
 		{"addresses", limits.addresses},
@@ -91,7 +91,7 @@ func TestLimits(t *testing.T) {
 	}
 }
 
-// quota writes a rate limit that lasts until the test ends. It is slow unless fields say otherwise.
+// quota writes a rate limit that lasts until the test ends. Its interval is 24h unless fields set one.
 func (l limits) quota(name, fields string, headers ...string) {
 	l.Helper()
 	if !strings.Contains(fields, `"interval"`) && !strings.Contains(fields, `"period"`) {
@@ -108,7 +108,7 @@ func (l limits) put(path, fields string, headers ...string) {
 	l.Cleanup(func() { l.at(0).api(http.MethodDelete, "sys/"+path, "") })
 }
 
-// passes sends count requests one at a time round the nodes, and returns how many passed.
+// passes sends count requests one at a time, to each node in turn, and returns how many passed.
 func (l limits) passes(count int, path string, headers ...string) (passed int) {
 	l.Helper()
 	for i := range count {
@@ -196,7 +196,7 @@ func (l limits) retryAfterIsTrue() {
 	testutil.Eventually(l, "a request is refused", func() bool { refusal = l.at(1).get("/retry"); return refusal.status == 429 })
 	wait, err := strconv.Atoi(refusal.header.Get("Retry-After"))
 	testutil.Must(l, err)
-	time.Sleep(time.Duration(wait) * time.Second) // this wait is the promise under test
+	time.Sleep(time.Duration(wait) * time.Second) // this wait is the guarantee under test
 	wantStatus(l, 200, l.at(1).get("/retry"))
 }
 

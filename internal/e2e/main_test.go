@@ -48,8 +48,9 @@ func buildCommand(path string) *exec.Cmd {
 	return exec.Command("go", append(args, repository)...)
 }
 
-// dependOnSource lists every directory of the source. These tests import none
-// of it, so go test would otherwise reuse their cached result after an edit.
+// dependOnSource lists every directory of the source, which go test then records
+// as inputs. These tests import none of it, so go test would otherwise reuse
+// their cached result after an edit.
 var dependOnSource = sync.OnceFunc(func() {
 	_ = filepath.WalkDir(repository, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil && slices.Contains([]string{".git", "bin", "dist", "node_modules", "website"}, entry.Name()) {

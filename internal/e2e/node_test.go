@@ -23,17 +23,22 @@ const (
 	clusterKey = "a cluster key that is long enough for the tests"
 )
 
-// node is one authd process and its folder. It reads every file in dir/config.
+// node is one authd process and its directory. It reads every file in dir/config.
 type node struct {
 	t   testing.TB
 	id  string
 	dir string
 	// proxyAddress trusts X-Forwarded-For from loopback, so a test can be any client.
-	proxyAddress, adminAddress, peerAddress string
+	proxyAddress string
+	adminAddress string
+	peerAddress  string
 
+	// log collects the output of every process that this node has run.
 	log     *logBuffer
 	process *exec.Cmd
-	exited  chan struct{}
+	// exited is closed when process has exited. Both are nil before the first
+	// start.
+	exited chan struct{}
 }
 
 // newNode prepares a node with no cluster block and no policy.
@@ -54,7 +59,7 @@ admin {
 	t.Cleanup(func() {
 		n.kill()
 		if strings.Contains(n.log.String(), "DATA RACE") || strings.Contains(n.log.String(), "\npanic: ") {
-			t.Errorf("%s met a data race or a panic", id)
+			t.Errorf("%s logged a data race or a panic", id)
 		}
 		if t.Failed() {
 			log := n.log.String()
@@ -64,7 +69,7 @@ admin {
 	return n
 }
 
-// startNode returns one durable node that is ready to serve by config.
+// startNode starts a standalone node with config, and waits until it is ready.
 func startNode(t testing.TB, config string) *node {
 	n := newNode(t, "solo")
 	n.writeConfig("policy.hcl", config)
@@ -154,7 +159,7 @@ func (n *node) api(method, path, body string, headers ...string) reply {
 	return send(method, "http://"+n.adminAddress+"/v1/"+path, body, append([]string{"X-Vault-Token", rootToken}, headers...)...)
 }
 
-// get asks the proxy. headers are names and values in turn.
+// get sends a GET to the proxy. headers alternates names and values.
 func (n *node) get(path string, headers ...string) reply {
 	return send(http.MethodGet, "http://"+n.proxyAddress+path, "", headers...)
 }
@@ -171,7 +176,7 @@ func (n *node) run(args ...string) (string, int) {
 	return string(output), cmd.ProcessState.ExitCode()
 }
 
-// cli is run for a command that must succeed.
+// cli is like run, but fails the test unless the command succeeds.
 func (n *node) cli(args ...string) string {
 	n.t.Helper()
 	output, code := n.run(args...)
@@ -199,7 +204,7 @@ func (n *node) leads() bool {
 // nodes is a cluster.
 type nodes []*node
 
-// newCluster prepares nodes that found a cluster together, each with policy in its files.
+// newCluster prepares nodes that bootstrap a cluster together, each with policy in its files.
 func newCluster(t testing.TB, size int, policy string) (all nodes) {
 	var peers []string
 	for i := range size {
@@ -214,7 +219,7 @@ func newCluster(t testing.TB, size int, policy string) (all nodes) {
 	return all
 }
 
-// startCluster returns three nodes that are ready to serve by policy.
+// startCluster starts three nodes with policy, and waits until they are ready.
 func startCluster(t testing.TB, policy string) nodes {
 	all := newCluster(t, 3, policy)
 	all.start()
@@ -231,7 +236,8 @@ func (all nodes) start() {
 	}
 }
 
-// forSubtest returns the same running nodes, reporting to a subtest, which must not restart them.
+// forSubtest returns copies of the running nodes that report failures to t. The
+// subtest must not restart them.
 func (all nodes) forSubtest(t testing.TB) (same nodes) {
 	for _, n := range all {
 		borrowed := *n
@@ -241,7 +247,7 @@ func (all nodes) forSubtest(t testing.TB) (same nodes) {
 	return same
 }
 
-// at counts round and round the nodes.
+// at returns node i, wrapping round at the end.
 func (all nodes) at(i int) *node { return all[i%len(all)] }
 
 func (all nodes) leader() (leader *node) {

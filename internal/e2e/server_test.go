@@ -29,7 +29,7 @@ quota "rate-limit" "daily" {
   path = "daily"
   rate = 1000
 }`, b.url))
-	// In any order, and not at once.
+	// The nodes may start in any order, and at different times.
 	all[2].start()
 	testutil.Eventually(t, "the lone node answers", func() bool { return all[2].get("/").status != 0 })
 	wantStatuses(t, []int{503, 503}, all[2].get("/", bearer("alice-token")...), all[2].api(http.MethodGet, "sys/health", ""))
@@ -170,7 +170,7 @@ func TestABrokenConfigStopsServerAndValidateAlike(t *testing.T) {
 		}
 	}
 	if _, err := os.Stat(n.dataDir()); err == nil {
-		t.Error("a data folder was made")
+		t.Error("a data directory was made")
 	}
 }
 

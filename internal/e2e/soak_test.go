@@ -25,7 +25,7 @@ const (
 	soakDisruptionInterval = 15 * time.Second
 )
 
-// The audit file lies outside the data folder, and its spool inside.
+// The audit file lies outside the data directory, and its spool inside.
 const soakPolicy = `
 audit "file" "local" {
   path             = "../audit.log"
@@ -82,7 +82,7 @@ var soakGauges = []gauge{
 	{"goroutines", func(n *node) (int, error) { return n.number("/metrics", "go_goroutines ") }, median, 5},
 	{"descriptors", func(n *node) (int, error) { return n.number("/metrics", "process_open_fds ") }, median, 5},
 	// The spool fills and empties, and raft.db grows in steps.
-	{"data folder (KiB)", func(n *node) (int, error) { return dirSize(n.dataDir()) >> 10, nil }, slices.Max[[]int], 2 << 10},
+	{"data directory (KiB)", func(n *node) (int, error) { return dirSize(n.dataDir()) >> 10, nil }, slices.Max[[]int], 2 << 10},
 }
 
 func (n *node) liveHeap() (int, error) {
@@ -109,9 +109,10 @@ type soak struct {
 	// steady is never restarted, so that a leak has the whole run to show.
 	steady *node
 
-	statusesMu sync.Mutex
-	statuses   map[string]int
-	readings   map[[2]string][]int // by gauge and node
+	statusesMu sync.Mutex     // guards statuses
+	statuses   map[string]int // by kind of request and status
+
+	readings map[[2]string][]int // by gauge and node
 }
 
 func TestSoak(t *testing.T) {
@@ -183,6 +184,8 @@ func (s *soak) tally(n *node, kind string, r reply) {
 	}
 }
 
+// disrupt reloads every node, and then stops a node, kills one or makes the
+// leader step down, in rotation.
 func (s *soak) disrupt(turn int) {
 	policy := s.policy()
 	for _, n := range s.targets {
@@ -217,7 +220,7 @@ func (s *soak) checkAnswers() {
 	}
 	for _, answer := range []string{"hot 200", "hot 429", "once 200", "blocking 429", "strict 200", "slots 200", "user 200"} {
 		if s.statuses[answer] == 0 {
-			s.t.Errorf("the load never met %q", answer)
+			s.t.Errorf("the load never got %q", answer)
 		}
 	}
 	wantContains(s.t, s.steady.log.String(), "reloaded the config")

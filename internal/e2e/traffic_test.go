@@ -19,7 +19,8 @@ var httpClient = &http.Client{
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
-// reply has status 0, and the error as its body, if no whole answer came.
+// reply is an HTTP response. If no complete response came, status is 0 and body
+// is the error.
 type reply struct {
 	status int
 	header http.Header
@@ -28,7 +29,7 @@ type reply struct {
 
 func (r reply) String() string { return fmt.Sprintf("%d %s", r.status, r.body) }
 
-// send may be called from any goroutine. headers are names and values in turn.
+// send may be called from any goroutine. headers alternates names and values.
 func send(method, url, body string, headers ...string) reply {
 	request, err := http.NewRequest(method, url, strings.NewReader(body))
 	if err != nil {
@@ -68,7 +69,7 @@ func atOnce(count int, request func(i int) reply) map[int]int {
 	return tally
 }
 
-// wantStatuses takes replies in the order in which they were asked for.
+// wantStatuses requires the replies to have the statuses in want, in order.
 func wantStatuses(t testing.TB, want []int, replies ...reply) {
 	t.Helper()
 	if !slices.EqualFunc(replies, want, func(r reply, status int) bool { return r.status == status }) {
@@ -85,8 +86,9 @@ func wantStatus(t testing.TB, want int, r reply) {
 type backend struct {
 	url string
 
-	mu       sync.Mutex
-	counts   map[string]int
+	mu     sync.Mutex // guards the fields below
+	counts map[string]int
+	// released is closed and replaced by each release.
 	released chan struct{}
 }
 

@@ -18,13 +18,14 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// upgradable is a node whose process changes. The test stands in for systemd.
+// upgradable is a node whose process is replaced by an upgrade. The test plays
+// the part of systemd.
 type upgradable struct {
 	*node
-	// link is the name by which the node was started.
+	// link is the symlink to the binary, through which the node was started.
 	link    string
 	systemd net.PacketConn
-	// pid is that of the process that serves.
+	// pid is the process that is serving now.
 	pid int
 }
 
@@ -39,7 +40,7 @@ func newUpgradable(t *testing.T, n *node) *upgradable {
 	return u
 }
 
-// socketDir is short enough for the path of a Unix socket.
+// socketDir returns a directory whose path is short enough for a Unix socket.
 func socketDir(t *testing.T) string {
 	dir, err := os.MkdirTemp("", "authd")
 	testutil.Must(t, err)
@@ -54,7 +55,8 @@ func (u *upgradable) install(program string) {
 	testutil.Must(u.t, os.Rename(u.link+".new", u.link))
 }
 
-// launch runs a command that ends up as the node, in a group of its own, by which the test can end all its heirs.
+// launch runs a command that becomes the node. It gets a process group of its
+// own, so that the test can also kill the processes that upgrades start.
 func (u *upgradable) launch(process *exec.Cmd) {
 	process.Args = append(process.Args, "server", "-config="+filepath.Join(u.dir, "config"))
 	process.Env = append(authd().Env, "NOTIFY_SOCKET="+u.systemd.LocalAddr().String())
@@ -98,7 +100,7 @@ func (u *upgradable) upgrade() {
 	testutil.Must(u.t, err)
 	written, err := os.ReadFile(filepath.Join(u.dir, "pid"))
 	if err != nil || pid == u.pid || string(written) != fmt.Sprintln(pid) {
-		u.t.Fatalf("process %d gave way to %d, and the pid file has %q, %v", u.pid, pid, written, err)
+		u.t.Fatalf("process %d was replaced by %d, and the pid file has %q, %v", u.pid, pid, written, err)
 	}
 	u.pid = pid
 }
@@ -130,7 +132,7 @@ func startSteadyLoad(t *testing.T, n *node) *steadyLoad {
 
 func (l *steadyLoad) send(client *http.Client, url string, proxied bool) bool {
 	method := map[bool]string{true: http.MethodPost, false: http.MethodGet}[proxied]
-	request, _ := http.NewRequest(method, url, nil) // the URL is sound
+	request, _ := http.NewRequest(method, url, nil) // the URL is valid
 	response, err := client.Do(request)
 	if err != nil {
 		l.t.Errorf("a request failed: %v", err)
@@ -233,7 +235,7 @@ func TestAFailedUpgradeRefusesNoConnection(t *testing.T) {
 	u.install(authd().Path)
 	u.writeConfig("new.hcl", "listener \"new\" {\naddress = \"127.0.0.1:0\"\ntls {\ncert_file = \"gone\"\nkey_file = \"gone\"\n}\n}")
 	fails("changed nothing: error=\"the new process ended with exit status 1")
-	// The peer port is opened only once the old process has let go, and this one is taken.
+	// This peer port is in use. The new process finds that out only after the old one has released the data directory.
 	u.writeConfig("new.hcl", fmt.Sprintf("cluster {\naddress = %q\nkey = %q\n}", u.proxyAddress, clusterKey))
 	fails("starts again with its last config")
 	u.awaitStarted()
