@@ -37,7 +37,7 @@ func (l *Log) Begin(call *AdminCall) error {
 		return nil
 	}
 	if name := l.Refusing(); name != "" && call.Writes {
-		return fmt.Errorf(`audit device %q has a full spool, and its on_full is "refuse"`, name)
+		return fmt.Errorf(`audit device %q has no room in its spool, and its on_full is "refuse"`, name)
 	}
 	return l.record(l.adminEntry("request", call), call)
 }

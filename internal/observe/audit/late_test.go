@@ -15,10 +15,10 @@ audit "file" "all" {
   path             = %q
   proxied_requests = true
 }
-audit "file" "refusalsOnly" { path = %q }`
+audit "file" "refusals" { path = %q }`
 	dir := t.TempDir()
 	all := filepath.Join(t.TempDir(), "all")
-	refusalsOnly := filepath.Join(t.TempDir(), "refusalsOnly")
+	refusalsOnly := filepath.Join(t.TempDir(), "refusals")
 	first := openLog(t, dir, devices, all, refusalsOnly)
 	first.Observe(failedLogin("/before"))
 	first.HandOver()
