@@ -1,5 +1,8 @@
-// Package acme orders and renews certificates. Accounts, certificates and open
-// challenges are replicated, so one node orders and any node answers.
+// Package acme orders and renews certificates. Accounts, certificates and open challenges are replicated as
+// policy.ACMEItem, so one node orders and any node answers the CA's tls-alpn-01 challenge.
+//
+// There is no lock across nodes. A node claims an order by writing the item's NextOrder on condition that
+// the item is unchanged. The other nodes leave the host alone until that time.
 package acme
 
 import (
@@ -18,27 +21,29 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// Write applies a command to the cluster. When it returns, every node in touch has been given the result.
+// Write applies a command to the cluster. When it returns, every reachable node has been given the result.
 type Write func(context.Context, policy.Command) (policy.Result, error)
 
-// Manager keeps a node's hosts in certificates.
+// Manager orders and renews the certificates of one node's listeners, and serves those of the whole cluster.
 type Manager struct {
-	write   Write
-	ready   func() bool
-	logger  hclog.Logger
+	write  Write
+	ready  func() bool
+	logger hclog.Logger
+	// current is never nil. Only Update replaces it.
 	current atomic.Pointer[certSet]
 
+	// mu guards wanted, stop and stopped.
 	mu     sync.Mutex
 	wanted []*settings.ACME
-	// stop is nil until something is wanted.
+	// stop is nil until run has been started. stopped is closed when run returns.
 	stop    context.CancelFunc
 	stopped chan struct{}
 
-	// retryAt holds, by item, when this node may try again. Only run uses it.
+	// retryAt holds, by item name, when this node may order again after a failure. Only run's goroutine uses it.
 	retryAt map[string]time.Time
 }
 
-// certSet is the cluster's items, parsed. It never changes.
+// certSet is the ACME items of one version of the policy, parsed. It never changes.
 type certSet struct {
 	state *policy.State
 	items map[*policy.ACMEItem]parsedItem
@@ -79,7 +84,8 @@ func parsePair(text schema.Secret) *tls.Certificate {
 	return &pair
 }
 
-// itemName keeps a test authority's certificate from passing for a real one. An account has no host.
+// itemName names the item of a host, or of the account if host is empty. It includes the directory's URL,
+// so that a staging CA's certificate is not served after a switch to the real CA.
 func itemName(config *settings.ACME, host string) string { return host + "@" + config.DirectoryURL }
 
 func (s *certSet) of(config *settings.ACME, host string) parsedItem {
@@ -99,7 +105,7 @@ func (m *Manager) Challenge(config *settings.ACME, host string) *tls.Certificate
 	return m.current.Load().of(config, host).challenge
 }
 
-// Want replaces the hosts that this node sees to by those of listeners.
+// Want sets the hosts that this node orders certificates for to those of listeners.
 func (m *Manager) Want(listeners []settings.Listener) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -150,7 +156,8 @@ func (m *Manager) run(ctx context.Context) {
 	}
 }
 
-// orderIfDue orders the host's certificate if it is due and no other node is at it.
+// orderIfDue orders the host's certificate if it is missing or due for
+// renewal, and no node is ordering it or backing off.
 func (m *Manager) orderIfDue(ctx context.Context, config *settings.ACME, host string) {
 	current := m.current.Load()
 	name := itemName(config, host)
@@ -166,7 +173,7 @@ func (m *Manager) orderIfDue(ctx context.Context, config *settings.ACME, host st
 	}
 }
 
-// isDue leaves a third of a certificate's life for renewing it.
+// isDue reports whether there is no certificate, or less than a third of its lifetime is left.
 func isDue(certificate *tls.Certificate, now time.Time) bool {
 	if certificate == nil {
 		return true

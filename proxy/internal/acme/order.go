@@ -26,28 +26,33 @@ import (
 const (
 	// orderTimeout is also how long the others wait for a node that dies in the middle of an order.
 	orderTimeout = 2 * time.Minute
-	// Authorities allow only a few failures an hour, so the rest doubles with each.
+	// CAs allow only a few failures an hour, so the delay before the next order doubles with each failure.
 	minRetryDelay, maxRetryDelay = 30 * time.Second, time.Hour
 )
 
 // errWriteConflict says that another node wrote the item first.
 var errWriteConflict = errors.New("another node has taken the order")
 
-// order is one node's try at one host's certificate.
+// order is one node's attempt to get one host's certificate.
 type order struct {
 	manager *Manager
 	config  *settings.ACME
 	host    string
 	client  *acme.Client
-	// item is the host's as this node wants it, and record as it was last seen in the cluster.
-	item   policy.ACMEItem
+	// item is the host's item as this node will next write it.
+	item policy.ACMEItem
+	// record is the item's version as last read or written. A write succeeds
+	// only if the cluster still has that version.
 	record *policy.Record
 }
 
+// run claims the order, obtains the certificate and stores the outcome. It
+// returns nil if another node claimed the order first.
 func (o *order) run(running context.Context) error {
 	ctx, cancel := context.WithTimeout(running, orderTimeout)
 	defer cancel()
-	// This comes first, so that a node which cannot reach the authority holds up no other.
+	// Register before claiming the order, so that a node which cannot reach
+	// the CA does not block the nodes that can.
 	if err := o.register(ctx); err != nil {
 		return err
 	}
@@ -62,7 +67,8 @@ func (o *order) run(running context.Context) error {
 	o.item.Challenge = ""
 	o.item.NextOrder = schema.Time{}
 	if err == nil {
-		// A node whose clock is far ahead must not order again and again.
+		// To a node whose clock is far ahead, even a new certificate looks due.
+		// NextOrder stops it from ordering in a loop.
 		leaf := parsePair(issued).Leaf
 		o.item.PEM = issued
 		o.item.Failures = 0
@@ -71,6 +77,7 @@ func (o *order) run(running context.Context) error {
 		o.item.NextOrder.Time = time.Now().Add(retryDelay(o.item.Failures)).UTC()
 		o.item.Failures++
 	}
+	// Store the outcome even if the node is stopping, so that the others need not wait for the claim to expire.
 	saveCtx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
 	if err = errors.Join(err, o.save(saveCtx)); err == nil {
@@ -91,7 +98,8 @@ func (o *order) save(ctx context.Context) error {
 	return err
 }
 
-// put writes item if it is still record, and returns its new version.
+// put writes item if the cluster's copy is still at record's version, or is
+// absent if record is nil. It returns the new version.
 func (m *Manager) put(ctx context.Context, item policy.ACMEItem, record *policy.Record) (uint64, error) {
 	if err := item.Validate(); err != nil {
 		return 0, err
@@ -131,7 +139,8 @@ func (o *order) register(ctx context.Context) error {
 	return err
 }
 
-// accountKey returns the cluster's one key for the authority, which the first node to need it makes.
+// accountKey returns the private key of the cluster's account with the
+// CA. The first node that needs it creates it.
 func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
 	name := itemName(o.config, "")
 	stored := func() *policy.ACMEItem { return policy.Get[*policy.ACMEItem](o.manager.current.Load().state, name) }
@@ -188,7 +197,7 @@ func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
 	return issued, err
 }
 
-// answerChallenge gives every node the answer to a challenge, and then has the authority ask for it.
+// answerChallenge replicates the challenge's certificate to every node, and then tells the CA to validate it.
 func (o *order) answerChallenge(ctx context.Context, url string) error {
 	authorization, err := o.client.GetAuthorization(ctx, url)
 	if err != nil || authorization.Status == acme.StatusValid {

@@ -7,7 +7,8 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// Certificate returns the client's certificate if the listener has verified it, since anyone can make another.
+// Certificate returns the client's certificate, or nil unless the listener has
+// verified it. Anyone can make an unverified one with any subject.
 func Certificate(r *http.Request) *x509.Certificate {
 	if r.TLS == nil || len(r.TLS.VerifiedChains) == 0 {
 		return nil
@@ -15,9 +16,9 @@ func Certificate(r *http.Request) *x509.Certificate {
 	return r.TLS.VerifiedChains[0][0]
 }
 
-// certificateOwner returns the user who describes the certificate most closely: by its
-// name before its unit, and by its unit before its organization. If two users
-// do so equally, as with a certificate of two units, it is neither's.
+// certificateOwner returns the user whose mtls block matches the certificate most closely: the
+// common name counts most, then the unit, then the organization. It returns nil if two users
+// match equally, as they can if the certificate has two units.
 func (d *Directory) certificateOwner(c *x509.Certificate) *account {
 	if c == nil {
 		return nil

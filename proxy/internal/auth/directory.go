@@ -1,4 +1,3 @@
-// Package auth finds out who sent a request.
 package auth
 
 import (
@@ -24,7 +23,8 @@ type Directory struct {
 	byHeaderValue map[digest]*account
 	byLogin       map[string][]*account
 	bySubject     map[policy.Subject]*account
-	// decoys are the password hashes, which stand in for that of an unknown user.
+	// decoys holds every user's password hash. A password for an unknown login is checked against
+	// one of them, so that timing does not reveal which logins exist.
 	decoys []string
 }
 
@@ -122,7 +122,7 @@ func (d *Directory) add(a *account) {
 	}
 }
 
-// tokenOwner returns the user who has a token or a live issued key with this hash, or nil.
+// tokenOwner returns the user who has a token or an unexpired issued key with this hash, or nil.
 func (d *Directory) tokenOwner(sum digest) *account {
 	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
 		return a

@@ -22,17 +22,19 @@ type Identity struct {
 	Method Methods
 	// Header names the header that carried the right credential.
 	Header string
-	// Token is the right token or key or, failing that, a wrong one. It is never a password.
+	// Token is the token or API key that was right or, failing that, the first wrong one. It is never a password.
 	Token string
-	// Wrong holds the method of each wrong credential that was tried, and WrongIn its header.
-	Wrong   Methods
+	// Wrong holds the method of each wrong credential that was tried.
+	Wrong Methods
+	// WrongIn holds the headers that carried those credentials.
 	WrongIn HeaderSet
 }
 
 // HeaderSet is a set of the headers that a Directory reads.
 type HeaderSet uint16
 
-// apiKeyBit lies above the bit of each of the credential headers, which are few.
+// apiKeyBit stands for APIKeyHeader. Bit i stands for
+// Directory.headers[i], and there are too few of those to reach it.
 const apiKeyBit HeaderSet = 1 << 15
 
 // HeaderSetOf returns the set of that one header, which is empty if the directory does not read it.
@@ -57,11 +59,12 @@ func (id *Identity) provenBy(a *account, method Methods, header, token string) I
 	return Identity{a.caller, a.user, method, header, token, id.Wrong, id.WrongIn}
 }
 
-// Gate stands before each slow check of a credential, so that guesses can be counted while they run.
+// Gate is asked before each slow check of a credential. The check counts as a failed login while
+// it runs, so that parallel guesses cannot exceed the quota on failures.
 type Gate interface {
 	// BeginCheck reports whether the check may run.
 	BeginCheck() bool
-	// PassCheck takes back BeginCheck, since the credential was right.
+	// PassCheck refunds what BeginCheck counted, because the check did not find the credential wrong.
 	PassCheck()
 }
 
@@ -83,14 +86,16 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 		if len(values) == 0 || (len(values) == 1 && values[0] == "") {
 			continue
 		}
-		// A backend might believe another of several values than authd did.
+		// A repeated header is refused, because a backend might read a
+		// different value from the one that authd checked.
 		if len(values) > 1 || len(values[0]) > maxCredentialSize {
 			id.fail(allowed&(Basic|Bearer), 1<<i)
 			continue
 		}
 		a, method, token, err := d.check(r, values[0], allowed, gate)
 		if err != nil {
-			// The guess has been compared with the remembered passwords, so it counts.
+			// The password was not hashed, but it was compared with the verified ones. That
+			// tells a guesser something, so it counts as a failure.
 			id.fail(method, 1<<i)
 			return id, err
 		}
@@ -151,7 +156,8 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 			}
 		}
 	}
-	// A token may hold colons itself, so it is all that precedes the last.
+	// A token may be sent as the user name, with an empty password. It may itself
+	// hold colons, so it is all that precedes the last.
 	if token, bare := bytes.CutSuffix(pair, []byte(":")); bare {
 		if a := d.tokenOwner(sha256.Sum256(token)); a != nil {
 			return a, Bearer, nil
@@ -160,7 +166,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	if len(password) == 0 {
 		return nil, Basic | Bearer, nil
 	}
-	// With no password anywhere, timing has no user name to give away.
+	// If no user has a password, timing cannot reveal a login, so no decoy is needed.
 	if allowed&Basic == 0 || len(d.decoys) == 0 {
 		return nil, Basic, nil
 	}
@@ -172,8 +178,8 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	return a, Basic, err
 }
 
-// decoyFor returns a real user's hash, always the same for one login, so that
-// an unknown name costs what a known one might, whatever kinds of hash are in use.
+// decoyFor returns a real user's hash to check an unknown login against. One login always gets the same hash, so
+// its timing is as steady as a real user's even if users have different kinds of hash.
 func (d *Directory) decoyFor(login []byte) string {
 	sum := d.passwords.digest(login)
 	return d.decoys[(int(sum[0])<<16|int(sum[1])<<8|int(sum[2]))%len(d.decoys)]

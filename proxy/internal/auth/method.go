@@ -46,8 +46,8 @@ var challenges = func() (all [(Basic | Bearer | APIKey) + 1][]string) {
 	return all
 }()
 
-// Challenge returns the WWW-Authenticate header of a 401, which must not be changed.
-// It names one built-in scheme, Basic if it can, since browsers know no other, and those of the route's providers.
+// Challenge returns the WWW-Authenticate header of a 401, which the caller must not modify. It names the schemes
+// of the route's providers, and one built-in scheme: Basic if that is allowed, since browsers know no other.
 func (m Methods) Challenge(providers Methods) []string {
 	first := m & -m
 	return challenges[(first|providers)&^MTLS]

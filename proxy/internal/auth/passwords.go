@@ -17,7 +17,7 @@ import (
 var (
 	// ErrRefused means that the Gate did not let a check run.
 	ErrRefused = errors.New("the credential was not checked")
-	// ErrBusy means that a password's turn to be hashed did not come in time.
+	// ErrBusy means that too many passwords are waiting to be hashed, or that this one waited too long.
 	ErrBusy = errors.New("too many passwords are being checked; try again shortly")
 )
 
@@ -29,17 +29,21 @@ const (
 // Passwords runs the slow checks of one node. At most half its cores hash at
 // once, so guessers cannot starve callers who are already known.
 type Passwords struct {
-	// secret keys the digests, so that they are of no use outside this process.
-	secret  [16]byte
+	// secret is mixed into each digest, so that digests are of no use outside this process.
+	secret [16]byte
+	// hashers is a semaphore with one place for each hash that may run.
 	hashers chan struct{}
 	// matches is password.Verify, or a test's stand-in.
 	matches func(hash, password string) bool
 
-	mu      sync.Mutex
+	// mu guards pending. It is not held while a password is hashed.
+	mu sync.Mutex
+	// pending holds the checks under way, by the digest of their credentials. It has at most maxPendingChecks.
 	pending map[digest]*inflightCheck
 }
 
-// storedPassword outlasts every change to its user but that of the password.
+// storedPassword is a user's password hash. It is kept when the user changes but the hash
+// does not, so that the password need not be verified again.
 type storedPassword struct {
 	hash string
 	// verified is the digest of the credentials that last matched hash.
@@ -54,11 +58,11 @@ type guess struct {
 	decoy      string
 }
 
-// inflightCheck is a guess being tried. Others who make the same guess wait for it, so
-// a client that opens many connections at once costs one hash and one attempt.
+// inflightCheck is a guess that is being checked. Requests with the same credentials wait for it, so a client
+// that opens many connections at once costs one hash and at most one failed login.
 type inflightCheck struct {
 	done chan struct{}
-	// wrongFor is set, before done is closed, to the guess if it was wrong.
+	// wrongFor is the guess if it proved wrong, and otherwise nil. It may be read only once done is closed.
 	wrongFor *guess
 }
 
@@ -78,6 +82,7 @@ func (p *Passwords) digest(text []byte) digest {
 	return sha256.Sum256(append(append(scratch[:0], p.secret[:]...), text...))
 }
 
+// alreadyVerified returns the candidate whose password these same credentials have matched before, or nil.
 func alreadyVerified(candidates []*account, sum digest) *account {
 	for _, a := range candidates {
 		if a.password == nil {
@@ -105,7 +110,8 @@ func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, e
 			return nil, ctx.Err()
 		case <-c.done:
 		}
-		// The other check may have been refused, or made against an older password.
+		// Use the other check's result only if it applies. If it was refused by its gate, or
+		// ran against an older version of the user, check again.
 		if a := alreadyVerified(g.candidates, g.sum); a != nil || (c.wrongFor != nil && slices.Equal(c.wrongFor.candidates, g.candidates)) {
 			return a, nil
 		}
@@ -148,6 +154,8 @@ func (p *Passwords) run(ctx context.Context, c *inflightCheck, g *guess, gate Ga
 	return a, err
 }
 
+// hash waits for a free hasher, and returns the candidate whose password matches. If no candidate
+// has a password, it hashes against the decoy to take the same time.
 func (p *Passwords) hash(ctx context.Context, g *guess) (*account, error) {
 	select {
 	case p.hashers <- struct{}{}:

@@ -1,4 +1,4 @@
-// Package certs turns a listener's TLS settings into handshakes, and follows the files that they name.
+// Package certs builds a listener's TLS configuration, and reloads it when the files that it names change.
 package certs
 
 import (
@@ -32,14 +32,16 @@ type Store struct {
 	settings  *settings.ListenerTLS
 	protocols []string
 	issued    Issued
-	// config outlasts every reload, since it holds the keys of session tickets.
+	// config is never replaced, since it holds the session ticket keys. It
+	// hands each handshake to the config in loaded.
 	config *tls.Config
 
+	// loading lets one Refresh run at a time. Handshakes read loaded without it.
 	loading sync.Mutex
 	loaded  atomic.Pointer[loadedFiles]
 }
 
-// loadedFiles is what one version of the files holds.
+// loadedFiles is one version of the files, parsed. It never changes once it is in use.
 type loadedFiles struct {
 	digest       [sha256.Size]byte
 	config       *tls.Config
@@ -81,7 +83,8 @@ func (s *Store) Refresh() (changed bool, err error) {
 // files holds contents by path.
 type files map[schema.Path][]byte
 
-// read goes by content, since times and sizes miss a quick rewrite and a swapped link.
+// read returns the files and a hash of their contents. Modification times and sizes
+// would miss a quick rewrite or a swapped symbolic link.
 func (s *Store) read() (contents files, digest [sha256.Size]byte, err error) {
 	paths := []schema.Path{s.settings.ClientCAFile, s.settings.ClientCRLFile}
 	for _, pair := range s.settings.KeyPairs() {
@@ -156,7 +159,8 @@ func (s *Store) configFor(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	if proof == nil {
 		return nil, errors.New("no ACME challenge is open for this name")
 	}
-	// The authority has no client certificate, so this handshake must lead to nothing else.
+	// The CA has no client certificate, so this config asks for none. The connection must
+	// therefore not be served (see IsChallenge), nor its session resumed.
 	return &tls.Config{Certificates: []tls.Certificate{*proof}, NextProtos: hello.SupportedProtos, SessionTicketsDisabled: true}, nil
 }
 

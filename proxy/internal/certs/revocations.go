@@ -8,8 +8,8 @@ import (
 	"fmt"
 )
 
-// revocations is a set of certificates. The file is the operator's own word,
-// so neither a list's signature nor its age takes a certificate off it.
+// revocations is a set of revoked certificates. The operator supplies the file, so its
+// lists are trusted whatever their signatures or expiry dates.
 type revocations map[certificateID]struct{}
 
 type certificateID struct{ issuer, serial string }
@@ -31,7 +31,7 @@ func parseRevocations(data []byte) (revocations, error) {
 		wanted--
 	}
 	if wanted != 0 {
-		// pem.Decode skips what it cannot read, which would bring certificates back.
+		// pem.Decode skips a block that it cannot read, and the certificates in that list would be accepted again.
 		return nil, errors.New("one of the revocation lists is damaged or cut short")
 	}
 	return revoked, nil
@@ -49,7 +49,8 @@ func (r revocations) add(der []byte) error {
 	return nil
 }
 
-// containsAny also looks at intermediates, so that revoking one revokes all that it has signed.
+// containsAny reports whether any certificate in the chains is revoked. That includes
+// intermediates, so revoking one revokes all that it has signed.
 func (r revocations) containsAny(chains [][]*x509.Certificate) bool {
 	if len(r) == 0 {
 		return false

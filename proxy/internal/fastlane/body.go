@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// maxSkipped is how much of an unwanted body is read to save its connection, and skipTimeout how long that may take.
+	// maxSkipped is how much of an unread body is discarded to keep its
+	// connection, and skipTimeout how long that may take.
 	maxSkipped  = 256 << 10
 	skipTimeout = time.Second
 )
@@ -17,13 +18,15 @@ const (
 // body is a request's body. It is never used again, so that a reader which
 // outlives its request gets an error and not the next request's bytes.
 type body struct {
+	// mu guards the fields below. It is held during a read from the connection.
 	mu   sync.Mutex
 	conn *Conn
-	// buffered came with the head, and remaining is still on the connection.
-	buffered  []byte
+	// buffered is the unread part of the body that arrived together with the head.
+	buffered []byte
+	// remaining counts the bytes of the body that are still on the connection.
 	remaining int64
 	closed    bool
-	// err is why remaining can never be read.
+	// err is why the remaining bytes can never be read.
 	err error
 }
 
@@ -69,7 +72,8 @@ func (b *body) Close() error {
 	return nil
 }
 
-// finish closes the body, and reports whether the connection has got past it. It skips what is left only if asked to.
+// finish closes the body, and reports whether all of it is off the connection, so that another
+// request can follow. If skip is set, it first discards up to maxSkipped bytes.
 func (b *body) finish(skip bool) bool {
 	if !b.mu.TryLock() {
 		// Another goroutine is still reading, and may be waiting for the client.

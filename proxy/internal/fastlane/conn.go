@@ -16,12 +16,13 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/rawsocket"
 )
 
-// Conn is a client's connection.
+// Conn is a client's connection. Only the goroutine that serves it uses its
+// fields, except for phase, watch, writeDue and cancel.
 //
-// Requests are read, served and answered inside one call of RawConn.Read. A read
-// that did not fill its buffer has emptied the socket, and the poller remembers
-// whatever arrives afterwards, so the next wait needs no read that comes up empty.
-// It must be the same call, because each one starts by making the poller forget.
+// Requests are read, served and answered inside one call of RawConn.Read. A read that did not fill its
+// buffer has emptied the socket, and the poller records whatever arrives afterwards, so the lane can wait
+// for the next request without a read that returns EAGAIN. It must stay in the same call, because each
+// new call first clears what the poller has recorded.
 type Conn struct {
 	Socket
 	server *Server
@@ -42,18 +43,22 @@ type Conn struct {
 	// skippableLineEnds is how many bytes of line ends may come before the next head. Old clients send some after a POST.
 	skippableLineEnds int
 
-	// inLane is set while the connection is served here, and inside while fd may be used.
-	inLane, inRawRead bool
-	fd                uintptr
+	// inLane is set from Serve until the connection is closed or handed over.
+	inLane bool
+	// inRawRead is set while the callback of RawConn.Read runs. fd is valid only then.
+	inRawRead bool
+	fd        uintptr
 	// drained says that a read has emptied the socket since it was last found readable.
 	drained bool
 
-	// due is when waiting for the client fails. It bounds a head if inHead is set, and else an idle time.
+	// due is when waiting for the client times out. It is the header timeout if
+	// inHead is set, and otherwise the idle timeout.
 	due    monotime.Time
 	inHead bool
-	// deadline is what the socket was last told. Under load it is near, and serves many requests.
+	// deadline is the read deadline last set on the socket. Between requests it is at most parkDelay ahead, and
+	// is moved only when half of that has passed, so that many requests share one.
 	deadline monotime.Time
-	// writeDue is the handler's instant, or 0.
+	// writeDue is the write deadline that the handler has set, as a monotime.Time, or 0.
 	writeDue atomic.Int64
 }
 
@@ -68,7 +73,8 @@ const (
 	lingerAndHangUp
 )
 
-// parkDelay is about how long a connection is idle before it gives up its stack.
+// parkDelay is about how long a connection is idle before it moves to a new
+// goroutine, which frees the stack that its requests grew.
 const parkDelay = time.Second
 
 func (c *Conn) run() {
@@ -82,8 +88,8 @@ func (c *Conn) run() {
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			c.next = hangUp
 		case monotime.Now() < c.due:
-			// A new goroutine has the smallest of stacks. Its first read also finds
-			// an end of the stream that came together with the last request.
+			// The connection has been idle for parkDelay. Wait on in a new goroutine, which has a minimal stack.
+			// Its first read also finds an EOF that arrived together with the last request.
 			c.setDeadline(c.due)
 			go c.run()
 			return
@@ -94,7 +100,8 @@ func (c *Conn) run() {
 	c.leave()
 }
 
-// afterReadFailure leaves it to net/http's side to answer a head that is late or cut short.
+// afterReadFailure closes a connection that has no request. One with part of a
+// head goes to net/http, whose side sends the 408 or 400.
 func (c *Conn) afterReadFailure() action {
 	if c.x != nil && len(c.x.unread) > 0 {
 		return handOver
@@ -102,6 +109,7 @@ func (c *Conn) afterReadFailure() action {
 	return hangUp
 }
 
+// leave ends the connection's time in the lane, by closing it or handing it over as c.next says.
 func (c *Conn) leave() {
 	c.inLane = false
 	c.cancel()
@@ -158,7 +166,8 @@ func (c *Conn) advance() action {
 			case dismissed:
 				return hangUp
 			case fresh:
-				// A client with one request often ends its stream right behind it, which a short read does not show.
+				// A client with one request often closes right after it, and a short read does not show that
+				// EOF. So after a connection's first request, read again before waiting.
 				c.drained = false
 			}
 		case err == errWouldBlock: //nolint:errorlint // TLS passes it on as it is
@@ -233,7 +242,7 @@ func (c *Conn) setDeadline(deadline monotime.Time) {
 // errWouldBlock is temporary, so TLS can carry on after it.
 var errWouldBlock error = syscall.EAGAIN
 
-// Read never waits while the lane is looking for a request.
+// Read returns errWouldBlock instead of waiting while it is called inside RawConn.Read.
 func (c *Conn) Read(p []byte) (int, error) {
 	switch {
 	case !c.inRawRead:
@@ -257,13 +266,13 @@ func (c *Conn) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// Write sets a deadline only when it may have to wait.
+// Write first tries a write that cannot block, and sets a deadline only if bytes are left.
 func (c *Conn) Write(p []byte) (sent int, err error) {
 	if !c.inLane {
 		return c.Socket.Write(p)
 	}
 	if c.inRawRead {
-		// The slow way reports any error again.
+		// An error is ignored here, since the ordinary write below will fail too.
 		sent, _ = rawsocket.Send(c.fd, p)
 		if sent == len(p) {
 			return sent, nil

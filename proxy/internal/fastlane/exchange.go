@@ -8,16 +8,18 @@ import (
 	"sync"
 )
 
-// maxHeadSize is no more than any listener allows. A longer one is net/http's.
+// maxHeadSize is the largest head that the lane parses. No listener's
+// max_header_size is smaller. A larger head goes to net/http.
 const maxHeadSize = 8 << 10
 
-// exchange is all that a connection needs while it has a request, and gives back when it has none.
+// exchange is the buffers of one request. A connection takes one from a
+// pool when bytes arrive, and returns it when idle.
 type exchange struct {
 	head
 	response response
-	// unread is the part of room that has arrived and is not yet used.
+	// unread is the part of buf that has arrived and is not yet used.
 	unread []byte
-	// needsParse says that parsing unread again may give another verdict.
+	// needsParse says that unread has changed in a way that may give another parseResult.
 	needsParse bool
 	buf        []byte
 }
@@ -26,7 +28,7 @@ var exchanges = sync.Pool{New: func() any {
 	return &exchange{head: head{header: http.Header{}}, response: response{header: http.Header{}}, buf: make([]byte, maxHeadSize)}
 }}
 
-// fill reads once. There must be room.
+// fill reads once into buf. unread must be shorter than buf.
 func (x *exchange) fill(from io.Reader) (int, error) {
 	held := len(x.unread)
 	if cap(x.unread) < len(x.buf) {
@@ -74,7 +76,7 @@ func (c *Conn) serveRequest() action {
 	switch {
 	case keep && bodyEnded:
 		if !c.inRawRead {
-			// The handler may have set one of its own.
+			// The handler may have set a read deadline, so make awaitRequest set a new one.
 			c.deadline = 0
 		}
 		c.awaitRequest()

@@ -53,7 +53,7 @@ type Socket interface {
 	syscall.Conn
 	// HandOver gives stream to net/http. early has been read from it, and the head that starts there must be whole by due.
 	HandOver(stream net.Conn, early []byte, due time.Time)
-	// Linger returns when closing stream can no longer cost the client the answer that it was sent.
+	// Linger returns once stream can be closed without the client losing the last response to a reset.
 	Linger(stream net.Conn)
 }
 
@@ -83,7 +83,8 @@ func (c *Conn) Serve(stream net.Conn, secure *tls.ConnectionState) {
 	c.run()
 }
 
-// The phases of a connection. Only idle may be left by another goroutine than the one that serves.
+// The phases of a connection. Only the serving goroutine changes the phase,
+// except that Dismiss turns idle into dismissed.
 const (
 	fresh int32 = iota
 	busy

@@ -9,13 +9,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// hangups tells when the peers of some sockets leave. It is a poller of its own
-// because it must read nothing, and because Go's is locked while a request is served.
+// hangups reports when the peers of some sockets disconnect. It has its own epoll instance, because it must not
+// read from the sockets, and because RawConn.Read holds a socket's place in Go's poller while a request is served.
 type hangups struct {
 	poller int
 
-	mu      sync.Mutex
-	lastID  int32
+	// mu guards lastID and waiting. It is held while a callback runs.
+	mu     sync.Mutex
+	lastID int32
+	// waiting holds each socket's callback, by the id that its epoll events carry.
 	waiting map[int32]func()
 }
 
@@ -43,7 +45,8 @@ func (h *hangups) run() {
 	}
 }
 
-// add has left called if the peer ends its sending half, and returns an id that is never 0.
+// add arranges for left to be called if the peer closes its sending half.
+// It returns an id for remove, which is never 0.
 func (h *hangups) add(socket syscall.RawConn, left func()) int32 {
 	h.mu.Lock()
 	for taken := true; taken; taken = h.waiting[h.lastID] != nil {
@@ -52,7 +55,8 @@ func (h *hangups) add(socket syscall.RawConn, left func()) int32 {
 	id := h.lastID
 	h.waiting[id] = left
 	h.mu.Unlock()
-	// If the kernel has no room, the request finds out at its next write.
+	// If the socket is already closed, the client has gone. If only epoll refuses it,
+	// the disconnect is noticed at the request's next write.
 	if h.control(socket, unix.EPOLL_CTL_ADD, id) != nil {
 		left()
 	}
@@ -60,7 +64,7 @@ func (h *hangups) add(socket syscall.RawConn, left func()) int32 {
 }
 
 func (h *hangups) remove(socket syscall.RawConn, id int32) {
-	_ = h.control(socket, unix.EPOLL_CTL_DEL, id) // a closed socket leaves by itself
+	_ = h.control(socket, unix.EPOLL_CTL_DEL, id) // epoll drops a closed socket by itself
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	delete(h.waiting, id)

@@ -12,13 +12,15 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// parseResult is what the start of a stream turns out to be.
+// parseResult says whether the bytes received so far are a head that the lane serves.
 type parseResult uint8
 
 const (
 	// odd is anything that the lane does not take, whether it is valid or not.
 	odd parseResult = iota
+	// partial is an incomplete head that is plain so far.
 	partial
+	// plain is a whole head that has only one possible reading.
 	plain
 )
 
@@ -70,8 +72,8 @@ func span(text string, class uint8) int {
 
 var endOfHead = []byte("\r\n\r\n")
 
-// parse reads the head at the start of data, and returns its size if it is plain.
-// Each whole line is judged at once, so an odd head never waits here for its end.
+// parse reads the head at the start of data, and returns its size if it is plain. It checks every whole line
+// even of an incomplete head, so an odd head is handed over without waiting for its end.
 func (h *head) parse(ctx context.Context, data []byte) (int, parseResult) {
 	size := bytes.Index(data, endOfHead) + len(endOfHead)
 	if size < len(endOfHead) {

@@ -13,19 +13,22 @@ import (
 )
 
 const (
-	// maxHeld is the body that may wait for the handler to end, so that its length can be told. It is net/http's figure.
+	// maxHeld is how much body is held back until the handler returns, so that
+	// Content-Length can be set. net/http holds as much.
 	maxHeld = 2 << 10
-	// maxGathered is the most that is copied together to spare a write.
+	// maxGathered is the most that is copied into one buffer to save a write.
 	maxGathered = 36 << 10
 )
 
 // response is the http.ResponseWriter.
 type response struct {
 	header http.Header
-	// out is ready to be sent, and held is the body that waits for the end of the head.
-	out, held []byte
-	trailers  []string
-	date      date
+	// out is ready to be sent.
+	out []byte
+	// held is the body written before the head was ended. It is at most maxHeld.
+	held     []byte
+	trailers []string
+	date     date
 	progress
 }
 
@@ -42,8 +45,9 @@ type progress struct {
 	length, written int64
 	// These say what the handler's header had.
 	hasType, hasDate, hasTrailers bool
-	// headDone says that the head is whole.
-	headDone, chunked bool
+	// headDone says that endHead has run, so no header can be added.
+	headDone bool
+	chunked  bool
 	// closeAfter says that the connection ends with this response.
 	closeAfter bool
 	err        error
@@ -103,7 +107,7 @@ func (w *response) inform() {
 	w.flush()
 }
 
-// interpret learns what a field means for the response, and reports whether to send it as it is.
+// interpret records what a header means for the response, and reports whether to send it as it is.
 func (w *response) interpret(name string, values []string) bool {
 	switch name {
 	case "Content-Length":
@@ -169,7 +173,8 @@ func (w *response) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// endHead ends the head, and puts what was held behind it. next is the body that follows, if that is known.
+// endHead finishes the head, and appends the held body. next is the body that
+// follows, if that is known, for detecting a Content-Type.
 func (w *response) endHead(next []byte) {
 	w.headDone = true
 	// Many clients read no answer until they have sent their whole body.
@@ -236,11 +241,12 @@ func (w *response) send(p []byte) {
 // finish sends all that is left once the handler has returned.
 func (w *response) finish() {
 	w.WriteHeader(http.StatusOK)
-	// A handler that writes nothing for HEAD does not mean that there is nothing.
+	// The whole body is known, so declare its length. For HEAD, writing
+	// nothing does not mean that the length is 0.
 	if !w.headDone && w.length < 0 && !w.hasTrailers && (!w.isHead || w.written > 0) {
 		w.length = w.written
 	}
-	// Only the end of the connection can tell the client that a body falls short.
+	// If the body is shorter than declared, close the connection, or the client would wait for the rest.
 	w.closeAfter = w.closeAfter || (w.written < w.length && w.allowsBody() && !w.isHead)
 	if !w.headDone {
 		w.endHead(nil)

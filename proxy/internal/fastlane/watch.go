@@ -13,7 +13,8 @@ import (
 // disconnectWatchDelay is how long a request runs before anything watches for its client to leave.
 const disconnectWatchDelay = 50 * time.Millisecond
 
-// connContext finds out that someone is waiting, so that a request for which nobody waits costs no timer.
+// connContext starts watching for a client's disconnect only when Done is first called for a
+// request. A request that never blocks on its context needs no timer.
 type connContext struct {
 	context.Context
 	conn *Conn
@@ -33,12 +34,14 @@ func (ctx *connContext) Value(key any) any {
 
 // watch cancels a slow request when its client leaves.
 type watch struct {
-	// began is the instant of the request that is being served. It is 0 between requests, and wanted once someone waits.
+	// began is the monotime.Time at which the current request began. It is 0 between
+	// requests, and watchWanted once Done has been called.
 	began atomic.Int64
 
+	// mu guards timer and id.
 	mu    sync.Mutex
 	timer *time.Timer
-	// id is that of the socket among the hangups, or 0.
+	// id is what hangups.add returned, or 0 if the socket is not being watched.
 	id int32
 }
 
@@ -46,6 +49,8 @@ const watchWanted = -1
 
 func (w *watch) begin() { w.began.Store(int64(monotime.Now())) }
 
+// wantWatch schedules startWatch for when the request is disconnectWatchDelay
+// old. Only the first call for a request has any effect.
 func (c *Conn) wantWatch() {
 	w := &c.watch
 	began := w.began.Load()

@@ -10,14 +10,17 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// connCaps holds one port to its limits on connections. Each method returns the
-// name of the setting that refuses a connection, or nothing.
+// connCaps enforces one port's max_connections and max_connection_rate, and their forms per address.
+// enter and admit return the name of the setting that refuses a connection, or "".
 type connCaps struct {
-	mu      sync.Mutex
-	open    uint32
-	bucket  tokenBucket
+	// mu guards all fields. It is taken after a server's mu.
+	mu sync.Mutex
+	// open counts the calls of enter that succeeded and that leave has not yet matched.
+	open   uint32
+	bucket tokenBucket
+	// clients is keyed by clientKey. A client with an open connection is never removed.
 	clients map[netip.Addr]client
-	// sweepAt is the number of clients at which to forget those that no longer matter.
+	// sweepAt is the size of clients at which the next sweep runs.
 	sweepAt int
 }
 
@@ -26,13 +29,13 @@ type client struct {
 	bucket tokenBucket
 }
 
-// maxClients bounds the addresses that are remembered only for their rate.
+// maxClients is the size of clients at which a sweep also forgets idle clients whose buckets have not refilled.
 const maxClients = 1 << 17
 
 // tokenBucket is a token bucket that holds one second's worth, kept as the time at which it is full again.
 type tokenBucket time.Duration
 
-// take returns the bucket less one token, and whether it had one.
+// take returns the bucket less one token, and whether it had one. A rate of 0 means no cap.
 func (b tokenBucket) take(rate float64, now time.Duration) (tokenBucket, bool) {
 	if rate == 0 {
 		return b, true
@@ -53,7 +56,8 @@ func (g *connCaps) enter(l *settings.Listener) string {
 	return ""
 }
 
-// clientKey returns the zero address if the limits for each address do not apply to this one.
+// clientKey returns what a client is counted under: its IPv4 address or its IPv6
+// /64. It is the zero address if no cap per address applies.
 func clientKey(l *settings.Listener, address netip.Addr) netip.Addr {
 	// A trusted proxy carries many clients.
 	if (l.MaxConnectionsPerAddress == 0 && l.MaxConnectionRatePerAddress == 0) || l.TrustedProxies.Contains(address) {
@@ -65,7 +69,8 @@ func clientKey(l *settings.Listener, address netip.Addr) netip.Addr {
 	return address
 }
 
-// admit counts an entered connection against its client's limits and the rate. A refusal spends nothing.
+// admit counts an entered connection against its client's caps and the
+// port's rate. A refused connection takes no token.
 func (g *connCaps) admit(l *settings.Listener, key netip.Addr, now time.Duration) string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -92,6 +97,8 @@ func (g *connCaps) admit(l *settings.Listener, key netip.Addr, now time.Duration
 	return ""
 }
 
+// sweep forgets the clients that have no open connection and a full
+// bucket. It runs each time that the map has doubled.
 func (g *connCaps) sweep(now time.Duration) {
 	if g.clients == nil {
 		g.clients = map[netip.Addr]client{}
@@ -104,7 +111,7 @@ func (g *connCaps) sweep(now time.Duration) {
 	g.sweepAt = 2*len(g.clients) + 1024
 }
 
-// leave undoes enter, and admit if that was given key and did not refuse.
+// leave undoes enter. If key is not zero, it also undoes admit.
 func (g *connCaps) leave(key netip.Addr) {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -15,16 +15,18 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/fastlane"
 )
 
-// conn is an accepted connection. Whoever closes it frees its place.
+// conn is an accepted connection. It counts against the port's caps until it is closed.
 type conn struct {
 	net.Conn
 	server *server
 	caps   *connCaps
-	// key is what the gate counts the connection under, and is guarded by the server's lock.
+	// key is the client address that caps counts the connection under, or zero
+	// if there is none. The server's mu guards it.
 	key netip.Addr
-	// remote and local are those of the PROXY header, if there was one.
-	remote, local net.Addr
-	// secure is set once a TLS handshake is over.
+	// remote and local are the socket's addresses, until a PROXY header replaces them.
+	remote net.Addr
+	local  net.Addr
+	// secure is nil until a TLS handshake has succeeded.
 	secure atomic.Pointer[tls.ConnectionState]
 	// used says that a request has begun outside the fast lane.
 	used atomic.Bool
@@ -51,7 +53,7 @@ func closeWrite(c net.Conn) error {
 	return errors.ErrUnsupported
 }
 
-// address takes a peer on a Unix socket, who is on this host, for the loopback address.
+// address returns the client's IP address. A peer on a Unix socket is on this host, so it counts as 127.0.0.1.
 func (c *conn) address() netip.Addr {
 	if tcp, ok := c.remote.(*net.TCPAddr); ok {
 		return tcp.AddrPort().Addr().Unmap().WithZone("")
@@ -61,7 +63,8 @@ func (c *conn) address() netip.Addr {
 
 var started = time.Now()
 
-// admit holds the connection to the limits that depend on its client, and closes it if they refuse.
+// admit checks the caps that need the client's address. If one refuses,
+// it closes the connection and reports false.
 func (c *conn) admit(l *settings.Listener) bool {
 	key := clientKey(l, c.address())
 	c.server.mu.Lock()
@@ -81,7 +84,8 @@ func (c *conn) admit(l *settings.Listener) bool {
 	return open && refusedBy == ""
 }
 
-// serve takes the connection as far as the code that speaks its protocol.
+// serve reads any PROXY header, does any TLS handshake, and passes the
+// connection to the TCP handler, the fast lane or net/http.
 func (c *conn) serve(l *settings.Listener, proxied bool) {
 	s := c.server
 	var stream net.Conn = c
@@ -126,7 +130,8 @@ func (c *conn) HandOver(stream net.Conn, early []byte, due time.Time) {
 	}
 }
 
-// applyProxyHeader reads the PROXY header, if one is due.
+// applyProxyHeader does nothing unless proxied is set. It reads the PROXY header, takes the
+// client's address from it, and admits the connection under that address.
 func (c *conn) applyProxyHeader(l *settings.Listener, proxied bool) error {
 	if !proxied {
 		return nil
@@ -151,7 +156,7 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	secured := tls.Server(under, store.Config())
 	version := store.Version()
 	if err := secured.Handshake(); err != nil {
-		// Every method starts with a capital, and no TLS record does.
+		// A first byte that is a capital letter is an HTTP method, not a TLS record: tell the client to use HTTPS.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {
 			c.sendLast(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
 		}
@@ -163,17 +168,18 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 		return nil, errors.New("it was an ACME challenge, which has been answered")
 	}
 	c.secure.Store(&state)
-	// A change of the files passes over a handshake that is under way.
+	// server.refresh skips connections that are still in their handshake. If the files changed
+	// during this one, check the client against the new ones here.
 	if store.Version() != version && !store.StillTrusts(state.VerifiedChains) {
 		return nil, errors.New("the client's certificate is no longer trusted")
 	}
 	return secured, nil
 }
 
-// lingerTimeout bounds a last answer, and then the wait for the client to take it.
+// lingerTimeout bounds the write of a last response, and then the wait for the client to close.
 const lingerTimeout = 500 * time.Millisecond
 
-// sendLast sends the last thing that the client gets.
+// sendLast writes a response after which the caller will close the connection.
 func (c *conn) sendLast(stream net.Conn, text string) {
 	_ = stream.SetWriteDeadline(time.Now().Add(lingerTimeout))
 	if _, err := io.WriteString(stream, text); err == nil {
@@ -181,7 +187,8 @@ func (c *conn) sendLast(stream net.Conn, text string) {
 	}
 }
 
-// Linger reads on for a moment, since closing with bytes unread would reset the connection and lose the last answer.
+// Linger closes the sending half and discards input for up to lingerTimeout. Closing with bytes unread
+// would reset the connection, and the client could lose the last response.
 func (c *conn) Linger(stream net.Conn) {
 	if closeWrite(stream) == nil {
 		_ = c.SetReadDeadline(time.Now().Add(lingerTimeout))
@@ -189,6 +196,7 @@ func (c *conn) Linger(stream net.Conn) {
 	}
 }
 
+// isFresh reports whether no request has begun on the connection yet.
 func (c *conn) isFresh() bool { return !c.used.Load() && (c.lane == nil || !c.lane.HasServed()) }
 
 // forceClose ends the connection from outside the goroutine that serves it.

@@ -1,6 +1,3 @@
-// Package listen keeps a node's proxy ports open across reloads, and brings
-// each connection as far as a request: past the limits on connections, the
-// PROXY header and TLS.
 package listen
 
 import (
@@ -31,7 +28,7 @@ type Config struct {
 	Logger   hclog.Logger
 	// Inherited, if set, returns the socket that the process was given for a listener, or nil.
 	Inherited func(name, address string) net.Listener
-	// Hold, if set, leaves new connections in the kernel's queue until it is closed.
+	// Hold, if set, delays accepting until it is closed. New connections wait in the kernel's queue meanwhile.
 	Hold <-chan struct{}
 }
 
@@ -41,12 +38,15 @@ type Set struct {
 	// requests is the parent of every request's context, so that abort also ends hijacked connections.
 	requests context.Context
 	abort    context.CancelFunc
+	// draining counts the retired servers that still have connections.
 	draining sync.WaitGroup
 
+	// mu guards the fields below. It is held for the whole of Apply.
 	mu     sync.Mutex
 	ports  []*port
 	closed bool
-	// quiesced is closed once the servers that Close found take no more requests.
+	// quiesced holds the quiesced channel of each server that Close retired,
+	// so that a second Close waits for them too.
 	quiesced []<-chan struct{}
 }
 
@@ -64,8 +64,8 @@ type plan struct {
 	server   *server
 }
 
-// Apply makes wanted the listeners, or changes nothing. An address that stays
-// keeps its socket, and requests in flight on one that goes are finished.
+// Apply replaces the listeners with wanted, or changes nothing if it fails. An address that stays
+// keeps its socket. Requests in flight on a removed listener are finished.
 func (s *Set) Apply(wanted []settings.Listener) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -96,7 +96,8 @@ func (s *Set) Apply(wanted []settings.Listener) error {
 	return nil
 }
 
-// claim takes from ports the one that l should continue, if there is one.
+// claim removes from ports, and returns, the one that already listens on
+// l's address. It returns nil if there is none.
 func claim(ports *[]*port, l *settings.Listener) *port {
 	i := slices.IndexFunc(*ports, func(p *port) bool {
 		// Several listeners may ask for port 0, and only their names tell them apart.
@@ -111,7 +112,7 @@ func claim(ports *[]*port, l *settings.Listener) *port {
 	return claimed
 }
 
-// prepare does all that can fail. It keeps what it can of old, which may be nil.
+// prepare does the steps that can fail: loading TLS files and, if old is nil, opening the socket.
 func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
 	next = plan{settings: l, port: old}
 	next.server, err = newServer(s, l)
@@ -122,6 +123,8 @@ func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
 	return next, err
 }
 
+// install puts a plan into effect. It keeps the port's running server if that
+// can take the new settings, and otherwise retires it.
 func (s *Set) install(next plan) {
 	p := next.port
 	s.ports = append(s.ports, p)
@@ -147,7 +150,7 @@ func (s *Set) install(next plan) {
 // retire lets a server's requests finish in the background.
 func (s *Set) retire(old *server) { s.draining.Go(old.drain) }
 
-// Sockets returns each listener's socket, by name. They stay the Set's.
+// Sockets returns each listener's socket, by name. The caller must not close them.
 func (s *Set) Sockets() map[string]net.Listener {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -13,13 +13,16 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// port is one socket. It outlasts the servers behind it, and so does its count of connections.
+// port is one listening socket. It and its count of connections outlast the servers that reloads put behind it.
 type port struct {
 	socket net.Listener
+	// server takes the new connections. It is nil only until the port is installed.
 	server atomic.Pointer[server]
 	caps   connCaps
-	// closing is closed by close, and stopped once accept has returned.
-	closing, stopped chan struct{}
+	// closing is closed by close.
+	closing chan struct{}
+	// stopped is closed once accept has returned.
+	stopped chan struct{}
 }
 
 func (s *Set) open(l *settings.Listener) (p *port, err error) {
@@ -54,7 +57,7 @@ func removeIfStale(path string) {
 	if probe, err := net.DialTimeout("unix", path, time.Second); err == nil {
 		_ = probe.Close()
 	} else if errors.Is(err, syscall.ECONNREFUSED) {
-		_ = os.Remove(path) // if it stays, listening says so
+		_ = os.Remove(path) // if this fails, Listen reports the address as in use
 	}
 }
 
@@ -94,7 +97,8 @@ func (p *port) accept(hold <-chan struct{}) {
 			time.Sleep(20 * time.Millisecond)
 			continue
 		}
-		// A reload may retire the server meanwhile, but only once it has put another in its place.
+		// A reload may retire the server between Load and the call. It stores the
+		// replacement first, so the next try succeeds.
 		for !p.server.Load().serveOrRefuse(socket, &p.caps) {
 		}
 	}

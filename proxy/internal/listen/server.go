@@ -24,8 +24,9 @@ const DefaultSendTimeout = time.Minute
 
 // server is the connections that one port took under one version of its settings.
 type server struct {
-	set      *Set
-	logger   hclog.Logger
+	set    *Set
+	logger hclog.Logger
+	// settings may be replaced, but only by settings for which canServe is true.
 	settings atomic.Pointer[settings.Listener]
 	fixed    fixedSettings
 	// certs is nil without TLS.
@@ -35,12 +36,17 @@ type server struct {
 	lane       *fastlane.Server
 	refusalLog logdedup.Throttle
 
-	// closing makes each response the last of its connection.
+	// closing makes each response the last of its connection. It is set while mu is
+	// held, so that no connection joins conns afterwards.
 	closing atomic.Bool
-	// quiesced is closed once no connection takes another request, and ended once none is left.
-	quiesced, ended chan struct{}
+	// quiesced is closed during drain, once idle connections have had their grace and the unused ones are closed.
+	quiesced chan struct{}
+	// ended is closed when drain returns.
+	ended chan struct{}
 
-	mu    sync.Mutex
+	// mu guards conns, and the key of each.
+	mu sync.Mutex
+	// conns holds the open connections. Each is counted once in its port's caps.
 	conns map[*conn]struct{}
 }
 
@@ -62,7 +68,7 @@ func fixedSettingsOf(l *settings.Listener) fixedSettings {
 	}
 }
 
-// newServer returns a server that holds nothing until it is started.
+// newServer loads the TLS files but starts nothing, so a server that is never started needs no cleaning up.
 func newServer(set *Set, l *settings.Listener) (s *server, err error) {
 	s = &server{
 		set: set, logger: set.config.Logger.With("listener", l.Name), fixed: fixedSettingsOf(l),
@@ -111,11 +117,11 @@ func (s *server) canServe(l *settings.Listener) bool {
 	return s.fixed == fixedSettingsOf(l) && reflect.DeepEqual(s.settings.Load().TLS, l.TLS)
 }
 
-// update takes settings that the server can serve.
+// update replaces the settings with ones for which canServe is true.
 func (s *server) update(l *settings.Listener) {
 	s.settings.Store(l)
 	if s.certs != nil {
-		_ = s.refresh() // followFiles reports a fault
+		_ = s.refresh() // followFiles logs the error
 	}
 }
 
@@ -129,7 +135,8 @@ func (s *server) followFiles() {
 		case <-ticker.C:
 		}
 		err := s.refresh()
-		// One failure may be a certificate that was written a moment before its key.
+		// Log from the second failure in a row, and then once a minute. A single failure may only mean
+		// that the certificate was written a moment before its private key.
 		failures++
 		if err == nil {
 			failures = 0
@@ -139,7 +146,7 @@ func (s *server) followFiles() {
 	}
 }
 
-// refresh loads changed TLS files, and cuts off the clients that they no longer admit.
+// refresh loads changed TLS files, and closes the connections of clients that they no longer trust.
 func (s *server) refresh() error {
 	changed, err := s.certs.Refresh()
 	if !changed {
@@ -186,7 +193,7 @@ func (s *server) logRefusal(refusedBy string, peer net.Addr) {
 	}
 }
 
-// forget may be called more than once.
+// forget stops counting a connection. It may be called more than once.
 func (s *server) forget(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -212,8 +219,9 @@ func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.set.config.Request(w, r, s.settings.Load())
 }
 
-// A request that is on its way is lost if its connection is closed as idle. So a busy client gets
-// idleGrace in which to be told to leave, and one that has just connected gets freshGrace.
+// Closing an idle connection loses a request that is already on its way. So drain first waits
+// idleGrace, in which a busy client gets a response with "Connection: close". It waits up to
+// freshGrace for a client that has connected but not yet sent a request.
 const idleGrace, freshGrace = 250 * time.Millisecond, 2 * time.Second
 
 // drain ends each connection once it has no request, and all of them if the Set aborts.
@@ -250,7 +258,8 @@ func (s *server) drain() {
 	}
 }
 
-// await polls, so that requests pay nothing for it, until done or no connection is left.
+// await returns once done is true, no connection is left or ctx has ended.
+// It polls, so that requests need not signal it.
 func (s *server) await(ctx context.Context, done func(open []*conn) bool) {
 	for pause := time.Millisecond; ctx.Err() == nil; pause = min(2*pause, 25*time.Millisecond) {
 		if open := s.openConns(); len(open) == 0 || done(open) {

@@ -68,18 +68,21 @@ func (s *stdServer) give(c net.Conn) {
 	}
 }
 
-// headTimer answers 408 to a head that takes too long, where net/http would hang up without a word.
+// headTimer sends 408 if a request's head takes too long. net/http would close the connection with no response.
 type headTimer struct {
 	net.Conn
 	conn *conn
-	// early has been read already. due, if set, is when the first head must be whole.
+	// early holds the bytes that the fast lane has already read. Read returns them first.
 	early []byte
-	due   time.Time
-	// busy says that a request is being served, and begun that part of the next head has come.
-	busy, begun atomic.Bool
+	// due, if set, is the deadline of the first head, which began to arrive in the fast lane.
+	due time.Time
+	// busy says that a request is being served.
+	busy atomic.Bool
+	// begun says that part of the next head has arrived. Only then does a timeout get a 408.
+	begun atomic.Bool
 }
 
-// secureHeadTimer has the method by which net/http knows TLS.
+// secureHeadTimer adds ConnectionState, from which net/http fills in Request.TLS.
 type secureHeadTimer struct{ *headTimer }
 
 func (s secureHeadTimer) ConnectionState() tls.ConnectionState { return *s.conn.secure.Load() }
@@ -121,7 +124,8 @@ func (h *headTimer) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// SetReadDeadline is first called for the first head, whose time may have started to run already.
+// SetReadDeadline replaces net/http's first deadline with due, so that a
+// hand-over does not restart the header timeout.
 func (h *headTimer) SetReadDeadline(deadline time.Time) error {
 	if !h.due.IsZero() {
 		deadline = h.due

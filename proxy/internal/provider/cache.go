@@ -17,7 +17,8 @@ const (
 	cacheShards     = 16
 )
 
-// cache forgets an entry when it expires, and the least recently used when it is full. The zero value is empty.
+// cache drops an entry when it expires, and the least recently used when it is full. The zero value is empty.
+// Each shard's mutex guards its entries and its size, which is the sum of theirs.
 type cache[V any] [cacheShards]struct {
 	sync.Mutex
 	entries *simplelru.LRU[digest, entry[V]]

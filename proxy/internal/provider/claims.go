@@ -24,12 +24,13 @@ const (
 	maxCallerSize    = 1024
 )
 
-// tokenInfo is what an issuer says of a token.
+// tokenInfo is a token's claims, from a JWT's payload or from an introspection response.
 type tokenInfo struct {
 	claims traffic.Claims
-	// expires and starts are zero if they are not stated.
-	expires, starts time.Time
-	// active is RFC 7662's.
+	// expires and starts are the exp and nbf claims. Each is zero if its claim is absent.
+	expires time.Time
+	starts  time.Time
+	// active is the field of that name in an introspection response (RFC 7662).
 	active bool
 }
 
@@ -49,7 +50,8 @@ func parseTokenInfo(data []byte) (tokenInfo, error) {
 	return s, errors.Join(expiresErr, startsErr)
 }
 
-// flatten names nested values with dots. An object or a list that is a claim is present, even with no values.
+// flatten adds value to claims, and names nested values with dots. An object or an empty list
+// gets an entry with no values, so that required_claims finds it.
 func flatten(claims traffic.Claims, name string, value any, depth int) {
 	if value == nil || depth > maxClaimDepth || len(name) > maxClaimNameSize {
 		return
@@ -119,7 +121,8 @@ func newRules(provider string, config *policy.TokenRules, nameClaims ...string) 
 	return r
 }
 
-// callerOf returns nil if the rules refuse the statement at now. The issuer is for the caller to check.
+// callerOf returns the caller that the claims describe, or nil if the rules
+// refuse them at now. It does not check the issuer.
 func (r *rules) callerOf(s *tokenInfo, now time.Time) *traffic.Caller {
 	if !r.accepts(s, now) {
 		return nil
@@ -168,7 +171,8 @@ func (r *rules) accepts(s *tokenInfo, now time.Time) bool {
 	return true
 }
 
-// cachedUntil is when a statement that is checked at now must be checked again.
+// cachedUntil is when a token that is checked at now must be checked again:
+// after ttl, or at its expiry if that is sooner.
 func (r *rules) cachedUntil(s *tokenInfo, now time.Time, ttl time.Duration) time.Time {
 	if end := s.expires.Add(time.Duration(r.Leeway)); !s.expires.IsZero() && end.Before(now.Add(ttl)) {
 		return end
@@ -176,10 +180,11 @@ func (r *rules) cachedUntil(s *tokenInfo, now time.Time, ttl time.Duration) time
 	return now.Add(ttl)
 }
 
-// newCaller returns the caller that a provider describes, with only the roles that
-// it may give. It is nil if the name is unfit or the namespace is not the provider's to give.
+// newCaller returns the caller that a provider describes, with only the roles that the provider may give. It
+// returns nil if the name is invalid or the namespace is outside the provider's.
 func newCaller(provider string, g *policy.Grants, name string, namespaces, roles []string) *traffic.Caller {
-	// In a header, a name with control characters or outer spaces would read as another.
+	// The name goes to backends in a header, where control characters or outer
+	// spaces could make it read as another user's.
 	invalid := name == "" || len(name) > maxCallerSize || strings.TrimSpace(name) != name ||
 		strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) || r == utf8.RuneError })
 	if invalid || len(namespaces) > 1 {

@@ -22,24 +22,25 @@ import (
 type External struct {
 	*policy.ExternalAuth
 	service *service
-	// endpoint is the HTTP URL of a call, which grpc says is one of gRPC.
+	// endpoint is the http or https URL that is called, for gRPC too.
 	endpoint string
 	grpc     bool
-	allowed  cache[*ExternalResult]
+	// allowed caches the results that allow a request. Denials are never cached.
+	allowed cache[*ExternalResult]
 }
 
-// ExternalRequest is a request as a service is told of it.
+// ExternalRequest describes a client's request to the service.
 type ExternalRequest struct {
 	Method string
 	// Path is cleaned and decoded. Target is cleaned, escaped and has the query.
 	Path, Target string
 	// Header has the client's credentials and authd's X-Forwarded headers. Ask may change it.
 	Header http.Header
-	// Entity is the caller so far.
+	// Entity is the caller that other methods have identified, or is empty.
 	Entity string
 }
 
-// ExternalResult is a service's answer. It never changes.
+// ExternalResult is the service's decision. It may be cached and shared, so it must not be modified.
 type ExternalResult struct {
 	Allowed bool
 	// Header is for the backend if the request is allowed, and for the client if not.
@@ -47,8 +48,10 @@ type ExternalResult struct {
 	// Status and Body are those of a denial.
 	Status int
 	Body   []byte
-	// Named says that an allow names the caller. Caller is still nil if the provider may not grant what it says.
-	Named  bool
+	// Named says that the service allowed the request and named a caller.
+	Named bool
+	// Caller is that caller. It is nil despite Named if the name is invalid or
+	// repeated, or the provider may not give the namespace.
 	Caller *traffic.Caller
 }
 
@@ -69,8 +72,8 @@ func newExternal(config *policy.ExternalAuth, logger hclog.Logger) *External {
 	return e
 }
 
-// Ask returns the service's verdict, or why there is none. It calls mayCall
-// before it troubles the service, and returns that error if there is one.
+// Ask returns the service's decision, from the cache if it can. Before it calls the
+// service it calls mayCall, and returns that error if there is one.
 func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() error) (*ExternalResult, error) {
 	e.selectHeaders(&q)
 	var key digest
@@ -103,7 +106,7 @@ func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() er
 	return result, nil
 }
 
-// selectHeaders leaves in the question exactly the headers that the service is given.
+// selectHeaders leaves in q exactly the headers that the service is given.
 func (e *External) selectHeaders(q *ExternalRequest) {
 	var described http.Header
 	if e.Method == http.MethodGet {
@@ -115,7 +118,7 @@ func (e *External) selectHeaders(q *ExternalRequest) {
 	maps.Copy(q.Header, described)
 }
 
-// digest covers all that a verdict can depend on.
+// digest is the cache key. It covers all that the service's decision can depend on.
 func (q *ExternalRequest) digest() digest {
 	text := fmt.Appendf(nil, "%q %q %q", q.Method, q.Path, q.Entity)
 	for _, name := range slices.Sorted(maps.Keys(q.Header)) {
@@ -124,7 +127,8 @@ func (q *ExternalRequest) digest() digest {
 	return sha256.Sum256(text)
 }
 
-// finishAllow finds the caller in an answer's header, and leaves there what is to be injected. It returns the size of that.
+// finishAllow reads the caller from the headers of a result that allows the request, and then removes the
+// headers that do not go to the backend. It returns the size to charge to the cache.
 func (e *External) finishAllow(v *ExternalResult) (size int) {
 	claims := traffic.Claims{}
 	for name, values := range v.Header {
@@ -150,12 +154,12 @@ func (e *External) finishAllow(v *ExternalResult) (size int) {
 	return size
 }
 
-// Injects reports whether a header of an allow goes to the backend.
+// Injects reports whether a header of a response that allows the request goes to the backend.
 func (e *External) Injects(name string) bool {
 	if len(e.HeadersToInject) > 0 {
 		return slices.Contains(e.HeadersToInject, policy.HeaderName(name))
 	}
-	// These describe the answer itself, and would misdescribe the request.
+	// These headers describe the service's response, and would be wrong on the request.
 	switch name {
 	case "Cache-Control", "Date", "Etag", "Expires", "Host", "Last-Modified", "Pragma", "Server", "Set-Cookie", "Vary", "X-Content-Type-Options":
 		return false
@@ -163,14 +167,14 @@ func (e *External) Injects(name string) bool {
 	return !strings.HasPrefix(name, "Content-")
 }
 
-// usualIdentityHeaders are how the names start that common services use.
+// usualIdentityHeaders are the prefixes of the headers in which common auth services name a user.
 var usualIdentityHeaders = []string{
 	"Remote-", "X-Auth-", "X-Authentik-", "X-Remote-", "X-User",
 	"X-Forwarded-Email", "X-Forwarded-Groups", "X-Forwarded-Preferred-Username", "X-Forwarded-User",
 }
 
-// Owns reports whether a backend may take the header for the service's word,
-// even when the service leaves it out. With no list, only the usual names are known.
+// Owns reports whether a backend may trust the header as coming from the service. A client's copy must then be
+// removed, even if the service sends none. Without headers_to_inject, only usualIdentityHeaders count.
 func (e *External) Owns(name string) bool {
 	name = Dashed(name)
 	if len(e.HeadersToInject) > 0 {
@@ -179,7 +183,8 @@ func (e *External) Owns(name string) bool {
 	return slices.ContainsFunc(usualIdentityHeaders, func(start string) bool { return strings.HasPrefix(name, start) })
 }
 
-// Replaces reports whether the header is listed both to be sent and to be injected, as a credential that the service exchanges is.
+// Replaces reports whether the header is in both headers_to_send and headers_to_inject,
+// as when the service exchanges one credential for another.
 func (e *External) Replaces(name string) bool {
 	return slices.Contains(e.HeadersToSend, policy.HeaderName(name)) && slices.Contains(e.HeadersToInject, policy.HeaderName(name))
 }

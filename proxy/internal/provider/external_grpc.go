@@ -42,7 +42,7 @@ func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalR
 	a, err := e.service.call(ctx, http.MethodPost, e.endpoint, header, framed)
 	switch {
 	case errors.Is(err, errTooLarge):
-		// It may be a denial, which must not fail open.
+		// The oversized response may be a denial. Deny, because an error would admit the request under fail_open.
 		return &ExternalResult{Status: http.StatusBadGateway}, nil
 	case err != nil:
 		return nil, err
@@ -68,7 +68,8 @@ func parseCheckResponse(framed []byte) (*ExternalResult, error) {
 	if !whole || !json.Valid(framed[grpcPrefixSize:]) {
 		return nil, errors.New("the answer is not one uncompressed message of JSON")
 	}
-	// A field of the wrong type is skipped. That spoils an allow, but a denial stands, lest it fail open.
+	// Unmarshal skips a field of the wrong type and returns an error. That makes an allow invalid. A
+	// denial still counts, because an error would admit the request under fail_open.
 	switch err := json.Unmarshal(framed[grpcPrefixSize:], &r); {
 	case r.Allowed && err != nil:
 		return nil, errors.New("a field of the answer has the wrong type")
@@ -80,7 +81,7 @@ func parseCheckResponse(framed []byte) (*ExternalResult, error) {
 	return &ExternalResult{Status: r.DeniedStatus, Header: headerOf(r.DeniedHeaders), Body: []byte(r.DeniedBody)}, nil
 }
 
-// headerOf leaves out what HTTP cannot carry.
+// headerOf converts fields to a header, leaving out any whose name or value is not valid in HTTP.
 func headerOf(fields map[string]string) http.Header {
 	header := make(http.Header, len(fields))
 	for name, value := range fields {

@@ -25,8 +25,8 @@ func (q *ExternalRequest) encode() []byte {
 	return data
 }
 
-// forwardAuthHeaders returns the headers that tell a service, asked by GET, of the
-// request. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
+// forwardAuthHeaders returns the headers that describe the request to a service that is called by
+// GET. oauth2-proxy reads the X-Forwarded ones, and Authelia either kind.
 func forwardAuthHeaders(q *ExternalRequest) http.Header {
 	scheme := q.Header.Get("X-Forwarded-Proto")
 	host := q.Header.Get("X-Forwarded-Host")
@@ -62,7 +62,8 @@ func (e *External) callHTTP(ctx context.Context, q *ExternalRequest) (*ExternalR
 	case a.status == http.StatusOK || (method == http.MethodGet && a.status/100 == 2):
 		return &ExternalResult{Allowed: true, Header: a.header}, nil
 	case err != nil:
-		// A denial stands without its body. As a failure, it could fail open.
+		// The body could not be read, so deny without it. Returning the error
+		// would admit the request under fail_open.
 		delete(a.header, "Content-Encoding")
 	}
 	return &ExternalResult{Status: a.status, Header: a.header, Body: a.body}, nil

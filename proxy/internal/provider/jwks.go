@@ -19,37 +19,45 @@ import (
 
 const (
 	defaultRefreshInterval = 5 * time.Minute
-	// refreshWaitTimeout is how long into a routine refresh requests wait, before they use the keys in hand.
+	// refreshWaitTimeout is how long after the start of a routine refresh
+	// requests wait for it. Then they use the old keys.
 	refreshWaitTimeout = 500 * time.Millisecond
-	// fetchRetryDelay follows a fetch that failed, or that a token asked for and that found nothing new.
+	// fetchRetryDelay is the wait after a failed fetch, and after one that
+	// a token caused and that found no new key.
 	fetchRetryDelay = 5 * time.Second
-	// firstFetchRetryDelay follows a failure while there are no keys at all.
+	// firstFetchRetryDelay is the wait after a failed fetch while there are no keys at all.
 	firstFetchRetryDelay = time.Second
 	maxPublishedKeys     = 100
 	discoveryPath        = "/.well-known/openid-configuration"
 )
 
-// publishedKeys keeps an issuer's key set up to date. Requests drive it, so an
-// idle one does nothing. The last good set outlives any failure.
+// publishedKeys keeps an issuer's key set (JWKS) up to date. Only requests start a fetch, so an unused
+// provider does nothing. If a fetch fails, the last good set stays in use.
 type publishedKeys struct {
 	interval time.Duration
 	load     func() (*keySet, error)
 	logger   hclog.Logger
 
+	// latest is never nil. After construction it is replaced only while mu is held, but may be read without it.
 	latest atomic.Pointer[fetchResult]
 
+	// mu guards running, so that at most one fetch is under way.
 	mu sync.Mutex
 	// running is the fetch under way, if there is one.
 	running *fetch
 }
 
 type fetchResult struct {
-	// set is nil until a fetch has succeeded, and err is that of the last fetch.
+	// set is nil until a fetch has succeeded. The pointer changes only if the
+	// keys do, since cached tokens are tied to it.
 	set *keySet
+	// err is the last fetch's error.
 	err error
-	// began is when that fetch did, and due when the next routine one is.
-	began, due time.Time
-	// refetchAt is when an unknown key may cause a fetch again.
+	// began is when the last fetch began.
+	began time.Time
+	// due is when the next routine fetch is due.
+	due time.Time
+	// refetchAt is the earliest time at which a token with an unknown key ID may cause another fetch.
 	refetchAt time.Time
 }
 
@@ -66,7 +74,8 @@ func newPublishedKeys(config *policy.JWTAuth, logger hclog.Logger) *publishedKey
 	return p
 }
 
-// current returns the keys, after a refresh if one is due and quick.
+// current returns the keys, and starts a refresh if one is due. If it has older keys, it waits for the
+// refresh only until refreshWaitTimeout, and not at all if the last one failed.
 func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
 	last := p.latest.Load()
 	if time.Now().Before(last.due) {
@@ -83,7 +92,8 @@ func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
 	return p.await(ctx, f, timedOut)
 }
 
-// refetch returns keys fetched since asked if it may, for a token that none in hand fits.
+// refetch fetches the keys again for a token that no known key verifies, in case the issuer has rotated them. It
+// returns the known keys instead if they were fetched after asked, or if refetchAt has not come.
 func (p *publishedKeys) refetch(ctx context.Context, asked time.Time) (*keySet, error) {
 	last := p.latest.Load()
 	if !last.began.Before(asked) || time.Now().Before(last.refetchAt) {
@@ -112,7 +122,8 @@ func (r *fetchResult) keys() (*keySet, error) {
 	return r.set, nil
 }
 
-// start returns the fetch that follows last, or nil if that has ended already.
+// start starts a fetch, or joins the one under way. It returns nil if a
+// fetch has ended since the caller read last.
 func (p *publishedKeys) start(last *fetchResult, forToken bool) *fetch {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -177,7 +188,8 @@ type discovery struct {
 	JWKSURI string `json:"jwks_uri"`
 }
 
-// discover holds the document to issuer or, if that is empty, to its own URL.
+// discover fetches the OpenID discovery document. The document must name issuer
+// or, if that is empty, the URL that it came from.
 func discover(s *service, url, issuer string) (found discovery, err error) {
 	base, query, hasQuery := strings.Cut(url, "?")
 	base = strings.TrimSuffix(strings.TrimSuffix(base, discoveryPath), "/")
@@ -217,7 +229,8 @@ func parseKeySet(data []byte, issuer string) (*keySet, error) {
 			continue
 		}
 		set.keys = append(set.keys, key)
-		// Adding ignores order, which some issuers change with every answer.
+		// The keys' hashes are added up so that the digest ignores their order,
+		// which some issuers change with every response.
 		canonical, _ := key.MarshalJSON() // a valid key always encodes
 		for i, b := range sha256.Sum256(canonical) {
 			set.digest[i] += b

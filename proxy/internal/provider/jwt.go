@@ -16,7 +16,8 @@ import (
 
 const defaultJWTCacheTTL = time.Hour
 
-// jwtChecker checks signed tokens. That is quick and tells nobody anything, so it needs no auth.Gate.
+// jwtChecker checks signed tokens. It needs no auth.Gate, because a check is
+// quick and sends the token to no other server.
 type jwtChecker struct {
 	rules           *rules
 	algorithms      []jose.SignatureAlgorithm
@@ -32,7 +33,8 @@ type jwtChecker struct {
 
 type verifiedToken struct {
 	caller *traffic.Caller
-	// by holds the key that signed it, and is nil for the secret. The token is checked again under any other set.
+	// by is the key set that verified the token, or nil if the shared secret did.
+	// Once the set has changed, the token is verified again.
 	by *keySet
 }
 
@@ -48,7 +50,8 @@ func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwt
 		j.algorithms = append(j.algorithms, jose.SignatureAlgorithm(algorithm))
 	}
 	if config.Secret != "" {
-		// go-jose refuses a secret shorter than the hash, but the issuer chose it. HMAC pads with zeros itself, so this is the same key.
+		// go-jose refuses a secret shorter than the hash, but issuers do use such secrets. Pad it
+		// with zeros: HMAC does the same, so the signatures do not change.
 		const minBlockSize = 64
 		j.secret = make([]byte, max(len(config.Secret), minBlockSize))
 		copy(j.secret, config.Secret)

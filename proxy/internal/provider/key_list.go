@@ -9,7 +9,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 )
 
-// keyList is the credentials that an api_key provider lists, by their hashes.
+// keyList is the API keys that an api_key provider lists, by their hashes.
 type keyList map[digest]listedKey
 
 type listedKey struct {

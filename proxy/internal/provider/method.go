@@ -18,17 +18,19 @@ type Method struct {
 	Scheme auth.Methods
 	// ClientHeader, if it is set, tells the backend the caller's name.
 	ClientHeader string
-	// Scopes must all be the caller's.
+	// Scopes are the scopes that the caller must all have.
 	Scopes []string
 
 	config policy.Provider
-	// sources is empty for a token that comes as bearer tokens do.
+	// sources are where the credential is read. If there are none, it is a
+	// bearer token in the proxy's credential headers.
 	sources []source
 	// checker is nil if the credentials are users' tokens and issued keys.
 	checker checker
 }
 
-// checker returns whose a credential is, or nil if it is wrong. An error means that it cannot tell.
+// checker returns the owner of a credential, or nil if the credential is
+// wrong. An error means that it could not be checked.
 type checker interface {
 	check(ctx context.Context, credential string, gate auth.Gate) (*traffic.Caller, error)
 }
@@ -61,7 +63,7 @@ func newMethod(config policy.Provider, logger hclog.Logger) *Method {
 	return m
 }
 
-// Proof is what a Method makes of a request.
+// Proof is the credential that a Method found in a request, and whom it identifies.
 type Proof struct {
 	// Credential is empty if the request carries none for the method.
 	Credential string
@@ -76,7 +78,8 @@ type Proof struct {
 // auth.ErrRefused, that of r's context, or why the provider's server gave no answer.
 func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (Proof, error) {
 	p := m.find(r, users.Headers())
-	// A backend might believe another of several tokens than authd did.
+	// A repeated header is refused, because a backend might read a
+	// different token from the one that authd checked.
 	repeated := m.Scheme == auth.Bearer && len(r.Header[p.Header]) > 1
 	if p.Credential == "" || len(p.Credential) > maxCredentialSize || repeated {
 		return p, nil
@@ -87,7 +90,7 @@ func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (
 	}
 	if _, asksOutside := m.checker.(*introspector); asksOutside {
 		if own, _ := users.Owner(p.Credential); own != nil {
-			// One of authd's own tokens is not for another server to see.
+			// Never send one of authd's own tokens to another server.
 			return p, nil
 		}
 	}

@@ -37,14 +37,18 @@ type introspector struct {
 	config  *policy.OAuth
 	rules   *rules
 	service *service
-	active  cache[*traffic.Caller]
+	// active caches the callers of accepted tokens, by the token's hash.
+	active cache[*traffic.Caller]
 
+	// mu guards pending. It is not held during a call.
 	mu sync.Mutex
-	// pending has an entry for a request in flight at most, and those are bounded.
+	// pending holds the calls under way, by the token's hash. It needs no cap of its
+	// own, since each entry belongs to a request in flight.
 	pending map[digest]*inflightCall
 }
 
-// inflightCall is a call under way. Others who bring the same token wait for it.
+// inflightCall is an introspection under way. Requests with the same
+// token wait for it instead of making their own.
 type inflightCall struct {
 	// done is closed once caller and err are set.
 	done   chan struct{}
@@ -69,7 +73,7 @@ func (in *introspector) check(ctx context.Context, token string, gate auth.Gate)
 			return nil, ctx.Err()
 		case <-call.done:
 		}
-		// It was the other client's address that the gate refused.
+		// ErrRefused concerns the other client's address, so in that case try again with this client's gate.
 		if !errors.Is(call.err, auth.ErrRefused) {
 			return call.caller, call.err
 		}
@@ -104,8 +108,8 @@ func (in *introspector) run(ctx context.Context, call *inflightCall, token strin
 		call.err = auth.ErrRefused
 		return
 	}
-	// An outage is not the client's failure.
 	call.caller, call.err = in.introspect(ctx, token, sum)
+	// An outage of the issuer does not count as a failed login.
 	if call.caller != nil || call.err != nil {
 		gate.PassCheck()
 	}
@@ -142,7 +146,7 @@ func (in *introspector) accepts(s *tokenInfo) bool {
 	// The answer comes from the issuer, which need not name itself.
 	_, named := s.claims["iss"]
 	foreign := named && in.rules.Issuer != "" && s.single("iss") != in.rules.Issuer
-	// A server may ignore the hint, and vouch for a refresh token.
+	// A server may ignore token_type_hint and report a refresh token as active. That must not grant access.
 	refresh := strings.Contains(strings.ToLower(s.single("token_type")+s.single("token_use")+s.single("typ")), "refresh")
 	return s.active && !foreign && !refresh
 }

@@ -22,7 +22,7 @@ const (
 	defaultTimeout  = 5 * time.Second
 	maxResponseSize = 1 << 20
 	maxResponseHead = 64 << 10
-	// idleTimeout also ends the connections of a provider that has left the policy.
+	// idleTimeout also closes the connections of a deleted provider, which nothing else does.
 	idleTimeout        = 30 * time.Second
 	maxIdleConnections = 256
 )
@@ -70,15 +70,15 @@ func newService(config policy.Service, http2 bool, logger hclog.Logger) *service
 	return &service{t, timeout}
 }
 
-// serviceResponse is a whole response.
+// serviceResponse is a response that has been read whole.
 type serviceResponse struct {
 	status          int
 	header, trailer http.Header
 	body            []byte
 }
 
-// call takes over header. If only the body could not be read, it returns the
-// status and the header with the error. No error holds the URL, whose query may be a secret.
+// call makes one request, and may modify header. If only the body could not be read, it returns the status and
+// the header with the error. No error holds the URL, whose query may be a secret.
 func (s *service) call(ctx context.Context, method, url string, header http.Header, body []byte) (serviceResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()

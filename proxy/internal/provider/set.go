@@ -1,4 +1,3 @@
-// Package provider runs the policy's auth blocks: API keys, JWT, OAuth and external services.
 package provider
 
 import (
@@ -45,7 +44,7 @@ func NewSet(state *policy.State, logger hclog.Logger, previous *Set) *Set {
 func (s *Set) add(config policy.Provider, logger hclog.Logger, previous *Set) {
 	name := config.ObjectName()
 	for _, header := range config.IdentityHeaders() {
-		// Clients have their own uses for these two on routes that the provider has no part in.
+		// These two are not reserved, because clients need to send them on routes that do not use the provider.
 		if header != "Authorization" && header != "Cookie" {
 			s.identity[Dashed(string(header))] = true
 		}
@@ -82,10 +81,12 @@ func (s *Set) External(name string) *External { return s.externals[name] }
 // HasIdentityHeaders reports whether IsIdentityHeader can be true.
 func (s *Set) HasIdentityHeaders() bool { return len(s.identity) > 0 }
 
-// IsIdentityHeader reports whether a backend may take the header for some provider's word.
+// IsIdentityHeader reports whether a backend may trust the header as coming from
+// some provider, so that a client must not send it.
 func (s *Set) IsIdentityHeader(name string) bool { return s.identity[Dashed(name)] }
 
-// Dashed returns a header's name with "-" for each "_", since CGI and its heirs cannot tell them apart.
+// Dashed returns a header's canonical name with "-" for each "_", since CGI and
+// frameworks modelled on it cannot tell them apart.
 func Dashed(name string) string {
 	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
 }

@@ -49,7 +49,7 @@ func splitArgument(argument string) (name, value string) {
 	return unescape(name), value
 }
 
-// unescape leaves "+" as it is, since keys in base64 are often sent without escapes.
+// unescape decodes percent escapes. It leaves "+" as it is, since API keys in base64 are often sent unescaped.
 func unescape(text string) string {
 	if decoded, err := url.PathUnescape(text); err == nil {
 		return decoded

@@ -82,8 +82,8 @@ func isClean(path string) bool {
 	return true
 }
 
-// hidesDotSegment looks for what some server would take for a dot segment: many
-// decode "%2F" first, those on Windows split at "\", and Tomcat drops ";parameters".
+// hidesDotSegment reports whether some server would find "." or ".." in a decoded segment: many decode
+// "%2F" first, those on Windows split at "\", and Tomcat drops ";parameters".
 func hidesDotSegment(decoded string) bool {
 	for part := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return r == '/' || r == '\\' }) {
 		if name, _, _ := strings.Cut(part, ";"); name == "." || name == ".." {
@@ -109,7 +109,8 @@ func escapeUnsafe(path string) string {
 	return string(escaped)
 }
 
-// mergeSlashes keeps "/%2Fadmin" from passing a route or a quota on "/admin".
+// mergeSlashes collapses repeated slashes in a decoded path, so that
+// "/%2Fadmin" cannot evade a route or a quota on "/admin".
 func mergeSlashes(path string) string {
 	for strings.Contains(path, "//") {
 		path = strings.ReplaceAll(path, "//", "/")

@@ -22,7 +22,7 @@ type Request struct {
 	Conditions        Conditions
 }
 
-// Conditions decides the when of a route that a request otherwise matches.
+// Conditions evaluates a route's when expression. It is asked only if the rest of the match block holds.
 type Conditions interface {
 	Holds(when *expression.Program, anonymous bool) bool
 }
@@ -43,7 +43,7 @@ const (
 	fromMethod
 )
 
-// anyValue calls fits with each value of s in r until it returns true.
+// anyValue calls accepts with each value of s in r, and reports whether it returned true for any.
 func (r *Request) anyValue(s source, accepts func(string) bool) bool {
 	switch s.kind {
 	case fromPath:
@@ -82,7 +82,7 @@ func hostForms(host string) (name, withPort string) {
 	return name, host
 }
 
-// unescape decodes part of a query. Text with a bad escape stands for itself.
+// unescape decodes part of a query. Text with a malformed escape is returned as it is.
 func unescape(text string) string {
 	if decoded, err := url.QueryUnescape(text); err == nil {
 		return decoded

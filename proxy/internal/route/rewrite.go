@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// Submatches matches pattern with the decoded path, as routes do, and returns
-// its groups with the client's escapes. It is nil if the path does not fit.
+// Submatches matches pattern with the decoded path, as routes do, and returns its groups
+// with the client's escapes. It is nil if the path does not match.
 func (p Path) Submatches(pattern *regexp.Regexp) []string {
 	bounds := pattern.FindStringSubmatchIndex(p.Decoded)
 	if bounds == nil {

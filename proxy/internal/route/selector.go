@@ -21,19 +21,22 @@ type Selector struct {
 	conditions []condition
 	// When is nil if the route has none.
 	When *expression.Program
-	// identity is the same for twins: routes that match the same requests and rank alike.
+	// identity is equal for routes that have the same match block and priority.
+	// A Table treats them as variants of one route.
 	identity string
 
-	// prefixes and key say where a Table files the route. Any request that matches
-	// lies at or below one of stems and, if there is a key, has one of its values.
+	// prefixes are the paths under which a Table indexes the route. Every
+	// request that matches lies at or below one of them.
 	prefixes []string
-	key      *matcher
+	// key, if it is not nil, is a matcher of exact values by which a Table also indexes the
+	// route. Every request that matches has one of its values.
+	key *matcher
 }
 
-// condition holds if any of its tests does.
+// condition holds if any of its matchers does.
 type condition []matcher
 
-// matcher holds if any value from its source fits any of its patterns.
+// matcher holds if any value from its source matches any of its patterns.
 type matcher struct {
 	source   source
 	patterns []policy.Pattern
@@ -99,7 +102,7 @@ func newMatchers(kind sourceKind, conditions policy.Conditions) []matcher {
 	return matchers
 }
 
-// prefixesOf narrows stem by the whole segments that each of paths starts with.
+// prefixesOf returns, for each path pattern, the whole segments that it starts with, or prefix if that is longer.
 func prefixesOf(prefix string, paths []policy.Pattern) []string {
 	if len(paths) == 0 {
 		return []string{prefix}

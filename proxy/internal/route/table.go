@@ -5,20 +5,21 @@ import (
 	"strings"
 )
 
-// Table finds the first of a list of routes that matches a request. It files
-// them by path, and by an exact host, header or query value, so that a lookup
-// tests only those that might match. It never changes.
+// Table finds the first of a list of routes that matches a request. It indexes them by path prefix, and by an
+// exact host, header or query value, so that a lookup tests only those that might match. It never changes.
 type Table struct {
 	selectors []*Selector
-	unkeyed   prefixIndex
-	keyed     []keyedIndex
-	// maxPrefixLen spares a lookup the rest of a long path.
+	// unkeyed holds the routes that have no Selector.key, and keyed the others.
+	unkeyed prefixIndex
+	keyed   []keyedIndex
+	// maxPrefixLen is the length of the longest indexed prefix. A lookup ignores the path beyond it.
 	maxPrefixLen int
-	// variants finds, for a route and a namespace, the route's twin there.
+	// variants holds the position of each route that has the identity of an
+	// earlier one. Only the earliest is indexed.
 	variants map[variantKey]int
 }
 
-// prefixIndex maps a stem to the places of its routes in the list, ascending.
+// prefixIndex maps a path prefix to the positions of its routes in the list, in ascending order.
 type prefixIndex map[string][]int
 
 type keyedIndex struct {
@@ -26,12 +27,13 @@ type keyedIndex struct {
 	byValue map[string]prefixIndex
 }
 
+// variantKey names one namespace's variant of the route at position first.
 type variantKey struct {
 	first     int
 	namespace string
 }
 
-// maxScanned is the number of routes that are tested sooner than looked up.
+// maxScanned is the largest number of routes for which testing each is faster than an index.
 const maxScanned = 4
 
 // NewTable indexes selectors, which are in the order in which they are tried.
@@ -85,13 +87,14 @@ func (t *Table) index(s *Selector, position int) {
 	}
 }
 
-// Find returns the place in the list of the route for r, or -1.
+// Find returns the position in the list of the route for r, or -1.
 func (t *Table) Find(r *Request) int {
 	position := t.first(r)
 	if position < 0 || t.variants == nil || t.selectors[position].couldAdmit(r) {
 		return position
 	}
-	// Tenants may each have a route with the same match block. The caller gets the nearest one above it.
+	// Tenants may each have a route with the same match block. Use the variant in the
+	// caller's namespace, or else in its nearest ancestor.
 	for namespace := r.Namespace; r.Entity != ""; namespace = namespace[:max(0, strings.LastIndexByte(namespace, '/'))] {
 		if own, found := t.variants[variantKey{position, namespace}]; found {
 			return own
@@ -109,7 +112,8 @@ func (t *Table) first(r *Request) int {
 	}
 	best := t.search(t.unkeyed, r, len(t.selectors))
 	for _, k := range t.keyed {
-		// Remembering the values that were searched keeps a request that repeats one from multiplying the work.
+		// Search each value only once, so that a request cannot multiply the
+		// work by repeating a header or argument.
 		searched := make([]string, 0, maxScanned)
 		r.anyValue(k.source, func(value string) bool {
 			if index := k.byValue[value]; index != nil && !slices.Contains(searched, value) {
@@ -125,7 +129,7 @@ func (t *Table) first(r *Request) int {
 	return best
 }
 
-// search returns the place of the first route on a shelf that matches r, if that is before best.
+// search returns the position of the first route in index that matches r, or best if there is none before that.
 func (t *Table) search(index prefixIndex, r *Request, best int) int {
 	for end := min(len(r.Path), t.maxPrefixLen); end >= 0; end-- {
 		if end < len(r.Path) && r.Path[end] != '/' {

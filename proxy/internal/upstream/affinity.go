@@ -13,12 +13,13 @@ import (
 func newServer(s *settings, name string) *server {
 	keyed := hmac.New(sha256.New, s.salt)
 	keyed.Write([]byte("sticky\x00" + s.Name + "\x00" + name))
-	// The seed has no salt, so that two clusters in front of the same caches agree.
+	// The seed has no salt, so that two clusters in front of the same caches hash a request to the same server.
 	seed := sha256.Sum256([]byte(name))
 	return &server{name: name, cookie: hex.EncodeToString(keyed.Sum(nil)[:8]), seed: binary.BigEndian.Uint64(seed[:])}
 }
 
-// hintsFor returns what ties a request to one server. With no value to hash, it is balanced by round robin.
+// hintsFor returns the sticky cookie and the hash that tie a request to one server. A
+// request with no value to hash is balanced by round robin.
 func (s *settings) hintsFor(r *Request) (hints pickHints) {
 	if s.StickyCookie != nil {
 		hints.cookie = cookieValue(r.Header, s.StickyCookie.Name)
@@ -49,7 +50,7 @@ func (s *settings) hintsFor(r *Request) (hints pickHints) {
 	return hints
 }
 
-// setStickyCookie tells a client which server answered, unless it knows.
+// setStickyCookie adds the cookie that names the server which answered, unless the client sent that same cookie.
 func (x *Exchange) setStickyCookie(hints *pickHints, header http.Header) {
 	sticky := x.attempt.settings.StickyCookie
 	sv := x.attempt.server

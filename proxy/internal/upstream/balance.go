@@ -9,32 +9,38 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
-// pickHints is what a request asks of the choice of a server.
+// pickHints is what the choice of a server must know about one request.
 type pickHints struct {
 	// cookie is the value of the client's sticky cookie.
 	cookie string
+	// hash is valid only if hashed is set.
 	hash   uint64
 	hashed bool
-	tried  []*server
+	// tried holds the servers of earlier attempts, which are not chosen again.
+	tried []*server
 }
 
-// assignment is a place on a server, which must be released.
+// assignment is the server chosen for one attempt. It counts in the server's
+// active requests until Pool.release is called.
 type assignment struct {
-	server      *server
+	// server is nil if there is no usable server, and for a health check.
+	server *server
+	// destination and settings are as they were at the choice, so that the attempt needs no lock to read them.
 	destination *destination
 	settings    *settings
-	// wasFailing says that the server's last attempt failed, so a success is news.
+	// wasFailing says that the server's last attempt had failed. Only then does a
+	// success change the server's state and need the pool's lock.
 	wasFailing bool
 }
 
-// rank orders servers: a request only considers those of the best rank there is.
-// The low 16 bits hold a server's tier.
+// rank orders servers, lowest first. A request considers only the servers of the best
+// rank that the pool has. The low 16 bits hold a server's tier.
 type rank uint32
 
 const (
 	rankPrimary rank = iota << 16
 	rankBackup
-	// Benched servers are a last resort, so that a pool recovers with its first server.
+	// Ejected servers are still tried when there is no other, so that a pool recovers as soon as one server does.
 	rankEjected
 	rankEjectedBackup
 	rankUnusable
@@ -56,7 +62,7 @@ func (sv *server) rank(hints *pickHints, at monotime.Time) rank {
 
 func (r rank) isBackup() bool { return r&rankBackup != 0 }
 
-// slowStartFactor is the share of its weight and connections that slow start allows a server.
+// slowStartFactor is the fraction of its weight and of its max_connections that slow start allows a server.
 func (sv *server) slowStartFactor(s *settings, at monotime.Time) float64 {
 	if sv.recovered == 0 || at.Sub(sv.recovered) >= time.Duration(s.SlowStart) {
 		return 1
@@ -79,7 +85,8 @@ func (p *Pool) bestRank(hints *pickHints, at monotime.Time) rank {
 	return best
 }
 
-// choose returns the server for a request. With none, wait says that one may have room later.
+// choose returns the server for a request. If it returns nil, wait says whether the request should
+// queue, because the servers are full or not yet discovered. p.mu must be held.
 func (p *Pool) choose(s *settings, hints *pickHints, at monotime.Time) (chosen *server, wait bool) {
 	chosen = p.stickyServer(hints, at)
 	if chosen == nil {
@@ -95,6 +102,8 @@ func (p *Pool) choose(s *settings, hints *pickHints, at monotime.Time) (chosen *
 	return chosen, false
 }
 
+// stickyServer returns the server that the request's cookie names, or nil if that
+// cannot be used. A draining server keeps its sticky clients.
 func (p *Pool) stickyServer(hints *pickHints, at monotime.Time) *server {
 	if hints.cookie == "" {
 		return nil
@@ -107,6 +116,7 @@ func (p *Pool) stickyServer(hints *pickHints, at monotime.Time) *server {
 	return nil
 }
 
+// balance picks among the servers of the best rank. It returns nil if all of them are full.
 func (p *Pool) balance(s *settings, hints *pickHints, best rank, at monotime.Time) *server {
 	var buf [16]*server
 	candidates := buf[:0]
@@ -168,7 +178,7 @@ func nextRoundRobin(s *settings, candidates []*server, at monotime.Time) (next *
 	return next
 }
 
-// highestHash is weighted rendezvous hashing: when a server goes, only its own keys move.
+// highestHash is weighted rendezvous hashing: when a server is removed, only the requests that hashed to it move.
 func highestHash(s *settings, candidates []*server, hash uint64, at monotime.Time) (winner *server) {
 	highest := math.Inf(-1)
 	for _, sv := range candidates {

@@ -10,20 +10,22 @@ import (
 	"time"
 )
 
-// maxSmallBody is the most that is read before a server is chosen. Such a body
-// goes out with the head, and a slow sender of one holds no server's connection.
+// maxSmallBody is the largest body that is read whole before a server is chosen. Such a body is sent together
+// with the head, and a client that sends it slowly ties up no backend connection.
 const maxSmallBody = 32 << 10
 
 var smallBodies = sync.Pool{New: func() any { return new([maxSmallBody]byte) }}
 
-// requestBody is nothing, a whole small body, or a stream.
+// requestBody is a request's body: none, a small one held in whole, or a
+// stream. At most one of whole and stream is set.
 type requestBody struct {
 	// maxReplaySize is the largest body that may be sent twice.
 	maxReplaySize int64
 	buffer        *[maxSmallBody]byte
-	whole         []byte
-	err           error
-	stream        *stream
+	// whole is a slice of buffer, which goes back to its pool at close.
+	whole  []byte
+	err    error
+	stream *stream
 }
 
 func (b *requestBody) open(r *Request, maxReplaySize int64) error {
@@ -40,17 +42,18 @@ func (b *requestBody) open(r *Request, maxReplaySize int64) error {
 	return b.err
 }
 
-// rewind cuts off the last attempt and reports true, if the body can be read again from its start.
+// rewind reports whether the body can be read again from its start. If
+// so, the last attempt can read no more of it.
 func (b *requestBody) rewind() bool { return b.stream == nil || b.stream.rewind() }
 
-// commit says that there will be no other attempt.
+// commit says that there will be no other attempt, so the body need no longer be kept.
 func (b *requestBody) commit() {
 	if b.stream != nil {
 		b.stream.commit()
 	}
 }
 
-// clientError returns the error that reading from the client ended in.
+// clientError returns the error that reading from the client ended in, or nil.
 func (b *requestBody) clientError(clientGone bool) error {
 	if b.stream != nil {
 		return b.stream.clientError(clientGone)
@@ -69,26 +72,32 @@ func (b *requestBody) close(client Client) {
 
 var errAttemptOver = errors.New("the attempt is over")
 
-// stream is a body that is sent while it arrives. It keeps the start for another attempt.
+// stream is a body that is sent while it arrives. It keeps up to maxReplaySize
+// bytes, so that another attempt can send them again.
 type stream struct {
 	source io.Reader
 	// trailer is the client's. It is only complete, and safe to read, once source has ended.
 	trailer http.Header
-	// trailerNames is what was announced.
+	// trailerNames is a copy of the trailers that the client declared, made before they had values.
 	trailerNames http.Header
-	// readLock is held while source is read. An attempt that is cut off may still be in such a read.
+	// readLock is held while source is read. An abandoned attempt may still be in such a
+	// read. It is a channel so that waiting for it can time out.
 	readLock chan struct{}
 
+	// mu guards the fields below. It is never held while source is read.
 	mu sync.Mutex
-	// attempt is the number of the readers that may read.
+	// attempt numbers the current attempt. A reader with an older number gets errAttemptOver.
 	attempt       int
 	maxReplaySize int64
-	kept          []byte
-	// read counts the bytes taken from source. kept holds all of them, or none.
+	// kept holds every byte that has been read, or is nil once that is too much. The
+	// stream can be rewound only while len(kept) == read.
+	kept []byte
+	// read counts the bytes taken from source.
 	read int64
-	// length is what was announced, or -1.
+	// length is the declared Content-Length, or -1.
 	length int64
-	err    error
+	// err is the first error from source, which is io.EOF at a clean end.
+	err error
 }
 
 func newStream(r *Request, maxReplaySize int64) *stream {
@@ -116,7 +125,8 @@ func (s *stream) commit() {
 
 func (s *stream) clientError(clientGone bool) error {
 	if clientGone {
-		// The context is cancelled from inside the read that fails, a moment before it returns.
+		// When a read of the body fails, net/http cancels the context just before that read returns.
+		// Wait for it, or a broken body would be reported as a client that left.
 		const readReturnTimeout = 100 * time.Millisecond
 		select {
 		case s.readLock <- struct{}{}:
@@ -152,11 +162,12 @@ func (s *stream) close(client Client) {
 // streamReader is one attempt's view of a stream.
 type streamReader struct {
 	*stream
+	// number is the stream's attempt when this reader was made.
 	number int
 	offset int64
-	// sent gets the trailers' values at the end.
+	// sent is the outgoing request's trailer. The client's values are copied into it when the body ends.
 	sent http.Header
-	// watchdog does not run while the client is awaited.
+	// watchdog is paused while the reader waits for the client, since that delay is not the server's fault.
 	watchdog *watchdog
 }
 
@@ -198,6 +209,7 @@ func (r *streamReader) replay(p []byte) (int, error) {
 	return n, nil
 }
 
+// record accounts for data that was just read from the source, and keeps it for a later attempt if it fits.
 func (r *streamReader) record(data []byte, err error) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -209,7 +221,8 @@ func (r *streamReader) record(data []byte, err error) (int, error) {
 		err = io.ErrUnexpectedEOF
 	}
 	r.err = cmp.Or(r.err, err)
-	// What an attempt reads after it was cut off belongs to the next, whatever the limit.
+	// An abandoned attempt's last read took bytes that the next attempt needs,
+	// so they are kept even beyond maxReplaySize.
 	if whole && (cutOff || r.read <= r.maxReplaySize) {
 		r.kept = append(r.kept, data...)
 	} else if len(data) > 0 {

@@ -27,21 +27,26 @@ const (
 	// Files and URLs are read again by the first new connection after this long.
 	fileLifetime, urlLifetime = time.Second, time.Minute
 	fetchTimeout              = 10 * time.Second
-	// refreshWaitTimeout is how long a connection waits for newer material before it uses what there is.
+	// refreshWaitTimeout is how long a new connection waits for a reload
+	// before it uses the version already loaded.
 	refreshWaitTimeout = 100 * time.Millisecond
 )
 
-// credentials is a backend's TLS material, kept up to date. The last good version outlives a bad one.
+// credentials is a backend's CA, client certificate and private key, reloaded as they
+// change. If a reload fails, the last good version stays in use.
 type credentials struct {
 	source policy.BackendTLS
 	logger hclog.Logger
 
-	mu      sync.Mutex
-	loaded  *tls.Config
-	digest  [sha256.Size]byte
-	err     error
+	// mu guards the fields below. It is not held while files or URLs are read.
+	mu sync.Mutex
+	// loaded is nil until a load has succeeded. digest is the hash of its sources, and err the last load's error.
+	loaded *tls.Config
+	digest [sha256.Size]byte
+	err    error
+	// expires is when the next new connection starts a reload.
 	expires monotime.Time
-	// loading is closed when the load under way ends.
+	// loading is nil unless a load is under way, and is closed when that ends.
 	loading chan struct{}
 }
 
@@ -50,7 +55,8 @@ func (ps *Pools) credentialsFor(source *policy.BackendTLS) *credentials {
 	return ps.credentials.get(key, func() *credentials { return &credentials{source: key, logger: ps.options.Logger} })
 }
 
-// ClientTLS keeps the same material up to date for a server that is not a backend. source may be nil.
+// ClientTLS returns a function that gives an up-to-date TLS config for a
+// server that is not a backend. source may be nil.
 func ClientTLS(source *policy.BackendTLS, logger hclog.Logger) func(ctx context.Context, serverName, protocol string) (*tls.Config, error) {
 	return (&credentials{source: *cmp.Or(source, &policy.BackendTLS{}), logger: logger}).config
 }
@@ -102,8 +108,8 @@ func (c *credentials) refresh() {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// Unchanged material keeps its sessions.
 	c.err = err
+	// The config is replaced only if the files have changed, because a new one has an empty TLS session cache.
 	if err == nil && digest != c.digest {
 		c.loaded = config
 		c.digest = digest
@@ -132,7 +138,7 @@ func (c *credentials) load() (config *tls.Config, digest [sha256.Size]byte, err 
 		if err != nil {
 			return nil, digest, fmt.Errorf("the client certificate: %w", err)
 		}
-		// It is shown whichever authorities the server names.
+		// Unlike Certificates, this callback sends the certificate whichever CAs the server says that it accepts.
 		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
 	}
 	return config, sha256.Sum256([]byte(ca + "\x00" + cert + "\x00" + key)), nil

@@ -18,7 +18,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
-// lookup is a name that stands for several servers.
+// lookup is a DNS name that stands for several servers.
 type lookup struct {
 	name, port string
 	srv        bool
@@ -74,8 +74,9 @@ func (p *Pool) members(s *settings) []member {
 	return members
 }
 
-// tierAndShare returns how far an address's priority is behind the best, and its weight in lowest
-// terms, so that records of equal weight count for as much as the servers that are listed beside them.
+// tierAndShare converts an SRV record's priority and weight. tier is how far the priority is behind the
+// best one. share is the weight divided by the greatest common divisor within its priority, so that
+// records of equal weight each count as much as one listed server.
 func (a address) tierAndShare(all []address) (tier, share uint16) {
 	best := a.priority
 	divisor := uint16(0)
@@ -88,7 +89,8 @@ func (a address) tierAndShare(all []address) (tier, share uint16) {
 	return a.priority - best, max(a.weight, 1) / divisor
 }
 
-// startDiscovery begins to follow the backend's names, keeping what is known of them.
+// startDiscovery starts looking up the backend's names in the background. Addresses found
+// earlier are kept until a new answer comes. p.mu must be held.
 func (p *Pool) startDiscovery() {
 	s := p.settings.Load()
 	known := p.discovered
@@ -221,7 +223,7 @@ func resolversAt(servers []string) []*net.Resolver {
 	return resolvers
 }
 
-// tryResolvers tries each resolver until one has an answer, which may be that there is no such name.
+// tryResolvers runs query on each resolver until one answers. "No such name" counts as an answer.
 func tryResolvers[T any](resolvers []*net.Resolver, query func(*net.Resolver) (T, error)) (answer T, err error) {
 	for _, r := range resolvers {
 		var dnsErr *net.DNSError

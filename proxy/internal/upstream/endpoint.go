@@ -34,9 +34,11 @@ type endpointKey struct {
 // endpoint holds the connections to one address. It lives while a server or a connection refers to it.
 type endpoint struct {
 	endpointKey
-	// fast is nil where the fast lane is off.
-	fast         *fastTransport
-	http1, http2 func() *stdTransport
+	// fast is nil if the fast lane is off or the system does not support it.
+	fast *fastTransport
+	// http1 and http2 create their transports on first use.
+	http1 func() *stdTransport
+	http2 func() *stdTransport
 }
 
 func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
@@ -74,13 +76,15 @@ func (e *endpoint) closeIdle() {
 	}
 }
 
-// dialOptions is how one connection is made.
+// dialOptions are the settings that differ between connections to one endpoint.
 type dialOptions struct {
-	// source and destination are a client's, for the PROXY header. Without them it names nobody.
-	source, destination netip.AddrPort
+	// source and destination are the client's addresses, for the PROXY header.
+	// If they are not set, the header is a LOCAL one.
+	source      netip.AddrPort
+	destination netip.AddrPort
 	// protocol is offered by ALPN.
 	protocol string
-	// wrap goes between the socket and TLS.
+	// wrap, if set, wraps the socket underneath any TLS.
 	wrap func(net.Conn) net.Conn
 }
 

@@ -1,6 +1,3 @@
-// Package upstream takes a request to one of a backend's servers and returns
-// the response. It keeps the connections, load and health of servers, which
-// outlast a change of policy.
 package upstream
 
 import (
@@ -66,7 +63,7 @@ type Conn interface {
 	CloseWrite() error
 }
 
-// Trace tells how a request fared. It is valid after a failure too.
+// Trace records the servers tried and the time spent. It is valid after a failure too.
 type Trace struct {
 	// Server is the address of the last server tried.
 	Server   string
@@ -105,7 +102,7 @@ func (x *Exchange) Close() {
 	*x = Exchange{Trace: x.Trace}
 }
 
-// endAttempt lets go of the connection and of the place on the server.
+// endAttempt releases the attempt's connection and its assignment.
 func (x *Exchange) endAttempt() {
 	if x.reply != nil {
 		x.reply.close()
@@ -121,17 +118,19 @@ func (x *Exchange) endAttempt() {
 // attempt is one try on one server.
 type attempt struct {
 	assignment
-	// fresh forbids a connection that has been used before.
+	// fresh says that the attempt must dial a new connection, because a reused one turned out to be closed.
 	fresh bool
-	// sent says that the server may have seen the request.
+	// sent says that the server may have seen the request. Once set it stays set, and
+	// the request is then retried only if it is safeToResend.
 	sent bool
 	// stale says that a reused connection ended before any of the response came.
+	// That does not count as a failure of the server.
 	stale bool
 }
 
-// transport carries one attempt to a server.
+// transport sends one attempt to a server.
 type transport interface {
-	// roundTrip sets x.Response, and notes in x.attempt how far it got.
+	// roundTrip sets x.Response, and sets x.attempt.sent and stale even if it fails.
 	roundTrip(x *Exchange) (reply, error)
 }
 

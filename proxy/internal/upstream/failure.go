@@ -6,7 +6,7 @@ import (
 	"net/http"
 )
 
-// Reason says why a request got no complete answer. It is fit for a log field or a metric's label.
+// Reason says why a request got no complete answer. Its values appear in log fields and metric labels.
 type Reason string
 
 // The reasons.
@@ -66,8 +66,8 @@ func (f *Failure) byServer() bool {
 	return f.Status() == http.StatusBadGateway || f.Status() == http.StatusGatewayTimeout
 }
 
-// classifyError finds who is at fault for err. The request's body comes first, since a
-// server also cancels the context of a request whose body timed out.
+// classifyError decides whether the client or the server caused err. It checks the request's body first: net/http
+// also cancels the context when the body times out, which would otherwise look like a client that left.
 func (x *Exchange) classifyError(err error) *Failure {
 	gone := x.Request.Context.Err() != nil
 	bodyErr := x.body.clientError(gone)

@@ -21,7 +21,8 @@ type fastConn struct {
 	conn      net.Conn
 	secure    bool
 	idleSince monotime.Time
-	// cleanEnd says that the last response gives no reason to expect stray bytes.
+	// cleanEnd says that the last response had a body and left the kernel's buffer empty, so stray bytes are
+	// unlikely to follow. A server that wrongly sends a body after HEAD or 204 may send it late.
 	cleanEnd bool
 	probe    [1]byte
 }
@@ -30,10 +31,12 @@ type fastConn struct {
 type fastCall struct {
 	x *Exchange
 	// conn is nil once the response has been read, or given up.
-	conn     *fastConn
-	request  []byte
+	conn    *fastConn
+	request []byte
+	// records is the buffer for the request's TLS records.
 	records  []byte
 	response responseReader
+	// answered is when the last bytes of the response arrived. The connection's idle time counts from then.
 	answered monotime.Time
 }
 
@@ -79,7 +82,8 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 	}
 	call.answered = monotime.Now()
 	x.Trace.Wait = call.answered.Sub(began)
-	// A server may say 408 as it closes an idle connection. Had it said so to this request, it would have its bytes.
+	// Some servers send 408 when they close an idle connection. If TCP has acknowledged none of this request, the
+	// 408 was sent before it arrived: treat the connection as stale, so that the request can be retried.
 	if err == nil && reused && x.Response.Status == http.StatusRequestTimeout && unacknowledged(c.socket.Conn) >= c.socket.written {
 		x.attempt.stale = true
 		x.Response = Response{}
@@ -171,7 +175,8 @@ func (call *fastCall) read(p []byte) (int, error) {
 	return n, err
 }
 
-// finish gives the connection back, if all that came over it was the one whole response.
+// finish ends the call's use of its connection. The connection is kept for
+// reuse only if exactly one whole response came over it.
 func (call *fastCall) finish() {
 	c := call.conn
 	r := &call.response
@@ -213,5 +218,6 @@ func (c *fastConn) isIdleAndOpen(mode socketMode) bool {
 	return n == 0 && errors.Is(err, errWouldBlock)
 }
 
-// closeSocket skips TLS's farewell, which could block. Every request has a stated length, so none is needed.
+// closeSocket closes the connection without TLS's close_notify, whose write could block. The server does
+// not need it to find the end of a request, since each has a declared length.
 func (c *fastConn) closeSocket() { _ = c.socket.Close() }

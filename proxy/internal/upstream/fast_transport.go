@@ -9,31 +9,33 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
-// fastTransport speaks HTTP/1.1 to one endpoint on the request's own goroutine. It
-// takes requests whose body is at hand, and which ask for no upgrade.
+// fastTransport speaks HTTP/1.1 to one endpoint on the request's own goroutine. It takes only
+// requests that have no body or a small one, and that ask for no upgrade.
 type fastTransport struct {
 	endpoint *endpoint
-	// sentExtraBytes says that the server has once sent more than it announced.
+	// sentExtraBytes says that the server has at some time sent bytes after a response's end.
+	// From then on every idle connection is checked before reuse.
 	sentExtraBytes atomic.Bool
 
+	// mu guards the fields below, and the connections in idle.
 	mu sync.Mutex
 	// idle is oldest first.
 	idle []*fastConn
-	// busy counts the requests under way.
+	// busy counts the calls of getConn that putConn has not yet matched.
 	busy int
-	// sweeper is set while a sweep is due.
+	// sweeper is nil unless a sweep is scheduled. One is scheduled whenever idle is not empty.
 	sweeper *time.Timer
 }
 
-// recentUseWindow is how long a connection to a busy server is trusted to have stayed quiet.
+// recentUseWindow is how long after its last response a connection may be reused without a check.
 const recentUseWindow = 2 * time.Millisecond
 
-// getConn counts a request as under way, and returns an idle connection for it, or nil.
+// getConn returns an idle connection, or nil if the caller must dial.
+// Either way the caller must call putConn afterwards.
 //
-// Nothing reads an idle connection, so take looks whether the server has closed
-// it or written to it. That costs a system call, which is saved only where the
-// server is busy, has never misbehaved and used the connection a moment ago, and
-// the request could be sent again.
+// No goroutine reads an idle connection, so getConn checks whether the server has closed it or written to it. It
+// skips that system call only if other requests are under way, the server has never sent extra bytes, the
+// connection was used within recentUseWindow, and the request is safe to resend.
 func (t *fastTransport) getConn(x *Exchange, at monotime.Time) *fastConn {
 	t.mu.Lock()
 	t.busy++
@@ -55,7 +57,7 @@ func (t *fastTransport) getConn(x *Exchange, at monotime.Time) *fastConn {
 	return nil
 }
 
-// putConn ends a request, and keeps its connection unless that is nil.
+// putConn ends a request. It keeps c for reuse if there is room, and closes it if not. c may be nil.
 func (t *fastTransport) putConn(c *fastConn) {
 	t.mu.Lock()
 	t.busy--

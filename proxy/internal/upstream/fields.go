@@ -19,7 +19,8 @@ func addEndToEnd(header, response http.Header) {
 	}
 }
 
-// addValues never writes into what header held, which its owner may share between responses.
+// addValues appends values to a header. It copies the slice that header already
+// holds, which the caller may share between responses.
 func addValues(header http.Header, name string, values []string) {
 	if held := header[name]; len(held) > 0 {
 		values = append(held[:len(held):len(held)], values...)
@@ -27,7 +28,7 @@ func addValues(header http.Header, name string, values []string) {
 	header[name] = values
 }
 
-// replaces reports whether a request's field is one that the leg writes itself.
+// replaces reports whether a request's field is one that the transport writes itself.
 func (t *target) replaces(name string) bool {
 	switch name {
 	case "Host", "Content-Length", "Transfer-Encoding", "Trailer":
@@ -40,7 +41,8 @@ func (t *target) replaces(name string) bool {
 
 func (x *Exchange) host() string { return cmp.Or(x.Request.Host, x.attempt.destination.host) }
 
-// safeStart reports whether nothing in the request line or Host could be read as more than it is.
+// safeStart reports whether the method, target and Host can be written out as they are, with
+// no byte that would end or split the request line or a header.
 func (r *Request) safeStart() bool {
 	return httpguts.ValidHeaderFieldName(r.Method) && visible(r.Path) && strings.IndexByte(r.Path, '?') < 0 &&
 		visible(r.Query) && httpguts.ValidHostHeader(r.Host)

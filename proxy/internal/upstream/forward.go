@@ -41,8 +41,8 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 	}
 }
 
-// try makes one attempt. A server may close an idle connection just as it is
-// reused, which is not held against it, and earns it a new connection.
+// try makes one attempt. If the server closed an idle connection just as it was reused, try
+// sends the request once more on a new connection, provided that is safe.
 func (x *Exchange) try() *Failure {
 	x.Trace.Server = x.attempt.destination.endpoint.address
 	x.Trace.Attempts++
@@ -57,13 +57,14 @@ func (x *Exchange) try() *Failure {
 		if failure.Reason != ServerFailed || !x.attempt.stale || x.attempt.fresh || !x.mayRetry() || !x.body.rewind() {
 			return failure
 		}
-		// sent stays: what one connection may have delivered, the next cannot take back.
+		// attempt.sent is not cleared, because the first connection may have delivered the request.
 		x.attempt.fresh = true
 		x.attempt.stale = false
 	}
 }
 
-// recordAttempt reports the attempt to the pool, and says whether another server might do better.
+// recordAttempt counts the attempt's result towards the server's ejection, and reports whether another server
+// might do better. Failures caused by the client or by a stale connection are not counted.
 func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	s := x.attempt.settings
 	status := x.Response.Status
@@ -85,7 +86,7 @@ func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	return retry
 }
 
-// mayRetry is the rule on what may be sent again.
+// mayRetry reports whether the request may be sent again: either no server has seen it, or repeating it is safe.
 func (x *Exchange) mayRetry() bool { return !x.attempt.sent || x.safeToResend() }
 
 // safeToResend reports whether the request may go out again after a server has seen it.

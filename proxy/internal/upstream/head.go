@@ -11,7 +11,8 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
-// plainHead is the head of a final HTTP/1.1 response that can be read in one way only.
+// plainHead is the head of a final HTTP/1.1 response that has only one possible
+// reading. Any other head is called odd, and net/http parses it.
 type plainHead struct {
 	text   string
 	fields []fieldSpan
@@ -20,8 +21,11 @@ type plainHead struct {
 	length         int64
 	chunked, close bool
 	trailer        http.Header
-	// pragma says that the first Pragma is no-cache, from which net/http infers a Cache-Control.
-	pragma, sawPragma, sawCacheControl bool
+	// pragma says that the first Pragma is no-cache. If there is no
+	// Cache-Control, addTo then adds one, as net/http does.
+	pragma          bool
+	sawPragma       bool
+	sawCacheControl bool
 }
 
 // fieldSpan locates a field in the head, which is no longer than responseBufferSize.
@@ -44,8 +48,8 @@ var tokenBytes, valueBytes = func() (token, value [256]bool) {
 	return token, value
 }()
 
-// parse reads the head at the start of data, and returns its size. It puts
-// names in their canonical case in place, which changes nothing for another reader.
+// parse reads the head at the start of data, and returns its size. It rewrites header names in data to
+// their canonical case, which does no harm if net/http then parses the same bytes.
 func (h *plainHead) parse(data []byte) (size int, parsed parseResult) {
 	*h = plainHead{fields: h.fields[:0], length: -1}
 	for first := true; ; first = false {
@@ -102,7 +106,8 @@ func (h *plainHead) parseField(line []byte, offset int) bool {
 	return allValueBytes(line[start:end]) && h.interpret(line[:colon], line[start:end])
 }
 
-// interpret notes what a field says about the message, and reports false if that is in any doubt.
+// interpret records what a field says about the message's framing. It
+// reports false if the field makes the head odd.
 func (h *plainHead) interpret(name, value []byte) bool {
 	switch string(name) {
 	case "Content-Length":
@@ -178,7 +183,7 @@ func parseDecimal(digits []byte) (n int64) {
 	return n
 }
 
-// equalFold folds ASCII alone: to Unicode, the Kelvin sign is a "k".
+// equalFold compares ignoring ASCII case only. bytes.EqualFold would take the Kelvin sign (U+212A) for a "k".
 func equalFold(text []byte, lower string) bool {
 	if len(text) != len(lower) {
 		return false

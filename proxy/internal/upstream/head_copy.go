@@ -13,14 +13,16 @@ import (
 // headCopy keeps the head of a final response as net/http reads it. net/http deletes a
 // Connection field that holds "close", and with it the names of the other hop-by-hop fields.
 type headCopy struct {
-	mu      sync.Mutex
+	// mu guards all fields, since net/http reads the connection on a goroutine of its own.
+	mu sync.Mutex
+	// copying is true from start until the final response's head has ended.
 	copying bool
 	head    []byte
 	// line is where the last line of head starts.
 	line int
 }
 
-// start must come before the first byte of a response.
+// start must be called before the first byte of a response is read.
 func (h *headCopy) start() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -32,7 +34,8 @@ func (h *headCopy) start() {
 	h.line = 0
 }
 
-// add relies on the reader of the response to bound its head.
+// add copies data until the final head has ended, and discards the heads of 1xx responses. It has no
+// size limit of its own: the response's reader stops at maxResponseHead.
 func (h *headCopy) add(data []byte) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -77,7 +80,7 @@ func (h *headCopy) dropHopByHop(response *http.Response) {
 	}
 }
 
-// copyingConn lies between net/http's HTTP/1.1 and any TLS.
+// copyingConn copies response heads as net/http reads them. It wraps any TLS, so that it sees plain text.
 type copyingConn struct {
 	net.Conn
 	headCopy

@@ -22,7 +22,7 @@ import (
 // maxCheckedBody is how much of a check's response is searched for expect_body.
 const maxCheckedBody = 64 << 10
 
-// health is what active checks have found of a server.
+// health is what active checks have found out about a server. The pool's mutex guards it.
 type health struct {
 	down bool
 	// streak counts the checks in a row that disagree with down.
@@ -30,7 +30,7 @@ type health struct {
 	// result describes the last check, and is empty before the first.
 	result string
 
-	// checking is the settings that the running checker follows.
+	// checking is the settings that the running checker uses, or nil if none runs. stop ends that checker.
 	checking *settings
 	stop     context.CancelFunc
 }
@@ -42,8 +42,8 @@ func (h *health) stopChecking() {
 	}
 }
 
-// record counts one check, and reports whether it changes the verdict. A server
-// is presumed to be up, so it has earned no patience if its first check fails.
+// record counts one check, and reports whether it changed h.down. A new server counts as healthy. If its first
+// check fails it is marked unhealthy at once, without waiting for check.Fall failures.
 func (h *health) record(check *policy.HealthCheck, err error) bool {
 	needed := int(check.Fall)
 	if h.down {
@@ -67,7 +67,8 @@ func (h *health) record(check *policy.HealthCheck, err error) bool {
 	return true
 }
 
-// syncHealthCheck sees that sv is checked as s says. A disabled server is left in peace.
+// syncHealthCheck starts, restarts or stops the server's checker to match s. A
+// disabled server is not checked. p.mu must be held.
 func (p *Pool) syncHealthCheck(s *settings, sv *server) {
 	switch {
 	case s.HealthCheck == nil || sv.mode == policy.Disabled:

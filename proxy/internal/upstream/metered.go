@@ -11,11 +11,13 @@ import (
 	"time"
 )
 
-// meteredConn lies under net/http's HTTP/1.1, and knows whether a request can have reached the server.
+// meteredConn wraps the socket under net/http's HTTP/1.1. It counts the bytes written, to
+// tell whether a failed request can have reached the server.
 type meteredConn struct {
 	net.Conn
 	written atomic.Int64
-	// reset says that the server broke the connection off, which tells nothing of what it had read.
+	// reset says that the connection was reset. The count of unacknowledged
+	// bytes then does not show what the server read.
 	reset atomic.Bool
 
 	closing sync.Once
@@ -65,8 +67,8 @@ func (c *meteredConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Write holds back its error for a moment. A server that refuses an upload
-// answers and hangs up, and net/http would drop the answer if the error came first.
+// Write delays a write error by up to a second. A server that refuses an upload sends its response and
+// closes, and net/http would discard that response if it saw the write error first.
 func (c *meteredConn) Write(p []byte) (int, error) {
 	c.written.Add(int64(len(p)))
 	n, err := c.Conn.Write(p)
@@ -75,7 +77,8 @@ func (c *meteredConn) Write(p []byte) (int, error) {
 		if !errors.Is(err, syscall.EPIPE) && !errors.Is(err, net.ErrClosed) {
 			c.reset.Store(true)
 		}
-		// TLS writes a farewell as it closes, and nothing waits to be read then.
+		// A write this small is taken for TLS's close_notify. No response is
+		// awaited then, so its error is not delayed.
 		const maxCloseNotifySize = 64
 		if len(p) > maxCloseNotifySize {
 			select {

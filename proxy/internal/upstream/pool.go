@@ -18,22 +18,29 @@ import (
 
 // Pool is a backend's servers. Its load and health are this node's own.
 type Pool struct {
-	pools    *Pools
+	pools *Pools
+	// settings is replaced only while mu is held, but may be read without it.
 	settings atomic.Pointer[settings]
-	// single is the server of a route's url. There is nothing to choose then, so no state is kept.
+	// single is set if the pool stands for a route's url. Such a pool has one
+	// server, and keeps no load, ejection or queue.
 	single *server
 
-	mu        sync.Mutex
+	// mu guards the fields below, and the state of each server.
+	mu sync.Mutex
+	// source and overrides are the policy's objects as last configured.
+	// Their addresses tell whether they have changed.
 	source    *policy.Backend
 	overrides *policy.BackendOverride
 	servers   []*server
-	// queue holds a *waiter for each request that found no room, oldest first.
+	// queue holds a *waiter for each request that found its servers full, oldest
+	// first. Whatever may free a server must call dispatch.
 	queue list.List
 	// discovered holds the last addresses that each name led to.
 	discovered map[lookup][]address
-	// discovering says that the first look-up has not ended.
+	// discovering says that the first look-up has not ended. Until then a request
+	// that finds no server queues instead of failing.
 	discovering bool
-	// generation ends when the backend changes, and its background work with it.
+	// generation is cancelled when the backend changes or is deleted, which stops its discovery and health checks.
 	generation    context.Context
 	endGeneration context.CancelFunc
 }
@@ -62,21 +69,27 @@ type server struct {
 	cookie string
 	seed   uint64
 
-	destination    *destination
-	mode           policy.Mode
-	weight         int
-	backup         bool
-	tier           uint16
+	destination *destination
+	// mode is empty unless an operator has drained or disabled the server.
+	mode   policy.Mode
+	weight int
+	backup bool
+	// tier is how far its SRV priority is behind the best one, or 0.
+	tier uint16
+	// maxConnections caps active. 0 means no cap.
 	maxConnections int
 
+	// active counts the assignments that have not been released.
 	active int
-	// credit is its standing in smooth weighted round robin.
+	// credit is its current weight in smooth weighted round robin. The server with the most goes next.
 	credit             float64
 	requests, failures uint64
-	// fails counts failures in a row. ejectedUntil is 0 once it has answered since.
-	fails        int
+	// fails counts failed attempts in a row. At max_fails the server is ejected.
+	fails int
+	// ejectedUntil is 0 unless the server is ejected. Once it has passed, one request may try the server. Only a
+	// successful attempt, or health checks that find the server healthy again, set it back to 0.
 	ejectedUntil monotime.Time
-	// recovered is when its slow start began.
+	// recovered is when its slow start began, or 0 if it has had none.
 	recovered monotime.Time
 	health    health
 }
@@ -138,8 +151,8 @@ type member struct {
 	tier, share uint16
 }
 
-// rebuild makes the servers match the backend, the overrides and what was
-// discovered. A server that keeps its name and address keeps its state.
+// rebuild makes the servers match the backend, the overrides and what was discovered. A server
+// that keeps its name and address keeps its state. p.mu must be held.
 func (p *Pool) rebuild() {
 	s := p.settings.Load()
 	at := monotime.Now()
@@ -190,7 +203,7 @@ func (sv *server) configure(s *settings, m member, overrides *policy.BackendOver
 	sv.maxConnections = int(min(cmp.Or(m.MaxConnections, s.MaxConnections), 1<<30))
 }
 
-// report notes how a server did on one attempt.
+// report counts one attempt towards its server's ejection, and logs a change. fault is nil for a success.
 func (p *Pool) report(assigned assignment, fault error) {
 	if p.single != nil || (fault == nil && !assigned.wasFailing) {
 		return
@@ -202,7 +215,7 @@ func (p *Pool) report(assigned assignment, fault error) {
 	}
 }
 
-// countResult reports whether the server has just gone onto the bench, or left it.
+// countResult updates the server's failure counts, and reports whether it has just been ejected or restored.
 func (p *Pool) countResult(sv *server, fault error) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()

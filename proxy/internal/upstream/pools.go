@@ -2,9 +2,7 @@ package upstream
 
 import (
 	"context"
-	"runtime"
 	"sync"
-	"weak"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -25,11 +23,12 @@ type Pools struct {
 	endpoints   interner[endpointKey, endpoint]
 	credentials interner[policy.BackendTLS, credentials]
 
-	// background is the life of discovery and health checks.
+	// background is cancelled by Close, which stops discovery and health checks. workers counts their goroutines.
 	background context.Context
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
 
+	// mu guards state and named. It is taken before any Pool's mu.
 	mu    sync.Mutex
 	state *policy.State
 	named map[string]*Pool
@@ -94,45 +93,4 @@ func (ps *Pools) Close() {
 	for _, e := range ps.endpoints.all() {
 		e.closeIdle()
 	}
-}
-
-// interner shares one value for each key, for as long as anything uses it.
-type interner[K comparable, V any] struct {
-	mu     sync.Mutex
-	values map[K]weak.Pointer[V]
-}
-
-func (in *interner[K, V]) get(key K, create func() *V) *V {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	value := in.values[key].Value()
-	if value == nil {
-		if in.values == nil {
-			in.values = map[K]weak.Pointer[V]{}
-		}
-		value = create()
-		in.values[key] = weak.Make(value)
-		runtime.AddCleanup(value, in.forget, key)
-	}
-	return value
-}
-
-func (in *interner[K, V]) forget(key K) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if in.values[key].Value() == nil {
-		delete(in.values, key)
-	}
-}
-
-func (in *interner[K, V]) all() []*V {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	var all []*V
-	for _, pointer := range in.values {
-		if value := pointer.Value(); value != nil {
-			all = append(all, value)
-		}
-	}
-	return all
 }

@@ -10,11 +10,12 @@ import (
 // waiter is a request in a pool's queue.
 type waiter struct {
 	hints pickHints
-	// granted gets one lease, which has no server if none is left to wait for.
+	// granted receives at most one assignment, so sending never blocks. Its server
+	// is nil if no usable server is left to wait for.
 	granted chan assignment
 }
 
-// acquire takes a place on a server, waiting its turn if all are full.
+// acquire assigns the request to a server. If the servers are full, it waits in the queue.
 func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (assignment, *Failure) {
 	if p.single != nil {
 		return assignment{server: p.single, destination: p.single.destination, settings: p.pools.defaults}, nil
@@ -43,6 +44,7 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 		p.mu.Lock()
 		p.queue.Remove(element)
 		p.mu.Unlock()
+		// dispatch may have assigned a server just as the wait ended.
 		if len(queued.granted) > 0 {
 			p.release((<-queued.granted).server)
 		}
@@ -73,7 +75,7 @@ func (assigned assignment) failure() *Failure {
 	return nil
 }
 
-// assign takes a place on sv, which may be nil.
+// assign counts one more active request on sv, which may be nil. The pool's mutex must be held.
 func (sv *server) assign(s *settings, at monotime.Time) assignment {
 	if sv == nil {
 		return assignment{}
@@ -81,12 +83,14 @@ func (sv *server) assign(s *settings, at monotime.Time) assignment {
 	sv.active++
 	sv.requests++
 	if sv.ejectedUntil != 0 && at >= sv.ejectedUntil {
-		// One request finds out whether it is back. The rest stay away meanwhile.
+		// The ejection has run out, and this request tests the server. Extend the ejection so
+		// that other requests stay away until the result is known.
 		sv.ejectedUntil = at.Add(time.Duration(*s.FailTimeout))
 	}
 	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
 }
 
+// release ends an assignment to sv, and gives the room to a waiting request.
 func (p *Pool) release(sv *server) {
 	if p.single != nil || sv == nil {
 		return
@@ -99,9 +103,9 @@ func (p *Pool) release(sv *server) {
 	p.mu.Unlock()
 }
 
-// dispatch serves the waiters that can be served, oldest first.
+// dispatch assigns servers to the waiters that can have one, oldest first. p.mu must be held.
 func (p *Pool) dispatch(at monotime.Time) {
-	// Once a request with no wishes must wait, so must all others like it.
+	// Requests with no hints all have the same choice of servers. Once one of them must wait, skip the others.
 	plainMustWait := false
 	for element := p.queue.Front(); element != nil; {
 		current := element
@@ -121,7 +125,7 @@ func (p *Pool) dispatch(at monotime.Time) {
 	}
 }
 
-// markTried adds the leased server to those tried, and reports whether the request may try one more.
+// markTried adds the assigned server to those tried, and reports whether the request may try another.
 func (p *Pool) markTried(assigned assignment, hints *pickHints) bool {
 	if p.single != nil {
 		return false

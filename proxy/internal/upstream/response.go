@@ -12,7 +12,7 @@ import (
 	"net/textproto"
 )
 
-// responseBufferSize is also net/http's, so both have the same bound on trailers.
+// responseBufferSize equals net/http's buffer size, so that both transports accept trailers up to the same size.
 const responseBufferSize = 4 << 10
 
 var (
@@ -20,8 +20,8 @@ var (
 	errBadTrailer   = errors.New("the response's trailers are too large or malformed")
 )
 
-// responseReader reads one HTTP/1.1 response. It reads a head that is plain
-// beyond doubt by itself, and leaves any other to net/http.
+// responseReader reads one HTTP/1.1 response. It parses a plainHead by
+// itself, and leaves any other head to net/http.
 type responseReader struct {
 	source *countingReader
 	buffer *bufio.Reader
@@ -29,18 +29,21 @@ type responseReader struct {
 	// odd is the response, if net/http read it.
 	odd *http.Response
 
-	// left counts down a body of known length. Any other body is read from body.
-	left                int64
-	body                io.Reader
-	done                bool
-	keepAlive, bodiless bool
+	// left is the number of bytes still to come of a body of known length. It is used only if body is nil.
+	left int64
+	body io.Reader
+	// done says that the whole response has been read, trailers included.
+	done bool
+	// keepAlive says that the head allows the connection to be reused.
+	keepAlive bool
+	bodiless  bool
 }
 
-// countingReader counts bytes, and fails past its limit.
+// countingReader counts the bytes read, and fails once it has read maxCount.
 type countingReader struct {
 	io.Reader
 	count, maxCount int64
-	// head, if it is set, sees what is read.
+	// head, if it is set, gets a copy of what is read.
 	head *headCopy
 }
 
@@ -152,7 +155,8 @@ func (r *responseReader) framePlain(method string, response *Response) {
 	}
 }
 
-// frameOdd does not keep the connection: what follows an odd response is in doubt.
+// frameOdd prepares to read the body of a response that net/http parsed. It leaves keepAlive
+// false, because the server may disagree about where such a response ends.
 func (r *responseReader) frameOdd(method string, odd *http.Response, response *Response) {
 	r.source.maxCount = math.MaxInt64
 	r.odd = odd
@@ -169,7 +173,7 @@ func (r *responseReader) addHeader(header http.Header) {
 	}
 }
 
-// readBody returns io.EOF with the last bytes where it can, which saves the caller a round.
+// readBody returns io.EOF together with the last bytes where it can, which saves the caller a call.
 func (r *responseReader) readBody(p []byte, response *Response) (n int, err error) {
 	switch {
 	case r.done:

@@ -16,10 +16,11 @@ import (
 // disconnectWatchDelay is about how long a request runs before anything watches for its client to leave.
 const disconnectWatchDelay = 50 * time.Millisecond
 
-// socket lies under the lean leg, and under its TLS. It spends one system call
-// on a request and one on its response: the request waits in pending until the
-// response is asked for, and is written from inside that read, which can then
-// wait for the answer without first finding that there is none.
+// socket is the connection under the fast transport and its TLS. It makes one system call for a request and one
+// for its response. The request stays in pending until the response is read, and is written from inside that
+// RawConn.Read. The read can then wait for the poller at once, without a first read that finds nothing.
+//
+// One goroutine uses a socket at a time, so it has no lock.
 type socket struct {
 	net.Conn
 	raw syscall.RawConn
@@ -27,7 +28,8 @@ type socket struct {
 	step func(fd uintptr) bool
 	poll func(fd uintptr)
 
-	mode    socketMode
+	mode socketMode
+	// pending is the part of the request that has not been written yet.
 	pending []byte
 	// into, got and errno are the argument and results of step and poll.
 	into  []byte
@@ -36,15 +38,20 @@ type socket struct {
 
 	// written and received count the bytes of the current request.
 	written, received int64
-	// reset says that the server broke the connection off, which tells nothing of what it had read.
+	// reset says that the connection was reset. The count of unacknowledged
+	// bytes then does not show what the server read.
 	reset bool
 	// drained says that the last read took all that the kernel held.
 	drained bool
 
+	// ctx is the current request's, and is nil between requests.
 	ctx context.Context
-	// timeoutAt is when the server's silence becomes a failure; 0 is never. deadline is what Conn was last told.
-	timeoutAt, deadline monotime.Time
-	// unwatch is set once the request has lasted long enough to be watched.
+	// timeoutAt is when a read fails with errResponseTimeout. 0 means never.
+	timeoutAt monotime.Time
+	// deadline is the read deadline last set on Conn. Until the request is watched
+	// it is a near one, whose expiry starts the watch.
+	deadline monotime.Time
+	// unwatch is nil until watch has been called for the current request.
 	unwatch func() bool
 }
 
@@ -53,11 +60,13 @@ type socketMode uint8
 const (
 	// modePlain leaves the connection as it is, for the TLS handshake.
 	modePlain socketMode = iota
-	// modeGather keeps writes for the next read.
+	// modeGather collects writes in pending.
 	modeGather
+	// modeExchange sends pending at the next read, and waits for the response.
 	modeExchange
-	// modePoll reads what the kernel holds, and modeNoRead not even that. Neither waits.
+	// modePoll reads what the kernel holds, without waiting.
 	modePoll
+	// modeNoRead makes every read return errWouldBlock, to find out whether TLS has buffered bytes.
 	modeNoRead
 )
 
@@ -72,7 +81,8 @@ func (s *socket) attach(conn net.Conn) net.Conn {
 	return s
 }
 
-// begin readies the socket for a request. Under load, one deadline serves many.
+// begin readies the socket for a request. It moves the read deadline only if that is about
+// to expire, so on a busy connection many requests share one.
 func (s *socket) begin(ctx context.Context, at, timeoutAt monotime.Time) {
 	s.ctx = ctx
 	s.timeoutAt = timeoutAt
@@ -84,7 +94,7 @@ func (s *socket) begin(ctx context.Context, at, timeoutAt monotime.Time) {
 	}
 }
 
-// end reports whether the connection is still open.
+// end stops watching the client, and reports false if the watch has already closed the connection.
 func (s *socket) end() bool {
 	open := s.unwatch == nil || s.unwatch()
 	if s.unwatch != nil {
@@ -102,7 +112,7 @@ func (s *socket) setDeadline(deadline monotime.Time) {
 	_ = s.SetReadDeadline(deadline.Deadline()) // on a closed connection, the read fails too
 }
 
-// watch closes the connection if the client leaves.
+// watch arranges for the connection to be closed if the client disconnects, and sets the real deadline.
 func (s *socket) watch() {
 	if s.unwatch == nil {
 		conn := s.Conn
@@ -155,6 +165,8 @@ func (s *socket) Read(p []byte) (n int, err error) {
 	return s.got, nil
 }
 
+// await sends the pending request and waits for bytes of the response. If the near
+// deadline expires first, it starts watching the client and waits on.
 func (s *socket) await() error {
 	for {
 		if s.timeoutAt != s.deadline && (s.unwatch != nil || (s.timeoutAt != 0 && s.timeoutAt < s.deadline)) {
@@ -178,8 +190,8 @@ func (s *socket) await() error {
 	}
 }
 
-// sendOrReceive reports false to wait until the socket is readable. Whatever
-// answers the write arrives after it, so the wait cannot miss it.
+// sendOrReceive is the callback of RawConn.Read, and reports false to wait until the socket is readable. After a
+// complete write it waits without reading: the response can only arrive later, so the poller cannot miss it.
 func (s *socket) sendOrReceive(fd uintptr) bool {
 	if len(s.pending) > 0 {
 		n, errno := rawsocket.Send(fd, s.pending)

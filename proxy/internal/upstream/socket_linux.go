@@ -8,9 +8,9 @@ import (
 
 const fastSupported = true
 
-// unacknowledged counts the bytes that the peer's kernel has not confirmed, or
-// none if that cannot be known. A peer that closed in good order without
-// confirming them had closed before they came, so its program never saw them.
+// unacknowledged returns how many written bytes the peer's TCP has not acknowledged, or 0 if that
+// cannot be known. If the peer closed without a reset and left bytes unacknowledged, it had
+// closed before they arrived, so its program never read them.
 func unacknowledged(conn net.Conn) (count int64) {
 	tcp, ok := conn.(*net.TCPConn)
 	if !ok {

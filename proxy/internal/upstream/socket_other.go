@@ -4,7 +4,7 @@ package upstream
 
 import "net"
 
-// The lean leg relies on how Linux reports that a socket is ready.
+// The fast transport relies on how Linux reports that a socket is ready.
 const fastSupported = false
 
 func unacknowledged(net.Conn) int64 { return 0 }

@@ -71,13 +71,15 @@ type stdCall struct {
 	watchdog *watchdog
 	result   *http.Response
 
+	// mu guards the fields below, which net/http's trace hooks set.
 	mu sync.Mutex
-	// client is nil once the caller may no longer be called.
+	// client is set to nil when RoundTrip returns, so that a late 1xx response is not passed on.
 	client        Client
 	informational int
 	connected     monotime.Time
-	// conn is the HTTP/1.1 connection in use, and mark what had been written to it before.
-	conn                   *meteredConn
+	// conn is the HTTP/1.1 connection in use, and is nil for HTTP/2.
+	conn *meteredConn
+	// mark is how many bytes had been written to conn before this request.
 	mark                   int64
 	head                   *headCopy
 	reused, sent, answered bool
@@ -141,7 +143,8 @@ func (t *stdTransport) request(call *stdCall) (*http.Request, error) {
 	} else if whole := slices.Clone(x.body.whole); whole != nil {
 		out.Body = io.NopCloser(bytes.NewReader(whole))
 		if t.http2 {
-			// HTTP/2 only repeats what the server says that it has not processed.
+			// GetBody lets net/http resend the request. Over HTTP/2 it does so only if
+			// the server says that it has not processed it.
 			out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(whole)), nil }
 		}
 	}
@@ -165,14 +168,15 @@ func (t *stdTransport) url(path, query string) (*url.URL, error) {
 
 func outgoingHeader(r *Request, t *target) (header http.Header, safe bool) {
 	header = make(http.Header, len(r.Header)+2)
-	header["User-Agent"] = nil // or net/http would name itself
+	header["User-Agent"] = nil // or net/http would add its own
 	for name, values := range r.Header {
 		if t.replaces(name) {
 			continue
 		} else if !safeField(name, values) {
 			return nil, false
 		}
-		// net/http would repeat a POST that has such a field, in this spelling.
+		// net/http resends any request that has an Idempotency-Key or X-Idempotency-Key header. It looks only
+		// for the canonical spelling, so lower case leaves the decision to mayRetry.
 		if r.ContentLength == 0 && !idempotent(r.Method) && strings.HasSuffix(name, "Idempotency-Key") {
 			name = strings.ToLower(name)
 		}
@@ -232,7 +236,7 @@ func inform(client Client, status int, fields http.Header) {
 	}
 }
 
-// recordProgress tells the exchange how far the attempt got.
+// recordProgress sets the exchange's timings, and whether the attempt was sent or stale.
 func (c *stdCall) recordProgress(began monotime.Time, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -249,6 +253,7 @@ func (c *stdCall) recordProgress(began monotime.Time, err error) {
 	x.attempt.sent = x.attempt.sent || c.sent || err == nil
 }
 
+// accept checks the response's status, and sets the exchange's Response.
 func (c *stdCall) accept() error {
 	x := c.x
 	result := c.result
@@ -320,41 +325,5 @@ func (c *stdCall) close() {
 	c.cancel(nil)
 	if c.result != nil {
 		_ = c.result.Body.Close()
-	}
-}
-
-// watchdog barks when a server has neither answered nor taken any of the body for too long.
-type watchdog struct {
-	expire func()
-
-	mu      sync.Mutex
-	timeout time.Duration
-	timer   *time.Timer
-}
-
-// set starts the watch, or ends it if timeout is 0.
-func (w *watchdog) set(timeout time.Duration) {
-	w.mu.Lock()
-	w.timeout = timeout
-	w.mu.Unlock()
-	w.pause()
-	w.resume()
-}
-
-func (w *watchdog) pause() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.timer != nil {
-		w.timer.Stop()
-	}
-}
-
-func (w *watchdog) resume() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.timeout > 0 && w.timer == nil {
-		w.timer = time.AfterFunc(w.timeout, w.expire)
-	} else if w.timeout > 0 {
-		w.timer.Reset(w.timeout)
 	}
 }

@@ -82,7 +82,7 @@ func argumentName(argument string) string {
 	return unescape(argument)
 }
 
-// unescape lets a bad escape stand for itself, as lenient servers do.
+// unescape decodes part of a query. It leaves a malformed escape as it is, as lenient servers do.
 func unescape(text string) string {
 	if !strings.ContainsAny(text, "%+") {
 		return text

@@ -1,0 +1,46 @@
+// Package upstream takes a request to one of a backend's servers and returns
+// the response. It keeps the connections, load and health of servers, which
+// outlast a change of policy and belong to this node alone.
+//
+// # Terms
+//
+//   - A [Pool] is one backend's servers. [Pools] holds a node's pools and follows the policy.
+//   - An endpoint holds the connections to one address. Servers with the same
+//     address and connection settings share it, even across backends.
+//   - An [Exchange] is one request and its response. It makes one attempt on each server that it tries.
+//   - An assignment is the server chosen for an attempt. It counts as load until it is released.
+//   - A server is ejected after max_fails failed attempts in a row, and is then
+//     used only if there is no other. It is unhealthy (health.down) when its
+//     active health checks fail, and is then not used at all.
+//
+// # A request
+//
+//	Pool.Do
+//	  requestBody.open    read a small body whole, or prepare to stream it
+//	  Pool.acquire        choose a server, or wait in the queue    <---+
+//	  Exchange.try        fastTransport or stdTransport                |
+//	  recordAttempt       count the result towards ejection            |
+//	  mayRetry, markTried, rewind: if all allow another attempt -------+
+//	Exchange.Read         the response's body
+//	Exchange.Close        release the connection and the assignment
+//
+// [Pool.Dial] chooses and retries in the same way for a TCP listener.
+//
+// There are two transports on purpose. fastTransport speaks plain HTTP/1.1 on
+// the request's own goroutine, on Linux. stdTransport is net/http, and takes
+// streamed bodies, upgrades and HTTP/2. The tests run against both.
+//
+// # Invariants
+//
+//   - A request that a server may have seen is sent again only if its method is
+//     idempotent or its route opts in, and its whole body was kept.
+//   - A failure that the client caused never counts against a server.
+//   - fastTransport reuses a connection only after exactly one whole response came over it.
+//   - Once an Exchange is closed, nothing uses its Request, so the caller may reuse that.
+//
+// # Locks
+//
+// Pools.mu is taken before Pool.mu, and that before an interner's. Pool.mu
+// guards the choice of a server and all state of the servers. Neither is held
+// while waiting for the network. Every other mutex guards only the struct that it is in.
+package upstream
