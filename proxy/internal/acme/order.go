@@ -162,7 +162,7 @@ func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
 			return x509.ParseECPrivateKey(block.Bytes)
 		}
 	}
-	return nil, errors.New("the cluster holds no key for its account")
+	return nil, errors.New("the cluster holds no private key for its ACME account")
 }
 
 func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
@@ -192,7 +192,7 @@ func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
 	}
 	issued, err := encode(key, chain)
 	if pair := parsePair(issued); err == nil && (pair == nil || pair.Leaf.VerifyHostname(o.host) != nil) {
-		return "", errors.New("the authority sent a certificate for another key or host")
+		return "", errors.New("the CA sent a certificate for another private key or host")
 	}
 	return issued, err
 }
@@ -205,7 +205,7 @@ func (o *order) answerChallenge(ctx context.Context, url string) error {
 	}
 	i := slices.IndexFunc(authorization.Challenges, func(c *acme.Challenge) bool { return c.Type == "tls-alpn-01" })
 	if i < 0 {
-		return errors.New("the authority does not offer the tls-alpn-01 challenge")
+		return errors.New("the CA does not offer the tls-alpn-01 challenge")
 	}
 	key, err := newKey()
 	if err != nil {
@@ -220,7 +220,7 @@ func (o *order) answerChallenge(ctx context.Context, url string) error {
 		return err
 	}
 	if err := o.save(ctx); err != nil {
-		return fmt.Errorf("sharing the challenge: %w", err)
+		return fmt.Errorf("replicating the ACME challenge: %w", err)
 	}
 	if _, err := o.client.Accept(ctx, authorization.Challenges[i]); err != nil {
 		return err

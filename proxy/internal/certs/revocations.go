@@ -32,7 +32,7 @@ func parseRevocations(data []byte) (revocations, error) {
 	}
 	if wanted != 0 {
 		// pem.Decode skips a block that it cannot read, and the certificates in that list would be accepted again.
-		return nil, errors.New("one of the revocation lists is damaged or cut short")
+		return nil, errors.New("one of the revocation lists is damaged or truncated")
 	}
 	return revoked, nil
 }
@@ -40,7 +40,7 @@ func parseRevocations(data []byte) (revocations, error) {
 func (r revocations) add(der []byte) error {
 	list, err := x509.ParseRevocationList(der)
 	if err != nil {
-		return fmt.Errorf("this is not a revocation list of version 2, in PEM or DER form: %w", err)
+		return fmt.Errorf("the file is not a revocation list of version 2, in PEM or DER form: %w", err)
 	}
 	issuer := list.Issuer.String()
 	for _, entry := range list.RevokedCertificateEntries {

@@ -146,7 +146,7 @@ func (c *conn) applyProxyHeader(l *settings.Listener, proxied bool) error {
 		c.local = destination
 	}
 	if !c.admit(l) {
-		return errors.New("a limit on connections refused it")
+		return errors.New("the connection exceeds a max_connection setting")
 	}
 	return nil
 }
@@ -165,7 +165,7 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	state := secured.ConnectionState()
 	if certs.IsChallenge(&state) {
 		_ = secured.Close()
-		return nil, errors.New("it was an ACME challenge, which has been answered")
+		return nil, errors.New("the connection was an ACME challenge, which has been answered")
 	}
 	c.secure.Store(&state)
 	// server.refresh skips connections that are still in their handshake. If the files changed

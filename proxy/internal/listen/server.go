@@ -91,7 +91,7 @@ func (s *server) newLane() *fastlane.Server {
 		HeaderTimeout: s.fixed.headerTimeout, IdleTimeout: s.fixed.idleTimeout, SendTimeout: s.fixed.sendTimeout,
 	})
 	if err != nil {
-		s.logger.Debug("there is no fast lane on this system", "error", err)
+		s.logger.Debug("the fast lane is unavailable on this system", "error", err)
 	}
 	return lane
 }
@@ -141,7 +141,7 @@ func (s *server) followFiles() {
 		if err == nil {
 			failures = 0
 		} else if failures%60 == 2 {
-			s.logger.Error("cannot load the changed TLS files, so the last good ones stay in use", "error", err)
+			s.logger.Error("cannot load the changed TLS files; keeping the last good ones", "error", err)
 		}
 	}
 }

@@ -40,7 +40,7 @@ func parseTokenInfo(data []byte) (tokenInfo, error) {
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.UseNumber()
 	if !json.Valid(data) || decoder.Decode(&object) != nil || object == nil {
-		return tokenInfo{}, errors.New("the answer is not a JSON object")
+		return tokenInfo{}, errors.New("the response is not a JSON object")
 	}
 	s := tokenInfo{claims: traffic.Claims{}, active: object["active"] == true}
 	flatten(s.claims, "", object, 0)

@@ -66,13 +66,13 @@ func parseCheckResponse(framed []byte) (*ExternalResult, error) {
 	var r checkResponse
 	whole := len(framed) >= grpcPrefixSize && framed[0] == 0 && int64(binary.BigEndian.Uint32(framed[1:])) == int64(len(framed)-grpcPrefixSize)
 	if !whole || !json.Valid(framed[grpcPrefixSize:]) {
-		return nil, errors.New("the answer is not one uncompressed message of JSON")
+		return nil, errors.New("the response is not one uncompressed message of JSON")
 	}
 	// Unmarshal skips a field of the wrong type and returns an error. That makes an allow invalid. A
 	// denial still counts, because an error would admit the request under fail_open.
 	switch err := json.Unmarshal(framed[grpcPrefixSize:], &r); {
 	case r.Allowed && err != nil:
-		return nil, errors.New("a field of the answer has the wrong type")
+		return nil, errors.New("a field of the response has the wrong type")
 	case r.Allowed:
 		return &ExternalResult{Allowed: true, Header: headerOf(r.Headers)}, nil
 	case r.DeniedStatus < http.StatusOK || r.DeniedStatus > 599:

@@ -156,7 +156,7 @@ func (p *publishedKeys) run(f *fetch, result fetchResult, forToken bool) {
 		result.refetchAt = now.Add(fetchRetryDelay)
 	}
 	if err != nil {
-		p.logger.Warn("cannot fetch an issuer's keys", "has_older_keys", result.set != nil, "error", err)
+		p.logger.Warn("cannot fetch an issuer's signing keys (JWKS)", "has_older_keys", result.set != nil, "error", err)
 	}
 	if changed && len(set.keys) == 0 {
 		p.logger.Warn("an issuer's key set has no valid public key for signatures, so all its tokens are refused")
@@ -206,7 +206,7 @@ func discover(s *service, url, issuer string) (found discovery, err error) {
 	case (issuer != "" && found.Issuer != issuer) || (issuer == "" && strings.TrimSuffix(found.Issuer, "/") != base):
 		return found, fmt.Errorf("the document is for the issuer %.200q; if that is right, set issuer to it", found.Issuer)
 	case strings.HasPrefix(strings.ToLower(url), "https:") && !strings.HasPrefix(found.JWKSURI, "https:"):
-		return found, errors.New("the document came over TLS, but its keys would not")
+		return found, errors.New("the document came over HTTPS, but its jwks_uri is not an https URL")
 	}
 	return found, nil
 }
@@ -218,9 +218,9 @@ func parseKeySet(data []byte, issuer string) (*keySet, error) {
 	}
 	switch {
 	case json.Unmarshal(data, &document) != nil || document.Keys == nil:
-		return nil, errors.New("the answer is not a JSON Web Key Set")
+		return nil, errors.New("the response is not a JSON Web Key Set")
 	case len(document.Keys) > maxPublishedKeys:
-		return nil, fmt.Errorf("the set has more than %d keys", maxPublishedKeys)
+		return nil, fmt.Errorf("the JSON Web Key Set has more than %d keys", maxPublishedKeys)
 	}
 	set := &keySet{issuer: issuer, digest: sha256.Sum256([]byte(issuer))}
 	for _, text := range document.Keys {

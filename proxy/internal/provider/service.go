@@ -27,7 +27,7 @@ const (
 	maxIdleConnections = 256
 )
 
-var errTooLarge = fmt.Errorf("the answer is larger than %d bytes", maxResponseSize)
+var errTooLarge = fmt.Errorf("the response is larger than %d bytes", maxResponseSize)
 
 // service calls the server behind a provider. It follows no redirect.
 type service struct {

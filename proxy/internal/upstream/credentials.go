@@ -71,7 +71,7 @@ func (c *credentials) config(ctx context.Context, serverName, protocol string) (
 		case <-loading:
 		case <-timedOut:
 		case <-ctx.Done():
-			return nil, fmt.Errorf("loading TLS material: %w", ctx.Err())
+			return nil, fmt.Errorf("loading the TLS certificates: %w", ctx.Err())
 		}
 	}
 	c.mu.Lock()
@@ -100,7 +100,7 @@ func (c *credentials) refreshIfDue() (loading <-chan struct{}, haveOld bool) {
 func (c *credentials) refresh() {
 	config, digest, err := c.load()
 	if err != nil {
-		c.logger.Warn("cannot load TLS material", "error", err)
+		c.logger.Warn("cannot load the TLS CA, client certificate or private key", "error", err)
 	}
 	lifetime := fileLifetime
 	if err == nil && (isURL(c.source.CAFile) || isURL(c.source.CertFile) || isURL(c.source.KeyFile)) {
@@ -181,7 +181,7 @@ func openPEM(file schema.Path) (io.ReadCloser, error) {
 	}
 	if response.StatusCode != http.StatusOK {
 		_ = response.Body.Close()
-		return nil, fmt.Errorf("its URL answered with status %d", response.StatusCode)
+		return nil, fmt.Errorf("the URL answered with status %d", response.StatusCode)
 	}
 	return response.Body, nil
 }

@@ -119,7 +119,7 @@ func (p *Pool) discover(ctx context.Context, s *settings, lookups []lookup) {
 			round.Go(func() {
 				err := p.refresh(ctx, l, resolvers)
 				if err != nil && !failing[i] && ctx.Err() == nil {
-					p.logger().Warn("cannot discover servers; keeping the last ones", "name", l.name, "error", err)
+					p.logger().Warn("DNS discovery failed; keeping the last known servers", "name", l.name, "error", err)
 				}
 				failing[i] = err != nil
 			})
@@ -165,7 +165,7 @@ func (l lookup) resolve(ctx context.Context, resolvers []*net.Resolver) ([]addre
 		return l.hosts(ctx, r)
 	})
 	if len(found) == 0 {
-		return nil, cmp.Or(err, fmt.Errorf("%s leads to no server", l.name))
+		return nil, cmp.Or(err, fmt.Errorf("%s resolves to no server", l.name))
 	}
 	return found, nil
 }

@@ -80,7 +80,7 @@ func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	var fault error
 	retry = slices.Contains(s.RetryStatusCodes, status)
 	if retry || slices.Contains(s.FailStatusCodes, status) {
-		fault = fmt.Errorf("it answered with status %d", status)
+		fault = fmt.Errorf("the server answered with status %d", status)
 	}
 	x.pool.report(x.attempt.assignment, fault)
 	return retry
@@ -123,7 +123,7 @@ const maxInformational = 32
 var (
 	errTooManyInformational = errors.New("too many 1xx responses")
 	errUnwantedUpgrade      = errors.New("the server switched to a protocol that was not asked for")
-	errBadStatus            = errors.New("the status is below 100")
+	errBadStatus            = errors.New("the response's status is below 100")
 	errUnsafeRequest        = &Failure{Reason: BadRequest}
-	errResponseTimeout      = &Failure{ResponseTimeout, errors.New("the server was silent for too long")}
+	errResponseTimeout      = &Failure{ResponseTimeout, errors.New("timed out waiting for the server to respond")}
 )

@@ -99,9 +99,9 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 		}
 		p.mu.Unlock()
 		if changed && err == nil {
-			p.logger().Info("server is up", "server", sv.name)
+			p.logger().Info("backend server is healthy", "server", sv.name)
 		} else if changed {
-			p.logger().Warn("server is down", "server", sv.name, "error", err)
+			p.logger().Warn("backend server is unhealthy", "server", sv.name, "error", err)
 		}
 		if !ctxtime.Sleep(ctx, time.Duration(probe.settings.HealthCheck.Interval)) {
 			return

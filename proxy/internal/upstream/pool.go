@@ -209,9 +209,9 @@ func (p *Pool) report(assigned assignment, fault error) {
 		return
 	}
 	if changed := p.countResult(assigned.server, fault); changed && fault == nil {
-		p.logger().Info("server answers again", "server", assigned.server.name)
+		p.logger().Info("backend server is no longer ejected", "server", assigned.server.name)
 	} else if changed {
-		p.logger().Warn("server benched", "server", assigned.server.name, "error", fault)
+		p.logger().Warn("backend server ejected", "server", assigned.server.name, "error", fault)
 	}
 }
 

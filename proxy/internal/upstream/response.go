@@ -16,7 +16,7 @@ import (
 const responseBufferSize = 4 << 10
 
 var (
-	errHeadTooLarge = errors.New("the response's head is too large")
+	errHeadTooLarge = errors.New("the response's headers are too large")
 	errBadTrailer   = errors.New("the response's trailers are too large or malformed")
 )
 
