@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -100,6 +101,19 @@ func TestTLSSettings(t *testing.T) {
 			}, "hello client"},
 		} {
 			equal(n, what, gets(n.backend(policy.Backend{TLS: &c.tls, ConnectTimeout: forever}, server.URL), 2), c.want+c.want)
+		}
+	})
+}
+
+func TestCAFileMayHaveAByteOrderMarkOrBeUTF16(t *testing.T) {
+	bothModes(t, func(n *node) {
+		server, trust := n.serveTLS(greets, false)
+		for encoding, content := range map[string]string{
+			"a byte-order mark": "\ufeff" + trust.CA,
+			"UTF-16":            "\xff\xfe" + strings.Join(strings.Split(trust.CA, ""), "\x00") + "\x00",
+		} {
+			fromFile := &policy.BackendTLS{CAFile: n.file("ca.pem", content), ServerName: trust.ServerName}
+			equal(n, encoding, get(n.backend(policy.Backend{TLS: fromFile, ConnectTimeout: forever}, server.URL)), "hello")
 		}
 	})
 }
