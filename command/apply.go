@@ -24,12 +24,12 @@ func applyCommand() command {
 		name:      "apply",
 		arguments: "FILE...",
 		synopsis:  "Write the policy in files, as one atomic change",
-		details:   "A FILE may be a folder or a glob; - is standard input. env() and file() are read\nhere, not on the server. Node settings in the files are ignored.",
+		details:   "FILE may be a directory, a glob, or - for standard input. env() and file() are\nevaluated on this machine, not on the server. Node settings in the files are ignored.",
 		example:   "authd apply -dry-run -prune policy/",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			dryRun := flags.Bool("dry-run", false, "Show what would change, and change nothing")
-			prune := flags.Bool("prune", false, "Also delete every object that the files do not hold")
+			prune := flags.Bool("prune", false, "Also delete every object that is not in the files")
 			return func(in *invocation) error { return apply(in, *dryRun, *prune) }
 		},
 	}
@@ -63,7 +63,8 @@ func (in *invocation) loadPolicy() (*config.Files, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A producer that failed leaves an empty pipe, which -prune would take at its word.
+	// A command that fails earlier in a pipeline leaves the input empty. With -prune,
+	// applying that would delete the whole policy.
 	if len(text) == 0 {
 		return nil, errors.New("standard input is empty")
 	}
@@ -119,10 +120,11 @@ func (in *invocation) printChanges(applied api.Applied) error {
 	return nil
 }
 
-// alignment is the padding before "=", which a longer neighbour would change.
+// alignment matches the padding before "=". The diff ignores it, because adding a
+// field with a longer name would otherwise mark all its neighbours as changed.
 var alignment = regexp.MustCompile(`(?m)^( *\S+) += `)
 
-// diffLines returns all of a block, with each line that goes or comes marked.
+// diffLines returns the whole block, with "-" before each removed line and "+" before each added one.
 func diffLines(before, after string) (string, error) {
 	before = alignment.ReplaceAllString(before, "$1 = ")
 	after = alignment.ReplaceAllString(after, "$1 = ")

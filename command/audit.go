@@ -22,20 +22,20 @@ func auditCommands() []command {
 			name:      "audit verify",
 			arguments: "FILE...",
 			synopsis:  "Find changed, missing or reordered lines in an audit log",
-			details: `Give rotated files oldest first; "-" is standard input. The keys come from any
-node of the cluster, or from -key-file. The exit code is 1 if a line is at fault.`,
+			details: `List rotated files oldest first; - is standard input. The audit keys are fetched
+from a node, or read from -key-file. The exit code is 1 if a line fails the check.`,
 			example: "authd audit verify audit.log.1 audit.log",
 			remote:  true,
 			setup: func(flags *flag.FlagSet) action {
-				keyFile := flags.String("key-file", "", "A `FILE` that \"authd audit keys\" made, so that no node is needed")
-				partial := flags.Bool("partial", false, "The lines are an excerpt, which may start anywhere")
+				keyFile := flags.String("key-file", "", "Read the audit keys from this `FILE`, saved from \"authd audit keys\"")
+				partial := flags.Bool("partial", false, "Accept an excerpt that does not start at the beginning of the log")
 				return func(in *invocation) error { return verifyAudit(in, *keyFile, *partial) }
 			},
 		},
 		{
 			name:     "audit keys",
 			synopsis: "Print the keys that verify the audit log",
-			details:  "Whoever has them can also forge entries, so keep them apart from the log.",
+			details:  "Anyone who has the audit keys can also forge entries. Store them apart from the log.",
 			example:  "authd audit keys > audit.keys",
 			remote:   true,
 			setup: plain(func(in *invocation) error {
@@ -49,7 +49,7 @@ node of the cluster, or from -key-file. The exit code is 1 if a line is at fault
 		{
 			name:     "audit list",
 			synopsis: "Show a node's audit devices",
-			details:  "The backlog is what the device has not taken yet.",
+			details:  "Backlog is the number of bytes that are waiting to be delivered to the device.",
 			example:  "authd audit list",
 			remote:   true,
 			setup:    plain(listAuditDevices),
@@ -73,7 +73,7 @@ func auditKeys(in *invocation, keyFile string) ([]string, error) {
 func verifyAudit(in *invocation, keyFile string, partial bool) error {
 	keys, err := auditKeys(in, keyFile)
 	if err != nil {
-		return fmt.Errorf("getting the keys, from -key-file or else from a node: %w", err)
+		return fmt.Errorf("cannot get the audit keys from -key-file or from a node: %w", err)
 	}
 	verifier, err := audit.NewVerifier(keys)
 	if err != nil {

@@ -7,12 +7,13 @@ import (
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/client"
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-const serverHelp = `SERVER is a server's name, address or URL. The change holds on every node,
-and outlasts reloads and restarts.`
+const serverHelp = `SERVER is a server's name, address or URL. The change applies to every node,
+and survives reloads and restarts.`
 
 func backendCommands() []command {
 	change := func(verb, arguments, synopsis, details, example string) command {
@@ -23,19 +24,19 @@ func backendCommands() []command {
 		}
 	}
 	return []command{
-		change("drain", "NAME SERVER", "Give a server no new clients",
-			"Requests under way finish, and clients with its sticky cookie still reach it.", ""),
-		change("disable", "NAME SERVER", "Give a server no requests",
-			"Requests under way finish. Its health checks stop.", ""),
-		change("enable", "NAME SERVER", "End a server's drain or disable",
-			"A weight that was set at run time stays.", ""),
+		change("drain", "NAME SERVER", "Stop sending new clients to a server",
+			"Requests in flight finish. Clients with the server's sticky cookie still reach it.", ""),
+		change("disable", "NAME SERVER", "Stop sending any requests to a server",
+			"Requests in flight finish. The server's health checks stop.", ""),
+		change("enable", "NAME SERVER", "Put a drained or disabled server back in service",
+			"A weight that was set with \"authd backend weight\" is kept.", ""),
 		change("weight", "NAME SERVER WEIGHT", "Set a server's weight",
-			`WEIGHT is from 0 to 65535, or "default" for the one in the backend.`, " 5"),
+			`WEIGHT is from 0 to 65535, or "default" for the weight in the backend's config.`, " 5"),
 		{
 			name:      "backend status",
 			arguments: "[NAME]",
-			synopsis:  "Show each node's view of a backend's servers",
-			details:   "Every node checks and counts by itself. With no NAME, it shows all backends.",
+			synopsis:  "Show the health of a backend's servers, as each node sees it",
+			details:   "Each node runs its own health checks and keeps its own counts. Without NAME, all\nbackends are shown.",
 			example:   "authd backend status api",
 			remote:    true,
 			setup:     plain(backendStatus),
@@ -107,19 +108,23 @@ func readBackendStatus(in *invocation, name string) (_ *client.Answer, status ap
 	return answer, status, err
 }
 
-// backendRows warns of what a row cannot hold.
+// backendRows returns a row for each server on each node. It prints a warning for
+// a node that did not answer, has no servers or has queued requests.
 func backendRows(in *invocation, status api.BackendStatus) (rows [][]string) {
 	for _, node := range status.Nodes {
 		switch {
 		case node.Error != "":
 			in.warn(fmt.Sprintf("%s: node %s did not answer: %s", status.Name, node.NodeID, node.Error))
 		case len(node.Servers) == 0:
-			in.warn(fmt.Sprintf("%s: node %s knows of no server", status.Name, node.NodeID))
+			in.warn(fmt.Sprintf("%s: node %s has discovered no server", status.Name, node.NodeID))
 		case node.Queued > 0:
 			in.warn(fmt.Sprintf("%s: requests queued on node %s: %d", status.Name, node.NodeID, node.Queued))
 		}
 		for _, s := range node.Servers {
 			state := string(s.State)
+			if s.State == traffic.ServerEjected {
+				state = "ejected" // the API keeps its released name for this state
+			}
 			if s.Backup {
 				state += " (backup)"
 			}

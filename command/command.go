@@ -43,12 +43,12 @@ type invocation struct {
 	process
 	// args holds the arguments that are not flags.
 	args []string
-	// These are set for a remote command.
+	// shared and client are set only for a remote command.
 	shared sharedFlags
 	client *client.Client
 }
 
-// serverError is a failure that the server reported in some other way than a client.Error.
+// serverError marks an error that is not a client.Error as the server's, so that the exit code is exitServer.
 type serverError struct{ error }
 
 // runner adapts a command to package cli.
@@ -90,6 +90,7 @@ func (r runner) Run(args []string) int {
 	return exitOK
 }
 
+// fail prints err and returns its exit code.
 func (p process) fail(err error) int {
 	p.eprintf("Error: %v", err)
 	if errors.As(err, new(*client.Error)) || errors.As(err, new(serverError)) {
@@ -126,7 +127,7 @@ func isBoolFlag(f *flag.Flag) bool {
 	return ok && value.IsBoolFlag()
 }
 
-// flagLength returns how many of args the flag at their head takes up.
+// flagLength returns how many arguments the flag at args[0] takes up: 1, or 2 with a separate value.
 func flagLength(args []string, flags *flag.FlagSet) int {
 	name, hasValue := flagName(args[0])
 	if f := flags.Lookup(name); f == nil || hasValue || isBoolFlag(f) {
@@ -221,7 +222,7 @@ func (r runner) AutocompleteFlags() complete.Flags {
 	return predictors
 }
 
-// predictorFor reads what may be completed from how the help spells a value.
+// predictorFor chooses the shell completion for a value from its placeholder in the help, such as FILE.
 func predictorFor(placeholder string) complete.Predictor {
 	switch {
 	case placeholder == "":

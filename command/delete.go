@@ -8,7 +8,7 @@ import (
 
 func deleteCommand(f family) command {
 	c := f.command("delete", "Delete one %s", "NAME", "")
-	c.details = "It is no error if there is none. One that another object uses is not deleted."
+	c.details = "Deleting an object that does not exist succeeds. Deleting one that another object\nstill uses is refused."
 	c.setup = f.typed(func(in *invocation, f family) error {
 		t, found, err := f.locate(in)
 		if found && err == nil {

@@ -8,8 +8,8 @@ import (
 )
 
 func entryCommands() []command {
-	const edits = "The other entries stay, and the change holds on every node."
-	const lookups = "The answer is the one that a rule would get, so an address finds its network."
+	const edits = "Other entries are kept. The change applies to every node."
+	const lookups = "The lookup works as it does in a rule. With match=ip, for example, 198.51.100.9\nmatches the entry 198.51.100.0/24."
 	row := func(kind policy.Kind, verb, arguments, synopsis, details, example string, run func(*invocation, string) error) command {
 		name := string(kind) + " " + verb
 		return command{
@@ -26,10 +26,10 @@ func entryCommands() []command {
 	return []command{
 		row(policy.KindList, "add", "ENTRY...", "Add entries to a list", edits, "banned 192.0.2.7 198.51.100.0/24", editKeys),
 		row(policy.KindList, "remove", "ENTRY...", "Remove entries from a list", edits, "banned 192.0.2.7", editKeys),
-		row(policy.KindList, "lookup", "VALUE", "Show whether a list covers a value", lookups, "banned 198.51.100.9", lookUpEntry),
+		row(policy.KindList, "lookup", "VALUE", "Show whether a value matches a list", lookups, "banned 198.51.100.9", lookUpEntry),
 		row(policy.KindMap, "set", "KEY VALUE", "Add or replace an entry of a map", edits, "tiers alice gold", setEntry),
 		row(policy.KindMap, "remove", "KEY...", "Remove entries from a map", edits, "tiers alice", editKeys),
-		row(policy.KindMap, "lookup", "KEY", "Show what a map holds for a key", lookups, "tiers alice", lookUpEntry),
+		row(policy.KindMap, "lookup", "KEY", "Show the value of a map's entry", lookups, "tiers alice", lookUpEntry),
 	}
 }
 

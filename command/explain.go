@@ -16,8 +16,8 @@ func explainCommand() command {
 	return command{
 		name:      "quota explain",
 		arguments: "[METHOD] URL",
-		synopsis:  "Show the route and the quotas that a request would meet, and why",
-		details:   "URL is a path or a whole URL, and METHOD defaults to GET. The node runs the\ncode that its proxy runs, and spends nothing.",
+		synopsis:  "Show which route and quotas would apply to a request, and why",
+		details:   "URL is a path or a full URL. METHOD defaults to GET. The node decides as it would\nfor a real request, but forwards nothing and charges no quota.",
 		example:   "authd quota explain -user alice GET /api/x",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
@@ -50,7 +50,7 @@ func byName(flag string, pairs []string) (schema.Value, error) {
 	for _, pair := range pairs {
 		name, value, found := strings.Cut(pair, ":")
 		if !found {
-			return all, fmt.Errorf("%s: write it as NAME:VALUE", flag)
+			return all, fmt.Errorf("%s must look like NAME:VALUE", flag)
 		}
 		values, _ := all.Get(name)
 		all = all.With(name, schema.Value{Kind: schema.List, Items: append(values.Items, schema.String(strings.TrimSpace(value)))})

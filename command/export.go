@@ -9,7 +9,7 @@ func exportCommand() command {
 	return command{
 		name:     "export",
 		synopsis: "Print the cluster's policy as HCL",
-		details:  "Each secret is printed as __keep__, which apply reads as \"keep the stored value\".\nTo copy a cluster with its secrets, use a snapshot.",
+		details:  "Each secret is printed as __keep__, which apply reads as \"keep the stored value\".\nTo copy a cluster with its secrets, use \"authd operator raft snapshot save\".",
 		example:  "authd export > policy.hcl",
 		remote:   true,
 		setup: plain(func(in *invocation) error {

@@ -12,17 +12,18 @@ import (
 	"github.com/authd-proxy/authd/internal/textfile"
 )
 
-// fieldParser builds a request's body from arguments. It leaves judging the values to the server.
+// fieldParser builds a request's body from arguments. The server validates the values.
 type fieldParser struct {
 	process
 	family    family
 	body      schema.Value
 	stdinUsed bool
-	// given holds the fields that an argument has set, so that another adds to them.
+	// given holds the fields that an argument has set. A second argument for one of them appends to the list.
 	given map[string]bool
 }
 
-// parseFields reads FIELD=VALUE, @FILE and "-". Fields override files, wherever they stand. Those in unset become null.
+// parseFields reads FIELD=VALUE, @FILE and "-". A FIELD=VALUE overrides the same
+// field from a file, in whichever order they are given. The fields in unset become null.
 func (p process) parseFields(args []string, f family, unset ...string) (schema.Value, error) {
 	parser := fieldParser{process: p, family: f, body: schema.Value{Kind: schema.Record}, given: map[string]bool{}}
 	for _, arg := range args {
@@ -42,8 +43,8 @@ func (p process) parseFields(args []string, f family, unset ...string) (schema.V
 		switch {
 		case isSource(arg):
 		case !found || name == "":
-			// The argument is not repeated, since it may be half of a password.
-			return schema.Value{}, fmt.Errorf("field %d is not FIELD=VALUE, @FILE or -; quote a value that holds spaces", i+1)
+			// The error does not quote the argument, which may be part of an unquoted password.
+			return schema.Value{}, fmt.Errorf("argument %d must look like rate=100, @file.json or -; quote a value that contains spaces", i+1)
 		default:
 			if err := parser.addField(name, text); err != nil {
 				return schema.Value{}, err
@@ -82,7 +83,7 @@ func (p *fieldParser) addObject(source string) error {
 	if err != nil {
 		return fmt.Errorf("%s is not a JSON object: %w", source[1:], err)
 	}
-	// What read printed can be written back.
+	// Unwrap the envelope, so that the output of "read -format=json" can be written back.
 	if _, enveloped := object.Get("request_id"); enveloped {
 		object, _ = object.Get("data")
 	}
@@ -157,7 +158,7 @@ func (p *fieldParser) set(name string, change update) (err error) {
 	}
 	steps := strings.Split(name, ".")
 	if len(steps) > schema.MaxDepth {
-		return fmt.Errorf("a field nests at most %d deep", schema.MaxDepth)
+		return fmt.Errorf("a field name may have at most %d parts between dots", schema.MaxDepth)
 	}
 	p.body, err = setField(p.body, owner, steps, change)
 	return schema.Within(name, err)
@@ -220,7 +221,7 @@ func fieldType(t reflect.Type, name string) reflect.Type {
 	return nil
 }
 
-// record returns a body of the names and values in pairs, less the empty values.
+// record returns a body from alternating names and values. It omits empty values.
 func record(pairs ...string) schema.Value {
 	body := schema.Value{Kind: schema.Record}
 	for pair := range slices.Chunk(pairs, 2) {

@@ -39,7 +39,7 @@ func TestFields(t *testing.T) {
 		{args: []string{"routes.0.name=a", "routes.0.match.paths=[a-z]+", "routes.1.name=b"}, want: `{"routes":[{"name":"a","match":{"paths":"[a-z]+"}},{"name":"b"}]}`},
 
 		{args: []string{"username=a", "username=b"}, want: "username: is given twice"},
-		{args: []string{"password=half", "secret"}, want: "field 2 is not FIELD=VALUE, @FILE or -; quote a value that holds spaces"},
+		{args: []string{"password=half", "secret"}, want: "argument 2 must look like rate=100, @file.json or -; quote a value that contains spaces"},
 		{args: []string{"routes.5.name=a"}, want: `routes.5.name: the items of a list are numbered in order from 0, so "5" must be at most 0`},
 		{args: []string{"ip_filter=a", "ip_filter.allow=b"}, want: "ip_filter.allow: is given both as one value and in parts"},
 		{args: []string{"-", "password=-"}, stdin: "{}", want: "password: standard input can be read only once"},

@@ -24,12 +24,13 @@ func (s *sharedFlags) declare(flags *flag.FlagSet) {
 	flags.StringVar(&s.server.Namespace, "namespace", "", "Work inside the namespace `NAME`. Default: $AUTHD_NAMESPACE")
 	flags.StringVar(&s.server.CAFile, "ca-cert", "", "Trust the certificates in this PEM `FILE`. Default: $AUTHD_CACERT")
 	flags.StringVar(&s.server.ServerName, "tls-server-name", "", "Expect this `NAME` in the certificate. Default: $AUTHD_TLS_SERVER_NAME")
-	flags.BoolVar(&s.server.Stale, "stale", false, "Read the node's own copy of the policy, which needs no leader")
+	flags.BoolVar(&s.server.Stale, "stale", false, "Read the node's local copy of the policy, which works without a leader")
 	flags.StringVar(&s.format, "format", "", "Print as `table|json`. Default: $AUTHD_FORMAT, or table")
 	flags.StringVar(&s.field, "field", "", "Print only the value of the field `NAME`")
 }
 
-// earlyFlags are the flags known to take a value before the command is known.
+// earlyFlags returns the flags that take a value and may come before the command's
+// name. findCommand needs them to tell a flag's value from a word of the command.
 func earlyFlags() *flag.FlagSet {
 	flags := flag.NewFlagSet("", flag.ContinueOnError)
 	new(sharedFlags).declare(flags)
@@ -38,7 +39,7 @@ func earlyFlags() *flag.FlagSet {
 	return flags
 }
 
-// connect fills in from the environment what no flag gave.
+// connect returns a client. A setting that no flag gave comes from the environment.
 func (s *sharedFlags) connect(getenv func(string) string) (_ *client.Client, err error) {
 	s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), []string{"table", "json"})
 	if err != nil {

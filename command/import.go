@@ -13,8 +13,8 @@ func importCommand() command {
 		arguments: "FILE",
 		synopsis:  "Print a vmauth config as HCL policy",
 		details: `FILE is vmauth's -auth.config, or "-" for standard input. Pass any of the flags
-below that vmauth ran with. What cannot be carried over is an error that names
-its line. The output holds the file's passwords and tokens in the clear.`,
+below that vmauth ran with. A setting that cannot be converted is an error that
+names its line. The output contains the file's passwords and tokens in plain text.`,
 		example: "authd import vmauth -retryStatusCodes=502,503 auth.yml > policy.hcl",
 		setup: func(flags *flag.FlagSet) action {
 			var vmauthFlags vmauth.Flags

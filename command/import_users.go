@@ -37,7 +37,7 @@ func importUserlistCommand() command {
 		arguments: "FILE",
 		synopsis:  "Print the users of an HAProxy userlist as HCL",
 		details: `FILE is an HAProxy config, or "-" for standard input. Each user keeps the same
-password, and groups become roles. An insecure-password is printed in the clear.`,
+password, and groups become roles. An insecure-password is printed in plain text.`,
 		example: "authd import haproxy-userlist /etc/haproxy/haproxy.cfg > users.hcl",
 		setup: func(flags *flag.FlagSet) action {
 			name := flags.String("userlist", "", "The `NAME` of the list, if the file has several")

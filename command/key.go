@@ -13,13 +13,13 @@ func keyCommands() []command {
 	return []command{{
 		name:      "key create",
 		arguments: "[USER] [FIELD=VALUE...]",
-		synopsis:  "Issue a key to a user",
-		details:   "The key is shown once. It works as a bearer token or an API key until it\nexpires, is revoked or its user is deleted.",
+		synopsis:  "Issue an expiring key to a user",
+		details:   "The issued key is shown only once. It works as a bearer token or an API key until\nit expires or is revoked, or until its user is deleted.",
 		example:   "authd key create -user=alice -ttl=1h -field=key",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			user := flags.String("user", "", "The `USER` that the key stands for")
-			flags.String("ttl", "", "The key lasts this `DURATION`. Default: 32d")
+			user := flags.String("user", "", "The `USER` that the issued key authenticates as")
+			flags.String("ttl", "", "The issued key expires after this `DURATION`. Default: 32d")
 			return func(in *invocation) error {
 				if *user == "" && len(in.args) == 0 {
 					return errors.New("USER is missing")
@@ -30,25 +30,25 @@ func keyCommands() []command {
 	}, {
 		name:      "key list",
 		arguments: "[USER]",
-		synopsis:  "List the leases of the live keys",
-		details:   "As with Vault, the exit code is 2 when there is none.",
+		synopsis:  "List the issued keys that have not expired, by lease ID",
+		details:   "As with Vault, the exit code is 2 if the list is empty.",
 		example:   "authd key list -user=alice",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			query := url.Values{}
-			queryFlag(flags, query, "user", "Only the keys of this `USER`")
+			queryFlag(flags, query, "user", "List only the keys issued to this `USER`")
 			return func(in *invocation) error { return listKeys(in, query) }
 		},
 	}, {
 		name:      "key renew",
 		arguments: "LEASE_ID [FIELD=VALUE...]",
-		synopsis:  "Move a live key's expiry",
-		details:   "The time counts from now, so a renewal can also shorten a lease.",
+		synopsis:  "Change when an issued key expires",
+		details:   "The duration counts from now, so a renewal can also shorten a lease. An expired\nkey cannot be renewed.",
 		example:   "authd key renew -increment=1h keys/alice/k5tq2wrx7e4mzd3hvn6jcyb2pa",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			flags.String("increment", "", "The key lasts this `DURATION` from now. Default: the ttl it was issued with")
-			flags.String("ttl", "", "The same `DURATION`, under the name that create has for it")
+			flags.String("increment", "", "The issued key expires this `DURATION` from now. Default: the ttl it was issued with")
+			flags.String("ttl", "", "Another name for -increment: a `DURATION`")
 			return func(in *invocation) error {
 				return in.submit("sys/leases/renew", flags, "lease_id", "increment", "ttl")
 			}
@@ -56,8 +56,8 @@ func keyCommands() []command {
 	}, {
 		name:      "key revoke",
 		arguments: "LEASE_ID",
-		synopsis:  "Revoke a key",
-		details:   "It is no error if the key is gone already.",
+		synopsis:  "Revoke an issued key",
+		details:   "Revoking a key that has expired or was already revoked succeeds.",
 		example:   "authd key revoke keys/alice/k5tq2wrx7e4mzd3hvn6jcyb2pa",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {

@@ -9,7 +9,7 @@ func keygenCommand() command {
 	return command{
 		name:     "operator keygen",
 		synopsis: "Print a new random secret",
-		details:  "It holds 256 bits, and suits cluster.key and admin.root_token.",
+		details:  "The secret has 256 random bits. Use it as the cluster key (cluster.key) or as the\nroot token (admin.root_token).",
 		example:  "export AUTHD_CLUSTER_KEY=$(authd operator keygen)",
 		setup: plain(func(in *invocation) error {
 			var secret [32]byte

@@ -11,7 +11,7 @@ import (
 
 func listCommand(f family) command {
 	c := f.command("list", "List every %s", "", "")
-	c.details = "As with Vault, the exit code is 2 when there is none."
+	c.details = "As with Vault, the exit code is 2 if the list is empty."
 	c.setup = f.typed(list)
 	return c
 }
@@ -44,7 +44,7 @@ type listing[T any] struct {
 	Info map[string]T `json:"key_info"`
 }
 
-// fetchList returns an empty listing where the API answers that there is none.
+// fetchList makes a LIST call. The API answers an empty list with 404, for which it returns an empty listing.
 func fetchList[T any](in *invocation, path string, query url.Values) (listing[T], error) {
 	query.Set("list", "true")
 	answer, err := in.client.Get(in.ctx, path, query)
@@ -72,7 +72,8 @@ func (in *invocation) listKind(info policy.KindInfo) (names []string, err error)
 	return names, err
 }
 
-// showList prints rows, whose first cells are the names. As with Vault, JSON is a list of those.
+// showList prints rows, whose first cells are the names. As with Vault, the JSON
+// output is a list of the names only, and no rows is an error.
 func (in *invocation) showList(path string, header []string, rows [][]string) error {
 	names := schema.Value{Kind: schema.List}
 	for _, row := range rows {

@@ -45,7 +45,7 @@ func objectCommands() []command {
 	return all
 }
 
-// sample is what the help of a family's commands shows.
+// sample holds the words and arguments for the examples in a family's help.
 type sample struct{ noun, name, write, patch string }
 
 var samples = map[string]sample{
@@ -65,7 +65,7 @@ func (f family) sample() sample {
 	return cmp.Or(samples[f[0].Block], sample{f[0].Block, "NAME", "@fields.json", "@fields.json"})
 }
 
-// command starts the row of one verb. Its synopsis takes the noun.
+// command returns the parts that all of a family's verbs share. synopsis is a format with one %s, for the noun.
 func (f family) command(verb, synopsis, arguments, example string) command {
 	name := strings.ReplaceAll(f[0].Block, "_", " ") + " " + verb
 	s := f.sample()
@@ -90,7 +90,8 @@ func (f family) types() []string {
 	return types
 }
 
-// typed is the setup of a command that runs on the kinds that -type leaves.
+// typed returns the setup of a command that takes -type. run gets the kind that
+// the flag chose, or the whole family if the flag is not given.
 func (f family) typed(run func(*invocation, family) error) func(*flag.FlagSet) action {
 	return func(flags *flag.FlagSet) action {
 		var name string
@@ -121,7 +122,7 @@ type target struct {
 	path string
 }
 
-// target returns the object of the first kind that the first argument names.
+// target returns the object that the first argument names, taking it to be of the family's first kind.
 func (f family) target(in *invocation) (target, error) {
 	info := f[0]
 	if info.Singleton {
@@ -134,7 +135,7 @@ func (f family) target(in *invocation) (target, error) {
 		segments = strings.Split(name, "/")
 	}
 	if strings.Contains(name, "=") {
-		return target{}, errors.New("NAME is missing: it comes before the fields")
+		return target{}, errors.New("NAME is missing: give the name before the fields")
 	}
 	for _, segment := range segments {
 		if err := policy.ValidateName(segment); err != nil {
@@ -173,7 +174,7 @@ func (f family) existing(in *invocation) (target, error) {
 	return t, err
 }
 
-// describeNotFound words an error that says only that there is nothing at path.
+// describeNotFound replaces the API's 404, which has no message, with an error that names path.
 func describeNotFound(err error, path string) error {
 	if client.IsMissing(err) {
 		return notFoundError(path)

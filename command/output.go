@@ -20,7 +20,8 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// escape spells out whatever a terminal would obey or hide, but for the characters in keep.
+// escape replaces control and invisible characters, except those in keep, with
+// escape sequences, so that text from users cannot control the terminal.
 func escape(text, keep string) string {
 	var escaped strings.Builder
 	for _, r := range text {
@@ -33,12 +34,12 @@ func escape(text, keep string) string {
 	return escaped.String()
 }
 
-// printf prints a line of results.
+// printf prints one escaped line to standard output.
 func (p process) printf(format string, args ...any) {
 	printLine(p.stdout, fmt.Sprintf(format, args...))
 }
 
-// eprintf prints a line that is no part of the results.
+// eprintf prints one escaped line to standard error.
 func (p process) eprintf(format string, args ...any) {
 	printLine(p.stderr, fmt.Sprintf(format, args...))
 }
@@ -51,7 +52,7 @@ func (p process) warn(warnings ...string) {
 
 func printLine(w io.Writer, line string) { _, _ = fmt.Fprintln(w, escape(line, "\n\t")) }
 
-// succeed reports a change that has no results, and keeps JSON output empty.
+// succeed reports a change that has no results. With -format=json it prints nothing.
 func (in *invocation) succeed(format string, args ...any) error {
 	if in.shared.format != "json" {
 		in.printf("Success! "+format, args...)
@@ -86,7 +87,7 @@ func (in *invocation) printFields(fields []schema.Field) error {
 	return in.printTable([]string{"Key", "Value"}, rows)
 }
 
-// flatten names each value in v as the command line would, as in match.path_prefix.
+// flatten lists the values inside v under their dotted names, such as match.path_prefix.
 func flatten(name string, v schema.Value) []schema.Field {
 	parts := v.Fields
 	if len(v.Items) > 0 && v.Items[0].Kind == schema.Record {
@@ -139,7 +140,8 @@ func (in *invocation) printTable(header []string, rows [][]string) error {
 	return table.Flush()
 }
 
-// printField prints one value. Into a pipe it goes exactly as it is, with no newline.
+// printField prints the value that -field names. Unless the output is a terminal,
+// the value is not escaped and no newline follows it, so that a script gets it exactly.
 func (in *invocation) printField(answer *client.Answer) error {
 	fields := slices.Concat(answer.Data.Fields, flatten("", answer.Data), answer.Body.Fields)
 	var names []string
@@ -166,7 +168,7 @@ func (in *invocation) printJSON(v schema.Value) error {
 	if err != nil {
 		return err
 	}
-	// JSON lets some control characters stand as they are.
+	// encoding/json leaves some control characters unescaped, and a terminal would act on them.
 	var out bytes.Buffer
 	for _, r := range string(encoded) + "\n" {
 		if unicode.IsGraphic(r) || r == '\n' {

@@ -10,10 +10,10 @@ import (
 
 func patchCommand(f family) command {
 	c := f.command("patch", "Change some fields of one %s", "NAME [FIELD=VALUE...]", f.sample().patch)
-	c.details = "Fields that are left out keep their values. A list is replaced whole.\n\n" + fieldsHelp + f.describeFields()
+	c.details = "Fields that are left out keep their values. A list is replaced, not appended to.\n\n" + fieldsHelp + f.describeFields()
 	c.setup = func(flags *flag.FlagSet) action {
 		var unset repeatedFlag
-		flags.Var(&unset, "unset", "Return this `FIELD` to its default. May be repeated")
+		flags.Var(&unset, "unset", "Reset this `FIELD` to its default. May be repeated")
 		return f.typed(func(in *invocation, f family) error { return patch(in, f, unset) })(flags)
 	}
 	return c

@@ -14,8 +14,8 @@ const raftPath = "sys/storage/raft/"
 func stepDownCommand() command {
 	return command{
 		name:     "operator step-down",
-		synopsis: "Make the leader hand over to another voter",
-		details:  "Any node takes the call. Nothing that was spent is forgotten.",
+		synopsis: "Transfer leadership to another voter",
+		details:  "Send the command to any node. Quota counters are kept.",
 		example:  "authd operator step-down",
 		remote:   true,
 		setup: plain(func(in *invocation) error {
@@ -31,7 +31,7 @@ func listPeersCommand() command {
 	return command{
 		name:     "operator raft list-peers",
 		synopsis: "List the cluster's members",
-		details:  "It works with no quorum too. Reachable and Lag, in log entries, are as the node\nthat was asked sees them.",
+		details:  "This command also works without a quorum. Reachable and Lag are measured from the\nnode that you ask. Lag is a number of log entries.",
 		example:  "authd operator raft list-peers",
 		remote:   true,
 		setup:    plain(listPeers),
@@ -73,8 +73,8 @@ func removePeerCommand() command {
 	return command{
 		name:      "operator raft remove-peer",
 		arguments: "NODE_ID",
-		synopsis:  "Take a member out of the cluster",
-		details:   "If it is running, it stops. A removal that would cost the quorum is refused.",
+		synopsis:  "Remove a member from the cluster",
+		details:   "If the member is running, it stops. A removal is refused if the reachable members\nthat remain would have no quorum.",
 		example:   "authd operator raft remove-peer n3",
 		remote:    true,
 		setup: plain(func(in *invocation) error {
@@ -86,7 +86,7 @@ func removePeerCommand() command {
 			if _, err := in.client.Put(in.ctx, raftPath+"remove-peer", record("server_id", id)); err != nil {
 				return err
 			}
-			// The API, like Vault's, is silent about a mistyped id.
+			// The API, like Vault's, reports success for an unknown id, which would hide a typo.
 			if !slices.ContainsFunc(peers, func(p api.RaftServer) bool { return p.NodeID == id }) {
 				in.warn(fmt.Sprintf("%q is not a member, so nothing was removed", id))
 				return nil

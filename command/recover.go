@@ -13,14 +13,14 @@ func recoverCommand() command {
 	return command{
 		name:      "operator raft recover",
 		arguments: "[FILE...]",
-		synopsis:  "Make one stopped node a cluster by itself, after a lost quorum",
-		details: `Run it on the survivor with the newest data, while that node is stopped. It keeps
-the node's data and drops every other member. Those can come back only with an
-empty data_dir.`,
+		synopsis:  "Recover from a lost quorum by making one stopped node the only member",
+		details: `Stop the surviving node that has the newest data, and run this command there. The
+node keeps its data, and every other member is removed. A removed member can
+rejoin only with an empty data_dir.`,
 		example: "authd operator raft recover -config=/etc/authd/",
 		setup: func(flags *flag.FlagSet) action {
 			var patterns repeatedFlag
-			flags.Var(&patterns, "config", "The node's config `FILE`, folder or glob. May be repeated")
+			flags.Var(&patterns, "config", "The node's config `FILE`, directory or glob. May be repeated")
 			dataDir := flags.String("data-dir", "", "The node's data `DIR`, in place of -config")
 			return func(in *invocation) error { return recoverNode(in, append(patterns, in.args...), *dataDir) }
 		},

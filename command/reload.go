@@ -9,8 +9,8 @@ import (
 func reloadCommand() command {
 	return command{
 		name:     "reload",
-		synopsis: "Make one node read its config files again",
-		details:  "It does what SIGHUP does, and says why if the files are refused.",
+		synopsis: "Reload one node's config files",
+		details:  "This has the same effect as SIGHUP. If the files are rejected, the error is printed.",
 		example:  "authd reload -address=http://10.0.0.2:8200",
 		remote:   true,
 		setup: plain(func(in *invocation) error {

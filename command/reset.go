@@ -9,17 +9,17 @@ func resetCommand() command {
 	return command{
 		name:      "quota reset",
 		arguments: "NAME",
-		synopsis:  "Refill and unblock a quota's keys, on every node",
-		details:   "With no -key, it resets them all.",
+		synopsis:  "Refill and unblock a quota's buckets, on every node",
+		details:   "Without -key, every bucket of the quota is reset.",
 		example:   "authd quota reset login -key=203.0.113.7",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			var key string
 			flags.Func("key", keyHelp, func(value string) error {
-				// An unset shell variable must not reset everyone.
+				// -key="$UNSET" must be an error. Treated as no key, it would reset every bucket.
 				key = value
 				if key == "" {
-					return errors.New("it cannot be empty")
+					return errors.New("the bucket key cannot be empty")
 				}
 				return nil
 			})

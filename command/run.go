@@ -47,23 +47,23 @@ func commands() []command {
 	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
-// groups describes the words that only lead to other commands.
+// groups holds the synopsis of each word that only has subcommands.
 var groups = map[string]string{
-	"audit":                  "Look at the audit log",
+	"audit":                  "Verify the audit log, and list audit devices",
 	"auth":                   "Manage authentication providers",
 	"import":                 "Convert the config of another proxy",
-	"key":                    "Issue and revoke users' keys",
-	"operator":               "Look after the cluster",
+	"key":                    "Issue, renew and revoke users' expiring keys",
+	"operator":               "Operate the cluster",
 	"operator raft":          "Manage members and snapshots",
 	"operator raft snapshot": "Save and restore snapshots",
 	"proxy":                  "Manage the settings that all routes share",
 	"proxy config":           "Manage the settings that all routes share",
-	"quota":                  "Manage quotas, and see what they do",
+	"quota":                  "Manage quotas, and inspect their usage",
 	"quota config":           "Manage the settings that all quotas share",
-	"token":                  "Make and revoke admin tokens",
+	"token":                  "Create and revoke admin tokens",
 }
 
-// process is what a command may use of the world around it.
+// process holds a command's context, standard streams and environment, so that tests can replace them.
 type process struct {
 	ctx            context.Context
 	stdin          io.Reader
@@ -146,7 +146,7 @@ func isCommand(name string) bool {
 
 func parentOf(name string) string { return name[:max(0, strings.LastIndexByte(name, ' '))] }
 
-// group is a word that only leads to other commands.
+// group is a word that only has subcommands, such as "operator".
 type group struct {
 	name  string
 	known map[string]cli.CommandFactory

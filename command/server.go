@@ -20,9 +20,11 @@ func serverCommand() command {
 		name:      "server",
 		arguments: "[FILE...]",
 		synopsis:  "Run a node",
-		details: `SIGHUP reloads the config files. SIGTERM or Ctrl-C hands over leadership, lets
-the requests in flight finish, and exits; a second one does not wait for them.
-SIGUSR2 starts the binary anew and passes it the ports, refusing no connection.`,
+		details: `SIGHUP reloads the config files.
+SIGTERM or Ctrl-C shuts down gracefully: the node transfers leadership and waits
+for the requests in flight. A second signal ends the wait.
+SIGUSR2 upgrades without downtime: the node starts the binary again and passes its
+listening sockets to the new process.`,
 		example: "authd server -config=/etc/authd\nauthd server -dev",
 		setup: func(flags *flag.FlagSet) action {
 			patterns := configFlag(flags)
@@ -33,7 +35,7 @@ SIGUSR2 starts the binary anew and passes it the ports, refusing no connection.`
 }
 
 func serve(in *invocation, patterns []string, dev *devMode) error {
-	// From the start, since SIGHUP would otherwise end the process.
+	// Catch signals before the node starts, because by default SIGHUP ends the process.
 	stops := make(chan os.Signal, 2)
 	hangups := make(chan os.Signal, 1)
 	upgrades := make(chan os.Signal, 1)
@@ -69,9 +71,10 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 		if reclaimed == nil {
 			return errors.Join(err, n.stop(stops))
 		}
-		// An upgrade has failed. The old node finishes its requests beside a fresh one.
+		// An upgrade failed after the old node had released its data directory. A new node
+		// starts on the reclaimed sockets while the old one finishes its requests.
 		old := n
-		go func() { _ = old.stop(nil) }() // all that can fail is closed already
+		go func() { _ = old.stop(nil) }() // the parts whose closing can fail are already closed
 		n = newNode(old.load, reclaimed)
 		n.files.Store(old.files.Load())
 	}
@@ -85,7 +88,8 @@ func loadNode(patterns []string) (*config.Files, error) {
 	return files, checkStartable(&files.Settings)
 }
 
-// run returns when the node is told to stop, has been replaced, or cannot go on. See handOver for its result.
+// run returns when the node is told to stop, has been replaced, or has failed. It
+// returns sockets only after a failed upgrade; see handOver.
 func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signal) (*handover.Inherited, error) {
 	following, cancel := context.WithCancel(ctx)
 	failed := make(chan error, 1)
@@ -116,7 +120,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 	return n.handOver(upgrading, successor)
 }
 
-// followFiles makes the node ready, and then reloads whenever it should.
+// followFiles makes the node ready, and then reloads on SIGHUP and every reload_interval.
 func (n *node) followFiles(ctx context.Context, hangups <-chan os.Signal) error {
 	if err := n.becomeReady(ctx); err != nil {
 		return err

@@ -1,6 +1,6 @@
 package command
 
-// openAccessLog opens the log of the files that were last loaded.
+// openAccessLog opens or reopens the access log that the current config names.
 func (n *node) openAccessLog() error {
 	commit, err := n.access.Prepare(n.files.Load().Settings.AccessLog)
 	if err == nil {

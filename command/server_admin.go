@@ -19,13 +19,16 @@ import (
 
 // adminPort is the listener of the admin API.
 type adminPort struct {
+	// socket is the plain TCP listener, which an upgrade passes on.
+	socket net.Listener
 	// listener is socket, or TLS on top of it.
-	socket, listener net.Listener
-	server           *http.Server
-	logger           hclog.Logger
+	listener net.Listener
+	server   *http.Server
+	logger   hclog.Logger
 	// certificate is nil on a port without TLS.
 	certificate atomic.Pointer[tls.Certificate]
-	// open counts the connections, and one more while they are being accepted.
+	// open counts the open connections, plus one while the accept loop runs. At zero,
+	// no call is in progress and none can start.
 	open atomic.Int64
 }
 
@@ -74,7 +77,7 @@ func adminCertificate(s *settings.Admin) (*tls.Certificate, error) {
 
 func (p *adminPort) usesTLS() bool { return p.certificate.Load() != nil }
 
-// replaceCertificate shows new connections another certificate. It turns TLS neither on nor off.
+// replaceCertificate sets the certificate for new connections. It cannot turn TLS on or off.
 func (p *adminPort) replaceCertificate(certificate *tls.Certificate) {
 	if p.usesTLS() && certificate != nil {
 		p.certificate.Store(certificate)
@@ -87,7 +90,8 @@ func (p *adminPort) warnIfExposed(bound *net.TCPAddr) {
 	}
 }
 
-// url is where others reach this port. If it listens everywhere, they use the host of peerAddress.
+// url returns the address at which others reach this port. For a port that is bound
+// to all interfaces, it uses the host of peerAddress.
 func (p *adminPort) url(peerAddress string) string {
 	bound := p.listener.Addr().(*net.TCPAddr)
 	host := bound.IP.String()
@@ -104,6 +108,7 @@ func (p *adminPort) url(peerAddress string) string {
 	return scheme + net.JoinHostPort(host, strconv.Itoa(bound.Port))
 }
 
+// serve starts to accept connections, in the background, once hold is closed.
 func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
 	p.server.Handler = handler
 	p.server.ConnState = p.countConnections
@@ -113,7 +118,7 @@ func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
 		defer p.open.Add(-1)
 		<-hold
 		if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
-			p.logger.Error("the admin API has stopped", "error", err)
+			p.logger.Error("admin API listener failed", "error", err)
 		}
 	}()
 }
@@ -127,7 +132,8 @@ func (p *adminPort) countConnections(_ net.Conn, state http.ConnState) {
 	}
 }
 
-// finishCalls closes the port, and answers those who have only just connected, whom shutdown would drop.
+// finishCalls closes the port, and waits until the open connections have ended or ctx
+// is done. Unlike shutdown, it answers a client that has connected but not yet sent its request.
 func (p *adminPort) finishCalls(ctx context.Context) {
 	_ = p.listener.Close()
 	p.server.SetKeepAlivesEnabled(false)

@@ -7,7 +7,8 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// openAudit needs the cluster, whose lock on the data folder also covers the spools.
+// openAudit must run after the cluster is open: the cluster's lock on the data
+// directory also keeps other processes out of the spools.
 func (n *node) openAudit() (err error) {
 	dir := string(n.startSettings.DataDir)
 	if n.inMemory {
@@ -45,6 +46,6 @@ func (n *node) closeAudit() {
 	defer n.reloadMu.Unlock()
 	n.audit.Close()
 	if n.tempDir != "" {
-		_ = os.RemoveAll(n.tempDir) // the system clears its temporary folder in time
+		_ = os.RemoveAll(n.tempDir) // at worst, a temporary directory is left behind
 	}
 }

@@ -80,7 +80,8 @@ func (d *devMode) startBackend(getenv func(string) string) error {
 
 func (d *devMode) stopBackend() { _ = d.backend.Close() }
 
-// load returns the files if there are any, or else the demo policy, with the settings that they leave out.
+// load returns the config files, or the demo policy if there are none, and fills in
+// the node settings that dev mode needs.
 func (d *devMode) load(patterns []string) (files *config.Files, err error) {
 	if len(patterns) > 0 {
 		files, err = config.Load(patterns)

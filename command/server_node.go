@@ -33,11 +33,11 @@ import (
 type node struct {
 	load     func() (*config.Files, error)
 	inMemory bool
-	// tempDir stands in for the data folder of a node in memory.
+	// tempDir holds the audit spools of a node in memory, which has no data directory.
 	tempDir   string
 	onReady   func()
 	inherited inheritance
-	// released says that the node has closed all but its proxy and its logs.
+	// released is set once releaseResources has run. Only the proxy and the logs are then open.
 	released bool
 
 	id      string
@@ -51,18 +51,22 @@ type node struct {
 	api     *api.Server
 	admin   *adminPort
 
-	// startSettings is the settings at the start, and files the last ones that were loaded.
+	// startSettings is the settings that the node started with. A reload never changes it.
 	startSettings settings.Node
-	files         atomic.Pointer[config.Files]
+	// files is the config that was last loaded successfully.
+	files atomic.Pointer[config.Files]
 	// reloaded tells followFiles that reload_interval may have changed.
 	reloaded chan struct{}
-	// ready is set once the policy is fit to enforce.
-	ready, stopping atomic.Bool
+	// ready is set once the node has caught up and synced its files. It is never cleared.
+	ready atomic.Bool
+	// stopping is set when shutdown begins, and makes the health check fail.
+	stopping atomic.Bool
 
-	// reloadMu guards the fields below it.
+	// reloadMu lets one reload run at a time, and keeps the audit and access logs from
+	// being closed during one. It guards the fields below it.
 	reloadMu sync.Mutex
 	syncer   *filesync.Syncer
-	// lastReloadError keeps polling from logging one broken file for ever.
+	// lastReloadError is the last error that was logged. Polling does not log the same error again.
 	lastReloadError string
 }
 
@@ -110,7 +114,8 @@ func (n *node) start(logs io.Writer) (err error) {
 		Hold:                  n.inherited.hold,
 		Write:                 func(ctx context.Context, c policy.Command) (policy.Result, error) { return n.cluster.Write(ctx, c) },
 	})
-	// A folder that is in use says more than its ports do, so that error waits for the cluster's.
+	// If another authd is running, both the admin port and the data directory are taken.
+	// The cluster's error about the directory is the more helpful, so it is reported first.
 	var adminErr error
 	n.admin, adminErr = listenAdmin(s.Admin, n.inherited.Inherited, n.logger)
 	if err := n.awaitTurn(adminErr); err != nil {
@@ -169,8 +174,9 @@ func logLevel(s *settings.Node) hclog.Level {
 	return hclog.LevelFromString(string(cmp.Or(s.LogLevel, "info")))
 }
 
-// checkFirstPolicy refuses files that may found a cluster but are not whole.
-// Other nodes' files may rely on objects that only the cluster has.
+// checkFirstPolicy checks that the files hold a complete policy, if they may become
+// a new cluster's first policy. The files of a node that joins or restarts are not
+// checked, because they may refer to objects that only the cluster has.
 func (n *node) checkFirstPolicy(files *config.Files) error {
 	s := &files.Settings
 	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || (!n.inMemory && filesync.HasSynced(string(s.DataDir))) {
@@ -227,7 +233,7 @@ func (n *node) becomeReady(ctx context.Context) error {
 	return nil
 }
 
-// stop ends the parts that have started. A signal on impatience cuts the wait for requests short.
+// stop shuts down the parts that have started. A signal on interrupts ends the wait for requests in flight.
 func (n *node) stop(interrupts <-chan os.Signal) error {
 	const defaultTimeout = 30 * time.Second
 	n.stopping.Store(true)
@@ -246,7 +252,7 @@ func (n *node) stop(interrupts <-chan os.Signal) error {
 		handOver.Go(func() { _ = n.cluster.StepDown(draining) }) // Close tries again
 	}
 	if n.proxy != nil && n.proxy.Shutdown(draining) != nil {
-		n.logger.Warn("some requests did not finish in time, and were cut off")
+		n.logger.Warn("shutdown did not wait for all requests in flight; closed their connections")
 	}
 	handOver.Wait()
 	n.closeAccessLog()
@@ -258,7 +264,8 @@ func (n *node) stop(interrupts <-chan os.Signal) error {
 	return n.releaseResources(draining, n.closeAudit)
 }
 
-// releaseResources frees the data folder and the node's own ports. The context bounds the wait for admin calls.
+// releaseResources closes the admin port, the cluster and the limiter, which frees the
+// data directory and the peer port for another process. ctx bounds the wait for admin calls.
 func (n *node) releaseResources(ctx context.Context, freeSpools func()) (err error) {
 	n.released = true
 	if n.admin != nil {

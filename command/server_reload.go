@@ -10,7 +10,7 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
-// reload applies the config files whole, or not at all.
+// reload applies all of the config files, or on an error none of them.
 func (n *node) reload(ctx context.Context) error {
 	if !n.ready.Load() {
 		return errors.New("the node is still starting")
@@ -23,7 +23,7 @@ func (n *node) reload(ctx context.Context) error {
 	}
 	if err != nil {
 		n.logFailedReload(err)
-		// A log that was rotated must be reopened, whatever the config says.
+		// Log rotation also sends SIGHUP, so reopen the logs even though the new config was rejected.
 		err = errors.Join(err, n.useAuditDevices(n.files.Load().Settings.Audit), n.openAccessLog())
 	}
 	return err
@@ -71,7 +71,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if err != nil {
 		return err
 	}
-	// Listeners go first, because they can be put back and a write cannot.
+	// Change the listeners before writing the policy: they can be rolled back, and a write cannot.
 	if err := n.proxy.Listen(after.Listeners); err != nil {
 		return err
 	}

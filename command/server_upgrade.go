@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// The names of sockets that are handed over. No listener's name has a slash.
+	// adminSocket names the admin port among the sockets that are handed over. It cannot
+	// clash with a listener's name, which has no slash.
 	adminSocket = "/admin"
 	// holdTimeout bounds the time that connections wait in the kernel for a node that is not ready.
 	holdTimeout = 10 * time.Second
@@ -26,8 +27,9 @@ const (
 // inheritance is what a node was given by the process before it, or by systemd.
 type inheritance struct {
 	*handover.Inherited
-	// hold is closed when the node starts to accept connections.
-	hold    chan struct{}
+	// hold is closed when the node may accept connections. Until then they wait in the kernel's backlog.
+	hold chan struct{}
+	// release closes hold, and tells the old process that it can exit. It may be called more than once.
 	release func()
 }
 
@@ -40,7 +42,9 @@ func newInheritance(sockets *handover.Inherited) inheritance {
 	return inheritance{sockets, hold, sync.OnceFunc(func() { close(hold); sockets.ReportServing() })}
 }
 
-// awaitTurn tries what it can before the process that this one replaces gives anything up.
+// awaitTurn waits, during an upgrade, until the old process has released the data
+// directory. It opens the listeners first, so that a bad config fails the upgrade
+// while the old process is still intact.
 func (n *node) awaitTurn(adminErr error) error {
 	if !n.inherited.HasPredecessor() {
 		return nil
@@ -51,7 +55,8 @@ func (n *node) awaitTurn(adminErr error) error {
 	return n.inherited.AwaitTurn()
 }
 
-// announce runs once the node's ports are open. It does not wait to be ready, which may take other nodes.
+// announce notifies systemd and writes the PID file, once the node's ports are open.
+// It does not wait until the node is ready, because that may need other nodes to start.
 func (n *node) announce() error {
 	for _, address := range n.inherited.CloseUnused() {
 		n.logger.Warn("closed an inherited socket that the config does not name", "address", address)
@@ -74,7 +79,7 @@ func writePID(w io.Writer) error {
 	return err
 }
 
-// removePIDFile leaves alone a file that another process has written.
+// removePIDFile removes the PID file, unless another process has since written it.
 func (n *node) removePIDFile() {
 	path := string(n.startSettings.PIDFile)
 	if text, err := os.ReadFile(path); err == nil && strings.TrimSpace(string(text)) == strconv.Itoa(os.Getpid()) {
@@ -88,13 +93,14 @@ func (n *node) notify(state string) {
 	}
 }
 
-// startSuccessor returns nil, and the node goes on as it was, unless a new process is fit to take over.
+// startSuccessor starts a new process, and returns once that has checked its config.
+// On any failure it logs the reason and returns nil, and this node keeps serving.
 func (n *node) startSuccessor(ctx context.Context) *handover.Successor {
 	var successor *handover.Successor
 	var err error
 	switch {
 	case n.inMemory:
-		err = errors.New("a node in dev mode would lose all that it holds")
+		err = errors.New("a node in dev mode keeps its data in memory, and would lose it")
 	case !n.ready.Load() || !n.cluster.Status().HasQuorum:
 		err = errors.New("with no leader, the new process could not serve")
 	default:
@@ -115,12 +121,13 @@ func (n *node) sockets() map[string]net.Listener {
 	return sockets
 }
 
-// handOver leaves the node with nothing but its requests in flight. If the successor
-// then fails, it returns the sockets, on which this process must start a node again.
+// handOver stops accepting connections, releases the data directory and lets the
+// successor start. Requests in flight continue. If the successor fails, handOver
+// returns the sockets, on which this process must start a node again.
 func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*handover.Inherited, error) {
 	defer successor.Close()
 	if n.startSettings.Cluster != nil && n.cluster.Status().IsLeader() {
-		_ = n.cluster.StepDown(ctx) // leave tries again
+		_ = n.cluster.StepDown(ctx) // releaseResources tries again
 	}
 	// From here on, new connections wait in the kernel. Two processes that both admitted requests would exceed a limit.
 	var closing sync.WaitGroup

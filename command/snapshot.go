@@ -15,20 +15,20 @@ func snapshotCommands() []command {
 	return []command{{
 		name:      "operator raft snapshot save",
 		arguments: "FILE",
-		synopsis:  "Save the policy and what has been spent",
-		details:   "The file holds secrets, so only its owner may read it. An older one is replaced\nonly once the new one is whole. - is standard output.",
+		synopsis:  "Back up the policy and the quota counters to a file",
+		details:   "The snapshot contains secrets, so FILE is readable only by its owner. An existing\nFILE is replaced only after the download completes. - is standard output.",
 		example:   "authd operator raft snapshot save backup.snap",
 		remote:    true,
 		setup:     plain(saveSnapshot),
 	}, {
 		name:      "operator raft snapshot restore",
 		arguments: "FILE",
-		synopsis:  "Replace the policy and what has been spent with a snapshot's",
-		details:   "The snapshot may be another cluster's; the members stay as they are. A damaged\none is refused before anything is replaced. - is standard input.",
+		synopsis:  "Restore the policy and the quota counters from a snapshot",
+		details:   "The snapshot may come from another cluster. Membership does not change. A damaged\nsnapshot is rejected before anything is replaced. - is standard input.",
 		example:   "authd operator raft snapshot restore backup.snap",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			flags.Bool("force", false, "Has no effect, and is taken because Vault's command has it")
+			flags.Bool("force", false, "Has no effect. Accepted for compatibility with Vault")
 			return restoreSnapshot
 		},
 	}}

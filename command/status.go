@@ -3,6 +3,7 @@ package command
 import (
 	"errors"
 	"net/url"
+	"strconv"
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/client"
@@ -11,8 +12,8 @@ import (
 func statusCommand() command {
 	return command{
 		name:     "status",
-		synopsis: "Show how one node is doing",
-		details:  "It needs no token. The exit code is 2 if the node cannot serve. One that has\nlost its quorum still serves, and is shown with a warning.",
+		synopsis: "Show one node's health, role and leader",
+		details:  "No token is needed. The exit code is 2 if the node cannot serve. A node that has\nlost its quorum still serves in degraded mode, and is shown with a warning.",
 		example:  "authd status -address=http://10.0.0.2:8200",
 		remote:   true,
 		setup:    plain(status),
@@ -42,7 +43,7 @@ func status(in *invocation) error {
 			{"Role", health.Role},
 			{"Serving", yesNo(!health.Sealed)},
 			{"Quorum", yesNo(health.HasQuorum)},
-			{"On its share", yesNo(health.OnShare)},
+			{"Mode", in.describeMode(health)},
 			{"Leader", answer.Text("leader_id")},
 			{"Leader address", answer.Text("leader_address")},
 			{"Term", answer.Text("term")},
@@ -56,6 +57,26 @@ func status(in *invocation) error {
 		return serverError{errors.New("the node cannot serve")}
 	}
 	return err
+}
+
+func (in *invocation) describeMode(health api.Health) string {
+	if !health.OnShare {
+		return "normal"
+	}
+	return "degraded (leader unreachable; enforcing 1/" + in.memberCount() + " of each limit)"
+}
+
+// memberCount returns the number of members, or "N" if it cannot be read. Listing
+// the members needs a token, which status does not require.
+func (in *invocation) memberCount() string {
+	if in.shared.server.Token == "" {
+		return "N"
+	}
+	_, peers, err := in.peers()
+	if err != nil {
+		return "N"
+	}
+	return strconv.Itoa(len(peers))
 }
 
 func yesNo(yes bool) string {

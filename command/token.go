@@ -15,20 +15,20 @@ func tokenCommands() []command {
 	return []command{{
 		name:      "token create",
 		arguments: "[FIELD=VALUE...]",
-		synopsis:  "Make an admin token",
-		details:   "It is shown once. It is a child of the token in use, which it can neither\noutrank nor outlive.",
+		synopsis:  "Create an admin token",
+		details:   "The new token is shown only once. It is a child of the token that you use, so it\ncannot have more rights than that token, or expire later.",
 		example:   "authd token create -policy=quota-admin -ttl=8h -field=token",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			flags.String("policy", "", "One of `"+strings.Join(policy.Root.Choices(), "|")+"`. Default: the parent's")
-			flags.String("ttl", "", "The token lasts this `DURATION`. Default: 32d")
+			flags.String("ttl", "", "The token expires after this `DURATION`. Default: 32d")
 			flags.String("display-name", "", "A `NAME` that says what the token is for")
 			return func(in *invocation) error { return createToken(in, flags) }
 		},
 	}, {
 		name:     "token list",
-		synopsis: "List the live admin tokens, by accessor",
-		details:  "As with Vault, the exit code is 2 when there is none.",
+		synopsis: "List the admin tokens that have not expired, by accessor",
+		details:  "As with Vault, the exit code is 2 if the list is empty.",
 		example:  "authd token list",
 		remote:   true,
 		setup:    plain(listTokens),
@@ -48,11 +48,11 @@ func tokenCommands() []command {
 		name:      "token revoke",
 		arguments: "[TOKEN|ACCESSOR]",
 		synopsis:  "Revoke an admin token and its descendants",
-		details:   "Root may revoke any. The other policies may revoke their own and its descendants.",
+		details:   "A token with the root policy may revoke any issued token. Any other token may\nrevoke only itself and its descendants.",
 		example:   "authd token revoke -accessor w3jz6vq2k7xd4hb5mrn2ect6ya",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			accessor := flags.Bool("accessor", false, "The argument is an accessor, as is assumed of any that does not look like a token")
+			accessor := flags.Bool("accessor", false, "Treat the argument as an accessor. This is the default unless it looks like a token")
 			self := flags.Bool("self", false, "Revoke the token in use")
 			return func(in *invocation) error { return revokeToken(in, *accessor, *self) }
 		},
@@ -90,7 +90,7 @@ func listTokens(in *invocation) error {
 func revokeToken(in *invocation, accessor, self bool) (err error) {
 	switch {
 	case self == (len(in.args) > 0):
-		return errors.New("give one of a token, an accessor and -self")
+		return errors.New("give exactly one of TOKEN, ACCESSOR or -self")
 	case self:
 		_, err = in.client.Put(in.ctx, "auth/token/revoke-self", record())
 	case accessor || !strings.HasPrefix(in.args[0], api.AdminTokenPrefix):

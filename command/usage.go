@@ -11,20 +11,20 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-const keyHelp = "Only this `KEY`: an address, a name or a value, as usage prints it"
+const keyHelp = "Only the bucket with this `KEY`: an address, a name or a value, as \"quota usage\" prints it"
 
 func usageCommand() command {
 	return command{
 		name:      "quota usage",
 		arguments: "NAME",
-		synopsis:  "Show a quota's blocked and busiest keys",
-		details:   "A key whose bucket is full again is no longer tracked.",
+		synopsis:  "Show a quota's blocked and busiest buckets",
+		details:   "Each bucket has a key, such as a client's address. A bucket that has refilled\ncompletely is no longer tracked, so it is not listed.",
 		example:   "authd quota usage api -key=203.0.113.7",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			query := url.Values{}
 			queryFlag(flags, query, "key", keyHelp)
-			queryFlag(flags, query, "limit", "List at most `N` keys. Default: 20")
+			queryFlag(flags, query, "limit", "List at most `N` buckets. Default: 20")
 			return quotaFamily().typed(func(in *invocation, f family) error { return usage(in, f, query) })(flags)
 		},
 	}
@@ -65,7 +65,7 @@ func usage(in *invocation, f family, query url.Values) error {
 	})
 }
 
-// formatSeconds returns "" for none.
+// formatSeconds formats a duration for a table. It returns "" for zero.
 func formatSeconds(seconds float64) string {
 	d := time.Duration(seconds * float64(time.Second)).Round(time.Millisecond)
 	switch {

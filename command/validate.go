@@ -13,9 +13,9 @@ func validateCommand() command {
 	return command{
 		name:      "validate",
 		arguments: "[FILE...]",
-		synopsis:  "Check config files without starting",
-		details: `The files are read as "authd server" reads them, and their policy is checked
-as a whole, as that of a new cluster is.`,
+		synopsis:  "Check config files without starting a node",
+		details: `The files are read as "authd server" reads them. Their policy must be complete, as
+for a new cluster: a route's backend, for example, must be in the files too.`,
 		example: "authd validate -config=/etc/authd",
 		setup: func(flags *flag.FlagSet) action {
 			patterns := configFlag(flags)
@@ -24,10 +24,11 @@ as a whole, as that of a new cluster is.`,
 	}
 }
 
-// configFlag declares -config. Arguments count too, since a shell makes some of "-config *.hcl".
+// configFlag declares -config. Callers also treat plain arguments as config files,
+// because a shell expands "-config *.hcl" to one flag and several arguments.
 func configFlag(flags *flag.FlagSet) *repeatedFlag {
 	patterns := new(repeatedFlag)
-	flags.Var(patterns, "config", "A config file, a folder of them or a glob: any `PATH`. May be repeated")
+	flags.Var(patterns, "config", "The `PATH` of a config file or directory, or a glob. May be repeated")
 	return patterns
 }
 
@@ -50,7 +51,7 @@ func validate(in *invocation, patterns []string) error {
 	return nil
 }
 
-// checkStartable finds what no single setting shows to be wrong.
+// checkStartable checks the settings that a node needs to start, but that dev mode and "apply" do without.
 func checkStartable(node *settings.Node) error {
 	if node.DataDir == "" {
 		return errors.New(`data_dir is not set; add a line such as data_dir = "/var/lib/authd" to a config file`)

@@ -9,8 +9,8 @@ import (
 func versionCommand() command {
 	return command{
 		name:     "version",
-		synopsis: "Print this binary's release",
-		details:  "status shows the release of a running node.",
+		synopsis: "Print this binary's version",
+		details:  "For the version of a running node, use \"authd status\".",
 		example:  "authd version",
 		setup: plain(func(in *invocation) error {
 			in.printf("authd v%s (commit %s, %s, %s/%s)", version.Number(), version.Commit(), runtime.Version(), runtime.GOOS, runtime.GOARCH)

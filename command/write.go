@@ -9,14 +9,16 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-const fieldsHelp = `Give FIELD=VALUE, with dots for nested fields and the field again for each item
-of a list. FIELD=@FILE and FIELD=- read a value from a file or standard input.
-@FILE and - alone read a JSON object of fields.
+const fieldsHelp = `Give each field as FIELD=VALUE:
+  match.path_prefix=/api/   a nested field
+  roles=gold roles=staff    a list: repeat the field for each item
+  password=@password.txt    a value from a file, or from standard input with -
+  @fields.json              a JSON object of fields, or from standard input with -
 `
 
 func writeCommand(f family) command {
 	c := f.command("write", "Create or replace one %s", "NAME [FIELD=VALUE...]", f.sample().write)
-	c.details = "A field that is left out returns to its default; patch keeps it.\n\n"
+	c.details = "A field that is left out is reset to its default. To keep such fields, use patch.\n\n"
 	if f[0].Singleton {
 		c.synopsis = "Change the " + f.sample().noun
 		c.details = "A field that is left out keeps its value.\n\n"
@@ -63,7 +65,8 @@ func write(in *invocation, f family) error {
 	return in.succeed("Data written to: %s", t.path)
 }
 
-// forBody settles a type that no flag gave: the body's own, or the first that has all of its fields.
+// forBody chooses the kind when -type was not given: the one that the body's "type"
+// names, or else the first kind with the fewest unknown fields.
 func (f family) forBody(body schema.Value) (family, error) {
 	if given, _ := body.Get("type"); len(f) > 1 && given.Text != "" {
 		chosen, err := f.ofType(given.Text)
@@ -81,7 +84,8 @@ func countUnknownFields(info policy.KindInfo, body schema.Value) int {
 	return len(body.Fields)
 }
 
-// quotaPath returns the path that a quota has now. A failure only costs a warning.
+// quotaPath returns a quota's current path, for the warning that a write dropped it.
+// It returns "" on any error, since only the warning is lost.
 func (in *invocation) quotaPath(t target) string {
 	if t.info.Block != "quota" {
 		return ""
@@ -93,7 +97,7 @@ func (in *invocation) quotaPath(t target) string {
 	return old.Text("path")
 }
 
-// showQuotaWarnings says why a quota that was just written may limit nothing.
+// showQuotaWarnings prints the server's reasons why a quota that was just written may match no request.
 func (in *invocation) showQuotaWarnings(t target) {
 	if t.info.Block != "quota" {
 		return

@@ -54,7 +54,7 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Hashing may have taken long.
+	// Hashing the passwords may have taken minutes, so read the policy again.
 	c.cachedView = nil
 	before, err := c.state()
 	if err != nil {

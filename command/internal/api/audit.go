@@ -77,7 +77,7 @@ func auditHash(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A starting node has not learnt the cluster's key yet.
+	// The hash is keyed by the cluster's salt, which a starting node does not have yet.
 	if err := c.awaitReady(); err != nil {
 		return nil, err
 	}
@@ -109,7 +109,7 @@ func auditKeys(c *call) (*reply, error) {
 	return data(c, AuditKeys{slices.Compact(all)})
 }
 
-// beginAudit records the call once its caller is known, or known to be a stranger.
+// beginAudit writes the call's request entry. It runs after authorisation, whether or not that succeeded.
 func (c *call) beginAudit(allowed bool) error {
 	c.audited = &audit.AdminCall{
 		ID: c.id, Request: c.request, Method: c.method, Path: strings.Trim(c.path, "/"), Namespace: c.namespace,
@@ -123,7 +123,7 @@ func (c *call) beginAudit(allowed bool) error {
 	return auditFailure(c.server.config.Audit.Begin(c.audited))
 }
 
-// endAudit returns an error if the answer must not be sent.
+// endAudit writes the call's response entry. If that fails it returns an error, which must replace the answer.
 func (c *call) endAudit(answer *reply, failure error) error {
 	if c.audited == nil {
 		return nil
@@ -136,7 +136,7 @@ func (c *call) endAudit(answer *reply, failure error) error {
 	if failure != nil {
 		c.audited.Error = failure.Error()
 	} else if answer != nil && c.audited.Writes {
-		// It ties a new key or token to the calls that later carry it.
+		// Record the output, so that a newly issued key or token can be matched with the calls that later use it.
 		c.audited.Output, _ = schema.ParseJSON(answer.body) // what is not JSON is left out
 	}
 	return auditFailure(c.server.config.Audit.End(c.audited))

@@ -23,9 +23,9 @@ func backendRoutes() []route {
 	}
 	return []route{
 		{method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, scope: scopeCluster, handle: backendStatus},
-		mode("drain", "Give a server no new clients", policy.Draining),
-		mode("disable", "Give a server no requests", policy.Disabled),
-		mode("enable", "End a server's drain or disable", ""),
+		mode("drain", "Stop sending new clients to a server", policy.Draining),
+		mode("disable", "Stop sending any requests to a server", policy.Disabled),
+		mode("enable", "Put a drained or disabled server back in service", ""),
 		{method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, scope: scopeCluster, handle: setServerWeight, body: bodyOf[weightRequest]()},
 	}
 }
@@ -38,7 +38,7 @@ type BackendStatus struct {
 	Overrides []policy.ServerOverride `json:"overrides"`
 }
 
-// BackendView is what one node knows of a backend, or why it did not say.
+// BackendView is what one node knows of a backend. If the node did not answer, Error says why.
 type BackendView struct {
 	NodeID  string                 `json:"node_id"`
 	Error   string                 `json:"error,omitzero"`
@@ -48,7 +48,7 @@ type BackendView struct {
 
 type backendStatusRequest struct {
 	Name string `json:"name"`
-	// Version is the policy that the asking node has, which the answer should not be older than.
+	// Version is the asking node's policy version. The answering node waits briefly to catch up to it.
 	Version uint64 `json:"version"`
 }
 
@@ -88,7 +88,8 @@ func (s *Server) answerBackendStatus(ctx context.Context, body []byte) ([]byte, 
 	if err := json.Unmarshal(body, &request); err != nil {
 		return nil, err
 	}
-	// A follower hears of a commit a moment after the leader. One that stays behind says what it has.
+	// A follower applies a write shortly after the leader, so wait for it. A node that is
+	// still behind after catchUpTimeout answers from the policy that it has.
 	const poll, catchUpTimeout = 5 * time.Millisecond, time.Second
 	for deadline := time.Now().Add(catchUpTimeout); s.config.Cluster.View().State.Version() < request.Version; time.Sleep(poll) {
 		if ctx.Err() != nil || time.Now().After(deadline) {
@@ -156,7 +157,8 @@ func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) 
 	})
 }
 
-// findServers returns the names of the servers that have given as their URL, or else as their name or address.
+// findServers returns the names of the servers whose URL is given. If there are none, it
+// returns those whose name or address is given.
 func (c *call) findServers(state *policy.State, backend *policy.Backend, given string) ([]string, error) {
 	var byURL, byAddress, known []string
 	address := given

@@ -16,13 +16,14 @@ import (
 const (
 	// readyTimeout is how long a call waits for a node that is starting.
 	readyTimeout = 2 * time.Second
-	// conflictTimeout is how long a write is tried again while others keep coming first.
+	// conflictTimeout is how long a write is retried while it conflicts with other writes.
 	conflictTimeout = 20 * time.Second
 )
 
 // call is one request to the API.
 type call struct {
-	// rootHash is the hash of the node's root token as the call began. A reload must not hand the new one's rights to the old.
+	// rootHash is the hash of the node's root token when the call began. It is read once, so
+	// that a reload during the call cannot let the old root token create a child of the new one.
 	rootHash policy.Token
 
 	server  *Server
@@ -32,7 +33,7 @@ type call struct {
 	ctx    context.Context
 	id     string
 
-	// method and path are spelled as a route's are, and the path has no namespace in it.
+	// method and path are normalised to match a route's: POST is PUT, and the path has no namespace in it.
 	method, path string
 	// namespace is the one that the client named. It is empty for the root.
 	namespace string
@@ -45,15 +46,18 @@ type call struct {
 	caller caller
 
 	// input is the body, once a handler has read it.
-	input   schema.Value
+	input schema.Value
+	// audited is nil for a call that is not audited.
 	audited *audit.AdminCall
 
+	// cachedView is what view returned. Set it to nil to make view read the policy again.
 	cachedView *policy.View
 	warnings   []string
 }
 
-// view returns the policy, with every write that was acknowledged before the
-// call unless it asks for the node's own copy. It stays the same throughout.
+// view returns the policy, including every write that was acknowledged before the
+// call. A local route or a stale read gets the node's own copy instead. Later
+// calls of view return the same one.
 func (c *call) view() (_ *policy.View, err error) {
 	if c.cachedView != nil {
 		return c.cachedView, nil
@@ -94,15 +98,17 @@ func (c *call) awaitReady() error {
 	return nil
 }
 
-// write commits the command that plan makes of the present policy, and plans
-// anew whenever another write came between the two.
+// write calls plan with the current policy and commits the command that it returns.
+// If that conflicts with another write, it reads the policy again and retries, so
+// plan may run several times.
 func (c *call) write(plan func(*policy.State) (policy.Command, error)) (policy.Result, error) {
 	const maxBackoff = 250 * time.Millisecond
 	deadline := time.Now().Add(conflictTimeout)
 	for backoff := 4 * time.Millisecond; ; backoff = min(2*backoff, maxBackoff) {
 		result, err := c.writeOnce(plan)
 		var rejection *policy.Error
-		if !errors.As(err, &rejection) || rejection.Code != policy.Conflict || time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, rand.N(backoff)) {
+		conflict := errors.As(err, &rejection) && rejection.Code == policy.Conflict
+		if !conflict || time.Now().After(deadline) || !ctxtime.Sleep(c.ctx, rand.N(backoff)) {
 			return result, err
 		}
 		c.cachedView = nil

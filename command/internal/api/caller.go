@@ -9,7 +9,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// caller is who makes a call. Its policy is empty for a stranger.
+// caller is who makes a call. Its policy is empty if the call has no valid token.
 type caller struct {
 	policy policy.AdminPolicy
 	// token is nil for the node's root token.
@@ -27,7 +27,9 @@ func credential(r *http.Request) string {
 	return ""
 }
 
-// identify takes an issued token only where the root token that it comes from would be taken, so it neither outlives nor outranks that.
+// identify sets c.caller from the request's token. An issued token is accepted only if
+// it descends from this node's current root token, so changing the root token also
+// invalidates every token that was created from the old one.
 func (c *call) identify() error {
 	c.rootHash = *c.server.rootToken.Load()
 	holder, err := c.callerFor(credential(c.request))
@@ -41,7 +43,8 @@ func (c *call) identify() error {
 	return nil
 }
 
-// callerFor returns whose token this is. Only one that looks issued is worth a trip to the leader.
+// callerFor returns the caller that token belongs to, or the zero caller. It reads the
+// policy, which may need the leader, only for a token with AdminTokenPrefix.
 func (c *call) callerFor(token string) (caller, error) {
 	hash := policy.HashToken(token)
 	if token != "" && subtle.ConstantTimeCompare([]byte(hash), []byte(c.rootHash)) == 1 {

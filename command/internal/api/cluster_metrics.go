@@ -7,7 +7,7 @@ import (
 	"github.com/authd-proxy/authd/internal/version"
 )
 
-// reportCluster adds the node's place in its cluster to a scrape.
+// reportCluster adds the node's version, readiness and Raft state to a scrape.
 func (s *Server) reportCluster(scrape metrics.Scrape) {
 	status := s.config.Cluster.Status()
 	scrape.Gauge("build_info", "Always 1.", 1, "version", version.Number(), "commit", version.Commit())
@@ -15,7 +15,7 @@ func (s *Server) reportCluster(scrape metrics.Scrape) {
 	for _, role := range []string{"leader", "follower", "candidate", "non-voter", "joining"} {
 		scrape.Gauge("raft_role", "1 for the node's present role.", metrics.OneIf(status.Role == role), "role", role)
 	}
-	scrape.Gauge("raft_has_quorum", "1 if the node is in touch with a leader.", metrics.OneIf(status.HasQuorum))
+	scrape.Gauge("raft_has_quorum", "1 if the node can reach a leader.", metrics.OneIf(status.HasQuorum))
 	scrape.Gauge("raft_term", "The present term, which grows with each election.", float64(status.Term))
 	scrape.Gauge("raft_commit_index", "The last log entry known to be committed.", float64(status.CommitIndex))
 	scrape.Gauge("raft_applied_index", "The last log entry that this node has applied.", float64(status.AppliedIndex))

@@ -11,7 +11,7 @@ import (
 )
 
 func explainRoutes() []route {
-	const path, summary = sys + "quotas/explain", "Say which route and quotas a request would meet"
+	const path, summary = sys + "quotas/explain", "Show which route and quotas would apply to a request"
 	return []route{
 		{
 			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(query[explainRequest]),
@@ -21,7 +21,7 @@ func explainRoutes() []route {
 	}
 }
 
-// explainRequest is a traffic.Question as the API spells it.
+// explainRequest is a traffic.Question with the API's field names.
 type explainRequest struct {
 	Path      string              `json:"path" authd:"required"`
 	Method    string              `json:"method"`
@@ -41,7 +41,7 @@ type Explanation struct {
 	Route      string `json:"route"`
 	RouteOwner string `json:"route_owner"`
 	Namespace  string `json:"namespace"`
-	// Status and Refusal are set if the request would be refused whatever its quotas hold.
+	// Status and Refusal are set if the request would be refused even with all its quotas unspent.
 	Status  int    `json:"status"`
 	Refusal string `json:"refusal"`
 	// Rule names the rule that would answer, if one would.

@@ -36,8 +36,8 @@ func rootOf(t *testing.T, node *apitest.Node) admin {
 	return admin{t, node, http.Header{"X-Vault-Token": {apitest.RootToken}}, retryingTransport{}}
 }
 
-// retryingTransport waits out the elections that a starved machine causes, by sending
-// a call again when the answer blames the loss of the leader.
+// retryingTransport sends a call again while the answer says that the leader was lost.
+// A machine that is short of CPU causes elections that a test does not expect.
 type retryingTransport struct {
 	// unsure, if set, counts the calls sent again that may have taken effect already.
 	unsure *atomic.Int32
@@ -162,7 +162,7 @@ func (r response) lacks(parts ...string) response {
 	return r
 }
 
-// field returns a scalar as it is spelled, and anything else as JSON.
+// field returns a scalar as plain text, and anything else as JSON.
 func (r response) field(path string) string {
 	r.Helper()
 	value, err := schema.ParseJSON([]byte(r.body))

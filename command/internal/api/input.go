@@ -21,7 +21,7 @@ const (
 	bodyTimeout = time.Minute
 )
 
-// body reads the request's fields, from JSON or a form. No body has none.
+// body reads the request's fields, from JSON or a form. An empty body gives an empty record.
 func (c *call) body(maxSize int64) (schema.Value, error) {
 	raw, err := io.ReadAll(c.upload(maxSize, bodyTimeout))
 	if errors.As(err, new(*http.MaxBytesError)) {
@@ -47,7 +47,7 @@ func (c *call) setReadDeadline(deadline time.Time) {
 }
 
 func parseBody(raw []byte, contentType string) (schema.Value, error) {
-	// curl sends a file as it was saved.
+	// curl sends a file as it was saved, which may be in UTF-16 or with a byte-order mark.
 	raw, err := textfile.Decode(raw)
 	if err != nil {
 		return schema.Value{}, invalidf("failed to decode JSON input: %v", err)
@@ -99,7 +99,7 @@ func input[T any](c *call) (in T, err error) {
 	return in, invalid(schema.Decode(body, &in))
 }
 
-// query returns the request's own query parameters as a T.
+// query returns the request's query parameters as a T, except "stale" and "list", which any route takes.
 func query[T any](c *call) (in T, err error) {
 	form, err := url.ParseQuery(c.request.URL.RawQuery)
 	if err != nil {

@@ -27,11 +27,11 @@ func keyRoutes() []route {
 	}
 	return []route{
 		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, handle: createKey, body: bodyOf[keyRequest]()},
-		{method: methodList, path: sys + "keys", summary: "List the leases of the live keys", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"}},
-		lease("lookup", "Read a key's lease", policy.ReadOnly, lookUpLease),
-		lease("renew", "Move a key's expiry", policy.KeyAdmin, renewLease),
-		lease("revoke", "Revoke a key", policy.KeyAdmin, revokeLease),
-		lease("revoke/{lease_id...}", "Revoke a key", policy.KeyAdmin, revokeLease),
+		{method: methodList, path: sys + "keys", summary: "List the leases of the issued keys that have not expired", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"}},
+		lease("lookup", "Read an issued key's lease", policy.ReadOnly, lookUpLease),
+		lease("renew", "Change when an issued key expires", policy.KeyAdmin, renewLease),
+		lease("revoke", "Revoke an issued key", policy.KeyAdmin, revokeLease),
+		lease("revoke/{lease_id...}", "Revoke an issued key", policy.KeyAdmin, revokeLease),
 	}
 }
 
@@ -51,7 +51,7 @@ func secondsLeft(lease policy.Lease, now time.Time) int64 {
 	return int64(math.Ceil(lease.ExpiresAt.Sub(now).Seconds()))
 }
 
-// LeaseInfo describes an issued key without giving it away.
+// LeaseInfo describes an issued key without revealing it.
 type LeaseInfo struct {
 	ID          string     `json:"id"`
 	User        string     `json:"user"`
@@ -145,7 +145,7 @@ type leaseRequest struct {
 	// Increment, or TTL, is how long from now a renewed key lasts.
 	Increment schema.Duration `json:"increment"`
 	TTL       schema.Duration `json:"ttl"`
-	// Sync is sent by Vault's clients. A revocation always is.
+	// Sync is sent by Vault's clients, and ignored: every revocation is synchronous.
 	Sync bool `json:"sync"`
 }
 
@@ -159,7 +159,7 @@ func (c *call) leaseRequest() (leaseRequest, error) {
 	case in.LeaseID == "":
 		return in, invalidf("lease_id: this field is required")
 	case strings.HasPrefix(in.LeaseID, keyPrefix):
-		// Revoking would seem to succeed, and leave the key alive.
+		// No lease has this id, so a revocation would report success and leave the key valid.
 		return in, invalidf("lease_id: this is the key itself; give the id of its lease")
 	}
 	return in, nil
@@ -167,7 +167,7 @@ func (c *call) leaseRequest() (leaseRequest, error) {
 
 var errNoLease = invalidf("invalid lease: it does not exist, has expired or was revoked")
 
-// findKey returns a key that the call may see, even if it has expired.
+// findKey returns an issued key that the call may see, even if it has expired.
 func (c *call) findKey(state *policy.State, leaseID string) (*policy.Key, *policy.Record) {
 	record := state.Record(policy.Ref{Kind: policy.KindKey, Name: leaseID})
 	if record == nil || !c.seesUser(state, record.Object.(*policy.Key).User) {

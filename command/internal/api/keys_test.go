@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func holds(node *apitest.Node, key string) bool {
@@ -82,11 +83,11 @@ func TestLeaseCountIsExactAcrossNodes(t *testing.T) {
 	a.patch(quota, `{"max_leases":100}`).is(204)
 	last := a.put("sys/keys", `{"user":"alice"}`).is(200).field("data.key")
 	for _, node := range nodes {
-		apitest.Eventually(t, "every node takes the key", func() bool { return holds(node, last) })
+		testutil.Eventually(t, "every node takes the key", func() bool { return holds(node, last) })
 	}
 	a.delete("sys/users/alice").is(204)
 	a.get(quota).is(200, `"counter":0`)
 	for _, node := range nodes {
-		apitest.Eventually(t, "no node takes the key", func() bool { return !holds(node, last) })
+		testutil.Eventually(t, "no node takes the key", func() bool { return !holds(node, last) })
 	}
 }

@@ -34,7 +34,7 @@ func metricsRoutes() []route {
 	}
 }
 
-// OpenMetrics says whether the metrics may be read with no token.
+// OpenMetrics sets whether the metrics may be read without a token.
 func (s *Server) OpenMetrics(open bool) { s.metricsOpen.Store(open) }
 
 func scrape(c *call) (*reply, error) { return &reply{stream: c.server.config.Metrics}, nil }
@@ -73,7 +73,7 @@ type nodeStats struct {
 	HasQuorum    bool   `json:"has_quorum"`
 	OnShare      bool   `json:"on_share"`
 	AppliedIndex uint64 `json:"applied_index"`
-	// Lag is how many log entries the node is behind the furthest.
+	// Lag is how many log entries the node is behind the most advanced member.
 	Lag           uint64  `json:"lag"`
 	CheckpointLag float64 `json:"checkpoint_lag"`
 	InFlight      int     `json:"in_flight"`

@@ -15,8 +15,9 @@ import (
 
 const namespaceHeader = "X-Vault-Namespace"
 
-// splitNamespace returns a request's path without any namespace after /v1/, and
-// that namespace below the header's.
+// splitNamespace separates a request's namespace from its path. The namespace is the
+// header's, followed by any segments between /v1/ and the route: with the header
+// "acme", /v1/eng/sys/users gives /v1/sys/users and "acme/eng".
 func splitNamespace(r *http.Request) (path, namespace string) {
 	path = r.URL.Path
 	namespace = strings.Trim(r.Header.Get(namespaceHeader), "/")
@@ -32,7 +33,7 @@ func splitNamespace(r *http.Request) (path, namespace string) {
 	return path, namespace
 }
 
-// joinNamespace returns the whole name of the namespace that is called name inside parent.
+// joinNamespace returns the full name of the namespace that is called name inside parent.
 func joinNamespace(parent, name string) string {
 	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
 }
@@ -61,8 +62,9 @@ func placeOf(object policy.Object) (place string, placed bool) {
 	return value.Text, field != ""
 }
 
-// place moves a written object into the call's namespace. Reads spell a place
-// from the root, so one that is spelled so already is taken as it is.
+// place puts a written object into the call's namespace, by prefixing its place field.
+// A value that already starts with the namespace is left alone: reads return full
+// names, and what was read must be writable as it is.
 func (c *call) place(info policy.KindInfo, value schema.Value) schema.Value {
 	field := placeField(info)
 	given, _ := value.Get(field)

@@ -15,7 +15,7 @@ import (
 
 const sys = "/v1/sys/"
 
-// collection is the kinds that share one path, and so their names.
+// collection is the kinds that share one API path. A name is unique across all of them.
 type collection []policy.KindInfo
 
 func collections() []collection {
@@ -106,7 +106,7 @@ func (k collection) noun() string {
 	return strings.TrimSpace(k[0].Type + " " + k[0].Block)
 }
 
-// name returns the whole name of the object that the call is about.
+// name returns the full name of the object that the call is about.
 func (k collection) name(c *call) string {
 	if k[0].Kind == policy.KindNamespace {
 		return joinNamespace(c.namespace, c.params["name"])
@@ -124,7 +124,8 @@ func (k collection) find(c *call, state *policy.State) *policy.Record {
 	return nil
 }
 
-// visible is find for a call that needs the object, inside its own namespace. A singleton always exists.
+// visible is like find, but returns errNotFound if there is no object that the call may
+// see. A singleton that was never written is returned with its defaults.
 func (k collection) visible(c *call, state *policy.State) (*policy.Record, error) {
 	switch record := k.find(c, state); {
 	case record == nil && k[0].Singleton:
@@ -251,7 +252,7 @@ func (k collection) patch(c *call) (*reply, error) {
 	})
 }
 
-// store makes a change and answers 204, but for a namespace, which Vault sends back.
+// store makes a change and answers 204. For a namespace it answers with the object, as Vault does.
 func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
 	if _, err := c.change(plan); err != nil || k[0].Kind != policy.KindNamespace {
 		return nil, err
@@ -289,7 +290,8 @@ func (k collection) decode(c *call, state *policy.State, old *policy.Record, bod
 	return object, nil
 }
 
-// kindOf picks the kind by the body's type, or else as the only one or the stored one.
+// kindOf returns the kind that the body's "type" names. Without a type, it returns the
+// collection's only kind, or else the kind of the stored object.
 func (k collection) kindOf(body schema.Value, old *policy.Record) (policy.KindInfo, error) {
 	var types []string
 	for _, info := range k {

@@ -167,7 +167,7 @@ func shapeOf(t reflect.Type, depth int) *shape {
 }
 
 func structShape(t reflect.Type, depth int) *shape {
-	// A block may hold blocks of its own type.
+	// A block may contain blocks of its own type, so the recursion needs a bound.
 	const maxDepth = 6
 	object := &shape{Type: "object", Properties: map[string]*shape{}}
 	if depth > maxDepth {

@@ -24,7 +24,7 @@ func quotaRoutes() []route {
 		}
 		path := sys + k[0].Path + "/{name}/"
 		all = append(all, route{
-			method: http.MethodGet, path: path + "usage", summary: "Show what is spent of one " + k.noun(),
+			method: http.MethodGet, path: path + "usage", summary: "Show the usage of one " + k.noun(),
 			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit"},
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
@@ -44,7 +44,7 @@ type Usage struct {
 	Keys    []KeyUsage `json:"keys"`
 }
 
-// KeyUsage is the state of one key. Durations are seconds.
+// KeyUsage is the state of the bucket with one key. Durations are seconds.
 type KeyUsage struct {
 	Key        string  `json:"key"`
 	Limit      int64   `json:"limit"`
@@ -68,7 +68,8 @@ func (k collection) findQuota(c *call) (policy.Object, *quota.Definition, error)
 	return record.Object, view.Definition(policy.RefOf(record.Object)), nil
 }
 
-// keysOf returns nil, for every key, only if none is named.
+// keysOf parses the bucket key that a request names. If it names none, keysOf returns
+// nil, which means every bucket. An empty key is an error, so it never means that by accident.
 func keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
 	switch {
 	case key == nil:

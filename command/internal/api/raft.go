@@ -18,7 +18,7 @@ const (
 
 func raftRoutes() []route {
 	return []route{
-		{method: http.MethodPut, path: sys + "step-down", summary: "Make the leader hand over to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown},
+		{method: http.MethodPut, path: sys + "step-down", summary: "Transfer leadership to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown},
 		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, scope: scopeCluster, handle: raftConfiguration, local: true},
 		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, scope: scopeCluster, handle: removePeer, body: bodyOf[peerRequest]()},
 		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, scope: scopeCluster, handle: saveSnapshot},
@@ -86,7 +86,7 @@ func removePeer(c *call) (*reply, error) {
 	return nil, nil
 }
 
-// saveSnapshot sends its length first, so that a client can tell a cut-off download.
+// saveSnapshot buffers the snapshot to send a Content-Length, so that a client can detect a truncated download.
 func saveSnapshot(c *call) (*reply, error) {
 	var archive bytes.Buffer
 	if err := c.server.config.Cluster.SaveSnapshot(c.ctx, &archive); err != nil {

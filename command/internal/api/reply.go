@@ -78,7 +78,7 @@ func (c *call) send(answer *reply) {
 	if answer == nil {
 		answer = &reply{status: http.StatusNoContent, contentType: "application/json"}
 	}
-	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // the largest answer's
+	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // long enough for a snapshot, the largest answer
 	if answer.stream != nil {
 		answer.stream.ServeHTTP(c.writer, c.request)
 		return
@@ -86,14 +86,14 @@ func (c *call) send(answer *reply) {
 	header.Set("Content-Type", answer.contentType)
 	header.Set("Content-Length", strconv.Itoa(len(answer.body)))
 	c.writer.WriteHeader(answer.status)
-	_, _ = c.writer.Write(answer.body) // the client has left, and there is nobody to tell
+	_, _ = c.writer.Write(answer.body) // fails only if the client has disconnected
 }
 
 // failure is an error with its status.
 type failure struct {
 	status   int
 	Messages []string `json:"errors"`
-	// Object and Field say where the fault lies in a call that carries many objects.
+	// Object and Field locate the error in a call that carries many objects.
 	Object policy.Ref `json:"object,omitzero"`
 	Field  []string   `json:"field,omitempty"`
 }
@@ -117,7 +117,7 @@ func failf(status int, format string, args ...any) error {
 
 func invalidf(format string, args ...any) error { return failf(http.StatusBadRequest, format, args...) }
 
-// invalid blames err, which may be nil, on the request.
+// invalid turns err into a 400. It returns nil for nil.
 func invalid(err error) error {
 	if err == nil {
 		return nil
@@ -133,7 +133,7 @@ func (c *call) errorReply(err error) *reply {
 	}
 	switch f.status {
 	case http.StatusInternalServerError:
-		c.server.config.Logger.Error("an admin call failed", "method", c.method, "path", c.path, "error", err)
+		c.server.config.Logger.Error("admin API request failed", "method", c.method, "path", c.path, "error", err)
 	case http.StatusServiceUnavailable:
 		c.writer.Header().Set("Retry-After", "1")
 	}

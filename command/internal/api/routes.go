@@ -23,13 +23,14 @@ type route struct {
 	// path may hold "{name}" for one segment, and end in "{name...}" for several.
 	path    string
 	summary string
-	// policy is the least that may make the call.
+	// policy is the least admin policy that may make the call.
 	policy policy.AdminPolicy
 	// scope decides how the route treats a call inside a namespace. It must be set.
 	scope  scope
 	handle handler
 
-	// local routes work with no leader, so their tokens are checked against the node's own policy.
+	// local routes must work without a leader, so they read the node's own copy of the
+	// policy, also to check the token.
 	local bool
 	// scrape routes need no token on a node whose metrics are open.
 	scrape bool

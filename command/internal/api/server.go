@@ -28,7 +28,7 @@ type Config struct {
 	Limiter *limiter.Limiter
 	Proxy   *proxy.Proxy
 	Audit   *audit.Log
-	// Metrics observes Proxy. New has it watch the node.
+	// Metrics must already observe Proxy. New registers the node's other parts with it.
 	Metrics   *metrics.Metrics
 	RootToken string
 	// Ready reports whether the node can serve. By default it can once it has
@@ -71,7 +71,7 @@ func New(config Config) *Server {
 	return s
 }
 
-// SetRootToken replaces the token that this node takes for root's.
+// SetRootToken replaces this node's root token. Tokens created from the old one stop working here.
 func (s *Server) SetRootToken(token string) { s.rootToken.Store(new(policy.HashToken(token))) }
 
 // Close ends the background work. It does not wait for calls in progress.
@@ -80,15 +80,17 @@ func (s *Server) Close() {
 	s.workers.Wait()
 }
 
-// ServeHTTP is the one way in: every call passes here, and by the time it is
-// answered, c says who made it and what for.
+// ServeHTTP serves the console and the API. Every API call takes the same steps: find
+// the route, identify the caller, check its policy and the route's scope, audit the
+// request, run the handler, audit the response, and send it.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if console.Serve(w, r) {
 		return
 	}
 	c := &call{server: s, request: r, writer: w, ctx: r.Context(), id: uuid.NewString()}
 	if r.ContentLength != 0 {
-		// Even a body that no handler reads is waited for, before the answer is sent.
+		// net/http drains an unread body before it sends the answer, so the deadline must be
+		// set even for a route that reads none.
 		c.setReadDeadline(time.Now().Add(bodyTimeout))
 	}
 	answer, err := c.dispatch()
@@ -107,7 +109,7 @@ func (c *call) dispatch() (*reply, error) {
 	if routeErr == nil && (c.route.scope == scopePublic || (c.route.scrape && c.server.metricsOpen.Load())) {
 		return c.route.handle(c)
 	}
-	// What needs no token is not audited, as in Vault: health checks would drown the rest.
+	// Only calls that need a token are audited, as in Vault: health checks would flood the log.
 	refusal := c.authorise(routeErr)
 	if err := cmp.Or(c.beginAudit(refusal == nil), refusal); err != nil {
 		return nil, err
@@ -116,7 +118,7 @@ func (c *call) dispatch() (*reply, error) {
 }
 
 func (c *call) authorise(routeErr error) error {
-	// A stranger is not told which routes exist.
+	// Report a bad token before a bad path, so that a caller without a token cannot discover the routes.
 	if err := cmp.Or(c.identify(), routeErr); err != nil {
 		return err
 	}
@@ -126,7 +128,8 @@ func (c *call) authorise(routeErr error) error {
 	return c.enterScope()
 }
 
-// sweep has the leader delete the leases that have expired. No check waits for it.
+// sweep deletes expired leases every second, while this node leads. It only frees
+// storage: every check of a lease compares its expiry with the clock.
 func (s *Server) sweep(running context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()

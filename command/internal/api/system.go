@@ -11,13 +11,13 @@ import (
 )
 
 const (
-	// apiLevel is the Vault release whose quota fields authd has. Terraform sends fields by it.
+	// apiLevel is the Vault release whose quota fields authd has. Terraform decides from it which fields to send.
 	apiLevel    = "1.20.0"
 	clusterName = "authd"
 
 	notReady     = "this node is not serving: it is stopping, or has not caught up with a leader since it started"
-	noQuorum     = "no quorum: this node proxies by its last policy, and refuses changes"
-	degradedMode = "no ledger in reach: this node admits requests from its own share of each limit"
+	noQuorum     = "no quorum: this node serves traffic with its last known policy, and refuses changes"
+	degradedMode = "degraded mode: leader unreachable; enforcing a 1/N share of each limit on this node"
 )
 
 func systemRoutes() []route {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -36,19 +37,19 @@ func TestLosingTheQuorum(t *testing.T) {
 	reader := root.mint("read-only")
 
 	// A leader that stops hands over, and its successor would lead for a moment.
-	apitest.Eventually(t, "the first node leads", func() bool {
+	testutil.Eventually(t, "the first node leads", func() bool {
 		slices.Reverse(nodes)
 		return nodes[0].Cluster.Status().IsLeader()
 	})
 	nodes[1].Stop()
 	survivor := rootOf(t, nodes[0])
 	reader.node = survivor.node
-	apitest.Eventually(t, "the survivor misses its quorum", func() bool { return survivor.get("sys/health").field("has_quorum") == "false" })
+	testutil.Eventually(t, "the survivor misses its quorum", func() bool { return survivor.get("sys/health").field("has_quorum") == "false" })
 	survivor.get("sys/health").is(200, `"standby":true`, "no quorum")
 	survivor.get("sys/health?standbycode=429").is(429)
 	survivor.get("sys/health?standbycode=429&standbyok=true").is(200)
 	survivor.get("sys/health?standbycode=99").is(400, "standbycode")
-	apitest.Eventually(t, "the survivor says that it lives on its share", func() bool {
+	testutil.Eventually(t, "the survivor reports degraded mode", func() bool {
 		definition := survivor.node.Cluster.View().Quotas.All()[0]
 		survivor.node.Limiter.Admit(t.Context(), []quota.Charge{{Quota: definition, Cost: 1}})
 		return strings.Contains(survivor.get("sys/health").is(200).body, `"on_share":true,"warnings"`)

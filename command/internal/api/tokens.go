@@ -13,15 +13,17 @@ import (
 
 const tokenPath = "/v1/auth/token/"
 
-// tokenRoutes are open to every policy, since none lets a caller reach above or beside itself.
+// tokenRoutes are open to every admin policy. Their handlers stop a caller from creating
+// a token with more rights than its own, and, unless it is root, from revoking any
+// but its own and its descendants.
 func tokenRoutes() []route {
 	row := func(method, path, summary string, handle handler, body []reflect.Type) route {
 		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, handle: handle, body: body}
 	}
 	return []route{
-		row(http.MethodPut, "create", "Make a child of the caller's token", createToken, bodyOf[tokenRequest]()),
+		row(http.MethodPut, "create", "Create a child of the caller's token", createToken, bodyOf[tokenRequest]()),
 		row(http.MethodGet, "lookup-self", "Describe the caller's token", lookUpSelf, nil),
-		{method: methodList, path: tokenPath + "accessors", summary: "List the live admin tokens", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens},
+		{method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens},
 		row(http.MethodPut, "revoke", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
 		row(http.MethodPut, "revoke-accessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
 		row(http.MethodPut, "revoke-self", "Revoke the caller's token and its descendants", revokeSelf, nil),
@@ -60,7 +62,8 @@ func (in tokenRequest) choosePolicy(parent policy.AdminPolicy) (policy.AdminPoli
 		}
 		wanted = policy.AdminPolicy(chosen)
 	}
-	// Asking for Vault's "default" alone is asking for the least, never for the parent's.
+	// A request for only Vault's "default" policy gets read-only. Inheriting the parent's
+	// policy would give more rights than were asked for.
 	if wanted == "" && len(in.Policies) > 0 {
 		wanted = policy.ReadOnly
 	}
@@ -130,7 +133,7 @@ func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.
 	return token, invalid(token.Validate())
 }
 
-// TokenInfo describes an admin token without giving it away. A node's root token has no accessor and no expiry.
+// TokenInfo describes an admin token without revealing it. A node's root token has no accessor and no expiry.
 type TokenInfo struct {
 	Accessor    string               `json:"accessor"`
 	Policies    []policy.AdminPolicy `json:"policies"`
@@ -204,7 +207,8 @@ func revokeToken(c *call) (*reply, error) {
 
 func revokeSelf(c *call) (*reply, error) { return c.revoke(c.caller) }
 
-// revoke lets root end any issued token, and the other policies only their own and its descendants.
+// revoke revokes holder's token. Root may revoke any issued token, and any other caller
+// only its own and its descendants. An unknown token is no error.
 func (c *call) revoke(holder caller) (*reply, error) {
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
 		switch {

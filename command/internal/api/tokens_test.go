@@ -10,6 +10,7 @@ import (
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 var (
@@ -134,11 +135,11 @@ func TestExpiredLeasesStopAndAreSwept(t *testing.T) {
 	root.put("sys/users/alice", "").is(204)
 	brief := root.as(root.put("auth/token/create", `{"ttl":"1ms"}`).is(200).field("auth.client_token"))
 	lease := `{"lease_id":"` + root.put("sys/keys", `{"user":"alice","ttl":"1ms"}`).is(200).field("lease_id") + `"}`
-	apitest.Eventually(t, "the key expires", func() bool { return root.put("sys/leases/lookup", lease).status == 400 })
+	testutil.Eventually(t, "the key expires", func() bool { return root.put("sys/leases/lookup", lease).status == 400 })
 	brief.get("auth/token/lookup-self").is(403)
 	root.put("sys/leases/renew", lease).is(400, "invalid lease")
 	root.list("sys/keys").is(404, missing)
-	apitest.Eventually(t, "both are swept", func() bool {
+	testutil.Eventually(t, "both are swept", func() bool {
 		state := root.node.Cluster.View().State
 		return state.Len(policy.KindKey)+state.Len(policy.KindAdminToken) == 0
 	})

@@ -172,7 +172,7 @@ func vaultSnapshots(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 
 func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 	var before *vault.LeaderResponse
-	apitest.Eventually(t, "health and leader name the node that leads", func() bool {
+	testutil.Eventually(t, "health and leader name the node that leads", func() bool {
 		health, err := client.Sys().Health()
 		testutil.Must(t, err)
 		before, err = client.Sys().Leader()
@@ -184,13 +184,13 @@ func vaultCluster(t *testing.T, client *vault.Client, nodes []*apitest.Node) {
 		return leader >= 0 && nodes[leader].Cluster.Status().IsLeader() && health.Standby != before.IsSelf && before.IsSelf == (before.LeaderAddress == client.Address())
 	})
 	testutil.Must(t, client.Sys().StepDown())
-	apitest.Eventually(t, "another node leads", func() bool {
+	testutil.Eventually(t, "another node leads", func() bool {
 		after, err := client.Sys().Leader()
 		return err == nil && after.LeaderAddress != "" && after.LeaderAddress != before.LeaderAddress
 	})
 
 	wantMembers := func(want int) {
-		apitest.Eventually(t, fmt.Sprint(want, " voters are listed, one as the leader"), func() bool {
+		testutil.Eventually(t, fmt.Sprint(want, " voters are listed, one as the leader"), func() bool {
 			secret, err := client.Logical().Read("sys/storage/raft/configuration")
 			testutil.Must(t, err)
 			servers := secret.Data["config"].(fields)["servers"].([]any)

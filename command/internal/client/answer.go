@@ -16,7 +16,7 @@ import (
 type Answer struct {
 	// Body is null for a 204.
 	Body schema.Value
-	// Data is what the envelope holds, or all of a Body that has none.
+	// Data is the envelope's "auth" or "data", or the whole Body if there is no envelope.
 	Data     schema.Value
 	Warnings []string
 }
@@ -58,12 +58,12 @@ func Decode[T any](a *Answer) (data T, err error) {
 	return data, nil
 }
 
-// Error is a call that failed, on the way or at the server.
+// Error is a failed call: the node was unreachable, or it answered with an error.
 type Error struct {
 	// Status is 0 if the API did not answer.
 	Status   int      `json:"-"`
 	Messages []string `json:"errors"`
-	// Object and Field say where the fault lies in a call that carries many objects.
+	// Object and Field locate the error in a call that carries many objects.
 	Object policy.Ref `json:"object"`
 	Field  []string   `json:"field"`
 }
@@ -80,7 +80,8 @@ func (e *Error) Error() string {
 	}
 }
 
-// IsMissing reports whether err says only that there is nothing at a path.
+// IsMissing reports whether err is a 404 with no message, which means that the object
+// does not exist. A 404 for an unknown route or namespace has a message.
 func IsMissing(err error) bool {
 	var failure *Error
 	return errors.As(err, &failure) && failure.Status == http.StatusNotFound && len(failure.Messages) == 0

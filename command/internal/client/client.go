@@ -72,7 +72,7 @@ func New(config Config) (*Client, error) {
 			TLSClientConfig:     &tls.Config{RootCAs: roots, ServerName: config.ServerName},
 			TLSHandshakeTimeout: dialTimeout,
 		},
-		// A node never redirects, and the token must not follow one that does.
+		// A node never redirects. Following a redirect would send the token to another server.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}, nil
 }
@@ -100,7 +100,7 @@ type Request struct {
 	// Body is sent as JSON unless it is null. Upload is sent as it is.
 	Body   schema.Value
 	Upload io.Reader
-	// Slow allows for a call that moves or hashes a lot.
+	// Slow selects slowTimeout, for a call that transfers much data or hashes many passwords.
 	Slow bool
 }
 
@@ -125,7 +125,7 @@ func (c *Client) Do(ctx context.Context, request Request) (answer *Answer, err e
 	return answer, err
 }
 
-// Stream makes a call, and gives the body of a successful answer to read.
+// Stream makes a call, and passes the body of a successful answer to read.
 func (c *Client) Stream(ctx context.Context, request Request, read func(io.Reader) error) error {
 	timeout := callTimeout
 	if request.Slow {

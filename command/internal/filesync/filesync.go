@@ -23,17 +23,19 @@ type Cluster interface {
 	IsLeader() bool
 }
 
-// Syncer serves one node, and one goroutine at a time.
+// Syncer syncs one node's files. It is not safe for concurrent use.
 type Syncer struct {
 	cluster Cluster
 	// dir is empty for a node that keeps nothing on disk.
 	dir    string
 	logger hclog.Logger
 	sealer *policy.Sealer
-	last   *syncState
+	// last is what the files held at the last sync. It is nil before the first one, so
+	// Reload may be called only after Start has succeeded.
+	last *syncState
 }
 
-// New returns a Syncer that keeps its memory in folder.
+// New returns a Syncer that keeps its state file in dir.
 func New(cluster Cluster, dir string, logger hclog.Logger) (s *Syncer, err error) {
 	s = &Syncer{cluster: cluster, dir: dir, logger: logger}
 	if dir != "" {
@@ -50,15 +52,18 @@ var errNotSeeded = errors.New("the cluster has no policy yet")
 // seedError is a first policy that the cluster rejected.
 type seedError struct{ error }
 
-// Start does what a start does with files, once the node has caught up. It
-// tries until ctx ends, and fails otherwise only if files cannot found a cluster.
+// Start syncs the files when a node starts, once it has caught up. The leader of a new
+// cluster writes them as the first policy. A node that joins only logs how they differ
+// from the policy. A node that restarts writes the blocks that changed while it was down.
+//
+// Start retries until ctx ends. It fails earlier only if the first policy is rejected.
 func (s *Syncer) Start(ctx context.Context, files *config.Files) error {
 	for {
 		err := s.start(ctx, files)
 		if err == nil || errors.As(err, new(seedError)) {
 			return err
 		}
-		s.logger.Trace("waiting to read the files into the policy", "reason", err)
+		s.logger.Trace("waiting to sync the config files", "reason", err)
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
@@ -84,7 +89,7 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 	command := s.command(next, policy.FileSync{Occasion: policy.Start, Since: s.last.Version})
 	result, err := s.write(ctx, next, command)
 	if err == nil && result.Err != nil {
-		// The cluster's copy is whole, so the node serves by it.
+		// The cluster's policy is still valid, so the node starts with that.
 		s.logger.Error("the changes in the config files were rejected, and none was applied", "error", files.Explain(result.Err))
 	}
 	return err
@@ -119,7 +124,8 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 		return nil, err
 	}
 	if !bytes.Equal(s.last.Salt, state.Salt()) {
-		// Another cluster's snapshot was restored. Digests are comparable under the old salt only.
+		// A snapshot of another cluster was restored, so the salt changed. The stored digests
+		// were made with the old salt, and would make unchanged blocks look changed.
 		if err := s.rebase(files, next); err != nil {
 			return nil, err
 		}
@@ -137,7 +143,8 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 	}, nil
 }
 
-// rebase respells, under next's salt, the memory of each block that has not changed.
+// rebase recomputes the stored digests with next's salt, for each block that has not
+// changed. A changed block keeps its old digest, so it still counts as changed.
 func (s *Syncer) rebase(files *config.Files, next *sealedFiles) error {
 	old, err := s.read(files, s.last.Salt)
 	if err != nil {
@@ -156,11 +163,12 @@ func (s *Syncer) rebase(files *config.Files, next *sealedFiles) error {
 	return nil
 }
 
-// sealedFiles is the policy in the files, sealed for one cluster.
+// sealedFiles is the policy in the files, with its secrets hashed under one cluster's salt.
 type sealedFiles struct {
 	salt    []byte
 	objects []policy.Object
-	blocks  []blockDigest
+	// blocks[i] is the digest of objects[i].
+	blocks []blockDigest
 }
 
 func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
@@ -180,7 +188,7 @@ func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 	return next, nil
 }
 
-// command holds the blocks that were added, changed or removed since the last read.
+// command returns a write of the blocks that were added, changed or removed since the last sync.
 func (s *Syncer) command(next *sealedFiles, sync policy.FileSync) policy.Command {
 	known := map[policy.Ref]string{}
 	if s.last != nil {
@@ -224,7 +232,7 @@ func (s *Syncer) saveState(next *sealedFiles, version uint64) {
 	if s.dir == "" {
 		return
 	}
-	// The cluster ignores a repeat, so a lost memory does no harm.
+	// If this fails, the next start sends the same changes again, and the cluster ignores them.
 	if err := s.last.write(s.dir); err != nil {
 		s.logger.Warn("could not record which config files were read", "error", err)
 	}

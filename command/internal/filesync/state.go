@@ -17,12 +17,12 @@ const (
 	stateFormat = 1
 )
 
-// syncState is the policy that a node last read from its files.
+// syncState records what a node's files held at its last sync. It is stored as stateFile.
 type syncState struct {
 	Format int `json:"format"`
-	// Salt tells one cluster from another, whose digests mean nothing here.
+	// Salt is the cluster's salt, under which the digests were made. Digests made under different salts cannot be compared.
 	Salt []byte `json:"salt"`
-	// Version is the cluster's policy version at that read.
+	// Version is the cluster's policy version at that sync.
 	Version uint64        `json:"version"`
 	Blocks  []blockDigest `json:"blocks"`
 }
@@ -32,7 +32,7 @@ type blockDigest struct {
 	Digest string `json:"digest"`
 }
 
-// readState returns nil if the node has never read its files.
+// readState returns nil if the node has never synced its files.
 func readState(dir string) (*syncState, error) {
 	path := filepath.Join(dir, stateFile)
 	data, err := os.ReadFile(path)
@@ -60,7 +60,7 @@ func (s *syncState) write(dir string) error {
 	return atomicfile.Write(filepath.Join(dir, stateFile), data)
 }
 
-// HasSynced reports whether the node whose data is in folder has ever been part of a cluster with a policy.
+// HasSynced reports whether the node whose data is in dir has ever synced its files with a cluster.
 func HasSynced(dir string) bool {
 	_, err := os.Stat(filepath.Join(dir, stateFile))
 	return err == nil

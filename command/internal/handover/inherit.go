@@ -1,5 +1,19 @@
 // Package handover passes listening sockets to a new authd process, from the
 // one that it replaces or from systemd, so that no connection is refused.
+//
+// In an upgrade the two processes take turns, because only one may hold the data
+// directory. They exchange three one-byte messages over a control socket:
+//
+//	old process (Successor)              new process (Inherited)
+//	Start: runs the binary  -----------> Inherit, Take; checks its config
+//	                        <- checked - AwaitTurn
+//	releases the data directory
+//	Proceed                 - proceed -> opens the data directory
+//	                        <- serving - ReportServing
+//	finishes its requests, exits
+//
+// If the new process fails before "checked", the old one has given up nothing. If
+// it fails later, the old one gets the sockets back with Reclaim.
 package handover
 
 import (
@@ -16,19 +30,22 @@ import (
 
 // The two processes may be of different releases, so none of this can change.
 const (
-	// socketNamesVariable lists the names of the sockets, which follow the link to the old process.
+	// socketNamesVariable is the environment variable that lists the sockets' names, in the
+	// order of their descriptors. The control socket is firstDescriptor, and they follow it.
 	socketNamesVariable = "AUTHD_HANDOVER_V1"
 	firstDescriptor     = 3
 
-	// The new process says checked, is told yourTurn, and says serving.
-	msgChecked, msgProceed, msgServing = 'c', 't', 's'
+	msgChecked = 'c'
+	msgProceed = 't'
+	msgServing = 's'
 )
 
 // Inherited is the sockets that a process was given.
 type Inherited struct {
-	// predecessor is nil unless another authd is waiting to leave.
+	// predecessor is the control socket to the old process. It is nil unless this is an upgrade.
 	predecessor *os.File
 
+	// mu guards sockets, which holds those that have not been taken.
 	mu      sync.Mutex
 	sockets []namedSocket
 }
@@ -83,7 +100,8 @@ func (in *Inherited) IsEmpty() bool {
 	return len(in.sockets) == 0
 }
 
-// Take returns the socket that is bound to address, or nil. The name decides only where the port is 0.
+// Take removes and returns the socket that is bound to address, or returns nil. If the
+// address has port 0, it picks the socket on that host that was passed under name.
 func (in *Inherited) Take(name, address string) net.Listener {
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -124,22 +142,24 @@ func (in *Inherited) CloseUnused() (addresses []string) {
 // HasPredecessor reports whether this process replaces another.
 func (in *Inherited) HasPredecessor() bool { return in.predecessor != nil }
 
-// AwaitTurn tells the predecessor that the config is good, and waits until it has let go of the data folder.
+// AwaitTurn tells the predecessor that the config is valid, and waits until the
+// predecessor has released the data directory. Call it only if HasPredecessor.
 func (in *Inherited) AwaitTurn() error {
 	if _, err := in.predecessor.Write([]byte{msgChecked}); err != nil || !receive(in.predecessor, msgProceed) {
-		return errors.New("the old process has called the upgrade off")
+		return errors.New("the old process cancelled the upgrade")
 	}
 	return nil
 }
 
-// ReportServing tells the predecessor, if there is one, that it can leave.
+// ReportServing tells the predecessor, if there is one, that it can exit.
 func (in *Inherited) ReportServing() {
 	if in.predecessor != nil {
-		_, _ = in.predecessor.Write([]byte{msgServing}) // if it has gone already, so much the better
+		_, _ = in.predecessor.Write([]byte{msgServing}) // fails only if it has already exited
 		_ = in.predecessor.Close()
 	}
 }
 
+// receive reads one message, and reports whether it is want.
 func receive(control *os.File, want byte) bool {
 	var received [1]byte
 	_, err := control.Read(received[:])

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Notify sends a line of its notification protocol to systemd, if that is waiting for any.
+// Notify sends state, such as "READY=1", to systemd. It does nothing unless NOTIFY_SOCKET is set.
 func Notify(state string) error {
 	path := os.Getenv("NOTIFY_SOCKET")
 	if path == "" {

@@ -21,15 +21,16 @@ const checkTimeout, startTimeout = time.Minute, 2 * time.Minute
 type Successor struct {
 	process *exec.Cmd
 	control *os.File
-	// copies keep the ports open whatever becomes of either process's own sockets.
+	// copies holds a duplicate of each socket, by name. They keep the ports open even
+	// when this process has closed its listeners and the new process has died.
 	copies map[string]*os.File
 }
 
-// Start runs the program that this process's name leads to now, with the same
-// arguments and copies of sockets. It returns once that has checked its config.
+// Start runs the binary that os.Args[0] names, with the same arguments and copies of
+// sockets. It returns once the new process has checked its config.
 func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, error) {
 	if os.Getpid() == 1 {
-		return nil, errors.New("this is the first process of its container, which would end with it; replace the container")
+		return nil, errors.New("authd is PID 1, so its container would stop when it exits; replace the container instead")
 	}
 	s := &Successor{copies: map[string]*os.File{}}
 	err := s.launch(sockets)
@@ -54,7 +55,7 @@ func (s *Successor) launch(sockets map[string]net.Listener) error {
 		return err
 	}
 	defer func() { _ = childEnd.Close() }()
-	// The name, not the running file, since an upgrade may have moved a link.
+	// Use the name, not os.Executable: an upgrade may have pointed a symlink at the new binary.
 	s.process = exec.Command(os.Args[0], os.Args[1:]...)
 	s.process.Stdout = os.Stdout
 	s.process.Stderr = os.Stderr
@@ -100,7 +101,7 @@ func duplicate(socket net.Listener) (*os.File, error) {
 	return os.NewFile(uintptr(descriptor), "socket"), nil
 }
 
-// await ends the process unless it says word in time.
+// await waits for the message want. On any failure, the new process has exited by the time await returns.
 func (s *Successor) await(ctx context.Context, want byte, timeout time.Duration) error {
 	received := make(chan bool, 1)
 	go func() { received <- receive(s.control, want) }()
@@ -110,7 +111,7 @@ func (s *Successor) await(ctx context.Context, want byte, timeout time.Duration)
 		if ok {
 			return nil
 		}
-		// It is on its way out, and may still have to say why.
+		// The process closed the control socket, so it is exiting. Give it time to print its error.
 		defer time.AfterFunc(5*time.Second, func() { _ = s.process.Process.Kill() }).Stop()
 		_ = s.process.Wait()
 		return fmt.Errorf("the new process ended with %s", s.process.ProcessState)
@@ -124,7 +125,8 @@ func (s *Successor) await(ctx context.Context, want byte, timeout time.Duration)
 	return err
 }
 
-// Proceed tells the new process that the data folder is free, and waits until it serves. On an error, it is gone.
+// Proceed tells the new process that the data directory is free, and waits until it
+// serves. After an error, the new process is no longer running.
 func (s *Successor) Proceed(ctx context.Context) error {
 	_, _ = s.control.Write([]byte{msgProceed}) // await finds out if it has died
 	return s.await(ctx, msgServing, startTimeout)
@@ -144,7 +146,7 @@ func (s *Successor) Reclaim() (*Inherited, error) {
 	return in, nil
 }
 
-// Close lets go of this process's copies of the sockets.
+// Close closes the control socket and this process's copies of the sockets.
 func (s *Successor) Close() {
 	_ = s.control.Close()
 	for _, file := range s.copies {

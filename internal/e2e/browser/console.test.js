@@ -1,5 +1,5 @@
 // Drives the console in headless Chromium. TestConsole starts the cluster, and runs this.
-// With SCREENSHOTS set to a folder, each page is also saved there.
+// With SCREENSHOTS set to a directory, each page is also saved there.
 
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
@@ -95,7 +95,7 @@ test('creates, edits and deletes a quota, with errors beside the field', async (
   const { data } = await api('GET', 'sys/quotas/rate-limit/made')
   assert.deepEqual([data.burst, data.interval, data.methods], [30, 60, []])
 
-  for (const [type, label, shown] of [['concurrency', 'Most requests at once', '4 at once'], ['lease-count', 'Most keys', '0 of 4 keys']]) {
+  for (const [type, label, shown] of [['concurrency', 'Maximum concurrent requests', '4 at once'], ['lease-count', 'Maximum issued keys', '0 of 4 keys']]) {
     await open(`edit-quota/${type}`)
     await page.getByLabel('Name', { exact: true }).fill('made')
     await page.getByLabel(label).fill('4')
@@ -239,16 +239,16 @@ test('pages through 10,000 objects of each kind', async () => {
   }
 })
 
-test('warns plainly when a node lives on its share', async () => {
+test('warns plainly when a node is in degraded mode', async () => {
   await open('cluster')
   for (const { pid } of nodes.slice(1)) process.kill(pid, 'SIGKILL')
   const load = setInterval(() => ask(0, 'alice'), 200)
   try {
-    await see('n1 cannot reach a leader and lives on its share')
+    await see('n1 is in degraded mode: the leader is unreachable, so it enforces 1/3 of each limit')
   } finally {
     clearInterval(load)
   }
-  await see('out of reach', rowWith('n2'))
+  await see('unreachable', rowWith('n2'))
   await capture('on-share')
   await open('quota/rate-limit/gold')
   await press('Sign out')

@@ -7,7 +7,6 @@ import (
 	"net/http/httptest"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -18,6 +17,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/proxy"
 )
 
@@ -93,7 +93,7 @@ func Start(t testing.TB, adjust ...func(*api.Config)) *Node {
 	return n
 }
 
-// StartCluster returns size voters that are ready. The first has founded the cluster.
+// StartCluster returns size voters that are ready. The first has bootstrapped the cluster.
 func StartCluster(t testing.TB, size int) []*Node {
 	t.Helper()
 	first := Member("n1")
@@ -104,7 +104,7 @@ func StartCluster(t testing.TB, size int) []*Node {
 		nodes = append(nodes, Open(t, Member(fmt.Sprint("n", len(nodes)+1), nodes[0].Cluster.Status().LeaderAddress)))
 	}
 	for _, n := range nodes {
-		Eventually(t, "every node votes", func() bool {
+		testutil.Eventually(t, "every node votes", func() bool {
 			status := n.Cluster.Status()
 			return status.Ready && (status.Role == "follower" || status.IsLeader())
 		})
@@ -115,18 +115,8 @@ func StartCluster(t testing.TB, size int) []*Node {
 // Seed gives a new cluster an empty first policy.
 func (n *Node) Seed(t testing.TB) {
 	t.Helper()
-	Eventually(t, "the cluster has its first policy", func() bool {
+	testutil.Eventually(t, "the cluster has its first policy", func() bool {
 		_, _ = n.Cluster.Write(t.Context(), policy.Command{Files: &policy.FileSync{Occasion: policy.Seed, Salt: []byte("salt")}})
 		return n.Cluster.Status().Ready && n.Cluster.View().State.Seeded()
 	})
-}
-
-// Eventually waits until holds does.
-func Eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
 }

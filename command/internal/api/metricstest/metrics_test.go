@@ -139,7 +139,7 @@ func (s site) expect(lines ...string) (scraped string) {
 		}
 	}()
 	for _, line := range lines {
-		apitest.Eventually(s, "the metrics hold "+line, func() bool {
+		testutil.Eventually(s, "the metrics hold "+line, func() bool {
 			if strings.Contains(scraped, "\nauthd_"+line+"\n") {
 				return true
 			}

@@ -13,7 +13,7 @@ export class APIError extends Error {
   }
 }
 
-const patience = 30_000
+const callTimeout = 30_000
 
 // call returns the answer's data, or null if it has none.
 export async function call(method, path, body, token = session.token) {
@@ -23,7 +23,7 @@ export async function call(method, path, body, token = session.token) {
       method,
       headers: { 'X-Vault-Token': token, 'Content-Type': 'application/json' },
       body: body && JSON.stringify(body),
-      signal: AbortSignal.timeout(patience),
+      signal: AbortSignal.timeout(callTimeout),
     })
   } catch {
     throw new APIError(0, ['This node does not answer.'])

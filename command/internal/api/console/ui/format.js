@@ -1,4 +1,4 @@
-// Spells numbers and durations for people.
+// Formats numbers and durations for people.
 
 const units = [['d', 86400], ['h', 3600], ['m', 60], ['s', 1]]
 

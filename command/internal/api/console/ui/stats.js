@@ -16,7 +16,7 @@ function add(sums, key, field, amount) {
   sums.get(key)[field] += amount
 }
 
-// Each node's rate comes from its own clock and counters, so one that restarts or is out of reach makes no spike.
+// Each node's rate comes from its own clock and counters, so one that restarts or is unreachable makes no spike.
 function addRates(sample, node, before) {
   const seconds = (Date.parse(node.time) - Date.parse(before?.time)) / 1000
   if (node.error || before?.started !== node.started || !(seconds > 0)) return

@@ -4,6 +4,9 @@ import { count } from '../format.js'
 
 const tones = { up: 'good', down: 'bad', benched: 'warn', draining: 'warn' }
 
+// The API's name for an ejected server is "benched".
+const labelOf = (state) => (state === 'benched' ? 'ejected' : state)
+
 // viewsByServer turns each node's list of servers into each server's list of views.
 function viewsByServer(status) {
   const servers = new Map()
@@ -16,7 +19,7 @@ function viewsByServer(status) {
 function states(views) {
   const distinct = [...new Set(views.map((view) => view.state))]
   const where = (state) => views.filter((view) => view.state === state).map((view) => view.node).join(', ')
-  return distinct.map((state) => badge(distinct.length > 1 ? `${state} on ${where(state)}` : state, tones[state]))
+  return distinct.map((state) => badge(distinct.length > 1 ? `${labelOf(state)} on ${where(state)}` : labelOf(state), tones[state]))
 }
 
 export async function backendsPage() {
@@ -34,10 +37,10 @@ export async function backendsPage() {
     const total = (field) => count(views.reduce((sum, view) => sum + view[field], 0))
     const button = (label) => action(label, `${name} in ${backend}`, () =>
       call('POST', `${objectPath('sys/backends', backend)}/${label.toLowerCase()}`, { server: name }).then(() => fetchStatus(backend)))
-    const resting = ['draining', 'disabled'].includes(state)
+    const outOfService = ['draining', 'disabled'].includes(state)
     return [
       [h('code', {}, name), backup && badge('backup')], states(views), weight, total('active'), total('requests'), total('failures'),
-      h('span', { class: 'prose' }, last_check), h('div', { class: 'actions' }, button(resting ? 'Enable' : 'Drain'), state !== 'disabled' && button('Disable')),
+      h('span', { class: 'prose' }, last_check), h('div', { class: 'actions' }, button(outOfService ? 'Enable' : 'Drain'), state !== 'disabled' && button('Disable')),
     ]
   }
 
@@ -47,7 +50,7 @@ export async function backendsPage() {
     const queued = status?.nodes?.reduce((sum, node) => sum + node.queued, 0)
     const servers = status?.nodes ? viewsByServer(status) : []
     return h('section', {},
-      h('h2', {}, name, ' ', balance && badge(balance), queued > 0 && badge(`${count(queued)} waiting`, 'warn')),
+      h('h2', {}, name, ' ', balance && badge(balance), queued > 0 && badge(`${count(queued)} queued`, 'warn')),
       servers.length
         ? table(['Server', 'State', '#Weight', '#Active', '#Requests', '#Failures', 'Last check', 'Action'], servers.map((views) => serverRow(name, views)))
         : empty(status ? (status.error?.message ?? 'No server has been discovered.') : 'Asking the nodes…'))

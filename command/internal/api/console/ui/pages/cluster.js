@@ -5,17 +5,17 @@ import { stats } from '../stats.js'
 
 export function clusterWarnings() {
   return stats.nodes.flatMap(({ node_id: id, error, has_quorum, on_share }) => {
-    if (error) return [`${id} does not answer, so its traffic is missing from the charts.`]
-    if (on_share) return [`${id} cannot reach a leader and lives on its share: it admits only its own part of each limit, and strict quotas refuse.`]
-    return has_quorum ? [] : [`${id} has no quorum. It proxies by its last policy, and refuses changes.`]
+    if (error) return [`${id} is unreachable, so its traffic is missing from the charts.`]
+    if (on_share) return [`${id} is in degraded mode: the leader is unreachable, so it enforces 1/${stats.nodes.length} of each limit, and strict quotas refuse requests.`]
+    return has_quorum ? [] : [`${id} has no quorum. It serves traffic with its last known policy, and refuses changes.`]
   })
 }
 
 function stateOf(node) {
-  if (node.error) return badge('out of reach', 'bad')
-  if (node.on_share) return badge('on its share', 'bad')
+  if (node.error) return badge('unreachable', 'bad')
+  if (node.on_share) return badge('degraded', 'bad')
   if (!node.has_quorum) return badge('no quorum', 'bad')
-  return node.ready ? badge('serving', 'good') : badge('not serving', 'warn')
+  return node.ready ? badge('healthy', 'good') : badge('not serving', 'warn')
 }
 
 const tile = (label, value) => h('div', { class: 'card tile' }, h('small', {}, label), h('strong', {}, value))
@@ -34,10 +34,10 @@ export async function clusterPage() {
     refresh(body,
       h('div', { class: 'tiles' },
         tile('Leader', leader?.node_id ?? 'none'),
-        tile('Nodes in reach', `${live.length} of ${stats.nodes.length}`),
+        tile('Reachable nodes', `${live.length} of ${stats.nodes.length}`),
         tile('Requests in flight', count(live.reduce((sum, node) => sum + node.in_flight, 0))),
-        tile('Oldest unsaved spending', leader ? roughDuration(leader.checkpoint_lag) : 'unknown')),
-      table(['Node', 'State', 'Role', 'Peer address', '#Lag in entries', '#In flight', '#Up for'],
+        tile('Replication lag of counters', leader ? roughDuration(leader.checkpoint_lag) : 'unknown')),
+      table(['Node', 'State', 'Role', 'Peer address', '#Lag in entries', '#In flight', '#Uptime'],
         stats.nodes.map((node) => [node.node_id, stateOf(node), ...(node.error ? ['', addressOf(node), '', '', ''] : details(node))])))
   }
   await update()

@@ -29,5 +29,5 @@ export function explainPage() {
       status > 0 && h('p', { class: 'notice' }, `The answer would be ${status}: ${refusal}`),
       quotas?.length ? table(['Quota', 'Type', 'Result', 'Key', 'Why'], quotas.map(quotaRow)) : empty('No quota matches this request.'))
   }
-  return { content: [heading('Explain a request'), h('p', {}, 'See which quotas a request would meet, and why. Nothing is spent.'), form({ fields, button: 'Explain', submit }), result] }
+  return { content: [heading('Explain a request'), h('p', {}, 'See which quotas would apply to a request, and why. No quota is charged.'), form({ fields, button: 'Explain', submit }), result] }
 }

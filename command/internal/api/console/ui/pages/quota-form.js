@@ -7,7 +7,7 @@ import { quotaAddress, quotaTypes } from './quotas.js'
 const name = { name: 'name', label: 'Name' }
 const path = { name: 'path', label: 'Path', placeholder: 'acme/api/', hint: 'A namespace, a path or both. Empty is global' }
 const role = { name: 'role', label: 'Role' }
-const inheritable = { name: 'inheritable', label: 'Covers the namespaces below', checkbox: true }
+const inheritable = { name: 'inheritable', label: 'Also applies to child namespaces', checkbox: true }
 const accounts = [
   role,
   { name: 'user', label: 'User' },
@@ -18,7 +18,7 @@ const accounts = [
   { name: 'consistency', label: 'Consistency', choices: ['cluster', 'strict', 'node'] },
   inheritable,
   { name: 'stack', label: 'Stacks with other quotas', checkbox: true },
-  { name: 'shadow', label: 'Shadow: refuses nobody', checkbox: true },
+  { name: 'shadow', label: 'Shadow: counts, but does not refuse', checkbox: true },
 ]
 
 const fieldsOf = {
@@ -37,12 +37,12 @@ const fieldsOf = {
   ],
   concurrency: [
     path,
-    { name: 'max_concurrent', label: 'Most requests at once' },
-    { name: 'queue_timeout', label: 'Wait for a slot', placeholder: 'no wait', duration: true },
-    { name: 'max_queue', label: 'Longest queue', placeholder: '1000', zeroCounts: true },
+    { name: 'max_concurrent', label: 'Maximum concurrent requests' },
+    { name: 'queue_timeout', label: 'Queue timeout', placeholder: 'no wait', duration: true },
+    { name: 'max_queue', label: 'Maximum queue length', placeholder: '1000', zeroCounts: true },
     ...accounts,
   ],
-  'lease-count': [path, { name: 'max_leases', label: 'Most keys' }, role, inheritable],
+  'lease-count': [path, { name: 'max_leases', label: 'Maximum issued keys' }, role, inheritable],
 }
 
 function asEntered(field, value) {

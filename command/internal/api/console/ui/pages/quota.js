@@ -31,13 +31,13 @@ export async function quotaPage(type, name) {
       usage.keys?.length
         ? [table(['Key', '#Remaining', '#Full in', 'Blocked', 'Action'], usage.keys.map(keyRow)),
           h('small', {}, `${count(usage.tracked_keys)} tracked, ${count(usage.blocked_keys)} blocked`)]
-        : empty(usage.error?.message ?? 'No key has anything spent.'))
+        : empty(usage.error?.message ?? 'No bucket is in use.'))
   }
 
   const remove = () => call('DELETE', path).then(() => (location.hash = '#/quotas'))
   await update()
   const title = heading(quota.name,
     h('a', { class: 'button', href: quotaAddress(quota, 'edit-quota') }, 'Edit'),
-    action('Delete', 'this quota', remove, `Delete the quota "${quota.name}"? What was spent is forgotten.`))
+    action('Delete', 'this quota', remove, `Delete the quota "${quota.name}"? Its counters are deleted too.`))
   return { content: [title, traffic, keys], update }
 }
