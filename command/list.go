@@ -59,7 +59,7 @@ func fetchList[T any](in *invocation, path string, query url.Values) (listing[T]
 
 func (in *invocation) listKind(info policy.KindInfo) (names []string, err error) {
 	query := url.Values{}
-	if info.Kind == policy.KindNamespace {
+	if info.Nested {
 		query.Set("recursive", "true")
 	}
 	found, err := fetchList[struct{ Type string }](in, "sys/"+info.Path, query)

@@ -31,7 +31,7 @@ func families() []family {
 
 func quotaFamily() family {
 	all := families()
-	return all[slices.IndexFunc(all, func(f family) bool { return f[0].Block == "quota" })]
+	return all[slices.IndexFunc(all, func(f family) bool { return policy.IsQuota(f[0].Kind) })]
 }
 
 func objectCommands() []command {
@@ -130,7 +130,7 @@ func (f family) target(in *invocation) (target, error) {
 	}
 	name := in.args[0]
 	segments := []string{name}
-	if info.Kind == policy.KindNamespace {
+	if info.Nested {
 		name = strings.Trim(name, "/")
 		segments = strings.Split(name, "/")
 	}

@@ -87,7 +87,7 @@ func countUnknownFields(info policy.KindInfo, body schema.Value) int {
 // quotaPath returns a quota's current path, for the warning that a write dropped it.
 // It returns "" on any error, since only the warning is lost.
 func (in *invocation) quotaPath(t target) string {
-	if t.info.Block != "quota" {
+	if !policy.IsQuota(t.info.Kind) {
 		return ""
 	}
 	old, err := in.client.Get(in.ctx, t.path, url.Values{"stale": {"true"}})
@@ -99,7 +99,7 @@ func (in *invocation) quotaPath(t target) string {
 
 // showQuotaWarnings prints the server's reasons why a quota that was just written may match no request.
 func (in *invocation) showQuotaWarnings(t target) {
-	if t.info.Block != "quota" {
+	if !policy.IsQuota(t.info.Kind) {
 		return
 	}
 	if stored, err := in.client.Get(in.ctx, t.path, url.Values{"stale": {"true"}, "check": {"true"}}); err == nil {

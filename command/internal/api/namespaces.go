@@ -1,13 +1,10 @@
 package api
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
-	"fmt"
 	"net/http"
 	"reflect"
-	"slices"
 	"strings"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -38,26 +35,12 @@ func joinNamespace(parent, name string) string {
 	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
 }
 
-// placeField returns the field that puts an object of this kind in a namespace, or "".
-func placeField(info policy.KindInfo) string {
-	switch {
-	case info.Kind == policy.KindNamespace:
-		return "name"
-	case info.Block == "quota":
-		return "path"
-	case slices.ContainsFunc(schema.Specs(structOf(info)), func(s schema.Spec) bool { return s.Name == "namespace" }):
-		return "namespace"
-	default:
-		return ""
-	}
-}
-
 func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
 
 // placeOf returns the namespace of object, or for a quota its path, which starts
 // with the namespace. placed is false for a kind that lies in no namespace.
 func placeOf(object policy.Object) (place string, placed bool) {
-	field := placeField(object.Kind().Info())
+	field := object.Kind().Info().NamespaceField
 	value, _ := schema.Encode(object, schema.ForFile).Get(field)
 	return value.Text, field != ""
 }
@@ -66,23 +49,13 @@ func placeOf(object policy.Object) (place string, placed bool) {
 // A value that already starts with the namespace is left alone: reads return full
 // names, and what was read must be writable as it is.
 func (c *call) place(info policy.KindInfo, value schema.Value) schema.Value {
-	field := placeField(info)
+	field := info.NamespaceField
 	given, _ := value.Get(field)
 	text := strings.TrimLeft(given.Text, "/")
 	if c.seesNamespace(text) || given.Kind == schema.List || given.Kind == schema.Record {
 		return value
 	}
 	return value.With(field, schema.String(c.filter+"/"+text))
-}
-
-// presentNamespace adds the fields that Vault's clients expect.
-func presentNamespace(record *policy.Record) schema.Value {
-	const idSize = 6
-	name := record.Object.ObjectName()
-	sum := sha256.Sum256(fmt.Appendf(nil, "%d %s", record.Born, name))
-	return policy.Present(record.Object).
-		With("id", schema.String(hex.EncodeToString(sum[:idSize]))).
-		With("path", schema.String(name+"/"))
 }
 
 func listNamespaces(c *call) (*reply, error) {
@@ -94,12 +67,13 @@ func listNamespaces(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	presenter := policy.NewPresenter(state, time.Now())
 	var list listing[schema.Value]
 	for record := range state.Records(policy.KindNamespace) {
 		name := record.Object.ObjectName()
 		relative := strings.TrimPrefix(strings.TrimPrefix(name, c.namespace), "/")
 		if c.seesNamespace(name) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
-			list.add(relative+"/", presentNamespace(record))
+			list.add(relative+"/", presenter.Present(record))
 		}
 	}
 	return list.reply(c)

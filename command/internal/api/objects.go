@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
@@ -45,21 +43,18 @@ func (k collection) routes() []route {
 	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, scope: readScope, handle: k.read}
 	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, scope: listScope, handle: k.list, query: []string{"detailed"}}
 	switch {
-	case info.Kind == policy.KindNamespace:
+	case info.Nested:
 		read.path += "/{name...}"
 		list.handle = listNamespaces
 		list.query = []string{"recursive"}
 	case !info.Singleton:
 		read.path += "/{name}"
 	}
-	if info.Block == "quota" {
+	if policy.IsQuota(info.Kind) {
 		read.query = []string{"check"}
 	}
 	change := func(method, verb string, handle handler) route {
-		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: policy.Root, scope: writeScope, handle: handle}
-		if strings.HasPrefix(info.Path, "quotas/") {
-			r.policy = policy.QuotaAdmin
-		}
+		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: cmp.Or(info.Writer, policy.Root), scope: writeScope, handle: handle}
 		for _, kind := range k {
 			if method != http.MethodDelete {
 				r.body = append(r.body, structOf(kind))
@@ -108,7 +103,7 @@ func (k collection) noun() string {
 
 // name returns the full name of the object that the call is about.
 func (k collection) name(c *call) string {
-	if k[0].Kind == policy.KindNamespace {
+	if k[0].Nested {
 		return joinNamespace(c.namespace, c.params["name"])
 	}
 	return c.params["name"]
@@ -153,27 +148,11 @@ func (k collection) read(c *call) (*reply, error) {
 	if check {
 		c.warnings = state.Doubts(record.Object)
 	}
-	return data(c, presenter(state)(record))
+	return data(c, present(state, record))
 }
 
-// derivedFields are added by presenter, and ignored in a write so that a read can be written back.
-var derivedFields = map[policy.Kind][]string{
-	policy.KindNamespace:  {"id", "path"},
-	policy.KindLeaseCount: {"counter"},
-}
-
-func presenter(state *policy.State) func(*policy.Record) schema.Value {
-	leases := sync.OnceValue(func() map[string]int { return state.LeaseCounts(time.Now()) })
-	return func(record *policy.Record) schema.Value {
-		switch object := record.Object.(type) {
-		case *policy.Namespace:
-			return presentNamespace(record)
-		case *policy.LeaseCount:
-			return policy.Present(object).With("counter", schema.Value{Kind: schema.Number, Text: strconv.Itoa(leases()[object.Name])})
-		default:
-			return policy.Present(object)
-		}
-	}
+func present(state *policy.State, record *policy.Record) schema.Value {
+	return policy.NewPresenter(state, time.Now()).Present(record)
 }
 
 func (k collection) list(c *call) (*reply, error) {
@@ -185,14 +164,14 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	present := presenter(state)
+	presenter := policy.NewPresenter(state, time.Now())
 	var list listing[schema.Value]
 	for _, info := range k {
 		for record := range state.Records(info.Kind) {
 			switch name := record.Object.ObjectName(); {
 			case !c.sees(record.Object):
 			case detailed:
-				list.add(name, present(record))
+				list.add(name, presenter.Present(record))
 			case len(k) > 1:
 				list.add(name, schema.Value{}.With("type", schema.String(info.Type)))
 			default:
@@ -254,11 +233,12 @@ func (k collection) patch(c *call) (*reply, error) {
 
 // store makes a change and answers 204. For a namespace it answers with the object, as Vault does.
 func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
-	if _, err := c.change(plan); err != nil || k[0].Kind != policy.KindNamespace {
+	if _, err := c.change(plan); err != nil || !k[0].Nested {
 		return nil, err
 	}
-	if record := k.find(c, c.server.config.Cluster.View().State); record != nil {
-		return data(c, presentNamespace(record))
+	state := c.server.config.Cluster.View().State
+	if record := k.find(c, state); record != nil {
+		return data(c, present(state, record))
 	}
 	return nil, nil
 }
@@ -272,7 +252,7 @@ func (k collection) decode(c *call, state *policy.State, old *policy.Record, bod
 	if info.Type != "" {
 		body = body.Without("type")
 	}
-	for _, field := range derivedFields[info.Kind] {
+	for _, field := range info.Derived {
 		body = body.Without(field)
 	}
 	if !info.Singleton {
@@ -313,13 +293,10 @@ func (k collection) kindOf(body schema.Value, old *policy.Record) (policy.KindIn
 
 func (k collection) delete(c *call) (*reply, error) {
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
-		switch old := k.find(c, state); {
-		case old == nil || !c.sees(old.Object):
+		old := k.find(c, state)
+		if old == nil || !c.sees(old.Object) {
 			return nil, nil
-		case old.Object.Kind() == policy.KindNamespace:
-			return state.DeleteNamespace(k.name(c)), nil
-		default:
-			return []policy.Change{policy.Delete(policy.RefOf(old.Object)).IfUnchanged(old)}, nil
 		}
+		return policy.Deletion(state, old), nil
 	})
 }

@@ -19,7 +19,7 @@ const (
 func quotaRoutes() []route {
 	var all []route
 	for _, k := range collections() {
-		if k[0].Block != "quota" {
+		if !policy.IsQuota(k[0].Kind) {
 			continue
 		}
 		path := sys + k[0].Path + "/{name}/"

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"encoding/json"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -107,12 +109,25 @@ func truncate(text string) string {
 }
 
 // plainFields are those whose values are known to hold no secret. Any other value is hashed.
-var plainFields = []string{
+var plainFields = append(quotaFields(),
 	"name", "type", "kind", "path", "path_prefix", "namespace", "user", "users", "role", "roles", "methods", "backend", "action",
-	"rate", "interval", "burst", "secondary_rate", "block_interval", "period", "time_zone", "count", "cost",
-	"group_by", "ipv6_prefix", "consistency", "stack", "shadow", "inheritable", "max_concurrent", "queue_timeout", "max_queue", "max_leases",
-	"rate_limit_exempt_paths", "absolute_rate_limit_exempt_paths", "enable_rate_limit_response_headers", "enable_rate_limit_audit_logging",
 	"ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
+)
+
+// quotaFields lists the fields of quotas and of quota_config. It leaves out secrets,
+// and conditions, which may compare a header with a credential.
+func quotaFields() (names []string) {
+	for _, info := range policy.Kinds() {
+		if !policy.IsQuota(info.Kind) && info.Kind != policy.KindQuotaConfig {
+			continue
+		}
+		for _, spec := range schema.Specs(reflect.TypeOf(info.New()).Elem()) {
+			if spec.Name != "when" && !spec.Type.Implements(reflect.TypeFor[schema.Sensitive]()) {
+				names = append(names, spec.Name)
+			}
+		}
+	}
+	return names
 }
 
 // userKeyedMaps are the fields whose map keys a user chooses. Every value below them is hashed, even if its

@@ -15,8 +15,8 @@ export class APIError extends Error {
 
 const callTimeout = 30_000
 
-// call returns the answer's data, or null if it has none.
-export async function call(method, path, body, token = session.token) {
+// send returns the whole answer.
+async function send(method, path, body, token = session.token) {
   let response
   try {
     response = await fetch(`../v1/${path}`, {
@@ -30,8 +30,14 @@ export async function call(method, path, body, token = session.token) {
   }
   const answer = await response.json().catch(() => ({}))
   if (!response.ok) throw new APIError(response.status, answer.errors ?? [])
-  return answer.data ?? null
+  return answer
 }
+
+// call returns the answer's data, or null if it has none.
+export const call = async (...request) => (await send(...request)).data ?? null
+
+// describeAPI returns the node's OpenAPI description.
+export const describeAPI = () => send('GET', 'sys/internal/specs/openapi')
 
 // read takes the node's own copy, so that the console still works with no quorum.
 export const read = (path) => call('GET', `${path}${path.includes('?') ? '&' : '?'}stale=true`)

@@ -1,4 +1,4 @@
-import { call, find, objectPath, read } from '../api.js'
+import { call, describeAPI, find, objectPath, read } from '../api.js'
 import { h, heading } from '../dom.js'
 import { form, splitList } from '../form.js'
 import { exactDuration } from '../format.js'
@@ -15,22 +15,23 @@ const accounts = [
   { name: 'when', label: 'Condition', hint: 'An expression, as in rules' },
   { name: 'group_by', label: 'Group by', hint: 'ip, none, entity_then_ip, entity_then_none, namespace, header:NAME or claim:NAME' },
   { name: 'ipv6_prefix', label: 'IPv6 prefix', placeholder: '64' },
-  { name: 'consistency', label: 'Consistency', choices: ['cluster', 'strict', 'node'] },
+  { name: 'consistency', label: 'Consistency' },
   inheritable,
   { name: 'stack', label: 'Stacks with other quotas', checkbox: true },
   { name: 'shadow', label: 'Shadow: counts, but does not refuse', checkbox: true },
 ]
 
-const fieldsOf = {
+// The labels, hints and order of the fields. Which fields exist, and their choices, come from the API's description.
+const layoutOf = {
   'rate-limit': [
     path,
     { name: 'rate', label: 'Rate' },
     { name: 'interval', label: 'Interval', placeholder: '1s', duration: true },
     { name: 'burst', label: 'Burst', placeholder: 'the rate' },
     { name: 'block_interval', label: 'Block for', placeholder: 'no block', duration: true },
-    { name: 'period', label: 'Calendar period', choices: ['', 'day', 'week', 'month'], hint: 'In place of an interval' },
+    { name: 'period', label: 'Calendar period', optional: true, hint: 'In place of an interval' },
     { name: 'time_zone', label: 'Time zone', placeholder: 'UTC' },
-    { name: 'count', label: 'Count', choices: ['requests', 'errors', 'auth_failures', 'bytes_in', 'bytes_out'] },
+    { name: 'count', label: 'Count' },
     { name: 'cost', label: 'Cost', placeholder: "the route's" },
     { name: 'secondary_rate', label: 'Rate for anonymous callers', placeholder: 'the rate' },
     ...accounts,
@@ -45,6 +46,22 @@ const fieldsOf = {
   'lease-count': [path, { name: 'max_leases', label: 'Maximum issued keys' }, role, inheritable],
 }
 
+// A lease count takes these in its schema, but the form leaves them out.
+const hiddenOf = { 'lease-count': ['user', 'methods', 'when'] }
+
+async function fieldsOf(type) {
+  const description = await describeAPI()
+  const { properties } = description.paths[`/v1/sys/quotas/${type}/{name}`].put.requestBody.content['application/json'].schema
+  const known = [name, ...layoutOf[type]].map((field) => field.name).concat(hiddenOf[type] ?? [])
+  const others = Object.entries(properties)
+    .filter(([key, shape]) => !known.includes(key) && shape.type !== 'object' && shape.items?.type !== 'object')
+    .map(([key, shape]) => ({ name: key, label: key, optional: true, checkbox: shape.type === 'boolean', list: shape.type === 'array' }))
+  return [...layoutOf[type], ...others].map((field) => {
+    const choices = properties[field.name].enum
+    return choices ? { ...field, choices: field.optional ? ['', ...choices] : choices } : field
+  })
+}
+
 function asEntered(field, value) {
   if (field.checkbox) return Boolean(value)
   if (!value) return value === 0 && field.zeroCounts ? '0' : (field.choices?.[0] ?? '')
@@ -54,15 +71,16 @@ function asEntered(field, value) {
 export async function quotaFormPage(type, existing) {
   if (!quotaTypes.includes(type)) throw new Error('There is no such type of quota.')
   const collection = `sys/quotas/${type}`
+  const fields = await fieldsOf(type)
   const stored = existing ? await read(objectPath(collection, existing)) : {}
-  const values = Object.fromEntries(fieldsOf[type].map((field) => [field.name, asEntered(field, stored[field.name])]))
+  const values = Object.fromEntries(fields.map((field) => [field.name, asEntered(field, stored[field.name])]))
 
   // Only what was changed is sent, so that a default such as burst goes on following the rate.
   async function submit(entered) {
     const target = existing ?? entered.name
     if (!/^[^/]*[^/.][^/]*$/.test(target)) throw new Error('name: Give a name, with no slash.')
     if (!existing && (await find(objectPath(collection, target)))) throw new Error('name: A quota of this type has this name already.')
-    const changes = fieldsOf[type]
+    const changes = fields
       .filter((field) => entered[field.name] !== values[field.name])
       .map(({ name, list }) => [name, entered[name] === '' ? null : list ? splitList(entered[name]) : entered[name]])
     await call(existing ? 'PATCH' : 'PUT', objectPath(collection, target), Object.fromEntries(changes))
@@ -75,7 +93,7 @@ export async function quotaFormPage(type, existing) {
     content: [
       heading(existing ? `Edit ${existing}` : 'New quota'),
       !existing && h('nav', { class: 'tabs', 'aria-label': 'Type of quota' }, quotaTypes.map(typeLink)),
-      form({ fields: existing ? fieldsOf[type] : [name, ...fieldsOf[type]], values, button: 'Save', submit, extra: cancel }),
+      form({ fields: existing ? fields : [name, ...fields], values, button: 'Save', submit, extra: cancel }),
     ],
   }
 }
