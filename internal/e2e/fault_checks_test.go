@@ -38,7 +38,7 @@ func (r *round) checkGuarantees(terms uint64) {
 	}
 	planned := len(r.cutOff)
 	for _, n := range r.nodes {
-		if strings.Contains(n.log.String()[r.logged[n]:], "lives on its share") {
+		if strings.Contains(n.log.String()[r.logged[n]:], "leader unreachable; degraded mode") {
 			r.cutOff[n] = true
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
-// maxSpend keeps sums of amounts that a backend reported from overflowing.
+// maxSpend caps an amount that a backend reported, so that sums of them cannot overflow.
 const maxSpend = 1 << 60
 
 // waiter is a request that cannot be decided at once.

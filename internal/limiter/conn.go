@@ -14,13 +14,14 @@ import (
 )
 
 const (
-	// dialTimeout is short of the second after which the kernel would try again, so a link that returns is found within one.
+	// dialTimeout is just under TCP's first SYN retransmission, at 1 s. Dialling afresh avoids the
+	// kernel's growing waits, so the node reconnects within a second of the network's return.
 	dialTimeout    = 900 * time.Millisecond
 	redialPause    = 50 * time.Millisecond
 	readBufferSize = 32 << 10
 )
 
-// followLeader keeps the agent linked to the ledger of whichever node leads.
+// followLeader keeps the agent connected to the ledger of whichever node leads.
 func (l *Limiter) followLeader(cluster Cluster) {
 	for l.ctx.Err() == nil {
 		ctx, disconnect := context.WithCancel(l.ctx)
@@ -36,7 +37,7 @@ func (l *Limiter) followLeader(cluster Cluster) {
 			err = l.connectTo(ctx, cluster, leader)
 		}
 		if ctx.Err() == nil {
-			l.logger.Debug("the link to the leader's ledger has failed", "leader", leader, "error", err)
+			l.logger.Debug("connection to the leader's ledger failed", "leader", leader, "error", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -83,24 +84,24 @@ func (l *Limiter) connectLocally(ctx context.Context) (err error) {
 	return err
 }
 
-// A connection is given up after maxSilences checks that found nothing new, sooner than
-// wait out TCP's growing pauses. A live session is heard from five times a second.
+// A connection is closed after maxSilences checks in a row at which no frame had arrived. Dialling again
+// is faster than waiting for TCP's retransmissions. A healthy session has a frame five times a second.
 const (
 	silenceCheckInterval = 300 * time.Millisecond
 	maxSilences          = 3
 )
 
-var errSilent = errors.New("the peer has fallen silent")
+var errSilent = errors.New("the peer timed out: no frame was received")
 
-// pumpFrames carries frames both ways until ctx ends or conn fails, and closes conn.
-// What piles up during one write goes into the next, so batching needs no timer.
+// pumpFrames carries frames both ways until ctx ends or conn fails, and closes conn. Messages queued
+// during one write go into the next, so batching needs no timer.
 func pumpFrames(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
 	ctx, end := context.WithCancelCause(ctx)
 	heard := newSignal()
 	var both sync.WaitGroup
 	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBufferSize), heard, receive)) })
 	both.Go(func() { end(writeFrames(ctx, conn, ready, flush)) })
-	// A deadline on every read and write would cost more than this.
+	// One ticker is cheaper than setting a deadline for every read and write.
 	watchdog := time.NewTicker(silenceCheckInterval)
 	defer watchdog.Stop()
 	for silences := 0; ctx.Err() == nil; {
@@ -118,7 +119,8 @@ func pumpFrames(ctx context.Context, conn net.Conn, ready signal, flush func([]b
 			}
 		}
 	}
-	// The deadline keeps the goodbye of a TLS connection from waiting on a peer that does not read.
+	// Closing a TLS connection writes an alert. The deadline keeps that from blocking on a peer that does
+	// not read.
 	_ = conn.SetDeadline(time.Now())
 	_ = conn.Close()
 	both.Wait()

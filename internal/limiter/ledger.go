@@ -14,16 +14,19 @@ import (
 // commitTimeout bounds the wait for one checkpoint.
 const commitTimeout = 5 * time.Second
 
-// lockedLedger guards the ledger, and wakes whoever has to carry what it puts out.
-// The agent calls it under its own lock, so nothing under mu may call the agent.
+// lockedLedger is the ledger behind a mutex. It also wakes the goroutines that send the ledger's frames
+// and commit its checkpoints.
 type lockedLedger struct {
-	mu            sync.Mutex
-	machine       *accounts.Ledger
+	// mu guards machine and peers. The agent calls Balance and Charged under its own lock, so code that
+	// holds mu must never call the agent.
+	mu      sync.Mutex
+	machine *accounts.Ledger
+	// peers has at most one entry for each node.
 	peers         []*peer
 	checkpointDue signal
 }
 
-// peer is the way to one node's agent.
+// peer is the connection to one node's agent. Raising ready wakes the goroutine that writes to it.
 type peer struct {
 	node  string
 	ready signal
@@ -33,6 +36,7 @@ func newLockedLedger(machine *accounts.Ledger) *lockedLedger {
 	return &lockedLedger{machine: machine, checkpointDue: newSignal()}
 }
 
+// do runs step under the lock, and then signals whatever frames or checkpoint it left.
 func (l *lockedLedger) do(step func(*accounts.Ledger)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -47,7 +51,8 @@ func (l *lockedLedger) do(step func(*accounts.Ledger)) {
 	}
 }
 
-// attach makes ready the way to node, in place of any older one, until detach is called.
+// attach has ready raised whenever there are frames for node, until detach is called. It replaces any
+// earlier signal for that node.
 func (l *lockedLedger) attach(node string, ready signal) (detach func()) {
 	p := &peer{node, ready}
 	l.do(func(*accounts.Ledger) {
@@ -74,8 +79,8 @@ func (l *lockedLedger) Charged(node string, run uint64) uint64 {
 	return l.machine.Charged(node, run)
 }
 
-// commitLoop puts checkpoints through the log, one at a time. All that happens
-// during one goes into the next, which is what batches strict quotas.
+// commitLoop puts checkpoints through the log, one at a time. Everything decided during one commit goes
+// into the next, so requests to strict quotas share commits.
 func (l *Limiter) commitLoop(cluster Cluster) {
 	for l.ledger.checkpointDue.await(l.ctx) {
 		var checkpoint []byte
@@ -91,7 +96,7 @@ func (l *Limiter) commitLoop(cluster Cluster) {
 		err := cluster.CommitCheckpoint(ctx, term, checkpoint)
 		cancel()
 		if err != nil {
-			l.logger.Debug("a checkpoint was not committed", "term", term, "error", err)
+			l.logger.Debug("quota checkpoint failed to commit", "term", term, "error", err)
 		}
 		l.ledger.do(func(ledger *accounts.Ledger) { ledger.Committed(term, err == nil, l.clock.now()) })
 	}
@@ -104,7 +109,7 @@ func (l *Limiter) Serve(node string, conn net.Conn) {
 	err := pumpFrames(l.ctx, conn, ready,
 		func(frames []byte) []byte { return l.flushLedger(node, frames) },
 		func(frame []byte) error { return l.deliverToLedger(node, frame) })
-	l.logger.Debug("a peer's link to the ledger has ended", "peer", node, "error", err)
+	l.logger.Debug("peer disconnected from the ledger", "peer", node, "error", err)
 }
 
 func (l *Limiter) flushLedger(node string, frames []byte) []byte {

@@ -1,5 +1,8 @@
 // Package limiter runs quota's state machines on a real node: it supplies the
-// clock, the goroutines, the waiting and the link to the leader.
+// clock, the goroutines, the waiting and the connection to the leader.
+//
+// The protocol is described in the package comments of quota/internal/wire,
+// agent and ledger.
 package limiter
 
 import (
@@ -37,13 +40,13 @@ type Cluster interface {
 }
 
 // ErrNoLeader means that no open ledger answered in time.
-var ErrNoLeader = errors.New("no leader is in reach to answer for the quota")
+var ErrNoLeader = errors.New("the leader is unreachable, so the quota's counters cannot be read or reset")
 
 const (
 	defaultMaxKeys    = 4_000_000
 	tickInterval      = 10 * time.Millisecond
 	quietTickInterval = 50 * time.Millisecond
-	// handoverTimeout bounds Yield and Drain, whatever their context allows.
+	// handoverTimeout bounds Yield and Drain, even if their context allows longer.
 	handoverTimeout = 2 * time.Second
 )
 
@@ -56,16 +59,17 @@ type Limiter struct {
 	ledger *lockedLedger
 	// agentReady says that the agent has frames to send.
 	agentReady signal
-	// disconnect ends the link to a leader that has been replaced.
+	// disconnect ends followLeader's present connection. SetLeader calls it when the leader changes.
 	disconnect atomic.Pointer[context.CancelFunc]
-	waiters    sync.Pool
+	// waiters holds *waiter values for reuse.
+	waiters sync.Pool
 
 	ctx     context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
 
-// signal wakes one goroutine. Signals that it has not yet taken count as one.
+// signal wakes one goroutine. Raising it several times before that goroutine runs wakes it once.
 type signal chan struct{}
 
 func newSignal() signal { return make(signal, 1) }
@@ -77,14 +81,15 @@ func (s signal) raise() {
 	}
 }
 
-// await reports false if ctx ends first.
+// await waits for the signal, and reports false if ctx ends first.
 func (s signal) await(ctx context.Context) bool {
 	select {
 	case <-ctx.Done():
 		return false
 	case <-s:
 	}
-	// A woken goroutine jumps the run queue. Letting the others go first makes a batch of their work, not of one item.
+	// The scheduler runs a woken goroutine ahead of the others. Yield to them first, so that their
+	// messages go into one batch and not one write each.
 	runtime.Gosched()
 	select {
 	case <-s:
@@ -123,6 +128,7 @@ func (l *Limiter) Close() {
 	l.workers.Wait()
 }
 
+// tickLoop ticks the agent and the ledger, and logs when the node enters or leaves degraded mode.
 func (l *Limiter) tickLoop() {
 	timer := time.NewTimer(tickInterval)
 	defer timer.Stop()
@@ -138,14 +144,14 @@ func (l *Limiter) tickLoop() {
 		}
 		onShare = !onShare
 		if onShare {
-			l.logger.Warn("no leader is in reach, so this node lives on its share of each quota")
+			l.logger.Warn("leader unreachable; degraded mode: enforcing a 1/N share of each quota")
 		} else {
-			l.logger.Info("the leader is in reach again, so quotas are shared by the cluster")
+			l.logger.Info("leader reachable again; enforcing cluster-wide quotas")
 		}
 	}
 }
 
-// step ticks both machines, and returns the time until the next tick.
+// step ticks the ledger and the agent, and returns the time until the next tick.
 func (l *Limiter) step() time.Duration {
 	l.clock.followWall()
 	var quiet bool
@@ -175,7 +181,7 @@ func (l *Limiter) SetMembers(members []string) {
 // SetLeader names the leader, or "" when none is known.
 func (l *Limiter) SetLeader(leader string, term uint64) {
 	l.ledger.do(func(ledger *accounts.Ledger) {
-		// News of an earlier term can arrive after Lead.
+		// Close the ledger unless the call is about an earlier term, which can arrive after Lead.
 		if own := ledger.Term(); term > own || (leader != l.node && (term == own || term == 0)) {
 			ledger.Follow()
 		}
@@ -208,10 +214,11 @@ func (l *Limiter) Yield(ctx context.Context) error {
 func (l *Limiter) Drain(ctx context.Context) {
 	l.agent.Drain(l.clock.now())
 	if err := l.pollUntil(ctx, l.agent.Drained); err != nil {
-		l.logger.Warn("the leader has not confirmed this node's last spending", "error", err)
+		l.logger.Warn("quota drain incomplete: the leader has not confirmed this node's last usage", "error", err)
 	}
 }
 
+// pollUntil waits for done to report true, for at most handoverTimeout.
 func (l *Limiter) pollUntil(ctx context.Context, done func() bool) error {
 	ctx, cancel := context.WithTimeout(ctx, handoverTimeout)
 	defer cancel()

@@ -62,7 +62,8 @@ func (l *Limiter) call(ctx context.Context, call *accounts.Call) error {
 
 // Stats is what one node knows of its own limiting. Counts run from its start.
 type Stats struct {
-	// OnShare says that no leader is in reach, so the node lives on its share.
+	// OnShare says that the node is in degraded mode: the leader is unreachable, and it enforces a 1/N
+	// share of each quota.
 	OnShare   bool
 	ShareTime time.Duration
 	// Asks went to the ledger in Batches. RoundTrips of them were answered, in RoundTripTime altogether.

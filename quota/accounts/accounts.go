@@ -1,4 +1,4 @@
-// Package accounts opens the state machines that keep quotas' accounts to the
+// Package accounts exports the state machines that enforce quotas, for the
 // program that runs them. They have no network, disk or clock: a driver passes
 // in the time and the frames that arrive, and sends the frames they put out.
 //
@@ -15,7 +15,7 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// The machines, and what passes between them and their driver.
+// The state machines, and the values that pass between them and their driver.
 type (
 	Agent       = agent.Agent
 	AgentConfig = agent.Config

@@ -1,6 +1,3 @@
-// Package agent is the state machine that admits requests on one node: from
-// the grants, slots and refusals that it holds if it can, else by asking the
-// ledger, and from its share when no ledger answers.
 package agent
 
 import (
@@ -31,60 +28,89 @@ type Config struct {
 	Wake func()
 }
 
-// Agent is safe for concurrent use.
-//
-// What a hot key needs is in its cell, under the lock of one shard. All else is
-// under mu, whose holder takes shards in any order and keeps them until it is
-// done. That cannot deadlock, since nobody else waits for one shard while holding another.
+// Agent admits the requests of one node. It is safe for concurrent use; the package comment describes its
+// locks.
 type Agent struct {
 	config Config
 	shards [shardCount]shard
-	// epoch counts the sessions. A refusal from an earlier one may have been voided unheard.
+	// epoch grows with each new session. A cached refusal counts only in the epoch that stored it, because
+	// a Forget message may have been lost with the old session.
 	epoch atomic.Uint64
-	// slotsUntil is the Time until which no ledger can hand this node's slots to another.
+	// slotsUntil is the bucket.Time until which this node may fill the slots that it owns. Before then no
+	// new leader gives them to another node. It is zero at the start of each session.
 	slotsUntil atomic.Int64
 
-	mu           sync.Mutex
+	// mu guards all the fields below.
+	mu sync.Mutex
+	// lockedShards has a bit for each shard that the holder of mu has locked. It is zero while mu is free.
 	lockedShards uint64
-	now          bucket.Time
+	// now is the latest time that any caller has passed in. It never goes back.
+	now bucket.Time
 
-	quotas  *quota.Set
+	quotas *quota.Set
+	// version is the version of quotas. It goes with each Ask and Acquire, so that a ledger with older
+	// quotas waits for these.
 	version uint64
+	// members is the N of a 1/N share. It is at least 1.
 	members int
 
+	// quotaStates lists, by quota ID, the same keyStates as the shards do.
 	quotaStates detmap.Map[uint64, *quotaState]
-	keyCount    int
+	// keyCount is the number of keyStates in all shards.
+	keyCount int
 	cleanupState
-	// keysWithGrant, slotted and owing list the cells with a grant, with slots, and with spending to report.
-	keysWithGrant, keysWithSlots, keysOwing detmap.Map[bucket.Ref, *keyState]
-	hotKeys                                 [hotKeyCounters]hotKeyCounter
+	// keysWithGrant holds exactly the keys whose grant is not nil.
+	keysWithGrant detmap.Map[bucket.Ref, *keyState]
+	// keysWithSlots holds exactly the keys whose slots is not nil.
+	keysWithSlots detmap.Map[bucket.Ref, *keyState]
+	// keysOwing holds the keys whose share may have spending to report. None has a nil share.
+	keysOwing detmap.Map[bucket.Ref, *keyState]
+	hotKeys   [hotKeyCounters]hotKeyCounter
 
-	// serial numbers requests, tickets and calls.
-	serial   uint64
+	// serial is the last number given to a request, a ticket or a call.
+	serial uint64
+	// requests holds every request between Begin and Done, in no order.
 	requests []*Request
+	// runnable holds the requests whose wait has ended. They are advanced before mu is released. An entry
+	// is nil if its request has finished meanwhile.
 	runnable []*Request
-	tickets  map[uint64]*Request
-	calls    detmap.Map[uint64, *Call]
+	// tickets finds the request that sent an Acquire in this session.
+	tickets map[uint64]*Request
+	calls   detmap.Map[uint64, *Call]
 	session
 	askState
 	shareState
 	spendState
 
-	draining, closed                 bool
-	lastBeginAt, tickedAt, stalledAt bucket.Time
-	// graceUntil puts off deadlines while answers are likely to be at the door: after a stall of this process, or a welcome.
+	// draining is set by Drain: the node keeps no grant and no idle slot.
+	draining bool
+	// closed is set by Close: no request may wait.
+	closed      bool
+	lastBeginAt bucket.Time
+	tickedAt    bucket.Time
+	// stalledAt is when Tick last found that this process had been paused.
+	stalledAt bucket.Time
+	// graceUntil suspends timeouts briefly after this process was paused or a new session was accepted.
+	// The ledger's answers are then probably waiting unread, and timing out would put the node in degraded
+	// mode for no reason.
 	graceUntil bucket.Time
 	stats      Stats
 }
 
+// shardCount must not exceed 64, because a set of shards is the bits of a uint64.
 const shardCount = 64
 
+// shard is the keys that hash to one lock.
 type shard struct {
+	// The mutex guards keys, peak, and all that TryAdmit, TrySpend and TryRelease read or change in those
+	// keyStates.
 	sync.Mutex
 	keys map[bucket.Ref]*keyState
-	// peak is the most cells that the map has held, and still has room for.
+	// peak is the largest size that keys has had. A Go map never shrinks, so dropKey replaces one that is
+	// far below its peak.
 	peak int
-	_    [40]byte
+	// The padding gives each shard a cache line of its own.
+	_ [40]byte
 }
 
 // New returns an Agent that knows of no leader.
@@ -96,12 +122,14 @@ func (a *Agent) hash(ref *bucket.Ref) uint64 { return bucket.Hash(a.config.Seed+
 
 func (a *Agent) shardOf(ref *bucket.Ref) int { return int(a.hash(ref) % shardCount) }
 
+// lock takes mu and moves the agent's clock forward to now.
 func (a *Agent) lock(now bucket.Time) {
 	a.mu.Lock()
 	a.now = max(a.now, now)
 }
 
-// unlock first carries forward the requests that have stopped waiting.
+// unlock advances the runnable requests, releases the shards and mu, and then wakes the driver if there
+// are frames to send.
 func (a *Agent) unlock() {
 	a.advanceRunnable()
 	a.unlockShards(a.lockedShards)
@@ -113,7 +141,7 @@ func (a *Agent) unlock() {
 	}
 }
 
-// lockShard locks a shard until unlock.
+// lockShard locks a shard, unless it is locked already, until unlock. The caller must hold mu.
 func (a *Agent) lockShard(shard int) {
 	if a.lockedShards&(1<<shard) == 0 {
 		a.shards[shard].Lock()
@@ -121,7 +149,8 @@ func (a *Agent) lockShard(shard int) {
 	}
 }
 
-// lockShards is for those who do not hold mu.
+// lockShards locks a set of shards for a caller that does not hold mu. It never waits for one shard while
+// it holds another: if one is busy, it releases the rest and waits for that one first.
 func (a *Agent) lockShards(wanted uint64) {
 	for first := bits.TrailingZeros64(wanted); ; {
 		a.shards[first].Lock()
@@ -151,7 +180,7 @@ func (a *Agent) nextSerial() uint64 {
 	return a.serial
 }
 
-// SetMembers gives the number of nodes that share each limit when no leader is in reach.
+// SetMembers gives the number of nodes among which each limit is divided in degraded mode.
 func (a *Agent) SetMembers(members int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -178,10 +207,11 @@ func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 }
 
 const (
-	// stallGap is a gap between ticks that shows that this process was not running.
-	stallGap    = 200 * time.Millisecond
+	// stallGap is the gap between two ticks above which this process counts as having been paused.
+	stallGap = 200 * time.Millisecond
+	// gracePeriod is how long timeouts are suspended; see Agent.graceUntil.
 	gracePeriod = 50 * time.Millisecond
-	// maxQuietKeys can be swept in good time by slow ticks.
+	// maxQuietKeys is the number of keys up to which the slow ticks of a Quiet agent sweep often enough.
 	maxQuietKeys = 2048
 )
 
@@ -198,6 +228,7 @@ func (a *Agent) Tick(now bucket.Time) {
 	defer a.unlock()
 	gap := a.now.Sub(a.tickedAt)
 	a.tickedAt = a.now
+	// At most one pause a second earns a grace period, or an overloaded node would never time out.
 	if gap > stallGap && a.now.Sub(a.stalledAt) >= time.Second {
 		a.stalledAt = a.now
 		a.graceUntil = a.now.Add(gracePeriod)
@@ -214,6 +245,7 @@ func (a *Agent) Tick(now bucket.Time) {
 	a.sweep()
 }
 
+// justStalled reports whether this process has just been paused, whether or not Tick has noticed yet.
 func (a *Agent) justStalled() bool {
 	return a.now.Sub(a.tickedAt) > stallGap || a.now.Sub(a.stalledAt) < gracePeriod
 }
@@ -231,7 +263,8 @@ func (a *Agent) Drain(now bucket.Time) {
 	}
 }
 
-// Drained reports whether the ledger has all that this node has to tell it, or is out of reach.
+// Drained reports whether the ledger has acknowledged every message and committed every spend. Without a
+// session, it is true if no spend is left to report or the leader is unreachable.
 func (a *Agent) Drained() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -242,7 +275,7 @@ func (a *Agent) Drained() bool {
 	return !unreported && a.link.Delivered()
 }
 
-// Close ends every wait, and lets none begin.
+// Close ends every waiting request as Unavailable, and so every later one that would have to wait.
 func (a *Agent) Close(now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()

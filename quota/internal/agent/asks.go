@@ -9,37 +9,44 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// maxRefusalExtension is the longest that a refusal is remembered beyond its wait. Without
-// it, a flood on a bucket that refills every microsecond would ask every time.
+// maxRefusalExtension is the longest that a refusal is cached when the ledger's wait is shorter. Without
+// it, a flood on a bucket that refills every microsecond would send an Ask for every request.
 const maxRefusalExtension = 10 * time.Millisecond
 
 // maxAsks bounds the requests that wait for the ledger.
 const maxAsks = 1 << 17
 
-// askState is the asks that have no answer yet. They keep their numbers from one
-// session to the next, so that the ledger can tell which it has charged.
+// askState is the asks that have no verdict yet. They keep their IDs from one session to the next, so that
+// a ledger can tell which it has already charged.
 type askState struct {
-	// asks holds those that were sent, from number floor on; an answered one is nil.
-	asks       []*pendingAsk
+	// asks holds the asks that were sent: asks[i] has the ID firstAskID+i, and is nil once answered.
+	// asks[0] is never nil.
+	asks []*pendingAsk
+	// firstAskID is the lowest ID without a verdict. Each Ping carries it, so that the ledger can shorten
+	// its receipt.
 	firstAskID uint64
-	// openAsks also counts those that wait for a session.
+	// openAsks counts the unanswered asks, also those that wait for a session. It is at most maxAsks.
 	openAsks int
-	spare    []*pendingAsk
+	// spare holds closed asks for reuse.
+	spare []*pendingAsk
 }
 
 type pendingAsk struct {
+	// id is valid only once firstSent is set.
 	id uint64
-	// request is nil once the ask is void.
+	// request is nil once the ask is withdrawn. The ask then stays open until a ledger confirms the
+	// withdrawal.
 	request *Request
 	items   []wire.Item
 	// charges gives each item's index among the request's charges.
 	charges []int
-	// firstSent is zero until a ledger may have seen the ask.
-	firstSent, lastSent bucket.Time
+	// firstSent is zero as long as no ledger can have seen the ask.
+	firstSent bucket.Time
+	lastSent  bucket.Time
 }
 
-// askLedger sends all of a request's shared charges in one ask, even those
-// that a grant would cover, so that the ledger takes them together or not at all.
+// askLedger sends all of a request's shared charges in one ask, even those that a grant would cover, so
+// that the ledger takes all or none. Charges to node buckets are reserved until the verdict.
 func (a *Agent) askLedger(r *Request) {
 	if a.openAsks >= maxAsks {
 		a.finishUnavailable(r)
@@ -88,13 +95,15 @@ func (a *Agent) closeAsk(ask *pendingAsk) {
 	a.openAsks--
 	for len(a.asks) > 0 && a.asks[0] == nil {
 		a.asks = a.asks[1:]
-		a.firstAskID = a.firstAskID + 1
+		a.firstAskID++
 	}
 	if len(a.spare) < 1024 {
 		a.spare = append(a.spare, ask)
 	}
 }
 
+// sendAsk sends an ask, or sends it again as Resent. Without a session it does nothing, and onWelcome
+// sends the ask later.
 func (a *Agent) sendAsk(ask *pendingAsk) {
 	if !a.welcomed {
 		return
@@ -115,7 +124,7 @@ func (a *Agent) sendAsk(ask *pendingAsk) {
 	a.send(m)
 }
 
-// withdrawAsk parts an ask from its request, and has the ledger refund what it may have charged.
+// withdrawAsk detaches an ask from its request, and has the ledger refund what it may have charged.
 func (a *Agent) withdrawAsk(ask *pendingAsk) {
 	ask.request.ask = nil
 	ask.request = nil
@@ -126,7 +135,8 @@ func (a *Agent) withdrawAsk(ask *pendingAsk) {
 	}
 }
 
-// unreserve lets go of the tokens that a request had reserved in this node's own buckets.
+// unreserve releases the tokens that a request had reserved in node buckets, and wakes the requests parked
+// on them.
 func (a *Agent) unreserve(r *Request) {
 	for i, ks := range r.keys {
 		if !r.acquired[i] || r.Charges[i].Quota.Measure == quota.Slots {
@@ -141,6 +151,8 @@ func (a *Agent) unreserve(r *Request) {
 	}
 }
 
+// onVerdict finishes the request of an ask. If it is admitted, the tokens that it reserved in node buckets
+// are taken now.
 func (a *Agent) onVerdict(m *wire.Message) {
 	if m.ID-a.firstAskID >= uint64(len(a.asks)) || a.asks[m.ID-a.firstAskID] == nil {
 		return
@@ -170,6 +182,8 @@ func (a *Agent) onVerdict(m *wire.Message) {
 	a.finish(r, decision)
 }
 
+// readVerdict copies the ledger's answers into the request's charges, caches the refusals, and returns the
+// decision.
 func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 	charges := ask.request.Charges
 	var result localResult
@@ -179,7 +193,8 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 		charge.Remaining = max(0, answer.Remaining)
 		charge.Reset = answer.Reset
 		if !answer.Flags.Has(wire.Refused) {
-			// If this node's own bucket refuses the next request, the wait must allow for this one too.
+			// The request is also charged to a node bucket. If that refuses the next request, no Ask is
+			// sent, so keep this bucket's wait as a predicted refusal for Retry-After.
 			if answer.Wait > 0 && slices.Contains(ask.request.acquired, true) {
 				a.cacheRefusal(charge, answer, ask.lastSent)
 			}
@@ -192,7 +207,8 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 			wait = 0
 		}
 		result.refuse(charges, i, outcome, wait)
-		// Where a quota has just gone into shadow or out of it, the ledger's version has decided.
+		// The ledger refused for a quota that is a shadow in this node's version. The ledger's version
+		// decides.
 		if m.Flags.Has(wire.Refused) && result.status != statusRefused {
 			result.decision = quota.Decision{Outcome: outcome, By: i, RetryAfter: wait}
 		}
@@ -208,6 +224,8 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 	return result.decision
 }
 
+// cacheRefusal stores the ledger's answer, unless it is for another revision of the quota or there is no
+// room for the key.
 func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucket.Time) {
 	d := a.quotas.ByID(charge.Quota.ID)
 	if d == nil || d.Revision != answer.Revision {
@@ -224,7 +242,8 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 	if shape := ks.shape(); lifetime == 0 {
 		lifetime = answer.Wait
 		if d.Consistency == quota.Cluster && shape.Ahead() >= 1 {
-			// The pause must be short beside the time that the bucket takes to fill, or refill would be lost.
+			// Keep the extension well below the time that the bucket takes to fill, or it would fill up
+			// meanwhile and refill would be lost.
 			lifetime = max(lifetime, min(maxRefusalExtension, shape.TimeFor(float64(shape.Burst))/8))
 		}
 	}
@@ -240,7 +259,7 @@ func (a *Agent) onForget(m *wire.Message) {
 	a.eachKey(m, func(ks *keyState) { ks.refusal = nil })
 }
 
-// eachKey visits the cells that a message is about.
+// eachKey visits the keys that a message names or, with the All flag, every key of its quota.
 func (a *Agent) eachKey(m *wire.Message, visit func(*keyState)) {
 	if !m.Flags.Has(wire.All) {
 		for _, item := range m.Items {

@@ -9,7 +9,7 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// Call is an operator's question or order about one quota.
+// Call is an operator's request to list or reset the keys of one quota.
 type Call struct {
 	Quota *quota.Definition
 	// Keys is nil for all of them.
@@ -20,7 +20,7 @@ type Call struct {
 	// Done is called once. It must not block or call the Agent.
 	Done func()
 
-	// Answered is false if no ledger was in reach.
+	// Answered is false if no ledger answered in time.
 	Answered         bool
 	Rows             []Row
 	Tracked, Blocked int
@@ -36,7 +36,7 @@ type Row struct {
 	Reset, BlockedFor time.Duration
 }
 
-// Call starts a call.
+// Call starts a call. It is sent again in each new session until it is answered or times out.
 func (a *Agent) Call(call *Call, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
@@ -83,7 +83,7 @@ func (a *Agent) onReport(m *wire.Message) {
 	call.Done()
 }
 
-// onUsage tells the ledger of what only this node knows: its own buckets and its slots in use.
+// onUsage reports what only this node knows: its node buckets and its slots in use.
 func (a *Agent) onUsage(m *wire.Message) {
 	ranking := wire.NewRanking(m)
 	whole := wire.Message{Flags: wire.All, Items: slices.Clip(m.Items)}

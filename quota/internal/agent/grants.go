@@ -9,39 +9,57 @@ import (
 )
 
 const (
-	// A key is hot once it has asked hotAsks times within a grant's life.
+	// hotKeyAsks is the number of asks within bucket.GrantLife that makes a key hot.
 	hotKeyAsks     = 4
 	hotKeyCounters = 4096
-	// wantRetryDelay is how long a node that was given nothing waits to try again.
+	// wantRetryDelay is how long a node waits to send another Want after it got nothing, or after a
+	// Recall.
 	wantRetryDelay = 25 * time.Millisecond
 )
 
-// hotKeyCounter counts the asks of the last key to fall in its slot, so that a one-off key needs no cell.
+// hotKeyCounter counts the recent asks of one key without giving it a keyState. Keys that hash to the same
+// counter replace each other, which only delays a grant.
 type hotKeyCounter struct {
-	tag, asks uint32
-	since     bucket.Time
+	// tag is the high half of the hash of the key that is being counted.
+	tag   uint32
+	asks  uint32
+	since bucket.Time
 }
 
-// grant is a hot key's tokens in hand, and its demand for more.
+// grant is the tokens that the ledger has given this node for a hot key, and the demand that sizes the
+// next Want.
 type grant struct {
-	// id is zero while nothing is in hand.
-	id           uint64
-	tokens, size int64
-	// permit lets checks that cost nothing pass with no tokens in hand.
-	permit  bool
+	// id is the ledger's number for the grant, or zero while the node holds none.
+	id uint64
+	// tokens is what is left of size. The ledger has debited all of size already.
+	tokens int64
+	size   int64
+	// permit lets zero-cost charges pass even when tokens is zero.
+	permit bool
+	// expires is bucket.GrantLife after the Want was sent. The ledger counts the same span from when it
+	// got the Want, so the node always stops using a grant before the ledger stops waiting for it.
 	expires bucket.Time
-	// remaining and fullAt are the bucket as the ledger left it.
+	// remaining is what the ledger's bucket held after the grant. With fullAt, it serves only to fill in
+	// charges.
 	remaining int64
 	fullAt    bucket.Time
 
-	// Since the last Want, at wantedAt: the tokens needed, and whether any check was, or anything in hand was used.
-	wantedAt          bucket.Time
-	demand            int64
-	sawZeroCost, used bool
-	wanting           bool
-	wantAgainAt       bucket.Time
+	// wantedAt is when the last Want was sent.
+	wantedAt bucket.Time
+	// demand is the tokens that requests have needed since wantedAt.
+	demand int64
+	// sawZeroCost says that a zero-cost charge has come since wantedAt, so the next Want asks for a
+	// permit.
+	sawZeroCost bool
+	// used says that a charge was paid from the grant since wantedAt. An unused grant is not renewed.
+	used bool
+	// wanting says that a Want has no answer yet. There is at most one for a key.
+	wanting bool
+	// wantAgainAt is the earliest time for the next Want.
+	wantAgainAt bucket.Time
 }
 
+// covers reports whether the grant, which may be nil, can pay cost now.
 func (g *grant) covers(cost int64, now bucket.Time) bool {
 	return g != nil && g.id != 0 && now < g.expires && (g.tokens >= max(cost, 1) || (cost == 0 && g.permit))
 }
@@ -53,13 +71,13 @@ func (g *grant) addDemand(cost int64) {
 
 func (g *grant) take(charge *quota.Charge, now bucket.Time) {
 	g.addDemand(charge.Cost)
-	g.tokens = g.tokens - charge.Cost
+	g.tokens -= charge.Cost
 	g.used = true
 	charge.Remaining = g.remaining + g.tokens
 	charge.Reset = max(0, g.fullAt.Sub(now))
 }
 
-// noteDemand records a charge that went to the ledger, and wants a grant if its key is hot.
+// noteDemand records a charge that went to the ledger, and requests a grant if its key is hot.
 func (a *Agent) noteDemand(charge *quota.Charge) {
 	d := a.currentDefinition(charge.Quota)
 	ref := refOf(charge)
@@ -85,6 +103,7 @@ func (a *Agent) noteDemand(charge *quota.Charge) {
 	}
 }
 
+// countAsk counts one ask for ref, and returns its counter.
 func (a *Agent) countAsk(ref *bucket.Ref) *hotKeyCounter {
 	hash := a.hash(ref)
 	h := &a.hotKeys[hash/shardCount%hotKeyCounters]
@@ -95,7 +114,7 @@ func (a *Agent) countAsk(ref *bucket.Ref) *hotKeyCounter {
 	return h
 }
 
-// requestGrant asks for half as much again as the recent demand would use in a grant's life.
+// requestGrant sends a Want for 1.5 times what the recent demand would use within bucket.GrantLife.
 func (a *Agent) requestGrant(ks *keyState) {
 	g := ks.grant
 	if g.wanting || a.now < g.wantAgainAt || a.draining {
@@ -111,6 +130,8 @@ func (a *Agent) requestGrant(ks *keyState) {
 	g.used = false
 }
 
+// onGrant installs a grant in place of the key's last one, whose rest goes back. A grant that the node no
+// longer wants goes back at once. An id of zero means that the ledger gave nothing.
 func (a *Agent) onGrant(id uint64, item wire.Item) {
 	ks := a.findKey(item.Ref)
 	wanted := ks != nil && ks.grant != nil && ks.grant.wanting
@@ -137,6 +158,8 @@ func (a *Agent) onGrant(id uint64, item wire.Item) {
 	}
 }
 
+// onRecall returns the grant with that id. If the node no longer holds it, its Return is on the way
+// already.
 func (a *Agent) onRecall(id uint64, ref bucket.Ref) {
 	if ks := a.findKey(ref); ks != nil && ks.grant != nil && ks.grant.id == id {
 		a.returnGrant(ks)
@@ -144,6 +167,7 @@ func (a *Agent) onRecall(id uint64, ref bucket.Ref) {
 	}
 }
 
+// returnGrant stops using the key's grant, if there is one, and sends the unused tokens to the ledger.
 func (a *Agent) returnGrant(ks *keyState) {
 	a.lockShard(ks.shard)
 	if g := ks.grant; g != nil && g.id != 0 {
@@ -153,7 +177,8 @@ func (a *Agent) returnGrant(ks *keyState) {
 	}
 }
 
-// tickGrants renews the grants that are in use ahead of need, so that no request has to.
+// tickGrants returns expired grants, and forgets keys that are no longer hot. It renews a grant that is in
+// use when half of its tokens or of its life is gone, so that no request has to wait.
 func (a *Agent) tickGrants() {
 	for ref, ks := range a.keysWithGrant.All() {
 		a.lockShard(ks.shard)
@@ -171,7 +196,8 @@ func (a *Agent) tickGrants() {
 	}
 }
 
-// dropGrants is for when the ledger that made them is gone.
+// dropGrants discards all grants when the session ends. Their unused tokens are not returned, and stay
+// spent.
 func (a *Agent) dropGrants() {
 	for ref, ks := range a.keysWithGrant.All() {
 		a.lockShard(ks.shard)

@@ -9,28 +9,33 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// quotaState is the cells of one quota.
+// quotaState is this node's version of one quota, and its keys. It exists only while it has a key.
 type quotaState struct {
 	*bucket.Rule
 	keys []*keyState
 }
 
-// keyState is what a node knows of one key. A key that is merely asked about has none.
+// keyState is what a node holds for one key of one quota. A key whose requests all go to the ledger and
+// pass has none. Its fields are guarded by the lock of its shard, unless they say otherwise.
 type keyState struct {
 	ref   bucket.Ref
 	rule  *bucket.Rule
 	shard int
-	// index is the cell's index in its group.
+	// index is the position in quotaState.keys. It is guarded by Agent.mu.
 	index int
-	// pins counts the waiting requests that refer to the cell.
+	// pins counts the waiting requests that refer to this keyState, which is never dropped while there are
+	// any. It is guarded by Agent.mu.
 	pins int
 
 	refusal *cachedRefusal
-	grant   *grant
-	slots   *slots
-	// nodeBucket is the bucket of a quota that each node keeps for itself.
+	// grant is set while the key is hot, even between two grants.
+	grant *grant
+	// slots is set while a key of a concurrency quota is in use.
+	slots *slots
+	// nodeBucket is set only for a quota with consistency "node".
 	nodeBucket *nodeBucket
-	share      *share
+	// share is set in degraded mode, and stays until it is full again or its spending is committed.
+	share *share
 }
 
 func (ks *keyState) shape() *bucket.Shape { return ks.rule.Shape(ks.ref.Key) }
@@ -39,7 +44,7 @@ func refOf(charge *quota.Charge) bucket.Ref {
 	return bucket.Ref{Quota: charge.Quota.ID, Key: charge.Key}
 }
 
-// findKey returns ref's cell, or nil, and holds its shard.
+// findKey returns ref's state, or nil. It leaves ref's shard locked until unlock.
 func (a *Agent) findKey(ref bucket.Ref) *keyState {
 	shard := a.shardOf(&ref)
 	a.lockShard(shard)
@@ -54,7 +59,7 @@ func (a *Agent) currentDefinition(d *quota.Definition) *quota.Definition {
 	return d
 }
 
-// openKey returns key's cell, which is made whether or not there is room.
+// openKey returns key's state, and creates it even beyond MaxKeys.
 func (a *Agent) openKey(d *quota.Definition, key quota.Key) *keyState {
 	ref := bucket.Ref{Quota: d.ID, Key: key}
 	if ks := a.findKey(ref); ks != nil {
@@ -77,7 +82,7 @@ func (a *Agent) openKey(d *quota.Definition, key quota.Key) *keyState {
 	return ks
 }
 
-// openKeyIfRoom returns nil in place of a cell that would go beyond MaxKeys.
+// openKeyIfRoom is like openKey, but returns nil rather than go beyond MaxKeys.
 func (a *Agent) openKeyIfRoom(d *quota.Definition, key quota.Key) *keyState {
 	if ks := a.findKey(bucket.Ref{Quota: d.ID, Key: key}); ks != nil || a.keyCount >= a.config.MaxKeys {
 		return ks
@@ -85,7 +90,8 @@ func (a *Agent) openKeyIfRoom(d *quota.Definition, key quota.Key) *keyState {
 	return a.openKey(d, key)
 }
 
-// openKeyOrOverflow makes room for key's cell if it can, and else returns the quota's overflow cell.
+// openKeyOrOverflow is like openKey, but at MaxKeys it evicts another key. If none can be evicted, it
+// returns the state of the quota's overflow key.
 func (a *Agent) openKeyOrOverflow(d *quota.Definition, key quota.Key) *keyState {
 	if ks := a.openKeyIfRoom(d, key); ks != nil {
 		return ks
@@ -97,6 +103,7 @@ func (a *Agent) openKeyOrOverflow(d *quota.Definition, key quota.Key) *keyState 
 	return a.openKey(d, key)
 }
 
+// dropKey frees ks, and shrinks the slice and the map that held it if they are mostly empty.
 func (a *Agent) dropKey(ks *keyState) {
 	qs := a.quotaStates.Get(ks.ref.Quota)
 	last := len(qs.keys) - 1
@@ -121,7 +128,8 @@ func (a *Agent) dropKey(ks *keyState) {
 	a.keyCount--
 }
 
-// rewriteQuota moves a group to a new version of its quota, keeping what was spent.
+// rewriteQuota moves a quota's keys to its new definition. What was spent stays spent; grants go back and
+// cached refusals are dropped.
 func (a *Agent) rewriteQuota(qs *quotaState, d *quota.Definition) {
 	old := qs.Rule
 	qs.Rule = bucket.NewRule(d)
@@ -139,7 +147,8 @@ func (a *Agent) rewriteQuota(qs *quotaState, d *quota.Definition) {
 	}
 }
 
-// retireQuota lets the waiters of a deleted quota through. Its cells go as they fall idle.
+// retireQuota handles a deleted quota: its waiting requests pass, and sweep drops its keys as they become
+// idle. A Max of math.MaxInt32 marks a quota that is retired already.
 func (a *Agent) retireQuota(qs *quotaState) {
 	if qs.Max == math.MaxInt32 {
 		return
@@ -159,7 +168,7 @@ func (a *Agent) retireQuota(qs *quotaState) {
 	}
 }
 
-// resetKey forgets all that was spent and refused in c.
+// resetKey forgets all that was spent and refused for a key, and returns its grant.
 func (a *Agent) resetKey(ks *keyState) {
 	a.returnGrant(ks)
 	ks.refusal = nil
@@ -171,15 +180,20 @@ func (a *Agent) resetKey(ks *keyState) {
 	}
 }
 
-// cleanupState is how far the agent has got in dropping cells.
+// cleanupState is the progress of the background work that frees keys and slots.
 type cleanupState struct {
 	sweepCursor, evictCursor cursor
-	sweepAt, trimAt          bucket.Time
+	// sweepAt is when the next pass of sweep may start.
+	sweepAt bucket.Time
+	// trimAt is when trimSlots next runs.
+	trimAt bucket.Time
 }
 
+// cursor is a position among all the keys: an index into Agent.quotaStates, and one into that quota's
+// keys.
 type cursor struct{ quota, key int }
 
-// keyAt returns the cell at or after c and holds its shard. At the end it returns nil, and c starts again.
+// keyAt returns the key at or after c, and locks its shard. At the end it returns nil and rewinds c.
 func (a *Agent) keyAt(c *cursor) *keyState {
 	for ; c.quota < a.quotaStates.Len(); c.quota, c.key = c.quota+1, 0 {
 		if keys := a.quotaStates.At(c.quota).keys; c.key < len(keys) {
@@ -191,6 +205,7 @@ func (a *Agent) keyAt(c *cursor) *keyState {
 	return nil
 }
 
+// sweep drops idle keys, a bounded number at each tick.
 func (a *Agent) sweep() {
 	if a.now < a.sweepAt {
 		return
@@ -205,6 +220,8 @@ func (a *Agent) sweep() {
 			a.dropKey(ks)
 		} else {
 			a.sweepCursor.key++
+			// A key that stays costs eight times as much, so the sweep is slow where there is little to
+			// drop.
 			budget -= 7
 		}
 	}
@@ -212,13 +229,16 @@ func (a *Agent) sweep() {
 
 func (ks *keyState) inUse() bool { return ks.pins > 0 || ks.slots != nil || ks.grant != nil }
 
+// keyIdle reports whether ks can be dropped with nothing lost.
 func (a *Agent) keyIdle(ks *keyState) bool {
-	// A refusal that would last for days is asked for again, sooner than keep its cell so long.
+	// A cached refusal keeps its keyState for at most refusalRetention. After that the state is freed, and
+	// the next request asks the ledger again.
 	keepRefusal := ks.refusal != nil && a.now < min(ks.refusal.until, ks.refusal.receivedAt.Add(refusalRetention))
 	return a.dropShareIfIdle(ks) && !ks.inUse() && !keepRefusal && (ks.nodeBucket == nil || ks.nodeBucket.read(a.now).Idle())
 }
 
-// evict drops the fullest of the next few cells, but never one that is in use or blocked.
+// evict drops the key with the fullest bucket among the next 32, and reports whether there was one. It
+// spares keys that are in use, are blocked or have deferred spending, and the overflow keys.
 func (a *Agent) evict() bool {
 	var fullest *keyState
 	least := math.Inf(1)

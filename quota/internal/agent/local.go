@@ -7,27 +7,34 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// localStatus is what a node can tell of a charge by itself. The greatest finding of a request prevails.
+// localStatus is what a node can tell about a charge without the ledger. A request has the greatest status
+// of its charges, so the order of the constants matters.
 type localStatus uint8
 
 const (
+	// statusAdmitted means that the tokens are on this node: in a grant, a node bucket or a share.
 	statusAdmitted localStatus = iota
-	// statusNeedsLedger needs the ledger.
+	// statusNeedsLedger means that the node must send an Ask.
 	statusNeedsLedger
-	// statusContested hangs on the answer to another request of this node.
+	// statusContested means that the outcome depends on the ledger's answer to another request of this
+	// node.
 	statusContested
+	// statusRefused means that the node can refuse by itself.
 	statusRefused
 )
 
-// localResult gathers the findings on the charges of one request.
+// localResult combines the statuses of the charges of one request.
 type localResult struct {
-	status   localStatus
+	status localStatus
+	// decision is the refusal. It is valid only if status is statusRefused.
 	decision quota.Decision
-	// contestedCharge is the index of a charge that is.
+	// contestedCharge is the index of a charge whose tokens another request on this node has reserved. It
+	// is valid only if status is statusContested.
 	contestedCharge int
 }
 
-// refuse marks charge i. The longest wait decides, and a cost that can never be met outlasts all.
+// refuse marks charge i as refused and, unless its quota is a shadow, refuses the request. Of several
+// refusals the decision names a TooCostly one if there is any, and else the one with the longest wait.
 func (r *localResult) refuse(charges []quota.Charge, i int, outcome quota.Outcome, wait time.Duration) {
 	charges[i].Refused = true
 	if charges[i].Quota.Shadow {
@@ -47,8 +54,8 @@ func limitedOrBlocked(blocked bool) quota.Outcome {
 	return quota.Limited
 }
 
-// TryAdmit decides a request if the node has all that it takes, and else
-// leaves it to Begin. It takes no global lock and allocates nothing.
+// TryAdmit decides a request from what the node already holds. If it reports false it has taken nothing,
+// and the caller must use Begin. It takes no global lock and allocates nothing.
 func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decision, bool) {
 	if len(charges) == 0 {
 		return quota.Decision{}, true
@@ -62,7 +69,7 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 		ref := refOf(&charges[i])
 		shard := a.shardOf(&ref)
 		shards = append(shards, uint8(shard))
-		wanted = wanted | 1<<shard
+		wanted |= 1 << shard
 		charges[i].BlockStarted = false
 		charges[i].Refused = false
 	}
@@ -89,7 +96,9 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	return quota.Decision{}, true
 }
 
-// checkLocal looks at the charges for tokens, whose cells may be nil, and takes nothing.
+// checkLocal checks every charge but those for slots against the node's own state. It takes no tokens, but
+// may start a block in a node bucket. keys[i] belongs to charges[i], and is nil if the node knows nothing
+// of that key.
 func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare bool, now bucket.Time) (r localResult) {
 	for i, ks := range keys {
 		charge := &charges[i]
@@ -116,6 +125,7 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 			r.status = max(r.status, statusNeedsLedger)
 		}
 	}
+	// The request is refused anyway, so predicted refusals may lengthen its Retry-After.
 	for i := 0; r.status == statusRefused && i < len(keys); i++ {
 		if ks := keys[i]; ks != nil && ks.refusal.applies(charges[i].Cost, a.epoch.Load(), now) && ks.refusal.predicted {
 			r.useCachedRefusal(charges, i, ks, now)
@@ -124,6 +134,8 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 	return r
 }
 
+// checkNodeBucket checks a charge to a quota with consistency "node", and starts a block if the bucket is
+// short.
 func (r *localResult) checkNodeBucket(charges []quota.Charge, i int, ks *keyState, now bucket.Time) {
 	local := ks.nodeBucket
 	charge := &charges[i]
@@ -142,13 +154,14 @@ func (r *localResult) checkNodeBucket(charges []quota.Charge, i int, ks *keyStat
 	}
 }
 
+// checkBucket refuses charge i if a node bucket or a share is short or blocked.
 func (r *localResult) checkBucket(charges []quota.Charge, i int, shape *bucket.Shape, state bucket.State, now bucket.Time) {
 	charge := &charges[i]
 	setRemaining(charge, shape, state, now)
 	wait := shape.Wait(state, max(charge.Cost, 1), now)
 	blockedFor := state.BlockedFor(now)
 	if charge.Cost > shape.Burst {
-		// Only a share is so small, and then only the leader's return can help.
+		// The cost fits the quota but not this node's share. No refill helps, only the leader's return.
 		wait = time.Second
 	}
 	if wait > 0 || blockedFor > 0 {
@@ -157,12 +170,14 @@ func (r *localResult) checkBucket(charges []quota.Charge, i int, shape *bucket.S
 	}
 }
 
+// setRemaining fills in a charge's Remaining and Reset.
 func setRemaining(charge *quota.Charge, shape *bucket.Shape, state bucket.State, now bucket.Time) {
 	charge.Remaining = max(0, shape.Remaining(state))
 	charge.Reset = shape.Reset(state, now)
 }
 
-// setBlocked keeps a blocked client from being told of tokens that it cannot have.
+// setBlocked corrects Remaining and Reset for a blocked key, so that the client is not told of tokens that
+// it cannot use.
 func setBlocked(charge *quota.Charge, blockedFor time.Duration) {
 	if blockedFor > 0 {
 		charge.Remaining = 0
@@ -170,7 +185,8 @@ func setBlocked(charge *quota.Charge, blockedFor time.Duration) {
 	}
 }
 
-// takeTokens takes what judge has found to be there.
+// takeTokens debits the charges. checkLocal must have returned statusAdmitted for them under the same
+// locks.
 func takeTokens(charges []quota.Charge, keys []*keyState, onShare bool, now bucket.Time) {
 	for i, ks := range keys {
 		switch charge := &charges[i]; {
@@ -190,25 +206,40 @@ func (o *nodeBucket) take(charge *quota.Charge, now bucket.Time) {
 	setRemaining(charge, o.shape, o.read(now), now)
 }
 
-// refusalRetention is how long a refusal keeps its cell from being dropped.
+// refusalRetention is the longest that a cached refusal alone keeps its keyState in memory.
 const refusalRetention = 5 * time.Second
 
-// cachedRefusal is the ledger's word that a bucket cannot pay need before until.
+// cachedRefusal is a refusal by the ledger that the node repeats without asking again.
 type cachedRefusal struct {
-	need    int64
+	// need is the cost that was refused. A cheaper charge might still pass, so it goes to the ledger.
+	need int64
+	// blocked means that the key is blocked, so every cost is refused.
 	blocked bool
-	// predicted marks one that has not happened yet. The ledger must still make it, since that may start a block.
+	// predicted means that the ledger admitted the last request but said that the next must wait. Use it
+	// only to lengthen Retry-After, never to refuse: the first real refusal must reach the ledger, which
+	// may start a block.
 	predicted bool
-	epoch     uint64
-	// until counts from the ask, so that it is never late, and retryAt from the answer, so that it is never early.
-	until, retryAt, fullAt, receivedAt bucket.Time
-	remaining                          int64
+	// epoch is the Agent.epoch in which the refusal was stored. It counts in no other.
+	epoch uint64
+	// until is when the refusal expires. It counts from when the ask was sent, so the network's delay
+	// never prolongs it.
+	until bucket.Time
+	// retryAt is when the client is told to come back. It counts from when the answer arrived, so it is
+	// never too early, and it is never before until.
+	retryAt bucket.Time
+	// fullAt is when the ledger's bucket will be full.
+	fullAt     bucket.Time
+	receivedAt bucket.Time
+	remaining  int64
 }
 
+// applies reports whether the refusal, which may be nil, is still valid and covers a charge of cost.
 func (r *cachedRefusal) applies(cost int64, epoch uint64, now bucket.Time) bool {
 	return r != nil && now < r.until && r.epoch == epoch && (r.blocked || max(cost, 1) >= r.need)
 }
 
+// useCachedRefusal refuses charge i from the key's cached refusal. A cost above the one that the ledger
+// refused gets a longer wait.
 func (r *localResult) useCachedRefusal(charges []quota.Charge, i int, ks *keyState, now bucket.Time) {
 	charge := &charges[i]
 	known := ks.refusal

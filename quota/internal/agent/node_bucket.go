@@ -10,12 +10,13 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// localBucket is a bucket that one node keeps by itself.
+// localBucket is a bucket that one node keeps without the ledger.
 type localBucket struct {
 	shape *bucket.Shape
-	// limiter holds the tokens, unless they come back by the calendar. State holds all else.
+	// limiter holds the tokens of a rolling bucket. It is nil for a calendar period.
 	limiter *rate.Limiter
-	state   bucket.State
+	// state holds the time and the block, and the tokens spent only if limiter is nil.
+	state bucket.State
 }
 
 func toTime(t bucket.Time) time.Time { return time.Unix(0, int64(t)) }
@@ -27,7 +28,8 @@ func newLocalBucket(shape *bucket.Shape, state bucket.State, now bucket.Time) lo
 	}
 	m.limiter = rate.NewLimiter(rate.Limit(shape.PerSecond()), int(shape.Burst))
 	if spent := m.state.Spent; spent > 0 {
-		// A Limiter gives out only whole tokens, so they are taken early enough for the fraction to be back.
+		// A Limiter takes only whole tokens. Take the next whole number, dated back by the time in which
+		// the excess refills.
 		whole := math.Ceil(spent)
 		m.reserve(now.Add(-shape.TimeFor(whole-spent)), bucket.FloorTokens(whole))
 	}
@@ -35,7 +37,8 @@ func newLocalBucket(shape *bucket.Shape, state bucket.State, now bucket.Time) lo
 	return m
 }
 
-// read returns the bucket up to date. It never lets time run backwards, which makes a Limiter mint tokens.
+// read returns the bucket's state at now. It never lets time run backwards, because a Limiter would then
+// refill twice.
 func (m *localBucket) read(now bucket.Time) bucket.State {
 	m.state = m.shape.Advance(m.state, max(now, m.state.At))
 	state := m.state
@@ -45,7 +48,7 @@ func (m *localBucket) read(now bucket.Time) bucket.State {
 	return state
 }
 
-// add spends amount, into debt if need be, or refunds it.
+// add spends amount, into debt if need be. A negative amount is a refund.
 func (m *localBucket) add(amount int64, now bucket.Time) {
 	m.state = m.shape.Advance(m.state, max(now, m.state.At))
 	if m.limiter == nil {
@@ -67,19 +70,22 @@ func (m *localBucket) reserve(at bucket.Time, amount int64) {
 // nodeBucket is the bucket of a quota with consistency "node".
 type nodeBucket struct {
 	localBucket
-	// reserved is the tokens that requests will take if the ledger admits them.
+	// reserved is the tokens that requests will take if the ledger admits them. They are not debited yet.
 	reserved int64
-	// parked are the requests whose fate hangs on those.
+	// parked holds the requests that can pass only if some of reserved is released.
 	parked []*Request
 }
 
-// openNodeBucket starts from the cluster's account, in case the quota was once shared.
+// openNodeBucket creates the key's bucket if it has none. It starts from the replicated balance, in case
+// the quota had another consistency before.
 func (a *Agent) openNodeBucket(ks *keyState) {
 	if ks.nodeBucket == nil {
 		ks.nodeBucket = &nodeBucket{localBucket: newLocalBucket(ks.shape(), a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now), a.now)}
 	}
 }
 
+// rewriteNodeBucket carries a node bucket over to the key's new rule, and drops it if the quota is now
+// shared.
 func (a *Agent) rewriteNodeBucket(ks *keyState, old *bucket.Rule) {
 	if ks.nodeBucket == nil {
 		return
@@ -97,6 +103,7 @@ func (a *Agent) rewriteNodeBucket(ks *keyState, old *bucket.Rule) {
 	}
 }
 
+// unpark makes the requests that are parked on the key's node bucket runnable.
 func (a *Agent) unpark(ks *keyState) {
 	for _, r := range ks.nodeBucket.parked {
 		r.parkedOn = nil

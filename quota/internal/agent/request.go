@@ -10,8 +10,11 @@ import (
 )
 
 const (
-	// answerTimeout and strictPatience leave room for a tick within the 1 s and 3 s that are promised.
-	answerTimeout       = 900 * time.Millisecond
+	// answerTimeout is how long a request waits for the ledger before the node enters degraded mode. With
+	// one more tick, that is within the 1 s that the manual promises.
+	answerTimeout = 900 * time.Millisecond
+	// strictAnswerTimeout is how long a request with a strict quota waits before it ends as Unavailable.
+	// With one more tick, that is within the promised 3 s.
 	strictAnswerTimeout = 2900 * time.Millisecond
 )
 
@@ -23,30 +26,43 @@ type Request struct {
 	// Done is called once, perhaps within Begin. It must not block or call the Agent.
 	Done func()
 
+	// keys[i] is the pinned state of Charges[i], or nil if the node has none.
 	keys []*keyState
-	// acquired says which charges have their slot, or their tokens reserved.
+	// acquired[i] says that Charges[i] has its slot, or has reserved its tokens in a node bucket.
 	acquired []bool
 	progress
 }
 
-// progress is a Request's place in the agent. It waits for one thing at a time: an ask, a slot or a parked bucket.
+// progress is the state of a Request between Begin and Done. A request waits for one thing at a time, so
+// at most one of ask, parkedOn and waitingOn is set.
 type progress struct {
-	open    bool
-	serial  uint64
+	// open is true from Begin until Done.
+	open bool
+	// serial orders requests by arrival.
+	serial uint64
+	// index is the position in Agent.requests.
 	index   int
 	arrived bucket.Time
-	// waitingSince is when the request began to wait for the ledger, or zero if it does not.
+	// waitingSince is when the request began to wait for the ledger, or zero if it is not waiting for an
+	// answer.
 	waitingSince bucket.Time
-	strict       bool
+	// strict says that strictAnswerTimeout applies to the present wait, and not answerTimeout.
+	strict bool
 
-	ask      *pendingAsk
+	// ask is the Ask whose Verdict the request waits for.
+	ask *pendingAsk
+	// parkedOn is the bucket in which other requests have reserved the tokens that this one needs.
 	parkedOn *nodeBucket
-	// slotFor is the index of the charge whose slot is awaited at waitingOn.
+	// waitingOn is the key among whose slots.waiters the request stands.
 	waitingOn *keyState
-	slotFor   int
-	ticket    uint64
-	ticketAt  bucket.Time
-	// queuedUntil is set once the request knows that it has to queue.
+	// slotFor is the index of the charge that needs that slot. It is valid only while waitingOn is set.
+	slotFor int
+	// ticket is the ID of the request's open Acquire, or zero.
+	ticket uint64
+	// ticketAt is when that Acquire was sent.
+	ticketAt bucket.Time
+	// queuedUntil is the end of the quota's queue timeout. It is zero until the request learns that no
+	// slot is free.
 	queuedUntil bucket.Time
 }
 
@@ -86,8 +102,8 @@ func (a *Agent) advanceRunnable() {
 	a.runnable = a.runnable[:0]
 }
 
-// advance takes a request as far as it can go. Slots come before tokens, so
-// that one refused a slot has spent nothing, but a known refusal comes first.
+// advance takes a request as far as it can go without waiting. It checks for a local refusal first, then
+// acquires slots, and takes tokens last, so that a request that gets no slot has spent nothing.
 func (a *Agent) advance(r *Request) {
 	onShare := a.onShare && !a.needsLedger(r)
 	a.pinKeys(r, onShare)
@@ -114,13 +130,15 @@ func (a *Agent) advance(r *Request) {
 
 func isStrict(d *quota.Definition) bool { return d.Consistency == quota.Strict && !d.Shadow }
 
+// needsLedger reports whether r is charged to a strict bucket, which a share cannot stand in for.
 func (a *Agent) needsLedger(r *Request) bool {
 	return slices.ContainsFunc(r.Charges, func(c quota.Charge) bool {
 		return c.Quota.Measure != quota.Slots && isStrict(a.currentDefinition(c.Quota))
 	})
 }
 
-// pinKeys pins the request's cells, and makes those that it cannot do without.
+// pinKeys fills in r.keys and pins them. It creates the state of a key that this node counts itself:
+// slots, a node bucket or a share.
 func (a *Agent) pinKeys(r *Request, onShare bool) {
 	for i := range r.Charges {
 		charge := &r.Charges[i]
@@ -153,16 +171,17 @@ func (a *Agent) unpin(ks *keyState) {
 	}
 }
 
-// startAnswerTimer starts the request's clock for an answer, unless it is running already.
+// startAnswerTimer starts timing the request's wait for the ledger, unless the timer is running already.
 func (a *Agent) startAnswerTimer(r *Request, strict bool) {
-	// The longer wait that a strict quota allows is no sign that the ledger has just fallen silent.
+	// Time spent under the longer, strict timeout must not count against the shorter one, or the node
+	// would enter degraded mode at once.
 	if r.waitingSince == 0 || (r.strict && !strict) {
 		r.waitingSince = a.now
 	}
 	r.strict = strict
 }
 
-// stopWaiting ends whatever the request is waiting for.
+// stopWaiting withdraws the request's ask, and takes it off any node bucket or list of waiters.
 func (a *Agent) stopWaiting(r *Request) {
 	if r.ask != nil {
 		a.withdrawAsk(r.ask)
@@ -186,6 +205,7 @@ func (a *Agent) finishUnavailable(r *Request) {
 	a.finish(r, quota.Decision{Outcome: quota.Unavailable, By: by, RetryAfter: time.Second})
 }
 
+// finish ends a request and calls Done. Unless the request is admitted, its slots are released.
 func (a *Agent) finish(r *Request, decision quota.Decision) {
 	a.stopWaiting(r)
 	if decision.Outcome != quota.Admitted {
@@ -222,6 +242,8 @@ func (a *Agent) overdue(r *Request, timeout time.Duration) bool {
 
 func (a *Agent) queuedTooLong(r *Request) bool { return r.queuedUntil != 0 && a.now >= r.queuedUntil }
 
+// expireRequests applies the timeouts. A request that has queued too long ends as Busy, and an unanswered
+// strict one as Unavailable. Any other unanswered request puts the node in degraded mode.
 func (a *Agent) expireRequests() {
 	for _, r := range a.matchingRequests(func(r *Request) bool { return a.queuedTooLong(r) || a.overdue(r, strictAnswerTimeout) }) {
 		if a.queuedTooLong(r) {
@@ -237,9 +259,10 @@ func (a *Agent) expireRequests() {
 	for _, r := range a.matchingRequests(func(r *Request) bool { return !r.strict && a.overdue(r, answerTimeout) }) {
 		switch {
 		case r.ask == nil && r.waitingOn == nil:
-			// It has just got the slot of one that was turned away.
+		// The request has just been given a slot that an earlier one in this loop released.
 		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < answerTimeout:
-			// A new leader is slow with slots while it collects them, which is no reason to put every bucket on a share.
+			// A new leader assigns no slots until it has heard which are in use. It is reachable, so only
+			// this request falls back to the share, and the node stays out of degraded mode.
 			a.assignSlotFromShare(r)
 		default:
 			a.enterShare()

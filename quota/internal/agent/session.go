@@ -8,28 +8,36 @@ import (
 )
 
 const (
+	// pingInterval is how often an agent shows the ledger that it is alive.
 	pingInterval = 200 * time.Millisecond
-	// longStallGap is a gap between ticks after which the ledger may have ended the session.
+	// longStallGap is the gap between two ticks after which the ledger may have ended the session, so the
+	// agent starts a new one.
 	longStallGap = 2 * time.Second
 )
 
-// session is the agent's talk with one ledger. It starts afresh when the leader changes or falls silent.
+// session is the agent's side of its exchange with one ledger. It restarts when the leader changes or
+// stops answering.
 type session struct {
 	leader string
-	term   uint64
-	link   wire.Link
-	// welcomed says that the ledger has accepted the session. Until then nothing but Hello is sent.
+	// term is the leader's Raft term. It never goes back.
+	term uint64
+	link wire.Link
+	// welcomed says that the ledger has accepted the session. Until then only Hello and Ping are sent.
 	welcomed   bool
 	welcomedAt bucket.Time
-	// lostAt is when the last ledger to welcome this node was last known to hear it.
-	lostAt      bucket.Time
-	pingAt      bucket.Time
+	// lostAt is when a ledger last heard this node, as far as was known when its session ended. It is zero
+	// if no welcomed session has ended.
+	lostAt bucket.Time
+	// pingAt is when the next Ping is due.
+	pingAt bucket.Time
+	// pingedAskID is the firstAskID that the last Ping carried.
 	pingedAskID uint64
+	// batchHasAsk says that the next Flush carries an Ask.
 	batchHasAsk bool
 }
 
-// SetLeader names the leader of a term. While none is known the agent keeps
-// to the last, whose ledger stops answering by itself if it is deposed.
+// SetLeader names the leader of a term. While no leader is known the agent keeps talking to the last one,
+// whose ledger stops answering by itself if it is deposed.
 func (a *Agent) SetLeader(leader string, term uint64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
@@ -47,22 +55,28 @@ func (a *Agent) Leader() string {
 	return a.leader
 }
 
+// restartSession sends Hello on a new link, and gives up the grants and slots of the old one. Asks, spends
+// and calls are kept, and onWelcome sends them again.
 func (a *Agent) restartSession() {
 	if a.welcomed {
 		a.lostAt = max(a.link.LastAckedSentAt(), a.now.Add(-answerTimeout))
 	}
 	a.welcomed = false
-	// Numbering sessions by the clock lets the ledger tell the newer, even across a restart.
+	// Sessions are numbered by the clock, so that the ledger can tell which is newer even after this node
+	// restarts.
 	a.link = wire.Link{Term: a.term, Session: max(a.link.Session+1, uint64(a.now))}
 	a.link.Send(wire.Message{Kind: wire.Hello, ID: a.config.Seed}, a.now)
 	a.dropGrants()
 	a.dropSlots()
 }
 
+// leaderUnreachable reports whether the node is in degraded mode, or has had no session for answerTimeout
+// while no request needed one.
 func (a *Agent) leaderUnreachable() bool {
 	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= answerTimeout)
 }
 
+// send queues m. Before the Welcome it drops m.
 func (a *Agent) send(m wire.Message) {
 	if a.welcomed {
 		a.link.Send(m, a.now)
@@ -154,7 +168,8 @@ func (a *Agent) handle(m *wire.Message) {
 	a.advanceRunnable()
 }
 
-// onWelcome tells a new session all that it must know, and only then asks of it.
+// onWelcome leaves degraded mode and brings the ledger up to date: first the slots in use, then the
+// spends. Only then does it send asks, tickets and calls, so that they are decided on the true balances.
 func (a *Agent) onWelcome() {
 	a.welcomed = true
 	a.welcomedAt = a.now

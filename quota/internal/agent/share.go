@@ -8,27 +8,32 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
-// shareState is the agent's life without a leader.
+// shareState is the state of degraded mode, in which the node enforces a 1/N share of each quota by
+// itself.
 type shareState struct {
-	// onShare is set once a request has waited for the ledger in vain, so that later ones do not.
+	// onShare is set when a request has timed out waiting for the ledger, so that later ones do not wait.
+	// The next Welcome clears it.
 	onShare bool
-	// outage counts the times that it was set.
+	// outage counts the times that onShare was set.
 	outage uint64
-	// lastReport is the number of the last spend that reported on a share.
+	// lastReport is the number of the last spend that reported what a share had admitted.
 	lastReport uint64
-	// reported says that this node's replica has all of them, so its balances can be trusted again.
+	// reported says that this node's replica includes the spends up to lastReport. Until it does, a used
+	// share must be kept, or the next outage would start from a balance that is too high.
 	reported bool
 }
 
 // share is this node's part of one bucket, and what it has to report.
 type share struct {
-	shape  *bucket.Shape
+	shape *bucket.Shape
+	// outage is the shareState.outage for which the share was sized.
 	outage uint64
 	state  bucket.State
-	// owed is what was spent and the share's refill has not yet made good. To report
-	// more would put a client that kept to its rate in debt for the length of the outage.
+	// owed is what was spent, less what the share has refilled since. Only that is reported: the full
+	// amount would put a client that kept to its rate in debt after a long outage.
 	owed bucket.State
-	// deferred is spending, or a refund, that must be reported in full.
+	// deferred is spending, or if negative a refund, that does not shrink with time and is reported in
+	// full.
 	deferred int64
 }
 
@@ -48,13 +53,15 @@ func (s *share) take(charge *quota.Charge, now bucket.Time) {
 	setRemaining(charge, s.shape, s.state, now)
 }
 
-// OnShare reports whether no leader is in reach.
+// OnShare reports whether the leader is unreachable, so that the node is in degraded mode.
 func (a *Agent) OnShare() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.leaderUnreachable()
 }
 
+// enterShare enters degraded mode, and decides the waiting requests from shares. Strict ones go on
+// waiting.
 func (a *Agent) enterShare() {
 	a.onShare = true
 	a.reported = false
@@ -71,7 +78,7 @@ func (a *Agent) enterShare() {
 	}
 }
 
-// openShare gives c its part of the last committed balance, once in each outage.
+// openShare gives a key 1/N of its last committed balance, once in each outage.
 func (a *Agent) openShare(ks *keyState) {
 	a.keysOwing.Put(ks.ref, ks)
 	old := ks.share
@@ -87,7 +94,8 @@ func (a *Agent) openShare(ks *keyState) {
 		s.state.Spent -= float64(left) / float64(a.members)
 	}
 	if old != nil {
-		// The balance does not show what the last share spent, so this one starts no fuller than that ended.
+		// The balance may not include what the last share spent, so the new share starts no fuller than
+		// the last is now.
 		s.state.Spent = max(s.state.Spent, old.read(a.now).Spent)
 		s.owed = old.owed
 		s.deferred = old.deferred
@@ -95,7 +103,7 @@ func (a *Agent) openShare(ks *keyState) {
 	ks.share = s
 }
 
-// deferSpend keeps a spend that cannot be reported now.
+// deferSpend records in the key's share a spend that cannot be sent now.
 func (a *Agent) deferSpend(ks *keyState, amount int64) {
 	a.openShare(ks)
 	s := ks.share
@@ -108,6 +116,7 @@ func (a *Agent) deferSpend(ks *keyState, amount int64) {
 	s.deferred = bucket.FloorTokens(max(float64(s.deferred)+float64(amount), -(1 << 61)))
 }
 
+// reportOwed sends what the shares owe as spends, once there is a session again.
 func (a *Agent) reportOwed() {
 	if a.onShare || !a.welcomed {
 		return
@@ -139,7 +148,8 @@ func (a *Agent) tickShare(gap time.Duration) {
 	}
 }
 
-// dropShareIfIdle drops c's share if it no longer says anything, and reports whether there is none.
+// dropShareIfIdle drops the key's share if it owes nothing and is either full or reported. It returns
+// whether the key now has no share.
 func (a *Agent) dropShareIfIdle(ks *keyState) bool {
 	if s := ks.share; s != nil {
 		full := s.read(a.now).Idle()

@@ -9,20 +9,29 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// trimInterval is how often a node hands back the slots that it has not needed since the last time.
+// trimInterval is how often a node returns the slots that it has not needed since the last time.
 const trimInterval = 500 * time.Millisecond
 
 // slots is this node's part of one key's slots.
 type slots struct {
-	// owned is the slots that the ledger counts for this node.
-	owned, inUse, peak int
-	// elsewhere is the slots of other nodes, when the ledger last said.
+	// owned is the slots that the ledger counts for this node. They may be filled only before
+	// Agent.slotsUntil.
+	owned int
+	// inUse counts the requests that have a slot. It can exceed owned only for consistency "node", or
+	// until claimSlots has told a ledger of slots taken from a share or in an earlier session.
+	inUse int
+	// peak is the greatest inUse since the last trimSlots.
+	peak int
+	// elsewhere is the slots of other nodes, as of the last Slot message. It serves only to fill in
+	// Remaining.
 	elsewhere int
-	// contended says that others are waiting, so a slot that comes free goes back to the ledger.
+	// contended says that other requests may be waiting at the ledger, so a slot that comes free goes back
+	// to it.
 	contended bool
-	// waiters is in order of arrival. Queued of its requests know that they must wait.
+	// waiters is in order of arrival. A new request takes no slot while there are any.
 	waiters []*Request
-	queued  int
+	// queued counts the waiters whose queuedUntil is set. The others have had no answer yet.
+	queued int
 }
 
 func (ks *keyState) takeSlot(charge *quota.Charge) {
@@ -32,7 +41,7 @@ func (ks *keyState) takeSlot(charge *quota.Charge) {
 	charge.Remaining = int64(max(0, ks.rule.Max-s.elsewhere-s.inUse))
 }
 
-// hasFreeSlot reports whether a request can take a slot of c without mu.
+// hasFreeSlot reports whether a request can take a slot of ks at once. It needs only the shard's lock.
 func (a *Agent) hasFreeSlot(ks *keyState, now bucket.Time) bool {
 	if ks == nil || ks.slots == nil || len(ks.slots.waiters) > 0 {
 		return false
@@ -43,7 +52,8 @@ func (a *Agent) hasFreeSlot(ks *keyState, now bucket.Time) bool {
 	return ks.slots.inUse < ks.slots.owned && int64(now) < a.slotsUntil.Load()
 }
 
-// slotCapacity returns the slots that the node may fill, and whether it is final or the ledger may have more.
+// slotCapacity returns how many slots the node may fill, and whether that number is final. If it is not,
+// the ledger may assign more.
 func (a *Agent) slotCapacity(ks *keyState) (int, bool) {
 	switch {
 	case ks.rule.Consistency == quota.Node:
@@ -91,6 +101,7 @@ func (ks *keyState) mayQueue() bool { return ks.rule.QueueTimeout > 0 && !ks.rul
 
 func (ks *keyState) hasRoomToQueue() bool { return ks.mayQueue() && ks.slots.queued < ks.rule.MaxQueue }
 
+// sendTicket sends an Acquire for the slot that r waits for, unless one is open or there is no session.
 func (a *Agent) sendTicket(r *Request) {
 	ks := r.waitingOn
 	a.startAnswerTimer(r, isStrict(ks.rule.Definition))
@@ -117,7 +128,8 @@ func (a *Agent) forgetTicket(r *Request) {
 	r.ticket = 0
 }
 
-// queueOrRefuse deals with a request in line that has learnt that no slot is free.
+// queueOrRefuse handles a waiter for which no slot is free. It passes if the quota is a shadow, queues if
+// there is room and time, and else ends as Busy.
 func (a *Agent) queueOrRefuse(r *Request) {
 	ks := r.waitingOn
 	deadline := r.arrived.Add(ks.rule.QueueTimeout)
@@ -132,7 +144,7 @@ func (a *Agent) queueOrRefuse(r *Request) {
 		r.queuedUntil = deadline
 		r.waitingSince = 0
 		ks.slots.queued++
-		// Other quotas' slots would lie idle for as long as the request queues.
+		// Release the slots of other quotas, which would be idle for as long as the request queues.
 		a.releaseAcquiredSlots(r)
 	default:
 		a.finishBusy(r, r.slotFor)
@@ -169,7 +181,7 @@ func (a *Agent) removeWaiter(r *Request) {
 	r.queuedUntil = 0
 }
 
-// assignSlot gives a request in line its slot.
+// assignSlot gives a waiter its slot, and makes it runnable.
 func (a *Agent) assignSlot(r *Request) {
 	r.waitingOn.takeSlot(&r.Charges[r.slotFor])
 	r.acquired[r.slotFor] = true
@@ -177,7 +189,8 @@ func (a *Agent) assignSlot(r *Request) {
 	a.runnable = append(a.runnable, r)
 }
 
-// assignSlotFromShare decides one request in line as if no leader were in reach.
+// assignSlotFromShare decides one waiter as in degraded mode, and tells the ledger of the slot that it
+// takes.
 func (a *Agent) assignSlotFromShare(r *Request) {
 	ks := r.waitingOn
 	a.lockShard(ks.shard)
@@ -193,7 +206,8 @@ func (a *Agent) shareOfSlots(ks *keyState) int {
 	return int(bucket.PerMember(int64(ks.rule.Max), a.members))
 }
 
-// distributeFreeSlots passes c's free slots to the ledger if others are waiting, and else to those in line here.
+// distributeFreeSlots returns the key's free slots to the ledger if the key is contended or the node is
+// draining. Otherwise it gives them to the waiters on this node.
 func (a *Agent) distributeFreeSlots(ks *keyState) {
 	s := ks.slots
 	if s.contended || a.draining {
@@ -204,7 +218,7 @@ func (a *Agent) distributeFreeSlots(ks *keyState) {
 	}
 }
 
-// returnSlotsAbove hands back the slots beyond n.
+// returnSlotsAbove returns to the ledger the owned slots beyond n.
 func (a *Agent) returnSlotsAbove(ks *keyState, n int) {
 	if s := ks.slots; s.owned > n {
 		a.sendItem(wire.Hold, 0, wire.Item{Ref: ks.ref, Amount: int64(n - s.owned)})
@@ -212,6 +226,7 @@ func (a *Agent) returnSlotsAbove(ks *keyState, n int) {
 	}
 }
 
+// markContended returns the key's idle slots now, and each of the others when it comes free.
 func (a *Agent) markContended(ks *keyState) {
 	a.lockShard(ks.shard)
 	ks.slots.contended = true
@@ -253,6 +268,8 @@ func (a *Agent) Release(charge *quota.Charge, now bucket.Time) {
 	}
 }
 
+// onSlot handles the answer to an Acquire. Its request may have finished meanwhile, and then the slot goes
+// to another waiter or back to the ledger.
 func (a *Agent) onSlot(m *wire.Message) {
 	item := m.First()
 	r := a.tickets[m.ID]
@@ -279,7 +296,8 @@ func (a *Agent) onSlot(m *wire.Message) {
 		if r != nil {
 			a.extendSlots(r.ticketAt.Add(m.Span))
 			if a.justStalled() && int64(a.now) >= a.slotsUntil.Load() {
-				// The slot lay unread while this process stood still, and a new leader may have handed it out since.
+				// The message went unread while this process was paused, and a new leader may have given
+				// the slot to another node since. Ask again.
 				a.sendTicket(r)
 			} else {
 				a.assignSlot(r)
@@ -293,6 +311,7 @@ func (a *Agent) extendSlots(until bucket.Time) {
 	a.slotsUntil.Store(max(a.slotsUntil.Load(), int64(until)))
 }
 
+// onPoll returns the key's idle slots before it answers, so the ledger has them when it reads Polled.
 func (a *Agent) onPoll(round uint64, ref bucket.Ref) {
 	if ks := a.findKey(ref); ks != nil && ks.slots != nil {
 		a.markContended(ks)
@@ -300,7 +319,8 @@ func (a *Agent) onPoll(round uint64, ref bucket.Ref) {
 	a.sendItem(wire.Polled, round, wire.Item{Ref: ref})
 }
 
-// recheckWaiters is for when the one who decides on c's slots has changed.
+// recheckWaiters goes through the key's waiting requests again. Call it when the authority over the key's
+// slots changes, as when the node enters degraded mode.
 func (a *Agent) recheckWaiters(ks *keyState) {
 	a.lockShard(ks.shard)
 	a.distributeFreeSlots(ks)
@@ -319,7 +339,7 @@ func (a *Agent) recheckWaiters(ks *keyState) {
 	}
 }
 
-// claimSlots tells the ledger of the slots in use that it does not count.
+// claimSlots tells the ledger of slots in use that it does not count yet.
 func (a *Agent) claimSlots(ks *keyState) {
 	a.lockShard(ks.shard)
 	if s := ks.slots; a.welcomed && ks.rule.Consistency != quota.Node && s.inUse > s.owned {
@@ -329,6 +349,8 @@ func (a *Agent) claimSlots(ks *keyState) {
 	}
 }
 
+// rewriteSlots applies a new revision of the quota to a key's slots. Idle slots go back, since the limit
+// may be lower.
 func (a *Agent) rewriteSlots(ks *keyState) {
 	if ks.slots == nil {
 		return
@@ -342,7 +364,8 @@ func (a *Agent) rewriteSlots(ks *keyState) {
 	a.recheckWaiters(ks)
 }
 
-// dropSlots is for when the ledger that counted them is gone. Those in use are claimed from the next.
+// dropSlots gives up the owned slots and open tickets when the session ends. Requests in flight keep their
+// slots, and onWelcome claims those from the next ledger.
 func (a *Agent) dropSlots() {
 	a.slotsUntil.Store(0)
 	for _, ks := range a.keysWithSlots.All() {
@@ -358,6 +381,8 @@ func (a *Agent) dropSlots() {
 	}
 }
 
+// trimSlots returns the slots above each key's recent peak, and forgets keys whose slots were not used at
+// all.
 func (a *Agent) trimSlots() {
 	if a.now < a.trimAt {
 		return

@@ -6,19 +6,22 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// maxUnsettled bounds the spends on their way. Further ones add up in their cells.
+// maxUnsettled bounds the spends that await Settled. Further ones are summed in their keys' shares, and
+// reported later.
 const maxUnsettled = 1 << 16
 
-// spendState is the spends that are not known to be committed. They are numbered
-// from settled+1 on, and every new session hears them again.
+// spendState is the spends that are not known to be committed. Every new session sends them again, and the
+// ledger skips those that it has charged.
 type spendState struct {
+	// unsettled is in order: unsettled[i] has the number settled+1+i.
 	unsettled []wire.Item
-	settled   uint64
+	// settled is the number of the last spend that is known to be committed.
+	settled uint64
 }
 
 func (s *spendState) lastSpend() uint64 { return s.settled + uint64(len(s.unsettled)) }
 
-// TrySpend charges amount from what the node has in hand, or leaves it to Spend.
+// TrySpend charges amount to a node bucket or a grant. If it reports false, the caller must use Spend.
 func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now bucket.Time) bool {
 	ref := bucket.Ref{Quota: d.ID, Key: key}
 	s := &a.shards[a.shardOf(&ref)]
@@ -68,7 +71,8 @@ func (a *Agent) spend(d *quota.Definition, key quota.Key, amount int64) {
 	}
 }
 
-// invalidateAfterSpend drops what the spend may have made untrue, without waiting to hear so from the ledger.
+// invalidateAfterSpend drops the cached refusal and returns the grant if the spend may have made them
+// wrong. It does not wait for the ledger's Forget or Recall.
 func (a *Agent) invalidateAfterSpend(ks *keyState, amount int64) {
 	if ks.refusal != nil && (!ks.refusal.blocked || amount > 0) && a.welcomed {
 		ks.refusal = nil

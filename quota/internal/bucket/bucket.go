@@ -22,19 +22,21 @@ const (
 	GrantLife = 100 * time.Millisecond
 	// MaxWait caps every wait, so that adding one to a Time cannot overflow.
 	MaxWait = 100 * 366 * 24 * time.Hour
-	// epsilon absorbs rounding, so that three thirds of a token make a whole one.
+	// epsilon absorbs rounding errors, so that three thirds of a token make a whole one.
 	epsilon = 1e-6
 )
 
 // State is one key's account. The zero State is a full bucket.
 type State struct {
-	// Spent is the tokens missing from the bucket at At. Above the burst it is debt.
-	Spent        float64
-	At           Time
+	// Spent is the tokens missing from the bucket at At. It is never negative, and above the burst it is
+	// debt.
+	Spent float64
+	At    Time
+	// BlockedUntil is when the key's block ends, or zero. Advance clears it once it has passed.
 	BlockedUntil Time
 }
 
-// Idle reports whether a State that is up to date says no more than no State would.
+// Idle reports whether a State that is up to date is full and not blocked, and so need not be stored.
 func (s State) Idle() bool { return s.Spent <= 0 && s.BlockedUntil == 0 }
 
 // BlockedFor returns what is left of the block of a State that is up to date.
@@ -49,8 +51,9 @@ func (s State) Plus(amount int64) State {
 // Shape is the size of a bucket and the way it fills.
 type Shape struct {
 	Burst int64
-	// perNano is the refill; for a calendar, its average.
-	perNano  float64
+	// perNano is the tokens that refill in a nanosecond; for a calendar period, the average.
+	perNano float64
+	// calendar is nil for a rolling bucket.
 	calendar *calendar
 }
 
@@ -67,7 +70,8 @@ func (h *Shape) Advance(s State, now Time) State {
 		if s.Spent > 0 && s.At < h.calendar.periodAt(now).start {
 			s.Spent = 0
 		}
-		// Spending dated by a clock that was ahead stays in its period, or that period would start twice.
+		// Never move At back. Spending dated by a clock that was ahead would fall into an earlier period,
+		// and be reset when its own period starts.
 		s.At = max(s.At, now)
 	case now >= s.At:
 		s.Spent = max(0, s.Spent-float64(now-s.At)*h.perNano)
@@ -102,8 +106,8 @@ func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
 // Reset returns the time until the bucket is full.
 func (h *Shape) Reset(s State, now Time) time.Duration { return h.Wait(s, h.Burst, now) }
 
-// TimeFor returns how much longer one waits for so many more tokens: nothing,
-// on a calendar, where they all come back at once.
+// TimeFor returns the time in which so many tokens refill. It is zero for a calendar period, where all
+// come back at once.
 func (h *Shape) TimeFor(tokens float64) time.Duration {
 	if h.calendar != nil {
 		return 0
@@ -121,7 +125,7 @@ func (h *Shape) Refilled(from, to Time) bool {
 	return float64(to-from)*h.perNano >= 1
 }
 
-// Ahead returns how many tokens may be out on grant at once: what refills in a grant's life.
+// Ahead returns the most tokens that may be in open grants at once: what refills in GrantLife.
 func (h *Shape) Ahead() int64 { return FloorTokens(h.perNano*float64(GrantLife) + epsilon) }
 
 // Share returns the shape of one member's part of the bucket.
@@ -129,15 +133,15 @@ func (h *Shape) Share(members int) *Shape {
 	return &Shape{Burst: PerMember(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar}
 }
 
-// Carry moves s into the shape next at the time of a rewrite. What was spent
-// stays spent, but a lower limit makes no new debt.
+// Carry converts s to the shape next when its quota is rewritten. What was spent stays spent, but a lower
+// limit makes no new debt.
 func (h *Shape) Carry(s State, next *Shape, at Time) State {
 	s = h.Advance(s, max(at, s.At))
 	s.Spent = min(s.Spent, float64(next.Burst)+max(0, s.Spent-float64(h.Burst)))
 	return s
 }
 
-// PerMember returns one member's part of n, rounded up.
+// PerMember returns n divided by members, rounded up. It is zero if n is negative.
 func PerMember(n int64, members int) int64 {
 	if n <= 0 {
 		return 0
@@ -145,7 +149,7 @@ func PerMember(n int64, members int) int64 {
 	return (n-1)/int64(members) + 1
 }
 
-// FloorTokens rounds tokens down to a number that is safe to add to another such.
+// FloorTokens rounds tokens down, and caps them so that the sum of two results cannot overflow.
 func FloorTokens(tokens float64) int64 { return int64(min(tokens, 1<<61)) }
 
 // Rule is one version of a quota, with the shapes of its buckets.

@@ -17,6 +17,7 @@ const day = 24 * time.Hour
 type calendar struct {
 	period quota.Period
 	zone   *time.Location
+	// latest caches the period that was last looked up.
 	latest atomic.Pointer[span]
 }
 

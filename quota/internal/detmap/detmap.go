@@ -9,6 +9,7 @@ import (
 
 // Map is ready to use at its zero value.
 type Map[K comparable, V any] struct {
+	// indexes gives the position of each key in entries.
 	indexes map[K]int
 	entries []entry[K, V]
 }
@@ -18,7 +19,7 @@ type entry[K comparable, V any] struct {
 	value V
 }
 
-// minShrinkCapacity is the capacity below which shrinking is not worth its while.
+// minShrinkCapacity is the capacity up to which a Map is never shrunk.
 const minShrinkCapacity = 256
 
 // Len returns the number of entries.

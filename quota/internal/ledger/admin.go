@@ -9,17 +9,19 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// fanOutTimeout is how long a survey waits for the slowest node.
+// fanOutTimeout is how long a fan-out waits for the slowest node.
 const fanOutTimeout = time.Second
 
-// fanOut is an operator's call that the ledger has passed on to every node.
+// fanOut is an operator's Usage or Reset that the ledger has passed on to every node.
 type fanOut struct {
-	id       uint64
-	caller   *session
-	call     wire.Message
+	id     uint64
+	caller *session
+	call   wire.Message
+	// awaited holds the sessions that have not sent their Report yet.
 	awaited  []*session
 	deadline bucket.Time
-	rows     map[quota.Key]wire.Item
+	// rows merges the rows of the Reports so far.
+	rows map[quota.Key]wire.Item
 	// tracked and blocked are the most that any one node counted.
 	tracked, blocked int64
 }
@@ -53,7 +55,7 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 		case d != nil && d.Measure == quota.Slots && d.Consistency != quota.Node:
 			row.Remaining -= other.Amount - other.Remaining
 		default:
-			// Each node has a limit of its own, and the one with least left stands for all.
+			// Each node has a limit of its own. Report the node that has least left.
 			row.Remaining = min(row.Remaining, other.Remaining)
 			row.Reset = max(row.Reset, other.Reset)
 			row.BlockedFor = max(row.BlockedFor, other.BlockedFor)
@@ -63,6 +65,8 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 	l.finishFanOutIfDone(s)
 }
 
+// finishFanOutIfDone answers the caller once every responsive node has reported, or at the deadline. A
+// Reset is answered only when it is committed.
 func (l *Ledger) finishFanOutIfDone(s *fanOut) {
 	if l.now < s.deadline && slices.ContainsFunc(s.awaited, l.responsive) {
 		return
@@ -115,7 +119,8 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 			account.Put(item.Key, bucket.State{})
 			l.sendForget(item.Ref, all)
 		}
-		// The nodes drop their grants, whose rest would otherwise pay for later spending.
+		// Forget the open grants. Their unused tokens would otherwise come back as a refund of what is
+		// spent after the reset.
 		for ref := range l.grants.All() {
 			if ref.Quota == id && m.Covers(ref.Key) {
 				l.grants.Delete(ref)

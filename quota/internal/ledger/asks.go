@@ -12,26 +12,30 @@ import (
 )
 
 const (
-	// askTimeout is longer than any node waits for an answer.
+	// askTimeout is how long an ask may wait here before it is dropped unanswered. No node waits that
+	// long.
 	askTimeout = 3 * time.Second
 	// maxPaid bounds a receipt. Beyond it, an ask repeated to a new leader may be charged twice.
 	maxPaid = 1 << 16
 )
 
-// waitingAsk waits for the lease, for grants to come back, or for a newer version of the quotas.
+// waitingAsk is an ask that cannot be decided yet. It waits for the lease, for recalled grants, or for a
+// newer version of the quotas.
 type waitingAsk struct {
 	from  *session
 	ask   wire.Message
 	since bucket.Time
 }
 
-// scratch is memory that one ask leaves to the next.
+// scratch holds the buffers of decide. entries[i] and answers[i] belong to item i of the ask that is being
+// decided.
 type scratch struct {
 	entries []entry
 	answers []wire.Item
 }
 
-// entry is a bucket as it is now. Its account is nil if the quota is gone.
+// entry is one bucket, refilled up to now. Its account is nil if the quota is unknown or deleted, and such
+// a charge passes.
 type entry struct {
 	ref     bucket.Ref
 	account *store.Account
@@ -61,7 +65,8 @@ func (l *Ledger) read(ref bucket.Ref) entry {
 	shape := account.Shape(ref.Key)
 	e := entry{ref, account, shape, shape.Advance(stored, l.now)}
 	if stored.At > e.state.At {
-		// A leader whose clock was ahead wrote it. It refills only once it is dated by this clock.
+		// A leader whose clock was ahead wrote this state. Store it with this node's time, or it would not
+		// refill until this clock had caught up.
 		l.put(&e, e.state)
 	}
 	return e
@@ -85,7 +90,8 @@ func (l *Ledger) retryAsks() {
 	})
 }
 
-// lacksQuotaVersion reports whether the asker has a version of one of its quotas that has not reached this node yet.
+// lacksQuotaVersion reports whether the sender has a revision of one of m's quotas that this node has not
+// applied yet.
 func (l *Ledger) lacksQuotaVersion(m *wire.Message) bool {
 	return uint64(m.N) > l.version && slices.ContainsFunc(m.Items, func(item wire.Item) bool {
 		d := l.quotas.ByID(item.Quota)
@@ -93,7 +99,8 @@ func (l *Ledger) lacksQuotaVersion(m *wire.Message) bool {
 	})
 }
 
-// decide answers an ask, or reports that it must wait.
+// decide answers an ask, or returns false if it must wait. A Resent ask that the node's receipt lists as
+// paid is admitted without a second charge.
 func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	if !l.mayDecide() || l.lacksQuotaVersion(m) {
 		return false
@@ -126,8 +133,9 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	return true
 }
 
-// checkBuckets marks the answers of the buckets that refuse. A bucket that is short
-// while grants are out is unsettled instead, and they are recalled.
+// checkBuckets sets the flags of the answers whose buckets refuse, and takes nothing. A bucket that is
+// short while it has open grants does not refuse yet: it recalls them and sets awaitingGrants. So does a
+// bucket whose last tokens the ask would take while a node has a permit.
 func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) {
 	for i := range l.entries {
 		e := &l.entries[i]
@@ -145,7 +153,8 @@ func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) 
 		case grants != nil && (short || (e.remaining() == cost && grants.hasPermit())) && l.recall(e.ref, grants):
 			awaitingGrants = true
 		case short:
-			// Tokens that a silent node may yet hand back make a refusal too doubtful to last.
+			// If a node has not answered the recall, its tokens may still come back. NoCache then keeps
+			// the refusal from being cached, and from starting a block.
 			l.answers[i].Flags = wire.Refused | wire.NoCache.If(grants.totalTokens() > 0)
 		}
 		refused = refused || (l.answers[i].Flags.Has(wire.Refused) && !e.account.Shadow)
@@ -161,6 +170,7 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 		answer := &l.answers[i]
 		switch {
 		case e.account == nil:
+		// Only a plain refusal starts a block, not one with NoCache or TooCostly.
 		case answer.Flags == wire.Refused:
 			if e.account.BlockInterval > 0 && e.state.BlockedUntil == 0 && e.ref.Key != bucket.Overflow() {
 				blocked := e.state
@@ -194,7 +204,7 @@ func (l *Ledger) fillAnswer(e *entry, cost int64, answer *wire.Item) {
 	answer.Flags |= wire.NoCache.If(e.ref.Key == bucket.Overflow())
 }
 
-// withdrawAsk withdraws an ask whose request stopped waiting, and refunds it if it was paid.
+// withdrawAsk drops an ask whose request stopped waiting, and refunds it if it was paid.
 func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool { return h.from == s && h.ask.ID == m.ID })
 	receipt := l.receipt(s)
@@ -202,25 +212,28 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)
 		s.receiptChanged = true
 		for _, item := range m.Items {
-			// Refunding tokens that have come back by themselves would mint them.
+			// If the bucket has refilled since the ask, a refund could give the same tokens back twice.
 			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Span), l.now) {
 				l.refund(&e, item.Amount)
 			}
 		}
 	}
-	// The node repeats the void until it hears this, so a refund outlives a leader that dies before committing it.
-	// No request waits for it, so it goes with the next checkpoint that is due anyway.
+	// The node resends the withdrawal in each new session until it gets this reply, so the refund survives
+	// a leader that dies before committing it. No request waits for the reply, so the checkpoint is not
+	// urgent.
 	l.next.replies = append(l.next.replies, deferredReply{s, wire.Message{Kind: wire.Verdict, Flags: wire.Withdrawn, ID: m.ID}})
 	l.warmUntil = l.now.Add(leaseIdleTimeout)
 }
 
+// onSpend charges or refunds a spend, unless the node's receipt shows that it was charged before.
 func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 	e := l.read(item.Ref)
 	receipt := l.receipt(s)
 	l.warmUntil = l.now.Add(leaseIdleTimeout)
 	l.urgent = l.urgent || e.strict()
 	if number <= receipt.Spend {
-		// It was charged before, but the node has not heard that it is settled.
+		// The node has not heard that this spend is committed. Writing the receipt again sends another
+		// Settled.
 		s.receiptChanged = true
 		return
 	}
@@ -248,7 +261,8 @@ func (l *Ledger) refund(e *entry, amount int64) {
 	}
 }
 
-// sendForget voids the refusals of one key, or of all of a quota's, that nodes remember or have yet to hear of.
+// sendForget tells every node to drop its cached refusals of one key, or of all the keys of ref's quota.
+// It also marks the deferred verdicts NoCache, because they will arrive after the Forget.
 func (l *Ledger) sendForget(ref bucket.Ref, all bool) {
 	for _, s := range l.sessions.All() {
 		l.send(s, wire.Message{Kind: wire.Forget, Flags: wire.All.If(all), Items: []wire.Item{{Ref: ref}}})

@@ -12,43 +12,65 @@ import (
 )
 
 const (
-	// leaseDuration is how long the ledger may decide after it cut a checkpoint that was
-	// committed. It bounds what a crash forgets, and fences a deposed leader.
+	// leaseDuration is how long the ledger may decide after the start of a checkpoint that was committed.
+	// It bounds what a crash forgets, and how long a deposed leader goes on admitting.
 	leaseDuration = 500 * time.Millisecond
-	// checkpointInterval is the pace of checkpoints while buckets change.
+	// checkpointInterval is the time between checkpoints while buckets change and nobody waits for one.
 	checkpointInterval = 50 * time.Millisecond
-	// Until keepWarm after its last decision, the ledger renews its lease at every renewEvery.
+	// leaseRenewInterval is the time between checkpoints that have no changes and only extend the lease.
 	leaseRenewInterval = 200 * time.Millisecond
-	leaseIdleTimeout   = 10 * time.Second
+	// leaseIdleTimeout is how long after its last decision the ledger keeps extending its lease.
+	leaseIdleTimeout = 10 * time.Second
 )
 
-// checkpointState is the ledger's progress in getting its changes committed, one checkpoint at a time.
+// checkpointState is the ledger's progress in committing its changes, one checkpoint at a time, and the
+// lease that this earns.
 type checkpointState struct {
-	next     pendingCheckpoint
+	// next collects the changes made since the last checkpoint was started.
+	next pendingCheckpoint
+	// inFlight is the checkpoint that is being committed, or nil. There is at most one.
 	inFlight *pendingCheckpoint
-	// urgent says that somebody waits for the next checkpoint.
+	// urgent says that a reply or a decision waits for the next checkpoint, so it is due at once.
 	urgent bool
-	// swept says that the followers need a checkpoint to drop what the leader has.
+	// swept says that the leader has dropped full buckets. Followers drop theirs only when a checkpoint
+	// tells them the leader's time.
 	swept bool
-	// justCommitted is set while the ledger answers those who waited for the commit that has just come.
-	justCommitted                         bool
-	cutAt, leaseUntil, warmUntil, retryAt bucket.Time
+	// justCommitted is set only within Committed, while the asks that waited for that commit are decided.
+	// It stands in for the lease, which has already run out if the commit took longer than leaseDuration.
+	justCommitted bool
+	// cutAt is when the last checkpoint was started.
+	cutAt bucket.Time
+	// leaseUntil is when the ledger must stop deciding: leaseDuration after the start of the last
+	// checkpoint that was committed, or after Lead. A deposed leader cannot commit, and so cannot extend
+	// it.
+	leaseUntil bucket.Time
+	// warmUntil is when an idle ledger stops writing checkpoints to extend the lease.
+	warmUntil bucket.Time
+	// retryAt holds back the next checkpoint after one has failed.
+	retryAt bucket.Time
 }
 
 // pendingCheckpoint is what one checkpoint must hold, and what waits for it.
 type pendingCheckpoint struct {
-	changes     detmap.Map[uint64, *changes]
+	// changes is keyed by quota ID.
+	changes detmap.Map[uint64, *changes]
+	// oldestSpend is when the first of the changes was decided, or zero. It serves only Stats.Lag.
 	oldestSpend bucket.Time
-	replies     []deferredReply
-	receipts    []nodeReceipt
-	// applied says that the checkpoint has come back through the log.
+	// replies are sent when the checkpoint is committed, and never before.
+	replies []deferredReply
+	// receipts go into the store when the checkpoint is committed.
+	receipts []nodeReceipt
+	// applied says that Apply has seen the checkpoint. It is then committed, even if Committed reports a
+	// failure.
 	applied bool
 }
 
 // changes is the part of one quota that differs from its last checkpoint.
 type changes struct {
+	// cleared says that all the quota's buckets were reset before the changes in keys.
 	cleared bool
-	// keys holds the state that each had before, to go back to if the change is never committed.
+	// keys holds the state of each key before its first change. Follow restores it if the change is never
+	// committed. The new state is in the store.
 	keys detmap.Map[quota.Key, bucket.State]
 }
 
@@ -57,6 +79,7 @@ type nodeReceipt struct {
 	receipt *store.Receipt
 }
 
+// deferredReply is a message that is held until a checkpoint is committed.
 type deferredReply struct {
 	to      *session
 	message wire.Message
@@ -71,18 +94,21 @@ func (l *Ledger) changesTo(id uint64) *changes {
 	return c
 }
 
+// markChanged adds a bucket to the next checkpoint. Call it before the store is changed.
 func (l *Ledger) markChanged(ref bucket.Ref, before bucket.State) {
 	if keys := &l.changesTo(ref.Quota).keys; !keys.Has(ref.Key) {
 		keys.Put(ref.Key, before)
 	}
 }
 
-// needsCheckpoint reports whether state says anything beyond the time that a crash may forget.
+// needsCheckpoint reports whether a bucket is blocked, or will still not be full in leaseDuration. Any
+// other is left out of checkpoints, since a crash may forget that much anyway.
 func needsCheckpoint(shape *bucket.Shape, state bucket.State, now bucket.Time) bool {
 	return state.BlockedUntil != 0 || !shape.Advance(state, now.Add(leaseDuration)).Idle()
 }
 
-// put changes the bucket that e has read.
+// put stores a new state for e's bucket, and adds it to the next checkpoint if the old or the new state
+// needs one.
 func (l *Ledger) put(e *entry, state bucket.State) {
 	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.now) || needsCheckpoint(e.shape, e.state, l.now) {
 		l.markSpent(e)
@@ -98,13 +124,16 @@ func (l *Ledger) markSpent(e *entry) {
 	}
 }
 
+// sendAfterCommit holds m until the next checkpoint is committed, and makes that checkpoint due at once.
 func (l *Ledger) sendAfterCommit(s *session, m wire.Message) {
 	m.Items = slices.Clone(m.Items)
 	l.next.replies = append(l.next.replies, deferredReply{s, m})
 	l.urgent = true
 }
 
-// mayDecide reports whether the ledger may hand out anything now. If it lacks its lease, it goes for one.
+// mayDecide reports whether the ledger may now answer an ask, make a grant, or assign or extend slots.
+// Each of those checks it first, which is what stops a deposed leader. It also keeps the lease being
+// renewed and, if the lease has run out, makes a checkpoint due at once.
 func (l *Ledger) mayDecide() bool {
 	if l.yielding() {
 		return false
@@ -129,7 +158,8 @@ func (l *Ledger) CheckpointDue() bool {
 	return l.urgent || ((l.swept || l.now < l.warmUntil) && age >= leaseRenewInterval)
 }
 
-// Checkpoint returns what must go through the log in Term, or nil. There is no other until Committed.
+// Checkpoint returns the next checkpoint, or nil if none is due. The driver must put it through the log in
+// Term, and then call Committed. Until then Checkpoint returns nil.
 func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	l.advanceClock(now)
 	if !l.CheckpointDue() {
@@ -178,7 +208,8 @@ func (l *Ledger) appendChanges(c store.Checkpoint, id uint64, changed *changes) 
 	return c
 }
 
-// Committed tells the outcome of the last Checkpoint, which was cut in term.
+// Committed reports the outcome of the last Checkpoint, which was made in term. A success extends the
+// lease, sends the deferred replies and decides the waiting asks. A failure extends nothing.
 func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 	l.advanceClock(now)
 	cut := l.inFlight
@@ -191,6 +222,8 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		return
 	}
 	l.markApplied(cut)
+	// The lease counts from the start of the checkpoint: the commit proves only that this node led at some
+	// time after that.
 	l.leaseUntil = l.cutAt.Add(leaseDuration)
 	for _, reply := range cut.replies {
 		if reply.message.Kind == wire.Settled {
@@ -198,13 +231,15 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		}
 		l.send(reply.to, reply.message)
 	}
-	// Where a commit takes longer than the lease lasts, those who waited for it still get their turn.
+	// If every commit took longer than leaseDuration, no ask would ever be decided. So those that waited
+	// for this commit are decided now, unless it took so long that their nodes have given up.
 	l.justCommitted = l.now.Sub(l.cutAt) < askTimeout
 	l.retryWaiting()
 	l.justCommitted = false
 }
 
-// requeue puts what a failed checkpoint held into the next.
+// requeue moves the changes and replies of a failed checkpoint into the next. Settled replies are dropped,
+// because Checkpoint makes them again from the receipts.
 func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	for id, changed := range cut.changes.All() {
 		next := l.changesTo(id)

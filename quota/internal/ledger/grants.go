@@ -10,23 +10,28 @@ import (
 )
 
 const (
-	// minRecallWait is the least time that a node gets to answer a recall.
+	// minRecallWait is the least time that a node gets to answer a Recall.
 	minRecallWait = 50 * time.Millisecond
-	// grantReturnTimeout is how long after a grant was made its rest may still come back.
+	// grantReturnTimeout is how long after a grant was made its unused tokens are still taken back. After
+	// that the grant is forgotten, and all its tokens stay spent.
 	grantReturnTimeout = time.Second
 )
 
-// openGrants is the grants that are out on one bucket. Their tokens are debited already.
+// openGrants is the grants on one bucket that have not been returned. Their tokens are debited already.
 type openGrants struct{ list []grant }
 
 type grant struct {
-	id       uint64
-	to       *session
-	tokens   int64
-	permit   bool
+	id uint64
+	to *session
+	// tokens is the size of the grant. A Return never credits more.
+	tokens int64
+	// permit says that the node may admit zero-cost charges by itself.
+	permit bool
+	// recalled says that a Recall was sent. It is sent only once.
 	recalled bool
 	madeAt   bucket.Time
-	// awaitUntil is when the grant can no longer be used, and its return is overdue.
+	// awaitUntil is when asks stop waiting for the Return. It is bucket.GrantLife after madeAt, by when
+	// the node has stopped using the grant, or minRecallWait after the Recall if that is later.
 	awaitUntil bucket.Time
 }
 
@@ -43,15 +48,19 @@ func (o *openGrants) hasPermit() bool {
 	return slices.ContainsFunc(o.list, func(g grant) bool { return g.permit })
 }
 
+// awaitingReturn reports whether any grant's Return is still worth waiting for.
 func (o *openGrants) awaitingReturn(now bucket.Time) bool {
 	return slices.ContainsFunc(o.list, func(g grant) bool { return now < g.awaitUntil })
 }
 
+// recallPending reports whether a recalled grant is still awaited. Until none is, the bucket makes no new
+// grant.
 func (o *openGrants) recallPending(now bucket.Time) bool {
 	return o != nil && slices.ContainsFunc(o.list, func(g grant) bool { return g.recalled && now < g.awaitUntil })
 }
 
-// recall calls in a bucket's grants, and reports whether any is worth waiting for.
+// recall sends a Recall for each of a bucket's grants that has had none, and reports whether any Return is
+// still worth waiting for.
 func (l *Ledger) recall(ref bucket.Ref, grants *openGrants) bool {
 	for i := range grants.list {
 		if g := &grants.list[i]; !g.recalled {
@@ -63,6 +72,8 @@ func (l *Ledger) recall(ref bucket.Ref, grants *openGrants) bool {
 	return grants.awaitingReturn(l.now)
 }
 
+// onWant debits a grant and sends it. If it can give neither tokens nor a permit, it answers at once with
+// the ID zero.
 func (l *Ledger) onWant(s *session, want wire.Item) {
 	answer := wire.Item{Ref: want.Ref}
 	var id uint64
@@ -88,17 +99,20 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 	l.send(s, wire.Message{Kind: wire.Grant, ID: id, Items: []wire.Item{answer}})
 }
 
+// mayGrant reports whether e's bucket may make a grant now. An overflow bucket never does, nor does a
+// strict quota.
 func (l *Ledger) mayGrant(e *entry, want wire.Item) bool {
 	return e.account != nil && e.ref == want.Ref && e.account.Revision == want.Revision &&
 		e.account.Consistency == quota.Cluster && e.state.BlockedUntil == 0 &&
 		!l.grants.Get(e.ref).recallPending(l.now) && l.mayDecide()
 }
 
-// grantableTokens keeps all that is out within what refills in a grant's life, which
-// is the most by which any window can exceed the limit.
+// grantableTokens returns the size of a new grant. All open grants together stay within what refills in
+// bucket.GrantLife, which is the most by which any window can exceed the limit. One grant takes at most a
+// quarter of what is left.
 func (l *Ledger) grantableTokens(e *entry, wanted int64, grants *openGrants) int64 {
 	if !e.shape.Rolling() && e.shape.Refilled(l.now, l.now.Add(grantReturnTimeout)) {
-		// The rest would go back into the next period.
+		// The calendar period is about to end, and unused tokens would be credited to the next one.
 		return 0
 	}
 	// A grant and its renewal overlap, so each may take half.
@@ -106,6 +120,7 @@ func (l *Ledger) grantableTokens(e *entry, wanted int64, grants *openGrants) int
 	return max(0, min(wanted, maxGranted/2, maxGranted-grants.totalTokens(), e.remaining()/4))
 }
 
+// onReturn closes a grant and credits its unused tokens. It ignores a grant that has expired or was reset.
 func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 	grants := l.grants.Get(returned.Ref)
 	if grants == nil {
@@ -126,6 +141,7 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 	}
 }
 
+// expireGrants forgets the grants that were not returned within grantReturnTimeout.
 func (l *Ledger) expireGrants() {
 	for ref, grants := range l.grants.All() {
 		grants.list = slices.DeleteFunc(grants.list, func(g grant) bool { return l.now.Sub(g.madeAt) >= grantReturnTimeout })

@@ -1,5 +1,3 @@
-// Package ledger is the state machine that decides for the whole cluster while
-// its node leads, and follows the leader's checkpoints while it does not.
 package ledger
 
 import (
@@ -14,9 +12,10 @@ import (
 )
 
 const (
-	// yieldTimeout is how long a ledger that has yielded waits to be deposed before it carries on.
+	// yieldTimeout is how long a ledger stays paused after Yield. If its node still leads by then, it
+	// decides again.
 	yieldTimeout = 3 * time.Second
-	// maxQuietKeys can be swept in good time by slow ticks.
+	// maxQuietKeys is the number of keys up to which the slow ticks of a Quiet ledger sweep often enough.
 	maxQuietKeys = 4096
 )
 
@@ -25,34 +24,48 @@ const (
 type Ledger struct {
 	maxKeys int
 	seed    uint64
-	store   *store.Store
-	quotas  *quota.Set
+	// store holds the committed accounts and, on the leader, also the changes that await a checkpoint.
+	store  *store.Store
+	quotas *quota.Set
+	// version is the version of quotas, to compare with the one in an Ask or Acquire.
 	version uint64
 	members []string
-	now     bucket.Time
-	// lastCheckpointID is the mark of the last checkpoint cut here. It starts at random, unlike any other node's.
+	// now is the latest time that any caller has passed in. It never goes back.
+	now bucket.Time
+	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
+	// no other ledger uses the same IDs.
 	lastCheckpointID uint64
 	overflowed       uint64
-	// serial numbers grants, rounds and surveys.
+	// serial is the last number given to a grant, a ticket, a poll round or a fan-out.
 	serial uint64
 	leaderState
 }
 
-// leaderState is what a ledger knows only while it leads. The zero reign is a follower's.
+// leaderState is what a ledger keeps only while it leads. On a follower it is the zero value.
 type leaderState struct {
+	// term is the Raft term in which the ledger leads, or zero on a follower.
 	term uint64
-	// baseCheckpointID is below the marks of this reign's checkpoints, whose changes are in the store already.
+	// baseCheckpointID is lastCheckpointID as of Lead. Checkpoints numbered above it, up to
+	// lastCheckpointID, were made by this ledger in this term. Apply skips them, because their changes
+	// went into the store when they were decided.
 	baseCheckpointID uint64
-	receipts         map[string]*store.Receipt
-	openedAt         bucket.Time
-	yieldUntil       bucket.Time
-	sessions         detmap.Map[string, *session]
-	waitingAsks      []waitingAsk
-	// retryDue says that something has happened that may let a held ask be decided.
+	// receipts holds the working copy of each node's receipt. The store has the committed one.
+	receipts map[string]*store.Receipt
+	openedAt bucket.Time
+	// yieldUntil is when the pause that Yield began ends. Nothing is decided before then.
+	yieldUntil bucket.Time
+	// sessions holds the newest session of each node.
+	sessions detmap.Map[string, *session]
+	// waitingAsks is in order of arrival.
+	waitingAsks []waitingAsk
+	// retryDue says that a message has returned tokens or ended a recall, so Receive must try waitingAsks
+	// again.
 	retryDue bool
-	grants   detmap.Map[bucket.Ref, *openGrants]
-	pools    detmap.Map[bucket.Ref, *slotPool]
-	// waitingPools are those with a ticket that has had no answer yet.
+	// grants has an entry only for a bucket with at least one open grant.
+	grants detmap.Map[bucket.Ref, *openGrants]
+	pools  detmap.Map[bucket.Ref, *slotPool]
+	// waitingPools holds the pools that each tick must serve again: those with an unanswered ticket, or
+	// with a queue that could not be served.
 	waitingPools detmap.Map[bucket.Ref, *slotPool]
 	fanOuts      detmap.Map[uint64, *fanOut]
 	checkpointState
@@ -74,7 +87,9 @@ func (l *Ledger) nextSerial() uint64 {
 // Term returns the term in which the ledger is open, or zero.
 func (l *Ledger) Term() uint64 { return l.term }
 
-// Lead opens the ledger. Every checkpoint of earlier terms must have been applied.
+// Lead opens the ledger, with a first lease that starts now. The node must have just proved that it leads
+// in term, and have applied every checkpoint of earlier terms. Calling it again in the same term only ends
+// a Yield.
 func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	l.advanceClock(now)
 	if term != l.term {
@@ -88,7 +103,8 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	l.retryWaiting()
 }
 
-// SetMembers names the nodes whose slots a new leader must hear of.
+// SetMembers names the members. A new leader waits to hear of their slots, and the receipts of other nodes
+// are dropped.
 func (l *Ledger) SetMembers(members []string) {
 	l.members = slices.Clone(members)
 	l.store.KeepReceipts(func(node string) bool { return slices.Contains(members, node) || l.sessions.Get(node) != nil })
@@ -107,8 +123,8 @@ func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.retryWaiting()
 }
 
-// syncAccounts drops the accounts of deleted quotas. The leader also carries
-// over those of rewritten ones, and its checkpoint tells the others when.
+// syncAccounts drops the accounts of deleted quotas. The leader also converts those of rewritten quotas;
+// followers convert theirs when its checkpoint says so, as of the same time.
 func (l *Ledger) syncAccounts() {
 	for id, account := range l.store.Accounts() {
 		switch d := l.quotas.ByID(id); {
@@ -139,7 +155,7 @@ func (r Restoration) Load(snapshot io.Reader, now bucket.Time) error {
 // Restore replaces the accounts with those loaded.
 func (l *Ledger) Restore(r Restoration) {
 	l.store = r.store
-	// What was not committed belongs to the accounts that are gone.
+	// The uncommitted changes and the grants refer to the accounts that were just replaced.
 	l.next.changes = detmap.Map[uint64, *changes]{}
 	if l.inFlight != nil {
 		l.inFlight.changes = detmap.Map[uint64, *changes]{}
@@ -162,7 +178,8 @@ func (l *Ledger) Quiet() bool {
 func (l *Ledger) Tick(now bucket.Time) {
 	l.advanceClock(now)
 	if l.term == 0 {
-		// By its own clock a follower could drop a bucket that a rewrite, which it has yet to hear of, has kept from filling.
+		// A follower sweeps only up to the time of the last checkpoint. By its own clock it could drop a
+		// bucket as full, although a rewrite that it has not applied yet has slowed the refill.
 		l.store.Sweep(min(l.now, l.store.LeaderTime()), l.now)
 		return
 	}
@@ -175,7 +192,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.retryWaiting()
 }
 
-// retryWaiting takes up everything that was put off.
+// retryWaiting tries the waiting asks and tickets again.
 func (l *Ledger) retryWaiting() {
 	l.retryAsks()
 	for _, p := range l.waitingPools.All() {
@@ -183,7 +200,8 @@ func (l *Ledger) retryWaiting() {
 	}
 }
 
-// Yield stops deciding, calls in the grants and commits even what would soon have refilled.
+// Yield prepares a planned step-down. It stops deciding, recalls all grants, and puts every bucket that is
+// not full into the next checkpoint, also those that needsCheckpoint would leave out.
 func (l *Ledger) Yield(now bucket.Time) {
 	l.advanceClock(now)
 	if l.term == 0 {
@@ -220,7 +238,8 @@ func (l *Ledger) Balance(rule *bucket.Rule, key quota.Key, now bucket.Time) buck
 	return l.store.Peek(rule, key, now)
 }
 
-// Charged returns the last spend of a run of node that this node knows to be charged.
+// Charged returns the number of the last committed spend of one run of node, as far as this node has
+// applied the log.
 func (l *Ledger) Charged(node string, run uint64) uint64 { return l.store.Charged(node, run) }
 
 // Stats is what a Ledger knows of itself.

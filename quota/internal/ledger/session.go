@@ -12,22 +12,29 @@ import (
 const (
 	// sessionTimeout is how long a node may be silent before it loses its session and its slots.
 	sessionTimeout = 4 * time.Second
-	// responsiveTimeout is how long a node may be silent and still be waited for.
+	// responsiveTimeout is how long a node may be silent before polls and fan-outs stop waiting for it.
 	responsiveTimeout = 600 * time.Millisecond
 )
 
-// session is the ledger's side of its talk with one node.
+// session is the ledger's side of its exchange with one node.
 type session struct {
-	node    string
+	node string
+	// run is the ID from Hello. It differs after each restart of the node, whose asks and spends are then
+	// numbered afresh.
 	run     uint64
 	link    wire.Link
 	heardAt bucket.Time
-	// synced says that the node has told of all its slots; until it starts to, those of its last session stand.
-	syncing, synced bool
-	ended           bool
-	// receiptChanged says that the node's receipt has changed since the last checkpoint.
+	// syncing is set from the session's first Hold until Synced. Before that Hold, the slots of the node's
+	// last session still count.
+	syncing bool
+	// synced says that the node has reported all its slots in use.
+	synced bool
+	// ended says that the session was replaced or timed out. Asks, tickets and grants may still point to
+	// it, but nothing is sent on it.
+	ended bool
+	// receiptChanged says that the next checkpoint must include the node's receipt.
 	receiptChanged bool
-	// settled is the last spend that the node knows to be committed.
+	// settled is the number in the last Settled that was sent.
 	settled uint64
 }
 
@@ -66,7 +73,8 @@ func (l *Ledger) Flush(node string, b []byte, now bucket.Time) []byte {
 	return b
 }
 
-// Receive takes one frame from node.
+// Receive takes one frame from node. It ignores the frame if this ledger is not open, if the node already
+// follows a later term, or if the frame is of an older session.
 func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 	l.advanceClock(now)
 	f, err := wire.ParseFrame(data)
@@ -95,7 +103,8 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 func (l *Ledger) handle(s *session, m *wire.Message) {
 	switch m.Kind {
 	case wire.Hello:
-		// The welcome waits for a commit, which proves that this ledger can still decide.
+		// The Welcome waits for a commit, so that a deposed leader cannot take a node out of degraded
+		// mode.
 		s.run = m.ID
 		l.sendAfterCommit(s, wire.Message{Kind: wire.Welcome})
 	case wire.Ping:

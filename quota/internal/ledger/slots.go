@@ -10,28 +10,31 @@ import (
 )
 
 const (
-	// slotGrace is how long after the ledger's lease a node may still fill the slots that it holds.
+	// slotGrace is how long after the end of the ledger's lease a node may still fill the slots that it
+	// owns.
 	slotGrace = 200 * time.Millisecond
-	// collectTimeout is how long a new leader waits to hear of every member's slots.
-	// By then a member that it cannot hear has stopped filling them.
+	// collectTimeout is how long a new leader waits to hear of every member's slots. By then the old
+	// leader's lease and slotGrace have run out, so a member that it cannot hear has stopped filling them.
 	collectTimeout = leaseDuration + slotGrace
-	// pollTimeout is how long a round waits for the holders to hand back their idle slots.
+	// pollTimeout is how long a round waits for the holders to return their idle slots.
 	pollTimeout = 400 * time.Millisecond
 )
 
 // slotPool is the slots of one key. They are counted for each node, never as one
 // shared number, so that a node's count can be replaced or taken back.
 type slotPool struct {
-	ref     bucket.Ref
+	ref bucket.Ref
+	// holders has one entry for each node that holds at least one slot.
 	holders []holder
 	// queue is in order of arrival, so the tickets that have had no answer are at its end.
 	queue []ticket
-	// version is that of the quotas which the ledger must have before it serves the queue.
+	// version is the version of the quotas that the ledger must have before it serves the queue.
 	version uint64
-	// round is the poll under way, or zero.
+	// round is the ID of the poll under way, or zero.
 	round     uint64
 	roundEnds bucket.Time
-	polled    []*session
+	// polled holds the sessions that have not answered this round's Poll yet.
+	polled []*session
 }
 
 type holder struct {
@@ -39,12 +42,17 @@ type holder struct {
 	slots int64
 }
 
+// ticket is an Acquire that has no slot yet.
 type ticket struct {
 	from *session
 	id   uint64
-	// serial orders the ticket among the rounds: only a later one can tell that no slot was idle.
-	serial             uint64
-	mayQueue, answered bool
+	// serial comes from the same counter as the IDs of rounds. Only a round that began after the ticket
+	// arrived shows that no slot was idle for it.
+	serial uint64
+	// mayQueue says that the request is willing to wait for a slot.
+	mayQueue bool
+	// answered says that the node was told that no slot is free.
+	answered bool
 }
 
 func (p *slotPool) totalHeld() (sum int64) {
@@ -89,14 +97,17 @@ func (l *Ledger) serveAllPools() {
 	}
 }
 
+// slotValidity returns for how much longer a node may fill the slots that it owns.
 func (l *Ledger) slotValidity() time.Duration { return max(0, l.leaseUntil.Add(slotGrace).Sub(l.now)) }
 
+// extendSlots answers a Ping with ExtendSlots, if any slots are held and the ledger has its lease.
 func (l *Ledger) extendSlots(s *session, echo int64) {
 	if l.pools.Len() > 0 && l.mayDecide() {
 		l.send(s, wire.Message{Kind: wire.ExtendSlots, N: echo, Span: l.slotValidity()})
 	}
 }
 
+// beginSync drops the slots of a node's last session, when its new session begins to report them.
 func (l *Ledger) beginSync(s *session) {
 	if !s.syncing && !s.synced {
 		s.syncing = true
@@ -118,7 +129,8 @@ func (l *Ledger) onSynced(s *session) {
 	l.serveAllPools()
 }
 
-// collectingSlots reports whether slots may be in use that the ledger is about to hear of.
+// collectingSlots reports whether slots may be in use that the ledger has not heard of yet. It assigns
+// none meanwhile.
 func (l *Ledger) collectingSlots() bool {
 	for _, s := range l.sessions.All() {
 		if s.syncing && l.responsive(s) {
@@ -158,8 +170,8 @@ func (l *Ledger) onPolled(s *session, m *wire.Message) {
 	}
 }
 
-// servePool hands out the free slots in order. It turns a ticket away, or tells it
-// to wait, only after a round in which every holder gave up its idle slots.
+// servePool assigns the free slots in order of arrival. It refuses a ticket, or tells it to queue, only
+// after a round in which every responsive holder returned its idle slots.
 func (l *Ledger) servePool(p *slotPool) {
 	ready := len(p.queue) > 0 && p.version <= l.version && !l.collectingSlots() && l.mayDecide()
 	if ready {
@@ -212,6 +224,8 @@ func (l *Ledger) poll(p *slotPool) bool {
 	return l.now >= p.roundEnds || !slices.ContainsFunc(p.polled, l.responsive)
 }
 
+// endRound answers the tickets that arrived before the round began: each is queued if it may be and there
+// is room, and else refused.
 func (l *Ledger) endRound(p *slotPool) {
 	first := len(p.queue)
 	for first > 0 && !p.queue[first-1].answered {

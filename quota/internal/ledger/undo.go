@@ -9,11 +9,12 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/store"
 )
 
-// The leader's store runs ahead of the log. What is not committed must outlast
-// neither its reign nor a restart: the next leader's checkpoints would replace
-// some of it and leave the rest, so that a charge could be lost or made twice.
+// The leader's store runs ahead of the log. An uncommitted change must survive neither the end of the term
+// nor a restart. The next leader's checkpoints would replace some such changes and leave others, so that a
+// charge could be lost or made twice. Follow and Snapshot therefore undo them.
 
-// Apply applies a committed checkpoint.
+// Apply applies a committed checkpoint. A leader skips its own, and becomes a follower on seeing any
+// other.
 func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	l.advanceClock(now)
 	id := store.Checkpoint(checkpoint).ID()
@@ -23,11 +24,13 @@ func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 		}
 		return nil
 	}
-	// Only a later leader's checkpoint can follow this ledger's opening in the log.
+	// If this ledger is open, the checkpoint is a later leader's, since all earlier ones were applied
+	// before Lead.
 	l.Follow()
 	return l.store.Apply(checkpoint, l.quotas, l.now)
 }
 
+// markApplied notes that a checkpoint is committed, and puts its receipts into the store.
 func (l *Ledger) markApplied(cut *pendingCheckpoint) {
 	for _, r := range cut.receipts {
 		l.store.PutReceipt(r.node, r.receipt)
@@ -36,7 +39,8 @@ func (l *Ledger) markApplied(cut *pendingCheckpoint) {
 	cut.receipts = nil
 }
 
-// uncommitted visits the changes that the log may lack, the latest first.
+// uncommitted visits the changes that the log may lack. The latest come first, so that the oldest state is
+// the last to be restored.
 func (l *Ledger) uncommitted() iter.Seq2[*quota.Definition, *changes] {
 	return func(yield func(*quota.Definition, *changes) bool) {
 		for _, p := range [...]*pendingCheckpoint{&l.next, l.inFlight} {
@@ -52,7 +56,8 @@ func (l *Ledger) uncommitted() iter.Seq2[*quota.Definition, *changes] {
 	}
 }
 
-// Follow closes the ledger. The nodes take their questions to the next one.
+// Follow closes the ledger and undoes its uncommitted changes. The nodes resend their unanswered asks and
+// unsettled spends to the next leader.
 func (l *Ledger) Follow() {
 	for d, changed := range l.uncommitted() {
 		account := l.store.Open(d, l.now)
@@ -77,7 +82,8 @@ func (l *Ledger) Snapshot() io.WriterTo {
 	return snapshot
 }
 
-// rewrite carries an account over to a new revision, along with the states that it would go back to.
+// rewrite converts an account to a new revision of its quota, along with the states that Follow would
+// restore.
 func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 	old := account.Rule
 	l.store.Open(d, l.now)

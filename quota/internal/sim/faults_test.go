@@ -108,7 +108,7 @@ func (s *faultRun) awaitRecovery() {
 // nearLoss reports whether r was decided so close to the loss of a leader that it may be forgotten.
 func (s *faultRun) nearLoss(r *request) bool {
 	return slices.ContainsFunc(s.losses, func(at time.Duration) bool {
-		// Of the 500 ms, a leader that is cut off may spend some after the cut.
+		// A leader that is cut off goes on deciding for the rest of its 500 ms lease.
 		return r.answered > at-100*ms && r.arrived < at+forgotten+tickInterval
 	})
 }
@@ -120,7 +120,7 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 	rule := bucket.NewRule(d)
 	spent := d.Primary.Burst - rule.Shape(quota.Key{}).Remaining(w.leader.ledger.Balance(rule, quota.Key{}, w.clock(w.leader)))
 	least := total(d, w.requests(d, func(r *request) bool { return r.admitted() && !mayForget(r) }))
-	// A node that crashes takes with it the knowledge of which asks to withdraw.
+	// A node that crashes cannot withdraw its open asks, so they may stay charged.
 	most := total(d, w.requests(d, (*request).admitted)) +
 		total(d, w.requests(d, func(r *request) bool {
 			return r.nodeStarts != r.node.starts && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
@@ -143,7 +143,7 @@ func strictThroughFaults(w *world) {
 	}
 	s.awaitRecovery()
 	w.checkRecord(billed, func(*request) bool { return false })
-	// The one token is the refill while an ask that was charged and then withdrawn lay unanswered.
+	// Allow one token for what refills while an ask that was charged, and later withdrawn, has no answer.
 	over := w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
 	w.figures.noteFor(limited, fmt.Sprintf("over an ideal bucket, with clocks up to %v apart (ms of refill)", s.skew), refillMs(limited, over))
 	w.checkBlocks(blocking, 0, func(_, _ *request) bool { return false })
@@ -172,7 +172,7 @@ func clusterThroughFaults(w *world) {
 	w.checkWindows(limited, limited.Primary, byLedger, 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
 	s.checkShares(limited)
 	w.checkBlocks(blocking, 0, func(start, r *request) bool {
-		// A node on its share knows only the blocks that had reached it through the log.
+		// A node in degraded mode knows only the blocks that had reached it through the log.
 		return s.nearLoss(start) || (r.outage != 0 && r.node != start.node)
 	})
 	w.checkNone(counted, "a request within its limit failed", (*request).refused)
@@ -207,7 +207,7 @@ func slotsThroughFaults(w *world) {
 	d := concurrency(1, w.shared(), 7, pick(w.random, 0, 300*ms))
 	w.write(d)
 	s := w.scheduleFaults()
-	// Short requests leave slots idle in the nodes' hands, and long ones make a queue.
+	// Short requests leave owned slots idle, and long ones make a queue.
 	longest := pick(w.random, ms, 60*ms, 500*ms)
 	for _, a := range w.arrivals(w.pattern(), 60, faultSpan, 3) {
 		w.send(a.node, a.at, 1, w.between(1, longest), d)

@@ -238,7 +238,7 @@ func slots(w *world) {
 	}
 }
 
-// A node led, was deposed with an ask paid in its own store alone, and led again.
+// A node leads, is deposed while a paid ask is only in its own store, and leads again.
 func TestALeaderThatReturnsForgetsNothing(t *testing.T) {
 	t.Parallel()
 	if w := try(strictThroughFaults, 505, flaw{}); len(w.violations) > 0 {

@@ -16,7 +16,7 @@ type request struct {
 	// ended is when the request was refused, or let go of its slots.
 	arrived, answered, ended time.Duration
 	decision                 quota.Decision
-	// outage is the node's spell on a share in which the request was answered, or zero.
+	// outage is node.outage if the request was answered in degraded mode, and else zero.
 	outage int
 	// term is that of the leader whom the node followed when it answered.
 	term uint64
@@ -66,7 +66,7 @@ func (w *world) answer(r *request, decision quota.Decision, holds time.Duration)
 	r.answered = w.now
 	r.decision = decision
 	r.term = n.knownTerm
-	// The agent cannot be asked about its share while it is calling back.
+	// Done runs under the agent's lock, so read the mode in a later event.
 	w.after(0, func() {
 		if n.onShare {
 			r.outage = n.outage

@@ -18,7 +18,8 @@ type raft struct {
 	leaderSeen, electionAt time.Duration
 	// losses are the times at which a leader lost its quorum without having yielded.
 	losses []time.Duration
-	// breaks are the earlier losses of a quorum that has been back only since backAt, too briefly for a retried commit.
+	// breaks are the times of earlier losses of a quorum that has been back only since backAt, which is
+	// too short for a failed commit to have been retried.
 	breaks []time.Duration
 	backAt time.Duration
 }

@@ -17,7 +17,8 @@ const (
 	never        = time.Duration(1 << 62)
 )
 
-// world is a cluster and all around it. Its time runs from zero; each node reads it with some skew.
+// world is a cluster with its network, its Raft log and its clients. Its time runs from zero; each node
+// reads it with some skew.
 type world struct {
 	random *rand.Rand
 	now    time.Duration
@@ -27,7 +28,7 @@ type world struct {
 	net    network
 	raft
 	history []*request
-	// violations are the broken promises found so far.
+	// violations lists the broken promises found so far.
 	violations []string
 	flaw       flaw
 	figures    figures
@@ -46,7 +47,7 @@ type network struct {
 type flaw struct {
 	// quotas changes the ledger's copy of each quota.
 	quotas func(*quota.Definition)
-	// losesCheckpoints has them acknowledged but never logged.
+	// losesCheckpoints reports checkpoints as committed without adding them to the log.
 	losesCheckpoints bool
 }
 
@@ -57,7 +58,7 @@ type node struct {
 	// agent is nil while the node is down.
 	agent  *accounts.Agent
 	ledger *accounts.Ledger
-	// starts counts the node's starts, and outage its spells on a share.
+	// starts counts the node's starts, and outage the times that it entered degraded mode.
 	starts, outage int
 	onShare        bool
 	frozenUntil    time.Duration
@@ -131,7 +132,7 @@ func (w *world) clock(n *node) accounts.Time {
 	return accounts.Time(noon + w.now + n.skew)
 }
 
-// on runs step on n after d, or once n thaws, unless n has crashed by then.
+// on runs step on n after d, or later if n is frozen then. It does nothing if n has crashed meanwhile.
 func (w *world) on(n *node, d time.Duration, step func()) {
 	life := n.starts
 	w.after(d, func() {
@@ -200,7 +201,7 @@ func (w *world) isolate(n *node, out, in bool) {
 
 func (w *world) heal() { clear(w.net.cut) }
 
-// pump carries off whatever n's machines have put out.
+// pump delivers the frames and commits the checkpoint that n's agent and ledger have ready.
 func (w *world) pump(n *node) {
 	if onShare := n.agent.OnShare(); onShare != n.onShare {
 		n.onShare = onShare

@@ -11,7 +11,8 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// A checkpoint is the format, its writer, and then records, each after one byte of these.
+// A checkpoint is the format, its ID, and then records. Each record starts with one of these bytes, which
+// are stored on disk and must not change.
 const (
 	// recordRule opens a quota's account, for the buckets that follow.
 	recordRule = iota + 1
@@ -27,10 +28,10 @@ const format = 1
 // Checkpoint is the encoding of some changes to a Store.
 type Checkpoint []byte
 
-// NewCheckpoint starts a checkpoint. Writer lets its maker know it again.
+// NewCheckpoint starts a checkpoint. The id lets the ledger that made it recognise it in the log.
 func NewCheckpoint(id uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, id) }
 
-// Time records the leader's time, up to which the log holds every rewrite.
+// Time records the leader's time. Every rewrite before that time is in this checkpoint or an earlier one.
 func (c Checkpoint) Time(now bucket.Time) Checkpoint {
 	return binary.AppendVarint(append(c, recordTime), int64(now))
 }
@@ -76,7 +77,7 @@ func (c Checkpoint) Receipt(node string, r *Receipt) Checkpoint {
 	return c
 }
 
-// open checks the format, and returns the writer and a reader of the records.
+// open checks the format, and returns the ID and a reader of the records.
 func (c Checkpoint) open() (uint64, wire.Reader, error) {
 	r := wire.Reader{Rest: c}
 	if v := r.Byte(); r.Err == nil && v != format {
@@ -86,7 +87,7 @@ func (c Checkpoint) open() (uint64, wire.Reader, error) {
 	return id, r, r.Err
 }
 
-// ID returns what c's maker marked it with, or zero if c is damaged.
+// ID returns the id that was given to NewCheckpoint, or zero if c is damaged.
 func (c Checkpoint) ID() uint64 {
 	id, _, _ := c.open()
 	return id

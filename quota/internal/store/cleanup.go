@@ -13,22 +13,26 @@ const (
 	sweepPause = 250 * time.Millisecond
 	// sampleSize is how many buckets are looked at to learn which are the fullest.
 	sampleSize = 2048
-	// evictDivisor is the part of the buckets, as a divisor, that count as the fullest.
+	// evictDivisor says how many buckets one sample marks for eviction: the fullest 1/evictDivisor.
 	evictDivisor = 16
 )
 
-// cleanupState is how far the store has got in dropping what it need not or cannot keep.
+// cleanupState is the progress of sweeping full buckets, and of evicting at maxKeys.
 type cleanupState struct {
 	sweepCursor, evictCursor cursor
-	sweepAt                  bucket.Time
-	// The next evictions take buckets that are no emptier than threshold.
+	// sweepAt is when the next pass of Sweep may start.
+	sweepAt bucket.Time
+	// threshold is the greatest spentFraction at which a bucket is evicted.
 	threshold float64
+	// evictions is how many more buckets may be evicted before a new sample sets threshold.
 	evictions int
-	// nextSampleAt spares a store that has nothing to evict from searching at every new key.
+	// nextSampleAt delays the next sample after one found nothing to evict, so that not every new key
+	// starts a search.
 	nextSampleAt bucket.Time
 }
 
-// cursor walks the store while it changes, and may then miss an entry until its next lap.
+// cursor is a position in the store. If the store changes during a pass, an entry may be missed until the
+// next pass.
 type cursor struct{ account, page, place int }
 
 // at returns the entry at or after c. At the end it returns nil, and c starts again.
@@ -60,7 +64,8 @@ func (s *Store) Sweep(until, now bucket.Time) (swept bool) {
 		state := a.Shape(e.key).Advance(e.state, max(until, e.state.At))
 		if !state.Idle() {
 			s.sweepCursor.place++
-			// Where there is little to drop, the sweep goes slowly.
+			// A bucket that stays costs eight times as much, so the sweep is slow where there is little to
+			// drop.
 			budget -= 7
 		}
 		if state.Idle() || state.BlockedUntil != e.state.BlockedUntil {
@@ -129,7 +134,8 @@ func (s *Store) sample(now bucket.Time) bool {
 	return true
 }
 
-// evict drops the next bucket within the threshold. If a whole lap finds none, it calls for a new sample.
+// evict drops the next bucket within the threshold. If a whole pass finds none, it sets evictions to zero,
+// so that MakeRoom takes a new sample.
 func (s *Store) evict(now bucket.Time) {
 	for range s.keys + 1 {
 		a, e := s.at(&s.evictCursor)

@@ -27,11 +27,11 @@ type frozenAccount struct {
 	definition *quota.Definition
 	since      bucket.Time
 	table      table
-	// amends are written after the table, and so replace what it says.
+	// amends are written after the table, so they replace its entries when the snapshot is loaded.
 	amends []entry
 }
 
-// Snapshot copies no bucket: the store copies a page when it next changes it.
+// Snapshot captures the store without copying a bucket. The store copies a page when it next changes it.
 func (s *Store) Snapshot() *Snapshot {
 	snapshot := &Snapshot{}
 	for node, receipt := range s.receipts.All() {
@@ -50,7 +50,7 @@ func (s *Snapshot) Amend(id uint64, key quota.Key, state bucket.State) {
 	}
 }
 
-// WriteTo may run while the store changes.
+// WriteTo writes the snapshot. It may run while the store changes.
 func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	out := partWriter{w: w}
 	for _, receipt := range s.receipts {

@@ -16,20 +16,24 @@ import (
 
 // Store is not safe for concurrent use.
 type Store struct {
-	seed     uint64
-	maxKeys  int
+	seed    uint64
+	maxKeys int
+	// keys is the number of buckets in all accounts.
 	keys     int
 	accounts detmap.Map[uint64, *Account]
+	// receipts holds one committed receipt for each node, that of its latest run.
 	receipts detmap.Map[string, *Receipt]
-	// leaderTime is the leader's time at the last checkpoint applied.
+	// leaderTime is the leader's time at the last checkpoint applied. Every rewrite before it has been
+	// applied.
 	leaderTime bucket.Time
 	cleanupState
 }
 
-// Receipt is what has been charged at one node's request. It is committed
-// with the charges, so that no leader charges a repeated message again.
+// Receipt records which of one node's asks and spends have been charged. It is committed with the charges,
+// so that no leader charges a resent message again.
 type Receipt struct {
-	// Run tells one run of the node from the next.
+	// Run is the node's random number for one start of its process. Spend and Paid count only within that
+	// run.
 	Run uint64
 	// Spend is the number of the last spend charged.
 	Spend uint64
@@ -41,9 +45,10 @@ type Receipt struct {
 type Account struct {
 	*bucket.Rule
 	store *Store
-	// since is when Rule took over from an earlier one.
-	since  bucket.Time
-	table  table
+	// since is when Rule replaced the last revision. Followers convert their buckets as of the same time.
+	since bucket.Time
+	table table
+	// blocks counts the entries of table whose BlockedUntil is set.
 	blocks int
 }
 
@@ -59,8 +64,8 @@ func (s *Store) LeaderTime() bucket.Time { return s.leaderTime }
 // Accounts visits each account by its quota's ID.
 func (s *Store) Accounts() iter.Seq2[uint64, *Account] { return s.accounts.All() }
 
-// Open returns d's account, carried over to d if it was kept under another revision.
-// An empty account is good only until the next Sweep.
+// Open returns d's account, converted to d if it was kept under another revision. Do not keep an empty
+// account across a Sweep, which removes it from the store.
 func (s *Store) Open(d *quota.Definition, now bucket.Time) *Account {
 	a := s.accounts.Get(d.ID)
 	switch {
@@ -116,7 +121,7 @@ func (s *Store) Charged(node string, run uint64) uint64 {
 	return 0
 }
 
-// KeepReceipts drops the receipts of all other nodes.
+// KeepReceipts drops the receipt of each node for which keep is false.
 func (s *Store) KeepReceipts(keep func(node string) bool) {
 	for node := range s.receipts.All() {
 		if !keep(node) {

@@ -19,6 +19,7 @@ type table struct {
 }
 
 const (
+	// splitAt is the number of entries above which a table of one page is split into splitPageCount.
 	splitAt        = 8192
 	splitPageCount = 256
 	// chunkSize entries fill one of the allocator's size classes exactly.
@@ -36,9 +37,10 @@ type page struct {
 	// chunks holds the entries with no gaps, and grows without moving them.
 	chunks [][]entry
 	len    int
-	// index is probed linearly. A slot is zero, or eight bits of the hash above the entry's place plus one.
+	// index is a hash table with linear probing. An element is zero if empty. Otherwise its top eight bits
+	// come from the key's hash, and the low placeBits hold the entry's place plus one.
 	index []uint32
-	// shared says that a snapshot may be reading chunks.
+	// shared says that a snapshot may be reading chunks, so unshare must copy them before any change.
 	shared bool
 }
 
@@ -128,7 +130,7 @@ func (t *table) all() iter.Seq[*entry] {
 	}
 }
 
-// freeze returns a table that is good only for all, and that no later change reaches.
+// freeze returns a view of the table that later changes do not affect. Only its method all may be used.
 func (t *table) freeze() table {
 	for i := range t.pages {
 		t.pages[i].shared = true
@@ -177,7 +179,8 @@ func (p *page) find(key *quota.Key, hash uint64) (slot, place int) {
 	return slot, -1
 }
 
-// vacate empties a slot, and moves back those whose probes ran through it.
+// vacate empties an element of the index, and moves back the later ones that would otherwise no longer be
+// found.
 func (p *page) vacate(hole int, seed uint64) {
 	mask := len(p.index) - 1
 	for slot := (hole + 1) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
@@ -200,7 +203,7 @@ func (p *page) reindex(seed uint64) {
 	}
 }
 
-// unshare must come before any change to the entries.
+// unshare copies the page's entries if a snapshot may be reading them. Call it before any change to them.
 func (p *page) unshare() {
 	if !p.shared {
 		return

@@ -1,5 +1,3 @@
-// Package wire is what a node and the ledger say to each other: the messages,
-// their encoding, and a link that delivers each of them once and in order.
 package wire
 
 import (
@@ -11,7 +9,7 @@ import (
 )
 
 // ErrDamaged means that bytes are not what an encoder of this package wrote.
-var ErrDamaged = errors.New("the data is cut short or damaged")
+var ErrDamaged = errors.New("the quota data is truncated or damaged")
 
 // AppendKey appends key without its trailing zeros.
 func AppendKey(b []byte, key *quota.Key) []byte {

@@ -13,12 +13,15 @@ import (
 
 const (
 	version = 1
-	// MaxFrame bounds one frame. A batch is closed long before, at fullBatch.
-	MaxFrame     = 4 << 20
+	// MaxFrame bounds the bytes of one frame.
+	MaxFrame = 4 << 20
+	// maxBatchSize is the size at which a batch is closed, far below MaxFrame.
 	maxBatchSize = 256 << 10
-	// maxOutOfOrder is how far ahead of a missing frame others are kept.
+	// maxOutOfOrder is how far beyond a missing frame later ones are kept.
 	maxOutOfOrder = 1024
 
+	// minResendDelay is the wait for an acknowledgement before batches are sent again. It doubles up to
+	// maxResendDelay.
 	minResendDelay = 40 * time.Millisecond
 	maxResendDelay = 160 * time.Millisecond
 )
@@ -38,7 +41,7 @@ func ReadFrame(r io.Reader, buffer []byte) ([]byte, error) {
 	}
 	size := binary.BigEndian.Uint32(buffer)
 	if size > MaxFrame {
-		return nil, fmt.Errorf("a frame of %d bytes is above the limit of %d", size, MaxFrame)
+		return nil, fmt.Errorf("the frame is too large: %d bytes, of at most %d", size, MaxFrame)
 	}
 	buffer = slices.Grow(buffer[:0], int(size))[:size]
 	_, err := io.ReadFull(r, buffer)
@@ -56,24 +59,33 @@ func ParseFrame(data []byte) (Frame, error) {
 	return f, r.Err
 }
 
-// Link is one end of a session. It repeats each batch until the other end has
-// it, so a session outlasts a lost frame or a broken connection.
+// Link is one end of a session. It resends each batch until the other end acknowledges it, so every
+// message is delivered once and in order, even across a lost frame or a broken connection. It is not safe
+// for concurrent use.
 type Link struct {
 	Term, Session uint64
 
+	// open holds the encoded messages that are in no batch yet.
 	open []byte
-	// unacked holds the batches from number acked+1 on. The first flushed of them are on their way.
-	unacked         []batch
-	acked           uint64
+	// unacked holds the batches that await acknowledgement: unacked[i] has the number acked+1+i.
+	unacked []batch
+	acked   uint64
+	// flushed counts the batches at the front of unacked that were written. Tick sets it to zero to resend
+	// them all.
 	flushed         int
 	resendAt        bucket.Time
 	resendDelay     time.Duration
 	lastAckedSentAt bucket.Time
 
-	received        uint64
-	outOfOrder      map[uint64][]byte
-	ackOwed, ackNow bool
-	scratch         Message
+	// received is the number of the last batch delivered. All before it were delivered too.
+	received uint64
+	// outOfOrder holds the batches that arrived ahead of a missing one, by number.
+	outOfOrder map[uint64][]byte
+	// ackOwed says that a batch has arrived since the last frame was written.
+	ackOwed bool
+	// ackNow says that ackOwed has lasted until a Tick, so Flush writes a frame even with no batch.
+	ackNow  bool
+	scratch Message
 }
 
 type batch struct {
@@ -90,6 +102,7 @@ func (l *Link) Send(m Message, now bucket.Time) {
 	}
 }
 
+// seal closes the open messages into a batch.
 func (l *Link) seal(now bucket.Time) {
 	if len(l.open) > 0 {
 		l.unacked = append(l.unacked, batch{bytes.Clone(l.open), now})
@@ -111,10 +124,12 @@ func (l *Link) OldestUnackedAge(now bucket.Time) time.Duration {
 	return now.Sub(l.unacked[0].since)
 }
 
-// LastAckedSentAt returns a time after which the other end has heard from this one.
+// LastAckedSentAt returns when the last acknowledged batch was queued. The other end has heard from this
+// one since then.
 func (l *Link) LastAckedSentAt() bucket.Time { return l.lastAckedSentAt }
 
-// Tick schedules repeats, and acknowledgements that found no batch to ride on.
+// Tick schedules the resending of overdue batches, and an acknowledgement that no outgoing batch has
+// carried.
 func (l *Link) Tick(now bucket.Time) {
 	l.seal(now)
 	l.ackNow = l.ackOwed

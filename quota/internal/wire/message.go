@@ -10,33 +10,38 @@ import (
 // Kind is the meaning of a Message. The numbers are part of the format.
 type Kind uint8
 
-// What a node says to the ledger.
+// Messages from an agent to the ledger.
 const (
-	// Hello opens a session. ID tells this run of the node from earlier ones.
+	// Hello opens a session. ID is the node's run: a random number that is new at each start.
 	Hello Kind = iota + 1
-	// Ping shows that the node is alive, and has the answer to every ask below ID. N is for a Lease to echo.
+	// Ping shows that the node is alive, and that it has the verdict of every ask below ID. N is the
+	// node's time, for ExtendSlots to echo.
 	Ping
-	// Ask number ID wants each item's Amount, all or none. N is the node's version of the quotas.
+	// Ask asks for each item's Amount, all or none. ID numbers the ask, and N is the node's version of the
+	// quotas.
 	Ask
-	// Want asks for a grant of Amount tokens, and with Permit for leave to pass checks that cost nothing.
+	// Want asks for a grant of Amount tokens. With the Permit flag, the node also asks to admit zero-cost
+	// charges by itself while the grant lasts. The ledger answers with Grant.
 	Want
-	// Return ends grant ID, of which Amount is unused.
+	// Return ends grant ID, of which Amount tokens are unused.
 	Return
-	// Spend number ID charges Amount afterwards, or refunds it.
+	// Spend charges an Amount that was known only after the request, or refunds a negative one. ID numbers
+	// the spend.
 	Spend
-	// Hold changes the slots that the node holds by Amount.
+	// Hold adds Amount, which may be negative, to the slots that the ledger counts for the node.
 	Hold
-	// Synced follows the Holds with which a node starts its session.
+	// Synced says that the Holds since the Welcome have reported all the node's slots in use.
 	Synced
-	// Acquire wants one slot for ticket ID; with Queue, even if it must wait.
+	// Acquire asks for one slot for ticket ID. With the Queue flag, the request is willing to wait for it.
+	// N is as in Ask.
 	Acquire
 	// Cancel withdraws ticket ID.
 	Cancel
-	// Polled says that the node has handed back its idle slots for round ID.
+	// Polled says that the node has returned its idle slots for round ID.
 	Polled
 )
 
-// What the ledger says to a node.
+// Messages from the ledger to an agent.
 const (
 	// Welcome accepts a session.
 	Welcome Kind = iota + 32
@@ -44,26 +49,30 @@ const (
 	Verdict
 	// Grant ID answers a Want with Amount tokens. ID is zero if there is none to give.
 	Grant
-	// Recall wants a grant back.
+	// Recall asks the node to stop using grant ID and to send Return.
 	Recall
-	// Forget voids the refusals that a node remembers, of one key or of All.
+	// Forget drops the node's cached refusals of one key or, with the All flag, of a whole quota.
 	Forget
 	// Settled says that every spend up to ID is committed.
 	Settled
-	// Slot answers ticket ID: with a slot, with Refused, or with a place in the Queue.
-	// Slots in hand may be used for Span after the ticket was sent.
+	// Slot answers ticket ID. Without Refused it assigns one slot, and the node may fill its slots until
+	// Span after it sent the Acquire. With Refused and Queue the ticket stays queued, and another Slot may
+	// follow.
 	Slot
-	// Poll wants idle slots back for round ID, and the others as they come free.
+	// Poll asks the node to return a key's idle slots for round ID, and the others as they come free.
 	Poll
-	// ExtendSlots answers the Ping that carried N: slots in hand may be used for Span after that was sent.
+	// ExtendSlots answers the Ping that carried N. The node may fill its slots until Span after N.
 	ExtendSlots
 )
 
-// What a node asks of the ledger for an operator, and the ledger of every node in turn.
+// Messages for an operator's calls. An agent sends Usage or Reset to the ledger, which may pass it on to
+// every agent.
 const (
-	// Usage ID wants the state of the items' keys, or of the N busiest of All.
+	// Usage asks for the state of the items' keys or, with the All flag, of the N busiest. ID numbers the
+	// call.
 	Usage Kind = iota + 64
-	// Reset ID refills the items' keys, or All.
+	// Reset refills and unblocks the items' keys or, with the All flag, every key of the quota. ID numbers
+	// the call.
 	Reset
 	// Report answers Usage or Reset ID. N keys are tracked, and Blocked of them blocked.
 	Report
@@ -72,21 +81,28 @@ const (
 // Flags qualify a Message or an Item.
 type Flags uint16
 
-// The flags.
+// The flags. Their bits are part of the format.
 const (
+	// Refused marks a Verdict or Slot that refuses, and each item of a Verdict whose bucket does.
 	Refused Flags = 1 << iota
-	// Resent marks an ask that an earlier session may have paid for.
+	// Resent marks an Ask that was sent before, so a ledger may have charged it already.
 	Resent
-	// Withdrawn withdraws an ask that was first sent Span ago.
+	// Withdrawn marks an Ask, first sent Span ago, whose request has stopped waiting. It also marks the
+	// Verdict that confirms this.
 	Withdrawn
+	// BlockStarted marks the item of a Verdict whose refusal began a block.
 	BlockStarted
-	// NoCache marks a refusal that must not be remembered.
+	// NoCache marks a refusal that the node must not cache. It may be on one item or on the whole Verdict.
 	NoCache
+	// Permit marks the item of a Want or Grant that also covers zero-cost charges.
 	Permit
+	// Queue marks an Acquire that is willing to wait, and a Slot that tells it to.
 	Queue
-	// Contended says that others wait for slots, so none may be kept idle.
+	// Contended marks a Slot for whose key other tickets wait, so the node must keep no slot idle.
 	Contended
+	// All widens a Forget, Usage or Reset to every key of the first item's quota.
 	All
+	// TooCostly marks the item of a Verdict whose cost is above the burst.
 	TooCostly
 )
 
@@ -101,7 +117,8 @@ func (f Flags) If(condition bool) Flags {
 	return 0
 }
 
-// Message is one thing said. It carries durations, never readings of a clock.
+// Message is one message of any Kind, which says what the other fields mean. No node reads a time from
+// another's clock: messages carry durations, and the time in a Ping is only echoed.
 type Message struct {
 	Kind       Kind
 	Flags      Flags
@@ -122,6 +139,7 @@ type Item struct {
 	Wait, Reset, BlockedFor time.Duration
 }
 
+// minItemSize is the fewest bytes that an encoded Item takes.
 const minItemSize = 9
 
 // First returns the item of a message that is about one key, or a zero Item.
@@ -174,6 +192,6 @@ func (m *Message) read(r *Reader) {
 
 func duration(r *Reader) time.Duration { return min(max(0, time.Duration(r.Int())), bucket.MaxWait) }
 
-// HasHeadroom reports whether a bucket can stand several more spends of amount, so
-// that nodes may go on passing checks without asking.
+// HasHeadroom reports whether a bucket would still hold a token after four more spends of amount. While it
+// would, nodes may admit zero-cost charges without asking. Agent and ledger must use the same test.
 func HasHeadroom(remaining, amount int64) bool { return remaining >= 1 && (remaining-1)/4 >= amount }

@@ -19,9 +19,12 @@ func Row(ref bucket.Ref, shape *bucket.Shape, s bucket.State, now bucket.Time) I
 
 // Ranking picks the rows of a Report from any number of keys, in bounded memory.
 type Ranking struct {
-	usage            *Message
-	maxRows          int
-	rows             []Item
+	usage   *Message
+	maxRows int
+	// rows holds at most twice maxRows, and is sorted only by trim.
+	rows []Item
+	// cutOff is the last row that survived a trim, or nil. A row that sorts after it cannot be in the
+	// Report.
 	cutOff           *Item
 	tracked, blocked int64
 }
@@ -66,6 +69,7 @@ func (r *Ranking) Report(id uint64) Message {
 	return Message{Kind: Report, ID: id, N: r.tracked, Blocked: r.blocked, Items: r.rows}
 }
 
+// compareRows orders blocked keys first, then by the most spent, then by key.
 func compareRows(a, b Item) int {
 	order := cmp.Or(cmp.Compare(min(b.BlockedFor, 1), min(a.BlockedFor, 1)), cmp.Compare(b.Amount-b.Remaining, a.Amount-a.Remaining))
 	if order != 0 {

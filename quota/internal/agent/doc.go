@@ -1,0 +1,74 @@
+// Package agent is the state machine that admits requests on one node. It
+// decides from what the node holds if it can, asks the leader's ledger if it
+// cannot, and enforces a share of each quota while no ledger answers.
+//
+// It has no network, disk, clock or goroutine. Its driver, internal/limiter,
+// passes in the time and the frames that arrive, calls Tick, and sends what
+// Flush returns. Package wire lists the messages and defines key, session, ask,
+// verdict, grant, spend, slot and ticket. The manual's
+// website/docs/internals/how-limits-work.md describes the design for operators.
+//
+// # Terms
+//
+//   - A hot key has needed four asks within 100 ms. The agent requests grants for it.
+//   - A cached refusal is a refusal by the ledger that the agent repeats by itself
+//     until the wait is over.
+//   - A node bucket belongs to a quota with consistency "node", and the ledger
+//     has no part in it.
+//   - Degraded mode (onShare in the code) begins when a request has waited 0.9 s
+//     for the ledger, and ends with the next Welcome.
+//   - A share is 1/N of a key's last committed balance, refill and slots, for N
+//     members. It stands in for the ledger in degraded mode.
+//
+// # A request
+//
+//	TryAdmit -> checkLocal -> refused, or admitted from grants, node buckets
+//	   |                      and owned slots
+//	   | undecided
+//	   v
+//	Begin -> advance <------------------------------------------------+
+//	           |-> checkLocal refuses -------------------------> Done |
+//	           |-> acquireSlots: none free -> Acquire ... Slot -------+
+//	           |-> tokens reserved by another request -> parked ------+
+//	           |-> askLedger -> Ask ... Verdict ---------------> Done |
+//	           |                  `... no answer -> enterShare -------+
+//	           `-> takeTokens ---------------------------------> Done
+//
+// # A grant
+//
+// noteDemand sends a Want for a hot key, and onGrant installs the answer. While
+// the grant is in use, tickGrants renews it early. It ends in returnGrant, which
+// sends the unused tokens back: when it expires or is replaced, when the ledger
+// recalls it (onRecall), and on a rewrite, a reset or Drain. After a recall the
+// key's requests go to the ledger as asks. A node that never gets the Recall
+// still stops at grant.expires, by its own clock.
+//
+// # Invariants
+//
+//   - A request is charged to all its quotas or to none. Slots are acquired first,
+//     node buckets are only reserved until the verdict, and a refusal releases both.
+//   - Done is called exactly once for each Begin.
+//   - Whatever the ledger gives expires without any message: a grant at
+//     grant.expires, and the right to fill owned slots at Agent.slotsUntil. So a
+//     node cannot go on admitting for a leader that was deposed.
+//   - Asks and spends keep their IDs across sessions, and are resent until a
+//     ledger confirms them.
+//   - A strict quota never uses a grant or a share. Without a ledger its requests
+//     end as Unavailable after 2.9 s.
+//   - Degraded mode starts no block on a shared quota, and what it admits is
+//     reported to the next ledger.
+//
+// # Locks
+//
+// All that the fast paths need is in a keyState, under the lock of its shard.
+// TryAdmit, TrySpend and TryRelease take only shard locks.
+//
+// Everything else is under Agent.mu, which is taken before any shard. Its holder
+// locks shards in any order with lockShard, and keeps them until unlock. That
+// cannot deadlock, because nobody else waits for one shard while holding another
+// (see lockShards). Unexported methods of Agent expect mu to be held, except
+// those that the fast paths call.
+//
+// Request.Done, Call.Done and Config.Replica are called with mu held, and must
+// not call the Agent.
+package agent
