@@ -2,16 +2,11 @@ package agent
 
 import (
 	"slices"
-	"time"
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
-
-// maxRefusalExtension is the longest that a refusal is cached when the ledger's wait is shorter. Without
-// it, a flood on a bucket that refills every microsecond would send an Ask for every request.
-const maxRefusalExtension = 10 * time.Millisecond
 
 // maxAsks bounds the requests that wait for the ledger.
 const maxAsks = 1 << 17
@@ -222,55 +217,4 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 		return quota.Decision{}
 	}
 	return result.decision
-}
-
-// cacheRefusal stores the ledger's answer, unless it is for another revision of the quota or there is no
-// room for the key.
-func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucket.Time) {
-	d := a.quotas.ByID(charge.Quota.ID)
-	if d == nil || d.Revision != answer.Revision {
-		return
-	}
-	ks := a.openKeyIfRoom(d, charge.Key)
-	if ks == nil {
-		return
-	}
-	if ks.refusal == nil {
-		ks.refusal = &cachedRefusal{}
-	}
-	lifetime := answer.BlockedFor
-	if shape := ks.shape(); lifetime == 0 {
-		lifetime = answer.Wait
-		if d.Consistency == quota.Cluster && shape.Ahead() >= 1 {
-			// Keep the extension well below the time that the bucket takes to fill, or it would fill up
-			// meanwhile and refill would be lost.
-			lifetime = max(lifetime, min(maxRefusalExtension, shape.TimeFor(float64(shape.Burst))/8))
-		}
-	}
-	*ks.refusal = cachedRefusal{
-		predicted: !answer.Flags.Has(wire.Refused),
-		need:      max(charge.Cost, 1), blocked: answer.BlockedFor > 0, epoch: a.epoch.Load(), remaining: charge.Remaining,
-		until: asked.Add(lifetime), retryAt: max(a.now.Add(max(answer.Wait, answer.BlockedFor)), asked.Add(lifetime)),
-		fullAt: a.now.Add(answer.Reset), receivedAt: a.now,
-	}
-}
-
-func (a *Agent) onForget(m *wire.Message) {
-	a.eachKey(m, func(ks *keyState) { ks.refusal = nil })
-}
-
-// eachKey visits the keys that a message names or, with the All flag, every key of its quota.
-func (a *Agent) eachKey(m *wire.Message, visit func(*keyState)) {
-	if !m.Flags.Has(wire.All) {
-		for _, item := range m.Items {
-			if ks := a.findKey(item.Ref); ks != nil {
-				visit(ks)
-			}
-		}
-	} else if qs := a.quotaStates.Get(m.First().Quota); qs != nil {
-		for _, ks := range qs.keys {
-			a.lockShard(ks.shard)
-			visit(ks)
-		}
-	}
 }

@@ -76,6 +76,11 @@ type nodeBucket struct {
 	parked []*Request
 }
 
+func (b *nodeBucket) take(charge *quota.Charge, now bucket.Time) {
+	b.add(charge.Cost, now)
+	setRemaining(charge, b.shape, b.read(now), now)
+}
+
 // openNodeBucket creates the key's bucket if it has none. It starts from the replicated balance, in case
 // the quota had another consistency before.
 func (a *Agent) openNodeBucket(ks *keyState) {

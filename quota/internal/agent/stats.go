@@ -1,0 +1,51 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/bucket"
+)
+
+// Stats is what an Agent knows of itself. Counts run from its start.
+type Stats struct {
+	OnShare                   bool
+	ShareTime                 time.Duration
+	Asks, Batches, RoundTrips uint64
+	RoundTripTime             time.Duration
+	// Keys and Overflowed are of the buckets that the node keeps by itself.
+	Keys       int
+	Overflowed uint64
+	// Blocked and SlotsInUse are by quota, and leave out zeros.
+	Blocked, SlotsInUse map[uint64]int
+}
+
+// Stats reports on the agent.
+func (a *Agent) Stats(now bucket.Time) Stats {
+	a.lock(now)
+	defer a.unlock()
+	stats := a.stats
+	stats.OnShare = a.leaderUnreachable()
+	stats.Blocked = map[uint64]int{}
+	stats.SlotsInUse = map[uint64]int{}
+	for ref, ks := range a.keysWithSlots.All() {
+		a.lockShard(ks.shard)
+		if ks.slots.inUse > 0 {
+			stats.SlotsInUse[ref.Quota] += ks.slots.inUse
+		}
+	}
+	for id, qs := range a.quotaStates.All() {
+		if qs.Consistency != quota.Node || qs.Measure == quota.Slots {
+			continue
+		}
+		stats.Keys += len(qs.keys)
+		for i := 0; qs.BlockInterval > 0 && i < len(qs.keys); i++ {
+			ks := qs.keys[i]
+			a.lockShard(ks.shard)
+			if ks.nodeBucket != nil && ks.nodeBucket.state.BlockedUntil > a.now {
+				stats.Blocked[id]++
+			}
+		}
+	}
+	return stats
+}
