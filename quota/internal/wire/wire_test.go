@@ -91,7 +91,7 @@ func TestFramesFarAheadDoNotCrowdOutNearOnes(t *testing.T) {
 }
 
 func TestBadFramesAreRefused(t *testing.T) {
-	if _, err := ReadFrame(strings.NewReader("\xff\xff\xff\xff"), nil); err == nil || !strings.Contains(err.Error(), "above the limit") {
+	if _, err := ReadFrame(strings.NewReader("\xff\xff\xff\xff"), nil); err == nil || !strings.Contains(err.Error(), "too large") {
 		t.Errorf("a huge frame: %v", err)
 	}
 	if _, err := ReadFrame(strings.NewReader("\x00\x00\x00\x09abc"), nil); !errors.Is(err, io.ErrUnexpectedEOF) {
