@@ -67,7 +67,7 @@ func BenchmarkMillionKeys(b *testing.B) {
 	q := slow(10)
 	c := newCluster(b, 1, 0, q)
 	before := liveHeap()
-	c.visit(0, keys, q)
+	c.admitNewKeys(0, keys, q)
 	if err := c.nodes[0].Yield(b.Context()); err != nil {
 		b.Fatal(err)
 	}
@@ -96,7 +96,7 @@ func BenchmarkSetQuotas(b *testing.B) {
 	versions[1][0] = rewritten(versions[0][0], slow(2))
 	c := newCluster(b, 1, 0, versions[0]...)
 	for _, q := range versions[0] {
-		c.flood(2, 1, []int{0}, q)
+		c.send(2, to(0), q).admits(1)
 	}
 	sets := [2]*quota.Set{quota.NewSet(versions[0], quota.Exemptions{}), quota.NewSet(versions[1], quota.Exemptions{})}
 	for i := uint64(1); b.Loop(); i++ {

@@ -33,12 +33,12 @@ type cluster struct {
 	conns   map[net.Conn][2]int
 }
 
-var errCut = errors.New("the link is cut")
+var errUnreachable = errors.New("the node is unreachable")
 
 func name(node int) string { return fmt.Sprint("n", node) }
 
-// inBubble runs test on three nodes, of which node 0 leads, under a clock that moves only when all wait.
-func inBubble(t *testing.T, test func(t *testing.T, c *cluster), quotas ...*quota.Definition) {
+// onThreeNodes runs test on three nodes, of which node 0 leads, under a clock that moves only when all wait.
+func onThreeNodes(t *testing.T, test func(t *testing.T, c *cluster), quotas ...*quota.Definition) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		c := newCluster(t, 3, 0, quotas...)
@@ -105,7 +105,7 @@ func (c *cluster) heal(node int) {
 	c.nodes[node].SetLeader(name(c.leader), c.term)
 }
 
-// port is one node's way into the cluster.
+// port is the limiter.Cluster of one node.
 type port struct {
 	*cluster
 	self int
@@ -122,7 +122,7 @@ func (p port) DialLedger(_ context.Context, id string) (net.Conn, error) {
 			return near, nil
 		}
 	}
-	return nil, errCut
+	return nil, errUnreachable
 }
 
 func (p port) CommitCheckpoint(_ context.Context, term uint64, checkpoint []byte) error {
@@ -133,7 +133,7 @@ func (p port) CommitCheckpoint(_ context.Context, term uint64, checkpoint []byte
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if term != p.term || p.cut[p.self] {
-		return errCut
+		return errUnreachable
 	}
 	p.commits++
 	for i, node := range p.nodes {
@@ -210,7 +210,7 @@ func (c *cluster) admit(node int, owed []quota.Charge) quota.Decision {
 	return c.nodes[node%len(c.nodes)].Admit(context.Background(), owed)
 }
 
-// expect sends one request of client 0 and returns its charges.
+// expect sends one request of client 0 to node, checks its outcome, and returns its charges.
 func (c *cluster) expect(want quota.Outcome, node int, quotas ...*quota.Definition) []quota.Charge {
 	c.tb.Helper()
 	owed := charges(client(0), 1, quotas...)
@@ -220,9 +220,8 @@ func (c *cluster) expect(want quota.Outcome, node int, quotas ...*quota.Definiti
 	return owed
 }
 
-// flood sends n requests of client 0 at once, in turn to each of nodes, and checks how many get in.
-func (c *cluster) flood(n, want int, nodes []int, quotas ...*quota.Definition) {
-	c.tb.Helper()
+// send sends n requests of client 0 at once, in turn to each of nodes, and waits for their decisions.
+func (c *cluster) send(n int, nodes []int, quotas ...*quota.Definition) tally {
 	var admitted atomic.Int64
 	var all sync.WaitGroup
 	for i := range n {
@@ -233,9 +232,22 @@ func (c *cluster) flood(n, want int, nodes []int, quotas ...*quota.Definition) {
 		})
 	}
 	all.Wait()
-	if int(admitted.Load()) != want {
-		c.tb.Fatalf("%d of %d requests were admitted, want %d", admitted.Load(), n, want)
+	return tally{tb: c.tb, sent: n, admitted: int(admitted.Load())}
+}
+
+// tally is the outcome of send.
+type tally struct {
+	tb             testing.TB
+	sent, admitted int
+}
+
+func (t tally) admits(want int) {
+	t.tb.Helper()
+	if t.admitted != want {
+		t.tb.Fatalf("%d of %d requests were admitted, want %d", t.admitted, t.sent, want)
 	}
 }
 
-var everywhere = []int{0, 1, 2}
+func to(nodes ...int) []int { return nodes }
+
+var everywhere = to(0, 1, 2)

@@ -18,8 +18,8 @@ func liveHeap() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// visit sends one request for each of n new keys. A request carries many, to save round trips.
-func (c *cluster) visit(node, n int, q *quota.Definition) {
+// admitNewKeys charges each of n new keys once, and expects all to pass. A request carries many, to save round trips.
+func (c *cluster) admitNewKeys(node, n int, q *quota.Definition) {
 	owed := make([]quota.Charge, 0, 1000)
 	for i := 1; i <= n; i++ {
 		owed = append(owed, quota.Charge{Quota: q, Key: client(i), Cost: 1})
@@ -43,9 +43,9 @@ func TestOneOffKeysFallAwayAndBlocksStay(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			c := newCluster(t, 1, 0, test.q)
-			c.flood(2, 1, []int{0}, test.q)
+			c.send(2, to(0), test.q).admits(1)
 			quiet := liveHeap()
-			c.visit(0, test.keys, test.q)
+			c.admitNewKeys(0, test.keys, test.q)
 			time.Sleep(time.Second)
 			keys := c.nodes[0].Stats().Keys
 			busy := liveHeap()
@@ -65,8 +65,8 @@ func TestOneOffKeysFallAwayAndBlocksStay(t *testing.T) {
 
 func TestFollowersDropFullBucketsToo(t *testing.T) {
 	q := rate(1, 20*time.Second)
-	inBubble(t, func(t *testing.T, c *cluster) {
-		c.visit(0, 100, q)
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.admitNewKeys(0, 100, q)
 		for _, want := range []int{100, 0} {
 			time.Sleep(15 * time.Second)
 			if c.nodes[1].Stats().Keys != want {
@@ -84,7 +84,7 @@ func TestMaxKeysHoldsAndFreesNoOffender(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				q := slow(5, kind, blocking(time.Hour))
 				c := newCluster(t, 3, room, q)
-				c.flood(6, 5, []int{1}, q)
+				c.send(6, to(1), q).admits(5)
 				heavy := charges(client(1<<20), 4, q)
 				c.admit(1, heavy)
 				for i := 1; i < 10*room; i++ {
@@ -122,6 +122,6 @@ func TestNewKeysShareABucketWhenNothingCanBeEvicted(t *testing.T) {
 		if stats := c.nodes[0].Stats(); admitted != 15 || stats.Overflowed != 20 {
 			t.Errorf("%d were admitted: %+v", admitted, stats)
 		}
-		c.flood(10, 4, []int{0}, q)
+		c.send(10, to(0), q).admits(4)
 	})
 }

@@ -16,11 +16,11 @@ func TestALimitIsExactAcrossNodes(t *testing.T) {
 	billed := slow(70, strict)
 	own := slow(70, perNode)
 	lopsided := slow(50)
-	inBubble(t, func(_ *testing.T, c *cluster) {
-		c.flood(1000, 70, everywhere, shared)
-		c.flood(1000, 70, everywhere, billed)
-		c.flood(1000, 210, everywhere, own)
-		c.flood(50, 50, []int{1}, lopsided)
+	onThreeNodes(t, func(_ *testing.T, c *cluster) {
+		c.send(1000, everywhere, shared).admits(70)
+		c.send(1000, everywhere, billed).admits(70)
+		c.send(1000, everywhere, own).admits(210)
+		c.send(50, to(1), lopsided).admits(50)
 	}, shared, billed, own, lopsided)
 }
 
@@ -28,7 +28,7 @@ func TestASingleNodeNeedsNoPeer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		q := rate(6, time.Minute)
 		c := newCluster(t, 1, 0, q)
-		c.flood(20, 6, []int{0}, q)
+		c.send(20, to(0), q).admits(6)
 		if len(c.conns) != 0 {
 			t.Error("the node dialled itself")
 		}
@@ -37,7 +37,7 @@ func TestASingleNodeNeedsNoPeer(t *testing.T) {
 
 func TestRemainingCountsDown(t *testing.T) {
 	q := slow(20)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for i := range 20 {
 			if got := c.expect(quota.Admitted, i, q)[0].Remaining; got != int64(19-i) {
 				t.Fatalf("request %d left %d", i, got)
@@ -50,7 +50,7 @@ func TestRemainingCountsDown(t *testing.T) {
 func TestRefusalsSpendNothing(t *testing.T) {
 	shared := rate(3, time.Second)
 	own := rate(3, time.Second, perNode)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			admitted := 0
 			for range 100 {
@@ -68,8 +68,8 @@ func TestRefusalsSpendNothing(t *testing.T) {
 
 func TestAClientAtTwiceItsRateGetsItsRateForEver(t *testing.T) {
 	q := rate(5, time.Second)
-	inBubble(t, func(t *testing.T, c *cluster) {
-		c.flood(5, 5, everywhere, q)
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.send(5, everywhere, q).admits(5)
 		for second := range 60 {
 			admitted := 0
 			for node := range 10 {
@@ -87,7 +87,7 @@ func TestAClientAtTwiceItsRateGetsItsRateForEver(t *testing.T) {
 
 func TestALongIntervalOutlastsTheSweeps(t *testing.T) {
 	quotas := []*quota.Definition{rate(1, 24*time.Hour), rate(1, 24*time.Hour, perNode)}
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range quotas {
 			c.expect(quota.Admitted, 1, q)
 		}
@@ -103,9 +103,9 @@ func TestALongIntervalOutlastsTheSweeps(t *testing.T) {
 
 func TestRetryAfterIsTrue(t *testing.T) {
 	quotas := []*quota.Definition{rate(3, 7*time.Second), rate(3, 7*time.Second, strict), rate(3, 7*time.Second, perNode), rate(3, time.Second, blocking(2*time.Second))}
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range quotas {
-			c.flood(4, 3, []int{1}, q)
+			c.send(4, to(1), q).admits(3)
 			wait := c.admit(1, charges(client(0), 2, q)).RetryAfter
 			time.Sleep(wait - time.Millisecond)
 			early := c.admit(1, charges(client(0), 2, q))
@@ -120,7 +120,7 @@ func TestRetryAfterIsTrue(t *testing.T) {
 func TestRetryAfterAllowsForEveryQuota(t *testing.T) {
 	own := rate(1, time.Second, perNode)
 	shared := rate(1, time.Hour)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 1, own, shared)
 		if got := c.admit(1, charges(client(0), 1, own, shared)); got.By != 1 || got.RetryAfter != time.Hour {
 			t.Errorf("%+v", got)
@@ -130,8 +130,8 @@ func TestRetryAfterAllowsForEveryQuota(t *testing.T) {
 
 func TestABlockHoldsEverywhereAndIsNotExtended(t *testing.T) {
 	q := rate(2, time.Second, blocking(5*time.Second))
-	inBubble(t, func(t *testing.T, c *cluster) {
-		c.flood(2, 2, everywhere, q)
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.send(2, everywhere, q).admits(2)
 		if !c.expect(quota.Blocked, 1, q)[0].BlockStarted {
 			t.Error("the first refusal did not start the block")
 		}
@@ -155,7 +155,7 @@ func TestABlockHoldsEverywhereAndIsNotExtended(t *testing.T) {
 
 func TestARefusedFloodAsksOnce(t *testing.T) {
 	q := slow(1)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 0, q)
 		for range 100 {
 			c.expect(quota.Limited, 1, q)
@@ -166,10 +166,10 @@ func TestARefusedFloodAsksOnce(t *testing.T) {
 	}, q)
 }
 
-// untouchable is a context that a hot key must not wait on.
-type untouchable struct{ context.Context }
+// panicOnWait is a context that shows that a request has had to wait.
+type panicOnWait struct{ context.Context }
 
-func (untouchable) Done() <-chan struct{} { panic("Done was called") }
+func (panicOnWait) Done() <-chan struct{} { panic("Done was called") }
 
 func TestAHotKeyNeedsNoRoundTripOrAllocation(t *testing.T) {
 	fast := rate(1e6, time.Second)
@@ -189,12 +189,12 @@ func TestAHotKeyNeedsNoRoundTripOrAllocation(t *testing.T) {
 			if i < 200 {
 				send(context.Background())
 			} else {
-				send(untouchable{})
+				send(panicOnWait{})
 			}
 			time.Sleep(time.Millisecond)
 		}
 		synctest.Wait()
-		if allocations := testing.AllocsPerRun(20, func() { send(untouchable{}) }); allocations != 0 {
+		if allocations := testing.AllocsPerRun(20, func() { send(panicOnWait{}) }); allocations != 0 {
 			t.Errorf("%v allocations", allocations)
 		}
 	})
@@ -208,10 +208,10 @@ func TestChargesGoTogetherOrNotAtAll(t *testing.T) {
 			quotas = append(quotas, slow(10, wide), slow(4, narrow))
 		}
 	}
-	inBubble(t, func(_ *testing.T, c *cluster) {
+	onThreeNodes(t, func(_ *testing.T, c *cluster) {
 		for pair := range slices.Chunk(quotas, 2) {
-			c.flood(30, 4, []int{1}, pair...)
-			c.flood(30, 6, []int{1}, pair[0])
+			c.send(30, to(1), pair...).admits(4)
+			c.send(30, to(1), pair[0]).admits(6)
 		}
 	}, quotas...)
 }
@@ -220,21 +220,21 @@ func TestARewriteKeepsWhatWasSpent(t *testing.T) {
 	for name, kind := range map[string]func(*quota.Definition){"cluster": func(*quota.Definition) {}, "strict": strict, "node": perNode} {
 		t.Run(name, func(t *testing.T) {
 			q := slow(10, kind)
-			inBubble(t, func(_ *testing.T, c *cluster) {
-				c.flood(20, 10, []int{1}, q)
+			onThreeNodes(t, func(_ *testing.T, c *cluster) {
+				c.send(20, to(1), q).admits(10)
 				q = rewritten(q, slow(10, kind))
 				c.write(q, slow(1))
 				c.expect(quota.Limited, 1, q)
 				q = rewritten(q, slow(100, kind))
 				c.write(q)
-				c.flood(200, 90, []int{1}, q)
+				c.send(200, to(1), q).admits(90)
 
 				q = rewritten(q, rate(5, 5*time.Second, kind))
 				c.write(q)
 				c.expect(quota.Limited, 1, q)
 				time.Sleep(time.Second)
 				c.elect(2)
-				c.flood(5, 1, []int{1}, q)
+				c.send(5, to(1), q).admits(1)
 			}, q)
 		})
 	}
@@ -242,21 +242,21 @@ func TestARewriteKeepsWhatWasSpent(t *testing.T) {
 
 func TestAChangeOfConsistencyKeepsWhatWasSpent(t *testing.T) {
 	q := slow(10)
-	inBubble(t, func(_ *testing.T, c *cluster) {
-		c.flood(3, 3, everywhere, q)
+	onThreeNodes(t, func(_ *testing.T, c *cluster) {
+		c.send(3, everywhere, q).admits(3)
 		time.Sleep(time.Second)
 		q = rewritten(q, slow(10, perNode))
 		c.write(q)
-		c.flood(2, 2, []int{1}, q)
+		c.send(2, to(1), q).admits(2)
 		q = rewritten(q, slow(10, strict))
 		c.write(q)
-		c.flood(10, 5, []int{1}, q)
+		c.send(10, to(1), q).admits(5)
 	}, q)
 }
 
 func TestCostAndDebt(t *testing.T) {
 	quotas := []*quota.Definition{rate(10, 10*time.Second), rate(10, 10*time.Second, strict), rate(10, 10*time.Second, perNode)}
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range quotas {
 			if got := c.admit(1, charges(client(0), 11, q)); got.Outcome != quota.TooCostly {
 				t.Errorf("a cost above the burst: %+v", got)
@@ -267,14 +267,14 @@ func TestCostAndDebt(t *testing.T) {
 				t.Errorf("consistency %d, 15 in debt: %+v", q.Consistency, got)
 			}
 			c.nodes[1].Spend(q, client(0), -1000)
-			c.flood(20, 10, []int{1}, q)
+			c.send(20, to(1), q).admits(10)
 		}
 	}, quotas...)
 }
 
 func TestARefundReachesNodesThatRememberARefusal(t *testing.T) {
 	q := slow(1, func(d *quota.Definition) { d.Measure = quota.AuthFailures })
-	inBubble(t, func(_ *testing.T, c *cluster) {
+	onThreeNodes(t, func(_ *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 1, q)
 		c.expect(quota.Limited, 2, q)
 		c.nodes[1].Spend(q, client(0), -1)
@@ -285,11 +285,11 @@ func TestARefundReachesNodesThatRememberARefusal(t *testing.T) {
 
 func TestAHotCheckSeesTheBucketEmptyAtOnce(t *testing.T) {
 	q := slow(2)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for range 20 {
 			c.admit(2, charges(client(0), 0, q))
 		}
-		c.flood(2, 2, []int{1}, q)
+		c.send(2, to(1), q).admits(2)
 		if got := c.admit(2, charges(client(0), 0, q)); got.Outcome != quota.Limited {
 			t.Errorf("%+v", got)
 		}
@@ -303,9 +303,9 @@ func TestACalendarQuotaResetsAtMidnight(t *testing.T) {
 	}
 	shared := slow(3, daily)
 	own := slow(3, daily, perNode)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		// The bubble's clock starts at midnight UTC, and has run for a second.
-		c.flood(5, 3, []int{1}, shared, own)
+		c.send(5, to(1), shared, own).admits(3)
 		if got := c.admit(1, charges(client(0), 1, shared)); got.RetryAfter != 4*time.Second {
 			t.Errorf("%+v", got)
 		}
@@ -313,7 +313,7 @@ func TestACalendarQuotaResetsAtMidnight(t *testing.T) {
 		c.expect(quota.Limited, 1, own)
 		c.expect(quota.Limited, 2, shared)
 		time.Sleep(time.Nanosecond)
-		c.flood(5, 3, []int{1}, shared, own)
+		c.send(5, to(1), shared, own).admits(3)
 	}, shared, own)
 }
 
@@ -321,7 +321,7 @@ func TestShadowRefusesNobody(t *testing.T) {
 	enforced := slow(4)
 	trial := slow(2, shadow)
 	trialSlots := slots(1, shadow)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for i := range 4 {
 			owed := c.expect(quota.Admitted, i, enforced, trial, trialSlots)
 			if owed[0].Refused || owed[1].Refused != (i >= 2) || owed[2].Refused != (i >= 1) {
@@ -337,11 +337,11 @@ func TestShadowRefusesNobody(t *testing.T) {
 func TestUsageAndReset(t *testing.T) {
 	shared := slow(5, blocking(time.Hour))
 	own := slow(5, blocking(time.Hour), perNode)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			c.admit(0, charges(client(1), 1, q))
 			c.admit(2, charges(client(2), 5, q))
-			c.flood(6, 5, []int{1}, q)
+			c.send(6, to(1), q).admits(5)
 			usage, err := c.nodes[2].Usage(t.Context(), q, nil, 2)
 			if err != nil || usage.Tracked != 3 || usage.Blocked != 1 || len(usage.Keys) != 2 ||
 				usage.Keys[0].BlockedFor != time.Hour || usage.Keys[1].Key != client(2) {
@@ -350,7 +350,7 @@ func TestUsageAndReset(t *testing.T) {
 			if err := c.nodes[2].Reset(t.Context(), q, []quota.Key{client(0)}); err != nil {
 				t.Fatal(err)
 			}
-			c.flood(6, 5, []int{1}, q)
+			c.send(6, to(1), q).admits(5)
 			usage, _ = c.nodes[0].Usage(t.Context(), q, []quota.Key{client(1)}, 0)
 			if len(usage.Keys) != 1 || usage.Keys[0].Remaining != 4 {
 				t.Fatalf("one key's usage is %+v", usage)
@@ -362,29 +362,29 @@ func TestUsageAndReset(t *testing.T) {
 			if usage, err = c.nodes[0].Usage(t.Context(), q, nil, 10); err != nil || usage.Tracked != 0 {
 				t.Fatalf("after a reset, usage is %+v, %v", usage, err)
 			}
-			c.flood(6, 5, []int{1}, q)
+			c.send(6, to(1), q).admits(5)
 		}
 	}, shared, own)
 }
 
 func TestASnapshotRestores(t *testing.T) {
 	q := slow(10)
-	inBubble(t, func(t *testing.T, c *cluster) {
-		c.flood(7, 7, everywhere, q)
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.send(7, everywhere, q).admits(7)
 		time.Sleep(time.Second)
 		// A snapshot leaves out what is not yet committed.
-		c.slowCommits(time.Millisecond)
-		c.flood(1, 1, everywhere, q)
+		c.setCommitTime(time.Millisecond)
+		c.send(1, everywhere, q).admits(1)
 		snapshot := c.nodes[0].Snapshot()
-		c.slowCommits(0)
+		c.setCommitTime(0)
 		time.Sleep(time.Second)
-		c.flood(7, 2, everywhere, q)
+		c.send(7, everywhere, q).admits(2)
 		var saved bytes.Buffer
 		if _, err := snapshot.WriteTo(&saved); err != nil {
 			t.Fatal(err)
 		}
 		if err := c.nodes[0].Restore(bytes.NewReader(saved.Bytes()[:saved.Len()-1])); err == nil {
-			t.Error("a snapshot that was cut short was restored")
+			t.Error("a truncated snapshot was restored")
 		}
 		c.expect(quota.Limited, 0, q)
 		saved.WriteString("rest")
@@ -392,6 +392,6 @@ func TestASnapshotRestores(t *testing.T) {
 			t.Fatalf("%v, with %q left to read", err, saved.String())
 		}
 		synctest.Wait()
-		c.flood(7, 3, everywhere, q)
+		c.send(7, everywhere, q).admits(3)
 	}, q)
 }

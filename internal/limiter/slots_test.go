@@ -12,8 +12,8 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// later starts a request, and returns once it is waiting or decided.
-func (c *cluster) later(ctx context.Context, node int, quotas ...*quota.Definition) <-chan quota.Decision {
+// startRequest sends a request of client 0, and returns once it is waiting or decided.
+func (c *cluster) startRequest(ctx context.Context, node int, quotas ...*quota.Definition) <-chan quota.Decision {
 	decided := make(chan quota.Decision, 1)
 	go func() { decided <- c.nodes[node].Admit(ctx, charges(client(0), 1, quotas...)) }()
 	synctest.Wait()
@@ -28,10 +28,10 @@ func (c *cluster) release(node int, quotas ...*quota.Definition) {
 func TestSlotsAreSharedAndCounted(t *testing.T) {
 	shared := slots(6)
 	own := slots(2, perNode)
-	inBubble(t, func(t *testing.T, c *cluster) {
-		c.flood(30, 6, everywhere, own)
-		c.flood(4, 4, []int{1}, shared)
-		c.flood(30, 2, []int{2}, shared)
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.send(30, everywhere, own).admits(6)
+		c.send(4, to(1), shared).admits(4)
+		c.send(30, to(2), shared).admits(2)
 		c.release(1, shared)
 		usage, err := c.nodes[0].Usage(t.Context(), shared, nil, 10)
 		if err != nil || len(usage.Keys) != 1 || usage.Keys[0].Limit != 6 || usage.Keys[0].Remaining != 1 {
@@ -40,23 +40,23 @@ func TestSlotsAreSharedAndCounted(t *testing.T) {
 		if got := c.nodes[1].Stats().Quotas[shared.ID].SlotsInUse; got != 3 {
 			t.Errorf("%d slots are in use", got)
 		}
-		c.flood(30, 1, everywhere, shared)
+		c.send(30, everywhere, shared).admits(1)
 	}, shared, own)
 }
 
 func TestTheQueueIsFirstInFirstOut(t *testing.T) {
 	q := slots(1, queue(time.Minute, 10))
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		nodes := []int{1, 2, 1, 0, 2, 1}
-		var line []<-chan quota.Decision
+		var waiting []<-chan quota.Decision
 		for _, node := range nodes {
-			line = append(line, c.later(t.Context(), node, q))
+			waiting = append(waiting, c.startRequest(t.Context(), node, q))
 		}
 		for i, node := range nodes {
-			if len(line[i]) == 0 || slices.ContainsFunc(line[i+1:], func(d <-chan quota.Decision) bool { return len(d) > 0 }) {
+			if len(waiting[i]) == 0 || slices.ContainsFunc(waiting[i+1:], func(d <-chan quota.Decision) bool { return len(d) > 0 }) {
 				t.Fatalf("request %d is not the one to be served", i)
 			}
-			if got := <-line[i]; got.Outcome != quota.Admitted {
+			if got := <-waiting[i]; got.Outcome != quota.Admitted {
 				t.Fatalf("%+v", got)
 			}
 			c.release(node, q)
@@ -68,13 +68,13 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 	shared := slots(1, queue(5*time.Second, 2))
 	own := slots(1, queue(5*time.Second, 2), perNode)
 	tokens := slow(10)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		for _, q := range []*quota.Definition{shared, own} {
 			c.expect(quota.Admitted, 1, tokens, q)
 			impatient, disconnect := context.WithCancel(t.Context())
 			start := time.Now()
-			first := c.later(t.Context(), 1, tokens, q)
-			second := c.later(impatient, 1, tokens, q)
+			first := c.startRequest(t.Context(), 1, tokens, q)
+			second := c.startRequest(impatient, 1, tokens, q)
 			c.expect(quota.Busy, 1, tokens, q)
 			if time.Since(start) != 0 {
 				t.Error("a request waited beyond max_queue")
@@ -88,7 +88,7 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 			}
 			c.release(1, q)
 		}
-		c.flood(20, 8, everywhere, tokens)
+		c.send(20, everywhere, tokens).admits(8)
 		c.expect(quota.Limited, 0, shared, tokens)
 		c.expect(quota.Admitted, 2, shared)
 	}, shared, own, tokens)
@@ -96,17 +96,17 @@ func TestTheQueueIsBoundedAndSpendsNoTokens(t *testing.T) {
 
 func TestMaxQueueCountsTheWholeCluster(t *testing.T) {
 	q := slots(1, queue(time.Minute, 2))
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 0, q)
-		first := c.later(t.Context(), 1, q)
-		second := c.later(t.Context(), 2, q)
+		first := c.startRequest(t.Context(), 1, q)
+		second := c.startRequest(t.Context(), 2, q)
 		start := time.Now()
-		c.flood(9, 0, everywhere, q)
+		c.send(9, everywhere, q).admits(0)
 		if time.Since(start) != 0 {
 			t.Error("requests waited beyond max_queue")
 		}
 		c.release(0, q)
-		third := c.later(t.Context(), 0, q)
+		third := c.startRequest(t.Context(), 0, q)
 		c.release(1, q)
 		c.release(2, q)
 		for _, queued := range []<-chan quota.Decision{first, second, third} {
@@ -120,9 +120,9 @@ func TestMaxQueueCountsTheWholeCluster(t *testing.T) {
 func TestAQueuedRequestHoldsNoOtherSlot(t *testing.T) {
 	tenant := slots(2)
 	user := slots(1, queue(time.Minute, 10))
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 1, tenant, user)
-		queued := c.later(t.Context(), 1, tenant, user)
+		queued := c.startRequest(t.Context(), 1, tenant, user)
 		c.expect(quota.Admitted, 2, tenant)
 		c.release(1, tenant, user)
 		if got := <-queued; got.Outcome != quota.Admitted {
@@ -133,10 +133,10 @@ func TestAQueuedRequestHoldsNoOtherSlot(t *testing.T) {
 
 func TestARewriteOrDeleteReachesTheQueue(t *testing.T) {
 	q := slots(1, queue(time.Minute, 10))
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		c.expect(quota.Admitted, 0, q)
-		first := c.later(t.Context(), 1, q)
-		second := c.later(t.Context(), 2, q)
+		first := c.startRequest(t.Context(), 1, q)
+		second := c.startRequest(t.Context(), 2, q)
 		q = rewritten(q, slots(2, queue(time.Minute, 10)))
 		c.write(q)
 		synctest.Wait()
@@ -152,25 +152,25 @@ func TestARewriteOrDeleteReachesTheQueue(t *testing.T) {
 
 func TestALoweredLimitTakesBackIdleSlots(t *testing.T) {
 	q := slots(5)
-	inBubble(t, func(_ *testing.T, c *cluster) {
-		c.flood(5, 5, []int{1}, q)
+	onThreeNodes(t, func(_ *testing.T, c *cluster) {
+		c.send(5, to(1), q).admits(5)
 		for range 4 {
 			c.release(1, q)
 		}
 		q = rewritten(q, slots(2))
 		c.write(q)
-		c.flood(5, 1, []int{1}, q)
+		c.send(5, to(1), q).admits(1)
 	}, q)
 }
 
 // TestEverythingAtOnce is for the race detector: every way into the limiter, from many goroutines.
 func TestEverythingAtOnce(t *testing.T) {
-	const most = 4
-	busy := slots(most, queue(time.Second, 100))
+	const maxInFlight = 4
+	busy := slots(maxInFlight, queue(time.Second, 100))
 	fast := rate(1e6, time.Second)
 	own := rate(1e6, time.Second, perNode)
 	counted := slow(1e6)
-	inBubble(t, func(t *testing.T, c *cluster) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
 		var inFlight, admitted atomic.Int64
 		var clients sync.WaitGroup
 		for i := range 12 {
@@ -182,7 +182,7 @@ func TestEverythingAtOnce(t *testing.T) {
 						return
 					}
 					admitted.Add(int64(n % 2))
-					if inFlight.Add(1) > most {
+					if inFlight.Add(1) > maxInFlight {
 						t.Error("too many in flight")
 					}
 					time.Sleep(time.Millisecond)
