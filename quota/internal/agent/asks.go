@@ -149,11 +149,14 @@ func (a *Agent) unreserve(r *Request) {
 // onVerdict finishes the request of an ask. If it is admitted, the tokens that it reserved in node buckets
 // are taken now.
 func (a *Agent) onVerdict(m *wire.Message) {
+	// Ignore a verdict for an ask that is closed. An ID below firstAskID wraps round to a large number.
 	if m.ID-a.firstAskID >= uint64(len(a.asks)) || a.asks[m.ID-a.firstAskID] == nil {
 		return
 	}
 	ask := a.asks[m.ID-a.firstAskID]
 	r := ask.request
+	// A withdrawn ask stays open until the ledger confirms the withdrawal. An ordinary verdict for it is
+	// ignored.
 	if r == nil && m.Flags.Has(wire.Withdrawn) {
 		a.closeAsk(ask)
 	}

@@ -108,6 +108,8 @@ func (a *Agent) deferSpend(ks *keyState, amount int64) {
 	a.openShare(ks)
 	s := ks.share
 	s.read(a.now)
+	// In degraded mode a spend counts like an admitted request, and shrinks as the share refills. Any
+	// other, a strict one, and a refund of more than is owed are reported in full.
 	if a.onShare && ks.rule.Consistency != quota.Strict && math.Ceil(s.owed.Spent)+float64(amount) >= 0 {
 		s.add(amount, a.now)
 		return

@@ -87,6 +87,8 @@ func (a *Agent) acquireSlots(r *Request) bool {
 		r.waitingOn = ks
 		r.slotFor = i
 		s.waiters = append(s.waiters, r)
+		// The node refuses without asking if it can see that no slot is free and that the request cannot
+		// queue.
 		if knownFull := s.inUse >= ks.rule.Max || s.queued > 0; final || (knownFull && !ks.hasRoomToQueue()) {
 			a.queueOrRefuse(r)
 		} else {

@@ -114,6 +114,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
 	if paid := m.Flags.Has(wire.Resent) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
 		refused, awaitingGrants := l.checkBuckets(m.Items)
+		// Wait for the recalled grants, unless another bucket refuses the ask anyway.
 		if awaitingGrants && !refused {
 			return false
 		}

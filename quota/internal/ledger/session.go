@@ -82,6 +82,7 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 		return err
 	}
 	s := l.sessions.Get(node)
+	// The first frame of a newer session replaces the node's last session.
 	if f.Number == 1 && (s == nil || f.Session > s.link.Session) {
 		if s != nil {
 			s.ended = true
