@@ -141,7 +141,7 @@ func (s *server) followFiles() {
 		if err == nil {
 			failures = 0
 		} else if failures%60 == 2 {
-			s.logger.Error("cannot load the changed TLS files; keeping the last good ones", "error", err)
+			s.logger.Error("cannot load the changed TLS files, so the last good ones stay in use", "error", err)
 		}
 	}
 }
