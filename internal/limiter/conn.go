@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
@@ -39,10 +40,7 @@ func (l *Limiter) followLeader(cluster Cluster) {
 		if ctx.Err() == nil {
 			l.logger.Debug("connection to the leader's ledger failed", "leader", leader, "error", err)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(redialPause):
-		}
+		ctxtime.Sleep(ctx, redialPause)
 		disconnect()
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/ctxtime"
 )
 
 // After an upgrade the old process no longer owns the spools, but still has requests in flight. It writes
@@ -112,10 +114,8 @@ func (l *Log) startAdopting(set *deviceSet) {
 			if len(files) == 0 {
 				return
 			}
-			select {
-			case <-ctx.Done():
+			if !ctxtime.Sleep(ctx, adoptInterval) {
 				return
-			case <-time.After(adoptInterval):
 			}
 		}
 	}()

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
@@ -123,10 +124,7 @@ func (s *shipper) run(ctx context.Context, to sink) {
 		}
 		var asked retryAfterError
 		errors.As(err, &asked)
-		select {
-		case <-time.After(max(asked.wait, backoff/2+rand.N(backoff/2))):
-		case <-ctx.Done():
-		}
+		ctxtime.Sleep(ctx, max(asked.wait, backoff/2+rand.N(backoff/2)))
 		backoff = min(2*backoff, maxBackoff)
 	}
 }
