@@ -7,13 +7,14 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// discardWriter is a ResponseWriter that costs nothing itself.
+// discardWriter is a front.Writer that costs nothing itself.
 type discardWriter struct {
 	header http.Header
 	status int
@@ -22,6 +23,11 @@ type discardWriter struct {
 func (d *discardWriter) Header() http.Header         { return d.header }
 func (d *discardWriter) Write(p []byte) (int, error) { return len(p), nil }
 func (d *discardWriter) WriteHeader(status int)      { d.status = status }
+
+func (d *discardWriter) FlushError() error                { return nil }
+func (d *discardWriter) SetReadDeadline(time.Time) error  { return nil }
+func (d *discardWriter) SetWriteDeadline(time.Time) error { return nil }
+func (d *discardWriter) EnableFullDuplex() error          { return nil }
 
 func manyUsersAndRoutes(count int, url string) string {
 	var text strings.Builder

@@ -3,7 +3,6 @@ package proxy
 import (
 	"errors"
 	"io"
-	"maps"
 	"net/http"
 	"os"
 	"sync"
@@ -72,11 +71,9 @@ func (f *forwarder) openBody() io.Reader {
 		b.timeout = f.listener.BodyTimeout.Or(defaultBodyTimeout)
 	}
 	// A backend may answer while it reads. HTTP/2 allows that unasked.
-	_ = f.control().EnableFullDuplex()
+	_ = f.client.EnableFullDuplex()
 	return b
 }
-
-func (f *forwarder) control() *http.ResponseController { return http.NewResponseController(f.w) }
 
 func (b *requestBody) Read(p []byte) (int, error) {
 	if b.ended.Load() {
@@ -113,7 +110,7 @@ func (b *requestBody) setReading(reading bool) bool {
 		if reading {
 			deadline = time.Now().Add(b.timeout)
 		}
-		_ = b.forwarder.control().SetReadDeadline(deadline)
+		_ = b.forwarder.client.SetReadDeadline(deadline)
 	}
 	return !b.interrupted
 }
@@ -127,44 +124,30 @@ func (c *upstreamClient) InterruptBody() {
 	defer b.mu.Unlock()
 	b.interrupted = true
 	if b.reading {
-		_ = b.forwarder.control().SetReadDeadline(time.Unix(1, 0))
+		_ = b.forwarder.client.SetReadDeadline(time.Unix(1, 0))
 	}
 }
 
-func (c *upstreamClient) Inform(status int, header http.Header) {
-	// The server says "100 Continue" by itself when the body is first read, and HTTP/1.0 has no such responses.
-	if status == http.StatusContinue || !c.Request.ProtoAtLeast(1, 1) {
-		return
-	}
-	final := c.w.Header()
-	kept := maps.Clone(final)
-	clear(final)
-	maps.Copy(final, header)
-	c.w.WriteHeader(status)
-	clear(final)
-	maps.Copy(final, kept)
-}
+func (c *upstreamClient) Inform(status int, header http.Header) { c.client.Inform(status, header) }
 
 // hasUnreadBody is false for HTTP/2, where an unread body does no harm to the connection.
 func (f *forwarder) hasUnreadBody() bool {
 	return f.Request.ContentLength != 0 && f.Request.ProtoMajor == 1 && !f.body.ended.Load()
 }
 
-var closeConnection = []string{"close"}
-
 // prepareForUnreadBody sees to it that the rest of a body is never taken for the next request.
-func (f *forwarder) prepareForUnreadBody(header http.Header) {
+func (f *forwarder) prepareForUnreadBody() {
 	if f.body.forwarder == nil {
 		f.abandonBody()
 	} else if f.hasUnreadBody() {
 		// In full duplex, net/http would keep the connection even if it failed to skip the body.
-		header["Connection"] = closeConnection
+		f.client.CloseAfterResponse()
 	}
 }
 
 // abandonBody bounds the time that the server spends skipping an unread body.
 func (f *forwarder) abandonBody() {
 	if f.hasUnreadBody() {
-		_ = f.control().SetReadDeadline(time.Now().Add(discardTimeout))
+		_ = f.client.SetReadDeadline(time.Now().Add(discardTimeout))
 	}
 }

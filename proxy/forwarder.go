@@ -1,9 +1,8 @@
 package proxy
 
 import (
-	"net/http"
-
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/front"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -11,7 +10,7 @@ import (
 // the backend and the response to the client. All that touches the client's connection is here.
 type forwarder struct {
 	*decision
-	w http.ResponseWriter
+	client front.Client
 
 	body    requestBody
 	backend upstream.Exchange
@@ -31,9 +30,7 @@ func (f *forwarder) answer() {
 		return
 	}
 	if f.isTarpitted() {
-		if f.Request.ProtoMajor == 1 {
-			f.w.Header()["Connection"] = closeConnection
-		}
+		f.client.CloseAfterResponse()
 		f.waitInTarpit()
 	}
 	f.refuse(refused)
@@ -60,10 +57,10 @@ func (f *forwarder) forward() *refusal {
 		out.ContentLength = r.ContentLength
 		out.Body = f.openBody()
 	}
-	if failure := f.route.pool.Do(&f.backend, f.w.Header()); failure != nil {
+	if failure := f.route.pool.Do(&f.backend, f.client.Header()); failure != nil {
 		return f.backendFailed(failure)
 	}
-	if refused := f.runResponseRules(f.backend.Response.Status, f.w.Header()); refused != nil {
+	if refused := f.runResponseRules(f.backend.Response.Status, f.client.Header()); refused != nil {
 		return refused
 	}
 	if f.backend.Response.Tunnel != nil {
@@ -89,6 +86,6 @@ func (f *forwarder) close() {
 	f.stopCompressing()
 	f.abandonBody()
 	f.recordTrace(&f.backend.Trace)
-	f.ResponseHeader = f.w.Header()
+	f.ResponseHeader = f.client.Header()
 	f.BytesIn += f.body.size.Load()
 }

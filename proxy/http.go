@@ -7,6 +7,8 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/proxy/internal/front"
+	"github.com/authd-proxy/authd/proxy/internal/listen"
 )
 
 // exchange is the memory for one HTTP request. It goes back to a pool when the request ends.
@@ -19,12 +21,12 @@ var exchanges = sync.Pool{New: func() any {
 	return &exchange{decision: decision{buffers: buffers{outgoing: http.Header{}}}}
 }}
 
-// serve decides and answers one HTTP request from a listener.
+// serve decides and answers one HTTP request. Package front says what w and r must provide.
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings.Listener) {
 	x := exchanges.Get().(*exchange)
 	d := &x.decision
 	x.forwarder.decision = d
-	x.forwarder.w = w
+	x.forwarder.client = front.NewClient(w, r, listener.SendTimeout.Or(listen.DefaultSendTimeout))
 	d.begin(p, listener, r)
 	defer x.finish()
 
@@ -46,7 +48,6 @@ func (x *exchange) finish() {
 		exchanges.Put(x)
 	}
 	if aborted {
-		// This is the only way to make net/http break a response off, so that the client cannot take it for whole.
-		panic(http.ErrAbortHandler)
+		front.Abort()
 	}
 }

@@ -30,7 +30,7 @@ func (f *forwarder) refuse(r *refusal) {
 		return
 	}
 	f.setStatus(r.status)
-	header := f.w.Header()
+	header := f.client.Header()
 	f.addQuotaHeaders(header)
 	if r.retryAfter > 0 {
 		header["Retry-After"] = numberValue(wholeSeconds(r.retryAfter))
@@ -39,14 +39,14 @@ func (f *forwarder) refuse(r *refusal) {
 		header["Www-Authenticate"] = r.challenge
 	}
 	f.addID(header)
-	f.prepareForUnreadBody(header)
+	f.prepareForUnreadBody()
 	if isGRPC(f.Request) && r.page == nil {
 		maps.Copy(header, r.header)
 		// gRPC clients read an error from a 200 that has headers and nothing else.
 		header["Content-Type"] = grpcType
 		header["Grpc-Status"] = numberValue(grpcCode(r))
 		header["Grpc-Message"] = []string{url.PathEscape(r.message)}
-		f.w.WriteHeader(http.StatusOK)
+		f.client.WriteHeader(http.StatusOK)
 		return
 	}
 	if r.verdict != nil {
@@ -60,27 +60,24 @@ func (f *forwarder) refuse(r *refusal) {
 	header["Content-Type"] = jsonType
 	header["Cache-Control"] = noStore
 	maps.Copy(header, r.header)
-	f.w.WriteHeader(r.status)
+	f.client.WriteHeader(r.status)
 	f.scratch = append(appendJSONString(append(f.scratch[:0], `{"errors":[`...), r.message), "]}\n"...)
-	if n, _ := f.w.Write(f.scratch); f.Request.Method != http.MethodHead {
+	if n, _ := f.client.Write(f.scratch); f.Request.Method != http.MethodHead {
 		f.BytesOut = int64(n)
 	}
 }
 
 // relayDenial writes a denial as the service did.
 func (f *forwarder) relayDenial(verdict *provider.ExternalResult) {
-	header := f.w.Header()
-	// This keeps net/http from guessing a type.
-	header["Content-Type"] = nil
-	maps.Copy(header, verdict.Header)
-	f.w.WriteHeader(verdict.Status)
-	if n, _ := f.w.Write(verdict.Body); f.Request.Method != http.MethodHead {
+	maps.Copy(f.client.Header(), verdict.Header)
+	f.client.RelayHead(verdict.Status)
+	if n, _ := f.client.Write(verdict.Body); f.Request.Method != http.MethodHead {
 		f.BytesOut = int64(n)
 	}
 }
 
 func (f *forwarder) writePage(r *refusal, p *page) {
-	header := f.w.Header()
+	header := f.client.Header()
 	if p.body != "" {
 		header["Content-Type"] = []string{p.contentType}
 		header["X-Content-Type-Options"] = noSniff
@@ -90,10 +87,10 @@ func (f *forwarder) writePage(r *refusal, p *page) {
 		header["Cache-Control"] = noStore
 	}
 	maps.Copy(header, r.header)
-	f.w.WriteHeader(r.status)
+	f.client.WriteHeader(r.status)
 	if p.body != "" && f.Request.Method != http.MethodHead {
 		f.BytesOut = int64(len(p.body))
-		if err := f.send([]byte(p.body), false); err != nil {
+		if err := f.client.Send([]byte(p.body), false); err != nil {
 			f.Ending = clientEnding(err)
 			f.aborted = true
 		}

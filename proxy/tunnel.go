@@ -35,13 +35,13 @@ func upgradeOf(r *http.Request) string {
 
 // tunnel joins the client's connection to the backend's after a 101. The request keeps its slots until it closes.
 func (f *forwarder) tunnel() *refusal {
-	header := f.w.Header()
+	header := f.client.Header()
 	protocol := header.Get("Upgrade")
 	var conn net.Conn
 	var buffered *bufio.ReadWriter
 	err := errors.New("the server switched to a protocol that was not asked for")
 	if httpguts.HeaderValuesContainsToken(f.outgoing["Upgrade"], protocol) {
-		conn, buffered, err = f.control().Hijack()
+		conn, buffered, err = f.client.Hijack()
 	}
 	if err != nil {
 		clear(header)
