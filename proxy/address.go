@@ -33,9 +33,9 @@ func (d *decision) addressIn(header policy.HeaderName) netip.Addr {
 	return rightmostUntrusted(d.Request.Header[string(header)], d.listener.TrustedProxies, d.Address)
 }
 
-// rightmostUntrusted walks a list of hops back from the nearest. All before the
-// first untrusted one is the client's own word. Where the list ends or stops
-// making sense, the last proxy that was believed stands for the client.
+// rightmostUntrusted returns the last address in a list of hops that is not a trusted proxy. The
+// entries to its left came from the client, and may be forged. If the list ends or has an invalid
+// entry first, the result is the leftmost trusted proxy that was reached.
 func rightmostUntrusted(lines []string, trusted schema.Networks, nearest netip.Addr) netip.Addr {
 	for _, line := range slices.Backward(lines) {
 		for line != "" {

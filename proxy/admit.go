@@ -14,12 +14,14 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// admit charges the request to its quotas. If authorise has denied it, that
-// refusal stands unless a bucket keyed by the client's address is empty.
+// admit charges the request to its quotas, and returns the final refusal or nil. denied is the result
+// of the access checks. A denial is charged only to the quotas that are keyed by the client's address,
+// and one of those may replace it with its own refusal. Other refusals are free, except for the
+// response of a route's rule.
 func (d *decision) admit(denied *refusal) *refusal {
 	if denied != nil && !denied.chargesAddress {
 		if denied.ending == traffic.RuleAnswered {
-			// A route's rule answers a caller who was let in, which costs what a backend's answer would.
+			// A route's rule has answered an authorised caller. That is charged like a forwarded request.
 			return cmp.Or(d.admit(nil), denied)
 		}
 		return denied
@@ -80,7 +82,7 @@ func (v *quotaValues) Claim(name string) string {
 	return strings.Join(v.Caller.Claims[name], ",")
 }
 
-// askLimiter puts charges to the limiter, and returns its refusal if it makes one.
+// askLimiter asks the limiter to admit charges, all or none, and returns the refusal if it does not.
 func (d *decision) askLimiter(ctx context.Context, charges []quota.Charge) *refusal {
 	start := d.elapsed()
 	d.Decision = d.proxy.config.Limiter.Admit(ctx, charges)
@@ -111,14 +113,14 @@ func (d *decision) quotaRefusal(by *quota.Charge) refusal {
 		r.ending = traffic.NoSlot
 		reason = "concurrency quota exceeded"
 	case quota.TooCostly:
-		// This is no 429, since no Retry-After could be true.
+		// The status is not 429, because a retry can never succeed.
 		r = refusal{status: http.StatusBadRequest, ending: traffic.TooCostly}
-		reason = fmt.Sprintf("its cost of %d is above the burst of %d that its rate limit quota allows, so waiting cannot help",
+		reason = fmt.Sprintf("the cost of %d is above the burst of %d that the rate limit quota allows, so waiting cannot help",
 			by.Cost, by.Quota.AllowanceFor(by.Key).Burst)
 	case quota.Unavailable:
 		r.status = http.StatusServiceUnavailable
 		r.ending = traffic.NoDecision
-		reason = "its quota cannot be checked at the moment"
+		reason = "the quota cannot be checked at the moment"
 	}
 	// The wording is Vault's, which its clients look for.
 	const maxPathLength = 512

@@ -35,7 +35,7 @@ func (r reply) from(caller string) echoed {
 	return seen
 }
 
-// forgeries are a client's spellings of a header.
+// forgeries returns the spellings with which a client might forge a header.
 func forgeries(name string) []string {
 	return []string{name + ": forged", strings.ToLower(name) + ": forged", strings.ToUpper(strings.ReplaceAll(name, "-", "_")) + ": forged"}
 }

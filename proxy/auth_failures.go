@@ -7,22 +7,27 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-// authFailures is a request's account with the quotas that count auth_failures.
-// A credential not known to be good is paid for before the client can learn
-// whether it was, and refunded if so: parallel guesses cannot outrun the count.
+// authFailures is a request's state with the quotas that count auth_failures.
+//
+// A credential that needs a slow check is charged as a failure before the check starts, and
+// refunded if it is right. Guesses sent in parallel therefore cannot exceed the quota.
 type authFailures struct {
+	// resolved says that charges has been worked out. That is done once for each request.
 	resolved bool
 	charges  []quota.Charge
-	// admitted says that the buckets have been asked, and paid counts the tokens that they keep.
+	// admitted says that the limiter has been asked, so countAuthFailure need not ask whether a bucket is empty.
 	admitted bool
-	paid     int
-	refused  *refusal
+	// paid counts the tokens that were charged and not refunded.
+	paid int
+	// refused is the limiter's refusal. Once it is set, the limiter is not asked again.
+	refused *refusal
 }
 
-// BeginCheck implements auth.Gate.
+// BeginCheck implements auth.Gate. It pays for a slow check of a credential, and reports whether the
+// check may start.
 func (d *decision) BeginCheck() bool { return d.admitAuthCheck(1) == nil }
 
-// PassCheck implements auth.Gate.
+// PassCheck implements auth.Gate. It refunds BeginCheck's payment, because the credential was right.
 func (d *decision) PassCheck() {
 	d.authFailures.paid--
 	for _, c := range d.authFailures.charges {
@@ -32,8 +37,9 @@ func (d *decision) PassCheck() {
 	}
 }
 
-// countAuthFailure charges for a wrong credential that needed no slow check, and
-// refuses an address whose bucket is empty, whatever its credential was.
+// countAuthFailure charges for a wrong credential that BeginCheck has not charged for. It refuses an
+// address whose bucket is empty even if the credential was right, so that the response does not reveal
+// a right guess.
 func (d *decision) countAuthFailure() *refusal {
 	switch a := &d.authFailures; {
 	case d.isDryRun():
@@ -48,6 +54,8 @@ func (d *decision) countAuthFailure() *refusal {
 	return nil
 }
 
+// admitAuthCheck charges cost to the quotas that count auth_failures. A cost of 0 only asks whether a
+// bucket is empty.
 func (d *decision) admitAuthCheck(cost int) *refusal {
 	a := &d.authFailures
 	if !a.resolved && d.tables.view.Quotas.Has(quota.AuthFailures) {
@@ -61,23 +69,24 @@ func (d *decision) admitAuthCheck(cost int) *refusal {
 		}
 		ctx := d.Request.Context()
 		if cost > 0 {
-			// Hanging up must not make a guess free.
+			// The charge must be made even if the client disconnects, or that would make a guess free.
 			ctx = context.WithoutCancel(ctx)
 		}
 		a.refused = d.askLimiter(ctx, a.charges)
 		if a.refused != nil {
-			// The credential was not checked, or its verdict is kept from the client.
+			// The credential was not checked, or the client must not learn whether it was right.
 			d.Caller = nil
 			d.User = nil
 			d.AuthFailed = false
 		}
 	}
 	a.admitted = true
-	a.paid = a.paid + cost
+	a.paid += cost
 	return a.refused
 }
 
-// describeForAuthFailures takes the request for a stranger's, so that a right and a wrong credential meet the same buckets.
+// describeForAuthFailures describes the request as if it were anonymous, so that a right and a wrong
+// credential are charged to the same buckets.
 func (d *decision) describeForAuthFailures() *quota.Request {
 	anonymous := d.routeRequest(nil)
 	namespace := d.tables.shared.find(&anonymous).namespace()

@@ -61,12 +61,14 @@ func (d *decision) authorise() *refusal {
 	return d.checkCaller()
 }
 
-// isPreflight is true of nothing but what a browser sends before a request from another origin.
+// isPreflight reports whether r is a CORS preflight request with no body.
 func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.ContentLength == 0 && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
-// authoriseWith asks the service last, unless it is the service that can name the caller.
+// authoriseWith checks the caller, and then asks the external service. If the caller is unknown and
+// the service can identify callers, the service is asked first. A caller that the service sets is
+// checked afterwards.
 func (d *decision) authoriseWith(service *provider.External) *refusal {
 	needsName := d.Caller == nil && service.NameHeader != "" && !d.hasWrongCredential()
 	if !needsName {
@@ -81,7 +83,8 @@ func (d *decision) authoriseWith(service *provider.External) *refusal {
 	return d.checkCaller()
 }
 
-// checkCaller holds whoever the caller has turned out to be to the route's auth block.
+// checkCaller checks the identified or anonymous caller against the route's auth block and the user's
+// address filter.
 func (d *decision) checkCaller() *refusal {
 	if d.Caller == nil && (!d.route.access.optional || d.hasWrongCredential()) {
 		return d.unauthenticated(d.route.access.methods)
@@ -102,7 +105,8 @@ func (d *decision) filterUser() *refusal {
 	return d.filterAddress(d.User.IPFilter)
 }
 
-// missingRoute does not tell a stranger which routes exist.
+// missingRoute refuses a request that matches no route. If there are any users, an anonymous caller
+// gets 401, so that it cannot learn which routes exist.
 func (d *decision) missingRoute() *refusal {
 	if d.Caller == nil && d.tables.users.HasUsers() {
 		return d.unauthenticated(auth.AllMethods)
@@ -111,7 +115,8 @@ func (d *decision) missingRoute() *refusal {
 	return d.newRefusal(refusal{status: status, ending: traffic.NoRoute, message: "no route matches this request", chargesAddress: true})
 }
 
-// authenticate leaves as the caller only one that the route's own methods prove.
+// authenticate identifies the caller again if the route does not accept the method that identify used.
+// If that leaves no caller, it asks the route's providers.
 func (d *decision) authenticate() *refusal {
 	a := &d.route.access
 	if d.credentials.method&^a.methods != 0 {
@@ -125,7 +130,8 @@ func (d *decision) authenticate() *refusal {
 	return nil
 }
 
-// hasWrongCredential reports whether the request has one that the route holds against it.
+// hasWrongCredential reports whether the request has a wrong credential for which the route must
+// refuse it, even if the route admits anonymous callers.
 func (d *decision) hasWrongCredential() bool {
 	wrong := d.credentials.wrong&d.route.access.methods != 0 || d.credentials.wrongForProvider != 0
 	return wrong && !d.route.Auth.IgnoreInvalidCredentials && !d.externalChecksCredentials()
@@ -152,7 +158,8 @@ func (d *decision) unauthenticated(methods auth.Methods) *refusal {
 	return d.newRefusal(r)
 }
 
-// checkScopes holds a caller to the scopes of the route, and of the provider that knew it.
+// checkScopes refuses a caller who lacks a scope that the route, or the provider that identified the
+// caller, requires. A dry run has no token, so it lets a provider's caller pass.
 func (d *decision) checkScopes() *refusal {
 	needed := d.route.Auth.Scopes
 	if m := d.credentials.provider; m != nil && len(m.Scopes) > 0 {
@@ -168,13 +175,13 @@ func (d *decision) checkScopes() *refusal {
 	})
 }
 
-// checkPermission holds a caller to the route's namespace, users and roles.
+// checkPermission checks the caller against the route's owner, namespace, users and roles.
 func (d *decision) checkPermission() *refusal {
 	r := d.route
 	caller := d.Caller
 	switch {
 	case r.owner != nil && r.owner != d.User:
-		// The route was found by a credential that it does not take.
+		// The route was found by a credential that it does not accept.
 		return d.unauthenticated(r.access.methods)
 	case caller == nil || r.access.users[caller.Entity()]:
 		return nil
@@ -186,7 +193,7 @@ func (d *decision) checkPermission() *refusal {
 	case inside && (open || hasRole):
 		return nil
 	case open && r.access.optional:
-		// Anyone may come in, but a name and roles from another tenant mean nothing here.
+		// The route admits anonymous callers. Treat this one as such, so that the backend never sees another tenant's name and roles.
 		d.Caller = nil
 		d.User = nil
 		return nil

@@ -64,7 +64,7 @@ route %[1]q {
 	n.get("/bearer").has("WWW-Authenticate", `Bearer realm="Restricted"`)
 	equal(t, "the body", n.get("/roles", bearer("plain")).body, `{"errors":["permission denied"]}`+"\n")
 
-	// Another tenant's roles, and a credential that the route does not take, stay with authd.
+	// Another tenant's roles, and a credential that the route does not accept, do not reach the backend.
 	hasHeader(t, n.get("/optional", bearer("gold")).seen().Header, "X-Roles", "plain,gold")
 	for _, seen := range []echoed{n.get("/optional", bearer("outsider")).seen(), n.get("/optional-basic", bearer("gold")).seen()} {
 		hasHeader(t, seen.Header, "X-Roles", "")

@@ -58,7 +58,7 @@ func cannedBackend(b *testing.B) string {
 	return "http://" + socket.Addr().String()
 }
 
-// BenchmarkPipeline leaves out the listener, so that the allocations are the pipeline's and the backend leg's.
+// BenchmarkPipeline leaves out the listener, so that the allocations are the pipeline's and the backend transport's.
 func BenchmarkPipeline(b *testing.B) {
 	for _, c := range []struct{ routes, rate, status int }{{10, 1e12, 200}, {10_000, 1e12, 200}, {10, 1, 429}} {
 		b.Run(fmt.Sprintf("routes=%d/status=%d", c.routes, c.status), func(b *testing.B) {

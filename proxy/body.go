@@ -18,7 +18,7 @@ const (
 	// A body of unknown length is often produced as it is sent, so it may be silent for longer.
 	defaultBodyTimeout         = 10 * time.Second
 	defaultStreamedBodyTimeout = time.Minute
-	// discardTimeout is how long a body that nobody wants may take to arrive, so that its connection ends cleanly.
+	// discardTimeout is how long the rest of an unread body may take to arrive, so that its connection ends cleanly.
 	discardTimeout = time.Second
 )
 
@@ -26,20 +26,29 @@ var bodyTooLarge = &refusal{
 	status: http.StatusRequestEntityTooLarge, ending: traffic.Ending(upstream.BodyTooLarge), message: "the request body is too large",
 }
 
-// requestBody is the client's body, timed, limited and counted. The backend leg may read it on another goroutine.
+// requestBody is the client's body, with a timeout, a maximum size and a count of its bytes.
+// The backend's transport may read it on another goroutine.
 type requestBody struct {
 	// forwarder is nil until the body is opened.
 	forwarder *forwarder
-	// maxSize and timeout are zero if there is none.
+	// maxSize is zero if there is none.
 	maxSize int64
+	// timeout bounds each read. It is zero if there is none.
 	timeout time.Duration
 
-	size            atomic.Int64
-	ended, timedOut atomic.Bool
+	// size counts the bytes that have been read.
+	size atomic.Int64
+	// ended says that the whole body has been read, and its trailers filtered.
+	ended atomic.Bool
+	// timedOut says that a read has failed at its deadline.
+	timedOut atomic.Bool
 
-	// mu keeps a read from replacing the deadline that interrupts it.
-	mu                   sync.Mutex
-	reading, interrupted bool
+	// mu guards the fields below and the read deadline, so that a read cannot replace the deadline that InterruptBody sets.
+	mu sync.Mutex
+	// reading says that a read of the client's body is in progress.
+	reading bool
+	// interrupted says that the body is no longer wanted. It is never cleared.
+	interrupted bool
 }
 
 // maxBodySize is zero if there is none.
@@ -70,7 +79,7 @@ func (f *forwarder) openBody() io.Reader {
 	default:
 		b.timeout = f.listener.BodyTimeout.Or(defaultBodyTimeout)
 	}
-	// A backend may answer while it reads. HTTP/2 allows that unasked.
+	// A backend may begin its response before it has read the whole body.
 	_ = f.client.EnableFullDuplex()
 	return b
 }
@@ -99,8 +108,8 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// setReading keeps the deadline to the time spent waiting for the client, not
-// for the backend. It reports whether the body is still wanted.
+// setReading sets the read deadline when a read begins and removes it when the read ends, so that time
+// spent waiting for the backend does not count. It reports false once the body has been interrupted.
 func (b *requestBody) setReading(reading bool) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -118,6 +127,7 @@ func (b *requestBody) setReading(reading bool) bool {
 // upstreamClient is a forwarder as an upstream.Client.
 type upstreamClient forwarder
 
+// InterruptBody makes a blocked read of the body return, and every later read fail.
 func (c *upstreamClient) InterruptBody() {
 	b := &c.body
 	b.mu.Lock()
@@ -130,12 +140,14 @@ func (c *upstreamClient) InterruptBody() {
 
 func (c *upstreamClient) Inform(status int, header http.Header) { c.client.Inform(status, header) }
 
-// hasUnreadBody is false for HTTP/2, where an unread body does no harm to the connection.
+// hasUnreadBody reports whether part of an HTTP/1 body is still to be read. On HTTP/2 an unread body
+// does not affect the connection.
 func (f *forwarder) hasUnreadBody() bool {
 	return f.Request.ContentLength != 0 && f.Request.ProtoMajor == 1 && !f.body.ended.Load()
 }
 
-// prepareForUnreadBody sees to it that the rest of a body is never taken for the next request.
+// prepareForUnreadBody makes sure that the rest of an unread body is not parsed as the next request.
+// Call it before the head is written.
 func (f *forwarder) prepareForUnreadBody() {
 	if f.body.forwarder == nil {
 		f.abandonBody()
@@ -145,7 +157,7 @@ func (f *forwarder) prepareForUnreadBody() {
 	}
 }
 
-// abandonBody bounds the time that the server spends skipping an unread body.
+// abandonBody bounds the time that the front spends skipping an unread body.
 func (f *forwarder) abandonBody() {
 	if f.hasUnreadBody() {
 		_ = f.client.SetReadDeadline(time.Now().Add(discardTimeout))

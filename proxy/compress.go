@@ -44,7 +44,7 @@ func (f *forwarder) startCompressing(header http.Header) {
 	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
 		header["Vary"] = append(slices.Clip(header["Vary"]), "Accept-Encoding")
 	}
-	// On HTTP/1.0 a body of unknown length that broke off would look whole.
+	// A compressed body has no length, and an HTTP/1.0 client could not tell if it was truncated.
 	if f.Request.Method == http.MethodHead || !f.Request.ProtoAtLeast(1, 1) || !acceptsGzip(f.Request.Header["Accept-Encoding"]) {
 		return
 	}
@@ -107,7 +107,8 @@ func acceptsGzip(lines []string) (accepts bool) {
 	return accepts
 }
 
-// compress returns what to send for part, holding nothing back. It is valid until the next call.
+// compress returns the gzip bytes for part, flushed so that a stream is not delayed. The result is
+// valid until the next call.
 func (c *compressor) compress(part []byte, last bool) []byte {
 	c.out.Reset()
 	// Writing to a Buffer never fails.

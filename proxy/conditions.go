@@ -33,7 +33,8 @@ func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
 	return in
 }
 
-// expressionFailed returns the refusal for an expression that failed. owner is "rule", "route" or "quota".
+// expressionFailed logs an expression that failed with an error, and returns the denial. owner is
+// "rule", "route" or "quota".
 func (d *decision) expressionFailed(owner, name string, err error) *refusal {
 	if !d.isDryRun() {
 		if skipped, ok := d.proxy.failureLog.Allow(name, time.Now()); ok {
@@ -46,7 +47,8 @@ func (d *decision) expressionFailed(owner, name string, err error) *refusal {
 // routeConditions is a decision as a route.Conditions.
 type routeConditions decision
 
-// Holds takes a condition that fails for one that holds, so that no later route gets the request. checkRouteCondition then denies it.
+// Holds reports true if the condition fails with an error, so that the request cannot fall
+// through to a later route. checkRouteCondition then denies it.
 func (c *routeConditions) Holds(when *condition.Program, anonymous bool) bool {
 	d := (*decision)(c)
 	caller := c.Caller
@@ -58,7 +60,8 @@ func (c *routeConditions) Holds(when *condition.Program, anonymous bool) bool {
 	return holds || err != nil
 }
 
-// checkRouteCondition denies a request if it was the condition of its own route that failed.
+// checkRouteCondition denies the request if the route that was found matched only because its
+// condition failed with an error.
 func (d *decision) checkRouteCondition() *refusal {
 	if d.rules == nil || !d.rules.matchFailed || d.route == nil {
 		return nil
@@ -78,15 +81,16 @@ func (c *quotaConditions) Holds(q *quota.Definition) bool {
 	}
 	d := (*decision)(c)
 	holds, err := d.tables.view.Conditions[q].Holds(d.conditionInput(d.Caller))
-	// A quota in shadow refuses nobody, not even by failing.
+	// A shadow quota never refuses a request, even if its condition fails.
 	if err != nil && !q.Shadow && d.rules.quotaFailed == nil {
 		d.rules.quotaFailed = d.expressionFailed("quota", q.Name, err)
 	}
 	return holds
 }
 
-// resolveCharges finds the request's charges. If a quota's condition fails, it cannot
-// be told which quota binds the request, so that is denied.
+// resolveCharges puts the request's charges in chargeBuf, and returns denied. If a quota's condition
+// fails with an error, authd cannot tell which quota applies, so it denies the request and resolves
+// the charges of a denial.
 func (d *decision) resolveCharges(denied *refusal) *refusal {
 	d.chargeBuf = d.tables.view.Quotas.Resolve(d.describeForQuotas(denied != nil), d.chargeBuf[:0])
 	if denied == nil && d.rules != nil && d.rules.quotaFailed != nil {
@@ -98,7 +102,8 @@ func (d *decision) resolveCharges(denied *refusal) *refusal {
 // authFailureConditions is a decision as the quota.Conditions of the quotas that count auth_failures.
 type authFailureConditions decision
 
-// Holds counts the attempt if the condition fails. These quotas stack, so that displaces no other.
+// Holds reports true if the condition fails with an error, so that a wrong credential is still
+// counted. All matching auth_failures quotas apply, so this cannot displace another.
 func (c *authFailureConditions) Holds(q *quota.Definition) bool {
 	if !measure.Of(q.Measure).BeforeIdentity {
 		return false

@@ -104,7 +104,7 @@ func (d *decision) reset() bool {
 // call no provider, charge nothing and log nothing.
 func (d *decision) isDryRun() bool { return d.assumed != nil }
 
-// now reads the clock only if someone will see the times.
+// now returns the zero time if there is no observer, to save reading the clock.
 func (d *decision) now() time.Time {
 	if len(d.proxy.config.Observers) == 0 {
 		return time.Time{}
@@ -112,7 +112,8 @@ func (d *decision) now() time.Time {
 	return time.Now()
 }
 
-// elapsed is the time since the request began, which takes one reading of a clock where now takes two.
+// elapsed returns the time since the request began, or 0 if there is no observer. It reads only the
+// monotonic clock, so it costs less than now.
 func (d *decision) elapsed() time.Duration {
 	if d.Start.IsZero() {
 		return 0

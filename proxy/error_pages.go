@@ -30,7 +30,8 @@ func compileErrorPages(pages []policy.ErrorPage) (compiled []errorPage) {
 	return compiled
 }
 
-// pageFor returns the body for r, or nil for authd's own. A page that fails is passed over.
+// pageFor returns the operator's page for r, or nil for authd's own JSON. It skips a page whose
+// condition or template fails. header is the response's, for conditions to read.
 func (d *decision) pageFor(r *refusal, header http.Header) *page {
 	if r.page != nil || d.tables == nil {
 		return r.page

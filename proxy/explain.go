@@ -73,7 +73,7 @@ func requestFor(question traffic.Question) (*http.Request, error) {
 	}
 	parsed, err := url.ParseRequestURI(target)
 	if err != nil {
-		return nil, schema.Errorf("path", "this is neither a path nor a URL: %v", errors.Unwrap(err))
+		return nil, schema.Errorf("path", "the target is neither a path nor a URL: %v", errors.Unwrap(err))
 	}
 	r := &http.Request{Method: strings.ToUpper(cmp.Or(question.Method, http.MethodGet)), URL: parsed, Header: http.Header{}}
 	for name, values := range question.Header {
@@ -114,7 +114,7 @@ func (t *tables) assumeCaller(question traffic.Question) (*assumedCaller, error)
 			return nil, schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
 		}
 	case len(question.Roles) > 0:
-		// No user can have this name, so only the roles tell.
+		// No user can have this name, so only the roles affect the result.
 		a.caller = traffic.NewCaller("", "(someone)")
 		a.caller.Namespace = strings.Trim(question.Namespace, "/")
 	}

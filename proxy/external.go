@@ -12,7 +12,8 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 )
 
-// askExternal puts the request to the route's external service.
+// askExternal asks the route's external service whether to allow the request. The service may also
+// identify the caller, and add headers for the backend.
 func (d *decision) askExternal(service *provider.External) *refusal {
 	verdict, err := service.Ask(d.Request.Context(), d.describeForExternal(service), d.mayCallExternal)
 	switch {
@@ -33,7 +34,7 @@ func (d *decision) askExternal(service *provider.External) *refusal {
 	d.clearAuthFailureForExternal()
 	if verdict.Named && d.Caller == nil {
 		if verdict.Caller == nil || !d.tables.users.HasNamespace(verdict.Caller.Namespace) {
-			d.logFailure("an authentication provider named a caller that it may not", "provider", service.Name)
+			d.logFailure("an authentication provider returned an invalid caller or an unknown namespace", "provider", service.Name)
 			return forbidden
 		}
 		d.Caller = verdict.Caller
@@ -42,8 +43,9 @@ func (d *decision) askExternal(service *provider.External) *refusal {
 	return nil
 }
 
-// mayCallExternal spares the service an address that has failed too often. Every
-// request may need a call, so none is paid for ahead: countAuthFailure asks again afterwards.
+// mayCallExternal prevents a call to the service for an address whose auth_failures bucket is empty.
+// It does not pay in advance, because good requests need the call too and would drain the bucket.
+// countAuthFailure asks the limiter again after the call.
 func (d *decision) mayCallExternal() error {
 	if d.admitAuthCheck(0) != nil {
 		return auth.ErrRefused
@@ -58,7 +60,8 @@ func (d *decision) clearAuthFailureForExternal() {
 	}
 }
 
-// externalChecksCredentials reports whether a credential that authd does not know is the external service's to judge.
+// externalChecksCredentials reports whether a credential that authd does not know is left for the
+// external service to check, instead of counting as wrong.
 func (d *decision) externalChecksCredentials() bool {
 	a := &d.route.Auth
 	if a.External == "" {
@@ -98,7 +101,8 @@ func (d *decision) describeForExternal(service *provider.External) provider.Exte
 	return q
 }
 
-// identityEdits leaves out the edits that remove a client's credential or add the backend's.
+// identityEdits returns the request_headers that an external service gets too. It leaves out those
+// that remove a client's credential or add the backend's.
 func identityEdits(headers policy.Headers) headerEdits {
 	return slices.DeleteFunc(compileEdits(headers), func(e headerEdit) bool {
 		return policy.NamesSecret(e.name) && !slices.ContainsFunc(e.template, func(p policy.TemplatePart) bool { return p.Placeholder != "" })

@@ -52,7 +52,7 @@ func (d *decision) applyEdits(edits headerEdits, header http.Header) {
 	}
 }
 
-// expand fills in a template. The result is always fit to be a header's value.
+// expand fills in a template. The result is always a valid header value.
 func (d *decision) expand(template policy.Template) string {
 	var value string
 	for _, part := range template {
@@ -61,7 +61,8 @@ func (d *decision) expand(template policy.Template) string {
 	return sanitiseHeaderValue(value)
 }
 
-// sanitiseHeaderValue makes value fit for a header, since a provider's claims or a decoded argument can hold anything.
+// sanitiseHeaderValue replaces control characters with spaces, since a provider's claims or a decoded
+// argument can hold anything.
 func sanitiseHeaderValue(value string) string {
 	return strings.TrimSpace(strings.Map(func(r rune) rune {
 		if r < ' ' || r == 0x7f {

@@ -13,14 +13,16 @@ import (
 type credentials struct {
 	// method is the one that proved who the caller is.
 	method auth.Methods
-	// wrong holds the method of each wrong credential, and wrongIn the headers that still count as failures.
-	wrong   auth.Methods
+	// wrong holds the built-in method of each wrong credential.
+	wrong auth.Methods
+	// wrongIn holds the headers whose wrong credentials still count as failures. See clearAuthFailure.
 	wrongIn auth.HeaderSet
-	// headers name where right credentials were found. There are two if the route did not take the first.
+	// headers name where right credentials were found. There are two if the route did not accept the first.
 	headers [2]string
 
-	// provider is the one that proved who the caller is. If none did, wrongForProvider holds the scheme of each that refused.
-	provider         *provider.Method
+	// provider is the one that proved who the caller is.
+	provider *provider.Method
+	// wrongForProvider holds the scheme of each provider that rejected a credential. It is set only if provider is nil.
 	wrongForProvider auth.Methods
 	// injected is what an external service has for the backend. It is shared, so nothing may change it.
 	injected http.Header
@@ -42,7 +44,7 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	d.User = identity.User
 	c := &d.credentials
 	c.method = identity.Method
-	c.wrong = c.wrong | identity.Wrong
+	c.wrong |= identity.Wrong
 	c.headers = [2]string{identity.Header, c.headers[0]}
 	c.wrongIn |= identity.WrongIn
 	d.AuthFailed = c.wrong != 0
@@ -58,7 +60,7 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	return clientGone
 }
 
-// removeCredentials keeps from the backend the credentials that authd has used.
+// removeCredentials removes from the outgoing header the credentials that authd has used.
 func (d *decision) removeCredentials() {
 	for _, name := range d.credentials.headers {
 		if name != "" {

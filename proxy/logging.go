@@ -12,13 +12,14 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// clientText makes text from outside fit for a log: short, and unable to start a line.
+// clientText truncates and quotes text from outside, so that it cannot flood the log or forge a line.
 func clientText(text string) hclog.Quote {
 	const maxLength = 2048
 	return hclog.Quote(text[:min(len(text), maxLength)])
 }
 
-// logFailure warns of a fault behind the request's route.
+// logFailure logs a failure of the route's backend or provider. The lines for each route are
+// throttled.
 func (d *decision) logFailure(message string, fields ...any) {
 	if skipped, ok := d.proxy.failureLog.Allow(d.route.Name, time.Now()); ok {
 		d.proxy.logger.With("route", d.route.Name, "skipped", skipped).Warn(message, fields...)

@@ -28,7 +28,7 @@ func (n *node) countOKInParallel(target string, count int, header string) int {
 	return int(admitted.Load())
 }
 
-// introspect takes each token for what is to be said of it.
+// introspect is an introspection endpoint that sends the token itself as its response.
 func introspect(w http.ResponseWriter, r *http.Request) {
 	if id, secret, _ := r.BasicAuth(); id != "gateway" || secret != "s3cret%3A%2B" {
 		w.WriteHeader(http.StatusUnauthorized)

@@ -50,7 +50,7 @@ func (d *decision) fillOutgoingHeader() {
 	in := d.Request.Header
 	out := d.outgoing
 	d.copyClientHeader()
-	// TE is hop-by-hop, but gRPC servers insist on it.
+	// TE is hop-by-hop, but gRPC servers require it.
 	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") && (d.Request.ProtoMajor == 2 || isGRPC(d.Request)) {
 		out["Te"] = d.headerValue("trailers")
 	}
@@ -89,14 +89,16 @@ func (d *decision) copyClientHeader() {
 	}
 }
 
-// filterTrailers keeps a client from sending after its body a header that it may not send before it.
+// filterTrailers removes the request's trailers that would have been removed as headers, so that a
+// client cannot forge those headers after its body.
 func (d *decision) filterTrailers() {
 	maps.DeleteFunc(d.Request.Trailer, func(name string, _ []string) bool {
 		return d.isSetByProxy(name) || d.isIdentityHeader(name) || d.isInjected(name)
 	})
 }
 
-// trustsForwardingHeaders reports whether the peer's word on where the request came from is passed on.
+// trustsForwardingHeaders reports whether the peer's X-Forwarded-For and similar headers are passed on
+// to the backend.
 func (d *decision) trustsForwardingHeaders() bool {
 	mode := d.tables.config.ForwardedFor
 	return mode == policy.ForwardAppend || (d.peerTrusted && mode != policy.ForwardReplace)
@@ -110,7 +112,8 @@ func (d *decision) isForwardingHeader(name string) bool {
 	return false
 }
 
-// isSetByProxy reports whether authd sets the header. It takes "X_User" for "X-User", as CGI and its heirs do.
+// isSetByProxy reports whether authd sets the header. It treats "X_User" as "X-User", because
+// CGI-style backends cannot tell them apart.
 func (d *decision) isSetByProxy(name string) bool {
 	name = provider.Dashed(name)
 	if d.rules.replacesInRequest(name) || (d.RequestID != "" && name == d.idHeader()) {
@@ -139,7 +142,8 @@ func (d *decision) addForwarded() {
 	}
 }
 
-// addressText borrows the text of an IPv4 peer from the request, to spare an allocation.
+// addressText formats address. If the request's RemoteAddr starts with the same text it returns that
+// substring, to save an allocation.
 func (d *decision) addressText(address netip.Addr) string {
 	d.scratch = address.AppendTo(d.scratch[:0])
 	if remote := d.Request.RemoteAddr; len(remote) > len(d.scratch) && remote[:len(d.scratch)] == string(d.scratch) {
@@ -148,7 +152,8 @@ func (d *decision) addressText(address netip.Addr) string {
 	return string(d.scratch)
 }
 
-// headerValue returns text as the value of an outgoing header. It lasts as long as the decision.
+// headerValue returns text as the value of an outgoing header, without an allocation. It is valid
+// until the request ends.
 func (d *decision) headerValue(text string) []string {
 	d.values = append(d.values, text)
 	return slices.Clip(d.values[len(d.values)-1:])

@@ -33,7 +33,8 @@ func (d *decision) askProviders() *refusal {
 			c.provider = m
 			c.headers = [2]string{proof.Header, c.headers[0]}
 			d.clearAuthFailure(d.tables.users.HeaderSetOf(proof.Header))
-			// A wrong key is a guess even beside a right token, but one token may be meant for any of several issuers.
+			// Another credential that an earlier provider rejected still counts as a failure. This
+			// credential does not, since a token is tried with each provider until one knows it.
 			d.AuthFailed = d.AuthFailed || slices.ContainsFunc(guesses, func(guess string) bool { return guess != proof.Credential })
 			return nil
 		case errors.Is(err, auth.ErrRefused):
@@ -43,14 +44,14 @@ func (d *decision) askProviders() *refusal {
 		case err != nil:
 			d.logFailure("an authentication provider failed", "provider", name, "error", err)
 			failed = true
-			unanswered = unanswered | d.tables.users.HeaderSetOf(proof.Header)
+			unanswered |= d.tables.users.HeaderSetOf(proof.Header)
 		case proof.Credential != "":
-			wrong = wrong | m.Scheme
+			wrong |= m.Scheme
 			guesses = append(guesses, proof.Credential)
 		}
 	}
 	if failed {
-		// The credential may well be right.
+		// The provider did not answer, so its credential must not count as wrong.
 		d.clearAuthFailure(unanswered)
 		return providerFailed
 	}
@@ -59,7 +60,8 @@ func (d *decision) askProviders() *refusal {
 	return nil
 }
 
-// clearAuthFailure takes back the failure of credentials that were never meant for the built-in methods.
+// clearAuthFailure stops counting the credentials in these headers as wrong, because they were meant
+// for a provider and not for the built-in methods.
 func (d *decision) clearAuthFailure(places auth.HeaderSet) {
 	c := &d.credentials
 	c.wrongIn &^= places
@@ -84,20 +86,22 @@ func (d *decision) queryWithoutCredentials(query string) string {
 	return query
 }
 
-// hidesProviderCredentials is false if every credential was wrong, since they may be the backend's own.
+// hidesProviderCredentials reports whether to remove the providers' credentials from the backend's
+// request. If every one was wrong they stay, since they may be meant for the backend itself.
 func (d *decision) hidesProviderCredentials() bool {
 	c := &d.credentials
 	return len(d.route.access.providers) > 0 && !policy.Enabled(d.route.ForwardCredentials) && (c.provider != nil || c.wrongForProvider == 0)
 }
 
-// isIdentityHeader reports whether a backend may take the header for a provider's word on the caller.
+// isIdentityHeader reports whether a provider uses the header to tell the backend who the caller is.
 func (d *decision) isIdentityHeader(name string) bool {
 	providers := d.tables.providers
 	external := d.route.Auth.External
 	return (providers.HasIdentityHeaders() && providers.IsIdentityHeader(name)) || (external != "" && providers.External(external).Owns(name))
 }
 
-// replaceIdentityHeaders drops the client's word on who it is, and adds the providers'.
+// replaceIdentityHeaders removes the identity headers that the client sent, which may be forged, and
+// adds those of the providers.
 func (d *decision) replaceIdentityHeaders() {
 	if !d.tables.providers.HasIdentityHeaders() && d.route.Auth.External == "" {
 		return

@@ -1,5 +1,3 @@
-// Package proxy serves proxied traffic: it identifies each caller, finds the
-// route, holds the request to its quotas and forwards it.
 package proxy
 
 import (
@@ -63,15 +61,19 @@ type Proxy struct {
 	pools     *upstream.Pools
 	passwords *auth.Passwords
 
-	tables   atomic.Pointer[tables]
+	// tables is nil until the first Update.
+	tables atomic.Pointer[tables]
+	// inFlight counts the requests and TCP connections between decision.begin and decision.end.
 	inFlight atomic.Int64
-	// These count the requests in flight that a tarpit holds, and that have a compressor.
-	tarpitted, compressing atomic.Int64
+	// tarpitted counts those of inFlight that wait in a tarpit.
+	tarpitted atomic.Int64
+	// compressing counts those of inFlight that hold a compressor.
+	compressing atomic.Int64
 	// stopping ends when Shutdown begins.
 	stopping context.Context
 	stop     context.CancelFunc
 
-	// Clients decide how often these are logged.
+	// These throttle the log lines that a client could otherwise cause without bound.
 	shadowLog, failureLog, dumpLog logdedup.SubjectThrottle
 }
 
@@ -94,7 +96,7 @@ func New(config Config) *Proxy {
 	return p
 }
 
-// Update puts view in force. Call it for every change of policy, in order.
+// Update makes new requests use view. Call it for every change of policy, in order.
 func (p *Proxy) Update(view *policy.View) {
 	p.pools.Update(view.State)
 	p.issuer.Update(view.State)
@@ -153,7 +155,8 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// awaitIdle polls, so that requests pay nothing for it.
+// awaitIdle returns when no request is in flight, or ctx ends. It polls, so that a request need not
+// signal its end.
 func (p *Proxy) awaitIdle(ctx context.Context) {
 	for p.inFlight.Load() > 0 && ctx.Err() == nil {
 		time.Sleep(5 * time.Millisecond)

@@ -46,8 +46,9 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 	}
 }
 
-// discloses leaves out what cannot refuse, what has no unit in the IETF's
-// fields and, after a refusal, the quotas that may not have been asked.
+// discloses reports whether the headers mention a charge. They leave out shadow quotas, and measures
+// with no unit in the IETF's fields. After a refusal they mention only the quota that refused, because
+// the others may not have been checked.
 func (d *decision) discloses(c *quota.Charge) bool {
 	if d.DecidedBy != nil {
 		return c == d.DecidedBy

@@ -10,7 +10,8 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
-// refusal is an answer of authd's own, in place of a backend's.
+// refusal is a response of authd's own, in place of a backend's. The package-level ones are
+// shared by all requests, so nothing may change them.
 type refusal struct {
 	status int
 	ending traffic.Ending
@@ -18,7 +19,8 @@ type refusal struct {
 	message    string
 	retryAfter time.Duration
 	challenge  []string
-	// chargesAddress marks a 401, 403 or missing route, which is charged to buckets keyed by the client's address.
+	// chargesAddress marks a denial, such as a 401, a 403 or a missing route. admit still charges
+	// it to the quotas that are keyed by the client's address, and rules may replace it.
 	chargesAddress bool
 	// verdict is an external service's denial, which is sent in place of message.
 	verdict *provider.ExternalResult
@@ -42,7 +44,7 @@ func unavailable(ending traffic.Ending, message string) *refusal {
 	return &refusal{status: http.StatusServiceUnavailable, ending: ending, message: message, retryAfter: time.Second}
 }
 
-// newRefusal returns r without an allocation. It replaces the last refusal that it returned.
+// newRefusal returns a pointer to r without an allocation. The next call overwrites it.
 func (d *decision) newRefusal(r refusal) *refusal {
 	d.refusalBuf = r
 	return &d.refusalBuf

@@ -67,7 +67,7 @@ func (f *forwarder) refuse(r *refusal) {
 	}
 }
 
-// relayDenial writes a denial as the service did.
+// relayDenial sends the external service's own response to the client.
 func (f *forwarder) relayDenial(verdict *provider.ExternalResult) {
 	maps.Copy(f.client.Header(), verdict.Header)
 	f.client.RelayHead(verdict.Status)
@@ -97,7 +97,8 @@ func (f *forwarder) writePage(r *refusal, p *page) {
 	}
 }
 
-// appendJSONString spares a flood of refusals the cost of encoding/json, for all but unusual text.
+// appendJSONString appends text as a JSON string. It calls encoding/json only for unusual text, so
+// that a flood of refusals stays cheap.
 func appendJSONString(b []byte, text string) []byte {
 	start := len(b)
 	copied := 0

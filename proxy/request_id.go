@@ -31,7 +31,7 @@ func (d *decision) idHeader() string {
 	return string(cmp.Or(d.tables.config.RequestID.Header, "X-Request-Id"))
 }
 
-// isValidRequestID reports whether id needs no escaping in any header, log or page.
+// isValidRequestID reports whether id is short, and needs no escaping in any header, log or page.
 func isValidRequestID(id string) bool {
 	const maxLength = 128
 	return id != "" && len(id) <= maxLength && !strings.ContainsFunc(id, func(r rune) bool {

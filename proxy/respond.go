@@ -38,7 +38,8 @@ func (f *forwarder) respond() {
 	}
 }
 
-// finishHead charges for the backend's head, and makes it the client's.
+// finishHead charges for the backend's status and reported cost, and adds authd's and the route's
+// response headers.
 func (f *forwarder) finishHead(header http.Header) {
 	f.setStatus(f.backend.Response.Status)
 	f.settleCost(header)
@@ -78,7 +79,7 @@ func (f *forwarder) copyBody() traffic.Ending {
 		if len(part) > 0 {
 			f.countBytesOut(int64(len(part)))
 			if last {
-				// A client that has its whole answer may ask again before this handler returns.
+				// Release the slots first: with its whole response, the client may send its next request before this handler returns.
 				f.releaseSlots()
 			}
 			if err := f.client.Send(part, !last); err != nil {
@@ -91,7 +92,7 @@ func (f *forwarder) copyBody() traffic.Ending {
 		if readErr != nil {
 			failure := &upstream.Failure{Reason: upstream.ServerFailed, Cause: readErr}
 			errors.As(readErr, &failure)
-			// With no head at all, a client would take the request for unsent and repeat it.
+			// Flush the head. A client that got nothing would assume that the request was never sent, and repeat it.
 			_ = f.client.Send(nil, true)
 			return f.backendFailed(failure).ending
 		}

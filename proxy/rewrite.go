@@ -22,7 +22,8 @@ func (d *decision) backendPath() route.Path {
 	return d.path
 }
 
-// expandTarget fills in a rule's path or location. It reports false if the rule has a pattern that path does not fit.
+// expandTarget fills in a rule's path or location. It reports false if the rule has a pattern that
+// path does not match.
 func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, bool, error) {
 	var groups []string
 	if rule.Expression != nil {
@@ -52,7 +53,7 @@ func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 			return in.RawPath, nil
 		case text == "" || strings.ContainsAny(text, `/\`):
 			// In "/tenants/{{claims.org}}/$1", either would let the client pick the tenant.
-			return "", errors.New("a placeholder in a path came out empty or with a slash")
+			return "", errors.New("a placeholder in the rewritten path is empty or contains a slash")
 		}
 		return url.PathEscape(text), nil
 	})
@@ -68,8 +69,9 @@ func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 	return nil, nil
 }
 
-// authoriseRewrite holds a request to a second route's authentication as well, if
-// a rewrite takes it to a path that the second route guards on the same server.
+// authoriseRewrite makes a rewritten request pass the authentication of a second route too, if that
+// route guards the new path on the same server. Otherwise a rewrite could bypass it. The decision
+// keeps its first route and caller.
 func (d *decision) authoriseRewrite() *refusal {
 	if d.rules == nil || d.rules.rewriter == nil {
 		return nil
@@ -97,7 +99,8 @@ func (d *decision) authoriseRewrite() *refusal {
 	return cmp.Or(d.countAuthFailure(), denied)
 }
 
-// authoriseTargetRoute starts from no caller, since the second route may trust other providers than own did.
+// authoriseTargetRoute authorises the request for the route of its rewritten path. It identifies the
+// caller afresh, since that route may trust other providers than own does.
 func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *refusal {
 	if !d.isDryRun() {
 		d.credentials = credentials{}
@@ -115,7 +118,7 @@ func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *
 	if denied := d.authorise(); denied != nil {
 		return denied
 	}
-	// The server believes these headers for this path, so they must not be the client's.
+	// The server trusts the second route's headers on this path, so set them as that route would.
 	var removals []resolvedEdit
 	for _, name := range d.credentials.headers {
 		if name != "" && name != "Cookie" && !slices.Contains(first.headers[:], name) && !policy.Enabled(d.route.ForwardCredentials) {
@@ -171,7 +174,7 @@ func (d *decision) redirect(rule *policy.CompiledRule, in *condition.Input) (*re
 		return nil, err
 	}
 	if location == "" {
-		return nil, errors.New("the location came out empty")
+		return nil, errors.New("the redirect location is empty")
 	}
 	// A browser takes "//name" and "/\name" for another site. Only the rule's own text may ask for that.
 	location = escapeLocation(location)

@@ -61,7 +61,8 @@ func (r *compiledRoute) namespace() string {
 	return r.Namespace
 }
 
-// requestNamespace is the caller's when that lies at or below the route's, else the route's.
+// requestNamespace returns the caller's namespace if that is the route's or lies below it, and
+// otherwise the route's.
 func (d *decision) requestNamespace() string {
 	if d.Caller != nil && policy.Within(d.Caller.Namespace, d.route.namespace()) {
 		return d.Caller.Namespace

@@ -62,20 +62,24 @@ func compileRouteRules(r *policy.Route) ruleSet {
 // ruleState is what expressions and rules add to a decision. Most requests have none.
 type ruleState struct {
 	input condition.Input
-	// allowed says that a global rule has ended the global rules.
+	// allowed says that a global rule with the action allow has matched, so the remaining global rules are skipped.
 	allowed bool
-	// edits wait for the header that goes to the backend: rules cannot change what authd itself reads.
+	// edits are applied later, to the backend's header only, so that rules cannot change what authd itself reads.
 	edits []resolvedEdit
 	// replaced names the response's headers that rules have set or removed.
 	replaced []string
-	// path is for the backend if rewriter, the last rule to change it, is set.
-	path     route.Path
+	// path is the backend's path. It is valid only if rewriter is set.
+	path route.Path
+	// rewriter is the last rule that changed path.
 	rewriter *policy.CompiledRule
-	// answer is the last that a rule made. It is held for tarpit before it is sent.
+	// answer holds the refusal that newRuleAnswer last returned.
 	answer refusal
+	// tarpit is how long to delay the refusal. It is zero unless a tarpit rule has run.
 	tarpit time.Duration
 
+	// matchFailed says that the condition of some route failed with an error.
 	matchFailed bool
+	// quotaFailed is the denial for the first enforced quota whose condition failed with an error.
 	quotaFailed *refusal
 }
 
@@ -97,8 +101,8 @@ func (s *ruleState) reset() {
 	}
 }
 
-// runPreAuthRules runs the global rules that come before any that needs the
-// caller, so that a banned client costs no check of a password.
+// runPreAuthRules runs the global rules that come before the first one that needs the caller, so that
+// a banned client costs no password check.
 func (d *decision) runPreAuthRules() *refusal {
 	global := &d.tables.rules
 	if global.preAuth == 0 {
@@ -114,9 +118,9 @@ func (d *decision) runPreAuthRules() *refusal {
 	return answer
 }
 
-// runPostAuthRules runs the other global rules, even for a request that authorise has
-// denied, and then the route's own, only for one that it has not. A rule may
-// answer in the place of a denial, but none can lift it.
+// runPostAuthRules runs the remaining global rules, even for a denied request. It then runs the
+// route's own rules, unless the request is denied. A rule may replace a denial with its own answer,
+// but cannot lift it.
 func (d *decision) runPostAuthRules(denied *refusal) *refusal {
 	if denied != nil && !denied.chargesAddress {
 		return denied
@@ -153,7 +157,8 @@ func (d *decision) runResponseRules(status int, header http.Header) *refusal {
 	return nil
 }
 
-// runRules runs rules until one answers or allows. response is nil for request rules.
+// runRules runs rules until one answers or allows. status and response are the backend's, and are 0
+// and nil for request rules.
 func (d *decision) runRules(rules []*policy.CompiledRule, status int, response http.Header) (answer *refusal, allowed bool) {
 	in := d.conditionInput(d.Caller)
 	in.Status = status
@@ -182,7 +187,7 @@ func (d *decision) newRuleAnswer(r refusal) *refusal {
 	return &d.rules.answer
 }
 
-// applyRule returns nil if the request goes on to the next rule.
+// applyRule performs a rule's action. It returns no answer if the request goes on to the next rule.
 func (d *decision) applyRule(rule *policy.CompiledRule, in *condition.Input) (answer *refusal, err error) {
 	switch rule.Action {
 	case policy.Rewrite:

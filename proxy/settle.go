@@ -17,14 +17,15 @@ func (d *decision) releaseSlots() {
 	}
 }
 
-// spend charges an amount to the quotas that count it. It is called before the
-// client can see what is charged for, so that its next request meets the debt.
+// spend charges an amount to the admitted request's quotas that count measure. Call it before the
+// client can see what is charged for, so that the client's next request finds the bucket already
+// lower.
 func (d *decision) spend(measure quota.Measure, amount int64) {
 	if !d.charged || amount == 0 {
 		return
 	}
 	for i := range d.Charges {
-		// A quota with a cost of its own takes no notice of the route's.
+		// A quota with a fixed cost of its own is never charged more.
 		if c := &d.Charges[i]; c.Quota.Measure == measure && c.Quota.Cost == 0 && !c.Refused {
 			d.proxy.config.Limiter.Spend(c.Quota, c.Key, amount)
 		}
@@ -43,7 +44,8 @@ func (d *decision) countBytesOut(n int64) {
 	d.spend(quota.BytesOut, n)
 }
 
-// setStatus notes the status that the client is about to get.
+// setStatus records the status that the client is about to get, and charges a 4xx to the quotas that
+// count errors.
 func (d *decision) setStatus(status int) {
 	d.Status = status
 	if status/100 == 4 {

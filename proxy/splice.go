@@ -23,7 +23,7 @@ type splice struct {
 	allowHalfOpen bool
 	// closeOnClientEOF is for a protocol with no half-close, where a client that stops sending has gone.
 	closeOnClientEOF bool
-	// idle closes both when nothing has moved either way for the timeout.
+	// idle closes both connections when no byte has moved either way for idleTimeout.
 	idle     *time.Timer
 	timedOut atomic.Bool
 }
@@ -58,7 +58,8 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 	return traffic.Completed
 }
 
-// copy passes a clean end on as a half-close. Anything else ends both directions.
+// copy copies one direction. It passes EOF on as a half-close, and closes both connections on any
+// other error.
 func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
 	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
 	defer copyBuffers.Put(buffer)

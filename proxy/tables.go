@@ -49,7 +49,8 @@ type compiledRoute struct {
 	errorPages                  []errorPage
 }
 
-// compile reuses every part of the tables in force that view has not changed.
+// compile returns the tables for view. It reuses every part of the current tables that view has not
+// changed.
 func (p *Proxy) compile(view *policy.View) *tables {
 	next := tables{shared: &routeList{}}
 	var before *policy.State

@@ -23,7 +23,7 @@ func upgradeOf(r *http.Request) string {
 		!httpguts.HeaderValuesContainsToken(r.Header["Connection"], "Upgrade") {
 		return ""
 	}
-	// A tunnel that carries HTTP would take further requests past routes and quotas.
+	// A tunnel that carries HTTP would let further requests bypass routes and quotas.
 	for protocol := range strings.SplitSeq(strings.ToLower(asked[0]), ",") {
 		switch name, _, _ := strings.Cut(strings.TrimSpace(protocol), "/"); name {
 		case "h2c", "h2", "http", "tls":
