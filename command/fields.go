@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/textfile"
 )
@@ -152,8 +153,8 @@ func (p *fieldParser) set(name string, change update) (err error) {
 	first, _, _ := strings.Cut(name, ".")
 	var owner reflect.Type
 	for _, info := range slices.Backward(p.family) {
-		if fieldType(structOf(info), first) != nil {
-			owner = structOf(info)
+		if fieldType(policy.StructOf(info), first) != nil {
+			owner = policy.StructOf(info)
 		}
 	}
 	steps := strings.Split(name, ".")

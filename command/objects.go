@@ -5,7 +5,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -186,8 +185,6 @@ func notFoundError(path string) error {
 	return serverError{fmt.Errorf("No value found at %s", path)} //nolint:staticcheck // Vault's words, which scripts look for
 }
 
-func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
-
 // describeFields lists the fields of each kind, for the help.
 func (f family) describeFields() string {
 	const width = 76
@@ -197,7 +194,7 @@ func (f family) describeFields() string {
 		if info.Type != "" {
 			line = "Fields of " + info.Type + ":"
 		}
-		for _, spec := range schema.Specs(structOf(info)) {
+		for _, spec := range schema.Specs(policy.StructOf(info)) {
 			if len(line)+len(spec.Name) > width {
 				text.WriteString("\n" + line)
 				line = " "

@@ -78,7 +78,7 @@ func (f family) forBody(body schema.Value) (family, error) {
 
 // countUnknownFields counts the fields of body that a kind does not have.
 func countUnknownFields(info policy.KindInfo, body schema.Value) int {
-	for _, spec := range schema.Specs(structOf(info)) {
+	for _, spec := range schema.Specs(policy.StructOf(info)) {
 		body = body.Without(spec.Name)
 	}
 	return len(body.Fields)

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const trustLoopback = `trusted_proxies = ["127.0.0.1", "10.0.0.0/8"]`
@@ -104,7 +105,7 @@ route "inner" {
 		{"/inner", "ann", "192.0.2.2", 403},
 		{"/inner", "ann", "192.0.2.9", 403},
 	} {
-		equal(t, c.user+" from "+c.address+" at "+c.path, n.get(c.path, bearer(c.user), "X-Forwarded-For: "+c.address).StatusCode, c.status)
+		testutil.Equal(t, c.user+" from "+c.address+" at "+c.path, n.get(c.path, bearer(c.user), "X-Forwarded-For: "+c.address).StatusCode, c.status)
 	}
 	n.get("/", bearer("edge"), "CF-Connecting-IP: 203.0.113.5").is(200)
 	n.get("/", bearer("edge"), "CF-Connecting-IP: 203.0.113.6").is(403)
@@ -118,7 +119,7 @@ func FuzzForwardedFor(f *testing.F) {
 	}
 	trusted := schema.Networks{{Prefix: netip.MustParsePrefix("10.0.0.0/8")}}
 	f.Fuzz(func(t *testing.T, written string) {
-		equal(t, "the address", rightmostUntrusted([]string{written + ", 192.0.2.1"}, trusted, loopback).String(), "192.0.2.1")
+		testutil.Equal(t, "the address", rightmostUntrusted([]string{written + ", 192.0.2.1"}, trusted, loopback).String(), "192.0.2.1")
 		if got := rightmostUntrusted([]string{written}, trusted, loopback); !got.IsValid() || got.Is4In6() || got.Zone() != "" {
 			t.Errorf("%q gave %v", written, got)
 		}

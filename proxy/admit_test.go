@@ -53,13 +53,13 @@ func TestRefusalHasVaultsBodyAndRetryAfter(t *testing.T) {
 	n := start(t, openRoute("ECHO")+slowQuota("q", 1))
 	n.get("/").is(200).has("X-Ratelimit-Limit", "").has("RateLimit", "")
 	got := n.get("/kv/x?secret=1").is(429).has("Content-Type", "application/json").has("X-Ratelimit-Limit", "")
-	equal(t, "the body", got.body, `{"errors":["request path \"kv/x\": rate limit quota exceeded"]}`+"\n")
+	testutil.Equal(t, "the body", got.body, `{"errors":["request path \"kv/x\": rate limit quota exceeded"]}`+"\n")
 	if wait, _ := strconv.Atoi(got.Header.Get("Retry-After")); wait > 86400 || wait < 86400-int(testutil.Timeout.Seconds()) {
 		t.Errorf("Retry-After is %d, want about a day", wait)
 	}
-	equal(t, "the body", n.get(`/%22%0A<é`).body, `{"errors":["request path \"\\\"\\n\u003cé\": rate limit quota exceeded"]}`+"\n")
+	testutil.Equal(t, "the body", n.get(`/%22%0A<é`).body, `{"errors":["request path \"\\\"\\n\u003cé\": rate limit quota exceeded"]}`+"\n")
 	record := n.recordOf("/kv/x")
-	equal(t, "the record", fmt.Sprint(record.Ending, " ", record.DecidedBy.Quota.Name), "rate_limited q")
+	testutil.Equal(t, "the record", fmt.Sprint(record.Ending, " ", record.DecidedBy.Quota.Name), "rate_limited q")
 	n.expect("/sys/health", "", 200, 200)
 }
 
@@ -87,7 +87,7 @@ func TestQuotaHeaders(t *testing.T) {
 		"RateLimit-Policy": `"slots";q=1;qu="concurrent-requests", "tight";q=7;w=86400;authd-burst=3, "wide";q=11;w=86400`,
 		"RateLimit":        `"slots";r=0, "tight";r=2;t=12343, "wide";r=10;t=7855`,
 	} {
-		equal(t, name, strings.Join(slices.Sorted(strings.SplitSeq(first.Header.Get(name), ", ")), ", "), want)
+		testutil.Equal(t, name, strings.Join(slices.Sorted(strings.SplitSeq(first.Header.Get(name), ", ")), ", "), want)
 	}
 	n.get("/").has("X-Ratelimit-Remaining", "1")
 	n.get("/").has("X-Ratelimit-Remaining", "0")
@@ -214,7 +214,7 @@ func TestGRPCIsChargedByItsTrailerAndRefusedInItsOwnTerms(t *testing.T) {
 	_, client, ctx := startGRPC(t, slowQuota("tokens", 6))
 	for _, want := range []codes.Code{codes.OK, codes.OK, codes.ResourceExhausted} {
 		_, err := client.Check(ctx, &healthpb.HealthCheckRequest{})
-		equal(t, "the code", status.Code(err), want)
+		testutil.Equal(t, "the code", status.Code(err), want)
 	}
 }
 
@@ -274,18 +274,18 @@ func (n *node) countInParallel(status int, headers ...string) (count int) {
 func TestParallelGuessesAreNotAllTried(t *testing.T) {
 	t.Parallel()
 	n := start(t, namingRoute+`user "ann" { `+passwordHash(t, "pw")+` }`+slowQuota("q", 5, `count = "auth_failures"`))
-	equal(t, "the first logins admitted", n.countInParallel(200, slices.Repeat([]string{basic("ann", "pw")}, 30)...), 30)
+	testutil.Equal(t, "the first logins admitted", n.countInParallel(200, slices.Repeat([]string{basic("ann", "pw")}, 30)...), 30)
 	var guesses []string
 	for i := range 30 {
 		guesses = append(guesses, basic("ann", strconv.Itoa(i)), bearer(strconv.Itoa(i)))
 	}
-	equal(t, "the guesses tried", n.countInParallel(401, guesses...), 5)
+	testutil.Equal(t, "the guesses tried", n.countInParallel(401, guesses...), 5)
 }
 
 func TestShadowQuotaLogsAFewLinesAndRefusesNobody(t *testing.T) {
 	t.Parallel()
 	n := start(t, openRoute("ECHO")+slowQuota("trial", 1, "shadow = true")+slowQuota("real", 40))
-	equal(t, "the requests admitted", n.countInParallel(200, slices.Repeat([]string{"X-A: 1"}, 45)...), 40)
+	testutil.Equal(t, "the requests admitted", n.countInParallel(200, slices.Repeat([]string{"X-A: 1"}, 45)...), 40)
 	if lines := strings.Count(n.logged(), "would have refused a request: quota=trial"); lines == 0 || lines > 3*logdedup.LinesPerSubject {
 		t.Errorf("%d lines were logged: %s", lines, n.logged())
 	}
@@ -299,7 +299,7 @@ func TestSlotIsFreedHoweverTheRequestEnds(t *testing.T) {
 
 	leaver := n.dial().request("GET /hold/leave")
 	b.await(t, 1)
-	equal(t, "the body", n.get("/x").is(429).has("Retry-After", "1").body, `{"errors":["request path \"x\": concurrency quota exceeded"]}`+"\n")
+	testutil.Equal(t, "the body", n.get("/x").is(429).has("Retry-After", "1").body, `{"errors":["request path \"x\": concurrency quota exceeded"]}`+"\n")
 	testutil.Must(t, leaver.Close())
 	n.recordOf("/hold/leave")
 
@@ -329,8 +329,8 @@ func TestPanicFreesTheSlotAndBreaksTheResponse(t *testing.T) {
 	if _, err := http.ReadResponse(n.dial().request("GET /panic").reader, nil); err == nil {
 		t.Error("the client got a response")
 	}
-	equal(t, "the ending", n.recordOf("/panic").Ending, traffic.Panicked)
-	equal(t, "the panic being logged", strings.Contains(n.logged(), "on purpose"), true)
+	testutil.Equal(t, "the ending", n.recordOf("/panic").Ending, traffic.Panicked)
+	testutil.Equal(t, "the panic being logged", strings.Contains(n.logged(), "on purpose"), true)
 	n.get("/").is(200)
 }
 
@@ -358,7 +358,7 @@ user "ann" {
 	second := n.dial().request("GET /hold", bearer("a"))
 	testutil.Eventually(t, "the second request to arrive", func() bool { return n.proxy.inFlight.Load() == 2 })
 	n.get("/").is(200)
-	equal(t, "the requests at the backend", b.requests.Load(), 2)
+	testutil.Equal(t, "the requests at the backend", b.requests.Load(), 2)
 	release()
 	first.reply().is(200)
 	second.reply().is(200)

@@ -82,7 +82,7 @@ func TestAPIKeySources(t *testing.T) {
 		{"?k=other", "", "", []string{"X-Partner: k1", "X-Partner: other", "Cookie: k=other"}},
 	} {
 		seen := n.get("/a"+c.query, c.headers...).from("partners:ann/acme/gold")
-		equal(t, "the target", seen.Target, "/a"+c.wantQuery)
+		testutil.Equal(t, "the target", seen.Target, "/a"+c.wantQuery)
 		hasHeader(t, seen.Header, "Cookie", c.wantCookie)
 		hasHeader(t, seen.Header, "X-Partner", "")
 		hasHeader(t, seen.Header, "X-Client-Id", "ann")
@@ -124,7 +124,7 @@ route "kept" {
 		n.get("/b", "X-Api-Key: Bearer "+token, "X-Api-Key: a").is(status)
 	}
 	n.get("/a?t=issued").from("ann//")
-	equal(t, "the target", n.get("/kept?t=a").seen().Target, "/kept?t=a")
+	testutil.Equal(t, "the target", n.get("/kept?t=a").seen().Target, "/kept?t=a")
 }
 
 func TestProvidersCallerCannotPassForAUser(t *testing.T) {
@@ -136,14 +136,14 @@ func TestProvidersCallerCannotPassForAUser(t *testing.T) {
 	n.expect("/client", "X-Partner: k1", 200)
 	n.expect("/client", bearer("a"), 403)
 	n.get("/any").has("WWW-Authenticate", `Basic realm="Restricted" | ApiKey realm="Restricted"`)
-	equal(t, "the target", n.get("/any?k=k1", bearer("a")).from("ann//").Target, "/any")
+	testutil.Equal(t, "the target", n.get("/any?k=k1", bearer("a")).from("ann//").Target, "/any")
 	n.write(slowQuota("q", 1, `group_by = "entity_then_ip"`))
 	n.expect("/any", bearer("a"), 200, 429)
 	n.expect("/any", "X-Partner: k1", 200, 429)
 
 	explained, err := n.proxy.Explain(n.view, traffic.Question{Target: "/client?k=wrong", User: "partners:ann"})
 	testutil.Must(t, err)
-	equal(t, "the status that Explain foresees", explained.Status, 0)
+	testutil.Equal(t, "the status that Explain foresees", explained.Status, 0)
 }
 
 func TestClientHeaderCannotBeForged(t *testing.T) {
@@ -173,11 +173,11 @@ proxy_config { dump_request_on_errors = true }`+slowQuota("by-key", 100, `group_
 	n.expect("/a/guess?k=s3cret", "", 401)
 	n.expect("/a", "X-Partner: s3cret", 401, 429)
 	n.expect("/a?k=k1", "", 429)
-	equal(t, "the credential for the audit log", n.recordOf("/a/guess").Credential, "s3cret")
+	testutil.Equal(t, "the credential for the audit log", n.recordOf("/a/guess").Credential, "s3cret")
 	if log := n.logged(); strings.Contains(log, "s3cret") || !strings.Contains(log, "k=***") {
 		t.Errorf("the log is %s", log)
 	}
-	equal(t, "whether usage hides the keys", n.view.Definition(policy.Ref{Kind: policy.KindRateLimit, Name: "by-key"}).SecretKeys, true)
+	testutil.Equal(t, "whether usage hides the keys", n.view.Definition(policy.Ref{Kind: policy.KindRateLimit, Name: "by-key"}).SecretKeys, true)
 }
 
 func TestPreflight(t *testing.T) {
@@ -185,7 +185,7 @@ func TestPreflight(t *testing.T) {
 	n := start(t, partners+guarded("open", `methods = ["partners"]`, "allow_preflight = true")+guarded("shut"))
 	origin, method := "Origin: https://app.test", "Access-Control-Request-Method: PUT"
 	seen := n.do("OPTIONS /open?k=k1", origin, method, "X-Client-Id: forged").from("//")
-	equal(t, "the target", seen.Target, "/open")
+	testutil.Equal(t, "the target", seen.Target, "/open")
 	isUnforged(t, seen)
 	n.do("OPTIONS /shut", origin, method).is(401)
 	n.do("OPTIONS /open").is(401)

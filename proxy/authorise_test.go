@@ -3,6 +3,8 @@ package proxy
 import (
 	"fmt"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestWhoMayUseARoute(t *testing.T) {
@@ -62,7 +64,7 @@ route %[1]q {
 		}
 	}
 	n.get("/bearer").has("WWW-Authenticate", `Bearer realm="Restricted"`)
-	equal(t, "the body", n.get("/roles", bearer("plain")).body, `{"errors":["permission denied"]}`+"\n")
+	testutil.Equal(t, "the body", n.get("/roles", bearer("plain")).body, `{"errors":["permission denied"]}`+"\n")
 
 	// Another tenant's roles, and a credential that the route does not accept, do not reach the backend.
 	hasHeader(t, n.get("/optional", bearer("gold")).seen().Header, "X-Roles", "plain,gold")

@@ -73,7 +73,7 @@ func BenchmarkPipeline(b *testing.B) {
 				clear(w.header)
 				n.proxy.serve(w, r, listener)
 			}
-			equal(b, "the status", w.status, c.status)
+			testutil.Equal(b, "the status", w.status, c.status)
 		})
 	}
 }

@@ -57,21 +57,21 @@ func TestProxyProtocol(t *testing.T) {
 		return w.request("GET /", "X-Forwarded-For: 203.0.113.9").reply().seen().Header.Get("X-Address")
 	}
 	for _, client := range []string{"192.0.2.1", "2001:db8::1"} {
-		equal(t, "the address by version 1", seen(n.dial().from(1, client)), client)
-		equal(t, "the address by version 2", seen(n.dial().from(2, client)), client)
+		testutil.Equal(t, "the address by version 1", seen(n.dial().from(1, client)), client)
+		testutil.Equal(t, "the address by version 2", seen(n.dial().from(2, client)), client)
 	}
-	equal(t, "the address behind a header that names nobody", seen(n.dial().send("PROXY UNKNOWN\r\n")), "203.0.113.9")
-	equal(t, "whether a proxy with no header is served", n.dial().served(), false)
-	equal(t, "whether a bad header is served", n.dial().send("PROXY TCP4 nonsense\r\n").served(), false)
+	testutil.Equal(t, "the address behind a header that names nobody", seen(n.dial().send("PROXY UNKNOWN\r\n")), "203.0.113.9")
+	testutil.Equal(t, "whether a proxy with no header is served", n.dial().served(), false)
+	testutil.Equal(t, "whether a bad header is served", n.dial().send("PROXY TCP4 nonsense\r\n").served(), false)
 
 	n = start(t, listener(`trusted_proxies = ["192.0.2.0/24"]`, "proxy_protocol = true")+addressRoute)
-	equal(t, "the address of an untrusted peer", seen(n.dial()), "127.0.0.1")
+	testutil.Equal(t, "the address of an untrusted peer", seen(n.dial()), "127.0.0.1")
 	// One write: bytes that arrive after the refusal would reset the connection, and the answer with it.
 	n.dial().send("PROXY TCP4 192.0.2.1 192.0.2.1 4000 443\r\nGET / HTTP/1.1\r\nHost: a.test\r\n\r\n").reply().is(400)
 
 	n = start(t, listener(viaProxy, tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))+addressRoute)
-	equal(t, "the status under TLS", n.dial().from(2, "192.0.2.5").secure(&tls.Config{InsecureSkipVerify: true}).status(), 200)
-	equal(t, "the address under TLS", n.recordOf("/").Address.String(), "192.0.2.5")
+	testutil.Equal(t, "the status under TLS", n.dial().from(2, "192.0.2.5").secure(&tls.Config{InsecureSkipVerify: true}).status(), 200)
+	testutil.Equal(t, "the address under TLS", n.recordOf("/").Address.String(), "192.0.2.5")
 }
 
 func TestMaxConnectionsComesBeforeTLS(t *testing.T) {
@@ -80,10 +80,10 @@ func TestMaxConnectionsComesBeforeTLS(t *testing.T) {
 	anyone := &tls.Config{InsecureSkipVerify: true}
 	first := n.dial().secure(anyone)
 	second := n.dial().secure(anyone)
-	equal(t, "the statuses", first.status()+second.status(), 400)
+	testutil.Equal(t, "the statuses", first.status()+second.status(), 400)
 	_, err := n.dial().reader.ReadByte()
-	equal(t, "a read from one too many", err, io.EOF)
-	equal(t, "whether the log names the limit", strings.Contains(n.logged(), "limit=max_connections"), true)
+	testutil.Equal(t, "a read from one too many", err, io.EOF)
+	testutil.Equal(t, "whether the log names the limit", strings.Contains(n.logged(), "limit=max_connections"), true)
 	testutil.Must(t, first.Close())
 	testutil.Eventually(t, "a place to come free", func() bool { return n.dial().secure(anyone).status() == 200 })
 }
@@ -92,7 +92,7 @@ func TestConnectionsForEachAddress(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener("max_connections_per_address = 1")+openRoute("ECHO"))
 	first := n.dial()
-	equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served()), "true false")
+	testutil.Equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served()), "true false")
 	testutil.Must(t, first.Close())
 	testutil.Eventually(t, "a place to come free", func() bool { return n.dial().served() })
 
@@ -102,7 +102,7 @@ func TestConnectionsForEachAddress(t *testing.T) {
 		for _, client := range []string{"192.0.2.1", "192.0.2.2", "192.0.2.1", "2001:db8::1", "2001:db8::2", "2001:db8:1::1"} {
 			served = append(served, n.dial().from(2, client).served())
 		}
-		equal(t, "who is served under "+limit, fmt.Sprint(served), "[true true false true false true]")
+		testutil.Equal(t, "who is served under "+limit, fmt.Sprint(served), "[true true false true false true]")
 	}
 }
 
@@ -110,7 +110,7 @@ func TestConnectionRate(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener("max_connection_rate = 0.001")+openRoute("ECHO"))
 	first := n.dial()
-	equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served(), first.served()), "true false true")
+	testutil.Equal(t, "who is served", fmt.Sprint(first.served(), n.dial().served(), first.served()), "true false true")
 }
 
 func TestUnixSocketListener(t *testing.T) {
@@ -127,16 +127,16 @@ func TestUnixSocketListener(t *testing.T) {
 	testutil.Must(t, n.proxy.Listen(wanted))
 	info, err := os.Stat(path)
 	testutil.Must(t, err)
-	equal(t, "the permissions", info.Mode().Perm(), 0o600)
+	testutil.Equal(t, "the permissions", info.Mode().Perm(), 0o600)
 
 	n.client.Transport = &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", path) }}
 	for range 2 {
 		seen := n.post("/", strings.NewReader("hello")).seen()
-		equal(t, "what the backend saw", seen.Header.Get("X-Address")+" "+seen.Body, "127.0.0.1 hello")
+		testutil.Equal(t, "what the backend saw", seen.Header.Get("X-Address")+" "+seen.Body, "127.0.0.1 hello")
 	}
 	testutil.Must(t, n.proxy.Listen(nil))
 	_, err = os.Stat(path)
-	equal(t, "whether the socket is gone", errors.Is(err, fs.ErrNotExist), true)
+	testutil.Equal(t, "whether the socket is gone", errors.Is(err, fs.ErrNotExist), true)
 
 	testutil.Must(t, os.WriteFile(path, []byte("precious"), 0o600))
 	if n.proxy.Listen(wanted) == nil {

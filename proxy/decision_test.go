@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // decide makes a decision with no connection and no forwarder. The caller must end it.
@@ -27,19 +28,19 @@ quota "concurrency" "one" { max_concurrent = 1 }
 `+namedRoute("api", match(`path_prefix = "/api"`)))
 
 	first := n.decide("a")
-	equal(t, "the refusal", first.refused, nil)
-	equal(t, "the decision", fmt.Sprintln(first.Caller.Entity(), first.route.Name, len(first.Charges), first.Charges[0].Quota.Name), "ann api 1 one\n")
+	testutil.Equal(t, "the refusal", first.refused, nil)
+	testutil.Equal(t, "the decision", fmt.Sprintln(first.Caller.Entity(), first.route.Name, len(first.Charges), first.Charges[0].Quota.Name), "ann api 1 one\n")
 
 	for token, want := range map[string]int{"a": http.StatusTooManyRequests, "wrong": http.StatusUnauthorized} {
 		d := n.decide(token)
-		equal(t, "the status for "+token+" while the slot is held", d.refused.status, want)
+		testutil.Equal(t, "the status for "+token+" while the slot is held", d.refused.status, want)
 		d.end()
 	}
 
 	first.end()
 	next := n.decide("a")
-	equal(t, "the refusal once the slot is free", next.refused, nil)
+	testutil.Equal(t, "the refusal once the slot is free", next.refused, nil)
 	next.end()
-	equal(t, "the requests in flight", n.proxy.inFlight.Load(), 0)
-	equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the requests in flight", n.proxy.inFlight.Load(), 0)
+	testutil.Equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
 }

@@ -46,7 +46,7 @@ user "ann" {
 				got += " !" + q.Quota.Name
 			}
 		}
-		equal(t, "the explanation", got, c.want)
+		testutil.Equal(t, "the explanation", got, c.want)
 	}
 	for want, question := range map[string]traffic.Question{
 		`did you mean "ann"?`: {User: "anne", Target: "/"},

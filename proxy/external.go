@@ -79,7 +79,7 @@ func (d *decision) externalDenial(verdict *provider.ExternalResult) *refusal {
 		d.AuthFailed = true
 	}
 	return d.newRefusal(refusal{
-		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", chargesAddress: true, verdict: verdict,
+		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", chargesAddress: true, external: verdict,
 	})
 }
 

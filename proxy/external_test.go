@@ -70,7 +70,7 @@ func TestExternalByPOST(t *testing.T) {
 	hasHeader(t, seen.Header, "X-Who", "ann | bob")
 	hasHeader(t, seen.Header, "X-Other", "")
 	asked := service.last.Load()
-	equal(t, "the call", asked.Method+" "+asked.Target+" "+asked.Body,
+	testutil.Equal(t, "the call", asked.Method+" "+asked.Target+" "+asked.Body,
 		`POST /check {"method":"DELETE","path":"/some/a","headers":{"Authorization":"Bearer theirs","Want-X-Other":"1","Want-X-Who":"ann"}}`)
 	hasHeader(t, asked.Header, "Authorization", "Bearer theirs")
 	hasHeader(t, asked.Header, "Cookie", "")
@@ -80,14 +80,14 @@ func TestExternalByPOST(t *testing.T) {
 	for name, want := range map[string]string{"X-Tier": "1", "Set-Cookie": "", "Date": "", "Content-Length": "", "Content-Type": "a/b"} {
 		hasHeader(t, seen.Header, name, want)
 	}
-	equal(t, "the body that the backend got", n.post("/all", strings.NewReader("whole")).seen().Body, "whole")
+	testutil.Equal(t, "the body that the backend got", n.post("/all", strings.NewReader("whole")).seen().Body, "whole")
 
 	served := n.echo.requests.Load()
 	for _, status := range []int{202, 302, 401, 403, 500} {
 		denial := n.get("/all", fmt.Sprint("Want-Status: ", status), "Want-Location: "+login.URL, "Want-Set-Cookie: a=1", "Want-Set-Cookie: b=2")
-		equal(t, "the body", denial.is(status).has("Location", login.URL).has("Set-Cookie", "a=1 | b=2").body, "the service's words")
+		testutil.Equal(t, "the body", denial.is(status).has("Location", login.URL).has("Set-Cookie", "a=1 | b=2").body, "the service's words")
 	}
-	equal(t, "the requests that got past a denial", n.echo.requests.Load()-served+login.requests.Load(), 0)
+	testutil.Equal(t, "the requests that got past a denial", n.echo.requests.Load()-served+login.requests.Load(), 0)
 }
 
 func TestExternalByGET(t *testing.T) {
@@ -97,7 +97,7 @@ func TestExternalByGET(t *testing.T) {
 	n.do("PUT /sso//a%2Fb?q=1", "Want-Status: 202", "Cookie: s=1", "X-Forwarded-Uri: /forged", "X-Forwarded-Host: forged", "X_Original_Url: forged").is(200)
 	asked := service.last.Load()
 	isUnforged(t, *asked)
-	equal(t, "the call", asked.Method+asked.Body, http.MethodGet)
+	testutil.Equal(t, "the call", asked.Method+asked.Body, http.MethodGet)
 	for name, want := range map[string]string{
 		"Cookie": "s=1", "X-Forwarded-Method": "PUT", "X-Forwarded-Proto": "http", "X-Forwarded-Host": "gateway.test", "X-Forwarded-For": "127.0.0.1",
 		"X-Forwarded-Uri": "/sso/a%2Fb?q=1", "X-Original-Url": "http://gateway.test/sso/a%2Fb?q=1", "X-Original-Method": "PUT",
@@ -113,9 +113,9 @@ func TestExternalByGET(t *testing.T) {
 		n.get("/sso?q", "Cookie: s=1").is(200)
 		n.do("PUT /sso", "Cookie: s=1").is(200)
 	}
-	equal(t, "the calls for allows", service.requests.Swap(0), 5)
+	testutil.Equal(t, "the calls for allows", service.requests.Swap(0), 5)
 	n.expect("/sso", "Want-Status: 403", 403, 403)
-	equal(t, "the calls for denials", service.requests.Load(), 2)
+	testutil.Equal(t, "the calls for denials", service.requests.Load(), 2)
 }
 
 func TestExternalFailures(t *testing.T) {
@@ -132,7 +132,7 @@ func TestExternalFailures(t *testing.T) {
 		isUnforged(t, n.get(target, append(forgeries("X-Who"), bearer("forged"))...).seen())
 	}
 	n.get("/alive", "Want-Status: 500").is(500)
-	equal(t, "the body", n.get("/alive", "Want-Status: 403", "Huge: 1").is(403).body, "")
+	testutil.Equal(t, "the body", n.get("/alive", "Want-Status: 403", "Huge: 1").is(403).body, "")
 }
 
 func TestExternalRunsAfterTheMethods(t *testing.T) {
@@ -153,7 +153,7 @@ route "both" {
 	n.get("/?k=wrong").is(401)
 	n.get("/?k=k+2/=").is(403)
 	isUnforged(t, n.do("OPTIONS /", "Origin: x", "Access-Control-Request-Method: PUT", "X-Who: forged").seen())
-	equal(t, "the calls", service.requests.Load(), 0)
+	testutil.Equal(t, "the calls", service.requests.Load(), 0)
 	n.get("/?k=k1", "Want-Status: 402").is(402)
 	n.get("/?k=k1", "Cookie: s=1", "X-Caller: forged", "X_Client_Id: forged", "X-Who: forged").from("partners:ann")
 	asked := service.last.Load()
@@ -183,7 +183,7 @@ func TestExternalNamesTheCaller(t *testing.T) {
 	for _, status := range []int{401, 401, 429, 429} {
 		n.get("/any", "Cookie: guess", "Want-Status: 401").is(status)
 	}
-	equal(t, "the guesses that the service saw", service.requests.Load(), 2)
+	testutil.Equal(t, "the guesses that the service saw", service.requests.Load(), 2)
 }
 
 // mutualTLS returns a server's config, and the tls blocks of a client with and without a certificate.
@@ -257,7 +257,7 @@ func TestExternalByGRPC(t *testing.T) {
 	}
 	n.get("/without", allow).is(502)
 	denial := n.get("/open", `Want: {"denied_status":302,"denied_body":"log in","denied_headers":{"location":"/login"}}`)
-	equal(t, "the body", denial.is(302).has("Location", "/login").body, "log in")
+	testutil.Equal(t, "the body", denial.is(302).has("Location", "/login").body, "log in")
 	for want, status := range map[string]int{`{}`: 403, `{"allowed":"true"}`: 403, `{"denied_status":1}`: 403, `"UNAUTHENTICATED"`: 401, `"PERMISSION_DENIED"`: 403, `"INTERNAL"`: 200} {
 		n.get("/open", "Want: "+want).is(status)
 	}

@@ -47,9 +47,9 @@ func TestClientThatGivesUpEjectsNoServer(t *testing.T) {
 	slow.await(t, 1)
 	testutil.Must(t, w.Close())
 	record := n.recordOf("/hold")
-	equal(t, "the outcome", fmt.Sprint(record.Status, " ", record.Ending), "499 client_gone")
-	equal(t, "the server", "http://"+n.get("/").seen().Host, slow.URL)
-	equal(t, "the requests at the spare", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the outcome", fmt.Sprint(record.Status, " ", record.Ending), "499 client_gone")
+	testutil.Equal(t, "the server", "http://"+n.get("/").seen().Host, slow.URL)
+	testutil.Equal(t, "the requests at the spare", n.echo.requests.Load(), 0)
 }
 
 func TestSilentBackendGets504AndAPostIsNotRepeated(t *testing.T) {
@@ -57,14 +57,14 @@ func TestSilentBackendGets504AndAPostIsNotRepeated(t *testing.T) {
 	slow, _ := newHoldingBackend(t)
 	n := start(t, poolRoute(slow.URL, "ECHO", `response_timeout = "500ms"`, `fail_timeout = 0`))
 	n.post("/hold", strings.NewReader("once")).is(504)
-	equal(t, "the requests at the spare", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the requests at the spare", n.echo.requests.Load(), 0)
 	n.write(`
 route "open" {
   backend              = "pool"
   retry_non_idempotent = true
   auth { required = false }
 }`)
-	equal(t, "the body at the spare", n.post("/hold", strings.NewReader("twice")).seen().Body, "twice")
+	testutil.Equal(t, "the body at the spare", n.post("/hold", strings.NewReader("twice")).seen().Body, "twice")
 }
 
 func TestBackendThatDiesBreaksTheTransfer(t *testing.T) {
@@ -85,7 +85,7 @@ func TestBackendThatDiesBreaksTheTransfer(t *testing.T) {
 		if string(body) != sent || !errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("after %q the client read %q and %v", head, body, err)
 		}
-		equal(t, "the ending", n.recordOf("/").Ending, traffic.Ending("server_failed"))
+		testutil.Equal(t, "the ending", n.recordOf("/").Ending, traffic.Ending("server_failed"))
 	}
 }
 
@@ -93,8 +93,8 @@ func TestUnsentPostGoesToTheNextServer(t *testing.T) {
 	t.Parallel()
 	n := start(t, poolRoute(refusingURL(t), "ECHO"))
 	body := strings.Repeat("0123456789abcdef", 1<<16)
-	equal(t, "the whole body arriving", n.post("/", strings.NewReader(body)).seen().Body == body, true)
-	equal(t, "the requests at the second server", n.echo.requests.Load(), 1)
+	testutil.Equal(t, "the whole body arriving", n.post("/", strings.NewReader(body)).seen().Body == body, true)
+	testutil.Equal(t, "the requests at the second server", n.echo.requests.Load(), 1)
 }
 
 func TestPostIsNotRetriedWithoutABuffer(t *testing.T) {
@@ -106,14 +106,14 @@ func TestPostIsNotRetriedWithoutABuffer(t *testing.T) {
 	n := start(t, strings.Replace(poolRoute(failing.URL, "ECHO", `retry_status_codes = [500]`, `retry_buffer_size = 0`),
 		`backend = "pool"`, "backend = \"pool\"\nretry_non_idempotent = true", 1))
 	n.post("/", strings.NewReader("body")).is(500)
-	equal(t, "the requests at the second server", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the requests at the second server", n.echo.requests.Load(), 0)
 }
 
 func TestDeadBackendIsNotNamed(t *testing.T) {
 	t.Parallel()
 	dead := refusingURL(t)
 	n := start(t, openRoute(dead))
-	equal(t, "the body", n.get("/").is(502).body, `{"errors":["the backend cannot be reached"]}`+"\n")
+	testutil.Equal(t, "the body", n.get("/").is(502).body, `{"errors":["the backend cannot be reached"]}`+"\n")
 	if log := n.logged(); !strings.Contains(log, strings.TrimPrefix(dead, "http://")) {
 		t.Errorf("the log does not name the server: %s", log)
 	}
@@ -159,9 +159,9 @@ backend "pool" { urls = ["http://a:1@%s", "http://b:2@%s"] }
 route "all" { backend = "pool" }`, x.Listener.Addr(), y.Listener.Addr()))
 	for range 4 {
 		seen := n.get("/", bearer("t")).seen()
-		equal(t, "the credentials", "Authorization: "+seen.Header.Get("Authorization"), want[seen.Host])
+		testutil.Equal(t, "the credentials", "Authorization: "+seen.Header.Get("Authorization"), want[seen.Host])
 	}
-	equal(t, "both servers being used", x.requests.Load() > 0 && y.requests.Load() > 0, true)
+	testutil.Equal(t, "both servers being used", x.requests.Load() > 0 && y.requests.Load() > 0, true)
 }
 
 func TestRoutesFollowTheirBackend(t *testing.T) {
@@ -177,6 +177,6 @@ route "open" {
   auth { required = false }
 }`)
 	n.write(`backend "pool" { urls = ["ECHO/second"] }`)
-	equal(t, "the shared route's target", n.get("/").seen().Target, "/second")
-	equal(t, "the own route's target", n.get("/", bearer("a")).seen().Target, "/second")
+	testutil.Equal(t, "the shared route's target", n.get("/").seen().Target, "/second")
+	testutil.Equal(t, "the own route's target", n.get("/", bearer("a")).seen().Target, "/second")
 }

@@ -28,7 +28,7 @@ user "ann" {
 	forged := []string{"X-Org: 9", "Cookie: a=1", "x-user: root", "X_User: root", "x_USER: root", "Remote-Id: root", "remote_id: root", "X_Other: kept"}
 	seen := n.get("/", append(forged, bearer("a"), "Connection: X-Hop, X-Org, X-User", "X-Hop: 1", "Keep-Alive: timeout=9",
 		"Proxy-Authorization: Basic eDp5", "User-Agent: shop-cli/2", "X-Twice: 1", "X-Twice: 2", "TE: gzip, trailers")...).seen()
-	equal(t, "the host", seen.Host, "inner.test")
+	testutil.Equal(t, "the host", seen.Host, "inner.test")
 	for name, want := range map[string]string{
 		"X-Org": "7:1", "X-User": "ann", "Remote_Id": "ann", "X-About": "acme/gold,ops@gateway.test {{x}}",
 		"User-Agent": "shop-cli/2", "X-Twice": "1 | 2", "X_Other": "kept", "Te": "",
@@ -67,7 +67,7 @@ func TestEnforcedQueryArguments(t *testing.T) {
 		"%6Frg=9&Org=9":       "org=7&Org=9",
 		"v=1;org=9":           "org=7&v=1",
 	} {
-		equal(t, "the target for "+query, n.get("/x?"+query).seen().Target, "/x?"+want)
+		testutil.Equal(t, "the target for "+query, n.get("/x?"+query).seen().Target, "/x?"+want)
 	}
 }
 
@@ -87,7 +87,7 @@ func TestResponsesWithoutABodyKeepTheConnectionInStep(t *testing.T) {
 	readReply(t, head).is(200).has("Content-Length", "5")
 	w.request("GET /204").reply().is(204)
 	w.request("GET /304").reply().is(304)
-	equal(t, "the body", w.request("GET /").reply().body, "hello")
+	testutil.Equal(t, "the body", w.request("GET /").reply().body, "hello")
 }
 
 func TestTrailersBothWays(t *testing.T) {
@@ -101,9 +101,9 @@ func TestTrailersBothWays(t *testing.T) {
 	n := start(t, openRoute(b.URL, `request_headers = { "X-User" = "{{user}}" }`))
 	got := n.dial().request("POST /", "Transfer-Encoding: chunked", "Trailer: X-Sum, X-User").
 		send("2\r\nhi\r\n0\r\nX-Sum: 9\r\nX-User: root\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n").reply()
-	equal(t, "the body", got.seen().Body, "hi")
+	testutil.Equal(t, "the body", got.seen().Body, "hi")
 	hasHeader(t, got.seen().Trailer, "X-Sum", "9")
-	equal(t, "the forged trailers", got.seen().Trailer.Get("X-User")+got.seen().Trailer.Get("X-Forwarded-For"), "")
+	testutil.Equal(t, "the forged trailers", got.seen().Trailer.Get("X-User")+got.seen().Trailer.Get("X-Forwarded-For"), "")
 	hasHeader(t, got.Trailer, "X-Announced", "1")
 	hasHeader(t, got.Trailer, "X-Surprise", "2")
 }
@@ -135,7 +135,7 @@ route "fine" {
 }`)
 	n.get("/fine", "X-Ticket: Bearer s3cret-loud").is(200)
 	n.get("/quiet", "X-Ticket: Bearer s3cret-quiet").is(404)
-	equal(t, "the log", n.logged(), "")
+	testutil.Equal(t, "the log", n.logged(), "")
 	n.get("/missing%0Aline?page=2&api_%6Bey=s3cret;s3cret&v=1;token=s3cret", "X-Ticket: Bearer s3cret-loud", "Cookie: id=s3cret",
 		bearer("s3cret"), "Referer: http://gateway.test/?access_token=s3cret", "X-Plan: gold").is(404)
 	log := n.logged()

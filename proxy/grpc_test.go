@@ -49,20 +49,20 @@ func TestGRPC(t *testing.T) {
 	var trailer metadata.MD
 	answer, err := client.Check(ctx, &healthpb.HealthCheckRequest{}, grpc.Trailer(&trailer))
 	testutil.Must(t, err)
-	equal(t, "the answer", answer.Status, healthpb.HealthCheckResponse_SERVING)
-	equal(t, "the trailers called x-tokens", len(trailer["x-tokens"]), 1)
+	testutil.Equal(t, "the answer", answer.Status, healthpb.HealthCheckResponse_SERVING)
+	testutil.Equal(t, "the trailers called x-tokens", len(trailer["x-tokens"]), 1)
 
 	_, err = client.Check(ctx, &healthpb.HealthCheckRequest{Service: "unknown"})
-	equal(t, "the backend's own error", status.Code(err), codes.NotFound)
+	testutil.Equal(t, "the backend's own error", status.Code(err), codes.NotFound)
 	_, err = client.Check(metadata.NewOutgoingContext(ctx, nil), &healthpb.HealthCheckRequest{})
-	equal(t, "the refusal", err.Error(), status.Error(codes.Unauthenticated, "authentication is required").Error())
+	testutil.Equal(t, "the refusal", err.Error(), status.Error(codes.Unauthenticated, "authentication is required").Error())
 
 	stream, err := client.Watch(ctx, &healthpb.HealthCheckRequest{})
 	testutil.Must(t, err)
 	for _, want := range []healthpb.HealthCheckResponse_ServingStatus{healthpb.HealthCheckResponse_SERVING, healthpb.HealthCheckResponse_NOT_SERVING} {
 		answer, err = stream.Recv()
 		testutil.Must(t, err)
-		equal(t, "the streamed answer", answer.Status, want)
+		testutil.Equal(t, "the streamed answer", answer.Status, want)
 		service.Shutdown()
 	}
 }

@@ -342,10 +342,3 @@ func passwordHash(t testing.TB, password string) string {
 	testutil.Must(t, err)
 	return fmt.Sprintf("password_hash = %q", hash)
 }
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s is %v, want %v", what, got, want)
-	}
-}

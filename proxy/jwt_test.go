@@ -247,15 +247,15 @@ func TestJWKSRotation(t *testing.T) {
 	config := jwtProvider("a", i.at("jwks_url", "/keys"), `jwks_refresh_interval = "1h"`, `timeout = "30s"`)
 	n := start(t, config)
 	old := first.bearer()
-	equal(t, "the first requests admitted", n.countOKInParallel("/a", 10, old), 10)
+	testutil.Equal(t, "the first requests admitted", n.countOKInParallel("/a", 10, old), 10)
 	n.write(config + openRoute("ECHO") + jwtProvider("unrelated", withSecret))
 	n.expect("/a", old, 200)
 	n.expect("/a", newSigner(t, "first").bearer(), 401)
-	equal(t, "the fetches", i.fetches.Load(), 1)
+	testutil.Equal(t, "the fetches", i.fetches.Load(), 1)
 
 	i.publish(second)
 	n.expect("/a", second.bearer(), 200)
-	equal(t, "the fetches", i.fetches.Load(), 2)
+	testutil.Equal(t, "the fetches", i.fetches.Load(), 2)
 	began := time.Now()
 	n.expect("/a", old, 401)
 	for id := range 50 {
@@ -271,7 +271,7 @@ func TestJWKSRotation(t *testing.T) {
 	n.write(jwtProvider("a", i.at("jwks_url", "/keys"), `audience = ["api"]`, `timeout = "30s"`))
 	n.expect("/a", token, 401)
 	n.expect("/a", second.bearer(`"aud":"api"`), 200)
-	equal(t, "the fetches", i.fetches.Load(), 1)
+	testutil.Equal(t, "the fetches", i.fetches.Load(), 1)
 }
 
 func TestJWKSOutage(t *testing.T) {

@@ -56,10 +56,10 @@ func TestIntrospection(t *testing.T) {
 	server := newBackend(t, introspect)
 	n := start(t, `user "ann" { tokens = ["a"] }`+oauthProvider(server.URL, `issuer = "me"`, `audience = "api"`, `scopes = ["read"]`))
 	n.get("/o", bearer("a")).is(401)
-	equal(t, "the calls with a user's token", server.requests.Load(), 0)
+	testutil.Equal(t, "the calls with a user's token", server.requests.Load(), 0)
 	hasHeader(t, n.get("/o", active(`"iss":"me"`)).from("o:ann//").Header, "Authorization", "")
 	n.expect("/o", active(), 200, 200)
-	equal(t, "the calls with no cache", server.requests.Load(), 3)
+	testutil.Equal(t, "the calls with no cache", server.requests.Load(), 3)
 	for _, claim := range []string{
 		`"active":false`, `"active":"true"`, `"active":null`, `"iss":"you"`, `"aud":"web"`, `"aud":null`, `"sub":null`,
 		`"token_type":"refresh_token"`, at("exp", -time.Second), at("nbf", time.Hour),
@@ -69,7 +69,7 @@ func TestIntrospection(t *testing.T) {
 	n.get("/o", active(`"scope":"write"`)).is(403)
 	n.get("/o", bearer("<html>s3cret")).is(502)
 	server.Close()
-	equal(t, "the body", n.get("/o", active()).is(502).body, `{"errors":["the authentication service did not answer"]}`+"\n")
+	testutil.Equal(t, "the body", n.get("/o", active()).is(502).body, `{"errors":["the authentication service did not answer"]}`+"\n")
 	if log := n.logged(); strings.Contains(log, "s3cret") || !strings.Contains(log, "not a JSON object") {
 		t.Errorf("the log is %s", log)
 	}
@@ -88,11 +88,11 @@ func TestIntrospectionIsSharedCachedAndCounted(t *testing.T) {
 	go func() { admitted <- n.countOKInParallel("/o", clients, active()) }()
 	testutil.Eventually(t, "every client to wait", func() bool { return n.proxy.inFlight.Load() == clients })
 	close(release)
-	equal(t, "the requests admitted", <-admitted, clients)
+	testutil.Equal(t, "the requests admitted", <-admitted, clients)
 	n.expect("/o", active(), 200)
-	equal(t, "the calls", server.requests.Swap(0), 1)
+	testutil.Equal(t, "the calls", server.requests.Swap(0), 1)
 
 	n.expect("/o", bearer("an outage"), 502, 502, 502)
 	n.expect("/o", active(`"active":false`), 401, 401, 429, 429)
-	equal(t, "the calls", server.requests.Load(), 5)
+	testutil.Equal(t, "the calls", server.requests.Load(), 5)
 }

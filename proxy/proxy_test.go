@@ -50,7 +50,7 @@ user "ann" {
 }`)
 	got := n.dial().request("POST /a/../b", bearer("a"), "Content-Length: 5").send("hello").reply()
 	r := n.recordOf("/b")
-	equal(t, "the record",
+	testutil.Equal(t, "the record",
 		fmt.Sprintln(r.Listener, r.Address, r.Caller.Entity(), r.Namespace, r.Route.Name, r.Server, r.Status, r.BytesIn, r.BytesOut, r.Ending),
 		fmt.Sprintln("main 127.0.0.1 ann acme all", n.echo.Listener.Addr(), 200, 5, len(got.body), "completed"))
 	if r.Response <= 0 || r.Total < r.Response {
@@ -58,7 +58,7 @@ user "ann" {
 	}
 	n.get("/wrong", bearer("b"))
 	r = n.recordOf("/wrong")
-	equal(t, "the record", fmt.Sprintln(r.Status, r.Ending, r.AuthFailed, r.Error), "401 unauthenticated true the credentials are not valid\n")
+	testutil.Equal(t, "the record", fmt.Sprintln(r.Status, r.Ending, r.AuthFailed, r.Error), "401 unauthenticated true the credentials are not valid\n")
 }
 
 func TestListenersChangeAllOrNothing(t *testing.T) {
@@ -78,16 +78,16 @@ func TestListenersChangeAllOrNothing(t *testing.T) {
 	if err == nil || !strings.Contains(err.Error(), `listener "taken"`) || !maps.Equal(n.proxy.Addresses(), before) {
 		t.Fatalf("a port in use gave %v and %v", err, n.proxy.Addresses())
 	}
-	equal(t, "the address", addressSeen(), "127.0.0.1")
+	testutil.Equal(t, "the address", addressSeen(), "127.0.0.1")
 
 	testutil.Must(t, n.proxy.Listen([]settings.Listener{extra, main}))
-	equal(t, "the address", addressSeen(), "192.0.2.1")
+	testutil.Equal(t, "the address", addressSeen(), "192.0.2.1")
 	n.address = n.proxy.Addresses()["extra"]
 	n.get("/").is(200)
 
 	testutil.Must(t, n.proxy.Listen([]settings.Listener{extra}))
 	_, err = kept.reader.ReadByte()
-	equal(t, "a read from the closed listener", err, io.EOF)
+	testutil.Equal(t, "a read from the closed listener", err, io.EOF)
 }
 
 func TestHeadLimitsChangeOnTheSameSocket(t *testing.T) {
@@ -99,7 +99,7 @@ func TestHeadLimitsChangeOnTheSameSocket(t *testing.T) {
 	held := n.dial().request("GET /hold")
 	b.await(t, 2)
 	testutil.Must(t, n.proxy.Listen([]settings.Listener{{Name: "main", Address: "127.0.0.1:0", MaxHeaderSize: 16 << 10}}))
-	equal(t, "the status", n.dial().request("GET /", large).head().StatusCode, 431)
+	testutil.Equal(t, "the status", n.dial().request("GET /", large).head().StatusCode, 431)
 	release()
 	held.reply().is(200)
 
@@ -132,6 +132,6 @@ func TestShutdownCutsOffWhatIsLeft(t *testing.T) {
 	testutil.Eventually(t, "the listeners to close", func() bool { return len(n.proxy.Addresses()) == 0 })
 	echoes()
 	cancel()
-	equal(t, "the error", <-done, context.Canceled)
-	equal(t, "the ending", n.recordOf("/socket").Ending, traffic.Completed)
+	testutil.Equal(t, "the error", <-done, context.Canceled)
+	testutil.Equal(t, "the ending", n.recordOf("/socket").Ending, traffic.Completed)
 }

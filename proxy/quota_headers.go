@@ -47,7 +47,7 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 }
 
 // discloses reports whether the headers mention a charge. They leave out shadow quotas, and measures
-// with no unit in the IETF's fields. After a refusal they mention only the quota that refused, because
+// that are Unlisted. After a refusal they mention only the quota that refused, because
 // the others may not have been checked.
 func (d *decision) discloses(c *quota.Charge) bool {
 	if d.DecidedBy != nil {

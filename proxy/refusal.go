@@ -22,8 +22,8 @@ type refusal struct {
 	// chargesAddress marks a denial, such as a 401, a 403 or a missing route. admit still charges
 	// it to the quotas that are keyed by the client's address, and rules may replace it.
 	chargesAddress bool
-	// verdict is an external service's denial, which is sent in place of message.
-	verdict *provider.ExternalResult
+	// external is an external service's denial, which is sent in place of message.
+	external *provider.ExternalResult
 	// header and page are a rule's, and may be nil.
 	header http.Header
 	page   *page

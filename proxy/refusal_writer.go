@@ -49,8 +49,8 @@ func (f *forwarder) refuse(r *refusal) {
 		f.client.WriteHeader(http.StatusOK)
 		return
 	}
-	if r.verdict != nil {
-		f.relayDenial(r.verdict)
+	if r.external != nil {
+		f.relayDenial(r.external)
 		return
 	}
 	if p := f.pageFor(r, header); p != nil {

@@ -49,19 +49,19 @@ func TestCompression(t *testing.T) {
 		}`)
 	for _, target := range []string{"/whole", "/?chunked", "/?Content-Type=application/json"} {
 		r := n.get(target, takesGzip).is(200).has("Content-Encoding", "gzip").has("Vary", "Accept-Encoding").has("Etag", `W/"v1"`)
-		equal(t, "the body of "+target, gunzip(t, r.body) == text && len(r.body) < len(text)/10, true)
+		testutil.Equal(t, "the body of "+target, gunzip(t, r.body) == text && len(r.body) < len(text)/10, true)
 		if target == "/whole" {
-			equal(t, "the bytes counted", n.recordOf(target).BytesOut, int64(len(r.body)))
+			testutil.Equal(t, "the bytes counted", n.recordOf(target).BytesOut, int64(len(r.body)))
 		}
 	}
 	for _, header := range []string{"Accept: */*", "Accept-Encoding: gzip;q=0, *", "Accept-Encoding: br"} {
-		equal(t, "the body for "+header, n.get("/", header).has("Content-Encoding", "").has("Vary", "Accept-Encoding").body == text, true)
+		testutil.Equal(t, "the body for "+header, n.get("/", header).has("Content-Encoding", "").has("Vary", "Accept-Encoding").body == text, true)
 	}
 	for _, target := range []string{
 		"/off", "/?size=100", "/?Content-Type=image/png", "/?Content-Type=text/event-stream", "/?Content-Encoding=br",
 		"/?Cache-Control=private,no-transform", "/?Content-Range=bytes+0-9/99",
 	} {
-		equal(t, "the body of "+target, strings.HasPrefix(n.get(target, takesGzip).has("Etag", `"v1"`).body, text[:100]), true)
+		testutil.Equal(t, "the body of "+target, strings.HasPrefix(n.get(target, takesGzip).has("Etag", `"v1"`).body, text[:100]), true)
 	}
 	testutil.Eventually(t, "every compressor to be returned", func() bool { return n.proxy.compressing.Load() == 0 })
 }
@@ -84,7 +84,7 @@ func TestCompressionHoldsNothingBackAndHidesNoBreak(t *testing.T) {
 	testutil.Must(t, err)
 	lines := bufio.NewReader(unzipped)
 	line, _ := lines.ReadString('\n')
-	equal(t, "the first line", line, "first\n")
+	testutil.Equal(t, "the first line", line, "first\n")
 	close(read)
 	if _, err := io.ReadAll(lines); err == nil {
 		t.Error("a body that broke off looks whole")
@@ -113,12 +113,12 @@ func TestErrorPages(t *testing.T) {
 		  }
 		}`)
 	const browser = "Accept: text/html"
-	equal(t, "the page", n.get("/%3Cb%3E", browser).is(404).has("Content-Type", "text/html; charset=utf-8").body, "<p>404 /&lt;b&gt;: no route matches this request</p>")
+	testutil.Equal(t, "the page", n.get("/%3Cb%3E", browser).is(404).has("Content-Type", "text/html; charset=utf-8").body, "<p>404 /&lt;b&gt;: no route matches this request</p>")
 	n.get("/x").is(404).has("Content-Type", "application/json")
-	equal(t, "the backend's page", n.get("/r/limited", browser).is(404).body, "404 page not found\n")
+	testutil.Equal(t, "the backend's page", n.get("/r/limited", browser).is(404).body, "404 page not found\n")
 	limited := n.get("/r/limited", browser).is(429)
-	equal(t, "the route's page", limited.body, `{"detail":"request path \"r/limited\": rate limit quota exceeded"}`)
-	equal(t, "having Retry-After", limited.Header.Get("Retry-After") != "", true)
+	testutil.Equal(t, "the route's page", limited.body, `{"detail":"request path \"r/limited\": rate limit quota exceeded"}`)
+	testutil.Equal(t, "having Retry-After", limited.Header.Get("Retry-After") != "", true)
 }
 
 func TestRequestID(t *testing.T) {
@@ -129,17 +129,17 @@ func TestRequestID(t *testing.T) {
 	n.write("proxy_config {\nrequest_id {}\n}")
 	r := n.get("/first", "X-Request-Id: mine", "X_Request_Id: mine", "Connection: X-Request-Id")
 	id := r.Header.Get("X-Request-Id")
-	equal(t, "the id's length", len(id), 32)
+	testutil.Equal(t, "the id's length", len(id), 32)
 	hasHeader(t, r.seen().Header, "X-Request-Id", id)
 	hasHeader(t, r.seen().Header, "X_request_id", "")
-	equal(t, "the recorded id", n.recordOf("/first").RequestID, id)
+	testutil.Equal(t, "the recorded id", n.recordOf("/first").RequestID, id)
 	if other := n.get("/no").is(403).Header.Get("X-Request-Id"); len(other) != 32 || other == id {
 		t.Errorf("a refusal has the id %q", other)
 	}
 
 	behind := start(t, listener(`trusted_proxies = ["127.0.0.1"]`)+openRoute("ECHO")+"proxy_config {\nrequest_id { header = \"x-trace\" }\n}")
 	hasHeader(t, behind.get("/", "X-Trace: edge-1").has("X-Trace", "edge-1").seen().Header, "X-Trace", "edge-1")
-	equal(t, "the length of an unfit id's replacement", len(behind.get("/", `X-Trace: a" b`).Header.Get("X-Trace")), 32)
+	testutil.Equal(t, "the length of an unfit id's replacement", len(behind.get("/", `X-Trace: a" b`).Header.Get("X-Trace")), 32)
 }
 
 func FuzzAcceptsGzip(f *testing.F) {

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // namedRoute tells the backend its name.
@@ -61,7 +63,7 @@ func TestRouteOrderAndConditions(t *testing.T) {
 		{"either", "GET /?b=2", "X-Org: 7:1"},
 		{"rest", "GET /?b=1", "X-Plan: gold"},
 	} {
-		equal(t, fmt.Sprint("the route of ", c[1:]), n.do(c[1], append(c[2:], bearer("a"))...).seen().Header.Get("X-Route"), c[0])
+		testutil.Equal(t, fmt.Sprint("the route of ", c[1:]), n.do(c[1], append(c[2:], bearer("a"))...).seen().Header.Get("X-Route"), c[0])
 	}
 }
 
@@ -96,17 +98,17 @@ route "shared" {
   url      = "ECHO/shared"
 }`)
 	seen := n.get("/own/narrow/x", bearer("a")).has("X-Gate", "on").seen()
-	equal(t, "the request", seen.Host+seen.Target, "gateway.test/wide/narrow/x")
+	testutil.Equal(t, "the request", seen.Host+seen.Target, "gateway.test/wide/narrow/x")
 	hasHeader(t, seen.Header, "X-Level", "user")
-	equal(t, "the route's owner", n.recordOf("/own/narrow/x").RouteOwner, "ann")
+	testutil.Equal(t, "the route's owner", n.recordOf("/own/narrow/x").RouteOwner, "ann")
 
 	seen = n.get("/override/x", bearer("a")).seen()
-	equal(t, "the request", "http://"+seen.Host+seen.Target, n.echo.URL+"/override/x")
+	testutil.Equal(t, "the request", "http://"+seen.Host+seen.Target, n.echo.URL+"/override/x")
 	hasHeader(t, seen.Header, "X-Level", "route")
 	hasHeader(t, seen.Header, "X-Org", "7")
 
-	equal(t, "the target", n.get("/else", bearer("a")).has("X-Gate", "").seen().Target, "/shared/else")
-	equal(t, "the target", n.get("/own/x", bearer("b")).seen().Target, "/shared/own/x")
+	testutil.Equal(t, "the target", n.get("/else", bearer("a")).has("X-Gate", "").seen().Target, "/shared/else")
+	testutil.Equal(t, "the target", n.get("/own/x", bearer("b")).seen().Target, "/shared/own/x")
 }
 
 func TestTenantsMayShareAMatchBlock(t *testing.T) {
@@ -165,7 +167,7 @@ route "lost" {
 		"/one%2Ftwo/three/four":  "/base/three/four",
 		"/a%20b//c?z=1&a=2":      "/lost?src=gw&request_path=%2Fa%2520b%2Fc%3Fz%3D1%26a%3D2",
 	} {
-		equal(t, "the target for "+target, n.get(target).seen().Target, want)
+		testutil.Equal(t, "the target for "+target, n.get(target).seen().Target, want)
 	}
 }
 
@@ -192,5 +194,5 @@ func TestNoSpellingReachesAProtectedPath(t *testing.T) {
 		n.expect(target, "", status)
 	}
 	n.do("CONNECT " + n.echo.Listener.Addr().String()).is(400)
-	equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
 }

@@ -25,10 +25,10 @@ func TestRulesSeeTLSAndTheCertificate(t *testing.T) {
 	status := func(version uint16, certificates ...tls.Certificate) int {
 		return n.dial().secure(&tls.Config{ServerName: "a.test", RootCAs: ca.Pool(), MaxVersion: version, Certificates: certificates}).status()
 	}
-	equal(t, "the status on TLS 1.2", status(tls.VersionTLS12), 201)
-	equal(t, "ann's status", status(0, ca.Issue("ann", "ann.test").Certificate), 202)
-	equal(t, "the status with no certificate", status(0), 203)
-	equal(t, "bob's status", status(0, ca.Issue("bob").Certificate), 404)
+	testutil.Equal(t, "the status on TLS 1.2", status(tls.VersionTLS12), 201)
+	testutil.Equal(t, "ann's status", status(0, ca.Issue("ann", "ann.test").Certificate), 202)
+	testutil.Equal(t, "the status with no certificate", status(0), 203)
+	testutil.Equal(t, "bob's status", status(0, ca.Issue("bob").Certificate), 404)
 }
 
 // issuerBlock returns a JWT provider, and a header with its token for a caller on a plan.

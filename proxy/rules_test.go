@@ -34,19 +34,19 @@ func TestRulesSeeTheRequest(t *testing.T) {
 	for _, target := range []string{"/debug/x", "//debug/x", "/a/../%64ebug/x", "/debug%2Fx"} {
 		n.expect(target, "", 403)
 	}
-	equal(t, "the body", n.do("TRACE /t").is(403).body, `{"errors":["permission denied"]}`+"\n")
+	testutil.Equal(t, "the body", n.do("TRACE /t").is(403).body, `{"errors":["permission denied"]}`+"\n")
 	n.expect("/", "Host: OLD.test.:80", 451)
 	n.expect("/?trace=0&tr%61ce=1", "", 451)
 	n.expect("/", "Cookie: a=b; bad=yes", 451)
 	n.expect("/", "User-Agent: SQLMap/1", 451)
 	n.expect("/", "X-Forwarded-For: 192.0.2.9", 410)
 	n.expect("/gold", bearer("bob-token"), 403)
-	equal(t, "requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "requests at the backend", n.echo.requests.Load(), 0)
 	n.expect("/gold", bearer("ann-token"), 200)
 	n.expect("/debugger", "X-Forwarded-For: 192.0.3.9", 200)
 	record := n.recordOf("/t")
-	equal(t, "the ending", record.Ending, traffic.RuleDenied)
-	equal(t, "the rule", record.Rule, "no-debug")
+	testutil.Equal(t, "the ending", record.Ending, traffic.RuleDenied)
+	testutil.Equal(t, "the rule", record.Rule, "no-debug")
 }
 
 func TestRuleOrder(t *testing.T) {
@@ -78,9 +78,9 @@ func TestNoRuleLiftsAuthentication(t *testing.T) {
 		n.expect(target, "", 401)
 		n.expect(target, bearer("bob-token"), 403)
 	}
-	equal(t, "the body", n.get("/secret", bearer("ann-token")).is(200).body, "for ann")
+	testutil.Equal(t, "the body", n.get("/secret", bearer("ann-token")).is(200).body, "for ann")
 	n.get("/page?a=b").is(302).has("Location", "/login?next=%2Fpage%3Fa%3Db").has("Www-Authenticate", "")
-	equal(t, "requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "requests at the backend", n.echo.requests.Load(), 0)
 }
 
 func TestFailingRuleDenies(t *testing.T) {
@@ -92,7 +92,7 @@ func TestFailingRuleDenies(t *testing.T) {
 	n.expect("/?n=1&v=1&r=1", "", 200)
 	for _, name := range []string{"n", "v", "r"} {
 		n.get("/"+name+"?"+name+"=hunter2").is(403).has("Server", "")
-		equal(t, "the ending", n.recordOf("/"+name).Ending, traffic.RuleFailed)
+		testutil.Equal(t, "the ending", n.recordOf("/"+name).Ending, traffic.RuleFailed)
 	}
 	if log := n.logged(); !strings.Contains(log, "rule=request") || strings.Contains(log, "hunter2") {
 		t.Errorf("the log is %s", log)
@@ -110,8 +110,8 @@ func TestRedirectAndRespond(t *testing.T) {
 	n.get("/s/a%2Fb?x=1", "Host: Site.test:80").is(308).has("Location", "https://site.test/s/a%2Fb?x=1").has("Set-Cookie", "seen=1")
 	n.get("/old/other.test").is(302).has("Location", "/other.test")
 	n.get("/next?to=/%5Cother.test%0D%0AX:%20y").is(302).has("Location", "/%5Cother.test%0D%0AX:%20y").has("X", "")
-	equal(t, "the page", n.get("/html?q=%3Cb%3E").is(200).has("Content-Type", "text/html").body, "<p>&lt;b&gt;</p>")
-	equal(t, "the document", n.get("/json?q=%22%0A").is(201).body, `["\"\n"]`)
+	testutil.Equal(t, "the page", n.get("/html?q=%3Cb%3E").is(200).has("Content-Type", "text/html").body, "<p>&lt;b&gt;</p>")
+	testutil.Equal(t, "the document", n.get("/json?q=%22%0A").is(201).body, `["\"\n"]`)
 	n.do("OPTIONS /x").is(204).has("Allow", "GET")
 	n.expect("/else", "", 404)
 }
@@ -125,7 +125,7 @@ func TestRulesEditRequestHeaders(t *testing.T) {
 	for name, want := range map[string]string{"X-Who": "", "X_who": "", "X-Debug": "", "X_debug": "", "X-New": "", "X-Arg": "1  X-New: 1", "X-Last": "route"} {
 		hasHeader(t, seen.Header, name, want)
 	}
-	equal(t, "the host", seen.Host, "inner.test")
+	testutil.Equal(t, "the host", seen.Host, "inner.test")
 	hasHeader(t, n.get("/", bearer("bob-token"), "X-Who: ann").seen().Header, "X-Who", "bob")
 }
 
@@ -144,8 +144,8 @@ func TestResponseRules(t *testing.T) {
 		ruleBlock("sorry", "status >= 500", "respond", response, "status = 503", `body = "sorry for the {{status}}"`),
 		ruleBlock("private", "response_headers['x-kind'] == 'private'", "deny", response),
 		ruleBlock("mark", "status == 200", "add_header", response, `headers = { X-Kind = "{{method}}" }`)))
-	equal(t, "the body", n.get("/fine").is(200).has("Server", "").has("X-Kind", "fine | GET").body, "stack trace")
-	equal(t, "the body", n.get("/broken").is(503).has("X-Kind", "").body, "sorry for the 500")
+	testutil.Equal(t, "the body", n.get("/fine").is(200).has("Server", "").has("X-Kind", "fine | GET").body, "stack trace")
+	testutil.Equal(t, "the body", n.get("/broken").is(503).has("X-Kind", "").body, "sorry for the 500")
 	n.get("/private").is(403).has("X-Kind", "")
 }
 
@@ -171,7 +171,7 @@ func TestRewrite(t *testing.T) {
 		"/v1/a%2Fb%20c?q=1": "/v2/a%2Fb%20c?q=1", "/%761%2F%2Fx%3Fy": "/v2/x%3Fy", "/v1/twice": "/twice/$", "/files/a": "/data/a",
 		"/other": "/other", "/home/a%2Fb": "/users/ann/home/a%2Fb", "/t?t=a%3Fb": "/tenants/a%3Fb/x?t=a%3Fb", "/v1/a%0Ab": "/v2/a%0Ab",
 	} {
-		equal(t, "the target for "+target, n.get(target, bearer("ann-token")).seen().Target, want)
+		testutil.Equal(t, "the target for "+target, n.get(target, bearer("ann-token")).seen().Target, want)
 	}
 	for target, status := range map[string]int{"/files../x": 400, "/files%2e%2e/x": 400, "/t?t=..": 400, "/t?t=a/b": 403, "/t": 403, "/home/x": 403} {
 		n.expect(target, "", status)
@@ -194,12 +194,12 @@ func TestRewriteCannotGetRoundAnotherRoute(t *testing.T) {
 		n.expect(target, "", 401)
 		n.expect(target, bearer("bob-token"), 403)
 	}
-	equal(t, "requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "requests at the backend", n.echo.requests.Load(), 0)
 	seen := n.get("/public/admin/x", bearer("ann-token")).seen()
-	equal(t, "the target", seen.Target, "/admin/x")
+	testutil.Equal(t, "the target", seen.Target, "/admin/x")
 	hasHeader(t, seen.Header, "Authorization", "")
-	equal(t, "the target", n.get("/public/elsewhere/x").seen().Target, "/elsewhere/x")
-	equal(t, "requests at the other backend", other.requests.Load(), 0)
+	testutil.Equal(t, "the target", n.get("/public/elsewhere/x").seen().Target, "/elsewhere/x")
+	testutil.Equal(t, "requests at the other backend", other.requests.Load(), 0)
 }
 
 func TestTarpit(t *testing.T) {
@@ -211,7 +211,7 @@ func TestTarpit(t *testing.T) {
 	held := func(count int64) {
 		testutil.Eventually(t, fmt.Sprint(count, " held requests"), func() bool { return n.proxy.tarpitted.Load() == count && n.proxy.inFlight.Load() == count })
 	}
-	equal(t, "closing", n.get("/short").is(500).Close, true)
+	testutil.Equal(t, "closing", n.get("/short").is(500).Close, true)
 	if record := n.recordOf("/short"); record.Total.Milliseconds() < 50 || record.Ending != traffic.Tarpitted {
 		t.Errorf("it ended as %s after %v", record.Ending, record.Total)
 	}
@@ -238,7 +238,7 @@ func TestListsAndMapsAtRunTime(t *testing.T) {
 		`+ruleBlock("ban", "address in lists.banned", "deny")+ruleBlock("zone", "", "set_header", `headers = { X-Zone = "{{maps.zones[path]}}" }`))
 	edit := func(e policy.EntryEdit) {
 		state, result := n.view.State.Apply(policy.Command{Edit: &e})
-		equal(t, "the error", result.Err, nil)
+		testutil.Equal(t, "the error", result.Err, nil)
 		n.view = policy.Compile(state, n.view)
 		n.proxy.Update(n.view)
 	}
@@ -257,10 +257,10 @@ func TestRouteConditions(t *testing.T) {
 		return fmt.Sprintf("route %q {\nmatch { when = %q }\nurl = \"ECHO/%[1]s\"\nauth { required = false }\n}\n", name, when)
 	}
 	n := start(t, ruleUsers+route("a-plain", "")+route("canary", "'gold' in roles || cookies.canary == '1'")+route("numbered", "'n' in query && int(query.n) > 9"))
-	equal(t, "the target", n.get("/x", bearer("bob-token")).seen().Target, "/a-plain/x")
-	equal(t, "the target", n.get("/x", bearer("ann-token")).seen().Target, "/canary/x")
-	equal(t, "the target", n.get("/x?n=10").seen().Target, "/numbered/x?n=10")
-	equal(t, "the target", n.get("/x?n=z", "Cookie: canary=1").seen().Target, "/canary/x?n=z")
+	testutil.Equal(t, "the target", n.get("/x", bearer("bob-token")).seen().Target, "/a-plain/x")
+	testutil.Equal(t, "the target", n.get("/x", bearer("ann-token")).seen().Target, "/canary/x")
+	testutil.Equal(t, "the target", n.get("/x?n=10").seen().Target, "/numbered/x?n=10")
+	testutil.Equal(t, "the target", n.get("/x?n=z", "Cookie: canary=1").seen().Target, "/canary/x?n=z")
 	n.expect("/x?n=z", "", 403)
 }
 
@@ -283,7 +283,7 @@ func TestQuotaConditions(t *testing.T) {
 		return strings.Join(lines, "\n"), explanation
 	}
 	got, _ := explain(traffic.Question{Target: "/?n=10", User: "ann"})
-	equal(t, "the explanation", got, `big true ; wins, since nothing more specific matches
+	testutil.Equal(t, "the explanation", got, `big true ; wins, since nothing more specific matches
 gold false , but "big" has a condition that holds too, and the earlier name
 trial false , but its condition does not hold
 all false , but "big" is narrowed by a condition`)

@@ -17,16 +17,16 @@ func (d *decision) releaseSlots() {
 	}
 }
 
-// spend charges an amount to the admitted request's quotas that count measure. Call it before the
+// spend charges an amount to the admitted request's quotas that count this measure. Call it before the
 // client can see what is charged for, so that the client's next request finds the bucket already
 // lower.
-func (d *decision) spend(measure quota.Measure, amount int64) {
+func (d *decision) spend(counted quota.Measure, amount int64) {
 	if !d.charged || amount == 0 {
 		return
 	}
 	for i := range d.Charges {
 		// A quota with a fixed cost of its own is never charged more.
-		if c := &d.Charges[i]; c.Quota.Measure == measure && c.Quota.Cost == 0 && !c.Refused {
+		if c := &d.Charges[i]; c.Quota.Measure == counted && c.Quota.Cost == 0 && !c.Refused {
 			d.proxy.config.Limiter.Spend(c.Quota, c.Key, amount)
 		}
 	}

@@ -24,7 +24,7 @@ func expectLine(t *testing.T, from *bufio.Reader, want string) {
 	t.Helper()
 	line, err := from.ReadString('\n')
 	testutil.Must(t, err)
-	equal(t, "the line", line, want+"\n")
+	testutil.Equal(t, "the line", line, want+"\n")
 }
 
 func TestEventsArriveAsTheyAreSent(t *testing.T) {
@@ -61,7 +61,7 @@ func TestBodiesFlowBothWaysAtOnce(t *testing.T) {
 	expectLine(t, stream, "TWO")
 	w.send("0\r\n\r\n")
 	_, err := stream.ReadByte()
-	equal(t, "the end", err, io.EOF)
+	testutil.Equal(t, "the end", err, io.EOF)
 }
 
 type zeros struct{}
@@ -86,7 +86,7 @@ func TestLargeBodiesPassInConstantMemory(t *testing.T) {
 	size, err := io.Copy(io.Discard, response.Body)
 	testutil.Must(t, err)
 	runtime.ReadMemStats(&after)
-	equal(t, "the size", size, *transferSize)
+	testutil.Equal(t, "the size", size, *transferSize)
 	allocated := after.TotalAlloc - before.TotalAlloc
 	t.Logf("%d MiB each way allocated %d KiB, client and backend included", size>>20, allocated>>10)
 	if allocated > 8<<20 {
@@ -99,7 +99,7 @@ func TestExpectContinue(t *testing.T) {
 	n := start(t, openRoute("ECHO")+namedRoute("private", match(`path_prefix = "/private"`)))
 	w := n.dial().request("POST /", "Content-Length: 2", "Expect: 100-continue")
 	w.reply().is(100)
-	equal(t, "the body", w.send("hi").reply().seen().Body, "hi")
+	testutil.Equal(t, "the body", w.send("hi").reply().seen().Body, "hi")
 	n.do("POST /private", "Content-Length: 2", "Expect: 100-continue").is(401)
 }
 
@@ -110,16 +110,16 @@ func TestStalledUploadGets408(t *testing.T) {
 		n.dial().request("POST /", "Content-Length: 9").send("ab"),
 		n.dial().request("POST /", "Transfer-Encoding: chunked").send("9\r\nab"),
 	} {
-		equal(t, "closing the connection", w.reply().is(408).Close, true)
+		testutil.Equal(t, "closing the connection", w.reply().is(408).Close, true)
 	}
-	equal(t, "the ending", n.recordOf("/").Ending, traffic.ClientTimeout)
+	testutil.Equal(t, "the ending", n.recordOf("/").Ending, traffic.ClientTimeout)
 }
 
 func TestRefusalDoesNotWaitForAStalledBody(t *testing.T) {
 	t.Parallel()
 	w := start(t, namingRoute).dial()
 	w.request("POST /", "Content-Length: 2").send("ab").reply().is(401)
-	equal(t, "closing the connection", w.request("POST /", "Content-Length: 9").send("ab").reply().is(401).Close, true)
+	testutil.Equal(t, "closing the connection", w.request("POST /", "Content-Length: 9").send("ab").reply().is(401).Close, true)
 }
 
 func TestUnreadBodyIsNeverTakenForARequest(t *testing.T) {
@@ -132,7 +132,7 @@ func TestUnreadBodyIsNeverTakenForARequest(t *testing.T) {
 	})
 	const size = 1 << 20
 	w := start(t, openRoute(b.URL)).dial().request("POST /", "Content-Length: "+strconv.Itoa(size)).send(strings.Repeat("x", size/8))
-	equal(t, "closing the connection", w.reply().is(409).Close, true)
+	testutil.Equal(t, "closing the connection", w.reply().is(409).Close, true)
 }
 
 func TestBodySizeLimit(t *testing.T) {
@@ -140,7 +140,7 @@ func TestBodySizeLimit(t *testing.T) {
 	n := start(t, listener(`max_body_size = 10`)+openRoute("ECHO")+
 		namedRoute("big", match(`path_prefix = "/big"`), `max_body_size = 0`, `auth { required = false }`))
 	n.post("/", strings.NewReader("0123456789x")).is(413)
-	equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
+	testutil.Equal(t, "the requests at the backend", n.echo.requests.Load(), 0)
 	n.dial().request("POST /", "Transfer-Encoding: chunked").send("b\r\n0123456789x\r\n0\r\n\r\n").reply().is(413)
 	n.post("/", strings.NewReader("0123456789")).is(200)
 	n.post("/big", strings.NewReader("0123456789x")).is(200)
@@ -151,7 +151,7 @@ func TestClientThatStopsReadingIsCutOff(t *testing.T) {
 	b := newBackend(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.CopyN(w, zeros{}, 1<<30) })
 	n := start(t, listener(`send_timeout = "100ms"`)+openRoute(b.URL))
 	n.dial().request("GET /")
-	equal(t, "the ending", n.recordOf("/").Ending, traffic.ClientTimeout)
+	testutil.Equal(t, "the ending", n.recordOf("/").Ending, traffic.ClientTimeout)
 }
 
 func echoMessages(w http.ResponseWriter, r *http.Request) {
@@ -176,7 +176,7 @@ func openWebSocket(t *testing.T, n *node) (*websocket.Conn, func()) {
 		testutil.Must(t, conn.Write(ctx, websocket.MessageText, []byte("hello")))
 		_, message, err := conn.Read(ctx)
 		testutil.Must(t, err)
-		equal(t, "the message", string(message), "hello")
+		testutil.Equal(t, "the message", string(message), "hello")
 	}
 }
 
@@ -197,7 +197,7 @@ func TestSilentTunnelIsClosed(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(`tunnel_timeout = "500ms"`)+openRoute(newBackend(t, echoMessages).URL))
 	openWebSocket(t, n)
-	equal(t, "the ending", n.recordOf("/socket").Ending, traffic.ClientTimeout)
+	testutil.Equal(t, "the ending", n.recordOf("/socket").Ending, traffic.ClientTimeout)
 }
 
 // switchTo agrees to a protocol, reads to the end and then sends back what it read.
@@ -221,7 +221,7 @@ func TestTunnelKeepsEarlyBytesAndHalfCloses(t *testing.T) {
 	testutil.Must(t, w.send("late").CloseWrite())
 	all, err := io.ReadAll(w.reader)
 	testutil.Must(t, err)
-	equal(t, "the answer", string(all), "early late")
+	testutil.Equal(t, "the answer", string(all), "early late")
 }
 
 func TestNoTunnelCarriesHTTP(t *testing.T) {

@@ -52,9 +52,9 @@ func TestTCPPassesBytesAndHalfCloses(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(tcpMode)+tcpBackend(t, greetThenEcho))
 	sent := strings.Repeat("\x00\xffGET ", 100_000)
-	equal(t, "whether all came back", n.dial().send(sent).rest() == "hi\n"+sent, true)
+	testutil.Equal(t, "whether all came back", n.dial().send(sent).rest() == "hi\n"+sent, true)
 	r := n.recordOf("/main")
-	equal(t, "the record", fmt.Sprintln(r.Listener, r.Address, r.Route.Backend, r.Server != "", r.Status, r.BytesIn, r.BytesOut, r.Ending),
+	testutil.Equal(t, "the record", fmt.Sprintln(r.Listener, r.Address, r.Route.Backend, r.Server != "", r.Status, r.BytesIn, r.BytesOut, r.Ending),
 		"main 127.0.0.1 db true 200 600000 600003 completed\n")
 
 	heard := make(chan string, 1)
@@ -65,19 +65,19 @@ func TestTCPPassesBytesAndHalfCloses(t *testing.T) {
 	}))
 	w := n.dial()
 	_, err := w.reader.ReadByte()
-	equal(t, "a read after the server's end", err, io.EOF)
+	testutil.Equal(t, "a read after the server's end", err, io.EOF)
 	w.send("still here").rest()
-	equal(t, "what the server heard", <-heard, "still here")
+	testutil.Equal(t, "what the server heard", <-heard, "still here")
 }
 
 func TestTCPFiltersAndNamesTheClient(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(tcpMode, viaProxy, `ip_filter { allow = ["192.0.2.0/24"] }`)+tcpBackend(t, greetThenEcho, `proxy_protocol = "v1"`)+
 		"proxy_config {\nip_filter { deny = [\"192.0.2.9\"] }\n}")
-	equal(t, "whether a stranger is greeted", n.dial().from(2, "203.0.113.1").greeted(), false)
-	equal(t, "the ending", n.recordOf("/main").Ending, traffic.AddressDenied)
-	equal(t, "whether a banned client is greeted", n.dial().from(2, "192.0.2.9").greeted(), false)
-	equal(t, "the answer", n.dial().from(2, "192.0.2.1").send("data").rest(), "hi\nPROXY TCP4 192.0.2.1 192.0.2.1 4000 443\r\ndata")
+	testutil.Equal(t, "whether a stranger is greeted", n.dial().from(2, "203.0.113.1").greeted(), false)
+	testutil.Equal(t, "the ending", n.recordOf("/main").Ending, traffic.AddressDenied)
+	testutil.Equal(t, "whether a banned client is greeted", n.dial().from(2, "192.0.2.9").greeted(), false)
+	testutil.Equal(t, "the answer", n.dial().from(2, "192.0.2.1").send("data").rest(), "hi\nPROXY TCP4 192.0.2.1 192.0.2.1 4000 443\r\ndata")
 }
 
 func TestTCPConnectionsAreHeldToQuotas(t *testing.T) {
@@ -95,13 +95,13 @@ quota "rate-limit" "new" {
   interval = "1d"
 }`)
 	first := n.dial()
-	equal(t, "who is greeted", fmt.Sprint(first.greeted(), n.dial().greeted()), "true false")
-	equal(t, "the deciding quota", n.recordOf("/main").DecidedBy.Quota.Name, "open")
+	testutil.Equal(t, "who is greeted", fmt.Sprint(first.greeted(), n.dial().greeted()), "true false")
+	testutil.Equal(t, "the deciding quota", n.recordOf("/main").DecidedBy.Quota.Name, "open")
 	first.rest()
 	n.logged()
-	equal(t, "the answer once the slot is free", n.dial().rest(), "hi\n")
+	testutil.Equal(t, "the answer once the slot is free", n.dial().rest(), "hi\n")
 	n.logged()
-	equal(t, "whether a third is greeted", n.dial().greeted(), false)
+	testutil.Equal(t, "whether a third is greeted", n.dial().greeted(), false)
 }
 
 func TestTCPEndings(t *testing.T) {
@@ -114,7 +114,7 @@ func TestTCPEndings(t *testing.T) {
 		n := start(t, config)
 		_, err := io.ReadAll(n.dial())
 		testutil.Must(t, err)
-		equal(t, "the ending", n.recordOf("/main").Ending, want)
+		testutil.Equal(t, "the ending", n.recordOf("/main").Ending, want)
 	}
 }
 
@@ -127,7 +127,7 @@ func TestTCPUnderTLS(t *testing.T) {
 	testutil.Must(t, w.CloseWrite())
 	all, err := io.ReadAll(w)
 	testutil.Must(t, err)
-	equal(t, "the answer", string(all), "hi\nsecret")
+	testutil.Equal(t, "the answer", string(all), "hi\nsecret")
 }
 
 func TestTCPIsRefusedWhileTheAuditSpoolIsFull(t *testing.T) {
@@ -135,11 +135,11 @@ func TestTCPIsRefusedWhileTheAuditSpoolIsFull(t *testing.T) {
 	var full atomic.Bool
 	full.Store(true)
 	n := start(t, listener(tcpMode)+tcpBackend(t, greetThenEcho), func(c *Config) { c.AuditFull = full.Load })
-	equal(t, "whether a client is greeted while the spool is full", n.dial().greeted(), false)
+	testutil.Equal(t, "whether a client is greeted while the spool is full", n.dial().greeted(), false)
 	r := n.recordOf("/main")
-	equal(t, "the record", fmt.Sprintln(r.Status, r.Ending, r.Address, r.Route.Backend, r.Attempts), "503 audit_full 127.0.0.1 db 0\n")
+	testutil.Equal(t, "the record", fmt.Sprintln(r.Status, r.Ending, r.Address, r.Route.Backend, r.Attempts), "503 audit_full 127.0.0.1 db 0\n")
 	full.Store(false)
-	equal(t, "whether a client is greeted once there is room", n.dial().greeted(), true)
+	testutil.Equal(t, "whether a client is greeted once there is room", n.dial().greeted(), true)
 }
 
 func TestTarpittedRequestsLeaveRoomForTCP(t *testing.T) {
@@ -148,7 +148,7 @@ func TestTarpittedRequestsLeaveRoomForTCP(t *testing.T) {
 		ruleBlock("slow", "", "tarpit", `delay = "5m"`), func(c *Config) { c.MaxConcurrentRequests = 1 })
 	n.dialAddress(n.proxy.Addresses()["web"]).request("GET /")
 	testutil.Eventually(t, "the request to be tarpitted", func() bool { return n.proxy.tarpitted.Load() == 1 })
-	equal(t, "whether the first connection is greeted", n.dial().greeted(), true)
-	equal(t, "whether one above the cap is greeted", n.dial().greeted(), false)
-	equal(t, "its ending", n.recordOf("/main").Ending, traffic.Overloaded)
+	testutil.Equal(t, "whether the first connection is greeted", n.dial().greeted(), true)
+	testutil.Equal(t, "whether one above the cap is greeted", n.dial().greeted(), false)
+	testutil.Equal(t, "its ending", n.recordOf("/main").Ending, traffic.Overloaded)
 }

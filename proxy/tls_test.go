@@ -67,12 +67,12 @@ func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 		"certificate {", keyPair(ca.Issue("wildcard", "*.b.test").File()), "}",
 		"certificate {", keyPair(exact), "}")))
 	for host, want := range map[string]string{"a.test": "first", "www.b.test": "wildcard", "API.b.test": "exact", "other.test": "first", "": "first"} {
-		equal(t, "the certificate for "+host, n.certificateNameFor(host), want)
+		testutil.Equal(t, "the certificate for "+host, n.certificateNameFor(host), want)
 	}
 
 	replaceFile(t, exact, []byte("half written"))
 	testutil.Eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "keeping the last good ones") })
-	equal(t, "the certificate", n.certificateNameFor("api.b.test"), "exact")
+	testutil.Equal(t, "the certificate", n.certificateNameFor("api.b.test"), "exact")
 	replaceFile(t, exact, append([]byte("\ufeff"), strings.ReplaceAll(string(ca.Issue("renewed", "api.b.test").PEM()), "\n", "\r\n")...))
 	testutil.Eventually(t, "the new certificate", func() bool { return n.certificateNameFor("api.b.test") == "renewed" })
 }
@@ -87,10 +87,10 @@ func TestTLSIsTurnedOnByAReloadOrNotAtAll(t *testing.T) {
 	plain := n.dial()
 	plain.request("GET /").reply().is(200)
 	testutil.Must(t, n.proxy.Listen(n.write(listener(tlsBlock(keyPair(testcert.NewAuthority(t, "own").File())))).Settings.Listeners))
-	equal(t, "the certificate", n.certificateNameFor(""), "own")
-	equal(t, "the answer to plain HTTP", n.get("/").is(400).body, "This port speaks HTTPS.\n")
+	testutil.Equal(t, "the certificate", n.certificateNameFor(""), "own")
+	testutil.Equal(t, "the answer to plain HTTP", n.get("/").is(400).body, "This port speaks HTTPS.\n")
 	_, err := plain.reader.ReadByte()
-	equal(t, "a read from the plain connection", err, io.EOF)
+	testutil.Equal(t, "a read from the plain connection", err, io.EOF)
 }
 
 func TestVersionsAndSuites(t *testing.T) {
@@ -112,7 +112,7 @@ func TestVersionsAndSuites(t *testing.T) {
 	} {
 		n := start(t, listener(tlsBlock(pair, c.setting))+openRoute("ECHO"))
 		client := &tls.Config{ServerName: "a.test", RootCAs: ca.Pool(), MinVersion: c.version, MaxVersion: c.version, CipherSuites: []uint16{c.suite}}
-		equal(t, fmt.Sprintf("the status for %+v", c), n.dial().secure(client).status(), c.status)
+		testutil.Equal(t, fmt.Sprintf("the status for %+v", c), n.dial().secure(client).status(), c.status)
 	}
 }
 
@@ -151,7 +151,7 @@ func TestProtocolsOfAListener(t *testing.T) {
 		if response, err := n.client.Get(c.scheme + "://" + n.address); err == nil {
 			got = response.Proto + " " + readReply(t, response).seen().Header.Get("X-Forwarded-Proto") + " " + <-verified
 		}
-		equal(t, "the exchange with "+c.settings, got, c.want)
+		testutil.Equal(t, "the exchange with "+c.settings, got, c.want)
 	}
 }
 
@@ -176,27 +176,27 @@ func TestClientCertificates(t *testing.T) {
 		config := listener(tlsBlock(keyPair(ca.Issue("a", "a.test").File()), mode, fmt.Sprintf("client_ca_file = %q\nclient_crl_file = %q", authorities, list)))
 		n := start(t, config+openRoute("ECHO"))
 		reload := func() { testutil.Must(t, n.proxy.Listen(n.write(config).Settings.Listeners)) }
-		equal(t, "the status with no certificate", n.dial().secure(as(&testcert.Cert{})).status(), withNone)
-		equal(t, "the status of a stranger", n.dial().secure(as(other.Issue("ann"))).status(), 0)
+		testutil.Equal(t, "the status with no certificate", n.dial().secure(as(&testcert.Cert{})).status(), withNone)
+		testutil.Equal(t, "the status of a stranger", n.dial().secure(as(other.Issue("ann"))).status(), 0)
 
 		asBob := as(bob)
 		kept := []*rawTLSConn{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
 		statuses := func() string { return fmt.Sprint(kept[0].status(), kept[1].status(), kept[2].status()) }
-		equal(t, "the statuses", statuses(), "200 200 200")
+		testutil.Equal(t, "the statuses", statuses(), "200 200 200")
 		resumed := n.dial().secure(asBob)
-		equal(t, "a resumed session", resumed.status() == 200 && resumed.ConnectionState().DidResume, true)
+		testutil.Equal(t, "a resumed session", resumed.status() == 200 && resumed.ConnectionState().DidResume, true)
 
 		asPEM := func(der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der}) }
 		replaceFile(t, list, slices.Concat(asPEM(branch.Revoke()), asPEM(ca.Revoke(bob, branch))))
 		reload()
-		equal(t, "the statuses on open connections", statuses(), "200 0 0")
+		testutil.Equal(t, "the statuses on open connections", statuses(), "200 0 0")
 		kept = []*rawTLSConn{n.dial().secure(as(ann)), n.dial().secure(asBob), n.dial().secure(as(cat))}
-		equal(t, "the statuses on new connections", statuses(), "200 0 0")
+		testutil.Equal(t, "the statuses on new connections", statuses(), "200 0 0")
 
 		replaceFile(t, authorities, other.PEM())
 		reload()
-		equal(t, "the status once the authority has gone", kept[0].status(), 0)
-		equal(t, "the status under the new authority", n.dial().secure(as(other.Issue("ann"))).status(), 200)
+		testutil.Equal(t, "the status once the authority has gone", kept[0].status(), 0)
+		testutil.Equal(t, "the status under the new authority", n.dial().secure(as(other.Issue("ann"))).status(), 200)
 	}
 }
 
@@ -224,14 +224,14 @@ func TestSlowAndLargeHeads(t *testing.T) {
 	_, err := io.WriteString(underTLS, "GET / HT")
 	testutil.Must(t, err)
 	for _, w := range slow {
-		equal(t, "whether the connection ends", w.reply().is(408).Close, true)
+		testutil.Equal(t, "whether the connection ends", w.reply().is(408).Close, true)
 	}
 	response, err := http.ReadResponse(underTLS.reader, nil)
 	testutil.Must(t, err)
 	readReply(t, response).is(408)
 	for _, w := range []*rawConn{silent, noHandshake, idle} {
 		_, err := w.reader.ReadByte()
-		equal(t, "a read from a silent connection", err, io.EOF)
+		testutil.Equal(t, "a read from a silent connection", err, io.EOF)
 	}
 }
 

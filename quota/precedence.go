@@ -84,6 +84,26 @@ func (a match) compare(b match) int {
 	)
 }
 
+// advantageOver says, for Explain, why a takes precedence over b. It follows the order of compare.
+func (a match) advantageOver(b match) string {
+	switch {
+	case a.rank != b.rank:
+		return a.rank.String()
+	case a.specificity != b.specificity:
+		return "has a more specific path"
+	case a.quota.Selector.Namespace != b.quota.Selector.Namespace:
+		return "is in a nearer namespace"
+	case a.roleOrder != b.roleOrder:
+		return "names an earlier role of the caller"
+	case len(a.quota.Selector.Methods) != len(b.quota.Selector.Methods) || a.quota.Selector.When == "":
+		return "is narrowed further by methods"
+	case b.quota.Selector.When == "":
+		return "is narrowed by a condition"
+	default:
+		return "has a condition that holds too, and the earlier name"
+	}
+}
+
 // compareConditions ranks a quota with a condition before one without. Between two conditions, the name decides.
 func compareConditions(a, b *Definition) int {
 	switch first, second := a.Selector.When, b.Selector.When; {

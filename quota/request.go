@@ -21,7 +21,7 @@ type Request struct {
 	// Cost is the route's weight. Zero defers it until the backend reports it.
 	Cost int64
 	// Denied marks a request refused with 401, 403 or 404. It is charged only
-	// to buckets keyed by its address, so a stranger cannot drain a shared one.
+	// to buckets keyed by its address, so an unauthenticated client cannot drain a shared one.
 	Denied bool
 	Values Values
 	// Conditions may be nil, and then none holds.

@@ -51,8 +51,6 @@ func labelsOf(t reflect.Type) []string {
 	return labels
 }
 
-func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
-
 // kindsOf returns the kinds that are written as this block.
 func kindsOf(block string) (kinds []policy.KindInfo) {
 	for _, info := range policy.Kinds() {
@@ -69,7 +67,7 @@ func policyHeaders() []hcl.BlockHeaderSchema {
 		if info.Block == "" || kindsOf(info.Block)[0].Kind != info.Kind {
 			continue
 		}
-		labels := labelsOf(structOf(info))
+		labels := labelsOf(policy.StructOf(info))
 		if info.Type != "" {
 			labels = append([]string{"type"}, labels...)
 		}
@@ -82,12 +80,12 @@ func policyHeaders() []hcl.BlockHeaderSchema {
 // chooses one.
 func (r *reader) object(block *hcl.Block, kinds []policy.KindInfo) (policy.Kind, schema.Value) {
 	if kinds[0].Type == "" {
-		return kinds[0].Kind, r.block(block, structOf(kinds[0]))
+		return kinds[0].Kind, r.block(block, policy.StructOf(kinds[0]))
 	}
 	var types []string
 	for _, info := range kinds {
 		if strings.EqualFold(info.Type, block.Labels[0]) {
-			return info.Kind, r.block(block, structOf(info))
+			return info.Kind, r.block(block, policy.StructOf(info))
 		}
 		types = append(types, info.Type)
 	}

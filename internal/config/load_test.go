@@ -9,7 +9,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
-// directoryOf writes files, given as names and texts in turn. A text that starts with "->" is a link.
+// dirOf writes files, given as names and texts in turn. A text that starts with "->" is a link.
 func dirOf(t *testing.T, files ...string) string {
 	t.Helper()
 	dir := t.TempDir()

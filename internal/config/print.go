@@ -34,7 +34,7 @@ func PrintBlocks(blocks []Block, quote func(text string) string) []byte {
 		if info.Type != "" {
 			head += " " + Quote(info.Type)
 		}
-		p.block(head, block.Value, structOf(info))
+		p.block(head, block.Value, policy.StructOf(info))
 	}
 	return hclwrite.Format(p.Bytes())
 }

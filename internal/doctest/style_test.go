@@ -4,7 +4,12 @@ import (
 	"go/ast"
 	"go/parser"
 	"go/token"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // TestStatementsHaveOneEffect holds the source to the two rules of "Contributing" that no linter checks.
@@ -67,4 +72,16 @@ func hidesEffect(init ast.Stmt) bool {
 func isAnd(e ast.Expr) bool {
 	binary, ok := e.(*ast.BinaryExpr)
 	return ok && binary.Op == token.LAND
+}
+
+func TestTheHardPackagesHaveAnOverview(t *testing.T) {
+	for _, dir := range []string{"proxy", "cluster", "quota/internal/wire", "quota/internal/agent", "quota/internal/ledger"} {
+		text, err := os.ReadFile(filepath.Join(root, dir, "doc.go"))
+		testutil.Must(t, err)
+		for _, section := range []string{"Terms", "Invariants", "Locks"} {
+			if !strings.Contains(string(text), "// # "+section) {
+				t.Errorf("%s/doc.go has no section %q", dir, section)
+			}
+		}
+	}
 }

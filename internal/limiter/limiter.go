@@ -193,14 +193,14 @@ func (l *Limiter) SetLeader(leader string, term uint64) {
 	}
 }
 
-// Lead opens the ledger, once this node leads in term and its Barrier is done.
+// Lead opens the ledger, once this node leads in term and has applied every entry of earlier terms.
 // It also opens it again after a Yield that led to no step-down.
 func (l *Limiter) Lead(term uint64) {
 	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Lead(term, l.clock.now()) })
 	l.SetLeader(l.node, term)
 }
 
-// Yield stops granting and commits everything, before a planned step-down.
+// Yield stops deciding and commits everything, before a planned step-down.
 // If the node still leads 3 s later, the ledger carries on.
 func (l *Limiter) Yield(ctx context.Context) error {
 	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Yield(l.clock.now()) })

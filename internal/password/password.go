@@ -51,7 +51,7 @@ func Check(hash string) error {
 	}
 	cost, err := bcrypt.Cost([]byte(hash))
 	if err != nil {
-		return errors.New("this is not a bcrypt, argon2id or crypt(3) hash: it must start with $2, $argon2id$, $1$, $5$, $6$ or $apr1$")
+		return errors.New("the value is not a bcrypt, argon2id or crypt(3) hash: it must start with $2, $argon2id$, $1$, $5$, $6$ or $apr1$")
 	}
 	if cost > maxBcryptCost {
 		return fmt.Errorf("a bcrypt cost above %d is too slow to check", maxBcryptCost)

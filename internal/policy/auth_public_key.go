@@ -40,7 +40,7 @@ func (p PublicKeys) Keys() ([]crypto.PublicKey, error) {
 		keys = append(keys, key)
 	}
 	if p != "" && (len(keys) == 0 || len(keys) != strings.Count(string(p), "-----BEGIN")) {
-		return nil, errors.New(`this must be public keys in PEM form; read a file with file("key.pem")`)
+		return nil, errors.New(`the text must be public keys in PEM form; read a file with file("key.pem")`)
 	}
 	return keys, nil
 }

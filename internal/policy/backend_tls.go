@@ -43,7 +43,7 @@ func (t *BackendTLS) validate() error {
 	}
 	if t.Cert != "" && t.Key != "" && t.Key != schema.Keep {
 		if _, err := tls.X509KeyPair([]byte(t.Cert), []byte(t.Key)); err != nil {
-			return schema.Errorf("key", "this is not the certificate's private key in PEM form")
+			return schema.Errorf("key", "the text is not the certificate's private key in PEM form")
 		}
 	}
 	return nil
@@ -73,7 +73,7 @@ func validatePublicPEM(text string) error {
 	case strings.Contains(text, "PRIVATE KEY-----"):
 		return errors.New("this field can be read back, so it cannot hold a private key")
 	case text != "" && !x509.NewCertPool().AppendCertsFromPEM([]byte(text)):
-		return errors.New("this holds no certificate in PEM form")
+		return errors.New("the text holds no certificate in PEM form")
 	}
 	return nil
 }

@@ -74,7 +74,7 @@ func (u URL) locate() (Location, error) {
 	case len(u) > maxURLSize:
 		return Location{}, fmt.Errorf("a URL cannot be longer than %d bytes", maxURLSize)
 	case err != nil:
-		return Location{}, errors.New(`this is not a URL; write it as in "http://10.0.1.1:9000"`)
+		return Location{}, errors.New(`the value is not a URL; write it as in "http://10.0.1.1:9000"`)
 	case strings.Contains(string(u), "#"):
 		return Location{}, errors.New(`what follows a "#" would never be sent; write the character as "%23"`)
 	}

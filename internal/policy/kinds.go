@@ -1,6 +1,9 @@
 package policy
 
-import "slices"
+import (
+	"reflect"
+	"slices"
+)
 
 // Kind names a type of object. Its value is stored, and never changes.
 type Kind string
@@ -150,6 +153,9 @@ func kindsWhere(holds func(KindInfo) bool) []Kind {
 
 // Kinds lists every kind. The caller must not change it.
 func Kinds() []KindInfo { return kinds }
+
+// StructOf returns the struct type of a kind's objects.
+func StructOf(info KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
 
 // ProviderKinds lists the kinds whose objects are Providers. The caller must not change it.
 func ProviderKinds() []Kind { return providerKinds }

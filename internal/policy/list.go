@@ -97,7 +97,7 @@ func normalisePairs(match condition.Matching, pairs map[string]string) (map[stri
 	for _, given := range slices.Sorted(maps.Keys(pairs)) {
 		key, err := normaliseKey(match, given)
 		if _, twice := normalised[key]; twice {
-			err = fmt.Errorf("this is another spelling of %q", key)
+			err = fmt.Errorf("the entry is another spelling of %q", key)
 		}
 		if err = cmp.Or(err, validateText(pairs[given], maxPatternSize)); err != nil {
 			return nil, schema.Within("entries", schema.Within(fmt.Sprintf("%.80s", given), err))

@@ -88,6 +88,20 @@ func (s *Scope) presented() Scope {
 	return shown
 }
 
+// selector returns the scope as package quota reads it, with its path split by the namespaces of state.
+func (s *Scope) selector(state *State) quota.Selector {
+	namespace, path := state.SplitPath(s.Path)
+	return quota.Selector{
+		Namespace:   namespace,
+		Path:        path,
+		User:        s.User,
+		Role:        s.Role,
+		Methods:     s.Methods,
+		When:        s.When,
+		Inheritable: s.Inheritable,
+	}
+}
+
 // selectorUniqueKeys refuses a second quota of one kind with the same selectors, since neither would take precedence.
 func (s *Scope) selectorUniqueKeys(kind Kind) []uniqueKey {
 	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User, s.When}, s.Methods...), "\x00")

@@ -89,7 +89,7 @@ func (h Headers) validateBy(validateValue func(string) error) error {
 		err := validateValue(h[name])
 		switch {
 		case seen[canonical] != "":
-			err = fmt.Errorf("this is the same header as %q", seen[canonical])
+			err = fmt.Errorf("the name is the same header as %q", seen[canonical])
 		case slices.Contains(framingHeaders, canonical):
 			err = errors.New("authd sets this header itself, for each connection")
 		case canonical == "Host" && !strings.Contains(h[name], "{{") && !httpguts.ValidHostHeader(h[name]):

@@ -168,7 +168,7 @@ func compilePattern(text, flags string) (Pattern, error) {
 	// Compiling the text alone gives an error in the user's own terms, and refuses one that would close the group below.
 	alone, err := regexp.Compile(text)
 	if err != nil {
-		return Pattern{}, fmt.Errorf("this is not a regular expression: %s", strings.TrimPrefix(err.Error(), "error parsing regexp: "))
+		return Pattern{}, fmt.Errorf("the pattern is not a regular expression: %s", strings.TrimPrefix(err.Error(), "error parsing regexp: "))
 	}
 	prefix, complete := alone.LiteralPrefix()
 	if complete {
@@ -177,7 +177,7 @@ func compilePattern(text, flags string) (Pattern, error) {
 	// "." must match a newline too. Otherwise a path with "%0A" would not match "/admin/.*", and would avoid its route.
 	whole, err := regexp.Compile(`(?s` + flags + `)\A(?:` + text + `)\z`)
 	if err != nil {
-		return Pattern{}, errors.New(`this is not a whole regular expression; end \Q with \E`)
+		return Pattern{}, errors.New(`the pattern is not a whole regular expression; end \Q with \E`)
 	}
 	return Pattern{prefix, whole}, nil
 }

@@ -69,20 +69,11 @@ func Compile(state *State, previous *View) *View {
 
 func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 	scope := q.scope()
-	namespace, path := s.SplitPath(scope.Path)
 	d := &quota.Definition{
 		Name:     scope.Name,
 		ID:       record.Born,
 		Revision: record.Version,
-		Selector: quota.Selector{
-			Namespace:   namespace,
-			Path:        path,
-			User:        scope.User,
-			Role:        scope.Role,
-			Methods:     scope.Methods,
-			When:        scope.When,
-			Inheritable: scope.Inheritable,
-		},
+		Selector: scope.selector(s),
 	}
 	q.define(d)
 	d.SecretKeys = s.groupsBySecret(d)

@@ -133,7 +133,7 @@ func (d *AuditDevice) validateHTTP() error {
 	}
 	for name, value := range d.Headers {
 		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(string(value)) {
-			return schema.Within("headers", schema.Within(name, errors.New("this is not a valid header")))
+			return schema.Within("headers", schema.Within(name, errors.New("the name or the value is not a valid header")))
 		}
 	}
 	return nil

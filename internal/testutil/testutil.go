@@ -30,3 +30,22 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 		time.Sleep(pause)
 	}
 }
+
+// Equal fails the test if got is not want. what names the value in the failure's message.
+func Equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %.300v, want %.300v", what, got, want)
+	}
+}
+
+// Receive returns the next value of c, and ends the test after Timeout.
+func Receive[T any](t testing.TB, what string, c <-chan T) (value T) {
+	t.Helper()
+	select {
+	case value = <-c:
+	case <-time.After(Timeout):
+		t.Fatalf("timed out waiting for: %s", what)
+	}
+	return value
+}

@@ -2,7 +2,6 @@ package api
 
 import (
 	"net/http"
-	"reflect"
 	"strings"
 	"time"
 
@@ -34,8 +33,6 @@ func splitNamespace(r *http.Request) (path, namespace string) {
 func joinNamespace(parent, name string) string {
 	return strings.Trim(parent+"/"+strings.Trim(name, "/"), "/")
 }
-
-func structOf(info policy.KindInfo) reflect.Type { return reflect.TypeOf(info.New()).Elem() }
 
 // placeOf returns the namespace of object, or for a quota its path, which starts
 // with the namespace. placed is false for a kind that lies in no namespace.

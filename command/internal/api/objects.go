@@ -57,7 +57,7 @@ func (k collection) routes() []route {
 		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: cmp.Or(info.Writer, policy.Root), scope: writeScope, handle: handle}
 		for _, kind := range k {
 			if method != http.MethodDelete {
-				r.body = append(r.body, structOf(kind))
+				r.body = append(r.body, policy.StructOf(kind))
 			}
 		}
 		return r

@@ -121,7 +121,7 @@ func quotaFields() (names []string) {
 		if !policy.IsQuota(info.Kind) && info.Kind != policy.KindQuotaConfig {
 			continue
 		}
-		for _, spec := range schema.Specs(reflect.TypeOf(info.New()).Elem()) {
+		for _, spec := range schema.Specs(policy.StructOf(info)) {
 			if spec.Name != "when" && !spec.Type.Implements(reflect.TypeFor[schema.Sensitive]()) {
 				names = append(names, spec.Name)
 			}

@@ -21,7 +21,7 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// collector is an HTTP sink that keeps a batch if judge leaves the status at 200.
+// collector is an HTTP sink that keeps a batch if its handler leaves the status at 200.
 func collector(t *testing.T, statusFor func(w http.ResponseWriter, batch string) int) (url string, got *received) {
 	got = new(received)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -59,7 +59,7 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 		e.Request.Route = r.Route.Name
 	}
 	if r.Caller != nil {
-		// An issuer may give any number of roles, and a line must stay within maxBatch.
+		// An issuer may give any number of roles, and a line must stay within maxBatchBytes.
 		const maxRoles = 256
 		roles := r.Caller.Roles[:min(len(r.Caller.Roles), maxRoles)]
 		e.Auth = &auth{ClientToken: token, DisplayName: truncate(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}

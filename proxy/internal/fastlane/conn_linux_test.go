@@ -62,7 +62,7 @@ func TestARequestThatComesDuringAnotherNeedsNoTimerToBeFound(t *testing.T) {
 			echo(w, r)
 		})
 		w := f.dial().send(request("GET /first"))
-		await(t, "the first request", entered)
+		testutil.Receive(t, "the first request", entered)
 		w.send(request("GET /second"))
 		close(proceed)
 		w.expect("/first").expect("/second")
@@ -124,7 +124,7 @@ func TestAStreamIsSeenAsItIsFlushedAndEndsWhenItsClientLeaves(t *testing.T) {
 			w := f.dial().send(request("GET /quick")).expect("/quick").send(request("POST /", fmt.Sprint("Content-Length: ", len(body))) + body)
 			_, err := io.ReadFull(w.head().Body, make([]byte, 1+len(body)))
 			testutil.Must(t, errors.Join(err, w.Close()))
-			if err := await(t, "the handler", left); !errors.Is(err, context.Canceled) {
+			if err := testutil.Receive(t, "the handler", left); !errors.Is(err, context.Canceled) {
 				t.Errorf("the context ended with %v", err)
 			}
 		}
@@ -189,7 +189,7 @@ func TestAnEarlyReplyDuringAnUpload(t *testing.T) {
 			t.Errorf("got %q and %v", all, err)
 		}
 		w.send(request("POST /leave", "Content-Length: 4") + "he").expect("early").expectEnd("")
-		if await(t, "the reader that was left behind", stale) == nil {
+		if testutil.Receive(t, "the reader that was left behind", stale) == nil {
 			t.Error("half a body passed for a whole one")
 		}
 	})
@@ -215,7 +215,7 @@ func TestDeadlinesAndShortBodiesEndTheRequest(t *testing.T) {
 		}
 		expect := func(want error) {
 			t.Helper()
-			if err := await(t, "the handler", ended); !errors.Is(err, want) || !errors.Is(err, context.Canceled) {
+			if err := testutil.Receive(t, "the handler", ended); !errors.Is(err, want) || !errors.Is(err, context.Canceled) {
 				t.Errorf("the request ended with %v, want %v", err, want)
 			}
 		}

@@ -154,14 +154,3 @@ func echo(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
 	_, _ = io.WriteString(w, r.URL.Path+string(body))
 }
-
-func await[T any](t testing.TB, what string, c <-chan T) T {
-	t.Helper()
-	select {
-	case value := <-c:
-		return value
-	case <-time.After(testutil.Timeout):
-		t.Fatalf("gave up waiting for %s", what)
-		panic("unreachable")
-	}
-}

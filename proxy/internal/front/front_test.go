@@ -27,7 +27,7 @@ func TestRequestIsDescribed(t *testing.T) {
 		})
 		r := s.newRequest(http.MethodPost, strings.NewReader("hello"))
 		r.Host = "gateway.test"
-		equal(s, "the request", s.readAll(s.do(r).Body), "127.0.0.1 gateway.test 5 false hello\n")
+		testutil.Equal(s, "the request", s.readAll(s.do(r).Body), "127.0.0.1 gateway.test 5 false hello\n")
 	})
 }
 
@@ -46,7 +46,7 @@ func TestFlushedPartsArriveBeforeTheHandlerReturns(t *testing.T) {
 			s.expect(body, part)
 		}
 		close(parts)
-		equal(s, "the rest", s.readAll(body), "")
+		testutil.Equal(s, "the rest", s.readAll(body), "")
 	})
 }
 
@@ -92,7 +92,7 @@ func TestRelayedHeadGainsNoContentType(t *testing.T) {
 			_ = c.Send([]byte("<html></html>"), false)
 		})
 		response := s.get()
-		equal(s, "the response", fmt.Sprintln(response.StatusCode, response.Header["Content-Type"], s.readAll(response.Body)), "201 [] <html></html>\n")
+		testutil.Equal(s, "the response", fmt.Sprintln(response.StatusCode, response.Header["Content-Type"], s.readAll(response.Body)), "201 [] <html></html>\n")
 	})
 }
 
@@ -111,7 +111,7 @@ func TestInformLeavesTheFinalHeaderAlone(t *testing.T) {
 		r := s.newRequest(http.MethodGet, nil)
 		response := s.do(r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{Got1xxResponse: note})))
 		_ = note(response.StatusCode, textproto.MIMEHeader(response.Header))
-		equal(s, "the heads", strings.Join(heads, ", "), "103 [</a.css>] [], 200 [] [yes]")
+		testutil.Equal(s, "the heads", strings.Join(heads, ", "), "103 [</a.css>] [], 200 [] [yes]")
 	})
 }
 
@@ -128,8 +128,8 @@ func TestAnnouncedTrailersFollowABodyOfKnownLength(t *testing.T) {
 			c.SetTrailer("X-Omitted", nil)
 		})
 		response := s.get()
-		equal(s, "the body", s.readAll(response.Body), "body")
-		equal(s, "the trailers", fmt.Sprint(response.Trailer["X-Sum"], response.Trailer["X-Omitted"]), "[7] []")
+		testutil.Equal(s, "the body", s.readAll(response.Body), "body")
+		testutil.Equal(s, "the trailers", fmt.Sprint(response.Trailer["X-Sum"], response.Trailer["X-Omitted"]), "[7] []")
 	})
 }
 
@@ -140,8 +140,8 @@ func TestUnannouncedTrailersFollowAStream(t *testing.T) {
 			c.SetTrailer("Grpc-Status", []string{"0"})
 		})
 		response := s.get()
-		equal(s, "the body", s.readAll(response.Body), "body")
-		equal(s, "the trailer", response.Trailer.Get("Grpc-Status"), "0")
+		testutil.Equal(s, "the body", s.readAll(response.Body), "body")
+		testutil.Equal(s, "the trailer", response.Trailer.Get("Grpc-Status"), "0")
 	})
 }
 
@@ -159,7 +159,7 @@ func TestSendFailsIfTheClientStopsReading(t *testing.T) {
 		})
 		response := s.get()
 		receive(s, "Send to fail", failed)
-		equal(s, "the client's own timeout", response.Request.Context().Err(), nil)
+		testutil.Equal(s, "the client's own timeout", response.Request.Context().Err(), nil)
 	})
 }
 
@@ -188,7 +188,7 @@ func TestReadDeadlineInterruptsTheBody(t *testing.T) {
 func TestBodiesFlowBothWaysAtOnce(t *testing.T) {
 	forEachFront(t, func(s *session) {
 		s.serve(func(c *front.Client, r *http.Request) {
-			equal(s, "the error of EnableFullDuplex", c.EnableFullDuplex(), nil)
+			testutil.Equal(s, "the error of EnableFullDuplex", c.EnableFullDuplex(), nil)
 			_ = c.Send(nil, true)
 			part := make([]byte, 3)
 			for range 2 {
@@ -216,7 +216,7 @@ func TestContextEndsWhenTheClientLeaves(t *testing.T) {
 			ended <- r.Context().Err()
 		})
 		testutil.Must(s, s.get().Body.Close())
-		equal(s, "the context's error", receive(s, "the context to end", ended), context.Canceled)
+		testutil.Equal(s, "the context's error", receive(s, "the context to end", ended), context.Canceled)
 	})
 }
 
@@ -228,7 +228,7 @@ func TestCloseAfterResponseEndsOnlyHTTP1Connections(t *testing.T) {
 		})
 		first := s.readAll(s.get().Body)
 		second := s.readAll(s.get().Body)
-		equal(s, "whether the connection was reused", first == second, s.protoMajor == 2)
+		testutil.Equal(s, "whether the connection was reused", first == second, s.protoMajor == 2)
 	})
 }
 
@@ -252,6 +252,6 @@ func TestUpgradeCanBeHijacked(t *testing.T) {
 		tunnel := s.do(r).Body.(io.ReadWriter)
 		_, err := io.WriteString(tunnel, "ping")
 		testutil.Must(s, err)
-		equal(s, "the echo", s.readAll(tunnel), "ping")
+		testutil.Equal(s, "the echo", s.readAll(tunnel), "ping")
 	})
 }

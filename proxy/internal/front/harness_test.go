@@ -64,9 +64,9 @@ func (s *session) serve(handle func(*front.Client, *http.Request)) {
 		Request: func(w http.ResponseWriter, r *http.Request, _ *settings.Listener) {
 			// A front may leave upgrades to net/http.
 			if r.Header["Upgrade"] == nil {
-				equal(s, "the writer's package", path.Base(reflect.TypeOf(w).Elem().PkgPath()), s.writerPackage)
+				testutil.Equal(s, "the writer's package", path.Base(reflect.TypeOf(w).Elem().PkgPath()), s.writerPackage)
 			}
-			equal(s, "the major version", r.ProtoMajor, s.protoMajor)
+			testutil.Equal(s, "the major version", r.ProtoMajor, s.protoMajor)
 			client := front.NewClient(w, r, s.sendTimeout)
 			handle(&client, r)
 		},
@@ -128,7 +128,7 @@ func (s *session) readAll(from io.Reader) string {
 // expect reads exactly the bytes of want.
 func (s *session) expect(from io.Reader, want string) {
 	s.Helper()
-	equal(s, "the next part", s.readAll(io.LimitReader(from, int64(len(want)))), want)
+	testutil.Equal(s, "the next part", s.readAll(io.LimitReader(from, int64(len(want)))), want)
 }
 
 func receive[T any](s *session, what string, from <-chan T) (value T) {
@@ -139,11 +139,4 @@ func receive[T any](s *session, what string, from <-chan T) (value T) {
 		s.Fatalf("timed out waiting for %s", what)
 	}
 	return value
-}
-
-func equal[T comparable](s *session, what string, got, want T) {
-	s.Helper()
-	if got != want {
-		s.Errorf("%s is %v, want %v", what, got, want)
-	}
 }

@@ -31,19 +31,19 @@ func TestLeastLoaded(t *testing.T) {
 	bothModes(t, func(n *node) {
 		servers := n.servers("abc")
 		pool := n.backend(policy.Backend{Servers: servers})
-		equal(n, "idle", gets(pool, 6), "abcabc")
+		testutil.Equal(n, "idle", gets(pool, 6), "abcabc")
 		x, _ := n.hold(pool, Request{})
 		n.backend(policy.Backend{Servers: servers, SlowStart: forever})
-		equal(n, "a is busy, though the backend has changed", strings.Count(gets(pool, 6), "a"), 0)
+		testutil.Equal(n, "a is busy, though the backend has changed", strings.Count(gets(pool, 6), "a"), 0)
 		x.Close()
-		equal(n, "idle again", strings.Count(gets(pool, 30), "a") >= 9, true)
+		testutil.Equal(n, "idle again", strings.Count(gets(pool, 30), "a") >= 9, true)
 
 		servers[0].Weight = new(uint16(3))
 		pool = n.backend(policy.Backend{Name: "weighted", Servers: servers[:2]})
 		for range 8 {
 			n.hold(pool, Request{})
 		}
-		equal(n, "load follows weight", pool.Status().Servers[0].Active, 6)
+		testutil.Equal(n, "load follows weight", pool.Status().Servers[0].Active, 6)
 	})
 }
 
@@ -53,15 +53,15 @@ func TestWeightedRoundRobin(t *testing.T) {
 		servers[0].Weight = new(uint16(2))
 		servers[2].Weight = new(uint16(0))
 		pool := n.backend(policy.Backend{Balance: policy.RoundRobin, Servers: servers})
-		equal(n, "2 to 1", gets(pool, 6), "abaaba")
+		testutil.Equal(n, "2 to 1", gets(pool, 6), "abaaba")
 		n.override("b", func(o *policy.ServerOverride) { o.Weight = new(uint16(4)) })
-		equal(n, "2 to 4", gets(pool, 6), "babbab")
+		testutil.Equal(n, "2 to 4", gets(pool, 6), "babbab")
 		n.override("b", func(o *policy.ServerOverride) { o.Weight = nil })
-		equal(n, "as written again", gets(pool, 3), "aba")
+		testutil.Equal(n, "as written again", gets(pool, 3), "aba")
 
 		twice := string(servers[0].URL)
 		pool = n.backend(policy.Backend{Name: "repeated"}, twice, twice, string(servers[1].URL))
-		equal(n, "a URL given twice", gets(pool, 3), "aab")
+		testutil.Equal(n, "a URL given twice", gets(pool, 3), "aab")
 	})
 }
 
@@ -71,12 +71,12 @@ func TestBackups(t *testing.T) {
 		servers[1].Backup = true
 		servers[2].Backup = true
 		pool := n.backend(policy.Backend{Servers: servers})
-		equal(n, "primary", gets(pool, 3), "aaa")
+		testutil.Equal(n, "primary", gets(pool, 3), "aaa")
 		servers[0].URL = policy.URL("http://" + n.refusing())
 		n.backend(policy.Backend{Servers: servers})
-		equal(n, "the first backup", gets(pool, 3), "bbb")
+		testutil.Equal(n, "the first backup", gets(pool, 3), "bbb")
 		n.backend(policy.Backend{Servers: servers, AllBackups: true})
-		equal(n, "all backups", gets(pool, 4), "bcbc")
+		testutil.Equal(n, "all backups", gets(pool, 4), "bcbc")
 	})
 }
 
@@ -104,13 +104,13 @@ func TestHashingIsConsistent(t *testing.T) {
 			for key := range 30 {
 				home := do(pool, request(key, 0)).outcome()
 				counts[home]++
-				equal(t, "on another node", do(reordered, request(key, 1)).outcome(), home)
+				testutil.Equal(t, "on another node", do(reordered, request(key, 1)).outcome(), home)
 				if home != "c" {
-					equal(t, "once c has gone", do(smaller, request(key, 2)).outcome(), home)
+					testutil.Equal(t, "once c has gone", do(smaller, request(key, 2)).outcome(), home)
 				}
 			}
-			equal(t, "servers used", len(counts), 3)
-			equal(t, "with nothing to hash", do(pool, Request{}).outcome()+do(pool, Request{}).outcome(), "ab")
+			testutil.Equal(t, "servers used", len(counts), 3)
+			testutil.Equal(t, "with nothing to hash", do(pool, Request{}).outcome()+do(pool, Request{}).outcome(), "ab")
 		})
 	}
 }
@@ -146,7 +146,7 @@ func TestHashingFollowsWeights(t *testing.T) {
 func TestSlowStart(t *testing.T) {
 	n := newNode(t, true)
 	pool := n.backend(policy.Backend{Servers: n.servers("ab"), SlowStart: forever, MaxConnections: 10})
-	equal(t, "not at first", shares(pool, monotime.Now())["b"], 1500)
+	testutil.Equal(t, "not at first", shares(pool, monotime.Now())["b"], 1500)
 	n.setMode("b", policy.Disabled)
 	n.setMode("b", "")
 	b := pool.servers[1]
@@ -154,7 +154,7 @@ func TestSlowStart(t *testing.T) {
 	within(t, "half way", shares(pool, b.recovered.Add(time.Hour/2))["b"], 999, 1001)
 	within(t, "warm", shares(pool, b.recovered.Add(time.Hour))["b"], 1499, 1501)
 	b.active = 5
-	equal(t, "full at half of max_connections", shares(pool, b.recovered.Add(time.Hour/2))["b"], 0)
+	testutil.Equal(t, "full at half of max_connections", shares(pool, b.recovered.Add(time.Hour/2))["b"], 0)
 }
 
 func TestStickyCookieAndModes(t *testing.T) {
@@ -163,25 +163,25 @@ func TestStickyCookieAndModes(t *testing.T) {
 		pool := n.backend(b)
 		first := do(pool, Request{Secure: true})
 		pair, attributes, _ := strings.Cut(first.header.Get("Set-Cookie"), "; ")
-		equal(n, "attributes", attributes, "Path=/; Max-Age=3600; HttpOnly; Secure; SameSite=Lax")
+		testutil.Equal(n, "attributes", attributes, "Path=/; Max-Age=3600; HttpOnly; Secure; SameSite=Lax")
 		returning := Request{Header: http.Header{"Cookie": {"x=1; " + pair}}}
 		visit := func(pool *Pool) string {
 			got := do(pool, returning)
 			return fmt.Sprint(got.outcome(), len(got.header["Set-Cookie"]))
 		}
-		equal(n, "returning", visit(pool)+visit(pool), "a0a0")
+		testutil.Equal(n, "returning", visit(pool)+visit(pool), "a0a0")
 		peer := newNode(n.T, true).backend(b)
-		equal(n, "on another node", visit(peer)+visit(peer), "a0a0")
+		testutil.Equal(n, "on another node", visit(peer)+visit(peer), "a0a0")
 
 		n.setMode("a", policy.Draining)
-		equal(n, "draining", visit(pool)+gets(pool, 2), "a0bb")
+		testutil.Equal(n, "draining", visit(pool)+gets(pool, 2), "a0bb")
 		n.setMode("a", policy.Disabled)
-		equal(n, "disabled", visit(pool)+gets(pool, 2), "b1bb")
+		testutil.Equal(n, "disabled", visit(pool)+gets(pool, 2), "b1bb")
 		n.setMode("b", policy.Draining)
-		equal(n, "none left", get(pool), string(NoServer))
-		equal(n, "states", fmt.Sprint(pool.Status().Servers[0].State, pool.Status().Servers[1].State), "disableddraining")
+		testutil.Equal(n, "none left", get(pool), string(NoServer))
+		testutil.Equal(n, "states", fmt.Sprint(pool.Status().Servers[0].State, pool.Status().Servers[1].State), "disableddraining")
 		n.setMode("a", "")
-		equal(n, "enabled", gets(pool, 2), "aa")
+		testutil.Equal(n, "enabled", gets(pool, 2), "aa")
 	})
 }
 
@@ -203,27 +203,27 @@ func TestQueue(t *testing.T) {
 		first := n.enqueue(pool, Request{Path: "/1"})
 		leaving := n.enqueue(pool, Request{Context: ctx})
 		last := n.enqueue(pool, Request{Path: "/2"})
-		equal(n, "one too many", get(pool), string(QueueFull))
+		testutil.Equal(n, "one too many", get(pool), string(QueueFull))
 		leave()
-		equal(n, "one that leaves", await(n, leaving).reason, ClientGone)
+		testutil.Equal(n, "one that leaves", testutil.Receive(n, "leaving", leaving).reason, ClientGone)
 		x.Close()
-		equal(n, "time in the queue", await(n, first).Queue > 0 && await(n, last).Queue > 0, true)
-		equal(n, "order", await(n, order)+await(n, order)+await(n, order), "/0/1/2")
+		testutil.Equal(n, "time in the queue", testutil.Receive(n, "first", first).Queue > 0 && testutil.Receive(n, "last", last).Queue > 0, true)
+		testutil.Equal(n, "order", testutil.Receive(n, "order", order)+testutil.Receive(n, "order", order)+testutil.Receive(n, "order", order), "/0/1/2")
 
 		n.hold(pool, Request{})
 		waiting := n.enqueue(pool, Request{})
 		b.MaxConnections = 2
 		n.backend(b, server.URL)
-		equal(n, "once the limit is raised", await(n, waiting).Status, 200)
+		testutil.Equal(n, "once the limit is raised", testutil.Receive(n, "waiting", waiting).Status, 200)
 
 		n.hold(pool, Request{})
 		waiting = n.enqueue(pool, Request{})
 		b.QueueTimeout = ms(10)
 		n.backend(b, server.URL)
-		equal(n, "too long", get(pool), string(QueueTimeout))
+		testutil.Equal(n, "too long", get(pool), string(QueueTimeout))
 		n.setMode(server.address(), policy.Disabled)
-		equal(n, "once no server is left", await(n, waiting).reason, NoServer)
-		equal(n, "queued", pool.Status().Queued, 0)
+		testutil.Equal(n, "once no server is left", testutil.Receive(n, "waiting", waiting).reason, NoServer)
+		testutil.Equal(n, "queued", pool.Status().Queued, 0)
 	})
 }
 
@@ -235,8 +235,8 @@ func TestFullServerSpillsToTheNextButNotToABackup(t *testing.T) {
 		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, Servers: servers, MaxConnections: 1, MaxQueue: new(uint16(0))})
 		for _, want := range []string{"a", "a", "b"} {
 			_, server := n.hold(pool, Request{})
-			equal(n, "server", server, want)
+			testutil.Equal(n, "server", server, want)
 		}
-		equal(n, "all full", get(pool), string(QueueFull))
+		testutil.Equal(n, "all full", get(pool), string(QueueFull))
 	})
 }

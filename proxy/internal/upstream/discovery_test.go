@@ -103,14 +103,14 @@ func TestDiscoveryByAddress(t *testing.T) {
 		dns.set("app.test", ipRecord("127.0.0.1"))
 		b := policy.Backend{DiscoverIPs: true, DiscoveryInterval: ms(10), DNSServers: []string{n.zone().address, dns.address}, MaxQueue: new(uint16(0)), QueueTimeout: forever}
 		pool := n.backend(b, "http://"+host+"/base")
-		equal(n, "the first request waits for the look-up", get(pool), host+"/base/ ")
+		testutil.Equal(n, "the first request waits for the look-up", get(pool), host+"/base/ ")
 
 		dns.set("app.test", ipRecord("::1"), ipRecord("127.0.0.1"))
 		both := fmt.Sprintf("127.0.0.1:%d [::1]:%[1]d", server.port())
 		testutil.Eventually(n, "AAAA is found", func() bool { return serverNames(pool) == both })
-		equal(n, "the first keeps its state", pool.Status().Servers[0].Requests, 1)
+		testutil.Equal(n, "the first keeps its state", pool.Status().Servers[0].Requests, 1)
 		n.setMode(host, policy.Draining)
-		equal(n, "draining the name drains all", get(pool), string(NoServer))
+		testutil.Equal(n, "draining the name drains all", get(pool), string(NoServer))
 		n.setMode(host, "")
 
 		dns.set("app.test")
@@ -120,8 +120,8 @@ func TestDiscoveryByAddress(t *testing.T) {
 			return dns.refusals > 0
 		})
 		n.backend(b, "http://"+host+"/other")
-		equal(n, "the last servers stay", serverNames(pool), both)
-		equal(n, "a name that never led anywhere", get(n.backend(b, "http://unknown.test")), string(NoServer))
+		testutil.Equal(n, "the last servers stay", serverNames(pool), both)
+		testutil.Equal(n, "a name that never led anywhere", get(n.backend(b, "http://unknown.test")), string(NoServer))
 	})
 }
 
@@ -135,12 +135,12 @@ func TestDiscoveryBySRV(t *testing.T) {
 		dns.set("_http._tcp.app.test", srvRecord("b.test", b), srvRecord("a.test", a))
 		const address = "http://srv+_http._tcp.app.test/base"
 		pool := n.backend(policy.Backend{DiscoveryInterval: ms(10), DNSServers: []string{dns.address}, QueueTimeout: forever}, address)
-		equal(n, "both", gets(pool, 2), fmt.Sprintf("a.test:%d/base/ b.test:%d/base/ ", a.port(), b.port()))
+		testutil.Equal(n, "both", gets(pool, 2), fmt.Sprintf("a.test:%d/base/ b.test:%d/base/ ", a.port(), b.port()))
 		dns.set("_http._tcp.app.test", srvRecord("b.test", b))
 		testutil.Eventually(n, "a goes", func() bool { return serverNames(pool) == fmt.Sprint("b.test:", b.port()) })
 
 		n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}}, nil)
-		equal(n, "as a route's url", get(n.url(address)), "_http._tcp.app.test/base/ ")
+		testutil.Equal(n, "as a route's url", get(n.url(address)), "_http._tcp.app.test/base/ ")
 	})
 }
 
@@ -161,12 +161,12 @@ func TestSRVPriorityAndWeight(t *testing.T) {
 	testutil.Eventually(n, "the records are found", func() bool { return len(pool.Status().Servers) == 5 })
 	got := []byte(gets(pool, 10))
 	slices.Sort(got)
-	equal(n, "the first priority, and a listed server", string(got), "aaaaaabbee")
+	testutil.Equal(n, "the first priority, and a listed server", string(got), "aaaaaabbee")
 
 	pool = n.backend(policy.Backend{DNSServers: []string{dns.address}, QueueTimeout: forever, FailTimeout: new(forever)}, "http://srv+app.test")
 	a.Close()
 	b.Close()
-	equal(n, "the next priority", gets(pool, 3), "ccc")
+	testutil.Equal(n, "the next priority", gets(pool, 3), "ccc")
 	n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}, MaxIdleConnections: new(uint16(0))}, nil)
-	equal(n, "as a route's url", gets(n.url("http://srv+app.test"), 8), "cccccccc")
+	testutil.Equal(n, "as a route's url", gets(n.url("http://srv+app.test"), 8), "cccccccc")
 }

@@ -28,7 +28,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 			}))
 			testutil.Must(n, err)
 			if !readsFirst {
-				await(t, closed)
+				testutil.Receive(t, "closed", closed)
 			}
 			const request = "POST / HTTP/1.1\r\nHost: a\r\n\r\n"
 			if fast {
@@ -38,7 +38,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 				s.pending = []byte(request)
 				s.mode = modeExchange
 				_, err = s.Read(make([]byte, 1))
-				equal(t, name+", fast", s.mayHaveDelivered(err), readsFirst)
+				testutil.Equal(t, name+", fast", s.mayHaveDelivered(err), readsFirst)
 				s.end()
 				_ = s.Close()
 			} else {
@@ -46,7 +46,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 				_, _ = io.WriteString(metered, request)
 				_, _ = metered.Read(make([]byte, 1))
 				_ = metered.Close()
-				equal(t, name+", standard", metered.mayHaveDelivered(0), readsFirst)
+				testutil.Equal(t, name+", standard", metered.mayHaveDelivered(0), readsFirst)
 			}
 		}
 	}
@@ -57,11 +57,11 @@ func TestHeadLargerThanTheKernelsBuffer(t *testing.T) {
 	n := newNode(t, true)
 	large := Request{Header: http.Header{"X": {strings.Repeat("v", 256<<10)}}}
 	shrink := func(pool *Pool) *Pool {
-		equal(t, "first", get(pool), "a")
+		testutil.Equal(t, "first", get(pool), "a")
 		testutil.Must(n, pool.servers[0].destination.endpoint.fast.idle[0].socket.Conn.(*net.TCPConn).SetWriteBuffer(4<<10))
 		return pool
 	}
-	equal(t, "a server that reads it", do(shrink(n.url(n.named("a").URL)), large).outcome(), "a")
+	testutil.Equal(t, "a server that reads it", do(shrink(n.url(n.named("a").URL)), large).outcome(), "a")
 
 	deaf := "http://" + n.raw(func(w wire) {
 		_ = w.Conn.(*net.TCPConn).SetReadBuffer(4 << 10)
@@ -70,7 +70,7 @@ func TestHeadLargerThanTheKernelsBuffer(t *testing.T) {
 		<-n.Context().Done()
 	})
 	shrink(n.url(deaf))
-	equal(t, "one that does not", do(n.backend(policy.Backend{ResponseTimeout: ms(20)}, deaf), large).reason, ResponseTimeout)
+	testutil.Equal(t, "one that does not", do(n.backend(policy.Backend{ResponseTimeout: ms(20)}, deaf), large).reason, ResponseTimeout)
 }
 
 func TestQuickRequestAllocatesOnlyItsResponsesHeader(t *testing.T) {
@@ -80,5 +80,5 @@ func TestQuickRequestAllocatesOnlyItsResponsesHeader(t *testing.T) {
 	for range 20 {
 		fewest = min(fewest, testing.AllocsPerRun(1, exchange))
 	}
-	equal(t, "allocations", fewest, 2)
+	testutil.Equal(t, "allocations", fewest, 2)
 }

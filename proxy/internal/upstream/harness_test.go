@@ -76,23 +76,6 @@ func (n *node) override(server string, edit func(*policy.ServerOverride)) {
 	n.apply(change)
 }
 
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %.300v, want %.300v", what, got, want)
-	}
-}
-
-func await[T any](t testing.TB, c <-chan T) (value T) {
-	t.Helper()
-	select {
-	case value = <-c:
-	case <-time.After(testutil.Timeout):
-		t.Fatal("nothing came")
-	}
-	return value
-}
-
 func ms(count int) schema.Duration { return schema.Duration(time.Duration(count) * time.Millisecond) }
 
 const forever = schema.Duration(time.Hour)

@@ -25,7 +25,7 @@ func TestRiseAndFall(t *testing.T) {
 			h.record(&policy.HealthCheck{Rise: 2, Fall: 3}, map[rune]error{'-': errors.New("failed")}[check])
 			got += map[bool]string{false: "U", true: "D"}[h.down]
 		}
-		equal(t, checks, got, want)
+		testutil.Equal(t, checks, got, want)
 	}
 }
 
@@ -57,14 +57,14 @@ func TestHTTPCheck(t *testing.T) {
 		answer.Store(says("ready", 500))
 		n.awaitCheck(pool, traffic.ServerDown, "unexpected status 500")
 		n.backend(b, urls[0])
-		equal(n, "still down after a change", get(pool), string(NoServer))
+		testutil.Equal(n, "still down after a change", get(pool), string(NoServer))
 		n.backend(b, urls...)
-		equal(n, "the other", get(pool), "ready b")
+		testutil.Equal(n, "the other", get(pool), "ready b")
 		answer.Store(says("starting", 200))
 		n.awaitCheck(pool, traffic.ServerDown, "the body lacks the expected text")
 		answer.Store(says("ready", 200))
 		n.awaitCheck(pool, traffic.ServerUp, "ok")
-		equal(n, "back", get(pool), "a")
+		testutil.Equal(n, "back", get(pool), "a")
 
 		check.ExpectStatus = []int{418}
 		n.backend(b, urls...)
@@ -74,7 +74,7 @@ func TestHTTPCheck(t *testing.T) {
 		n.backend(b, urls...)
 		n.awaitCheck(pool, traffic.ServerDown, "timed out")
 		n.backend(policy.Backend{}, urls...)
-		equal(n, "with no check", pool.Status().Servers[0].State, traffic.ServerUp)
+		testutil.Equal(n, "with no check", pool.Status().Servers[0].State, traffic.ServerUp)
 	})
 }
 
@@ -87,7 +87,7 @@ func TestTCPCheckOnAnotherPort(t *testing.T) {
 	n.awaitCheck(pool, traffic.ServerDown, "")
 	n.rawOn(n.listen("tcp", address), func(wire) {})
 	n.awaitCheck(pool, traffic.ServerUp, "ok")
-	equal(t, "answer", get(pool), "a")
+	testutil.Equal(t, "answer", get(pool), "a")
 
 	n.apply(policy.Delete(policy.Ref{Kind: policy.KindBackend, Name: "api"}))
 	stopped := make(chan bool)
@@ -95,7 +95,7 @@ func TestTCPCheckOnAnotherPort(t *testing.T) {
 		n.pools.workers.Wait()
 		close(stopped)
 	}()
-	await(t, stopped)
-	equal(t, "backends", len(n.pools.Status()), 0)
-	equal(t, "a request routed before the delete", get(pool), "a")
+	testutil.Receive(t, "stopped", stopped)
+	testutil.Equal(t, "backends", len(n.pools.Status()), 0)
+	testutil.Equal(t, "a request routed before the delete", get(pool), "a")
 }

@@ -39,7 +39,7 @@ func TestTargetFollowsTheServersURL(t *testing.T) {
 			{"?org=7&f=a", "/", "f=b&org=9", "/?org=7&f=a&f=b"},
 		} {
 			pool := n.backend(policy.Backend{MergeQueryArgs: []string{"f"}}, server.URL+c.base)
-			equal(n, fmt.Sprint(c), do(pool, Request{Path: c.path, Query: c.query}).outcome(), c.want)
+			testutil.Equal(n, fmt.Sprint(c), do(pool, Request{Path: c.path, Query: c.query}).outcome(), c.want)
 		}
 	})
 }
@@ -53,10 +53,10 @@ func FuzzEnforcedArgumentCannotBeOverridden(f *testing.F) {
 		sent := string(enforcing.appendQuery(nil, query))[1:]
 		for _, reading := range []string{sent, strings.ReplaceAll(sent, ";", "&"), strings.ReplaceAll(sent, ";", "%3B")} {
 			values, _ := url.ParseQuery(reading)
-			equal(t, reading, fmt.Sprint(values["org"]), "[7]")
+			testutil.Equal(t, reading, fmt.Sprint(values["org"]), "[7]")
 		}
 		if query != "" && !strings.Contains(unescape(query), "org") {
-			equal(t, "an innocent query", sent, "org=7&"+query)
+			testutil.Equal(t, "an innocent query", sent, "org=7&"+query)
 		}
 	})
 }
@@ -66,8 +66,8 @@ func TestHeadersArriveAsGiven(t *testing.T) {
 		server := n.serve(func(w http.ResponseWriter, r *http.Request) { _, _ = fmt.Fprint(w, r.Host, " ", r.Header) })
 		pool := n.url(server.URL)
 		header := http.Header{"X-A": {"1", " 2 "}, "X-Empty": {""}, "User-Agent": {""}, "Content-Length": {"99"}, "Host": {"ignored"}}
-		equal(n, "GET", do(pool, Request{Header: header}).outcome(), server.address()+" map[X-A:[1 2] X-Empty:[]]")
-		equal(n, "POST", do(pool, Request{Method: "POST", Host: "app.test"}).outcome(), "app.test map[Content-Length:[0]]")
+		testutil.Equal(n, "GET", do(pool, Request{Header: header}).outcome(), server.address()+" map[X-A:[1 2] X-Empty:[]]")
+		testutil.Equal(n, "POST", do(pool, Request{Method: "POST", Host: "app.test"}).outcome(), "app.test map[Content-Length:[0]]")
 	})
 }
 
@@ -79,10 +79,10 @@ func TestRequestThatCouldBeMisreadIsNotSent(t *testing.T) {
 			{Path: "/a b"}, {Path: "/a\r\nX: y"}, {Path: "/a?org=9"}, {Query: "a=b c"}, {Method: "GET /x"}, {Host: "a\r\nb"},
 			{Header: http.Header{"X": {"a\r\nY: b"}}}, {Header: http.Header{"X Y": {"a"}}},
 		} {
-			equal(n, fmt.Sprint(r), do(pool, r).reason, BadRequest)
+			testutil.Equal(n, fmt.Sprint(r), do(pool, r).reason, BadRequest)
 		}
-		equal(n, "requests", server.requests.Load(), 0)
-		equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
+		testutil.Equal(n, "requests", server.requests.Load(), 0)
+		testutil.Equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
 	})
 }
 
@@ -94,8 +94,8 @@ func TestEachServerGetsItsOwnCredentials(t *testing.T) {
 		}
 		pool := n.backend(policy.Backend{}, "http://a:x@"+n.serve(echo).address(), "http://b:y%40@"+n.serve(echo).address())
 		request := Request{Header: http.Header{"Authorization": {"Bearer the-clients"}}}
-		equal(n, "first", do(pool, request).outcome(), "a:x1")
-		equal(n, "second", do(pool, request).outcome(), "b:y@1")
+		testutil.Equal(n, "first", do(pool, request).outcome(), "a:x1")
+		testutil.Equal(n, "second", do(pool, request).outcome(), "b:y@1")
 	})
 }
 
@@ -104,8 +104,8 @@ func TestPoolsShareConnectionsAcrossRoutesAndChanges(t *testing.T) {
 		server := n.serve(echoTarget)
 		for i := range 20 {
 			base := fmt.Sprintf("/r%d", i)
-			equal(n, "route", do(n.url(server.URL+base), Request{}).outcome(), base)
-			equal(n, "backend", do(n.backend(policy.Backend{}, server.URL+base), Request{}).outcome(), base)
+			testutil.Equal(n, "route", do(n.url(server.URL+base), Request{}).outcome(), base)
+			testutil.Equal(n, "backend", do(n.backend(policy.Backend{}, server.URL+base), Request{}).outcome(), base)
 		}
 		// net/http may dial while a connection is on its way back to the pool.
 		if count := server.connections.Load(); count > 10 || (count != 1 && n.pools.options.FastLane) {
@@ -131,7 +131,7 @@ func TestIdleConnectionsAreClosed(t *testing.T) {
 	bothModes(t, func(n *node) {
 		for name, b := range map[string]policy.Backend{"timeout": {IdleTimeout: ms(20)}, "none kept": {MaxIdleConnections: new(uint16(0))}} {
 			server := n.named("a")
-			equal(n, name, get(n.backend(b, server.URL)), "a")
+			testutil.Equal(n, name, get(n.backend(b, server.URL)), "a")
 			testutil.Eventually(n, name, func() bool { return server.closed.Load() == 1 })
 		}
 	})
@@ -144,7 +144,7 @@ func TestUnixSocket(t *testing.T) {
 		n.Cleanup(func() { _ = os.RemoveAll(dir) })
 		path := filepath.Join(dir, "app.sock")
 		n.serveOn(n.listen("unix", path), func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.Host+r.RequestURI) })
-		equal(n, "plain", gets(n.url("unix://"+path), 2), "localhost/localhost/")
-		equal(n, "with a base", get(n.url("unix://"+path+":/base?a=1")), "localhost/base/?a=1")
+		testutil.Equal(n, "plain", gets(n.url("unix://"+path), 2), "localhost/localhost/")
+		testutil.Equal(n, "with a base", get(n.url("unix://"+path+":/base?a=1")), "localhost/base/?a=1")
 	})
 }

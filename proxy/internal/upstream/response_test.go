@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const chunkedHead = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n"
@@ -60,11 +62,11 @@ func TestFraming(t *testing.T) {
 			}))
 			for range 2 {
 				got := do(pool, Request{Method: c.method})
-				equal(n, c.name, fmt.Sprint(got.Status, got.ContentLength, got.outcome(), got.header, got.Trailer),
+				testutil.Equal(n, c.name, fmt.Sprint(got.Status, got.ContentLength, got.outcome(), got.header, got.Trailer),
 					fmt.Sprintf("%d %d%s%s %s", c.status, c.length, c.body, c.header, c.trailer))
 			}
 			if c.kept && n.pools.options.FastLane {
-				equal(n, c.name+": connections used", await(n, numbers)*await(n, numbers), 1)
+				testutil.Equal(n, c.name+": connections used", testutil.Receive(n, "numbers", numbers)*testutil.Receive(n, "numbers", numbers), 1)
 			}
 		}
 	})
@@ -95,8 +97,8 @@ func TestBrokenResponseNeverEndsCleanly(t *testing.T) {
 				w.next()
 				w.send(response)
 			})), Request{})
-			equal(n, name, got.reason, ServerFailed)
-			equal(n, name+": only the server's bytes", strings.HasPrefix("he", got.body), true)
+			testutil.Equal(n, name, got.reason, ServerFailed)
+			testutil.Equal(n, name+": only the server's bytes", strings.HasPrefix("he", got.body), true)
 		}
 	})
 }
@@ -107,8 +109,8 @@ func TestResponseIsAddedToTheCallersHeader(t *testing.T) {
 		x := &Exchange{Request: Request{Context: n.Context(), Method: "GET"}}
 		header := http.Header{"X-Server": shared}
 		defer x.Close()
-		equal(n, "failure", n.url(n.named("a").URL).Do(x, header), nil)
-		equal(n, "values", fmt.Sprint(header["X-Server"], shared[:2]), "[mine a] [mine ]")
+		testutil.Equal(n, "failure", n.url(n.named("a").URL).Do(x, header), nil)
+		testutil.Equal(n, "values", fmt.Sprint(header["X-Server"], shared[:2]), "[mine a] [mine ]")
 	})
 }
 

@@ -32,12 +32,12 @@ func TestClientThatLeavesEjectsNothing(t *testing.T) {
 		pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, FailTimeout: new(forever)}, slow.URL, spare.URL)
 		ctx, leave := context.WithCancel(n.Context())
 		done := goDo(pool, Request{Context: ctx, Path: "/slow"})
-		await(n, arrived)
+		testutil.Receive(n, "arrived", arrived)
 		leave()
-		equal(n, "reason", await(n, done).reason, ClientGone)
-		await(n, left)
-		equal(n, "next", get(pool), "x")
-		equal(n, "the spare's requests", spare.requests.Load(), 0)
+		testutil.Equal(n, "reason", testutil.Receive(n, "done", done).reason, ClientGone)
+		testutil.Receive(n, "left", left)
+		testutil.Equal(n, "next", get(pool), "x")
+		testutil.Equal(n, "the spare's requests", spare.requests.Load(), 0)
 	})
 }
 
@@ -45,31 +45,31 @@ func TestTimeouts(t *testing.T) {
 	bothModes(t, func(n *node) {
 		silent := n.raw(func(wire) { <-n.Context().Done() })
 		for _, timeout := range []int{10, 80} { // either side of the time at which watching starts
-			equal(n, "no answer", get(n.backend(policy.Backend{ResponseTimeout: ms(timeout)}, "http://"+silent)), string(ResponseTimeout))
+			testutil.Equal(n, "no answer", get(n.backend(policy.Backend{ResponseTimeout: ms(timeout)}, "http://"+silent)), string(ResponseTimeout))
 		}
 		pool := n.backend(policy.Backend{ResponseTimeout: ms(50)}, "http://"+silent)
-		equal(n, "upload not taken", do(pool, Request{Method: "PUT", Body: noise(1 << 30), ContentLength: -1}).reason, ResponseTimeout)
-		equal(n, "no handshake", get(n.backend(policy.Backend{ConnectTimeout: ms(20)}, "https://"+silent)), string(ConnectTimeout))
+		testutil.Equal(n, "upload not taken", do(pool, Request{Method: "PUT", Body: noise(1 << 30), ContentLength: -1}).reason, ResponseTimeout)
+		testutil.Equal(n, "no handshake", get(n.backend(policy.Backend{ConnectTimeout: ms(20)}, "https://"+silent)), string(ConnectTimeout))
 
 		got := do(n.backend(policy.Backend{ReadTimeout: ms(80)}, "http://"+n.raw(func(w wire) {
 			w.next()
 			w.send(chunkedHead + "\r\n2\r\nhe\r\n")
 			<-n.Context().Done()
 		})), Request{})
-		equal(n, "silence in the body", fmt.Sprint(got.Status, " ", got.reason), "200 response_timeout")
+		testutil.Equal(n, "silence in the body", fmt.Sprint(got.Status, " ", got.reason), "200 response_timeout")
 	})
 }
 
 func TestFailuresHaveTheirStatusAndNameNoServer(t *testing.T) {
 	n := newNode(t, true)
 	_, _, failure := start(n.url("http://"+n.refusing()), Request{})
-	equal(t, "message", failure.Error(), "the backend cannot be reached")
-	equal(t, "the cause names it", strings.Contains(failure.Cause.Error(), "127.0.0.1"), true)
+	testutil.Equal(t, "message", failure.Error(), "the backend cannot be reached")
+	testutil.Equal(t, "the cause names it", strings.Contains(failure.Cause.Error(), "127.0.0.1"), true)
 	for reason, status := range map[Reason]int{
 		ConnectFailed: 502, ServerFailed: 502, NoServer: 503, QueueFull: 503, QueueTimeout: 503, ConnectTimeout: 504,
 		ResponseTimeout: 504, ClientTimeout: 408, BadBody: 400, BodyTooLarge: 413, ClientGone: 499,
 	} {
-		equal(t, string(reason), (&Failure{Reason: reason}).Status(), status)
+		testutil.Equal(t, string(reason), (&Failure{Reason: reason}).Status(), status)
 	}
 }
 
@@ -79,8 +79,8 @@ func TestUnsentPostGoesToTheNextServerWhole(t *testing.T) {
 			second := n.serve(digests)
 			pool := n.backend(policy.Backend{Balance: policy.FirstAvailable, RetryBufferSize: new(schema.Size(0))}, "http://"+n.refusing(), second.URL)
 			got := do(pool, Request{Method: "POST", Body: noise(length), ContentLength: length})
-			equal(n, "body", got.outcome(), digest(noise(length)))
-			equal(n, "trace", fmt.Sprint(got.Attempts, got.Server, second.requests.Load()), "2"+second.address()+"1")
+			testutil.Equal(n, "body", got.outcome(), digest(noise(length)))
+			testutil.Equal(n, "trace", fmt.Sprint(got.Attempts, got.Server, second.requests.Load()), "2"+second.address()+"1")
 		}
 	})
 }
@@ -117,9 +117,9 @@ func TestWhatMayBeSentAgain(t *testing.T) {
 				request.ContentLength = -1
 			}
 			got := do(pool, request)
-			equal(n, c.name, got.outcome(), c.want+c.body)
-			equal(n, c.name+": header", fmt.Sprint(got.header["X-Server"]), "["+c.want+"]")
-			equal(n, c.name+": the second saw it", second.requests.Load() > before, c.want == "b")
+			testutil.Equal(n, c.name, got.outcome(), c.want+c.body)
+			testutil.Equal(n, c.name+": header", fmt.Sprint(got.header["X-Server"]), "["+c.want+"]")
+			testutil.Equal(n, c.name+": the second saw it", second.requests.Load() > before, c.want == "b")
 		}
 	})
 }
@@ -132,11 +132,11 @@ func TestPostThatTimedOutIsNotSentAgainUnlessTheRouteOptsIn(t *testing.T) {
 		got := do(pool, withBody("POST", "1"))
 		// On a busy machine the time can run out before anything is sent, and then the second may have it.
 		if got.Attempts == 1 || first.requests.Load() > 0 {
-			equal(n, "by default", fmt.Sprint(got.reason, got.Attempts, second.requests.Load()), "response_timeout1 0")
+			testutil.Equal(n, "by default", fmt.Sprint(got.reason, got.Attempts, second.requests.Load()), "response_timeout1 0")
 		}
 		request := withBody("POST", "1")
 		request.RetryNonIdempotent = true
-		equal(n, "the last server tried once it opts in", do(pool, request).Server, second.address())
+		testutil.Equal(n, "the last server tried once it opts in", do(pool, request).Server, second.address())
 	})
 }
 
@@ -157,7 +157,7 @@ func TestRetryWhileTheClientIsStillSending(t *testing.T) {
 		client.send("two")
 		client.send("three")
 		_ = client.Close()
-		equal(n, "answer", await(n, done).outcome(), "bonetwothree")
+		testutil.Equal(n, "answer", testutil.Receive(n, "done", done).outcome(), "bonetwothree")
 	})
 }
 
@@ -165,9 +165,9 @@ func TestLastAnswerIsPassedOn(t *testing.T) {
 	bothModes(t, func(n *node) {
 		urls := []string{n.serve(says("a", 503)).URL, n.serve(says("b", 503)).URL, n.serve(says("c", 503)).URL}
 		b := policy.Backend{Balance: policy.FirstAvailable, RetryStatusCodes: []int{503}, FailTimeout: new(ms(0))}
-		equal(n, "each once", get(n.backend(b, urls...)), "c")
+		testutil.Equal(n, "each once", get(n.backend(b, urls...)), "c")
 		b.MaxAttempts = 2
-		equal(n, "max_attempts", get(n.backend(b, urls...)), "b")
+		testutil.Equal(n, "max_attempts", get(n.backend(b, urls...)), "b")
 	})
 }
 
@@ -176,11 +176,11 @@ func TestOnlyServerRestarts(t *testing.T) {
 		address := n.refusing()
 		pool := n.backend(policy.Backend{FailTimeout: new(forever)}, "http://"+address)
 		for range 2 {
-			equal(n, "while it is down", get(pool), string(ConnectFailed))
-			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerEjected)
+			testutil.Equal(n, "while it is down", get(pool), string(ConnectFailed))
+			testutil.Equal(n, "state", pool.Status().Servers[0].State, traffic.ServerEjected)
 			server := n.serveOn(n.listen("tcp", address), says("a", 200))
-			equal(n, "at once afterwards", get(pool), "a")
-			equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
+			testutil.Equal(n, "at once afterwards", get(pool), "a")
+			testutil.Equal(n, "state", pool.Status().Servers[0].State, traffic.ServerUp)
 			server.Close()
 		}
 	})
@@ -194,17 +194,17 @@ func TestEjection(t *testing.T) {
 		pool := n.backend(b, first.URL, n.named("b").URL)
 		for _, s := range []int64{500, 200, 500, 404, 500, 500} {
 			status.Store(s)
-			equal(n, "until two fail in a row", get(pool), "a")
+			testutil.Equal(n, "until two fail in a row", get(pool), "a")
 		}
-		equal(n, "ejected", gets(pool, 2), "bb")
+		testutil.Equal(n, "ejected", gets(pool, 2), "bb")
 
 		pool.mu.Lock()
 		pool.servers[0].ejectedUntil = monotime.Now()
 		pool.mu.Unlock()
 		trial, _ := pool.acquire(n.Context(), &pickHints{}, &Trace{})
-		equal(n, "one request tries it", trial.server.name, first.address())
-		equal(n, "the rest stay away", get(pool), "b")
+		testutil.Equal(n, "one request tries it", trial.server.name, first.address())
+		testutil.Equal(n, "the rest stay away", get(pool), "b")
 		pool.report(trial, nil)
-		equal(n, "back", gets(pool, 2), "aa")
+		testutil.Equal(n, "back", gets(pool, 2), "aa")
 	})
 }

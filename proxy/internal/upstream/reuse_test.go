@@ -38,11 +38,11 @@ func TestClosedIdleConnectionIsNeverSeen(t *testing.T) {
 					closed <- true
 				}))
 				for _, request := range []Request{{}, {}, withBody("POST", "x"), {Method: "POST"}} {
-					equal(n, request.Method, do(pool, request).outcome(), "a")
+					testutil.Equal(n, request.Method, do(pool, request).outcome(), "a")
 					answered <- true
-					await(n, closed)
+					testutil.Receive(n, "closed", closed)
 				}
-				equal(n, "failures", pool.Status().Servers[0].Failures, 0)
+				testutil.Equal(n, "failures", pool.Status().Servers[0].Failures, 0)
 			})
 		})
 	}
@@ -57,9 +57,9 @@ func TestConnectionThatEndsUnderARequest(t *testing.T) {
 					w.send(ok("a"))
 				}
 			}))
-			equal(n, "first", get(pool), "a")
+			testutil.Equal(n, "first", get(pool), "a")
 			got := do(pool, Request{Method: method, Header: http.Header{"Idempotency-Key": {"1"}}})
-			equal(n, method, fmt.Sprint(got.outcome(), seen.Load()), want)
+			testutil.Equal(n, method, fmt.Sprint(got.outcome(), seen.Load()), want)
 		}
 	})
 }
@@ -100,10 +100,10 @@ func TestSurplusBytesAnswerNoOtherRequest(t *testing.T) {
 					close(sent)
 					w.next()
 				}))
-				equal(n, "first", do(pool, Request{Method: c.method}).reason, "")
+				testutil.Equal(n, "first", do(pool, Request{Method: c.method}).reason, "")
 				answered <- true
-				await(n, sent)
-				equal(n, "second", get(pool), "own")
+				testutil.Receive(n, "sent", sent)
+				testutil.Equal(n, "second", get(pool), "own")
 			})
 		})
 	}
@@ -115,7 +115,7 @@ func TestUnreadBodyIsNotLeftForTheNextRequest(t *testing.T) {
 		for range 5 {
 			x, _ := n.hold(pool, withBody("PUT", longValue))
 			x.Close()
-			equal(n, "next", get(pool), "a")
+			testutil.Equal(n, "next", get(pool), "a")
 		}
 	})
 }
@@ -130,7 +130,7 @@ func TestConcurrentRequestsGetTheirOwnAnswers(t *testing.T) {
 			clients.Go(func() {
 				for i := range 30 {
 					body := fmt.Sprint(client, "/", i)
-					equal(n, "answer", do(pool, withBody("PUT", body)).outcome(), body)
+					testutil.Equal(n, "answer", do(pool, withBody("PUT", body)).outcome(), body)
 				}
 			})
 		}
@@ -140,8 +140,8 @@ func TestConcurrentRequestsGetTheirOwnAnswers(t *testing.T) {
 		}
 		clients.Wait()
 		servers := pool.Status().Servers
-		equal(n, "requests", servers[0].Requests+servers[1].Requests, 12*30)
-		equal(n, "load", servers[0].Active+servers[1].Active, 0)
+		testutil.Equal(n, "requests", servers[0].Requests+servers[1].Requests, 12*30)
+		testutil.Equal(n, "load", servers[0].Active+servers[1].Active, 0)
 	})
 }
 
@@ -167,13 +167,13 @@ func TestSlowResponseLeavesItsConnectionReusable(t *testing.T) {
 		says("a", 200)(w, r)
 	})
 	pool := n.url(server.URL)
-	equal(t, "quick", get(pool), "a")
+	testutil.Equal(t, "quick", get(pool), "a")
 	for range 2 {
 		ctx := &watchedContext{Context: context.Background()}
 		current.Store(ctx)
-		equal(t, "slow", do(pool, Request{Context: ctx}).outcome(), "a")
+		testutil.Equal(t, "slow", do(pool, Request{Context: ctx}).outcome(), "a")
 	}
-	equal(t, "connections", server.connections.Load(), 1)
+	testutil.Equal(t, "connections", server.connections.Load(), 1)
 }
 
 func BenchmarkExchange(b *testing.B) {
@@ -242,14 +242,14 @@ func TestBusyServerThatKeepsClosingConnections(t *testing.T) {
 			clients.Go(func() {
 				for i := range 50 {
 					path := fmt.Sprint("/", client, "/", i)
-					equal(n, "answer", do(pool, Request{Path: path}).outcome(), path)
+					testutil.Equal(n, "answer", do(pool, Request{Path: path}).outcome(), path)
 				}
 			})
 		}
 		clients.Wait()
-		equal(n, "failures", pool.Status().Servers[0].Failures, 0)
+		testutil.Equal(n, "failures", pool.Status().Servers[0].Failures, 0)
 		if fast := pool.servers[0].destination.endpoint.fast; fast != nil {
-			equal(n, "requests under way", fast.busy, 0)
+			testutil.Equal(n, "requests under way", fast.busy, 0)
 		}
 	})
 }

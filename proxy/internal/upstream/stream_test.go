@@ -39,18 +39,18 @@ func (n *node) exchangeLines(pool *Pool, header http.Header, wantProto string) {
 	if failure != nil {
 		n.Fatal(failure, failure.Cause)
 	}
-	equal(n, "protocol", answer.Get("X-Proto"), wantProto)
+	testutil.Equal(n, "protocol", answer.Get("X-Proto"), wantProto)
 	lines := bufio.NewReader(x)
 	for _, line := range []string{"ping\n", "pong\n"} {
 		client.send(line)
 		got, _ := lines.ReadString('\n')
-		equal(n, "echo", got, line)
+		testutil.Equal(n, "echo", got, line)
 	}
 	request.Trailer.Set("X-Sum", "42")
 	_ = client.Close()
 	_, err := lines.ReadByte()
-	equal(n, "end", err, io.EOF)
-	equal(n, "trailer", x.Response.Trailer.Get("X-Echo"), "42")
+	testutil.Equal(n, "end", err, io.EOF)
+	testutil.Equal(n, "trailer", x.Response.Trailer.Get("X-Echo"), "42")
 }
 
 func TestFullDuplexWithTrailers(t *testing.T) {
@@ -91,12 +91,12 @@ func TestEventsArriveAsTheyAreSent(t *testing.T) {
 		for _, event := range []string{"data: 1\n", "data: 2\n"} {
 			events <- event
 			got, _ := lines.ReadString('\n')
-			equal(n, "event", got, event)
+			testutil.Equal(n, "event", got, event)
 		}
 		leave()
 		_, err := lines.ReadByte()
-		equal(n, "error", err.Error(), reasons[ClientGone].message)
-		await(n, left)
+		testutil.Equal(n, "error", err.Error(), reasons[ClientGone].message)
+		testutil.Receive(n, "left", left)
 	})
 }
 
@@ -115,14 +115,14 @@ func TestBodiesOfEverySize(t *testing.T) {
 		up := n.url(n.serve(digests).URL)
 		for _, size := range []int64{1, responseBufferSize, maxSmallBody, maxSmallBody + 1, 1 << 20} {
 			want := digest(noise(size))
-			equal(n, "upload", do(up, Request{Method: "PUT", Body: noise(size), ContentLength: size}).outcome(), want)
-			equal(n, "chunked upload", do(up, Request{Method: "GET", Body: noise(size), ContentLength: -1}).outcome(), want)
+			testutil.Equal(n, "upload", do(up, Request{Method: "PUT", Body: noise(size), ContentLength: size}).outcome(), want)
+			testutil.Equal(n, "chunked upload", do(up, Request{Method: "GET", Body: noise(size), ContentLength: -1}).outcome(), want)
 			down := n.url(n.serve(func(w http.ResponseWriter, _ *http.Request) {
 				w.Header().Set("Content-Length", fmt.Sprint(size))
 				_, _ = io.Copy(w, noise(size))
 			}).URL)
 			for range 2 {
-				equal(n, "download", digest(strings.NewReader(get(down))), want)
+				testutil.Equal(n, "download", digest(strings.NewReader(get(down))), want)
 			}
 		}
 	})
@@ -136,12 +136,12 @@ func TestUploadThatGoesWrongIsTheClientsFault(t *testing.T) {
 				os.ErrDeadlineExceeded: ClientTimeout, io.ErrUnexpectedEOF: BadBody, &http.MaxBytesError{}: BodyTooLarge,
 			} {
 				got := do(pool, Request{Method: "PUT", ContentLength: length, Body: io.MultiReader(strings.NewReader("ab"), iotest.ErrReader(err))})
-				equal(n, fmt.Sprint(length, err), got.reason, want)
+				testutil.Equal(n, fmt.Sprint(length, err), got.reason, want)
 			}
 		}
-		equal(n, "short", do(pool, Request{Method: "PUT", ContentLength: maxSmallBody + 1, Body: strings.NewReader("ab")}).reason, BadBody)
+		testutil.Equal(n, "short", do(pool, Request{Method: "PUT", ContentLength: maxSmallBody + 1, Body: strings.NewReader("ab")}).reason, BadBody)
 		for _, server := range pool.Status().Servers {
-			equal(n, "failures and load", server.Failures+uint64(server.Active), 0)
+			testutil.Equal(n, "failures and load", server.Failures+uint64(server.Active), 0)
 		}
 	})
 }
@@ -154,12 +154,12 @@ func TestEarlyReplyDuringAnUpload(t *testing.T) {
 		}))
 		for range 10 {
 			for _, size := range []int64{maxSmallBody, 1 << 30} {
-				equal(n, fmt.Sprint(size), do(pool, Request{Method: "POST", Body: noise(size), ContentLength: size}).outcome(), "no")
+				testutil.Equal(n, fmt.Sprint(size), do(pool, Request{Method: "POST", Body: noise(size), ContentLength: size}).outcome(), "no")
 			}
 		}
 		request, client := streamed("POST", 1<<20)
 		go client.send(longValue)
-		equal(n, "a client that has stalled", do(pool, request).outcome(), "no")
+		testutil.Equal(n, "a client that has stalled", do(pool, request).outcome(), "no")
 	})
 }
 
@@ -168,15 +168,15 @@ func TestExpectContinue(t *testing.T) {
 		request, client := streamed("PUT", 2)
 		request.Header = http.Header{"Expect": {"100-continue"}}
 		done := goDo(n.url(n.named("a").URL), request)
-		equal(n, "interim status", await(n, client.informed), http.StatusContinue)
+		testutil.Equal(n, "interim status", testutil.Receive(n, "informed", client.informed), http.StatusContinue)
 		client.send("hi")
 		_ = client.Close()
-		equal(n, "answer", await(n, done).outcome(), "ahi")
+		testutil.Equal(n, "answer", testutil.Receive(n, "done", done).outcome(), "ahi")
 
 		request, client = streamed("PUT", 2)
 		request.Header = http.Header{"Expect": {"100-continue"}}
-		equal(n, "refusal", do(n.url(n.serve(http.NotFound).URL), request).Status, http.StatusNotFound)
-		equal(n, "interim responses", len(client.informed), 0)
+		testutil.Equal(n, "refusal", do(n.url(n.serve(http.NotFound).URL), request).Status, http.StatusNotFound)
+		testutil.Equal(n, "interim responses", len(client.informed), 0)
 	})
 }
 
@@ -188,9 +188,9 @@ func TestEarlyHintsArePassedOn(t *testing.T) {
 			w.WriteHeader(http.StatusEarlyHints)
 			<-proceed
 		}).URL), request)
-		equal(n, "interim status", await(n, client.informed), http.StatusEarlyHints)
+		testutil.Equal(n, "interim status", testutil.Receive(n, "informed", client.informed), http.StatusEarlyHints)
 		close(proceed)
-		equal(n, "status", await(n, done).Status, http.StatusOK)
+		testutil.Equal(n, "status", testutil.Receive(n, "done", done).Status, http.StatusOK)
 	})
 }
 
@@ -203,15 +203,15 @@ func TestUpgradeOutlastsAChangeOfPolicy(t *testing.T) {
 			w.send(" bye")
 		})
 		pool := n.backend(policy.Backend{}, "http://"+address)
-		equal(n, "another protocol", do(pool, Request{Header: http.Header{"Connection": {"Upgrade"}, "Upgrade": {"chat"}}}).reason, ServerFailed)
+		testutil.Equal(n, "another protocol", do(pool, Request{Header: http.Header{"Connection": {"Upgrade"}, "Upgrade": {"chat"}}}).reason, ServerFailed)
 		x, header, _ := start(pool, Request{Header: http.Header{"Connection": {"Upgrade"}, "Upgrade": {"websocket"}}})
 		defer x.Close()
-		equal(n, "header", fmt.Sprint(header), "map[Connection:[Upgrade] Upgrade:[WebSocket] X-Server:[a]]")
+		testutil.Equal(n, "header", fmt.Sprint(header), "map[Connection:[Upgrade] Upgrade:[WebSocket] X-Server:[a]]")
 		n.backend(policy.Backend{IdleTimeout: forever}, "http://"+address)
-		equal(n, "load", pool.Status().Servers[0].Active, 1)
+		testutil.Equal(n, "load", pool.Status().Servers[0].Active, 1)
 		_, _ = io.WriteString(x.Response.Tunnel, "echo")
 		testutil.Must(n, x.Response.Tunnel.CloseWrite())
 		got, _ := io.ReadAll(x.Response.Tunnel)
-		equal(n, "tunnel", string(got), "hello echo bye")
+		testutil.Equal(n, "tunnel", string(got), "hello echo bye")
 	})
 }

@@ -100,7 +100,7 @@ func TestTLSSettings(t *testing.T) {
 				CAFile: n.file("ca", trust.CA), ServerName: name, CertFile: n.file("cert", client.cert), KeyFile: n.file("key", client.key),
 			}, "hello client"},
 		} {
-			equal(n, what, gets(n.backend(policy.Backend{TLS: &c.tls, ConnectTimeout: forever}, server.URL), 2), c.want+c.want)
+			testutil.Equal(n, what, gets(n.backend(policy.Backend{TLS: &c.tls, ConnectTimeout: forever}, server.URL), 2), c.want+c.want)
 		}
 	})
 }
@@ -113,7 +113,7 @@ func TestCAFileMayHaveAByteOrderMarkOrBeUTF16(t *testing.T) {
 			"UTF-16":            "\xff\xfe" + strings.Join(strings.Split(trust.CA, ""), "\x00") + "\x00",
 		} {
 			fromFile := &policy.BackendTLS{CAFile: n.file("ca.pem", content), ServerName: trust.ServerName}
-			equal(n, encoding, get(n.backend(policy.Backend{TLS: fromFile, ConnectTimeout: forever}, server.URL)), "hello")
+			testutil.Equal(n, encoding, get(n.backend(policy.Backend{TLS: fromFile, ConnectTimeout: forever}, server.URL)), "hello")
 		}
 	})
 }
@@ -127,7 +127,7 @@ func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 	trust.CertFile = n.file("both.pem", old.cert+old.key)
 	trust.KeyFile = trust.CertFile
 	pool := n.backend(policy.Backend{TLS: trust, MaxIdleConnections: new(uint16(0))}, server.URL)
-	equal(t, "at first", get(pool), "hello old")
+	testutil.Equal(t, "at first", get(pool), "hello old")
 	for _, step := range [][2]string{{renewed.cert + old.key, "hello old"}, {renewed.cert + renewed.key, "hello renewed"}} {
 		testutil.Must(n, os.WriteFile(string(trust.CertFile), []byte(step[0]), 0o600))
 		c := n.pools.credentialsFor(trust)
@@ -135,9 +135,9 @@ func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 		c.expires = 0
 		c.mu.Unlock()
 		if loading, _ := c.refreshIfDue(); loading != nil {
-			await(t, loading)
+			testutil.Receive(t, "loading", loading)
 		}
-		equal(t, "after a change", get(pool), step[1])
+		testutil.Equal(t, "after a change", get(pool), step[1])
 	}
 }
 
@@ -147,13 +147,13 @@ func TestHTTP2OverTLS(t *testing.T) {
 		n.exchangeLines(n.backend(policy.Backend{TLS: trust}, server.URL), nil, "HTTP/1.1")
 		pool := n.backend(policy.Backend{TLS: trust, Protocol: policy.ProtocolHTTP2}, server.URL)
 		n.exchangeLines(pool, nil, "HTTP/2.0")
-		equal(n, "a small body", do(pool, withBody("POST", "x\n")).outcome(), "x\n")
+		testutil.Equal(n, "a small body", do(pool, withBody("POST", "x\n")).outcome(), "x\n")
 		request, _ := streamed("POST", -1)
 		x, _ := n.hold(pool, request)
 		x.Close() // it must not wait for the client
 
 		old, trust := n.serveTLS(greets, false)
-		equal(n, "a server without it", get(n.backend(policy.Backend{TLS: trust, Protocol: policy.ProtocolHTTP2}, old.URL)), string(ConnectFailed))
+		testutil.Equal(n, "a server without it", get(n.backend(policy.Backend{TLS: trust, Protocol: policy.ProtocolHTTP2}, old.URL)), string(ConnectFailed))
 	})
 }
 
@@ -163,10 +163,10 @@ func TestConnectionsUnderTLSAreReused(t *testing.T) {
 		pool := n.backend(policy.Backend{TLS: trust}, server.URL)
 		for _, size := range []int64{1, responseBufferSize, maxSmallBody, 1} {
 			body, _ := io.ReadAll(noise(size))
-			equal(n, fmt.Sprint(size), do(pool, withBody("POST", string(body))).outcome() == string(body), true)
+			testutil.Equal(n, fmt.Sprint(size), do(pool, withBody("POST", string(body))).outcome() == string(body), true)
 		}
 		if n.pools.options.FastLane {
-			equal(n, "connections", server.connections.Load(), 1)
+			testutil.Equal(n, "connections", server.connections.Load(), 1)
 		}
 	})
 }
@@ -189,7 +189,7 @@ func TestTLSHidesNeitherSurplusNorClosing(t *testing.T) {
 	})
 	pool := n.backend(policy.Backend{TLS: trust}, "https://"+address)
 	for _, want := range []string{"1", "2", "3"} {
-		equal(t, "answer", do(pool, withBody("POST", "x")).outcome(), want)
-		await(t, sent)
+		testutil.Equal(t, "answer", do(pool, withBody("POST", "x")).outcome(), want)
+		testutil.Receive(t, "sent", sent)
 	}
 }

@@ -16,7 +16,8 @@
 //   - A node bucket belongs to a quota with consistency "node", and the ledger
 //     has no part in it.
 //   - Degraded mode (onShare in the code) begins when a request has waited 0.9 s
-//     for the ledger, and ends with the next Welcome.
+//     for the ledger, and ends with the next Welcome. OnShare also reports a node
+//     that has had no session for as long while no request needed one.
 //   - A share is 1/N of a key's last committed balance, refill and slots, for N
 //     members. It stands in for the ledger in degraded mode.
 //
@@ -39,8 +40,9 @@
 // noteDemand sends a Want for a hot key, and onGrant installs the answer. While
 // the grant is in use, tickGrants renews it early. It ends in returnGrant, which
 // sends the unused tokens back: when it expires or is replaced, when the ledger
-// recalls it (onRecall), and on a rewrite, a reset or Drain. After a recall the
-// key's requests go to the ledger as asks. A node that never gets the Recall
+// recalls it (onRecall), after a spend that leaves little of it, and on a rewrite,
+// a reset or Drain. When the session is lost, dropGrants ends it and returns
+// nothing. After a recall the key's requests go to the ledger as asks. A node that never gets the Recall
 // still stops at grant.expires, by its own clock.
 //
 // # Invariants

@@ -30,30 +30,30 @@ type waitingAsk struct {
 // scratch holds the buffers of decide. entries[i] and answers[i] belong to item i of the ask that is being
 // decided.
 type scratch struct {
-	entries []entry
+	entries []bucketView
 	answers []wire.Item
 }
 
-// entry is one bucket, refilled up to now. Its account is nil if the quota is unknown or deleted, and such
+// bucketView is one bucket, refilled up to now. Its account is nil if the quota is unknown or deleted, and such
 // a charge passes.
-type entry struct {
+type bucketView struct {
 	ref     bucket.Ref
 	account *store.Account
 	shape   *bucket.Shape
 	state   bucket.State
 }
 
-func (e *entry) remaining() int64 { return e.shape.Remaining(e.state) }
+func (e *bucketView) remaining() int64 { return e.shape.Remaining(e.state) }
 
-func (e *entry) strict() bool {
+func (e *bucketView) strict() bool {
 	return e.account != nil && e.account.Consistency == quota.Strict && !e.account.Shadow
 }
 
 // read returns ref's bucket or, if that is new and there is no room for it, the quota's overflow bucket.
-func (l *Ledger) read(ref bucket.Ref) entry {
+func (l *Ledger) read(ref bucket.Ref) bucketView {
 	d := l.quotas.ByID(ref.Quota)
 	if d == nil || d.Measure == quota.Slots {
-		return entry{ref: ref}
+		return bucketView{ref: ref}
 	}
 	account := l.store.Open(d, l.now)
 	stored, found := account.Get(ref.Key)
@@ -63,7 +63,7 @@ func (l *Ledger) read(ref bucket.Ref) entry {
 		stored, _ = account.Get(ref.Key)
 	}
 	shape := account.Shape(ref.Key)
-	e := entry{ref, account, shape, shape.Advance(stored, l.now)}
+	e := bucketView{ref, account, shape, shape.Advance(stored, l.now)}
 	if stored.At > e.state.At {
 		// A leader whose clock was ahead wrote this state. Store it with this node's time, or it would not
 		// refill until this clock had caught up.
@@ -193,7 +193,7 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 	}
 }
 
-func (l *Ledger) fillAnswer(e *entry, cost int64, answer *wire.Item) {
+func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
 	if e.account == nil {
 		return
 	}
@@ -252,7 +252,7 @@ func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 	}
 }
 
-func (l *Ledger) refund(e *entry, amount int64) {
+func (l *Ledger) refund(e *bucketView, amount int64) {
 	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
 	mayHaveRefused := e.remaining() < 1 || measure.Of(e.account.Measure).Charging == measure.ByCost
 	l.put(e, e.state.Plus(-amount))

@@ -109,7 +109,7 @@ func needsCheckpoint(shape *bucket.Shape, state bucket.State, now bucket.Time) b
 
 // put stores a new state for e's bucket, and adds it to the next checkpoint if the old or the new state
 // needs one.
-func (l *Ledger) put(e *entry, state bucket.State) {
+func (l *Ledger) put(e *bucketView, state bucket.State) {
 	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.now) || needsCheckpoint(e.shape, e.state, l.now) {
 		l.markSpent(e)
 	}
@@ -117,7 +117,7 @@ func (l *Ledger) put(e *entry, state bucket.State) {
 	e.account.Put(e.ref.Key, state)
 }
 
-func (l *Ledger) markSpent(e *entry) {
+func (l *Ledger) markSpent(e *bucketView) {
 	l.markChanged(e.ref, e.state)
 	if l.next.oldestSpend == 0 {
 		l.next.oldestSpend = l.now

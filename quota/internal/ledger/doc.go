@@ -23,15 +23,16 @@
 // The ledger answers from memory and commits afterwards, and a leader that is cut
 // off may not learn for some time that it was replaced. So it does not rely on
 // being told. Every verdict, grant and slot first passes mayDecide, which needs
-// the lease, and only a checkpoint that Raft commits in the ledger's own term
-// extends the lease:
+// the lease. Lead gives a new leader its first lease, which serves no node until
+// a Welcome has been committed. After that only a checkpoint that Raft commits in
+// the ledger's own term extends it:
 //
 //	Checkpoint      Committed                              leaseUntil
 //	    |---------------|--------------------------------------|------------->
 //	    |<------------------- leaseDuration, 500 ms ---------->|  asks wait
 //
 // A deposed leader can commit nothing, so it stops at most 500 ms after the start
-// of its last committed checkpoint. Its asks then wait unanswered, and their nodes
+// of its last committed checkpoint (a slow commit is the exception below). Its asks then wait unanswered, and their nodes
 // turn to the new leader or enter degraded mode. It cannot win them back, because
 // Welcome waits for a commit too. Its last grants expire within another 100 ms,
 // and its slots within slotGrace.
@@ -60,8 +61,8 @@
 //	   |<-- Verdict -------------|  decide runs again          |
 //
 // The bucket makes no new grant meanwhile. If B does not answer, the ask waits
-// only until grant.awaitUntil, by when the grant has expired on B. It is then
-// refused with NoCache and starts no block, since the tokens may still come back.
+// only until grant.awaitUntil, by when the grant has expired on B. If the bucket
+// is still short then, the ask is refused with NoCache and starts no block, since the tokens may still come back.
 // After grantReturnTimeout they count as spent. Grants are also recalled by Yield,
 // by a spend that leaves the bucket low, and before an ask takes the last tokens of
 // a bucket for which a node has a permit.

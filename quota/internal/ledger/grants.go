@@ -101,7 +101,7 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 
 // mayGrant reports whether e's bucket may make a grant now. An overflow bucket never does, nor does a
 // strict quota.
-func (l *Ledger) mayGrant(e *entry, want wire.Item) bool {
+func (l *Ledger) mayGrant(e *bucketView, want wire.Item) bool {
 	return e.account != nil && e.ref == want.Ref && e.account.Revision == want.Revision &&
 		e.account.Consistency == quota.Cluster && e.state.BlockedUntil == 0 &&
 		!l.grants.Get(e.ref).recallPending(l.now) && l.mayDecide()
@@ -110,7 +110,7 @@ func (l *Ledger) mayGrant(e *entry, want wire.Item) bool {
 // grantableTokens returns the size of a new grant. All open grants together stay within what refills in
 // bucket.GrantLife, which is the most by which any window can exceed the limit. One grant takes at most a
 // quarter of what is left.
-func (l *Ledger) grantableTokens(e *entry, wanted int64, grants *openGrants) int64 {
+func (l *Ledger) grantableTokens(e *bucketView, wanted int64, grants *openGrants) int64 {
 	if !e.shape.Rolling() && e.shape.Refilled(l.now, l.now.Add(grantReturnTimeout)) {
 		// The calendar period is about to end, and unused tokens would be credited to the next one.
 		return 0

@@ -100,7 +100,7 @@ func (s *faultRun) awaitRecovery() {
 	s.run(time.Second)
 	for _, n := range s.nodes {
 		if n.onShare {
-			s.failf("%s is still on its share at %v", n.name, s.now)
+			s.failf("%s is still in degraded mode at %v", n.name, s.now)
 		}
 	}
 }

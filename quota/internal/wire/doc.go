@@ -31,10 +31,14 @@
 //	   |<-- Welcome ----------------------|<-- committed ---------------|
 //	   |-- Ask: all charges, or none ---->|                             |
 //	   |<-- Verdict ----------------------|  strict: after the commit   |
-//	   |-- Want: this key is hot -------->|-- checkpoint, every 50 ms ->|
-//	   |<-- Grant: tokens for 100 ms -----|<-- committed: the lease now |
-//	   |<-- Recall: the bucket is short --|    ends 500 ms after that   |
-//	   |-- Return: the unused tokens ---->|    checkpoint was started   |
+//	   |-- Want: this key is hot -------->|                             |
+//	   |<-- Grant: tokens for 100 ms -----|  at once, within the lease  |
+//	   |<-- Recall: the bucket is short --|                             |
+//	   |-- Return: the unused tokens ---->|                             |
+//	   |                                  |-- checkpoint, every 50 ms ->|
+//	   |                                  |<-- committed ---------------|
+//	   |                                  |  the lease now ends 500 ms  |
+//	   |                                  |  after that checkpoint began|
 //
 // # A concurrency limit
 //

@@ -37,7 +37,7 @@ user "bo_b" { password = "$${x}" }`)
 		"":                          "lists no users",
 		"s3cret":                    "f:1: expected a name",
 		"ann:":                      "f:1: the user \"ann\": the password is missing",
-		"ann:HASH\nbob:{SHA}s3cret": "f:2: the user \"bob\": password_hash: this is not a bcrypt",
+		"ann:HASH\nbob:{SHA}s3cret": "f:2: the user \"bob\": password_hash: the value is not a bcrypt",
 		"ann:HASH\n\nann:HASH":      "f:3: the user \"ann\" is already on line 1",
 	} {
 		_, err := FromHtpasswd(file(input), File{})

@@ -156,7 +156,7 @@ func TestFaultsNameTheirLine(t *testing.T) {
 		user + "metric_labels: {a-b: c}":                    `line 4: as user "u": metric_labels.a-b`,
 		entry:                                               "line 5: an entry of url_map needs",
 		entry + "src_paths: /a":                             "line 6: expected a list",
-		entry + "src_paths: ['/a(']":                        `line 6: as user "u": routes.0.match.paths.0: this is not a regular expression`,
+		entry + "src_paths: ['/a(']":                        `line 6: as user "u": routes.0.match.paths.0: the pattern is not a regular expression`,
 		entry + "src_query_args: [k]":                       "line 6: write",
 		entry + "tls_server_name: a":                        `line 6: the key "tls_server_name" does not belong`,
 		"unauthorized_user:\n  password: a":                 `line 2: the key "password" does not belong`,

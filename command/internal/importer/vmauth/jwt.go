@@ -141,7 +141,7 @@ func (c *converter) setClaims(provider *record, jwt section) {
 		c.requireLiteral(given.node, name)
 		pattern := c.text(given.get(name), "")
 		if _, err := regexp.Compile(pattern.Text); err != nil {
-			c.fail(given.get(name), "this is not a regular expression: %v", err)
+			c.fail(given.get(name), "the pattern is not a regular expression: %v", err)
 		}
 		// vmauth looks for a match anywhere in the value.
 		patterns.set(name, textAt(given.node, "(?s:.*)(?:"+pattern.Text+")(?s:.*)"))
