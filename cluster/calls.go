@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
 	"github.com/authd-proxy/authd/internal/ctxtime"
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // none is the request or the response of a call that needs none.
@@ -22,6 +24,9 @@ type none struct{}
 // fields by name and has no tags, so a renamed field would be lost between two
 // releases.
 type peerCalls struct {
+	// all describes the calls below.
+	all []peer.Call
+
 	// Any node answers these, except that join needs the leader.
 	probe  peer.Method[probeRequest, probeReply]
 	join   peer.Method[joinRequest, joinReply]
@@ -42,22 +47,23 @@ type peerCalls struct {
 func (n *Node) serveCalls() {
 	// An error travels as its index in this list, so add new ones at the end.
 	kinds := []error{errNotLeader, errRemoved, ErrInvalid, ErrUnknownOutcome}
-	discovery := peer.NewRPC(n.network, peer.Discovery, kinds...)
-	control := peer.NewRPC(n.network, peer.Control, kinds...)
+	discovery := peer.NewRPC(n.network, peer.Discovery, n.level, kinds...)
+	control := peer.NewRPC(n.network, peer.Control, n.level, kinds...)
 	n.calls = peerCalls{
-		probe:     peer.Register(discovery, "probe", n.serveProbe),
-		join:      peer.Register(discovery, "join", n.serveJoin),
-		report:    peer.Register(control, "report", n.serveReport),
-		await:     peer.Register(control, "await", n.serveAwait),
-		ask:       peer.Register(control, "ask", n.serveAsk),
-		write:     peer.Register(control, "write", n.serveWrite),
-		propagate: peer.Register(control, "propagate", n.servePropagate),
-		position:  peer.Register(control, "position", n.servePosition),
-		flush:     peer.Register(control, "flush", n.serveFlush),
-		remove:    peer.Register(control, "remove", n.serveRemove),
-		stepDown:  peer.Register(control, "step-down", n.serveStepDown),
-		restore:   peer.Register(control, "restore", n.serveRestore),
+		probe:     peer.Register(discovery, "probe", feature.First, n.serveProbe),
+		join:      peer.Register(discovery, "join", feature.First, n.serveJoin),
+		report:    peer.Register(control, "report", feature.First, n.serveReport),
+		await:     peer.Register(control, "await", feature.First, n.serveAwait),
+		ask:       peer.Register(control, "ask", feature.First, n.serveAsk),
+		write:     peer.Register(control, "write", feature.First, n.serveWrite),
+		propagate: peer.Register(control, "propagate", feature.First, n.servePropagate),
+		position:  peer.Register(control, "position", feature.First, n.servePosition),
+		flush:     peer.Register(control, "flush", feature.First, n.serveFlush),
+		remove:    peer.Register(control, "remove", feature.First, n.serveRemove),
+		stepDown:  peer.Register(control, "step-down", feature.First, n.serveStepDown),
+		restore:   peer.Register(control, "restore", feature.First, n.serveRestore),
 	}
+	n.calls.all = slices.Concat(discovery.Calls(), control.Calls())
 	n.workers.Go(discovery.Serve)
 	n.workers.Go(control.Serve)
 }

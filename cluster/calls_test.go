@@ -1,13 +1,30 @@
 package cluster
 
 import (
+	"fmt"
 	"reflect"
 	"strings"
 	"testing"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/feature/featuretest"
 )
+
+func TestWhateverIsNewInThePeerProtocolHasALevel(t *testing.T) {
+	t.Parallel()
+	node := newStandalone(t)
+	node.start()
+	catalog := featuretest.Catalog{}
+	for _, call := range node.calls.all {
+		catalog.AddType(t, call.Name+" request", call.Request, call.Level)
+		catalog.AddType(t, call.Name+" response", call.Response, call.Level)
+	}
+	for kind, level := range fsm.Levels {
+		catalog[fmt.Sprint("log entry ", kind)] = level
+	}
+	catalog.Check(t, "testdata/level1.txt")
+}
 
 // gob matches fields by their Go names, and silently drops one that the other
 // release calls something else.

@@ -1,12 +1,15 @@
 package cluster
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 )
@@ -46,6 +49,11 @@ type Config struct {
 	// acknowledged. It must not call the Node.
 	OnView func(*policy.View)
 
+	// Health is where the node reports what is wrong with it or its cluster. It may be nil.
+	Health *health.Board
+
+	// level is set only by tests, to make the node report an older feature level.
+	level feature.Level
 	// retention is set only by tests. The zero value means the defaults.
 	retention retention
 }
@@ -98,6 +106,10 @@ func (c *Config) validateAndSetDefaults() error {
 	if c.OnView == nil {
 		c.OnView = func(*policy.View) {}
 	}
+	if c.Health == nil {
+		c.Health = health.NewBoard(c.Logger)
+	}
+	c.level = cmp.Or(c.level, feature.Current)
 	if c.retention == (retention{}) {
 		c.retention = retention{maxEntries: 4096, maxBytes: 16 << 20, trailing: 256}
 	}

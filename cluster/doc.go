@@ -20,6 +20,8 @@
 //     decides in memory, and commits its changes to the log as checkpoints.
 //   - A Mark is a log entry that changes nothing. An entry is fenced if it was
 //     appended in another term than it was made for, and changes nothing either.
+//   - The feature level says which features the cluster may use. The leader raises
+//     it, by a log entry, once every member reports a higher one: see level.go.
 //   - A member is reachable, for the leader, while it answers heartbeats.
 //
 // # Invariants
@@ -127,7 +129,5 @@
 // leaderMu held. The other mutexes of this package each guard a few fields, and
 // no lock is taken under them.
 //
-// [Open] starts trackLeadership, watchLeaderTimeout, maintainMembership, catchUp,
-// compact, serveLedger and the two servers of peer calls. All end when the node
-// fails or is closed.
+// [Open] lists the node's goroutines. All end when the node fails or is closed.
 package cluster

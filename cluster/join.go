@@ -76,6 +76,7 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	lead := n.leadership.Load()
 	switch {
 	case lead.leader != "" && n.isListedAsConfigured():
+		n.checkMemberCount()
 		return n.markFormed()
 	case lead.leader != "":
 		return n.join(n.members().target(lead.leader))
@@ -99,10 +100,14 @@ func (n *Node) reconcileSelf(started time.Time) error {
 // bootstrap_expect voters. Reads and writes are refused until then, so that
 // nothing is acknowledged while the node that bootstrapped holds the only copy.
 func (n *Node) markFormed() error {
-	if lead, _ := n.ownLeadership(); lead != nil && !n.machine.Position().Formed && len(n.members().voters()) >= n.config.BootstrapExpect {
-		return n.commitMarker(lead.ctx, fsm.Formed, lead.term)
+	lead, _ := n.ownLeadership()
+	if lead == nil || n.machine.Position().Formed || len(n.members().voters()) < n.config.BootstrapExpect {
+		return nil
 	}
-	return nil
+	// The level comes first, since the first policy may use any feature that all members have.
+	// If a member does not answer now, raiseLevelWhenUpgraded tries again later.
+	_ = n.raiseLevel(lead)
+	return n.commitMarker(lead.ctx, fsm.Formed, lead.term)
 }
 
 func (n *Node) join(leader peer.Target) error {
@@ -140,6 +145,10 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	member, listed := members.find(request.Node.NodeID)
 	if !empty && !listed {
 		return errRemoved
+	}
+	if level := request.Node.Level.OrFirst(); level < n.level() {
+		return fmt.Errorf("%w: node %q understands feature level %d, and the cluster's data is of level %d: upgrade authd on that node",
+			ErrInvalid, id, level, n.level())
 	}
 	if err := n.checkIdentityConflict(ctx, members, request.Node); err != nil {
 		return err

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/health"
 )
 
 type memberList []raft.Server
@@ -70,6 +71,10 @@ type Peer struct {
 	Reachable bool
 	// Lag is how many entries a reachable member has yet to apply.
 	Lag uint64
+	// Version is the member's release, and FeatureLevel the level that it understands, as
+	// it last reported them. The first release reports neither, and counts as level 1.
+	Version      string
+	FeatureLevel int
 }
 
 // progressReport is a member's current term and the last index that it has
@@ -104,12 +109,25 @@ func (n *Node) pollMembers(ctx context.Context, members memberList) []Peer {
 		id := string(member.ID)
 		identity := n.memberIdentity(id)
 		p := Peer{ID: id, Address: identity.Address, APIAddress: identity.APIAddress, Voter: member.Suffrage == raft.Voter, Leader: id == leader}
+		p.Version = identity.Version
+		p.FeatureLevel = int(identity.Level.OrFirst())
 		if err == nil {
 			p.Reachable = true
 			p.Lag = applied - min(answer.Applied, applied)
 		}
 		return p
 	})
+}
+
+// checkMemberCount warns of a cluster that is smaller than this node expects, which
+// happens when nodes that were meant to be one cluster each bootstrapped their own.
+func (n *Node) checkMemberCount() {
+	var problem string
+	if count := len(n.members()); count < n.config.BootstrapExpect && n.machine.Position().Formed {
+		problem = fmt.Sprintf("the cluster has %d of the %d members of bootstrap_expect; nodes outside it count their limits separately",
+			count, n.config.BootstrapExpect)
+	}
+	n.config.Health.Register("too_few_members", health.Warning).Set(problem)
 }
 
 // RemovePeer takes a member out of the cluster. If it is running, it stops.

@@ -17,6 +17,7 @@ import (
 	"github.com/authd-proxy/authd/cluster/internal/store"
 	"github.com/authd-proxy/authd/cluster/internal/transport"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
+	"github.com/authd-proxy/authd/internal/version"
 )
 
 // Node is one member of a cluster. Its methods work on any member, leading or
@@ -76,7 +77,15 @@ func Open(config Config) (*Node, error) {
 	}
 	config.Limiter.Start(limiterCluster{n})
 	n.serveCalls()
-	for _, work := range []func(){n.trackLeadership, n.watchLeaderTimeout, n.maintainMembership, n.catchUp, n.compact, n.serveLedger} {
+	for _, work := range []func(){
+		n.trackLeadership,
+		n.watchLeaderTimeout,
+		n.maintainMembership,
+		n.raiseLevelWhenUpgraded,
+		n.catchUp,
+		n.compact,
+		n.serveLedger,
+	} {
 		n.workers.Go(work)
 	}
 	return n, nil
@@ -116,6 +125,8 @@ func (n *Node) listen() error {
 		return err
 	}
 	self := peer.Identity{NodeID: n.config.NodeID, ClusterID: clusterID, Address: n.config.Advertise, APIAddress: n.config.APIAddress}
+	self.Version = version.Number()
+	self.Level = n.config.level
 	if n.config.standalone() {
 		self.Address = self.NodeID // Raft requires an address for every member
 	}

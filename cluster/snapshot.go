@@ -87,6 +87,9 @@ func (n *Node) RestoreSnapshot(ctx context.Context, snapshot io.Reader) error {
 	if err != nil {
 		return badSnapshot(err)
 	}
+	if err := n.checkSnapshotLevel(ctx, state); err != nil {
+		return err
+	}
 	var index uint64
 	err = n.onLeader(ctx, func(lead *leadership) (err error) {
 		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, restoreTimeout)

@@ -31,6 +31,9 @@ type Status struct {
 
 	CommitIndex  uint64
 	AppliedIndex uint64
+
+	// FeatureLevel is the cluster's feature level, which is at most the lowest among its members.
+	FeatureLevel int
 }
 
 // IsLeader reports whether the node leads.
@@ -48,6 +51,7 @@ func (n *Node) Status() Status {
 		Ready:        n.isReady(),
 		CommitIndex:  max(n.raft.CommitIndex(), applied),
 		AppliedIndex: applied,
+		FeatureLevel: int(n.level()),
 	}
 	if lead.leader != "" && n.running.Err() == nil {
 		leader := n.memberIdentity(lead.leader)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/internal/ctxtime"
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -30,6 +31,10 @@ type writeReply struct {
 // unless it is seconds behind. A command that the policy rejects is not an
 // error: see the Result.
 func (n *Node) Write(ctx context.Context, command policy.Command) (result policy.Result, err error) {
+	result.Err, err = n.checkCommandLevel(ctx, command)
+	if result.Err != nil || err != nil {
+		return result, err
+	}
 	body, err := policy.EncodeCommand(command)
 	if err != nil {
 		return result, err
@@ -107,6 +112,9 @@ func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, err
 // commit appends an entry on the leader and waits until it is applied there. The
 // error is safe to retry only if the entry is known to have had no effect.
 func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error) {
+	if err := feature.Check(entry.Need(), n.level()); err != nil {
+		return fsm.Outcome{}, err
+	}
 	var future raft.ApplyFuture
 	err := n.waitFuture(ctx, func() raft.Future {
 		future = n.raft.Apply(entry.Encode(), callTimeout)

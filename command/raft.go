@@ -31,7 +31,7 @@ func listPeersCommand() command {
 	return command{
 		name:     "operator raft list-peers",
 		synopsis: "List the cluster's members",
-		details:  "This command also works without a quorum. Reachable and Lag are measured from the\nnode that you ask. Lag is a number of log entries.",
+		details:  "This command also works without a quorum. Reachable and Lag are measured from the\nnode that you ask. Lag is a number of log entries. Level is the feature level that\na member understands.",
 		example:  "authd operator raft list-peers",
 		remote:   true,
 		setup:    plain(listPeers),
@@ -62,10 +62,10 @@ func listPeers(in *invocation) error {
 		if p.Reachable {
 			lag = strconv.FormatUint(p.Lag, 10)
 		}
-		rows = append(rows, []string{p.NodeID, p.Address, state, strconv.FormatBool(p.Voter), strconv.FormatBool(p.Reachable), lag})
+		rows = append(rows, []string{p.NodeID, p.Address, state, strconv.FormatBool(p.Voter), strconv.FormatBool(p.Reachable), lag, p.Version, strconv.Itoa(p.FeatureLevel)})
 	}
 	return in.show(answer, func() error {
-		return in.printTable([]string{"Node", "Address", "State", "Voter", "Reachable", "Lag"}, rows)
+		return in.printTable([]string{"Node", "Address", "State", "Voter", "Reachable", "Lag", "Version", "Level"}, rows)
 	})
 }
 

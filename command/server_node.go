@@ -18,6 +18,7 @@ import (
 	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/accesslog"
 	"github.com/authd-proxy/authd/internal/observe/audit"
@@ -42,6 +43,7 @@ type node struct {
 
 	id      string
 	logger  hclog.Logger
+	health  *health.Board
 	limiter *limiter.Limiter
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
@@ -94,6 +96,7 @@ func (n *node) start(logs io.Writer) (err error) {
 		return err
 	}
 
+	n.health = health.NewBoard(n.logger.Named("health"))
 	n.access = accesslog.New(n.logger.Named("access_log"))
 	if err := n.openAccessLog(); err != nil {
 		return err
@@ -105,7 +108,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
-		Ready:                 n.ready.Load,
+		Ready:                 func() bool { return n.ready.Load() && n.health.MayServe() },
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
 		Observers:             []traffic.Observer{n.metrics, n.audit, n.access},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
@@ -150,6 +153,7 @@ func (n *node) startAPI() {
 		Proxy:     n.proxy,
 		Audit:     n.audit,
 		Metrics:   n.metrics,
+		Health:    n.health,
 		RootToken: string(n.startSettings.Admin.RootToken),
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
@@ -193,6 +197,7 @@ func (n *node) clusterConfig() cluster.Config {
 		Logger:   n.logger.Named("cluster"),
 		Limiter:  n.limiter,
 		OnView:   n.proxy.Update,
+		Health:   n.health,
 	}
 	if s := n.startSettings.Cluster; s != nil {
 		c.Address = s.Address

@@ -51,6 +51,8 @@ func status(in *invocation) error {
 			{"Applied index", answer.Text("raft_applied_index")},
 			{"Cluster ID", health.ClusterID},
 			{"Version", health.AuthdVersion},
+			{"Feature level", answer.Text("feature_level")},
+			{"Cluster's feature level", answer.Text("cluster_feature_level")},
 		})
 	})
 	if err == nil && health.Sealed {

@@ -16,6 +16,7 @@ import (
 	"github.com/expr-lang/expr/conf"
 	"github.com/expr-lang/expr/file"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -149,6 +150,7 @@ func (l *linker) linkVariable(node *ast.Node, name string) {
 		return
 	}
 	l.requireStage(*node, name, v.stage)
+	l.program.Need = l.program.Need.Max(feature.Need{Level: v.level, Feature: "the variable " + name})
 	v.link(l, node, name)
 }
 

@@ -18,6 +18,8 @@ import (
 	"github.com/expr-lang/expr/optimizer"
 	"github.com/expr-lang/expr/parser"
 	"github.com/expr-lang/expr/vm"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // The bounds on an expression.
@@ -55,11 +57,14 @@ type Uses struct {
 	// Stage is the earliest at which it can run.
 	Stage  Stage
 	Tables []TableName
+	// Need is the newest feature that is used.
+	Need feature.Need
 }
 
 // Add merges other into u.
 func (u *Uses) Add(other Uses) {
 	u.Stage = max(u.Stage, other.Stage)
+	u.Need = u.Need.Max(other.Need)
 	u.Tables = append(u.Tables, other.Tables...)
 }
 

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/expr-lang/expr/ast"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // Input is what an expression sees. The fields of later stages may be zero.
@@ -36,13 +38,15 @@ type Input struct {
 }
 
 type variable struct {
+	// level is the feature level of the variable. Zero is the first.
+	level feature.Level
 	stage Stage
 	link  func(l *linker, node *ast.Node, name string)
 }
 
 // newVariable returns a variable that is available from stage on. Reading it is charged by its size.
 func newVariable[T string | []string | int | bool](stage Stage, get func(*Input) T) variable {
-	return variable{stage, func(l *linker, node *ast.Node, name string) {
+	return variable{stage: stage, link: func(l *linker, node *ast.Node, name string) {
 		replace(l, node, name, func(r *run, _ []any) (T, error) {
 			value := get(r.Input)
 			switch sized := any(value).(type) {

@@ -5,6 +5,10 @@
 // quota.Measure, so a new measure goes at the end.
 package measure
 
+import (
+	"github.com/authd-proxy/authd/internal/feature"
+)
+
 // The measures. They are untyped so that they compare with a quota.Measure.
 const (
 	Requests = iota
@@ -33,7 +37,9 @@ const (
 type Traits struct {
 	// Count is the measure's spelling in a rate limit's count field. It is empty
 	// for a measure that has a type of quota to itself.
-	Count    string
+	Count string
+	// Level is the feature level of the count. Zero is the first.
+	Level    feature.Level
 	Charging Charging
 	// Exemptible says that the exempt paths of quota_config lift these quotas.
 	Exemptible bool

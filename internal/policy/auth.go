@@ -131,6 +131,8 @@ const (
 	InCookie = "cookie"
 )
 
+var sourceParts = []string{InHeader, InQuery, InCookie}
+
 // Parse implements schema.Parser.
 func (s *Source) Parse(text string) error {
 	part, name, _ := strings.Cut(text, ":")
@@ -138,7 +140,7 @@ func (s *Source) Parse(text string) error {
 	name = strings.TrimSpace(name)
 	var err error
 	switch {
-	case name == "" || (part != InHeader && part != InQuery && part != InCookie):
+	case name == "" || !slices.Contains(sourceParts, part):
 		return fmt.Errorf(`%.80q is not a source; write "header:NAME", "query:NAME" or "cookie:NAME"`, text)
 	case part == InHeader:
 		err = validateHeaderName(name)

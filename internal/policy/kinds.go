@@ -3,6 +3,8 @@ package policy
 import (
 	"reflect"
 	"slices"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // Kind names a type of object. Its value is stored, and never changes.
@@ -40,6 +42,8 @@ const (
 type KindInfo struct {
 	Kind Kind
 	New  func() Object
+	// Level is the feature level that added the kind. Zero is the first.
+	Level feature.Level
 
 	// Block is the HCL block, and Type its first label where kinds share a block.
 	// A kind with no Block never appears in files.

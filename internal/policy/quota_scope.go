@@ -11,6 +11,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -137,7 +138,7 @@ func (a *Accounting) presented(groupBy GroupBy) Accounting {
 // define copies a into d. The defaults of a must be filled in.
 func (a *Accounting) define(d *quota.Definition) {
 	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
-	d.GroupBy = groupings[mode]
+	d.GroupBy = groupings[mode].by
 	d.GroupName = name
 	d.IPv6Prefix = int(a.IPv6Prefix)
 	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
@@ -154,14 +155,18 @@ func (Consistency) Choices() []string { return []string{"cluster", "strict", "no
 // GroupBy is the spelling of a quota.Grouping.
 type GroupBy string
 
-var groupings = map[string]quota.Grouping{
-	"ip":               quota.ByAddress,
-	"none":             quota.ByNothing,
-	"entity_then_ip":   quota.ByEntityThenAddress,
-	"entity_then_none": quota.ByEntityThenNothing,
-	"namespace":        quota.ByNamespace,
-	"header":           quota.ByHeader,
-	"claim":            quota.ByClaim,
+var groupings = map[string]struct {
+	by quota.Grouping
+	// level is the feature level of the value. Zero is the first.
+	level feature.Level
+}{
+	"ip":               {by: quota.ByAddress},
+	"none":             {by: quota.ByNothing},
+	"entity_then_ip":   {by: quota.ByEntityThenAddress},
+	"entity_then_none": {by: quota.ByEntityThenNothing},
+	"namespace":        {by: quota.ByNamespace},
+	"header":           {by: quota.ByHeader},
+	"claim":            {by: quota.ByClaim},
 }
 
 // Parse implements schema.Parser.

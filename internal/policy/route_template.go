@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -43,6 +44,12 @@ var placeholders = []Placeholder{
 	PlaceUser, PlaceNamespace, PlaceRoles, PlaceClaim, PlaceAddress, PlaceHost, PlaceRoute,
 	PlaceCertSubject, PlaceCertIssuer, PlaceCertFingerprint, PlaceCertSerial, PlaceCertDNSNames,
 }
+
+// placeholderLevels has the feature level of each placeholder that the first release lacks.
+var placeholderLevels = map[Placeholder]feature.Level{}
+
+// errUnknownPlaceholder is the middle of the message for a placeholder that does not exist.
+var errUnknownPlaceholder = errors.New("is not one of")
 
 const maxTemplateSize = 16 << 10
 
@@ -92,5 +99,5 @@ func parsePlaceholder(text string) (TemplatePart, error) {
 	for i, p := range placeholders {
 		names[i] = strings.Replace(string(p), ":", ":NAME", 1)
 	}
-	return part, fmt.Errorf("the placeholder %.40q is not one of %s%s", text, strings.Join(names, ", "), schema.Suggest(text, names))
+	return part, fmt.Errorf("the placeholder %.40q %w %s%s", text, errUnknownPlaceholder, strings.Join(names, ", "), schema.Suggest(text, names))
 }

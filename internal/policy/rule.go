@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -72,16 +73,18 @@ func (Action) Choices() []string {
 var actionFields = map[Action]struct {
 	needs string
 	takes []string
+	// level is the feature level of the action. Zero is the first.
+	level feature.Level
 }{
 	Allow:        {},
-	Deny:         {"", []string{"status", "message", "headers"}},
-	Tarpit:       {"", []string{"status", "message", "headers", "delay"}},
-	Redirect:     {"location", []string{"status", "pattern", "headers"}},
-	Respond:      {"", []string{"status", "content_type", "body", "headers"}},
-	SetHeader:    {"headers", nil},
-	AddHeader:    {"headers", nil},
-	RemoveHeader: {"names", nil},
-	Rewrite:      {"path", []string{"pattern"}},
+	Deny:         {takes: []string{"status", "message", "headers"}},
+	Tarpit:       {takes: []string{"status", "message", "headers", "delay"}},
+	Redirect:     {needs: "location", takes: []string{"status", "pattern", "headers"}},
+	Respond:      {takes: []string{"status", "content_type", "body", "headers"}},
+	SetHeader:    {needs: "headers"},
+	AddHeader:    {needs: "headers"},
+	RemoveHeader: {needs: "names"},
+	Rewrite:      {needs: "path", takes: []string{"pattern"}},
 }
 
 const (

@@ -4,6 +4,8 @@ import (
 	"iter"
 
 	iradix "github.com/hashicorp/go-immutable-radix/v2"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // State is one version of the policy. It never changes: Apply returns the next
@@ -11,6 +13,10 @@ import (
 type State struct {
 	// version counts the changes to objects, so each change has a number of its own.
 	version uint64
+	// level is the cluster's feature level. Apply must behave as the release of that
+	// level did, or nodes of different releases would hold different states. The
+	// snapshot's header stores it.
+	level feature.Level
 	// salt is nil until the cluster has taken its first leader's files, and then never changes.
 	salt []byte
 	// tables has a tree for every kind, keyed by the object's name.

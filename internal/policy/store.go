@@ -71,7 +71,7 @@ func (c *Change) UnmarshalJSON(data []byte) (err error) {
 	}
 	*c = Change{Ref: stored.Ref, Expect: stored.Expect}
 	if stored.Object != nil || stored.Kind.Info().New == nil {
-		c.Object, err = decodeObject(stored.Kind, stored.Object)
+		c.Object, err = decodeStored(stored.Kind, stored.Object)
 	}
 	return err
 }
@@ -113,7 +113,7 @@ func decodeState(r io.Reader) (*State, error) {
 	s.version = stored.Version
 	s.salt = stored.Salt
 	for _, entry := range stored.Records {
-		object, err := decodeObject(entry.Kind, entry.Object)
+		object, err := decodeStored(entry.Kind, entry.Object)
 		if err != nil {
 			return nil, err
 		}
@@ -150,6 +150,15 @@ func clone(object Object) (Object, error) {
 		return nil, err
 	}
 	return decodeObject(object.Kind(), encoded)
+}
+
+// decodeStored decodes an object that another release may have written.
+func decodeStored(kind Kind, data []byte) (Object, error) {
+	object, err := decodeObject(kind, data)
+	if err != nil {
+		return nil, err
+	}
+	return object, checkUnderstood(object)
 }
 
 func decodeObject(kind Kind, data []byte) (Object, error) {

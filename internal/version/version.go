@@ -5,7 +5,7 @@ import "runtime/debug"
 
 // The Makefile sets these at link time.
 var (
-	number = "0.1.0"
+	number = "0.2.0"
 	commit string
 )
 

@@ -4,10 +4,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-)
 
-// formatVersion is the version of log entries and snapshots that this release writes.
-const formatVersion = 1
+	"github.com/authd-proxy/authd/internal/feature"
+)
 
 // Kind says what a log entry does.
 type Kind byte
@@ -23,7 +22,26 @@ const (
 	Policy Kind = 3
 	// Checkpoint holds changes to the ledger.
 	Checkpoint Kind = 4
+	// RaiseLevel raises the cluster's feature level to the one in its body.
+	RaiseLevel Kind = 5
 )
+
+// Levels has the feature level of every kind, which is also the format version of its entries.
+var Levels = map[Kind]feature.Level{Mark: 1, Formed: 1, Policy: 1, Checkpoint: 1, RaiseLevel: 2}
+
+// RaiseLevelEntry returns the entry that raises the cluster's feature level.
+func RaiseLevelEntry(term uint64, level feature.Level) Entry {
+	return Entry{Kind: RaiseLevel, Term: term, Body: []byte{byte(level)}}
+}
+
+// Need returns the level that the cluster must have before the entry is appended.
+// A RaiseLevel entry needs none, since it is how the cluster gets there.
+func (e Entry) Need() feature.Need {
+	if e.Kind == RaiseLevel || Levels[e.Kind] <= feature.First {
+		return feature.Need{}
+	}
+	return feature.Need{Level: Levels[e.Kind], Feature: fmt.Sprintf("a log entry of kind %d", e.Kind)}
+}
 
 // Entry is one entry of the log. It is also the request of the peer call
 // "write", so its field names are part of the peer protocol.
@@ -43,14 +61,14 @@ const entryHeaderSize = 18
 
 // Encode returns the entry as it is stored.
 func (e Entry) Encode() []byte {
-	data := append(make([]byte, 0, entryHeaderSize+len(e.Body)), formatVersion, byte(e.Kind))
+	data := append(make([]byte, 0, entryHeaderSize+len(e.Body)), byte(Levels[e.Kind].OrFirst()), byte(e.Kind))
 	data = binary.BigEndian.AppendUint64(data, e.Term)
 	data = binary.BigEndian.AppendUint64(data, e.ID)
 	return append(data, e.Body...)
 }
 
 func decodeEntry(data []byte) (Entry, error) {
-	if len(data) > 0 && data[0] > formatVersion {
+	if len(data) > 0 && feature.Level(data[0]) > feature.Current {
 		return Entry{}, newerFormat("entry", data[0])
 	}
 	if len(data) < entryHeaderSize || data[0] == 0 {
@@ -65,5 +83,5 @@ func decodeEntry(data []byte) (Entry, error) {
 }
 
 func newerFormat(subject string, found byte) error {
-	return fmt.Errorf("the %s has format %d and this authd reads up to %d: run a newer authd", subject, found, formatVersion)
+	return fmt.Errorf("the %s has format %d and this authd reads up to %d: run a newer authd", subject, found, feature.Current)
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -59,6 +60,9 @@ type Position struct {
 	// Members holds the ids of voters and non-voters. Copies of a Position share
 	// the slice, so it is replaced and never modified.
 	Members []string `json:"members"`
+	// Level is the cluster's feature level, and the format version of its snapshots.
+	// It is zero at the first level, whose snapshots lack the field.
+	Level feature.Level `json:"level,omitzero" level:"2"`
 }
 
 // Machine implements raft.BatchingFSM.
@@ -156,18 +160,38 @@ func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 	if entry.Term != log.Term {
 		return entry.ID, Outcome{Err: ErrFenced}, nil
 	}
+	if _, known := Levels[entry.Kind]; !known {
+		return 0, Outcome{}, fmt.Errorf("the entry is of unknown kind %d: run a newer authd", entry.Kind)
+	}
 	switch entry.Kind {
 	case Mark:
 	case Formed:
 		m.position.Formed = true
+	case RaiseLevel:
+		err = m.raiseLevel(entry.Body, log.Index)
 	case Policy:
 		outcome.Result, err = m.applyCommand(entry.Body, log.Index)
 	case Checkpoint:
 		err = m.accounts.ApplyCheckpoint(entry.Body)
-	default:
-		err = fmt.Errorf("the entry is of unknown kind %d: run a newer authd", entry.Kind)
 	}
 	return entry.ID, outcome, err
+}
+
+func (m *Machine) raiseLevel(body []byte, index uint64) error {
+	if len(body) != 1 {
+		return errors.New("the entry does not hold a feature level")
+	}
+	level := feature.Level(body[0])
+	if level > feature.Current {
+		return fmt.Errorf("the cluster is at feature level %d and this authd understands up to %d: run a newer authd", level, feature.Current)
+	}
+	if level > m.position.Level.OrFirst() {
+		m.position.Level = level
+		m.position.PolicyIndex = index
+		m.state = policy.AtLevel(m.state, level)
+		m.updateView()
+	}
+	return nil
 }
 
 func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error) {

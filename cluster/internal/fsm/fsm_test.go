@@ -102,7 +102,7 @@ func TestMachineSkipsNoEntry(t *testing.T) {
 
 func FuzzEntry(f *testing.F) {
 	f.Add(putUser(f, "alice", 1, 2).Encode())
-	f.Add([]byte{formatVersion})
+	f.Add([]byte{1})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if e, err := decodeEntry(data); err == nil && !bytes.Equal(e.Encode(), data) {
 			t.Errorf("%x came back as %x", data, e.Encode())

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -143,6 +144,7 @@ func (m *Machine) restore(r io.Reader) error {
 	if err != nil {
 		return err
 	}
+	state = policy.AtLevel(state, position.Level)
 	// Nothing of the previous view is reused: the snapshot may be of another
 	// history, in which the same version means something else.
 	view := policy.Compile(state, nil)
@@ -175,9 +177,15 @@ func Rebase(snapshot []byte, position Position) (rebased io.Reader, size int64, 
 	return io.MultiReader(bytes.NewReader(header), rest), int64(len(header) + rest.Len()), err
 }
 
+// LevelOf returns the feature level of the cluster that an encoded snapshot was taken from.
+func LevelOf(snapshot []byte) (feature.Level, error) {
+	position, err := decodeHeader(bytes.NewReader(snapshot))
+	return position.Level.OrFirst(), err
+}
+
 func encodeHeader(position Position) ([]byte, error) {
 	text, err := json.Marshal(position)
-	return appendSection(append([]byte(magic), formatVersion), text), err
+	return appendSection(append([]byte(magic), byte(position.Level.OrFirst())), text), err
 }
 
 func decodeHeader(r io.Reader) (position Position, err error) {
@@ -185,7 +193,7 @@ func decodeHeader(r io.Reader) (position Position, err error) {
 	if _, err := io.ReadFull(r, start); err != nil || string(start[:len(magic)]) != magic {
 		return position, errors.New("the snapshot was not written by authd")
 	}
-	if found := start[len(magic)]; found > formatVersion {
+	if found := start[len(magic)]; feature.Level(found) > feature.Current {
 		return position, newerFormat("snapshot", found)
 	}
 	text, err := readSection(r)

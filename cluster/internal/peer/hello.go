@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"math"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // protocolVersion changes only when nodes of two releases cannot talk.
@@ -30,6 +32,10 @@ type Identity struct {
 	ClusterID  string `json:"cluster_id"` // empty until it bootstraps or joins one
 	Address    string `json:"address"`
 	APIAddress string `json:"api_address"`
+	// Version is the node's release, and Level the feature level that it understands.
+	// The first release sends neither, and ignores both.
+	Version string        `json:"version,omitzero" level:"2"`
+	Level   feature.Level `json:"level,omitzero" level:"2"`
 }
 
 // ErrOtherCluster means that a node has the cluster key but another cluster's data.

@@ -10,10 +10,13 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 const (
@@ -35,13 +38,16 @@ type RPC struct {
 	errorKinds []error
 	routes     *http.ServeMux
 	client     *http.Transport
+	// clusterLevel returns the feature level above which no call is sent.
+	clusterLevel func() feature.Level
+	calls        []Call
 }
 
 // NewRPC prepares calls over a service. If a handler's error wraps one of
 // errorKinds, the caller's error wraps it too. It travels as its index, so the
 // order of errorKinds is part of the protocol.
-func NewRPC(network *Network, service Service, errorKinds ...error) *RPC {
-	r := &RPC{network: network, service: service, errorKinds: errorKinds, routes: http.NewServeMux()}
+func NewRPC(network *Network, service Service, clusterLevel func() feature.Level, errorKinds ...error) *RPC {
+	r := &RPC{network: network, service: service, clusterLevel: clusterLevel, errorKinds: errorKinds, routes: http.NewServeMux()}
 	r.client = &http.Transport{
 		DialContext:         r.dial,
 		MaxIdleConnsPerHost: maxIdleConnsPerPeer,
@@ -89,8 +95,24 @@ func (r *RPC) dial(ctx context.Context, _, hostPort string) (net.Conn, error) {
 // Method runs a call on the target, which may be this node.
 type Method[Request, Response any] func(context.Context, Target, Request) (Response, error)
 
-// Register serves handler under a name and returns the way to call it.
-func Register[Request, Response any](r *RPC, name string, handler func(context.Context, Request) (Response, error)) Method[Request, Response] {
+// Call describes one registered call.
+type Call struct {
+	Name              string
+	Level             feature.Level
+	Request, Response reflect.Type
+}
+
+// Calls lists what has been registered.
+func (r *RPC) Calls() []Call { return r.calls }
+
+// Register serves handler under a name and returns the way to call it. While the
+// cluster is below level, the call is not sent, and fails with a *feature.Error.
+//
+// A field of a request or a response may be of a higher level than its call: an
+// older node ignores the field, and leaves it zero in what it sends.
+func Register[Request, Response any](r *RPC, name string, level feature.Level, handler func(context.Context, Request) (Response, error)) Method[Request, Response] {
+	r.calls = append(r.calls, Call{name, level, reflect.TypeFor[Request](), reflect.TypeFor[Response]()})
+	need := feature.Need{Level: level, Feature: "the peer call " + name}
 	r.routes.HandleFunc("POST /"+name, func(w http.ResponseWriter, call *http.Request) {
 		var request Request
 		if err := gob.NewDecoder(io.LimitReader(call.Body, maxMessageSize)).Decode(&request); err != nil {
@@ -107,6 +129,9 @@ func Register[Request, Response any](r *RPC, name string, handler func(context.C
 		_ = gob.NewEncoder(w).Encode(response) // the caller reports a short body
 	})
 	return func(ctx context.Context, target Target, request Request) (response Response, err error) {
+		if err := feature.Check(need, r.clusterLevel()); err != nil {
+			return response, err
+		}
 		if target.NodeID == r.network.Self().NodeID {
 			return handler(ctx, request)
 		}

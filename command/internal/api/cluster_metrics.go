@@ -3,6 +3,7 @@ package api
 import (
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/version"
 )
@@ -12,6 +13,11 @@ func (s *Server) reportCluster(scrape metrics.Scrape) {
 	status := s.config.Cluster.Status()
 	scrape.Gauge("build_info", "Always 1.", 1, "version", version.Number(), "commit", version.Commit())
 	scrape.Gauge("ready", "1 if the node can serve.", metrics.OneIf(s.config.Ready()))
+	scrape.Gauge("feature_level", "The feature level that this node understands.", float64(feature.Current))
+	scrape.Gauge("cluster_feature_level", "The feature level that the cluster may use.", float64(status.FeatureLevel))
+	for _, check := range s.config.Health.Results() {
+		scrape.Gauge("health_check_failing", "1 while the check is failing.", metrics.OneIf(check.Problem != ""), "check", check.Name)
+	}
 	for _, role := range []string{"leader", "follower", "candidate", "non-voter", "joining"} {
 		scrape.Gauge("raft_role", "1 for the node's present role.", metrics.OneIf(status.Role == role), "role", role)
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
 )
@@ -77,6 +78,8 @@ type nodeStats struct {
 	Lag           uint64  `json:"lag"`
 	CheckpointLag float64 `json:"checkpoint_lag"`
 	InFlight      int     `json:"in_flight"`
+	// Warnings are the problems of the node's failing health checks.
+	Warnings []string `json:"warnings,omitempty"`
 	// Quotas leaves out those whose counts are all zero.
 	Quotas []metrics.Quota `json:"quotas"`
 }
@@ -88,6 +91,7 @@ func (s *Server) answerStats(context.Context, []byte) ([]byte, error) {
 		Time: time.Now().UTC(), Started: s.started.UTC(), Role: status.Role, Ready: s.config.Ready(), HasQuorum: status.HasQuorum,
 		OnShare: ledger.OnShare, AppliedIndex: status.AppliedIndex, CheckpointLag: seconds(ledger.CheckpointLag),
 	}
+	own.Warnings = s.config.Health.Problems(health.Warning)
 	own.InFlight, _ = s.config.Proxy.InFlight()
 	own.Quotas = slices.DeleteFunc(s.config.Metrics.Quotas(), func(q metrics.Quota) bool { return q == metrics.Quota{Type: q.Type, Name: q.Name} })
 	return json.Marshal(own)

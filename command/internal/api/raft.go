@@ -47,6 +47,9 @@ type RaftServer struct {
 	APIAddress      string `json:"api_address"`
 	Reachable       bool   `json:"reachable"`
 	Lag             uint64 `json:"lag"`
+	// Version is empty for a member of the first release, or one that has not been heard from.
+	Version      string `json:"authd_version"`
+	FeatureLevel int    `json:"feature_level"`
 }
 
 func raftConfiguration(c *call) (*reply, error) {
@@ -60,7 +63,10 @@ func raftConfiguration(c *call) (*reply, error) {
 	}
 	var answer RaftConfiguration
 	for _, p := range peers {
-		answer.Config.Servers = append(answer.Config.Servers, RaftServer{p.ID, p.Address, p.Leader, "3", p.Voter, p.APIAddress, p.Reachable, p.Lag})
+		answer.Config.Servers = append(answer.Config.Servers, RaftServer{
+			NodeID: p.ID, Address: p.Address, Leader: p.Leader, ProtocolVersion: "3", Voter: p.Voter, APIAddress: p.APIAddress,
+			Reachable: p.Reachable, Lag: p.Lag, Version: p.Version, FeatureLevel: p.FeatureLevel,
+		})
 	}
 	return data(c, answer)
 }

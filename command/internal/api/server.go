@@ -15,6 +15,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api/console"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
@@ -29,7 +30,9 @@ type Config struct {
 	Proxy   *proxy.Proxy
 	Audit   *audit.Log
 	// Metrics must already observe Proxy. New registers the node's other parts with it.
-	Metrics   *metrics.Metrics
+	Metrics *metrics.Metrics
+	// Health has the checks that sys/health reports. It must be the cluster's Board.
+	Health    *health.Board
 	RootToken string
 	// Ready reports whether the node can serve. By default it can once it has
 	// caught up and the cluster has its first policy.

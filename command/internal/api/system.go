@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/version"
 )
@@ -23,7 +25,7 @@ const (
 func systemRoutes() []route {
 	return []route{
 		{
-			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, scope: scopePublic, handle: health,
+			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, scope: scopePublic, handle: serveHealth,
 			query: []string{"standbyok", "activecode", "standbycode", "sealedcode", "uninitcode"},
 		},
 		{method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, scope: scopePublic, handle: leader},
@@ -44,7 +46,7 @@ type identity struct {
 
 func (s *Server) identity() identity {
 	id := s.config.Cluster.Status().ClusterID
-	return identity{id != "", !s.config.Ready(), apiLevel, version.Number(), clusterName, id}
+	return identity{id != "", !s.config.Ready() || !s.config.Health.MayServe(), apiLevel, version.Number(), clusterName, id}
 }
 
 // Health is the answer of sys/health.
@@ -55,13 +57,18 @@ type Health struct {
 	DisasterMode    string `json:"replication_dr_mode"`
 	ServerTime      int64  `json:"server_time_utc"`
 
-	NodeID    string   `json:"node_id"`
-	Role      string   `json:"role"`
-	LeaderID  string   `json:"leader_id"`
-	Term      uint64   `json:"term"`
-	HasQuorum bool     `json:"has_quorum"`
-	OnShare   bool     `json:"on_share"`
-	Warnings  []string `json:"warnings,omitempty"`
+	NodeID    string `json:"node_id"`
+	Role      string `json:"role"`
+	LeaderID  string `json:"leader_id"`
+	Term      uint64 `json:"term"`
+	HasQuorum bool   `json:"has_quorum"`
+	OnShare   bool   `json:"on_share"`
+	// FeatureLevel is what this node understands, and ClusterFeatureLevel what its cluster may use.
+	FeatureLevel        int `json:"feature_level"`
+	ClusterFeatureLevel int `json:"cluster_feature_level"`
+	// Healthy is false when sys/health answers 503. Warnings then has the reason.
+	Healthy  bool     `json:"healthy"`
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 func (s *Server) health() Health {
@@ -70,9 +77,13 @@ func (s *Server) health() Health {
 		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: "disabled", DisasterMode: "disabled", ServerTime: time.Now().Unix(),
 		NodeID: status.NodeID, Role: status.Role, LeaderID: status.LeaderID, Term: status.Term,
 		HasQuorum: status.HasQuorum, OnShare: s.config.Limiter.Stats().OnShare,
+		FeatureLevel: int(feature.Current), ClusterFeatureLevel: status.FeatureLevel, Warnings: s.config.Health.Problems(health.Warning),
 	}
+	h.Healthy = !h.Sealed && s.config.Audit.Refusing() == "" && len(s.config.Health.Problems(health.Unhealthy)) == 0
 	if h.Sealed {
-		h.Warnings = []string{notReady}
+		if s.config.Health.MayServe() {
+			h.Warnings = append(h.Warnings, notReady)
+		}
 		return h
 	}
 	if !h.HasQuorum {
@@ -84,7 +95,7 @@ func (s *Server) health() Health {
 	return h
 }
 
-func health(c *call) (*reply, error) {
+func serveHealth(c *call) (*reply, error) {
 	standbyOK, err := c.flag("standbyok")
 	if err != nil {
 		return nil, err
@@ -96,7 +107,7 @@ func health(c *call) (*reply, error) {
 	case h.Sealed && !h.Initialized:
 		parameter = "uninitcode"
 		usual = http.StatusServiceUnavailable
-	case h.Sealed || c.server.config.Audit.Refusing() != "":
+	case !h.Healthy:
 		parameter = "sealedcode"
 		usual = http.StatusServiceUnavailable
 	case h.Standby && !standbyOK:

@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
@@ -45,6 +46,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID})}
 	n.Metrics = metrics.New()
 	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics}})
+	config.Health = health.NewBoard(config.Logger)
 	config.InMemory = config.DataDir == ""
 	config.APIAddress = n.URL
 	config.Limiter = n.Limiter
@@ -60,7 +62,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	}
 	n.Audit = log
 	t.Cleanup(log.Close)
-	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, Metrics: n.Metrics, RootToken: RootToken}
+	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, Metrics: n.Metrics, Health: config.Health, RootToken: RootToken}
 	for _, change := range adjust {
 		change(&parts)
 	}

@@ -3,7 +3,11 @@ import { badge, h, heading, refresh, table } from '../dom.js'
 import { count, roughDuration } from '../format.js'
 import { stats } from '../stats.js'
 
-export function clusterWarnings() {
+const failingChecks = () => stats.nodes.flatMap(({ node_id: id, warnings = [] }) => warnings.map((warning) => `${id}: ${warning}`))
+
+export const clusterWarnings = () => [...quorumWarnings(), ...failingChecks()]
+
+function quorumWarnings() {
   return stats.nodes.flatMap(({ node_id: id, error, has_quorum, on_share }) => {
     if (error) return [`${id} is unreachable, so its traffic is missing from the charts.`]
     if (on_share) return [`${id} is in degraded mode: the leader is unreachable, so it enforces 1/${stats.nodes.length} of each limit, and strict quotas refuse requests.`]
@@ -24,7 +28,9 @@ export async function clusterPage() {
   const body = h('div')
   async function update() {
     const { config } = await read('sys/storage/raft/configuration')
-    const addressOf = (node) => config.servers.find((server) => server.node_id === node.node_id)?.address
+    const serverOf = (node) => config.servers.find((server) => server.node_id === node.node_id) ?? {}
+    const addressOf = (node) => serverOf(node).address
+    const releaseOf = (node) => `${serverOf(node).authd_version || 'not reported'} (level ${serverOf(node).feature_level ?? 1})`
     const live = stats.nodes.filter((node) => !node.error)
     const leader = live.find((node) => node.role === 'leader')
     const details = (node) => [
@@ -37,8 +43,8 @@ export async function clusterPage() {
         tile('Reachable nodes', `${live.length} of ${stats.nodes.length}`),
         tile('Requests in flight', count(live.reduce((sum, node) => sum + node.in_flight, 0))),
         tile('Replication lag of counters', leader ? roughDuration(leader.checkpoint_lag) : 'unknown')),
-      table(['Node', 'State', 'Role', 'Peer address', '#Lag in entries', '#In flight', '#Uptime'],
-        stats.nodes.map((node) => [node.node_id, stateOf(node), ...(node.error ? ['', addressOf(node), '', '', ''] : details(node))])))
+      table(['Node', 'State', 'Role', 'Peer address', '#Lag in entries', '#In flight', '#Uptime', 'Release'],
+        stats.nodes.map((node) => [node.node_id, stateOf(node), ...(node.error ? ['', addressOf(node), '', '', ''] : details(node)), releaseOf(node)])))
   }
   await update()
   return { content: [heading('Cluster'), body], update }
