@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test faults soak bench test-ui test-external lint clean
+.PHONY: build install dist website dev test faults soak bench test-ui test-external test-operations lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -60,8 +60,14 @@ test-ui: internal/e2e/browser/node_modules
 
 # These tests need other programs, which .ci/run names.
 test-external:
-	$(GO) test $(RACE) -vet=off -tags external -run '^TestARealRsyslog' ./internal/observe/audit
+	$(GO) test $(RACE) -vet=off -tags external -run '^TestReal' $(call packages_with,TestReal)
 	$(GO) test $(RACE) -vet=off ./command/internal/api/metricstest -run Monitoring -promtool=promtool
+
+# These tests slow down disks, networks and CPUs. They need Linux, root, strace and iproute2.
+test-operations:
+	$(GO) test -vet=off -tags external -count=1 -timeout=0 -parallel=1 -v -run '^TestOperations' ./internal/e2e
+
+packages_with = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func $(1)' .)))
 
 lint: bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 	$(GO) vet ./...

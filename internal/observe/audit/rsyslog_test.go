@@ -21,7 +21,7 @@ template(name="parsed" type="string" string="%%protocol-version%% %%syslogfacili
 *.* action(type="omfile" file="%[1]s/out" template="parsed")
 `
 
-func TestARealRsyslogParsesEveryField(t *testing.T) {
+func TestRealRsyslogParsesEveryField(t *testing.T) {
 	dir, err := os.MkdirTemp("", "rsyslog")
 	testutil.Must(t, err)
 	defer func() { _ = os.RemoveAll(dir) }()
