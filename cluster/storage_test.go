@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/archive"
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
@@ -96,7 +97,7 @@ func TestDamagedSnapshotReplacesNothing(t *testing.T) {
 		"one bit wrong":   flipped,
 		"not authd's":     repack([]byte("some other product's state")),
 		"half of a state": repack(state[:len(state)/2]),
-		"newer":           repack(bytes.Replace(state, []byte("state\n\x01"), []byte("state\n\x02"), 1)),
+		"newer":           repack(bytes.Replace(state, append([]byte("state\n"), byte(feature.Current)), append([]byte("state\n"), byte(feature.Current+1)), 1)),
 	} {
 		if err := m.RestoreSnapshot(t.Context(), bytes.NewReader(snapshot)); !errors.Is(err, ErrInvalid) {
 			t.Errorf("%s: got %v", name, err)
@@ -202,7 +203,7 @@ func TestNodeStopsAtAnEntryOfANewerFormat(t *testing.T) {
 	t.Parallel()
 	m := newStandalone(t).start().awaitReady()
 	entry := fsm.Entry{Kind: fsm.Mark, Term: m.Status().Term}.Encode()
-	entry[0]++
+	entry[0] = byte(feature.Current + 1)
 	m.raft.Apply(entry, startTimeout)
 	wantError(t, m.awaitFailure(), "run a newer authd")
 }

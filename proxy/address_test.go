@@ -37,7 +37,7 @@ func TestClientAddress(t *testing.T) {
 	}
 }
 
-func TestRealIPHeader(t *testing.T) {
+func TestTheRealIPHeader(t *testing.T) {
 	t.Parallel()
 	n := start(t, listener(trustLoopback, `real_ip_header = "cf-connecting-ip"`)+addressRoute)
 	hasHeader(t, n.get("/", "CF-Connecting-IP: 192.0.2.7", "X-Forwarded-For: 192.0.2.8").seen().Header, "X-Address", "192.0.2.7")

@@ -71,7 +71,7 @@ func TestCertificatesAreChosenByNameAndFollowTheirFiles(t *testing.T) {
 	}
 
 	replaceFile(t, exact, []byte("half written"))
-	testutil.Eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "keeping the last good ones") })
+	testutil.Eventually(t, "a complaint", func() bool { return strings.Contains(n.logged(), "the last good ones stay in use") })
 	testutil.Equal(t, "the certificate", n.certificateNameFor("api.b.test"), "exact")
 	replaceFile(t, exact, append([]byte("\ufeff"), strings.ReplaceAll(string(ca.Issue("renewed", "api.b.test").PEM()), "\n", "\r\n")...))
 	testutil.Eventually(t, "the new certificate", func() bool { return n.certificateNameFor("api.b.test") == "renewed" })

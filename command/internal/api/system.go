@@ -57,18 +57,19 @@ type Health struct {
 	DisasterMode    string `json:"replication_dr_mode"`
 	ServerTime      int64  `json:"server_time_utc"`
 
-	NodeID    string `json:"node_id"`
-	Role      string `json:"role"`
-	LeaderID  string `json:"leader_id"`
-	Term      uint64 `json:"term"`
-	HasQuorum bool   `json:"has_quorum"`
-	OnShare   bool   `json:"on_share"`
+	NodeID    string   `json:"node_id"`
+	Role      string   `json:"role"`
+	LeaderID  string   `json:"leader_id"`
+	Term      uint64   `json:"term"`
+	HasQuorum bool     `json:"has_quorum"`
+	OnShare   bool     `json:"on_share"`
+	Warnings  []string `json:"warnings,omitempty"`
+
 	// FeatureLevel is what this node understands, and ClusterFeatureLevel what its cluster may use.
 	FeatureLevel        int `json:"feature_level"`
 	ClusterFeatureLevel int `json:"cluster_feature_level"`
 	// Healthy is false when sys/health answers 503. Warnings then has the reason.
-	Healthy  bool     `json:"healthy"`
-	Warnings []string `json:"warnings,omitempty"`
+	Healthy bool `json:"healthy"`
 }
 
 func (s *Server) health() Health {
