@@ -19,6 +19,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/accounts"
 )
@@ -106,6 +107,7 @@ func New(config Config) *Limiter {
 		l.logger = hclog.NewNullLogger()
 	}
 	l.clock.start = time.Now()
+	l.clock.startWall = wallclock.Now().UnixNano()
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	l.ledger = newLockedLedger(accounts.NewLedger(maxKeys, rand.Uint64()))
 	l.agent = accounts.NewAgent(accounts.AgentConfig{

@@ -4,9 +4,9 @@ import (
 	"crypto/subtle"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // caller is who makes a call. Its policy is empty if the call has no valid token.
@@ -57,7 +57,7 @@ func (c *call) callerFor(token string) (caller, error) {
 	if err != nil {
 		return caller{}, err
 	}
-	if issued := state.AdminTokenFor(hash, time.Now()); issued != nil {
+	if issued := state.AdminTokenFor(hash, wallclock.Now()); issued != nil {
 		return caller{issued.Policy, issued}, nil
 	}
 	return caller{}, nil

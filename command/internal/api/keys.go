@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const (
@@ -101,7 +102,7 @@ func createKey(c *call) (*reply, error) {
 		if !c.seesUser(state, in.User) {
 			return policy.Command{}, invalidf("user: %.80q does not exist", in.User)
 		}
-		now := time.Now()
+		now := wallclock.Now()
 		key.Lease = newLease(now, ttl)
 		return policy.Command{Changes: []policy.Change{policy.Put(key).IfUnchanged(nil)}, Now: now}, nil
 	})
@@ -131,7 +132,7 @@ func listKeys(c *call) (*reply, error) {
 		return nil, err
 	}
 	var list listing[LeaseInfo]
-	now := time.Now()
+	now := wallclock.Now()
 	for key := range policy.All[*policy.Key](state) {
 		if (in.User == "" || in.User == key.User) && key.LiveAt(now) && c.seesUser(state, key.User) {
 			list.add(key.LeaseID, describeKey(key, now))
@@ -185,7 +186,7 @@ func lookUpLease(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	now := time.Now()
+	now := wallclock.Now()
 	key, _ := c.findKey(state, in.LeaseID)
 	if key == nil || !key.LiveAt(now) {
 		return nil, errNoLease
@@ -200,7 +201,7 @@ func renewLease(c *call) (*reply, error) {
 	}
 	var renewed policy.Key
 	_, err = c.write(func(state *policy.State) (policy.Command, error) {
-		now := time.Now()
+		now := wallclock.Now()
 		key, record := c.findKey(state, in.LeaseID)
 		if key == nil || !key.LiveAt(now) {
 			return policy.Command{}, errNoLease

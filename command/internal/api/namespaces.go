@@ -3,10 +3,10 @@ package api
 import (
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const namespaceHeader = "X-Vault-Namespace"
@@ -64,7 +64,7 @@ func listNamespaces(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	presenter := policy.NewPresenter(state, time.Now())
+	presenter := policy.NewPresenter(state, wallclock.Now())
 	var list listing[schema.Value]
 	for record := range state.Records(policy.KindNamespace) {
 		name := record.Object.ObjectName()

@@ -5,10 +5,10 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const sys = "/v1/sys/"
@@ -152,7 +152,7 @@ func (k collection) read(c *call) (*reply, error) {
 }
 
 func present(state *policy.State, record *policy.Record) schema.Value {
-	return policy.NewPresenter(state, time.Now()).Present(record)
+	return policy.NewPresenter(state, wallclock.Now()).Present(record)
 }
 
 func (k collection) list(c *call) (*reply, error) {
@@ -164,7 +164,7 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	presenter := policy.NewPresenter(state, time.Now())
+	presenter := policy.NewPresenter(state, wallclock.Now())
 	var list listing[schema.Value]
 	for _, info := range k {
 		for record := range state.Records(info.Kind) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -96,7 +97,7 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
 	if q, ok := object.(*policy.LeaseCount); ok {
 		maxLeases := int64(q.MaxLeases)
-		live := int64(c.cachedView.State.LeaseCounts(time.Now())[q.Name])
+		live := int64(c.cachedView.State.LeaseCounts(wallclock.Now())[q.Name])
 		answer.Tracked = 1
 		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Remaining: maxLeases - live}}
 		return data(c, answer)

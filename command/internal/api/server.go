@@ -20,6 +20,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/proxy"
 )
 
@@ -143,7 +144,7 @@ func (s *Server) sweep(running context.Context) {
 		case <-ticker.C:
 		}
 		node := s.config.Cluster
-		now := time.Now()
+		now := wallclock.Now()
 		if !node.Status().IsLeader() || !node.View().State.HasExpired(now) {
 			continue
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/version"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const (
@@ -75,7 +76,7 @@ type Health struct {
 func (s *Server) health() Health {
 	status := s.config.Cluster.Status()
 	h := Health{
-		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: "disabled", DisasterMode: "disabled", ServerTime: time.Now().Unix(),
+		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: "disabled", DisasterMode: "disabled", ServerTime: wallclock.Now().Unix(),
 		NodeID: status.NodeID, Role: status.Role, LeaderID: status.LeaderID, Term: status.Term,
 		HasQuorum: status.HasQuorum, OnShare: s.config.Limiter.Stats().OnShare,
 		FeatureLevel: int(feature.Current), ClusterFeatureLevel: status.FeatureLevel, Warnings: s.config.Health.Problems(health.Warning),

@@ -9,6 +9,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const tokenPath = "/v1/auth/token/"
@@ -91,7 +92,7 @@ func createToken(c *call) (*reply, error) {
 		return nil, err
 	}
 	secret := newSecret(AdminTokenPrefix)
-	now := time.Now()
+	now := wallclock.Now()
 	token, err := c.newToken(in, secret, now)
 	if err != nil {
 		return nil, err
@@ -157,7 +158,9 @@ func describeToken(token *policy.AdminToken, now time.Time) TokenInfo {
 	}
 }
 
-func lookUpSelf(c *call) (*reply, error) { return data(c, describeToken(c.caller.token, time.Now())) }
+func lookUpSelf(c *call) (*reply, error) {
+	return data(c, describeToken(c.caller.token, wallclock.Now()))
+}
 
 func listTokens(c *call) (*reply, error) {
 	state, err := c.state()
@@ -165,7 +168,7 @@ func listTokens(c *call) (*reply, error) {
 		return nil, err
 	}
 	var list listing[TokenInfo]
-	now := time.Now()
+	now := wallclock.Now()
 	for token := range policy.All[*policy.AdminToken](state) {
 		if token.LiveAt(now) && token.ComesFrom(c.rootHash) {
 			list.add(token.Accessor, describeToken(token, now))

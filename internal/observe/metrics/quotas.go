@@ -2,9 +2,9 @@ package metrics
 
 import (
 	"cmp"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // Quota is one node's counts for one quota, since the node started.
@@ -64,7 +64,7 @@ func (m *Metrics) reportQuotas(s Scrape) {
 	for q := range policy.All[*policy.Concurrency](state) {
 		s.Gauge("quota_slots_max", "The quota's max_concurrent, for each bucket key.", float64(q.MaxConcurrent), "type", q.Kind().Info().Type, "name", q.Name)
 	}
-	leases := state.LeaseCounts(time.Now())
+	leases := state.LeaseCounts(wallclock.Now())
 	for q := range policy.All[*policy.LeaseCount](state) {
 		labels := []string{"type", q.Kind().Info().Type, "name", q.Name}
 		s.Gauge("quota_leases_in_use", "Live issued keys under the quota, in the whole cluster.", float64(leases[q.Name]), labels...)

@@ -3,10 +3,10 @@ package auth
 import (
 	"crypto/sha256"
 	"slices"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 type digest = [sha256.Size]byte
@@ -127,7 +127,7 @@ func (d *Directory) tokenOwner(sum digest) *account {
 	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
 		return a
 	}
-	if _, user := d.state.KeyFor(sum, time.Now()); user != nil {
+	if _, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
 		return d.accounts[user.Name]
 	}
 	return nil

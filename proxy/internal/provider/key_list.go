@@ -6,6 +6,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 )
 
@@ -29,7 +30,7 @@ func newKeyList(config *policy.APIKeyAuth) keyList {
 }
 
 func (l keyList) check(_ context.Context, credential string, _ auth.Gate) (*traffic.Caller, error) {
-	if key := l[auth.Hash(credential)]; key.expires.IsZero() || time.Now().Before(key.expires) {
+	if key := l[auth.Hash(credential)]; key.expires.IsZero() || wallclock.Now().Before(key.expires) {
 		return key.caller, nil
 	}
 	return nil, nil

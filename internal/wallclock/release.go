@@ -1,0 +1,7 @@
+//go:build !faults
+
+package wallclock
+
+import "time"
+
+func faultOffset() time.Duration { return 0 }
