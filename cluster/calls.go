@@ -78,19 +78,19 @@ func safeToRetry(err error) bool {
 // node leads by then, while the error is safe to retry. It returns ErrNoQuorum
 // if that takes longer than leaderWaitTimeout.
 func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) error {
-	deadline := time.Now().Add(leaderWaitTimeout)
+	deadline := time.Now().Add(n.scaled(leaderWaitTimeout))
 	for {
 		current := n.leadership.Load()
 		if current.leader != "" {
 			if err := attempt(current); !safeToRetry(err) {
 				return err
 			}
-		} else if n.isReady() && time.Since(current.since) > leaderWaitTimeout {
+		} else if n.isReady() && time.Since(current.since) > n.scaled(leaderWaitTimeout) {
 			return ErrNoQuorum // leaderless for longer than an election takes, so fail fast
 		}
 		// If a leader was elected during this attempt, try it even if the
 		// deadline has passed, for up to one more leaderWaitTimeout.
-		if latest := n.leadership.Load(); latest.leader != "" && latest != current && time.Since(deadline) < leaderWaitTimeout {
+		if latest := n.leadership.Load(); latest.leader != "" && latest != current && time.Since(deadline) < n.scaled(leaderWaitTimeout) {
 			continue
 		}
 		if time.Now().After(deadline) || n.running.Err() != nil {
@@ -105,7 +105,7 @@ func (n *Node) onLeader(ctx context.Context, attempt func(*leadership) error) er
 // callLeader calls the leader that lead names. The call is cancelled when this
 // node sees another leader or term.
 func callLeader[Request, Response any](ctx context.Context, n *Node, lead *leadership, method peer.Method[Request, Response], request Request) (Response, error) {
-	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
+	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, n.scaled(callTimeout))
 	defer cancel()
 	return method(ctx, n.members().target(lead.leader), request)
 }

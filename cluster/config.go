@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/timescale"
 )
 
 // Config describes one node.
@@ -39,6 +40,9 @@ type Config struct {
 	// zero, this node only ever joins one.
 	BootstrapExpect int
 	NonVoter        bool
+	// PerformanceMultiplier, from 1 to 10, stretches the timeouts of Raft and of
+	// calls between nodes. Zero means 1. Give the Limiter the same.
+	PerformanceMultiplier uint8
 
 	// APIAddress is this node's admin URL, for other nodes to report.
 	APIAddress string
@@ -69,6 +73,7 @@ type retention struct {
 	trailing uint64
 }
 
+// Pass each timeout through Node.scaled.
 const (
 	// electionTimeout is how long a follower goes without hearing from the
 	// leader before it starts an election, and how long a leader goes without
@@ -91,6 +96,8 @@ func (c *Config) validateAndSetDefaults() error {
 		return errors.New("a node needs a limiter")
 	case c.BootstrapExpect < 0:
 		return errors.New("cluster.bootstrap_expect cannot be negative")
+	case c.PerformanceMultiplier > timescale.Max:
+		return errors.New("cluster.performance_multiplier must be from 1 to 10")
 	case c.Address != "" && len(c.Peers) == 0 && c.NonVoter:
 		return errors.New("a non-voter needs cluster.peers to find its cluster")
 	}
@@ -118,13 +125,22 @@ func (c *Config) validateAndSetDefaults() error {
 
 func (c *Config) standalone() bool { return c.Address == "" }
 
+func (c *Config) multiplier() timescale.Multiplier {
+	return timescale.Multiplier(c.PerformanceMultiplier)
+}
+
+// scaled stretches a timeout by the performance multiplier.
+func (n *Node) scaled(timeout time.Duration) time.Duration {
+	return n.config.multiplier().Scale(timeout)
+}
+
 func (c *Config) raftConfig(logger hclog.Logger) *raft.Config {
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(c.NodeID)
 	config.Logger = logger
-	config.HeartbeatTimeout = electionTimeout
-	config.ElectionTimeout = electionTimeout
-	config.LeaderLeaseTimeout = electionTimeout
+	config.HeartbeatTimeout = c.multiplier().Scale(electionTimeout)
+	config.ElectionTimeout = config.HeartbeatTimeout
+	config.LeaderLeaseTimeout = config.HeartbeatTimeout
 	config.TrailingLogs = c.retention.trailing
 	config.ShutdownOnRemove = false
 	config.NoLegacyTelemetry = true

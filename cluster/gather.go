@@ -45,7 +45,7 @@ func (n *Node) Handle(topic string, handler func(context.Context, []byte) ([]byt
 // Gather asks every member, this one too, and needs no leader. A member that
 // takes over 2 s or answers with over 4 MiB has an Err in its Reply.
 func (n *Node) Gather(ctx context.Context, topic string, request []byte) []Reply {
-	ctx, cancel := n.withTimeout(ctx, gatherTimeout)
+	ctx, cancel := n.withTimeout(ctx, n.scaled(gatherTimeout))
 	defer cancel()
 	members := n.members()
 	if self, listed := members.find(n.config.NodeID); !listed {

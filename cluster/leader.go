@@ -51,7 +51,7 @@ func (n *Node) trackLeadership() {
 		n.updateLeadership()
 		select {
 		case <-changed:
-		case <-time.After(electionTimeout / 2):
+		case <-time.After(n.scaled(electionTimeout) / 2):
 		case <-n.running.Done():
 			n.config.Limiter.SetLeader("", n.raft.CurrentTerm())
 			return
@@ -126,7 +126,7 @@ func (n *Node) confirmLeadership(ctx context.Context) (*leadership, error) {
 	}
 	// askCtx outlives this call, so that slower voters can still answer.
 	// Cancelling their calls would close pooled connections.
-	askCtx, cancel := withLinkedTimeout(context.Background(), lead.ctx, leaderWaitTimeout)
+	askCtx, cancel := withLinkedTimeout(context.Background(), lead.ctx, n.scaled(leaderWaitTimeout))
 	voters := n.members().voters()
 	needed := len(voters)/2 + 1
 	// Skip unreachable voters if the others make a majority. Each call to one
@@ -170,12 +170,12 @@ func (n *Node) isUnreachable(member raft.Server) bool {
 // for electionTimeout. Raft checks only at random intervals, and would take up
 // to three times as long.
 func (n *Node) watchLeaderTimeout() {
-	for wait := electionTimeout; ctxtime.Sleep(n.running, wait); {
-		wait = electionTimeout - time.Since(n.raft.LastContact())
+	for wait := n.scaled(electionTimeout); ctxtime.Sleep(n.running, wait); {
+		wait = n.scaled(electionTimeout) - time.Since(n.raft.LastContact())
 		if wait > 0 {
 			continue
 		}
-		wait = electionTimeout / 10
+		wait = n.scaled(electionTimeout) / 10
 		if _, leader := n.raft.LeaderWithID(); leader != "" && n.raft.State() == raft.Follower {
 			n.checkLeaderTimeoutNow()
 		}
@@ -187,7 +187,7 @@ func (n *Node) watchLeaderTimeout() {
 // lowered, so this raises the timeout and lowers it again.
 func (n *Node) checkLeaderTimeoutNow() {
 	config := n.raft.ReloadableConfig()
-	for _, timeout := range []time.Duration{electionTimeout + time.Millisecond, electionTimeout} {
+	for _, timeout := range []time.Duration{n.scaled(electionTimeout) + time.Millisecond, n.scaled(electionTimeout)} {
 		config.HeartbeatTimeout = timeout
 		config.ElectionTimeout = timeout
 		if err := n.raft.ReloadConfig(config); err != nil {
@@ -228,7 +228,7 @@ var errNoSuccessor = fmt.Errorf("%w: no other voter is reachable to take over", 
 // passes leadership to another voter. If that fails it reopens the ledger, and
 // this node goes on leading.
 func (n *Node) transferLeadership(lead *leadership) error {
-	ctx, cancel := context.WithTimeout(lead.ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(lead.ctx, n.scaled(callTimeout))
 	defer cancel()
 	n.leaderMu.Lock()
 	defer n.leaderMu.Unlock()
@@ -248,7 +248,7 @@ func (n *Node) transferLeadership(lead *leadership) error {
 // pickSuccessor returns the first other voter to answer that it has applied all
 // that this node has.
 func (n *Node) pickSuccessor(ctx context.Context) (raft.Server, error) {
-	ctx, cancel := context.WithTimeout(ctx, leaderWaitTimeout)
+	ctx, cancel := context.WithTimeout(ctx, n.scaled(leaderWaitTimeout))
 	defer cancel()
 	index := n.machine.Position().Index
 	candidates := n.members().voters().without(n.config.NodeID)
@@ -293,7 +293,7 @@ func (n *Node) transferTo(ctx context.Context, lead *leadership, to raft.Server)
 // transfers to one whose replication is stuck, Raft may refuse all writes, even
 // in later terms (hashicorp/raft#696).
 func (n *Node) waitReplicated(ctx context.Context, id raft.ServerID) error {
-	ctx, cancel := context.WithTimeout(ctx, electionTimeout)
+	ctx, cancel := context.WithTimeout(ctx, n.scaled(electionTimeout))
 	defer cancel()
 	for last := n.raft.LastIndex(); ; {
 		if _, matched := n.transport.Progress(id); matched >= last {
@@ -322,7 +322,7 @@ func (n *Node) prepareShutdown(ctx context.Context) {
 		n.logger.Warn("cannot transfer leadership", "error", err)
 	}
 	if lead, err := n.ownLeadership(); err == nil {
-		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
+		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, n.scaled(callTimeout))
 		defer cancel()
 		if err := n.config.Limiter.Yield(ctx); err != nil {
 			n.logger.Warn("cannot commit the latest spending", "error", err)

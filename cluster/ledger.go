@@ -38,7 +38,7 @@ func (l limiterCluster) CommitCheckpoint(ctx context.Context, term uint64, check
 // the leader may lose its quorum when this node stops.
 func (n *Node) flushBeforeLeaving(ctx context.Context, lead *leadership) {
 	if lead.leader != "" {
-		ctx, cancel := context.WithTimeout(ctx, leaderWaitTimeout)
+		ctx, cancel := context.WithTimeout(ctx, n.scaled(leaderWaitTimeout))
 		defer cancel()
 		_, _ = callLeader(ctx, n, lead, n.calls.flush, none{}) // the node leaves either way
 	}

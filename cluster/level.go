@@ -56,7 +56,7 @@ func (n *Node) raiseLevel(lead *leadership) error {
 // the first release appends forwarded writes without reading them.
 func (n *Node) checkLevel(ctx context.Context, need feature.Need) error {
 	// If every member is upgraded, the leader is about to raise the level.
-	for deadline := time.Now().Add(leaderWaitTimeout); ; {
+	for deadline := time.Now().Add(n.scaled(leaderWaitTimeout)); ; {
 		if feature.Check(need, n.level()) == nil {
 			return nil
 		}

@@ -107,7 +107,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.machine = fsm.New(n.config.Limiter, n.config.OnView, n.fail)
-	n.transport = transport.New(n.network, n.logger, raftLogger)
+	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
 	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.machine, n.store.Logs, n.store.Stable, n.store.Snapshots, n.transport)
 	if failure := n.failure.Load(); failure != nil {
 		return *failure
@@ -181,7 +181,7 @@ func (n *Node) fail(cause error) {
 // the node leads, and stops the node. The context bounds the first two steps.
 func (n *Node) Close(ctx context.Context) (err error) {
 	n.closeOnce.Do(func() {
-		ctx, cancel := n.withTimeout(ctx, callTimeout)
+		ctx, cancel := n.withTimeout(ctx, n.scaled(callTimeout))
 		defer cancel()
 		if n.running.Err() == nil {
 			n.config.Limiter.Drain(ctx)

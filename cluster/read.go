@@ -31,7 +31,7 @@ func (n *Node) syncWithLeader(ctx context.Context, wanted func(fsm.Position) uin
 	return n.onLeader(ctx, func(lead *leadership) error {
 		position, err := callLeader(ctx, n, lead, n.calls.position, none{})
 		if err == nil {
-			ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
+			ctx, cancel := withLinkedTimeout(ctx, lead.ctx, n.scaled(callTimeout))
 			defer cancel()
 			err = n.machine.Await(ctx, wanted(position))
 		}
@@ -49,7 +49,7 @@ func (n *Node) servePosition(ctx context.Context, _ none) (fsm.Position, error) 
 		return fsm.Position{}, err
 	}
 	// A follower may have applied a committed entry before this node has.
-	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, callTimeout)
+	ctx, cancel := withLinkedTimeout(ctx, lead.ctx, n.scaled(callTimeout))
 	defer cancel()
 	if err := n.machine.Await(ctx, n.raft.CommitIndex()); err != nil {
 		return fsm.Position{}, err

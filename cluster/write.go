@@ -70,7 +70,7 @@ func (n *Node) submit(ctx context.Context, lead *leadership, entry fsm.Entry) (o
 	if safeToRetry(err) {
 		return fsm.Outcome{Err: err}
 	}
-	waitCtx, cancel := n.withTimeout(ctx, leaderWaitTimeout)
+	waitCtx, cancel := n.withTimeout(ctx, n.scaled(leaderWaitTimeout))
 	defer cancel()
 	select {
 	case outcome = <-observed:
@@ -117,7 +117,7 @@ func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error)
 	}
 	var future raft.ApplyFuture
 	err := n.waitFuture(ctx, func() raft.Future {
-		future = n.raft.Apply(entry.Encode(), callTimeout)
+		future = n.raft.Apply(entry.Encode(), n.scaled(callTimeout))
 		return future
 	})
 	var outcome fsm.Outcome
@@ -148,9 +148,9 @@ func (n *Node) propagate(ctx context.Context, lead *leadership, index uint64) {
 	}
 	// Followers learn of a commit with the next entry, or else after 50 to 100
 	// ms. Append a Mark so that they learn of it now.
-	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: lead.term}.Encode(), propagationTimeout)
+	n.raft.Apply(fsm.Entry{Kind: fsm.Mark, Term: lead.term}.Encode(), n.scaled(propagationTimeout))
 	concurrently(others, func(member raft.Server) error {
-		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, propagationTimeout)
+		ctx, cancel := withLinkedTimeout(ctx, lead.ctx, n.scaled(propagationTimeout))
 		defer cancel()
 		go func() {
 			for n.shouldWaitFor(lead, member) && ctxtime.Sleep(ctx, retryInterval) {
@@ -166,7 +166,7 @@ func (n *Node) propagate(ctx context.Context, lead *leadership, index uint64) {
 // was just elected waits for all, because it has not yet heard which are
 // reachable.
 func (n *Node) shouldWaitFor(lead *leadership, member raft.Server) bool {
-	return !n.isUnreachable(member) || time.Since(lead.since) < electionTimeout/2
+	return !n.isUnreachable(member) || time.Since(lead.since) < n.scaled(electionTimeout)/2
 }
 
 func (n *Node) servePropagate(ctx context.Context, index uint64) (none, error) {
@@ -183,7 +183,7 @@ func (n *Node) serveAwait(ctx context.Context, index uint64) (none, error) {
 
 // waitApplied waits until this node has applied index.
 func (n *Node) waitApplied(ctx context.Context, index uint64) error {
-	ctx, cancel := n.withTimeout(ctx, callTimeout)
+	ctx, cancel := n.withTimeout(ctx, n.scaled(callTimeout))
 	defer cancel()
 	return n.machine.Await(ctx, index)
 }

@@ -102,7 +102,7 @@ func (n *node) start(logs io.Writer) (err error) {
 		return err
 	}
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
-	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter")})
+	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier()})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)
 	n.proxy = proxy.New(proxy.Config{
@@ -206,6 +206,7 @@ func (n *node) clusterConfig() cluster.Config {
 		c.Peers = s.Peers
 		c.BootstrapExpect = int(s.BootstrapExpect)
 		c.NonVoter = s.NonVoter
+		c.PerformanceMultiplier = s.PerformanceMultiplier
 		for _, key := range s.PreviousKeys {
 			c.PreviousKeys = append(c.PreviousKeys, string(key))
 		}

@@ -46,13 +46,13 @@ func (l *Limiter) followLeader(cluster Cluster) {
 }
 
 func (l *Limiter) connectTo(ctx context.Context, cluster Cluster, leader string) error {
-	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
+	dialing, cancel := context.WithTimeout(ctx, l.multiplier.Scale(dialTimeout))
 	conn, err := cluster.DialLedger(dialing, leader)
 	cancel()
 	if err != nil {
 		return err
 	}
-	return pumpFrames(ctx, conn, l.agentReady,
+	return l.pumpFrames(ctx, conn, l.agentReady,
 		func(frames []byte) []byte { return l.agent.Flush(leader, frames, l.clock.now()) }, l.deliverToAgent)
 }
 
@@ -93,14 +93,14 @@ var errSilent = errors.New("the peer timed out: no frame was received")
 
 // pumpFrames carries frames both ways until ctx ends or conn fails, and closes conn. Messages queued
 // during one write go into the next, so batching needs no timer.
-func pumpFrames(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
+func (l *Limiter) pumpFrames(ctx context.Context, conn net.Conn, ready signal, flush func([]byte) []byte, receive func([]byte) error) error {
 	ctx, end := context.WithCancelCause(ctx)
 	heard := newSignal()
 	var both sync.WaitGroup
 	both.Go(func() { end(readFrames(bufio.NewReaderSize(conn, readBufferSize), heard, receive)) })
 	both.Go(func() { end(writeFrames(ctx, conn, ready, flush)) })
 	// One ticker is cheaper than setting a deadline for every read and write.
-	watchdog := time.NewTicker(silenceCheckInterval)
+	watchdog := time.NewTicker(l.multiplier.Scale(silenceCheckInterval))
 	defer watchdog.Stop()
 	for silences := 0; ctx.Err() == nil; {
 		select {

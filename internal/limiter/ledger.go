@@ -92,7 +92,7 @@ func (l *Limiter) commitLoop(cluster Cluster) {
 		if checkpoint == nil {
 			continue
 		}
-		ctx, cancel := context.WithTimeout(l.ctx, commitTimeout)
+		ctx, cancel := context.WithTimeout(l.ctx, l.multiplier.Scale(commitTimeout))
 		err := cluster.CommitCheckpoint(ctx, term, checkpoint)
 		cancel()
 		if err != nil {
@@ -106,7 +106,7 @@ func (l *Limiter) commitLoop(cluster Cluster) {
 func (l *Limiter) Serve(node string, conn net.Conn) {
 	ready := newSignal()
 	defer l.ledger.attach(node, ready)()
-	err := pumpFrames(l.ctx, conn, ready,
+	err := l.pumpFrames(l.ctx, conn, ready,
 		func(frames []byte) []byte { return l.flushLedger(node, frames) },
 		func(frame []byte) error { return l.deliverToLedger(node, frame) })
 	l.logger.Debug("peer disconnected from the ledger", "peer", node, "error", err)

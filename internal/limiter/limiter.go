@@ -19,6 +19,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/accounts"
@@ -30,6 +31,8 @@ type Config struct {
 	// MaxKeys bounds the buckets kept in memory. Zero means four million.
 	MaxKeys int
 	Logger  hclog.Logger
+	// Multiplier stretches the timeouts of the link between agents and the ledger.
+	Multiplier timescale.Multiplier
 }
 
 // Cluster is what a Limiter needs of Raft and the peer port.
@@ -53,11 +56,12 @@ const (
 
 // Limiter admits requests on one node, and keeps the ledger while that node leads.
 type Limiter struct {
-	node   string
-	logger hclog.Logger
-	clock  clock
-	agent  *accounts.Agent
-	ledger *lockedLedger
+	node       string
+	logger     hclog.Logger
+	multiplier timescale.Multiplier
+	clock      clock
+	agent      *accounts.Agent
+	ledger     *lockedLedger
 	// agentReady says that the agent has frames to send.
 	agentReady signal
 	// disconnect ends followLeader's present connection. SetLeader calls it when the leader changes.
@@ -102,7 +106,7 @@ func (s signal) await(ctx context.Context) bool {
 // New returns a Limiter that reaches no other node until Start.
 func New(config Config) *Limiter {
 	maxKeys := cmp.Or(config.MaxKeys, defaultMaxKeys)
-	l := &Limiter{node: config.NodeID, logger: config.Logger, agentReady: newSignal()}
+	l := &Limiter{node: config.NodeID, logger: config.Logger, multiplier: config.Multiplier, agentReady: newSignal()}
 	if l.logger == nil {
 		l.logger = hclog.NewNullLogger()
 	}
@@ -110,8 +114,10 @@ func New(config Config) *Limiter {
 	l.clock.startWall = wallclock.Now().UnixNano()
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	l.ledger = newLockedLedger(accounts.NewLedger(maxKeys, rand.Uint64()))
+	l.ledger.machine.SetMultiplier(config.Multiplier)
 	l.agent = accounts.NewAgent(accounts.AgentConfig{
 		Node: config.NodeID, MaxKeys: maxKeys, Seed: rand.Uint64(), Replica: l.ledger, Wake: l.agentReady.raise,
+		Multiplier: config.Multiplier,
 	})
 	return l
 }
@@ -222,7 +228,7 @@ func (l *Limiter) Drain(ctx context.Context) {
 
 // pollUntil waits for done to report true, for at most handoverTimeout.
 func (l *Limiter) pollUntil(ctx context.Context, done func() bool) error {
-	ctx, cancel := context.WithTimeout(ctx, handoverTimeout)
+	ctx, cancel := context.WithTimeout(ctx, l.multiplier.Scale(handoverTimeout))
 	defer cancel()
 	ticker := time.NewTicker(time.Millisecond)
 	defer ticker.Stop()

@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/timescale"
 )
 
 // Cluster says how a node finds and trusts its peers.
@@ -21,6 +22,8 @@ type Cluster struct {
 	Peers           []string        `json:"peers,omitzero"`
 	BootstrapExpect uint8           `json:"bootstrap_expect,omitzero"`
 	NonVoter        bool            `json:"non_voter,omitzero"`
+	// PerformanceMultiplier stretches the timeouts of Raft and of the link to the ledger. Zero means 1.
+	PerformanceMultiplier uint8 `json:"performance_multiplier,omitzero"`
 }
 
 func (c *Cluster) validate() error {
@@ -37,6 +40,9 @@ func (c *Cluster) validate() error {
 			return schema.WithinItem("previous_keys", i, err)
 		}
 	}
+	if c.PerformanceMultiplier > timescale.Max {
+		return schema.Errorf("performance_multiplier", "must be from 1 to %d", timescale.Max)
+	}
 	if c.NonVoter && c.BootstrapExpect > 0 {
 		// A non-voter takes no part in bootstrapping. Ignore the setting instead of refusing it, since all the nodes
 		// often share one file.
@@ -50,6 +56,14 @@ func (c *Cluster) validate() error {
 		schema.Within("key", validateClusterKey(c.Key)),
 		c.validateDialable(),
 	)
+}
+
+// Multiplier returns the performance multiplier. A node with no cluster block has the default.
+func (c *Cluster) Multiplier() timescale.Multiplier {
+	if c == nil {
+		return 1
+	}
+	return timescale.Multiplier(c.PerformanceMultiplier)
 }
 
 func (c *Cluster) validateDialable() error {

@@ -76,7 +76,7 @@ func (t *Transport) noteSnapshot(id raft.ServerID, index uint64) {
 // the last index that the member is known to hold.
 func (t *Transport) Progress(id raft.ServerID) (reachable bool, matched uint64) {
 	f := t.follower(id)
-	return !f.failing && time.Since(f.lastContact) < reachableWindow, f.matched
+	return !f.failing && time.Since(f.lastContact) < t.multiplier.Scale(reachableWindow), f.matched
 }
 
 // TakeStaleTail returns the index that the leader's next snapshot must pass, or

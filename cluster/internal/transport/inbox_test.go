@@ -50,7 +50,7 @@ func listen(t *testing.T, id string) *Transport {
 	if err != nil {
 		t.Fatal(err)
 	}
-	transport := New(network, logger, logger)
+	transport := New(network, 1, logger, logger)
 	t.Cleanup(func() {
 		network.Close()
 		_ = transport.Close()

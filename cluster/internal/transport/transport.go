@@ -24,6 +24,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/peer"
+	"github.com/authd-proxy/authd/internal/timescale"
 )
 
 const (
@@ -56,7 +57,8 @@ type Transport struct {
 	// connection would often be dead by the time it was needed.
 	unpooled *raft.NetworkTransport
 
-	logger hclog.Logger
+	logger     hclog.Logger
+	multiplier timescale.Multiplier
 	// raft is nil until Attach. Messages can arrive before that.
 	raft atomic.Pointer[raft.Raft]
 	// ctx is cancelled by Close.
@@ -80,14 +82,14 @@ type Transport struct {
 }
 
 // New returns the transport of a node. Attach must follow.
-func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
+func New(network *peer.Network, multiplier timescale.Multiplier, logger, raftLogger hclog.Logger) *Transport {
 	build := func(listener net.Listener, pool int, timeout time.Duration) *raft.NetworkTransport {
 		return raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 			Stream:                  streamLayer{listener, network},
 			Logger:                  raftLogger,
 			MaxPool:                 pool,
 			MaxRPCsInFlight:         1, // no pipeline, so that every append passes through AppendEntries
-			Timeout:                 timeout,
+			Timeout:                 multiplier.Scale(timeout),
 			MsgpackUseNewTimeFormat: true,
 		})
 	}
@@ -96,6 +98,7 @@ func New(network *peer.Network, logger, raftLogger hclog.Logger) *Transport {
 		heartbeats:        build(network.IdleListener(), 1, heartbeatTimeout),
 		unpooled:          build(network.IdleListener(), 0, unpooledTimeout),
 		logger:            logger,
+		multiplier:        multiplier,
 		inbox:             make(chan raft.RPC),
 		answeredHeartbeat: make(chan raft.RPC, 1),
 		followers:         map[raft.ServerID]follower{},
@@ -171,7 +174,7 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 		return err
 	}
 	if !response.Granted && response.Term <= request.Term {
-		time.Sleep(preVoteRetryDelay)
+		time.Sleep(t.multiplier.Scale(preVoteRetryDelay))
 		if r.State() != raft.Candidate {
 			return nil
 		}
@@ -181,7 +184,7 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	}
 	if response.Granted {
 		rank := t.candidateRank(r.GetConfiguration().Configuration().Servers, raft.ServerID(request.ID))
-		time.Sleep(time.Duration(rank%staggerRanks) * candidateStagger)
+		time.Sleep(time.Duration(rank%staggerRanks) * t.multiplier.Scale(candidateStagger))
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
@@ -26,6 +27,8 @@ type Config struct {
 	Replica Replica
 	// Wake is called when Flush has frames. It must not block or call the Agent.
 	Wake func()
+	// Multiplier stretches the waits for the ledger.
+	Multiplier timescale.Multiplier
 }
 
 // Agent admits the requests of one node. It is safe for concurrent use; the package comment describes its

@@ -53,7 +53,7 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 		m.Items = append(m.Items, wire.Item{Ref: bucket.Ref{Quota: call.Quota.ID, Key: key}})
 	}
 	call.message = m
-	call.deadline = a.now.Add(strictAnswerTimeout)
+	call.deadline = a.now.Add(a.config.Multiplier.Scale(strictAnswerTimeout))
 	a.calls.Put(m.ID, call)
 	a.send(m)
 	a.expireCalls()

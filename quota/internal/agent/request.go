@@ -245,10 +245,12 @@ func (a *Agent) queuedTooLong(r *Request) bool { return r.queuedUntil != 0 && a.
 // expireRequests applies the timeouts. A request that has queued too long ends as Busy, and an unanswered
 // strict one as Unavailable. Any other unanswered request puts the node in degraded mode.
 func (a *Agent) expireRequests() {
-	for _, r := range a.matchingRequests(func(r *Request) bool { return a.queuedTooLong(r) || a.overdue(r, strictAnswerTimeout) }) {
+	for _, r := range a.matchingRequests(func(r *Request) bool {
+		return a.queuedTooLong(r) || a.overdue(r, a.config.Multiplier.Scale(strictAnswerTimeout))
+	}) {
 		if a.queuedTooLong(r) {
 			a.finishBusy(r, r.slotFor)
-		} else if r.open && r.strict && a.overdue(r, strictAnswerTimeout) {
+		} else if r.open && r.strict && a.overdue(r, a.config.Multiplier.Scale(strictAnswerTimeout)) {
 			a.finishUnavailable(r)
 		}
 	}
@@ -256,11 +258,11 @@ func (a *Agent) expireRequests() {
 	if a.onShare {
 		return
 	}
-	for _, r := range a.matchingRequests(func(r *Request) bool { return !r.strict && a.overdue(r, answerTimeout) }) {
+	for _, r := range a.matchingRequests(func(r *Request) bool { return !r.strict && a.overdue(r, a.config.Multiplier.Scale(answerTimeout)) }) {
 		switch {
 		case r.ask == nil && r.waitingOn == nil:
 		// The request has just been given a slot that an earlier one in this loop released.
-		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < answerTimeout:
+		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < a.config.Multiplier.Scale(answerTimeout):
 			// A new leader assigns no slots until it has heard which are in use. It is reachable, so only
 			// this request falls back to the share, and the node stays out of degraded mode.
 			a.assignSlotFromShare(r)

@@ -59,7 +59,7 @@ func (a *Agent) Leader() string {
 // and calls are kept, and onWelcome sends them again.
 func (a *Agent) restartSession() {
 	if a.welcomed {
-		a.lostAt = max(a.link.LastAckedSentAt(), a.now.Add(-answerTimeout))
+		a.lostAt = max(a.link.LastAckedSentAt(), a.now.Add(-a.config.Multiplier.Scale(answerTimeout)))
 	}
 	a.welcomed = false
 	// Sessions are numbered by the clock, so that the ledger can tell which is newer even after this node
@@ -73,7 +73,7 @@ func (a *Agent) restartSession() {
 // leaderUnreachable reports whether the node is in degraded mode, or has had no session for answerTimeout
 // while no request needed one.
 func (a *Agent) leaderUnreachable() bool {
-	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= answerTimeout)
+	return a.onShare || (!a.welcomed && a.lostAt != 0 && a.now.Sub(a.lostAt) >= a.config.Multiplier.Scale(answerTimeout))
 }
 
 // send queues m. Before the Welcome it drops m.
@@ -97,7 +97,7 @@ func (a *Agent) tickSession(gap time.Duration) {
 	if a.leader == "" {
 		return
 	}
-	if gap > longStallGap || (a.now >= a.graceUntil && a.link.OldestUnackedAge(a.now) >= answerTimeout) {
+	if gap > a.config.Multiplier.Scale(longStallGap) || (a.now >= a.graceUntil && a.link.OldestUnackedAge(a.now) >= a.config.Multiplier.Scale(answerTimeout)) {
 		a.restartSession()
 	}
 	if a.now >= a.pingAt {

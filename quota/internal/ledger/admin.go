@@ -27,7 +27,7 @@ type fanOut struct {
 }
 
 func (l *Ledger) startFanOut(caller *session, call *wire.Message) {
-	s := &fanOut{id: l.nextSerial(), caller: caller, call: *call, deadline: l.now.Add(fanOutTimeout), rows: map[quota.Key]wire.Item{}}
+	s := &fanOut{id: l.nextSerial(), caller: caller, call: *call, deadline: l.now.Add(l.multiplier.Scale(fanOutTimeout)), rows: map[quota.Key]wire.Item{}}
 	s.call.Items = slices.Clone(call.Items)
 	forwarded := s.call
 	// A key's slots add up over the nodes, so each lists all that it can.

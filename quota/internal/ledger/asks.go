@@ -86,7 +86,7 @@ func (l *Ledger) onAsk(s *session, m *wire.Message) {
 func (l *Ledger) retryAsks() {
 	l.retryDue = false
 	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool {
-		return h.from.ended || l.now.Sub(h.since) > askTimeout || l.decide(h.from, &h.ask)
+		return h.from.ended || l.now.Sub(h.since) > l.multiplier.Scale(askTimeout) || l.decide(h.from, &h.ask)
 	})
 }
 

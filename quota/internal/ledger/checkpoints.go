@@ -233,7 +233,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 	}
 	// If every commit took longer than leaseDuration, no ask would ever be decided. So those that waited
 	// for this commit are decided now, unless it took so long that their nodes have given up.
-	l.justCommitted = l.now.Sub(l.cutAt) < askTimeout
+	l.justCommitted = l.now.Sub(l.cutAt) < l.multiplier.Scale(askTimeout)
 	l.retryWaiting()
 	l.justCommitted = false
 }

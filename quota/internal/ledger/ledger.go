@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
@@ -24,6 +25,8 @@ const (
 type Ledger struct {
 	maxKeys int
 	seed    uint64
+	// multiplier stretches the waits for nodes, but not the lease.
+	multiplier timescale.Multiplier
 	// store holds the committed accounts and, on the leader, also the changes that await a checkpoint.
 	store  *store.Store
 	quotas *quota.Set
@@ -76,6 +79,9 @@ type leaderState struct {
 func New(maxKeys int, seed uint64) *Ledger {
 	return &Ledger{maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
 }
+
+// SetMultiplier stretches the ledger's waits for nodes. Call it before Lead.
+func (l *Ledger) SetMultiplier(multiplier timescale.Multiplier) { l.multiplier = multiplier }
 
 func (l *Ledger) advanceClock(now bucket.Time) { l.now = max(l.now, now) }
 
@@ -207,7 +213,7 @@ func (l *Ledger) Yield(now bucket.Time) {
 	if l.term == 0 {
 		return
 	}
-	l.yieldUntil = l.now.Add(yieldTimeout)
+	l.yieldUntil = l.now.Add(l.multiplier.Scale(yieldTimeout))
 	for ref, grants := range l.grants.All() {
 		l.recall(ref, grants)
 	}

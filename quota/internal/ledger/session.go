@@ -55,7 +55,7 @@ func (l *Ledger) receipt(s *session) *store.Receipt {
 }
 
 func (l *Ledger) responsive(s *session) bool {
-	return !s.ended && l.now.Sub(s.heardAt) < responsiveTimeout
+	return !s.ended && l.now.Sub(s.heardAt) < l.multiplier.Scale(responsiveTimeout)
 }
 
 // Ready reports whether Flush has frames for node.
@@ -142,7 +142,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 func (l *Ledger) tickSessions() {
 	for node, s := range l.sessions.All() {
 		s.link.Tick(l.now)
-		if max(l.now.Sub(s.heardAt), s.link.OldestUnackedAge(l.now)) > sessionTimeout {
+		if max(l.now.Sub(s.heardAt), s.link.OldestUnackedAge(l.now)) > l.multiplier.Scale(sessionTimeout) {
 			s.ended = true
 			l.sessions.Delete(node)
 			l.dropSlots(node)

@@ -213,7 +213,7 @@ func (l *Ledger) assignFreeSlots(p *slotPool) {
 func (l *Ledger) poll(p *slotPool) bool {
 	if p.round == 0 {
 		p.round = l.nextSerial()
-		p.roundEnds = l.now.Add(pollTimeout)
+		p.roundEnds = l.now.Add(l.multiplier.Scale(pollTimeout))
 		for _, h := range p.holders {
 			if s := l.sessions.Get(h.node); s != nil && s.synced {
 				l.send(s, wire.Message{Kind: wire.Poll, ID: p.round, Items: []wire.Item{{Ref: p.ref}}})
