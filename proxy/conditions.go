@@ -17,7 +17,7 @@ var ruleFailed = &refusal{status: http.StatusForbidden, ending: traffic.RuleFail
 func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
 	in := &d.ruleState().input
 	*in = condition.Input{
-		Request: d.Request, Path: d.Path, RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
+		Request: d.Request, Path: d.Path, FoldedPath: d.foldedPath(), RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
 		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables,
 	}
 	if caller != nil {

@@ -27,7 +27,7 @@ func (d *decision) backendPath() route.Path {
 func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, bool, error) {
 	var groups []string
 	if rule.Expression != nil {
-		groups = path.Submatches(rule.Expression)
+		groups = path.Submatches(rule.ExpressionFor(in.FoldedPath != ""))
 		if groups == nil {
 			return "", false, nil
 		}

@@ -1,9 +1,11 @@
 package proxy
 
 import (
+	"cmp"
 	"net/http"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 )
@@ -20,6 +22,14 @@ func (d *decision) cleanPath() *refusal {
 	}
 	d.Path = d.path.Decoded
 	return nil
+}
+
+// foldedPath returns the path with its letter case folded, or "" if case matters.
+func (d *decision) foldedPath() string {
+	if d.tables != nil && d.tables.caseless {
+		return pathcase.Fold(d.Path)
+	}
+	return ""
 }
 
 // lookUpRoute tries the caller's own routes, and then the shared ones.
@@ -45,7 +55,7 @@ func (d *decision) findRoute() {
 
 func (d *decision) routeRequest(caller *traffic.Caller) route.Request {
 	r := d.Request
-	request := route.Request{Method: r.Method, Path: d.Path, Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
+	request := route.Request{Method: r.Method, Path: cmp.Or(d.foldedPath(), d.Path), Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
 	if caller != nil {
 		request.Entity = caller.Entity()
 		request.Namespace = caller.Namespace

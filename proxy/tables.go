@@ -15,7 +15,9 @@ import (
 type tables struct {
 	view *policy.View
 	// config is never nil.
-	config    *policy.ProxyConfig
+	config *policy.ProxyConfig
+	// caseless says that paths are compared in any letter case.
+	caseless  bool
 	users     *auth.Directory
 	providers *provider.Set
 	shared    *routeList
@@ -61,13 +63,20 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	state := view.State
 	next.view = view
 	next.config = cmp.Or(policy.Get[*policy.ProxyConfig](state, ""), &policy.ProxyConfig{})
+	if caseless := next.config.PathCase == policy.PathInsensitive; caseless != next.caseless {
+		// No compiled route can be reused.
+		next.caseless = caseless
+		next.shared = &routeList{}
+		next.userRoutes = nil
+		before = nil
+	}
 	next.users = auth.NewDirectory(state, p.passwords, next.users)
 	next.providers = provider.NewSet(state, p.logger, next.providers)
 	if !state.Same(before, policy.KindRoute, policy.KindBackend) {
-		next.shared = p.compileShared(state, next.shared)
+		next.shared = p.compileShared(state, next.shared, next.caseless)
 	}
 	if !state.Same(before, policy.KindUser, policy.KindBackend) {
-		next.userRoutes = p.compileUserRoutes(state, next.userRoutes)
+		next.userRoutes = p.compileUserRoutes(state, next.userRoutes, next.caseless)
 	}
 	next.secretHeaders = slices.Concat(next.users.Headers(), next.providers.Headers)
 	if !state.Same(before, policy.KindRule) {
@@ -79,7 +88,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	return &next
 }
 
-func (p *Proxy) compileShared(state *policy.State, previous *routeList) *routeList {
+func (p *Proxy) compileShared(state *policy.State, previous *routeList, caseless bool) *routeList {
 	routes := make([]*compiledRoute, 0, state.Len(policy.KindRoute))
 	fresh := make(map[*policy.Route]bool, cap(routes))
 	for r := range policy.All[*policy.Route](state) {
@@ -93,13 +102,13 @@ func (p *Proxy) compileShared(state *policy.State, previous *routeList) *routeLi
 		}
 	}
 	for r := range fresh {
-		routes = append(routes, p.compileRoute(r, nil))
+		routes = append(routes, p.compileRoute(r, nil, caseless))
 	}
 	slices.SortFunc(routes, func(a, b *compiledRoute) int { return route.Compare(a.selector, b.selector) })
 	return newRouteList(routes)
 }
 
-func (p *Proxy) compileUserRoutes(state *policy.State, previous map[*policy.User]*routeList) map[*policy.User]*routeList {
+func (p *Proxy) compileUserRoutes(state *policy.State, previous map[*policy.User]*routeList, caseless bool) map[*policy.User]*routeList {
 	own := make(map[*policy.User]*routeList, len(previous))
 	for user := range policy.All[*policy.User](state) {
 		if len(user.Routes) == 0 {
@@ -109,7 +118,7 @@ func (p *Proxy) compileUserRoutes(state *policy.State, previous map[*policy.User
 		if list == nil || slices.ContainsFunc(list.routes, p.hasStalePool) {
 			var routes []*compiledRoute
 			for _, r := range user.OwnRoutes() {
-				routes = append(routes, p.compileRoute(&r, user))
+				routes = append(routes, p.compileRoute(&r, user, caseless))
 			}
 			list = newRouteList(routes)
 		}
@@ -123,11 +132,15 @@ func (p *Proxy) hasStalePool(r *compiledRoute) bool {
 	return r.Backend != "" && r.pool != p.pools.Backend(r.Backend)
 }
 
-func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User) *compiledRoute {
+func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool) *compiledRoute {
+	compileSelector := route.Compile
+	if caseless {
+		compileSelector = route.CompileCaseless
+	}
 	compiled := &compiledRoute{
 		Route:         r,
 		owner:         owner,
-		selector:      route.Compile(r),
+		selector:      compileSelector(r),
 		access:        compileAccess(r),
 		requestEdits:  compileEdits(r.RequestHeaders),
 		responseEdits: compileEdits(r.ResponseHeaders),

@@ -10,13 +10,14 @@ type Exemptions struct {
 	Relative, Absolute []string
 }
 
-func (e *Exemptions) cover(r *Request, path string) bool {
+func (s *Set) exempts(r *Request, path string) bool {
+	e := &s.exempt
 	if listed(e.Relative, "", path) {
 		return true
 	}
 	// As with a quota's path, any namespace from the request's up to the route's counts.
 	for namespace := r.Namespace; len(e.Absolute) > 0; namespace = parent(namespace) {
-		if listed(e.Absolute, namespace, path) {
+		if listed(e.Absolute, s.fold(namespace), path) {
 			return true
 		}
 		if len(namespace) <= len(r.RouteNamespace) {

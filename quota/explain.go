@@ -18,7 +18,7 @@ type Explanation struct {
 // Explain returns every quota that covers r, in order of precedence.
 // The ones that apply are those that Resolve charges.
 func (s *Set) Explain(r *Request) []Explanation {
-	path := RelativePath(r.Path, r.RouteNamespace)
+	path := s.pathOf(r)
 	matches := s.matches(r, path, nil)
 	slices.SortStableFunc(matches, func(a, b match) int {
 		return cmp.Or(cmp.Compare(a.quota.Measure, b.quota.Measure), a.compare(b))
@@ -29,7 +29,7 @@ func (s *Set) Explain(r *Request) []Explanation {
 	for i, m := range matches {
 		e := Explanation{Quota: m.quota, Key: m.quota.keyFor(r)}
 		e.Applies = slices.ContainsFunc(charges, func(c Charge) bool { return c.Quota == m.quota })
-		switch result, winner := applyPrecedence(m, met, s.exempt.cover(r, path)); {
+		switch result, winner := applyPrecedence(m, met, s.exempts(r, path)); {
 		case !slices.Contains(met, m):
 			e.Reason = fmt.Sprintf("%s, but its condition does not hold", m.rank)
 		case result == exempted:

@@ -16,12 +16,12 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 		return charges
 	}
 	var buf [16]match
-	path := RelativePath(r.Path, r.RouteNamespace)
+	path := s.pathOf(r)
 	matches := slices.DeleteFunc(s.matches(r, path, buf[:0]), func(m match) bool { return !r.meets(m.quota) })
 	if len(matches) == 0 {
 		return charges
 	}
-	exempt := s.exempt.cover(r, path)
+	exempt := s.exempts(r, path)
 	for _, m := range matches {
 		if result, _ := applyPrecedence(m, matches, exempt); result != applies {
 			continue
@@ -187,7 +187,7 @@ func (s search) in(index *pathIndex, found []match) []match {
 	return found
 }
 
-func (s search) among(candidates []*Definition, found []match) []match {
+func (s search) among(candidates []indexed, found []match) []match {
 	for _, d := range candidates {
 		if m, ok := s.match(d); ok {
 			found = append(found, m)
@@ -197,7 +197,8 @@ func (s search) among(candidates []*Definition, found []match) []match {
 }
 
 // match ranks a quota whose user, role and stem the index has already matched.
-func (s search) match(d *Definition) (match, bool) {
+func (s search) match(candidate indexed) (match, bool) {
+	d := candidate.quota
 	selector := &d.Selector
 	r := s.request
 	m := match{quota: d, roleOrder: len(r.Roles)}
@@ -211,7 +212,7 @@ func (s search) match(d *Definition) (match, bool) {
 		}
 	}
 	var covers bool
-	m.specificity, covers = pathSpecificity(selector.Path, s.path)
+	m.specificity, covers = pathSpecificity(candidate.path, s.path)
 	if !covers {
 		return m, false
 	}

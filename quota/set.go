@@ -14,6 +14,8 @@ type Set struct {
 	exempt Exemptions
 	// measures has bit m set if any quota counts Measure m.
 	measures uint
+	// caseless says that paths are compared in any letter case. Those in scopes and exempt are then folded.
+	caseless bool
 }
 
 // scope holds the quotas of one namespace.
@@ -25,16 +27,21 @@ type scope struct {
 
 // NewSet indexes definitions, which the caller must not change afterwards.
 func NewSet(definitions []*Definition, exempt Exemptions) *Set {
+	return newSet(definitions, exempt, false)
+}
+
+func newSet(definitions []*Definition, exempt Exemptions, caseless bool) *Set {
 	s := &Set{
-		all:    definitions,
-		byID:   make(map[uint64]*Definition, len(definitions)),
-		scopes: map[string]*scope{},
-		exempt: exempt,
+		all:      definitions,
+		byID:     make(map[uint64]*Definition, len(definitions)),
+		scopes:   map[string]*scope{},
+		exempt:   exempt,
+		caseless: caseless,
 	}
 	for _, d := range definitions {
 		s.byID[d.ID] = d
 		s.measures |= 1 << d.Measure
-		s.indexFor(&d.Selector).add(d)
+		s.indexFor(&d.Selector).add(indexed{d, s.fold(d.Selector.Path)})
 	}
 	return s
 }
@@ -71,24 +78,30 @@ func (s *Set) Has(m Measure) bool { return s.measures&(1<<m) != 0 }
 
 // pathIndex finds the quotas whose path covers a request's.
 type pathIndex struct {
-	whole []*Definition
+	whole []indexed
 	// byStem is keyed by the path without its final "*" or "/".
-	byStem map[string][]*Definition
+	byStem map[string][]indexed
 	// lengths lists the lengths of the stems, ascending, so that a lookup tries only those.
 	lengths []int
 }
 
-func (x *pathIndex) add(d *Definition) {
-	if d.Selector.Path == "" {
+// indexed is a quota with its path in the form in which the set compares it.
+type indexed struct {
+	quota *Definition
+	path  string
+}
+
+func (x *pathIndex) add(d indexed) {
+	if d.path == "" {
 		x.whole = append(x.whole, d)
 		return
 	}
-	stem, glob := strings.CutSuffix(d.Selector.Path, "*")
+	stem, glob := strings.CutSuffix(d.path, "*")
 	if !glob {
 		stem = strings.TrimSuffix(stem, "/")
 	}
 	if x.byStem == nil {
-		x.byStem = map[string][]*Definition{}
+		x.byStem = map[string][]indexed{}
 	}
 	x.byStem[stem] = append(x.byStem[stem], d)
 	if at, found := slices.BinarySearch(x.lengths, len(stem)); !found {

@@ -17,6 +17,7 @@ import (
 	"github.com/expr-lang/expr/file"
 
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -27,6 +28,8 @@ type linker struct {
 	config  *conf.Config
 	stage   Stage
 	program *Program
+	// caseless links path to Input.FoldedPath.
+	caseless bool
 	// generated holds the nodes that the linker added, so that linkName does not take them for the user's
 	// variables.
 	generated map[ast.Node]bool
@@ -149,6 +152,9 @@ func (l *linker) linkVariable(node *ast.Node, name string) {
 		l.fail(*node, "there is no variable %.80q%s", name, schema.Suggest(name, names))
 		return
 	}
+	if l.caseless && name == "path" {
+		v = foldedPath
+	}
 	l.requireStage(*node, name, v.stage)
 	l.program.Need = l.program.Need.Max(feature.Need{Level: v.level, Feature: "the variable " + name})
 	v.link(l, node, name)
@@ -185,6 +191,7 @@ func (l *linker) linkMember(node *ast.Node, n *ast.MemberNode) {
 	} else if constant && (name == "tls" || name == "cert") {
 		l.linkVariable(node, name+"."+field.Value)
 	} else if table, found := l.table(n.Node); found && table.IsMap {
+		l.noteKey(n.Property)
 		replace(l, node, "maps[]", func(r *run, args []any) (string, error) {
 			value, _ := r.lookUp(args)
 			return value, nil
@@ -211,7 +218,13 @@ func (l *linker) table(node ast.Node) (TableName, bool) {
 }
 
 func (r *run) lookUp(args []any) (string, bool) {
-	return r.Tables[r.program.Tables[args[0].(int)]].Find(args[1].(string))
+	index := args[0].(int)
+	key := args[1].(string)
+	table := r.Tables[r.program.Tables[index]]
+	if r.FoldedPath != "" && slices.Contains(r.program.pathTables, index) {
+		return table.folded().Find(pathcase.Fold(key))
+	}
+	return table.Find(key)
 }
 
 func (l *linker) linkIn(node *ast.Node, n *ast.BinaryNode) {
@@ -223,6 +236,7 @@ func (l *linker) linkIn(node *ast.Node, n *ast.BinaryNode) {
 			return len(values) > 0, err
 		}, n.Left)
 	} else if _, found := l.table(n.Right); found {
+		l.noteKey(n.Left)
 		replace(l, node, "in lists", func(r *run, args []any) (bool, error) {
 			_, listed := r.lookUp(args)
 			return listed, nil

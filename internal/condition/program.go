@@ -77,6 +77,10 @@ type Program struct {
 	// The compiled code refers to patterns, networks and Tables by index, so their order must not change.
 	patterns []pattern
 	networks [][]netip.Prefix
+	// pathTables holds the indexes of the Tables in which a path is looked up.
+	pathTables []int
+	// caseless returns the program to run if Input.FoldedPath is set. It is nil unless this is a condition that may read path.
+	caseless func() *Program
 }
 
 // Compile compiles a condition that will run at stage.
@@ -84,6 +88,9 @@ func Compile(text string, stage Stage) (*Program, error) {
 	p, result, err := compile(text, stage)
 	if err == nil && result != reflect.TypeFor[bool]() {
 		return nil, errors.New(`a condition must evaluate to true or false, as in "method == 'POST'"`)
+	}
+	if err == nil && strings.Contains(text, "path") {
+		p.caseless = compileCaseless(text, stage)
 	}
 	return p, err
 }
@@ -109,6 +116,10 @@ var builtins = []string{
 }
 
 func compile(text string, stage Stage) (*Program, reflect.Type, error) {
+	return compileFor(text, stage, false)
+}
+
+func compileFor(text string, stage Stage, caseless bool) (*Program, reflect.Type, error) {
 	if len(text) > maxSize {
 		return nil, nil, fmt.Errorf("an expression cannot be longer than %d bytes; keep many values in a list", maxSize)
 	}
@@ -118,7 +129,10 @@ func compile(text string, stage Stage) (*Program, reflect.Type, error) {
 	if err != nil {
 		return nil, nil, describe(err)
 	}
-	l := linker{config: config, stage: stage, program: &Program{}}
+	if caseless {
+		foldComparedText(&tree.Node)
+	}
+	l := linker{config: config, caseless: caseless, stage: stage, program: &Program{}}
 	if err := l.link(&tree.Node); err != nil {
 		return nil, nil, describe(err.Bind(tree.Source))
 	}
@@ -207,6 +221,9 @@ func redactError(err error) error {
 func (p *Program) Holds(in *Input) (bool, error) {
 	if p == nil {
 		return true, nil
+	}
+	if in.FoldedPath != "" && p.caseless != nil {
+		p = p.caseless()
 	}
 	result, err := p.evaluate(in)
 	holds, isBool := result.(bool)

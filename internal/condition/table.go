@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -67,11 +68,14 @@ type Table struct {
 	networks map[netip.Prefix]string
 	// lengths are those of the keys, longest first: bits for networks, else bytes.
 	lengths []int
+	// folded returns withFoldedKeys, which it calls once.
+	folded func() *Table
 }
 
 // NewTable indexes size entries, whose keys must come from Matching.Settle.
 func NewTable(matching Matching, size int, entries iter.Seq2[string, string]) *Table {
 	t := &Table{matching: matching}
+	t.folded = sync.OnceValue(t.withFoldedKeys)
 	if matching == IP {
 		t.networks = make(map[netip.Prefix]string, size)
 	} else {

@@ -20,6 +20,8 @@ type Input struct {
 	Request *http.Request
 	// Path is cleaned and decoded, and RawPath is cleaned and keeps its escapes.
 	Path, RawPath string
+	// FoldedPath is Path after pathcase.Fold. It is empty unless paths are compared in any letter case.
+	FoldedPath string
 	// Host is in lower case, with no port.
 	Host      string
 	Address   netip.Addr

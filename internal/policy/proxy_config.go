@@ -15,6 +15,7 @@ type ProxyConfig struct {
 	// MissingRouteStatus is 404 if it is not set.
 	MissingRouteStatus uint16       `json:"missing_route_status,omitzero"`
 	ForwardedFor       ForwardedFor `json:"forwarded_for,omitzero"`
+	PathCase           PathCase     `json:"path_case,omitzero" level:"2"`
 	// DumpRequestOnErrors is the default for routes and users that do not set it.
 	DumpRequestOnErrors bool      `json:"dump_request_on_errors,omitzero"`
 	IPFilter            *IPFilter `json:"ip_filter,omitzero"`
@@ -41,6 +42,18 @@ const (
 func (ForwardedFor) Choices() []string {
 	return []string{string(ForwardTrusted), string(ForwardAppend), string(ForwardReplace)}
 }
+
+// PathCase says whether routes, quotas and rules tell "/Admin" from "/admin".
+type PathCase string
+
+// The choices. The default is to tell them apart.
+const (
+	PathSensitive   PathCase = "sensitive"
+	PathInsensitive PathCase = "insensitive"
+)
+
+// Choices implements schema.Enum.
+func (PathCase) Choices() []string { return []string{string(PathSensitive), string(PathInsensitive)} }
 
 // Kind implements Object.
 func (*ProxyConfig) Kind() Kind { return KindProxyConfig }

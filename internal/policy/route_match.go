@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -136,6 +137,24 @@ func (p Pattern) Matches(text string) bool {
 
 // PathPattern compiles an item of paths.
 func PathPattern(text string) (Pattern, error) { return compilePattern(text, "") }
+
+// Caseless returns a pattern that matches a text folded by pathcase.Fold if p matches it in some letter case.
+func (p Pattern) Caseless() Pattern {
+	caseless := Pattern{Prefix: pathcase.Fold(p.Prefix)}
+	if !p.Exact() {
+		caseless.expression = caselessExpression(p.expression)
+	}
+	return caseless
+}
+
+// caselessExpression returns expression with letter case ignored, or as it is if that would make it too large to compile.
+func caselessExpression(expression *regexp.Regexp) *regexp.Regexp {
+	caseless, err := regexp.Compile("(?i)" + expression.String())
+	if err != nil {
+		return expression
+	}
+	return caseless
+}
 
 // HostPattern compiles an item of hosts, to be matched with a host in lower case.
 func HostPattern(text string) (Pattern, error) {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
@@ -198,6 +199,8 @@ type CompiledRule struct {
 	Condition *condition.Program
 	// Expression is Pattern, or nil.
 	Expression *regexp.Regexp
+	// caseless is Expression with letter case ignored. ExpressionFor compiles it when it is first needed.
+	caseless atomic.Pointer[regexp.Regexp]
 	// Text is Location, Path or Body, whichever the action takes.
 	Text *condition.Template
 	// Edits hold Headers and Names.
@@ -338,4 +341,15 @@ func whenReferences(when string, field ...string) []reference {
 		return tableReferences(program.Uses, field...)
 	}
 	return nil
+}
+
+// ExpressionFor returns Expression, which must be set, or its counterpart that ignores letter case.
+func (c *CompiledRule) ExpressionFor(caseless bool) *regexp.Regexp {
+	if !caseless {
+		return c.Expression
+	}
+	if c.caseless.Load() == nil {
+		c.caseless.Store(caselessExpression(c.Expression))
+	}
+	return c.caseless.Load()
 }

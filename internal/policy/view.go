@@ -63,7 +63,11 @@ func Compile(state *State, previous *View) *View {
 			}
 		}
 	}
-	view.Quotas = quota.NewSet(all, view.QuotaConfig.exemptions())
+	newSet := quota.NewSet
+	if config := Get[*ProxyConfig](state, ""); config != nil && config.PathCase == PathInsensitive {
+		newSet = quota.NewCaselessSet
+	}
+	view.Quotas = newSet(all, view.QuotaConfig.exemptions())
 	return &view
 }
 

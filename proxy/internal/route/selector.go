@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	expression "github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -44,11 +45,23 @@ type matcher struct {
 
 // Compile returns the selector of a valid route.
 func Compile(route *policy.Route) *Selector {
+	return newSelector(route, route.Match.PathPrefix, policy.PathPattern)
+}
+
+// CompileCaseless is Compile for requests whose Path has been through pathcase.Fold.
+func CompileCaseless(route *policy.Route) *Selector {
+	return newSelector(route, pathcase.Fold(route.Match.PathPrefix), func(text string) (policy.Pattern, error) {
+		pattern, err := policy.PathPattern(text)
+		return pattern.Caseless(), err
+	})
+}
+
+func newSelector(route *policy.Route, prefix string, pathPattern func(string) (policy.Pattern, error)) *Selector {
 	match := &route.Match
 	encoded, _ := json.Marshal(match) // it holds only text and booleans
-	s := &Selector{route: route, prefix: strings.TrimSuffix(match.PathPrefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
+	s := &Selector{route: route, prefix: strings.TrimSuffix(prefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
 	s.When = expression.Stored(match.When)
-	paths := newMatcher(source{kind: fromPath}, match.Paths, policy.PathPattern)
+	paths := newMatcher(source{kind: fromPath}, match.Paths, pathPattern)
 	s.prefixes = prefixesOf(s.prefix, paths.patterns)
 	each := slices.Concat(
 		[]matcher{newMatcher(source{kind: fromHost}, match.Hosts, policy.HostPattern)},
