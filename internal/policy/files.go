@@ -1,9 +1,13 @@
 package policy
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"slices"
+
+	"github.com/authd-proxy/authd/internal/feature"
 )
 
 // SyncReason is why a node writes its files' policy.
@@ -81,6 +85,10 @@ func (t *transaction) filterFileChanges(sync *FileSync, changes []Change) ([]Cha
 		}
 		mark, marked := t.before.files.Get(change.Ref.key())
 		madeByAPI := !marked && t.before.Record(change.Ref) != nil
+		if !marked {
+			// The block may have been removed, and its mark forgotten, since the node read its files.
+			mark.Version = t.before.forgottenUpTo
+		}
 		switch {
 		case marked && mark.Digest == digest:
 		case sync.Occasion == Start && (madeByAPI || mark.Overridden || mark.Version > sync.Since):
@@ -90,7 +98,29 @@ func (t *transaction) filterFileChanges(sync *FileSync, changes []Change) ([]Cha
 			admitted = append(admitted, change)
 		}
 	}
+	if LevelOf(t.state) > feature.First {
+		t.state.forgetOldRemovals()
+	}
 	return admitted, nil
+}
+
+// maxRemovalMarks bounds the marks of blocks that files have removed.
+const maxRemovalMarks = 1000
+
+// forgetOldRemovals drops the oldest marks of removed blocks, which would otherwise pile up for ever.
+func (s *State) forgetOldRemovals() {
+	var removals []fileMark
+	s.files.Root().Walk(func(_ []byte, mark fileMark) bool {
+		if mark.Digest == "" {
+			removals = append(removals, mark)
+		}
+		return false
+	})
+	slices.SortStableFunc(removals, func(a, b fileMark) int { return cmp.Compare(a.Version, b.Version) })
+	for _, mark := range removals[:max(0, len(removals)-maxRemovalMarks)] {
+		s.files, _, _ = s.files.Delete(mark.Ref.key())
+		s.forgottenUpTo = max(s.forgottenUpTo, mark.Version)
+	}
 }
 
 func (t *transaction) markFilesOverridden() {

@@ -23,6 +23,8 @@ type State struct {
 	tables map[Kind]*iradix.Tree[*Record]
 	// files is keyed by Ref.key.
 	files *iradix.Tree[fileMark]
+	// forgottenUpTo is the highest Version among the marks that were dropped from files.
+	forgottenUpTo uint64
 
 	// The fields below are indexes of tables. A snapshot leaves them out.
 
