@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/cluster/internal/peer"
 	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/policy"
 )
 
 // none is the request or the response of a call that needs none.
@@ -28,11 +29,13 @@ type peerCalls struct {
 	all []peer.Call
 
 	// Any node answers these, except that join needs the leader.
-	probe  peer.Method[probeRequest, probeReply]
-	join   peer.Method[joinRequest, joinReply]
-	report peer.Method[none, progressReport]
-	await  peer.Method[uint64, none]
-	ask    peer.Method[gatherRequest, []byte]
+	probe     peer.Method[probeRequest, probeReply]
+	join      peer.Method[joinRequest, joinReply]
+	report    peer.Method[none, progressReport]
+	await     peer.Method[uint64, none]
+	ask       peer.Method[gatherRequest, []byte]
+	freeSpace peer.Method[none, uint64]
+	digest    peer.Method[uint64, policy.Fingerprint]
 
 	// These are sent to the leader.
 	write     peer.Method[fsm.Entry, writeReply]
@@ -42,6 +45,7 @@ type peerCalls struct {
 	remove    peer.Method[string, none]
 	stepDown  peer.Method[uint64, none]
 	restore   peer.Method[[]byte, uint64]
+	compare   peer.Method[uint64, none]
 }
 
 func (n *Node) serveCalls() {
@@ -62,6 +66,9 @@ func (n *Node) serveCalls() {
 		remove:    peer.Register(control, "remove", feature.First, n.serveRemove),
 		stepDown:  peer.Register(control, "step-down", feature.First, n.serveStepDown),
 		restore:   peer.Register(control, "restore", feature.First, n.serveRestore),
+		compare:   peer.Register(control, "compare", 2, n.serveCompare),
+		digest:    peer.Register(control, "digest", 2, n.serveDigest),
+		freeSpace: peer.Register(control, "free-space", 2, n.serveFreeSpace),
 	}
 	n.calls.all = slices.Concat(discovery.Calls(), control.Calls())
 	n.workers.Go(discovery.Serve)

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/authd-proxy/authd/internal/diskspace"
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
@@ -58,6 +59,8 @@ type Config struct {
 
 	// level is set only by tests, to make the node report an older feature level.
 	level feature.Level
+	// freeSpace is set only by tests, to stand in for a small disk.
+	freeSpace func(dir string) (uint64, error)
 	// retention is set only by tests. The zero value means the defaults.
 	retention retention
 }
@@ -112,6 +115,9 @@ func (c *Config) validateAndSetDefaults() error {
 	}
 	if c.OnView == nil {
 		c.OnView = func(*policy.View) {}
+	}
+	if c.freeSpace == nil {
+		c.freeSpace = diskspace.Free
 	}
 	if c.Health == nil {
 		c.Health = health.NewBoard(c.Logger)

@@ -45,7 +45,9 @@ type Node struct {
 	membershipMu sync.Mutex
 	// restoring is set while the leader restores a snapshot. Checkpoints are
 	// refused meanwhile, because they hold the balances that are being replaced.
-	restoring      atomic.Bool
+	restoring atomic.Bool
+	// policyDiffers is set while this node's policy is known to differ from the cluster's.
+	policyDiffers  atomic.Bool
 	bootstrapVote  bootstrapVote
 	gatherHandlers gatherHandlers
 
@@ -84,6 +86,7 @@ func Open(config Config) (*Node, error) {
 		n.raiseLevelWhenUpgraded,
 		n.catchUp,
 		n.compact,
+		n.compareDigests,
 		n.serveLedger,
 	} {
 		n.workers.Go(work)
@@ -108,7 +111,11 @@ func (n *Node) start() (err error) {
 	}
 	n.machine = fsm.New(n.config.Limiter, n.config.OnView, n.fail)
 	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
-	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.machine, n.store.Logs, n.store.Stable, n.store.Snapshots, n.transport)
+	snapshots, err := newPruningSnapshots(n.store.Snapshots, n.store.Logs)
+	if err != nil {
+		return err
+	}
+	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.machine, n.store.Logs, n.store.Stable, snapshots, n.transport)
 	if failure := n.failure.Load(); failure != nil {
 		return *failure
 	}

@@ -80,7 +80,7 @@ func TestFailedTransfersLeaveTheLeaderWorking(t *testing.T) {
 
 func TestDeposedLeaderWithAStaleTailCatchesUpFromASnapshot(t *testing.T) {
 	t.Parallel()
-	g := startGroup(t, 3)
+	g, _ := startMixedGroup(t) // where a restore makes a snapshot just past the end of the log
 	g.leader().put("alice")
 	snapshot := g.leader().save()
 	g.leader().put("bob")

@@ -13,6 +13,9 @@ func (n *Node) View() *policy.View { return n.machine.View() }
 
 // Read returns a policy that has every write acknowledged before the call.
 func (n *Node) Read(ctx context.Context) (*policy.View, error) {
+	if n.policyDiffers.Load() {
+		return nil, errPolicyDiffers
+	}
 	if err := n.syncWithLeader(ctx, policyIndex); err != nil {
 		return nil, err
 	}

@@ -138,6 +138,9 @@ var (
 	quotaInputKinds = kindsWhere(func(info KindInfo) bool { return info.limitsRequests || info.shapesQuotas })
 )
 
+// sortedKinds does not depend on the order of kinds, which a release may change.
+var sortedKinds = slices.Sorted(slices.Values(kindsWhere(func(KindInfo) bool { return true })))
+
 func newOf[T any, P interface {
 	*T
 	Object

@@ -24,10 +24,24 @@ const (
 	Checkpoint Kind = 4
 	// RaiseLevel raises the cluster's feature level to the one in its body.
 	RaiseLevel Kind = 5
+	// RestoreChunk holds a part of a backup, and RestoreCommit makes that backup the state.
+	RestoreChunk  Kind = 8
+	RestoreCommit Kind = 9
+	// Compare makes every node keep a Sample of its policy, to compare with the others'.
+	Compare Kind = 10
 )
 
 // Levels has the feature level of every kind, which is also the format version of its entries.
-var Levels = map[Kind]feature.Level{Mark: 1, Formed: 1, Policy: 1, Checkpoint: 1, RaiseLevel: 2}
+var Levels = map[Kind]feature.Level{
+	Mark:          1,
+	Formed:        1,
+	Policy:        1,
+	Checkpoint:    1,
+	RaiseLevel:    2,
+	RestoreChunk:  2,
+	RestoreCommit: 2,
+	Compare:       2,
+}
 
 // RaiseLevelEntry returns the entry that raises the cluster's feature level.
 func RaiseLevelEntry(term uint64, level feature.Level) Entry {

@@ -74,6 +74,9 @@ type Machine struct {
 	// applyMu held.
 	view   atomic.Pointer[policy.View]
 	growth logGrowth
+	// uploading says that upload holds chunks. It can be read without applyMu.
+	uploading atomic.Bool
+	sample    atomic.Pointer[Sample]
 	progress
 
 	// applyMu guards the fields below, and is held for every call on accounts.
@@ -82,7 +85,8 @@ type Machine struct {
 	// position runs ahead of progress.applied while a batch is being applied.
 	position Position
 	// state is immutable: a command replaces it, so a Snapshot can share it.
-	state *policy.State
+	state  *policy.State
+	upload upload
 	// halted is the error that stopped the machine. Once it is set, nothing more
 	// is applied and no snapshot is taken.
 	halted error
@@ -145,6 +149,7 @@ func (m *Machine) halt(cause error) error {
 }
 
 func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
+	m.dropStaleUpload(log.Term)
 	if log.Type == raft.LogConfiguration {
 		m.position.Members = nil
 		for _, server := range raft.DecodeConfiguration(log.Data).Servers {
@@ -171,6 +176,12 @@ func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 		err = m.raiseLevel(entry.Body, log.Index)
 	case Policy:
 		outcome.Result, err = m.applyCommand(entry.Body, log.Index)
+	case RestoreChunk:
+		err = m.applyChunk(entry)
+	case RestoreCommit:
+		outcome, err = m.applyRestore(entry, log.Index)
+	case Compare:
+		m.takeSample(log.Index)
 	case Checkpoint:
 		err = m.accounts.ApplyCheckpoint(entry.Body)
 	}

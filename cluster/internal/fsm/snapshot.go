@@ -39,6 +39,9 @@ func (g *logGrowth) add(size int) {
 // since the last snapshot. If that snapshot is larger than maxBytes, its size
 // counts instead, so that a large state is not rewritten to save a little log.
 func (m *Machine) NeedsSnapshot(maxEntries, maxBytes int64) bool {
+	if m.uploading.Load() {
+		return false
+	}
 	return m.growth.entries.Load() >= maxEntries || m.growth.bytes.Load() >= max(maxBytes, m.growth.snapshotBytes.Load())
 }
 
@@ -76,6 +79,9 @@ func (s Snapshot) Encode(w io.Writer) error {
 
 // Snapshot implements raft.FSM.
 func (m *Machine) Snapshot() (raft.FSMSnapshot, error) {
+	if m.uploading.Load() {
+		return nil, errRestoreInProgress
+	}
 	captured, err := m.Capture()
 	return raftSnapshot{captured, &m.growth, m.growth.entries.Load(), m.growth.bytes.Load()}, err
 }
@@ -136,6 +142,12 @@ func (m *Machine) restore(r io.Reader) error {
 	if err != nil {
 		return err
 	}
+	m.setUpload(upload{})
+	return m.load(position, r)
+}
+
+// load replaces the policy and the accounts by the part of a snapshot that follows its header.
+func (m *Machine) load(position Position, r io.Reader) error {
 	section, err := readSection(r)
 	if err != nil {
 		return err
