@@ -89,8 +89,9 @@ func (n *Node) membersBelow(ctx context.Context, level feature.Level) (names []s
 	return names
 }
 
-// checkCommandLevel returns the rejection of a command that uses a feature above the cluster's level, or nil.
-func (n *Node) checkCommandLevel(ctx context.Context, command policy.Command) (*policy.Error, error) {
+// CheckFeatureLevel returns the rejection of a command that uses a feature above the
+// cluster's level, or nil. [Node.Write] makes this check itself; a dry run calls it.
+func (n *Node) CheckFeatureLevel(ctx context.Context, command policy.Command) (*policy.Error, error) {
 	need, user := policy.NeedOf(command)
 	err := n.checkLevel(ctx, need)
 	if errors.As(err, new(*feature.Error)) {

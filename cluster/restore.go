@@ -58,6 +58,10 @@ func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
 	if err != nil {
 		return 0, badSnapshot(err)
 	}
+	// The node that took the call may be of the first release, which checks no level.
+	if err := n.checkSnapshotLevel(ctx, state); err != nil {
+		return 0, markRetryable(err)
+	}
 	// This also keeps the chunks of two restores apart.
 	n.membershipMu.Lock()
 	defer n.membershipMu.Unlock()

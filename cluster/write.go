@@ -31,7 +31,7 @@ type writeReply struct {
 // unless it is seconds behind. A command that the policy rejects is not an
 // error: see the Result.
 func (n *Node) Write(ctx context.Context, command policy.Command) (result policy.Result, err error) {
-	result.Err, err = n.checkCommandLevel(ctx, command)
+	result.Err, err = n.CheckFeatureLevel(ctx, command)
 	if result.Err != nil || err != nil {
 		return result, err
 	}

@@ -62,8 +62,13 @@ func apply(c *call) (*reply, error) {
 	}
 	command := policy.Command{Changes: changes, Prune: in.Prune}
 	after, result := before.Apply(command)
-	if result.Err == nil && len(result.Changed) > 0 && !in.DryRun {
-		if result, err = c.server.config.Cluster.Write(c.ctx, command); err != nil {
+	if result.Err == nil && len(result.Changed) > 0 {
+		if in.DryRun {
+			result.Err, err = c.server.config.Cluster.CheckFeatureLevel(c.ctx, command)
+		} else {
+			result, err = c.server.config.Cluster.Write(c.ctx, command)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
