@@ -16,7 +16,10 @@ import (
 
 const repository = "../.."
 
-var binary = flag.String("authd", "", "test this authd binary, in place of one built from the source")
+var (
+	binary       = flag.String("authd", "", "test this authd binary, in place of one built from the source")
+	firstRelease = flag.String("first-release", "", "the absolute path of a binary of release 0.1, for the tests that mix releases")
+)
 
 func TestMain(m *testing.M) {
 	flag.Parse()
@@ -39,9 +42,10 @@ func TestMain(m *testing.M) {
 	os.Exit(code)
 }
 
-// buildCommand builds authd with the race detector if these tests have it.
+// buildCommand builds authd with the race detector if these tests have it. The
+// tag only lets a test set a node's clock: see setClock.
 func buildCommand(path string) *exec.Cmd {
-	args := []string{"build", "-buildvcs=false", "-o", path}
+	args := []string{"build", "-buildvcs=false", "-tags=faults", "-o", path}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
@@ -61,9 +65,12 @@ var dependOnSource = sync.OnceFunc(func() {
 })
 
 // authd returns a command that sees none of the AUTHD_ variables of whoever runs the tests.
-func authd(args ...string) *exec.Cmd {
+func authd(args ...string) *exec.Cmd { return programCommand(*binary, args...) }
+
+// programCommand is like authd, for any binary.
+func programCommand(program string, args ...string) *exec.Cmd {
 	dependOnSource()
-	cmd := exec.Command(*binary, args...)
+	cmd := exec.Command(program, args...)
 	cmd.Env = []string{"GORACE=atexit_sleep_ms=0"}
 	for _, variable := range os.Environ() {
 		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "GORACE=") {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/testutil"
 )
@@ -32,6 +34,8 @@ type node struct {
 	proxyAddress string
 	adminAddress string
 	peerAddress  string
+	// program is the binary that start and run use. Empty means the one under test.
+	program string
 
 	// log collects the output of every process that this node has run.
 	log     *logBuffer
@@ -87,7 +91,24 @@ func (n *node) writeConfig(name, text string) {
 
 func (n *node) start() { n.startWith("server", "-config="+filepath.Join(n.dir, "config")) }
 
-func (n *node) startWith(args ...string) { n.startCommand(authd(args...)) }
+func (n *node) startWith(args ...string) { n.startCommand(n.command(args...)) }
+
+func (n *node) command(args ...string) *exec.Cmd {
+	cmd := programCommand(cmp.Or(n.program, *binary), args...)
+	if fileText(n.clockFile()) != "" {
+		cmd.Env = append(cmd.Env, "AUTHD_FAULT_CLOCK_FILE="+n.clockFile())
+	}
+	return cmd
+}
+
+// setClock puts the node's wall clock ahead by offset. It changes a running
+// process only if it was also called before that process started.
+func (n *node) setClock(offset time.Duration) {
+	testutil.Must(n.t, os.WriteFile(n.clockFile()+".new", []byte(offset.String()), 0o600))
+	testutil.Must(n.t, os.Rename(n.clockFile()+".new", n.clockFile()))
+}
+
+func (n *node) clockFile() string { return filepath.Join(n.dir, "clock") }
 
 func (n *node) startCommand(process *exec.Cmd) {
 	n.t.Helper()
@@ -167,7 +188,7 @@ func (n *node) get(path string, headers ...string) reply {
 // run runs the CLI against this node, and returns all its output and its exit code.
 func (n *node) run(args ...string) (string, int) {
 	n.t.Helper()
-	cmd := authd(args...)
+	cmd := n.command(args...)
 	cmd.Env = append(cmd.Env, "AUTHD_ADDR=http://"+n.adminAddress, "AUTHD_TOKEN="+rootToken)
 	output, err := cmd.CombinedOutput()
 	if !errors.As(err, new(*exec.ExitError)) {
