@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test faults soak bench test-ui test-external test-operations lint clean
+.PHONY: build install dist website dev test faults soak bench test-ui test-external test-operations test-upgrade lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -37,6 +37,16 @@ RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
 test:
 	$(if $(RACE),,@echo 'No C compiler was found, so the race detector is off.')
 	$(GO) test $(RACE) -vet=off ./...
+
+FIRST_RELEASE_COMMIT := e4029f9144cd1c84f32d0ee1853a1b72802247e7
+FIRST_RELEASE := bin/authd-0.1
+
+$(FIRST_RELEASE):
+	GO='$(GO)' scripts/build-commit.sh $(FIRST_RELEASE_COMMIT) $@
+
+# This needs the repository's history.
+test-upgrade: $(FIRST_RELEASE)
+	$(GO) test -vet=off -count=1 -v -run '^TestMixedReleases' ./internal/e2e -first-release='$(CURDIR)/$(FIRST_RELEASE)'
 
 # FAULT_SEED=0 picks a seed, which the run prints.
 FAULT_DURATION ?= 10m

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"io/fs"
 	"net/http"
 	"path/filepath"
@@ -150,14 +149,7 @@ func (r *round) degradedAllowance(of stream, balance int) int {
 }
 
 func (r *round) checkMeter(meter stream) {
-	var usage struct {
-		Data struct{ Keys []struct{ Remaining int64 } }
-	}
-	testutil.Eventually(r.t, "the ledger reports", func() bool {
-		answer := r.nodes[0].api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+r.key, "")
-		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1
-	})
-	charged := meterBurst - int(usage.Data.Keys[0].Remaining)
+	charged := r.charged(r.nodes[0], meter)
 	admitted := len(r.samplesOf(meter).admitted())
 	kind := strings.TrimPrefix(meter.name, "meter-")
 	r.wantAtMost(kind+": requests forgotten", max(admitted-charged, 0), r.maxForgotten(meter))

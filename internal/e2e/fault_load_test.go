@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -13,6 +14,8 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const (
@@ -137,6 +140,8 @@ type load struct {
 	cancel    context.CancelFunc
 	clients   sync.WaitGroup
 	floodOnce sync.Once
+	// inService has a lock for each node. A client holds it for reading during a request.
+	inService map[*node]*sync.RWMutex
 
 	mu      sync.Mutex // guards the fields below
 	samples samples
@@ -144,19 +149,32 @@ type load struct {
 }
 
 func newLoad(to nodes, backend *recordingBackend, key string) *load {
-	l := &load{targets: to, backend: backend, key: key}
+	l := &load{targets: to, backend: backend, key: key, inService: map[*node]*sync.RWMutex{}}
+	for _, n := range to {
+		l.inService[n] = new(sync.RWMutex)
+	}
 	l.running, l.cancel = context.WithCancel(context.Background())
 	return l
 }
 
 func (l *load) repeat(pause time.Duration, act func(*node)) {
 	for _, n := range l.targets {
+		inService := l.inService[n]
 		l.clients.Go(func() {
 			for ; l.running.Err() == nil; time.Sleep(pause) {
+				inService.RLock()
 				act(n)
+				inService.RUnlock()
 			}
 		})
 	}
+}
+
+// outOfService sends n no request while work runs, as a load balancer would.
+func (l *load) outOfService(n *node, work func()) {
+	l.inService[n].Lock()
+	defer l.inService[n].Unlock()
+	work()
 }
 
 func (l *load) start(streams ...stream) {
@@ -194,4 +212,27 @@ func (l *load) samplesOf(streams ...stream) samples {
 		}
 	}
 	return found
+}
+
+// awaitService waits until each node has admitted count more strict requests,
+// which it can do only with a leader.
+func (l *load) awaitService(through nodes, count int) {
+	since := time.Now()
+	for _, n := range through {
+		testutil.Eventually(n.t, l.key+": "+n.id+" serves", func() bool {
+			return len(l.samplesOf(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
+		})
+	}
+}
+
+// charged returns how many requests the ledger has charged to a meter.
+func (l *load) charged(through *node, meter stream) int {
+	var usage struct {
+		Data struct{ Keys []struct{ Remaining int } }
+	}
+	testutil.Eventually(through.t, "the ledger reports", func() bool {
+		answer := through.api(http.MethodGet, "sys/quotas/rate-limit/"+meter.name+"/usage?key="+l.key, "")
+		return json.Unmarshal([]byte(answer.body), &usage) == nil && len(usage.Data.Keys) == 1
+	})
+	return meterBurst - usage.Data.Keys[0].Remaining
 }

@@ -122,17 +122,6 @@ func (r *round) awaitHealthy() (term uint64) {
 	return term
 }
 
-// awaitService waits until each node has admitted count more strict requests,
-// which it can do only with a leader.
-func (r *round) awaitService(through nodes, count int) {
-	since := time.Now()
-	for _, n := range through {
-		testutil.Eventually(r.t, r.fault+": "+n.id+" serves", func() bool {
-			return len(r.samplesOf(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
-		})
-	}
-}
-
 // holdFault leaves the fault in place for r.duration, and requires the survivors
 // to serve before it is repaired.
 func (r *round) holdFault(survivors nodes) {
