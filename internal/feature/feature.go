@@ -12,6 +12,8 @@
 //	a kind of object  policy.KindInfo.Level
 //	a log entry       the table of kinds in cluster/internal/fsm
 //	a peer call       an argument of peer.Register
+//	a ledger message  the tables of kinds and flags in quota/internal/wire
+//	a ledger record   the table of checkpoint records in quota/internal/store
 //
 // Whatever says nothing is of level 1. The tests that use package featuretest
 // list all that level 1 has, and so fail for anything new that has no level.

@@ -147,6 +147,15 @@ func (p port) CommitCheckpoint(_ context.Context, term uint64, checkpoint []byte
 	return nil
 }
 
+func (p port) ConfirmLeadership(_ context.Context, term uint64) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if term != p.term || p.cut[p.self] {
+		return errUnreachable
+	}
+	return nil
+}
+
 var lastID atomic.Uint64
 
 // rate returns a quota of n for each interval.

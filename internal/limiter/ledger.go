@@ -85,15 +85,22 @@ func (l *Limiter) commitLoop(cluster Cluster) {
 	for l.ledger.checkpointDue.await(l.ctx) {
 		var checkpoint []byte
 		var term uint64
+		var renewing bool
 		l.ledger.do(func(ledger *accounts.Ledger) {
 			checkpoint = ledger.Checkpoint(l.clock.now())
 			term = ledger.Term()
+			renewing = ledger.Renewing()
 		})
 		if checkpoint == nil {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(l.ctx, l.multiplier.Scale(commitTimeout))
-		err := cluster.CommitCheckpoint(ctx, term, checkpoint)
+		var err error
+		if renewing {
+			err = cluster.ConfirmLeadership(ctx, term)
+		} else {
+			err = cluster.CommitCheckpoint(ctx, term, checkpoint)
+		}
 		cancel()
 		if err != nil {
 			l.logger.Debug("quota checkpoint failed to commit", "term", term, "error", err)

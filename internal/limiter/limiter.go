@@ -19,6 +19,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/quota"
@@ -41,10 +42,14 @@ type Cluster interface {
 	DialLedger(ctx context.Context, nodeID string) (net.Conn, error)
 	// CommitCheckpoint puts checkpoint through the Raft log. It is applied only if it was appended in term.
 	CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error
+	// ConfirmLeadership returns nil if a majority of voters, asked after the call, know of no term after term.
+	ConfirmLeadership(ctx context.Context, term uint64) error
 }
 
 // ErrNoLeader means that no open ledger answered in time.
 var ErrNoLeader = errors.New("the leader is unreachable, so the quota's counters cannot be read or reset")
+
+var errUnreported = errors.New("the leader is unreachable")
 
 const (
 	defaultMaxKeys    = 4_000_000
@@ -186,6 +191,12 @@ func (l *Limiter) SetMembers(members []string) {
 	l.agent.SetMembers(len(members))
 }
 
+// SetLevel gives the cluster's feature level. The Raft state machine calls it.
+func (l *Limiter) SetLevel(level feature.Level) {
+	l.ledger.do(func(ledger *accounts.Ledger) { ledger.SetLevel(level) })
+	l.agent.SetLevel(level)
+}
+
 // SetLeader names the leader, or "" when none is known.
 func (l *Limiter) SetLeader(leader string, term uint64) {
 	l.ledger.do(func(ledger *accounts.Ledger) {
@@ -221,7 +232,12 @@ func (l *Limiter) Yield(ctx context.Context) error {
 // Drain hands back grants and slots and reports spending, before the node exits.
 func (l *Limiter) Drain(ctx context.Context) {
 	l.agent.Drain(l.clock.now())
-	if err := l.pollUntil(ctx, l.agent.Drained); err != nil {
+	// With the leader unreachable, waiting would only delay the exit.
+	err := l.pollUntil(ctx, func() bool { return l.agent.Drained() || l.agent.OnShare() })
+	if err == nil && !l.agent.Drained() {
+		err = errUnreported
+	}
+	if err != nil {
 		l.logger.Warn("quota drain incomplete: the leader has not confirmed this node's last usage", "error", err)
 	}
 }

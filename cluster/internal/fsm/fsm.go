@@ -33,6 +33,7 @@ var ErrFenced = errors.New("leadership changed before the entry was appended")
 type Accounts interface {
 	SetQuotas(quotas *quota.Set, index uint64)
 	SetMembers(ids []string)
+	SetLevel(level feature.Level)
 	ApplyCheckpoint(checkpoint []byte) error
 	Snapshot() io.WriterTo
 	Restore(r io.Reader) error
@@ -198,6 +199,7 @@ func (m *Machine) raiseLevel(body []byte, index uint64) error {
 	}
 	if level > m.position.Level.OrFirst() {
 		m.position.Level = level
+		m.accounts.SetLevel(level)
 		m.position.PolicyIndex = index
 		m.state = policy.AtLevel(m.state, level)
 		m.updateView()

@@ -35,14 +35,19 @@ func (g *logGrowth) add(size int) {
 	g.bytes.Add(int64(size))
 }
 
+// entryOverhead is what an entry costs to keep and to replay, besides its data, in bytes.
+const entryOverhead = 256
+
 // NeedsSnapshot reports whether the log has grown by maxEntries or by maxBytes
-// since the last snapshot. If that snapshot is larger than maxBytes, its size
-// counts instead, so that a large state is not rewritten to save a little log.
+// since the last snapshot, and also by that snapshot's size, so that a large
+// state is not rewritten to save a little log.
 func (m *Machine) NeedsSnapshot(maxEntries, maxBytes int64) bool {
 	if m.uploading.Load() {
 		return false
 	}
-	return m.growth.entries.Load() >= maxEntries || m.growth.bytes.Load() >= max(maxBytes, m.growth.snapshotBytes.Load())
+	entries := m.growth.entries.Load()
+	size := m.growth.bytes.Load()
+	return (entries >= maxEntries || size >= maxBytes) && size+entries*entryOverhead >= m.growth.snapshotBytes.Load()
 }
 
 // Snapshot is the machine's state at one position. Later entries do not change
@@ -161,6 +166,7 @@ func (m *Machine) load(position Position, r io.Reader) error {
 	// history, in which the same version means something else.
 	view := policy.Compile(state, nil)
 	m.accounts.SetMembers(position.Members)
+	m.accounts.SetLevel(position.Level)
 	m.accounts.SetQuotas(view.Quotas, position.PolicyIndex)
 	if err := m.accounts.Restore(r); err != nil {
 		return err

@@ -31,3 +31,5 @@ func (alone) DialLedger(context.Context, string) (net.Conn, error) {
 func (a alone) CommitCheckpoint(_ context.Context, _ uint64, checkpoint []byte) error {
 	return a.limiter.ApplyCheckpoint(checkpoint)
 }
+
+func (alone) ConfirmLeadership(context.Context, uint64) error { return nil }

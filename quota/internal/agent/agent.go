@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
@@ -56,6 +57,8 @@ type Agent struct {
 	version uint64
 	// members is the N of a 1/N share. It is at least 1.
 	members int
+	// level is the cluster's feature level.
+	level feature.Level
 
 	// quotaStates lists, by quota ID, the same keyStates as the shards do.
 	quotaStates detmap.Map[uint64, *quotaState]
@@ -190,6 +193,14 @@ func (a *Agent) SetMembers(members int) {
 	a.members = max(members, 1)
 }
 
+// SetLevel gives the cluster's feature level. No message above it leaves the agent.
+func (a *Agent) SetLevel(level feature.Level) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.level = level
+	a.link.Level = level
+}
+
 // SetQuotas installs a version of the quotas.
 func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	a.lock(now)
@@ -266,16 +277,12 @@ func (a *Agent) Drain(now bucket.Time) {
 	}
 }
 
-// Drained reports whether the ledger has acknowledged every message and committed every spend. Without a
-// session, it is true if no spend is left to report or the leader is unreachable.
+// Drained reports whether every spend is committed and, if there is a session, the ledger has acknowledged
+// every message.
 func (a *Agent) Drained() bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	unreported := len(a.unsettled) > 0 || a.keysOwing.Len() > 0
-	if !a.welcomed {
-		return !unreported || a.leaderUnreachable()
-	}
-	return !unreported && a.link.Delivered()
+	a.lock(0)
+	defer a.unlock()
+	return len(a.unsettled) == 0 && !a.sharesOwe() && (!a.welcomed || a.link.Delivered())
 }
 
 // Close ends every waiting request as Unavailable, and so every later one that would have to wait.

@@ -64,7 +64,7 @@ func (a *Agent) restartSession() {
 	a.welcomed = false
 	// Sessions are numbered by the clock, so that the ledger can tell which is newer even after this node
 	// restarts.
-	a.link = wire.Link{Term: a.term, Session: max(a.link.Session+1, uint64(a.now))}
+	a.link = wire.Link{Term: a.term, Session: max(a.link.Session+1, uint64(a.now)), Level: a.level}
 	a.link.Send(wire.Message{Kind: wire.Hello, ID: a.config.Seed}, a.now)
 	a.dropGrants()
 	a.dropSlots()

@@ -141,6 +141,18 @@ func (a *Agent) reportOwed() {
 	}
 }
 
+// sharesOwe reports whether any share has spending to report.
+func (a *Agent) sharesOwe() bool {
+	for _, ks := range a.keysOwing.All() {
+		a.lockShard(ks.shard)
+		ks.share.read(a.now)
+		if ks.share.owed.Spent > 0 || ks.share.deferred != 0 {
+			return true
+		}
+	}
+	return false
+}
+
 func (a *Agent) tickShare(gap time.Duration) {
 	if a.leaderUnreachable() {
 		a.stats.ShareTime += gap

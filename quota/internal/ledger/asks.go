@@ -239,6 +239,7 @@ func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
 		return
 	}
 	receipt.Spend = number
+	l.needsHousekeeping = true
 	s.receiptChanged = true
 	switch {
 	case e.account == nil:

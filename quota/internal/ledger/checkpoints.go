@@ -17,7 +17,7 @@ const (
 	leaseDuration = 500 * time.Millisecond
 	// checkpointInterval is the time between checkpoints while buckets change and nobody waits for one.
 	checkpointInterval = 50 * time.Millisecond
-	// leaseRenewInterval is the time between checkpoints that have no changes and only extend the lease.
+	// leaseRenewInterval is the time between renewals, which have no changes and only extend the lease.
 	leaseRenewInterval = 200 * time.Millisecond
 	// leaseIdleTimeout is how long after its last decision the ledger keeps extending its lease.
 	leaseIdleTimeout = 10 * time.Second
@@ -32,9 +32,13 @@ type checkpointState struct {
 	inFlight *pendingCheckpoint
 	// urgent says that a reply or a decision waits for the next checkpoint, so it is due at once.
 	urgent bool
-	// swept says that the leader has dropped full buckets. Followers drop theirs only when a checkpoint
-	// tells them the leader's time.
-	swept bool
+	// needsHousekeeping says that followers lack something that can wait: a receipt for spends that needed
+	// no checkpoint, or the leader's time, without which they do not drop the buckets that it has swept.
+	needsHousekeeping bool
+	// storedAt is when the last checkpoint that was not a renewal was started.
+	storedAt bucket.Time
+	// storedKeys is the number of buckets in the store at storedAt.
+	storedKeys int
 	// justCommitted is set only within Committed, while the asks that waited for that commit are decided.
 	// It stands in for the lease, which has already run out if the commit took longer than leaseDuration.
 	justCommitted bool
@@ -44,7 +48,7 @@ type checkpointState struct {
 	// checkpoint that was committed, or after Lead. A deposed leader cannot commit, and so cannot extend
 	// it.
 	leaseUntil bucket.Time
-	// warmUntil is when an idle ledger stops writing checkpoints to extend the lease.
+	// warmUntil is when an idle ledger stops renewing the lease.
 	warmUntil bucket.Time
 	// retryAt holds back the next checkpoint after one has failed.
 	retryAt bucket.Time
@@ -63,6 +67,10 @@ type pendingCheckpoint struct {
 	// applied says that Apply has seen the checkpoint. It is then committed, even if Committed reports a
 	// failure.
 	applied bool
+	// mustStore says that the checkpoint must go through the log even if it has no changes.
+	mustStore bool
+	// renewal says that the checkpoint need not go through the log: see Renewing.
+	renewal bool
 }
 
 // changes is the part of one quota that differs from its last checkpoint.
@@ -155,7 +163,7 @@ func (l *Ledger) CheckpointDue() bool {
 	if l.next.changes.Len() > 0 {
 		return l.urgent || l.yielding() || age >= checkpointInterval
 	}
-	return l.urgent || ((l.swept || l.now < l.warmUntil) && age >= leaseRenewInterval)
+	return l.urgent || ((l.housekeepingDue() || l.now < l.warmUntil) && age >= leaseRenewInterval)
 }
 
 // Checkpoint returns the next checkpoint, or nil if none is due. The driver must put it through the log in
@@ -166,32 +174,37 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 		return nil
 	}
 	cut := l.next
+	cut.renewal = l.canRenew()
 	l.next = pendingCheckpoint{}
 	l.inFlight = &cut
 	l.cutAt = l.now
 	l.urgent = false
-	l.swept = false
 	l.lastCheckpointID++
-	c := store.NewCheckpoint(l.lastCheckpointID).Time(l.now)
+	c := store.NewBuilder(l.lastCheckpointID, l.level).Time(l.now)
+	for _, s := range l.sessions.All() {
+		l.settleSpends(&cut, s)
+	}
+	if cut.renewal {
+		return c.Checkpoint()
+	}
+	l.storedAt = l.now
+	l.storedKeys = l.store.Len()
+	l.needsHousekeeping = false
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
 	}
 	for node, s := range l.sessions.All() {
-		if !s.receiptChanged {
-			continue
-		}
-		receipt := l.receipt(s)
-		c = c.Receipt(node, receipt)
-		s.receiptChanged = false
-		cut.receipts = append(cut.receipts, nodeReceipt{node, receipt.Clone()})
-		if receipt.Spend > s.settled {
-			cut.replies = append(cut.replies, deferredReply{s, wire.Message{Kind: wire.Settled, ID: receipt.Spend}})
+		if s.receiptChanged {
+			receipt := l.receipt(s)
+			c = c.Receipt(node, receipt)
+			s.receiptChanged = false
+			cut.receipts = append(cut.receipts, nodeReceipt{node, receipt.Clone()})
 		}
 	}
-	return c
+	return c.Checkpoint()
 }
 
-func (l *Ledger) appendChanges(c store.Checkpoint, id uint64, changed *changes) store.Checkpoint {
+func (l *Ledger) appendChanges(c store.Builder, id uint64, changed *changes) store.Builder {
 	d := l.quotas.ByID(id)
 	if d == nil {
 		return c
@@ -239,7 +252,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 }
 
 // requeue moves the changes and replies of a failed checkpoint into the next. Settled replies are dropped,
-// because Checkpoint makes them again from the receipts.
+// because Checkpoint makes them again from the receipts. The next is stored even if this was a renewal.
 func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	for id, changed := range cut.changes.All() {
 		next := l.changesTo(id)
@@ -257,6 +270,7 @@ func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	for _, s := range l.sessions.All() {
 		s.receiptChanged = true
 	}
+	l.next.mustStore = true
 	l.urgent = true
 	l.retryAt = l.now.Add(checkpointInterval)
 }

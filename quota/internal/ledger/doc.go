@@ -13,6 +13,8 @@
 //   - An account is the buckets of one quota, in package store.
 //   - A checkpoint is one entry of the Raft log. It holds the whole state of each
 //     bucket that has changed. To cut one is to start it.
+//   - A renewal is a checkpoint with no changes. It stays out of the log, and counts
+//     as committed once a majority of voters confirm that they know no later term.
 //   - The lease is the ledger's right to decide. It ends at leaseUntil.
 //   - A receipt lists which of a node's asks and spends have been charged.
 //   - A pool is the slots of one key, and a round is one Poll of their holders.
@@ -24,8 +26,8 @@
 // off may not learn for some time that it was replaced. So it does not rely on
 // being told. Every verdict, grant and slot first passes mayDecide, which needs
 // the lease. Lead gives a new leader its first lease, which serves no node until
-// a Welcome has been committed. After that only a checkpoint that Raft commits in
-// the ledger's own term extends it:
+// a Welcome has been committed. After that only a checkpoint or a renewal that is
+// committed in the ledger's own term extends it:
 //
 //	Checkpoint      Committed                              leaseUntil
 //	    |---------------|--------------------------------------|------------->
@@ -73,7 +75,8 @@
 //   - The open grants of a bucket hold at most what it refills in 100 ms.
 //   - A receipt is committed in the same checkpoint as its charges, so a resent ask
 //     or spend is charged once, whichever leader gets it.
-//   - At most one checkpoint is in flight.
+//   - At most one checkpoint is in flight. It is a renewal only if no change awaits a
+//     checkpoint, so a leader whose disk has stopped gains no lease for its changes.
 //   - The leader's store runs ahead of the log. Follow and Snapshot undo the changes
 //     that await a checkpoint. Those too small to need one (see needsCheckpoint)
 //     refill within leaseDuration.

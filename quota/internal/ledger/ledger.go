@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
@@ -33,6 +34,8 @@ type Ledger struct {
 	// version is the version of quotas, to compare with the one in an Ask or Acquire.
 	version uint64
 	members []string
+	// level is the cluster's feature level.
+	level feature.Level
 	// now is the latest time that any caller has passed in. It never goes back.
 	now bucket.Time
 	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
@@ -102,6 +105,7 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 		l.Follow()
 		l.leaderState = leaderState{term: term, baseCheckpointID: l.lastCheckpointID, receipts: map[string]*store.Receipt{}, openedAt: l.now}
 		l.cutAt = l.now
+		l.storedAt = l.now
 		l.leaseUntil = l.now.Add(leaseDuration)
 		l.syncAccounts()
 	}
@@ -114,6 +118,14 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 func (l *Ledger) SetMembers(members []string) {
 	l.members = slices.Clone(members)
 	l.store.KeepReceipts(func(node string) bool { return slices.Contains(members, node) || l.sessions.Get(node) != nil })
+}
+
+// SetLevel gives the cluster's feature level. No message or checkpoint record above it leaves the ledger.
+func (l *Ledger) SetLevel(level feature.Level) {
+	l.level = level
+	for _, s := range l.sessions.All() {
+		s.link.Level = level
+	}
 }
 
 // SetQuotas installs a version of the quotas, in log order with Apply.
@@ -189,7 +201,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 		l.store.Sweep(min(l.now, l.store.LeaderTime()), l.now)
 		return
 	}
-	l.swept = l.store.Sweep(l.now, l.now) || l.swept
+	l.needsHousekeeping = l.store.Sweep(l.now, l.now) || l.needsHousekeeping
 	l.tickSessions()
 	l.expireGrants()
 	for _, s := range l.fanOuts.All() {

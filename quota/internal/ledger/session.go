@@ -87,7 +87,7 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 		if s != nil {
 			s.ended = true
 		}
-		s = &session{node: node, receiptChanged: true, link: wire.Link{Term: l.term, Session: f.Session}}
+		s = &session{node: node, receiptChanged: true, link: wire.Link{Term: l.term, Session: f.Session, Level: l.level}}
 		l.sessions.Put(node, s)
 	}
 	if s == nil || s.link.Session != f.Session {
@@ -107,6 +107,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		// The Welcome waits for a commit, so that a deposed leader cannot take a node out of degraded
 		// mode.
 		s.run = m.ID
+		l.next.mustStore = true
 		l.sendAfterCommit(s, wire.Message{Kind: wire.Welcome})
 	case wire.Ping:
 		receipt := l.receipt(s)

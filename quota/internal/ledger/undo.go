@@ -73,7 +73,7 @@ func (l *Ledger) Snapshot() io.WriterTo {
 	for d := range l.uncommitted() {
 		l.store.Open(d, l.now)
 	}
-	snapshot := l.store.Snapshot()
+	snapshot := l.store.Snapshot(l.level)
 	for d, changed := range l.uncommitted() {
 		for key, before := range changed.keys.All() {
 			snapshot.Amend(d.ID, key, before)

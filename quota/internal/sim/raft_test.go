@@ -180,9 +180,10 @@ func (w *world) write(quotas ...*quota.Definition) {
 
 func (w *world) commit(n *node, checkpoint []byte) {
 	term := n.ledger.Term()
+	stored := !n.ledger.Renewing() && !w.flaw.losesCheckpoints
 	w.on(n, w.latency()+diskTime, func() {
 		ok := n == w.leader && term == w.term && w.hasQuorum(n)
-		if ok && !w.flaw.losesCheckpoints {
+		if ok && stored {
 			w.log = append(w.log, entry{at: w.now, checkpoint: checkpoint})
 		}
 		// The leader may die between the commit and hearing of it.

@@ -1,21 +1,22 @@
 package store
 
 import (
-	"cmp"
-	"encoding/binary"
 	"fmt"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// A checkpoint is the format, its ID, and then records. Each record starts with one of these bytes, which
-// are stored on disk and must not change.
+// record is the first byte of a record. A checkpoint is the format, its ID, and then records.
+type record byte
+
+// The numbers are stored on disk, and must not change.
 const (
 	// recordRule opens a quota's account, for the buckets that follow.
-	recordRule = iota + 1
+	recordRule record = iota + 1
 	recordBucket
 	// recordClear drops all the buckets of a quota.
 	recordClear
@@ -23,59 +24,20 @@ const (
 	recordTime
 )
 
+// recordLevels has the feature level of every record. One that is missing is never written.
+var recordLevels = [256]feature.Level{recordRule: 1, recordBucket: 1, recordClear: 1, recordReceipt: 1, recordTime: 1}
+
+func (r record) level() feature.Level {
+	if level := recordLevels[r]; level != 0 {
+		return level
+	}
+	return feature.Unknown
+}
+
 const format = 1
 
 // Checkpoint is the encoding of some changes to a Store.
 type Checkpoint []byte
-
-// NewCheckpoint starts a checkpoint. The id lets the ledger that made it recognise it in the log.
-func NewCheckpoint(id uint64) Checkpoint { return binary.AppendUvarint([]byte{format}, id) }
-
-// Time records the leader's time. Every rewrite before that time is in this checkpoint or an earlier one.
-func (c Checkpoint) Time(now bucket.Time) Checkpoint {
-	return binary.AppendVarint(append(c, recordTime), int64(now))
-}
-
-// Clear records that all of a quota's buckets are full.
-func (c Checkpoint) Clear(id uint64) Checkpoint {
-	return binary.AppendUvarint(append(c, recordClear), id)
-}
-
-// Account records the rule of the buckets that follow.
-func (c Checkpoint) Account(a *Account) Checkpoint { return c.rule(a.Definition, a.since) }
-
-func (c Checkpoint) rule(d *quota.Definition, since bucket.Time) Checkpoint {
-	c = append(c, recordRule, byte(d.Consistency), byte(d.GroupBy), byte(d.Period))
-	c = binary.AppendUvarint(c, d.ID)
-	c = binary.AppendUvarint(c, d.Revision)
-	c = binary.AppendVarint(c, int64(since))
-	c = binary.AppendVarint(c, int64(d.Interval))
-	for _, allowance := range [...]quota.Allowance{d.Primary, d.Secondary} {
-		c = binary.AppendVarint(wire.AppendFloat(c, allowance.Rate), allowance.Burst)
-	}
-	return wire.AppendString(c, cmp.Or(d.TimeZone, time.UTC).String())
-}
-
-// Bucket records the state of one key of the last Account.
-func (c Checkpoint) Bucket(key quota.Key, state bucket.State) Checkpoint {
-	c = wire.AppendFloat(wire.AppendKey(append(c, recordBucket), &key), state.Spent)
-	c = binary.LittleEndian.AppendUint64(c, uint64(state.At))
-	return binary.AppendVarint(c, int64(state.BlockedUntil))
-}
-
-// Receipt records a node's receipt.
-func (c Checkpoint) Receipt(node string, r *Receipt) Checkpoint {
-	c = wire.AppendString(append(c, recordReceipt), node)
-	c = binary.AppendUvarint(c, r.Run)
-	c = binary.AppendUvarint(c, r.Spend)
-	c = binary.AppendUvarint(c, uint64(len(r.Paid)))
-	var previous uint64
-	for _, id := range r.Paid {
-		c = binary.AppendVarint(c, int64(id-previous))
-		previous = id
-	}
-	return c
-}
 
 // open checks the format, and returns the ID and a reader of the records.
 func (c Checkpoint) open() (uint64, wire.Reader, error) {
@@ -87,7 +49,7 @@ func (c Checkpoint) open() (uint64, wire.Reader, error) {
 	return id, r, r.Err
 }
 
-// ID returns the id that was given to NewCheckpoint, or zero if c is damaged.
+// ID returns the id that was given to NewBuilder, or zero if c is damaged.
 func (c Checkpoint) ID() uint64 {
 	id, _, _ := c.open()
 	return id
@@ -103,7 +65,7 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 	var into *Account
 	var written *bucket.Rule
 	for len(r.Rest) > 0 {
-		switch r.Byte() {
+		switch record(r.Byte()) {
 		case recordRule:
 			if into, written, err = s.applyRule(&r, quotas); err != nil {
 				return err

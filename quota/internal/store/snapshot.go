@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
@@ -19,6 +20,7 @@ const maxPartSize = 256 << 10
 // Snapshot is a Store at one instant. It is written as checkpoints, each after
 // its length, and then a length of zero.
 type Snapshot struct {
+	level    feature.Level
 	receipts []Checkpoint
 	accounts detmap.Map[uint64, *frozenAccount]
 }
@@ -31,11 +33,12 @@ type frozenAccount struct {
 	amends []entry
 }
 
-// Snapshot captures the store without copying a bucket. The store copies a page when it next changes it.
-func (s *Store) Snapshot() *Snapshot {
-	snapshot := &Snapshot{}
+// Snapshot captures the store, for a cluster at a level, without copying a bucket. The store copies a page
+// when it next changes it.
+func (s *Store) Snapshot(level feature.Level) *Snapshot {
+	snapshot := &Snapshot{level: level}
 	for node, receipt := range s.receipts.All() {
-		snapshot.receipts = append(snapshot.receipts, NewCheckpoint(0).Receipt(node, receipt))
+		snapshot.receipts = append(snapshot.receipts, NewBuilder(0, level).Receipt(node, receipt).Checkpoint())
 	}
 	for _, a := range s.accounts.All() {
 		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, since: a.since, table: a.table.freeze()})
@@ -56,15 +59,16 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	for _, receipt := range s.receipts {
 		out.write(receipt)
 	}
-	part := NewCheckpoint(0)
-	header := len(part)
+	part := NewBuilder(0, s.level)
+	header := len(part.data)
 	for _, a := range s.accounts.All() {
 		part = part.rule(a.definition, a.since)
 		add := func(e *entry) {
 			part = part.Bucket(e.key, e.state)
-			if len(part) >= maxPartSize {
-				out.write(part)
-				part = part[:header].rule(a.definition, a.since)
+			if len(part.data) >= maxPartSize {
+				out.write(part.data)
+				part.data = part.data[:header]
+				part = part.rule(a.definition, a.since)
 			}
 		}
 		for e := range a.table.all() {
@@ -73,12 +77,12 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 		for i := range a.amends {
 			add(&a.amends[i])
 		}
-		if len(part) >= maxPartSize {
-			out.write(part)
-			part = part[:header]
+		if len(part.data) >= maxPartSize {
+			out.write(part.data)
+			part.data = part.data[:header]
 		}
 	}
-	out.write(part)
+	out.write(part.data)
 	out.write(nil)
 	return out.written, out.err
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
@@ -50,7 +51,7 @@ func TestAnAccountIsAMapAndASnapshotStandsStill(t *testing.T) {
 	model := map[quota.Key]bucket.State{}
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, putsInTen := range []int{9, 5, 0} {
-		snapshot := s.Snapshot()
+		snapshot := s.Snapshot(feature.First)
 		before := maps.Clone(model)
 		for range 30_000 {
 			k := key(random.IntN(12_000))
@@ -117,12 +118,12 @@ func TestARewriteRefillsAtTheOldRateUntilItsTime(t *testing.T) {
 	leader := New(100, 1)
 	account := leader.Open(old, now)
 	account.Put(key(1), spent(60))
-	first := NewCheckpoint(0).Account(account).Bucket(key(1), spent(60))
+	first := NewBuilder(0, feature.First).Account(account).Bucket(key(1), spent(60)).Checkpoint()
 	rewrittenAt := now.Add(10 * time.Minute)
-	second := NewCheckpoint(0).Account(leader.Open(next, rewrittenAt))
+	second := NewBuilder(0, feature.First).Account(leader.Open(next, rewrittenAt)).Checkpoint()
 
 	// The leader's snapshot is ahead of the log; the others replay it, long afterwards.
-	for name, s := range map[string]*Store{"from nothing": New(100, 2), "over a snapshot": load(t, leader.Snapshot(), set(next))} {
+	for name, s := range map[string]*Store{"from nothing": New(100, 2), "over a snapshot": load(t, leader.Snapshot(feature.First), set(next))} {
 		for _, c := range []Checkpoint{first, second} {
 			if err := s.Apply(c, set(next), now.Add(time.Hour)); err != nil {
 				t.Fatal(err)
@@ -137,7 +138,7 @@ func TestARewriteRefillsAtTheOldRateUntilItsTime(t *testing.T) {
 func sample() Checkpoint {
 	account := New(10, 1).Open(hourly(1, 1, 100), now)
 	blocked := bucket.State{Spent: 2.5, At: now, BlockedUntil: now.Add(time.Minute)}
-	return NewCheckpoint(9).Clear(1).Account(account).Bucket(key(7), blocked).Receipt("n1", &Receipt{Run: 3, Spend: 4, Paid: []uint64{6, 5}})
+	return NewBuilder(9, feature.First).Clear(1).Account(account).Bucket(key(7), blocked).Receipt("n1", &Receipt{Run: 3, Spend: 4, Paid: []uint64{6, 5}}).Checkpoint()
 }
 
 // formatOne is sample as the first release wrote it. Every later one must read it.
@@ -174,7 +175,7 @@ func FuzzLoad(f *testing.F) {
 			return
 		}
 		s.Sweep(now, now)
-		if again := load(t, s.Snapshot(), quotas); again.Len() != s.Len() {
+		if again := load(t, s.Snapshot(feature.First), quotas); again.Len() != s.Len() {
 			t.Errorf("%d keys came back as %d", s.Len(), again.Len())
 		}
 	})

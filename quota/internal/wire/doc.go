@@ -22,7 +22,7 @@
 //   - A slot is room for one request in flight under a concurrency quota. A
 //     ticket is one request's claim to a slot.
 //   - The lease is the ledger's right to decide. Only a committed checkpoint
-//     extends it.
+//     extends it, or a renewal that a majority of voters confirm.
 //
 // # A rate limit
 //
@@ -98,7 +98,8 @@
 //   - Clocks need not agree. An agent counts each duration that lets it admit
 //     from when it sent its own message, so a delay only shortens it.
 //   - Nodes of two releases talk to each other during an upgrade, so the numbers
-//     of kinds and flags never change. A receiver ignores a kind that it lacks.
+//     of kinds and flags never change. Each has a feature level, in level.go, and
+//     Link.Send drops a message that is above the cluster's.
 //
 // # Locks
 //

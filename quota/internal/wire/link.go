@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 )
 
@@ -64,6 +65,8 @@ func ParseFrame(data []byte) (Frame, error) {
 // for concurrent use.
 type Link struct {
 	Term, Session uint64
+	// Level is the cluster's feature level.
+	Level feature.Level
 
 	// open holds the encoded messages that are in no batch yet.
 	open []byte
@@ -94,8 +97,12 @@ type batch struct {
 	since bucket.Time
 }
 
-// Send queues m. Messages that pile up before the next Flush travel together.
+// Send queues m. Messages that pile up before the next Flush travel together. It drops a message that
+// is above the cluster's level, which the other end could misread.
 func (l *Link) Send(m Message, now bucket.Time) {
+	if feature.Check(m.need(), l.Level) != nil {
+		return
+	}
 	l.open = m.append(l.open)
 	if len(l.open) >= maxBatchSize {
 		l.seal(now)

@@ -1,0 +1,42 @@
+package wire
+
+import "github.com/authd-proxy/authd/internal/feature"
+
+// kindLevels has the feature level of every Kind. One that is missing is never sent.
+var kindLevels = [256]feature.Level{
+	Hello: 1, Ping: 1, Ask: 1, Want: 1, Return: 1, Spend: 1, Hold: 1, Synced: 1, Acquire: 1, Cancel: 1, Polled: 1,
+	Welcome: 1, Verdict: 1, Grant: 1, Recall: 1, Forget: 1, Settled: 1, Slot: 1, Poll: 1, ExtendSlots: 1,
+	Usage: 1, Reset: 1, Report: 1,
+}
+
+// flagLevels has all the flags, under their feature levels. A message with one that is missing is never sent.
+var flagLevels = [...]Flags{
+	1: Refused | Resent | Withdrawn | BlockStarted | NoCache | Permit | Queue | Contended | All | TooCostly,
+}
+
+func (k Kind) level() feature.Level {
+	if level := kindLevels[k]; level != 0 {
+		return level
+	}
+	return feature.Unknown
+}
+
+// level returns the lowest level that has all the flags in f.
+func (f Flags) level() feature.Level {
+	for level, flags := range flagLevels {
+		f &^= flags
+		if f == 0 {
+			return feature.Level(level).OrFirst()
+		}
+	}
+	return feature.Unknown
+}
+
+// need returns the level that the cluster must have before m is sent.
+func (m *Message) need() feature.Need {
+	flags := m.Flags
+	for i := range m.Items {
+		flags |= m.Items[i].Flags
+	}
+	return feature.Need{Level: max(m.Kind.level(), flags.level()), Feature: "a message of the ledger link"}
+}
