@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test faults soak bench test-ui test-external test-operations test-upgrade lint clean
+.PHONY: build install dist website dev test fuzz faults soak bench test-ui test-external test-operations test-upgrade lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -47,6 +47,13 @@ $(FIRST_RELEASE):
 # This needs the repository's history.
 test-upgrade: $(FIRST_RELEASE)
 	$(GO) test -vet=off -count=1 -v -run '^TestMixedReleases' ./internal/e2e -first-release='$(CURDIR)/$(FIRST_RELEASE)'
+
+# This fuzzes the fast lane's two parsers, of requests and of responses, for FUZZ_TIME each.
+FUZZ_TIME ?= 10m
+
+fuzz:
+	$(GO) test -vet=off ./proxy/internal/fastlane -run='^$$' -fuzz='^FuzzHead$$' -fuzztime=$(FUZZ_TIME)
+	$(GO) test -vet=off ./proxy/internal/upstream -run='^$$' -fuzz='^FuzzResponseIsReadAsNetHTTPReadsIt$$' -fuzztime=$(FUZZ_TIME)
 
 # FAULT_SEED=0 picks a seed, which the run prints.
 FAULT_DURATION ?= 10m

@@ -33,8 +33,6 @@ type requestBody struct {
 	forwarder *forwarder
 	// maxSize is zero if there is none.
 	maxSize int64
-	// timeout bounds each read. It is zero if there is none.
-	timeout time.Duration
 
 	// size counts the bytes that have been read.
 	size atomic.Int64
@@ -45,6 +43,8 @@ type requestBody struct {
 
 	// mu guards the fields below and the read deadline, so that a read cannot replace the deadline that InterruptBody sets.
 	mu sync.Mutex
+	// timeout bounds each read. It is zero if there is none.
+	timeout time.Duration
 	// reading says that a read of the client's body is in progress.
 	reading bool
 	// interrupted says that the body is no longer wanted. It is never cleared.
@@ -71,17 +71,31 @@ func (f *forwarder) openBody() io.Reader {
 	b := &f.body
 	b.forwarder = f
 	b.maxSize = f.maxBodySize()
-	switch {
-	case isGRPC(f.Request):
-		// A stream may be silent for as long as its two ends like.
-	case f.Request.ContentLength < 0:
-		b.timeout = f.listener.BodyTimeout.Or(defaultStreamedBodyTimeout)
-	default:
-		b.timeout = f.listener.BodyTimeout.Or(defaultBodyTimeout)
-	}
+	b.timeout = f.bodyTimeout()
 	// A backend may begin its response before it has read the whole body.
 	_ = f.client.EnableFullDuplex()
 	return b
+}
+
+func (f *forwarder) bodyTimeout() time.Duration {
+	if f.Request.ContentLength < 0 {
+		return f.listener.BodyTimeout.Or(defaultStreamedBodyTimeout)
+	}
+	return f.listener.BodyTimeout.Or(defaultBodyTimeout)
+}
+
+// setTimeout also applies to a read that is in progress.
+func (b *requestBody) setTimeout(timeout time.Duration) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.timeout = timeout
+	if b.reading && !b.interrupted {
+		var deadline time.Time
+		if timeout > 0 {
+			deadline = time.Now().Add(timeout)
+		}
+		_ = b.forwarder.client.SetReadDeadline(deadline)
+	}
 }
 
 func (b *requestBody) Read(p []byte) (int, error) {

@@ -38,12 +38,18 @@ func (f *forwarder) startCompressing(header http.Header) {
 	if settings == nil {
 		settings = f.tables.config.Compression
 	}
-	if settings == nil || (settings.Enabled != nil && !*settings.Enabled) || !f.isCompressible(settings, header) {
+	if settings == nil || (settings.Enabled != nil && !*settings.Enabled) {
 		return
 	}
-	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
-		header["Vary"] = append(slices.Clip(header["Vary"]), "Accept-Encoding")
+	if f.confirmsCompressedCopy(header) {
+		varyByEncoding(header)
+		weakenETag(header)
+		return
 	}
+	if !f.isCompressible(settings, header) {
+		return
+	}
+	varyByEncoding(header)
 	// A compressed body has no length, and an HTTP/1.0 client could not tell if it was truncated.
 	if f.Request.Method == http.MethodHead || !f.Request.ProtoAtLeast(1, 1) || !acceptsGzip(f.Request.Header["Accept-Encoding"]) {
 		return
@@ -59,6 +65,26 @@ func (f *forwarder) startCompressing(header http.Header) {
 	for _, name := range []string{"Content-Length", "Accept-Ranges", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
 		delete(header, name)
 	}
+	weakenETag(header)
+}
+
+// confirmsCompressedCopy reports whether the response is a 304 for an ETag that compression had made weak. A cache
+// copies a 304's headers to what it holds, so they must be those of the compressed response.
+func (f *forwarder) confirmsCompressedCopy(header http.Header) bool {
+	if f.backend.Response.Status != http.StatusNotModified {
+		return false
+	}
+	tag := header.Get("Etag")
+	return tag != "" && slices.ContainsFunc(f.Request.Header["If-None-Match"], func(held string) bool { return strings.Contains(held, "W/"+tag) })
+}
+
+func varyByEncoding(header http.Header) {
+	if !httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding") {
+		header["Vary"] = append(slices.Clip(header["Vary"]), "Accept-Encoding")
+	}
+}
+
+func weakenETag(header http.Header) {
 	if tag := header.Get("Etag"); strings.HasPrefix(tag, `"`) {
 		header["Etag"] = []string{"W/" + tag}
 	}

@@ -47,6 +47,7 @@ func (f *forwarder) forward() *refusal {
 		Trailer:            r.Trailer,
 		Client:             (*upstreamClient)(f),
 		ClientAddr:         f.Address,
+		Peer:               r.RemoteAddr,
 		Secure:             r.TLS != nil,
 		RetryNonIdempotent: policy.Enabled(f.route.RetryNonIdempotent),
 	}

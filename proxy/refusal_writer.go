@@ -46,7 +46,7 @@ func (f *forwarder) refuse(r *refusal) {
 		header["Content-Type"] = grpcType
 		header["Grpc-Status"] = numberValue(grpcCode(r))
 		header["Grpc-Message"] = []string{url.PathEscape(r.message)}
-		f.client.WriteHeader(http.StatusOK)
+		f.client.WriteHeader(grpcHTTPStatus(r))
 		return
 	}
 	if r.external != nil {

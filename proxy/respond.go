@@ -20,6 +20,7 @@ var copyBuffers = sync.Pool{New: func() any { return new([copyBufferSize]byte) }
 func (f *forwarder) respond() {
 	response := &f.backend.Response
 	header := f.client.Header()
+	f.confirmGRPCStream(header)
 	f.finishHead(header)
 	f.startCompressing(header)
 	for name := range response.Trailer {
@@ -45,6 +46,7 @@ func (f *forwarder) finishHead(header http.Header) {
 	f.settleCost(header)
 	f.addQuotaHeaders(header)
 	f.addID(header)
+	f.rewriteLocations(header)
 	f.applyEdits(f.route.responseEdits, header)
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,8 @@ type splice struct {
 	client      net.Conn
 	server      upstream.Conn
 	idleTimeout time.Duration
+	// sendTimeout bounds each write to the client.
+	sendTimeout time.Duration
 	// allowHalfOpen lets the client go on for as long as it likes once the server has ended its half.
 	allowHalfOpen bool
 	// closeOnClientEOF is for a protocol with no half-close, where a client that stops sending has gone.
@@ -37,8 +40,8 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 	defer context.AfterFunc(ctx, s.close)()
 	s.idle = time.AfterFunc(s.idleTimeout, func() { s.timedOut.Store(true); s.close() })
 	defer s.idle.Stop()
-	if _, err := s.client.Write(head); err != nil {
-		return traffic.ClientGone
+	if _, err := (*spliceClient)(s).Write(head); err != nil {
+		return clientEnding(err)
 	}
 	var inbound sync.WaitGroup
 	inbound.Go(func() {
@@ -47,7 +50,7 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 			s.close()
 		}
 	})
-	s.copy(s.client, s.server, countOut)
+	s.copy((*spliceClient)(s), s.server, countOut)
 	if !s.allowHalfOpen {
 		defer time.AfterFunc(halfCloseTimeout, s.close).Stop()
 	}
@@ -82,4 +85,23 @@ func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
 func (s *splice) close() {
 	_ = s.client.Close()
 	_ = s.server.Close()
+}
+
+// spliceClient is the client's end of a splice, as a writer that keeps to the send timeout.
+type spliceClient splice
+
+func (c *spliceClient) Write(p []byte) (int, error) {
+	_ = c.client.SetWriteDeadline(time.Now().Add(c.sendTimeout))
+	n, err := c.client.Write(p)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		c.timedOut.Store(true)
+	}
+	return n, err
+}
+
+func (c *spliceClient) CloseWrite() error {
+	if half, can := c.client.(interface{ CloseWrite() error }); can {
+		return half.CloseWrite()
+	}
+	return errors.ErrUnsupported
 }

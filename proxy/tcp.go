@@ -77,6 +77,8 @@ func forwardTCP(d *decision, conn net.Conn) *refusal {
 	}
 	d.Status = http.StatusOK
 	s := &splice{client: conn, server: server, idleTimeout: l.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
+	// Some protocols pause a transfer by not reading, so the default is as long as for silence.
+	s.sendTimeout = l.SendTimeout.Or(s.idleTimeout)
 	d.Ending = s.run(ctx, nil, nil, d.countBytesIn, d.countBytesOut)
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -55,6 +56,7 @@ func (f *forwarder) tunnel() *refusal {
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 
 	t := &splice{client: conn, server: f.backend.Response.Tunnel, idleTimeout: f.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
+	t.sendTimeout = f.listener.SendTimeout.Or(listen.DefaultSendTimeout)
 	t.closeOnClientEOF = strings.EqualFold(protocol, "websocket")
 	f.Ending = t.run(f.Request.Context(), head.Bytes(), early, f.countBytesIn, f.countBytesOut)
 	return nil

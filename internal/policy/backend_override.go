@@ -22,6 +22,8 @@ type ServerOverride struct {
 	Server string  `json:"server" authd:"label"`
 	Mode   Mode    `json:"mode,omitzero"`
 	Weight *uint16 `json:"weight,omitzero"`
+	// Address is that of a server block, so that the override still finds the server under another name.
+	Address string `json:"address,omitzero" level:"2"`
 }
 
 // Mode says which requests a server may get. The empty Mode allows all.
@@ -73,11 +75,63 @@ func (o *BackendOverride) Of(server string) ServerOverride {
 	return ServerOverride{Server: server}
 }
 
+// Following returns o with each override under the name that its server has in b now. A server's
+// name changes when it moves between urls and a server block. o may be nil.
+func (o *BackendOverride) Following(b *Backend) *BackendOverride {
+	if o == nil || b == nil {
+		return o
+	}
+	named := map[string]bool{}
+	overridden := map[string]bool{}
+	for _, override := range o.Servers {
+		overridden[override.Server] = true
+	}
+	// heirs holds, by address, a server that has no override of its own.
+	heirs := map[string]string{}
+	for _, member := range slices.Backward(b.Members()) {
+		named[member.Name] = true
+		if !overridden[member.Name] {
+			heirs[member.URL.Location().Address] = member.Name
+		}
+	}
+	followed := &BackendOverride{Name: o.Name, Servers: slices.Clone(o.Servers)}
+	for i, override := range o.Servers {
+		address := cmp.Or(override.Address, override.Server)
+		if heir := heirs[address]; heir != "" && !named[override.Server] {
+			followed.Servers[i].Server = heir
+			delete(heirs, address)
+		}
+	}
+	return followed
+}
+
+// OverridesOf returns what has been set for a backend's servers, under their present names, or nil.
+func (s *State) OverridesOf(backend string) *BackendOverride {
+	return Get[*BackendOverride](s, backend).Following(Get[*Backend](s, backend))
+}
+
+// noteAddresses sets the Address of each override whose server is a block, and the only one at its address.
+func (o *BackendOverride) noteAddresses(b *Backend) {
+	servers := map[string]int{}
+	for _, member := range b.Members() {
+		servers[member.URL.Location().Address]++
+	}
+	addresses := map[string]string{}
+	for _, block := range b.Servers {
+		if address := block.URL.Location().Address; servers[address] == 1 {
+			addresses[block.Name] = address
+		}
+	}
+	for i, override := range o.Servers {
+		o.Servers[i].Address = cmp.Or(addresses[override.Server], override.Address)
+	}
+}
+
 // OverrideServers returns the change that applies edit to the overrides of some servers.
 // It fails with Conflict if another write to the backend's overrides comes first.
 func (s *State) OverrideServers(backend string, servers []string, edit func(*ServerOverride)) (Change, error) {
 	ref := Ref{KindBackendOverride, backend}
-	stored := cmp.Or(Get[*BackendOverride](s, backend), &BackendOverride{})
+	stored := cmp.Or(s.OverridesOf(backend), &BackendOverride{})
 	next := &BackendOverride{Name: backend, Servers: slices.Clone(stored.Servers)}
 	for _, server := range servers {
 		edited := stored.Of(server)
@@ -89,6 +143,9 @@ func (s *State) OverrideServers(backend string, servers []string, edit func(*Ser
 	}
 	if len(next.Servers) == 0 {
 		return Delete(ref).IfUnchanged(s.Record(ref)), nil
+	}
+	if b := Get[*Backend](s, backend); b != nil && LevelOf(s) >= 2 {
+		next.noteAddresses(b)
 	}
 	slices.SortFunc(next.Servers, func(a, b ServerOverride) int { return strings.Compare(a.Server, b.Server) })
 	return Put(next).IfUnchanged(s.Record(ref)), next.Validate()

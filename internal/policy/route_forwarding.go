@@ -21,6 +21,7 @@ type Forwarding struct {
 	ResponseHeaders     Headers      `json:"response_headers,omitzero"`
 	KeepOriginalHost    *bool        `json:"keep_original_host,omitzero"`
 	ForwardCredentials  *bool        `json:"forward_credentials,omitzero"`
+	RewriteLocation     *bool        `json:"rewrite_location,omitzero" level:"2"`
 	RetryNonIdempotent  *bool        `json:"retry_non_idempotent,omitzero"`
 	MaxBodySize         *schema.Size `json:"max_body_size,omitzero"`
 	DumpRequestOnErrors *bool        `json:"dump_request_on_errors,omitzero"`
@@ -44,6 +45,7 @@ func (f Forwarding) withDefaultsFrom(base Forwarding) Forwarding {
 		ResponseHeaders:     f.ResponseHeaders.withDefaultsFrom(base.ResponseHeaders),
 		KeepOriginalHost:    cmp.Or(f.KeepOriginalHost, base.KeepOriginalHost),
 		ForwardCredentials:  cmp.Or(f.ForwardCredentials, base.ForwardCredentials),
+		RewriteLocation:     cmp.Or(f.RewriteLocation, base.RewriteLocation),
 		RetryNonIdempotent:  cmp.Or(f.RetryNonIdempotent, base.RetryNonIdempotent),
 		MaxBodySize:         cmp.Or(f.MaxBodySize, base.MaxBodySize),
 		DumpRequestOnErrors: cmp.Or(f.DumpRequestOnErrors, base.DumpRequestOnErrors),

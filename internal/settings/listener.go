@@ -129,7 +129,6 @@ func (l *Listener) validateMode() error {
 		{"max_header_size", l.MaxHeaderSize != 0, false},
 		{"max_body_size", l.MaxBodySize != 0, false},
 		{"body_timeout", l.BodyTimeout != 0, false},
-		{"send_timeout", l.SendTimeout != 0, false},
 		{"idle_timeout", l.IdleTimeout != 0, false},
 	} {
 		if field.set && field.forTCP && !tcp {

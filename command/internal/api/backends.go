@@ -61,7 +61,7 @@ func backendStatus(c *call) (*reply, error) {
 	if policy.Get[*policy.Backend](state, status.Name) == nil {
 		return nil, errNotFound
 	}
-	if overrides := policy.Get[*policy.BackendOverride](state, status.Name); overrides != nil {
+	if overrides := state.OverridesOf(status.Name); overrides != nil {
 		status.Overrides = overrides.Servers
 	}
 	request, err := json.Marshal(backendStatusRequest{status.Name, state.Version()})
@@ -180,7 +180,7 @@ func (c *call) findServers(state *policy.State, backend *policy.Backend, given s
 	for _, discovered := range c.server.localBackend(backend.Name).Servers {
 		consider(discovered.Name, discovered.Address)
 	}
-	if overrides := policy.Get[*policy.BackendOverride](state, backend.Name); overrides != nil {
+	if overrides := state.OverridesOf(backend.Name); overrides != nil {
 		for _, o := range overrides.Servers {
 			consider(o.Server, o.Server)
 		}

@@ -7,6 +7,7 @@
 //   - The context is the connection's, so it does not end when the handler returns.
 //     It learns that the client has left only if something has asked for its Done channel.
 //   - A write deadline holds for the writes that begin after it is set.
+//   - "Pragma: no-cache" adds no Cache-Control.
 //   - There is no Hijack, since a request for an upgrade is never plain.
 package fastlane
 

@@ -149,10 +149,6 @@ func (h *head) parseFields(text string) parseResult {
 	if h.request.Host == "" {
 		return odd
 	}
-	// net/http does this for HTTP/1.0 caches.
-	if pragma := h.header["Pragma"]; pragma != nil && pragma[0] == "no-cache" && h.header["Cache-Control"] == nil {
-		h.add("Cache-Control", "no-cache")
-	}
 	return plain
 }
 

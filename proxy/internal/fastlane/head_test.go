@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 const get = "GET / HTTP/1.1\r\nHost: a\r\n"
@@ -89,6 +91,7 @@ var sharedReference = sync.OnceValue(func() *referenceServer {
 	j := &referenceServer{conns: make(chan net.Conn), seen: make(chan string, 1)}
 	go func() {
 		_ = http.Serve(j, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			httpheader.RemoveImpliedCacheControl(r.Header)
 			j.seen <- describe(r)
 			conn, _, _ := http.NewResponseController(w).Hijack()
 			_ = conn.Close()

@@ -8,6 +8,7 @@
 //     an HTTP/1.1 upgrade;
 //   - set the request's RemoteAddr, Host, ProtoMajor and ContentLength, and TLS if there is any;
 //   - end the request's context when the client leaves, if anything waits on its Done channel;
+//   - bound each write to its socket by the send timeout, if the handler has set no deadline;
 //   - behave as each method of Writer and Client, and [Abort], says.
 //
 // In return, the pipeline:
@@ -90,14 +91,15 @@ func (c *Client) RelayHead(status int) {
 // does not take the part within the send timeout.
 func (c *Client) Send(p []byte, flush bool) error {
 	c.sent += int64(len(p))
-	if !flush && c.sent <= bufferedSize {
-		// This cannot block, so a small response costs no deadline.
-		_, err := c.Write(p)
+	if !flush && c.sent <= bufferedSize && c.request.ProtoMajor == 1 {
+		// This cannot block, and an HTTP/1 front bounds its own last write, so a small response costs no deadline.
+		// On HTTP/2 even one byte waits for the client to open its window.
+		_, err := c.Writer.Write(p)
 		return err
 	}
 	_ = c.SetWriteDeadline(time.Now().Add(c.sendTimeout))
 	if len(p) > 0 {
-		if _, err := c.Write(p); err != nil {
+		if _, err := c.Writer.Write(p); err != nil {
 			return err
 		}
 	}
@@ -111,6 +113,14 @@ func (c *Client) Send(p []byte, flush bool) error {
 	// Otherwise the front might end a stream that is only waiting for the backend's next part.
 	_ = c.SetWriteDeadline(time.Time{})
 	return nil
+}
+
+// Write is Send without a flush. It hides the Writer's own method, so that no write escapes the send timeout.
+func (c *Client) Write(p []byte) (int, error) {
+	if err := c.Send(p, false); err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }
 
 // AnnounceTrailer names a trailer in the head. Call it before the head is written.

@@ -176,23 +176,46 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	return secured, nil
 }
 
-// lingerTimeout bounds the write of a last response, and then the wait for the client to close.
-const lingerTimeout = 500 * time.Millisecond
+const (
+	// lingerTimeout bounds the write of a last response, and then the wait for a silent client to close.
+	lingerTimeout = 500 * time.Millisecond
+	// Many clients read no response until they have sent their whole body. The rest of a refused upload is
+	// discarded for up to discardTimeout and maxDiscarded bytes, with pauses of up to discardPauseTimeout.
+	discardTimeout      = 30 * time.Second
+	discardPauseTimeout = 2 * time.Second
+	maxDiscarded        = 1 << 30
+)
 
 // sendLast writes a response after which the caller will close the connection.
 func (c *conn) sendLast(stream net.Conn, text string) {
 	_ = stream.SetWriteDeadline(time.Now().Add(lingerTimeout))
 	if _, err := io.WriteString(stream, text); err == nil {
-		c.Linger(stream)
+		c.lingerFor(stream, lingerTimeout)
 	}
 }
 
-// Linger closes the sending half and discards input for up to lingerTimeout. Closing with bytes unread
-// would reset the connection, and the client could lose the last response.
-func (c *conn) Linger(stream net.Conn) {
-	if closeWrite(stream) == nil {
-		_ = c.SetReadDeadline(time.Now().Add(lingerTimeout))
-		_, _ = io.Copy(io.Discard, c)
+// Linger implements fastlane.Socket.
+func (c *conn) Linger(stream net.Conn) { c.lingerFor(stream, discardTimeout) }
+
+// lingerFor closes the sending half and discards input until the client stops, for at most timeout. Closing with
+// bytes unread would reset the connection, and the client could lose the last response.
+func (c *conn) lingerFor(stream net.Conn, timeout time.Duration) {
+	if closeWrite(stream) != nil {
+		return
+	}
+	end := time.Now().Add(timeout)
+	pause := lingerTimeout
+	buffer := make([]byte, 8<<10)
+	for discarded := 0; discarded < maxDiscarded; pause = discardPauseTimeout {
+		if c.server.closing.Load() && time.Until(end) > lingerTimeout {
+			end = time.Now().Add(lingerTimeout)
+		}
+		_ = c.SetReadDeadline(time.Now().Add(min(pause, time.Until(end))))
+		n, err := c.Read(buffer)
+		if err != nil {
+			return
+		}
+		discarded += n
 	}
 }
 

@@ -22,6 +22,13 @@ type stdServer struct {
 	close  func()
 }
 
+// An HTTP/2 client may have maxStreams requests on one connection, and send maxUnreadUpload bytes of each before the
+// backend takes them. The connection's window has room for all of that, so that stalled uploads never stop another.
+const (
+	maxStreams      = 250
+	maxUnreadUpload = 256 << 10
+)
+
 func newStdServer(s *server) *stdServer {
 	// headerSlack is what net/http reads beyond its MaxHeaderBytes.
 	const headerSlack = 4096
@@ -30,15 +37,23 @@ func newStdServer(s *server) *stdServer {
 	protocols.SetHTTP2(s.fixed.http2)
 	protocols.SetUnencryptedHTTP2(s.fixed.http2)
 	std := &stdServer{given: make(chan net.Conn), closed: make(chan struct{}), http: &http.Server{
-		Handler:           s,
+		Handler:           http.HandlerFunc(s.serveStd),
 		Protocols:         protocols,
 		MaxHeaderBytes:    int(s.fixed.maxHeaderSize) - headerSlack,
 		ReadHeaderTimeout: s.fixed.headerTimeout,
 		IdleTimeout:       s.fixed.idleTimeout,
-		HTTP2:             &http.HTTP2Config{WriteByteTimeout: s.fixed.sendTimeout},
-		BaseContext:       func(net.Listener) context.Context { return s.set.requests },
-		ConnState:         noteState,
-		ErrorLog:          s.logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
+		HTTP2: &http.HTTP2Config{
+			WriteByteTimeout:              s.fixed.sendTimeout,
+			MaxConcurrentStreams:          maxStreams,
+			MaxReceiveBufferPerStream:     maxUnreadUpload,
+			MaxReceiveBufferPerConnection: maxStreams * maxUnreadUpload,
+		},
+		// serveStd answers "OPTIONS *", so that its framing is checked too.
+		DisableGeneralOptionsHandler: true,
+		ConnContext:                  withGuard,
+		BaseContext:                  func(net.Listener) context.Context { return s.set.requests },
+		ConnState:                    noteState,
+		ErrorLog:                     s.logger.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
 	}}
 	std.close = sync.OnceFunc(func() { close(std.closed) })
 	return std
@@ -80,6 +95,7 @@ type headTimer struct {
 	busy atomic.Bool
 	// begun says that part of the next head has arrived. Only then does a timeout get a 408.
 	begun atomic.Bool
+	guard http1Guard
 }
 
 // secureHeadTimer adds ConnectionState, from which net/http fills in Request.TLS.
@@ -98,6 +114,7 @@ func (h *headTimer) note(state http.ConnState) {
 		h.conn.used.Store(true)
 		h.busy.Store(state != http.StateIdle)
 		h.begun.Store(false)
+		h.guard.mayBeSending.Store(false)
 	}
 }
 
@@ -113,6 +130,7 @@ func (h *headTimer) Read(p []byte) (n int, err error) {
 	} else {
 		n, err = h.Conn.Read(p)
 	}
+	h.guard.scan(p[:n])
 	switch {
 	case h.busy.Load():
 	case n > 0:

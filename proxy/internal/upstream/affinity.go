@@ -6,8 +6,17 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
+)
+
+// A sticky cookie holds one token for each backend that uses its name, joined by tokenSeparator.
+const (
+	tokenSize      = 16
+	tokenSeparator = "."
+	maxTokens      = 16
+	maxCookieSize  = maxTokens * (tokenSize + len(tokenSeparator))
 )
 
 func newServer(s *settings, name string) *server {
@@ -15,7 +24,7 @@ func newServer(s *settings, name string) *server {
 	keyed.Write([]byte("sticky\x00" + s.Name + "\x00" + name))
 	// The seed has no salt, so that two clusters in front of the same caches hash a request to the same server.
 	seed := sha256.Sum256([]byte(name))
-	return &server{name: name, cookie: hex.EncodeToString(keyed.Sum(nil)[:8]), seed: binary.BigEndian.Uint64(seed[:])}
+	return &server{name: name, cookie: hex.EncodeToString(keyed.Sum(nil)[:tokenSize/2]), seed: binary.BigEndian.Uint64(seed[:])}
 }
 
 // hintsFor returns the sticky cookie and the hash that tie a request to one server. A
@@ -23,6 +32,7 @@ func newServer(s *settings, name string) *server {
 func (s *settings) hintsFor(r *Request) (hints pickHints) {
 	if s.StickyCookie != nil {
 		hints.cookie = cookieValue(r.Header, s.StickyCookie.Name)
+		hints.cookie = hints.cookie[:min(len(hints.cookie), maxCookieSize)]
 	}
 	var value string
 	switch s.hashSource {
@@ -54,14 +64,47 @@ func (s *settings) hintsFor(r *Request) (hints pickHints) {
 func (x *Exchange) setStickyCookie(hints *pickHints, header http.Header) {
 	sticky := x.attempt.settings.StickyCookie
 	sv := x.attempt.server
-	if sticky == nil || hints.cookie == sv.cookie {
+	if sticky == nil || hints.names(sv) {
 		return
 	}
+	tokens := append(x.pool.otherBackendsTokens(hints.cookie), sv.cookie)
 	cookie := http.Cookie{
-		Name: sticky.Name, Value: sv.cookie, Path: "/", HttpOnly: true, Secure: x.Request.Secure, SameSite: http.SameSiteLaxMode,
+		Name: sticky.Name, Value: strings.Join(tokens, tokenSeparator), Path: "/", HttpOnly: true, Secure: x.Request.Secure, SameSite: http.SameSiteLaxMode,
 		MaxAge: int((time.Duration(sticky.MaxAge) + time.Second - 1) / time.Second),
 	}
 	header.Add("Set-Cookie", cookie.String())
+}
+
+// names reports whether the client's sticky cookie names sv.
+func (hints *pickHints) names(sv *server) bool { return strings.Contains(hints.cookie, sv.cookie) }
+
+// otherBackendsTokens returns the tokens of a cookie that must survive when this pool sets it, oldest first.
+func (p *Pool) otherBackendsTokens(cookie string) []string {
+	if !p.sharesCookie.Load() {
+		return nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	tokens := slices.DeleteFunc(strings.Split(cookie, tokenSeparator), func(token string) bool {
+		_, err := hex.DecodeString(token)
+		return err != nil || len(token) != tokenSize || slices.ContainsFunc(p.servers, func(sv *server) bool { return sv.cookie == token })
+	})
+	return tokens[max(0, len(tokens)-(maxTokens-1)):]
+}
+
+// noteSharedCookies tells each pool whether another has a sticky cookie of the same name. ps.mu must be held.
+func (ps *Pools) noteSharedCookies() {
+	users := map[string][]*Pool{}
+	for _, pool := range ps.named {
+		if sticky := pool.settings.Load().StickyCookie; sticky != nil {
+			users[sticky.Name] = append(users[sticky.Name], pool)
+		}
+	}
+	for _, pools := range users {
+		for _, pool := range pools {
+			pool.sharesCookie.Store(len(pools) > 1)
+		}
+	}
 }
 
 func cookieValue(header http.Header, name string) string {

@@ -109,7 +109,7 @@ func (p *Pool) stickyServer(hints *pickHints, at monotime.Time) *server {
 		return nil
 	}
 	for _, sv := range p.servers {
-		if sv.cookie == hints.cookie && sv.mode != policy.Disabled && !sv.health.down && at >= sv.ejectedUntil && !slices.Contains(hints.tried, sv) {
+		if hints.names(sv) && sv.mode != policy.Disabled && !sv.health.down && at >= sv.ejectedUntil && !slices.Contains(hints.tried, sv) {
 			return sv
 		}
 	}

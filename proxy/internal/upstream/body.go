@@ -14,6 +14,9 @@ import (
 // with the head, and a client that sends it slowly ties up no backend connection.
 const maxSmallBody = 32 << 10
 
+// maxOrdinaryWait is how long a server may have to wait for a body before that can be why it hangs up.
+const maxOrdinaryWait = 100 * time.Millisecond
+
 var smallBodies = sync.Pool{New: func() any { return new([maxSmallBody]byte) }}
 
 // requestBody is a request's body: none, a small one held in whole, or a
@@ -94,6 +97,8 @@ type stream struct {
 	kept []byte
 	// read counts the bytes taken from source.
 	read int64
+	// waited is the time spent in reads of source.
+	waited time.Duration
 	// length is the declared Content-Length, or -1.
 	length int64
 	// err is the first error from source, which is io.EOF at a clean end.
@@ -169,23 +174,30 @@ type streamReader struct {
 	sent http.Header
 	// watchdog is paused while the reader waits for the client, since that delay is not the server's fault.
 	watchdog *watchdog
+	// expectation is set to nil by the first read.
+	expectation *expectation
 }
 
-func (s *stream) reader(sent http.Header, watchdog *watchdog) *streamReader {
+func (s *stream) reader(sent http.Header, call *stdCall) *streamReader {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return &streamReader{stream: s, number: s.attempt, sent: sent, watchdog: watchdog}
+	return &streamReader{stream: s, number: s.attempt, sent: sent, watchdog: call.watchdog, expectation: call.expectation}
 }
 
 func (r *streamReader) Read(p []byte) (int, error) {
+	if !r.expectation.mayBeginBody() {
+		return 0, errAttemptOver
+	}
+	r.expectation = nil
 	r.watchdog.pause()
 	defer r.watchdog.resume()
 	r.readLock <- struct{}{}
 	defer func() { <-r.readLock }()
 	n, err := r.replay(p)
 	if n == 0 && err == nil {
+		began := time.Now()
 		n, err = r.source.Read(p)
-		n, err = r.record(p[:n], err)
+		n, err = r.record(p[:n], err, time.Since(began))
 	}
 	if errors.Is(err, io.EOF) && r.sent != nil {
 		maps.Copy(r.sent, r.trailer)
@@ -210,9 +222,10 @@ func (r *streamReader) replay(p []byte) (int, error) {
 }
 
 // record accounts for data that was just read from the source, and keeps it for a later attempt if it fits.
-func (r *streamReader) record(data []byte, err error) (int, error) {
+func (r *streamReader) record(data []byte, err error, waited time.Duration) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.waited += waited
 	whole := int64(len(r.kept)) == r.read
 	cutOff := r.number != r.attempt
 	r.read += int64(len(data))

@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/cafile"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/textfile"
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
@@ -161,7 +162,16 @@ func readPEM(field, text string, file schema.Path) (string, error) {
 	} else if len(data) > maxPEMSize {
 		return "", fmt.Errorf("%s is larger than %d bytes", field, maxPEMSize)
 	}
-	return string(data), nil
+	return decodePEM(data), nil
+}
+
+// decodePEM takes the encodings that listeners' files may have, and files that were joined with their byte-order marks.
+// Data that does not decode is tried as it is, since PEM ignores what lies between its blocks.
+func decodePEM(data []byte) string {
+	if text, err := textfile.Decode(data); err == nil {
+		data = text
+	}
+	return strings.ReplaceAll(string(data), "\ufeff", "")
 }
 
 // fetcher follows no redirect, which could lead from https to http.

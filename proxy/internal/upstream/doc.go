@@ -29,12 +29,14 @@
 // There are two transports on purpose. fastTransport speaks plain HTTP/1.1 on
 // the request's own goroutine, on Linux. stdTransport is net/http, and takes
 // streamed bodies, upgrades and HTTP/2. The tests run against both.
+// loginTransport and uploadTransport lend a request a stdTransport of its own.
 //
 // # Invariants
 //
 //   - A request that a server may have seen is sent again only if its method is
 //     idempotent or its route opts in, and its whole body was kept.
-//   - A failure that the client caused never counts against a server.
+//   - A failure that the client caused, or may have caused, never counts against a server. See blame.go.
+//   - A connection that NTLM or Negotiate has logged in carries no other request. See login.go.
 //   - fastTransport reuses a connection only after exactly one whole response came over it.
 //   - Once an Exchange is closed, nothing uses its Request, so the caller may reuse that.
 //

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pires/go-proxyproto"
@@ -36,9 +37,27 @@ type endpoint struct {
 	endpointKey
 	// fast is nil if the fast lane is off or the system does not support it.
 	fast *fastTransport
+	// std is replaced by retireConnections.
+	std atomic.Pointer[stdTransports]
+	// nameWatch is nil unless the address is a name.
+	nameWatch    *nameWatch
+	http2Support http2Support
+}
+
+// stdTransports are the connections that net/http holds for an endpoint.
+type stdTransports struct {
 	// http1 and http2 create their transports on first use.
-	http1 func() *stdTransport
-	http2 func() *stdTransport
+	http1   func() *stdTransport
+	http2   func() *stdTransport
+	uploads uploadTransport
+}
+
+func newStdTransports(e *endpoint) *stdTransports {
+	return &stdTransports{
+		http1:   sync.OnceValue(func() *stdTransport { return newStdTransport(e, false) }),
+		http2:   sync.OnceValue(func() *stdTransport { return newStdTransport(e, true) }),
+		uploads: uploadTransport{endpoint: e},
+	}
 }
 
 func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
@@ -59,20 +78,24 @@ func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
 }
 
 func newEndpoint(key endpointKey, fastLane bool) *endpoint {
-	e := &endpoint{endpointKey: key}
-	e.http1 = sync.OnceValue(func() *stdTransport { return newStdTransport(e, false) })
-	e.http2 = sync.OnceValue(func() *stdTransport { return newStdTransport(e, true) })
+	e := &endpoint{endpointKey: key, nameWatch: newNameWatch(key)}
+	e.http2Support.asking = make(chan struct{}, 1)
+	e.std.Store(newStdTransports(e))
 	if fastLane && fastSupported {
 		e.fast = &fastTransport{endpoint: e}
 	}
 	return e
 }
 
-func (e *endpoint) closeIdle() {
-	e.http1().inner.CloseIdleConnections()
-	e.http2().inner.CloseIdleConnections()
+// retireConnections closes the idle connections, and gives no new request to the busy ones.
+func (e *endpoint) retireConnections() {
+	old := e.std.Swap(newStdTransports(e))
+	old.http1().inner.CloseIdleConnections()
+	old.http2().inner.CloseIdleConnections()
+	old.uploads.closeIdle()
+	e.http2Support.forget()
 	if e.fast != nil {
-		e.fast.closeIdle()
+		e.fast.retireConnections()
 	}
 }
 
@@ -157,6 +180,7 @@ func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
 			return (&net.Dialer{Resolver: r}).DialContext(ctx, e.network, a.dial)
 		})
 		if err == nil {
+			e.nameWatch.noteDialled(conn.RemoteAddr())
 			break
 		}
 	}

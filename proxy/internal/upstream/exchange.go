@@ -21,7 +21,7 @@ type Request struct {
 	// Host replaces the server's own name in the Host header.
 	Host string
 	// Header holds no hop-by-hop fields, but for "Te: trailers" and the Connection and
-	// Upgrade of an upgrade. Its Host, Content-Length, Transfer-Encoding and Trailer are ignored.
+	// Upgrade of an upgrade. Its Host, Transfer-Encoding and Trailer are ignored, and so is any Content-Length but 0.
 	Header http.Header
 	// ContentLength is 0 for no body, and -1 for one of unknown length.
 	ContentLength int64
@@ -32,6 +32,8 @@ type Request struct {
 	// Client may be nil if Body never blocks.
 	Client     Client
 	ClientAddr netip.Addr
+	// Peer is the far end of the client's connection, with its port.
+	Peer string
 	// Secure says that the client came over TLS.
 	Secure bool
 	// RetryNonIdempotent lets any method be sent again after a server has seen it.
@@ -44,6 +46,8 @@ type Client interface {
 	Inform(status int, header http.Header)
 	// InterruptBody makes a Read of the request's Body return, if one is under way.
 	InterruptBody()
+	// BeginAttempt says which protocol a streamed body is about to be sent in. It is only called while Do runs.
+	BeginAttempt(http2 bool)
 }
 
 // Response is a server's answer. Its body is read from the Exchange.
@@ -83,6 +87,10 @@ type Exchange struct {
 	attempt attempt
 	body    requestBody
 	reply   reply
+	// logsIn says that the request's credentials log in the connection that carries them.
+	logsIn bool
+	// handshake is the connection on which that login began, or nil.
+	handshake *handshake
 }
 
 // Read reads the response's body. An error other than io.EOF is a *Failure,
@@ -126,6 +134,8 @@ type attempt struct {
 	// stale says that a reused connection ended before any of the response came.
 	// That does not count as a failure of the server.
 	stale bool
+	// guessedHTTP2 says that HTTP/2 was chosen for the request's Content-Type, and not by the backend's settings.
+	guessedHTTP2 bool
 }
 
 // transport sends one attempt to a server.

@@ -16,7 +16,9 @@ import (
 // fastConn is one connection of a fastTransport.
 type fastConn struct {
 	transport *fastTransport
-	socket    socket
+	// generation is the transport's when the connection was dialled.
+	generation uint64
+	socket     socket
 	// conn is the socket, or TLS on top of it.
 	conn      net.Conn
 	secure    bool
@@ -98,7 +100,7 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 }
 
 func (t *fastTransport) dial(x *Exchange) (c *fastConn, err error) {
-	c = &fastConn{transport: t, secure: t.endpoint.credentials != nil}
+	c = &fastConn{transport: t, generation: t.generation.Load(), secure: t.endpoint.credentials != nil}
 	c.conn, err = t.endpoint.dial(x.Request.Context, dialOptions{protocol: "http/1.1", wrap: c.socket.attach})
 	return c, err
 }
@@ -140,7 +142,7 @@ func appendRequest(b []byte, x *Exchange) ([]byte, error) {
 	if d.authorization != "" {
 		b = appendField(b, "Authorization", d.authorization)
 	}
-	if len(x.body.whole) > 0 || r.Method == http.MethodPost || r.Method == http.MethodPut || r.Method == http.MethodPatch {
+	if len(x.body.whole) > 0 || expectsBody(r.Method) || r.declaresEmptyBody() {
 		b = append(strconv.AppendInt(append(b, "Content-Length: "...), int64(len(x.body.whole)), 10), "\r\n"...)
 	}
 	if d.endpoint.maxIdle == 0 {

@@ -16,6 +16,8 @@ type fastTransport struct {
 	// sentExtraBytes says that the server has at some time sent bytes after a response's end.
 	// From then on every idle connection is checked before reuse.
 	sentExtraBytes atomic.Bool
+	// generation counts the calls of retireConnections. A connection from an earlier one is not reused.
+	generation atomic.Uint64
 
 	// mu guards the fields below, and the connections in idle.
 	mu sync.Mutex
@@ -61,7 +63,7 @@ func (t *fastTransport) getConn(x *Exchange, at monotime.Time) *fastConn {
 func (t *fastTransport) putConn(c *fastConn) {
 	t.mu.Lock()
 	t.busy--
-	if c != nil && len(t.idle) < t.endpoint.maxIdle {
+	if c != nil && c.generation == t.generation.Load() && len(t.idle) < t.endpoint.maxIdle {
 		t.idle = append(t.idle, c)
 		c = nil
 		if t.sweeper == nil {
@@ -102,8 +104,9 @@ func (t *fastTransport) sweep() {
 	}
 }
 
-func (t *fastTransport) closeIdle() {
+func (t *fastTransport) retireConnections() {
 	t.mu.Lock()
+	t.generation.Add(1)
 	idle := t.idle
 	t.idle = nil
 	t.mu.Unlock()

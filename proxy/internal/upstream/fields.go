@@ -66,3 +66,14 @@ func safeField(name string, values []string) bool {
 	}
 	return httpguts.ValidHeaderFieldName(name)
 }
+
+// expectsBody reports whether a request with this method gets a Content-Length even if it has no body.
+func expectsBody(method string) bool {
+	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch
+}
+
+// declaresEmptyBody reports whether the client sent "Content-Length: 0". Some servers answer 411 without it.
+func (r *Request) declaresEmptyBody() bool {
+	length := r.Header["Content-Length"]
+	return r.ContentLength == 0 && len(length) > 0 && length[0] == "0"
+}

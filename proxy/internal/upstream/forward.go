@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-
-	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // Do sends x.Request. If a server answers, it sets x.Response and adds the
@@ -20,6 +17,7 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 		return x.classifyError(err)
 	}
 	hints := s.hintsFor(&x.Request)
+	x.resumeHandshake(&hints)
 	for {
 		var failure *Failure
 		x.attempt.assignment, failure = p.acquire(x.Request.Context, &hints, &x.Trace)
@@ -46,7 +44,10 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 func (x *Exchange) try() *Failure {
 	x.Trace.Server = x.attempt.destination.endpoint.address
 	x.Trace.Attempts++
-	transport := x.chooseTransport()
+	transport, err := x.chooseTransport()
+	if err != nil {
+		return x.classifyError(err)
+	}
 	for {
 		reply, err := transport.roundTrip(x)
 		if err == nil {
@@ -55,6 +56,9 @@ func (x *Exchange) try() *Failure {
 		}
 		failure := x.classifyError(err)
 		if failure.Reason != ServerFailed || !x.attempt.stale || x.attempt.fresh || !x.mayRetry() || !x.body.rewind() {
+			if failure.byServer() {
+				x.attempt.destination.endpoint.http2Support.forget()
+			}
 			return failure
 		}
 		// attempt.sent is not cleared, because the first connection may have delivered the request.
@@ -72,6 +76,8 @@ func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	case failure != nil && !failure.byServer():
 		return false
 	case failure != nil && failure.Reason == ServerFailed && x.attempt.stale:
+		return true
+	case failure != nil && x.clientMayHaveCaused(failure):
 		return true
 	case failure != nil:
 		x.pool.report(x.attempt.assignment, fmt.Errorf("%s: %w", failure.Reason, failure.Cause))
@@ -101,20 +107,6 @@ func idempotent(method string) bool {
 		return true
 	}
 	return false
-}
-
-func (x *Exchange) chooseTransport() transport {
-	d := x.attempt.destination
-	header := x.Request.Header
-	switch {
-	case header["Upgrade"] != nil:
-		return d.endpoint.http1()
-	case d.protocol == policy.ProtocolHTTP2, d.protocol == policy.ProtocolAuto && httpheader.IsGRPC(header):
-		return d.endpoint.http2()
-	case d.endpoint.fast != nil && x.body.stream == nil && x.Request.Method != http.MethodConnect:
-		return d.endpoint.fast
-	}
-	return d.endpoint.http1()
 }
 
 // maxInformational bounds the 1xx responses that may come before the final one.

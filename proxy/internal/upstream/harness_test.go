@@ -162,6 +162,7 @@ func streamed(method string, length int64) (Request, *caller) {
 
 func (c *caller) Inform(status int, _ http.Header) { c.informed <- status }
 func (c *caller) InterruptBody()                   { _ = c.CloseWithError(context.DeadlineExceeded) }
+func (c *caller) BeginAttempt(bool)                {}
 func (c *caller) send(text string)                 { _, _ = io.WriteString(c, text) }
 
 // origin is a real server that counts what it gets.

@@ -21,11 +21,6 @@ type plainHead struct {
 	length         int64
 	chunked, close bool
 	trailer        http.Header
-	// pragma says that the first Pragma is no-cache. If there is no
-	// Cache-Control, addTo then adds one, as net/http does.
-	pragma          bool
-	sawPragma       bool
-	sawCacheControl bool
 }
 
 // fieldSpan locates a field in the head, which is no longer than responseBufferSize.
@@ -123,11 +118,6 @@ func (h *plainHead) interpret(name, value []byte) bool {
 		return equalFold(value, "keep-alive") || equalFold(value, "close")
 	case "Trailer":
 		return h.declareTrailers(string(value))
-	case "Pragma":
-		h.pragma = h.pragma || (!h.sawPragma && string(value) == "no-cache")
-		h.sawPragma = true
-	case "Cache-Control":
-		h.sawCacheControl = true
 	}
 	return true
 }
@@ -154,9 +144,6 @@ func (h *plainHead) addTo(header http.Header) {
 			values[i] = h.text[f.value:f.end]
 			addValues(header, name, values[i:i+1:i+1])
 		}
-	}
-	if h.pragma && !h.sawCacheControl {
-		addValues(header, "Cache-Control", []string{"no-cache"})
 	}
 }
 

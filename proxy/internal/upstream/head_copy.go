@@ -8,6 +8,8 @@ import (
 	"net/textproto"
 	"strings"
 	"sync"
+
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // headCopy keeps the head of a final response as net/http reads it. net/http deletes a
@@ -20,6 +22,8 @@ type headCopy struct {
 	head    []byte
 	// line is where the last line of head starts.
 	line int
+	// ambiguous says that a final head has allowed two readings of where its body ends. It is never cleared.
+	ambiguous bool
 }
 
 // start must be called before the first byte of a response is read.
@@ -51,10 +55,26 @@ func (h *headCopy) add(data []byte) {
 			h.copying = isInterim(h.head)
 			if h.copying {
 				h.head = h.head[:0]
+			} else if hasAmbiguousFraming(h.head) {
+				h.ambiguous = true
 			}
 		}
 		h.line = len(h.head)
 	}
+}
+
+func hasAmbiguousFraming(head []byte) bool {
+	var scanner httpheader.FramingScanner
+	scanner.Scan(head)
+	return scanner.IsAmbiguous(!bytes.HasPrefix(head, []byte("HTTP/1.1")))
+}
+
+// isAmbiguous reports whether the connection must not be reused, because the server may
+// disagree about where a response ended.
+func (h *headCopy) isAmbiguous() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.ambiguous
 }
 
 func isInterim(head []byte) bool {
@@ -90,6 +110,13 @@ func (c *copyingConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.add(p[:n])
 	return n, err
+}
+
+// closeIfAmbiguous closes the socket under any TLS, so that it cannot block.
+func (c *copyingConn) closeIfAmbiguous() {
+	if c.isAmbiguous() {
+		_ = meterOf(c.Conn).Close()
+	}
 }
 
 func (c *copyingConn) CloseWrite() error { return (&tunnel{ReadWriteCloser: c.Conn}).CloseWrite() }

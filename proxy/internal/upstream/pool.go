@@ -24,6 +24,9 @@ type Pool struct {
 	// single is set if the pool stands for a route's url. Such a pool has one
 	// server, and keeps no load, ejection or queue.
 	single *server
+	// sharesCookie says that another backend has a sticky cookie of the same name.
+	sharesCookie atomic.Bool
+	handshakes   handshakes
 
 	// mu guards the fields below, and the state of each server.
 	mu sync.Mutex
@@ -152,14 +155,18 @@ type member struct {
 }
 
 // rebuild makes the servers match the backend, the overrides and what was discovered. A server
-// that keeps its name and address keeps its state. p.mu must be held.
+// that keeps its name and address keeps its state, and one that keeps only its address keeps its health.
+// p.mu must be held.
 func (p *Pool) rebuild() {
 	s := p.settings.Load()
 	at := monotime.Now()
 	old := make(map[string]*server, len(p.servers))
+	oldAt := make(map[string]*server, len(p.servers))
 	for _, sv := range p.servers {
 		old[sv.name] = sv
+		oldAt[sv.destination.endpoint.address] = sv
 	}
+	overrides := p.overrides.Following(s.Backend)
 	starting := len(old) == 0
 	p.servers = nil
 	for _, m := range p.members(s) {
@@ -169,12 +176,14 @@ func (p *Pool) rebuild() {
 			delete(old, m.Name)
 		} else {
 			sv = newServer(s, m.Name)
-			if !starting {
+			if earlier := oldAt[destination.endpoint.address]; earlier != nil {
+				sv.inherit(earlier)
+			} else if !starting {
 				sv.recovered = at
 			}
 		}
 		sv.destination = destination
-		sv.configure(s, m, p.overrides, at)
+		sv.configure(s, m, overrides, at)
 		p.syncHealthCheck(s, sv)
 		p.servers = append(p.servers, sv)
 	}
@@ -182,6 +191,15 @@ func (p *Pool) rebuild() {
 		sv.health.stopChecking()
 	}
 	p.dispatch(at)
+}
+
+// inherit takes over what is known about the server that had the same address under another name.
+func (sv *server) inherit(earlier *server) {
+	sv.mode = earlier.mode
+	sv.fails = earlier.fails
+	sv.ejectedUntil = earlier.ejectedUntil
+	sv.recovered = earlier.recovered
+	sv.health = health{down: earlier.health.down, streak: earlier.health.streak, result: earlier.health.result}
 }
 
 func (sv *server) configure(s *settings, m member, overrides *policy.BackendOverride, at monotime.Time) {

@@ -66,6 +66,7 @@ func (ps *Pools) Update(state *policy.State) {
 		}
 		pool.configure(backend, policy.Get[*policy.BackendOverride](state, backend.Name), state.Salt())
 	}
+	ps.noteSharedCookies()
 }
 
 // Backend returns the pool of a backend in the last Update, or nil.
@@ -91,6 +92,6 @@ func (ps *Pools) Close() {
 	ps.mu.Unlock()
 	ps.workers.Wait()
 	for _, e := range ps.endpoints.all() {
-		e.closeIdle()
+		e.retireConnections()
 	}
 }

@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/textproto"
+
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 // responseBufferSize equals net/http's buffer size, so that both transports accept trailers up to the same size.
@@ -113,6 +115,8 @@ func (r *responseReader) readOddHead(method string) (*http.Response, error) {
 	r.source.head = nil
 	if err == nil && odd.StatusCode >= http.StatusOK {
 		head.dropHopByHop(odd)
+		httpheader.RemoveImpliedCacheControl(odd.Header)
+		r.keepAlive = !odd.Close && !head.isAmbiguous()
 	}
 	return odd, err
 }
@@ -155,11 +159,11 @@ func (r *responseReader) framePlain(method string, response *Response) {
 	}
 }
 
-// frameOdd prepares to read the body of a response that net/http parsed. It leaves keepAlive
-// false, because the server may disagree about where such a response ends.
+// frameOdd prepares to read the body of a response that net/http parsed.
 func (r *responseReader) frameOdd(method string, odd *http.Response, response *Response) {
 	r.source.maxCount = math.MaxInt64
 	r.odd = odd
+	r.bodiless = bodiless(method, odd.StatusCode)
 	r.body = odd.Body
 	*response = responseOf(method, odd)
 	r.done = response.ContentLength == 0

@@ -12,6 +12,7 @@ import (
 	"testing/iotest"
 
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 )
 
 const chunkedHead = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n"
@@ -37,12 +38,19 @@ var framings = []struct {
 	{"repeats", "GET", "HTTP/1.1 204 \r\nset-cookie: a\r\nKeep-Alive: 5\r\nSet-Cookie:\tb \r\n\r\n", 204, 0, "", "map[Set-Cookie:[a b]]", "map[]", true},
 	{"ended by close", "GET", "HTTP/1.1 200 OK\r\n\r\nhello", 200, -1, "hello", "map[]", "map[]", false},
 	{"Connection: close", "GET", "HTTP/1.1 204 \r\nConnection: close\r\n\r\n", 204, 0, "", "map[]", "map[]", false},
-	{"named in Connection", "GET", "HTTP/1.1 204 \r\nConnection: x-hop\r\nX-Hop: 1\r\n\r\n", 204, 0, "", "map[]", "map[]", false},
+	{"named in Connection", "GET", "HTTP/1.1 204 \r\nConnection: x-hop\r\nX-Hop: 1\r\n\r\n", 204, 0, "", "map[]", "map[]", true},
 	{"named beside close", "GET", "HTTP/1.1 204 \r\nConnection: close, X-Hop\r\nX-Hop: 1\r\nX: 1\r\n\r\n", 204, 0, "", "map[X:[1]]", "map[]", false},
 	{"named after close and 1xx", "GET", "HTTP/1.1 103 \nConnection: X\n\nHTTP/1.1 200 \nConnection: close\nX: " + longValue + "\nconnection: a,\n x-hop\nX-Hop: 1\n\nConnection: X\n\n", 200, -1, "Connection: X\n\n", "map[X:[" + longValue + "]]", "map[]", false},
 	{"HTTP/1.0", "GET", "HTTP/1.0 200 OK\nX: a\n b\n\nhello", 200, -1, "hello", "map[X:[a b]]", "map[]", false},
 	{"chunks and length", "GET", chunkedHead + "Content-Length: 9\r\n\r\n1\r\nx\r\n0\r\n\r\n", 200, -1, "x", "map[]", "map[]", false},
-	{"large head", "GET", "HTTP/1.1 204 \r\nX: " + longValue + "\r\n\r\n", 204, 0, "", "map[X:[" + longValue + "]]", "map[]", false},
+	{"large head", "GET", "HTTP/1.1 204 \r\nX: " + longValue + "\r\n\r\n", 204, 0, "", "map[X:[" + longValue + "]]", "map[]", true},
+	{"large head and chunks", "GET", chunkedHead + "X: " + longValue + "\r\n\r\n1\r\nx\r\n0\r\nX-B: 2\r\n\r\n", 200, -1, "x", "map[X:[" + longValue + "]]", "map[X-B:[2]]", true},
+	{"HTTP/1.0 keep-alive", "GET", "HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nContent-Length: 1\r\n\r\nx", 200, 1, "x", "map[Content-Length:[1]]", "map[]", true},
+	{"offer of an upgrade", "GET", "HTTP/1.1 200 OK\r\nConnection: Upgrade, Keep-Alive\r\nUpgrade: h2\r\nContent-Length: 1\r\n\r\nx", 200, 1, "x", "map[Content-Length:[1]]", "map[]", true},
+	{"one length twice", "GET", "HTTP/1.1 200 OK\nContent-Length: 1\nContent-Length: 1\n\nx", 200, 1, "x", "map[Content-Length:[1]]", "map[]", true},
+	{"Pragma", "GET", "HTTP/1.1 204 \r\nPragma: no-cache\r\n\r\n", 204, 0, "", "map[Pragma:[no-cache]]", "map[]", true},
+	{"Pragma in an odd head", "GET", "HTTP/1.1 204 \nPragma: no-cache\n\n", 204, 0, "", "map[Pragma:[no-cache]]", "map[]", true},
+	{"Pragma and Cache-Control", "GET", "HTTP/1.1 204 \nPragma: no-cache\nCache-Control: no-cache\n\n", 204, 0, "", "map[Cache-Control:[no-cache] Pragma:[no-cache]]", "map[]", true},
 }
 
 var longValue = strings.Repeat("v", 3*responseBufferSize)
@@ -68,6 +76,24 @@ func TestFraming(t *testing.T) {
 			if c.kept && n.pools.options.FastLane {
 				testutil.Equal(n, c.name+": connections used", testutil.Receive(n, "numbers", numbers)*testutil.Receive(n, "numbers", numbers), 1)
 			}
+		}
+	})
+}
+
+func TestConnectionIsClosedAfterAnAmbiguousResponse(t *testing.T) {
+	bothModes(t, func(n *node) {
+		for name, response := range map[string]string{
+			"chunks and length":  chunkedHead + "Content-Length: 9\r\n\r\n1\r\nx\r\n0\r\n\r\n",
+			"chunks in HTTP/1.0": "HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\nx",
+		} {
+			pool := n.url("http://" + n.raw(func(w wire) {
+				w.next()
+				w.send(response)
+				if w.next() != nil {
+					w.send(ok("reused"))
+				}
+			}))
+			testutil.Equal(n, name, gets(pool, 3), "xxx")
 		}
 	})
 }
@@ -160,6 +186,7 @@ func readStandard(source io.Reader, method string) reading {
 			continue
 		}
 		head.dropHopByHop(response)
+		httpheader.RemoveImpliedCacheControl(response.Header)
 		addEndToEnd(header, response.Header)
 		body, err := io.ReadAll(response.Body)
 		if err != nil {

@@ -19,11 +19,15 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/authd-proxy/authd/proxy/internal/httpheader"
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // maxResponseHead bounds a response's status line and fields.
 const maxResponseHead = 1 << 20
+
+// maxUnreadResponse is how much of an HTTP/2 response a server may send before the client has taken it.
+const maxUnreadResponse = 256 << 10
 
 // stdTransport speaks one version of HTTP to one endpoint through net/http.
 type stdTransport struct {
@@ -56,10 +60,10 @@ func newStdTransport(e *endpoint, http2 bool) *stdTransport {
 		DisableKeepAlives:      e.maxIdle == 0,
 		MaxIdleConnsPerHost:    e.maxIdle,
 		IdleConnTimeout:        e.idleTimeout,
-		ExpectContinueTimeout:  time.Second,
+		ExpectContinueTimeout:  continueTimeout,
 		MaxResponseHeaderBytes: maxResponseHead,
 		// Pings find a dead connection, which many requests would otherwise share.
-		HTTP2: &http.HTTP2Config{SendPingTimeout: 5 * time.Minute},
+		HTTP2: &http.HTTP2Config{SendPingTimeout: 5 * time.Minute, MaxReceiveBufferPerStream: maxUnreadResponse},
 	}}
 }
 
@@ -70,6 +74,10 @@ type stdCall struct {
 	cancel   context.CancelCauseFunc
 	watchdog *watchdog
 	result   *http.Response
+	// expectation is nil unless the request has an Expect header.
+	expectation *expectation
+	// afterClose may be nil.
+	afterClose func()
 
 	// mu guards the fields below, which net/http's trace hooks set.
 	mu sync.Mutex
@@ -81,14 +89,25 @@ type stdCall struct {
 	conn *meteredConn
 	// mark is how many bytes had been written to conn before this request.
 	mark                   int64
-	head                   *headCopy
+	head                   *copyingConn
 	reused, sent, answered bool
 }
 
 func (t *stdTransport) roundTrip(x *Exchange) (reply, error) {
+	call, err := t.send(x)
+	if err != nil {
+		return nil, err
+	}
+	return call, nil
+}
+
+func (t *stdTransport) send(x *Exchange) (*stdCall, error) {
 	call := &stdCall{x: x, client: x.Request.Client}
 	call.ctx, call.cancel = detach(x.Request.Context)
 	call.watchdog = &watchdog{expire: func() { call.cancel(errResponseTimeout) }}
+	if x.Request.Header["Expect"] != nil {
+		call.expectation = &expectation{attempt: call.ctx, decided: make(chan struct{})}
+	}
 	request, err := t.request(call)
 	if err != nil {
 		call.cancel(nil)
@@ -102,6 +121,7 @@ func (t *stdTransport) roundTrip(x *Exchange) (reply, error) {
 	call.watchdog.set(0)
 	call.recordProgress(began, err)
 	if err == nil {
+		call.expectation.noteStatus(call.result.StatusCode)
 		err = call.accept()
 	}
 	if err != nil {
@@ -122,7 +142,13 @@ func (t *stdTransport) request(call *stdCall) (*http.Request, error) {
 	if !safe || err != nil || !r.safeStart() {
 		return nil, errUnsafeRequest
 	}
+	if r.declaresEmptyBody() && !expectsBody(r.Method) {
+		header["content-length"] = []string{"0"} // net/http would leave out the canonical spelling
+	}
 	out := &http.Request{Method: r.Method, URL: address, Host: x.host(), Header: header, ContentLength: r.ContentLength}
+	// net/http waits for "100 Continue" only if the request names its version.
+	out.ProtoMajor = 1
+	out.ProtoMinor = 1
 	if stream := x.body.stream; stream != nil {
 		out.Trailer = stream.trailerNames.Clone()
 		if out.Trailer != nil && !t.http2 {
@@ -131,13 +157,13 @@ func (t *stdTransport) request(call *stdCall) (*http.Request, error) {
 		if out.ContentLength < 0 && !t.http2 {
 			out.TransferEncoding = []string{"chunked"}
 		}
-		out.Body = stream.reader(out.Trailer, call.watchdog)
+		out.Body = stream.reader(out.Trailer, call)
 		if t.http2 {
 			out.GetBody = func() (io.ReadCloser, error) {
 				if !stream.rewind() {
 					return nil, errors.New("the server refused the stream, and its body is too large to send again")
 				}
-				return stream.reader(out.Trailer, call.watchdog), nil
+				return stream.reader(out.Trailer, call), nil
 			}
 		}
 	} else if whole := slices.Clone(x.body.whole); whole != nil {
@@ -190,12 +216,10 @@ func outgoingHeader(r *Request, t *target) (header http.Header, safe bool) {
 
 func (c *stdCall) trace() *httptrace.ClientTrace {
 	timeout := time.Duration(c.x.attempt.settings.ResponseTimeout)
-	note := func(flag *bool) func() {
-		return func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			*flag = true
-		}
+	note := func(flag *bool) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		*flag = true
 	}
 	return &httptrace.ClientTrace{
 		GotConn: func(info httptrace.GotConnInfo) {
@@ -206,20 +230,27 @@ func (c *stdCall) trace() *httptrace.ClientTrace {
 			c.reused = info.Reused
 			if conn, isHTTP1 := info.Conn.(*copyingConn); isHTTP1 {
 				c.conn = meterOf(conn.Conn)
-				c.head = &conn.headCopy
+				c.head = conn
+				// net/http may hand out a connection before its last call has closed it. Nothing is then
+				// written, so the request is retried.
+				conn.closeIfAmbiguous()
 				c.mark = c.conn.position()
 				c.head.start()
 			}
 		},
-		WroteHeaders:         note(&c.sent),
-		GotFirstResponseByte: note(&c.answered),
-		Got1xxResponse:       c.inform,
+		WroteHeaders: func() { note(&c.sent) },
+		GotFirstResponseByte: func() {
+			note(&c.answered)
+			c.expectation.noteAnswering()
+		},
+		Got1xxResponse: c.inform,
 	}
 }
 
 func (c *stdCall) inform(status int, fields textproto.MIMEHeader) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.expectation.noteStatus(status)
 	c.informational++
 	if c.informational > maxInformational {
 		return errTooManyInformational
@@ -269,6 +300,7 @@ func (c *stdCall) accept() error {
 	default:
 		if c.head != nil {
 			c.head.dropHopByHop(result)
+			httpheader.RemoveImpliedCacheControl(result.Header)
 		}
 		x.Response = responseOf(x.Request.Method, result)
 	}
@@ -325,5 +357,14 @@ func (c *stdCall) close() {
 	c.cancel(nil)
 	if c.result != nil {
 		_ = c.result.Body.Close()
+	}
+	c.mu.Lock()
+	conn := c.head
+	c.mu.Unlock()
+	if conn != nil {
+		conn.closeIfAmbiguous()
+	}
+	if c.afterClose != nil {
+		c.afterClose()
 	}
 }

@@ -118,6 +118,23 @@ func TestCAFileMayHaveAByteOrderMarkOrBeUTF16(t *testing.T) {
 	})
 }
 
+func TestClientCertificateFilesMayHaveAByteOrderMarkOrBeUTF16(t *testing.T) {
+	bothModes(t, func(n *node) {
+		server, trust := n.serveTLS(greets, false)
+		client := n.identity("client")
+		for encoding, encode := range map[string]func(string) string{
+			"a byte-order mark": func(text string) string { return "\ufeff" + text },
+			"joined files":      func(text string) string { return "\ufeff# a comment\n\ufeff" + text },
+			"UTF-16":            func(text string) string { return "\xff\xfe" + strings.Join(strings.Split(text, ""), "\x00") + "\x00" },
+		} {
+			files := *trust
+			files.CertFile = n.file("cert.pem", encode(client.cert))
+			files.KeyFile = n.file("key.pem", encode(client.key))
+			testutil.Equal(n, encoding, get(n.backend(policy.Backend{TLS: &files, ConnectTimeout: forever}, server.URL)), "hello client")
+		}
+	})
+}
+
 func TestRenewedCertificateIsUsedAndABrokenOneIsNot(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, true)
