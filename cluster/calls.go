@@ -43,6 +43,7 @@ type peerCalls struct {
 	position  peer.Method[none, fsm.Position]
 	flush     peer.Method[none, none]
 	remove    peer.Method[string, none]
+	leave     peer.Method[string, none]
 	stepDown  peer.Method[uint64, none]
 	restore   peer.Method[[]byte, uint64]
 	compare   peer.Method[uint64, none]
@@ -64,6 +65,7 @@ func (n *Node) serveCalls() {
 		position:  peer.Register(control, "position", feature.First, n.servePosition),
 		flush:     peer.Register(control, "flush", feature.First, n.serveFlush),
 		remove:    peer.Register(control, "remove", feature.First, n.serveRemove),
+		leave:     peer.Register(control, "leave", presenceLevel, n.serveLeave),
 		stepDown:  peer.Register(control, "step-down", feature.First, n.serveStepDown),
 		restore:   peer.Register(control, "restore", feature.First, n.serveRestore),
 		compare:   peer.Register(control, "compare", 2, n.serveCompare),

@@ -41,6 +41,9 @@ type Config struct {
 	// zero, this node only ever joins one.
 	BootstrapExpect int
 	NonVoter        bool
+	// DeadServerTimeout is how long a member may be silent before this node, as
+	// leader, removes it. Zero means 24 hours, or 10 minutes for a non-voter.
+	DeadServerTimeout time.Duration
 	// PerformanceMultiplier, from 1 to 10, stretches the timeouts of Raft and of
 	// calls between nodes. Zero means 1. Give the Limiter the same.
 	PerformanceMultiplier uint8
@@ -63,6 +66,8 @@ type Config struct {
 	freeSpace func(dir string) (uint64, error)
 	// retention is set only by tests. The zero value means the defaults.
 	retention retention
+	// resolver is set only by tests, in place of the system's.
+	resolver hostResolver
 }
 
 // retention bounds the Raft log.

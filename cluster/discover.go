@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	probeTimeout = time.Second
+	// probeTimeout covers the four round trips of a call on a new connection, to a node 300 ms away.
+	probeTimeout = 1500 * time.Millisecond
 	// bootstrapVoteTTL is how long an empty node refuses its bootstrap vote to
 	// others after granting it. It is longer than a round of probes and the
 	// first write of the node that bootstraps.
@@ -55,14 +56,14 @@ type bootstrapVote struct {
 }
 
 // grant gives or renews the vote, unless another node holds it.
-func (v *bootstrapVote) grant(nodeID string) bool {
+func (v *bootstrapVote) grant(nodeID string, ttl time.Duration) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.grantedTo != nodeID && time.Now().Before(v.expires) {
 		return false
 	}
 	v.grantedTo = nodeID
-	v.expires = time.Now().Add(bootstrapVoteTTL)
+	v.expires = time.Now().Add(ttl)
 	return true
 }
 
@@ -73,7 +74,7 @@ func (n *Node) serveProbe(_ context.Context, request probeRequest) (probeReply, 
 	}
 	if reply.Node.ClusterID == "" && !n.config.NonVoter {
 		reply.Expect = n.config.BootstrapExpect
-		reply.Pledged = request.Founder != "" && n.bootstrapVote.grant(request.Founder)
+		reply.Pledged = request.Founder != "" && n.bootstrapVote.grant(request.Founder, n.scaled(bootstrapVoteTTL))
 	}
 	return reply, nil
 }
@@ -93,7 +94,13 @@ type probeResults struct {
 // that this node has spoken to. Each connection also tells both ends the other's
 // current address, so nodes find each other even if all addresses have changed.
 func (n *Node) probePeers(request probeRequest) probeResults {
-	ctx, cancel := context.WithTimeout(n.running, probeTimeout)
+	// A node that serves keeps its rounds short, since each also tests whether a partition has healed.
+	timeout := n.scaled(probeTimeout)
+	if !n.isReady() {
+		timeout *= 2
+	}
+	// The round ends when a leader calls, so that a dead peer does not delay joining it.
+	ctx, cancel := context.WithTimeout(n.leadership.Load().ctx, timeout)
 	defer cancel()
 	self := n.network.Self()
 	addresses := slices.Clone(n.config.Peers)
@@ -109,29 +116,48 @@ func (n *Node) probePeers(request probeRequest) probeResults {
 	own, _ := n.serveProbe(ctx, request)
 	results := probeResults{replies: []probeReply{own}}
 	var mu sync.Mutex // guards results
-	concurrently(addresses, func(address string) none {
-		reply, err := n.calls.probe(ctx, peer.Target{Address: address}, request)
-		mu.Lock()
-		defer mu.Unlock()
-		if err == nil {
-			results.replies = append(results.replies, reply)
-			if self.ClusterID == "" && reply.Leader.NodeID != "" {
+	concurrently(addresses, func(entry string) none {
+		outcomes := concurrently(n.resolvePeer(ctx, entry), func(address string) probeOutcome {
+			o := n.probe(ctx, address, request)
+			if self.ClusterID == "" && o.reply.Leader.NodeID != "" {
 				cancel() // one leader is enough to join, so do not wait for unreachable peers
 			}
-		} else {
-			results.unreachable = append(results.unreachable, address)
-		}
-		if errors.Is(err, peer.ErrWrongKey) {
-			results.wrongKey = err
-		}
+			return o
+		})
+		mu.Lock()
+		defer mu.Unlock()
+		results.add(entry, outcomes)
 		return none{}
 	})
 	slices.Sort(results.unreachable)
+	results.unreachable = slices.Compact(results.unreachable)
 	slices.SortFunc(results.replies, func(a, b probeReply) int {
 		return cmp.Or(cmp.Compare(a.Node.NodeID, b.Node.NodeID), cmp.Compare(a.Node.Address, b.Node.Address))
 	})
 	results.replies = slices.CompactFunc(results.replies, func(a, b probeReply) bool { return a.Node == b.Node })
 	return results
+}
+
+// probe probes one address, which may be this node's own.
+func (n *Node) probe(ctx context.Context, address string, request probeRequest) probeOutcome {
+	target := peer.Target{Address: address}
+	if self := n.network.Self(); address == self.Address || address == n.config.Address {
+		target.NodeID = self.NodeID
+	}
+	reply, err := n.calls.probe(ctx, target, request)
+	return probeOutcome{address: address, reply: reply, err: err}
+}
+
+// add takes the outcomes for the addresses that one entry stands for.
+func (results *probeResults) add(entry string, outcomes []probeOutcome) {
+	results.unreachable = append(results.unreachable, silentNodes(entry, outcomes)...)
+	for _, o := range outcomes {
+		if o.err == nil {
+			results.replies = append(results.replies, o.reply)
+		} else if errors.Is(o.err, peer.ErrWrongKey) {
+			results.wrongKey = o.err
+		}
+	}
 }
 
 // leader returns the first leader that any reply names.
@@ -187,7 +213,7 @@ func (n *Node) tryBootstrap(results probeResults, started time.Time) error {
 	if err != nil || group[0].Node.NodeID != n.config.NodeID {
 		return err
 	}
-	if len(results.replies) == 1 && time.Since(started) < soloBootstrapDelay {
+	if len(results.replies) == 1 && time.Since(started) < n.scaled(soloBootstrapDelay) {
 		return nil
 	}
 	if known := n.network.KnownMembers(); len(known) > 0 {

@@ -81,6 +81,17 @@
 // The same "join" call changes a member's address, and promotes or demotes it
 // when its configuration has changed: see reconcileMember.
 //
+// # Leaving and returning
+//
+// Close sends "leave". The leader demotes the node if canSpareVoter allows it, and
+// commits that it is stopped, which takes it out of the N of a 1/N share. When the
+// node returns, "join" undoes both, and only then is it ready. So no node serves
+// while the log calls it stopped, unless it has no leader; such a node counts
+// every member in N (fsm.ExcludeStopped).
+//
+// The leader removes a member that stays silent (sweep), after committing that it
+// is expired. Only an expired node may join again with its data.
+//
 // # A new leader
 //
 // A node that wins an election holds every committed entry, but may not have

@@ -11,6 +11,7 @@ import (
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
 	"github.com/authd-proxy/authd/cluster/internal/peer"
 	"github.com/authd-proxy/authd/internal/ctxtime"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 )
 
@@ -37,14 +38,15 @@ type joinRequest struct {
 type joinReply struct{ ClusterID string }
 
 // isListedAsConfigured reports whether this node is a member, with its current
-// address and with a vote if it should have one.
+// address, with a vote if it should have one, and not recorded as stopped.
 func (n *Node) isListedAsConfigured() bool {
 	members := n.members()
 	self, found := members.find(n.config.NodeID)
 	// After Recover, a node configured as a non-voter is the only voter. It
 	// keeps its vote until there is another voter.
 	shouldVote := !n.config.NonVoter || len(members.voters().without(n.config.NodeID)) == 0
-	return found && string(self.Address) == n.network.Self().Address && (self.Suffrage == raft.Voter) == shouldVote
+	stopped := n.machine.Position().IsStopped(n.config.NodeID)
+	return found && !stopped && string(self.Address) == n.network.Self().Address && (self.Suffrage == raft.Voter) == shouldVote
 }
 
 // maintainMembership bootstraps or joins a cluster, and then keeps this node
@@ -76,7 +78,7 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	lead := n.leadership.Load()
 	switch {
 	case lead.leader != "" && n.isListedAsConfigured():
-		n.checkMemberCount()
+		n.config.Health.Register("too_few_members", health.Warning).Set(n.memberCountProblem())
 		return n.markFormed()
 	case lead.leader != "":
 		return n.join(n.members().target(lead.leader))
@@ -90,7 +92,7 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	if n.network.Self().ClusterID == "" {
 		return n.tryBootstrap(results, started)
 	}
-	if len(results.unreachable) > 0 && time.Since(lead.since) > leaderWaitTimeout {
+	if len(results.unreachable) > 0 && time.Since(lead.since) > n.scaled(leaderWaitTimeout) {
 		return fmt.Errorf("there is no leader, and no answer from %v", results.unreachable)
 	}
 	return nil
@@ -111,7 +113,10 @@ func (n *Node) markFormed() error {
 }
 
 func (n *Node) join(leader peer.Target) error {
-	ctx, cancel := context.WithTimeout(n.running, leaderWaitTimeout)
+	if n.leaving.Load() {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(n.running, 2*n.scaled(leaderWaitTimeout))
 	defer cancel()
 	self := n.network.Self()
 	if leader.NodeID == self.NodeID && self.ClusterID == "" {
@@ -143,7 +148,7 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	members := n.members()
 	empty := request.Node.ClusterID == ""
 	member, listed := members.find(request.Node.NodeID)
-	if !empty && !listed {
+	if !empty && !listed && !n.mayRejoin(request.Node.NodeID) {
 		return errRemoved
 	}
 	if level := request.Node.Level.OrFirst(); level < n.level() {
@@ -153,6 +158,10 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	if err := n.checkIdentityConflict(ctx, members, request.Node); err != nil {
 		return err
 	}
+	if err := n.releaseAddress(ctx, lead, request.Node); err != nil {
+		return err
+	}
+	n.contacts.note(request.Node.NodeID, true)
 	voter := listed && member.Suffrage == raft.Voter
 	switch {
 	case voter && request.NonVoter && string(id) == n.config.NodeID && member.Address == address:
@@ -161,11 +170,13 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	case voter && (empty || (request.NonVoter && string(id) != n.config.NodeID)):
 		// A voter that is empty was wiped and has forgotten its votes and its
 		// log, so it must not vote until it has caught up again.
-		return n.changeMembership(ctx, "member demoted to non-voter", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, callTimeout) })
+		return n.changeMembership(ctx, "member demoted to non-voter", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, n.scaled(callTimeout)) })
 	case !listed || member.Address != address:
 		return n.changeMembership(ctx, "member added or its address changed", id, func() raft.Future { return resolvedFuture{n.addOrMove(lead, id, address, listed)} })
+	case !empty && n.machine.Position().IsStopped(string(id)):
+		return n.setPresence(ctx, lead, string(id), fsm.Present, "member returned")
 	case !voter && !request.NonVoter && n.hasCaughtUp(id, request.Applied):
-		return n.changeMembership(ctx, "member promoted to voter", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, callTimeout) })
+		return n.changeMembership(ctx, "member promoted to voter", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, n.scaled(callTimeout)) })
 	}
 	return nil
 }
@@ -173,25 +184,20 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 // addOrMove adds a new node as a non-voter, or changes a member's address.
 // Raft's AddNonvoter does both, and leaves a voter its vote.
 func (n *Node) addOrMove(lead *leadership, id raft.ServerID, address raft.ServerAddress, listed bool) error {
-	add := func() error { return n.raft.AddNonvoter(id, address, 0, callTimeout).Error() }
+	add := func() error { return n.raft.AddNonvoter(id, address, 0, n.scaled(callTimeout)).Error() }
 	if !listed || string(id) == n.config.NodeID {
 		return add()
 	}
-	ctx, cancel := context.WithTimeout(lead.ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(lead.ctx, n.scaled(callTimeout))
 	defer cancel()
 	return n.transport.ChangeAddress(ctx, id, address, lead.term, add)
 }
 
-// checkIdentityConflict refuses a node that has another member's address, or an
-// empty node that has the id of a member that is still running.
+// checkIdentityConflict refuses an empty node that has the id of a member that is
+// still running.
 func (n *Node) checkIdentityConflict(ctx context.Context, members memberList, node peer.Identity) error {
-	for _, member := range members {
-		if string(member.ID) != node.NodeID && string(member.Address) == node.Address {
-			return fmt.Errorf("%w: member %q has the address %s; remove it with `authd operator raft remove-peer`", ErrInvalid, member.ID, node.Address)
-		}
-	}
 	if member, listed := members.find(node.NodeID); listed && node.ClusterID == "" {
-		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		ctx, cancel := context.WithTimeout(ctx, n.scaled(probeTimeout))
 		defer cancel()
 		if _, err := n.calls.report(ctx, targetOf(member), none{}); err == nil {
 			return fmt.Errorf("%w: a running member, at %s, has node_id %q", ErrInvalid, member.Address, node.NodeID)

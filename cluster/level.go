@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -22,7 +23,7 @@ func (n *Node) level() feature.Level { return n.machine.Position().Level.OrFirst
 // raiseLevelWhenUpgraded runs until the cluster has this node's level.
 func (n *Node) raiseLevelWhenUpgraded() {
 	for n.level() < n.config.level && ctxtime.Sleep(n.running, levelPollInterval) {
-		if lead, err := n.ownLeadership(); err == nil && n.machine.Position().Formed {
+		if lead, err := n.ownLeadership(); err == nil && n.machine.Position().Formed && !slices.ContainsFunc(n.members(), n.isUnreachable) {
 			_ = n.raiseLevel(lead) // the next round tries again
 		}
 	}

@@ -4,11 +4,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/peer"
-	"github.com/authd-proxy/authd/internal/health"
 )
 
 type memberList []raft.Server
@@ -75,14 +75,25 @@ type Peer struct {
 	// it last reported them. The first release reports neither, and counts as level 1.
 	Version      string
 	FeatureLevel int
+	// Stopped says that the member shut down cleanly, and takes no share of a limit.
+	Stopped bool
+	// Term and AppliedIndex are those of a reachable member.
+	Term, AppliedIndex uint64
+	// LastContact is when the member last answered this node, or zero. StableSince is
+	// when this node saw it become reachable, or unreachable.
+	LastContact, StableSince time.Time
 }
 
 // progressReport is a member's current term and the last index that it has
 // applied.
-type progressReport struct{ Term, Applied uint64 }
+type progressReport struct {
+	Term, Applied uint64
+	// RootTokenDigest is described at rootTokenDigest.
+	RootTokenDigest []byte `level:"2"`
+}
 
 func (n *Node) serveReport(context.Context, none) (progressReport, error) {
-	return progressReport{Term: n.raft.CurrentTerm(), Applied: n.machine.Position().Index}, nil
+	return progressReport{Term: n.raft.CurrentTerm(), Applied: n.machine.Position().Index, RootTokenDigest: n.rootTokenDigest()}, nil
 }
 
 // Peers lists the members. With no quorum it lists those that this node last
@@ -99,35 +110,46 @@ func (n *Node) Peers(ctx context.Context) ([]Peer, error) {
 }
 
 // pollMembers asks each member for its progress, to learn which are reachable.
-func (n *Node) pollMembers(ctx context.Context, members memberList) []Peer {
-	ctx, cancel := n.withTimeout(ctx, probeTimeout)
+func (n *Node) pollMembers(ctx context.Context, members memberList) (peers []Peer) {
+	for _, p := range n.poll(ctx, members) {
+		peers = append(peers, p.Peer)
+	}
+	return peers
+}
+
+// memberPoll is a member, with its answer or the reason why it gave none.
+type memberPoll struct {
+	Peer
+	report progressReport
+	err    error
+}
+
+func (n *Node) poll(ctx context.Context, members memberList) []memberPoll {
+	ctx, cancel := n.withTimeout(ctx, n.scaled(probeTimeout))
 	defer cancel()
 	leader := n.leadership.Load().leader
-	applied := n.machine.Position().Index
-	return concurrently(members, func(member raft.Server) Peer {
+	position := n.machine.Position()
+	return concurrently(members, func(member raft.Server) memberPoll {
 		answer, err := n.calls.report(ctx, targetOf(member), none{})
 		id := string(member.ID)
 		identity := n.memberIdentity(id)
 		p := Peer{ID: id, Address: identity.Address, APIAddress: identity.APIAddress, Voter: member.Suffrage == raft.Voter, Leader: id == leader}
 		p.Version = identity.Version
 		p.FeatureLevel = int(identity.Level.OrFirst())
+		p.Stopped = position.IsStopped(id)
+		seen := n.contacts.note(id, err == nil)
+		p.LastContact = seen.last
+		p.StableSince = seen.since
 		if err == nil {
 			p.Reachable = true
-			p.Lag = applied - min(answer.Applied, applied)
+			p.Lag = position.Index - min(answer.Applied, position.Index)
+			p.Term = answer.Term
+			p.AppliedIndex = answer.Applied
+		} else if member.Address == unknownAddress(member.ID) {
+			p.Address = ""
 		}
-		return p
+		return memberPoll{Peer: p, report: answer, err: err}
 	})
-}
-
-// checkMemberCount warns of a cluster that is smaller than this node expects, which
-// happens when nodes that were meant to be one cluster each bootstrapped their own.
-func (n *Node) checkMemberCount() {
-	var problem string
-	if count := len(n.members()); count < n.config.BootstrapExpect && n.machine.Position().Formed {
-		problem = fmt.Sprintf("the cluster has %d of the %d members of bootstrap_expect; nodes outside it count their limits separately",
-			count, n.config.BootstrapExpect)
-	}
-	n.config.Health.Register("too_few_members", health.Warning).Set(problem)
 }
 
 // RemovePeer takes a member out of the cluster. If it is running, it stops.
@@ -135,7 +157,7 @@ func (n *Node) RemovePeer(ctx context.Context, id string) error {
 	if err := n.syncWithLeader(ctx, appliedIndex); err != nil {
 		return err
 	}
-	if _, found := n.members().find(id); !found {
+	if _, found := n.members().find(id); !found && !n.machine.Position().IsExpired(id) {
 		return fmt.Errorf("%w: %q", ErrUnknownPeer, id)
 	}
 	return n.onLeader(ctx, func(lead *leadership) error {
@@ -154,6 +176,9 @@ func (n *Node) serveRemove(ctx context.Context, id string) (none, error) {
 	if err != nil {
 		return none{}, err
 	}
+	if err := n.forbidRejoin(ctx, lead, id); err != nil {
+		return none{}, err
+	}
 	remaining := n.pollMembers(ctx, n.members().voters().without(id))
 	if len(remaining) == 0 {
 		return none{}, fmt.Errorf("%w: %q is the only voter", ErrInvalid, id)
@@ -170,5 +195,5 @@ func (n *Node) serveRemove(ctx context.Context, id string) (none, error) {
 		return none{}, errNotLeader // the caller retries, and the new leader removes this node
 	}
 	server := raft.ServerID(id)
-	return none{}, n.changeMembership(ctx, "member removed", server, func() raft.Future { return n.raft.RemoveServer(server, 0, callTimeout) })
+	return none{}, n.changeMembership(ctx, "member removed", server, func() raft.Future { return n.raft.RemoveServer(server, 0, n.scaled(callTimeout)) })
 }

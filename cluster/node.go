@@ -3,6 +3,7 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"sync"
@@ -43,6 +44,14 @@ type Node struct {
 	// to its commit, so that no other change makes the checks stale. It is
 	// locked before leaderMu.
 	membershipMu sync.Mutex
+	// unrecordedExpiries is guarded by membershipMu: see expire.
+	unrecordedExpiries []string
+	contacts           contacts
+	// rootTokenHash is nil on a node with no admin port.
+	rootTokenHash atomic.Pointer[[sha256.Size]byte]
+	// restarting is set by ExpectRestart. leaving is set once the node has begun
+	// to leave, and keeps it from asking to join again.
+	restarting, leaving atomic.Bool
 	// restoring is set while the leader restores a snapshot. Checkpoints are
 	// refused meanwhile, because they hold the balances that are being replaced.
 	restoring atomic.Bool
@@ -83,6 +92,9 @@ func Open(config Config) (*Node, error) {
 		n.trackLeadership,
 		n.watchLeaderTimeout,
 		n.maintainMembership,
+		n.watchMembers,
+		n.sweepMembers,
+		n.excludeStoppedWhenReady,
 		n.raiseLevelWhenUpgraded,
 		n.catchUp,
 		n.compact,
@@ -134,6 +146,7 @@ func (n *Node) listen() error {
 	self := peer.Identity{NodeID: n.config.NodeID, ClusterID: clusterID, Address: n.config.Advertise, APIAddress: n.config.APIAddress}
 	self.Version = version.Number()
 	self.Level = n.config.level
+	self.BootstrapExpect = n.config.BootstrapExpect
 	if n.config.standalone() {
 		self.Address = self.NodeID // Raft requires an address for every member
 	}
@@ -185,7 +198,8 @@ func (n *Node) fail(cause error) {
 }
 
 // Close reports the node's last spending to the ledger, transfers leadership if
-// the node leads, and stops the node. The context bounds the first two steps.
+// the node leads, gives up its share of each limit and, if it can be spared, its
+// vote, and stops the node. The context bounds all but the last step.
 func (n *Node) Close(ctx context.Context) (err error) {
 	n.closeOnce.Do(func() {
 		ctx, cancel := n.withTimeout(ctx, n.scaled(callTimeout))
@@ -193,6 +207,7 @@ func (n *Node) Close(ctx context.Context) (err error) {
 		if n.running.Err() == nil {
 			n.config.Limiter.Drain(ctx)
 			n.prepareShutdown(ctx)
+			n.leave(ctx)
 		}
 		n.stop()
 		err = n.closeResources()

@@ -58,6 +58,8 @@ func listPeers(in *invocation) error {
 		lag := ""
 		if p.Leader {
 			state = "leader"
+		} else if p.Stopped {
+			state = "stopped"
 		}
 		if p.Reachable {
 			lag = strconv.FormatUint(p.Lag, 10)

@@ -16,7 +16,8 @@ func recoverCommand() command {
 		synopsis:  "Recover from a lost quorum by making one stopped node the only member",
 		details: `Stop the surviving node that has the newest data, and run this command there. The
 node keeps its data, and every other member is removed. A removed member can
-rejoin only with an empty data_dir.`,
+rejoin only with an empty data_dir. Only data_dir is read from the config, so the
+secrets that it names need not be set.`,
 		example: "authd operator raft recover -config=/etc/authd/",
 		setup: func(flags *flag.FlagSet) action {
 			var patterns repeatedFlag
@@ -32,11 +33,11 @@ func recoverNode(in *invocation, patterns []string, dataDir string) error {
 		return errors.New("give either -config or -data-dir")
 	}
 	if dataDir == "" {
-		files, err := config.Load(patterns)
+		var err error
+		dataDir, err = config.LoadDataDir(patterns)
 		if err != nil {
 			return err
 		}
-		dataDir = string(files.Settings.DataDir)
 		if dataDir == "" {
 			return errors.New("the config sets no data_dir")
 		}

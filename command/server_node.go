@@ -206,6 +206,7 @@ func (n *node) clusterConfig() cluster.Config {
 		c.Peers = s.Peers
 		c.BootstrapExpect = int(s.BootstrapExpect)
 		c.NonVoter = s.NonVoter
+		c.DeadServerTimeout = s.DeadServerTimeout.Or(0)
 		c.PerformanceMultiplier = s.PerformanceMultiplier
 		for _, key := range s.PreviousKeys {
 			c.PreviousKeys = append(c.PreviousKeys, string(key))

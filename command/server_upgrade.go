@@ -138,6 +138,7 @@ func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*ha
 		n.admin.finishCalls(calls)
 	}
 	closing.Wait()
+	n.cluster.ExpectRestart()
 	if err := n.releaseResources(calls, n.handOverAudit); err != nil {
 		n.logger.Warn("the node did not close cleanly", "error", err)
 	}

@@ -3,6 +3,7 @@ package command
 import (
 	"errors"
 	"net/url"
+	"slices"
 	"strconv"
 
 	"github.com/authd-proxy/authd/command/internal/api"
@@ -68,7 +69,7 @@ func (in *invocation) describeMode(health api.Health) string {
 	return "degraded (leader unreachable; enforcing 1/" + in.memberCount() + " of each limit)"
 }
 
-// memberCount returns the number of members, or "N" if it cannot be read. Listing
+// memberCount returns the number of members that have not stopped, or "N" if it cannot be read. Listing
 // the members needs a token, which status does not require.
 func (in *invocation) memberCount() string {
 	if in.shared.server.Token == "" {
@@ -78,7 +79,7 @@ func (in *invocation) memberCount() string {
 	if err != nil {
 		return "N"
 	}
-	return strconv.Itoa(len(peers))
+	return strconv.Itoa(len(slices.DeleteFunc(peers, func(p api.RaftServer) bool { return p.Stopped })))
 }
 
 func yesNo(yes bool) string {

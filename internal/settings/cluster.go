@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"time"
 	"unicode/utf8"
 
 	"github.com/authd-proxy/authd/internal/schema"
@@ -22,6 +23,8 @@ type Cluster struct {
 	Peers           []string        `json:"peers,omitzero"`
 	BootstrapExpect uint8           `json:"bootstrap_expect,omitzero"`
 	NonVoter        bool            `json:"non_voter,omitzero"`
+	// DeadServerTimeout is how long a member may be silent before it is removed. Zero means the defaults.
+	DeadServerTimeout schema.Duration `json:"dead_server_timeout,omitzero"`
 	// PerformanceMultiplier stretches the timeouts of Raft and of the link to the ledger. Zero means 1.
 	PerformanceMultiplier uint8 `json:"performance_multiplier,omitzero"`
 }
@@ -42,6 +45,9 @@ func (c *Cluster) validate() error {
 	}
 	if c.PerformanceMultiplier > timescale.Max {
 		return schema.Errorf("performance_multiplier", "must be from 1 to %d", timescale.Max)
+	}
+	if timeout := c.DeadServerTimeout.Or(time.Second); timeout < time.Second {
+		return schema.Errorf("dead_server_timeout", "must be at least 1s, not %s", timeout)
 	}
 	if c.NonVoter && c.BootstrapExpect > 0 {
 		// A non-voter takes no part in bootstrapping. Ignore the setting instead of refusing it, since all the nodes

@@ -24,6 +24,8 @@ const (
 	Checkpoint Kind = 4
 	// RaiseLevel raises the cluster's feature level to the one in its body.
 	RaiseLevel Kind = 5
+	// SetPresence records that a node has stopped, returned or expired.
+	SetPresence Kind = 6
 	// RestoreChunk holds a part of a backup, and RestoreCommit makes that backup the state.
 	RestoreChunk  Kind = 8
 	RestoreCommit Kind = 9
@@ -38,6 +40,7 @@ var Levels = map[Kind]feature.Level{
 	Policy:        1,
 	Checkpoint:    1,
 	RaiseLevel:    2,
+	SetPresence:   2,
 	RestoreChunk:  2,
 	RestoreCommit: 2,
 	Compare:       2,

@@ -64,6 +64,10 @@ type Position struct {
 	// Level is the cluster's feature level, and the format version of its snapshots.
 	// It is zero at the first level, whose snapshots lack the field.
 	Level feature.Level `json:"level,omitzero" level:"2"`
+	// Stopped and Expired hold the ids of the nodes with that Presence, oldest
+	// first. Like Members, they are replaced and never modified.
+	Stopped []string `json:"stopped,omitempty" level:"2"`
+	Expired []string `json:"expired,omitempty" level:"2"`
 }
 
 // Machine implements raft.BatchingFSM.
@@ -91,6 +95,8 @@ type Machine struct {
 	// halted is the error that stopped the machine. Once it is set, nothing more
 	// is applied and no snapshot is taken.
 	halted error
+	// excludeStopped is set by ExcludeStopped.
+	excludeStopped bool
 }
 
 // New returns an empty machine. It calls onView with each new policy before it
@@ -152,11 +158,11 @@ func (m *Machine) halt(cause error) error {
 func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 	m.dropStaleUpload(log.Term)
 	if log.Type == raft.LogConfiguration {
-		m.position.Members = nil
+		var ids []string
 		for _, server := range raft.DecodeConfiguration(log.Data).Servers {
-			m.position.Members = append(m.position.Members, string(server.ID))
+			ids = append(ids, string(server.ID))
 		}
-		m.accounts.SetMembers(m.position.Members)
+		m.setMembers(ids)
 		return 0, Outcome{}, nil
 	}
 	entry, err := decodeEntry(log.Data)
@@ -175,6 +181,8 @@ func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 		m.position.Formed = true
 	case RaiseLevel:
 		err = m.raiseLevel(entry.Body, log.Index)
+	case SetPresence:
+		err = m.setPresence(entry.Body)
 	case Policy:
 		outcome.Result, err = m.applyCommand(entry.Body, log.Index)
 	case RestoreChunk:

@@ -165,7 +165,7 @@ func (m *Machine) load(position Position, r io.Reader) error {
 	// Nothing of the previous view is reused: the snapshot may be of another
 	// history, in which the same version means something else.
 	view := policy.Compile(state, nil)
-	m.accounts.SetMembers(position.Members)
+	m.shareAmong(position)
 	m.accounts.SetLevel(position.Level)
 	m.accounts.SetQuotas(view.Quotas, position.PolicyIndex)
 	if err := m.accounts.Restore(r); err != nil {

@@ -36,6 +36,8 @@ type Identity struct {
 	// The first release sends neither, and ignores both.
 	Version string        `json:"version,omitzero" level:"2"`
 	Level   feature.Level `json:"level,omitzero" level:"2"`
+	// BootstrapExpect is the node's setting of that name.
+	BootstrapExpect int `json:"bootstrap_expect,omitzero" level:"2"`
 }
 
 // ErrOtherCluster means that a node has the cluster key but another cluster's data.

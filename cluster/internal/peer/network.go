@@ -57,8 +57,10 @@ type Network struct {
 	mu   sync.Mutex // guards the fields below
 	self Identity
 	// known holds, by node id, the last hello of each node of this cluster, or
-	// of any cluster while this node has none. Nothing is removed from it.
+	// of any cluster while this node has none. Only ForgetExcept removes from it.
 	known map[string]Identity
+	// outages holds the nodes that Raft has failed to dial since their last hello.
+	outages map[string]outage
 }
 
 // Listen opens the peer port.
@@ -68,6 +70,7 @@ func Listen(config Config) (*Network, error) {
 		logger:    logdedup.Logger(config.Logger),
 		self:      config.Self,
 		known:     map[string]Identity{},
+		outages:   map[string]outage{},
 	}
 	if config.Bind != "" {
 		if err := n.bind(config); err != nil {
@@ -153,6 +156,7 @@ func (n *Network) KnownMembers() []Identity {
 func (n *Network) remember(other Identity) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	delete(n.outages, other.NodeID)
 	if other.ClusterID != "" && (n.self.ClusterID == "" || n.self.ClusterID == other.ClusterID) {
 		n.known[other.NodeID] = other
 	}
@@ -172,7 +176,22 @@ type Target struct {
 }
 
 // Dial connects to a service of another node. Host names are resolved anew.
+// Raft dials a dead member without pause, so its dials are subject to backoff.
 func (n *Network) Dial(ctx context.Context, target Target, service Service) (*Conn, error) {
+	if service != Raft {
+		return n.dial(ctx, target, service)
+	}
+	if err := n.admitDial(target.NodeID, time.Now()); err != nil {
+		return nil, err
+	}
+	conn, err := n.dial(ctx, target, service)
+	if err != nil && !errors.Is(err, errNotJoined) {
+		n.noteFailedDial(target.NodeID, err, time.Now())
+	}
+	return conn, err
+}
+
+func (n *Network) dial(ctx context.Context, target Target, service Service) (*Conn, error) {
 	if n.keys == nil {
 		return nil, errors.New("this node has no cluster block")
 	}

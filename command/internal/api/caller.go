@@ -3,8 +3,10 @@ package api
 import (
 	"crypto/subtle"
 	"net/http"
+	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/wallclock"
 )
@@ -36,11 +38,26 @@ func (c *call) identify() error {
 	if err != nil {
 		return err
 	}
-	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.rootHash)) {
+	switch {
+	case holder.token != nil && !holder.token.ComesFrom(c.rootHash):
+		return deniedBecause("the token was created under another root token than this node's; give every node the same root_token, or create a new token if the root token was changed")
+	case holder.policy == "" && credential(c.request) != "" && c.server.rootTokensDiffer():
+		return deniedBecause("the cluster's members have different root tokens, and each accepts only its own")
+	case holder.policy == "":
 		return errDenied
 	}
 	c.caller = holder
 	return nil
+}
+
+// deniedBecause adds a cause to errDenied, whose message stays first for the clients that compare it.
+func deniedBecause(cause string) error {
+	return &failure{status: http.StatusForbidden, Messages: []string{errDenied.Error(), cause}}
+}
+
+// rootTokensDiffer reveals nothing to a stranger that sys/health does not.
+func (s *Server) rootTokensDiffer() bool {
+	return slices.ContainsFunc(s.config.Health.Results(), func(r health.Result) bool { return r.Name == "root_tokens_differ" && r.Problem != "" })
 }
 
 // callerFor returns the caller that token belongs to, or the zero caller. It reads the

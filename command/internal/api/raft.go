@@ -20,6 +20,8 @@ func raftRoutes() []route {
 	return []route{
 		{method: http.MethodPut, path: sys + "step-down", summary: "Transfer leadership to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown},
 		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, scope: scopeCluster, handle: raftConfiguration, local: true},
+		{method: http.MethodGet, path: raftPath + "autopilot/state", summary: "Show the members' health", policy: policy.ReadOnly, scope: scopeCluster, handle: autopilotState, local: true},
+		{method: http.MethodGet, path: sys + "ha-status", summary: "List the members' addresses", policy: policy.ReadOnly, scope: scopeCluster, handle: haStatus, local: true},
 		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, scope: scopeCluster, handle: removePeer, body: bodyOf[peerRequest]()},
 		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, scope: scopeCluster, handle: saveSnapshot},
 		{method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot},
@@ -50,22 +52,30 @@ type RaftServer struct {
 	// Version is empty for a member of the first release, or one that has not been heard from.
 	Version      string `json:"authd_version"`
 	FeatureLevel int    `json:"feature_level"`
+	// Stopped says that the member shut down cleanly, and takes no share of a limit.
+	Stopped bool `json:"stopped"`
+}
+
+// members lists the members, and warns if the list may be out of date.
+func (c *call) members() ([]cluster.Peer, error) {
+	node := c.server.config.Cluster
+	peers, err := node.Peers(c.ctx)
+	if err == nil && !node.Status().HasQuorum {
+		c.warnings = append(c.warnings, "no quorum: these are the members that this node last knew")
+	}
+	return peers, err
 }
 
 func raftConfiguration(c *call) (*reply, error) {
-	node := c.server.config.Cluster
-	peers, err := node.Peers(c.ctx)
+	peers, err := c.members()
 	if err != nil {
 		return nil, err
-	}
-	if !node.Status().HasQuorum {
-		c.warnings = append(c.warnings, "no quorum: these are the members that this node last knew")
 	}
 	var answer RaftConfiguration
 	for _, p := range peers {
 		answer.Config.Servers = append(answer.Config.Servers, RaftServer{
 			NodeID: p.ID, Address: p.Address, Leader: p.Leader, ProtocolVersion: "3", Voter: p.Voter, APIAddress: p.APIAddress,
-			Reachable: p.Reachable, Lag: p.Lag, Version: p.Version, FeatureLevel: p.FeatureLevel,
+			Reachable: p.Reachable, Lag: p.Lag, Version: p.Version, FeatureLevel: p.FeatureLevel, Stopped: p.Stopped,
 		})
 	}
 	return data(c, answer)

@@ -76,7 +76,10 @@ func New(config Config) *Server {
 }
 
 // SetRootToken replaces this node's root token. Tokens created from the old one stop working here.
-func (s *Server) SetRootToken(token string) { s.rootToken.Store(new(policy.HashToken(token))) }
+func (s *Server) SetRootToken(token string) {
+	s.rootToken.Store(new(policy.HashToken(token)))
+	s.config.Cluster.SetRootToken(token)
+}
 
 // Close ends the background work. It does not wait for calls in progress.
 func (s *Server) Close() {

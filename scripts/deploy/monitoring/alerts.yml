@@ -15,6 +15,34 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot serve"
 
+      - alert: AuthdVoterUnreachable
+        expr: authd_health_check_failing{check="voter_unreachable"} == 1
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach a voter, so the cluster survives fewer failures"
+
+      - alert: AuthdSplitCluster
+        expr: authd_health_check_failing{check="peer_in_other_cluster"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has a peer that belongs to another cluster, so each limit is admitted more than once"
+
+      - alert: AuthdTooFewMembers
+        expr: authd_health_check_failing{check="too_few_members"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is in a cluster with fewer members than bootstrap_expect"
+
+      - alert: AuthdRootTokensDiffer
+        expr: authd_health_check_failing{check="root_tokens_differ"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has another root token than some members, so admin tokens work on only some nodes"
+
       - alert: AuthdOnShare
         expr: rate(authd_ledger_share_seconds_total[5m]) > 0.05
         for: 5m
