@@ -56,9 +56,15 @@ func (n *Node) compareDigests() {
 		// conclusive says that a majority of the voters agreed in the last comparison.
 		conclusive bool
 	)
+	// A node can be ready before the first round, which would then take a replayed sample for a new one.
+	select {
+	case <-n.ready:
+		compared = n.machine.Position().Index
+	case <-n.running.Done():
+	}
 	for ctxtime.Sleep(n.running, digestPollInterval) {
 		position := n.machine.Position()
-		if !n.isReady() || position.Level < fsm.Levels[fsm.Compare] || len(position.Members) < 2 {
+		if position.Level < fsm.Levels[fsm.Compare] || len(position.Members) < 2 {
 			compared = position.Index
 			continue
 		}
