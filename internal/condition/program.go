@@ -27,7 +27,7 @@ const (
 	maxSize  = 4096
 	maxNodes = 500
 	// maxWork bounds one run. A byte read from the request costs 1, an iteration of a loop costs iterationCost,
-	// and a regular expression costs its instructions times the bytes of its input.
+	// and a regular expression costs its instructions times the bytes of its input. See also meter.
 	maxWork       = 10_000_000
 	iterationCost = 1000
 	// maxMemory is in expr's own units, which grow with the lists and strings that a run builds.
@@ -138,6 +138,7 @@ func compileFor(text string, stage Stage, caseless bool) (*Program, reflect.Type
 	}
 	result, err := checker.Check(tree, config)
 	if err == nil {
+		meter(&tree.Node, config)
 		err = optimizer.Optimize(&tree.Node, config)
 	}
 	if err == nil {

@@ -105,6 +105,9 @@ func (p Part) value(in *Input) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if deepSize(result, maxExpansion) > maxExpansion {
+		return "", errTooMuchWork
+	}
 	return textOf(result)
 }
 

@@ -23,16 +23,17 @@ func Present(object Object) schema.Value {
 // costly work once, so use one for a whole listing.
 type Presenter struct {
 	leaseCounts func() map[string]int
+	secrecy     *Secrecy
 }
 
 // NewPresenter returns a Presenter that counts the leases that are live at now.
 func NewPresenter(s *State, now time.Time) *Presenter {
-	return &Presenter{leaseCounts: sync.OnceValue(func() map[string]int { return s.LeaseCounts(now) })}
+	return &Presenter{leaseCounts: sync.OnceValue(func() map[string]int { return s.LeaseCounts(now) }), secrecy: NewSecrecy(s)}
 }
 
 // Present returns the record's object as a read of the API shows it.
 func (p *Presenter) Present(record *Record) schema.Value {
-	value := Present(record.Object)
+	value := Present(p.secrecy.Mask(record.Object))
 	if d, ok := record.Object.(deriver); ok {
 		names := record.Object.Kind().Info().Derived
 		for i, derived := range d.derived(p, record) {

@@ -36,6 +36,9 @@ type Spec struct {
 	index []int
 }
 
+// Of returns the field in v, a struct of the type that the Spec came from.
+func (s Spec) Of(v reflect.Value) reflect.Value { return v.FieldByIndex(s.index) }
+
 var specCache sync.Map
 
 // Specs returns the fields that users see of the struct type t, in order.

@@ -61,6 +61,9 @@ func apply(c *call) (*reply, error) {
 		return nil, err
 	}
 	command := policy.Command{Changes: changes, Prune: in.Prune}
+	if rejection := c.secrecy().UnmaskAll(changes); rejection != nil {
+		return nil, locatedFailure(rejection)
+	}
 	after, result := before.Apply(command)
 	if result.Err == nil && len(result.Changed) > 0 {
 		if in.DryRun {
@@ -73,10 +76,14 @@ func apply(c *call) (*reply, error) {
 		}
 	}
 	if rejection := result.Err; rejection != nil {
-		return nil, &failure{status: statusOf(rejection), Messages: []string{rejection.Error()}, Object: rejection.Ref, Field: rejection.Field}
+		return nil, locatedFailure(rejection)
 	}
 	changed := c.describeChanges(before, after, result.Changed)
 	return data(c, Applied{in.DryRun, changed})
+}
+
+func locatedFailure(rejection *policy.Error) error {
+	return &failure{status: statusOf(rejection), Messages: []string{rejection.Error()}, Object: rejection.Ref, Field: rejection.Field}
 }
 
 // decodeAll returns a sealed write for each object of each kind.
@@ -119,7 +126,7 @@ func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) [
 			keys++
 			continue
 		}
-		change := AppliedChange{"update", ref, printRecord(before.Record(ref)), printRecord(after.Record(ref))}
+		change := AppliedChange{"update", ref, c.printRecord(before.Record(ref)), c.printRecord(after.Record(ref))}
 		if change.After == "" {
 			change.Action = "delete"
 		} else if change.Before == "" {
@@ -133,11 +140,11 @@ func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) [
 	return changes
 }
 
-func printRecord(record *policy.Record) string {
+func (c *call) printRecord(record *policy.Record) string {
 	if record == nil {
 		return ""
 	}
-	return string(config.Print([]policy.Object{record.Object}))
+	return string(config.Print([]policy.Object{c.secrecy().Mask(record.Object)}))
 }
 
 func export(c *call) (*reply, error) {
@@ -145,7 +152,14 @@ func export(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	objects := state.FileObjects()
+	for i, object := range objects {
+		objects[i] = c.secrecy().Mask(object)
+		if !c.isRoot() {
+			objects[i] = c.secrecy().MaskEntries(objects[i])
+		}
+	}
 	return data(c, struct {
 		HCL string `json:"hcl"`
-	}{string(config.Print(state.FileObjects()))})
+	}{string(config.Print(objects))})
 }

@@ -53,6 +53,9 @@ type call struct {
 	// cachedView is what view returned. Set it to nil to make view read the policy again.
 	cachedView *policy.View
 	warnings   []string
+	// cachedSecrecy is what secrecy returned for the state secrecyOf.
+	cachedSecrecy *policy.Secrecy
+	secrecyOf     *policy.State
 }
 
 // view returns the policy, including every write that was acknowledged before the
@@ -134,6 +137,9 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 func (c *call) change(plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
 	_, err := c.write(func(state *policy.State) (policy.Command, error) {
 		changes, err := plan(state)
+		if err == nil {
+			err = c.admitChanges(state, changes)
+		}
 		return policy.Command{Changes: changes}, err
 	})
 	return nil, err

@@ -72,6 +72,9 @@ func lookupRoute(kind policy.Kind) route {
 		if table == nil {
 			return nil, errNotFound
 		}
+		if !c.isRoot() && c.secrecy().HoldsSecrets(policy.Ref{Kind: kind, Name: c.params["name"]}) {
+			return nil, deniedf("this %s holds credentials, so only a root token may look a value up in it", kind)
+		}
 		value, found := table.Find(in.Key)
 		return data(c, lookup{found, value})
 	}

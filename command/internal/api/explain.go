@@ -72,11 +72,16 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 		if err != nil {
 			return nil, err
 		}
+		if err := c.checkQuestion(question); err != nil {
+			return nil, err
+		}
 		found, err := c.server.config.Proxy.Explain(view, question)
 		if err != nil {
 			return nil, invalid(err)
 		}
-		return data(c, explanationOf(found))
+		answer := explanationOf(found)
+		c.hideExplainedKeys(found, &answer)
+		return data(c, answer)
 	}
 }
 

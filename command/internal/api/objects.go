@@ -148,7 +148,7 @@ func (k collection) read(c *call) (*reply, error) {
 	if check {
 		c.warnings = state.Doubts(record.Object)
 	}
-	return data(c, present(state, record))
+	return data(c, present(state, c.withVisibleEntries(record)))
 }
 
 func present(state *policy.State, record *policy.Record) schema.Value {
@@ -171,7 +171,7 @@ func (k collection) list(c *call) (*reply, error) {
 			switch name := record.Object.ObjectName(); {
 			case !c.sees(record.Object):
 			case detailed:
-				list.add(name, presenter.Present(record))
+				list.add(name, presenter.Present(c.withVisibleEntries(record)))
 			case len(k) > 1:
 				list.add(name, schema.Value{}.With("type", schema.String(info.Type)))
 			default:
@@ -218,7 +218,7 @@ func (k collection) patch(c *call) (*reply, error) {
 		if err != nil {
 			return nil, err
 		}
-		stored := schema.Encode(old.Object, schema.ForFile)
+		stored := schema.Encode(c.patchBase(old.Object), schema.ForFile)
 		// A password is stored as its hash, so that is what a patch of it replaces or removes.
 		if password, given := patch.Get("password"); given && password.Text != schema.Keep {
 			stored = stored.Without("password_hash")

@@ -71,12 +71,14 @@ func (k collection) findQuota(c *call) (policy.Object, *quota.Definition, error)
 
 // keysOf parses the bucket key that a request names. If it names none, keysOf returns
 // nil, which means every bucket. An empty key is an error, so it never means that by accident.
-func keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
+func (c *call) keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
 	switch {
 	case key == nil:
 		return nil, nil
 	case *key == "":
 		return nil, invalidf("key: cannot be empty; leave it out to mean every key")
+	case d.SecretKeys:
+		return c.parseSecretKey(d, *key)
 	default:
 		return d.ParseKey(*key), nil
 	}
@@ -102,7 +104,7 @@ func (k collection) usage(c *call) (*reply, error) {
 		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Remaining: maxLeases - live}}
 		return data(c, answer)
 	}
-	keys, err := keysOf(definition, in.Key)
+	keys, err := c.keysOf(definition, in.Key)
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +121,7 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
-		answer.Keys = append(answer.Keys, KeyUsage{u.Key.String(), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
+		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
 	}
 	return data(c, answer)
 }
@@ -152,7 +154,7 @@ func (k collection) reset(c *call) (*reply, error) {
 	if definition == nil {
 		return nil, invalidf("a lease count is the number of live keys, so it cannot be reset; revoke some keys")
 	}
-	keys, err := keysOf(definition, in.Key)
+	keys, err := c.keysOf(definition, in.Key)
 	if err != nil {
 		return nil, err
 	}

@@ -131,6 +131,9 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 		}
 	}
 	command := s.command(next, policy.FileSync{Occasion: policy.Reload})
+	if rejection := unmask(state, command); rejection != nil {
+		return nil, files.Explain(rejection)
+	}
 	if _, result := state.Apply(command); result.Err != nil {
 		return nil, files.Explain(result.Err)
 	}
@@ -214,6 +217,9 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 	if len(command.Changes) == 0 && command.Files.Occasion != policy.Seed {
 		s.saveState(next, s.cluster.View().State.Version())
 		return policy.Result{}, nil
+	}
+	if rejection := unmask(s.cluster.View().State, command); rejection != nil {
+		return policy.Result{Err: rejection}, nil
 	}
 	result, err := s.cluster.Write(ctx, command)
 	if err != nil || result.Err != nil {

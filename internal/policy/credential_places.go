@@ -1,0 +1,75 @@
+package policy
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/condition"
+)
+
+// Secrecy knows where requests carry credentials under one State, and so which of its texts are secret.
+type Secrecy struct {
+	state *State
+	// sources holds the headers, query arguments and cookies that the policy takes credentials from.
+	sources map[condition.Read]bool
+	// compared and tables are nil until scan has run.
+	compared map[condition.Read]bool
+	tables   map[Ref]bool
+}
+
+// The parts of a request, as conditions spell them.
+const (
+	inHeaders = "headers"
+	inQuery   = "query"
+	inCookies = "cookies"
+)
+
+// NewSecrecy returns the Secrecy of s. It is for one goroutine.
+func NewSecrecy(s *State) *Secrecy {
+	sources := map[condition.Read]bool{}
+	parts := map[string]string{"header": inHeaders, "query": inQuery, "cookie": inCookies}
+	for _, kind := range methodKinds {
+		for record := range s.Records(kind) {
+			for _, source := range record.Object.(authMethod).credentialSources() {
+				part, name, _ := strings.Cut(string(source), ":")
+				sources[readOf(parts[part], name)] = true
+			}
+		}
+	}
+	if config := Get[*ProxyConfig](s, ""); config != nil {
+		for _, name := range config.CredentialHeaders {
+			sources[readOf(inHeaders, string(name))] = true
+		}
+	}
+	return &Secrecy{state: s, sources: sources}
+}
+
+func readOf(part, name string) condition.Read {
+	return condition.Read{Part: part, Name: strings.ToLower(name)}
+}
+
+// isCredential reports whether a value is known to be a credential, by its name or by the policy.
+func (s *Secrecy) isCredential(read condition.Read) bool {
+	read = readOf(read.Part, read.Name)
+	short := read.Part != inHeaders && slices.Contains([]string{"sig", "sid", "pwd", "pass", "code"}, read.Name)
+	return read.Part != "claims" && (short || NamesSecret(read.Name) || s.sources[read])
+}
+
+// quotingHeaders may repeat a URL with its query, or carry a browser's token.
+var quotingHeaders = []string{"referer", "x-original-uri", "x-original-url", "x-forwarded-uri", "sec-websocket-protocol"}
+
+// mayBeCredential is wider than isCredential: it also holds where authd cannot tell.
+func (s *Secrecy) mayBeCredential(read condition.Read) bool {
+	if read.Name == "" || read.Part == inCookies || NamesSecret(read.Name) || s.isCredential(read) {
+		return true
+	}
+	if read.Part != inHeaders {
+		return false
+	}
+	for service := range All[*ExternalAuth](s.state) {
+		if slices.ContainsFunc(service.HeadersToSend, func(name HeaderName) bool { return strings.EqualFold(string(name), read.Name) }) {
+			return true
+		}
+	}
+	return slices.Contains(quotingHeaders, strings.ToLower(read.Name))
+}
