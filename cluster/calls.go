@@ -34,6 +34,7 @@ type peerCalls struct {
 	report    peer.Method[none, progressReport]
 	await     peer.Method[uint64, none]
 	ask       peer.Method[gatherRequest, []byte]
+	clock     peer.Method[none, clockReply]
 	freeSpace peer.Method[none, uint64]
 	digest    peer.Method[uint64, policy.Fingerprint]
 
@@ -60,6 +61,7 @@ func (n *Node) serveCalls() {
 		report:    peer.Register(control, "report", feature.First, n.serveReport),
 		await:     peer.Register(control, "await", feature.First, n.serveAwait),
 		ask:       peer.Register(control, "ask", feature.First, n.serveAsk),
+		clock:     peer.Register(control, "clock", clockLevel, n.serveClock),
 		write:     peer.Register(control, "write", feature.First, n.serveWrite),
 		propagate: peer.Register(control, "propagate", feature.First, n.servePropagate),
 		position:  peer.Register(control, "position", feature.First, n.servePosition),

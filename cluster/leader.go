@@ -92,6 +92,7 @@ func (n *Node) establishLeadership(lead *leadership) {
 			return
 		}
 	}
+	n.confirmClock(lead.ctx)
 	n.leaderMu.Lock()
 	defer n.leaderMu.Unlock()
 	n.openLedger(lead)

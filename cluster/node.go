@@ -59,6 +59,7 @@ type Node struct {
 	policyDiffers  atomic.Bool
 	bootstrapVote  bootstrapVote
 	gatherHandlers gatherHandlers
+	clock          nodeClock
 
 	// ready is closed by catchUp, and stays closed if the quorum is lost later.
 	ready chan struct{}
@@ -97,6 +98,7 @@ func Open(config Config) (*Node, error) {
 		n.excludeStoppedWhenReady,
 		n.raiseLevelWhenUpgraded,
 		n.catchUp,
+		n.watchClock,
 		n.compact,
 		n.compareDigests,
 		n.serveLedger,

@@ -75,6 +75,7 @@ func (n *Node) catchUp() {
 			return
 		}
 	}
+	n.confirmClock(n.running)
 	n.logger.Info("caught up with the cluster", "index", n.machine.Position().Index)
 	close(n.ready)
 }

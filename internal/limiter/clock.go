@@ -8,22 +8,45 @@ import (
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
-// clock tells the wall time, but never steps back.
+// minClockStep is the least difference from the time of day that the clock follows.
+const minClockStep = time.Second
+
+// clock is the time that the agent and the ledger are given. It steps forward with the time of day. It
+// never steps back, since their timeouts count by it: they are told instead how far ahead it then is.
 type clock struct {
 	start time.Time
-	// startWall is the wall time at start, in Unix nanoseconds.
+	// startWall is the time of day at start, in Unix nanoseconds.
 	startWall int64
-	// skipped is how far the wall clock has jumped ahead of the monotonic one, as after a suspend.
+	// skipped is the sum of the forward steps.
 	skipped atomic.Int64
+	// ahead is the sum of the backward steps. The ledger's lock guards it.
+	ahead time.Duration
 }
 
 func (c *clock) now() accounts.Time {
 	return accounts.Time(c.startWall + int64(time.Since(c.start)) + c.skipped.Load())
 }
 
-// followWall catches up with a wall clock that was set forward, so that calendar periods end on time.
-func (c *clock) followWall() {
-	if behind := wallclock.Now().UnixNano() - int64(c.now()); behind > int64(time.Second) {
-		c.skipped.Add(behind)
+// follow takes up any step of the time of day, and reports whether it was backward.
+func (c *clock) follow() (steppedBack bool) {
+	before := c.now()
+	wall := accounts.Time(wallclock.Now().UnixNano()).Add(c.ahead)
+	// The clock is read on both sides, so that a pause of the process is not taken for a step.
+	if behind := wall.Sub(c.now()); behind > minClockStep {
+		c.skipped.Add(int64(behind))
+	} else if ahead := before.Sub(wall); ahead > minClockStep {
+		c.ahead += ahead
+		return true
 	}
+	return false
+}
+
+// followWallClock makes calendar periods and stored buckets go by the time of day.
+func (l *Limiter) followWallClock() {
+	l.ledger.do(func(ledger *accounts.Ledger) {
+		if l.clock.follow() {
+			ledger.SetClockAhead(l.clock.ahead, l.clock.now())
+			l.agent.SetClockAhead(l.clock.ahead)
+		}
+	})
 }

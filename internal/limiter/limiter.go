@@ -166,7 +166,7 @@ func (l *Limiter) tickLoop() {
 
 // step ticks the ledger and the agent, and returns the time until the next tick.
 func (l *Limiter) step() time.Duration {
-	l.clock.followWall()
+	l.followWallClock()
 	var quiet bool
 	l.ledger.do(func(ledger *accounts.Ledger) {
 		ledger.Tick(l.clock.now())
@@ -215,6 +215,7 @@ func (l *Limiter) SetLeader(leader string, term uint64) {
 // Lead opens the ledger, once this node leads in term and has applied every entry of earlier terms.
 // It also opens it again after a Yield that led to no step-down.
 func (l *Limiter) Lead(term uint64) {
+	l.followWallClock()
 	l.ledger.do(func(ledger *accounts.Ledger) { ledger.Lead(term, l.clock.now()) })
 	l.SetLeader(l.node, term)
 }

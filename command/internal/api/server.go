@@ -147,8 +147,9 @@ func (s *Server) sweep(running context.Context) {
 		case <-ticker.C:
 		}
 		node := s.config.Cluster
+		status := node.Status() // a node that is not ready may not have checked its clock yet
 		now := wallclock.Now()
-		if !node.Status().IsLeader() || !node.View().State.HasExpired(now) {
+		if !status.IsLeader() || !status.Ready || !node.View().State.HasExpired(now) {
 			continue
 		}
 		if _, err := node.Write(running, policy.Command{Now: now}); err != nil && !errors.Is(err, context.Canceled) {

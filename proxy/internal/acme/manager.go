@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // Write applies a command to the cluster. When it returns, every reachable node has been given the result.
@@ -161,14 +162,14 @@ func (m *Manager) run(ctx context.Context) {
 func (m *Manager) orderIfDue(ctx context.Context, config *settings.ACME, host string) {
 	current := m.current.Load()
 	name := itemName(config, host)
-	now := time.Now()
+	now := wallclock.Now()
 	item := cmp.Or(policy.Get[*policy.ACMEItem](current.state, name), &policy.ACMEItem{Name: name})
 	if !isDue(current.items[item].certificate, now) || now.Before(item.NextOrder.Time) || now.Before(m.retryAt[name]) || !m.ready() {
 		return
 	}
 	o := &order{manager: m, config: config, host: host, item: *item, record: current.state.Record(policy.RefOf(item))}
 	if err := o.run(ctx); err != nil && ctx.Err() == nil {
-		m.retryAt[name] = time.Now().Add(minRetryDelay)
+		m.retryAt[name] = wallclock.Now().Add(minRetryDelay)
 		m.logger.Error("cannot get a certificate, and will try again", "host", host, "error", err)
 	}
 }

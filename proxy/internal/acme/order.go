@@ -21,6 +21,7 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 const (
@@ -72,9 +73,9 @@ func (o *order) run(running context.Context) error {
 		leaf := parsePair(issued).Leaf
 		o.item.PEM = issued
 		o.item.Failures = 0
-		o.item.NextOrder.Time = time.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, maxRetryDelay)).UTC()
+		o.item.NextOrder.Time = wallclock.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, maxRetryDelay)).UTC()
 	} else if running.Err() == nil {
-		o.item.NextOrder.Time = time.Now().Add(retryDelay(o.item.Failures)).UTC()
+		o.item.NextOrder.Time = wallclock.Now().Add(retryDelay(o.item.Failures)).UTC()
 		o.item.Failures++
 	}
 	// Store the outcome even if the node is stopping, so that the others need not wait for the claim to expire.

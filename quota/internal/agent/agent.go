@@ -43,6 +43,8 @@ type Agent struct {
 	// slotsUntil is the bucket.Time until which this node may fill the slots that it owns. Before then no
 	// new leader gives them to another node. It is zero at the start of each session.
 	slotsUntil atomic.Int64
+	// clockAhead is the time.Duration from SetClockAhead.
+	clockAhead atomic.Int64
 
 	// mu guards all the fields below.
 	mu sync.Mutex
@@ -200,6 +202,10 @@ func (a *Agent) SetLevel(level feature.Level) {
 	a.level = level
 	a.link.Level = level
 }
+
+// SetClockAhead says by how much the times that are passed in are ahead of the time of day, by which
+// calendar periods end. It takes no lock.
+func (a *Agent) SetClockAhead(ahead time.Duration) { a.clockAhead.Store(int64(ahead)) }
 
 // SetQuotas installs a version of the quotas.
 func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {

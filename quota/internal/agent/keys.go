@@ -67,7 +67,7 @@ func (a *Agent) openKey(d *quota.Definition, key quota.Key) *keyState {
 	}
 	qs := a.quotaStates.Get(d.ID)
 	if qs == nil {
-		qs = &quotaState{Rule: bucket.NewRule(a.currentDefinition(d))}
+		qs = &quotaState{Rule: bucket.NewLocalRule(a.currentDefinition(d), &a.clockAhead)}
 		a.quotaStates.Put(d.ID, qs)
 	}
 	ks := &keyState{ref: ref, rule: qs.Rule, shard: a.shardOf(&ref), index: len(qs.keys)}
@@ -132,7 +132,7 @@ func (a *Agent) dropKey(ks *keyState) {
 // cached refusals are dropped.
 func (a *Agent) rewriteQuota(qs *quotaState, d *quota.Definition) {
 	old := qs.Rule
-	qs.Rule = bucket.NewRule(d)
+	qs.Rule = bucket.NewLocalRule(d, &a.clockAhead)
 	for _, ks := range qs.keys {
 		a.lockShard(ks.shard)
 		ks.rule = qs.Rule
@@ -161,7 +161,7 @@ func (a *Agent) retireQuota(qs *quotaState) {
 		a.rewriteQuota(qs, &gone)
 		return
 	}
-	qs.Rule = bucket.NewRule(&gone)
+	qs.Rule = bucket.NewLocalRule(&gone, &a.clockAhead)
 	for _, ks := range qs.keys {
 		a.lockShard(ks.shard)
 		a.resetKey(ks)

@@ -3,6 +3,7 @@ package bucket
 
 import (
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
@@ -55,6 +56,8 @@ type Shape struct {
 	perNano float64
 	// calendar is nil for a rolling bucket.
 	calendar *calendar
+	// clockAhead is set only by NewLocalRule.
+	clockAhead *atomic.Int64
 }
 
 // Rolling reports whether the bucket fills evenly, not at the end of a period.
@@ -67,7 +70,7 @@ func (h *Shape) PerSecond() float64 { return h.perNano * float64(time.Second) }
 func (h *Shape) Advance(s State, now Time) State {
 	switch {
 	case h.calendar != nil:
-		if s.Spent > 0 && s.At < h.calendar.periodAt(now).start {
+		if s.Spent > 0 && s.At < h.periodAt(now).start {
 			s.Spent = 0
 		}
 		// Never move At back. Spending dated by a clock that was ahead would fall into an earlier period,
@@ -98,7 +101,7 @@ func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
 		return 0
 	}
 	if h.calendar != nil {
-		return h.calendar.periodAt(max(now, s.At)).end.Sub(now)
+		return h.periodAt(max(now, s.At)).end.Sub(now)
 	}
 	return h.TimeFor(s.Spent - float64(h.Burst-need))
 }
@@ -120,7 +123,7 @@ func (h *Shape) TimeFor(tokens float64) time.Duration {
 // Refilled reports whether a whole token may have come back between two times.
 func (h *Shape) Refilled(from, to Time) bool {
 	if h.calendar != nil {
-		return from < h.calendar.periodAt(to).start
+		return from < h.periodAt(to).start
 	}
 	return float64(to-from)*h.perNano >= 1
 }
@@ -130,7 +133,7 @@ func (h *Shape) Ahead() int64 { return FloorTokens(h.perNano*float64(GrantLife) 
 
 // Share returns the shape of one member's part of the bucket.
 func (h *Shape) Share(members int) *Shape {
-	return &Shape{Burst: PerMember(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar}
+	return &Shape{Burst: PerMember(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar, clockAhead: h.clockAhead}
 }
 
 // Carry converts s to the shape next when its quota is rewritten. What was spent stays spent, but a lower
@@ -166,7 +169,9 @@ func NewRule(d *quota.Definition) *Rule {
 		periods = newCalendar(d.Period, d.TimeZone)
 		span = periods.maxLength()
 	}
-	shape := func(a quota.Allowance) Shape { return Shape{a.Burst, a.Rate / float64(span), periods} }
+	shape := func(a quota.Allowance) Shape {
+		return Shape{Burst: a.Burst, perNano: a.Rate / float64(span), calendar: periods}
+	}
 	return &Rule{d, shape(d.Primary), shape(d.Secondary)}
 }
 

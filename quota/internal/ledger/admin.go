@@ -92,13 +92,13 @@ func (l *Ledger) onUsage(s *session, m *wire.Message) {
 		l.startFanOut(s, m)
 		return
 	}
-	account := l.store.Open(d, l.now)
+	account := l.store.Open(d, l.wall())
 	ranking := wire.NewRanking(m)
 	for key, state := range account.All() {
 		shape := account.Shape(key)
-		state = shape.Advance(state, l.now)
+		state = shape.Advance(state, l.wall())
 		if !state.Idle() {
-			ranking.Offer(wire.Row(bucket.Ref{Quota: d.ID, Key: key}, shape, state, l.now))
+			ranking.Offer(wire.Row(bucket.Ref{Quota: d.ID, Key: key}, shape, state, l.wall()))
 		}
 	}
 	l.send(s, ranking.Report(m.ID))
@@ -113,7 +113,7 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 			*l.changesTo(id) = changes{cleared: true}
 		}
 		for _, item := range m.Items {
-			account := l.store.Open(d, l.now)
+			account := l.store.Open(d, l.wall())
 			before, _ := account.Get(item.Key)
 			l.markChanged(item.Ref, before)
 			account.Put(item.Key, bucket.State{})

@@ -55,15 +55,15 @@ func (l *Ledger) read(ref bucket.Ref) bucketView {
 	if d == nil || d.Measure == quota.Slots {
 		return bucketView{ref: ref}
 	}
-	account := l.store.Open(d, l.now)
+	account := l.store.Open(d, l.wall())
 	stored, found := account.Get(ref.Key)
-	if !found && !l.store.MakeRoom(l.now) {
+	if !found && !l.store.MakeRoom(l.wall()) {
 		l.overflowed++
 		ref.Key = bucket.Overflow()
 		stored, _ = account.Get(ref.Key)
 	}
 	shape := account.Shape(ref.Key)
-	e := bucketView{ref, account, shape, shape.Advance(stored, l.now)}
+	e := bucketView{ref, account, shape, shape.Advance(stored, l.wall())}
 	if stored.At > e.state.At {
 		// A leader whose clock was ahead wrote this state. Store it with this node's time, or it would not
 		// refill until this clock had caught up.
@@ -175,7 +175,7 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 		case answer.Flags == wire.Refused:
 			if e.account.BlockInterval > 0 && e.state.BlockedUntil == 0 && e.ref.Key != bucket.Overflow() {
 				blocked := e.state
-				blocked.BlockedUntil = l.now.Add(e.account.BlockInterval)
+				blocked.BlockedUntil = l.wall().Add(e.account.BlockInterval)
 				l.put(e, blocked)
 				answer.Flags |= wire.BlockStarted
 			}
@@ -199,9 +199,9 @@ func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
 	}
 	answer.Revision = e.account.Revision
 	answer.Remaining = e.remaining()
-	answer.Reset = e.shape.Reset(e.state, l.now)
-	answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.now)
-	answer.BlockedFor = e.state.BlockedFor(l.now)
+	answer.Reset = e.shape.Reset(e.state, l.wall())
+	answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.wall())
+	answer.BlockedFor = e.state.BlockedFor(l.wall())
 	answer.Flags |= wire.NoCache.If(e.ref.Key == bucket.Overflow())
 }
 
@@ -214,7 +214,7 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 		s.receiptChanged = true
 		for _, item := range m.Items {
 			// If the bucket has refilled since the ask, a refund could give the same tokens back twice.
-			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.now.Add(-m.Span), l.now) {
+			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.wall().Add(-m.Span), l.wall()) {
 				l.refund(&e, item.Amount)
 			}
 		}

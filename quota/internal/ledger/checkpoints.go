@@ -118,7 +118,7 @@ func needsCheckpoint(shape *bucket.Shape, state bucket.State, now bucket.Time) b
 // put stores a new state for e's bucket, and adds it to the next checkpoint if the old or the new state
 // needs one.
 func (l *Ledger) put(e *bucketView, state bucket.State) {
-	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.now) || needsCheckpoint(e.shape, e.state, l.now) {
+	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.wall()) || needsCheckpoint(e.shape, e.state, l.wall()) {
 		l.markSpent(e)
 	}
 	e.state = state
@@ -180,7 +180,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	l.cutAt = l.now
 	l.urgent = false
 	l.lastCheckpointID++
-	c := store.NewBuilder(l.lastCheckpointID, l.level).Time(l.now)
+	c := store.NewBuilder(l.lastCheckpointID, l.level).Time(l.wall())
 	for _, s := range l.sessions.All() {
 		l.settleSpends(&cut, s)
 	}
@@ -212,7 +212,7 @@ func (l *Ledger) appendChanges(c store.Builder, id uint64, changed *changes) sto
 	if changed.cleared {
 		c = c.Clear(id)
 	}
-	account := l.store.Open(d, l.now)
+	account := l.store.Open(d, l.wall())
 	c = c.Account(account)
 	for key := range changed.keys.All() {
 		state, _ := account.Get(key)

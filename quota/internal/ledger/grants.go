@@ -111,7 +111,7 @@ func (l *Ledger) mayGrant(e *bucketView, want wire.Item) bool {
 // bucket.GrantLife, which is the most by which any window can exceed the limit. One grant takes at most a
 // quarter of what is left.
 func (l *Ledger) grantableTokens(e *bucketView, wanted int64, grants *openGrants) int64 {
-	if !e.shape.Rolling() && e.shape.Refilled(l.now, l.now.Add(grantReturnTimeout)) {
+	if !e.shape.Rolling() && e.shape.Refilled(l.wall(), l.wall().Add(grantReturnTimeout)) {
 		// The calendar period is about to end, and unused tokens would be credited to the next one.
 		return 0
 	}

@@ -38,6 +38,9 @@ type Ledger struct {
 	level feature.Level
 	// now is the latest time that any caller has passed in. It never goes back.
 	now bucket.Time
+	// clockAhead is how far now is ahead of the time of day, as of steppedBackAt.
+	clockAhead    time.Duration
+	steppedBackAt bucket.Time
 	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
 	// no other ledger uses the same IDs.
 	lastCheckpointID uint64
@@ -198,10 +201,11 @@ func (l *Ledger) Tick(now bucket.Time) {
 	if l.term == 0 {
 		// A follower sweeps only up to the time of the last checkpoint. By its own clock it could drop a
 		// bucket as full, although a rewrite that it has not applied yet has slowed the refill.
-		l.store.Sweep(min(l.now, l.store.LeaderTime()), l.now)
+		l.store.Sweep(min(l.wall(), l.store.LeaderTime()), l.now)
 		return
 	}
-	l.needsHousekeeping = l.store.Sweep(l.now, l.now) || l.needsHousekeeping
+	l.needsHousekeeping = l.store.Sweep(l.wall(), l.now) || l.needsHousekeeping
+	l.redateFutureBuckets()
 	l.tickSessions()
 	l.expireGrants()
 	for _, s := range l.fanOuts.All() {
@@ -231,7 +235,7 @@ func (l *Ledger) Yield(now bucket.Time) {
 	}
 	for id, account := range l.store.Accounts() {
 		for key, state := range account.All() {
-			if shape := account.Shape(key); !needsCheckpoint(shape, state, state.At) && !shape.Advance(state, l.now).Idle() {
+			if shape := account.Shape(key); !needsCheckpoint(shape, state, state.At) && !shape.Advance(state, l.wall()).Idle() {
 				l.markChanged(bucket.Ref{Quota: id, Key: key}, state)
 			}
 		}
@@ -249,11 +253,6 @@ func (l *Ledger) Yielded() bool {
 		}
 	}
 	return l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0
-}
-
-// Balance returns a bucket's state as far as this node knows it.
-func (l *Ledger) Balance(rule *bucket.Rule, key quota.Key, now bucket.Time) bucket.State {
-	return l.store.Peek(rule, key, now)
 }
 
 // Charged returns the number of the last committed spend of one run of node, as far as this node has

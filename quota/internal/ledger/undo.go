@@ -27,7 +27,7 @@ func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	// If this ledger is open, the checkpoint is a later leader's, since all earlier ones were applied
 	// before Lead.
 	l.Follow()
-	return l.store.Apply(checkpoint, l.quotas, l.now)
+	return l.store.Apply(checkpoint, l.quotas, l.wall())
 }
 
 // markApplied notes that a checkpoint is committed, and puts its receipts into the store.
@@ -60,7 +60,7 @@ func (l *Ledger) uncommitted() iter.Seq2[*quota.Definition, *changes] {
 // unsettled spends to the next leader.
 func (l *Ledger) Follow() {
 	for d, changed := range l.uncommitted() {
-		account := l.store.Open(d, l.now)
+		account := l.store.Open(d, l.wall())
 		for key, before := range changed.keys.All() {
 			account.Put(key, before)
 		}
@@ -71,7 +71,7 @@ func (l *Ledger) Follow() {
 // Snapshot captures the committed accounts, to be written while the ledger carries on.
 func (l *Ledger) Snapshot() io.WriterTo {
 	for d := range l.uncommitted() {
-		l.store.Open(d, l.now)
+		l.store.Open(d, l.wall())
 	}
 	snapshot := l.store.Snapshot(l.level)
 	for d, changed := range l.uncommitted() {
@@ -86,14 +86,14 @@ func (l *Ledger) Snapshot() io.WriterTo {
 // restore.
 func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 	old := account.Rule
-	l.store.Open(d, l.now)
+	l.store.Open(d, l.wall())
 	for _, p := range [...]*pendingCheckpoint{&l.next, l.inFlight} {
 		if p == nil || !p.changes.Has(d.ID) {
 			continue
 		}
 		keys := &p.changes.Get(d.ID).keys
 		for key, before := range keys.All() {
-			keys.Put(key, old.Shape(key).Carry(before, account.Shape(key), l.now))
+			keys.Put(key, old.Shape(key).Carry(before, account.Shape(key), l.wall()))
 		}
 	}
 	l.changesTo(d.ID)

@@ -11,6 +11,8 @@ import (
 const (
 	// sweepPause is the pause between two sweeps of the whole store.
 	sweepPause = 250 * time.Millisecond
+	// samplePause is the pause after a sample that found nothing to evict.
+	samplePause = 100 * time.Millisecond
 	// sampleSize is how many buckets are looked at to learn which are the fullest.
 	sampleSize = 2048
 	// evictDivisor says how many buckets one sample marks for eviction: the fullest 1/evictDivisor.
@@ -107,7 +109,8 @@ func (s *Store) MakeRoom(now bucket.Time) bool {
 
 // sample sets the threshold, and reports whether there is anything to evict.
 func (s *Store) sample(now bucket.Time) bool {
-	if now < s.nextSampleAt {
+	// If the wait is longer than a pause, the clock has stepped back.
+	if wait := s.nextSampleAt.Sub(now); wait > 0 && wait <= samplePause {
 		return false
 	}
 	var found []float64
@@ -125,7 +128,7 @@ func (s *Store) sample(now bucket.Time) bool {
 		}
 	}
 	if len(found) == 0 {
-		s.nextSampleAt = now.Add(100 * time.Millisecond)
+		s.nextSampleAt = now.Add(samplePause)
 		return false
 	}
 	slices.Sort(found)

@@ -16,6 +16,9 @@ import (
 
 // Store is not safe for concurrent use.
 type Store struct {
+	// LatestDate is no earlier than the date of any bucket. Put raises it, and the ledger may lower it.
+	LatestDate bucket.Time
+
 	seed    uint64
 	maxKeys int
 	// keys is the number of buckets in all accounts.
@@ -141,6 +144,7 @@ func (a *Account) Put(key quota.Key, state bucket.State) {
 		old = a.table.delete(key)
 	} else {
 		old = a.table.put(&key, state)
+		a.store.LatestDate = max(a.store.LatestDate, state.At)
 	}
 	a.store.keys += a.table.len - before
 	if old.BlockedUntil != 0 {
