@@ -44,6 +44,9 @@ type Config struct {
 	// DeadServerTimeout is how long a member may be silent before this node, as
 	// leader, removes it. Zero means 24 hours, or 10 minutes for a non-voter.
 	DeadServerTimeout time.Duration
+	// StartWithoutQuorum lets a node that finds no leader serve from the policy that it
+	// last applied: see Node.ReadyWithoutQuorum.
+	StartWithoutQuorum bool
 	// PerformanceMultiplier, from 1 to 10, stretches the timeouts of Raft and of
 	// calls between nodes. Zero means 1. Give the Limiter the same.
 	PerformanceMultiplier uint8

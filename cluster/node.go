@@ -63,6 +63,9 @@ type Node struct {
 
 	// ready is closed by catchUp, and stays closed if the quorum is lost later.
 	ready chan struct{}
+	// readyWithoutQuorum is closed by startWithoutQuorum.
+	readyWithoutQuorum chan struct{}
+	applied            appliedRecord
 	// failure is the first cause given to fail.
 	failure atomic.Pointer[error]
 	// failed receives that cause. It has room for it, so fail never blocks.
@@ -81,6 +84,7 @@ func Open(config Config) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{config: config, logger: config.Logger, ready: make(chan struct{}), failed: make(chan error, 1)}
+	n.readyWithoutQuorum = make(chan struct{})
 	n.running, n.stop = context.WithCancel(context.Background())
 	n.leadership.Store(newLeadership(n.running, "", 0))
 	if err := n.start(); err != nil {
@@ -98,6 +102,8 @@ func Open(config Config) (*Node, error) {
 		n.excludeStoppedWhenReady,
 		n.raiseLevelWhenUpgraded,
 		n.catchUp,
+		n.trackApplied,
+		n.startWithoutQuorum,
 		n.watchClock,
 		n.compact,
 		n.compareDigests,
@@ -123,7 +129,10 @@ func (n *Node) start() (err error) {
 	if err := n.listen(); err != nil {
 		return err
 	}
-	n.machine = fsm.New(n.config.Limiter, n.config.OnView, n.fail)
+	if err := n.openAppliedRecord(); err != nil {
+		return err
+	}
+	n.machine = fsm.New(recordingAccounts{n.config.Limiter, n}, n.config.OnView, n.fail)
 	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
 	snapshots, err := newPruningSnapshots(n.store.Snapshots, n.store.Logs)
 	if err != nil {

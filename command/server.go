@@ -107,6 +107,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 			running = successor == nil
 		case received := <-stops:
 			n.logger.Info("stopping", "signal", received.String())
+			err = n.delayShutdown(ctx, stops)
 		case <-ctx.Done():
 		case err = <-n.cluster.Failed():
 		case err = <-failed:
@@ -122,7 +123,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 
 // followFiles makes the node ready, and then reloads on SIGHUP and every reload_interval.
 func (n *node) followFiles(ctx context.Context, hangups <-chan os.Signal) error {
-	if err := n.becomeReady(ctx); err != nil {
+	if err := n.becomeReady(ctx, hangups); err != nil {
 		return err
 	}
 	for {

@@ -59,8 +59,9 @@ type node struct {
 	files atomic.Pointer[config.Files]
 	// reloaded tells followFiles that reload_interval may have changed.
 	reloaded chan struct{}
-	// ready is set once the node has caught up and synced its files. It is never cleared.
-	ready atomic.Bool
+	// ready is set once the node serves, and synced once it has caught up and synced its files.
+	// Only with start_without_quorum is ready the earlier. Neither is ever cleared.
+	ready, synced atomic.Bool
 	// stopping is set when shutdown begins, and makes the health check fail.
 	stopping atomic.Bool
 
@@ -207,6 +208,7 @@ func (n *node) clusterConfig() cluster.Config {
 		c.BootstrapExpect = int(s.BootstrapExpect)
 		c.NonVoter = s.NonVoter
 		c.DeadServerTimeout = s.DeadServerTimeout.Or(0)
+		c.StartWithoutQuorum = s.StartWithoutQuorum
 		c.PerformanceMultiplier = s.PerformanceMultiplier
 		for _, key := range s.PreviousKeys {
 			c.PreviousKeys = append(c.PreviousKeys, string(key))
@@ -221,24 +223,6 @@ func (n *node) clusterConfig() cluster.Config {
 type syncedCluster struct{ *cluster.Node }
 
 func (c syncedCluster) IsLeader() bool { return c.Status().IsLeader() }
-
-func (n *node) becomeReady(ctx context.Context) error {
-	select {
-	case <-n.cluster.Ready():
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if err := n.syncer.Start(ctx, n.files.Load()); err != nil {
-		return err
-	}
-	n.ready.Store(true)
-	n.inherited.release()
-	n.logger.Info("ready", "node_id", n.id)
-	if n.onReady != nil {
-		n.onReady()
-	}
-	return nil
-}
 
 // stop shuts down the parts that have started. A signal on interrupts ends the wait for requests in flight.
 func (n *node) stop(interrupts <-chan os.Signal) error {

@@ -53,6 +53,9 @@ func (n *node) logFailedReload(err error) {
 }
 
 func (n *node) apply(ctx context.Context, files *config.Files) error {
+	if !n.synced.Load() {
+		return errors.New("the node started without a quorum, and has not caught up with a leader yet")
+	}
 	before := &n.files.Load().Settings
 	after := &files.Settings
 	certificate, err := adminCertificate(after.Admin)

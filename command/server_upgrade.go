@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/atomicfile"
 )
@@ -29,7 +30,7 @@ type inheritance struct {
 	*handover.Inherited
 	// hold is closed when the node may accept connections. Until then they wait in the kernel's backlog.
 	hold chan struct{}
-	// release closes hold, and tells the old process that it can exit. It may be called more than once.
+	// release closes hold. It may be called more than once.
 	release func()
 }
 
@@ -39,12 +40,12 @@ func newInheritance(sockets *handover.Inherited) inheritance {
 		close(hold)
 		return inheritance{sockets, hold, func() {}}
 	}
-	return inheritance{sockets, hold, sync.OnceFunc(func() { close(hold); sockets.ReportServing() })}
+	return inheritance{sockets, hold, sync.OnceFunc(func() { close(hold) })}
 }
 
 // awaitTurn waits, during an upgrade, until the old process has released the data
-// directory. It opens the listeners first, so that a bad config fails the upgrade
-// while the old process is still intact.
+// directory. It opens the listeners and tries the cluster key first, so that a bad config
+// fails the upgrade while the old process is still intact.
 func (n *node) awaitTurn(adminErr error) error {
 	if !n.inherited.HasPredecessor() {
 		return nil
@@ -52,19 +53,26 @@ func (n *node) awaitTurn(adminErr error) error {
 	if err := errors.Join(adminErr, n.proxy.Listen(n.startSettings.Listeners)); err != nil {
 		return err
 	}
+	if err := cluster.CheckKey(context.Background(), n.clusterConfig()); err != nil {
+		return err
+	}
 	return n.inherited.AwaitTurn()
 }
 
-// announce notifies systemd and writes the PID file, once the node's ports are open.
-// It does not wait until the node is ready, because that may need other nodes to start.
+// announce writes the PID file, once the node's ports are open. An upgrade's new process leaves
+// that to startServing, and holds connections until then, since the old one may yet serve them.
 func (n *node) announce() error {
 	for _, address := range n.inherited.CloseUnused() {
 		n.logger.Warn("closed an inherited socket that the config does not name", "address", address)
 	}
-	time.AfterFunc(holdTimeout, n.inherited.release)
-	if !n.inherited.HasPredecessor() {
-		n.notify("READY=1")
+	if n.inherited.HasPredecessor() {
+		return nil
 	}
+	time.AfterFunc(holdTimeout, n.inherited.release)
+	return n.writePIDFile()
+}
+
+func (n *node) writePIDFile() error {
 	if path := string(n.startSettings.PIDFile); path != "" {
 		// The file is replaced atomically, so that no reader finds it empty.
 		if err := atomicfile.Replace(path, 0o644, writePID); err != nil {
@@ -101,7 +109,7 @@ func (n *node) startSuccessor(ctx context.Context) *handover.Successor {
 	switch {
 	case n.inMemory:
 		err = errors.New("a node in dev mode keeps its data in memory, and would lose it")
-	case !n.ready.Load() || !n.cluster.Status().HasQuorum:
+	case !n.synced.Load() || !n.cluster.Status().HasQuorum:
 		err = errors.New("with no leader, the new process could not serve")
 	default:
 		n.logger.Info("starting a new process to take over")

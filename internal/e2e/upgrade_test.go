@@ -55,9 +55,15 @@ func (u *upgradable) install(program string) {
 	testutil.Must(u.t, os.Rename(u.link+".new", u.link))
 }
 
-// launch runs a command that becomes the node. It gets a process group of its
-// own, so that the test can also kill the processes that upgrades start.
+// launch runs a command that becomes the node, and waits until it serves.
 func (u *upgradable) launch(process *exec.Cmd) {
+	u.spawn(process)
+	u.awaitStarted()
+}
+
+// spawn is like launch, but does not wait. The process gets a process group of its
+// own, so that the test can also kill the processes that upgrades start.
+func (u *upgradable) spawn(process *exec.Cmd) {
 	process.Args = append(process.Args, "server", "-config="+filepath.Join(u.dir, "config"))
 	process.Env = append(authd().Env, "NOTIFY_SOCKET="+u.systemd.LocalAddr().String())
 	process.Stdout = u.log
@@ -77,7 +83,6 @@ func (u *upgradable) launch(process *exec.Cmd) {
 			_ = syscall.Kill(-process.Process.Pid, syscall.SIGKILL)
 		}
 	})
-	u.awaitStarted()
 }
 
 func (u *upgradable) awaitStarted() {
@@ -254,9 +259,10 @@ func TestALeaderIsUpgradedUnderLoad(t *testing.T) {
 	byNode := map[*node]*upgradable{}
 	for _, n := range all {
 		byNode[n] = newUpgradable(t, n)
-		byNode[n].launch(exec.Command(byNode[n].link))
+		byNode[n].spawn(exec.Command(byNode[n].link))
 	}
 	for _, n := range all {
+		byNode[n].awaitStarted()
 		n.awaitReady()
 	}
 	leader := byNode[all.leader()]

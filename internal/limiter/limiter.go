@@ -49,8 +49,6 @@ type Cluster interface {
 // ErrNoLeader means that no open ledger answered in time.
 var ErrNoLeader = errors.New("the leader is unreachable, so the quota's counters cannot be read or reset")
 
-var errUnreported = errors.New("the leader is unreachable")
-
 const (
 	defaultMaxKeys    = 4_000_000
 	tickInterval      = 10 * time.Millisecond
@@ -233,12 +231,8 @@ func (l *Limiter) Yield(ctx context.Context) error {
 // Drain hands back grants and slots and reports spending, before the node exits.
 func (l *Limiter) Drain(ctx context.Context) {
 	l.agent.Drain(l.clock.now())
-	// With the leader unreachable, waiting would only delay the exit.
-	err := l.pollUntil(ctx, func() bool { return l.agent.Drained() || l.agent.OnShare() })
-	if err == nil && !l.agent.Drained() {
-		err = errUnreported
-	}
-	if err != nil {
+	// A node in degraded mode waits too, if it has spending to report: an election may be about to end.
+	if err := l.pollUntil(ctx, l.agent.Drained); err != nil {
 		l.logger.Warn("quota drain incomplete: the leader has not confirmed this node's last usage", "error", err)
 	}
 }

@@ -25,6 +25,8 @@ type Cluster struct {
 	NonVoter        bool            `json:"non_voter,omitzero"`
 	// DeadServerTimeout is how long a member may be silent before it is removed. Zero means the defaults.
 	DeadServerTimeout schema.Duration `json:"dead_server_timeout,omitzero"`
+	// StartWithoutQuorum lets a node that finds no leader serve from the policy that it last applied.
+	StartWithoutQuorum bool `json:"start_without_quorum,omitzero"`
 	// PerformanceMultiplier stretches the timeouts of Raft and of the link to the ledger. Zero means 1.
 	PerformanceMultiplier uint8 `json:"performance_multiplier,omitzero"`
 }

@@ -31,6 +31,8 @@ type Node struct {
 	ReloadInterval schema.Duration `json:"reload_interval,omitzero"`
 	// ShutdownTimeout bounds the wait for requests in flight.
 	ShutdownTimeout schema.Duration `json:"shutdown_timeout,omitzero"`
+	// ShutdownDelay is how long sys/health fails before the listeners close.
+	ShutdownDelay schema.Duration `json:"shutdown_delay,omitzero"`
 
 	Listeners []Listener    `json:"listeners,omitzero" authd:"block=listener"`
 	Audit     []AuditDevice `json:"audit,omitzero"`

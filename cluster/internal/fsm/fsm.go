@@ -82,6 +82,11 @@ type Machine struct {
 	// uploading says that upload holds chunks. It can be read without applyMu.
 	uploading atomic.Bool
 	sample    atomic.Pointer[Sample]
+	// replayed is the last index given to Replay, until Raft has delivered that entry too, and else zero.
+	// No snapshot is taken meanwhile, since Raft would give it an earlier index.
+	replayed atomic.Uint64
+	// replayMu keeps Replay from running during Snapshot. It is locked before applyMu.
+	replayMu sync.Mutex
 	progress
 
 	// applyMu guards the fields below, and is held for every call on accounts.
@@ -121,6 +126,10 @@ func (m *Machine) ApplyBatch(logs []*raft.Log) []any {
 	responses := make([]any, len(logs))
 	outcomesByID := map[uint64]Outcome{}
 	for i, log := range logs {
+		if m.skipReplayed(log) {
+			responses[i] = Outcome{Index: log.Index, Err: errSkipped}
+			continue
+		}
 		id, outcome := m.applyOrHalt(log)
 		responses[i] = outcome
 		if id != 0 {

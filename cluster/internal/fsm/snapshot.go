@@ -42,7 +42,7 @@ const entryOverhead = 256
 // since the last snapshot, and also by that snapshot's size, so that a large
 // state is not rewritten to save a little log.
 func (m *Machine) NeedsSnapshot(maxEntries, maxBytes int64) bool {
-	if m.uploading.Load() {
+	if m.uploading.Load() || m.replayed.Load() != 0 {
 		return false
 	}
 	entries := m.growth.entries.Load()
@@ -84,6 +84,11 @@ func (s Snapshot) Encode(w io.Writer) error {
 
 // Snapshot implements raft.FSM.
 func (m *Machine) Snapshot() (raft.FSMSnapshot, error) {
+	m.replayMu.Lock()
+	defer m.replayMu.Unlock()
+	if m.replayed.Load() != 0 {
+		return nil, errors.New("the node has replayed entries that no leader has confirmed yet")
+	}
 	if m.uploading.Load() {
 		return nil, errRestoreInProgress
 	}
@@ -148,6 +153,7 @@ func (m *Machine) restore(r io.Reader) error {
 		return err
 	}
 	m.setUpload(upload{})
+	m.replayed.Store(0)
 	return m.load(position, r)
 }
 
