@@ -73,7 +73,7 @@ soak:
 
 # This needs Node.js and Chromium. SCREENSHOTS=DIR saves a picture of each page.
 test-ui: internal/e2e/browser/node_modules
-	$(GO) test -vet=off -tags external -count=1 -v -run '^TestConsole$$' ./internal/e2e
+	$(GO) test -vet=off -tags external -count=1 -v -run '^Test(Console|CORS)$$' ./internal/e2e
 
 # These tests need other programs, which .ci/run names.
 test-external:

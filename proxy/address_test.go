@@ -119,8 +119,11 @@ func FuzzForwardedFor(f *testing.F) {
 	}
 	trusted := schema.Networks{{Prefix: netip.MustParsePrefix("10.0.0.0/8")}}
 	f.Fuzz(func(t *testing.T, written string) {
-		testutil.Equal(t, "the address", rightmostUntrusted([]string{written + ", 192.0.2.1"}, trusted, loopback).String(), "192.0.2.1")
-		if got := rightmostUntrusted([]string{written}, trusted, loopback); !got.IsValid() || got.Is4In6() || got.Zone() != "" {
+		for _, appended := range []string{"192.0.2.1", `for="192.0.2.1:80";host="a,b"`} {
+			client, _ := rightmostUntrusted([]string{written + ", " + appended}, trusted, loopback)
+			testutil.Equal(t, "the address", client.String(), "192.0.2.1")
+		}
+		if got, _ := rightmostUntrusted([]string{written}, trusted, loopback); !got.IsValid() || got.Is4In6() || got.Zone() != "" {
 			t.Errorf("%q gave %v", written, got)
 		}
 	})

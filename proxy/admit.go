@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
@@ -31,6 +30,11 @@ func (d *decision) admit(denied *refusal) *refusal {
 	charges := slices.DeleteFunc(d.chargeBuf, countsAuthFailures)
 	if len(charges) == 0 {
 		return denied
+	}
+	if denied == nil {
+		if refused := d.checkGroupHeaders(charges); refused != nil {
+			return refused
+		}
 	}
 	if refused := d.askLimiter(d.Request.Context(), charges); refused != nil {
 		return refused
@@ -63,23 +67,6 @@ func (d *decision) describeForQuotas(denied bool) *quota.Request {
 		d.quotaRequest.Cost = int64(d.route.Cost)
 	}
 	return &d.quotaRequest
-}
-
-// quotaValues is a decision as a quota.Values.
-type quotaValues decision
-
-func (v *quotaValues) Header(name string) string {
-	if strings.EqualFold(name, "Host") {
-		return strings.ToLower(v.Request.Host)
-	}
-	return v.Request.Header.Get(name)
-}
-
-func (v *quotaValues) Claim(name string) string {
-	if v.Caller == nil {
-		return ""
-	}
-	return strings.Join(v.Caller.Claims[name], ",")
 }
 
 // askLimiter asks the limiter to admit charges, all or none, and returns the refusal if it does not.

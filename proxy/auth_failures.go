@@ -59,7 +59,7 @@ func (d *decision) countAuthFailure() *refusal {
 func (d *decision) admitAuthCheck(cost int) *refusal {
 	a := &d.authFailures
 	if !a.resolved && d.tables.view.Quotas.Has(quota.AuthFailures) {
-		d.authFailureBuf = d.tables.view.Quotas.Resolve(d.describeForAuthFailures(), d.authFailureBuf[:0])
+		d.authFailureBuf = d.resolveQuotas(d.describeForAuthFailures(), d.authFailureBuf)
 		a.charges = slices.DeleteFunc(d.authFailureBuf, func(c quota.Charge) bool { return !countsAuthFailures(c) })
 		a.resolved = true
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/cors"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 )
 
@@ -44,10 +45,14 @@ func (d *decision) authorise() *refusal {
 	if d.route == nil {
 		return cmp.Or(d.filterUser(), d.missingRoute())
 	}
+	letsPreflightPass := d.route.Auth.AllowPreflight && d.route.owner == nil && cors.IsPreflight(d.Request)
+	if !letsPreflightPass && d.waitsForTenant() {
+		return d.authoriseTenant()
+	}
 	if denied := d.filterAddress(d.route.IPFilter); denied != nil {
 		return denied
 	}
-	if d.route.Auth.AllowPreflight && d.route.owner == nil && isPreflight(d.Request) {
+	if letsPreflightPass {
 		d.Caller = nil
 		d.User = nil
 		return nil
@@ -55,15 +60,15 @@ func (d *decision) authorise() *refusal {
 	if refused := d.authenticate(); refused != nil {
 		return refused
 	}
+	return d.authoriseCaller()
+}
+
+// authoriseCaller decides on the caller that authenticate has left, who may be anonymous.
+func (d *decision) authoriseCaller() *refusal {
 	if name := d.route.Auth.External; name != "" && !d.isDryRun() {
 		return d.authoriseWith(d.tables.providers.External(name))
 	}
 	return d.checkCaller()
-}
-
-// isPreflight reports whether r is a CORS preflight request with no body.
-func isPreflight(r *http.Request) bool {
-	return r.Method == http.MethodOptions && r.ContentLength == 0 && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
 // authoriseWith checks the caller, and then asks the external service. If the caller is unknown and
@@ -80,6 +85,9 @@ func (d *decision) authoriseWith(service *provider.External) *refusal {
 	if refused := d.askExternal(service); refused != nil || (!needsName && d.Caller == known) {
 		return refused
 	}
+	if d.moveToTenantRoute() {
+		return d.authoriseAgain()
+	}
 	return d.checkCaller()
 }
 
@@ -87,6 +95,7 @@ func (d *decision) authoriseWith(service *provider.External) *refusal {
 // address filter.
 func (d *decision) checkCaller() *refusal {
 	if d.Caller == nil && (!d.route.access.optional || d.hasWrongCredential()) {
+		d.hintAtOpenRoute()
 		return d.unauthenticated(d.route.access.methods)
 	}
 	if denied := d.filterUser(); denied != nil {
@@ -118,13 +127,17 @@ func (d *decision) missingRoute() *refusal {
 // authenticate identifies the caller again if the route does not accept the method that identify used.
 // If that leaves no caller, it asks the route's providers.
 func (d *decision) authenticate() *refusal {
+	if d.isDryRun() {
+		d.Caller = d.assumed.caller
+		return nil
+	}
 	a := &d.route.access
 	if d.credentials.method&^a.methods != 0 {
 		if refused := d.identifyBy(a.methods); refused != nil {
 			return refused
 		}
 	}
-	if d.Caller == nil && len(a.providers) > 0 && !d.isDryRun() {
+	if d.Caller == nil && len(a.providers) > 0 {
 		return d.askProviders()
 	}
 	return nil

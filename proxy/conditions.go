@@ -17,7 +17,7 @@ var ruleFailed = &refusal{status: http.StatusForbidden, ending: traffic.RuleFail
 func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
 	in := &d.ruleState().input
 	*in = condition.Input{
-		Request: d.Request, Path: d.Path, FoldedPath: d.foldedPath(), RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
+		Request: d.Request, Path: d.Path, FoldedPath: d.tables.folded(d.Path), RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
 		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables,
 	}
 	if caller != nil {
@@ -92,7 +92,7 @@ func (c *quotaConditions) Holds(q *quota.Definition) bool {
 // fails with an error, authd cannot tell which quota applies, so it denies the request and resolves
 // the charges of a denial.
 func (d *decision) resolveCharges(denied *refusal) *refusal {
-	d.chargeBuf = d.tables.view.Quotas.Resolve(d.describeForQuotas(denied != nil), d.chargeBuf[:0])
+	d.chargeBuf = d.resolveQuotas(d.describeForQuotas(denied != nil), d.chargeBuf)
 	if denied == nil && d.rules != nil && d.rules.quotaFailed != nil {
 		return d.resolveCharges(d.rules.quotaFailed)
 	}

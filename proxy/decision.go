@@ -37,7 +37,11 @@ type decision struct {
 	// peerTrusted says that peer is one of the listener's trusted_proxies.
 	peerTrusted bool
 	// path is the cleaned path. Record.Path is always its decoded form.
-	path         route.Path
+	path route.Path
+	// otherReadings are the paths that a backend might take path for. Most requests have none.
+	otherReadings []route.Reading
+	// tenantChosen says that moveToTenantRoute has changed the route.
+	tenantChosen bool
 	credentials  credentials
 	authFailures authFailures
 	// rules is nil until an expression runs.

@@ -22,13 +22,15 @@
 //	DECIDE    run                            runTCP               |
 //	           findAddress, assignID           findAddress        |
 //	           checkNode                       checkNode          |
-//	           cleanPath                       |                cleanPath, assignID
+//	           readRequest                     |                cleanPath, readHost, assignID
 //	           checkAccess                     filterAddress    checkAccess
 //	             filterAddress                 |                  |
 //	             runPreAuthRules               |                  |
+//	             answerPreflight               |                  |
 //	             identify                      |                  |
 //	             findRoute                     |                  |
 //	             checkRouteCondition           |                  |
+//	             checkOtherRoutes              |                  |
 //	             authorise                     |                  |
 //	               authenticate (providers)    |                  |
 //	             countAuthFailure              |                  |
@@ -78,6 +80,8 @@
 //     they are stored. Backend pools, quota state and open tunnels live outside them, and outlast an Update.
 //   - Routes, quotas and conditions all see the path that cleanPath set. A rewrite changes only the
 //     backend's path, and must pass the authentication of any other route that guards that path.
+//   - readRequest runs before any step reads the method, host, path or headers. Where a backend may read the
+//     path in another way, the request must pass the guards of each reading. See other_readings.go.
 //   - Steps write nothing to the client. They return refusals, which forwarder.refuse writes.
 //   - Nothing is forwarded unless admit has returned nil. A rule may replace a denial, but never lift it.
 //   - A slow check of a credential is paid for before it starts. See authFailures.

@@ -30,7 +30,10 @@ func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.E
 	if refused := d.cleanPath(); refused != nil {
 		return traffic.Explanation{}, schema.Errorf("path", "%s", refused.message)
 	}
-	d.assumed, err = d.tables.assumeCaller(question)
+	if refused := d.readHost(); refused != nil {
+		return traffic.Explanation{}, schema.Errorf("host", "%s", refused.message)
+	}
+	d.assumed, err = d.assumeCaller(question)
 	if err != nil {
 		return traffic.Explanation{}, err
 	}
@@ -46,13 +49,15 @@ func (d *decision) explain() traffic.Explanation {
 		denied = d.refused
 	}
 	denied = d.resolveCharges(denied)
+	if denied == nil && d.refused == nil {
+		d.refused = d.checkGroupHeaders(slices.DeleteFunc(d.chargeBuf, countsAuthFailures))
+	}
 
 	isAuthFailure := func(e quota.Explanation) bool { return countsAuthFailures(quota.Charge{Quota: e.Quota}) }
 	isOther := func(e quota.Explanation) bool { return !isAuthFailure(e) }
-	all := d.tables.view.Quotas
 	quotas := slices.Concat(
-		slices.DeleteFunc(all.Explain(d.describeForQuotas(denied != nil)), isAuthFailure),
-		slices.DeleteFunc(all.Explain(d.describeForAuthFailures()), isOther),
+		slices.DeleteFunc(d.explainQuotas(d.describeForQuotas(denied != nil)), isAuthFailure),
+		slices.DeleteFunc(d.explainQuotas(d.describeForAuthFailures()), isOther),
 	)
 	explanation := traffic.Explanation{Path: d.Path, RouteOwner: d.RouteOwner, Namespace: d.Namespace, Rule: d.Rule, Quotas: quotas}
 	if d.route != nil {
@@ -86,45 +91,6 @@ func requestFor(question traffic.Question) (*http.Request, error) {
 		r.TLS = &tls.ConnectionState{Version: tls.VersionTLS13, ServerName: parsed.Hostname()}
 	}
 	r.Host = cmp.Or(question.Host, r.Header.Get("Host"), parsed.Host)
+	delete(r.Header, "Host")
 	return r, nil
-}
-
-// assumedCaller stands in for a credential in a dry run. It counts as proved by a method that every route accepts.
-type assumedCaller struct {
-	// caller is nil for an anonymous request.
-	caller *traffic.Caller
-	// user is nil unless the caller is one of authd's own users.
-	user *policy.User
-}
-
-// assumeCaller returns the caller that question describes. It copies a user's Caller before
-// it changes the roles or claims, because real requests share the original.
-func (t *tables) assumeCaller(question traffic.Question) (*assumedCaller, error) {
-	a := &assumedCaller{}
-	switch provider, name, provided := strings.Cut(question.User, ":"); {
-	case provided:
-		a.caller = traffic.NewCaller(provider, name)
-		a.caller.Namespace = strings.Trim(question.Namespace, "/")
-	case question.User != "":
-		identity := t.users.Assume(question.User)
-		a.caller = identity.Caller
-		a.user = identity.User
-		if a.caller == nil {
-			names := t.view.State.Names(policy.KindUser)
-			return nil, schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
-		}
-	case len(question.Roles) > 0:
-		// No user can have this name, so only the roles affect the result.
-		a.caller = traffic.NewCaller("", "(someone)")
-		a.caller.Namespace = strings.Trim(question.Namespace, "/")
-	}
-	if len(question.Roles) > 0 {
-		a.caller = new(*a.caller)
-		a.caller.Roles = question.Roles
-	}
-	if len(question.Claims) > 0 && a.caller != nil {
-		a.caller = new(*a.caller)
-		a.caller.Claims = question.Claims
-	}
-	return a, nil
 }

@@ -92,7 +92,7 @@ func (d *decision) describeForExternal(service *provider.External) provider.Exte
 	d.addForwarded()
 	d.addClientHeader(d.outgoing)
 	d.applyEdits(d.route.access.identityEdits, d.outgoing)
-	q := provider.ExternalRequest{Method: d.Request.Method, Path: d.Path, Target: d.path.Escaped, Header: d.outgoing.Clone(), Entity: d.Caller.Entity()}
+	q := provider.ExternalRequest{Method: d.Request.Method, Path: d.Path, Target: d.forwardedPath().Escaped, Header: d.outgoing.Clone(), Entity: d.Caller.Entity()}
 	clear(d.outgoing)
 	delete(q.Header, "Host")
 	if query := d.Request.URL.RawQuery; query != "" {

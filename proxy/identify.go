@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
@@ -17,8 +18,9 @@ type credentials struct {
 	wrong auth.Methods
 	// wrongIn holds the headers whose wrong credentials still count as failures. See clearAuthFailure.
 	wrongIn auth.HeaderSet
-	// headers name where right credentials were found. There are two if the route did not accept the first.
-	headers [2]string
+	// headers name where right credentials were found. There is one for each step that may find one:
+	// identify, a second try with the route's methods, and the route's providers.
+	headers [3]string
 
 	// provider is the one that proved who the caller is.
 	provider *provider.Method
@@ -28,10 +30,18 @@ type credentials struct {
 	injected http.Header
 }
 
+// addHeader notes a header that holds a right credential. name may be empty.
+func (c *credentials) addHeader(name string) {
+	if name != "" && !slices.Contains(c.headers[:], name) {
+		copy(c.headers[1:], c.headers[:])
+		c.headers[0] = name
+	}
+}
+
 // identify finds the caller by the built-in credentials, which is enough to find a user's own routes.
 func (d *decision) identify() *refusal {
 	if d.isDryRun() {
-		d.Caller = d.assumed.caller
+		d.Caller = d.assumed.identified()
 		d.User = d.assumed.user
 		return nil
 	}
@@ -45,7 +55,7 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	c := &d.credentials
 	c.method = identity.Method
 	c.wrong |= identity.Wrong
-	c.headers = [2]string{identity.Header, c.headers[0]}
+	c.addHeader(identity.Header)
 	c.wrongIn |= identity.WrongIn
 	d.AuthFailed = c.wrong != 0
 	d.Credential = cmp.Or(identity.Token, d.Credential)

@@ -104,12 +104,18 @@ func (d *decision) trustsForwardingHeaders() bool {
 	return mode == policy.ForwardAppend || (d.peerTrusted && mode != policy.ForwardReplace)
 }
 
+// isForwardingHeader reports whether a backend takes the header for a proxy's account of the original request.
 func (d *decision) isForwardingHeader(name string) bool {
 	switch name {
-	case forwardedFor, "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port", "Forwarded", "X-Real-Ip", string(d.listener.RealIPHeader):
+	case "Forwarded", "X-Forwarded", "X-Real-Ip", "X-Client-Ip", "Client-Ip", string(d.listener.RealIPHeader):
+		return true
+	case "X-Scheme", "X-Url-Scheme", "Front-End-Https":
+		return true
+	case "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url":
+		// Some frameworks serve the path in one of these, in place of the one that authd checked.
 		return true
 	}
-	return false
+	return strings.HasPrefix(name, "X-Forwarded-")
 }
 
 // isSetByProxy reports whether authd sets the header. It treats "X_User" as "X-User", because

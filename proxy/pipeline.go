@@ -9,7 +9,7 @@ func (d *decision) run() *refusal {
 	if refused := d.checkNode(); refused != nil {
 		return refused
 	}
-	if refused := d.cleanPath(); refused != nil {
+	if refused := d.readRequest(); refused != nil {
 		return refused
 	}
 	denied := d.checkAccess()
@@ -52,6 +52,9 @@ func (d *decision) checkAccess() *refusal {
 	if denied := d.runPreAuthRules(); denied != nil {
 		return denied
 	}
+	if answer := d.answerPreflight(); answer != nil {
+		return answer
+	}
 	denied := d.identifyAndAuthorise()
 	// The next two steps also run after a denial, and may replace it.
 	if refused := d.countAuthFailure(); refused != nil {
@@ -72,5 +75,11 @@ func (d *decision) identifyAndAuthorise() *refusal {
 	if denied := d.checkRouteCondition(); denied != nil {
 		return denied
 	}
-	return d.authorise()
+	if refused := d.checkOtherRoutes(); refused != nil {
+		return refused
+	}
+	denied := d.authorise()
+	// authorise may have moved the request to its tenant's route.
+	d.recordRoute()
+	return denied
 }

@@ -31,7 +31,7 @@ func (d *decision) askProviders() *refusal {
 			d.Caller = proof.Caller
 			d.User = proof.User
 			c.provider = m
-			c.headers = [2]string{proof.Header, c.headers[0]}
+			c.addHeader(proof.Header)
 			d.clearAuthFailure(d.tables.users.HeaderSetOf(proof.Header))
 			// Another credential that an earlier provider rejected still counts as a failure. This
 			// credential does not, since a token is tried with each provider until one knows it.

@@ -75,6 +75,7 @@ type Proxy struct {
 
 	// These throttle the log lines that a client could otherwise cause without bound.
 	shadowLog, failureLog, dumpLog logdedup.SubjectThrottle
+	hints                          hints
 }
 
 const defaultMaxConcurrentRequests = 1 << 16

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/measure"
@@ -39,11 +40,25 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 		header["Ratelimit-Policy"] = append(header["Ratelimit-Policy"], string(policies))
 		header["Ratelimit"] = append(header["Ratelimit"], string(states))
 	}
-	if tightest != nil {
+	if tightest != nil && !leavesFewer(header, remaining(tightest)) {
 		header["X-Ratelimit-Limit"] = numberValue(max(1, int64(math.Round(tightest.Quota.AllowanceFor(tightest.Key).Rate))))
 		header["X-Ratelimit-Remaining"] = numberValue(remaining(tightest))
 		header["X-Ratelimit-Reset"] = numberValue(d.secondsToReset(tightest))
 	}
+}
+
+// leavesFewer reports whether the backend's own X-Ratelimit headers leave the client no more than
+// authd's do. They then stay, all three, since they describe the limit that the client will meet first.
+func leavesFewer(header http.Header, remaining int64) bool {
+	// Some backends send a fraction, or a list with one number for each of their limits.
+	for _, value := range header["X-Ratelimit-Remaining"] {
+		for item := range strings.SplitSeq(value, ",") {
+			if left, err := strconv.ParseFloat(strings.TrimSpace(item), 64); err == nil && left >= 0 && left <= float64(remaining) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // discloses reports whether the headers mention a charge. They leave out shadow quotas, and measures

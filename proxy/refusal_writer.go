@@ -39,6 +39,7 @@ func (f *forwarder) refuse(r *refusal) {
 		header["Www-Authenticate"] = r.challenge
 	}
 	f.addID(header)
+	f.addCORSHeadersToRefusal(header)
 	f.prepareForUnreadBody()
 	if isGRPC(f.Request) && r.page == nil {
 		maps.Copy(header, r.header)
@@ -70,6 +71,8 @@ func (f *forwarder) refuse(r *refusal) {
 // relayDenial sends the external service's own response to the client.
 func (f *forwarder) relayDenial(verdict *provider.ExternalResult) {
 	maps.Copy(f.client.Header(), verdict.Header)
+	// The service's headers may have replaced these.
+	f.addCORSHeadersToRefusal(f.client.Header())
 	f.client.RelayHead(verdict.Status)
 	if n, _ := f.client.Write(verdict.Body); f.Request.Method != http.MethodHead {
 		f.BytesOut = int64(n)

@@ -47,6 +47,7 @@ func (f *forwarder) finishHead(header http.Header) {
 	f.addQuotaHeaders(header)
 	f.addID(header)
 	f.rewriteLocations(header)
+	f.addCORSHeaders(header)
 	f.applyEdits(f.route.responseEdits, header)
 }
 

@@ -19,6 +19,14 @@ func (d *decision) backendPath() route.Path {
 	if d.rules != nil && d.rules.rewriter != nil {
 		return d.rules.path
 	}
+	return d.forwardedPath()
+}
+
+// forwardedPath is the cleaned path, with its empty segments if the route keeps them.
+func (d *decision) forwardedPath() route.Path {
+	if d.route != nil && policy.Enabled(d.route.KeepEmptySegments) {
+		return d.path.WithEmptySegments()
+	}
 	return d.path
 }
 
@@ -64,6 +72,9 @@ func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 	if err != nil {
 		return d.newRuleAnswer(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()}), nil //nolint:nilerr // the client's fault, not the rule's
 	}
+	if d.route != nil && policy.Enabled(d.route.KeepEmptySegments) && !strings.HasPrefix(target, "//") {
+		path = path.WithEmptySegments()
+	}
 	d.rules.path = path
 	d.rules.rewriter = rule
 	return nil, nil
@@ -78,17 +89,15 @@ func (d *decision) authoriseRewrite() *refusal {
 	}
 	own := d.route
 	path := d.path
-	decoded := d.Path
 	caller := d.Caller
 	user := d.User
 	proof := d.credentials
 	failed := d.AuthFailed
-	d.path = d.rules.path
-	d.Path = d.rules.path.Decoded
+	d.setPath(d.rules.path)
+	d.tenantChosen = false
 	denied := d.authoriseTargetRoute(own, proof)
 	d.route = own
-	d.path = path
-	d.Path = decoded
+	d.setPath(path)
 	d.Caller = caller
 	d.User = user
 	d.credentials = proof
@@ -102,6 +111,7 @@ func (d *decision) authoriseRewrite() *refusal {
 // authoriseTargetRoute authorises the request for the route of its rewritten path. It identifies the
 // caller afresh, since that route may trust other providers than own does.
 func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *refusal {
+	caller := d.Caller
 	if !d.isDryRun() {
 		d.credentials = credentials{}
 		if refused := d.identify(); refused != nil {
@@ -109,6 +119,10 @@ func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *
 		}
 	}
 	d.route = d.lookUpRoute()
+	if refused := d.checkRewrittenReadings(own); refused != nil {
+		return refused
+	}
+	d.route = d.tables.shared.variantFor(d.route, caller)
 	if d.route == nil || d.route == own || !d.sharesServer(own, d.route) {
 		return nil
 	}
@@ -132,6 +146,16 @@ func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *
 	for _, edit := range d.route.requestEdits {
 		if edit.name != "Host" {
 			d.rules.edits = append(d.rules.edits, resolvedEdit{name: edit.name, value: d.expand(edit.template)})
+		}
+	}
+	return nil
+}
+
+// checkRewrittenReadings refuses a rewritten path that own's server might read as that of a third route.
+func (d *decision) checkRewrittenReadings(own *compiledRoute) *refusal {
+	for _, reading := range d.otherReadings {
+		if other := d.routeOfPath(reading.Path); other != nil && other != d.route && other != own && d.sharesServer(own, other) {
+			return ambiguousPath
 		}
 	}
 	return nil

@@ -5,7 +5,6 @@ import (
 	"net/http"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
-	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 )
@@ -15,21 +14,12 @@ func (d *decision) cleanPath() *refusal {
 	if d.Request.Method == http.MethodConnect {
 		return noConnect
 	}
-	var err error
-	d.path, err = route.PathOf(d.Request.URL)
+	path, err := route.PathOf(d.Request.URL)
 	if err != nil {
 		return d.newRefusal(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
 	}
-	d.Path = d.path.Decoded
+	d.setPath(path)
 	return nil
-}
-
-// foldedPath returns the path with its letter case folded, or "" if case matters.
-func (d *decision) foldedPath() string {
-	if d.tables != nil && d.tables.caseless {
-		return pathcase.Fold(d.Path)
-	}
-	return ""
 }
 
 // lookUpRoute tries the caller's own routes, and then the shared ones.
@@ -45,6 +35,10 @@ func (d *decision) lookUpRoute() *compiledRoute {
 
 func (d *decision) findRoute() {
 	d.route = d.lookUpRoute()
+	d.recordRoute()
+}
+
+func (d *decision) recordRoute() {
 	if d.route != nil {
 		d.Route = d.route.Route
 		if d.route.owner != nil {
@@ -55,7 +49,7 @@ func (d *decision) findRoute() {
 
 func (d *decision) routeRequest(caller *traffic.Caller) route.Request {
 	r := d.Request
-	request := route.Request{Method: r.Method, Path: cmp.Or(d.foldedPath(), d.Path), Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
+	request := route.Request{Method: r.Method, Path: cmp.Or(d.tables.folded(d.Path), d.Path), Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
 	if caller != nil {
 		request.Entity = caller.Entity()
 		request.Namespace = caller.Namespace

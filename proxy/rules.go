@@ -164,7 +164,7 @@ func (d *decision) runRules(rules []*policy.CompiledRule, status int, response h
 	in.Status = status
 	in.ResponseHeader = response
 	for _, rule := range rules {
-		holds, err := rule.Condition.Holds(in)
+		holds, err := d.ruleHolds(rule, in)
 		if err = cmp.Or(rule.Fault, err); err == nil && holds {
 			if rule.Action == policy.Allow {
 				return nil, true

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
+	"github.com/authd-proxy/authd/proxy/internal/cors"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -31,10 +33,20 @@ type tables struct {
 	errorPages []errorPage
 }
 
+// folded returns path with its letter case folded, or "" if case matters.
+func (t *tables) folded(path string) string {
+	if t.caseless {
+		return pathcase.Fold(path)
+	}
+	return ""
+}
+
 // routeList is routes in the order in which they are tried.
 type routeList struct {
 	routes []*compiledRoute
 	index  *route.Table
+	// hasCORS and matchesPaths say that some route has a cors block, and that some has paths in its match block.
+	hasCORS, matchesPaths bool
 }
 
 // compiledRoute is a route with all that a request needs of it worked out.
@@ -44,7 +56,9 @@ type compiledRoute struct {
 	owner    *policy.User
 	selector *route.Selector
 	access   access
-	pool     *upstream.Pool
+	// cors is nil if the route has no such block.
+	cors *cors.Policy
+	pool *upstream.Pool
 
 	requestEdits, responseEdits headerEdits
 	rules                       ruleSet
@@ -54,7 +68,7 @@ type compiledRoute struct {
 // compile returns the tables for view. It reuses every part of the current tables that view has not
 // changed.
 func (p *Proxy) compile(view *policy.View) *tables {
-	next := tables{shared: &routeList{}}
+	next := tables{shared: newRouteList(nil)}
 	var before *policy.State
 	if current := p.tables.Load(); current != nil {
 		next = *current
@@ -142,6 +156,7 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 		owner:         owner,
 		selector:      compileSelector(r),
 		access:        compileAccess(r),
+		cors:          cors.Compile(r.CORS),
 		requestEdits:  compileEdits(r.RequestHeaders),
 		responseEdits: compileEdits(r.ResponseHeaders),
 		rules:         compileRouteRules(r),
@@ -156,11 +171,15 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 }
 
 func newRouteList(routes []*compiledRoute) *routeList {
+	list := &routeList{routes: routes}
 	selectors := make([]*route.Selector, len(routes))
 	for i, r := range routes {
 		selectors[i] = r.selector
+		list.hasCORS = list.hasCORS || r.cors != nil
+		list.matchesPaths = list.matchesPaths || len(r.Match.Paths) > 0
 	}
-	return &routeList{routes, route.NewTable(selectors)}
+	list.index = route.NewTable(selectors)
+	return list
 }
 
 // find returns the first route that matches r, or nil. The list may be nil.

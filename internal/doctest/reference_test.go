@@ -57,6 +57,7 @@ var blockDocs = map[string]blockDoc{
 	"route":           documentedIn("routes.md", "Fields", "Forwarding"),
 	"route.match":     documentedIn("routes.md", "Matching requests"),
 	"route.ip_filter": documentedIn("routes.md", "Addresses"),
+	"route.cors":      documentedIn("routes.md", "Pages on other origins"),
 	"route.auth":      documentedIn("authentication.md", "On a route"),
 
 	"proxy_config":             documentedIn("routes.md", "Settings for all routes"),

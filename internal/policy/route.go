@@ -25,6 +25,7 @@ type Route struct {
 
 	Auth     RouteAuth `json:"auth,omitzero"`
 	IPFilter *IPFilter `json:"ip_filter,omitzero"`
+	CORS     *CORS     `json:"cors,omitzero" level:"2"`
 
 	// Rules run in order, for the requests that Auth has let in.
 	Rules []Rule `json:"rules,omitzero" authd:"block=rule"`
@@ -55,6 +56,7 @@ func (r *Route) Validate() error {
 		r.validateHeaders(),
 		validateRouteRules(r.Rules),
 		r.validateResponses(),
+		schema.Within("cors", r.CORS.validate()),
 		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),
 	)
 }

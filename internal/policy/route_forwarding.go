@@ -17,6 +17,7 @@ import (
 // Forwarding holds the settings that a user's own routes inherit from the user.
 type Forwarding struct {
 	StripPrefixParts    *uint8       `json:"strip_prefix_parts,omitzero"`
+	KeepEmptySegments   *bool        `json:"keep_empty_segments,omitzero" level:"2"`
 	RequestHeaders      Headers      `json:"request_headers,omitzero"`
 	ResponseHeaders     Headers      `json:"response_headers,omitzero"`
 	KeepOriginalHost    *bool        `json:"keep_original_host,omitzero"`
@@ -41,6 +42,7 @@ func (f *Forwarding) validateHeaders() error {
 func (f Forwarding) withDefaultsFrom(base Forwarding) Forwarding {
 	return Forwarding{
 		StripPrefixParts:    cmp.Or(f.StripPrefixParts, base.StripPrefixParts),
+		KeepEmptySegments:   cmp.Or(f.KeepEmptySegments, base.KeepEmptySegments),
 		RequestHeaders:      f.RequestHeaders.withDefaultsFrom(base.RequestHeaders),
 		ResponseHeaders:     f.ResponseHeaders.withDefaultsFrom(base.ResponseHeaders),
 		KeepOriginalHost:    cmp.Or(f.KeepOriginalHost, base.KeepOriginalHost),

@@ -99,6 +99,7 @@ const (
 	ExternalDenied  Ending = "external_denied"
 	ProviderFailed  Ending = "provider_failed"
 	NoRoute         Ending = "no_route"
+	Preflight       Ending = "preflight"
 	RuleDenied      Ending = "rule_denied"
 	RuleAnswered    Ending = "rule_answered"
 	RuleFailed      Ending = "rule_failed"

@@ -2,6 +2,7 @@
 package route
 
 import (
+	"cmp"
 	"errors"
 	"net/url"
 	"strings"
@@ -13,6 +14,8 @@ type Path struct {
 	Escaped string
 	// Decoded is what routes and quotas see.
 	Decoded string
+	// unmerged is Escaped with the client's empty segments. It is empty if there were none.
+	unmerged string
 }
 
 var (
@@ -27,7 +30,7 @@ func PathOf(u *url.URL) (Path, error) {
 	case u.Opaque != "" || (u.Scheme == "" && u.Path == ""):
 		return Path{}, errNotAPath
 	case u.Path == "":
-		return Path{"/", "/"}, nil
+		return Path{Escaped: "/", Decoded: "/"}, nil
 	case u.RawPath != "":
 		// EscapedPath would encode afresh a path that holds a byte such as "|", and so lose its "%2F".
 		return Clean(u.RawPath)
@@ -43,17 +46,17 @@ func Clean(raw string) (Path, error) {
 		return Path{}, errNotAPath
 	}
 	if isClean(raw) {
-		return Path{raw, raw}, nil
+		return Path{Escaped: raw, Decoded: raw}, nil
 	}
 	var kept []string
-	for segment := range strings.SplitSeq(raw[1:], "/") {
+	for segment := range strings.SplitSeq(strings.TrimSuffix(raw[1:], "/"), "/") {
 		decoded, err := url.PathUnescape(segment)
 		switch {
 		case err != nil:
 			return Path{}, errBadEscape
 		case decoded == "..":
-			kept = kept[:max(0, len(kept)-1)]
-		case decoded == "" || decoded == ".":
+			kept = dropLastSegment(kept)
+		case decoded == ".":
 		case hidesDotSegment(decoded):
 			return Path{}, errDotSegment
 		default:
@@ -63,9 +66,33 @@ func Clean(raw string) (Path, error) {
 	if strings.HasSuffix(raw, "/") {
 		kept = append(kept, "")
 	}
-	escaped := escapeUnsafe("/" + strings.Join(kept, "/"))
+	unmerged := escapeUnsafe("/" + strings.Join(kept, "/"))
+	escaped := mergeSlashes(unmerged)
+	if !strings.HasSuffix(raw, "/") && escaped != "/" {
+		// In "/a//.", the empty segment is not a final slash.
+		escaped = strings.TrimSuffix(escaped, "/")
+		unmerged = strings.TrimRight(unmerged, "/")
+	}
 	decoded, _ := url.PathUnescape(escaped) // each segment has been decoded above
-	return Path{escaped, mergeSlashes(decoded)}, nil
+	p := Path{Escaped: escaped, Decoded: mergeSlashes(decoded)}
+	if unmerged != escaped {
+		p.unmerged = unmerged
+	}
+	return p, nil
+}
+
+// dropLastSegment applies a "..". Empty segments do not count, so that the path names the same place with and without them.
+func dropLastSegment(segments []string) []string {
+	last := len(segments) - 1
+	for last > 0 && segments[last] == "" {
+		last--
+	}
+	return segments[:max(0, last)]
+}
+
+// WithEmptySegments returns p with the repeated slashes that the client sent left in Escaped.
+func (p Path) WithEmptySegments() Path {
+	return Path{Escaped: cmp.Or(p.unmerged, p.Escaped), Decoded: p.Decoded}
 }
 
 // isClean reports whether path, which is most paths, needs neither cleaning nor decoding.
@@ -109,7 +136,7 @@ func escapeUnsafe(path string) string {
 	return string(escaped)
 }
 
-// mergeSlashes collapses repeated slashes in a decoded path, so that
+// mergeSlashes collapses repeated slashes. Clean also applies it after decoding, so that
 // "/%2Fadmin" cannot evade a route or a quota on "/admin".
 func mergeSlashes(path string) string {
 	for strings.Contains(path, "//") {

@@ -8,12 +8,13 @@ import (
 )
 
 func TestClean(t *testing.T) {
-	for raw, want := range map[string]Path{
+	for raw, want := range map[string][2]string{
 		"/":              {"/", "/"},
 		"//a//b//":       {"/a/b/", "/a/b/"},
 		"/a/b/.":         {"/a/b", "/a/b"},
 		"/a/b/..":        {"/a", "/a"},
 		"/a/b/../":       {"/a/", "/a/"},
+		"/a//../b//.":    {"/b", "/b"},
 		"/a/..":          {"/", "/"},
 		"/../../a":       {"/a", "/a"},
 		"/.well-known/x": {"/.well-known/x", "/.well-known/x"},
@@ -24,7 +25,7 @@ func TestClean(t *testing.T) {
 		"/%252e%252e/a":  {"/%252e%252e/a", "/%2e%2e/a"},
 		"/é\\#":          {"/%C3%A9%5C%23", "/é\\#"},
 	} {
-		if got, err := Clean(raw); got != want || err != nil {
+		if got, err := Clean(raw); [2]string{got.Escaped, got.Decoded} != want || err != nil {
 			t.Errorf("Clean(%q) = %q, %v; want %q", raw, got, err, want)
 		}
 	}
@@ -60,8 +61,16 @@ func FuzzPath(f *testing.F) {
 		if got, want := resolve(p.Escaped), strings.TrimSuffix("/base"+p.Decoded, "/"); got != want {
 			t.Errorf("%q is matched as %q, but a backend finds %q", raw, p.Decoded, got)
 		}
-		if again, err := Clean(p.Escaped); again != p || err != nil {
+		if again, err := Clean(p.Escaped); again.Escaped != p.Escaped || again.Decoded != p.Decoded || err != nil {
 			t.Errorf("cleaning %q again gave %q, %v", p, again, err)
+		}
+		if kept, err := Clean(p.WithEmptySegments().Escaped); kept != p || err != nil {
+			t.Errorf("with its empty segments, %q is %q, %v", p, kept, err)
+		}
+		for _, reading := range p.OtherReadings() {
+			if !strings.HasPrefix(reading.Path, "/") {
+				t.Errorf("%q has the reading %q", raw, reading.Path)
+			}
 		}
 		segments := strings.Split(p.Decoded[1:], "/")
 		want := path.Join("/base", strings.Join(segments[min(int(parts), len(segments)):], "/"))

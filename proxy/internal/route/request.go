@@ -5,6 +5,8 @@ import (
 	"net/url"
 	"strings"
 
+	"golang.org/x/net/http/httpguts"
+
 	expression "github.com/authd-proxy/authd/internal/condition"
 )
 
@@ -17,6 +19,9 @@ type Request struct {
 	// Query is raw.
 	Query  string
 	Header http.Header
+	// AnnouncedHeaders is a preflight's list of the headers that the request to follow will have. Their
+	// values are unknown, so each meets any condition.
+	AnnouncedHeaders []string
 	// Entity and Namespace are the caller's. Entity is empty for an anonymous one.
 	Entity, Namespace string
 	Conditions        Conditions
@@ -42,6 +47,11 @@ const (
 	fromPath
 	fromMethod
 )
+
+// mayFollowWith reports whether s is one of the AnnouncedHeaders.
+func (r *Request) mayFollowWith(s source) bool {
+	return s.kind == fromHeader && httpguts.HeaderValuesContainsToken(r.AnnouncedHeaders, s.name)
+}
 
 // anyValue calls accepts with each value of s in r, and reports whether it returned true for any.
 func (r *Request) anyValue(s source, accepts func(string) bool) bool {

@@ -150,7 +150,7 @@ func (s *Selector) matches(r *Request) bool {
 
 func (c condition) holds(r *Request) bool {
 	for i := range c {
-		if r.anyValue(c[i].source, c[i].accepts) {
+		if r.mayFollowWith(c[i].source) || r.anyValue(c[i].source, c[i].accepts) {
 			return true
 		}
 	}
@@ -186,9 +186,4 @@ func Compare(a, b *Selector) int {
 		cmp.Compare(b.specificity(), a.specificity()),
 		strings.Compare(a.route.Name, b.route.Name),
 	)
-}
-
-// couldAdmit reports whether the caller is one whom the route could admit.
-func (s *Selector) couldAdmit(r *Request) bool {
-	return s.route.AdmitsAnonymous() || policy.Within(r.Namespace, s.route.Namespace) || slices.Contains(s.route.Auth.Users, r.Entity)
 }

@@ -2,7 +2,6 @@ package route
 
 import (
 	"slices"
-	"strings"
 )
 
 // Table finds the first of a list of routes that matches a request. It indexes them by path prefix, and by an
@@ -14,9 +13,9 @@ type Table struct {
 	keyed   []keyedIndex
 	// maxPrefixLen is the length of the longest indexed prefix. A lookup ignores the path beyond it.
 	maxPrefixLen int
-	// variants holds the position of each route that has the identity of an
-	// earlier one. Only the earliest is indexed.
-	variants map[variantKey]int
+	// variants holds the group of each route that shares its identity with another. Only the
+	// earliest of a group is indexed.
+	variants map[*Selector]*variants
 }
 
 // prefixIndex maps a path prefix to the positions of its routes in the list, in ascending order.
@@ -25,12 +24,6 @@ type prefixIndex map[string][]int
 type keyedIndex struct {
 	source  source
 	byValue map[string]prefixIndex
-}
-
-// variantKey names one namespace's variant of the route at position first.
-type variantKey struct {
-	first     int
-	namespace string
 }
 
 // maxScanned is the largest number of routes for which testing each is faster than an index.
@@ -42,7 +35,7 @@ func NewTable(selectors []*Selector) *Table {
 	firsts := make(map[string]int, len(selectors))
 	for position, s := range selectors {
 		if first, isVariant := firsts[s.identity]; isVariant {
-			t.addVariant(variantKey{first, s.route.Namespace}, position)
+			t.addVariant(first, position)
 			continue
 		}
 		firsts[s.identity] = position
@@ -51,15 +44,6 @@ func NewTable(selectors []*Selector) *Table {
 		}
 	}
 	return t
-}
-
-func (t *Table) addVariant(key variantKey, position int) {
-	if t.variants == nil {
-		t.variants = map[variantKey]int{}
-	}
-	if _, taken := t.variants[key]; !taken {
-		t.variants[key] = position
-	}
 }
 
 func (t *Table) index(s *Selector, position int) {
@@ -90,18 +74,11 @@ func (t *Table) index(s *Selector, position int) {
 // Find returns the position in the list of the route for r, or -1.
 func (t *Table) Find(r *Request) int {
 	position := t.first(r)
-	if position < 0 || t.variants == nil || t.selectors[position].couldAdmit(r) {
+	if position < 0 {
 		return position
 	}
-	// Tenants may each have a route with the same match block. Use the variant in the
-	// caller's namespace, or else in its nearest ancestor.
-	for namespace := r.Namespace; r.Entity != ""; namespace = namespace[:max(0, strings.LastIndexByte(namespace, '/'))] {
-		if own, found := t.variants[variantKey{position, namespace}]; found {
-			return own
-		}
-		if namespace == "" {
-			break
-		}
+	if own := t.VariantFor(t.selectors[position], r.Entity, r.Namespace); own >= 0 {
+		return own
 	}
 	return position
 }
@@ -112,6 +89,12 @@ func (t *Table) first(r *Request) int {
 	}
 	best := t.search(t.unkeyed, r, len(t.selectors))
 	for _, k := range t.keyed {
+		if r.mayFollowWith(k.source) {
+			for _, index := range k.byValue {
+				best = t.search(index, r, best)
+			}
+			continue
+		}
 		// Search each value only once, so that a request cannot multiply the
 		// work by repeating a header or argument.
 		searched := make([]string, 0, maxScanned)

@@ -1,0 +1,135 @@
+package proxy
+
+import (
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/route"
+	"github.com/authd-proxy/authd/quota"
+)
+
+// A backend may read a path otherwise than authd does: to Tomcat, "/admin;x/users" is "/admin/users".
+// authd cannot know which kind of backend it has, so a request must pass the guards of every reading.
+// The readings must choose one route, a rule applies if it holds for any of them, and the request is
+// charged to the quotas of them all.
+
+var ambiguousPath = badRequest("some servers would read this path as one that belongs to another route")
+
+// setPath makes path the one that steps see.
+func (d *decision) setPath(path route.Path) {
+	d.path = path
+	d.Path = path.Decoded
+	d.otherReadings = path.OtherReadings()
+}
+
+// checkOtherRoutes refuses a request whose path, as a backend might read it, belongs to another route than d.route.
+func (d *decision) checkOtherRoutes() *refusal {
+	if d.route == nil {
+		return nil
+	}
+	for _, reading := range d.otherReadings {
+		other := d.routeOfPath(reading.Path)
+		if d.avoidsGuardOf(other) || (!reading.Partial && other != nil && other != d.route) {
+			return ambiguousPath
+		}
+	}
+	// Express and Rails ignore a final slash. Only a route with paths can tell the two spellings apart.
+	if bare, found := strings.CutSuffix(d.Path, "/"); found && bare != "" && d.tables.shared.matchesPaths && d.avoidsGuardOf(d.routeOfPath(bare)) {
+		return ambiguousPath
+	}
+	if rest, found := route.WithoutAuthority(d.forwardedPath().Escaped); found && d.avoidsGuardOfAny(rest) {
+		return ambiguousPath
+	}
+	return nil
+}
+
+func (d *decision) routeOfPath(path string) *compiledRoute {
+	own := d.Path
+	d.Path = path
+	found := d.lookUpRoute()
+	d.Path = own
+	return found
+}
+
+// avoidsGuardOf reports whether other, which may be nil, is a narrower route than d.route that guards
+// the same server in another way. It is the test for the spellings that honest clients use too, where
+// any other difference between two routes is no reason to refuse.
+func (d *decision) avoidsGuardOf(other *compiledRoute) bool {
+	own := d.route
+	if other == nil || other == own || other.owner != nil || own.owner != nil || route.Compare(other.selector, own.selector) > 0 {
+		return false
+	}
+	hasOwnChecks := other.IPFilter != nil || other.Auth.External != "" || len(other.rules.request) > 0
+	asksForMore := !other.access.optional && (other.Namespace != own.Namespace || !reflect.DeepEqual(other.Auth, own.Auth))
+	return (hasOwnChecks || asksForMore) && d.sharesServer(own, other)
+}
+
+// avoidsGuardOfAny is avoidsGuardOf for the route of each reading of path.
+func (d *decision) avoidsGuardOfAny(path route.Path) bool {
+	readings := append(path.OtherReadings(), route.Reading{Path: path.Decoded})
+	return slices.ContainsFunc(readings, func(r route.Reading) bool { return d.avoidsGuardOf(d.routeOfPath(r.Path)) })
+}
+
+// ruleHolds evaluates a rule's condition. An allow lifts the later rules, so it must hold for every
+// reading of the path. For any other rule one reading is enough.
+func (d *decision) ruleHolds(rule *policy.CompiledRule, in *condition.Input) (bool, error) {
+	holds, err := rule.Condition.Holds(in)
+	needsAll := rule.Action == policy.Allow
+	for _, reading := range d.otherReadings {
+		if err != nil || holds != needsAll {
+			break
+		}
+		other := *in
+		other.Path = reading.Path
+		other.FoldedPath = d.tables.folded(reading.Path)
+		holds, err = rule.Condition.Holds(&other)
+	}
+	return holds, err
+}
+
+// resolveQuotas returns, in buffer, what the request owes under any reading of its path. Each quota is charged once.
+func (d *decision) resolveQuotas(request *quota.Request, buffer []quota.Charge) []quota.Charge {
+	quotas := d.tables.view.Quotas
+	charges := quotas.Resolve(request, buffer[:0])
+	d.forOtherReadings(request, func() {
+		for _, c := range quotas.Resolve(request, nil) {
+			if !slices.ContainsFunc(charges, func(earlier quota.Charge) bool { return earlier.Quota == c.Quota }) {
+				charges = append(charges, c)
+			}
+		}
+	})
+	return charges
+}
+
+// explainQuotas explains the charges that resolveQuotas returns.
+func (d *decision) explainQuotas(request *quota.Request) []quota.Explanation {
+	quotas := d.tables.view.Quotas
+	all := quotas.Explain(request)
+	d.forOtherReadings(request, func() {
+		for _, e := range quotas.Explain(request) {
+			i := slices.IndexFunc(all, func(earlier quota.Explanation) bool { return earlier.Quota == e.Quota })
+			e.Reason = "as some servers read the path, " + e.Reason
+			if e.Applies && i < 0 {
+				all = append(all, e)
+			} else if e.Applies && !all[i].Applies {
+				all[i] = e
+			}
+		}
+	})
+	return all
+}
+
+// forOtherReadings calls visit with each other reading as the path of both request and conditions.
+func (d *decision) forOtherReadings(request *quota.Request, visit func()) {
+	own := d.Path
+	for _, reading := range d.otherReadings {
+		d.Path = reading.Path
+		request.Path = reading.Path
+		visit()
+	}
+	d.Path = own
+	request.Path = own
+}
