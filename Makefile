@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test fuzz faults soak bench test-ui test-external test-operations test-upgrade lint clean
+.PHONY: build install dist website dev test fuzz faults soak bench test-ui test-external test-operations test-upgrade test-stress lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -83,6 +83,12 @@ test-external:
 # These tests slow down disks, networks and CPUs. They need Linux, root, strace and iproute2.
 test-operations:
 	$(GO) test -vet=off -tags external -count=1 -timeout=0 -parallel=1 -v -run '^TestOperations' ./internal/e2e
+
+# This repeats the cluster's tests under the race detector, while a loop keeps each core busy.
+STRESS_COUNT ?= 20
+
+test-stress:
+	GO='$(GO)' scripts/stress.sh $(STRESS_COUNT)
 
 packages_with = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func $(1)' .)))
 

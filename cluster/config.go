@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/authd-proxy/authd/cluster/internal/transport"
 	"github.com/authd-proxy/authd/internal/diskspace"
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/health"
@@ -63,6 +64,8 @@ type Config struct {
 	// Health is where the node reports what is wrong with it or its cluster. It may be nil.
 	Health *health.Board
 
+	// beforeWrite is set only by tests, to slow down the disk.
+	beforeWrite func()
 	// level is set only by tests, to make the node report an older feature level.
 	level feature.Level
 	// freeSpace is set only by tests, to stand in for a small disk.
@@ -82,6 +85,9 @@ type retention struct {
 	// trailing is how many entries are kept behind a snapshot, so that a
 	// follower that is slightly behind does not need the snapshot.
 	trailing uint64
+	// maxFollowerLag is how far a reachable follower may be behind for a leader to
+	// keep the entries that it lacks as well.
+	maxFollowerLag uint64
 }
 
 // Pass each timeout through Node.scaled.
@@ -89,7 +95,7 @@ const (
 	// electionTimeout is how long a follower goes without hearing from the
 	// leader before it starts an election, and how long a leader goes without
 	// hearing from a majority before it steps down.
-	electionTimeout = 600 * time.Millisecond
+	electionTimeout = transport.ElectionTimeout
 	// leaderWaitTimeout is how long a call waits for an election to end.
 	leaderWaitTimeout = 2500 * time.Millisecond
 	// callTimeout bounds a call to a leader that is reachable but slow.
@@ -132,7 +138,7 @@ func (c *Config) validateAndSetDefaults() error {
 	}
 	c.level = cmp.Or(c.level, feature.Current)
 	if c.retention == (retention{}) {
-		c.retention = retention{maxEntries: 4096, maxBytes: 16 << 20, trailing: 256}
+		c.retention = retention{maxEntries: 4096, maxBytes: 16 << 20, trailing: 256, maxFollowerLag: 8192}
 	}
 	return nil
 }
@@ -155,6 +161,9 @@ func (c *Config) raftConfig(logger hclog.Logger) *raft.Config {
 	config.HeartbeatTimeout = c.multiplier().Scale(electionTimeout)
 	config.ElectionTimeout = config.HeartbeatTimeout
 	config.LeaderLeaseTimeout = config.HeartbeatTimeout
+	// One append is in flight at a time, so this many entries in each round trip is
+	// all that a distant member can take. It is the most that Raft allows.
+	config.MaxAppendEntries = 1024
 	config.TrailingLogs = c.retention.trailing
 	config.ShutdownOnRemove = false
 	config.NoLegacyTelemetry = true

@@ -239,7 +239,7 @@ func (n *Node) bootstrap() error {
 		return fmt.Errorf("bootstrap a cluster: %w", err)
 	}
 	n.logger.Info("bootstrapped a cluster", "cluster_id", id)
-	n.checkLeaderTimeoutNow()
+	n.transport.CheckLeaderTimeout()
 	return nil
 }
 

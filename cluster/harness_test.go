@@ -32,8 +32,7 @@ const (
 
 func TestMain(m *testing.M) {
 	// These tests mostly wait for timeouts, so more than one for each core can run.
-	// With five, under the race detector on two cores, elections have timed out for good.
-	_ = flag.Set("test.parallel", "3")
+	_ = flag.Set("test.parallel", "5")
 	os.Exit(m.Run())
 }
 
@@ -176,7 +175,7 @@ func (m *member) id() string { return m.config.NodeID }
 func (m *member) open() (err error) {
 	config := m.config
 	config.Logger = hclog.New(&hclog.LoggerOptions{Output: &m.log})
-	m.limiter = limiter.New(limiter.Config{NodeID: m.id(), Logger: config.Logger})
+	m.limiter = limiter.New(limiter.Config{NodeID: m.id(), Logger: config.Logger, Multiplier: config.multiplier()})
 	config.Limiter = m.limiter
 	// Another process may take a free port before the node does.
 	for err = syscall.EADDRINUSE; errors.Is(err, syscall.EADDRINUSE); {

@@ -59,10 +59,23 @@ func (n *Node) trackLeadership() {
 	}
 }
 
-func (n *Node) updateLeadership() {
+// currentLeader returns the leader, or "", and its term. That is Raft's view,
+// except while Raft waits for the disk and so misses a change.
+func (n *Node) currentLeader() (raft.ServerID, uint64) {
 	_, id := n.raft.LeaderWithID()
-	leader := string(id)
 	term := n.raft.CurrentTerm()
+	if later, laterTerm, found := n.transport.LeaderAfter(term); found {
+		return later, laterTerm
+	}
+	if n.transport.HasResigned(term) {
+		return "", term
+	}
+	return id, term
+}
+
+func (n *Node) updateLeadership() {
+	id, term := n.currentLeader()
+	leader := string(id)
 	previous := n.leadership.Load()
 	if leader == previous.leader && (leader == "" || term == previous.term) {
 		return
@@ -178,21 +191,7 @@ func (n *Node) watchLeaderTimeout() {
 		}
 		wait = n.scaled(electionTimeout) / 10
 		if _, leader := n.raft.LeaderWithID(); leader != "" && n.raft.State() == raft.Follower {
-			n.checkLeaderTimeoutNow()
-		}
-	}
-}
-
-// checkLeaderTimeoutNow makes a follower check at once whether its leader has
-// timed out. Raft has no call for that, but checks whenever the timeout is
-// lowered, so this raises the timeout and lowers it again.
-func (n *Node) checkLeaderTimeoutNow() {
-	config := n.raft.ReloadableConfig()
-	for _, timeout := range []time.Duration{n.scaled(electionTimeout) + time.Millisecond, n.scaled(electionTimeout)} {
-		config.HeartbeatTimeout = timeout
-		config.ElectionTimeout = timeout
-		if err := n.raft.ReloadConfig(config); err != nil {
-			n.logger.Error("cannot start the election early", "error", err)
+			n.transport.CheckLeaderTimeout()
 		}
 	}
 }
@@ -201,7 +200,7 @@ func (n *Node) checkLeaderTimeoutNow() {
 // committed all spending. It returns once this node knows the new leader.
 func (n *Node) StepDown(ctx context.Context) error {
 	var firstTerm uint64
-	return n.onLeader(ctx, func(lead *leadership) error {
+	err := n.onLeader(ctx, func(lead *leadership) error {
 		if firstTerm == 0 {
 			firstTerm = lead.term
 		}
@@ -211,8 +210,26 @@ func (n *Node) StepDown(ctx context.Context) error {
 		if _, err := callLeader(ctx, n, lead, n.calls.stepDown, lead.term); err != nil {
 			return markRetryable(err)
 		}
-		return errNotLeader // retry until this node sees a leader of a later term
+		return nil
 	})
+	// The answer is lost if this node sees the leader go before it arrives.
+	if err == nil || (errors.Is(err, ErrNoQuorum) && firstTerm != 0 && n.raft.CurrentTerm() > firstTerm) {
+		return n.awaitLeaderAfter(ctx, firstTerm)
+	}
+	return err
+}
+
+// awaitLeaderAfter waits for the election that a transfer has begun. Among
+// distant voters or on slow disks, it outlasts leaderWaitTimeout.
+func (n *Node) awaitLeaderAfter(ctx context.Context, term uint64) error {
+	ctx, cancel := n.withTimeout(ctx, 2*n.scaled(leaderWaitTimeout))
+	defer cancel()
+	for lead := n.leadership.Load(); lead.leader == "" || lead.term <= term; lead = n.leadership.Load() {
+		if !ctxtime.Sleep(ctx, retryInterval) {
+			return ErrNoQuorum
+		}
+	}
+	return nil
 }
 
 func (n *Node) serveStepDown(_ context.Context, term uint64) (none, error) {
@@ -294,7 +311,7 @@ func (n *Node) transferTo(ctx context.Context, lead *leadership, to raft.Server)
 // transfers to one whose replication is stuck, Raft may refuse all writes, even
 // in later terms (hashicorp/raft#696).
 func (n *Node) waitReplicated(ctx context.Context, id raft.ServerID) error {
-	ctx, cancel := context.WithTimeout(ctx, n.scaled(electionTimeout))
+	ctx, cancel := context.WithTimeout(ctx, n.scaled(leaderWaitTimeout))
 	defer cancel()
 	for last := n.raft.LastIndex(); ; {
 		if _, matched := n.transport.Progress(id); matched >= last {

@@ -71,6 +71,9 @@ type Peer struct {
 	Reachable bool
 	// Lag is how many entries a reachable member has yet to apply.
 	Lag uint64
+	// FailingChecks names the health checks that take a reachable member out of
+	// service, separated by commas.
+	FailingChecks string
 	// Version is the member's release, and FeatureLevel the level that it understands, as
 	// it last reported them. The first release reports neither, and counts as level 1.
 	Version      string
@@ -90,17 +93,22 @@ type progressReport struct {
 	Term, Applied uint64
 	// RootTokenDigest is described at rootTokenDigest.
 	RootTokenDigest []byte `level:"2"`
+	// FailingChecks is described at Peer.
+	FailingChecks string `level:"2"`
 }
 
 func (n *Node) serveReport(context.Context, none) (progressReport, error) {
-	return progressReport{Term: n.raft.CurrentTerm(), Applied: n.machine.Position().Index, RootTokenDigest: n.rootTokenDigest()}, nil
+	return progressReport{Term: n.raft.CurrentTerm(), Applied: n.machine.Position().Index, RootTokenDigest: n.rootTokenDigest(), FailingChecks: n.failingChecks()}, nil
 }
 
 // Peers lists the members. With no quorum it lists those that this node last
 // knew, which is when an operator most needs to see who answers.
 func (n *Node) Peers(ctx context.Context) ([]Peer, error) {
 	if n.leadership.Load().leader != "" {
-		_ = n.syncWithLeader(ctx, appliedIndex)
+		// A node that cannot catch up still lists the members.
+		syncing, cancel := n.withTimeout(ctx, n.scaled(leaderWaitTimeout))
+		_ = n.syncWithLeader(syncing, appliedIndex)
+		cancel()
 	}
 	peers := n.pollMembers(ctx, n.members())
 	if len(peers) == 0 {
@@ -142,6 +150,7 @@ func (n *Node) poll(ctx context.Context, members memberList) []memberPoll {
 		p.StableSince = seen.since
 		if err == nil {
 			p.Reachable = true
+			p.FailingChecks = answer.FailingChecks
 			p.Lag = position.Index - min(answer.Applied, position.Index)
 			p.Term = answer.Term
 			p.AppliedIndex = answer.Applied

@@ -33,6 +33,9 @@ type Node struct {
 	raft      *raft.Raft
 	calls     peerCalls
 
+	// writeTiming tells how slow the store is.
+	writeTiming *store.Timing
+
 	// leadership is the leader and term that this node last saw. It is never
 	// nil. After Open, only trackLeadership stores to it.
 	leadership atomic.Pointer[leadership]
@@ -96,6 +99,8 @@ func Open(config Config) (*Node, error) {
 	for _, work := range []func(){
 		n.trackLeadership,
 		n.watchLeaderTimeout,
+		n.watchDisk,
+		n.watchLag,
 		n.maintainMembership,
 		n.watchMembers,
 		n.sweepMembers,
@@ -126,6 +131,7 @@ func (n *Node) start() (err error) {
 			return err
 		}
 	}
+	n.writeTiming = n.store.TimeWrites(n.config.beforeWrite)
 	if err := n.listen(); err != nil {
 		return err
 	}
@@ -166,6 +172,8 @@ func (n *Node) listen() error {
 		Bind:   n.config.Address,
 		Keys:   append([]string{n.config.Key}, n.config.PreviousKeys...),
 		Logger: n.logger,
+
+		Multiplier: n.config.multiplier(),
 	})
 	return err
 }
@@ -182,7 +190,7 @@ func (n *Node) startIfSoleVoter() error {
 		return fmt.Errorf("data_dir %s belongs to a cluster of %d nodes: put the cluster block back, or run `authd operator raft recover` to continue as a single node",
 			n.config.DataDir, len(members))
 	case len(members.voters()) == 1 && members.isVoter(n.config.NodeID):
-		n.checkLeaderTimeoutNow()
+		n.transport.CheckLeaderTimeout()
 	}
 	return nil
 }

@@ -174,7 +174,7 @@ func (n *Node) restoreAtFirstLevel(ctx context.Context, lead *leadership, state 
 			return err
 		}
 		err = n.waitFuture(ctx, func() raft.Future {
-			return resolvedFuture{n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, callTimeout)}
+			return resolvedFuture{n.raft.Restore(&raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: size}, rebased, n.scaled(callTimeout))}
 		})
 		if err != nil {
 			return err

@@ -28,7 +28,10 @@ func (n *Node) compact() {
 		if !n.advancePastStaleTail() && !n.machine.NeedsSnapshot(n.config.retention.maxEntries, n.config.retention.maxBytes) {
 			continue
 		}
-		err := n.waitFuture(n.running, func() raft.Future { return n.raft.Snapshot() })
+		err := n.transport.KeepLogForFollowers(n.config.retention.trailing, n.config.retention.maxFollowerLag)
+		if err == nil {
+			err = n.waitFuture(n.running, func() raft.Future { return n.raft.Snapshot() })
+		}
 		if err != nil && ctxtime.Sleep(n.running, compactionRetryDelay) {
 			logger.Warn("could not take a snapshot, so the log is growing", "error", err)
 		}

@@ -61,6 +61,9 @@ func listPeers(in *invocation) error {
 		} else if p.Stopped {
 			state = "stopped"
 		}
+		if p.FailingChecks != "" {
+			state += " (unhealthy)"
+		}
 		if p.Reachable {
 			lag = strconv.FormatUint(p.Lag, 10)
 		}

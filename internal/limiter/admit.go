@@ -3,6 +3,7 @@ package limiter
 import (
 	"context"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/accounts"
 )
@@ -47,6 +48,9 @@ func (l *Limiter) wait(ctx context.Context, w *waiter) {
 	}
 	select {
 	case <-w.done:
+		if l.paced {
+			pace.Wait(pace.Request)
+		}
 	case <-ctx.Done():
 		l.agent.Cancel(&w.Request, l.clock.now())
 		<-w.done

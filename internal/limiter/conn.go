@@ -15,9 +15,8 @@ import (
 )
 
 const (
-	// dialTimeout is just under TCP's first SYN retransmission, at 1 s. Dialling afresh avoids the
-	// kernel's growing waits, so the node reconnects within a second of the network's return.
-	dialTimeout    = 900 * time.Millisecond
+	// dialTimeout covers the handshake with a distant or busy leader.
+	dialTimeout    = 5 * time.Second
 	redialPause    = 50 * time.Millisecond
 	readBufferSize = 32 << 10
 )

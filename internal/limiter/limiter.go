@@ -34,6 +34,9 @@ type Config struct {
 	Logger  hclog.Logger
 	// Multiplier stretches the timeouts of the link between agents and the ledger.
 	Multiplier timescale.Multiplier
+	// Paced makes a request that had to wait take a turn in package pace before it goes on. One commit
+	// can end the wait of every request on the node.
+	Paced bool
 }
 
 // Cluster is what a Limiter needs of Raft and the peer port.
@@ -62,6 +65,7 @@ type Limiter struct {
 	node       string
 	logger     hclog.Logger
 	multiplier timescale.Multiplier
+	paced      bool
 	clock      clock
 	agent      *accounts.Agent
 	ledger     *lockedLedger
@@ -109,7 +113,7 @@ func (s signal) await(ctx context.Context) bool {
 // New returns a Limiter that reaches no other node until Start.
 func New(config Config) *Limiter {
 	maxKeys := cmp.Or(config.MaxKeys, defaultMaxKeys)
-	l := &Limiter{node: config.NodeID, logger: config.Logger, multiplier: config.Multiplier, agentReady: newSignal()}
+	l := &Limiter{node: config.NodeID, logger: config.Logger, multiplier: config.Multiplier, paced: config.Paced, agentReady: newSignal()}
 	if l.logger == nil {
 		l.logger = hclog.NewNullLogger()
 	}

@@ -26,6 +26,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
+	"github.com/authd-proxy/authd/internal/timescale"
 )
 
 const (
@@ -40,6 +41,8 @@ type Config struct {
 	Bind   string   // empty for a standalone node, which opens no port
 	Keys   []string // the cluster keys, the preferred one first
 	Logger hclog.Logger
+	// Multiplier stretches the time for a handshake.
+	Multiplier timescale.Multiplier
 }
 
 // Network is one node's end of the peer network.
@@ -47,6 +50,9 @@ type Network struct {
 	// keys and socket are nil on a standalone node.
 	keys   *keyring
 	socket net.Listener
+
+	multiplier timescale.Multiplier
+
 	// listeners does not change after Listen, so it needs no lock.
 	listeners map[Service]*Listener
 	logger    hclog.Logger
@@ -72,6 +78,7 @@ func Listen(config Config) (*Network, error) {
 		known:     map[string]Identity{},
 		outages:   map[string]outage{},
 	}
+	n.multiplier = config.Multiplier
 	if config.Bind != "" {
 		if err := n.bind(config); err != nil {
 			return nil, err
@@ -198,11 +205,11 @@ func (n *Network) dial(ctx context.Context, target Target, service Service) (*Co
 	if known, ok := n.Lookup(target.NodeID); ok {
 		target.Address = known.Address
 	}
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, n.multiplier.Scale(handshakeTimeout))
 	defer cancel()
 	defer context.AfterFunc(n.closed, cancel)()
 
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", target.Address)
+	socket, err := connect(ctx, target.Address)
 	if err != nil {
 		return nil, err
 	}
@@ -276,7 +283,7 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 			return config, nil
 		},
 	}))
-	timeout := time.AfterFunc(handshakeTimeout, func() { _ = socket.Close() })
+	timeout := time.AfterFunc(n.multiplier.Scale(handshakeTimeout), func() { _ = socket.Close() })
 	defer timeout.Stop()
 
 	ours := hello{Version: protocolVersion, From: n.Self()}

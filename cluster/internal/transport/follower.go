@@ -18,6 +18,8 @@ type follower struct {
 	failing bool
 	// matched is the last index of the last append that the member accepted.
 	matched uint64
+	// writeTime is how long the member last took to store something and answer, or zero.
+	writeTime time.Duration
 	// snapshotIndex is the index of a snapshot that the member has just
 	// installed. The reply to the next append clears it.
 	snapshotIndex uint64
@@ -70,6 +72,20 @@ func (t *Transport) noteSnapshot(id raft.ServerID, index uint64) {
 	f := t.followers[id]
 	f.snapshotIndex = index
 	t.followers[id] = f
+}
+
+func (t *Transport) noteWriteTime(id raft.ServerID, took time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := t.followers[id]
+	f.writeTime = took
+	t.followers[id] = f
+}
+
+// WriteTime tells a leader how long a member last took to store something and answer.
+func (t *Transport) WriteTime(id raft.ServerID) (took time.Duration, known bool) {
+	took = t.follower(id).writeTime
+	return took, took != 0
 }
 
 // Progress tells a leader whether a member is answering its heartbeats, and

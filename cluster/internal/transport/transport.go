@@ -1,9 +1,23 @@
 // Package transport carries Raft's messages over the peer network.
 //
-// It shortens two waits of hashicorp/raft. It retries appends itself, so that
-// Raft does not back off from a follower that was down (AppendEntries). It
-// delays candidates by rank, so that they do not split the vote
-// (RequestPreVote).
+// # Elections
+//
+// Raft gives a campaign a fixed time, which a slow disk or a distant voter
+// overruns for ever. Here the timer is long, and what happens sets the pace:
+//
+//	RequestPreVote   asks each voter until it agrees, and meanwhile opens the
+//	                 connections for the vote, the heartbeats and the appends
+//	giveWay          waits for a candidate with a longer log or a lower id
+//	RequestVote      once every voter that is up has answered, a lost campaign
+//	                 is followed by the next after ElectionTimeout
+//
+// All of that only delays or refuses messages, so Raft's safety does not depend on it.
+//
+// # Leading
+//
+// The transport retries appends itself, so that Raft does not back off from a
+// follower that was down (AppendEntries). A leader whose disk has stalled falls
+// silent (Resign).
 //
 // It also works round three bugs of that library: see SetHeartbeatHandler,
 // ChangeAddress and TakeStaleTail. And it tells the leader which followers are
@@ -30,33 +44,32 @@ import (
 const (
 	heartbeatTimeout = 750 * time.Millisecond
 	appendTimeout    = 3 * time.Second
-	unpooledTimeout  = 2 * time.Second // Raft scales it up for a large snapshot
+	// patientTimeout covers a vote on a very slow disk, and a large append.
+	patientTimeout = 30 * time.Second
+	// unpooledTimeout must cover storing and loading a small snapshot. Raft scales it up for a large one.
+	unpooledTimeout = 5 * time.Second
 
 	resendInterval = 50 * time.Millisecond
-
-	// preVoteRetryDelay is the wait before a refused pre-vote is sent once more.
-	// Followers time out on a dead leader up to a heartbeat interval apart, and
-	// those that have not yet timed out refuse the first candidate.
-	preVoteRetryDelay = 250 * time.Millisecond
-	// candidateStagger is the delay for each rank of a candidate. Candidates
-	// that win a pre-vote at the same moment would split the vote. The delay
-	// must cover the three disk syncs in which the first one stores its term and
-	// vote.
-	candidateStagger = 120 * time.Millisecond
-	staggerRanks     = 4
 )
 
 // Transport implements raft.Transport and raft.WithPreVote.
 type Transport struct {
-	// The embedded transport receives everything and sends log entries.
+	// The embedded transport receives everything. The four below, the lanes, only
+	// send. Each has a timeout and connections of its own.
 	*raft.NetworkTransport
+	// appends sends log entries.
+	appends *raft.NetworkTransport
 	// heartbeats has a short timeout, so that it soon dials again and notices
 	// when a follower is reachable again.
 	heartbeats *raft.NetworkTransport
-	// unpooled sends votes, snapshots and TimeoutNow. They are rare, so a pooled
+	// patient sends votes and large appends.
+	patient *raft.NetworkTransport
+	// unpooled sends snapshots and TimeoutNow. They are rare, so a pooled
 	// connection would often be dead by the time it was needed.
 	unpooled *raft.NetworkTransport
 
+	// self is this node's id.
+	self       string
 	logger     hclog.Logger
 	multiplier timescale.Multiplier
 	// raft is nil until Attach. Messages can arrive before that.
@@ -71,11 +84,23 @@ type Transport struct {
 	// answered. Raft must still see it, to reset its election timer.
 	answeredHeartbeat chan raft.RPC
 
+	// resignedTerm is the last term given to Resign.
+	resignedTerm atomic.Uint64
+	diskIsSlow   atomic.Bool
+
 	mu        sync.Mutex // guards the fields below
 	followers map[raft.ServerID]follower
 	// lastLeader is the last leader that this node knew. It stays set during an
 	// election.
 	lastLeader raft.ServerID
+	// heard is the leader of the latest term that this node had not reached when its heartbeat came.
+	heard heardLeader
+	// campaign is this node's latest, or nil once that is known to be over.
+	campaign *campaign
+	// votesWithoutLeader counts the campaigns that have come to a vote since a leader was known.
+	votesWithoutLeader int
+	// giveWayUntil is when a better candidate has had its time.
+	giveWayUntil time.Time
 	// staleTail is the last index of the longest stale log that a follower has
 	// reported since TakeStaleTail, or zero.
 	staleTail uint64
@@ -94,9 +119,12 @@ func New(network *peer.Network, multiplier timescale.Multiplier, logger, raftLog
 		})
 	}
 	t := &Transport{
-		NetworkTransport:  build(network.Listener(peer.Raft), 1, appendTimeout),
+		NetworkTransport:  build(network.Listener(peer.Raft), 0, appendTimeout),
+		appends:           build(network.IdleListener(), 1, appendTimeout),
+		patient:           build(network.IdleListener(), 1, patientTimeout),
 		heartbeats:        build(network.IdleListener(), 1, heartbeatTimeout),
 		unpooled:          build(network.IdleListener(), 0, unpooledTimeout),
+		self:              network.Self().NodeID,
 		logger:            logger,
 		multiplier:        multiplier,
 		inbox:             make(chan raft.RPC),
@@ -115,39 +143,11 @@ func (t *Transport) Attach(r *raft.Raft) { t.raft.Store(r) }
 // Close implements raft.WithClose.
 func (t *Transport) Close() error {
 	t.cancel()
-	return errors.Join(t.NetworkTransport.Close(), t.heartbeats.Close(), t.unpooled.Close())
+	return errors.Join(t.NetworkTransport.Close(), t.appends.Close(), t.heartbeats.Close(), t.patient.Close(), t.unpooled.Close())
 }
 
-// AppendEntries retries for as long as this node leads the member in the
-// request's term. If it returned the error, Raft would back off and leave a
-// restarted node behind for up to 10 s.
-func (t *Transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
-	via := t.NetworkTransport
-	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0
-	if heartbeat {
-		via = t.heartbeats
-		t.noteAddress(id, address)
-	}
-	for {
-		if !heartbeat {
-			t.waitAddressChange(id, request.Term)
-		}
-		err := via.AppendEntries(id, dialTarget(id, address), request, response)
-		if heartbeat {
-			t.noteHeartbeat(id, err)
-		} else if err == nil {
-			t.noteAppend(id, request, response)
-		}
-		if err == nil {
-			return nil
-		}
-		time.Sleep(resendInterval)
-		var current bool
-		address, current = t.followerAddress(id, request.Term)
-		if !current {
-			return err
-		}
-	}
+func (t *Transport) pooledLanes() []*raft.NetworkTransport {
+	return []*raft.NetworkTransport{t.appends, t.heartbeats, t.patient}
 }
 
 // followerAddress returns a member's address if this node still leads it in term.
@@ -162,61 +162,6 @@ func (t *Transport) followerAddress(id raft.ServerID, term uint64) (raft.ServerA
 		}
 	}
 	return "", false
-}
-
-// RequestPreVote implements raft.WithPreVote. It repeats a refused request once,
-// and delays a granted one by this candidate's rank.
-func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
-	ask := func() error { return t.unpooled.RequestPreVote(id, dialTarget(id, address), request, response) }
-	err := ask()
-	r := t.raft.Load()
-	if err != nil || r == nil {
-		return err
-	}
-	if !response.Granted && response.Term <= request.Term {
-		time.Sleep(t.multiplier.Scale(preVoteRetryDelay))
-		if r.State() != raft.Candidate {
-			return nil
-		}
-		if err := ask(); err != nil {
-			return err
-		}
-	}
-	if response.Granted {
-		rank := t.candidateRank(r.GetConfiguration().Configuration().Servers, raft.ServerID(request.ID))
-		time.Sleep(time.Duration(rank%staggerRanks) * t.multiplier.Scale(candidateStagger))
-	}
-	return nil
-}
-
-// NoteLeader records the current leader. In the next election it is probably
-// down, so it gets the last rank and delays no other candidate.
-func (t *Transport) NoteLeader(id raft.ServerID) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.lastLeader = id
-}
-
-// candidateRank counts the voters that come before a candidate in the
-// membership. The last leader comes after all the others.
-func (t *Transport) candidateRank(servers []raft.Server, candidate raft.ServerID) (ahead int) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, server := range servers {
-		if server.Suffrage != raft.Voter || server.ID == t.lastLeader {
-			continue
-		}
-		if server.ID == candidate {
-			break
-		}
-		ahead++
-	}
-	return ahead
-}
-
-// RequestVote implements raft.Transport.
-func (t *Transport) RequestVote(id raft.ServerID, address raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse) error {
-	return t.unpooled.RequestVote(id, dialTarget(id, address), request, response)
 }
 
 // TimeoutNow implements raft.Transport.
@@ -253,11 +198,11 @@ type streamLayer struct {
 	network *peer.Network
 }
 
-func (s streamLayer) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
+// Dial ignores the lane's timeout, which is for one round trip. A new connection
+// takes three, and the network bounds it.
+func (s streamLayer) Dial(to raft.ServerAddress, _ time.Duration) (net.Conn, error) {
 	id, address, _ := strings.Cut(string(to), "\x00")
-	conn, err := s.network.Dial(ctx, peer.Target{NodeID: id, Address: address}, peer.Raft)
+	conn, err := s.network.Dial(context.Background(), peer.Target{NodeID: id, Address: address}, peer.Raft)
 	if err != nil {
 		return nil, err
 	}

@@ -71,7 +71,7 @@ func autopilotState(c *call) (*reply, error) {
 func autopilotServerOf(p cluster.Peer) autopilotServer {
 	server := autopilotServer{
 		ID: p.ID, Name: p.ID, Address: p.Address, NodeStatus: "alive", LastContact: "0s", LastTerm: p.Term, LastIndex: p.AppliedIndex,
-		Healthy: p.Reachable && p.Lag <= maxHealthyLag, StableSince: p.StableSince.UTC(), Status: "non-voter", Version: p.Version, NodeType: "non-voter",
+		Healthy: p.Reachable && p.Lag <= maxHealthyLag && p.FailingChecks == "", StableSince: p.StableSince.UTC(), Status: "non-voter", Version: p.Version, NodeType: "non-voter",
 	}
 	if p.Voter {
 		server.Status = "voter"

@@ -54,6 +54,8 @@ type RaftServer struct {
 	FeatureLevel int    `json:"feature_level"`
 	// Stopped says that the member shut down cleanly, and takes no share of a limit.
 	Stopped bool `json:"stopped"`
+	// FailingChecks names the health checks for which the member answers 503, separated by commas.
+	FailingChecks string `json:"failing_checks"`
 }
 
 // members lists the members, and warns if the list may be out of date.
@@ -73,9 +75,13 @@ func raftConfiguration(c *call) (*reply, error) {
 	}
 	var answer RaftConfiguration
 	for _, p := range peers {
+		if p.FailingChecks != "" {
+			c.warnings = append(c.warnings, "node "+p.ID+" is unhealthy: "+p.FailingChecks)
+		}
 		answer.Config.Servers = append(answer.Config.Servers, RaftServer{
 			NodeID: p.ID, Address: p.Address, Leader: p.Leader, ProtocolVersion: "3", Voter: p.Voter, APIAddress: p.APIAddress,
 			Reachable: p.Reachable, Lag: p.Lag, Version: p.Version, FeatureLevel: p.FeatureLevel, Stopped: p.Stopped,
+			FailingChecks: p.FailingChecks,
 		})
 	}
 	return data(c, answer)

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 	"github.com/authd-proxy/authd/proxy/internal/fastlane"
@@ -28,6 +29,8 @@ type conn struct {
 	local  net.Addr
 	// secure is nil until a TLS handshake has succeeded.
 	secure atomic.Pointer[tls.ConnectionState]
+	// awaitsHello is set from the start of a TLS handshake until its first bytes are read.
+	awaitsHello bool
 	// used says that a request has begun outside the fast lane.
 	used atomic.Bool
 	// lane is the connection as the fast lane reads it, or nil if there is no lane.
@@ -109,6 +112,7 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 	case l.Mode == settings.ModeTCP:
 		defer func() { _ = stream.Close() }()
 		c.used.Store(true)
+		pace.Wait(pace.Request)
 		s.set.config.Stream(s.set.requests, stream, state, l)
 	case state != nil && state.NegotiatedProtocol == "h2":
 		c.used.Store(true)
@@ -155,6 +159,7 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	store := c.server.certs
 	secured := tls.Server(under, store.Config())
 	version := store.Version()
+	c.awaitsHello = true
 	if err := secured.Handshake(); err != nil {
 		// A first byte that is a capital letter is an HTTP method, not a TLS record: tell the client to use HTTPS.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {

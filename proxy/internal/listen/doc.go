@@ -24,6 +24,9 @@
 // Behind a trusted proxy that sends the PROXY header, admit runs after that
 // header, since only then is the client's address known.
 //
+// Each handshake, request and TCP stream first waits for its turn in package pace,
+// so that a node with too little CPU keeps its place in the cluster.
+//
 // # Invariants
 //
 //   - [Set.Apply] does all that can fail before it changes anything.

@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 	"github.com/authd-proxy/authd/proxy/internal/fastlane"
@@ -212,6 +213,7 @@ func (s *server) openConns() []*conn {
 var closeConnection = []string{"close"}
 
 func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	pace.Wait(pace.Request)
 	if s.closing.Load() && r.Header["Upgrade"] == nil {
 		// On HTTP/2 this sends GOAWAY.
 		w.Header()["Connection"] = closeConnection

@@ -56,6 +56,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has seen {{ $value }} elections in 15 minutes"
 
+      - alert: AuthdReplicationStalled
+        expr: authd_health_check_failing{check="replication_stalled"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} hears from the leader but applies nothing, so its policy is stale"
+
+      - alert: AuthdSlowDisk
+        expr: authd_health_check_failing{check="slow_disk"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is slow or has stalled"
+
       - alert: AuthdCheckpointLag
         expr: authd_ledger_checkpoint_lag_seconds > 0.25
         for: 2m
