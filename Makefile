@@ -55,12 +55,14 @@ fuzz:
 	$(GO) test -vet=off ./proxy/internal/fastlane -run='^$$' -fuzz='^FuzzHead$$' -fuzztime=$(FUZZ_TIME)
 	$(GO) test -vet=off ./proxy/internal/upstream -run='^$$' -fuzz='^FuzzResponseIsReadAsNetHTTPReadsIt$$' -fuzztime=$(FUZZ_TIME)
 
-# FAULT_SEED=0 picks a seed, which the run prints.
-FAULT_DURATION ?= 10m
-FAULT_SEED ?= 0
+# FAULT_SEED=n replays that one schedule. With FAULT_SCHEDULES too, it is the first of that many.
+FAULT_SCHEDULES ?= $(if $(FAULT_SEED),1,200)
+FAULT_PARALLEL ?= 3
 
-faults:
-	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestFaults$$' -fault-duration=$(FAULT_DURATION) -fault-seed=$(FAULT_SEED)
+# This needs Linux, strace, the right to trace a process, and the repository's history.
+faults: $(FIRST_RELEASE)
+	$(GO) test ./internal/e2e -vet=off -count=1 -timeout=0 -v -run='^TestFaultSchedules$$' -parallel=$(FAULT_PARALLEL) \
+		-fault-schedules=$(FAULT_SCHEDULES) -fault-seed=$(or $(FAULT_SEED),0) -first-release='$(CURDIR)/$(FIRST_RELEASE)'
 
 # This needs Linux, two cores, and Debian's haproxy, nginx, victoria-metrics and wrk. BENCH=-h lists the flags.
 bench: build

@@ -2,9 +2,11 @@ package e2e
 
 import (
 	"io/fs"
+	"maps"
 	"net/http"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -31,23 +33,26 @@ const (
 func (r *round) checkGuarantees(terms uint64) {
 	// A busy machine causes extra elections, and each may lose spending as a planned one does.
 	unplanned := int(terms - min(terms, r.elections))
-	r.measurements.record("elections beyond the fault's own", r.fault, unplanned)
+	r.measure("elections beyond the fault's own", unplanned)
 	for range unplanned {
 		r.lossWindows = append(r.lossWindows, span{to: time.Now()})
 	}
 	planned := len(r.cutOff)
-	for _, n := range r.nodes {
-		if strings.Contains(n.log.String()[r.logged[n]:], "leader unreachable; degraded mode") {
+	for _, n := range r.targets {
+		// The first release has the second wording.
+		if log := n.log.String()[r.logged[n]:]; strings.Contains(log, "leader unreachable; degraded mode") || strings.Contains(log, "no leader is in reach") {
 			r.cutOff[n] = true
 		}
 	}
 	// A very short spell of degraded mode may not be logged.
-	for _, s := range r.samplesOf(meterCluster, capCluster, hot) {
+	for _, s := range r.samplesOf(meterCluster, capCluster, hot, polite, slotsCluster) {
 		if s.done.Sub(s.sent) > degradedModeWait && s.status != 0 {
 			r.cutOff[s.node] = true
 		}
 	}
-	r.measurements.record("nodes in degraded mode beyond the fault's own", r.fault, len(r.cutOff)-planned)
+	r.measure("nodes in degraded mode beyond the fault's own", len(r.cutOff)-planned)
+	r.checkOnePolicy()
+	r.checkRestore()
 	r.checkAnswers()
 	r.checkWaits()
 	r.checkMeter(meterCluster)
@@ -55,11 +60,84 @@ func (r *round) checkGuarantees(terms uint64) {
 	r.checkCap(capCluster)
 	r.checkCap(capStrict)
 	r.checkHot()
+	r.checkPolite()
+	r.checkRefusals()
 	r.checkSlots(slotsCluster)
 	r.checkSlots(slotsStrict)
 	r.checkHistory()
-	r.wantAtMost("blocked requests admitted", len(r.samplesOf(blocked).admitted().where(func(s sample) bool { return s.sent.After(r.blockedAt) })), 0)
-	r.wantAtMost("data directory (KiB)", dirSize(r.leader.dataDir())>>10, 64<<10)
+	r.wantAtMost("data directory (KiB)", dirSize(r.nodes[0].dataDir())>>10, 64<<10)
+}
+
+// undisturbed reports whether the round had a healthy cluster all along.
+func (r *round) undisturbed() bool {
+	return len(r.faultAt)+len(r.restarted)+len(r.cutOff)+len(r.lossWindows) == 0 && r.elections == 0 && r.restoration == nil && !r.condition.slow
+}
+
+// faultClass keeps apart the figures that different guarantees bound.
+func (r *round) faultClass() string {
+	switch {
+	case r.restoration != nil:
+		return ", with a restore"
+	case slices.ContainsFunc(r.targets, func(n *node) bool { return r.killed(n) && r.cutOff[n] }):
+		return ", with a crash in degraded mode"
+	case len(r.lossWindows) > 0:
+		return ", with a lost leader"
+	case len(r.cutOff) > 0:
+		return ", with degraded mode"
+	}
+	return ""
+}
+
+// checkRefusals checks the client that was blocked, and the one that had spent its month.
+func (r *round) checkRefusals() {
+	later := func(s sample) bool { return s.sent.After(r.blockedAt) }
+	r.wantAtMost("blocked requests admitted", len(r.samplesOf(blocked).admitted().where(later)), 0)
+	year, month, _ := r.began.UTC().Date()
+	monthEnd := time.Date(year, month+1, 1, 0, 0, 0, 0, time.UTC)
+	if time.Now().After(monthEnd) {
+		return
+	}
+	r.wantAtMost("requests admitted in a spent month", len(r.samplesOf(monthly).admitted().where(later)), 0)
+	for _, n := range r.nodes {
+		var answer sample
+		testutil.Eventually(r.t, n.id+" decides", func() bool {
+			answer = r.send(n, monthly)
+			return answer.status != http.StatusServiceUnavailable
+		})
+		seconds, _ := strconv.Atoi(answer.header.Get("Retry-After")) // none reads as 0, which is wrong too
+		if wait := time.Duration(seconds) * time.Second; (wait - time.Until(monthEnd)).Abs() > time.Minute {
+			r.errorf("%s says that the month ends in %v, with %v", n.id, wait, answer.reply)
+		}
+	}
+}
+
+// checkPolite checks the client that stays under its limit. A degraded node, or one that was added, changes that limit or that load.
+func (r *round) checkPolite() {
+	if len(r.cutOff) > 0 || len(r.targets) > 3 {
+		return
+	}
+	refused := r.samplesOf(polite).where(func(s sample) bool { return s.status == http.StatusTooManyRequests })
+	r.wantAtMost("cluster: refusals of a client under the limit", len(refused), 0)
+	if r.undisturbed() {
+		r.wantWithin("cluster: longest wait of a client under the limit", r.samplesOf(polite).longestWait(), 100*time.Millisecond+maxHiccup)
+	}
+}
+
+// checkShare waits until a node that is cut off has spent its share, which must be a third of the half that prepare left.
+func (r *round) checkShare(n *node) {
+	testutil.Eventually(r.t, n.id+" spends its share", func() bool { return r.send(n, capCluster).status == http.StatusTooManyRequests })
+	since := func(wait time.Duration) func(sample) bool {
+		return func(s sample) bool { return s.node == n && s.sent.After(r.faultAt[n].Add(wait)) }
+	}
+	var share int
+	testutil.Eventually(r.t, "the share's requests are answered", func() bool {
+		share = len(r.samplesOf(capCluster).admitted().where(since(0)))
+		return share >= capBurst/2/len(r.nodes) || time.Since(r.faultAt[n]) > r.duration+10*time.Second
+	})
+	if share != capBurst/2/len(r.nodes) {
+		r.errorf("%s admitted %d as its share of %d", n.id, share, capBurst/2)
+	}
+	r.wantWithin("cluster: longest wait once degraded", r.samplesOf(meterCluster).where(since(time.Second+clientOverhead)).longestWait(), clientOverhead)
 }
 
 func (r *round) checkAnswers() {
@@ -68,7 +146,7 @@ func (r *round) checkAnswers() {
 		case s.status == http.StatusOK:
 			return !reached
 		case reached:
-			return s.status != 0 || !r.killed[s.node]
+			return s.status != 0 || !r.killed(s.node)
 		case s.status == http.StatusTooManyRequests:
 			return s.header.Get("Retry-After") == "" || s.stream == meterCluster || s.stream == meterStrict
 		case s.status == http.StatusServiceUnavailable && s.stream.strict && (r.cutOff[s.node] || s.done.Sub(s.sent) > 2*time.Second):
@@ -84,40 +162,57 @@ func (r *round) checkAnswers() {
 }
 
 func (r *round) checkWaits() {
-	longest := func(streams ...stream) (wait time.Duration) {
-		for _, s := range r.samplesOf(streams...) {
-			if s.node != r.frozen {
-				wait = max(wait, s.done.Sub(s.sent))
-			}
-		}
-		return wait
-	}
-	r.wantWithin("cluster: longest wait", longest(meterCluster, capCluster, hot), time.Second+clientOverhead)
-	r.wantWithin("strict: longest wait", longest(meterStrict, capStrict), 3*time.Second+clientOverhead)
+	awake := func(s sample) bool { return s.node != r.frozen }
+	r.wantWithin("cluster: longest wait", r.samplesOf(meterCluster, capCluster, hot).where(awake).longestWait(), time.Second+clientOverhead)
+	r.wantWithin("strict: longest wait", r.samplesOf(meterStrict, capStrict).where(awake).longestWait(), 3*time.Second+clientOverhead)
 }
 
-// longestStall is the longest time in which no node admitted a strict request.
-func (r *round) longestStall() (longest time.Duration) {
-	passed := r.samplesOf(meterStrict).admitted()
-	for i := 1; i < len(passed); i++ {
-		longest = max(longest, passed[i].atBackend.from.Sub(passed[i-1].atBackend.from))
+func (all samples) longestWait() (wait time.Duration) {
+	for _, s := range all {
+		wait = max(wait, s.done.Sub(s.sent))
 	}
-	return longest
+	return wait
+}
+
+// wantNewLeaderWithin checks the longest time so far in which no follower admitted a strict request.
+func (r *round) wantNewLeaderWithin(bound time.Duration) {
+	var longest time.Duration
+	previous := r.faultAt[r.leader]
+	for _, s := range r.samplesOf(meterStrict).admitted() {
+		if s.node != r.leader && s.atBackend.from.After(previous) {
+			longest = max(longest, s.atBackend.from.Sub(previous))
+			previous = s.atBackend.from
+		}
+	}
+	r.wantWithin("time without a leader: "+r.fault.name, longest, bound)
 }
 
 // maxForgotten is how many admitted requests the guarantees let the cluster forget.
 func (r *round) maxForgotten(of stream) (count int) {
+	count = r.maxUndone(of)
 	if of.strict {
-		return 0
+		return count
 	}
 	admitted := r.samplesOf(of).admitted()
 	for _, loss := range r.lossWindows {
 		count += maxInWindow(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(loss) }), maxLossWindow)
 	}
 	// A node that is killed in degraded mode never reports what it admitted in that mode.
+	degradedFrom := r.degradedFrom()
 	return count + len(admitted.where(func(s sample) bool {
-		return r.killed[s.node] && r.cutOff[s.node] && s.done.After(r.faultAt[s.node])
+		return r.cutOff[s.node] && s.sent.Before(r.killedAt[s.node]) && s.done.After(degradedFrom[s.node])
 	}))
+}
+
+// degradedFrom returns the earliest time at which each node with a fault can have been in degraded mode.
+func (r *round) degradedFrom() map[*node]time.Time {
+	earliest := maps.Clone(r.faultAt)
+	for _, s := range r.samplesOf() {
+		if s.done.Sub(s.sent) > degradedModeWait && s.sent.Before(earliest[s.node]) {
+			earliest[s.node] = s.sent
+		}
+	}
+	return earliest
 }
 
 // maxInWindow is the most requests that can have been admitted in one window.
@@ -134,8 +229,8 @@ func maxInWindow(admitted samples, window time.Duration) (most int) {
 // after the node had stopped waiting.
 func (r *round) maxChargedUnserved(of stream) int {
 	return len(r.samplesOf(of).where(func(s sample) bool {
-		lost := s.status == 0 && s.atBackend.from.IsZero() && r.killed[s.node] && s.sent.Before(r.faultAt[s.node])
-		return lost || s.done.Sub(s.sent) > degradedModeWait || (r.killed[s.node] && r.cutOff[s.node] && s.status == 0)
+		lost := s.status == 0 && s.atBackend.from.IsZero() && r.killed(s.node) && s.sent.Before(r.faultAt[s.node])
+		return lost || s.done.Sub(s.sent) > degradedModeWait || (r.killed(s.node) && r.cutOff[s.node] && s.status == 0)
 	}))
 }
 
@@ -145,14 +240,14 @@ func (r *round) degradedAllowance(of stream, balance int) int {
 	if of.strict {
 		return 0
 	}
-	return len(r.cutOff) * ((balance + len(r.nodes) - 1) / len(r.nodes))
+	return len(r.cutOff) * ((balance + r.fewestMembers - 1) / r.fewestMembers)
 }
 
 func (r *round) checkMeter(meter stream) {
 	charged := r.charged(r.nodes[0], meter)
 	admitted := len(r.samplesOf(meter).admitted())
 	kind := strings.TrimPrefix(meter.name, "meter-")
-	r.wantAtMost(kind+": requests forgotten", max(admitted-charged, 0), r.maxForgotten(meter))
+	r.wantAtMost(kind+": requests forgotten"+r.faultClass(), max(admitted-charged, 0), r.maxForgotten(meter))
 	r.wantAtMost(kind+": charged and not served", max(charged-admitted, 0), r.maxChargedUnserved(meter))
 }
 
@@ -161,7 +256,7 @@ func (r *round) checkCap(limit stream) {
 		testutil.Eventually(r.t, limit.name+" runs out", func() bool { return r.send(n, limit).status == http.StatusTooManyRequests })
 	}
 	admitted := len(r.samplesOf(limit).admitted())
-	r.wantAtMost(strings.TrimPrefix(limit.name, "cap-")+": admitted of a limit of 60", admitted, capBurst+r.maxForgotten(limit)+r.degradedAllowance(limit, capBurst/2))
+	r.wantAtMost(strings.TrimPrefix(limit.name, "cap-")+": admitted of a limit of 60"+r.faultClass(), admitted, capBurst+r.maxForgotten(limit)+r.degradedAllowance(limit, capBurst/2))
 	if admitted < capBurst-r.maxChargedUnserved(limit) {
 		r.errorf("%s admitted only %d of %d", limit.name, admitted, capBurst)
 	}
@@ -185,11 +280,11 @@ func (r *round) checkHot() {
 	r.wantAtMost("cluster: most over the rate in any window", over, r.maxForgotten(hot)+r.degradedAllowance(hot, hotRate))
 
 	// Between the first refusal and the last, demand exceeds the rate, so the full rate should be admitted.
-	if refused := r.samplesOf(hot).where(func(s sample) bool { return s.status == http.StatusTooManyRequests }); len(r.faultAt)+len(r.restarted) == 0 && len(refused) > 0 {
+	if refused := r.samplesOf(hot).where(func(s sample) bool { return s.status == http.StatusTooManyRequests }); r.undisturbed() && len(refused) > 0 {
 		overload := span{refused[0].done, refused[len(refused)-1].done}
 		passed := len(admitted.where(func(s sample) bool { return s.decisionSpan().overlaps(overload) }))
 		due := hotRate * overload.length().Seconds()
-		r.wantAtMostWhenIdle("cluster: requests short of the rate under overload", max(int(due)-passed, 0), int(0.02*due)+hotRate/10)
+		r.wantAtMostWhenIdle("cluster: requests short of the rate under overload", max(int(due)-passed, 0), int(0.02*due)+1+hotRate/10)
 	}
 }
 
@@ -202,8 +297,8 @@ func (r *round) checkSlots(slots stream) {
 	r.wantAtMost(strings.TrimPrefix(slots.name, "slots-")+": most in flight on 2 slots", maxInFlight(counted), slotCount+r.degradedAllowance(slots, slotCount))
 
 	since := time.Now()
-	testutil.Eventually(r.t, r.fault+": every slot has come back", func() bool {
-		atOnce(slotCount, func(int) reply { return r.send(r.follower, slots).reply })
+	testutil.Eventually(r.t, r.key+": every slot has come back", func() bool {
+		atOnce(slotCount, func(int) reply { return r.send(r.nodes[r.choice], slots).reply })
 		return maxInFlight(r.samplesOf(slots).admitted().where(func(s sample) bool { return s.sent.After(since) })) == slotCount
 	})
 }

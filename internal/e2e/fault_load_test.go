@@ -15,15 +15,16 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 const (
 	meterBurst = 30000
 	capBurst   = 60
-	hotRate    = 30 // requests a second, and also the burst
+	hotRate    = 15 // requests a second, and also the burst
 	slotCount  = 2
-	slotTime   = 60 * time.Millisecond
+	slotTime   = 160 * time.Millisecond
 )
 
 // A stream is one kind of request in the load, with a quota of its own.
@@ -40,15 +41,19 @@ type stream struct {
 
 var (
 	// A meter never runs out, so its balance shows what the cluster has forgotten.
-	meterCluster = stream{"meter-cluster", "rate-limit", slowRefill(meterBurst), false, 60 * time.Millisecond}
-	meterStrict  = stream{"meter-strict", "rate-limit", slowRefill(meterBurst), true, 60 * time.Millisecond}
+	meterCluster = stream{"meter-cluster", "rate-limit", slowRefill(meterBurst), false, 100 * time.Millisecond}
+	meterStrict  = stream{"meter-strict", "rate-limit", slowRefill(meterBurst), true, 100 * time.Millisecond}
 	// A cap is half spent before the fault, and flooded from then on.
-	capCluster   = stream{"cap-cluster", "rate-limit", slowRefill(capBurst), false, 50 * time.Millisecond}
-	capStrict    = stream{"cap-strict", "rate-limit", slowRefill(capBurst), true, 50 * time.Millisecond}
-	hot          = stream{"hot", "rate-limit", fmt.Sprint("rate = ", hotRate), false, 30 * time.Millisecond}
-	blocked      = stream{"blocked", "rate-limit", "rate = 1\nblock_interval = \"1h\"", false, 150 * time.Millisecond}
-	slotsCluster = stream{"slots-cluster", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), false, 100 * time.Millisecond}
-	slotsStrict  = stream{"slots-strict", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), true, 100 * time.Millisecond}
+	capCluster = stream{"cap-cluster", "rate-limit", slowRefill(capBurst), false, 100 * time.Millisecond}
+	capStrict  = stream{"cap-strict", "rate-limit", slowRefill(capBurst), true, 100 * time.Millisecond}
+	// Three clients ask for more than the rate of hot, and stay 10% under that of polite.
+	hot    = stream{"hot", "rate-limit", fmt.Sprint("rate = ", hotRate), false, 80 * time.Millisecond}
+	polite = stream{"polite", "rate-limit", "rate = 12", false, 280 * time.Millisecond}
+	// These two refuse from before the fault on.
+	blocked      = stream{"blocked", "rate-limit", "rate = 1\nblock_interval = \"1h\"", false, 300 * time.Millisecond}
+	monthly      = stream{"monthly", "rate-limit", "rate = 1\nperiod = \"month\"", true, 300 * time.Millisecond}
+	slotsCluster = stream{"slots-cluster", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), false, 80 * time.Millisecond}
+	slotsStrict  = stream{"slots-strict", "concurrency", fmt.Sprint("max_concurrent = ", slotCount), true, 80 * time.Millisecond}
 )
 
 // slowRefill returns the fields of a bucket that gains no token during a test.
@@ -86,7 +91,7 @@ func startRecordingBackend(t *testing.T) *recordingBackend {
 
 func (b *recordingBackend) policy() string {
 	text := (&backend{url: b.url}).openRoute()
-	for _, s := range []stream{meterCluster, meterStrict, capCluster, capStrict, hot, blocked, slotsCluster, slotsStrict} {
+	for _, s := range []stream{meterCluster, meterStrict, capCluster, capStrict, hot, polite, blocked, monthly, slotsCluster, slotsStrict} {
 		text += fmt.Sprintf("quota %q %q {\npath = %[2]q\ngroup_by = \"header:X-Round\"\nconsistency = %q\n%s\n}\n",
 			s.kind, s.name, map[bool]string{false: "cluster", true: "strict"}[s.strict], s.fields)
 	}
@@ -132,14 +137,16 @@ type load struct {
 	// key is the round's bucket key, and the name of the user that its admin
 	// calls write.
 	key string
-	// blockedAt is when the stream "blocked" was first refused. Nothing sent
-	// later may be admitted.
+	// blockedAt is when the streams "blocked" and "monthly" had been refused. Nothing
+	// that they send later may be admitted.
 	blockedAt time.Time
 
 	running   context.Context
 	cancel    context.CancelFunc
 	clients   sync.WaitGroup
 	floodOnce sync.Once
+	// starters each start one kind of client on a node.
+	starters []func(*node)
 	// inService has a lock for each node. A client holds it for reading during a request.
 	inService map[*node]*sync.RWMutex
 
@@ -149,24 +156,37 @@ type load struct {
 }
 
 func newLoad(to nodes, backend *recordingBackend, key string) *load {
-	l := &load{targets: to, backend: backend, key: key, inService: map[*node]*sync.RWMutex{}}
+	l := &load{backend: backend, key: key, inService: map[*node]*sync.RWMutex{}}
 	for _, n := range to {
-		l.inService[n] = new(sync.RWMutex)
+		l.addTarget(n)
 	}
 	l.running, l.cancel = context.WithCancel(context.Background())
 	return l
 }
 
+// repeat starts a client on each node, and on each that is added later.
 func (l *load) repeat(pause time.Duration, act func(*node)) {
-	for _, n := range l.targets {
+	start := func(n *node) {
 		inService := l.inService[n]
 		l.clients.Go(func() {
-			for ; l.running.Err() == nil; time.Sleep(pause) {
+			for ctxtime.Sleep(l.running, pause) {
 				inService.RLock()
 				act(n)
 				inService.RUnlock()
 			}
 		})
+	}
+	l.starters = append(l.starters, start)
+	for _, n := range l.targets {
+		start(n)
+	}
+}
+
+func (l *load) addTarget(n *node) {
+	l.targets = append(l.targets, n)
+	l.inService[n] = new(sync.RWMutex)
+	for _, start := range l.starters {
+		start(n)
 	}
 }
 
@@ -220,7 +240,18 @@ func (l *load) awaitService(through nodes, count int) {
 	since := time.Now()
 	for _, n := range through {
 		testutil.Eventually(n.t, l.key+": "+n.id+" serves", func() bool {
-			return len(l.samplesOf(meterStrict).admitted().where(func(s sample) bool { return s.node == n && s.sent.After(since) })) >= count
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			served := 0
+			for _, s := range slices.Backward(l.samples) {
+				if s.done.Before(since) {
+					break
+				}
+				if s.node == n && s.status == http.StatusOK && s.sent.After(since) && s.stream == meterStrict {
+					served++
+				}
+			}
+			return served >= count
 		})
 	}
 }

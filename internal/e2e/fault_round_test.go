@@ -2,44 +2,77 @@ package e2e
 
 import (
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
-	"text/tabwriter"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/testutil/relay"
 )
 
-// suite is the one cluster on which all rounds run.
+// suite is the cluster on which one schedule runs.
 type suite struct {
-	t            *testing.T
-	nodes        nodes
-	links        *relay.Network
-	recorder     *recordingBackend
-	measurements measurements
-	rounds       int
+	t    *testing.T
+	seed uint64
+	// nodes are the members that should be serving. Between rounds there are three.
+	nodes     nodes
+	nodesMade int
+	links     *relay.Network
+	// addresses holds the relay that each node advertises.
+	addresses map[*node]string
+	recorder  *recordingBackend
+	// holding is the backend of /held/, where a quota has one slot.
+	holding *backend
+	figures *measurements
+	stalls  *stallWatch
+	rounds  int
+	// setsClocks says that the nodes must watch their clock files, which costs CPU.
+	setsClocks bool
 }
 
-func newSuite(t *testing.T) *suite {
-	s := &suite{t: t, recorder: startRecordingBackend(t), measurements: measurements{}}
-	s.nodes, s.links = newRelayedCluster(t, s.recorder.policy())
+func newSuite(t *testing.T, plan schedule, figures *measurements, stalls *stallWatch) *suite {
+	s := &suite{
+		t: t, seed: plan.seed, links: relay.New(t), addresses: map[*node]string{},
+		recorder: startRecordingBackend(t), holding: startBackend(t), figures: figures, stalls: stalls,
+	}
+	s.setsClocks = slices.ContainsFunc(plan.steps, func(next step) bool { return strings.Contains(next.String(), "clock") })
+	for i := range 3 {
+		n := s.prepareNode()
+		s.giveNewAddress(n)
+		// The seed decides whether the node that bootstraps is an old one.
+		if (i+int(plan.seed%3))%3 < plan.oldNodes {
+			n.program = *firstRelease
+		}
+	}
+	s.writeClusterConfigs()
 	s.nodes.start()
 	return s
 }
 
-// round is one fault and the load around it. It records what the fault did to
+func (s *suite) policy() string {
+	return s.recorder.policy() + fmt.Sprintf(`
+route "held" {
+  match { path_prefix = "/held/" }
+  url = %q
+  auth { required = false }
+}
+quota "concurrency" "held" {
+  path           = "held/"
+  group_by       = "header:X-Round"
+  max_concurrent = 1
+  consistency    = "strict"
+}`, s.holding.url)
+}
+
+// round is one step and the load around it. It records what the fault did to
 // each node, which determines how much error the guarantees allow.
 type round struct {
 	*suite
 	*load
-	fault string
-	// duration is how long holdFault keeps the fault in place.
-	duration time.Duration
-	choice   int // 0 or 1, for a fault that has two forms
+	step
+	began time.Time
 
 	// leader and followers are the roles just before the fault. follower is
 	// followers[choice].
@@ -48,12 +81,20 @@ type round struct {
 	followers nodes
 
 	// faultAt is when each node was first killed, frozen or cut off.
-	faultAt   map[*node]time.Time
-	killed    map[*node]bool
+	faultAt map[*node]time.Time
+	// killedAt is when each node that was killed had exited.
+	killedAt map[*node]time.Time
+	// restarted holds the nodes that were down at some time.
 	restarted map[*node]bool
 	// cutOff holds the nodes that may have been in degraded mode.
-	cutOff map[*node]bool
-	frozen *node
+	cutOff     map[*node]bool
+	frozen     *node
+	wrongClock *node
+	// slowDisks holds the function that ends each node's slow fsyncs.
+	slowDisks   map[*node]func()
+	restoration *restoration
+	// fewestMembers is the lowest N of the round, which gives the largest share.
+	fewestMembers int
 	// logged is the length of each node's log when the round began.
 	logged map[*node]int
 	// lossWindows are the spans in which a leader may have made decisions that
@@ -61,65 +102,86 @@ type round struct {
 	lossWindows []span
 	// elections is how many elections the fault is expected to cause.
 	elections uint64
-	// failed is set by errorf, and ends the test after this round.
+	// failed is set by errorf, and ends the schedule after this round.
 	failed bool
 }
 
-func (s *suite) run(f fault, length time.Duration, choice int) {
+// run runs one round, which uses bucket keys of its own.
+func (s *suite) run(plan step) {
 	s.rounds++
 	r := &round{
-		suite: s, load: newLoad(s.nodes, s.recorder, fmt.Sprint("round-", s.rounds)), fault: f.name, duration: length, choice: choice,
-		faultAt: map[*node]time.Time{}, killed: map[*node]bool{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{}, logged: map[*node]int{},
+		suite: s, load: newLoad(s.nodes, s.recorder, fmt.Sprint("round-", s.rounds)), step: plan, began: time.Now(), fewestMembers: len(s.nodes),
+		faultAt: map[*node]time.Time{}, killedAt: map[*node]time.Time{}, restarted: map[*node]bool{}, cutOff: map[*node]bool{},
+		slowDisks: map[*node]func(){}, logged: map[*node]int{},
 	}
-	defer r.stop()
-	began := time.Now()
+	defer r.cancel()
+	s.t.Logf("%s begins at %s: %v", r.key, r.began.UTC().Format("15:04:05.000"), plan)
 	term := r.awaitHealthy()
 	for _, n := range s.nodes {
 		r.logged[n] = len(n.log.String())
 	}
 	r.prepare()
+	endCondition := r.condition.start(r)
+	r.awaitService(s.nodes, 2)
 	r.leader = s.nodes.leader()
 	r.followers = s.nodes.followers()
-	r.follower = r.followers[choice]
-	f.inject(r)
+	r.follower = r.followers[r.choice]
+	r.fault.inject(r)
 	r.floodCaps()
 	r.awaitHealthy()
-	r.awaitService(s.nodes, 5)
+	r.awaitService(s.nodes, 2)
+	endCondition()
+	r.awaitHealthy()
+	r.awaitService(s.nodes, 1)
 	r.stop()
 	r.checkGuarantees(r.awaitHealthy() - term)
 
-	s.t.Logf("%s: %s, %d requests in %v", r.key, f.name, len(r.samples), time.Since(began).Round(time.Millisecond))
+	r.measure("requests", len(r.samples))
+	r.measure("length of the round (ms)", int(time.Since(r.began).Milliseconds()))
 	if r.failed {
 		s.t.FailNow() // while the logs still end with this round
 	}
 }
 
-// prepare spends half of each cap, trips a block, and starts the load.
+// prepare spends half of each cap and all of a month, trips a block, and starts the load.
 func (r *round) prepare() {
 	for i := range capBurst / 2 {
 		r.send(r.nodes.at(i), capCluster)
 		r.send(r.nodes.at(i), capStrict)
 	}
-	testutil.Eventually(r.t, "the client is blocked", func() bool { return r.send(r.nodes[0], blocked).status == http.StatusTooManyRequests })
+	for _, spent := range []stream{blocked, monthly} {
+		testutil.Eventually(r.t, spent.name+" refuses", func() bool { return r.send(r.nodes[0], spent).status == http.StatusTooManyRequests })
+	}
 	r.blockedAt = time.Now()
-	r.start(meterCluster, meterStrict, hot, blocked, slotsCluster, slotsCluster, slotsStrict, slotsStrict)
+	r.start(meterCluster, meterStrict, hot, polite, blocked, monthly, slotsCluster, slotsStrict)
 	r.startAdmins()
-	r.awaitService(r.nodes, 10)
+	r.awaitService(r.nodes, 2)
 }
 
-// awaitHealthy waits until every node serves under one leader, and returns the term.
+// awaitHealthy waits until every node serves under one leader, with a vote and on its present address. It returns the term.
 func (r *round) awaitHealthy() (term uint64) {
-	testutil.Eventually(r.t, r.fault+": every node is healthy", func() bool {
+	testutil.Eventually(r.t, r.key+": every node is healthy", func() bool {
 		term = r.nodes[0].health().Term
-		return !slices.ContainsFunc(r.nodes, func(n *node) bool {
+		healthy := !slices.ContainsFunc(r.nodes, func(n *node) bool {
 			if !n.running() {
-				r.t.Fatalf("%s: %s has exited", r.fault, n.id)
+				r.t.Fatalf("%s: %s has exited", r.key, n.id)
 			}
 			h := n.health()
-			return h.Sealed || !h.HasQuorum || h.OnShare || h.Term != term
+			return h.Sealed || !h.HasQuorum || h.OnShare || h.Term != term || n.api(http.MethodGet, "sys/health", "").status != http.StatusOK
 		})
+		if !healthy {
+			time.Sleep(30 * time.Millisecond) // faster polling would take the CPU that an election needs
+		}
+		return healthy && r.votersAreAsPlanned()
 	})
 	return term
+}
+
+func (r *round) votersAreAsPlanned() bool {
+	voters := slices.DeleteFunc(r.nodes[0].listPeers(), func(p listedPeer) bool { return !p.Voter })
+	return len(voters) == len(r.nodes) && !slices.ContainsFunc(r.nodes, func(n *node) bool {
+		return !slices.Contains(voters, listedPeer{ID: n.id, Address: r.addresses[n], Voter: true, Reachable: true})
+	})
 }
 
 // holdFault leaves the fault in place for r.duration, and requires the survivors
@@ -130,21 +192,56 @@ func (r *round) holdFault(survivors nodes) {
 	r.awaitService(survivors, 1)
 }
 
-func (r *round) others(n *node) nodes {
-	return slices.DeleteFunc(slices.Clone(r.nodes), func(other *node) bool { return other == n })
+// operate makes an admin call, and repeats it while the answer is 503, as an operator would.
+func (r *round) operate(through *node, path, body string) {
+	testutil.Eventually(r.t, path+" succeeds", func() bool {
+		answer := through.api(http.MethodPut, path, body)
+		if answer.status == http.StatusServiceUnavailable {
+			r.measure("an operator's calls that got 503", 1)
+			r.t.Logf("%s: %s answered %s with %v", r.key, through.id, path, answer)
+		} else if answer.status/100 != 2 {
+			r.t.Fatalf("%s: %s answered %s with %v", r.key, through.id, path, answer)
+		}
+		return answer.status/100 == 2
+	})
+}
+
+// chosen is the node for a fault that can hit the leader or a follower.
+func (r *round) chosen() *node { return nodes{r.leader, r.follower}[r.choice] }
+
+func (r *round) others(excluded ...*node) nodes {
+	return slices.DeleteFunc(slices.Clone(r.nodes), func(n *node) bool { return slices.Contains(excluded, n) })
 }
 
 func (r *round) kill(victims ...*node) {
 	before := time.Now()
 	for _, n := range victims {
-		testutil.Must(r.t, n.process.Process.Kill())
+		_ = n.process.Process.Kill() // it may have exited by itself
 	}
 	for _, n := range victims {
+		r.restoreDisk(n) // the process cannot end while its tracer holds it
 		n.awaitExit()
-		r.killed[n] = true
+		r.killedAt[n] = time.Now()
 		r.restarted[n] = true
 		r.noteFault(n, span{before.Add(-maxLossWindow), time.Now()})
 	}
+}
+
+func (r *round) killed(n *node) bool { return !r.killedAt[n].IsZero() }
+
+// stopCleanly stops a node with SIGTERM, after which it no longer counts in N.
+func (r *round) stopCleanly(n *node) {
+	if n.leads() {
+		r.elections++
+	}
+	r.restarted[n] = true
+	r.fewestMembers = min(r.fewestMembers, len(r.nodes)-1)
+	n.stop()
+}
+
+func (r *round) isolate(n *node) {
+	r.links.Isolate(n.id)
+	r.noteCutOff(n)
 }
 
 // noteCutOff records that a node is still alive but can no longer reach the
@@ -159,6 +256,7 @@ func (r *round) noteFault(n *node, uncommitted span) {
 		return
 	}
 	r.faultAt[n] = time.Now()
+	r.t.Logf("%s: the fault hits %s at %s", r.key, n.id, r.faultAt[n].UTC().Format("15:04:05.000"))
 	if n == r.leader {
 		r.lossWindows = append(r.lossWindows, uncommitted)
 		r.elections++
@@ -166,59 +264,24 @@ func (r *round) noteFault(n *node, uncommitted span) {
 }
 
 func (r *round) heal() {
-	r.links.Heal()
+	r.links.Reconnect()
 	healed := time.Now()
-	r.awaitHealthy()
-	r.wantWithin("time to rejoin and report", time.Since(healed), time.Second)
+	for n := range r.cutOff {
+		testutil.Eventually(r.t, n.id+" leaves degraded mode", func() bool {
+			h := n.health()
+			return h.HasQuorum && !h.OnShare
+		})
+	}
+	const what = "time to rejoin and report"
+	if r.condition.slow {
+		r.measure(what+" (ms)", int(time.Since(healed).Milliseconds()))
+	} else {
+		r.wantWithin(what, time.Since(healed), time.Second)
+	}
 }
 
 func (r *round) errorf(format string, args ...any) {
 	r.t.Helper()
 	r.failed = true
-	r.t.Errorf("%s, %s: %s", r.key, r.fault, fmt.Sprintf(format, args...))
-}
-
-// wantAtMost records a measurement, and fails the round if it exceeds bound.
-func (r *round) wantAtMost(what string, got, bound int) {
-	r.t.Helper()
-	r.measurements.record(what, r.fault, got)
-	if got > bound {
-		r.errorf("%s is %d, and the guarantee allows %d", what, got, bound)
-	}
-}
-
-// wantAtMostWhenIdle is for a guarantee that a busy machine can break. It always
-// records the measurement, but checks it only with -fault-duration, and a
-// failure does not end the run.
-func (r *round) wantAtMostWhenIdle(what string, got, bound int) {
-	r.t.Helper()
-	r.measurements.record(what, r.fault, got)
-	if *faultDuration > 0 && got > bound {
-		r.t.Errorf("%s, %s: %s is %d, and an idle machine should keep to %d", r.key, r.fault, what, got, bound)
-	}
-}
-
-// wantWithin is wantAtMostWhenIdle for a duration.
-func (r *round) wantWithin(what string, got, bound time.Duration) {
-	r.t.Helper()
-	r.wantAtMostWhenIdle(what+" (ms)", int(got.Milliseconds()), int(bound.Milliseconds()))
-}
-
-// measurements holds what was measured, by name and fault.
-type measurements map[[2]string][]int
-
-func (m measurements) record(what, fault string, value int) {
-	m[[2]string{what, fault}] = append(m[[2]string{what, fault}], value)
-}
-
-func (m measurements) print(t *testing.T) {
-	var text strings.Builder
-	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	_, _ = fmt.Fprintln(table, "\nfigure\tfault\trounds\tleast\tmedian\tmost")
-	for _, key := range slices.SortedFunc(maps.Keys(m), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
-		values := slices.Sorted(slices.Values(m[key]))
-		_, _ = fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%d\n", key[0], key[1], len(values), values[0], values[len(values)/2], values[len(values)-1])
-	}
-	_ = table.Flush()
-	t.Log(text.String())
+	r.t.Errorf("%s, %s, %s: %s", r.key, r.fault.name, r.condition.name, fmt.Sprintf(format, args...))
 }

@@ -3,185 +3,141 @@ package e2e
 import (
 	"cmp"
 	"flag"
+	"fmt"
 	"math/rand/v2"
-	"syscall"
+	"os/exec"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 )
 
 var (
-	faultDuration = flag.Duration("fault-duration", 0, "run random faults for this long, and check the guarantees about time too")
-	faultSeed     = flag.Uint64("fault-seed", 0, "the seed of the random faults; 0 picks one")
+	faultSchedules = flag.Int("fault-schedules", 0, "run this many random schedules of faults, and check the guarantees about time too")
+	faultSeed      = flag.Uint64("fault-seed", 0, "the seed of the first schedule, from which the others count up; 0 picks one")
 )
 
-// A fault is one way to break a cluster under load. inject breaks it and then
-// repairs it.
-type fault struct {
-	name   string
-	inject func(r *round)
+const stepsPerSchedule = 3
+
+// A schedule is all that happens to one cluster. A seed determines it.
+type schedule struct {
+	seed uint64
+	// oldNodes is how many of the three nodes start with the first release.
+	oldNodes int
+	steps    []step
 }
 
-var (
-	basicFaults = []fault{
-		{"kill the leader", killLeader},
-		{"kill a follower", killFollower},
-		{"cut off the leader", cutOffLeader},
-		{"freeze the leader", freezeLeader},
-		{"kill all", killAll},
-		{"restart one by one", restartOneByOne},
-	}
-	extraFaults = []fault{
-		{"none", func(r *round) { r.holdFault(r.nodes) }},
-		{"step down", stepDown},
-		{"slow links", slowLinks},
-		{"cut off a follower", cutOffFollower},
-		{"cut the leader one way", cutLeaderOneWay},
-		{"cut one link", cutOneLink},
-		{"freeze a follower", freezeFollower},
-		{"kill a cut-off follower", killCutOffFollower},
-		{"kill two", killTwo},
-		{"wipe a node", wipeNode},
-	}
-)
+// A step is the plan of one round.
+type step struct {
+	fault     fault
+	condition condition
+	// duration is how long holdFault keeps the fault in place.
+	duration time.Duration
+	// choice and form are each 0 or 1. choice picks a node, and form one of a fault's two forms.
+	choice, form int
+}
 
-// TestFaults checks the guarantees in website/docs/operations/guarantees.md. Each round uses bucket keys of its own.
+func drawSchedule(seed uint64) schedule {
+	random := rand.New(rand.NewPCG(seed, 0))
+	s := schedule{seed: seed}
+	faults := slices.Concat(basicFaults, faultsOfAnyRelease, faultsOfThisRelease)
+	conditions := hardConditions
+	if random.IntN(4) == 0 {
+		s.oldNodes = 1 + random.IntN(2)
+		faults = slices.Concat(basicFaults, faultsOfAnyRelease, slices.Repeat([]fault{{"change a node's release", changeRelease}}, 6))
+		conditions = []condition{nearbyDelay}
+	}
+	for range stepsPerSchedule {
+		next := step{
+			fault:     faults[random.IntN(len(faults))],
+			condition: noCondition,
+			duration:  time.Duration(200+random.IntN(2800)) * time.Millisecond,
+			choice:    random.IntN(2),
+			form:      random.IntN(2),
+		}
+		if random.IntN(3) == 0 {
+			next.condition = conditions[random.IntN(len(conditions))]
+		}
+		s.steps = append(s.steps, next)
+	}
+	return s
+}
+
+func (s step) String() string {
+	return fmt.Sprintf("%s (choice %d, form %d, %v), %s", s.fault.name, s.choice, s.form, s.duration, s.condition.name)
+}
+
+func (s schedule) String() string {
+	lines := []string{fmt.Sprintf("seed %d, with %d nodes of the first release", s.seed, s.oldNodes)}
+	for _, step := range s.steps {
+		lines = append(lines, step.String())
+	}
+	return strings.Join(lines, "\n")
+}
+
+// run starts a cluster, and takes it through the steps. stalls is nil if times are not to be checked.
+func (s schedule) run(t *testing.T, figures *measurements, stalls *stallWatch) {
+	t.Log(s)
+	cluster := newSuite(t, s, figures, stalls)
+	for _, step := range s.steps {
+		cluster.run(step)
+	}
+}
+
+// TestFaults checks the guarantees in website/docs/operations/guarantees.md, on a short schedule that needs no other program.
 func TestFaults(t *testing.T) {
 	t.Parallel()
-	s := newSuite(t)
-	defer s.measurements.print(t)
-	if *faultDuration == 0 {
-		for _, f := range basicFaults {
-			s.run(f, 1500*time.Millisecond, 0)
-		}
-		return
+	var short schedule
+	for _, f := range basicFaults {
+		short.steps = append(short.steps, step{fault: f, condition: noCondition, duration: time.Second})
 	}
-	seed := cmp.Or(*faultSeed, rand.Uint64())
-	t.Logf("-fault-seed=%d", seed)
-	random := rand.New(rand.NewPCG(seed, 0))
-	faults := append(basicFaults, extraFaults...)
-	for end := time.Now().Add(*faultDuration); ; {
-		for _, i := range random.Perm(len(faults)) {
-			if time.Now().After(end) {
-				return
-			}
-			s.run(faults[i], time.Duration(200+random.IntN(6000))*time.Millisecond, random.IntN(2))
-		}
+	short.run(t, newMeasurements(t), nil)
+}
+
+// TestFaultSchedules is `make faults`. The flag -parallel says how many schedules run at once.
+func TestFaultSchedules(t *testing.T) {
+	if *faultSchedules == 0 {
+		t.Skip("this needs -fault-schedules, which `make faults` gives")
 	}
-}
-
-func killLeader(r *round) {
-	r.kill(r.leader)
-	r.holdFault(r.followers)
-	r.leader.start()
-	r.wantWithin("time without a leader", r.longestStall(), 2*time.Second)
-}
-
-func killFollower(r *round) {
-	r.kill(r.follower)
-	r.holdFault(r.others(r.follower))
-	r.follower.start()
-}
-
-func cutOffLeader(r *round) {
-	r.links.Isolate(r.leader.id)
-	r.noteCutOff(r.leader)
-	r.holdFault(r.followers)
-	r.heal()
-}
-
-func cutOffFollower(r *round) {
-	r.links.Isolate(r.follower.id)
-	r.noteCutOff(r.follower)
-	r.holdFault(r.others(r.follower))
-	r.heal()
-}
-
-// cutLeaderOneWay drops either all traffic to the leader or all traffic from it.
-func cutLeaderOneWay(r *round) {
-	for _, n := range r.followers {
-		if r.choice == 0 {
-			r.links.Cut(n.id, r.leader.id)
-		} else {
-			r.links.Cut(r.leader.id, n.id)
+	if *firstRelease == "" {
+		t.Fatal("the schedules need -first-release")
+	}
+	for _, program := range []string{"strace", "prlimit"} {
+		if _, err := exec.LookPath(program); err != nil {
+			t.Fatalf("the schedules need %s: %v", program, err)
 		}
 	}
-	r.noteCutOff(r.leader)
-	r.holdFault(r.followers)
-	r.heal()
-}
-
-// cutOneLink separates the leader from one follower. That follower still reaches
-// the other one, and must not depose the leader through it.
-func cutOneLink(r *round) {
-	r.links.Cut(r.leader.id, r.follower.id)
-	r.links.Cut(r.follower.id, r.leader.id)
-	r.noteCutOff(r.follower)
-	r.holdFault(r.others(r.follower))
-	r.heal()
-}
-
-func freezeLeader(r *round)   { freeze(r, r.leader) }
-func freezeFollower(r *round) { freeze(r, r.follower) }
-
-func freeze(r *round, n *node) {
-	n.signal(syscall.SIGSTOP)
-	r.frozen = n
-	r.noteCutOff(n)
-	r.holdFault(r.others(n))
-	n.signal(syscall.SIGCONT)
-}
-
-func killAll(r *round) {
-	r.kill(r.nodes...)
-	r.nodes.start()
-}
-
-func killTwo(r *round) {
-	survivor := []*node{r.leader, r.follower}[r.choice]
-	r.kill(r.others(survivor)...)
-	r.noteCutOff(survivor)
-	r.holdFault(nil)
-	r.others(survivor).start()
-}
-
-func killCutOffFollower(r *round) {
-	r.links.Isolate(r.follower.id)
-	r.noteCutOff(r.follower)
-	r.holdFault(r.others(r.follower))
-	r.kill(r.follower)
-	r.links.Heal()
-	r.follower.start()
-}
-
-func wipeNode(r *round) {
-	n := []*node{r.leader, r.follower}[r.choice]
-	r.kill(n)
-	n.wipe()
-	r.holdFault(r.others(n))
-	n.start()
-}
-
-func restartOneByOne(r *round) {
-	r.floodCaps()
-	for _, n := range r.nodes {
-		if n.leads() {
-			r.elections++
-		}
-		r.restarted[n] = true
-		n.stop()
-		nodes{n}.start()
+	figures := newMeasurements(t)
+	stalls := watchForStalls(t)
+	first := cmp.Or(*faultSeed, 1+rand.Uint64N(1e9))
+	for i := range uint64(*faultSchedules) {
+		s := drawSchedule(first + i)
+		t.Run(fmt.Sprint("seed=", s.seed), func(t *testing.T) {
+			t.Parallel()
+			t.Cleanup(func() {
+				if t.Failed() {
+					t.Logf("replay it with: make faults FAULT_SEED=%d", s.seed)
+				}
+			})
+			s.run(t, figures, stalls)
+		})
 	}
 }
 
-func stepDown(r *round) {
-	r.floodCaps()
-	r.elections++
-	r.follower.cli("operator", "step-down")
-	r.holdFault(r.nodes)
-}
-
-func slowLinks(r *round) {
-	r.links.Delay(25 * time.Millisecond)
-	r.holdFault(r.nodes)
-	r.links.Heal()
+func TestASeedAlwaysDrawsTheSameSchedule(t *testing.T) {
+	drawn := map[string]bool{}
+	for seed := range uint64(200) {
+		s := drawSchedule(seed)
+		if again := drawSchedule(seed); again.String() != s.String() {
+			t.Errorf("one seed drew:\n%v\nand then:\n%v", s, again)
+		}
+		for _, step := range s.steps {
+			drawn[step.fault.name] = true
+		}
+	}
+	for _, f := range slices.Concat(basicFaults, faultsOfAnyRelease, faultsOfThisRelease) {
+		if !drawn[f.name] {
+			t.Errorf("200 schedules never %s", f.name)
+		}
+	}
 }

@@ -26,17 +26,19 @@ type Network struct {
 	mu sync.Mutex
 	// targets holds the real address of each node.
 	targets map[string]string
+	// owners holds the node to which each relay's address leads.
+	owners map[string]string
 	// cut holds the directions that are blocked. An empty name matches every node.
 	cut    map[link]bool
 	delay  time.Duration
-	healed chan struct{} // closed and replaced by Heal
+	healed chan struct{} // closed and replaced by Reconnect
 }
 
 type link struct{ from, to string }
 
 // New returns a network that closes with the test.
 func New(t testing.TB) *Network {
-	return &Network{t: t, targets: map[string]string{}, cut: map[link]bool{}, healed: make(chan struct{})}
+	return &Network{t: t, targets: map[string]string{}, owners: map[string]string{}, cut: map[link]bool{}, healed: make(chan struct{})}
 }
 
 // Listen opens a relay to a node, and returns its address.
@@ -45,6 +47,8 @@ func (n *Network) Listen(node string) string {
 	if err != nil {
 		n.t.Fatal(err)
 	}
+	address := listener.Addr().String()
+	n.Assign(address, node)
 	// The test's own context ends too soon: nodes still talk while they are stopped.
 	ctx, cancel := context.WithCancel(context.Background())
 	n.t.Cleanup(func() { cancel(); _ = listener.Close() })
@@ -54,10 +58,20 @@ func (n *Network) Listen(node string) string {
 			if err != nil {
 				return
 			}
-			go n.serve(ctx, conn, node)
+			n.mu.Lock()
+			owner := n.owners[address]
+			n.mu.Unlock()
+			go n.serve(ctx, conn, owner)
 		}
 	}()
-	return listener.Addr().String()
+	return address
+}
+
+// Assign makes new connections to a relay's address lead to another node, or with an empty name to none.
+func (n *Network) Assign(address, node string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.owners[address] = node
 }
 
 // Route says where a node really listens. An empty address says that it is down.
@@ -89,11 +103,16 @@ func (n *Network) Delay(d time.Duration) {
 
 // Heal ends every cut and delay.
 func (n *Network) Heal() {
+	n.Delay(0)
+	n.Reconnect()
+}
+
+// Reconnect ends every cut.
+func (n *Network) Reconnect() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	clear(n.cut)
 	close(n.healed)
-	n.delay = 0
 	n.healed = make(chan struct{})
 }
 
