@@ -269,7 +269,7 @@ func (n *Node) pickSuccessor(ctx context.Context) (raft.Server, error) {
 	ctx, cancel := context.WithTimeout(ctx, n.scaled(leaderWaitTimeout))
 	defer cancel()
 	index := n.machine.Position().Index
-	candidates := n.members().voters().without(n.config.NodeID)
+	candidates := n.withoutStopped(n.members().voters().without(n.config.NodeID))
 	caughtUp := make(chan *raft.Server, len(candidates))
 	for _, candidate := range candidates {
 		go func() {

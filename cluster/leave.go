@@ -31,7 +31,7 @@ func (n *Node) leave(ctx context.Context) {
 		return
 	}
 	voters := members.voters()
-	if running := len(voters) - len(n.stoppedAmong(voters)); running <= len(voters)/2 {
+	if len(n.withoutStopped(voters)) <= len(voters)/2 {
 		return // the others have stopped already, and no leader can record it
 	}
 	n.leaving.Store(true)
@@ -44,9 +44,9 @@ func (n *Node) leave(ctx context.Context) {
 	}
 }
 
-func (n *Node) stoppedAmong(members memberList) memberList {
+func (n *Node) withoutStopped(members memberList) memberList {
 	position := n.machine.Position()
-	return slices.DeleteFunc(slices.Clone(members), func(s raft.Server) bool { return !position.IsStopped(string(s.ID)) })
+	return slices.DeleteFunc(slices.Clone(members), func(s raft.Server) bool { return position.IsStopped(string(s.ID)) })
 }
 
 func (n *Node) serveLeave(ctx context.Context, id string) (none, error) {

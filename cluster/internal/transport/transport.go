@@ -173,6 +173,7 @@ func (t *Transport) TimeoutNow(id raft.ServerID, address raft.ServerAddress, req
 // answer heartbeats, for the reason that AppendEntries keeps trying.
 func (t *Transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, request *raft.InstallSnapshotRequest, response *raft.InstallSnapshotResponse, data io.Reader) error {
 	for reachable, _ := t.Progress(id); !reachable; reachable, _ = t.Progress(id) {
+		t.waitAddressChange(id, request.Term) // another node may be taking this member's address
 		time.Sleep(resendInterval)
 		var current bool
 		address, current = t.followerAddress(id, request.Term)
