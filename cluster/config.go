@@ -10,6 +10,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster/internal/transport"
 	"github.com/authd-proxy/authd/internal/diskspace"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
@@ -23,6 +24,8 @@ type Config struct {
 	DataDir string
 	// InMemory keeps nothing on disk, and needs no DataDir.
 	InMemory bool
+	// Encryption has the keys of the data directory and of backups. It may be nil.
+	Encryption *encryption.Keyring
 
 	// Address is the peer port. Without one the node is standalone, and the
 	// fields down to NonVoter are unused.
@@ -129,6 +132,9 @@ func (c *Config) validateAndSetDefaults() error {
 	}
 	if c.OnView == nil {
 		c.OnView = func(*policy.View) {}
+	}
+	if c.Encryption == nil {
+		c.Encryption = new(encryption.Keyring)
 	}
 	if c.freeSpace == nil {
 		c.freeSpace = diskspace.Free

@@ -111,6 +111,8 @@ func Open(config Config) (*Node, error) {
 		n.startWithoutQuorum,
 		n.watchClock,
 		n.compact,
+		n.watchSnapshotFailures,
+		n.encryptWhenUpgraded,
 		n.compareDigests,
 		n.serveLedger,
 	} {
@@ -126,7 +128,7 @@ func (n *Node) start() (err error) {
 	if n.config.InMemory {
 		n.store = store.InMemory()
 	} else {
-		n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: raftLogger, OnFailure: n.fail})
+		n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: n.logger, OnFailure: n.fail, Keys: n.config.Encryption})
 		if err != nil {
 			return err
 		}

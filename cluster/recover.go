@@ -20,7 +20,7 @@ func Recover(dataDir string) (dropped []string, err error) {
 		return nil, fmt.Errorf("data_dir %s holds no node to recover: %w", dataDir, err)
 	}
 	var failure error
-	data, err := store.Open(store.Options{Dir: dataDir, NodeID: nodeID, Logger: hclog.NewNullLogger(), OnFailure: func(err error) { failure = err }})
+	data, err := store.Open(store.Options{Dir: dataDir, NodeID: nodeID, ForRecovery: true, Logger: hclog.NewNullLogger(), OnFailure: func(err error) { failure = err }})
 	if err != nil {
 		return nil, err
 	}

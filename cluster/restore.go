@@ -20,7 +20,7 @@ const restoreTimeout = 5 * time.Minute
 // RestoreSnapshot replaces the cluster's policy and ledger with a snapshot's,
 // which may be of another cluster. The members stay as they are.
 func (n *Node) RestoreSnapshot(ctx context.Context, snapshot io.Reader) error {
-	state, err := archive.Read(snapshot)
+	state, err := archive.ReadEncrypted(snapshot, n.config.Encryption)
 	if err != nil {
 		return badSnapshot(err)
 	}

@@ -76,7 +76,7 @@ func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
 	if err := image.Encode(&state); err != nil {
 		return err
 	}
-	return archive.Write(w, image.Position.Index, image.Position.Term, state.Bytes())
+	return archive.WriteEncrypted(w, image.Position.Index, image.Position.Term, state.Bytes(), n.config.Encryption.Current())
 }
 
 // resolvedFuture is the raft.Future of a call that has already returned.

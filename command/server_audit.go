@@ -7,6 +7,9 @@ import (
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
+// auditDir is the audit log's directory within the data directory.
+const auditDir = "audit"
+
 // openAudit must run after the cluster is open: the cluster's lock on the data
 // directory also keeps other processes out of the spools.
 func (n *node) openAudit() (err error) {
@@ -17,7 +20,7 @@ func (n *node) openAudit() (err error) {
 		}
 		n.tempDir = dir
 	}
-	if err := n.audit.Open(filepath.Join(dir, "audit"), func() []byte { return n.cluster.View().State.Salt() }); err != nil {
+	if err := n.audit.Open(filepath.Join(dir, auditDir), n.keys, func() []byte { return n.cluster.View().State.Salt() }); err != nil {
 		return err
 	}
 	return n.useAuditDevices(n.startSettings.Audit)

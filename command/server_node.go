@@ -18,6 +18,7 @@ import (
 	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/accesslog"
@@ -44,6 +45,7 @@ type node struct {
 	id      string
 	logger  hclog.Logger
 	health  *health.Board
+	keys    *encryption.Keyring
 	limiter *limiter.Limiter
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
@@ -97,6 +99,10 @@ func (n *node) start(logs io.Writer) (err error) {
 		return err
 	}
 
+	n.keys, err = n.newKeyring()
+	if err != nil {
+		return err
+	}
 	n.health = health.NewBoard(n.logger.Named("health"))
 	n.access = accesslog.New(n.logger.Named("access_log"))
 	if err := n.openAccessLog(); err != nil {
@@ -132,7 +138,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	if err := n.openAudit(); err != nil {
 		return err
 	}
-	n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.logger.Named("config"))
+	n.syncer, err = filesync.New(syncedCluster{n.cluster}, string(s.DataDir), n.keys, n.logger.Named("config"))
 	if err != nil {
 		return err
 	}
@@ -200,6 +206,7 @@ func (n *node) clusterConfig() cluster.Config {
 		OnView:   n.proxy.Update,
 		Health:   n.health,
 	}
+	c.Encryption = n.keys
 	if s := n.startSettings.Cluster; s != nil {
 		c.Address = s.Address
 		c.Advertise = s.Advertise

@@ -126,6 +126,7 @@ func needRestart(running, wanted *settings.Node) (names []string) {
 		{"shutdown_timeout", running.ShutdownTimeout == wanted.ShutdownTimeout},
 		{"admin.address", adminAddress(running) == adminAddress(wanted)},
 		{"admin.tls", adminTLS(running) == adminTLS(wanted)},
+		{"encryption", reflect.DeepEqual(running.Encryption, wanted.Encryption)},
 		{"cluster", reflect.DeepEqual(running.Cluster, wanted.Cluster)},
 	} {
 		if !setting.same {

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/google/renameio/v2"
 )
@@ -41,6 +42,23 @@ func Replace(path string, perm fs.FileMode, fill func(io.Writer) error) error {
 		return err
 	}
 	return file.CloseAtomicallyReplace()
+}
+
+// RemoveLeftovers removes the temporary files that crashes in Replace have left beside path.
+// Nothing may be replacing path meanwhile.
+func RemoveLeftovers(path string) error {
+	dir := filepath.Dir(path)
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		random, found := strings.CutPrefix(entry.Name(), "."+filepath.Base(path))
+		if found && random != "" && strings.Trim(random, "0123456789") == "" {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, entry.Name())))
+		}
+	}
+	return err
 }
 
 // SyncDir flushes a directory to disk, so that files created or renamed in it survive a power cut.

@@ -39,6 +39,8 @@ type Node struct {
 	Admin     *Admin        `json:"admin,omitzero"`
 	Cluster   *Cluster      `json:"cluster,omitzero"`
 	AccessLog *AccessLog    `json:"access_log,omitzero"`
+
+	Encryption *Encryption `json:"encryption,omitzero"`
 }
 
 // LogLevel is the least severity that is logged.
@@ -72,6 +74,7 @@ func (n *Node) Validate() error {
 		validateAuditDevices(n.Audit),
 		schema.Within("admin", n.Admin.validate()),
 		schema.Within("cluster", n.Cluster.validate()),
+		schema.Within("encryption", n.Encryption.validate()),
 		schema.Within("access_log", n.AccessLog.validate(n.Audit)),
 	)
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"os"
 	"path/filepath"
 
@@ -11,8 +12,12 @@ import (
 )
 
 const (
-	metadataFile  = "node.json"
-	formatVersion = 1
+	metadataFile = "node.json"
+
+	// clearFormat is the format that the first release reads.
+	clearFormat = 1
+	// encryptedFormat says that some files may be encrypted.
+	encryptedFormat = 2
 )
 
 // metadata is the contents of node.json. Open checks it before it opens raft.db,
@@ -20,43 +25,69 @@ const (
 type metadata struct {
 	Format int    `json:"format"`
 	NodeID string `json:"node_id"`
+	// Checksum covers the fields above. The first release neither writes nor reads it.
+	Checksum string `json:"checksum"`
 }
+
+func newMetadata(format int, nodeID string) metadata {
+	return metadata{Format: format, NodeID: nodeID, Checksum: textChecksum(fmt.Appendf(nil, "%d %s", format, nodeID))}
+}
+
+func textChecksum(text []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(text)) }
 
 // Owner returns the id of the node whose data is in dir.
 func Owner(dir string) (string, error) {
+	meta, err := readMetadata(dir)
+	return meta.NodeID, withRemedy(err)
+}
+
+func readMetadata(dir string) (metadata, error) {
 	text, err := os.ReadFile(filepath.Join(dir, metadataFile))
 	if err != nil {
-		return "", err
+		return metadata{}, err
 	}
 	var meta metadata
-	if err := json.Unmarshal(text, &meta); err != nil || meta.Format < 1 {
-		return "", fmt.Errorf("%w: %s is not what authd wrote", ErrDamaged, metadataFile)
+	if err := json.Unmarshal(text, &meta); err != nil || meta.Format < clearFormat {
+		return metadata{}, fmt.Errorf("%w: %s is not what authd wrote", ErrDamaged, metadataFile)
 	}
-	if meta.Format > formatVersion {
-		return "", fmt.Errorf("the data directory has format %d and this authd reads up to %d: run a newer authd", meta.Format, formatVersion)
+	intact := meta == newMetadata(meta.Format, meta.NodeID)
+	switch {
+	case intact && meta.Format > encryptedFormat:
+		return metadata{}, fmt.Errorf("the data directory has format %d and this authd reads up to %d: run a newer authd", meta.Format, encryptedFormat)
+	case !intact && meta.Format > clearFormat:
+		return metadata{}, fmt.Errorf("%w: %s fails its checksum (it gives format %d; if a later release wrote that, run a newer authd)", ErrDamaged, metadataFile, meta.Format)
+	case !intact && meta.Checksum != "":
+		return metadata{}, fmt.Errorf("%w: %s fails its checksum (it says that the directory belongs to node %q)", ErrDamaged, metadataFile, meta.NodeID)
 	}
-	return meta.NodeID, nil
+	return meta, nil
 }
 
-// checkMetadata reports whether node.json exists. It fails if the file is
-// damaged, has a newer format or names another node.
-func checkMetadata(dir, nodeID string) (found bool, err error) {
-	owner, err := Owner(dir)
+// checkMetadata returns the contents of node.json, which are zero if there is
+// none. It fails if the file is damaged, has a newer format or names another node.
+func checkMetadata(dir, nodeID string) (metadata, error) {
+	meta, err := readMetadata(dir)
 	switch {
 	case errors.Is(err, os.ErrNotExist):
-		return false, nil
-	case err != nil:
-		return false, err
-	case owner != nodeID:
-		return false, fmt.Errorf("the data directory belongs to node %q, but node_id is %q", owner, nodeID)
+		return meta, nil
+	case err == nil && meta.NodeID != nodeID:
+		return meta, fmt.Errorf("the data directory belongs to node %q, but node_id is %q", meta.NodeID, nodeID)
 	}
-	return true, nil
+	return meta, err
 }
 
-func writeMetadata(dir, nodeID string) error {
-	text, err := json.Marshal(metadata{Format: formatVersion, NodeID: nodeID})
+// setFormat brings node.json up to date, unless it is.
+func (s *Store) setFormat(format int) error {
+	meta := newMetadata(format, s.options.NodeID)
+	if meta == s.metadata {
+		return nil
+	}
+	text, err := json.Marshal(meta)
 	if err != nil {
 		return err
 	}
-	return atomicfile.Write(filepath.Join(dir, metadataFile), append(text, '\n'))
+	if err := atomicfile.Write(filepath.Join(s.options.Dir, metadataFile), append(text, '\n')); err != nil {
+		return err
+	}
+	s.metadata = meta
+	return nil
 }

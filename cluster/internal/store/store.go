@@ -3,13 +3,30 @@
 // with the Raft log, the term, the vote and the cluster id; and snapshots/, with
 // the latest snapshot.
 //
-// One process at a time may use the directory: bbolt locks raft.db. Open reads
-// all that Raft will read, and refuses a directory that is damaged, has a newer
-// format or belongs to another node. After Open, the first failure to read or
-// write raft.db stops the node.
+// One process at a time may use the directory: it locks raft.db. Open reads all
+// that Raft will read before it changes anything, and refuses a directory that is
+// damaged, has a newer format, belongs to another node or needs another
+// encryption key. After Open, the first failure to read or write raft.db stops the node.
 //
-// Raft reaches the log through three layers: a cache, failStopStore and
-// checksumStore.
+// Raft reaches the log through three layers: a cache, failStopStore and database.
+//
+// # Damage
+//
+//	node.json, meta.json      a checksum in a field of their own
+//	state.bin                 a CRC in meta.json
+//	a log entry               a CRC in its Extensions: see encodeEntry
+//	term, vote, cluster id    a checksum in the same transaction: see checksumKey
+//	bbolt's pages             their structure is checked: see pages.go
+//
+// The first release ignores the checksums that it does not know, and what it writes
+// without them is accepted. So a directory in clear can go back and forth.
+//
+// # Encryption
+//
+// Commands and snapshots are encrypted on their way to the disk, so Raft and its
+// peers see only clear data. Open rewrites whatever is not under the current key.
+// The first release refuses an encrypted directory by its format, so a member
+// stays in clear until AllowEncryption says that it cannot go back anyway.
 package store
 
 import (
@@ -21,14 +38,13 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/authd-proxy/authd/internal/encryption"
 )
 
 const (
 	databaseFile = "raft.db"
-	snapshotsDir = "snapshots" // the name is raft.FileSnapshotStore's
 	lockTimeout  = time.Second
 	cachedLogs   = 128
 
@@ -45,7 +61,14 @@ type Store struct {
 	Stable    raft.StableStore
 	Snapshots raft.SnapshotStore
 
-	database *raftboltdb.BoltStore // nil in memory
+	// The fields below are zero in memory.
+	options   Options
+	database  *database
+	snapshots *snapshotStore
+	// metadata is what node.json holds.
+	metadata metadata
+	// unencrypted is set while a key is configured and AllowEncryption has yet to apply it.
+	unencrypted bool
 }
 
 // InMemory returns a store that is lost with the process.
@@ -62,94 +85,123 @@ type Options struct {
 	// OnFailure is called when a read or write fails after Open. By the time it
 	// returns, the node must have stopped talking to its peers.
 	OnFailure func(error)
+	// Keys may be nil, for no encryption.
+	Keys *encryption.Keyring
+	// ForRecovery leaves encrypted data as it is, and so needs no Keys. Only Recover may then be used.
+	ForRecovery bool
 }
 
 // Open creates the data directory if it is missing, locks it and verifies its
 // contents.
 func Open(options Options) (*Store, error) {
-	s, err := open(options)
-	if errors.Is(err, ErrDamaged) {
-		err = fmt.Errorf("%w; nothing was changed. Move the directory aside: the node then copies everything from its cluster, or takes `authd operator raft snapshot restore`", err)
+	if options.Keys == nil {
+		options.Keys = new(encryption.Keyring)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("data_dir %s: %w", options.Dir, err)
-	}
-	return s, nil
-}
-
-func open(options Options) (*Store, error) {
-	if err := makePrivate(options.Dir); err != nil {
-		return nil, err
-	}
-	hasMetadata, err := checkMetadata(options.Dir, options.NodeID)
-	if err != nil {
-		return nil, err
-	}
-	database, err := openDatabase(filepath.Join(options.Dir, databaseFile), hasMetadata)
-	if err != nil {
-		return nil, err
-	}
-	s := &Store{database: database}
-	err = s.initStores(options)
-	// node.json is written last, so that if it exists, raft.db must exist too.
-	if err == nil && !hasMetadata {
-		err = writeMetadata(options.Dir, options.NodeID)
-	}
-	if err != nil {
-		return nil, errors.Join(err, database.Close())
+	s := &Store{options: options, snapshots: &snapshotStore{dir: filepath.Join(options.Dir, snapshotsDir), keys: options.Keys}}
+	if err := s.open(); err != nil {
+		return nil, fmt.Errorf("data_dir %s: %w", options.Dir, errors.Join(err, s.Close()))
 	}
 	return s, nil
 }
 
-func makePrivate(dir string) error {
-	for _, path := range []string{dir, filepath.Join(dir, snapshotsDir)} {
-		if err := os.MkdirAll(path, 0o700); err != nil {
-			return err
-		}
-		if err := os.Chmod(path, 0o700); err != nil {
-			return fmt.Errorf("the data directory must belong to authd's user, who makes it mode 0700: %w", err)
-		}
-	}
-	return nil
-}
-
-func openDatabase(path string, mustExist bool) (database *raftboltdb.BoltStore, err error) {
-	if info, err := os.Stat(path); mustExist && (errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0)) {
-		return nil, fmt.Errorf("%w: %s is missing or empty", ErrDamaged, databaseFile)
-	}
-	err = catchPanic(func() error {
-		database, err = raftboltdb.New(raftboltdb.Options{
-			Path:                    path,
-			BoltOptions:             &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType},
-			MsgpackUseNewTimeFormat: true,
-		})
-		return err
-	})
+// withRemedy completes an error that was found before anything was written.
+func withRemedy(err error) error {
 	switch {
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, errors.New("another process is using it; each node needs a data_dir of its own")
-	case err != nil && !errors.Is(err, ErrDamaged) && !isSystemError(err):
-		return nil, fmt.Errorf("%w: %s: %w", ErrDamaged, databaseFile, err)
+	case errors.Is(err, ErrDamaged):
+		return fmt.Errorf("%w; nothing was changed. Move the directory aside: the node then copies everything from its cluster, or takes `authd operator raft snapshot restore`", err)
+	case errors.Is(err, encryption.ErrNoKey):
+		return fmt.Errorf("%w; nothing was changed. Give that key as encryption.key, or in encryption.previous_keys to move away from it", err)
 	}
-	return database, err
+	return err
 }
 
-func (s *Store) initStores(options Options) error {
-	snapshots, err := raft.NewFileSnapshotStoreWithLogger(options.Dir, 1, options.Logger)
+func (s *Store) open() error {
+	file, size, err := s.lock()
 	if err != nil {
+		return withRemedy(err)
+	}
+	found, err := s.verify(file, size)
+	if err != nil {
+		return errors.Join(withRemedy(err), file.Close())
+	}
+	bolt, err := openBolt(file)
+	if err != nil {
+		return fmt.Errorf("%s: %w", databaseFile, err)
+	}
+	s.database = &database{path: file.Name(), bolt: bolt, key: found.key}
+	if err := s.prepare(found); err != nil {
 		return err
 	}
-	logs := checksumStore{s.database}
-	if err := verify(options.Dir, logs, snapshots); err != nil {
-		return err
-	}
-	guarded := &failStopStore{LogStore: logs, StableStore: s.database, onFailure: func(err error) {
-		options.OnFailure(fmt.Errorf("data_dir %s: %w", options.Dir, err))
+	guarded := &failStopStore{LogStore: s.database, StableStore: s.database, onFailure: func(err error) {
+		s.options.OnFailure(fmt.Errorf("data_dir %s: %w", s.options.Dir, err))
 	}}
 	s.Stable = guarded
-	s.Snapshots = snapshots
+	s.Snapshots = s.snapshots
 	s.Logs, err = raft.NewLogCache(cachedLogs, guarded)
 	return err
+}
+
+// lock checks node.json, and returns raft.db, locked, with its size. It creates raft.db only in a new directory.
+func (s *Store) lock() (file *os.File, size int64, err error) {
+	if err := os.MkdirAll(s.options.Dir, 0o700); err != nil {
+		return nil, 0, err
+	}
+	s.metadata, err = checkMetadata(s.options.Dir, s.options.NodeID)
+	if err != nil {
+		return nil, 0, err
+	}
+	snapshots, _, err := s.snapshots.list()
+	if err != nil {
+		return nil, 0, err
+	}
+	return lockDatabase(filepath.Join(s.options.Dir, databaseFile), s.metadata != metadata{} || len(snapshots) > 0)
+}
+
+// verify checks the snapshot, raft.db and the encryption keys. It changes nothing if it fails.
+func (s *Store) verify(file *os.File, size int64) (*contents, error) {
+	if err := s.snapshots.load(); err != nil {
+		return nil, err
+	}
+	snapshot := s.snapshots.current()
+	used := s.metadata != metadata{} || snapshot != nil
+	found, err := verifyDatabase(file, size, snapshot, used)
+	if errors.Is(err, ErrDamaged) && !used && size <= newDatabasePages*int64(os.Getpagesize()) {
+		// A crash cut short the creation of the file, which is too small to have held anything.
+		return new(contents), file.Truncate(0)
+	}
+	if err != nil || s.options.ForRecovery {
+		return found, err
+	}
+	found.key, err = s.options.Keys.Find(string(found.values[keyIDKey]), databaseFile)
+	if err == nil && snapshot != nil {
+		_, err = s.options.Keys.Find(snapshot.KeyID, "snapshot "+snapshot.ID)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return found, s.options.Keys.CheckFiles()
+}
+
+// prepare makes the first writes to a directory that has been verified.
+func (s *Store) prepare(found *contents) error {
+	if err := s.makePrivate(); err != nil {
+		return err
+	}
+	// Remove what a crash left first, since it may be what fills the disk.
+	if err := errors.Join(s.snapshots.tidy(), os.RemoveAll(s.database.path+unfinishedSuffix)); err != nil {
+		return err
+	}
+	// An empty transaction creates the buckets, and the checksum of what the first release has
+	// stored. It comes before node.json, so that if node.json exists, the buckets must exist too.
+	if err := s.database.update(func(_, _ *bbolt.Bucket) error { return nil }); err != nil {
+		return err
+	}
+	if s.options.ForRecovery {
+		return nil
+	}
+	s.unencrypted = s.options.Keys.Current() != nil && s.mustStayClear(found)
+	s.options.Keys.SetPostponed(s.unencrypted)
+	return s.rewrite()
 }
 
 // Close unlocks the data directory.

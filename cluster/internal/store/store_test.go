@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -117,8 +118,8 @@ func TestOpenCreatesAPrivateDataDir(t *testing.T) {
 	for name, want := range map[string]fs.FileMode{".": 0o700, "snapshots": 0o700, "node.json": 0o600, "raft.db": 0o600} {
 		wantMode(t, filepath.Join(dir, name), want)
 	}
-	if got, want := readFiles(t, dir)[filepath.Join(dir, "node.json")], `{"format":1,"node_id":"n1"}`+"\n"; got != want {
-		t.Errorf("node.json holds %q, want %q", got, want)
+	if got, want := readFiles(t, dir)[filepath.Join(dir, "node.json")], `{"format":1,"node_id":"n1",`; !strings.HasPrefix(got, want) {
+		t.Errorf("node.json holds %q, want it to start with %q", got, want)
 	}
 	if owner, err := Owner(dir); owner != "n1" || err != nil {
 		t.Errorf("got owner %q, %v", owner, err)
@@ -181,9 +182,11 @@ func TestOpenRefusesAnotherNodesDataDir(t *testing.T) {
 
 func TestOpenRefusesANewerFormatAndChangesNothing(t *testing.T) {
 	dir := newUsedDir(t)
-	testutil.Must(t, os.WriteFile(filepath.Join(dir, "node.json"), []byte(`{"format":2,"node_id":"n1"}`), 0o600))
+	text, err := json.Marshal(newMetadata(3, "n1"))
+	testutil.Must(t, err)
+	testutil.Must(t, os.WriteFile(filepath.Join(dir, "node.json"), text, 0o600))
 	before := readFiles(t, dir)
-	if err := wantRefused(t, dir, "n1", "has format 2 and this authd reads up to 1"); errors.Is(err, ErrDamaged) {
+	if err := wantRefused(t, dir, "n1", "has format 3 and this authd reads up to 2"); errors.Is(err, ErrDamaged) {
 		t.Errorf("a newer format was reported as damage: %v", err)
 	}
 	if !maps.Equal(readFiles(t, dir), before) {

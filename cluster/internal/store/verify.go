@@ -7,102 +7,120 @@ import (
 	"fmt"
 	"hash/crc32"
 	"os"
-	"path/filepath"
 	"runtime/debug"
-	"strings"
+	"slices"
 	"syscall"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/internal/encryption"
 )
 
-// checksumStore keeps a CRC in each entry's Extensions. bbolt checksums only its
-// meta pages, so a flipped bit in an entry would otherwise be applied.
-type checksumStore struct{ raft.LogStore }
+// checksumKey is the value that guards all other values: the term, the vote and
+// the cluster id among them. Every transaction stores it anew, which costs no
+// write, since the values share a page with the root of the database.
+//
+// It names its transaction. The first release ignores it, and commits a transaction
+// as soon as it opens the file. So a record of an earlier transaction means that
+// the first release has run since, and not that the values are damaged.
+const checksumKey = "Checksum"
 
-func checksum(entry *raft.Log) []byte {
-	header := binary.BigEndian.AppendUint64(nil, entry.Index)
-	header = binary.BigEndian.AppendUint64(header, entry.Term)
-	header = append(header, byte(entry.Type))
-	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.ChecksumIEEE(header), crc32.IEEETable, entry.Data))
-}
+// valuesChecksum is the CRC of the values, which are added in the order of their keys.
+type valuesChecksum uint32
 
-func (c checksumStore) StoreLog(entry *raft.Log) error { return c.StoreLogs([]*raft.Log{entry}) }
-
-func (c checksumStore) StoreLogs(entries []*raft.Log) error {
-	summed := make([]*raft.Log, len(entries))
-	for i, entry := range entries {
-		clone := *entry
-		clone.Extensions = checksum(entry)
-		summed[i] = &clone
+func (c *valuesChecksum) add(key, value []byte) error {
+	if string(key) != checksumKey {
+		*c = valuesChecksum(crc32.Update(uint32(*c), crc32.IEEETable, fmt.Appendf(nil, "%d %d %s%s", len(key), len(value), key, value)))
 	}
-	return c.LogStore.StoreLogs(summed)
-}
-
-func (c checksumStore) GetLog(index uint64, entry *raft.Log) error {
-	if err := c.LogStore.GetLog(index, entry); err != nil {
-		return err
-	}
-	if entry.Index != index || !bytes.Equal(entry.Extensions, checksum(entry)) {
-		return errors.New("checksum mismatch")
-	}
-	entry.Extensions = nil
 	return nil
 }
 
-// verify reads the latest snapshot and every entry after it, because Raft panics
-// if it cannot read one of them.
-func verify(dir string, logs raft.LogStore, snapshots raft.SnapshotStore) error {
-	covered, err := verifySnapshots(filepath.Join(dir, snapshotsDir), snapshots)
-	if err != nil {
-		return err
+// record returns what is stored under checksumKey: the transaction, the checksum, and a CRC of those two.
+func (c valuesChecksum) record(transaction uint64) []byte {
+	record := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(nil, transaction), uint32(c))
+	return binary.BigEndian.AppendUint32(record, crc32.ChecksumIEEE(record))
+}
+
+// matches reports whether the values are those that record was made for, or may have been changed by the first release.
+func (c valuesChecksum) matches(record []byte, lastTransaction uint64) bool {
+	if record == nil || bytes.Equal(record, c.record(lastTransaction)) {
+		return true
 	}
-	return catchPanic(func() error {
-		last, err := logs.LastIndex()
-		if err != nil {
+	if len(record) != 16 {
+		return false
+	}
+	transaction := binary.BigEndian.Uint64(record)
+	sum := valuesChecksum(binary.BigEndian.Uint32(record[8:]))
+	return transaction != lastTransaction && bytes.Equal(record, sum.record(transaction))
+}
+
+// contents is what verifyDatabase found in raft.db.
+type contents struct {
+	values map[string][]byte
+	sum    valuesChecksum
+	// next is the index that must come next, among the entries after the snapshot.
+	next uint64
+	// members is the latest membership, in the snapshot or after it.
+	members []raft.Server
+	// key is what the log is encrypted with. Store.verify sets it.
+	key *encryption.Key
+}
+
+// verifyDatabase checks every page, entry and value of raft.db, and that the log
+// continues the snapshot, which may be nil. It only reads the file.
+func verifyDatabase(file *os.File, size int64, snapshot *snapshotMeta, mustHaveBuckets bool) (*contents, error) {
+	c := &contents{values: map[string][]byte{}, next: 1}
+	if snapshot != nil {
+		c.next = snapshot.Index + 1
+		c.members = snapshot.Configuration.Servers
+	}
+	if size == 0 {
+		return c, nil
+	}
+	err := catchPanic(func() error {
+		buckets, transaction, err := walkDatabase(file, size, c.add)
+		switch {
+		case err != nil:
 			return err
-		}
-		for index := covered + 1; index <= last; index++ {
-			if err := logs.GetLog(index, new(raft.Log)); err != nil {
-				return damagedEntry(index, err)
-			}
+		case (mustHaveBuckets || len(buckets) > 0) && !slices.Equal(buckets, []string{valuesBucket, logsBucket}):
+			return errors.New("a bucket is missing")
+		case !c.sum.matches(c.values[checksumKey], transaction):
+			return errors.New("the term, the vote or the cluster id fails its checksum")
 		}
 		return nil
 	})
+	if err != nil && !errors.Is(err, ErrDamaged) && !isSystemError(err) {
+		err = fmt.Errorf("%w: %s: %w", ErrDamaged, databaseFile, err)
+	}
+	return c, err
+}
+
+func (c *contents) add(bucket string, key, value []byte) error {
+	if bucket != logsBucket {
+		c.values[string(key)] = value
+		return c.sum.add(key, value)
+	}
+	if len(key) != 8 {
+		return errors.New("an entry has no index")
+	}
+	index := binary.BigEndian.Uint64(key)
+	entry, err := decodeEntry(key, value, nil)
+	switch {
+	case err != nil:
+		return damagedEntry(index, err)
+	case index > c.next:
+		return damagedEntry(c.next, raft.ErrLogNotFound)
+	case index < c.next:
+		return nil // the snapshot covers it, and Raft leaves gaps among such entries
+	case entry.Type == raft.LogConfiguration:
+		c.members = raft.DecodeConfiguration(entry.Data).Servers
+	}
+	c.next++
+	return nil
 }
 
 func damagedEntry(index uint64, cause error) error {
 	return fmt.Errorf("%w: entry %d of %s: %w", ErrDamaged, index, databaseFile, cause)
-}
-
-// verifySnapshots removes unfinished snapshots, checks the latest finished one,
-// and returns its index, or 0 if there is none.
-func verifySnapshots(dir string, snapshots raft.SnapshotStore) (uint64, error) {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return 0, err
-	}
-	finished := 0
-	for _, entry := range entries {
-		if strings.HasSuffix(entry.Name(), ".tmp") { // left by a crash; nothing else removes it
-			if err := os.RemoveAll(filepath.Join(dir, entry.Name())); err != nil {
-				return 0, err
-			}
-		} else if entry.IsDir() {
-			finished++
-		}
-	}
-	listed, err := snapshots.List()
-	if err != nil || finished == 0 {
-		return 0, err
-	}
-	if len(listed) == 0 {
-		return 0, fmt.Errorf("%w: the snapshot's meta.json cannot be read", ErrDamaged)
-	}
-	_, contents, err := snapshots.Open(listed[0].ID) // checks the CRC
-	if err != nil {
-		return 0, fmt.Errorf("%w: snapshot %s: %w", ErrDamaged, listed[0].ID, err)
-	}
-	return listed[0].Index, contents.Close()
 }
 
 // catchPanic runs access, and returns ErrDamaged if it panics or faults in a

@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -28,6 +29,7 @@ type Syncer struct {
 	cluster Cluster
 	// dir is empty for a node that keeps nothing on disk.
 	dir    string
+	keys   *encryption.Keyring
 	logger hclog.Logger
 	sealer *policy.Sealer
 	// last is what the files held at the last sync. It is nil before the first one, so
@@ -35,11 +37,11 @@ type Syncer struct {
 	last *syncState
 }
 
-// New returns a Syncer that keeps its state file in dir.
-func New(cluster Cluster, dir string, logger hclog.Logger) (s *Syncer, err error) {
-	s = &Syncer{cluster: cluster, dir: dir, logger: logger}
+// New returns a Syncer that keeps its state file in dir, encrypted with keys.
+func New(cluster Cluster, dir string, keys *encryption.Keyring, logger hclog.Logger) (s *Syncer, err error) {
+	s = &Syncer{cluster: cluster, dir: dir, keys: keys, logger: logger}
 	if dir != "" {
-		s.last, err = readState(dir)
+		s.last, err = readState(dir, keys)
 	}
 	return s, err
 }
@@ -239,7 +241,7 @@ func (s *Syncer) saveState(next *sealedFiles, version uint64) {
 		return
 	}
 	// If this fails, the next start sends the same changes again, and the cluster ignores them.
-	if err := s.last.write(s.dir); err != nil {
+	if err := s.last.write(s.dir, s.keys); err != nil {
 		s.logger.Warn("could not record which config files were read", "error", err)
 	}
 }

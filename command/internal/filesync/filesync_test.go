@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -73,7 +74,7 @@ func (n *testNode) join(rates string) *testNode {
 
 func (n *testNode) start(files *config.Files) {
 	var err error
-	n.syncer, err = New(n.cluster, n.dir, hclog.New(&hclog.LoggerOptions{Output: &n.log}))
+	n.syncer, err = New(n.cluster, n.dir, new(encryption.Keyring), hclog.New(&hclog.LoggerOptions{Output: &n.log}))
 	if err == nil {
 		err = n.syncer.Start(n.Context(), files)
 	}
@@ -190,7 +191,7 @@ func TestAStateFileThatCannotBeReadIsAnError(t *testing.T) {
 		if err := os.WriteFile(filepath.Join(dir, stateFile), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := New(nil, dir, hclog.NewNullLogger()); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := New(nil, dir, new(encryption.Keyring), hclog.NewNullLogger()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v", text, err)
 		}
 	}

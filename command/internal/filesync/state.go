@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/authd-proxy/authd/internal/atomicfile"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/policy"
 )
 
@@ -32,18 +32,24 @@ type blockDigest struct {
 	Digest string `json:"digest"`
 }
 
+// StatePath returns the path of the state file in dir. The file is secret, because the audit keys follow from its salt.
+func StatePath(dir string) string { return filepath.Join(dir, stateFile) }
+
 // readState returns nil if the node has never synced its files.
-func readState(dir string) (*syncState, error) {
-	path := filepath.Join(dir, stateFile)
-	data, err := os.ReadFile(path)
+func readState(dir string, keys *encryption.Keyring) (*syncState, error) {
+	path := StatePath(dir)
+	data, err := keys.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, encryption.ErrAltered) {
 		return nil, err
 	}
 	var s syncState
-	if err := json.Unmarshal(data, &s); err != nil {
+	if err == nil {
+		err = json.Unmarshal(data, &s)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%s is damaged: %w; delete it, and this start applies nothing from the config files", path, err)
 	}
 	if s.Format != stateFormat {
@@ -52,16 +58,16 @@ func readState(dir string) (*syncState, error) {
 	return &s, nil
 }
 
-func (s *syncState) write(dir string) error {
+func (s *syncState) write(dir string, keys *encryption.Keyring) error {
 	data, err := json.Marshal(s)
 	if err != nil {
 		return err
 	}
-	return atomicfile.Write(filepath.Join(dir, stateFile), data)
+	return keys.WriteFile(StatePath(dir), data)
 }
 
 // HasSynced reports whether the node whose data is in dir has ever synced its files with a cluster.
 func HasSynced(dir string) bool {
-	_, err := os.Stat(filepath.Join(dir, stateFile))
+	_, err := os.Stat(StatePath(dir))
 	return err == nil
 }

@@ -48,6 +48,8 @@ type device struct {
 	gap uint64
 	// dropped and written count entries since the device was opened.
 	dropped, written uint64
+	// room is what the volume had left for the spool, when it was last measured.
+	room room
 	// diskErr is the result of the last write to the spool.
 	diskErr error
 
@@ -79,6 +81,7 @@ func openDevice(log *Log, name string) (*device, error) {
 	}
 	d.gap = readNumber(filepath.Join(spool.dir, droppedFile))
 	d.savedGap = d.gap
+	d.room = d.measureRoom()
 	return d, nil
 }
 
@@ -100,14 +103,13 @@ func (d *device) backlog() int64 {
 
 // add queues an entry and returns the flush that will write it, or nil if it dropped the entry.
 //
-// A full device still accepts up to reserve bytes in two cases: the entries of admin writes, and,
+// A full device still accepts entries, until its reserve is spent, in two cases: the entries of admin writes, and,
 // with on_full = "refuse", those of requests that were admitted before it filled up.
 func (d *device) add(body []byte, isAdminWrite bool) *flush {
-	const reserve = 2 * maxQueuedBytes
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.updateFull()
-	if d.full && ((!isAdminWrite && !d.refusesWhenFull()) || d.queuedBytes >= reserve || d.backlog() >= d.maxBacklog()+reserve) {
+	if d.full && ((!isAdminWrite && !d.refusesWhenFull()) || d.reserveIsSpent()) {
 		d.gap++
 		d.dropped++
 		return nil
@@ -118,6 +120,12 @@ func (d *device) add(body []byte, isAdminWrite bool) *flush {
 		notify(d.flushNow)
 	}
 	return d.nextFlush
+}
+
+// reserveIsSpent reports whether a full device can take no more at all. The caller holds mu.
+func (d *device) reserveIsSpent() bool {
+	const reserve = 2 * maxQueuedBytes
+	return d.queuedBytes >= reserve || d.backlog() >= d.maxBacklog()+reserve || d.room.reserveIsSpent(d.queuedBytes)
 }
 
 // enqueue must be called with mu held.
@@ -143,15 +151,16 @@ func (d *device) updateFull() {
 		// Stay full until an eighth is free, so that the state does not flip with every entry.
 		limit -= limit / 8
 	}
-	full := used >= limit || d.queuedBytes >= maxQueuedBytes || (d.diskErr != nil && d.refusesWhenFull())
+	atFloor := d.room.atFloor(d.queuedBytes, d.full)
+	full := used >= limit || atFloor || d.queuedBytes >= maxQueuedBytes || (d.diskErr != nil && d.refusesWhenFull())
 	switch {
 	case full == d.full:
 	case !full:
 		d.logger.Info("audit spool no longer full")
 	case d.refusesWhenFull():
-		d.logger.Error("audit spool full; refusing requests")
+		d.logger.Error("audit spool full; refusing requests", "disk_nearly_full", atFloor)
 	default:
-		d.logger.Error("audit spool full; dropping entries")
+		d.logger.Error("audit spool full; dropping entries", "disk_nearly_full", atFloor)
 	}
 	d.full = full
 	d.refusing.Store(full && d.refusesWhenFull())
@@ -183,7 +192,9 @@ func (d *device) writeLoop() {
 // write moves the queue to the spool. If that fails, the entries stay in the queue for the next attempt. last
 // is set at shutdown, when a pending gap is recorded even if the device is full.
 func (d *device) write(last bool) {
+	room := d.measureRoom()
 	d.mu.Lock()
+	d.room = room
 	d.updateFull()
 	if !d.full || last {
 		d.enqueueGap()
@@ -197,7 +208,7 @@ func (d *device) write(last bool) {
 	d.mu.Unlock()
 
 	if len(bodies) > 0 {
-		flushed.err = d.append(bodies)
+		flushed.err = d.append(bodies, room)
 		d.finishWrite(len(bodies), size, flushed.err)
 		close(flushed.done)
 		notify(d.shipper.wake)
@@ -207,7 +218,7 @@ func (d *device) write(last bool) {
 
 // append signs bodies and writes them to the spool. The chain advances only if the write succeeds, so a retry
 // gives them the same numbers.
-func (d *device) append(bodies [][]byte) error {
+func (d *device) append(bodies [][]byte, room room) error {
 	const maxSegmentSize = 4 << 20
 	key, err := d.log.keys.chainKey()
 	if err != nil {
@@ -218,7 +229,7 @@ func (d *device) append(bodies [][]byte) error {
 	for _, body := range bodies {
 		lines = next.append(lines, body, key)
 	}
-	if err := d.spool.append(lines, min(maxSegmentSize, d.maxBacklog()/4)); err != nil {
+	if err := d.spool.append(lines, min(maxSegmentSize, d.maxBacklog()/4, room.maxSegmentSize())); err != nil {
 		return err
 	}
 	d.chain = next
@@ -231,6 +242,7 @@ func (d *device) finishWrite(count int, size int64, err error) {
 	if err == nil {
 		d.queue = append([][]byte(nil), d.queue[count:]...)
 		d.queuedBytes -= size
+		d.room.free -= size
 		d.written += uint64(count)
 	} else if d.diskErr == nil {
 		d.logger.Error("audit spool write failed; keeping entries in memory", "error", err)

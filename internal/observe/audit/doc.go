@@ -37,15 +37,16 @@
 // The spool holds the lines that the sink has not yet received, and survives restarts.
 // The files under the log's directory are:
 //
-//	keys.json                  every chain key that this node has signed with
+//	keys.json                  every chain key that this node has signed with; may be encrypted
 //	NAME.device/OFFSET.spool   the segments of one device's spool
 //	NAME.device/cursor         the offset of the first line not yet delivered
 //	NAME.device/dropped        the dropped entries that no gap entry reports yet
 //	NAME.device/rejected.log   lines that the sink will never accept
 //	late/                      entries from a process that an upgrade replaced; see late.go
 //
-// A device is full when its undelivered bytes reach spool_size, or its queue reaches
-// maxQueuedBytes. With on_full = "drop" it then drops and counts new entries. With "refuse",
+// A device is full when its undelivered bytes reach spool_size, its queue reaches
+// maxQueuedBytes, or its volume's free space is down to the floor that is left to Raft
+// (see room.go). With on_full = "drop" it then drops and counts new entries. With "refuse",
 // [Log.Refusing] tells the proxy to refuse requests, and [Log.Begin] refuses admin writes;
 // such a device also counts as full while its spool cannot be written.
 //

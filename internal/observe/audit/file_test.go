@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
@@ -153,7 +154,7 @@ func TestASpoolOfFormat1IsShippedWhole(t *testing.T) {
 	l.wantIntact(4, read(t, path))
 
 	testutil.Must(t, os.WriteFile(dir+"/keys.json", []byte(`{"format":2}`), 0o600))
-	if err := New("n1", nil).Open(dir, nil); err == nil || !strings.Contains(err.Error(), "upgrade this node") {
+	if err := New("n1", nil).Open(dir, new(encryption.Keyring), nil); err == nil || !strings.Contains(err.Error(), "upgrade this node") {
 		t.Errorf("a newer format gave %v", err)
 	}
 }

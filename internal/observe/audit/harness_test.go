@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/config"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -37,7 +38,7 @@ func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
 func openLog(t *testing.T, dir, hcl string, args ...any) *testLog {
 	t.Helper()
 	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t}
-	testutil.Must(t, l.Open(dir, func() []byte { return []byte("the cluster's secret") }))
+	testutil.Must(t, l.Open(dir, new(encryption.Keyring), func() []byte { return []byte("the cluster's secret") }))
 	l.reload(hcl, args...)
 	t.Cleanup(l.Close)
 	return l

@@ -10,13 +10,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
 
-	"github.com/authd-proxy/authd/internal/atomicfile"
+	"github.com/authd-proxy/authd/internal/encryption"
 )
 
 // format is the version of the audit directory: this file, the spools and their cursors.
@@ -32,8 +31,10 @@ const (
 // verified.
 type keyring struct {
 	// secret returns nil until the cluster has one.
-	secret  func() []byte
-	path    string
+	secret func() []byte
+	path   string
+	// files reads and writes the file at path, which is encrypted if the node has a key.
+	files   *encryption.Keyring
 	current atomic.Pointer[keys]
 
 	// mu guards used, unsaved and the file at path.
@@ -53,10 +54,13 @@ type storedKeys struct {
 	ChainKeys []string `json:"chain_keys"`
 }
 
-func openKeyring(dir string, secret func() []byte) (*keyring, error) {
-	k := &keyring{secret: secret, path: filepath.Join(dir, keysFile)}
+// KeysPath returns the path of the one file in a log's directory that holds secrets.
+func KeysPath(dir string) string { return filepath.Join(dir, keysFile) }
+
+func openKeyring(dir string, files *encryption.Keyring, secret func() []byte) (*keyring, error) {
+	k := &keyring{secret: secret, path: KeysPath(dir), files: files}
 	k.current.Store(deriveKeys([]byte(rand.Text())))
-	data, err := os.ReadFile(k.path)
+	data, err := files.ReadFile(k.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return k, nil
 	}
@@ -113,7 +117,7 @@ func (k *keyring) chainKey() ([]byte, error) {
 	}
 	if k.unsaved {
 		data, _ := json.Marshal(storedKeys{format, k.used}) // strings always marshal
-		if err := atomicfile.Write(k.path, data); err != nil {
+		if err := k.files.WriteFile(k.path, data); err != nil {
 			return nil, err
 		}
 		k.unsaved = false

@@ -12,6 +12,8 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/diskspace"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
@@ -28,6 +30,8 @@ type Log struct {
 	switchMu sync.RWMutex
 	// stopAdopting ends the goroutine of startAdopting, if any, and waits for it.
 	stopAdopting func()
+	// measureVolume is diskspace.Measure, except in tests.
+	measureVolume func(dir string) (diskspace.Volume, error)
 }
 
 // deviceSet is the devices of one version of the config.
@@ -43,16 +47,16 @@ type deviceSet struct {
 
 // New returns the Log of the node with this id.
 func New(node string, logger hclog.Logger) *Log {
-	l := &Log{node: node, logger: logger, stopAdopting: func() {}}
+	l := &Log{node: node, logger: logger, stopAdopting: func() {}, measureVolume: diskspace.Measure}
 	l.active.Store(new(deviceSet))
 	return l
 }
 
-// Open sets the directory of the spools and reads the keys in it. secret returns the cluster's secret, or nil
-// while there is none.
-func (l *Log) Open(dir string, secret func() []byte) (err error) {
+// Open sets the directory of the spools and reads the keys in it, through files. secret returns the cluster's
+// secret, or nil while there is none.
+func (l *Log) Open(dir string, files *encryption.Keyring, secret func() []byte) (err error) {
 	l.dir = dir
-	l.keys, err = openKeyring(dir, secret)
+	l.keys, err = openKeyring(dir, files, secret)
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/audit"
@@ -57,7 +58,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 		t.Fatal(err)
 	}
 	log := audit.New(config.NodeID, hclog.NewNullLogger())
-	if err := log.Open(t.TempDir(), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
+	if err := log.Open(t.TempDir(), new(encryption.Keyring), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)
 	}
 	n.Audit = log
