@@ -33,6 +33,8 @@ type requestBody struct {
 	forwarder *forwarder
 	// maxSize is zero if there is none.
 	maxSize int64
+	// sentInHTTP2 describes the last attempt. Only the request's own goroutine uses it.
+	sentInHTTP2 bool
 
 	// size counts the bytes that have been read.
 	size atomic.Int64

@@ -19,6 +19,7 @@ func (f *forwarder) mayBeGRPCStream() bool { return f.Request.ContentLength < 0 
 // BeginAttempt implements upstream.Client.
 func (c *upstreamClient) BeginAttempt(http2 bool) {
 	f := (*forwarder)(c)
+	f.body.sentInHTTP2 = http2
 	switch {
 	case !f.mayBeGRPCStream():
 	case http2:
@@ -32,7 +33,7 @@ func (c *upstreamClient) BeginAttempt(http2 bool) {
 func (f *forwarder) confirmGRPCStream(header http.Header) {
 	switch {
 	case !f.mayBeGRPCStream():
-	case httpheader.IsGRPC(header):
+	case f.body.sentInHTTP2 && httpheader.IsGRPC(header):
 		f.body.setTimeout(0)
 	default:
 		f.body.setTimeout(f.bodyTimeout())

@@ -9,7 +9,6 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
-	"time"
 
 	"google.golang.org/grpc"
 
@@ -131,26 +130,26 @@ func TestGRPCLabelLiftsNoBodyTimeout(t *testing.T) {
 
 func TestOnlyAnAnswerInGRPCLetsAStreamBeSilent(t *testing.T) {
 	t.Parallel()
-	open := func(contentType string) (*node, *io.PipeWriter, *http.Response) {
+	open := func(contentType, protocol string) (*node, *io.PipeWriter, *http.Response) {
 		b := newBackend(t, func(w http.ResponseWriter, r *http.Request) {
+			_ = http.NewResponseController(w).EnableFullDuplex()
 			w.Header().Set("Content-Type", contentType)
 			w.(http.Flusher).Flush()
 			_, _ = io.Copy(w, r.Body)
 		})
-		n := start(t, listener(`body_timeout = "50ms"`)+openRoute(b.URL))
+		n := start(t, listener(`body_timeout = "50ms"`)+openBackend([]string{b.URL}, fmt.Sprintf("protocol = %q", protocol)))
 		r, body := n.openGRPCStream(-1)
 		response, err := newHTTP2Client(t).Do(r)
 		testutil.Must(t, err)
 		return n, body, response
 	}
-	_, body, response := open("application/grpc")
-	// The second stream's timeout shows that the first has been silent for longer than body_timeout.
-	other, _, _ := open("text/plain")
-	record := other.recordOf("/")
-	testutil.Equal(t, "the ending of the other stream", record.Ending, traffic.ClientTimeout)
-	time.AfterFunc(50*time.Millisecond, func() {
-		_, _ = io.WriteString(body, "late")
-		_ = body.Close()
-	})
+	_, body, response := open("application/grpc", "auto")
+	// The timeouts of these streams show that the first has been silent for longer than body_timeout.
+	for contentType, protocol := range map[string]string{"text/plain": "auto", "application/grpc": "http1"} {
+		other, _, _ := open(contentType, protocol)
+		testutil.Equal(t, "the ending with "+contentType, other.recordOf("/").Ending, traffic.ClientTimeout)
+	}
+	_, _ = io.WriteString(body, "late")
+	testutil.Must(t, body.Close())
 	testutil.Equal(t, "the answer", readReply(t, response).body, "late")
 }

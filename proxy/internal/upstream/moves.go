@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
@@ -46,7 +47,9 @@ func (w *nameWatch) noteDialled(address net.Addr) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.dialled[address.String()] = true
+	if len(w.dialled) < policy.MaxServers {
+		w.dialled[address.String()] = true
+	}
 }
 
 // moved reports whether an address that was dialled is not among current. If so it starts afresh.
