@@ -3,6 +3,7 @@ package command
 import (
 	"errors"
 	"flag"
+	"fmt"
 	"net/http"
 	"regexp"
 	"slices"
@@ -28,14 +29,51 @@ func applyCommand() command {
 		example:   "authd apply -dry-run -prune policy/",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			dryRun := flags.Bool("dry-run", false, "Show what would change, and change nothing")
-			prune := flags.Bool("prune", false, "Also delete every object that is not in the files")
-			return func(in *invocation) error { return apply(in, *dryRun, *prune) }
+			var options applyOptions
+			flags.BoolVar(&options.dryRun, "dry-run", false, "Show what would change, and change nothing")
+			flags.BoolVar(&options.prune, "prune", false, "Also delete every object that is not in the files")
+			flags.Var(&options.kinds, "kind", "Prune only these `KINDS`, as in route,backend")
+			flags.BoolVar(&options.force, "force", false, "Prune even if a file is empty, or the files hold no object")
+			return func(in *invocation) error { return apply(in, options) }
 		},
 	}
 }
 
-func apply(in *invocation, dryRun, prune bool) error {
+type applyOptions struct {
+	dryRun, prune, force bool
+	kinds                repeatedFlag
+}
+
+// check refuses to prune by files that a failed command has probably left empty.
+func (o applyOptions) check(files *config.Files) error {
+	switch blank := files.BlankFiles(); {
+	case len(o.kinds) > 0 && !o.prune:
+		return errors.New("-kind confines pruning, so it needs -prune")
+	case slices.Contains(o.kinds, ""):
+		return errors.New("-kind cannot be empty")
+	case !o.prune || o.force:
+		return nil
+	case len(blank) > 0:
+		return fmt.Errorf("%s is empty, so -prune would delete whatever it used to hold; add -force to do that", blank[0])
+	case len(files.Blocks) == 0:
+		return errors.New("the files hold no object, so -prune would delete every one; add -force to do that")
+	}
+	return nil
+}
+
+// request leaves out the fields that are not needed, since a node of the first release would refuse them.
+func (o applyOptions) request(files *config.Files) schema.Value {
+	body := record("dry_run", strconv.FormatBool(o.dryRun), "prune", strconv.FormatBool(o.prune)).With("objects", objectsByKind(files.Blocks))
+	if len(o.kinds) > 0 {
+		body = body.With("kinds", schema.String(strings.Join(o.kinds, ",")))
+	}
+	if o.force && len(files.Blocks) == 0 {
+		body = body.With("force", schema.String("true"))
+	}
+	return body
+}
+
+func apply(in *invocation, options applyOptions) error {
 	files, err := in.loadPolicy()
 	if err != nil {
 		return err
@@ -43,7 +81,10 @@ func apply(in *invocation, dryRun, prune bool) error {
 	if files.HasSettings {
 		in.warn("the files also hold node settings, which apply ignores")
 	}
-	body := record("dry_run", strconv.FormatBool(dryRun), "prune", strconv.FormatBool(prune)).With("objects", objectsByKind(files.Blocks))
+	if err := options.check(files); err != nil {
+		return err
+	}
+	body := options.request(files)
 	answer, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPut, Path: "sys/apply", Body: body, Slow: true})
 	if err != nil {
 		return locateRejection(files, err)

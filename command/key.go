@@ -84,5 +84,5 @@ func listKeys(in *invocation, query url.Values) error {
 		lease := found.Info[id]
 		rows = append(rows, []string{id, lease.User, lease.ExpireTime.Format(time.RFC3339), formatSeconds(float64(lease.TTL))})
 	}
-	return in.showList("sys/keys", []string{"Lease ID", "User", "Expires", "TTL"}, rows)
+	return in.showList("issued keys", []string{"Lease ID", "User", "Expires", "TTL"}, rows)
 }

@@ -1,8 +1,10 @@
 package command
 
 import (
+	"flag"
+	"fmt"
 	"net/url"
-	"strings"
+	"slices"
 
 	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -12,30 +14,46 @@ import (
 func listCommand(f family) command {
 	c := f.command("list", "List every %s", "", "")
 	c.details = "As with Vault, the exit code is 2 if the list is empty."
-	c.setup = f.typed(list)
+	c.setup = func(flags *flag.FlagSet) action {
+		detailed := flags.Bool("detailed", false, "Also show the main fields. With -format=json, show each object under its name")
+		return f.typed(func(in *invocation, f family) error { return list(in, f, *detailed) })(flags)
+	}
 	return c
 }
 
-func list(in *invocation, f family) error {
+func list(in *invocation, f family, detailed bool) error {
 	header := []string{"Keys"}
 	if len(f) > 1 {
 		header = append(header, "Type")
 	}
+	width := len(header)
+	var columns []column
+	if detailed {
+		columns = detailColumns[f[0].Block]
+	}
+	for _, c := range columns {
+		header = append(header, c.title)
+	}
 	var rows [][]string
+	objects := schema.Value{Kind: schema.Record}
 	for _, info := range f {
-		names, err := in.listKind(info)
+		found, err := in.listKind(info, detailed)
 		if err != nil {
 			return err
 		}
-		for _, name := range names {
-			rows = append(rows, []string{name, info.Type}[:len(header)])
+		for _, name := range found.Keys {
+			row := []string{name, info.Type}[:width]
+			for _, c := range columns {
+				row = append(row, c.cell(found.Info[name]))
+			}
+			rows = append(rows, row)
+			objects.Fields = append(objects.Fields, schema.Field{Name: name, Value: found.Info[name]})
 		}
 	}
-	path := f[0].Path
-	if len(f) > 1 {
-		path, _, _ = strings.Cut(path, "/")
+	if detailed && len(rows) > 0 && in.shared.format == "json" && in.shared.field == "" {
+		return in.printJSON(objects)
 	}
-	return in.showList("sys/"+path, header, rows)
+	return in.showList(f.sample().noun+"s", header, rows)
 }
 
 // listing is the data of a LIST.
@@ -57,24 +75,26 @@ func fetchList[T any](in *invocation, path string, query url.Values) (listing[T]
 	return client.Decode[listing[T]](answer)
 }
 
-func (in *invocation) listKind(info policy.KindInfo) (names []string, err error) {
+func (in *invocation) listKind(info policy.KindInfo, detailed bool) (listing[schema.Value], error) {
 	query := url.Values{}
 	if info.Nested {
 		query.Set("recursive", "true")
 	}
-	found, err := fetchList[struct{ Type string }](in, "sys/"+info.Path, query)
-	for _, name := range found.Keys {
-		// Where kinds share a path, the listing says which each name is.
-		if shared := found.Info[name].Type; shared == "" || shared == info.Type {
-			names = append(names, name)
-		}
+	if detailed {
+		query.Set("detailed", "true")
 	}
-	return names, err
+	found, err := fetchList[schema.Value](in, "sys/"+info.Path, query)
+	found.Keys = slices.DeleteFunc(found.Keys, func(name string) bool {
+		// Where kinds share a path, the listing says which each name is.
+		shared, _ := found.Info[name].Get("type")
+		return shared.Text != "" && shared.Text != info.Type
+	})
+	return found, err
 }
 
 // showList prints rows, whose first cells are the names. As with Vault, the JSON
 // output is a list of the names only, and no rows is an error.
-func (in *invocation) showList(path string, header []string, rows [][]string) error {
+func (in *invocation) showList(plural string, header []string, rows [][]string) error {
 	names := schema.Value{Kind: schema.List}
 	for _, row := range rows {
 		names.Items = append(names.Items, schema.String(row[0]))
@@ -86,5 +106,5 @@ func (in *invocation) showList(path string, header []string, rows [][]string) er
 	if in.shared.format == "json" {
 		in.printf("[]")
 	}
-	return notFoundError(path)
+	return serverError{fmt.Errorf("there are no %s", plural)}
 }

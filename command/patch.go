@@ -31,9 +31,10 @@ func patch(in *invocation, f family, unset []string) error {
 	if err != nil {
 		return err
 	}
-	if _, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPatch, Path: t.path, Body: body}); err != nil {
+	answer, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPatch, Path: t.path, Body: body})
+	if err != nil {
 		return describeNotFound(err, t.path)
 	}
-	in.showQuotaWarnings(t)
+	in.showWriteWarnings(t, answer)
 	return in.succeed("Data patched at: %s", t.path)
 }

@@ -42,6 +42,9 @@ func tokenCommands() []command {
 			if err != nil {
 				return err
 			}
+			// The answer repeats the token, which does not belong on a screen or in a job's log.
+			answer.Data = answer.Data.Without("id")
+			answer.Body = answer.Body.With("data", answer.Data)
 			return in.showFields(answer)
 		}),
 	}, {
@@ -84,7 +87,7 @@ func listTokens(in *invocation) error {
 			rows = append(rows, []string{accessor, string(token.Policies[0]), token.DisplayName, token.ExpireTime.Format(time.RFC3339), token.Parent})
 		}
 	}
-	return in.showList(path, []string{"Accessor", "Policy", "Name", "Expires", "Parent"}, rows)
+	return in.showList("admin tokens", []string{"Accessor", "Policy", "Name", "Expires", "Parent"}, rows)
 }
 
 func revokeToken(in *invocation, accessor, self bool) (err error) {

@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"slices"
 
+	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -58,8 +59,8 @@ func write(in *invocation, f family) error {
 	if path, _ := body.Get("path"); oldPath != "" && path.Kind == schema.Null {
 		in.warn(fmt.Sprintf("write replaces the whole quota, so it dropped the path %q and now covers every path; use \"authd quota patch\" to change only some fields", oldPath))
 	}
-	in.showQuotaWarnings(t)
-	if answer.Body.Kind != schema.Null && (in.shared.format == "json" || in.shared.field != "") {
+	in.showWriteWarnings(t, answer)
+	if t.info.Nested && (in.shared.format == "json" || in.shared.field != "") {
 		return in.showFields(answer)
 	}
 	return in.succeed("Data written to: %s", t.path)
@@ -97,12 +98,14 @@ func (in *invocation) quotaPath(t target) string {
 	return old.Text("path")
 }
 
-// showQuotaWarnings prints the server's reasons why a quota that was just written may match no request.
-func (in *invocation) showQuotaWarnings(t target) {
+// showWriteWarnings prints the warnings in the answer to a write. For a quota it adds the server's reasons why it may
+// match no request.
+func (in *invocation) showWriteWarnings(t target, answer *client.Answer) {
+	in.warn(answer.Warnings...)
 	if !policy.IsQuota(t.info.Kind) {
 		return
 	}
 	if stored, err := in.client.Get(in.ctx, t.path, url.Values{"stale": {"true"}, "check": {"true"}}); err == nil {
-		in.warn(stored.Warnings...)
+		in.warn(slices.DeleteFunc(stored.Warnings, func(warning string) bool { return slices.Contains(answer.Warnings, warning) })...)
 	}
 }

@@ -9,10 +9,18 @@ import (
 
 // Doubts returns warnings about a stored object that is valid, but may not do what was meant.
 func (s *State) Doubts(object Object) []string {
+	warnings := LikelyMistakes(s, object)
 	q, isQuota := object.(quotaObject)
 	if !isQuota {
-		return nil
+		return warnings
 	}
+	if warning, misspelt := s.unknownUser(q.scope().User); warning != "" && !misspelt {
+		warnings = append(warnings, warning)
+	}
+	return append(warnings, s.pathDoubts(q)...)
+}
+
+func (s *State) pathDoubts(q quotaObject) []string {
 	path := q.scope().Path
 	switch namespace, rest := s.SplitPath(path); {
 	case rest == "" || rest == "*":

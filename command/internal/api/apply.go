@@ -23,6 +23,9 @@ type applyRequest struct {
 	Objects map[string][]struct{} `json:"objects"`
 	DryRun  bool                  `json:"dry_run"`
 	Prune   bool                  `json:"prune"`
+	// Kinds confines Prune, and Force lets it run with no objects.
+	Kinds []string `json:"kinds"`
+	Force bool     `json:"force"`
 }
 
 // Applied is the data of sys/apply.
@@ -60,9 +63,12 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	command := policy.Command{Changes: changes, Prune: in.Prune}
 	if rejection := c.secrecy().UnmaskAll(changes); rejection != nil {
 		return nil, locatedFailure(rejection)
+	}
+	command, err := c.planApply(before, in, changes)
+	if err != nil {
+		return nil, err
 	}
 	after, result := before.Apply(command)
 	if result.Err == nil && len(result.Changed) > 0 {
@@ -133,6 +139,13 @@ func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) [
 			change.Action = "create"
 		}
 		changes = append(changes, change)
+		// Looking for a misspelt name reads every user, so a large change gets only its first warnings.
+		const maxChecked = 100
+		if record := after.Record(ref); record != nil && len(changes) <= maxChecked {
+			for _, warning := range policy.LikelyMistakes(after, record.Object) {
+				c.warnings = append(c.warnings, fmt.Sprintf("%s: %s", ref, warning))
+			}
+		}
 	}
 	if keys > 0 {
 		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users: %d", keys))

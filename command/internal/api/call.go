@@ -47,6 +47,9 @@ type call struct {
 
 	// input is the body, once a handler has read it.
 	input schema.Value
+	// counted is the budget that counts this call, if one does, and held gives back what else it took from it.
+	counted *budget
+	held    []func()
 	// audited is nil for a call that is not audited.
 	audited *audit.AdminCall
 

@@ -23,6 +23,13 @@ const (
 
 // body reads the request's fields, from JSON or a form. An empty body gives an empty record.
 func (c *call) body(maxSize int64) (schema.Value, error) {
+	size := min(c.request.ContentLength, maxSize)
+	if size < 0 {
+		size = maxSize
+	}
+	if err := c.holdTransfer(size); err != nil {
+		return schema.Value{}, err
+	}
 	raw, err := io.ReadAll(c.upload(maxSize, bodyTimeout))
 	if errors.As(err, new(*http.MaxBytesError)) {
 		return schema.Value{}, failf(http.StatusRequestEntityTooLarge, "the body is larger than %d bytes", maxSize)
@@ -32,6 +39,9 @@ func (c *call) body(maxSize int64) (schema.Value, error) {
 	}
 	// Left in place, the deadline would cancel a slow handler's context.
 	c.setReadDeadline(time.Time{})
+	if err := c.holdDecoded(raw); err != nil {
+		return schema.Value{}, err
+	}
 	c.input, err = parseBody(raw, c.request.Header.Get("Content-Type"))
 	return c.input, err
 }

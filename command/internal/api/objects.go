@@ -194,6 +194,9 @@ func (k collection) put(c *call) (*reply, error) {
 			return nil, invalidf("%s exists outside the namespace %q, and all namespaces share their names", policy.RefOf(old.Object), c.namespace)
 		}
 		object, err := k.decode(c, state, old, body)
+		if err == nil && old != nil {
+			c.warnings = policy.ReplacementWarnings(old.Object, object, body)
+		}
 		switch {
 		case err != nil:
 			return nil, err
@@ -231,16 +234,29 @@ func (k collection) patch(c *call) (*reply, error) {
 	})
 }
 
-// store makes a change and answers 204. For a namespace it answers with the object, as Vault does.
+// store makes a change and answers 204. As Vault does, it answers 200 if there are warnings, and with the object
+// for a namespace.
 func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
-	if _, err := c.change(plan); err != nil || !k[0].Nested {
+	if _, err := c.change(plan); err != nil {
 		return nil, err
 	}
 	state := c.server.config.Cluster.View().State
-	if record := k.find(c, state); record != nil {
+	record := k.find(c, state)
+	switch {
+	case record == nil:
+		return nil, nil
+	case k[0].Nested:
 		return data(c, present(state, record))
 	}
-	return nil, nil
+	for _, warning := range c.warnings {
+		// Terraform does not show a warning to its user.
+		c.server.config.Logger.Warn("a write may not do what was meant", "object", policy.RefOf(record.Object).String(), "warning", warning)
+	}
+	c.warnings = append(c.warnings, policy.LikelyMistakes(state, record.Object)...)
+	if len(c.warnings) == 0 {
+		return nil, nil
+	}
+	return data[*struct{}](c, nil)
 }
 
 // decode makes the sealed object that body describes.
@@ -266,8 +282,7 @@ func (k collection) decode(c *call, state *policy.State, old *policy.Record, bod
 	if err != nil {
 		return nil, invalid(err)
 	}
-	policy.NewSealer(state.Salt()).Seal(object)
-	return object, nil
+	return object, c.seal(state, object)
 }
 
 // kindOf returns the kind that the body's "type" names. Without a type, it returns the

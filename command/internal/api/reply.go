@@ -78,7 +78,11 @@ func (c *call) send(answer *reply) {
 	if answer == nil {
 		answer = &reply{status: http.StatusNoContent, contentType: "application/json"}
 	}
-	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(snapshotTimeout)) // long enough for a snapshot, the largest answer
+	timeout := bodyTimeout
+	if c.isRoot() {
+		timeout = snapshotTimeout // long enough for a snapshot, the largest answer
+	}
+	_ = http.NewResponseController(c.writer).SetWriteDeadline(time.Now().Add(timeout))
 	if answer.stream != nil {
 		answer.stream.ServeHTTP(c.writer, c.request)
 		return

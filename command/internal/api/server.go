@@ -50,6 +50,7 @@ type Server struct {
 	rootToken   atomic.Pointer[policy.Token]
 	metricsOpen atomic.Bool
 	started     time.Time
+	budgets     budgets
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -64,6 +65,7 @@ func New(config Config) *Server {
 		config.Ready = func() bool { return config.Cluster.Status().Ready && config.Cluster.View().State.Seeded() }
 	}
 	s := &Server{config: config, routes: routes(), started: time.Now()}
+	s.budgets = budgets{newBudget(), newBudget(), newBudget()}
 	s.SetRootToken(config.RootToken)
 	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
 	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
@@ -100,6 +102,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		// set even for a route that reads none.
 		c.setReadDeadline(time.Now().Add(bodyTimeout))
 	}
+	defer c.releaseHeld()
 	answer, err := c.dispatch()
 	if err != nil {
 		answer = c.errorReply(err)
@@ -113,15 +116,18 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // dispatch fills in the call step by step, and runs its handler.
 func (c *call) dispatch() (*reply, error) {
 	routeErr := c.findRoute()
-	if routeErr == nil && (c.route.scope == scopePublic || (c.route.scrape && c.server.metricsOpen.Load())) {
+	if routeErr == nil && c.route.scope == scopePublic {
 		return c.route.handle(c)
+	}
+	if routeErr == nil && c.route.scrape && c.server.metricsOpen.Load() {
+		return c.handleWithinBudget()
 	}
 	// Only calls that need a token are audited, as in Vault: health checks would flood the log.
 	refusal := c.authorise(routeErr)
 	if err := cmp.Or(c.beginAudit(refusal == nil), refusal); err != nil {
 		return nil, err
 	}
-	return c.route.handle(c)
+	return c.handleWithinBudget()
 }
 
 func (c *call) authorise(routeErr error) error {
@@ -132,7 +138,7 @@ func (c *call) authorise(routeErr error) error {
 	if !c.caller.policy.Includes(c.route.policy) {
 		return errDenied
 	}
-	return c.enterScope()
+	return cmp.Or(c.checkNoWrapping(), c.enterScope())
 }
 
 // sweep deletes expired leases every second, while this node leads. It only frees

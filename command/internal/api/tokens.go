@@ -24,6 +24,8 @@ func tokenRoutes() []route {
 	return []route{
 		row(http.MethodPut, "create", "Create a child of the caller's token", createToken, bodyOf[tokenRequest]()),
 		row(http.MethodGet, "lookup-self", "Describe the caller's token", lookUpSelf, nil),
+		row(http.MethodPut, "lookup", "Describe a token", lookUpToken, bodyOf[lookupTokenRequest]()),
+		row(http.MethodPut, "lookup-accessor", "Describe the token that has an accessor", lookUpAccessor, bodyOf[lookupAccessorRequest]()),
 		{method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens},
 		row(http.MethodPut, "revoke", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
 		row(http.MethodPut, "revoke-accessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
@@ -158,10 +160,6 @@ func describeToken(token *policy.AdminToken, now time.Time) TokenInfo {
 	}
 }
 
-func lookUpSelf(c *call) (*reply, error) {
-	return data(c, describeToken(c.caller.token, wallclock.Now()))
-}
-
 func listTokens(c *call) (*reply, error) {
 	state, err := c.state()
 	if err != nil {
@@ -203,7 +201,7 @@ func revokeToken(c *call) (*reply, error) {
 	}
 	token := policy.Get[*policy.AdminToken](state, in.Accessor)
 	if token == nil {
-		return nil, invalidf("invalid accessor: its token does not exist, has expired or was revoked")
+		return nil, errNoAccessor
 	}
 	return c.revoke(caller{token.Policy, token})
 }

@@ -108,7 +108,7 @@ func TestAChildEndsWithItsParent(t *testing.T) {
 	parent := root.as(token)
 	child := parent.as(parent.put("auth/token/create", `{"ttl":"2h"}`).is(200, "cannot outlive its parent").field("auth.client_token"))
 	const self = "auth/token/lookup-self"
-	if parents, childs := parent.get(self).lacks(token).field("data.expire_time"), child.get(self).field("data.expire_time"); parents != childs {
+	if parents, childs := parent.get(self).field("data.expire_time"), child.get(self).field("data.expire_time"); parents != childs {
 		t.Errorf("the parent ends at %s and the child at %s", parents, childs)
 	}
 	root.list("auth/token/accessors").is(200, made.field("auth.accessor"), `"display_name":"ci"`).lacks(token, string(policy.HashToken(token)))
