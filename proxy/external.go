@@ -15,22 +15,27 @@ import (
 // askExternal asks the route's external service whether to allow the request. The service may also
 // identify the caller, and add headers for the backend.
 func (d *decision) askExternal(service *provider.External) *refusal {
-	verdict, err := service.Ask(d.Request.Context(), d.describeForExternal(service), d.mayCallExternal)
+	request := d.describeForExternal(service)
+	// Ask may remove these headers.
+	origin := request.Header.Get("X-Forwarded-Proto") + "://" + request.Header.Get("X-Forwarded-Host")
+	verdict, err := service.Ask(d.Request.Context(), request, d.mayCallExternal)
 	switch {
 	case errors.Is(err, auth.ErrRefused):
 		return d.authFailures.refused
 	case err != nil && d.Request.Context().Err() != nil:
 		return clientGone
 	case err != nil:
-		d.logFailure("an authentication provider failed", "provider", service.Name, "fail_open", service.FailOpen, "error", err)
+		failsOpen := service.FailOpen && provider.IsOutage(err)
+		d.logFailure("an authentication provider failed", "provider", service.Name, "fail_open", failsOpen, "error", err)
 		d.clearAuthFailureForExternal()
-		if service.FailOpen {
+		if failsOpen {
 			return nil
 		}
 		return providerFailed
 	case !verdict.Allowed:
-		return d.externalDenial(verdict)
+		return d.externalDenial(service.SignIn(verdict, d.Request, origin, request.Target))
 	}
+	d.credentials.forClient = verdict.ForClient
 	d.clearAuthFailureForExternal()
 	if verdict.Named && d.Caller == nil {
 		if verdict.Caller == nil || !d.tables.users.HasNamespace(verdict.Caller.Namespace) {
@@ -81,6 +86,14 @@ func (d *decision) externalDenial(verdict *provider.ExternalResult) *refusal {
 	return d.newRefusal(refusal{
 		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", chargesAddress: true, external: verdict,
 	})
+}
+
+// addExternalHeaders gives the client what the external service set for it. A refusal needs them
+// too, since the service has refreshed the client's session whatever becomes of the request.
+func (d *decision) addExternalHeaders(header http.Header) {
+	for name, values := range d.credentials.forClient {
+		header[name] = append(slices.Clip(header[name]), values...)
+	}
 }
 
 // describeForExternal describes the request much as the backend would get it, but with the client's credentials.

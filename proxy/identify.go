@@ -28,6 +28,8 @@ type credentials struct {
 	wrongForProvider auth.Methods
 	// injected is what an external service has for the backend. It is shared, so nothing may change it.
 	injected http.Header
+	// forClient is what that service has for the client.
+	forClient http.Header
 }
 
 // addHeader notes a header that holds a right credential. name may be empty.

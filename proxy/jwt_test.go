@@ -144,7 +144,7 @@ func TestJWTRefusals(t *testing.T) {
 	for _, claim := range []string{
 		at("exp", -10*time.Minute), at("nbf", 10*time.Minute), `"exp":null`, `"exp":0`, `"exp":"99999999999"`, `"nbf":"soon"`,
 		`"iss":"ME"`, `"iss":null`, `"iss":["me","you"]`, `"aud":"apis"`, `"aud":null`, `"org":null`, `"org":{"plan":"golden"}`,
-		`"sub":null`, `"sub":""`, `"sub":"ann\r\nX: y"`, `"sub":"ann "`, `"sub":["ann","bob"]`, `"pad":"` + strings.Repeat("x", 13_000) + `"`,
+		`"sub":null`, `"sub":""`, `"sub":"ann\r\nX: y"`, `"sub":"ann "`, `"sub":["ann","bob"]`, `"pad":"` + strings.Repeat("x", 26_000) + `"`,
 	} {
 		refused = append(refused, with(claim))
 	}

@@ -20,6 +20,7 @@ func (d *decision) askProviders() *refusal {
 	var unanswered auth.HeaderSet
 	var failed bool
 	var guesses []string
+	var reason traffic.AuthError
 	for _, name := range d.route.access.providers {
 		m := d.tables.providers.Method(name)
 		proof, err := m.Prove(d.Request, d.tables.users, d)
@@ -47,6 +48,7 @@ func (d *decision) askProviders() *refusal {
 			unanswered |= d.tables.users.HeaderSetOf(proof.Header)
 		case proof.Credential != "":
 			wrong |= m.Scheme
+			reason = moreTelling(reason, proof.Rejected)
 			guesses = append(guesses, proof.Credential)
 		}
 	}
@@ -56,8 +58,20 @@ func (d *decision) askProviders() *refusal {
 		return providerFailed
 	}
 	c.wrongForProvider = wrong
+	d.AuthError = reason
 	d.AuthFailed = d.AuthFailed || wrong != 0
 	return nil
+}
+
+// foreignReasons are those that a provider gives for a token that is meant for another provider.
+var foreignReasons = []traffic.AuthError{"", traffic.MalformedToken, traffic.WrongAlgorithm, traffic.WrongIssuer, traffic.UnknownKey, traffic.TokenInactive}
+
+// moreTelling picks, of two providers' reasons, that of the one which the token was meant for.
+func moreTelling(earlier, later traffic.AuthError) traffic.AuthError {
+	if earlier == "" || (slices.Contains(foreignReasons, earlier) && !slices.Contains(foreignReasons, later)) {
+		return later
+	}
+	return earlier
 }
 
 // clearAuthFailure stops counting the credentials in these headers as wrong, because they were meant

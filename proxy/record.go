@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/http"
 
+	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -18,6 +19,9 @@ func (d *decision) record() {
 		}
 	}
 	d.Listener = d.listener.Name
+	if d.AuthFailed {
+		d.AuthError = cmp.Or(d.AuthError, traffic.InvalidCredential)
+	}
 	// Only a panic leaves no status.
 	d.Status = cmp.Or(d.Status, http.StatusInternalServerError)
 	d.Total = d.elapsed()

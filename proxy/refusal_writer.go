@@ -40,6 +40,7 @@ func (f *forwarder) refuse(r *refusal) {
 	}
 	f.addID(header)
 	f.addCORSHeadersToRefusal(header)
+	f.addExternalHeaders(header)
 	f.prepareForUnreadBody()
 	if isGRPC(f.Request) && r.page == nil {
 		maps.Copy(header, r.header)

@@ -48,6 +48,7 @@ func (f *forwarder) finishHead(header http.Header) {
 	f.addID(header)
 	f.rewriteLocations(header)
 	f.addCORSHeaders(header)
+	f.addExternalHeaders(header)
 	f.applyEdits(f.route.responseEdits, header)
 }
 

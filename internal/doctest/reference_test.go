@@ -75,7 +75,7 @@ var blockDocs = map[string]blockDoc{
 	"auth/api_key":            documentedIn("authentication.md", "API keys"),
 	"auth/api_key.credential": documentedIn("authentication.md", "`credential`"),
 	"auth/jwt":                documentedIn("authentication.md", "Providers", "JWT", "Signing keys from a URL", "Claims"),
-	"auth/oauth":              documentedIn("authentication.md", "Providers", "OAuth 2.0", "Signing keys from a URL", "Claims"),
+	"auth/oauth":              documentedIn("authentication.md", "Providers", "OAuth", "Signing keys from a URL", "Claims"),
 	"auth/external":           documentedIn("authentication.md", "Providers", "External services"),
 
 	"rule": documentedIn("rules.md", "Fields", "Actions"),

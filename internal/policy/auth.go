@@ -104,6 +104,8 @@ type Service struct {
 	// Timeout bounds each call, and is 5 s if it is not set.
 	Timeout schema.Duration `json:"timeout,omitzero"`
 	TLS     *BackendTLS     `json:"tls,omitzero"`
+	// UseProxy calls the server through the HTTPS_PROXY or HTTP_PROXY of each node.
+	UseProxy bool `json:"use_proxy,omitzero" level:"2"`
 }
 
 func (s *Service) validate() error { return schema.Within("tls", s.TLS.validate()) }

@@ -2,6 +2,8 @@ package policy
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
@@ -20,6 +22,12 @@ type ExternalAuth struct {
 	// An empty HeadersToSend or HeadersToInject means every header.
 	HeadersToSend   []HeaderName `json:"headers_to_send,omitzero"`
 	HeadersToInject []HeaderName `json:"headers_to_inject,omitzero"`
+	// HeadersToClient are copied from a response that allows the request to the client's response.
+	HeadersToClient []HeaderName `json:"headers_to_client,omitzero" level:"2"`
+	// FailureStatuses count as an outage of the service, and not as a denial.
+	FailureStatuses []uint16 `json:"failure_statuses,omitzero" level:"2"`
+	// SignInURL is where a browser is sent when the service answers 401.
+	SignInURL URL `json:"sign_in_url,omitzero" level:"2"`
 	// CacheTTL is how long an answer that allows a request is reused. With zero, every request asks the service.
 	CacheTTL schema.Duration `json:"cache_ttl,omitzero"`
 
@@ -67,14 +75,37 @@ func (e *ExternalAuth) Validate() error {
 			return schema.WithinItem("headers_to_inject", i, err)
 		}
 	}
+	for i, name := range e.HeadersToClient {
+		if name == "" || validateIdentityHeader(name) != nil || strings.HasPrefix(string(name), "Content-") {
+			return schema.WithinItem("headers_to_client", i, fmt.Errorf("%q cannot be added to another response", name))
+		}
+	}
+	for i, status := range e.FailureStatuses {
+		if status < 500 || status > 599 {
+			return schema.WithinItem("failure_statuses", i, errors.New("must be from 500 to 599, since a client can cause any other status"))
+		}
+	}
 	return cmp.Or(
 		validateProviderName(e.Name),
+		e.validateSignInURL(),
 		e.validateURL(),
 		schema.Within("name_header", validateIdentityHeader(e.NameHeader)),
 		schema.Within("roles_header", validateIdentityHeader(e.RolesHeader)),
 		schema.Within("namespace_header", validateIdentityHeader(e.NamespaceHeader)),
 		e.Grants.validate(), e.Service.validate(),
 	)
+}
+
+func (e *ExternalAuth) validateSignInURL() error {
+	text := string(e.SignInURL)
+	parsed, err := url.Parse(text)
+	switch {
+	case err == nil && parsed.User != nil:
+		return schema.Errorf("sign_in_url", "cannot hold a user name or a password, since browsers are sent to it")
+	case err == nil && strings.HasPrefix(text, "/") && parsed.Host == "" && len(text) <= maxURLSize:
+		return nil
+	}
+	return validateServiceURL("sign_in_url", e.SignInURL)
 }
 
 func (e *ExternalAuth) validateURL() error {

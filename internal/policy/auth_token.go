@@ -24,6 +24,8 @@ type TokenRules struct {
 	// RequiredClaims must be present. MatchClaims must also have a value that a regular expression matches whole.
 	RequiredClaims []string          `json:"required_claims,omitzero"`
 	MatchClaims    map[string]string `json:"match_claims,omitzero"`
+	// MaxTokenSize is 32 KiB if it is not set.
+	MaxTokenSize schema.Size `json:"max_token_size,omitzero" level:"2"`
 
 	NameClaim string `json:"name_claim,omitzero"`
 	// DefaultName names the caller of a token that lacks NameClaim. Without it, such a token is refused.
@@ -33,10 +35,14 @@ type TokenRules struct {
 	Grants
 }
 
+const maxTokenSize = 1 << 20
+
 func (t *TokenRules) credentialSources() []Source { return t.Sources }
 
 func (t *TokenRules) validate() error {
 	switch {
+	case t.MaxTokenSize > maxTokenSize:
+		return schema.Errorf("max_token_size", "cannot be above 1MiB")
 	case slices.Contains(t.Audience, ""):
 		return schema.Errorf("audience", "an audience cannot be empty")
 	case slices.Contains(t.RequiredClaims, ""):

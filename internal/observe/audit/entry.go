@@ -26,6 +26,8 @@ type entry struct {
 	Response *response  `json:"response,omitempty"`
 	Quota    *quotaInfo `json:"quota,omitempty"`
 	Error    string     `json:"error,omitempty"`
+	// AuthError says why the request's credential was rejected.
+	AuthError string `json:"auth_error,omitempty"`
 	// Dropped is how many entries a gap stands for.
 	Dropped uint64 `json:"dropped,omitempty"`
 	// NextID is set in a continuation, to the id of the entry that follows it.

@@ -43,7 +43,7 @@ func (l *Log) Observe(r *traffic.Record) {
 func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge) *entry {
 	token := l.keys.hash(r.Credential)
 	e := &entry{
-		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: truncate(r.Error),
+		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: truncate(r.Error), AuthError: string(r.AuthError),
 		Request: &request{
 			ID: r.RequestID, Operation: operationOf(r.Request.Method), ClientToken: token,
 			Namespace: namespaceOf(r.Namespace), Path: truncate(strings.TrimPrefix(r.Path, "/")),

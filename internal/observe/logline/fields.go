@@ -57,6 +57,7 @@ var jsonFields = []field{
 	text("protocol", func(r *record) string { return r.Request.Proto }),
 	number("status", func(r *record) int64 { return int64(r.Status) }),
 	text("ending", func(r *record) string { return string(r.Ending) }),
+	text("auth_error", func(r *record) string { return string(r.AuthError) }),
 	text("route", routeOf),
 	text("rule", func(r *record) string { return r.Rule }),
 	text("quota", quotaOf),

@@ -2,6 +2,10 @@
 // not the proxy: metrics, logs, audit and the admin API.
 package traffic
 
+import (
+	"time"
+)
+
 // Caller is the authenticated sender of a request. It must not be modified once it is in use, because requests
 // share it. A nil Caller is anonymous.
 type Caller struct {
@@ -13,6 +17,8 @@ type Caller struct {
 	Claims    Claims
 	// Scopes are those of the caller's token.
 	Scopes []string
+	// Expires is when the caller's token or API key stops being valid. It is zero if that is not known.
+	Expires time.Time
 
 	// entity caches the result of Entity. Only NewCaller sets it.
 	entity string

@@ -35,6 +35,8 @@ type Record struct {
 	User *policy.User
 	// AuthFailed says that the request carried a wrong credential.
 	AuthFailed bool
+	// AuthError says what was wrong with that credential.
+	AuthError AuthError
 	// Credential is the token or key that was presented, right or wrong. It is never a password.
 	Credential string
 	// SecretArguments names the query arguments that the policy reads credentials from.

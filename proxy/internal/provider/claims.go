@@ -27,6 +27,8 @@ const (
 // tokenInfo is a token's claims, from a JWT's payload or from an introspection response.
 type tokenInfo struct {
 	claims traffic.Claims
+	// members has the keys of each claim that is an object, but for those whose value is false or null.
+	members traffic.Claims
 	// expires and starts are the exp and nbf claims. Each is zero if its claim is absent.
 	expires time.Time
 	starts  time.Time
@@ -42,8 +44,8 @@ func parseTokenInfo(data []byte) (tokenInfo, error) {
 	if !json.Valid(data) || decoder.Decode(&object) != nil || object == nil {
 		return tokenInfo{}, errors.New("the response is not a JSON object")
 	}
-	s := tokenInfo{claims: traffic.Claims{}, active: object["active"] == true}
-	flatten(s.claims, "", object, 0)
+	s := tokenInfo{claims: traffic.Claims{}, members: traffic.Claims{}, active: object["active"] == true}
+	s.flatten("", object, 0)
 	var expiresErr, startsErr error
 	s.expires, expiresErr = timeOf(object["exp"])
 	s.starts, startsErr = timeOf(object["nbf"])
@@ -52,7 +54,8 @@ func parseTokenInfo(data []byte) (tokenInfo, error) {
 
 // flatten adds value to claims, and names nested values with dots. An object or an empty list
 // gets an entry with no values, so that required_claims finds it.
-func flatten(claims traffic.Claims, name string, value any, depth int) {
+func (s *tokenInfo) flatten(name string, value any, depth int) {
+	claims := s.claims
 	if value == nil || depth > maxClaimDepth || len(name) > maxClaimNameSize {
 		return
 	}
@@ -68,14 +71,18 @@ func flatten(claims traffic.Claims, name string, value any, depth int) {
 		claims[name] = append(claims[name], strconv.FormatBool(value))
 	case []any:
 		for _, item := range value {
-			flatten(claims, name, item, depth+1)
+			s.flatten(name, item, depth+1)
 		}
 	case map[string]any:
+		prefix := ""
 		if depth > 0 {
-			name += "."
+			prefix = name + "."
 		}
 		for _, key := range slices.Sorted(maps.Keys(value)) {
-			flatten(claims, name+key, value[key], depth+1)
+			if value[key] != nil && value[key] != false {
+				s.members[name] = append(s.members[name], key)
+			}
+			s.flatten(prefix+key, value[key], depth+1)
 		}
 	}
 }
@@ -121,11 +128,11 @@ func newRules(provider string, config *policy.TokenRules, nameClaims ...string) 
 	return r
 }
 
-// callerOf returns the caller that the claims describe, or nil if the rules
+// callerOf returns the caller that the claims describe, or why the rules
 // refuse them at now. It does not check the issuer.
-func (r *rules) callerOf(s *tokenInfo, now time.Time) *traffic.Caller {
-	if !r.accepts(s, now) {
-		return nil
+func (r *rules) callerOf(s *tokenInfo, now time.Time) checkResult {
+	if reason := r.checkClaims(s, now); reason != "" {
+		return rejected(reason)
 	}
 	name := r.DefaultName
 	for _, claim := range r.nameClaims {
@@ -142,33 +149,41 @@ func (r *rules) callerOf(s *tokenInfo, now time.Time) *traffic.Caller {
 	if rolesClaim == "" {
 		rolesClaim = "roles"
 	}
-	caller := newCaller(r.provider, &r.Grants, name, namespaces, s.claims[rolesClaim])
-	if caller != nil {
-		caller.Claims = s.claims
-		caller.Scopes = strings.Fields(strings.Join(slices.Concat(s.claims["scope"], s.claims["scp"]), " "))
+	// Zitadel gives the roles as the keys of an object.
+	caller := newCaller(r.provider, &r.Grants, name, namespaces, slices.Concat(s.claims[rolesClaim], s.members[rolesClaim]))
+	if caller == nil {
+		return rejected(traffic.InvalidCaller)
 	}
-	return caller
+	caller.Claims = s.claims
+	caller.Scopes = strings.Fields(strings.Join(slices.Concat(s.claims["scope"], s.claims["scp"]), " "))
+	if !s.expires.IsZero() {
+		caller.Expires = s.expires.Add(time.Duration(r.Leeway))
+	}
+	return checkResult{caller: caller}
 }
 
-func (r *rules) accepts(s *tokenInfo, now time.Time) bool {
-	leeway := time.Duration(r.Leeway)
-	if (!s.expires.IsZero() && !now.Before(s.expires.Add(leeway))) || now.Add(leeway).Before(s.starts) {
-		return false
-	}
+// checkClaims looks at the expiry last, so that "expired" means that nothing else is wrong.
+func (r *rules) checkClaims(s *tokenInfo, now time.Time) traffic.AuthError {
 	if len(r.Audience) > 0 && !slices.ContainsFunc(s.claims["aud"], func(aud string) bool { return slices.Contains(r.Audience, aud) }) {
-		return false
+		return traffic.WrongAudience
 	}
 	for _, name := range r.RequiredClaims {
 		if _, present := s.claims[name]; !present {
-			return false
+			return traffic.MissingClaim
 		}
 	}
 	for name, pattern := range r.patterns {
 		if !slices.ContainsFunc(s.claims[name], pattern.MatchString) {
-			return false
+			return traffic.ClaimMismatch
 		}
 	}
-	return true
+	switch leeway := time.Duration(r.Leeway); {
+	case now.Add(leeway).Before(s.starts):
+		return traffic.TokenNotYetValid
+	case !s.expires.IsZero() && !now.Before(s.expires.Add(leeway)):
+		return traffic.TokenExpired
+	}
+	return ""
 }
 
 // cachedUntil is when a token that is checked at now must be checked again:

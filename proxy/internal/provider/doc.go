@@ -17,8 +17,8 @@
 //
 // # Invariants
 //
-//   - A wrong credential is a nil caller. An error means that it could not be
-//     checked. Likewise a denial is never turned into an error, which fail_open would admit.
+//   - A wrong credential is a nil caller with a reason. An error means that it could
+//     not be checked. fail_open admits a request only for an error that IsOutage.
 //   - Only successes are cached, and a token never beyond its expiry and leeway.
 //     Each cache is bounded, and is keyed by hashes, not by credentials.
 //   - A caller that a token or a service describes gets only the roles and

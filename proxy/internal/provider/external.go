@@ -45,6 +45,8 @@ type ExternalResult struct {
 	Allowed bool
 	// Header is for the backend if the request is allowed, and for the client if not.
 	Header http.Header
+	// ForClient has the headers_to_client of a response that allows the request.
+	ForClient http.Header
 	// Status and Body are those of a denial.
 	Status int
 	Body   []byte
@@ -99,10 +101,13 @@ func (e *External) Ask(ctx context.Context, q ExternalRequest, mayCall func() er
 	if !result.Allowed {
 		return result, nil
 	}
+	forClient := pick(result.Header, e.HeadersToClient...)
 	size := e.finishAllow(result)
 	if e.CacheTTL > 0 {
-		e.allowed.put(key, result, size, asked.Add(time.Duration(e.CacheTTL)))
+		// The cached copy has no headers for the client: a cookie that was set again later could replace a newer one.
+		e.allowed.put(key, new(*result), size, asked.Add(time.Duration(e.CacheTTL)))
 	}
+	result.ForClient = forClient
 	return result, nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 
 	"golang.org/x/net/http/httpguts"
@@ -20,6 +21,10 @@ const (
 
 	grpcOK, grpcPermissionDenied, grpcUnauthenticated = "0", "7", "16"
 )
+
+// requestFaults are the gRPC statuses that blame the request: INVALID_ARGUMENT,
+// RESOURCE_EXHAUSTED, which a message that is too large gets, and OUT_OF_RANGE.
+var requestFaults = []string{"3", "8", "11"}
 
 // checkResponse is the JSON that a gRPC service answers with.
 type checkResponse struct {
@@ -46,6 +51,8 @@ func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalR
 		return &ExternalResult{Status: http.StatusBadGateway}, nil
 	case err != nil:
 		return nil, err
+	case a.status/100 == 4 && a.status != http.StatusNotFound:
+		return nil, notAnOutage{unexpectedStatus(a.status)}
 	case a.status != http.StatusOK:
 		return nil, unexpectedStatus(a.status)
 	}
@@ -57,7 +64,11 @@ func (e *External) callGRPC(ctx context.Context, q *ExternalRequest) (*ExternalR
 	case grpcPermissionDenied:
 		return &ExternalResult{Status: http.StatusForbidden}, nil
 	default:
-		return nil, fmt.Errorf("the server answered with gRPC status %.8q", code)
+		err := fmt.Errorf("the server answered with gRPC status %.8q", code)
+		if slices.Contains(requestFaults, code) {
+			err = notAnOutage{err}
+		}
+		return nil, err
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"maps"
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -59,6 +60,8 @@ func (e *External) callHTTP(ctx context.Context, q *ExternalRequest) (*ExternalR
 	switch {
 	case a.status == 0:
 		return nil, err
+	case slices.Contains(e.FailureStatuses, uint16(a.status)):
+		return nil, unexpectedStatus(a.status)
 	case a.status == http.StatusOK || (method == http.MethodGet && a.status/100 == 2):
 		return &ExternalResult{Allowed: true, Header: a.header}, nil
 	case err != nil:

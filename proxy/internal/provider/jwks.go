@@ -94,15 +94,19 @@ func (p *publishedKeys) current(ctx context.Context) (*keySet, error) {
 
 // refetch fetches the keys again for a token that no known key verifies, in case the issuer has rotated them. It
 // returns the known keys instead if they were fetched after asked, or if refetchAt has not come.
+// If the last fetch failed it returns that error, since the token may be signed with a new key.
 func (p *publishedKeys) refetch(ctx context.Context, asked time.Time) (*keySet, error) {
 	last := p.latest.Load()
 	if !last.began.Before(asked) || time.Now().Before(last.refetchAt) {
-		return last.keys()
+		return last.set, last.err
 	}
 	if f := p.start(last, true); f != nil {
-		return p.await(ctx, f, nil)
+		if _, err := p.await(ctx, f, nil); err != nil {
+			return nil, err
+		}
 	}
-	return p.latest.Load().keys()
+	last = p.latest.Load()
+	return last.set, last.err
 }
 
 func (p *publishedKeys) await(ctx context.Context, f *fetch, timedOut <-chan time.Time) (*keySet, error) {
@@ -203,7 +207,7 @@ func discover(s *service, url, issuer string) (found discovery, err error) {
 		return found, err
 	case json.Unmarshal(data, &found) != nil || found.JWKSURI == "":
 		return found, errors.New("the document has no jwks_uri")
-	case (issuer != "" && found.Issuer != issuer) || (issuer == "" && strings.TrimSuffix(found.Issuer, "/") != base):
+	case (issuer != "" && !fitsIssuer(found.Issuer, issuer)) || (issuer == "" && !fitsIssuer(strings.TrimSuffix(found.Issuer, "/"), base)):
 		return found, fmt.Errorf("the document is for the issuer %.200q; if that is right, set issuer to it", found.Issuer)
 	case strings.HasPrefix(strings.ToLower(url), "https:") && !strings.HasPrefix(found.JWKSURI, "https:"):
 		return found, errors.New("the document came over HTTPS, but its jwks_uri is not an https URL")
@@ -222,19 +226,43 @@ func parseKeySet(data []byte, issuer string) (*keySet, error) {
 	case len(document.Keys) > maxPublishedKeys:
 		return nil, fmt.Errorf("the JSON Web Key Set has more than %d keys", maxPublishedKeys)
 	}
-	set := &keySet{issuer: issuer, digest: sha256.Sum256([]byte(issuer))}
+	set := &keySet{issuer: issuer, keyIssuers: map[string]string{}, digest: sha256.Sum256([]byte(issuer))}
 	for _, text := range document.Keys {
-		var key jose.JSONWebKey
-		if key.UnmarshalJSON(text) != nil || !key.IsPublic() || !key.Valid() || (key.Use != "" && key.Use != "sig") {
+		key, keyIssuer, err := parseKey(text)
+		if err != nil || !key.IsPublic() || !key.Valid() || (key.Use != "" && key.Use != "sig") {
 			continue
 		}
 		set.keys = append(set.keys, key)
+		set.keyIssuers[key.KeyID] = keyIssuer
 		// The keys' hashes are added up so that the digest ignores their order,
 		// which some issuers change with every response.
 		canonical, _ := key.MarshalJSON() // a valid key always encodes
-		for i, b := range sha256.Sum256(canonical) {
+		for i, b := range sha256.Sum256(append(canonical, keyIssuer...)) {
 			set.digest[i] += b
 		}
 	}
 	return set, nil
+}
+
+var toBase64URL = strings.NewReplacer("+", "-", "/", "_", "=", "")
+
+// parseKey reads one key of a set. It accepts numbers in padded or standard base64, as some
+// issuers write them, and ignores the certificate, which adds nothing to the numbers.
+func parseKey(text []byte) (key jose.JSONWebKey, issuer string, err error) {
+	var fields map[string]json.RawMessage
+	if err := json.Unmarshal(text, &fields); err != nil {
+		return key, "", err
+	}
+	for name, value := range fields {
+		switch name {
+		case "n", "e", "x", "y":
+			fields[name], _ = json.Marshal(toBase64URL.Replace(textOf(value))) // a string always encodes
+		case "x5c", "x5t", "x5t#S256", "x5u":
+			delete(fields, name)
+		}
+	}
+	if text, err = json.Marshal(fields); err == nil {
+		err = key.UnmarshalJSON(text)
+	}
+	return key, textOf(fields["issuer"]), err
 }

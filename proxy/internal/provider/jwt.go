@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
@@ -19,8 +20,10 @@ const defaultJWTCacheTTL = time.Hour
 // jwtChecker checks signed tokens. It needs no auth.Gate, because a check is
 // quick and sends the token to no other server.
 type jwtChecker struct {
-	rules           *rules
-	algorithms      []jose.SignatureAlgorithm
+	rules      *rules
+	algorithms []policy.Algorithm
+	// accessOnly refuses refresh and ID tokens.
+	accessOnly      bool
 	allowMissingExp bool
 	secret          []byte
 	// fixed is used if published is nil.
@@ -42,19 +45,11 @@ type verifiedToken struct {
 func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwtChecker {
 	j := &jwtChecker{
 		rules:           newRules(config.Name, &config.TokenRules, "sub"),
+		algorithms:      config.Algorithms,
 		allowMissingExp: config.AllowMissingExp,
+		secret:          []byte(config.Secret),
 		fixed:           &keySet{},
 		ttl:             cmp.Or(ttl, defaultJWTCacheTTL),
-	}
-	for _, algorithm := range config.Algorithms {
-		j.algorithms = append(j.algorithms, jose.SignatureAlgorithm(algorithm))
-	}
-	if config.Secret != "" {
-		// go-jose refuses a secret shorter than the hash, but issuers do use such secrets. Pad it
-		// with zeros: HMAC does the same, so the signatures do not change.
-		const minBlockSize = 64
-		j.secret = make([]byte, max(len(config.Secret), minBlockSize))
-		copy(j.secret, config.Secret)
 	}
 	keys, _ := config.PublicKey.Keys() // the provider has been validated
 	for _, key := range keys {
@@ -66,41 +61,53 @@ func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwt
 	return j
 }
 
-func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (*traffic.Caller, error) {
+func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (checkResult, error) {
 	sum := auth.Hash(token)
 	now := time.Now()
 	if known, found := j.verified.get(sum, now); found {
 		if known.by == nil {
-			return known.caller, nil
+			return checkResult{caller: known.caller}, nil
 		}
 		if keys, err := j.keys(ctx); err != nil || keys == known.by {
-			return known.caller, err
+			return checkResult{caller: known.caller}, err
 		}
 	}
+	signed, reason := parseSignedToken(token, j.algorithms)
+	if reason != "" {
+		return rejected(reason), nil
+	}
 	// The claims come first, so that another issuer's token never causes a fetch of keys.
-	signed, s, caller := j.read(token, now)
-	if caller == nil {
-		return nil, nil
+	s, result := j.read(signed, now)
+	if result.caller == nil && result.reason != traffic.TokenExpired {
+		return result, nil
 	}
-	by, valid, err := j.verify(ctx, signed)
-	if !valid || (by != nil && by.issuer != "" && by.issuer != s.single("iss")) {
-		return nil, err
+	by, reason, err := j.verify(ctx, signed, &s)
+	switch {
+	case reason != "":
+		return rejected(reason), nil
+	case result.caller == nil:
+		return result, nil // an expired token is refused even if its key cannot be had
+	case err != nil:
+		return checkResult{}, err
 	}
-	j.verified.put(sum, verifiedToken{caller, by}, len(token), j.rules.cachedUntil(&s, now, j.ttl))
-	return caller, nil
+	j.verified.put(sum, verifiedToken{result.caller, by}, len(token), j.rules.cachedUntil(&s, now, j.ttl))
+	return result, nil
 }
 
-// read returns the caller that token would prove if its signature were good, or nil.
-func (j *jwtChecker) read(token string, now time.Time) (*jose.JSONWebSignature, tokenInfo, *traffic.Caller) {
-	signed, err := jose.ParseSignedCompact(token, j.algorithms)
-	if err != nil {
-		return nil, tokenInfo{}, nil
+// read returns what the token would prove if its signature were good.
+func (j *jwtChecker) read(signed *signedToken, now time.Time) (tokenInfo, checkResult) {
+	s, err := parseTokenInfo(signed.payload)
+	switch {
+	case err != nil:
+		return s, rejected(traffic.MalformedToken)
+	case j.rules.Issuer != "" && !s.issuedBy(j.rules.Issuer):
+		return s, rejected(traffic.WrongIssuer)
+	case s.expires.IsZero() && !j.allowMissingExp:
+		return s, rejected(traffic.MissingClaim)
+	case j.accessOnly && !s.isAccessToken(signed.mediaType):
+		return s, rejected(traffic.NotAnAccessToken)
 	}
-	s, err := parseTokenInfo(signed.UnsafePayloadWithoutVerification())
-	if err != nil || (s.expires.IsZero() && !j.allowMissingExp) || (j.rules.Issuer != "" && j.rules.Issuer != s.single("iss")) {
-		return nil, s, nil
-	}
-	return signed, s, j.rules.callerOf(&s, now)
+	return s, j.rules.callerOf(&s, now)
 }
 
 func (j *jwtChecker) keys(ctx context.Context) (*keySet, error) {
@@ -110,23 +117,31 @@ func (j *jwtChecker) keys(ctx context.Context) (*keySet, error) {
 	return j.published.current(ctx)
 }
 
-// verify takes from the token's header only the algorithm, which is one of the listed, and the key's id.
-func (j *jwtChecker) verify(ctx context.Context, signed *jose.JSONWebSignature) (by *keySet, valid bool, err error) {
-	header := signed.Signatures[0].Header
-	if policy.Algorithm(header.Algorithm).Symmetric() {
-		_, wrong := signed.Verify(j.secret)
-		return nil, wrong == nil, nil
+// verify returns the key set that verified the token, which is nil if the shared secret did.
+func (j *jwtChecker) verify(ctx context.Context, signed *signedToken, s *tokenInfo) (*keySet, traffic.AuthError, error) {
+	if signed.algorithm.Symmetric() {
+		if !signed.verifiedBy(j.secret) {
+			return nil, traffic.BadSignature, nil
+		}
+		return nil, "", nil
 	}
 	asked := time.Now()
-	if by, err = j.keys(ctx); err != nil {
-		return nil, false, err
+	by, err := j.keys(ctx)
+	if err != nil {
+		return nil, "", err
 	}
-	valid = by.verifies(signed)
-	if valid || j.published == nil || by.has(header.KeyID) {
-		return by, valid, nil
+	reason := by.check(signed, s)
+	if reason == "" || j.published == nil || by.has(signed.keyID) {
+		return by, reason, nil
 	}
 	newer, err := j.published.refetch(ctx, asked)
-	return newer, err == nil && newer != by && newer.verifies(signed), err
+	if err != nil {
+		return nil, "", err
+	}
+	if newer != by {
+		reason = newer.check(signed, s)
+	}
+	return newer, reason, nil
 }
 
 // keySet is one version of an issuer's public keys. It never changes.
@@ -134,6 +149,8 @@ type keySet struct {
 	keys []jose.JSONWebKey
 	// issuer is set if discovery found it.
 	issuer string
+	// keyIssuers has, by key ID, the issuer to which the set confines a key, as Entra does.
+	keyIssuers map[string]string
 	// digest tells whether a later fetch brought anything new.
 	digest digest
 }
@@ -142,14 +159,28 @@ func (s *keySet) has(id string) bool {
 	return id != "" && slices.ContainsFunc(s.keys, func(key jose.JSONWebKey) bool { return key.KeyID == id })
 }
 
-func (s *keySet) verifies(signed *jose.JSONWebSignature) bool {
-	header := signed.Signatures[0].Header
-	return slices.ContainsFunc(s.keys, func(key jose.JSONWebKey) bool {
-		named := key.KeyID == header.KeyID || key.KeyID == "" || header.KeyID == ""
-		if !named || (key.Algorithm != "" && key.Algorithm != header.Algorithm) || !policy.Algorithm(header.Algorithm).Takes(key.Key) {
-			return false
+// check returns why no key of the set verifies the token, or "" if one does.
+func (s *keySet) check(signed *signedToken, claims *tokenInfo) traffic.AuthError {
+	reason := traffic.UnknownKey
+	for _, key := range s.keys {
+		named := key.KeyID == signed.keyID || key.KeyID == "" || signed.keyID == ""
+		if !named || (key.Algorithm != "" && key.Algorithm != string(signed.algorithm)) || !signed.algorithm.Takes(key.Key) {
+			continue
 		}
-		_, err := signed.Verify(key.Key)
-		return err == nil
-	})
+		if signed.verifiedBy(key.Key) {
+			return s.checkIssuer(key.KeyID, claims)
+		}
+		reason = traffic.BadSignature
+	}
+	return reason
+}
+
+func (s *keySet) checkIssuer(keyID string, claims *tokenInfo) traffic.AuthError {
+	// Where all tenants share one set, a key of one tenant must not sign for another.
+	confinedTo := s.keyIssuers[keyID]
+	shared := strings.Contains(s.issuer, tenantPlaceholder)
+	if (s.issuer != "" && !claims.issuedBy(s.issuer)) || (shared && confinedTo != "" && !claims.issuedBy(confinedTo)) {
+		return traffic.WrongIssuer
+	}
+	return ""
 }

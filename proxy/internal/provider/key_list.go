@@ -2,7 +2,6 @@ package provider
 
 import (
 	"context"
-	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -11,12 +10,7 @@ import (
 )
 
 // keyList is the API keys that an api_key provider lists, by their hashes.
-type keyList map[digest]listedKey
-
-type listedKey struct {
-	caller  *traffic.Caller
-	expires time.Time
-}
+type keyList map[digest]*traffic.Caller
 
 func newKeyList(config *policy.APIKeyAuth) keyList {
 	keys := make(keyList, len(config.Credentials))
@@ -24,14 +18,16 @@ func newKeyList(config *policy.APIKeyAuth) keyList {
 		caller := traffic.NewCaller(config.Name, c.Client)
 		caller.Namespace = c.Namespace
 		caller.Roles = c.Roles
-		keys[c.Key.Sum()] = listedKey{caller, c.ExpiresAt.Time}
+		caller.Expires = c.ExpiresAt.Time
+		keys[c.Key.Sum()] = caller
 	}
 	return keys
 }
 
-func (l keyList) check(_ context.Context, credential string, _ auth.Gate) (*traffic.Caller, error) {
-	if key := l[auth.Hash(credential)]; key.expires.IsZero() || wallclock.Now().Before(key.expires) {
-		return key.caller, nil
+func (l keyList) check(_ context.Context, credential string, _ auth.Gate) (checkResult, error) {
+	caller := l[auth.Hash(credential)]
+	if caller != nil && !caller.Expires.IsZero() && !wallclock.Now().Before(caller.Expires) {
+		return rejected(traffic.TokenExpired), nil
 	}
-	return nil, nil
+	return checkResult{caller: caller}, nil
 }

@@ -27,19 +27,29 @@ type Method struct {
 	sources []source
 	// checker is nil if the credentials are users' tokens and issued keys.
 	checker checker
+	maxSize int64
+	// checksBinding refuses a token that is bound to a key which the client has not shown.
+	checksBinding bool
 }
 
-// checker returns the owner of a credential, or nil if the credential is
-// wrong. An error means that it could not be checked.
+// checker finds the owner of a credential. An error means that the credential could not be checked.
 type checker interface {
-	check(ctx context.Context, credential string, gate auth.Gate) (*traffic.Caller, error)
+	check(ctx context.Context, credential string, gate auth.Gate) (checkResult, error)
 }
 
-// maxCredentialSize is room for a JWT with a long list of groups.
-const maxCredentialSize = 16 << 10
+// checkResult has the owner of a credential, or else the reason why it has none.
+type checkResult struct {
+	caller *traffic.Caller
+	reason traffic.AuthError
+}
+
+func rejected(reason traffic.AuthError) checkResult { return checkResult{reason: reason} }
+
+// defaultMaxCredentialSize is room for a JWT with some hundreds of groups.
+const defaultMaxCredentialSize = 32 << 10
 
 func newMethod(config policy.Provider, logger hclog.Logger) *Method {
-	m := &Method{Scheme: auth.Bearer, config: config}
+	m := &Method{Scheme: auth.Bearer, config: config, maxSize: defaultMaxCredentialSize}
 	switch c := config.(type) {
 	case *policy.APIKeyAuth:
 		m.Scheme = auth.APIKey
@@ -54,10 +64,13 @@ func newMethod(config policy.Provider, logger hclog.Logger) *Method {
 	case *policy.JWTAuth:
 		m.Scopes = c.Scopes
 		m.sources = sourcesOf(c.Sources)
+		m.maxSize = c.MaxTokenSize.Or(m.maxSize)
 		m.checker = newJWT(c, 0, logger)
 	case *policy.OAuth:
 		m.Scopes = c.Scopes
 		m.sources = sourcesOf(c.Sources)
+		m.maxSize = c.MaxTokenSize.Or(m.maxSize)
+		m.checksBinding = true
 		m.checker = newOAuth(c, logger)
 	}
 	return m
@@ -72,16 +85,23 @@ type Proof struct {
 	// Caller is nil unless the credential is right. User is set for one of authd's own.
 	Caller *traffic.Caller
 	User   *policy.User
+	// Rejected says what is wrong with the credential, if more is known than that it belongs to nobody.
+	Rejected traffic.AuthError
 }
 
 // Prove checks the first credential that r carries for the method. The error is
 // auth.ErrRefused, that of r's context, or why the provider's server gave no answer.
 func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (Proof, error) {
 	p := m.find(r, users.Headers())
-	// A repeated header is refused, because a backend might read a
-	// different token from the one that authd checked.
-	repeated := m.Scheme == auth.Bearer && len(r.Header[p.Header]) > 1
-	if p.Credential == "" || len(p.Credential) > maxCredentialSize || repeated {
+	switch {
+	case p.Credential == "":
+		return p, nil
+	case int64(len(p.Credential)) > m.maxSize:
+		p.Rejected = traffic.TokenTooLarge
+		return p, nil
+	case m.Scheme == auth.Bearer && len(r.Header[p.Header]) > 1:
+		// A backend might read a different token from the one that authd checked.
+		p.Rejected = traffic.RepeatedHeader
 		return p, nil
 	}
 	if m.checker == nil {
@@ -94,9 +114,16 @@ func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (
 			return p, nil
 		}
 	}
-	caller, err := m.checker.check(r.Context(), p.Credential, gate)
-	if caller != nil && users.HasNamespace(caller.Namespace) {
-		p.Caller = caller
+	result, err := m.checker.check(r.Context(), p.Credential, gate)
+	switch {
+	case result.caller == nil:
+		p.Rejected = result.reason
+	case !users.HasNamespace(result.caller.Namespace):
+		p.Rejected = traffic.InvalidCaller
+	case m.checksBinding && !provesBinding(result.caller.Claims, r.TLS):
+		p.Rejected = traffic.UnprovenBinding
+	default:
+		p.Caller = result.caller
 	}
 	return p, err
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"strings"
 	"sync"
 	"time"
 
@@ -29,6 +28,7 @@ func newOAuth(config *policy.OAuth, logger hclog.Logger) checker {
 	}
 	j := newJWT(signed, time.Duration(config.CacheTTL), logger)
 	j.rules = rules
+	j.accessOnly = true
 	return j
 }
 
@@ -50,32 +50,32 @@ type introspector struct {
 // inflightCall is an introspection under way. Requests with the same
 // token wait for it instead of making their own.
 type inflightCall struct {
-	// done is closed once caller and err are set.
+	// done is closed once result and err are set.
 	done   chan struct{}
-	caller *traffic.Caller
+	result checkResult
 	err    error
 }
 
-func (in *introspector) check(ctx context.Context, token string, gate auth.Gate) (*traffic.Caller, error) {
+func (in *introspector) check(ctx context.Context, token string, gate auth.Gate) (checkResult, error) {
 	sum := auth.Hash(token)
 	for {
 		if caller, found := in.active.get(sum, time.Now()); found {
-			return caller, nil
+			return checkResult{caller: caller}, nil
 		}
 		call, mine := in.join(sum)
 		if mine {
 			// The others need the answer even if this client leaves.
 			in.run(context.WithoutCancel(ctx), call, token, sum, gate)
-			return call.caller, call.err
+			return call.result, call.err
 		}
 		select {
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return checkResult{}, ctx.Err()
 		case <-call.done:
 		}
 		// ErrRefused concerns the other client's address, so in that case try again with this client's gate.
 		if !errors.Is(call.err, auth.ErrRefused) {
-			return call.caller, call.err
+			return call.result, call.err
 		}
 	}
 }
@@ -100,7 +100,7 @@ func (in *introspector) run(ctx context.Context, call *inflightCall, token strin
 		close(call.done)
 	}()
 	var found bool
-	call.caller, found = in.active.get(sum, time.Now())
+	call.result.caller, found = in.active.get(sum, time.Now())
 	if found {
 		return
 	}
@@ -108,14 +108,14 @@ func (in *introspector) run(ctx context.Context, call *inflightCall, token strin
 		call.err = auth.ErrRefused
 		return
 	}
-	call.caller, call.err = in.introspect(ctx, token, sum)
+	call.result, call.err = in.introspect(ctx, token, sum)
 	// An outage of the issuer does not count as a failed login.
-	if call.caller != nil || call.err != nil {
+	if call.result.caller != nil || call.err != nil {
 		gate.PassCheck()
 	}
 }
 
-func (in *introspector) introspect(ctx context.Context, token string, sum digest) (*traffic.Caller, error) {
+func (in *introspector) introspect(ctx context.Context, token string, sum digest) (checkResult, error) {
 	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}, "Accept": {"application/json"}}
 	if id := in.config.ClientID; id != "" {
 		// RFC 6749 has both parts escaped first.
@@ -127,26 +127,32 @@ func (in *introspector) introspect(ctx context.Context, token string, sum digest
 	a, err := in.service.call(ctx, http.MethodPost, string(in.config.IntrospectionURL), header, []byte(form.Encode()))
 	switch {
 	case err != nil:
-		return nil, err
+		return checkResult{}, err
 	case a.status != http.StatusOK:
-		return nil, unexpectedStatus(a.status)
+		return checkResult{}, unexpectedStatus(a.status)
 	}
 	s, err := parseTokenInfo(a.body)
-	if err != nil || !in.accepts(&s) {
-		return nil, err
+	if err != nil {
+		return checkResult{}, err
 	}
-	caller := in.rules.callerOf(&s, time.Now())
-	if ttl := time.Duration(in.config.CacheTTL); caller != nil && ttl > 0 {
-		in.active.put(sum, caller, len(a.body), in.rules.cachedUntil(&s, asked, ttl))
+	result := in.read(&s)
+	if ttl := time.Duration(in.config.CacheTTL); result.caller != nil && ttl > 0 {
+		in.active.put(sum, result.caller, len(a.body), in.rules.cachedUntil(&s, asked, ttl))
 	}
-	return caller, nil
+	return result, nil
 }
 
-func (in *introspector) accepts(s *tokenInfo) bool {
+func (in *introspector) read(s *tokenInfo) checkResult {
 	// The answer comes from the issuer, which need not name itself.
 	_, named := s.claims["iss"]
-	foreign := named && in.rules.Issuer != "" && s.single("iss") != in.rules.Issuer
-	// A server may ignore token_type_hint and report a refresh token as active. That must not grant access.
-	refresh := strings.Contains(strings.ToLower(s.single("token_type")+s.single("token_use")+s.single("typ")), "refresh")
-	return s.active && !foreign && !refresh
+	switch {
+	case !s.active:
+		return rejected(traffic.TokenInactive)
+	case named && in.rules.Issuer != "" && !s.issuedBy(in.rules.Issuer):
+		return rejected(traffic.WrongIssuer)
+	case !s.isAccessToken(""):
+		// A server may ignore token_type_hint, and report a refresh token as active.
+		return rejected(traffic.NotAnAccessToken)
+	}
+	return in.rules.callerOf(s, time.Now())
 }

@@ -66,7 +66,8 @@ func (i *issuer) token(id string, life time.Duration) string {
 
 func (i *issuer) expect(token string, valid bool, fetches int64) {
 	i.t.Helper()
-	caller, err := i.checker.check(context.Background(), token, nil)
+	result, err := i.checker.check(context.Background(), token, nil)
+	caller := result.caller
 	synctest.Wait()
 	if got := i.fetches.Swap(0); caller != nil != valid || err != nil || got != fetches {
 		i.t.Errorf("got %v, %v after %d fetches; want valid to be %t after %d", caller, err, got, valid, fetches)
@@ -144,8 +145,8 @@ func FuzzToken(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, token string) {
-		if caller, err := i.checker.check(t.Context(), token, nil); err != nil || (caller != nil && caller.Entity() != "p:ann") {
-			t.Errorf("%q gave %v, %v", token, caller, err)
+		if result, err := i.checker.check(t.Context(), token, nil); err != nil || (result.caller != nil && result.caller.Entity() != "p:ann") {
+			t.Errorf("%q gave %v, %v", token, result, err)
 		}
 	})
 }

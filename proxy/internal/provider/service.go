@@ -38,7 +38,7 @@ type service struct {
 // newService speaks HTTP/1.1, or else HTTP/2 alone, as gRPC needs.
 func newService(config policy.Service, http2 bool, logger hclog.Logger) *service {
 	timeout := config.Timeout.Or(defaultTimeout)
-	dialer := &net.Dialer{Timeout: timeout}
+	dialer := newDialer(net.Dialer{Timeout: timeout}, config.UseProxy)
 	tlsFor := upstream.ClientTLS(config.TLS, logger)
 	t := &http.Transport{
 		DialContext:            dialer.DialContext,
@@ -56,8 +56,13 @@ func newService(config policy.Service, http2 bool, logger hclog.Logger) *service
 	protocol := "http/1.1"
 	if http2 {
 		protocol = "h2"
+		t.DialContext = func(ctx context.Context, _, address string) (net.Conn, error) {
+			return dialer.tunnel(ctx, "http", address)
+		}
+	} else {
+		t.Proxy = dialer.plainProxy
 	}
-	t.DialTLSContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+	t.DialTLSContext = func(ctx context.Context, _, address string) (net.Conn, error) {
 		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
 		host, _, _ := net.SplitHostPort(address) // net/http has joined it
@@ -65,9 +70,26 @@ func newService(config policy.Service, http2 bool, logger hclog.Logger) *service
 		if err != nil {
 			return nil, err
 		}
-		return (&tls.Dialer{NetDialer: dialer, Config: tlsConfig}).DialContext(ctx, network, address)
+		conn, err := dialer.tunnel(ctx, "https", address)
+		if err != nil {
+			return nil, err
+		}
+		return handshake(ctx, conn, tlsConfig, host)
 	}
 	return &service{t, timeout}
+}
+
+func handshake(ctx context.Context, conn net.Conn, config *tls.Config, host string) (net.Conn, error) {
+	if config.ServerName == "" {
+		config = config.Clone()
+		config.ServerName = host
+	}
+	secure := tls.Client(conn, config)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return secure, nil
 }
 
 // serviceResponse is a response that has been read whole.
@@ -82,7 +104,8 @@ type serviceResponse struct {
 func (s *service) call(ctx context.Context, method, url string, header http.Header, body []byte) (serviceResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, method, url, bytes.NewReader(body))
+	var progress callProgress
+	request, err := http.NewRequestWithContext(progress.watch(ctx), method, url, bytes.NewReader(body))
 	if err != nil {
 		return serviceResponse{}, errors.New("the URL is not valid")
 	}
@@ -98,11 +121,11 @@ func (s *service) call(ctx context.Context, method, url string, header http.Head
 	}
 	response, err := s.transport.RoundTrip(request)
 	if err != nil {
-		return serviceResponse{}, err
+		return serviceResponse{}, progress.classify(err, request)
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode < http.StatusOK {
-		return serviceResponse{}, unexpectedStatus(response.StatusCode)
+		return serviceResponse{}, notAnOutage{unexpectedStatus(response.StatusCode)}
 	}
 	a := serviceResponse{status: response.StatusCode, header: response.Header}
 	data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseSize+1))
