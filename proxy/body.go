@@ -109,8 +109,10 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	}
 	n, err := b.forwarder.Request.Body.Read(p)
 	wanted := b.setReading(false)
-	b.forwarder.spend(quota.BytesIn, int64(n))
-	switch size := b.size.Add(int64(n)); {
+	allowed := b.forwarder.meter(quota.BytesIn, n)
+	switch size := b.size.Add(int64(allowed)); {
+	case allowed < n:
+		return allowed, errCutOff
 	case !wanted:
 		return 0, http.ErrBodyReadAfterClose
 	case b.maxSize > 0 && size > b.maxSize:

@@ -3,6 +3,7 @@ package proxy
 import (
 	"net/http"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
@@ -53,6 +54,8 @@ type decision struct {
 	charged bool
 	// holdsSlots says that Charges include slots that have not been released yet.
 	holdsSlots bool
+	// interruption is why authd is breaking off the admitted request, or nil. Any of the request's goroutines may set it.
+	interruption atomic.Pointer[refusal]
 	// refusalBuf holds the refusal that newRefusal last returned.
 	refusalBuf refusal
 

@@ -90,6 +90,8 @@
 //
 // # Locks
 //
+// A credentialWatch reads the decision of a long request on a timer's goroutine, until forwarder.close stops it.
+//
 // The pipeline has no global lock and never touches Raft. Proxy.tables and the counters beside it are atomic.
 // A decision belongs to its request's goroutine, with two exceptions. The backend's transport may read the
 // request's body on another goroutine, until upstream.Exchange.Close returns; requestBody.mu guards

@@ -16,6 +16,8 @@ type forwarder struct {
 	backend upstream.Exchange
 	// compressor is nil unless the response is being compressed. It counts in Proxy.compressing.
 	compressor *compressor
+	// watch is nil unless the request may last long and has a caller.
+	watch *credentialWatch
 	// aborted says that the response cannot be completed, so the client must see it break off.
 	aborted bool
 }
@@ -57,6 +59,7 @@ func (f *forwarder) forward() *refusal {
 	if r.ContentLength != 0 {
 		out.ContentLength = r.ContentLength
 		out.Body = f.openBody()
+		f.watchUpload()
 	}
 	if failure := f.route.pool.Do(&f.backend, f.client.Header()); failure != nil {
 		return f.backendFailed(failure)
@@ -73,6 +76,9 @@ func (f *forwarder) forward() *refusal {
 
 // backendFailed returns the refusal for a failure on the way to or from the backend.
 func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
+	if interruption := f.interruption.Load(); interruption != nil {
+		return interruption
+	}
 	if f.body.timedOut.Load() {
 		// net/http cancels the request when a read times out, which looks like a client that left.
 		failure = &upstream.Failure{Reason: upstream.ClientTimeout}
@@ -83,6 +89,7 @@ func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
 // close frees what forwarding holds, completes the record, and ends the decision.
 func (f *forwarder) close() {
 	defer f.end()
+	f.watch.stop()
 	f.backend.Close()
 	f.stopCompressing()
 	f.abandonBody()

@@ -28,6 +28,7 @@ func (f *forwarder) respond() {
 	}
 	f.prepareForUnreadBody()
 	f.client.RelayHead(response.Status)
+	f.watchResponse()
 	f.Ending = f.copyBody()
 	if f.Ending != traffic.Completed {
 		f.aborted = true
@@ -81,7 +82,10 @@ func (f *forwarder) copyBody() traffic.Ending {
 			part = f.compressor.compress(part, last || errors.Is(readErr, io.EOF))
 		}
 		if len(part) > 0 {
-			f.countBytesOut(int64(len(part)))
+			if allowed := f.countBytesOut(len(part)); allowed < len(part) {
+				_ = f.client.Send(part[:allowed], true) // the response is broken off either way
+				return traffic.CutOff
+			}
 			if last {
 				// Release the slots first: with its whole response, the client may send its next request before this handler returns.
 				f.releaseSlots()

@@ -26,22 +26,25 @@ func (d *decision) spend(counted quota.Measure, amount int64) {
 	}
 	for i := range d.Charges {
 		// A quota with a fixed cost of its own is never charged more.
-		if c := &d.Charges[i]; c.Quota.Measure == counted && c.Quota.Cost == 0 && !c.Refused {
+		if c := &d.Charges[i]; c.Quota.Measure == counted && c.Quota.Cost == 0 && !c.Refused && !paysInAdvance(*c) {
 			d.proxy.config.Limiter.Spend(c.Quota, c.Key, amount)
 		}
 	}
 }
 
-// countBytesIn records and charges for bytes from the client. It may run at the same time as countBytesOut.
-func (d *decision) countBytesIn(n int64) {
-	d.BytesIn += n
-	d.spend(quota.BytesIn, n)
+// countBytesIn records and charges for bytes from the client, and returns how many may pass: see meter.
+// It may run at the same time as countBytesOut.
+func (d *decision) countBytesIn(n int) (allowed int) {
+	allowed = d.meter(quota.BytesIn, n)
+	d.BytesIn += int64(allowed)
+	return allowed
 }
 
-// countBytesOut records and charges for bytes that are about to be sent to the client.
-func (d *decision) countBytesOut(n int64) {
-	d.BytesOut += n
-	d.spend(quota.BytesOut, n)
+// countBytesOut does the same for bytes that are about to be sent to the client.
+func (d *decision) countBytesOut(n int) (allowed int) {
+	allowed = d.meter(quota.BytesOut, n)
+	d.BytesOut += int64(allowed)
+	return allowed
 }
 
 // setStatus records the status that the client is about to get, and charges a 4xx to the quotas that

@@ -35,7 +35,8 @@ type splice struct {
 const halfCloseTimeout = 5 * time.Second
 
 // run sends head to the client and early to the server, and returns once both directions have ended.
-func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int64)) traffic.Ending {
+// countIn and countOut return how many bytes may pass. Fewer than they were given ends the splice.
+func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut func(int) int) traffic.Ending {
 	defer s.close()
 	defer context.AfterFunc(ctx, s.close)()
 	s.idle = time.AfterFunc(s.idleTimeout, func() { s.timedOut.Store(true); s.close() })
@@ -63,7 +64,7 @@ func (s *splice) run(ctx context.Context, head, early []byte, countIn, countOut 
 
 // copy copies one direction. It passes EOF on as a half-close, and closes both connections on any
 // other error.
-func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
+func (s *splice) copy(to io.Writer, from io.Reader, count func(int) int) {
 	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
 	defer copyBuffers.Put(buffer)
 	var err error
@@ -71,9 +72,11 @@ func (s *splice) copy(to io.Writer, from io.Reader, count func(int64)) {
 		var n int
 		if n, err = from.Read(buffer[:]); n > 0 {
 			s.idle.Reset(s.idleTimeout)
-			count(int64(n))
-			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
+			allowed := count(n)
+			if _, writeErr := to.Write(buffer[:allowed]); writeErr != nil {
 				err = writeErr
+			} else if allowed < n {
+				err = errCutOff
 			}
 		}
 	}

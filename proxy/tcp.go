@@ -79,7 +79,7 @@ func forwardTCP(d *decision, conn net.Conn) *refusal {
 	s := &splice{client: conn, server: server, idleTimeout: l.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
 	// Some protocols pause a transfer by not reading, so the default is as long as for silence.
 	s.sendTimeout = l.SendTimeout.Or(s.idleTimeout)
-	d.Ending = s.run(ctx, nil, nil, d.countBytesIn, d.countBytesOut)
+	d.Ending = d.endingOr(s.run(ctx, nil, nil, d.countBytesIn, d.countBytesOut))
 	return nil
 }
 

@@ -58,6 +58,9 @@ func (f *forwarder) tunnel() *refusal {
 	t := &splice{client: conn, server: f.backend.Response.Tunnel, idleTimeout: f.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
 	t.sendTimeout = f.listener.SendTimeout.Or(listen.DefaultSendTimeout)
 	t.closeOnClientEOF = strings.EqualFold(protocol, "websocket")
-	f.Ending = t.run(f.Request.Context(), head.Bytes(), early, f.countBytesIn, f.countBytesOut)
+	if f.Caller != nil {
+		f.onRevocation(t.close)
+	}
+	f.Ending = f.endingOr(t.run(f.Request.Context(), head.Bytes(), early, f.countBytesIn, f.countBytesOut))
 	return nil
 }

@@ -99,6 +99,8 @@ type Definition struct {
 	BlockInterval      time.Duration
 	// Cost is the tokens that each request takes. With zero, the request's route sets the cost.
 	Cost int64
+	// CutOff ends a transfer once the bucket is empty. Its bytes are then admitted before they pass.
+	CutOff bool
 
 	// Max is the limit of Slots and Leases.
 	Max          int

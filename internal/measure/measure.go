@@ -46,6 +46,8 @@ type Traits struct {
 	// BeforeIdentity says that the quota is checked before the caller is known.
 	// It can then neither select nor group by anything about the caller.
 	BeforeIdentity bool
+	// Streamed says that the amount adds up while the request is under way, so a quota may cut the request off.
+	Streamed bool
 	// Unit is the "qu" parameter of the RateLimit-Policy header. Empty means requests.
 	Unit string
 	// Unlisted keeps the quota out of the RateLimit headers unless it refused the request.
@@ -60,8 +62,8 @@ var table = [...]Traits{
 	Leases:       {Charging: OneUnit},
 	Errors:       {Count: "errors", Unlisted: true},
 	AuthFailures: {Count: "auth_failures", BeforeIdentity: true},
-	BytesIn:      {Count: "bytes_in", Unit: "content-bytes"},
-	BytesOut:     {Count: "bytes_out", Unit: "content-bytes"},
+	BytesIn:      {Count: "bytes_in", Streamed: true, Unit: "content-bytes"},
+	BytesOut:     {Count: "bytes_out", Streamed: true, Unit: "content-bytes"},
 }
 
 // unknown is for a number that the table lacks, which a program that builds its own quota.Definition may use.

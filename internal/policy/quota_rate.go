@@ -26,6 +26,7 @@ type RateLimit struct {
 	TimeZone      string          `json:"time_zone,omitzero"`
 	Count         Count           `json:"count,omitzero"`
 	Cost          uint32          `json:"cost,omitzero"`
+	CutOff        bool            `json:"cut_off,omitzero" level:"2"`
 	Accounting
 }
 
@@ -119,6 +120,8 @@ func (q *RateLimit) validateCount() error {
 	switch {
 	case traits.Charging != measure.ByCost && q.Cost != 0:
 		return schema.Errorf("cost", `needs count = "requests"`)
+	case q.CutOff && !traits.Streamed:
+		return schema.Errorf("cut_off", `needs count = "bytes_in" or "bytes_out"`)
 	case traits.BeforeIdentity && q.grouping() != "ip":
 		return schema.Errorf("group_by", `must be "ip" for %s, which are counted before the caller is known`, q.Count)
 	case traits.BeforeIdentity && (q.User != "" || q.Role != ""):
@@ -183,6 +186,7 @@ func (q *RateLimit) define(d *quota.Definition) {
 	d.Interval = q.Interval.Or(time.Second)
 	d.BlockInterval = time.Duration(q.BlockInterval)
 	d.Cost = int64(q.Cost)
+	d.CutOff = q.CutOff
 	d.Period = quota.Period(slices.Index(q.Period.Choices(), string(q.Period)) + 1)
 	d.TimeZone = time.UTC
 	if zone, err := time.LoadLocation(q.TimeZone); err == nil {

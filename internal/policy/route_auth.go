@@ -39,6 +39,8 @@ type RouteAuth struct {
 	AllowPreflight bool `json:"allow_preflight,omitzero"`
 	// IgnoreInvalidCredentials treats a caller with a wrong credential as anonymous.
 	IgnoreInvalidCredentials bool `json:"ignore_invalid_credentials,omitzero"`
+	// CloseOnExpiry ends an open stream when its token or API key expires.
+	CloseOnExpiry bool `json:"close_on_expiry,omitzero" level:"2"`
 }
 
 // AdmitsAnonymous reports whether a caller needs no credential.

@@ -113,5 +113,7 @@ const (
 	NoDecision      Ending = "no_decision"
 	ClientGone      Ending = "client_gone"
 	ClientTimeout   Ending = "client_timeout"
+	Revoked         Ending = "revoked"
+	CutOff          Ending = "cut_off"
 	Panicked        Ending = "panicked"
 )

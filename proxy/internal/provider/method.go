@@ -181,3 +181,20 @@ func (m *Method) RemoveFromQuery(query string) string {
 	}
 	return query
 }
+
+// Name returns the provider's name.
+func (m *Method) Name() string { return m.config.ObjectName() }
+
+// StillKnows reports whether the API key that once identified caller in r is still listed, expired
+// or not. A token counts as known while its provider exists: to check it again might need its issuer.
+func (m *Method) StillKnows(r *http.Request, users *auth.Directory, caller *traffic.Caller) bool {
+	credential := m.find(r, users.Headers()).Credential
+	switch checker := m.checker.(type) {
+	case nil:
+		owner, _ := users.Owner(credential)
+		return owner.Entity() == caller.Entity()
+	case keyList:
+		return checker[auth.Hash(credential)].Entity() == caller.Entity()
+	}
+	return true
+}

@@ -91,6 +91,8 @@ type Exchange struct {
 	logsIn bool
 	// handshake is the connection on which that login began, or nil.
 	handshake *handshake
+	// release frees the context that Cancellable made. It may be nil.
+	release func()
 }
 
 // Read reads the response's body. An error other than io.EOF is a *Failure,
@@ -106,6 +108,9 @@ func (x *Exchange) Read(p []byte) (int, error) {
 // Close ends the exchange, whether or not Do succeeded. Trace stays until the next Do.
 func (x *Exchange) Close() {
 	x.endAttempt()
+	if x.release != nil {
+		x.release()
+	}
 	x.body.close(x.Request.Client)
 	*x = Exchange{Trace: x.Trace}
 }
@@ -149,5 +154,7 @@ type reply interface {
 	// addHeader adds the end-to-end fields to header.
 	addHeader(header http.Header)
 	read(p []byte) (int, error)
+	// cancellable implements Exchange.Cancellable.
+	cancellable() func()
 	close()
 }
