@@ -17,12 +17,6 @@ func TestEntriesBelowAnInstalledSnapshotAreNeverSentOn(t *testing.T) {
 	voters := startGroup(t, 3)
 	lagging := voters.add()
 	lagging.config.NonVoter = true
-	var sawGhost atomic.Bool
-	lagging.config.OnView = func(view *policy.View) {
-		if policy.Get[*policy.User](view.State, "ghost") != nil {
-			sawGhost.Store(true)
-		}
-	}
 	voters.start()
 	voters = voters.without(lagging)
 	voters.leader().put("alice")
@@ -30,14 +24,17 @@ func TestEntriesBelowAnInstalledSnapshotAreNeverSentOn(t *testing.T) {
 	lagging.crash()
 
 	// A leader that is cut off appends a write that is never committed, and more than one batch of entries after it.
-	ghost, err := policy.EncodeCommand(policy.Command{Changes: []policy.Change{putUser("ghost")}})
-	testutil.Must(t, err)
+	// An attempt that fails to cut the leader off may commit its write, so only the last one's user is the ghost.
+	var ghost string
 	var deposed *member
 	testutil.Eventually(t, "a leader is cut off with entries of its own", func() bool {
 		voters.links.Heal()
 		deposed = voters.leader()
+		ghost += "g"
+		write, err := policy.EncodeCommand(policy.Command{Changes: []policy.Change{putUser(ghost)}})
+		testutil.Must(t, err)
 		voters.links.Isolate(deposed.id())
-		last := raft.Future(deposed.raft.Apply(fsm.Entry{Kind: fsm.Policy, Term: deposed.Status().Term, Body: ghost}.Encode(), callTimeout))
+		last := raft.Future(deposed.raft.Apply(fsm.Entry{Kind: fsm.Policy, Term: deposed.Status().Term, Body: write}.Encode(), callTimeout))
 		for range 80 {
 			last = deposed.appendMark()
 		}
@@ -72,7 +69,13 @@ func TestEntriesBelowAnInstalledSnapshotAreNeverSentOn(t *testing.T) {
 		return leader == deposed
 	})
 
-	lagging.start().awaitReady().wantUsers("alice")
+	var sawGhost atomic.Bool
+	lagging.config.OnView = func(view *policy.View) {
+		if policy.Get[*policy.User](view.State, ghost) != nil {
+			sawGhost.Store(true)
+		}
+	}
+	lagging.start().awaitReady()
 	if sawGhost.Load() {
 		t.Error("the lagging member enforced a write that was never committed")
 	}

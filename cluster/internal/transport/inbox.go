@@ -70,6 +70,7 @@ func (t *Transport) fillInbox() {
 		case <-t.ctx.Done():
 			return
 		}
+		t.nameCandidate(rpc)
 		rpc = t.watchAnswer(rpc)
 		if !t.deliver(rpc, appendTimeout) {
 			t.deliverWhileRefusing(rpc)

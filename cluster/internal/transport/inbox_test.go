@@ -134,3 +134,19 @@ func TestFollowerAnswersHeartbeatsWhileItsDiskStalls(t *testing.T) {
 		testutil.Eventually(s.t, "a heartbeat is answered", func() bool { return s.send(term) })
 	}
 }
+
+func TestTwoCandidatesAtOneAddressGetOneVote(t *testing.T) {
+	t.Parallel()
+	s := newTestNode(t)
+	askForVote := func(id string) (granted bool) {
+		header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(id), Addr: []byte(s.caller.LocalAddr())}
+		var response raft.RequestVoteResponse
+		testutil.Eventually(t, "the node answers", func() bool {
+			return s.caller.RequestVote("subject", s.address, &raft.RequestVoteRequest{RPCHeader: header, Term: 5}, &response) == nil
+		})
+		return response.Granted
+	}
+	testutil.Equal(t, "the first candidate's vote", askForVote("first"), true)
+	testutil.Equal(t, "the second candidate's vote", askForVote("second"), false)
+	testutil.Equal(t, "the first candidate's vote, asked again", askForVote("first"), true)
+}
