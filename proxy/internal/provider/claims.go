@@ -134,13 +134,23 @@ func (r *rules) callerOf(s *tokenInfo, now time.Time) checkResult {
 	if reason := r.checkClaims(s, now); reason != "" {
 		return rejected(reason)
 	}
-	name := r.DefaultName
+	if caller := r.describe(s, r.nameOf(s)); caller != nil {
+		return checkResult{caller: caller}
+	}
+	return rejected(traffic.InvalidCaller)
+}
+
+func (r *rules) nameOf(s *tokenInfo) string {
 	for _, claim := range r.nameClaims {
 		if _, present := s.claims[claim]; present {
-			name = s.single(claim)
-			break
+			return s.single(claim)
 		}
 	}
+	return r.DefaultName
+}
+
+// describe returns the caller of this name with the token's namespace and roles, or nil if the provider may not give them.
+func (r *rules) describe(s *tokenInfo, name string) *traffic.Caller {
 	var namespaces []string
 	if r.NamespaceClaim != "" {
 		namespaces = s.claims[r.NamespaceClaim]
@@ -152,14 +162,14 @@ func (r *rules) callerOf(s *tokenInfo, now time.Time) checkResult {
 	// Zitadel gives the roles as the keys of an object.
 	caller := newCaller(r.provider, &r.Grants, name, namespaces, slices.Concat(s.claims[rolesClaim], s.members[rolesClaim]))
 	if caller == nil {
-		return rejected(traffic.InvalidCaller)
+		return nil
 	}
 	caller.Claims = s.claims
 	caller.Scopes = strings.Fields(strings.Join(slices.Concat(s.claims["scope"], s.claims["scp"]), " "))
 	if !s.expires.IsZero() {
 		caller.Expires = s.expires.Add(time.Duration(r.Leeway))
 	}
-	return checkResult{caller: caller}
+	return caller
 }
 
 // checkClaims looks at the expiry last, so that "expired" means that nothing else is wrong.
