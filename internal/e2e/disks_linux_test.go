@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -27,6 +28,22 @@ func (n *node) mountDataDir(size string) {
 	})
 }
 
+// sendMany makes count calls, many at a time, and requires each to succeed.
+func sendMany(t *testing.T, count int, call func(i int) (ok bool)) {
+	const callers = 50
+	var calling sync.WaitGroup
+	for caller := range callers {
+		calling.Go(func() {
+			for i := caller; i < count && !t.Failed(); i += callers {
+				if !call(i) {
+					t.Errorf("call %d of %d failed", i, count)
+				}
+			}
+		})
+	}
+	calling.Wait()
+}
+
 func TestOperationsFollowerWithNoRoomForASnapshot(t *testing.T) {
 	all, links := newRelayedCluster(t, "")
 	small := all[2]
@@ -36,10 +53,11 @@ func TestOperationsFollowerWithNoRoomForASnapshot(t *testing.T) {
 	others := all[:2]
 	others.leader()
 	filler := fmt.Sprintf(`{"custom_metadata": {"filler": %q}}`, strings.Repeat("x", 8000))
-	for i := range 400 {
-		others[0].write(http.MethodPut, fmt.Sprint("namespaces/ns", i), filler)
+	for round := 0; (len(others[0].snapshotNames()) == 0 || len(others[1].snapshotNames()) == 0) && !t.Failed(); round++ {
+		sendMany(t, 200, func(i int) bool {
+			return others[0].api(http.MethodPut, fmt.Sprintf("sys/namespaces/ns%d-%d", round, i), filler).status/100 == 2
+		})
 	}
-	others.fillLogUntilSnapshot()
 	others[0].write(http.MethodPut, "users/late", "{}")
 	wantStatus(t, 200, small.api(http.MethodGet, "sys/health", ""))
 
@@ -65,12 +83,17 @@ func TestOperationsAuditSpoolLeavesRoomForRaft(t *testing.T) {
 	}
 	all.start()
 	path := "/" + strings.Repeat("x", 1000)
-	for i := range 3000 {
-		all.at(i).write(http.MethodPut, fmt.Sprint("users/u", i), "{}")
-		for range 20 { // each failed login is an entry
-			wantStatus(t, 401, all.at(i).get(path, "Authorization", "Bearer wrong"))
+	for _, n := range all {
+		for !strings.Contains(n.log.String(), "audit spool full") && n.running() && !t.Failed() {
+			// Each failed login is an entry.
+			sendMany(t, 500, func(int) bool {
+				return n.get(path+"?"+path, "Authorization", "Bearer wrong", "User-Agent", path).status == http.StatusUnauthorized
+			})
 		}
 	}
+	sendMany(t, 3000, func(i int) bool {
+		return all.at(i).api(http.MethodPut, fmt.Sprint("sys/users/u", i), "{}").status/100 == 2
+	})
 	for _, n := range all {
 		wantStatuses(t, []int{200, 200}, n.api(http.MethodGet, "sys/health", ""), n.api(http.MethodGet, "sys/users/u2999", ""))
 		wantContains(t, n.log.String(), "audit spool full; dropping entries")
