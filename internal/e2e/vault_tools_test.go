@@ -53,7 +53,7 @@ func TestRealVaultCLI(t *testing.T) {
 	wantContains(t, vault.exits(0, "login", rootToken), "Success")
 	token := strings.TrimSpace(vault.exits(0, "token", "create", "-policy=quota-admin", "-field=token"))
 	wantContains(t, vault.exits(0, "token", "lookup", token), "quota-admin")
-	accessor := strings.TrimSpace(vault.exits(0, "login", "-no-store", "-field=token_accessor", token))
+	accessor := strings.TrimSpace(n.cli("token", "lookup", "-field=accessor", "-token="+token))
 	wantContains(t, vault.exits(0, "token", "lookup", "-accessor", accessor), "quota-admin")
 	wantContains(t, vault.exits(2, "token", "create", "-wrap-ttl=60"), "wrapping is not supported")
 	wantContains(t, vault.exits(0, "write", "sys/quotas/rate-limit/logins", "rate=5", "path=auth/oidc"), "WARNING", `"auth/oidc/"`)
