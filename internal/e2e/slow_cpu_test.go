@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bufio"
+	"cmp"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -95,7 +96,7 @@ func TestOperationsStarvedNodesKeepTheirLeader(t *testing.T) {
 		{0.1, "performance_multiplier = 5", 1},
 		{0.1, "performance_multiplier = 5", 10},
 	} {
-		t.Run(fmt.Sprintf("%v cores, 1 in %d strict", c.cores, c.strictEvery), func(t *testing.T) {
+		t.Run(fmt.Sprintf("%v cores, 1 in %d strict, %s", c.cores, c.strictEvery, cmp.Or(c.setting, "defaults")), func(t *testing.T) {
 			testStarved(t, c.cores, c.setting, c.strictEvery)
 		})
 	}
@@ -116,8 +117,9 @@ func testStarved(t *testing.T, cores float64, setting string, strictEvery int) {
 	all.start()
 	term := all.leader().raftView().Term
 	logged := map[*node]int{}
+	throttled := map[*node]func() float64{}
 	for _, n := range all {
-		n.limitToCores(cores)
+		throttled[n] = n.limitToCores(cores)
 		logged[n] = len(n.log.String())
 	}
 
@@ -136,6 +138,11 @@ func testStarved(t *testing.T, cores float64, setting string, strictEvery int) {
 
 	t.Logf("answers in %s: %v", duration, f.answers)
 	for _, n := range all {
+		share := throttled[n]()
+		t.Logf("%s ran out of CPU in %.0f%% of the periods", n.id, 100*share)
+		if share < 0.25 {
+			t.Errorf("%s was not overloaded, so this run proves nothing: the clients need about one free core", n.id)
+		}
 		if now := n.raftView().Term; now != term || strings.Contains(n.log.String()[logged[n]:], "no leader") {
 			t.Errorf("%s lost its leader; the term went from %d to %d", n.id, term, now)
 		}

@@ -65,7 +65,8 @@ func delayFlags(delay time.Duration) []string {
 }
 
 // limitToCores puts the running node into a cgroup with that much CPU in each 100 ms.
-func (n *node) limitToCores(cores float64) {
+// The function that it returns gives the share of those periods in which the node ran out.
+func (n *node) limitToCores(cores float64) (throttled func() float64) {
 	quota := strconv.Itoa(int(cores * 100_000))
 	root := "/sys/fs/cgroup"
 	quotaFile := "cpu.max"
@@ -85,6 +86,15 @@ func (n *node) limitToCores(cores float64) {
 	// A high weight makes sure that the node gets its quota on a busy machine.
 	testutil.Must(n.t, os.WriteFile(filepath.Join(group, weightFile), []byte("10000"), 0o600))
 	testutil.Must(n.t, os.WriteFile(filepath.Join(group, "cgroup.procs"), []byte(strconv.Itoa(n.process.Process.Pid)), 0o600))
+	return func() float64 {
+		fields := strings.Fields(fileText(filepath.Join(group, "cpu.stat")))
+		count := func(name string) float64 {
+			value, err := strconv.ParseFloat(fields[slices.Index(fields, name)+1], 64)
+			testutil.Must(n.t, err)
+			return value
+		}
+		return count("nr_throttled") / count("nr_periods")
+	}
 }
 
 // raftView is what a node's sys/health says of the cluster.
