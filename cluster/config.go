@@ -88,7 +88,7 @@ type retention struct {
 	// trailing is how many entries are kept behind a snapshot, so that a
 	// follower that is slightly behind does not need the snapshot.
 	trailing uint64
-	// maxFollowerLag is how far a reachable follower may be behind for a leader to
+	// maxFollowerLag is how far a live follower may be behind for a leader to
 	// keep the entries that it lacks as well.
 	maxFollowerLag uint64
 }

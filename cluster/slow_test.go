@@ -181,25 +181,25 @@ func TestLagCountsOnlyWhileTheLeaderIsAhead(t *testing.T) {
 	}
 }
 
-func TestDistantMemberIsNotSentSnapshots(t *testing.T) {
+func TestMemberThatLagsALittleIsNotSentASnapshot(t *testing.T) {
 	t.Parallel()
 	g := newGroup(t, 1)
 	leader := g.members[0]
-	leader.config.retention = retention{maxEntries: 16, maxBytes: 1 << 20, trailing: 2, maxFollowerLag: 8192}
+	leader.config.retention = retention{maxEntries: 48, maxBytes: 1 << 20, trailing: 2, maxFollowerLag: 8192}
 	g.start()
 	far := g.add()
 	far.config.NonVoter = true
 	far.config.retention = retention{maxEntries: 1 << 30, maxBytes: 1 << 30} // it takes none of its own
 	far.start().awaitReady()
-	g.links.Delay(110 * time.Millisecond)
-	snapshots := map[string]bool{}
-	testutil.Eventually(t, "the leader takes several snapshots under load", func() bool {
-		for range 20 {
-			testutil.Must(t, leader.commitMarker(t.Context(), fsm.Mark, leader.Status().Term))
-		}
-		snapshots[leader.raft.Stats()["last_snapshot_index"]] = true
-		return len(snapshots) > 6
-	})
+	// A cut link holds back what is sent, as a long one does.
+	g.links.Cut(leader.id(), far.id())
+	bounds := leader.config.retention
+	hasSnapshot := func() bool { return leader.raft.Stats()["last_snapshot_index"] != "0" }
+	for !leader.machine.NeedsSnapshot(bounds.maxEntries, bounds.maxBytes) && !hasSnapshot() {
+		testutil.Must(t, leader.commitMarker(t.Context(), fsm.Mark, leader.Status().Term))
+	}
+	testutil.Eventually(t, "the leader takes a snapshot", hasSnapshot)
+	g.links.Heal()
 	leader.put("alice")
 	far.wantRead("alice")
 	if index := far.raft.Stats()["last_snapshot_index"]; index != "0" {
