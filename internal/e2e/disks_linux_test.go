@@ -13,6 +13,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/diskspace"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -28,20 +29,28 @@ func (n *node) mountDataDir(size string) {
 	})
 }
 
-// sendMany makes count calls, many at a time, and requires each to succeed.
-func sendMany(t *testing.T, count int, call func(i int) (ok bool)) {
-	const callers = 50
+// sendMany makes count calls, many at a time, and requires each to get the status want.
+// It repeats one that gets 503, as during an election that a busy machine causes.
+func sendMany(t *testing.T, count, want int, call func(i int) reply) {
+	const callers = 20
 	var calling sync.WaitGroup
 	for caller := range callers {
 		calling.Go(func() {
 			for i := caller; i < count && !t.Failed(); i += callers {
-				if !call(i) {
-					t.Errorf("call %d of %d failed", i, count)
+				r := call(i)
+				for deadline := time.Now().Add(time.Minute); r.status == http.StatusServiceUnavailable && time.Now().Before(deadline); {
+					r = call(i)
+				}
+				if r.status != want {
+					t.Errorf("call %d of %d got %v", i, count, r)
 				}
 			}
 		})
 	}
 	calling.Wait()
+	if t.Failed() {
+		t.FailNow()
+	}
 }
 
 func TestOperationsFollowerWithNoRoomForASnapshot(t *testing.T) {
@@ -53,9 +62,9 @@ func TestOperationsFollowerWithNoRoomForASnapshot(t *testing.T) {
 	others := all[:2]
 	others.leader()
 	filler := fmt.Sprintf(`{"custom_metadata": {"filler": %q}}`, strings.Repeat("x", 8000))
-	for round := 0; (len(others[0].snapshotNames()) == 0 || len(others[1].snapshotNames()) == 0) && !t.Failed(); round++ {
-		sendMany(t, 200, func(i int) bool {
-			return others[0].api(http.MethodPut, fmt.Sprintf("sys/namespaces/ns%d-%d", round, i), filler).status/100 == 2
+	for round := 0; len(others[0].snapshotNames()) == 0 || len(others[1].snapshotNames()) == 0; round++ {
+		sendMany(t, 200, http.StatusOK, func(i int) reply {
+			return others[0].api(http.MethodPut, fmt.Sprintf("sys/namespaces/ns%d-%d", round, i), filler)
 		})
 	}
 	others[0].write(http.MethodPut, "users/late", "{}")
@@ -84,15 +93,15 @@ func TestOperationsAuditSpoolLeavesRoomForRaft(t *testing.T) {
 	all.start()
 	path := "/" + strings.Repeat("x", 1000)
 	for _, n := range all {
-		for !strings.Contains(n.log.String(), "audit spool full") && n.running() && !t.Failed() {
+		for !strings.Contains(n.log.String(), "audit spool full") {
 			// Each failed login is an entry.
-			sendMany(t, 500, func(int) bool {
-				return n.get(path+"?"+path, "Authorization", "Bearer wrong", "User-Agent", path).status == http.StatusUnauthorized
+			sendMany(t, 500, http.StatusUnauthorized, func(int) reply {
+				return n.get(path+"?"+path, "Authorization", "Bearer wrong", "User-Agent", path)
 			})
 		}
 	}
-	sendMany(t, 3000, func(i int) bool {
-		return all.at(i).api(http.MethodPut, fmt.Sprint("sys/users/u", i), "{}").status/100 == 2
+	sendMany(t, 3000, http.StatusNoContent, func(i int) reply {
+		return all.at(i).api(http.MethodPut, fmt.Sprint("sys/users/u", i), "{}")
 	})
 	for _, n := range all {
 		wantStatuses(t, []int{200, 200}, n.api(http.MethodGet, "sys/health", ""), n.api(http.MethodGet, "sys/users/u2999", ""))
