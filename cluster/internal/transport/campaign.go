@@ -68,7 +68,7 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 		case connected && response.Term > request.Term:
 			return nil
 		case connected && response.Granted:
-			lanes.wait(t.multiplier.Scale(heartbeatTimeout))
+			lanes.wait(t.multiplier.Scale(ElectionTimeout))
 			return t.giveWay(c, time.Since(began))
 		case !t.pauseCampaign(c, t.multiplier.Scale(pause)):
 			return err

@@ -34,7 +34,7 @@ func (t *Transport) receiveHeartbeat(rpc raft.RPC) {
 		rpc.Respond(&raft.AppendEntriesResponse{Term: request.Term, Success: true}, nil)
 	} else {
 		t.noteHeard(request)
-		if t.deliver(rpc, heartbeatTimeout) {
+		if t.deliver(rpc, ElectionTimeout) {
 			return
 		}
 		rpc.Respond(&raft.AppendEntriesResponse{}, errBusy)

@@ -42,7 +42,9 @@ import (
 )
 
 const (
-	heartbeatTimeout = 750 * time.Millisecond
+	// heartbeatTimeout is well above ElectionTimeout, because a timeout costs the
+	// connection. If a node is only busy, a new handshake makes it busier still.
+	heartbeatTimeout = 2 * time.Second
 	appendTimeout    = 3 * time.Second
 	// patientTimeout covers a vote on a very slow disk, and a large append.
 	patientTimeout = 30 * time.Second
