@@ -191,6 +191,10 @@ func TestMemberThatLagsALittleIsNotSentASnapshot(t *testing.T) {
 	far.config.NonVoter = true
 	far.config.retention = retention{maxEntries: 1 << 30, maxBytes: 1 << 30} // it takes none of its own
 	far.start().awaitReady()
+	testutil.Eventually(t, "the member has answered a heartbeat", func() bool {
+		reachable, _ := leader.transport.Progress("n2")
+		return reachable
+	})
 	// A cut link holds back what is sent, as a long one does.
 	g.links.Cut(leader.id(), far.id())
 	bounds := leader.config.retention
