@@ -123,10 +123,15 @@ func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
 	}()
 }
 
-func (p *adminPort) countConnections(_ net.Conn, state http.ConnState) {
+const maxAdminConnections = 4096
+
+func (p *adminPort) countConnections(conn net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
-		p.open.Add(1)
+		// The API's budgets bound only the calls that have shown a token.
+		if p.open.Add(1) > maxAdminConnections {
+			_ = conn.Close()
+		}
 	case http.StateClosed, http.StateHijacked:
 		p.open.Add(-1)
 	}

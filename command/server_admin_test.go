@@ -3,10 +3,14 @@ package command
 import (
 	"crypto/tls"
 	"net"
+	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
+
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestAPublicAdminPortWithoutTLSIsWarnedOf(t *testing.T) {
@@ -21,5 +25,16 @@ func TestAPublicAdminPortWithoutTLSIsWarnedOf(t *testing.T) {
 				t.Errorf("%s with TLS = %v logs %q", ip, certificate != nil, log.String())
 			}
 		}
+	}
+}
+
+func TestTheAdminPortClosesConnectionsPastItsCap(t *testing.T) {
+	t.Parallel()
+	var port adminPort
+	port.open.Store(maxAdminConnections - 1)
+	for _, wantOpen := range []bool{true, false} {
+		conn, _ := net.Pipe()
+		port.countConnections(conn, http.StateNew)
+		testutil.Equal(t, "whether the connection is open", conn.SetDeadline(time.Time{}) == nil, wantOpen)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/http"
 	"net/textproto"
+	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -16,6 +17,7 @@ var (
 	badMethod = badRequest("the method is not valid")
 	badHost   = badRequest("the host is not a name or an IP address with an optional port")
 	twoHosts  = badRequest("the request names more than one host")
+	badLength = badRequest("the Content-Length is not one number")
 	badQuery  = badRequest("the query holds a space")
 )
 
@@ -28,7 +30,7 @@ func badRequest(message string) *refusal {
 func (d *decision) readRequest() *refusal {
 	d.trimHeaderValues()
 	// All the steps run, so that the record of a refused request has its path.
-	return cmp.Or(d.readMethod(), d.cleanPath(), d.readHost(), d.checkQuery())
+	return cmp.Or(d.readMethod(), d.cleanPath(), d.readHost(), d.checkQuery(), d.checkLength())
 }
 
 // trimHeaderValues removes the blanks that HTTP/2 lets a client put around a value, and that an HTTP/1.1 backend ignores.
@@ -84,6 +86,20 @@ func (d *decision) readHost() *refusal {
 func (d *decision) checkQuery() *refusal {
 	if strings.Contains(d.Request.URL.RawQuery, " ") {
 		return badQuery
+	}
+	return nil
+}
+
+// checkLength refuses what net/http's HTTP/2 server takes for a request with no body, or with the first of two lengths.
+func (d *decision) checkLength() *refusal {
+	if d.Request.ProtoMajor < 2 {
+		return nil
+	}
+	lengths := d.Request.Header["Content-Length"]
+	for _, length := range lengths {
+		if _, err := strconv.ParseUint(length, 10, 63); err != nil || length != lengths[0] {
+			return badLength
+		}
 	}
 	return nil
 }

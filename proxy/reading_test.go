@@ -35,6 +35,7 @@ func TestAMalformedHostIsRefusedInEveryProtocol(t *testing.T) {
 	testutil.Equal(t, "one host twice", n.doHTTP2(":method", "GET", ":authority", "a.test", ":path", "/", "host", "a.test"), 200)
 	testutil.Equal(t, "a path in the method", n.doHTTP2(":method", "GET /admin", ":authority", "a.test", ":path", "/"), 400)
 	testutil.Equal(t, "a space in the query", n.doHTTP2(":method", "GET", ":authority", "a.test", ":path", "/?a b"), 400)
+	testutil.Equal(t, "a length that is no number", n.doHTTP2(":method", "POST", ":authority", "a.test", ":path", "/", "content-length", "x"), 400)
 	n.dial().send("GET / HTTP/1.0\r\n\r\n").reply().is(200)
 }
 

@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/cluster"
@@ -64,6 +65,8 @@ func autopilotState(c *call) (*reply, error) {
 		}
 	}
 	report.Healthy = report.Healthy && report.Leader != ""
+	slices.Sort(report.Voters)
+	slices.Sort(report.NonVoters)
 	report.FailureTolerance = max(0, healthyVoters-(len(report.Voters)/2+1))
 	return data(c, report)
 }
