@@ -16,6 +16,8 @@ import (
 )
 
 const (
+	// electionQuietTime is how long a member that reaches a majority probes no peer, unless a leader appears.
+	electionQuietTime = 2 * time.Second
 	// maxMembershipInterval is the longest wait between two calls of
 	// reconcileSelf. The wait grows by retryInterval each time, and starts again
 	// when the log of a node that is not yet ready grows.
@@ -91,6 +93,11 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	}
 	if n.network.Self().ClusterID == "" {
 		return n.tryBootstrap(results, started)
+	}
+	if len(results.replies) > len(n.members().voters())/2 {
+		// Enough nodes have found each other to hold an election. Each further probe is a
+		// TLS handshake, which on a starved CPU takes the time that the election needs.
+		ctxtime.Sleep(lead.ctx, n.scaled(electionQuietTime))
 	}
 	if len(results.unreachable) > 0 && time.Since(lead.since) > n.scaled(leaderWaitTimeout) {
 		return fmt.Errorf("there is no leader, and no answer from %v", results.unreachable)
