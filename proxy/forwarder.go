@@ -59,8 +59,8 @@ func (f *forwarder) forward() *refusal {
 	if r.ContentLength != 0 {
 		out.ContentLength = r.ContentLength
 		out.Body = f.openBody()
-		f.watchUpload()
 	}
+	f.watchBackendRequest(out)
 	if failure := f.route.pool.Do(&f.backend, f.client.Header()); failure != nil {
 		return f.backendFailed(failure)
 	}
@@ -89,8 +89,8 @@ func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
 // close frees what forwarding holds, completes the record, and ends the decision.
 func (f *forwarder) close() {
 	defer f.end()
-	f.watch.stop()
 	f.backend.Close()
+	f.watch.stop()
 	f.stopCompressing()
 	f.abandonBody()
 	f.recordTrace(&f.backend.Trace)

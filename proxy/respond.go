@@ -28,7 +28,6 @@ func (f *forwarder) respond() {
 	}
 	f.prepareForUnreadBody()
 	f.client.RelayHead(response.Status)
-	f.watchResponse()
 	f.Ending = f.copyBody()
 	if f.Ending != traffic.Completed {
 		f.aborted = true

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"net/http"
 	"sync"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/wallclock"
+	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
 // recheckInterval is how often the credential of an open stream is checked against the current policy.
@@ -15,8 +17,11 @@ const recheckInterval = time.Second
 
 var revoked = &refusal{status: http.StatusUnauthorized, ending: traffic.Revoked, message: "the credentials are no longer valid", challenge: []string{`Bearer realm="Restricted"`}}
 
-// credentialWatch ends a long request once its credential is revoked. Short requests have none, and so pay nothing.
+// credentialWatch ends a long request once its credential is revoked. A quick request with no body has none, and so pays nothing.
 type credentialWatch struct {
+	// cancel frees the backend request's context, or is nil. Only the request's goroutine uses it.
+	cancel context.CancelFunc
+
 	// mu guards the fields below, and is held during a check. So once stop has
 	// returned, no check reads the decision, which may then be reused.
 	mu sync.Mutex
@@ -43,22 +48,23 @@ func (f *forwarder) onRevocation(end func()) {
 	}
 }
 
-// watchUpload covers a body that may flow for long before the backend answers.
-func (f *forwarder) watchUpload() {
-	if f.Caller != nil && mayLastLong(f.Request.ContentLength) {
+// watchBackendRequest lets a revocation end the wait for the client's body, and for the backend's response.
+func (f *forwarder) watchBackendRequest(out *upstream.Request) {
+	if f.Caller == nil {
+		return
+	}
+	out.Watcher = (*upstreamClient)(f)
+	if out.Body != nil {
 		f.onRevocation((*upstreamClient)(f).InterruptBody)
 	}
 }
 
-// watchResponse covers an event stream or a download.
-func (f *forwarder) watchResponse() {
-	if f.Caller != nil && mayLastLong(f.backend.Response.ContentLength) {
-		f.onRevocation(f.backend.Cancellable())
-	}
-}
-
-func mayLastLong(contentLength int64) bool {
-	return contentLength < 0 || contentLength > copyBufferSize
+// Watch implements upstream.Watcher.
+func (c *upstreamClient) Watch(parent context.Context) context.Context {
+	ctx, cancel := context.WithCancel(parent)
+	(*forwarder)(c).onRevocation(cancel)
+	c.watch.cancel = cancel
+	return ctx
 }
 
 func (w *credentialWatch) check() {
@@ -77,13 +83,17 @@ func (w *credentialWatch) check() {
 	}
 }
 
-// stop may be called on a nil watch.
+// stop may be called on a nil watch. Call it once the backend's exchange is closed.
 func (w *credentialWatch) stop() {
-	if w != nil {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.timer.Stop()
-		w.decision = nil
+	if w == nil {
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.timer.Stop()
+	w.decision = nil
+	if w.cancel != nil {
+		w.cancel()
 	}
 }
 

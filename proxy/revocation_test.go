@@ -15,7 +15,8 @@ import (
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
-// silentStreams opens a tunnel or an event stream, and sends nothing more. Under /upload it only reads.
+// silentStreams opens a tunnel or an event stream, and sends nothing more. Under /upload it only reads,
+// and under /poll it sends nothing at all.
 func silentStreams(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case r.Header.Get("Upgrade") != "":
@@ -25,6 +26,8 @@ func silentStreams(w http.ResponseWriter, r *http.Request) {
 		_ = conn.Close()
 	case strings.HasPrefix(r.URL.Path, "/upload"):
 		_, _ = io.Copy(io.Discard, r.Body)
+	case strings.HasPrefix(r.URL.Path, "/poll"):
+		<-r.Context().Done()
 	default:
 		_ = http.NewResponseController(w).Flush()
 		<-r.Context().Done()
@@ -60,15 +63,17 @@ route "all" {
 	kept.head()
 	credentials := map[string]string{"deleted": bearer("d"), "rotated": bearer("old"), "password": basic("renamed", "old"), "key": bearer("issued"), "partner": "Partner: gone"}
 	var events []*http.Response
-	var tunnels, uploads []*rawConn
+	var tunnels, unanswered []*rawConn
 	for name, header := range credentials {
 		events = append(events, n.dial().request("GET /events/"+name, header).head())
 		tunnel := n.dial().request("GET /tunnel/"+name, header, upgrade)
 		testutil.Equal(t, "the upgrade's status", tunnel.head().StatusCode, 101)
 		tunnels = append(tunnels, tunnel)
-		uploads = append(uploads, n.dial().request("POST /upload/"+name, header, "Transfer-Encoding: chunked").send("1\r\nx\r\n"))
+		unanswered = append(unanswered,
+			n.dial().request("POST /upload/"+name, header, "Transfer-Encoding: chunked").send("1\r\nx\r\n"),
+			n.dial().request("GET /poll/"+name, header))
 	}
-	server.await(t, int64(1+3*len(credentials)))
+	server.await(t, int64(1+4*len(credentials)))
 
 	n.apply(policy.Delete(policy.Ref{Kind: policy.KindUser, Name: "deleted"}), policy.Delete(policy.Ref{Kind: policy.KindKey, Name: "k"}))
 	n.write(`
@@ -83,7 +88,7 @@ auth "api_key" "partners" {
   credential "other" { key = "other" }
 }`)
 	for name := range credentials {
-		for _, kind := range []string{"/events/", "/tunnel/", "/upload/"} {
+		for _, kind := range []string{"/events/", "/tunnel/", "/upload/", "/poll/"} {
 			testutil.Equal(t, "the ending of "+kind+name, n.recordOf(kind+name).Ending, traffic.Revoked)
 		}
 	}
@@ -94,9 +99,15 @@ auth "api_key" "partners" {
 		if _, err := tunnels[i].reader.ReadByte(); err == nil {
 			t.Error("a tunnel is still open")
 		}
-		uploads[i].reply().is(401)
+	}
+	for _, conn := range unanswered {
+		conn.reply().is(401)
 	}
 	kept.wantOpen()
+	testutil.Must(t, kept.Close())
+	if log := n.logged(); strings.Contains(log, "ejected") {
+		t.Errorf("a revocation counted against the server:\n%s", log)
+	}
 }
 
 func TestCloseOnExpiry(t *testing.T) {

@@ -57,7 +57,6 @@ var jsonFields = []field{
 	text("protocol", func(r *record) string { return r.Request.Proto }),
 	number("status", func(r *record) int64 { return int64(r.Status) }),
 	text("ending", func(r *record) string { return string(r.Ending) }),
-	text("auth_error", func(r *record) string { return string(r.AuthError) }),
 	text("route", routeOf),
 	text("rule", func(r *record) string { return r.Rule }),
 	text("quota", quotaOf),
@@ -70,6 +69,7 @@ var jsonFields = []field{
 	milliseconds("connect_ms", func(r *record) time.Duration { return r.Connect }),
 	milliseconds("response_ms", func(r *record) time.Duration { return r.Response }),
 	milliseconds("total_ms", func(r *record) time.Duration { return r.Total }),
+	text("auth_error", func(r *record) string { return string(r.AuthError) }),
 }
 
 var templateFields = slices.Concat(jsonFields, []field{

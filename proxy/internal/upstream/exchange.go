@@ -9,8 +9,8 @@ import (
 	"time"
 )
 
-// Request is what the caller wants sent. Nothing in it is changed, and nothing
-// is used once the Exchange is closed.
+// Request is what the caller wants sent. Nothing that it refers to is changed, and
+// nothing is used once the Exchange is closed.
 type Request struct {
 	Context context.Context
 	Method  string
@@ -30,7 +30,9 @@ type Request struct {
 	Trailer http.Header
 
 	// Client may be nil if Body never blocks.
-	Client     Client
+	Client Client
+	// Watcher may be nil.
+	Watcher    Watcher
 	ClientAddr netip.Addr
 	// Peer is the far end of the client's connection, with its port.
 	Peer string
@@ -48,6 +50,21 @@ type Client interface {
 	InterruptBody()
 	// BeginAttempt says which protocol a streamed body is about to be sent in. It is only called while Do runs.
 	BeginAttempt(http2 bool)
+}
+
+// Watcher lets the caller break off an exchange that lasts, without paying for that on quick ones.
+type Watcher interface {
+	// Watch returns the context that replaces the request's. It is called at most once, by Do or Read.
+	Watch(parent context.Context) context.Context
+}
+
+// watchedContext returns the request's context, for a wait that may be long.
+func (x *Exchange) watchedContext() context.Context {
+	if r := &x.Request; r.Watcher != nil {
+		r.Context = r.Watcher.Watch(r.Context)
+		r.Watcher = nil
+	}
+	return x.Request.Context
 }
 
 // Response is a server's answer. Its body is read from the Exchange.
@@ -91,8 +108,6 @@ type Exchange struct {
 	logsIn bool
 	// handshake is the connection on which that login began, or nil.
 	handshake *handshake
-	// release frees the context that Cancellable made. It may be nil.
-	release func()
 }
 
 // Read reads the response's body. An error other than io.EOF is a *Failure,
@@ -108,9 +123,6 @@ func (x *Exchange) Read(p []byte) (int, error) {
 // Close ends the exchange, whether or not Do succeeded. Trace stays until the next Do.
 func (x *Exchange) Close() {
 	x.endAttempt()
-	if x.release != nil {
-		x.release()
-	}
 	x.body.close(x.Request.Client)
 	*x = Exchange{Trace: x.Trace}
 }
@@ -154,7 +166,5 @@ type reply interface {
 	// addHeader adds the end-to-end fields to header.
 	addHeader(header http.Header)
 	read(p []byte) (int, error)
-	// cancellable implements Exchange.Cancellable.
-	cancellable() func()
 	close()
 }

@@ -77,7 +77,7 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 		}
 	}
 	call.conn = c
-	c.socket.begin(x.Request.Context, began, began.Add(time.Duration(x.attempt.settings.ResponseTimeout)))
+	c.socket.begin(x, began, began.Add(time.Duration(x.attempt.settings.ResponseTimeout)))
 	call.response.reset(c.conn)
 	if err = call.queueRequest(); err == nil {
 		err = call.response.readHead(x.Request.Method, x.Request.Client, &x.Response)

@@ -34,7 +34,7 @@ func TestRequestThatCrossesAClosingIsKnownToBeUnsent(t *testing.T) {
 			if fast {
 				s := new(socket)
 				s.attach(conn)
-				s.begin(t.Context(), monotime.Now(), 0)
+				s.begin(&Exchange{Request: Request{Context: t.Context()}}, monotime.Now(), 0)
 				s.pending = []byte(request)
 				s.mode = modeExchange
 				_, err = s.Read(make([]byte, 1))

@@ -44,8 +44,8 @@ type socket struct {
 	// drained says that the last read took all that the kernel held.
 	drained bool
 
-	// ctx is the current request's, and is nil between requests.
-	ctx context.Context
+	// exchange is the current request's, and is nil between requests.
+	exchange *Exchange
 	// timeoutAt is when a read fails with errResponseTimeout. 0 means never.
 	timeoutAt monotime.Time
 	// deadline is the read deadline last set on Conn. Until the request is watched
@@ -83,8 +83,8 @@ func (s *socket) attach(conn net.Conn) net.Conn {
 
 // begin readies the socket for a request. It moves the read deadline only if that is about
 // to expire, so on a busy connection many requests share one.
-func (s *socket) begin(ctx context.Context, at, timeoutAt monotime.Time) {
-	s.ctx = ctx
+func (s *socket) begin(x *Exchange, at, timeoutAt monotime.Time) {
+	s.exchange = x
 	s.timeoutAt = timeoutAt
 	s.written = 0
 	s.received = 0
@@ -100,7 +100,7 @@ func (s *socket) end() bool {
 	if s.unwatch != nil {
 		s.deadline = 0 // so that begin sets a near one
 	}
-	s.ctx = nil
+	s.exchange = nil
 	s.unwatch = nil
 	s.pending = nil
 	s.mode = modePlain
@@ -116,7 +116,7 @@ func (s *socket) setDeadline(deadline monotime.Time) {
 func (s *socket) watch() {
 	if s.unwatch == nil {
 		conn := s.Conn
-		s.unwatch = context.AfterFunc(s.ctx, func() { _ = conn.Close() })
+		s.unwatch = context.AfterFunc(s.exchange.watchedContext(), func() { _ = conn.Close() })
 		s.setDeadline(s.timeoutAt)
 	}
 }
