@@ -108,12 +108,15 @@ func (n *Node) sweep(lead *leadership) error {
 
 // isDead reports, on the leader, whether a member has been silent for dead_server_timeout.
 func (n *Node) isDead(member raft.Server) bool {
-	timeout := defaultDeadNonVoterTimeout
-	if member.Suffrage == raft.Voter {
-		timeout = defaultDeadVoterTimeout
-	}
 	seen := n.contacts.note(string(member.ID), !n.isUnreachable(member))
-	return !seen.reachable && time.Since(seen.since) >= cmp.Or(n.config.DeadServerTimeout, timeout)
+	return !seen.reachable && time.Since(seen.since) >= n.config.deadTimeout(member.Suffrage)
+}
+
+func (c *Config) deadTimeout(suffrage raft.ServerSuffrage) time.Duration {
+	if suffrage == raft.Voter {
+		return cmp.Or(c.DeadServerTimeout, defaultDeadVoterTimeout)
+	}
+	return cmp.Or(c.DeadServerTimeout, defaultDeadNonVoterTimeout)
 }
 
 // expire removes a dead member, and records that it may rejoin with its data.

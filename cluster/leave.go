@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -88,7 +89,7 @@ func (n *Node) canSpareVoter(ctx context.Context, id string) bool {
 		return false
 	}
 	answering := 0
-	for _, p := range n.pollMembers(ctx, slices.DeleteFunc(slices.Clone(remaining), n.isUnreachable)) {
+	for _, p := range n.pollMembers(ctx, slices.DeleteFunc(slices.Clone(remaining), n.isKnownUnreachable)) {
 		if p.Reachable && !p.Stopped {
 			answering++
 		}
@@ -96,11 +97,17 @@ func (n *Node) canSpareVoter(ctx context.Context, id string) bool {
 	return answering > len(remaining)/2
 }
 
+// isKnownUnreachable is like isUnreachable, but false on a new leader, which has not yet heard
+// which members answer. A leader that stops calls its successor within that time.
+func (n *Node) isKnownUnreachable(member raft.Server) bool {
+	return time.Since(n.leadership.Load().since) >= n.scaled(leaderWaitTimeout) && n.isUnreachable(member)
+}
+
 // voterFloor is the fewest voters that may remain. It takes the highest bootstrap_expect
 // among the running voters, since a node that was added later often sets none.
 func (n *Node) voterFloor() int {
 	floor := max(minVoters, n.config.BootstrapExpect)
-	for _, voter := range slices.DeleteFunc(n.members().voters(), n.isUnreachable) {
+	for _, voter := range slices.DeleteFunc(n.members().voters(), n.isKnownUnreachable) {
 		floor = max(floor, n.memberIdentity(string(voter.ID)).BootstrapExpect)
 	}
 	return floor

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
@@ -50,6 +52,45 @@ func TestVotersThatStopGiveUpTheirVotesDownToThree(t *testing.T) {
 	g.start()
 	first.wantMembers("n1 n2 n3 n4 n5 n6")
 	first.wantStopped()
+}
+
+func startSixVoters(t *testing.T) *group {
+	g := startGroup(t, 3)
+	for range 3 {
+		g.add()
+	}
+	g.start()
+	return g
+}
+
+func TestLeadersThatStopInTurnGiveUpTheirVotesFirst(t *testing.T) {
+	t.Parallel()
+	g := startSixVoters(t)
+	for range 3 {
+		leader := g.leader()
+		leader.stop()
+		g = g.without(leader)
+		if g.leader().members().isVoter(leader.id()) {
+			t.Fatalf("%s has stopped, and still has its vote", leader.id())
+		}
+	}
+	g.leader().put("alice")
+}
+
+func TestLeaderAndFollowersThatStopTogetherGiveUpTheirVotes(t *testing.T) {
+	t.Parallel()
+	g := startSixVoters(t)
+	leader := g.leader()
+	followers := g.without(leader).members
+	concurrently([]*member{leader, followers[0], followers[1]}, func(m *member) none { m.stop(); return none{} })
+	testutil.Equal(t, "the number of voters", len(g.leader().members().voters()), 3)
+	followers[2].put("alice")
+}
+
+func TestDeadServerTimeoutDefaults(t *testing.T) {
+	var config Config
+	testutil.Equal(t, "a voter's timeout", config.deadTimeout(raft.Voter), 24*time.Hour)
+	testutil.Equal(t, "a non-voter's timeout", config.deadTimeout(raft.Nonvoter), 10*time.Minute)
 }
 
 func TestVoterKeepsItsVoteAtBootstrapExpect(t *testing.T) {
