@@ -163,16 +163,21 @@ func (s *snapshotStore) checkState(meta *snapshotMeta) error {
 	return nil
 }
 
-// tidy removes what a crash has left, and gives a snapshot of the first release its checksum. No sink may be open.
+// tidy removes what a crash has left. No sink may be open.
 func (s *snapshotStore) tidy() error {
 	_, unfinished, err := s.list()
 	for _, name := range unfinished {
 		err = errors.Join(err, os.RemoveAll(filepath.Join(s.dir, name)))
 	}
-	if err == nil && s.latest != nil && s.latest.Checksum == "" {
-		err = s.latest.write(filepath.Join(s.dir, s.latest.ID))
-	}
 	return errors.Join(err, s.removeOlder())
+}
+
+// addChecksum gives a snapshot of the first release the checksum that it lacks.
+func (s *snapshotStore) addChecksum() error {
+	if s.latest == nil || s.latest.Checksum != "" {
+		return nil
+	}
+	return s.latest.write(filepath.Join(s.dir, s.latest.ID))
 }
 
 // removeOlder removes every finished snapshot but the latest.

@@ -184,9 +184,6 @@ func (s *Store) verify(file *os.File, size int64) (*contents, error) {
 
 // prepare makes the first writes to a directory that has been verified.
 func (s *Store) prepare(found *contents) error {
-	if err := s.makePrivate(); err != nil {
-		return err
-	}
 	// Remove what a crash left first, since it may be what fills the disk.
 	if err := errors.Join(s.snapshots.tidy(), os.RemoveAll(s.database.path+unfinishedSuffix)); err != nil {
 		return err
@@ -196,8 +193,12 @@ func (s *Store) prepare(found *contents) error {
 	if err := s.database.update(func(_, _ *bbolt.Bucket) error { return nil }); err != nil {
 		return err
 	}
+	// Recovery may run as root, so it must neither change a mode nor create a file.
 	if s.options.ForRecovery {
 		return nil
+	}
+	if err := errors.Join(s.makePrivate(), s.snapshots.addChecksum()); err != nil {
+		return err
 	}
 	s.unencrypted = s.options.Keys.Current() != nil && s.mustStayClear(found)
 	s.options.Keys.SetPostponed(s.unencrypted)
