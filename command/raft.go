@@ -92,8 +92,9 @@ func removePeerCommand() command {
 				return err
 			}
 			// The API, like Vault's, reports success for an unknown id, which would hide a typo.
+			// It answers the same for a node that dead_server_timeout removed, and bars that node.
 			if !slices.ContainsFunc(peers, func(p api.RaftServer) bool { return p.NodeID == id }) {
-				in.warn(fmt.Sprintf("%q is not a member, so nothing was removed", id))
+				in.warn(fmt.Sprintf("%q is not a member; if dead_server_timeout removed it, it can now rejoin only with an empty data_dir", id))
 				return nil
 			}
 			return in.succeed("Removed the member %s", id)
