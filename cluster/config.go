@@ -26,6 +26,9 @@ type Config struct {
 	InMemory bool
 	// Encryption has the keys of the data directory and of backups. It may be nil.
 	Encryption *encryption.Keyring
+	// KeepEncryption makes Open fail rather than rewrite the data directory under another
+	// key, because the process before this one may have to open it again.
+	KeepEncryption bool
 
 	// Address is the peer port. Without one the node is standalone, and the
 	// fields down to NonVoter are unused.

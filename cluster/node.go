@@ -128,7 +128,7 @@ func (n *Node) start() (err error) {
 	if n.config.InMemory {
 		n.store = store.InMemory()
 	} else {
-		n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: n.logger, OnFailure: n.fail, Keys: n.config.Encryption})
+		n.store, err = store.Open(store.Options{Dir: n.config.DataDir, NodeID: n.config.NodeID, Logger: n.logger, OnFailure: n.fail, Keys: n.config.Encryption, KeepEncryption: n.config.KeepEncryption})
 		if err != nil {
 			return err
 		}

@@ -207,6 +207,7 @@ func (n *node) clusterConfig() cluster.Config {
 		Health:   n.health,
 	}
 	c.Encryption = n.keys
+	c.KeepEncryption = n.inherited.HasPredecessor()
 	if s := n.startSettings.Cluster; s != nil {
 		c.Address = s.Address
 		c.Advertise = s.Advertise

@@ -44,13 +44,13 @@ func newInheritance(sockets *handover.Inherited) inheritance {
 }
 
 // awaitTurn waits, during an upgrade, until the old process has released the data
-// directory. It opens the listeners and tries the cluster key first, so that a bad config
+// directory. It opens the listeners and checks the keys first, so that a bad config
 // fails the upgrade while the old process is still intact.
 func (n *node) awaitTurn(adminErr error) error {
 	if !n.inherited.HasPredecessor() {
 		return nil
 	}
-	if err := errors.Join(adminErr, n.proxy.Listen(n.startSettings.Listeners)); err != nil {
+	if err := errors.Join(adminErr, n.checkEncryptionUnchanged(), n.proxy.Listen(n.startSettings.Listeners)); err != nil {
 		return err
 	}
 	if err := cluster.CheckKey(context.Background(), n.clusterConfig()); err != nil {
@@ -113,7 +113,7 @@ func (n *node) startSuccessor(ctx context.Context) *handover.Successor {
 		err = errors.New("with no leader, the new process could not serve")
 	default:
 		n.logger.Info("starting a new process to take over")
-		successor, err = handover.Start(ctx, n.sockets())
+		successor, err = handover.Start(ctx, n.sockets(), n.describeEncryption()...)
 	}
 	if err != nil {
 		n.logger.Error("the upgrade failed, and changed nothing", "error", err)

@@ -10,6 +10,9 @@ import (
 // ErrNoKey means that data is encrypted with a key that the node was not given.
 var ErrNoKey = errors.New("the encryption key is wrong or missing")
 
+// ErrNeedsRestart refuses a change of key during an upgrade in place.
+var ErrNeedsRestart = errors.New("an upgrade in place cannot turn encryption on or off or change its key, since the old process could not read the rewritten data; restart the node instead")
+
 // Keyring is a node's keys. Its zero value has none, and leaves everything in
 // clear. It is safe for concurrent use.
 type Keyring struct {

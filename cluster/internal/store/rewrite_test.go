@@ -182,3 +182,15 @@ func TestRecoverNeedsNoKey(t *testing.T) {
 		t.Error("recovery left secrets in clear")
 	}
 }
+
+func TestKeepEncryptionRefusesARewrite(t *testing.T) {
+	for _, c := range []struct{ stored, wanted string }{{"", keyA}, {keyA, keyB}, {keyA, ""}} {
+		dir, _ := newSecretDir(t, c.stored)
+		files := readFiles(t, dir)
+		opts := keyOptions(t, dir, c.wanted, c.stored)
+		opts.KeepEncryption = true
+		if _, err := Open(opts); !errors.Is(err, encryption.ErrNeedsRestart) || !maps.Equal(readFiles(t, dir), files) {
+			t.Errorf("from %q to %q: got %v, want a refusal that changes nothing", c.stored, c.wanted, err)
+		}
+	}
+}

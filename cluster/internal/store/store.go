@@ -87,6 +87,8 @@ type Options struct {
 	OnFailure func(error)
 	// Keys may be nil, for no encryption.
 	Keys *encryption.Keyring
+	// KeepEncryption makes Open fail, with nothing changed, if it would have to rewrite the data under another key.
+	KeepEncryption bool
 	// ForRecovery leaves encrypted data as it is, and so needs no Keys. Only Recover may then be used.
 	ForRecovery bool
 }
@@ -178,6 +180,9 @@ func (s *Store) verify(file *os.File, size int64) (*contents, error) {
 	}
 	if err != nil {
 		return nil, err
+	}
+	if s.options.KeepEncryption && used && found.key != s.options.Keys.Current() && !s.mustStayClear(found) {
+		return nil, encryption.ErrNeedsRestart
 	}
 	return found, s.options.Keys.CheckFiles()
 }

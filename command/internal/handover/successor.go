@@ -27,13 +27,13 @@ type Successor struct {
 }
 
 // Start runs the binary that os.Args[0] names, with the same arguments and copies of
-// sockets. It returns once the new process has checked its config.
-func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, error) {
+// sockets, and with env added to its environment. It returns once the new process has checked its config.
+func Start(ctx context.Context, sockets map[string]net.Listener, env ...string) (*Successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("authd is PID 1, so its container would stop when it exits; replace the container instead")
 	}
 	s := &Successor{copies: map[string]*os.File{}}
-	err := s.launch(sockets)
+	err := s.launch(sockets, env)
 	if err == nil {
 		err = s.await(ctx, msgChecked, checkTimeout)
 	}
@@ -49,7 +49,7 @@ func Start(ctx context.Context, sockets map[string]net.Listener) (*Successor, er
 	return s, nil
 }
 
-func (s *Successor) launch(sockets map[string]net.Listener) error {
+func (s *Successor) launch(sockets map[string]net.Listener, env []string) error {
 	childEnd, err := s.openControl()
 	if err != nil {
 		return err
@@ -71,6 +71,7 @@ func (s *Successor) launch(sockets map[string]net.Listener) error {
 		names = append(names, name)
 	}
 	s.process.Env = append(os.Environ(), socketNamesVariable+"="+strings.Join(names, " "))
+	s.process.Env = append(s.process.Env, env...)
 	return s.process.Start()
 }
 
