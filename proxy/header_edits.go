@@ -13,7 +13,7 @@ type headerEdits []headerEdit
 
 type headerEdit struct {
 	name string
-	// dashed is name with "-" for each "_".
+	// dashed is name as provider.Dashed spells it.
 	dashed   string
 	template policy.Template
 	// constant is the value if the template is plain text. It is shared, so nothing may change it.

@@ -72,7 +72,7 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	return clientGone
 }
 
-// removeCredentials removes from the outgoing header the credentials that authd has used.
+// removeCredentials removes from the outgoing header the credentials that authd has used, and every valid token.
 func (d *decision) removeCredentials() {
 	for _, name := range d.credentials.headers {
 		if name != "" {
@@ -80,4 +80,23 @@ func (d *decision) removeCredentials() {
 		}
 	}
 	d.removeProviderCredentials()
+	// Identifying stops at the first right credential, and a request may carry more.
+	d.removeTokens("Authorization", auth.APIKeyHeader)
+	d.removeTokens(d.tables.users.Headers()...)
+	d.removeTokens(d.tables.providers.Headers...)
+}
+
+// removeTokens removes users' valid tokens from these outgoing headers. Any other value may be meant for the backend.
+func (d *decision) removeTokens(names ...string) {
+	isToken := d.tables.users.HoldsToken
+	for _, name := range names {
+		if !slices.ContainsFunc(d.outgoing[name], isToken) {
+			continue
+		}
+		// The values are the client's own, which must stay as they are.
+		d.outgoing[name] = slices.DeleteFunc(slices.Clone(d.outgoing[name]), isToken)
+		if len(d.outgoing[name]) == 0 {
+			delete(d.outgoing, name)
+		}
+	}
 }

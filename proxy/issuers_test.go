@@ -175,6 +175,8 @@ func TestOAuthTakesOnlyAccessTokensOfTheirHolder(t *testing.T) {
 		{`"typ":"Offline"`, nil, 401},
 		{`"token_use":"id"`, nil, 401},
 		{`"token_type":"urn:ietf:params:oauth:token-type:id_token"`, nil, 401},
+		{`"token_type":"DPoP"`, nil, 401},
+		{`"typ":"dpop"`, holder, 401},
 		{`"cnf":{` + thumbprint + `}`, holder, 200},
 		{`"cnf":{` + thumbprint + `}`, nil, 401},
 		{`"cnf":{` + thumbprint + `}`, ca.Issue("thief"), 401},

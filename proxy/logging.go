@@ -65,7 +65,7 @@ func (d *decision) dumpRequest() {
 }
 
 func (d *decision) isSecretHeader(name string) bool {
-	return policy.NamesSecret(name) || slices.Contains(d.tables.secretHeaders, name)
+	return policy.NamesCredential(name) || slices.Contains(d.tables.secretHeaders, name)
 }
 
 func (d *decision) maskQuery(query string) string {

@@ -36,14 +36,33 @@ func (d *decision) checkOtherRoutes() *refusal {
 			return ambiguousPath
 		}
 	}
-	// Express and Rails ignore a final slash. Only a route with paths can tell the two spellings apart.
-	if bare, found := strings.CutSuffix(d.Path, "/"); found && bare != "" && d.tables.shared.matchesPaths && d.avoidsGuardOf(d.routeOfPath(bare)) {
+	if d.anyRouteWithoutFinalSlash(d.Path, d.otherReadings, d.avoidsGuardOf) {
 		return ambiguousPath
 	}
 	if rest, found := route.WithoutAuthority(d.forwardedPath().Escaped); found && d.avoidsGuardOfAny(rest) {
 		return ambiguousPath
 	}
 	return nil
+}
+
+// withoutFinalSlash returns path as Express and Rails read it, and whether that is another path.
+func withoutFinalSlash(path string) (string, bool) {
+	bare, found := strings.CutSuffix(path, "/")
+	return bare, found && bare != ""
+}
+
+// anyRouteWithoutFinalSlash reports whether test holds for the route, which may be nil, that path or one of
+// its other readings has once its final slash is dropped.
+func (d *decision) anyRouteWithoutFinalSlash(path string, others []route.Reading, test func(*compiledRoute) bool) bool {
+	if !d.tables.shared.matchesPaths {
+		// A path_prefix cannot tell the two spellings apart.
+		return false
+	}
+	holds := func(r route.Reading) bool {
+		bare, differs := withoutFinalSlash(r.Path)
+		return differs && test(d.routeOfPath(bare))
+	}
+	return holds(route.Reading{Path: path}) || slices.ContainsFunc(others, holds)
 }
 
 func (d *decision) routeOfPath(path string) *compiledRoute {
@@ -58,10 +77,19 @@ func (d *decision) routeOfPath(path string) *compiledRoute {
 // the same server in another way. It is the test for the spellings that honest clients use too, where
 // any other difference between two routes is no reason to refuse.
 func (d *decision) avoidsGuardOf(other *compiledRoute) bool {
-	own := d.route
-	if other == nil || other == own || other.owner != nil || own.owner != nil || route.Compare(other.selector, own.selector) > 0 {
+	return isNarrower(other, d.route) && d.guardsServerOf(d.route, other)
+}
+
+// isNarrower reports whether other is a shared route that is tried before matched. Either may be nil.
+func isNarrower(other, matched *compiledRoute) bool {
+	if other == nil || other == matched || other.owner != nil {
 		return false
 	}
+	return matched == nil || (matched.owner == nil && route.Compare(other.selector, matched.selector) <= 0)
+}
+
+// guardsServerOf reports whether other has checks that own lacks, in front of one of own's servers.
+func (d *decision) guardsServerOf(own, other *compiledRoute) bool {
 	hasOwnChecks := other.IPFilter != nil || other.Auth.External != "" || len(other.rules.request) > 0
 	asksForMore := !other.access.optional && (other.Namespace != own.Namespace || !reflect.DeepEqual(other.Auth, own.Auth))
 	return (hasOwnChecks || asksForMore) && d.sharesServer(own, other)
@@ -70,13 +98,14 @@ func (d *decision) avoidsGuardOf(other *compiledRoute) bool {
 // avoidsGuardOfAny is avoidsGuardOf for the route of each reading of path.
 func (d *decision) avoidsGuardOfAny(path route.Path) bool {
 	readings := append(path.OtherReadings(), route.Reading{Path: path.Decoded})
-	return slices.ContainsFunc(readings, func(r route.Reading) bool { return d.avoidsGuardOf(d.routeOfPath(r.Path)) })
+	avoidsGuard := func(r route.Reading) bool { return d.avoidsGuardOf(d.routeOfPath(r.Path)) }
+	return slices.ContainsFunc(readings, avoidsGuard) || d.anyRouteWithoutFinalSlash(path.Decoded, readings, d.avoidsGuardOf)
 }
 
 // ruleHolds evaluates a rule's condition. An allow lifts the later rules, so it must hold for every
 // reading of the path. For any other rule one reading is enough.
 func (d *decision) ruleHolds(rule *policy.CompiledRule, in *condition.Input) (bool, error) {
-	holds, err := rule.Condition.Holds(in)
+	holds, err := holdsForReading(rule, in)
 	needsAll := rule.Action == policy.Allow
 	for _, reading := range d.otherReadings {
 		if err != nil || holds != needsAll {
@@ -85,7 +114,16 @@ func (d *decision) ruleHolds(rule *policy.CompiledRule, in *condition.Input) (bo
 		other := *in
 		other.Path = reading.Path
 		other.FoldedPath = d.tables.folded(reading.Path)
-		holds, err = rule.Condition.Holds(&other)
+		holds, err = holdsForReading(rule, &other)
+	}
+	return holds, err
+}
+
+// holdsForReading evaluates a rule for in.Path. A rule that refuses "/debug" refuses "/debug/" too.
+func holdsForReading(rule *policy.CompiledRule, in *condition.Input) (bool, error) {
+	holds, err := rule.Condition.Holds(in)
+	if _, hasSlash := withoutFinalSlash(in.Path); hasSlash && !holds && err == nil && rule.WithoutFinalSlash != nil {
+		return rule.WithoutFinalSlash.Holds(in)
 	}
 	return holds, err
 }

@@ -74,7 +74,7 @@ func (d *decision) copyClientHeader() {
 	out := d.outgoing
 	trusted := d.trustsForwardingHeaders()
 	for name, values := range in {
-		if httpheader.IsDroppedFromRequest(name) || (!trusted && d.isForwardingHeader(name)) || (strings.IndexByte(name, '_') >= 0 && d.isSetByProxy(name)) {
+		if httpheader.IsDroppedFromRequest(name) || (!trusted && d.isForwardingHeader(name)) || (!provider.IsDashed(name) && d.isSetByProxy(name)) {
 			continue
 		}
 		out[name] = values
@@ -118,7 +118,7 @@ func (d *decision) isForwardingHeader(name string) bool {
 	return strings.HasPrefix(name, "X-Forwarded-")
 }
 
-// isSetByProxy reports whether authd sets the header. It treats "X_User" as "X-User", because
+// isSetByProxy reports whether authd sets the header. It treats "X_User" and "X.User" as "X-User", because
 // CGI-style backends cannot tell them apart.
 func (d *decision) isSetByProxy(name string) bool {
 	name = provider.Dashed(name)

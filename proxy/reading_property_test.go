@@ -70,17 +70,17 @@ func changeCase(random *rand.Rand, text string) string {
 }
 
 // respell returns a request that some common backend takes for s.
-func (s spelling) respell(random *rand.Rand) spelling {
+func (s spelling) respell(random *rand.Rand, finalSlash bool) spelling {
 	s.method = changeCase(random, s.method)
 	s.host = changeCase(random, s.host) + pick(random, "", "", "", "", ".", ":80", ".:8080", ":", "..", ":080")
-	s.path = respellPath(random, s.path)
+	s.path = respellPath(random, s.path, finalSlash)
 	token := strings.TrimPrefix(s.credential, "Bearer ")
 	scheme, secret, _ := strings.Cut(pick(random, "Bearer "+token, "Token "+token, "Basic "+base64.StdEncoding.EncodeToString([]byte(token+":"))), " ")
 	s.credential = pick(random, "", " ") + changeCase(random, scheme) + strings.Repeat(" ", 1+random.IntN(4)) + secret + pick(random, "", " ", "\t")
 	return s
 }
 
-func respellPath(random *rand.Rand, path string) (respelled string) {
+func respellPath(random *rand.Rand, path string, finalSlash bool) (respelled string) {
 	// One request is for one kind of backend.
 	backends := []struct{ separators, endings []string }{
 		{[]string{"/", "//", "/./", "/x/../", "/%2e/", "/x/%2E%2e/"}, []string{""}},
@@ -97,6 +97,9 @@ func respellPath(random *rand.Rand, path string) (respelled string) {
 			segment = fmt.Sprintf("%s%%%02x%s", segment[:at], segment[at], segment[at+1:])
 		}
 		respelled += pick(random, backend.separators...) + segment + pick(random, backend.endings...)
+	}
+	if finalSlash {
+		respelled += pick(random, backend.separators...) + pick(random, backend.endings...)
 	}
 	if respelled[0] != '/' {
 		return "/" + respelled
@@ -146,22 +149,23 @@ func TestNoRespellingChangesRouteCallerOrBucket(t *testing.T) {
 		stacked("token", `group_by = "header:Authorization"`)+stacked("host", `group_by = "header:Host"`)+`
 		user "alice" { tokens = ["alice-token"] }
 		rule "debug" {
-			when   = "authenticated && path startsWith '/debug/'"
+			when   = "authenticated && (path startsWith '/debug/' || path == '/trace')"
 			action = "deny"
 		}`)
 	const alice = "Bearer alice-token"
 	requests := []spelling{
 		{"GET", "app.test", "/admin/users", alice}, {"GET", "app.test", "/api/reports/7", alice}, {"GET", "private.test", "/index", alice},
 		{"DELETE", "app.test", "/items/1", alice}, {"POST", "app.test", "/api/login", alice}, {"GET", "app.test", "/api/search", alice},
-		{"GET", "app.test", "/debug/vars", alice},
+		{"GET", "app.test", "/debug/vars", alice}, {"GET", "app.test", "/trace", alice},
 	}
 	const rounds = 30
 	for seed, request := range requests {
 		want, _ := n.treatmentOf(request.overHTTP1)
 		random := rand.New(rand.NewPCG(uint64(seed), 0))
 		compared := 0
-		for range rounds {
-			s := request.respell(random)
+		for round := range 2 * rounds {
+			// A quota's condition sees a final slash.
+			s := request.respell(random, round >= rounds && request.path != "/api/search")
 			for front, send := range map[string]func(*node) int{"HTTP/1.1": s.overHTTP1, "absolute form": s.inAbsoluteForm, "HTTP/2": s.overHTTP2} {
 				got, understood := n.treatmentOf(send)
 				if !understood {

@@ -51,6 +51,7 @@ func TestAPathThatBackendsReadAsAnotherRouteIsRefused(t *testing.T) {
 	for _, target := range []string{
 		"/admin;x/users", "/admin;/users", "/;x/admin", "/admin%3Bx/users", "/admin;x%2Fy/users", `/admin\users`, "/%5Cadmin", "/admin./users",
 		"/admin%20/users", "/admin%00", "/x/..%20/admin", "/stats;x", "/stats;x/y", "/stats/", "//host/admin", "/legacy/admin;x/users",
+		"/stats/;x", `/stats\`, `/stats/\`, "/stats/%20", "/stats/;x/y", "//host/stats/", "/legacy/stats/", "/legacy/stats/;x",
 	} {
 		n.expect(target, "", 400)
 	}

@@ -158,6 +158,12 @@ func (d *decision) checkRewrittenReadings(own *compiledRoute) *refusal {
 			return ambiguousPath
 		}
 	}
+	avoidsGuard := func(other *compiledRoute) bool {
+		return other != own && isNarrower(other, d.route) && d.guardsServerOf(own, other)
+	}
+	if d.anyRouteWithoutFinalSlash(d.Path, d.otherReadings, avoidsGuard) {
+		return ambiguousPath
+	}
 	return nil
 }
 

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
@@ -270,7 +269,7 @@ func (s *ruleState) editRequest(header http.Header) {
 		return
 	}
 	for _, edit := range s.edits {
-		if !edit.adds && strings.Contains(edit.name, "_") {
+		if !edit.adds && !provider.IsDashed(edit.name) {
 			delete(header, provider.Dashed(edit.name))
 		}
 		edit.apply(header)

@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -45,7 +46,7 @@ func (t *tables) folded(path string) string {
 type routeList struct {
 	routes []*compiledRoute
 	index  *route.Table
-	// hasCORS and matchesPaths say that some route has a cors block, and that some has paths in its match block.
+	// hasCORS and matchesPaths say that some route has a cors block, and that some matches on more of the path than a prefix.
 	hasCORS, matchesPaths bool
 }
 
@@ -176,7 +177,7 @@ func newRouteList(routes []*compiledRoute) *routeList {
 	for i, r := range routes {
 		selectors[i] = r.selector
 		list.hasCORS = list.hasCORS || r.cors != nil
-		list.matchesPaths = list.matchesPaths || len(r.Match.Paths) > 0
+		list.matchesPaths = list.matchesPaths || len(r.Match.Paths) > 0 || strings.Contains(r.Match.When, "path")
 	}
 	list.index = route.NewTable(selectors)
 	return list

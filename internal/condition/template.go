@@ -62,6 +62,25 @@ func ParseTemplate(text string, stage Stage) (*Template, error) {
 	return t, nil
 }
 
+// MapPlaceholders returns a template's text with each placeholder's source replaced by what change returns for it.
+func MapPlaceholders(text string, change func(source string) string) string {
+	var out strings.Builder
+	for {
+		_, rest, opened := strings.Cut(text, "{{")
+		if after, doubled := strings.CutPrefix(rest, "{{"); doubled {
+			out.WriteString(text[:len(text)-len(after)])
+			text = after
+			continue
+		}
+		inside, after, closed := strings.Cut(rest, "}}")
+		if !opened || !closed {
+			return out.String() + text
+		}
+		out.WriteString(text[:len(text)-len(rest)] + change(inside) + "}}")
+		text = after
+	}
+}
+
 func parsePlaceholder(source string, stage Stage) (Part, error) {
 	// Accept {{claim:NAME}}, the syntax of a route's request_headers.
 	if name, found := strings.CutPrefix(source, "claim:"); found {

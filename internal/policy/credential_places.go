@@ -52,7 +52,18 @@ func readOf(part, name string) condition.Read {
 func (s *Secrecy) isCredential(read condition.Read) bool {
 	read = readOf(read.Part, read.Name)
 	short := read.Part != inHeaders && slices.Contains([]string{"sig", "sid", "pwd", "pass", "code"}, read.Name)
-	return read.Part != "claims" && (short || NamesSecret(read.Name) || s.sources[read])
+	return read.Part != "claims" && (short || NamesCredential(read.Name) || s.sources[read])
+}
+
+// identityTokenWords are in the names under which gateways and clients send a token that says who the caller is.
+var identityTokenWords = []string{"oidc-data", "ava-user-context", "userinfo", "assertion", "saml", "dpop", "bearer"}
+
+// NamesCredential is NamesSecret, and also holds for identity tokens such as X-Amzn-Oidc-Data. NamesSecret
+// cannot take those in: it decides what State.Apply stores, on which all releases must agree.
+func NamesCredential(name string) bool {
+	name = strings.ReplaceAll(strings.ToLower(name), "_", "-")
+	isIdentityToken := slices.ContainsFunc(identityTokenWords, func(word string) bool { return strings.Contains(name, word) })
+	return isIdentityToken || name == "x-ms-client-principal" || NamesSecret(name)
 }
 
 // quotingHeaders may repeat a URL with its query, or carry a browser's token.

@@ -3,7 +3,6 @@ package policy
 import (
 	"cmp"
 	"fmt"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -21,26 +20,13 @@ func (s *Secrecy) scan() {
 	s.tables = map[Ref]bool{}
 	for _, object := range s.state.FileObjects() {
 		for _, t := range s.texts(object) {
-			if t.read.Name != "" && t.hasSecret() {
+			switch {
+			case t.isTemplate:
+				s.scanTemplate(t)
+			case t.read.Name != "" && t.hasSecret():
 				s.compared[t.read] = true
-			} else if t.path[len(t.path)-1] == "when" {
+			case t.path[len(t.path)-1] == "when":
 				s.scanExpression(t.value.String(), false)
-			}
-		}
-		walkFields(reflect.ValueOf(object), nil, func(field reflect.Value, _ []string) {
-			if field.Type() == reflect.TypeFor[RuleHeaders]() {
-				s.scanHeaders(field.Interface().(RuleHeaders))
-			}
-		})
-	}
-}
-
-func (s *Secrecy) scanHeaders(headers RuleHeaders) {
-	for name, value := range headers {
-		template, err := condition.ParseTemplate(value, condition.Answered)
-		for i := 0; err == nil && i < len(template.Parts); i++ {
-			if part := template.Parts[i]; part.IsPlaceholder() {
-				s.scanExpression(part.Text, s.isCredential(readOf(inHeaders, name)))
 			}
 		}
 	}
@@ -53,7 +39,7 @@ func (s *Secrecy) scanExpression(expression string, givesCredential bool) {
 		for _, table := range term.Tables {
 			s.tables[tableRef(table)] = s.tables[tableRef(table)] || holdsSecrets
 		}
-		if (holdsSecrets && len(term.Tables) > 0) || len(s.secretLiterals(term)) > 0 {
+		if (holdsSecrets && len(term.Tables) > 0) || len(s.secretLiterals(term, false)) > 0 {
 			for _, read := range term.Reads {
 				s.compared[readOf(read.Part, read.Name)] = true
 			}

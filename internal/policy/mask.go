@@ -13,7 +13,7 @@ import (
 )
 
 // Some secrets are part of a text that is otherwise public: an argument in a URL, a value in a route's match, a
-// string in a condition. Mask hides those, and Unmask puts them back into a write.
+// string in a condition or a placeholder. Mask hides those, and Unmask puts them back into a write.
 //
 // Secrets with a type of their own, such as schema.Secret, are put back by State.Apply. These cannot be: a node of
 // the first release would store the mask itself, and so would hold another policy than its peers.
@@ -27,6 +27,18 @@ type text struct {
 	mask func(string) string
 	// read is set if the string is compared with this value of the request.
 	read condition.Read
+	// isTemplate says that the string may have placeholders, and givesCredential that it is sent as a credential.
+	isTemplate, givesCredential bool
+	// headers is set if the string is one of its values. The last item of path is then the key.
+	headers RuleHeaders
+}
+
+func (t text) set(value string) {
+	if t.headers != nil {
+		t.headers[t.path[len(t.path)-1]] = value
+	} else {
+		t.value.SetString(value)
+	}
 }
 
 // shown returns the string as a read shows it.
@@ -44,7 +56,6 @@ const probe = "__probe__"
 
 // holdsMask reports whether the string has schema.Keep in a place that mask hides.
 func (t text) holdsMask() bool {
-
 	probed := strings.ReplaceAll(t.value.String(), schema.Keep, probe)
 	return probed != t.value.String() && strings.Count(t.mask(probed), probe) < strings.Count(probed, probe)
 }
@@ -58,11 +69,15 @@ func (s *Secrecy) texts(object Object) (texts []text) {
 		switch {
 		case field.Type() == reflect.TypeFor[Conditions]():
 			texts = append(texts, s.matchedValues(field.Interface().(Conditions), path)...)
+		case field.Type() == reflect.TypeFor[RuleHeaders]():
+			texts = append(texts, s.headerTemplates(field.Interface().(RuleHeaders), path)...)
 		case field.Kind() != reflect.String:
 		case field.Type() == reflect.TypeFor[URL]() || (name == "path" && slices.Contains(path, "health_check")):
 			texts = append(texts, text{value: field, path: slices.Clone(path), mask: s.MaskArguments})
 		case name == "when":
 			texts = append(texts, text{value: field, path: slices.Clone(path), mask: s.maskCondition})
+		case isTemplateField(object, path):
+			texts = append(texts, s.template(field, slices.Clone(path), false))
 		}
 	})
 	return texts
@@ -99,7 +114,7 @@ func (s *Secrecy) matchedValues(conditions Conditions, path []string) (texts []t
 	for name, values := range conditions {
 		read := readOf(part, name)
 		for i := 0; i < len(values) && s.isCredential(read); i++ {
-			texts = append(texts, text{reflect.ValueOf(values).Index(i), append(slices.Clone(path), name), maskValue, read})
+			texts = append(texts, text{value: reflect.ValueOf(values).Index(i), path: append(slices.Clone(path), name), mask: maskValue, read: read})
 		}
 	}
 	return texts
@@ -130,27 +145,30 @@ func (s *Secrecy) MaskArguments(text string) string {
 }
 
 // maskCondition hides the strings that a condition compares with a credential.
-func (s *Secrecy) maskCondition(when string) string {
+func (s *Secrecy) maskCondition(when string) string { return s.maskExpression(when, false) }
+
+// maskExpression is maskCondition for any expression. givesCredential says that its result is sent as a credential.
+func (s *Secrecy) maskExpression(expression string, givesCredential bool) string {
 	var secrets []condition.Literal
-	for _, term := range condition.Terms(when) {
-		secrets = append(secrets, s.secretLiterals(term)...)
+	for _, term := range condition.Terms(expression) {
+		secrets = append(secrets, s.secretLiterals(term, givesCredential)...)
 	}
 	// Replacing from the end leaves the positions of the others as they are.
 	slices.SortFunc(secrets, func(a, b condition.Literal) int { return b.From - a.From })
-	runes := []rune(when)
+	runes := []rune(expression)
 	for _, literal := range slices.Compact(secrets) {
 		runes = slices.Replace(runes, literal.From, literal.To, []rune("'"+schema.Keep+"'")...)
 	}
 	return string(runes)
 }
 
-func (s *Secrecy) secretLiterals(term condition.Term) (secrets []condition.Literal) {
+func (s *Secrecy) secretLiterals(term condition.Term, givesCredential bool) (secrets []condition.Literal) {
 	readsCredential := slices.ContainsFunc(term.Reads, s.isCredential)
 	readsQuery := slices.Contains(term.Reads, condition.Read{Part: inQuery})
 	for _, literal := range term.Literals {
 		asQuery := "?" + literal.Value
 		inArgument := readsQuery && (s.MaskArguments(asQuery) != asQuery || literal.Value == probe)
-		if inArgument || (readsCredential && !noSecret.MatchString(literal.Value)) {
+		if inArgument || ((readsCredential || givesCredential) && !noSecret.MatchString(literal.Value)) {
 			secrets = append(secrets, literal)
 		}
 	}
@@ -167,7 +185,7 @@ func (s *Secrecy) Mask(object Object) Object {
 		return object.Kind().Info().New() // a stored object always clones
 	}
 	for _, t := range s.texts(masked) {
-		t.value.SetString(t.mask(t.value.String()))
+		t.set(t.mask(t.value.String()))
 	}
 	return masked
 }
@@ -198,7 +216,7 @@ func (s *Secrecy) Unmask(change Change) (Change, *Error) {
 		if len(held[identity]) == 0 || t.shown() != t.value.String() {
 			return change, rejected(change.Ref, t.path, noneStored, schema.Keep)
 		}
-		t.value.SetString(held[identity][0])
+		t.set(held[identity][0])
 		held[identity] = held[identity][1:]
 	}
 	change.Object = object

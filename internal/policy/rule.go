@@ -197,6 +197,8 @@ type CompiledRule struct {
 	Fault error
 
 	Condition *condition.Program
+	// WithoutFinalSlash is a second condition for a path that ends in a slash, or nil. Only a rule that refuses has one.
+	WithoutFinalSlash *condition.Program
 	// Expression is Pattern, or nil.
 	Expression *regexp.Regexp
 	// caseless is Expression with letter case ignored. ExpressionFor compiles it when it is first needed.
@@ -234,9 +236,16 @@ func (r *Rule) Compile() *CompiledRule {
 			return c
 		}
 		c.use(c.Condition.Uses, "when")
+		if r.refuses() {
+			c.WithoutFinalSlash = condition.WithoutFinalSlash(r.When, stage)
+		}
 	}
 	c.Fault = cmp.Or(c.compileText(stage), c.compileEdits(stage))
 	return c
+}
+
+func (r *Rule) refuses() bool {
+	return r.Action == Deny || r.Action == Tarpit || (r.Action == Respond && r.Status >= http.StatusBadRequest)
 }
 
 func (c *CompiledRule) use(uses condition.Uses, field ...string) {

@@ -64,6 +64,8 @@ func plant(name string, field reflect.Value) {
 		field.SetMapIndex(reflect.ValueOf("X-Api-Key").Convert(field.Type().Key()), value)
 	case strings.HasSuffix(name, ".when"):
 		field.SetString("path != 'é' && headers.Authorization == 'Bearer " + canary + "'")
+	case name == "ErrorPage.body" || strings.HasPrefix(name, "Rule."):
+		field.SetString("/é{{{{/{{ headers.Authorization == '" + canary + "' }}")
 	default:
 		field.SetString("http://user:" + canary + "@host/?page=1&api_key=" + canary)
 		if strings.HasSuffix(name, ".path") {

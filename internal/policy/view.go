@@ -86,7 +86,7 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 
 // groupsBySecret reports whether the quota's keys would be credentials, which usage must not show.
 func (s *State) groupsBySecret(d *quota.Definition) bool {
-	return d.GroupBy == quota.ByHeader && (NamesSecret(d.GroupName) || s.readsCredentialIn(d.GroupName))
+	return d.GroupBy == quota.ByHeader && (NamesCredential(d.GroupName) || s.readsCredentialIn(d.GroupName))
 }
 
 // Definition returns the compiled form of the quota that ref names, or of a

@@ -82,7 +82,7 @@ func (r *Record) IsSecretArgument(name string) bool {
 
 // IsSecretHeader reports whether the value of a header, named in canonical form, must stay out of logs.
 func (r *Record) IsSecretHeader(name string) bool {
-	return policy.NamesSecret(name) || slices.Contains(r.SecretHeaders, name)
+	return policy.NamesCredential(name) || slices.Contains(r.SecretHeaders, name)
 }
 
 // Ending says why a request ended. Its values are few and fixed, so it can be a log field or a metric label.

@@ -3,6 +3,7 @@ package auth
 import (
 	"encoding/base64"
 	"strings"
+	"unicode"
 )
 
 // CanonicalCredential returns the usual spelling of the value of a header such as Authorization:
@@ -31,9 +32,13 @@ func CanonicalToken(value string) string {
 	}
 }
 
+// cutScheme splits at any blanks, as many backends do.
 func cutScheme(value string) (scheme, rest string) {
-	scheme, rest, _ = strings.Cut(value, " ")
-	return scheme, strings.TrimLeft(rest, " ")
+	end := strings.IndexFunc(value, unicode.IsSpace)
+	if end < 0 {
+		return value, ""
+	}
+	return value[:end], strings.TrimSpace(value[end:])
 }
 
 func isTokenScheme(scheme string) bool {
@@ -50,7 +55,7 @@ func withScheme(value, scheme, text string) string {
 
 func canonicalBasic(value, encoded string) string {
 	var text, decoded [usualCredentialSize]byte
-	pair, err := base64.StdEncoding.AppendDecode(decoded[:0], append(text[:0], encoded...))
+	pair, err := base64.RawStdEncoding.AppendDecode(decoded[:0], appendBase64Digits(text[:0], encoded))
 	if err != nil || len(pair) == 0 {
 		return value
 	}
@@ -63,6 +68,27 @@ func canonicalBasic(value, encoded string) string {
 		encoded = string(again)
 	}
 	return withScheme(value, "Basic ", encoded)
+}
+
+// appendBase64Digits appends what a lenient decoder reads of encoded. Such a decoder needs no padding,
+// takes both alphabets, and skips any other character.
+func appendBase64Digits(digits []byte, encoded string) []byte {
+	encoded, _, _ = strings.Cut(encoded, "=")
+	for i := range len(encoded) {
+		switch c := encoded[i]; {
+		case 'A' <= c && c <= 'Z', 'a' <= c && c <= 'z', '0' <= c && c <= '9', c == '+', c == '/':
+			digits = append(digits, c)
+		case c == '-':
+			digits = append(digits, '+')
+		case c == '_':
+			digits = append(digits, '/')
+		}
+	}
+	if len(digits)%4 == 1 {
+		// One digit is less than a byte.
+		return digits[:len(digits)-1]
+	}
+	return digits
 }
 
 // canonicalJWT clears the padding and the spare bits of a JWT's signature, which can change while

@@ -3,6 +3,7 @@ package auth
 import (
 	"crypto/sha256"
 	"slices"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -139,6 +140,21 @@ func (d *Directory) Owner(token string) (*traffic.Caller, *policy.User) {
 		return a.caller, a.user
 	}
 	return nil, nil
+}
+
+// HoldsToken reports whether a header's value is a user's token or live issued key, with any scheme or none.
+func (d *Directory) HoldsToken(value string) bool {
+	if len(value) > maxCredentialSize || !d.HasUsers() {
+		return false
+	}
+	if sum := Hash(value); d.byHeaderValue[sum] != nil || d.tokenOwner(sum) != nil {
+		return true
+	}
+	scheme, rest := cutScheme(value)
+	if strings.EqualFold(scheme, "Basic") {
+		scheme, rest = cutScheme(canonicalBasic(value, rest))
+	}
+	return isTokenScheme(scheme) && d.tokenOwner(Hash(rest)) != nil
 }
 
 // HasNamespace reports whether a caller can belong to the namespace.

@@ -28,6 +28,11 @@ func (s *tokenInfo) isAccessToken(mediaType string) bool {
 // provesBinding reports whether the client has shown every key that the token's cnf claim names.
 // The only proof that authd can check is a client certificate (RFC 8705), so a DPoP token fails.
 func provesBinding(claims traffic.Claims, connection *tls.ConnectionState) bool {
+	// An issuer may state the type and leave cnf out.
+	isDPoP := func(name string) bool { return strings.EqualFold(name, "DPoP") }
+	if slices.ContainsFunc(claims["token_type"], isDPoP) || slices.ContainsFunc(claims["typ"], isDPoP) {
+		return false
+	}
 	opaque, bound := claims["cnf"]
 	if !bound {
 		return true

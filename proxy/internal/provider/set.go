@@ -85,8 +85,27 @@ func (s *Set) HasIdentityHeaders() bool { return len(s.identity) > 0 }
 // some provider, so that a client must not send it.
 func (s *Set) IsIdentityHeader(name string) bool { return s.identity[Dashed(name)] }
 
-// Dashed returns a header's canonical name with "-" for each "_", since CGI and
-// frameworks modelled on it cannot tell them apart.
+// Dashed returns a header's canonical name with "-" for each "_", "." or other punctuation, since CGI,
+// PHP and frameworks modelled on them cannot tell these apart.
 func Dashed(name string) string {
-	return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+	return http.CanonicalHeaderKey(strings.Map(func(r rune) rune {
+		if readsAsDash(r) {
+			return '-'
+		}
+		return r
+	}, name))
+}
+
+// IsDashed reports whether "-" is the only punctuation in a header's name.
+func IsDashed(name string) bool {
+	for _, r := range name {
+		if readsAsDash(r) {
+			return false
+		}
+	}
+	return true
+}
+
+func readsAsDash(r rune) bool {
+	return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && r != '-'
 }
