@@ -3,6 +3,7 @@ package proxy
 import (
 	"encoding/base64"
 	"fmt"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -84,7 +85,7 @@ func TestRespelledLoginsShareOneQuota(t *testing.T) {
 	testutil.Equal(t, "the backend's method", n.do("post /login").seen().Method, "POST")
 	passed := 1
 	for i := range 30 {
-		if n.do([]string{"POST /login;x", "post /login", "Post /login%20", "POST /;x/login"}[i%4]).StatusCode == 200 {
+		if n.do([]string{"POST /login;x", "post /login", "Post /login%20", "POST /;x/login"}[i%4]).StatusCode == http.StatusOK {
 			passed++
 		}
 	}
@@ -109,7 +110,7 @@ func TestOneCredentialIsOneBucket(t *testing.T) {
 		}`, passwordHash(t, "pass")))
 	passed := func(target string, headers ...string) (count int) {
 		for _, header := range headers {
-			if n.get(target, header).StatusCode == 200 {
+			if n.get(target, header).StatusCode == http.StatusOK {
 				count++
 			}
 		}

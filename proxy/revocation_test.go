@@ -121,7 +121,7 @@ func TestCloseOnExpiry(t *testing.T) {
 	testutil.Eventually(t, "two tunnels are open", func() bool {
 		token := secretSigner(t).bearer(at("exp", time.Second))
 		stays = n.dial().request("GET /stays", token, upgrade)
-		return stays.head().StatusCode == 101 && n.dial().request("GET /closes/"+token[len(token)-8:], token, upgrade).head().StatusCode == 101
+		return stays.head().StatusCode == http.StatusSwitchingProtocols && n.dial().request("GET /closes/"+token[len(token)-8:], token, upgrade).head().StatusCode == http.StatusSwitchingProtocols
 	})
 	testutil.Eventually(t, "the tunnel is closed", func() bool {
 		n.mu.Lock()

@@ -20,7 +20,7 @@ func newConnectionLoginBackend(t *testing.T) *backend {
 		if token == "hello" {
 			challenged.Store(r.RemoteAddr, true)
 			w.Header().Set("Www-Authenticate", "NTLM challenge")
-			http.Error(w, "go on", 401)
+			http.Error(w, "go on", http.StatusUnauthorized)
 			return
 		}
 		if _, began := challenged.Load(r.RemoteAddr); strings.EqualFold(scheme, "Negotiate") || (scheme == "NTLM" && began) {
@@ -31,7 +31,7 @@ func newConnectionLoginBackend(t *testing.T) *backend {
 			return
 		}
 		w.Header().Set("Www-Authenticate", "NTLM")
-		w.WriteHeader(401)
+		w.WriteHeader(http.StatusUnauthorized)
 	})
 }
 
@@ -69,7 +69,7 @@ func TestAmbiguousRequestIsItsConnectionsLast(t *testing.T) {
 		w := n.dial().send("POST / HTTP/1.1\r\nHost: a\r\n" + chunks)
 		testutil.Equal(t, "closing after chunks alone", w.reply().is(200).Close, false)
 		w.send(request + next).reply()
-		if _, err := w.reader.ReadByte(); err != io.EOF { //nolint:errorlint // a reset would not do
+		if _, err := w.reader.ReadByte(); err != io.EOF {
 			t.Errorf("after %q the connection gave %v, want its end", request, err)
 		}
 	}

@@ -44,7 +44,9 @@ func (n *node) getWithClosedWindow(path string) {
 
 func TestSendTimeoutCoversEveryHTTP2Response(t *testing.T) {
 	t.Parallel()
-	denier := newBackend(t, func(w http.ResponseWriter, _ *http.Request) { http.Error(w, strings.Repeat("no", 4<<10), 403) })
+	denier := newBackend(t, func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, strings.Repeat("no", 4<<10), http.StatusForbidden)
+	})
 	n := start(t, listener(`send_timeout = "50ms"`)+openRoute("ECHO")+
 		fmt.Sprintf("auth \"external\" \"sso\" { url = %q }\n", denier.URL)+
 		namedRoute("denied", match(`path_prefix = "/denied"`), `auth { external = "sso" }`)+
@@ -149,7 +151,7 @@ func TestClientReadsTheRefusalOfALargeUpload(t *testing.T) {
 	t.Parallel()
 	const size = 20 << 20
 	length := fmt.Sprint("Content-Length: ", size)
-	refuser := newBackend(t, func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", 413) })
+	refuser := newBackend(t, func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", http.StatusRequestEntityTooLarge) })
 	// This server leaves the connection open, so net/http would go on to send it the body.
 	keeper := tcpBackend(t, func(conn *net.TCPConn) {
 		reader := bufio.NewReader(conn)

@@ -56,7 +56,7 @@ func dump(t *testing.T, s *Store) string {
 	var text strings.Builder
 	for _, key := range []string{clusterIDKey, termKey, "LastVoteTerm", "LastVoteCand"} {
 		value, err := s.Stable.Get([]byte(key))
-		fmt.Fprintln(&text, key, value, err)
+		fmt.Fprintf(&text, "%s %x %v\n", key, value, err)
 	}
 	first, err := s.Logs.FirstIndex()
 	testutil.Must(t, err)
@@ -204,7 +204,7 @@ func TestRefusalChangesNothing(t *testing.T) {
 		overwrite(t, paths[0], append(bytes.ReplaceAll(data[:len(data)-2], []byte("command-4"), []byte("command-5")), "!!"...))
 		files := readFiles(t, dir)
 		modes := readModes(t, dir)
-		wantRefused(t, dir, "n1", "nothing was changed")
+		_ = wantRefused(t, dir, "n1", "nothing was changed")
 		if !maps.Equal(readFiles(t, dir), files) || !maps.Equal(readModes(t, dir), modes) {
 			t.Errorf("with %s damaged, the data directory was changed", pattern)
 		}
@@ -325,7 +325,7 @@ func TestLibrariesOfTheFirstReleaseShareTheDirectory(t *testing.T) {
 	for path, data := range readFiles(t, dir) {
 		if changed := strings.ReplaceAll(data, "n3", "n7"); changed != data {
 			overwrite(t, path, []byte(changed))
-			wantRefused(t, dir, "n1", "fails its checksum")
+			_ = wantRefused(t, dir, "n1", "fails its checksum")
 			overwrite(t, path, []byte(data))
 		}
 	}

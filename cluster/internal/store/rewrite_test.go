@@ -158,7 +158,7 @@ func TestMemberStaysInClearUntilEncryptionIsAllowed(t *testing.T) {
 	}
 	testutil.Must(t, errors.Join(sink.Cancel(), s.AllowEncryption()))
 	wantSecrets(t, s, want, false)
-	wantRefused(t, dir, "n1", "another process is using it")
+	_ = wantRefused(t, dir, "n1", "another process is using it")
 
 	testutil.Must(t, s.Logs.StoreLog(command(86)))
 	want = dump(t, s)

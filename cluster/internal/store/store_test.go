@@ -169,14 +169,14 @@ func TestClusterIDCountsOnlyWithRaftState(t *testing.T) {
 func TestDataDirIsLockedUntilClose(t *testing.T) {
 	dir := t.TempDir()
 	first := mustOpen(t, dir)
-	wantRefused(t, dir, "n1", "another process is using it")
+	_ = wantRefused(t, dir, "n1", "another process is using it")
 	testutil.Must(t, first.Close())
 	mustOpen(t, dir)
 }
 
 func TestOpenRefusesAnotherNodesDataDir(t *testing.T) {
 	dir := newUsedDir(t)
-	wantRefused(t, dir, "n2", `the data directory belongs to node "n1", but node_id is "n2"`)
+	_ = wantRefused(t, dir, "n2", `the data directory belongs to node "n1", but node_id is "n2"`)
 	wantCommands(t, mustOpen(t, dir), 3, 4)
 }
 
@@ -231,7 +231,7 @@ func TestOpenDoesNotRecreateAMissingDatabase(t *testing.T) {
 	dir := newUsedDir(t)
 	path := filepath.Join(dir, "raft.db")
 	testutil.Must(t, os.Remove(path))
-	wantRefused(t, dir, "n1", "raft.db is missing or empty")
+	_ = wantRefused(t, dir, "n1", "raft.db is missing or empty")
 	if _, err := os.Stat(path); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("raft.db was created: %v", err)
 	}

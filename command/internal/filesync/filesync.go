@@ -221,7 +221,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 		return policy.Result{}, nil
 	}
 	if rejection := unmask(s.cluster.View().State, command); rejection != nil {
-		return policy.Result{Err: rejection}, nil
+		return policy.Result{Err: rejection}, nil //nolint:nilerr // A rejection is a result, and the error is for a write that may be tried again.
 	}
 	result, err := s.cluster.Write(ctx, command)
 	if err != nil || result.Err != nil {

@@ -158,7 +158,7 @@ func TestSendFailsIfTheClientStopsReading(t *testing.T) {
 			failed <- err
 		})
 		response := s.get()
-		receive(s, "Send to fail", failed)
+		_ = receive(s, "Send to fail", failed)
 		testutil.Equal(s, "the client's own timeout", response.Request.Context().Err(), nil)
 	})
 }
