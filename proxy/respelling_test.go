@@ -34,13 +34,14 @@ func TestARefusingRuleCoversAFinalSlash(t *testing.T) {
 	n := start(t, ignoreCase+openRoute("ECHO")+guardedRoute("stats", `when = "path == '/stats'"`)+
 		`list "closed" { entries = ["/Listed"] }`+"\n"+
 		ruleBlock("exact", "host != 'é' && ('/Debug' == path || path in ['/a', '/b'] || path in lists.closed || path endsWith '.php')", "deny")+
+		ruleBlock("longest", "path == '/long'"+strings.Repeat(" ", 4060)+"&& host != 'other'", "deny")+
 		ruleBlock("hidden", "path == '/hidden'", "respond", "status = 404")+
 		ruleBlock("docs", "path == '/docs'", "redirect", `location = "/docs/"`)+
 		ruleBlock("index", "path == '/files/'", "deny")+
 		ruleBlock("only", "path startsWith '/only' && path not in ['/only/']", "deny")+
 		ruleBlock("pattern", "path matches '^/dirs.*[^/]$'", "deny"))
 	for want, targets := range map[int][]string{
-		403: {"/debug", "/debug/", "/DEBUG//", "/debug/;x", `/debug\`, "/b/", "/listed/", "/x.php/", "/files/", "/only", "/dirs/a"},
+		403: {"/debug", "/debug/", "/DEBUG//", "/debug/;x", `/debug\`, "/b/", "/listed/", "/x.php/", "/files/", "/only", "/dirs/a", "/long/"},
 		404: {"/hidden/"},
 		400: {"/stats/"},
 		302: {"/docs"},

@@ -37,9 +37,10 @@ func isPartOfPath(node ast.Node) bool {
 }
 
 // compileCaseless returns a function that compiles the second program of a valid condition when it is first needed.
-func compileCaseless(text string, stage Stage) func() *Program {
+func compileCaseless(text string, stage Stage, form variant) func() *Program {
+	form.caseless = true
 	return sync.OnceValue(func() *Program {
-		p, _, err := compileFor(text, stage, true)
+		p, _, err := compileFor(text, stage, form)
 		if err != nil {
 			return &Program{compileErr: err}
 		}

@@ -85,12 +85,23 @@ type Program struct {
 
 // Compile compiles a condition that will run at stage.
 func Compile(text string, stage Stage) (*Program, error) {
-	p, result, err := compile(text, stage)
+	return compileCondition(text, stage, variant{})
+}
+
+// A variant says how an expression's tree is changed before it is compiled. The bounds
+// apply to the text as it was written, so every variant of a valid expression compiles.
+type variant struct {
+	caseless          bool
+	withoutFinalSlash bool
+}
+
+func compileCondition(text string, stage Stage, form variant) (*Program, error) {
+	p, result, err := compileFor(text, stage, form)
 	if err == nil && result != reflect.TypeFor[bool]() {
 		return nil, errors.New(`a condition must evaluate to true or false, as in "method == 'POST'"`)
 	}
 	if err == nil && strings.Contains(text, "path") {
-		p.caseless = compileCaseless(text, stage)
+		p.caseless = compileCaseless(text, stage, form)
 	}
 	return p, err
 }
@@ -116,10 +127,10 @@ var builtins = []string{
 }
 
 func compile(text string, stage Stage) (*Program, reflect.Type, error) {
-	return compileFor(text, stage, false)
+	return compileFor(text, stage, variant{})
 }
 
-func compileFor(text string, stage Stage, caseless bool) (*Program, reflect.Type, error) {
+func compileFor(text string, stage Stage, form variant) (*Program, reflect.Type, error) {
 	if len(text) > maxSize {
 		return nil, nil, fmt.Errorf("an expression cannot be longer than %d bytes; keep many values in a list", maxSize)
 	}
@@ -129,10 +140,13 @@ func compileFor(text string, stage Stage, caseless bool) (*Program, reflect.Type
 	if err != nil {
 		return nil, nil, describe(err)
 	}
-	if caseless {
+	if form.withoutFinalSlash {
+		dropFinalSlash(tree.Node)
+	}
+	if form.caseless {
 		foldComparedText(&tree.Node)
 	}
-	l := linker{config: config, caseless: caseless, stage: stage, program: &Program{}}
+	l := linker{config: config, caseless: form.caseless, stage: stage, program: &Program{}}
 	if err := l.link(&tree.Node); err != nil {
 		return nil, nil, describe(err.Bind(tree.Source))
 	}
