@@ -84,44 +84,57 @@ func (m *measurements) String() string {
 	return text.String()
 }
 
-// maxHiccup is the longest that the machine may hold up a timer or an fsync without counting as stalled.
-const maxHiccup = 150 * time.Millisecond
+// A machine counts as stalled if it holds up one timer or fsync for maxHiccup, or all of them by maxMeanLateness on average.
+const (
+	maxHiccup       = 150 * time.Millisecond
+	maxMeanLateness = 10 * time.Millisecond
+)
 
 // stallWatch notices when the machine itself, and not a node, is slow.
 type stallWatch struct {
-	mu sync.Mutex
-	// latest is when the last stall ended.
-	latest time.Time
+	mu     sync.Mutex
+	probes []span
 }
+
+const probePause = 50 * time.Millisecond
 
 func watchForStalls(t *testing.T) *stallWatch {
 	w := new(stallWatch)
 	file, err := os.Create(filepath.Join(t.TempDir(), "probe"))
 	testutil.Must(t, err)
-	var probe sync.WaitGroup
+	var prober sync.WaitGroup
 	t.Cleanup(func() {
-		probe.Wait()
+		prober.Wait()
 		_ = file.Close()
 	})
-	probe.Go(func() {
-		const pause = 25 * time.Millisecond
+	prober.Go(func() {
 		for t.Context().Err() == nil {
 			began := time.Now()
-			time.Sleep(pause)
+			time.Sleep(probePause)
 			_, _ = file.WriteAt([]byte{1}, 0) // only the time matters
 			_ = file.Sync()
-			if time.Since(began) > pause+maxHiccup {
-				w.mu.Lock()
-				w.latest = time.Now()
-				w.mu.Unlock()
-			}
+			w.mu.Lock()
+			w.probes = append(w.probes, span{began, time.Now()})
+			w.mu.Unlock()
 		}
 	})
 	return w
 }
 
+// since reports whether the machine has stalled since start.
 func (w *stallWatch) since(start time.Time) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.latest.After(start)
+	var excess time.Duration
+	for _, probe := range slices.Backward(w.probes) {
+		if probe.to.Before(start) {
+			break
+		}
+		lateness := probe.length() - probePause
+		if lateness > maxHiccup {
+			return true
+		}
+		excess += lateness - maxMeanLateness
+	}
+	return excess > 0
 }

@@ -145,9 +145,8 @@ func (s *suite) run(plan step) {
 
 // prepare spends half of each cap and all of a month, trips a block, and starts the load.
 func (r *round) prepare() {
-	for i := range capBurst / 2 {
-		r.send(r.nodes.at(i), capCluster)
-		r.send(r.nodes.at(i), capStrict)
+	for _, limit := range []stream{capCluster, capStrict} {
+		atOnce(capBurst/2, func(i int) reply { return r.send(r.nodes.at(i), limit).reply })
 	}
 	for _, spent := range []stream{blocked, monthly} {
 		testutil.Eventually(r.t, spent.name+" refuses", func() bool { return r.send(r.nodes[0], spent).status == http.StatusTooManyRequests })

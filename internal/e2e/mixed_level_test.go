@@ -21,6 +21,14 @@ type newFeature struct {
 
 var newFeatures = []newFeature{
 	{"path_case", "proxy/config", `{"path_case": "insensitive"}`, `proxy_config { path_case = "insensitive" }`},
+	{
+		"cors", "routes/shared", `{"match": {"path_prefix": "/shared/"}, "url": "http://127.0.0.1:9", "cors": {"origins": ["https://app.example.com"]}}`,
+		`route "shared" {
+  match { path_prefix = "/shared/" }
+  url = "http://127.0.0.1:9"
+  cors { origins = ["https://app.example.com"] }
+}`,
+	},
 }
 
 func TestMixedReleasesRefuseNewFeatures(t *testing.T) {
