@@ -43,7 +43,11 @@ func slowDisks(delay time.Duration) condition {
 		for _, n := range r.nodes {
 			r.slowDisk(n, delay)
 		}
-		return r.restoreDisks
+		r.countWritesAsService(true)
+		return func() {
+			r.restoreDisks()
+			r.countWritesAsService(false)
+		}
 	}}
 }
 

@@ -55,10 +55,12 @@ func (l *load) startAdmins() {
 func (l *load) writeRole(n *node) {
 	role := fmt.Sprint("role-", l.backend.lastID.Add(1))
 	write := porcupine.Operation{Input: role, Call: historyClock()}
+	sent := time.Now()
 	answer := n.api(http.MethodPut, "sys/users/"+l.key, fmt.Sprintf(`{"roles": [%q]}`, role))
 	switch {
 	case answer.status/100 == 2:
 		write.Return = historyClock()
+		l.noteService(n, sent, true)
 	case changedNothing(answer):
 		return // so no read may see it
 	case answer.status == 0, answer.status == http.StatusServiceUnavailable:

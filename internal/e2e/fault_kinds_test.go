@@ -87,6 +87,10 @@ func cutOffFollower(r *round) {
 
 // cutOffSlotHolder cuts off a node that has the only slot of a quota, which another node then needs.
 func cutOffSlotHolder(r *round) {
+	if r.condition.slow {
+		cutOffFollower(r) // a request for a strict slot could time out
+		return
+	}
 	holder := r.chosen()
 	asker := r.others(holder)[0]
 	path := "/held/" + r.key

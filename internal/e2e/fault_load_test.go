@@ -150,9 +150,12 @@ type load struct {
 	// inService has a lock for each node. A client holds it for reading during a request.
 	inService map[*node]*sync.RWMutex
 
-	mu      sync.Mutex // guards the fields below
-	samples samples
-	history []porcupine.Operation
+	mu       sync.Mutex // guards the fields below
+	samples  samples
+	history  []porcupine.Operation
+	services []service
+	// writesCount says that an acknowledged write counts as a service.
+	writesCount bool
 }
 
 func newLoad(to nodes, backend *recordingBackend, key string) *load {
@@ -215,6 +218,9 @@ func (l *load) send(n *node, to stream) sample {
 	s := sample{id: fmt.Sprint(l.backend.lastID.Add(1)), node: n, stream: to, sent: time.Now()}
 	s.reply = n.get("/"+to.name, "X-Round", l.key, "X-Sample", s.id)
 	s.done = time.Now()
+	if s.status == http.StatusOK && to == meterStrict {
+		l.noteService(n, s.sent, false)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.samples = append(l.samples, s)
@@ -234,24 +240,42 @@ func (l *load) samplesOf(streams ...stream) samples {
 	return found
 }
 
-// awaitService waits until each node has admitted count more strict requests,
-// which it can do only with a leader.
+// service is a call that only a node with a leader can have answered as it did.
+type service struct {
+	node *node
+	span
+}
+
+// noteService records a strict request that was admitted, or a write that was acknowledged.
+func (l *load) noteService(n *node, sent time.Time, write bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !write || l.writesCount {
+		l.services = append(l.services, service{n, span{sent, time.Now()}})
+	}
+}
+
+// countWritesAsService is for slow disks, with which a strict request may time out although there is a leader.
+func (l *load) countWritesAsService(count bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.writesCount = count
+}
+
+// servicesSince returns the services that ended after start, in that order.
+func (l *load) servicesSince(start time.Time) []service {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	first, _ := slices.BinarySearchFunc(l.services, start, func(s service, at time.Time) int { return s.to.Compare(at) })
+	return slices.Clone(l.services[first:])
+}
+
+// awaitService waits until each node has served count more calls that need a leader.
 func (l *load) awaitService(through nodes, count int) {
 	since := time.Now()
 	for _, n := range through {
 		testutil.Eventually(n.t, l.key+": "+n.id+" serves", func() bool {
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			served := 0
-			for _, s := range slices.Backward(l.samples) {
-				if s.done.Before(since) {
-					break
-				}
-				if s.node == n && s.status == http.StatusOK && s.sent.After(since) && s.stream == meterStrict {
-					served++
-				}
-			}
-			return served >= count
+			return len(slices.DeleteFunc(l.servicesSince(since), func(s service) bool { return s.node != n || s.from.Before(since) })) >= count
 		})
 	}
 }

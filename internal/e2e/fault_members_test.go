@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/testutil"
 )
@@ -66,9 +67,13 @@ func replaceRunningNode(r *round) {
 	if n.leads() {
 		r.elections++
 	}
+	// A removed node can no longer report what it admits, so its end is like a crash in degraded mode.
 	r.restarted[n] = true
+	r.cutOff[n] = true
+	r.faultAt[n] = time.Now()
 	r.remove(n)
 	n.awaitExit()
+	r.killedAt[n] = time.Now()
 	r.holdFault(r.nodes)
 }
 

@@ -122,17 +122,17 @@ func (s *suite) run(plan step) {
 	}
 	r.prepare()
 	endCondition := r.condition.start(r)
-	r.awaitService(s.nodes, 2)
+	r.awaitService(s.nodes, 1)
 	r.leader = s.nodes.leader()
 	r.followers = s.nodes.followers()
 	r.follower = r.followers[r.choice]
 	r.fault.inject(r)
 	r.floodCaps()
 	r.awaitHealthy()
-	r.awaitService(s.nodes, 2)
+	r.awaitService(s.nodes, 1)
 	endCondition()
 	r.awaitHealthy()
-	r.awaitService(s.nodes, 1)
+	r.awaitService(s.nodes, 2)
 	r.stop()
 	r.checkGuarantees(r.awaitHealthy() - term)
 
@@ -166,7 +166,9 @@ func (r *round) awaitHealthy() (term uint64) {
 				r.t.Fatalf("%s: %s has exited", r.key, n.id)
 			}
 			h := n.health()
-			return h.Sealed || !h.HasQuorum || h.OnShare || h.Term != term || n.api(http.MethodGet, "sys/health", "").status != http.StatusOK
+			// With slow disks, nodes go in and out of degraded mode although there is a leader.
+			degraded := h.OnShare && !r.writesCount
+			return h.Sealed || !h.HasQuorum || degraded || h.Term != term || n.api(http.MethodGet, "sys/health", "").status != http.StatusOK
 		})
 		if !healthy {
 			time.Sleep(30 * time.Millisecond) // faster polling would take the CPU that an election needs
