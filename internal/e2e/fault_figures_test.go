@@ -34,6 +34,9 @@ func (r *round) wantAtMostWhenIdle(what string, got, bound int) {
 		r.measure(what, got)
 	case r.stalls.since(r.began):
 		r.measure(what+", unchecked since the machine stalled", got)
+		if got > bound {
+			r.t.Logf("%s: %s is %d on a stalled machine, and the guarantee allows %d", r.key, what, got, bound)
+		}
 	default:
 		r.wantAtMost(what, got, bound)
 	}
