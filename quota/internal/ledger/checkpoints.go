@@ -163,6 +163,11 @@ func (l *Ledger) CheckpointDue() bool {
 	if l.next.changes.Len() > 0 {
 		return l.urgent || l.yielding() || age >= checkpointInterval
 	}
+	// A ledger that yields needs no lease. With slow commits, renewals would follow each other without a
+	// gap, and Yielded would never be true.
+	if l.yielding() {
+		return l.urgent
+	}
 	return l.urgent || ((l.housekeepingDue() || l.now < l.warmUntil) && age >= leaseRenewInterval)
 }
 

@@ -144,3 +144,20 @@ func TestAResetIsReportedAfterEveryNodeAndTheCommit(t *testing.T) {
 	c.a.receives(wire.Message{Kind: wire.Report, ID: 77})
 	c.hasRemaining(c.leader, 10)
 }
+
+func TestAYieldEndsAlthoughCommitsAreSlow(t *testing.T) {
+	c := newCluster(t, slow(10))
+	c.a.sends(askFor(1))
+	c.a.isAdmittedLeaving(9)
+	c.leader.Yield(c.now)
+	checkpoint := c.leader.Checkpoint(c.now)
+	// The commit takes so long that the lease is due for renewal when it ends.
+	c.now = c.now.Add(300 * ms)
+	if err := c.leader.Apply(checkpoint, c.now); err != nil {
+		t.Fatal(err)
+	}
+	c.leader.Committed(c.leader.Term(), true, c.now)
+	if c.leader.Checkpoint(c.now) != nil || !c.leader.Yielded() {
+		t.Error("the ledger began another checkpoint, so a step-down never finds it at rest")
+	}
+}
