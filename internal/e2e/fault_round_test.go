@@ -197,8 +197,9 @@ func (r *round) holdFault(survivors nodes) {
 func (r *round) operate(through *node, path, body string) {
 	testutil.Eventually(r.t, path+" succeeds", func() bool {
 		answer := through.api(http.MethodPut, path, body)
-		if answer.status == http.StatusServiceUnavailable {
-			r.measure("an operator's calls that got 503", 1)
+		// A step-down is refused while both followers lag, as slow disks can make them.
+		if answer.status == http.StatusServiceUnavailable || (r.condition.slow && strings.Contains(answer.body, "no other voter is reachable")) {
+			r.measure("an operator's calls that were repeated", 1)
 			r.t.Logf("%s: %s answered %s with %v", r.key, through.id, path, answer)
 		} else if answer.status/100 != 2 {
 			r.t.Fatalf("%s: %s answered %s with %v", r.key, through.id, path, answer)
