@@ -26,6 +26,8 @@ const (
 	// clientOverhead is how much longer than a guaranteed wait a client may
 	// measure.
 	clientOverhead = 250 * time.Millisecond
+	// firstReleaseDegraded is what the first release logs when it enters degraded mode.
+	firstReleaseDegraded = "no leader is in reach"
 )
 
 // checkGuarantees checks the round's requests. terms is how many Raft terms
@@ -39,8 +41,7 @@ func (r *round) checkGuarantees(terms uint64) {
 	}
 	planned := len(r.cutOff)
 	for _, n := range r.targets {
-		// The first release has the second wording.
-		if log := n.log.String()[r.logged[n]:]; strings.Contains(log, "leader unreachable; degraded mode") || strings.Contains(log, "no leader is in reach") {
+		if log := n.log.String()[r.logged[n]:]; strings.Contains(log, "leader unreachable; degraded mode") || strings.Contains(log, firstReleaseDegraded) {
 			r.cutOff[n] = true
 		}
 	}

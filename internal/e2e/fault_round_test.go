@@ -238,7 +238,14 @@ func (r *round) stopCleanly(n *node) {
 	}
 	r.restarted[n] = true
 	r.fewestMembers = min(r.fewestMembers, len(r.nodes)-1)
+	began := time.Now()
+	logged := len(n.log.String())
 	n.stop()
+	// The first release may exit without reporting what it admitted in degraded mode, as a crash would.
+	if n.program != "" && n.program == *firstRelease && strings.Contains(n.log.String()[logged:], firstReleaseDegraded) {
+		r.faultAt[n] = began
+		r.killedAt[n] = time.Now()
+	}
 }
 
 func (r *round) isolate(n *node) {
