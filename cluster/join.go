@@ -18,6 +18,9 @@ import (
 const (
 	// electionQuietTime is how long a member that reaches a majority probes no peer, unless a leader appears.
 	electionQuietTime = 2 * time.Second
+	// pausePerBacklog and maxBacklogPause set the pause of yieldToHandshakes.
+	pausePerBacklog = 16
+	maxBacklogPause = 8 * time.Second
 	// maxMembershipInterval is the longest wait between two calls of
 	// reconcileSelf. The wait grows by retryInterval each time, and starts again
 	// when the log of a node that is not yet ready grows.
@@ -82,6 +85,8 @@ func (n *Node) reconcileSelf(started time.Time) error {
 	case lead.leader != "" && n.isListedAsConfigured():
 		n.config.Health.Register("too_few_members", health.Warning).Set(n.memberCountProblem())
 		return n.markFormed()
+	case !n.yieldToHandshakes(lead):
+		return nil
 	case lead.leader != "":
 		return n.join(n.members().target(lead.leader))
 	case n.config.standalone():
@@ -103,6 +108,14 @@ func (n *Node) reconcileSelf(started time.Time) error {
 		return fmt.Errorf("there is no leader, and no answer from %v", results.unreachable)
 	}
 	return nil
+}
+
+// yieldToHandshakes pauses in proportion to the backlog of handshakes, and reports false if the leadership
+// has changed by then. Each probe and each join call is a handshake, so repeating those that time out in
+// the backlog would keep it from ever shrinking.
+func (n *Node) yieldToHandshakes(lead *leadership) bool {
+	backlog := peer.HandshakeBacklog(lead.ctx)
+	return ctxtime.Sleep(lead.ctx, min(pausePerBacklog*backlog, maxBacklogPause))
 }
 
 // markFormed commits the Formed entry, on the leader, once a new cluster has

@@ -48,6 +48,7 @@ func (n *Node) watchMembers() {
 	rootTokens := n.config.Health.Register("root_tokens_differ", health.Warning)
 	unreachable := n.config.Health.Register("voter_unreachable", health.Warning)
 	for wait := firstCheckInterval; ctxtime.Sleep(n.running, wait); wait = min(2*wait, maxCheckInterval) {
+		n.yieldToHandshakes(n.leadership.Load())
 		polls := n.poll(n.running, n.members())
 		foreign := n.foreignPeers(polls)
 		if n.running.Err() != nil {

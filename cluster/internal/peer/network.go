@@ -214,8 +214,12 @@ func (n *Network) dial(ctx context.Context, target Target, service Service) (*Co
 		return nil, err
 	}
 	interrupt := context.AfterFunc(ctx, func() { _ = socket.Close() })
-	conn := n.track(socket, tls.Client(socket, n.keys.client))
-	err = n.dialHandshake(conn, target, service)
+	turns := &turnSocket{Conn: socket, handshake: ctx}
+	conn := n.track(socket, tls.Client(turns, n.keys.client))
+	if err = turns.takeTurn(); err == nil {
+		err = n.dialHandshake(conn, target, service)
+	}
+	turns.endHandshake()
 	if !interrupt() {
 		err = ctx.Err()
 	}
@@ -273,8 +277,14 @@ func (n *Network) accept() {
 // acceptHandshake runs the TLS handshake and exchanges hellos on an incoming
 // connection, and passes it to the listener of its service.
 func (n *Network) acceptHandshake(socket net.Conn) {
+	ctx, cancel := context.WithTimeout(n.closed, n.multiplier.Scale(handshakeTimeout))
+	defer cancel()
+	interrupt := context.AfterFunc(ctx, func() { _ = socket.Close() })
+	defer interrupt()
+
 	var refusal error
-	conn := n.track(socket, tls.Server(socket, &tls.Config{
+	turns := &turnSocket{Conn: socket, handshake: ctx}
+	conn := n.track(socket, tls.Server(turns, &tls.Config{
 		GetConfigForClient: func(info *tls.ClientHelloInfo) (*tls.Config, error) {
 			config, shared := n.keys.serverFor(info.SupportedProtos)
 			if !shared {
@@ -283,11 +293,10 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 			return config, nil
 		},
 	}))
-	timeout := time.AfterFunc(n.multiplier.Scale(handshakeTimeout), func() { _ = socket.Close() })
-	defer timeout.Stop()
 
 	ours := hello{Version: protocolVersion, From: n.Self()}
 	theirs, err := readHello(conn)
+	turns.endHandshake()
 	if err == nil {
 		err = writeHello(conn, ours)
 	}

@@ -36,8 +36,13 @@ type campaign struct {
 
 // beginCampaign replaces any earlier campaign. The caller holds mu.
 func (t *Transport) beginCampaign(term uint64, preVote *raft.RequestPreVoteRequest) {
+	isRepeat := t.campaign != nil && t.campaign.term == term
 	t.campaign = &campaign{term: term, preVote: preVote, answered: map[raft.ServerID]bool{}}
 	t.setElectionTimer(campaignTimeout << min(t.votesWithoutLeader, maxCampaignDoublings))
+	if isRepeat {
+		// The last campaign may have failed because a starved node was slow to open these connections.
+		return
+	}
 	// Connections left from an earlier term may be dead, and finding out takes long.
 	for _, lane := range t.pooledLanes() {
 		lane.CloseStreams()
@@ -53,17 +58,18 @@ func (t *Transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	}
 	c := t.campaign
 	t.mu.Unlock()
-	var lanes *opening
+	// Open the connections for the vote and the first append now. The first
+	// heartbeat takes the pre-vote's own.
+	lanes := t.open(id, address, request.RPCHeader, t.patient, t.appends)
 	for pause := minPreVotePause; ; pause = min(2*pause, maxPreVotePause) {
-		// Open the connections for the vote and the first append now. The first
-		// heartbeat takes the pre-vote's own.
-		if lanes == nil || lanes.hasFailed() {
-			lanes = t.open(id, address, request.RPCHeader, t.patient, t.appends)
-		}
 		began := time.Now()
 		err := t.heartbeats.RequestPreVote(id, dialTarget(id, address), request, response)
 		connected := err == nil
 		t.noteAnswer(c, id, connected)
+		// A voter that does not answer may be starved, and more handshakes would keep it so.
+		if connected && lanes.hasFailed() {
+			lanes = t.open(id, address, request.RPCHeader, t.patient, t.appends)
+		}
 		switch {
 		case connected && response.Term > request.Term:
 			return nil
