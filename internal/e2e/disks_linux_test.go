@@ -60,6 +60,8 @@ func TestOperationsFollowerWithNoRoomForASnapshot(t *testing.T) {
 	all.start()
 	links.Isolate(small.id)
 	others := all[:2]
+	// A leader keeps its log for a follower that it has heard from lately. The next one has not.
+	others.leader().cli("operator", "step-down")
 	others.leader()
 	filler := fmt.Sprintf(`{"custom_metadata": {"filler": %q}}`, strings.Repeat("x", 8000))
 	for round := 0; len(others[0].snapshotNames()) == 0 || len(others[1].snapshotNames()) == 0; round++ {
