@@ -36,12 +36,23 @@ func (n *Node) leave(ctx context.Context) {
 		return // the others have stopped already, and no leader can record it
 	}
 	n.leaving.Store(true)
-	err := n.onLeader(ctx, func(lead *leadership) error {
-		_, err := callLeader(ctx, n, lead, n.calls.leave, n.config.NodeID)
-		return markRetryable(err)
-	})
-	if err != nil {
+	if err := n.tellLeaderOfLeaving(ctx); err != nil {
 		n.logger.Warn("cannot tell the leader that this node stops, so it still counts as a member", "error", err)
+	}
+}
+
+// tellLeaderOfLeaving waits for a leader anew after each election. Nodes that stop together may hand
+// leadership to one another, and those transfers can add up to more than one wait.
+func (n *Node) tellLeaderOfLeaving(ctx context.Context) error {
+	for {
+		term := n.raft.CurrentTerm()
+		err := n.onLeader(ctx, func(lead *leadership) error {
+			_, err := callLeader(ctx, n, lead, n.calls.leave, n.config.NodeID)
+			return markRetryable(err)
+		})
+		if !errors.Is(err, ErrNoQuorum) || n.raft.CurrentTerm() == term || ctx.Err() != nil {
+			return err
+		}
 	}
 }
 

@@ -212,5 +212,6 @@ func TestGatherAsksEveryMember(t *testing.T) {
 		t.Errorf("got %v, want %s", got, want)
 	}
 	wantError(t, g.members[1].Gather(t.Context(), "other", nil)[0].Err, `does not answer on "other"`)
-	wantError(t, g.members[1].Gather(t.Context(), "echo", make([]byte, maxGatherSize))[0].Err, "at most")
+	// The node's own answer crosses no connection, where so large a body could run out of time first.
+	wantError(t, g.members[1].Gather(t.Context(), "echo", make([]byte, maxGatherSize))[1].Err, "at most")
 }
