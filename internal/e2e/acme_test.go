@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/letsencrypt/pebble/v2/ca"
@@ -93,11 +94,13 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 	p := startPebble(t, answererAddress, 3600)
 	// The answerer does not trust the directory, so it cannot order.
 	answerer.writeConfig("secure.hcl", p.listener(answererAddress, ""))
-	orderer.writeConfig("secure.hcl", p.listener(ordererAddress, fmt.Sprintf("ca_file = %q\nemail = \"ops@example.com\"", p.caFile)))
 	all.start()
+	// A node does not try once the cluster has the certificate, so the orderer gets its listener only after the answerer has failed.
+	answerer.awaitLog("cannot get a certificate")
+	orderer.writeConfig("secure.hcl", p.listener(ordererAddress, fmt.Sprintf("ca_file = %q\nemail = \"ops@example.com\"", p.caFile)))
+	orderer.signal(syscall.SIGHUP)
 
 	orderer.awaitLog("obtained a certificate")
-	answerer.awaitLog("cannot get a certificate")
 	serial := p.serial(ordererAddress, host)
 	if serial == "" {
 		t.Fatal("the node that ordered shows no valid certificate")
