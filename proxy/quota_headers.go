@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/measure"
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -25,8 +26,9 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 		if !d.discloses(c) {
 			continue
 		}
-		policies = appendPolicy(appendItem(policies, c), c)
-		states = appendParameter(appendItem(states, c), ";r=", remaining(c))
+		name := d.itemName(c.Quota, header)
+		policies = appendPolicy(appendItem(policies, name), c)
+		states = appendParameter(appendItem(states, name), ";r=", remaining(c))
 		if c.Quota.Measure == quota.Slots {
 			continue
 		}
@@ -90,12 +92,43 @@ func wholeSeconds(d time.Duration) int64 {
 	return seconds
 }
 
-// appendItem starts an item of a structured field's list, whose strings can hold only ASCII.
-func appendItem(list []byte, c *quota.Charge) []byte {
+// itemName returns the quota's name in the IETF's fields, whose strings can hold only ASCII. A client pairs
+// the items of the two fields by name, so a name that is taken gets a suffix. A slash in a quota's own name
+// is escaped, so the suffix cannot make the name of another quota.
+func (d *decision) itemName(q *quota.Definition, header http.Header) string {
+	name := url.PathEscape(q.Name)
+	// The policy decides, and not this request's charges, so that every response uses the same name.
+	if q.Measure == quota.Slots && d.tables.view.State.Record(policy.Ref{Kind: policy.KindRateLimit, Name: q.Name}) != nil {
+		name += "/concurrency"
+	}
+	const maxSuffixes = 8
+	for range maxSuffixes {
+		if !hasItem(header["Ratelimit"], name) && !hasItem(header["Ratelimit-Policy"], name) {
+			break
+		}
+		name += "/authd"
+	}
+	return name
+}
+
+// hasItem reports whether the lines of a backend's field hold an item with this name.
+func hasItem(lines []string, name string) bool {
+	for _, line := range lines {
+		for item := range strings.SplitSeq(line, ",") {
+			if quoted, _, _ := strings.Cut(item, ";"); strings.Trim(quoted, "\" \t") == name {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// appendItem starts an item of a structured field's list.
+func appendItem(list []byte, name string) []byte {
 	if len(list) > 0 {
 		list = append(list, ", "...)
 	}
-	return append(append(append(list, '"'), url.PathEscape(c.Quota.Name)...), '"')
+	return append(append(append(list, '"'), name...), '"')
 }
 
 func appendParameter(item []byte, key string, value int64) []byte {
