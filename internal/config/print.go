@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"reflect"
 	"slices"
 	"strings"
@@ -30,7 +31,7 @@ func PrintBlocks(blocks []Block, quote func(text string) string) []byte {
 			p.WriteByte('\n')
 		}
 		info := block.Ref.Kind.Info()
-		head := info.Block
+		head := cmp.Or(info.Block, string(info.Kind))
 		if info.Type != "" {
 			head += " " + Quote(info.Type)
 		}

@@ -53,11 +53,15 @@ func (t *transaction) run(cmd Command) (*State, Result) {
 	if err := t.apply(cmd); err != nil {
 		return t.before, Result{Err: err, Version: t.before.version}
 	}
+	t.makeRevision()
 	t.result.Version = t.state.version
 	return t.state, t.result
 }
 
 func (t *transaction) apply(cmd Command) *Error {
+	if err := t.before.checkRevision(cmd.IfRevision); err != nil {
+		return err
+	}
 	changes := cmd.Changes
 	if cmd.Files != nil {
 		var err *Error

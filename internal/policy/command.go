@@ -18,6 +18,8 @@ type Command struct {
 	Files *FileSync `json:"files,omitzero"`
 	// Now, if set, is the writer's time. The leases that have expired by then are deleted.
 	Now time.Time `json:"now,omitzero"`
+	// IfRevision, if set, makes the command fail with Stale unless the policy is at this revision.
+	IfRevision *uint64 `json:"if_revision,omitzero" level:"2"`
 }
 
 // Change puts or deletes one object.
@@ -60,6 +62,8 @@ type Result struct {
 	Err *Error `json:"error,omitzero"`
 	// Version is the state's version afterwards.
 	Version uint64 `json:"version"`
+	// Revision is the number of the revision that the command made, or zero if it made none.
+	Revision uint64 `json:"revision,omitzero" level:"2"`
 	// Changed leaves out objects that were written as they already were.
 	Changed []Ref `json:"changed,omitzero"`
 	// Skipped lists the blocks of a starting node that the cluster has changed meanwhile.
@@ -75,6 +79,8 @@ const (
 	Invalid Code = "invalid"
 	// Conflict means that another write came first, so a fresh read and retry may succeed.
 	Conflict Code = "conflict"
+	// Stale means that the policy is no longer what the writer said it must be. A retry cannot succeed.
+	Stale Code = "stale"
 	// Exhausted means that no more keys or admin tokens may be issued. If a lease-count quota is the cause, Ref names it.
 	Exhausted Code = "exhausted"
 )

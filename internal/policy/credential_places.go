@@ -12,6 +12,8 @@ type Secrecy struct {
 	state *State
 	// sources holds the headers, query arguments and cookies that the policy takes credentials from.
 	sources map[condition.Read]bool
+	// former, if set, returns objects of earlier states, whose secrets must stay hidden too.
+	former func() []Object
 	// compared and tables are nil until scan has run.
 	compared map[condition.Read]bool
 	tables   map[Ref]bool
@@ -26,22 +28,49 @@ const (
 
 // NewSecrecy returns the Secrecy of s. It is for one goroutine.
 func NewSecrecy(s *State) *Secrecy {
-	sources := map[condition.Read]bool{}
-	parts := map[string]string{"header": inHeaders, "query": inQuery, "cookie": inCookies}
-	for _, kind := range methodKinds {
-		for record := range s.Records(kind) {
-			for _, source := range record.Object.(authMethod).credentialSources() {
-				part, name, _ := strings.Cut(string(source), ":")
-				sources[readOf(parts[part], name)] = true
-			}
+	secrecy := &Secrecy{state: s, sources: map[condition.Read]bool{}}
+	secrecy.noteSourcesIn(s)
+	return secrecy
+}
+
+// SecrecyOfChange returns a Secrecy that hides whatever is secret in either state. A change
+// that deletes a list together with the rule that looks tokens up in it must not show the list.
+func SecrecyOfChange(before, after *State) *Secrecy {
+	secrecy := NewSecrecy(after)
+	secrecy.noteSourcesIn(before)
+	secrecy.former = func() []Object {
+		return slices.DeleteFunc(before.FileObjects(), func(object Object) bool {
+			record := after.Record(RefOf(object))
+			return record != nil && record.Object == object
+		})
+	}
+	return secrecy
+}
+
+// sourceKinds are the kinds whose objects say where requests carry credentials.
+var sourceKinds = append(slices.Clone(methodKinds), KindProxyConfig)
+
+func (s *Secrecy) noteSourcesIn(state *State) {
+	for _, kind := range sourceKinds {
+		for record := range state.Records(kind) {
+			s.noteSources(record.Object)
 		}
 	}
-	if config := Get[*ProxyConfig](s, ""); config != nil {
+}
+
+// noteSources takes an object of one of sourceKinds.
+func (s *Secrecy) noteSources(object Object) {
+	if config, ok := object.(*ProxyConfig); ok {
 		for _, name := range config.CredentialHeaders {
-			sources[readOf(inHeaders, string(name))] = true
+			s.sources[readOf(inHeaders, string(name))] = true
 		}
+		return
 	}
-	return &Secrecy{state: s, sources: sources}
+	parts := map[string]string{"header": inHeaders, "query": inQuery, "cookie": inCookies}
+	for _, source := range object.(authMethod).credentialSources() {
+		part, name, _ := strings.Cut(string(source), ":")
+		s.sources[readOf(parts[part], name)] = true
+	}
 }
 
 func readOf(part, name string) condition.Read {

@@ -18,7 +18,11 @@ func (s *Secrecy) scan() {
 	}
 	s.compared = map[condition.Read]bool{}
 	s.tables = map[Ref]bool{}
-	for _, object := range s.state.FileObjects() {
+	objects := s.state.FileObjects()
+	if s.former != nil {
+		objects = append(objects, s.former()...)
+	}
+	for _, object := range objects {
 		for _, t := range s.texts(object) {
 			switch {
 			case t.isTemplate:

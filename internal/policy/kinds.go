@@ -68,6 +68,9 @@ type KindInfo struct {
 	// dependent says that an object is deleted with the object that it refers to.
 	// An object of any other kind makes that delete fail.
 	dependent bool
+	// issued says that the objects are credentials that authd hands out or obtains by itself.
+	// A change of one makes no revision, so no rollback can bring one back.
+	issued bool
 	// limitsRequests says that an object is, or may imply, a quota that the limiter enforces.
 	limitsRequests bool
 	// shapesQuotas says that a change of an object can change how other objects' quotas compile.
@@ -122,10 +125,10 @@ var kinds = []KindInfo{
 		Kind: KindProxyConfig, New: newOf[ProxyConfig], Block: "proxy_config", Singleton: true,
 		Path: "proxy/config", shapesQuotas: true,
 	},
-	{Kind: KindKey, New: newOf[Key], dependent: true},
-	{Kind: KindAdminToken, New: newOf[AdminToken], dependent: true},
+	{Kind: KindKey, New: newOf[Key], dependent: true, issued: true},
+	{Kind: KindAdminToken, New: newOf[AdminToken], dependent: true, issued: true},
 	{Kind: KindBackendOverride, New: newOf[BackendOverride], dependent: true},
-	{Kind: KindACME, New: newOf[ACMEItem]},
+	{Kind: KindACME, New: newOf[ACMEItem], issued: true},
 }
 
 // These lists follow from kinds, and keep its order.

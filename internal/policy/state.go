@@ -13,6 +13,8 @@ import (
 type State struct {
 	// version counts the changes to objects, so each change has a number of its own.
 	version uint64
+	// revision is the number of the last revision. It stays zero at the first feature level.
+	revision uint64
 	// level is the cluster's feature level. Apply must behave as the release of that
 	// level did, or nodes of different releases would hold different states. The
 	// snapshot's header stores it.

@@ -31,6 +31,7 @@ type storedState struct {
 	Records       []storedRecord `json:"records"`
 	Files         []fileMark     `json:"files"`
 	ForgottenUpTo uint64         `json:"forgotten_up_to,omitzero" level:"2"`
+	Revision      uint64         `json:"revision,omitzero" level:"2"`
 }
 
 type storedRecord struct {
@@ -79,7 +80,7 @@ func (c *Change) UnmarshalJSON(data []byte) (err error) {
 
 // Encode writes s as a snapshot stores it.
 func (s *State) Encode(w io.Writer) error {
-	stored := storedState{Format: format, Version: s.version, Salt: s.salt, ForgottenUpTo: s.forgottenUpTo}
+	stored := storedState{Format: format, Version: s.version, Salt: s.salt, ForgottenUpTo: s.forgottenUpTo, Revision: s.revision}
 	for _, info := range kinds {
 		for record := range s.Records(info.Kind) {
 			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoding()})
@@ -112,6 +113,7 @@ func decodeState(r io.Reader) (*State, error) {
 	}
 	s := NewState()
 	s.version = stored.Version
+	s.revision = stored.Revision
 	s.salt = stored.Salt
 	s.forgottenUpTo = stored.ForgottenUpTo
 	for _, entry := range stored.Records {

@@ -151,6 +151,8 @@ func statusOf(err error) int {
 		switch rejection.Code {
 		case policy.Conflict:
 			return http.StatusConflict
+		case policy.Stale:
+			return http.StatusPreconditionFailed
 		case policy.Exhausted:
 			return http.StatusTooManyRequests
 		default:
