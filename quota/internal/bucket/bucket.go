@@ -136,11 +136,19 @@ func (h *Shape) Share(members int) *Shape {
 	return &Shape{Burst: PerMember(h.Burst, members), perNano: h.perNano / float64(members), calendar: h.calendar, clockAhead: h.clockAhead}
 }
 
-// Carry converts s to the shape next when its quota is rewritten. What was spent stays spent, but a lower
-// limit makes no new debt.
+// Carry converts s to the shape next when its quota is rewritten. What was spent stays spent. A calendar
+// period keeps its whole count, even above the new limit. In a rolling bucket a lower limit makes no new debt.
 func (h *Shape) Carry(s State, next *Shape, at Time) State {
 	s = h.Advance(s, max(at, s.At))
-	s.Spent = min(s.Spent, float64(next.Burst)+max(0, s.Spent-float64(h.Burst)))
+	if !next.Rolling() {
+		return s
+	}
+	// A period's count above its limit may be left from a higher limit, so it does not become debt.
+	var debt float64
+	if h.Rolling() {
+		debt = max(0, s.Spent-float64(h.Burst))
+	}
+	s.Spent = min(s.Spent, float64(next.Burst)+debt)
 	return s
 }
 

@@ -115,3 +115,28 @@ func TestARewriteMakesNoDebtAndForgivesNone(t *testing.T) {
 		}
 	}
 }
+
+func TestARewriteKeepsTheWholeCountOfAPeriod(t *testing.T) {
+	monthly := func(n int64) *Shape { return shapeOf(quota.Definition{Period: quota.Month}, float64(n), n) }
+	hourly := func(n int64) *Shape { return shapeOf(quota.Definition{Interval: time.Hour}, float64(n), n) }
+	now := at(t, "2027-01-15T12:00:00Z")
+	for name, test := range map[string]struct {
+		shapes []*Shape
+		left   int64
+	}{
+		"lowered":                    {[]*Shape{monthly(100), monthly(10)}, -70},
+		"lowered and raised":         {[]*Shape{monthly(100), monthly(10), monthly(100)}, 20},
+		"given a period, and raised": {[]*Shape{hourly(100), monthly(10), monthly(100)}, 20},
+		"lowered, and made rolling":  {[]*Shape{monthly(100), monthly(10), hourly(10)}, 0},
+	} {
+		state := State{Spent: 80, At: now}
+		shape := test.shapes[0]
+		for _, next := range test.shapes[1:] {
+			state = shape.Carry(state, next, now)
+			shape = next
+		}
+		if got := shape.Remaining(state); got != test.left {
+			t.Errorf("%s: %d left, want %d", name, got, test.left)
+		}
+	}
+}
