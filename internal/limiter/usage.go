@@ -73,7 +73,7 @@ type Stats struct {
 	CheckpointLag time.Duration
 	// Keys is the buckets that this node keeps.
 	Keys int
-	// Overflowed counts the charges that went to a quota's shared overflow bucket for want of room.
+	// Overflowed counts the charges for whose key there was no room.
 	Overflowed uint64
 	// Quotas is keyed by Definition.ID, and leaves out quotas with nothing to report.
 	Quotas map[uint64]QuotaStats

@@ -11,6 +11,8 @@ import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
+	"github.com/authd-proxy/authd/quota/internal/evict"
+	"github.com/authd-proxy/authd/quota/internal/listing"
 )
 
 // Replica is this node's copy of the committed accounts. It must not call the Agent.
@@ -66,13 +68,17 @@ type Agent struct {
 	quotaStates detmap.Map[uint64, *quotaState]
 	// keyCount is the number of keyStates in all shards.
 	keyCount int
+	limit    evict.Limit
+	// quotasBehind lists the quotas that have keys which have not caught up with a change.
+	quotasBehind []*quotaState
+	listings     listing.Queue
 	cleanupState
 	// keysWithGrant holds exactly the keys whose grant is not nil.
-	keysWithGrant detmap.Map[bucket.Ref, *keyState]
+	keysWithGrant keySet
 	// keysWithSlots holds exactly the keys whose slots is not nil.
-	keysWithSlots detmap.Map[bucket.Ref, *keyState]
+	keysWithSlots keySet
 	// keysOwing holds the keys whose share may have spending to report. None has a nil share.
-	keysOwing detmap.Map[bucket.Ref, *keyState]
+	keysOwing keySet
 	hotKeys   [hotKeyCounters]hotKeyCounter
 
 	// serial is the last number given to a request, a ticket or a call.
@@ -123,7 +129,10 @@ type shard struct {
 
 // New returns an Agent that knows of no leader.
 func New(config Config) *Agent {
-	return &Agent{config: config, quotas: quota.NewSet(nil, quota.Exemptions{}), members: 1, tickets: map[uint64]*Request{}}
+	return &Agent{
+		config: config, limit: evict.Limit{MaxKeys: config.MaxKeys},
+		quotas: quota.NewSet(nil, quota.Exemptions{}), members: 1, tickets: map[uint64]*Request{},
+	}
 }
 
 func (a *Agent) hash(ref *bucket.Ref) uint64 { return bucket.Hash(a.config.Seed+ref.Quota, &ref.Key) }
@@ -262,6 +271,8 @@ func (a *Agent) Tick(now bucket.Time) {
 		a.expireCalls()
 	}
 	a.tickShare(gap)
+	a.tickChanges()
+	a.listings.Step()
 	a.sweep()
 }
 

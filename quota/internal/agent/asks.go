@@ -203,6 +203,9 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 		if answer.Flags.Has(wire.TooCostly) {
 			outcome = quota.TooCostly
 			wait = 0
+		} else if answer.Flags.Has(wire.NoRoom) {
+			outcome = quota.Unavailable
+			wait = noRoomWait
 		}
 		result.refuse(charges, i, outcome, wait)
 		// The ledger refused for a quota that is a shadow in this node's version. The ledger's version

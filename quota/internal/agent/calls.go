@@ -1,11 +1,11 @@
 package agent
 
 import (
-	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/listing"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -61,7 +61,11 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 
 func (a *Agent) expireCalls() {
 	for id, call := range a.calls.All() {
-		if a.closed || a.now >= call.deadline {
+		deadline := call.deadline
+		if a.welcomed && !call.Reset {
+			deadline = deadline.Add(listing.Timeout)
+		}
+		if a.closed || a.now >= deadline {
 			a.calls.Delete(id)
 			call.Done()
 		}
@@ -83,24 +87,7 @@ func (a *Agent) onReport(m *wire.Message) {
 	call.Done()
 }
 
-// onUsage reports what only this node knows: its node buckets and its slots in use.
-func (a *Agent) onUsage(m *wire.Message) {
-	ranking := wire.NewRanking(m)
-	whole := wire.Message{Flags: wire.All, Items: slices.Clip(m.Items)}
-	a.eachKey(&whole, func(ks *keyState) {
-		if ks.slots != nil && ks.slots.inUse > 0 {
-			ranking.Offer(wire.Item{Ref: ks.ref, Amount: int64(ks.rule.Max), Remaining: int64(ks.rule.Max - ks.slots.inUse)})
-		}
-		if ks.nodeBucket != nil {
-			if state := ks.nodeBucket.read(a.now); !state.Idle() {
-				ranking.Offer(wire.Row(ks.ref, ks.nodeBucket.shape, state, a.now))
-			}
-		}
-	})
-	a.send(ranking.Report(m.ID))
-}
-
 func (a *Agent) onReset(m *wire.Message) {
-	a.eachKey(m, a.resetKey)
+	a.changeNamedKeys(m, a.resetKey, &change{reset: true})
 	a.send(wire.Message{Kind: wire.Report, ID: m.ID})
 }

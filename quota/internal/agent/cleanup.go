@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"math"
 	"time"
 
 	"github.com/authd-proxy/authd/quota/internal/bucket"
@@ -9,7 +8,7 @@ import (
 
 // cleanupState is the progress of the background work that frees keys and slots.
 type cleanupState struct {
-	sweepCursor, evictCursor cursor
+	sweepCursor cursor
 	// sweepAt is when the next pass of sweep may start.
 	sweepAt bucket.Time
 	// trimAt is when trimSlots next runs.
@@ -20,11 +19,11 @@ type cleanupState struct {
 // keys.
 type cursor struct{ quota, key int }
 
-// keyAt returns the key at or after c, and locks its shard. At the end it returns nil and rewinds c.
+// keyAt returns the key at or after c, up to date and with its shard locked. At the end it returns nil and rewinds c.
 func (a *Agent) keyAt(c *cursor) *keyState {
 	for ; c.quota < a.quotaStates.Len(); c.quota, c.key = c.quota+1, 0 {
 		if keys := a.quotaStates.At(c.quota).keys; c.key < len(keys) {
-			a.lockShard(keys[c.key].shard)
+			a.catchUp(keys[c.key])
 			return keys[c.key]
 		}
 	}
@@ -40,17 +39,28 @@ func (a *Agent) sweep() {
 	for budget := 2048 + a.keyCount/512; budget > 0; budget-- {
 		ks := a.keyAt(&a.sweepCursor)
 		if ks == nil {
-			a.sweepAt = a.now.Add(250 * time.Millisecond)
+			a.endSweep()
 			return
 		}
 		if a.keyIdle(ks) {
 			a.dropKey(ks)
 		} else {
+			if ks.blockedHere(a.now) {
+				a.quotaStates.At(a.sweepCursor.quota).blockedSoFar++
+			}
 			a.sweepCursor.key++
 			// A key that stays costs eight times as much, so the sweep is slow where there is little to
 			// drop.
 			budget -= 7
 		}
+	}
+}
+
+func (a *Agent) endSweep() {
+	a.sweepAt = a.now.Add(250 * time.Millisecond)
+	for _, qs := range a.quotaStates.All() {
+		qs.blocked = qs.blockedSoFar
+		qs.blockedSoFar = 0
 	}
 }
 
@@ -62,34 +72,4 @@ func (a *Agent) keyIdle(ks *keyState) bool {
 	// the next request asks the ledger again.
 	keepRefusal := ks.refusal != nil && a.now < min(ks.refusal.until, ks.refusal.receivedAt.Add(refusalRetention))
 	return a.dropShareIfIdle(ks) && !ks.inUse() && !keepRefusal && (ks.nodeBucket == nil || ks.nodeBucket.read(a.now).Idle())
-}
-
-// evict drops the key with the fullest bucket among the next 32, and reports whether there was one. It
-// spares keys that are in use, are blocked or have deferred spending, and the overflow keys.
-func (a *Agent) evict() bool {
-	var fullest *keyState
-	least := math.Inf(1)
-	for range 32 {
-		ks := a.keyAt(&a.evictCursor)
-		if ks == nil {
-			continue
-		}
-		a.evictCursor.key++
-		var state bucket.State
-		if ks.nodeBucket != nil {
-			state = ks.nodeBucket.read(a.now)
-		} else if ks.share != nil {
-			state = ks.share.read(a.now)
-		}
-		protected := ks.inUse() || state.BlockedUntil != 0 || ks.ref.Key == bucket.Overflow() || (ks.share != nil && ks.share.deferred != 0)
-		if spentFraction := state.Spent / float64(ks.shape().Burst); !protected && spentFraction < least {
-			fullest = ks
-			least = spentFraction
-		}
-	}
-	if fullest != nil {
-		a.keysOwing.Delete(fullest.ref)
-		a.dropKey(fullest)
-	}
-	return fullest != nil
 }

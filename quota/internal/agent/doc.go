@@ -57,6 +57,8 @@
 //     ledger confirms them.
 //   - A strict quota never uses a grant or a share. Without a ledger its requests
 //     end as Unavailable after 2.9 s.
+//   - A rewrite or a reset reaches the keys that are not in use later (see change). So
+//     look a key up only with findKey, keyAt or, on a fast path, shard.current.
 //   - Degraded mode starts no block on a shared quota, and what it admits is
 //     reported to the next ledger.
 //

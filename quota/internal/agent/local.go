@@ -76,7 +76,7 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	a.lockShards(wanted)
 	defer a.unlockShards(wanted)
 	for i := range charges {
-		keys = append(keys, a.shards[shards[i]].keys[refOf(&charges[i])])
+		keys = append(keys, a.shards[shards[i]].current(refOf(&charges[i])))
 	}
 	r := a.checkLocal(charges, keys, false, now)
 	if r.status != statusAdmitted {

@@ -89,19 +89,19 @@ func (a *Agent) openNodeBucket(ks *keyState) {
 	}
 }
 
-// rewriteNodeBucket carries a node bucket over to the key's new rule, and drops it if the quota is now
-// shared.
-func (a *Agent) rewriteNodeBucket(ks *keyState, old *bucket.Rule) {
+// rewriteNodeBucket carries a node bucket over to the key's new rule as of at, and drops it if the quota
+// is now shared.
+func (a *Agent) rewriteNodeBucket(ks *keyState, old *bucket.Rule, at bucket.Time) {
 	if ks.nodeBucket == nil {
 		return
 	}
-	state := ks.nodeBucket.shape.Carry(ks.nodeBucket.read(a.now), ks.shape(), a.now)
+	state := ks.nodeBucket.shape.Carry(ks.nodeBucket.read(at), ks.shape(), at)
 	if old.Consistency == quota.Node && ks.rule.Consistency != quota.Node {
 		// What this node spent alone now counts for the cluster.
 		known := a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now)
 		a.spend(ks.rule.Definition, ks.ref.Key, bucket.FloorTokens(math.Ceil(max(0, state.Spent-known.Spent))))
 	}
-	ks.nodeBucket.localBucket = newLocalBucket(ks.shape(), state, a.now)
+	ks.nodeBucket.localBucket = newLocalBucket(ks.shape(), state, max(at, state.At))
 	a.unpark(ks)
 	if ks.rule.Consistency != quota.Node {
 		ks.nodeBucket = nil

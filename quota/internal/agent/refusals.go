@@ -93,5 +93,5 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 }
 
 func (a *Agent) onForget(m *wire.Message) {
-	a.eachKey(m, func(ks *keyState) { ks.refusal = nil })
+	a.changeNamedKeys(m, func(ks *keyState) { ks.refusal = nil }, &change{})
 }

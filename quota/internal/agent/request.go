@@ -106,7 +106,10 @@ func (a *Agent) advanceRunnable() {
 // acquires slots, and takes tokens last, so that a request that gets no slot has spent nothing.
 func (a *Agent) advance(r *Request) {
 	onShare := a.onShare && !a.needsLedger(r)
-	a.pinKeys(r, onShare)
+	if full, ok := a.pinKeys(r, onShare); !ok {
+		a.finish(r, quota.Decision{Outcome: quota.Unavailable, By: full, RetryAfter: noRoomWait})
+		return
+	}
 	result := a.checkLocal(r.Charges, r.keys, onShare, a.now)
 	if result.status == statusRefused {
 		a.finish(r, result.decision)
@@ -138,8 +141,9 @@ func (a *Agent) needsLedger(r *Request) bool {
 }
 
 // pinKeys fills in r.keys and pins them. It creates the state of a key that this node counts itself:
-// slots, a node bucket or a share.
-func (a *Agent) pinKeys(r *Request, onShare bool) {
+// slots, a node bucket or a share. If there is no room for one, it returns the index of that charge and
+// false, unless the quota is a shadow.
+func (a *Agent) pinKeys(r *Request, onShare bool) (full int, ok bool) {
 	for i := range r.Charges {
 		charge := &r.Charges[i]
 		d := a.currentDefinition(charge.Quota)
@@ -149,6 +153,12 @@ func (a *Agent) pinKeys(r *Request, onShare bool) {
 			ks = a.openKey(d, charge.Key)
 		case d.Consistency == quota.Node || onShare:
 			ks = a.openKeyOrOverflow(d, charge.Key)
+			if ks == nil && !d.Shadow {
+				return i, false
+			}
+			if ks == nil {
+				ks = a.openKey(d, bucket.Overflow())
+			}
 			if ks.rule.Consistency == quota.Node {
 				a.openNodeBucket(ks)
 			} else {
@@ -163,6 +173,7 @@ func (a *Agent) pinKeys(r *Request, onShare bool) {
 			ks.pins++
 		}
 	}
+	return 0, true
 }
 
 func (a *Agent) unpin(ks *keyState) {

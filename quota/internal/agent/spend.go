@@ -27,7 +27,7 @@ func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now b
 	s := &a.shards[a.shardOf(&ref)]
 	s.Lock()
 	defer s.Unlock()
-	ks := s.keys[ref]
+	ks := s.current(ref)
 	if ks == nil || amount < 0 {
 		return false
 	}
@@ -54,7 +54,7 @@ func (a *Agent) spend(d *quota.Definition, key quota.Key, amount int64) {
 		return
 	}
 	if d.Consistency == quota.Node {
-		ks := a.openKeyOrOverflow(d, key)
+		ks := a.openKeyForSpend(d, key)
 		a.openNodeBucket(ks)
 		ks.nodeBucket.add(amount, a.now)
 		a.unpark(ks)
@@ -67,7 +67,7 @@ func (a *Agent) spend(d *quota.Definition, key quota.Key, amount int64) {
 	if !a.onShare && len(a.unsettled) < maxUnsettled {
 		a.sendSpend(ref, amount)
 	} else {
-		a.deferSpend(a.openKeyOrOverflow(d, key), amount)
+		a.deferSpend(a.openKeyForSpend(d, key), amount)
 	}
 }
 

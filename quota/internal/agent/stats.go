@@ -39,12 +39,11 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 			continue
 		}
 		stats.Keys += len(qs.keys)
-		for i := 0; qs.BlockInterval > 0 && i < len(qs.keys); i++ {
-			ks := qs.keys[i]
-			a.lockShard(ks.shard)
-			if ks.nodeBucket != nil && ks.nodeBucket.state.BlockedUntil > a.now {
-				stats.Blocked[id]++
-			}
+		if qs.BlockInterval == 0 {
+			continue
+		}
+		if blocked := a.countBlocked(qs); blocked > 0 {
+			stats.Blocked[id] = blocked
 		}
 	}
 	return stats

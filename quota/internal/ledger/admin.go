@@ -6,6 +6,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/listing"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -30,9 +31,13 @@ func (l *Ledger) startFanOut(caller *session, call *wire.Message) {
 	s := &fanOut{id: l.nextSerial(), caller: caller, call: *call, deadline: l.now.Add(l.multiplier.Scale(fanOutTimeout)), rows: map[quota.Key]wire.Item{}}
 	s.call.Items = slices.Clone(call.Items)
 	forwarded := s.call
-	// A key's slots add up over the nodes, so each lists all that it can.
 	forwarded.ID = s.id
-	forwarded.N = wire.MaxRows
+	if d := l.quotas.ByID(call.First().Quota); d == nil || d.Measure == quota.Slots {
+		// A key's slots add up over the nodes, so each lists all that it can.
+		forwarded.N = wire.MaxRows
+	} else if call.Kind == wire.Usage {
+		s.deadline = s.deadline.Add(listing.Timeout)
+	}
 	for _, node := range l.sessions.All() {
 		l.send(node, forwarded)
 		s.awaited = append(s.awaited, node)
@@ -92,16 +97,7 @@ func (l *Ledger) onUsage(s *session, m *wire.Message) {
 		l.startFanOut(s, m)
 		return
 	}
-	account := l.store.Open(d, l.wall())
-	ranking := wire.NewRanking(m)
-	for key, state := range account.All() {
-		shape := account.Shape(key)
-		state = shape.Advance(state, l.wall())
-		if !state.Idle() {
-			ranking.Offer(wire.Row(bucket.Ref{Quota: d.ID, Key: key}, shape, state, l.wall()))
-		}
-	}
-	l.send(s, ranking.Report(m.ID))
+	l.listings.Answer(m, l.store.Open(d, l.wall()).Usage(l.wall), func(report wire.Message) { l.send(s, report) })
 }
 
 func (l *Ledger) onReset(s *session, m *wire.Message) {

@@ -41,6 +41,8 @@ type bucketView struct {
 	account *store.Account
 	shape   *bucket.Shape
 	state   bucket.State
+	// noRoom says that the bucket is new, and max_keys is reached. It is set only for a quota with a period.
+	noRoom bool
 }
 
 func (e *bucketView) remaining() int64 { return e.shape.Remaining(e.state) }
@@ -50,6 +52,7 @@ func (e *bucketView) strict() bool {
 }
 
 // read returns ref's bucket or, if that is new and there is no room for it, the quota's overflow bucket.
+// A quota with a period has no overflow bucket, since its counts are billed.
 func (l *Ledger) read(ref bucket.Ref) bucketView {
 	d := l.quotas.ByID(ref.Quota)
 	if d == nil || d.Measure == quota.Slots {
@@ -57,13 +60,17 @@ func (l *Ledger) read(ref bucket.Ref) bucketView {
 	}
 	account := l.store.Open(d, l.wall())
 	stored, found := account.Get(ref.Key)
-	if !found && !l.store.MakeRoom(l.wall()) {
+	noRoom := !found && !account.MakeRoom(l.wall())
+	if noRoom {
 		l.overflowed++
+	}
+	if noRoom && d.Period == quota.Rolling {
+		noRoom = false
 		ref.Key = bucket.Overflow()
 		stored, _ = account.Get(ref.Key)
 	}
 	shape := account.Shape(ref.Key)
-	e := bucketView{ref, account, shape, shape.Advance(stored, l.wall())}
+	e := bucketView{ref: ref, account: account, shape: shape, state: shape.Advance(stored, l.wall()), noRoom: noRoom}
 	if stored.At > e.state.At {
 		// A leader whose clock was ahead wrote this state. Store it with this node's time, or it would not
 		// refill until this clock had caught up.
@@ -149,6 +156,8 @@ func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) 
 		switch {
 		case cost > e.shape.Burst:
 			l.answers[i].Flags = wire.Refused | wire.TooCostly | wire.NoCache
+		case e.noRoom:
+			l.answers[i].Flags = wire.Refused | wire.NoCache | wire.NoRoom.At(l.level)
 		case e.state.BlockedUntil != 0:
 			l.answers[i].Flags = wire.Refused
 		case grants != nil && (short || (e.remaining() == cost && grants.hasPermit())) && l.recall(e.ref, grants):

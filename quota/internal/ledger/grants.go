@@ -102,7 +102,7 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 // mayGrant reports whether e's bucket may make a grant now. An overflow bucket never does, nor does a
 // strict quota.
 func (l *Ledger) mayGrant(e *bucketView, want wire.Item) bool {
-	return e.account != nil && e.ref == want.Ref && e.account.Revision == want.Revision &&
+	return e.account != nil && e.ref == want.Ref && !e.noRoom && e.account.Revision == want.Revision &&
 		e.account.Consistency == quota.Cluster && e.state.BlockedUntil == 0 &&
 		!l.grants.Get(e.ref).recallPending(l.now) && l.mayDecide()
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
+	"github.com/authd-proxy/authd/quota/internal/listing"
 	"github.com/authd-proxy/authd/quota/internal/store"
 )
 
@@ -77,6 +78,7 @@ type leaderState struct {
 	// with a queue that could not be served.
 	waitingPools detmap.Map[bucket.Ref, *slotPool]
 	fanOuts      detmap.Map[uint64, *fanOut]
+	listings     listing.Queue
 	checkpointState
 	scratch
 }
@@ -192,7 +194,7 @@ func (l *Ledger) Restore(r Restoration) {
 
 // Quiet reports whether so little is going on that ticks may be 50 ms apart.
 func (l *Ledger) Quiet() bool {
-	return l.now >= l.warmUntil && !l.urgent && l.store.Len() < maxQuietKeys
+	return l.now >= l.warmUntil && !l.urgent && l.store.Len() < maxQuietKeys && l.listings.Idle()
 }
 
 // Tick does what is due by now. Call it every 10 ms, unless Quiet.
@@ -208,6 +210,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.redateFutureBuckets()
 	l.tickSessions()
 	l.expireGrants()
+	l.listings.Step()
 	for _, s := range l.fanOuts.All() {
 		l.finishFanOutIfDone(s)
 	}

@@ -47,7 +47,7 @@ func (b Builder) Clear(id uint64) Builder {
 }
 
 // Account records the rule of the buckets that follow.
-func (b Builder) Account(a *Account) Builder { return b.rule(a.Definition, a.since) }
+func (b Builder) Account(a *Account) Builder { return b.rule(a.Definition, a.table.version.since) }
 
 func (b Builder) rule(d *quota.Definition, since bucket.Time) Builder {
 	return b.add(recordRule, func(c []byte) []byte {

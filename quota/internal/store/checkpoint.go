@@ -126,12 +126,12 @@ func (s *Store) applyRule(r *wire.Reader, quotas *quota.Set) (*Account, *bucket.
 
 func (a *Account) apply(key quota.Key, state bucket.State, written *bucket.Rule, now bucket.Time) {
 	if written != a.Rule {
-		state = written.Shape(key).Carry(state, a.Shape(key), a.since)
+		state = written.Shape(key).Carry(state, a.Shape(key), a.table.version.since)
 	}
-	if a.store.keys >= a.store.maxKeys && !state.Idle() {
+	if a.store.keys >= a.store.limit.MaxKeys && !state.Idle() {
 		if _, found := a.Get(key); !found {
 			// The leader had room for it, so it is kept even if this node finds none.
-			a.store.MakeRoom(now)
+			a.MakeRoom(now)
 		}
 	}
 	a.Put(key, state)

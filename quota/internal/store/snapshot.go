@@ -27,13 +27,12 @@ type Snapshot struct {
 
 type frozenAccount struct {
 	definition *quota.Definition
-	since      bucket.Time
 	table      table
 	// amends are written after the table, so they replace its entries when the snapshot is loaded.
 	amends []entry
 }
 
-// Snapshot captures the store, for a cluster at a level, without copying a bucket. The store copies a page
+// Snapshot captures the store, for a cluster at a level, without copying a bucket. The store copies a chunk
 // when it next changes it.
 func (s *Store) Snapshot(level feature.Level) *Snapshot {
 	snapshot := &Snapshot{level: level}
@@ -41,7 +40,7 @@ func (s *Store) Snapshot(level feature.Level) *Snapshot {
 		snapshot.receipts = append(snapshot.receipts, NewBuilder(0, level).Receipt(node, receipt).Checkpoint())
 	}
 	for _, a := range s.accounts.All() {
-		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, since: a.since, table: a.table.freeze()})
+		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze()})
 	}
 	return snapshot
 }
@@ -62,20 +61,20 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	part := NewBuilder(0, s.level)
 	header := len(part.data)
 	for _, a := range s.accounts.All() {
-		part = part.rule(a.definition, a.since)
-		add := func(e *entry) {
-			part = part.Bucket(e.key, e.state)
+		part = part.rule(a.definition, a.table.version.since)
+		add := func(key quota.Key, state bucket.State) {
+			part = part.Bucket(key, state)
 			if len(part.data) >= maxPartSize {
 				out.write(part.data)
 				part.data = part.data[:header]
-				part = part.rule(a.definition, a.since)
+				part = part.rule(a.definition, a.table.version.since)
 			}
 		}
-		for e := range a.table.all() {
-			add(e)
+		for key, state := range a.table.all() {
+			add(key, state)
 		}
-		for i := range a.amends {
-			add(&a.amends[i])
+		for _, e := range a.amends {
+			add(e.key, e.state)
 		}
 		if len(part.data) >= maxPartSize {
 			out.write(part.data)

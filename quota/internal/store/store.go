@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/detmap"
+	"github.com/authd-proxy/authd/quota/internal/evict"
 )
 
 // Store is not safe for concurrent use.
@@ -19,8 +20,8 @@ type Store struct {
 	// LatestDate is no earlier than the date of any bucket. Put raises it, and the ledger may lower it.
 	LatestDate bucket.Time
 
-	seed    uint64
-	maxKeys int
+	seed  uint64
+	limit evict.Limit
 	// keys is the number of buckets in all accounts.
 	keys     int
 	accounts detmap.Map[uint64, *Account]
@@ -29,7 +30,7 @@ type Store struct {
 	// leaderTime is the leader's time at the last checkpoint applied. Every rewrite before it has been
 	// applied.
 	leaderTime bucket.Time
-	cleanupState
+	sweepState
 }
 
 // Receipt records which of one node's asks and spends have been charged. It is committed with the charges,
@@ -47,16 +48,15 @@ type Receipt struct {
 // Account is the buckets of one quota.
 type Account struct {
 	*bucket.Rule
-	store *Store
-	// since is when Rule replaced the last revision. Followers convert their buckets as of the same time.
-	since bucket.Time
-	table table
-	// blocks counts the entries of table whose BlockedUntil is set.
-	blocks int
+	store  *Store
+	table  table
+	marked evict.Marked
 }
 
 // New returns an empty Store. The seed keeps clients from choosing keys that collide.
-func New(maxKeys int, seed uint64) *Store { return &Store{seed: seed, maxKeys: maxKeys} }
+func New(maxKeys int, seed uint64) *Store {
+	return &Store{seed: seed, limit: evict.Limit{MaxKeys: maxKeys}}
+}
 
 // Len returns the number of buckets.
 func (s *Store) Len() int { return s.keys }
@@ -73,7 +73,8 @@ func (s *Store) Open(d *quota.Definition, now bucket.Time) *Account {
 	a := s.accounts.Get(d.ID)
 	switch {
 	case a == nil:
-		a = &Account{Rule: bucket.NewRule(d), store: s, since: now, table: newTable(s.seed)}
+		rule := bucket.NewRule(d)
+		a = &Account{Rule: rule, store: s, table: newTable(s.seed, &version{rule: rule, since: now})}
 		s.accounts.Put(d.ID, a)
 	case a.Revision != d.Revision:
 		a.rewrite(bucket.NewRule(d), now)
@@ -139,47 +140,17 @@ func (a *Account) Get(key quota.Key) (bucket.State, bool) { return a.table.get(&
 // Put records key's state. A full bucket is the same as none, and is dropped.
 func (a *Account) Put(key quota.Key, state bucket.State) {
 	before := a.table.len
-	var old bucket.State
 	if state.Idle() {
-		old = a.table.delete(key)
+		a.table.delete(key)
 	} else {
-		old = a.table.put(&key, state)
+		a.table.put(&key, state)
 		a.store.LatestDate = max(a.store.LatestDate, state.At)
 	}
 	a.store.keys += a.table.len - before
-	if old.BlockedUntil != 0 {
-		a.blocks--
-	}
-	if state.BlockedUntil != 0 {
-		a.blocks++
-	}
 }
 
 // Blocks counts the blocked keys. A block that has ended counts until it is swept.
-func (a *Account) Blocks() int { return a.blocks }
+func (a *Account) Blocks() int { return a.table.blocks }
 
 // All visits each key's state as it was last put. The loop must not change the account.
-func (a *Account) All() iter.Seq2[quota.Key, bucket.State] {
-	return func(yield func(quota.Key, bucket.State) bool) {
-		for e := range a.table.all() {
-			if !yield(e.key, e.state) {
-				return
-			}
-		}
-	}
-}
-
-func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
-	a.blocks = 0
-	for i := range a.table.pages {
-		a.table.pages[i].unshare()
-	}
-	for e := range a.table.all() {
-		e.state = a.Shape(e.key).Carry(e.state, next.Shape(e.key), at)
-		if e.state.BlockedUntil != 0 {
-			a.blocks++
-		}
-	}
-	a.Rule = next
-	a.since = at
-}
+func (a *Account) All() iter.Seq2[quota.Key, bucket.State] { return a.table.all() }

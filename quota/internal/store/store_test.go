@@ -74,6 +74,50 @@ func TestAnAccountIsAMapAndASnapshotStandsStill(t *testing.T) {
 	}
 }
 
+func TestConvertingLateGivesWhatConvertingAtOnceWould(t *testing.T) {
+	d := hourly(1, 1, 100)
+	s := New(1<<20, 1)
+	account := s.Open(d, now)
+	model := map[quota.Key]bucket.State{}
+	random := rand.New(rand.NewPCG(3, 4))
+	at := now
+	for round := range 12 {
+		snapshot := s.Snapshot(feature.First)
+		before := maps.Clone(model)
+		written := d
+		old := account.Rule
+		at = at.Add(time.Second)
+		d = hourly(1, d.Revision+1, 50+random.Int64N(100))
+		s.Open(d, at)
+		for k, state := range model {
+			model[k] = old.Shape(k).Carry(state, account.Shape(k), at)
+		}
+		// Some rounds change few chunks, so that others fall several rewrites behind.
+		for range []int{8000, 20, 20}[round%3] {
+			k := key(random.IntN(12_000))
+			model[k] = bucket.State{Spent: float64(10 + random.IntN(90)), At: at, BlockedUntil: at.Add(time.Hour) * bucket.Time(random.IntN(2))}
+			if random.IntN(10) == 0 {
+				delete(model, k)
+			}
+			account.Put(k, model[k])
+		}
+		s.Sweep(now, at)
+		blocks := 0
+		for k, want := range model {
+			if got, _ := account.Get(k); got != want {
+				t.Fatalf("round %d: got %+v, want %+v", round, got, want)
+			}
+			blocks += int(min(want.BlockedUntil, 1))
+		}
+		if s.Len() != len(model) || account.Blocks() != blocks {
+			t.Fatalf("round %d: %d keys and %d blocks, want %d and %d", round, s.Len(), account.Blocks(), len(model), blocks)
+		}
+		if !maps.Equal(maps.Collect(load(t, snapshot, set(written)).Open(written, now).All()), before) {
+			t.Fatalf("round %d: a rewrite changed a snapshot", round)
+		}
+	}
+}
+
 func TestEvictionTakesTheFullest(t *testing.T) {
 	const room = 1000
 	s := New(room, 1)
@@ -87,7 +131,7 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 		strict.Put(key(i), spent(1))
 	}
 	for i := 200; i < 20*room; i++ {
-		if !s.MakeRoom(now) {
+		if !account.MakeRoom(now) {
 			t.Fatal("no room")
 		}
 		account.Put(key(i), spent(1+i%3))
@@ -101,11 +145,14 @@ func TestEvictionTakesTheFullest(t *testing.T) {
 			t.Fatalf("key %d was evicted", i)
 		}
 	}
-	for i := 100; s.MakeRoom(now); i++ {
+	for i := 100; strict.MakeRoom(now); i++ {
 		strict.Put(key(i), spent(1))
 		if i > room {
 			t.Fatal("strict keys were evicted")
 		}
+	}
+	if account.table.len != room/2 || strict.table.len != room/2 {
+		t.Errorf("the quotas have %d and %d keys, want equal parts", account.table.len, strict.table.len)
 	}
 	if account.Blocks() != 100 {
 		t.Errorf("%d blocks are left", account.Blocks())

@@ -2,7 +2,6 @@ package store
 
 import (
 	"iter"
-	"math/bits"
 	"slices"
 
 	"github.com/authd-proxy/authd/quota"
@@ -10,41 +9,28 @@ import (
 )
 
 // table maps keys to states in some 65 bytes each, where a Go map takes up to
-// 130 and never shrinks. A large one is split into pages, so that growing it,
-// or changing it under a snapshot, works on only one page at a time.
+// 130 and never shrinks. A large one is split into pages, so that growing it
+// works on only one page at a time. Copying it under a snapshot, and converting
+// it after a rewrite, work on one chunk at a time.
 type table struct {
 	seed  uint64
 	pages []page
 	len   int
+	// blocks counts the entries whose BlockedUntil is set.
+	blocks int
+	// version is the rule of every state that goes in or comes out. A chunk may be of an older one.
+	version *version
 }
 
 const (
 	// splitAt is the number of entries above which a table of one page is split into splitPageCount.
 	splitAt        = 8192
 	splitPageCount = 256
-	// chunkSize entries fill one of the allocator's size classes exactly.
-	chunkSize = 32
-	placeBits = 24
-	placeMask = 1<<placeBits - 1
 )
 
-type entry struct {
-	key   quota.Key
-	state bucket.State
+func newTable(seed uint64, v *version) table {
+	return table{seed: seed, pages: make([]page, 1), version: v}
 }
-
-type page struct {
-	// chunks holds the entries with no gaps, and grows without moving them.
-	chunks [][]entry
-	len    int
-	// index is a hash table with linear probing. An element is zero if empty. Otherwise its top eight bits
-	// come from the key's hash, and the low placeBits hold the entry's place plus one.
-	index []uint32
-	// shared says that a snapshot may be reading chunks, so unshare must copy them before any change.
-	shared bool
-}
-
-func newTable(seed uint64) table { return table{seed: seed, pages: make([]page, 1)} }
 
 func (t *table) locate(key *quota.Key) (*page, uint64) {
 	hash := bucket.Hash(t.seed, key)
@@ -54,23 +40,43 @@ func (t *table) locate(key *quota.Key) (*page, uint64) {
 func (t *table) get(key *quota.Key) (bucket.State, bool) {
 	p, hash := t.locate(key)
 	if _, place := p.find(key, hash); place >= 0 {
-		return p.at(place).state, true
+		return p.chunkOf(place).version.convert(key, p.at(place).state, t.version), true
 	}
 	return bucket.State{}, false
 }
 
-// put returns the state that it replaced.
-func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
+// edit returns the entry at a place, for a change. Its chunk is then the table's own, and of its version.
+func (t *table) edit(p *page, place int) *entry {
+	c := p.ownChunk(place)
+	if c.version != t.version {
+		for i := range c.entries {
+			e := &c.entries[i]
+			t.set(e, c.version.convert(&e.key, e.state, t.version))
+		}
+		c.version = t.version
+	}
+	return p.at(place)
+}
+
+func (t *table) set(e *entry, state bucket.State) {
+	if e.state.BlockedUntil != 0 {
+		t.blocks--
+	}
+	if state.BlockedUntil != 0 {
+		t.blocks++
+	}
+	e.state = state
+}
+
+func (t *table) put(key *quota.Key, state bucket.State) {
 	p, hash := t.locate(key)
-	p.unshare()
 	slot, place := p.find(key, hash)
 	if place >= 0 {
-		e := p.at(place)
-		old = e.state
-		e.state = state
-		return old
+		t.set(t.edit(p, place), state)
+		return
 	}
-	p.push(entry{*key, state})
+	p.push(*key, t.version)
+	t.set(t.edit(p, p.len-1), state)
 	if 4*p.len > 3*len(p.index) {
 		p.reindex(t.seed)
 	} else {
@@ -80,32 +86,30 @@ func (t *table) put(key *quota.Key, state bucket.State) (old bucket.State) {
 	if t.len > splitAt && len(t.pages) == 1 {
 		t.split()
 	}
-	return old
 }
 
 func (t *table) split() {
 	whole := *t
-	t.pages = make([]page, splitPageCount)
-	t.len = 0
-	for e := range whole.all() {
-		t.put(&e.key, e.state)
+	*t = table{seed: t.seed, pages: make([]page, splitPageCount), version: t.version}
+	for key, state := range whole.all() {
+		t.put(&key, state)
 	}
 }
 
-// delete moves the page's last entry into the place that it frees, and returns the state that was there.
-func (t *table) delete(key quota.Key) (old bucket.State) {
+// delete moves the page's last entry into the place that it frees.
+func (t *table) delete(key quota.Key) {
 	p, hash := t.locate(&key)
 	slot, place := p.find(&key, hash)
 	if place < 0 {
-		return old
+		return
 	}
-	p.unshare()
-	old = p.at(place).state
+	freed := t.edit(p, place)
+	t.set(freed, bucket.State{})
 	p.vacate(slot, t.seed)
-	if moved := p.at(p.len - 1); place != p.len-1 {
+	if moved := t.edit(p, p.len-1); moved != freed {
 		slot, _ = p.find(&moved.key, bucket.Hash(t.seed, &moved.key))
 		p.index[slot] = p.index[slot]&^placeMask | uint32(place+1)
-		*p.at(place) = *moved
+		*freed = *moved
 	}
 	p.pop()
 	if p.len < len(p.index)/8 {
@@ -113,15 +117,14 @@ func (t *table) delete(key quota.Key) (old bucket.State) {
 		p.reindex(t.seed)
 	}
 	t.len--
-	return old
 }
 
-func (t *table) all() iter.Seq[*entry] {
-	return func(yield func(*entry) bool) {
+func (t *table) all() iter.Seq2[quota.Key, bucket.State] {
+	return func(yield func(quota.Key, bucket.State) bool) {
 		for i := range t.pages {
-			for _, chunk := range t.pages[i].chunks {
-				for j := range chunk {
-					if !yield(&chunk[j]) {
+			for _, c := range t.pages[i].chunks {
+				for j := range c.entries {
+					if e := &c.entries[j]; !yield(e.key, c.version.convert(&e.key, e.state, t.version)) {
 						return
 					}
 				}
@@ -130,87 +133,10 @@ func (t *table) all() iter.Seq[*entry] {
 	}
 }
 
-// freeze returns a view of the table that later changes do not affect. Only its method all may be used.
+// freeze returns a view of the table that later changes do not affect. It may only be walked.
 func (t *table) freeze() table {
 	for i := range t.pages {
 		t.pages[i].shared = true
 	}
-	return table{pages: slices.Clone(t.pages)}
-}
-
-func (p *page) at(place int) *entry { return &p.chunks[place/chunkSize][place%chunkSize] }
-
-func (p *page) push(e entry) {
-	if p.len == 0 {
-		// The first chunk grows by itself, since most quotas have few keys.
-		p.chunks = append(p.chunks, nil)
-	} else if p.len%chunkSize == 0 {
-		p.chunks = append(p.chunks, make([]entry, 0, chunkSize))
-	}
-	p.chunks[p.len/chunkSize] = append(p.chunks[p.len/chunkSize], e)
-	p.len++
-}
-
-func (p *page) pop() {
-	p.len--
-	last := p.len / chunkSize
-	p.chunks[last] = p.chunks[last][:p.len%chunkSize]
-	if len(p.chunks[last]) == 0 {
-		p.chunks[last] = nil
-		p.chunks = p.chunks[:last]
-	}
-}
-
-func tag(hash uint64) uint32 { return uint32(hash>>48) << placeBits }
-
-func placeIn(slot uint32) int { return int(slot&placeMask) - 1 }
-
-// find returns key's slot and place, or the slot where it would go and -1.
-func (p *page) find(key *quota.Key, hash uint64) (slot, place int) {
-	if len(p.index) == 0 {
-		return 0, -1
-	}
-	mask := len(p.index) - 1
-	for slot = int(hash) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
-		if found := p.index[slot]; found&^placeMask == tag(hash) && p.at(placeIn(found)).key == *key {
-			return slot, placeIn(found)
-		}
-	}
-	return slot, -1
-}
-
-// vacate empties an element of the index, and moves back the later ones that would otherwise no longer be
-// found.
-func (p *page) vacate(hole int, seed uint64) {
-	mask := len(p.index) - 1
-	for slot := (hole + 1) & mask; p.index[slot] != 0; slot = (slot + 1) & mask {
-		home := int(bucket.Hash(seed, &p.at(placeIn(p.index[slot])).key))
-		if (slot-home)&mask >= (slot-hole)&mask {
-			p.index[hole] = p.index[slot]
-			hole = slot
-		}
-	}
-	p.index[hole] = 0
-}
-
-func (p *page) reindex(seed uint64) {
-	p.index = make([]uint32, 1<<bits.Len(uint(p.len*3/2+1)))
-	for place := range p.len {
-		key := &p.at(place).key
-		hash := bucket.Hash(seed, key)
-		slot, _ := p.find(key, hash)
-		p.index[slot] = tag(hash) | uint32(place+1)
-	}
-}
-
-// unshare copies the page's entries if a snapshot may be reading them. Call it before any change to them.
-func (p *page) unshare() {
-	if !p.shared {
-		return
-	}
-	p.chunks = slices.Clone(p.chunks)
-	p.shared = false
-	for i, chunk := range p.chunks {
-		p.chunks[i] = append(make([]entry, 0, cap(chunk)), chunk...)
-	}
+	return table{pages: slices.Clone(t.pages), version: t.version}
 }

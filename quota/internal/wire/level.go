@@ -12,6 +12,7 @@ var kindLevels = [256]feature.Level{
 // flagLevels has all the flags, under their feature levels. A message with one that is missing is never sent.
 var flagLevels = [...]Flags{
 	1: Refused | Resent | Withdrawn | BlockStarted | NoCache | Permit | Queue | Contended | All | TooCostly,
+	2: NoRoom,
 }
 
 func (k Kind) level() feature.Level {
@@ -30,6 +31,11 @@ func (f Flags) level() feature.Level {
 		}
 	}
 	return feature.Unknown
+}
+
+// At returns f if a cluster at level knows all of it, and else no flags.
+func (f Flags) At(level feature.Level) Flags {
+	return f.If(feature.Check(feature.Need{Level: f.level()}, level) == nil)
 }
 
 // need returns the level that the cluster must have before m is sent.

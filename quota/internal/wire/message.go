@@ -104,6 +104,8 @@ const (
 	All
 	// TooCostly marks the item of a Verdict whose cost is above the burst.
 	TooCostly
+	// NoRoom marks the item of a Verdict whose quota has a period, and no room for another bucket.
+	NoRoom
 )
 
 // Has reports whether flag is set.

@@ -21,11 +21,8 @@ func Row(ref bucket.Ref, shape *bucket.Shape, s bucket.State, now bucket.Time) I
 type Ranking struct {
 	usage   *Message
 	maxRows int
-	// rows holds at most twice maxRows, and is sorted only by trim.
-	rows []Item
-	// cutOff is the last row that survived a trim, or nil. A row that sorts after it cannot be in the
-	// Report.
-	cutOff           *Item
+	// rows holds at most maxRows. Once it is full it is a heap, whose first row is the one that sorts last.
+	rows             []Item
 	tracked, blocked int64
 }
 
@@ -42,37 +39,57 @@ func NewRanking(usage *Message) *Ranking {
 	return &Ranking{usage: usage, maxRows: MaxRows}
 }
 
-// Offer counts row, and lists it if it was asked for and is busy enough.
-func (r *Ranking) Offer(row Item) {
+// MaxRows returns the most rows that the Report can have.
+func (r *Ranking) MaxRows() int { return r.maxRows }
+
+// Offer counts row, and lists it if it was asked for and is busy enough. It reports whether it did.
+func (r *Ranking) Offer(row Item) bool {
 	r.tracked++
 	if row.BlockedFor > 0 {
 		r.blocked++
 	}
-	if !r.usage.Covers(row.Key) || (r.cutOff != nil && compareRows(row, *r.cutOff) > 0) {
-		return
+	switch {
+	case !r.usage.Covers(row.Key):
+		return false
+	case len(r.rows) < r.maxRows:
+		r.rows = append(r.rows, row)
+		for i := len(r.rows) / 2; len(r.rows) == r.maxRows && i >= 0; i-- {
+			r.siftDown(i)
+		}
+	case compareRows(&row, &r.rows[0]) < 0:
+		r.rows[0] = row
+		r.siftDown(0)
+	default:
+		return false
 	}
-	r.rows = append(r.rows, row)
-	if len(r.rows) > 2*r.maxRows {
-		r.trim()
-		r.cutOff = new(r.rows[r.maxRows-1])
+	return true
+}
+
+func (r *Ranking) siftDown(at int) {
+	for child := 2*at + 1; child < len(r.rows); child = 2*at + 1 {
+		if child+1 < len(r.rows) && compareRows(&r.rows[child+1], &r.rows[child]) > 0 {
+			child++
+		}
+		if compareRows(&r.rows[child], &r.rows[at]) <= 0 {
+			return
+		}
+		r.rows[at], r.rows[child] = r.rows[child], r.rows[at]
+		at = child
 	}
 }
 
-func (r *Ranking) trim() {
-	slices.SortFunc(r.rows, compareRows)
-	r.rows = r.rows[:min(len(r.rows), r.maxRows)]
-}
-
-// Report returns the totals and the list: the blocked first, then the busiest.
+// Report returns the totals and the list: the blocked first, then the busiest. Offer nothing after it.
 func (r *Ranking) Report(id uint64) Message {
-	r.trim()
+	slices.SortFunc(r.rows, func(a, b Item) int { return compareRows(&a, &b) })
 	return Message{Kind: Report, ID: id, N: r.tracked, Blocked: r.blocked, Items: r.rows}
 }
 
 // compareRows orders blocked keys first, then by the most spent, then by key.
-func compareRows(a, b Item) int {
-	order := cmp.Or(cmp.Compare(min(b.BlockedFor, 1), min(a.BlockedFor, 1)), cmp.Compare(b.Amount-b.Remaining, a.Amount-a.Remaining))
-	if order != 0 {
+func compareRows(a, b *Item) int {
+	if order := cmp.Compare(min(b.BlockedFor, 1), min(a.BlockedFor, 1)); order != 0 {
+		return order
+	}
+	if order := cmp.Compare(b.Amount-b.Remaining, a.Amount-a.Remaining); order != 0 {
 		return order
 	}
 	return bytes.Compare(a.Key[:], b.Key[:])
