@@ -190,7 +190,7 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 	case voter && (empty || (request.NonVoter && string(id) != n.config.NodeID)):
 		// A voter that is empty was wiped and has forgotten its votes and its
 		// log, so it must not vote until it has caught up again.
-		return n.changeMembership(ctx, "member demoted to non-voter", id, func() raft.Future { return n.raft.DemoteVoter(id, 0, n.scaled(callTimeout)) })
+		return n.demote(ctx, id, "member demoted to non-voter")
 	case !listed || member.Address != address:
 		return n.changeMembership(ctx, "member added or its address changed", id, func() raft.Future { return resolvedFuture{n.addOrMove(lead, id, address, listed)} })
 	case !empty && n.machine.Position().IsStopped(string(id)):
@@ -199,6 +199,10 @@ func (n *Node) reconcileMember(ctx context.Context, lead *leadership, request jo
 		return n.changeMembership(ctx, "member promoted to voter", id, func() raft.Future { return n.raft.AddVoter(id, address, 0, n.scaled(callTimeout)) })
 	}
 	return nil
+}
+
+func (n *Node) demote(ctx context.Context, id raft.ServerID, message string) error {
+	return n.changeMembership(ctx, message, id, func() raft.Future { return n.raft.DemoteVoter(id, 0, n.scaled(callTimeout)) })
 }
 
 // addOrMove adds a new node as a non-voter, or changes a member's address.

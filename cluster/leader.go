@@ -200,6 +200,7 @@ func (n *Node) watchLeaderTimeout() {
 // committed all spending. It returns once this node knows the new leader.
 func (n *Node) StepDown(ctx context.Context) error {
 	var firstTerm uint64
+	var failure error
 	err := n.onLeader(ctx, func(lead *leadership) error {
 		if firstTerm == 0 {
 			firstTerm = lead.term
@@ -207,17 +208,31 @@ func (n *Node) StepDown(ctx context.Context) error {
 		if lead.term > firstTerm {
 			return nil
 		}
-		if _, err := callLeader(ctx, n, lead, n.calls.stepDown, lead.term); err != nil {
-			return markRetryable(err)
-		}
-		return nil
+		_, failure = callLeader(ctx, n, lead, n.calls.stepDown, lead.term)
+		return markRetryable(failure)
 	})
 	// The answer is lost if this node sees the leader go before it arrives.
 	if err == nil || (errors.Is(err, ErrNoQuorum) && firstTerm != 0 && n.raft.CurrentTerm() > firstTerm) {
 		return n.awaitLeaderAfter(ctx, firstTerm)
 	}
+	if leader := n.leadership.Load().leader; errors.Is(err, ErrNoQuorum) && failure != nil && leader != "" {
+		return &stepDownError{leader, failure}
+	}
 	return err
 }
+
+// stepDownError is a transfer that failed in a cluster that still has its leader, as on a slow disk or
+// link. It counts as ErrNoQuorum, which is how callers know that they may try again.
+type stepDownError struct {
+	leader string
+	cause  error
+}
+
+func (e *stepDownError) Error() string {
+	return fmt.Sprintf("the step-down did not finish in time, and %s still leads, so try again: %v", e.leader, e.cause)
+}
+
+func (e *stepDownError) Unwrap() error { return ErrNoQuorum }
 
 // awaitLeaderAfter waits for the election that a transfer has begun. Among
 // distant voters or on slow disks, it outlasts leaderWaitTimeout.

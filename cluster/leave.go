@@ -87,8 +87,7 @@ func (n *Node) serveLeave(ctx context.Context, id string) (none, error) {
 }
 
 func (n *Node) demoteStopped(ctx context.Context, id string) error {
-	server := raft.ServerID(id)
-	return n.changeMembership(ctx, "member gave up its vote until it returns", server, func() raft.Future { return n.raft.DemoteVoter(server, 0, n.scaled(callTimeout)) })
+	return n.demote(ctx, raft.ServerID(id), "member gave up its vote until it returns")
 }
 
 // canSpareVoter reports whether enough voters would remain without one, and whether

@@ -1,9 +1,12 @@
 package cluster
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -113,6 +116,21 @@ func TestPlannedStopsForgetNoSpending(t *testing.T) {
 	}
 	g.start()
 	g.leader().wantSpent("alice", 4)
+}
+
+func TestAStepDownThatIsTooSlowSaysWhoStillLeads(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 2)
+	// On a busy machine, an election may end the term by itself.
+	testutil.Eventually(t, "the error names the leader", func() bool {
+		leader := g.leader()
+		leader.leaderMu.Lock()
+		defer leader.leaderMu.Unlock()
+		ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+		defer cancel()
+		err := g.without(leader).members[0].StepDown(ctx)
+		return errors.Is(err, ErrNoQuorum) && strings.Contains(err.Error(), leader.id()+" still leads")
+	})
 }
 
 func TestSnapshotHoldsWhatWasJustSpent(t *testing.T) {

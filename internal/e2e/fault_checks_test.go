@@ -17,6 +17,8 @@ const (
 	// maxLossWindow is how much of its latest spending a leader may lose when it
 	// fails.
 	maxLossWindow = 500 * time.Millisecond
+	// slowCommitTime is how long a commit can take under a slow condition.
+	slowCommitTime = 2 * time.Second
 	// degradedModeWait is how long a request must have waited for its node to be
 	// suspected of having entered degraded mode.
 	degradedModeWait = 850 * time.Millisecond

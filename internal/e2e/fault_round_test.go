@@ -266,6 +266,10 @@ func (r *round) noteFault(n *node, uncommitted span) {
 	}
 	r.faultAt[n] = time.Now()
 	r.t.Logf("%s: the fault hits %s at %s", r.key, n.id, r.faultAt[n].UTC().Format("15:04:05.000"))
+	if r.condition.slow {
+		// A leader stops deciding while a commit is overdue, so its last 500 ms can end well before the fault.
+		uncommitted.from = uncommitted.from.Add(-slowCommitTime)
+	}
 	if n == r.leader {
 		r.lossWindows = append(r.lossWindows, uncommitted)
 		r.elections++
