@@ -23,9 +23,9 @@ func TestRareCases(t *testing.T) {
 }
 
 func TestFaults(t *testing.T) {
-	trySeeds(t, 21, map[string]trial{
+	trySeeds(t, 21, atEitherLevel(map[string]trial{
 		"strict": strictThroughFaults, "cluster": clusterThroughFaults, "slots": slotsThroughFaults, "step-down": plannedStepDowns,
-	})
+	}))
 }
 
 const (
@@ -113,19 +113,41 @@ func (s *faultRun) nearLoss(r *request) bool {
 	})
 }
 
+// mayForget reports whether a cluster quota may lose r: with the leader, or with a node in degraded mode.
+func (s *faultRun) mayForget(r *request) bool {
+	return (s.nearLoss(r) && r.outage == 0) || (r.outage != 0 && r.nodeStarts != r.node.starts)
+}
+
 func (s *faultRun) neverFrozen(r *request) bool { return !s.frozen[r.node] }
 
 // checkRecord checks the leader's account of a quota that does not refill.
 func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) {
 	rule := bucket.NewRule(d)
 	spent := d.Primary.Burst - rule.Shape(quota.Key{}).Remaining(w.leader.ledger.Balance(rule, quota.Key{}, w.clock(w.leader)))
-	least := total(d, w.requests(d, func(r *request) bool { return r.admitted() && !mayForget(r) }))
-	// A node that crashes cannot withdraw its open asks, so they may stay charged.
-	most := total(d, w.requests(d, (*request).admitted)) +
-		total(d, w.requests(d, func(r *request) bool {
-			return r.nodeStarts != r.node.starts && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable)
-		}))
-	w.figures.noteFor(d, "requests forgotten", float64(total(d, w.requests(d, (*request).admitted))-spent))
+	var owed, least, most int64
+	for _, r := range w.requests(d, anyRequest) {
+		cost := r.charge(d).Cost
+		more := r.finalCost(d) - cost
+		// A node that crashes can neither withdraw its open asks, nor repeat what the leader has not committed.
+		crashed := r.nodeStarts != r.node.starts
+		if crashed && (r.lost || r.outage != 0 || r.decision.Outcome == quota.Unavailable) {
+			most += cost
+		}
+		if !r.admitted() {
+			continue
+		}
+		owed += cost + more
+		least += cost + more
+		most += cost + more
+		if mayForget(r) {
+			least -= cost
+		}
+		if crashed {
+			least -= max(0, more)
+			most -= min(0, more)
+		}
+	}
+	w.figures.noteFor(d, "tokens forgotten", float64(owed-spent))
 	if spent < least || spent > most {
 		w.failf("quota %d has %d on record, want %d to %d", d.ID, spent, least, most)
 	}
@@ -146,7 +168,7 @@ func strictThroughFaults(w *world) {
 	// Allow one token for what refills while an ask that was charged, and later withdrawn, has no answer.
 	over := w.checkWindows(limited, limited.Primary, w.requests(limited, (*request).admitted), 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
 	w.figures.noteFor(limited, fmt.Sprintf("over an ideal bucket, with clocks up to %v apart (ms of refill)", s.skew), refillMs(limited, over))
-	w.checkBlocks(blocking, 0, func(_, _ *request) bool { return false })
+	w.checkBlocks(blocking, noExcuse)
 	w.checkWaits(billed, 3*time.Second, s.neverFrozen)
 	w.checkNone(billed, "a strict quota gave up early", func(r *request) bool {
 		return r.refused() && (r.decision.Outcome != quota.Unavailable || r.decision.RetryAfter == 0 || r.answered-r.arrived < 2500*ms)
@@ -165,13 +187,11 @@ func clusterThroughFaults(w *world) {
 		w.send(a.node, a.at, 1, 0, pick(w.random, counted, counted, limited, limited, blocking, own))
 	}
 	s.awaitRecovery()
-	w.checkRecord(counted, func(r *request) bool {
-		return (s.nearLoss(r) && r.outage == 0) || (r.outage != 0 && r.nodeStarts != r.node.starts)
-	})
+	w.checkRecord(counted, s.mayForget)
 	byLedger := w.requests(limited, func(r *request) bool { return r.admitted() && r.outage == 0 && !s.nearLoss(r) })
 	w.checkWindows(limited, limited.Primary, byLedger, 1+float64(w.term-1)*limited.Primary.Rate*s.skew.Seconds())
 	s.checkShares(limited)
-	w.checkBlocks(blocking, 0, func(start, r *request) bool {
+	w.checkBlocks(blocking, func(start, r *request) bool {
 		// A node in degraded mode knows only the blocks that had reached it through the log.
 		return s.nearLoss(start) || (r.outage != 0 && r.node != start.node)
 	})
@@ -269,6 +289,6 @@ func plannedStepDowns(w *world) {
 		w.checkNone(d, "a request failed", (*request).refused)
 		w.checkWaits(d, 200*ms, anyRequest)
 	}
-	w.checkWindows(fast, fast.Primary, w.requests(fast, (*request).admitted), w.grantSlack(fast))
+	w.checkBound(fast)
 	w.checkSlotsHold(slot, w.requests(slot, (*request).admitted))
 }

@@ -15,10 +15,11 @@ type figures map[string]float64
 
 func (f figures) note(what string, value float64) { f[what] = max(f[what], value) }
 
+var consistencyNames = [...]string{quota.Cluster: "cluster", quota.Strict: "strict", quota.Node: "node"}
+
 // noteFor files a figure under the kind of d.
 func (f figures) noteFor(d *quota.Definition, what string, value float64) {
-	kind := map[quota.Consistency]string{quota.Cluster: "cluster", quota.Strict: "strict", quota.Node: "node"}[d.Consistency]
-	f.note(kind+": "+what, value)
+	f.note(consistencyNames[d.Consistency]+": "+what, value)
 }
 
 func (f figures) merge(other figures) {

@@ -1,9 +1,7 @@
 package sim
 
 import (
-	"flag"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -12,54 +10,10 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
-var (
-	onlySeed = flag.Uint64("seed", 0, "run only this seed")
-	seeds    = flag.Uint64("seeds", 0, "run this many seeds of each trial")
-)
-
-// trial loads a world and checks what came of it.
-type trial func(w *world)
-
-// try runs one seed, on 1, 3 or 7 nodes in turn, and on a network that loses frames at every fourth.
-func try(run trial, seed uint64, flaw flaw) *world {
-	random := rand.New(rand.NewPCG(seed, 0))
-	net := network{delay: pick(random, 50*time.Microsecond, 500*time.Microsecond, 2*ms), jitter: pick(random, 0, ms, 3*ms)}
-	if seed%4 == 0 {
-		net.loss = pick(random, 0.01, 0.05)
-	}
-	w := newWorld(random, []int{1, 3, 7}[seed%3], net, flaw)
-	run(w)
-	return w
-}
-
-func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
-	t.Parallel()
-	first := uint64(1)
-	last := max(usual, *seeds)
-	if *onlySeed != 0 {
-		first = *onlySeed
-		last = *onlySeed
-	}
-	for name, run := range trials {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			worst := figures{}
-			defer worst.print(t)
-			for seed := first; seed <= last; seed++ {
-				w := try(run, seed, flaw{})
-				worst.merge(w.figures)
-				if len(w.violations) > 0 {
-					t.Fatalf("-seed %d, %d nodes, %+v:\n%s", seed, len(w.nodes), w.net, strings.Join(w.violations, "\n"))
-				}
-			}
-		})
-	}
-}
-
 func TestHealthy(t *testing.T) {
-	trySeeds(t, 36, map[string]trial{
+	trySeeds(t, 36, atEitherLevel(map[string]trial{
 		"exact": exact, "overloaded": overloaded, "within": within, "blocks": blocks, "stacked": stacked, "slots": slots,
-	})
+	}))
 }
 
 func (w *world) pattern() pattern { return pick(w.random, even, skewed, bursty) }
@@ -69,27 +23,7 @@ func (w *world) shared() quota.Consistency {
 }
 
 // lossless reports whether promises of speed apply: a lost frame takes 40 ms or more to repeat.
-func (w *world) lossless() bool { return w.net.loss == 0 }
-
-// load sends requests of cost 1 for a span, and waits for the answers.
-func (w *world) load(arrivals []arrival, span time.Duration, quotas ...*quota.Definition) {
-	for _, a := range arrivals {
-		w.send(a.node, a.at, 1, 0, quotas...)
-	}
-	w.settle(span)
-}
-
-// settle runs for a span, and then until every request has ended.
-func (w *world) settle(span time.Duration) {
-	w.run(span + 10*ms)
-	unfinished := func(r *request) bool { return r.ended == never }
-	for limit := w.now + 5*time.Second; slices.ContainsFunc(w.history, unfinished); w.run(20 * ms) {
-		if w.now > limit {
-			w.failf("a request has not ended by %v", w.now)
-			return
-		}
-	}
-}
+func (w *world) lossless() bool { return w.net.loss == 0 && !w.net.everCut }
 
 // exact: a strict quota, or one that refills less than a token in 100 ms, is one ideal bucket.
 func exact(w *world) {
@@ -104,16 +38,8 @@ func exact(w *world) {
 		w.send(a.node, a.at, 1, 0, own)
 	}
 	w.settle(time.Second)
-	w.figures.noteFor(d, "tokens over an ideal bucket", w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), 0))
-	w.checkRefusals(d)
+	w.checkAgainstIdeal(d)
 	w.checkOwnBuckets(own)
-}
-
-func (w *world) grantSlack(d *quota.Definition) float64 {
-	if d.Consistency == quota.Strict {
-		return 0
-	}
-	return d.Primary.Rate / 10
 }
 
 // hotRate returns a rate at which keys get hot, and a span to try it for. The costly high rate is rare.
@@ -132,7 +58,7 @@ func overloaded(w *world) {
 	arrivals := w.arrivals(w.pattern(), perSecond*pick(w.random, 1.1, 1.6, 3), span, int(perSecond/25))
 	w.load(arrivals, span, d)
 	admitted := w.requests(d, (*request).admitted)
-	w.figures.noteFor(d, "over an ideal bucket (ms of refill)", refillMs(d, w.checkWindows(d, d.Primary, admitted, w.grantSlack(d))))
+	w.checkBound(d)
 	bucket := ideal{Allowance: d.Primary}
 	best := 0.0
 	for _, a := range arrivals {
@@ -167,8 +93,7 @@ func within(w *world) {
 	under := quota.Allowance{Rate: 0.9 * perSecond, Burst: d.Primary.Burst * 9 / 10}
 	arrivals := w.arrivals(w.pattern(), 2*perSecond, span, int(d.Primary.Burst))
 	w.load(conforming(arrivals, pick(w.random, under, edge)), span, d)
-	over := w.checkWindows(d, d.Primary, w.requests(d, (*request).admitted), w.grantSlack(d))
-	w.figures.noteFor(d, "over an ideal bucket (ms of refill)", refillMs(d, over))
+	w.checkBound(d)
 	if w.lossless() {
 		w.figures.noteFor(d, "requests refused", float64(len(w.requests(d, (*request).refused))))
 		w.checkNone(d, "a client within its limit was refused", (*request).refused)
@@ -183,15 +108,10 @@ func blocks(w *world) {
 	d.BlockInterval = 400 * ms
 	w.write(d)
 	w.load(w.arrivals(w.pattern(), 150, span, 20), span, d)
-	var spread time.Duration
-	if w.grantSlack(d) >= 1 {
-		spread = 100 * ms
-	}
 	if len(w.requests(d, func(r *request) bool { return r.charge(d).BlockStarted })) == 0 {
 		w.failf("no block started")
 	}
-	w.checkBlocks(d, spread, func(_, _ *request) bool { return false })
-	w.checkBlocksEnd(d)
+	w.checkAgainstIdeal(d)
 }
 
 // stacked: the quotas of a request are charged together or not at all.
@@ -213,11 +133,8 @@ func stacked(w *world) {
 	if got := len(w.requests(wide, (*request).admitted)); got != 90 {
 		w.failf("the wide quota admitted %d of its 90", got)
 	}
-	w.checkWindows(narrow, narrow.Primary, w.requests(narrow, (*request).admitted), 0)
-	w.checkRefusals(narrow)
-	for _, n := range w.nodes {
-		w.checkWindows(own, own.Primary, w.requests(own, func(r *request) bool { return r.admitted() && r.node == n }), 0)
-	}
+	w.checkAgainstIdeal(narrow)
+	w.checkBound(own)
 	w.checkSlotsHold(slot, w.requests(slot, (*request).admitted))
 }
 

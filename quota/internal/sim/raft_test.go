@@ -38,7 +38,9 @@ type replica struct {
 	knownTerm   uint64
 	// quorumSeen is when the node, as leader, last had a quorum.
 	quorumSeen time.Duration
-	disk       savedSnapshot
+	// stalledUntil is when the node goes on applying the log.
+	stalledUntil time.Duration
+	disk         savedSnapshot
 }
 
 type savedSnapshot struct {
@@ -50,12 +52,14 @@ type savedSnapshot struct {
 const (
 	quorumTimeout = 500 * ms
 	diskTime      = 2 * ms
+	// applyDelay is how late a follower hears of a commit.
+	applyDelay = 50 * ms
 )
 
 func (w *world) awake(n *node) bool { return n.agent != nil && w.now >= n.frozenUntil }
 
 func (w *world) connected(a, b *node) bool {
-	return w.awake(a) && w.awake(b) && !w.net.cut[[2]int{a.index, b.index}] && !w.net.cut[[2]int{b.index, a.index}]
+	return w.awake(a) && w.awake(b) && !w.net.cut[a.index][b.index] && !w.net.cut[b.index][a.index]
 }
 
 func (w *world) hasQuorum(n *node) bool {
@@ -97,6 +101,7 @@ func (w *world) depose() {
 
 func (w *world) elect(n *node) {
 	w.term++
+	w.disturb(w.handoverTime())
 	w.leader = n
 	w.leaderSeen = w.now
 	n.quorumSeen = w.now
@@ -105,10 +110,14 @@ func (w *world) elect(n *node) {
 	w.follow(n)
 }
 
+// handoverTime bounds both a leader's yielding, and the time until every node has a session with the next.
+func (w *world) handoverTime() time.Duration { return grantLife + 4*w.roundTrip() }
+
 // stepDown hands over to the next node as planned.
 func (w *world) stepDown() {
 	old := w.leader
 	old.ledger.Yield(w.clock(old))
+	w.disturb(w.handoverTime())
 	var wait func()
 	wait = func() {
 		switch next := w.nodes[(old.index+1)%len(w.nodes)]; {
@@ -137,8 +146,7 @@ func (w *world) follow(n *node) {
 	if !reachable {
 		return
 	}
-	// A follower hears of a commit late.
-	w.apply(n, w.now-50*ms)
+	w.apply(n, w.now-applyDelay)
 	if n.knownTerm != w.term {
 		n.knownLeader = w.leader
 		n.knownTerm = w.term
@@ -147,7 +155,7 @@ func (w *world) follow(n *node) {
 }
 
 func (w *world) apply(n *node, until time.Duration) {
-	for n.applied < len(w.log) && w.log[n.applied].at <= until {
+	for n.applied < len(w.log) && w.log[n.applied].at <= until && w.now >= n.stalledUntil {
 		e := w.log[n.applied]
 		n.applied++
 		if e.checkpoint == nil {
@@ -171,13 +179,6 @@ func (w *world) install(n *node, quotas []*quota.Definition) {
 	n.ledger.SetQuotas(quota.NewSet(quotas, quota.Exemptions{}), uint64(n.applied), w.clock(n))
 }
 
-// write replaces the quotas, and waits until the followers have them.
-func (w *world) write(quotas ...*quota.Definition) {
-	w.log = append(w.log, entry{at: w.now, quotas: quotas})
-	w.apply(w.leader, w.now)
-	w.run(100 * ms)
-}
-
 func (w *world) commit(n *node, checkpoint []byte) {
 	term := n.ledger.Term()
 	stored := !n.ledger.Renewing() && !w.flaw.losesCheckpoints
@@ -187,7 +188,7 @@ func (w *world) commit(n *node, checkpoint []byte) {
 			w.log = append(w.log, entry{at: w.now, checkpoint: checkpoint})
 		}
 		// The leader may die between the commit and hearing of it.
-		w.on(n, w.latency(), func() {
+		w.on(n, max(w.latency(), n.stalledUntil-w.now), func() {
 			if ok {
 				w.apply(n, w.now)
 			}

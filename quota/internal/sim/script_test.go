@@ -17,7 +17,7 @@ import (
 
 // TestScripts plays the stories in testdata on three nodes, A, B and C, of which A leads. A line is one of:
 //
-//	quota NAME BURST per INTERVAL [strict|node] [block DURATION]
+//	quota NAME BURST per INTERVAL [strict|node] [shadow] [block DURATION]
 //	quota NAME N slots [strict]
 //	send N to NODES QUOTA... => OUTCOMES     at once, in turn to each node; admitted requests keep their slots
 //	waited LEAST to MOST                     the longest wait of the last send
@@ -95,7 +95,7 @@ func (p *player) act(verb string, n *node, args []string) {
 	case "release":
 		for _, r := range p.history {
 			if r.node == n && r.admitted() && r.ended == never {
-				p.release(r)
+				p.finish(r)
 			}
 		}
 		p.pump(n)
@@ -117,11 +117,14 @@ func (p *player) define(args []string) {
 			d.Consistency = quota.Strict
 		case "node":
 			d.Consistency = quota.Node
+		case "shadow":
+			d.Shadow = true
 		case "block":
 			d.BlockInterval = p.duration(args[i+1])
 		}
 	}
 	if old := p.quotas[name]; old != nil {
+		d.Name = old.Name
 		d.ID = old.ID
 		d.Revision = old.Revision + 1
 	}

@@ -2,45 +2,64 @@ package sim
 
 import (
 	"bytes"
-	"container/heap"
 	"fmt"
 	"math/rand/v2"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/accounts"
 )
 
 const (
-	ms           = time.Millisecond
-	tickInterval = 10 * ms
-	never        = time.Duration(1 << 62)
+	ms                = time.Millisecond
+	tickInterval      = 10 * ms
+	quietTickInterval = 50 * ms
+	// resendTime is the longest until a lost frame is sent again.
+	resendTime = 250 * ms
+	maxNodes   = 7
+	never      = time.Duration(1 << 62)
 )
 
 // world is a cluster with its network, its Raft log and its clients. Its time runs from zero; each node
 // reads it with some skew.
 type world struct {
+	seed   uint64
 	random *rand.Rand
 	now    time.Duration
 	events events
 	serial int
 	nodes  []*node
 	net    network
+	level  feature.Level
 	raft
+	operator
 	history []*request
+	// disturbances are the spans in which messages may have been held up, in order of their starts.
+	disturbances []span
 	// violations lists the broken promises found so far.
 	violations []string
 	flaw       flaw
 	figures    figures
+	// frames and reader are reused by pump.
+	frames []byte
+	reader bytes.Reader
 }
 
 // network delays each frame by itself, and so reorders them.
 type network struct {
 	delay, jitter time.Duration
 	loss          float64
-	cut           map[[2]int]bool
+	// cut says that frames from the first node to the second are lost.
+	cut [maxNodes][maxNodes]bool
+	// everCut says that a link has been cut at some time.
+	everCut bool
 	// tamper may change the frames that pass between nodes.
 	tamper func([]byte) []byte
+}
+
+func (n *network) String() string {
+	return fmt.Sprintf("delay %v, jitter %v, loss %v", n.delay, n.jitter, n.loss)
 }
 
 // flaw breaks the ledger on purpose, to show that the checks can fail.
@@ -66,29 +85,8 @@ type node struct {
 	replica
 }
 
-type event struct {
-	at     time.Duration
-	serial int
-	run    func()
-}
-
-type events []*event
-
-func (e events) Len() int      { return len(e) }
-func (e events) Swap(i, j int) { e[i], e[j] = e[j], e[i] }
-func (e events) Less(i, j int) bool {
-	return e[i].at < e[j].at || (e[i].at == e[j].at && e[i].serial < e[j].serial)
-}
-func (e *events) Push(x any) { *e = append(*e, x.(*event)) }
-func (e *events) Pop() any {
-	last := (*e)[len(*e)-1]
-	*e = (*e)[:len(*e)-1]
-	return last
-}
-
 func newWorld(random *rand.Rand, size int, net network, flaw flaw) *world {
-	w := &world{random: random, net: net, flaw: flaw, figures: figures{}}
-	w.net.cut = map[[2]int]bool{}
+	w := &world{random: random, net: net, level: feature.Current, flaw: flaw, figures: figures{}}
 	for i := range size {
 		w.nodes = append(w.nodes, &node{index: i, name: fmt.Sprint("n", i)})
 	}
@@ -105,46 +103,40 @@ func (w *world) failf(format string, args ...any) {
 	w.violations = append(w.violations, fmt.Sprintf(format, args...))
 }
 
-func (w *world) after(d time.Duration, run func()) {
-	w.serial++
-	heap.Push(&w.events, &event{w.now + d, w.serial, run})
-}
-
-func (w *world) run(d time.Duration) {
-	end := w.now + d
-	for len(w.events) > 0 && w.events[0].at <= end {
-		e := heap.Pop(&w.events).(*event)
-		w.now = e.at
-		e.run()
-	}
-	w.now = end
-}
-
 func (w *world) between(least, most time.Duration) time.Duration {
 	return least + time.Duration(w.random.Int64N(int64(most-least)+1))
 }
 
 func (w *world) latency() time.Duration { return w.between(w.net.delay, w.net.delay+w.net.jitter) }
 
-// clock starts at noon, far from the end of a calendar day.
-func (w *world) clock(n *node) accounts.Time {
-	const noon = 1_800_014_400 * time.Second
-	return accounts.Time(noon + w.now + n.skew)
+// roundTrip is the longest that a message and its answer take, unless they are held up.
+func (w *world) roundTrip() time.Duration { return 2 * (w.net.delay + w.net.jitter) }
+
+// disturb notes that messages may be held up for some time from now.
+func (w *world) disturb(d time.Duration) {
+	w.disturbances = append(w.disturbances, span{w.now, w.now + d})
 }
 
-// on runs step on n after d, or later if n is frozen then. It does nothing if n has crashed meanwhile.
-func (w *world) on(n *node, d time.Duration, step func()) {
-	life := n.starts
-	w.after(d, func() {
-		switch {
-		case n.starts != life || n.agent == nil:
-		case w.now < n.frozenUntil:
-			w.on(n, n.frozenUntil-w.now+w.between(0, ms), step)
-		default:
-			step()
-			w.pump(n)
+// deliveredBy returns when what a node has told the leader at a time has reached every node.
+func (w *world) deliveredBy(sent time.Duration) time.Duration {
+	delivered := sent + w.roundTrip()
+	for _, d := range w.disturbances {
+		if d.overlaps(span{sent, delivered}) {
+			delivered = max(delivered, d.to+w.roundTrip())
 		}
-	})
+	}
+	return delivered
+}
+
+// midnight is when a day ends in the zone dateLine. In UTC it is then noon on 15 January.
+const (
+	midnight = 1500 * ms
+	dateLine = "Etc/GMT+12"
+)
+
+func (w *world) clock(n *node) accounts.Time {
+	const noon = 1_800_014_400 * time.Second
+	return accounts.Time(noon - midnight + w.now + n.skew)
 }
 
 func (w *world) start(n *node) {
@@ -158,6 +150,8 @@ func (w *world) start(n *node) {
 	for _, member := range w.nodes {
 		members = append(members, member.name)
 	}
+	n.ledger.SetLevel(w.level)
+	n.agent.SetLevel(w.level)
 	n.ledger.SetMembers(members)
 	n.agent.SetMembers(len(members))
 	w.recover(n)
@@ -167,12 +161,20 @@ func (w *world) start(n *node) {
 		n.ledger.Tick(w.clock(n))
 		n.agent.Tick(w.clock(n))
 		if n.ledger.Quiet() && n.agent.Quiet() {
-			w.on(n, 5*tickInterval, tick)
+			w.on(n, quietTickInterval, tick)
 		} else {
 			w.on(n, tickInterval, tick)
 		}
 	}
 	w.on(n, w.between(0, tickInterval), tick)
+}
+
+func (w *world) setLevel(level feature.Level) {
+	w.level = level
+	for _, n := range w.nodes {
+		n.ledger.SetLevel(level)
+		n.agent.SetLevel(level)
+	}
 }
 
 func (w *world) crash(n *node) {
@@ -191,15 +193,16 @@ func (w *world) crash(n *node) {
 }
 
 func (w *world) isolate(n *node, out, in bool) {
+	w.net.everCut = true
 	for _, other := range w.nodes {
 		if other != n {
-			w.net.cut[[2]int{n.index, other.index}] = out
-			w.net.cut[[2]int{other.index, n.index}] = in
+			w.net.cut[n.index][other.index] = out
+			w.net.cut[other.index][n.index] = in
 		}
 	}
 }
 
-func (w *world) heal() { clear(w.net.cut) }
+func (w *world) heal() { clear(w.net.cut[:]) }
 
 // pump delivers the frames and commits the checkpoint that n's agent and ledger have ready.
 func (w *world) pump(n *node) {
@@ -211,18 +214,16 @@ func (w *world) pump(n *node) {
 	}
 	if leader := n.knownLeader; n.wantsFlush && leader != nil {
 		n.wantsFlush = false
-		w.carry(n, leader, n.agent.Flush(leader.name, nil, w.clock(n)), func(frame []byte) error {
-			return leader.ledger.Receive(n.name, frame, w.clock(leader))
-		})
+		w.frames = n.agent.Flush(leader.name, w.frames[:0], w.clock(n))
+		w.carry(n, leader, (*world).toLedger)
 	}
 	if n.ledger.Term() == 0 {
 		return
 	}
 	for _, peer := range w.nodes {
 		if n.ledger.Ready(peer.name) {
-			w.carry(n, peer, n.ledger.Flush(peer.name, nil, w.clock(n)), func(frame []byte) error {
-				return peer.agent.Receive(frame, w.clock(peer))
-			})
+			w.frames = n.ledger.Flush(peer.name, w.frames[:0], w.clock(n))
+			w.carry(n, peer, (*world).toAgent)
 		}
 	}
 	if checkpoint := n.ledger.Checkpoint(w.clock(n)); checkpoint != nil {
@@ -230,21 +231,29 @@ func (w *world) pump(n *node) {
 	}
 }
 
-func (w *world) carry(from, to *node, frames []byte, receive func([]byte) error) {
-	for r := bytes.NewReader(frames); r.Len() > 0; {
-		frame, err := accounts.ReadFrame(r, nil)
+func (w *world) toLedger(from, to *node, frame []byte) error {
+	return to.ledger.Receive(from.name, frame, w.clock(to))
+}
+
+func (w *world) toAgent(_, to *node, frame []byte) error { return to.agent.Receive(frame, w.clock(to)) }
+
+// carry sends w.frames.
+func (w *world) carry(from, to *node, receive func(w *world, from, to *node, frame []byte) error) {
+	for w.reader.Reset(w.frames); w.reader.Len() > 0; {
+		frame, err := accounts.ReadFrame(&w.reader, make([]byte, 0, w.reader.Len()))
 		w.must(err)
 		delay := 10 * time.Microsecond
 		if from != to {
 			delay = w.latency()
-			if w.net.cut[[2]int{from.index, to.index}] || w.random.Float64() < w.net.loss {
+			if w.net.cut[from.index][to.index] || w.random.Float64() < w.net.loss {
+				w.disturb(resendTime)
 				continue
 			}
 			if w.net.tamper != nil {
 				frame = w.net.tamper(frame)
 			}
 		}
-		w.on(to, delay, func() { w.must(receive(frame)) })
+		w.on(to, delay, func() { w.must(receive(w, from, to, frame)) })
 	}
 }
 
