@@ -170,7 +170,7 @@ func (a *Agent) onVerdict(m *wire.Message) {
 		if r.acquired[i] && decision.Outcome == quota.Admitted && r.Charges[i].Quota.Measure != quota.Slots {
 			a.lockShard(ks.shard)
 			if ks.nodeBucket != nil {
-				ks.nodeBucket.take(&r.Charges[i], a.now)
+				a.takeReserved(r.Charges, i, ks)
 			}
 		}
 	}
@@ -178,6 +178,18 @@ func (a *Agent) onVerdict(m *wire.Message) {
 	r.ask = nil
 	a.closeAsk(ask)
 	a.finish(r, decision)
+}
+
+// takeReserved debits a charge that had reserved its tokens in a node bucket. A shadow quota makes no request
+// wait for the reservations of others, so its bucket may have run out meanwhile, and is checked again.
+func (a *Agent) takeReserved(charges []quota.Charge, i int, ks *keyState) {
+	if charges[i].Quota.Shadow {
+		var result localResult
+		result.checkNodeBucket(charges, i, ks, a.now)
+	}
+	if !charges[i].Refused {
+		ks.nodeBucket.take(&charges[i], a.now)
+	}
 }
 
 // readVerdict copies the ledger's answers into the request's charges, caches the refusals, and returns the
