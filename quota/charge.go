@@ -3,7 +3,7 @@ package quota
 import "time"
 
 // Charge is what one request owes one quota. Set.Resolve fills in the first
-// three fields, and admission the rest.
+// three fields, the caller may set Terms, and admission fills in the rest.
 type Charge struct {
 	Quota *Definition
 	Key   Key
@@ -19,6 +19,10 @@ type Charge struct {
 	Refused bool
 	// BlockStarted marks the one refusal, in the whole cluster, that began a block.
 	BlockStarted bool
+
+	Terms Terms
+	// Paid is valid once a charge for tokens is admitted. See Reservation.
+	Paid Payment
 }
 
 // Outcome is the kind of a Decision.
@@ -31,7 +35,7 @@ const (
 	Limited
 	// Blocked means that the key is serving a block interval.
 	Blocked
-	// Busy means that no slot came free in time.
+	// Busy means that no slot came free in time, or that an Attempt must wait for others.
 	Busy
 	// TooCostly means that the cost is above the burst, so waiting cannot help.
 	TooCostly

@@ -66,7 +66,10 @@ func (l *Limiter) Release(charges []quota.Charge) {
 	}
 }
 
-// Spend charges an amount known only afterwards, or refunds a negative one. It never blocks.
+// Settle replaces what a reservation has paid by cost. It never blocks, and may be called again.
+func (l *Limiter) Settle(r *quota.Reservation, cost int64) { l.agent.Settle(r, cost, l.clock.now()) }
+
+// Spend charges an amount known only afterwards, or refunds a negative one in full. It never blocks.
 func (l *Limiter) Spend(d *quota.Definition, key quota.Key, amount int64) {
 	if amount == 0 {
 		return

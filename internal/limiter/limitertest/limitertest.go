@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/limiter"
 )
 
@@ -17,6 +18,7 @@ func Alone(logger hclog.Logger) *limiter.Limiter {
 	l := limiter.New(limiter.Config{NodeID: id, Logger: logger})
 	l.Start(alone{l})
 	l.SetMembers([]string{id})
+	l.SetLevel(feature.Current)
 	l.SetLeader(id, 1)
 	l.Lead(1)
 	return l

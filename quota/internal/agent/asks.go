@@ -57,7 +57,7 @@ func (a *Agent) askLedger(r *Request) {
 			ks.nodeBucket.reserved += charge.Cost
 			r.acquired[i] = true
 		default:
-			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Revision: a.currentDefinition(charge.Quota).Revision, Amount: charge.Cost})
+			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Flags: a.termsFlags(charge), Revision: a.currentDefinition(charge.Quota).Revision, Amount: charge.Cost})
 			ask.charges = append(ask.charges, i)
 		}
 	}
@@ -166,6 +166,7 @@ func (a *Agent) onVerdict(m *wire.Message) {
 	a.stats.RoundTrips++
 	a.stats.RoundTripTime += a.now.Sub(ask.lastSent)
 	decision := a.readVerdict(ask, m)
+	a.notePayment(ask, m)
 	for i, ks := range r.keys {
 		if r.acquired[i] && decision.Outcome == quota.Admitted && r.Charges[i].Quota.Measure != quota.Slots {
 			a.lockShard(ks.shard)
@@ -218,6 +219,9 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 		} else if answer.Flags.Has(wire.NoRoom) {
 			outcome = quota.Unavailable
 			wait = noRoomWait
+		}
+		if answer.Flags.Has(wire.Attempt) {
+			outcome = quota.Busy
 		}
 		result.refuse(charges, i, outcome, wait)
 		// The ledger refused for a quota that is a shadow in this node's version. The ledger's version

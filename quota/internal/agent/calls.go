@@ -89,5 +89,6 @@ func (a *Agent) onReport(m *wire.Message) {
 
 func (a *Agent) onReset(m *wire.Message) {
 	a.changeNamedKeys(m, a.resetKey, &change{reset: true})
+	a.resets.Record(m, a.quotas, a.now)
 	a.send(wire.Message{Kind: wire.Report, ID: m.ID})
 }

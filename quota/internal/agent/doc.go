@@ -45,6 +45,14 @@
 // nothing. After a recall the key's requests go to the ledger as asks. A node that never gets the Recall
 // still stops at grant.expires, by its own clock.
 //
+// # A reservation
+//
+// Admission dates each charge in Charge.Paid. Settle takes any further cost as a
+// spend. It sends a refund with that date, for the ledger to size, and sizes that of a
+// node bucket in the same way. A share, and a cluster at feature level 1, have no
+// history to go by, and use estimateRefund. An attempt never uses a grant, since the
+// ledger must count it.
+//
 // # Invariants
 //
 //   - A request is charged to all its quotas or to none. Slots are acquired first,

@@ -121,7 +121,7 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 			r.useCachedRefusal(charges, i, ks, now)
 		case onShare && ks.share != nil:
 			r.checkBucket(charges, i, ks.share.shape, ks.share.read(now), now)
-		case !ks.grant.covers(charge.Cost, now):
+		case !ks.grant.covers(charge.Cost, now) || charge.Terms == quota.Attempt:
 			r.status = max(r.status, statusNeedsLedger)
 		}
 	}
@@ -189,6 +189,7 @@ func setBlocked(charge *quota.Charge, blockedFor time.Duration) {
 // locks.
 func takeTokens(charges []quota.Charge, keys []*keyState, onShare bool, now bucket.Time) {
 	for i, ks := range keys {
+		charges[i].Paid = quota.Payment{At: int64(now), FromShare: onShare}
 		switch charge := &charges[i]; {
 		case charge.Refused || charge.Quota.Measure == quota.Slots:
 		case ks.nodeBucket != nil:

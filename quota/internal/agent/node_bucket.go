@@ -8,6 +8,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/refund"
 )
 
 // localBucket is a bucket that one node keeps without the ledger.
@@ -74,9 +75,12 @@ type nodeBucket struct {
 	reserved int64
 	// parked holds the requests that can pass only if some of reserved is released.
 	parked []*Request
+	// history is nil until the bucket is paid an estimate.
+	history *refund.History
 }
 
 func (b *nodeBucket) take(charge *quota.Charge, now bucket.Time) {
+	b.expectRefund(charge)
 	b.add(charge.Cost, now)
 	setRemaining(charge, b.shape, b.read(now), now)
 }

@@ -180,8 +180,8 @@ func (a *Agent) onWelcome() {
 		a.claimSlots(ks)
 	}
 	a.send(wire.Message{Kind: wire.Synced})
-	for i, item := range a.unsettled {
-		a.sendItem(wire.Spend, a.settled+1+uint64(i), item)
+	for i, spend := range a.unsettled {
+		a.sendPendingSpend(a.settled+1+uint64(i), spend)
 	}
 	a.reportOwed()
 	for _, ask := range a.asks {

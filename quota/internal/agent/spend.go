@@ -3,6 +3,7 @@ package agent
 import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/refund"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -14,9 +15,17 @@ const maxUnsettled = 1 << 16
 // ledger skips those that it has charged.
 type spendState struct {
 	// unsettled is in order: unsettled[i] has the number settled+1+i.
-	unsettled []wire.Item
+	unsettled []pendingSpend
 	// settled is the number of the last spend that is known to be committed.
 	settled uint64
+	// resets is the resets that this node has heard of. No refund crosses one.
+	resets refund.Resets
+}
+
+type pendingSpend struct {
+	item wire.Item
+	// refunds is the reservation that a negative amount belongs to, or nil.
+	refunds *quota.Reservation
 }
 
 func (s *spendState) lastSpend() uint64 { return s.settled + uint64(len(s.unsettled)) }
@@ -42,7 +51,8 @@ func (a *Agent) TrySpend(d *quota.Definition, key quota.Key, amount int64, now b
 	return true
 }
 
-// Spend charges an amount that is known only afterwards, or refunds a negative one.
+// Spend charges an amount that is known only afterwards, or refunds a negative one in full. To refund a
+// charge, use Settle.
 func (a *Agent) Spend(d *quota.Definition, key quota.Key, amount int64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
@@ -87,9 +97,22 @@ func (a *Agent) invalidateAfterSpend(ks *keyState, amount int64) {
 }
 
 func (a *Agent) sendSpend(ref bucket.Ref, amount int64) {
-	item := wire.Item{Ref: ref, Amount: amount}
-	a.unsettled = append(a.unsettled, item)
-	a.sendItem(wire.Spend, a.lastSpend(), item)
+	a.queueSpend(pendingSpend{item: wire.Item{Ref: ref, Amount: amount}})
+}
+
+func (a *Agent) queueSpend(spend pendingSpend) {
+	a.unsettled = append(a.unsettled, spend)
+	a.sendPendingSpend(a.lastSpend(), spend)
+}
+
+func (a *Agent) sendPendingSpend(number uint64, spend pendingSpend) {
+	if spend.refunds == nil {
+		a.sendItem(wire.Spend, number, spend.item)
+		return
+	}
+	m := a.refundMessage(spend.item, spend.refunds)
+	m.ID = number
+	a.send(m)
 }
 
 func (a *Agent) onSettled(number uint64) {

@@ -122,6 +122,7 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 				l.grants.Delete(ref)
 			}
 		}
+		l.resets.Record(m, l.quotas, l.wall())
 		l.retryDue = true
 	}
 	l.startFanOut(s, m)

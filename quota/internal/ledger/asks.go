@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/store"
@@ -118,14 +117,17 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.entries = append(l.entries, l.read(item.Ref))
 		l.answers = append(l.answers, wire.Item{})
 	}
-	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, Items: l.answers}
+	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, N: l.paymentTime(m.Span), Items: l.answers}
 	if paid := m.Flags.Has(wire.Resent) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
 		refused, awaitingGrants := l.checkBuckets(m.Items)
 		// Wait for the recalled grants, unless another bucket refuses the ask anyway.
 		if awaitingGrants && !refused {
 			return false
 		}
+		refused = refused || !l.beginAttempts(s, m)
+		l.expectRefunds(m.Items)
 		l.charge(s, m, refused)
+		verdict.N = l.paymentTime(0)
 		verdict.Flags = wire.Refused.If(refused)
 	}
 	strict := false
@@ -217,6 +219,7 @@ func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
 // withdrawAsk drops an ask whose request stopped waiting, and refunds it if it was paid.
 func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool { return h.from == s && h.ask.ID == m.ID })
+	l.endAttempts(s, m)
 	receipt := l.receipt(s)
 	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
 		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)
@@ -233,43 +236,6 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	// urgent.
 	l.next.replies = append(l.next.replies, deferredReply{s, wire.Message{Kind: wire.Verdict, Flags: wire.Withdrawn, ID: m.ID}})
 	l.warmUntil = l.now.Add(leaseIdleTimeout)
-}
-
-// onSpend charges or refunds a spend, unless the node's receipt shows that it was charged before.
-func (l *Ledger) onSpend(s *session, number uint64, item wire.Item) {
-	e := l.read(item.Ref)
-	receipt := l.receipt(s)
-	l.warmUntil = l.now.Add(leaseIdleTimeout)
-	l.urgent = l.urgent || e.strict()
-	if number <= receipt.Spend {
-		// The node has not heard that this spend is committed. Writing the receipt again sends another
-		// Settled.
-		s.receiptChanged = true
-		return
-	}
-	receipt.Spend = number
-	l.needsHousekeeping = true
-	s.receiptChanged = true
-	switch {
-	case e.account == nil:
-	case item.Amount < 0:
-		l.refund(&e, -item.Amount)
-	default:
-		l.put(&e, e.state.Plus(item.Amount))
-		if grants := l.grants.Get(e.ref); grants != nil && !wire.HasHeadroom(e.remaining(), item.Amount) {
-			l.recall(e.ref, grants)
-		}
-	}
-}
-
-func (l *Ledger) refund(e *bucketView, amount int64) {
-	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
-	mayHaveRefused := e.remaining() < 1 || measure.Of(e.account.Measure).Charging == measure.ByCost
-	l.put(e, e.state.Plus(-amount))
-	l.retryDue = true
-	if mayHaveRefused && amount > 0 {
-		l.sendForget(e.ref, false)
-	}
 }
 
 // sendForget tells every node to drop its cached refusals of one key, or of all the keys of ref's quota.

@@ -121,6 +121,7 @@ func (l *Ledger) put(e *bucketView, state bucket.State) {
 	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.wall()) || needsCheckpoint(e.shape, e.state, l.wall()) {
 		l.markSpent(e)
 	}
+	l.recordHistory(e, state)
 	e.state = state
 	e.account.Put(e.ref.Key, state)
 }

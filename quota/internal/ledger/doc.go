@@ -18,6 +18,8 @@
 //   - The lease is the ledger's right to decide. It ends at leaseUntil.
 //   - A receipt lists which of a node's asks and spends have been charged.
 //   - A pool is the slots of one key, and a round is one Poll of their holders.
+//   - A history is what a bucket has lacked since each recent charge. It sizes
+//     refunds: see spends.go and package refund.
 //   - A fan-out is an operator's call that is passed on to every node.
 //
 // # The lease, or what stops a deposed leader
@@ -82,6 +84,14 @@
 //     refill within leaseDuration.
 //   - Grants, slots, sessions and waiting asks are not replicated. They end with
 //     the term, and the nodes tell the next leader what it needs.
+//
+// # Charges that are settled later
+//
+// A refund leaves its bucket as if the tokens had never been taken, so it returns
+// nothing that has refilled, and nothing after a reset or the end of a period.
+// An attempt is not debited. It only makes other attempts wait, once a bucket has
+// as many as it has tokens. Histories, the times of resets and attempts end with the
+// term. A new leader assumes that all refill since a charge went to that charge.
 //
 // # Locks
 //

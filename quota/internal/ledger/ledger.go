@@ -79,6 +79,9 @@ type leaderState struct {
 	waitingPools detmap.Map[bucket.Ref, *slotPool]
 	fanOuts      detmap.Map[uint64, *fanOut]
 	listings     listing.Queue
+	// attempts has an entry only for a bucket with an unsettled attempt or a claim.
+	attempts detmap.Map[bucket.Ref, *openAttempts]
+	refundState
 	checkpointState
 	scratch
 }
@@ -211,6 +214,8 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.tickSessions()
 	l.expireGrants()
 	l.listings.Step()
+	l.expireAttempts()
+	l.expireHistories()
 	for _, s := range l.fanOuts.All() {
 		l.finishFanOutIfDone(s)
 	}

@@ -120,7 +120,9 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 	case wire.Return:
 		l.onReturn(m.ID, m.First())
 	case wire.Spend:
-		l.onSpend(s, m.ID, m.First())
+		l.onSpend(s, m)
+	case wire.EndAttempt:
+		l.endAttempts(s, m)
 	case wire.Hold:
 		l.onHold(s, m.First())
 	case wire.Synced:

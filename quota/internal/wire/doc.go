@@ -19,6 +19,9 @@
 //     use without asking. A permit is the part of a grant that lets the node
 //     admit zero-cost charges, which only check that the bucket is not empty.
 //   - A spend is an amount that is known only after the request, such as bytes.
+//     A dated spend is a refund that says when its charge was made.
+//   - An attempt is an ask for no tokens that counts as one, against other
+//     attempts only, until it is settled.
 //   - A slot is room for one request in flight under a concurrency quota. A
 //     ticket is one request's claim to a slot.
 //   - The lease is the ledger's right to decide. Only a committed checkpoint
@@ -60,6 +63,8 @@
 //	Want     Debits a grant if the bucket can spare one, and sends Grant.
 //	Return   Credits the unused tokens, and retries the asks that waited for them.
 //	Spend    Debits or refunds, once for each ID. It sends Settled after the commit.
+//	         With Dated, it refunds only what package refund allows.
+//	EndAttempt  Stops counting an attempt.
 //	Hold     Changes the node's count of slots, and assigns any that came free.
 //	Synced   Notes that it knows all the node's slots. A new leader assigns none
 //	         until every member has sent this, or for 700 ms.

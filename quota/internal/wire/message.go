@@ -26,7 +26,7 @@ const (
 	// Return ends grant ID, of which Amount tokens are unused.
 	Return
 	// Spend charges an Amount that was known only after the request, or refunds a negative one. ID numbers
-	// the spend.
+	// the spend. See also Dated.
 	Spend
 	// Hold adds Amount, which may be negative, to the slots that the ledger counts for the node.
 	Hold
@@ -39,13 +39,16 @@ const (
 	Cancel
 	// Polled says that the node has returned its idle slots for round ID.
 	Polled
+	// EndAttempt says that the item's attempt, which ask ID began, is settled.
+	EndAttempt
 )
 
 // Messages from the ledger to an agent.
 const (
 	// Welcome accepts a session.
 	Welcome Kind = iota + 32
-	// Verdict answers ask ID, item by item.
+	// Verdict answers ask ID, item by item. From feature level 2, N is the ledger's time of the charge, for a
+	// Dated spend to echo.
 	Verdict
 	// Grant ID answers a Want with Amount tokens. ID is zero if there is none to give.
 	Grant
@@ -106,6 +109,14 @@ const (
 	TooCostly
 	// NoRoom marks the item of a Verdict whose quota has a period, and no room for another bucket.
 	NoRoom
+	// Dated marks a Spend that refunds part of a charge made Span ago, under the item's Revision. N is that
+	// of the charge's Verdict, or zero.
+	Dated
+	// Estimate marks the item of an Ask that a Dated spend may follow.
+	Estimate
+	// Attempt marks the item of an Ask that counts as one token until EndAttempt, and the item of a Verdict
+	// that refuses only because of such items.
+	Attempt
 )
 
 // Has reports whether flag is set.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
@@ -87,3 +88,6 @@ func (p *Peer) ExpectNothing() {
 	p.tb.Helper()
 	p.Expect()
 }
+
+// SetLevel lets the present session send the messages of a feature level.
+func (p *Peer) SetLevel(level feature.Level) { p.link.Level = level }
