@@ -124,7 +124,7 @@ func (a *Agent) rewriteKey(ks *keyState, rule *bucket.Rule, at bucket.Time) {
 	a.returnGrant(ks)
 	ks.refusal = nil
 	a.rewriteNodeBucket(ks, old, at)
-	a.rewriteShare(ks)
+	a.rewriteShare(ks, old)
 	a.rewriteSlots(ks)
 }
 

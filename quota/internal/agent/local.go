@@ -120,7 +120,8 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 		case ks.refusal.applies(charge.Cost, a.epoch.Load(), now) && !ks.refusal.predicted:
 			r.useCachedRefusal(charges, i, ks, now)
 		case onShare && ks.share != nil:
-			r.checkBucket(charges, i, ks.share.shape, ks.share.read(now), now)
+			wait := ks.share.waitFor(ks.shape(), max(charge.Cost, 1), now)
+			r.checkBucket(charges, i, ks.share.shape, ks.share.read(now), wait, now)
 		case !ks.grant.covers(charge.Cost, now) || charge.Terms == quota.Attempt:
 			r.status = max(r.status, statusNeedsLedger)
 		}
@@ -147,23 +148,19 @@ func (r *localResult) checkNodeBucket(charges []quota.Charge, i int, ks *keyStat
 		local.state.BlockedUntil = state.BlockedUntil
 		charge.BlockStarted = true
 	}
-	r.checkBucket(charges, i, local.shape, state, now)
+	r.checkBucket(charges, i, local.shape, state, local.shape.Wait(state, need, now), now)
 	if !charge.Refused && left-local.reserved < need && !charge.Quota.Shadow && r.status < statusContested {
 		r.status = statusContested
 		r.contestedCharge = i
 	}
 }
 
-// checkBucket refuses charge i if a node bucket or a share is short or blocked.
-func (r *localResult) checkBucket(charges []quota.Charge, i int, shape *bucket.Shape, state bucket.State, now bucket.Time) {
+// checkBucket refuses charge i if a node bucket or a share is blocked, or if the charge must wait for its
+// tokens.
+func (r *localResult) checkBucket(charges []quota.Charge, i int, shape *bucket.Shape, state bucket.State, wait time.Duration, now bucket.Time) {
 	charge := &charges[i]
 	setRemaining(charge, shape, state, now)
-	wait := shape.Wait(state, max(charge.Cost, 1), now)
 	blockedFor := state.BlockedFor(now)
-	if charge.Cost > shape.Burst {
-		// The cost fits the quota but not this node's share. No refill helps, only the leader's return.
-		wait = time.Second
-	}
 	if wait > 0 || blockedFor > 0 {
 		r.refuse(charges, i, limitedOrBlocked(blockedFor > 0), max(wait, blockedFor))
 		setBlocked(charge, blockedFor)

@@ -28,8 +28,12 @@ type node struct {
 
 // newNode returns a node whose session has been welcomed.
 func newNode(t *testing.T, quotas ...*quota.Definition) *node {
+	return newNodeWith(t, ledger.New(100, seed), quotas...)
+}
+
+func newNodeWith(t *testing.T, replica agent.Replica, quotas ...*quota.Definition) *node {
 	n := &node{t: t, ledger: wiretest.NewPeer(t, 0, 0), now: bucket.Time(1_800_000_000 * time.Second)}
-	n.agent = agent.New(agent.Config{Node: "a", MaxKeys: 100, Seed: seed, Replica: ledger.New(100, seed), Wake: func() {}})
+	n.agent = agent.New(agent.Config{Node: "a", MaxKeys: 100, Seed: seed, Replica: replica, Wake: func() {}})
 	n.agent.SetMembers(3)
 	n.agent.SetQuotas(quota.NewSet(quotas, quota.Exemptions{}), 1, n.now)
 	n.wait(time.Second)
@@ -123,6 +127,13 @@ func (r *request) retriesAfter(want time.Duration) {
 	r.t.Helper()
 	if r.Decision.RetryAfter != want {
 		r.t.Fatalf("RetryAfter is %v, want %v", r.Decision.RetryAfter, want)
+	}
+}
+
+func (r *request) retriesAfterAbout(want time.Duration) {
+	r.t.Helper()
+	if r.Decision.RetryAfter.Round(time.Second) != want {
+		r.t.Fatalf("RetryAfter is %v, want about %v", r.Decision.RetryAfter, want)
 	}
 }
 

@@ -35,6 +35,27 @@ type share struct {
 	// deferred is spending, or if negative a refund, that does not shrink with time and is reported in
 	// full.
 	deferred int64
+	// balance is the whole bucket as last committed, and unused is what state would be if the node had
+	// spent nothing. Both serve only waitFor.
+	balance, unused bucket.State
+}
+
+// waitFor returns the time until the share admits need tokens. A share is rounded up to one request: while
+// the node has nothing spent, a request that the whole bucket could pay passes and leaves the share in debt.
+func (s *share) waitFor(whole *bucket.Shape, need int64, now bucket.Time) time.Duration {
+	state := s.read(now)
+	wait := whole.Wait(whole.Advance(s.balance, now), need, now)
+	if s.shape.Remaining(state) < s.shape.Remaining(s.shape.Advance(s.unused, now)) {
+		wait = max(wait, s.shape.Reset(state, now))
+	}
+	switch {
+	case need > s.shape.Burst:
+		return wait
+	case wait == 0 && need <= whole.Remaining(s.balance):
+		return 0
+	default:
+		return s.shape.Wait(state, need, now)
+	}
 }
 
 func (s *share) read(now bucket.Time) bucket.State {
@@ -87,12 +108,13 @@ func (a *Agent) openShare(ks *keyState) {
 	}
 	whole := ks.shape()
 	balance := a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now)
-	s := &share{shape: whole.Share(a.members), outage: a.outage, state: balance}
+	s := &share{shape: whole.Share(a.members), outage: a.outage, state: balance, balance: balance}
 	left := whole.Remaining(balance)
 	s.state.Spent = float64(s.shape.Burst - bucket.PerMember(left, a.members))
 	if left < 0 {
 		s.state.Spent -= float64(left) / float64(a.members)
 	}
+	s.unused = s.state
 	if old != nil {
 		// The balance may not include what the last share spent, so the new share starts no fuller than
 		// the last is now.
@@ -176,11 +198,13 @@ func (a *Agent) dropShareIfIdle(ks *keyState) bool {
 	return true
 }
 
-func (a *Agent) rewriteShare(ks *keyState) {
+func (a *Agent) rewriteShare(ks *keyState, old *bucket.Rule) {
 	if s := ks.share; s != nil {
 		next := ks.shape().Share(a.members)
 		s.state = s.shape.Carry(s.state, next, a.now)
 		s.owed = s.shape.Carry(s.owed, next, a.now)
+		s.unused = s.shape.Carry(s.unused, next, a.now)
+		s.balance = old.Shape(ks.ref.Key).Carry(s.balance, ks.shape(), a.now)
 		s.shape = next
 	}
 }
