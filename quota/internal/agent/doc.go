@@ -19,7 +19,7 @@
 //     for the ledger, and ends with the next Welcome. OnShare also reports a node
 //     that has had no session for as long while no request needed one.
 //   - A share is 1/N of a key's last committed balance, refill and slots, for N
-//     members. It stands in for the ledger in degraded mode.
+//     members, rounded up to one request. It stands in for the ledger in degraded mode.
 //
 // # A request
 //
@@ -57,6 +57,8 @@
 //
 //   - A request is charged to all its quotas or to none. Slots are acquired first,
 //     node buckets are only reserved until the verdict, and a refusal releases both.
+//   - A queued request holds slots only of narrower quotas, so no two requests wait
+//     for each other; see queue.go.
 //   - Done is called exactly once for each Begin.
 //   - Whatever the ledger gives expires without any message: a grant at
 //     grant.expires, and the right to fill owned slots at Agent.slotsUntil. So a

@@ -64,6 +64,8 @@ type progress struct {
 	// queuedUntil is the end of the quota's queue timeout. It is zero until the request learns that no
 	// slot is free.
 	queuedUntil bucket.Time
+	// hadTurn says that the request has been given a slot for which it queued.
+	hadTurn bool
 }
 
 // Begin starts on a request that TryAdmit has left undecided.

@@ -86,7 +86,7 @@ func (a *Agent) acquireSlots(r *Request) bool {
 		}
 		r.waitingOn = ks
 		r.slotFor = i
-		s.waiters = append(s.waiters, r)
+		s.addWaiter(r)
 		// The node refuses without asking if it can see that no slot is free and that the request cannot
 		// queue.
 		if knownFull := s.inUse >= ks.rule.Max || s.queued > 0; final || (knownFull && !ks.hasRoomToQueue()) {
@@ -112,7 +112,7 @@ func (a *Agent) sendTicket(r *Request) {
 		r.ticketAt = a.now
 		a.tickets[r.ticket] = r
 		a.send(wire.Message{
-			Kind: wire.Acquire, Flags: wire.Queue.If(ks.mayQueue()), ID: r.ticket, N: int64(a.version),
+			Kind: wire.Acquire, Flags: wire.Queue.If(ks.mayQueue()), ID: r.ticket, N: int64(a.version), Span: a.seniority(r),
 			Items: []wire.Item{{Ref: ks.ref, Revision: ks.rule.Revision}},
 		})
 	}
@@ -146,8 +146,7 @@ func (a *Agent) queueOrRefuse(r *Request) {
 		r.queuedUntil = deadline
 		r.waitingSince = 0
 		ks.slots.queued++
-		// Release the slots of other quotas, which would be idle for as long as the request queues.
-		a.releaseAcquiredSlots(r)
+		a.releaseSlotsToQueue(r)
 	default:
 		a.finishBusy(r, r.slotFor)
 	}
@@ -187,6 +186,7 @@ func (a *Agent) removeWaiter(r *Request) {
 func (a *Agent) assignSlot(r *Request) {
 	r.waitingOn.takeSlot(&r.Charges[r.slotFor])
 	r.acquired[r.slotFor] = true
+	r.hadTurn = r.hadTurn || r.queuedUntil != 0
 	a.removeWaiter(r)
 	a.runnable = append(a.runnable, r)
 }
@@ -233,17 +233,6 @@ func (a *Agent) markContended(ks *keyState) {
 	a.lockShard(ks.shard)
 	ks.slots.contended = true
 	a.distributeFreeSlots(ks)
-}
-
-func (a *Agent) releaseAcquiredSlots(r *Request) {
-	for i, ks := range r.keys {
-		if r.acquired[i] && r.Charges[i].Quota.Measure == quota.Slots {
-			a.lockShard(ks.shard)
-			r.acquired[i] = false
-			ks.slots.inUse--
-			a.distributeFreeSlots(ks)
-		}
-	}
 }
 
 // TryRelease frees an admitted charge's slot if nobody is waiting for it, or leaves it to Release.

@@ -33,7 +33,7 @@ const (
 	// Synced says that the Holds since the Welcome have reported all the node's slots in use.
 	Synced
 	// Acquire asks for one slot for ticket ID. With the Queue flag, the request is willing to wait for it.
-	// N is as in Ask.
+	// N is as in Ask. If the request has queued for another quota, Span is how long ago it arrived.
 	Acquire
 	// Cancel withdraws ticket ID.
 	Cancel
