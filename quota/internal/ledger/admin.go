@@ -70,15 +70,14 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 	l.finishFanOutIfDone(s)
 }
 
-// finishFanOutIfDone answers the caller once every responsive node has reported, or at the deadline. A
-// Reset is answered only when it is committed.
+// finishFanOutIfDone answers the caller once every responsive node has reported, or at the deadline.
 func (l *Ledger) finishFanOutIfDone(s *fanOut) {
 	if l.now < s.deadline && slices.ContainsFunc(s.awaited, l.responsive) {
 		return
 	}
 	l.fanOuts.Delete(s.id)
 	if s.call.Kind == wire.Reset {
-		l.sendAfterCommit(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
+		l.send(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
 		return
 	}
 	ranking := wire.NewRanking(&s.call)
@@ -98,32 +97,4 @@ func (l *Ledger) onUsage(s *session, m *wire.Message) {
 		return
 	}
 	l.listings.Answer(m, l.store.Open(d, l.wall()).Usage(l.wall), func(report wire.Message) { l.send(s, report) })
-}
-
-func (l *Ledger) onReset(s *session, m *wire.Message) {
-	id := m.First().Quota
-	all := m.Flags.Has(wire.All)
-	if d := l.quotas.ByID(id); d != nil && d.Measure != quota.Slots {
-		if all {
-			l.store.Drop(id)
-			*l.changesTo(id) = changes{cleared: true}
-		}
-		for _, item := range m.Items {
-			account := l.store.Open(d, l.wall())
-			before, _ := account.Get(item.Key)
-			l.markChanged(item.Ref, before)
-			account.Put(item.Key, bucket.State{})
-			l.sendForget(item.Ref, all)
-		}
-		// Forget the open grants. Their unused tokens would otherwise come back as a refund of what is
-		// spent after the reset.
-		for ref := range l.grants.All() {
-			if ref.Quota == id && m.Covers(ref.Key) {
-				l.grants.Delete(ref)
-			}
-		}
-		l.resets.Record(m, l.quotas, l.wall())
-		l.retryDue = true
-	}
-	l.startFanOut(s, m)
 }

@@ -53,7 +53,7 @@ func (e *bucketView) strict() bool {
 // read returns ref's bucket or, if that is new and there is no room for it, the quota's overflow bucket.
 // A quota with a period has no overflow bucket, since its counts are billed.
 func (l *Ledger) read(ref bucket.Ref) bucketView {
-	d := l.quotas.ByID(ref.Quota)
+	d := l.enforced(ref.Quota)
 	if d == nil || d.Measure == quota.Slots {
 		return bucketView{ref: ref}
 	}

@@ -64,6 +64,10 @@ type pendingCheckpoint struct {
 	replies []deferredReply
 	// receipts go into the store when the checkpoint is committed.
 	receipts []nodeReceipt
+	// unconfirmedResets go into the checkpoint after this one, if this one is committed.
+	unconfirmedResets []pendingCall
+	// resets are in the checkpoint, and go into the store when it is committed.
+	resets []pendingCall
 	// applied says that Apply has seen the checkpoint. It is then committed, even if Committed reports a
 	// failure.
 	applied bool
@@ -75,8 +79,6 @@ type pendingCheckpoint struct {
 
 // changes is the part of one quota that differs from its last checkpoint.
 type changes struct {
-	// cleared says that all the quota's buckets were reset before the changes in keys.
-	cleared bool
 	// keys holds the state of each key before its first change. Follow restores it if the change is never
 	// committed. The new state is in the store.
 	keys detmap.Map[quota.Key, bucket.State]
@@ -199,6 +201,9 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
 	}
+	for i := range cut.resets {
+		c = l.appendReset(c, &cut.resets[i].call)
+	}
 	for node, s := range l.sessions.All() {
 		if s.receiptChanged {
 			receipt := l.receipt(s)
@@ -214,9 +219,6 @@ func (l *Ledger) appendChanges(c store.Builder, id uint64, changed *changes) sto
 	d := l.quotas.ByID(id)
 	if d == nil {
 		return c
-	}
-	if changed.cleared {
-		c = c.Clear(id)
 	}
 	account := l.store.Open(d, l.wall())
 	c = c.Account(account)
@@ -241,6 +243,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		return
 	}
 	l.markApplied(cut)
+	l.confirmResets(cut.unconfirmedResets)
 	// The lease counts from the start of the checkpoint: the commit proves only that this node led at some
 	// time after that.
 	l.leaseUntil = l.cutAt.Add(leaseDuration)
@@ -262,7 +265,6 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	for id, changed := range cut.changes.All() {
 		next := l.changesTo(id)
-		next.cleared = next.cleared || changed.cleared
 		for key, before := range changed.keys.All() {
 			next.keys.Put(key, before)
 		}
@@ -273,6 +275,10 @@ func (l *Ledger) requeue(cut *pendingCheckpoint) {
 	l.next.replies = slices.DeleteFunc(append(cut.replies, l.next.replies...), func(each deferredReply) bool {
 		return each.to.ended || each.message.Kind == wire.Settled
 	})
+	// A reset that is in the log may yet be committed there, so the leader must not drop it. An unconfirmed
+	// one is still subject to resetTimeout.
+	l.next.resets = append(cut.resets, l.next.resets...)
+	l.next.unconfirmedResets = append(cut.unconfirmedResets, l.next.unconfirmedResets...)
 	for _, s := range l.sessions.All() {
 		s.receiptChanged = true
 	}

@@ -3,9 +3,6 @@ package ledger_test
 import (
 	"bytes"
 	"testing"
-	"time"
-
-	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
 func TestALeaderThatCannotCommitStopsDecidingWithItsLease(t *testing.T) {
@@ -125,24 +122,6 @@ func TestASnapshotLeavesOutWhatIsNotCommitted(t *testing.T) {
 	}
 	c.follower.Restore(restoration)
 	c.hasRemaining(c.follower, 7)
-}
-
-func TestAResetIsReportedAfterEveryNodeAndTheCommit(t *testing.T) {
-	c := newCluster(t, rate(10, time.Hour))
-	c.a.sends(askFor(10))
-	c.a.isAdmittedLeaving(0)
-	c.a.sends(message(wire.Reset, 77, 0))
-	for _, n := range []*node{c.a, c.b} {
-		got := n.read().Take()
-		if len(got) != 2 || got[0].Kind != wire.Forget || got[1].Kind != wire.Reset {
-			t.Fatalf("node %s received %+v", n.name, got)
-		}
-		n.sends(wire.Message{Kind: wire.Report, ID: got[1].ID})
-	}
-	c.a.receivesNothing()
-	c.commit()
-	c.a.receives(wire.Message{Kind: wire.Report, ID: 77})
-	c.hasRemaining(c.leader, 10)
 }
 
 func TestAYieldEndsAlthoughCommitsAreSlow(t *testing.T) {

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -18,13 +19,22 @@ const (
 )
 
 // openGrants is the grants on one bucket that have not been returned. Their tokens are debited already.
-type openGrants struct{ list []grant }
+type openGrants struct {
+	list []grant
+	// rule is the version of the quota that the bucket is under.
+	rule *bucket.Rule
+	// forgiven and creditable concern the grants from before a rewrite. Of their unused tokens, the first
+	// forgiven were already taken off the bucket by a lower limit, and at most creditable are still in it.
+	forgiven, creditable int64
+}
 
 type grant struct {
 	id uint64
 	to *session
 	// tokens is the size of the grant. A Return never credits more.
 	tokens int64
+	// rewritten says that the quota was rewritten after the grant was made.
+	rewritten bool
 	// permit says that the node may admit zero-cost charges by itself.
 	permit bool
 	// recalled says that a Recall was sent. It is sent only once.
@@ -83,7 +93,7 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 		permit := want.Flags.Has(wire.Permit) && wire.HasHeadroom(e.remaining()-tokens, want.Amount)
 		if tokens > 0 || permit {
 			if grants == nil {
-				grants = &openGrants{}
+				grants = &openGrants{rule: e.account.Rule}
 				l.grants.Put(e.ref, grants)
 			}
 			id = l.nextSerial()
@@ -131,6 +141,9 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 		return
 	}
 	unused := min(returned.Amount, grants.list[at].tokens)
+	if grants.list[at].rewritten {
+		unused = grants.creditAfterRewrite(unused)
+	}
 	l.retryDue = l.retryDue || grants.list[at].recalled
 	grants.list = slices.Delete(grants.list, at, at+1)
 	if len(grants.list) == 0 {
@@ -149,4 +162,34 @@ func (l *Ledger) expireGrants() {
 			l.grants.Delete(ref)
 		}
 	}
+}
+
+// recallOutdatedGrants recalls the grants of the quotas that have just changed, since their nodes may hear
+// of that late. Call it before the accounts are converted.
+func (l *Ledger) recallOutdatedGrants() {
+	for ref, grants := range l.grants.All() {
+		d := l.quotas.ByID(ref.Quota)
+		if d == nil || d.Revision == grants.rule.Revision {
+			continue
+		}
+		l.recall(ref, grants)
+		before := l.store.Peek(grants.rule, ref.Key, l.wall()).Spent
+		grants.rule = bucket.NewRule(d)
+		after := l.store.Peek(grants.rule, ref.Key, l.wall()).Spent
+		grants.forgiven += bucket.FloorTokens(math.Ceil(before - after))
+		grants.creditable = bucket.FloorTokens(math.Ceil(after))
+		for i := range grants.list {
+			grants.list[i].rewritten = true
+		}
+	}
+}
+
+// creditAfterRewrite returns how many unused tokens of a grant from before a rewrite go back into the
+// bucket. It then holds what it would if they had never been granted.
+func (o *openGrants) creditAfterRewrite(unused int64) int64 {
+	forgiven := min(unused, o.forgiven)
+	o.forgiven -= forgiven
+	credit := min(unused-forgiven, o.creditable)
+	o.creditable -= credit
+	return credit
 }

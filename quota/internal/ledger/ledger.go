@@ -34,7 +34,11 @@ type Ledger struct {
 	quotas *quota.Set
 	// version is the version of quotas, to compare with the one in an Ask or Acquire.
 	version uint64
-	members []string
+	// regrouped holds, by their old IDs, the quotas whose group_by has changed.
+	regrouped map[uint64]*regroupedQuota
+	// regroupedInUse holds those of them that may have an account in the store.
+	regroupedInUse detmap.Map[uint64, *regroupedQuota]
+	members        []string
 	// level is the cluster's feature level.
 	level feature.Level
 	// now is the latest time that any caller has passed in. It never goes back.
@@ -88,7 +92,10 @@ type leaderState struct {
 
 // New returns a Ledger that follows. The seed must be random, and new at each start.
 func New(maxKeys int, seed uint64) *Ledger {
-	return &Ledger{maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed), quotas: quota.NewSet(nil, quota.Exemptions{})}
+	return &Ledger{
+		maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed),
+		quotas: quota.NewSet(nil, quota.Exemptions{}), regrouped: map[uint64]*regroupedQuota{},
+	}
 }
 
 // SetMultiplier stretches the ledger's waits for nodes. Call it before Lead.
@@ -139,10 +146,12 @@ func (l *Ledger) SetLevel(level feature.Level) {
 // SetQuotas installs a version of the quotas, in log order with Apply.
 func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.advanceClock(now)
-	changed := quotas != l.quotas
+	old := l.quotas
 	l.quotas = quotas
 	l.version = version
-	if changed {
+	if quotas != old {
+		l.noteRegrouped(old)
+		l.recallOutdatedGrants()
 		l.syncAccounts()
 		l.serveAllPools()
 	}
@@ -155,7 +164,7 @@ func (l *Ledger) syncAccounts() {
 	for id, account := range l.store.Accounts() {
 		switch d := l.quotas.ByID(id); {
 		case d == nil:
-			l.store.Drop(id)
+			l.retire(id)
 		case l.term != 0 && d.Revision != account.Revision:
 			l.rewrite(account, d)
 		}
@@ -203,6 +212,7 @@ func (l *Ledger) Quiet() bool {
 // Tick does what is due by now. Call it every 10 ms, unless Quiet.
 func (l *Ledger) Tick(now bucket.Time) {
 	l.advanceClock(now)
+	l.expireRegrouped()
 	if l.term == 0 {
 		// A follower sweeps only up to the time of the last checkpoint. By its own clock it could drop a
 		// bucket as full, although a rewrite that it has not applied yet has slowed the refill.

@@ -26,7 +26,8 @@ type slotPool struct {
 	ref bucket.Ref
 	// holders has one entry for each node that holds at least one slot.
 	holders []holder
-	// queue is in order of arrival, so the tickets that have had no answer are at its end.
+	// queue has the tickets that were told to wait, by when their requests arrived, and then those that have
+	// had no answer.
 	queue []ticket
 	// version is the version of the quotas that the ledger must have before it serves the queue.
 	version uint64
@@ -49,6 +50,9 @@ type ticket struct {
 	// serial comes from the same counter as the IDs of rounds. Only a round that began after the ticket
 	// arrived shows that no slot was idle for it.
 	serial uint64
+	// since is when the request arrived. It is earlier than the ticket if the request has queued for
+	// another quota.
+	since bucket.Time
 	// mayQueue says that the request is willing to wait for a slot.
 	mayQueue bool
 	// answered says that the node was told that no slot is free.
@@ -145,7 +149,7 @@ func (l *Ledger) collectingSlots() bool {
 
 func (l *Ledger) onAcquire(s *session, m *wire.Message) {
 	p := l.pool(m.First().Ref)
-	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), mayQueue: m.Flags.Has(wire.Queue)})
+	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), since: l.now.Add(-m.Span), mayQueue: m.Flags.Has(wire.Queue)})
 	if l.lacksQuotaVersion(m) {
 		p.version = max(p.version, uint64(m.N))
 	}
@@ -196,7 +200,7 @@ func (l *Ledger) servePool(p *slotPool) {
 
 func (l *Ledger) assignFreeSlots(p *slotPool) {
 	limit := int64(math.MaxInt32)
-	if d := l.quotas.ByID(p.ref.Quota); d != nil {
+	if d := l.enforced(p.ref.Quota); d != nil {
 		limit = int64(d.Max)
 	}
 	for free := limit - p.totalHeld(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
@@ -233,7 +237,7 @@ func (l *Ledger) endRound(p *slotPool) {
 	}
 	kept := p.queue[:first]
 	room := 0
-	if d := l.quotas.ByID(p.ref.Quota); d != nil {
+	if d := l.enforced(p.ref.Quota); d != nil {
 		room = d.MaxQueue
 	}
 	for _, t := range p.queue[first:] {
@@ -242,11 +246,22 @@ func (l *Ledger) endRound(p *slotPool) {
 			t.mayQueue = t.mayQueue && len(kept) < room
 			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.mayQueue), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
 		}
-		if t.mayQueue || !t.answered {
+		switch {
+		case !t.answered:
 			kept = append(kept, t)
+		case t.mayQueue:
+			kept = insertByArrival(kept, t)
 		}
 	}
 	p.queue = kept
 	p.round = 0
 	p.polled = nil
+}
+
+func insertByArrival(queue []ticket, t ticket) []ticket {
+	at := len(queue)
+	for at > 0 && queue[at-1].since > t.since {
+		at--
+	}
+	return slices.Insert(queue, at, t)
 }

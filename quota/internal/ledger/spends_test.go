@@ -43,6 +43,8 @@ func TestARefundThatIsDelayedOnItsWayCrossesNoReset(t *testing.T) {
 	paidAt := c.a.pays(50)
 	c.wait(10 * ms)
 	c.b.sends(message(wire.Reset, 1, 0))
+	c.commit()
+	c.commit()
 	c.wait(10 * ms)
 	c.b.pays(80)
 	c.a.sends(lateRefund(50, paidAt))

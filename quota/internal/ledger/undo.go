@@ -30,13 +30,17 @@ func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	return l.store.Apply(checkpoint, l.quotas, l.wall())
 }
 
-// markApplied notes that a checkpoint is committed, and puts its receipts into the store.
+// markApplied notes that a checkpoint is committed, and puts its receipts and resets into the store.
 func (l *Ledger) markApplied(cut *pendingCheckpoint) {
 	for _, r := range cut.receipts {
 		l.store.PutReceipt(r.node, r.receipt)
 	}
+	for _, r := range cut.resets {
+		l.applyReset(r)
+	}
 	cut.applied = true
 	cut.receipts = nil
+	cut.resets = nil
 }
 
 // uncommitted visits the changes that the log may lack. The latest come first, so that the oldest state is

@@ -90,8 +90,8 @@
 //	Usage   The ledger answers from its store. For slots and for quotas with
 //	        consistency "node" it passes the message to every agent, which
 //	        reports its own, and merges the Reports.
-//	Reset   The ledger refills the keys and passes the message to every agent,
-//	        which forgets what it holds for them. It answers after the commit.
+//	Reset   The ledger commits the reset, refills the keys, and only then passes
+//	        the message to every agent, which forgets what it holds for them.
 //	Report  Answers either. The agent that began the call finishes it.
 //
 // # Invariants
