@@ -109,6 +109,7 @@ func (n *node) start(logs io.Writer) (err error) {
 		return err
 	}
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
+	n.audit.ReportTo(n.health)
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)

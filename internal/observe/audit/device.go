@@ -17,6 +17,8 @@ const (
 	defaultSpoolSize = 1 << 30
 	// flushInterval is how long an entry that nobody waits for may stay in memory.
 	flushInterval = 100 * time.Millisecond
+	// healthInterval is how often a device brings the health checks up to date.
+	healthInterval = 500 * time.Millisecond
 	// maxQueuedBytes bounds the queue. If the disk falls that far behind, the device counts as full.
 	maxQueuedBytes = 32 << 20
 	droppedFile    = "dropped"
@@ -30,6 +32,7 @@ type device struct {
 	settings atomic.Pointer[settings.AuditDevice]
 	spool    *spool
 	shipper  shipper
+	setAside *setAside
 	// refusing is full && refusesWhenFull(), copied here so that requests can read it without mu.
 	refusing atomic.Bool
 
@@ -79,6 +82,7 @@ func openDevice(log *Log, name string) (*device, error) {
 		log: log, logger: log.logger.With("device", name), spool: spool, chain: last, nextFlush: &flush{done: make(chan struct{})},
 		flushNow: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
+	d.setAside = openSetAside(spool.dir)
 	d.gap = readNumber(filepath.Join(spool.dir, droppedFile))
 	d.savedGap = d.gap
 	d.room = d.measureRoom()
@@ -120,6 +124,15 @@ func (d *device) add(body []byte, isAdminWrite bool) *flush {
 		notify(d.flushNow)
 	}
 	return d.nextFlush
+}
+
+// countLost reports entries that were in the chain and will never be delivered. Their numbers are missing at the
+// sink, so they need no "gap" entry.
+func (d *device) countLost(count uint64, cause string) {
+	d.mu.Lock()
+	d.dropped += count
+	d.mu.Unlock()
+	d.logger.Error("audit entries lost", "count", count, "cause", cause)
 }
 
 // reserveIsSpent reports whether a full device can take no more at all. The caller holds mu.
@@ -177,10 +190,15 @@ func (d *device) writeLoop() {
 	defer close(d.stopped)
 	ticker := time.NewTicker(flushInterval)
 	defer ticker.Stop()
+	checks := time.NewTicker(healthInterval)
+	defer checks.Stop()
 	for {
 		select {
 		case <-ticker.C:
 		case <-d.flushNow:
+		case <-checks.C:
+			d.setAside.refresh()
+			d.log.updateHealth()
 		case <-d.stop:
 			d.write(true)
 			return

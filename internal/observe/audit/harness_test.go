@@ -15,6 +15,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/encryption"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -22,8 +23,9 @@ import (
 
 type testLog struct {
 	*Log
-	t    *testing.T
-	sent int
+	t     *testing.T
+	sent  int
+	board *health.Board
 }
 
 func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
@@ -37,7 +39,8 @@ func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
 
 func openLog(t *testing.T, dir, hcl string, args ...any) *testLog {
 	t.Helper()
-	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t}
+	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t, board: health.NewBoard(nil)}
+	l.ReportTo(l.board)
 	testutil.Must(t, l.Open(dir, new(encryption.Keyring), func() []byte { return []byte("the cluster's secret") }))
 	l.reload(hcl, args...)
 	t.Cleanup(l.Close)

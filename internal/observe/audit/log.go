@@ -14,6 +14,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/diskspace"
 	"github.com/authd-proxy/authd/internal/encryption"
+	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
@@ -32,6 +33,10 @@ type Log struct {
 	stopAdopting func()
 	// measureVolume is diskspace.Measure, except in tests.
 	measureVolume func(dir string) (diskspace.Volume, error)
+
+	// healthMu keeps an older state from overwriting a newer one in the checks.
+	healthMu                 sync.Mutex
+	sinkCheck, setAsideCheck *health.Check
 }
 
 // deviceSet is the devices of one version of the config.
@@ -49,6 +54,7 @@ type deviceSet struct {
 func New(node string, logger hclog.Logger) *Log {
 	l := &Log{node: node, logger: logger, stopAdopting: func() {}, measureVolume: diskspace.Measure}
 	l.active.Store(new(deviceSet))
+	l.ReportTo(health.NewBoard(nil))
 	return l
 }
 
@@ -125,6 +131,7 @@ func (l *Log) retire(removed []*device, next *deviceSet) {
 		closing.Go(func() { d.close(ctx) })
 	}
 	closing.Wait()
+	l.updateHealth()
 }
 
 func (l *Log) openDevice(name string) (*device, error) {
@@ -176,6 +183,8 @@ type DeviceStats struct {
 	Full           bool
 	// Failures counts failed attempts to deliver. The others count entries.
 	Written, Delivered, Dropped, Rejected, Failures uint64
+	// SetAside is how many refused entries are on disk now, those from before the start too.
+	SetAside uint64
 	// Err is why the device is failing now, if it is.
 	Err error
 }
@@ -187,7 +196,7 @@ func (l *Log) Stats() []DeviceStats {
 		d.mu.Lock()
 		s := DeviceStats{
 			Settings: d.settings.Load(), Backlog: d.backlog() + d.queuedBytes, Limit: d.maxBacklog(), Full: d.full,
-			Written: d.written, Dropped: d.dropped, Err: d.diskErr,
+			Written: d.written, Dropped: d.dropped, SetAside: uint64(d.setAside.count.Load()), Err: d.diskErr,
 		}
 		d.mu.Unlock()
 		d.shipper.mu.Lock()
@@ -195,7 +204,7 @@ func (l *Log) Stats() []DeviceStats {
 		s.Rejected = d.shipper.rejected
 		s.Failures = d.shipper.failed
 		if s.Err == nil {
-			s.Err = d.shipper.lastErr
+			s.Err = d.shipper.failure()
 		}
 		d.shipper.mu.Unlock()
 		all = append(all, s)

@@ -4,9 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -37,8 +36,11 @@ const (
 	maxBatchLines = 1000
 	minBackoff    = 100 * time.Millisecond
 	maxBackoff    = 5 * time.Second
-	rejectedFile  = "rejected.log"
+	// stallTimeout is how long one attempt may last before the sink counts as failing. A blocked pipe has no timeout.
+	stallTimeout = 30 * time.Second
 )
+
+var errStalled = errors.New("the sink has not taken a batch in 30s")
 
 // shipper sends a spool's lines to a sink, in order, and retries until they are delivered or rejected.
 type shipper struct {
@@ -56,6 +58,8 @@ type shipper struct {
 	mu sync.Mutex
 	// lastErr is the result of the last attempt to deliver.
 	lastErr error
+	// sendingSince is when the attempt in progress began. It is zero between attempts.
+	sendingSince time.Time
 	// delivered and rejected count entries, and failed counts attempts.
 	delivered, rejected, failed uint64
 	// progress is closed and replaced after each attempt, to wake waitShipped.
@@ -132,7 +136,7 @@ func (s *shipper) run(ctx context.Context, to sink) {
 // send delivers lines and advances the cursor past them. If the sink rejects a batch, send splits it in two
 // and tries each half, so that only the lines that are rejected on their own go undelivered.
 func (s *shipper) send(ctx context.Context, to sink, lines [][]byte) error {
-	err := to.Send(ctx, lines)
+	err := s.attempt(ctx, to, lines)
 	switch {
 	case err == nil:
 		s.count(&s.delivered, len(lines))
@@ -144,7 +148,9 @@ func (s *shipper) send(ctx context.Context, to sink, lines [][]byte) error {
 		}
 		return s.send(ctx, to, lines[len(lines)/2:])
 	default:
-		s.saveRejected(lines[0], err)
+		if err := s.putAside(lines, err); err != nil {
+			return err
+		}
 	}
 	var size int
 	for _, line := range lines {
@@ -161,23 +167,48 @@ func (s *shipper) count(counter *uint64, lines int) uint64 {
 	return *counter
 }
 
-// saveRejected appends a line to rejectedFile, for an operator to inspect. The file is rotated at maxSize, and
-// one old file is kept.
-func (s *shipper) saveRejected(line []byte, cause error) {
-	const maxSize = 8 << 20
-	path := filepath.Join(s.device.spool.dir, rejectedFile)
-	if info, err := os.Stat(path); err == nil && info.Size() > maxSize {
-		_ = os.Rename(path, path+".1") // if it fails, so will the write
+// putAside stores lines that the sink refused, so that the cursor may pass them.
+func (s *shipper) putAside(lines [][]byte, cause error) error {
+	d := s.device
+	d.mu.Lock()
+	maxSize := 2 * d.room.maxSegmentSize()
+	d.mu.Unlock()
+	deleted, err := d.setAside.makeRoom(maxSize, !d.refusesWhenFull())
+	if deleted > 0 {
+		d.countLost(uint64(deleted), "the oldest set-aside entries were deleted to make room")
 	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err == nil {
-		_, err = file.Write(line)
-		err = errors.Join(err, file.Close())
+		err = d.setAside.add(lines)
 	}
-	count := s.count(&s.rejected, 1)
+	if err != nil {
+		return fmt.Errorf("cannot set aside a refused entry: %w", err)
+	}
+	count := s.count(&s.rejected, len(lines))
 	if s.rejectionLog.Allow() {
-		s.device.logger.Error("audit entry permanently rejected by the sink", "error", errors.Join(cause, err), "kept_in", path, "rejected_so_far", count)
+		d.logger.Error("audit entry rejected by the sink, and set aside", "error", cause, "kept_in", d.setAside.path, "rejected_so_far", count)
 	}
+	return nil
+}
+
+// failure returns why the sink is failing, or nil. The caller holds mu.
+func (s *shipper) failure() error {
+	if s.lastErr == nil && !s.sendingSince.IsZero() && time.Since(s.sendingSince) > stallTimeout {
+		return errStalled
+	}
+	return s.lastErr
+}
+
+// attempt is one call of Send, which failure can see while it lasts.
+func (s *shipper) attempt(ctx context.Context, to sink, lines [][]byte) error {
+	s.setSendingSince(time.Now())
+	defer s.setSendingSince(time.Time{})
+	return to.Send(ctx, lines)
+}
+
+func (s *shipper) setSendingSince(since time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sendingSince = since
 }
 
 // recordAttempt updates the counters after an attempt to deliver, and logs a failure or a recovery.
