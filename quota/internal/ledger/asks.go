@@ -118,6 +118,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.answers = append(l.answers, wire.Item{})
 	}
 	verdict := wire.Message{Kind: wire.Verdict, ID: m.ID, N: l.paymentTime(m.Span), Items: l.answers}
+	reply := deferredReply{to: s}
 	if paid := m.Flags.Has(wire.Resent) && slices.Contains(l.receipt(s).Paid, m.ID); !paid {
 		refused, awaitingGrants := l.checkBuckets(m.Items)
 		// Wait for the recalled grants, unless another bucket refuses the ask anyway.
@@ -125,6 +126,9 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 			return false
 		}
 		refused = refused || !l.beginAttempts(s, m)
+		if !refused {
+			reply.due = l.verdictDue(m.Items)
+		}
 		l.expectRefunds(m.Items)
 		l.charge(s, m, refused)
 		verdict.N = l.paymentTime(0)
@@ -135,17 +139,19 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.fillAnswer(&l.entries[i], m.Items[i].Amount, &l.answers[i])
 		strict = strict || l.entries[i].strict()
 	}
+	reply.message = verdict
 	if strict {
-		l.sendAfterCommit(s, verdict)
+		l.sendAfterCommit(reply)
 	} else {
-		l.send(s, verdict)
+		l.sendWhenDue(reply)
 	}
 	return true
 }
 
 // checkBuckets sets the flags of the answers whose buckets refuse, and takes nothing. A bucket that is
 // short while it has open grants does not refuse yet: it recalls them and sets awaitingGrants. So does a
-// bucket whose last tokens the ask would take while a node has a permit.
+// bucket whose last tokens the ask would take while a node has a permit. Nor does a bucket refuse that
+// will refill in time: see delay.go.
 func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) {
 	for i := range l.entries {
 		e := &l.entries[i]
@@ -164,7 +170,7 @@ func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) 
 			l.answers[i].Flags = wire.Refused
 		case grants != nil && (short || (e.remaining() == cost && grants.hasPermit())) && l.recall(e.ref, grants):
 			awaitingGrants = true
-		case short:
+		case short && !l.refillsInTime(e, cost):
 			// If a node has not answered the recall, its tokens may still come back. NoCache then keeps
 			// the refusal from being cached, and from starting a block.
 			l.answers[i].Flags = wire.Refused | wire.NoCache.If(grants.totalTokens() > 0)
@@ -234,7 +240,7 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	// The node resends the withdrawal in each new session until it gets this reply, so the refund survives
 	// a leader that dies before committing it. No request waits for the reply, so the checkpoint is not
 	// urgent.
-	l.next.replies = append(l.next.replies, deferredReply{s, wire.Message{Kind: wire.Verdict, Flags: wire.Withdrawn, ID: m.ID}})
+	l.next.replies = append(l.next.replies, deferredReply{to: s, message: wire.Message{Kind: wire.Verdict, Flags: wire.Withdrawn, ID: m.ID}})
 	l.warmUntil = l.now.Add(leaseIdleTimeout)
 }
 

@@ -89,10 +89,12 @@ type nodeReceipt struct {
 	receipt *store.Receipt
 }
 
-// deferredReply is a message that is held until a checkpoint is committed.
+// deferredReply is a message that is held until a checkpoint is committed, until it is due, or both.
 type deferredReply struct {
 	to      *session
 	message wire.Message
+	// due is the earliest time to send it.
+	due bucket.Time
 }
 
 func (l *Ledger) changesTo(id uint64) *changes {
@@ -135,10 +137,10 @@ func (l *Ledger) markSpent(e *bucketView) {
 	}
 }
 
-// sendAfterCommit holds m until the next checkpoint is committed, and makes that checkpoint due at once.
-func (l *Ledger) sendAfterCommit(s *session, m wire.Message) {
-	m.Items = slices.Clone(m.Items)
-	l.next.replies = append(l.next.replies, deferredReply{s, m})
+// sendAfterCommit holds a reply until the next checkpoint is committed, and makes that checkpoint due at once.
+func (l *Ledger) sendAfterCommit(reply deferredReply) {
+	reply.message.Items = slices.Clone(reply.message.Items)
+	l.next.replies = append(l.next.replies, reply)
 	l.urgent = true
 }
 
@@ -248,10 +250,13 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 	// time after that.
 	l.leaseUntil = l.cutAt.Add(leaseDuration)
 	for _, reply := range cut.replies {
-		if reply.message.Kind == wire.Settled {
+		switch reply.message.Kind {
+		case wire.Settled:
 			reply.to.settled = reply.message.ID
+		case wire.Welcome:
+			reply.to.roundTrips.sentAt = l.now
 		}
-		l.send(reply.to, reply.message)
+		l.sendWhenDue(reply)
 	}
 	// If every commit took longer than leaseDuration, no ask would ever be decided. So those that waited
 	// for this commit are decided now, unless it took so long that their nodes have given up.

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// minRecallWait is the least time that a node gets to answer a Recall.
+	// minRecallWait is the least time that a node gets to answer a Recall, beyond its usual round trip.
 	minRecallWait = 50 * time.Millisecond
 	// grantReturnTimeout is how long after a grant was made its unused tokens are still taken back. After
 	// that the grant is forgotten, and all its tokens stay spent.
@@ -75,7 +75,7 @@ func (l *Ledger) recall(ref bucket.Ref, grants *openGrants) bool {
 	for i := range grants.list {
 		if g := &grants.list[i]; !g.recalled {
 			g.recalled = true
-			g.awaitUntil = max(g.awaitUntil, l.now.Add(minRecallWait))
+			g.awaitUntil = max(g.awaitUntil, l.now.Add(minRecallWait+g.to.roundTrips.shortest))
 			l.send(g.to, wire.Message{Kind: wire.Recall, ID: g.id, Items: []wire.Item{{Ref: ref}}})
 		}
 	}

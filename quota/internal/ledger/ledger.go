@@ -72,6 +72,9 @@ type leaderState struct {
 	sessions detmap.Map[string, *session]
 	// waitingAsks is in order of arrival.
 	waitingAsks []waitingAsk
+	// heldReplies holds the verdicts that wait for their tokens to refill. Each is of an open ask, and is
+	// held for at most maxLateness.
+	heldReplies []deferredReply
 	// retryDue says that a message has returned tokens or ended a recall, so Receive must try waitingAsks
 	// again.
 	retryDue bool
@@ -223,6 +226,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.redateFutureBuckets()
 	l.tickSessions()
 	l.expireGrants()
+	l.sendDueReplies()
 	l.listings.Step()
 	l.expireAttempts()
 	l.expireHistories()
@@ -270,7 +274,7 @@ func (l *Ledger) Yielded() bool {
 			return false
 		}
 	}
-	return l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0
+	return l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0 && len(l.heldReplies) == 0
 }
 
 // Charged returns the number of the last committed spend of one run of node, as far as this node has

@@ -35,6 +35,6 @@ func (l *Ledger) Renewing() bool { return l.inFlight != nil && l.inFlight.renewa
 // leader charge them again.
 func (l *Ledger) settleSpends(cut *pendingCheckpoint, s *session) {
 	if last := l.receipt(s).Spend; last > s.settled {
-		cut.replies = append(cut.replies, deferredReply{s, wire.Message{Kind: wire.Settled, ID: last}})
+		cut.replies = append(cut.replies, deferredReply{to: s, message: wire.Message{Kind: wire.Settled, ID: last}})
 	}
 }

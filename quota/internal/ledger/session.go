@@ -35,7 +35,8 @@ type session struct {
 	// receiptChanged says that the next checkpoint must include the node's receipt.
 	receiptChanged bool
 	// settled is the number in the last Settled that was sent.
-	settled uint64
+	settled    uint64
+	roundTrips roundTrips
 }
 
 func (l *Ledger) send(s *session, m wire.Message) {
@@ -108,11 +109,12 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		// mode.
 		s.run = m.ID
 		l.next.mustStore = true
-		l.sendAfterCommit(s, wire.Message{Kind: wire.Welcome})
+		l.sendAfterCommit(deferredReply{to: s, message: wire.Message{Kind: wire.Welcome}})
 	case wire.Ping:
 		receipt := l.receipt(s)
 		receipt.Paid = slices.DeleteFunc(receipt.Paid, func(id uint64) bool { return id < m.ID })
 		l.extendSlots(s, m.N)
+		l.measureRoundTrip(s)
 	case wire.Ask:
 		l.onAsk(s, m)
 	case wire.Want:

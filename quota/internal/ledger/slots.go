@@ -130,6 +130,7 @@ func (l *Ledger) onSynced(s *session) {
 	l.beginSync(s)
 	s.syncing = false
 	s.synced = true
+	s.roundTrips.answered(l.now)
 	l.serveAllPools()
 }
 
@@ -168,6 +169,9 @@ func (l *Ledger) onCancel(s *session, m *wire.Message) {
 }
 
 func (l *Ledger) onPolled(s *session, m *wire.Message) {
+	if m.ID == s.roundTrips.round {
+		s.roundTrips.answered(l.now)
+	}
 	if p := l.pools.Get(m.First().Ref); p != nil && p.round == m.ID {
 		p.polled = slices.DeleteFunc(p.polled, func(each *session) bool { return each == s })
 		l.servePool(p)

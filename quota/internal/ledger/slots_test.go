@@ -82,7 +82,7 @@ func TestSlotsAreExtendedOnlyWithinTheLease(t *testing.T) {
 	ping := wire.Message{Kind: wire.Ping, N: 123}
 	c.wait(490 * ms)
 	c.b.sends(ping)
-	c.b.receives(wire.Message{Kind: wire.ExtendSlots, N: 123, Span: 210 * ms})
+	c.b.receives(wire.Message{Kind: wire.ExtendSlots, N: 123, Span: 210 * ms}, wire.Message{Kind: wire.Poll, ID: 2})
 	c.wait(10 * ms)
 	c.b.sends(ping)
 	c.b.receivesNothing()

@@ -56,7 +56,8 @@
 //	Hello    Starts a session, which replaces the node's last. It sends Welcome
 //	         after the next commit.
 //	Ping     Keeps the session alive, and drops answered asks from the node's
-//	         receipt. It sends ExtendSlots if any slots are held.
+//	         receipt. It sends ExtendSlots if any slots are held, and an empty
+//	         Poll to measure the round trip.
 //	Ask      Debits all the items or none, and sends Verdict. The ask may first
 //	         wait for the lease, for recalled grants or for newer quotas. With
 //	         Withdrawn, it drops the ask and refunds it.

@@ -63,6 +63,7 @@ const (
 	// follow.
 	Slot
 	// Poll asks the node to return a key's idle slots for round ID, and the others as they come free.
+	// Without an item it only measures the round trip.
 	Poll
 	// ExtendSlots answers the Ping that carried N. The node may fill its slots until Span after N.
 	ExtendSlots
