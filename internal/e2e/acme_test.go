@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -30,23 +31,36 @@ import (
 type pebble struct {
 	directory, caFile string
 	roots             *x509.CertPool
+	// orders counts the calls that place an order.
+	orders atomic.Int64
 }
 
-func startPebble(t *testing.T, challengeAddress string, lifeInSeconds uint64) *pebble {
+// The binding of an external account that every pebble knows.
+const bindingKeyID, bindingHMACKey = "kid-1", "zWNDZM6eQGHWpSRTPal5eIUYFTu7EajVIoguysqZ9wG44nMEtx3MUAsUDkMTQ12W"
+
+func startPebble(t *testing.T, challengeAddress string, lifeInSeconds uint64, requireBinding bool) *pebble {
 	// Pebble reads these settings only from the environment. No other test reads them, so setting them is safe.
 	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
 		testutil.Must(t, os.Setenv(name, value))
 	}
 	discard := log.New(io.Discard, "", 0)
 	store := db.NewMemoryStore()
+	testutil.Must(t, store.AddExternalAccountKeyByID(bindingKeyID, bindingHMACKey))
 	port := int(netip.MustParseAddrPort(challengeAddress).Port())
 	authority := ca.New(discard, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: lifeInSeconds}})
-	front := wfe.New(discard, store, va.New(discard, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
-	server := httptest.NewUnstartedServer(front.Handler())
+	front := wfe.New(discard, store, va.New(discard, port, port, false, startLoopbackDNS(t), store), authority, nil, false, requireBinding, 1, 1)
+	p := &pebble{caFile: filepath.Join(t.TempDir(), "pebble.pem"), roots: x509.NewCertPool()}
+	handler := front.Handler()
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/order-plz" {
+			p.orders.Add(1)
+		}
+		handler.ServeHTTP(w, r)
+	}))
 	server.Config.ErrorLog = discard
 	server.StartTLS()
 	t.Cleanup(server.Close)
-	p := &pebble{directory: server.URL + wfe.DirectoryPath, caFile: filepath.Join(t.TempDir(), "pebble.pem"), roots: x509.NewCertPool()}
+	p.directory = server.URL + wfe.DirectoryPath
 	p.roots.AddCert(authority.GetRootCert(0).Cert)
 	testutil.Must(t, os.WriteFile(p.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
 	return p
@@ -91,7 +105,7 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 	answerer := all[1]
 	ordererAddress := freeAddress(t)
 	answererAddress := freeAddress(t)
-	p := startPebble(t, answererAddress, 3600)
+	p := startPebble(t, answererAddress, 3600, false)
 	// The answerer does not trust the directory, so it cannot order.
 	answerer.writeConfig("secure.hcl", p.listener(answererAddress, ""))
 	all.start()
@@ -116,11 +130,41 @@ func TestOneNodeOrdersACertificateAndAnotherAnswers(t *testing.T) {
 	}
 }
 
+func TestThreeNodesPlaceOneOrderWithABoundAccount(t *testing.T) {
+	t.Parallel()
+	const host = "api.example.test"
+	all := newCluster(t, 3, startBackend(t).openRoute())
+	addresses := []string{freeAddress(t), freeAddress(t), freeAddress(t)}
+	p := startPebble(t, addresses[0], 3600, true)
+	binding := fmt.Sprintf("ca_file = %q\neab_key_id = %q\neab_hmac_key = %q", p.caFile, bindingKeyID, bindingHMACKey)
+	all.start()
+	// The node that Pebble calls must have its listener before any node orders.
+	for i, n := range all {
+		n.writeConfig("secure.hcl", p.listener(addresses[i], binding))
+		n.cli("reload")
+	}
+
+	var serial string
+	testutil.Eventually(t, "every node shows one valid certificate", func() bool {
+		serial = p.serial(addresses[0], host)
+		return serial != "" && p.serial(addresses[1], host) == serial && p.serial(addresses[2], host) == serial
+	})
+	all[0].stop()
+	all[0].start()
+	testutil.Eventually(t, "the certificate is back after a restart", func() bool { return p.serial(addresses[0], host) == serial })
+	testutil.Equal(t, "orders", p.orders.Load(), 1)
+	for _, n := range all {
+		if strings.Contains(n.log.String()+n.cli("export"), bindingHMACKey) {
+			t.Errorf("%s shows the key of the binding", n.id)
+		}
+	}
+}
+
 func TestACertificateIsRenewed(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, "solo")
 	address := freeAddress(t)
-	p := startPebble(t, address, 3)
+	p := startPebble(t, address, 3, false)
 	n.writeConfig("secure.hcl", p.listener(address, fmt.Sprintf("ca_file = %q", p.caFile)))
 	n.start()
 	serials := map[string]bool{}

@@ -6,7 +6,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// ACMEItem is an account with a certificate authority, or one host's
+// ACMEItem is an account with a certificate authority, that account's backoff, or one host's
 // certificate from it. Nodes write these themselves; no file or API route holds one.
 type ACMEItem struct {
 	Name string `json:"name" authd:"label"`

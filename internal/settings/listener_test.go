@@ -7,6 +7,8 @@ import (
 	"github.com/authd-proxy/authd/internal/config"
 )
 
+const localACME = "tls {\nacme {\nhosts = [\"a.test\"]\ndirectory_url = \"https://127.0.0.1:1\"\n"
+
 func TestFaultsOfAListenerAreNamed(t *testing.T) {
 	t.Parallel()
 	const port, pair = "address = \":1\"\n", "cert_file = \"c\"\nkey_file = \"k\"\n"
@@ -25,6 +27,8 @@ func TestFaultsOfAListenerAreNamed(t *testing.T) {
 		port + "tls {\n" + pair + "client_auth = \"required\"\n}":                        "client_ca_file",
 		port + "tls {\n" + pair + "cipher_suites = [\"TLS_RSA_WITH_RC4_128_SHA\"]\n}":    "not a safe suite",
 		port + "tls {\nacme { hosts = [\"*.example.com\"] }\n}":                          "wildcards",
+		port + localACME + "eab_key_id = \"k\"\n}\n}":                                    "needs both",
+		port + localACME + "eab_key_id = \"k\"\neab_hmac_key = \"a b!\"\n}\n}":           "base64",
 		port + "tls {\nacme { hosts = [\"10.0.0.1\"] }\n}":                               "not a host name",
 		port + "tls {\nacme {\nhosts = [\"a.test\"]\ndirectory_url = \"http://a\"\n}\n}": "https://",
 	} {

@@ -3,6 +3,7 @@ package settings
 import (
 	"cmp"
 	"crypto/tls"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"net/mail"
@@ -47,6 +48,30 @@ type ACME struct {
 	DirectoryURL string   `json:"directory_url,omitzero"`
 	// CAFile holds the CAs that verify the ACME server's own certificate. The default is the system's.
 	CAFile schema.Path `json:"ca_file,omitzero"`
+	// EABKeyID and EABHMACKey bind a new account to one that the CA already has. The key is in base64.
+	EABKeyID   string        `json:"eab_key_id,omitzero"`
+	EABHMACKey schema.Secret `json:"eab_hmac_key,omitzero"`
+}
+
+// DecodedHMACKey returns nil unless EABHMACKey is base64. CAs print it in either alphabet, with or without padding.
+func (a *ACME) DecodedHMACKey() []byte {
+	text := strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimSpace(string(a.EABHMACKey)))
+	key, err := base64.RawURLEncoding.DecodeString(strings.TrimRight(text, "="))
+	if err != nil {
+		return nil
+	}
+	return key
+}
+
+func (a *ACME) validateBinding() error {
+	a.EABKeyID = strings.TrimSpace(a.EABKeyID)
+	switch {
+	case (a.EABKeyID == "") != (a.EABHMACKey == ""):
+		return errors.New("an external account binding needs both eab_key_id and eab_hmac_key")
+	case a.EABHMACKey != "" && len(a.DecodedHMACKey()) == 0:
+		return schema.Errorf("eab_hmac_key", "must be in base64, as the CA gave it")
+	}
+	return nil
 }
 
 // TLSVersion is a version of TLS.
@@ -146,5 +171,5 @@ func (a *ACME) validate() error {
 		}
 		a.Hosts[i] = ascii
 	}
-	return nil
+	return a.validateBinding()
 }

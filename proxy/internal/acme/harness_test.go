@@ -1,13 +1,18 @@
 package acme
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/base64"
+	"encoding/json"
 	"encoding/pem"
+	"errors"
 	"io"
 	"log"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
@@ -26,6 +31,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 )
 
@@ -39,6 +45,8 @@ type cluster struct {
 	roots  *x509.CertPool
 	// port is where Pebble validates every challenge.
 	port net.Listener
+	// accounts is Pebble's database.
+	accounts *db.MemoryStore
 
 	// mu guards the fields below.
 	mu    sync.Mutex
@@ -46,6 +54,11 @@ type cluster struct {
 	nodes []*Manager
 	// afterWrite, if set, sees each new state.
 	afterWrite func(*policy.State)
+	// refuseWrite, if set, makes the writes fail for which it returns true.
+	refuseWrite func(policy.Command) bool
+	// intercept, if set, may answer a call in Pebble's place. calls counts the calls by path.
+	intercept func(w http.ResponseWriter, path, payload string) (answered bool)
+	calls     map[string]int
 }
 
 func TestMain(m *testing.M) {
@@ -58,15 +71,18 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func newCluster(t *testing.T) *cluster {
-	c := &cluster{T: t, state: policy.NewState(), port: listen(t), roots: x509.NewCertPool()}
+func newCluster(t *testing.T) *cluster { return newClusterWith(t, false) }
+
+func newClusterWith(t *testing.T, requireBinding bool) *cluster {
+	c := &cluster{T: t, state: policy.NewState(), port: listen(t), roots: x509.NewCertPool(), calls: map[string]int{}}
 	logger := log.New(io.Discard, "", 0)
 	store := db.NewMemoryStore()
+	c.accounts = store
 	port := c.port.Addr().(*net.TCPAddr).Port
 	authority := ca.New(logger, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: 24 * 3600}})
 	c.roots.AddCert(authority.GetRootCert(0).Cert)
-	front := wfe.New(logger, store, va.New(logger, port, port, false, startLoopbackDNS(t), store), authority, nil, false, false, 1, 1)
-	server := httptest.NewUnstartedServer(front.Handler())
+	front := wfe.New(logger, store, va.New(logger, port, port, false, startLoopbackDNS(t), store), authority, nil, false, requireBinding, 1, 1)
+	server := httptest.NewUnstartedServer(c.inFrontOf(front.Handler()))
 	server.Config.ErrorLog = logger
 	server.StartTLS()
 	t.Cleanup(server.Close)
@@ -75,6 +91,24 @@ func newCluster(t *testing.T) *cluster {
 	testutil.Must(t, os.WriteFile(caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
 	c.config = &settings.ACME{Hosts: []string{host}, DirectoryURL: server.URL + wfe.DirectoryPath, CAFile: schema.Path(caFile)}
 	return c
+}
+
+func (c *cluster) inFrontOf(pebble http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		// A call that is not signed has no payload.
+		var signed struct{ Payload string }
+		_ = json.Unmarshal(body, &signed)
+		payload, _ := base64.RawURLEncoding.DecodeString(signed.Payload)
+		c.mu.Lock()
+		c.calls[r.URL.Path]++
+		intercept := c.intercept
+		c.mu.Unlock()
+		if intercept == nil || !intercept(w, r.URL.Path, string(payload)) {
+			pebble.ServeHTTP(w, r)
+		}
+	})
 }
 
 func listen(t *testing.T) net.Listener {
@@ -102,6 +136,9 @@ func startLoopbackDNS(t *testing.T) string {
 func (c *cluster) write(_ context.Context, command policy.Command) (result policy.Result, _ error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.refuseWrite != nil && c.refuseWrite(command) {
+		return result, errors.New("there is no leader")
+	}
 	c.state, result = c.state.Apply(command)
 	for _, node := range c.nodes {
 		node.Update(c.state)
@@ -141,7 +178,9 @@ func (c *cluster) answerChallenges(node *Manager) {
 }
 
 // item returns a copy of the host's item, which is zero if the cluster has none.
-func (c *cluster) item() policy.ACMEItem {
+func (c *cluster) item() policy.ACMEItem { return c.itemOf(host) }
+
+func (c *cluster) itemOf(host string) policy.ACMEItem {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if item := policy.Get[*policy.ACMEItem](c.state, itemName(c.config, host)); item != nil {
@@ -164,11 +203,18 @@ func (c *cluster) version() uint64 {
 	return c.state.Version()
 }
 
+// turn gives node one tick with config, and waits for the orders that it starts.
+func turn(ctx context.Context, node *Manager, config *settings.ACME) {
+	node.wanted = []*settings.ACME{config}
+	node.tick(ctx)
+	node.work.Wait()
+}
+
 // wantNoOrder gives node one turn at the host, and fails if it writes anything.
 func (c *cluster) wantNoOrder(node *Manager, when string) {
 	c.Helper()
 	before := c.version()
-	node.orderIfDue(c.Context(), c.config, host)
+	turn(c.Context(), node, c.config)
 	if c.version() != before {
 		c.Errorf("a node ordered %s", when)
 	}
@@ -195,8 +241,14 @@ func (c *cluster) wantIssued(node *Manager) *x509.Certificate {
 // wantNextOrder checks that NextOrder was set to delay after some time between began and now.
 func (c *cluster) wantNextOrder(began time.Time, delay time.Duration) {
 	c.Helper()
-	next := c.item().NextOrder.Time
-	if setAt := next.Add(-delay); setAt.Before(began) || setAt.After(time.Now()) {
+	c.wantWait(c.item(), began, delay)
+}
+
+// wantWait takes began from wallclock, as the nodes do, since the host's clock may be adjusted meanwhile.
+func (c *cluster) wantWait(item policy.ACMEItem, began time.Time, delay time.Duration) {
+	c.Helper()
+	next := item.NextOrder.Time
+	if setAt := next.Add(-delay); setAt.Before(began) || setAt.After(wallclock.Now()) {
 		c.Errorf("the next order is %v after the start, want %v", next.Sub(began), delay)
 	}
 }

@@ -3,10 +3,16 @@
 //
 // There is no lock across nodes. A node claims an order by writing the item's NextOrder on condition that
 // the item is unchanged. The other nodes leave the host alone until that time.
+//
+// A CA limits what an account may ask, so there are two kinds of wait, and both are replicated:
+//
+//	one host's      the NextOrder of the host's item, after its order has failed
+//	every host's    the NextOrder of the account's backoff item, after the CA has refused the account
+//
+// A node that cannot reach the CA waits alone. Manager.mu and account.mu are never held together, nor during a call.
 package acme
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"slices"
@@ -19,7 +25,6 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
-	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // Write applies a command to the cluster. When it returns, every reachable node has been given the result.
@@ -33,14 +38,19 @@ type Manager struct {
 	// current is never nil. Only Update replaces it.
 	current atomic.Pointer[certSet]
 
-	// mu guards wanted, stop and stopped.
+	// accounts is used only by run's goroutine. work counts the goroutines that run has started.
+	accounts map[accountSettings]*account
+	work     sync.WaitGroup
+
+	// mu guards the fields below.
 	mu     sync.Mutex
 	wanted []*settings.ACME
 	// stop is nil until run has been started. stopped is closed when run returns.
 	stop    context.CancelFunc
 	stopped chan struct{}
-
-	// retryAt holds, by item name, when this node may order again after a failure. Only run's goroutine uses it.
+	// ordering holds the names of the items that this node is ordering.
+	ordering map[string]bool
+	// retryAt holds, by item name, when this node may order again. It keeps a wait that could not be replicated.
 	retryAt map[string]time.Time
 }
 
@@ -54,7 +64,7 @@ type parsedItem struct{ certificate, challenge *tls.Certificate }
 
 // New returns a Manager that orders nothing until Want is called, nor while ready is false.
 func New(write Write, ready func() bool, logger hclog.Logger) *Manager {
-	m := &Manager{write: write, ready: ready, logger: logger, retryAt: map[string]time.Time{}}
+	m := &Manager{write: write, ready: ready, logger: logger, ordering: map[string]bool{}, retryAt: map[string]time.Time{}}
 	m.current.Store(&certSet{state: policy.NewState()})
 	return m
 }
@@ -134,51 +144,4 @@ func (m *Manager) Close() {
 		stop()
 		<-stopped
 	}
-}
-
-func (m *Manager) run(ctx context.Context) {
-	defer close(m.stopped)
-	ticker := time.NewTicker(500 * time.Millisecond)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		m.mu.Lock()
-		wanted := m.wanted
-		m.mu.Unlock()
-		for _, config := range wanted {
-			for _, host := range config.Hosts {
-				m.orderIfDue(ctx, config, host)
-			}
-		}
-	}
-}
-
-// orderIfDue orders the host's certificate if it is missing or due for
-// renewal, and no node is ordering it or backing off.
-func (m *Manager) orderIfDue(ctx context.Context, config *settings.ACME, host string) {
-	current := m.current.Load()
-	name := itemName(config, host)
-	now := wallclock.Now()
-	item := cmp.Or(policy.Get[*policy.ACMEItem](current.state, name), &policy.ACMEItem{Name: name})
-	if !isDue(current.items[item].certificate, now) || now.Before(item.NextOrder.Time) || now.Before(m.retryAt[name]) || !m.ready() {
-		return
-	}
-	o := &order{manager: m, config: config, host: host, item: *item, record: current.state.Record(policy.RefOf(item))}
-	if err := o.run(ctx); err != nil && ctx.Err() == nil {
-		m.retryAt[name] = wallclock.Now().Add(minRetryDelay)
-		m.logger.Error("cannot get a certificate, and will try again", "host", host, "error", err)
-	}
-}
-
-// isDue reports whether there is no certificate, or less than a third of its lifetime is left.
-func isDue(certificate *tls.Certificate, now time.Time) bool {
-	if certificate == nil {
-		return true
-	}
-	leaf := certificate.Leaf
-	return leaf.NotAfter.Sub(now) < leaf.NotAfter.Sub(leaf.NotBefore)/3
 }

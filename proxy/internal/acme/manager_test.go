@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // selfSigned returns a private key and a certificate for the host, which is valid from age ago for life.
@@ -33,7 +34,7 @@ func TestOneNodeOrdersAndAnotherAnswersTheChallenge(t *testing.T) {
 	orderer := c.addNode()
 	answerer := c.addNode()
 	c.answerChallenges(answerer)
-	began := time.Now()
+	began := wallclock.Now()
 	orderer.Want([]settings.Listener{{}, {TLS: &settings.ListenerTLS{ACME: c.config}}})
 	testutil.Eventually(t, "the certificate is stored", func() bool { return c.item().PEM != "" })
 
@@ -55,7 +56,7 @@ func TestACertificateIsRenewedInItsLastThird(t *testing.T) {
 	c.wantNoOrder(node, "with more than a third of the lifetime left")
 
 	c.put(policy.ACMEItem{PEM: selfSigned(t, 61*time.Hour, 90*time.Hour), Failures: 3})
-	node.orderIfDue(t.Context(), c.config, host)
+	turn(t.Context(), node, c.config)
 	c.wantIssued(node)
 	if failures := c.item().Failures; failures != 0 {
 		t.Errorf("%d failures are counted after a success", failures)
@@ -70,8 +71,8 @@ func TestAFailedOrderKeepsTheOldCertificateAndDelaysEveryNode(t *testing.T) {
 	c.answerChallenges(New(nil, nil, nil))
 	old := selfSigned(t, 80*time.Hour, 90*time.Hour)
 	c.put(policy.ACMEItem{PEM: old, Failures: 2})
-	began := time.Now()
-	node.orderIfDue(t.Context(), c.config, host)
+	began := wallclock.Now()
+	turn(t.Context(), node, c.config)
 
 	if item := c.item(); item.PEM != old || item.Challenge != "" || item.Failures != 3 {
 		t.Errorf("old certificate kept: %v, challenge open: %v, failures: %d", item.PEM == old, item.Challenge != "", item.Failures)
@@ -88,13 +89,15 @@ func TestANodeThatCannotReachTheCABlocksNoOther(t *testing.T) {
 	c.answerChallenges(other)
 	withoutCA := *c.config
 	withoutCA.CAFile = ""
-	distrustful.orderIfDue(t.Context(), &withoutCA, host)
+	turn(t.Context(), distrustful, &withoutCA)
 	if c.item().Name != "" {
 		t.Fatal("the node claimed an order that it cannot place")
 	}
-	c.wantNoOrder(distrustful, "during the delay after its own failure")
+	if a := distrustful.accounts[accountSettingsOf(&withoutCA)]; !a.isWaiting() {
+		t.Error("the node does not wait after its own failure")
+	}
 
-	other.orderIfDue(t.Context(), c.config, host)
+	turn(t.Context(), other, c.config)
 	c.wantIssued(distrustful)
 }
 
@@ -103,7 +106,7 @@ func TestANodeThatLosesTheClaimLeavesTheOrderAlone(t *testing.T) {
 	c := newCluster(t)
 	node := c.addNode()
 	// The node saw no item, and then another node claimed the order.
-	late := &order{manager: node, config: c.config, host: host, item: policy.ACMEItem{Name: itemName(c.config, host)}}
+	late := newOrder(newAccount(node, c.config), host, policy.ACMEItem{Name: itemName(c.config, host)}, nil)
 	c.put(policy.ACMEItem{NextOrder: schema.Time{Time: time.Now().Add(time.Hour).UTC()}})
 	claimed := c.item()
 
@@ -125,7 +128,7 @@ func TestANodeThatStopsGivesUpItsClaim(t *testing.T) {
 			stop()
 		}
 	}
-	node.orderIfDue(running, c.config, host)
+	turn(running, node, c.config)
 	if c.item() != (policy.ACMEItem{Name: itemName(c.config, host)}) {
 		t.Error("the item still has a claim, a challenge or a failure")
 	}

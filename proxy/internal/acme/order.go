@@ -2,25 +2,21 @@ package acme
 
 import (
 	"context"
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"net/http"
 	"slices"
 	"time"
 
 	"golang.org/x/crypto/acme"
 
-	"github.com/authd-proxy/authd/internal/cafile"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
@@ -29,6 +25,9 @@ const (
 	orderTimeout = 2 * time.Minute
 	// CAs allow only a few failures an hour, so the delay before the next order doubles with each failure.
 	minRetryDelay, maxRetryDelay = 30 * time.Second, time.Hour
+	saveTimeout                  = 5 * time.Second
+
+	failureMessage = "cannot get a certificate, and will try again"
 )
 
 // errWriteConflict says that another node wrote the item first.
@@ -37,7 +36,7 @@ var errWriteConflict = errors.New("another node has taken the order")
 // order is one node's attempt to get one host's certificate.
 type order struct {
 	manager *Manager
-	config  *settings.ACME
+	account *account
 	host    string
 	client  *acme.Client
 	// item is the host's item as this node will next write it.
@@ -45,6 +44,17 @@ type order struct {
 	// record is the item's version as last read or written. A write succeeds
 	// only if the cluster still has that version.
 	record *policy.Record
+	// retryAt is the end of the longest wait that the CA has asked for, and after a failure also of the backoff.
+	retryAt time.Time
+	// placed ends when the CA has accepted or refused the order, or the order has ended.
+	placed     context.Context
+	markPlaced context.CancelFunc
+}
+
+func newOrder(a *account, host string, item policy.ACMEItem, record *policy.Record) *order {
+	o := &order{manager: a.manager, account: a, host: host, item: item, record: record}
+	o.placed, o.markPlaced = context.WithCancel(context.Background())
+	return o
 }
 
 // run claims the order, obtains the certificate and stores the outcome. It
@@ -52,39 +62,55 @@ type order struct {
 func (o *order) run(running context.Context) error {
 	ctx, cancel := context.WithTimeout(running, orderTimeout)
 	defer cancel()
-	// Register before claiming the order, so that a node which cannot reach
-	// the CA does not block the nodes that can.
-	if err := o.register(ctx); err != nil {
-		return err
-	}
-	deadline, _ := ctx.Deadline()
-	o.item.NextOrder = schema.Time{Time: deadline.UTC()}
+	o.item.NextOrder = schema.Time{Time: wallclock.Now().Add(orderTimeout).UTC()}
 	if err := o.save(ctx); errors.Is(err, errWriteConflict) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	issued, err := o.obtain(ctx)
+	issued, err := o.obtain(watchRetryAfter(ctx, &o.retryAt))
 	o.item.Challenge = ""
 	o.item.NextOrder = schema.Time{}
 	if err == nil {
-		// To a node whose clock is far ahead, even a new certificate looks due.
-		// NextOrder stops it from ordering in a loop.
-		leaf := parsePair(issued).Leaf
-		o.item.PEM = issued
-		o.item.Failures = 0
-		o.item.NextOrder.Time = wallclock.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, maxRetryDelay)).UTC()
-	} else if running.Err() == nil {
-		o.item.NextOrder.Time = wallclock.Now().Add(retryDelay(o.item.Failures)).UTC()
+		return o.storeIssued(running, issued)
+	}
+	if running.Err() == nil {
+		o.retryAt = later(o.retryAt, wallclock.Now().Add(retryDelay(o.item.Failures)))
 		o.item.Failures++
 	}
-	// Store the outcome even if the node is stopping, so that the others need not wait for the claim to expire.
-	saveCtx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	if o.retryAt.After(wallclock.Now()) {
+		o.item.NextOrder.Time = o.retryAt.UTC()
+	}
+	return errors.Join(err, o.saveOutcome())
+}
+
+// storeIssued tries for up to orderTimeout, since a CA issues only a few certificates a week
+// for one host, and a change of leader must not cost one.
+func (o *order) storeIssued(running context.Context, issued schema.Secret) error {
+	leaf := parsePair(issued).Leaf
+	o.item.PEM = issued
+	o.item.Failures = 0
+	// To a node whose clock is far ahead, even a new certificate looks due.
+	// NextOrder stops it from ordering in a loop.
+	o.item.NextOrder.Time = wallclock.Now().Add(min(leaf.NotAfter.Sub(leaf.NotBefore)/2, maxRetryDelay)).UTC()
+	ctx, cancel := context.WithTimeout(running, orderTimeout)
 	defer cancel()
-	if err = errors.Join(err, o.save(saveCtx)); err == nil {
-		o.manager.logger.Info("obtained a certificate", "host", o.host, "expires", parsePair(issued).Leaf.NotAfter)
+	err := o.saveOutcome()
+	for err != nil && ctxtime.Sleep(ctx, tickInterval) {
+		o.record = o.manager.current.Load().state.Record(policy.RefOf(&o.item))
+		err = o.saveOutcome()
+	}
+	if err == nil {
+		o.manager.logger.Info("obtained a certificate", "host", o.host, "expires", leaf.NotAfter)
 	}
 	return err
+}
+
+// saveOutcome writes even if the node is stopping, so that the others need not wait for the claim to expire.
+func (o *order) saveOutcome() error {
+	ctx, cancel := context.WithTimeout(context.Background(), saveTimeout)
+	defer cancel()
+	return o.save(ctx)
 }
 
 func retryDelay(failures uint32) time.Duration {
@@ -117,57 +143,10 @@ func (m *Manager) put(ctx context.Context, item policy.ACMEItem, record *policy.
 	return 0, result.Err
 }
 
-func (o *order) register(ctx context.Context) error {
-	key, err := o.accountKey(ctx)
-	if err != nil {
-		return err
-	}
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, TLSClientConfig: &tls.Config{}}
-	if o.config.CAFile != "" {
-		transport.TLSClientConfig.RootCAs, err = cafile.Read(string(o.config.CAFile))
-		if err != nil {
-			return err
-		}
-	}
-	o.client = &acme.Client{Key: key, DirectoryURL: o.config.DirectoryURL, UserAgent: "authd", HTTPClient: &http.Client{Transport: transport}}
-	account := &acme.Account{}
-	if o.config.Email != "" {
-		account.Contact = []string{"mailto:" + o.config.Email}
-	}
-	if _, err = o.client.Register(ctx, account, acme.AcceptTOS); errors.Is(err, acme.ErrAccountAlreadyExists) {
-		return nil
-	}
-	return err
-}
-
-// accountKey returns the private key of the cluster's account with the
-// CA. The first node that needs it creates it.
-func (o *order) accountKey(ctx context.Context) (crypto.Signer, error) {
-	name := itemName(o.config, "")
-	stored := func() *policy.ACMEItem { return policy.Get[*policy.ACMEItem](o.manager.current.Load().state, name) }
-	if stored() == nil {
-		key, err := newKey()
-		if err != nil {
-			return nil, err
-		}
-		text, err := encode(key, nil)
-		if err != nil {
-			return nil, err
-		}
-		if _, err := o.manager.put(ctx, policy.ACMEItem{Name: name, PEM: text}, nil); err != nil && !errors.Is(err, errWriteConflict) {
-			return nil, err
-		}
-	}
-	if account := stored(); account != nil {
-		if block, _ := pem.Decode([]byte(account.PEM)); block != nil {
-			return x509.ParseECPrivateKey(block.Bytes)
-		}
-	}
-	return nil, errors.New("the cluster holds no private key for its ACME account")
-}
-
 func (o *order) obtain(ctx context.Context) (schema.Secret, error) {
 	placed, err := o.client.AuthorizeOrder(ctx, acme.DomainIDs(o.host))
+	o.account.noteOrder(ctx, o.host, err)
+	o.markPlaced()
 	if err != nil {
 		return "", err
 	}
