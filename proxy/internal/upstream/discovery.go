@@ -24,6 +24,10 @@ type lookup struct {
 	srv        bool
 }
 
+// errWithdrawn is the answer of a name whose only SRV target is ".". RFC 2782 reads that as
+// "decidedly not available", so unlike a failed look-up it ends the use of the last servers.
+var errWithdrawn = errors.New(`the SRV record's target is ".", so the service is not available`)
+
 // address is one server that a lookup found.
 type address struct {
 	dial string
@@ -146,10 +150,18 @@ func (p *Pool) refresh(generation context.Context, l lookup, resolvers []*net.Re
 	ctx, cancel := context.WithTimeout(generation, lookupTimeout)
 	defer cancel()
 	found, err := l.resolve(ctx, resolvers)
+	if errors.Is(err, errWithdrawn) {
+		// An empty list is an answer, and nil is the lack of one.
+		found = []address{}
+		err = nil
+	}
 	found = sortedUnique(found)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err == nil && generation.Err() == nil && !slices.Equal(found, p.discovered[l]) {
+	if known := p.discovered[l]; err == nil && generation.Err() == nil && (known == nil || !slices.Equal(found, known)) {
+		if len(found) == 0 {
+			p.logger().Warn("DNS discovery has removed every server", "name", l.name, "reason", errWithdrawn)
+		}
 		p.discovered[l] = found
 		p.rebuild()
 	}
@@ -195,6 +207,9 @@ func (l lookup) hosts(ctx context.Context, r *net.Resolver) ([]address, error) {
 
 func (l lookup) targets(ctx context.Context, r *net.Resolver) ([]address, error) {
 	_, records, err := r.LookupSRV(ctx, "", "", l.name)
+	if err == nil && len(records) > 0 && !slices.ContainsFunc(records, func(record *net.SRV) bool { return record.Target != "." }) {
+		return nil, errWithdrawn
+	}
 	var found []address
 	for _, record := range records {
 		hostname := strings.TrimSuffix(record.Target, ".")

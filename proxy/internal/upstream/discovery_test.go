@@ -170,3 +170,27 @@ func TestSRVPriorityAndWeight(t *testing.T) {
 	n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}, MaxIdleConnections: new(uint16(0))}, nil)
 	testutil.Equal(n, "as a route's url", gets(n.url("http://srv+app.test"), 8), "cccccccc")
 }
+
+func TestSRVTargetOfADotWithdrawsTheService(t *testing.T) {
+	bothModes(t, func(n *node) {
+		dns := n.zone()
+		a := n.named("a")
+		dns.set("a.test", ipRecord("127.0.0.1"))
+		dns.set("app.test", srvRecord("a.test", a))
+		pool := n.backend(policy.Backend{DiscoveryInterval: ms(10), DNSServers: []string{dns.address}, QueueTimeout: forever}, "http://srv+app.test")
+		n.pools.defaults = newSettings(&policy.Backend{DNSServers: []string{dns.address}}, nil)
+		url := n.url("http://srv+app.test")
+		testutil.Equal(n, "before", get(pool)+get(url), "aa")
+
+		dot := &dnsmessage.SRVResource{Target: dnsmessage.MustNewName(".")}
+		dns.set("app.test", dot)
+		testutil.Eventually(n, "the backend has no server", func() bool { return get(pool) == string(NoServer) })
+		testutil.Eventually(n, "a route's url has none", func() bool {
+			url.single.destination.endpoint.checkName()
+			return get(url) == string(NoServer)
+		})
+
+		dns.set("app.test", dot, srvRecord("a.test", a))
+		testutil.Eventually(n, "a dot beside a target is ignored", func() bool { return get(pool)+get(url) == "aa" })
+	})
+}

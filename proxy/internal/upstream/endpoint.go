@@ -120,6 +120,8 @@ func (e *endpoint) dial(parent context.Context, o dialOptions) (net.Conn, error)
 	conn, err := e.open(ctx, o)
 	if isTimeout(err) {
 		return nil, &Failure{ConnectTimeout, err}
+	} else if errors.Is(err, errWithdrawn) {
+		return nil, &Failure{NoServer, err}
 	} else if err != nil {
 		return nil, &Failure{ConnectFailed, err}
 	}

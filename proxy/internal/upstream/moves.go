@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/netip"
 	"strings"
@@ -81,19 +82,23 @@ func (e *endpoint) checkNameIfDue() {
 func (e *endpoint) checkName() {
 	ctx, cancel := context.WithTimeout(context.Background(), nameCheckTimeout)
 	defer cancel()
-	if current := e.currentAddresses(ctx); len(current) > 0 && e.nameWatch.moved(current) {
+	if current, known := e.currentAddresses(ctx); known && e.nameWatch.moved(current) {
 		e.retireConnections()
 	}
 }
 
-// currentAddresses leaves out the SRV targets that cannot be looked up.
-func (e *endpoint) currentAddresses(ctx context.Context) map[string]bool {
+// currentAddresses leaves out the SRV targets that cannot be looked up. known is false if DNS has told nothing.
+func (e *endpoint) currentAddresses(ctx context.Context) (current map[string]bool, known bool) {
 	resolvers := resolversAt(strings.Fields(e.dnsServers))
 	targets := []address{{dial: e.address}}
 	if e.srv.srv {
-		targets, _ = e.srv.resolve(ctx, resolvers)
+		var err error
+		targets, err = e.srv.resolve(ctx, resolvers)
+		if errors.Is(err, errWithdrawn) {
+			return nil, true
+		}
 	}
-	current := map[string]bool{}
+	current = map[string]bool{}
 	for _, target := range targets {
 		name, port, _ := net.SplitHostPort(target.dial)
 		found, _ := lookup{name: name, port: port}.resolve(ctx, resolvers)
@@ -101,5 +106,5 @@ func (e *endpoint) currentAddresses(ctx context.Context) map[string]bool {
 			current[a.dial] = true
 		}
 	}
-	return current
+	return current, len(current) > 0
 }
