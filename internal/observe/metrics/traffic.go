@@ -102,11 +102,19 @@ func callerLabels(name string, own map[string]string) []string {
 	labels := []string{"username", name}
 	for label, value := range own {
 		if slices.Contains([]string{"username", "code", "le", "quantile"}, label) {
-			label = "exported_" + label // the prefix that Prometheus gives a clashing label
+			label = exportedLabel(label, own)
 		}
 		labels = append(labels, label, value)
 	}
 	return labels
+}
+
+// exportedLabel renames a clashing label as Prometheus does: it adds a prefix until the name is not among own.
+func exportedLabel(label string, own map[string]string) string {
+	for taken := true; taken; _, taken = own[label] {
+		label = "exported_" + label
+	}
+	return label
 }
 
 func (s Scrape) user(view *policy.View, stats limiter.Stats, name string, t *requestCounts) {

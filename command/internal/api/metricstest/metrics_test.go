@@ -205,6 +205,15 @@ func TestGaugesFollowARequestInFlight(t *testing.T) {
 	s.expect(`quota_slots_in_use{name="slots",type="concurrency"} 0`)
 }
 
+func TestAClashingLabelIsPrefixedUntilItIsFree(t *testing.T) {
+	s := newSite(t)
+	s.visit("alice-token", "/api", 200)
+	labels := map[string]string{"code": "a", "exported_code": "b", "le": "c", "exported_le": "d", "exported_exported_le": "e"}
+	s.write(policy.Put(&policy.User{Name: "alice", MetricLabels: labels}), policy.Put(&policy.ProxyConfig{AnonymousMetricLabels: labels}))
+	const series = `user_requests_total{code="2xx",exported_code="b",exported_exported_code="a",exported_exported_exported_le="c",exported_exported_le="e",exported_le="d",`
+	s.expect(series+`username="alice"} 1`, series+`username=""} 0`)
+}
+
 func TestCountersOutlastARewriteButNotADelete(t *testing.T) {
 	s := newSite(t)
 	s.visit("alice-token", "/api", 200)
