@@ -69,9 +69,10 @@ func (l *Ledger) lateness() time.Duration {
 	return min(2*longest, maxLateness)
 }
 
-// refillsInTime reports whether a bucket that is short of cost may admit it late.
+// refillsInTime reports whether a bucket that is short of cost may admit it late. A shadow quota may
+// not, since it holds no request back.
 func (l *Ledger) refillsInTime(e *bucketView, cost int64) bool {
-	return e.shape.Rolling() && e.shape.Wait(e.state, max(cost, 1), l.wall()) <= l.lateness()
+	return e.shape.Rolling() && !e.account.Shadow && e.shape.Wait(e.state, max(cost, 1), l.wall()) <= l.lateness()
 }
 
 // verdictDue returns when the buckets of the ask being decided will hold its tokens. Call it before they are
