@@ -26,6 +26,7 @@ const (
 
 	KindBackendOverride Kind = "backend_override"
 	KindACME            Kind = "acme"
+	KindIdempotencyKey  Kind = "idempotency_key"
 
 	KindRule Kind = "rule"
 	KindList Kind = "list"
@@ -68,7 +69,7 @@ type KindInfo struct {
 	// dependent says that an object is deleted with the object that it refers to.
 	// An object of any other kind makes that delete fail.
 	dependent bool
-	// issued says that the objects are credentials that authd hands out or obtains by itself.
+	// issued says that the objects are credentials that authd hands out or obtains by itself, or records of that.
 	// A change of one makes no revision, so no rollback can bring one back.
 	issued bool
 	// limitsRequests says that an object is, or may imply, a quota that the limiter enforces.
@@ -129,6 +130,7 @@ var kinds = []KindInfo{
 	{Kind: KindAdminToken, New: newOf[AdminToken], dependent: true, issued: true},
 	{Kind: KindBackendOverride, New: newOf[BackendOverride], dependent: true},
 	{Kind: KindACME, New: newOf[ACMEItem], issued: true},
+	{Kind: KindIdempotencyKey, New: newOf[IdempotencyKey], Level: 2, issued: true},
 }
 
 // These lists follow from kinds, and keep its order.

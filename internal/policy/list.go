@@ -129,6 +129,8 @@ type EntryEdit struct {
 	Add    []string          `json:"add,omitzero"`
 	Set    map[string]string `json:"set,omitzero"`
 	Remove []string          `json:"remove,omitzero"`
+	// Expect, if set, is the Version that the object must have.
+	Expect *uint64 `json:"expect,omitzero" level:"2"`
 }
 
 // edited returns l itself if nothing changes.
@@ -193,6 +195,9 @@ func (t *transaction) editEntries(edit EntryEdit) *Error {
 	var old *Record
 	if edit.Ref.Kind == KindList || edit.Ref.Kind == KindMap {
 		old = t.state.Record(edit.Ref)
+	}
+	if edit.Expect != nil && (old == nil || old.Version != *edit.Expect) {
+		return &Error{Code: Conflict, Ref: edit.Ref, Message: "was changed by another write"}
 	}
 	if old == nil {
 		return rejected(edit.Ref, nil, "does not exist")

@@ -13,8 +13,14 @@ const maxApplySize = 32 << 20
 
 func applyRoutes() []route {
 	return []route{
-		{method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest]()},
-		{method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, scope: scopeWholePolicy, handle: export},
+		{
+			method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest](),
+			id: "applyPolicy", response: dataOf[Applied](), dryRun: dryRunByHandler,
+		},
+		{
+			method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, scope: scopeWholePolicy, handle: export,
+			id: "exportPolicy", response: dataOf[exported](),
+		},
 	}
 }
 
@@ -52,6 +58,7 @@ func apply(c *call) (*reply, error) {
 	if err := schema.Decode(body.Without("objects"), &in); err != nil {
 		return nil, invalid(err)
 	}
+	in.DryRun = in.DryRun || c.dryRun
 	objects, _ := body.Get("objects")
 	changes, err := c.decodeAll(objects)
 	if err != nil {
@@ -160,6 +167,11 @@ func (c *call) printRecord(record *policy.Record) string {
 	return string(config.Print([]policy.Object{c.secrecy().Mask(record.Object)}))
 }
 
+// exported is the data of sys/export.
+type exported struct {
+	HCL string `json:"hcl"`
+}
+
 func export(c *call) (*reply, error) {
 	state, err := c.state()
 	if err != nil {
@@ -172,7 +184,5 @@ func export(c *call) (*reply, error) {
 			objects[i] = c.secrecy().MaskEntries(objects[i])
 		}
 	}
-	return data(c, struct {
-		HCL string `json:"hcl"`
-	}{string(config.Print(objects))})
+	return data(c, exported{string(config.Print(objects))})
 }

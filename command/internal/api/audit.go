@@ -17,12 +17,19 @@ const auditKeysTopic = "audit-keys"
 
 func auditRoutes() []route {
 	return []route{
-		{method: http.MethodGet, path: sys + "audit", summary: "List this node's audit devices", policy: policy.ReadOnly, scope: scopeNode, handle: listAuditDevices, local: true},
+		{
+			method: http.MethodGet, path: sys + "audit", summary: "List this node's audit devices", policy: policy.ReadOnly, scope: scopeNode, handle: listAuditDevices, local: true,
+			id: "listAuditDevices", response: dataOf[map[string]AuditDevice](),
+		},
 		{
 			method: http.MethodPut, path: sys + "audit-hash/{name}", summary: "Hash a value as the audit log does", policy: policy.Root, scope: scopeNode,
 			handle: auditHash, local: true, body: bodyOf[auditHashRequest](),
+			id: "hashForAudit", response: dataOf[auditHashAnswer](), dryRun: dryRunHarmless,
 		},
-		{method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, scope: scopeCluster, handle: auditKeys, local: true},
+		{
+			method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, scope: scopeCluster, handle: auditKeys, local: true,
+			id: "readAuditKeys", response: dataOf[AuditKeys](),
+		},
 	}
 }
 
@@ -72,6 +79,10 @@ type auditHashRequest struct {
 	Input string `json:"input" authd:"required"`
 }
 
+type auditHashAnswer struct {
+	Hash string `json:"hash"`
+}
+
 func auditHash(c *call) (*reply, error) {
 	in, err := input[auditHashRequest](c)
 	if err != nil {
@@ -85,7 +96,7 @@ func auditHash(c *call) (*reply, error) {
 	if !slices.ContainsFunc(log.Stats(), func(s audit.DeviceStats) bool { return s.Settings.Name == c.params["name"] }) {
 		return nil, invalidf("unknown audit device %.80q", c.params["name"])
 	}
-	return data(c, map[string]string{"hash": log.Hash(in.Input)})
+	return data(c, auditHashAnswer{log.Hash(in.Input)})
 }
 
 // AuditKeys is the answer of sys/audit-keys.

@@ -108,6 +108,12 @@ type haNode struct {
 	Version  string     `json:"version"`
 }
 
+// haStatusAnswer repeats its data beside the envelope's fields, as Vault does, whose client reads it there.
+type haStatusAnswer struct {
+	envelope[haNodes]
+	haNodes
+}
+
 func haStatus(c *call) (*reply, error) {
 	peers, err := c.members()
 	if err != nil {
@@ -124,9 +130,5 @@ func haStatus(c *call) (*reply, error) {
 		}
 		list.Nodes = append(list.Nodes, node)
 	}
-	// Vault repeats this route's data beside the envelope's fields, and its client reads it there.
-	return jsonReply(http.StatusOK, struct {
-		envelope[haNodes]
-		haNodes
-	}{envelope[haNodes]{RequestID: c.id, Data: list, Warnings: c.warnings}, list})
+	return jsonReply(http.StatusOK, haStatusAnswer{envelope[haNodes]{RequestID: c.id, Data: list, Warnings: c.warnings}, list})
 }

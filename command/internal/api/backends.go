@@ -19,14 +19,23 @@ const backendTopic = "backend-status"
 func backendRoutes() []route {
 	const path = sys + "backends/{name}/"
 	mode := func(verb, summary string, mode policy.Mode) route {
-		return route{method: http.MethodPut, path: path + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: setServerMode(mode), body: bodyOf[serverRequest]()}
+		return route{
+			method: http.MethodPut, path: path + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: setServerMode(mode), body: bodyOf[serverRequest](),
+			id: verb + "Server", response: noContent, dryRun: dryRunPreviewed, versioned: true,
+		}
 	}
 	return []route{
-		{method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, scope: scopeCluster, handle: backendStatus},
+		{
+			method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, scope: scopeCluster, handle: backendStatus,
+			id: "readBackendStatus", response: dataOf[BackendStatus](), versioned: true,
+		},
 		mode("drain", "Stop sending new clients to a server", policy.Draining),
 		mode("disable", "Stop sending any requests to a server", policy.Disabled),
 		mode("enable", "Put a drained or disabled server back in service", ""),
-		{method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, scope: scopeCluster, handle: setServerWeight, body: bodyOf[weightRequest]()},
+		{
+			method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, scope: scopeCluster, handle: setServerWeight, body: bodyOf[weightRequest](),
+			id: "setServerWeight", response: noContent, dryRun: dryRunPreviewed, versioned: true,
+		},
 	}
 }
 
@@ -61,6 +70,7 @@ func backendStatus(c *call) (*reply, error) {
 	if policy.Get[*policy.Backend](state, status.Name) == nil {
 		return nil, errNotFound
 	}
+	c.showVersion(statusRecord(state, status.Name))
 	if overrides := state.OverridesOf(status.Name); overrides != nil {
 		status.Overrides = overrides.Servers
 	}
@@ -81,6 +91,17 @@ func backendStatus(c *call) (*reply, error) {
 	}
 	slices.SortFunc(status.Nodes, func(a, b BackendView) int { return strings.Compare(a.NodeID, b.NodeID) })
 	return data(c, status)
+}
+
+// statusRecord returns the record that gives a backend's status its ETag: that of the backend or that of its
+// overrides, whichever changed last. It returns nil if there is no such backend.
+func statusRecord(state *policy.State, name string) *policy.Record {
+	backend := state.Record(policy.Ref{Kind: policy.KindBackend, Name: name})
+	overrides := state.Record(policy.Ref{Kind: policy.KindBackendOverride, Name: name})
+	if backend != nil && overrides != nil && overrides.Version > backend.Version {
+		return overrides
+	}
+	return backend
 }
 
 func (s *Server) answerBackendStatus(ctx context.Context, body []byte) ([]byte, error) {
@@ -144,7 +165,11 @@ func setServerWeight(c *call) (*reply, error) {
 
 func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) (*reply, error) {
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
-		backend := policy.Get[*policy.Backend](state, c.params["name"])
+		ref := policy.Ref{Kind: policy.KindBackend, Name: c.params["name"]}
+		if err := c.checkVersion(ref, statusRecord(state, ref.Name)); err != nil {
+			return nil, err
+		}
+		backend := policy.Get[*policy.Backend](state, ref.Name)
 		if backend == nil {
 			return nil, errNotFound
 		}

@@ -170,7 +170,7 @@ func (c *call) handleWithinBudget() (*reply, error) {
 // handleAndHoldAnswer counts the answer to a read against the budget until the client has taken it. The answer to a
 // write is never withheld, since the write has happened.
 func (c *call) handleAndHoldAnswer() (*reply, error) {
-	answer, err := c.route.handle(c)
+	answer, err := c.handle()
 	if err != nil || answer == nil || !c.isRead() {
 		return answer, err
 	}

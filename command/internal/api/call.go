@@ -45,6 +45,13 @@ type call struct {
 	params map[string]string
 	caller caller
 
+	// dryRun says that the call must change nothing. write then sets preview, in place of committing.
+	dryRun        bool
+	preview       *preview
+	preconditions preconditions
+	// writtenVersion is the policy's version just after the call's write.
+	writtenVersion uint64
+
 	// input is the body, once a handler has read it.
 	input schema.Value
 	// counted is the budget that counts this call, if one does, and held gives back what else it took from it.
@@ -127,13 +134,31 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 		return result, err
 	}
 	command, err := plan(state)
-	if err != nil || (len(command.Changes) == 0 && !command.Prune && command.Edit == nil) {
+	if err != nil {
 		return result, err
 	}
-	if result, err = c.server.config.Cluster.Write(c.ctx, command); err == nil && result.Err != nil {
+	if c.preconditions.given() {
+		pinVersions(state, &command)
+	}
+	switch {
+	case c.dryRun:
+		result, err = c.tryOut(state, command)
+	case len(command.Changes) > 0 || command.Prune || command.Edit != nil:
+		result, err = c.server.config.Cluster.Write(c.ctx, command)
+	}
+	if err == nil && result.Err != nil {
 		err = result.Err
 	}
+	c.writtenVersion = result.Version
 	return result, err
+}
+
+// stateAfterWrite returns a policy that has the call's write in it, and perhaps later ones.
+func (c *call) stateAfterWrite() *policy.State {
+	if c.preview != nil {
+		return c.preview.after
+	}
+	return c.server.config.Cluster.View().State
 }
 
 // change is write for a handler that answers 204.

@@ -48,14 +48,23 @@ func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) pol
 		edit := editOf(in)
 		edit.Ref = policy.Ref{Kind: kind, Name: c.params["name"]}
 		_, err = c.write(func(state *policy.State) (policy.Command, error) {
+			if err := c.checkVersion(edit.Ref, state.Record(edit.Ref)); err != nil {
+				return policy.Command{}, err
+			}
 			if state.Record(edit.Ref) == nil {
 				return policy.Command{}, errNotFound
 			}
 			return policy.Command{Edit: &edit}, nil
 		})
+		if err == nil {
+			c.showWrittenVersion(edit.Ref)
+		}
 		return nil, err
 	}
-	return route{method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: handle, body: bodyOf[T]()}
+	return route{
+		method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: handle, body: bodyOf[T](),
+		id: verb + capitalised(string(kind)) + "Entries", response: noContent, dryRun: dryRunPreviewed, versioned: true,
+	}
 }
 
 func lookupRoute(kind policy.Kind) route {
@@ -75,11 +84,13 @@ func lookupRoute(kind policy.Kind) route {
 		if !c.isRoot() && c.secrecy().HoldsSecrets(policy.Ref{Kind: kind, Name: c.params["name"]}) {
 			return nil, deniedf("this %s holds credentials, so only a root token may look a value up in it", kind)
 		}
+		c.showVersion(view.State.Record(policy.Ref{Kind: kind, Name: c.params["name"]}))
 		value, found := table.Find(in.Key)
 		return data(c, lookup{found, value})
 	}
 	return route{
 		method: http.MethodGet, path: sys + kind.Info().Path + "/{name}/lookup", summary: "Look a value up in one " + string(kind) + ", as a rule would",
 		policy: policy.ReadOnly, scope: scopeCluster, handle: handle, query: []string{"key"},
+		id: "lookUp" + capitalised(string(kind)) + "Entry", response: dataOf[lookup](), versioned: true,
 	}
 }

@@ -16,8 +16,12 @@ func explainRoutes() []route {
 		{
 			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(query[explainRequest]),
 			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
+			id:    "explainByQuery", response: dataOf[Explanation](),
 		},
-		{method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(input[explainRequest]), body: bodyOf[explainRequest]()},
+		{
+			method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(input[explainRequest]), body: bodyOf[explainRequest](),
+			id: "explain", response: dataOf[Explanation](), dryRun: dryRunHarmless,
+		},
 	}
 }
 

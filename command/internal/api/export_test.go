@@ -1,5 +1,12 @@
 package api
 
+import (
+	"encoding/json"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+)
+
 // RouteName is a row of the table of routes.
 type RouteName struct {
 	Method, Path string
@@ -35,6 +42,46 @@ func (n RouteName) ScopeFault() string {
 
 // IsFiltered reports whether the route hides what lies outside the call's namespace.
 func (n RouteName) IsFiltered() bool { return rulesByScope[n.route.scope].filtered }
+
+// ID is the route's operationId.
+func (n RouteName) ID() string { return n.route.id }
+
+// Changes reports whether a call of the route can change anything.
+func (n RouteName) Changes() bool { return n.route.changes() }
+
+// IsVersioned reports whether the route sends or judges an ETag.
+func (n RouteName) IsVersioned() bool { return n.route.versioned }
+
+// TakesDryRun reports whether the route can be tried out.
+func (n RouteName) TakesDryRun() bool { return n.route.takesDryRun() }
+
+// DeclarationFault says which field the route lacks, or returns "".
+func (n RouteName) DeclarationFault() string {
+	r := n.route
+	switch {
+	case r.id == "":
+		return "declares no id"
+	case r.response.data == nil && r.response.body == nil && !r.response.mayBeEmpty:
+		return "declares no response"
+	case r.changes() && r.dryRun == dryRunUndeclared:
+		return "does not declare what its dryRun does"
+	}
+	return ""
+}
+
+var tableOfRoutes = sync.OnceValue(routes)
+
+// PathOfRoute returns the path of the route that serves a request, or "".
+func PathOfRoute(request *http.Request) string {
+	c := &call{server: &Server{routes: tableOfRoutes()}, request: request, writer: httptest.NewRecorder()}
+	if c.findRoute() != nil {
+		return ""
+	}
+	return c.route.path
+}
+
+// OpenAPIDocument is what sys/internal/specs/openapi answers.
+func OpenAPIDocument() ([]byte, error) { return json.Marshal(describeRoutes(routes())) }
 
 // ParseBody is parseBody.
 var ParseBody = parseBody

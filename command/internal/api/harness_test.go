@@ -123,6 +123,9 @@ func (a admin) call(method, path, body string) response {
 	r.status = answer.StatusCode
 	r.header = answer.Header
 	r.body = string(read)
+	if err := checkAgainstOpenAPI(request, r); err != nil {
+		a.Errorf("%s: the answer %d does not fit the OpenAPI document: %.2000v", r.call, r.status, err)
+	}
 	return r
 }
 

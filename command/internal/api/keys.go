@@ -23,16 +23,28 @@ const (
 )
 
 func keyRoutes() []route {
-	lease := func(path, summary string, minPolicy policy.AdminPolicy, handle handler) route {
-		return route{method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: minPolicy, scope: scopeObject, handle: handle, body: bodyOf[leaseRequest]()}
+	change := func(path, id, summary string, handle handler, answer response) route {
+		return route{
+			method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: policy.KeyAdmin, scope: scopeObject, handle: handle, body: bodyOf[leaseRequest](),
+			id: id, response: answer, dryRun: dryRunPreviewed, versioned: true,
+		}
 	}
 	return []route{
-		{method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, handle: createKey, body: bodyOf[keyRequest]()},
-		{method: methodList, path: sys + "keys", summary: "List the leases of the issued keys that have not expired", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"}},
-		lease("lookup", "Read an issued key's lease", policy.ReadOnly, lookUpLease),
-		lease("renew", "Change when an issued key expires", policy.KeyAdmin, renewLease),
-		lease("revoke", "Revoke an issued key", policy.KeyAdmin, revokeLease),
-		lease("revoke/{lease_id...}", "Revoke an issued key", policy.KeyAdmin, revokeLease),
+		{
+			method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, handle: createKey, body: bodyOf[keyRequest](),
+			id: "issueKey", response: dataOf[issuedKey](), dryRun: dryRunPreviewed, issues: true,
+		},
+		{
+			method: methodList, path: sys + "keys", summary: "List the leases of the issued keys that have not expired", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"},
+			id: "listKeys", response: listOf[LeaseInfo](),
+		},
+		{
+			method: http.MethodPut, path: sys + "leases/lookup", summary: "Read an issued key's lease", policy: policy.ReadOnly, scope: scopeObject, handle: lookUpLease, body: bodyOf[leaseRequest](),
+			id: "lookUpLease", response: dataOf[LeaseInfo](), dryRun: dryRunHarmless, versioned: true,
+		},
+		change("renew", "renewLease", "Change when an issued key expires", renewLease, dataOf[issuedKey]()),
+		change("revoke", "revokeLease", "Revoke an issued key", revokeLease, noContent),
+		change("revoke/{lease_id...}", "revokeLeaseByPath", "Revoke an issued key", revokeLease, noContent),
 	}
 }
 
@@ -99,29 +111,37 @@ func createKey(c *call) (*reply, error) {
 	ttl := in.TTL.Or(defaultTTL)
 	key := &policy.Key{LeaseID: "keys/" + in.User + "/" + newID(), User: in.User, Hash: policy.HashToken(secret), TTL: schema.Duration(ttl)}
 	_, err = c.write(func(state *policy.State) (policy.Command, error) {
-		if !c.seesUser(state, in.User) {
-			return policy.Command{}, invalidf("user: %.80q does not exist", in.User)
-		}
 		now := wallclock.Now()
 		key.Lease = newLease(now, ttl)
-		return policy.Command{Changes: []policy.Change{policy.Put(key).IfUnchanged(nil)}, Now: now}, nil
+		command, err := c.issue(state, key, now)
+		if err == nil && !c.seesUser(state, in.User) {
+			err = invalidf("user: %.80q does not exist", in.User)
+		}
+		return command, err
 	})
 	var rejection *policy.Error
-	if errors.As(err, &rejection) && rejection.Code == policy.Exhausted {
-		c.server.config.Metrics.ObserveLease(rejection.Ref.Name, false)
+	if errors.As(err, &rejection) && rejection.Code == policy.Exhausted && rejection.Ref.Kind == policy.KindLeaseCount {
+		c.observeLease(rejection.Ref.Name, false)
 		return nil, failf(http.StatusTooManyRequests, "request path %q: %s", "sys/keys", rejection.Message)
 	}
 	if err != nil {
 		return nil, err
 	}
 	if q := c.cachedView.State.LeaseQuotaOf(in.User); q != nil {
-		c.server.config.Metrics.ObserveLease(q.Name, true)
+		c.observeLease(q.Name, true)
 	}
 	return keyReply(c, key, secret, key.IssuedAt.Time)
 }
 
+func (c *call) observeLease(quota string, admitted bool) {
+	if !c.dryRun {
+		c.server.config.Metrics.ObserveLease(quota, admitted)
+	}
+}
+
 func listKeys(c *call) (*reply, error) {
 	in, err := query[struct {
+		pageQuery
 		User string `json:"user"`
 	}](c)
 	if err != nil {
@@ -131,14 +151,14 @@ func listKeys(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	var list listing[LeaseInfo]
+	var ids []string
 	now := wallclock.Now()
 	for key := range policy.All[*policy.Key](state) {
 		if (in.User == "" || in.User == key.User) && key.LiveAt(now) && c.seesUser(state, key.User) {
-			list.add(key.LeaseID, describeKey(key, now))
+			ids = append(ids, key.LeaseID)
 		}
 	}
-	return list.reply(c)
+	return listPage(c, ids, func(id string) LeaseInfo { return describeKey(policy.Get[*policy.Key](state, id), now) })
 }
 
 type leaseRequest struct {
@@ -187,10 +207,11 @@ func lookUpLease(c *call) (*reply, error) {
 		return nil, err
 	}
 	now := wallclock.Now()
-	key, _ := c.findKey(state, in.LeaseID)
+	key, record := c.findKey(state, in.LeaseID)
 	if key == nil || !key.LiveAt(now) {
 		return nil, errNoLease
 	}
+	c.showVersion(record)
 	return data(c, describeKey(key, now))
 }
 
@@ -203,6 +224,9 @@ func renewLease(c *call) (*reply, error) {
 	_, err = c.write(func(state *policy.State) (policy.Command, error) {
 		now := wallclock.Now()
 		key, record := c.findKey(state, in.LeaseID)
+		if err := c.checkVersion(policy.Ref{Kind: policy.KindKey, Name: in.LeaseID}, record); err != nil {
+			return policy.Command{}, err
+		}
 		if key == nil || !key.LiveAt(now) {
 			return policy.Command{}, errNoLease
 		}
@@ -214,6 +238,7 @@ func renewLease(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.showWrittenVersion(policy.RefOf(&renewed))
 	return keyReply(c, &renewed, "", renewed.RenewedAt.Time)
 }
 
@@ -223,9 +248,11 @@ func revokeLease(c *call) (*reply, error) {
 		return nil, err
 	}
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
-		if key, _ := c.findKey(state, in.LeaseID); key != nil {
-			return []policy.Change{policy.Delete(policy.RefOf(key))}, nil
+		ref := policy.Ref{Kind: policy.KindKey, Name: in.LeaseID}
+		_, record := c.findKey(state, in.LeaseID)
+		if err := c.checkVersion(ref, record); err != nil || record == nil {
+			return nil, err
 		}
-		return nil, nil
+		return []policy.Change{policy.Delete(ref)}, nil
 	})
 }

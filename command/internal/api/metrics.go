@@ -22,16 +22,25 @@ const (
 )
 
 func metricsRoutes() []route {
-	scrapeAt := func(path string) route {
-		return route{method: http.MethodGet, path: path, summary: "Report this node's metrics in Prometheus's format", policy: policy.ReadOnly, scope: scopeNode, handle: scrape, local: true, scrape: true}
+	scrapeAt := func(path, id string) route {
+		return route{
+			method: http.MethodGet, path: path, summary: "Report this node's metrics in Prometheus's format", policy: policy.ReadOnly, scope: scopeNode, handle: scrape, local: true, scrape: true,
+			id: id, response: fileOf("text/plain"),
+		}
 	}
-	profileAt := func(path string) route {
-		return route{method: http.MethodGet, path: path, summary: "Profile this node", policy: policy.Root, scope: scopeNode, handle: profile, local: true, query: []string{"seconds", "debug"}}
+	profileAt := func(path, id string) route {
+		return route{
+			method: http.MethodGet, path: path, summary: "Profile this node", policy: policy.Root, scope: scopeNode, handle: profile, local: true, query: []string{"seconds", "debug"},
+			id: id, response: fileOf("*/*"),
+		}
 	}
 	return []route{
-		scrapeAt("/metrics"), scrapeAt(sys + "metrics"),
-		profileAt("/debug/pprof"), profileAt("/debug/pprof/{profile}"), profileAt(sys + "pprof/{profile}"),
-		{method: http.MethodGet, path: sys + "stats", summary: "Gather every node's state and its counts for each quota", policy: policy.ReadOnly, scope: scopeCluster, handle: stats, local: true},
+		scrapeAt("/metrics", "scrapeMetrics"), scrapeAt(sys+"metrics", "readMetrics"),
+		profileAt("/debug/pprof", "listDebugProfiles"), profileAt("/debug/pprof/{profile}", "readDebugProfile"), profileAt(sys+"pprof/{profile}", "readProfile"),
+		{
+			method: http.MethodGet, path: sys + "stats", summary: "Gather every node's state and its counts for each quota", policy: policy.ReadOnly, scope: scopeCluster, handle: stats, local: true,
+			id: "readStats", response: dataOf[clusterStats](),
+		},
 	}
 }
 
@@ -97,6 +106,11 @@ func (s *Server) answerStats(context.Context, []byte) ([]byte, error) {
 	return json.Marshal(own)
 }
 
+// clusterStats is the data of sys/stats.
+type clusterStats struct {
+	Nodes []nodeStats `json:"nodes"`
+}
+
 func stats(c *call) (*reply, error) {
 	var nodes []nodeStats
 	var maxApplied uint64
@@ -119,7 +133,5 @@ func stats(c *call) (*reply, error) {
 		}
 	}
 	slices.SortFunc(nodes, func(a, b nodeStats) int { return strings.Compare(a.NodeID, b.NodeID) })
-	return data(c, struct {
-		Nodes []nodeStats `json:"nodes"`
-	}{nodes})
+	return data(c, clusterStats{nodes})
 }

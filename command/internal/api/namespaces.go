@@ -1,7 +1,9 @@
 package api
 
 import (
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
@@ -65,13 +67,13 @@ func listNamespaces(c *call) (*reply, error) {
 		return nil, err
 	}
 	presenter := policy.NewPresenter(state, wallclock.Now())
-	var list listing[schema.Value]
+	records := map[string]*policy.Record{}
 	for record := range state.Records(policy.KindNamespace) {
 		name := record.Object.ObjectName()
 		relative := strings.TrimPrefix(strings.TrimPrefix(name, c.namespace), "/")
 		if c.seesNamespace(name) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
-			list.add(relative+"/", presenter.Present(record))
+			records[relative+"/"] = record
 		}
 	}
-	return list.reply(c)
+	return listPage(c, slices.Collect(maps.Keys(records)), func(key string) schema.Value { return presenter.Present(records[key]) })
 }

@@ -2,9 +2,11 @@ package api
 
 import (
 	"cmp"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -40,8 +42,14 @@ func (k collection) routes() []route {
 	info := k[0]
 	noun := k.noun()
 	readScope, listScope, writeScope := k.scopes()
-	read := route{method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, scope: readScope, handle: k.read}
-	list := route{method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, scope: listScope, handle: k.list, query: []string{"detailed"}}
+	read := route{
+		method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, scope: readScope, handle: k.read,
+		id: "read" + k.typeName(), response: response{data: k.objectShape}, versioned: true,
+	}
+	list := route{
+		method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, scope: listScope, handle: k.list, query: []string{"detailed"},
+		id: "list" + k.typeName() + "s", response: response{data: k.listShape},
+	}
 	switch {
 	case info.Nested:
 		read.path += "/{name...}"
@@ -54,7 +62,10 @@ func (k collection) routes() []route {
 		read.query = []string{"check"}
 	}
 	change := func(method, verb string, handle handler) route {
-		r := route{method: method, path: read.path, summary: verb + " " + noun, policy: cmp.Or(info.Writer, policy.Root), scope: writeScope, handle: handle}
+		r := route{
+			method: method, path: read.path, summary: verb + " " + noun, policy: cmp.Or(info.Writer, policy.Root), scope: writeScope, handle: handle,
+			id: operationVerbs[method] + k.typeName(), response: k.writeResponse(method), dryRun: dryRunPreviewed, versioned: true,
+		}
 		for _, kind := range k {
 			if method != http.MethodDelete {
 				r.body = append(r.body, policy.StructOf(kind))
@@ -71,6 +82,19 @@ func (k collection) routes() []route {
 		change(http.MethodPut, "Create or replace one", k.put),
 		change(http.MethodPatch, "Change the given fields of one", k.patch),
 		change(http.MethodDelete, "Delete one", k.delete),
+	}
+}
+
+var operationVerbs = map[string]string{http.MethodPut: "write", http.MethodPatch: "patch", http.MethodDelete: "delete"}
+
+func (k collection) writeResponse(method string) response {
+	switch {
+	case method == http.MethodDelete:
+		return noContent
+	case k[0].Nested:
+		return response{data: k.objectShape, mayBeEmpty: true}
+	default:
+		return noContentOrWarnings
 	}
 }
 
@@ -99,6 +123,15 @@ func (k collection) noun() string {
 		return strings.TrimSuffix(k[0].Path, "s")
 	}
 	return strings.TrimSpace(k[0].Type + " " + k[0].Block)
+}
+
+// typeName is the noun as operationIds spell it, such as "RateLimitQuota".
+func (k collection) typeName() string {
+	words := strings.FieldsFunc(k.noun(), func(r rune) bool { return !unicode.IsLetter(r) })
+	for i, word := range words {
+		words[i] = capitalised(word)
+	}
+	return strings.Join(words, "")
 }
 
 // name returns the full name of the object that the call is about.
@@ -132,6 +165,29 @@ func (k collection) visible(c *call, state *policy.State) (*policy.Record, error
 	}
 }
 
+// checkVersion judges the call's preconditions. An object that the call may not see does not exist for it.
+func (k collection) checkVersion(c *call, state *policy.State) error {
+	ref := policy.Ref{Kind: k[0].Kind, Name: k.name(c)}
+	record, _ := k.visible(c, state) // the only error is that there is none
+	if record != nil {
+		ref.Kind = record.Object.Kind()
+	} else if len(k) > 1 {
+		ref.Kind = policy.Kind(k.noun())
+	}
+	return c.checkVersion(ref, record)
+}
+
+// keepNameFree returns changes that do nothing, but conflict with a racing write that gives the
+// name of a new object to one of another kind.
+func (k collection) keepNameFree(object policy.Object) (changes []policy.Change) {
+	for _, info := range k {
+		if info.Kind != object.Kind() && info.Level <= object.Kind().Info().Level {
+			changes = append(changes, policy.Delete(policy.Ref{Kind: info.Kind, Name: object.ObjectName()}).IfUnchanged(nil))
+		}
+	}
+	return changes
+}
+
 func (k collection) read(c *call) (*reply, error) {
 	state, err := c.state()
 	if err != nil {
@@ -148,6 +204,7 @@ func (k collection) read(c *call) (*reply, error) {
 	if check {
 		c.warnings = state.Doubts(record.Object)
 	}
+	c.showVersion(record)
 	return data(c, present(state, c.withVisibleEntries(record)))
 }
 
@@ -164,23 +221,25 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	presenter := policy.NewPresenter(state, wallclock.Now())
-	var list listing[schema.Value]
+	records := map[string]*policy.Record{}
 	for _, info := range k {
 		for record := range state.Records(info.Kind) {
-			switch name := record.Object.ObjectName(); {
-			case !c.sees(record.Object):
-			case detailed:
-				list.add(name, presenter.Present(c.withVisibleEntries(record)))
-			case len(k) > 1:
-				list.add(name, schema.Value{}.With("type", schema.String(info.Type)))
-			default:
-				list.Keys = append(list.Keys, name)
+			if c.sees(record.Object) {
+				records[record.Object.ObjectName()] = record
 			}
 		}
 	}
-	slices.Sort(list.Keys)
-	return list.reply(c)
+	var describe func(name string) schema.Value
+	switch {
+	case detailed:
+		presenter := policy.NewPresenter(state, wallclock.Now())
+		describe = func(name string) schema.Value { return presenter.Present(c.withVisibleEntries(records[name])) }
+	case len(k) > 1:
+		describe = func(name string) schema.Value {
+			return schema.Value{}.With("type", schema.String(records[name].Object.Kind().Info().Type))
+		}
+	}
+	return listPage(c, slices.Collect(maps.Keys(records)), describe)
 }
 
 func (k collection) put(c *call) (*reply, error) {
@@ -202,6 +261,8 @@ func (k collection) put(c *call) (*reply, error) {
 			return nil, err
 		case old != nil && old.Object.Kind() != object.Kind():
 			return []policy.Change{policy.Delete(policy.RefOf(old.Object)).IfUnchanged(old), policy.Put(object)}, nil
+		case old == nil && c.preconditions.given():
+			return append(k.keepNameFree(object), policy.Put(object)), nil
 		case c.filter != "":
 			// A racing write may put an object of this name in another namespace, which must not be replaced.
 			return []policy.Change{policy.Put(object).IfUnchanged(old)}, nil
@@ -234,23 +295,36 @@ func (k collection) patch(c *call) (*reply, error) {
 	})
 }
 
+// change is call.change, if the object meets the call's preconditions.
+func (k collection) change(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
+	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		if err := k.checkVersion(c, state); err != nil {
+			return nil, err
+		}
+		return plan(state)
+	})
+}
+
 // store makes a change and answers 204. As Vault does, it answers 200 if there are warnings, and with the object
 // for a namespace.
 func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
-	if _, err := c.change(plan); err != nil {
+	if _, err := k.change(c, plan); err != nil {
 		return nil, err
 	}
-	state := c.server.config.Cluster.View().State
+	state := c.stateAfterWrite()
 	record := k.find(c, state)
-	switch {
-	case record == nil:
+	if record == nil {
 		return nil, nil
-	case k[0].Nested:
+	}
+	c.showWrittenVersion(policy.RefOf(record.Object))
+	if k[0].Nested {
 		return data(c, present(state, record))
 	}
-	for _, warning := range c.warnings {
-		// Terraform does not show a warning to its user.
-		c.server.config.Logger.Warn("a write may not do what was meant", "object", policy.RefOf(record.Object).String(), "warning", warning)
+	if !c.dryRun {
+		for _, warning := range c.warnings {
+			// Terraform does not show a warning to its user.
+			c.server.config.Logger.Warn("a write may not do what was meant", "object", policy.RefOf(record.Object).String(), "warning", warning)
+		}
 	}
 	c.warnings = append(c.warnings, policy.LikelyMistakes(state, record.Object)...)
 	if len(c.warnings) == 0 {
@@ -307,7 +381,7 @@ func (k collection) kindOf(body schema.Value, old *policy.Record) (policy.KindIn
 }
 
 func (k collection) delete(c *call) (*reply, error) {
-	return c.change(func(state *policy.State) ([]policy.Change, error) {
+	return k.change(c, func(state *policy.State) ([]policy.Change, error) {
 		old := k.find(c, state)
 		if old == nil || !c.sees(old.Object) {
 			return nil, nil

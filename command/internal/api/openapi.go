@@ -1,28 +1,31 @@
 package api
 
 import (
+	"cmp"
 	"net/http"
-	"reflect"
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/version"
 )
 
 func openAPIRoute() route {
-	return route{method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, scope: scopeNode, handle: openAPI, local: true}
+	return route{
+		method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, scope: scopeNode, handle: openAPI, local: true,
+		id: "readOpenAPI", response: response{body: func(components) *shape { return &shape{Type: "object"} }, mediaType: mediaJSON},
+	}
 }
 
 // These are the parts of OpenAPI 3.0 that the document uses.
 type (
 	operation struct {
-		Summary    string                 `json:"summary"`
-		Policy     policy.AdminPolicy     `json:"x-authd-policy"`
-		Security   []map[string][]string  `json:"security"`
-		Parameters []parameter            `json:"parameters,omitempty"`
-		Body       *requestBody           `json:"requestBody,omitempty"`
-		Responses  map[string]description `json:"responses"`
+		ID         string                `json:"operationId"`
+		Summary    string                `json:"summary"`
+		Policy     policy.AdminPolicy    `json:"x-authd-policy"`
+		Security   []map[string][]string `json:"security"`
+		Parameters []parameter           `json:"parameters,omitempty"`
+		Body       *requestBody          `json:"requestBody,omitempty"`
+		Responses  map[string]outcome    `json:"responses"`
 	}
 	parameter struct {
 		Name     string `json:"name"`
@@ -36,17 +39,10 @@ type (
 	mediaType struct {
 		Schema *shape `json:"schema"`
 	}
-	description struct {
-		Text string `json:"description"`
-	}
-	shape struct {
-		Type       string            `json:"type,omitempty"`
-		Enum       []string          `json:"enum,omitempty"`
-		Items      *shape            `json:"items,omitempty"`
-		Properties map[string]*shape `json:"properties,omitempty"`
-		Values     *shape            `json:"additionalProperties,omitempty"`
-		Required   []string          `json:"required,omitempty"`
-		AnyOf      []*shape          `json:"anyOf,omitempty"`
+	outcome struct {
+		Description string               `json:"description"`
+		Headers     map[string]mediaType `json:"headers,omitempty"`
+		Content     map[string]mediaType `json:"content,omitempty"`
 	}
 	securityScheme struct {
 		Type   string `json:"type"`
@@ -54,134 +50,127 @@ type (
 		Name   string `json:"name,omitempty"`
 		Scheme string `json:"scheme,omitempty"`
 	}
+	definitions struct {
+		SecuritySchemes map[string]securityScheme `json:"securitySchemes"`
+		Schemas         components                `json:"schemas"`
+	}
 	document struct {
-		OpenAPI    string                               `json:"openapi"`
-		Info       map[string]string                    `json:"info"`
-		Paths      map[string]map[string]operation      `json:"paths"`
-		Components map[string]map[string]securityScheme `json:"components"`
+		OpenAPI    string                          `json:"openapi"`
+		Info       map[string]string               `json:"info"`
+		Paths      map[string]map[string]operation `json:"paths"`
+		Components definitions                     `json:"components"`
 	}
 )
 
 func openAPI(c *call) (*reply, error) {
+	return jsonReply(http.StatusOK, describeRoutes(c.server.routes))
+}
+
+func describeRoutes(routes []route) document {
 	doc := document{
 		OpenAPI: "3.0.3",
 		Info:    map[string]string{"title": "authd admin API", "version": version.Number()},
 		Paths:   map[string]map[string]operation{},
-		Components: map[string]map[string]securityScheme{"securitySchemes": {
+		Components: definitions{Schemas: components{}, SecuritySchemes: map[string]securityScheme{
 			"token":  {Type: "apiKey", In: "header", Name: "X-Vault-Token"},
 			"bearer": {Type: "http", Scheme: "bearer"},
 		}},
 	}
-	for _, r := range c.server.routes {
+	for _, r := range routes {
 		path := strings.Replace(r.path, "...}", "}", 1)
 		if doc.Paths[path] == nil {
 			doc.Paths[path] = map[string]operation{}
 		}
-		for _, method := range r.standardMethods() {
-			doc.Paths[path][strings.ToLower(method)] = r.operation()
+		op := r.operation(doc.Components.Schemas)
+		doc.Paths[path][strings.ToLower(strings.Replace(r.method, methodList, http.MethodGet, 1))] = op
+		if r.method == http.MethodPut {
+			op.ID += "WithPost"
+			doc.Paths[path]["post"] = op
 		}
 	}
-	return jsonReply(http.StatusOK, doc)
+	return doc
 }
 
-func (r *route) standardMethods() []string {
-	switch r.method {
-	case methodList:
-		return []string{http.MethodGet}
-	case http.MethodPut:
-		return []string{http.MethodPut, http.MethodPost}
-	default:
-		return []string{r.method}
-	}
-}
-
-func (r *route) operation() operation {
-	text := &shape{Type: "string"}
-	op := operation{Summary: r.summary, Policy: r.policy, Security: []map[string][]string{}, Responses: map[string]description{
-		"2XX":     {"Success: 200 with an answer, or 204 with none"},
-		"default": {`A failure, as {"errors": ["..."]}`},
-	}}
+func (r *route) operation(named components) operation {
+	op := operation{ID: r.id, Summary: r.summary, Policy: r.policy, Security: []map[string][]string{}, Parameters: r.parameters(), Responses: r.outcomes(named)}
 	if r.policy != anyone {
 		op.Security = []map[string][]string{{"token": {}}, {"bearer": {}}}
 	}
+	if len(r.body) > 0 {
+		op.Body = &requestBody{map[string]mediaType{mediaJSON: {r.bodyShape()}}}
+	}
+	if r.takesFile {
+		op.Body = &requestBody{map[string]mediaType{"application/octet-stream": {fileShape}}}
+	}
+	return op
+}
+
+func (r *route) parameters() (all []parameter) {
+	add := func(name, in string, s *shape) {
+		for _, given := range all {
+			if given.Name == name && given.In == in {
+				return
+			}
+		}
+		all = append(all, parameter{name, in, in == "path" || name == "list", s})
+	}
 	for segment := range strings.SplitSeq(r.path, "/") {
 		if strings.HasPrefix(segment, "{") {
-			op.Parameters = append(op.Parameters, parameter{strings.Trim(segment, "{.}"), "path", true, text})
+			add(strings.Trim(segment, "{.}"), "path", textShape)
 		}
 	}
 	if r.method == methodList {
-		op.Parameters = append(op.Parameters, parameter{"list", "query", true, &shape{Type: "string", Enum: []string{"true"}}})
+		add("list", "query", &shape{Type: "string", Enum: []string{"true"}})
+		add("limit", "query", &shape{Type: "integer"})
+		add("after", "query", textShape)
 	}
 	for _, name := range r.query {
-		op.Parameters = append(op.Parameters, parameter{name, "query", false, text})
+		add(name, "query", textShape)
 	}
-	if len(r.body) > 0 {
-		op.Body = &requestBody{map[string]mediaType{"application/json": {r.bodyShape()}}}
+	if r.takesDryRun() {
+		add(dryRunArgument, "query", &shape{Type: "boolean"})
 	}
-	return op
+	if r.versioned && r.changes() {
+		add(ifMatchHeader, "header", textShape)
+		add(ifNoneMatchHeader, "header", textShape)
+	}
+	if r.issues {
+		add(idempotencyHeader, "header", textShape)
+	}
+	return all
+}
+
+func (r *route) outcomes(named components) map[string]outcome {
+	var headers map[string]mediaType
+	if r.versioned {
+		headers = map[string]mediaType{etagHeader: {textShape}}
+	}
+	outcomes := map[string]outcome{}
+	other := shapeOfJSON[failure](named)
+	if success := r.successShape(named); success != nil {
+		outcomes["200"] = outcome{"Success", headers, map[string]mediaType{cmp.Or(r.response.mediaType, mediaJSON): {success}}}
+		if r.response.anyStatus {
+			other = anyOf([]*shape{success, other})
+		}
+	}
+	if r.response.mayBeEmpty {
+		outcomes["204"] = outcome{Description: "Success, with no body", Headers: headers}
+	}
+	outcomes["default"] = outcome{Description: "Failure", Content: map[string]mediaType{mediaJSON: {other}}}
+	return outcomes
 }
 
 func (r *route) bodyShape() *shape {
 	var choices []*shape
 	for _, t := range r.body {
 		choice := shapeOf(t, 0)
+		if info, isKind := kindOfStruct(t); isKind && len(r.body) > 1 {
+			requireType(choice, info)
+		}
 		if r.method == http.MethodPatch {
 			choice.Required = nil
 		}
 		choices = append(choices, choice)
 	}
-	if len(choices) == 1 {
-		return choices[0]
-	}
-	return &shape{AnyOf: choices}
-}
-
-func shapeOf(t reflect.Type, depth int) *shape {
-	switch special := reflect.New(t).Interface().(type) {
-	case schema.Enum:
-		return &shape{Type: "string", Enum: special.Choices()}
-	case schema.Parser:
-		if t.Kind() == reflect.String || t.Kind() == reflect.Struct {
-			return &shape{Type: "string"}
-		}
-		return &shape{AnyOf: []*shape{{Type: "number"}, {Type: "string"}}}
-	}
-	switch t.Kind() {
-	case reflect.Pointer:
-		return shapeOf(t.Elem(), depth)
-	case reflect.Slice:
-		return &shape{Type: "array", Items: shapeOf(t.Elem(), depth)}
-	case reflect.Map:
-		return &shape{Type: "object", Values: shapeOf(t.Elem(), depth)}
-	case reflect.Struct:
-		return structShape(t, depth)
-	case reflect.String:
-		return &shape{Type: "string"}
-	case reflect.Bool:
-		return &shape{Type: "boolean"}
-	case reflect.Float64:
-		return &shape{Type: "number"}
-	default:
-		return &shape{Type: "integer"}
-	}
-}
-
-func structShape(t reflect.Type, depth int) *shape {
-	// A block may contain blocks of its own type, so the recursion needs a bound.
-	const maxDepth = 6
-	object := &shape{Type: "object", Properties: map[string]*shape{}}
-	if depth > maxDepth {
-		return object
-	}
-	for _, spec := range schema.Specs(t) {
-		field := shapeOf(spec.Type, depth+1)
-		if spec.Block != "" && spec.Repeated {
-			field = &shape{Type: "array", Items: field}
-		}
-		object.Properties[spec.Name] = field
-		if spec.Required {
-			object.Required = append(object.Required, spec.Name)
-		}
-	}
-	return object
+	return anyOf(choices)
 }

@@ -2,15 +2,21 @@ package api_test
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/getkin/kin-openapi/openapi3"
 
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
@@ -42,6 +48,93 @@ func TestOpenAPIIsValidAndCoversEveryRoute(t *testing.T) {
 		testutil.Must(t, json.Unmarshal([]byte(body), &decoded))
 		if err := quota.VisitJSON(decoded); (err == nil) != valid {
 			t.Errorf("%s: %v", body, err)
+		}
+	}
+}
+
+func TestEveryRouteDeclaresItsIDResponseAndDryRun(t *testing.T) {
+	t.Parallel()
+	for _, route := range api.RouteNames() {
+		if fault := route.DeclarationFault(); fault != "" {
+			t.Errorf("%s %s %s", route.Method, route.Path, fault)
+		}
+	}
+}
+
+// closedDocument is the OpenAPI document, changed so that a field that it lacks is an error too.
+var closedDocument = sync.OnceValues(func() (*openapi3.T, error) {
+	text, err := api.OpenAPIDocument()
+	if err != nil {
+		return nil, err
+	}
+	closed := strings.ReplaceAll(string(text), `"properties":{`, `"additionalProperties":false,"properties":{`)
+	return openapi3.NewLoader().LoadFromData([]byte(closed))
+})
+
+// checkAgainstOpenAPI runs for every answer that any test of this package gets.
+func checkAgainstOpenAPI(request *http.Request, answer response) error {
+	doc, err := closedDocument()
+	path := api.PathOfRoute(request)
+	if err != nil || path == "" || request.Method == http.MethodHead {
+		return err
+	}
+	outcomes := doc.Paths.Value(strings.Replace(path, "...}", "}", 1)).GetOperation(strings.Replace(request.Method, "LIST", http.MethodGet, 1)).Responses
+	outcome := outcomes.Status(answer.status)
+	if outcome == nil {
+		outcome = outcomes.Default()
+	}
+	if answer.header.Get("ETag") != "" && answer.status < 300 && outcome.Value.Headers["ETag"] == nil {
+		return errors.New("it has an ETag")
+	}
+	if answer.status == http.StatusNoContent && outcome.Value.Content == nil {
+		return nil
+	}
+	contentType := answer.header.Get("Content-Type")
+	content := outcome.Value.Content.Get(contentType)
+	if content == nil {
+		return fmt.Errorf("it has the type %q", contentType)
+	}
+	if content.Schema.Value.Format == "binary" {
+		return nil
+	}
+	var body fields
+	if err := json.Unmarshal([]byte(answer.body), &body); err != nil {
+		return err
+	}
+	return content.Schema.Value.VisitJSON(body, openapi3.VisitAsResponse())
+}
+
+func TestEveryRoutesAnswerFitsTheOpenAPIDocument(t *testing.T) {
+	auditFile := filepath.Join(t.TempDir(), "audit.log")
+	s := startShowroom(t)
+	for _, route := range api.RouteNames() {
+		// A device makes every write wait for the disk, so only the routes that need one have one.
+		var devices []settings.AuditDevice
+		if strings.Contains(route.Path, "audit") {
+			devices = append(devices, settings.AuditDevice{Type: "file", Name: "x", Path: schema.Path(auditFile)})
+		}
+		useDevices, err := s.node.Audit.Prepare(devices)
+		testutil.Must(t, err)
+		testutil.Must(t, useDevices())
+		if got := s.example(route).send(); got.status >= 300 && !neverSucceeds(route) {
+			t.Errorf("%s: got %d %s; give the route an example that works", got.call, got.status, got.body)
+		}
+		if route.Changes() {
+			s.furnish()
+		}
+	}
+}
+
+func TestTheCheckAgainstOpenAPIFindsWrongAnswers(t *testing.T) {
+	a := start(t)
+	a.put(rateLimits+"q", `{"rate":1}`).is(204)
+	good := a.get(rateLimits + "q").is(200)
+	request := httptest.NewRequest(http.MethodGet, "/v1/"+rateLimits+"q", nil)
+	for _, wrong := range []string{`"rate":"1",`, `"rate":1,"colour":"red",`, ``} {
+		bad := good
+		bad.body = strings.Replace(good.body, `"rate":1,`, wrong, 1)
+		if checkAgainstOpenAPI(request, bad) == nil {
+			t.Errorf("%s passes", bad.body)
 		}
 	}
 }

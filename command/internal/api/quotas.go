@@ -27,9 +27,11 @@ func quotaRoutes() []route {
 		all = append(all, route{
 			method: http.MethodGet, path: path + "usage", summary: "Show the usage of one " + k.noun(),
 			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit"},
+			id: "read" + k.typeName() + "Usage", response: dataOf[Usage](), versioned: true,
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
 			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.reset, body: bodyOf[resetRequest](),
+			id: "reset" + k.typeName(), response: noContent, dryRun: dryRunRefused, versioned: true,
 		})
 	}
 	return all
@@ -62,10 +64,14 @@ func (k collection) findQuota(c *call) (policy.Object, *quota.Definition, error)
 	if err != nil {
 		return nil, nil, err
 	}
+	if err := k.checkVersion(c, view.State); err != nil {
+		return nil, nil, err
+	}
 	record, err := k.visible(c, view.State)
 	if err != nil {
 		return nil, nil, err
 	}
+	c.showVersion(record)
 	return record.Object, view.Definition(policy.RefOf(record.Object)), nil
 }
 

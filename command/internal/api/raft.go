@@ -18,14 +18,38 @@ const (
 
 func raftRoutes() []route {
 	return []route{
-		{method: http.MethodPut, path: sys + "step-down", summary: "Transfer leadership to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown},
-		{method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, scope: scopeCluster, handle: raftConfiguration, local: true},
-		{method: http.MethodGet, path: raftPath + "autopilot/state", summary: "Show the members' health", policy: policy.ReadOnly, scope: scopeCluster, handle: autopilotState, local: true},
-		{method: http.MethodGet, path: sys + "ha-status", summary: "List the members' addresses", policy: policy.ReadOnly, scope: scopeCluster, handle: haStatus, local: true},
-		{method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, scope: scopeCluster, handle: removePeer, body: bodyOf[peerRequest]()},
-		{method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, scope: scopeCluster, handle: saveSnapshot},
-		{method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot},
-		{method: http.MethodPut, path: raftPath + "snapshot-force", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot},
+		{
+			method: http.MethodPut, path: sys + "step-down", summary: "Transfer leadership to another voter", policy: policy.Root, scope: scopeCluster, handle: stepDown,
+			id: "stepDown", response: noContent, dryRun: dryRunRefused,
+		},
+		{
+			method: http.MethodGet, path: raftPath + "configuration", summary: "List the members", policy: policy.ReadOnly, scope: scopeCluster, handle: raftConfiguration, local: true,
+			id: "readRaftConfiguration", response: dataOf[RaftConfiguration](),
+		},
+		{
+			method: http.MethodGet, path: raftPath + "autopilot/state", summary: "Show the members' health", policy: policy.ReadOnly, scope: scopeCluster, handle: autopilotState, local: true,
+			id: "readAutopilotState", response: dataOf[autopilotReport](),
+		},
+		{
+			method: http.MethodGet, path: sys + "ha-status", summary: "List the members' addresses", policy: policy.ReadOnly, scope: scopeCluster, handle: haStatus, local: true,
+			id: "readHAStatus", response: jsonOf[haStatusAnswer](),
+		},
+		{
+			method: http.MethodPut, path: raftPath + "remove-peer", summary: "Remove a member", policy: policy.Root, scope: scopeCluster, handle: removePeer, body: bodyOf[peerRequest](),
+			id: "removePeer", response: noContent, dryRun: dryRunRefused,
+		},
+		{
+			method: http.MethodGet, path: raftPath + "snapshot", summary: "Save a snapshot", policy: policy.Root, scope: scopeCluster, handle: saveSnapshot,
+			id: "saveSnapshot", response: fileOf("application/gzip"),
+		},
+		{
+			method: http.MethodPut, path: raftPath + "snapshot", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot,
+			id: "restoreSnapshot", response: noContent, dryRun: dryRunRefused, takesFile: true,
+		},
+		{
+			method: http.MethodPut, path: raftPath + "snapshot-force", summary: "Restore the snapshot in the body", policy: policy.Root, scope: scopeCluster, handle: restoreSnapshot,
+			id: "forceRestoreSnapshot", response: noContent, dryRun: dryRunRefused, takesFile: true,
+		},
 	}
 }
 

@@ -50,27 +50,6 @@ func jsonReply[T any](status int, value T) (*reply, error) {
 	return &reply{status: status, contentType: "application/json", body: append(body, '\n')}, err
 }
 
-// listing is the data of a LIST.
-type listing[T any] struct {
-	Keys []string     `json:"keys"`
-	Info map[string]T `json:"key_info,omitempty"`
-}
-
-func (l *listing[T]) add(key string, info T) {
-	if l.Info == nil {
-		l.Info = map[string]T{}
-	}
-	l.Keys = append(l.Keys, key)
-	l.Info[key] = info
-}
-
-func (l *listing[T]) reply(c *call) (*reply, error) {
-	if len(l.Keys) == 0 {
-		return nil, errNotFound
-	}
-	return data(c, l)
-}
-
 func (c *call) send(answer *reply) {
 	header := c.writer.Header()
 	header.Set("Cache-Control", "no-store")
@@ -100,6 +79,8 @@ type failure struct {
 	// Object and Field locate the error in a call that carries many objects.
 	Object policy.Ref `json:"object,omitzero"`
 	Field  []string   `json:"field,omitempty"`
+	// ID is what an earlier call with the same Idempotency-Key issued.
+	ID string `json:"id,omitempty"`
 }
 
 func (f *failure) Error() string {

@@ -34,9 +34,30 @@ type route struct {
 	local bool
 	// scrape routes need no token on a node whose metrics are open.
 	scrape bool
-	// body lists the structs that the request may hold, and query its parameters, for the OpenAPI document.
+	// dryRun must be set for a route that is neither GET nor LIST.
+	dryRun dryRunMode
+	// versioned routes are about one object. If they read it they send its ETag, and if they change
+	// it they call checkVersion. Any other write refuses If-Match and If-None-Match.
+	versioned bool
+
+	// The remaining fields are for the OpenAPI document.
+
+	// id is the operationId. Generated clients name their methods after it, so it never changes.
+	id string
+	// body lists the structs that the request may hold, and query its parameters.
 	body  []reflect.Type
 	query []string
+	// takesFile says that the request's body is a file.
+	takesFile bool
+	// issues says that the handler uses call.issue, and so takes an Idempotency-Key.
+	issues bool
+	// response must be set.
+	response response
+}
+
+// changes reports whether a call of the route can change anything.
+func (r *route) changes() bool {
+	return r.method != http.MethodGet && r.method != methodList && r.dryRun != dryRunHarmless
 }
 
 // handler answers a call. A nil reply is a 204.

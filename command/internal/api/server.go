@@ -138,7 +138,7 @@ func (c *call) authorise(routeErr error) error {
 	if !c.caller.policy.Includes(c.route.policy) {
 		return errDenied
 	}
-	return cmp.Or(c.checkNoWrapping(), c.enterScope())
+	return cmp.Or(c.checkNoWrapping(), c.enterScope(), c.readDryRun(), c.readPreconditions())
 }
 
 // sweep deletes expired leases every second, while this node leads. It only frees

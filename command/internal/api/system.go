@@ -28,10 +28,20 @@ func systemRoutes() []route {
 		{
 			method: http.MethodGet, path: sys + "health", summary: "Say whether this node can serve", policy: anyone, scope: scopePublic, handle: serveHealth,
 			query: []string{"standbyok", "activecode", "standbycode", "sealedcode", "uninitcode"},
+			id:    "readHealth", response: jsonOf[Health]().withAnyStatus(),
 		},
-		{method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, scope: scopePublic, handle: leader},
-		{method: http.MethodGet, path: sys + "seal-status", summary: "Report the API level and the release", policy: anyone, scope: scopePublic, handle: sealStatus},
-		{method: http.MethodPut, path: sys + "reload", summary: "Read this node's config files again", policy: policy.Root, scope: scopeNode, handle: reload, local: true},
+		{
+			method: http.MethodGet, path: sys + "leader", summary: "Name the leader", policy: anyone, scope: scopePublic, handle: leader,
+			id: "readLeader", response: jsonOf[Leader](),
+		},
+		{
+			method: http.MethodGet, path: sys + "seal-status", summary: "Report the API level and the release", policy: anyone, scope: scopePublic, handle: sealStatus,
+			id: "readSealStatus", response: jsonOf[sealState](),
+		},
+		{
+			method: http.MethodPut, path: sys + "reload", summary: "Read this node's config files again", policy: policy.Root, scope: scopeNode, handle: reload, local: true,
+			id: "reload", response: noContent, dryRun: dryRunRefused,
+		},
 	}
 }
 
@@ -139,18 +149,21 @@ func leader(c *call) (*reply, error) {
 	return jsonReply(http.StatusOK, Leader{true, s.IsLeader(), s.LeaderSince.UTC(), s.LeaderID, s.LeaderAPIAddress, s.LeaderAddress, s.CommitIndex, s.AppliedIndex})
 }
 
+// sealState is the answer of sys/seal-status.
+type sealState struct {
+	Type string `json:"type"`
+	identity
+	Threshold    int    `json:"t"`
+	Shares       int    `json:"n"`
+	Progress     int    `json:"progress"`
+	Nonce        string `json:"nonce"`
+	Migration    bool   `json:"migration"`
+	RecoverySeal bool   `json:"recovery_seal"`
+	StorageType  string `json:"storage_type"`
+}
+
 func sealStatus(c *call) (*reply, error) {
-	return jsonReply(http.StatusOK, struct {
-		Type string `json:"type"`
-		identity
-		Threshold    int    `json:"t"`
-		Shares       int    `json:"n"`
-		Progress     int    `json:"progress"`
-		Nonce        string `json:"nonce"`
-		Migration    bool   `json:"migration"`
-		RecoverySeal bool   `json:"recovery_seal"`
-		StorageType  string `json:"storage_type"`
-	}{Type: "none", identity: c.server.identity(), StorageType: "raft"})
+	return jsonReply(http.StatusOK, sealState{Type: "none", identity: c.server.identity(), StorageType: "raft"})
 }
 
 func reload(c *call) (*reply, error) {

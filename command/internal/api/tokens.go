@@ -18,18 +18,37 @@ const tokenPath = "/v1/auth/token/"
 // a token with more rights than its own, and, unless it is root, from revoking any
 // but its own and its descendants.
 func tokenRoutes() []route {
-	row := func(method, path, summary string, handle handler, body []reflect.Type) route {
-		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, handle: handle, body: body}
+	row := func(method, path, id, summary string, handle handler, body []reflect.Type) route {
+		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, handle: handle, body: body, id: id}
+	}
+	create := row(http.MethodPut, "create", "createToken", "Create a child of the caller's token", createToken, bodyOf[tokenRequest]())
+	create.response = noData
+	create.dryRun = dryRunPreviewed
+	create.issues = true
+	lookUp := func(method, path, id, summary string, handle handler, body []reflect.Type) route {
+		r := row(method, path, id, summary, handle, body)
+		r.response = dataOf[tokenLookup]()
+		r.dryRun = dryRunHarmless
+		return r
+	}
+	revoke := func(path, id, summary string, handle handler, body []reflect.Type) route {
+		r := row(http.MethodPut, path, id, summary, handle, body)
+		r.response = noContent
+		r.dryRun = dryRunPreviewed
+		return r
 	}
 	return []route{
-		row(http.MethodPut, "create", "Create a child of the caller's token", createToken, bodyOf[tokenRequest]()),
-		row(http.MethodGet, "lookup-self", "Describe the caller's token", lookUpSelf, nil),
-		row(http.MethodPut, "lookup", "Describe a token", lookUpToken, bodyOf[lookupTokenRequest]()),
-		row(http.MethodPut, "lookup-accessor", "Describe the token that has an accessor", lookUpAccessor, bodyOf[lookupAccessorRequest]()),
-		{method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens},
-		row(http.MethodPut, "revoke", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
-		row(http.MethodPut, "revoke-accessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
-		row(http.MethodPut, "revoke-self", "Revoke the caller's token and its descendants", revokeSelf, nil),
+		create,
+		lookUp(http.MethodGet, "lookup-self", "lookUpOwnToken", "Describe the caller's token", lookUpSelf, nil),
+		lookUp(http.MethodPut, "lookup", "lookUpToken", "Describe a token", lookUpToken, bodyOf[lookupTokenRequest]()),
+		lookUp(http.MethodPut, "lookup-accessor", "lookUpTokenByAccessor", "Describe the token that has an accessor", lookUpAccessor, bodyOf[lookupAccessorRequest]()),
+		{
+			method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens,
+			id: "listTokens", response: listOf[TokenInfo](),
+		},
+		revoke("revoke", "revokeToken", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
+		revoke("revoke-accessor", "revokeTokenByAccessor", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
+		revoke("revoke-self", "revokeOwnToken", "Revoke the caller's token and its descendants", revokeSelf, nil),
 	}
 }
 
@@ -99,9 +118,7 @@ func createToken(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := c.write(func(*policy.State) (policy.Command, error) {
-		return policy.Command{Changes: []policy.Change{policy.Put(token).IfUnchanged(nil)}, Now: now}, nil
-	}); err != nil {
+	if _, err := c.write(func(state *policy.State) (policy.Command, error) { return c.issue(state, token, now) }); err != nil {
 		return nil, err
 	}
 	if c.namespace != "" {
@@ -165,14 +182,16 @@ func listTokens(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	var list listing[TokenInfo]
+	var accessors []string
 	now := wallclock.Now()
 	for token := range policy.All[*policy.AdminToken](state) {
 		if token.LiveAt(now) && token.ComesFrom(c.rootHash) {
-			list.add(token.Accessor, describeToken(token, now))
+			accessors = append(accessors, token.Accessor)
 		}
 	}
-	return list.reply(c)
+	return listPage(c, accessors, func(accessor string) TokenInfo {
+		return describeToken(policy.Get[*policy.AdminToken](state, accessor), now)
+	})
 }
 
 type revokeRequest struct {
