@@ -24,7 +24,7 @@ const (
 type Payment struct {
 	// At is the node's time, in Unix nanoseconds. With the quota, it gives the calendar period.
 	At int64
-	// LedgerAt is the leader's time, or zero if the node paid from tokens that it held.
+	// LedgerAt is the leader's time, or zero if the node paid from its own bucket or its share.
 	LedgerAt int64
 	// FromShare says that the node was in degraded mode.
 	FromShare bool

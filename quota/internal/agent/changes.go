@@ -109,6 +109,7 @@ func (a *Agent) catchUp(ks *keyState) {
 
 // rewriteQuota moves a quota's keys to its new definition.
 func (a *Agent) rewriteQuota(qs *quotaState, d *quota.Definition) {
+	a.resets.RecordRewrite(qs.Definition, d, a.quotas, a.now)
 	qs.Rule = bucket.NewLocalRule(d, &a.clockAhead)
 	a.changeKeys(qs, &change{rule: qs.Rule})
 }

@@ -34,6 +34,8 @@ type grant struct {
 	// tokens is what is left of size. The ledger has debited all of size already.
 	tokens int64
 	size   int64
+	// ledgerAt is the leader's time when it debited them, which dates the charges that they pay.
+	ledgerAt int64
 	// permit lets zero-cost charges pass even when tokens is zero.
 	permit bool
 	// expires is bucket.GrantLife after the Want was sent. The ledger counts the same span from when it
@@ -73,6 +75,7 @@ func (g *grant) take(charge *quota.Charge, now bucket.Time) {
 	g.addDemand(charge.Cost)
 	g.tokens -= charge.Cost
 	g.used = true
+	charge.Paid.LedgerAt = g.ledgerAt
 	charge.Remaining = g.remaining + g.tokens
 	charge.Reset = max(0, g.fullAt.Sub(now))
 }
@@ -132,7 +135,7 @@ func (a *Agent) requestGrant(ks *keyState) {
 
 // onGrant installs a grant in place of the key's last one, whose rest goes back. A grant that the node no
 // longer wants goes back at once. An id of zero means that the ledger gave nothing.
-func (a *Agent) onGrant(id uint64, item wire.Item) {
+func (a *Agent) onGrant(id uint64, ledgerAt int64, item wire.Item) {
 	ks := a.findKey(item.Ref)
 	wanted := ks != nil && ks.grant != nil && ks.grant.wanting
 	if wanted {
@@ -148,6 +151,7 @@ func (a *Agent) onGrant(id uint64, item wire.Item) {
 		a.returnGrant(ks)
 		g := ks.grant
 		g.id = id
+		g.ledgerAt = ledgerAt
 		g.tokens = item.Amount
 		g.size = item.Amount
 		g.permit = item.Flags.Has(wire.Permit)

@@ -145,7 +145,7 @@ func (a *Agent) handle(m *wire.Message) {
 	case wire.Verdict:
 		a.onVerdict(m)
 	case wire.Grant:
-		a.onGrant(m.ID, m.First())
+		a.onGrant(m.ID, m.N, m.First())
 	case wire.Recall:
 		a.onRecall(m.ID, m.First().Ref)
 	case wire.Forget:

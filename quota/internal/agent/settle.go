@@ -45,6 +45,10 @@ func (a *Agent) notePayment(ask *pendingAsk, verdict *wire.Message) {
 	}
 	for n, i := range ask.charges {
 		charges[i].Paid.LedgerAt = verdict.N
+		// A strict verdict waits for its commit, so a reset that came after the charge can overtake it.
+		if a.resets.Since(ask.items[n].Ref, ask.firstSent) {
+			charges[i].Paid.At = int64(ask.firstSent)
+		}
 		if ask.items[n].Flags.Has(wire.Attempt) {
 			// The IDs of asks start at zero.
 			charges[i].Paid.Attempt = ask.id + 1

@@ -208,6 +208,9 @@ func (l *Ledger) charge(s *session, m *wire.Message, refused bool) {
 		receipt.Paid = append(receipt.Paid, m.ID)
 		s.receiptChanged = true
 	}
+	if len(s.payments) < maxPaid {
+		s.payments = append(s.payments, payment{m.ID, l.wall()})
+	}
 }
 
 func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
@@ -230,9 +233,11 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
 		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)
 		s.receiptChanged = true
+		paidAt := s.paidAt(m, l.wall())
 		for _, item := range m.Items {
-			// If the bucket has refilled since the ask, a refund could give the same tokens back twice.
-			if e := l.read(item.Ref); e.account != nil && !e.account.Shadow && !e.shape.Refilled(l.wall().Add(-m.Span), l.wall()) {
+			// If the bucket has refilled or was reset since the ask, a refund could give the same tokens back twice.
+			e := l.read(item.Ref)
+			if e.account != nil && !e.account.Shadow && !e.shape.Refilled(paidAt, l.wall()) && !l.resets.Since(item.Ref, paidAt) {
 				l.refund(&e, item.Amount)
 			}
 		}

@@ -106,7 +106,7 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 			l.fillAnswer(&e, 0, &answer)
 		}
 	}
-	l.send(s, wire.Message{Kind: wire.Grant, ID: id, Items: []wire.Item{answer}})
+	l.send(s, wire.Message{Kind: wire.Grant, ID: id, N: l.paymentTime(0), Items: []wire.Item{answer}})
 }
 
 // mayGrant reports whether e's bucket may make a grant now. An overflow bucket never does, nor does a

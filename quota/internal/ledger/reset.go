@@ -41,7 +41,13 @@ func (l *Ledger) onReset(s *session, m *wire.Message) {
 // has ended has given up, or sends its reset again.
 func (l *Ledger) confirmResets(resets []pendingCall) {
 	for _, r := range resets {
-		if !r.caller.ended && l.now.Sub(r.since) < l.multiplier.Scale(resetTimeout) {
+		switch {
+		case r.caller.ended || l.now.Sub(r.since) >= l.multiplier.Scale(resetTimeout):
+		case l.awaitingMembers():
+			// A node that has no session yet would never hear of the reset. The next renewal tries again.
+			l.next.unconfirmedResets = append(l.next.unconfirmedResets, r)
+			l.warmUntil = l.now.Add(leaseIdleTimeout)
+		default:
 			l.next.resets = append(l.next.resets, r)
 			l.next.mustStore = true
 			l.urgent = true

@@ -37,6 +37,22 @@ type session struct {
 	// settled is the number in the last Settled that was sent.
 	settled    uint64
 	roundTrips roundTrips
+	// payments dates the asks that were charged in this session, until the node has their verdicts.
+	payments []payment
+}
+
+type payment struct {
+	ask uint64
+	at  bucket.Time
+}
+
+// paidAt returns when a withdrawn ask was charged. Its Span leaves out the time that the withdrawal was held
+// up on its way, so it serves only for an ask of an earlier session.
+func (s *session) paidAt(withdrawal *wire.Message, now bucket.Time) bucket.Time {
+	if i := slices.IndexFunc(s.payments, func(p payment) bool { return p.ask == withdrawal.ID }); i >= 0 {
+		return s.payments[i].at
+	}
+	return now.Add(-withdrawal.Span)
 }
 
 func (l *Ledger) send(s *session, m wire.Message) {
@@ -113,6 +129,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 	case wire.Ping:
 		receipt := l.receipt(s)
 		receipt.Paid = slices.DeleteFunc(receipt.Paid, func(id uint64) bool { return id < m.ID })
+		s.payments = slices.DeleteFunc(s.payments, func(p payment) bool { return p.ask < m.ID })
 		l.extendSlots(s, m.N)
 		l.measureRoundTrip(s)
 	case wire.Ask:

@@ -142,6 +142,11 @@ func (l *Ledger) collectingSlots() bool {
 			return true
 		}
 	}
+	return l.awaitingMembers()
+}
+
+// awaitingMembers reports whether the ledger is new, and some member has not brought it up to date yet.
+func (l *Ledger) awaitingMembers() bool {
 	return l.now.Sub(l.openedAt) < collectTimeout && slices.ContainsFunc(l.members, func(node string) bool {
 		s := l.sessions.Get(node)
 		return s == nil || !s.synced

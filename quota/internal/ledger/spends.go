@@ -111,7 +111,7 @@ func (l *Ledger) credit(e *bucketView, tokens float64) {
 	}
 }
 
-// paymentTime returns the N of a Verdict whose ask was charged ago.
+// paymentTime returns the N of a Verdict or a Grant whose tokens were debited ago.
 func (l *Ledger) paymentTime(ago time.Duration) int64 {
 	if wire.Dated.At(l.level) == 0 {
 		return 0

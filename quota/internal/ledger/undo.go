@@ -90,6 +90,7 @@ func (l *Ledger) Snapshot() io.WriterTo {
 // restore.
 func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 	old := account.Rule
+	l.resets.RecordRewrite(old.Definition, d, l.quotas, l.wall())
 	l.store.Open(d, l.wall())
 	for _, p := range [...]*pendingCheckpoint{&l.next, l.inFlight} {
 		if p == nil || !p.changes.Has(d.ID) {

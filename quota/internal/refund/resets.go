@@ -18,22 +18,35 @@ type quotaResets struct {
 	keys map[quota.Key]bucket.Time
 }
 
-// Record notes that a Reset message took effect at now. It forgets the quotas that no longer exist.
-func (r *Resets) Record(reset *wire.Message, quotas *quota.Set, now bucket.Time) {
-	for id := range r.byQuota {
-		if quotas.ByID(id) == nil {
-			delete(r.byQuota, id)
+// open returns the resets of one quota. It forgets the quotas that no longer exist.
+func (r *Resets) open(id uint64, quotas *quota.Set) *quotaResets {
+	for known := range r.byQuota {
+		if quotas.ByID(known) == nil {
+			delete(r.byQuota, known)
 		}
 	}
 	if r.byQuota == nil {
 		r.byQuota = map[uint64]*quotaResets{}
 	}
-	id := reset.First().Quota
 	q := r.byQuota[id]
 	if q == nil {
 		q = &quotaResets{keys: map[quota.Key]bucket.Time{}}
 		r.byQuota[id] = q
 	}
+	return q
+}
+
+// RecordRewrite counts the lowering of a rolling quota's burst as a reset. It writes off what was spent beyond
+// the new burst, and a refund must not return those tokens again.
+func (r *Resets) RecordRewrite(old, next *quota.Definition, quotas *quota.Set, now bucket.Time) {
+	if next.Period == quota.Rolling && (next.Primary.Burst < old.Primary.Burst || next.Secondary.Burst < old.Secondary.Burst) {
+		r.open(next.ID, quotas).all = now
+	}
+}
+
+// Record notes that a Reset message took effect at now.
+func (r *Resets) Record(reset *wire.Message, quotas *quota.Set, now bucket.Time) {
+	q := r.open(reset.First().Quota, quotas)
 	if reset.Flags.Has(wire.All) || len(q.keys)+len(reset.Items) > maxResetKeys {
 		q.all = now
 		clear(q.keys)

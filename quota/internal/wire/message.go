@@ -50,7 +50,7 @@ const (
 	// Verdict answers ask ID, item by item. From feature level 2, N is the ledger's time of the charge, for a
 	// Dated spend to echo.
 	Verdict
-	// Grant ID answers a Want with Amount tokens. ID is zero if there is none to give.
+	// Grant ID answers a Want with Amount tokens. ID is zero if there is none to give. N is as in Verdict.
 	Grant
 	// Recall asks the node to stop using grant ID and to send Return.
 	Recall
