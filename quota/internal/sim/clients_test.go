@@ -82,7 +82,7 @@ func (w *world) sendPlan(n *node, delay time.Duration, p plan, quotas ...*quota.
 			return
 		}
 		r := &request{plan: p, node: n, nodeStarts: n.starts, arrived: w.now, answered: never, ended: never}
-		r.charges = n.resolve(quotas, p.cost)
+		r.charges = n.resolve(quotas, p)
 		w.history = append(w.history, r)
 		if decision, decided := n.agent.TryAdmit(r.charges, w.clock(n)); decided {
 			w.answer(r, decision)
@@ -92,7 +92,7 @@ func (w *world) sendPlan(n *node, delay time.Duration, p plan, quotas ...*quota.
 	})
 }
 
-func (n *node) resolve(quotas []*quota.Definition, cost int64) []quota.Charge {
+func (n *node) resolve(quotas []*quota.Definition, p plan) []quota.Charge {
 	charges := make([]quota.Charge, len(quotas))
 	for i, d := range quotas {
 		if at := slices.IndexFunc(n.quotas, func(known *quota.Definition) bool { return known.Name == d.Name }); at >= 0 {
@@ -100,7 +100,10 @@ func (n *node) resolve(quotas []*quota.Definition, cost int64) []quota.Charge {
 		}
 		charges[i].Quota = d
 		if d.Measure != quota.BytesOut {
-			charges[i].Cost = cost
+			charges[i].Cost = p.cost
+		}
+		if d.Measure == quota.Requests && p.correction != 0 {
+			charges[i].Terms = quota.Estimate
 		}
 	}
 	return charges
@@ -153,9 +156,11 @@ func (w *world) finish(r *request) {
 			if !agent.TryRelease(c) {
 				agent.Release(c, now)
 			}
-		default:
-			if more := r.finalCost(c.Quota) - c.Cost; more != 0 && !agent.TrySpend(c.Quota, c.Key, more, now) {
-				agent.Spend(c.Quota, c.Key, more, now)
+		case c.Terms != quota.Final:
+			agent.Settle(new(c.Reservation()), r.finalCost(c.Quota), now)
+		case c.Quota.Measure == quota.BytesOut && r.bytes > 0:
+			if !agent.TrySpend(c.Quota, c.Key, r.bytes, now) {
+				agent.Spend(c.Quota, c.Key, r.bytes, now)
 			}
 		}
 	}
@@ -186,7 +191,7 @@ func (w *world) settle(span time.Duration) {
 func (w *world) drain(d *quota.Definition) {
 	w.run(max(0, w.deliveredBy(w.now)-w.now))
 	n := pick(w.random, w.nodes...)
-	burst := n.resolve([]*quota.Definition{d}, 0)[0].Quota.Primary.Burst
+	burst := n.resolve([]*quota.Definition{d}, plan{})[0].Quota.Primary.Burst
 	for cost := int64(1) << 40; cost > 0; cost /= 2 {
 		if cost <= burst {
 			w.send(n, 0, cost, 0, d)

@@ -144,6 +144,8 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 		}
 		if crashed {
 			least -= max(0, more)
+		}
+		if crashed || w.mayLoseRefund(d, r) {
 			most -= min(0, more)
 		}
 	}
@@ -151,6 +153,11 @@ func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) 
 	if spent < least || spent > most {
 		w.failf("quota %d has %d on record, want %d to %d", d.ID, spent, least, most)
 	}
+}
+
+// mayLoseRefund reports whether a rolling quota was rewritten after r paid. No new leader knows how much has refilled then.
+func (w *world) mayLoseRefund(d *quota.Definition, r *request) bool {
+	return d.Period == quota.Rolling && r.charge(d).Quota.Revision != d.Revision
 }
 
 func strictThroughFaults(w *world) {

@@ -12,8 +12,8 @@ import (
 
 func TestMixed(t *testing.T) {
 	trySeeds(t, 36, map[string]trial{
-		"settled":  mix(distance, laterSpending),
-		"calendar": mix(distance, calendar),
+		"settled":  mix(distance, laterSpending, corrections),
+		"calendar": mix(distance, calendar, corrections),
 		"operated": mix(distance, resets, rewrites),
 		"anything": anyMix,
 	})
@@ -42,7 +42,7 @@ type scene struct {
 type ingredient func(*scene)
 
 // ingredients are in the order in which they are added: first those that add quotas.
-var ingredients = []ingredient{distance, calendar, laterSpending, stacking, shadows, blocking, impatience, resets, rewrites, stepDowns}
+var ingredients = []ingredient{distance, calendar, laterSpending, stacking, shadows, blocking, corrections, impatience, resets, rewrites, stepDowns}
 
 // anyMix picks each ingredient by the toss of a coin.
 func anyMix(w *world) {
@@ -169,6 +169,16 @@ func stacking(s *scene) { s.add(s.rolling()) }
 func shadows(s *scene) { pick(s.random, s.stack...).Shadow = true }
 
 func blocking(s *scene) { pick(s.random, s.stack...).BlockInterval = pick(s.random, 150*ms, 600*ms) }
+
+// corrections has the backend report a cost for some requests: nothing, less or more than was paid.
+func corrections(s *scene) {
+	s.habits = append(s.habits, func(p *plan) {
+		if s.oneIn(3) {
+			p.lasts = s.between(0, pick(s.random, 20*ms, 500*ms))
+			p.correction = pick(s.random, -p.cost, -p.cost/2, 1-p.cost, 2*p.cost)
+		}
+	})
+}
 
 // impatience has some clients leave before their decision. Nobody would hear of a block that one of those started.
 func impatience(s *scene) {

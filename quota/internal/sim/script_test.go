@@ -20,8 +20,12 @@ import (
 //	quota NAME BURST per INTERVAL [strict|node] [shadow] [block DURATION]
 //	quota NAME N slots [strict]
 //	send N to NODES QUOTA... => OUTCOMES     at once, in turn to each node; admitted requests keep their slots
+//	pay COST at NODE QUOTA                   one request, which must be admitted
+//	report COST                              its backend reports the true cost
+//	reset QUOTA at NODE => done|failed
 //	waited LEAST to MOST                     the longest wait of the last send
-//	wait DURATION | release NODES | cut NODES | heal | crash NODES | start NODES | step-down | skew NODES DURATION
+//	wait DURATION | release NODES | cut NODES | heal | crash NODES | start NODES | step-down
+//	skew NODES DURATION | freeze NODES DURATION
 func TestScripts(t *testing.T) {
 	t.Parallel()
 	paths, err := filepath.Glob("testdata/*.txt")
@@ -49,6 +53,8 @@ type player struct {
 	*world
 	quotas map[string]*quota.Definition
 	waited time.Duration
+	// unsettled is the request of the last pay.
+	unsettled *request
 }
 
 func (p *player) play(line string) {
@@ -63,6 +69,16 @@ func (p *player) play(line string) {
 		p.define(args)
 	case "send":
 		if got := p.flood(p.number(args[0]), p.named(args[2]), args[3:]); got != strings.TrimSpace(want) {
+			p.failf("got %s", got)
+		}
+	case "pay":
+		p.pay(int64(p.number(args[0])), p.named(args[2])[0], p.quotas[args[3]])
+	case "report":
+		p.unsettled.correction = int64(p.number(args[0])) - p.unsettled.cost
+		p.finish(p.unsettled)
+		p.pump(p.unsettled.node)
+	case "reset":
+		if got := p.resetAndWait(p.named(args[2])[0], p.quotas[args[0]]); got != strings.TrimSpace(want) {
 			p.failf("got %s", got)
 		}
 	case "waited":
@@ -90,6 +106,8 @@ func (p *player) act(verb string, n *node, args []string) {
 		p.crash(n)
 	case "start":
 		p.start(n)
+	case "freeze":
+		n.frozenUntil = p.now + p.duration(args[0])
 	case "skew":
 		n.skew = p.duration(args[0])
 	case "release":
@@ -158,6 +176,26 @@ func (p *player) flood(count int, nodes []*node, names []string) string {
 		}
 	}
 	return strings.Join(parts, ", ")
+}
+
+func (p *player) pay(cost int64, n *node, d *quota.Definition) {
+	p.sendPlan(n, 0, plan{cost: cost, correction: -cost, lasts: never / 2}, d)
+	p.run(50 * ms)
+	p.unsettled = p.history[len(p.history)-1]
+	if !p.unsettled.admitted() {
+		p.failf("got %+v", p.unsettled.decision)
+	}
+}
+
+func (p *player) resetAndWait(n *node, d *quota.Definition) string {
+	r := p.reset(n, d, true)
+	for r.to == never {
+		p.run(ms)
+	}
+	if r.succeeded {
+		return "done"
+	}
+	return "failed"
 }
 
 func (p *player) named(letters string) (nodes []*node) {

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -18,12 +19,13 @@ func TestMain(m *testing.M) {
 }
 
 var (
-	onlySeed = flag.Uint64("seed", 0, "run only this seed")
-	seeds    = flag.Uint64("seeds", 0, "run this many seeds of each trial")
+	onlySeed    = flag.Uint64("seed", 0, "run only this seed")
+	seeds       = flag.Uint64("seeds", 0, "run this many seeds of each trial")
+	maxFailures = flag.Int64("max-failures", 5, "stop after this many seeds have failed")
 )
 
-// maxFailures is the number of seeds of one trial that are reported.
-const maxFailures = 5
+// failures counts the seeds that have failed, in all trials.
+var failures atomic.Int64
 
 // trial loads a world and checks what came of it.
 type trial func(w *world)
@@ -67,11 +69,11 @@ func trySeeds(t *testing.T, usual uint64, trials map[string]trial) {
 			t.Parallel()
 			worst := figures{}
 			defer worst.print(t)
-			for seed, failures := first, 0; seed <= last && failures < maxFailures; seed++ {
+			for seed := first; seed <= last && failures.Load() < *maxFailures; seed++ {
 				w := try(run, seed, flaw{})
 				worst.merge(w.figures)
 				if len(w.violations) > 0 {
-					failures++
+					failures.Add(1)
 					t.Errorf("-seed %d, %d nodes, %v:%s\n%s", seed, len(w.nodes), &w.net, w.describeQuotas(), strings.Join(w.violations, "\n"))
 				}
 			}

@@ -11,7 +11,7 @@ import (
 func TestSilentNode(t *testing.T) {
 	trySeeds(t, 18, map[string]trial{
 		"grants": withFollower(cutOffWhileHot), "reset": withFollower(resetWhileCutOff), "shares": withFollower(flapping),
-		"withdrawals": mix(deafness),
+		"withdrawals": mix(deafness, resets, rewrites),
 	})
 }
 
@@ -54,18 +54,25 @@ func cutOffWhileHot(w *world, n *node) {
 	}
 }
 
-// resetWhileCutOff: a grant from before a reset is not paid back into the bucket after it.
+// resetWhileCutOff: nothing from before a reset is paid back into the bucket after it, however late it
+// arrives: the rest of a grant, a refund, or the charge of a client that gave up.
 func resetWhileCutOff(w *world, n *node) {
 	d := w.daily(1, quota.Cluster, 1e10)
 	d.Period = quota.Month
 	w.write(d)
 	w.heat(n, 10, d)
+	for _, cost := range []int64{10, 1e6} {
+		late := w.between(20*ms, 600*ms)
+		w.sendPlan(n, 0, pick(w.random, plan{cost: cost, lasts: late, correction: -cost}, plan{cost: cost, patience: late}), d)
+	}
+	w.run(pick(w.random, 0, w.roundTrip()))
 	w.isolate(n, true, true)
+	w.run(w.roundTrip())
 	// The reset stops waiting for a silent node after 600 ms. The node must be back before it gives up its session.
-	w.after(680*ms, w.heal)
+	w.after(660*ms, w.heal)
 	w.reset(w.leader, d, w.oneIn(2))
-	w.send(w.leader, 670*ms, d.Primary.Burst/2, 0, d)
-	w.run(680*ms + resendTime)
+	w.send(w.leader, 650*ms, d.Primary.Burst/2, 0, d)
+	w.run(660*ms + resendTime)
 	w.drain(d)
 	w.checkBound(d)
 	w.checkRefusals(d)
@@ -120,10 +127,12 @@ func deafness(s *scene) {
 	}
 	s.net.loss = 0
 	s.habits = append(s.habits, func(p *plan) { p.patience = s.between(100*ms, 500*ms) })
+	follower := pick(s.random, s.nodes[1:]...)
 	for range 2 {
 		s.chores = append(s.chores, func() {
 			lasts := s.between(200*ms, 500*ms)
-			s.isolate(pick(s.random, s.nodes[1:]...), false, true)
+			s.isolate(follower, false, true)
+			s.disturb(lasts + quietTickInterval)
 			s.after(lasts, s.heal)
 		})
 	}

@@ -15,13 +15,17 @@ func exactly(d *quota.Definition) bool {
 	return d.Consistency != quota.Cluster || d.Period != quota.Rolling || d.Primary.Rate*grantLife.Seconds() < 1
 }
 
-func limitOf(d *quota.Definition) limit {
+func (w *world) limitOf(d *quota.Definition) limit {
 	if d.Period != quota.Rolling {
 		return limit{burst: float64(d.Primary.Burst), calendar: true}
 	}
 	l := limit{burst: float64(d.Primary.Burst), perSecond: d.Primary.Rate}
 	if !exactly(d) {
 		l.slack = l.perSecond * grantLife.Seconds()
+	}
+	// An enforced quota holds a request whose tokens refill within two round trips. A shadow lets it go at once.
+	if d.Shadow && d.Consistency != quota.Node {
+		l.slack += l.perSecond * 2 * w.roundTrip().Seconds()
 	}
 	return l
 }
@@ -38,9 +42,9 @@ func (r *request) verdict(d *quota.Definition) verdict {
 // timeline returns what the clients and the operator did to a bucket of d, which only those requests use.
 func (w *world) timeline(d *quota.Definition, requests []*request) *timeline {
 	versions := w.versions(d)
-	t := &timeline{first: limitOf(versions[0].Definition)}
+	t := &timeline{first: w.limitOf(versions[0].Definition)}
 	for _, v := range versions[1:] {
-		t.changes = append(t.changes, change{w.spreading(v), new(limitOf(v.Definition))})
+		t.changes = append(t.changes, change{w.spreading(v), new(w.limitOf(v.Definition))})
 	}
 	for _, r := range w.resetsOf(d) {
 		t.changes = append(t.changes, change{span: r.span})
@@ -86,6 +90,10 @@ func (w *world) addPayment(t *timeline, d *quota.Definition, r *request) {
 	}
 	settling := span{r.ended, w.deliveredBy(r.ended)}
 	whole := span{r.arrived, settling.to}
+	if w.everGrants(d) {
+		// The tokens may have been debited for a grant before the request came.
+		whole.from -= grantLife
+	}
 	switch {
 	case more > 0:
 		t.debits = append(t.debits, debit{span: settling, least: more, most: more, afterwards: true})
@@ -102,10 +110,13 @@ func (w *world) addWithdrawal(t *timeline, d *quota.Definition, r *request) {
 	s := span{r.arrived, w.deliveredBy(r.answered)}
 	cost := float64(r.charge(d).Cost)
 	t.debits = append(t.debits, debit{span: s, most: cost})
-	everShadow := slices.ContainsFunc(w.versions(d), func(v version) bool { return v.Shadow })
-	if t.refilled(s) < 1 && !t.forgives(s) && !everShadow {
+	if t.refilled(s) < 1 && !t.forgives(s) && !w.everShadow(d) {
 		t.refunds = append(t.refunds, refund{s.to, cost})
 	}
+}
+
+func (w *world) everShadow(d *quota.Definition) bool {
+	return slices.ContainsFunc(w.versions(d), func(v version) bool { return v.Shadow })
 }
 
 // eachBucket visits the requests of each bucket of d: one for the cluster, or one for each node.
@@ -130,9 +141,11 @@ func (w *world) checkBound(d *quota.Definition) {
 		}
 		worst := w.timeline(d, requests).worstExcess(admissions)
 		w.checkExcess(d, worst)
-		if worst.slack == 0 {
+		switch {
+		case w.everShadow(d):
+		case worst.slack == 0:
 			w.figures.note("exact quotas: tokens over an ideal bucket", worst.tokens)
-		} else {
+		default:
 			w.figures.note("cluster: over an ideal bucket (ms of refill)", 1000*worst.tokens/worst.perSecond)
 		}
 	})
@@ -196,7 +209,7 @@ type block struct {
 
 func (w *world) blocks(d *quota.Definition, requests []*request) (all []block) {
 	var spread time.Duration
-	if slices.ContainsFunc(w.versions(d), func(v version) bool { return mayGrant(v.Definition) }) {
+	if w.everGrants(d) {
 		spread = grantLife
 	}
 	for _, r := range requests {
@@ -217,9 +230,11 @@ func (w *world) blocks(d *quota.Definition, requests []*request) (all []block) {
 	return all
 }
 
-// mayGrant reports whether nodes may admit requests under d without asking the leader.
-func mayGrant(d *quota.Definition) bool {
-	return d.Consistency == quota.Cluster && (!exactly(d) || d.Period != quota.Rolling || d.Measure != quota.Requests)
+// everGrants reports whether nodes may admit requests under some version of d without asking the leader.
+func (w *world) everGrants(d *quota.Definition) bool {
+	return slices.ContainsFunc(w.versions(d), func(v version) bool {
+		return v.Consistency == quota.Cluster && (!exactly(v.Definition) || v.Period != quota.Rolling || v.Measure != quota.Requests)
+	})
 }
 
 // checkBlocks checks that each block holds everywhere until it ends or is reset, unless a request is excused,
@@ -274,7 +289,7 @@ func (w *world) checkDecisions(d *quota.Definition) {
 func (w *world) checkAgainstIdeal(d *quota.Definition) {
 	w.checkBound(d)
 	// Tokens in a grant whose recall is lost can cause a refusal.
-	if w.lossless() || !slices.ContainsFunc(w.versions(d), func(v version) bool { return mayGrant(v.Definition) }) {
+	if w.lossless() || !w.everGrants(d) {
 		w.checkRefusals(d)
 	}
 	w.checkBlocks(d, noExcuse)
