@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/textfile"
@@ -95,19 +97,23 @@ func (p *fieldParser) addObject(source string) error {
 }
 
 func (p *fieldParser) addField(name, text string) error {
-	if isSource(text) {
-		content, err := p.read(text)
+	parse := func(t reflect.Type) (schema.Value, error) { return parseValue(text, t) }
+	switch {
+	case isSource(text):
+		input, err := p.readInput(text)
 		if err != nil {
 			return schema.Within(name, err)
 		}
-		text = strings.TrimRight(string(content), "\r\n")
-	} else if strings.HasPrefix(text, `\@`) || text == `\-` {
+		parse = func(t reflect.Type) (schema.Value, error) { return parseInput(name, input, t) }
+	case strings.HasPrefix(text, `\@`) || text == `\-`:
 		text = text[1:]
+	case text == "" && narrowsAccess.MatchString(name):
+		p.warn(name + " is empty, so it restricts nothing; if a shell variable was meant to fill it, write the object again")
 	}
 	repeated := p.given[name]
 	p.given[name] = true
 	return p.set(name, func(old schema.Value, t reflect.Type) (schema.Value, error) {
-		value, err := parseValue(text, t)
+		value, err := parse(t)
 		switch {
 		case !repeated || err != nil:
 			return value, err
@@ -117,6 +123,32 @@ func (p *fieldParser) addField(name, text string) error {
 			return schema.Value{Kind: schema.List, Items: slices.Concat(itemsOf(old), itemsOf(value))}, nil
 		}
 	})
+}
+
+// narrowsAccess matches the fields that say who may use a route.
+var narrowsAccess = regexp.MustCompile(`(^|\.)(ip_filter\.(allow|deny)|auth\.(required|users|roles|scopes|external))$`)
+
+// readInput reads the value that "-" or "@FILE" stands for.
+func (p *fieldParser) readInput(source string) (config.Input, error) {
+	content, err := p.read(source)
+	input := config.Input{Name: source[1:], Text: strings.TrimRight(string(content), "\r\n")}
+	if source == "-" {
+		input.Name = "standard input"
+	}
+	return input, err
+}
+
+// parseInput returns the value that input gives to the field called name.
+func parseInput(name string, input config.Input, t reflect.Type) (schema.Value, error) {
+	first, _, _ := strings.Cut(name, ".")
+	switch {
+	case config.IsList(t):
+		return input.List()
+	case input.IsEmpty() && !config.MayBeEmpty(first):
+		return schema.Value{}, fmt.Errorf("%s is empty; if that is meant, leave the field out", input.Name)
+	default:
+		return parseValue(input.Text, t)
+	}
 }
 
 func itemsOf(v schema.Value) []schema.Value {

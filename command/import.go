@@ -1,7 +1,11 @@
 package command
 
 import (
+	"bytes"
 	"flag"
+	"fmt"
+
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/authd-proxy/authd/command/internal/importer/vmauth"
 	"github.com/authd-proxy/authd/internal/textfile"
@@ -34,8 +38,29 @@ func (in *invocation) readText(path string) (name string, text []byte, err error
 	return path, text, err
 }
 
+// readImport is readText for a file that becomes HCL. It refuses an empty one, and warns of text that HCL cannot
+// hold byte for byte.
+func (in *invocation) readImport(path string) (name string, text []byte, err error) {
+	name, text, err = in.readText(path)
+	if err != nil {
+		return "", nil, err
+	}
+	if len(bytes.TrimSpace(text)) == 0 {
+		return "", nil, fmt.Errorf("%s is empty", name)
+	}
+	for number, line := range textfile.Lines(string(text)) {
+		if !norm.NFC.IsNormalString(line) {
+			const format = "%s: line %d is the first with decomposed accents, which the output composes (Unicode NFC). " +
+				"If a client sends a name or a password decomposed, give that value with env() or file()"
+			in.warn(fmt.Sprintf(format, name, number))
+			break
+		}
+	}
+	return name, text, nil
+}
+
 func importVmauth(in *invocation, flags *vmauth.Flags) error {
-	name, text, err := in.readText(in.args[0])
+	name, text, err := in.readImport(in.args[0])
 	if err != nil {
 		return err
 	}

@@ -19,7 +19,7 @@ func importHtpasswdCommand() command {
 				return importUsers(in, func(passwords userlist.File) (hcl []byte, err error) {
 					var groups userlist.File
 					if *groupFile != "" {
-						groups.Name, groups.Text, err = in.readText(*groupFile)
+						groups.Name, groups.Text, err = in.readImport(*groupFile)
 						if err != nil {
 							return nil, err
 						}
@@ -49,7 +49,7 @@ password, and groups become roles. An insecure-password is printed in plain text
 }
 
 func importUsers(in *invocation, convert func(userlist.File) ([]byte, error)) error {
-	name, text, err := in.readText(in.args[0])
+	name, text, err := in.readImport(in.args[0])
 	if err != nil {
 		return err
 	}

@@ -6,15 +6,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
 	"unicode"
 	"unicode/utf16"
-
-	"github.com/mattn/go-isatty"
 
 	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -50,6 +47,7 @@ func (p process) warn(warnings ...string) {
 	}
 }
 
+// printLine ignores a failure, which checkedOutput reports for standard output.
 func printLine(w io.Writer, line string) { _, _ = fmt.Fprintln(w, escape(line, "\n\t")) }
 
 // succeed reports a change that has no results. With -format=json it prints nothing.
@@ -154,7 +152,7 @@ func (in *invocation) printField(answer *client.Answer) error {
 			return in.printJSON(f.Value)
 		}
 		text := formatValue(f.Value)
-		if file, ok := in.stdout.(*os.File); ok && isatty.IsTerminal(file.Fd()) {
+		if isTerminal(in.stdout) {
 			text = escape(text, "\n\t") + "\n"
 		}
 		_, err := io.WriteString(in.stdout, text)

@@ -77,6 +77,16 @@ func Run(args []string) int {
 }
 
 func (p process) run(args []string) int {
+	output := &checkedOutput{target: p.stdout}
+	p.stdout = output
+	code := p.dispatch(args)
+	if err := output.failure(); err != nil && code == exitOK {
+		return p.fail(fmt.Errorf("%w; any change that the command made is kept", err))
+	}
+	return code
+}
+
+func (p process) dispatch(args []string) int {
 	factories := map[string]cli.CommandFactory{}
 	for _, c := range commands() {
 		factories[c.name] = func() (cli.Command, error) { return runner{c, p}, nil }

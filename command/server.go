@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
 )
@@ -81,8 +82,12 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 }
 
 func loadNode(patterns []string) (*config.Files, error) {
-	files, err := config.Load(patterns)
+	files, err := config.LoadExisting(patterns)
 	if err != nil {
+		return nil, err
+	}
+	// No earlier release has accepted the settings of a node that has never run.
+	if err := files.CheckNewSettings(nil); err != nil && !filesync.HasSynced(string(files.Settings.DataDir)) {
 		return nil, err
 	}
 	return files, checkStartable(&files.Settings)
@@ -123,6 +128,9 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 
 // followFiles makes the node ready, and then reloads on SIGHUP and every reload_interval.
 func (n *node) followFiles(ctx context.Context, hangups <-chan os.Signal) error {
+	for _, objection := range n.files.Load().SettingsObjections {
+		n.logger.Warn("a node setting has a fault, which a new node would refuse", "error", objection.Err)
+	}
 	if err := n.becomeReady(ctx, hangups); err != nil {
 		return err
 	}

@@ -56,6 +56,9 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if !n.synced.Load() {
 		return errors.New("the node started without a quorum, and has not caught up with a leader yet")
 	}
+	if err := files.CheckNewSettings(n.files.Load().SettingsObjections); err != nil {
+		return err
+	}
 	before := &n.files.Load().Settings
 	after := &files.Settings
 	certificate, err := adminCertificate(after.Admin)

@@ -2,6 +2,7 @@ package command
 
 import (
 	"flag"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -28,6 +29,12 @@ func (in *invocation) send(path string, flags *flag.FlagSet, names ...string) (*
 			args = append(args, name+"="+f.Value.String())
 		}
 	})
+	// With -policy="$UNSET", a token would get all of its parent's rights.
+	for _, name := range []string{"policy", "ttl"} {
+		if slices.Contains(args, name+"=") {
+			return nil, fmt.Errorf("%s is empty; leave it out to get the default", name)
+		}
+	}
 	body, err := in.parseFields(args, nil)
 	if err != nil {
 		return nil, err

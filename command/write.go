@@ -13,6 +13,7 @@ import (
 const fieldsHelp = `Give each field as FIELD=VALUE:
   match.path_prefix=/api/   a nested field
   roles=gold roles=staff    a list: repeat the field for each item
+  roles=@roles.txt          a list from a file, with one item on each line
   password=@password.txt    a value from a file, or from standard input with -
   @fields.json              a JSON object of fields, or from standard input with -
 `

@@ -15,3 +15,13 @@ func (f *Files) BlankFiles() (names []string) {
 	slices.Sort(names)
 	return names
 }
+
+// PolicyFiles returns the names of the files that hold a policy block.
+func (f *Files) PolicyFiles() (names []string) {
+	for _, block := range f.Blocks {
+		if name := block.Value.At.Filename; len(names) == 0 || names[len(names)-1] != name {
+			names = append(names, name)
+		}
+	}
+	return names
+}

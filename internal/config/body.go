@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/hashicorp/hcl/v2"
 
@@ -18,9 +19,15 @@ type reader struct {
 	dir         string
 	context     *hcl.EvalContext
 	diagnostics hcl.Diagnostics
-	// lastRawText is the last result of env() or file(), before cty normalised it to Unicode NFC. evaluate
-	// restores it, so that a secret keeps its exact bytes.
-	lastRawText string
+	objections  hcl.Diagnostics
+	// text is the piece of the file that is being read.
+	text []byte
+	// inPolicy is false while node settings are read.
+	inPolicy bool
+	// reads holds the calls of env() and file() in the expression that is being evaluated.
+	reads []inputRead
+	// values counts the values that have been made, for maxValues.
+	values int
 }
 
 func newReader(path string, readFile func(string) ([]byte, error)) *reader {
@@ -61,7 +68,7 @@ func kindsOf(block string) (kinds []policy.KindInfo) {
 	return kinds
 }
 
-func policyHeaders() []hcl.BlockHeaderSchema {
+var policyHeaders = sync.OnceValue(func() []hcl.BlockHeaderSchema {
 	var headers []hcl.BlockHeaderSchema
 	for _, info := range policy.Kinds() {
 		if info.Block == "" || kindsOf(info.Block)[0].Kind != info.Kind {
@@ -73,12 +80,12 @@ func policyHeaders() []hcl.BlockHeaderSchema {
 		}
 		headers = append(headers, hcl.BlockHeaderSchema{Type: info.Block, LabelNames: labels})
 	}
-	return headers
-}
+	return slices.Clip(headers)
+})
 
-// object reads a policy block. kinds are those that share its block type; if they have types, the first label
+// policyBlock reads a policy block. kinds are those that share its block type; if they have types, the first label
 // chooses one.
-func (r *reader) object(block *hcl.Block, kinds []policy.KindInfo) (policy.Kind, schema.Value) {
+func (r *reader) policyBlock(block *hcl.Block, kinds []policy.KindInfo) (policy.Kind, schema.Value) {
 	if kinds[0].Type == "" {
 		return kinds[0].Kind, r.block(block, policy.StructOf(kinds[0]))
 	}
@@ -95,11 +102,13 @@ func (r *reader) object(block *hcl.Block, kinds []policy.KindInfo) (policy.Kind,
 }
 
 func (r *reader) block(block *hcl.Block, t reflect.Type) schema.Value {
-	record := schema.Value{Kind: schema.Record, At: &block.DefRange}
+	// The ranges are copied, since a pointer into block would keep its whole syntax tree in memory.
+	record := schema.Value{Kind: schema.Record, At: new(block.DefRange)}
 	labels := labelsOf(t)
+	r.values += 1 + len(labels)
 	for i, name := range labels {
 		at := len(block.Labels) - len(labels) + i
-		label := schema.Value{Kind: schema.Text, Text: block.Labels[at], At: &block.LabelRanges[at]}
+		label := schema.Value{Kind: schema.Text, Text: block.Labels[at], At: new(block.LabelRanges[at])}
 		record.Fields = append(record.Fields, schema.Field{Name: name, Value: label})
 	}
 	specs := schema.Specs(t)
@@ -156,7 +165,7 @@ func suggest(d *hcl.Diagnostic, expected *hcl.BodySchema) {
 func (r *reader) fill(record *schema.Value, content *hcl.BodyContent, specs []schema.Spec) {
 	for _, spec := range specs {
 		if attribute := content.Attributes[spec.Name]; attribute != nil {
-			value := schema.Anchor(r.expression(attribute.Expr, 0), spec.Type, r.dir)
+			value := schema.Anchor(r.expression(attribute.Expr, field{name: spec.Name, t: spec.Type}, 0), spec.Type, r.dir)
 			r.set(record, spec.Name, value)
 		}
 		for _, block := range content.Blocks {

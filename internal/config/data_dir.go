@@ -36,16 +36,10 @@ func LoadDataDir(patterns []string) (string, error) {
 
 func (l *loader) addDataDir(path string, text []byte) {
 	const name = "data_dir"
-	l.files.sources[path] = text
-	body, diagnostics := parse(path, text)
-	if diagnostics.HasErrors() {
-		l.report(diagnostics[:1])
-		return
-	}
-	content, _, diagnostics := body.PartialContent(&hcl.BodySchema{Attributes: []hcl.AttributeSchema{{Name: name}}})
-	l.report(diagnostics)
 	specs := slices.DeleteFunc(slices.Clone(schema.Specs(reflect.TypeFor[settings.Node]())), func(spec schema.Spec) bool { return spec.Name != name })
-	r := newReader(path, l.readFile)
-	r.fill(&l.settings, content, specs)
-	l.report(r.diagnostics)
+	l.eachBody(path, text, func(r *reader, body hcl.Body) {
+		content, _, diagnostics := body.PartialContent(&hcl.BodySchema{Attributes: []hcl.AttributeSchema{{Name: name}}})
+		l.report(diagnostics)
+		r.fill(&l.settings, content, specs)
+	})
 }

@@ -1,12 +1,13 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/hashicorp/hcl/v2"
 
@@ -21,6 +22,10 @@ type sources map[string][]byte
 func (s sources) errorAt(at *hcl.Range, message string) error {
 	if at == nil {
 		return errors.New(printable(message))
+	}
+	if _, isConfig := s[at.Filename]; !isConfig {
+		// This is a list file. Nothing on its lines tells whether they are secret.
+		return fmt.Errorf("%s:%d: %s", printable(at.Filename), at.Start.Line, printable(message))
 	}
 	return fmt.Errorf("%s:%d: %s\n%6d | %s", printable(at.Filename), at.Start.Line, printable(message), at.Start.Line, s.excerpt(at))
 }
@@ -54,6 +59,7 @@ var (
 	// key; maskLiterals leaves those visible.
 	literal     = regexp.MustCompile(`((?:env|file)\(\s*)?["“]((?:[^"“”\\]|\\.)*)(?:["”]|$)(\s*[=:])?`)
 	bareWord    = regexp.MustCompile(`^\s*[^\s"“\[{(]+\s*$`)
+	bareNumber  = regexp.MustCompile(`((?:^|[\[,=:])\s*)-?\d[-+*/%\d.eE]*`)
 	urlUserinfo = regexp.MustCompile(`://[^/\s"]*@`)
 	assignment  = regexp.MustCompile(`^[\s{]*"?[\w-]+"?\s*[=:]`)
 )
@@ -61,33 +67,42 @@ var (
 // excerpt returns the line at which a range starts. Errors reach logs and the
 // API, so whatever may be a secret is masked.
 func (s sources) excerpt(at *hcl.Range) string {
-	lines := strings.SplitN(string(s[at.Filename]), "\n", at.Start.Line+1)
-	if at.Start.Line < 1 || at.Start.Line > len(lines) {
-		return ""
-	}
-	lines = lines[:at.Start.Line]
-	line := urlUserinfo.ReplaceAllString(lines[len(lines)-1], "://***@")
+	before, rest := cutLines(s[at.Filename], at.Start.Line-1)
+	whole, _, _ := bytes.Cut(rest, newline)
+	line := urlUserinfo.ReplaceAllString(string(whole), "://***@")
 	if name := secretName.FindStringIndex(line); name != nil {
 		line = line[:name[1]] + maskLiterals(line[name[1]:])
-	} else if continuesSecret(lines) {
+	} else if continuesSecret(before, line) {
 		line = maskLiterals(line)
 	}
 	const maxWidth = 160
-	if characters := []rune(line); len(characters) > maxWidth {
-		line = string(characters[:maxWidth]) + "..."
+	if utf8.RuneCountInString(line) > maxWidth {
+		line = fmt.Sprintf("%.*s...", maxWidth, line)
 	}
 	return printable(line)
 }
 
-// continuesSecret reports whether the last line is an item in a list of secrets.
-func continuesSecret(lines []string) bool {
-	if !strings.HasPrefix(strings.TrimSpace(lines[len(lines)-1]), `"`) {
+// cutLines returns the first count lines of text, and the rest.
+func cutLines(text []byte, count int) (before, rest []byte) {
+	rest = text
+	for range count {
+		_, rest, _ = bytes.Cut(rest, newline)
+	}
+	return text[:len(text)-len(rest)], rest
+}
+
+// continuesSecret reports whether line, which follows the text before, is an item in a list of secrets.
+func continuesSecret(before []byte, line string) bool {
+	line = strings.TrimSpace(line)
+	if line == "" || !strings.ContainsRune(`"-0123456789`, rune(line[0])) || assignment.MatchString(line) {
 		return false
 	}
-	for _, line := range slices.Backward(lines) {
-		if assignment.MatchString(line) {
-			return secretName.MatchString(line)
+	for len(before) > 0 {
+		start := bytes.LastIndexByte(before[:len(before)-1], '\n') + 1
+		if assignment.Match(before[start:]) {
+			return secretName.Match(before[start:])
 		}
+		before = before[:start]
 	}
 	return false
 }
@@ -96,6 +111,7 @@ func maskLiterals(text string) string {
 	if bareWord.MatchString(text) {
 		return " ***"
 	}
+	text = bareNumber.ReplaceAllString(text, "$1***")
 	return literal.ReplaceAllStringFunc(text, func(match string) string {
 		parts := literal.FindStringSubmatch(match)
 		if parts[1] != "" || parts[2] == "" || parts[3] != "" {

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strconv"
 	"strings"
 
 	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 	"github.com/zclconf/go-cty/cty/convert"
 	"github.com/zclconf/go-cty/cty/function"
@@ -16,53 +18,84 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// expression evaluates lists and maps part by part, so that each part keeps its line.
-func (r *reader) expression(e hcl.Expression, depth int) schema.Value {
-	at := e.Range()
-	if depth > schema.MaxDepth {
-		r.fail(&at, "nested more than %d deep", schema.MaxDepth)
-		return schema.Value{At: &at}
-	}
-	if items, notList := hcl.ExprList(e); notList == nil {
-		list := schema.Value{Kind: schema.List, At: &at}
-		for _, item := range items {
-			list.Items = append(list.Items, r.expression(item, depth+1))
-		}
-		return list
-	}
-	if pairs, notMap := hcl.ExprMap(e); notMap == nil {
-		record := schema.Value{Kind: schema.Record, At: &at}
-		keys := map[string]*hcl.Range{}
-		for _, pair := range pairs {
-			key := r.evaluate(pair.Key)
-			if first := keys[key.Text]; first != nil {
-				r.failDuplicate(fmt.Sprintf("key %.80q", key.Text), key.At, first)
-			}
-			keys[key.Text] = key.At
-			record.Fields = append(record.Fields, schema.Field{Name: key.Text, Value: r.expression(pair.Value, depth+1)})
-		}
-		return record
-	}
-	return r.evaluate(e)
+// field is the place that an expression fills.
+type field struct {
+	name string
+	// t is the type of that place, which is an item's or an entry's inside a list or a map.
+	t      reflect.Type
+	inList bool
 }
 
-func (r *reader) evaluate(e hcl.Expression) schema.Value {
-	at := e.Range()
-	r.lastRawText = ""
+// expression evaluates lists and maps part by part, so that each part keeps its line.
+func (r *reader) expression(e hcl.Expression, f field, depth int) schema.Value {
+	at := new(e.Range())
+	r.values++
+	if depth > schema.MaxDepth {
+		r.fail(at, "nested more than %d deep", schema.MaxDepth)
+	}
+	if depth > schema.MaxDepth || r.values > maxValues {
+		return schema.Value{At: at}
+	}
+	if items, notList := hcl.ExprList(e); notList == nil {
+		return schema.Value{Kind: schema.List, Items: r.items(items, f, depth), At: at}
+	}
+	if pairs, notMap := hcl.ExprMap(e); notMap == nil {
+		return schema.Value{Kind: schema.Record, Fields: r.pairs(pairs, f, depth), At: at}
+	}
+	return r.evaluate(e, f, at)
+}
+
+func (r *reader) items(expressions []hcl.Expression, f field, depth int) (items []schema.Value) {
+	for _, e := range expressions {
+		item := r.expression(e, field{name: f.name, t: elementOf(f.t), inList: IsList(f.t)}, depth+1)
+		if _, notList := hcl.ExprList(e); item.Kind == schema.List && notList != nil {
+			// These are the entries of a file.
+			items = append(items, item.Items...)
+		} else {
+			items = append(items, item)
+		}
+	}
+	return items
+}
+
+func (r *reader) pairs(pairs []hcl.KeyValuePair, f field, depth int) (fields []schema.Field) {
+	keys := map[string]*hcl.Range{}
+	for _, pair := range pairs {
+		key := r.evaluate(pair.Key, field{name: f.name, t: reflect.TypeFor[string]()}, new(pair.Key.Range()))
+		if first := keys[key.Text]; first != nil {
+			r.failDuplicate(fmt.Sprintf("key %.80q", key.Text), key.At, first)
+		}
+		keys[key.Text] = key.At
+		value := r.expression(pair.Value, field{name: f.name, t: elementOf(f.t)}, depth+1)
+		fields = append(fields, schema.Field{Name: key.Text, Value: value})
+	}
+	return fields
+}
+
+func (r *reader) evaluate(e hcl.Expression, f field, at *hcl.Range) schema.Value {
+	r.reads = nil
 	value, diagnostics := e.Value(r.context)
 	if diagnostics.HasErrors() {
 		if diagnostics[0].Summary == "Variables not allowed" {
 			diagnostics[0].Detail = `write text in double quotes, true and false in lower case, and a variable as env("NAME")`
 		}
 		r.diagnostics = append(r.diagnostics, diagnostics[0])
-		return schema.Value{At: &at}
+		return schema.Value{At: at}
 	}
-	result := fromCty(value, &at)
-	if result.Kind == schema.Text && result.Text == cty.NormalizeString(r.lastRawText) {
+	r.checkNumber(e, f)
+	result := fromCty(value, at)
+	r.values += len(result.Items) + len(result.Fields)
+	if result.Kind != schema.Text || len(r.reads) == 0 {
+		return result
+	}
+	if raw := r.reads[len(r.reads)-1].Text; result.Text == cty.NormalizeString(raw) {
 		// Undo cty's Unicode normalisation, which would change a secret's bytes.
-		result.Text = r.lastRawText
+		result.Text = raw
+	} else if _, chooses := e.(*hclsyntax.ConditionalExpr); chooses {
+		// The condition has dealt with an empty input.
+		return result
 	}
-	return result
+	return r.fromInputs(result, f)
 }
 
 func fromCty(v cty.Value, at *hcl.Range) schema.Value {
@@ -121,8 +154,9 @@ func (r *reader) functions(readFile func(string) ([]byte, error)) map[string]fun
 				}
 				text, err := readFile(path)
 				// Editors and echo add a final newline, which is not part of the secret.
-				r.lastRawText = strings.TrimRight(string(text), "\r\n")
-				return cty.StringVal(r.lastRawText), err
+				input := Input{Name: path, Text: strings.TrimRight(string(text), "\r\n")}
+				r.reads = append(r.reads, inputRead{Input: input, isFile: true})
+				return cty.StringVal(input.Text), err
 			},
 		}),
 	}
@@ -135,7 +169,8 @@ func (r *reader) lookUpVariable(args []cty.Value, _ cty.Type) (cty.Value, error)
 	case len(args) > 2:
 		return cty.NilVal, errors.New("env takes a name and at most one default")
 	case set:
-		r.lastRawText = value
+		optional := len(args) == 2 && args[1].RawEquals(cty.StringVal(""))
+		r.reads = append(r.reads, inputRead{Input: Input{Name: "the environment variable " + name, Text: value}, optional: optional})
 		return cty.StringVal(value), nil
 	case len(args) == 2:
 		return convert.Convert(args[1], cty.String)

@@ -4,6 +4,7 @@ package config
 import (
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"hash"
 	"reflect"
 
@@ -21,6 +22,8 @@ type Files struct {
 	// HasSettings is false for files that hold only policy.
 	HasSettings bool
 	Blocks      []Block
+	// SettingsObjections is empty unless the files come from LoadExisting.
+	SettingsObjections []Objection
 	// Fingerprint differs if any text that was read differs, that of file() included.
 	Fingerprint [sha256.Size]byte
 
@@ -34,10 +37,20 @@ type Block struct {
 	Value schema.Value
 	// Object is valid, and not yet sealed.
 	Object policy.Object
+	// Objections is empty unless the block comes from LoadExisting.
+	Objections []Objection
 }
 
 // maxErrors bounds the errors reported at once.
 const maxErrors = 10
+
+// These bound all the files of one config together, and so the memory that reading them takes.
+const (
+	// maxTotalSize includes each read by file().
+	maxTotalSize = 256 << 20
+	maxBlocks    = 500_000
+	maxValues    = 4_000_000
+)
 
 type loader struct {
 	files Files
@@ -48,16 +61,32 @@ type loader struct {
 	// digest covers the path and text of every file read so far, and becomes the Fingerprint.
 	digest hash.Hash
 	errs   []error
+	// tolerant keeps objections from being errors.
+	tolerant bool
+	// size and values are what has been read so far, for maxTotalSize and maxValues.
+	size, values int
 }
 
 // Load reads files, directories and globs. Its error names the file, line and cause of each problem.
-func Load(patterns []string) (*Files, error) {
+func Load(patterns []string) (*Files, error) { return newLoader().load(patterns) }
+
+// LoadExisting is Load for files that an earlier release may have accepted. The caller must refuse each Objection
+// to something that has changed.
+func LoadExisting(patterns []string) (*Files, error) {
+	l := newLoader()
+	l.tolerant = true
+	return l.load(patterns)
+}
+
+func (l *loader) load(patterns []string) (*Files, error) {
 	paths, err := expand(patterns)
 	if err != nil {
 		return nil, err
 	}
-	l := newLoader()
 	for _, path := range paths {
+		if l.isFull() {
+			break
+		}
 		if text, err := l.readFile(path); err != nil {
 			l.errs = append(l.errs, err)
 		} else {
@@ -84,60 +113,115 @@ func newLoader() *loader {
 }
 
 func (l *loader) readFile(path string) ([]byte, error) {
-	text, err := textfile.Read(path)
+	var text []byte
+	var err error
+	if l.size <= maxTotalSize {
+		text, err = textfile.Read(path)
+		l.size += len(text)
+	}
+	if l.size > maxTotalSize {
+		return nil, fmt.Errorf("%s: the files of one config cannot be larger than %d MiB together", path, maxTotalSize>>20)
+	}
 	l.digest.Write(append([]byte(path), 0))
 	l.digest.Write(text)
 	return text, err
 }
 
-func (l *loader) add(path string, text []byte) {
+// isFull reports whether reading on would be useless, or would take too much memory.
+func (l *loader) isFull() bool {
+	return len(l.errs) >= maxErrors || l.values > maxValues || len(l.files.Blocks) > maxBlocks
+}
+
+// eachBody parses a file piece by piece, and passes each to read.
+func (l *loader) eachBody(path string, text []byte, read func(*reader, hcl.Body)) {
 	l.files.sources[path] = text
-	body, diagnostics := parse(path, text)
-	if diagnostics.HasErrors() {
-		// Report only the first syntax error, since the others mostly result from it.
-		l.report(diagnostics[:1])
-		return
-	}
 	r := newReader(path, l.readFile)
-	specs := schema.Specs(reflect.TypeFor[settings.Node]())
-	content := r.content(body, specs, policyHeaders())
-	r.fill(&l.settings, content, specs)
-	for _, block := range content.Blocks {
-		if kinds := kindsOf(block.Type); kinds != nil {
-			l.addBlock(r, block, kinds)
+	earlier := len(l.errs)
+	for p := range split(path, text) {
+		body, diagnostics := parse(path, p)
+		if diagnostics.HasErrors() {
+			// Report only the first syntax error, since the file's other errors mostly result from it.
+			l.errs = l.errs[:earlier]
+			l.report(diagnostics[:1])
+			return
+		}
+		r.text = p.text
+		r.values = l.values
+		r.diagnostics = nil
+		read(r, body)
+		l.values = r.values
+		l.report(r.diagnostics)
+		if l.isFull() {
+			return
 		}
 	}
-	l.report(r.diagnostics)
+}
+
+func (l *loader) add(path string, text []byte) {
+	specs := schema.Specs(reflect.TypeFor[settings.Node]())
+	l.eachBody(path, text, func(r *reader, body hcl.Body) {
+		content := r.content(body, specs, policyHeaders())
+		r.inPolicy = false
+		r.fill(&l.settings, content, specs)
+		l.files.SettingsObjections = append(l.files.SettingsObjections, l.takeObjections(r, "", l.tolerant)...)
+		r.inPolicy = true
+		for _, block := range content.Blocks {
+			if kinds := kindsOf(block.Type); kinds != nil && len(l.errs) < maxErrors {
+				l.addBlock(r, block, kinds)
+			}
+		}
+	})
 }
 
 func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) {
 	before := len(r.diagnostics)
-	kind, value := r.object(block, kinds)
-	if len(r.diagnostics) > before {
+	kind, value := r.policyBlock(block, kinds)
+	if len(r.diagnostics) > before || r.values > maxValues {
+		r.objections = nil
 		return
 	}
 	name, _ := value.Get("name")
-	object, err := policy.Decode(kind, value)
-	if err != nil {
-		l.reportAt(value, policy.Ref{Kind: kind, Name: name.Text}.String()+": ", err)
+	prefix := policy.Ref{Kind: kind, Name: name.Text}.String() + ": "
+	object, err := policy.DecodeExisting(kind, value)
+	switch {
+	case err != nil && len(r.objections) > 0:
+		// An objection names the cause of which err is probably the effect.
+		l.takeObjections(r, prefix, false)
+		return
+	case err != nil:
+		l.reportAt(value, prefix, err)
 		return
 	}
+	if err := policy.CheckNew(object); err != nil {
+		r.object(value.Locate(schema.AsError(err).Path), "%v", err)
+	}
+	objections := l.takeObjections(r, prefix, l.tolerant)
 	ref := policy.RefOf(object)
 	if first := l.seen[ref]; first != nil {
 		r.failDuplicate(ref.String(), value.At, first)
 		return
 	}
 	l.seen[ref] = value.At
-	l.files.Blocks = append(l.files.Blocks, Block{ref, value, object})
+	l.files.Blocks = append(l.files.Blocks, Block{ref, value, object, objections})
 }
 
 func (l *loader) finish() (*Files, error) {
+	switch {
+	case len(l.files.Blocks) > maxBlocks:
+		return nil, fmt.Errorf("one config cannot hold more than %d policy blocks", maxBlocks)
+	case l.values > maxValues:
+		return nil, fmt.Errorf("one config cannot hold more than %d values, the entries of list files included", maxValues)
+	}
 	if len(l.errs) == 0 {
 		err := schema.Decode(l.settings, &l.files.Settings)
 		if err == nil {
 			err = l.files.Settings.Validate()
 		}
 		if err != nil {
+			// An objection may be the cause.
+			if objections := l.files.CheckNewSettings(nil); objections != nil {
+				l.errs = append(l.errs, objections)
+			}
 			l.reportAt(l.settings, "", err)
 		}
 	}
@@ -164,7 +248,7 @@ func (f *Files) Objects(sealer *policy.Sealer) ([]policy.Object, error) {
 	objects := make([]policy.Object, len(f.Blocks))
 	for i, block := range f.Blocks {
 		// Decode a fresh copy: sealing replaces a password with its hash, and block.Object must keep the original.
-		object, err := policy.Decode(block.Ref.Kind, block.Value)
+		object, err := policy.DecodeExisting(block.Ref.Kind, block.Value)
 		if err != nil {
 			return nil, err
 		}

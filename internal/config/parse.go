@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/hashicorp/hcl/v2"
@@ -20,26 +22,38 @@ const (
 	maxLoops     = 2
 )
 
-// parse checks the text's complexity before it parses, because HCL's parsers recurse without a bound.
-func parse(path string, text []byte) (hcl.Body, hcl.Diagnostics) {
+// split yields the pieces of a file.
+func split(path string, text []byte) iter.Seq[piece] {
+	if !isJSON(path) {
+		return splitNative(path, text, pieceTokens)
+	}
+	if line, fault := schema.CheckJSON(text); fault != nil {
+		return slices.Values([]piece{faultyPiece(path, line, "this is not valid JSON: %v", fault)})
+	}
+	return splitJSON(path, text)
+}
+
+// parse checks the piece's complexity before it parses, because HCL's parsers recurse without a bound.
+func parse(path string, p piece) (hcl.Body, hcl.Diagnostics) {
+	if p.fault != nil {
+		return nil, hcl.Diagnostics{p.fault}
+	}
+	start := hcl.Pos{Line: p.line, Column: 1}
 	if isJSON(path) {
-		if diagnostics := checkJSON(path, text); diagnostics != nil {
+		if diagnostics := checkJSON(path, p.text, start); diagnostics != nil {
 			return nil, diagnostics
 		}
-		file, diagnostics := hcljson.Parse(text, path)
+		file, diagnostics := hcljson.ParseWithStartPos(p.text, path, start)
 		return file.Body, diagnostics
 	}
-	if diagnostics := checkNative(path, text); diagnostics.HasErrors() {
+	if diagnostics := checkNative(path, p.text, start); diagnostics.HasErrors() {
 		return nil, diagnostics
 	}
-	file, diagnostics := hclsyntax.ParseConfig(text, path, hcl.InitialPos)
+	file, diagnostics := hclsyntax.ParseConfig(p.text, path, start)
 	return file.Body, diagnostics
 }
 
-func checkJSON(path string, text []byte) hcl.Diagnostics {
-	if line, fault := schema.CheckJSON(text); fault != nil {
-		return hcl.Diagnostics{diagnostic(&hcl.Range{Filename: path, Start: hcl.Pos{Line: line}}, "this is not valid JSON: %v", fault)}
-	}
+func checkJSON(path string, text []byte, start hcl.Pos) hcl.Diagnostics {
 	// Each string is a template in the native syntax.
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.UseNumber()
@@ -50,15 +64,15 @@ func checkJSON(path string, text []byte) hcl.Diagnostics {
 		}
 		tokens, _ := hclsyntax.LexTemplate([]byte(template), path, hcl.InitialPos) // evaluation reports these faults
 		if fault := checkComplexity(tokens); fault != nil {
-			fault.Subject = &hcl.Range{Filename: path, Start: hcl.Pos{Line: 1 + bytes.Count(text[:decoder.InputOffset()], []byte("\n"))}}
+			fault.Subject = &hcl.Range{Filename: path, Start: hcl.Pos{Line: start.Line + bytes.Count(text[:decoder.InputOffset()], newline)}}
 			return hcl.Diagnostics{fault}
 		}
 	}
 	return nil
 }
 
-func checkNative(path string, text []byte) hcl.Diagnostics {
-	tokens, diagnostics := hclsyntax.LexConfig(text, path, hcl.InitialPos)
+func checkNative(path string, text []byte, start hcl.Pos) hcl.Diagnostics {
+	tokens, diagnostics := hclsyntax.LexConfig(text, path, start)
 	if fault := checkComplexity(tokens); fault != nil {
 		return hcl.Diagnostics{fault}
 	}

@@ -31,6 +31,8 @@ type (
 	deriver interface {
 		derived(p *Presenter, record *Record) []schema.Value
 	}
+	// newChecker has checks for CheckNew.
+	newChecker interface{ checkNew() error }
 	// owner takes other objects along when the API deletes it.
 	owner interface{ deletion(s *State) []Change }
 )
@@ -80,6 +82,27 @@ func (r Ref) Compare(other Ref) int {
 // Decode makes a valid object of kind from what a user wrote, name included.
 // The error is a *schema.Error if it concerns one field.
 func Decode(kind Kind, value schema.Value) (Object, error) {
+	object, err := DecodeExisting(kind, value)
+	if err == nil {
+		err = CheckNew(object)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return object, nil
+}
+
+// CheckNew makes the checks that an earlier release did not. They refuse a new write, but not a block that is
+// unchanged in a config file.
+func CheckNew(object Object) error {
+	if checker, ok := object.(newChecker); ok {
+		return checker.checkNew()
+	}
+	return nil
+}
+
+// DecodeExisting is Decode without CheckNew.
+func DecodeExisting(kind Kind, value schema.Value) (Object, error) {
 	object := kind.Info().New()
 	if err := schema.Decode(value, object); err != nil {
 		return nil, err

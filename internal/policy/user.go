@@ -149,6 +149,13 @@ func (u *User) normalisePassword() error {
 	return nil
 }
 
+func (u *User) checkNew() error {
+	if u.PasswordHash == "" || u.PasswordHash == schema.Keep {
+		return nil
+	}
+	return schema.Within("password_hash", password.CheckWhole(string(u.PasswordHash)))
+}
+
 func (u *User) seal(s *Sealer) {
 	if u.Password != nil {
 		u.PasswordHash = s.hash(u.Login(), *u.Password)

@@ -52,7 +52,7 @@ var groupedDigits = regexp.MustCompile(`\d,\d`)
 // CheckJSON returns the line and the cause of the first syntax error in data, if it has one.
 func CheckJSON(data []byte) (line int, fault error) {
 	var syntax *json.SyntaxError
-	if !errors.As(json.Unmarshal(data, new(json.RawMessage)), &syntax) {
+	if json.Valid(data) || !errors.As(json.Unmarshal(data, new(json.RawMessage)), &syntax) {
 		return 0, nil
 	}
 	at := max(0, int(syntax.Offset)-1)

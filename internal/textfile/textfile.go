@@ -23,7 +23,11 @@ func Read(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	text, err := ReadAll(file)
+	var size int64
+	if info, err := file.Stat(); err == nil {
+		size = min(info.Size(), MaxSize)
+	}
+	text, err := readAll(file, size)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -31,15 +35,18 @@ func Read(path string) ([]byte, error) {
 }
 
 // ReadAll returns the rest of r as Decode does.
-func ReadAll(r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
-	if err != nil {
+func ReadAll(r io.Reader) ([]byte, error) { return readAll(r, 0) }
+
+// readAll makes room for the expected size at once, since a buffer that grows needs twice the memory.
+func readAll(r io.Reader, expected int64) ([]byte, error) {
+	data := bytes.NewBuffer(make([]byte, 0, expected+bytes.MinRead+1))
+	if _, err := data.ReadFrom(io.LimitReader(r, MaxSize+1)); err != nil {
 		return nil, err
 	}
-	if len(data) > MaxSize {
+	if data.Len() > MaxSize {
 		return nil, fmt.Errorf("the file is larger than %d MiB", MaxSize>>20)
 	}
-	return Decode(data)
+	return Decode(data.Bytes())
 }
 
 // Decode returns UTF-8 or UTF-16 data as UTF-8, with LF line ends and no
@@ -55,14 +62,24 @@ func Decode(data []byte) ([]byte, error) {
 		}
 	}
 	data = bytes.TrimLeft(data, "\ufeff")
-	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+	data = replace(data, "\r\n", "\n")
 	if !bytes.Contains(data, []byte("\n")) {
-		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+		data = replace(data, "\r", "\n")
 	}
+	// Files that were joined each bring their own mark.
+	data = replace(data, "\n\ufeff", "\n")
 	if err := checkUTF8(data); err != nil {
 		return nil, err
 	}
 	return data, nil
+}
+
+// replace copies data only if it changes.
+func replace(data []byte, old, replacement string) []byte {
+	if !bytes.Contains(data, []byte(old)) {
+		return data
+	}
+	return bytes.ReplaceAll(data, []byte(old), []byte(replacement))
 }
 
 // utf16Order returns the byte order of UTF-16 data, or nil for other data. Without a byte-order mark it

@@ -5,6 +5,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
 )
 
 type keysRequest struct {
@@ -41,9 +42,14 @@ func entryRoutes() []route {
 
 func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) policy.EntryEdit) route {
 	handle := func(c *call) (*reply, error) {
-		in, err := input[T](c)
+		// A whole list, read from a file, is larger than other bodies.
+		body, err := c.body(maxApplySize)
 		if err != nil {
 			return nil, err
+		}
+		var in T
+		if err := schema.Decode(body, &in); err != nil {
+			return nil, invalid(err)
 		}
 		edit := editOf(in)
 		edit.Ref = policy.Ref{Kind: kind, Name: c.params["name"]}

@@ -85,14 +85,20 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 	}
 	if s.last == nil || !bytes.Equal(s.last.Salt, state.Salt()) {
 		s.logDifferences(next.objects, state)
+		_ = s.refusal(files, policy.Command{}) // with no changes, it only logs
 		s.saveState(next, state.Version())
 		return nil
 	}
 	command := s.command(next, policy.FileSync{Occasion: policy.Start, Since: s.last.Version})
+	// After a rejection the cluster's policy is still valid, so the node starts with that.
+	const rejected = "the changes in the config files were rejected, and none was applied"
+	if refusal := s.refusal(files, command); refusal != nil {
+		s.logger.Error(rejected, "error", refusal)
+		return nil
+	}
 	result, err := s.write(ctx, next, command)
 	if err == nil && result.Err != nil {
-		// The cluster's policy is still valid, so the node starts with that.
-		s.logger.Error("the changes in the config files were rejected, and none was applied", "error", files.Explain(result.Err))
+		s.logger.Error(rejected, "error", files.Explain(result.Err))
 	}
 	return err
 }
@@ -107,7 +113,11 @@ func (s *Syncer) seed(ctx context.Context, files *config.Files) error {
 		return err
 	}
 	s.last = nil
-	result, err := s.write(ctx, next, s.command(next, policy.FileSync{Occasion: policy.Seed, Salt: salt}))
+	command := s.command(next, policy.FileSync{Occasion: policy.Seed, Salt: salt})
+	if err := s.refusal(files, command); err != nil {
+		return seedError{err}
+	}
+	result, err := s.write(ctx, next, command)
 	switch {
 	case err != nil || result.Err == nil:
 		return err
@@ -133,6 +143,9 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 		}
 	}
 	command := s.command(next, policy.FileSync{Occasion: policy.Reload})
+	if err := s.refusal(files, command); err != nil {
+		return nil, err
+	}
 	if rejection := unmask(state, command); rejection != nil {
 		return nil, files.Explain(rejection)
 	}
@@ -174,6 +187,8 @@ type sealedFiles struct {
 	objects []policy.Object
 	// blocks[i] is the digest of objects[i].
 	blocks []blockDigest
+	// policyFiles names the files that hold the blocks.
+	policyFiles []string
 }
 
 func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
@@ -182,7 +197,7 @@ func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 	if err != nil {
 		return nil, err
 	}
-	next := &sealedFiles{salt: salt, objects: objects}
+	next := &sealedFiles{salt: salt, objects: objects, policyFiles: files.PolicyFiles()}
 	for _, object := range objects {
 		digest, err := policy.Digest(object)
 		if err != nil {
@@ -236,7 +251,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 }
 
 func (s *Syncer) saveState(next *sealedFiles, version uint64) {
-	s.last = &syncState{Format: stateFormat, Salt: next.salt, Version: version, Blocks: next.blocks}
+	s.last = &syncState{Format: stateFormat, Salt: next.salt, Version: version, Blocks: next.blocks, PolicyFiles: next.policyFiles}
 	if s.dir == "" {
 		return
 	}

@@ -25,6 +25,8 @@ type syncState struct {
 	// Version is the cluster's policy version at that sync.
 	Version uint64        `json:"version"`
 	Blocks  []blockDigest `json:"blocks"`
+	// PolicyFiles names the files that held those blocks. The first release ignores it.
+	PolicyFiles []string `json:"policy_files,omitzero"`
 }
 
 type blockDigest struct {

@@ -9,9 +9,12 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/internal/textfile"
 )
 
 // File is the text of an input file, and its name for error messages.
@@ -32,14 +35,10 @@ func (p position) errorf(format string, args ...any) error {
 
 // eachLine calls read for each line that is neither empty nor a comment.
 func (f File) eachLine(read func(at position, line string) error) error {
-	at := position{file: f.Name}
-	for line := range strings.Lines(string(f.Text)) {
-		at.line++
-		line = strings.TrimSpace(line)
-		if line != "" && line[0] != '#' {
-			if err := read(at, line); err != nil {
-				return err
-			}
+	for number, line := range textfile.Lines(string(f.Text)) {
+		// HCL composes accents in any case. Doing so first makes names that look alike compare as equal.
+		if err := read(position{f.Name, number}, norm.NFC.String(line)); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -80,7 +79,7 @@ func (u *user) join(group string) {
 // variableMark starts a secret that is the name of an environment variable. No text file holds a zero byte.
 const variableMark = "\x00"
 
-var invalidNameChars = regexp.MustCompile(`[^\pL\p{Nd}_]+`)
+var invalidNameChars = regexp.MustCompile(`[^\pL\pM\p{Nd}_]+`)
 
 func (l *list) print(source string) ([]byte, error) {
 	if len(l.users) == 0 {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -37,7 +38,8 @@ type converter struct {
 // error names the line of each thing that is wrong or cannot be carried over.
 func Import(name string, text []byte, flags *Flags) (Result, error) {
 	c := &converter{reader: newReader(name), flags: section{fields: flags.values}, backendNames: map[string]string{}, taken: map[policy.Kind]names{}}
-	root := c.parse(string(text))
+	// HCL composes accents in any case. Doing so first makes names that look alike compare as equal.
+	root := c.parse(norm.NFC.String(string(text)))
 	if root != nil && root.Kind == yaml.SequenceNode {
 		c.note(root, "this list is taken for the value of users")
 		c.convertFile(section{root, map[string]*yaml.Node{"users": root}})
@@ -145,7 +147,7 @@ func (c *converter) failIn(block config.Block, path []string, message string) {
 // names hands out names that are valid, and differ from each other.
 type names map[string]int
 
-var nonWord = regexp.MustCompile(`[^\p{L}\p{N}_]+`)
+var nonWord = regexp.MustCompile(`[^\p{L}\p{M}\p{N}_]+`)
 
 // claim reserves and returns a unique name. It is wanted, with invalid characters replaced and a number
 // appended if need be, or fallback if nothing valid remains.
