@@ -35,6 +35,8 @@ type pendingAsk struct {
 	items   []wire.Item
 	// charges gives each item's index among the request's charges.
 	charges []int
+	// probeOf is set if the ask is a probe. It is the key that refuses the request.
+	probeOf *keyState
 	// firstSent is zero as long as no ledger can have seen the ask.
 	firstSent bucket.Time
 	lastSent  bucket.Time
@@ -165,6 +167,10 @@ func (a *Agent) onVerdict(m *wire.Message) {
 	}
 	a.stats.RoundTrips++
 	a.stats.RoundTripTime += a.now.Sub(ask.lastSent)
+	if ask.probeOf != nil {
+		a.onProbeVerdict(ask, m)
+		return
+	}
 	decision := a.readVerdict(ask, m)
 	a.notePayment(ask, m)
 	for i, ks := range r.keys {
@@ -238,5 +244,6 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 	if !m.Flags.Has(wire.Refused) {
 		return quota.Decision{}
 	}
+	a.noteRefusedByLedger(charges)
 	return result.decision
 }

@@ -13,6 +13,8 @@
 //   - A hot key has needed four asks within 100 ms. The agent requests grants for it.
 //   - A cached refusal is a refusal by the ledger that the agent repeats by itself
 //     until the wait is over.
+//   - A probe is an ask that charges nothing. Before the agent refuses by itself, it
+//     finds the waits of the request's other buckets, for Retry-After.
 //   - A node bucket belongs to a quota with consistency "node", and the ledger
 //     has no part in it.
 //   - Degraded mode (onShare in the code) begins when a request has waited 0.9 s
@@ -29,6 +31,7 @@
 //	   v
 //	Begin -> advance <------------------------------------------------+
 //	           |-> checkLocal refuses -------------------------> Done |
+//	           |     `-> sendProbe -> Ask ... Verdict ----------------+
 //	           |-> acquireSlots: none free -> Acquire ... Slot -------+
 //	           |-> tokens reserved by another request -> parked ------+
 //	           |-> askLedger -> Ask ... Verdict ---------------> Done |

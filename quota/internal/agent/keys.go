@@ -42,6 +42,8 @@ type keyState struct {
 	listedBy uint64
 
 	refusal *cachedRefusal
+	// probes is set once the key has refused a request that has other shared buckets.
+	probes *probes
 	// grant is set while the key is hot, even between two grants.
 	grant *grant
 	// slots is set while a key of a concurrency quota is in use.

@@ -28,6 +28,8 @@ type localResult struct {
 	status localStatus
 	// decision is the refusal. It is valid only if status is statusRefused.
 	decision quota.Decision
+	// refusedBy is decision.By, before any predicted refusal has replaced it.
+	refusedBy int
 	// contestedCharge is the index of a charge whose tokens another request on this node has reserved. It
 	// is valid only if status is statusContested.
 	contestedCharge int
@@ -80,7 +82,7 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	}
 	r := a.checkLocal(charges, keys, false, now)
 	if r.status != statusAdmitted {
-		return r.decision, r.status == statusRefused
+		return r.decision, r.status == statusRefused && !a.needsProbe(charges, keys, &r, now)
 	}
 	for i, ks := range keys {
 		if charges[i].Quota.Measure == quota.Slots && !a.hasFreeSlot(ks, now) {
@@ -126,6 +128,7 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 			r.status = max(r.status, statusNeedsLedger)
 		}
 	}
+	r.refusedBy = r.decision.By
 	// The request is refused anyway, so predicted refusals may lengthen its Retry-After.
 	for i := 0; r.status == statusRefused && i < len(keys); i++ {
 		if ks := keys[i]; ks != nil && ks.refusal.applies(charges[i].Cost, a.epoch.Load(), now) && ks.refusal.predicted {

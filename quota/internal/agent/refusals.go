@@ -51,7 +51,7 @@ func (r *localResult) useCachedRefusal(charges []quota.Charge, i int, ks *keySta
 	known := ks.refusal
 	wait := max(0, known.retryAt.Sub(now))
 	if more := charge.Cost - known.need; more > 0 {
-		wait = max(wait, known.fullAt.Sub(now)-ks.shape().TimeFor(float64(ks.shape().Burst-charge.Cost))+1)
+		wait = max(wait, ks.waitBeforeFull(known.fullAt.Sub(now), charge.Cost))
 	}
 	r.refuse(charges, i, limitedOrBlocked(known.blocked), wait)
 	charge.Remaining = known.remaining
@@ -59,6 +59,12 @@ func (r *localResult) useCachedRefusal(charges []quota.Charge, i int, ks *keySta
 	if known.blocked {
 		setBlocked(charge, known.until.Sub(now))
 	}
+}
+
+// waitBeforeFull returns the time until the key's bucket holds need tokens, if it is short of them now and
+// will be full after untilFull.
+func (ks *keyState) waitBeforeFull(untilFull time.Duration, need int64) time.Duration {
+	return untilFull - ks.shape().TimeFor(float64(ks.shape().Burst-need)) + 1
 }
 
 // cacheRefusal stores the ledger's answer, unless it is for another revision of the quota or there is no
@@ -74,6 +80,10 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 	}
 	if ks.refusal == nil {
 		ks.refusal = &cachedRefusal{}
+	}
+	if ks.probes != nil {
+		// The client may have spent in its other buckets since the last refusal.
+		*ks.probes = probes{}
 	}
 	lifetime := answer.BlockedFor
 	if shape := ks.shape(); lifetime == 0 {

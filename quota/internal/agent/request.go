@@ -51,6 +51,8 @@ type progress struct {
 
 	// ask is the Ask whose Verdict the request waits for.
 	ask *pendingAsk
+	// probed says that a probe was sent for the request.
+	probed bool
 	// parkedOn is the bucket in which other requests have reserved the tokens that this one needs.
 	parkedOn *nodeBucket
 	// waitingOn is the key among whose slots.waiters the request stands.
@@ -114,7 +116,9 @@ func (a *Agent) advance(r *Request) {
 	}
 	result := a.checkLocal(r.Charges, r.keys, onShare, a.now)
 	if result.status == statusRefused {
-		a.finish(r, result.decision)
+		if !a.sendProbe(r, &result) {
+			a.finish(r, result.decision)
+		}
 		return
 	}
 	if !a.acquireSlots(r) {
@@ -275,6 +279,11 @@ func (a *Agent) expireRequests() {
 		switch {
 		case r.ask == nil && r.waitingOn == nil:
 		// The request has just been given a slot that an earlier one in this loop released.
+		case r.ask != nil && r.ask.probeOf != nil:
+			// The node can refuse the request by itself. A probe's answer may wait for a slow commit.
+			a.stopWaiting(r)
+			r.waitingSince = 0
+			a.runnable = append(a.runnable, r)
 		case r.ask == nil && a.welcomed && a.now.Sub(a.welcomedAt) < a.config.Multiplier.Scale(answerTimeout):
 			// A new leader assigns no slots until it has heard which are in use. It is reachable, so only
 			// this request falls back to the share, and the node stays out of degraded mode.

@@ -137,6 +137,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	strict := false
 	for i := range l.entries {
 		l.fillAnswer(&l.entries[i], m.Items[i].Amount, &l.answers[i])
+		l.discountGrants(l.entries[i], m.Items[i].Amount, &l.answers[i])
 		strict = strict || l.entries[i].strict()
 	}
 	reply.message = verdict

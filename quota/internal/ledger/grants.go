@@ -154,6 +154,20 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 	}
 }
 
+// discountGrants corrects an answer from which a node would predict a refusal: that of a probe, or of a
+// bucket that did not refuse. No grant was recalled for it, so their tokens may all come back.
+func (l *Ledger) discountGrants(e bucketView, cost int64, answer *wire.Item) {
+	if answer.Wait == 0 {
+		return
+	}
+	e.state = e.state.Plus(-l.grants.Get(e.ref).totalTokens())
+	if answer.Flags.Has(wire.TooCostly) {
+		l.fillAnswer(&e, cost, answer)
+	} else if !answer.Flags.Has(wire.Refused) {
+		answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.wall())
+	}
+}
+
 // expireGrants forgets the grants that were not returned within grantReturnTimeout.
 func (l *Ledger) expireGrants() {
 	for ref, grants := range l.grants.All() {

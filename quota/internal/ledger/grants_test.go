@@ -1,6 +1,7 @@
 package ledger_test
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -119,4 +120,15 @@ func TestYieldRecallsTheGrantsAndCommitsEveryBucket(t *testing.T) {
 		t.Error("the ledger has not yielded")
 	}
 	c.hasRemaining(c.follower, 970)
+}
+
+func TestAProbeCountsGrantedTokensAsLeft(t *testing.T) {
+	c := newCluster(t, fast())
+	c.b.isGranted(50)
+	c.a.sends(askFor(math.MaxInt64))
+	if got := c.a.isRefusedWith(wire.TooCostly | wire.NoCache); got.Remaining != 1000 || got.Reset != 0 {
+		t.Errorf("the answer is %+v", got)
+	}
+	c.b.receivesNothing()
+	c.hasRemaining(c.leader, 950)
 }
