@@ -65,9 +65,7 @@ func (a *Agent) askLedger(r *Request) {
 	}
 	a.startAnswerTimer(r, a.needsLedger(r))
 	a.sendAsk(ask)
-	for _, i := range ask.charges {
-		a.noteDemand(&r.Charges[i])
-	}
+	a.noteAsk(ask)
 }
 
 func (a *Agent) newAsk(r *Request) *pendingAsk {

@@ -41,7 +41,7 @@
 // # A grant
 //
 // noteDemand sends a Want for a hot key, and onGrant installs the answer. While
-// the grant is in use, tickGrants renews it early. It ends in returnGrant, which
+// the grant is in use, renewLowGrants or tickGrants renews it early. It ends in returnGrant, which
 // sends the unused tokens back: when it expires or is replaced, when the ledger
 // recalls it (onRecall), after a spend that leaves little of it, and on a rewrite,
 // a reset or Drain. When the session is lost, dropGrants ends it and returns

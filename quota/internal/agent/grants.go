@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
@@ -15,6 +16,9 @@ const (
 	// wantRetryDelay is how long a node waits to send another Want after it got nothing, or after a
 	// Recall.
 	wantRetryDelay = 25 * time.Millisecond
+	// maxBulkGrowth is the most that a Want for a bulk grant asks, as a multiple of the demand since the last.
+	// A few requests at once must not take much of a day's allowance, which a failure would leave spent.
+	maxBulkGrowth = 8
 )
 
 // hotKeyCounter counts the recent asks of one key without giving it a keyState. Keys that hash to the same
@@ -80,6 +84,35 @@ func (g *grant) take(charge *quota.Charge, now bucket.Time) {
 	charge.Reset = max(0, g.fullAt.Sub(now))
 }
 
+// runsLow reports whether the grant, which may be nil, is half used and may be renewed now.
+func (g *grant) runsLow(now bucket.Time) bool {
+	return g != nil && g.id != 0 && 2*g.tokens < g.size && !g.wanting && now >= g.wantAgainAt
+}
+
+// renewLowGrants renews the grants that a request has left low. A burst can use up the other half long
+// before the next tick.
+func (a *Agent) renewLowGrants(keys []*keyState) {
+	for _, ks := range keys {
+		if ks != nil && ks.grant.runsLow(a.now) {
+			a.requestGrant(ks)
+		}
+	}
+}
+
+// noteAsk records the demand of each charge in an ask. If one of them can have no grant, such requests will
+// always ask, and a bulk grant for another would only hold tokens idle.
+func (a *Agent) noteAsk(ask *pendingAsk) {
+	charges := ask.request.Charges
+	alwaysAsks := slices.ContainsFunc(ask.charges, func(i int) bool {
+		return !bucket.MayGrant(a.currentDefinition(charges[i].Quota), charges[i].Key, charges[i].Cost)
+	})
+	for _, i := range ask.charges {
+		if charge := &charges[i]; !alwaysAsks || bucket.MaxBulkGrant(charge.Quota, charge.Key) == 0 {
+			a.noteDemand(charge)
+		}
+	}
+}
+
 // noteDemand records a charge that went to the ledger, and requests a grant if its key is hot.
 func (a *Agent) noteDemand(charge *quota.Charge) {
 	d := a.currentDefinition(charge.Quota)
@@ -94,7 +127,7 @@ func (a *Agent) noteDemand(charge *quota.Charge) {
 			return
 		}
 		ks = a.openKeyIfRoom(d, charge.Key)
-		if ks == nil || charge.Cost > ks.shape().Ahead()/2 {
+		if ks == nil || !bucket.MayGrant(d, charge.Key, charge.Cost) {
 			return
 		}
 		ks.grant = &grant{wantedAt: h.since, demand: bucket.FloorTokens(float64(charge.Cost) * (hotKeyAsks - 1))}
@@ -125,6 +158,9 @@ func (a *Agent) requestGrant(ks *keyState) {
 	}
 	elapsed := max(a.now.Sub(g.wantedAt), 5*time.Millisecond)
 	tokens := max(g.demand, bucket.FloorTokens(1.5*float64(g.demand)*float64(bucket.GrantLife)/float64(elapsed)))
+	if bucket.MaxBulkGrant(ks.rule.Definition, ks.ref.Key) > 0 {
+		tokens = min(tokens, bucket.FloorTokens(maxBulkGrowth*float64(g.demand)))
+	}
 	a.sendItem(wire.Want, 0, wire.Item{Ref: ks.ref, Flags: wire.Permit.If(g.sawZeroCost), Revision: ks.rule.Revision, Amount: tokens})
 	g.wanting = true
 	g.wantedAt = a.now
@@ -148,15 +184,16 @@ func (a *Agent) onGrant(id uint64, ledgerAt int64, item wire.Item) {
 	case !wanted || a.draining || item.Revision != ks.rule.Revision:
 		a.sendItem(wire.Return, id, item)
 	default:
-		a.returnGrant(ks)
 		g := ks.grant
+		// The rest of the last grant was still out when the ledger counted.
+		g.remaining = item.Remaining + g.tokens
+		a.returnGrant(ks)
 		g.id = id
 		g.ledgerAt = ledgerAt
 		g.tokens = item.Amount
 		g.size = item.Amount
 		g.permit = item.Flags.Has(wire.Permit)
 		g.expires = g.wantedAt.Add(bucket.GrantLife)
-		g.remaining = item.Remaining
 		g.fullAt = a.now.Add(item.Reset)
 		ks.refusal = nil
 	}

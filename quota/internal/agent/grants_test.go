@@ -37,9 +37,10 @@ func TestAGrantAdmitsUntilItIsUsedUp(t *testing.T) {
 	for range 10 {
 		n.request(q).is(quota.Admitted)
 	}
-	n.sendsNothing()
+	// The seventh request found under half of the grant left, and renewed it.
+	n.sends(want(210))
 	n.request(q).waits()
-	n.sends(ask(4), want(330))
+	n.sends(ask(4))
 }
 
 func TestARecallReturnsTheUnusedTokens(t *testing.T) {

@@ -88,6 +88,10 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 		if charges[i].Quota.Measure == quota.Slots && !a.hasFreeSlot(ks, now) {
 			return quota.Decision{}, false
 		}
+		// Only Begin can send the Want. It admits the request from the grant all the same.
+		if ks != nil && ks.grant.runsLow(now) {
+			return quota.Decision{}, false
+		}
 	}
 	for i, ks := range keys {
 		if charges[i].Quota.Measure == quota.Slots {

@@ -133,6 +133,7 @@ func (a *Agent) advance(r *Request) {
 		a.askLedger(r)
 	default:
 		takeTokens(r.Charges, r.keys, onShare, a.now)
+		a.renewLowGrants(r.keys)
 		a.finish(r, quota.Decision{})
 	}
 }

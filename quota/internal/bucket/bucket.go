@@ -171,11 +171,10 @@ type Rule struct {
 
 // NewRule compiles d.
 func NewRule(d *quota.Definition) *Rule {
-	span := max(d.Interval, 1)
+	span := refillSpan(d)
 	var periods *calendar
 	if d.Period != quota.Rolling {
 		periods = newCalendar(d.Period, d.TimeZone)
-		span = periods.maxLength()
 	}
 	shape := func(a quota.Allowance) Shape {
 		return Shape{Burst: a.Burst, perNano: a.Rate / float64(span), calendar: periods}

@@ -27,8 +27,11 @@ func newCalendar(period quota.Period, zone *time.Location) *calendar {
 	return &calendar{period: period, zone: cmp.Or(zone, time.UTC)}
 }
 
-func (c *calendar) maxLength() time.Duration {
-	switch c.period {
+// refillSpan returns the time in which d's rate comes back: its interval, or the longest of its periods.
+func refillSpan(d *quota.Definition) time.Duration {
+	switch d.Period {
+	case quota.Rolling:
+		return max(d.Interval, 1)
 	case quota.Day:
 		return day
 	case quota.Week:

@@ -76,7 +76,8 @@
 //   - An ask debits all its buckets or none. A shadow quota refuses no ask.
 //   - No request is admitted before its tokens are there. If they will be within two
 //     round trips, its verdict is held until then; see delay.go.
-//   - The open grants of a bucket hold at most what it refills in 100 ms.
+//   - The open grants of a bucket hold at most what it refills in 100 ms, unless it
+//     cannot become full while they are open; see bulk.go.
 //   - A receipt is committed in the same checkpoint as its charges, so a resent ask
 //     or spend is charged once, whichever leader gets it.
 //   - At most one checkpoint is in flight. It is a renewal only if no change awaits a

@@ -33,6 +33,8 @@ type grant struct {
 	to *session
 	// tokens is the size of the grant. A Return never credits more.
 	tokens int64
+	// bulk says that the bucket could make a bulk grant when it made this one.
+	bulk bool
 	// rewritten says that the quota was rewritten after the grant was made.
 	rewritten bool
 	// permit says that the node may admit zero-cost charges by itself.
@@ -41,7 +43,8 @@ type grant struct {
 	recalled bool
 	madeAt   bucket.Time
 	// awaitUntil is when asks stop waiting for the Return. It is bucket.GrantLife after madeAt, by when
-	// the node has stopped using the grant, or minRecallWait after the Recall if that is later.
+	// the node has stopped using the grant, or minRecallWait after the Recall if that is later. A bulk grant
+	// is awaited for bulkReturnWait.
 	awaitUntil bucket.Time
 }
 
@@ -56,6 +59,11 @@ func (o *openGrants) totalTokens() (sum int64) {
 
 func (o *openGrants) hasPermit() bool {
 	return slices.ContainsFunc(o.list, func(g grant) bool { return g.permit })
+}
+
+// heldByOthers reports whether a session other than s has a grant. o may be nil.
+func (o *openGrants) heldByOthers(s *session) bool {
+	return o != nil && slices.ContainsFunc(o.list, func(g grant) bool { return g.to != s })
 }
 
 // awaitingReturn reports whether any grant's Return is still worth waiting for.
@@ -89,7 +97,8 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 	var id uint64
 	if e := l.read(want.Ref); l.mayGrant(&e, want) {
 		grants := l.grants.Get(e.ref)
-		tokens := l.grantableTokens(&e, want.Amount, grants)
+		bulkRoom := l.bulkRoom(&e, want, grants)
+		tokens := l.grantableTokens(s, &e, want.Amount, bulkRoom, grants)
 		permit := want.Flags.Has(wire.Permit) && wire.HasHeadroom(e.remaining()-tokens, want.Amount)
 		if tokens > 0 || permit {
 			if grants == nil {
@@ -97,7 +106,11 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 				l.grants.Put(e.ref, grants)
 			}
 			id = l.nextSerial()
-			grants.list = append(grants.list, grant{id: id, to: s, tokens: tokens, permit: permit, madeAt: l.now, awaitUntil: l.now.Add(bucket.GrantLife)})
+			made := grant{id: id, to: s, tokens: tokens, bulk: bulkRoom > 0, permit: permit, madeAt: l.now, awaitUntil: l.now.Add(bucket.GrantLife)}
+			if made.bulk {
+				made.awaitUntil = l.now.Add(bulkReturnWait)
+			}
+			grants.list = append(grants.list, made)
 			if tokens > 0 {
 				l.put(&e, e.state.Plus(tokens))
 			}
@@ -118,16 +131,22 @@ func (l *Ledger) mayGrant(e *bucketView, want wire.Item) bool {
 }
 
 // grantableTokens returns the size of a new grant. All open grants together stay within what refills in
-// bucket.GrantLife, which is the most by which any window can exceed the limit. One grant takes at most a
-// quarter of what is left.
-func (l *Ledger) grantableTokens(e *bucketView, wanted int64, grants *openGrants) int64 {
+// bucket.GrantLife, which is the most by which any window can exceed the limit, unless there is bulkRoom. One
+// grant takes at most a quarter of what is left.
+func (l *Ledger) grantableTokens(s *session, e *bucketView, wanted, bulkRoom int64, grants *openGrants) int64 {
 	if !e.shape.Rolling() && e.shape.Refilled(l.wall(), l.wall().Add(grantReturnTimeout)) {
 		// The calendar period is about to end, and unused tokens would be credited to the next one.
 		return 0
 	}
 	// A grant and its renewal overlap, so each may take half.
 	maxGranted := e.shape.Ahead()
-	return max(0, min(wanted, maxGranted/2, maxGranted-grants.totalTokens(), e.remaining()/4))
+	free := maxGranted - grants.totalTokens()
+	if grants.heldByOthers(s) {
+		// Leave some for the next node, which would otherwise ask for every request.
+		free -= free / 2
+	}
+	room := max(bulkRoom, min(maxGranted/2, free))
+	return max(0, min(wanted, room, e.remaining()/4))
 }
 
 // onReturn closes a grant and credits its unused tokens. It ignores a grant that has expired or was reset.

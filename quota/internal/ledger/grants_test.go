@@ -26,12 +26,19 @@ func (n *node) isGranted(tokens int64) uint64 {
 func TestOpenGrantsHoldAtMostWhatRefillsInTheirLife(t *testing.T) {
 	c := newCluster(t, fast())
 	id := c.a.isGranted(50)
-	c.b.isGranted(50)
+	c.a.isGranted(50)
 	c.b.isGranted(0)
 	c.hasRemaining(c.leader, 900)
 	c.a.sends(message(wire.Return, id, 20), message(wire.Return, id, 20))
 	c.hasRemaining(c.leader, 920)
-	c.b.isGranted(50)
+	c.a.isGranted(50)
+}
+
+func TestAGrantLeavesRoomForAnotherNode(t *testing.T) {
+	c := newCluster(t, fast())
+	c.a.isGranted(50)
+	c.b.isGranted(25)
+	c.a.isGranted(13)
 }
 
 func TestAGrantTakesAtMostAQuarterOfWhatIsLeft(t *testing.T) {

@@ -72,6 +72,8 @@ type leaderState struct {
 	sessions detmap.Map[string, *session]
 	// waitingAsks is in order of arrival.
 	waitingAsks []waitingAsk
+	// waitingUsage holds the Usage calls that wait for recalled grants, each for at most bulkReturnWait.
+	waitingUsage []pendingCall
 	// heldReplies holds the verdicts that wait for their tokens to refill. Each is of an open ask, and is
 	// held for at most maxLateness.
 	heldReplies []deferredReply
@@ -239,6 +241,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 // retryWaiting tries the waiting asks and tickets again.
 func (l *Ledger) retryWaiting() {
 	l.retryAsks()
+	l.retryUsage()
 	for _, p := range l.waitingPools.All() {
 		l.servePool(p)
 	}

@@ -153,7 +153,7 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 	case wire.Polled:
 		l.onPolled(s, m)
 	case wire.Usage:
-		l.onUsage(s, m)
+		l.recallThenReport(s, m)
 	case wire.Reset:
 		l.onReset(s, m)
 	case wire.Report:

@@ -17,7 +17,8 @@
 //     ledger's answer.
 //   - A grant is tokens that the ledger debits ahead of need, for one node to
 //     use without asking. A permit is the part of a grant that lets the node
-//     admit zero-cost charges, which only check that the bucket is not empty.
+//     admit zero-cost charges, which only check that the bucket is not empty. A
+//     bulk grant is one sized by the burst, for a bucket that refills slowly.
 //   - A spend is an amount that is known only after the request, such as bytes.
 //     A dated spend is a refund that says when its charge was made.
 //   - An attempt is an ask for no tokens that counts as one, against other
@@ -88,9 +89,9 @@
 //
 // # Messages in both directions
 //
-//	Usage   The ledger answers from its store. For slots and for quotas with
-//	        consistency "node" it passes the message to every agent, which
-//	        reports its own, and merges the Reports.
+//	Usage   The ledger recalls any bulk grants, and answers from its store. For
+//	        slots and for quotas with consistency "node" it passes the message to
+//	        every agent, which reports its own, and merges the Reports.
 //	Reset   The ledger commits the reset, refills the keys, and only then passes
 //	        the message to every agent, which forgets what it holds for them.
 //	Report  Answers either. The agent that began the call finishes it.
