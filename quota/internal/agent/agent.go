@@ -80,6 +80,7 @@ type Agent struct {
 	// keysOwing holds the keys whose share may have spending to report. None has a nil share.
 	keysOwing keySet
 	hotKeys   [hotKeyCounters]hotKeyCounter
+	probed    probedBuckets
 
 	// serial is the last number given to a request, a ticket or a call.
 	serial uint64

@@ -208,6 +208,10 @@ func (a *Agent) readVerdict(ask *pendingAsk, m *wire.Message) quota.Decision {
 		charge.Remaining = max(0, answer.Remaining)
 		charge.Reset = answer.Reset
 		if !answer.Flags.Has(wire.Refused) {
+			if !m.Flags.Has(wire.Refused) {
+				a.dropOutdatedRefusal(ask.request.keys[i], charge.Cost)
+				a.dropOutdatedProbes(charge)
+			}
 			// The request is also charged to a node bucket. If that refuses the next request, no Ask is
 			// sent, so keep this bucket's wait as a predicted refusal for Retry-After.
 			if answer.Wait > 0 && slices.Contains(ask.request.acquired, true) {

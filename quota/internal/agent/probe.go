@@ -29,6 +29,54 @@ type probes [maxProbes]struct {
 	expires bucket.Time
 }
 
+// probedBuckets says, by a bucket's hash, whose probes go by that bucket's balance. Buckets that hash to the
+// same entry replace each other, which only leaves an answer in use for the rest of its probeLife.
+type probedBuckets struct {
+	entries [256]probedBucket
+	// expires is when the last of the probes does.
+	expires bucket.Time
+}
+
+type probedBucket struct {
+	hash uint64
+	// need is the highest cost that refuser's probes have assumed.
+	need    int64
+	refuser *keyState
+}
+
+// watchBuckets notes that the probes of ks go by the balances of the other buckets of charges.
+func (a *Agent) watchBuckets(ks *keyState, charges []quota.Charge) {
+	a.probed.expires = a.now.Add(probeLife)
+	for i := range charges {
+		ref := refOf(&charges[i])
+		if ref == ks.ref {
+			continue
+		}
+		hash := a.hash(&ref)
+		entry := &a.probed.entries[hash%uint64(len(a.probed.entries))]
+		if entry.hash != hash || entry.refuser != ks {
+			*entry = probedBucket{hash: hash, refuser: ks}
+		}
+		entry.need = max(entry.need, charges[i].Cost, 1)
+	}
+}
+
+// dropOutdatedProbes has a key probe again if the bucket of a charge that was just answered has too
+// little left for its requests.
+func (a *Agent) dropOutdatedProbes(answered *quota.Charge) {
+	if a.now >= a.probed.expires || answered.Cost == 0 {
+		return
+	}
+	ref := refOf(answered)
+	hash := a.hash(&ref)
+	entry := &a.probed.entries[hash%uint64(len(a.probed.entries))]
+	if entry.hash == hash && answered.Remaining < entry.need {
+		a.lockShard(entry.refuser.shard)
+		entry.refuser.probes = nil
+		*entry = probedBucket{}
+	}
+}
+
 // due reports whether a request needs a probe, and may have one. p may be nil.
 func (p *probes) due(charges uint64, now bucket.Time) bool {
 	if p == nil {
@@ -59,6 +107,7 @@ func (p *probes) renew(charges uint64, now bucket.Time) bool {
 // noteProbed records that the node knows the waits of all the buckets of a request that ks refuses.
 func (a *Agent) noteProbed(ks *keyState, charges []quota.Charge) {
 	a.lockShard(ks.shard)
+	a.watchBuckets(ks, charges)
 	hash := a.chargesHash(charges)
 	if ks.probes.renew(hash, a.now) {
 		return

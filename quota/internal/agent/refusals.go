@@ -80,6 +80,9 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 	}
 	if ks.refusal == nil {
 		ks.refusal = &cachedRefusal{}
+	} else if ks.refusal.need != max(charge.Cost, 1) {
+		// The wait of the other cost is about to be lost.
+		a.dropOutdatedProbes(charge)
 	}
 	if ks.probes != nil {
 		// The client may have spent in its other buckets since the last refusal.
@@ -99,6 +102,18 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 		need:      max(charge.Cost, 1), blocked: answer.BlockedFor > 0, epoch: a.epoch.Load(), remaining: charge.Remaining,
 		until: asked.Add(lifetime), retryAt: max(a.now.Add(max(answer.Wait, answer.BlockedFor)), asked.Add(lifetime)),
 		fullAt: a.now.Add(answer.Reset), receivedAt: a.now,
+	}
+}
+
+// dropOutdatedRefusal drops the cached refusal of a higher cost than one that has just been paid, since its
+// wait is now too short. ks may be nil.
+func (a *Agent) dropOutdatedRefusal(ks *keyState, paid int64) {
+	if ks == nil || paid == 0 {
+		return
+	}
+	a.lockShard(ks.shard)
+	if known := ks.refusal; known != nil && !known.blocked && paid < known.need {
+		ks.refusal = nil
 	}
 }
 
