@@ -18,6 +18,8 @@ type plan struct {
 	correction int64
 	// bytes is spent when the response ends, on each quota that counts them.
 	bytes int64
+	// guess says that a login fails, which costs one token of each quota that counts failures.
+	guess bool
 	// patience is how long the client waits for a decision. Zero is for ever.
 	patience time.Duration
 	// onAnswer, if set, runs after the decision.
@@ -64,6 +66,8 @@ func (r *request) finalCost(d *quota.Definition) int64 {
 		return r.charge(d).Cost
 	case d.Measure == quota.BytesOut:
 		return r.bytes
+	case r.guess:
+		return 1
 	default:
 		return r.cost + r.correction
 	}
@@ -104,6 +108,9 @@ func (n *node) resolve(quotas []*quota.Definition, p plan) []quota.Charge {
 		}
 		if d.Measure == quota.Requests && p.correction != 0 {
 			charges[i].Terms = quota.Estimate
+		}
+		if d.Measure == quota.AuthFailures {
+			charges[i].Terms = quota.Attempt
 		}
 	}
 	return charges

@@ -15,17 +15,13 @@ func exactly(d *quota.Definition) bool {
 	return d.Consistency != quota.Cluster || d.Period != quota.Rolling || d.Primary.Rate*grantLife.Seconds() < 1
 }
 
-func (w *world) limitOf(d *quota.Definition) limit {
+func limitOf(d *quota.Definition) limit {
 	if d.Period != quota.Rolling {
 		return limit{burst: float64(d.Primary.Burst), calendar: true}
 	}
 	l := limit{burst: float64(d.Primary.Burst), perSecond: d.Primary.Rate}
 	if !exactly(d) {
 		l.slack = l.perSecond * grantLife.Seconds()
-	}
-	// An enforced quota holds a request whose tokens refill within two round trips. A shadow lets it go at once.
-	if d.Shadow && d.Consistency != quota.Node {
-		l.slack += l.perSecond * 2 * w.roundTrip().Seconds()
 	}
 	return l
 }
@@ -42,9 +38,9 @@ func (r *request) verdict(d *quota.Definition) verdict {
 // timeline returns what the clients and the operator did to a bucket of d, which only those requests use.
 func (w *world) timeline(d *quota.Definition, requests []*request) *timeline {
 	versions := w.versions(d)
-	t := &timeline{first: w.limitOf(versions[0].Definition)}
+	t := &timeline{first: limitOf(versions[0].Definition)}
 	for _, v := range versions[1:] {
-		t.changes = append(t.changes, change{w.spreading(v), new(w.limitOf(v.Definition))})
+		t.changes = append(t.changes, change{w.spreading(v), new(limitOf(v.Definition))})
 	}
 	for _, r := range w.resetsOf(d) {
 		t.changes = append(t.changes, change{span: r.span})
@@ -141,11 +137,9 @@ func (w *world) checkBound(d *quota.Definition) {
 		}
 		worst := w.timeline(d, requests).worstExcess(admissions)
 		w.checkExcess(d, worst)
-		switch {
-		case w.everShadow(d):
-		case worst.slack == 0:
+		if worst.slack == 0 {
 			w.figures.note("exact quotas: tokens over an ideal bucket", worst.tokens)
-		default:
+		} else {
 			w.figures.note("cluster: over an ideal bucket (ms of refill)", 1000*worst.tokens/worst.perSecond)
 		}
 	})
