@@ -35,13 +35,17 @@ func (d *decision) admit(denied *refusal) *refusal {
 		if refused := d.checkGroupHeaders(charges); refused != nil {
 			return refused
 		}
+		d.markEstimates(charges)
 	}
 	if refused := d.askLimiter(d.Request.Context(), charges); refused != nil {
 		return refused
 	}
 	d.Charges = charges
 	d.charged = true
-	d.holdsSlots = slices.ContainsFunc(charges, func(c quota.Charge) bool { return c.Quota.Measure == quota.Slots })
+	d.estimates = appendReservations(d.estimates, charges, quota.Estimate)
+	if slices.ContainsFunc(charges, func(c quota.Charge) bool { return c.Quota.Measure == quota.Slots }) {
+		d.holdsSlots.Store(true)
+	}
 	return denied
 }
 
@@ -82,11 +86,17 @@ func (d *decision) askLimiter(ctx context.Context, charges []quota.Charge) *refu
 	if d.Decision.Outcome == quota.Admitted {
 		return nil
 	}
-	d.Charges = charges
-	d.DecidedBy = &charges[d.Decision.By]
+	refused := d.refuseByQuota(charges)
 	if ctx.Err() != nil {
 		return clientGone
 	}
+	return refused
+}
+
+// refuseByQuota records that the limiter has refused charges, as d.Decision says.
+func (d *decision) refuseByQuota(charges []quota.Charge) *refusal {
+	d.Charges = charges
+	d.DecidedBy = &charges[d.Decision.By]
 	return d.newRefusal(d.quotaRefusal(d.DecidedBy))
 }
 

@@ -198,8 +198,8 @@ func TestReportedCost(t *testing.T) {
 	t.Parallel()
 	n := start(t, quotaHeadersOn+openRoute(newBackend(t, scriptedResponse).URL, `cost_header = "x-tokens"`)+
 		slowQuota("tokens", 100)+slowQuota("calls", 1000, "stack = true", "cost = 1"))
-	// Each answer shows what is left once its own first token is taken.
-	for _, step := range [][2]string{{"cost=30", "99"}, {"cost=0", "69"}, {"", "69"}, {"cost=-5", "68"}, {"cost=NaN", "67"}, {"cost=2.5", "66"}, {"cost=5000", "63"}} {
+	// Each answer shows what is left once its own cost is taken.
+	for _, step := range [][2]string{{"cost=30", "70"}, {"cost=0", "70"}, {"", "69"}, {"cost=-5", "68"}, {"cost=NaN", "67"}, {"cost=2.5", "64"}, {"cost=5000", "0"}} {
 		n.get("/?"+step[0]).is(200).has("X-Ratelimit-Remaining", step[1])
 	}
 	if wait, _ := strconv.Atoi(n.get("/").is(429).Header.Get("Retry-After")); wait < 49*86400 {

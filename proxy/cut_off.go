@@ -4,7 +4,6 @@ import (
 	"errors"
 	"math"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
@@ -14,14 +13,14 @@ import (
 var errCutOff = errors.New("a quota has cut the transfer off")
 
 // paysInAdvance reports whether a charge's bytes are admitted before they pass, and not spent afterwards.
-func paysInAdvance(c quota.Charge) bool { return c.Quota.CutOff && !c.Quota.Shadow }
+func paysInAdvance(c *quota.Charge) bool { return c.Quota.CutOff && !c.Quota.Shadow }
 
 // meter charges for n bytes that are about to pass, and returns how many of them may. That is fewer
 // only if a quota with cut_off has run out; the caller must then end the transfer after those.
 // The two directions of a request may call it at the same time.
 func (d *decision) meter(counted quota.Measure, n int) (allowed int) {
 	allowed = n
-	if d.charged && n > 0 && slices.ContainsFunc(d.Charges, paysInAdvance) {
+	if d.charged && n > 0 {
 		allowed = int(d.admitBytes(counted, int64(n)))
 	}
 	d.spend(counted, int64(allowed))
@@ -33,9 +32,9 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 	var charges []quota.Charge
 	// One charge may not exceed a bucket's burst.
 	maxCost := int64(math.MaxInt64)
-	for _, c := range d.Charges {
-		if c.Quota.Measure == counted && paysInAdvance(c) {
-			charges = append(charges, c)
+	for i := range d.Charges {
+		if c := &d.Charges[i]; c.Quota.Measure == counted && paysInAdvance(c) {
+			charges = append(charges, quota.Charge{Quota: c.Quota, Key: c.Key})
 			maxCost = min(maxCost, c.Quota.AllowanceFor(c.Key).Burst)
 		}
 	}

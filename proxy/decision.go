@@ -44,6 +44,7 @@ type decision struct {
 	// tenantChosen says that moveToTenantRoute has changed the route.
 	tenantChosen bool
 	credentials  credentials
+	guesses      guesses
 	authFailures authFailures
 	// rules is nil until an expression runs.
 	rules *ruleState
@@ -53,7 +54,7 @@ type decision struct {
 	// charged says that the limiter admitted Charges. Only then may spend add to them.
 	charged bool
 	// holdsSlots says that Charges include slots that have not been released yet.
-	holdsSlots bool
+	holdsSlots atomic.Bool
 	// interruption is why authd is breaking off the admitted request, or nil. Any of the request's goroutines may set it.
 	interruption atomic.Pointer[refusal]
 	// refusalBuf holds the refusal that newRefusal last returned.
@@ -67,6 +68,8 @@ type buffers struct {
 	chargeBuf      []quota.Charge
 	authFailureBuf []quota.Charge
 	ruleBuf        *ruleState
+	// estimates holds the reservations of the Charges that a reported cost replaces. It is empty between uses.
+	estimates []quota.Reservation
 	// outgoing is the header for the backend or an external service. It is empty between uses.
 	outgoing http.Header
 	// values backs the values that authd adds to outgoing.
@@ -88,6 +91,7 @@ func (d *decision) begin(p *Proxy, listener *settings.Listener, r *http.Request)
 // end releases the request's slots, reports it to the observers, and stops counting it as in flight.
 func (d *decision) end() {
 	defer d.proxy.inFlight.Add(-1)
+	d.endAttempt(0)
 	d.releaseSlots()
 	d.record()
 }
@@ -103,6 +107,7 @@ func (d *decision) reset() bool {
 	clear(d.outgoing)
 	clear(d.values)
 	d.values = d.values[:0]
+	d.estimates = d.estimates[:0]
 	*d = decision{buffers: d.buffers}
 	return true
 }

@@ -12,6 +12,7 @@
 //   - A denial is a refusal of access (401, 403, no route). It is still charged to the quotas that
 //     are keyed by the client's address, so that probing is not free. See refusal.chargesAddress.
 //   - A charge is what the request owes one quota. A slot is a charge that is released when the request ends.
+//   - An estimate is a charge that the backend's reported cost replaces. See reservations.go and cost_watch.go.
 //   - The forwarder carries a decision out over HTTP, and forwardTCP does so over TCP.
 //   - A dry run is a decision for Explain, which checks no credential and charges nothing.
 //
@@ -84,17 +85,19 @@
 //     path in another way, the request must pass the guards of each reading. See other_readings.go.
 //   - Steps write nothing to the client. They return refusals, which forwarder.refuse writes.
 //   - Nothing is forwarded unless admit has returned nil. A rule may replace a denial, but never lift it.
-//   - A slow check of a credential is paid for before it starts. See authFailures.
+//   - A slow check of a credential reserves a token before it starts, and only a guess pays it. See authFailures.
 //   - Every begin is followed by one end, even after a panic, so no slot is leaked and every request is recorded.
 //   - An HTTP request's decision and forwarder are reused. Nothing may keep a pointer into them after finish.
 //
 // # Locks
 //
 // A credentialWatch reads the decision of a long request on a timer's goroutine, until forwarder.close stops it.
+// A lateCost may release its slots in the same way.
 //
 // The pipeline has no global lock and never touches Raft. Proxy.tables and the counters beside it are atomic.
 // A decision belongs to its request's goroutine, with two exceptions. The backend's transport may read the
 // request's body on another goroutine, until upstream.Exchange.Close returns; requestBody.mu guards
 // what the two share. A splice copies the client's bytes on a second goroutine, which ends before
-// splice.run returns. Both may call spend, so Charges must not change once the request is admitted.
+// splice.run returns. Both may call spend, so once the request is admitted they read Charges only field
+// by field, and nothing but settleEstimates changes one: its Remaining and Reset.
 package proxy

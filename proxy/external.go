@@ -49,13 +49,12 @@ func (d *decision) askExternal(service *provider.External) *refusal {
 }
 
 // mayCallExternal prevents a call to the service for an address whose auth_failures bucket is empty.
-// It does not pay in advance, because good requests need the call too and would drain the bucket.
+// It reserves no token, because every good request needs the call too and would wait for one.
 // countAuthFailure asks the limiter again after the call.
 func (d *decision) mayCallExternal() error {
-	if d.admitAuthCheck(0) != nil {
+	if d.checkAuthFailures() != nil {
 		return auth.ErrRefused
 	}
-	d.authFailures.admitted = false
 	return nil
 }
 
@@ -82,6 +81,7 @@ func (d *decision) externalDenial(verdict *provider.ExternalResult) *refusal {
 		d.clearAuthFailureForExternal()
 	case rejected && d.Caller == nil && slices.ContainsFunc(slices.Collect(maps.Keys(d.Request.Header)), d.isSecretHeader):
 		d.AuthFailed = true
+		d.guesses.atProvider = true
 	}
 	return d.newRefusal(refusal{
 		status: verdict.Status, ending: traffic.ExternalDenied, message: "the authentication service denied the request", chargesAddress: true, external: verdict,

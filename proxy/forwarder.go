@@ -18,6 +18,7 @@ type forwarder struct {
 	compressor *compressor
 	// watch is nil unless the request may last long and has a caller.
 	watch *credentialWatch
+	cost  costWatch
 	// aborted says that the response cannot be completed, so the client must see it break off.
 	aborted bool
 }
@@ -82,6 +83,8 @@ func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
 	if f.body.timedOut.Load() {
 		// net/http cancels the request when a read times out, which looks like a client that left.
 		failure = &upstream.Failure{Reason: upstream.ClientTimeout}
+	} else if failure.Reason == upstream.BadBody && f.outlastsClient() {
+		failure = &upstream.Failure{Reason: upstream.ClientGone}
 	}
 	return f.backendRefusal(failure, f.backend.Trace.Server)
 }
@@ -91,6 +94,7 @@ func (f *forwarder) close() {
 	defer f.end()
 	f.backend.Close()
 	f.watch.stop()
+	f.cost.late.stop()
 	f.stopCompressing()
 	f.abandonBody()
 	f.recordTrace(&f.backend.Trace)

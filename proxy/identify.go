@@ -59,6 +59,7 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	c.wrong |= identity.Wrong
 	c.addHeader(identity.Header)
 	c.wrongIn |= identity.WrongIn
+	d.guesses.wrongIn |= identity.WrongIn
 	d.AuthFailed = c.wrong != 0
 	d.Credential = cmp.Or(identity.Token, d.Credential)
 	switch {

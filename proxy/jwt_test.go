@@ -192,7 +192,7 @@ func TestJWTScopesAndFailures(t *testing.T) {
 	n.expect("/write", bearer("a"), 403)
 	n.get("/write", s.bearer(`"scope":"read writer"`)).is(403).
 		has("WWW-Authenticate", `Bearer realm="Restricted", error="insufficient_scope", scope="read write"`)
-	n.expect("/write", s.bearer(`"exp":1`), 401, 401, 429)
+	n.expect("/write", s.bearer()+"x", 401, 401, 429)
 	n.expect("/write", s.bearer(`"scope":"read write"`), 429)
 }
 

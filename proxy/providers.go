@@ -19,13 +19,17 @@ func (d *decision) askProviders() *refusal {
 	var wrong auth.Methods
 	var unanswered auth.HeaderSet
 	var failed bool
-	var guesses []string
+	var rejected, genuine []string
 	var reason traffic.AuthError
+	wrongChecks := d.authFailures.wrongChecks
 	for _, name := range d.route.access.providers {
 		m := d.tables.providers.Method(name)
 		proof, err := m.Prove(d.Request, d.tables.users, d)
 		if proof.Credential != "" {
 			d.Credential = proof.Credential
+		}
+		if proof.Genuine {
+			d.guesses.genuineIn |= d.tables.users.HeaderSetOf(proof.Header)
 		}
 		switch {
 		case proof.Caller != nil:
@@ -36,7 +40,9 @@ func (d *decision) askProviders() *refusal {
 			d.clearAuthFailure(d.tables.users.HeaderSetOf(proof.Header))
 			// Another credential that an earlier provider rejected still counts as a failure. This
 			// credential does not, since a token is tried with each provider until one knows it.
-			d.AuthFailed = d.AuthFailed || slices.ContainsFunc(guesses, func(guess string) bool { return guess != proof.Credential })
+			rejected = slices.DeleteFunc(rejected, func(other string) bool { return other == proof.Credential })
+			d.AuthFailed = d.AuthFailed || len(rejected) > 0
+			d.noteRejections(rejected, genuine, wrongChecks)
 			return nil
 		case errors.Is(err, auth.ErrRefused):
 			return d.authFailures.refused
@@ -49,9 +55,13 @@ func (d *decision) askProviders() *refusal {
 		case proof.Credential != "":
 			wrong |= m.Scheme
 			reason = moreTelling(reason, proof.Rejected)
-			guesses = append(guesses, proof.Credential)
+			rejected = append(rejected, proof.Credential)
+			if proof.Genuine {
+				genuine = append(genuine, proof.Credential)
+			}
 		}
 	}
+	d.noteRejections(rejected, genuine, wrongChecks)
 	if failed {
 		// The provider did not answer, so its credential must not count as wrong.
 		d.clearAuthFailure(unanswered)

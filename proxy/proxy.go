@@ -14,13 +14,14 @@ import (
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/acme"
+	"github.com/authd-proxy/authd/proxy/internal/attempts"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )
 
-// Limiter keeps the accounts of quotas.
+// Limiter keeps the accounts of quotas. It should also be a Settler.
 type Limiter interface {
 	// Admit decides all the charges of one request together.
 	Admit(context.Context, []quota.Charge) quota.Decision
@@ -60,6 +61,8 @@ type Proxy struct {
 	issuer    *acme.Manager
 	pools     *upstream.Pools
 	passwords *auth.Passwords
+	settler   Settler
+	attempts  attempts.Queues
 
 	// tables is nil until the first Update.
 	tables atomic.Pointer[tables]
@@ -83,7 +86,7 @@ const defaultMaxConcurrentRequests = 1 << 16
 // New returns a Proxy with no listeners, which answers 503 until its first Update.
 func New(config Config) *Proxy {
 	config.MaxConcurrentRequests = cmp.Or(config.MaxConcurrentRequests, defaultMaxConcurrentRequests)
-	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords()}
+	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords(), settler: settlerOf(config.Limiter)}
 	p.stopping, p.stop = context.WithCancel(context.Background())
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()

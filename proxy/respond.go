@@ -31,6 +31,7 @@ func (f *forwarder) respond() {
 	f.Ending = f.copyBody()
 	if f.Ending != traffic.Completed {
 		f.aborted = true
+		f.readOnForCost()
 		return
 	}
 	if len(response.Trailer) > 0 {
@@ -43,7 +44,7 @@ func (f *forwarder) respond() {
 // response headers.
 func (f *forwarder) finishHead(header http.Header) {
 	f.setStatus(f.backend.Response.Status)
-	f.settleCost(header)
+	f.noteCostInHead(header)
 	f.addQuotaHeaders(header)
 	f.addID(header)
 	f.rewriteLocations(header)
@@ -74,6 +75,10 @@ func (f *forwarder) copyBody() traffic.Ending {
 	defer copyBuffers.Put(buffer)
 	for received := int64(0); ; {
 		n, readErr := f.backend.Read(buffer[:])
+		if n > 0 && f.outlastsClient() {
+			// Its slots are free, so a client that has only closed its sending half must get no more.
+			return traffic.ClientGone
+		}
 		received += int64(n)
 		part := buffer[:n]
 		last := received == length

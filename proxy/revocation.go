@@ -49,20 +49,28 @@ func (f *forwarder) onRevocation(end func()) {
 }
 
 // watchBackendRequest lets a revocation end the wait for the client's body, and for the backend's response.
+// It also lets that response outlast the client, if it may report a cost.
 func (f *forwarder) watchBackendRequest(out *upstream.Request) {
-	if f.Caller == nil {
+	if f.Caller == nil && !f.awaitsCost() {
 		return
 	}
 	out.Watcher = (*upstreamClient)(f)
-	if out.Body != nil {
+	if f.Caller != nil && out.Body != nil {
 		f.onRevocation((*upstreamClient)(f).InterruptBody)
 	}
 }
 
 // Watch implements upstream.Watcher.
 func (c *upstreamClient) Watch(parent context.Context) context.Context {
+	f := (*forwarder)(c)
+	if f.awaitsCost() {
+		parent = f.watchForCost().ctx
+	}
+	if f.Caller == nil {
+		return parent
+	}
 	ctx, cancel := context.WithCancel(parent)
-	(*forwarder)(c).onRevocation(cancel)
+	f.onRevocation(cancel)
 	c.watch.cancel = cancel
 	return ctx
 }
@@ -119,5 +127,6 @@ func (d *decision) credentialHolds(current *tables) bool {
 // has not changed since the request began is still known to be right.
 type noSlowChecks struct{}
 
-func (noSlowChecks) BeginCheck() bool { return false }
-func (noSlowChecks) PassCheck()       {}
+func (noSlowChecks) CountsFailures() bool { return false }
+func (noSlowChecks) BeginCheck() bool     { return false }
+func (noSlowChecks) PassCheck()           {}

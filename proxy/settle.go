@@ -1,18 +1,10 @@
 package proxy
 
-import (
-	"math"
-	"net/http"
-	"strconv"
-	"strings"
+import "github.com/authd-proxy/authd/quota"
 
-	"github.com/authd-proxy/authd/quota"
-)
-
-// releaseSlots may be called more than once.
+// releaseSlots may be called more than once, and on any goroutine.
 func (d *decision) releaseSlots() {
-	if d.holdsSlots {
-		d.holdsSlots = false
+	if d.holdsSlots.Load() && d.holdsSlots.Swap(false) {
 		d.proxy.config.Limiter.Release(d.Charges)
 	}
 }
@@ -26,7 +18,7 @@ func (d *decision) spend(counted quota.Measure, amount int64) {
 	}
 	for i := range d.Charges {
 		// A quota with a fixed cost of its own is never charged more.
-		if c := &d.Charges[i]; c.Quota.Measure == counted && c.Quota.Cost == 0 && !c.Refused && !paysInAdvance(*c) {
+		if c := &d.Charges[i]; c.Quota.Measure == counted && c.Quota.Cost == 0 && !c.Refused && !paysInAdvance(c) {
 			d.proxy.config.Limiter.Spend(c.Quota, c.Key, amount)
 		}
 	}
@@ -54,29 +46,4 @@ func (d *decision) setStatus(status int) {
 	if status/100 == 4 {
 		d.spend(quota.Errors, 1)
 	}
-}
-
-// settleCost replaces what the request has paid by the cost that the backend reports in header, if it does.
-func (d *decision) settleCost(header http.Header) {
-	if d.route.CostHeader == "" {
-		return
-	}
-	values := header[string(d.route.CostHeader)]
-	if len(values) == 0 {
-		return
-	}
-	cost, ok := parseCost(values[0])
-	if !ok {
-		d.logFailure("a backend reported a cost that is not a number of tokens", "value", clientText(values[0]))
-		return
-	}
-	d.spend(quota.Requests, cost-d.quotaRequest.Cost)
-	d.quotaRequest.Cost = cost
-}
-
-// parseCost rounds a fraction up.
-func parseCost(text string) (int64, bool) {
-	const maxValue = 1 << 53
-	cost, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
-	return int64(math.Ceil(min(cost, maxValue))), err == nil && cost >= 0 && !math.IsInf(cost, 1)
 }

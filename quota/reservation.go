@@ -16,7 +16,8 @@ const (
 	Estimate
 	// Attempt is a charge of no cost for work that may turn out to cost one token, such as checking a
 	// password. A bucket allows as many unsettled attempts as it holds tokens. A further one is refused as
-	// Busy, which starts no block.
+	// Busy, which starts no block. The leader counts them for the cluster. Where it does not, the caller
+	// must: it may have as many unsettled as the charge's Remaining.
 	Attempt
 )
 

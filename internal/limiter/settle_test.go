@@ -167,3 +167,28 @@ func TestARefundSurvivesAFailover(t *testing.T) {
 		}
 	})
 }
+
+func TestAttemptsAreCountedAcrossNodesAndFailovers(t *testing.T) {
+	q := slow(2, blocking(time.Hour))
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.setLevel(feature.Current)
+		attempt := func(node int, want quota.Outcome) *quota.Reservation {
+			t.Helper()
+			owed := charges(client(0), 0, q)
+			owed[0].Terms = quota.Attempt
+			if got := c.admit(node, owed); got.Outcome != want {
+				t.Fatalf("an attempt on node %d got %+v, want outcome %d", node, got, want)
+			}
+			return new(owed[0].Reservation())
+		}
+		right := attempt(1, quota.Admitted)
+		wrong := attempt(1, quota.Admitted)
+		attempt(2, quota.Busy)
+		c.elect(2)
+		time.Sleep(time.Second)
+		c.settle(wrong, 1)
+		attempt(2, quota.Busy)
+		c.settle(right, 0)
+		attempt(2, quota.Admitted)
+	}, q)
+}

@@ -3,6 +3,7 @@ package policy
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"iter"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/schema"
@@ -45,6 +46,17 @@ func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
 		}
 	}
 	return nil, nil
+}
+
+// ExpiredKeys visits the issued keys that are not live at now, and have not been deleted yet.
+func (s *State) ExpiredKeys(now time.Time) iter.Seq[*Key] {
+	return func(yield func(*Key) bool) {
+		for object := range s.expired(now) {
+			if key, ok := object.(*Key); ok && !yield(key) {
+				return
+			}
+		}
+	}
 }
 
 // admit implements leased.

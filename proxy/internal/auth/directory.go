@@ -26,7 +26,8 @@ type Directory struct {
 	bySubject     map[policy.Subject]*account
 	// decoys holds every user's password hash. A password for an unknown login is checked against
 	// one of them, so that timing does not reveal which logins exist.
-	decoys []string
+	decoys  []string
+	expired *expiredKeys
 }
 
 // account is one version of a user.
@@ -43,14 +44,17 @@ func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory
 	if previous == nil {
 		previous = &Directory{}
 	}
+	expired := previous.rememberExpiredKeys(state)
 	if state.Same(previous.state, policy.KindUser, policy.KindProxyConfig) {
 		same := *previous
 		same.state = state
+		same.expired = expired
 		return &same
 	}
 	d := &Directory{
 		state:         state,
 		passwords:     passwords,
+		expired:       expired,
 		headers:       credentialHeaders(state),
 		accounts:      make(map[string]*account, state.Len(policy.KindUser)),
 		byToken:       make(map[digest]*account, len(previous.byToken)),
@@ -150,11 +154,17 @@ func (d *Directory) HoldsToken(value string) bool {
 	if sum := Hash(value); d.byHeaderValue[sum] != nil || d.tokenOwner(sum) != nil {
 		return true
 	}
+	token, found := tokenIn(value)
+	return found && d.tokenOwner(Hash(token)) != nil
+}
+
+// tokenIn returns the token in a header's value that has a scheme.
+func tokenIn(value string) (token string, found bool) {
 	scheme, rest := cutScheme(value)
 	if strings.EqualFold(scheme, "Basic") {
 		scheme, rest = cutScheme(canonicalBasic(value, rest))
 	}
-	return isTokenScheme(scheme) && d.tokenOwner(Hash(rest)) != nil
+	return rest, isTokenScheme(scheme)
 }
 
 // HasNamespace reports whether a caller can belong to the namespace.

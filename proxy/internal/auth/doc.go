@@ -2,7 +2,8 @@
 // provider does the same for callers that an auth block describes.
 //
 // A [Directory] indexes the users of one version of the policy. It never changes,
-// so it needs no lock. [Directory.Identify] tries these in order, and stops at
+// so it needs no lock; only its list of expired keys is shared with the next.
+// [Directory.Identify] tries these in order, and stops at
 // the first credential that is right:
 //
 //  1. each credential header (Authorization by default): a whole header value, a bearer token or Basic;
@@ -14,9 +15,9 @@
 //
 //	alreadyVerified    these credentials matched before: no hash, no lock
 //	Passwords.join     the same credentials are being checked: wait for that
-//	Gate.BeginCheck    count a failed login in advance, or refuse
+//	Gate.BeginCheck    reserve a failed login, wait for one, or refuse
 //	Passwords.hash     wait for one of the hashers, and check the password
-//	Gate.PassCheck     the password was right: refund the failed login
+//	Gate.PassCheck     the password was right: the reserved login is not charged
 //
 // # Invariants
 //

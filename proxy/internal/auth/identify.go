@@ -3,6 +3,7 @@ package auth
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
@@ -59,12 +60,15 @@ func (id *Identity) provenBy(a *account, method Methods, header, token string) I
 	return Identity{a.caller, a.user, method, header, token, id.Wrong, id.WrongIn}
 }
 
-// Gate is asked before each slow check of a credential. The check counts as a failed login while
+// Gate is asked before each slow check of a credential. The check reserves a failed login while
 // it runs, so that parallel guesses cannot exceed the quota on failures.
 type Gate interface {
-	// BeginCheck reports whether the check may run.
+	// CountsFailures reports whether any quota counts this request's failures.
+	CountsFailures() bool
+	// BeginCheck reports whether the check may run. It may wait for other checks.
 	BeginCheck() bool
-	// PassCheck refunds what BeginCheck counted, because the check did not find the credential wrong.
+	// PassCheck says that the check has found no guess: the credential is right or genuine, or its issuer
+	// gave no answer.
 	PassCheck()
 }
 
@@ -174,7 +178,12 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	if a := alreadyVerified(candidates, sum); a != nil {
 		return a, Basic, nil
 	}
-	a, err := d.passwords.verify(r.Context(), guess{sum, string(password), candidates, d.decoyFor(login)}, gate)
+	ctx := r.Context()
+	if gate.CountsFailures() {
+		// An unfinished check counts as a failure, so finish it even if the client leaves.
+		ctx = context.WithoutCancel(ctx)
+	}
+	a, err := d.passwords.verify(ctx, guess{sum, string(password), candidates, d.decoyFor(login)}, gate)
 	return a, Basic, err
 }
 

@@ -54,8 +54,9 @@ func (f *fixture) put(password string, roles ...string) {
 	f.Directory = NewDirectory(state, f.passwords, f.Directory)
 }
 
-func (f *fixture) BeginCheck() bool { f.begun.Add(1); return !f.closed }
-func (f *fixture) PassCheck()       { f.passed.Add(1) }
+func (f *fixture) CountsFailures() bool { return false }
+func (f *fixture) BeginCheck() bool     { f.begun.Add(1); return !f.closed }
+func (f *fixture) PassCheck()           { f.passed.Add(1) }
 
 func basicRequest(login, password string) *http.Request {
 	r := &http.Request{Header: http.Header{}}

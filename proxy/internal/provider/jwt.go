@@ -17,7 +17,7 @@ import (
 
 const defaultJWTCacheTTL = time.Hour
 
-// jwtChecker checks signed tokens. It needs no auth.Gate, because a check is
+// jwtChecker checks signed tokens. It never waits at the auth.Gate, because a check is
 // quick and sends the token to no other server.
 type jwtChecker struct {
 	rules      *rules
@@ -61,7 +61,7 @@ func newJWT(config *policy.JWTAuth, ttl time.Duration, logger hclog.Logger) *jwt
 	return j
 }
 
-func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (checkResult, error) {
+func (j *jwtChecker) check(ctx context.Context, token string, gate auth.Gate) (checkResult, error) {
 	sum := auth.Hash(token)
 	now := time.Now()
 	if known, found := j.verified.get(sum, now); found {
@@ -79,6 +79,7 @@ func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (chec
 	// The claims come first, so that another issuer's token never causes a fetch of keys.
 	s, result := j.read(signed, now)
 	if result.caller == nil && result.reason != traffic.TokenExpired {
+		result.genuine = gate.CountsFailures() && j.signedByKnownKey(ctx, signed, &s, result.reason)
 		return result, nil
 	}
 	by, reason, err := j.verify(ctx, signed, &s)
@@ -86,12 +87,28 @@ func (j *jwtChecker) check(ctx context.Context, token string, _ auth.Gate) (chec
 	case reason != "":
 		return rejected(reason), nil
 	case result.caller == nil:
-		return result, nil // an expired token is refused even if its key cannot be had
+		// An expired token is refused even if its key cannot be had. An outage is no failed login.
+		result.genuine = true
+		return result, nil
 	case err != nil:
 		return checkResult{}, err
 	}
 	j.verified.put(sum, verifiedToken{result.caller, by}, len(token), j.rules.cachedUntil(&s, now, j.ttl))
 	return result, nil
+}
+
+// signedByKnownKey reports whether a token whose claims were rejected for reason has a good signature. It
+// fetches keys only for a token that would be accepted later.
+func (j *jwtChecker) signedByKnownKey(ctx context.Context, signed *signedToken, s *tokenInfo, reason traffic.AuthError) bool {
+	switch {
+	case reason == traffic.MalformedToken:
+		return false
+	case signed.algorithm.Symmetric() || j.published == nil || reason == traffic.TokenNotYetValid:
+		_, wrong, err := j.verify(ctx, signed, s)
+		return wrong == "" && err == nil
+	}
+	known := j.published.latest.Load().set
+	return known != nil && known.check(signed, s) == ""
 }
 
 // read returns what the token would prove if its signature were good.

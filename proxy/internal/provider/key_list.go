@@ -27,7 +27,7 @@ func newKeyList(config *policy.APIKeyAuth) keyList {
 func (l keyList) check(_ context.Context, credential string, _ auth.Gate) (checkResult, error) {
 	caller := l[auth.Hash(credential)]
 	if caller != nil && !caller.Expires.IsZero() && !wallclock.Now().Before(caller.Expires) {
-		return rejected(traffic.TokenExpired), nil
+		return checkResult{reason: traffic.TokenExpired, genuine: true}, nil
 	}
 	return checkResult{caller: caller}, nil
 }

@@ -41,6 +41,8 @@ type checker interface {
 type checkResult struct {
 	caller *traffic.Caller
 	reason traffic.AuthError
+	// genuine says that the issuer gave out the credential, although it is rejected.
+	genuine bool
 }
 
 func rejected(reason traffic.AuthError) checkResult { return checkResult{reason: reason} }
@@ -87,6 +89,8 @@ type Proof struct {
 	User   *policy.User
 	// Rejected says what is wrong with the credential, if more is known than that it belongs to nobody.
 	Rejected traffic.AuthError
+	// Genuine says that the credential is no guess: it is right, or was issued and is not valid here and now.
+	Genuine bool
 }
 
 // Prove checks the first credential that r carries for the method. The error is
@@ -106,15 +110,18 @@ func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (
 	}
 	if m.checker == nil {
 		p.Caller, p.User = users.Owner(p.Credential)
+		p.Genuine = p.Caller != nil || users.IsExpiredKey(p.Credential)
 		return p, nil
 	}
 	if _, asksOutside := m.checker.(*introspector); asksOutside {
 		if own, _ := users.Owner(p.Credential); own != nil {
 			// Never send one of authd's own tokens to another server.
+			p.Genuine = true
 			return p, nil
 		}
 	}
 	result, err := m.checker.check(r.Context(), p.Credential, gate)
+	p.Genuine = result.genuine || result.caller != nil || (err == nil && users.IsExpiredKey(p.Credential))
 	switch {
 	case result.caller == nil:
 		p.Rejected = result.reason

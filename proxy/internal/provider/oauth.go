@@ -110,7 +110,7 @@ func (in *introspector) run(ctx context.Context, call *inflightCall, token strin
 	}
 	call.result, call.err = in.introspect(ctx, token, sum)
 	// An outage of the issuer does not count as a failed login.
-	if call.result.caller != nil || call.err != nil {
+	if call.result.genuine || call.err != nil {
 		gate.PassCheck()
 	}
 }
@@ -136,6 +136,7 @@ func (in *introspector) introspect(ctx context.Context, token string, sum digest
 		return checkResult{}, err
 	}
 	result := in.read(&s)
+	result.genuine = s.active
 	if ttl := time.Duration(in.config.CacheTTL); result.caller != nil && ttl > 0 {
 		in.active.put(sum, result.caller, len(a.body), in.rules.cachedUntil(&s, asked, ttl))
 	}

@@ -184,6 +184,7 @@ func (a *Agent) onWelcome() {
 		a.sendPendingSpend(a.settled+1+uint64(i), spend)
 	}
 	a.reportOwed()
+	a.resumeAttempts()
 	for _, ask := range a.asks {
 		if ask != nil {
 			a.sendAsk(ask)

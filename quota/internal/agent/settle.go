@@ -25,7 +25,21 @@ func (a *Agent) Settle(r *quota.Reservation, cost int64, now bucket.Time) {
 	}
 	// This follows the spend, so that no other attempt gets the token between the two.
 	if number := before.Paid.Attempt; number != 0 {
-		a.sendItem(wire.EndAttempt, number-1, wire.Item{Ref: reservedRef(r)})
+		ended := attempt{number - 1, reservedRef(r)}
+		a.attempts.Delete(ended)
+		a.sendItem(wire.EndAttempt, ended.ask, wire.Item{Ref: ended.ref})
+	}
+}
+
+type attempt struct {
+	ask uint64
+	ref bucket.Ref
+}
+
+// resumeAttempts tells a new session of the attempts that are not settled.
+func (a *Agent) resumeAttempts() {
+	for open := range a.attempts.All() {
+		a.sendItem(wire.ResumeAttempt, open.ask, wire.Item{Ref: open.ref})
 	}
 }
 
@@ -37,8 +51,11 @@ func (a *Agent) termsFlags(charge *quota.Charge) wire.Flags {
 	return flags.At(a.level)
 }
 
-// notePayment dates the charges of an ask that the ledger has admitted.
+// notePayment dates the charges of an ask, if the ledger has admitted it.
 func (a *Agent) notePayment(ask *pendingAsk, verdict *wire.Message) {
+	if verdict.Flags.Has(wire.Refused) {
+		return
+	}
 	charges := ask.request.Charges
 	for i := range charges {
 		charges[i].Paid = quota.Payment{At: int64(a.now)}
@@ -49,9 +66,13 @@ func (a *Agent) notePayment(ask *pendingAsk, verdict *wire.Message) {
 		if a.resets.Since(ask.items[n].Ref, ask.firstSent) {
 			charges[i].Paid.At = int64(ask.firstSent)
 		}
-		if ask.items[n].Flags.Has(wire.Attempt) {
+		if ask.items[n].Flags.Has(wire.Attempt) && !charges[i].Refused {
+			a.attempts.Put(attempt{ask.id, ask.items[n].Ref}, struct{}{})
 			// The IDs of asks start at zero.
 			charges[i].Paid.Attempt = ask.id + 1
+		} else if charges[i].Terms == quota.Attempt {
+			// A ledger at feature level 1 counts no attempts, so each member may run its part of them.
+			charges[i].Remaining = bucket.PerMember(charges[i].Remaining, a.members)
 		}
 	}
 }

@@ -3,6 +3,7 @@ package agent
 import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/detmap"
 	"github.com/authd-proxy/authd/quota/internal/refund"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
@@ -20,6 +21,8 @@ type spendState struct {
 	settled uint64
 	// resets is the resets that this node has heard of. No refund crosses one.
 	resets refund.Resets
+	// attempts holds the attempts that a ledger has counted, until they are settled.
+	attempts detmap.Map[attempt, struct{}]
 }
 
 type pendingSpend struct {

@@ -64,20 +64,23 @@ func (l *Ledger) beginAttempts(s *session, m *wire.Message) bool {
 		}
 	}
 	for i, item := range m.Items {
-		if !counts(i) {
-			continue
-		}
-		o := l.attempts.Get(item.Ref)
-		if o == nil {
-			o = &openAttempts{}
-			l.attempts.Put(item.Ref, o)
-		}
-		o.list = append(o.list, attempt{s, m.ID, l.now.Add(attemptTimeout)})
-		if o.claimant == s {
-			o.claimant = nil
+		if counts(i) {
+			l.countAttempt(s, m.ID, item.Ref)
 		}
 	}
 	return true
+}
+
+func (l *Ledger) countAttempt(s *session, ask uint64, ref bucket.Ref) {
+	o := l.attempts.Get(ref)
+	if o == nil {
+		o = &openAttempts{}
+		l.attempts.Put(ref, o)
+	}
+	o.list = append(o.list, attempt{s, ask, l.now.Add(attemptTimeout)})
+	if o.claimant == s {
+		o.claimant = nil
+	}
 }
 
 // endAttempts stops counting the attempts that the ask with m's ID began on m's items.

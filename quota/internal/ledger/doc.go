@@ -97,7 +97,8 @@
 // nothing that has refilled, and nothing after a reset or the end of a period.
 // An attempt is not debited. It only makes other attempts wait, once a bucket has
 // as many as it has tokens. Histories, the times of resets and attempts end with the
-// term. A new leader assumes that all refill since a charge went to that charge.
+// term. A new leader assumes that all refill since a charge went to that charge,
+// and the nodes tell it of their attempts.
 //
 // # Locks
 //

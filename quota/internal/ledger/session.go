@@ -140,6 +140,8 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		l.onReturn(m.ID, m.First())
 	case wire.Spend:
 		l.onSpend(s, m)
+	case wire.ResumeAttempt:
+		l.countAttempt(s, m.ID, m.First().Ref)
 	case wire.EndAttempt:
 		l.endAttempts(s, m)
 	case wire.Hold:

@@ -66,7 +66,8 @@
 //	Return   Credits the unused tokens, and retries the asks that waited for them.
 //	Spend    Debits or refunds, once for each ID. It sends Settled after the commit.
 //	         With Dated, it refunds only what package refund allows.
-//	EndAttempt  Stops counting an attempt.
+//	EndAttempt     Stops counting an attempt.
+//	ResumeAttempt  Counts an attempt of an earlier session.
 //	Hold     Changes the node's count of slots, and assigns any that came free.
 //	Synced   Notes that it knows all the node's slots. A new leader assigns none
 //	         until every member has sent this, or for 700 ms.

@@ -7,7 +7,7 @@ var kindLevels = [256]feature.Level{
 	Hello: 1, Ping: 1, Ask: 1, Want: 1, Return: 1, Spend: 1, Hold: 1, Synced: 1, Acquire: 1, Cancel: 1, Polled: 1,
 	Welcome: 1, Verdict: 1, Grant: 1, Recall: 1, Forget: 1, Settled: 1, Slot: 1, Poll: 1, ExtendSlots: 1,
 	Usage: 1, Reset: 1, Report: 1,
-	EndAttempt: 2,
+	EndAttempt: 2, ResumeAttempt: 2,
 }
 
 // flagLevels has all the flags, under their feature levels. A message with one that is missing is never sent.

@@ -41,6 +41,8 @@ const (
 	Polled
 	// EndAttempt says that the item's attempt, which ask ID began, is settled.
 	EndAttempt
+	// ResumeAttempt says that the item's attempt, which ask ID began in an earlier session, is not settled yet.
+	ResumeAttempt
 )
 
 // Messages from the ledger to an agent.

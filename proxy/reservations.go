@@ -1,0 +1,95 @@
+package proxy
+
+import (
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/authd-proxy/authd/quota"
+)
+
+// Settler is a Limiter that settles reservations itself, and so can tell what a refund may still return.
+// With any other Limiter the difference is passed to Spend.
+type Settler interface {
+	// Settle replaces what a reservation has paid by the true cost. It never blocks.
+	Settle(reservation *quota.Reservation, cost int64)
+}
+
+func settlerOf(limiter Limiter) Settler {
+	if settler, ok := limiter.(Settler); ok {
+		return settler
+	}
+	return spendingSettler{limiter}
+}
+
+type spendingSettler struct{ Limiter }
+
+func (s spendingSettler) Settle(r *quota.Reservation, cost int64) {
+	if owed := r.Settle(cost); owed != 0 {
+		s.Spend(r.Quota, r.Key, owed)
+	}
+}
+
+func isReserved(c *quota.Charge, terms quota.Terms) bool { return c.Terms == terms && !c.Refused }
+
+// appendReservations appends, in order, the reservations of the admitted charges that have these terms.
+func appendReservations(reservations []quota.Reservation, charges []quota.Charge, terms quota.Terms) []quota.Reservation {
+	for i := range charges {
+		if c := &charges[i]; isReserved(c, terms) {
+			reservations = append(reservations, c.Reservation())
+		}
+	}
+	return reservations
+}
+
+// markEstimates marks the charges that the backend's reported cost will replace. A quota with a fixed cost
+// of its own is never charged another.
+func (d *decision) markEstimates(charges []quota.Charge) {
+	if d.route.CostHeader == "" {
+		return
+	}
+	for i := range charges {
+		if c := &charges[i]; c.Quota.Measure == quota.Requests && c.Quota.Cost == 0 {
+			c.Terms = quota.Estimate
+		}
+	}
+}
+
+// settleCost replaces what the request has paid by the cost that the backend reports in header, and reports
+// whether it does.
+func (d *decision) settleCost(header http.Header) bool {
+	values := header[string(d.route.CostHeader)]
+	if d.route.CostHeader == "" || len(values) == 0 {
+		return false
+	}
+	cost, ok := parseCost(values[0])
+	if !ok {
+		d.logFailure("a backend reported a cost that is not a number of tokens", "value", clientText(values[0]))
+		return false
+	}
+	d.settleEstimates(cost)
+	d.quotaRequest.Cost = cost
+	return true
+}
+
+// settleEstimates also corrects the charges' Remaining and Reset, for the response's headers.
+func (d *decision) settleEstimates(cost int64) {
+	estimates := d.estimates
+	for i := range d.Charges {
+		if c := &d.Charges[i]; isReserved(c, quota.Estimate) {
+			r := &estimates[0]
+			estimates = estimates[1:]
+			d.proxy.settler.Settle(r, cost)
+			c.Remaining = r.Remaining
+			c.Reset = r.Reset
+		}
+	}
+}
+
+// parseCost rounds a fraction up.
+func parseCost(text string) (int64, bool) {
+	const maxValue = 1 << 53
+	cost, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
+	return int64(math.Ceil(min(cost, maxValue))), err == nil && cost >= 0 && !math.IsInf(cost, 1)
+}
