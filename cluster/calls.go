@@ -33,6 +33,7 @@ type peerCalls struct {
 	join      peer.Method[joinRequest, joinReply]
 	report    peer.Method[none, progressReport]
 	await     peer.Method[uint64, none]
+	standBy   peer.Method[uint64, standByReply]
 	ask       peer.Method[gatherRequest, []byte]
 	clock     peer.Method[none, clockReply]
 	freeSpace peer.Method[none, uint64]
@@ -60,6 +61,7 @@ func (n *Node) serveCalls() {
 		join:      peer.Register(discovery, "join", feature.First, n.serveJoin),
 		report:    peer.Register(control, "report", feature.First, n.serveReport),
 		await:     peer.Register(control, "await", feature.First, n.serveAwait),
+		standBy:   peer.Register(control, "stand-by", presenceLevel, n.serveStandBy),
 		ask:       peer.Register(control, "ask", feature.First, n.serveAsk),
 		clock:     peer.Register(control, "clock", clockLevel, n.serveClock),
 		write:     peer.Register(control, "write", feature.First, n.serveWrite),

@@ -18,6 +18,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -84,10 +85,11 @@ func newGroup(t *testing.T, size int) *group {
 	return g
 }
 
-// startGroup returns a running cluster.
+// startGroup returns a running cluster that has reached its feature level.
 func startGroup(t *testing.T, size int) *group {
 	g := newGroup(t, size)
 	g.start()
+	g.awaitLevel(feature.Current)
 	return g
 }
 

@@ -278,31 +278,6 @@ func (n *Node) transferLeadership(lead *leadership) error {
 	return err
 }
 
-// pickSuccessor returns the first other voter to answer that it has applied all
-// that this node has.
-func (n *Node) pickSuccessor(ctx context.Context) (raft.Server, error) {
-	ctx, cancel := context.WithTimeout(ctx, n.scaled(leaderWaitTimeout))
-	defer cancel()
-	index := n.machine.Position().Index
-	candidates := n.withoutStopped(n.members().voters().without(n.config.NodeID))
-	caughtUp := make(chan *raft.Server, len(candidates))
-	for _, candidate := range candidates {
-		go func() {
-			if _, err := n.calls.await(ctx, targetOf(candidate), index); err != nil {
-				caughtUp <- nil
-			} else {
-				caughtUp <- &candidate
-			}
-		}()
-	}
-	for range candidates {
-		if server := <-caughtUp; server != nil {
-			return *server, nil
-		}
-	}
-	return raft.Server{}, errNoSuccessor
-}
-
 // transferTo asks Raft to transfer leadership. It succeeds if lead has ended by
 // the time it returns, whatever Raft reported.
 func (n *Node) transferTo(ctx context.Context, lead *leadership, to raft.Server) error {

@@ -9,12 +9,15 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/authd-proxy/authd/cluster/internal/fsm"
+	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/feature"
 )
 
 const (
 	// minVoters is the fewest voters that the cluster shrinks to by itself.
 	minVoters = 3
+	// closeTimeout bounds all that a node does with the others before it stops.
+	closeTimeout = 20 * time.Second
 	// presenceLevel is the feature level from which the log records who has stopped or expired.
 	presenceLevel feature.Level = 2
 )
@@ -41,8 +44,9 @@ func (n *Node) leave(ctx context.Context) {
 	}
 }
 
-// tellLeaderOfLeaving waits for a leader anew after each election. Nodes that stop together may hand
-// leadership to one another, and those transfers can add up to more than one wait.
+// tellLeaderOfLeaving goes on trying while an election can still succeed. Nodes that stop together, or
+// that are short of CPU, can outlast any one wait for a leader, and if they all keep their votes the
+// quorum may go with them.
 func (n *Node) tellLeaderOfLeaving(ctx context.Context) error {
 	for {
 		term := n.raft.CurrentTerm()
@@ -50,10 +54,34 @@ func (n *Node) tellLeaderOfLeaving(ctx context.Context) error {
 			_, err := callLeader(ctx, n, lead, n.calls.leave, n.config.NodeID)
 			return markRetryable(err)
 		})
-		if !errors.Is(err, ErrNoQuorum) || n.raft.CurrentTerm() == term || ctx.Err() != nil {
+		if !errors.Is(err, ErrNoQuorum) {
+			return err
+		}
+		progress := n.raft.CurrentTerm() != term || n.leadership.Load().leader != ""
+		if (!progress && !n.mostVotersMayRun(ctx)) || !ctxtime.Sleep(ctx, retryInterval) {
 			return err
 		}
 	}
+}
+
+// mostVotersMayRun counts a voter that is only slow to answer as running, unless none answers in time.
+func (n *Node) mostVotersMayRun(ctx context.Context) bool {
+	voters := n.members().voters()
+	var answering, slow int
+	for _, p := range n.poll(ctx, voters.without(n.config.NodeID)) {
+		if p.err == nil {
+			answering++
+		} else if errors.Is(p.err, context.DeadlineExceeded) {
+			slow++
+		}
+	}
+	if answering == 0 {
+		return false
+	}
+	if voters.isVoter(n.config.NodeID) {
+		answering++
+	}
+	return answering+slow > len(voters)/2
 }
 
 func (n *Node) withoutStopped(members memberList) memberList {

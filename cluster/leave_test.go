@@ -87,6 +87,44 @@ func TestLeaderAndFollowersThatStopTogetherGiveUpTheirVotes(t *testing.T) {
 	followers[2].put("alice")
 }
 
+func TestALeaderPassesOverASuccessorThatIsStopping(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 3)
+	leader := g.leader()
+	followers := g.without(leader).members
+	picks := func() string {
+		successor, _ := leader.pickSuccessor(t.Context()) // the caller tries again
+		return string(successor.ID)
+	}
+	for i, stopping := range followers {
+		stopping.closing.Store(true)
+		// On a busy machine the other may not answer in time, which leaves only the one that stops.
+		testutil.Eventually(t, "the other follower is picked each time", func() bool {
+			return !slices.ContainsFunc(make([]int, 10), func(int) bool { return picks() != followers[1-i].id() })
+		})
+		stopping.closing.Store(false)
+	}
+	for _, m := range followers {
+		m.closing.Store(true)
+	}
+	testutil.Eventually(t, "a follower that stops is better than none", func() bool { return picks() != "" })
+}
+
+func TestANodeWaitsForASlowLeaderToRecordThatItStops(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 3)
+	fourth := g.add().start().awaitReady()
+	leader := g.leader()
+	if leader == fourth {
+		fourth = g.members[0]
+	}
+	// The first call times out behind this lock, which is longer than any one wait for a leader.
+	leader.membershipMu.Lock()
+	time.AfterFunc(callTimeout+time.Second, leader.membershipMu.Unlock)
+	fourth.stop()
+	g.leader().wantStopped(fourth.id())
+}
+
 func TestDeadServerTimeoutDefaults(t *testing.T) {
 	var config Config
 	testutil.Equal(t, "a voter's timeout", config.deadTimeout(raft.Voter), 24*time.Hour)

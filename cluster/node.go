@@ -55,6 +55,8 @@ type Node struct {
 	// restarting is set by ExpectRestart. leaving is set once the node has begun
 	// to leave, and keeps it from asking to join again.
 	restarting, leaving atomic.Bool
+	// closing is set as soon as Close is called.
+	closing atomic.Bool
 	// restoring is set while the leader restores a snapshot. Checkpoints are
 	// refused meanwhile, because they hold the balances that are being replaced.
 	restoring atomic.Bool
@@ -223,7 +225,8 @@ func (n *Node) fail(cause error) {
 // vote, and stops the node. The context bounds all but the last step.
 func (n *Node) Close(ctx context.Context) (err error) {
 	n.closeOnce.Do(func() {
-		ctx, cancel := n.withTimeout(ctx, n.scaled(callTimeout))
+		n.closing.Store(true)
+		ctx, cancel := n.withTimeout(ctx, n.scaled(closeTimeout))
 		defer cancel()
 		if n.running.Err() == nil {
 			n.config.Limiter.Drain(ctx)

@@ -211,7 +211,12 @@ func TestGatherAsksEveryMember(t *testing.T) {
 	if want := "map[n1:from n1 n2:from n2 n3:error]"; fmt.Sprint(got) != want {
 		t.Errorf("got %v, want %s", got, want)
 	}
-	wantError(t, g.members[1].Gather(t.Context(), "other", nil)[0].Err, `does not answer on "other"`)
+	// Replies come in the order in which the members joined.
+	errorOf := func(id, topic string, body []byte) error {
+		replies := g.members[1].Gather(t.Context(), topic, body)
+		return replies[slices.IndexFunc(replies, func(r Reply) bool { return r.NodeID == id })].Err
+	}
+	wantError(t, errorOf("n1", "other", nil), `does not answer on "other"`)
 	// The node's own answer crosses no connection, where so large a body could run out of time first.
-	wantError(t, g.members[1].Gather(t.Context(), "echo", make([]byte, maxGatherSize))[1].Err, "at most")
+	wantError(t, errorOf("n2", "echo", make([]byte, maxGatherSize)), "at most")
 }
