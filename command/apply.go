@@ -78,6 +78,7 @@ func apply(in *invocation, options applyOptions) error {
 	if err != nil {
 		return err
 	}
+	in.warn(files.Warnings...)
 	if files.HasSettings {
 		in.warn("the files also hold node settings, which apply ignores")
 	}

@@ -59,8 +59,7 @@ from a node, or read from -key-file. The exit code is 1 if a line fails the chec
 
 func auditKeys(in *invocation, keyFile string) ([]string, error) {
 	if keyFile != "" {
-		text, err := textfile.Read(keyFile)
-		return strings.Fields(string(text)), err
+		return readAuditKeys(keyFile)
 	}
 	answer, err := in.client.Get(in.ctx, "sys/audit-keys", nil)
 	if err != nil {
@@ -68,6 +67,22 @@ func auditKeys(in *invocation, keyFile string) ([]string, error) {
 	}
 	found, err := client.Decode[api.AuditKeys](answer)
 	return found.Keys, err
+}
+
+// readAuditKeys refuses a file with no key, against which every line would look changed.
+func readAuditKeys(path string) (keys []string, _ error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	for _, line := range textfile.Lines(string(text)) {
+		line, _, _ = strings.Cut(line, "#")
+		keys = append(keys, strings.Fields(line)...)
+	}
+	if len(keys) == 0 {
+		return nil, fmt.Errorf("%s is empty", path)
+	}
+	return keys, nil
 }
 
 func verifyAudit(in *invocation, keyFile string, partial bool) error {

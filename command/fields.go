@@ -104,7 +104,7 @@ func (p *fieldParser) addField(name, text string) error {
 		if err != nil {
 			return schema.Within(name, err)
 		}
-		parse = func(t reflect.Type) (schema.Value, error) { return parseInput(name, input, t) }
+		parse = func(t reflect.Type) (schema.Value, error) { return p.parseInput(name, input, t) }
 	case strings.HasPrefix(text, `\@`) || text == `\-`:
 		text = text[1:]
 	case text == "" && narrowsAccess.MatchString(name):
@@ -139,16 +139,18 @@ func (p *fieldParser) readInput(source string) (config.Input, error) {
 }
 
 // parseInput returns the value that input gives to the field called name.
-func parseInput(name string, input config.Input, t reflect.Type) (schema.Value, error) {
+func (p *fieldParser) parseInput(name string, input config.Input, t reflect.Type) (schema.Value, error) {
 	first, _, _ := strings.Cut(name, ".")
 	switch {
 	case config.IsList(t):
 		return input.List()
 	case input.IsEmpty() && !config.MayBeEmpty(first):
 		return schema.Value{}, fmt.Errorf("%s is empty; if that is meant, leave the field out", input.Name)
-	default:
-		return parseValue(input.Text, t)
 	}
+	if warning := input.Warning(t); warning != "" {
+		p.warn(name + ": " + warning)
+	}
+	return parseValue(input.Text, t)
 }
 
 func itemsOf(v schema.Value) []schema.Value {

@@ -2,6 +2,7 @@ package command
 
 import (
 	"encoding/json"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,7 +13,7 @@ import (
 )
 
 func parseUserFields(stdin string, args ...string) (string, error) {
-	body, err := process{stdin: strings.NewReader(stdin)}.parseFields(args, family{policy.KindUser.Info()})
+	body, err := process{stdin: strings.NewReader(stdin), stderr: io.Discard}.parseFields(args, family{policy.KindUser.Info()})
 	encoded, _ := body.MarshalJSON()
 	return string(encoded), err
 }

@@ -128,9 +128,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 
 // followFiles makes the node ready, and then reloads on SIGHUP and every reload_interval.
 func (n *node) followFiles(ctx context.Context, hangups <-chan os.Signal) error {
-	for _, objection := range n.files.Load().SettingsObjections {
-		n.logger.Warn("a node setting has a fault, which a new node would refuse", "error", objection.Err)
-	}
+	n.logWarnings(n.files.Load())
 	if err := n.becomeReady(ctx, hangups); err != nil {
 		return err
 	}

@@ -102,8 +102,18 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	for _, name := range needRestart(&n.startSettings, after) {
 		n.logger.Warn("a changed setting takes effect only at the next start", "setting", name)
 	}
+	n.logWarnings(files)
 	n.logger.Info("reloaded the config")
 	return nil
+}
+
+func (n *node) logWarnings(files *config.Files) {
+	for _, objection := range files.SettingsObjections {
+		n.logger.Warn("a node setting has a fault, which a new node would refuse", "error", objection.Err)
+	}
+	for _, warning := range files.Warnings {
+		n.logger.Warn("the config probably has a mistake", "warning", warning)
+	}
 }
 
 // needRestart names the settings that differ, and that a running node cannot change.

@@ -37,6 +37,7 @@ func validate(in *invocation, patterns []string) error {
 	if err != nil {
 		return err
 	}
+	in.warn(files.Warnings...)
 	if err := files.Check(); err != nil {
 		return err
 	}

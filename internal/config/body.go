@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/hashicorp/hcl/v2"
+	"github.com/zclconf/go-cty/cty"
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -20,6 +21,7 @@ type reader struct {
 	context     *hcl.EvalContext
 	diagnostics hcl.Diagnostics
 	objections  hcl.Diagnostics
+	warnings    []string
 	// text is the piece of the file that is being read.
 	text []byte
 	// inPolicy is false while node settings are read.
@@ -42,6 +44,12 @@ func newReader(path string, readFile func(string) ([]byte, error)) *reader {
 
 func (r *reader) fail(at *hcl.Range, format string, args ...any) {
 	r.diagnostics = append(r.diagnostics, diagnostic(at, format, args...))
+}
+
+func (r *reader) warn(at *hcl.Range, format string, args ...any) {
+	if len(r.warnings) < maxErrors {
+		r.warnings = append(r.warnings, printable(fmt.Sprintf("%s:%d: %s", at.Filename, at.Start.Line, fmt.Sprintf(format, args...))))
+	}
 }
 
 func (r *reader) failDuplicate(what string, at, first *hcl.Range) {
@@ -110,6 +118,10 @@ func (r *reader) block(block *hcl.Block, t reflect.Type) schema.Value {
 		at := len(block.Labels) - len(labels) + i
 		label := schema.Value{Kind: schema.Text, Text: block.Labels[at], At: new(block.LabelRanges[at])}
 		record.Fields = append(record.Fields, schema.Field{Name: name, Value: label})
+		// HCL composes the accents of values, but not of labels. Composing these would rename stored objects.
+		if cty.NormalizeString(label.Text) != label.Text {
+			r.warn(label.At, "the name %.80q has decomposed accents, so the same name in a field does not match it; save the file in Unicode NFC", label.Text)
+		}
 	}
 	specs := schema.Specs(t)
 	r.fill(&record, r.content(block.Body, specs, nil), specs)

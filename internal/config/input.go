@@ -22,6 +22,17 @@ type Input struct {
 // IsEmpty reports whether the input holds nothing but white space.
 func (in Input) IsEmpty() bool { return strings.TrimSpace(in.Text) == "" }
 
+// Warning returns a doubt about the input as the value of a field of the type t, or "". White space around a secret
+// is kept, since it may be part of it, but is more often an editor's.
+func (in Input) Warning(t reflect.Type) string {
+	t = dereference(t)
+	isSecret := t != nil && t.Implements(reflect.TypeFor[schema.Sensitive]())
+	if !isSecret || in.IsEmpty() || strings.TrimSpace(in.Text) == in.Text || strings.Contains(in.Text, "-----BEGIN ") {
+		return ""
+	}
+	return in.Name + " starts or ends with white space, which counts as part of the secret"
+}
+
 // List reads the input as a list: one entry on each line, or a JSON array. It refuses an input with no entry,
 // because a failed download or export leaves one, and many empty lists mean "everyone".
 func (in Input) List() (schema.Value, error) {
@@ -136,6 +147,9 @@ func (r *reader) fromInputs(value schema.Value, f field) schema.Value {
 		}
 		r.objectToInput(value.At, f, err)
 		return value
+	}
+	if warning := last.Warning(f.t); warning != "" && value.Text == last.Text {
+		r.warn(value.At, "%s: %s", f.name, warning)
 	}
 	for _, read := range r.reads {
 		if read.IsEmpty() && !read.optional && r.guards(f) {

@@ -187,3 +187,27 @@ func TestOnlyANewObjectionToASettingIsRefused(t *testing.T) {
 		t.Error("a new fault was let pass")
 	}
 }
+
+func TestWhatIsProbablyNotMeantGetsAWarning(t *testing.T) {
+	for text, want := range map[string]string{
+		`user "u" { password = file("padded") }`:                     "padded starts or ends with white space",
+		"user \"jose\u0301\" {}":                                     "has decomposed accents",
+		`user "josé" { password = file("plain") }`:                   "",
+		`namespace "n" { custom_metadata = { a = file("padded") } }`: "",
+	} {
+		files := mustLoad(t, dirOf(t, "a.hcl", text, "padded", "secret \n", "plain", "secret\r\n"))
+		if got := strings.Join(files.Warnings, "\n"); !strings.Contains(got, want) || (want == "") != (got == "") {
+			t.Errorf("%s gave %q", text, got)
+		}
+	}
+}
+
+func TestPastedJSONNamesItsFault(t *testing.T) {
+	for text, want := range map[string]string{
+		"// exported\n{}": "no comments", "{\"a\": 1,\n}": "no comma after", "```json\n{}": "Markdown", " \n": "is empty",
+	} {
+		if got := errorIn("a.json", text); !strings.Contains(got, want) {
+			t.Errorf("%q gave %s", text, got)
+		}
+	}
+}

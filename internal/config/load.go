@@ -24,6 +24,8 @@ type Files struct {
 	Blocks      []Block
 	// SettingsObjections is empty unless the files come from LoadExisting.
 	SettingsObjections []Objection
+	// Warnings name what is valid, but probably not meant.
+	Warnings []string
 	// Fingerprint differs if any text that was read differs, that of file() included.
 	Fingerprint [sha256.Size]byte
 
@@ -155,6 +157,7 @@ func (l *loader) eachBody(path string, text []byte, read func(*reader, hcl.Body)
 			return
 		}
 	}
+	l.files.Warnings = append(l.files.Warnings, r.warnings...)
 }
 
 func (l *loader) add(path string, text []byte) {

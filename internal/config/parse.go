@@ -50,6 +50,9 @@ func parse(path string, p piece) (hcl.Body, hcl.Diagnostics) {
 		return nil, diagnostics
 	}
 	file, diagnostics := hclsyntax.ParseConfig(p.text, path, start)
+	if body, ok := file.Body.(*hclsyntax.Body); ok && !diagnostics.HasErrors() && bytes.Contains(p.text, []byte("for")) {
+		diagnostics = checkLoops(body)
+	}
 	return file.Body, diagnostics
 }
 
@@ -62,10 +65,23 @@ func checkJSON(path string, text []byte, start hcl.Pos) hcl.Diagnostics {
 		if !strings.Contains(template, "{") {
 			continue
 		}
-		tokens, _ := hclsyntax.LexTemplate([]byte(template), path, hcl.InitialPos) // evaluation reports these faults
-		if fault := checkComplexity(tokens); fault != nil {
+		if fault := checkTemplate(template); fault != nil {
 			fault.Subject = &hcl.Range{Filename: path, Start: hcl.Pos{Line: start.Line + bytes.Count(text[:decoder.InputOffset()], newline)}}
 			return hcl.Diagnostics{fault}
+		}
+	}
+	return nil
+}
+
+// checkTemplate leaves syntax errors for the evaluation to report.
+func checkTemplate(template string) *hcl.Diagnostic {
+	tokens, _ := hclsyntax.LexTemplate([]byte(template), "", hcl.InitialPos)
+	if fault := checkComplexity(tokens); fault != nil || !strings.Contains(template, "for") {
+		return fault
+	}
+	if parsed, errs := hclsyntax.ParseTemplate([]byte(template), "", hcl.InitialPos); !errs.HasErrors() {
+		if faults := checkLoops(parsed); len(faults) > 0 {
+			return faults[0]
 		}
 	}
 	return nil

@@ -174,3 +174,21 @@ func TestTheTotalsOfAConfigAreBounded(t *testing.T) {
 		}
 	}
 }
+
+func TestALoopCannotMultiplyTheConfig(t *testing.T) {
+	items := "[" + strings.Repeat("1,", 2000) + "]"
+	for _, loop := range []string{
+		"[for a in " + items + ": [for b in " + items + ": b]]",
+		"[for a in " + items + ": " + items + "]",
+		"[for a in [" + items + "]: [for b in a: " + items + "]]",
+	} {
+		for name, text := range map[string]string{"a.hcl": "user \"u\" { roles = " + loop + " }", "a.json": `{"node_id": "${` + loop + `}"}`} {
+			if got := errorIn(name, text); !strings.Contains(got, name+":1: written out, this for expression") {
+				t.Errorf("%.60s gave %.200s", text, got)
+			}
+		}
+	}
+	if got := errorIn("a.hcl", `user "u" { roles = [for a in `+items+`: "role-${a}"] }`); got != "no error" {
+		t.Error(got)
+	}
+}

@@ -62,6 +62,14 @@ func CheckJSON(data []byte) (line int, fault error) {
 		return line, ErrCurlyQuotes
 	case culprit == '\u00a0':
 		return line, ErrNoBreakSpace
+	case len(bytes.TrimSpace(data)) == 0:
+		return line, errors.New("the text is empty")
+	case culprit == '`' && bytes.HasPrefix(data[at:], []byte("```")):
+		return line, errors.New("remove the ``` of Markdown")
+	case culprit == '#' || bytes.HasPrefix(data[at:], []byte("//")) || bytes.HasPrefix(data[at:], []byte("/*")):
+		return line, errors.New("JSON has no comments")
+	case (culprit == '}' || culprit == ']') && bytes.HasSuffix(bytes.TrimSpace(data[:at]), []byte(",")):
+		return line, errors.New("JSON allows no comma after the last item")
 	case at >= 2 && groupedDigits.Match(data[at-2:at+1]):
 		return line, ErrCommaInNumber
 	}
