@@ -261,4 +261,7 @@ func (l *Ledger) sendForget(ref bucket.Ref, all bool) {
 			p.replies[i].message.Flags |= wire.NoCache
 		}
 	}
+	for i := range l.heldReplies {
+		l.heldReplies[i].message.Flags |= wire.NoCache
+	}
 }
