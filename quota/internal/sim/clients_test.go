@@ -198,12 +198,18 @@ func (w *world) settle(span time.Duration) {
 func (w *world) drain(d *quota.Definition) {
 	w.run(max(0, w.deliveredBy(w.now)-w.now))
 	n := pick(w.random, w.nodes...)
-	burst := n.resolve([]*quota.Definition{d}, plan{})[0].Quota.Primary.Burst
-	for cost := int64(1) << 40; cost > 0; cost /= 2 {
-		if cost <= burst {
-			w.send(n, 0, cost, 0, d)
+	d = n.resolve([]*quota.Definition{d}, plan{})[0].Quota
+	// Requests that wait for a recall are overtaken, so one round may leave tokens behind.
+	for range 4 {
+		for cost := int64(1) << 40; cost > 0; cost /= 2 {
+			if cost <= d.Primary.Burst {
+				w.send(n, 0, cost, 0, d)
+			}
+		}
+		w.send(n, 0, 1, 0, d)
+		w.settle(0)
+		if limitOf(d).perSecond >= 1 || !w.history[len(w.history)-1].paid(d) {
+			return
 		}
 	}
-	w.send(n, 0, 1, 0, d)
-	w.settle(0)
 }

@@ -14,7 +14,7 @@ func TestMixed(t *testing.T) {
 	trySeeds(t, 36, map[string]trial{
 		"settled":  mix(distance, laterSpending, corrections),
 		"calendar": mix(distance, calendar, corrections),
-		"operated": mix(distance, resets, rewrites),
+		"operated": mix(distance, stacking, resets, rewrites),
 		"anything": anyMix,
 	})
 }
@@ -164,7 +164,12 @@ func laterSpending(s *scene) {
 	})
 }
 
-func stacking(s *scene) { s.add(s.rolling()) }
+// stacking adds a second token bucket. With stack = true, a large one gets grants even if it is slow.
+func stacking(s *scene) {
+	d := s.rolling()
+	d.Stack = true
+	s.add(d)
+}
 
 func shadows(s *scene) { pick(s.random, s.stack...).Shadow = true }
 

@@ -11,7 +11,7 @@ import (
 func TestSilentNode(t *testing.T) {
 	trySeeds(t, 18, map[string]trial{
 		"grants": withFollower(cutOffWhileHot), "reset": withFollower(resetWhileCutOff), "shares": withFollower(flapping),
-		"withdrawals": mix(deafness, resets, rewrites),
+		"withdrawal": withFollower(givesUpLate), "deaf": mix(deafness, resets, rewrites),
 	})
 }
 
@@ -76,6 +76,24 @@ func resetWhileCutOff(w *world, n *node) {
 	w.drain(d)
 	w.checkBound(d)
 	w.checkRefusals(d)
+}
+
+// givesUpLate: a client that gives up gets no refund of tokens that have refilled, and that others have spent.
+func givesUpLate(w *world, n *node) {
+	d := rateLimit(1, w.shared(), 100, 20)
+	w.write(d)
+	patience := w.between(100*ms, 500*ms)
+	// The leader charges the request, but its answer is lost. The withdrawal may be held up too.
+	w.isolate(n, false, true)
+	w.sendPlan(n, 0, plan{cost: 15, patience: patience}, d)
+	w.run(w.roundTrip())
+	w.isolate(n, w.oneIn(2), true)
+	w.after(patience+w.between(0, 100*ms), w.heal)
+	for at := patience - 50*ms; at < patience+400*ms; at += 25 * ms {
+		w.send(w.leader, at, pick[int64](w.random, 5, 10), 0, d)
+	}
+	w.settle(patience + 400*ms)
+	w.checkBound(d)
 }
 
 // flapping: a node whose link comes and goes gets, each time, at most its share of what is truly left.

@@ -165,13 +165,18 @@ func (w *world) checkWindows(d *quota.Definition, allowance quota.Allowance, adm
 	return worst.tokens
 }
 
+// leeway is how late a node may learn of d's balance: not at all, unless some version of d is not exact.
+func (w *world) leeway(d *quota.Definition) time.Duration {
+	if slices.ContainsFunc(w.versions(d), func(v version) bool { return !exactly(v.Definition) }) {
+		return grantLife
+	}
+	return 0
+}
+
 // checkRefusals checks that the emptiest ideal bucket could have made each refusal of d, and started each
 // block. A quota that is not exact may also repeat a refusal that was right within the last 100 ms.
 func (w *world) checkRefusals(d *quota.Definition) {
-	var lookBack time.Duration
-	if slices.ContainsFunc(w.versions(d), func(v version) bool { return !exactly(v.Definition) }) {
-		lookBack = grantLife
-	}
+	lookBack := w.leeway(d)
 	w.eachBucket(d, func(requests []*request) {
 		blocks := w.blocks(d, requests)
 		var refusals []verdict
@@ -202,10 +207,7 @@ type block struct {
 }
 
 func (w *world) blocks(d *quota.Definition, requests []*request) (all []block) {
-	var spread time.Duration
-	if w.everGrants(d) {
-		spread = grantLife
-	}
+	spread := w.leeway(d)
 	for _, r := range requests {
 		if !r.charge(d).BlockStarted {
 			continue
@@ -227,7 +229,7 @@ func (w *world) blocks(d *quota.Definition, requests []*request) (all []block) {
 // everGrants reports whether nodes may admit requests under some version of d without asking the leader.
 func (w *world) everGrants(d *quota.Definition) bool {
 	return slices.ContainsFunc(w.versions(d), func(v version) bool {
-		return v.Consistency == quota.Cluster && (!exactly(v.Definition) || v.Period != quota.Rolling || v.Measure != quota.Requests)
+		return v.Consistency == quota.Cluster && (!exactly(v.Definition) || v.Period != quota.Rolling || v.Stack || v.Measure != quota.Requests)
 	})
 }
 
