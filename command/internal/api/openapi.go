@@ -97,7 +97,7 @@ func (r *route) operation(named components) operation {
 		op.Security = []map[string][]string{{"token": {}}, {"bearer": {}}}
 	}
 	if len(r.body) > 0 {
-		op.Body = &requestBody{map[string]mediaType{mediaJSON: {r.bodyShape()}}}
+		op.Body = &requestBody{map[string]mediaType{mediaJSON: {r.bodyShape(named)}}}
 	}
 	if r.takesFile {
 		op.Body = &requestBody{map[string]mediaType{"application/octet-stream": {fileShape}}}
@@ -160,10 +160,10 @@ func (r *route) outcomes(named components) map[string]outcome {
 	return outcomes
 }
 
-func (r *route) bodyShape() *shape {
+func (r *route) bodyShape(named components) *shape {
 	var choices []*shape
 	for _, t := range r.body {
-		choice := shapeOf(t, 0)
+		choice := named.ofInput(t, 0)
 		if info, isKind := kindOfStruct(t); isKind && len(r.body) > 1 {
 			requireType(choice, info)
 		}

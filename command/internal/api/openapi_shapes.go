@@ -12,7 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
-// A Go type has up to three shapes: shapeOf is what schema.Decode takes, shownShape what schema.Encode
+// A Go type has up to three shapes: components.ofInput is what schema.Decode takes, shownShape what schema.Encode
 // prints, and components.ofJSON what encoding/json prints.
 
 // shape is a schema of OpenAPI 3.0.
@@ -184,7 +184,7 @@ func shownShape(t reflect.Type, depth int) *shape {
 	}
 }
 
-func shapeOf(t reflect.Type, depth int) *shape {
+func (named components) ofInput(t reflect.Type, depth int) *shape {
 	switch special := reflect.New(t).Interface().(type) {
 	case schema.Enum:
 		return &shape{Type: "string", Enum: special.Choices()}
@@ -192,17 +192,17 @@ func shapeOf(t reflect.Type, depth int) *shape {
 		if t.Kind() == reflect.String || t.Kind() == reflect.Struct {
 			return textShape
 		}
-		return &shape{AnyOf: []*shape{scalarShape(reflect.TypeFor[float64]()), textShape}}
+		return named.define(t.Name(), func() *shape { return anyOf([]*shape{scalarShape(reflect.TypeFor[float64]()), textShape}) })
 	}
 	switch t.Kind() {
 	case reflect.Pointer:
-		return shapeOf(t.Elem(), depth)
+		return named.ofInput(t.Elem(), depth)
 	case reflect.Slice:
-		return &shape{Type: "array", Items: shapeOf(t.Elem(), depth)}
+		return &shape{Type: "array", Items: named.ofInput(t.Elem(), depth)}
 	case reflect.Map:
-		return &shape{Type: "object", Values: shapeOf(t.Elem(), depth)}
+		return &shape{Type: "object", Values: named.ofInput(t.Elem(), depth)}
 	case reflect.Struct:
-		return structShape(t, depth, shapeOf)
+		return structShape(t, depth, named.ofInput)
 	default:
 		return scalarShape(t)
 	}

@@ -82,6 +82,10 @@ func (r *route) successShape(named components) *shape {
 		return nil
 	}
 	answer := shapeOfJSON[envelope[*struct{}]](named)
+	if !r.issues {
+		// It is always null. Spelling it out would give a generated client a copy for each operation.
+		answer.Properties["auth"] = &shape{Type: "object", Nullable: true}
+	}
 	if data := r.dataShape(named); data != nil {
 		answer.Properties["data"] = data
 	}

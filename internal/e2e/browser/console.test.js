@@ -46,6 +46,11 @@ before(async () => {
   page.on('pageerror', (error) => faults.push(error.message))
   page.on('console', (message) => /Content Security|TrustedHTML/.test(message.text()) && faults.push(message.text()))
   page.on('request', (request) => request.url().startsWith(nodes[0].admin) || faults.push(`loaded ${request.url()}`))
+  page.on('request', (request) => {
+    const writes = request.method() !== 'GET' && !request.url().includes('/explain')
+    const { 'if-match': match, 'if-none-match': noneMatch } = request.headers()
+    if (writes && !match && !noneMatch) faults.push(`wrote ${request.url()} with no precondition`)
+  })
   page.on('dialog', (dialog) => (dialog.type() === 'confirm' || faults.push('a script ran'), dialog.accept()))
 })
 afterEach(() => assert.deepEqual(faults.splice(0), []))
@@ -107,6 +112,37 @@ test('creates, edits and deletes a quota, with errors beside the field', async (
     await press('Delete')
     await page.getByRole('heading', { name: 'Quotas' }).waitFor()
   }
+  await see('There are no quotas')
+})
+
+test("overwrites nobody's change, and keeps the user's input", async () => {
+  const path = 'sys/quotas/rate-limit/shared'
+  const field = (label) => page.getByLabel(label, { exact: true })
+  await open('edit-quota/rate-limit')
+  await field('Name').fill('shared')
+  await field('Rate').fill('1')
+  await api('PUT', path, { rate: 5, interval: '1m' })
+  await press('Save')
+  await see('has this name already', page.locator('#error-name'))
+
+  await open('edit-quota/rate-limit/shared')
+  await field('Rate').fill('6')
+  await api('PATCH', path, { rate: 7, role: 'gold' })
+  await press('Save')
+  await see(/someone else has changed this quota. Rate is now 7\..* Role is now gold/)
+  assert.deepEqual([await field('Rate').inputValue(), await field('Role').inputValue()], ['6', 'gold'])
+  assert.equal((await api('GET', path)).data.rate, 7)
+  await capture('overtaken')
+  await press('Save')
+  await see('6 per 1m')
+  const { data } = await api('GET', path)
+  assert.deepEqual([data.rate, data.burst, data.role], [6, 6, 'gold'])
+
+  await api('PATCH', path, { rate: 8 })
+  await press('Delete')
+  await see('someone else has changed this quota')
+  await see('8 per 1m')
+  await press('Delete')
   await see('There are no quotas')
 })
 

@@ -15,13 +15,13 @@ export class APIError extends Error {
 
 const callTimeout = 30_000
 
-// send returns the whole answer.
-async function send(method, path, body, token = session.token) {
+// send returns the whole answer, and its ETag.
+async function send(method, path, body, token = session.token, headers = {}) {
   let response
   try {
     response = await fetch(`../v1/${path}`, {
       method,
-      headers: { 'X-Vault-Token': token, 'Content-Type': 'application/json' },
+      headers: { 'X-Vault-Token': token, 'Content-Type': 'application/json', ...headers },
       body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(callTimeout),
     })
@@ -30,20 +30,37 @@ async function send(method, path, body, token = session.token) {
   }
   const answer = await response.json().catch(() => ({}))
   if (!response.ok) throw new APIError(response.status, answer.errors ?? [])
-  return answer
+  // A proxy that compresses marks the ETag as weak. It still names the same version.
+  return { answer, etag: response.headers.get('ETag')?.replace(/^W\//, '') }
 }
 
 // call returns the answer's data, or null if it has none.
-export const call = async (...request) => (await send(...request)).data ?? null
+export const call = async (...request) => (await send(...request)).answer.data ?? null
+
+// change makes a write, if the object still has the ETag that the user saw. With null, the object must not exist.
+export const change = (method, path, etag, body) => send(method, path, body, session.token, etag === null ? { 'If-None-Match': '*' } : { 'If-Match': etag })
+
+// wasOvertaken reports whether a change failed because someone else's came first.
+export const wasOvertaken = (error) => error.status === 412
 
 // describeAPI returns the node's OpenAPI description.
-export const describeAPI = () => send('GET', 'sys/internal/specs/openapi')
+export const describeAPI = async () => (await send('GET', 'sys/internal/specs/openapi')).answer
 
-// read takes the node's own copy, so that the console still works with no quorum.
-export const read = (path) => call('GET', `${path}${path.includes('?') ? '&' : '?'}stale=true`)
+// readVersion takes the node's own copy, so that the console still works with no quorum.
+export async function readVersion(path) {
+  const { answer, etag } = await send('GET', `${path}${path.includes('?') ? '&' : '?'}stale=true`)
+  return { data: answer.data, etag }
+}
+
+export const read = async (path) => (await readVersion(path)).data
+
+const nullIfMissing = (error) => (error.status === 404 ? null : Promise.reject(error))
+
+// findLatest asks the leader, so it sees the write that overtook a change. It returns null if the object is gone.
+export const findLatest = (path) => send('GET', path).then(({ answer, etag }) => ({ data: answer.data, etag }), nullIfMissing)
 
 // find is read for something that may not exist.
-export const find = (path) => read(path).catch((error) => (error.status === 404 ? null : Promise.reject(error)))
+const find = (path) => read(path).catch(nullIfMissing)
 
 // list returns the objects of a collection, each with the key that it is listed under.
 export async function list(path, query = 'detailed=true') {

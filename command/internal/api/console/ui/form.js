@@ -48,4 +48,9 @@ export function form({ fields, values = {}, button, submit, extra }) {
   return element
 }
 
+// setField replaces what one field of a form shows.
+export function setField(form, { name, checkbox }, value) {
+  form.elements.namedItem(name)[checkbox ? 'checked' : 'value'] = value
+}
+
 export const splitList = (text) => text.split(/[\s,]+/).filter(Boolean)

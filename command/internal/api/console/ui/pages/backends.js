@@ -1,4 +1,4 @@
-import { call, list, objectPath, read } from '../api.js'
+import { change, list, objectPath, readVersion, wasOvertaken } from '../api.js'
 import { action, badge, empty, h, heading, pager, table } from '../dom.js'
 import { count } from '../format.js'
 
@@ -26,17 +26,35 @@ export async function backendsPage() {
   const statuses = new Map()
   const asked = new Set()
 
+  // A status that is read during a change may show that change with the ETag from before it, so it is dropped.
+  let changesStarted = 0
+  let changesEnded = 0
+
   async function fetchStatus(name) {
     asked.add(name)
-    statuses.set(name, await read(`${objectPath('sys/backends', name)}/status`).catch((error) => ({ error })))
+    const endedBefore = changesEnded
+    const status = await readVersion(`${objectPath('sys/backends', name)}/status`).then(({ data, etag }) => ({ ...data, etag }), (error) => ({ error }))
+    if (changesStarted !== endedBefore) return
+    statuses.set(name, status)
     backends.redraw()
+  }
+
+  async function setMode(backend, server, verb) {
+    changesStarted++
+    try {
+      await change('POST', `${objectPath('sys/backends', backend)}/${verb}`, statuses.get(backend).etag, { server })
+    } catch (error) {
+      throw wasOvertaken(error) ? new Error('Nothing was done, because someone else has changed this backend. The page now shows their change.') : error
+    } finally {
+      changesEnded++
+      await fetchStatus(backend)
+    }
   }
 
   function serverRow(backend, views) {
     const { name, state, weight, backup, last_check } = views[0]
     const total = (field) => count(views.reduce((sum, view) => sum + view[field], 0))
-    const button = (label) => action(label, `${name} in ${backend}`, () =>
-      call('POST', `${objectPath('sys/backends', backend)}/${label.toLowerCase()}`, { server: name }).then(() => fetchStatus(backend)))
+    const button = (label) => action(label, `${name} in ${backend}`, () => setMode(backend, name, label.toLowerCase()))
     const outOfService = ['draining', 'disabled'].includes(state)
     return [
       [h('code', {}, name), backup && badge('backup')], states(views), weight, total('active'), total('requests'), total('failures'),

@@ -1,4 +1,4 @@
-import { call, list } from '../api.js'
+import { change, list, wasOvertaken } from '../api.js'
 import { action, badge, empty, h, heading, pager, table } from '../dom.js'
 import { count, roughDuration } from '../format.js'
 
@@ -51,7 +51,14 @@ export async function usersPage() {
 export async function leasesPage() {
   const fetchLeases = () => list('sys/keys', '')
   const revoke = (lease) => async () => {
-    await call('POST', 'sys/leases/revoke', { lease_id: lease.id })
+    try {
+      // Any version will do: a renewal must not save a key that the user wants gone.
+      await change('POST', 'sys/leases/revoke', '*', { lease_id: lease.id })
+    } catch (error) {
+      if (!wasOvertaken(error)) throw error
+      leases.show(await fetchLeases())
+      throw new Error('This key had already expired or been revoked.')
+    }
     leases.show(await fetchLeases())
   }
   const leases = tablePager({

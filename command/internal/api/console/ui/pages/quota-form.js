@@ -1,6 +1,6 @@
-import { call, describeAPI, find, objectPath, read } from '../api.js'
+import { change, describeAPI, findLatest, objectPath, readVersion, wasOvertaken } from '../api.js'
 import { h, heading } from '../dom.js'
-import { form, splitList } from '../form.js'
+import { form, setField, splitList } from '../form.js'
 import { exactDuration } from '../format.js'
 import { quotaAddress, quotaTypes } from './quotas.js'
 
@@ -72,28 +72,44 @@ export async function quotaFormPage(type, existing) {
   if (!quotaTypes.includes(type)) throw new Error('There is no such type of quota.')
   const collection = `sys/quotas/${type}`
   const fields = await fieldsOf(type)
-  const stored = existing ? await read(objectPath(collection, existing)) : {}
-  const values = Object.fromEntries(fields.map((field) => [field.name, asEntered(field, stored[field.name])]))
+  let stored = existing ? await readVersion(objectPath(collection, existing)) : { data: {}, etag: null }
+  const valueOf = (field, quota) => asEntered(field, quota.data[field.name])
 
   // Only what was changed is sent, so that a default such as burst goes on following the rate.
   async function submit(entered) {
     const target = existing ?? entered.name
     if (!/^[^/]*[^/.][^/]*$/.test(target)) throw new Error('name: Give a name, with no slash.')
-    if (!existing && (await find(objectPath(collection, target)))) throw new Error('name: A quota of this type has this name already.')
-    const changes = fields
-      .filter((field) => entered[field.name] !== values[field.name])
-      .map(({ name, list }) => [name, entered[name] === '' ? null : list ? splitList(entered[name]) : entered[name]])
-    await call(existing ? 'PATCH' : 'PUT', objectPath(collection, target), Object.fromEntries(changes))
+    const edited = fields.filter((field) => entered[field.name] !== valueOf(field, stored))
+    const changes = edited.map(({ name, list }) => [name, entered[name] === '' ? null : list ? splitList(entered[name]) : entered[name]])
+    try {
+      await change(existing ? 'PATCH' : 'PUT', objectPath(collection, target), stored.etag, Object.fromEntries(changes))
+    } catch (error) {
+      if (!wasOvertaken(error)) throw error
+      throw new Error(existing ? await catchUp(edited) : 'name: A quota of this type has this name already.')
+    }
     location.hash = quotaAddress({ type, name: target })
   }
 
+  // catchUp shows someone else's changes in the fields that the user has not edited, and says what they are.
+  async function catchUp(edited) {
+    const latest = await findLatest(objectPath(collection, existing))
+    if (!latest) return 'Nothing was saved, because someone else has deleted this quota.'
+    const theirs = fields.filter((field) => valueOf(field, latest) !== valueOf(field, stored))
+    for (const field of theirs.filter((field) => !edited.includes(field))) setField(element, field, valueOf(field, latest))
+    stored = latest
+    const news = theirs.map((field) => `${field.label} is now ${valueOf(field, latest) === '' ? 'empty' : valueOf(field, latest)}.`)
+    return ['Nothing was saved, because someone else has changed this quota.', ...news, 'Your input is kept. Save again to apply it.'].join(' ')
+  }
+
   const typeLink = (other) => h('a', { href: `#/edit-quota/${other}`, 'aria-current': other === type && 'page' }, other)
-  const cancel = h('a', { class: 'button', href: existing ? quotaAddress(stored) : '#/quotas' }, 'Cancel')
+  const cancel = h('a', { class: 'button', href: existing ? quotaAddress(stored.data) : '#/quotas' }, 'Cancel')
+  const values = Object.fromEntries(fields.map((field) => [field.name, valueOf(field, stored)]))
+  const element = form({ fields: existing ? fields : [name, ...fields], values, button: 'Save', submit, extra: cancel })
   return {
     content: [
       heading(existing ? `Edit ${existing}` : 'New quota'),
       !existing && h('nav', { class: 'tabs', 'aria-label': 'Type of quota' }, quotaTypes.map(typeLink)),
-      form({ fields: existing ? fields : [name, ...fields], values, button: 'Save', submit, extra: cancel }),
+      element,
     ],
   }
 }

@@ -1,4 +1,4 @@
-import { call, objectPath, read } from '../api.js'
+import { change, findLatest, objectPath, read, readVersion, wasOvertaken } from '../api.js'
 import { chart } from '../chart.js'
 import { action, badge, empty, h, heading, refresh, table } from '../dom.js'
 import { count, limitOf, roughDuration } from '../format.js'
@@ -7,11 +7,26 @@ import { quotaAddress, traitsOf } from './quotas.js'
 
 export async function quotaPage(type, name) {
   const path = objectPath(objectPath('sys/quotas', type), name)
-  const quota = await read(path)
+  let { data: quota, etag } = await readVersion(path)
   const [traffic, keys] = [h('div'), h('div')]
 
+  // act changes the quota as the page shows it. If it is no longer so, the page catches up, and the user decides again.
+  async function act(method, target, body) {
+    try {
+      await change(method, target, etag, body)
+    } catch (error) {
+      if (!wasOvertaken(error)) throw error
+      const latest = await findLatest(path)
+      if (!latest) throw new Error('Nothing was done, because someone else has deleted this quota.')
+      quota = latest.data
+      etag = latest.etag
+      await update()
+      throw new Error('Nothing was done, because someone else has changed this quota. The page now shows their change.')
+    }
+  }
+
   function keyRow({ key, limit, remaining, reset, blocked, blocked_for }) {
-    const refill = () => call('POST', `${path}/reset`, { key }).then(update)
+    const refill = () => act('POST', `${path}/reset`, { key }).then(update)
     return [
       h('code', {}, key), `${count(remaining)} of ${count(limit)}`, reset > 0 && roughDuration(reset),
       blocked && badge(`for ${roughDuration(blocked_for)}`, 'bad'),
@@ -34,7 +49,7 @@ export async function quotaPage(type, name) {
         : empty(usage.error?.message ?? 'No bucket is in use.'))
   }
 
-  const remove = () => call('DELETE', path).then(() => (location.hash = '#/quotas'))
+  const remove = () => act('DELETE', path).then(() => (location.hash = '#/quotas'))
   await update()
   const title = heading(quota.name,
     h('a', { class: 'button', href: quotaAddress(quota, 'edit-quota') }, 'Edit'),
