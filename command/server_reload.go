@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"sync"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/command/internal/reloadsock"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/settings"
 )
@@ -27,6 +29,16 @@ func (n *node) reload(ctx context.Context) error {
 		err = errors.Join(err, n.useAuditDevices(n.files.Load().Settings.Audit), n.openAccessLog())
 	}
 	return err
+}
+
+// answerLocalReloads serves "authd reload -pid" in one of workers, until ctx ends.
+func (n *node) answerLocalReloads(ctx context.Context, workers *sync.WaitGroup) {
+	listener, err := reloadsock.Listen()
+	if err == nil {
+		workers.Go(func() { reloadsock.Serve(ctx, listener, n.reload) })
+	} else if !errors.Is(err, errors.ErrUnsupported) {
+		n.logger.Warn("authd reload -pid will send SIGHUP, and not learn the result", "error", err)
+	}
 }
 
 func (n *node) reloadIfChanged(ctx context.Context) {

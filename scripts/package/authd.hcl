@@ -7,7 +7,7 @@ listener "public" {
 
 admin {
   address    = "127.0.0.1:8200"
-  root_token = env("AUTHD_ROOT_TOKEN") # from authd.env
+  root_token = env("AUTHD_ROOT_TOKEN") # from authd.env; restart after a change
 }
 
 # Without a cluster block this node is a cluster of its own, and once it has run, it
