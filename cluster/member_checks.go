@@ -57,6 +57,7 @@ func (n *Node) watchMembers() {
 		otherCluster.Set(problemWith(foreign, "these peers belong to another cluster, which counts its limits separately: %s"))
 		rootTokens.Set(problemWith(n.otherRootTokens(polls), "these members have another root token than this node, so admin tokens made on one are refused on the other: %s"))
 		unreachable.Set(problemWith(silentVoters(polls), "these voters do not answer, so the cluster survives fewer failures: %s"))
+		n.voterCount.Store(countVoters(polls))
 		n.forgetFormerMembers()
 	}
 }
@@ -134,6 +135,21 @@ func silentVoters(polls []memberPoll) (ids []string) {
 		}
 	}
 	return ids
+}
+
+type voterCount struct{ all, reachable int }
+
+func countVoters(polls []memberPoll) *voterCount {
+	count := new(voterCount)
+	for _, p := range polls {
+		if p.Voter {
+			count.all++
+		}
+		if p.Voter && p.Reachable {
+			count.reachable++
+		}
+	}
+	return count
 }
 
 // forgetFormerMembers bounds what this node remembers of others. A node with no

@@ -52,6 +52,8 @@ type Node struct {
 	contacts           contacts
 	// rootTokenHash is nil on a node with no admin port.
 	rootTokenHash atomic.Pointer[[sha256.Size]byte]
+	// voterCount is nil until watchMembers has polled the members.
+	voterCount atomic.Pointer[voterCount]
 	// restarting is set by ExpectRestart. leaving is set once the node has begun
 	// to leave, and keeps it from asking to join again.
 	restarting, leaving atomic.Bool

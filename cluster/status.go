@@ -29,6 +29,10 @@ type Status struct {
 	// majority stops answering it.
 	HasQuorum bool
 
+	// Voters counts the voters, and ReachableVoters those that answered this node's last
+	// check, which runs every 4 s. Both are 0 before the first check, and on a standalone node.
+	Voters, ReachableVoters int
+
 	CommitIndex  uint64
 	AppliedIndex uint64
 
@@ -52,6 +56,10 @@ func (n *Node) Status() Status {
 		CommitIndex:  max(n.raft.CommitIndex(), applied),
 		AppliedIndex: applied,
 		FeatureLevel: int(n.level()),
+	}
+	if count := n.voterCount.Load(); count != nil {
+		s.Voters = count.all
+		s.ReachableVoters = count.reachable
 	}
 	if lead.leader != "" && n.running.Err() == nil {
 		leader := n.memberIdentity(lead.leader)

@@ -99,6 +99,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 	following, cancel := context.WithCancel(ctx)
 	failed := make(chan error, 1)
 	var follower sync.WaitGroup
+	follower.Go(func() { n.watchCertificates(following) })
 	n.answerLocalReloads(following, &follower)
 	follower.Go(func() { failed <- n.followFiles(following, hangups) })
 	upgrading, release := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)

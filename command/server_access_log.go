@@ -2,9 +2,11 @@ package command
 
 // openAccessLog opens or reopens the access log that the current config names.
 func (n *node) openAccessLog() error {
-	commit, err := n.access.Prepare(n.files.Load().Settings.AccessLog)
+	log := n.files.Load().Settings.AccessLog
+	commit, err := n.access.Prepare(log)
 	if err == nil {
 		commit()
+		n.noteAccessLogCertificate(log)
 	}
 	return err
 }

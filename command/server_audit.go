@@ -31,6 +31,7 @@ func (n *node) useAuditDevices(devices []settings.AuditDevice) error {
 	if err != nil {
 		return err
 	}
+	n.noteAuditCertificates(devices)
 	return commit()
 }
 

@@ -23,6 +23,7 @@ import (
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/accesslog"
 	"github.com/authd-proxy/authd/internal/observe/audit"
+	"github.com/authd-proxy/authd/internal/observe/certexpiry"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -61,6 +62,10 @@ type node struct {
 	files atomic.Pointer[config.Files]
 	// reloaded tells followFiles that reload_interval may have changed.
 	reloaded chan struct{}
+	// auditCertificates and accessLogCertificates describe what the open logs present to their destinations.
+	auditCertificates, accessLogCertificates atomic.Pointer[[]certexpiry.Certificate]
+	// certificatesChanged wakes watchCertificates.
+	certificatesChanged chan struct{}
 	// ready is set once the node serves, and synced once it has caught up and synced its files.
 	// Only with start_without_quorum is ready the earlier. Neither is ever cleared.
 	ready, synced atomic.Bool
@@ -76,7 +81,7 @@ type node struct {
 }
 
 func newNode(load func() (*config.Files, error), sockets *handover.Inherited) *node {
-	return &node{load: load, inherited: newInheritance(sockets), reloaded: make(chan struct{}, 1)}
+	return &node{load: load, inherited: newInheritance(sockets), reloaded: make(chan struct{}, 1), certificatesChanged: make(chan struct{}, 1)}
 }
 
 func (n *node) start(logs io.Writer) (err error) {
@@ -146,6 +151,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	if err := n.proxy.Listen(s.Listeners); err != nil {
 		return err
 	}
+	n.metrics.WatchCertificates(n.certificates)
 	n.startAPI()
 	return n.announce()
 }

@@ -105,12 +105,15 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 		n.logger.Error("an audit device is not running", "error", err)
 	}
 	switchAccessLog()
+	n.noteAuditCertificates(after.Audit)
+	n.noteAccessLogCertificate(after.AccessLog)
 	n.logger.SetLevel(logLevel(after))
 	if n.api != nil && after.Admin != nil {
 		n.api.SetRootToken(string(after.Admin.RootToken))
 		n.api.OpenMetrics(after.Admin.OpenMetrics)
 		n.admin.replaceCertificate(certificate)
 	}
+	n.recheckCertificates()
 	for _, name := range needRestart(&n.startSettings, after) {
 		n.logger.Warn("a changed setting takes effect only at the next start", "setting", name)
 	}

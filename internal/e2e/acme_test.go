@@ -149,7 +149,15 @@ func TestThreeNodesPlaceOneOrderWithABoundAccount(t *testing.T) {
 		serial = p.serial(addresses[0], host)
 		return serial != "" && p.serial(addresses[1], host) == serial && p.serial(addresses[2], host) == serial
 	})
-	all[0].stop()
+	for _, n := range all {
+		awaitSample(t, n.scrape, "authd_acme_missing_certificates", 0)
+		wantContains(t, n.scrape(), expirySeries("acme", "secure", host))
+	}
+	survivor := all[1]
+	awaitSample(t, survivor.scrape, "authd_raft_voters_reachable", 3)
+	all[0].kill()
+	awaitSample(t, survivor.scrape, "authd_raft_voters_reachable", 2)
+	awaitSample(t, survivor.scrape, "authd_raft_voters", 3)
 	all[0].start()
 	testutil.Eventually(t, "the certificate is back after a restart", func() bool { return p.serial(addresses[0], host) == serial })
 	testutil.Equal(t, "orders", p.orders.Load(), 1)

@@ -108,6 +108,21 @@ type Service struct {
 	UseProxy bool `json:"use_proxy,omitzero" level:"2"`
 }
 
+func (s *Service) serviceTLS() *BackendTLS { return s.TLS }
+
+// ProviderTLS returns the tls block of each auth provider that has one, by the provider's name.
+func ProviderTLS(s *State) map[string]*BackendTLS {
+	blocks := map[string]*BackendTLS{}
+	for _, kind := range providerKinds {
+		for record := range s.Records(kind) {
+			if service, calls := record.Object.(interface{ serviceTLS() *BackendTLS }); calls && service.serviceTLS() != nil {
+				blocks[record.Object.ObjectName()] = service.serviceTLS()
+			}
+		}
+	}
+	return blocks
+}
+
 func (s *Service) validate() error { return schema.Within("tls", s.TLS.validate()) }
 
 // validateServiceURL never quotes the URL, which may hold a password.

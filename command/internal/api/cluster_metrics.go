@@ -22,6 +22,8 @@ func (s *Server) reportCluster(scrape metrics.Scrape) {
 		scrape.Gauge("raft_role", "1 for the node's present role.", metrics.OneIf(status.Role == role), "role", role)
 	}
 	scrape.Gauge("raft_has_quorum", "1 if the node can reach a leader.", metrics.OneIf(status.HasQuorum))
+	scrape.Gauge("raft_voters", "The cluster's voters; 0 on a standalone node.", float64(status.Voters))
+	scrape.Gauge("raft_voters_reachable", "The voters that answered this node's last check.", float64(status.ReachableVoters))
 	scrape.Gauge("raft_term", "The present term, which grows with each election.", float64(status.Term))
 	scrape.Gauge("raft_commit_index", "The last log entry known to be committed.", float64(status.CommitIndex))
 	scrape.Gauge("raft_applied_index", "The last log entry that this node has applied.", float64(status.AppliedIndex))

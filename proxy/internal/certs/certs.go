@@ -16,6 +16,7 @@ import (
 	"golang.org/x/crypto/acme"
 
 	"github.com/authd-proxy/authd/internal/cafile"
+	"github.com/authd-proxy/authd/internal/observe/certexpiry"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/textfile"
@@ -62,6 +63,24 @@ func (s *Store) Config() *tls.Config { return s.config }
 
 // Version changes whenever Refresh has loaded other files.
 func (s *Store) Version() [sha256.Size]byte { return s.loaded.Load().digest }
+
+// Certificates describes what the listener with this name serves now.
+func (s *Store) Certificates(listener string) (all []certexpiry.Certificate) {
+	for _, pair := range s.loaded.Load().certificates {
+		all = append(all, certexpiry.Of(certexpiry.Listener, listener, &pair))
+	}
+	if s.settings.ACME == nil {
+		return all
+	}
+	for _, host := range s.settings.ACME.Hosts {
+		c := certexpiry.Certificate{ID: certexpiry.ID{Use: certexpiry.ACME, Name: listener, Subject: host}}
+		if pair := s.issued.Certificate(s.settings.ACME, host); pair != nil {
+			c = certexpiry.Of(certexpiry.ACME, listener, pair)
+		}
+		all = append(all, c)
+	}
+	return all
+}
 
 // Refresh loads the files if they have changed. On an error, the last good ones stay in use.
 func (s *Store) Refresh() (changed bool, err error) {

@@ -3,6 +3,7 @@ package upstream
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -22,6 +23,8 @@ type Pools struct {
 	defaults    *settings
 	endpoints   interner[endpointKey, endpoint]
 	credentials interner[policy.BackendTLS, credentials]
+	// listed keeps the credentials of the last ClientCertificates alive, so that the next one finds them loaded.
+	listed atomic.Pointer[map[policy.BackendTLS]*credentials]
 
 	// background is cancelled by Close, which stops discovery and health checks. workers counts their goroutines.
 	background context.Context

@@ -15,6 +15,7 @@ import (
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/observe/accesslog"
+	"github.com/authd-proxy/authd/internal/observe/certexpiry"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -87,6 +88,9 @@ func newSite(t *testing.T) site {
 	testutil.Must(s, err)
 	testutil.Must(s, commit())
 	s.Metrics.WatchAccessLog(accesslog.New(hclog.NewNullLogger()))
+	s.Metrics.WatchCertificates(func() []certexpiry.Certificate {
+		return []certexpiry.Certificate{{ID: certexpiry.ID{Use: certexpiry.Admin}, NotAfter: time.Unix(1, 0)}}
+	})
 	s.proxyURL = "http://" + s.Proxy.Addresses()["test"]
 	return s
 }
