@@ -26,6 +26,7 @@ build_deb() {
   cp -R website/docs "$root/usr/share/doc/authd/manual"
   rm -rf "$root/usr/share/doc/authd/manual/.vitepress"
   cp -R hcl-examples "$root/usr/share/doc/authd/examples"
+  cp -R scripts/deploy/monitoring "$root/usr/share/doc/authd/monitoring"
   mkdir -p "$root/usr/share/bash-completion/completions"
   echo 'complete -C /usr/bin/authd authd' >"$root/usr/share/bash-completion/completions/authd"
   for script in postinst prerm postrm; do

@@ -1,6 +1,15 @@
+# The manual says what to do about each alert, in operations/alerts.md. alerts_test.yml tests these rules.
 groups:
   - name: authd
     rules:
+      # This assumes that the job's name holds "authd".
+      - alert: AuthdNodeDown
+        expr: up{job=~".*authd.*"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+
       - alert: AuthdNoQuorum
         expr: authd_raft_has_quorum == 0
         for: 1m
@@ -17,10 +26,32 @@ groups:
 
       - alert: AuthdVoterUnreachable
         expr: authd_health_check_failing{check="voter_unreachable"} == 1
-        for: 3m
+        for: 2m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach a voter, so the cluster survives fewer failures"
+
+      - alert: AuthdOneFailureFromLostQuorum
+        expr: authd_raft_voters_reachable == floor(authd_raft_voters / 2) + 1 and authd_raft_voters > 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} reaches only {{ $value }} voters, so one more failure loses the quorum"
+
+      - alert: AuthdMixedReleases
+        expr: count by (job) (count by (job, version) (authd_build_info)) > 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The nodes of {{ $labels.job }} have run {{ $value }} different releases for an hour"
+
+      # This also finds an old member that is stopped, or is not scraped.
+      - alert: AuthdFeatureLevelBehind
+        expr: authd_cluster_feature_level < authd_feature_level
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is in a cluster at feature level {{ $value }}, so it refuses newer features"
 
       - alert: AuthdSplitCluster
         expr: authd_health_check_failing{check="peer_in_other_cluster"} == 1
@@ -61,6 +92,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} hears from the leader but applies nothing, so its policy is stale"
+
+      - alert: AuthdWrongPolicy
+        expr: authd_health_check_failing{check=~"policy_differs|snapshot_install"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not have the cluster's policy: its check {{ $labels.check }} fails"
+
+      - alert: AuthdHealthWarning
+        expr: authd_health_check_failing{check=~"clock_skew|encryption|snapshot_save"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} fails its check {{ $labels.check }}"
 
       - alert: AuthdSlowDisk
         expr: authd_health_check_failing{check="slow_disk"} == 1
@@ -117,8 +161,48 @@ groups:
         annotations:
           summary: "The spool of audit device {{ $labels.device }} on {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
 
+      - alert: AuthdAuditSinkFailing
+        expr: authd_audit_sink_failing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Audit device {{ $labels.device }} on {{ $labels.instance }} cannot deliver its entries"
+
+      - alert: AuthdAuditEntriesSetAside
+        expr: authd_audit_set_aside_entries > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Audit device {{ $labels.device }} on {{ $labels.instance }} holds {{ $value }} entries that its sink refused"
+
+      # A loss that is found at the start is in the first sample, where increase() does not see it.
       - alert: AuthdAuditLoss
-        expr: increase(authd_audit_dropped_total[5m]) + increase(authd_audit_rejected_total[5m]) > 0
+        expr: |
+          increase(authd_audit_dropped_total[5m]) > 0
+          or (authd_audit_dropped_total > 0 and on (job, instance) time() - process_start_time_seconds < 600)
         labels: {severity: critical}
         annotations:
           summary: "Audit device {{ $labels.device }} on {{ $labels.instance }} is missing entries"
+
+      # authd renews an ACME certificate with a third of its lifetime left, which may be less than 14 days.
+      - alert: AuthdCertificateExpiring
+        expr: |
+          0 < authd_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+          unless authd_certificate_expiry_timestamp_seconds{use="acme"} - time()
+            > (authd_certificate_expiry_timestamp_seconds - authd_certificate_start_timestamp_seconds) / 4
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate for {{ $labels.subject }} ({{ $labels.use }} {{ $labels.name }}) on {{ $labels.instance }} expires in {{ $value | humanizeDuration }}"
+
+      - alert: AuthdCertificateExpired
+        expr: authd_certificate_expiry_timestamp_seconds <= time()
+        labels: {severity: critical}
+        annotations:
+          summary: "The certificate for {{ $labels.subject }} ({{ $labels.use }} {{ $labels.name }}) on {{ $labels.instance }} has expired"
+
+      - alert: AuthdCertificateMissing
+        expr: authd_acme_missing_certificates > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no certificate for {{ $value }} of its ACME hosts"
