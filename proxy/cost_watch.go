@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net/http"
@@ -11,8 +12,8 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 )
 
-// costWaitTimeout is how long after a client has left authd still waits for the backend to report the cost.
-const costWaitTimeout = 5 * time.Second
+// defaultCostWaitTimeout is how long after a client has left authd still waits for the backend to report the cost.
+const defaultCostWaitTimeout = 5 * time.Second
 
 // costWatch keeps the backend's request alive for a while after the client has left. Otherwise a client
 // could take a whole streamed answer, and leave just before the trailer that says what it cost.
@@ -56,7 +57,7 @@ func (f *forwarder) noteCostInHead(header http.Header) {
 	f.cost.reported.Store((settled && !announced) || response.Tunnel != nil)
 }
 
-// watchForCost returns the watch, whose context outlasts the client's by up to costWaitTimeout.
+// watchForCost returns the watch, whose context outlasts the client's by up to defaultCostWaitTimeout.
 func (f *forwarder) watchForCost() *lateCost {
 	if f.cost.late == nil {
 		client := f.Request.Context()
@@ -81,7 +82,7 @@ func (w *lateCost) clientLeft() {
 		return
 	}
 	f.releaseSlots()
-	w.timer = time.AfterFunc(costWaitTimeout, w.cancel)
+	w.timer = time.AfterFunc(cmp.Or(f.proxy.config.costWaitTimeout, defaultCostWaitTimeout), w.cancel)
 }
 
 // stop may be called on a nil watch. Call it once the backend's exchange is closed.

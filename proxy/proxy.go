@@ -51,6 +51,9 @@ type Config struct {
 	Inherited func(name, address string) net.Listener
 	// Hold leaves new connections in the kernel's queue until it is closed.
 	Hold <-chan struct{}
+
+	// costWaitTimeout replaces defaultCostWaitTimeout in tests.
+	costWaitTimeout time.Duration
 }
 
 // Proxy is a node's listeners and the pipeline behind them.

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"testing"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -74,7 +75,7 @@ func TestAClientThatLeavesStillPaysTheReportedCost(t *testing.T) {
 				w.Header().Set(name, "900")
 			})
 			n := start(t, quotaHeadersOn+openRoute(b.URL, reportsCost)+guarded("probe", "required = false")+oneSlot+
-				slowQuota("tokens", 1000))
+				slowQuota("tokens", 1000), func(c *Config) { c.costWaitTimeout = testutil.Timeout })
 			n.leave(client, path, func(responses <-chan *http.Response) {
 				b.await(t, 1)
 				if path != "/header" {
@@ -96,7 +97,7 @@ func TestTheWaitForACostIsBounded(t *testing.T) {
 		w.(http.Flusher).Flush()
 		<-r.Context().Done()
 	})
-	n := start(t, openRoute(b.URL, reportsCost)+slowQuota("tokens", 1000))
+	n := start(t, openRoute(b.URL, reportsCost)+slowQuota("tokens", 1000), func(c *Config) { c.costWaitTimeout = time.Millisecond })
 	n.leave(n.client, "/endless", func(responses <-chan *http.Response) { <-responses })
 	testutil.Equal(t, "the ending", n.recordOf("/endless").Ending, traffic.ClientGone)
 }
