@@ -15,11 +15,11 @@ func applyRoutes() []route {
 	return []route{
 		{
 			method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest](),
-			id: "applyPolicy", response: dataOf[Applied](), dryRun: dryRunByHandler,
+			id: "applyPolicy", response: dataOf[Applied](), dryRun: dryRunByHandler, versioned: true,
 		},
 		{
 			method: http.MethodGet, path: sys + "export", summary: "Print the policy as HCL", policy: policy.ReadOnly, scope: scopeWholePolicy, handle: export,
-			id: "exportPolicy", response: dataOf[exported](),
+			id: "exportPolicy", response: dataOf[exported](), versioned: true,
 		},
 	}
 }
@@ -75,6 +75,9 @@ func apply(c *call) (*reply, error) {
 	}
 	command, err := c.planApply(before, in, changes)
 	if err != nil {
+		return nil, err
+	}
+	if err := c.pinPolicy(before, &command); err != nil {
 		return nil, err
 	}
 	after, result := before.Apply(command)
@@ -176,6 +179,9 @@ func export(c *call) (*reply, error) {
 	state, err := c.state()
 	if err != nil {
 		return nil, err
+	}
+	if policy.LevelOf(state) >= policy.HistoryLevel {
+		c.writer.Header().Set(etagHeader, policyETag(state))
 	}
 	objects := state.FileObjects()
 	for i, object := range objects {

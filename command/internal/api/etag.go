@@ -50,7 +50,7 @@ func (c *call) readPreconditions() (err error) {
 		return err
 	}
 	if c.preconditions.given() && !c.route.versioned {
-		return invalidf("this call is not about one object with an ETag, so it takes neither %s nor %s; nothing was done", ifMatchHeader, ifNoneMatchHeader)
+		return invalidf("this call has no ETag to compare, so it takes neither %s nor %s; nothing was done", ifMatchHeader, ifNoneMatchHeader)
 	}
 	return nil
 }
@@ -78,16 +78,20 @@ func parseETags(header http.Header, name string) ([]string, error) {
 
 // checkVersion returns a 412 unless record, which is nil if the object does not exist, meets the call's preconditions.
 func (c *call) checkVersion(ref policy.Ref, record *policy.Record) error {
+	return c.checkETag(ref.String(), etagOf(record))
+}
+
+// checkETag takes an empty etag if the subject does not exist.
+func (c *call) checkETag(subject, etag string) error {
 	refuse := func(format string, args ...any) error {
-		return failf(http.StatusPreconditionFailed, "%s "+format+", so nothing was changed", append([]any{ref}, args...)...)
+		return failf(http.StatusPreconditionFailed, "%s "+format+", so nothing was changed", append([]any{subject}, args...)...)
 	}
-	etag := etagOf(record)
 	match := c.preconditions.match
 	noneMatch := c.preconditions.noneMatch
 	switch {
-	case record == nil && match != nil:
+	case etag == "" && match != nil:
 		return refuse("does not exist, and %s requires that it does", ifMatchHeader)
-	case record == nil:
+	case etag == "":
 		return nil
 	case match != nil && !slices.Contains(match, anyETag) && !slices.Contains(match, etag):
 		return refuse("has changed since it was read: its ETag is %s, and %s has %.80s", etag, ifMatchHeader, strings.Join(match, ", "))
@@ -97,6 +101,22 @@ func (c *call) checkVersion(ref policy.Ref, record *policy.Record) error {
 		return refuse("has the ETag %s, which %s rules out", etag, ifNoneMatchHeader)
 	}
 	return nil
+}
+
+// policyETag is the ETag of the whole policy. Its letter keeps it apart from those of objects.
+func policyETag(state *policy.State) string {
+	return `"r` + strconv.FormatUint(policy.RevisionOf(state), 10) + `"`
+}
+
+// pinPolicy is checkVersion and pinVersions for a command that writes the whole policy.
+func (c *call) pinPolicy(state *policy.State, command *policy.Command) error {
+	if !c.preconditions.given() {
+		return nil
+	}
+	if command.IfRevision == nil {
+		command.IfRevision = new(policy.RevisionOf(state))
+	}
+	return c.checkETag("the policy", policyETag(state))
 }
 
 // pinVersions makes command fail with a conflict unless what it writes is still as it is in state.

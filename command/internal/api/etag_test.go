@@ -94,6 +94,14 @@ func TestTheETagOfAReadAdmitsOneWrite(t *testing.T) {
 	}
 }
 
+func TestTheETagOfAnExportAdmitsOneApply(t *testing.T) {
+	s := startShowroom(t)
+	writer := s.ifMatch(s.get("sys/export").etag())
+	s.put("sys/keys", `{"user":"x"}`).is(200)
+	writer.put("sys/apply", `{"objects":{"user":[{"name":"ann"}]}}`).is(200)
+	writer.put("sys/apply", `{"objects":{"user":[{"name":"bob"}]}}`).is(412, "the policy has changed")
+}
+
 // race makes calls at once through all the nodes, and checks that one wins and the others get the status lost.
 func race(t *testing.T, nodes []*apitest.Node, lost int, call func(a admin, i int) response) []response {
 	t.Helper()

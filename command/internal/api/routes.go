@@ -36,8 +36,8 @@ type route struct {
 	scrape bool
 	// dryRun must be set for a route that is neither GET nor LIST.
 	dryRun dryRunMode
-	// versioned routes are about one object. If they read it they send its ETag, and if they change
-	// it they call checkVersion. Any other write refuses If-Match and If-None-Match.
+	// versioned routes are about something that has an ETag. If they read it they send that, and if they
+	// change it they judge the preconditions. Any other write refuses If-Match and If-None-Match.
 	versioned bool
 
 	// The remaining fields are for the OpenAPI document.

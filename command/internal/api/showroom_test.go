@@ -11,6 +11,9 @@ import (
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/api/apitest"
+	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 // showroom is a node on which a test can make a successful call of every route.
@@ -82,6 +85,7 @@ func startShowroom(t *testing.T) *showroom {
 	t.Parallel()
 	node := apitest.Start(t, func(c *api.Config) { c.Reload = func(context.Context) error { return nil } })
 	s := &showroom{admin: rootOf(t, node)}
+	testutil.Eventually(t, "the cluster has its feature level", func() bool { return policy.LevelOf(node.Cluster.View().State) == feature.Current })
 	s.furnish()
 	return s
 }
