@@ -66,6 +66,11 @@ type Config struct {
 	// OnView is given each new policy before the write that made it is
 	// acknowledged. It must not call the Node.
 	OnView func(*policy.View)
+	// OnRevision, if set, is given each revision that the node applies, and the policy that
+	// it left, before OnView is. That includes the log's replay at a start. It must not call the Node.
+	OnRevision func(*policy.Revision, *policy.State)
+	// ProcessID is stored in the revisions that this node writes, so that OnRevision can tell them from all others.
+	ProcessID string
 
 	// Health is where the node reports what is wrong with it or its cluster. It may be nil.
 	Health *health.Board

@@ -145,6 +145,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.machine = fsm.New(recordingAccounts{n.config.Limiter, n}, n.config.OnView, n.fail)
+	n.machine.OnRevision = n.config.OnRevision
 	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
 	snapshots, err := newPruningSnapshots(n.store.Snapshots, n.store.Logs)
 	if err != nil {

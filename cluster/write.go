@@ -15,6 +15,7 @@ import (
 	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // propagationTimeout bounds a write's wait for a member that is reachable but
@@ -35,6 +36,7 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 	if result.Err != nil || err != nil {
 		return result, err
 	}
+	command.Origin = n.originOf(ctx)
 	body, err := policy.EncodeCommand(command)
 	if err != nil {
 		return result, err
@@ -53,6 +55,18 @@ func (n *Node) Write(ctx context.Context, command policy.Command) (result policy
 		return result, fmt.Errorf("%w: the change is committed, but this node has not applied it", ErrUnknownOutcome)
 	}
 	return outcome.Result, nil
+}
+
+// originOf says where a write comes from. Every write passes here, so none lacks a node and a time.
+func (n *Node) originOf(ctx context.Context) policy.Origin {
+	if n.level() < policy.HistoryLevel {
+		return policy.Origin{}
+	}
+	origin := policy.OriginIn(ctx)
+	origin.Time = wallclock.Now().UTC()
+	origin.Node = n.config.NodeID
+	origin.Process = n.config.ProcessID
+	return origin
 }
 
 // submit sends an entry to one leader. If the reply is lost, it watches this

@@ -24,6 +24,7 @@ func (s *sharedFlags) declare(flags *flag.FlagSet) {
 	flags.StringVar(&s.server.Namespace, "namespace", "", "Work inside the namespace `NAME`. Default: $AUTHD_NAMESPACE")
 	flags.StringVar(&s.server.CAFile, "ca-cert", "", "Trust the certificates in this PEM `FILE`. Default: $AUTHD_CACERT")
 	flags.StringVar(&s.server.ServerName, "tls-server-name", "", "Expect this `NAME` in the certificate. Default: $AUTHD_TLS_SERVER_NAME")
+	flags.StringVar(&s.server.Message, "message", "", "Say why a write is made, in this `TEXT` for the history and the audit log")
 	flags.BoolVar(&s.server.Stale, "stale", false, "Read the node's local copy of the policy, which works without a leader")
 	flags.StringVar(&s.format, "format", "", "Print as `table|json`. Default: $AUTHD_FORMAT, or table")
 	flags.StringVar(&s.field, "field", "", "Print only the value of the field `NAME`")
@@ -35,6 +36,8 @@ func earlyFlags() *flag.FlagSet {
 	flags := flag.NewFlagSet("", flag.ContinueOnError)
 	new(sharedFlags).declare(flags)
 	flags.String("type", "", "")
+	flags.String("kind", "", "")
+	flags.String("name", "", "")
 	flags.String("config", "", "")
 	return flags
 }

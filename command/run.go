@@ -44,7 +44,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), snapshotCommands(), keyCommands(), tokenCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands())
 }
 
 // groups holds the synopsis of each word that only has subcommands.
@@ -91,7 +91,9 @@ func (p process) dispatch(args []string) int {
 	for _, c := range commands() {
 		factories[c.name] = func() (cli.Command, error) { return runner{c, p}, nil }
 		for name := parentOf(c.name); name != ""; name = parentOf(name) {
-			factories[name] = func() (cli.Command, error) { return group{name, factories, p}, nil }
+			if factories[name] == nil {
+				factories[name] = func() (cli.Command, error) { return group{name, factories, p}, nil }
+			}
 		}
 	}
 	words, rest := findCommand(args, factories)
@@ -132,7 +134,7 @@ func findCommand(args []string, known map[string]cli.CommandFactory) (words, res
 		if known[name] != nil {
 			words = append(words, args[0])
 			args = args[1:]
-			if isCommand(name) {
+			if isCommand(name) && !hasSubcommands(name) {
 				break
 			}
 			continue
@@ -152,6 +154,10 @@ func findCommand(args []string, known map[string]cli.CommandFactory) (words, res
 
 func isCommand(name string) bool {
 	return slices.ContainsFunc(commands(), func(c command) bool { return c.name == name })
+}
+
+func hasSubcommands(name string) bool {
+	return slices.ContainsFunc(commands(), func(c command) bool { return parentOf(c.name) == name })
 }
 
 func parentOf(name string) string { return name[:max(0, strings.LastIndexByte(name, ' '))] }

@@ -1,8 +1,10 @@
 package command
 
 import (
+	"context"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/authd-proxy/authd/internal/settings"
 )
@@ -23,7 +25,19 @@ func (n *node) openAudit() (err error) {
 	if err := n.audit.Open(filepath.Join(dir, auditDir), n.keys, func() []byte { return n.cluster.View().State.Salt() }); err != nil {
 		return err
 	}
-	return n.useAuditDevices(n.startSettings.Audit)
+	if err := n.useAuditDevices(n.startSettings.Audit); err != nil {
+		return err
+	}
+	n.changes.Start(filepath.Join(dir, auditDir))
+	return nil
+}
+
+// awaitChangeEntries lets the devices that a reload is about to remove record that reload's changes.
+func (n *node) awaitChangeEntries(ctx context.Context) {
+	const timeout = 10 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	n.changes.Await(ctx)
 }
 
 func (n *node) useAuditDevices(devices []settings.AuditDevice) error {

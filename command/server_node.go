@@ -15,6 +15,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/changeaudit"
 	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
@@ -51,6 +52,7 @@ type node struct {
 	proxy   *proxy.Proxy
 	cluster *cluster.Node
 	audit   *audit.Log
+	changes *changeaudit.Recorder
 	access  *accesslog.Log
 	metrics *metrics.Metrics
 	api     *api.Server
@@ -115,6 +117,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	}
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.audit.ReportTo(n.health)
+	n.changes = changeaudit.New(n.audit, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)
@@ -172,6 +175,8 @@ func (n *node) startAPI() {
 		Reload:    n.reload,
 		Ready:     func() bool { return n.ready.Load() && !n.stopping.Load() },
 		Logger:    n.logger.Named("api"),
+
+		AwaitChangeEntries: n.changes.Await,
 	})
 	n.api.OpenMetrics(n.startSettings.Admin.OpenMetrics)
 	n.admin.serve(n.api, n.inherited.hold)
@@ -210,9 +215,11 @@ func (n *node) clusterConfig() cluster.Config {
 		InMemory: n.inMemory,
 		Logger:   n.logger.Named("cluster"),
 		Limiter:  n.limiter,
-		OnView:   n.proxy.Update,
+		OnView:   n.onView,
 		Health:   n.health,
 	}
+	c.OnRevision = n.changes.OnRevision
+	c.ProcessID = n.changes.ProcessID()
 	c.Encryption = n.keys
 	c.KeepEncryption = n.inherited.HasPredecessor()
 	if s := n.startSettings.Cluster; s != nil {
@@ -233,6 +240,11 @@ func (n *node) clusterConfig() cluster.Config {
 		c.APIAddress = n.admin.url(cmp.Or(c.Advertise, c.Address))
 	}
 	return c
+}
+
+func (n *node) onView(view *policy.View) {
+	n.proxy.Update(view)
+	n.changes.OnView(view)
 }
 
 type syncedCluster struct{ *cluster.Node }
@@ -279,6 +291,9 @@ func (n *node) releaseResources(ctx context.Context, freeSpools func()) (err err
 	}
 	if n.api != nil {
 		n.api.Close()
+	}
+	if n.changes != nil {
+		n.changes.Close(ctx)
 	}
 	freeSpools()
 	if n.cluster != nil {

@@ -101,6 +101,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	case n.reloaded <- struct{}{}:
 	default:
 	}
+	n.awaitChangeEntries(ctx)
 	if err := switchAudit(); err != nil {
 		n.logger.Error("an audit device is not running", "error", err)
 	}

@@ -62,15 +62,45 @@ func (d Differ) Compare(before, after policy.Object) (_ Difference, differs bool
 	if before == after {
 		return Difference{}, false
 	}
+	before, after, omitted := policy.ShortenEntries(before, after)
+	if result := d.compare(before, after, omitted); result.Diff != "" {
+		return result, true
+	}
+	return Difference{}, false
+}
+
+// Revised returns the difference that a revision made to one object.
+func (d Differ) Revised(revised policy.RevisedObject) (Difference, error) {
+	before, after, err := revised.Objects()
+	if err != nil {
+		return Difference{Action: ActionOf(revised), Ref: revised.Ref}, err
+	}
+	return d.compare(before, after, revised.Omitted), nil
+}
+
+// ActionOf returns what a revision did to one object.
+func ActionOf(revised policy.RevisedObject) Action {
+	switch {
+	case revised.Before == nil:
+		return Create
+	case revised.After == nil:
+		return Delete
+	default:
+		return Update
+	}
+}
+
+// compare takes the number of entries that both objects have been shortened by.
+func (d Differ) compare(before, after policy.Object, omitted int) Difference {
 	result := Difference{Action: Update, Ref: policy.RefOf(cmp.Or(after, before))}
-	var omitted int
 	switch {
 	case before == nil:
 		result.Action = Create
 	case after == nil:
 		result.Action = Delete
-	case !d.Secrecy.HoldsSecrets(result.Ref):
-		before, after, omitted = withoutCommonEntries(before, after)
+	case d.Secrecy.HoldsSecrets(result.Ref):
+		// The count would tell how many entries of a guess are right.
+		omitted = 0
 	}
 	old := d.mask(before)
 	changed := d.mask(after)
@@ -79,11 +109,8 @@ func (d Differ) Compare(before, after policy.Object) (_ Difference, differs bool
 	}
 	result.Before = old.print(omitted)
 	result.After = changed.print(omitted)
-	if result.Before == result.After {
-		return Difference{}, false
-	}
 	result.Diff = diffLines(result.Before, result.After)
-	return result, true
+	return result
 }
 
 // maskedObject is an object, and the value that may be shown of it.
@@ -109,16 +136,6 @@ func (m *maskedObject) print(omittedEntries int) string {
 		text += fmt.Sprintf("# entries that do not change, and are left out: %d\n", omittedEntries)
 	}
 	return text
-}
-
-// withoutCommonEntries shortens two versions of a long list or map. It returns other objects as they are.
-func withoutCommonEntries(before, after policy.Object) (_, _ policy.Object, omitted int) {
-	const maxShown = 20
-	shortBefore, shortAfter, common := policy.DifferingEntries(before, after)
-	if common <= maxShown {
-		return before, after, 0
-	}
-	return shortBefore, shortAfter, common
 }
 
 // alignment matches the padding before "=". The diff ignores it, because adding a

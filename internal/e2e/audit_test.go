@@ -135,9 +135,13 @@ quota "rate-limit" "one" {
 		"admin request update sys/quotas/config ", "admin response update sys/quotas/config ",
 		"quota_refusal request read limited one",
 	}
-	testutil.Eventually(t, "the file is complete", func() bool { return len(auditEntries(t, fileText(path))) >= len(want) })
+	// Which node records the changes of the first policy depends on which one leads.
+	requests := func() []auditEntry {
+		return slices.DeleteFunc(auditEntries(t, fileText(path)), func(e auditEntry) bool { return e.Event == "policy_change" })
+	}
+	testutil.Eventually(t, "the file is complete", func() bool { return len(requests()) >= len(want) })
 	var got []string
-	for _, e := range auditEntries(t, fileText(path)) {
+	for _, e := range requests() {
 		got = append(got, strings.Join([]string{e.Event, e.Type, e.Request.Operation, e.Request.Path, e.Quota.Name}, " "))
 	}
 	// A proxied request is recorded just after its answer, so the next one may come first.

@@ -53,7 +53,7 @@ func (t *transaction) run(cmd Command) (*State, Result) {
 	if err := t.apply(cmd); err != nil {
 		return t.before, Result{Err: err, Version: t.before.version}
 	}
-	t.makeRevision()
+	t.makeRevision(cmd)
 	t.result.Version = t.state.version
 	return t.state, t.result
 }
@@ -80,6 +80,11 @@ func (t *transaction) apply(cmd Command) *Error {
 					return err
 				}
 			}
+		}
+	}
+	if cmd.Rollback != nil {
+		if err := t.rollBack(*cmd.Rollback); err != nil {
+			return err
 		}
 	}
 	if cmd.Edit != nil {

@@ -20,6 +20,10 @@ type Command struct {
 	Now time.Time `json:"now,omitzero"`
 	// IfRevision, if set, makes the command fail with Stale unless the policy is at this revision.
 	IfRevision *uint64 `json:"if_revision,omitzero" level:"2"`
+	// Rollback undoes a revision. A command that has one has no Changes and no Edit.
+	Rollback *Rollback `json:"rollback,omitzero" level:"2"`
+	// Origin is set by the node that takes the write. Its callers use WithOrigin.
+	Origin Origin `json:"origin,omitzero" level:"2"`
 }
 
 // Change puts or deletes one object.
@@ -68,6 +72,9 @@ type Result struct {
 	Changed []Ref `json:"changed,omitzero"`
 	// Skipped lists the blocks of a starting node that the cluster has changed meanwhile.
 	Skipped []Ref `json:"skipped,omitzero"`
+
+	// made is the whole revision, even if the history does not keep it.
+	made *Revision
 }
 
 // Code is the kind of an Error.

@@ -12,8 +12,8 @@ type Secrecy struct {
 	state *State
 	// sources holds the headers, query arguments and cookies that the policy takes credentials from.
 	sources map[condition.Read]bool
-	// former, if set, returns objects of earlier states, whose secrets must stay hidden too.
-	former func() []Object
+	// scanned returns the objects that scan reads. Some may be of earlier states, whose secrets must stay hidden too.
+	scanned func() []Object
 	// compared and tables are nil until scan has run.
 	compared map[condition.Read]bool
 	tables   map[Ref]bool
@@ -28,7 +28,7 @@ const (
 
 // NewSecrecy returns the Secrecy of s. It is for one goroutine.
 func NewSecrecy(s *State) *Secrecy {
-	secrecy := &Secrecy{state: s, sources: map[condition.Read]bool{}}
+	secrecy := &Secrecy{state: s, sources: map[condition.Read]bool{}, scanned: s.FileObjects}
 	secrecy.noteSourcesIn(s)
 	return secrecy
 }
@@ -38,11 +38,12 @@ func NewSecrecy(s *State) *Secrecy {
 func SecrecyOfChange(before, after *State) *Secrecy {
 	secrecy := NewSecrecy(after)
 	secrecy.noteSourcesIn(before)
-	secrecy.former = func() []Object {
-		return slices.DeleteFunc(before.FileObjects(), func(object Object) bool {
+	secrecy.scanned = func() []Object {
+		former := slices.DeleteFunc(before.FileObjects(), func(object Object) bool {
 			record := after.Record(RefOf(object))
 			return record != nil && record.Object == object
 		})
+		return append(former, after.FileObjects()...)
 	}
 	return secrecy
 }

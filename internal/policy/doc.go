@@ -8,6 +8,7 @@
 //	Record   an object with the versions at which it was created and last changed
 //	State    every record, at one version
 //	Command  one atomic write, which is what a Raft log entry holds
+//	Revision what one Command changed, with each object before and after; see history.go
 //	View     a State with its quotas and lookup tables compiled
 //
 // # The way of a write

@@ -8,7 +8,7 @@ import (
 // Fingerprint identifies all that a State makes a node enforce. It covers secrets, so it must not be shown to users.
 type Fingerprint [sha256.Size]byte
 
-// FingerprintOf hashes every object of s. Nodes compare the result, so it must not change within a feature level.
+// FingerprintOf hashes every object and revision of s. Nodes compare the result, so it must not change within a feature level.
 func FingerprintOf(s *State) Fingerprint {
 	hash := sha256.New()
 	var head []byte
@@ -21,6 +21,13 @@ func FingerprintOf(s *State) Fingerprint {
 			hash.Write(head)
 			hash.Write(encoded)
 		}
+	}
+	// The history decides what a rollback does. The first level has none.
+	if s.revision > 0 {
+		hash.Write(binary.BigEndian.AppendUint64(nil, s.revision))
+	}
+	for revision := range RevisionsAfter(s, 0) {
+		hash.Write(revision.digest())
 	}
 	return Fingerprint(hash.Sum(nil))
 }

@@ -18,11 +18,7 @@ func (s *Secrecy) scan() {
 	}
 	s.compared = map[condition.Read]bool{}
 	s.tables = map[Ref]bool{}
-	objects := s.state.FileObjects()
-	if s.former != nil {
-		objects = append(objects, s.former()...)
-	}
-	for _, object := range objects {
+	for _, object := range s.scanned() {
 		for _, t := range s.texts(object) {
 			switch {
 			case t.isTemplate:

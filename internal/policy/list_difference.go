@@ -1,5 +1,63 @@
 package policy
 
+import (
+	"maps"
+	"slices"
+)
+
+// maxCommonEntries is how many entries two versions of a list or a map may have in common, and still be kept and shown whole.
+const maxCommonEntries = 20
+
+// ShortenEntries is DifferingEntries for a long list or map. It returns any other objects, either of which may be nil, as they are.
+func ShortenEntries(before, after Object) (_, _ Object, omitted int) {
+	if before == nil || after == nil {
+		return before, after, 0
+	}
+	shortBefore, shortAfter, common := DifferingEntries(before, after)
+	if common <= maxCommonEntries {
+		return before, after, 0
+	}
+	return shortBefore, shortAfter, common
+}
+
+// shortenEdited is ShortenEntries for a map that only edit has changed. It does not read the other entries.
+func shortenEdited(before, after *Map, edit EntryEdit) (_, _ Object, omitted int) {
+	// The edit has been made, so its keys are valid.
+	keys, _ := normaliseKeys(before.Match, "", slices.AppendSeq(slices.Clone(edit.Remove), maps.Keys(edit.Set)))
+	shortBefore, shortAfter, _ := DifferingEntries(before.only(keys), after.only(keys))
+	common := len(before.Entries) - len(shortBefore.(*Map).Entries)
+	if common <= maxCommonEntries {
+		return before, after, 0
+	}
+	return shortBefore, shortAfter, common
+}
+
+func (m *Map) only(keys []string) *Map {
+	part := *m
+	part.Entries = map[string]string{}
+	for _, key := range keys {
+		if value, found := m.Entries[key]; found {
+			part.Entries[key] = value
+		}
+	}
+	return &part
+}
+
+// withCommonEntries undoes ShortenEntries for shortBefore, given the whole object after.
+func withCommonEntries(shortBefore, shortAfter, after Object) Object {
+	if list, ok := shortBefore.(*List); ok {
+		whole := *list
+		whole.Entries = append(keysMissingFrom(shortAfter.(*List).Entries, after.(*List).Entries), list.Entries...)
+		slices.Sort(whole.Entries)
+		return &whole
+	}
+	whole := *shortBefore.(*Map)
+	whole.Entries = map[string]string{}
+	maps.Copy(whole.Entries, pairsMissingFrom(shortAfter.(*Map).Entries, after.(*Map).Entries))
+	maps.Copy(whole.Entries, shortBefore.(*Map).Entries)
+	return &whole
+}
+
 // DifferingEntries returns two versions of a list or a map without the entries that they
 // have in common, and the number of those. It returns objects of other kinds as they are.
 func DifferingEntries(before, after Object) (_, _ Object, common int) {
@@ -46,4 +104,15 @@ func pairsMissingFrom(others, pairs map[string]string) (missing map[string]strin
 		missing[key] = value
 	}
 	return missing
+}
+
+// AddsEntries reports whether the list or map after has an entry that before, which may be nil, lacks.
+func AddsEntries(before, after Object) bool {
+	if before != nil {
+		_, after, _ = DifferingEntries(before, after)
+	}
+	if list, ok := after.(*List); ok {
+		return len(list.Entries) > 0
+	}
+	return len(after.(*Map).Entries) > 0
 }

@@ -25,6 +25,8 @@ type ProxyConfig struct {
 	// MaxTarpitted bounds the requests that tarpit rules hold on one node.
 	MaxTarpitted *uint32    `json:"max_tarpitted,omitzero"`
 	RequestID    *RequestID `json:"request_id,omitzero"`
+	// HistoryRevisions is how many revisions are kept. Zero keeps none.
+	HistoryRevisions *uint32 `json:"history_revisions,omitzero" level:"2"`
 	Responses
 }
 

@@ -15,6 +15,7 @@ type State struct {
 	version uint64
 	// revision is the number of the last revision. It stays zero at the first feature level.
 	revision uint64
+	history  history
 	// level is the cluster's feature level. Apply must behave as the release of that
 	// level did, or nodes of different releases would hold different states. The
 	// snapshot's header stores it.
@@ -60,6 +61,7 @@ func NewState() *State {
 		holders:   iradix.New[Ref](),
 		referrers: iradix.New[Ref](),
 		leases:    newLeaseIndex(),
+		history:   newHistory(),
 	}
 	for _, info := range kinds {
 		s.tables[info.Kind] = iradix.New[*Record]()

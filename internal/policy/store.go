@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 )
 
 // format is the version of stored commands and states. An unknown kind or field
@@ -32,6 +33,8 @@ type storedState struct {
 	Files         []fileMark     `json:"files"`
 	ForgottenUpTo uint64         `json:"forgotten_up_to,omitzero" level:"2"`
 	Revision      uint64         `json:"revision,omitzero" level:"2"`
+	// History is oldest first.
+	History []*Revision `json:"history,omitzero" level:"2"`
 }
 
 type storedRecord struct {
@@ -90,6 +93,7 @@ func (s *State) Encode(w io.Writer) error {
 		stored.Files = append(stored.Files, mark)
 		return false
 	})
+	stored.History = slices.Collect(RevisionsAfter(s, 0))
 	return json.NewEncoder(w).Encode(stored)
 }
 
@@ -137,7 +141,7 @@ func decodeState(r io.Reader) (*State, error) {
 	for _, mark := range stored.Files {
 		s.mark(mark)
 	}
-	return s, nil
+	return s, s.loadHistory(stored.History)
 }
 
 func (r *Record) encoding() []byte {

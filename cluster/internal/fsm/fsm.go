@@ -75,6 +75,9 @@ type Machine struct {
 	accounts  Accounts
 	onView    func(*policy.View)
 	onFailure func(error)
+	// OnRevision, if set, is given each revision and the state that it left, before
+	// onView is given that state. Set it before the first entry is applied.
+	OnRevision func(*policy.Revision, *policy.State)
 	// view is the compiled form of state. It is never nil, and is stored with
 	// applyMu held.
 	view   atomic.Pointer[policy.View]
@@ -230,6 +233,9 @@ func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error)
 		return policy.Result{}, err
 	}
 	next, result := m.state.Apply(command)
+	if revision := policy.RevisionMade(result); revision != nil && m.OnRevision != nil {
+		m.OnRevision(revision, next)
+	}
 	if next != m.state {
 		m.state = next
 		m.position.PolicyIndex = index

@@ -104,7 +104,7 @@ func (m *Machine) applyRestore(entry Entry, index uint64) (Outcome, error) {
 	}
 	position := m.position
 	position.PolicyIndex = index
-	if err := m.load(position, backup); err != nil {
+	if err := m.load(position, backup, m.state); err != nil {
 		return Outcome{}, fmt.Errorf("cannot load the backup: %w", err)
 	}
 	return Outcome{}, nil

@@ -154,11 +154,12 @@ func (m *Machine) restore(r io.Reader) error {
 	}
 	m.setUpload(upload{})
 	m.replayed.Store(0)
-	return m.load(position, r)
+	return m.load(position, r, nil)
 }
 
 // load replaces the policy and the accounts by the part of a snapshot that follows its header.
-func (m *Machine) load(position Position, r io.Reader) error {
+// replaced is the policy that a backup replaces, or nil for a snapshot of this cluster's own log.
+func (m *Machine) load(position Position, r io.Reader, replaced *policy.State) error {
 	section, err := readSection(r)
 	if err != nil {
 		return err
@@ -168,6 +169,9 @@ func (m *Machine) load(position Position, r io.Reader) error {
 		return err
 	}
 	state = policy.AtLevel(state, position.Level)
+	if replaced != nil {
+		state = policy.ContinueRevisions(state, replaced)
+	}
 	// Nothing of the previous view is reused: the snapshot may be of another
 	// history, in which the same version means something else.
 	view := policy.Compile(state, nil)

@@ -139,6 +139,7 @@ func (c *call) endAudit(answer *reply, failure error) error {
 	if c.audited == nil {
 		return nil
 	}
+	c.awaitChangeEntries()
 	c.audited.Input = c.input
 	c.audited.Status = http.StatusNoContent
 	if answer != nil {

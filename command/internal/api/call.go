@@ -143,7 +143,7 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 	switch {
 	case c.dryRun:
 		result, err = c.tryOut(state, command)
-	case len(command.Changes) > 0 || command.Prune || command.Edit != nil:
+	case len(command.Changes) > 0 || command.Prune || command.Edit != nil || command.Rollback != nil:
 		result, err = c.server.config.Cluster.Write(c.ctx, command)
 	}
 	if err == nil && result.Err != nil {

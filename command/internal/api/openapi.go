@@ -130,6 +130,9 @@ func (r *route) parameters() (all []parameter) {
 	if r.takesDryRun() {
 		add(dryRunArgument, "query", &shape{Type: "boolean"})
 	}
+	if r.changes() {
+		add(messageArgument, "query", textShape)
+	}
 	if r.versioned && r.changes() {
 		add(ifMatchHeader, "header", textShape)
 		add(ifNoneMatchHeader, "header", textShape)

@@ -34,6 +34,8 @@ type route struct {
 	local bool
 	// scrape routes need no token on a node whose metrics are open.
 	scrape bool
+	// takesList says that a GET route answers LIST too, though not with a list of keys.
+	takesList bool
 	// dryRun must be set for a route that is neither GET nor LIST.
 	dryRun dryRunMode
 	// versioned routes are about something that has an ETag. If they read it they send that, and if they
@@ -75,6 +77,7 @@ func routes() []route {
 		backendRoutes(),
 		entryRoutes(),
 		applyRoutes(),
+		historyRoutes(),
 		metricsRoutes(),
 		keyRoutes(),
 		tokenRoutes(),
@@ -114,7 +117,7 @@ func (c *call) findRoute() (err error) {
 	var allowed []string
 	for i := range c.server.routes {
 		r := &c.server.routes[i]
-		if params, ok := r.match(c.path); ok && r.method == c.method {
+		if params, ok := r.match(c.path); ok && (r.method == c.method || (r.takesList && c.method == methodList)) {
 			c.route = r
 			c.params = params
 			return nil

@@ -40,7 +40,9 @@ type Config struct {
 	Ready func() bool
 	// Reload reads the config files again.
 	Reload func(context.Context) error
-	Logger hclog.Logger
+	// AwaitChangeEntries, if set, waits until Audit has the entries of the revisions so far.
+	AwaitChangeEntries func(context.Context)
+	Logger             hclog.Logger
 }
 
 // Server is the handler of the admin port.
@@ -138,7 +140,7 @@ func (c *call) authorise(routeErr error) error {
 	if !c.caller.policy.Includes(c.route.policy) {
 		return errDenied
 	}
-	return cmp.Or(c.checkNoWrapping(), c.enterScope(), c.readDryRun(), c.readPreconditions())
+	return cmp.Or(c.checkNoWrapping(), c.enterScope(), c.readDryRun(), c.readPreconditions(), c.setOrigin())
 }
 
 // sweep deletes expired leases every second, while this node leads. It only frees

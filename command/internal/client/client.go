@@ -39,6 +39,8 @@ type Config struct {
 	ServerName string
 	// Stale lets reads be answered from the node's own copy of the policy.
 	Stale bool
+	// Message is sent with each write, to say why it is made.
+	Message string
 }
 
 // Client calls one node.
@@ -155,6 +157,9 @@ func (c *Client) newHTTPRequest(ctx context.Context, request Request) (*http.Req
 	maps.Copy(query, request.Query)
 	if c.config.Stale && request.Method == http.MethodGet {
 		query.Set("stale", "true")
+	}
+	if c.config.Message != "" && request.Method != http.MethodGet {
+		query.Set("message", c.config.Message)
 	}
 	target.RawQuery = query.Encode()
 	body := request.Upload

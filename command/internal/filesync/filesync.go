@@ -35,6 +35,8 @@ type Syncer struct {
 	// last is what the files held at the last sync. It is nil before the first one, so
 	// Reload may be called only after Start has succeeded.
 	last *syncState
+	// lastBlockFiles is of the last sync by this process.
+	lastBlockFiles blockFiles
 }
 
 // New returns a Syncer that keeps its state file in dir, encrypted with keys.
@@ -189,6 +191,7 @@ type sealedFiles struct {
 	blocks []blockDigest
 	// policyFiles names the files that hold the blocks.
 	policyFiles []string
+	blockFiles  blockFiles
 }
 
 func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
@@ -197,7 +200,7 @@ func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 	if err != nil {
 		return nil, err
 	}
-	next := &sealedFiles{salt: salt, objects: objects, policyFiles: files.PolicyFiles()}
+	next := &sealedFiles{salt: salt, objects: objects, policyFiles: files.PolicyFiles(), blockFiles: blockFilesOf(files)}
 	for _, object := range objects {
 		digest, err := policy.Digest(object)
 		if err != nil {
@@ -238,7 +241,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 	if rejection := unmask(s.cluster.View().State, command); rejection != nil {
 		return policy.Result{Err: rejection}, nil //nolint:nilerr // A rejection is a result, and the error is for a write that may be tried again.
 	}
-	result, err := s.cluster.Write(ctx, command)
+	result, err := s.cluster.Write(s.withOrigin(ctx, next, command), command)
 	if err != nil || result.Err != nil {
 		return result, err
 	}
@@ -252,6 +255,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 
 func (s *Syncer) saveState(next *sealedFiles, version uint64) {
 	s.last = &syncState{Format: stateFormat, Salt: next.salt, Version: version, Blocks: next.blocks, PolicyFiles: next.policyFiles}
+	s.lastBlockFiles = next.blockFiles
 	if s.dir == "" {
 		return
 	}

@@ -94,7 +94,7 @@ func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
 // whole URLs and headers.
 func isSecretAdminArgument(name string) bool {
 	switch name {
-	case "list", "stale", "dry_run", "format", "limit", "user", "method", "seconds":
+	case "list", "stale", "dry_run", "format", "limit", "user", "message", "method", "seconds":
 		return false
 	}
 	return true

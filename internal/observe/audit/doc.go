@@ -42,6 +42,7 @@
 //	NAME.device/cursor         the offset of the first line not yet delivered
 //	NAME.device/dropped        the dropped entries that no gap entry reports yet
 //	NAME.device/rejected.log   lines that the sink will never accept
+//	revisions.json             how far package changeaudit has recorded the policy's changes
 //	late/                      entries from a process that an upgrade replaced; see late.go
 //
 // A device is full when its undelivered bytes reach spool_size, its queue reaches

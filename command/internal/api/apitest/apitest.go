@@ -12,6 +12,7 @@ import (
 
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api"
+	"github.com/authd-proxy/authd/command/internal/changeaudit"
 	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/health"
 	"github.com/authd-proxy/authd/internal/limiter"
@@ -51,19 +52,29 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	config.InMemory = config.DataDir == ""
 	config.APIAddress = n.URL
 	config.Limiter = n.Limiter
-	config.OnView = n.Proxy.Update
+	log := audit.New(config.NodeID, hclog.NewNullLogger())
+	changes := changeaudit.New(log, hclog.NewNullLogger())
+	config.OnView = func(view *policy.View) {
+		n.Proxy.Update(view)
+		changes.OnView(view)
+	}
+	config.OnRevision = changes.OnRevision
+	config.ProcessID = changes.ProcessID()
 	var err error
 	n.Cluster, err = cluster.Open(config)
 	if err != nil {
 		t.Fatal(err)
 	}
-	log := audit.New(config.NodeID, hclog.NewNullLogger())
-	if err := log.Open(t.TempDir(), new(encryption.Keyring), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
+	auditDir := t.TempDir()
+	if err := log.Open(auditDir, new(encryption.Keyring), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)
 	}
 	n.Audit = log
 	t.Cleanup(log.Close)
+	changes.Start(auditDir)
+	t.Cleanup(func() { changes.Close(context.Background()) })
 	parts := api.Config{Audit: log, Cluster: n.Cluster, Limiter: n.Limiter, Proxy: n.Proxy, Metrics: n.Metrics, Health: config.Health, RootToken: RootToken}
+	parts.AwaitChangeEntries = changes.Await
 	for _, change := range adjust {
 		change(&parts)
 	}
