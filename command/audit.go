@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"maps"
+	"net/http"
 	"os"
 	"slices"
 	"strconv"
@@ -22,14 +23,16 @@ func auditCommands() []command {
 			name:      "audit verify",
 			arguments: "FILE...",
 			synopsis:  "Find changed, missing or reordered lines in an audit log",
-			details: `List rotated files oldest first; - is standard input. The audit keys are fetched
-from a node, or read from -key-file. The exit code is 1 if a line fails the check.`,
+			details: `List rotated files oldest first; - is standard input. A file may be compressed
+with gzip, bzip2 or zstd. The audit keys are fetched from a node, or read from
+-key-file. The exit code is 1 if a line fails the check.`,
 			example: "authd audit verify audit.log.1 audit.log",
 			remote:  true,
 			setup: func(flags *flag.FlagSet) action {
 				keyFile := flags.String("key-file", "", "Read the audit keys from this `FILE`, saved from \"authd audit keys\"")
 				partial := flags.Bool("partial", false, "Accept an excerpt that does not start at the beginning of the log")
-				return func(in *invocation) error { return verifyAudit(in, *keyFile, *partial) }
+				unordered := flags.Bool("unordered", false, "Accept lines in any order, as in an export from a collector")
+				return func(in *invocation) error { return verifyAudit(in, *keyFile, *partial, *unordered) }
 			},
 		},
 		{
@@ -53,6 +56,16 @@ from a node, or read from -key-file. The exit code is 1 if a line fails the chec
 			example:  "authd audit list",
 			remote:   true,
 			setup:    plain(listAuditDevices),
+		},
+		{
+			name:      "audit resend",
+			arguments: "NAME",
+			synopsis:  "Send the entries that an audit device has set aside again",
+			details: `Each node has its own entries, so choose the node with -address. Entries that the
+sink refuses again stay set aside, and the exit code is then 2.`,
+			example: "authd audit resend siem",
+			remote:  true,
+			setup:   plain(resendAudit),
 		},
 	}
 }
@@ -85,7 +98,7 @@ func readAuditKeys(path string) (keys []string, _ error) {
 	return keys, nil
 }
 
-func verifyAudit(in *invocation, keyFile string, partial bool) error {
+func verifyAudit(in *invocation, keyFile string, partial, unordered bool) error {
 	keys, err := auditKeys(in, keyFile)
 	if err != nil {
 		return fmt.Errorf("cannot get the audit keys from -key-file or from a node: %w", err)
@@ -95,6 +108,7 @@ func verifyAudit(in *invocation, keyFile string, partial bool) error {
 		return err
 	}
 	verifier.Partial = partial
+	verifier.Unordered = unordered
 	for _, path := range in.args {
 		if err := readAudit(in, verifier, path); err != nil {
 			return err
@@ -131,6 +145,25 @@ func readAudit(in *invocation, verifier *audit.Verifier, path string) error {
 	return verifier.Read(path, file)
 }
 
+func resendAudit(in *invocation) error {
+	answer, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPut, Path: "sys/audit-resend/" + in.args[0]})
+	if err != nil {
+		return err
+	}
+	resent, err := client.Decode[api.AuditResent](answer)
+	if err != nil {
+		return err
+	}
+	err = in.show(answer, func() error {
+		in.printf("Delivered %d of %d set-aside entries.", resent.Delivered, resent.Delivered+resent.Remaining)
+		return nil
+	})
+	if err == nil && resent.Remaining > 0 {
+		return serverError{fmt.Errorf("some entries are still set aside: %s", resent.Error)}
+	}
+	return err
+}
+
 func listAuditDevices(in *invocation) error {
 	answer, err := in.client.Get(in.ctx, "sys/audit", nil)
 	if err != nil {
@@ -146,9 +179,10 @@ func listAuditDevices(in *invocation) error {
 			d := devices[path]
 			rows = append(rows, []string{
 				strings.TrimSuffix(path, "/"), d.Type, strconv.FormatInt(d.Backlog, 10),
-				strconv.FormatUint(d.Delivered, 10), strconv.FormatUint(d.Dropped, 10), strconv.FormatUint(d.Rejected, 10), d.Error,
+				strconv.FormatUint(d.Delivered, 10), strconv.FormatUint(d.Dropped, 10), strconv.FormatUint(d.Rejected, 10),
+				strconv.FormatUint(d.SetAside, 10), d.Error,
 			})
 		}
-		return in.printTable([]string{"Name", "Type", "Backlog", "Delivered", "Dropped", "Rejected", "Error"}, rows)
+		return in.printTable([]string{"Name", "Type", "Backlog", "Delivered", "Dropped", "Rejected", "Set aside", "Error"}, rows)
 	})
 }

@@ -24,6 +24,10 @@ type AuditDevice struct {
 	ProxiedRequests bool        `json:"proxied_requests,omitzero"`
 	SpoolSize       schema.Size `json:"spool_size,omitzero"`
 	OnFull          OnFull      `json:"on_full,omitzero"`
+	// SkipScrapes leaves out the calls that read the metrics with a valid token.
+	SkipScrapes bool `json:"skip_scrapes,omitzero"`
+	// MaxEntrySize bounds a line, together with its syslog header. A longer entry is shortened.
+	MaxEntrySize schema.Size `json:"max_entry_size,omitzero"`
 
 	Path     schema.Path `json:"path,omitzero"`
 	MaxSize  schema.Size `json:"max_size,omitzero"`
@@ -35,6 +39,7 @@ type AuditDevice struct {
 	Tag      string          `json:"tag,omitzero"`
 
 	URL     policy.URL               `json:"url,omitzero"`
+	Format  AuditFormat              `json:"format,omitzero"`
 	Headers map[string]schema.Secret `json:"headers,omitzero"`
 	Gzip    bool                     `json:"gzip,omitzero"`
 
@@ -48,6 +53,17 @@ type AuditType string
 // Choices implements schema.Enum.
 func (AuditType) Choices() []string { return []string{"file", "socket", "syslog", "http"} }
 
+// AuditFormat is the protocol of an "http" device. Empty means "ndjson".
+type AuditFormat string
+
+// Choices implements schema.Enum.
+func (AuditFormat) Choices() []string {
+	return []string{"ndjson", "splunk", "loki", "elasticsearch", "otlp"}
+}
+
+// MaxAuditEntrySize is the largest max_entry_size, and the default where the sink needs no smaller one.
+const MaxAuditEntrySize = 1 << 20
+
 // OnFull is what a device does when its spool has no room.
 type OnFull string
 
@@ -59,15 +75,18 @@ var auditFields = map[AuditType][]string{
 	"file":   {"path", "max_size", "max_files"},
 	"socket": {"network", "address", "timeout", "tls"},
 	"syslog": {"network", "address", "timeout", "tls", "facility", "tag"},
-	"http":   {"url", "headers", "gzip", "timeout", "tls"},
+	"http":   {"url", "format", "headers", "gzip", "timeout", "tls"},
 }
 
 func (d *AuditDevice) validate() error {
-	const minSpoolSize = 4 << 10
+	const (
+		minSpoolSize = 4 << 10
+		minEntrySize = 2 << 10
+	)
 	if d.Type == "" {
 		return schema.Errorf("type", "must be one of %s", strings.Join(d.Type.Choices(), ", "))
 	}
-	allowed := append([]string{"type", "name", "proxied_requests", "spool_size", "on_full"}, auditFields[d.Type]...)
+	allowed := append([]string{"type", "name", "proxied_requests", "spool_size", "on_full", "skip_scrapes", "max_entry_size"}, auditFields[d.Type]...)
 	for _, field := range schema.Encode(d, schema.ForFile).Fields {
 		if !slices.Contains(allowed, field.Name) {
 			return schema.Errorf(field.Name, "has no meaning for a device of type %q", d.Type)
@@ -75,6 +94,9 @@ func (d *AuditDevice) validate() error {
 	}
 	if d.SpoolSize != 0 && d.SpoolSize < minSpoolSize {
 		return schema.Errorf("spool_size", "must be at least 4KiB")
+	}
+	if d.MaxEntrySize != 0 && (d.MaxEntrySize < minEntrySize || d.MaxEntrySize > MaxAuditEntrySize) {
+		return schema.Errorf("max_entry_size", "must be between 2KiB and 1MiB")
 	}
 	return cmp.Or(schema.Within("name", policy.ValidateName(d.Name)), d.validateDestination(), schema.Within("tls", d.TLS.validate()))
 }

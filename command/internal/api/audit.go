@@ -30,6 +30,11 @@ func auditRoutes() []route {
 			method: http.MethodGet, path: sys + "audit-keys", summary: "Read the keys that verify the audit log", policy: policy.Root, scope: scopeCluster, handle: auditKeys, local: true,
 			id: "readAuditKeys", response: dataOf[AuditKeys](),
 		},
+		{
+			method: http.MethodPut, path: sys + "audit-resend/{name}", summary: "Send the entries that this node has set aside again", policy: policy.Root,
+			scope: scopeNode, handle: auditResend, local: true,
+			id: "resendAuditEntries", response: dataOf[AuditResent](), dryRun: dryRunRefused,
+		},
 	}
 }
 
@@ -46,6 +51,7 @@ type AuditDevice struct {
 	Delivered uint64 `json:"delivered"`
 	Dropped   uint64 `json:"dropped"`
 	Rejected  uint64 `json:"rejected"`
+	SetAside  uint64 `json:"set_aside"`
 	Error     string `json:"error"`
 }
 
@@ -54,7 +60,7 @@ func listAuditDevices(c *call) (*reply, error) {
 	for _, s := range c.server.config.Audit.Stats() {
 		d := AuditDevice{
 			Type: string(s.Settings.Type), Path: s.Settings.Name + "/", Local: true, Options: map[string]string{},
-			Backlog: s.Backlog, Full: s.Full, Delivered: s.Delivered, Dropped: s.Dropped, Rejected: s.Rejected,
+			Backlog: s.Backlog, Full: s.Full, Delivered: s.Delivered, Dropped: s.Dropped, Rejected: s.Rejected, SetAside: s.SetAside,
 		}
 		for _, field := range schema.Encode(s.Settings, schema.ForFile).Without("type").Without("name").Fields {
 			if field.Value.Kind != schema.Record {
@@ -99,6 +105,26 @@ func auditHash(c *call) (*reply, error) {
 	return data(c, auditHashAnswer{log.Hash(in.Input)})
 }
 
+// AuditResent is the answer of sys/audit-resend.
+type AuditResent struct {
+	Delivered int `json:"delivered"`
+	Remaining int `json:"remaining"`
+	// Error is why entries remain.
+	Error string `json:"error"`
+}
+
+func auditResend(c *call) (*reply, error) {
+	resent, err := c.server.config.Audit.Resend(c.ctx, c.params["name"])
+	if err != nil {
+		return nil, invalidf("%v %.80q", err, c.params["name"])
+	}
+	answer := AuditResent{Delivered: resent.Delivered, Remaining: resent.Remaining}
+	if resent.Cause != nil {
+		answer.Error = resent.Cause.Error()
+	}
+	return data(c, answer)
+}
+
 // AuditKeys is the answer of sys/audit-keys.
 type AuditKeys struct {
 	Keys []string `json:"keys"`
@@ -125,7 +151,7 @@ func (c *call) beginAudit(allowed bool) error {
 	c.audited = &audit.AdminCall{
 		ID: c.id, Request: c.request, Method: c.method, Path: strings.Trim(c.path, "/"), Namespace: c.namespace,
 		Token: credential(c.request), Policy: string(c.caller.policy), DisplayName: string(c.caller.policy),
-		Writes: allowed && !c.isRead(),
+		Writes: allowed && !c.isRead(), Scrape: allowed && c.route.scrape,
 	}
 	if token := c.caller.token; token != nil {
 		c.audited.Accessor = token.Accessor

@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/observe/audit/audittest"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -83,6 +84,20 @@ func TestSyslog(t *testing.T) {
 	testutil.Must(t, err)
 	if !regexp.MustCompile(`^<134>1 \S+ \S+ authd \d+ access - x{40}$`).Match(message[:n]) {
 		t.Errorf("got %q", message[:n])
+	}
+}
+
+func TestSyslogOnEitherKindOfUnixSocket(t *testing.T) {
+	t.Parallel()
+	for _, network := range []string{"unix", "unixgram"} {
+		daemon := audittest.NewReceiver(t, network, "")
+		l := New(hclog.NewNullLogger())
+		use(t, l, &settings.AccessLog{Template: "{{rule}}", Syslog: &settings.Syslog{Network: "unix", Address: daemon.Address}})
+		l.Observe(&traffic.Record{Rule: "x"})
+		l.Observe(&traffic.Record{Rule: "y"})
+		testutil.Eventually(t, "both lines arrive over "+network, func() bool { return strings.Count(daemon.String(), " access - ") == 2 })
+		testutil.Equal(t, "messages", strings.Count(daemon.String(), "\n"), 2)
+		l.Close()
 	}
 }
 

@@ -71,20 +71,21 @@ func (s *fileSink) close() {
 	}
 }
 
-type syslogSink struct {
-	writer    *syslog.Writer
-	datagrams bool
-}
+type syslogSink struct{ writer *netsink.Writer }
 
 func openSyslog(s *settings.Syslog) (sink, error) {
 	tlsConfig, err := s.TLS.Load()
-	socket := &netsink.Writer{Network: s.Network, Address: s.Address, TLS: tlsConfig, Timeout: 10 * time.Second}
-	return syslogSink{syslog.NewWriter(socket, cmp.Or(s.Facility, "local0"), cmp.Or(s.Tag, "authd"), "access"), s.Network.IsDatagram()}, err
+	frame := syslog.Framer(cmp.Or(s.Facility, "local0"), cmp.Or(s.Tag, "authd"), "access")
+	return syslogSink{&netsink.Writer{Network: s.Network, Address: s.Address, TLS: tlsConfig, Timeout: 10 * time.Second, Frame: frame}}, err
 }
 
 func (s syslogSink) write(ctx context.Context, batch []byte) (lost int, failure error) {
 	lines := slices.Collect(bytes.Lines(batch))
-	if !s.datagrams {
+	network, err := s.writer.Connect(ctx)
+	if err != nil {
+		return len(lines), err
+	}
+	if !network.IsDatagram() {
 		return len(lines), s.writer.Send(ctx, lines)
 	}
 	// Send each line separately, so that a line too long for a datagram is the only one lost.

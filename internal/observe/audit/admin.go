@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,6 +25,8 @@ type AdminCall struct {
 	// Writes is set if the call changes something and the caller is allowed to. Only such a call waits for its
 	// entries to reach the disk, and can be refused by a full spool.
 	Writes bool
+	// Scrape is set if the call reads the metrics and the caller is allowed to.
+	Scrape bool
 
 	// The caller sets the remaining fields before End.
 	Status        int
@@ -112,6 +115,9 @@ const (
 // if a device with on_full = "refuse" could not store the entry.
 func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
 	devices := l.active.Load().all
+	if call.Scrape {
+		devices = slices.DeleteFunc(slices.Clone(devices), func(d *device) bool { return d.settings.Load().SkipScrapes })
+	}
 	body := e.encode()
 	flushes := make([]*flush, len(devices))
 	for i, d := range devices {

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // chain is the position of the last entry that one device on one node has written.
@@ -32,10 +33,49 @@ type chainFields struct {
 	MAC     string `json:"mac"`
 	NextID  string `json:"next_id"`
 	Dropped uint64 `json:"dropped"`
+	Type    string `json:"type"`
+	Node    string `json:"node"`
+	Error   string `json:"error"`
 }
 
 func parseChainFields(line []byte) (l chainFields, ok bool) {
 	return l, json.Unmarshal(line, &l) == nil && l.MAC != ""
+}
+
+func (c chain) id() string { return c.stream + "-" + strconv.FormatUint(c.seq, 10) }
+
+// entryStart is how every line begins.
+const entryStart = `{"time":`
+
+// chainFieldsAtEnd parses only the fields that chain.append added, which is quicker than parseChainFields.
+func chainFieldsAtEnd(line []byte) (chainFields, bool) {
+	start := bytes.LastIndex(line, []byte(`,"id":"`))
+	if start < 0 {
+		return chainFields{}, false
+	}
+	return parseChainFields(append([]byte("{"), line[start+1:]...))
+}
+
+// positionOf returns a line's place in its chain, or false if the line is not a whole entry.
+func positionOf(line []byte) (chain, bool) {
+	l, ok := chainFieldsAtEnd(line)
+	stream, seq := splitID(l.ID)
+	return chain{stream, seq, l.MAC}, ok && seq == l.Seq && bytes.HasPrefix(line, []byte(entryStart)) && json.Valid(line)
+}
+
+func idOf(line []byte) string {
+	l, _ := chainFieldsAtEnd(line) // only whole entries are shipped
+	return l.ID
+}
+
+// timeOf returns an entry's time, or the present time if that is damaged.
+func timeOf(line []byte) time.Time {
+	text, _, _ := bytes.Cut(bytes.TrimPrefix(line, []byte(entryStart+`"`)), []byte(`"`))
+	at, err := time.Parse(time.RFC3339Nano, string(text))
+	if err != nil {
+		return time.Now().UTC()
+	}
+	return at
 }
 
 func splitID(id string) (stream string, seq uint64) {

@@ -74,18 +74,24 @@ type flush struct {
 }
 
 func openDevice(log *Log, name string) (*device, error) {
-	spool, last, err := openSpool(filepath.Join(log.dir, name+".device"))
+	spool, found, err := openSpool(filepath.Join(log.dir, name+".device"))
 	if err != nil {
 		return nil, err
 	}
 	d := &device{
-		log: log, logger: log.logger.With("device", name), spool: spool, chain: last, nextFlush: &flush{done: make(chan struct{})},
+		log: log, logger: log.logger.With("device", name), spool: spool, chain: found.last, nextFlush: &flush{done: make(chan struct{})},
 		flushNow: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	d.setAside = openSetAside(spool.dir)
 	d.gap = readNumber(filepath.Join(spool.dir, droppedFile))
 	d.savedGap = d.gap
 	d.room = d.measureRoom()
+	d.shipper.reader.last = found.shipped
+	d.shipper.reader.passed = found.shipped
+	if found.damaged {
+		d.countLost(found.lost, damagedSpool+": its end is missing")
+		d.enqueue(d.damageEntry(found.lost))
+	}
 	return d, nil
 }
 
@@ -96,6 +102,15 @@ func (d *device) start(s *settings.AuditDevice, to sink) {
 }
 
 func (d *device) maxBacklog() int64 { return d.settings.Load().SpoolSize.Or(defaultSpoolSize) }
+
+func (d *device) currentRoom() room {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.room
+}
+
+// segmentSize is 4 MiB, or less for a small spool or volume.
+func (d *device) segmentSize() int64 { return min(d.maxBacklog()/4, d.currentRoom().maxSegmentSize()) }
 
 func (d *device) refusesWhenFull() bool { return d.settings.Load().OnFull == "refuse" }
 
@@ -226,7 +241,7 @@ func (d *device) write(last bool) {
 	d.mu.Unlock()
 
 	if len(bodies) > 0 {
-		flushed.err = d.append(bodies, room)
+		flushed.err = d.append(bodies)
 		d.finishWrite(len(bodies), size, flushed.err)
 		close(flushed.done)
 		notify(d.shipper.wake)
@@ -236,18 +251,18 @@ func (d *device) write(last bool) {
 
 // append signs bodies and writes them to the spool. The chain advances only if the write succeeds, so a retry
 // gives them the same numbers.
-func (d *device) append(bodies [][]byte, room room) error {
-	const maxSegmentSize = 4 << 20
+func (d *device) append(bodies [][]byte) error {
 	key, err := d.log.keys.chainKey()
 	if err != nil {
 		return err
 	}
 	var lines []byte
 	next := d.chain
+	maxSize := maxBodySize(d.settings.Load())
 	for _, body := range bodies {
-		lines = next.append(lines, body, key)
+		lines = next.append(lines, shorten(body, maxSize), key)
 	}
-	if err := d.spool.append(lines, min(maxSegmentSize, d.maxBacklog()/4, room.maxSegmentSize())); err != nil {
+	if err := d.spool.append(lines, next, d.segmentSize()); err != nil {
 		return err
 	}
 	d.chain = next

@@ -29,8 +29,9 @@
 // removed or reordered, though not lines removed from the very end. The chain continues
 // across restarts, because its position is read back from the spool.
 //
-// The log writes two kinds of entry itself. A "gap" says how many entries a full device
-// dropped. A "continuation" starts a file that begins in the middle of a chain.
+// The log writes three kinds of entry itself. A "gap" says how many entries a full device
+// dropped, or a damaged spool lost. A "continuation" starts a file that begins in the middle of
+// a chain. A "resend" says that set-aside entries follow, out of order.
 //
 // # The spool
 //
@@ -40,8 +41,10 @@
 //	keys.json                  every chain key that this node has signed with; may be encrypted
 //	NAME.device/OFFSET.spool   the segments of one device's spool
 //	NAME.device/cursor         the offset of the first line not yet delivered
+//	NAME.device/head           the last entry written, and
+//	NAME.device/shipped        the last one delivered; with them, a damaged segment shows what it held
 //	NAME.device/dropped        the dropped entries that no gap entry reports yet
-//	NAME.device/rejected.log   lines that the sink will never accept
+//	NAME.device/rejected.log   lines that are set aside; see refusal.go and resend.go
 //	revisions.json             how far package changeaudit has recorded the policy's changes
 //	late/                      entries from a process that an upgrade replaced; see late.go
 //
@@ -54,12 +57,20 @@
 // # The shipper
 //
 // The shipper reads from the cursor, sends in order, and retries with backoff. It sends only
-// lines that are synced to disk, and moves the cursor only after the sink has accepted or
-// permanently rejected them. Delivery is thus at least once: a receiver can drop repeats by id.
+// lines that are synced to disk, and moves the cursor only after the sink has accepted them, or they
+// are set aside. Delivery is thus at least once: a receiver can drop repeats by id.
+//
+// A socket can report a loss after Send has returned. So the lines just behind the cursor are "in
+// doubt" until they are released, and the cursor goes back to them if the connection ends badly.
+// The stored cursor is the first line in doubt.
+//
+//	released (deleted) | in doubt | waiting
+//	                   ^released  ^cursor   ^end
 //
 // # Goroutines and locks
 //
 // Each device has two goroutines. writeLoop alone appends to the spool and advances the chain;
 // the shipper alone reads the spool and uses the sink. Locks are taken in the order
-// Log.switchMu, device.mu, spool.mu. shipper.mu and keyring.mu are never held with those.
+// Log.switchMu, device.mu, spool.mu. Log.healthMu comes before device.mu and shipper.mu.
+// shipper.mu, setAside.mu and keyring.mu are never held with device.mu or spool.mu.
 package audit

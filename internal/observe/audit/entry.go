@@ -17,7 +17,7 @@ import (
 // and mac.
 type entry struct {
 	Time time.Time `json:"time"`
-	// Type is "request" or "response", or one of the log's own: "gap" and "continuation".
+	// Type is "request" or "response", or one of the log's own: "gap", "continuation" and "resend".
 	Type     string     `json:"type"`
 	Event    string     `json:"event,omitempty"`
 	Node     string     `json:"node"`

@@ -35,15 +35,28 @@ func TestVerifyFindsEveryTampering(t *testing.T) {
 	for text, want := range map[string]string{
 		pick("1245"):  "log: line 3: entry 3 is missing before this line",
 		pick("345"):   "log: line 1: entries 1 to 2 are missing before this line",
-		pick("13245"): "log: line 2: entry 2 is missing before this line; log: line 3: entry 2 is out of order: it stands after entry 3",
+		pick("13245"): "log: line 3: entry 2 is out of order: it stands after entry 3",
 		strings.Replace(pick("12345"), `"path":"3"`, `"path":"x"`, 1): "log: line 3: this line was changed, or is not an entry of this cluster",
 		pick("12") + "{}\n" + pick("345"):                             "log: line 3: this line was changed, or is not an entry of this cluster",
-		pick("1232345"):                                               "",
-		strings.ReplaceAll(pick("12345"), "\n", "\r\n"):               "",
+		// An entry that was sent ahead is repeated in its place, and so is one that a connection cut short.
+		pick("132345"): "",
+		pick("1523"):   "log: line 2: entry 4 is missing before this line; log: line 3: entry 2 is out of order: it stands after entry 5",
+		pick("12") + lines[2][:60] + "\n" + pick("2345"): "",
+		pick("12") + lines[2][:60] + pick("345"):         "",
+		pick("12") + lines[3][:60] + "\n" + pick("45"):   "log: line 4: entry 3 is missing before this line",
+		pick("1232345"): "",
+		strings.ReplaceAll(pick("12345"), "\n", "\r\n"): "",
 	} {
 		if got := strings.Join(l.verify(text).Faults, "; "); got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}
+	}
+	for order, faults := range map[string]int{"543": 0, "352": 1} {
+		excerpt := l.verifyWith(func(v *Verifier) {
+			v.Partial = true
+			v.Unordered = true
+		}, pick(order))
+		testutil.Equal(t, "faults in the unordered excerpt "+order, excerpt.FaultCount, faults)
 	}
 	stranger, err := NewVerifier([]string{"00"})
 	testutil.Must(t, err)
@@ -108,6 +121,7 @@ func TestTheSpoolShrinksAsItIsShipped(t *testing.T) {
 		l.awaitShipped()
 	}
 	l.wantIntact(120, read(t, path))
+	l.Close()
 	if segments, _ := filepath.Glob(dir + "/local.device/*.spool"); len(segments) != 1 {
 		t.Errorf("the spool holds %v", segments)
 	}
@@ -165,6 +179,7 @@ func TestDeviceSettingsThatAreRefused(t *testing.T) {
 		`audit "file" "a" {}`:                                                    "path: this field is required",
 		`audit "file" "a" { gzip = true }`:                                       `has no meaning for a device of type "file"`,
 		`audit "http" "a" { url = "logs" }`:                                      "give a URL",
+		`audit "syslog" "a" { max_entry_size = 100 }`:                            "between 2KiB and 1MiB",
 		`audit "socket" "a" { address = "host" }`:                                "not a host and port",
 		`audit "syslog" "a" { tag = "two words" }`:                               "no space",
 		fmt.Sprintf(fileDevice+"\n"+fileDevice, "a", "b"):                        "is given twice",

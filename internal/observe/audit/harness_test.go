@@ -23,9 +23,10 @@ import (
 
 type testLog struct {
 	*Log
-	t     *testing.T
-	sent  int
-	board *health.Board
+	t      *testing.T
+	sent   int
+	board  *health.Board
+	logged *received
 }
 
 func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
@@ -39,7 +40,8 @@ func devicesIn(t *testing.T, hcl string, args ...any) []settings.AuditDevice {
 
 func openLog(t *testing.T, dir, hcl string, args ...any) *testLog {
 	t.Helper()
-	l := &testLog{Log: New("n1", hclog.NewNullLogger()), t: t, board: health.NewBoard(nil)}
+	logged := new(received)
+	l := &testLog{Log: New("n1", hclog.New(&hclog.LoggerOptions{Output: logged})), t: t, board: health.NewBoard(nil), logged: logged}
 	l.ReportTo(l.board)
 	testutil.Must(t, l.Open(dir, new(encryption.Keyring), func() []byte { return []byte("the cluster's secret") }))
 	l.reload(hcl, args...)
@@ -79,8 +81,14 @@ func (l *testLog) awaitShipped() {
 
 func (l *testLog) verify(texts ...string) *Verifier {
 	l.t.Helper()
+	return l.verifyWith(func(*Verifier) {}, texts...)
+}
+
+func (l *testLog) verifyWith(configure func(*Verifier), texts ...string) *Verifier {
+	l.t.Helper()
 	v, err := NewVerifier(l.ChainKeys())
 	testutil.Must(l.t, err)
+	configure(v)
 	for _, text := range texts {
 		testutil.Must(l.t, v.Read("log", strings.NewReader(text)))
 	}

@@ -64,18 +64,41 @@ func openKeyring(dir string, files *encryption.Keyring, secret func() []byte) (*
 	if errors.Is(err, fs.ErrNotExist) {
 		return k, nil
 	}
+	if errors.As(err, new(*fs.PathError)) || errors.Is(err, encryption.ErrNoKey) {
+		return nil, fmt.Errorf("reading %s: %w", k.path, err)
+	}
 	var stored storedKeys
 	if err == nil {
-		err = json.Unmarshal(data, &stored)
+		stored, err = parseKeys(data)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", k.path, err)
+		return nil, fmt.Errorf("%s is damaged: %w. Restore it from a backup, or delete it and start the node again. "+
+			"The node then makes a new one from the cluster's key, and loses only the keys that verify its entries "+
+			"from before it joined the cluster or before a snapshot restore", k.path, err)
 	}
 	if stored.Format != format {
 		return nil, fmt.Errorf("%s has format %d and this release reads format %d; upgrade this node", k.path, stored.Format, format)
 	}
 	k.used = stored.ChainKeys
 	return k, nil
+}
+
+func parseKeys(data []byte) (stored storedKeys, err error) {
+	if len(bytes.TrimSpace(data)) == 0 {
+		return stored, errors.New("it is empty")
+	}
+	if err := json.Unmarshal(data, &stored); err != nil {
+		return stored, err
+	}
+	if stored.Format < format {
+		return stored, errors.New("it states no format")
+	}
+	for _, key := range stored.ChainKeys {
+		if _, err := hex.DecodeString(key); err != nil && stored.Format == format {
+			return stored, errors.New("a key is not hexadecimal")
+		}
+	}
+	return stored, nil
 }
 
 func deriveKeys(secret []byte) *keys {

@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -102,7 +103,8 @@ func TestOnlyTheEntryAtFaultIsSetAside(t *testing.T) {
 	l := openLog(t, dir, httpDevice, url)
 	l.emit(7)
 	l.awaitShipped()
-	delivered := pathsIn(t, got.String())
+	// If the bad entry ends a batch, the one before it is repeated as the witness.
+	delivered := strings.Join(slices.Compact(strings.Fields(pathsIn(t, got.String()))), " ")
 	rejected := pathsIn(t, read(t, dir+"/siem.device/rejected.log"))
 	if delivered != "1 2 3 5 6 7" || rejected != "4" || l.Stats()[0].Rejected != 1 {
 		t.Errorf("%s were delivered and %s rejected", delivered, rejected)

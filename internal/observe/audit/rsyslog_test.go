@@ -36,9 +36,10 @@ func TestRealRsyslogParsesEveryField(t *testing.T) {
 	var port []byte
 	testutil.Eventually(t, "rsyslog listens", func() bool { port, _ = os.ReadFile(dir + "/port"); return len(port) > 0 })
 
-	l := openLog(t, t.TempDir(), "audit \"syslog\" \"tcp\" { address = \"127.0.0.1:%s\" }\naudit \"syslog\" \"local\" {\nnetwork = \"unixgram\"\naddress = %q\n}",
+	l := openLog(t, t.TempDir(), "audit \"syslog\" \"tcp\" { address = \"127.0.0.1:%s\" }\naudit \"syslog\" \"local\" {\naddress = %q\n}",
 		strings.TrimSpace(string(port)), dir+"/s")
-	l.emit(49)
+	l.emit(48)
+	l.Observe(failedLogin("/long?" + strings.Repeat("&", 1400)))
 	l.Observe(failedLogin("/%C3%A9%0A%1B"))
 	var entries string
 	testutil.Eventually(t, "rsyslog writes them all", func() bool {

@@ -59,7 +59,35 @@ func (a *setAside) refresh() {
 	}
 }
 
-// read returns every whole line, oldest first.
+// lines returns every whole line, oldest first.
+func (a *setAside) lines() ([][]byte, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.read()
+}
+
+// replace leaves only lines. A crash in the middle may leave some lines twice.
+func (a *setAside) replace(lines [][]byte) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	data := bytes.Join(lines, nil)
+	stale := []string{a.olderPath()}
+	if len(lines) == 0 {
+		stale = append(stale, a.path)
+	} else if err := atomicfile.Write(a.path, data); err != nil {
+		return err
+	}
+	for _, path := range stale {
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	a.size = int64(len(data))
+	a.count.Store(int64(len(lines)))
+	return nil
+}
+
+// read is lines for a caller that holds mu.
 func (a *setAside) read() (lines [][]byte, err error) {
 	for _, path := range []string{a.olderPath(), a.path} {
 		data, err := os.ReadFile(path)

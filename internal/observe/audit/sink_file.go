@@ -67,7 +67,6 @@ func (f *fileSink) open() (err error) {
 	if len(whole) > 0 {
 		f.last = bytes.Clone(lastLine(whole))
 	}
-	const entryStart = `{"time":`
 	switch torn := end[len(whole):]; {
 	case len(torn) == 0:
 	case bytes.HasPrefix(torn, []byte(entryStart)[:min(len(torn), len(entryStart))]):
@@ -79,7 +78,23 @@ func (f *fileSink) open() (err error) {
 	return err
 }
 
+// isDeleted reports whether the open file has lost its last name, so that nobody could read what is written to it.
+func (f *fileSink) isDeleted() bool {
+	if f.file == nil {
+		return false
+	}
+	info, err := f.file.Stat()
+	if err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && stat.Nlink == 0
+}
+
 func (f *fileSink) Send(ctx context.Context, lines [][]byte) (err error) {
+	if f.isDeleted() {
+		f.Close()
+	}
 	if f.file == nil {
 		err = f.open()
 	}

@@ -23,84 +23,32 @@ type spool struct {
 	// tail is the last segment, or nil if there is none. Only the appending goroutine uses it.
 	tail *os.File
 
-	// mu guards segments, cursor and end.
+	// mu guards the fields below.
 	mu sync.Mutex
 	// segments holds the offset at which each segment starts, in ascending order.
 	segments []int64
 	// cursor is the offset of the first line that is not yet shipped. Unless the spool is empty, segments[0] <=
-	// cursor <= end.
+	// released <= cursor <= end.
 	cursor int64
+	// released is the offset of the first line that the sink could still lose. It is the cursor that is stored.
+	released int64
 	// end is the offset after the last line that is synced to disk. Nothing beyond it is
 	// shipped, because after a power cut another entry could get the same number.
 	end int64
+	// newest is the last line that was appended.
+	newest []byte
 }
 
 const (
 	segmentSuffix = ".spool"
 	cursorFile    = "cursor"
+	// headFile and shippedFile hold the marks of the spool's end and of its stored cursor.
+	headFile    = "head"
+	shippedFile = "shipped"
 )
 
 func (s *spool) segmentPath(start int64) string {
 	return filepath.Join(s.dir, fmt.Sprintf("%020d%s", start, segmentSuffix))
-}
-
-// openSpool opens or creates the spool in dir, and returns the position of its last entry.
-func openSpool(dir string) (*spool, chain, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, chain{}, err
-	}
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return nil, chain{}, err
-	}
-	s := &spool{dir: dir}
-	for _, entry := range entries {
-		name, isSegment := strings.CutSuffix(entry.Name(), segmentSuffix)
-		if start, err := strconv.ParseInt(name, 10, 64); isSegment && err == nil {
-			s.segments = append(s.segments, start)
-		}
-	}
-	last, err := s.recover()
-	if err != nil {
-		return nil, chain{}, err
-	}
-	// If the cursor is lost or out of range, ship everything again. Delivery is at least once, so repeats are
-	// allowed.
-	if len(s.segments) > 0 {
-		s.cursor = int64(readNumber(filepath.Join(dir, cursorFile)))
-		if s.cursor < s.segments[0] || s.cursor > s.end {
-			s.cursor = s.segments[0]
-		}
-	}
-	return s, last, nil
-}
-
-// recover truncates the spool after its last complete entry, and returns that entry's position. If there is
-// none, it starts a new chain.
-func (s *spool) recover() (chain, error) {
-	for ; len(s.segments) > 0; s.segments = s.segments[:len(s.segments)-1] {
-		start := s.segments[len(s.segments)-1]
-		data, err := os.ReadFile(s.segmentPath(start))
-		if err != nil {
-			return chain{}, err
-		}
-		for data = wholeLines(data); len(data) > 0; data = wholeLines(data[:len(data)-1]) {
-			if l, ok := parseChainFields(lastLine(data)); ok {
-				stream, _ := splitID(l.ID)
-				s.end = start + int64(len(data))
-				s.tail, err = os.OpenFile(s.segmentPath(start), os.O_WRONLY, 0)
-				if err == nil {
-					err = errors.Join(s.tail.Truncate(int64(len(data))), s.tail.Sync())
-				}
-				return chain{stream, l.Seq, l.MAC}, err
-			}
-		}
-		if err := os.Remove(s.segmentPath(start)); err != nil {
-			return chain{}, err
-		}
-	}
-	// An old cursor would point into the middle of the new lines.
-	return newChain(), os.RemoveAll(filepath.Join(s.dir, cursorFile))
 }
 
 // wholeLines returns data up to and including its last newline.
@@ -109,8 +57,9 @@ func wholeLines(data []byte) []byte { return data[:bytes.LastIndexByte(data, '\n
 // lastLine returns the last of lines, which must end with a newline.
 func lastLine(lines []byte) []byte { return lines[len(wholeLines(lines[:len(lines)-1])):] }
 
-// append writes and syncs all of lines, or none. It starts a new segment if the last has reached segmentSize.
-func (s *spool) append(lines []byte, segmentSize int64) error {
+// append writes and syncs all of lines, or none. last is the position of the last line. It starts a new
+// segment if the last has reached segmentSize, or was cut or deleted by another program.
+func (s *spool) append(lines []byte, last chain, segmentSize int64) error {
 	s.mu.Lock()
 	start := s.end
 	end := s.end
@@ -119,7 +68,7 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 	}
 	s.mu.Unlock()
 	file := s.tail
-	if file == nil || end-start >= segmentSize {
+	if file == nil || end-start >= segmentSize || fileSize(s.segmentPath(start)) < end-start {
 		var err error
 		if file, err = os.OpenFile(s.segmentPath(end), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
 			return err
@@ -137,8 +86,10 @@ func (s *spool) append(lines []byte, segmentSize int64) error {
 		}
 		return err
 	}
+	writeMark(filepath.Join(s.dir, headFile), mark{end + int64(len(lines)), last}, false)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.newest = bytes.Clone(lastLine(lines))
 	if file != s.tail {
 		s.close()
 		s.tail = file
@@ -155,8 +106,13 @@ func (s *spool) positions() (cursor, end int64) {
 	return s.cursor, s.end
 }
 
+// damageError means that the next size bytes of the spool can never be read.
+type damageError struct{ size int64 }
+
+func (e damageError) Error() string { return fmt.Sprintf("%d bytes of the spool are damaged", e.size) }
+
 // read returns whole lines from the cursor on: at most maxBytes, and from one segment. It does not advance the
-// cursor, except to skip a damaged segment.
+// cursor.
 func (s *spool) read(maxBytes int64) ([]byte, error) {
 	s.mu.Lock()
 	if s.cursor == s.end {
@@ -184,30 +140,51 @@ func (s *spool) read(maxBytes int64) ([]byte, error) {
 	case err == nil && len(data) > 0, errors.Is(err, io.EOF) && len(data) > 0:
 		return data, nil
 	case err == nil, errors.Is(err, io.EOF), errors.Is(err, os.ErrNotExist):
-		// The segment is missing or truncated, so a retry would fail too. Skip it; verifying the chain will show which
-		// entries were lost.
-		s.advance(until - cursor)
-		return nil, fmt.Errorf("%s is damaged, so %d bytes of it were skipped", s.segmentPath(start), until-cursor)
+		// The segment is missing or truncated, so a retry would fail too.
+		return nil, damageError{until - cursor}
 	default:
 		return nil, err
 	}
 }
 
-// advance moves the cursor past size shipped bytes, and deletes the segments that lie wholly before it. The
-// last segment always stays, because a restart reads the chain's position from it.
-func (s *spool) advance(size int64) {
+// advance moves the cursor past size bytes, and returns its new offset. The bytes stay until they are released.
+func (s *spool) advance(size int64) int64 {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.cursor += size
-	cursor := s.cursor
-	next, _ := slices.BinarySearch(s.segments, cursor+1)
+	return s.cursor
+}
+
+// rewind moves the cursor back to the first line that is not released.
+func (s *spool) rewind() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cursor = s.released
+}
+
+// release stores upTo as the place at which a restart resumes, and deletes the segments that lie wholly before it.
+// The last segment always stays, because a restart reads the chain's position from it.
+func (s *spool) release(upTo mark) {
+	s.mu.Lock()
+	s.released = upTo.offset
+	next, _ := slices.BinarySearch(s.segments, upTo.offset+1)
 	shipped := s.segments[:next-1]
 	s.segments = s.segments[next-1:]
 	s.mu.Unlock()
-	// If any of this fails, a restart ships some lines again.
+	// If any of this fails, a restart ships some lines again. The mark is synced before a segment is deleted,
+	// or a power cut would make that segment look lost.
+	writeMark(filepath.Join(s.dir, shippedFile), upTo, len(shipped) > 0)
+	writeNumber(filepath.Join(s.dir, cursorFile), uint64(upTo.offset))
 	for _, start := range shipped {
 		_ = os.Remove(s.segmentPath(start))
 	}
-	writeNumber(filepath.Join(s.dir, cursorFile), uint64(cursor))
+}
+
+// newestLine returns the last line that was appended since the spool was opened, or nil.
+func (s *spool) newestLine() []byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.newest
 }
 
 func (s *spool) close() {

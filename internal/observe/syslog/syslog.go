@@ -1,10 +1,9 @@
-// Package syslog sends lines as RFC 5424 messages.
+// Package syslog frames lines as RFC 5424 messages.
 package syslog
 
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -41,44 +40,30 @@ func isToken(text string) bool {
 	return !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
-// Writer sends lines to a syslog daemon. It is not safe for concurrent use.
-type Writer struct {
-	socket *netsink.Writer
-	// priority comes before a message's time, and origin after it.
-	priority, origin string
-}
+// MaxHeaderSize bounds what a message has before its line, with the longest host name and tag.
+const MaxHeaderSize = 360
 
-// NewWriter returns a Writer whose messages have the severity "informational" and this MSGID.
-func NewWriter(socket *netsink.Writer, facility Facility, tag, messageID string) *Writer {
+// Framer returns a netsink.Writer's Frame, which makes a message of a line. The messages have the severity
+// "informational" and this MSGID.
+func Framer(facility Facility, tag, messageID string) func(netsink.Network, []byte) []byte {
 	const informational = 6
 	host, _ := os.Hostname()
 	if !isToken(host) {
 		host = ""
 	}
-	return &Writer{
-		socket:   socket,
-		priority: fmt.Sprintf("<%d>1", 8*slices.Index(facility.Choices(), string(facility))+informational),
-		origin:   fmt.Sprintf("%s %s %d %s -", cmp.Or(host, "-"), tag, os.Getpid(), messageID),
-	}
-}
-
-// Send writes one message for each line. After an error, any number of them may have arrived.
-func (w *Writer) Send(ctx context.Context, lines [][]byte) error {
-	now := time.Now().UTC().Format("2006-01-02T15:04:05.000000Z")
-	messages := make([][]byte, len(lines))
-	for i, line := range lines {
-		message := fmt.Appendf(nil, "%s %s %s %s", w.priority, now, w.origin, bytes.TrimSuffix(line, []byte("\n")))
-		switch w.socket.Network {
+	priority := 8*slices.Index(facility.Choices(), string(facility)) + informational
+	origin := fmt.Sprintf("%s %s %d %s -", cmp.Or(host, "-"), tag, os.Getpid(), messageID)
+	return func(network netsink.Network, line []byte) []byte {
+		now := time.Now().UTC().Format("2006-01-02T15:04:05.000000Z")
+		message := fmt.Appendf(nil, "<%d>1 %s %s %s", priority, now, origin, bytes.TrimSuffix(line, []byte("\n")))
+		switch network {
 		case "tcp", "tls":
 			// Octet counting, as in RFC 5425 and RFC 6587.
-			message = fmt.Appendf(nil, "%d %s", len(message), message)
+			return fmt.Appendf(nil, "%d %s", len(message), message)
 		case "unix":
-			message = append(message, '\n')
+			return append(message, '\n')
+		default:
+			return message
 		}
-		messages[i] = message
 	}
-	return w.socket.Send(ctx, messages)
 }
-
-// Close closes the connection. A later Send dials again.
-func (w *Writer) Close() { w.socket.Close() }
