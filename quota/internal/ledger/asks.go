@@ -133,6 +133,8 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		l.charge(s, m, refused)
 		verdict.N = l.paymentTime(0)
 		verdict.Flags = wire.Refused.If(refused)
+	} else {
+		reply.due = l.repeatedVerdictDue()
 	}
 	strict := false
 	for i := range l.entries {

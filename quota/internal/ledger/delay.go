@@ -87,6 +87,18 @@ func (l *Ledger) verdictDue(items []wire.Item) bucket.Time {
 	return l.now.Add(wait)
 }
 
+// repeatedVerdictDue is verdictDue for an ask that was charged already. Its first verdict may still have been
+// held when its session ended, so this one waits for the buckets to be out of debt.
+func (l *Ledger) repeatedVerdictDue() bucket.Time {
+	var wait time.Duration
+	for i := range l.entries {
+		if e := &l.entries[i]; e.account != nil && !e.account.Shadow && e.shape.Rolling() {
+			wait = max(wait, e.shape.Wait(e.state, 0, l.wall()))
+		}
+	}
+	return l.now.Add(min(wait, maxLateness))
+}
+
 // sendWhenDue sends a reply now, or holds it until it is due.
 func (l *Ledger) sendWhenDue(reply deferredReply) {
 	if reply.due <= l.now {
