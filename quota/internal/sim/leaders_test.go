@@ -9,9 +9,11 @@ import (
 // TestLeaders has the leader change, lag or fail while charges are settled and quotas change.
 func TestLeaders(t *testing.T) {
 	trySeeds(t, 18, map[string]trial{
-		"takeovers": mix(calendar, takeovers, corrections, resets, rewrites), "regrouped": regrouped, "settled": settledThroughFaults,
+		"takeovers": underTakeovers, "regrouped": regrouped, "settled": settledThroughFaults,
 	})
 }
+
+var underTakeovers = mix(calendar, takeovers, corrections, resets, rewrites)
 
 // takeovers makes every quota strict, and has other nodes win elections while the leader is at work.
 func takeovers(s *scene) {
@@ -21,7 +23,11 @@ func takeovers(s *scene) {
 		d.Consistency = quota.Strict
 	}
 	for range 4 {
-		s.chores = append(s.chores, func() { s.elect(pick(s.random, s.nodes...)) })
+		s.chores = append(s.chores, func() {
+			// A spend may have waited for one commit and be in the next. Its node then repeats it to the new leader.
+			s.disturbances = append(s.disturbances, span{s.now - 2*(s.roundTrip()+diskTime), s.now})
+			s.elect(pick(s.random, s.nodes...))
+		})
 	}
 }
 
