@@ -283,7 +283,7 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 	defer interrupt()
 
 	var refusal error
-	turns := &turnSocket{Conn: socket, handshake: ctx}
+	turns := &turnSocket{Conn: socket, handshake: ctx, progress: accepting}
 	conn := n.track(socket, tls.Server(turns, &tls.Config{
 		GetConfigForClient: func(info *tls.ClientHelloInfo) (*tls.Config, error) {
 			config, shared := n.keys.serverFor(info.SupportedProtos)

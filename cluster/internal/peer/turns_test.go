@@ -4,14 +4,17 @@ import (
 	"context"
 	"errors"
 	"net"
+	"runtime"
+	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
 func TestOnlyAHandshakeThatComputesHoldsATurn(t *testing.T) {
 	var others []*turnSocket
-	for range cap(handshakeTurns) - 1 {
+	for range max(1, runtime.GOMAXPROCS(0)/2) - 1 {
 		other := &turnSocket{handshake: t.Context()}
 		testutil.Must(t, other.takeTurn())
 		others = append(others, other)
@@ -42,4 +45,32 @@ func TestOnlyAHandshakeThatComputesHoldsATurn(t *testing.T) {
 	for _, socket := range append(others, waiting) {
 		socket.endHandshake()
 	}
+}
+
+func TestTheFurthestHandshakeGoesFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q := &turnQueue{}
+		impatient, cancel := context.WithCancel(t.Context())
+		var order []int
+		for i, progress := range []int{dialing, answered, accepting, answered, answered} {
+			ctx := t.Context()
+			if i == 3 {
+				ctx = impatient
+			}
+			go func() {
+				if q.take(ctx, progress) == nil {
+					order = append(order, i)
+					q.giveUp()
+				}
+			}()
+			synctest.Wait()
+		}
+		cancel()
+		synctest.Wait()
+		q.giveUp()
+		synctest.Wait()
+		if !slices.Equal(order, []int{1, 4, 2, 0}) || q.free != 1 {
+			t.Errorf("the order was %v, and %d turns are free", order, q.free)
+		}
+	})
 }
