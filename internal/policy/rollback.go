@@ -50,16 +50,22 @@ func (r *Record) holds(object Object) bool {
 }
 
 // restoredRecord stores object exactly as it was, where prepare would fit its path to today's routes.
-// A quota that comes back takes its old Born, and with it the buckets that the ledger still has.
+// born is what the object had then.
 func (t *transaction) restoredRecord(object Object, born uint64, current *Record) *Record {
 	if object == nil {
 		return nil
 	}
-	record := &Record{Object: object, Version: t.state.version + 1, Born: born}
+	version := t.state.version + 1
+	record := &Record{Object: object, Version: version, Born: version}
 	record.encoded = record.encoding()
 	q, isQuota := object.(quotaObject)
-	if current != nil && (!isQuota || q.grouping() == current.Object.(quotaObject).grouping()) {
+	switch {
+	case current != nil && (!isQuota || q.grouping() == current.Object.(quotaObject).grouping()):
 		record.Born = current.Born
+	case current == nil && object.Kind() != KindConcurrency && object.Kind() != KindUser:
+		// A rate limit thus finds the buckets that the ledger has set aside. The slots of a
+		// concurrency limit, which a user may have too, were freed, so it starts under a new ID.
+		record.Born = born
 	}
 	return record
 }

@@ -218,11 +218,16 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 }
 
 func (l *Ledger) appendChanges(c store.Builder, id uint64, changed *changes) store.Builder {
-	d := l.quotas.ByID(id)
-	if d == nil {
+	var account *store.Account
+	if d := l.quotas.ByID(id); d != nil {
+		account = l.store.Open(d, l.wall())
+	} else {
+		// A rollback may bring the quota back under another leader, which needs its last charges.
+		account = l.store.Deleted(id)
+	}
+	if account == nil {
 		return c
 	}
-	account := l.store.Open(d, l.wall())
 	c = c.Account(account)
 	for key := range changed.keys.All() {
 		state, _ := account.Get(key)

@@ -143,6 +143,7 @@ func (l *Ledger) SetMembers(members []string) {
 // SetLevel gives the cluster's feature level. No message or checkpoint record above it leaves the ledger.
 func (l *Ledger) SetLevel(level feature.Level) {
 	l.level = level
+	l.store.KeepsDeleted = level > feature.First
 	for _, s := range l.sessions.All() {
 		s.link.Level = level
 	}
@@ -156,6 +157,7 @@ func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.version = version
 	if quotas != old {
 		l.noteRegrouped(old)
+		l.store.BringBack(quotas)
 		l.recallOutdatedGrants()
 		l.syncAccounts()
 		l.serveAllPools()
@@ -163,7 +165,7 @@ func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.retryWaiting()
 }
 
-// syncAccounts drops the accounts of deleted quotas. The leader also converts those of rewritten quotas;
+// syncAccounts retires the accounts of deleted quotas. The leader also converts those of rewritten quotas;
 // followers convert theirs when its checkpoint says so, as of the same time.
 func (l *Ledger) syncAccounts() {
 	for id, account := range l.store.Accounts() {
@@ -184,7 +186,9 @@ type Restoration struct {
 
 // BeginRestore returns a Restoration for the present quotas.
 func (l *Ledger) BeginRestore() Restoration {
-	return Restoration{store.New(l.maxKeys, l.seed), l.quotas}
+	empty := store.New(l.maxKeys, l.seed)
+	empty.KeepsDeleted = l.store.KeepsDeleted
+	return Restoration{empty, l.quotas}
 }
 
 // Load reads a snapshot. It does not touch the Ledger, which may be in use meanwhile.
@@ -218,6 +222,7 @@ func (l *Ledger) Quiet() bool {
 func (l *Ledger) Tick(now bucket.Time) {
 	l.advanceClock(now)
 	l.expireRegrouped()
+	l.store.ExpireDeleted(l.wall())
 	if l.term == 0 {
 		// A follower sweeps only up to the time of the last checkpoint. By its own clock it could drop a
 		// bucket as full, although a rewrite that it has not applied yet has slowed the refill.

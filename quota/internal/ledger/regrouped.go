@@ -81,12 +81,15 @@ func (l *Ledger) enforced(id uint64) *quota.Definition {
 	return q.definition
 }
 
-// retire handles the account of an ID that the quotas no longer have. Only a leader keeps it, and only for
-// a regrouped quota.
+// retire handles the account of an ID that the quotas no longer have. That of a deleted quota is set aside
+// for a rollback. That of a regrouped quota stays in use, but only on a leader.
 func (l *Ledger) retire(id uint64) {
-	if q := l.regrouped[id]; q != nil && l.term != 0 {
+	switch q := l.regrouped[id]; {
+	case q == nil:
+		l.store.SetAside(id, l.wall())
+	case l.term != 0:
 		l.regroupedInUse.Put(id, q)
-	} else {
+	default:
 		l.store.Drop(id)
 	}
 }

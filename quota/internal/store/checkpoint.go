@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -55,7 +56,7 @@ func (c Checkpoint) ID() uint64 {
 	return id
 }
 
-// Apply makes the changes in c, leaving out quotas that are not among quotas.
+// Apply makes the changes in c, setting aside the accounts of quotas that are not among quotas.
 // It takes no more memory than a small multiple of c's length.
 func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 	_, r, err := c.open()
@@ -64,9 +65,18 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 	}
 	var into *Account
 	var written *bucket.Rule
+	// A deleted quota's account is in use only while its buckets are applied.
+	closeAccount := func() {
+		if into != nil && quotas.ByID(into.ID) == nil {
+			s.SetAside(into.ID, now)
+		}
+		into = nil
+	}
+	defer closeAccount()
 	for len(r.Rest) > 0 {
 		switch record(r.Byte()) {
 		case recordRule:
+			closeAccount()
 			if into, written, err = s.applyRule(&r, quotas); err != nil {
 				return err
 			}
@@ -77,10 +87,11 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 				into.apply(key, state, written, now)
 			}
 		case recordClear:
+			closeAccount()
 			if id := r.Uint(); r.Err == nil {
 				s.Drop(id)
+				s.takeDeleted(id)
 			}
-			into = nil
 		case recordReceipt:
 			s.applyReceipt(&r)
 		case recordTime:
@@ -104,17 +115,22 @@ func (s *Store) applyRule(r *wire.Reader, quotas *quota.Set) (*Account, *bucket.
 	d.Secondary = quota.Allowance{Rate: r.Float(), Burst: r.Int()}
 	zone := r.Text()
 	current := quotas.ByID(d.ID)
-	if r.Err != nil || current == nil {
+	if r.Err != nil || (current == nil && !s.KeepsDeleted) {
 		return nil, nil, r.Err
 	}
 	written := current
-	if current.Revision != d.Revision {
+	if current == nil || current.Revision != d.Revision {
 		var err error
 		d.TimeZone, err = time.LoadLocation(zone)
 		if err != nil {
-			return nil, nil, fmt.Errorf("quota %q: %w", current.Name, err)
+			return nil, nil, fmt.Errorf("quota %q: %w", cmp.Or(current, &d).Name, err)
 		}
 		written = new(d)
+	}
+	if current == nil {
+		if a := s.takeDeleted(d.ID); a != nil {
+			s.use(a)
+		}
 	}
 	// A snapshot taken on the leader can be ahead of the checkpoints that follow it.
 	if a := s.accounts.Get(d.ID); a != nil && a.Revision > d.Revision {
@@ -128,7 +144,7 @@ func (a *Account) apply(key quota.Key, state bucket.State, written *bucket.Rule,
 	if written != a.Rule {
 		state = written.Shape(key).Carry(state, a.Shape(key), a.table.version.since)
 	}
-	if a.store.keys >= a.store.limit.MaxKeys && !state.Idle() {
+	if a.store.keys+a.store.deletedKeys >= a.store.limit.MaxKeys && !state.Idle() {
 		if _, found := a.Get(key); !found {
 			// The leader had room for it, so it is kept even if this node finds none.
 			a.MakeRoom(now)

@@ -11,6 +11,7 @@ import (
 // MakeRoom reports whether the account may have one more bucket, by the rules of package evict.
 func (a *Account) MakeRoom(now bucket.Time) bool {
 	s := a.store
+	s.freeDeleted()
 	if s.keys < s.limit.MaxKeys {
 		return true
 	}

@@ -42,6 +42,9 @@ func (s *Store) Snapshot(level feature.Level) *Snapshot {
 	for _, a := range s.accounts.All() {
 		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze()})
 	}
+	for _, a := range s.deleted {
+		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze()})
+	}
 	return snapshot
 }
 

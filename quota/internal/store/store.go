@@ -31,6 +31,7 @@ type Store struct {
 	// applied.
 	leaderTime bucket.Time
 	sweepState
+	deletedAccounts
 }
 
 // Receipt records which of one node's asks and spends have been charged. It is committed with the charges,
