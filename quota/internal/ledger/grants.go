@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -25,7 +24,7 @@ type openGrants struct {
 	rule *bucket.Rule
 	// forgiven and creditable concern the grants from before a rewrite. Of their unused tokens, the first
 	// forgiven were already taken off the bucket by a lower limit, and at most creditable are still in it.
-	forgiven, creditable int64
+	forgiven, creditable float64
 }
 
 type grant struct {
@@ -159,7 +158,7 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 	if at < 0 {
 		return
 	}
-	unused := min(returned.Amount, grants.list[at].tokens)
+	unused := float64(min(returned.Amount, grants.list[at].tokens))
 	if grants.list[at].rewritten {
 		unused = grants.creditAfterRewrite(unused)
 	}
@@ -169,7 +168,9 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 		l.grants.Delete(returned.Ref)
 	}
 	if e := l.read(returned.Ref); e.account != nil && e.ref == returned.Ref && unused > 0 {
-		l.put(&e, e.state.Plus(-unused))
+		state := e.state
+		state.Spent = max(0, state.Spent-unused)
+		l.put(&e, state)
 	}
 }
 
@@ -209,8 +210,8 @@ func (l *Ledger) recallOutdatedGrants() {
 		before := l.store.Peek(grants.rule, ref.Key, l.wall()).Spent
 		grants.rule = bucket.NewRule(d)
 		after := l.store.Peek(grants.rule, ref.Key, l.wall()).Spent
-		grants.forgiven += bucket.FloorTokens(math.Ceil(before - after))
-		grants.creditable = bucket.FloorTokens(math.Ceil(after))
+		grants.forgiven += before - after
+		grants.creditable = after
 		for i := range grants.list {
 			grants.list[i].rewritten = true
 		}
@@ -219,7 +220,7 @@ func (l *Ledger) recallOutdatedGrants() {
 
 // creditAfterRewrite returns how many unused tokens of a grant from before a rewrite go back into the
 // bucket. It then holds what it would if they had never been granted.
-func (o *openGrants) creditAfterRewrite(unused int64) int64 {
+func (o *openGrants) creditAfterRewrite(unused float64) float64 {
 	forgiven := min(unused, o.forgiven)
 	o.forgiven -= forgiven
 	credit := min(unused-forgiven, o.creditable)
