@@ -37,8 +37,8 @@ type request struct {
 	decision                 quota.Decision
 	// outage is node.outage if the request was answered in degraded mode, and else zero.
 	outage int
-	// term is that of the leader whom the node followed when it answered.
-	term uint64
+	// firstTerm and term are those of the leaders whom the node followed at the arrival and at the answer.
+	firstTerm, term uint64
 	// lost marks a request whose node crashed before it ended.
 	lost bool
 	// gaveUp marks a request whose client left before the decision.
@@ -85,7 +85,7 @@ func (w *world) sendPlan(n *node, delay time.Duration, p plan, quotas ...*quota.
 		if !w.awake(n) || n.knownLeader == nil {
 			return
 		}
-		r := &request{plan: p, node: n, nodeStarts: n.starts, arrived: w.now, answered: never, ended: never}
+		r := &request{plan: p, node: n, nodeStarts: n.starts, firstTerm: n.knownTerm, arrived: w.now, answered: never, ended: never}
 		r.charges = n.resolve(quotas, p)
 		w.history = append(w.history, r)
 		if decision, decided := n.agent.TryAdmit(r.charges, w.clock(n)); decided {

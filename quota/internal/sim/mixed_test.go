@@ -14,10 +14,12 @@ func TestMixed(t *testing.T) {
 	trySeeds(t, 36, map[string]trial{
 		"settled":  mix(distance, laterSpending, corrections),
 		"calendar": mix(distance, calendar, corrections),
-		"operated": mix(distance, stacking, resets, rewrites),
+		"operated": operated,
 		"anything": anyMix,
 	})
 }
+
+var operated = mix(distance, stacking, resets, rewrites)
 
 // mixedSpan is how long the traffic of a scene lasts. It takes in midnight.
 const mixedSpan = 1800 * ms

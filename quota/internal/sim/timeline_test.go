@@ -209,10 +209,15 @@ type block struct {
 func (w *world) blocks(d *quota.Definition, requests []*request) (all []block) {
 	spread := w.leeway(d)
 	for _, r := range requests {
-		if !r.charge(d).BlockStarted {
+		b := block{start: r, possible: span{r.arrived, r.answered + d.BlockInterval}}
+		switch c := r.charge(d); {
+		case c.BlockStarted:
+			b.certain = span{r.answered + spread, r.arrived + d.BlockInterval}
+		case c.Refused && d.BlockInterval > 0 && r.firstTerm != r.term:
+			// The verdict that told of a new block may have been lost with the old leader's session.
+		default:
 			continue
 		}
-		b := block{r, span{r.arrived, r.answered + d.BlockInterval}, span{r.answered + spread, r.arrived + d.BlockInterval}}
 		for _, reset := range w.resetsOf(d) {
 			if reset.from > r.answered {
 				b.possible.to = min(b.possible.to, reset.to)
