@@ -72,6 +72,17 @@ func NewState() *State {
 // Version grows with every change.
 func (s *State) Version() uint64 { return s.version }
 
+// ContinueVersions returns a backup's state, whose next change gets a version that the replaced state never gave out.
+// An ETag from before the restore then cannot match what is written after it. The first release let the version fall.
+func ContinueVersions(backup, replaced *State) *State {
+	if LevelOf(replaced) == feature.First || replaced.version <= backup.version {
+		return backup
+	}
+	continued := *backup
+	continued.version = replaced.version
+	return &continued
+}
+
 // Seeded reports whether the cluster has taken its first leader's files.
 func (s *State) Seeded() bool { return s.salt != nil }
 

@@ -171,6 +171,7 @@ func (m *Machine) load(position Position, r io.Reader, replaced *policy.State) e
 	state = policy.AtLevel(state, position.Level)
 	if replaced != nil {
 		state = policy.ContinueRevisions(state, replaced)
+		state = policy.ContinueVersions(state, replaced)
 	}
 	// Nothing of the previous view is reused: the snapshot may be of another
 	// history, in which the same version means something else.

@@ -102,6 +102,16 @@ func TestTheETagOfAnExportAdmitsOneApply(t *testing.T) {
 	writer.put("sys/apply", `{"objects":{"user":[{"name":"bob"}]}}`).is(412, "the policy has changed")
 }
 
+func TestNoETagReturnsAfterARestore(t *testing.T) {
+	s := startShowroom(t)
+	const snapshot = "sys/storage/raft/snapshot"
+	backup := s.get(snapshot).is(200).body
+	read := s.patch(rateLimits+"x", `{"rate":2}`).is(204).etag()
+	s.put(snapshot, backup).is(204)
+	s.patch(rateLimits+"x", `{"rate":3}`).is(204)
+	s.ifMatch(read).delete(rateLimits + "x").is(412)
+}
+
 // race makes calls at once through all the nodes, and checks that one wins and the others get the status lost.
 func race(t *testing.T, nodes []*apitest.Node, lost int, call func(a admin, i int) response) []response {
 	t.Helper()
