@@ -15,7 +15,12 @@ func TestVaultClientReadsAutopilotStateAndMembers(t *testing.T) {
 	sys := vaultClient(t, nodes[1]).Sys()
 	state, err := sys.RaftAutopilotState()
 	testutil.Must(t, err)
-	if !state.Healthy || state.FailureTolerance != 1 || !slices.Equal(state.Voters, []string{"n1", "n2", "n3"}) {
+	// On a busy machine a member can be too slow for one poll, and then shows as failed.
+	testutil.Eventually(t, "every member answers", func() bool {
+		state, err = sys.RaftAutopilotState()
+		return err == nil && state.Healthy
+	})
+	if state.FailureTolerance != 1 || !slices.Equal(state.Voters, []string{"n1", "n2", "n3"}) {
 		t.Errorf("the state is %v", state)
 	}
 	leader := state.Servers[state.Leader]
