@@ -35,8 +35,9 @@ type lateCost struct {
 	mu sync.Mutex
 	// forwarder is nil once the watch has stopped.
 	forwarder *forwarder
-	// timer is nil until the client has left.
+	// timer is nil until the client has left, or a rule has replaced the response.
 	timer *time.Timer
+	left  bool
 }
 
 func (f *forwarder) awaitsCost() bool { return len(f.estimates) > 0 && !f.cost.reported.Load() }
@@ -46,13 +47,18 @@ func (f *forwarder) outlastsClient() bool {
 	return f.cost.late != nil && f.Request.Context().Err() != nil
 }
 
-// noteCostInHead settles a cost in the response's head.
-func (f *forwarder) noteCostInHead(header http.Header) {
+// noteCostInHead settles a cost in the response's head, once the response rules have run. A rule may set
+// the cost. If one has only hidden it from the client, what the backend reported still counts.
+func (f *forwarder) noteCostInHead(header http.Header, reported []string) {
 	if f.route.CostHeader == "" {
 		return
 	}
 	response := &f.backend.Response
-	settled := f.settleCost(header)
+	values := f.costIn(header)
+	if len(values) == 0 {
+		values = reported
+	}
+	settled := f.settleCost(values)
 	_, announced := response.Trailer[string(f.route.CostHeader)]
 	f.cost.reported.Store((settled && !announced) || response.Tunnel != nil)
 }
@@ -74,15 +80,23 @@ func (w *lateCost) clientLeft() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	f := w.forwarder
-	if f == nil || w.timer != nil {
+	if f == nil || w.left {
 		return
 	}
+	w.left = true
 	if !f.awaitsCost() || f.proxy.stopping.Err() != nil {
 		w.cancel()
 		return
 	}
 	f.releaseSlots()
-	w.timer = time.AfterFunc(cmp.Or(f.proxy.config.costWaitTimeout, defaultCostWaitTimeout), w.cancel)
+	w.startTimer()
+}
+
+// startTimer starts the time that the backend has left, unless it is running. The caller holds mu.
+func (w *lateCost) startTimer() {
+	if w.timer == nil {
+		w.timer = time.AfterFunc(cmp.Or(w.forwarder.proxy.config.costWaitTimeout, defaultCostWaitTimeout), w.cancel)
+	}
 }
 
 // stop may be called on a nil watch. Call it once the backend's exchange is closed.
@@ -108,6 +122,24 @@ func (f *forwarder) readOnForCost() {
 	}
 	w := f.watchForCost()
 	w.clientLeft()
+	f.settleCostInTrailer(w)
+}
+
+// readReplacedForCost does the same for a response that a rule has replaced. The client is still there, so the
+// request keeps its slots.
+func (f *forwarder) readReplacedForCost() {
+	if !f.awaitsCost() {
+		return
+	}
+	w := f.watchForCost()
+	w.mu.Lock()
+	w.startTimer()
+	w.mu.Unlock()
+	f.settleCostInTrailer(w)
+}
+
+// settleCostInTrailer discards the response's body, until it ends or w's time is up.
+func (f *forwarder) settleCostInTrailer(w *lateCost) {
 	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
 	defer copyBuffers.Put(buffer)
 	var err error
@@ -115,6 +147,6 @@ func (f *forwarder) readOnForCost() {
 		_, err = f.backend.Read(buffer[:])
 	}
 	if err == io.EOF { //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
-		f.settleCost(f.backend.Response.Trailer)
+		f.settleCost(f.costIn(f.backend.Response.Trailer))
 	}
 }

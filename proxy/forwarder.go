@@ -62,10 +62,16 @@ func (f *forwarder) forward() *refusal {
 		out.Body = f.openBody()
 	}
 	f.watchBackendRequest(out)
-	if failure := f.route.pool.Do(&f.backend, f.client.Header()); failure != nil {
+	header := f.client.Header()
+	if failure := f.route.pool.Do(&f.backend, header); failure != nil {
 		return f.backendFailed(failure)
 	}
-	if refused := f.runResponseRules(f.backend.Response.Status, f.client.Header()); refused != nil {
+	reported := f.costIn(header)
+	refused := f.runResponseRules(f.backend.Response.Status, header)
+	f.noteCostInHead(header, reported)
+	if refused != nil {
+		clear(header)
+		f.readReplacedForCost()
 		return refused
 	}
 	if f.backend.Response.Tunnel != nil {

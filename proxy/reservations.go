@@ -56,11 +56,17 @@ func (d *decision) markEstimates(charges []quota.Charge) {
 	}
 }
 
-// settleCost replaces what the request has paid by the cost that the backend reports in header, and reports
-// whether it does.
-func (d *decision) settleCost(header http.Header) bool {
-	values := header[string(d.route.CostHeader)]
-	if d.route.CostHeader == "" || len(values) == 0 {
+// costIn returns the values of the route's cost_header in a response's header or trailer.
+func (d *decision) costIn(header http.Header) []string {
+	if d.route.CostHeader == "" {
+		return nil
+	}
+	return header[string(d.route.CostHeader)]
+}
+
+// settleCost replaces what the request has paid by the cost in values, and reports whether they hold one.
+func (d *decision) settleCost(values []string) bool {
+	if len(values) == 0 {
 		return false
 	}
 	cost, ok := parseCost(values[0])

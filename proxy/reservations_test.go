@@ -101,3 +101,54 @@ func TestTheWaitForACostIsBounded(t *testing.T) {
 	n.leave(n.client, "/endless", func(responses <-chan *http.Response) { <-responses })
 	testutil.Equal(t, "the ending", n.recordOf("/endless").Ending, traffic.ClientGone)
 }
+
+func TestResponseRulesDoNotHideAReportedCost(t *testing.T) {
+	forEachProtocol(t, func(t *testing.T, client *http.Client) {
+		b := newBackend(t, func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/header" {
+				w.Header().Set("X-Tokens", "900")
+				return
+			}
+			if r.URL.Path == "/trailer" {
+				w.Header().Set("Trailer", "X-Tokens")
+			}
+			w.(http.Flusher).Flush()
+			_, _ = w.Write(make([]byte, 1<<17))
+			w.Header().Set(http.TrailerPrefix+"X-Tokens", "900")
+		})
+		for action, status := range map[string]int{
+			`"respond"`: 200, `"deny"`: 403, "\"remove_header\"\nnames = [\"X-Tokens\"]": 200,
+		} {
+			for _, path := range []string{"/header", "/trailer", "/unannounced"} {
+				n := start(t, quotaHeadersOn+openRoute(b.URL, reportsCost, responseRule(action))+guarded("probe", "required = false")+
+					slowQuota("tokens", 1000), func(c *Config) { c.costWaitTimeout = testutil.Timeout })
+				response, err := client.Get("http://" + n.address + path)
+				testutil.Must(t, err)
+				readReply(t, response).is(status).has("X-Tokens", "")
+				n.recordOf(path)
+				n.get("/probe").has("X-Ratelimit-Remaining", "99")
+			}
+		}
+	})
+}
+
+func responseRule(action string) string {
+	return "rule \"r\" {\nphase = \"response\"\naction = " + action + "\n}"
+}
+
+func TestAResponseRuleMaySetTheCost(t *testing.T) {
+	t.Parallel()
+	rule := responseRule("\"set_header\"\nheaders = { X-Tokens = \"5\" }")
+	n := start(t, quotaHeadersOn+openRoute(newBackend(t, scriptedResponse).URL, reportsCost, rule)+slowQuota("tokens", 1000))
+	n.get("/?cost=900").has("X-Ratelimit-Remaining", "995")
+}
+
+func TestTheWaitForTheCostOfAReplacedResponseIsBounded(t *testing.T) {
+	t.Parallel()
+	b := newBackend(t, func(w http.ResponseWriter, r *http.Request) {
+		w.(http.Flusher).Flush()
+		<-r.Context().Done()
+	})
+	n := start(t, openRoute(b.URL, reportsCost, responseRule(`"deny"`))+slowQuota("tokens", 1000), func(c *Config) { c.costWaitTimeout = time.Millisecond })
+	n.get("/endless").is(403)
+}

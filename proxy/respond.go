@@ -35,16 +35,14 @@ func (f *forwarder) respond() {
 		return
 	}
 	if len(response.Trailer) > 0 {
-		f.settleCost(response.Trailer)
+		f.settleCost(f.costIn(response.Trailer))
 		f.addTrailers()
 	}
 }
 
-// finishHead charges for the backend's status and reported cost, and adds authd's and the route's
-// response headers.
+// finishHead charges for the backend's status, and adds authd's and the route's response headers.
 func (f *forwarder) finishHead(header http.Header) {
 	f.setStatus(f.backend.Response.Status)
-	f.noteCostInHead(header)
 	f.addQuotaHeaders(header)
 	f.addID(header)
 	f.rewriteLocations(header)

@@ -148,8 +148,6 @@ func (d *decision) runResponseRules(status int, header http.Header) *refusal {
 			continue
 		}
 		if answer, _ := d.runRules(rules, status, header); answer != nil {
-			d.settleCost(header)
-			clear(header)
 			return answer
 		}
 	}
