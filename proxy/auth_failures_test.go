@@ -228,3 +228,31 @@ auth "api_key" "listed" {
 	n.get("/corp", s.bearer(expired), "X-Api-Key: guess").is(401)
 	n.get("/corp", s.bearer()).is(429)
 }
+
+func TestACredentialForAnotherRouteIsNoGuess(t *testing.T) {
+	t.Parallel()
+	s := secretSigner(t)
+	published := newSigner(t, "k")
+	n := start(t, twoUsers+slowQuota("guesses", 4, `count = "auth_failures"`)+guarded("own")+
+		guarded("lenient", "required = false", "ignore_invalid_credentials = true")+jwtProvider("corp", withSecret)+
+		jwtProvider("keys", newIssuer(t, published).at("jwks_url", "/keys"), `timeout = "30s"`)+
+		oauthProvider(newBackend(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprint(w, `{"active":false}`) }).URL)+`
+auth "api_key" "listed" {
+  credential "c" { key = "partner" }
+}`)
+	n.get("/keys", published.bearer()).is(200)
+	for _, request := range [][2]string{
+		{"/own", s.bearer()}, {"/own", s.bearer(at("exp", -time.Hour))}, {"/own", published.bearer()}, {"/own", "X-Api-Key: partner"},
+		{"/no-route", s.bearer()}, {"/keys", s.bearer()}, {"/corp", published.bearer()}, {"/corp", bearer("u1")}, {"/o", s.bearer()},
+	} {
+		n.expect(request[0], request[1], 401, 401, 401, 401, 401)
+	}
+	n.expect("/lenient", s.bearer(), 200, 200, 200, 200, 200)
+
+	forged := newSigner(t, "k")
+	n.get("/own", forged.bearer()).is(401)
+	n.get("/corp", forged.bearer()).is(401)
+	n.get("/own", s.bearer(), "X-Api-Key: guess").is(401)
+	n.get("/own", s.bearer(), bearer("guess")).is(401)
+	n.get("/corp", s.bearer()).is(429)
+}

@@ -28,7 +28,7 @@ type guesses struct {
 func (d *decision) noteRejections(rejected, genuine []string, wrongChecks int) {
 	g := &d.guesses
 	for _, credential := range rejected {
-		if slices.Contains(genuine, credential) {
+		if slices.Contains(genuine, credential) || (d.CountsFailures() && d.wasIssued(credential)) {
 			g.excused = true
 		} else {
 			g.atProvider = true
@@ -49,7 +49,15 @@ func (d *decision) madeGuess() bool {
 	case g.atProvider:
 		return true
 	case unexplained != 0:
-		return !d.tables.users.HasOnlyExpiredKeys(d.Request, unexplained)
+		return !d.tables.users.HasOnlyTokens(d.Request, unexplained, d.wasIssued)
 	}
 	return !g.excused
+}
+
+// wasIssued reports whether a token is genuine, even if it is for another route. A browser sends its token to
+// every path of a site, whichever methods the route there accepts.
+func (d *decision) wasIssued(token string) bool {
+	users := d.tables.users
+	owner, _ := users.Owner(token)
+	return owner != nil || users.IsExpiredKey(token) || d.tables.providers.Issued(token)
 }

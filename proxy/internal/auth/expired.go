@@ -45,19 +45,19 @@ func (d *Directory) IsExpiredKey(token string) bool {
 	return found
 }
 
-// HasOnlyExpiredKeys reports whether each of these headers of r holds an expired key, and nothing else.
-func (d *Directory) HasOnlyExpiredKeys(r *http.Request, headers HeaderSet) bool {
+// HasOnlyTokens reports whether each of these headers of r holds a token that passes test, and nothing else.
+func (d *Directory) HasOnlyTokens(r *http.Request, headers HeaderSet, test func(token string) bool) bool {
 	for i, name := range d.headers {
 		if headers&(1<<i) == 0 {
 			continue
 		}
 		values := r.Header[name]
-		if len(values) != 1 || len(values[0]) > maxCredentialSize {
+		if len(values) != 1 {
 			return false
 		}
-		if token, found := tokenIn(values[0]); !found || !d.IsExpiredKey(token) {
+		if token, found := tokenIn(values[0]); !found || !test(token) {
 			return false
 		}
 	}
-	return headers&apiKeyBit == 0 || d.IsExpiredKey(strings.TrimPrefix(r.Header.Get(APIKeyHeader), "Bearer "))
+	return headers&apiKeyBit == 0 || test(strings.TrimPrefix(r.Header.Get(APIKeyHeader), "Bearer "))
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"net/http"
 	"slices"
 	"strings"
@@ -67,8 +68,8 @@ type Gate interface {
 	CountsFailures() bool
 	// BeginCheck reports whether the check may run. It may wait for other checks.
 	BeginCheck() bool
-	// PassCheck says that the check has found no guess: the credential is right or genuine, or its issuer
-	// gave no answer.
+	// PassCheck says that the check has found no guess: the credential is right or genuine, or it could
+	// not be tried.
 	PassCheck()
 }
 
@@ -97,9 +98,12 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 			continue
 		}
 		a, method, token, err := d.check(r, values[0], allowed, gate)
+		if errors.Is(err, errUntried) {
+			return id, err
+		}
 		if err != nil {
-			// The password was not hashed, but it was compared with the verified ones. That
-			// tells a guesser something, so it counts as a failure.
+			// The password was not hashed, but it was compared with a verified or pending one, or its
+			// login is unknown. A guesser could go on like that at full speed, so it counts as a failure.
 			id.fail(method, 1<<i)
 			return id, err
 		}
@@ -183,7 +187,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 		// An unfinished check counts as a failure, so finish it even if the client leaves.
 		ctx = context.WithoutCancel(ctx)
 	}
-	a, err := d.passwords.verify(ctx, guess{sum, string(password), candidates, d.decoyFor(login)}, gate)
+	a, err := d.passwords.verify(ctx, guess{sum: sum, password: string(password), candidates: candidates, decoy: d.decoyFor(login)}, gate)
 	return a, Basic, err
 }
 

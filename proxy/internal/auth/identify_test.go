@@ -152,6 +152,47 @@ func TestGuessersNeitherPileUpNorDelayAKnownCaller(t *testing.T) {
 	})
 }
 
+func TestAnOverloadCountsOnlyAPasswordThatWasTried(t *testing.T) {
+	// With room in the queue a password waits for a hasher in vain. With none it is turned away at once.
+	for _, room := range []int{10, 0} {
+		synctest.Test(t, func(t *testing.T) {
+			f := newFixture(t, 0)
+			counts := func(login, password string) bool {
+				identity, err := f.Identify(basicRequest(login, password), AllMethods, f)
+				if !errors.Is(err, ErrBusy) {
+					t.Errorf("%s:%s gave %v, want an overload", login, password, err)
+				}
+				return identity.Wrong != 0
+			}
+			for range cap(f.passwords.hashers) {
+				f.passwords.hashers <- struct{}{}
+			}
+			var rival sync.WaitGroup
+			rival.Go(func() { counts("ann", "pw") })
+			synctest.Wait()
+			for i := range maxPendingChecks - room {
+				f.passwords.pending[Hash(fmt.Sprint(i))] = &inflightCheck{}
+			}
+			if !counts("ann", "guess") {
+				t.Error("a guess at a password that was being checked did not count")
+			}
+			rival.Wait()
+			f.begun.Store(0)
+			f.passed.Store(0)
+			if counts("ann", "pw") || f.begun.Load() != f.passed.Load() {
+				t.Errorf("an untried password counted: %d checks began and %d passed", f.begun.Load(), f.passed.Load())
+			}
+			if !counts("nobody", "pw") {
+				t.Error("an unknown login did not count")
+			}
+			f.accounts["ann"].password.verified.Store(new(f.passwords.digest([]byte("ann:pw"))))
+			if !counts("ann", "guess") {
+				t.Error("a guess at a verified password did not count")
+			}
+		})
+	}
+}
+
 func TestKnownCredentialsDoNotAllocate(t *testing.T) {
 	f := newFixture(t, 0)
 	for _, r := range []*http.Request{basicRequest("ann", "pw"), {Header: http.Header{"Authorization": {"Bearer token"}}}} {

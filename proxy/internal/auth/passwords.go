@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"runtime"
 	"slices"
 	"sync"
@@ -19,6 +20,8 @@ var (
 	ErrRefused = errors.New("the credential was not checked")
 	// ErrBusy means that too many passwords are waiting to be hashed, or that this one waited too long.
 	ErrBusy = errors.New("too many passwords are being checked; try again shortly")
+	// errUntried is an ErrBusy that has told the client nothing about the password, which is therefore no guess.
+	errUntried = fmt.Errorf("%w", ErrBusy)
 )
 
 const (
@@ -48,6 +51,8 @@ type storedPassword struct {
 	hash string
 	// verified is the digest of the credentials that last matched hash.
 	verified atomic.Pointer[digest]
+	// checks counts the pending checks against hash. Passwords.mu guards it.
+	checks int
 }
 
 // guess is a user name and password that are not known to be right.
@@ -56,6 +61,33 @@ type guess struct {
 	password   string
 	candidates []*account
 	decoy      string
+	// rivalled says that other credentials for the same user were being checked when this guess arrived. It was
+	// compared with them, and they may be right.
+	rivalled bool
+}
+
+// isUntried reports whether a guess that was never hashed may be right, and was compared with nothing that may be.
+func (g *guess) isUntried() bool {
+	untried := false
+	for _, a := range g.candidates {
+		if a.password == nil {
+			continue
+		}
+		if verified := a.password.verified.Load(); verified != nil && *verified != g.sum {
+			return false
+		}
+		untried = true
+	}
+	return untried && !g.rivalled
+}
+
+// countChecks adds delta to the pending checks of each candidate. The caller holds Passwords.mu.
+func (g *guess) countChecks(delta int) {
+	for _, a := range g.candidates {
+		if a.password != nil {
+			a.password.checks += delta
+		}
+	}
 }
 
 // inflightCheck is a guess that is being checked. Requests with the same credentials wait for it, so a client
@@ -98,8 +130,10 @@ func alreadyVerified(candidates []*account, sum digest) *account {
 // verify returns the candidate whose password was guessed, or nil.
 func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, error) {
 	for {
-		c, mine := p.join(g.sum)
+		c, mine := p.join(&g)
 		switch {
+		case c == nil && g.isUntried():
+			return nil, errUntried
 		case c == nil:
 			return nil, ErrBusy
 		case mine:
@@ -118,16 +152,21 @@ func (p *Passwords) verify(ctx context.Context, g guess, gate Gate) (*account, e
 	}
 }
 
-// join returns the check of sum, and whether the caller must run it. It is nil if there is no room for another.
-func (p *Passwords) join(sum digest) (c *inflightCheck, mine bool) {
+// join returns the check of g, and whether the caller must run it. It is nil if there is no room for another.
+func (p *Passwords) join(g *guess) (c *inflightCheck, mine bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	c = p.pending[sum]
-	if c != nil || len(p.pending) >= maxPendingChecks {
+	c = p.pending[g.sum]
+	if c != nil {
 		return c, false
 	}
+	g.rivalled = g.rivalled || slices.ContainsFunc(g.candidates, func(a *account) bool { return a.password != nil && a.password.checks > 0 })
+	if len(p.pending) >= maxPendingChecks {
+		return nil, false
+	}
 	c = &inflightCheck{done: make(chan struct{})}
-	p.pending[sum] = c
+	p.pending[g.sum] = c
+	g.countChecks(1)
 	return c, true
 }
 
@@ -135,6 +174,7 @@ func (p *Passwords) run(ctx context.Context, c *inflightCheck, g *guess, gate Ga
 	defer func() {
 		p.mu.Lock()
 		delete(p.pending, g.sum)
+		g.countChecks(-1)
 		p.mu.Unlock()
 		close(c.done)
 	}()
@@ -145,11 +185,15 @@ func (p *Passwords) run(ctx context.Context, c *inflightCheck, g *guess, gate Ga
 		return nil, ErrRefused
 	}
 	a, err := p.hash(ctx, g)
-	if a != nil {
+	switch {
+	case a != nil:
 		gate.PassCheck()
 		a.password.verified.Store(new(g.sum))
-	} else if err == nil {
+	case err == nil:
 		c.wrongFor = g
+	case errors.Is(err, ErrBusy) && g.isUntried():
+		gate.PassCheck()
+		return nil, errUntried
 	}
 	return a, err
 }

@@ -103,12 +103,29 @@ func (j *jwtChecker) signedByKnownKey(ctx context.Context, signed *signedToken, 
 	switch {
 	case reason == traffic.MalformedToken:
 		return false
-	case signed.algorithm.Symmetric() || j.published == nil || reason == traffic.TokenNotYetValid:
+	case reason == traffic.TokenNotYetValid:
 		_, wrong, err := j.verify(ctx, signed, s)
 		return wrong == "" && err == nil
 	}
-	known := j.published.latest.Load().set
-	return known != nil && known.check(signed, s) == ""
+	return j.checkWithKnownKeys(signed, s) == ""
+}
+
+// checkWithKnownKeys returns why the token's signature is not good, or "" if it is. It fetches no keys.
+func (j *jwtChecker) checkWithKnownKeys(signed *signedToken, s *tokenInfo) traffic.AuthError {
+	if signed.algorithm.Symmetric() {
+		if !signed.verifiedBy(j.secret) {
+			return traffic.BadSignature
+		}
+		return ""
+	}
+	known := j.fixed
+	if j.published != nil {
+		known = j.published.latest.Load().set
+	}
+	if known == nil {
+		return traffic.UnknownKey
+	}
+	return known.check(signed, s)
 }
 
 // read returns what the token would prove if its signature were good.
@@ -137,10 +154,7 @@ func (j *jwtChecker) keys(ctx context.Context) (*keySet, error) {
 // verify returns the key set that verified the token, which is nil if the shared secret did.
 func (j *jwtChecker) verify(ctx context.Context, signed *signedToken, s *tokenInfo) (*keySet, traffic.AuthError, error) {
 	if signed.algorithm.Symmetric() {
-		if !signed.verifiedBy(j.secret) {
-			return nil, traffic.BadSignature, nil
-		}
-		return nil, "", nil
+		return nil, j.checkWithKnownKeys(signed, s), nil
 	}
 	asked := time.Now()
 	by, err := j.keys(ctx)

@@ -16,6 +16,7 @@ type Set struct {
 	state     *policy.State
 	methods   map[string]*Method
 	externals map[string]*External
+	issuers   issuers
 	// identity holds the headers that only a provider may send to a backend, spelled by Dashed.
 	identity map[string]bool
 
@@ -62,6 +63,7 @@ func (s *Set) add(config policy.Provider, logger hclog.Logger, previous *Set) {
 		m = newMethod(config, logger.With("provider", name))
 	}
 	s.methods[name] = m
+	s.issuers.add(m)
 	for _, from := range m.sources {
 		switch {
 		case from.part == policy.InQuery && !slices.Contains(s.Arguments, from.name):
