@@ -114,8 +114,8 @@ func (s *showroom) example(route api.RouteName) example {
 	s.Helper()
 	e := example{caller: s.admin, method: route.Method, query: url.Values{}}
 	e.path = strings.NewReplacer("{lease_id...}", s.leaseID, "{profile}", "goroutine").Replace(route.Path)
-	if strings.Contains(e.path, "{revision}") {
-		e.path = strings.Replace(e.path, "{revision}", s.get("sys/history").is(200).field("data.current_revision"), 1)
+	if before, after, found := strings.Cut(e.path, "{revision}"); found {
+		e.path = before + s.get("sys/history").is(200).field("data.current_revision") + after
 	}
 	e.path = pathParameter.ReplaceAllString(e.path, "x")
 	e.body = strings.NewReplacer("$lease", s.leaseID, "$token", s.token, "$accessor", s.accessor).Replace(exampleBodies[route.ID()])

@@ -47,7 +47,7 @@ func (l *Log) Resend(ctx context.Context, name string) (Resent, error) {
 	ctx, cancel := context.WithDeadline(ctx, request.deadline.Add(spoolWriteTimeout))
 	defer cancel()
 	if err := d.announceResend(ctx); err != nil {
-		return Resent{Remaining: request.count, Cause: err}, nil //nolint:nilerr // the call worked; the sink did not
+		return Resent{Remaining: request.count, Cause: err}, nil
 	}
 	select {
 	case d.shipper.resends <- request:

@@ -246,7 +246,7 @@ func (w *world) checkBlocks(d *quota.Definition, excused func(start, r *request)
 		for _, b := range w.blocks(d, requests) {
 			w.figures.noteFor(d, figure, 0)
 			for _, r := range requests {
-				if r.answered >= b.certain.to || !(r.paid(d) || r.charge(d).BlockStarted) || excused(b.start, r) {
+				if r.answered >= b.certain.to || (!r.paid(d) && !r.charge(d).BlockStarted) || excused(b.start, r) {
 					continue
 				}
 				w.figures.noteFor(d, figure, inMs(r.arrived-b.start.answered))
