@@ -5,19 +5,15 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/aymanbagabas/go-udiff"
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/client"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
-	"github.com/authd-proxy/authd/internal/textfile"
 )
 
 func applyCommand() command {
@@ -30,18 +26,39 @@ func applyCommand() command {
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			var options applyOptions
-			flags.BoolVar(&options.dryRun, "dry-run", false, "Show what would change, and change nothing")
-			flags.BoolVar(&options.prune, "prune", false, "Also delete every object that is not in the files")
-			flags.Var(&options.kinds, "kind", "Prune only these `KINDS`, as in route,backend")
-			flags.BoolVar(&options.force, "force", false, "Prune even if a file is empty, or the files hold no object")
+			options.declare(flags)
 			return func(in *invocation) error { return apply(in, options) }
 		},
 	}
 }
 
 type applyOptions struct {
-	dryRun, prune, force bool
-	kinds                repeatedFlag
+	files                                  fileOptions
+	dryRun, prune, force, detailedExitCode bool
+	kinds                                  repeatedFlag
+	// owner and ifRevision are empty if their flags are not given.
+	owner, ifRevision string
+}
+
+func (o *applyOptions) declare(flags *flag.FlagSet) {
+	o.files.declare(flags)
+	flags.BoolVar(&o.dryRun, "dry-run", false, "Show what would change, and change nothing. Any admin token may do this")
+	flags.BoolVar(&o.prune, "prune", false, "Also delete every object that is not in the files")
+	flags.Var(&o.kinds, "kind", "Prune only these `KINDS`, as in route,backend")
+	flags.BoolVar(&o.force, "force", false, "Prune even if a file is empty, or the files hold no object")
+	flags.BoolVar(&o.detailedExitCode, "detailed-exitcode", false, "Exit with 3 if there are changes")
+	// Both refuse an empty value, since a variable that is not set would otherwise lift the guard.
+	flags.Func("owner", "Mark the objects with this `NAME`, and prune only objects that have it", func(name string) error {
+		o.owner = name
+		return policy.ValidateName(name)
+	})
+	flags.Func("if-revision", "Refuse unless the policy is still at revision `N`, which the plan printed", func(number string) error {
+		o.ifRevision = number
+		if _, err := strconv.ParseUint(number, 10, 64); err != nil {
+			return errors.New("give the number of a revision")
+		}
+		return nil
+	})
 }
 
 // check refuses to prune by files that a failed command has probably left empty.
@@ -64,6 +81,11 @@ func (o applyOptions) check(files *config.Files) error {
 // request leaves out the fields that are not needed, since a node of the first release would refuse them.
 func (o applyOptions) request(files *config.Files) schema.Value {
 	body := record("dry_run", strconv.FormatBool(o.dryRun), "prune", strconv.FormatBool(o.prune)).With("objects", objectsByKind(files.Blocks))
+	body.Fields = append(body.Fields, record("owner", o.owner, "if_revision", o.ifRevision).Fields...)
+	if len(files.MissingInputs) > 0 {
+		// The placeholders would show as secrets that change.
+		body = body.With("no_secrets", schema.String("true"))
+	}
 	if len(o.kinds) > 0 {
 		body = body.With("kinds", schema.String(strings.Join(o.kinds, ",")))
 	}
@@ -74,7 +96,10 @@ func (o applyOptions) request(files *config.Files) schema.Value {
 }
 
 func apply(in *invocation, options applyOptions) error {
-	files, err := in.loadPolicy()
+	if options.files.noSecrets && !options.dryRun {
+		return errors.New("-no-secrets needs -dry-run, since the placeholders must not be written")
+	}
+	files, err := in.loadPolicy(options.files)
 	if err != nil {
 		return err
 	}
@@ -94,26 +119,17 @@ func apply(in *invocation, options applyOptions) error {
 	if err != nil {
 		return err
 	}
+	if options.detailedExitCode && len(applied.Changes) > 0 {
+		in.exitCode = exitChanges
+	}
 	return in.show(answer, func() error { return in.printChanges(applied) })
 }
 
-func (in *invocation) loadPolicy() (*config.Files, error) {
-	if !slices.Equal(in.args, []string{"-"}) {
-		return config.Load(in.args)
+func (in *invocation) loadPolicy(options fileOptions) (*config.Files, error) {
+	if slices.Equal(in.args, []string{"-"}) {
+		return in.readStandardInput(options)
 	}
-	text, err := textfile.ReadAll(in.stdin)
-	if err != nil {
-		return nil, err
-	}
-	// A command that fails earlier in a pipeline leaves the input empty. With -prune,
-	// applying that would delete the whole policy.
-	if len(text) == 0 {
-		return nil, errors.New("standard input is empty")
-	}
-	if strings.HasPrefix(strings.TrimSpace(string(text)), "{") {
-		return config.Parse("stdin.json", text)
-	}
-	return config.Parse("stdin.hcl", text)
+	return in.readFiles(in.args, options)
 }
 
 func objectsByKind(blocks []config.Block) schema.Value {
@@ -138,45 +154,29 @@ func locateRejection(files *config.Files, err error) error {
 }
 
 func (in *invocation) printChanges(applied api.Applied) error {
-	counts := map[string]int{}
+	counts := map[config.Action]int{}
 	for _, change := range applied.Changes {
 		counts[change.Action]++
-		if change.Before == change.After {
+		switch {
+		case change.Diff != "":
+			in.printf("%s", change.Diff)
+		case change.Before == change.After:
 			in.printf("~ %s: a secret changes\n", change.Ref)
-			continue
+		default:
+			// A node of the first release sends no Diff.
+			in.printf("%s", config.DiffLines(change.Before, change.After))
 		}
-		lines, err := diffLines(change.Before, change.After)
-		if err != nil {
-			return err
-		}
-		in.printf("%s", lines)
+	}
+	if applied.DryRun && applied.Revision != nil {
+		in.printf("Planned against revision %d.", *applied.Revision)
 	}
 	switch {
 	case len(applied.Changes) == 0:
 		in.printf("No changes.")
 	case applied.DryRun:
-		in.printf("Dry run: %d to create, %d to update, %d to delete. Nothing was written.", counts["create"], counts["update"], counts["delete"])
+		in.printf("Dry run: %d to create, %d to update, %d to delete. Nothing was written.", counts[config.Create], counts[config.Update], counts[config.Delete])
 	default:
-		in.printf("Applied: %d created, %d updated, %d deleted.", counts["create"], counts["update"], counts["delete"])
+		in.printf("Applied: %d created, %d updated, %d deleted.", counts[config.Create], counts[config.Update], counts[config.Delete])
 	}
 	return nil
-}
-
-// alignment matches the padding before "=". The diff ignores it, because adding a
-// field with a longer name would otherwise mark all its neighbours as changed.
-var alignment = regexp.MustCompile(`(?m)^( *\S+) += `)
-
-// diffLines returns the whole block, with "-" before each removed line and "+" before each added one.
-func diffLines(before, after string) (string, error) {
-	before = alignment.ReplaceAllString(before, "$1 = ")
-	after = alignment.ReplaceAllString(after, "$1 = ")
-	diff, err := udiff.ToUnifiedDiff("", "", before, udiff.Lines(before, after), strings.Count(before, "\n"))
-	marks := map[udiff.OpKind]string{udiff.Delete: "- ", udiff.Insert: "+ ", udiff.Equal: "  "}
-	var lines strings.Builder
-	for _, hunk := range diff.Hunks {
-		for _, line := range hunk.Lines {
-			lines.WriteString(marks[line.Kind] + line.Content)
-		}
-	}
-	return lines.String(), err
 }

@@ -46,6 +46,8 @@ type invocation struct {
 	// shared and client are set only for a remote command.
 	shared sharedFlags
 	client *client.Client
+	// exitCode is that of an action that returns no error.
+	exitCode int
 }
 
 // serverError marks an error that is not a client.Error as the server's, so that the exit code is exitServer.
@@ -87,7 +89,7 @@ func (r runner) Run(args []string) int {
 	if err := run(in); err != nil {
 		return r.fail(err)
 	}
-	return exitOK
+	return in.exitCode
 }
 
 // fail prints err and returns its exit code.

@@ -121,6 +121,8 @@ type target struct {
 	path string
 }
 
+var errNameMissing = errors.New("NAME is missing: give the name before the fields")
+
 // target returns the object that the first argument names, taking it to be of the family's first kind.
 func (f family) target(in *invocation) (target, error) {
 	info := f[0]
@@ -134,7 +136,7 @@ func (f family) target(in *invocation) (target, error) {
 		segments = strings.Split(name, "/")
 	}
 	if strings.Contains(name, "=") {
-		return target{}, errors.New("NAME is missing: give the name before the fields")
+		return target{}, errNameMissing
 	}
 	for _, segment := range segments {
 		if err := policy.ValidateName(segment); err != nil {

@@ -21,6 +21,8 @@ const (
 	exitOK     = 0
 	exitUsage  = 1
 	exitServer = 2
+	// exitChanges is for "apply -detailed-exitcode".
+	exitChanges = 3
 )
 
 // commands is the table of commands.
@@ -44,7 +46,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands(), userTokenCommands())
 }
 
 // groups holds the synopsis of each word that only has subcommands.
@@ -80,7 +82,7 @@ func (p process) run(args []string) int {
 	output := &checkedOutput{target: p.stdout}
 	p.stdout = output
 	code := p.dispatch(args)
-	if err := output.failure(); err != nil && code == exitOK {
+	if err := output.failure(); err != nil && (code == exitOK || code == exitChanges) {
 		return p.fail(fmt.Errorf("%w; any change that the command made is kept", err))
 	}
 	return code

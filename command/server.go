@@ -30,12 +30,13 @@ listening sockets to the new process.`,
 		setup: func(flags *flag.FlagSet) action {
 			patterns := configFlag(flags)
 			dev := declareDevFlags(flags)
-			return func(in *invocation) error { return serve(in, slices.Concat(*patterns, in.args), dev) }
+			recursive := flags.Bool("recursive", false, recursiveUsage)
+			return func(in *invocation) error { return serve(in, slices.Concat(*patterns, in.args), *recursive, dev) }
 		},
 	}
 }
 
-func serve(in *invocation, patterns []string, dev *devMode) error {
+func serve(in *invocation, patterns []string, recursive bool, dev *devMode) error {
 	// Catch signals before the node starts, because by default SIGHUP ends the process.
 	stops := make(chan os.Signal, 2)
 	hangups := make(chan os.Signal, 1)
@@ -51,13 +52,13 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 	if err != nil {
 		return err
 	}
-	n := newNode(func() (*config.Files, error) { return loadNode(patterns) }, sockets)
+	n := newNode(loaderOf(patterns, recursive, loadNode), sockets)
 	if dev.enabled {
 		if err := dev.startBackend(in.getenv); err != nil {
 			return err
 		}
 		defer dev.stopBackend()
-		n.load = func() (*config.Files, error) { return dev.load(patterns) }
+		n.load = loaderOf(patterns, recursive, dev.load)
 		n.inMemory = true
 		n.onReady = func() { dev.printBanner(in, n) }
 	} else if len(patterns) == 0 {
@@ -78,6 +79,17 @@ func serve(in *invocation, patterns []string, dev *devMode) error {
 		go func() { _ = old.stop(nil) }() // the parts whose closing can fail are already closed
 		n = newNode(old.load, reclaimed)
 		n.files.Store(old.files.Load())
+	}
+}
+
+// loaderOf returns a function that looks for the files anew each time, so that a reload finds a new folder.
+func loaderOf(patterns []string, recursive bool, load func([]string) (*config.Files, error)) func() (*config.Files, error) {
+	return func() (*config.Files, error) {
+		paths, err := filesOf(patterns, recursive)
+		if err != nil {
+			return nil, err
+		}
+		return load(paths)
 	}
 }
 

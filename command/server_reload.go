@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/authd-proxy/authd/cluster"
+	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/reloadsock"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -21,7 +22,7 @@ func (n *node) reload(ctx context.Context) error {
 	defer n.reloadMu.Unlock()
 	files, err := n.load()
 	if err == nil {
-		err = n.apply(ctx, files)
+		err = n.apply(ctx, files, n.syncer.Reload)
 	}
 	if err != nil {
 		n.logFailedReload(err)
@@ -46,7 +47,7 @@ func (n *node) reloadIfChanged(ctx context.Context) {
 	defer n.reloadMu.Unlock()
 	files, err := n.load()
 	if err == nil && files.Fingerprint != n.files.Load().Fingerprint {
-		err = n.apply(ctx, files)
+		err = n.apply(ctx, files, n.syncer.Poll)
 	}
 	if err == nil {
 		n.lastReloadError = ""
@@ -57,6 +58,10 @@ func (n *node) reloadIfChanged(ctx context.Context) {
 
 func (n *node) logFailedReload(err error) {
 	n.lastReloadError = err.Error()
+	if errors.As(err, new(filesync.EmptyFileError)) {
+		n.logger.Warn("waiting for a config file that is empty, and probably being written", "reason", err)
+		return
+	}
 	if errors.Is(err, cluster.ErrUnknownOutcome) {
 		n.logger.Error("the reload failed, but the cluster may have its policy: reload again", "error", err)
 		return
@@ -64,7 +69,10 @@ func (n *node) logFailedReload(err error) {
 	n.logger.Error("the reload failed, and changed nothing", "error", err)
 }
 
-func (n *node) apply(ctx context.Context, files *config.Files) error {
+// policySync checks the policy in files, and returns the function that writes it.
+type policySync func(*config.Files) (commit func(context.Context) error, err error)
+
+func (n *node) apply(ctx context.Context, files *config.Files, prepare policySync) error {
 	if !n.synced.Load() {
 		return errors.New("the node started without a quorum, and has not caught up with a leader yet")
 	}
@@ -85,7 +93,7 @@ func (n *node) apply(ctx context.Context, files *config.Files) error {
 	if err != nil {
 		return err
 	}
-	commit, err := n.syncer.Reload(files)
+	commit, err := prepare(files)
 	if err != nil {
 		return err
 	}

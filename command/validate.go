@@ -5,7 +5,6 @@ import (
 	"flag"
 	"slices"
 
-	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/settings"
 )
 
@@ -19,7 +18,9 @@ for a new cluster: a route's backend, for example, must be in the files too.`,
 		example: "authd validate -config=/etc/authd",
 		setup: func(flags *flag.FlagSet) action {
 			patterns := configFlag(flags)
-			return func(in *invocation) error { return validate(in, slices.Concat(*patterns, in.args)) }
+			var options fileOptions
+			options.declare(flags)
+			return func(in *invocation) error { return validate(in, slices.Concat(*patterns, in.args), options) }
 		},
 	}
 }
@@ -32,8 +33,8 @@ func configFlag(flags *flag.FlagSet) *repeatedFlag {
 	return patterns
 }
 
-func validate(in *invocation, patterns []string) error {
-	files, err := config.Load(patterns)
+func validate(in *invocation, patterns []string, options fileOptions) error {
+	files, err := in.readFiles(patterns, options)
 	if err != nil {
 		return err
 	}

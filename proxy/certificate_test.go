@@ -79,4 +79,8 @@ route "fields" {
 
 	get("/", web, nil).from(fmt.Sprintf("CN=web,OU=finance,O=acme|CN=ca|%x|%x|a.test,b.test", web.Leaf.SerialNumber, sha256.Sum256(web.Leaf.Raw)))
 	get("/", nil, http.Header{"X-Caller": {"forged"}}).from("||||")
+
+	// The certificate of a disabled user does not fall to a user with a broader subject.
+	n.write("user \"web\" {\ndisabled = true\nmtls {\ncommon_name = \"web\"\norganization = \"acme\"\n}\n}")
+	get("/a", web, nil).is(401)
 }

@@ -67,6 +67,9 @@ func (d *decision) explain() traffic.Explanation {
 		explanation.Status = refused.status
 		explanation.Refusal = refused.message
 	}
+	if d.assumed.disabled && explanation.Status == http.StatusUnauthorized {
+		explanation.Refusal += ": the user is disabled"
+	}
 	return explanation
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/proxy/internal/auth"
 )
 
 // assumedCaller stands in for a credential in a dry run. It counts as proved by a method that every route accepts.
@@ -15,6 +16,8 @@ type assumedCaller struct {
 	caller *traffic.Caller
 	// user is nil unless the caller is one of authd's own users.
 	user *policy.User
+	// disabled says that the question names a disabled user, whose request has a wrong credential and no caller.
+	disabled bool
 }
 
 // identified returns the caller as identify knows it. A provider's caller is known only from authenticate on.
@@ -47,6 +50,10 @@ func (d *decision) assumeCaller(question traffic.Question) (*assumedCaller, erro
 		if a.caller == nil {
 			names := d.tables.view.State.Names(policy.KindUser)
 			return nil, schema.Errorf("user", "there is no user %.80q%s", question.User, schema.Suggest(question.User, names))
+		}
+		if a.user.Disabled {
+			d.credentials.wrong = auth.AllMethods
+			return &assumedCaller{disabled: true}, nil
 		}
 	case len(question.Roles) > 0:
 		// No user can have this name, so only the roles affect the result.

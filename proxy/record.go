@@ -19,6 +19,9 @@ func (d *decision) record() {
 		}
 	}
 	d.Listener = d.listener.Name
+	if d.AuthFailed && d.tables != nil {
+		d.AuthError = cmp.Or(d.tables.users.WhyRefused(d.Credential), d.AuthError)
+	}
 	if d.AuthFailed {
 		d.AuthError = cmp.Or(d.AuthError, traffic.InvalidCredential)
 	}

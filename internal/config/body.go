@@ -30,6 +30,8 @@ type reader struct {
 	reads []inputRead
 	// values counts the values that have been made, for maxValues.
 	values int
+	// placeholders is nil if a missing input is an error.
+	placeholders *placeholders
 }
 
 func newReader(path string, readFile func(string) ([]byte, error)) *reader {

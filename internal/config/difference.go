@@ -109,7 +109,7 @@ func (d Differ) compare(before, after policy.Object, omitted int) Difference {
 	}
 	result.Before = old.print(omitted)
 	result.After = changed.print(omitted)
-	result.Diff = diffLines(result.Before, result.After)
+	result.Diff = DiffLines(result.Before, result.After)
 	return result
 }
 
@@ -142,7 +142,8 @@ func (m *maskedObject) print(omittedEntries int) string {
 // field with a longer name would otherwise mark all its neighbours as changed.
 var alignment = regexp.MustCompile(`(?m)^( *\S+) += `)
 
-func diffLines(before, after string) string {
+// DiffLines returns the Diff of a Difference with this Before and After.
+func DiffLines(before, after string) string {
 	before = alignment.ReplaceAllString(before, "$1 = ")
 	after = alignment.ReplaceAllString(after, "$1 = ")
 	// This fails only for edits that do not fit the text, and these were computed from it.

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -75,6 +76,7 @@ func (r *reader) pairs(pairs []hcl.KeyValuePair, f field, depth int) (fields []s
 func (r *reader) evaluate(e hcl.Expression, f field, at *hcl.Range) schema.Value {
 	r.reads = nil
 	value, diagnostics := e.Value(r.context)
+	r.placeholders.note(at)
 	if diagnostics.HasErrors() {
 		if diagnostics[0].Summary == "Variables not allowed" {
 			diagnostics[0].Detail = `write text in double quotes, true and false in lower case, and a variable as env("NAME")`
@@ -153,6 +155,9 @@ func (r *reader) functions(readFile func(string) ([]byte, error)) map[string]fun
 					path = filepath.Join(r.dir, path)
 				}
 				text, err := readFile(path)
+				if r.placeholders != nil && errors.Is(err, fs.ErrNotExist) {
+					return cty.StringVal(r.placeholders.standIn("file", args[0].AsString())), nil
+				}
 				// Editors and echo add a final newline, which is not part of the secret.
 				input := Input{Name: path, Text: strings.TrimRight(string(text), "\r\n")}
 				r.reads = append(r.reads, inputRead{Input: input, isFile: true})
@@ -168,6 +173,9 @@ func (r *reader) lookUpVariable(args []cty.Value, _ cty.Type) (cty.Value, error)
 	switch {
 	case len(args) > 2:
 		return cty.NilVal, errors.New("env takes a name and at most one default")
+	case r.placeholders != nil && value == "" && len(args) == 1:
+		// A pipeline that withholds a secret may still set its variable, to nothing.
+		return cty.StringVal(r.placeholders.standIn("env", name)), nil
 	case set:
 		optional := len(args) == 2 && args[1].RawEquals(cty.StringVal(""))
 		r.reads = append(r.reads, inputRead{Input: Input{Name: "the environment variable " + name, Text: value}, optional: optional})

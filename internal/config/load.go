@@ -26,6 +26,8 @@ type Files struct {
 	SettingsObjections []Objection
 	// Warnings name what is valid, but probably not meant.
 	Warnings []string
+	// MissingInputs holds the calls of env() and file() that got a placeholder. See LoadWithPlaceholders.
+	MissingInputs []string
 	// Fingerprint differs if any text that was read differs, that of file() included.
 	Fingerprint [sha256.Size]byte
 
@@ -65,6 +67,8 @@ type loader struct {
 	errs   []error
 	// tolerant keeps objections from being errors.
 	tolerant bool
+	// placeholders is nil if a missing input is an error.
+	placeholders *placeholders
 	// size and values are what has been read so far, for maxTotalSize and maxValues.
 	size, values int
 }
@@ -138,6 +142,7 @@ func (l *loader) isFull() bool {
 func (l *loader) eachBody(path string, text []byte, read func(*reader, hcl.Body)) {
 	l.files.sources[path] = text
 	r := newReader(path, l.readFile)
+	r.placeholders = l.placeholders
 	earlier := len(l.errs)
 	for p := range split(path, text) {
 		body, diagnostics := parse(path, p)
@@ -185,7 +190,11 @@ func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) 
 	}
 	name, _ := value.Get("name")
 	prefix := policy.Ref{Kind: kind, Name: name.Text}.String() + ": "
-	object, err := policy.DecodeExisting(kind, value)
+	var object policy.Object
+	err := l.placeholders.fit(&value, func() (err error) {
+		object, err = policy.DecodeExisting(kind, value)
+		return err
+	})
 	switch {
 	case err != nil && len(r.objections) > 0:
 		// An objection names the cause of which err is probably the effect.
@@ -216,11 +225,7 @@ func (l *loader) finish() (*Files, error) {
 		return nil, fmt.Errorf("one config cannot hold more than %d values, the entries of list files included", maxValues)
 	}
 	if len(l.errs) == 0 {
-		err := schema.Decode(l.settings, &l.files.Settings)
-		if err == nil {
-			err = l.files.Settings.Validate()
-		}
-		if err != nil {
+		if err := l.placeholders.fit(&l.settings, l.decodeSettings); err != nil {
 			// An objection may be the cause.
 			if objections := l.files.CheckNewSettings(nil); objections != nil {
 				l.errs = append(l.errs, objections)
@@ -232,8 +237,17 @@ func (l *loader) finish() (*Files, error) {
 		return nil, errors.Join(l.errs[:min(len(l.errs), maxErrors)]...)
 	}
 	l.files.HasSettings = len(l.settings.Fields) > 0
+	l.files.MissingInputs = l.placeholders.missingInputs()
 	l.digest.Sum(l.files.Fingerprint[:0])
 	return &l.files, nil
+}
+
+func (l *loader) decodeSettings() error {
+	l.files.Settings = settings.Node{}
+	if err := schema.Decode(l.settings, &l.files.Settings); err != nil {
+		return err
+	}
+	return l.files.Settings.Validate()
 }
 
 func (l *loader) reportAt(value schema.Value, prefix string, err error) {

@@ -63,6 +63,14 @@ func expandPattern(pattern string) ([]string, error) {
 }
 
 func filesIn(dir string) ([]string, error) {
+	paths, err := pathsIn(dir)
+	if err != nil {
+		return nil, err
+	}
+	return configFiles(paths)
+}
+
+func pathsIn(dir string) ([]string, error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return nil, err
@@ -71,7 +79,7 @@ func filesIn(dir string) ([]string, error) {
 	for i, entry := range entries {
 		paths[i] = filepath.Join(dir, entry.Name())
 	}
-	return configFiles(paths)
+	return paths, nil
 }
 
 // configFiles leaves out directories, editors' backups and locks, and the hidden
@@ -80,7 +88,7 @@ func configFiles(paths []string) ([]string, error) {
 	var kept []string
 	for _, path := range paths {
 		name := filepath.Base(path)
-		if strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || (!isJSON(name) && !strings.EqualFold(filepath.Ext(name), ".hcl")) {
+		if isHidden(name) || (!isJSON(name) && !strings.EqualFold(filepath.Ext(name), ".hcl")) {
 			continue
 		}
 		info, err := os.Stat(path)

@@ -45,6 +45,7 @@ var blockDocs = map[string]blockDoc{
 	"node.access_log.syslog":        documentedIn("access-log.md", "Syslog"),
 	"node.access_log.syslog.tls":    documentedIn("access-log.md", "Syslog over TLS"),
 
+	"any":       documentedIn("config.md", "Fields of every object"),
 	"namespace": documentedIn("config.md", "`namespace`"),
 
 	"quota/rate-limit":  documentedIn("quotas.md", "Selectors", "Grouping and enforcement", "`quota \"rate-limit\"`"),
@@ -52,8 +53,9 @@ var blockDocs = map[string]blockDoc{
 	"quota/lease-count": documentedIn("quotas.md", "Selectors", "`quota \"lease-count\"`"),
 	"quota_config":      documentedIn("quotas.md", "`quota_config`"),
 
-	"user":      documentedIn("users.md", "Fields", "Credentials", "A user's own routes"),
-	"user.mtls": documentedIn("authentication.md", "Client certificates"),
+	"user":       documentedIn("users.md", "Fields", "Credentials", "A user's own routes"),
+	"user.token": documentedIn("users.md", "Named tokens"),
+	"user.mtls":  documentedIn("authentication.md", "Client certificates"),
 
 	"route":           documentedIn("routes.md", "Fields", "Forwarding"),
 	"route.match":     documentedIn("routes.md", "Matching requests"),
@@ -132,6 +134,7 @@ func configBlocks() map[string]reflect.Type {
 			}
 		}
 	}
+	add("any", metaType)
 	add("node", reflect.TypeFor[settings.Node]())
 	for _, info := range policy.Kinds() {
 		if info.Block != "" {
@@ -141,10 +144,15 @@ func configBlocks() map[string]reflect.Type {
 	return blocks
 }
 
+var metaType = reflect.TypeFor[policy.Meta]()
+
 // hclFields returns the names that can be written inside a block. A label stands outside it.
+// The fields that every object has are listed once, and not with each block.
 func hclFields(block reflect.Type) (names []string) {
+	_, hasMeta := block.FieldByName(metaType.Name())
 	for _, spec := range schema.Specs(block) {
 		switch {
+		case hasMeta && slices.Contains(hclFields(metaType), spec.Name):
 		case spec.Block != "":
 			names = append(names, spec.Block)
 		case !spec.Label:

@@ -19,8 +19,8 @@ type transaction struct {
 	written map[Ref]bool
 	// prefixes caches State.prefixes. It is nil until a quota's path needs it.
 	prefixes map[string][]string
-	// offline says that there is no cluster to compare with, so __keep__ is accepted
-	// without a stored secret to replace it.
+	// offline says that there are no secrets to compare with, so __keep__ is accepted
+	// and stays as it is.
 	offline bool
 }
 
@@ -171,6 +171,12 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 			return nil, err
 		}
 	}
+	keepOwner(object, stored)
+	if c, ok := object.(completer); ok {
+		if err := c.complete(stored); err != nil {
+			return nil, err
+		}
+	}
 	if q, isQuota := object.(quotaObject); isQuota {
 		t.normalisePath(q.scope(), old)
 		if old != nil && stored.(quotaObject).grouping() != q.grouping() {
@@ -191,7 +197,7 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 // changes, so their order within a command does not matter.
 func (t *transaction) check() *Error {
 	for _, ref := range t.result.Changed {
-		if err := t.state.index(ref, t.state.Record(ref)); err != nil {
+		if err := t.state.index(ref, t.state.Record(ref)); err != nil && !t.hidesSelector(ref) {
 			return err
 		}
 	}

@@ -10,6 +10,7 @@ import (
 // APIKeyAuth identifies callers by an API key in a header, a query argument or a cookie.
 type APIKeyAuth struct {
 	Name string `json:"name" authd:"label"`
+	Meta
 	// Sources are tried in order. The default is the header X-Api-Key.
 	Sources []Source `json:"sources,omitzero"`
 	// ClientHeader tells the backend whose key it was.

@@ -15,6 +15,7 @@ import (
 // ExternalAuth leaves the decision on each request to another service.
 type ExternalAuth struct {
 	Name string `json:"name" authd:"label"`
+	Meta
 	// URL starts with http, https, grpc or grpcs.
 	URL      URL         `json:"url" authd:"required"`
 	Method   CheckMethod `json:"method,omitzero"`

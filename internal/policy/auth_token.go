@@ -104,7 +104,8 @@ func (a Algorithm) Symmetric() bool { return strings.HasPrefix(string(a), "HS") 
 
 // JWTAuth checks signed tokens.
 type JWTAuth struct {
-	Name       string        `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	Algorithms []Algorithm   `json:"algorithms" authd:"required"`
 	Secret     schema.Secret `json:"secret,omitzero"`
 	PublicKey  PublicKeys    `json:"public_key,omitzero"`
@@ -153,7 +154,8 @@ func (j *JWTAuth) references() []reference { return namespaceReference("namespac
 
 // OAuth checks access tokens by asking their issuer, or against its published keys.
 type OAuth struct {
-	Name             string        `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	IntrospectionURL URL           `json:"introspection_url,omitzero"`
 	ClientID         string        `json:"client_id,omitzero"`
 	ClientSecret     schema.Secret `json:"client_secret,omitzero"`

@@ -17,7 +17,8 @@ import (
 // Backend is a pool of servers that routes forward to.
 type Backend struct {
 	Name string `json:"name" authd:"label"`
-	URLs []URL  `json:"urls,omitzero"`
+	Meta
+	URLs []URL `json:"urls,omitzero"`
 
 	Protocol       Protocol      `json:"protocol,omitzero"`
 	ProxyProtocol  ProxyProtocol `json:"proxy_protocol,omitzero"`

@@ -12,17 +12,25 @@ import (
 
 // List is a set of values that conditions look things up in.
 type List struct {
-	Name  string             `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	Match condition.Matching `json:"match,omitzero"`
+	// KeepEntries makes a write of the whole object keep the entries in Added. See list_kept.go.
+	KeepEntries bool `json:"keep_entries,omitzero" level:"2"`
 	// Entries are sorted, each once.
 	Entries []string `json:"entries,omitzero"`
+	// Added holds the entries that came at run time, sorted. It is nil without KeepEntries.
+	Added []string `json:"added,omitzero" authd:"internal" level:"2"`
 }
 
 // Map is a List with a value for each entry.
 type Map struct {
-	Name    string             `json:"name" authd:"label"`
-	Match   condition.Matching `json:"match,omitzero"`
-	Entries map[string]string  `json:"entries,omitzero"`
+	Name string `json:"name" authd:"label"`
+	Meta
+	Match       condition.Matching `json:"match,omitzero"`
+	KeepEntries bool               `json:"keep_entries,omitzero" level:"2"`
+	Entries     map[string]string  `json:"entries,omitzero"`
+	Added       []string           `json:"added,omitzero" authd:"internal" level:"2"`
 }
 
 const (
@@ -162,7 +170,12 @@ func (l *List) edited(edit EntryEdit) (Object, error) {
 	case len(entries) == 0:
 		entries = nil
 	}
-	return &List{l.Name, l.Match, entries}, nil
+	changed := *l
+	changed.Entries = entries
+	if l.KeepEntries {
+		changed.Added = addedAfter(l.Added, keysMissingFrom(l.Entries, add), remove)
+	}
+	return &changed, nil
 }
 
 // edited returns m itself if nothing changes.
@@ -186,7 +199,13 @@ func (m *Map) edited(edit EntryEdit) (Object, error) {
 	case len(entries) == 0:
 		entries = nil
 	}
-	return &Map{m.Name, m.Match, entries}, nil
+	changed := *m
+	changed.Entries = entries
+	if m.KeepEntries {
+		existed := func(key string) bool { _, found := m.Entries[key]; return found }
+		changed.Added = addedAfter(m.Added, slices.DeleteFunc(slices.Collect(maps.Keys(set)), existed), remove)
+	}
+	return &changed, nil
 }
 
 // editEntries applies an EntryEdit. It leaves Record.encoded nil, because

@@ -49,12 +49,14 @@ func withCommonEntries(shortBefore, shortAfter, after Object) Object {
 		whole := *list
 		whole.Entries = append(keysMissingFrom(shortAfter.(*List).Entries, after.(*List).Entries), list.Entries...)
 		slices.Sort(whole.Entries)
+		whole.Added = unionOf(keysMissingFrom(shortAfter.(*List).Added, after.(*List).Added), list.Added)
 		return &whole
 	}
 	whole := *shortBefore.(*Map)
 	whole.Entries = map[string]string{}
 	maps.Copy(whole.Entries, pairsMissingFrom(shortAfter.(*Map).Entries, after.(*Map).Entries))
 	maps.Copy(whole.Entries, shortBefore.(*Map).Entries)
+	whole.Added = unionOf(keysMissingFrom(shortAfter.(*Map).Added, after.(*Map).Added), whole.Added)
 	return &whole
 }
 
@@ -68,6 +70,8 @@ func DifferingEntries(before, after Object) (_, _ Object, common int) {
 		shortChanged := *changed
 		shortOld.Entries = keysMissingFrom(changed.Entries, old.Entries)
 		shortChanged.Entries = keysMissingFrom(old.Entries, changed.Entries)
+		shortOld.Added = keysMissingFrom(changed.Added, old.Added)
+		shortChanged.Added = keysMissingFrom(old.Added, changed.Added)
 		return &shortOld, &shortChanged, len(old.Entries) - len(shortOld.Entries)
 	case *Map:
 		changed := after.(*Map)
@@ -75,6 +79,8 @@ func DifferingEntries(before, after Object) (_, _ Object, common int) {
 		shortChanged := *changed
 		shortOld.Entries = pairsMissingFrom(changed.Entries, old.Entries)
 		shortChanged.Entries = pairsMissingFrom(old.Entries, changed.Entries)
+		shortOld.Added = keysMissingFrom(changed.Added, old.Added)
+		shortChanged.Added = keysMissingFrom(old.Added, changed.Added)
 		return &shortOld, &shortChanged, len(old.Entries) - len(shortOld.Entries)
 	}
 	return before, after, 0

@@ -11,7 +11,8 @@ import (
 
 // Namespace is a tenant, or a part of one. Its name is its whole path, as in "acme/eng".
 type Namespace struct {
-	Name           string            `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	CustomMetadata map[string]string `json:"custom_metadata,omitzero"`
 }
 

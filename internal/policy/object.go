@@ -33,6 +33,8 @@ type (
 	}
 	// newChecker has checks for CheckNew.
 	newChecker interface{ checkNew() error }
+	// completer has a last step in Apply, once its kept secrets are filled in. stored is nil for a new object.
+	completer interface{ complete(stored Object) error }
 	// owner takes other objects along when the API deletes it.
 	owner interface{ deletion(s *State) []Change }
 )
@@ -107,7 +109,7 @@ func DecodeExisting(kind Kind, value schema.Value) (Object, error) {
 	if err := schema.Decode(value, object); err != nil {
 		return nil, err
 	}
-	if err := object.Validate(); err != nil {
+	if err := cmp.Or(object.Validate(), validateMeta(object)); err != nil {
 		return nil, err
 	}
 	return object, nil

@@ -10,6 +10,7 @@ import (
 
 // ProxyConfig holds the settings that all routes share.
 type ProxyConfig struct {
+	Meta
 	// CredentialHeaders are read, in order, in place of Authorization.
 	CredentialHeaders []HeaderName `json:"credential_headers,omitzero"`
 	// MissingRouteStatus is 404 if it is not set.

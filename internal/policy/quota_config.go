@@ -11,6 +11,7 @@ import (
 
 // QuotaConfig holds the settings that all quotas share.
 type QuotaConfig struct {
+	Meta
 	ExemptPaths         *[]string `json:"rate_limit_exempt_paths,omitzero"`
 	AbsoluteExemptPaths []string  `json:"absolute_rate_limit_exempt_paths,omitzero"`
 	ResponseHeaders     bool      `json:"enable_rate_limit_response_headers,omitzero"`

@@ -28,7 +28,8 @@ type quotaObject interface {
 
 // Scope says which requests a quota is for.
 type Scope struct {
-	Name        string   `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	Path        string   `json:"path,omitzero"`
 	Role        string   `json:"role,omitzero"`
 	User        string   `json:"user,omitzero"`

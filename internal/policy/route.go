@@ -8,7 +8,8 @@ import (
 
 // Route says which requests go where, and who may send them.
 type Route struct {
-	Name      string `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	Namespace string `json:"namespace,omitzero"`
 	Priority  int    `json:"priority,omitzero"`
 	Match     Match  `json:"match,omitzero"`

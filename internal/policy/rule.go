@@ -20,9 +20,10 @@ import (
 
 // Rule acts on the requests or responses that meet its condition.
 type Rule struct {
-	Name     string `json:"name" authd:"label"`
-	Priority int    `json:"priority,omitzero"`
-	Phase    Phase  `json:"phase,omitzero"`
+	Name string `json:"name" authd:"label"`
+	Meta
+	Priority int   `json:"priority,omitzero"`
+	Phase    Phase `json:"phase,omitzero"`
 	// When is always true if it is empty.
 	When   string `json:"when,omitzero"`
 	Action Action `json:"action" authd:"required"`
@@ -117,7 +118,7 @@ func (r *Rule) validateFields() error {
 	if _, has := given.Get(fields.needs); !has && fields.needs != "" {
 		return schema.Errorf(fields.needs, "the action %q needs this field", r.Action)
 	}
-	taken := append([]string{"name", "priority", "phase", "when", "action", fields.needs}, fields.takes...)
+	taken := append([]string{"name", "description", "owner", "priority", "phase", "when", "action", fields.needs}, fields.takes...)
 	for _, field := range given.Fields {
 		if !slices.Contains(taken, field.Name) {
 			return schema.Errorf(field.Name, "has no meaning for the action %q", r.Action)

@@ -16,17 +16,21 @@ import (
 
 // User is a caller that authd knows by its own credentials.
 type User struct {
-	Name      string   `json:"name" authd:"label"`
+	Name string `json:"name" authd:"label"`
+	Meta
 	Namespace string   `json:"namespace,omitzero"`
 	Roles     []string `json:"roles,omitzero"`
+	// Disabled refuses all of the user's credentials, and keeps everything else.
+	Disabled bool `json:"disabled,omitzero" level:"2"`
 
 	// Username is the name in Basic credentials, if it is not Name. Users may share one.
 	Username     string        `json:"username,omitzero"`
 	Password     *Password     `json:"password,omitzero"`
 	PasswordHash schema.Secret `json:"password_hash,omitzero"`
 	// Passwordless lets the user in by name alone, with an empty password.
-	Passwordless bool    `json:"passwordless,omitzero"`
-	Tokens       []Token `json:"tokens,omitzero"`
+	Passwordless bool         `json:"passwordless,omitzero"`
+	Tokens       []Token      `json:"tokens,omitzero"`
+	NamedTokens  []NamedToken `json:"named_tokens,omitzero" authd:"block=token" level:"2"`
 	// HeaderValues are compared with the whole of a credential header, scheme included.
 	HeaderValues []Token `json:"header_values,omitzero"`
 	// MTLS says which verified client certificates are the user's.
@@ -61,6 +65,7 @@ func (u *User) Validate() error {
 		validateRoles("roles", u.Roles),
 		schema.Within("username", validateUsername(u.Username)),
 		u.normalisePassword(),
+		u.validateNamedTokens(),
 		schema.Within("mtls", u.MTLS.validate()),
 		validateQueueTimeout(u.QueueTimeout),
 		u.validateHeaders(),
@@ -174,7 +179,7 @@ func (u *User) references() []reference {
 }
 
 func (u *User) uniqueKeys() []uniqueKey {
-	keys := append(tokenUniqueKeys("tokens", u.Tokens), u.MTLS.uniqueKeys()...)
+	keys := slices.Concat(tokenUniqueKeys("tokens", u.Tokens), u.namedTokenUniqueKeys(), u.MTLS.uniqueKeys())
 	for _, c := range tokenUniqueKeys("header_values", u.HeaderValues) {
 		keys = append(keys, uniqueKey{c.field, "header\x00" + c.key, "one of these values already belongs to %q"})
 	}

@@ -76,7 +76,7 @@ var vaultQuotaFields = []string{"name", "type", "path", "role", "inheritable", "
 // ReplacementWarnings says what a client probably did not mean by replacing old with object, which it wrote as body.
 func ReplacementWarnings(old, object Object, body schema.Value) (warnings []string) {
 	if old.Kind() != KindRateLimit && old.Kind() != KindLeaseCount {
-		return nil
+		return KeptTokenWarnings(old, object)
 	}
 	isOwn := func(f schema.Field) bool { return !slices.Contains(vaultQuotaFields, f.Name) }
 	var reset []string
@@ -84,7 +84,8 @@ func ReplacementWarnings(old, object Object, body schema.Value) (warnings []stri
 	for _, f := range schema.Encode(old, schema.ForFile).Fields {
 		was, _ := before.Get(f.Name)
 		now, _ := after.Get(f.Name)
-		if isOwn(f) && !reflect.DeepEqual(was, now) {
+		// A write that names no owner keeps the stored one.
+		if isOwn(f) && f.Name != "owner" && !reflect.DeepEqual(was, now) {
 			reset = append(reset, f.Name)
 		}
 	}

@@ -55,6 +55,11 @@ func KeepSecrets[T any](target, stored T) error {
 	})
 }
 
+// Redact replaces each secret in target, which is a pointer, with Keep.
+func Redact[T any](target T) {
+	_ = walkSecrets(reflect.ValueOf(target), "", func(s secret) (string, error) { return s.redacted, nil }) // only visit can fail
+}
+
 type secret struct{ place, value, redacted string }
 
 func (s secret) identity() string { return s.place + "\x00" + s.redacted }

@@ -14,7 +14,7 @@ const maxApplySize = 32 << 20
 func applyRoutes() []route {
 	return []route{
 		{
-			method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change", policy: policy.Root, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest](),
+			method: http.MethodPut, path: sys + "apply", summary: "Write many objects as one atomic change. Below root, only as a dry run", policy: policy.ReadOnly, scope: scopeWholePolicy, handle: apply, body: bodyOf[applyRequest](),
 			id: "applyPolicy", response: dataOf[Applied](), dryRun: dryRunByHandler, versioned: true,
 		},
 		{
@@ -32,35 +32,51 @@ type applyRequest struct {
 	// Kinds confines Prune, and Force lets it run with no objects.
 	Kinds []string `json:"kinds"`
 	Force bool     `json:"force"`
+	// Owner marks the objects, and confines Prune to those that have this mark.
+	Owner *string `json:"owner"`
+	// IfRevision refuses the call unless the policy is at this revision.
+	IfRevision *uint64 `json:"if_revision"`
+	// NoSecrets makes root's dry run discard the secrets, as that of any other token does.
+	NoSecrets bool `json:"no_secrets"`
 }
 
 // Applied is the data of sys/apply.
 type Applied struct {
-	DryRun  bool            `json:"dry_run"`
-	Changes []AppliedChange `json:"changes"`
+	DryRun bool `json:"dry_run"`
+	// Revision is the one that a dry run saw, or that a write left. It is nil until the cluster makes revisions.
+	Revision         *uint64             `json:"revision,omitempty"`
+	SecretsDiscarded bool                `json:"secrets_discarded"`
+	Changes          []config.Difference `json:"changes"`
 }
 
-// AppliedChange is one object that differs. Before and After are HCL, with no secrets.
-type AppliedChange struct {
-	// Action is "create", "update" or "delete".
-	Action string `json:"action"`
-	policy.Ref
-	Before string `json:"before"`
-	After  string `json:"after"`
+func (c *call) readApplyRequest() (in applyRequest, objects schema.Value, err error) {
+	body, err := c.body(maxApplySize)
+	if err != nil {
+		return in, objects, err
+	}
+	if err := schema.Decode(body.Without("objects"), &in); err != nil {
+		return in, objects, invalid(err)
+	}
+	in.DryRun = in.DryRun || c.dryRun
+	in.NoSecrets = in.NoSecrets || !c.isRoot()
+	switch {
+	case !in.DryRun && !c.isRoot():
+		err = deniedBecause("only a root token may apply; any other may make a dry run")
+	case !in.DryRun && in.NoSecrets:
+		err = invalidf("no_secrets: this is only for a dry run, so nothing was done")
+	case in.Owner != nil:
+		err = invalid(schema.Within("owner", policy.ValidateName(*in.Owner)))
+	}
+	objects, _ = body.Get("objects")
+	return in, objects, err
 }
 
 func apply(c *call) (*reply, error) {
-	body, err := c.body(maxApplySize)
+	in, objects, err := c.readApplyRequest()
 	if err != nil {
 		return nil, err
 	}
-	var in applyRequest
-	if err := schema.Decode(body.Without("objects"), &in); err != nil {
-		return nil, invalid(err)
-	}
-	in.DryRun = in.DryRun || c.dryRun
-	objects, _ := body.Get("objects")
-	changes, err := c.decodeAll(objects)
+	changes, err := c.decodeAll(objects, in)
 	if err != nil {
 		return nil, err
 	}
@@ -70,6 +86,14 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.warnOfReplacements(before, changes)
+	if in.NoSecrets {
+		return c.planWithoutSecrets(in, before, changes)
+	}
+	return c.applyChanges(in, before, changes)
+}
+
+func (c *call) applyChanges(in applyRequest, before *policy.State, changes []policy.Change) (*reply, error) {
 	if rejection := c.secrecy().UnmaskAll(changes); rejection != nil {
 		return nil, locatedFailure(rejection)
 	}
@@ -77,9 +101,7 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.pinPolicy(before, &command); err != nil {
-		return nil, err
-	}
+	applied := Applied{DryRun: in.DryRun, Revision: shownRevision(before)}
 	after, result := before.Apply(command)
 	if result.Err == nil && len(result.Changed) > 0 {
 		if in.DryRun {
@@ -94,16 +116,19 @@ func apply(c *call) (*reply, error) {
 	if rejection := result.Err; rejection != nil {
 		return nil, locatedFailure(rejection)
 	}
-	changed := c.describeChanges(before, after, result.Changed)
-	return data(c, Applied{in.DryRun, changed})
+	if !in.DryRun && result.Revision > 0 {
+		applied.Revision = &result.Revision
+	}
+	applied.Changes = c.describeChanges(config.Differ{Secrecy: policy.SecrecyOfChange(before, after)}, before, after, result.Changed)
+	return data(c, applied)
 }
 
 func locatedFailure(rejection *policy.Error) error {
 	return &failure{status: statusOf(rejection), Messages: []string{rejection.Error()}, Object: rejection.Ref, Field: rejection.Field}
 }
 
-// decodeAll returns a sealed write for each object of each kind.
-func (c *call) decodeAll(kinds schema.Value) (changes []policy.Change, err error) {
+// decodeAll returns a write for each object of each kind. It is sealed, unless its secrets are to be discarded.
+func (c *call) decodeAll(kinds schema.Value, in applyRequest) (changes []policy.Change, err error) {
 	if kinds.Kind != schema.Record {
 		return nil, invalidf(`objects: expected a list for each kind, as in {"user": [{"name": "alice"}]}`)
 	}
@@ -119,6 +144,9 @@ func (c *call) decodeAll(kinds schema.Value) (changes []policy.Change, err error
 		}
 		for _, value := range list.Value.Items {
 			object, err := policy.Decode(kind, value)
+			if err == nil && in.Owner != nil {
+				err = markOwner(object, *in.Owner)
+			}
 			if err != nil {
 				name, _ := value.Get("name")
 				ref := policy.Ref{Kind: kind, Name: name.Text}
@@ -127,47 +155,21 @@ func (c *call) decodeAll(kinds schema.Value) (changes []policy.Change, err error
 			if err := c.ctx.Err(); err != nil {
 				return nil, err
 			}
-			sealer.Seal(object)
+			if !in.NoSecrets {
+				sealer.Seal(object)
+			}
 			changes = append(changes, policy.Put(object))
 		}
 	}
 	return changes, nil
 }
 
-func (c *call) describeChanges(before, after *policy.State, refs []policy.Ref) []AppliedChange {
-	changes := []AppliedChange{}
-	keys := 0
-	for _, ref := range refs {
-		if ref.Kind == policy.KindKey {
-			keys++
-			continue
-		}
-		change := AppliedChange{"update", ref, c.printRecord(before.Record(ref)), c.printRecord(after.Record(ref))}
-		if change.After == "" {
-			change.Action = "delete"
-		} else if change.Before == "" {
-			change.Action = "create"
-		}
-		changes = append(changes, change)
-		// Looking for a misspelt name reads every user, so a large change gets only its first warnings.
-		const maxChecked = 100
-		if record := after.Record(ref); record != nil && len(changes) <= maxChecked {
-			for _, warning := range policy.LikelyMistakes(after, record.Object) {
-				c.warnings = append(c.warnings, fmt.Sprintf("%s: %s", ref, warning))
-			}
-		}
+func markOwner(object policy.Object, owner string) error {
+	if own := policy.OwnerOf(object); own != "" && own != owner {
+		return schema.Errorf("owner", "the block says %q, but it is applied for the owner %q", own, owner)
 	}
-	if keys > 0 {
-		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users: %d", keys))
-	}
-	return changes
-}
-
-func (c *call) printRecord(record *policy.Record) string {
-	if record == nil {
-		return ""
-	}
-	return string(config.Print([]policy.Object{c.secrecy().Mask(record.Object)}))
+	policy.SetOwner(object, owner)
+	return nil
 }
 
 // exported is the data of sys/export.

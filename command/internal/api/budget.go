@@ -31,6 +31,8 @@ const (
 	byteCost, valueCost = 8, 256
 	// maxValues bounds the values in a body. Only root writes long lists and whole policies.
 	maxValues, maxRootValues = 50_000, 4_000_000
+	// maxPlanValues is for a dry run of apply below root. It fits maxWorkBytes.
+	maxPlanValues = 250_000
 	// smallTransfer is the size up to which maxCalls is bound enough.
 	smallTransfer = 16 << 10
 )
@@ -109,6 +111,8 @@ func (c *call) holdDecoded(raw []byte) error {
 	most := maxValues
 	if c.isRoot() {
 		most = maxRootValues
+	} else if c.route.scope == scopeWholePolicy {
+		most = maxPlanValues
 	}
 	if values > most {
 		return failf(http.StatusRequestEntityTooLarge, "the body has more than %d values", most)

@@ -130,6 +130,9 @@ func createKey(c *call) (*reply, error) {
 	if q := c.cachedView.State.LeaseQuotaOf(in.User); q != nil {
 		c.observeLease(q.Name, true)
 	}
+	if policy.Get[*policy.User](c.cachedView.State, in.User).Disabled {
+		c.warnings = append(c.warnings, "the user is disabled, so the key is refused until the user is enabled again")
+	}
 	return keyReply(c, key, secret, key.IssuedAt.Time)
 }
 

@@ -277,6 +277,10 @@ func (k collection) patch(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	// A write without an owner keeps the stored one, and an empty owner removes it.
+	if owner, given := patch.Get("owner"); given && owner.Kind == schema.Null {
+		patch = patch.With("owner", schema.String(""))
+	}
 	return k.store(c, func(state *policy.State) ([]policy.Change, error) {
 		old, err := k.visible(c, state)
 		if err != nil {
@@ -291,7 +295,8 @@ func (k collection) patch(c *call) (*reply, error) {
 		if err != nil {
 			return nil, err
 		}
-		return []policy.Change{policy.Put(object).IfUnchanged(old)}, nil
+		c.warnings = policy.KeptTokenWarnings(old.Object, object)
+		return []policy.Change{policy.Put(object).IfUnchanged(old)}, invalid(policy.NotePatchedEntries(old.Object, object))
 	})
 }
 

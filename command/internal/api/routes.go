@@ -76,6 +76,7 @@ func routes() []route {
 		objectRoutes(),
 		backendRoutes(),
 		entryRoutes(),
+		userTokenRoutes(),
 		applyRoutes(),
 		historyRoutes(),
 		metricsRoutes(),

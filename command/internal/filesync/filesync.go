@@ -94,7 +94,7 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 	command := s.command(next, policy.FileSync{Occasion: policy.Start, Since: s.last.Version})
 	// After a rejection the cluster's policy is still valid, so the node starts with that.
 	const rejected = "the changes in the config files were rejected, and none was applied"
-	if refusal := s.refusal(files, command); refusal != nil {
+	if refusal := errors.Join(s.refusal(files, command), s.emptiedFile(files, command)); refusal != nil {
 		s.logger.Error(rejected, "error", refusal)
 		return nil
 	}
@@ -132,6 +132,15 @@ func (s *Syncer) seed(ctx context.Context, files *config.Files) error {
 
 // Reload checks the changes in files against the policy, and returns the function that writes them.
 func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error, err error) {
+	return s.reload(files, true)
+}
+
+// Poll is Reload for a change that nobody has asked to apply. It returns an EmptyFileError for a file that is probably being written.
+func (s *Syncer) Poll(files *config.Files) (commit func(context.Context) error, err error) {
+	return s.reload(files, false)
+}
+
+func (s *Syncer) reload(files *config.Files, asked bool) (commit func(context.Context) error, err error) {
 	state := s.cluster.View().State
 	next, err := s.read(files, state.Salt())
 	if err != nil {
@@ -145,6 +154,9 @@ func (s *Syncer) Reload(files *config.Files) (commit func(context.Context) error
 		}
 	}
 	command := s.command(next, policy.FileSync{Occasion: policy.Reload})
+	if err := s.emptiedFile(files, command); err != nil && !asked {
+		return nil, err
+	}
 	if err := s.refusal(files, command); err != nil {
 		return nil, err
 	}
@@ -238,6 +250,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 		s.saveState(next, s.cluster.View().State.Version())
 		return policy.Result{}, nil
 	}
+	s.logKeptTokens(command)
 	if rejection := unmask(s.cluster.View().State, command); rejection != nil {
 		return policy.Result{Err: rejection}, nil //nolint:nilerr // A rejection is a result, and the error is for a write that may be tried again.
 	}

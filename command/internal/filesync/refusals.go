@@ -16,10 +16,8 @@ const maxObjections = 10
 // the blocks that have not changed.
 func (s *Syncer) refusal(files *config.Files, command policy.Command) error {
 	changed := map[policy.Ref]bool{}
-	deletes := false
 	for _, change := range command.Changes {
 		changed[change.Ref] = true
-		deletes = deletes || change.Object == nil
 	}
 	var errs []error
 	logged := 0
@@ -33,19 +31,42 @@ func (s *Syncer) refusal(files *config.Files, command policy.Command) error {
 			}
 		}
 	}
-	if deletes {
-		errs = append(errs, s.emptiedFile(files))
-	}
 	return errors.Join(errs[:min(len(errs), maxObjections)]...)
 }
 
-// emptiedFile refuses a file that held blocks at the last sync, and is empty now. A command that failed, or that
-// is still writing, leaves such a file, and the blocks that it held may be rules that deny.
-func (s *Syncer) emptiedFile(files *config.Files) error {
+// EmptyFileError names a file that held blocks at the last sync, and is empty now. A command that failed,
+// or that is still writing, leaves such a file, and the blocks that it held may be rules that deny.
+type EmptyFileError struct{ Name string }
+
+func (e EmptyFileError) Error() string {
+	return fmt.Sprintf(`%s is empty, which would delete the blocks that it held; if that is meant, run "authd reload", or remove the file`, e.Name)
+}
+
+// emptiedFile returns an EmptyFileError if command deletes blocks and there is such a file.
+func (s *Syncer) emptiedFile(files *config.Files, command policy.Command) error {
+	if !slices.ContainsFunc(command.Changes, func(change policy.Change) bool { return change.Object == nil }) {
+		return nil
+	}
 	for _, name := range files.BlankFiles() {
 		if slices.Contains(s.last.PolicyFiles, name) {
-			return fmt.Errorf("%s is empty, which would delete the blocks that it held; if that is meant, remove the file or put a comment in it", name)
+			return EmptyFileError{name}
 		}
 	}
 	return nil
+}
+
+// logKeptTokens warns of the blocks that keep only some of their stored tokens.
+func (s *Syncer) logKeptTokens(command policy.Command) {
+	state := s.cluster.View().State
+	logged := 0
+	for _, change := range command.Changes {
+		old := state.Record(change.Ref)
+		if old == nil || logged >= maxObjections {
+			continue
+		}
+		for _, warning := range policy.KeptTokenWarnings(old.Object, change.Object) {
+			logged++
+			s.logger.Warn("a write may not do what was meant", "object", change.Ref.String(), "warning", warning)
+		}
+	}
 }

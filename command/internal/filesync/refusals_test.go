@@ -27,11 +27,11 @@ func rewrite(t *testing.T, dir string, files ...string) *config.Files {
 	return loaded
 }
 
-// mustRefuse checks that neither a reload nor a start writes files, and that both give the cause.
+// mustRefuse checks that neither reload_interval nor a start writes files, and that both give the cause.
 func (n *testNode) mustRefuse(files *config.Files, cause string) {
 	n.Helper()
 	version := n.cluster.state.Version()
-	if _, err := n.syncer.Reload(files); err == nil || !strings.Contains(err.Error(), cause) {
+	if _, err := n.syncer.Poll(files); err == nil || !strings.Contains(err.Error(), cause) {
 		n.Errorf("the reload gave %v", err)
 	}
 	n.log.Reset()
@@ -47,7 +47,11 @@ func TestAListFileThatBecomesEmptyChangesNothing(t *testing.T) {
 	n := bootstrap(t, "")
 	dir := t.TempDir()
 	n.reloadFiles(rewrite(t, dir, "a.hcl", officeRoute, "office.txt", "10.0.0.1\n"))
-	n.mustRefuse(rewrite(t, dir, "office.txt", ""), "office.txt is empty")
+	emptied := rewrite(t, dir, "office.txt", "")
+	n.mustRefuse(emptied, "office.txt is empty")
+	if _, err := n.syncer.Reload(emptied); err == nil {
+		t.Error("a reload that was asked for took the empty list")
+	}
 }
 
 func TestANewClusterRefusesAnEmptyListFile(t *testing.T) {
@@ -84,5 +88,27 @@ func TestAPolicyFileThatBecomesEmptyDeletesNothing(t *testing.T) {
 	n.reloadFiles(rewrite(t, dir, "a.hcl", "# no quotas\n"))
 	if rates := n.cluster.rates(); rates != "" {
 		t.Errorf("the quotas are %q", rates)
+	}
+}
+
+func TestAReloadThatIsAskedForAppliesAnEmptyFile(t *testing.T) {
+	n := bootstrap(t, "")
+	dir := t.TempDir()
+	n.reloadFiles(rewrite(t, dir, "a.hcl", `quota "rate-limit" "q" { rate = 1 }`))
+	emptied := rewrite(t, dir, "a.hcl", "")
+	n.mustRefuse(emptied, "a.hcl is empty")
+	n.reloadFiles(emptied)
+	if rates := n.cluster.rates(); rates != "" {
+		t.Errorf("the quotas are %q", rates)
+	}
+}
+
+func TestAReloadWarnsOfAShortenedListOfTokens(t *testing.T) {
+	n := bootstrap(t, "")
+	dir := t.TempDir()
+	n.reloadFiles(rewrite(t, dir, "a.hcl", `user "a" { tokens = ["old", "new"] }`))
+	n.reloadFiles(rewrite(t, dir, "a.hcl", `user "a" { tokens = ["__keep__"] }`))
+	if log := n.log.String(); !strings.Contains(log, "named tokens") {
+		t.Errorf("the log is %s", log)
 	}
 }

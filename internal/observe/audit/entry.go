@@ -38,6 +38,7 @@ type auth struct {
 	ClientToken string   `json:"client_token,omitempty"`
 	Accessor    string   `json:"accessor,omitempty"`
 	DisplayName string   `json:"display_name,omitempty"`
+	TokenName   string   `json:"token_name,omitempty"`
 	Policies    []string `json:"policies,omitempty"`
 	Provider    string   `json:"provider,omitempty"`
 	Roles       []string `json:"roles,omitempty"`

@@ -62,7 +62,7 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 		// An issuer may give any number of roles, and a line must stay within maxBatchBytes.
 		const maxRoles = 256
 		roles := r.Caller.Roles[:min(len(r.Caller.Roles), maxRoles)]
-		e.Auth = &auth{ClientToken: token, DisplayName: truncate(r.Caller.Name), Provider: r.Caller.Provider, Roles: roles}
+		e.Auth = &auth{ClientToken: token, DisplayName: truncate(r.Caller.Name), TokenName: r.Caller.TokenName, Provider: r.Caller.Provider, Roles: roles}
 	}
 	if charge != nil {
 		e.Quota = &quotaInfo{Name: charge.Quota.Name, Key: charge.Key.String(), Shadow: charge.Quota.Shadow, RetryAfter: r.Decision.RetryAfter.Seconds()}

@@ -70,12 +70,20 @@ var jsonFields = []field{
 	milliseconds("response_ms", func(r *record) time.Duration { return r.Response }),
 	milliseconds("total_ms", func(r *record) time.Duration { return r.Total }),
 	text("auth_error", func(r *record) string { return string(r.AuthError) }),
+	text("token_name", tokenNameOf),
 }
 
 var templateFields = slices.Concat(jsonFields, []field{
 	startTime("time_clf", "02/Jan/2006:15:04:05 -0700"),
 	text("uri", func(r *record) string { return strings.TrimSuffix(pathOf(r)+"?"+queryOf(r), "?") }),
 })
+
+func tokenNameOf(r *record) string {
+	if r.Caller == nil {
+		return ""
+	}
+	return r.Caller.TokenName
+}
 
 func routeOf(r *record) string {
 	if r.Route == nil {

@@ -8,12 +8,14 @@ type AuthError string
 const (
 	// InvalidCredential is a password, token or API key that belongs to nobody.
 	InvalidCredential AuthError = "invalid_credential"
-	RepeatedHeader    AuthError = "repeated_header"
-	TokenTooLarge     AuthError = "token_too_large"
-	MalformedToken    AuthError = "malformed_token"
-	WrongAlgorithm    AuthError = "wrong_algorithm"
-	BadSignature      AuthError = "bad_signature"
-	UnknownKey        AuthError = "unknown_key"
+	// UserDisabled is a right token or issued key of a disabled user.
+	UserDisabled   AuthError = "user_disabled"
+	RepeatedHeader AuthError = "repeated_header"
+	TokenTooLarge  AuthError = "token_too_large"
+	MalformedToken AuthError = "malformed_token"
+	WrongAlgorithm AuthError = "wrong_algorithm"
+	BadSignature   AuthError = "bad_signature"
+	UnknownKey     AuthError = "unknown_key"
 	// TokenExpired is given to a signed token only if its signature is good.
 	TokenExpired     AuthError = "expired"
 	TokenNotYetValid AuthError = "not_yet_valid"

@@ -7,7 +7,6 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 type digest = [sha256.Size]byte
@@ -37,6 +36,8 @@ type account struct {
 	tokens, headerValues []digest
 	// password is nil for a user who has none.
 	password *storedPassword
+	// named has an account for each named token, which holds only that token.
+	named []*account
 }
 
 // NewDirectory indexes the users of state. It reuses what it can of previous, which may be nil.
@@ -90,6 +91,7 @@ func newAccount(user *policy.User, old *account) *account {
 	a := &account{user: user, caller: traffic.NewCaller("", user.Name), tokens: sums(user.Tokens), headerValues: sums(user.HeaderValues)}
 	a.caller.Namespace = user.Namespace
 	a.caller.Roles = user.Roles
+	a.named = namedAccounts(a)
 	switch {
 	case user.PasswordHash == "":
 	case old != nil && old.user.PasswordHash == user.PasswordHash:
@@ -113,29 +115,23 @@ func (d *Directory) add(a *account) {
 	for _, sum := range a.tokens {
 		d.byToken[sum] = a
 	}
+	for _, named := range a.named {
+		d.byToken[named.tokens[0]] = named
+	}
 	for _, sum := range a.headerValues {
 		d.byHeaderValue[sum] = a
 	}
-	if a.password != nil || a.user.Passwordless {
+	// A disabled user's login is treated as an unknown one, so the time of a refusal says nothing of the password.
+	if (a.password != nil || a.user.Passwordless) && !a.user.Disabled {
 		d.byLogin[a.user.Login()] = append(d.byLogin[a.user.Login()], a)
 	}
+	// A disabled user keeps the subject, or the certificate would fall to a user with a broader one.
 	if a.user.MTLS != nil {
 		d.bySubject[*a.user.MTLS] = a
 	}
 	if a.password != nil {
 		d.decoys = append(d.decoys, a.password.hash)
 	}
-}
-
-// tokenOwner returns the user who has a token or an unexpired issued key with this hash, or nil.
-func (d *Directory) tokenOwner(sum digest) *account {
-	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
-		return a
-	}
-	if _, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
-		return d.accounts[user.Name]
-	}
-	return nil
 }
 
 // Owner returns the user who has this token or live issued key. Both are nil if there is none.
@@ -151,11 +147,11 @@ func (d *Directory) HoldsToken(value string) bool {
 	if len(value) > maxCredentialSize || !d.HasUsers() {
 		return false
 	}
-	if sum := Hash(value); d.byHeaderValue[sum] != nil || d.tokenOwner(sum) != nil {
+	if sum := Hash(value); d.byHeaderValue[sum] != nil || d.tokenHolder(sum) != nil {
 		return true
 	}
 	token, found := tokenIn(value)
-	return found && d.tokenOwner(Hash(token)) != nil
+	return found && d.Knows(token)
 }
 
 // tokenIn returns the token in a header's value that has a scheme.

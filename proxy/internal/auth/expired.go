@@ -36,8 +36,12 @@ func (d *Directory) rememberExpiredKeys(state *policy.State) *expiredKeys {
 }
 
 // IsExpiredKey reports whether token is an issued key that has expired, as far as this node remembers.
+// An expired named token and a disabled user's token count too: none of them is a guess.
 func (d *Directory) IsExpiredKey(token string) bool {
 	sum := Hash(token)
+	if a := d.tokenHolder(sum); a != nil {
+		return a.refusal() != ""
+	}
 	if key, _ := d.state.KeyFor(sum, time.Time{}); key != nil {
 		return !key.LiveAt(wallclock.Now())
 	}

@@ -123,7 +123,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 		id.fail(APIKey, apiKeyBit)
 	}
 	if len(d.bySubject) > 0 && allowed&MTLS != 0 {
-		if a := d.certificateOwner(Certificate(r)); a != nil {
+		if a := d.certificateOwner(Certificate(r)).ifAdmitted(); a != nil {
 			return id.provenBy(a, MTLS, "", id.Token), nil
 		}
 	}
@@ -133,7 +133,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 // check returns the owner of a credential header's value, or nil, the method that the value belongs to, and any token in it.
 func (d *Directory) check(r *http.Request, value string, allowed Methods, gate Gate) (*account, Methods, string, error) {
 	if len(d.byHeaderValue) > 0 {
-		if a := d.byHeaderValue[Hash(value)]; a != nil {
+		if a := d.byHeaderValue[Hash(value)].ifAdmitted(); a != nil {
 			return a, Bearer, value, nil
 		}
 	}

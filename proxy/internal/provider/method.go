@@ -114,7 +114,7 @@ func (m *Method) Prove(r *http.Request, users *auth.Directory, gate auth.Gate) (
 		return p, nil
 	}
 	if _, asksOutside := m.checker.(*introspector); asksOutside {
-		if own, _ := users.Owner(p.Credential); own != nil {
+		if users.Knows(p.Credential) {
 			// Never send one of authd's own tokens to another server.
 			p.Genuine = true
 			return p, nil

@@ -1,0 +1,64 @@
+package auth
+
+import (
+	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
+)
+
+// namedAccounts returns a copy of a for each of the user's named tokens, with a caller that names the token.
+// They are made beforehand, so that a request allocates nothing.
+func namedAccounts(a *account) (named []*account) {
+	for _, token := range a.user.NamedTokens {
+		caller := *a.caller
+		caller.TokenName = token.Name
+		caller.Expires = token.ExpiresAt.Time
+		named = append(named, &account{user: a.user, caller: &caller, tokens: []digest{policy.Token(token.SHA256).Sum()}})
+	}
+	return named
+}
+
+// refusal returns why a right credential of this account is refused, or "" if it is not.
+func (a *account) refusal() traffic.AuthError {
+	switch expires := a.caller.Expires; {
+	case a.user.Disabled:
+		return traffic.UserDisabled
+	case !expires.IsZero() && !wallclock.Now().Before(expires):
+		return traffic.TokenExpired
+	}
+	return ""
+}
+
+// ifAdmitted returns a, or nil if a is nil or is refused.
+func (a *account) ifAdmitted() *account {
+	if a == nil || a.refusal() != "" {
+		return nil
+	}
+	return a
+}
+
+// tokenOwner returns the user whom a token or an issued key with this hash lets in, or nil.
+func (d *Directory) tokenOwner(sum digest) *account { return d.tokenHolder(sum).ifAdmitted() }
+
+// tokenHolder also finds a disabled user, and a named token that has expired. Both can be
+// valid again after an edit, so they must not reach a backend or a provider either.
+func (d *Directory) tokenHolder(sum digest) *account {
+	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
+		return a
+	}
+	if _, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
+		return d.accounts[user.Name]
+	}
+	return nil
+}
+
+// Knows reports whether token is a user's token or live issued key, even one that is refused.
+func (d *Directory) Knows(token string) bool { return d.tokenHolder(Hash(token)) != nil }
+
+// WhyRefused returns why a token that the directory knows is refused. It returns "" for any other token.
+func (d *Directory) WhyRefused(token string) traffic.AuthError {
+	if a := d.tokenHolder(Hash(token)); a != nil {
+		return a.refusal()
+	}
+	return ""
+}
