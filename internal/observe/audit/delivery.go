@@ -26,11 +26,12 @@ type delivery struct {
 	lastAccepted []byte
 	// maxSuspects bounds the lines that one call of examine judges.
 	maxSuspects int
+	pace        pace
 }
 
 func newDelivery(s *shipper, to sink) *delivery {
 	connection, _ := to.(connectedSink)
-	return &delivery{shipper: s, sink: to, connection: connection, maxSuspects: minSuspects}
+	return &delivery{shipper: s, sink: to, connection: connection, maxSuspects: minSuspects, pace: pace{maxLines: maxBatchLines}}
 }
 
 func (d *delivery) run(ctx context.Context) {
@@ -89,7 +90,7 @@ func (d *delivery) ship(ctx context.Context, lines [][]byte) error {
 	size := len(lines)
 	maxSize := len(lines)
 	for len(lines) > 0 {
-		batch := lines[:min(size, len(lines))]
+		batch := lines[:min(size, d.pace.maxLines, len(lines))]
 		done := len(batch)
 		var refusal refusalError
 		var retry retryAfterError
@@ -125,6 +126,9 @@ func (d *delivery) send(ctx context.Context, lines [][]byte) error {
 	d.setSendingSince(time.Now())
 	defer d.setSendingSince(time.Time{})
 	err := d.sink.Send(ctx, lines)
+	if d.connection == nil { // a socket has no timeout for a whole batch
+		d.pace.record(len(lines), err)
+	}
 	if err == nil {
 		d.lastAccepted = lines[len(lines)-1]
 	} else if !isRefusal(err) {

@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -82,6 +83,16 @@ type answer struct {
 }
 
 func (a answer) isEmpty() bool { return a.cutShort == nil && len(bytes.TrimSpace(a.body)) == 0 }
+
+// isObjectOf reports whether the body is a JSON object that is empty or has one of fields. Any other object is from
+// another service, or is a gateway's error with the wrong status.
+func (a answer) isObjectOf(fields ...string) bool {
+	var object map[string]json.RawMessage
+	if json.Unmarshal(a.body, &object) != nil {
+		return false
+	}
+	return len(object) == 0 || slices.ContainsFunc(fields, func(name string) bool { return object[name] != nil })
+}
 
 // refusingStatuses may mean that the batch itself is unacceptable. Any other error status is a problem of the
 // sink or the config.

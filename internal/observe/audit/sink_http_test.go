@@ -48,6 +48,7 @@ func outcomeOf(err error) string {
 func TestEachCollectorsAnswerIsRead(t *testing.T) {
 	t.Parallel()
 	const page = "<html>Sign in</html>"
+	const foreign = `{"status":"error","error":"unknown tenant"}`
 	bulk := func(first, second int) string {
 		return fmt.Sprintf(`{"errors":true,"items":[{"create":{"status":%d}},{"create":{"status":%d}}]}`, first, second)
 	}
@@ -61,11 +62,15 @@ func TestEachCollectorsAnswerIsRead(t *testing.T) {
 		{"splunk", 200, `{"text":"HEC queue is approaching its capacity limit","code":24}`, "accepted"},
 		{"splunk", 200, `{"text":"HEC is healthy","code":17}`, "refused []"},
 		{"splunk", 200, page, "down"},
+		{"splunk", 200, foreign, "down"},
+		{"splunk", 200, "", "down"},
 		{"splunk", 400, `{"text":"Invalid data format","code":6,"invalid-event-number":1}`, "refused []"},
 		{"splunk", 503, `{"text":"Server is busy","code":9}`, "down"},
 		{"loki", 204, "", "accepted"},
 		{"loki", 260, "", "down"},
 		{"loki", 200, page, "down"},
+		{"loki", 200, foreign, "down"},
+		{"loki", 200, "{}", "accepted"},
 		{"loki", 429, "ingestion rate limit exceeded", "down"},
 		{"elasticsearch", 200, `{"errors":false}`, "accepted"},
 		{"elasticsearch", 200, bulk(409, 201), "accepted"},
@@ -82,6 +87,8 @@ func TestEachCollectorsAnswerIsRead(t *testing.T) {
 		{"otlp", 200, `{"partialSuccess":{"rejectedLogRecords":1}}`, "refused []"},
 		{"otlp", 200, `{"partial_success":{"rejected_log_records":"2"}}`, "refused []"},
 		{"otlp", 200, page, "down"},
+		{"otlp", 200, foreign, "down"},
+		{"otlp", 200, `{"partialSuccess":null,"newField":1}`, "accepted"},
 	} {
 		err := sendTwo(t, c.format, "", func(w http.ResponseWriter, _ *http.Request, _ string) {
 			w.WriteHeader(c.status)

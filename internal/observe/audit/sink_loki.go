@@ -39,7 +39,7 @@ func (l lokiSink) Send(ctx context.Context, lines [][]byte) error {
 		return err
 	case a.status == lokiBlocked:
 		return l.describe(a)
-	case a.status != http.StatusNoContent && !a.isEmpty() && !json.Valid(a.body):
+	case a.status != http.StatusNoContent && !a.isEmpty() && !a.isObjectOf():
 		return l.unexpected(a)
 	}
 	return nil

@@ -74,7 +74,7 @@ func (o otlpSink) Send(ctx context.Context, lines [][]byte) error {
 		Partial          otlpPartialSuccess `json:"partialSuccess"`
 		PartialSnakeCase otlpPartialSuccess `json:"partial_success"`
 	}
-	if json.Unmarshal(a.body, &result) != nil {
+	if json.Unmarshal(a.body, &result) != nil || !a.isObjectOf("partialSuccess", "partial_success") {
 		return o.unexpected(a)
 	}
 	partial := cmp.Or(result.Partial, result.PartialSnakeCase)

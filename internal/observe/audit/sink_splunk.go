@@ -52,7 +52,7 @@ func (s splunkSink) Send(ctx context.Context, lines [][]byte) error {
 		body = fmt.Appendf(body, `{"time":%d.%06d,"host":%s,"event":%s}`+"\n", at.Unix(), at.Nanosecond()/1000, s.host, bytes.TrimSpace(line))
 	}
 	a, err := s.post(ctx, s.url, body)
-	if err != nil || a.isEmpty() {
+	if err != nil {
 		return err
 	}
 	var result struct {
