@@ -110,6 +110,9 @@ func apply(in *invocation, options applyOptions) error {
 	if err := options.check(files); err != nil {
 		return err
 	}
+	for _, name := range files.BlankFiles() {
+		in.warn(name + " is empty")
+	}
 	body := options.request(files)
 	answer, err := in.client.Do(in.ctx, client.Request{Method: http.MethodPut, Path: "sys/apply", Body: body, Slow: true})
 	if err != nil {

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -8,6 +9,8 @@ import (
 
 	"github.com/mattn/go-isatty"
 )
+
+var errOutput = errors.New("cannot write the output")
 
 // checkedOutput is the standard output of every command. It remembers the first write that failed, so that no
 // command can succeed with its output lost, whether or not it looks at its writes' errors.
@@ -27,7 +30,7 @@ func (o *checkedOutput) Write(data []byte) (n int, _ error) {
 	}
 	n, err := o.target.Write(data)
 	if err != nil {
-		o.err = fmt.Errorf("cannot write the output: %w", err)
+		o.err = fmt.Errorf("%w: %w", errOutput, err)
 	}
 	return n, o.err
 }

@@ -29,7 +29,7 @@ func TestEveryCommandFailsIfItCannotWriteItsOutput(t *testing.T) {
 		var disk fullDisk
 		var stderr strings.Builder
 		code := process{t.Context(), strings.NewReader(stdin), &disk, &stderr, func(name string) string { return env[name] }}.run(args)
-		if disk.written && (code == exitOK || !strings.Contains(stderr.String(), syscall.ENOSPC.Error())) {
+		if disk.written && (code != exitUsage || !strings.Contains(stderr.String(), syscall.ENOSPC.Error())) {
 			t.Errorf("%q exits with %d, and prints %q", args, code, &stderr)
 		}
 		return disk.written

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -37,17 +38,21 @@ func snapshotCommands() []command {
 func saveSnapshot(in *invocation) error {
 	download := func(w io.Writer) error {
 		return in.client.Stream(in.ctx, client.Request{Method: http.MethodGet, Path: raftPath + "snapshot", Slow: true}, func(body io.Reader) error {
-			if _, err := io.Copy(w, body); err != nil {
-				return serverError{fmt.Errorf("the snapshot was not saved: %w", err)}
+			_, err := io.Copy(w, body)
+			if err == nil {
+				return nil
 			}
-			return nil
+			if !errors.Is(err, errOutput) {
+				err = serverError{err}
+			}
+			return fmt.Errorf("the snapshot was not saved: %w", err)
 		})
 	}
 	path := in.args[0]
 	if path == "-" {
 		return download(in.stdout)
 	}
-	if err := replaceFile(path, download); err != nil {
+	if err := replaceFile(path, func(file io.Writer) error { return download(&checkedOutput{target: file}) }); err != nil {
 		return err
 	}
 	return in.succeed("Saved a snapshot to: %s", path)

@@ -38,6 +38,8 @@ func validateText(text string, maxSize int) error {
 	switch {
 	case len(text) > maxSize:
 		return fmt.Errorf("cannot be longer than %d bytes", maxSize)
+	case strings.ContainsAny(text, "\r\n"):
+		return errors.New("cannot hold control characters, and this holds a line break; if it comes from a file, remove the other lines")
 	case !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl):
 		return errors.New("cannot hold control characters or invalid UTF-8")
 	}

@@ -36,6 +36,7 @@ func TestFaultsInRoutesAndUsers(t *testing.T) {
 		{KindRoute, route + `"auth":{"ignore_invalid_credentials":true}`, "needs required = false"},
 		{KindRoute, route + `"request_headers":{"X-A":"1","x-a":"2"}`, `the same header as "X-A"`},
 		{KindRoute, route + `"request_headers":{"X-A":"1\r\nX-B: 2"}`, "control characters"},
+		{KindRoute, route + `"request_headers":{"X-A":"1\n  "}`, "holds a line break"},
 		{KindRoute, route + `"request_headers":{"X A":"1"}`, "not the name of a header"},
 		{KindRoute, route + `"request_headers":{"Host":"a b"}`, "not a host"},
 		{KindRoute, route + `"response_headers":{"content-length":"1"}`, "authd sets this header itself"},
