@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test fuzz faults soak bench test-ui test-external test-operations test-upgrade test-stress lint clean
+.PHONY: build install dist website dev test simulate mutants fuzz faults soak bench test-ui test-external test-operations test-upgrade test-stress lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -47,6 +47,16 @@ $(FIRST_RELEASE):
 # This needs the repository's history.
 test-upgrade: $(FIRST_RELEASE)
 	$(GO) test -vet=off -count=1 -v -run '^TestMixedReleases' ./internal/e2e -first-release='$(CURDIR)/$(FIRST_RELEASE)'
+
+# This runs SEEDS seeds of each of the simulator's trials, and prints the worst figures. make test runs a few dozen.
+SEEDS ?= 10000
+
+simulate:
+	$(GO) test ./quota/internal/sim -vet=off -count=1 -timeout=0 -v -seeds=$(SEEDS)
+
+# This fails unless the simulator finds each of a list of deliberate faults. MUTANT=regexp picks some by name.
+mutants:
+	$(GO) run ./scripts/mutants -go='$(GO)' -run='$(MUTANT)'
 
 # This fuzzes the fast lane's two parsers, of requests and of responses, for FUZZ_TIME each.
 FUZZ_TIME ?= 10m
