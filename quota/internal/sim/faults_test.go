@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -125,8 +126,8 @@ func (s *faultRun) neverFrozen(r *request) bool { return !s.frozen[r.node] }
 
 // checkRecord checks the leader's account of a quota that does not refill.
 func (w *world) checkRecord(d *quota.Definition, mayForget func(*request) bool) {
-	rule := bucket.NewRule(d)
-	spent := d.Primary.Burst - rule.Shape(quota.Key{}).Remaining(w.leader.ledger.Balance(rule, quota.Key{}, w.clock(w.leader)))
+	// Even a negligible rate leaves millionths of a token, since a new leader takes each refund's refill off it.
+	spent := int64(math.Round(w.leader.ledger.Balance(bucket.NewRule(d), quota.Key{}, w.clock(w.leader)).Spent))
 	var owed, least, most int64
 	for _, r := range w.requests(d, anyRequest) {
 		cost := r.charge(d).Cost
