@@ -2,7 +2,7 @@ package config
 
 import "github.com/authd-proxy/authd/internal/policy"
 
-// AddsCredential reports whether a revision gives an object a secret, or a user a way to sign in, that it lacked.
+// AddsCredential reports whether a revision gives an object a secret, or a caller a way or more time to sign in, that it lacked.
 func (d Differ) AddsCredential(revised policy.RevisedObject) bool {
 	before, after, err := revised.Objects()
 	switch {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"slices"
 )
 
 // Rollback asks for each object of a revision to be as it was before that revision. The
@@ -121,20 +120,4 @@ func (r RevisedObject) undo(whole Object) (Object, error) {
 		return nil, fmt.Errorf("the history of this %s is damaged", r.Kind)
 	}
 	return withCommonEntries(before, after, whole), nil
-}
-
-// AdmitsMore reports whether after is a new auth provider, or a user with a credential that before, which may be nil, lacks.
-// It also knows the credentials that are no secret, such as a certificate's subject.
-func AdmitsMore(before, after Object) bool {
-	user, isUser := after.(*User)
-	if !isUser {
-		return before == nil && slices.Contains(providerKinds, after.Kind())
-	}
-	had := map[string]bool{}
-	if before != nil {
-		for _, credential := range before.(*User).uniqueKeys() {
-			had[credential.key] = true
-		}
-	}
-	return slices.ContainsFunc(user.uniqueKeys(), func(credential uniqueKey) bool { return !had[credential.key] })
 }

@@ -39,6 +39,13 @@ func TestARollbackWarnsOfEachSortOfCredential(t *testing.T) {
 	root := start(t)
 	root.put("sys/lists/keys", `{"entries":["a","b"]}`).is(204)
 	root.put("sys/rules/r", `{"when":"headers['X-Api-Key'] in lists.keys","action":"deny"}`)
+	named := func(expiry string) string {
+		return `{"named_tokens":[{"name":"n","value":"a","expires_at":"` + expiry + `"}]}`
+	}
+	apiKey := func(expiry string) string {
+		return `{"type":"api_key","credentials":[{"client":"c","key":"k","expires_at":"` + expiry + `"}]}`
+	}
+	const early, late = "2001-01-01T00:00:00Z", "2101-01-01T00:00:00Z"
 	for _, c := range []struct {
 		path, before, after string
 		warns               bool
@@ -47,6 +54,18 @@ func TestARollbackWarnsOfEachSortOfCredential(t *testing.T) {
 		{"users/u", `{"tokens":["a"]}`, `{"tokens":["a","b"]}`, false},
 		{"users/u", `{"tokens":["a"],"roles":["x"]}`, `{"tokens":["a"]}`, false},
 		{"users/u", `{"passwordless":true}`, `{}`, true},
+		{"users/u", `{"tokens":["a"]}`, `{"tokens":["a"],"disabled":true}`, true},
+		{"users/u", `{}`, `{"disabled":true}`, true},
+		{"users/u", `{"tokens":["a"],"disabled":true}`, `{"tokens":["a"]}`, false},
+		{"users/u", named(""), `{}`, true},
+		{"users/u", `{}`, named(""), false},
+		{"users/u", named(""), named(early), true},
+		{"users/u", named(late), named(early), true},
+		{"users/u", `{"tokens":["a"]}`, named(early), true},
+		{"users/u", named(early), named(late), false},
+		{"users/u", named(late), named(""), false},
+		{"auth-providers/k", apiKey(late), apiKey(early), true},
+		{"auth-providers/k", apiKey(early), apiKey(late), false},
 		{"backends/b", `{"urls":["http://u:one@127.0.0.1:1"]}`, `{"urls":["http://u:two@127.0.0.1:1"]}`, true},
 		{"backends/b", `{"urls":["http://u:one@127.0.0.1:1"]}`, `{"urls":["http://u:one@127.0.0.1:2"]}`, false},
 		{"lists/keys", `{"entries":["a","b"]}`, `{"entries":["a"]}`, true},
@@ -60,4 +79,17 @@ func TestARollbackWarnsOfEachSortOfCredential(t *testing.T) {
 			t.Errorf("%s, from %s back to %s: %s", c.path, c.after, c.before, answer.body)
 		}
 	}
+}
+
+func TestAnEditOfANamedTokenIsARevisionLikeAnyOther(t *testing.T) {
+	root := start(t)
+	root.put("sys/users/u", `{"owner":"git"}`).is(204)
+	root.put("sys/users/u/tokens/n?message=Added", `{"value":"s3cret"}`).is(204)
+	root.delete("sys/users/u/tokens/n?dry_run=true").is(200, "old secret")
+	root.delete("sys/users/u/tokens/n?message=Leaked").is(204)
+	root.get("sys/history/2").is(200, `"message":"Added"`, "new secret")
+	root.get("sys/history/3").is(200, `"message":"Leaked"`, "old secret")
+	root.put("sys/history/3/rollback", "").is(200, "brings back a credential")
+	root.get("sys/users/u").is(200, `"owner":"git"`, `"name":"n"`)
+	root.put("sys/users/other", `{"tokens":["s3cret"]}`).is(400, "already belongs to")
 }
