@@ -137,6 +137,15 @@ func quotaFields() (names []string) {
 // key happens to be one of plainFields.
 var userKeyedMaps = []string{"headers", "request_headers", "response_headers", "query", "entries", "credentials", "claims"}
 
+// hashNames returns a copy of v with the names of its fields, if it has any, replaced by HMACs.
+func (k *keyring) hashNames(v schema.Value) schema.Value {
+	v.Fields = slices.Clone(v.Fields)
+	for i, f := range v.Fields {
+		v.Fields[i].Name = k.hash(f.Name)
+	}
+	return v
+}
+
 // hashData returns a copy of v with its secrets replaced by HMACs. Numbers are hashed too, since a PIN is one.
 // plain says that v is the value of one of plainFields, and userKeyed that it lies inside one of
 // userKeyedMaps.
@@ -155,6 +164,10 @@ func (k *keyring) hashData(v schema.Value, plain, userKeyed bool) schema.Value {
 		v.Fields = slices.Clone(v.Fields)
 		for i, f := range v.Fields {
 			v.Fields[i].Value = k.hashData(f.Value, !userKeyed && slices.Contains(plainFields, f.Name), userKeyed || slices.Contains(userKeyedMaps, f.Name))
+			if f.Name == "entries" {
+				// A rule may look tokens up in a map, so its keys are as secret as the entries of a list.
+				v.Fields[i].Value = k.hashNames(v.Fields[i].Value)
+			}
 		}
 	}
 	return v

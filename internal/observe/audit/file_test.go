@@ -135,14 +135,15 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 	r.Credential = "s3cret3"
 	r.SecretArguments = []string{"k"}
 	l.Observe(r)
-	input, err := schema.ParseJSON([]byte(`{"roles":["gold"],"password":"s3cret4","tokens":[73195319],"request_headers":{"user":"s3cret5"}}`))
+	input, err := schema.ParseJSON([]byte(`{"roles":["gold"],"password":"s3cret4","tokens":[73195319],"request_headers":{"user":"s3cret5"},
+		"entries":{"s3cret8":null},"objects":{"map":[{"entries":{"s3cret9":"gold"}}]}}`))
 	testutil.Must(t, err)
 	testutil.Must(t, l.End(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/?url=s3cret6", nil), Token: "s3cret7", Writes: true, Input: input}))
 	l.awaitShipped()
 
 	text := read(t, path)
 	l.wantIntact(2, text)
-	for _, secret := range []string{"s3cret1", "s3cret2", "s3cret3", "s3cret4", "73195319", "s3cret5", "s3cret6", "s3cret7"} {
+	for _, secret := range []string{"s3cret1", "s3cret2", "s3cret3", "s3cret4", "73195319", "s3cret5", "s3cret6", "s3cret7", "s3cret8", "s3cret9"} {
 		if strings.Contains(text, secret) || !strings.Contains(text, l.Hash(secret)) {
 			t.Errorf("%s is shown, or its hash is not:\n%s", secret, text)
 		}
