@@ -151,9 +151,30 @@ func DiffLines(before, after string) string {
 	marks := map[udiff.OpKind]string{udiff.Delete: "- ", udiff.Insert: "+ ", udiff.Equal: "  "}
 	var lines strings.Builder
 	for _, hunk := range diff.Hunks {
+		keepBlocksWhole(hunk.Lines)
 		for _, line := range hunk.Lines {
 			lines.WriteString(marks[line.Kind] + line.Content)
 		}
 	}
 	return lines.String()
+}
+
+// keepBlocksWhole moves down each run of added or removed lines that starts with the closing brace of the block before it.
+// Otherwise a token that is removed would seem to take a part of its neighbour with it.
+func keepBlocksWhole(lines []udiff.Line) {
+	for start := 0; start < len(lines); {
+		kind := lines[start].Kind
+		end := start + 1
+		for end < len(lines) && lines[end].Kind == kind {
+			end++
+		}
+		closes := strings.TrimSpace(lines[start].Content) == "}"
+		if kind != udiff.Equal && closes && end < len(lines) && lines[end].Kind == udiff.Equal && lines[end].Content == lines[start].Content {
+			lines[start].Kind = udiff.Equal
+			lines[end].Kind = kind
+			start++
+		} else {
+			start = end
+		}
+	}
 }

@@ -90,3 +90,24 @@ func TestTheDifferenceOfALongListHasOnlyTheEntriesThatChange(t *testing.T) {
 		t.Errorf("got\n%swant\n%s", difference.Diff, want)
 	}
 }
+
+func TestADifferenceAddsAndRemovesWholeBlocks(t *testing.T) {
+	user := func(names ...string) *policy.State {
+		var tokens string
+		for _, name := range names {
+			tokens += fmt.Sprintf("token %q { value = %q }\n", name, name)
+		}
+		return stateOf(t, "user \"x\" {\n"+tokens+"}")
+	}
+	all := user("a", "b", "c")
+	for name, fewer := range map[string]*policy.State{"a": user("b", "c"), "b": user("a", "c"), "c": user("a", "b")} {
+		differ := Differ{Secrecy: policy.SecrecyOfChange(all, fewer)}
+		ref := policy.Ref{Kind: policy.KindUser, Name: "x"}
+		removed, _ := differ.Between(all, fewer, ref)
+		added, _ := differ.Between(fewer, all, ref)
+		const block = "%[1]s   token %[2]q {\n%[1]s     sha256 = \"__keep__\" /* %[3]s secret */\n%[1]s   }\n"
+		if !strings.Contains(removed.Diff, fmt.Sprintf(block, "-", name, "old")) || !strings.Contains(added.Diff, fmt.Sprintf(block, "+", name, "new")) {
+			t.Errorf("the block of token %s is split in\n%s\nor in\n%s", name, removed.Diff, added.Diff)
+		}
+	}
+}
