@@ -69,8 +69,10 @@ func TestRandomChangesRollBackToTheFirstPolicy(t *testing.T) {
 	r.awaitHistory()
 	first := storedObjects(t, r.backUp())
 	wantContains(t, first, "s3cret-first", "s3cret-entry", "$argon2")
+	r.applyAsOwner()
 
 	steps := slices.Repeat([]func(){r.write, r.write, r.write, r.remove, r.editEntries, r.apply, r.reload, r.undoAny, r.issueKey}, 7)
+	steps = append(steps, slices.Repeat([]func(){r.addToken, r.removeToken, r.disable, r.applyAsOwner, r.editKeptEntries}, 3)...)
 	steps = append(steps, r.failOverWithEditedFiles, r.restoreBackup, r.writeThroughCLI)
 	r.random.Shuffle(len(steps), func(i, j int) { steps[i], steps[j] = steps[j], steps[i] })
 	for _, step := range steps {
@@ -80,7 +82,7 @@ func TestRandomChangesRollBackToTheFirstPolicy(t *testing.T) {
 	if storedObjects(t, r.backUp()) == first {
 		t.Fatal("the changes changed nothing")
 	}
-	wantContains(t, fmt.Sprint(made), "root, reloading node n", "own.hcl", "from the CLI")
+	wantContains(t, fmt.Sprint(made), "root, reloading node n", "own.hcl", "from the CLI", "add a token", "remove a token", "from Git")
 	for i, revision := range made {
 		if i == len(made)/2 {
 			r.failOver(func(*node) {})
@@ -147,6 +149,56 @@ func (r *changeRun) apply() {
 	provider := fmt.Sprintf(`{"name":"jwt","algorithms":["HS256"],"secret":"%s-and-long-enough-for-a-shared-key"}`, r.secret())
 	body := fmt.Sprintf(`{"objects":{"user":[%s],"auth/jwt":[%s]},"prune":true,"kinds":"user"}`, user, provider)
 	wantStatus(r.T, 200, r.call(r.anyNode(), http.MethodPut, "apply", body))
+}
+
+// hashedSecret returns the SHA-256 of a new secret.
+func (r *changeRun) hashedSecret() string {
+	return fmt.Sprintf("%x", sha256.Sum256([]byte(r.secret())))
+}
+
+// applyAsOwner plans and applies as a pipeline does. The user whose name it leaves out is pruned.
+func (r *changeRun) applyAsOwner() {
+	body := fmt.Sprintf(`{"owner":"git","prune":true,"objects":{
+		"user":[{"name":%q,"description":"From Git","named_tokens":[{"name":"git","sha256":%q}]}],
+		"map":[{"name":"plans","keep_entries":true,"entries":{%q:"gold"}}],
+		"rule":[{"name":"plans","when":"headers['X-Api-Key'] in maps.plans","action":"deny"}]}}`, r.name("g"), r.hashedSecret(), r.secret())
+	for _, query := range []string{"dry_run=true", "message=from+Git"} {
+		answer := r.call(r.anyNode(), http.MethodPut, "apply?"+query, body)
+		wantStatus(r.T, 200, answer)
+		r.shown.WriteString(answer.body)
+	}
+}
+
+func (r *changeRun) editKeptEntries() {
+	r.call(r.anyNode(), http.MethodPut, "maps/plans/set", fmt.Sprintf(`{"entries":{%q:"free"}}`, r.secret()))
+}
+
+// someUser returns the path of a user that exists.
+func (r *changeRun) someUser() string {
+	path := "users/" + r.name("u")
+	if r.call(r.anyNode(), http.MethodGet, path, "").status == http.StatusNotFound {
+		wantStatus(r.T, 204, r.call(r.anyNode(), http.MethodPut, path, "{}"))
+	}
+	return path
+}
+
+func (r *changeRun) addToken() { r.addTokenAt(r.someUser() + "/tokens/" + r.name("t")) }
+
+func (r *changeRun) addTokenAt(path string) {
+	bodies := []string{fmt.Sprintf(`{"value":%q}`, r.secret()), fmt.Sprintf(`{"sha256":%q,"expires_at":"2101-01-01T00:00:00Z"}`, r.hashedSecret())}
+	body := bodies[r.random.IntN(len(bodies))]
+	r.shown.WriteString(r.call(r.anyNode(), http.MethodPut, path+"?dry_run=true", body).body)
+	wantStatus(r.T, 204, r.call(r.anyNode(), http.MethodPut, path+"?message=add+a+token", body))
+}
+
+func (r *changeRun) removeToken() {
+	path := r.someUser() + "/tokens/" + r.name("t")
+	r.addTokenAt(path)
+	r.call(r.anyNode(), http.MethodDelete, path+"?message=remove+a+token", "")
+}
+
+func (r *changeRun) disable() {
+	wantStatus(r.T, 204, r.call(r.anyNode(), http.MethodPatch, r.someUser(), `{"disabled":true}`))
 }
 
 func (r *changeRun) editFiles(n *node) {
@@ -250,12 +302,13 @@ func (r *changeRun) checkAudit() {
 			}
 		}
 		var got map[string]int
-		var lines string
+		var log string
 		testutil.Eventually(r, n.id+" has audited its changes", func() bool {
-			got, lines = policyChanges(fileText(filepath.Join(n.dir, "audit.log")))
+			log = fileText(filepath.Join(n.dir, "audit.log"))
+			got = policyChanges(log)
 			return len(got) >= len(want)
 		})
-		r.shown.WriteString(lines)
+		r.shown.WriteString(log)
 		for change, count := range got {
 			if !want[change] || (count > 1 && !r.killed[n.id]) {
 				r.Errorf("%s has %d entries for %s; it made that change: %t", n.id, count, change, want[change])
@@ -264,9 +317,9 @@ func (r *changeRun) checkAudit() {
 	}
 }
 
-// policyChanges counts the entries of each change in an audit log, and returns their lines.
-func policyChanges(log string) (counts map[string]int, lines string) {
-	counts = map[string]int{}
+// policyChanges counts the entries of each change in an audit log.
+func policyChanges(log string) map[string]int {
+	counts := map[string]int{}
 	for line := range strings.Lines(log) {
 		var entry struct {
 			Event  string
@@ -278,10 +331,9 @@ func policyChanges(log string) (counts map[string]int, lines string) {
 		// The last line may still be being written.
 		if json.Unmarshal([]byte(line), &entry) == nil && entry.Event == "policy_change" {
 			counts[fmt.Sprint(entry.Change.Revision, entry.Change.Kind, entry.Change.Name)]++
-			lines += line
 		}
 	}
-	return counts, lines
+	return counts
 }
 
 func (r *changeRun) checkSecrets() {
