@@ -13,12 +13,11 @@ import (
 
 func TestRareCases(t *testing.T) {
 	for name, w := range map[string]*world{
-		"a cut-off leader has its quorum back for 30 ms":     try(clusterThroughFaults, 496, flaw{}),
-		"a leader dies with a refund uncommitted":            try(clusterThroughFaults, 1186, flaw{}),
-		"a node thaws with a deposed leader's slot to read":  try(slotsThroughFaults, 3053, flaw{}),
-		"a verdict that is held arrives after a reset":       try(anyMix, 407, flaw{}),
-		"a lower limit forgives a fraction of a grant":       try(operated, 4950, flaw{}),
-		"a verdict that is held is repeated by a new leader": try(underTakeovers, 806, flaw{}),
+		"a cut-off leader has its quorum back for 30 ms":    try(clusterThroughFaults, 496, flaw{}),
+		"a leader dies with a refund uncommitted":           try(clusterThroughFaults, 1186, flaw{}),
+		"a node thaws with a deposed leader's slot to read": try(slotsThroughFaults, 3053, flaw{}),
+		"a verdict that is held arrives after a reset":      try(anyMix, 407, flaw{}),
+		"a lower limit forgives a fraction of a grant":      try(operated, 4950, flaw{}),
 	} {
 		if len(w.violations) > 0 {
 			t.Errorf("%s: %s", name, w.violations)

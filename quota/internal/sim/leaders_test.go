@@ -1,7 +1,9 @@
 package sim
 
 import (
+	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/authd-proxy/authd/quota"
 )
@@ -9,11 +11,30 @@ import (
 // TestLeaders has the leader change, lag or fail while charges are settled and quotas change.
 func TestLeaders(t *testing.T) {
 	trySeeds(t, 18, map[string]trial{
-		"takeovers": underTakeovers, "regrouped": regrouped, "settled": settledThroughFaults,
+		"takeovers": mix(calendar, takeovers, corrections, resets, rewrites), "regrouped": regrouped, "settled": settledThroughFaults,
 	})
 }
 
-var underTakeovers = mix(calendar, takeovers, corrections, resets, rewrites)
+// A far node makes the leader hold verdicts for longer than an election among near ones takes.
+func TestANewLeaderHoldsTheVerdictsThatItRepeats(t *testing.T) {
+	t.Parallel()
+	w := newWorld(rand.New(rand.NewPCG(1, 0)), 3, network{delay: 60 * ms}, flaw{})
+	d := rateLimit(1, quota.Strict, 10, 1)
+	w.write(d)
+	w.run(time.Second)
+	w.net.delay = ms
+	for range 3 {
+		w.send(w.leader, 0, 1, 0, d)
+	}
+	w.run(20 * ms)
+	w.elect(w.nodes[1])
+	w.settle(0)
+	w.checkNone(d, "a request was refused and not held", (*request).refused)
+	w.checkBound(d)
+	if len(w.violations) > 0 {
+		t.Error(w.violations)
+	}
+}
 
 // takeovers makes every quota strict, and has other nodes win elections while the leader is at work.
 func takeovers(s *scene) {
