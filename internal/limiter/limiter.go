@@ -56,8 +56,9 @@ const (
 	defaultMaxKeys    = 4_000_000
 	tickInterval      = 10 * time.Millisecond
 	quietTickInterval = 50 * time.Millisecond
-	// handoverTimeout bounds Yield and Drain, even if their context allows longer.
-	handoverTimeout = 2 * time.Second
+	// handoverTimeout bounds Yield and Drain, even if their context allows longer. A Yield may need two
+	// commits, which take over a second each with fsyncs of 250 ms.
+	handoverTimeout = 3 * time.Second
 )
 
 // Limiter admits requests on one node, and keeps the ledger while that node leads.

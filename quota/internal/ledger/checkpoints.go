@@ -73,6 +73,8 @@ type pendingCheckpoint struct {
 	applied bool
 	// mustStore says that the checkpoint must go through the log even if it has no changes.
 	mustStore bool
+	// flush says that the checkpoint was begun after the last Yield, and so holds all that was decided.
+	flush bool
 	// renewal says that the checkpoint need not go through the log: see Renewing.
 	renewal bool
 }
@@ -185,6 +187,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	}
 	cut := l.next
 	cut.renewal = l.canRenew()
+	cut.flush = l.yielding()
 	l.next = pendingCheckpoint{}
 	l.inFlight = &cut
 	l.cutAt = l.now
@@ -251,6 +254,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 	}
 	l.markApplied(cut)
 	l.confirmResets(cut.unconfirmedResets)
+	l.noteFlush(cut)
 	// The lease counts from the start of the checkpoint: the commit proves only that this node led at some
 	// time after that.
 	l.leaseUntil = l.cutAt.Add(leaseDuration)

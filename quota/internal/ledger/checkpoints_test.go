@@ -3,6 +3,9 @@ package ledger_test
 import (
 	"bytes"
 	"testing"
+	"time"
+
+	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
 func TestALeaderThatCannotCommitStopsDecidingWithItsLease(t *testing.T) {
@@ -121,6 +124,28 @@ func TestASnapshotLeavesOutWhatIsNotCommitted(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.follower.Restore(restoration)
+	c.hasRemaining(c.follower, 7)
+}
+
+func TestAYieldEndsAlthoughNodesReconnectDuringEachSlowCommit(t *testing.T) {
+	c := newCluster(t, slow(10))
+	c.a.sends(askFor(1))
+	c.wait(50 * ms)
+	earlier := c.cut()
+	c.a.sends(wire.Message{Kind: wire.Ask, ID: 1, N: 1, Items: askFor(2).Items})
+	c.leader.Yield(c.now)
+	c.wait(time.Second)
+	c.finishCommit(earlier)
+	if c.leader.Yielded() {
+		t.Error("the ledger has yielded with a charge uncommitted")
+	}
+	flush := c.cut()
+	c.wait(time.Second)
+	c.connect("b")
+	c.finishCommit(flush)
+	if !c.leader.Yielded() {
+		t.Error("the ledger has not yielded")
+	}
 	c.hasRemaining(c.follower, 7)
 }
 

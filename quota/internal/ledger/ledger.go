@@ -68,6 +68,8 @@ type leaderState struct {
 	openedAt bucket.Time
 	// yieldUntil is when the pause that Yield began ends. Nothing is decided before then.
 	yieldUntil bucket.Time
+	// slowlyFlushed says that a checkpoint begun since Yield is committed, and took longer than the lease.
+	slowlyFlushed bool
 	// sessions holds the newest session of each node.
 	sessions detmap.Map[string, *session]
 	// waitingAsks is in order of arrival.
@@ -260,6 +262,10 @@ func (l *Ledger) Yield(now bucket.Time) {
 		return
 	}
 	l.yieldUntil = l.now.Add(l.multiplier.Scale(yieldTimeout))
+	l.slowlyFlushed = false
+	if l.inFlight != nil {
+		l.inFlight.flush = false
+	}
 	for ref, grants := range l.grants.All() {
 		l.recall(ref, grants)
 	}
@@ -275,6 +281,17 @@ func (l *Ledger) Yield(now bucket.Time) {
 
 func (l *Ledger) yielding() bool { return l.now < l.yieldUntil }
 
+// noteFlush ends a yield early if commits are slow. The nodes then time out during each commit, and their new
+// sessions and reports need another, so the ledger would never fall idle. It need not: all that it has
+// decided is committed, and the nodes repeat the rest to the next leader.
+func (l *Ledger) noteFlush(cut *pendingCheckpoint) {
+	if cut.flush && l.yielding() && !l.slowlyFlushed && l.now.Sub(l.cutAt) > leaseDuration {
+		l.slowlyFlushed = true
+		// The transfer is as slow, and nothing may be decided before it ends.
+		l.yieldUntil = l.now.Add(l.multiplier.Scale(yieldTimeout))
+	}
+}
+
 // Yielded reports whether another leader could now take over with nothing lost.
 func (l *Ledger) Yielded() bool {
 	for _, grants := range l.grants.All() {
@@ -282,7 +299,8 @@ func (l *Ledger) Yielded() bool {
 			return false
 		}
 	}
-	return l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0 && len(l.heldReplies) == 0
+	idle := l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0
+	return (idle || (l.slowlyFlushed && l.yielding())) && len(l.heldReplies) == 0
 }
 
 // Charged returns the number of the last committed spend of one run of node, as far as this node has
