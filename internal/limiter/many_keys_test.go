@@ -122,8 +122,8 @@ func BenchmarkAdminCalls(b *testing.B) {
 	for name, consistency := range map[string]func(*quota.Definition){"cluster": shared, "node": perNode} {
 		b.Run(name, func(b *testing.B) {
 			q := slow(10, consistency)
-			// Each request to it goes to the ledger, since its bucket is too slow for grants.
-			other := slow(10_000_000)
+			// Each request to it goes to the ledger, since a strict quota has no grants.
+			other := slow(1<<40, strict)
 			c := newCluster(b, 1, 2**benchKeys, q, other)
 			c.admitNewKeys(0, *benchKeys, q)
 			liveHeap()
@@ -165,16 +165,15 @@ func (c *cluster) longestWait(q *quota.Definition, call func()) (longest time.Du
 		call()
 		time.AfterFunc(time.Second, func() { close(done) })
 	}()
-	pause := time.NewTicker(200 * time.Microsecond)
-	defer pause.Stop()
-	for {
-		start := time.Now()
+	// With a pause between requests, a stall that fell into the pause would go unseen.
+	for last := time.Now(); ; {
 		c.expect(quota.Admitted, 0, q)
-		longest = max(longest, time.Since(start))
+		longest = max(longest, time.Since(last))
+		last = time.Now()
 		select {
 		case <-done:
 			return longest
-		case <-pause.C:
+		default:
 		}
 	}
 }

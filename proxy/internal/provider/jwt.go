@@ -100,10 +100,10 @@ func (j *jwtChecker) check(ctx context.Context, token string, gate auth.Gate) (c
 // signedByKnownKey reports whether a token whose claims were rejected for reason has a good signature. It
 // fetches keys only for a token that would be accepted later.
 func (j *jwtChecker) signedByKnownKey(ctx context.Context, signed *signedToken, s *tokenInfo, reason traffic.AuthError) bool {
-	switch {
-	case reason == traffic.MalformedToken:
+	switch reason {
+	case traffic.MalformedToken:
 		return false
-	case reason == traffic.TokenNotYetValid:
+	case traffic.TokenNotYetValid:
 		_, wrong, err := j.verify(ctx, signed, s)
 		return wrong == "" && err == nil
 	}
