@@ -30,6 +30,8 @@ type adminPort struct {
 	// open counts the open connections, plus one while the accept loop runs. At zero,
 	// no call is in progress and none can start.
 	open atomic.Int64
+	// closing makes each call the last of its connection.
+	closing atomic.Bool
 }
 
 // listenAdmin returns nil if there are no settings.
@@ -110,7 +112,12 @@ func (p *adminPort) url(peerAddress string) string {
 
 // serve starts to accept connections, in the background, once hold is closed.
 func (p *adminPort) serve(handler http.Handler, hold <-chan struct{}) {
-	p.server.Handler = handler
+	p.server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if p.closing.Load() {
+			w.Header().Set("Connection", "close")
+		}
+		handler.ServeHTTP(w, r)
+	})
 	p.server.ConnState = p.countConnections
 	p.open.Add(1)
 	p.logger.Info("admin API is listening", "address", p.listener.Addr().String())
@@ -137,11 +144,24 @@ func (p *adminPort) countConnections(conn net.Conn, state http.ConnState) {
 	}
 }
 
+// adminIdleGrace is how long an upgrade leaves an idle connection open, as the listeners do.
+const adminIdleGrace = 250 * time.Millisecond
+
 // finishCalls closes the port, and waits until the open connections have ended or ctx
 // is done. Unlike shutdown, it answers a client that has connected but not yet sent its request.
-func (p *adminPort) finishCalls(ctx context.Context) {
+// Closing an idle connection loses a call that is already on its way, and clients do not repeat
+// a write. So such a connection may make one more call within idleGrace.
+func (p *adminPort) finishCalls(ctx context.Context, idleGrace time.Duration) {
+	p.closing.Store(true)
 	_ = p.listener.Close()
+	grace, cancel := context.WithTimeout(ctx, idleGrace)
+	defer cancel()
+	p.awaitNoConnections(grace)
 	p.server.SetKeepAlivesEnabled(false)
+	p.awaitNoConnections(ctx)
+}
+
+func (p *adminPort) awaitNoConnections(ctx context.Context) {
 	for p.open.Load() > 0 && ctx.Err() == nil {
 		time.Sleep(2 * time.Millisecond)
 	}

@@ -143,7 +143,7 @@ func (n *node) handOver(ctx context.Context, successor *handover.Successor) (*ha
 	calls, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	if n.admin != nil {
-		n.admin.finishCalls(calls)
+		n.admin.finishCalls(calls, adminIdleGrace)
 	}
 	closing.Wait()
 	n.cluster.ExpectRestart()

@@ -112,6 +112,10 @@ func (r *rollout) change(n *node, program string) {
 	}
 }
 
+// reconnectingClient makes a connection for each call. When the first release hands over, it
+// closes its idle admin connections at once, which loses a write that is on its way.
+var reconnectingClient = &http.Client{Timeout: testutil.Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
+
 // underLoad runs work while clients use every node, with bucket keys of their own.
 func (r *rollout) underLoad(work func(*load)) {
 	l := newLoad(r.nodes, r.backend, fmt.Sprint("change-", len(r.loads)+1))
@@ -119,7 +123,8 @@ func (r *rollout) underLoad(work func(*load)) {
 	defer l.stop()
 	l.start(meterCluster, meterCluster, meterStrict, meterStrict)
 	l.repeat(100*time.Millisecond, func(n *node) {
-		if answer := n.api(http.MethodPut, "sys/users/"+l.key, "{}"); answer.status/100 != 2 {
+		answer := sendWith(reconnectingClient, http.MethodPut, "http://"+n.adminAddress+"/v1/sys/users/"+l.key, "{}", "X-Vault-Token", rootToken)
+		if answer.status/100 != 2 {
 			r.t.Errorf("%s: a write through %s failed: %v", l.key, n.id, answer)
 		}
 	})

@@ -31,6 +31,10 @@ func (r reply) String() string { return fmt.Sprintf("%d %s", r.status, r.body) }
 
 // send may be called from any goroutine. headers alternates names and values.
 func send(method, url, body string, headers ...string) reply {
+	return sendWith(httpClient, method, url, body, headers...)
+}
+
+func sendWith(client *http.Client, method, url, body string, headers ...string) reply {
 	request, err := http.NewRequest(method, url, strings.NewReader(body))
 	if err != nil {
 		return reply{body: err.Error()}
@@ -38,7 +42,7 @@ func send(method, url, body string, headers ...string) reply {
 	for pair := range slices.Chunk(headers, 2) {
 		request.Header.Set(pair[0], pair[1])
 	}
-	response, err := httpClient.Do(request)
+	response, err := client.Do(request)
 	if err != nil {
 		return reply{body: err.Error()}
 	}
