@@ -57,6 +57,7 @@ func Wait(cost Cost) {
 func runRounds() {
 	awaitPoll := newPollWaiter()
 	for range queue {
+		awaitComputations()
 		awaitPoll()
 		left.Store(int64(release(roundPerThread * Cost(runtime.GOMAXPROCS(0)))))
 	}

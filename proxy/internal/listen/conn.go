@@ -29,8 +29,7 @@ type conn struct {
 	local  net.Addr
 	// secure is nil until a TLS handshake has succeeded.
 	secure atomic.Pointer[tls.ConnectionState]
-	// awaitsHello is set from the start of a TLS handshake until its first bytes are read.
-	awaitsHello bool
+	pacing handshakePacing
 	// used says that a request has begun outside the fast lane.
 	used atomic.Bool
 	// lane is the connection as the fast lane reads it, or nil if there is no lane.
@@ -159,8 +158,7 @@ func (c *conn) handshake(under net.Conn) (*tls.Conn, error) {
 	store := c.server.certs
 	secured := tls.Server(under, store.Config())
 	version := store.Version()
-	c.awaitsHello = true
-	if err := secured.Handshake(); err != nil {
+	if err := c.pacedHandshake(secured); err != nil {
 		// A first byte that is a capital letter is an HTTP method, not a TLS record: tell the client to use HTTPS.
 		if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.Conn != nil && header.RecordHeader[0] >= 'A' && header.RecordHeader[0] <= 'Z' {
 			c.sendLast(c, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n")
