@@ -8,12 +8,12 @@ import (
 // maxCommonEntries is how many entries two versions of a list or a map may have in common, and still be kept and shown whole.
 const maxCommonEntries = 20
 
-// ShortenEntries is DifferingEntries for a long list or map. It returns any other objects, either of which may be nil, as they are.
+// ShortenEntries is differingEntries for a long list or map. It returns any other objects, either of which may be nil, as they are.
 func ShortenEntries(before, after Object) (_, _ Object, omitted int) {
 	if before == nil || after == nil {
 		return before, after, 0
 	}
-	shortBefore, shortAfter, common := DifferingEntries(before, after)
+	shortBefore, shortAfter, common := differingEntries(before, after)
 	if common <= maxCommonEntries {
 		return before, after, 0
 	}
@@ -24,7 +24,7 @@ func ShortenEntries(before, after Object) (_, _ Object, omitted int) {
 func shortenEdited(before, after *Map, edit EntryEdit) (_, _ Object, omitted int) {
 	// The edit has been made, so its keys are valid.
 	keys, _ := normaliseKeys(before.Match, "", slices.AppendSeq(slices.Clone(edit.Remove), maps.Keys(edit.Set)))
-	shortBefore, shortAfter, _ := DifferingEntries(before.only(keys), after.only(keys))
+	shortBefore, shortAfter, _ := differingEntries(before.only(keys), after.only(keys))
 	common := len(before.Entries) - len(shortBefore.(*Map).Entries)
 	if common <= maxCommonEntries {
 		return before, after, 0
@@ -60,9 +60,9 @@ func withCommonEntries(shortBefore, shortAfter, after Object) Object {
 	return &whole
 }
 
-// DifferingEntries returns two versions of a list or a map without the entries that they
+// differingEntries returns two versions of a list or a map without the entries that they
 // have in common, and the number of those. It returns objects of other kinds as they are.
-func DifferingEntries(before, after Object) (_, _ Object, common int) {
+func differingEntries(before, after Object) (_, _ Object, common int) {
 	switch old := before.(type) {
 	case *List:
 		changed := after.(*List)
@@ -115,7 +115,7 @@ func pairsMissingFrom(others, pairs map[string]string) (missing map[string]strin
 // AddsEntries reports whether the list or map after has an entry that before, which may be nil, lacks.
 func AddsEntries(before, after Object) bool {
 	if before != nil {
-		_, after, _ = DifferingEntries(before, after)
+		_, after, _ = differingEntries(before, after)
 	}
 	if list, ok := after.(*List); ok {
 		return len(list.Entries) > 0
