@@ -119,6 +119,7 @@ func Open(config Config) (*Node, error) {
 		n.encryptWhenUpgraded,
 		n.compareDigests,
 		n.serveLedger,
+		n.deleteExpired,
 	} {
 		n.workers.Go(work)
 	}

@@ -89,7 +89,7 @@ func (o applyOptions) request(files *config.Files) schema.Value {
 	if len(o.kinds) > 0 {
 		body = body.With("kinds", schema.String(strings.Join(o.kinds, ",")))
 	}
-	if o.force && len(files.Blocks) == 0 {
+	if o.force && (len(files.Blocks) == 0 || files.ExpiryWarnings() != nil) {
 		body = body.With("force", schema.String("true"))
 	}
 	return body

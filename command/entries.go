@@ -28,11 +28,19 @@ func entryCommands() []command {
 		c.setup = func(flags *flag.FlagSet) action {
 			var files repeatedFlag
 			flags.Var(&files, "file", "Read entries from this `PATH`, one on each line. - is standard input. May be repeated")
+			body := record()
+			if verb == "add" {
+				// An empty value is sent, and refused: -ttl="$UNSET" must not add the entries for good.
+				flags.Func("ttl", "Remove the entries again after this `DURATION`, such as 1h", func(ttl string) error {
+					body = body.With("ttl", schema.String(ttl))
+					return nil
+				})
+			}
 			return atEntries(kind, verb, func(in *invocation, path string) error {
 				if len(files) == 0 && len(in.args) == 1 {
 					return fmt.Errorf("%s is missing; give it as an argument, or in a file with -file=PATH", argument)
 				}
-				return editKeys(in, path, files)
+				return editKeys(in, path, files, body)
 			})
 		}
 		return c
@@ -58,7 +66,7 @@ func atEntries(kind policy.Kind, verb string, run func(in *invocation, path stri
 	}
 }
 
-func editKeys(in *invocation, path string, files []string) error {
+func editKeys(in *invocation, path string, files []string, body schema.Value) error {
 	// An entry may well start with "@", as the domain of an email address does, so it is never read as a file.
 	for _, entry := range in.args[1:] {
 		if file, found := strings.CutPrefix(entry, "@"); found && isFile(file) {
@@ -77,7 +85,7 @@ func editKeys(in *invocation, path string, files []string) error {
 		}
 		entries.Items = append(entries.Items, list.Items...)
 	}
-	return locateEntry(entries, putEntries(in, path, entries))
+	return locateEntry(entries, putEdit(in, path, body.With("entries", entries)))
 }
 
 func isFile(path string) bool {
@@ -103,13 +111,15 @@ func locateEntry(entries schema.Value, err error) error {
 }
 
 func setEntry(in *invocation, path string) error {
-	return putEntries(in, path, record().With(in.args[1], schema.String(in.args[2])))
+	return putEdit(in, path, record().With("entries", record().With(in.args[1], schema.String(in.args[2]))))
 }
 
-func putEntries(in *invocation, path string, entries schema.Value) error {
-	if _, err := in.client.Put(in.ctx, path, record().With("entries", entries)); err != nil {
+func putEdit(in *invocation, path string, body schema.Value) error {
+	answer, err := in.client.Put(in.ctx, path, body)
+	if err != nil {
 		return err
 	}
+	in.warn(answer.Warnings...)
 	return in.succeed("Data written to: %s", path)
 }
 

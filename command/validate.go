@@ -39,6 +39,7 @@ func validate(in *invocation, patterns []string, options fileOptions) error {
 		return err
 	}
 	in.warn(files.Warnings...)
+	in.warn(files.ExpiryWarnings()...)
 	if err := files.Check(); err != nil {
 		return err
 	}

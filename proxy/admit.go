@@ -119,6 +119,11 @@ func (d *decision) quotaRefusal(by *quota.Charge) refusal {
 		r.ending = traffic.NoDecision
 		reason = "the quota cannot be checked at the moment"
 	}
+	r.quota = by.Quota.Name
+	if r.status == http.StatusTooManyRequests && by.Quota.Message != "" {
+		r.message = by.Quota.Message
+		return r
+	}
 	// The wording is Vault's, which its clients look for.
 	const maxPathLength = 512
 	d.scratch = strconv.AppendQuote(append(d.scratch[:0], "request path "...), d.Path[1:min(len(d.Path), maxPathLength)])

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"net/http"
@@ -48,7 +49,7 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 			taken += cost
 			continue
 		}
-		d.interruption.CompareAndSwap(nil, cutOffRefusal(outcome))
+		d.interruption.CompareAndSwap(nil, cutOffRefusal(outcome, charges[outcome.By].Quota))
 		// The last bytes in the bucket are the client's too. Left there, they would admit its next request.
 		if rest := charges[outcome.By].Remaining; rest > 0 && rest < cost && d.admitCost(charges, rest).Outcome == quota.Admitted {
 			taken += rest
@@ -66,9 +67,10 @@ func (d *decision) admitCost(charges []quota.Charge, cost int64) quota.Decision 
 }
 
 // cutOffRefusal is what the client gets if its response has not begun.
-func cutOffRefusal(outcome quota.Decision) *refusal {
+func cutOffRefusal(outcome quota.Decision, by *quota.Definition) *refusal {
 	r := &refusal{status: http.StatusTooManyRequests, ending: traffic.CutOff, retryAfter: max(outcome.RetryAfter, time.Second)}
-	r.message = "rate limit quota exceeded during the transfer"
+	r.quota = by.Name
+	r.message = cmp.Or(by.Message, "rate limit quota exceeded during the transfer")
 	if outcome.Outcome == quota.Unavailable {
 		r.status = http.StatusServiceUnavailable
 		r.message = "the quota cannot be checked at the moment"

@@ -48,6 +48,7 @@ func (d *decision) pageFor(r *refusal, header http.Header) *page {
 			in := d.conditionInput(d.Caller)
 			in.Status = r.status
 			in.Message = r.message
+			in.Quota = r.quota
 			in.ResponseHeader = header
 			if holds, _ := p.when.Holds(in); !holds {
 				continue

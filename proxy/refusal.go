@@ -19,6 +19,8 @@ type refusal struct {
 	message    string
 	retryAfter time.Duration
 	challenge  []string
+	// quota names the quota that refused, if one did.
+	quota string
 	// chargesAddress marks a denial, such as a 401, a 403 or a missing route. admit still charges
 	// it to the quotas that are keyed by the client's address, and rules may replace it.
 	chargesAddress bool

@@ -81,6 +81,8 @@ type Definition struct {
 	Stack bool
 	// Shadow makes the quota count requests as usual, but refuse none.
 	Shadow bool
+	// Message, if set, is what a client is told when the quota refuses it.
+	Message string
 
 	Selector Selector
 

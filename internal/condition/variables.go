@@ -37,6 +37,8 @@ type Input struct {
 	Status         int
 	ResponseHeader http.Header
 	Message        string
+	// Quota names the quota that refused the request, if one did.
+	Quota string
 }
 
 type variable struct {
@@ -60,6 +62,11 @@ func newVariable[T string | []string | int | bool](stage Stage, get func(*Input)
 			return value, nil
 		})
 	}}
+}
+
+func (v variable) atLevel(level feature.Level) variable {
+	v.level = level
+	return v
 }
 
 func sizeOf(values []string) int {
@@ -129,6 +136,7 @@ var variables = map[string]variable{
 	"route":         newVariable(Authorised, func(in *Input) string { return in.Route }),
 	"status":        newVariable(Answered, func(in *Input) int { return in.Status }),
 	"message":       newVariable(Refused, func(in *Input) string { return in.Message }),
+	"quota":         newVariable(Refused, func(in *Input) string { return in.Quota }).atLevel(2),
 }
 
 func (in *Input) scheme() string {

@@ -281,7 +281,7 @@ func (f *Files) Check() error {
 	if err != nil {
 		return err
 	}
-	if err := policy.Check(objects); err != nil {
+	if err := policy.Check(unexpired(objects)); err != nil {
 		return f.Explain(err)
 	}
 	return nil

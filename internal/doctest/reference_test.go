@@ -81,7 +81,7 @@ var blockDocs = map[string]blockDoc{
 	"auth/external":           documentedIn("authentication.md", "Providers", "External services"),
 
 	"rule": documentedIn("rules.md", "Fields", "Actions"),
-	"list": documentedIn("rules.md", "Lists and maps"),
+	"list": documentedIn("rules.md", "Lists and maps", "Entries that expire"),
 	"map":  documentedIn("rules.md", "Lists and maps"),
 }
 

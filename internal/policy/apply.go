@@ -95,6 +95,10 @@ func (t *transaction) apply(cmd Command) *Error {
 	if cmd.Files == nil {
 		t.markFilesOverridden()
 	}
+	// An expiry does not override the files: a block with a later deadline must still apply at the next start.
+	if err := t.expire(cmd.Expire); err != nil {
+		return err
+	}
 	t.deleteExpiredAndOrphans(cmd.Now)
 	if err := t.check(); err != nil {
 		return err

@@ -18,6 +18,8 @@ type Command struct {
 	Files *FileSync `json:"files,omitzero"`
 	// Now, if set, is the writer's time. The leases that have expired by then are deleted.
 	Now time.Time `json:"now,omitzero"`
+	// Expire, if set, is the leader's time. What has a deadline before it is deleted; see expiry.go.
+	Expire time.Time `json:"expire,omitzero" level:"2"`
 	// IfRevision, if set, makes the command fail with Stale unless the policy is at this revision.
 	IfRevision *uint64 `json:"if_revision,omitzero" level:"2"`
 	// Rollback undoes a revision. A command that has one has no Changes and no Edit.

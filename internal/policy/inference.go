@@ -65,6 +65,7 @@ func (s *Secrecy) MaskEntries(object Object) Object {
 	if list, ok := object.(*List); ok {
 		masked := *list
 		masked.Entries = []string{schema.Keep}
+		masked.Expirations = nil
 		return &masked
 	}
 	masked := *object.(*Map)
@@ -86,6 +87,7 @@ func keepEntries(object, stored Object) {
 	switch table := object.(type) {
 	case *List:
 		table.Entries = stored.(*List).Entries
+		table.Expirations = stored.(*List).Expirations
 	case *Map:
 		table.Entries = stored.(*Map).Entries
 	}

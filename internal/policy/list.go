@@ -19,6 +19,8 @@ type List struct {
 	KeepEntries bool `json:"keep_entries,omitzero" level:"2"`
 	// Entries are sorted, each once.
 	Entries []string `json:"entries,omitzero"`
+	// Expirations holds the deadline of each entry that has one. See list_expiry.go.
+	Expirations deadlines `json:"expirations,omitzero" level:"2"`
 	// Added holds the entries that came at run time, sorted. It is nil without KeepEntries.
 	Added []string `json:"added,omitzero" authd:"internal" level:"2"`
 }
@@ -65,7 +67,7 @@ func (l *List) Validate() (err error) {
 	if err == nil && len(l.Entries) > maxEntries {
 		err = errTooManyEntries
 	}
-	return cmp.Or(schema.Within("name", ValidateName(l.Name)), err)
+	return cmp.Or(schema.Within("name", ValidateName(l.Name)), err, l.normaliseExpirations())
 }
 
 // Validate implements Object.
@@ -137,6 +139,8 @@ type EntryEdit struct {
 	Add    []string          `json:"add,omitzero"`
 	Set    map[string]string `json:"set,omitzero"`
 	Remove []string          `json:"remove,omitzero"`
+	// ExpiresAt, if set, is the deadline of the entries in Add.
+	ExpiresAt schema.Time `json:"expires_at,omitzero" level:"2"`
 	// Expect, if set, is the Version that the object must have.
 	Expect *uint64 `json:"expect,omitzero" level:"2"`
 }
@@ -162,16 +166,18 @@ func (l *List) edited(edit EntryEdit) (Object, error) {
 		_, removed := slices.BinarySearch(remove, entry)
 		return removed
 	})
+	expirations := l.expirationsAfter(add, remove, edit.ExpiresAt)
 	switch {
 	case len(entries) > maxEntries:
 		return nil, errTooManyEntries
-	case slices.Equal(entries, l.Entries):
+	case slices.Equal(entries, l.Entries) && maps.EqualFunc(expirations, l.Expirations, sameDeadline):
 		return l, nil
 	case len(entries) == 0:
 		entries = nil
 	}
 	changed := *l
 	changed.Entries = entries
+	changed.Expirations = expirations
 	if l.KeepEntries {
 		changed.Added = addedAfter(l.Added, keysMissingFrom(l.Entries, add), remove)
 	}

@@ -50,6 +50,7 @@ func withCommonEntries(shortBefore, shortAfter, after Object) Object {
 		whole.Entries = append(keysMissingFrom(shortAfter.(*List).Entries, after.(*List).Entries), list.Entries...)
 		slices.Sort(whole.Entries)
 		whole.Added = unionOf(keysMissingFrom(shortAfter.(*List).Added, after.(*List).Added), list.Added)
+		whole.Expirations = withCommonExpirations(list, shortAfter.(*List), after.(*List))
 		return &whole
 	}
 	whole := *shortBefore.(*Map)
@@ -70,6 +71,8 @@ func differingEntries(before, after Object) (_, _ Object, common int) {
 		shortChanged := *changed
 		shortOld.Entries = keysMissingFrom(changed.Entries, old.Entries)
 		shortChanged.Entries = keysMissingFrom(old.Entries, changed.Entries)
+		shortOld.Expirations = deadlinesMissingFrom(changed.Expirations, old.Expirations)
+		shortChanged.Expirations = deadlinesMissingFrom(old.Expirations, changed.Expirations)
 		shortOld.Added = keysMissingFrom(changed.Added, old.Added)
 		shortChanged.Added = keysMissingFrom(old.Added, changed.Added)
 		return &shortOld, &shortChanged, len(old.Entries) - len(shortOld.Entries)

@@ -31,6 +31,7 @@ func (l *List) complete(stored Object) error {
 	if err != nil {
 		return errKeptEntryMisfits
 	}
+	l.keepExpirations(old)
 	l.Added = unionOf(kept, l.Added)
 	l.Entries = unionOf(kept, l.Entries)
 	if len(l.Entries) > maxEntries {

@@ -36,6 +36,7 @@ type Scope struct {
 	Methods     []string `json:"methods,omitzero"`
 	When        string   `json:"when,omitzero"`
 	Inheritable bool     `json:"inheritable,omitzero"`
+	Expiry
 }
 
 const maxPathSize = 4096
@@ -62,6 +63,7 @@ func (s *Scope) validate() (err error) {
 		normaliseWhen(&s.When, condition.Authorised),
 		schema.Within("role", validateRole(s.Role)),
 		schema.Within("user", validateText(s.User, maxPathSize)),
+		s.Expiry.validate(),
 	)
 }
 
@@ -117,15 +119,20 @@ type Accounting struct {
 	Consistency Consistency `json:"consistency,omitzero"`
 	Stack       bool        `json:"stack,omitzero"`
 	Shadow      bool        `json:"shadow,omitzero"`
+	// Message replaces the text of the quota's 429.
+	Message string `json:"message,omitzero" level:"2"`
 }
 
-const defaultIPv6Prefix = 64
+const (
+	defaultIPv6Prefix   = 64
+	maxQuotaMessageSize = 1024
+)
 
 func (a *Accounting) validate() error {
 	if a.IPv6Prefix > 128 {
 		return schema.Errorf("ipv6_prefix", "must be between 1 and 128")
 	}
-	return nil
+	return schema.Within("message", validateText(a.Message, maxQuotaMessageSize))
 }
 
 func (a *Accounting) presented(groupBy GroupBy) Accounting {
@@ -145,6 +152,7 @@ func (a *Accounting) define(d *quota.Definition) {
 	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
 	d.Stack = a.Stack
 	d.Shadow = a.Shadow
+	d.Message = a.Message
 }
 
 // Consistency is the spelling of a quota.Consistency.

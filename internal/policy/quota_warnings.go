@@ -17,7 +17,33 @@ func (s *State) Doubts(object Object) []string {
 	if warning, misspelt := s.unknownUser(q.scope().User); warning != "" && !misspelt {
 		warnings = append(warnings, warning)
 	}
+	if !isForAnIncident(q) {
+		warnings = append(warnings, throttleWarnings(q)...)
+	}
 	return append(warnings, s.pathDoubts(q)...)
+}
+
+// isForAnIncident reports whether a quota has a deadline or a message. The answer to a write of one carries its
+// throttleWarnings. Any other write was answered with 204 by the first release, and its clients may check for that.
+func isForAnIncident(q quotaObject) bool {
+	var d quota.Definition
+	q.define(&d)
+	return d.Message != "" || !q.scope().ExpiresAt.IsZero()
+}
+
+// throttleWarnings finds the two ways in which a quota that is meant to slow a caller down lets more through.
+func throttleWarnings(q quotaObject) (warnings []string) {
+	var d quota.Definition
+	q.define(&d)
+	scope := q.scope()
+	if scope.User != "" && q.grouping() == "ip" {
+		const format = `this quota names the user %.80q but counts each address apart, so every address of that user gets the whole limit; set group_by to "none" for one limit`
+		warnings = append(warnings, fmt.Sprintf(format, scope.User))
+	}
+	if !scope.ExpiresAt.IsZero() && !d.Stack && !d.Shadow && q.Kind() != KindLeaseCount {
+		warnings = append(warnings, "this quota expires but does not stack, so until then it displaces any less specific quota, such as the caller's plan; set stack to true to apply both")
+	}
+	return warnings
 }
 
 func (s *State) pathDoubts(q quotaObject) []string {

@@ -37,6 +37,8 @@ type State struct {
 	// the referrer. A prefix search thus finds whatever refers to one target.
 	referrers *iradix.Tree[Ref]
 	leases    leaseIndex
+	// expiries holds the objects that have a deadline, soonest first.
+	expiries *iradix.Tree[dueObject]
 }
 
 // Record is an object as a State holds it.
@@ -61,6 +63,7 @@ func NewState() *State {
 		holders:   iradix.New[Ref](),
 		referrers: iradix.New[Ref](),
 		leases:    newLeaseIndex(),
+		expiries:  iradix.New[dueObject](),
 		history:   newHistory(),
 	}
 	for _, info := range kinds {
@@ -160,6 +163,7 @@ func uniqueKeysOf(record *Record) []uniqueKey {
 // unindex and index change s, which must not be shared yet.
 func (s *State) unindex(ref Ref, record *Record) {
 	s.leases.update(record, -1)
+	s.unindexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {
 		s.holders, _, _ = s.holders.Delete([]byte(c.key))
 	}
@@ -170,6 +174,7 @@ func (s *State) unindex(ref Ref, record *Record) {
 
 func (s *State) index(ref Ref, record *Record) *Error {
 	s.leases.update(record, 1)
+	s.indexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {
 		if holder, held := s.holders.Get([]byte(c.key)); held && holder != ref {
 			return rejected(ref, []string{c.field}, c.conflict, holder.Name)

@@ -27,6 +27,9 @@ func LikelyMistakes(s *State, object Object) []string {
 	if warning, misspelt := s.unknownUser(scope.User); misspelt {
 		warnings = append(warnings, warning)
 	}
+	if isForAnIncident(q) {
+		warnings = append(warnings, throttleWarnings(q)...)
+	}
 	return warnings
 }
 

@@ -86,6 +86,7 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	changes = c.skipExpired(changes)
 	c.warnOfReplacements(before, changes)
 	if in.NoSecrets {
 		return c.planWithoutSecrets(in, before, changes)

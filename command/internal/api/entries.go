@@ -27,11 +27,12 @@ type lookup struct {
 }
 
 func entryRoutes() []route {
-	add := func(in keysRequest) policy.EntryEdit { return policy.EntryEdit{Add: in.Entries} }
-	set := func(in pairsRequest) policy.EntryEdit { return policy.EntryEdit{Set: in.Entries} }
-	remove := func(in keysRequest) policy.EntryEdit { return policy.EntryEdit{Remove: in.Entries} }
+	add := editRoute(policy.KindList, "add", "Add entries to one list", addRequest.edit)
+	add.response = noContentOrWarnings
+	set := func(in pairsRequest) (policy.EntryEdit, error) { return policy.EntryEdit{Set: in.Entries}, nil }
+	remove := func(in keysRequest) (policy.EntryEdit, error) { return policy.EntryEdit{Remove: in.Entries}, nil }
 	return []route{
-		editRoute(policy.KindList, "add", "Add entries to one list", add),
+		add,
 		editRoute(policy.KindList, "remove", "Remove entries from one list", remove),
 		lookupRoute(policy.KindList),
 		editRoute(policy.KindMap, "set", "Add or replace entries of one map", set),
@@ -40,7 +41,7 @@ func entryRoutes() []route {
 	}
 }
 
-func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) policy.EntryEdit) route {
+func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) (policy.EntryEdit, error)) route {
 	handle := func(c *call) (*reply, error) {
 		// A whole list, read from a file, is larger than other bodies.
 		body, err := c.body(maxApplySize)
@@ -51,7 +52,10 @@ func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) pol
 		if err := schema.Decode(body, &in); err != nil {
 			return nil, invalid(err)
 		}
-		edit := editOf(in)
+		edit, err := editOf(in)
+		if err != nil {
+			return nil, invalid(err)
+		}
 		edit.Ref = policy.Ref{Kind: kind, Name: c.params["name"]}
 		_, err = c.write(func(state *policy.State) (policy.Command, error) {
 			if err := c.checkVersion(edit.Ref, state.Record(edit.Ref)); err != nil {
@@ -60,12 +64,17 @@ func editRoute[T any](kind policy.Kind, verb, summary string, editOf func(T) pol
 			if state.Record(edit.Ref) == nil {
 				return policy.Command{}, errNotFound
 			}
+			c.warnings = lastingEntryWarnings(state.Record(edit.Ref).Object, edit)
 			return policy.Command{Edit: &edit}, nil
 		})
-		if err == nil {
-			c.showWrittenVersion(edit.Ref)
+		if err != nil {
+			return nil, err
 		}
-		return nil, err
+		c.showWrittenVersion(edit.Ref)
+		if len(c.warnings) == 0 {
+			return nil, nil
+		}
+		return data[*struct{}](c, nil)
 	}
 	return route{
 		method: http.MethodPut, path: sys + kind.Info().Path + "/{name}/" + verb, summary: summary, policy: policy.Root, scope: scopeCluster, handle: handle, body: bodyOf[T](),

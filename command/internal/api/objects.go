@@ -243,7 +243,7 @@ func (k collection) list(c *call) (*reply, error) {
 }
 
 func (k collection) put(c *call) (*reply, error) {
-	body, err := c.body(maxBodySize)
+	body, err := k.objectBody(c)
 	if err != nil {
 		return nil, err
 	}
@@ -273,7 +273,7 @@ func (k collection) put(c *call) (*reply, error) {
 }
 
 func (k collection) patch(c *call) (*reply, error) {
-	patch, err := c.body(maxBodySize)
+	patch, err := k.objectBody(c)
 	if err != nil {
 		return nil, err
 	}
@@ -286,7 +286,7 @@ func (k collection) patch(c *call) (*reply, error) {
 		if err != nil {
 			return nil, err
 		}
-		stored := schema.Encode(c.patchBase(old.Object), schema.ForFile)
+		stored := schema.Encode(policy.WithoutDroppedExpirations(c.patchBase(old.Object), patch), schema.ForFile)
 		// A password is stored as its hash, so that is what a patch of it replaces or removes.
 		if password, given := patch.Get("password"); given && password.Text != schema.Keep {
 			stored = stored.Without("password_hash")
@@ -358,6 +358,9 @@ func (k collection) decode(c *call, state *policy.State, old *policy.Record, bod
 		body = body.With("name", schema.String(k.name(c)))
 	}
 	object, err := policy.Decode(info.Kind, c.place(info, body))
+	if err == nil {
+		err = policy.CheckDeadlines(object, old, wallclock.Now())
+	}
 	if err != nil {
 		return nil, invalid(err)
 	}

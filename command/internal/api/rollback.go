@@ -89,6 +89,7 @@ func (c *call) planRollback(state *policy.State, command policy.Command) (answer
 	if keys := countDeletedKeys(after, result.Changed); keys > 0 {
 		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users, and that no rollback brings back: %d", keys))
 	}
+	c.warnOfExpired(after, result.Changed)
 	answer.ObjectCount = made.Count
 	answer.Changes, err = c.differences(differ, made.Objects, maxDifferences)
 	return answer, err

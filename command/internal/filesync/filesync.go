@@ -14,6 +14,7 @@ import (
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
 // Cluster is the replicated policy.
@@ -204,6 +205,8 @@ type sealedFiles struct {
 	// policyFiles names the files that hold the blocks.
 	policyFiles []string
 	blockFiles  blockFiles
+	// expiryWarnings names the blocks that have expired, whether or not they have changed.
+	expiryWarnings []string
 }
 
 func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
@@ -213,6 +216,7 @@ func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 		return nil, err
 	}
 	next := &sealedFiles{salt: salt, objects: objects, policyFiles: files.PolicyFiles(), blockFiles: blockFilesOf(files)}
+	next.expiryWarnings = files.ExpiryWarnings()
 	for _, object := range objects {
 		digest, err := policy.Digest(object)
 		if err != nil {
@@ -241,6 +245,8 @@ func (s *Syncer) command(next *sealedFiles, sync policy.FileSync) policy.Command
 	for ref := range known {
 		command.Changes = append(command.Changes, policy.Delete(ref))
 	}
+	// A block that has expired still counts as read. Taken as removed, it would delete whatever has its name by now.
+	command.Changes, _ = policy.SkipExpired(command.Changes, wallclock.Now())
 	slices.SortFunc(command.Changes, func(a, b policy.Change) int { return a.Ref.Compare(b.Ref) })
 	return command
 }
@@ -267,6 +273,9 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 }
 
 func (s *Syncer) saveState(next *sealedFiles, version uint64) {
+	for _, warning := range next.expiryWarnings {
+		s.logger.Warn("the config files hold something that has expired", "warning", warning)
+	}
 	s.last = &syncState{Format: stateFormat, Salt: next.salt, Version: version, Blocks: next.blocks, PolicyFiles: next.policyFiles}
 	s.lastBlockFiles = next.blockFiles
 	if s.dir == "" {
@@ -289,6 +298,10 @@ func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
 	}
 	inFiles := map[policy.Ref]bool{}
 	for _, object := range objects {
+		object, _ = policy.WithoutExpired(object, wallclock.Now())
+		if object == nil {
+			continue
+		}
 		ref := policy.RefOf(object)
 		inFiles[ref] = true
 		if state.Record(ref) == nil {

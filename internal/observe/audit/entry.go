@@ -164,7 +164,7 @@ func (k *keyring) hashData(v schema.Value, plain, userKeyed bool) schema.Value {
 		v.Fields = slices.Clone(v.Fields)
 		for i, f := range v.Fields {
 			v.Fields[i].Value = k.hashData(f.Value, !userKeyed && slices.Contains(plainFields, f.Name), userKeyed || slices.Contains(userKeyedMaps, f.Name))
-			if f.Name == "entries" {
+			if f.Name == "entries" || f.Name == "expirations" {
 				// A rule may look tokens up in a map, so its keys are as secret as the entries of a list.
 				v.Fields[i].Value = k.hashNames(v.Fields[i].Value)
 			}

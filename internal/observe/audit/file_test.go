@@ -136,7 +136,7 @@ func TestCredentialsAppearOnlyAsHMACs(t *testing.T) {
 	r.SecretArguments = []string{"k"}
 	l.Observe(r)
 	input, err := schema.ParseJSON([]byte(`{"roles":["gold"],"password":"s3cret4","tokens":[73195319],"request_headers":{"user":"s3cret5"},
-		"entries":{"s3cret8":null},"objects":{"map":[{"entries":{"s3cret9":"gold"}}]}}`))
+		"entries":{"s3cret8":null},"expirations":{"s3cret8":"2100-01-01T00:00:00Z"},"objects":{"map":[{"entries":{"s3cret9":"gold"}}]}}`))
 	testutil.Must(t, err)
 	testutil.Must(t, l.End(&AdminCall{Request: httptest.NewRequest(http.MethodPut, "/?url=s3cret6", nil), Token: "s3cret7", Writes: true, Input: input}))
 	l.awaitShipped()
