@@ -80,7 +80,7 @@ func (c *quotaConditions) Holds(q *quota.Definition) bool {
 		return false
 	}
 	d := (*decision)(c)
-	holds, err := d.tables.view.Conditions[q].Holds(d.conditionInput(d.Caller))
+	holds, err := d.tables.view.Condition(q).Holds(d.conditionInput(d.Caller))
 	// A shadow quota never refuses a request, even if its condition fails.
 	if err != nil && !q.Shadow && d.rules.quotaFailed == nil {
 		d.rules.quotaFailed = d.expressionFailed("quota", q.Name, err)
@@ -109,6 +109,6 @@ func (c *authFailureConditions) Holds(q *quota.Definition) bool {
 		return false
 	}
 	d := (*decision)(c)
-	holds, err := d.tables.view.Conditions[q].Holds(d.conditionInput(nil))
+	holds, err := d.tables.view.Condition(q).Holds(d.conditionInput(nil))
 	return holds || err != nil
 }

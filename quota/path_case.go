@@ -4,7 +4,15 @@ import "github.com/authd-proxy/authd/internal/pathcase"
 
 // NewCaselessSet is NewSet for quotas and exemptions whose paths match in any letter case.
 func NewCaselessSet(definitions []*Definition, exempt Exemptions) *Set {
-	return newSet(definitions, Exemptions{foldAll(exempt.Relative), foldAll(exempt.Absolute)}, true)
+	return newSet(definitions, exempt, true)
+}
+
+// foldExemptions returns exempt in the form in which the set compares it.
+func (s *Set) foldExemptions(exempt Exemptions) Exemptions {
+	if s.caseless {
+		return Exemptions{foldAll(exempt.Relative), foldAll(exempt.Absolute)}
+	}
+	return exempt
 }
 
 func foldAll(paths []string) []string {

@@ -12,7 +12,7 @@ import (
 // stacked quota that matches, and each shadow quota that would have applied.
 // It allocates nothing while charges has room.
 func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
-	if len(s.all) == 0 {
+	if s.scopes.Len() == 0 {
 		return charges
 	}
 	var buf [16]match
@@ -146,13 +146,13 @@ func applyPrecedence(m match, matches []match, exempt bool) (precedenceResult, m
 // matches appends every quota that covers r, from r's namespace up to the root. It does not check conditions.
 func (s *Set) matches(r *Request, path string, found []match) []match {
 	for namespace := r.Namespace; ; namespace = parent(namespace) {
-		if in := s.scopes[namespace]; in != nil {
+		if in, exists := s.scopes.Get(namespace); exists {
 			// A path counts from the request's namespace up to the route's, and no higher.
 			search := search{r, path, len(namespace) >= len(r.RouteNamespace)}
-			found = search.in(&in.anyone, found)
-			found = search.in(in.byUser[r.Entity], found)
+			found = search.in(in.anyone, found)
+			found = search.in(in.byUser.At(r.Entity), found)
 			for i, role := range r.Roles {
-				if index := in.byRole[role]; index != nil && slices.Index(r.Roles, role) == i {
+				if index := in.byRole.At(role); index.Len() > 0 && slices.Index(r.Roles, role) == i {
 					found = search.in(index, found)
 				}
 			}
@@ -173,16 +173,14 @@ type search struct {
 	withPaths bool
 }
 
-func (s search) in(index *pathIndex, found []match) []match {
-	if index == nil {
+func (s search) in(index pathIndex, found []match) []match {
+	found = s.among(index.whole.Items(), found)
+	if !s.withPaths {
 		return found
 	}
-	found = s.among(index.whole, found)
-	for _, length := range index.lengths {
-		if !s.withPaths || length > len(s.path) {
-			break
-		}
-		found = s.among(index.byStem[s.path[:length]], found)
+	stems := index.byStem.PrefixesOf(s.path)
+	for candidates, more := stems.Next(); more; candidates, more = stems.Next() {
+		found = s.among(candidates.Items(), found)
 	}
 	return found
 }

@@ -101,7 +101,7 @@ func (a *AdminToken) uniqueKeys() []uniqueKey {
 
 // AdminTokenFor returns the token that has this hash and is live at now, or nil.
 func (s *State) AdminTokenFor(hash Token, now time.Time) *AdminToken {
-	ref, _ := s.holders.Get([]byte(adminTokenUniqueKey(hash)))
+	ref, _ := s.holders.Get(adminTokenUniqueKey(hash))
 	if token := Get[*AdminToken](s, ref.Name); token != nil && token.LiveAt(now) {
 		return token
 	}

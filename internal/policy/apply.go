@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -17,8 +18,6 @@ type transaction struct {
 	result Result
 	// written holds every object that the command names, changed or not.
 	written map[Ref]bool
-	// prefixes caches State.prefixes. It is nil until a quota's path needs it.
-	prefixes map[string][]string
 	// offline says that there are no secrets to compare with, so __keep__ is accepted
 	// and stays as it is.
 	offline bool
@@ -46,6 +45,7 @@ func Check(objects []Object) *Error {
 func (s *State) begin() *transaction {
 	next := *s
 	next.tables = maps.Clone(s.tables)
+	next.batch = new(persistent.Batch)
 	return &transaction{before: s, state: &next, written: map[Ref]bool{}}
 }
 
@@ -149,11 +149,7 @@ func (t *transaction) change(change Change) *Error {
 func (t *transaction) store(ref Ref, old, record *Record) {
 	t.state.version++
 	t.state.unindex(ref, old)
-	if table := t.state.tables[ref.Kind]; record == nil {
-		t.state.tables[ref.Kind], _, _ = table.Delete([]byte(ref.Name))
-	} else {
-		t.state.tables[ref.Kind], _, _ = table.Insert([]byte(ref.Name), record)
-	}
+	t.state.setRecord(ref, old, record)
 	t.result.Changed = append(t.result.Changed, ref)
 }
 
@@ -221,9 +217,7 @@ func (s *State) checkReferences(ref Ref) *Error {
 			// Routes name a provider without its type, so one of another type may take its place.
 			target.Kind = kindMethod
 		}
-		referrers := s.referrers.Root().Iterator()
-		referrers.SeekPrefix(target.key())
-		if _, referrer, found := referrers.Next(); found {
+		for _, referrer := range s.referrers.WithPrefix(target.key()) {
 			return rejected(ref, nil, "still in use by %s", referrer)
 		}
 	}

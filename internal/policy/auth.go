@@ -45,14 +45,22 @@ func (s *State) checkMethod(name string) error {
 
 // readsCredentialIn reports whether the policy names a header as one that carries credentials.
 func (s *State) readsCredentialIn(header string) bool {
-	var sources []Source
+	return slices.Contains(s.credentialSources(), Source(InHeader+":"+header))
+}
+
+// credentialSources returns the places that the policy names as carrying credentials.
+func (s *State) credentialSources() (sources []Source) {
 	for _, kind := range methodKinds {
 		for record := range s.Records(kind) {
 			sources = append(sources, record.Object.(authMethod).credentialSources()...)
 		}
 	}
-	config := Get[*ProxyConfig](s, "")
-	return slices.Contains(sources, Source(InHeader+":"+header)) || (config != nil && slices.Contains(config.CredentialHeaders, HeaderName(header)))
+	if config := Get[*ProxyConfig](s, ""); config != nil {
+		for _, header := range config.CredentialHeaders {
+			sources = append(sources, Source(InHeader+":"+string(header)))
+		}
+	}
+	return sources
 }
 
 func validateProviderName(name string) error {

@@ -26,5 +26,7 @@
 //     every node. Otherwise nodes would hold different states.
 //   - A State, its records and its objects never change once Apply has returned,
 //     so any goroutine may read them without a lock.
+//   - A write and the Compile after it take time in proportion to what changed. The
+//     indexes of a State and of a View are persistent maps, which share the rest.
 //   - The zero value of a field means what releases without that field did.
 package policy

@@ -110,15 +110,14 @@ const maxRemovalMarks = 1000
 // forgetOldRemovals drops the oldest marks of removed blocks, which would otherwise pile up for ever.
 func (s *State) forgetOldRemovals() {
 	var removals []fileMark
-	s.files.Root().Walk(func(_ []byte, mark fileMark) bool {
+	for _, mark := range s.files.All() {
 		if mark.Digest == "" {
 			removals = append(removals, mark)
 		}
-		return false
-	})
+	}
 	slices.SortStableFunc(removals, func(a, b fileMark) int { return cmp.Compare(a.Version, b.Version) })
 	for _, mark := range removals[:max(0, len(removals)-maxRemovalMarks)] {
-		s.files, _, _ = s.files.Delete(mark.Ref.key())
+		s.files.Delete(s.batch, mark.Ref.key())
 		s.forgottenUpTo = max(s.forgottenUpTo, mark.Version)
 	}
 }
@@ -133,5 +132,5 @@ func (t *transaction) markFilesOverridden() {
 }
 
 func (s *State) mark(mark fileMark) {
-	s.files, _, _ = s.files.Insert(mark.Ref.key(), mark)
+	s.files.Set(s.batch, mark.Ref.key(), mark)
 }

@@ -53,10 +53,9 @@ func mayUseTables(kind Kind, encoded []byte) bool {
 // tableUsers returns the objects that refer to a list or a map.
 func (s *State) tableUsers() (objects []Object) {
 	for _, kind := range []Kind{KindList, KindMap} {
-		s.referrers.Root().WalkPrefix([]byte(kind+"\x00"), func(_ []byte, ref Ref) bool {
+		for _, ref := range s.referrers.WithPrefix(string(kind) + "\x00") {
 			objects = append(objects, s.Record(ref).Object)
-			return false
-		})
+		}
 	}
 	return objects
 }

@@ -48,10 +48,9 @@ func (k *IdempotencyKey) admit(s *State, _ time.Time) *Error {
 		return nil
 	}
 	count := 0
-	s.tables[KindIdempotencyKey].Root().WalkPrefix([]byte(caller+"/"), func([]byte, *Record) bool {
+	for range s.tables[KindIdempotencyKey].WithPrefix(caller + "/") {
 		count++
-		return false
-	})
+	}
 	if count <= most {
 		return nil
 	}

@@ -39,7 +39,7 @@ func (k *Key) uniqueKeys() []uniqueKey { return tokenUniqueKeys("key", []Token{k
 func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
 	const prefix = "token\x00"
 	var buf [len(prefix) + 2*sha256.Size]byte
-	ref, _ := s.holders.Get(hex.AppendEncode(append(buf[:0], prefix...), sum[:]))
+	ref, _ := s.holders.GetBytes(hex.AppendEncode(append(buf[:0], prefix...), sum[:]))
 	if ref.Kind == KindKey {
 		if key := Get[*Key](s, ref.Name); key.LiveAt(now) {
 			return key, Get[*User](s, key.User)

@@ -139,8 +139,7 @@ var (
 	providerKinds = kindsWhere(func(info KindInfo) bool { return info.Block == "auth" })
 	methodKinds   = kindsWhere(func(info KindInfo) bool { return info.authMethod })
 	limitingKinds = kindsWhere(func(info KindInfo) bool { return info.limitsRequests })
-	// quotaInputKinds are the kinds whose change makes Compile build the quotas anew.
-	quotaInputKinds = kindsWhere(func(info KindInfo) bool { return info.limitsRequests || info.shapesQuotas })
+	shapingKinds  = kindsWhere(func(info KindInfo) bool { return info.shapesQuotas })
 )
 
 // sortedKinds does not depend on the order of kinds, which a release may change.

@@ -82,9 +82,11 @@ func (s *State) HasExpired(now time.Time) bool {
 // dependantsOf yields the objects that are deleted with owner, such as a user's keys.
 func (s *State) dependantsOf(owner Ref) iter.Seq[Ref] {
 	return func(yield func(Ref) bool) {
-		s.referrers.Root().WalkPrefix(owner.key(), func(_ []byte, ref Ref) bool {
-			return ref.Kind.Info().dependent && !yield(ref)
-		})
+		for _, ref := range s.referrers.WithPrefix(owner.key()) {
+			if ref.Kind.Info().dependent && !yield(ref) {
+				return
+			}
+		}
 	}
 }
 

@@ -1,11 +1,7 @@
 package policy
 
 import (
-	"iter"
-	"slices"
 	"strings"
-
-	"github.com/authd-proxy/authd/quota"
 )
 
 // SplitPath divides a quota's path into the longest existing namespace and the rest.
@@ -23,26 +19,6 @@ func (s *State) SplitPath(path string) (namespace, rest string) {
 	return namespace, rest
 }
 
-// quotas yields every quota with its record.
-func (s *State) quotas() iter.Seq2[*Record, quotaObject] {
-	return func(yield func(*Record, quotaObject) bool) {
-		for _, kind := range quotaKinds {
-			for record := range s.Records(kind) {
-				if !yield(record, record.Object.(quotaObject)) {
-					return
-				}
-			}
-		}
-	}
-}
-
-// addPrefix notes a route's path_prefix, spelled as a quota's path would be.
-func addPrefix(prefixes map[string][]string, namespace, prefix string) {
-	if path := strings.TrimSuffix(quota.RelativePath(prefix, namespace), "/"); path != "" {
-		prefixes[path] = append(prefixes[path], namespace)
-	}
-}
-
 // normalisePath adds a trailing slash to a path that names a namespace or a mount.
 // A stored path thus says whether it is exact, without a look at the routes.
 func (t *transaction) normalisePath(scope *Scope, old *Record) {
@@ -54,10 +30,7 @@ func (t *transaction) normalisePath(scope *Scope, old *Record) {
 	mount := !strings.Contains(rest, "/")
 	// An exact path stays exact when it is written again, whatever routes came since.
 	if !mount && (old == nil || old.Object.(quotaObject).scope().Path != path) {
-		if t.prefixes == nil {
-			t.prefixes = t.state.prefixes()
-		}
-		mount = slices.ContainsFunc(t.prefixes[rest], func(routes string) bool { return Within(namespace, routes) })
+		mount = t.state.paths.isMount(namespace, rest)
 	}
 	if mount {
 		scope.Path += "/"
@@ -66,10 +39,8 @@ func (t *transaction) normalisePath(scope *Scope, old *Record) {
 
 // checkSplits refuses a change of namespaces that would silently change what a quota covers.
 func (t *transaction) checkSplits() *Error {
-	if t.state.Same(t.before, KindNamespace) {
-		return nil
-	}
-	for _, q := range t.state.quotas() {
+	for _, record := range t.state.quotasInChangedNamespaces(t.before) {
+		q := record.Object.(quotaObject)
 		ref := RefOf(q)
 		if t.written[ref] {
 			continue
@@ -89,7 +60,8 @@ func (t *transaction) checkSplits() *Error {
 // DeleteNamespace returns the changes that delete a namespace together with its quotas, as Vault does.
 func (s *State) DeleteNamespace(name string) []Change {
 	changes := []Change{Delete(Ref{KindNamespace, name})}
-	for record, q := range s.quotas() {
+	for _, record := range s.paths.quotasWithin(name) {
+		q := record.Object.(quotaObject)
 		if namespace, _ := s.SplitPath(q.scope().Path); name != "" && namespace == name {
 			changes = append(changes, Delete(RefOf(q)).IfUnchanged(record))
 		}

@@ -64,21 +64,10 @@ func (s *State) pathDoubts(q quotaObject) []string {
 // each route's path_prefix, so it may answer true for a path that no request can have.
 func (s *State) routesReach(namespace, rest string) bool {
 	stem, glob := strings.CutSuffix(rest, "*")
-	reaches := func(route *Route) bool {
-		prefix := strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, route.Namespace), "/")
+	for routeNamespace, prefix := range s.paths.routePrefixes() {
 		covers := (glob && strings.HasPrefix(prefix, stem)) || (strings.HasSuffix(stem, "/") && strings.HasPrefix(prefix+"/", stem))
-		return Within(namespace, route.Namespace) && (covers || Within(stem, prefix) || Within(route.Namespace, prefix))
-	}
-	for route := range All[*Route](s) {
-		if reaches(route) {
+		if Within(namespace, routeNamespace) && (covers || Within(stem, prefix) || Within(routeNamespace, prefix)) {
 			return true
-		}
-	}
-	for user := range All[*User](s) {
-		for _, route := range user.OwnRoutes() {
-			if reaches(&route) {
-				return true
-			}
 		}
 	}
 	return false

@@ -71,20 +71,6 @@ func (r *Route) references() []reference {
 	return references
 }
 
-// prefixes returns the namespaces of the routes that have each path_prefix.
-func (s *State) prefixes() map[string][]string {
-	prefixes := map[string][]string{}
-	for route := range All[*Route](s) {
-		addPrefix(prefixes, route.Namespace, route.Match.PathPrefix)
-	}
-	for user := range All[*User](s) {
-		for _, route := range user.OwnRoutes() {
-			addPrefix(prefixes, route.Namespace, route.Match.PathPrefix)
-		}
-	}
-	return prefixes
-}
-
 // IPFilter admits or refuses clients by address.
 type IPFilter struct {
 	// Allow, if it is not empty, refuses every other address. Deny outweighs it.

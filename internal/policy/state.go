@@ -6,6 +6,7 @@ import (
 	iradix "github.com/hashicorp/go-immutable-radix/v2"
 
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/persistent"
 )
 
 // State is one version of the policy. It never changes: Apply returns the next
@@ -22,23 +23,27 @@ type State struct {
 	level feature.Level
 	// salt is nil until the cluster has taken its first leader's files, and then never changes.
 	salt []byte
-	// tables has a tree for every kind, keyed by the object's name.
-	tables map[Kind]*iradix.Tree[*Record]
+	// tables has a map for each kind, keyed by the object's name.
+	tables map[Kind]persistent.Map[*Record]
 	// files is keyed by Ref.key.
-	files *iradix.Tree[fileMark]
+	files persistent.Map[fileMark]
 	// forgottenUpTo is the highest Version among the marks that were dropped from files.
 	forgottenUpTo uint64
 
 	// The fields below are indexes of tables. A snapshot leaves them out.
 
 	// holders maps each unique key to the object that holds it.
-	holders *iradix.Tree[Ref]
+	holders persistent.Map[Ref]
 	// referrers maps the Ref.key of a target, followed by that of a referrer, to
 	// the referrer. A prefix search thus finds whatever refers to one target.
-	referrers *iradix.Tree[Ref]
+	referrers persistent.Map[Ref]
 	leases    leaseIndex
 	// expiries holds the objects that have a deadline, soonest first.
 	expiries *iradix.Tree[dueObject]
+	paths    pathIndex
+
+	// batch is that of the transaction or the decoding that made this State. Nothing uses it afterwards.
+	batch *persistent.Batch
 }
 
 // Record is an object as a State holds it.
@@ -57,19 +62,12 @@ type Record struct {
 
 // NewState returns the policy of a cluster that nobody has written to.
 func NewState() *State {
-	s := &State{
-		tables:    map[Kind]*iradix.Tree[*Record]{},
-		files:     iradix.New[fileMark](),
-		holders:   iradix.New[Ref](),
-		referrers: iradix.New[Ref](),
-		leases:    newLeaseIndex(),
-		expiries:  iradix.New[dueObject](),
-		history:   newHistory(),
+	return &State{
+		tables:   map[Kind]persistent.Map[*Record]{},
+		leases:   newLeaseIndex(),
+		expiries: iradix.New[dueObject](),
+		history:  newHistory(),
 	}
-	for _, info := range kinds {
-		s.tables[info.Kind] = iradix.New[*Record]()
-	}
-	return s
 }
 
 // Version grows with every change.
@@ -94,15 +92,44 @@ func (s *State) Salt() []byte { return s.salt }
 
 // Record returns the object that ref names, or nil.
 func (s *State) Record(ref Ref) *Record {
-	record, _ := s.tables[ref.Kind].Get([]byte(ref.Name))
-	return record
+	return s.tables[ref.Kind].At(ref.Name)
 }
 
 // Records yields the objects of one kind, by name.
 func (s *State) Records(kind Kind) iter.Seq[*Record] {
 	return func(yield func(*Record) bool) {
-		s.tables[kind].Root().Walk(func(_ []byte, record *Record) bool { return !yield(record) })
+		for _, record := range s.tables[kind].All() {
+			if !yield(record) {
+				return
+			}
+		}
 	}
+}
+
+// ChangesSince yields the two versions of each object of one kind that differs between before
+// and s, by name. Nil stands for a missing record, and a nil before has none. If one state
+// descends from the other, it takes time in proportion to the changes between them.
+func (s *State) ChangesSince(before *State, kind Kind) iter.Seq2[*Record, *Record] {
+	var old persistent.Map[*Record]
+	if before != nil {
+		old = before.tables[kind]
+	}
+	return persistent.Diff(old, s.tables[kind])
+}
+
+// Changed returns the Ts that before has and s lacks, and those that s has and before lacks, each
+// by name. An object that was rewritten is in both lists, in its two versions. before may be nil.
+func Changed[T Object](before, s *State) (removed, added []T) {
+	var none T
+	for old, next := range s.ChangesSince(before, none.Kind()) {
+		if old != nil {
+			removed = append(removed, old.Object.(T))
+		}
+		if next != nil {
+			added = append(added, next.Object.(T))
+		}
+	}
+	return removed, added
 }
 
 // Len returns the number of objects of one kind.
@@ -140,7 +167,7 @@ func All[T Object](s *State) iter.Seq[T] {
 	}
 }
 
-func (r Ref) key() []byte { return []byte(string(r.Kind) + "\x00" + r.Name + "\x00") }
+func (r Ref) key() string { return string(r.Kind) + "\x00" + r.Name + "\x00" }
 
 func referencesOf(record *Record) []reference {
 	if record != nil {
@@ -160,15 +187,28 @@ func uniqueKeysOf(record *Record) []uniqueKey {
 	return nil
 }
 
-// unindex and index change s, which must not be shared yet.
+// setRecord puts record, or nothing, in the place of old. Like unindex and index, it
+// changes s, which must not be shared yet.
+func (s *State) setRecord(ref Ref, old, record *Record) {
+	table := s.tables[ref.Kind]
+	if record == nil {
+		table.Delete(s.batch, ref.Name)
+	} else {
+		table.Set(s.batch, ref.Name, record)
+	}
+	s.tables[ref.Kind] = table
+	s.paths.update(s.batch, old, -1)
+	s.paths.update(s.batch, record, 1)
+}
+
 func (s *State) unindex(ref Ref, record *Record) {
 	s.leases.update(record, -1)
 	s.unindexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {
-		s.holders, _, _ = s.holders.Delete([]byte(c.key))
+		s.holders.Delete(s.batch, c.key)
 	}
 	for _, r := range referencesOf(record) {
-		s.referrers, _, _ = s.referrers.Delete(append(r.target.key(), ref.key()...))
+		s.referrers.Delete(s.batch, r.target.key()+ref.key())
 	}
 }
 
@@ -176,13 +216,13 @@ func (s *State) index(ref Ref, record *Record) *Error {
 	s.leases.update(record, 1)
 	s.indexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {
-		if holder, held := s.holders.Get([]byte(c.key)); held && holder != ref {
+		if holder, held := s.holders.Get(c.key); held && holder != ref {
 			return rejected(ref, []string{c.field}, c.conflict, holder.Name)
 		}
-		s.holders, _, _ = s.holders.Insert([]byte(c.key), ref)
+		s.holders.Set(s.batch, c.key, ref)
 	}
 	for _, r := range referencesOf(record) {
-		s.referrers, _, _ = s.referrers.Insert(append(r.target.key(), ref.key()...), ref)
+		s.referrers.Set(s.batch, r.target.key()+ref.key(), ref)
 	}
 	return nil
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"github.com/authd-proxy/authd/internal/persistent"
 )
 
 // format is the version of stored commands and states. An unknown kind or field
@@ -89,10 +91,9 @@ func (s *State) Encode(w io.Writer) error {
 			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoding()})
 		}
 	}
-	s.files.Root().Walk(func(_ []byte, mark fileMark) bool {
+	for _, mark := range s.files.All() {
 		stored.Files = append(stored.Files, mark)
-		return false
-	})
+	}
 	stored.History = slices.Collect(RevisionsAfter(s, 0))
 	return json.NewEncoder(w).Encode(stored)
 }
@@ -116,6 +117,7 @@ func decodeState(r io.Reader) (*State, error) {
 		return nil, err
 	}
 	s := NewState()
+	s.batch = new(persistent.Batch)
 	s.version = stored.Version
 	s.revision = stored.Revision
 	s.salt = stored.Salt
@@ -133,7 +135,7 @@ func decodeState(r io.Reader) (*State, error) {
 		if err != nil {
 			return nil, err
 		}
-		s.tables[ref.Kind], _, _ = s.tables[ref.Kind].Insert([]byte(ref.Name), record)
+		s.setRecord(ref, s.Record(ref), record)
 		if err := s.index(ref, record); err != nil {
 			return nil, err
 		}

@@ -1,9 +1,8 @@
 package policy
 
 import (
-	"cmp"
-
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -15,11 +14,9 @@ type View struct {
 	QuotaConfig *QuotaConfig
 	// Tables are the lists and maps.
 	Tables condition.Tables
-	// Conditions holds the compiled "when" of each quota that has one.
-	Conditions map[*quota.Definition]*condition.Program
 
-	// definitions lets the next Compile reuse the definition of an unchanged record.
-	definitions map[*Record]*quota.Definition
+	// conditions holds the compiled "when" of each quota that has one, by persistent.NumberKey of its ID.
+	conditions persistent.Map[*condition.Program]
 }
 
 // requestLimiter is an object of a kind that limitsRequests.
@@ -28,7 +25,8 @@ type requestLimiter interface {
 	requestQuota() quotaObject
 }
 
-// Compile returns the view of state. It reuses what it can of previous, which may be nil.
+// Compile returns the view of state. It shares all that has not changed with previous, which may
+// be nil, so it takes time in proportion to the objects that differ.
 func Compile(state *State, previous *View) *View {
 	if previous == nil {
 		previous = &View{}
@@ -36,38 +34,7 @@ func Compile(state *State, previous *View) *View {
 	view := *previous
 	view.State = state
 	view.Tables = compileTables(state, previous)
-	if state.Same(previous.State, quotaInputKinds...) {
-		return &view
-	}
-	view.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
-	view.definitions = make(map[*Record]*quota.Definition, len(previous.definitions))
-	view.Conditions = map[*quota.Definition]*condition.Program{}
-	var all []*quota.Definition
-	add := func(record *Record, q quotaObject) {
-		definition := previous.definitions[record]
-		if definition == nil || definition.SecretKeys != state.groupsBySecret(definition) {
-			definition = state.define(record, q)
-		}
-		if program := previous.Conditions[definition]; program != nil {
-			view.Conditions[definition] = program
-		} else if when := definition.Selector.When; when != "" {
-			view.Conditions[definition] = condition.Stored(when)
-		}
-		view.definitions[record] = definition
-		all = append(all, definition)
-	}
-	for _, kind := range limitingKinds {
-		for record := range state.Records(kind) {
-			if q := record.Object.(requestLimiter).requestQuota(); q != nil {
-				add(record, q)
-			}
-		}
-	}
-	newSet := quota.NewSet
-	if config := Get[*ProxyConfig](state, ""); config != nil && config.PathCase == PathInsensitive {
-		newSet = quota.NewCaselessSet
-	}
-	view.Quotas = newSet(all, view.QuotaConfig.exemptions())
+	view.updateQuotas(previous)
 	return &view
 }
 
@@ -91,4 +58,14 @@ func (s *State) groupsBySecret(d *quota.Definition) bool {
 
 // Definition returns the compiled form of the quota that ref names, or of a
 // user's max_concurrent_requests. It is nil if there is none.
-func (v *View) Definition(ref Ref) *quota.Definition { return v.definitions[v.State.Record(ref)] }
+func (v *View) Definition(ref Ref) *quota.Definition {
+	if record := v.State.Record(ref); record != nil {
+		return v.Quotas.ByID(record.Born)
+	}
+	return nil
+}
+
+// Condition returns the compiled "when" of one of the view's quotas, or nil if it has none.
+func (v *View) Condition(d *quota.Definition) *condition.Program {
+	return v.conditions.AtNumber(d.ID)
+}

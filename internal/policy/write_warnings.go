@@ -41,7 +41,7 @@ func (s *State) unknownUser(name string) (warning string, misspelt bool) {
 		return "", false
 	}
 	if !provided {
-		suggestion := schema.Suggest(name, s.Names(KindUser))
+		suggestion := schema.Suggest(name, s.namesLike(KindUser, name))
 		return fmt.Sprintf(format, "user", name, suggestion), suggestion != ""
 	}
 	var providers []string
@@ -53,6 +53,25 @@ func (s *State) unknownUser(name string) (warning string, misspelt bool) {
 	}
 	suggestion := schema.Suggest(provider, providers)
 	return fmt.Sprintf(format, "auth provider", provider, suggestion), suggestion != ""
+}
+
+// maxSuggestionCandidates bounds the names that one suggestion is chosen from.
+const maxSuggestionCandidates = 1000
+
+// namesLike returns the names of one kind, in order. If there are too many, it returns those that start most like name.
+func (s *State) namesLike(kind Kind, name string) (names []string) {
+	for shared := min(len(name), maxNameSize); shared >= 0; shared-- {
+		for other := range s.tables[kind].WithPrefix(name[:shared]) {
+			if shared < min(len(name), maxNameSize) && strings.HasPrefix(other, name[:shared+1]) {
+				continue
+			}
+			names = append(names, other)
+			if len(names) == maxSuggestionCandidates {
+				return slices.Sorted(slices.Values(names))
+			}
+		}
+	}
+	return slices.Sorted(slices.Values(names))
 }
 
 func paddedRoles(object Object) (warnings []string) {

@@ -66,6 +66,9 @@ type Agent struct {
 
 	// quotaStates lists, by quota ID, the same keyStates as the shards do.
 	quotaStates detmap.Map[uint64, *quotaState]
+	// unlistedQuotas holds the IDs of the quotaStates that a request opened with a definition that quotas
+	// lacks. The next SetQuotas looks at them, whether or not it changes them.
+	unlistedQuotas detmap.Map[uint64, struct{}]
 	// keyCount is the number of keyStates in all shards.
 	keyCount int
 	limit    evict.Limit
@@ -221,18 +224,29 @@ func (a *Agent) SetClockAhead(ahead time.Duration) { a.clockAhead.Store(int64(ah
 func (a *Agent) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
-	changed := quotas != a.quotas
+	old := a.quotas
 	a.quotas = quotas
 	a.version = version
-	if !changed {
+	if quotas == old {
 		return
 	}
-	for id, qs := range a.quotaStates.All() {
-		if d := quotas.ByID(id); d == nil {
-			a.retireQuota(qs)
-		} else if d != qs.Definition {
-			a.rewriteQuota(qs, d)
-		}
+	for id := range quotas.ChangedSince(old) {
+		a.syncQuota(id)
+	}
+	for id := range a.unlistedQuotas.All() {
+		a.unlistedQuotas.Delete(id)
+		a.syncQuota(id)
+	}
+}
+
+// syncQuota moves a quota's keys, if it has any, to its definition in a.quotas.
+func (a *Agent) syncQuota(id uint64) {
+	switch qs, d := a.quotaStates.Get(id), a.quotas.ByID(id); {
+	case qs == nil:
+	case d == nil:
+		a.retireQuota(qs)
+	case d != qs.Definition:
+		a.rewriteQuota(qs, d)
 	}
 }
 

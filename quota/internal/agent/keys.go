@@ -84,6 +84,9 @@ func (a *Agent) openQuota(d *quota.Definition) *quotaState {
 	if qs == nil {
 		qs = &quotaState{Rule: bucket.NewLocalRule(a.currentDefinition(d), &a.clockAhead), lastChange: &change{}}
 		a.quotaStates.Put(d.ID, qs)
+		if qs.Definition != a.quotas.ByID(d.ID) {
+			a.unlistedQuotas.Put(d.ID, struct{}{})
+		}
 	}
 	return qs
 }

@@ -161,22 +161,29 @@ func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 		l.noteRegrouped(old)
 		l.store.BringBack(quotas)
 		l.recallOutdatedGrants()
-		l.syncAccounts()
+		for id := range quotas.ChangedSince(old) {
+			l.syncAccount(id)
+		}
 		l.serveAllPools()
 	}
 	l.retryWaiting()
 }
 
-// syncAccounts retires the accounts of deleted quotas. The leader also converts those of rewritten quotas;
-// followers convert theirs when its checkpoint says so, as of the same time.
 func (l *Ledger) syncAccounts() {
-	for id, account := range l.store.Accounts() {
-		switch d := l.quotas.ByID(id); {
-		case d == nil:
-			l.retire(id)
-		case l.term != 0 && d.Revision != account.Revision:
-			l.rewrite(account, d)
-		}
+	for id := range l.store.Accounts() {
+		l.syncAccount(id)
+	}
+}
+
+// syncAccount retires the account of a deleted quota. The leader also converts that of a rewritten quota;
+// followers convert theirs when its checkpoint says so, as of the same time.
+func (l *Ledger) syncAccount(id uint64) {
+	switch account, d := l.store.Account(id), l.quotas.ByID(id); {
+	case account == nil:
+	case d == nil:
+		l.retire(id)
+	case l.term != 0 && d.Revision != account.Revision:
+		l.rewrite(account, d)
 	}
 }
 

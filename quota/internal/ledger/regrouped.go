@@ -34,16 +34,17 @@ func (l *Ledger) noteRegrouped(old *quota.Set) {
 		slots bool
 	}
 	gone := map[identity]*quota.Definition{}
-	for _, d := range old.All() {
-		if l.quotas.ByID(d.ID) == nil {
-			gone[identity{d.Name, d.Measure == quota.Slots}] = d
+	var created []*quota.Definition
+	for id := range l.quotas.ChangedSince(old) {
+		switch before, d := old.ByID(id), l.quotas.ByID(id); {
+		case d == nil:
+			gone[identity{before.Name, before.Measure == quota.Slots}] = before
+		case before == nil:
+			created = append(created, d)
 		}
 	}
-	if len(gone) == 0 {
-		return
-	}
-	for _, d := range l.quotas.All() {
-		if before := gone[identity{d.Name, d.Measure == quota.Slots}]; before != nil && old.ByID(d.ID) == nil {
+	for _, d := range created {
+		if before := gone[identity{d.Name, d.Measure == quota.Slots}]; before != nil {
 			l.regrouped[before.ID] = &regroupedQuota{before, l.now}
 		}
 	}

@@ -68,6 +68,9 @@ func (s *Store) LeaderTime() bucket.Time { return s.leaderTime }
 // Accounts visits each account by its quota's ID.
 func (s *Store) Accounts() iter.Seq2[uint64, *Account] { return s.accounts.All() }
 
+// Account returns the account of a quota, or nil.
+func (s *Store) Account(id uint64) *Account { return s.accounts.Get(id) }
+
 // Open returns d's account, converted to d if it was kept under another revision. Do not keep an empty
 // account across a Sweep, which removes it from the store.
 func (s *Store) Open(d *quota.Definition, now bucket.Time) *Account {
