@@ -107,6 +107,9 @@ func describeQuotaOptions(quota schema.Value) string {
 	if block := fieldText("block_interval")(quota); block != "" && block != "0" {
 		options = strings.TrimPrefix(options+",blocks "+readableDuration(block), ",")
 	}
+	if deadline := fieldText("expires_at")(quota); deadline != "" {
+		options = strings.TrimPrefix(options+",expires "+deadline, ",")
+	}
 	return options
 }
 

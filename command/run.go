@@ -38,6 +38,7 @@ func commands() []command {
 		importUserlistCommand(),
 		usageCommand(),
 		resetCommand(),
+		blockCommand(),
 		explainCommand(),
 		serverCommand(),
 		validateCommand(),

@@ -17,8 +17,8 @@ func usageCommand() command {
 	return command{
 		name:      "quota usage",
 		arguments: "NAME",
-		synopsis:  "Show a quota's blocked and busiest buckets",
-		details:   "Each bucket has a key, such as a client's address. A bucket that has refilled\ncompletely is no longer tracked, so it is not listed.",
+		synopsis:  "Show a quota's blocked, most refused and busiest buckets",
+		details:   "Each bucket has a key, such as a client's address. Refused counts the last hour\nand, for a shadow quota, the requests that it would have refused. A bucket that\nhas refilled completely is listed only if it was refused in that hour.",
 		example:   "authd quota usage api -key=203.0.113.7",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
@@ -55,13 +55,13 @@ func usage(in *invocation, f family, query url.Values) error {
 		in.printf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
 		var rows [][]string
 		for _, k := range found.Keys {
-			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), formatSeconds(k.Reset), formatSeconds(k.BlockedFor)})
+			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)})
 		}
 		if rows == nil {
 			return nil
 		}
 		in.printf("")
-		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for"}, rows)
+		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}, rows)
 	})
 }
 

@@ -19,6 +19,12 @@ type waiter struct {
 
 // Admit decides all the charges of one request together.
 func (l *Limiter) Admit(ctx context.Context, charges []quota.Charge) quota.Decision {
+	decision := l.decide(ctx, charges)
+	l.countRefusals(charges, decision)
+	return decision
+}
+
+func (l *Limiter) decide(ctx context.Context, charges []quota.Charge) quota.Decision {
 	if len(charges) == 0 {
 		return quota.Decision{}
 	}

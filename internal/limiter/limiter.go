@@ -75,7 +75,8 @@ type Limiter struct {
 	// disconnect ends followLeader's present connection. SetLeader calls it when the leader changes.
 	disconnect atomic.Pointer[context.CancelFunc]
 	// waiters holds *waiter values for reuse.
-	waiters sync.Pool
+	waiters  sync.Pool
+	refusals refusalCounts
 
 	ctx     context.Context
 	stop    context.CancelFunc

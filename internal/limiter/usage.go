@@ -45,6 +45,11 @@ func (l *Limiter) Reset(ctx context.Context, d *quota.Definition, keys []quota.K
 	return l.call(ctx, &accounts.Call{Quota: d, Keys: keys, Reset: true})
 }
 
+// Block blocks keys of a rate limit for span, on every reachable node. The cluster must be at feature level 2.
+func (l *Limiter) Block(ctx context.Context, d *quota.Definition, keys []quota.Key, span time.Duration) error {
+	return l.call(ctx, &accounts.Call{Quota: d, Keys: keys, BlockFor: span})
+}
+
 func (l *Limiter) call(ctx context.Context, call *accounts.Call) error {
 	done := newSignal()
 	call.Done = done.raise

@@ -34,7 +34,7 @@ func quotaRoutes() []route {
 			id: "reset" + k.typeName(), response: noContent, dryRun: dryRunRefused, versioned: true,
 		})
 	}
-	return all
+	return append(all, blockRoute())
 }
 
 // Usage is the data of a quota's usage route.
@@ -55,6 +55,8 @@ type KeyUsage struct {
 	Reset      float64 `json:"reset"`
 	Blocked    bool    `json:"blocked"`
 	BlockedFor float64 `json:"blocked_for"`
+	// Refused is how often the key was refused in the last hour or, under a shadow quota, would have been.
+	Refused uint64 `json:"refused"`
 }
 
 // findQuota returns the quota that the call is about. Its definition is nil for
@@ -114,7 +116,13 @@ func (k collection) usage(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	usage, err := c.server.config.Limiter.Usage(c.ctx, definition, keys, int(min(cmp.Or(in.Limit, defaultUsageKeys), maxUsageKeys)))
+	limit := int(min(cmp.Or(in.Limit, defaultUsageKeys), maxUsageKeys))
+	usage, err := c.server.config.Limiter.Usage(c.ctx, definition, keys, limit)
+	if err != nil {
+		return nil, err
+	}
+	refused := c.gatherRefusals(definition)
+	usage.Keys, err = c.withRefusedKeys(definition, usage.Keys, refused, keys, limit)
 	if err != nil {
 		return nil, err
 	}
@@ -127,7 +135,7 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
-		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor)})
+		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), refused[u.Key]})
 	}
 	return data(c, answer)
 }

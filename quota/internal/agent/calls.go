@@ -9,7 +9,7 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
-// Call is an operator's request to list or reset the keys of one quota.
+// Call is an operator's request to list, reset or block the keys of one quota.
 type Call struct {
 	Quota *quota.Definition
 	// Keys is nil for all of them.
@@ -17,6 +17,8 @@ type Call struct {
 	// Reset refills and unblocks the keys. Otherwise the call lists up to Limit of them.
 	Reset bool
 	Limit int
+	// BlockFor, if set, makes the call block the keys for this long. Keys must not be nil.
+	BlockFor time.Duration
 	// Done is called once. It must not block or call the Agent.
 	Done func()
 
@@ -44,6 +46,10 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 	if call.Reset {
 		m.Kind = wire.Reset
 	}
+	if call.BlockFor > 0 {
+		m.Kind = wire.Block
+		m.Span = call.BlockFor
+	}
 	keys := call.Keys[:min(len(call.Keys), wire.MaxRows)]
 	if call.Keys == nil {
 		m.Flags = wire.All
@@ -62,7 +68,7 @@ func (a *Agent) Call(call *Call, now bucket.Time) {
 func (a *Agent) expireCalls() {
 	for id, call := range a.calls.All() {
 		deadline := call.deadline
-		if a.welcomed && !call.Reset {
+		if a.welcomed && call.message.Kind == wire.Usage {
 			deadline = deadline.Add(listing.Timeout)
 		}
 		if a.closed || a.now >= deadline {

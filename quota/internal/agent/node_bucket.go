@@ -11,6 +11,9 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/refund"
 )
 
+// maxReplicaLag is how long after a reset the replica is not trusted to have it.
+const maxReplicaLag = 5 * time.Second
+
 // localBucket is a bucket that one node keeps without the ledger.
 type localBucket struct {
 	shape *bucket.Shape
@@ -86,11 +89,17 @@ func (b *nodeBucket) take(charge *quota.Charge, now bucket.Time) {
 }
 
 // openNodeBucket creates the key's bucket if it has none. It starts from the replicated balance, in case
-// the quota had another consistency before.
+// the quota had another consistency before, or the key was blocked by hand.
 func (a *Agent) openNodeBucket(ks *keyState) {
-	if ks.nodeBucket == nil {
-		ks.nodeBucket = &nodeBucket{localBucket: newLocalBucket(ks.shape(), a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now), a.now)}
+	if ks.nodeBucket != nil {
+		return
 	}
+	balance := a.config.Replica.Balance(ks.rule, ks.ref.Key, a.now)
+	// A reset reaches the agent before it reaches the replica, whose block would then come back.
+	if balance.BlockedUntil != 0 && a.resets.Since(ks.ref, a.now.Add(-a.config.Multiplier.Scale(maxReplicaLag))) {
+		balance.BlockedUntil = 0
+	}
+	ks.nodeBucket = &nodeBucket{localBucket: newLocalBucket(ks.shape(), balance, a.now)}
 }
 
 // rewriteNodeBucket carries a node bucket over to the key's new rule as of at, and drops it if the quota

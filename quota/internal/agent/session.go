@@ -162,6 +162,8 @@ func (a *Agent) handle(m *wire.Message) {
 		a.onUsage(m)
 	case wire.Reset:
 		a.onReset(m)
+	case wire.Block:
+		a.onBlock(m)
 	case wire.Report:
 		a.onReport(m)
 	}

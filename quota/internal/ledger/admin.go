@@ -13,7 +13,7 @@ import (
 // fanOutTimeout is how long a fan-out waits for the slowest node.
 const fanOutTimeout = time.Second
 
-// fanOut is an operator's Usage or Reset that the ledger has passed on to every node.
+// fanOut is an operator's Usage, Reset or Block that the ledger has passed on to every node.
 type fanOut struct {
 	id     uint64
 	caller *session
@@ -76,7 +76,7 @@ func (l *Ledger) finishFanOutIfDone(s *fanOut) {
 		return
 	}
 	l.fanOuts.Delete(s.id)
-	if s.call.Kind == wire.Reset {
+	if s.call.Kind != wire.Usage {
 		l.send(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
 		return
 	}

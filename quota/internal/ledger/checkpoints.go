@@ -66,7 +66,7 @@ type pendingCheckpoint struct {
 	receipts []nodeReceipt
 	// unconfirmedResets go into the checkpoint after this one, if this one is committed.
 	unconfirmedResets []pendingCall
-	// resets are in the checkpoint, and go into the store when it is committed.
+	// resets are in the checkpoint, and go into the store when it is committed. Both lists also hold blocks by hand.
 	resets []pendingCall
 	// applied says that Apply has seen the checkpoint. It is then committed, even if Committed reports a
 	// failure.
@@ -207,7 +207,11 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 		c = l.appendChanges(c, id, changed)
 	}
 	for i := range cut.resets {
-		c = l.appendReset(c, &cut.resets[i].call)
+		if r := &cut.resets[i]; r.call.Kind == wire.Block {
+			c = l.appendBlock(c, r)
+		} else {
+			c = l.appendReset(c, &r.call)
+		}
 	}
 	for node, s := range l.sessions.All() {
 		if s.receiptChanged {

@@ -85,7 +85,7 @@
 //   - The leader's store runs ahead of the log. Follow and Snapshot undo the changes
 //     that await a checkpoint. Those too small to need one (see needsCheckpoint)
 //     refill within leaseDuration.
-//   - A reset changes nothing until it is committed; see reset.go.
+//   - A reset or a block by hand changes nothing until it is committed; see reset.go.
 //   - A node that has not applied a change of group_by is still limited by the
 //     quota as it was; see regrouped.go.
 //   - Grants, slots, sessions and waiting asks are not replicated. They end with

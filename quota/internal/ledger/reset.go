@@ -24,12 +24,14 @@ type pendingCall struct {
 	caller *session
 	call   wire.Message
 	since  bucket.Time
+	// blockUntil is set for a Block.
+	blockUntil bucket.Time
 }
 
 func (l *Ledger) newPendingCall(s *session, m *wire.Message) pendingCall {
 	call := *m
 	call.Items = slices.Clone(m.Items)
-	return pendingCall{s, call, l.now}
+	return pendingCall{caller: s, call: call, since: l.now}
 }
 
 func (l *Ledger) onReset(s *session, m *wire.Message) {

@@ -158,6 +158,8 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		l.recallThenReport(s, m)
 	case wire.Reset:
 		l.onReset(s, m)
+	case wire.Block:
+		l.onBlock(s, m)
 	case wire.Report:
 		l.onReport(s, m)
 	}

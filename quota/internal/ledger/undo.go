@@ -7,6 +7,7 @@ import (
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/store"
+	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
 // The leader's store runs ahead of the log. An uncommitted change must survive neither the end of the term
@@ -36,7 +37,11 @@ func (l *Ledger) markApplied(cut *pendingCheckpoint) {
 		l.store.PutReceipt(r.node, r.receipt)
 	}
 	for _, r := range cut.resets {
-		l.applyReset(r)
+		if r.call.Kind == wire.Block {
+			l.applyBlock(r)
+		} else {
+			l.applyReset(r)
+		}
 	}
 	cut.applied = true
 	cut.receipts = nil

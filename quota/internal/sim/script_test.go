@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/accounts"
 )
 
 // TestScripts plays the stories in testdata on three nodes, A, B and C, of which A leads. A line is one of:
@@ -23,6 +24,7 @@ import (
 //	pay COST at NODE QUOTA                   one request, which must be admitted
 //	report COST                              its backend reports the true cost
 //	reset QUOTA at NODE => done|failed
+//	block QUOTA at NODE for DURATION => done|failed
 //	waited LEAST to MOST                     the longest wait of the last send
 //	wait DURATION | release NODES | cut NODES | heal | crash NODES | start NODES | step-down
 //	skew NODES DURATION | freeze NODES DURATION
@@ -79,6 +81,10 @@ func (p *player) play(line string) {
 		p.pump(p.unsettled.node)
 	case "reset":
 		if got := p.resetAndWait(p.named(args[2])[0], p.quotas[args[0]]); got != strings.TrimSpace(want) {
+			p.failf("got %s", got)
+		}
+	case "block":
+		if got := p.blockAndWait(p.named(args[2])[0], p.quotas[args[0]], p.duration(args[4])); got != strings.TrimSpace(want) {
 			p.failf("got %s", got)
 		}
 	case "waited":
@@ -193,6 +199,20 @@ func (p *player) resetAndWait(n *node, d *quota.Definition) string {
 		p.run(ms)
 	}
 	if r.succeeded {
+		return "done"
+	}
+	return "failed"
+}
+
+func (p *player) blockAndWait(n *node, d *quota.Definition, span time.Duration) string {
+	ended := false
+	call := &accounts.Call{Quota: d, Keys: []quota.Key{{}}, BlockFor: span, Done: func() { ended = true }}
+	n.agent.Call(call, p.clock(n))
+	p.pump(n)
+	for !ended {
+		p.run(ms)
+	}
+	if call.Answered {
 		return "done"
 	}
 	return "failed"

@@ -95,7 +95,9 @@
 //	        every agent, which reports its own, and merges the Reports.
 //	Reset   The ledger commits the reset, refills the keys, and only then passes
 //	        the message to every agent, which forgets what it holds for them.
-//	Report  Answers either. The agent that began the call finishes it.
+//	Block   As Reset, but it blocks the keys. Each agent returns their grants, or
+//	        blocks its node buckets.
+//	Report  Answers any of them. The agent that began the call finishes it.
 //
 // # Invariants
 //

@@ -82,6 +82,8 @@ const (
 	Reset
 	// Report answers Usage or Reset ID. N keys are tracked, and Blocked of them blocked.
 	Report
+	// Block blocks the items' keys for Span. ID numbers the call, which is passed on and answered as Reset is.
+	Block
 )
 
 // Flags qualify a Message or an Item.
