@@ -13,18 +13,21 @@ func keyCommands() []command {
 	return []command{{
 		name:      "key create",
 		arguments: "[USER] [FIELD=VALUE...]",
-		synopsis:  "Issue an expiring key to a user",
+		synopsis:  "Issue a key to a user",
 		details:   "The issued key is shown only once. It works as a bearer token or an API key until\nit expires or is revoked, or until its user is deleted.",
-		example:   "authd key create -user=alice -ttl=1h -field=key",
+		example:   "authd key create -user=alice -name=ci -ttl=1h metadata.team=web -field=key",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			user := flags.String("user", "", "The `USER` that the issued key authenticates as")
-			flags.String("ttl", "", "The issued key expires after this `DURATION`. Default: 32d")
+			flags.String("ttl", "", "The issued key expires after this `DURATION`, or \"never\". Default: 32d")
+			flags.String("name", "", "A `NAME` for the key, which lists and logs show")
+			flags.Var(new(listFlag), "roles", "Give the key only these `ROLES` of its user, separated by commas. Default: all")
+			flags.Var(new(pairsFlag), "metadata", "Note `NAME=VALUE` on the key. Repeatable")
 			return func(in *invocation) error {
 				if *user == "" && len(in.args) == 0 {
 					return errors.New("USER is missing")
 				}
-				return in.submit("sys/keys", flags, "user", "ttl")
+				return in.submit("sys/keys", flags, "user", "ttl", "name", "roles", "metadata")
 			}
 		},
 	}, {
@@ -40,6 +43,15 @@ func keyCommands() []command {
 			return func(in *invocation) error { return listKeys(in, query) }
 		},
 	}, {
+		name:      "key lookup",
+		arguments: "LEASE_ID",
+		synopsis:  "Describe an issued key, with its roles and metadata",
+		example:   "authd key lookup keys/alice/k5tq2wrx7e4mzd3hvn6jcyb2pa",
+		remote:    true,
+		setup: func(flags *flag.FlagSet) action {
+			return func(in *invocation) error { return in.submit("sys/leases/lookup", flags, "lease_id") }
+		},
+	}, {
 		name:      "key renew",
 		arguments: "LEASE_ID [FIELD=VALUE...]",
 		synopsis:  "Change when an issued key expires",
@@ -47,7 +59,7 @@ func keyCommands() []command {
 		example:   "authd key renew -increment=1h keys/alice/k5tq2wrx7e4mzd3hvn6jcyb2pa",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
-			flags.String("increment", "", "The issued key expires this `DURATION` from now. Default: the ttl it was issued with")
+			flags.String("increment", "", "The issued key expires this `DURATION` from now, or \"never\". Default: the ttl it was issued with")
 			flags.String("ttl", "", "Another name for -increment: a `DURATION`")
 			return func(in *invocation) error {
 				return in.submit("sys/leases/renew", flags, "lease_id", "increment", "ttl")
@@ -82,7 +94,18 @@ func listKeys(in *invocation, query url.Values) error {
 	var rows [][]string
 	for _, id := range found.Keys {
 		lease := found.Info[id]
-		rows = append(rows, []string{id, lease.User, lease.ExpireTime.Format(time.RFC3339), formatSeconds(float64(lease.TTL))})
+		ttl := "never"
+		if lease.ExpireTime != nil {
+			ttl = formatSeconds(float64(lease.TTL))
+		}
+		rows = append(rows, []string{id, lease.User, timeOrNever(lease.ExpireTime), ttl, lease.Name, lease.LastFour, timeOrNever(lease.LastUsed)})
 	}
-	return in.showList("issued keys", []string{"Lease ID", "User", "Expires", "TTL"}, rows)
+	return in.showList("issued keys", []string{"Lease ID", "User", "Expires", "TTL", "Name", "Ends in", "Last used"}, rows)
+}
+
+func timeOrNever(t *time.Time) string {
+	if t == nil {
+		return "never"
+	}
+	return t.Format(time.RFC3339)
 }

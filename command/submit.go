@@ -1,6 +1,7 @@
 package command
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"slices"
@@ -26,11 +27,11 @@ func (in *invocation) send(path string, flags *flag.FlagSet, names ...string) (*
 	}
 	flags.Visit(func(f *flag.Flag) {
 		if name := strings.ReplaceAll(f.Name, "-", "_"); slices.Contains(names, name) {
-			args = append(args, name+"="+f.Value.String())
+			args = append(args, argumentsOf(name, f.Value)...)
 		}
 	})
 	// With -policy="$UNSET", a token would get all of its parent's rights.
-	for _, name := range []string{"policy", "ttl"} {
+	for _, name := range []string{"policy", "ttl", "roles"} {
 		if slices.Contains(args, name+"=") {
 			return nil, fmt.Errorf("%s is empty; leave it out to get the default", name)
 		}
@@ -40,4 +41,46 @@ func (in *invocation) send(path string, flags *flag.FlagSet, names ...string) (*
 		return nil, err
 	}
 	return in.client.Put(in.ctx, path, body)
+}
+
+// argumentsOf returns the FIELD=VALUE arguments that a flag for the field called name stands for.
+func argumentsOf(name string, value flag.Value) (args []string) {
+	switch given := value.(type) {
+	case *listFlag:
+		for _, item := range *given {
+			args = append(args, name+"="+item)
+		}
+	case *pairsFlag:
+		for _, pair := range *given {
+			args = append(args, name+"."+pair)
+		}
+	default:
+		args = []string{name + "=" + value.String()}
+	}
+	return args
+}
+
+// listFlag is a flag that may be repeated, and whose values may be separated by commas.
+type listFlag []string
+
+func (l *listFlag) String() string { return strings.Join(*l, ",") }
+
+func (l *listFlag) Set(text string) error {
+	for item := range strings.SplitSeq(text, ",") {
+		*l = append(*l, strings.TrimSpace(item))
+	}
+	return nil
+}
+
+// pairsFlag is a flag that is repeated for each NAME=VALUE.
+type pairsFlag []string
+
+func (p *pairsFlag) String() string { return strings.Join(*p, " ") }
+
+func (p *pairsFlag) Set(text string) error {
+	if name, _, found := strings.Cut(text, "="); !found || name == "" {
+		return errors.New("expected NAME=VALUE")
+	}
+	*p = append(*p, text)
+	return nil
 }

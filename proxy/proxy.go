@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/keyuse"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -136,6 +137,14 @@ func (p *Proxy) Sockets() map[string]net.Listener { return p.listeners.Sockets()
 func (p *Proxy) StopListening() {
 	p.issuer.Close()
 	p.listeners.Close()
+}
+
+// KeyUses returns the uses of issued keys that this node has seen, for the admin API to show and to store.
+func (p *Proxy) KeyUses() *keyuse.Log {
+	if current := p.tables.Load(); current != nil {
+		return current.users.KeyUses()
+	}
+	return keyuse.NewLog()
 }
 
 // InFlight returns how many requests are under way, and how many may be.

@@ -25,6 +25,9 @@ func (v *quotaValues) Header(name string) string {
 	takesBareToken := name == auth.APIKeyHeader || slices.Contains(v.tables.providers.Headers, name)
 	switch {
 	case name == "Authorization" || slices.Contains(v.tables.users.Headers(), name):
+		if token, found := v.tables.users.TokenAsPassword(value); found {
+			value = "Bearer " + token
+		}
 		return auth.CanonicalCredential(value, takesBareToken)
 	case takesBareToken:
 		return auth.CanonicalToken(value)

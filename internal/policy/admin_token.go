@@ -62,15 +62,23 @@ func (a *AdminToken) ObjectName() string { return a.Accessor }
 
 // Validate implements Object.
 func (a *AdminToken) Validate() error {
-	if len(a.Meta) > maxMetaEntries {
-		return schema.Errorf("meta", "cannot hold more than %d entries", maxMetaEntries)
+	return cmp.Or(
+		schema.Within("meta", validateMetadata(a.Meta)),
+		schema.Within("display_name", validateText(a.DisplayName, maxNameSize)),
+	)
+}
+
+// validateMetadata checks what the issuer of a key or an admin token has noted on it.
+func validateMetadata(metadata map[string]string) error {
+	if len(metadata) > maxMetaEntries {
+		return fmt.Errorf("cannot hold more than %d entries", maxMetaEntries)
 	}
-	for name, value := range a.Meta {
+	for name, value := range metadata {
 		if err := cmp.Or(validateText(name, maxNameSize), validateText(value, maxNameSize)); err != nil {
-			return schema.Within("meta", err)
+			return err
 		}
 	}
-	return schema.Within("display_name", validateText(a.DisplayName, maxNameSize))
+	return nil
 }
 
 func (a *AdminToken) references() []reference {

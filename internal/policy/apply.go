@@ -100,6 +100,7 @@ func (t *transaction) apply(cmd Command) *Error {
 		return err
 	}
 	t.deleteExpiredAndOrphans(cmd.Now)
+	t.recordKeyUses(cmd.KeyUses)
 	if err := t.check(); err != nil {
 		return err
 	}

@@ -26,6 +26,8 @@ type APIKeyCredential struct {
 	Namespace string      `json:"namespace,omitzero"`
 	Roles     []string    `json:"roles,omitzero"`
 	ExpiresAt schema.Time `json:"expires_at,omitzero"`
+	// Name tells the keys of one client apart.
+	Name string `json:"name,omitzero" authd:"identifies" level:"2"`
 }
 
 // Kind implements Object.
@@ -42,13 +44,19 @@ func (a *APIKeyAuth) credentialSources() []Source { return a.Sources }
 // Validate implements Object.
 func (a *APIKeyAuth) Validate() error {
 	owners := map[Token]string{}
+	named := map[[2]string]bool{}
 	for i := range a.Credentials {
 		c := &a.Credentials[i]
 		err := cmp.Or(
 			schema.Within("client", ValidateName(c.Client)),
 			schema.Within("namespace", normaliseNamespace(&c.Namespace)),
 			validateRoles("roles", c.Roles),
+			schema.Within("name", validateText(c.Name, maxNameSize)),
 		)
+		if c.Name != "" && named[[2]string{c.Client, c.Name}] {
+			err = schema.Errorf("name", "this client has another credential called %q", c.Name)
+		}
+		named[[2]string{c.Client, c.Name}] = true
 		if owner := owners[c.Key]; owner != "" && c.Key != schema.Keep {
 			err = schema.Errorf("key", "this key already belongs to %q", owner)
 		}

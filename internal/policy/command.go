@@ -24,6 +24,8 @@ type Command struct {
 	IfRevision *uint64 `json:"if_revision,omitzero" level:"2"`
 	// Rollback undoes a revision. A command that has one has no Changes and no Edit.
 	Rollback *Rollback `json:"rollback,omitzero" level:"2"`
+	// KeyUses names each key at most once.
+	KeyUses []KeyUse `json:"key_uses,omitzero" level:"2"`
 	// Origin is set by the node that takes the write. Its callers use WithOrigin.
 	Origin Origin `json:"origin,omitzero" level:"2"`
 }

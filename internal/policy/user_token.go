@@ -172,7 +172,9 @@ func unnamedTokens(object Object) map[string][]Token {
 		lists := map[string][]Token{}
 		for _, credential := range o.Credentials {
 			place := fmt.Sprintf("credential %q", credential.Client)
-			lists[place] = append(lists[place], credential.Key)
+			if credential.Name == "" {
+				lists[place] = append(lists[place], credential.Key)
+			}
 		}
 		return lists
 	}

@@ -30,6 +30,8 @@ type Spec struct {
 	Repeated bool
 	Label    bool
 	Required bool
+	// Identifies says that the field, like a label, tells the blocks of a list apart.
+	Identifies bool
 	// Type is the field's type or, for a block, its struct's.
 	Type reflect.Type
 
@@ -72,6 +74,8 @@ func newSpec(name string, field reflect.StructField) Spec {
 		switch key, value, _ := strings.Cut(option, "="); key {
 		case "label":
 			spec.Label = true
+		case "identifies":
+			spec.Identifies = true
 		case "required":
 			spec.Required = true
 		case "block":

@@ -129,7 +129,7 @@ func labelsOf(item reflect.Value) string {
 	}
 	var labels string
 	for _, spec := range Specs(item.Type()) {
-		if spec.Label {
+		if spec.Label || spec.Identifies {
 			labels += "/" + item.FieldByIndex(spec.index).String()
 		}
 	}

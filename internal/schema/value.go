@@ -5,6 +5,7 @@
 //
 //	label       the field is a label of the HCL block
 //	required    the field must be given
+//	identifies  with the labels, the field says which stored block a kept secret comes from
 //	block=NAME  HCL spells each element of this list as a NAME block
 //	internal    the field is stored, but never read from or shown to users
 //

@@ -64,42 +64,29 @@ func secondsLeft(lease policy.Lease, now time.Time) int64 {
 	return int64(math.Ceil(lease.ExpiresAt.Sub(now).Seconds()))
 }
 
-// LeaseInfo describes an issued key without revealing it.
-type LeaseInfo struct {
-	ID          string     `json:"id"`
-	User        string     `json:"user"`
-	IssueTime   time.Time  `json:"issue_time"`
-	ExpireTime  time.Time  `json:"expire_time"`
-	LastRenewal *time.Time `json:"last_renewal"`
-	Renewable   bool       `json:"renewable"`
-	TTL         int64      `json:"ttl"`
-}
-
-func describeKey(key *policy.Key, now time.Time) LeaseInfo {
-	info := LeaseInfo{key.LeaseID, key.User, key.IssuedAt.Time, key.ExpiresAt.Time, nil, true, secondsLeft(key.Lease, now)}
-	if !key.RenewedAt.IsZero() {
-		info.LastRenewal = &key.RenewedAt.Time
-	}
-	return info
-}
-
 type issuedKey struct {
-	Key        string    `json:"key,omitempty"`
-	LeaseID    string    `json:"lease_id"`
-	User       string    `json:"user"`
-	ExpireTime time.Time `json:"expire_time"`
-	TTL        int64     `json:"ttl"`
+	Key     string `json:"key,omitempty"`
+	LeaseID string `json:"lease_id"`
+	User    string `json:"user"`
+	Name    string `json:"name,omitempty"`
+	// ExpireTime is nil, and TTL zero, for a key that never expires.
+	ExpireTime *time.Time `json:"expire_time"`
+	TTL        int64      `json:"ttl"`
 }
 
 func keyReply(c *call, key *policy.Key, secret string, now time.Time) (*reply, error) {
-	ttl := secondsLeft(key.Lease, now)
-	issued := issuedKey{secret, key.LeaseID, key.User, key.ExpiresAt.Time, ttl}
-	return envelope[issuedKey]{LeaseID: key.LeaseID, Renewable: true, LeaseDuration: ttl, Data: issued}.reply(c)
+	info := c.describeKey(key, now)
+	issued := issuedKey{secret, key.LeaseID, key.User, key.Name, info.ExpireTime, info.TTL}
+	return envelope[issuedKey]{LeaseID: key.LeaseID, Renewable: info.Renewable, LeaseDuration: info.TTL, Data: issued}.reply(c)
 }
 
 type keyRequest struct {
-	User string          `json:"user" authd:"required"`
-	TTL  schema.Duration `json:"ttl"`
+	User     string            `json:"user" authd:"required"`
+	TTL      lifetime          `json:"ttl"`
+	Name     string            `json:"name"`
+	Metadata map[string]string `json:"metadata"`
+	// Roles is nil for all of the user's roles.
+	Roles *[]string `json:"roles"`
 }
 
 func createKey(c *call) (*reply, error) {
@@ -108,16 +95,15 @@ func createKey(c *call) (*reply, error) {
 		return nil, err
 	}
 	secret := newSecret(keyPrefix)
-	ttl := in.TTL.Or(defaultTTL)
-	key := &policy.Key{LeaseID: "keys/" + in.User + "/" + newID(), User: in.User, Hash: policy.HashToken(secret), TTL: schema.Duration(ttl)}
+	var key *policy.Key
 	_, err = c.write(func(state *policy.State) (policy.Command, error) {
 		now := wallclock.Now()
-		key.Lease = newLease(now, ttl)
+		key = newKey(state, in, secret, now)
 		command, err := c.issue(state, key, now)
-		if err == nil && !c.seesUser(state, in.User) {
-			err = invalidf("user: %.80q does not exist", in.User)
+		if err != nil {
+			return command, err
 		}
-		return command, err
+		return command, c.checkNewKey(state, key)
 	})
 	var rejection *policy.Error
 	if errors.As(err, &rejection) && rejection.Code == policy.Exhausted && rejection.Ref.Kind == policy.KindLeaseCount {
@@ -161,14 +147,14 @@ func listKeys(c *call) (*reply, error) {
 			ids = append(ids, key.LeaseID)
 		}
 	}
-	return listPage(c, ids, func(id string) LeaseInfo { return describeKey(policy.Get[*policy.Key](state, id), now) })
+	return listPage(c, ids, func(id string) LeaseInfo { return c.describeKey(policy.Get[*policy.Key](state, id), now) })
 }
 
 type leaseRequest struct {
 	LeaseID string `json:"lease_id"`
 	// Increment, or TTL, is how long from now a renewed key lasts.
-	Increment schema.Duration `json:"increment"`
-	TTL       schema.Duration `json:"ttl"`
+	Increment lifetime `json:"increment"`
+	TTL       lifetime `json:"ttl"`
 	// Sync is sent by Vault's clients, and ignored: every revocation is synchronous.
 	Sync bool `json:"sync"`
 }
@@ -215,7 +201,7 @@ func lookUpLease(c *call) (*reply, error) {
 		return nil, errNoLease
 	}
 	c.showVersion(record)
-	return data(c, describeKey(key, now))
+	return data(c, c.describeKey(key, now))
 }
 
 func renewLease(c *call) (*reply, error) {
@@ -233,9 +219,13 @@ func renewLease(c *call) (*reply, error) {
 		if key == nil || !key.LiveAt(now) {
 			return policy.Command{}, errNoLease
 		}
+		wanted := cmp.Or(in.Increment, in.TTL, lifetime(key.TTL))
+		if wanted == 0 {
+			return policy.Command{}, invalidf("increment: the key was made to last for ever, so it has no ttl to renew it by; give an increment")
+		}
 		renewed = *key
 		renewed.RenewedAt = storedTime(now)
-		renewed.ExpiresAt = storedTime(now.Add(time.Duration(cmp.Or(in.Increment, in.TTL, key.TTL))))
+		wanted.setOn(&renewed, now)
 		return policy.Command{Changes: []policy.Change{policy.Put(&renewed).IfUnchanged(record)}, Now: now}, nil
 	})
 	if err != nil {

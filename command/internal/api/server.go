@@ -77,6 +77,7 @@ func New(config Config) *Server {
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.workers.Go(func() { s.sweep(running) })
+	s.workers.Go(func() { s.storeKeyUses(running) })
 	return s
 }
 

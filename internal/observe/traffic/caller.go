@@ -17,7 +17,7 @@ type Caller struct {
 	Claims    Claims
 	// Scopes are those of the caller's token.
 	Scopes []string
-	// TokenName is the name of the user's named token that identified the caller, if one did.
+	// TokenName is the name of the token or API key that identified the caller, if that has one.
 	TokenName string
 	// Expires is when the caller's token or API key stops being valid. It is zero if that is not known.
 	Expires time.Time

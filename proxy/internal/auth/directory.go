@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/keyuse"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 )
@@ -27,6 +28,7 @@ type Directory struct {
 	// one of them, so that timing does not reveal which logins exist.
 	decoys  []string
 	expired *expiredKeys
+	issued  *issuedKeys
 }
 
 // account is one version of a user.
@@ -38,12 +40,14 @@ type account struct {
 	password *storedPassword
 	// named has an account for each named token, which holds only that token.
 	named []*account
+	// key is set for the account of an issued key.
+	key *policy.Key
 }
 
 // NewDirectory indexes the users of state. It reuses what it can of previous, which may be nil.
 func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory) *Directory {
 	if previous == nil {
-		previous = &Directory{}
+		previous = &Directory{issued: &issuedKeys{uses: keyuse.NewLog()}}
 	}
 	expired := previous.rememberExpiredKeys(state)
 	if state.Same(previous.state, policy.KindUser, policy.KindProxyConfig) {
@@ -56,6 +60,7 @@ func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory
 		state:         state,
 		passwords:     passwords,
 		expired:       expired,
+		issued:        previous.issued,
 		headers:       credentialHeaders(state),
 		accounts:      make(map[string]*account, state.Len(policy.KindUser)),
 		byToken:       make(map[digest]*account, len(previous.byToken)),
@@ -150,12 +155,15 @@ func (d *Directory) HoldsToken(value string) bool {
 	if sum := Hash(value); d.byHeaderValue[sum] != nil || d.tokenHolder(sum) != nil {
 		return true
 	}
-	token, found := tokenIn(value)
+	token, found := d.tokenIn(value)
 	return found && d.Knows(token)
 }
 
 // tokenIn returns the token in a header's value that has a scheme.
-func tokenIn(value string) (token string, found bool) {
+func (d *Directory) tokenIn(value string) (token string, found bool) {
+	if token, found := d.TokenAsPassword(value); found {
+		return token, true
+	}
 	scheme, rest := cutScheme(value)
 	if strings.EqualFold(scheme, "Basic") {
 		scheme, rest = cutScheme(canonicalBasic(value, rest))

@@ -2,7 +2,7 @@
 // provider does the same for callers that an auth block describes.
 //
 // A [Directory] indexes the users of one version of the policy. It never changes,
-// so it needs no lock; only its list of expired keys is shared with the next.
+// so it needs no lock; only what it knows of issued keys is shared with the next.
 // [Directory.Identify] tries these in order, and stops at
 // the first credential that is right:
 //
@@ -23,5 +23,5 @@
 //
 //   - An unknown login is checked against a real user's hash, so that timing does not reveal which logins exist.
 //   - Of a verified password only a keyed digest is kept, and only until the user's hash changes.
-//   - A known credential of the usual size is checked with no allocation.
+//   - A known credential of the usual size is checked with no allocation, but for a token in a Basic password, which is copied.
 package auth

@@ -42,6 +42,10 @@ func (d *Directory) IsExpiredKey(token string) bool {
 	if a := d.tokenHolder(sum); a != nil {
 		return a.refusal() != ""
 	}
+	return d.isExpiredKey(sum)
+}
+
+func (d *Directory) isExpiredKey(sum digest) bool {
 	if key, _ := d.state.KeyFor(sum, time.Time{}); key != nil {
 		return !key.LiveAt(wallclock.Now())
 	}
@@ -59,7 +63,7 @@ func (d *Directory) HasOnlyTokens(r *http.Request, headers HeaderSet, test func(
 		if len(values) != 1 {
 			return false
 		}
-		if token, found := tokenIn(values[0]); !found || !test(token) {
+		if token, found := d.tokenIn(values[0]); !found || !test(token) {
 			return false
 		}
 	}

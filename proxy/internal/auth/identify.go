@@ -143,24 +143,23 @@ func (d *Directory) check(r *http.Request, value string, allowed Methods, gate G
 	case strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "Token"):
 		return d.tokenOwner(Hash(rest)), Bearer, rest, nil
 	case strings.EqualFold(scheme, "Basic"):
-		a, method, err := d.checkBasic(r, rest, allowed, gate)
-		return a, method, "", err
+		return d.checkBasic(r, rest, allowed, gate)
 	}
 	return nil, Bearer, "", nil
 }
 
-func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods, gate Gate) (*account, Methods, error) {
+func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods, gate Gate) (*account, Methods, string, error) {
 	var text, decoded [usualCredentialSize]byte
 	pair, err := base64.StdEncoding.AppendDecode(decoded[:0], append(text[:0], encoded...))
 	login, password, complete := bytes.Cut(pair, []byte(":"))
 	if malformed := err != nil || !complete; malformed {
-		return nil, Basic, nil
+		return nil, Basic, "", nil
 	}
 	candidates := d.byLogin[string(login)]
 	if len(password) == 0 {
 		for _, a := range candidates {
 			if a.user.Passwordless {
-				return a, Basic, nil
+				return a, Basic, "", nil
 			}
 		}
 	}
@@ -168,27 +167,39 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	// hold colons, so it is all that precedes the last.
 	if token, bare := bytes.CutSuffix(pair, []byte(":")); bare {
 		if a := d.tokenOwner(sha256.Sum256(token)); a != nil {
-			return a, Bearer, nil
+			return a, Bearer, "", nil
 		}
 	}
 	if len(password) == 0 {
-		return nil, Basic | Bearer, nil
+		return nil, Basic | Bearer, "", nil
 	}
+	if allowed&Basic == 0 {
+		return nil, Basic, "", nil
+	}
+	if a := d.passwordOwner(login, password); a != nil {
+		return a, Basic, string(password), nil
+	}
+	a, err := d.checkPassword(r, pair, candidates, gate)
+	return a, Basic, "", err
+}
+
+// checkPassword returns the candidate whose login and password are in pair, or nil.
+func (d *Directory) checkPassword(r *http.Request, pair []byte, candidates []*account, gate Gate) (*account, error) {
 	// If no user has a password, timing cannot reveal a login, so no decoy is needed.
-	if allowed&Basic == 0 || len(d.decoys) == 0 {
-		return nil, Basic, nil
+	if len(d.decoys) == 0 {
+		return nil, nil
 	}
 	sum := d.passwords.digest(pair)
 	if a := alreadyVerified(candidates, sum); a != nil {
-		return a, Basic, nil
+		return a, nil
 	}
 	ctx := r.Context()
 	if gate.CountsFailures() {
 		// An unfinished check counts as a failure, so finish it even if the client leaves.
 		ctx = context.WithoutCancel(ctx)
 	}
-	a, err := d.passwords.verify(ctx, guess{sum: sum, password: string(password), candidates: candidates, decoy: d.decoyFor(login)}, gate)
-	return a, Basic, err
+	login, password, _ := bytes.Cut(pair, []byte(":"))
+	return d.passwords.verify(ctx, guess{sum: sum, password: string(password), candidates: candidates, decoy: d.decoyFor(login)}, gate)
 }
 
 // decoyFor returns a real user's hash to check an unknown login against. One login always gets the same hash, so

@@ -195,7 +195,14 @@ func TestAnOverloadCountsOnlyAPasswordThatWasTried(t *testing.T) {
 
 func TestKnownCredentialsDoNotAllocate(t *testing.T) {
 	f := newFixture(t, 0)
-	for _, r := range []*http.Request{basicRequest("ann", "pw"), {Header: http.Header{"Authorization": {"Bearer token"}}}} {
+	key := &policy.Key{LeaseID: "k", User: "ann", Hash: policy.HashToken("issued"), Name: "ci", Roles: []string{}}
+	key.RemoveExpiry()
+	state, _ := f.state.Apply(policy.Command{Changes: []policy.Change{policy.Put(key)}})
+	f.Directory = NewDirectory(state, f.passwords, f.Directory)
+	bearer := func(token string) *http.Request {
+		return &http.Request{Header: http.Header{"Authorization": {"Bearer " + token}}}
+	}
+	for _, r := range []*http.Request{basicRequest("ann", "pw"), bearer("token"), bearer("issued")} {
 		var identity Identity
 		if allocations := testing.AllocsPerRun(10, func() { identity, _ = f.Identify(r, AllMethods, f) }); allocations > 0 || identity.Caller == nil {
 			t.Errorf("%v gave %v with %v allocations", r.Header, identity.Caller, allocations)

@@ -38,7 +38,9 @@ func (a *account) ifAdmitted() *account {
 }
 
 // tokenOwner returns the user whom a token or an issued key with this hash lets in, or nil.
-func (d *Directory) tokenOwner(sum digest) *account { return d.tokenHolder(sum).ifAdmitted() }
+func (d *Directory) tokenOwner(sum digest) *account {
+	return d.noteUse(d.tokenHolder(sum).ifAdmitted())
+}
 
 // tokenHolder also finds a disabled user, and a named token that has expired. Both can be
 // valid again after an edit, so they must not reach a backend or a provider either.
@@ -46,8 +48,8 @@ func (d *Directory) tokenHolder(sum digest) *account {
 	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
 		return a
 	}
-	if _, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
-		return d.accounts[user.Name]
+	if key, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
+		return d.issued.accountFor(key, d.accounts[user.Name])
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ func newKeyList(config *policy.APIKeyAuth) keyList {
 		caller := traffic.NewCaller(config.Name, c.Client)
 		caller.Namespace = c.Namespace
 		caller.Roles = c.Roles
+		caller.TokenName = c.Name
 		caller.Expires = c.ExpiresAt.Time
 		keys[c.Key.Sum()] = caller
 	}
