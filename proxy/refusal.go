@@ -57,5 +57,5 @@ func (d *decision) backendRefusal(failure *upstream.Failure, server string) *ref
 	if failure.Status() >= http.StatusInternalServerError {
 		d.logFailure("a backend failed", "server", server, "reason", failure.Reason, "error", failure.Cause)
 	}
-	return d.newRefusal(refusal{status: failure.Status(), ending: traffic.Ending(failure.Reason), message: failure.Error()})
+	return d.newRefusal(refusal{status: failure.Status(), ending: traffic.Ending(failure.Reason), message: failure.Error(), retryAfter: failure.RetryAfter()})
 }

@@ -112,7 +112,7 @@ func wordSet(words string) map[string]bool {
 // guard until it is listed here.
 var harmlessFields = wordSet(`
 	custom_metadata metric_labels anonymous_metric_labels request_headers response_headers message body content_type
-	balance protocol proxy_protocol hash_on backup all_backups discover_ips discovery_interval dns_servers slow_start host
+	balance protocol proxy_protocol hash_on backup all_backups discover_ips discovery_interval dns_servers slow_start host when_all_ejected
 	connect_timeout response_timeout idle_timeout tunnel_timeout read_timeout timeout queue_timeout fail_timeout
 	retry_non_idempotent retry_status_codes fail_status_codes merge_query_args keep_original_host rewrite_location gzip
 	forward_credentials dump_request_on_errors enable_rate_limit_audit_logging enable_rate_limit_response_headers

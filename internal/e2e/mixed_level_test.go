@@ -20,6 +20,10 @@ type newFeature struct {
 }
 
 var newFeatures = []newFeature{
+	{
+		"when_all_ejected", "backends/fragile", `{"urls": ["http://127.0.0.1:9"], "when_all_ejected": "refuse"}`,
+		"backend \"fragile\" {\n  urls = [\"http://127.0.0.1:9\"]\n  when_all_ejected = \"refuse\"\n}",
+	},
 	{"path_case", "proxy/config", `{"path_case": "insensitive"}`, `proxy_config { path_case = "insensitive" }`},
 	{
 		"cors", "routes/shared", `{"match": {"path_prefix": "/shared/"}, "url": "http://127.0.0.1:9", "cors": {"origins": ["https://app.example.com"]}}`,

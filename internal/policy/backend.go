@@ -35,6 +35,7 @@ type Backend struct {
 	FailStatusCodes  []int            `json:"fail_status_codes,omitzero"`
 	MaxFails         uint16           `json:"max_fails,omitzero"`
 	FailTimeout      *schema.Duration `json:"fail_timeout,omitzero"`
+	WhenAllEjected   WhenAllEjected   `json:"when_all_ejected,omitzero" level:"2"`
 
 	ConnectTimeout     schema.Duration `json:"connect_timeout,omitzero"`
 	ResponseTimeout    schema.Duration `json:"response_timeout,omitzero"`
@@ -135,6 +136,7 @@ func (b *Backend) WithDefaults() *Backend {
 	full.RetryBufferSize = cmp.Or(b.RetryBufferSize, new(schema.Size(64<<10)))
 	full.MaxFails = cmp.Or(b.MaxFails, 1)
 	full.FailTimeout = cmp.Or(b.FailTimeout, new(schema.Duration(3*time.Second)))
+	full.WhenAllEjected = cmp.Or(b.WhenAllEjected, TryWhenEjected)
 	full.ConnectTimeout = cmp.Or(b.ConnectTimeout, schema.Duration(5*time.Second))
 	full.ResponseTimeout = cmp.Or(b.ResponseTimeout, schema.Duration(5*time.Minute))
 	full.IdleTimeout = cmp.Or(b.IdleTimeout, schema.Duration(50*time.Second))
@@ -178,6 +180,7 @@ func (b *Backend) Validate() error {
 		validateStatusCodes("fail_status_codes", b.FailStatusCodes),
 		validateProbeInterval("discovery_interval", b.DiscoveryInterval),
 		b.normaliseDNSServers(),
+		b.normaliseBreaker(),
 		schema.Within("sticky_cookie", b.StickyCookie.validate()),
 		schema.Within("health_check", b.HealthCheck.validate()),
 		schema.Within("tls", b.TLS.validate()),

@@ -31,6 +31,10 @@ type assignment struct {
 	// wasFailing says that the server's last attempt had failed. Only then does a
 	// success change the server's state and need the pool's lock.
 	wasFailing bool
+	// trial is 0 unless the attempt is a breaker's trial, which Pool.endTrial must end.
+	trial uint64
+	// retryAfter is 0 unless the breaker has refused the request.
+	retryAfter time.Duration
 }
 
 // rank orders servers, lowest first. A request considers only the servers of the best
@@ -41,13 +45,17 @@ const (
 	rankPrimary rank = iota << 16
 	rankBackup
 	// Ejected servers are still tried when there is no other, so that a pool recovers as soon as one server does.
+	// A pool with a breaker never tries them.
 	rankEjected
 	rankEjectedBackup
 	rankUnusable
 )
 
+// inService reports whether the server takes new clients, unless it is ejected.
+func (sv *server) inService() bool { return sv.mode == "" && sv.weight != 0 && !sv.health.down }
+
 func (sv *server) rank(hints *pickHints, at monotime.Time) rank {
-	if sv.mode != "" || sv.weight == 0 || sv.health.down || slices.Contains(hints.tried, sv) {
+	if !sv.inService() || slices.Contains(hints.tried, sv) {
 		return rankUnusable
 	}
 	r := rankPrimary
@@ -81,6 +89,9 @@ func (p *Pool) bestRank(hints *pickHints, at monotime.Time) rank {
 		if best == rankPrimary {
 			break
 		}
+	}
+	if best >= rankEjected && p.settings.Load().hasBreaker() {
+		return rankUnusable
 	}
 	return best
 }

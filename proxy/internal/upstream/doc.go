@@ -12,6 +12,8 @@
 //   - A server is ejected after max_fails failed attempts in a row, and is then
 //     used only if there is no other. It is unhealthy (health.down) when its
 //     active health checks fail, and is then not used at all.
+//   - A breaker refuses requests in place of using ejected servers. A trial is the one request
+//     that it lets through, which the manual calls a probe. See breaker.go.
 //
 // # A request
 //

@@ -17,6 +17,7 @@ const (
 	BodyTooLarge    Reason = "request_body_too_large"
 	BadRequest      Reason = "bad_request"
 	NoServer        Reason = "no_server"
+	CircuitOpen     Reason = "circuit_open"
 	QueueFull       Reason = "queue_full"
 	QueueTimeout    Reason = "queue_timeout"
 	ConnectFailed   Reason = "connect_failed"
@@ -38,6 +39,7 @@ var reasons = map[Reason]struct {
 	BodyTooLarge:    {http.StatusRequestEntityTooLarge, "the request body is too large"},
 	BadRequest:      {http.StatusBadRequest, "the request holds characters that cannot be forwarded"},
 	NoServer:        {http.StatusServiceUnavailable, "no backend server is available"},
+	CircuitOpen:     {http.StatusServiceUnavailable, "the backend is failing; try again later"},
 	QueueFull:       {http.StatusServiceUnavailable, "the backend is busy"},
 	QueueTimeout:    {http.StatusServiceUnavailable, "timed out waiting for a free backend server"},
 	ConnectFailed:   {http.StatusBadGateway, "the backend cannot be reached"},

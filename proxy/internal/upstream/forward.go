@@ -70,6 +70,7 @@ func (x *Exchange) try() *Failure {
 // recordAttempt counts the attempt's result towards the server's ejection, and reports whether another server
 // might do better. Failures caused by the client or by a stale connection are not counted.
 func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
+	defer x.pool.endTrial(x.attempt.assignment)
 	s := x.attempt.settings
 	status := x.Response.Status
 	switch {
@@ -86,7 +87,7 @@ func (x *Exchange) recordAttempt(failure *Failure) (retry bool) {
 	var fault error
 	retry = slices.Contains(s.RetryStatusCodes, status)
 	if retry || slices.Contains(s.FailStatusCodes, status) {
-		fault = fmt.Errorf("the server answered with status %d", status)
+		fault = x.withRetryAfter(fmt.Errorf("the server answered with status %d", status))
 	}
 	x.pool.report(x.attempt.assignment, fault)
 	return retry

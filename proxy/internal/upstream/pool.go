@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -35,6 +34,7 @@ type Pool struct {
 	source    *policy.Backend
 	overrides *policy.BackendOverride
 	servers   []*server
+	breaker   breaker
 	// queue holds a *waiter for each request that found its servers full, oldest
 	// first. Whatever may free a server must call dispatch.
 	queue list.List
@@ -244,7 +244,7 @@ func (p *Pool) countResult(sv *server, fault error) bool {
 		sv.failures++
 		sv.fails++
 		if sv.fails >= int(s.MaxFails) && *s.FailTimeout > 0 {
-			sv.ejectedUntil = at.Add(time.Duration(*s.FailTimeout))
+			sv.ejectedUntil = sv.ejectionEnd(s, fault, at)
 		}
 	} else {
 		sv.fails = 0

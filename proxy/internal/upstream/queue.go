@@ -24,9 +24,8 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 	p.mu.Lock()
 	p.dispatch(at)
 	s := p.settings.Load()
-	sv, wait := p.choose(s, hints, at)
+	assigned, wait := p.tryAssign(s, hints, at)
 	if !wait {
-		assigned := sv.assign(s, at)
 		p.mu.Unlock()
 		return assigned, assigned.failure()
 	}
@@ -46,7 +45,9 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 		p.mu.Unlock()
 		// dispatch may have assigned a server just as the wait ended.
 		if len(queued.granted) > 0 {
-			p.release((<-queued.granted).server)
+			unused := <-queued.granted
+			p.endTrial(unused)
+			p.release(unused.server)
 		}
 	}
 	return assigned, failure
@@ -69,6 +70,9 @@ func (queued *waiter) wait(ctx context.Context, timeout time.Duration) (assignme
 }
 
 func (assigned assignment) failure() *Failure {
+	if assigned.retryAfter > 0 {
+		return &Failure{CircuitOpen, retryLater{errAllEjected, assigned.retryAfter}}
+	}
 	if assigned.server == nil {
 		return &Failure{Reason: NoServer}
 	}
@@ -76,18 +80,21 @@ func (assigned assignment) failure() *Failure {
 }
 
 // assign counts one more active request on sv, which may be nil. The pool's mutex must be held.
-func (sv *server) assign(s *settings, at monotime.Time) assignment {
+func (sv *server) assign(s *settings) assignment {
 	if sv == nil {
 		return assignment{}
 	}
 	sv.active++
 	sv.requests++
-	if sv.ejectedUntil != 0 && at >= sv.ejectedUntil {
-		// The ejection has run out, and this request tests the server. Extend the ejection so
-		// that other requests stay away until the result is known.
+	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
+}
+
+// extendEjection keeps other requests away while one tests a server whose ejection has run out. sv may be nil.
+// The pool's mutex must be held.
+func (sv *server) extendEjection(s *settings, at monotime.Time) {
+	if sv != nil && sv.ejectedUntil != 0 && at >= sv.ejectedUntil {
 		sv.ejectedUntil = at.Add(time.Duration(*s.FailTimeout))
 	}
-	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
 }
 
 // release ends an assignment to sv, and gives the room to a waiting request.
@@ -116,9 +123,10 @@ func (p *Pool) dispatch(at monotime.Time) {
 			continue
 		}
 		s := p.settings.Load()
-		if sv, wait := p.choose(s, &queued.hints, at); !wait {
+		assigned, wait := p.tryAssign(s, &queued.hints, at)
+		if !wait {
 			p.queue.Remove(current)
-			queued.granted <- sv.assign(s, at)
+			queued.granted <- assigned
 		} else if plain {
 			plainMustWait = true
 		}

@@ -28,6 +28,7 @@ func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Co
 		x.Trace.Connect += monotime.Now().Sub(began)
 		if err == nil {
 			p.report(assigned, nil)
+			p.endTrial(assigned)
 			return &tunnel{conn, sync.OnceFunc(func() { p.release(assigned.server) })}, x.Trace, nil
 		}
 		failure = x.classifyError(err)
