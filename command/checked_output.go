@@ -42,9 +42,15 @@ func (o *checkedOutput) failure() error {
 }
 
 func isTerminal(w io.Writer) bool {
+	file := fileOf(w)
+	return file != nil && isatty.IsTerminal(file.Fd())
+}
+
+// fileOf returns the file that w writes to, or nil.
+func fileOf(w io.Writer) *os.File {
 	if checked, ok := w.(*checkedOutput); ok {
 		w = checked.target
 	}
-	file, ok := w.(*os.File)
-	return ok && isatty.IsTerminal(file.Fd())
+	file, _ := w.(*os.File)
+	return file
 }

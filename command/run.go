@@ -29,6 +29,7 @@ const (
 func commands() []command {
 	return slices.Concat([]command{
 		statusCommand(),
+		topCommand(),
 		versionCommand(),
 		reloadCommand(),
 		applyCommand(),

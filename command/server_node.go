@@ -26,6 +26,7 @@ import (
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/observe/certexpiry"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
+	"github.com/authd-proxy/authd/internal/observe/top"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -121,12 +122,13 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)
+	callers := top.New()
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
 		Ready:                 func() bool { return n.ready.Load() && n.health.MayServe() },
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
-		Observers:             []traffic.Observer{n.metrics, n.audit, n.access},
+		Observers:             []traffic.Observer{n.metrics, callers, n.audit, n.access},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
 		Inherited:             n.inherited.Take,
@@ -144,6 +146,8 @@ func (n *node) start(logs io.Writer) (err error) {
 	if err != nil || adminErr != nil {
 		return cmp.Or(err, adminErr)
 	}
+	// This is not left to the API, since a node without an admin block must answer too.
+	n.cluster.Handle(top.Topic, callers.Answer)
 	if err := n.openAudit(); err != nil {
 		return err
 	}

@@ -68,6 +68,7 @@ type buffers struct {
 	chargeBuf      []quota.Charge
 	authFailureBuf []quota.Charge
 	ruleBuf        *ruleState
+	shadowBuf      []string
 	// estimates holds the reservations of the Charges that a reported cost replaces. It is empty between uses.
 	estimates []quota.Reservation
 	// outgoing is the header for the backend or an external service. It is empty between uses.

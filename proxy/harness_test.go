@@ -117,6 +117,7 @@ func (n *node) Observe(r *traffic.Record) {
 	kept.Request = nil
 	kept.ResponseHeader = nil
 	kept.Charges = slices.Clone(r.Charges)
+	kept.ShadowRefused = slices.Clone(r.ShadowRefused)
 	if r.DecidedBy != nil {
 		kept.DecidedBy = new(*r.DecidedBy)
 	}

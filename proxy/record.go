@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"net/http"
+	"slices"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -30,6 +31,15 @@ func (d *decision) record() {
 	d.Total = d.elapsed()
 	for _, observer := range d.proxy.config.Observers {
 		observer.Observe(&d.Record)
+	}
+}
+
+// recordShadow adds a shadow quota that would have refused the request. The limiter may be asked more than once
+// about a quota that counts auth_failures.
+func (d *decision) recordShadow(name string) {
+	if !slices.Contains(d.ShadowRefused, name) {
+		d.shadowBuf = append(d.shadowBuf[:len(d.ShadowRefused)], name)
+		d.ShadowRefused = d.shadowBuf
 	}
 }
 

@@ -82,7 +82,7 @@ func routes() []route {
 		metricsRoutes(),
 		keyRoutes(),
 		tokenRoutes(),
-		[]route{openAPIRoute()},
+		[]route{topRoute(), openAPIRoute()},
 	)
 }
 

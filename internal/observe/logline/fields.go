@@ -14,11 +14,13 @@ import (
 
 type record = traffic.Record
 
-// field is one value that a line can hold. Exactly one of text and plain is set.
+// field is one value that a line can hold. Exactly one of text, list and plain is set.
 type field struct {
 	name string
 	// text may come from a client, so it is escaped.
 	text func(*record) string
+	// list is an array in JSON. A template joins its items with commas.
+	list func(*record) []string
 	// plain appends a value that needs no escaping. quoted says that JSON needs quotes around it.
 	plain  func([]byte, *record) []byte
 	quoted bool
@@ -71,6 +73,7 @@ var jsonFields = []field{
 	milliseconds("total_ms", func(r *record) time.Duration { return r.Total }),
 	text("auth_error", func(r *record) string { return string(r.AuthError) }),
 	text("token_name", tokenNameOf),
+	{name: "shadow_refused", list: func(r *record) []string { return r.ShadowRefused }},
 }
 
 var templateFields = slices.Concat(jsonFields, []field{

@@ -33,6 +33,7 @@ type part struct {
 	before string
 	field
 	escape func([]byte, string) []byte
+	inJSON bool
 }
 
 // Append adds the line for r, with its newline.
@@ -40,14 +41,37 @@ func (f *Format) Append(b []byte, r *traffic.Record) []byte {
 	for i := range f.parts {
 		p := &f.parts[i]
 		b = append(b, p.before...)
-		if p.plain != nil {
+		switch {
+		case p.plain != nil:
 			b = p.plain(b, r)
-		} else {
+		case p.list != nil:
+			b = p.appendList(b, p.list(r))
+		default:
 			value := p.text(r)
 			b = p.escape(b, value[:min(len(value), maxValueSize)])
 		}
 	}
 	return append(append(b, f.end...), '\n')
+}
+
+func (p *part) appendList(b []byte, items []string) []byte {
+	if !p.inJSON && len(items) == 0 {
+		return p.escape(b, "")
+	}
+	var opening, quote, closing string
+	if p.inJSON {
+		opening = "["
+		quote = `"`
+		closing = "]"
+	}
+	b = append(b, opening...)
+	for i, item := range items {
+		if i > 0 {
+			b = append(b, ',')
+		}
+		b = append(p.escape(append(b, quote...), item), quote...)
+	}
+	return append(b, closing...)
 }
 
 // JSON returns the format with every field, and these headers.
@@ -78,7 +102,7 @@ func (f *Format) addObject(prefix string, fields []field) {
 		if field.quoted || field.text != nil {
 			quote = `"`
 		}
-		f.parts = append(f.parts, part{f.end + prefix + `"` + field.name + `":` + quote, field, escapeJSON})
+		f.parts = append(f.parts, part{f.end + prefix + `"` + field.name + `":` + quote, field, escapeJSON, true})
 		f.end = quote
 		prefix = ","
 	}
@@ -111,7 +135,7 @@ func Parse(template string) (*Format, error) {
 		if err != nil {
 			return nil, err
 		}
-		f.parts = append(f.parts, part{f.end, field, escapeText(quotes%2 == 1)})
+		f.parts = append(f.parts, part{f.end, field, escapeText(quotes%2 == 1), false})
 		f.end = ""
 		template = after
 	}

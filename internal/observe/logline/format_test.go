@@ -11,6 +11,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -40,7 +41,7 @@ func TestSpelling(t *testing.T) {
 	want := `{"time":"2030-01-02T03:04:05.006Z","request_id":"id1","listener":"public","address":"192.0.2.1","user":"corp:ann lee","namespace":"acme",` +
 		`"method":"GET","host":"a.test","path":"/a%20b","query":"q=1","protocol":"HTTP/1.1","status":429,"ending":"rate_limited","route":"api","rule":"",` +
 		`"quota":"gold","backend":"pool","server":"10.0.0.1:80","attempts":2,"bytes_in":3,"bytes_out":4,"queue_ms":0.005,"connect_ms":1.200,` +
-		`"response_ms":0.000,"total_ms":2000.000,"auth_error":"","token_name":"","request_headers":{"Host":"a.test","Referer":""},"response_headers":{"Etag":"\"x\", y"}}` + "\n"
+		`"response_ms":0.000,"total_ms":2000.000,"auth_error":"","token_name":"","shadow_refused":[],"request_headers":{"Host":"a.test","Referer":""},"response_headers":{"Etag":"\"x\", y"}}` + "\n"
 	if got != want {
 		t.Errorf("got  %swant %s", got, want)
 	}
@@ -53,6 +54,16 @@ func TestSpelling(t *testing.T) {
 		if _, err := Parse(template); err == nil {
 			t.Errorf("%q was accepted", template)
 		}
+	}
+}
+
+func TestShadowRefusedIsAList(t *testing.T) {
+	r := sample()
+	testutil.Equal(t, "none", lineOf(t, "{{shadow_refused}}", r), "-\n")
+	r.ShadowRefused = []string{"trial", "é"}
+	testutil.Equal(t, "two", lineOf(t, "{{shadow_refused}}", r), `trial,\xC3\xA9`+"\n")
+	if line := string(JSON(nil, nil).Append(nil, r)); !strings.Contains(line, `"shadow_refused":["trial","\u00e9"]`) {
+		t.Errorf("got %s", line)
 	}
 }
 

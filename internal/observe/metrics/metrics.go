@@ -91,7 +91,7 @@ type requestCounts struct {
 	errors       atomic.Uint64
 
 	// These are kept for users only.
-	attempts, backendErrors, noSlot atomic.Uint64
+	attempts, backendErrors, noSlot, tooMany atomic.Uint64
 }
 
 // outcome is what requestCounts records of one request.
@@ -129,6 +129,9 @@ func (m *Metrics) Observe(r *traffic.Record) {
 	if o.failed {
 		m.endings.at(string(r.Ending)).Add(1)
 	}
+	if r.Status == http.StatusTooManyRequests {
+		caller.tooMany.Add(1)
+	}
 	if r.Ending == traffic.NoSlot {
 		caller.noSlot.Add(1)
 	}
@@ -160,7 +163,7 @@ func (m *Metrics) callerCounts(caller *traffic.Caller) *requestCounts {
 
 func isBackendFailure(ending traffic.Ending) bool {
 	switch ending {
-	case "no_server", "queue_full", "queue_timeout", "connect_failed", "connect_timeout", "response_timeout", "server_failed":
+	case "no_server", "circuit_open", "queue_full", "queue_timeout", "connect_failed", "connect_timeout", "response_timeout", "server_failed":
 		return true
 	default:
 		return false

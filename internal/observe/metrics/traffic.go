@@ -93,6 +93,7 @@ func routeNames(state *policy.State) map[string]bool {
 
 func (s Scrape) caller(t *requestCounts, labels ...string) {
 	s.requests("user", t, labels...)
+	s.Counter("user_requests_429_total", "Requests that ended with status 429, from a quota, a rule or the backend.", float64(t.tooMany.Load()), labels...)
 	s.Counter("user_request_backend_requests_total", "Attempts to reach a backend, retries included.", float64(t.attempts.Load()), labels...)
 	s.Counter("user_request_backend_errors_total", "Requests that a backend failed, or answered with 5xx.", float64(t.backendErrors.Load()), labels...)
 	s.Counter("user_concurrent_requests_limit_reached_total", "Requests refused because no concurrency slot was free.", float64(t.noSlot.Load()), labels...)

@@ -54,6 +54,8 @@ type Record struct {
 	Charges   []quota.Charge
 	Decision  quota.Decision
 	DecidedBy *quota.Charge
+	// ShadowRefused names each shadow quota that would have refused the request, once.
+	ShadowRefused []string
 
 	// Server is the address of the last backend server tried.
 	Server   string

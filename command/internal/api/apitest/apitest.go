@@ -18,6 +18,7 @@ import (
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/observe/audit"
 	"github.com/authd-proxy/authd/internal/observe/metrics"
+	"github.com/authd-proxy/authd/internal/observe/top"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/testutil"
@@ -37,6 +38,7 @@ type Node struct {
 	Limiter *limiter.Limiter
 	Proxy   *proxy.Proxy
 	Metrics *metrics.Metrics
+	Top     *top.Tracker
 	// Stop takes the node out of its cluster at once, and leaves its admin port open.
 	Stop func()
 }
@@ -47,7 +49,8 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	port := httptest.NewUnstartedServer(nil)
 	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID})}
 	n.Metrics = metrics.New()
-	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics}})
+	n.Top = top.New()
+	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics, n.Top}})
 	config.Health = health.NewBoard(config.Logger)
 	config.InMemory = config.DataDir == ""
 	config.APIAddress = n.URL
@@ -65,6 +68,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	if err != nil {
 		t.Fatal(err)
 	}
+	n.Cluster.Handle(top.Topic, n.Top.Answer)
 	auditDir := t.TempDir()
 	if err := log.Open(auditDir, new(encryption.Keyring), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)

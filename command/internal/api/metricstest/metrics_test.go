@@ -173,6 +173,7 @@ func TestWhatIsCounted(t *testing.T) {
 	const alice = `team="a \"b\"",username="alice"}`
 	s.expect(
 		`user_requests_total{code="2xx",`+alice+` 3`, `user_requests_total{code="4xx",`+alice+` 2`, `user_request_errors_total{`+alice+` 2`,
+		`user_requests_429_total{`+alice+` 2`, `user_requests_429_total{username="bob"} 0`,
 		`user_request_backend_requests_total{`+alice+` 3`, `user_concurrent_requests_capacity{`+alice+` 3`,
 		`user_request_backend_errors_total{username="bob"} 2`, `user_requests_total{code="4xx",username=""} 1`,
 		`route_requests_total{code="5xx",route="api"} 2`, `route_requests_total{code="4xx",route=""} 1`,
