@@ -11,7 +11,7 @@ import (
 // answerPreflight answers a browser's preflight for a route with a cors block, and returns nil for
 // any other request. The answer needs no credential and is charged to no quota.
 func (d *decision) answerPreflight() *refusal {
-	if !d.tables.shared.hasCORS || !cors.IsPreflight(d.Request) {
+	if !d.tables.shared.hasCORS() || !cors.IsPreflight(d.Request) {
 		return nil
 	}
 	// The route is that of the request which is to follow.
@@ -40,10 +40,9 @@ func (d *decision) variantForOrigin(r *compiledRoute) *compiledRoute {
 	if r == nil || r.cors.AllowsOrigin(d.Request.Header) {
 		return r
 	}
-	shared := d.tables.shared
-	for _, position := range shared.index.Variants(r.selector) {
-		if variant := shared.routes[position]; variant.cors.AllowsOrigin(d.Request.Header) {
-			return variant
+	for _, variant := range d.tables.shared.index.Variants(r.selector) {
+		if variant.Route.cors.AllowsOrigin(d.Request.Header) {
+			return variant.Route
 		}
 	}
 	return r
@@ -59,7 +58,7 @@ func (d *decision) addCORSHeaders(header http.Header) {
 // addCORSHeadersToRefusal lets a page read a response of authd's own, even one from before the route was found.
 func (d *decision) addCORSHeadersToRefusal(header http.Header) {
 	r := d.route
-	if d.tables != nil && d.tables.shared.hasCORS && d.Path != "" && d.Request.Header["Origin"] != nil {
+	if d.tables != nil && d.tables.shared.hasCORS() && d.Path != "" && d.Request.Header["Origin"] != nil {
 		if r == nil {
 			r = d.lookUpRoute()
 		}

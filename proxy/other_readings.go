@@ -54,7 +54,7 @@ func withoutFinalSlash(path string) (string, bool) {
 // anyRouteWithoutFinalSlash reports whether test holds for the route, which may be nil, that path or one of
 // its other readings has once its final slash is dropped.
 func (d *decision) anyRouteWithoutFinalSlash(path string, others []route.Reading, test func(*compiledRoute) bool) bool {
-	if !d.tables.shared.matchesPaths {
+	if !d.tables.shared.matchesPaths() {
 		// A path_prefix cannot tell the two spellings apart.
 		return false
 	}

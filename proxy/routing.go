@@ -26,7 +26,7 @@ func (d *decision) cleanPath() *refusal {
 func (d *decision) lookUpRoute() *compiledRoute {
 	request := d.routeRequest(d.Caller)
 	if d.User != nil && len(d.User.Routes) > 0 {
-		if own := d.tables.userRoutes[d.User].find(&request); own != nil {
+		if own := d.tables.userRoutes.At(d.User.Name).find(&request); own != nil {
 			return own
 		}
 	}

@@ -3,9 +3,9 @@ package proxy
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/authd-proxy/authd/internal/pathcase"
+	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/cors"
@@ -24,8 +24,8 @@ type tables struct {
 	users     *auth.Directory
 	providers *provider.Set
 	shared    *routeList
-	// userRoutes holds the routes of each user who has any.
-	userRoutes map[*policy.User]*routeList
+	// userRoutes holds the routes of each user who has any, by the user's name.
+	userRoutes persistent.Map[*routeList]
 
 	// secretHeaders name the headers that credentials are read from.
 	secretHeaders []string
@@ -42,14 +42,6 @@ func (t *tables) folded(path string) string {
 	return ""
 }
 
-// routeList is routes in the order in which they are tried.
-type routeList struct {
-	routes []*compiledRoute
-	index  *route.Table
-	// hasCORS and matchesPaths say that some route has a cors block, and that some matches on more of the path than a prefix.
-	hasCORS, matchesPaths bool
-}
-
 // compiledRoute is a route with all that a request needs of it worked out.
 type compiledRoute struct {
 	*policy.Route
@@ -59,6 +51,7 @@ type compiledRoute struct {
 	access   access
 	// cors is nil if the route has no such block.
 	cors *cors.Policy
+	// pool stays the backend's for as long as the route exists, since a backend that is in use cannot be deleted.
 	pool *upstream.Pool
 
 	requestEdits, responseEdits headerEdits
@@ -69,7 +62,7 @@ type compiledRoute struct {
 // compile returns the tables for view. It reuses every part of the current tables that view has not
 // changed.
 func (p *Proxy) compile(view *policy.View) *tables {
-	next := tables{shared: newRouteList(nil)}
+	next := tables{shared: &routeList{}}
 	var before *policy.State
 	if current := p.tables.Load(); current != nil {
 		next = *current
@@ -82,17 +75,13 @@ func (p *Proxy) compile(view *policy.View) *tables {
 		// No compiled route can be reused.
 		next.caseless = caseless
 		next.shared = &routeList{}
-		next.userRoutes = nil
+		next.userRoutes = persistent.Map[*routeList]{}
 		before = nil
 	}
 	next.users = auth.NewDirectory(state, p.passwords, next.users)
 	next.providers = provider.NewSet(state, p.logger, next.providers)
-	if !state.Same(before, policy.KindRoute, policy.KindBackend) {
-		next.shared = p.compileShared(state, next.shared, next.caseless)
-	}
-	if !state.Same(before, policy.KindUser, policy.KindBackend) {
-		next.userRoutes = p.compileUserRoutes(state, next.userRoutes, next.caseless)
-	}
+	p.updateSharedRoutes(&next, before)
+	p.updateUserRoutes(&next, before)
 	next.secretHeaders = slices.Concat(next.users.Headers(), next.providers.Headers)
 	if !state.Same(before, policy.KindRule) {
 		next.rules = compileGlobalRules(state, next.rules)
@@ -101,50 +90,6 @@ func (p *Proxy) compile(view *policy.View) *tables {
 		next.errorPages = compileErrorPages(next.config.ErrorPages)
 	}
 	return &next
-}
-
-func (p *Proxy) compileShared(state *policy.State, previous *routeList, caseless bool) *routeList {
-	routes := make([]*compiledRoute, 0, state.Len(policy.KindRoute))
-	fresh := make(map[*policy.Route]bool, cap(routes))
-	for r := range policy.All[*policy.Route](state) {
-		fresh[r] = true
-	}
-	// Routes that stay keep their order, which leaves the sort little to do.
-	for _, r := range previous.routes {
-		if fresh[r.Route] && !p.hasStalePool(r) {
-			routes = append(routes, r)
-			delete(fresh, r.Route)
-		}
-	}
-	for r := range fresh {
-		routes = append(routes, p.compileRoute(r, nil, caseless))
-	}
-	slices.SortFunc(routes, func(a, b *compiledRoute) int { return route.Compare(a.selector, b.selector) })
-	return newRouteList(routes)
-}
-
-func (p *Proxy) compileUserRoutes(state *policy.State, previous map[*policy.User]*routeList, caseless bool) map[*policy.User]*routeList {
-	own := make(map[*policy.User]*routeList, len(previous))
-	for user := range policy.All[*policy.User](state) {
-		if len(user.Routes) == 0 {
-			continue
-		}
-		list := previous[user]
-		if list == nil || slices.ContainsFunc(list.routes, p.hasStalePool) {
-			var routes []*compiledRoute
-			for _, r := range user.OwnRoutes() {
-				routes = append(routes, p.compileRoute(&r, user, caseless))
-			}
-			list = newRouteList(routes)
-		}
-		own[user] = list
-	}
-	return own
-}
-
-// hasStalePool reports whether the route's backend has been given another pool since the route was compiled.
-func (p *Proxy) hasStalePool(r *compiledRoute) bool {
-	return r.Backend != "" && r.pool != p.pools.Backend(r.Backend)
 }
 
 func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool) *compiledRoute {
@@ -169,26 +114,4 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 		compiled.pool = p.pools.URL(r.URL)
 	}
 	return compiled
-}
-
-func newRouteList(routes []*compiledRoute) *routeList {
-	list := &routeList{routes: routes}
-	selectors := make([]*route.Selector, len(routes))
-	for i, r := range routes {
-		selectors[i] = r.selector
-		list.hasCORS = list.hasCORS || r.cors != nil
-		list.matchesPaths = list.matchesPaths || len(r.Match.Paths) > 0 || strings.Contains(r.Match.When, "path")
-	}
-	list.index = route.NewTable(selectors)
-	return list
-}
-
-// find returns the first route that matches r, or nil. The list may be nil.
-func (l *routeList) find(r *route.Request) *compiledRoute {
-	if l != nil {
-		if place := l.index.Find(r); place >= 0 {
-			return l.routes[place]
-		}
-	}
-	return nil
 }

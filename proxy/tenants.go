@@ -31,8 +31,8 @@ func (l *routeList) variantFor(r *compiledRoute, caller *traffic.Caller) *compil
 	if r == nil || caller == nil {
 		return r
 	}
-	if position := l.index.VariantFor(r.selector, caller.Entity(), caller.Namespace); position >= 0 {
-		return l.routes[position]
+	if own := l.index.VariantFor(r.selector, caller.Entity(), caller.Namespace); own != nil {
+		return own.Route
 	}
 	return r
 }

@@ -127,6 +127,9 @@ type Pattern struct {
 // Exact reports whether the pattern matches one text alone.
 func (p Pattern) Exact() bool { return p.expression == nil }
 
+// Expression returns the regular expression of a pattern that is not Exact, with its flags and anchors.
+func (p Pattern) Expression() string { return p.expression.String() }
+
 // Matches reports whether text fits the pattern.
 func (p Pattern) Matches(text string) bool {
 	if p.Exact() {

@@ -39,7 +39,7 @@ func (d *Directory) certificateOwner(c *x509.Certificate) *account {
 func (d *Directory) soleOwner(name string, units, organizations []string) (owner *account, matched bool) {
 	for _, unit := range units {
 		for _, organization := range organizations {
-			switch a := d.bySubject[policy.Subject{CommonName: name, Organization: organization, OrganizationalUnit: unit}]; {
+			switch a := d.subjectOwner(policy.Subject{CommonName: name, Organization: organization, OrganizationalUnit: unit}); {
 			case owner == nil:
 				owner = a
 			case a != nil && a != owner:

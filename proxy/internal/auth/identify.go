@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/binary"
 	"errors"
 	"net/http"
 	"slices"
@@ -122,7 +123,7 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 		id.Token = cmp.Or(id.Token, key)
 		id.fail(APIKey, apiKeyBit)
 	}
-	if len(d.bySubject) > 0 && allowed&MTLS != 0 {
+	if d.bySubject.Len() > 0 && allowed&MTLS != 0 {
 		if a := d.certificateOwner(Certificate(r)).ifAdmitted(); a != nil {
 			return id.provenBy(a, MTLS, "", id.Token), nil
 		}
@@ -132,8 +133,8 @@ func (d *Directory) Identify(r *http.Request, allowed Methods, gate Gate) (Ident
 
 // check returns the owner of a credential header's value, or nil, the method that the value belongs to, and any token in it.
 func (d *Directory) check(r *http.Request, value string, allowed Methods, gate Gate) (*account, Methods, string, error) {
-	if len(d.byHeaderValue) > 0 {
-		if a := d.byHeaderValue[Hash(value)].ifAdmitted(); a != nil {
+	if d.byHeaderValue.Len() > 0 {
+		if a := find(d.byHeaderValue, Hash(value)).ifAdmitted(); a != nil {
 			return a, Bearer, value, nil
 		}
 	}
@@ -155,7 +156,8 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	if malformed := err != nil || !complete; malformed {
 		return nil, Basic, "", nil
 	}
-	candidates := d.byLogin[string(login)]
+	sharing, _ := d.byLogin.GetBytes(login)
+	candidates := sharing.Items()
 	if len(password) == 0 {
 		for _, a := range candidates {
 			if a.user.Passwordless {
@@ -186,7 +188,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 // checkPassword returns the candidate whose login and password are in pair, or nil.
 func (d *Directory) checkPassword(r *http.Request, pair []byte, candidates []*account, gate Gate) (*account, error) {
 	// If no user has a password, timing cannot reveal a login, so no decoy is needed.
-	if len(d.decoys) == 0 {
+	if d.decoys.Len() == 0 {
 		return nil, nil
 	}
 	sum := d.passwords.digest(pair)
@@ -206,7 +208,7 @@ func (d *Directory) checkPassword(r *http.Request, pair []byte, candidates []*ac
 // its timing is as steady as a real user's even if users have different kinds of hash.
 func (d *Directory) decoyFor(login []byte) string {
 	sum := d.passwords.digest(login)
-	return d.decoys[(int(sum[0])<<16|int(sum[1])<<8|int(sum[2]))%len(d.decoys)]
+	return d.decoys.Pick(binary.BigEndian.Uint64(sum[:])).hash
 }
 
 // Hash returns the SHA-256 of a credential, with no allocation for one of the usual size.

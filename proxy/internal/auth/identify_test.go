@@ -185,7 +185,7 @@ func TestAnOverloadCountsOnlyAPasswordThatWasTried(t *testing.T) {
 			if !counts("nobody", "pw") {
 				t.Error("an unknown login did not count")
 			}
-			f.accounts["ann"].password.verified.Store(new(f.passwords.digest([]byte("ann:pw"))))
+			f.accounts.At("ann").password.verified.Store(new(f.passwords.digest([]byte("ann:pw"))))
 			if !counts("ann", "guess") {
 				t.Error("a guess at a verified password did not count")
 			}

@@ -6,16 +6,13 @@ import (
 	"github.com/authd-proxy/authd/internal/wallclock"
 )
 
-// namedAccounts returns a copy of a for each of the user's named tokens, with a caller that names the token.
-// They are made beforehand, so that a request allocates nothing.
-func namedAccounts(a *account) (named []*account) {
-	for _, token := range a.user.NamedTokens {
-		caller := *a.caller
-		caller.TokenName = token.Name
-		caller.Expires = token.ExpiresAt.Time
-		named = append(named, &account{user: a.user, caller: &caller, tokens: []digest{policy.Token(token.SHA256).Sum()}})
-	}
-	return named
+// withToken returns a copy of a for one of the user's named tokens, with a caller that names the token.
+// It is made beforehand, so that a request allocates nothing.
+func (a *account) withToken(token policy.NamedToken) *account {
+	caller := *a.caller
+	caller.TokenName = token.Name
+	caller.Expires = token.ExpiresAt.Time
+	return &account{user: a.user, caller: &caller}
 }
 
 // refusal returns why a right credential of this account is refused, or "" if it is not.
@@ -45,11 +42,11 @@ func (d *Directory) tokenOwner(sum digest) *account {
 // tokenHolder also finds a disabled user, and a named token that has expired. Both can be
 // valid again after an edit, so they must not reach a backend or a provider either.
 func (d *Directory) tokenHolder(sum digest) *account {
-	if a := d.byToken[sum]; a != nil || d.state.Len(policy.KindKey) == 0 {
+	if a := find(d.byToken, sum); a != nil || d.state.Len(policy.KindKey) == 0 {
 		return a
 	}
 	if key, user := d.state.KeyFor(sum, wallclock.Now()); user != nil {
-		return d.issued.accountFor(key, d.accounts[user.Name])
+		return d.issued.accountFor(key, d.accounts.At(user.Name))
 	}
 	return nil
 }

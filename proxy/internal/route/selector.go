@@ -26,8 +26,8 @@ type Selector struct {
 	// A Table treats them as variants of one route.
 	identity string
 
-	// prefixes are the paths under which a Table indexes the route. Every
-	// request that matches lies at or below one of them.
+	// prefixes are the texts under which a Table indexes the route. The path of
+	// every request that matches starts with one of them.
 	prefixes []string
 	// key, if it is not nil, is a matcher of exact values by which a Table also indexes the
 	// route. Every request that matches has one of its values.
@@ -40,34 +40,34 @@ type condition []matcher
 // matcher holds if any value from its source matches any of its patterns.
 type matcher struct {
 	source   source
-	patterns []policy.Pattern
+	patterns []pattern
 }
 
 // Compile returns the selector of a valid route.
 func Compile(route *policy.Route) *Selector {
-	return newSelector(route, route.Match.PathPrefix, policy.PathPattern)
+	return newSelector(route, asWritten, policy.PathPattern)
 }
 
 // CompileCaseless is Compile for requests whose Path has been through pathcase.Fold.
 func CompileCaseless(route *policy.Route) *Selector {
-	return newSelector(route, pathcase.Fold(route.Match.PathPrefix), func(text string) (policy.Pattern, error) {
+	return newSelector(route, pathcase.Fold, func(text string) (policy.Pattern, error) {
 		pattern, err := policy.PathPattern(text)
 		return pattern.Caseless(), err
 	})
 }
 
-func newSelector(route *policy.Route, prefix string, pathPattern func(string) (policy.Pattern, error)) *Selector {
+func newSelector(route *policy.Route, spellPath spelling, pathPattern func(string) (policy.Pattern, error)) *Selector {
 	match := &route.Match
 	encoded, _ := json.Marshal(match) // it holds only text and booleans
-	s := &Selector{route: route, prefix: strings.TrimSuffix(prefix, "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
+	s := &Selector{route: route, prefix: strings.TrimSuffix(spellPath(match.PathPrefix), "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
 	s.When = expression.Stored(match.When)
-	paths := newMatcher(source{kind: fromPath}, match.Paths, pathPattern)
+	paths := newMatcher(source{kind: fromPath}, match.Paths, pathPattern, spellPath)
 	s.prefixes = prefixesOf(s.prefix, paths.patterns)
 	each := slices.Concat(
-		[]matcher{newMatcher(source{kind: fromHost}, match.Hosts, policy.HostPattern)},
+		[]matcher{newMatcher(source{kind: fromHost}, match.Hosts, policy.HostPattern, strings.ToLower)},
 		newMatchers(fromHeader, match.Headers),
 		newMatchers(fromQuery, match.Query),
-		[]matcher{newMatcher(source{kind: fromMethod}, match.Methods, policy.ValuePattern), paths},
+		[]matcher{newMatcher(source{kind: fromMethod}, match.Methods, policy.ValuePattern, asWritten), paths},
 	)
 	for _, m := range each {
 		if len(m.patterns) > 0 {
@@ -90,15 +90,15 @@ func (s *Selector) require(anyOf ...matcher) {
 }
 
 func (m *matcher) canBeKey() bool {
-	inexact := slices.ContainsFunc(m.patterns, func(p policy.Pattern) bool { return !p.Exact() })
+	inexact := slices.ContainsFunc(m.patterns, func(p pattern) bool { return !p.Exact() })
 	return !inexact && m.source.kind != fromPath && m.source.kind != fromMethod
 }
 
-func newMatcher(from source, texts []string, compile func(string) (policy.Pattern, error)) matcher {
+func newMatcher(from source, texts []string, compile func(string) (policy.Pattern, error), spell spelling) matcher {
 	m := matcher{source: from}
 	for _, text := range texts {
-		pattern, _ := compile(text) // the route has been validated
-		m.patterns = append(m.patterns, pattern)
+		compiled, _ := compile(text) // the route has been validated
+		m.patterns = append(m.patterns, newPattern(compiled, spell))
 	}
 	return m
 }
@@ -110,26 +110,24 @@ func newMatchers(kind sourceKind, conditions policy.Conditions) []matcher {
 		if kind == fromHeader {
 			from.name = http.CanonicalHeaderKey(name)
 		}
-		matchers = append(matchers, newMatcher(from, conditions[name], policy.ValuePattern))
+		matchers = append(matchers, newMatcher(from, conditions[name], policy.ValuePattern, asWritten))
 	}
 	return matchers
 }
 
-// prefixesOf returns, for each path pattern, the whole segments that it starts with, or prefix if that is longer.
-func prefixesOf(prefix string, paths []policy.Pattern) []string {
+// prefixesOf returns each start of the path patterns, or prefix in the place of a shorter one.
+func prefixesOf(prefix string, paths []pattern) []string {
 	if len(paths) == 0 {
 		return []string{prefix}
 	}
 	var prefixes []string
-	for _, pattern := range paths {
-		known := strings.TrimSuffix(pattern.Prefix, "/")
-		if !pattern.Exact() {
-			known = pattern.Prefix[:max(0, strings.LastIndexByte(pattern.Prefix, '/'))]
+	for _, p := range paths {
+		for _, start := range p.starts {
+			if len(start) < len(prefix) {
+				start = prefix
+			}
+			prefixes = append(prefixes, start)
 		}
-		if len(known) < len(prefix) {
-			known = prefix
-		}
-		prefixes = append(prefixes, known)
 	}
 	slices.Sort(prefixes)
 	return slices.Compact(prefixes)
@@ -158,8 +156,8 @@ func (c condition) holds(r *Request) bool {
 }
 
 func (m *matcher) accepts(value string) bool {
-	for _, pattern := range m.patterns {
-		if pattern.Matches(value) {
+	for i := range m.patterns {
+		if m.patterns[i].matches(value) {
 			return true
 		}
 	}
