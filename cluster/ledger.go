@@ -23,9 +23,9 @@ func (l limiterCluster) DialLedger(ctx context.Context, nodeID string) (net.Conn
 	return conn, nil
 }
 
-// CommitCheckpoint returns nil only if the checkpoint was appended in term,
-// committed and applied. The ledger renews its lease on that, so a deposed
-// leader cannot renew it.
+// CommitCheckpoint returns nil only if the checkpoint was appended in term
+// and committed. The ledger renews its lease on that, so a deposed leader cannot
+// renew it. The checkpoint may still wait behind a write: see fsm.Queue.
 func (l limiterCluster) CommitCheckpoint(ctx context.Context, term uint64, checkpoint []byte) error {
 	if l.node.restoring.Load() {
 		return errors.New("a snapshot is being restored")

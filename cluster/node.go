@@ -29,6 +29,7 @@ type Node struct {
 	network   *peer.Network
 	store     *store.Store
 	machine   *fsm.Machine
+	queue     *fsm.Queue
 	transport *transport.Transport
 	raft      *raft.Raft
 	calls     peerCalls
@@ -147,12 +148,13 @@ func (n *Node) start() (err error) {
 	}
 	n.machine = fsm.New(recordingAccounts{n.config.Limiter, n}, n.config.OnView, n.fail)
 	n.machine.OnRevision = n.config.OnRevision
+	n.queue = fsm.NewQueue(n.machine)
 	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
 	snapshots, err := newPruningSnapshots(n.store.Snapshots, n.store.Logs)
 	if err != nil {
 		return err
 	}
-	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.machine, n.store.Logs, n.store.Stable, snapshots, n.transport)
+	n.raft, err = raft.NewRaft(n.config.raftConfig(raftLogger), n.queue, n.store.Logs, n.store.Stable, snapshots, n.transport)
 	if failure := n.failure.Load(); failure != nil {
 		return *failure
 	}
@@ -254,6 +256,7 @@ func (n *Node) closeResources() (err error) {
 	}
 	if n.raft != nil {
 		err = errors.Join(err, n.raft.Shutdown().Error())
+		n.queue.Drain()
 	}
 	n.workers.Wait()
 	if n.store != nil {

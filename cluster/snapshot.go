@@ -25,6 +25,9 @@ const (
 func (n *Node) compact() {
 	logger := logdedup.Logger(n.logger)
 	for ctxtime.Sleep(n.running, compactionInterval) {
+		if n.queue.IsLong() {
+			continue
+		}
 		if !n.advancePastStaleTail() && !n.machine.NeedsSnapshot(n.config.retention.maxEntries, n.config.retention.maxBytes) {
 			continue
 		}

@@ -123,8 +123,9 @@ func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, err
 	return writeReply{Index: outcome.Index, Result: result}, err
 }
 
-// commit appends an entry on the leader and waits until it is applied there. The
-// error is safe to retry only if the entry is known to have had no effect.
+// commit appends an entry on the leader and waits until it is applied there, or
+// for a checkpoint only until it is committed. The error is safe to retry only if
+// the entry is known to have had no effect.
 func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error) {
 	if err := feature.Check(entry.Need(), n.level()); err != nil {
 		return fsm.Outcome{}, err
@@ -136,7 +137,7 @@ func (n *Node) commit(ctx context.Context, entry fsm.Entry) (fsm.Outcome, error)
 	})
 	var outcome fsm.Outcome
 	if err == nil {
-		outcome = future.Response().(fsm.Outcome)
+		outcome = future.Response().(*fsm.Promise).Await(ctx)
 		err = outcome.Err
 	}
 	for _, unapplied := range []error{raft.ErrNotLeader, raft.ErrLeadershipTransferInProgress, raft.ErrEnqueueTimeout, fsm.ErrFenced} {

@@ -6,7 +6,7 @@
 // appended in another. An entry or a snapshot that the machine cannot read halts
 // it for good. Entries and snapshots carry a format version.
 //
-// Raft calls ApplyBatch, Snapshot and Restore from one goroutine. The other
+// A Queue calls ApplyBatch, Snapshot and Restore for Raft, one at a time. The other
 // methods may be called from any. Of those, only Capture waits for an entry that
 // is being applied.
 package fsm
@@ -70,7 +70,7 @@ type Position struct {
 	Expired []string `json:"expired,omitempty" level:"2"`
 }
 
-// Machine implements raft.BatchingFSM.
+// Machine implements raft.BatchingFSM. Raft reaches it through a Queue.
 type Machine struct {
 	accounts  Accounts
 	onView    func(*policy.View)

@@ -257,6 +257,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 		return
 	}
 	l.markApplied(cut)
+	l.committed = idRange{l.baseCheckpointID, l.lastCheckpointID}
 	l.confirmResets(cut.unconfirmedResets)
 	l.noteFlush(cut)
 	// The lease counts from the start of the checkpoint: the commit proves only that this node led at some

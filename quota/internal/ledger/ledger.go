@@ -49,11 +49,19 @@ type Ledger struct {
 	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
 	// no other ledger uses the same IDs.
 	lastCheckpointID uint64
-	overflowed       uint64
+	// committed holds the IDs of this ledger's checkpoints that are in the store and are known to be committed.
+	// Apply may come long after that is known, even after the term has ended, and must not repeat them.
+	committed  idRange
+	overflowed uint64
 	// serial is the last number given to a grant, a ticket, a poll round or a fan-out.
 	serial uint64
 	leaderState
 }
+
+// idRange is the IDs above after, up to and including last.
+type idRange struct{ after, last uint64 }
+
+func (r idRange) has(id uint64) bool { return r.after < id && id <= r.last }
 
 // leaderState is what a ledger keeps only while it leads. On a follower it is the zero value.
 type leaderState struct {
@@ -208,6 +216,7 @@ func (r Restoration) Load(snapshot io.Reader, now bucket.Time) error {
 // Restore replaces the accounts with those loaded.
 func (l *Ledger) Restore(r Restoration) {
 	l.store = r.store
+	l.committed = idRange{}
 	// The uncommitted changes and the grants refer to the accounts that were just replaced.
 	l.next.changes = detmap.Map[uint64, *changes]{}
 	if l.inFlight != nil {

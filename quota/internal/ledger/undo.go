@@ -25,6 +25,9 @@ func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 		}
 		return nil
 	}
+	if l.committed.has(id) {
+		return nil
+	}
 	// If this ledger is open, the checkpoint is a later leader's, since all earlier ones were applied
 	// before Lead.
 	l.Follow()
