@@ -141,13 +141,14 @@ func listKeys(c *call) (*reply, error) {
 		return nil, err
 	}
 	var ids []string
+	search := c.search()
 	now := wallclock.Now()
 	for key := range policy.All[*policy.Key](state) {
-		if (in.User == "" || in.User == key.User) && key.LiveAt(now) && c.seesUser(state, key.User) {
+		if (in.User == "" || in.User == key.User) && search.finds(key.LeaseID, key.User) && key.LiveAt(now) && c.seesUser(state, key.User) {
 			ids = append(ids, key.LeaseID)
 		}
 	}
-	return listPage(c, ids, func(id string) LeaseInfo { return c.describeKey(policy.Get[*policy.Key](state, id), now) })
+	return listFound(c, ids, func(id string) LeaseInfo { return c.describeKey(policy.Get[*policy.Key](state, id), now) })
 }
 
 type leaseRequest struct {

@@ -221,10 +221,11 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	search := c.search()
 	records := map[string]*policy.Record{}
 	for _, info := range k {
 		for record := range state.Records(info.Kind) {
-			if c.sees(record.Object) {
+			if search.findsObject(record.Object) && c.sees(record.Object) {
 				records[record.Object.ObjectName()] = record
 			}
 		}
@@ -239,7 +240,7 @@ func (k collection) list(c *call) (*reply, error) {
 			return schema.Value{}.With("type", schema.String(records[name].Object.Kind().Info().Type))
 		}
 	}
-	return listPage(c, slices.Collect(maps.Keys(records)), describe)
+	return listFound(c, slices.Collect(maps.Keys(records)), describe)
 }
 
 func (k collection) put(c *call) (*reply, error) {

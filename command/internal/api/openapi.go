@@ -123,6 +123,7 @@ func (r *route) parameters() (all []parameter) {
 		add("list", "query", &shape{Type: "string", Enum: []string{"true"}})
 		add("limit", "query", &shape{Type: "integer"})
 		add("after", "query", textShape)
+		add("search", "query", textShape)
 	}
 	for _, name := range r.query {
 		add(name, "query", textShape)

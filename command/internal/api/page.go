@@ -7,8 +7,9 @@ import (
 
 // pageQuery is the query arguments that every LIST takes.
 type pageQuery struct {
-	After string `json:"after"`
-	Limit string `json:"limit"`
+	After  string `json:"after"`
+	Limit  string `json:"limit"`
+	Search string `json:"search"`
 }
 
 // page sorts keys, and returns those that the call asks for. As in OpenBao, "after" need not
@@ -44,6 +45,12 @@ type listing[T any] struct {
 // listPage answers with the page of keys that the call asks for. describe, which may be nil,
 // gives the key_info. It runs only for the keys of that page.
 func listPage[T any](c *call, keys []string, describe func(key string) T) (*reply, error) {
+	search := c.search()
+	return listFound(c, slices.DeleteFunc(keys, func(key string) bool { return !search.finds(key) }), describe)
+}
+
+// listFound is listPage for a handler that has applied the call's search itself, to more than the keys.
+func listFound[T any](c *call, keys []string, describe func(key string) T) (*reply, error) {
 	keys, err := c.page(keys)
 	if err != nil {
 		return nil, err

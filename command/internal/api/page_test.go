@@ -52,6 +52,10 @@ func TestEveryListComesInPages(t *testing.T) {
 			after = want
 		}
 		list.send("after=" + url.QueryEscape(after)).is(404)
+		if got := list.send("search=" + url.QueryEscape(after)).is(200).keys(); !slices.Contains(got, after) {
+			t.Errorf("LIST %s: a search for %q finds %q", route.Path, after, got)
+		}
+		list.send("search=nothing+has+this").is(404)
 		list.send("limit=many").is(400, "limit")
 	}
 }
@@ -69,4 +73,28 @@ func TestLimitAndAfterActAsInOpenBao(t *testing.T) {
 		testutil.Equal(t, query, a.get("sys/users?list=true&"+query).is(200).field("data.keys"), want)
 	}
 	a.list("sys/users?after=z").is(404, missing)
+}
+
+func TestSearchNarrowsAListBeforeItIsPaged(t *testing.T) {
+	a := start(t)
+	a.put("sys/apply", `{"objects":{
+		"namespace":[{"name":"acme"}, {"name":"other"}],
+		"user":[{"name":"Ann"}, {"name":"bob","roles":["planner"],"tokens":["s3cret-token"]}, {"name":"cy"}, {"name":"hanna","namespace":"acme"}],
+		"route":[{"name":"r","url":"http://u:s3cret@127.0.0.1:1","match":{"hosts":["shop.test"]}}],
+		"quota/rate-limit":[{"name":"p","path":"reports/","rate":1}, {"name":"q","user":"cy","rate":1}]}}`).is(200)
+	for query, want := range map[string]string{
+		"users?search=aNN": `["Ann","bob","hanna"]`, "users?search=ann&after=Ann&limit=1": `["bob"]`, "users?search=acme&detailed=true": `["hanna"]`,
+		"routes?search=shop": `["r"]`, "quotas/rate-limit?search=reports": `["p"]`, "quotas/rate-limit?search=cy": `["q"]`, "namespaces?search=cm": `["acme/"]`,
+	} {
+		testutil.Equal(t, query, a.list("sys/"+query).is(200).field("data.keys"), want)
+	}
+	testutil.Equal(t, "a search in a namespace", a.list("acme/sys/users?search=ann").is(200).field("data.keys"), `["hanna"]`)
+	a.list("sys/users?search=s3cret").is(404, missing)
+	a.list("sys/routes?search=s3cret").is(404, missing)
+
+	a.put("sys/keys", `{"user":"cy","ttl":"1h"}`).is(200)
+	a.put("sys/keys", `{"user":"hanna","ttl":"1h"}`).is(200)
+	if got, want := a.list("sys/keys?search=HANNA").is(200).keys(), a.list("sys/keys?user=hanna").is(200).keys(); !slices.Equal(got, want) {
+		t.Errorf("a search for a user finds the keys %v, want %v", got, want)
+	}
 }
