@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
@@ -74,20 +73,6 @@ func BenchmarkPipeline(b *testing.B) {
 				n.proxy.serve(w, r, listener)
 			}
 			testutil.Equal(b, "the status", w.status, c.status)
-		})
-	}
-}
-
-// BenchmarkUpdate changes one object among 10,000 users and 10,000 routes.
-func BenchmarkUpdate(b *testing.B) {
-	n := start(b, manyUsersAndRoutes(10_000, "ECHO"))
-	for _, object := range []policy.Object{&policy.User{Name: "u7"}, &policy.Route{Name: "r7", URL: "http://127.0.0.1:1"}} {
-		b.Run(string(object.Kind()), func(b *testing.B) {
-			state, _ := n.view.State.Apply(policy.Command{Changes: []policy.Change{policy.Put(object)}})
-			views := [2]*policy.View{policy.Compile(state, n.view), n.view}
-			for i := 0; b.Loop(); i++ {
-				n.proxy.Update(views[i%2])
-			}
 		})
 	}
 }

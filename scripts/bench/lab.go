@@ -178,3 +178,9 @@ func (p *process) resident() (bytes float64) {
 	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
 	return 1024 * numberAfter(string(status), "RssAnon:")
 }
+
+// peakResident returns the most resident memory that the process has had, with the pages of the executable.
+func (p *process) peakResident() (bytes float64) {
+	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
+	return 1024 * numberAfter(string(status), "VmHWM:")
+}

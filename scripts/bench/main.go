@@ -21,6 +21,7 @@ type options struct {
 	rows                     []string
 	rounds, seconds          int
 	objects, keys, idleConns int
+	users                    int
 }
 
 // job measures one or more rows, on processes that end with it.
@@ -33,6 +34,8 @@ var jobs = []job{
 	{[]string{"hot", "flood", "newkey", "strict", "large"}, measureThroughput},
 	{[]string{"latency"}, measureLatency},
 	{[]string{"keys"}, measureKeys},
+	{[]string{"growth"}, measureGrowth},
+	{[]string{"apply"}, measureLargeApply},
 	{[]string{"idle"}, measureIdle},
 	{[]string{"allocs"}, measureAllocations},
 	{[]string{"accuracy"}, measureAccuracy},
@@ -61,6 +64,7 @@ func parseFlags() (o options, err error) {
 	flag.IntVar(&o.rounds, "rounds", 9, "interleaved rounds")
 	flag.IntVar(&o.seconds, "seconds", 1, "the length of each run in a round")
 	flag.IntVar(&o.objects, "objects", 10_000, "users, routes and quotas each, in the row large")
+	flag.IntVar(&o.users, "users", 100_000, "users and quotas each, in the row growth; the row apply writes 70% as many users")
 	flag.IntVar(&o.keys, "keys", 1_000_000, "keys in the row keys")
 	flag.IntVar(&o.idleConns, "connections", 10_000, "connections in the row idle")
 	flag.Parse()
@@ -70,7 +74,7 @@ func parseFlags() (o options, err error) {
 			return o, fmt.Errorf("there is no row %q: choose from %s", row, strings.Join(all, ", "))
 		}
 	}
-	if flag.NArg() > 0 || min(o.rounds, o.seconds, o.objects, o.keys, o.idleConns) < 1 {
+	if flag.NArg() > 0 || min(o.rounds, o.seconds, o.objects, o.users, o.keys, o.idleConns) < 1 {
 		return o, errors.New("expected only flags, and every number at least 1")
 	}
 	return o, nil
