@@ -37,6 +37,7 @@ func commands() []command {
 		importCommand(),
 		importHtpasswdCommand(),
 		importUserlistCommand(),
+		importEnvoyCommand(),
 		usageCommand(),
 		resetCommand(),
 		blockCommand(),

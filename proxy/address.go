@@ -11,19 +11,24 @@ const forwardedFor = "X-Forwarded-For"
 
 // findAddress sets the client's address: the socket's, or the one that a trusted proxy states.
 func (d *decision) findAddress() {
-	peer, err := netip.ParseAddrPort(d.Request.RemoteAddr)
-	d.peer = peer.Addr().Unmap().WithZone("")
-	if err != nil {
-		// A peer on a Unix socket has no address, and is on this host.
-		d.peer = loopback
-	}
+	d.peer = peerOf(d.Request.RemoteAddr)
 	d.Address = d.peer
-	d.peerTrusted = d.listener.TrustedProxies.Contains(d.peer)
+	// A decision listener has refused any peer that it does not trust.
+	d.peerTrusted = d.decidesOnly || d.listener.TrustedProxies.Contains(d.peer)
 	if d.peerTrusted {
 		d.Address = d.addressIn(cmp.Or(d.listener.RealIPHeader, forwardedFor))
 	} else {
 		d.hintAtUntrustedPeer()
 	}
+}
+
+func peerOf(remoteAddr string) netip.Addr {
+	peer, err := netip.ParseAddrPort(remoteAddr)
+	if err != nil {
+		// A peer on a Unix socket has no address, and is on this host.
+		return loopback
+	}
+	return peer.Addr().Unmap().WithZone("")
 }
 
 var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})

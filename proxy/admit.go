@@ -28,6 +28,13 @@ func (d *decision) admit(denied *refusal) *refusal {
 	denied = d.resolveCharges(denied)
 	// countAuthFailure has already charged the quotas that count auth_failures.
 	charges := slices.DeleteFunc(d.chargeBuf, countsAuthFailures)
+	if d.decidesOnly {
+		var refused *refusal
+		charges, refused = d.keepDecidable(charges)
+		if refused != nil && denied == nil {
+			return refused
+		}
+	}
 	if len(charges) == 0 {
 		return denied
 	}
@@ -37,7 +44,7 @@ func (d *decision) admit(denied *refusal) *refusal {
 		}
 		d.markEstimates(charges)
 	}
-	if refused := d.askLimiter(d.Request.Context(), charges); refused != nil {
+	if refused := d.askLimiter(d.chargingContext(), charges); refused != nil {
 		return refused
 	}
 	d.Charges = charges

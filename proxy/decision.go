@@ -32,6 +32,8 @@ type decision struct {
 	inFlightAtStart int64
 	// assumed is the caller that Explain was asked about. It is nil for a real request.
 	assumed *assumedCaller
+	// decidesOnly says that the call came to a decision listener, from a peer that forwards the request itself.
+	decidesOnly bool
 
 	// peer is the other end of the connection, which is the client unless it is a trusted proxy.
 	peer netip.Addr
@@ -41,6 +43,8 @@ type decision struct {
 	path route.Path
 	// otherReadings are the paths that a backend might take path for. Most requests have none.
 	otherReadings []route.Reading
+	// uncleanedReadings are those of otherReadings that only decidesOnly adds.
+	uncleanedReadings []route.Reading
 	// tenantChosen says that moveToTenantRoute has changed the route.
 	tenantChosen bool
 	credentials  credentials

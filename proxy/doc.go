@@ -73,7 +73,16 @@
 // Whatever a step can work out from the policy alone goes in compile or compileRoute, and
 // whatever it holds until the request ends is freed in decision.end or forwarder.close.
 //
-// A listener that only decides calls begin, run and end, and uses no forwarder.
+// # The decision listener
+//
+// A call is what another proxy or an application sends to a decision listener. serveHTTP picks its kind by its path.
+//
+//   - A call about a request is turned into that request (conventions.go, envoy_peer.go), which goes through
+//     run with decidesOnly set. The forwarder writes a refusal as usual, and allow.go takes the place of forward.
+//   - A check (checks.go) or a list of descriptors (descriptors.go) names its quotas itself, and runs no step
+//     but checkNode. A debit is what such a call asks of one bucket; see debits.go.
+//
+// gRPC and Envoy's messages stay outside this package, behind package internal/decide.
 //
 // # Invariants
 //

@@ -20,11 +20,24 @@ import (
 // pipeline's own steps, checks no credential and spends nothing. An error means
 // that the question is invalid.
 func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.Explanation, error) {
+	tables := p.compile(view)
+	found, err := p.explainWith(tables, question, p.explainsDecision(question.Listener))
+	if err != nil || found.Route != "" || question.Listener != "" {
+		return found, err
+	}
+	// The question names no listener, and may be about a route that only decision listeners serve.
+	if other, otherErr := p.explainWith(tables, question, true); otherErr == nil && other.Route != "" {
+		return other, nil
+	}
+	return found, nil
+}
+
+func (p *Proxy) explainWith(tables *tables, question traffic.Question, decidesOnly bool) (traffic.Explanation, error) {
 	request, err := requestFor(question)
 	if err != nil {
 		return traffic.Explanation{}, err
 	}
-	d := &decision{proxy: p, tables: p.compile(view), listener: &settings.Listener{Name: question.Listener}}
+	d := &decision{proxy: p, tables: tables, listener: &settings.Listener{Name: question.Listener}, decidesOnly: decidesOnly}
 	d.Request = request
 	d.Address = cmp.Or(question.Address, loopback).Unmap()
 	if refused := d.cleanPath(); refused != nil {
@@ -59,6 +72,9 @@ func (d *decision) explain() traffic.Explanation {
 		slices.DeleteFunc(d.explainQuotas(d.describeForQuotas(denied != nil)), isAuthFailure),
 		slices.DeleteFunc(d.explainQuotas(d.describeForAuthFailures()), isOther),
 	)
+	if d.decidesOnly {
+		d.refused = cmp.Or(d.refused, d.explainDecidable(quotas))
+	}
 	explanation := traffic.Explanation{Path: d.Path, RouteOwner: d.RouteOwner, Namespace: d.Namespace, Rule: d.Rule, Quotas: quotas}
 	if d.route != nil {
 		explanation.Route = d.route.Name

@@ -23,15 +23,21 @@ var exchanges = sync.Pool{New: func() any {
 
 // serve decides and answers one HTTP request. Package front says what w and r must provide.
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings.Listener) {
+	x := p.beginExchange(w, r, listener)
+	defer x.finish()
+
+	x.decision.refused = x.decision.run()
+	x.forwarder.answer()
+}
+
+// beginExchange begins the decision of a request. The caller must defer finish.
+func (p *Proxy) beginExchange(w http.ResponseWriter, r *http.Request, listener *settings.Listener) *exchange {
 	x := exchanges.Get().(*exchange)
 	d := &x.decision
 	x.forwarder.decision = d
 	x.forwarder.client = front.NewClient(w, r, listener.SendTimeout.Or(listen.DefaultSendTimeout))
 	d.begin(p, listener, r)
-	defer x.finish()
-
-	d.refused = d.run()
-	x.forwarder.answer()
+	return x
 }
 
 // finish frees all that the request holds, however it ended. It must be deferred.

@@ -36,7 +36,7 @@ func (d *decision) checkOtherRoutes() *refusal {
 			return ambiguousPath
 		}
 	}
-	if d.anyRouteWithoutFinalSlash(d.Path, d.otherReadings, d.avoidsGuardOf) {
+	if d.anyRouteWithoutFinalSlash(d.Path, d.otherReadings, d.avoidsGuardOf) || d.passesThroughGuard() {
 		return ambiguousPath
 	}
 	if rest, found := route.WithoutAuthority(d.forwardedPath().Escaped); found && d.avoidsGuardOfAny(rest) {

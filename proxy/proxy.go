@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/decide"
 	"github.com/authd-proxy/authd/internal/keyuse"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
@@ -52,6 +53,8 @@ type Config struct {
 	Inherited func(name, address string) net.Listener
 	// Hold leaves new connections in the kernel's queue until it is closed.
 	Hold <-chan struct{}
+	// Envoy serves gRPC and POST /json on decision listeners. Without it, those get 404.
+	Envoy decide.Envoy
 
 	// costWaitTimeout replaces defaultCostWaitTimeout in tests.
 	costWaitTimeout time.Duration
@@ -70,6 +73,8 @@ type Proxy struct {
 
 	// tables is nil until the first Update.
 	tables atomic.Pointer[tables]
+	// served is what Listen last applied, or nil.
+	served atomic.Pointer[[]settings.Listener]
 	// inFlight counts the requests and TCP connections between decision.begin and decision.end.
 	inFlight atomic.Int64
 	// tarpitted counts those of inFlight that wait in a tarpit.
@@ -83,6 +88,7 @@ type Proxy struct {
 	// These throttle the log lines that a client could otherwise cause without bound.
 	shadowLog, failureLog, dumpLog logdedup.SubjectThrottle
 	hints                          hints
+	warnedQuotas                   quotaIDSet
 }
 
 const defaultMaxConcurrentRequests = 1 << 16
@@ -97,7 +103,7 @@ func New(config Config) *Proxy {
 	}
 	p.issuer = acme.New(config.Write, func() bool { return config.Ready == nil || config.Ready() }, p.logger.Named("acme"))
 	p.listeners = listen.New(listen.Config{
-		Request: p.serve, Stream: p.serveTCP, Issued: p.issuer,
+		Request: p.serveHTTP, Stream: p.serveTCP, Issued: p.issuer,
 		FastLane: config.FastLane, Logger: p.logger, Inherited: config.Inherited, Hold: config.Hold,
 	})
 	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})
@@ -117,6 +123,7 @@ func (p *Proxy) Listen(listeners []settings.Listener) error {
 	err := p.listeners.Apply(listeners)
 	if err == nil {
 		p.issuer.Want(listeners)
+		p.served.Store(&listeners)
 	}
 	return err
 }

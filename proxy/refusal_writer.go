@@ -42,7 +42,8 @@ func (f *forwarder) refuse(r *refusal) {
 	f.addCORSHeadersToRefusal(header)
 	f.addExternalHeaders(header)
 	f.prepareForUnreadBody()
-	if isGRPC(f.Request) && r.page == nil {
+	// A proxy that asks for a decision would take the 200 of gRPC's form for an allow.
+	if isGRPC(f.Request) && r.page == nil && !f.decidesOnly {
 		maps.Copy(header, r.header)
 		// gRPC clients read an error from a 200 that has headers and nothing else.
 		header["Content-Type"] = grpcType
@@ -92,7 +93,8 @@ func (f *forwarder) writePage(r *refusal, p *page) {
 	}
 	maps.Copy(header, r.header)
 	f.client.WriteHeader(r.status)
-	if p.body != "" && f.Request.Method != http.MethodHead {
+	// A call about a HEAD may itself be a GET.
+	if p.body != "" && (f.Request.Method != http.MethodHead || f.decidesOnly) {
 		f.BytesOut = int64(len(p.body))
 		if err := f.client.Send([]byte(p.body), false); err != nil {
 			f.Ending = clientEnding(err)

@@ -46,7 +46,7 @@ func appendReservations(reservations []quota.Reservation, charges []quota.Charge
 // markEstimates marks the charges that the backend's reported cost will replace. A quota with a fixed cost
 // of its own is never charged another.
 func (d *decision) markEstimates(charges []quota.Charge) {
-	if d.route.CostHeader == "" {
+	if d.route.CostHeader == "" || d.decidesOnly {
 		return
 	}
 	for i := range charges {

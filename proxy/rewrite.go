@@ -22,9 +22,9 @@ func (d *decision) backendPath() route.Path {
 	return d.forwardedPath()
 }
 
-// forwardedPath is the cleaned path, with its empty segments if the route keeps them.
+// forwardedPath is the cleaned path, with its empty segments if the route keeps them, or another proxy may.
 func (d *decision) forwardedPath() route.Path {
-	if d.route != nil && policy.Enabled(d.route.KeepEmptySegments) {
+	if d.decidesOnly || (d.route != nil && policy.Enabled(d.route.KeepEmptySegments)) {
 		return d.path.WithEmptySegments()
 	}
 	return d.path
@@ -168,7 +168,8 @@ func (d *decision) checkRewrittenReadings(own *compiledRoute) *refusal {
 }
 
 func (d *decision) sharesServer(a, b *compiledRoute) bool {
-	if a.pool == b.pool {
+	// Another proxy may send any two routes to one server.
+	if d.decidesOnly || a.pool == b.pool {
 		return true
 	}
 	addresses := map[string]bool{}

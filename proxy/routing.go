@@ -19,6 +19,9 @@ func (d *decision) cleanPath() *refusal {
 		return d.newRefusal(refusal{status: http.StatusBadRequest, ending: traffic.BadRequest, message: err.Error()})
 	}
 	d.setPath(path)
+	if d.decidesOnly {
+		return d.addUncleanedReadings()
+	}
 	return nil
 }
 
@@ -50,6 +53,7 @@ func (d *decision) recordRoute() {
 func (d *decision) routeRequest(caller *traffic.Caller) route.Request {
 	r := d.Request
 	request := route.Request{Method: r.Method, Path: cmp.Or(d.tables.folded(d.Path), d.Path), Host: r.Host, Query: r.URL.RawQuery, Header: r.Header, Conditions: (*routeConditions)(d)}
+	request.DecidesOnly = d.decidesOnly
 	if caller != nil {
 		request.Entity = caller.Entity()
 		request.Namespace = caller.Namespace

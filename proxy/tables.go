@@ -3,12 +3,14 @@ package proxy
 import (
 	"cmp"
 	"slices"
+	"sync"
 
 	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/cors"
+	"github.com/authd-proxy/authd/proxy/internal/descriptor"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -32,6 +34,8 @@ type tables struct {
 
 	rules      ruleSet
 	errorPages []errorPage
+	// descriptors compiles its trees on the first call, so that a node without Envoy never does.
+	descriptors func() descriptor.Trees
 }
 
 // folded returns path with its letter case folded, or "" if case matters.
@@ -89,6 +93,9 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	if !state.Same(before, policy.KindProxyConfig) {
 		next.errorPages = compileErrorPages(next.config.ErrorPages)
 	}
+	if !state.Same(before, policy.KindRateLimit) {
+		next.descriptors = sync.OnceValue(func() descriptor.Trees { return descriptor.Compile(state) })
+	}
 	return &next
 }
 
@@ -110,7 +117,7 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 	}
 	if r.Backend != "" {
 		compiled.pool = p.pools.Backend(r.Backend)
-	} else {
+	} else if r.URL != "" {
 		compiled.pool = p.pools.URL(r.URL)
 	}
 	return compiled

@@ -57,6 +57,8 @@ const (
 	ByNamespace
 	ByHeader
 	ByClaim
+	// ByGivenKey is for a Direct quota, whose calls each name a bucket. See KeyOf.
+	ByGivenKey
 )
 
 // Allowance is the size of a bucket: Rate tokens come back in each interval or
@@ -84,10 +86,13 @@ type Definition struct {
 	// Message, if set, is what a client is told when the quota refuses it.
 	Message string
 
+	// Direct says that the quota covers no request, and is charged only by calls that name it.
+	Direct   bool
 	Selector Selector
 
 	GroupBy Grouping
-	// GroupName is the header or claim of ByHeader and ByClaim.
+	// GroupName is the header or claim of ByHeader and ByClaim. For ByGivenKey it names a part
+	// of the key that may be a credential, if there is one.
 	GroupName string
 	// SecretKeys says that the values grouped by are credentials, so a Key holds only their hash.
 	SecretKeys bool

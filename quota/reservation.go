@@ -19,6 +19,9 @@ const (
 	// Busy, which starts no block. The leader counts them for the cluster. Where it does not, the caller
 	// must: it may have as many unsettled as the charge's Remaining.
 	Attempt
+	// Look reads a bucket, and neither spends nor starts a block. Remaining is negative in debt, and Refused
+	// says that the key is blocked. If one charge of a request is a Look, all must be.
+	Look
 )
 
 // Payment says when and where a charge was paid. Its values mean something only to the node that admitted it.

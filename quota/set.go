@@ -90,8 +90,11 @@ func (s *Set) With(removed, added []*Definition, exempt Exemptions, compare func
 	return &next
 }
 
-// editList changes the list in which d belongs.
+// editList changes the list in which d belongs. A Direct quota is in none, so no request finds it.
 func (s *Set) editList(batch *persistent.Batch, d *Definition, change func(*quotaList)) {
+	if d.Direct {
+		return
+	}
 	selector := &d.Selector
 	editIndex := func(x *pathIndex) {
 		if selector.Path == "" {
@@ -132,7 +135,12 @@ func (s *Set) All() []*Definition {
 }
 
 // ByID returns the quota whose accounts id names, or nil.
-func (s *Set) ByID(id uint64) *Definition { return s.byID.AtNumber(id) }
+func (s *Set) ByID(id uint64) *Definition {
+	if d := builtinByID(id); d != nil {
+		return d
+	}
+	return s.byID.AtNumber(id)
+}
 
 // ChangedSince yields, in ascending order, each ID for which ByID gives another result than in old.
 // If With made one set from the other, it takes time in proportion to the changes between them.

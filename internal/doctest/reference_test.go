@@ -53,6 +53,8 @@ var blockDocs = map[string]blockDoc{
 	"quota/lease-count": documentedIn("quotas.md", "Selectors", "`quota \"lease-count\"`"),
 	"quota_config":      documentedIn("quotas.md", "`quota_config`"),
 
+	"quota/rate-limit.descriptor": documentedIn("decisions.md", "Descriptors"),
+
 	"user":       documentedIn("users.md", "Fields", "Credentials", "A user's own routes"),
 	"user.token": documentedIn("users.md", "Named tokens"),
 	"user.mtls":  documentedIn("authentication.md", "Client certificates"),

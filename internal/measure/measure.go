@@ -33,6 +33,19 @@ const (
 	OneUnit
 )
 
+// InDecisions is what a decision listener does with a quota. Such a listener never sees a request's
+// body, its response or its end.
+type InDecisions uint8
+
+const (
+	// Refuses refuses the quota's requests, which must never be free. It is what a new measure does unless its row says otherwise.
+	Refuses InDecisions = iota
+	// Applies charges the quota as the proxy does.
+	Applies
+	// Skipped leaves the quota out, with a warning.
+	Skipped
+)
+
 // Traits is how the quotas of one measure behave.
 type Traits struct {
 	// Count is the measure's spelling in a rate limit's count field. It is empty
@@ -41,6 +54,8 @@ type Traits struct {
 	// Level is the feature level of the count. Zero is the first.
 	Level    feature.Level
 	Charging Charging
+	// InDecisions says whether the measure can apply on a decision listener.
+	InDecisions InDecisions
 	// Exemptible says that the exempt paths of quota_config lift these quotas.
 	Exemptible bool
 	// BeforeIdentity says that the quota is checked before the caller is known.
@@ -57,13 +72,13 @@ type Traits struct {
 }
 
 var table = [...]Traits{
-	Requests:     {Count: "requests", Charging: ByCost, Exemptible: true, InLegacyHeaders: true},
-	Slots:        {Charging: OneUnit, Unit: "concurrent-requests"},
+	Requests:     {Count: "requests", Charging: ByCost, Exemptible: true, InLegacyHeaders: true, InDecisions: Applies},
+	Slots:        {Charging: OneUnit, Unit: "concurrent-requests", InDecisions: Skipped},
 	Leases:       {Charging: OneUnit},
-	Errors:       {Count: "errors", Unlisted: true},
-	AuthFailures: {Count: "auth_failures", BeforeIdentity: true},
-	BytesIn:      {Count: "bytes_in", Streamed: true, Unit: "content-bytes"},
-	BytesOut:     {Count: "bytes_out", Streamed: true, Unit: "content-bytes"},
+	Errors:       {Count: "errors", Unlisted: true, InDecisions: Skipped},
+	AuthFailures: {Count: "auth_failures", BeforeIdentity: true, InDecisions: Applies},
+	BytesIn:      {Count: "bytes_in", Streamed: true, Unit: "content-bytes", InDecisions: Skipped},
+	BytesOut:     {Count: "bytes_out", Streamed: true, Unit: "content-bytes", InDecisions: Skipped},
 }
 
 // unknown is for a number that the table lacks, which a program that builds its own quota.Definition may use.
@@ -79,6 +94,9 @@ func Of[M ~uint8](m M) *Traits {
 
 // AlwaysStacks reports whether every matching quota of the measure applies, and not only the most specific one.
 func (t *Traits) AlwaysStacks() bool { return t.Charging == Afterwards }
+
+// MayBeNamed reports whether a check or a descriptor may charge a quota of the measure.
+func (t *Traits) MayBeNamed() bool { return t.Charging == ByCost && t.InDecisions == Applies }
 
 // Counts lists the values of a rate limit's count field.
 func Counts() []string {

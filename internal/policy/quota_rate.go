@@ -28,6 +28,12 @@ type RateLimit struct {
 	Cost          uint32          `json:"cost,omitzero"`
 	CutOff        bool            `json:"cut_off,omitzero" level:"2"`
 	Accounting
+
+	// With Direct or a Descriptor, the quota covers no request. Calls to a decision listener charge it.
+	Direct     bool        `json:"direct,omitzero" level:"2"`
+	Descriptor *Descriptor `json:"descriptor,omitzero" level:"2"`
+	// AllowDebt charges such a call even if it is refused.
+	AllowDebt bool `json:"allow_debt,omitzero" level:"2"`
 }
 
 // Period is the spelling of a quota.Period.
@@ -57,7 +63,7 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen())
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen())
 }
 
 func (q *RateLimit) validateWhen() error {
@@ -70,7 +76,7 @@ func (q *RateLimit) validateWhen() error {
 func (q *RateLimit) validateBucket() error {
 	interval := q.Interval.Or(time.Second)
 	switch {
-	case q.Rate <= 0:
+	case q.Rate <= 0 && !q.isBan():
 		return schema.Errorf("rate", "'rate' is invalid: it must be above 0")
 	case interval < time.Millisecond || interval > year:
 		return schema.Errorf("interval", "must be between 1ms and a year")
@@ -148,11 +154,19 @@ func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 
 func (q *RateLimit) requestQuota() quotaObject { return q }
 
-func (q *RateLimit) grouping() GroupBy { return cmp.Or(q.GroupBy, "ip") }
+func (q *RateLimit) grouping() GroupBy {
+	if q.isDirect() {
+		return q.directGrouping()
+	}
+	return cmp.Or(q.GroupBy, "ip")
+}
 
 func (q *RateLimit) uniqueKeys() []uniqueKey {
 	if q.Stack || q.Shadow || q.Count.traits().AlwaysStacks() {
 		return nil
+	}
+	if q.isDirect() {
+		return q.Descriptor.uniqueKeys()
 	}
 	return q.selectorUniqueKeys(KindRateLimit)
 }
@@ -161,6 +175,9 @@ func (q *RateLimit) withDefaults() *RateLimit {
 	shown := *q
 	shown.Scope = q.Scope.presented()
 	shown.Accounting = q.Accounting.presented(q.grouping())
+	if q.isDirect() {
+		shown.GroupBy = q.GroupBy
+	}
 	primary, _ := q.allowances()
 	shown.Burst = schema.Amount(primary.Burst)
 	shown.Count = cmp.Or(q.Count, "requests")
@@ -191,5 +208,8 @@ func (q *RateLimit) define(d *quota.Definition) {
 	d.TimeZone = time.UTC
 	if zone, err := time.LoadLocation(q.TimeZone); err == nil {
 		d.TimeZone = zone
+	}
+	if q.isDirect() {
+		q.defineDirect(d)
 	}
 }

@@ -15,6 +15,8 @@ type Route struct {
 	Match     Match  `json:"match,omitzero"`
 	Backend   string `json:"backend,omitzero"`
 	URL       URL    `json:"url,omitzero"`
+	// Forward is on unless it is set to false. See OnlyDecides.
+	Forward *bool `json:"forward,omitzero" level:"2"`
 	// RequestPathArg sends every request to the backend's URL as written, with
 	// the client's path and query in this argument.
 	RequestPathArg string `json:"request_path_arg,omitzero"`
@@ -39,9 +41,12 @@ func (*Route) Kind() Kind { return KindRoute }
 // ObjectName implements Object.
 func (r *Route) ObjectName() string { return r.Name }
 
+// OnlyDecides reports whether the route exists only for decision listeners, and so needs no backend.
+func (r *Route) OnlyDecides() bool { return r.Forward != nil && !*r.Forward }
+
 // Validate implements Object.
 func (r *Route) Validate() error {
-	if (r.Backend == "") == (r.URL == "") {
+	if (r.Backend != "" && r.URL != "") || (r.Backend == "" && r.URL == "" && !r.OnlyDecides()) {
 		return schema.Errorf("backend", "a route needs either backend or url")
 	}
 	if r.URL != "" {

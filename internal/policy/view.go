@@ -53,6 +53,9 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 
 // groupsBySecret reports whether the quota's keys would be credentials, which usage must not show.
 func (s *State) groupsBySecret(d *quota.Definition) bool {
+	if d.GroupBy == quota.ByGivenKey {
+		return d.GroupName != ""
+	}
 	return d.GroupBy == quota.ByHeader && (NamesCredential(d.GroupName) || s.readsCredentialIn(d.GroupName))
 }
 

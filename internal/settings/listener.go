@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"math"
+	"net/netip"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -59,11 +60,26 @@ type Listener struct {
 // ListenerMode says what a listener's connections carry.
 type ListenerMode string
 
-// ModeTCP passes bytes to a backend unread.
-const ModeTCP ListenerMode = "tcp"
+const (
+	// ModeTCP passes bytes to a backend unread.
+	ModeTCP ListenerMode = "tcp"
+	// ModeDecision forwards nothing, and answers other proxies and applications that ask about a request.
+	ModeDecision ListenerMode = "decision"
+)
 
 // Choices implements schema.Enum.
-func (ListenerMode) Choices() []string { return []string{"http", string(ModeTCP)} }
+func (ListenerMode) Choices() []string {
+	return []string{"http", string(ModeTCP), string(ModeDecision)}
+}
+
+// MayAsk reports whether a decision listener answers peer. Without trusted_proxies, TLS has already demanded a certificate.
+func (l *Listener) MayAsk(peer netip.Addr) bool {
+	return l.TrustedProxies.Contains(peer) || (len(l.TrustedProxies) == 0 && l.demandsCertificate())
+}
+
+func (l *Listener) demandsCertificate() bool {
+	return l.TLS != nil && l.TLS.ClientCAFile != "" && l.TLS.ClientAuth != ClientAuthOptional
+}
 
 // UnixPath returns the path of the listener's Unix socket, if it has one.
 func (l *Listener) UnixPath() (string, bool) { return strings.CutPrefix(l.Address, "unix://") }
@@ -85,7 +101,9 @@ func (l *Listener) validate() error {
 	switch size := l.MaxHeaderSize; {
 	case size != 0 && (size < minHeaderSize || size > maxHeaderSize):
 		return schema.Errorf("max_header_size", "must be between 8KiB and 16MiB")
-	case l.RealIPHeader != "" && len(l.TrustedProxies) == 0:
+	case l.Mode == ModeDecision && len(l.TrustedProxies) == 0 && !l.demandsCertificate():
+		return schema.Errorf("trusted_proxies", "a decision listener believes whoever may ask it: list those peers here, or demand a client certificate in tls")
+	case l.RealIPHeader != "" && len(l.TrustedProxies) == 0 && l.Mode != ModeDecision:
 		return schema.Errorf("real_ip_header", "list in trusted_proxies the peers that may send this header")
 	case l.ProxyProtocol && len(l.TrustedProxies) == 0:
 		return schema.Errorf("proxy_protocol", "list in trusted_proxies the peers that may send a PROXY header")

@@ -55,7 +55,7 @@ type server struct {
 type fixedSettings struct {
 	maxHeaderSize                           int64
 	headerTimeout, idleTimeout, sendTimeout time.Duration
-	tcp, http2                              bool
+	tcp, decides, http2                     bool
 }
 
 func fixedSettingsOf(l *settings.Listener) fixedSettings {
@@ -65,6 +65,7 @@ func fixedSettingsOf(l *settings.Listener) fixedSettings {
 		idleTimeout:   l.IdleTimeout.Or(2 * time.Minute),
 		sendTimeout:   l.SendTimeout.Or(DefaultSendTimeout),
 		tcp:           l.Mode == settings.ModeTCP,
+		decides:       l.Mode == settings.ModeDecision,
 		http2:         l.UsesHTTP2(),
 	}
 }

@@ -25,6 +25,8 @@ type Request struct {
 	// Entity and Namespace are the caller's. Entity is empty for an anonymous one.
 	Entity, Namespace string
 	Conditions        Conditions
+	// DecidesOnly says that the request came to a decision listener, where routes with forward = false match too.
+	DecidesOnly bool
 }
 
 // Conditions evaluates a route's when expression. It is asked only if the rest of the match block holds.

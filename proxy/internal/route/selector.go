@@ -60,6 +60,10 @@ func newSelector(route *policy.Route, spellPath spelling, pathPattern func(strin
 	match := &route.Match
 	encoded, _ := json.Marshal(match) // it holds only text and booleans
 	s := &Selector{route: route, prefix: strings.TrimSuffix(spellPath(match.PathPrefix), "/"), identity: strconv.Itoa(route.Priority) + string(encoded)}
+	if route.OnlyDecides() {
+		// It must not stand in for a route that other listeners serve.
+		s.identity += "decides"
+	}
 	s.When = expression.Stored(match.When)
 	paths := newMatcher(source{kind: fromPath}, match.Paths, pathPattern, spellPath)
 	s.prefixes = prefixesOf(s.prefix, paths.patterns)
@@ -136,6 +140,9 @@ func prefixesOf(prefix string, paths []pattern) []string {
 func (s *Selector) matches(r *Request) bool {
 	rest, below := strings.CutPrefix(r.Path, s.prefix)
 	if !below || (rest != "" && rest[0] != '/') || (s.route.Match.Anonymous && r.Entity != "") {
+		return false
+	}
+	if s.route.OnlyDecides() && !r.DecidesOnly {
 		return false
 	}
 	for _, c := range s.conditions {

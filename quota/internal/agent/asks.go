@@ -169,6 +169,10 @@ func (a *Agent) onVerdict(m *wire.Message) {
 		a.onProbeVerdict(ask, m)
 		return
 	}
+	if isLook(r.Charges) {
+		a.onLookVerdict(ask, m)
+		return
+	}
 	decision := a.readVerdict(ask, m)
 	a.notePayment(ask, m)
 	for i, ks := range r.keys {

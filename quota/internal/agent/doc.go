@@ -15,6 +15,7 @@
 //     until the wait is over.
 //   - A probe is an ask that charges nothing. Before the agent refuses by itself, it
 //     finds the waits of the request's other buckets, for Retry-After.
+//   - A look is a request that only reads its buckets; see look.go.
 //   - A node bucket belongs to a quota with consistency "node", and the ledger
 //     has no part in it.
 //   - Degraded mode (onShare in the code) begins when a request has waited 0.9 s

@@ -62,6 +62,9 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	if len(charges) == 0 {
 		return quota.Decision{}, true
 	}
+	if isLook(charges) {
+		return quota.Decision{}, false
+	}
 	var shardBuf [16]uint8
 	var keyBuf [16]*keyState
 	shards := shardBuf[:0]

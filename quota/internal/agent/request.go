@@ -114,6 +114,10 @@ func (a *Agent) advance(r *Request) {
 		a.finish(r, quota.Decision{Outcome: quota.Unavailable, By: full, RetryAfter: noRoomWait})
 		return
 	}
+	if isLook(r.Charges) {
+		a.advanceLook(r, onShare)
+		return
+	}
 	result := a.checkLocal(r.Charges, r.keys, onShare, a.now)
 	if result.status == statusRefused {
 		if !a.sendProbe(r, &result) {
