@@ -117,7 +117,7 @@ func (p *fieldParser) addField(name, text string) error {
 		switch {
 		case !repeated || err != nil:
 			return value, err
-		case t != nil && t.Kind() != reflect.Slice:
+		case t != nil && !schema.TakesList(t):
 			return value, errors.New("is given twice")
 		default:
 			return schema.Value{Kind: schema.List, Items: slices.Concat(itemsOf(old), itemsOf(value))}, nil
@@ -166,7 +166,7 @@ func parseValue(text string, t reflect.Type) (schema.Value, error) {
 		return schema.String(text), nil
 	}
 	trimmed := strings.TrimSpace(text)
-	list := t.Kind() == reflect.Slice && strings.HasPrefix(trimmed, "[") && strings.HasSuffix(trimmed, "]")
+	list := schema.TakesList(t) && strings.HasPrefix(trimmed, "[") && strings.HasSuffix(trimmed, "]")
 	if t.Kind() == reflect.Slice {
 		t = t.Elem()
 	}

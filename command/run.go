@@ -49,7 +49,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands(), userTokenCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands(), userTokenCommands(), overrideCommands())
 }
 
 // groups holds the synopsis of each word that only has subcommands.
@@ -65,6 +65,7 @@ var groups = map[string]string{
 	"proxy config":           "Manage the settings that all routes share",
 	"quota":                  "Manage quotas, and inspect their usage",
 	"quota config":           "Manage the settings that all quotas share",
+	"quota override":         "Give single buckets limits of their own",
 	"token":                  "Create and revoke admin tokens",
 }
 

@@ -2,6 +2,7 @@ package command
 
 import (
 	"flag"
+	"fmt"
 	"net/url"
 	"strconv"
 	"time"
@@ -55,7 +56,8 @@ func usage(in *invocation, f family, query url.Values) error {
 		in.printf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
 		var rows [][]string
 		for _, k := range found.Keys {
-			rows = append(rows, []string{k.Key, strconv.FormatInt(k.Remaining, 10), strconv.FormatInt(k.Limit, 10), formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)})
+			remaining, limit := formatLimit(k)
+			rows = append(rows, []string{k.Key, remaining, limit, formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)})
 		}
 		if rows == nil {
 			return nil
@@ -63,6 +65,20 @@ func usage(in *invocation, f family, query url.Values) error {
 		in.printf("")
 		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}, rows)
 	})
+}
+
+// formatLimit returns the cells for what a bucket has left and for its limit.
+func formatLimit(k api.KeyUsage) (remaining, limit string) {
+	remaining = strconv.FormatInt(k.Remaining, 10)
+	limit = strconv.FormatInt(k.Limit, 10)
+	switch {
+	case k.Override == nil:
+		return remaining, limit
+	case k.Override.Unlimited:
+		return "unlimited", fmt.Sprintf("unlimited (override; %d used)", k.Limit-k.Remaining)
+	default:
+		return remaining, limit + " (override)"
+	}
 }
 
 // formatSeconds formats a duration for a table. It returns "" for zero.

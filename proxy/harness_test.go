@@ -92,6 +92,7 @@ func (n *node) write(text string) *config.Files {
 	testutil.Must(n.t, err)
 	objects, err := files.Objects(policy.NewSealer([]byte("salt")))
 	testutil.Must(n.t, err)
+	files.BindOverrides(n.view.State, objects)
 	var changes []policy.Change
 	for _, object := range objects {
 		changes = append(changes, policy.Put(object))

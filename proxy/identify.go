@@ -14,6 +14,8 @@ import (
 type credentials struct {
 	// method is the one that proved who the caller is.
 	method auth.Methods
+	// usedToken is the token or API key that proved it, if one did.
+	usedToken string
 	// wrong holds the built-in method of each wrong credential.
 	wrong auth.Methods
 	// wrongIn holds the headers whose wrong credentials still count as failures. See clearAuthFailure.
@@ -56,6 +58,10 @@ func (d *decision) identifyBy(methods auth.Methods) *refusal {
 	d.User = identity.User
 	c := &d.credentials
 	c.method = identity.Method
+	c.usedToken = ""
+	if identity.Header != "" {
+		c.usedToken = identity.Token
+	}
 	c.wrong |= identity.Wrong
 	c.addHeader(identity.Header)
 	c.wrongIn |= identity.WrongIn

@@ -36,6 +36,7 @@ func (d *decision) askProviders() *refusal {
 			d.Caller = proof.Caller
 			d.User = proof.User
 			c.provider = m
+			c.usedToken = proof.Credential
 			c.addHeader(proof.Header)
 			d.clearAuthFailure(d.tables.users.HeaderSetOf(proof.Header))
 			// Another credential that an earlier provider rejected still counts as a failure. This

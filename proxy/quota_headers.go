@@ -63,12 +63,15 @@ func leavesFewer(header http.Header, remaining int64) bool {
 	return false
 }
 
-// discloses reports whether the headers mention a charge. They leave out shadow quotas, and measures
-// that are Unlisted. After a refusal they mention only the quota that refused, because
+// discloses reports whether the headers mention a charge. They leave out shadow quotas, unlimited buckets,
+// and measures that are Unlisted. After a refusal they mention only the quota that refused, because
 // the others may not have been checked.
 func (d *decision) discloses(c *quota.Charge) bool {
 	if d.DecidedBy != nil {
 		return c == d.DecidedBy
+	}
+	if limit := c.Quota.Overrides.Get(c.Key); limit != nil && limit.Unlimited {
+		return false
 	}
 	return !c.Quota.Shadow && !measure.Of(c.Quota.Measure).Unlisted
 }
@@ -139,7 +142,7 @@ func appendParameter(item []byte, key string, value int64) []byte {
 func appendPolicy(item []byte, c *quota.Charge) []byte {
 	d := c.Quota
 	if d.Measure == quota.Slots {
-		return appendUnit(appendParameter(item, ";q=", int64(d.Max)), d)
+		return appendUnit(appendParameter(item, ";q=", int64(d.MaxFor(c.Key))), d)
 	}
 	allowance := d.AllowanceFor(c.Key)
 	amount, window := wholeWindow(d, allowance.Rate)

@@ -47,8 +47,14 @@ func (v *quotaValues) Claim(name string) string {
 func (d *decision) checkGroupHeaders(charges []quota.Charge) *refusal {
 	for i := range charges {
 		q := charges[i].Quota
-		if q.GroupBy == quota.ByHeader && !q.Shadow && d.hasTwoValues(http.CanonicalHeaderKey(q.GroupName)) {
+		if q.Shadow {
+			continue
+		}
+		if q.GroupBy == quota.ByHeader && d.hasTwoValues(http.CanonicalHeaderKey(q.GroupName)) {
 			return badRequest("the request has more than one value for the header " + q.GroupName)
+		}
+		if refused := d.checkKeyParts(q.KeyParts); refused != nil {
+			return refused
 		}
 	}
 	return nil

@@ -50,9 +50,11 @@ func (t *tables) folded(path string) string {
 type compiledRoute struct {
 	*policy.Route
 	// owner is nil for a shared route.
-	owner    *policy.User
-	selector *route.Selector
-	access   access
+	owner *policy.User
+	// ownedName is "USER/ROUTE" if there is an owner.
+	ownedName string
+	selector  *route.Selector
+	access    access
 	// cors is nil if the route has no such block.
 	cors *cors.Policy
 	// pool stays the backend's for as long as the route exists, since a backend that is in use cannot be deleted.
@@ -114,6 +116,9 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 		responseEdits: compileEdits(r.ResponseHeaders),
 		rules:         compileRouteRules(r),
 		errorPages:    compileErrorPages(r.ErrorPages),
+	}
+	if owner != nil {
+		compiled.ownedName = owner.Name + "/" + r.Name
 	}
 	if r.Backend != "" {
 		compiled.pool = p.pools.Backend(r.Backend)

@@ -5,7 +5,9 @@ package quota
 import (
 	"time"
 
+	"github.com/authd-proxy/authd/internal/keypart"
 	"github.com/authd-proxy/authd/internal/measure"
+	"github.com/authd-proxy/authd/internal/override"
 )
 
 // Measure is what a quota counts.
@@ -59,6 +61,8 @@ const (
 	ByClaim
 	// ByGivenKey is for a Direct quota, whose calls each name a bucket. See KeyOf.
 	ByGivenKey
+	// ByParts groups by the KeyParts of a Definition.
+	ByParts
 )
 
 // Allowance is the size of a bucket: Rate tokens come back in each interval or
@@ -74,8 +78,10 @@ type Definition struct {
 	// ID names the quota's buckets and slots. It is the same on every node and
 	// survives a rewrite. A delete or a change of GroupBy retires it for good.
 	ID uint64
-	// Revision grows with each rewrite.
+	// Revision grows with each rewrite. A change of Overrides leaves it as it is.
 	Revision uint64
+	// Overrides holds the keys that have limits of their own, and is nil if none has. See AllowanceFor and MaxFor.
+	Overrides *override.Table
 
 	Measure     Measure
 	Consistency Consistency
@@ -94,6 +100,8 @@ type Definition struct {
 	// GroupName is the header or claim of ByHeader and ByClaim. For ByGivenKey it names a part
 	// of the key that may be a credential, if there is one.
 	GroupName string
+	// KeyParts is set only for ByParts.
+	KeyParts []keypart.Part
 	// SecretKeys says that the values grouped by are credentials, so a Key holds only their hash.
 	SecretKeys bool
 	IPv6Prefix int
@@ -117,13 +125,18 @@ type Definition struct {
 }
 
 // AllowanceFor returns the allowance of key's bucket: Secondary for callers
-// without an entity under the two entity groupings, else Primary.
+// without an entity under the two entity groupings, else Primary, as changed by
+// the key's override.
 func (d *Definition) AllowanceFor(key Key) Allowance {
+	usual := d.Primary
 	byEntity := d.GroupBy == ByEntityThenAddress || d.GroupBy == ByEntityThenNothing
 	if byEntity && !key.isText() {
-		return d.Secondary
+		usual = d.Secondary
 	}
-	return d.Primary
+	if limit := d.Overrides.Get(key); limit != nil {
+		return d.overridden(usual, limit)
+	}
+	return usual
 }
 
 // Selector says which requests a quota is for.

@@ -27,7 +27,8 @@ func (s *Set) Explain(r *Request) []Explanation {
 	met := slices.DeleteFunc(slices.Clone(matches), func(m match) bool { return !r.meets(m.quota) })
 	explanations := make([]Explanation, len(matches))
 	for i, m := range matches {
-		e := Explanation{Quota: m.quota, Key: m.quota.keyFor(r)}
+		e := Explanation{Quota: m.quota}
+		e.Key, _ = m.quota.keyFor(r)
 		e.Applies = slices.ContainsFunc(charges, func(c Charge) bool { return c.Quota == m.quota })
 		switch result, winner := applyPrecedence(m, met, s.exempts(r, path)); {
 		case !slices.Contains(met, m):

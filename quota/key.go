@@ -41,7 +41,7 @@ func addressKey(addr netip.Addr, ipv6Prefix int) Key {
 	return key
 }
 
-func textKey(text string, secret bool) Key {
+func textKey[T string | []byte](text T, secret bool) Key {
 	if len(text) <= maxKeyText && !secret {
 		key := Key{keyText, byte(len(text))}
 		copy(key[2:], text)
@@ -51,12 +51,12 @@ func textKey(text string, secret bool) Key {
 	var scratch [256]byte
 	sum := sha256.Sum256(append(scratch[:0], text...))
 	if secret {
-		text = ""
+		text = text[:0]
 	}
 	return digestKey(text, sum[:digestSize])
 }
 
-func digestKey(start string, digest []byte) Key {
+func digestKey[T string | []byte](start T, digest []byte) Key {
 	key := Key{keyDigest}
 	copy(key[2:], digest)
 	for ; int(key[1]) < min(len(start), maxKeyText-digestSize); key[1]++ {
@@ -72,26 +72,30 @@ func digestKey(start string, digest []byte) Key {
 
 func (k Key) isText() bool { return k[0] == keyText || k[0] == keyDigest }
 
-func (k Key) isAddress() bool { return k[0] == keyAddress }
-
 // String returns the key as an operator would write it: an address, an IPv6
 // prefix, a name or value, or "*" for a bucket that everyone shares. A long or
 // secret value reads as its start, "~" and its hash.
 func (k Key) String() string {
+	var scratch [64]byte
+	return string(k.appendTo(scratch[:0]))
+}
+
+func (k Key) appendTo(text []byte) []byte {
 	switch k[0] {
 	case keyAddress:
 		addr := netip.AddrFrom16([16]byte(k[2:18])).Unmap()
 		if addr.Is4() || int(k[1]) >= addr.BitLen() {
-			return addr.String()
+			return addr.AppendTo(text)
 		}
-		return netip.PrefixFrom(addr, int(k[1])).String()
+		return netip.PrefixFrom(addr, int(k[1])).AppendTo(text)
 	case keyText:
-		return string(k[2 : 2+min(int(k[1]), maxKeyText)])
+		return append(text, k[2:2+min(int(k[1]), maxKeyText)]...)
 	case keyDigest:
 		start := k[2+digestSize:]
-		return string(start[:min(int(k[1]), len(start))]) + digestMark + hex.EncodeToString(k[2:2+digestSize])
+		text = append(text, start[:min(int(k[1]), len(start))]...)
+		return hex.AppendEncode(append(text, digestMark...), k[2:2+digestSize])
 	default:
-		return sharedName
+		return append(text, sharedName...)
 	}
 }
 

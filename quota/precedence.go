@@ -26,8 +26,8 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 		if result, _ := applyPrecedence(m, matches, exempt); result != applies {
 			continue
 		}
-		key := m.quota.keyFor(r)
-		if r.Denied && (!key.isAddress() || m.quota.Measure == Slots) {
+		key, byAddress := m.quota.keyFor(r)
+		if r.Denied && (!byAddress || m.quota.Measure == Slots) {
 			continue
 		}
 		charges = append(charges, Charge{Quota: m.quota, Key: key, Cost: m.quota.costFor(r)})

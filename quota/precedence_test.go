@@ -129,7 +129,7 @@ func TestKeys(t *testing.T) {
 		r.Address = netip.MustParseAddr(c.address)
 		r.Entity = c.entity
 		r.Values = headers{"Long": long, "Key": "k1", "claim org": "o1"}
-		key := c.quota.keyFor(r)
+		key, _ := c.quota.keyFor(r)
 		if shown := key.String(); shown != c.key && (!strings.HasSuffix(c.key, digestMark) || !strings.HasPrefix(shown, c.key)) {
 			t.Errorf("%+v: the key is %q, want %q", c, shown, c.key)
 		}

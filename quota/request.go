@@ -45,18 +45,21 @@ type Values interface {
 	Claim(name string) string
 }
 
-func (d *Definition) keyFor(r *Request) Key {
+// keyFor returns the key of r's bucket, and whether that belongs to r's address alone.
+func (d *Definition) keyFor(r *Request) (key Key, byAddress bool) {
 	var text string
 	switch d.GroupBy {
 	case ByAddress:
+	case ByParts:
+		return d.keyOfParts(r)
 	case ByNothing:
-		return Key{}
+		return Key{}, false
 	case ByEntityThenAddress:
 		text = r.Entity
 	case ByEntityThenNothing:
 		text = r.Entity
 		if text == "" {
-			return Key{}
+			return Key{}, false
 		}
 	case ByNamespace:
 		text = r.Namespace
@@ -69,9 +72,9 @@ func (d *Definition) keyFor(r *Request) Key {
 		text = r.Values.Claim(d.GroupName)
 	}
 	if text == "" {
-		return addressKey(r.Address, d.IPv6Prefix)
+		return addressKey(r.Address, d.IPv6Prefix), true
 	}
-	return textKey(text, d.SecretKeys)
+	return textKey(text, d.SecretKeys), false
 }
 
 func (d *Definition) costFor(r *Request) int64 {

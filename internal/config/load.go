@@ -43,6 +43,8 @@ type Block struct {
 	Object policy.Object
 	// Objections is empty unless the block comes from LoadExisting.
 	Objections []Objection
+	// Unbound is why BindOverrides could not bind the block, which then must not be written.
+	Unbound error
 }
 
 // maxErrors bounds the errors reported at once.
@@ -188,8 +190,7 @@ func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) 
 		r.objections = nil
 		return
 	}
-	name, _ := value.Get("name")
-	prefix := policy.Ref{Kind: kind, Name: name.Text}.String() + ": "
+	prefix := policy.RefOfValue(kind, value).String() + ": "
 	var object policy.Object
 	err := l.placeholders.fit(&value, func() (err error) {
 		object, err = policy.DecodeExisting(kind, value)
@@ -214,7 +215,7 @@ func (l *loader) addBlock(r *reader, block *hcl.Block, kinds []policy.KindInfo) 
 		return
 	}
 	l.seen[ref] = value.At
-	l.files.Blocks = append(l.files.Blocks, Block{ref, value, object, objections})
+	l.files.Blocks = append(l.files.Blocks, Block{Ref: ref, Value: value, Object: object, Objections: objections})
 }
 
 func (l *loader) finish() (*Files, error) {
@@ -280,6 +281,12 @@ func (f *Files) Check() error {
 	objects, err := f.Objects(policy.NewCheckingSealer())
 	if err != nil {
 		return err
+	}
+	f.BindOverrides(policy.NewState(), objects)
+	for _, block := range f.Blocks {
+		if block.Unbound != nil {
+			return block.Unbound
+		}
 	}
 	if err := policy.Check(unexpired(objects)); err != nil {
 		return f.Explain(err)

@@ -51,6 +51,7 @@ var blockDocs = map[string]blockDoc{
 	"quota/rate-limit":  documentedIn("quotas.md", "Selectors", "Grouping and enforcement", "`quota \"rate-limit\"`"),
 	"quota/concurrency": documentedIn("quotas.md", "Selectors", "Grouping and enforcement", "`quota \"concurrency\"`"),
 	"quota/lease-count": documentedIn("quotas.md", "Selectors", "`quota \"lease-count\"`"),
+	"quota_override":    documentedIn("overrides.md", "Fields"),
 	"quota_config":      documentedIn("quotas.md", "`quota_config`"),
 
 	"quota/rate-limit.descriptor": documentedIn("decisions.md", "Descriptors"),

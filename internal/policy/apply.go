@@ -207,6 +207,9 @@ func (t *transaction) check() *Error {
 			return err
 		}
 	}
+	if err := t.checkOverrides(); err != nil {
+		return err
+	}
 	return t.checkSplits()
 }
 

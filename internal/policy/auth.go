@@ -43,11 +43,6 @@ func (s *State) checkMethod(name string) error {
 	return fmt.Errorf("%q is not one of %s, nor the name of an auth block%s", name, strings.Join(builtinMethods, ", "), schema.Suggest(name, names))
 }
 
-// readsCredentialIn reports whether the policy names a header as one that carries credentials.
-func (s *State) readsCredentialIn(header string) bool {
-	return slices.Contains(s.credentialSources(), Source(InHeader+":"+header))
-}
-
 // credentialSources returns the places that the policy names as carrying credentials.
 func (s *State) credentialSources() (sources []Source) {
 	for _, kind := range methodKinds {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/schema"
@@ -121,11 +120,8 @@ func (s *Secrecy) CheckQuota(object Object, old *Record) error {
 			return schema.Within("when", err)
 		}
 	}
-	mode, name, _ := strings.Cut(string(q.grouping()), ":")
-	// A header that is known to carry credentials is hashed before it becomes a bucket key.
-	showsHeader := mode == "header" && s.mayBeCredential(readOf(inHeaders, name)) && !NamesSecret(name) && !s.state.readsCredentialIn(name)
-	if q.grouping() != stored.grouping() && (showsHeader || (mode == "claim" && NamesSecret(name))) {
-		return schema.Errorf("group_by", "only a root token may group by %q, which can hold a credential", name)
+	if q.grouping() != stored.grouping() {
+		return s.checkGrouping(q.grouping())
 	}
 	return nil
 }

@@ -24,6 +24,7 @@ const (
 	KindKey         Kind = "key"
 	KindAdminToken  Kind = "admin_token"
 
+	KindQuotaOverride   Kind = "quota_override"
 	KindBackendOverride Kind = "backend_override"
 	KindACME            Kind = "acme"
 	KindIdempotencyKey  Kind = "idempotency_key"
@@ -64,6 +65,8 @@ type KindInfo struct {
 	// Derived are the fields that a read adds. A write ignores them, so that a read can be written back.
 	Derived []string
 
+	// labels returns the labels of the block of the object that has a name. If it is nil, the name is the label.
+	labels func(name string) []string
 	// authMethod says that a route may list an object among its auth methods.
 	authMethod bool
 	// dependent says that an object is deleted with the object that it refers to.
@@ -118,6 +121,7 @@ var kinds = []KindInfo{
 		Kind: KindLeaseCount, New: newOf[LeaseCount], Block: "quota", Type: "lease-count",
 		Path: "quotas/lease-count", Writer: QuotaAdmin, NamespaceField: "path", Derived: []string{"counter"},
 	},
+	{Kind: KindQuotaOverride, New: newOf[QuotaOverride], Level: 2, Block: "quota_override", dependent: true, labels: overrideLabels},
 	{
 		Kind: KindQuotaConfig, New: newOf[QuotaConfig], Block: "quota_config", Singleton: true,
 		Path: "quotas/config", Writer: QuotaAdmin, shapesQuotas: true,

@@ -62,16 +62,6 @@ func checkUnderstood(object Object) error {
 // The methods below give the levels of values that are text in a small language.
 
 // FeatureNeed implements feature.Leveled.
-func (g GroupBy) FeatureNeed() feature.Need {
-	mode, _, _ := strings.Cut(string(g), ":")
-	known, found := groupings[mode]
-	if !found {
-		return feature.ValueNeed(string(g), feature.Unknown)
-	}
-	return feature.ValueNeed(mode, known.level)
-}
-
-// FeatureNeed implements feature.Leveled.
 func (c Count) FeatureNeed() feature.Need { return feature.ValueNeed(string(c), c.traits().Level) }
 
 // FeatureNeed implements feature.Leveled.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/feature/featuretest"
+	"github.com/authd-proxy/authd/internal/keypart"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
@@ -18,8 +19,8 @@ func TestWhateverIsNewInThePolicyHasALevel(t *testing.T) {
 	catalog.AddType(t, "command", reflect.TypeFor[Command](), feature.First)
 	catalog.AddType(t, "stored change", reflect.TypeFor[storedChange](), feature.First)
 	catalog.AddType(t, "stored state", reflect.TypeFor[storedState](), feature.First)
-	for mode, known := range groupings {
-		catalog["group_by "+mode] = known.level
+	for _, known := range keypart.Kinds {
+		catalog["group_by "+string(known.Kind)] = known.Level
 	}
 	for _, part := range sourceParts {
 		catalog["source "+part] = Source(part + ":name").FeatureNeed().Level

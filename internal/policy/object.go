@@ -70,10 +70,26 @@ func (r Ref) String() string {
 	if info.Type != "" {
 		text += fmt.Sprintf(" %q", info.Type)
 	}
-	if !info.Singleton {
+	if info.labels != nil {
+		for _, label := range info.labels(r.Name) {
+			text += fmt.Sprintf(" %q", label)
+		}
+	} else if !info.Singleton {
 		text += fmt.Sprintf(" %q", r.Name)
 	}
 	return text
+}
+
+// RefOfValue names the object that a user wrote as value, for an error about one that cannot be decoded.
+func RefOfValue(kind Kind, value schema.Value) Ref {
+	text := func(field string) string {
+		given, _ := value.Get(field)
+		return given.Text
+	}
+	if kind == KindQuotaOverride {
+		return Ref{kind, overrideName("", text("quota"), text("key"))}
+	}
+	return Ref{kind, text("name")}
 }
 
 // Compare orders refs by kind, then name.

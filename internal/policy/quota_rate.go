@@ -85,7 +85,7 @@ func (q *RateLimit) validateBucket() error {
 	case float64(q.Burst) != math.Trunc(float64(q.Burst)):
 		return schema.Errorf("burst", "must be a whole number")
 	case q.SecondaryRate > 0 && !q.GroupBy.byEntity():
-		return schema.Errorf("secondary_rate", `needs group_by "entity_then_ip" or "entity_then_none"`)
+		return schema.Errorf("secondary_rate", `needs group_by "entity_then_ip" or "entity_then_none", with no other part`)
 	}
 	primary, secondary := q.allowances()
 	for _, a := range []quota.Allowance{primary, secondary} {

@@ -3,15 +3,10 @@ package policy
 import (
 	"cmp"
 	"errors"
-	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 
-	"golang.org/x/net/http/httpguts"
-
 	"github.com/authd-proxy/authd/internal/condition"
-	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -138,16 +133,14 @@ func (a *Accounting) validate() error {
 func (a *Accounting) presented(groupBy GroupBy) Accounting {
 	shown := *a
 	shown.GroupBy = groupBy
-	shown.IPv6Prefix = cmp.Or(a.IPv6Prefix, defaultIPv6Prefix)
+	shown.IPv6Prefix = a.ipv6Prefix()
 	shown.Consistency = cmp.Or(a.Consistency, "cluster")
 	return shown
 }
 
 // define copies a into d. The defaults of a must be filled in.
 func (a *Accounting) define(d *quota.Definition) {
-	mode, name, _ := strings.Cut(string(a.GroupBy), ":")
-	d.GroupBy = groupings[mode].by
-	d.GroupName = name
+	a.GroupBy.define(d)
 	d.IPv6Prefix = int(a.IPv6Prefix)
 	d.Consistency = quota.Consistency(slices.Index(a.Consistency.Choices(), string(a.Consistency)))
 	d.Stack = a.Stack
@@ -160,42 +153,3 @@ type Consistency string
 
 // Choices implements schema.Enum, in the order of quota's constants.
 func (Consistency) Choices() []string { return []string{"cluster", "strict", "node"} }
-
-// GroupBy is the spelling of a quota.Grouping.
-type GroupBy string
-
-var groupings = map[string]struct {
-	by quota.Grouping
-	// level is the feature level of the value. Zero is the first.
-	level feature.Level
-}{
-	"ip":               {by: quota.ByAddress},
-	"none":             {by: quota.ByNothing},
-	"entity_then_ip":   {by: quota.ByEntityThenAddress},
-	"entity_then_none": {by: quota.ByEntityThenNothing},
-	"namespace":        {by: quota.ByNamespace},
-	"header":           {by: quota.ByHeader},
-	"claim":            {by: quota.ByClaim},
-}
-
-// Parse implements schema.Parser.
-func (g *GroupBy) Parse(text string) error {
-	mode, name, _ := strings.Cut(text, ":")
-	mode = strings.ToLower(strings.TrimSpace(mode))
-	name = strings.TrimSpace(name)
-	switch {
-	case mode == "header" && httpguts.ValidHeaderFieldName(name):
-		*g = GroupBy("header:" + http.CanonicalHeaderKey(name))
-	case mode == "claim" && name != "" && validateText(name, maxNameSize) == nil:
-		*g = GroupBy("claim:" + name)
-	case mode == "header" || mode == "claim":
-		return fmt.Errorf(`%.80q needs a valid name, as in "header:X-Tenant" or "claim:org"`, text)
-	default:
-		choice, err := schema.Choose(text, []string{"ip", "none", "entity_then_ip", "entity_then_none", "namespace", "header:NAME", "claim:NAME"})
-		*g = GroupBy(choice)
-		return err
-	}
-	return nil
-}
-
-func (g GroupBy) byEntity() bool { return strings.HasPrefix(string(g), "entity_") }

@@ -6,6 +6,7 @@ import (
 	iradix "github.com/hashicorp/go-immutable-radix/v2"
 
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/override"
 	"github.com/authd-proxy/authd/internal/persistent"
 )
 
@@ -41,6 +42,8 @@ type State struct {
 	// expiries holds the objects that have a deadline, soonest first.
 	expiries *iradix.Tree[dueObject]
 	paths    pathIndex
+	// overrides holds, by the Ref.key of each quota that has overrides, those as the limiter reads them.
+	overrides persistent.Map[*override.Table]
 
 	// batch is that of the transaction or the decoding that made this State. Nothing uses it afterwards.
 	batch *persistent.Batch
@@ -204,6 +207,7 @@ func (s *State) setRecord(ref Ref, old, record *Record) {
 func (s *State) unindex(ref Ref, record *Record) {
 	s.leases.update(record, -1)
 	s.unindexExpiry(ref, record)
+	s.unindexOverride(record)
 	for _, c := range uniqueKeysOf(record) {
 		s.holders.Delete(s.batch, c.key)
 	}
@@ -224,5 +228,5 @@ func (s *State) index(ref Ref, record *Record) *Error {
 	for _, r := range referencesOf(record) {
 		s.referrers.Set(s.batch, r.target.key()+ref.key(), ref)
 	}
-	return nil
+	return s.indexOverride(record)
 }

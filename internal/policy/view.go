@@ -47,16 +47,9 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 		Selector: scope.selector(s),
 	}
 	q.define(d)
-	d.SecretKeys = s.groupsBySecret(d)
+	s.markSecrets(d)
+	d.Overrides = s.overridesOf(RefOf(record.Object))
 	return d
-}
-
-// groupsBySecret reports whether the quota's keys would be credentials, which usage must not show.
-func (s *State) groupsBySecret(d *quota.Definition) bool {
-	if d.GroupBy == quota.ByGivenKey {
-		return d.GroupName != ""
-	}
-	return d.GroupBy == quota.ByHeader && (NamesCredential(d.GroupName) || s.readsCredentialIn(d.GroupName))
 }
 
 // Definition returns the compiled form of the quota that ref names, or of a

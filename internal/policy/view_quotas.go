@@ -108,6 +108,11 @@ func (e *quotaEdit) redefineAffected() {
 			e.replace(record, record)
 		}
 	}
+	for old, next := range state.ChangesSince(e.before, KindQuotaOverride) {
+		if record := state.Record(overrideIn(cmp.Or(next, old)).QuotaRef()); record != nil {
+			redefine(record)
+		}
+	}
 	for _, record := range state.quotasInChangedNamespaces(e.before) {
 		namespace, _ := state.SplitPath(record.Object.(quotaObject).scope().Path)
 		if d := e.view.Quotas.ByID(record.Born); d != nil && d.Selector.Namespace != namespace {

@@ -32,6 +32,13 @@ func decode(v Value, target reflect.Value) error {
 			return decodeMap(v, target)
 		}
 	}
+	if parser, ok := target.Addr().Interface().(ListParser); ok && v.Kind == List {
+		var items []string
+		if err := decodeSlice(v, reflect.ValueOf(&items).Elem()); err != nil {
+			return err
+		}
+		return parser.ParseList(items)
+	}
 	if v.Kind == List || v.Kind == Record {
 		return fmt.Errorf("expected a single value, not %s", v.Kind)
 	}

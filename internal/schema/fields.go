@@ -11,6 +11,16 @@ type Parser interface {
 	Parse(text string) error
 }
 
+// ListParser is a Parser that a user may also write as a list.
+type ListParser interface {
+	ParseList(items []string) error
+}
+
+// TakesList reports whether a field of the type t can be written as a list.
+func TakesList(t reflect.Type) bool {
+	return t.Kind() == reflect.Slice || reflect.PointerTo(t).Implements(reflect.TypeFor[ListParser]())
+}
+
 // Formatter is a scalar that prints itself.
 type Formatter interface {
 	Format(style Style) Value

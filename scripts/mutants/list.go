@@ -45,6 +45,12 @@ var mutants = []mutant{
 	replace("the ledger answers a node that has newer quotas", "ledger/asks.go", "!l.mayDecide() || l.lacksQuotaVersion(m)", "!l.mayDecide()"),
 	replace("a node with an old group_by is not limited", "ledger/asks.go", "d := l.enforced(ref.Quota)", "d := l.quotas.ByID(ref.Quota)"),
 
+	// Overrides.
+	replace("an override does not convert its bucket", "store/override.go", "if state, found := a.Get(key); found {", "if state, found := a.Get(key); found && false {"),
+	replace("a late checkpoint undoes an override", "store/override.go", "*present != *then {", "false {"),
+	replace("an override does not reach a node's keys", "agent/overrides.go", "a.rewriteKey(ks, qs.Rule, a.now)", ""),
+	replace("the ledger ignores the slots of an override", "ledger/slots.go", "d.MaxFor(p.ref.Key)", "d.Max"),
+
 	// Failures.
 	replace("a node takes a fresh share before its report is committed", "agent/share.go", "(!full && !a.reported)", "(!full && a.onShare)"),
 	replace("a second share forgets the first", "agent/share.go", "s.state.Spent = max(s.state.Spent, old.read(a.now).Spent)", ""),

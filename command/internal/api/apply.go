@@ -86,6 +86,10 @@ func apply(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	changes, err = c.bindOverrides(before, changes)
+	if err != nil {
+		return nil, err
+	}
 	changes = c.skipExpired(changes)
 	c.warnOfReplacements(before, changes)
 	if in.NoSecrets {
@@ -149,8 +153,7 @@ func (c *call) decodeAll(kinds schema.Value, in applyRequest) (changes []policy.
 				err = markOwner(object, *in.Owner)
 			}
 			if err != nil {
-				name, _ := value.Get("name")
-				ref := policy.Ref{Kind: kind, Name: name.Text}
+				ref := policy.RefOfValue(kind, value)
 				return nil, &failure{status: http.StatusBadRequest, Messages: []string{fmt.Sprintf("%s: %v", ref, err)}, Object: ref, Field: schema.AsError(err).Path}
 			}
 			if err := c.ctx.Err(); err != nil {
@@ -188,7 +191,7 @@ func export(c *call) (*reply, error) {
 	}
 	objects := state.FileObjects()
 	for i, object := range objects {
-		objects[i] = c.secrecy().Mask(object)
+		objects[i] = c.secrecy().Mask(c.withHiddenKey(object))
 		if !c.isRoot() {
 			objects[i] = c.secrecy().MaskEntries(objects[i])
 		}

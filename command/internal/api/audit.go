@@ -149,7 +149,7 @@ func auditKeys(c *call) (*reply, error) {
 // beginAudit writes the call's request entry. It runs after authorisation, whether or not that succeeded.
 func (c *call) beginAudit(allowed bool) error {
 	c.audited = &audit.AdminCall{
-		ID: c.id, Request: c.request, Method: c.method, Path: strings.Trim(c.path, "/"), Namespace: c.namespace,
+		ID: c.id, Request: c.request, Method: c.method, Path: c.auditedPath(), Namespace: c.namespace,
 		Token: credential(c.request), Policy: string(c.caller.policy), DisplayName: string(c.caller.policy),
 		Writes: allowed && !c.isRead(), Scrape: allowed && c.route.scrape,
 	}

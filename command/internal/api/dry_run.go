@@ -181,7 +181,7 @@ func (c *call) describePreview() []config.Difference {
 			changes = append(changes, p.describeLease(ref))
 		default:
 			if difference, differs := differ.Between(p.before, p.after, ref); differs {
-				changes = append(changes, difference)
+				changes = append(changes, c.hideDifference(difference))
 			}
 		}
 	}

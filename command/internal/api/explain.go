@@ -60,6 +60,8 @@ type ExplainedQuota struct {
 	Key     string `json:"key"`
 	Applies bool   `json:"applies"`
 	Reason  string `json:"reason"`
+	// Override is set if the request's bucket has one.
+	Override *ShownOverride `json:"override,omitempty"`
 }
 
 func explainFrom(read func(*call) (explainRequest, error)) handler {
@@ -114,7 +116,11 @@ func explanationOf(found traffic.Explanation) Explanation {
 		if e.Quota.Measure == quota.Slots {
 			kind = policy.KindConcurrency
 		}
-		answer.Quotas = append(answer.Quotas, ExplainedQuota{e.Quota.Name, kind.Info().Type, e.Key.String(), e.Applies, e.Reason})
+		explained := ExplainedQuota{e.Quota.Name, kind.Info().Type, e.Key.String(), e.Applies, e.Reason, overrideOf(e.Quota, e.Key)}
+		if explained.Override != nil {
+			explained.Reason += "; the bucket has an override: " + explained.Override.String()
+		}
+		answer.Quotas = append(answer.Quotas, explained)
 	}
 	return answer
 }

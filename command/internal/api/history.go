@@ -125,7 +125,7 @@ func listHistory(c *call) (*reply, error) {
 		if in.After != 0 && revision.Number >= in.After {
 			continue
 		}
-		objects := listObjects(revision, wanted)
+		objects := c.listObjects(revision, wanted)
 		// A revision that is kept without its objects may have changed any.
 		if len(objects) == 0 && revision.Objects != nil {
 			continue
@@ -168,14 +168,14 @@ func revisedKindsNamed(names []string) (kinds []policy.Kind, _ error) {
 	return kinds, nil
 }
 
-func listObjects(revision *policy.Revision, wanted func(policy.Ref) bool) []ListedObject {
+func (c *call) listObjects(revision *policy.Revision, wanted func(policy.Ref) bool) []ListedObject {
 	objects := []ListedObject{}
 	for _, object := range revision.Objects {
 		if len(objects) == maxListedObjects {
 			break
 		}
-		if wanted(object.Ref) {
-			objects = append(objects, ListedObject{config.ActionOf(object), object.Ref})
+		if ref := c.hideRef(object.Ref); wanted(ref) {
+			objects = append(objects, ListedObject{config.ActionOf(object), ref})
 		}
 	}
 	return objects
@@ -229,7 +229,7 @@ func (c *call) differences(differ config.Differ, objects []policy.RevisedObject,
 			return nil, err
 		}
 		size += len(difference.Before) + len(difference.After) + len(difference.Diff)
-		differences = append(differences, difference)
+		differences = append(differences, c.hideDifference(difference))
 	}
 	return differences, nil
 }

@@ -34,6 +34,7 @@ func TestEveryListComesInPages(t *testing.T) {
 		"namespace":[{"name":"x-1"}], "backend":[{"name":"y","urls":["http://127.0.0.1:1"]}], "user":[{"name":"y"}],
 		"route":[{"name":"y","url":"http://127.0.0.1:1"}], "list":[{"name":"y"}], "map":[{"name":"y"}], "rule":[{"name":"y","when":"method == 'PUT'","action":"deny"}],
 		"quota/rate-limit":[{"name":"y","path":"y","rate":1}], "quota/concurrency":[{"name":"y","path":"y","max_concurrent":1}],
+		"quota_override":[{"quota":"x","key":"192.0.2.2","rate":3},{"quota":"x","key":"192.0.2.2","max_concurrent":3}],
 		"quota/lease-count":[{"name":"y","path":"x/","max_leases":1}]}}`).is(200)
 	for _, route := range api.RouteNames() {
 		if route.Method != "LIST" {

@@ -97,6 +97,10 @@ func (c *call) describeChanges(differ config.Differ, before, after *policy.State
 			keys++
 			continue
 		}
+		if hasHashedKey(ref) && !c.isRoot() {
+			// bindOverrides has left it out of the plan.
+			continue
+		}
 		change, differs := differ.Between(before, after, ref)
 		switch {
 		case differs:

@@ -57,6 +57,8 @@ type KeyUsage struct {
 	BlockedFor float64 `json:"blocked_for"`
 	// Refused is how often the key was refused in the last hour or, under a shadow quota, would have been.
 	Refused uint64 `json:"refused"`
+	// Override is set if the bucket has one.
+	Override *ShownOverride `json:"override,omitempty"`
 }
 
 // findQuota returns the quota that the call is about. Its definition is nil for
@@ -135,7 +137,7 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
-		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), refused[u.Key]})
+		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), refused[u.Key], overrideOf(definition, u.Key)})
 	}
 	return data(c, answer)
 }
@@ -144,7 +146,7 @@ func (k collection) usage(c *call) (*reply, error) {
 func untrackedUsage(d *quota.Definition, key quota.Key) limiter.KeyUsage {
 	limit := d.AllowanceFor(key).Burst
 	if d.Measure == quota.Slots {
-		limit = int64(d.Max)
+		limit = int64(d.MaxFor(key))
 	}
 	return limiter.KeyUsage{Key: key, Limit: limit, Remaining: limit}
 }

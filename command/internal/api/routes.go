@@ -72,6 +72,7 @@ func routes() []route {
 		auditRoutes(),
 		raftRoutes(),
 		quotaRoutes(),
+		overrideRoutes(),
 		explainRoutes(),
 		objectRoutes(),
 		backendRoutes(),
@@ -116,9 +117,10 @@ func (c *call) findRoute() (err error) {
 		return err
 	}
 	var allowed []string
+	path := withKeyAsSegment(c.path)
 	for i := range c.server.routes {
 		r := &c.server.routes[i]
-		if params, ok := r.match(c.path); ok && (r.method == c.method || (r.takesList && c.method == methodList)) {
+		if params, ok := r.match(path); ok && (r.method == c.method || (r.takesList && c.method == methodList)) {
 			c.route = r
 			c.params = params
 			return nil

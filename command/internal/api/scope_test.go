@@ -27,12 +27,14 @@ func startWithOutsiders(t *testing.T) admin {
 		{"users", `{}`},
 		{"auth-providers", `{"type":"jwt","algorithms":["HS256"],"secret":"a secret that is long enough for HS256"}`},
 		{"routes", `{"url":"http://127.0.0.1:1"}`},
-		{"quotas/rate-limit", `{"rate":1}`},
-		{"quotas/concurrency", `{"max_concurrent":1}`},
+		{"quotas/rate-limit", `{"rate":1,"group_by":"route"}`},
+		{"quotas/concurrency", `{"max_concurrent":1,"group_by":"route"}`},
 		{"quotas/lease-count", `{"max_leases":1}`},
 	} {
 		root.put("sys/"+object[0]+"/outsider", object[1]).is(204)
 	}
+	root.put("sys/quotas/rate-limit/outsider/overrides/outsider", `{"rate":2}`).is(204)
+	root.put("sys/quotas/concurrency/outsider/overrides/outsider", `{"max_concurrent":2}`).is(204)
 	root.put("sys/keys", `{"user":"outsider"}`).is(200)
 	return root
 }

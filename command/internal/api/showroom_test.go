@@ -36,8 +36,9 @@ const showroomPolicy = `{"objects":{
 	"map": [{"name":"x","entries":{"a":"1"}}],
 	"rule": [{"name":"x","when":"method == 'TRACE'","action":"deny"}],
 	"quota/rate-limit": [{"name":"x","rate":1.5,"methods":["GET"]}],
-	"quota/concurrency": [{"name":"x","max_concurrent":1}],
+	"quota/concurrency": [{"name":"x","max_concurrent":1,"group_by":"ip"}],
 	"quota/lease-count": [{"name":"x","max_leases":1000}],
+	"quota_override": [{"quota":"x","key":"192.0.2.1","rate":3},{"quota":"x","key":"192.0.2.1","max_concurrent":3}],
 	"quota_config": [{}],
 	"proxy_config": [{}]
 }}`
@@ -53,7 +54,8 @@ var exampleBodies = map[string]string{
 	"patchMap": `{"entries":{"b":"2"}}`, "setMapEntries": `{"entries":{"b":"2"}}`, "removeMapEntries": `{"entries":["a"]}`,
 	"writeRule": `{"when":"method == 'PUT'","action":"deny"}`, "patchRule": `{"when":"method == 'PUT'"}`,
 	"writeRateLimitQuota": `{"rate":2}`, "patchRateLimitQuota": `{"rate":2}`,
-	"writeConcurrencyQuota": `{"max_concurrent":2}`, "patchConcurrencyQuota": `{"max_concurrent":2}`,
+	"writeRateLimitQuotaOverride": `{"rate":4}`, "writeConcurrencyQuotaOverride": `{"unlimited":true}`,
+	"writeConcurrencyQuota": `{"max_concurrent":2,"group_by":"ip"}`, "patchConcurrencyQuota": `{"max_concurrent":2}`,
 	"writeLeaseCountQuota": `{"max_leases":2000}`, "patchLeaseCountQuota": `{"max_leases":2000}`,
 	"writeQuotaConfig": `{"enable_rate_limit_response_headers":true}`, "patchQuotaConfig": `{"enable_rate_limit_response_headers":true}`,
 	"writeProxyConfig": `{"credential_headers":["X-Pass"]}`, "patchProxyConfig": `{"credential_headers":["X-Pass"]}`,
@@ -114,7 +116,7 @@ type example struct {
 func (s *showroom) example(route api.RouteName) example {
 	s.Helper()
 	e := example{caller: s.admin, method: route.Method, query: url.Values{}}
-	e.path = strings.NewReplacer("{lease_id...}", s.leaseID, "{profile}", "goroutine").Replace(route.Path)
+	e.path = strings.NewReplacer("{lease_id...}", s.leaseID, "{profile}", "goroutine", "{key}", "192.0.2.1").Replace(route.Path)
 	if before, after, found := strings.Cut(e.path, "{revision}"); found {
 		e.path = before + s.get("sys/history").is(200).field("data.current_revision") + after
 	}

@@ -215,6 +215,7 @@ func (s *Syncer) read(files *config.Files, salt []byte) (*sealedFiles, error) {
 	if err != nil {
 		return nil, err
 	}
+	files.BindOverrides(s.cluster.View().State, objects)
 	next := &sealedFiles{salt: salt, objects: objects, policyFiles: files.PolicyFiles(), blockFiles: blockFilesOf(files)}
 	next.expiryWarnings = files.ExpiryWarnings()
 	for _, object := range objects {

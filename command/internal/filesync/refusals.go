@@ -22,6 +22,9 @@ func (s *Syncer) refusal(files *config.Files, command policy.Command) error {
 	var errs []error
 	logged := 0
 	for _, block := range files.Blocks {
+		if block.Unbound != nil && changed[block.Ref] {
+			errs = append(errs, block.Unbound)
+		}
 		for _, objection := range block.Objections {
 			if changed[block.Ref] {
 				errs = append(errs, objection.Err)

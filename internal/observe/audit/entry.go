@@ -114,7 +114,7 @@ func truncate(text string) string {
 // plainFields are those whose values are known to hold no secret. Any other value is hashed.
 var plainFields = append(quotaFields(),
 	"name", "type", "kind", "path", "path_prefix", "namespace", "user", "users", "role", "roles", "methods", "backend", "action",
-	"ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
+	"quota", "unlimited", "ttl", "increment", "lease_id", "lease_duration", "accessor", "policies", "display_name", "server_id", "priority", "weight",
 )
 
 // quotaFields lists the fields of quotas and of quota_config. It leaves out secrets,

@@ -18,6 +18,8 @@ type Quota struct {
 	// counts by itself.
 	BlockedKeys int `json:"blocked_keys"`
 	SlotsInUse  int `json:"slots_in_use"`
+	// overrides is the same on every node.
+	overrides int
 }
 
 // Quotas returns the counts of every quota.
@@ -36,6 +38,7 @@ func (m *Metrics) Quotas() []Quota {
 			q := Quota{Type: kind.Info().Type, Name: name, Admitted: value.admitted.Load(), Refused: value.refused.Load(), ShadowRefused: value.shadowRefused.Load()}
 			if d := view.Definition(policy.Ref{Kind: kind, Name: name}); d != nil {
 				q.BlockedKeys = stats.Quotas[d.ID].BlockedKeys
+				q.overrides = d.Overrides.Len()
 				q.SlotsInUse = stats.Quotas[d.ID].SlotsInUse
 			}
 			all = append(all, q)
@@ -53,6 +56,9 @@ func (m *Metrics) reportQuotas(s Scrape) {
 		s.Counter("quota_admitted_total", "Requests that the quota covered and that were admitted.", float64(q.Admitted), labels...)
 		s.Counter("quota_refused_total", "Requests that the quota refused.", float64(q.Refused), labels...)
 		s.Counter("quota_shadow_refused_total", "Requests that the quota, in shadow, would have refused.", float64(q.ShadowRefused), labels...)
+		if q.overrides > 0 {
+			s.Gauge("quota_overrides", "Bucket keys that have a limit of their own.", float64(q.overrides), labels...)
+		}
 		switch q.Type {
 		case policy.KindRateLimit.Info().Type:
 			s.Gauge("quota_blocked_keys", "Bucket keys that are currently blocked.", float64(q.BlockedKeys), labels...)

@@ -169,7 +169,7 @@ func (d *Directory) checkBasic(r *http.Request, encoded string, allowed Methods,
 	// hold colons, so it is all that precedes the last.
 	if token, bare := bytes.CutSuffix(pair, []byte(":")); bare {
 		if a := d.tokenOwner(sha256.Sum256(token)); a != nil {
-			return a, Bearer, "", nil
+			return a, Bearer, string(token), nil
 		}
 	}
 	if len(password) == 0 {

@@ -245,6 +245,8 @@ func (a *Agent) syncQuota(id uint64) {
 	case qs == nil:
 	case d == nil:
 		a.retireQuota(qs)
+	case d.Revision == qs.Revision && d.Overrides != qs.Overrides:
+		a.setOverrides(qs, d)
 	case d != qs.Definition:
 		a.rewriteQuota(qs, d)
 	}

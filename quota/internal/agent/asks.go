@@ -59,7 +59,7 @@ func (a *Agent) askLedger(r *Request) {
 			ks.nodeBucket.reserved += charge.Cost
 			r.acquired[i] = true
 		default:
-			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Flags: a.termsFlags(charge), Revision: a.currentDefinition(charge.Quota).Revision, Amount: charge.Cost})
+			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Flags: a.termsFlags(charge), Revision: a.currentRevision(charge), Amount: charge.Cost})
 			ask.charges = append(ask.charges, i)
 		}
 	}

@@ -118,8 +118,8 @@ func (a *Agent) rewriteQuota(qs *quotaState, d *quota.Definition) {
 // refusal is dropped.
 func (a *Agent) rewriteKey(ks *keyState, rule *bucket.Rule, at bucket.Time) {
 	old := ks.rule
-	ks.rule = rule
-	if old.Revision == rule.Revision {
+	ks.rule = bucket.RuleFor(rule, ks.ref.Key)
+	if old.Revision == ks.rule.Revision {
 		return
 	}
 	a.returnGrant(ks)
@@ -138,6 +138,7 @@ func (a *Agent) retireQuota(qs *quotaState) {
 	gone := *qs.Definition
 	gone.Revision = math.MaxUint64
 	gone.Max = math.MaxInt32
+	gone.Overrides = nil
 	if gone.Measure == quota.Slots {
 		gone.Consistency = quota.Node
 		a.rewriteQuota(qs, &gone)

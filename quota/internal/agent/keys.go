@@ -28,7 +28,8 @@ type keySet = detmap.Map[bucket.Ref, *keyState]
 // keyState is what a node holds for one key of one quota. A key whose requests all go to the ledger and
 // pass has none. Its fields are guarded by the lock of its shard, unless they say otherwise.
 type keyState struct {
-	ref   bucket.Ref
+	ref bucket.Ref
+	// rule is the quota as it holds for this key, with the limit of any override. See bucket.RuleFor.
 	rule  *bucket.Rule
 	shard int
 	// index is the position in quotaState.keys. It is guarded by Agent.mu.
@@ -98,7 +99,7 @@ func (a *Agent) openKey(d *quota.Definition, key quota.Key) *keyState {
 		return ks
 	}
 	qs := a.openQuota(d)
-	ks := &keyState{ref: ref, rule: qs.Rule, shard: a.shardOf(&ref), index: len(qs.keys), lastChange: qs.lastChange}
+	ks := &keyState{ref: ref, rule: bucket.RuleFor(qs.Rule, key), shard: a.shardOf(&ref), index: len(qs.keys), lastChange: qs.lastChange}
 	qs.keys = append(qs.keys, ks)
 	s := &a.shards[ks.shard]
 	if s.keys == nil {

@@ -32,7 +32,7 @@ func (a *Agent) advanceLook(r *Request, onShare bool) {
 			if ask == nil {
 				ask = a.newAsk(r)
 			}
-			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Revision: a.currentDefinition(charge.Quota).Revision, Amount: math.MaxInt64})
+			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Revision: a.currentRevision(charge), Amount: math.MaxInt64})
 			ask.charges = append(ask.charges, i)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/authd-proxy/authd/internal/override"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/refund"
@@ -17,7 +18,7 @@ const maxReplicaLag = 5 * time.Second
 // localBucket is a bucket that one node keeps without the ledger.
 type localBucket struct {
 	shape *bucket.Shape
-	// limiter holds the tokens of a rolling bucket. It is nil for a calendar period.
+	// limiter holds the tokens of a rolling bucket. It is nil for a calendar period, and for an unlimited bucket.
 	limiter *rate.Limiter
 	// state holds the time and the block, and the tokens spent only if limiter is nil.
 	state bucket.State
@@ -27,7 +28,8 @@ func toTime(t bucket.Time) time.Time { return time.Unix(0, int64(t)) }
 
 func newLocalBucket(shape *bucket.Shape, state bucket.State, now bucket.Time) localBucket {
 	m := localBucket{shape: shape, state: shape.Advance(state, now)}
-	if !shape.Rolling() {
+	// A Limiter counts the tokens that are left, and a float64 cannot count down from an unlimited burst.
+	if !shape.Rolling() || shape.Burst == override.UnlimitedTokens {
 		return m
 	}
 	m.limiter = rate.NewLimiter(rate.Limit(shape.PerSecond()), int(shape.Burst))

@@ -177,7 +177,7 @@ func (a *Agent) sendProbe(r *Request, result *localResult) bool {
 	ask.probeOf.probes.renew(a.chargesHash(r.Charges), a.now)
 	for i := range r.Charges {
 		if charge := &r.Charges[i]; waitUnknown(charge, r.keys[i], a.now) {
-			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Revision: a.currentDefinition(charge.Quota).Revision, Amount: math.MaxInt64})
+			ask.items = append(ask.items, wire.Item{Ref: refOf(charge), Revision: a.currentRevision(charge), Amount: math.MaxInt64})
 			ask.charges = append(ask.charges, i)
 		}
 	}

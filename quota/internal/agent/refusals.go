@@ -71,7 +71,7 @@ func (ks *keyState) waitBeforeFull(untilFull time.Duration, need int64) time.Dur
 // room for the key.
 func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucket.Time) {
 	d := a.quotas.ByID(charge.Quota.ID)
-	if d == nil || d.Revision != answer.Revision {
+	if d == nil || bucket.RevisionOf(d, charge.Key) != answer.Revision {
 		return
 	}
 	ks := a.openKeyIfRoom(d, charge.Key)

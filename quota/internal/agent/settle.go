@@ -88,7 +88,7 @@ func (a *Agent) refund(r quota.Reservation, amount int64) {
 	case d.Consistency == quota.Node:
 		// A key that was dropped had a full bucket, or was evicted.
 		if ks != nil && ks.nodeBucket != nil && !a.paymentLapsed(&r) {
-			ks.nodeBucket.refund(float64(amount), bucket.Time(r.Paid.At), r.Quota.Revision == ks.rule.Revision, a.now)
+			ks.nodeBucket.refund(float64(amount), bucket.Time(r.Paid.At), revisionPaid(&r) == ks.rule.Revision, a.now)
 			a.unpark(ks)
 		}
 	case r.Paid.FromShare && a.onShare:
@@ -119,7 +119,7 @@ func (a *Agent) refundMessage(item wire.Item, r *quota.Reservation) wire.Message
 		m.Flags = wire.Dated
 		m.N = r.Paid.LedgerAt
 		m.Span = a.now.Sub(bucket.Time(r.Paid.At))
-		item.Revision = r.Quota.Revision
+		item.Revision = revisionPaid(r)
 	}
 	m.Items = []wire.Item{item}
 	return m
@@ -133,7 +133,7 @@ func (a *Agent) paymentLapsed(r *quota.Reservation) bool {
 
 // shapeAtPayment returns the shape that r's bucket had when r was paid.
 func (a *Agent) shapeAtPayment(r *quota.Reservation) *bucket.Shape {
-	if qs := a.quotaStates.Get(r.Quota.ID); qs != nil && qs.Revision == r.Quota.Revision {
+	if qs := a.quotaStates.Get(r.Quota.ID); qs != nil && bucket.RevisionOf(qs.Definition, r.Key) == revisionPaid(r) {
 		return qs.Shape(r.Key)
 	}
 	return bucket.NewLocalRule(r.Quota, &a.clockAhead).Shape(r.Key)

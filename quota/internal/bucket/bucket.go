@@ -167,6 +167,8 @@ func FloorTokens(tokens float64) int64 { return int64(min(tokens, 1<<61)) }
 type Rule struct {
 	*quota.Definition
 	primary, secondary Shape
+	// overridable is nil if the quota has no overrides.
+	overridable *overridable
 }
 
 // NewRule compiles d.
@@ -179,13 +181,17 @@ func NewRule(d *quota.Definition) *Rule {
 	shape := func(a quota.Allowance) Shape {
 		return Shape{Burst: a.Burst, perNano: a.Rate / float64(span), calendar: periods}
 	}
-	return &Rule{d, shape(d.Primary), shape(d.Secondary)}
+	return &Rule{d, shape(d.Primary), shape(d.Secondary), newOverridable(d)}
 }
 
 // Shape returns the shape of key's bucket.
 func (r *Rule) Shape(key quota.Key) *Shape {
-	if r.AllowanceFor(key) == r.Primary {
+	switch allowance := r.AllowanceFor(key); allowance {
+	case r.Primary:
 		return &r.primary
+	case r.Secondary:
+		return &r.secondary
+	default:
+		return ShapeOf(r, allowance)
 	}
-	return &r.secondary
 }

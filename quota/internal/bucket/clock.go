@@ -21,6 +21,7 @@ func OnWallClock(r *Rule) *Rule {
 	plain := *r
 	plain.primary.clockAhead = nil
 	plain.secondary.clockAhead = nil
+	plain.overridable = newOverridable(r.Definition)
 	return &plain
 }
 

@@ -1,6 +1,9 @@
 package bucket
 
-import "github.com/authd-proxy/authd/quota"
+import (
+	"github.com/authd-proxy/authd/internal/override"
+	"github.com/authd-proxy/authd/quota"
+)
 
 const (
 	// minBulkBurst is the least burst that makes bulk grants. A smaller bucket is spent in few asks anyway.
@@ -14,7 +17,8 @@ const (
 // which refills too slowly for any other.
 func MaxBulkGrant(d *quota.Definition, key quota.Key) int64 {
 	burst := d.AllowanceFor(key).Burst
-	if d.Measure != quota.Requests || d.Consistency != quota.Cluster || (d.Period == quota.Rolling && !d.Stack) || burst < minBulkBurst {
+	isAllowance := d.Period != quota.Rolling || d.Stack || burst == override.UnlimitedTokens
+	if d.Measure != quota.Requests || d.Consistency != quota.Cluster || !isAllowance || burst < minBulkBurst {
 		return 0
 	}
 	return burst / bulkGrantsInBurst

@@ -101,7 +101,7 @@ func (l *Ledger) retryAsks() {
 func (l *Ledger) lacksQuotaVersion(m *wire.Message) bool {
 	return uint64(m.N) > l.version && slices.ContainsFunc(m.Items, func(item wire.Item) bool {
 		d := l.quotas.ByID(item.Quota)
-		return d == nil || d.Revision < item.Revision
+		return d == nil || bucket.RevisionOf(d, item.Key) != item.Revision
 	})
 }
 
@@ -220,7 +220,7 @@ func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
 	if e.account == nil {
 		return
 	}
-	answer.Revision = e.account.Revision
+	answer.Revision = e.revision()
 	answer.Remaining = e.remaining()
 	answer.Reset = e.shape.Reset(e.state, l.wall())
 	answer.Wait = e.shape.Wait(e.state, max(cost, 1), l.wall())

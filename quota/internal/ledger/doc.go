@@ -86,6 +86,8 @@
 //     that await a checkpoint. Those too small to need one (see needsCheckpoint)
 //     refill within leaseDuration.
 //   - A reset or a block by hand changes nothing until it is committed; see reset.go.
+//   - A change of an override converts only its own bucket; see overrides.go. So a
+//     message carries the revision of its key's limit, from bucket.RevisionOf.
 //   - A node that has not applied a change of group_by is still limited by the
 //     quota as it was; see regrouped.go.
 //   - Grants, slots, sessions and waiting asks are not replicated. They end with

@@ -124,7 +124,7 @@ func (l *Ledger) onWant(s *session, want wire.Item) {
 // mayGrant reports whether e's bucket may make a grant now. An overflow bucket never does, nor does a
 // strict quota.
 func (l *Ledger) mayGrant(e *bucketView, want wire.Item) bool {
-	return e.account != nil && e.ref == want.Ref && !e.noRoom && e.account.Revision == want.Revision &&
+	return e.account != nil && e.ref == want.Ref && !e.noRoom && e.revision() == want.Revision &&
 		e.account.Consistency == quota.Cluster && e.state.BlockedUntil == 0 &&
 		!l.grants.Get(e.ref).recallPending(l.now) && l.mayDecide()
 }
@@ -198,12 +198,12 @@ func (l *Ledger) expireGrants() {
 	}
 }
 
-// recallOutdatedGrants recalls the grants of the quotas that have just changed, since their nodes may hear
+// recallOutdatedGrants recalls the grants whose limits have just changed, since their nodes may hear
 // of that late. Call it before the accounts are converted.
 func (l *Ledger) recallOutdatedGrants() {
 	for ref, grants := range l.grants.All() {
 		d := l.quotas.ByID(ref.Quota)
-		if d == nil || d.Revision == grants.rule.Revision {
+		if d == nil || bucket.RevisionOf(d, ref.Key) == bucket.RevisionOf(grants.rule.Definition, ref.Key) {
 			continue
 		}
 		l.recall(ref, grants)

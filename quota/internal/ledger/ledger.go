@@ -192,6 +192,8 @@ func (l *Ledger) syncAccount(id uint64) {
 		l.retire(id)
 	case l.term != 0 && d.Revision != account.Revision:
 		l.rewrite(account, d)
+	case d.Overrides != account.Overrides:
+		l.setOverrides(account, d)
 	}
 }
 

@@ -210,7 +210,7 @@ func (l *Ledger) servePool(p *slotPool) {
 func (l *Ledger) assignFreeSlots(p *slotPool) {
 	limit := int64(math.MaxInt32)
 	if d := l.enforced(p.ref.Quota); d != nil {
-		limit = int64(d.Max)
+		limit = int64(d.MaxFor(p.ref.Key))
 	}
 	for free := limit - p.totalHeld(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
 		if t := p.queue[0]; !t.from.ended {

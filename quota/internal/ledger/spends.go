@@ -84,7 +84,7 @@ func (l *Ledger) refundable(e *bucketView, m *wire.Message) float64 {
 	}
 	// Under an earlier revision the bucket may have refilled at any rate, so only its history can tell.
 	var atLeast float64
-	if item.Revision == e.account.Revision {
+	if item.Revision == e.revision() {
 		atLeast = refund.Unrefilled(e.shape, amount, l.wall().Sub(paidAt))
 	}
 	if h := l.openHistory(e); h != nil {

@@ -110,5 +110,6 @@ func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
 		}
 	}
 	l.changesTo(d.ID)
+	l.markReshaped(old, account)
 	l.sendForget(bucket.Ref{Quota: d.ID}, true)
 }

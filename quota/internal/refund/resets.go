@@ -1,6 +1,7 @@
 package refund
 
 import (
+	"github.com/authd-proxy/authd/internal/override"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
 	"github.com/authd-proxy/authd/quota/internal/wire"
@@ -41,6 +42,27 @@ func (r *Resets) open(id uint64, quotas *quota.Set) *quotaResets {
 func (r *Resets) RecordRewrite(old, next *quota.Definition, quotas *quota.Set, now bucket.Time) {
 	if next.Period == quota.Rolling && (next.Primary.Burst < old.Primary.Burst || next.Secondary.Burst < old.Secondary.Burst) {
 		r.open(next.ID, quotas).all = now
+	}
+	if next.Period == quota.Rolling && old.Overrides != next.Overrides {
+		r.open(next.ID, quotas).recordOverrides(old, next, now)
+	}
+}
+
+// recordOverrides does the same for each key whose override lowers its burst. A lower rate counts too: once
+// an override is deleted, the key's revision no longer shows that it refilled faster meanwhile.
+func (q *quotaResets) recordOverrides(old, next *quota.Definition, now bucket.Time) {
+	for key := range override.Changed(old.Overrides, next.Overrides) {
+		before := old.AllowanceFor(key)
+		after := next.AllowanceFor(key)
+		switch {
+		case after.Burst >= before.Burst && after.Rate >= before.Rate:
+		case len(q.keys) >= maxResetKeys:
+			q.all = now
+			clear(q.keys)
+			return
+		default:
+			q.keys[key] = now
+		}
 	}
 }
 

@@ -202,7 +202,7 @@ func (w *world) drain(d *quota.Definition) {
 	// Requests that wait for a recall are overtaken, so one round may leave tokens behind.
 	for range 4 {
 		for cost := int64(1) << 40; cost > 0; cost /= 2 {
-			if cost <= d.Primary.Burst {
+			if cost <= allowanceOf(d).Burst {
 				w.send(n, 0, cost, 0, d)
 			}
 		}

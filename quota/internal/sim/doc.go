@@ -17,6 +17,6 @@
 //	The cluster    world, events, raft
 //	What is done   clients (one request), load (when requests come), operator (writes and resets)
 //	The checks     model (the ideal bucket), timeline (feeds it, and judges by it), promises (waits and slots)
-//	The trials     mixed (ingredients in any combination), healthy, good_clients, silence, leaders, faults, clock
+//	The trials     mixed (ingredients in any combination), healthy, good_clients, silence, leaders, faults, clock, overrides
 //	Running them   seeds, figures, script (the stories in testdata), fuzz
 package sim

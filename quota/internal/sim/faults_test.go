@@ -16,7 +16,7 @@ func TestRareCases(t *testing.T) {
 		"a cut-off leader has its quorum back for 30 ms":    try(clusterThroughFaults, 496, flaw{}),
 		"a leader dies with a refund uncommitted":           try(clusterThroughFaults, 1186, flaw{}),
 		"a node thaws with a deposed leader's slot to read": try(slotsThroughFaults, 3053, flaw{}),
-		"a verdict that is held arrives after a reset":      try(anyMix, 407, flaw{}),
+		"a verdict that is held arrives after a reset":      try(someOf(ingredients[:11]), 407, flaw{}),
 		"a lower limit forgives a fraction of a grant":      try(operated, 4950, flaw{}),
 	} {
 		if len(w.violations) > 0 {

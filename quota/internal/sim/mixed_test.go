@@ -44,11 +44,15 @@ type scene struct {
 type ingredient func(*scene)
 
 // ingredients are in the order in which they are added: first those that add quotas.
-var ingredients = []ingredient{distance, calendar, laterSpending, stacking, shadows, blocking, corrections, impatience, resets, rewrites, stepDowns}
+var ingredients = []ingredient{distance, calendar, laterSpending, stacking, shadows, blocking, corrections, impatience, resets, rewrites, stepDowns, overrides}
 
-// anyMix picks each ingredient by the toss of a coin.
-func anyMix(w *world) {
-	mix(slices.DeleteFunc(slices.Clone(ingredients), func(ingredient) bool { return w.oneIn(2) })...)(w)
+func anyMix(w *world) { someOf(ingredients)(w) }
+
+// someOf picks each ingredient by the toss of a coin.
+func someOf(ingredients []ingredient) trial {
+	return func(w *world) {
+		mix(slices.DeleteFunc(slices.Clone(ingredients), func(ingredient) bool { return w.oneIn(2) })...)(w)
+	}
 }
 
 // mix returns a trial that checks every quota of a scene against an ideal bucket, both ways.

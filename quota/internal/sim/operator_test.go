@@ -93,7 +93,7 @@ func (w *world) resetsOf(d *quota.Definition) []*reset {
 func (w *world) describeQuotas() (text string) {
 	for _, v := range w.written {
 		text += fmt.Sprintf("\n  at %v quota %d: %s, %+v, measure %d, period %d, slots %d, block %v, shadow %t, stack %t",
-			v.at, v.ID, consistencyNames[v.Consistency], v.Primary, v.Measure, v.Period, v.Max, v.BlockInterval, v.Shadow, v.Stack)
+			v.at, v.ID, consistencyNames[v.Consistency], allowanceOf(v.Definition), v.Measure, v.Period, v.Max, v.BlockInterval, v.Shadow, v.Stack)
 	}
 	for _, r := range w.resets {
 		text += fmt.Sprintf("\n  from %v to %v a reset of quota %d", r.from, r.to, r.quota)

@@ -12,14 +12,14 @@ const grantLife = 100 * ms
 
 // exactly reports whether d is promised to admit no more than one ideal bucket.
 func exactly(d *quota.Definition) bool {
-	return d.Consistency != quota.Cluster || d.Period != quota.Rolling || d.Primary.Rate*grantLife.Seconds() < 1
+	return d.Consistency != quota.Cluster || d.Period != quota.Rolling || allowanceOf(d).Rate*grantLife.Seconds() < 1
 }
 
 func limitOf(d *quota.Definition) limit {
 	if d.Period != quota.Rolling {
-		return limit{burst: float64(d.Primary.Burst), calendar: true}
+		return limit{burst: float64(allowanceOf(d).Burst), calendar: true}
 	}
-	l := limit{burst: float64(d.Primary.Burst), perSecond: d.Primary.Rate}
+	l := limit{burst: float64(allowanceOf(d).Burst), perSecond: allowanceOf(d).Rate}
 	if !exactly(d) {
 		l.slack = l.perSecond * grantLife.Seconds()
 	}

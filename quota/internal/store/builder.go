@@ -16,12 +16,14 @@ type Builder struct {
 	data []byte
 	// level is the cluster's feature level.
 	level feature.Level
+	// definition is that of the last Account.
+	definition *quota.Definition
 }
 
 // NewBuilder starts a checkpoint for a cluster at a level. The id lets the ledger that made it recognise it
 // in the log.
 func NewBuilder(id uint64, level feature.Level) Builder {
-	return Builder{binary.AppendUvarint([]byte{format}, id), level}
+	return Builder{data: binary.AppendUvarint([]byte{format}, id), level: level}
 }
 
 // Checkpoint returns the records so far.
@@ -50,6 +52,7 @@ func (b Builder) Clear(id uint64) Builder {
 func (b Builder) Account(a *Account) Builder { return b.rule(a.Definition, a.table.version.since) }
 
 func (b Builder) rule(d *quota.Definition, since bucket.Time) Builder {
+	b.definition = d
 	return b.add(recordRule, func(c []byte) []byte {
 		c = append(c, byte(d.Consistency), byte(d.GroupBy), byte(d.Period))
 		c = binary.AppendUvarint(c, d.ID)
@@ -65,6 +68,12 @@ func (b Builder) rule(d *quota.Definition, since bucket.Time) Builder {
 
 // Bucket records the state of one key of the last Account.
 func (b Builder) Bucket(key quota.Key, state bucket.State) Builder {
+	if d := b.definition; d != nil && d.Period == quota.Rolling && d.Overrides.Get(key) != nil {
+		allowance := d.AllowanceFor(key)
+		b = b.add(recordOverride, func(c []byte) []byte {
+			return binary.AppendVarint(wire.AppendFloat(c, allowance.Rate), allowance.Burst)
+		})
+	}
 	return b.add(recordBucket, func(c []byte) []byte {
 		c = wire.AppendFloat(wire.AppendKey(c, &key), state.Spent)
 		c = binary.LittleEndian.AppendUint64(c, uint64(state.At))

@@ -23,10 +23,12 @@ const (
 	recordClear
 	recordReceipt
 	recordTime
+	// recordOverride gives the allowance that the next bucket had, which is a rolling one with an override.
+	recordOverride
 )
 
 // recordLevels has the feature level of every record. One that is missing is never written.
-var recordLevels = [256]feature.Level{recordRule: 1, recordBucket: 1, recordClear: 1, recordReceipt: 1, recordTime: 1}
+var recordLevels = [256]feature.Level{recordRule: 1, recordBucket: 1, recordClear: 1, recordReceipt: 1, recordTime: 1, recordOverride: 2}
 
 func (r record) level() feature.Level {
 	if level := recordLevels[r]; level != 0 {
@@ -65,6 +67,8 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 	}
 	var into *Account
 	var written *bucket.Rule
+	var exists bool
+	var overridden quota.Allowance
 	// A deleted quota's account is in use only while its buckets are applied.
 	closeAccount := func() {
 		if into != nil && quotas.ByID(into.ID) == nil {
@@ -80,12 +84,20 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 			if into, written, err = s.applyRule(&r, quotas); err != nil {
 				return err
 			}
+			exists = into != nil && quotas.ByID(into.ID) != nil
 		case recordBucket:
 			key := r.Key()
 			state := bucket.State{Spent: r.Float(), At: bucket.Time(r.Fixed()), BlockedUntil: bucket.Time(r.Int())}
 			if into != nil && r.Err == nil {
+				// A deleted quota has lost its overrides. Its buckets stay as they were, for a rollback.
+				if exists {
+					state = underPresentOverride(written, key, state, overridden, s.leaderTime)
+				}
 				into.apply(key, state, written, now)
 			}
+			overridden = quota.Allowance{}
+		case recordOverride:
+			overridden = quota.Allowance{Rate: r.Float(), Burst: r.Int()}
 		case recordClear:
 			closeAccount()
 			if id := r.Uint(); r.Err == nil {
@@ -130,7 +142,10 @@ func (s *Store) applyRule(r *wire.Reader, quotas *quota.Set) (*Account, *bucket.
 	if current == nil {
 		if a := s.takeDeleted(d.ID); a != nil {
 			s.use(a)
+			written.Overrides = a.Overrides
 		}
+	} else if written != current {
+		written.Overrides = current.Overrides
 	}
 	// A snapshot taken on the leader can be ahead of the checkpoints that follow it.
 	if a := s.accounts.Get(d.ID); a != nil && a.Revision > d.Revision {

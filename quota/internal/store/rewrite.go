@@ -9,17 +9,19 @@ import (
 // table's own. A rewrite only adds to the list, so it takes no longer for millions of keys than for one.
 // A chunk is converted when it is next changed or swept, and the versions that no chunk has are then garbage.
 type version struct {
-	rule *bucket.Rule
-	// since is when rule replaced the one before. Followers convert their buckets as of the same time.
+	// since is when this revision replaced the one before. Followers convert their buckets as of the same time.
 	since bucket.Time
 	// next is set once. A snapshot reads it only in versions older than its own, where it was set already.
 	next *version
+	// from and to are set with next. They are the rules just before and after that rewrite. A change of an
+	// override brings its bucket's chunk up to date, so their overrides hold for every chunk of this version.
+	from, to *bucket.Rule
 }
 
 // convert returns the state that a bucket written under v has under the later version to.
 func (v *version) convert(key *quota.Key, state bucket.State, to *version) bucket.State {
 	for ; v != to; v = v.next {
-		state = v.rule.Shape(*key).Carry(state, v.next.rule.Shape(*key), v.next.since)
+		state = v.from.Shape(*key).Carry(state, v.to.Shape(*key), v.next.since)
 	}
 	return state
 }
@@ -32,8 +34,9 @@ func (v *version) distance(to *version) (rewrites int) {
 	return rewrites
 }
 
-func (a *Account) rewrite(next *bucket.Rule, at bucket.Time) {
-	a.Rule = next
-	a.table.version.next = &version{rule: next, since: at}
-	a.table.version = a.table.version.next
+func (t *table) rewrite(from, to *bucket.Rule, at bucket.Time) {
+	t.version.from = from
+	t.version.to = to
+	t.version.next = &version{since: at}
+	t.version = t.version.next
 }

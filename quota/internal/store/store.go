@@ -77,14 +77,11 @@ func (s *Store) Open(d *quota.Definition, now bucket.Time) *Account {
 	a := s.accounts.Get(d.ID)
 	switch {
 	case a == nil:
-		rule := bucket.NewRule(d)
-		a = &Account{Rule: rule, store: s, table: newTable(s.seed, &version{rule: rule, since: now})}
+		a = &Account{Rule: bucket.NewRule(d), store: s, table: newTable(s.seed, &version{since: now})}
 		s.accounts.Put(d.ID, a)
-	case a.Revision != d.Revision:
-		a.rewrite(bucket.NewRule(d), now)
 	case a.Definition != d:
-		// A checkpoint holds only the part of a definition that shapes its buckets.
-		a.Rule = bucket.NewRule(d)
+		// The revision may be the same: a checkpoint holds only the part of a definition that shapes its buckets.
+		a.redefine(d, now)
 	}
 	return a
 }

@@ -30,6 +30,7 @@ func row(rule *bucket.Rule, key quota.Key, state bucket.State, now bucket.Time) 
 
 func (u usage) Walk() listing.Walk {
 	frozen := u.account.table.freeze()
+	rule := u.account.Rule
 	now := u.clock()
 	var chunks []chunk
 	return func(offer func(wire.Item)) (cost int) {
@@ -46,7 +47,7 @@ func (u usage) Walk() listing.Walk {
 		chunks = chunks[1:]
 		for i := range c.entries {
 			e := &c.entries[i]
-			if item, listed := row(frozen.version.rule, e.key, c.version.convert(&e.key, e.state, frozen.version), now); listed {
+			if item, listed := row(rule, e.key, c.version.convert(&e.key, e.state, frozen.version), now); listed {
 				offer(item)
 			}
 		}
