@@ -21,6 +21,8 @@ type transaction struct {
 	// offline says that there are no secrets to compare with, so __keep__ is accepted
 	// and stays as it is.
 	offline bool
+	// rollsBack says that the command undoes a revision, so its objects were once stored together.
+	rollsBack bool
 }
 
 // Apply returns the state after cmd, which is s itself if cmd is rejected. It

@@ -89,7 +89,7 @@ func (t *transaction) checkOverrides() *Error {
 	}
 	for _, ref := range t.result.Changed {
 		if o := overrideIn(t.state.Record(ref)); o != nil {
-			if err := o.checkFit(t.state.overridableQuota(o.QuotaRef()), after); err != nil {
+			if err := t.checkFit(o, after); err != nil {
 				fault := schema.AsError(err)
 				return rejected(ref, fault.Path, "%s", fault.Message)
 			}
@@ -98,13 +98,18 @@ func (t *transaction) checkOverrides() *Error {
 	return nil
 }
 
-func (o *QuotaOverride) checkFit(q overridable, secrecy *Secrecy) error {
+func (t *transaction) checkFit(o *QuotaOverride, secrecy *Secrecy) error {
+	q := t.state.overridableQuota(o.QuotaRef())
 	key, err := storedKey(q, secrecy.hashesKeys(q), o.Key)
 	if err != nil {
 		return schema.Within("key", err)
 	}
 	if key != o.Key {
 		return schema.Errorf("key", "%s has changed how it spells its bucket keys; write the override again", RefOf(q))
+	}
+	if t.rollsBack {
+		// The quota may have been rewritten under the override, which then stayed. It must come back as it was.
+		return nil
 	}
 	return q.checkOverride(o)
 }

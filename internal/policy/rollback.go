@@ -19,6 +19,7 @@ func (t *transaction) rollBack(rollback Rollback) *Error {
 	if err != nil {
 		return &Error{Code: Invalid, Message: err.Error()}
 	}
+	t.rollsBack = true
 	for _, revised := range revision.Objects {
 		before, left, err := t.before.wholeObjects(revision.Number, revised)
 		if err != nil {

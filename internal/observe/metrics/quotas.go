@@ -56,7 +56,7 @@ func (m *Metrics) reportQuotas(s Scrape) {
 		s.Counter("quota_admitted_total", "Requests that the quota covered and that were admitted.", float64(q.Admitted), labels...)
 		s.Counter("quota_refused_total", "Requests that the quota refused.", float64(q.Refused), labels...)
 		s.Counter("quota_shadow_refused_total", "Requests that the quota, in shadow, would have refused.", float64(q.ShadowRefused), labels...)
-		if q.overrides > 0 {
+		if q.Type != policy.KindLeaseCount.Info().Type {
 			s.Gauge("quota_overrides", "Bucket keys that have a limit of their own.", float64(q.overrides), labels...)
 		}
 		switch q.Type {
