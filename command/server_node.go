@@ -166,7 +166,7 @@ func (n *node) start(logs io.Writer) (err error) {
 func (n *node) startAPI() {
 	if n.admin == nil {
 		n.logger.Warn("there is no admin block, so this node serves no API")
-		api.ShareRefusals(n.cluster, n.limiter)
+		api.ShareActivity(n.cluster, n.limiter)
 		return
 	}
 	n.api = api.New(api.Config{

@@ -19,7 +19,7 @@ func usageCommand() command {
 		name:      "quota usage",
 		arguments: "NAME",
 		synopsis:  "Show a quota's blocked, most refused and busiest buckets",
-		details:   "Each bucket has a key, such as a client's address. Refused counts the last hour\nand, for a shadow quota, the requests that it would have refused. A bucket that\nhas refilled completely is listed only if it was refused in that hour.",
+		details:   "Each bucket has a key, such as a client's address. Refused counts the last hour\nand, for a shadow quota, the requests that it would have refused. A bucket that\nhas refilled completely is listed only if it was refused in that hour, or is busy.",
 		example:   "authd quota usage api -key=203.0.113.7",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {

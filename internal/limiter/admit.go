@@ -20,7 +20,7 @@ type waiter struct {
 // Admit decides all the charges of one request together.
 func (l *Limiter) Admit(ctx context.Context, charges []quota.Charge) quota.Decision {
 	decision := l.decide(ctx, charges)
-	l.countRefusals(charges, decision)
+	l.countActivity(charges, decision.Outcome)
 	return decision
 }
 

@@ -76,7 +76,7 @@ type Limiter struct {
 	disconnect atomic.Pointer[context.CancelFunc]
 	// waiters holds *waiter values for reuse.
 	waiters  sync.Pool
-	refusals refusalCounts
+	activity activityCounts
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -119,6 +119,8 @@ func New(config Config) *Limiter {
 	if l.logger == nil {
 		l.logger = hclog.NewNullLogger()
 	}
+	l.activity.refusals.maxKeys = maxRefusedKeys
+	l.activity.admissions.maxKeys = maxSampledKeys
 	l.clock.start = time.Now()
 	l.clock.startWall = wallclock.Now().UnixNano()
 	l.ctx, l.stop = context.WithCancel(context.Background())

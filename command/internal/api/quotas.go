@@ -123,8 +123,8 @@ func (k collection) usage(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	refused := c.gatherRefusals(definition)
-	usage.Keys, err = c.withRefusedKeys(definition, usage.Keys, refused, keys, limit)
+	recent := c.gatherActivity(definition)
+	usage.Keys, err = c.withActiveKeys(definition, usage.Keys, recent, keys, limit)
 	if err != nil {
 		return nil, err
 	}
@@ -137,7 +137,7 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
-		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), refused[u.Key], overrideOf(definition, u.Key)})
+		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), recent[u.Key].Refused, overrideOf(definition, u.Key)})
 	}
 	return data(c, answer)
 }

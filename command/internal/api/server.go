@@ -73,7 +73,7 @@ func New(config Config) *Server {
 	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
 	config.Metrics.Watch(metrics.Node{Audit: config.Audit, Cluster: s.reportCluster, View: config.Cluster.View, Limiter: config.Limiter, Proxy: config.Proxy})
 	config.Cluster.Handle(statsTopic, s.answerStats)
-	ShareRefusals(config.Cluster, config.Limiter)
+	ShareActivity(config.Cluster, config.Limiter)
 	running, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.workers.Go(func() { s.sweep(running) })

@@ -73,3 +73,18 @@ func TestUsageNamesWhomEveryNodeHasRefused(t *testing.T) {
 	nodes[2].Stop()
 	root.get("sys/quotas/rate-limit/enforced/usage").is(200, "refused leaves out the requests through node n3")
 }
+
+func TestUsageNamesABusyKeyWhoseBucketIsFull(t *testing.T) {
+	root := start(t)
+	nodes := []*apitest.Node{root.node}
+	const path = "sys/quotas/rate-limit/roomy"
+	ref := policy.Ref{Kind: policy.KindRateLimit, Name: "roomy"}
+	root.put(path, `{"rate":1e12,"group_by":"entity_then_ip","consistency":"node"}`).is(204)
+	charge(t, nodes, ref, "quiet", 7)
+	// The load is repeated, since it counts for only a few seconds.
+	testutil.Eventually(t, "the busy key alone is listed", func() bool {
+		charge(t, nodes, ref, "busy", 1000)
+		body := root.get(path + "/usage").is(200).body
+		return strings.Contains(body, `"key":"busy"`) && !strings.Contains(body, `"key":"quiet"`)
+	})
+}
