@@ -84,7 +84,11 @@ func (c *call) keysToBlock(d *quota.Definition, text string) ([]quota.Key, error
 	network, networkErr := netip.ParsePrefix(text)
 	isAddress := addressErr == nil || networkErr == nil
 	hasSharedBucket := d.GroupBy == quota.ByNothing || d.GroupBy == quota.ByEntityThenNothing
-	switch {
+	switch _, isHash := parseHash(text); {
+	case d.GroupBy == quota.ByParts && !isHash:
+		return c.keysOfParts(d, text)
+	case d.GroupBy == quota.ByGivenKey && (isAddress || last[0] == quota.Key{}):
+		return keys[:1], nil
 	case d.GroupBy == quota.ByNothing && last[0] != (quota.Key{}):
 		return nil, invalidf(`key: all the requests of this quota share one bucket, whose key is "*"`)
 	case d.GroupBy == quota.ByAddress && !isAddress:
@@ -100,6 +104,20 @@ func (c *call) keysToBlock(d *quota.Definition, text string) ([]quota.Key, error
 		return nil, invalidf(`key: this quota has no shared bucket, and "*" does not mean every key`)
 	}
 	return last, nil
+}
+
+// keysOfParts is keysToBlock for a quota that groups ByParts. It checks and spells the key as that of an override.
+func (c *call) keysOfParts(d *quota.Definition, text string) ([]quota.Key, error) {
+	normal, err := policy.StoredOverrideKey(c.cachedView.State, policy.Ref{Kind: policy.KindRateLimit, Name: d.Name}, text)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	keys := d.ParseKey(normal)
+	if d.SecretKeys || strings.Contains(normal, hashMark) {
+		return keys[len(keys)-1:], nil
+	}
+	// A value such as a host may look like an address, or like the shared key.
+	return keys, nil
 }
 
 // warnOfIdleBlock says why a block may refuse nobody.
