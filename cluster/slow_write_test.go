@@ -1,10 +1,15 @@
 package cluster
 
 import (
+	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 
+	"github.com/hashicorp/raft"
+
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/quota"
@@ -67,4 +72,35 @@ func admitWhileLeading(t *testing.T, leader *member, requests int64) (admitted i
 		admitted++
 	}
 	return admitted
+}
+
+func TestLargeWritesGoThroughTheLogInChunks(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 2)
+	testutil.Eventually(t, "the cluster has its level", func() bool { return g.leader().level() == feature.Current })
+	role := strings.Repeat("r", 1100<<10)
+	var writers sync.WaitGroup
+	for i, m := range g.members {
+		writers.Go(func() {
+			user := &policy.User{Name: fmt.Sprint("u", i), Roles: []string{role}}
+			// An election may leave the outcome unknown.
+			for range 20 {
+				if _, err := m.Write(t.Context(), policy.Command{Changes: []policy.Change{policy.Put(user)}}); err == nil {
+					return
+				}
+			}
+		})
+	}
+	writers.Wait()
+	for _, m := range g.members {
+		testutil.Eventually(t, m.id()+" has both users", func() bool { return m.View().State.Len(policy.KindUser) == 2 })
+	}
+	m := g.members[0]
+	for index, _ := m.store.Logs.FirstIndex(); index <= m.machine.Position().Index; index++ {
+		var entry raft.Log
+		testutil.Must(t, m.store.Logs.GetLog(index, &entry))
+		if len(entry.Data) > len(role) {
+			t.Errorf("entry %d has %d bytes", index, len(entry.Data))
+		}
+	}
 }

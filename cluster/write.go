@@ -106,6 +106,11 @@ func (n *Node) submit(ctx context.Context, lead *leadership, entry fsm.Entry) (o
 }
 
 func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, error) {
+	inChunks := n.writesInChunks(entry)
+	if inChunks {
+		n.membershipMu.Lock()
+		defer n.membershipMu.Unlock()
+	}
 	n.leaderMu.RLock()
 	defer n.leaderMu.RUnlock()
 	// Without this check, a write to a leader that has just lost its quorum
@@ -114,7 +119,12 @@ func (n *Node) serveWrite(ctx context.Context, entry fsm.Entry) (writeReply, err
 	if err != nil || lead.term != entry.Term || !n.machine.Position().Formed {
 		return writeReply{}, errNotLeader
 	}
-	outcome, err := n.commit(ctx, entry)
+	var outcome fsm.Outcome
+	if inChunks {
+		outcome, err = n.commitInChunks(ctx, lead, entry)
+	} else {
+		outcome, err = n.commit(ctx, entry)
+	}
 	if err != nil {
 		return writeReply{}, err
 	}

@@ -31,6 +31,8 @@ const (
 	RestoreCommit Kind = 9
 	// Compare makes every node keep a Sample of its policy, to compare with the others'.
 	Compare Kind = 10
+	// PolicyCommit applies a policy.Command whose start came in RestoreChunk entries.
+	PolicyCommit Kind = 20
 )
 
 // Levels has the feature level of every kind, which is also the format version of its entries.
@@ -44,6 +46,7 @@ var Levels = map[Kind]feature.Level{
 	RestoreChunk:  2,
 	RestoreCommit: 2,
 	Compare:       2,
+	PolicyCommit:  2,
 }
 
 // RaiseLevelEntry returns the entry that raises the cluster's feature level.

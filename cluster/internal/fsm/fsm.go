@@ -197,6 +197,8 @@ func (m *Machine) apply(log *raft.Log) (id uint64, outcome Outcome, err error) {
 		err = m.setPresence(entry.Body)
 	case Policy:
 		outcome.Result, err = m.applyCommand(entry.Body, log.Index)
+	case PolicyCommit:
+		outcome, err = m.applyLargeWrite(entry, log.Index)
 	case RestoreChunk:
 		err = m.applyChunk(entry)
 	case RestoreCommit:

@@ -79,7 +79,7 @@ func (q *Queue) ApplyBatch(logs []*raft.Log) []any {
 	// A restore replaces the leader's ledger too, so no checkpoint may be answered ahead of one.
 	if hasEntry(logs, RestoreCommit) {
 		q.Drain()
-	} else if hasEntry(logs, Policy) || !q.isEmpty() {
+	} else if hasEntry(logs, Policy) || hasEntry(logs, PolicyCommit) || !q.isEmpty() {
 		return q.applyLater(logs)
 	}
 	responses := q.machine.ApplyBatch(logs)

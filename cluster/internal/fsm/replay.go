@@ -36,5 +36,5 @@ func MayChangePolicy(log *raft.Log) bool {
 		return false
 	}
 	entry, err := decodeEntry(log.Data)
-	return err != nil || entry.Kind == Policy || entry.Kind == RestoreCommit
+	return err != nil || entry.Kind == Policy || entry.Kind == PolicyCommit || entry.Kind == RestoreCommit
 }

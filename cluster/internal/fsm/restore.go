@@ -24,7 +24,7 @@ const (
 )
 
 var (
-	errRestoreInProgress = errors.New("a backup is being restored")
+	errRestoreInProgress = errors.New("a backup is being restored, or a large write is being made")
 	errChunksMissing     = errors.New("the log does not hold the whole backup")
 )
 
