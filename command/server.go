@@ -112,6 +112,7 @@ func (n *node) run(ctx context.Context, stops, hangups, upgrades <-chan os.Signa
 	failed := make(chan error, 1)
 	var follower sync.WaitGroup
 	follower.Go(func() { n.watchCertificates(following) })
+	follower.Go(func() { n.fitMemoryToPolicy(following) })
 	n.answerLocalReloads(following, &follower)
 	follower.Go(func() { failed <- n.followFiles(following, hangups) })
 	upgrading, release := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)

@@ -109,8 +109,7 @@ func (a *AdminToken) uniqueKeys() []uniqueKey {
 
 // AdminTokenFor returns the token that has this hash and is live at now, or nil.
 func (s *State) AdminTokenFor(hash Token, now time.Time) *AdminToken {
-	ref, _ := s.holders.Get(adminTokenUniqueKey(hash))
-	if token := Get[*AdminToken](s, ref.Name); token != nil && token.LiveAt(now) {
+	if token := holderAs[*AdminToken](s.holders.At(adminTokenUniqueKey(hash))); token != nil && token.LiveAt(now) {
 		return token
 	}
 	return nil

@@ -150,6 +150,10 @@ func (t *transaction) change(change Change) *Error {
 
 // store puts record, or nothing, in the place of old.
 func (t *transaction) store(ref Ref, old, record *Record) {
+	if record != nil && RefOf(record.Object) == ref {
+		// The indexes and the history then share the object's strings, and keep no copies.
+		ref = RefOf(record.Object)
+	}
 	t.state.version++
 	t.state.unindex(ref, old)
 	t.state.setRecord(ref, old, record)

@@ -48,11 +48,12 @@ func (t Token) Sum() (sum [sha256.Size]byte) {
 // Redacted implements schema.Sensitive.
 func (t Token) Redacted() string { return schema.Secret(t).Redacted() }
 
+// tokenUniqueKeys uses the hashes themselves, and so copies none. Every other unique key has a zero byte in it.
 func tokenUniqueKeys(field string, tokens []Token) []uniqueKey {
 	var keys []uniqueKey
 	for _, token := range tokens {
 		if token != schema.Keep {
-			keys = append(keys, uniqueKey{field, "token\x00" + string(token), "one of these tokens already belongs to %q"})
+			keys = append(keys, uniqueKey{field, string(token), "one of these tokens already belongs to %q"})
 		}
 	}
 	return keys

@@ -38,7 +38,7 @@ func (s *State) keep(revision *Revision) {
 	size := revision.size()
 	if maxRevisions == 0 || size > MaxHistorySize {
 		s.history = newHistory()
-		revision = &Revision{Number: revision.Number, Origin: revision.Origin, Undoes: revision.Undoes, Count: revision.Count}
+		revision = revision.withoutObjects()
 		size = revision.size()
 	}
 	if maxRevisions == 0 {

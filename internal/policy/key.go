@@ -75,13 +75,10 @@ func (k *Key) uniqueKeys() []uniqueKey { return tokenUniqueKeys("key", []Token{k
 // KeyFor returns the issued key that has this SHA-256 and is live at now, and
 // its user. Both are nil if there is none.
 func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
-	const prefix = "token\x00"
-	var buf [len(prefix) + 2*sha256.Size]byte
-	ref, _ := s.holders.GetBytes(hex.AppendEncode(append(buf[:0], prefix...), sum[:]))
-	if ref.Kind == KindKey {
-		if key := Get[*Key](s, ref.Name); key.LiveAt(now) {
-			return key, Get[*User](s, key.User)
-		}
+	var buf [2 * sha256.Size]byte
+	holder, _ := s.holders.GetBytes(hex.AppendEncode(buf[:0], sum[:]))
+	if key := holderAs[*Key](holder); key != nil && key.LiveAt(now) {
+		return key, Get[*User](s, key.User)
 	}
 	return nil, nil
 }

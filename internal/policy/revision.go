@@ -26,6 +26,10 @@ type Revision struct {
 	hash     [sha256.Size]byte
 }
 
+func (r *Revision) withoutObjects() *Revision {
+	return &Revision{Number: r.Number, Origin: r.Origin, Undoes: r.Undoes, Count: r.Count}
+}
+
 // RevisedObject is one object before and after a revision.
 type RevisedObject struct {
 	Ref

@@ -34,7 +34,7 @@ type State struct {
 	// The fields below are indexes of tables. A snapshot leaves them out.
 
 	// holders maps each unique key to the object that holds it.
-	holders persistent.Map[Ref]
+	holders persistent.Map[*Record]
 	// referrers maps the Ref.key of a target, followed by that of a referrer, to
 	// the referrer. A prefix search thus finds whatever refers to one target.
 	referrers persistent.Map[Ref]
@@ -170,6 +170,14 @@ func All[T Object](s *State) iter.Seq[T] {
 	}
 }
 
+// holderAs returns the object of a record from holders, or nil if there is none or it is no T.
+func holderAs[T Object](record *Record) (object T) {
+	if record != nil {
+		object, _ = record.Object.(T)
+	}
+	return object
+}
+
 func (r Ref) key() string { return string(r.Kind) + "\x00" + r.Name + "\x00" }
 
 func referencesOf(record *Record) []reference {
@@ -220,10 +228,10 @@ func (s *State) index(ref Ref, record *Record) *Error {
 	s.leases.update(record, 1)
 	s.indexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {
-		if holder, held := s.holders.Get(c.key); held && holder != ref {
-			return rejected(ref, []string{c.field}, c.conflict, holder.Name)
+		if holder := s.holders.At(c.key); holder != nil && RefOf(holder.Object) != ref {
+			return rejected(ref, []string{c.field}, c.conflict, holder.Object.ObjectName())
 		}
-		s.holders.Set(s.batch, c.key, ref)
+		s.holders.Set(s.batch, c.key, record)
 	}
 	for _, r := range referencesOf(record) {
 		s.referrers.Set(s.batch, r.target.key()+ref.key(), ref)

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"slices"
 
 	"github.com/authd-proxy/authd/internal/persistent"
 )
@@ -31,8 +30,8 @@ type storedState struct {
 	Format        int            `json:"format"`
 	Version       uint64         `json:"version"`
 	Salt          []byte         `json:"salt,omitzero"`
-	Records       []storedRecord `json:"records"`
-	Files         []fileMark     `json:"files"`
+	Records       []storedRecord `json:"records,omitzero"`
+	Files         []fileMark     `json:"files,omitzero"`
 	ForgottenUpTo uint64         `json:"forgotten_up_to,omitzero" level:"2"`
 	Revision      uint64         `json:"revision,omitzero" level:"2"`
 	// History is oldest first.
@@ -81,21 +80,6 @@ func (c *Change) UnmarshalJSON(data []byte) (err error) {
 		c.Object, err = decodeStored(stored.Kind, stored.Object)
 	}
 	return err
-}
-
-// Encode writes s as a snapshot stores it.
-func (s *State) Encode(w io.Writer) error {
-	stored := storedState{Format: format, Version: s.version, Salt: s.salt, ForgottenUpTo: s.forgottenUpTo, Revision: s.revision}
-	for _, info := range kinds {
-		for record := range s.Records(info.Kind) {
-			stored.Records = append(stored.Records, storedRecord{info.Kind, record.Version, record.Born, record.encoding()})
-		}
-	}
-	for _, mark := range s.files.All() {
-		stored.Files = append(stored.Files, mark)
-	}
-	stored.History = slices.Collect(RevisionsAfter(s, 0))
-	return json.NewEncoder(w).Encode(stored)
 }
 
 // DecodeState reads all of r, which holds what Encode wrote.

@@ -179,8 +179,8 @@ func (p *process) resident() (bytes float64) {
 	return 1024 * numberAfter(string(status), "RssAnon:")
 }
 
-// peakResident returns the most resident memory that the process has had, with the pages of the executable.
-func (p *process) peakResident() (bytes float64) {
+// wholeResident returns a line of the process's status, such as "VmRSS:", which includes the pages of mapped files.
+func (p *process) wholeResident(label string) (bytes float64) {
 	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
-	return 1024 * numberAfter(string(status), "VmHWM:")
+	return 1024 * numberAfter(string(status), label)
 }

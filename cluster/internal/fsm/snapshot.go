@@ -67,15 +67,19 @@ func (m *Machine) Capture() (Snapshot, error) {
 
 // Encode writes the snapshot in the form that Restore reads.
 func (s Snapshot) Encode(w io.Writer) error {
-	var state bytes.Buffer
-	if err := s.state.Encode(&state); err != nil {
+	// The policy's length comes first. Encoding it twice spares a node two copies of it in memory.
+	size := countingWriter{Writer: io.Discard}
+	if err := s.state.Encode(&size); err != nil {
 		return err
 	}
 	header, err := encodeHeader(s.Position)
 	if err != nil {
 		return err
 	}
-	if _, err := w.Write(appendSection(header, state.Bytes())); err != nil {
+	if _, err := w.Write(binary.BigEndian.AppendUint32(header, uint32(size.written))); err != nil {
+		return err
+	}
+	if err := s.state.Encode(w); err != nil {
 		return err
 	}
 	_, err = s.accounts.WriteTo(w)

@@ -139,7 +139,7 @@ func (s *Store) open() error {
 	}}
 	s.Stable = guarded
 	s.Snapshots = s.snapshots
-	s.Logs, err = raft.NewLogCache(cachedLogs, guarded)
+	s.Logs, err = newLogCache(guarded)
 	return err
 }
 
