@@ -16,48 +16,65 @@ import (
 
 const (
 	// bytesPerObject is about what one object takes, with its indexes and its history.
-	bytesPerObject = 1300
+	bytesPerObject = 1400
 	// minLargePolicy is the number of objects from which the room matters.
 	minLargePolicy = 20_000
 
 	defaultGCPercent = 100
-	policyGCPercent  = 20
+	policyGCPercent  = 10
+	// minSecondsPerCollection keeps the lesser room from costing much CPU, since each collection reads the whole policy.
+	minSecondsPerCollection = 3
 )
 
-// gcPercentFor gives the policy's part of the live heap little room to grow, and the rest the usual room.
-func gcPercentFor(objects int, liveBytes uint64) int {
+// gcPercentFor gives the policy's part of the live heap little room to grow, and the rest the usual
+// room. It gives more, up to the usual, if the node allocates so fast that it would soon fill that room.
+func gcPercentFor(objects int, liveBytes, bytesPerSecond uint64) int {
 	if objects < minLargePolicy || liveBytes == 0 {
 		return defaultGCPercent
 	}
-	share := min(1, float64(objects)*bytesPerObject/float64(liveBytes))
+	live := float64(liveBytes)
+	share := min(1, float64(objects)*bytesPerObject/live)
+	percent := max(defaultGCPercent-share*(defaultGCPercent-policyGCPercent), 100*minSecondsPerCollection*float64(bytesPerSecond)/live)
 	// Each change stops the world, so the result moves in steps.
 	const step = 5
-	return defaultGCPercent - int(share*(defaultGCPercent-policyGCPercent))/step*step
+	return int(min(percent, defaultGCPercent)) / step * step
+}
+
+// memoryFitter holds what one look at the heap leaves for the next, a second later.
+type memoryFitter struct {
+	percent int
+	// allocated is all the bytes that had been allocated by the last look.
+	allocated      uint64
+	bytesPerSecond uint64
+	// releasedAt is the policy's version when memory was last given back.
+	releasedAt uint64
 }
 
 // fitMemoryToPolicy runs until ctx ends. It leaves the collector alone if the operator has set GOGC.
 func (n *node) fitMemoryToPolicy(ctx context.Context) {
-	if os.Getenv("GOGC") != "" {
-		return
+	fitter := memoryFitter{percent: defaultGCPercent}
+	for os.Getenv("GOGC") == "" && ctxtime.Sleep(ctx, time.Second) {
+		fitter.look(n.cluster.View().State)
 	}
-	percent := defaultGCPercent
-	var last *policy.State
-	// released is the policy's version when memory was last given back.
-	var released uint64
-	for ctxtime.Sleep(ctx, time.Second) {
-		state := n.cluster.View().State
-		objects := countObjects(state)
-		// Reading a large write or a snapshot takes far more memory than its result does.
-		settled := last != nil && state.Version()-last.Version() < minLargePolicy/20
-		if settled && objects >= minLargePolicy && state.Version()-released >= minLargePolicy/2 {
-			released = state.Version()
-			debug.FreeOSMemory()
-		}
-		last = state
-		if next := gcPercentFor(objects, liveHeap()); next != percent {
-			percent = next
-			debug.SetGCPercent(percent)
-		}
+}
+
+func (f *memoryFitter) look(state *policy.State) {
+	objects := countObjects(state)
+	live, allocated := readHeap()
+	recent := allocated - f.allocated
+	f.allocated = allocated
+	// The rate rises at once, and falls slowly.
+	f.bytesPerSecond = max(recent, f.bytesPerSecond*3/4)
+	// Reading a large write or a snapshot takes far more memory than its result does.
+	if calm := recent < live/10; calm && objects >= minLargePolicy && state.Version()-f.releasedAt >= minLargePolicy/2 {
+		f.releasedAt = state.Version()
+		f.bytesPerSecond = recent
+		debug.FreeOSMemory()
+		live, _ = readHeap()
+	}
+	if percent := gcPercentFor(objects, live, f.bytesPerSecond); percent != f.percent {
+		f.percent = percent
+		debug.SetGCPercent(percent)
 	}
 }
 
@@ -68,8 +85,8 @@ func countObjects(state *policy.State) (count int) {
 	return count
 }
 
-func liveHeap() uint64 {
-	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(sample)
-	return sample[0].Value.Uint64()
+func readHeap() (live, allocated uint64) {
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(samples)
+	return samples[0].Value.Uint64(), samples[1].Value.Uint64()
 }

@@ -32,6 +32,7 @@ func (w randomWriter) block() string {
 	return w.pick(
 		rate, rate, rate,
 		fmt.Sprintf("quota \"concurrency\" %q {\n%smax_concurrent = 1\n}", w.pick("q1", "q2"), scope),
+		fmt.Sprintf(`quota_override %q "192.0.2.1" { rate = %d }`, w.pick("q1", "q2"), 1+w.IntN(9)),
 		fmt.Sprintf("namespace %q {}", w.pick("a", "a/b")),
 		fmt.Sprintf("user %q {\nmax_concurrent_requests = %d\n%s\n}", w.pick("u1", "u2"), w.IntN(3), w.pick("", "route \"own\" {\n"+match+"}")),
 		fmt.Sprintf("route %q {\nnamespace = %q\n%s}", w.pick("r1", "r2"), w.pick("", "a"), match),
@@ -70,6 +71,9 @@ func behaviourOf(view *policy.View) string {
 	var text strings.Builder
 	for _, d := range view.Quotas.All() {
 		fmt.Fprintln(&text, d.Name, d.ID, d.Revision, d.Selector, d.SecretKeys, view.Condition(d) != nil)
+		for _, key := range d.ParseKey("192.0.2.1") {
+			fmt.Fprintln(&text, d.AllowanceFor(key))
+		}
 	}
 	fmt.Fprintln(&text, view.Quotas.Has(quota.Errors), view.Quotas.Has(quota.Slots))
 	for _, namespace := range []string{"", "a", "a/b"} {
@@ -130,7 +134,7 @@ func TestAViewThatFollowsWritesEqualsOneBuiltFromNothing(t *testing.T) {
 			view = next
 		}
 	}
-	if accepted < 150 {
+	if accepted < 120 {
 		t.Errorf("only %d writes were accepted, which proves little", accepted)
 	}
 }

@@ -128,34 +128,51 @@ func (l *lab) measureLists(n *node) {
 	l.atMost(fmt.Sprintf("%d users and quotas: the slowest page or search, ms", l.users), []float64{slices.Max(times)}, 1000, 100)
 }
 
-// measureLargeApply sends strict requests to every node, one after another, during one apply of many users.
+// measureLargeApply times strict requests during one apply of many users, and for as long again without one.
 func measureLargeApply(l *lab) {
 	c := l.startCluster(3)
 	users := l.users * 7 / 10
 	body := fmt.Sprintf(`{"objects":{"user":%s}}`, jsonList(tenantUser, 0, users))
+	began := time.Now()
+	during, failed := strictWaits(c, func() {
+		c[0].call(http.MethodPut, "/v1/sys/apply", body)
+		l.awaitTenant(c, users-1)
+	})
+	took := time.Since(began)
+	after, _ := strictWaits(c, func() { l.pause(took) })
+	l.note("One apply of %d users:\t%.1f s", users, took.Seconds())
+	for i, waits := range [][]float64{during, after} {
+		l.note("Strict requests %s it:\t%.0f ms, median\t%.0f ms, p99\t%.0f ms at most", []string{"during", "after"}[i],
+			median(waits), waits[len(waits)*99/100], slices.Max(waits))
+	}
+	l.atMost(fmt.Sprintf("One apply of %d users: the longest strict request, ms", users), []float64{slices.Max(during)}, 200, 100)
+	l.atMost("That apply: strict requests that failed", []float64{float64(failed)}, 0, 0)
+}
+
+// strictWaits sends strict requests to every node, one after another, while work runs. It returns their times in ms, sorted.
+func strictWaits(c cluster, work func()) (waits []float64, failed int) {
+	var mu sync.Mutex
 	var done atomic.Bool
-	var failed atomic.Int64
 	var clients sync.WaitGroup
-	defer clients.Wait()
+	// A failed job ends work with a panic.
 	defer done.Store(true)
-	longest := make([]float64, len(c))
-	for i, n := range c {
+	for _, n := range c {
 		clients.Go(func() {
 			for ; !done.Load(); time.Sleep(10 * time.Millisecond) {
 				began := time.Now()
-				if statusOf(n.address, "/strict/x", aliceToken) != http.StatusOK {
-					failed.Add(1)
+				status := statusOf(n.address, "/strict/x", aliceToken)
+				mu.Lock()
+				waits = append(waits, time.Since(began).Seconds()*1000)
+				if status != http.StatusOK {
+					failed++
 				}
-				longest[i] = max(longest[i], time.Since(began).Seconds()*1000)
+				mu.Unlock()
 			}
 		})
 	}
-	began := time.Now()
-	c[0].call(http.MethodPut, "/v1/sys/apply", body)
-	l.awaitTenant(c, users-1)
-	l.note("One apply of %d users:\t%.1f s", users, time.Since(began).Seconds())
+	work()
 	done.Store(true)
 	clients.Wait()
-	l.atMost(fmt.Sprintf("One apply of %d users: the longest strict request, ms", users), []float64{slices.Max(longest)}, 200, 100)
-	l.atMost("That apply: strict requests that failed", []float64{float64(failed.Load())}, 0, 0)
+	slices.Sort(waits)
+	return waits, failed
 }
