@@ -44,6 +44,18 @@ func (n *Node) flushBeforeLeaving(ctx context.Context, lead *leadership) {
 	}
 }
 
+// SyncAccounts waits until this node's limiter has all that the leader had charged before the call.
+func (n *Node) SyncAccounts(ctx context.Context) error {
+	err := n.onLeader(ctx, func(lead *leadership) error {
+		_, err := callLeader(ctx, n, lead, n.calls.flush, none{})
+		return markRetryable(err)
+	})
+	if err != nil {
+		return err
+	}
+	return n.syncWithLeader(ctx, appliedIndex)
+}
+
 // serveFlush waits until all that was spent before the call is committed.
 func (n *Node) serveFlush(ctx context.Context, _ none) (none, error) {
 	for asked := time.Now(); n.config.Limiter.Stats().CheckpointLag > time.Since(asked); {

@@ -61,14 +61,7 @@ func (n *Node) advancePastStaleTail() bool {
 // SaveSnapshot writes the policy and the ledger, as they were at the time of
 // the call or later. On any error but the writer's, it has written nothing.
 func (n *Node) SaveSnapshot(ctx context.Context, w io.Writer) error {
-	err := n.onLeader(ctx, func(lead *leadership) error {
-		_, err := callLeader(ctx, n, lead, n.calls.flush, none{})
-		return markRetryable(err)
-	})
-	if err != nil {
-		return err
-	}
-	if err := n.syncWithLeader(ctx, appliedIndex); err != nil {
+	if err := n.SyncAccounts(ctx); err != nil {
 		return err
 	}
 	image, err := n.machine.Capture()

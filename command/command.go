@@ -26,6 +26,8 @@ type command struct {
 	example   string
 	// remote gives the command the shared flags, and a client of the admin API.
 	remote bool
+	// printsCSV says that -format takes csv, which stands in for the table.
+	printsCSV bool
 	// setup declares the command's own flags, and returns what runs once they are parsed.
 	setup func(*flag.FlagSet) action
 }
@@ -63,6 +65,7 @@ func (r runner) flags(shared *sharedFlags) (*flag.FlagSet, action) {
 	flags := flag.NewFlagSet(r.name, flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	if r.remote {
+		shared.printsCSV = r.printsCSV
 		shared.declare(flags)
 	}
 	return flags, r.setup(flags)
@@ -183,7 +186,7 @@ func (r runner) Help() string {
 	text += describeFlags("Flags", own)
 	if r.remote {
 		shared := flag.NewFlagSet("", flag.ContinueOnError)
-		new(sharedFlags).declare(shared)
+		(&sharedFlags{printsCSV: r.printsCSV}).declare(shared)
 		text += describeFlags("Shared flags", shared)
 	}
 	return strings.TrimSuffix(text, "\n")

@@ -16,6 +16,7 @@ const defaultAddress = "http://" + settings.DefaultAdminAddress
 type sharedFlags struct {
 	server        client.Config
 	format, field string
+	printsCSV     bool
 }
 
 func (s *sharedFlags) declare(flags *flag.FlagSet) {
@@ -26,7 +27,11 @@ func (s *sharedFlags) declare(flags *flag.FlagSet) {
 	flags.StringVar(&s.server.ServerName, "tls-server-name", "", "Expect this `NAME` in the certificate. Default: $AUTHD_TLS_SERVER_NAME")
 	flags.StringVar(&s.server.Message, "message", "", "Say why a write is made, in this `TEXT` for the history and the audit log")
 	flags.BoolVar(&s.server.Stale, "stale", false, "Read the node's local copy of the policy, which works without a leader")
-	flags.StringVar(&s.format, "format", "", "Print as `table|json`. Default: $AUTHD_FORMAT, or table")
+	usual := "table"
+	if s.printsCSV {
+		usual = "csv"
+	}
+	flags.StringVar(&s.format, "format", "", "Print as `"+usual+"|json`. Default: $AUTHD_FORMAT, or "+usual)
 	flags.StringVar(&s.field, "field", "", "Print only the value of the field `NAME`")
 }
 
@@ -44,7 +49,11 @@ func earlyFlags() *flag.FlagSet {
 
 // connect returns a client. A setting that no flag gave comes from the environment.
 func (s *sharedFlags) connect(getenv func(string) string) (_ *client.Client, err error) {
-	s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), []string{"table", "json"})
+	formats := []string{"table", "json"}
+	if s.printsCSV {
+		formats = append(formats, "csv")
+	}
+	s.format, err = schema.Choose(cmp.Or(s.format, getenv("AUTHD_FORMAT")), formats)
 	if err != nil {
 		return nil, fmt.Errorf("-format: %w", err)
 	}

@@ -39,6 +39,7 @@ func commands() []command {
 		importUserlistCommand(),
 		importEnvoyCommand(),
 		usageCommand(),
+		reportCommand(),
 		resetCommand(),
 		blockCommand(),
 		explainCommand(),

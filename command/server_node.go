@@ -119,7 +119,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.audit.ReportTo(n.health)
 	n.changes = changeaudit.New(n.audit, n.logger.Named("audit"))
-	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true})
+	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true, OnAlerts: n.audit.RecordAlerts})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)
 	callers := top.New()

@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"net/url"
+	"slices"
 	"strconv"
 	"time"
 
@@ -25,7 +26,9 @@ func usageCommand() command {
 		setup: func(flags *flag.FlagSet) action {
 			query := url.Values{}
 			queryFlag(flags, query, "key", keyHelp)
-			queryFlag(flags, query, "limit", "List at most `N` buckets. Default: 20")
+			queryFlag(flags, query, "limit", "List at most `N` buckets. Default: 20, or 1000 with -after or -period")
+			queryFlag(flags, query, "period", periodHelp)
+			queryFlag(flags, query, "after", "List the buckets by key, from this `CURSOR` on. An empty one starts at the first")
 			return quotaFamily().typed(func(in *invocation, f family) error { return usage(in, f, query) })(flags)
 		},
 	}
@@ -54,16 +57,27 @@ func usage(in *invocation, f family, query url.Values) error {
 	}
 	return in.show(answer, func() error {
 		in.printf("Keys tracked: %d, blocked: %d", found.Tracked, found.Blocked)
+		if found.Period != "" {
+			in.printf("Period: %s", found.Period)
+		}
+		defer sayIfCut(in, found)
 		var rows [][]string
 		for _, k := range found.Keys {
 			remaining, limit := formatLimit(k)
 			rows = append(rows, []string{k.Key, remaining, limit, formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)})
+			if found.Period != "" {
+				rows[len(rows)-1] = slices.Insert(rows[len(rows)-1], 1, strconv.FormatFloat(k.Used, 'f', -1, 64))
+			}
 		}
 		if rows == nil {
 			return nil
 		}
 		in.printf("")
-		return in.printTable([]string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}, rows)
+		header := []string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}
+		if found.Period != "" {
+			header = slices.Insert(header, 1, "Used")
+		}
+		return in.printTable(header, rows)
 	})
 }
 
@@ -78,6 +92,15 @@ func formatLimit(k api.KeyUsage) (remaining, limit string) {
 		return "unlimited", fmt.Sprintf("unlimited (override; %d used)", k.Limit-k.Remaining)
 	default:
 		return remaining, limit + " (override)"
+	}
+}
+
+func sayIfCut(in *invocation, found api.Usage) {
+	switch {
+	case found.Next != "":
+		in.printf("\nThe list is cut. For more, add -after=%s", found.Next)
+	case found.Truncated:
+		in.printf("\nThe list is cut: it has %d of %d keys.", len(found.Keys), found.Tracked)
 	}
 }
 

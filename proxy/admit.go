@@ -13,13 +13,20 @@ import (
 	"github.com/authd-proxy/authd/quota"
 )
 
+const (
+	// topUpWait is the Retry-After of a quota that never resets. No wait is sure to help, but an operator may.
+	topUpWait = time.Hour
+	// maxBlock is the longest block_interval.
+	maxBlock = 366 * 24 * time.Hour
+)
+
 // admit charges the request to its quotas, and returns the final refusal or nil. denied is the result
 // of the access checks. A denial is charged only to the quotas that are keyed by the client's address,
 // and one of those may replace it with its own refusal. Other refusals are free, except for the
 // response of a route's rule.
 func (d *decision) admit(denied *refusal) *refusal {
 	if denied != nil && !denied.chargesAddress {
-		if denied.ending == traffic.RuleAnswered {
+		if denied.ending == traffic.RuleAnswered && !denied.free {
 			// A route's rule has answered an authorised caller. That is charged like a forwarded request.
 			return cmp.Or(d.admit(nil), denied)
 		}
@@ -105,7 +112,16 @@ func (d *decision) askLimiter(ctx context.Context, charges []quota.Charge) *refu
 func (d *decision) refuseByQuota(charges []quota.Charge) *refusal {
 	d.Charges = charges
 	d.DecidedBy = &charges[d.Decision.By]
+	d.Decision.RetryAfter = retryAfter(d.DecidedBy.Quota, d.Decision)
 	return d.newRefusal(d.quotaRefusal(d.DecidedBy))
+}
+
+// retryAfter returns the wait to tell a client that a quota has refused.
+func retryAfter(by *quota.Definition, refused quota.Decision) time.Duration {
+	if by.Period == quota.Total && refused.RetryAfter > maxBlock {
+		return topUpWait
+	}
+	return refused.RetryAfter
 }
 
 func (d *decision) quotaRefusal(by *quota.Charge) refusal {

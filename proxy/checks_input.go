@@ -151,7 +151,7 @@ func (d *decision) resolveCheck(c check) (debit, *refusal) {
 	case c.Cost != nil && (*c.Cost < 0 || *c.Cost > maxCost || *c.Cost != math.Trunc(*c.Cost)):
 		return debit{}, badRequest("cost: must be a whole number between 0 and 2^53")
 	}
-	b := debit{Charge: quota.Charge{Quota: q, Key: q.KeyOf(c.Key), Cost: max(q.Cost, 1)}, lookNeeds: 1, allowDebt: limit.AllowDebt}
+	b := debit{Charge: quota.Charge{Quota: q, Key: q.KeyOf(c.Key), Name: q.NameOf(c.Key), Cost: max(q.Cost, 1)}, lookNeeds: 1, allowDebt: limit.AllowDebt}
 	if c.Cost != nil {
 		b.Cost = int64(*c.Cost)
 	}

@@ -40,7 +40,9 @@ type lateCost struct {
 	left  bool
 }
 
-func (f *forwarder) awaitsCost() bool { return len(f.estimates) > 0 && !f.cost.reported.Load() }
+func (f *forwarder) awaitsCost() bool {
+	return f.expectsCost && len(f.estimates) > 0 && !f.cost.reported.Load()
+}
 
 // outlastsClient reports whether the backend's request is being kept for a client that has left.
 func (f *forwarder) outlastsClient() bool {

@@ -35,7 +35,7 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 	maxCost := int64(math.MaxInt64)
 	for i := range d.Charges {
 		if c := &d.Charges[i]; c.Quota.Measure == counted && paysInAdvance(c) {
-			charges = append(charges, quota.Charge{Quota: c.Quota, Key: c.Key})
+			charges = append(charges, quota.Charge{Quota: c.Quota, Key: c.Key, Name: c.Name})
 			maxCost = min(maxCost, c.Quota.AllowanceFor(c.Key).Burst)
 		}
 	}
@@ -49,6 +49,7 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 			taken += cost
 			continue
 		}
+		outcome.RetryAfter = retryAfter(charges[outcome.By].Quota, outcome)
 		d.interruption.CompareAndSwap(nil, cutOffRefusal(outcome, charges[outcome.By].Quota))
 		// The last bytes in the bucket are the client's too. Left there, they would admit its next request.
 		if rest := charges[outcome.By].Remaining; rest > 0 && rest < cost && d.admitCost(charges, rest).Outcome == quota.Admitted {
@@ -61,7 +62,7 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 
 func (d *decision) admitCost(charges []quota.Charge, cost int64) quota.Decision {
 	for i, c := range charges {
-		charges[i] = quota.Charge{Quota: c.Quota, Key: c.Key, Cost: cost}
+		charges[i] = quota.Charge{Quota: c.Quota, Key: c.Key, Cost: cost, Name: c.Name}
 	}
 	return d.proxy.config.Limiter.Admit(d.Request.Context(), charges)
 }

@@ -80,7 +80,7 @@ func (b *debit) retryAfter() time.Duration {
 	if b.Quota.Period == quota.Rolling {
 		wait -= b.timeToRefill(max(0, a.Burst-b.needs()))
 	}
-	return max(wait, b.minWait, time.Second)
+	return retryAfter(b.Quota, quota.Decision{RetryAfter: max(wait, b.minWait, time.Second)})
 }
 
 func (b *debit) timeToRefill(tokens int64) time.Duration {
@@ -144,7 +144,7 @@ func (d *decision) askAbout(list debits, terms quota.Terms, chosen func(*debit) 
 	for i := range list {
 		if b := &list[i]; chosen(b) {
 			asked = append(asked, b)
-			charges = append(charges, quota.Charge{Quota: b.Quota, Key: b.Key, Cost: b.Cost, Terms: terms})
+			charges = append(charges, quota.Charge{Quota: b.Quota, Key: b.Key, Cost: b.Cost, Terms: terms, Name: b.Name})
 		}
 	}
 	d.chargeBuf = charges
@@ -159,6 +159,9 @@ func (d *decision) askAbout(list debits, terms quota.Terms, chosen func(*debit) 
 	}
 	for i, b := range asked {
 		b.Charge = charges[i]
+		if b.Quota.Period == quota.Total {
+			b.Reset = min(b.Reset, topUpWait)
+		}
 		if terms == quota.Look {
 			b.blocked = b.Refused
 			b.Refused = b.blocked || b.Remaining < b.needs()

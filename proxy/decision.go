@@ -57,6 +57,8 @@ type decision struct {
 	quotaRequest quota.Request
 	// charged says that the limiter admitted Charges. Only then may spend add to them.
 	charged bool
+	// expectsCost says that the backend's reported cost would replace some of Charges.
+	expectsCost bool
 	// holdsSlots says that Charges include slots that have not been released yet.
 	holdsSlots atomic.Bool
 	// interruption is why authd is breaking off the admitted request, or nil. Any of the request's goroutines may set it.
@@ -73,7 +75,7 @@ type buffers struct {
 	authFailureBuf []quota.Charge
 	ruleBuf        *ruleState
 	shadowBuf      []string
-	// estimates holds the reservations of the Charges that a reported cost replaces. It is empty between uses.
+	// estimates holds the reservations of the Charges that may be settled for another cost. It is empty between uses.
 	estimates []quota.Reservation
 	// outgoing is the header for the backend or an external service. It is empty between uses.
 	outgoing http.Header

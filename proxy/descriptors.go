@@ -101,7 +101,7 @@ func costOfHit(q *quota.Definition, limit *decide.Limit) int64 {
 // debitFor lets a look pass on an empty bucket, as the reference server does. Only debt or a block refuses one.
 func debitFor(asked *decide.Descriptor, q *quota.Definition, key string, costOfHit int64) debit {
 	amount := int64(min(asked.Hits, uint64(maxDebitCost/costOfHit))) * costOfHit
-	b := debit{Charge: quota.Charge{Quota: q, Key: q.KeyOf(key)}}
+	b := debit{Charge: quota.Charge{Quota: q, Key: q.KeyOf(key), Name: q.NameOf(key)}}
 	if asked.Refund {
 		b.refund = amount
 		b.lookNeeds = -maxDebitCost
@@ -141,7 +141,7 @@ func (b *debit) descriptorStatus(stated *decide.Limit) decide.Status {
 // envoyLimit states the bucket's rate in the shortest of Envoy's units that covers its interval and holds a whole hit.
 func (b *debit) envoyLimit() decide.Limit {
 	a := b.allowance()
-	span := [...]time.Duration{quota.Rolling: b.Quota.Interval, quota.Day: decide.Day, quota.Week: decide.Week, quota.Month: decide.Month}[b.Quota.Period]
+	span := [...]time.Duration{quota.Rolling: b.Quota.Interval, quota.Day: decide.Day, quota.Week: decide.Week, quota.Month: decide.Month, quota.Total: decide.Year}[b.Quota.Period]
 	limit := decide.Limit{Name: b.Quota.Name}
 	for _, unit := range decide.Units {
 		// The margin keeps an error in the last bit from taking a whole hit off.

@@ -12,7 +12,8 @@
 //   - A denial is a refusal of access (401, 403, no route). It is still charged to the quotas that
 //     are keyed by the client's address, so that probing is not free. See refusal.chargesAddress.
 //   - A charge is what the request owes one quota. A slot is a charge that is released when the request ends.
-//   - An estimate is a charge that the backend's reported cost replaces. See reservations.go and cost_watch.go.
+//   - An estimate is a charge that the backend's reported cost replaces, or that the response's status refunds. See
+//     reservations.go, cost_watch.go and refunds.go.
 //   - The forwarder carries a decision out over HTTP, and forwardTCP does so over TCP.
 //   - A dry run is a decision for Explain, which checks no credential and charges nothing.
 //

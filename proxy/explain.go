@@ -75,6 +75,9 @@ func (d *decision) explain() traffic.Explanation {
 	if d.decidesOnly {
 		d.refused = cmp.Or(d.refused, d.explainDecidable(quotas))
 	}
+	if d.refused != nil && d.refused.free {
+		quotas = slices.DeleteFunc(quotas, isOther)
+	}
 	explanation := traffic.Explanation{Path: d.Path, RouteOwner: d.RouteOwner, Namespace: d.Namespace, Rule: d.Rule, Quotas: quotas}
 	if d.route != nil {
 		explanation.Route = d.route.Name

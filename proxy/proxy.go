@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/authd-proxy/authd/internal/decide"
 	"github.com/authd-proxy/authd/internal/keyuse"
@@ -70,6 +71,8 @@ type Proxy struct {
 	passwords *auth.Passwords
 	settler   Settler
 	attempts  attempts.Queues
+	// usageReads has room for maxUsageReads.
+	usageReads *semaphore.Weighted
 
 	// tables is nil until the first Update.
 	tables atomic.Pointer[tables]
@@ -97,6 +100,7 @@ const defaultMaxConcurrentRequests = 1 << 16
 func New(config Config) *Proxy {
 	config.MaxConcurrentRequests = cmp.Or(config.MaxConcurrentRequests, defaultMaxConcurrentRequests)
 	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords(), settler: settlerOf(config.Limiter)}
+	p.usageReads = semaphore.NewWeighted(maxUsageReads)
 	p.stopping, p.stop = context.WithCancel(context.Background())
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()

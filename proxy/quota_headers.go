@@ -32,7 +32,9 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 		if c.Quota.Measure == quota.Slots {
 			continue
 		}
-		states = appendParameter(states, ";t=", d.secondsToReset(c))
+		if d.showsReset(c) {
+			states = appendParameter(states, ";t=", d.secondsToReset(c))
+		}
 		if c == d.DecidedBy || (measure.Of(c.Quota.Measure).InLegacyHeaders && (tightest == nil || (tightest != d.DecidedBy && c.Remaining < tightest.Remaining))) {
 			tightest = c
 		}
@@ -45,7 +47,10 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 	if tightest != nil && !leavesFewer(header, remaining(tightest)) {
 		header["X-Ratelimit-Limit"] = numberValue(max(1, int64(math.Round(tightest.Quota.AllowanceFor(tightest.Key).Rate))))
 		header["X-Ratelimit-Remaining"] = numberValue(remaining(tightest))
-		header["X-Ratelimit-Reset"] = numberValue(d.secondsToReset(tightest))
+		delete(header, "X-Ratelimit-Reset")
+		if d.showsReset(tightest) {
+			header["X-Ratelimit-Reset"] = numberValue(d.secondsToReset(tightest))
+		}
 	}
 }
 
@@ -77,6 +82,11 @@ func (d *decision) discloses(c *quota.Charge) bool {
 }
 
 func remaining(c *quota.Charge) int64 { return max(0, c.Remaining) }
+
+// showsReset is false for a quota that never resets, unless it has told the client when to return.
+func (d *decision) showsReset(c *quota.Charge) bool {
+	return c.Quota.Period != quota.Total || (c == d.DecidedBy && d.Decision.Outcome != quota.TooCostly)
+}
 
 // secondsToReset is the seconds until the bucket is full or, after a refusal, until the client may return.
 func (d *decision) secondsToReset(c *quota.Charge) int64 {
@@ -169,7 +179,7 @@ func appendUnit(item []byte, d *quota.Definition) []byte {
 func wholeWindow(d *quota.Definition, rate float64) (amount, seconds int64) {
 	const day = 24 * 60 * 60
 	if d.Period != quota.Rolling {
-		return int64(rate), [...]int64{quota.Day: day, quota.Week: 7 * day, quota.Month: 0}[d.Period]
+		return int64(rate), [...]int64{quota.Day: day, quota.Week: 7 * day, quota.Month: 0, quota.Total: 0}[d.Period]
 	}
 	// The margin keeps 0.1 a second from becoming 1 in 11 seconds.
 	const margin = 1e-9

@@ -20,6 +20,7 @@ func (d *decision) record() {
 		}
 	}
 	d.Listener = d.listener.Name
+	d.Cost = d.finalCost()
 	if d.AuthFailed && d.tables != nil {
 		d.AuthError = cmp.Or(d.tables.users.WhyRefused(d.Credential), d.AuthError)
 	}

@@ -24,6 +24,8 @@ type refusal struct {
 	// chargesAddress marks a denial, such as a 401, a 403 or a missing route. admit still charges
 	// it to the quotas that are keyed by the client's address, and rules may replace it.
 	chargesAddress bool
+	// free marks a rule's answer that no quota is charged for.
+	free bool
 	// external is an external service's denial, which is sent in place of message.
 	external *provider.ExternalResult
 	// header and page are a rule's, and may be nil.

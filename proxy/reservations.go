@@ -43,15 +43,15 @@ func appendReservations(reservations []quota.Reservation, charges []quota.Charge
 	return reservations
 }
 
-// markEstimates marks the charges that the backend's reported cost will replace. A quota with a fixed cost
-// of its own is never charged another.
+// markEstimates marks the charges that the backend's reported cost may replace, or the response's status refund.
 func (d *decision) markEstimates(charges []quota.Charge) {
-	if d.route.CostHeader == "" || d.decidesOnly {
+	if d.decidesOnly {
 		return
 	}
 	for i := range charges {
-		if c := &charges[i]; c.Quota.Measure == quota.Requests && c.Quota.Cost == 0 {
+		if c := &charges[i]; d.takesReportedCost(c) || len(c.Quota.RefundOn) > 0 {
 			c.Terms = quota.Estimate
+			d.expectsCost = d.expectsCost || d.takesReportedCost(c)
 		}
 	}
 }
@@ -74,18 +74,24 @@ func (d *decision) settleCost(values []string) bool {
 		d.logFailure("a backend reported a cost that is not a number of tokens", "value", clientText(values[0]))
 		return false
 	}
-	d.settleEstimates(cost)
+	// A cost in the trailer comes after the status, and must not undo its refund.
+	d.settleEstimates(cost, func(c *quota.Charge) bool { return d.takesReportedCost(c) && !refundsStatus(c.Quota, d.Status) })
 	d.quotaRequest.Cost = cost
 	return true
 }
 
-// settleEstimates also corrects the charges' Remaining and Reset, for the response's headers.
-func (d *decision) settleEstimates(cost int64) {
+// settleEstimates settles the chosen estimates. It also corrects their Remaining and Reset, for the response's headers.
+func (d *decision) settleEstimates(cost int64, chosen func(*quota.Charge) bool) {
 	estimates := d.estimates
-	for i := range d.Charges {
-		if c := &d.Charges[i]; isReserved(c, quota.Estimate) {
-			r := &estimates[0]
-			estimates = estimates[1:]
+	// A request that was refused has no reservations.
+	for i := 0; len(estimates) > 0; i++ {
+		c := &d.Charges[i]
+		if !isReserved(c, quota.Estimate) {
+			continue
+		}
+		r := &estimates[0]
+		estimates = estimates[1:]
+		if chosen(c) {
 			d.proxy.settler.Settle(r, cost)
 			c.Remaining = r.Remaining
 			c.Reset = r.Reset

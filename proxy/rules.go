@@ -193,6 +193,8 @@ func (d *decision) applyRule(rule *policy.CompiledRule, in *condition.Input) (an
 		answer = d.deny(rule)
 	case policy.Redirect:
 		answer, err = d.redirect(rule, in)
+	case policy.ShowUsage:
+		answer = d.showUsage()
 	case policy.Respond:
 		var body string
 		contentType := cmp.Or(rule.ContentType, "text/plain; charset=utf-8")

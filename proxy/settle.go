@@ -39,10 +39,11 @@ func (d *decision) countBytesOut(n int) (allowed int) {
 	return allowed
 }
 
-// setStatus records the status that the client is about to get, and charges a 4xx to the quotas that
-// count errors.
+// setStatus records the status that the client is about to get. It refunds the quotas under which that
+// costs nothing, and charges a 4xx to the quotas that count errors.
 func (d *decision) setStatus(status int) {
 	d.Status = status
+	d.refundForStatus()
 	if status/100 == 4 {
 		d.spend(quota.Errors, 1)
 	}

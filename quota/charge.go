@@ -23,6 +23,9 @@ type Charge struct {
 	Terms Terms
 	// Paid is valid once a charge for tokens is admitted. See Reservation.
 	Paid Payment
+
+	// Name is the whole text that Key abbreviates, if the quota's usage is reported by name. Set.Resolve fills it in.
+	Name string
 }
 
 // Outcome is the kind of a Decision.

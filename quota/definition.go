@@ -39,12 +39,13 @@ const (
 // Period is the calendar span at whose end a quota resets.
 type Period uint8
 
-// The periods. Rolling is a token bucket, and a week starts on Monday.
+// The periods. Rolling is a token bucket, a week starts on Monday, and Total never ends.
 const (
 	Rolling Period = iota
 	Day
 	Week
 	Month
+	Total
 )
 
 // Grouping is how a quota tells its clients apart.
@@ -116,6 +117,12 @@ type Definition struct {
 	Cost int64
 	// CutOff ends a transfer once the bucket is empty. Its bytes are then admitted before they pass.
 	CutOff bool
+	// KeepPeriods is the number of ended periods whose counts are kept.
+	KeepPeriods int
+	// AlertAt holds the fractions of a key's limit at which an alert is due, in ascending order.
+	AlertAt []float64
+	// RefundOn holds the response statuses that cost nothing. A number below 10 is a class: 5 stands for 5xx.
+	RefundOn []int
 
 	// Max is the limit of Slots and Leases.
 	Max          int

@@ -2,14 +2,15 @@ package quota
 
 import "github.com/authd-proxy/authd/internal/keypart"
 
-// keyOfParts is keyFor for a quota that groups ByParts.
-func (d *Definition) keyOfParts(r *Request) (key Key, byAddress bool) {
+// keyOfParts is namedKeyFor for a quota that groups ByParts.
+func (d *Definition) keyOfParts(r *Request) (key Key, name string, byAddress bool) {
 	if len(d.KeyParts) == 1 {
 		part := &d.KeyParts[0]
 		if value := r.valueOf(part); value != "" {
-			return textKey(value, d.SecretKeys), false
+			key, name = namedKey(d, value)
+			return key, name, false
 		}
-		return d.keyWithout(part, r), part.OrAddress
+		return d.keyWithout(part, r), "", part.OrAddress
 	}
 	// A usual key is built on the stack.
 	var scratch [256]byte
@@ -26,7 +27,8 @@ func (d *Definition) keyOfParts(r *Request) (key Key, byAddress bool) {
 			byAddress = byAddress || part.OrAddress
 		}
 	}
-	return textKey(text, d.SecretKeys), byAddress
+	key, name = namedKey(d, text)
+	return key, name, byAddress
 }
 
 // keyWithout returns what stands for a part that r has no value for.

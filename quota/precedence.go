@@ -26,11 +26,11 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 		if result, _ := applyPrecedence(m, matches, exempt); result != applies {
 			continue
 		}
-		key, byAddress := m.quota.keyFor(r)
+		key, name, byAddress := m.quota.namedKeyFor(r)
 		if r.Denied && (!byAddress || m.quota.Measure == Slots) {
 			continue
 		}
-		charges = append(charges, Charge{Quota: m.quota, Key: key, Cost: m.quota.costFor(r)})
+		charges = append(charges, Charge{Quota: m.quota, Key: key, Cost: m.quota.costFor(r), Name: name})
 	}
 	return charges
 }

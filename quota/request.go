@@ -47,19 +47,25 @@ type Values interface {
 
 // keyFor returns the key of r's bucket, and whether that belongs to r's address alone.
 func (d *Definition) keyFor(r *Request) (key Key, byAddress bool) {
+	key, _, byAddress = d.namedKeyFor(r)
+	return key, byAddress
+}
+
+// namedKeyFor also returns the Name of r's charge.
+func (d *Definition) namedKeyFor(r *Request) (key Key, name string, byAddress bool) {
 	var text string
 	switch d.GroupBy {
 	case ByAddress:
 	case ByParts:
 		return d.keyOfParts(r)
 	case ByNothing:
-		return Key{}, false
+		return Key{}, "", false
 	case ByEntityThenAddress:
 		text = r.Entity
 	case ByEntityThenNothing:
 		text = r.Entity
 		if text == "" {
-			return Key{}, false
+			return Key{}, "", false
 		}
 	case ByNamespace:
 		text = r.Namespace
@@ -72,9 +78,10 @@ func (d *Definition) keyFor(r *Request) (key Key, byAddress bool) {
 		text = r.Values.Claim(d.GroupName)
 	}
 	if text == "" {
-		return addressKey(r.Address, d.IPv6Prefix), true
+		return addressKey(r.Address, d.IPv6Prefix), "", true
 	}
-	return textKey(text, d.SecretKeys), false
+	key, name = namedKey(d, text)
+	return key, name, false
 }
 
 func (d *Definition) costFor(r *Request) int64 {

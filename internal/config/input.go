@@ -117,10 +117,12 @@ var harmlessFields = wordSet(`
 	retry_non_idempotent retry_status_codes fail_status_codes merge_query_args keep_original_host rewrite_location gzip
 	forward_credentials dump_request_on_errors enable_rate_limit_audit_logging enable_rate_limit_response_headers
 	fail_open shadow passwordless insecure_skip_verify allow_missing_exp allow_preflight ignore_invalid_credentials use_proxy
+	alert_at refund_on
 	cache_ttl jwks_refresh_interval leeway time_zone absolute_rate_limit_exempt_paths rate_limit_exempt_paths`)
 
 // guardSettings are the node settings that check less when they are empty. Most others only take their defaults.
 var guardSettings = wordSet(`
+	events
 	allow deny namespace root_token key socket_mode on_full cert_file key_file ca_file server_name
 	client_ca_file client_crl_file client_auth min_version cipher_suites`)
 

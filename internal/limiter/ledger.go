@@ -24,6 +24,7 @@ type lockedLedger struct {
 	// peers has at most one entry for each node.
 	peers         []*peer
 	checkpointDue signal
+	alertsDue     signal
 }
 
 // peer is the connection to one node's agent. Raising ready wakes the goroutine that writes to it.
@@ -33,7 +34,7 @@ type peer struct {
 }
 
 func newLockedLedger(machine *accounts.Ledger) *lockedLedger {
-	return &lockedLedger{machine: machine, checkpointDue: newSignal()}
+	return &lockedLedger{machine: machine, checkpointDue: newSignal(), alertsDue: newSignal()}
 }
 
 // do runs step under the lock, and then signals whatever frames or checkpoint it left.
@@ -48,6 +49,9 @@ func (l *lockedLedger) do(step func(*accounts.Ledger)) {
 	}
 	if l.machine.CheckpointDue() {
 		l.checkpointDue.raise()
+	}
+	if l.machine.HasAlerts() {
+		l.alertsDue.raise()
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/billing"
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/timescale"
 	"github.com/authd-proxy/authd/internal/wallclock"
@@ -37,6 +38,8 @@ type Config struct {
 	// Paced makes a request that had to wait take a turn in package pace before it goes on. One commit
 	// can end the wait of every request on the node.
 	Paced bool
+	// OnAlerts, if set, is given the alerts that this node has raised as the leader, once they are committed.
+	OnAlerts func([]billing.Alert)
 }
 
 // Cluster is what a Limiter needs of Raft and the peer port.
@@ -67,6 +70,7 @@ type Limiter struct {
 	logger     hclog.Logger
 	multiplier timescale.Multiplier
 	paced      bool
+	onAlerts   func([]billing.Alert)
 	clock      clock
 	agent      *accounts.Agent
 	ledger     *lockedLedger
@@ -121,6 +125,7 @@ func New(config Config) *Limiter {
 	}
 	l.activity.refusals.maxKeys = maxRefusedKeys
 	l.activity.admissions.maxKeys = maxSampledKeys
+	l.onAlerts = config.OnAlerts
 	l.clock.start = time.Now()
 	l.clock.startWall = wallclock.Now().UnixNano()
 	l.ctx, l.stop = context.WithCancel(context.Background())
@@ -136,6 +141,7 @@ func New(config Config) *Limiter {
 // Start begins the background work.
 func (l *Limiter) Start(cluster Cluster) {
 	l.workers.Go(l.tickLoop)
+	l.workers.Go(l.alertLoop)
 	l.workers.Go(func() { l.commitLoop(cluster) })
 	l.workers.Go(func() { l.followLeader(cluster) })
 }

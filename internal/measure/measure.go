@@ -6,6 +6,8 @@
 package measure
 
 import (
+	"math"
+
 	"github.com/authd-proxy/authd/internal/feature"
 )
 
@@ -65,6 +67,8 @@ type Traits struct {
 	Streamed bool
 	// Unit is the "qu" parameter of the RateLimit-Policy header. Empty means requests.
 	Unit string
+	// Decimals is the number of decimal places of an amount. The accounts count in the last of them.
+	Decimals int
 	// Unlisted keeps the quota out of the RateLimit headers unless it refused the request.
 	Unlisted bool
 	// InLegacyHeaders lets the quota fill the X-RateLimit headers of an admitted request.
@@ -97,6 +101,9 @@ func (t *Traits) AlwaysStacks() bool { return t.Charging == Afterwards }
 
 // MayBeNamed reports whether a check or a descriptor may charge a quota of the measure.
 func (t *Traits) MayBeNamed() bool { return t.Charging == ByCost && t.InDecisions == Applies }
+
+// Amount converts what the accounts count to the unit that users see. It is exact up to 15 digits.
+func (t *Traits) Amount(counted int64) float64 { return float64(counted) / math.Pow10(t.Decimals) }
 
 // Counts lists the values of a rate limit's count field.
 func Counts() []string {

@@ -27,6 +27,9 @@ type RateLimit struct {
 	Count         Count           `json:"count,omitzero"`
 	Cost          uint32          `json:"cost,omitzero"`
 	CutOff        bool            `json:"cut_off,omitzero" level:"2"`
+	KeepPeriods   *uint16         `json:"keep_periods,omitzero" level:"2"`
+	AlertAt       []float64       `json:"alert_at,omitzero" level:"2"`
+	RefundOn      []StatusPattern `json:"refund_on,omitzero" level:"2"`
 	Accounting
 
 	// With Direct or a Descriptor, the quota covers no request. Calls to a decision listener charge it.
@@ -40,7 +43,7 @@ type RateLimit struct {
 type Period string
 
 // Choices implements schema.Enum, in the order of quota's constants.
-func (Period) Choices() []string { return []string{"day", "week", "month"} }
+func (Period) Choices() []string { return []string{"day", "week", "month", string(periodTotal)} }
 
 // Count is the spelling of the quota.Measure of a rate limit.
 type Count string
@@ -63,7 +66,7 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen())
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen(), q.validateBilling())
 }
 
 func (q *RateLimit) validateWhen() error {
@@ -187,7 +190,7 @@ func (q *RateLimit) withDefaults() *RateLimit {
 	}
 	if q.Period == "" {
 		shown.Interval = schema.Duration(q.Interval.Or(time.Second))
-	} else {
+	} else if q.Period != periodTotal {
 		shown.TimeZone = cmp.Or(q.TimeZone, "UTC")
 	}
 	return &shown
@@ -204,6 +207,7 @@ func (q *RateLimit) define(d *quota.Definition) {
 	d.BlockInterval = time.Duration(q.BlockInterval)
 	d.Cost = int64(q.Cost)
 	d.CutOff = q.CutOff
+	q.defineBilling(d)
 	d.Period = quota.Period(slices.Index(q.Period.Choices(), string(q.Period)) + 1)
 	d.TimeZone = time.UTC
 	if zone, err := time.LoadLocation(q.TimeZone); err == nil {

@@ -64,11 +64,12 @@ const (
 	AddHeader    Action = "add_header"
 	RemoveHeader Action = "remove_header"
 	Rewrite      Action = "rewrite"
+	ShowUsage    Action = "usage"
 )
 
 // Choices implements schema.Enum.
 func (Action) Choices() []string {
-	return []string{"allow", "deny", "tarpit", "redirect", "respond", "set_header", "add_header", "remove_header", "rewrite"}
+	return []string{"allow", "deny", "tarpit", "redirect", "respond", "set_header", "add_header", "remove_header", "rewrite", "usage"}
 }
 
 // actionFields gives the field that each action needs, and the others that it takes.
@@ -87,6 +88,7 @@ var actionFields = map[Action]struct {
 	AddHeader:    {needs: "headers"},
 	RemoveHeader: {needs: "names"},
 	Rewrite:      {needs: "path", takes: []string{"pattern"}},
+	ShowUsage:    {takes: []string{"headers"}, level: 2},
 }
 
 const (
@@ -102,6 +104,13 @@ func (r *Rule) ObjectName() string { return r.Name }
 
 // Validate implements Object.
 func (r *Rule) Validate() error {
+	if r.Action == ShowUsage {
+		return schema.Errorf("action", "%q is only for a rule inside a route, which says who may call it", r.Action)
+	}
+	return r.validateInRoute()
+}
+
+func (r *Rule) validateInRoute() error {
 	r.When = strings.TrimSpace(r.When)
 	if err := cmp.Or(schema.Within("name", ValidateName(r.Name)), r.validateFields(), r.validateStatus(), r.validateValues()); err != nil {
 		return err
@@ -149,7 +158,7 @@ func (r *Rule) validateStatus() error {
 
 func (r *Rule) validateValues() error {
 	switch {
-	case r.Phase == ResponsePhase && (r.Action == Tarpit || r.Action == Rewrite):
+	case r.Phase == ResponsePhase && (r.Action == Tarpit || r.Action == Rewrite || r.Action == ShowUsage):
 		return schema.Errorf("action", "%q is for requests only", r.Action)
 	case time.Duration(r.Delay) > maxTarpitDelay:
 		return schema.Errorf("delay", "cannot be longer than 5m")
@@ -311,7 +320,7 @@ func validateRouteRules(rules []Rule) error {
 	}
 	for i := range rules {
 		rule := &rules[i]
-		err := rule.Validate()
+		err := rule.validateInRoute()
 		switch {
 		case err != nil:
 		case slices.ContainsFunc(rules[:i], func(other Rule) bool { return other.Name == rule.Name }):

@@ -24,6 +24,8 @@ type AuditDevice struct {
 	ProxiedRequests bool        `json:"proxied_requests,omitzero"`
 	SpoolSize       schema.Size `json:"spool_size,omitzero"`
 	OnFull          OnFull      `json:"on_full,omitzero"`
+	// Events, unless it is empty, lists the only events that the device gets.
+	Events []AuditEvent `json:"events,omitzero"`
 	// SkipScrapes leaves out the calls that read the metrics with a valid token.
 	SkipScrapes bool `json:"skip_scrapes,omitzero"`
 	// MaxEntrySize bounds a line, together with its syslog header. A longer entry is shortened.
@@ -52,6 +54,21 @@ type AuditType string
 
 // Choices implements schema.Enum.
 func (AuditType) Choices() []string { return []string{"file", "socket", "syslog", "http"} }
+
+// AuditEvent is the event of an entry.
+type AuditEvent string
+
+const proxiedEvent AuditEvent = "proxied"
+
+// Choices implements schema.Enum.
+func (AuditEvent) Choices() []string {
+	return []string{"admin", "policy_change", "auth_failure", "block_started", "quota_refusal", "quota_threshold", string(proxiedEvent)}
+}
+
+// AuditsEveryRequest reports whether the device gets an entry for each proxied request.
+func (d *AuditDevice) AuditsEveryRequest() bool {
+	return d.ProxiedRequests || slices.Contains(d.Events, proxiedEvent)
+}
 
 // AuditFormat is the protocol of an "http" device. Empty means "ndjson".
 type AuditFormat string
@@ -86,11 +103,17 @@ func (d *AuditDevice) validate() error {
 	if d.Type == "" {
 		return schema.Errorf("type", "must be one of %s", strings.Join(d.Type.Choices(), ", "))
 	}
-	allowed := append([]string{"type", "name", "proxied_requests", "spool_size", "on_full", "skip_scrapes", "max_entry_size"}, auditFields[d.Type]...)
+	allowed := append([]string{"type", "name", "proxied_requests", "spool_size", "on_full", "events", "skip_scrapes", "max_entry_size"}, auditFields[d.Type]...)
 	for _, field := range schema.Encode(d, schema.ForFile).Fields {
 		if !slices.Contains(allowed, field.Name) {
 			return schema.Errorf(field.Name, "has no meaning for a device of type %q", d.Type)
 		}
+	}
+	if slices.Contains(d.Events, "") {
+		return schema.Errorf("events", "an event needs a name")
+	}
+	if d.ProxiedRequests && len(d.Events) > 0 && !slices.Contains(d.Events, proxiedEvent) {
+		return schema.Errorf("events", "must list %q, since proxied_requests is set", proxiedEvent)
 	}
 	if d.SpoolSize != 0 && d.SpoolSize < minSpoolSize {
 		return schema.Errorf("spool_size", "must be at least 4KiB")

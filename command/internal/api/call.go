@@ -63,6 +63,8 @@ type call struct {
 	// cachedView is what view returned. Set it to nil to make view read the policy again.
 	cachedView *policy.View
 	warnings   []string
+	// syncedAccounts says that the call has waited for this node's copy of the accounts.
+	syncedAccounts bool
 	// cachedSecrecy is what secrecy returned for the state secrecyOf.
 	cachedSecrecy *policy.Secrecy
 	secrecyOf     *policy.State

@@ -153,6 +153,9 @@ func (r *route) outcomes(named components) map[string]outcome {
 	other := shapeOfJSON[failure](named)
 	if success := r.successShape(named); success != nil {
 		outcomes["200"] = outcome{"Success", headers, map[string]mediaType{cmp.Or(r.response.mediaType, mediaJSON): {success}}}
+		if r.response.orFile != "" {
+			outcomes["200"].Content[r.response.orFile] = mediaType{fileShape}
+		}
 		if r.response.anyStatus {
 			other = anyOf([]*shape{success, other})
 		}

@@ -2,10 +2,13 @@ package api
 
 import (
 	"cmp"
+	"maps"
 	"math"
 	"net/http"
+	"slices"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/billing"
 	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/wallclock"
@@ -26,13 +29,16 @@ func quotaRoutes() []route {
 		path := sys + k[0].Path + "/{name}/"
 		all = append(all, route{
 			method: http.MethodGet, path: path + "usage", summary: "Show the usage of one " + k.noun(),
-			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit"},
+			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit", "after", "period"},
 			id: "read" + k.typeName() + "Usage", response: dataOf[Usage](), versioned: true,
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
 			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.reset, body: bodyOf[resetRequest](),
 			id: "reset" + k.typeName(), response: noContent, dryRun: dryRunRefused, versioned: true,
 		})
+		if k[0].Kind == policy.KindRateLimit {
+			all = append(all, reportRoute(k))
+		}
 	}
 	return append(all, blockRoute())
 }
@@ -41,10 +47,14 @@ func quotaRoutes() []route {
 type Usage struct {
 	Name string `json:"name"`
 	Type string `json:"type"`
+	PeriodInfo
 	// Tracked and Blocked count all of the quota's keys, not only those listed.
 	Tracked int        `json:"tracked_keys"`
 	Blocked int        `json:"blocked_keys"`
 	Keys    []KeyUsage `json:"keys"`
+	// Truncated says that there are more keys than Keys lists. In a walk, Next is then the cursor for the rest.
+	Truncated bool   `json:"truncated"`
+	Next      string `json:"next,omitempty"`
 }
 
 // KeyUsage is the state of the bucket with one key. Durations are seconds.
@@ -59,6 +69,8 @@ type KeyUsage struct {
 	Refused uint64 `json:"refused"`
 	// Override is set if the bucket has one.
 	Override *ShownOverride `json:"override,omitempty"`
+	// Used is in the unit of the quota's count.
+	Used float64 `json:"used"`
 }
 
 // findQuota returns the quota that the call is about. Its definition is nil for
@@ -94,11 +106,16 @@ func (c *call) keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
 	}
 }
 
+type usageQuery struct {
+	Key   *string `json:"key"`
+	Limit uint32  `json:"limit"`
+	// After is empty, and not nil, at the start of a walk.
+	After  *string `json:"after"`
+	Period *string `json:"period"`
+}
+
 func (k collection) usage(c *call) (*reply, error) {
-	in, err := query[struct {
-		Key   *string `json:"key"`
-		Limit uint32  `json:"limit"`
-	}](c)
+	in, err := query[usageQuery](c)
 	if err != nil {
 		return nil, err
 	}
@@ -107,13 +124,24 @@ func (k collection) usage(c *call) (*reply, error) {
 		return nil, err
 	}
 	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
+	if in.After != nil || in.Period != nil {
+		if err := cmp.Or(checkPeriodGiven(in.Period), checkStored(definition, "after and period")); err != nil {
+			return nil, err
+		}
+		return c.storedUsage(definition, in, answer)
+	}
 	if q, ok := object.(*policy.LeaseCount); ok {
 		maxLeases := int64(q.MaxLeases)
 		live := int64(c.cachedView.State.LeaseCounts(wallclock.Now())[q.Name])
 		answer.Tracked = 1
-		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Remaining: maxLeases - live}}
+		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Used: float64(live), Remaining: maxLeases - live}}
 		return data(c, answer)
 	}
+	return c.liveUsage(definition, in, answer)
+}
+
+// liveUsage asks the leader for the keys that a call names, or else for the blocked and the busiest.
+func (c *call) liveUsage(definition *quota.Definition, in usageQuery, answer Usage) (*reply, error) {
 	keys, err := c.keysOf(definition, in.Key)
 	if err != nil {
 		return nil, err
@@ -124,6 +152,7 @@ func (k collection) usage(c *call) (*reply, error) {
 		return nil, err
 	}
 	recent := c.gatherActivity(definition)
+	answer.Truncated = keys == nil && usage.Tracked+len(keysWithoutRow(slices.Collect(maps.Keys(recent)), usage.Keys)) > limit
 	usage.Keys, err = c.withActiveKeys(definition, usage.Keys, recent, keys, limit)
 	if err != nil {
 		return nil, err
@@ -137,8 +166,17 @@ func (k collection) usage(c *call) (*reply, error) {
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
 	for _, u := range usage.Keys {
-		answer.Keys = append(answer.Keys, KeyUsage{c.showKey(definition, u.Key), u.Limit, u.Remaining, seconds(u.Reset), u.BlockedFor > 0, seconds(u.BlockedFor), recent[u.Key].Refused, overrideOf(definition, u.Key)})
+		name, err := c.wholeName(definition, u.Key)
+		if err != nil {
+			return nil, err
+		}
+		row := billing.Row{Key: u.Key, Name: name, Used: u.Limit - u.Remaining, Limit: u.Limit, Reset: u.Reset, BlockedFor: u.BlockedFor}
+		shown := c.showRow(definition, row)
+		shown.Refused = recent[u.Key].Refused
+		shown.Override = overrideOf(definition, u.Key)
+		answer.Keys = append(answer.Keys, shown)
 	}
+	answer.PeriodInfo = describePeriod(definition, c.server.config.Limiter.CurrentPeriod(definition), false)
 	return data(c, answer)
 }
 

@@ -13,6 +13,8 @@ type response struct {
 	// body, if set, describes a 200 of the type mediaType that is not a plain envelope.
 	body      func(components) *shape
 	mediaType string
+	// orFile is the media type of a file that a 200 can be instead, if the call asks for that.
+	orFile string
 	// mayBeEmpty says that the answer can be a 204.
 	mayBeEmpty bool
 	// anyStatus says that body can also come with another status than 200.

@@ -27,7 +27,7 @@ func startWithOutsiders(t *testing.T) admin {
 		{"users", `{}`},
 		{"auth-providers", `{"type":"jwt","algorithms":["HS256"],"secret":"a secret that is long enough for HS256"}`},
 		{"routes", `{"url":"http://127.0.0.1:1"}`},
-		{"quotas/rate-limit", `{"rate":1,"group_by":"route"}`},
+		{"quotas/rate-limit", `{"period":"month","rate":1,"group_by":"route"}`},
 		{"quotas/concurrency", `{"max_concurrent":1,"group_by":"route"}`},
 		{"quotas/lease-count", `{"max_leases":1}`},
 	} {

@@ -146,9 +146,11 @@ func parseHash(key string) ([]byte, bool) {
 	return hash, marked && err == nil && len(hash) == aes.BlockSize
 }
 
-// keyCipher is the same on every node, since it follows from the cluster's salt.
-func (c *call) keyCipher() cipher.Block {
-	key := sha256.Sum256(append([]byte("bucket keys\x00"), c.cachedView.State.Salt()...))
+func (c *call) keyCipher() cipher.Block { return c.cipherFor("bucket keys") }
+
+// cipherFor is the same on every node, since it follows from the cluster's salt.
+func (c *call) cipherFor(purpose string) cipher.Block {
+	key := sha256.Sum256(append([]byte(purpose+"\x00"), c.cachedView.State.Salt()...))
 	block, _ := aes.NewCipher(key[:]) // fails only for a key of the wrong size
 	return block
 }

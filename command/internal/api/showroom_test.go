@@ -126,6 +126,9 @@ func (s *showroom) example(route api.RouteName) example {
 	switch route.ID() {
 	case "revokeOwnToken":
 		e.caller = s.as(s.token)
+	case "readRateLimitQuotaReport":
+		s.put("sys/quotas/rate-limit/billed", `{"rate":5,"period":"month","path":"billed"}`).is(204)
+		e.path = strings.Replace(e.path, "/x/", "/billed/", 1)
 	case "enableServer":
 		s.put("sys/backends/x/drain", e.body).is(204)
 	case "restoreSnapshot", "forceRestoreSnapshot":

@@ -104,6 +104,8 @@ type Request struct {
 	Upload io.Reader
 	// Slow selects slowTimeout, for a call that transfers much data or hashes many passwords.
 	Slow bool
+	// OnHeader, if set, is given the header of a successful answer before its body is read.
+	OnHeader func(http.Header)
 }
 
 // Get reads path.
@@ -146,6 +148,9 @@ func (c *Client) Stream(ctx context.Context, request Request, read func(io.Reade
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode >= http.StatusMultipleChoices {
 		return c.readError(response)
+	}
+	if request.OnHeader != nil {
+		request.OnHeader(response.Header)
 	}
 	return read(response.Body)
 }

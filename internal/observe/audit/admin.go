@@ -97,7 +97,7 @@ func (l *Log) adminEntry(kind string, call *AdminCall) *entry {
 // whole URLs and headers.
 func isSecretAdminArgument(name string) bool {
 	switch name {
-	case "list", "stale", "dry_run", "format", "limit", "user", "message", "method", "seconds":
+	case "list", "stale", "dry_run", "format", "limit", "user", "message", "method", "seconds", "period":
 		return false
 	}
 	return true
@@ -114,11 +114,10 @@ const (
 // record queues an entry on every device, and for a write waits until it is on disk. It returns an error only
 // if a device with on_full = "refuse" could not store the entry.
 func (l *Log) record(e *entry, call *AdminCall) (refusal error) {
-	devices := l.active.Load().all
-	if call.Scrape {
-		devices = slices.DeleteFunc(slices.Clone(devices), func(d *device) bool { return d.settings.Load().SkipScrapes })
-	}
 	body := e.encode()
+	devices := slices.DeleteFunc(slices.Clone(l.active.Load().all), func(d *device) bool {
+		return (call.Scrape && d.settings.Load().SkipScrapes) || !d.wants(body)
+	})
 	flushes := make([]*flush, len(devices))
 	for i, d := range devices {
 		flushes[i] = d.add(body, call.Writes)

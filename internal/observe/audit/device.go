@@ -120,11 +120,14 @@ func (d *device) backlog() int64 {
 	return end - cursor
 }
 
-// add queues an entry and returns the flush that will write it, or nil if it dropped the entry.
+// add queues an entry and returns the flush that will write it, or nil if it dropped the entry or does not want it.
 //
 // A full device still accepts entries, until its reserve is spent, in two cases: the entries of admin writes, and,
 // with on_full = "refuse", those of requests that were admitted before it filled up.
 func (d *device) add(body []byte, isAdminWrite bool) *flush {
+	if !d.wants(body) {
+		return nil
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.updateFull()

@@ -6,6 +6,7 @@
 //
 //	Log.Begin, Log.End   (admin calls)
 //	Log.Observe          (proxied requests)
+//	Log.RecordAlerts     (thresholds of quotas)
 //	    |  encoded once, then for each device:
 //	    v
 //	device.queue --writeLoop--> spool --shipper--> sink

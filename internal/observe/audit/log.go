@@ -42,7 +42,7 @@ type Log struct {
 // deviceSet is the devices of one version of the config.
 type deviceSet struct {
 	all []*device
-	// verbose holds those of all that have proxied_requests set.
+	// verbose holds those of all that get an entry for every proxied request.
 	verbose []*device
 	// refuseWhenFull holds those of all that have on_full = "refuse".
 	refuseWhenFull []*device
@@ -143,7 +143,7 @@ func (l *Log) openDevice(name string) (*device, error) {
 
 func (set *deviceSet) add(d *device, s *settings.AuditDevice) {
 	set.all = append(set.all, d)
-	if s.ProxiedRequests {
+	if s.AuditsEveryRequest() {
 		set.verbose = append(set.verbose, d)
 	}
 	if s.OnFull == "refuse" {

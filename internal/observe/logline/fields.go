@@ -74,6 +74,7 @@ var jsonFields = []field{
 	text("auth_error", func(r *record) string { return string(r.AuthError) }),
 	text("token_name", tokenNameOf),
 	{name: "shadow_refused", list: func(r *record) []string { return r.ShadowRefused }},
+	number("cost", func(r *record) int64 { return r.Cost }),
 }
 
 var templateFields = slices.Concat(jsonFields, []field{

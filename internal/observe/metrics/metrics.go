@@ -21,8 +21,9 @@ import (
 
 // These bound the number of distinct values of a label. Further names are counted under overflowName.
 const (
-	maxUsers   = 1000
-	maxObjects = 5000
+	maxUsers      = 1000
+	maxNamespaces = 1000
+	maxObjects    = 5000
 )
 
 // Metrics is a traffic.Observer, and the handler of a scrape.
@@ -33,8 +34,10 @@ type Metrics struct {
 
 	// The name "" stands for anonymous callers, and for requests that matched no route.
 	users, providers, routes, backends *table[requestCounts]
-	endings                            *table[atomic.Uint64]
-	rateLimits, concurrency, leases    *table[quotaCounts]
+	// namespaces has only those at the top level.
+	namespaces                      *table[requestCounts]
+	endings                         *table[atomic.Uint64]
+	rateLimits, concurrency, leases *table[quotaCounts]
 }
 
 // Node holds the parts of a node whose state a scrape reads.
@@ -61,6 +64,7 @@ func New() *Metrics {
 		Handler:  promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxConcurrentScrapes, ErrorHandling: promhttp.ContinueOnError}),
 		registry: registry,
 		users:    newTable[requestCounts](maxUsers), providers: newTable[requestCounts](maxUsers), routes: newTable[requestCounts](maxObjects), backends: newTable[requestCounts](maxObjects),
+		namespaces: newTable[requestCounts](maxNamespaces),
 		endings:    newTable[atomic.Uint64](maxObjects),
 		rateLimits: newTable[quotaCounts](maxObjects), concurrency: newTable[quotaCounts](maxObjects), leases: newTable[quotaCounts](maxObjects),
 	}
@@ -124,6 +128,9 @@ func (m *Metrics) Observe(r *traffic.Record) {
 		backend = r.Route.Backend
 	}
 	m.routes.at(route).add(o)
+	if top, _, _ := strings.Cut(r.Namespace, "/"); top != "" {
+		m.namespaces.at(top).add(o)
+	}
 	caller := m.callerCounts(r.Caller)
 	caller.add(o)
 	if o.failed {

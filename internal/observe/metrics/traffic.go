@@ -56,6 +56,10 @@ func (m *Metrics) reportTraffic(s Scrape) {
 		s.requests("route", t, "route", name)
 	}
 
+	for name, t := range m.namespaces.retain(m.exists(policy.KindNamespace)) {
+		s.requests("namespace", t, "namespace", name)
+	}
+
 	m.providers.at("")
 	for name, t := range m.providers.all() {
 		var own map[string]string

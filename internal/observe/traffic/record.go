@@ -56,6 +56,8 @@ type Record struct {
 	DecidedBy *quota.Charge
 	// ShadowRefused names each shadow quota that would have refused the request, once.
 	ShadowRefused []string
+	// Cost is the tokens that the request has paid in the end, after any reported cost or refund.
+	Cost int64
 
 	// Server is the address of the last backend server tried.
 	Server   string

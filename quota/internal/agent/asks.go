@@ -24,6 +24,8 @@ type askState struct {
 	openAsks int
 	// spare holds closed asks for reuse.
 	spare []*pendingAsk
+	// nameBuf is the Text of the last Name.
+	nameBuf []byte
 }
 
 type pendingAsk struct {
@@ -116,7 +118,21 @@ func (a *Agent) sendAsk(ask *pendingAsk) {
 	m.ID = ask.id
 	ask.lastSent = a.now
 	a.batchHasAsk = true
+	a.sendNames(ask)
 	a.send(m)
+}
+
+// sendNames tells the ledger the whole names of an ask's keys, so that they are committed with its charges.
+func (a *Agent) sendNames(ask *pendingAsk) {
+	if ask.request == nil {
+		return
+	}
+	for _, i := range ask.charges {
+		if charge := &ask.request.Charges[i]; charge.Name != "" {
+			a.nameBuf = append(a.nameBuf[:0], charge.Name...)
+			a.send(wire.Message{Kind: wire.Name, Items: []wire.Item{{Ref: refOf(charge)}}, Text: a.nameBuf})
+		}
+	}
 }
 
 // withdrawAsk detaches an ask from its request, and has the ledger refund what it may have charged.

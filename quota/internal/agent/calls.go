@@ -14,7 +14,8 @@ type Call struct {
 	Quota *quota.Definition
 	// Keys is nil for all of them.
 	Keys []quota.Key
-	// Reset refills and unblocks the keys. Otherwise the call lists up to Limit of them.
+	// Reset refills and unblocks the keys. Otherwise the call lists up to Limit of them. With a
+	// negative Limit it looks at none but Keys, and its counts may be too high.
 	Reset bool
 	Limit int
 	// BlockFor, if set, makes the call block the keys for this long. Keys must not be nil.
@@ -42,7 +43,7 @@ type Row struct {
 func (a *Agent) Call(call *Call, now bucket.Time) {
 	a.lock(now)
 	defer a.unlock()
-	m := wire.Message{Kind: wire.Usage, ID: a.nextSerial(), N: int64(call.Limit)}
+	m := wire.Message{Kind: wire.Usage, ID: a.nextSerial(), N: max(int64(call.Limit), wire.NamedOnly)}
 	if call.Reset {
 		m.Kind = wire.Reset
 	}

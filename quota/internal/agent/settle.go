@@ -113,7 +113,7 @@ func (a *Agent) refundMessage(item wire.Item, r *quota.Reservation) wire.Message
 	case wire.Dated.At(a.level) == 0:
 		item.Amount = -a.estimateRefund(r, a.shapeAtPayment(r), -item.Amount)
 	// The ledger checks too. But a new leader knows of no earlier reset, nor of an earlier revision's periods.
-	case a.paymentLapsed(r):
+	case a.paymentLapsed(r) && !a.refundsClosedPeriod(r):
 		item.Amount = 0
 	default:
 		m.Flags = wire.Dated
@@ -129,6 +129,13 @@ func (a *Agent) refundMessage(item wire.Item, r *quota.Reservation) wire.Message
 func (a *Agent) paymentLapsed(r *quota.Reservation) bool {
 	paidAt := bucket.Time(r.Paid.At)
 	return a.resets.Since(reservedRef(r), paidAt) || (r.Quota.Period != quota.Rolling && a.shapeAtPayment(r).Refilled(paidAt, a.now))
+}
+
+// refundsClosedPeriod reports whether the ledger can tell in which period r was paid, and so can take its refund
+// off that period's count.
+func (a *Agent) refundsClosedPeriod(r *quota.Reservation) bool {
+	return r.Paid.LedgerAt != 0 && bucket.SamePeriods(r.Quota, a.currentDefinition(r.Quota)) &&
+		!a.resets.Since(reservedRef(r), bucket.Time(r.Paid.At))
 }
 
 // shapeAtPayment returns the shape that r's bucket had when r was paid.

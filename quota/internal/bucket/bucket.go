@@ -93,7 +93,10 @@ func (h *Shape) Advance(s State, now Time) State {
 }
 
 // Remaining returns the whole tokens in the bucket, which is negative in debt.
-func (h *Shape) Remaining(s State) int64 { return h.Burst - FloorTokens(math.Ceil(s.Spent-epsilon)) }
+func (h *Shape) Remaining(s State) int64 { return h.Burst - Used(s) }
+
+// Used returns the whole tokens that are missing from a bucket.
+func Used(s State) int64 { return FloorTokens(math.Ceil(s.Spent - epsilon)) }
 
 // Wait returns the time until the bucket holds need tokens.
 func (h *Shape) Wait(s State, need int64, now Time) time.Duration {
@@ -139,6 +142,10 @@ func (h *Shape) Share(members int) *Shape {
 // Carry converts s to the shape next when its quota is rewritten. What was spent stays spent. A calendar
 // period keeps its whole count, even above the new limit. In a rolling bucket a lower limit makes no new debt.
 func (h *Shape) Carry(s State, next *Shape, at Time) State {
+	if h.calendar.equal(next.calendar) && s.At < h.periodAt(at).start {
+		// The count of an ended period keeps its date until the leader has closed it.
+		return s
+	}
 	s = h.Advance(s, max(at, s.At))
 	if !next.Rolling() {
 		return s

@@ -17,11 +17,17 @@ const day = 24 * time.Hour
 type calendar struct {
 	period quota.Period
 	zone   *time.Location
-	// latest caches the period that was last looked up.
-	latest atomic.Pointer[span]
+	// latest and earlier cache the last two periods that were looked up. Closing a period needs both in turn.
+	latest, earlier atomic.Pointer[span]
 }
 
-type span struct{ start, end Time }
+type span struct {
+	start, end Time
+	name       string
+}
+
+// holds may be called on nil.
+func (s *span) holds(t Time) bool { return s != nil && s.start <= t && t < s.end }
 
 func newCalendar(period quota.Period, zone *time.Location) *calendar {
 	return &calendar{period: period, zone: cmp.Or(zone, time.UTC)}
@@ -43,23 +49,24 @@ func refillSpan(d *quota.Definition) time.Duration {
 
 // periodAt returns the period that holds t.
 func (c *calendar) periodAt(t Time) *span {
-	if s := c.latest.Load(); s != nil && s.start <= t && t < s.end {
+	if c.period == quota.Total {
+		return &allTime
+	}
+	if s := c.latest.Load(); s.holds(t) {
+		return s
+	}
+	if s := c.earlier.Load(); s.holds(t) {
 		return s
 	}
 	first := c.date(time.Unix(0, int64(t)))
-	months := 0
-	days := 1
 	switch c.period {
 	case quota.Week:
-		first = first.AddDate(0, 0, -(int(first.Weekday())+6)%7)
-		days = 7
+		first = mondayOf(first)
 	case quota.Month:
 		first = first.AddDate(0, 0, 1-first.Day())
-		months = 1
-		days = 0
 	}
-	s := &span{c.startOf(first), c.startOf(first.AddDate(0, months, days))}
-	c.latest.Store(s)
+	s := &span{c.startOf(first), c.startOf(addPeriods(c.period, first, 1)), periodName(c.period, first)}
+	c.earlier.Store(c.latest.Swap(s))
 	return s
 }
 

@@ -41,5 +41,5 @@ func (h *Shape) periodAt(t Time) span {
 		ahead = Time(h.clockAhead.Load())
 	}
 	s := h.calendar.periodAt(t - ahead)
-	return span{s.start + ahead, s.end + ahead}
+	return span{start: s.start + ahead, end: s.end + ahead}
 }

@@ -59,6 +59,7 @@ func (l *Ledger) read(ref bucket.Ref) bucketView {
 	}
 	account := l.store.Open(d, l.wall())
 	stored, found := account.Get(ref.Key)
+	l.closeBucket(account, ref.Key, stored)
 	noRoom := !found && !account.MakeRoom(l.wall())
 	if noRoom {
 		l.overflowed++
@@ -140,6 +141,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 	for i := range l.entries {
 		l.fillAnswer(&l.entries[i], m.Items[i].Amount, &l.answers[i])
 		l.discountGrants(l.entries[i], m.Items[i].Amount, &l.answers[i])
+		l.checkThresholds(&l.entries[i])
 		strict = strict || l.entries[i].strict()
 	}
 	reply.message = verdict
@@ -242,6 +244,9 @@ func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 			e := l.read(item.Ref)
 			if e.account != nil && !e.account.Shadow && !e.shape.Refilled(paidAt, l.wall()) && !l.resets.Since(item.Ref, paidAt) {
 				l.refund(&e, item.Amount)
+			}
+			if e.account != nil && !e.account.Shadow && !l.resets.Since(item.Ref, paidAt) {
+				l.refundClosed(&e, item.Amount, paidAt)
 			}
 		}
 	}

@@ -53,6 +53,7 @@ func (l *Ledger) applyBlock(b pendingCall) {
 }
 
 func (l *Ledger) blockBucket(account *store.Account, ref bucket.Ref, until bucket.Time) {
+	l.closeKey(account, ref.Key)
 	state := l.blockedState(account, ref.Key, until)
 	// The next checkpoint carries the bucket again, since a reset in the last one may have refilled it after the
 	// block was recorded. The state that Follow would restore must have the block too.

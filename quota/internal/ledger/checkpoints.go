@@ -58,6 +58,8 @@ type checkpointState struct {
 type pendingCheckpoint struct {
 	// changes is keyed by quota ID.
 	changes detmap.Map[uint64, *changes]
+	// book is empty unless changes has an entry.
+	book bookChanges
 	// oldestSpend is when the first of the changes was decided, or zero. It serves only Stats.Lag.
 	oldestSpend bucket.Time
 	// replies are sent when the checkpoint is committed, and never before.
@@ -124,12 +126,12 @@ func needsCheckpoint(shape *bucket.Shape, state bucket.State, now bucket.Time) b
 // put stores a new state for e's bucket, and adds it to the next checkpoint if the old or the new state
 // needs one.
 func (l *Ledger) put(e *bucketView, state bucket.State) {
-	if e.account.Consistency == quota.Strict || l.yielding() || needsCheckpoint(e.shape, state, l.wall()) || needsCheckpoint(e.shape, e.state, l.wall()) {
+	if e.account.Consistency == quota.Strict || l.hasBook(e.account) || l.yielding() || needsCheckpoint(e.shape, state, l.wall()) || needsCheckpoint(e.shape, e.state, l.wall()) {
 		l.markSpent(e)
 	}
 	l.recordHistory(e, state)
 	e.state = state
-	e.account.Put(e.ref.Key, state)
+	l.putNamed(e.account, e.ref.Key, state)
 }
 
 func (l *Ledger) markSpent(e *bucketView) {
@@ -185,6 +187,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	if !l.CheckpointDue() {
 		return nil
 	}
+	l.closeBeforeBlocks()
 	cut := l.next
 	cut.renewal = l.canRenew()
 	cut.flush = l.yielding()
@@ -206,6 +209,7 @@ func (l *Ledger) Checkpoint(now bucket.Time) []byte {
 	for id, changed := range cut.changes.All() {
 		c = l.appendChanges(c, id, changed)
 	}
+	c = l.appendBookChanges(c, &cut.book)
 	for i := range cut.resets {
 		if r := &cut.resets[i]; r.call.Kind == wire.Block {
 			c = l.appendBlock(c, r)
@@ -238,7 +242,7 @@ func (l *Ledger) appendChanges(c store.Builder, id uint64, changed *changes) sto
 	c = c.Account(account)
 	for key := range changed.keys.All() {
 		state, _ := account.Get(key)
-		c = c.Bucket(key, state)
+		c = c.Bucket(key, state).WholeName(key, account.WholeName(key))
 	}
 	return c
 }
@@ -258,6 +262,7 @@ func (l *Ledger) Committed(term uint64, ok bool, now bucket.Time) {
 	}
 	l.markApplied(cut)
 	l.committed = idRange{l.baseCheckpointID, l.lastCheckpointID}
+	l.commitAlerts(l.lastCheckpointID)
 	l.confirmResets(cut.unconfirmedResets)
 	l.noteFlush(cut)
 	// The lease counts from the start of the checkpoint: the commit proves only that this node led at some
@@ -288,6 +293,7 @@ func (l *Ledger) requeue(cut *pendingCheckpoint) {
 			next.keys.Put(key, before)
 		}
 	}
+	l.next.book.takeOver(&cut.book)
 	if cut.oldestSpend != 0 {
 		l.next.oldestSpend = cut.oldestSpend
 	}

@@ -20,6 +20,8 @@
 //   - A pool is the slots of one key, and a round is one Poll of their holders.
 //   - A history is what a bucket has lacked since each recent charge. It sizes
 //     refunds: see spends.go and package refund.
+//   - A book is a quota's counts in the periods that have ended. To close a bucket is
+//     to move its count there: see periods.go. Books also mark alerts: see alerts.go.
 //   - A fan-out is an operator's call that is passed on to every node.
 //
 // # The lease, or what stops a deposed leader
@@ -97,6 +99,7 @@
 //
 // A refund leaves its bucket as if the tokens had never been taken, so it returns
 // nothing that has refilled, and nothing after a reset or the end of a period.
+// In the last case it lowers the closed period's count instead.
 // An attempt is not debited. It only makes other attempts wait, once a bucket has
 // as many as it has tokens. Histories, the times of resets and attempts end with the
 // term. A new leader assumes that all refill since a charge went to that charge,
@@ -104,6 +107,6 @@
 //
 // # Locks
 //
-// There are none. The driver must serialise all calls, except Restoration.Load and
-// the writing of a Snapshot. The ledger never calls out.
+// There are none. The driver must serialise all calls, except Restoration.Load, the
+// writing of a Snapshot and the reading of a Statement. The ledger never calls out.
 package ledger

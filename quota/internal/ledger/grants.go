@@ -167,11 +167,13 @@ func (l *Ledger) onReturn(id uint64, returned wire.Item) {
 	if len(grants.list) == 0 {
 		l.grants.Delete(returned.Ref)
 	}
-	if e := l.read(returned.Ref); e.account != nil && e.ref == returned.Ref && unused > 0 {
+	e := l.read(returned.Ref)
+	if e.account != nil && e.ref == returned.Ref && unused > 0 {
 		state := e.state
 		state.Spent = max(0, state.Spent-unused)
 		l.put(&e, state)
 	}
+	l.checkThresholds(&e)
 }
 
 // discountGrants corrects an answer from which a node would predict a refusal: that of a probe, or of a

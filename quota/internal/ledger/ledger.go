@@ -49,12 +49,15 @@ type Ledger struct {
 	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
 	// no other ledger uses the same IDs.
 	lastCheckpointID uint64
+	// firstCheckpointID is below the ID of every checkpoint made here.
+	firstCheckpointID uint64
 	// committed holds the IDs of this ledger's checkpoints that are in the store and are known to be committed.
 	// Apply may come long after that is known, even after the term has ended, and must not repeat them.
 	committed  idRange
 	overflowed uint64
 	// serial is the last number given to a grant, a ticket, a poll round or a fan-out.
 	serial uint64
+	alertState
 	leaderState
 }
 
@@ -100,6 +103,8 @@ type leaderState struct {
 	listings     listing.Queue
 	// attempts has an entry only for a bucket with an unsettled attempt or a claim.
 	attempts detmap.Map[bucket.Ref, *openAttempts]
+	names    recentNames
+	closingState
 	refundState
 	checkpointState
 	scratch
@@ -108,7 +113,7 @@ type leaderState struct {
 // New returns a Ledger that follows. The seed must be random, and new at each start.
 func New(maxKeys int, seed uint64) *Ledger {
 	return &Ledger{
-		maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed),
+		maxKeys: maxKeys, seed: seed, firstCheckpointID: seed >> 1, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed),
 		quotas: quota.NewSet(nil, quota.Exemptions{}), regrouped: map[uint64]*regroupedQuota{},
 	}
 }
@@ -133,6 +138,8 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	l.advanceClock(now)
 	if term != l.term {
 		l.Follow()
+		// Every checkpoint of an earlier term that will ever be committed has been applied.
+		l.raised = nil
 		l.leaderState = leaderState{term: term, baseCheckpointID: l.lastCheckpointID, receipts: map[string]*store.Receipt{}, openedAt: l.now}
 		l.cutAt = l.now
 		l.storedAt = l.now
@@ -154,6 +161,7 @@ func (l *Ledger) SetMembers(members []string) {
 func (l *Ledger) SetLevel(level feature.Level) {
 	l.level = level
 	l.store.KeepsDeleted = level > feature.First
+	l.store.KeepsPeriods = level > feature.First
 	for _, s := range l.sessions.All() {
 		s.link.Level = level
 	}
@@ -207,6 +215,7 @@ type Restoration struct {
 func (l *Ledger) BeginRestore() Restoration {
 	empty := store.New(l.maxKeys, l.seed)
 	empty.KeepsDeleted = l.store.KeepsDeleted
+	empty.KeepsPeriods = l.store.KeepsPeriods
 	return Restoration{empty, l.quotas}
 }
 
@@ -221,9 +230,13 @@ func (l *Ledger) Restore(r Restoration) {
 	l.committed = idRange{}
 	// The uncommitted changes and the grants refer to the accounts that were just replaced.
 	l.next.changes = detmap.Map[uint64, *changes]{}
+	l.next.book = bookChanges{}
 	if l.inFlight != nil {
 		l.inFlight.changes = detmap.Map[uint64, *changes]{}
+		l.inFlight.book = bookChanges{}
 	}
+	l.closing = nil
+	l.raised = nil
 	l.grants = detmap.Map[bucket.Ref, *openGrants]{}
 	if l.term != 0 {
 		l.syncAccounts()
@@ -243,6 +256,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.advanceClock(now)
 	l.expireRegrouped()
 	l.store.ExpireDeleted(l.wall())
+	l.expireBooks()
 	if l.term == 0 {
 		// A follower sweeps only up to the time of the last checkpoint. By its own clock it could drop a
 		// bucket as full, although a rewrite that it has not applied yet has slowed the refill.
@@ -251,6 +265,7 @@ func (l *Ledger) Tick(now bucket.Time) {
 	}
 	l.needsHousekeeping = l.store.Sweep(l.wall(), l.now) || l.needsHousekeeping
 	l.redateFutureBuckets()
+	l.tickPeriods()
 	l.tickSessions()
 	l.expireGrants()
 	l.sendDueReplies()

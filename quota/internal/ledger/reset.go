@@ -45,8 +45,9 @@ func (l *Ledger) confirmResets(resets []pendingCall) {
 	for _, r := range resets {
 		switch {
 		case r.caller.ended || l.now.Sub(r.since) >= l.multiplier.Scale(resetTimeout):
-		case l.awaitingMembers():
-			// A node that has no session yet would never hear of the reset. The next renewal tries again.
+		case l.awaitingMembers() || !l.closeBeforeReset(&r.call):
+			// A node that has no session yet would never hear of the reset, and a bucket that is not closed
+			// yet would lose the last period's count. The next renewal tries again.
 			l.next.unconfirmedResets = append(l.next.unconfirmedResets, r)
 			l.warmUntil = l.now.Add(leaseIdleTimeout)
 		default:
@@ -102,7 +103,10 @@ func (l *Ledger) applyReset(r pendingCall) {
 func (l *Ledger) refillBuckets(d *quota.Definition, m *wire.Message) {
 	if m.Flags.Has(wire.All) {
 		l.store.Drop(d.ID)
-		l.next.changes.Delete(d.ID)
+		// The quota stays among the changes, since its book may have some.
+		if l.next.changes.Has(d.ID) {
+			l.next.changes.Put(d.ID, &changes{})
+		}
 		l.sendForget(bucket.Ref{Quota: d.ID}, true)
 		return
 	}

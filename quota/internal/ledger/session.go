@@ -134,6 +134,8 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		l.measureRoundTrip(s)
 	case wire.Ask:
 		l.onAsk(s, m)
+	case wire.Name:
+		l.onName(m)
 	case wire.Want:
 		l.onWant(s, m.First())
 	case wire.Return:

@@ -58,6 +58,7 @@ func (l *Ledger) onSpend(s *session, m *wire.Message) {
 		l.refund(&e, -item.Amount)
 	default:
 		l.put(&e, e.state.Plus(item.Amount))
+		l.checkThresholds(&e)
 		if grants := l.grants.Get(e.ref); grants != nil && !wire.HasHeadroom(e.remaining(), item.Amount) {
 			l.recall(e.ref, grants)
 		}
@@ -65,6 +66,7 @@ func (l *Ledger) onSpend(s *session, m *wire.Message) {
 }
 
 // refundable returns the tokens that a Dated spend gives back, and takes them out of the bucket's history.
+// If they were paid in a period that has ended, it takes them out of the book and returns zero.
 func (l *Ledger) refundable(e *bucketView, m *wire.Message) float64 {
 	item := m.First()
 	amount := -float64(item.Amount)
@@ -78,6 +80,7 @@ func (l *Ledger) refundable(e *bucketView, m *wire.Message) float64 {
 	}
 	if !e.shape.Rolling() {
 		if e.shape.Refilled(paidAt, e.state.At) {
+			l.refundClosed(e, -item.Amount, paidAt)
 			return 0
 		}
 		return amount

@@ -19,6 +19,7 @@ import (
 func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	l.advanceClock(now)
 	id := store.Checkpoint(checkpoint).ID()
+	l.commitAlerts(id)
 	if l.term != 0 && l.baseCheckpointID < id && id <= l.lastCheckpointID {
 		if id == l.lastCheckpointID && l.inFlight != nil {
 			l.markApplied(l.inFlight)
@@ -74,9 +75,10 @@ func (l *Ledger) Follow() {
 	for d, changed := range l.uncommitted() {
 		account := l.store.Open(d, l.wall())
 		for key, before := range changed.keys.All() {
-			account.Put(key, before)
+			l.putNamed(account, key, before)
 		}
 	}
+	l.undoEntries(l.store.PutEntry)
 	l.leaderState = leaderState{}
 }
 
@@ -89,14 +91,19 @@ func (l *Ledger) Snapshot() io.WriterTo {
 	for d, changed := range l.uncommitted() {
 		for key, before := range changed.keys.All() {
 			snapshot.Amend(d.ID, key, before)
+			if d.Period != quota.Rolling {
+				snapshot.AmendWholeName(d.ID, key, l.names.get(key))
+			}
 		}
 	}
+	l.undoEntries(snapshot.AmendEntry)
 	return snapshot
 }
 
 // rewrite converts an account to a new revision of its quota, along with the states that Follow would
 // restore.
 func (l *Ledger) rewrite(account *store.Account, d *quota.Definition) {
+	l.closeBeforeRewrite(account, d)
 	old := account.Rule
 	l.resets.RecordRewrite(old.Definition, d, l.quotas, l.wall())
 	l.store.Open(d, l.wall())

@@ -58,11 +58,11 @@ func (q *Queue) Answer(usage *wire.Message, source Source, reply func(wire.Messa
 	keys, blocked := source.Counts()
 	ranking := wire.NewRanking(usage)
 	switch {
-	case keys <= MaxAtOnce:
+	case keys <= MaxAtOnce && usage.N != wire.NamedOnly:
 		for walk := source.Walk(); !advance(walk, ranking); {
 		}
 		reply(ranking.Report(usage.ID))
-	case !usage.Flags.Has(wire.All):
+	case !usage.Flags.Has(wire.All) || usage.N == wire.NamedOnly:
 		offerNamed(ranking, usage.Items, source)
 		report := ranking.Report(usage.ID)
 		report.N = int64(keys)

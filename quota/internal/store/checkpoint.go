@@ -27,8 +27,21 @@ const (
 	recordOverride
 )
 
+// The records of names and books.
+const (
+	// recordName gives the whole name of a bucket's key.
+	recordName record = iota + 16
+	// recordPeriod opens a period of a quota's book, for the entries that follow.
+	recordPeriod
+	recordEntry
+	recordDropPeriod
+)
+
 // recordLevels has the feature level of every record. One that is missing is never written.
-var recordLevels = [256]feature.Level{recordRule: 1, recordBucket: 1, recordClear: 1, recordReceipt: 1, recordTime: 1, recordOverride: 2}
+var recordLevels = [256]feature.Level{
+	recordRule: 1, recordBucket: 1, recordClear: 1, recordReceipt: 1, recordTime: 1, recordOverride: 2,
+	recordName: 2, recordPeriod: 2, recordEntry: 2, recordDropPeriod: 2,
+}
 
 func (r record) level() feature.Level {
 	if level := recordLevels[r]; level != 0 {
@@ -69,6 +82,7 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 	var written *bucket.Rule
 	var exists bool
 	var overridden quota.Allowance
+	var period EntryRef
 	// A deleted quota's account is in use only while its buckets are applied.
 	closeAccount := func() {
 		if into != nil && quotas.ByID(into.ID) == nil {
@@ -108,6 +122,14 @@ func (s *Store) Apply(c Checkpoint, quotas *quota.Set, now bucket.Time) error {
 			s.applyReceipt(&r)
 		case recordTime:
 			s.leaderTime = bucket.Time(r.Int())
+		case recordName:
+			applyName(&r, into)
+		case recordPeriod:
+			period = readPeriod(&r)
+		case recordEntry:
+			s.applyEntry(&r, period)
+		case recordDropPeriod:
+			s.applyDropPeriod(&r)
 		default:
 			r.Fail()
 		}

@@ -55,6 +55,9 @@ func (a evictable) Sample(offset, stride int) iter.Seq[quota.Key] {
 
 func (a evictable) Candidate(key quota.Key, now bucket.Time) (evict.Candidate, bool) {
 	state, found := a.Get(key)
+	if a.AwaitsClosing(state, now) {
+		return evict.Candidate{}, false
+	}
 	shape := a.Shape(key)
 	state = shape.Advance(state, now)
 	return evict.Candidate{Key: key, Spent: state.Spent, Burst: shape.Burst}, found && evict.MayEvict(a.Definition, key, state)

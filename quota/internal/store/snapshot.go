@@ -23,11 +23,13 @@ type Snapshot struct {
 	level    feature.Level
 	receipts []Checkpoint
 	accounts detmap.Map[uint64, *frozenAccount]
+	books    detmap.Map[uint64, *book]
 }
 
 type frozenAccount struct {
 	definition *quota.Definition
 	table      table
+	names      names
 	// amends are written after the table, so they replace its entries when the snapshot is loaded.
 	amends []entry
 }
@@ -40,10 +42,13 @@ func (s *Store) Snapshot(level feature.Level) *Snapshot {
 		snapshot.receipts = append(snapshot.receipts, NewBuilder(0, level).Receipt(node, receipt).Checkpoint())
 	}
 	for _, a := range s.accounts.All() {
-		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze()})
+		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze(), names: a.names.freeze()})
 	}
 	for _, a := range s.deleted {
-		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze()})
+		snapshot.accounts.Put(a.ID, &frozenAccount{definition: a.Definition, table: a.table.freeze(), names: a.names.freeze()})
+	}
+	for id, b := range s.books.All() {
+		snapshot.books.Put(id, b.freeze())
 	}
 	return snapshot
 }
@@ -66,7 +71,7 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 	for _, a := range s.accounts.All() {
 		part = part.rule(a.definition, a.table.version.since)
 		add := func(key quota.Key, state bucket.State) {
-			part = part.Bucket(key, state)
+			part = part.Bucket(key, state).WholeName(key, a.names.get(key))
 			if len(part.data) >= maxPartSize {
 				out.write(part.data)
 				part.data = part.data[:header]
@@ -85,6 +90,7 @@ func (s *Snapshot) WriteTo(w io.Writer) (int64, error) {
 		}
 	}
 	out.write(part.data)
+	s.writeBooks(&out)
 	out.write(nil)
 	return out.written, out.err
 }

@@ -1,4 +1,5 @@
-// Package store keeps the replicated accounts: every bucket that is not full.
+// Package store keeps the replicated accounts: every bucket that is not full,
+// and the books of the periods that have ended.
 //
 // There is one copy on each node. The leader's ledger changes its copy in
 // place, and undoes what was not committed if it is deposed. The others follow
@@ -32,6 +33,7 @@ type Store struct {
 	leaderTime bucket.Time
 	sweepState
 	deletedAccounts
+	bookState
 }
 
 // Receipt records which of one node's asks and spends have been charged. It is committed with the charges,
@@ -52,6 +54,9 @@ type Account struct {
 	store  *Store
 	table  table
 	marked evict.Marked
+	names  names
+	// earliestDate is no later than the date of any bucket that has a count. It is zero if none has had one.
+	earliestDate bucket.Time
 }
 
 // New returns an empty Store. The seed keeps clients from choosing keys that collide.
@@ -143,8 +148,10 @@ func (a *Account) Put(key quota.Key, state bucket.State) {
 	before := a.table.len
 	if state.Idle() {
 		a.table.delete(key)
+		a.names.delete(key)
 	} else {
 		a.table.put(&key, state)
+		a.noteDate(state)
 		a.store.LatestDate = max(a.store.LatestDate, state.At)
 	}
 	a.store.keys += a.table.len - before

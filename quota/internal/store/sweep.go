@@ -52,6 +52,9 @@ func (s *Store) Sweep(until, now bucket.Time) (swept bool) {
 			break
 		}
 		state := a.Shape(e.key).Advance(e.state, max(until, e.state.At))
+		if a.AwaitsClosing(e.state, until) {
+			state = e.state
+		}
 		if !state.Idle() {
 			s.sweepCursor.place++
 			// A bucket that stays costs eight times as much, so the sweep is slow where there is little to

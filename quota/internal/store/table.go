@@ -34,8 +34,10 @@ func newTable(seed uint64, v *version) table {
 
 func (t *table) locate(key *quota.Key) (*page, uint64) {
 	hash := bucket.Hash(t.seed, key)
-	return &t.pages[int(hash>>56)&(len(t.pages)-1)], hash
+	return &t.pages[t.pageFor(hash)], hash
 }
+
+func (t *table) pageFor(hash uint64) int { return int(hash>>56) & (len(t.pages) - 1) }
 
 func (t *table) get(key *quota.Key) (bucket.State, bool) {
 	p, hash := t.locate(key)
@@ -138,5 +140,5 @@ func (t *table) freeze() table {
 	for i := range t.pages {
 		t.pages[i].shared = true
 	}
-	return table{pages: slices.Clone(t.pages), version: t.version}
+	return table{seed: t.seed, pages: slices.Clone(t.pages), version: t.version}
 }

@@ -62,6 +62,7 @@
 //	Ask      Debits all the items or none, and sends Verdict. The ask may first
 //	         wait for the lease, for recalled grants or for newer quotas. With
 //	         Withdrawn, it drops the ask and refunds it.
+//	Name     Keeps the whole name of a long key, for the Ask that follows.
 //	Want     Debits a grant if the bucket can spare one, and sends Grant.
 //	Return   Credits the unused tokens, and retries the asks that waited for them.
 //	Spend    Debits or refunds, once for each ID. It sends Settled after the commit.

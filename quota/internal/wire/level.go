@@ -9,6 +9,7 @@ var kindLevels = [256]feature.Level{
 	Usage: 1, Reset: 1, Report: 1,
 	EndAttempt: 2, ResumeAttempt: 2,
 	Block: 2,
+	Name:  2,
 }
 
 // flagLevels has all the flags, under their feature levels. A message with one that is missing is never sent.

@@ -45,6 +45,9 @@ const (
 	ResumeAttempt
 )
 
+// Name gives, in Text, the whole text that the item's key abbreviates. An agent sends it before each Ask for that key.
+const Name Kind = 24
+
 // Messages from the ledger to an agent.
 const (
 	// Welcome accepts a session.
@@ -75,7 +78,7 @@ const (
 // every agent.
 const (
 	// Usage asks for the state of the items' keys or, with the All flag, of the N busiest. ID numbers the
-	// call.
+	// call. See also NamedOnly.
 	Usage Kind = iota + 64
 	// Reset refills and unblocks the items' keys or, with the All flag, every key of the quota. ID numbers
 	// the call.
@@ -144,6 +147,8 @@ type Message struct {
 	N, Blocked int64
 	Span       time.Duration
 	Items      []Item
+	// Text is encoded only for a Name.
+	Text []byte
 }
 
 // Item is what a message says of one key.
@@ -186,6 +191,9 @@ func (m *Message) append(b []byte) []byte {
 			b = binary.AppendVarint(b, n)
 		}
 	}
+	if m.Kind == Name {
+		b = append(binary.AppendUvarint(b, uint64(len(m.Text))), m.Text...)
+	}
 	return b
 }
 
@@ -205,6 +213,10 @@ func (m *Message) read(r *Reader) {
 			Amount: r.Int(), Remaining: r.Int(),
 			Wait: duration(r), Reset: duration(r), BlockedFor: duration(r),
 		})
+	}
+	m.Text = nil
+	if m.Kind == Name {
+		m.Text = r.take(r.Count(1))
 	}
 }
 

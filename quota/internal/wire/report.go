@@ -12,6 +12,10 @@ import (
 // MaxRows bounds the keys in a Report.
 const MaxRows = 10_000
 
+// NamedOnly is the N of a Usage for which no keys but the items' need be looked at. The counts in its Report
+// may then be too high. The first release takes it for MaxRows.
+const NamedOnly = -1
+
 // Row describes a bucket that is up to date.
 func Row(ref bucket.Ref, shape *bucket.Shape, s bucket.State, now bucket.Time) Item {
 	return Item{Ref: ref, Amount: shape.Burst, Remaining: shape.Remaining(s), Reset: shape.Reset(s, now), BlockedFor: s.BlockedFor(now)}

@@ -47,7 +47,8 @@ type Node struct {
 func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Node {
 	t.Helper()
 	port := httptest.NewUnstartedServer(nil)
-	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID})}
+	log := audit.New(config.NodeID, hclog.NewNullLogger())
+	n := &Node{URL: "http://" + port.Listener.Addr().String(), Limiter: limiter.New(limiter.Config{NodeID: config.NodeID, OnAlerts: log.RecordAlerts})}
 	n.Metrics = metrics.New()
 	n.Top = top.New()
 	n.Proxy = proxy.New(proxy.Config{Limiter: n.Limiter, Observers: []traffic.Observer{n.Metrics, n.Top}})
@@ -55,7 +56,6 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 	config.InMemory = config.DataDir == ""
 	config.APIAddress = n.URL
 	config.Limiter = n.Limiter
-	log := audit.New(config.NodeID, hclog.NewNullLogger())
 	changes := changeaudit.New(log, hclog.NewNullLogger())
 	config.OnView = func(view *policy.View) {
 		n.Proxy.Update(view)

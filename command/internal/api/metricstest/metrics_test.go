@@ -35,7 +35,12 @@ user "alice" {
   metric_labels           = { team = "a \"b\"" }
   max_concurrent_requests = 3
 }
-user "bob" { tokens = ["bob-token"] }
+namespace "acme" {}
+namespace "acme/eng" {}
+user "bob" {
+  tokens    = ["bob-token"]
+  namespace = "acme/eng"
+}
 quota "rate-limit" "daily" {
   user           = "alice"
   rate           = 3
@@ -176,6 +181,7 @@ func TestWhatIsCounted(t *testing.T) {
 		`user_requests_429_total{`+alice+` 2`, `user_requests_429_total{username="bob"} 0`,
 		`user_request_backend_requests_total{`+alice+` 3`, `user_concurrent_requests_capacity{`+alice+` 3`,
 		`user_request_backend_errors_total{username="bob"} 2`, `user_requests_total{code="4xx",username=""} 1`,
+		`namespace_requests_total{code="5xx",namespace="acme"} 2`,
 		`route_requests_total{code="5xx",route="api"} 2`, `route_requests_total{code="4xx",route=""} 1`,
 		`route_request_duration_seconds_bucket{route="api",le="60"} 8`, `request_errors_total{reason="unauthenticated"} 1`,
 		`backend_requests_total{backend="api",code="2xx"} 3`, `backend_requests_total{backend="api",code="4xx"} 0`, `backend_request_errors_total{backend="api"} 2`,
