@@ -16,6 +16,7 @@ import (
 	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/changeaudit"
+	"github.com/authd-proxy/authd/command/internal/envoy"
 	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
 	"github.com/authd-proxy/authd/internal/config"
@@ -126,7 +127,8 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
 		Logger:                n.logger.Named("proxy"),
-		Ready:                 func() bool { return n.ready.Load() && n.health.MayServe() },
+		Ready:                 n.mayServe,
+		Envoy:                 envoy.New(envoy.Config{Ready: func() bool { return n.mayServe() && n.audit.Refusing() == "" }, Stopping: n.stopping.Load}),
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
 		Observers:             []traffic.Observer{n.metrics, callers, n.audit, n.access},
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
@@ -162,6 +164,8 @@ func (n *node) start(logs io.Writer) (err error) {
 	n.startAPI()
 	return n.announce()
 }
+
+func (n *node) mayServe() bool { return n.ready.Load() && n.health.MayServe() }
 
 func (n *node) startAPI() {
 	if n.admin == nil {

@@ -20,6 +20,10 @@ type envoyPeer struct {
 	remoteAddr string
 }
 
+func (p *Proxy) deciderFor(listener func() *settings.Listener, remoteAddr string) decide.Decider {
+	return &envoyPeer{p, listener, remoteAddr}
+}
+
 // DecideRequest implements decide.Decider.
 func (e *envoyPeer) DecideRequest(ctx context.Context, r *decide.Request) (answer decide.Answer) {
 	w := &answerRecorder{header: http.Header{}}
@@ -27,12 +31,14 @@ func (e *envoyPeer) DecideRequest(ctx context.Context, r *decide.Request) (answe
 		described, refused := f.describeEnvoyRequest(r)
 		if refused != nil {
 			f.rejectCall(refused)
+			answer.Message = refused.message
 			return
 		}
 		f.decide(described, r.Scheme)
 		if f.refused != nil {
 			// As in answerExtAuthz, there is no tarpit.
 			f.refuse(f.refused)
+			answer.Message = f.refused.message
 			return
 		}
 		answer = decide.Answer{Allowed: true, RemovedHeaders: f.fillChangedHeader(), RemovedArguments: f.removedArguments()}

@@ -107,7 +107,7 @@ func New(config Config) *Proxy {
 	}
 	p.issuer = acme.New(config.Write, func() bool { return config.Ready == nil || config.Ready() }, p.logger.Named("acme"))
 	p.listeners = listen.New(listen.Config{
-		Request: p.serveHTTP, Stream: p.serveTCP, Issued: p.issuer,
+		Request: p.serveHTTP, Stream: p.serveTCP, Issued: p.issuer, Envoy: config.Envoy, Decider: p.deciderFor,
 		FastLane: config.FastLane, Logger: p.logger, Inherited: config.Inherited, Hold: config.Hold,
 	})
 	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})

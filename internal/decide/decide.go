@@ -4,6 +4,7 @@ package decide
 
 import (
 	"context"
+	"net"
 	"net/http"
 	"time"
 )
@@ -12,6 +13,22 @@ import (
 type Envoy interface {
 	// ServeCall serves one call that an HTTP front has read.
 	ServeCall(http.ResponseWriter, *http.Request, Decider)
+	// NewConnServer starts a server for whole connections, which takes less CPU for each call.
+	NewConnServer(ConnLimits) ConnServer
+}
+
+// ConnLimits are the listener's settings of the same names.
+type ConnLimits struct {
+	MaxHeaderSize            int64
+	IdleTimeout, SendTimeout time.Duration
+}
+
+// ConnServer serves the HTTP/2 connections of one listener that carry only gRPC.
+type ConnServer interface {
+	// ServeConn takes over a connection from which nothing has been read, and in the end closes it.
+	ServeConn(net.Conn, Decider)
+	// Drain tells every client to leave, and returns once the connections are closed and their calls have ended.
+	Drain()
 }
 
 // Decider decides for one peer of one decision listener.
@@ -49,6 +66,8 @@ type Answer struct {
 	// Status and Body are the client's response, unless the request is allowed.
 	Status int
 	Body   []byte
+	// Message says why the request is refused, whatever page is in Body.
+	Message string
 	// ClientHeader goes to the client in either case.
 	ClientHeader http.Header
 	// BackendHeader replaces the request's headers of the same names.

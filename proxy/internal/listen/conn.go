@@ -113,6 +113,8 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 		c.used.Store(true)
 		pace.Wait(pace.Request)
 		s.set.config.Stream(s.set.requests, stream, state, l)
+	case state != nil && state.NegotiatedProtocol == "h2" && c.mayBeGRPC():
+		c.serveHTTP2(stream, nil)
 	case state != nil && state.NegotiatedProtocol == "h2":
 		c.used.Store(true)
 		s.std.give(stream)
@@ -125,6 +127,16 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 
 // HandOver implements fastlane.Socket.
 func (c *conn) HandOver(stream net.Conn, early []byte, due time.Time) {
+	if c.secure.Load() == nil && c.mayBeGRPC() {
+		if due.IsZero() {
+			due = time.Now().Add(c.server.fixed.headerTimeout)
+		}
+		var served bool
+		early, served = c.serveIfHTTP2(stream, early, due)
+		if served {
+			return
+		}
+	}
 	h := &headTimer{Conn: stream, conn: c, early: early, due: due}
 	if c.secure.Load() != nil {
 		c.server.std.give(secureHeadTimer{h})

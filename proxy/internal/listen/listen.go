@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/decide"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 )
@@ -22,7 +23,10 @@ type Config struct {
 	// Request serves a request that came in on a listener with these settings.
 	Request func(http.ResponseWriter, *http.Request, *settings.Listener)
 	// Stream serves a connection to a TCP listener. The state is nil without TLS.
-	Stream   func(context.Context, net.Conn, *tls.ConnectionState, *settings.Listener)
+	Stream func(context.Context, net.Conn, *tls.ConnectionState, *settings.Listener)
+	// Envoy, if set, serves the gRPC connections of decision listeners. Decider returns the decider of each.
+	Envoy    decide.Envoy
+	Decider  func(listener func() *settings.Listener, remoteAddr string) decide.Decider
 	Issued   certs.Issued
 	FastLane bool
 	Logger   hclog.Logger

@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/decide"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
 	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -33,6 +34,8 @@ type server struct {
 	// certs is nil without TLS.
 	certs *certs.Store
 	std   *stdServer
+	// grpc is nil unless this is a decision listener with HTTP/2. It is set before the first connection.
+	grpc decide.ConnServer
 	// lane is nil if net/http serves every request.
 	lane       *fastlane.Server
 	refusalLog logdedup.Throttle
@@ -109,6 +112,7 @@ func (f fixedSettings) protocols() []string {
 }
 
 func (s *server) start() {
+	s.startGRPC()
 	go func() { _ = s.std.http.Serve(s.std) }() // it fails only by being shut down
 	if s.certs != nil {
 		go s.followFiles()
@@ -248,6 +252,9 @@ func (s *server) drain() {
 	var stopping sync.WaitGroup
 	defer stopping.Wait()
 	stopping.Go(func() { _ = s.std.http.Shutdown(running) })
+	if s.grpc != nil {
+		stopping.Go(s.grpc.Drain)
+	}
 	s.await(running, func(open []*conn) bool {
 		for _, c := range open {
 			if c.lane != nil && c.lane.Dismiss() {
