@@ -64,10 +64,14 @@ func usage(in *invocation, f family, query url.Values) error {
 		var rows [][]string
 		for _, k := range found.Keys {
 			remaining, limit := formatLimit(k)
-			rows = append(rows, []string{k.Key, remaining, limit, formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)})
-			if found.Period != "" {
-				rows[len(rows)-1] = slices.Insert(rows[len(rows)-1], 1, strconv.FormatFloat(k.Used, 'f', -1, 64))
+			row := []string{k.Key, remaining, limit, formatSeconds(k.Reset), formatSeconds(k.BlockedFor), strconv.FormatUint(k.Refused, 10)}
+			if k.Queued != nil {
+				row = append(row, strconv.FormatInt(*k.Queued, 10))
 			}
+			if found.Period != "" {
+				row = slices.Insert(row, 1, strconv.FormatFloat(k.Used, 'f', -1, 64))
+			}
+			rows = append(rows, row)
 		}
 		if rows == nil {
 			return nil
@@ -76,6 +80,9 @@ func usage(in *invocation, f family, query url.Values) error {
 		header := []string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}
 		if found.Period != "" {
 			header = slices.Insert(header, 1, "Used")
+		}
+		if found.Keys[0].Queued != nil {
+			header = append(header, "Queued")
 		}
 		return in.printTable(header, rows)
 	})

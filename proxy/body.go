@@ -38,6 +38,8 @@ type requestBody struct {
 
 	// size counts the bytes that have been read.
 	size atomic.Int64
+	// readTime is the time.Duration spent waiting for them. It is measured only for a request that is sampled.
+	readTime atomic.Int64
 	// ended says that the whole body has been read, and its trailers filtered.
 	ended atomic.Bool
 	// timedOut says that a read has failed at its deadline.
@@ -107,7 +109,7 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	if !b.setReading(true) {
 		return 0, http.ErrBodyReadAfterClose
 	}
-	n, err := b.forwarder.Request.Body.Read(p)
+	n, err := b.readTimed(p)
 	wanted := b.setReading(false)
 	allowed := b.forwarder.meter(quota.BytesIn, n)
 	switch size := b.size.Add(int64(allowed)); {

@@ -21,6 +21,8 @@ type forwarder struct {
 	cost  costWatch
 	// aborted says that the response cannot be completed, so the client must see it break off.
 	aborted bool
+	// sampled says that the backend's latency is reported to an adaptive quota.
+	sampled bool
 }
 
 // answer gives the client the response that the decision calls for.
@@ -42,6 +44,7 @@ func (f *forwarder) answer() {
 // forward sends the request to its route's backend, and the answer to the client.
 func (f *forwarder) forward() *refusal {
 	r := f.Request
+	f.sampled = f.isSampled()
 	out := &f.backend.Request
 	*out = upstream.Request{
 		Context:            r.Context(),
@@ -63,7 +66,11 @@ func (f *forwarder) forward() *refusal {
 	}
 	f.watchBackendRequest(out)
 	header := f.client.Header()
-	if failure := f.route.pool.Do(&f.backend, header); failure != nil {
+	failure := f.route.pool.Do(&f.backend, header)
+	if f.sampled {
+		f.sampleBackend(failure)
+	}
+	if failure != nil {
 		return f.backendFailed(failure)
 	}
 	reported := f.costIn(header)

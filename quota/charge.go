@@ -26,6 +26,8 @@ type Charge struct {
 
 	// Name is the whole text that Key abbreviates, if the quota's usage is reported by name. Set.Resolve fills it in.
 	Name string
+	// Place is set by Set.Resolve for a quota with Priorities or FairBy.
+	Place Place
 }
 
 // Outcome is the kind of a Decision.

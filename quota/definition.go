@@ -125,10 +125,16 @@ type Definition struct {
 	RefundOn []int
 
 	// Max is the limit of Slots and Leases.
-	Max          int
+	Max int
+	// QueueTimeout is how long a request may wait for a slot, or for the tokens of a rolling bucket.
 	QueueTimeout time.Duration
 	// MaxQueue bounds the requests that wait for one key's slots, over the whole cluster.
 	MaxQueue int
+	FairBy   Fairness
+	// Priorities lists at most 255 roles, in the order in which their requests get free slots.
+	Priorities []string
+	// AdaptiveMin, unless it is zero, lets the limit of Slots move between it and Max with the backend's latency.
+	AdaptiveMin int
 }
 
 // AllowanceFor returns the allowance of key's bucket: Secondary for callers

@@ -46,6 +46,9 @@ func (s *Set) Explain(r *Request) []Explanation {
 		default:
 			e.Reason = fmt.Sprintf("%s; wins, since nothing more specific matches", m.rank)
 		}
+		if e.Applies {
+			e.Reason += m.quota.describePlace(r)
+		}
 		explanations[i] = e
 	}
 	return explanations

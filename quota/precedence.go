@@ -31,6 +31,9 @@ func (s *Set) Resolve(r *Request, charges []Charge) []Charge {
 			continue
 		}
 		charges = append(charges, Charge{Quota: m.quota, Key: key, Cost: m.quota.costFor(r), Name: name})
+		if m.quota.ordersQueue() {
+			charges[len(charges)-1].Place = m.quota.placeFor(r)
+		}
 	}
 	return charges
 }

@@ -55,6 +55,7 @@ var blockDocs = map[string]blockDoc{
 	"quota_config":      documentedIn("quotas.md", "`quota_config`"),
 
 	"quota/rate-limit.descriptor": documentedIn("decisions.md", "Descriptors"),
+	"quota/concurrency.adaptive":  documentedIn("quotas.md", "`adaptive`"),
 
 	"user":       documentedIn("users.md", "Fields", "Credentials", "A user's own routes"),
 	"user.token": documentedIn("users.md", "Named tokens"),

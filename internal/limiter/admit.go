@@ -3,6 +3,7 @@ package limiter
 import (
 	"context"
 
+	"github.com/authd-proxy/authd/internal/adaptive"
 	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/accounts"
@@ -70,6 +71,11 @@ func (l *Limiter) Release(charges []quota.Charge) {
 			l.agent.Release(charge, l.clock.now())
 		}
 	}
+}
+
+// Sample tells the adaptive limit of an admitted charge how its backend answered. It never blocks.
+func (l *Limiter) Sample(charge *quota.Charge, sample adaptive.Sample) {
+	l.agent.Sample(charge, sample, l.clock.now())
 }
 
 // Settle replaces what a reservation has paid by cost. It never blocks, and may be called again.

@@ -23,6 +23,8 @@ type KeyUsage struct {
 	// Reset is the time until the bucket is full again.
 	Reset      time.Duration
 	BlockedFor time.Duration
+	// Queued is the requests that wait for the key's slots. It is zero at feature level 1.
+	Queued int64
 }
 
 // Usage reports on keys or, if nil, on up to limit of the blocked and the busiest.
@@ -82,6 +84,8 @@ type Stats struct {
 	Overflowed uint64
 	// Quotas is keyed by Definition.ID, and leaves out quotas with nothing to report.
 	Quotas map[uint64]QuotaStats
+	// Limits is keyed likewise, and leaves out the keys that have had no traffic lately.
+	Limits map[uint64][]AdaptiveLimit
 }
 
 // QuotaStats is one quota's part of Stats.
@@ -89,6 +93,16 @@ type QuotaStats struct {
 	BlockedKeys int
 	// SlotsInUse counts the requests in flight through this node.
 	SlotsInUse int
+	// Queued counts the requests that wait on this node for a slot or for tokens.
+	Queued int
+}
+
+// AdaptiveLimit is the state of one key's adaptive limit.
+type AdaptiveLimit struct {
+	Key   quota.Key
+	Limit int
+	// Baseline is the backend's latency without load, or zero if that is not known yet.
+	Baseline time.Duration
 }
 
 // Stats reports on this node.
@@ -97,7 +111,7 @@ func (l *Limiter) Stats() Stats {
 	stats := Stats{
 		OnShare: own.OnShare, ShareTime: own.ShareTime,
 		Asks: own.Asks, Batches: own.Batches, RoundTrips: own.RoundTrips, RoundTripTime: own.RoundTripTime,
-		Quotas: map[uint64]QuotaStats{},
+		Quotas: map[uint64]QuotaStats{}, Limits: map[uint64][]AdaptiveLimit{},
 	}
 	l.ledger.do(func(ledger *accounts.Ledger) {
 		shared := ledger.Stats(l.clock.now())
@@ -113,6 +127,16 @@ func (l *Limiter) Stats() Stats {
 	}
 	for id, n := range own.SlotsInUse {
 		stats.Quotas[id] = QuotaStats{SlotsInUse: n}
+	}
+	for id, n := range own.Queued {
+		counts := stats.Quotas[id]
+		counts.Queued = n
+		stats.Quotas[id] = counts
+	}
+	for id, limits := range own.Limits {
+		for _, limit := range limits {
+			stats.Limits[id] = append(stats.Limits[id], AdaptiveLimit(limit))
+		}
 	}
 	return stats
 }

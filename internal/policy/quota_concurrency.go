@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/schema"
@@ -14,6 +15,9 @@ type Concurrency struct {
 	MaxConcurrent uint32          `json:"max_concurrent" authd:"required"`
 	QueueTimeout  schema.Duration `json:"queue_timeout,omitzero"`
 	MaxQueue      *uint32         `json:"max_queue,omitzero"`
+	FairBy        FairBy          `json:"fair_by,omitzero" level:"2"`
+	Priorities    []string        `json:"priorities,omitzero" level:"2"`
+	Adaptive      *Adaptive       `json:"adaptive,omitzero" level:"2"`
 	Accounting
 }
 
@@ -34,7 +38,7 @@ func (q *Concurrency) Validate() error {
 	case q.maxQueue() > maxQueueLength:
 		return schema.Errorf("max_queue", "cannot be above %d", maxQueueLength)
 	}
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), validateQueueTimeout(q.QueueTimeout))
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), validateQueueTimeout(q.QueueTimeout), q.validateQueueOrder(), q.validateAdaptive())
 }
 
 func validateQueueTimeout(timeout schema.Duration) error {
@@ -67,6 +71,9 @@ func (q *Concurrency) presented() Object {
 	shown.Scope = q.Scope.presented()
 	shown.Accounting = q.Accounting.presented(q.grouping())
 	shown.MaxQueue = new(q.maxQueue())
+	if q.Adaptive != nil {
+		shown.Adaptive = &Adaptive{MinConcurrent: new(q.Adaptive.minConcurrent())}
+	}
 	return &shown
 }
 
@@ -78,6 +85,11 @@ func (q *Concurrency) define(d *quota.Definition) {
 	d.MaxQueue = int(q.maxQueue())
 	if d.MaxQueue > 0 {
 		d.QueueTimeout = time.Duration(q.QueueTimeout)
+	}
+	d.FairBy = quota.Fairness(slices.Index(q.FairBy.Choices(), string(q.FairBy)) + 1)
+	d.Priorities = q.Priorities
+	if q.Adaptive != nil {
+		d.AdaptiveMin = int(q.Adaptive.minConcurrent())
 	}
 }
 

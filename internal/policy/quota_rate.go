@@ -30,6 +30,7 @@ type RateLimit struct {
 	KeepPeriods   *uint16         `json:"keep_periods,omitzero" level:"2"`
 	AlertAt       []float64       `json:"alert_at,omitzero" level:"2"`
 	RefundOn      []StatusPattern `json:"refund_on,omitzero" level:"2"`
+	QueueTimeout  schema.Duration `json:"queue_timeout,omitzero" level:"2"`
 	Accounting
 
 	// With Direct or a Descriptor, the quota covers no request. Calls to a decision listener charge it.
@@ -66,7 +67,7 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateWhen(), q.validateBilling())
+	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateQueue(), q.validateWhen(), q.validateBilling())
 }
 
 func (q *RateLimit) validateWhen() error {
@@ -208,6 +209,7 @@ func (q *RateLimit) define(d *quota.Definition) {
 	d.Cost = int64(q.Cost)
 	d.CutOff = q.CutOff
 	q.defineBilling(d)
+	d.QueueTimeout = time.Duration(q.QueueTimeout)
 	d.Period = quota.Period(slices.Index(q.Period.Choices(), string(q.Period)) + 1)
 	d.TimeZone = time.UTC
 	if zone, err := time.LoadLocation(q.TimeZone); err == nil {

@@ -37,6 +37,15 @@ var mutants = []mutant{
 	replace("delay between nodes refuses a client within its limit", "ledger/delay.go", "return min(2*longest, maxLateness)", "return 0"),
 	replace("a request that is early is not held", "ledger/delay.go", "return l.now.Add(wait)", "return l.now.Add(0 * wait)"),
 
+	// Queues and adaptive limits.
+	replace("a caller keeps the turn", "waitq/queue.go", "	c.turn = c.turn.next\n	return e", "	return e"),
+	replace("a full queue refuses the newcomer", "waitq/queue.go", "return longest.last", "return newcomer"),
+	replace("the ledger ignores priorities", "ledger/slots.go", "Class: place.Class, ", ""),
+	replace("a request does not wait for its tokens", "agent/lines.go", "w.sharedUntil = a.now.Add(verdict.Span)", "w.sharedUntil = a.now.Add(1)"),
+	replace("a client that leaves a line is not refunded", "agent/request.go", "a.refundPaid(r)", ""),
+	replace("a line does not move up", "ledger/ledger.go", "	l.serveLines()\n", ""),
+	replace("a new leader forgets the adaptive limits", "agent/session.go", "	a.resumeLimits()\n", ""),
+
 	// Resets and rewrites.
 	replace("a reset keeps the grants that are out", "ledger/reset.go", "l.grants.Delete(ref)", ""),
 	replace("a reset does not reach the nodes' own buckets", "agent/changes.go", "ks.nodeBucket.localBucket = newLocalBucket(ks.shape(), bucket.State{}, a.now)", ""),
@@ -49,7 +58,7 @@ var mutants = []mutant{
 	replace("an override does not convert its bucket", "store/override.go", "if state, found := a.Get(key); found {", "if state, found := a.Get(key); found && false {"),
 	replace("a late checkpoint undoes an override", "store/override.go", "*present != *then {", "false {"),
 	replace("an override does not reach a node's keys", "agent/overrides.go", "a.rewriteKey(ks, qs.Rule, a.now)", ""),
-	replace("the ledger ignores the slots of an override", "ledger/slots.go", "d.MaxFor(p.ref.Key)", "d.Max"),
+	replace("the ledger ignores the slots of an override", "ledger/adaptive.go", "int64(d.MaxFor(ref.Key))", "int64(d.Max)"),
 
 	// Failures.
 	replace("a node takes a fresh share before its report is committed", "agent/share.go", "(!full && !a.reported)", "(!full && a.onShare)"),

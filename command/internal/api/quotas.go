@@ -71,6 +71,8 @@ type KeyUsage struct {
 	Override *ShownOverride `json:"override,omitempty"`
 	// Used is in the unit of the quota's count.
 	Used float64 `json:"used"`
+	// Queued is the requests that wait for the key's slots. Only a concurrency quota has it.
+	Queued *int64 `json:"queued,omitzero"`
 }
 
 // findQuota returns the quota that the call is about. Its definition is nil for
@@ -174,6 +176,9 @@ func (c *call) liveUsage(definition *quota.Definition, in usageQuery, answer Usa
 		shown := c.showRow(definition, row)
 		shown.Refused = recent[u.Key].Refused
 		shown.Override = overrideOf(definition, u.Key)
+		if definition.Measure == quota.Slots {
+			shown.Queued = &u.Queued
+		}
 		answer.Keys = append(answer.Keys, shown)
 	}
 	answer.PeriodInfo = describePeriod(definition, c.server.config.Limiter.CurrentPeriod(definition), false)

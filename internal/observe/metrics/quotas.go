@@ -3,8 +3,10 @@ package metrics
 import (
 	"cmp"
 
+	"github.com/authd-proxy/authd/internal/limiter"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/wallclock"
+	"github.com/authd-proxy/authd/quota"
 )
 
 // Quota is one node's counts for one quota, since the node started.
@@ -20,12 +22,15 @@ type Quota struct {
 	SlotsInUse  int `json:"slots_in_use"`
 	// overrides is the same on every node.
 	overrides int
+	// Queued counts the requests that wait on this node for a slot or for tokens.
+	Queued int `json:"queued"`
 }
 
 // Quotas returns the counts of every quota.
-func (m *Metrics) Quotas() []Quota {
+func (m *Metrics) Quotas() []Quota { return m.quotas(m.node.Limiter.Stats()) }
+
+func (m *Metrics) quotas(stats limiter.Stats) []Quota {
 	view := m.node.View()
-	stats := m.node.Limiter.Stats()
 	var all []Quota
 	add := func(kind policy.Kind, counts *table[quotaCounts]) {
 		byName := counts.retain(m.exists(kind))
@@ -40,6 +45,7 @@ func (m *Metrics) Quotas() []Quota {
 				q.BlockedKeys = stats.Quotas[d.ID].BlockedKeys
 				q.overrides = d.Overrides.Len()
 				q.SlotsInUse = stats.Quotas[d.ID].SlotsInUse
+				q.Queued = stats.Quotas[d.ID].Queued
 			}
 			all = append(all, q)
 		}
@@ -50,14 +56,38 @@ func (m *Metrics) Quotas() []Quota {
 	return all
 }
 
+func (m *Metrics) reportAdaptiveLimits(s Scrape, stats limiter.Stats) {
+	view := m.node.View()
+	for q := range policy.All[*policy.Concurrency](view.State) {
+		if q.Adaptive == nil {
+			continue
+		}
+		d := view.Definition(policy.RefOf(q))
+		limits := stats.Limits[d.ID]
+		if len(limits) == 0 && d.GroupBy == quota.ByNothing {
+			limits = []limiter.AdaptiveLimit{{Limit: d.MaxFor(quota.Key{})}}
+		}
+		for _, each := range limits {
+			labels := []string{"type", q.Kind().Info().Type, "name", q.Name, "key", each.Key.String()}
+			s.Gauge("quota_adaptive_limit", "The present limit of an adaptive quota, for the whole cluster.", float64(each.Limit), labels...)
+			s.Gauge("quota_adaptive_baseline_seconds", "The backend's latency without load, as an adaptive quota has measured it.", each.Baseline.Seconds(), labels...)
+		}
+	}
+}
+
 func (m *Metrics) reportQuotas(s Scrape) {
-	for _, q := range m.Quotas() {
+	stats := m.node.Limiter.Stats()
+	m.reportAdaptiveLimits(s, stats)
+	for _, q := range m.quotas(stats) {
 		labels := []string{"type", q.Type, "name", q.Name}
 		s.Counter("quota_admitted_total", "Requests that the quota covered and that were admitted.", float64(q.Admitted), labels...)
 		s.Counter("quota_refused_total", "Requests that the quota refused.", float64(q.Refused), labels...)
 		s.Counter("quota_shadow_refused_total", "Requests that the quota, in shadow, would have refused.", float64(q.ShadowRefused), labels...)
 		if q.Type != policy.KindLeaseCount.Info().Type {
 			s.Gauge("quota_overrides", "Bucket keys that have a limit of their own.", float64(q.overrides), labels...)
+		}
+		if q.Type != policy.KindLeaseCount.Info().Type {
+			s.Gauge("quota_queued_requests", "Requests that wait on this node for the quota's slots or tokens.", float64(q.Queued), labels...)
 		}
 		switch q.Type {
 		case policy.KindRateLimit.Info().Type:

@@ -99,6 +99,8 @@ type Agent struct {
 	askState
 	shareState
 	spendState
+	lineState
+	adaptiveState
 
 	// draining is set by Drain: the node keeps no grant and no idle slot.
 	draining bool
@@ -136,6 +138,7 @@ func New(config Config) *Agent {
 	return &Agent{
 		config: config, limit: evict.Limit{MaxKeys: config.MaxKeys},
 		quotas: quota.NewSet(nil, quota.Exemptions{}), members: 1, tickets: map[uint64]*Request{},
+		lineState: lineState{inLedgerLines: map[uint64]*Request{}},
 	}
 }
 
@@ -281,6 +284,8 @@ func (a *Agent) Tick(now bucket.Time) {
 	}
 	a.tickGrants()
 	a.trimSlots()
+	a.serveLines()
+	a.tickLimits()
 	a.reportOwed()
 	a.tickSession(gap)
 	if a.now >= a.graceUntil {

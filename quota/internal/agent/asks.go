@@ -200,9 +200,14 @@ func (a *Agent) onVerdict(m *wire.Message) {
 		}
 	}
 	a.unreserve(r)
+	a.noteLedgerWait(ask, m)
 	r.ask = nil
 	a.closeAsk(ask)
-	a.finish(r, decision)
+	if decision.Outcome == quota.Admitted {
+		a.admitWhenDue(r)
+	} else {
+		a.finish(r, decision)
+	}
 }
 
 // takeReserved debits a charge that had reserved its tokens in a node bucket. A shadow quota makes no request

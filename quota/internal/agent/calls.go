@@ -37,6 +37,7 @@ type Row struct {
 	Key               quota.Key
 	Limit, Remaining  int64
 	Reset, BlockedFor time.Duration
+	Queued            int64
 }
 
 // Call starts a call. It is sent again in each new session until it is answered or times out.
@@ -89,7 +90,7 @@ func (a *Agent) onReport(m *wire.Message) {
 	call.Tracked = int(m.N)
 	call.Blocked = int(m.Blocked)
 	for _, item := range m.Items {
-		call.Rows = append(call.Rows, Row{item.Key, item.Amount, item.Remaining, item.Reset, item.BlockedFor})
+		call.Rows = append(call.Rows, Row{item.Key, item.Amount, item.Remaining, item.Reset, item.BlockedFor, item.Queued})
 	}
 	call.Done()
 }

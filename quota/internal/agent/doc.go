@@ -39,6 +39,8 @@
 //	           |                  `... no answer -> enterShare -------+
 //	           `-> takeTokens ---------------------------------> Done
 //
+// A request that has paid a bucket into debt waits before Done: see lines.go.
+//
 // # A grant
 //
 // noteDemand sends a Want for a hot key, and onGrant installs the answer. While
@@ -61,6 +63,7 @@
 //
 //   - A request is charged to all its quotas or to none. Slots are acquired first,
 //     node buckets are only reserved until the verdict, and a refusal releases both.
+//     A request that waits for tokens has paid, and is refunded unless it is admitted.
 //   - A queued request holds slots only of narrower quotas, so no two requests wait
 //     for each other; see queue.go.
 //   - Done is called exactly once for each Begin.

@@ -53,6 +53,8 @@ type keyState struct {
 	nodeBucket *nodeBucket
 	// share is set in degraded mode, and stays until it is full again or its spending is committed.
 	share *share
+	// tokenWaiters counts the requests that wait for the key's tokens.
+	tokenWaiters int
 }
 
 func (ks *keyState) shape() *bucket.Shape { return ks.rule.Shape(ks.ref.Key) }

@@ -33,6 +33,12 @@ type localResult struct {
 	// contestedCharge is the index of a charge whose tokens another request on this node has reserved. It
 	// is valid only if status is statusContested.
 	contestedCharge int
+	// queues says that the request must wait for the tokens of a node bucket or a share, and queuedCharge is the
+	// index of one such charge.
+	queues       bool
+	queuedCharge int
+	// shareWait is the longest of its waits for shares.
+	shareWait time.Duration
 }
 
 // refuse marks charge i as refused and, unless its quota is a shadow, refuses the request. Of several
@@ -87,6 +93,9 @@ func (a *Agent) TryAdmit(charges []quota.Charge, now bucket.Time) (quota.Decisio
 	if r.status != statusAdmitted {
 		return r.decision, r.status == statusRefused && !a.needsProbe(charges, keys, &r, now)
 	}
+	if r.queues {
+		return quota.Decision{}, false
+	}
 	for i, ks := range keys {
 		if charges[i].Quota.Measure == quota.Slots && !a.hasFreeSlot(ks, now) {
 			return quota.Decision{}, false
@@ -129,8 +138,7 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 		case ks.refusal.applies(charge.Cost, a.epoch.Load(), now) && !ks.refusal.predicted:
 			r.useCachedRefusal(charges, i, ks, now)
 		case onShare && ks.share != nil:
-			wait := ks.share.waitFor(ks.shape(), max(charge.Cost, 1), now)
-			r.checkBucket(charges, i, ks.share.shape, ks.share.read(now), wait, now)
+			r.checkShare(charges, i, ks, now)
 		case !ks.grant.covers(charge.Cost, now) || charge.Terms == quota.Attempt:
 			r.status = max(r.status, statusNeedsLedger)
 		}
@@ -145,21 +153,46 @@ func (a *Agent) checkLocal(charges []quota.Charge, keys []*keyState, onShare boo
 	return r
 }
 
+func (r *localResult) checkShare(charges []quota.Charge, i int, ks *keyState, now bucket.Time) {
+	wait := ks.share.waitFor(ks.shape(), max(charges[i].Cost, 1), now)
+	if ks.mayWaitForTokens(wait) {
+		r.queue(charges, i, wait)
+		wait = 0
+	}
+	r.checkBucket(charges, i, ks.share.shape, ks.share.read(now), wait, now)
+}
+
+// queue notes that charge i must wait for its tokens, unless its quota is a shadow. shareWait is zero for a node
+// bucket, whose wait is known only once the charge is paid.
+func (r *localResult) queue(charges []quota.Charge, i int, shareWait time.Duration) {
+	if !charges[i].Quota.Shadow {
+		r.queues = true
+		r.queuedCharge = i
+		r.shareWait = max(r.shareWait, shareWait)
+	}
+}
+
 // checkNodeBucket checks a charge to a quota with consistency "node", and starts a block if the bucket is
-// short.
+// short and the request may not wait.
 func (r *localResult) checkNodeBucket(charges []quota.Charge, i int, ks *keyState, now bucket.Time) {
 	local := ks.nodeBucket
 	charge := &charges[i]
 	state := local.read(now)
 	left := local.shape.Remaining(state)
 	need := max(charge.Cost, 1)
-	if left < need && state.BlockedUntil == 0 && ks.rule.BlockInterval > 0 && ks.ref.Key != bucket.Overflow() {
+	wait := local.shape.Wait(state, need, now)
+	if ks.mayWaitForTokens(wait) {
+		r.queue(charges, i, 0)
+		wait = 0
+	}
+	if wait > 0 && state.BlockedUntil == 0 && ks.rule.BlockInterval > 0 && ks.ref.Key != bucket.Overflow() {
 		state.BlockedUntil = now.Add(ks.rule.BlockInterval)
 		local.state.BlockedUntil = state.BlockedUntil
 		charge.BlockStarted = true
 	}
-	r.checkBucket(charges, i, local.shape, state, local.shape.Wait(state, need, now), now)
-	if !charge.Refused && left-local.reserved < need && !charge.Quota.Shadow && r.status < statusContested {
+	r.checkBucket(charges, i, local.shape, state, wait, now)
+	contested := left-local.reserved < need && !ks.mayWaitForTokens(local.shape.Wait(state, need+local.reserved, now))
+	if contested && !charge.Refused && !charge.Quota.Shadow && r.status < statusContested {
 		r.status = statusContested
 		r.contestedCharge = i
 	}

@@ -2,10 +2,10 @@ package agent
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/quota"
+	"github.com/authd-proxy/authd/quota/internal/waitq"
 )
 
 // A request may need slots of several quotas that are all busy. It waits in one queue at a time. If it
@@ -15,13 +15,26 @@ import (
 // So the quotas are ordered, the narrowest first, and a request that has had its turn in one queue keeps the
 // slots that come before the one that it waits for. It also joins each further queue as of its arrival.
 
-// addWaiter puts r among the waiters in order of arrival.
+// addWaiter puts r among the waiters, in the place that its charge has.
 func (s *slots) addWaiter(r *Request) {
-	at := len(s.waiters)
-	for at > 0 && s.waiters[at-1].serial > r.serial {
-		at--
+	place := r.Charges[r.slotFor].Place
+	r.entry = waitq.Entry[*Request]{Value: r, Class: place.Class, Caller: place.Caller, Arrival: int64(r.serial)}
+	s.waiters.Add(&r.entry)
+}
+
+// mayFindRoom reports whether the waiter r could queue, if need be in place of one with a weaker claim.
+func (ks *keyState) mayFindRoom(r *Request) bool {
+	return ks.hasRoomToQueue() || (ks.mayQueue() && ks.slots.waiters.Victim(&r.entry) != &r.entry)
+}
+
+// makeRoomToQueue refuses waiters with a weaker claim than r until the queue has room, and reports whether it has.
+func (a *Agent) makeRoomToQueue(r *Request) bool {
+	ks := r.waitingOn
+	for !ks.hasRoomToQueue() && ks.mayFindRoom(r) {
+		victim := ks.slots.waiters.Victim(&r.entry).Value
+		a.finishBusy(victim, victim.slotFor)
 	}
-	s.waiters = slices.Insert(s.waiters, at, r)
+	return ks.hasRoomToQueue()
 }
 
 // seniority returns by how much the ledger should date back r's ticket.

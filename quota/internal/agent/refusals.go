@@ -90,7 +90,8 @@ func (a *Agent) cacheRefusal(charge *quota.Charge, answer wire.Item, asked bucke
 	}
 	lifetime := answer.BlockedFor
 	if shape := ks.shape(); lifetime == 0 {
-		lifetime = answer.Wait
+		// A request may queue as soon as its tokens are within the queue timeout.
+		lifetime = max(0, answer.Wait-d.QueueTimeout)
 		if d.Consistency == quota.Cluster && shape.Ahead() >= 1 {
 			// Keep the extension well below the time that the bucket takes to fill, or it would fill up
 			// meanwhile and refill would be lost.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/waitq"
 )
 
 const (
@@ -34,7 +35,7 @@ type Request struct {
 }
 
 // progress is the state of a Request between Begin and Done. A request waits for one thing at a time, so
-// at most one of ask, parkedOn and waitingOn is set.
+// at most one of ask, parkedOn, waitingOn and tokens.since is set.
 type progress struct {
 	// open is true from Begin until Done.
 	open bool
@@ -57,6 +58,8 @@ type progress struct {
 	parkedOn *nodeBucket
 	// waitingOn is the key among whose slots.waiters the request stands.
 	waitingOn *keyState
+	// entry is the request's place among them.
+	entry waitq.Entry[*Request]
 	// slotFor is the index of the charge that needs that slot. It is valid only while waitingOn is set.
 	slotFor int
 	// ticket is the ID of the request's open Acquire, or zero.
@@ -68,6 +71,7 @@ type progress struct {
 	queuedUntil bucket.Time
 	// hadTurn says that the request has been given a slot for which it queued.
 	hadTurn bool
+	tokens  tokenWait
 }
 
 // Begin starts on a request that TryAdmit has left undecided.
@@ -109,6 +113,10 @@ func (a *Agent) advanceRunnable() {
 // advance takes a request as far as it can go without waiting. It checks for a local refusal first, then
 // acquires slots, and takes tokens last, so that a request that gets no slot has spent nothing.
 func (a *Agent) advance(r *Request) {
+	if r.tokens.paid {
+		a.advancePaid(r)
+		return
+	}
 	onShare := a.onShare && !a.needsLedger(r)
 	if full, ok := a.pinKeys(r, onShare); !ok {
 		a.finish(r, quota.Decision{Outcome: quota.Unavailable, By: full, RetryAfter: noRoomWait})
@@ -138,7 +146,9 @@ func (a *Agent) advance(r *Request) {
 	default:
 		takeTokens(r.Charges, r.keys, onShare, a.now)
 		a.renewLowGrants(r.keys)
-		a.finish(r, quota.Decision{})
+		r.tokens.by = result.queuedCharge
+		r.tokens.sharedUntil = a.now.Add(result.shareWait)
+		a.admitWhenDue(r)
 	}
 }
 
@@ -203,7 +213,7 @@ func (a *Agent) startAnswerTimer(r *Request, strict bool) {
 	r.strict = strict
 }
 
-// stopWaiting withdraws the request's ask, and takes it off any node bucket or list of waiters.
+// stopWaiting withdraws the request's ask, and takes it off any node bucket, line or queue.
 func (a *Agent) stopWaiting(r *Request) {
 	if r.ask != nil {
 		a.withdrawAsk(r.ask)
@@ -213,6 +223,7 @@ func (a *Agent) stopWaiting(r *Request) {
 		local.parked = slices.DeleteFunc(local.parked, func(each *Request) bool { return each == r })
 		r.parkedOn = nil
 	}
+	a.leaveLines(r)
 	a.removeWaiter(r)
 }
 
@@ -220,6 +231,8 @@ func (a *Agent) finishUnavailable(r *Request) {
 	by := max(0, slices.IndexFunc(r.Charges, func(c quota.Charge) bool { return isStrict(c.Quota) }))
 	if r.waitingOn != nil {
 		by = r.slotFor
+	} else if r.tokens.paid {
+		by = r.tokens.by
 	}
 	if at := slices.Index(a.runnable, r); at >= 0 {
 		a.runnable[at] = nil
@@ -227,11 +240,15 @@ func (a *Agent) finishUnavailable(r *Request) {
 	a.finish(r, quota.Decision{Outcome: quota.Unavailable, By: by, RetryAfter: time.Second})
 }
 
-// finish ends a request and calls Done. Unless the request is admitted, its slots are released.
+// finish ends a request and calls Done. Unless the request is admitted, its slots are released and
+// any tokens that it has paid are refunded.
 func (a *Agent) finish(r *Request, decision quota.Decision) {
 	a.stopWaiting(r)
 	if decision.Outcome != quota.Admitted {
 		a.releaseAcquiredSlots(r)
+		if r.tokens.paid {
+			a.refundPaid(r)
+		}
 	}
 	for i, ks := range r.keys {
 		a.unpin(ks)

@@ -156,6 +156,10 @@ func (a *Agent) handle(m *wire.Message) {
 		a.onSlot(m)
 	case wire.ExtendSlots:
 		a.extendSlots(bucket.Time(m.N).Add(m.Span))
+	case wire.Proceed:
+		a.onProceed(m.ID)
+	case wire.Limit:
+		a.onLimit(m)
 	case wire.Poll:
 		a.onPoll(m.ID, m.First().Ref)
 	case wire.Usage:
@@ -181,6 +185,7 @@ func (a *Agent) onWelcome() {
 	for _, ks := range a.keysWithSlots.All() {
 		a.claimSlots(ks)
 	}
+	a.resumeLimits()
 	a.send(wire.Message{Kind: wire.Synced})
 	for i, spend := range a.unsettled {
 		a.sendPendingSpend(a.settled+1+uint64(i), spend)

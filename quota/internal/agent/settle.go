@@ -168,9 +168,9 @@ func (b *nodeBucket) add(amount int64, now bucket.Time) {
 	b.localBucket.add(amount, now)
 }
 
-// expectRefund starts the bucket's history if charge is an estimate.
+// expectRefund starts the bucket's history if charge is an estimate, or may stop waiting for its tokens.
 func (b *nodeBucket) expectRefund(charge *quota.Charge) {
-	if charge.Terms == quota.Estimate && b.history == nil {
+	if (charge.Terms == quota.Estimate || charge.Quota.QueueTimeout > 0) && b.history == nil {
 		b.history = &refund.History{}
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/authd-proxy/authd/quota"
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/waitq"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -28,8 +29,10 @@ type slots struct {
 	// contended says that other requests may be waiting at the ledger, so a slot that comes free goes back
 	// to it.
 	contended bool
-	// waiters is in order of arrival. A new request takes no slot while there are any.
-	waiters []*Request
+	// adaptiveLimit is the key's limit as the ledger last gave it, or zero.
+	adaptiveLimit int
+	// A new request takes no slot while there are any waiters.
+	waiters waitq.Queue[*Request]
 	// queued counts the waiters whose queuedUntil is set. The others have had no answer yet.
 	queued int
 }
@@ -38,12 +41,12 @@ func (ks *keyState) takeSlot(charge *quota.Charge) {
 	s := ks.slots
 	s.inUse++
 	s.peak = max(s.peak, s.inUse)
-	charge.Remaining = int64(max(0, ks.rule.Max-s.elsewhere-s.inUse))
+	charge.Remaining = int64(max(0, ks.maxSlots()-s.elsewhere-s.inUse))
 }
 
 // hasFreeSlot reports whether a request can take a slot of ks at once. It needs only the shard's lock.
 func (a *Agent) hasFreeSlot(ks *keyState, now bucket.Time) bool {
-	if ks == nil || ks.slots == nil || len(ks.slots.waiters) > 0 {
+	if ks == nil || ks.slots == nil || ks.slots.waiters.Len() > 0 {
 		return false
 	}
 	if ks.rule.Consistency == quota.Node {
@@ -74,12 +77,12 @@ func (a *Agent) acquireSlots(r *Request) bool {
 			continue
 		}
 		if ks.slots == nil {
-			ks.slots = &slots{}
+			ks.slots = &slots{adaptiveLimit: a.limits.Get(ks.ref).Limit}
 			a.keysWithSlots.Put(ks.ref, ks)
 		}
 		s := ks.slots
 		capacity, final := a.slotCapacity(ks)
-		if len(s.waiters) == 0 && s.inUse < capacity {
+		if s.waiters.Len() == 0 && s.inUse < capacity {
 			ks.takeSlot(&r.Charges[i])
 			r.acquired[i] = true
 			continue
@@ -89,7 +92,7 @@ func (a *Agent) acquireSlots(r *Request) bool {
 		s.addWaiter(r)
 		// The node refuses without asking if it can see that no slot is free and that the request cannot
 		// queue.
-		if knownFull := s.inUse >= ks.rule.Max || s.queued > 0; final || (knownFull && !ks.hasRoomToQueue()) {
+		if knownFull := s.inUse >= ks.maxSlots() || s.queued > 0; final || (knownFull && !ks.mayFindRoom(r)) {
 			a.queueOrRefuse(r)
 		} else {
 			a.sendTicket(r)
@@ -111,10 +114,8 @@ func (a *Agent) sendTicket(r *Request) {
 		r.ticket = a.nextSerial()
 		r.ticketAt = a.now
 		a.tickets[r.ticket] = r
-		a.send(wire.Message{
-			Kind: wire.Acquire, Flags: wire.Queue.If(ks.mayQueue()), ID: r.ticket, N: int64(a.version), Span: a.seniority(r),
-			Items: []wire.Item{{Ref: ks.ref, Revision: ks.rule.Revision}},
-		})
+		items := wire.TicketItems(wire.Item{Ref: ks.ref, Revision: ks.rule.Revision}, r.Charges[r.slotFor].Place)
+		a.send(wire.Message{Kind: wire.Acquire, Flags: wire.Queue.If(ks.mayQueue()), ID: r.ticket, N: int64(a.version), Span: a.seniority(r), Items: items})
 	}
 }
 
@@ -142,7 +143,7 @@ func (a *Agent) queueOrRefuse(r *Request) {
 		a.runnable = append(a.runnable, r)
 	case r.queuedUntil != 0:
 		r.waitingSince = 0
-	case ks.hasRoomToQueue() && a.now < deadline:
+	case a.now < deadline && a.makeRoomToQueue(r):
 		r.queuedUntil = deadline
 		r.waitingSince = 0
 		ks.slots.queued++
@@ -169,12 +170,7 @@ func (a *Agent) removeWaiter(r *Request) {
 	a.lockShard(ks.shard)
 	a.cancelTicket(r)
 	s := ks.slots
-	if at := slices.Index(s.waiters, r); at == 0 {
-		s.waiters[0] = nil
-		s.waiters = s.waiters[1:]
-	} else {
-		s.waiters = slices.Delete(s.waiters, at, at+1)
-	}
+	s.waiters.Remove(&r.entry)
 	if r.queuedUntil != 0 {
 		s.queued--
 	}
@@ -205,7 +201,7 @@ func (a *Agent) assignSlotFromShare(r *Request) {
 }
 
 func (a *Agent) shareOfSlots(ks *keyState) int {
-	return int(bucket.PerMember(int64(ks.rule.Max), a.members))
+	return int(bucket.PerMember(int64(ks.maxSlots()), a.members))
 }
 
 // distributeFreeSlots returns the key's free slots to the ledger if the key is contended or the node is
@@ -215,8 +211,8 @@ func (a *Agent) distributeFreeSlots(ks *keyState) {
 	if s.contended || a.draining {
 		a.returnSlotsAbove(ks, s.inUse)
 	}
-	for capacity, _ := a.slotCapacity(ks); s.inUse < capacity && len(s.waiters) > 0; {
-		a.assignSlot(s.waiters[0])
+	for capacity, _ := a.slotCapacity(ks); s.inUse < capacity && s.waiters.Len() > 0; {
+		a.assignSlot(s.waiters.Next().Value)
 	}
 }
 
@@ -242,7 +238,7 @@ func (a *Agent) TryRelease(charge *quota.Charge) bool {
 	shard.Lock()
 	defer shard.Unlock()
 	ks := shard.keys[ref]
-	if ks == nil || ks.slots == nil || ks.slots.inUse == 0 || ks.slots.contended || len(ks.slots.waiters) > 0 {
+	if ks == nil || ks.slots == nil || ks.slots.inUse == 0 || ks.slots.contended || ks.slots.waiters.Len() > 0 {
 		return false
 	}
 	ks.slots.inUse--
@@ -283,7 +279,7 @@ func (a *Agent) onSlot(m *wire.Message) {
 		s := ks.slots
 		s.owned++
 		s.contended = m.Flags.Has(wire.Contended) || a.draining
-		s.elsewhere = max(0, ks.rule.Max-int(item.Remaining)-s.owned)
+		s.elsewhere = max(0, ks.maxSlots()-int(item.Remaining)-s.owned)
 		if r != nil {
 			a.extendSlots(r.ticketAt.Add(m.Span))
 			if a.justStalled() && int64(a.now) >= a.slotsUntil.Load() {
@@ -316,7 +312,7 @@ func (a *Agent) recheckWaiters(ks *keyState) {
 	a.lockShard(ks.shard)
 	a.distributeFreeSlots(ks)
 	_, final := a.slotCapacity(ks)
-	for _, r := range slices.Clone(ks.slots.waiters) {
+	for _, r := range ks.slots.waiters.Values() {
 		switch {
 		case r.waitingOn != ks:
 		case final:
@@ -363,7 +359,7 @@ func (a *Agent) dropSlots() {
 		a.lockShard(ks.shard)
 		ks.slots.owned = 0
 		ks.slots.elsewhere = 0
-		for _, r := range ks.slots.waiters {
+		for _, r := range ks.slots.waiters.Values() {
 			if r.ticket != 0 {
 				a.forgetTicket(r)
 				a.sendTicket(r)
@@ -383,7 +379,7 @@ func (a *Agent) trimSlots() {
 		a.lockShard(ks.shard)
 		s := ks.slots
 		a.returnSlotsAbove(ks, s.peak)
-		if s.peak == 0 && len(s.waiters) == 0 && ks.pins == 0 {
+		if s.peak == 0 && s.waiters.Len() == 0 && ks.pins == 0 {
 			ks.slots = nil
 			a.keysWithSlots.Delete(ref)
 		}

@@ -16,8 +16,11 @@ type Stats struct {
 	// Keys and Overflowed are of the buckets that the node keeps by itself.
 	Keys       int
 	Overflowed uint64
-	// Blocked and SlotsInUse are by quota, and leave out zeros.
-	Blocked, SlotsInUse map[uint64]int
+	// Blocked, SlotsInUse and Queued are by quota, and leave out zeros. Queued counts the requests that wait for a
+	// slot or for tokens.
+	Blocked, SlotsInUse, Queued map[uint64]int
+	// Limits lists each quota's adaptive limits that the node has heard of.
+	Limits map[uint64][]AdaptiveLimit
 }
 
 // Stats reports on the agent.
@@ -28,6 +31,8 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 	stats.OnShare = a.leaderUnreachable()
 	stats.Blocked = map[uint64]int{}
 	stats.SlotsInUse = map[uint64]int{}
+	stats.Queued = a.countQueued()
+	stats.Limits = a.listLimits()
 	for ref, ks := range a.keysWithSlots.All() {
 		a.lockShard(ks.shard)
 		if ks.slots.inUse > 0 {
@@ -47,4 +52,16 @@ func (a *Agent) Stats(now bucket.Time) Stats {
 		}
 	}
 	return stats
+}
+
+func (a *Agent) countQueued() map[uint64]int {
+	queued := map[uint64]int{}
+	for _, r := range a.requests {
+		if r.queuedUntil != 0 {
+			queued[r.Charges[r.slotFor].Quota.ID]++
+		} else if r.tokens.since != 0 {
+			queued[r.Charges[r.tokens.by].Quota.ID]++
+		}
+	}
+	return queued
 }

@@ -11,7 +11,7 @@ import (
 // several allocations.
 const rowCost = 6
 
-// onUsage reports what only this node knows: its node buckets and its slots in use.
+// onUsage reports what only this node knows: its node buckets and its slots in use and their queues.
 func (a *Agent) onUsage(m *wire.Message) {
 	qs := a.quotaStates.Get(m.First().Quota)
 	if qs == nil {
@@ -37,7 +37,7 @@ func (u usage) Counts() (keys, blocked int) { return len(u.keys), u.blocked }
 
 func (u usage) Row(key quota.Key) (wire.Item, bool) {
 	if ks := u.agent.findKey(bucket.Ref{Quota: u.ID, Key: key}); ks != nil {
-		return ks.row(u.agent.now)
+		return u.agent.row(ks)
 	}
 	return wire.Item{}, false
 }
@@ -54,7 +54,7 @@ func (u usage) Walk() listing.Walk {
 		left--
 		ks := u.keys[left]
 		u.agent.catchUp(ks)
-		if row, listed := ks.row(u.agent.now); listed && ks.listedBy != walk {
+		if row, listed := u.agent.row(ks); listed && ks.listedBy != walk {
 			offer(row)
 		}
 		ks.listedBy = walk
@@ -62,13 +62,15 @@ func (u usage) Walk() listing.Walk {
 	}
 }
 
-func (ks *keyState) row(now bucket.Time) (wire.Item, bool) {
+func (a *Agent) row(ks *keyState) (wire.Item, bool) {
 	switch {
 	case ks.slots != nil:
-		return wire.Item{Ref: ks.ref, Amount: int64(ks.rule.Max), Remaining: int64(ks.rule.Max - ks.slots.inUse)}, ks.slots.inUse > 0
+		limit := int64(ks.maxSlots())
+		row := wire.Item{Ref: ks.ref, Flags: wire.HasQueued.At(a.level), Amount: limit, Remaining: limit - int64(ks.slots.inUse), Queued: int64(ks.slots.queued)}
+		return row, ks.slots.inUse > 0 || ks.slots.queued > 0
 	case ks.nodeBucket != nil:
-		state := ks.nodeBucket.read(now)
-		return wire.Row(ks.ref, ks.nodeBucket.shape, state, now), !state.Idle()
+		state := ks.nodeBucket.read(a.now)
+		return wire.Row(ks.ref, ks.nodeBucket.shape, state, a.now), !state.Idle()
 	}
 	return wire.Item{}, false
 }

@@ -59,11 +59,13 @@ func (l *Ledger) onReport(from *session, m *wire.Message) {
 		case !found:
 		case d != nil && d.Measure == quota.Slots && d.Consistency != quota.Node:
 			row.Remaining -= other.Amount - other.Remaining
+			row.Queued += other.Queued
 		default:
 			// Each node has a limit of its own. Report the node that has least left.
 			row.Remaining = min(row.Remaining, other.Remaining)
 			row.Reset = max(row.Reset, other.Reset)
 			row.BlockedFor = max(row.BlockedFor, other.BlockedFor)
+			row.Queued = max(row.Queued, other.Queued)
 		}
 		s.rows[row.Key] = row
 	}
@@ -80,6 +82,7 @@ func (l *Ledger) finishFanOutIfDone(s *fanOut) {
 		l.send(s.caller, wire.Message{Kind: wire.Report, ID: s.call.ID})
 		return
 	}
+	l.addAdaptiveRows(s)
 	ranking := wire.NewRanking(&s.call)
 	for _, row := range s.rows {
 		ranking.Offer(row)

@@ -42,6 +42,8 @@ type bucketView struct {
 	state   bucket.State
 	// noRoom says that the bucket is new, and max_keys is reached. It is set only for a quota with a period.
 	noRoom bool
+	// queueTimeout is how long an ask may wait for the bucket's tokens: see lines.go.
+	queueTimeout time.Duration
 }
 
 func (e *bucketView) remaining() int64 { return e.shape.Remaining(e.state) }
@@ -70,7 +72,7 @@ func (l *Ledger) read(ref bucket.Ref) bucketView {
 		stored, _ = account.Get(ref.Key)
 	}
 	shape := account.Shape(ref.Key)
-	e := bucketView{ref: ref, account: account, shape: shape, state: shape.Advance(stored, l.wall()), noRoom: noRoom}
+	e := bucketView{ref: ref, account: account, shape: shape, state: shape.Advance(stored, l.wall()), noRoom: noRoom, queueTimeout: d.QueueTimeout}
 	if stored.At > e.state.At {
 		// A leader whose clock was ahead wrote this state. Store it with this node's time, or it would not
 		// refill until this clock had caught up.
@@ -129,6 +131,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		refused = refused || !l.beginAttempts(s, m)
 		if !refused {
 			reply.due = l.verdictDue(m.Items)
+			verdict.Span = l.joinLines(s, m)
 		}
 		l.expectRefunds(m.Items)
 		l.charge(s, m, refused)
@@ -136,6 +139,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 		verdict.Flags = wire.Refused.If(refused)
 	} else {
 		reply.due = l.repeatedVerdictDue()
+		verdict.Span = l.repeatedWait()
 	}
 	strict := false
 	for i := range l.entries {
@@ -156,7 +160,7 @@ func (l *Ledger) decide(s *session, m *wire.Message) bool {
 // checkBuckets sets the flags of the answers whose buckets refuse, and takes nothing. A bucket that is
 // short while it has open grants does not refuse yet: it recalls them and sets awaitingGrants. So does a
 // bucket whose last tokens the ask would take while a node has a permit. Nor does a bucket refuse that
-// will refill in time: see delay.go.
+// will refill in time: see delay.go and lines.go.
 func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) {
 	for i := range l.entries {
 		e := &l.entries[i]
@@ -175,6 +179,8 @@ func (l *Ledger) checkBuckets(items []wire.Item) (refused, awaitingGrants bool) 
 			l.answers[i].Flags = wire.Refused
 		case grants != nil && (short || (e.remaining() == cost && grants.hasPermit())) && l.recall(e.ref, grants):
 			awaitingGrants = true
+		case short && l.mayWaitInLine(e, cost):
+			l.answers[i].Flags = wire.Queue
 		case short && !l.refillsInTime(e, cost):
 			// If a node has not answered the recall, its tokens may still come back. NoCache then keeps
 			// the refusal from being cached, and from starting a block.
@@ -234,6 +240,7 @@ func (l *Ledger) fillAnswer(e *bucketView, cost int64, answer *wire.Item) {
 func (l *Ledger) withdrawAsk(s *session, m *wire.Message) {
 	l.waitingAsks = slices.DeleteFunc(l.waitingAsks, func(h waitingAsk) bool { return h.from == s && h.ask.ID == m.ID })
 	l.endAttempts(s, m)
+	l.leaveLines(s, m.ID)
 	receipt := l.receipt(s)
 	if at := slices.Index(receipt.Paid, m.ID); at >= 0 {
 		receipt.Paid = slices.Delete(receipt.Paid, at, at+1)

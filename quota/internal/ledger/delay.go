@@ -80,7 +80,7 @@ func (l *Ledger) refillsInTime(e *bucketView, cost int64) bool {
 func (l *Ledger) verdictDue(items []wire.Item) bucket.Time {
 	var wait time.Duration
 	for i := range l.entries {
-		if e := &l.entries[i]; e.account != nil && !e.account.Shadow {
+		if e := &l.entries[i]; e.account != nil && !e.account.Shadow && !l.answers[i].Flags.Has(wire.Queue) {
 			wait = max(wait, e.shape.Wait(e.state, max(items[i].Amount, 1), l.wall()))
 		}
 	}

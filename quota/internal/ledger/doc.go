@@ -22,6 +22,9 @@
 //     refunds: see spends.go and package refund.
 //   - A book is a quota's counts in the periods that have ended. To close a bucket is
 //     to move its count there: see periods.go. Books also mark alerts: see alerts.go.
+//   - A line is the asks that have paid a bucket into debt, and wait for its
+//     tokens: see lines.go.
+//   - An adaptive limit replaces the Max of one pool: see adaptive.go.
 //   - A fan-out is an operator's call that is passed on to every node.
 //
 // # The lease, or what stops a deposed leader
@@ -77,7 +80,8 @@
 //
 //   - An ask debits all its buckets or none. A shadow quota refuses no ask.
 //   - No request is admitted before its tokens are there. If they will be within two
-//     round trips, its verdict is held until then; see delay.go.
+//     round trips, its verdict is held until then; see delay.go. If they will be within
+//     the quota's queue timeout, its node holds the request.
 //   - The open grants of a bucket hold at most what it refills in 100 ms, unless it
 //     cannot become full while they are open; see bulk.go.
 //   - A receipt is committed in the same checkpoint as its charges, so a resent ask
@@ -92,8 +96,8 @@
 //     message carries the revision of its key's limit, from bucket.RevisionOf.
 //   - A node that has not applied a change of group_by is still limited by the
 //     quota as it was; see regrouped.go.
-//   - Grants, slots, sessions and waiting asks are not replicated. They end with
-//     the term, and the nodes tell the next leader what it needs.
+//   - Grants, slots, sessions, lines, adaptive limits and waiting asks are not
+//     replicated. They end with the term, and the nodes tell the next leader what it needs.
 //
 // # Charges that are settled later
 //

@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/quota/internal/detmap"
 	"github.com/authd-proxy/authd/quota/internal/listing"
 	"github.com/authd-proxy/authd/quota/internal/store"
+	"github.com/authd-proxy/authd/quota/internal/waitq"
 )
 
 const (
@@ -105,6 +106,11 @@ type leaderState struct {
 	attempts detmap.Map[bucket.Ref, *openAttempts]
 	names    recentNames
 	closingState
+	// debtors holds exactly the asks that stand in lines.
+	debtors detmap.Map[queuedAsk, *waitq.Debtor[queuedAsk]]
+	lines   waitq.Lines[queuedAsk]
+	// limits has an entry for each key of an adaptive quota that has had traffic lately.
+	limits detmap.Map[bucket.Ref, *adaptiveLimit]
 	refundState
 	checkpointState
 	scratch
@@ -248,7 +254,7 @@ func (l *Ledger) Restore(r Restoration) {
 
 // Quiet reports whether so little is going on that ticks may be 50 ms apart.
 func (l *Ledger) Quiet() bool {
-	return l.now >= l.warmUntil && !l.urgent && l.store.Len() < maxQuietKeys && l.listings.Idle()
+	return l.now >= l.warmUntil && !l.urgent && l.store.Len() < maxQuietKeys && l.listings.Idle() && l.lines.Empty()
 }
 
 // Tick does what is due by now. Call it every 10 ms, unless Quiet.
@@ -269,6 +275,8 @@ func (l *Ledger) Tick(now bucket.Time) {
 	l.tickSessions()
 	l.expireGrants()
 	l.sendDueReplies()
+	l.serveLines()
+	l.tickLimits()
 	l.listings.Step()
 	l.expireAttempts()
 	l.expireHistories()

@@ -39,6 +39,8 @@ type session struct {
 	roundTrips roundTrips
 	// payments dates the asks that were charged in this session, until the node has their verdicts.
 	payments []payment
+	// tickets holds the session's tickets that are in a pool's queue, by their IDs.
+	tickets map[uint64]*ticket
 }
 
 type payment struct {
@@ -104,7 +106,7 @@ func (l *Ledger) Receive(node string, data []byte, now bucket.Time) error {
 		if s != nil {
 			s.ended = true
 		}
-		s = &session{node: node, receiptChanged: true, link: wire.Link{Term: l.term, Session: f.Session, Level: l.level}}
+		s = &session{node: node, tickets: map[uint64]*ticket{}, receiptChanged: true, link: wire.Link{Term: l.term, Session: f.Session, Level: l.level}}
 		l.sessions.Put(node, s)
 	}
 	if s == nil || s.link.Session != f.Session {
@@ -146,6 +148,12 @@ func (l *Ledger) handle(s *session, m *wire.Message) {
 		l.countAttempt(s, m.ID, m.First().Ref)
 	case wire.EndAttempt:
 		l.endAttempts(s, m)
+	case wire.LeaveLine:
+		l.leaveLines(s, m.ID)
+	case wire.Latencies:
+		l.onLatencies(m)
+	case wire.ResumeLimit:
+		l.onResumeLimit(m)
 	case wire.Hold:
 		l.onHold(s, m.First())
 	case wire.Synced:

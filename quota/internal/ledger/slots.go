@@ -1,11 +1,11 @@
 package ledger
 
 import (
-	"math"
 	"slices"
 	"time"
 
 	"github.com/authd-proxy/authd/quota/internal/bucket"
+	"github.com/authd-proxy/authd/quota/internal/waitq"
 	"github.com/authd-proxy/authd/quota/internal/wire"
 )
 
@@ -26,9 +26,12 @@ type slotPool struct {
 	ref bucket.Ref
 	// holders has one entry for each node that holds at least one slot.
 	holders []holder
-	// queue has the tickets that were told to wait, by when their requests arrived, and then those that have
-	// had no answer.
-	queue []ticket
+	// queue has the tickets that were told to wait, and those that have had no answer.
+	queue waitq.Queue[*ticket]
+	// queued counts the tickets in queue that were told to wait.
+	queued int
+	// fresh has the others, in the order in which they came. It may also have some that have left the queue.
+	fresh []*ticket
 	// version is the version of the quotas that the ledger must have before it serves the queue.
 	version uint64
 	// round is the ID of the poll under way, or zero.
@@ -45,14 +48,15 @@ type holder struct {
 
 // ticket is an Acquire that has no slot yet.
 type ticket struct {
-	from *session
-	id   uint64
+	// entry is dated by when the request arrived. That is earlier than the ticket if the request has queued for
+	// another quota.
+	entry waitq.Entry[*ticket]
+	pool  *slotPool
+	from  *session
+	id    uint64
 	// serial comes from the same counter as the IDs of rounds. Only a round that began after the ticket
 	// arrived shows that no slot was idle for it.
 	serial uint64
-	// since is when the request arrived. It is earlier than the ticket if the request has queued for
-	// another quota.
-	since bucket.Time
 	// mayQueue says that the request is willing to wait for a slot.
 	mayQueue bool
 	// answered says that the node was told that no slot is free.
@@ -78,7 +82,15 @@ func (p *slotPool) add(node string, slots int64) {
 	}
 }
 
-func (p *slotPool) unanswered() bool { return len(p.queue) > 0 && !p.queue[len(p.queue)-1].answered }
+func (p *slotPool) unanswered() bool { return p.queue.Len() > p.queued }
+
+func (p *slotPool) remove(t *ticket) {
+	p.queue.Remove(&t.entry)
+	delete(t.from.tickets, t.id)
+	if t.answered {
+		p.queued--
+	}
+}
 
 func (l *Ledger) pool(ref bucket.Ref) *slotPool {
 	p := l.pools.Get(ref)
@@ -89,8 +101,14 @@ func (l *Ledger) pool(ref bucket.Ref) *slotPool {
 	return p
 }
 
+// dropSlots takes back a node's slots, and drops the tickets of the sessions that have ended.
 func (l *Ledger) dropSlots(node string) {
 	for _, p := range l.pools.All() {
+		for _, t := range p.queue.Values() {
+			if t.from.ended {
+				p.remove(t)
+			}
+		}
 		p.holders = slices.DeleteFunc(p.holders, func(h holder) bool { return h.node == node })
 	}
 }
@@ -131,6 +149,7 @@ func (l *Ledger) onSynced(s *session) {
 	s.syncing = false
 	s.synced = true
 	s.roundTrips.answered(l.now)
+	l.sendLimits(s)
 	l.serveAllPools()
 }
 
@@ -155,7 +174,12 @@ func (l *Ledger) awaitingMembers() bool {
 
 func (l *Ledger) onAcquire(s *session, m *wire.Message) {
 	p := l.pool(m.First().Ref)
-	p.queue = append(p.queue, ticket{from: s, id: m.ID, serial: l.nextSerial(), since: l.now.Add(-m.Span), mayQueue: m.Flags.Has(wire.Queue)})
+	t := &ticket{pool: p, from: s, id: m.ID, serial: l.nextSerial(), mayQueue: m.Flags.Has(wire.Queue)}
+	place := m.Place()
+	t.entry = waitq.Entry[*ticket]{Value: t, Class: place.Class, Caller: place.Caller, Arrival: int64(l.now.Add(-m.Span))}
+	p.queue.Add(&t.entry)
+	p.fresh = append(p.fresh, t)
+	s.tickets[t.id] = t
 	if l.lacksQuotaVersion(m) {
 		p.version = max(p.version, uint64(m.N))
 	}
@@ -167,8 +191,8 @@ func (l *Ledger) onCancel(s *session, m *wire.Message) {
 	if p == nil {
 		return
 	}
-	if at := slices.IndexFunc(p.queue, func(t ticket) bool { return t.from == s && t.id == m.ID }); at >= 0 {
-		p.queue = slices.Delete(p.queue, at, at+1)
+	if t := s.tickets[m.ID]; t != nil && t.pool == p {
+		p.remove(t)
 	}
 	l.servePool(p)
 }
@@ -183,10 +207,10 @@ func (l *Ledger) onPolled(s *session, m *wire.Message) {
 	}
 }
 
-// servePool assigns the free slots in order of arrival. It refuses a ticket, or tells it to queue, only
+// servePool assigns the free slots in the queue's order. It refuses a ticket, or tells it to queue, only
 // after a round in which every responsive holder returned its idle slots.
 func (l *Ledger) servePool(p *slotPool) {
-	ready := len(p.queue) > 0 && p.version <= l.version && !l.collectingSlots() && l.mayDecide()
+	ready := p.queue.Len() > 0 && p.version <= l.version && !l.collectingSlots() && l.mayDecide()
 	if ready {
 		l.assignFreeSlots(p)
 		for p.unanswered() && l.poll(p) {
@@ -194,28 +218,27 @@ func (l *Ledger) servePool(p *slotPool) {
 		}
 	}
 	if !p.unanswered() {
+		p.fresh = nil
 		p.round = 0
 		p.polled = nil
 	}
-	if p.unanswered() || (len(p.queue) > 0 && !ready) {
+	if p.unanswered() || (p.queue.Len() > 0 && !ready) {
 		l.waitingPools.Put(p.ref, p)
 		return
 	}
 	l.waitingPools.Delete(p.ref)
-	if len(p.holders) == 0 && len(p.queue) == 0 {
+	if len(p.holders) == 0 && p.queue.Len() == 0 {
 		l.pools.Delete(p.ref)
 	}
 }
 
 func (l *Ledger) assignFreeSlots(p *slotPool) {
-	limit := int64(math.MaxInt32)
-	if d := l.enforced(p.ref.Quota); d != nil {
-		limit = int64(d.MaxFor(p.ref.Key))
-	}
-	for free := limit - p.totalHeld(); free > 0 && len(p.queue) > 0; p.queue = p.queue[1:] {
-		if t := p.queue[0]; !t.from.ended {
+	for free := l.slotLimit(p.ref) - p.totalHeld(); free > 0 && p.queue.Len() > 0; {
+		t := p.queue.Next().Value
+		p.remove(t)
+		if !t.from.ended {
 			p.add(t.from.node, 1)
-			contended := wire.Contended.If(int64(len(p.queue)) > free)
+			contended := wire.Contended.If(int64(p.queue.Len()) >= free)
 			free--
 			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: contended, ID: t.id, Span: l.slotValidity(), Items: []wire.Item{{Ref: p.ref, Remaining: free}}})
 		}
@@ -238,39 +261,32 @@ func (l *Ledger) poll(p *slotPool) bool {
 }
 
 // endRound answers the tickets that arrived before the round began: each is queued if it may be and there
-// is room, and else refused.
+// is room, and else refused. A ticket with a weaker claim is refused to make room.
 func (l *Ledger) endRound(p *slotPool) {
-	first := len(p.queue)
-	for first > 0 && !p.queue[first-1].answered {
-		first--
-	}
-	kept := p.queue[:first]
 	room := 0
 	if d := l.enforced(p.ref.Quota); d != nil {
 		room = d.MaxQueue
 	}
-	for _, t := range p.queue[first:] {
-		if t.serial < p.round {
-			t.answered = true
-			t.mayQueue = t.mayQueue && len(kept) < room
-			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue.If(t.mayQueue), ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
+	for ; len(p.fresh) > 0 && p.fresh[0].serial < p.round; p.fresh = p.fresh[1:] {
+		t := p.fresh[0]
+		for t.entry.Queued() && t.mayQueue && p.queued >= room {
+			l.refuseTicket(p.queue.Victim(&t.entry).Value)
 		}
 		switch {
-		case !t.answered:
-			kept = append(kept, t)
+		case !t.entry.Queued():
 		case t.mayQueue:
-			kept = insertByArrival(kept, t)
+			t.answered = true
+			p.queued++
+			l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused | wire.Queue, ID: t.id, Items: []wire.Item{{Ref: p.ref}}})
+		default:
+			l.refuseTicket(t)
 		}
 	}
-	p.queue = kept
 	p.round = 0
 	p.polled = nil
 }
 
-func insertByArrival(queue []ticket, t ticket) []ticket {
-	at := len(queue)
-	for at > 0 && queue[at-1].since > t.since {
-		at--
-	}
-	return slices.Insert(queue, at, t)
+func (l *Ledger) refuseTicket(t *ticket) {
+	t.pool.remove(t)
+	l.send(t.from, wire.Message{Kind: wire.Slot, Flags: wire.Refused, ID: t.id, Items: []wire.Item{{Ref: t.pool.ref}}})
 }

@@ -22,6 +22,10 @@ type plan struct {
 	guess bool
 	// patience is how long the client waits for a decision. Zero is for ever.
 	patience time.Duration
+	// place is where the request stands in the queues for slots.
+	place quota.Place
+	// backend, if set, decides how long an admitted request lasts.
+	backend *backend
 	// onAnswer, if set, runs after the decision.
 	onAnswer func(*request)
 }
@@ -103,6 +107,7 @@ func (n *node) resolve(quotas []*quota.Definition, p plan) []quota.Charge {
 			d = n.quotas[at]
 		}
 		charges[i].Quota = d
+		charges[i].Place = p.place
 		if d.Measure != quota.BytesOut {
 			charges[i].Cost = p.cost
 		}
@@ -144,6 +149,10 @@ func (w *world) answer(r *request, decision quota.Decision) {
 			r.onAnswer(r)
 		}
 	})
+	if r.admitted() && r.backend != nil {
+		r.backend.accept(r)
+		return
+	}
 	if r.refused() || (r.lasts == 0 && r.correction == 0 && r.bytes == 0) {
 		r.ended = w.now
 		return

@@ -15,8 +15,9 @@
 // All of them end in _test.go.
 //
 //	The cluster    world, events, raft
-//	What is done   clients (one request), load (when requests come), operator (writes and resets)
+//	What is done   clients (one request), load (when requests come), operator (writes and resets), backend
 //	The checks     model (the ideal bucket), timeline (feeds it, and judges by it), promises (waits and slots)
-//	The trials     mixed (ingredients in any combination), healthy, good_clients, silence, leaders, faults, clock, overrides
+//	The trials     mixed (ingredients in any combination), healthy, good_clients, silence, leaders, faults, clock,
+//	               overrides, queues, lines (waiting for tokens), overload
 //	Running them   seeds, figures, script (the stories in testdata), fuzz
 package sim

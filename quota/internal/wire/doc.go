@@ -69,6 +69,9 @@
 //	         With Dated, it refunds only what package refund allows.
 //	EndAttempt     Stops counting an attempt.
 //	ResumeAttempt  Counts an attempt of an earlier session.
+//	LeaveLine      Takes an ask out of the lines for tokens. A refund follows as a Spend.
+//	Latencies      Feeds the key's adaptive limit, and sends Limit after each of its steps.
+//	ResumeLimit    Starts an adaptive limit from where an earlier leader left it.
 //	Hold     Changes the node's count of slots, and assigns any that came free.
 //	Synced   Notes that it knows all the node's slots. A new leader assigns none
 //	         until every member has sent this, or for 700 ms.
@@ -88,6 +91,8 @@
 //	Slot         Gives the request its slot, queues it, or refuses it as Busy.
 //	Poll         Returns its idle slots with Hold, and sends Polled.
 //	ExtendSlots  Moves the time until which it may fill the slots that it owns.
+//	Proceed      Ends a request's wait for tokens, which its Verdict began.
+//	Limit        Keeps the adaptive limit, for its share and for the next leader.
 //
 // # Messages in both directions
 //

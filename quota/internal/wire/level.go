@@ -8,14 +8,15 @@ var kindLevels = [256]feature.Level{
 	Welcome: 1, Verdict: 1, Grant: 1, Recall: 1, Forget: 1, Settled: 1, Slot: 1, Poll: 1, ExtendSlots: 1,
 	Usage: 1, Reset: 1, Report: 1,
 	EndAttempt: 2, ResumeAttempt: 2,
-	Block: 2,
-	Name:  2,
+	Block:     2,
+	Name:      2,
+	LeaveLine: 2, Proceed: 2, Latencies: 2, ResumeLimit: 2, Limit: 2,
 }
 
 // flagLevels has all the flags, under their feature levels. A message with one that is missing is never sent.
 var flagLevels = [...]Flags{
 	1: Refused | Resent | Withdrawn | BlockStarted | NoCache | Permit | Queue | Contended | All | TooCostly,
-	2: NoRoom | Dated | Estimate | Attempt,
+	2: NoRoom | Dated | Estimate | Attempt | HasQueued,
 }
 
 func (k Kind) level() feature.Level {

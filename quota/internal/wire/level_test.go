@@ -27,8 +27,8 @@ func TestALinkSendsNothingAboveTheClustersLevel(t *testing.T) {
 		"a new kind, too early":       {Message{Kind: newer}, 1, false},
 		"a new kind":                  {Message{Kind: newer}, 2, true},
 		"a kind with no level":        {Message{Kind: unlisted}, 2, false},
-		"a flag with no level":        {Message{Kind: Ask, Flags: 1 << 15}, 2, false},
-		"an item's flag has no level": {Message{Kind: Ask, Items: []Item{{Flags: 1 << 15}}}, 2, false},
+		"a flag with no level":        {Message{Kind: Ask, Flags: 1 << 31}, 2, false},
+		"an item's flag has no level": {Message{Kind: Ask, Items: []Item{{Flags: 1 << 31}}}, 2, false},
 	} {
 		link := Link{Level: c.level}
 		link.Send(c.message, 0)

@@ -33,7 +33,8 @@ const (
 	// Synced says that the Holds since the Welcome have reported all the node's slots in use.
 	Synced
 	// Acquire asks for one slot for ticket ID. With the Queue flag, the request is willing to wait for it.
-	// N is as in Ask. If the request has queued for another quota, Span is how long ago it arrived.
+	// N is as in Ask. If the request has queued for another quota, Span is how long ago it arrived. Under a quota
+	// that orders its queue, a second item has the request's quota.Place: see TicketItems.
 	Acquire
 	// Cancel withdraws ticket ID.
 	Cancel
@@ -43,6 +44,12 @@ const (
 	EndAttempt
 	// ResumeAttempt says that the item's attempt, which ask ID began in an earlier session, is not settled yet.
 	ResumeAttempt
+	// LeaveLine says that the request of ask ID no longer waits for its tokens.
+	LeaveLine
+	// Latencies reports what the node has seen of the backend of an adaptive limit: see SamplesMessage.
+	Latencies
+	// ResumeLimit repeats, to a new session, a Limit that the node got Span ago.
+	ResumeLimit
 )
 
 // Name gives, in Text, the whole text that the item's key abbreviates. An agent sends it before each Ask for that key.
@@ -53,7 +60,8 @@ const (
 	// Welcome accepts a session.
 	Welcome Kind = iota + 32
 	// Verdict answers ask ID, item by item. From feature level 2, N is the ledger's time of the charge, for a
-	// Dated spend to echo.
+	// Dated spend to echo. If it admits and Span is not zero, the request must wait that long for its tokens, or
+	// until Proceed.
 	Verdict
 	// Grant ID answers a Want with Amount tokens. ID is zero if there is none to give. N is as in Verdict.
 	Grant
@@ -72,6 +80,11 @@ const (
 	Poll
 	// ExtendSlots answers the Ping that carried N. The node may fill its slots until Span after N.
 	ExtendSlots
+	// Proceed says that the tokens for which the request of ask ID waits have come.
+	Proceed
+	// Limit gives a key's adaptive limit as it was Span ago: see LimitItem. With Contended, more slots than that are
+	// held, so the node must keep none idle.
+	Limit
 )
 
 // Messages for an operator's calls. An agent sends Usage or Reset to the ledger, which may pass it on to
@@ -90,7 +103,7 @@ const (
 )
 
 // Flags qualify a Message or an Item.
-type Flags uint16
+type Flags uint32
 
 // The flags. Their bits are part of the format.
 const (
@@ -107,7 +120,7 @@ const (
 	NoCache
 	// Permit marks the item of a Want or Grant that also covers zero-cost charges.
 	Permit
-	// Queue marks an Acquire that is willing to wait, and a Slot that tells it to.
+	// Queue marks an Acquire that is willing to wait, and a Slot or the item of a Verdict that tells it to.
 	Queue
 	// Contended marks a Slot for whose key other tickets wait, so the node must keep no slot idle.
 	Contended
@@ -125,6 +138,8 @@ const (
 	// Attempt marks the item of an Ask that counts as one token until EndAttempt, and the item of a Verdict
 	// that refuses only because of such items.
 	Attempt
+	// HasQueued marks the item of a Report whose Queued is encoded.
+	HasQueued
 )
 
 // Has reports whether flag is set.
@@ -160,6 +175,8 @@ type Item struct {
 	Amount, Remaining int64
 	// Wait is the time until the tokens asked for are there, and Reset until all are.
 	Wait, Reset, BlockedFor time.Duration
+	// Queued is the requests that wait for the key's slots.
+	Queued int64
 }
 
 // minItemSize is the fewest bytes that an encoded Item takes.
@@ -190,6 +207,9 @@ func (m *Message) append(b []byte) []byte {
 		for _, n := range [...]int64{item.Amount, item.Remaining, int64(item.Wait), int64(item.Reset), int64(item.BlockedFor)} {
 			b = binary.AppendVarint(b, n)
 		}
+		if item.Flags.Has(HasQueued) {
+			b = binary.AppendVarint(b, item.Queued)
+		}
 	}
 	if m.Kind == Name {
 		b = append(binary.AppendUvarint(b, uint64(len(m.Text))), m.Text...)
@@ -213,6 +233,9 @@ func (m *Message) read(r *Reader) {
 			Amount: r.Int(), Remaining: r.Int(),
 			Wait: duration(r), Reset: duration(r), BlockedFor: duration(r),
 		})
+		if item := &m.Items[len(m.Items)-1]; item.Flags.Has(HasQueued) {
+			item.Queued = r.Int()
+		}
 	}
 	m.Text = nil
 	if m.Kind == Name {
