@@ -31,7 +31,7 @@ func (in *invocation) send(path string, flags *flag.FlagSet, names ...string) (*
 		}
 	})
 	// With -policy="$UNSET", a token would get all of its parent's rights.
-	for _, name := range []string{"policy", "ttl", "roles"} {
+	for _, name := range []string{"policy", "ttl", "roles", "namespace", "allowed_roles"} {
 		if slices.Contains(args, name+"=") {
 			return nil, fmt.Errorf("%s is empty; leave it out to get the default", name)
 		}

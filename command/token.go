@@ -16,13 +16,14 @@ func tokenCommands() []command {
 		name:      "token create",
 		arguments: "[FIELD=VALUE...]",
 		synopsis:  "Create an admin token",
-		details:   "The new token is shown only once. It is a child of the token that you use, so it\ncannot have more rights than that token, or expire later.",
+		details:   "The new token is shown only once. It is a child of the token that you use, so it\ncannot have more rights than that token, or expire later. With -namespace, the\ntoken sees and changes only that namespace and those below it.",
 		example:   "authd token create -policy=quota-admin -ttl=8h -field=token",
 		remote:    true,
 		setup: func(flags *flag.FlagSet) action {
 			flags.String("policy", "", "One of `"+strings.Join(policy.Root.Choices(), "|")+"`. Default: the parent's")
 			flags.String("ttl", "", "The token expires after this `DURATION`. Default: 32d")
 			flags.String("display-name", "", "A `NAME` that says what the token is for")
+			flags.Var(new(listFlag), "allowed-roles", "The only `ROLES` that the token may give to users, separated by commas")
 			return func(in *invocation) error { return createToken(in, flags) }
 		},
 	}, {
@@ -63,7 +64,7 @@ func tokenCommands() []command {
 }
 
 func createToken(in *invocation, flags *flag.FlagSet) error {
-	answer, err := in.send("auth/token/create", flags, "policy", "ttl", "display_name")
+	answer, err := in.send("auth/token/create", flags, "policy", "ttl", "display_name", "namespace", "allowed_roles")
 	if err != nil {
 		return err
 	}
@@ -84,10 +85,10 @@ func listTokens(in *invocation) error {
 	var rows [][]string
 	for _, accessor := range found.Keys {
 		if token := found.Info[accessor]; len(token.Policies) > 0 && token.ExpireTime != nil {
-			rows = append(rows, []string{accessor, string(token.Policies[0]), token.DisplayName, token.ExpireTime.Format(time.RFC3339), token.Parent})
+			rows = append(rows, []string{accessor, string(token.Policies[0]), token.DisplayName, token.ExpireTime.Format(time.RFC3339), token.Parent, token.Namespace})
 		}
 	}
-	return in.showList("admin tokens", []string{"Accessor", "Policy", "Name", "Expires", "Parent"}, rows)
+	return in.showList("admin tokens", []string{"Accessor", "Policy", "Name", "Expires", "Parent", "Namespace"}, rows)
 }
 
 func revokeToken(in *invocation, accessor, self bool) (err error) {

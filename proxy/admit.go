@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -77,6 +78,7 @@ func (d *decision) describeForQuotas(denied bool) *quota.Request {
 		Denied:         denied,
 		Values:         (*quotaValues)(d),
 		Conditions:     (*quotaConditions)(d),
+		Delegation:     policy.DelegationIn(d.tables.view.State),
 	}
 	if d.Caller != nil {
 		d.quotaRequest.Roles = d.Caller.Roles

@@ -7,6 +7,7 @@ import (
 	"github.com/authd-proxy/authd/internal/condition"
 	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -80,7 +81,9 @@ func (c *quotaConditions) Holds(q *quota.Definition) bool {
 		return false
 	}
 	d := (*decision)(c)
-	holds, err := d.tables.view.Condition(q).Holds(d.conditionInput(d.Caller))
+	input := d.conditionInput(d.Caller)
+	input.Namespace = policy.DelegationIn(d.tables.view.State).NamespaceFor(q, input.Namespace)
+	holds, err := d.tables.view.Condition(q).Holds(input)
 	// A shadow quota never refuses a request, even if its condition fails.
 	if err != nil && !q.Shadow && d.rules.quotaFailed == nil {
 		d.rules.quotaFailed = d.expressionFailed("quota", q.Name, err)

@@ -88,6 +88,8 @@ type Definition struct {
 	Consistency Consistency
 	// Stack makes the quota apply whenever it matches, even if a more specific one applies too.
 	Stack bool
+	// DelegatedTo is the namespace whose own administrators have set the quota, if they have. See Delegation.
+	DelegatedTo string
 	// Shadow makes the quota count requests as usual, but refuse none.
 	Shadow bool
 	// Message, if set, is what a client is told when the quota refuses it.

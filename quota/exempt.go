@@ -17,7 +17,7 @@ func (s *Set) exempts(r *Request, path string) bool {
 	}
 	// As with a quota's path, any namespace from the request's up to the route's counts.
 	for namespace := r.Namespace; len(e.Absolute) > 0; namespace = parent(namespace) {
-		if listed(e.Absolute, s.fold(namespace), path) {
+		if listed(e.Absolute, s.fold(namespace), path) && !r.isInTenantMade(namespace) {
 			return true
 		}
 		if len(namespace) <= len(r.RouteNamespace) {
@@ -25,6 +25,15 @@ func (s *Set) exempts(r *Request, path string) bool {
 		}
 	}
 	return false
+}
+
+// fromTheTop stands for what is set for the whole cluster.
+var fromTheTop Definition
+
+// isInTenantMade reports whether a tenant has made namespace, which lies below the route's. With the
+// namespace "acme/public", the tenant would otherwise turn "acme/public/*" into all of its paths.
+func (r *Request) isInTenantMade(namespace string) bool {
+	return r.Delegation != nil && len(namespace) > len(r.RouteNamespace) && r.Delegation.NamespaceFor(&fromTheTop, namespace) != namespace
 }
 
 func listed(entries []string, namespace, path string) bool {

@@ -228,7 +228,7 @@ func (s search) match(candidate indexed) (match, bool) {
 		m.rank = rankPrefix
 	case selector.Namespace == "":
 		m.rank = rankGlobal
-	case selector.Namespace == r.Namespace:
+	case selector.Namespace == r.Namespace || selector.Namespace == r.namespaceFor(d):
 		m.rank = rankOwnNamespace
 	case selector.Inheritable:
 		m.rank = rankAncestor

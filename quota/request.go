@@ -26,6 +26,22 @@ type Request struct {
 	Values Values
 	// Conditions may be nil, and then none holds.
 	Conditions Conditions
+	// Delegation may be nil, and then every namespace counts as itself.
+	Delegation Delegation
+}
+
+// Delegation keeps a tenant from leaving a quota, or from getting further buckets of it, by making namespaces.
+type Delegation interface {
+	// NamespaceFor returns the namespace that namespace counts as for a quota: itself, or an ancestor.
+	NamespaceFor(d *Definition, namespace string) string
+}
+
+// namespaceFor returns the request's namespace as the quota d counts it.
+func (r *Request) namespaceFor(d *Definition) string {
+	if r.Delegation == nil {
+		return r.Namespace
+	}
+	return r.Delegation.NamespaceFor(d, r.Namespace)
 }
 
 // Conditions decides the When of a quota that otherwise covers a request. It
@@ -68,7 +84,7 @@ func (d *Definition) namedKeyFor(r *Request) (key Key, name string, byAddress bo
 			return Key{}, "", false
 		}
 	case ByNamespace:
-		text = r.Namespace
+		text = r.namespaceFor(d)
 		if text == "" {
 			text = "/"
 		}

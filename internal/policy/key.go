@@ -30,6 +30,8 @@ type Key struct {
 	LastFour string `json:"last_four,omitzero" level:"2"`
 	// LastUsed is the start of the last hour in which the key was used. See key_use.go.
 	LastUsed schema.Time `json:"last_used,omitzero" level:"2"`
+	// Delegation keeps a tenant's key from passing to a user whom root later writes under the same name.
+	Delegation
 }
 
 // endOfTime is beyond any ttl, and within what the index of leases can order.
@@ -78,7 +80,9 @@ func (s *State) KeyFor(sum [sha256.Size]byte, now time.Time) (*Key, *User) {
 	var buf [2 * sha256.Size]byte
 	holder, _ := s.holders.GetBytes(hex.AppendEncode(buf[:0], sum[:]))
 	if key := holderAs[*Key](holder); key != nil && key.LiveAt(now) {
-		return key, Get[*User](s, key.User)
+		if user := Get[*User](s, key.User); Within(user.Namespace, key.DelegatedTo) {
+			return key, user
+		}
 	}
 	return nil, nil
 }
@@ -96,8 +100,15 @@ func (s *State) ExpiredKeys(now time.Time) iter.Seq[*Key] {
 
 // admit implements leased.
 func (k *Key) admit(s *State, now time.Time) *Error {
-	if q := s.LeaseQuotaOf(k.User); q != nil && s.LeaseCounts(now)[q.Name] > int(q.MaxLeases) {
-		return &Error{Code: Exhausted, Ref: RefOf(q), Message: "lease count quota exceeded"}
+	quotas := s.leaseQuotasOf(k.User)
+	if len(quotas) == 0 {
+		return nil
+	}
+	counts := s.LeaseCounts(now)
+	for _, q := range quotas {
+		if counts[q.Name] > int(q.MaxLeases) {
+			return &Error{Code: Exhausted, Ref: RefOf(q), Message: "lease count quota exceeded"}
+		}
 	}
 	return nil
 }

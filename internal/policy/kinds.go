@@ -59,6 +59,8 @@ type KindInfo struct {
 	Path string
 	// Writer is the least admin policy that may write the kind. Empty means Root.
 	Writer AdminPolicy
+	// Delegable says that a scoped token may use the kind's routes. AdminToken.CheckReach must then know the kind.
+	Delegable bool
 	// NamespaceField is the field that puts an object in a namespace. If it is
 	// empty, the objects belong to the whole cluster.
 	NamespaceField string
@@ -85,7 +87,7 @@ type KindInfo struct {
 var kinds = []KindInfo{
 	{
 		Kind: KindNamespace, New: newOf[Namespace], Block: "namespace", Nested: true,
-		Path: "namespaces", NamespaceField: "name", Derived: []string{"id", "path"},
+		Path: "namespaces", Writer: UserAdmin, Delegable: true, NamespaceField: "name", Derived: []string{"id", "path"},
 	},
 	{Kind: KindBackend, New: newOf[Backend], Block: "backend", Path: "backends"},
 	{
@@ -104,22 +106,22 @@ var kinds = []KindInfo{
 		Kind: KindExternalAuth, New: newOf[ExternalAuth], Block: "auth", Type: "external",
 		Path: "auth-providers", NamespaceField: "namespace",
 	},
-	{Kind: KindUser, New: newOf[User], Block: "user", Path: "users", NamespaceField: "namespace", limitsRequests: true},
+	{Kind: KindUser, New: newOf[User], Block: "user", Path: "users", Writer: UserAdmin, Delegable: true, NamespaceField: "namespace", limitsRequests: true},
 	{Kind: KindRoute, New: newOf[Route], Block: "route", Path: "routes", NamespaceField: "namespace"},
 	{Kind: KindList, New: newOf[List], Block: "list", Path: "lists"},
 	{Kind: KindMap, New: newOf[Map], Block: "map", Path: "maps"},
 	{Kind: KindRule, New: newOf[Rule], Block: "rule", Path: "rules"},
 	{
 		Kind: KindRateLimit, New: newOf[RateLimit], Block: "quota", Type: "rate-limit",
-		Path: "quotas/rate-limit", Writer: QuotaAdmin, NamespaceField: "path", limitsRequests: true,
+		Path: "quotas/rate-limit", Writer: QuotaAdmin, Delegable: true, NamespaceField: "path", limitsRequests: true,
 	},
 	{
 		Kind: KindConcurrency, New: newOf[Concurrency], Block: "quota", Type: "concurrency",
-		Path: "quotas/concurrency", Writer: QuotaAdmin, NamespaceField: "path", limitsRequests: true,
+		Path: "quotas/concurrency", Writer: QuotaAdmin, Delegable: true, NamespaceField: "path", limitsRequests: true,
 	},
 	{
 		Kind: KindLeaseCount, New: newOf[LeaseCount], Block: "quota", Type: "lease-count",
-		Path: "quotas/lease-count", Writer: QuotaAdmin, NamespaceField: "path", Derived: []string{"counter"},
+		Path: "quotas/lease-count", Writer: QuotaAdmin, Delegable: true, NamespaceField: "path", Derived: []string{"counter"},
 	},
 	{Kind: KindQuotaOverride, New: newOf[QuotaOverride], Level: 2, Block: "quota_override", dependent: true, labels: overrideLabels},
 	{
@@ -131,7 +133,7 @@ var kinds = []KindInfo{
 		Path: "proxy/config", shapesQuotas: true,
 	},
 	{Kind: KindKey, New: newOf[Key], dependent: true, issued: true},
-	{Kind: KindAdminToken, New: newOf[AdminToken], dependent: true, issued: true},
+	{Kind: KindAdminToken, New: newOf[AdminToken], NamespaceField: "namespace", dependent: true, issued: true},
 	{Kind: KindBackendOverride, New: newOf[BackendOverride], dependent: true},
 	{Kind: KindACME, New: newOf[ACMEItem], issued: true},
 	{Kind: KindIdempotencyKey, New: newOf[IdempotencyKey], Level: 2, issued: true},

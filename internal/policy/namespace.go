@@ -14,6 +14,7 @@ type Namespace struct {
 	Name string `json:"name" authd:"label"`
 	Meta
 	CustomMetadata map[string]string `json:"custom_metadata,omitzero"`
+	Delegation
 }
 
 const maxNamespaceDepth = 16
@@ -35,12 +36,13 @@ func (n *Namespace) Validate() error {
 	case "root", "sys":
 		return schema.Errorf("name", "%q is a reserved path and cannot be used as a namespace name", n.Name+"/")
 	}
-	return nil
+	return n.validateAt(n.parent())
 }
 
+func (n *Namespace) parent() string { return n.Name[:max(0, strings.LastIndexByte(n.Name, '/'))] }
+
 func (n *Namespace) references() []reference {
-	parent := n.Name[:max(0, strings.LastIndexByte(n.Name, '/'))]
-	return namespaceReference("name", parent)
+	return namespaceReference("name", n.parent())
 }
 
 // derived adds the id and the path that Vault's clients expect.

@@ -32,6 +32,7 @@ func (*Concurrency) Kind() Kind { return KindConcurrency }
 
 // Validate implements Object.
 func (q *Concurrency) Validate() error {
+	q.Stack = q.Stack || q.DelegatedTo != ""
 	switch {
 	case q.MaxConcurrent == 0:
 		return schema.Errorf("max_concurrent", "must be at least 1")

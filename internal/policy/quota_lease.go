@@ -59,16 +59,25 @@ func (s *State) leaseQuotas() *quota.Set {
 }
 
 // leaseRequest lets the usual precedence pick the quota that a user's keys count against.
-func leaseRequest(user *User) *quota.Request {
-	return &quota.Request{Namespace: user.Namespace, Entity: user.Name, Roles: user.Roles}
+func (s *State) leaseRequest(name string) *quota.Request {
+	user := Get[*User](s, name)
+	return &quota.Request{Namespace: user.Namespace, Entity: user.Name, Roles: user.Roles, Delegation: DelegationIn(s)}
 }
 
-// LeaseQuotaOf returns the quota that the keys of an existing user count against, or nil.
+// LeaseQuotaOf returns the first quota that the keys of an existing user count against, or nil.
 func (s *State) LeaseQuotaOf(user string) *LeaseCount {
-	if charges := s.leaseQuotas().Resolve(leaseRequest(Get[*User](s, user)), nil); len(charges) > 0 {
-		return Get[*LeaseCount](s, charges[0].Quota.Name)
+	if quotas := s.leaseQuotasOf(user); len(quotas) > 0 {
+		return quotas[0]
 	}
 	return nil
+}
+
+// leaseQuotasOf returns the quota that wins by precedence, and those of scoped tokens, which stack.
+func (s *State) leaseQuotasOf(user string) (quotas []*LeaseCount) {
+	for _, charge := range s.leaseQuotas().Resolve(s.leaseRequest(user), nil) {
+		quotas = append(quotas, Get[*LeaseCount](s, charge.Quota.Name))
+	}
+	return quotas
 }
 
 // LeaseCounts returns, by name, how many keys are live at now under each lease-count quota.
@@ -80,7 +89,7 @@ func (s *State) LeaseCounts(now time.Time) map[string]int {
 	quotas := s.leaseQuotas()
 	var charges []quota.Charge
 	add := func(user string, keys int) {
-		charges = quotas.Resolve(leaseRequest(Get[*User](s, user)), charges[:0])
+		charges = quotas.Resolve(s.leaseRequest(user), charges[:0])
 		for _, charge := range charges {
 			counts[charge.Quota.Name] += keys
 		}

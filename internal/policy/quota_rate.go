@@ -67,6 +67,7 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
+	q.Stack = q.Stack || q.DelegatedTo != ""
 	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateQueue(), q.validateWhen(), q.validateBilling())
 }
 

@@ -32,6 +32,7 @@ type Scope struct {
 	When        string   `json:"when,omitzero"`
 	Inheritable bool     `json:"inheritable,omitzero"`
 	Expiry
+	Delegation
 }
 
 const maxPathSize = 4096
@@ -59,6 +60,7 @@ func (s *Scope) validate() (err error) {
 		schema.Within("role", validateRole(s.Role)),
 		schema.Within("user", validateText(s.User, maxPathSize)),
 		s.Expiry.validate(),
+		s.validateAt(s.Path),
 	)
 }
 
@@ -103,6 +105,9 @@ func (s *Scope) selector(state *State) quota.Selector {
 
 // selectorUniqueKeys refuses a second quota of one kind with the same selectors, since neither would take precedence.
 func (s *Scope) selectorUniqueKeys(kind Kind) []uniqueKey {
+	if s.DelegatedTo != "" {
+		return nil // it stacks
+	}
 	key := strings.Join(append([]string{string(kind), s.Path, s.Role, s.User, s.When}, s.Methods...), "\x00")
 	return []uniqueKey{{"path", key, "quota rule with similar properties exists under the name %q"}}
 }

@@ -47,6 +47,8 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 		Selector: scope.selector(s),
 	}
 	q.define(d)
+	d.DelegatedTo = scope.DelegatedTo
+	d.Stack = d.Stack || d.DelegatedTo != ""
 	s.markSecrets(d)
 	d.Overrides = s.overridesOf(RefOf(record.Object))
 	return d

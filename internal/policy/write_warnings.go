@@ -27,6 +27,7 @@ func LikelyMistakes(s *State, object Object) []string {
 	if warning, misspelt := s.unknownUser(scope.User); misspelt {
 		warnings = append(warnings, warning)
 	}
+	warnings = append(warnings, s.delegationWarnings(scope)...)
 	if isForAnIncident(q) {
 		warnings = append(warnings, throttleWarnings(q)...)
 	}
@@ -97,6 +98,9 @@ var vaultQuotaFields = []string{"name", "type", "path", "role", "inheritable", "
 
 // ReplacementWarnings says what a client probably did not mean by replacing old with object, which it wrote as body.
 func ReplacementWarnings(old, object Object, body schema.Value) (warnings []string) {
+	if namespace, isNamespace := object.(*Namespace); isNamespace {
+		return namespace.replacementWarnings(old.(*Namespace))
+	}
 	if old.Kind() != KindRateLimit && old.Kind() != KindLeaseCount {
 		return KeptTokenWarnings(old, object)
 	}

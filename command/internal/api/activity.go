@@ -69,7 +69,9 @@ func (c *call) gatherActivity(d *quota.Definition) activity {
 	}
 	sum := activity{}
 	for _, answer := range c.server.config.Cluster.Gather(c.ctx, activityTopic, binary.BigEndian.AppendUint64(nil, d.ID)) {
-		if err := cmp.Or(answer.Err, sum.addAnswer(answer.Body)); err != nil {
+		if err := cmp.Or(answer.Err, sum.addAnswer(answer.Body)); err != nil && c.isScoped() {
+			c.warnings = append(c.warnings, someNodeMissing)
+		} else if err != nil {
 			c.warnings = append(c.warnings, fmt.Sprintf("refused leaves out the requests through node %s: %v", answer.NodeID, err))
 		}
 	}

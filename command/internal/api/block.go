@@ -21,7 +21,7 @@ func blockRoute() route {
 	k := collection{policy.KindRateLimit.Info()}
 	return route{
 		method: http.MethodPut, path: sys + k[0].Path + "/{name}/block", summary: "Block one bucket key of a " + k.noun(),
-		policy: policy.QuotaAdmin, scope: scopeObject, handle: k.block, body: bodyOf[blockRequest](),
+		policy: policy.QuotaAdmin, scope: scopeObject, delegable: true, handle: k.block, body: bodyOf[blockRequest](),
 		id: "block" + k.typeName() + "Key", response: noContentOrWarnings, dryRun: dryRunRefused, versioned: true,
 	}
 }

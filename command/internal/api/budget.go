@@ -53,9 +53,12 @@ func newBudget() *budget {
 }
 
 // budgets are separate, so that no other caller can keep root from revoking its token.
-type budgets struct{ root, belowRoot, anonymous *budget }
+type budgets struct{ root, belowRoot, scoped, anonymous *budget }
 
 func (c *call) budget() *budget {
+	if c.isScoped() {
+		return c.server.budgets.scoped
+	}
 	switch c.caller.policy {
 	case policy.Root:
 		return c.server.budgets.root

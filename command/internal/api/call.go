@@ -38,7 +38,7 @@ type call struct {
 	// namespace is the one that the client named. It is empty for the root.
 	namespace string
 	// filter is the namespace outside which the call sees no object, or empty if it
-	// sees them all. Only enterScope sets it, from namespace and the route's scope.
+	// sees them all. Only enterScope and enterDelegation set it.
 	filter string
 	// route is nil if none matches.
 	route  *route
@@ -139,6 +139,9 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 	if err != nil {
 		return result, err
 	}
+	if err := c.confine(state, &command); err != nil {
+		return result, err
+	}
 	if c.preconditions.given() {
 		pinVersions(state, &command)
 	}
@@ -149,7 +152,7 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 		result, err = c.server.config.Cluster.Write(c.ctx, command)
 	}
 	if err == nil && result.Err != nil {
-		err = result.Err
+		err = c.withoutOutsiders(state, result.Err)
 	}
 	c.writtenVersion = result.Version
 	return result, err

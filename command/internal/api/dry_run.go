@@ -177,10 +177,14 @@ func (c *call) describePreview() []config.Difference {
 	for _, ref := range p.changed {
 		switch ref.Kind {
 		case policy.KindIdempotencyKey:
-		case policy.KindKey, policy.KindAdminToken:
+		case policy.KindKey:
 			changes = append(changes, p.describeLease(ref))
+		case policy.KindAdminToken:
+			if old := policy.Get[*policy.AdminToken](p.before, ref.Name); old == nil || c.seesToken(p.before, old) {
+				changes = append(changes, p.describeLease(ref))
+			}
 		default:
-			if difference, differs := differ.Between(p.before, p.after, ref); differs {
+			if difference, differs := differ.Compare(c.visibleForm(storedObject(p.before, ref)), c.visibleForm(storedObject(p.after, ref))); differs {
 				changes = append(changes, c.hideDifference(difference))
 			}
 		}

@@ -14,12 +14,12 @@ func explainRoutes() []route {
 	const path, summary = sys + "quotas/explain", "Show which route and quotas would apply to a request"
 	return []route{
 		{
-			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(query[explainRequest]),
+			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, delegable: true, handle: explainFrom(query[explainRequest]),
 			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
 			id:    "explainByQuery", response: dataOf[Explanation](),
 		},
 		{
-			method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, handle: explainFrom(input[explainRequest]), body: bodyOf[explainRequest](),
+			method: http.MethodPut, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, delegable: true, handle: explainFrom(input[explainRequest]), body: bodyOf[explainRequest](),
 			id: "explain", response: dataOf[Explanation](), dryRun: dryRunHarmless,
 		},
 	}
@@ -78,7 +78,7 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 		if err != nil {
 			return nil, err
 		}
-		if err := c.checkQuestion(question); err != nil {
+		if err := cmp.Or(c.checkScopedQuestion(view.State, question), c.checkQuestion(question)); err != nil {
 			return nil, err
 		}
 		found, err := c.server.config.Proxy.Explain(view, question)
@@ -87,6 +87,7 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 		}
 		answer := explanationOf(found)
 		c.hideExplainedKeys(found, &answer)
+		c.hideExplainedOutsiders(view.State, found, &answer)
 		return data(c, answer)
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"sync"
+
+	"github.com/authd-proxy/authd/internal/schema"
 )
 
 // RouteName is a row of the table of routes.
@@ -32,6 +34,8 @@ func (n RouteName) ScopeFault() string {
 		return "must have both scopePublic and the policy anyone, or neither"
 	case r.scope != scopePublic && !hasRules:
 		return "has a scope that rulesByScope lacks"
+	case r.delegable && (r.scope == scopeNode || r.scope == scopeWholePolicy) && r.id != openAPIRoute().id:
+		return "reaches beyond a namespace, so it cannot be delegable"
 	case r.scope == scopeNode && !r.local:
 		return "acts on one node, so it must be local"
 	case rulesByScope[r.scope].filtered && (r.scope == scopeList) != (r.method == methodList):
@@ -42,6 +46,23 @@ func (n RouteName) ScopeFault() string {
 
 // IsFiltered reports whether the route hides what lies outside the call's namespace.
 func (n RouteName) IsFiltered() bool { return rulesByScope[n.route.scope].filtered }
+
+// IsDelegable reports whether a scoped token may call the route.
+func (n RouteName) IsDelegable() bool { return n.route.delegable }
+
+// IsPublic reports whether the route needs no token.
+func (n RouteName) IsPublic() bool { return n.route.scope == scopePublic }
+
+// Query lists the route's query arguments.
+func (n RouteName) Query() []string { return n.route.query }
+
+// BodyFields lists the fields that the route's body may have.
+func (n RouteName) BodyFields() (fields []schema.Spec) {
+	for _, t := range n.route.body {
+		fields = append(fields, schema.Specs(t)...)
+	}
+	return fields
+}
 
 // ID is the route's operationId.
 func (n RouteName) ID() string { return n.route.id }

@@ -51,5 +51,11 @@ func (c *call) idempotencyKey() (*policy.IdempotencyKey, error) {
 	if c.caller.token != nil {
 		accessor = c.caller.token.Accessor
 	}
-	return policy.NewIdempotencyKey(c.caller.policy, accessor, c.route.path, c.filter, text), nil
+	class := c.caller.policy
+	if c.isScoped() {
+		// Each tenant has a bound of its own.
+		tenant, _, _ := strings.Cut(c.caller.token.Namespace, "/")
+		class += policy.AdminPolicy(":" + tenant)
+	}
+	return policy.NewIdempotencyKey(class, accessor, c.route.path, c.filter, text), nil
 }

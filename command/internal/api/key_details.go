@@ -72,6 +72,12 @@ func (c *call) checkNewKey(state *policy.State, key *policy.Key) error {
 			return invalidf("roles: %.80q is given twice", role)
 		}
 	}
+	if err := c.caller.token.CheckRoles(user.Roles, key.RolesAmong(user.Roles)); err != nil {
+		return denied(schema.Within("roles", err))
+	}
+	if c.isScoped() {
+		key.DelegatedTo = c.caller.token.Namespace
+	}
 	return invalid(key.Validate())
 }
 

@@ -25,21 +25,21 @@ const (
 func keyRoutes() []route {
 	change := func(path, id, summary string, handle handler, answer response) route {
 		return route{
-			method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: policy.KeyAdmin, scope: scopeObject, handle: handle, body: bodyOf[leaseRequest](),
+			method: http.MethodPut, path: sys + "leases/" + path, summary: summary, policy: policy.KeyAdmin, scope: scopeObject, delegable: true, handle: handle, body: bodyOf[leaseRequest](),
 			id: id, response: answer, dryRun: dryRunPreviewed, versioned: true,
 		}
 	}
 	return []route{
 		{
-			method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, handle: createKey, body: bodyOf[keyRequest](),
+			method: http.MethodPut, path: sys + "keys", summary: "Issue a key to a user", policy: policy.KeyAdmin, scope: scopeObject, delegable: true, handle: createKey, body: bodyOf[keyRequest](),
 			id: "issueKey", response: dataOf[issuedKey](), dryRun: dryRunPreviewed, issues: true,
 		},
 		{
-			method: methodList, path: sys + "keys", summary: "List the leases of the issued keys that have not expired", policy: policy.ReadOnly, scope: scopeList, handle: listKeys, query: []string{"user"},
+			method: methodList, path: sys + "keys", summary: "List the leases of the issued keys that have not expired", policy: policy.ReadOnly, scope: scopeList, delegable: true, handle: listKeys, query: []string{"user"},
 			id: "listKeys", response: listOf[LeaseInfo](),
 		},
 		{
-			method: http.MethodPut, path: sys + "leases/lookup", summary: "Read an issued key's lease", policy: policy.ReadOnly, scope: scopeObject, handle: lookUpLease, body: bodyOf[leaseRequest](),
+			method: http.MethodPut, path: sys + "leases/lookup", summary: "Read an issued key's lease", policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: lookUpLease, body: bodyOf[leaseRequest](),
 			id: "lookUpLease", response: dataOf[LeaseInfo](), dryRun: dryRunHarmless, versioned: true,
 		},
 		change("renew", "renewLease", "Change when an issued key expires", renewLease, dataOf[issuedKey]()),

@@ -51,7 +51,9 @@ func (c *call) place(info policy.KindInfo, value schema.Value) schema.Value {
 	field := info.NamespaceField
 	given, _ := value.Get(field)
 	text := strings.TrimLeft(given.Text, "/")
-	if c.seesNamespace(text) || given.Kind == schema.List || given.Kind == schema.Record {
+	// A scoped token that names no namespace gives full names, and its own namespace is only the default.
+	isFull := c.namespace == "" && given.Kind != schema.Null
+	if isFull || c.seesNamespace(text) || given.Kind == schema.List || given.Kind == schema.Record {
 		return value
 	}
 	return value.With(field, schema.String(c.filter+"/"+text))
@@ -71,7 +73,8 @@ func listNamespaces(c *call) (*reply, error) {
 	for record := range state.Records(policy.KindNamespace) {
 		name := record.Object.ObjectName()
 		relative := strings.TrimPrefix(strings.TrimPrefix(name, c.namespace), "/")
-		if c.seesNamespace(name) && relative != "" && (recursive || !strings.Contains(relative, "/")) {
+		below := strings.TrimPrefix(strings.TrimPrefix(name, c.filter), "/")
+		if c.seesNamespace(name) && below != "" && (recursive || !strings.Contains(below, "/")) {
 			records[relative+"/"] = record
 		}
 	}

@@ -44,11 +44,11 @@ func (k collection) routes() []route {
 	readScope, listScope, writeScope := k.scopes()
 	read := route{
 		method: http.MethodGet, path: sys + info.Path, summary: "Read one " + noun, policy: policy.ReadOnly, scope: readScope, handle: k.read,
-		id: "read" + k.typeName(), response: response{data: k.objectShape}, versioned: true,
+		id: "read" + k.typeName(), response: response{data: k.objectShape}, versioned: true, delegable: info.Delegable,
 	}
 	list := route{
 		method: methodList, path: read.path, summary: "List every " + noun, policy: policy.ReadOnly, scope: listScope, handle: k.list, query: []string{"detailed"},
-		id: "list" + k.typeName() + "s", response: response{data: k.listShape},
+		id: "list" + k.typeName() + "s", response: response{data: k.listShape}, delegable: info.Delegable,
 	}
 	switch {
 	case info.Nested:
@@ -64,7 +64,7 @@ func (k collection) routes() []route {
 	change := func(method, verb string, handle handler) route {
 		r := route{
 			method: method, path: read.path, summary: verb + " " + noun, policy: cmp.Or(info.Writer, policy.Root), scope: writeScope, handle: handle,
-			id: operationVerbs[method] + k.typeName(), response: k.writeResponse(method), dryRun: dryRunPreviewed, versioned: true,
+			id: operationVerbs[method] + k.typeName(), response: k.writeResponse(method), dryRun: dryRunPreviewed, versioned: true, delegable: info.Delegable,
 		}
 		for _, kind := range k {
 			if method != http.MethodDelete {
@@ -201,7 +201,7 @@ func (k collection) read(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if check {
+	if check && !c.isScoped() {
 		c.warnings = state.Doubts(record.Object)
 	}
 	c.showVersion(record)
@@ -251,9 +251,13 @@ func (k collection) put(c *call) (*reply, error) {
 	return k.store(c, func(state *policy.State) ([]policy.Change, error) {
 		old := k.find(c, state)
 		if old != nil && !c.sees(old.Object) {
-			return nil, invalidf("%s exists outside the namespace %q, and all namespaces share their names", policy.RefOf(old.Object), c.namespace)
+			return nil, invalidf("%s exists outside the namespace %q, and all namespaces share their names", policy.RefOf(old.Object), c.filter)
 		}
 		object, err := k.decode(c, state, old, body)
+		if err == nil && old != nil && c.isScoped() {
+			// The mark is kept, so no warning should say that it is lost. admitDelegated reports any error.
+			_ = c.caller.token.Claim(object, old.Object)
+		}
 		if err == nil && old != nil {
 			c.warnings = policy.ReplacementWarnings(old.Object, object, body)
 		}
@@ -304,6 +308,12 @@ func (k collection) patch(c *call) (*reply, error) {
 // change is call.change, if the object meets the call's preconditions.
 func (k collection) change(c *call, plan func(*policy.State) ([]policy.Change, error)) (*reply, error) {
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
+		if k[0].Nested {
+			// The name alone says where it lies, so the answer need not depend on whether it exists.
+			if err := c.checkReach(state, &policy.Namespace{Name: k.name(c)}); err != nil {
+				return nil, err
+			}
+		}
 		if err := k.checkVersion(c, state); err != nil {
 			return nil, err
 		}
@@ -332,7 +342,7 @@ func (k collection) store(c *call, plan func(*policy.State) ([]policy.Change, er
 			c.server.config.Logger.Warn("a write may not do what was meant", "object", policy.RefOf(record.Object).String(), "warning", warning)
 		}
 	}
-	c.warnings = append(c.warnings, policy.LikelyMistakes(state, record.Object)...)
+	c.warnings = append(c.warnings, c.likelyMistakes(state, record.Object)...)
 	if len(c.warnings) == 0 {
 		return nil, nil
 	}

@@ -11,7 +11,7 @@ import (
 
 func openAPIRoute() route {
 	return route{
-		method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, scope: scopeNode, handle: openAPI, local: true,
+		method: http.MethodGet, path: sys + "internal/specs/openapi", summary: "Describe this API in OpenAPI 3", policy: policy.ReadOnly, delegable: true, scope: scopeNode, handle: openAPI, local: true,
 		id: "readOpenAPI", response: response{body: func(components) *shape { return &shape{Type: "object"} }, mediaType: mediaJSON},
 	}
 }

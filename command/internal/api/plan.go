@@ -91,10 +91,14 @@ func (c *call) warnAbout(ref policy.Ref, warnings []string) {
 
 func (c *call) describeChanges(differ config.Differ, before, after *policy.State, refs []policy.Ref) []config.Difference {
 	changes := []config.Difference{}
-	keys := 0
+	var keys, tokens int
 	for _, ref := range refs {
 		if ref.Kind == policy.KindKey {
 			keys++
+			continue
+		}
+		if ref.Kind == policy.KindAdminToken {
+			tokens++
 			continue
 		}
 		if hasHashedKey(ref) && !c.isRoot() {
@@ -115,6 +119,9 @@ func (c *call) describeChanges(differ config.Differ, before, after *policy.State
 		if record := after.Record(ref); record != nil && len(changes) <= maxWarnedObjects {
 			c.warnAbout(ref, policy.LikelyMistakes(after, record.Object))
 		}
+	}
+	if tokens > 0 {
+		c.warnings = append(c.warnings, fmt.Sprintf("scoped admin tokens that go with the deleted namespaces: %d", tokens))
 	}
 	if keys > 0 {
 		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users: %d", keys))

@@ -29,11 +29,11 @@ func quotaRoutes() []route {
 		path := sys + k[0].Path + "/{name}/"
 		all = append(all, route{
 			method: http.MethodGet, path: path + "usage", summary: "Show the usage of one " + k.noun(),
-			policy: policy.ReadOnly, scope: scopeObject, handle: k.usage, query: []string{"key", "limit", "after", "period"},
+			policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: k.usage, query: []string{"key", "limit", "after", "period"},
 			id: "read" + k.typeName() + "Usage", response: dataOf[Usage](), versioned: true,
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
-			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.reset, body: bodyOf[resetRequest](),
+			policy: policy.QuotaAdmin, scope: scopeObject, delegable: true, handle: k.reset, body: bodyOf[resetRequest](),
 			id: "reset" + k.typeName(), response: noContent, dryRun: dryRunRefused, versioned: true,
 		})
 		if k[0].Kind == policy.KindRateLimit {
@@ -88,6 +88,11 @@ func (k collection) findQuota(c *call) (policy.Object, *quota.Definition, error)
 	record, err := k.visible(c, view.State)
 	if err != nil {
 		return nil, nil, err
+	}
+	if c.route.changes() {
+		if err := c.checkReach(view.State, record.Object); err != nil {
+			return nil, nil, err
+		}
 	}
 	c.showVersion(record)
 	return record.Object, view.Definition(policy.RefOf(record.Object)), nil

@@ -28,6 +28,9 @@ type route struct {
 	// scope decides how the route treats a call inside a namespace. It must be set.
 	scope  scope
 	handle handler
+	// delegable routes are open to a scoped token. The handler must then show nothing that the call's filter hides,
+	// and must call checkReach before any effect that does not go through call.write. See delegation.go.
+	delegable bool
 
 	// local routes must work without a leader, so they read the node's own copy of the
 	// policy, also to check the token.

@@ -10,8 +10,8 @@ import (
 // declares one. enterScope turns it into the call's namespace filter, and
 // handlers apply that filter through seesNamespace and its two wrappers.
 //
-// The client names the namespace, and any admin token may name any. So a scope
-// keeps a call inside the namespace that it asked for; it does not restrict a token.
+// The client names the namespace, so a scope keeps a call inside the namespace that it
+// asked for. What restricts a scoped token is route.delegable.
 type scope int
 
 const (

@@ -17,7 +17,8 @@ import (
 
 // This file keeps a token below root from learning a secret by what a call lets it test.
 
-func (c *call) isRoot() bool { return c.caller.policy == policy.Root }
+// isRoot is false for a scoped token, whatever its policy.
+func (c *call) isRoot() bool { return c.caller.policy == policy.Root && !c.isScoped() }
 
 func deniedf(format string, args ...any) error {
 	return failf(http.StatusForbidden, "permission denied: "+format, args...)
@@ -32,19 +33,29 @@ func (c *call) secrecy() *policy.Secrecy {
 	return c.cachedSecrecy
 }
 
-// withVisibleEntries hides from a token below root the entries of a list or a map that holds secrets.
+// withVisibleEntries hides from a token below root the entries of a list or a map that holds secrets,
+// and from a scoped token what visibleForm does.
 func (c *call) withVisibleEntries(record *policy.Record) *policy.Record {
+	if c.isScoped() {
+		return &policy.Record{Object: c.visibleForm(record.Object), Version: record.Version, Born: record.Born}
+	}
 	if c.isRoot() || !c.secrecy().HoldsSecrets(policy.RefOf(record.Object)) {
 		return record
 	}
 	return &policy.Record{Object: c.secrecy().MaskEntries(record.Object)}
 }
 
-// admitChanges puts the stored secrets in the place of their masks, and refuses a quota that reads credentials from
-// a token below root.
+// admitChanges puts the stored secrets in the place of their masks, and refuses what a token below root
+// may not write, such as a quota that reads credentials.
 func (c *call) admitChanges(state *policy.State, changes []policy.Change) error {
-	for _, change := range changes {
-		if c.isRoot() || change.Object == nil {
+	for i, change := range changes {
+		if c.isRoot() {
+			continue
+		}
+		if err := c.admitDelegated(state, &changes[i]); err != nil {
+			return err
+		}
+		if change.Object == nil {
 			continue
 		}
 		// The check sees the condition before it is unmasked, or a guess at the stored secret would pass as unchanged.
@@ -161,5 +172,5 @@ func (c *call) patchBase(stored policy.Object) policy.Object {
 	if c.isRoot() {
 		return stored
 	}
-	return c.secrecy().Mask(stored)
+	return c.secrecy().Mask(c.visibleForm(stored))
 }

@@ -67,7 +67,7 @@ func New(config Config) *Server {
 		config.Ready = func() bool { return config.Cluster.Status().Ready && config.Cluster.View().State.Seeded() }
 	}
 	s := &Server{config: config, routes: routes(), started: time.Now()}
-	s.budgets = budgets{newBudget(), newBudget(), newBudget()}
+	s.budgets = budgets{newBudget(), newBudget(), newBudget(), newBudget()}
 	s.SetRootToken(config.RootToken)
 	config.Cluster.Handle(backendTopic, s.answerBackendStatus)
 	config.Cluster.Handle(auditKeysTopic, s.answerAuditKeys)
@@ -139,8 +139,11 @@ func (c *call) authorise(routeErr error) error {
 	if err := cmp.Or(c.identify(), routeErr); err != nil {
 		return err
 	}
-	if !c.caller.policy.Includes(c.route.policy) {
+	if !c.caller.mayCall(c.route) {
 		return errDenied
+	}
+	if err := c.enterDelegation(); err != nil {
+		return err
 	}
 	return cmp.Or(c.checkNoWrapping(), c.enterScope(), c.readDryRun(), c.readPreconditions(), c.setOrigin())
 }

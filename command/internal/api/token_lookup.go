@@ -20,7 +20,7 @@ type tokenLookup struct {
 }
 
 func (c *call) describeHolder(holder caller, secret string) (*reply, error) {
-	found := tokenLookup{TokenInfo: describeToken(holder.token, wallclock.Now()), ID: secret, Orphan: holder.token == nil}
+	found := tokenLookup{TokenInfo: c.describeToken(holder.token, wallclock.Now()), ID: secret, Orphan: holder.token == nil}
 	if token := holder.token; token != nil {
 		found.CreationTime = token.IssuedAt.Unix()
 		found.CreationTTL = secondsLeft(token.Lease, token.IssuedAt.Time)
@@ -43,7 +43,7 @@ func lookUpToken(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.rootHash)) {
+	if holder.policy == "" || (holder.token != nil && !holder.token.ComesFrom(c.rootHash)) || (c.isScoped() && !c.seesToken(c.cachedView.State, holder.token)) {
 		return nil, failf(http.StatusForbidden, "bad token")
 	}
 	return c.describeHolder(holder, in.Token)
@@ -65,7 +65,7 @@ func lookUpAccessor(c *call) (*reply, error) {
 		return nil, err
 	}
 	token := policy.Get[*policy.AdminToken](state, in.Accessor)
-	if token == nil || !token.LiveAt(wallclock.Now()) || !token.ComesFrom(c.rootHash) {
+	if token == nil || !token.LiveAt(wallclock.Now()) || !token.ComesFrom(c.rootHash) || !c.seesToken(state, token) {
 		return nil, errNoAccessor
 	}
 	return c.describeHolder(caller{token.Policy, token}, "")

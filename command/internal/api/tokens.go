@@ -19,7 +19,7 @@ const tokenPath = "/v1/auth/token/"
 // but its own and its descendants.
 func tokenRoutes() []route {
 	row := func(method, path, id, summary string, handle handler, body []reflect.Type) route {
-		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, handle: handle, body: body, id: id}
+		return route{method: method, path: tokenPath + path, summary: summary, policy: policy.ReadOnly, scope: scopeToken, delegable: true, handle: handle, body: body, id: id}
 	}
 	create := row(http.MethodPut, "create", "createToken", "Create a child of the caller's token", createToken, bodyOf[tokenRequest]())
 	create.response = noData
@@ -43,7 +43,7 @@ func tokenRoutes() []route {
 		lookUp(http.MethodPut, "lookup", "lookUpToken", "Describe a token", lookUpToken, bodyOf[lookupTokenRequest]()),
 		lookUp(http.MethodPut, "lookup-accessor", "lookUpTokenByAccessor", "Describe the token that has an accessor", lookUpAccessor, bodyOf[lookupAccessorRequest]()),
 		{
-			method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, handle: listTokens,
+			method: methodList, path: tokenPath + "accessors", summary: "List the admin tokens that have not expired", policy: policy.ReadOnly, scope: scopeCluster, delegable: true, handle: listTokens,
 			id: "listTokens", response: listOf[TokenInfo](),
 		},
 		revoke("revoke", "revokeToken", "Revoke a token and its descendants", revokeToken, bodyOf[revokeRequest]()),
@@ -59,6 +59,9 @@ type tokenRequest struct {
 	ExplicitMaxTTL schema.Duration    `json:"explicit_max_ttl"`
 	DisplayName    string             `json:"display_name"`
 	Meta           map[string]string  `json:"meta"`
+	// Namespace and AllowedRoles are nil for those of the parent.
+	Namespace    *string   `json:"namespace"`
+	AllowedRoles *[]string `json:"allowed_roles"`
 
 	// Vault's clients send these, which change nothing here.
 	Renewable       bool   `json:"renewable"`
@@ -121,8 +124,8 @@ func createToken(c *call) (*reply, error) {
 	if _, err := c.write(func(state *policy.State) (policy.Command, error) { return c.issue(state, token, now) }); err != nil {
 		return nil, err
 	}
-	if c.namespace != "" {
-		c.warnings = append(c.warnings, "an admin token is valid in every namespace")
+	if c.namespace != "" && !token.IsScoped() {
+		c.warnings = append(c.warnings, "an admin token is valid in every namespace, unless its body gives a namespace")
 	}
 	policies := []policy.AdminPolicy{token.Policy}
 	auth := tokenAuth{secret, token.Accessor, policies, policies, token.Meta, secondsLeft(token.Lease, now), false, "service"}
@@ -143,6 +146,9 @@ func (c *call) newToken(in tokenRequest, secret string, now time.Time) (*policy.
 		Lease: newLease(now, min(ttl, in.ExplicitMaxTTL.Or(ttl))),
 	}
 	token.BindTo(c.rootHash)
+	if err := c.scopeNewToken(token, in); err != nil {
+		return nil, err
+	}
 	if parent := c.caller.token; parent != nil {
 		token.Parent = parent.Accessor
 		if token.ExpiresAt.After(parent.ExpiresAt.Time) {
@@ -165,16 +171,30 @@ type TokenInfo struct {
 	TTL         int64                `json:"ttl"`
 	Renewable   bool                 `json:"renewable"`
 	Type        string               `json:"type"`
+	// Policy is the one entry of Policies.
+	Policy policy.AdminPolicy `json:"policy"`
+	// Namespace is empty for a token that works in all.
+	Namespace string `json:"namespace"`
+	// AllowedRoles is nil for a token that may assign any role.
+	AllowedRoles []string `json:"allowed_roles"`
 }
 
-func describeToken(token *policy.AdminToken, now time.Time) TokenInfo {
+func (c *call) describeToken(token *policy.AdminToken, now time.Time) TokenInfo {
 	if token == nil {
-		return TokenInfo{Policies: []policy.AdminPolicy{policy.Root}, DisplayName: "root", Type: "service"}
+		return TokenInfo{Policies: []policy.AdminPolicy{policy.Root}, DisplayName: "root", Type: "service", Policy: policy.Root}
 	}
-	return TokenInfo{
+	info := TokenInfo{
 		Accessor: token.Accessor, Policies: []policy.AdminPolicy{token.Policy}, DisplayName: token.DisplayName, Meta: token.Meta, Parent: token.Parent,
 		IssueTime: &token.IssuedAt.Time, ExpireTime: &token.ExpiresAt.Time, TTL: secondsLeft(token.Lease, now), Type: "service",
+		Policy: token.Policy, Namespace: token.Namespace,
 	}
+	if token.LimitsRoles() {
+		info.AllowedRoles = append([]string{}, token.AllowedRoles...)
+	}
+	if c.isScoped() && token.Accessor == c.caller.token.Accessor {
+		info.Parent = ""
+	}
+	return info
 }
 
 func listTokens(c *call) (*reply, error) {
@@ -185,12 +205,12 @@ func listTokens(c *call) (*reply, error) {
 	var accessors []string
 	now := wallclock.Now()
 	for token := range policy.All[*policy.AdminToken](state) {
-		if token.LiveAt(now) && token.ComesFrom(c.rootHash) {
+		if token.LiveAt(now) && token.ComesFrom(c.rootHash) && c.seesToken(state, token) {
 			accessors = append(accessors, token.Accessor)
 		}
 	}
 	return listPage(c, accessors, func(accessor string) TokenInfo {
-		return describeToken(policy.Get[*policy.AdminToken](state, accessor), now)
+		return c.describeToken(policy.Get[*policy.AdminToken](state, accessor), now)
 	})
 }
 
@@ -219,7 +239,7 @@ func revokeToken(c *call) (*reply, error) {
 		return nil, err
 	}
 	token := policy.Get[*policy.AdminToken](state, in.Accessor)
-	if token == nil {
+	if token == nil || !c.seesToken(state, token) {
 		return nil, errNoAccessor
 	}
 	return c.revoke(caller{token.Policy, token})
@@ -234,7 +254,7 @@ func (c *call) revoke(holder caller) (*reply, error) {
 		switch {
 		case holder.policy == "":
 			return nil, nil
-		case c.caller.policy != policy.Root && !state.Descends(holder.token, c.caller.token.Accessor):
+		case !c.isRoot() && !state.Descends(holder.token, c.caller.token.Accessor):
 			return nil, errDenied
 		case holder.token == nil:
 			return nil, invalidf("the root token is a node setting: change admin.root_token and reload")

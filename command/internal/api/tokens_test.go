@@ -14,11 +14,12 @@ import (
 )
 
 var (
-	everyone    = []string{"", "read-only", "quota-admin", "key-admin", "root"}
+	everyone    = []string{"", "read-only", "quota-admin", "key-admin", "user-admin", "root"}
 	anyToken    = everyone[1:]
 	rootOnly    = []string{"root"}
 	quotaAdmins = []string{"quota-admin", "root"}
-	keyAdmins   = []string{"key-admin", "root"}
+	keyAdmins   = []string{"key-admin", "user-admin", "root"}
+	userAdmins  = []string{"user-admin", "root"}
 )
 
 // access says who may call what, apart from the table of routes. The first match wins.
@@ -34,6 +35,7 @@ var access = []struct {
 	{`PUT /v1/auth/token/.*`, anyToken},
 	{`\w+ /v1/sys/quotas/.*`, quotaAdmins},
 	{`PUT /v1/sys/(keys|leases/.*)`, keyAdmins},
+	{`\w+ /v1/sys/(users|namespaces)/.*`, userAdmins},
 	{`.*`, rootOnly},
 }
 
@@ -85,7 +87,7 @@ func TestNoTokenMakesAGreaterOne(t *testing.T) {
 		caller := root.mint(parent)
 		for _, child := range anyToken {
 			want := 403
-			if parent == "root" || parent == child || child == "read-only" {
+			if parent == "root" || parent == child || child == "read-only" || (parent == "user-admin" && child == "key-admin") {
 				want = 200
 			}
 			caller.put("auth/token/create", `{"policies":["default","`+child+`"]}`).is(want)

@@ -22,7 +22,7 @@ const maxTopRows = 1000
 func topRoute() route {
 	return route{
 		method: http.MethodGet, path: sys + "top", summary: "List the busiest users, namespaces, addresses or routes of the cluster",
-		policy: policy.ReadOnly, scope: scopeCluster, handle: readTop, local: true, query: []string{"by", "window", "limit"},
+		policy: policy.ReadOnly, scope: scopeCluster, delegable: true, handle: readTop, local: true, query: []string{"by", "window", "limit"},
 		id: "readTop", response: dataOf[Top](),
 	}
 }
@@ -86,7 +86,20 @@ func readTop(c *call) (*reply, error) {
 	found.Requests = ranking.Requests
 	found.MaxError = ranking.MaxError
 	found.Rows = ranking.Rows
+	if c.isScoped() {
+		c.hideMembers(&found)
+	}
 	return data(c, found)
+}
+
+// hideMembers leaves a scoped token only the fact that counts are missing.
+func (c *call) hideMembers(found *Top) {
+	c.warnings = nil
+	if len(found.Missing) > 0 {
+		c.warnings = []string{someNodeMissing}
+	}
+	found.Nodes = []string{}
+	found.Missing = []MissingNode{}
 }
 
 // topQuery reads the call's parameters. Inside a namespace, the query covers only what lies in that.
@@ -99,7 +112,10 @@ func (c *call) topQuery() (q top.Query, limit int, err error) {
 	if window.Parse(cmp.Or(in.Window, "1m")) != nil {
 		return q, 0, invalidf("window: must be 1m, 5m or 1h, not %.80q", in.Window)
 	}
-	q = top.Query{By: cmp.Or(in.By, top.ByUser), Window: time.Duration(window), Namespace: c.namespace, Now: time.Now().Unix()}
+	q = top.Query{By: cmp.Or(in.By, top.ByUser), Window: time.Duration(window), Namespace: cmp.Or(c.namespace, c.filter), Now: time.Now().Unix()}
+	if c.isScoped() && q.By != top.ByUser && q.By != top.ByNamespace {
+		return q, 0, deniedf("by: a scoped token can list only users and namespaces")
+	}
 	if q.By == top.ByAddress && q.Namespace != "" {
 		return q, 0, invalidf("by: addresses lie in no namespace, so they are listed only in the root namespace")
 	}

@@ -12,11 +12,11 @@ func userTokenRoutes() []route {
 	const path = sys + "users/{name}/tokens/{token}"
 	return []route{
 		{
-			method: http.MethodPut, path: path, summary: "Add or replace one named token of a user", policy: policy.Root, scope: scopeObject, handle: putUserToken, body: bodyOf[policy.NamedToken](),
+			method: http.MethodPut, path: path, summary: "Add or replace one named token of a user", policy: policy.UserAdmin, scope: scopeObject, delegable: true, handle: putUserToken, body: bodyOf[policy.NamedToken](),
 			id: "writeUserToken", response: noContentOrWarnings, dryRun: dryRunPreviewed, versioned: true,
 		},
 		{
-			method: http.MethodDelete, path: path, summary: "Remove one named token of a user", policy: policy.Root, scope: scopeObject, handle: deleteUserToken,
+			method: http.MethodDelete, path: path, summary: "Remove one named token of a user", policy: policy.UserAdmin, scope: scopeObject, delegable: true, handle: deleteUserToken,
 			id: "deleteUserToken", response: noContent, dryRun: dryRunPreviewed, versioned: true,
 		},
 	}
@@ -66,7 +66,7 @@ func (c *call) editUser(edit func(*policy.User) (*policy.User, error)) error {
 		if err != nil {
 			return nil, err
 		}
-		changed, err := edit(old.Object.(*policy.User))
+		changed, err := edit(c.visibleForm(old.Object).(*policy.User))
 		if err != nil {
 			return nil, err
 		}
