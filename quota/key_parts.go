@@ -6,7 +6,7 @@ import "github.com/authd-proxy/authd/internal/keypart"
 func (d *Definition) keyOfParts(r *Request) (key Key, name string, byAddress bool) {
 	if len(d.KeyParts) == 1 {
 		part := &d.KeyParts[0]
-		if value := r.valueOf(part); value != "" {
+		if value := r.valueOf(d, part); value != "" {
 			key, name = namedKey(d, value)
 			return key, name, false
 		}
@@ -20,7 +20,7 @@ func (d *Definition) keyOfParts(r *Request) (key Key, name string, byAddress boo
 			text = append(text, keypart.Separator...)
 		}
 		part := &d.KeyParts[i]
-		if value := r.valueOf(part); value != "" {
+		if value := r.valueOf(d, part); value != "" {
 			text = part.Append(text, value)
 		} else {
 			text = d.keyWithout(part, r).appendTo(text)
@@ -39,15 +39,15 @@ func (d *Definition) keyWithout(part *keypart.Part, r *Request) Key {
 	return Key{}
 }
 
-// valueOf returns "" if r has no value for part.
-func (r *Request) valueOf(part *keypart.Part) string {
+// valueOf returns "" if r has no value for a part of the quota d.
+func (r *Request) valueOf(d *Definition, part *keypart.Part) string {
 	switch part.Kind {
 	case keypart.Address, keypart.Nothing:
 		return ""
 	case keypart.EntityThenAddress, keypart.EntityThenNothing:
 		return r.Entity
 	case keypart.Namespace:
-		return part.Levels(r.Namespace)
+		return part.Levels(r.namespaceFor(d))
 	case keypart.Header:
 		return r.Values.Header(part.Name)
 	case keypart.Claim:

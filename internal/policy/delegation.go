@@ -1,10 +1,10 @@
 package policy
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/authd-proxy/authd/internal/keypart"
 	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -78,6 +78,11 @@ func (a *AdminToken) CheckReach(s *State, object Object) error {
 			return fmt.Errorf("%s is set from above, and a scoped token changes, overrides and resets only its own quotas", RefOf(o))
 		}
 		return nil
+	case *QuotaOverride:
+		if of := s.Record(o.QuotaRef()); of != nil {
+			return a.CheckReach(s, of.Object)
+		}
+		return fmt.Errorf("%s does not exist", o.QuotaRef())
 	case *AdminToken:
 		return a.checkPlace("namespace", o.Namespace)
 	case *IdempotencyKey:
@@ -172,16 +177,33 @@ func (a *AdminToken) CheckRoom(s *State, kind Kind) error {
 }
 
 // CheckDelegatedQuota reports why a scoped token may not write object in the place of old, which may be nil.
-// Lists and maps lie outside every namespace, and a quota's usage would show what they hold.
+// Its usage would show what a list or a map holds, or what the routes are called. What the stored quota has may stay.
 func CheckDelegatedQuota(object, old Object) error {
 	q, isQuota := object.(quotaObject)
-	if !isQuota || (old != nil && old.(quotaObject).scope().When == q.scope().When) {
+	if !isQuota {
 		return nil
 	}
-	if len(whenReferences(q.scope().When)) > 0 {
-		return schema.Within("when", errors.New("a scoped token cannot use lists or maps, which belong to the whole cluster"))
+	var stored quotaObject = new(RateLimit)
+	if old != nil {
+		stored = old.(quotaObject)
+	}
+	switch {
+	case q.scope().When != stored.scope().When && len(whenReferences(q.scope().When)) > 0:
+		return schema.Errorf("when", "a scoped token cannot use lists or maps, which belong to the whole cluster")
+	case q.grouping() != stored.grouping() && q.grouping().has(keypart.Route):
+		return schema.Errorf("group_by", "a scoped token cannot group by route, since it sees no routes")
 	}
 	return nil
+}
+
+func (g GroupBy) has(kinds ...keypart.Kind) bool {
+	return slices.ContainsFunc(g.parts(), func(part keypart.Part) bool { return slices.Contains(kinds, part.Kind) })
+}
+
+// groupsByUser reports whether object is a quota whose bucket keys hold the names of users.
+func groupsByUser(object Object) bool {
+	q, isQuota := object.(quotaObject)
+	return isQuota && q.grouping().has(keypart.EntityThenAddress, keypart.EntityThenNothing)
 }
 
 // DelegationIn returns what quotas need to know of the namespaces that scoped tokens have made.

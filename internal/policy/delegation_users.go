@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/keypart"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -110,7 +111,7 @@ func (s *State) namesUser(name, namespace string) bool {
 			continue
 		}
 		for record := range s.Records(info.Kind) {
-			if mentionsUser(record, name, namespace) {
+			if s.mentionsUser(record, name, namespace) {
 				return true
 			}
 		}
@@ -118,7 +119,7 @@ func (s *State) namesUser(name, namespace string) bool {
 	return false
 }
 
-func mentionsUser(record *Record, name, namespace string) (found bool) {
+func (s *State) mentionsUser(record *Record, name, namespace string) (found bool) {
 	switch o := record.Object.(type) {
 	case *List:
 		_, found = slices.BinarySearch(o.Entries, name)
@@ -126,6 +127,12 @@ func mentionsUser(record *Record, name, namespace string) (found bool) {
 	case *Map:
 		_, found = o.Entries[name]
 		return found
+	case *QuotaOverride:
+		if !strings.Contains(o.Key, name) || !slices.Contains(strings.Split(o.Key, keypart.Separator), name) {
+			return false
+		}
+		of := s.overridableQuota(o.QuotaRef())
+		return groupsByUser(of) && !Within(of.scope().Path, namespace)
 	case *Route:
 		if Within(o.Namespace, namespace) {
 			return false

@@ -127,6 +127,9 @@ func (t *transaction) checkKeysStay(ref Ref, before, after *Secrecy) *Error {
 	switch {
 	case old.grouping() != next.grouping() && t.keepsOverride(ref, anyKey):
 		return rejected(ref, []string{"group_by"}, "cannot change while the quota has overrides; %s", advice)
+	case !Within(next.scope().DelegatedTo, old.scope().DelegatedTo) && t.keepsOverride(ref, anyKey):
+		// A tenant could otherwise take a name first, and be unlimited under the quota that root later writes.
+		return rejected(ref, []string{"delegated_to"}, "the tenant of %q may have set this quota's overrides, so it cannot be taken over with them; %s", old.scope().DelegatedTo, advice)
 	case old.ipv6Prefix() != next.ipv6Prefix() && t.keepsOverride(ref, isIPv6):
 		return rejected(ref, []string{"ipv6_prefix"}, "cannot change while the quota has overrides for IPv6 addresses; %s", advice)
 	case before.hashesKeys(old) != after.hashesKeys(next) && t.keepsOverride(ref, anyKey):

@@ -28,7 +28,7 @@ func (c *call) isScoped() bool { return c.caller.token.IsScoped() }
 // only tighten, so whoever manages the users of a namespace may also set those.
 func (h caller) mayCall(r *route) bool {
 	setsOwnQuotas := h.policy == policy.UserAdmin && h.token.IsScoped() && r.policy == policy.QuotaAdmin
-	return h.policy.Includes(r.policy) || setsOwnQuotas
+	return h.policy.Includes(r.policy) || h.policy == r.otherPolicy || setsOwnQuotas
 }
 
 // enterDelegation runs before the call's namespace is looked up, so that it does not reveal which exist.
@@ -117,6 +117,11 @@ func (c *call) confine(state *policy.State, command *policy.Command) error {
 		}
 	}
 	// Otherwise a racing write could put an object from outside in the place of one that was checked.
+	// An override was judged by its quota, so that is written again as it is.
+	if len(command.Changes) == 1 && command.Changes[0].Ref.Kind == policy.KindQuotaOverride {
+		of, _ := policy.SplitOverrideRef(command.Changes[0].Ref)
+		command.Changes = append(command.Changes, policy.Put(storedObject(state, of)))
+	}
 	pinVersions(state, command)
 	return nil
 }

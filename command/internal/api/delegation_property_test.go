@@ -24,12 +24,12 @@ var (
 	randomNamespaces = []string{"acme", "acme/a", "acme/a", "acme/a/b", "acme/ops", "acme/public", "acme/s-outside", "a", "globex", "acmes", "/", "acme/../globex"}
 	// randomValues holds JSON for the fields of bodies and the arguments of queries. Any other gets one of otherValues.
 	randomValues = map[string][]string{
-		"name": {"null"}, "user": quoted(randomNames), "namespace": quoted(randomNamespaces), "delegated_to": quoted(randomNamespaces),
+		"quota": {"null"}, "name": {"null"}, "user": quoted(randomNames), "namespace": quoted(randomNamespaces), "delegated_to": quoted(randomNamespaces),
 		"path":  quoted([]string{"acme/", "acme/a/", "acme/ops/", "acme/a*", "acme*", "", "globex/", "/private", "/admin", "/own"}),
 		"roles": randomRoles, "allowed_roles": randomRoles, "role": quoted([]string{"free", "gold"}),
 		"policy": quoted([]string{"root", "user-admin", "quota-admin"}), "policies": {"null"},
 		"rate": {"100000"}, "burst": {"100000"}, "max_concurrent": {"1000"}, "max_leases": {"1000"}, "ttl": {`"1h"`}, "increment": {`"1h"`}, "for": {`"1h"`},
-		"group_by": quoted([]string{"namespace", "entity_then_ip", "none"}), "key": quoted([]string{"acme", "*", "globex", "alice"}),
+		"group_by": quoted([]string{"namespace", "namespace:2", "entity_then_ip", "none", "route"}), "key": quoted([]string{"acme", "*", "globex", "alice"}),
 		"by": quoted([]string{"user", "namespace", "route", "address"}), "window": {`"1h"`},
 		"when":   quoted([]string{"user in lists.staff", "user in lists.outside", "method == 'GET'"}),
 		"tokens": {`["known-token"]`, `["fresh"]`}, "value": {`"known-token"`, `"other"`}, "username": {`"login"`, `"mine"`},
@@ -151,6 +151,8 @@ func (r *tenantRun) belongsToAcme(state *policy.State, object policy.Object) boo
 		return o.Stack && o.DelegatedTo != "" && policy.Within(o.Path, "acme")
 	case *policy.Concurrency:
 		return o.Stack && o.DelegatedTo != "" && policy.Within(o.Path, "acme")
+	case *policy.QuotaOverride:
+		return r.belongsToAcme(state, state.Record(o.QuotaRef()).Object)
 	case *policy.LeaseCount:
 		return o.DelegatedTo != "" && policy.Within(o.Path, "acme")
 	}

@@ -32,6 +32,7 @@ const tenants = `{"objects":{
 		{"name":"outsider-vip","user":"vip","rate":100000},
 		{"name":"taken","path":"globex/","rate":100000,"description":"outsider"}
 	],
+	"quota_override": [{"quota":"taken","key":"192.0.2.1","rate":5,"description":"outsider"}],
 	"quota/concurrency": [{"name":"cap","path":"acme/","max_concurrent":50}],
 	"quota/lease-count": [{"name":"cap","path":"acme/","max_leases":3}],
 	"quota_config": [{"absolute_rate_limit_exempt_paths":["acme/public/*"]}]
@@ -248,4 +249,34 @@ func TestATenantsQuotasAreBounded(t *testing.T) {
 	acme.put("sys/quotas/rate-limit/last", `{"rate":8}`).is(204)
 	acme.scoped("quota-admin", "acme/ops").put("sys/quotas/rate-limit/more", `{"rate":9}`).is(403, "at most 100")
 	testutil.Equal(t, "a request under all of them", root.proxied("/", root.put("sys/keys", `{"user":"alice"}`).is(200).field("data.key")), 200)
+}
+
+func TestATenantOverridesOnlyItsOwnQuotas(t *testing.T) {
+	root := startTenants(t)
+	acme := root.scoped("user-admin", "acme")
+	const quotas = "sys/quotas/rate-limit/"
+	root.mint("user-admin").put(quotas+"cap/overrides/acme", `{"rate":3}`).is(204)
+	acme.get(quotas+"cap/overrides/acme").is(200, `"rate":3`)
+	acme.put(quotas+"cap/overrides/acme", `{"unlimited":true}`).is(403, "is set from above")
+	acme.delete(quotas+"cap/overrides/acme").is(403, "is set from above")
+	acme.put(quotas+"taken/overrides/*", `{"unlimited":true}`).is(404, "does not exist")
+
+	root.put(quotas+"outsider-everyone/overrides/partner", `{"unlimited":true}`).is(204)
+	acme.put("sys/users/partner", "").is(403, "name is in use")
+	acme.put(quotas+"own", `{"rate":1,"group_by":"entity_then_ip,route"}`).is(403, "cannot group by route")
+
+	acme.put(quotas+"own", `{"rate":1,"interval":"1000h","group_by":"entity_then_ip"}`).is(204)
+	acme.put(quotas+"own/overrides/alice?dry_run=true", `{"unlimited":true}`).is(200, "quota_override").lacks(`"update"`)
+	acme.put(quotas+"own/overrides/alice", `{"unlimited":true}`).is(204)
+	key := acme.put("sys/keys", `{"user":"alice"}`).is(200).field("data.key")
+	for _, want := range []int{200, 200, 200, 429} {
+		testutil.Equal(t, "the status under the override from above", root.proxied("/", key), want)
+	}
+	root.put(quotas+"own", `{"path":"acme/","stack":true,"rate":1,"group_by":"entity_then_ip"}`).is(400, "cannot be taken over")
+	acme.delete(quotas + "own").is(204)
+
+	root.put(quotas+"teams", `{"path":"acme/","inheritable":true,"stack":true,"rate":9,"group_by":"namespace:2"}`).is(204)
+	acme.put("sys/namespaces/acme/eng", "").is(200)
+	acme.patch("sys/users/alice", `{"namespace":"acme/eng"}`).is(204)
+	acme.put("sys/quotas/explain", `{"path":"/","user":"alice"}`).is(200, `"name":"teams","type":"rate-limit","key":"acme"`)
 }

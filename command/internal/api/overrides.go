@@ -24,19 +24,19 @@ func overrideRoutes() []route {
 		name := k.typeName() + "Override"
 		all = append(all, route{
 			method: methodList, path: list, summary: "List the overrides of one " + k.noun(),
-			policy: policy.ReadOnly, scope: scopeList, handle: k.listOverrides, query: []string{"detailed"},
+			policy: policy.ReadOnly, scope: scopeList, delegable: true, handle: k.listOverrides, query: []string{"detailed"},
 			id: "list" + name + "s", response: response{data: overrides.listShape},
 		}, route{
 			method: http.MethodGet, path: one, summary: "Read one override of a " + k.noun(),
-			policy: policy.ReadOnly, scope: scopeObject, handle: k.readOverride,
+			policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: k.readOverride,
 			id: "read" + name, response: response{data: overrides.objectShape}, versioned: true,
 		}, route{
 			method: http.MethodPut, path: one, summary: "Create or replace one override of a " + k.noun(),
-			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.putOverride, body: bodyOf[policy.QuotaOverride](),
+			policy: policy.QuotaAdmin, otherPolicy: policy.UserAdmin, scope: scopeObject, delegable: true, handle: k.putOverride, body: bodyOf[policy.QuotaOverride](),
 			id: "write" + name, response: noContent, dryRun: dryRunPreviewed, versioned: true,
 		}, route{
 			method: http.MethodDelete, path: one, summary: "Delete one override of a " + k.noun(),
-			policy: policy.QuotaAdmin, scope: scopeObject, handle: k.deleteOverride,
+			policy: policy.QuotaAdmin, otherPolicy: policy.UserAdmin, scope: scopeObject, delegable: true, handle: k.deleteOverride,
 			id: "delete" + name, response: noContent, dryRun: dryRunPreviewed, versioned: true,
 		})
 	}
@@ -58,11 +58,14 @@ func withKeyAsSegment(path string) string {
 // overriddenQuota names the quota in the call's path. A quota that the call may not see does not exist for it.
 func (k collection) overriddenQuota(c *call, state *policy.State) (policy.Ref, error) {
 	ref := policy.Ref{Kind: k[0].Kind, Name: k.name(c)}
-	_, err := k.visible(c, state)
-	if err != nil && !c.isRead() {
-		err = failf(http.StatusNotFound, "%s does not exist", ref)
+	record, err := k.visible(c, state)
+	switch {
+	case c.isRead():
+		return ref, err
+	case err != nil:
+		return ref, failf(http.StatusNotFound, "%s does not exist", ref)
 	}
-	return ref, err
+	return ref, c.checkReach(state, record.Object)
 }
 
 // overrideRef names the override in the call's path, which need not exist, and judges the call's preconditions by it.

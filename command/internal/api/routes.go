@@ -25,6 +25,8 @@ type route struct {
 	summary string
 	// policy is the least admin policy that may make the call.
 	policy policy.AdminPolicy
+	// otherPolicy, if set, may make the call too, although it does not include policy.
+	otherPolicy policy.AdminPolicy
 	// scope decides how the route treats a call inside a namespace. It must be set.
 	scope  scope
 	handle handler

@@ -33,6 +33,7 @@ var access = []struct {
 	{`(GET|LIST) /v1/.*`, anyToken},
 	{`PUT /v1/sys/(quotas/explain|leases/lookup)`, anyToken},
 	{`PUT /v1/auth/token/.*`, anyToken},
+	{`\w+ /v1/sys/quotas/.*/overrides/.*`, []string{"quota-admin", "user-admin", "root"}},
 	{`\w+ /v1/sys/quotas/.*`, quotaAdmins},
 	{`PUT /v1/sys/(keys|leases/.*)`, keyAdmins},
 	{`\w+ /v1/sys/(users|namespaces)/.*`, userAdmins},
