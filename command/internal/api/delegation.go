@@ -8,8 +8,10 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/keypart"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
+	"github.com/authd-proxy/authd/quota"
 )
 
 // This file confines a scoped token, which is an admin token with a namespace. Each step refuses what it does not know:
@@ -178,6 +180,30 @@ func (c *call) knowsName(state *policy.State, name string) bool {
 		object := storedObject(state, policy.Ref{Kind: info.Kind, Name: name})
 		return name == info.Type || (object != nil && c.sees(object))
 	})
+}
+
+// withoutOutsideUser returns a bucket key without the name of a user from another tenant. A route can admit
+// such a user by name, and the request then counts against the quotas of the route's namespace.
+func (c *call) withoutOutsideUser(d *quota.Definition, key string) string {
+	if !c.isScoped() {
+		return key
+	}
+	values := strings.Split(key, keypart.Separator)
+	for i, value := range values {
+		user := policy.Get[*policy.User](c.cachedView.State, value)
+		if user != nil && !policy.Within(user.Namespace, c.caller.token.Namespace) && holdsCaller(d, i) {
+			values[i] = "(outside)"
+		}
+	}
+	return strings.Join(values, keypart.Separator)
+}
+
+// holdsCaller reports whether one part of a quota's bucket keys is the caller's name.
+func holdsCaller(d *quota.Definition, part int) bool {
+	if part < len(d.KeyParts) {
+		return d.KeyParts[part].Kind == keypart.EntityThenAddress || d.KeyParts[part].Kind == keypart.EntityThenNothing
+	}
+	return d.GroupBy == quota.ByEntityThenAddress || d.GroupBy == quota.ByEntityThenNothing
 }
 
 // seesToken reports whether the caller may know of an admin token, which is nil for the node's root token.

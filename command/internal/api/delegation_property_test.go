@@ -30,6 +30,7 @@ var (
 		"policy": quoted([]string{"root", "user-admin", "quota-admin"}), "policies": {"null"},
 		"rate": {"100000"}, "burst": {"100000"}, "max_concurrent": {"1000"}, "max_leases": {"1000"}, "ttl": {`"1h"`}, "increment": {`"1h"`}, "for": {`"1h"`},
 		"group_by": quoted([]string{"namespace", "namespace:2", "entity_then_ip", "none", "route"}), "key": quoted([]string{"acme", "*", "globex", "alice"}),
+		"period": {"null", "null", `"total"`}, "format": quoted([]string{"csv", "json"}), "after": {"null", `""`}, "limit": {"null"},
 		"by": quoted([]string{"user", "namespace", "route", "address"}), "window": {`"1h"`},
 		"when":   quoted([]string{"user in lists.staff", "user in lists.outside", "method == 'GET'"}),
 		"tokens": {`["known-token"]`, `["fresh"]`}, "value": {`"known-token"`, `"other"`}, "username": {`"login"`, `"mine"`},
@@ -76,12 +77,16 @@ func TestAScopedTokenStaysInsideItsNamespace(t *testing.T) {
 			routes := api.RouteNames()
 			writes := slices.DeleteFunc(slices.Clone(routes), func(r api.RouteName) bool { return !r.IsDelegable() || r.Method != http.MethodPut })
 			delegable := slices.DeleteFunc(slices.Clone(routes), func(r api.RouteName) bool { return !r.IsDelegable() })
+			// Limits are escaped, if at all, by making namespaces and moving users.
+			moves := slices.DeleteFunc(slices.Clone(delegable), func(r api.RouteName) bool {
+				return !slices.Contains([]string{"writeNamespace", "writeUser", "patchUser"}, r.ID())
+			})
 			for _, route := range routes {
 				run.call(route)
 			}
 			changes := 0
 			for range calls {
-				if run.call(pick(run.random, pick(run.random, [][]api.RouteName{writes, delegable}))) {
+				if run.call(pick(run.random, pick(run.random, [][]api.RouteName{writes, delegable, moves}))) {
 					changes++
 				}
 			}
@@ -160,17 +165,28 @@ func (r *tenantRun) belongsToAcme(state *policy.State, object policy.Object) boo
 }
 
 func (r *tenantRun) value(field string) string {
+	if field == "namespace" || field == "path" {
+		return `"` + r.place(r.values[field]) + `"`
+	}
 	if values := r.values[field]; values != nil {
 		return pick(r.random, values)
 	}
 	return pick(r.random, otherValues)
 }
 
+// place returns, as often as not, a namespace of acme that exists or can be created. Otherwise it returns one of others.
+func (r *tenantRun) place(others []string) string {
+	if r.random.IntN(2) == 0 {
+		return pick(r.random, []string{"acme/a", "acme/public", "acme/a/b", "acme/ops", "acme"})
+	}
+	return strings.Trim(pick(r.random, others), `"`)
+}
+
 func (r *tenantRun) target(route api.RouteName) string {
 	path := pathParameter.ReplaceAllStringFunc(route.Path, func(parameter string) string {
 		switch name := strings.Trim(parameter, "{.}"); {
 		case parameter == "{name...}":
-			return pick(r.random, randomNamespaces)
+			return r.place(randomNamespaces)
 		case name == "lease_id" || name == "key":
 			return strings.Trim(r.value(name), `"`)
 		}

@@ -280,3 +280,20 @@ func TestATenantOverridesOnlyItsOwnQuotas(t *testing.T) {
 	acme.patch("sys/users/alice", `{"namespace":"acme/eng"}`).is(204)
 	acme.put("sys/quotas/explain", `{"path":"/","user":"alice"}`).is(200, `"name":"teams","type":"rate-limit","key":"acme"`)
 }
+
+func TestATenantsUsageNamesNoOutsider(t *testing.T) {
+	root := startTenants(t)
+	root.put("sys/routes/shared", `{"namespace":"acme","match":{"path_prefix":"/shared"},"url":"http://127.0.0.1:1",
+		"auth":{"users":["someone-outsider","alice"]},"rules":[{"name":"ok","action":"respond","status":200}]}`).is(204)
+	acme := root.scoped("user-admin", "acme")
+	const own = "sys/quotas/rate-limit/own"
+	acme.put(own, `{"rate":9,"period":"total","group_by":"entity_then_ip,host","consistency":"strict"}`).is(204)
+	for _, token := range []string{"known-token", acme.put("sys/keys", `{"user":"alice"}`).is(200).field("data.key")} {
+		testutil.Equal(t, "the status", root.proxied("/shared", token), 200)
+	}
+	for _, path := range []string{"/usage", "/usage?after=", "/report", "/report?format=csv"} {
+		root.get(own+path).is(200, "someone-outsider")
+		acme.get(own+path).is(200, "alice,", "(outside),").lacks("outsider")
+	}
+	acme.get("sys/quotas/rate-limit/taken/report").is(404, missing)
+}

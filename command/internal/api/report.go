@@ -45,7 +45,7 @@ func reportRoute(k collection) route {
 	response.orFile = mediaCSV
 	return route{
 		method: http.MethodGet, path: sys + k[0].Path + "/{name}/report", summary: "Report what every bucket key of one " + k.noun() + " used in a period",
-		policy: policy.ReadOnly, scope: scopeObject, handle: k.report, query: []string{"period", "format"},
+		policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: k.report, query: []string{"period", "format"},
 		id: "read" + k.typeName() + "Report", response: response, versioned: true,
 	}
 }

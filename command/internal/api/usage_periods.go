@@ -181,7 +181,7 @@ func (c *call) showRowKey(d *quota.Definition, row *billing.Row) string {
 	if d.SecretKeys {
 		return c.showKey(d, row.Key)
 	}
-	return row.KeyText(d)
+	return c.withoutOutsideUser(d, row.KeyText(d))
 }
 
 func (c *call) showRow(d *quota.Definition, row billing.Row) KeyUsage {
