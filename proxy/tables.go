@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/pathcase"
 	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -102,6 +103,7 @@ func (p *Proxy) compile(view *policy.View) *tables {
 }
 
 func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool) *compiledRoute {
+	pace.Yield()
 	compileSelector := route.Compile
 	if caseless {
 		compileSelector = route.CompileCaseless

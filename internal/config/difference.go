@@ -8,6 +8,7 @@ import (
 
 	"github.com/aymanbagabas/go-udiff"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -92,6 +93,7 @@ func ActionOf(revised policy.RevisedObject) Action {
 
 // compare takes the number of entries that both objects have been shortened by.
 func (d Differ) compare(before, after policy.Object, omitted int) Difference {
+	pace.Yield()
 	result := Difference{Action: Update, Ref: policy.RefOf(cmp.Or(after, before))}
 	switch {
 	case before == nil:

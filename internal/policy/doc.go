@@ -23,7 +23,8 @@
 // # Invariants
 //
 //   - Apply reads no clock and no randomness, and reports the same first error on
-//     every node. Otherwise nodes would hold different states.
+//     every node. Otherwise nodes would hold different states. Package pace only
+//     decides when a large write pauses.
 //   - A State, its records and its objects never change once Apply has returned,
 //     so any goroutine may read them without a lock.
 //   - A write and the Compile after it take time in proportion to what changed. The

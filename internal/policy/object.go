@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/schema"
 )
 
@@ -121,6 +122,7 @@ func CheckNew(object Object) error {
 
 // DecodeExisting is Decode without CheckNew.
 func DecodeExisting(kind Kind, value schema.Value) (Object, error) {
+	pace.Yield()
 	object := kind.Info().New()
 	if err := schema.Decode(value, object); err != nil {
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/pace"
 )
 
 // HistoryLevel is the feature level from which a cluster makes revisions.
@@ -102,6 +103,7 @@ func (t *transaction) makeRevision(cmd Command) {
 }
 
 func (t *transaction) revised(ref Ref, edit *EntryEdit) RevisedObject {
+	pace.Yield()
 	revised := RevisedObject{Ref: ref}
 	before := t.before.Record(ref)
 	after := t.state.Record(ref)

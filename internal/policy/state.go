@@ -7,6 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/internal/override"
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/persistent"
 )
 
@@ -225,6 +226,7 @@ func (s *State) unindex(ref Ref, record *Record) {
 }
 
 func (s *State) index(ref Ref, record *Record) *Error {
+	pace.Yield()
 	s.leases.update(record, 1)
 	s.indexExpiry(ref, record)
 	for _, c := range uniqueKeysOf(record) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/persistent"
 )
 
@@ -59,6 +60,7 @@ func DecodeCommand(data []byte) (Command, error) {
 
 // MarshalJSON implements json.Marshaler.
 func (c Change) MarshalJSON() (data []byte, err error) {
+	pace.Yield()
 	stored := storedChange{Ref: c.Ref, Expect: c.Expect}
 	if c.Object != nil {
 		stored.Object, err = json.Marshal(c.Object)
@@ -181,6 +183,7 @@ func decodeVersioned[T any](data []byte, target *T) error {
 }
 
 func decodeStrictly[T any](data []byte, target T) error {
+	pace.Yield()
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
 	return decoder.Decode(target)

@@ -7,6 +7,8 @@ import (
 	"io"
 	"iter"
 	"slices"
+
+	"github.com/authd-proxy/authd/internal/pace"
 )
 
 // Encode writes s as a snapshot stores it: as a storedState. It writes one object at a
@@ -91,6 +93,7 @@ func writeList[T any](out *jsonStream, name string, items iter.Seq[T], write fun
 	out.text(`,"` + name + `":[`)
 	separator := ""
 	for item := range items {
+		pace.Yield()
 		out.text(separator)
 		write(item)
 		separator = ","

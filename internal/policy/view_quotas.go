@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -86,6 +87,7 @@ type quotaEdit struct {
 
 // replace takes two versions of an object of one of limitingKinds. Either may be nil.
 func (e *quotaEdit) replace(old, next *Record) {
+	pace.Yield()
 	if old != nil {
 		if d := e.view.Quotas.ByID(old.Born); d != nil {
 			e.removed = append(e.removed, d)

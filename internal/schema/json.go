@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/authd-proxy/authd/internal/pace"
 )
 
 // MaxDepth bounds the nesting of any input.
@@ -115,6 +117,7 @@ func readJSONList(decoder *json.Decoder, depth int) (Value, error) {
 }
 
 func readJSONRecord(decoder *json.Decoder, depth int) (Value, error) {
+	pace.Yield()
 	record := Value{Kind: Record}
 	seen := map[string]bool{}
 	for decoder.More() {

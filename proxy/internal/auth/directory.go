@@ -7,6 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/keyuse"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/persistent"
 	"github.com/authd-proxy/authd/internal/policy"
 )
@@ -61,6 +62,7 @@ func NewDirectory(state *policy.State, passwords *Passwords, previous *Directory
 		d.remove(batch, user)
 	}
 	for _, user := range added {
+		pace.Yield()
 		d.add(batch, newAccount(user, previous.accounts.At(user.Name)))
 	}
 	return &d
