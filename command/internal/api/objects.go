@@ -221,14 +221,9 @@ func (k collection) list(c *call) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	search := c.search()
-	records := map[string]*policy.Record{}
-	for _, info := range k {
-		for record := range state.Records(info.Kind) {
-			if search.findsObject(record.Object) && c.sees(record.Object) {
-				records[record.Object.ObjectName()] = record
-			}
-		}
+	records, err := k.pageRecords(c, state)
+	if err != nil {
+		return nil, err
 	}
 	var describe func(name string) schema.Value
 	switch {

@@ -1,8 +1,12 @@
 package api
 
 import (
+	"cmp"
+	"math"
 	"slices"
 	"strconv"
+
+	"github.com/authd-proxy/authd/internal/policy"
 )
 
 // pageQuery is the query arguments that every LIST takes.
@@ -15,25 +19,54 @@ type pageQuery struct {
 // page sorts keys, and returns those that the call asks for. As in OpenBao, "after" need not
 // be a key, and a "limit" of zero or less means all.
 func (c *call) page(keys []string) ([]string, error) {
-	arguments := c.request.URL.Query()
+	after, limit, err := c.pageBounds()
+	if err != nil {
+		return nil, err
+	}
 	slices.Sort(keys)
-	start, found := slices.BinarySearch(keys, arguments.Get("after"))
+	start, found := slices.BinarySearch(keys, after)
 	if found {
 		start++
 	}
 	keys = keys[start:]
-	text := arguments.Get("limit")
-	if text == "" {
-		return keys, nil
-	}
-	limit, err := strconv.Atoi(text)
+	return keys[:min(limit, len(keys))], nil
+}
+
+// pageBounds returns the key after which the page starts, and the most keys that it may have.
+func (c *call) pageBounds() (after string, limit int, err error) {
+	arguments := c.request.URL.Query()
+	text := cmp.Or(arguments.Get("limit"), "0")
+	limit, err = strconv.Atoi(text)
 	if err != nil {
-		return nil, invalidf("limit: %.80q is not a whole number", text)
+		return "", 0, invalidf("limit: %.80q is not a whole number", text)
 	}
-	if limit > 0 && limit < len(keys) {
-		keys = keys[:limit]
+	if limit <= 0 {
+		limit = math.MaxInt
 	}
-	return keys, nil
+	return arguments.Get("after"), limit, nil
+}
+
+// pageRecords returns, by name, the objects of each kind that could be on the page that the call asks for.
+func (k collection) pageRecords(c *call, state *policy.State) (map[string]*policy.Record, error) {
+	after, limit, err := c.pageBounds()
+	if err != nil {
+		return nil, err
+	}
+	search := c.search()
+	records := map[string]*policy.Record{}
+	for _, info := range k {
+		count := 0
+		for record := range state.Records(info.Kind) {
+			if count == limit {
+				break
+			}
+			if name := record.Object.ObjectName(); name > after && search.findsObject(record.Object) && c.sees(record.Object) {
+				records[name] = record
+				count++
+			}
+		}
+	}
+	return records, nil
 }
 
 // listing is the data of a LIST.
