@@ -25,7 +25,7 @@ func explainCommand() command {
 			user := flags.String("user", "", "The caller: a user's `NAME`, or provider:name. Default: anonymous")
 			host := flags.String("host", "", "The request's `HOST`")
 			address := flags.String("ip", "", "The client's `ADDRESS`. Default: 127.0.0.1")
-			listener := flags.String("listener", "", "The `NAME` of the listener, for conditions")
+			listener := flags.String("listener", "", "The `NAME` of the listener, for conditions. On a decision listener, some quotas do not apply")
 			flags.Var(&claims, "claim", "A claim of the caller, as `NAME:VALUE`. May be repeated")
 			flags.Var(&roles, "role", "A `ROLE` in place of the caller's own. May be repeated")
 			flags.Var(&headers, "header", "A request header, as `NAME:VALUE`. May be repeated")

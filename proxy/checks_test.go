@@ -70,6 +70,12 @@ func TestACheckSharesTheBucketsOfRequests(t *testing.T) {
 	askers["ext-authz"](n, "GET", "/public/x").is(200)
 	n.expectCheck(`{"quota": "q", "key": "alice"}`, 200, 0)
 	n.expectCheck(`{"quota": "q", "key": "203.0.113.7"}`, 200, 0)
+
+	for groupBy, key := range map[string]string{"key": "203.0.113.7", "route,ip": "public,203.0.113.7"} {
+		n.write(slowQuota("q", 2, fmt.Sprintf("group_by = %q", groupBy)))
+		askers["ext-authz"](n, "GET", "/public/x").is(200)
+		n.expectCheck(fmt.Sprintf(`{"quota": "q", "key": %q}`, key), 200, 0)
+	}
 }
 
 func TestARepeatWithAnIDIsHarmless(t *testing.T) {

@@ -119,7 +119,7 @@ func (b *debit) descriptorStatus(stated *decide.Limit) decide.Status {
 	case stated != nil:
 		status.Limit = *stated
 		remaining /= costOfHit(b.Quota, stated)
-	case status.Limit.Hits == math.MaxUint32 && status.Limit.Unit == time.Second && !status.Refused:
+	case !status.Refused && (b.hasUnlimitedOverride() || (status.Limit.Hits == math.MaxUint32 && status.Limit.Unit == time.Second)):
 		// This is how the reference server answers for "unlimited".
 		return decide.Status{Remaining: math.MaxUint32}
 	}
@@ -136,6 +136,11 @@ func (b *debit) descriptorStatus(stated *decide.Limit) decide.Status {
 	// Envoy would round down.
 	status.Reset = time.Duration(wholeSeconds(reset)) * time.Second
 	return status
+}
+
+func (b *debit) hasUnlimitedOverride() bool {
+	own := b.Quota.Overrides.Get(b.Key)
+	return own != nil && own.Unlimited
 }
 
 // envoyLimit states the bucket's rate in the shortest of Envoy's units that covers its interval and holds a whole hit.

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/authd-proxy/authd/internal/decide"
+	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/internal/schema"
 	"github.com/authd-proxy/authd/internal/testutil"
 )
 
@@ -138,6 +140,17 @@ func TestADescriptorMayStateItsOwnLimit(t *testing.T) {
 	}
 	n.expectStatuses(stating(0, "a=2"), "over 0")
 	n.expectStatuses(descriptorCall("a=1"), "ok 0")
+}
+
+func TestOverridesApplyToDescriptors(t *testing.T) {
+	n := startDeciding(t, descriptorQuota("q", 1, "path=/x tenant"))
+	n.apply(
+		policy.Put(&policy.QuotaOverride{Type: "rate-limit", Quota: "q", Key: "acme", Rate: new(schema.Amount(7))}),
+		policy.Put(&policy.QuotaOverride{Type: "rate-limit", Quota: "q", Key: "staff", Unlimited: true}),
+	)
+	statuses := n.statusesOf(descriptorCall("path=/x tenant=acme", "path=/x tenant=staff", "path=/x tenant=other"))
+	testutil.Equal(t, "the limits", fmt.Sprint(statuses[0].Limit.Hits, statuses[0].Remaining, statuses[2].Limit.Hits), "7 6 1")
+	testutil.Equal(t, "an unlimited bucket", statuses[1], decide.Status{Remaining: math.MaxUint32})
 }
 
 func TestLimitsAreStatedInEnvoysUnits(t *testing.T) {

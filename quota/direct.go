@@ -11,12 +11,21 @@ func (d *Definition) KeyOf(text string) Key {
 	if d.GroupBy == ByNothing {
 		return Key{}
 	}
-	if d.GroupBy == ByAddress || d.GroupBy == ByEntityThenAddress {
+	if d.takesTextForAddress() {
 		if addr, err := netip.ParseAddr(text); err == nil {
 			return addressKey(addr, d.IPv6Prefix)
 		}
 	}
 	return textKey(text, d.SecretKeys)
+}
+
+// takesTextForAddress reports whether a key that looks like an address is one. Where a client chooses
+// the value, as it does a header's, such a key may be just that text.
+func (d *Definition) takesTextForAddress() bool {
+	if d.GroupBy == ByParts {
+		return len(d.KeyParts) == 1 && d.KeyParts[0].OrAddress && d.KeyParts[0].Name == ""
+	}
+	return d.GroupBy == ByAddress || d.GroupBy == ByEntityThenAddress
 }
 
 // firstBuiltinID is above any ID that a policy gives out. Checkpoints store these IDs, so a new

@@ -67,3 +67,15 @@ func TestInternalImportsNothingThatStandsOnIt(t *testing.T) {
 		}
 	}
 }
+
+// Envoy's messages make every binary that holds them slow to link, and so every test of such a package.
+func TestOnlyCommandLinksEnvoysMessages(t *testing.T) {
+	for _, dir := range []string{"quota", "cluster", "proxy", "internal", "command/internal"} {
+		for path, source := range filesUnder(t, filepath.Join(root, dir), ".go") {
+			links := strings.Contains(source, `"github.com/envoyproxy/`+"go-control-plane") || strings.Contains(source, `/command/internal/`+`envoy"`)
+			if links && !strings.Contains(path, "command/internal/envoy/") && !strings.HasPrefix(source, "//go:build external") {
+				t.Errorf("%s links Envoy's messages", path)
+			}
+		}
+	}
+}

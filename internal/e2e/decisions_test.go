@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"slices"
 	"testing"
 )
 
@@ -27,6 +28,11 @@ quota "rate-limit" "exports" {
   rate        = 3
   interval    = "1d"
   consistency = "strict"
+}
+quota "rate-limit" "shared" {
+  direct   = true
+  rate     = 9
+  interval = "1d"
 }
 quota "rate-limit" "logins" {
   rate        = 10
@@ -62,5 +68,13 @@ quota "rate-limit" "logins" {
 			wantContains(t, post(i, "/v1/check", check).body, `"allowed":true`, `"remaining":2`)
 			wantStatus(t, 200, post(i, "/json", login))
 		}
+	}
+
+	// A node with no leader looks at its share, and tells a repeat by it.
+	all.leader().kill()
+	last := slices.IndexFunc(all, (*node).running)
+	const shared = `{"quota": "shared", "key": "customer-7", "id": "job-2"}`
+	for _, body := range []string{shared, shared, `{"quota": "shared", "key": "customer-7", "cost": 0}`} {
+		wantContains(t, post(last, "/v1/check", body).body, `"allowed":true`, `"remaining":2`)
 	}
 }
