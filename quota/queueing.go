@@ -35,7 +35,7 @@ func (d *Definition) placeFor(r *Request) (place Place) {
 	}
 	switch {
 	case d.FairBy == FairByNamespace:
-		place.Caller = textKey(cmp.Or(r.Namespace, "/"), false)
+		place.Caller = textKey(cmp.Or(r.namespaceFor(d), "/"), false)
 	case d.FairBy == FairByEntity && r.Entity != "":
 		place.Caller = textKey(r.Entity, false)
 	case d.FairBy == FairByEntity:
