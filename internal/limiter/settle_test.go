@@ -7,7 +7,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/billing"
 	"github.com/authd-proxy/authd/internal/feature"
+	"github.com/authd-proxy/authd/internal/testutil"
 	"github.com/authd-proxy/authd/internal/wallclock"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -150,6 +152,30 @@ func TestARefundNeverCrossesAPeriod(t *testing.T) {
 		c.holds(q, 0)
 		c.settle(today, 60)
 		c.holds(q, 40)
+	})
+}
+
+func TestALateRefundComesOffTheClosedPeriod(t *testing.T) {
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		const day = 24 * 60 * 60
+		q := rate(100, 0, func(d *quota.Definition) {
+			d.Period = quota.Day
+			d.KeepPeriods = 1
+			d.TimeZone = time.FixedZone("five seconds to midnight", day-5-int(wallclock.Now().Unix()%day))
+		})
+		c.setLevel(feature.Current)
+		c.write(q)
+		yesterday := c.reserve(q, 60)
+		time.Sleep(10 * time.Second)
+		c.elect(2)
+		c.settle(yesterday, 25)
+		time.Sleep(time.Second)
+		for i, node := range c.nodes {
+			statement, err := node.Statement(q, billing.Previous)
+			testutil.Must(t, err)
+			row, _ := statement.Row(client(0))
+			testutil.Equal(t, "the closed count on "+name(i), row.Used, 25)
+		}
 	})
 }
 

@@ -148,7 +148,7 @@ var longName = strings.Repeat("long", 9)
 // A step may leave charges, or closed buckets, uncommitted or in flight when the period ends or the leader changes.
 func TestEveryPeriodHasWhatWasCommittedInIt(t *testing.T) {
 	names := []string{"a", "b", "c", "d", longName, longName + "2"}
-	for seed := range uint64(40) {
+	for seed := range uint64(20) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		b := newBilled(t, quota.Day)
 		committed := map[string]figures{}

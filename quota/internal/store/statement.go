@@ -19,7 +19,8 @@ type statement struct {
 	closed bool
 	now    bucket.Time
 	// table has no pages if no bucket can be dated in the period.
-	table table
+	table   table
+	buckets int
 	// written is the rule of the table. On a follower it may be older than rule.
 	written *bucket.Rule
 	names   names
@@ -40,6 +41,7 @@ func (s *Store) Statement(d *quota.Definition, period string, now bucket.Time) (
 	}
 	if a := s.accounts.Get(d.ID); a != nil && (!st.closed || (a.Period == p.Kind && a.earliestDate < bucket.Time(p.End))) {
 		st.table = a.table.freeze()
+		st.buckets = a.table.len
 		st.written = a.Rule
 		st.names = a.names.freeze()
 	}
@@ -93,6 +95,7 @@ func (s *statement) Page(after *quota.Key, limit int, pause func()) billing.Page
 	var page billing.Page
 	// One more than the limit shows whether the page is the last.
 	first := &firstKeys{statement: s, limit: limit + 1, pause: pause}
+	first.positions = make([]position, 0, min(first.limit, s.buckets))
 	for i := range s.table.pages {
 		for place := range s.table.pages[i].len {
 			first.step()
