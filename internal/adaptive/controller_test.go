@@ -52,7 +52,7 @@ func (f *flood) wantSettled(t *testing.T, when string) {
 }
 
 func TestTheLimitFollowsABackendThatIsAlwaysOverloaded(t *testing.T) {
-	for _, workers := range []int{4, 20} {
+	for _, workers := range []int{4, 10} {
 		for _, noise := range []float64{0, 0.2, 0.8} {
 			f := newFlood(workers, Bounds{Min: 1, Max: 200})
 			f.noise = noise

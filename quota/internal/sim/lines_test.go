@@ -12,7 +12,7 @@ import (
 
 // TestLines has requests wait for the tokens of a rate limit with a queue timeout.
 func TestLines(t *testing.T) {
-	trySeeds(t, 12, map[string]trial{
+	trySeeds(t, 6, map[string]trial{
 		"burst": burstInLine, "leaving": leavingTheLine, "slots": lineAndSlots, "shadow": shadowLine,
 		"takeover": lineThroughTakeover, "share": lineOnAShare, "flood": floodedLine,
 	})

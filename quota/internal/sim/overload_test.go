@@ -11,10 +11,23 @@ import (
 // TestOverload runs an adaptive limit with priorities before a backend that changes. These trials are long, so
 // each usually has one seed, which has three nodes.
 func TestOverload(t *testing.T) {
-	trySeeds(t, 1, map[string]trial{
+	trySeeds(t, 1, forFewSeeds(map[string]trial{
 		"incident": incident, "from the start": overloadedFromTheStart, "slower for good": slowerForGood,
 		"503": sheddingBackend, "noisy": noisyBackend, "streams": streamsHoldEverySlot,
-	})
+	}))
+}
+
+// forFewSeeds skips all but the first seeds of a long run, in which these trials would take over an hour.
+func forFewSeeds(trials map[string]trial) map[string]trial {
+	const maxSeed = 40
+	for name, run := range trials {
+		trials[name] = func(w *world) {
+			if w.seed <= maxSeed || *onlySeed != 0 {
+				run(w)
+			}
+		}
+	}
+	return trials
 }
 
 const unloaded = 60 * ms

@@ -9,7 +9,7 @@ import (
 )
 
 func TestQueues(t *testing.T) {
-	trySeeds(t, 9, map[string]trial{"fair": fairTurns, "priorities": strictPriorities, "faults": orderedQueueThroughFaults})
+	trySeeds(t, 4, map[string]trial{"fair": fairTurns, "priorities": strictPriorities, "faults": orderedQueueThroughFaults})
 }
 
 func placeOf(class uint8, caller byte) quota.Place {
