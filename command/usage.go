@@ -4,7 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"net/url"
-	"slices"
 	"strconv"
 	"time"
 
@@ -69,7 +68,7 @@ func usage(in *invocation, f family, query url.Values) error {
 				row = append(row, strconv.FormatInt(*k.Queued, 10))
 			}
 			if found.Period != "" {
-				row = slices.Insert(row, 1, strconv.FormatFloat(k.Used, 'f', -1, 64))
+				row = append(row, strconv.FormatFloat(k.Used, 'f', -1, 64))
 			}
 			rows = append(rows, row)
 		}
@@ -77,12 +76,13 @@ func usage(in *invocation, f family, query url.Values) error {
 			return nil
 		}
 		in.printf("")
+		// New columns go last, because scripts pick columns by their position.
 		header := []string{"Key", "Remaining", "Limit", "Full in", "Blocked for", "Refused"}
-		if found.Period != "" {
-			header = slices.Insert(header, 1, "Used")
-		}
 		if found.Keys[0].Queued != nil {
 			header = append(header, "Queued")
+		}
+		if found.Period != "" {
+			header = append(header, "Used")
 		}
 		return in.printTable(header, rows)
 	})

@@ -54,6 +54,11 @@ quota "rate-limit" "trial" {
   shadow   = true
 }
 quota "concurrency" "slots" { max_concurrent = 5 }
+quota "concurrency" "adaptive" {
+  path           = "elsewhere"
+  max_concurrent = 5
+  adaptive { min_concurrent = 1 }
+}
 quota "lease-count" "keys" { max_leases = 1 }
 `
 
@@ -200,7 +205,7 @@ func TestWhatIsCounted(t *testing.T) {
 		}
 	}
 	gathered := s.send(http.MethodGet, s.URL+"/v1/sys/stats", apitest.RootToken, "", 200)
-	if want := `{"type":"rate-limit","name":"daily","admitted":3,"refused":2,"shadow_refused":0,"blocked_keys":1,"slots_in_use":0}`; !strings.Contains(gathered, want) {
+	if want := `{"type":"rate-limit","name":"daily","admitted":3,"refused":2,"shadow_refused":0,"blocked_keys":1,"slots_in_use":0,"queued":0}`; !strings.Contains(gathered, want) {
 		t.Errorf("sys/stats lacks %s: %s", want, gathered)
 	}
 }
