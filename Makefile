@@ -58,12 +58,13 @@ simulate:
 mutants:
 	$(GO) run ./scripts/mutants -go='$(GO)' -run='$(MUTANT)'
 
-# This fuzzes the fast lane's two parsers, of requests and of responses, for FUZZ_TIME each.
+# This fuzzes the fast lane's two parsers, of requests and of responses, and the reader of LLM usage, for FUZZ_TIME each.
 FUZZ_TIME ?= 10m
 
 fuzz:
 	$(GO) test -vet=off ./proxy/internal/fastlane -run='^$$' -fuzz='^FuzzHead$$' -fuzztime=$(FUZZ_TIME)
 	$(GO) test -vet=off ./proxy/internal/upstream -run='^$$' -fuzz='^FuzzResponseIsReadAsNetHTTPReadsIt$$' -fuzztime=$(FUZZ_TIME)
+	$(GO) test -vet=off ./proxy/internal/llm -run='^$$' -fuzz='^FuzzUsageIsReadAsEncodingJSONReadsIt$$' -fuzztime=$(FUZZ_TIME)
 
 # FAULT_SEED=n replays that one schedule. With FAULT_SCHEDULES too, it is the first of that many.
 FAULT_SCHEDULES ?= $(if $(FAULT_SEED),1,200)
@@ -88,7 +89,7 @@ test-ui: internal/e2e/browser/node_modules
 	$(GO) test -vet=off -tags external -count=1 -v -run '^Test(Console|CORS)$$' ./internal/e2e
 
 # These tests need other programs, which .ci/run names.
-test-external:
+test-external: proxy/testdata/sdks/node_modules
 	$(GO) test $(RACE) -vet=off -tags external -run '^TestReal' $(call packages_with,TestReal)
 	$(GO) test $(RACE) -vet=off ./command/internal/api/metricstest -run Monitoring -promtool=promtool
 

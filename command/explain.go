@@ -26,11 +26,17 @@ func explainCommand() command {
 			host := flags.String("host", "", "The request's `HOST`")
 			address := flags.String("ip", "", "The client's `ADDRESS`. Default: 127.0.0.1")
 			listener := flags.String("listener", "", "The `NAME` of the listener, for conditions. On a decision listener, some quotas do not apply")
+			model := flags.String("model", "", "The `MODEL` that a call to an LLM API names")
 			flags.Var(&claims, "claim", "A claim of the caller, as `NAME:VALUE`. May be repeated")
 			flags.Var(&roles, "role", "A `ROLE` in place of the caller's own. May be repeated")
 			flags.Var(&headers, "header", "A request header, as `NAME:VALUE`. May be repeated")
 			return func(in *invocation) error {
-				return explain(in, record("user", *user, "host", *host, "address", *address, "listener", *listener).With("roles", listOf(roles)), headers, claims)
+				body := record("user", *user, "host", *host, "address", *address, "listener", *listener).With("roles", listOf(roles))
+				if *model != "" {
+					// A node of the first release would refuse the field.
+					body = body.With("model", schema.String(*model))
+				}
+				return explain(in, body, headers, claims)
 			}
 		},
 	}

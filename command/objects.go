@@ -57,6 +57,7 @@ var samples = map[string]sample{
 	"auth":         {"auth provider", "corp", "-type=jwt algorithms=RS256 jwks_url=https://id.example.com/jwks.json", "audience=api"},
 	"list":         {"list", "banned", "match=ip entries=192.0.2.7 entries=198.51.100.0/24", "entries=192.0.2.8"},
 	"map":          {"map", "tiers", "entries.alice=gold", "entries.bob=silver"},
+	"model":        {"model", "'gpt-small*'", "input_price=0.15 output_price=0.60", "cached_input_price=0.075"},
 	"rule":         {"rule", "no-trace", `when="method == 'TRACE'" action=deny`, `when="path startsWith '/debug/'"`},
 }
 
@@ -137,6 +138,9 @@ func (f family) target(in *invocation) (target, error) {
 	}
 	if strings.Contains(name, "=") {
 		return target{}, errNameMissing
+	}
+	if info.CheckName != nil {
+		return target{info, "sys/" + info.Path + "/" + name}, info.CheckName(name)
 	}
 	for _, segment := range segments {
 		if err := policy.ValidateName(segment); err != nil {

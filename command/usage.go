@@ -68,7 +68,7 @@ func usage(in *invocation, f family, query url.Values) error {
 				row = append(row, strconv.FormatInt(*k.Queued, 10))
 			}
 			if found.Period != "" {
-				row = append(row, strconv.FormatFloat(k.Used, 'f', -1, 64))
+				row = append(row, formatAmount(k.Used))
 			}
 			rows = append(rows, row)
 		}
@@ -90,17 +90,19 @@ func usage(in *invocation, f family, query url.Values) error {
 
 // formatLimit returns the cells for what a bucket has left and for its limit.
 func formatLimit(k api.KeyUsage) (remaining, limit string) {
-	remaining = strconv.FormatInt(k.Remaining, 10)
-	limit = strconv.FormatInt(k.Limit, 10)
+	remaining = formatAmount(k.Remaining)
+	limit = formatAmount(k.Limit)
 	switch {
 	case k.Override == nil:
 		return remaining, limit
 	case k.Override.Unlimited:
-		return "unlimited", fmt.Sprintf("unlimited (override; %d used)", k.Limit-k.Remaining)
+		return "unlimited", fmt.Sprintf("unlimited (override; %s used)", formatAmount(k.Used))
 	default:
 		return remaining, limit + " (override)"
 	}
 }
+
+func formatAmount(amount float64) string { return strconv.FormatFloat(amount, 'f', -1, 64) }
 
 func sayIfCut(in *invocation, found api.Usage) {
 	switch {

@@ -29,10 +29,15 @@ func (d *decision) admit(denied *refusal) *refusal {
 	if denied != nil && !denied.chargesAddress {
 		if denied.ending == traffic.RuleAnswered && !denied.free {
 			// A route's rule has answered an authorised caller. That is charged like a forwarded request.
-			return cmp.Or(d.admit(nil), denied)
+			return cmp.Or(d.charge(nil, false), denied)
 		}
 		return denied
 	}
+	return d.charge(denied, true)
+}
+
+// charge is admit for a request that is not free. forwards says that the backend gets it, unless it is refused.
+func (d *decision) charge(denied *refusal, forwards bool) *refusal {
 	denied = d.resolveCharges(denied)
 	// countAuthFailure has already charged the quotas that count auth_failures.
 	charges := slices.DeleteFunc(d.chargeBuf, countsAuthFailures)
@@ -42,6 +47,10 @@ func (d *decision) admit(denied *refusal) *refusal {
 		if refused != nil && denied == nil {
 			return refused
 		}
+	}
+	charges, refused := d.reserveUsage(charges, forwards && denied == nil)
+	if refused != nil {
+		return refused
 	}
 	if len(charges) == 0 {
 		return denied
@@ -70,7 +79,8 @@ func (d *decision) describeForQuotas(denied bool) *quota.Request {
 	d.quotaRequest = quota.Request{
 		Namespace:      d.Namespace,
 		RouteNamespace: d.route.namespace(),
-		Path:           d.Path,
+		Path:           d.route.quotaPath(d.Path),
+		AuthMounts:     d.route.isVault(),
 		Method:         d.Request.Method,
 		Address:        d.Address,
 		Entity:         d.Caller.Entity(),
@@ -152,7 +162,8 @@ func (d *decision) quotaRefusal(by *quota.Charge) refusal {
 	}
 	// The wording is Vault's, which its clients look for.
 	const maxPathLength = 512
-	d.scratch = strconv.AppendQuote(append(d.scratch[:0], "request path "...), d.Path[1:min(len(d.Path), maxPathLength)])
+	path := d.route.quotaPath(d.Path)
+	d.scratch = strconv.AppendQuote(append(d.scratch[:0], "request path "...), path[1:min(len(path), maxPathLength)])
 	d.scratch = append(append(d.scratch, ": "...), reason...)
 	r.message = string(d.scratch)
 	return r

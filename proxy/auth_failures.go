@@ -212,10 +212,11 @@ func (d *decision) refuseAttempt(refused *refusal) {
 // credential are charged to the same buckets.
 func (d *decision) describeForAuthFailures() *quota.Request {
 	anonymous := d.routeRequest(nil)
-	namespace := d.tables.shared.find(&anonymous).namespace()
+	found := d.tables.shared.find(&anonymous)
+	namespace := found.namespace()
 	d.quotaRequest = quota.Request{
-		Namespace: namespace, RouteNamespace: namespace, Path: d.Path, Method: d.Request.Method, Address: d.Address, Values: (*quotaValues)(d),
-		Conditions: (*authFailureConditions)(d),
+		Namespace: namespace, RouteNamespace: namespace, Path: found.quotaPath(d.Path), Method: d.Request.Method, Address: d.Address, Values: (*quotaValues)(d),
+		Conditions: (*authFailureConditions)(d), AuthMounts: found.isVault(),
 	}
 	return &d.quotaRequest
 }

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/authd-proxy/authd/internal/condition"
@@ -19,7 +20,7 @@ func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
 	in := &d.ruleState().input
 	*in = condition.Input{
 		Request: d.Request, Path: d.Path, FoldedPath: d.tables.folded(d.Path), RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
-		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables,
+		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables, Model: d.Model,
 	}
 	if caller != nil {
 		in.User = caller.Entity()
@@ -81,6 +82,10 @@ func (c *quotaConditions) Holds(q *quota.Definition) bool {
 		return false
 	}
 	d := (*decision)(c)
+	if d.decidesOnly && countsUsage(q) && strings.Contains(q.Selector.When, "model") {
+		// A decision listener never sees the model, so the call may be one that the quota is for.
+		return true
+	}
 	input := d.conditionInput(d.Caller)
 	input.Namespace = policy.DelegationIn(d.tables.view.State).NamespaceFor(q, input.Namespace)
 	holds, err := d.tables.view.Condition(q).Holds(input)

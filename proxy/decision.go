@@ -13,7 +13,7 @@ import (
 )
 
 // decision is what authd decides about one request: its caller, its route, its charges and its
-// refusal, if any. It has no connection and no ResponseWriter, and never reads the request's body.
+// refusal, if any. It has no connection and no ResponseWriter, and reads the request's body only through bodyHolder.
 //
 // Call begin, store the result of run or runTCP in refused, act on it, and call end.
 type decision struct {
@@ -50,6 +50,10 @@ type decision struct {
 	credentials  credentials
 	guesses      guesses
 	authFailures authFailures
+	// bodyHolder is nil if the request has no body that authd could read, as in a dry run or on a decision listener.
+	bodyHolder bodyHolder
+	// call is nil unless the route has an LLM API, and readCall has understood the request.
+	call *llmCall
 	// rules is nil until an expression runs.
 	rules *ruleState
 

@@ -14,6 +14,8 @@
 //   - A charge is what the request owes one quota. A slot is a charge that is released when the request ends.
 //   - An estimate is a charge that the backend's reported cost replaces, or that the response's status refunds. See
 //     reservations.go, cost_watch.go and refunds.go.
+//   - A call is a request on a route with an LLM API. Its body is held, and its estimate is replaced by the usage in
+//     the response. See llm_call.go and llm_usage.go; package internal/llm has the formats.
 //   - The forwarder carries a decision out over HTTP, and forwardTCP does so over TCP.
 //   - A dry run is a decision for Explain, which checks no credential and charges nothing.
 //
@@ -36,6 +38,7 @@
 //	             authorise                     |                  |
 //	               authenticate (providers)    |                  |
 //	             countAuthFailure              |                  |
+//	             readCall (LLM APIs)           |                  |
 //	             runPostAuthRules              |                  |
 //	             checkBodySize                 |                  |
 //	           admit -> Limiter.Admit          admit            explain

@@ -39,6 +39,7 @@ func (p *Proxy) explainWith(tables *tables, question traffic.Question, decidesOn
 	}
 	d := &decision{proxy: p, tables: tables, listener: &settings.Listener{Name: question.Listener}, decidesOnly: decidesOnly}
 	d.Request = request
+	d.Model = question.Model
 	d.Address = cmp.Or(question.Address, loopback).Unmap()
 	if refused := d.cleanPath(); refused != nil {
 		return traffic.Explanation{}, schema.Errorf("path", "%s", refused.message)
@@ -74,6 +75,8 @@ func (d *decision) explain() traffic.Explanation {
 	)
 	if d.decidesOnly {
 		d.refused = cmp.Or(d.refused, d.explainDecidable(quotas))
+	} else {
+		d.refused = cmp.Or(d.refused, d.explainUsage(quotas, denied == nil && d.refused == nil))
 	}
 	if d.refused != nil && d.refused.free {
 		quotas = slices.DeleteFunc(quotas, isOther)

@@ -14,6 +14,10 @@ type forwarder struct {
 
 	body    requestBody
 	backend upstream.Exchange
+	// held is nil unless the body was read whole before the request was decided.
+	held *heldBody
+	// usage is nil except while the response to a call to an LLM API is being relayed.
+	usage *usageWatcher
 	// compressor is nil unless the response is being compressed. It counts in Proxy.compressing.
 	compressor *compressor
 	// watch is nil unless the request may last long and has a caller.
@@ -34,6 +38,8 @@ func (f *forwarder) answer() {
 	if refused == nil {
 		return
 	}
+	// A tarpit may last long.
+	f.dropBody()
 	if f.isTarpitted() {
 		f.client.CloseAfterResponse()
 		f.waitInTarpit()
@@ -60,7 +66,11 @@ func (f *forwarder) forward() *refusal {
 	out.Path, out.Query = f.outgoingTarget()
 	f.fillOutgoingHeader()
 	out.Host = f.outgoingHost()
-	if r.ContentLength != 0 {
+	if f.held != nil {
+		if refused := f.useHeldBody(out); refused != nil {
+			return refused
+		}
+	} else if r.ContentLength != 0 {
 		out.ContentLength = r.ContentLength
 		out.Body = f.openBody()
 	}
@@ -70,6 +80,7 @@ func (f *forwarder) forward() *refusal {
 	if f.sampled {
 		f.sampleBackend(failure)
 	}
+	f.refundFailedCall(failure)
 	if failure != nil {
 		return f.backendFailed(failure)
 	}
@@ -106,6 +117,8 @@ func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
 func (f *forwarder) close() {
 	defer f.end()
 	f.backend.Close()
+	f.held.release()
+	f.settleCall()
 	f.watch.stop()
 	f.cost.late.stop()
 	f.stopCompressing()

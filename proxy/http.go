@@ -26,6 +26,7 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request, listener *settings
 	x := p.beginExchange(w, r, listener)
 	defer x.finish()
 
+	x.decision.bodyHolder = &x.forwarder
 	x.decision.refused = x.decision.run()
 	x.forwarder.answer()
 }

@@ -19,6 +19,8 @@ func (v *quotaValues) KeyPart(part *keypart.Part) string {
 		return auth.CanonicalToken(d.usedToken())
 	case keypart.Route:
 		return d.route.bucketKey()
+	case keypart.Model:
+		return d.Model
 	case keypart.Host:
 		return route.HostName(d.Request.Host)
 	}

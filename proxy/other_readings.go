@@ -163,11 +163,12 @@ func (d *decision) explainQuotas(request *quota.Request) []quota.Explanation {
 // forOtherReadings calls visit with each other reading as the path of both request and conditions.
 func (d *decision) forOtherReadings(request *quota.Request, visit func()) {
 	own := d.Path
+	ownForQuotas := request.Path
 	for _, reading := range d.otherReadings {
 		d.Path = reading.Path
-		request.Path = reading.Path
+		request.Path = d.route.quotaPath(reading.Path)
 		visit()
 	}
 	d.Path = own
-	request.Path = own
+	request.Path = ownForQuotas
 }

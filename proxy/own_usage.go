@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/override"
+	"github.com/authd-proxy/authd/proxy/internal/llm"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -59,10 +60,15 @@ func (d *decision) showUsage() *refusal {
 
 // ownCharges returns the buckets that the caller may see, by the quotas' names.
 func (d *decision) ownCharges() []quota.Charge {
+	if d.Model == "" {
+		// The caller may ask about the quotas of one model.
+		model := d.Request.URL.Query().Get("model")
+		d.Model = model[:min(len(model), llm.MaxModelSize)]
+	}
 	charges := d.tables.view.Quotas.ResolveAnywhere(d.describeForQuotas(false))
 	charges = slices.DeleteFunc(charges, func(c quota.Charge) bool {
 		traits := measure.Of(c.Quota.Measure)
-		return traits.Count == "" || traits.Unlisted || traits.BeforeIdentity || c.Quota.Shadow || groupsByRoute(c.Quota) || !d.ownsBucket(&c)
+		return traits.Count == "" || traits.Unlisted || traits.BeforeIdentity || c.Quota.Shadow || d.lacksKeyPart(c.Quota) || !d.ownsBucket(&c)
 	})
 	slices.SortFunc(charges, func(a, b quota.Charge) int { return strings.Compare(a.Quota.Name, b.Quota.Name) })
 	return charges
@@ -104,9 +110,11 @@ func (d *decision) tellsCallerApart(part keypart.Traits) bool {
 	}
 }
 
-// groupsByRoute is true of a quota whose bucket for this request would be that of the usage route.
-func groupsByRoute(q *quota.Definition) bool {
-	return slices.ContainsFunc(q.KeyParts, func(part keypart.Part) bool { return part.Kind == keypart.Route })
+// lacksKeyPart is true of a quota whose bucket for this request would be that of the usage route, or of no model.
+func (d *decision) lacksKeyPart(q *quota.Definition) bool {
+	return slices.ContainsFunc(q.KeyParts, func(part keypart.Part) bool {
+		return part.Kind == keypart.Route || (part.Kind == keypart.Model && d.Model == "")
+	})
 }
 
 func (d *decision) readUsage(charges []quota.Charge) (quotas []ownQuota, read bool) {

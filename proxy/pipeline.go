@@ -60,10 +60,13 @@ func (d *decision) checkAccess() *refusal {
 	if refused := d.countAuthFailure(); refused != nil {
 		return refused
 	}
+	if denied == nil {
+		denied = d.readCall()
+	}
 	if denied := d.runPostAuthRules(denied); denied != nil {
 		return denied
 	}
-	return d.checkBodySize()
+	return cmp.Or(d.checkBodySize(), d.rereadCall())
 }
 
 // identifyAndAuthorise identifies the caller before it finds the route, because a user may have routes of their own.

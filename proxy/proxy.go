@@ -59,6 +59,8 @@ type Config struct {
 
 	// costWaitTimeout replaces defaultCostWaitTimeout in tests.
 	costWaitTimeout time.Duration
+	// maxHeldBytes replaces defaultMaxHeldBytes in tests.
+	maxHeldBytes int64
 }
 
 // Proxy is a node's listeners and the pipeline behind them.
@@ -73,6 +75,8 @@ type Proxy struct {
 	attempts  attempts.Queues
 	// usageReads has room for maxUsageReads.
 	usageReads *semaphore.Weighted
+	// heldBytes has room for Config.maxHeldBytes.
+	heldBytes *semaphore.Weighted
 
 	// tables is nil until the first Update.
 	tables atomic.Pointer[tables]
@@ -99,8 +103,10 @@ const defaultMaxConcurrentRequests = 1 << 16
 // New returns a Proxy with no listeners, which answers 503 until its first Update.
 func New(config Config) *Proxy {
 	config.MaxConcurrentRequests = cmp.Or(config.MaxConcurrentRequests, defaultMaxConcurrentRequests)
+	config.maxHeldBytes = cmp.Or(config.maxHeldBytes, defaultMaxHeldBytes)
 	p := &Proxy{config: config, logger: config.Logger, passwords: auth.NewPasswords(), settler: settlerOf(config.Limiter)}
 	p.usageReads = semaphore.NewWeighted(maxUsageReads)
+	p.heldBytes = semaphore.NewWeighted(config.maxHeldBytes)
 	p.stopping, p.stop = context.WithCancel(context.Background())
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()

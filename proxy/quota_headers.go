@@ -19,6 +19,7 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 	if len(d.Charges) == 0 || !d.tables.view.QuotaConfig.ResponseHeaders || d.Decision.Outcome == quota.Unavailable {
 		return
 	}
+	d.addAPILimitHeaders(header)
 	var tightest *quota.Charge
 	var policies, states []byte
 	for i := range d.Charges {
@@ -34,6 +35,10 @@ func (d *decision) addQuotaHeaders(header http.Header) {
 		}
 		if d.showsReset(c) {
 			states = appendParameter(states, ";t=", d.secondsToReset(c))
+		}
+		if measure.Of(c.Quota.Measure).Decimals > 0 {
+			// The X-Ratelimit headers have no unit, so a client would misread millionths.
+			continue
 		}
 		if c == d.DecidedBy || (measure.Of(c.Quota.Measure).InLegacyHeaders && (tightest == nil || (tightest != d.DecidedBy && c.Remaining < tightest.Remaining))) {
 			tightest = c

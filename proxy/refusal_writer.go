@@ -35,6 +35,7 @@ func (f *forwarder) refuse(r *refusal) {
 	if r.retryAfter > 0 {
 		header["Retry-After"] = numberValue(wholeSeconds(r.retryAfter))
 	}
+	f.addRetryAdvice(header, r)
 	if r.challenge != nil {
 		header["Www-Authenticate"] = r.challenge
 	}
@@ -64,8 +65,7 @@ func (f *forwarder) refuse(r *refusal) {
 	header["Cache-Control"] = noStore
 	maps.Copy(header, r.header)
 	f.client.WriteHeader(r.status)
-	f.scratch = append(appendJSONString(append(f.scratch[:0], `{"errors":[`...), r.message), "]}\n"...)
-	if n, _ := f.client.Write(f.scratch); f.Request.Method != http.MethodHead {
+	if n, _ := f.client.Write(f.errorBody(r)); f.Request.Method != http.MethodHead {
 		f.BytesOut = int64(n)
 	}
 }

@@ -21,6 +21,7 @@ func (f *forwarder) respond() {
 	response := &f.backend.Response
 	header := f.client.Header()
 	f.confirmGRPCStream(header)
+	f.watchUsage(header)
 	f.finishHead(header)
 	f.startCompressing(header)
 	for name := range response.Trailer {
@@ -62,17 +63,28 @@ func (f *forwarder) addTrailers() {
 }
 
 func (f *forwarder) copyBody() traffic.Ending {
-	length := f.backend.Response.ContentLength
+	if f.usage != nil {
+		return f.copyMeteredBody()
+	}
+	return f.copyWithLargeBuffer(&f.backend, f.backend.Response.ContentLength)
+}
+
+func (f *forwarder) copyWithLargeBuffer(body io.Reader, length int64) traffic.Ending {
+	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
+	defer copyBuffers.Put(buffer)
+	return f.copyFrom(body, length, buffer[:])
+}
+
+// copyFrom sends the client a body that has this length, or -1.
+func (f *forwarder) copyFrom(body io.Reader, length int64, buffer []byte) traffic.Ending {
 	// The head of a stream must not wait for its first event.
 	if length < 0 {
 		if err := f.client.Send(nil, true); err != nil {
 			return clientEnding(err)
 		}
 	}
-	buffer := copyBuffers.Get().(*[copyBufferSize]byte)
-	defer copyBuffers.Put(buffer)
 	for received := int64(0); ; {
-		n, readErr := f.backend.Read(buffer[:])
+		n, readErr := body.Read(buffer)
 		if n > 0 && f.outlastsClient() {
 			// Its slots are free, so a client that has only closed its sending half must get no more.
 			return traffic.ClientGone

@@ -69,6 +69,17 @@ func (r *compiledRoute) namespace() string {
 	return r.Namespace
 }
 
+// isVault may be called on nil.
+func (r *compiledRoute) isVault() bool { return r != nil && r.API == policy.APIVault }
+
+// quotaPath returns a request's path as quotas see it. r may be nil.
+func (r *compiledRoute) quotaPath(path string) string {
+	if r.isVault() {
+		return r.QuotaPath(path)
+	}
+	return path
+}
+
 // requestNamespace returns the caller's namespace if that is the route's or lies below it, and
 // otherwise the route's.
 func (d *decision) requestNamespace() string {

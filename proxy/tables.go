@@ -12,6 +12,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/cors"
 	"github.com/authd-proxy/authd/proxy/internal/descriptor"
+	"github.com/authd-proxy/authd/proxy/internal/llm"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/route"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -35,6 +36,7 @@ type tables struct {
 
 	rules      ruleSet
 	errorPages []errorPage
+	prices     priceList
 	// descriptors compiles its trees on the first call, so that a node without Envoy never does.
 	descriptors func() descriptor.Trees
 }
@@ -60,6 +62,8 @@ type compiledRoute struct {
 	cors *cors.Policy
 	// pool stays the backend's for as long as the route exists, since a backend that is in use cannot be deleted.
 	pool *upstream.Pool
+	// format is nil unless the route has an LLM API.
+	format llm.Format
 
 	requestEdits, responseEdits headerEdits
 	rules                       ruleSet
@@ -93,6 +97,9 @@ func (p *Proxy) compile(view *policy.View) *tables {
 	if !state.Same(before, policy.KindRule) {
 		next.rules = compileGlobalRules(state, next.rules)
 	}
+	if !state.Same(before, policy.KindModel) {
+		next.prices = compilePrices(state)
+	}
 	if !state.Same(before, policy.KindProxyConfig) {
 		next.errorPages = compileErrorPages(next.config.ErrorPages)
 	}
@@ -114,6 +121,7 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 		selector:      compileSelector(r),
 		access:        compileAccess(r),
 		cors:          cors.Compile(r.CORS),
+		format:        llm.FormatOf(string(r.API)),
 		requestEdits:  compileEdits(r.RequestHeaders),
 		responseEdits: compileEdits(r.ResponseHeaders),
 		rules:         compileRouteRules(r),

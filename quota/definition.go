@@ -13,7 +13,7 @@ import (
 // Measure is what a quota counts.
 type Measure uint8
 
-// Of the quotas on Requests, on Slots and on Leases, only the most specific of
+// Of the quotas on Requests, on Slots, on Leases and on each count of an LLM's usage, only the most specific of
 // each applies. The other measures always stack, and are charged once their
 // amount is known.
 const (

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/override"
 )
 
@@ -21,7 +22,10 @@ func (d *Definition) MaxFor(key Key) int {
 
 // overridden returns what limit makes of a bucket's usual allowance.
 func (d *Definition) overridden(usual Allowance, limit *override.Limit) Allowance {
-	rate := cmp.Or(limit.Rate, usual.Rate)
+	traits := measure.Of(d.Measure)
+	// The override may be from before the quota counted in smaller units, and be too large for those.
+	rate := min(cmp.Or(traits.Counted(limit.Rate), usual.Rate), override.UnlimitedTokens)
+	burst := int64(math.Ceil(min(traits.Counted(limit.Burst), override.UnlimitedTokens)))
 	switch {
 	case limit.Unlimited && d.Period == Rolling:
 		// The bucket refills as the quota's others do, so its usage still means the same.
@@ -32,8 +36,8 @@ func (d *Definition) overridden(usual Allowance, limit *override.Limit) Allowanc
 		// The override may be from before the quota had a period, and have a fraction or a burst.
 		rate = max(1, math.Floor(rate))
 		return Allowance{Rate: rate, Burst: int64(rate)}
-	case limit.Burst > 0:
-		return Allowance{Rate: rate, Burst: limit.Burst}
+	case burst > 0:
+		return Allowance{Rate: rate, Burst: burst}
 	case usual.Burst == int64(math.Ceil(usual.Rate)) || usual.Burst == 0:
 		// The quota's burst follows its rate, which may be 0, so the override's does too.
 		return Allowance{Rate: rate, Burst: int64(math.Ceil(rate))}

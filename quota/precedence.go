@@ -214,6 +214,9 @@ func (s search) match(candidate indexed) (match, bool) {
 	}
 	var covers bool
 	m.specificity, covers = pathSpecificity(candidate.path, s.path)
+	if r.AuthMounts && isAuthMount(candidate.path) {
+		m.specificity, covers = mountSpecificity(candidate.path, s.path)
+	}
 	if !covers {
 		return m, false
 	}
@@ -250,7 +253,19 @@ func pathSpecificity(pattern, path string) (int, bool) {
 		return 2*len(prefix) + 1, strings.HasPrefix(path, prefix)
 	}
 	if stem, mount := strings.CutSuffix(pattern, "/"); mount {
-		return 2 * len(pattern), path == stem || strings.HasPrefix(path, pattern)
+		return mountSpecificity(stem, path)
 	}
 	return exactSpecificity, strings.TrimSuffix(path, "/") == pattern
+}
+
+// mountSpecificity is pathSpecificity for the mount stem + "/".
+func mountSpecificity(stem, path string) (int, bool) {
+	rest, found := strings.CutPrefix(path, stem)
+	return 2 * (len(stem) + 1), found && (rest == "" || rest[0] == '/')
+}
+
+// isAuthMount reports whether pattern is "auth/NAME".
+func isAuthMount(pattern string) bool {
+	name, found := strings.CutPrefix(pattern, "auth/")
+	return found && name != "" && !strings.ContainsAny(name, "/*")
 }

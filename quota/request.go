@@ -23,7 +23,9 @@ type Request struct {
 	// Denied marks a request refused with 401, 403 or 404. It is charged only
 	// to buckets keyed by its address, so an unauthenticated client cannot drain a shared one.
 	Denied bool
-	Values Values
+	// AuthMounts says that the backend is Vault, where the path "auth/NAME" of a quota is a mount.
+	AuthMounts bool
+	Values     Values
 	// Conditions may be nil, and then none holds.
 	Conditions Conditions
 	// Delegation may be nil, and then every namespace counts as itself.
@@ -104,7 +106,7 @@ func (d *Definition) costFor(r *Request) int64 {
 	switch charging := measure.Of(d.Measure).Charging; {
 	case charging == measure.OneUnit:
 		return 1
-	case charging == measure.Afterwards:
+	case charging == measure.Afterwards, charging == measure.ByUsage:
 		return 0
 	case d.Cost > 0:
 		return d.Cost

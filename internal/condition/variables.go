@@ -33,6 +33,8 @@ type Input struct {
 	Roles                     []string
 	Claims                    map[string][]string
 	Route                     string
+	// Model is the one that a call to an LLM API names.
+	Model string
 
 	Status         int
 	ResponseHeader http.Header
@@ -134,6 +136,7 @@ var variables = map[string]variable{
 	"roles":         newVariable(Identified, func(in *Input) []string { return in.Roles }),
 	"provider":      newVariable(Authorised, func(in *Input) string { return in.Provider }),
 	"route":         newVariable(Authorised, func(in *Input) string { return in.Route }),
+	"model":         newVariable(Authorised, func(in *Input) string { return in.Model }).atLevel(2),
 	"status":        newVariable(Answered, func(in *Input) int { return in.Status }),
 	"message":       newVariable(Refused, func(in *Input) string { return in.Message }),
 	"quota":         newVariable(Refused, func(in *Input) string { return in.Quota }).atLevel(2),

@@ -87,6 +87,8 @@ var blockDocs = map[string]blockDoc{
 	"rule": documentedIn("rules.md", "Fields", "Actions"),
 	"list": documentedIn("rules.md", "Lists and maps", "Entries that expire"),
 	"map":  documentedIn("rules.md", "Lists and maps"),
+
+	"model": documentedIn("llm.md", "`model`"),
 }
 
 // TestEveryFieldHasAnEntry compares each block with its field tables in both directions.

@@ -26,6 +26,7 @@ const (
 	Host              Kind = "host"
 	Query             Kind = "query"
 	Cookie            Kind = "cookie"
+	Model             Kind = "model"
 )
 
 // Traits is what other packages need to know of a kind.
@@ -56,6 +57,7 @@ var Kinds = []Traits{
 	{Kind: Host, Level: 2},
 	{Kind: Query, Level: 2, Example: "tenant", OrAddress: true},
 	{Kind: Cookie, Level: 2, Example: "tenant", OrAddress: true},
+	{Kind: Model, Level: 2},
 }
 
 // Part is one part of a quota's group_by. Its Secret is also set if its Name is that of a credential.

@@ -20,6 +20,10 @@ const (
 	AuthFailures
 	BytesIn
 	BytesOut
+	Tokens
+	InputTokens
+	OutputTokens
+	Spend
 )
 
 // Charging is when a request pays, and how much.
@@ -33,6 +37,8 @@ const (
 	ByCost
 	// OneUnit takes one slot or lease, which is given back later.
 	OneUnit
+	// ByUsage reserves an estimate of what a call to an LLM API will use, and settles for what it did use.
+	ByUsage
 )
 
 // InDecisions is what a decision listener does with a quota. Such a listener never sees a request's
@@ -83,6 +89,10 @@ var table = [...]Traits{
 	AuthFailures: {Count: "auth_failures", BeforeIdentity: true, InDecisions: Applies},
 	BytesIn:      {Count: "bytes_in", Streamed: true, Unit: "content-bytes", InDecisions: Skipped},
 	BytesOut:     {Count: "bytes_out", Streamed: true, Unit: "content-bytes", InDecisions: Skipped},
+	Tokens:       {Count: "tokens", Level: 2, Charging: ByUsage, Unit: "tokens"},
+	InputTokens:  {Count: "input_tokens", Level: 2, Charging: ByUsage, Unit: "input-tokens"},
+	OutputTokens: {Count: "output_tokens", Level: 2, Charging: ByUsage, Unit: "output-tokens"},
+	Spend:        {Count: "spend", Level: 2, Charging: ByUsage, Unit: "spend-millionths", Decimals: 6},
 }
 
 // unknown is for a number that the table lacks, which a program that builds its own quota.Definition may use.
@@ -104,6 +114,20 @@ func (t *Traits) MayBeNamed() bool { return t.Charging == ByCost && t.InDecision
 
 // Amount converts what the accounts count to the unit that users see. It is exact up to 15 digits.
 func (t *Traits) Amount(counted int64) float64 { return float64(counted) / math.Pow10(t.Decimals) }
+
+// Counted undoes Amount. If the measure has decimals, it rounds to the last of them.
+func (t *Traits) Counted(amount float64) float64 {
+	if t.Decimals == 0 {
+		return amount
+	}
+	return math.Round(amount * math.Pow10(t.Decimals))
+}
+
+// IsExact reports whether an amount has no more decimal places than the accounts count.
+func (t *Traits) IsExact(amount float64) bool { return t.Amount(int64(t.Counted(amount))) == amount }
+
+// TakesCost reports whether admission may take more than one token, and so refuse a bucket that is not empty.
+func (t *Traits) TakesCost() bool { return t.Charging == ByCost || t.Charging == ByUsage }
 
 // Counts lists the values of a rate limit's count field.
 func Counts() []string {

@@ -27,11 +27,11 @@ type Limit struct {
 	// Name is the bucket key as the policy spells it.
 	Name string
 	// Revision grows with each rewrite of the override, and is never zero.
-	Revision  uint64
-	Rate      float64
-	Burst     int64
-	Slots     int
-	Unlimited bool
+	Revision uint64
+	// Rate and Burst are in the unit that users see, such as money.
+	Rate, Burst float64
+	Slots       int
+	Unlimited   bool
 }
 
 // Table is the overrides of one quota, in a hash trie. A nil Table is empty.

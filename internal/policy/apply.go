@@ -186,7 +186,7 @@ func (t *transaction) prepare(written Object, old *Record) (*Record, error) {
 	}
 	if q, isQuota := object.(quotaObject); isQuota {
 		t.normalisePath(q.scope(), old)
-		if old != nil && stored.(quotaObject).grouping() != q.grouping() {
+		if old != nil && (stored.(quotaObject).grouping() != q.grouping() || changesUnit(stored, q)) {
 			record.Born = version
 		}
 	}

@@ -33,6 +33,8 @@ const (
 	KindList Kind = "list"
 	KindMap  Kind = "map"
 
+	KindModel Kind = "model"
+
 	KindAPIKeyAuth   Kind = "auth/api_key"
 	KindJWTAuth      Kind = "auth/jwt"
 	KindOAuth        Kind = "auth/oauth"
@@ -54,6 +56,8 @@ type KindInfo struct {
 	Singleton bool
 	// Nested says that a name is a path, such as "acme/eng", which an API call gives relative to its namespace.
 	Nested bool
+	// CheckName is set if a name has rules of its own, in place of those of ValidateName. It may then hold slashes.
+	CheckName func(string) error
 
 	// Path is the API's route under /v1/sys/. A kind with no Path has no generic routes.
 	Path string
@@ -110,6 +114,7 @@ var kinds = []KindInfo{
 	{Kind: KindRoute, New: newOf[Route], Block: "route", Path: "routes", NamespaceField: "namespace"},
 	{Kind: KindList, New: newOf[List], Block: "list", Path: "lists"},
 	{Kind: KindMap, New: newOf[Map], Block: "map", Path: "maps"},
+	{Kind: KindModel, New: newOf[Model], Level: 2, Block: "model", Path: "models", CheckName: validateModelName},
 	{Kind: KindRule, New: newOf[Rule], Block: "rule", Path: "rules"},
 	{
 		Kind: KindRateLimit, New: newOf[RateLimit], Block: "quota", Type: "rate-limit",

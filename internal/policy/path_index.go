@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/persistent"
-	"github.com/authd-proxy/authd/quota"
 )
 
 // pathIndex lets a write relate quotas, routes and namespaces by their paths, without walking them all.
@@ -16,6 +15,8 @@ type pathIndex struct {
 	routes persistent.Map[int]
 	// quotas holds those that have a path, by that path, a zero byte and their Ref.key.
 	quotas persistent.Map[*Record]
+	// vaultRoutes and llmRoutes count the routes with such an api.
+	vaultRoutes, llmRoutes int
 }
 
 // prefixKey joins a route's namespace and its path_prefix, which is spelled as a quota's path would be.
@@ -44,7 +45,12 @@ func (x *pathIndex) update(batch *persistent.Batch, record *Record, delta int) {
 }
 
 func (x *pathIndex) countRoute(batch *persistent.Batch, route *Route, delta int) {
-	key := prefixKey(route.Namespace, strings.TrimSuffix(quota.RelativePath(route.Match.PathPrefix, route.Namespace), "/"))
+	key := prefixKey(route.Namespace, route.quotaPrefix())
+	if route.API == APIVault {
+		x.vaultRoutes += delta
+	} else if route.API.isLLM() {
+		x.llmRoutes += delta
+	}
 	if count := x.routes.At(key) + delta; count > 0 {
 		x.routes.Set(batch, key, count)
 	} else {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"time"
 
@@ -123,8 +122,8 @@ func (o *QuotaOverride) validateLimit() error {
 		return schema.Errorf("rate", "is too large; write unlimited = true")
 	case o.Burst != nil && *o.Burst >= override.UnlimitedTokens:
 		return schema.Errorf("burst", "is too large; write unlimited = true")
-	case o.Burst != nil && (*o.Burst < 1 || float64(*o.Burst) != math.Trunc(float64(*o.Burst))):
-		return schema.Errorf("burst", "must be a whole number, and at least 1")
+	case o.Burst != nil && *o.Burst <= 0:
+		return schema.Errorf("burst", "must be above 0")
 	case hasSlots && *o.MaxConcurrent == 0:
 		return schema.Errorf("max_concurrent", "must be at least 1")
 	}
@@ -138,7 +137,7 @@ func (o *QuotaOverride) limit(revision uint64) *override.Limit {
 		limit.Rate = float64(*o.Rate)
 	}
 	if o.Burst != nil {
-		limit.Burst = int64(*o.Burst)
+		limit.Burst = float64(*o.Burst)
 	}
 	if o.MaxConcurrent != nil {
 		limit.Slots = int(*o.MaxConcurrent)
@@ -159,13 +158,18 @@ func (q *RateLimit) checkOverride(o *QuotaOverride) error {
 		return fmt.Errorf("%s takes rate or burst, not max_concurrent", RefOf(q))
 	case o.Unlimited:
 		return nil
-	case q.Period != "" && o.Burst != nil && (o.Rate == nil || int64(*o.Burst) != int64(*o.Rate)):
+	}
+	if err := q.checkOverrideAmounts(o); err != nil {
+		return err
+	}
+	switch {
+	case q.Period != "" && o.Burst != nil && (o.Rate == nil || int64(q.counted(*o.Burst)) != int64(q.counted(*o.Rate))):
 		return schema.Errorf("burst", "has no meaning, because the quota has a period: all of the rate may be spent at once")
-	case q.Period != "" && *o.Rate < 1:
+	case q.Period != "" && q.counted(*o.Rate) < 1:
 		return schema.Errorf("rate", "must be at least 1, because the quota has a period")
 	}
 	key := bucketKeysOf(o.Key)[0]
-	d := quota.Definition{Overrides: new(override.Table).With(o.limit(1), key)}
+	d := quota.Definition{Measure: q.Count.measure(), Overrides: new(override.Table).With(o.limit(1), key)}
 	d.Primary, _ = q.allowances()
 	switch a := d.AllowanceFor(key); {
 	case q.Period == "" && float64(a.Burst)/a.Rate*float64(q.Interval.Or(time.Second)) > float64(maxRefillTime):
@@ -174,4 +178,14 @@ func (q *RateLimit) checkOverride(o *QuotaOverride) error {
 		return fmt.Errorf("the quota's cost of %d is above the burst of %d, so no request could pass", q.Cost, a.Burst)
 	}
 	return nil
+}
+
+func (q *RateLimit) checkOverrideAmounts(o *QuotaOverride) error {
+	rate := *cmp.Or(o.Rate, new(schema.Amount))
+	burst := *cmp.Or(o.Burst, new(schema.Amount))
+	err := cmp.Or(q.checkAmount("rate", rate), q.checkAmount("burst", burst))
+	if err == nil && !q.Count.traits().IsExact(float64(burst)) {
+		return schema.Errorf("burst", "must be a whole number, and at least 1")
+	}
+	return err
 }

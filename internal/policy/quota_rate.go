@@ -68,12 +68,38 @@ func (*RateLimit) Kind() Kind { return KindRateLimit }
 // Validate implements Object.
 func (q *RateLimit) Validate() error {
 	q.Stack = q.Stack || q.DelegatedTo != ""
-	return cmp.Or(q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateBucket(), q.validatePeriod(), q.validateCount(), q.validateQueue(), q.validateWhen(), q.validateBilling())
+	return cmp.Or(
+		q.Scope.validate(), q.Accounting.validate(), q.validateDirect(), q.validateAmounts(), q.validateBucket(), q.validatePeriod(),
+		q.validateCount(), q.validateQueue(), q.validateWhen(), q.validateBilling(),
+	)
 }
 
 func (q *RateLimit) validateWhen() error {
 	if q.Count.traits().BeforeIdentity {
 		return normaliseWhen(&q.When, condition.Arrived)
+	}
+	return nil
+}
+
+// counted converts an amount to the unit of the accounts.
+func (q *RateLimit) counted(amount schema.Amount) float64 {
+	return q.Count.traits().Counted(float64(amount))
+}
+
+func (q *RateLimit) validateAmounts() error {
+	return cmp.Or(q.checkAmount("rate", q.Rate), q.checkAmount("burst", q.Burst), q.checkAmount("secondary_rate", q.SecondaryRate))
+}
+
+// checkAmount refuses an amount of money that the accounts cannot hold exactly.
+func (q *RateLimit) checkAmount(field string, amount schema.Amount) error {
+	const maxAmount = 1e9
+	switch traits := q.Count.traits(); {
+	case traits.Decimals == 0:
+		return nil
+	case amount > maxAmount:
+		return schema.Errorf(field, "cannot be above %.0f with count = %q", maxAmount, q.Count)
+	case !traits.IsExact(float64(amount)):
+		return schema.Errorf(field, "cannot have more than %d decimal places", traits.Decimals)
 	}
 	return nil
 }
@@ -87,7 +113,7 @@ func (q *RateLimit) validateBucket() error {
 		return schema.Errorf("interval", "must be between 1ms and a year")
 	case time.Duration(q.BlockInterval) > year:
 		return schema.Errorf("block_interval", "cannot be longer than a year")
-	case float64(q.Burst) != math.Trunc(float64(q.Burst)):
+	case !q.Count.traits().IsExact(float64(q.Burst)):
 		return schema.Errorf("burst", "must be a whole number")
 	case q.SecondaryRate > 0 && !q.GroupBy.byEntity():
 		return schema.Errorf("secondary_rate", `needs group_by "entity_then_ip" or "entity_then_none", with no other part`)
@@ -114,9 +140,9 @@ func (q *RateLimit) validatePeriod() error {
 	switch {
 	case q.Interval != 0:
 		return schema.Errorf("interval", "give interval or period, not both")
-	case q.Rate < 1 || (q.SecondaryRate > 0 && q.SecondaryRate < 1):
+	case q.counted(q.Rate) < 1 || (q.SecondaryRate > 0 && q.counted(q.SecondaryRate) < 1):
 		return schema.Errorf("rate", "must be at least 1 with a period")
-	case q.Burst != 0 && int64(q.Burst) != int64(q.Rate):
+	case q.Burst != 0 && int64(q.counted(q.Burst)) != int64(q.counted(q.Rate)):
 		return schema.Errorf("burst", "has no meaning with a period: all of the rate may be spent at once")
 	}
 	q.Burst = 0
@@ -146,9 +172,9 @@ func (q *RateLimit) validateCount() error {
 func (q *RateLimit) allowances() (primary, secondary quota.Allowance) {
 	allowance := func(rate, burst schema.Amount) quota.Allowance {
 		if q.Period != "" {
-			return quota.Allowance{Rate: math.Floor(float64(rate)), Burst: int64(rate)}
+			return quota.Allowance{Rate: math.Floor(q.counted(rate)), Burst: int64(q.counted(rate))}
 		}
-		return quota.Allowance{Rate: float64(rate), Burst: int64(cmp.Or(float64(burst), math.Ceil(float64(rate))))}
+		return quota.Allowance{Rate: q.counted(rate), Burst: int64(cmp.Or(q.counted(burst), math.Ceil(q.counted(rate))))}
 	}
 	primary = allowance(q.Rate, q.Burst)
 	if q.SecondaryRate == 0 || q.SecondaryRate == q.Rate {
@@ -173,6 +199,10 @@ func (q *RateLimit) uniqueKeys() []uniqueKey {
 	if q.isDirect() {
 		return q.Descriptor.uniqueKeys()
 	}
+	if q.Count.measure() != quota.Requests {
+		// The quotas of each count compete only among themselves.
+		return q.selectorUniqueKeys(KindRateLimit + "/" + Kind(q.Count))
+	}
 	return q.selectorUniqueKeys(KindRateLimit)
 }
 
@@ -184,7 +214,7 @@ func (q *RateLimit) withDefaults() *RateLimit {
 		shown.GroupBy = q.GroupBy
 	}
 	primary, _ := q.allowances()
-	shown.Burst = schema.Amount(primary.Burst)
+	shown.Burst = schema.Amount(q.Count.traits().Amount(primary.Burst))
 	shown.Count = cmp.Or(q.Count, "requests")
 	shown.Stack = q.Stack || q.Count.traits().AlwaysStacks()
 	if q.GroupBy.byEntity() {
@@ -219,4 +249,10 @@ func (q *RateLimit) define(d *quota.Definition) {
 	if q.isDirect() {
 		q.defineDirect(d)
 	}
+}
+
+// changesUnit reports whether a rewrite of a quota makes what its buckets have counted mean another amount.
+func changesUnit(old, next Object) bool {
+	before, isRate := old.(*RateLimit)
+	return isRate && before.Count.traits().Decimals != next.(*RateLimit).Count.traits().Decimals
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -19,6 +20,9 @@ func (s *State) Doubts(object Object) []string {
 	}
 	if !isForAnIncident(q) {
 		warnings = append(warnings, throttleWarnings(q)...)
+	}
+	if limit, ok := q.(*RateLimit); ok && limit.Count.traits().Charging == measure.ByUsage && s.paths.llmRoutes == 0 {
+		warnings = append(warnings, `no route has an LLM api, such as api = "openai", so this quota counts nothing yet`)
 	}
 	return append(warnings, s.pathDoubts(q)...)
 }

@@ -26,6 +26,10 @@ type Route struct {
 	Cost       uint32     `json:"cost,omitzero"`
 	CostHeader HeaderName `json:"cost_header,omitzero"`
 
+	API API `json:"api,omitzero" level:"2"`
+	// DefaultOutputTokens is what a call to an LLM API reserves for its output if it states no cap.
+	DefaultOutputTokens *uint32 `json:"default_output_tokens,omitzero" level:"2"`
+
 	Auth     RouteAuth `json:"auth,omitzero"`
 	IPFilter *IPFilter `json:"ip_filter,omitzero"`
 	CORS     *CORS     `json:"cors,omitzero" level:"2"`
@@ -59,6 +63,7 @@ func (r *Route) Validate() error {
 		schema.Within("namespace", normaliseNamespace(&r.Namespace)),
 		schema.Within("match", r.Match.validate()),
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
+		r.validateAPI(),
 		r.validateHeaders(),
 		validateRouteRules(r.Rules),
 		r.validateResponses(),

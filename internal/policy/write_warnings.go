@@ -20,7 +20,7 @@ func LikelyMistakes(s *State, object Object) []string {
 	}
 	scope := q.scope()
 	_, rest := s.SplitPath(scope.Path)
-	if name, found := strings.CutPrefix(rest, "auth/"); found && name != "" && !strings.ContainsAny(name, "/*") {
+	if name, found := strings.CutPrefix(rest, "auth/"); found && name != "" && !strings.ContainsAny(name, "/*") && s.paths.vaultRoutes == 0 {
 		const format = "the path %q is exact, unlike a mount in Vault, so this quota does not cover %q; write %q for all below it"
 		warnings = append(warnings, fmt.Sprintf(format, scope.Path, scope.Path+"/login", scope.Path+"/"))
 	}
@@ -129,8 +129,11 @@ func ReplacementWarnings(old, object Object, body schema.Value) (warnings []stri
 // staleDefaults finds the defaults that followed the old rate, and were read and written back with a new one.
 func (q *RateLimit) staleDefaults(old *RateLimit) (warnings []string) {
 	const format = "%s stays at %v, the default for the old rate; leave %[1]s out to make it follow the new rate of %[3]v"
-	oldBurst := schema.Amount(math.Ceil(float64(old.Rate)))
-	if q.Burst == oldBurst && (old.Burst == 0 || old.Burst == oldBurst) && math.Ceil(float64(q.Rate)) != float64(oldBurst) {
+	burstFor := func(of *RateLimit) schema.Amount {
+		return schema.Amount(of.Count.traits().Amount(int64(math.Ceil(of.counted(of.Rate)))))
+	}
+	oldBurst := burstFor(old)
+	if q.Burst == oldBurst && (old.Burst == 0 || old.Burst == oldBurst) && burstFor(q) != oldBurst {
 		warnings = append(warnings, fmt.Sprintf(format, "burst", float64(q.Burst), float64(q.Rate)))
 	}
 	if q.SecondaryRate == old.Rate && (old.SecondaryRate == 0 || old.SecondaryRate == old.Rate) && q.Rate != old.Rate {

@@ -15,7 +15,7 @@ func explainRoutes() []route {
 	return []route{
 		{
 			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, delegable: true, handle: explainFrom(query[explainRequest]),
-			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener"},
+			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener", "model"},
 			id:    "explainByQuery", response: dataOf[Explanation](),
 		},
 		{
@@ -37,6 +37,7 @@ type explainRequest struct {
 	Namespace string              `json:"namespace"`
 	Claims    map[string][]string `json:"claims"`
 	Listener  string              `json:"listener"`
+	Model     string              `json:"model"`
 }
 
 // Explanation is the data of sys/quotas/explain.
@@ -96,6 +97,7 @@ func (in explainRequest) parse(namespace string) (q traffic.Question, err error)
 	q = traffic.Question{Method: in.Method, Target: in.Path, Host: in.Host, Header: http.Header{}, User: in.User, Roles: in.Roles, Namespace: cmp.Or(in.Namespace, namespace)}
 	q.Claims = in.Claims
 	q.Listener = in.Listener
+	q.Model = in.Model
 	for name, values := range in.Headers {
 		for _, value := range values {
 			q.Header.Add(name, value)

@@ -55,6 +55,8 @@ func (k collection) routes() []route {
 		read.path += "/{name...}"
 		list.handle = listNamespaces
 		list.query = []string{"recursive"}
+	case info.CheckName != nil:
+		read.path += "/{name...}"
 	case !info.Singleton:
 		read.path += "/{name}"
 	}

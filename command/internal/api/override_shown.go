@@ -2,15 +2,17 @@ package api
 
 import (
 	"fmt"
+	"math"
 	"strconv"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/quota"
 )
 
 // ShownOverride is the limit that an override gives a bucket, with what it takes from its quota filled in.
 type ShownOverride struct {
 	Rate          float64 `json:"rate,omitzero"`
-	Burst         int64   `json:"burst,omitzero"`
+	Burst         float64 `json:"burst,omitzero"`
 	MaxConcurrent int     `json:"max_concurrent,omitzero"`
 	Unlimited     bool    `json:"unlimited,omitzero"`
 }
@@ -26,7 +28,8 @@ func overrideOf(d *quota.Definition, key quota.Key) *ShownOverride {
 		return &ShownOverride{MaxConcurrent: d.MaxFor(key)}
 	default:
 		allowance := d.AllowanceFor(key)
-		return &ShownOverride{Rate: allowance.Rate, Burst: allowance.Burst}
+		traits := measure.Of(d.Measure)
+		return &ShownOverride{Rate: allowance.Rate / math.Pow10(traits.Decimals), Burst: traits.Amount(allowance.Burst)}
 	}
 }
 
@@ -37,9 +40,9 @@ func (o *ShownOverride) String() string {
 		return "unlimited"
 	case o.MaxConcurrent > 0:
 		return fmt.Sprintf("max_concurrent=%d", o.MaxConcurrent)
-	case float64(o.Burst) == o.Rate:
+	case o.Burst == o.Rate:
 		return rate
 	default:
-		return fmt.Sprintf("%s burst=%d", rate, o.Burst)
+		return rate + " burst=" + strconv.FormatFloat(o.Burst, 'f', -1, 64)
 	}
 }

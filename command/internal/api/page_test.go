@@ -31,6 +31,7 @@ func TestEveryListComesInPages(t *testing.T) {
 	s := startShowroom(t)
 	s.furnish() // a second key and token
 	s.put("sys/apply", `{"objects":{
+		"model":[{"name":"y","input_price":1}],
 		"namespace":[{"name":"x-1"}], "backend":[{"name":"y","urls":["http://127.0.0.1:1"]}], "user":[{"name":"y"}],
 		"route":[{"name":"y","url":"http://127.0.0.1:1"}], "list":[{"name":"y"}], "map":[{"name":"y"}], "rule":[{"name":"y","when":"method == 'PUT'","action":"deny"}],
 		"quota/rate-limit":[{"name":"y","path":"y","rate":1}], "quota/concurrency":[{"name":"y","path":"y","max_concurrent":1}],

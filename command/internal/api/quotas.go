@@ -57,11 +57,11 @@ type Usage struct {
 	Next      string `json:"next,omitempty"`
 }
 
-// KeyUsage is the state of the bucket with one key. Durations are seconds.
+// KeyUsage is the state of the bucket with one key. Durations are seconds, and amounts are in the unit of the quota's count.
 type KeyUsage struct {
 	Key        string  `json:"key"`
-	Limit      int64   `json:"limit"`
-	Remaining  int64   `json:"remaining"`
+	Limit      float64 `json:"limit"`
+	Remaining  float64 `json:"remaining"`
 	Reset      float64 `json:"reset"`
 	Blocked    bool    `json:"blocked"`
 	BlockedFor float64 `json:"blocked_for"`
@@ -69,8 +69,7 @@ type KeyUsage struct {
 	Refused uint64 `json:"refused"`
 	// Override is set if the bucket has one.
 	Override *ShownOverride `json:"override,omitempty"`
-	// Used is in the unit of the quota's count.
-	Used float64 `json:"used"`
+	Used     float64        `json:"used"`
 	// Queued is the requests that wait for the key's slots. Only a concurrency quota has it.
 	Queued *int64 `json:"queued,omitzero"`
 }
@@ -138,10 +137,10 @@ func (k collection) usage(c *call) (*reply, error) {
 		return c.storedUsage(definition, in, answer)
 	}
 	if q, ok := object.(*policy.LeaseCount); ok {
-		maxLeases := int64(q.MaxLeases)
-		live := int64(c.cachedView.State.LeaseCounts(wallclock.Now())[q.Name])
+		maxLeases := float64(q.MaxLeases)
+		live := float64(c.cachedView.State.LeaseCounts(wallclock.Now())[q.Name])
 		answer.Tracked = 1
-		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Used: float64(live), Remaining: maxLeases - live}}
+		answer.Keys = []KeyUsage{{Key: quota.Key{}.String(), Limit: maxLeases, Used: live, Remaining: maxLeases - live}}
 		return data(c, answer)
 	}
 	return c.liveUsage(definition, in, answer)

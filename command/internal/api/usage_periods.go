@@ -185,8 +185,9 @@ func (c *call) showRowKey(d *quota.Definition, row *billing.Row) string {
 }
 
 func (c *call) showRow(d *quota.Definition, row billing.Row) KeyUsage {
+	amount := measure.Of(d.Measure).Amount
 	shown := KeyUsage{
-		Key: c.showRowKey(d, &row), Limit: row.Limit, Used: measure.Of(d.Measure).Amount(row.Used), Remaining: row.Limit - row.Used,
+		Key: c.showRowKey(d, &row), Limit: amount(row.Limit), Used: amount(row.Used), Remaining: amount(row.Limit - row.Used),
 		Blocked: row.BlockedFor > 0, BlockedFor: seconds(row.BlockedFor),
 	}
 	if d.Period != quota.Total {

@@ -58,6 +58,7 @@ type request struct {
 	Host          string        `json:"host,omitempty"`
 	Listener      string        `json:"listener,omitempty"`
 	Route         string        `json:"route,omitempty"`
+	Model         string        `json:"model,omitempty"`
 }
 
 type namespace struct {

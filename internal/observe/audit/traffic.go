@@ -48,7 +48,7 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 			ID: r.RequestID, Operation: operationOf(r.Request.Method), ClientToken: token,
 			Namespace: namespaceOf(r.Namespace), Path: truncate(strings.TrimPrefix(r.Path, "/")),
 			Query:         truncate(redact.Query(r.Request.URL.RawQuery, r.IsSecretArgument, l.keys.hash)),
-			RemoteAddress: r.Address, Method: truncate(r.Request.Method), Host: truncate(r.Request.Host), Listener: r.Listener,
+			RemoteAddress: r.Address, Method: truncate(r.Request.Method), Host: truncate(r.Request.Host), Listener: r.Listener, Model: r.Model,
 		},
 		Response: &response{Status: r.Status, Ending: string(r.Ending), BytesIn: r.BytesIn, BytesOut: r.BytesOut, Seconds: r.Total.Seconds()},
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/measure"
 	"github.com/authd-proxy/authd/internal/observe/redact"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 )
@@ -77,10 +78,31 @@ var jsonFields = []field{
 	number("cost", func(r *record) int64 { return r.Cost }),
 }
 
-var templateFields = slices.Concat(jsonFields, []field{
+// callFields follow jsonFields in the line of a call to an LLM API.
+var callFields = []field{
+	text("model", func(r *record) string { return r.Model }),
+	number("input_tokens", func(r *record) int64 { return usageOf(r).InputTokens }),
+	number("cached_input_tokens", func(r *record) int64 { return usageOf(r).CachedInputTokens }),
+	number("output_tokens", func(r *record) int64 { return usageOf(r).OutputTokens }),
+	{name: "spend", plain: appendSpend},
+	{name: "usage_estimated", plain: func(b []byte, r *record) []byte { return strconv.AppendBool(b, usageOf(r).Estimated) }},
+}
+
+var templateFields = slices.Concat(jsonFields, callFields, []field{
 	startTime("time_clf", "02/Jan/2006:15:04:05 -0700"),
 	text("uri", func(r *record) string { return strings.TrimSuffix(pathOf(r)+"?"+queryOf(r), "?") }),
 })
+
+func usageOf(r *record) traffic.Usage {
+	if r.Usage == nil {
+		return traffic.Usage{}
+	}
+	return *r.Usage
+}
+
+func appendSpend(b []byte, r *record) []byte {
+	return strconv.AppendFloat(b, measure.Of[uint8](measure.Spend).Amount(usageOf(r).Spend), 'f', -1, 64)
+}
 
 func tokenNameOf(r *record) string {
 	if r.Caller == nil {

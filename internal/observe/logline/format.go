@@ -3,6 +3,7 @@
 package logline
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -78,6 +79,7 @@ func (p *part) appendList(b []byte, items []string) []byte {
 func JSON(request, response []policy.HeaderName) *Format {
 	f := &Format{}
 	f.addObject("{", jsonFields)
+	f.addCallFields()
 	for _, captured := range []struct {
 		key   string
 		names []policy.HeaderName
@@ -94,6 +96,20 @@ func JSON(request, response []policy.HeaderName) *Format {
 	}
 	f.end += "}"
 	return f
+}
+
+// addCallFields adds the fields that only the line of a call to an LLM API has.
+func (f *Format) addCallFields() {
+	call := &Format{}
+	call.addObject(",", callFields)
+	appendCall := func(b []byte, r *record) []byte {
+		if r.Model == "" && r.Usage == nil {
+			return b
+		}
+		return bytes.TrimSuffix(call.Append(b, r), []byte("\n"))
+	}
+	f.parts = append(f.parts, part{before: f.end, field: field{plain: appendCall}, inJSON: true})
+	f.end = ""
 }
 
 func (f *Format) addObject(prefix string, fields []field) {

@@ -26,6 +26,8 @@ type Question struct {
 	// Claims and Listener are for conditions.
 	Claims   Claims
 	Listener string
+	// Model is the one that a call to an LLM API would name.
+	Model string
 }
 
 // Explanation is what the proxy would do with a request.

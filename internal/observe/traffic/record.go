@@ -59,6 +59,10 @@ type Record struct {
 	// Cost is the tokens that the request has paid in the end, after any reported cost or refund.
 	Cost int64
 
+	// Model is the one that a call to an LLM API names. Usage is nil unless such a call was sent to a backend.
+	Model string
+	Usage *Usage
+
 	// Server is the address of the last backend server tried.
 	Server   string
 	Attempts int
@@ -77,6 +81,16 @@ type Record struct {
 	Ending Ending
 	// Error is authd's own message to the client, if it sent one.
 	Error string
+}
+
+// Usage is what a call to an LLM API has used.
+type Usage struct {
+	// InputTokens includes CachedInputTokens.
+	InputTokens, CachedInputTokens, OutputTokens int64
+	// Spend is in millionths of the prices' unit. It is zero if the model has no price.
+	Spend int64
+	// Estimated says that the backend reported no usage, so the numbers are authd's own.
+	Estimated bool
 }
 
 // IsSecretArgument reports whether the value of a query argument must stay out of logs.
@@ -114,6 +128,7 @@ const (
 	Blocked         Ending = "blocked"
 	NoSlot          Ending = "no_slot"
 	TooCostly       Ending = "too_costly"
+	Unpriced        Ending = "unpriced"
 	NoDecision      Ending = "no_decision"
 	ClientGone      Ending = "client_gone"
 	ClientTimeout   Ending = "client_timeout"

@@ -25,7 +25,7 @@ type requestBody struct {
 	// maxReplaySize is the largest body that may be sent twice.
 	maxReplaySize int64
 	buffer        *[maxSmallBody]byte
-	// whole is a slice of buffer, which goes back to its pool at close.
+	// whole is a slice of buffer, which goes back to its pool at commit or close.
 	whole  []byte
 	err    error
 	stream *stream
@@ -53,6 +53,12 @@ func (b *requestBody) rewind() bool { return b.stream == nil || b.stream.rewind(
 func (b *requestBody) commit() {
 	if b.stream != nil {
 		b.stream.commit()
+	}
+	// The transports send a copy, and the response may go on for long.
+	if b.buffer != nil {
+		smallBodies.Put(b.buffer)
+		b.buffer = nil
+		b.whole = nil
 	}
 }
 
@@ -126,6 +132,10 @@ func (s *stream) commit() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.maxReplaySize = 0
+	if s.attempt == 0 {
+		// Only a later attempt reads what is kept.
+		s.kept = nil
+	}
 }
 
 func (s *stream) clientError(clientGone bool) error {

@@ -40,6 +40,8 @@ type Request struct {
 	Secure bool
 	// RetryNonIdempotent lets any method be sent again after a server has seen it.
 	RetryNonIdempotent bool
+	// LongResponse says that the response may go on for minutes, so the buffers that held the request are not kept for reuse.
+	LongResponse bool
 }
 
 // Client is the side of the proxy that faces the caller.

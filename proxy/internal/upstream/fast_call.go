@@ -93,6 +93,10 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 	}
 	x.attempt.stale = reused && call.response.source.count == 0
 	x.attempt.sent = x.attempt.sent || call.response.source.count > 0 || c.socket.mayHaveDelivered(err)
+	if x.Request.LongResponse {
+		call.request = nil
+		call.records = nil
+	}
 	if err == nil && call.response.ended() {
 		call.finish()
 	}

@@ -197,6 +197,10 @@ func (s *socket) sendOrReceive(fd uintptr) bool {
 		n, errno := rawsocket.Send(fd, s.pending)
 		s.written += int64(n)
 		s.pending = s.pending[n:]
+		if len(s.pending) == 0 {
+			// An empty slice would keep the whole request in memory.
+			s.pending = nil
+		}
 		if errno == 0 || errno == syscall.EAGAIN {
 			return len(s.pending) > 0
 		}

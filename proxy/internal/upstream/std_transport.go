@@ -168,6 +168,10 @@ func (t *stdTransport) request(call *stdCall) (*http.Request, error) {
 		}
 	} else if whole := slices.Clone(x.body.whole); whole != nil {
 		out.Body = io.NopCloser(bytes.NewReader(whole))
+		if x.Request.LongResponse {
+			// This reader lets go of the body once it has been read.
+			out.Body = io.NopCloser(&net.Buffers{whole})
+		}
 		if t.http2 {
 			// GetBody lets net/http resend the request. Over HTTP/2 it does so only if
 			// the server says that it has not processed it.

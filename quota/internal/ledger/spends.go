@@ -104,7 +104,7 @@ func (l *Ledger) credit(e *bucketView, tokens float64) {
 		return
 	}
 	// Only requests have costs above one, so only they are refused by a bucket that is not empty.
-	mayHaveRefused := e.remaining() < 1 || measure.Of(e.account.Measure).Charging == measure.ByCost
+	mayHaveRefused := e.remaining() < 1 || measure.Of(e.account.Measure).TakesCost()
 	state := e.state
 	state.Spent = max(0, state.Spent-tokens)
 	l.put(e, state)

@@ -21,7 +21,7 @@ func TestOverrides(t *testing.T) {
 // allowanceOf returns the allowance of the clients' key. It does not use the product's lookup, which could be wrong.
 func allowanceOf(d *quota.Definition) quota.Allowance {
 	if limit := d.Overrides.Get(quota.Key{}); limit != nil {
-		return quota.Allowance{Rate: limit.Rate, Burst: limit.Burst}
+		return quota.Allowance{Rate: limit.Rate, Burst: int64(limit.Burst)}
 	}
 	return d.Primary
 }
@@ -58,7 +58,7 @@ func overrides(s *scene) {
 
 func (s *scene) scaled(d *quota.Definition) *override.Limit {
 	factor := pick(s.random, 0.1, 0.5, 2, 10)
-	limit := &override.Limit{Rate: factor * d.Primary.Rate, Burst: max(3*s.cost, int64(factor*float64(d.Primary.Burst)))}
+	limit := &override.Limit{Rate: factor * d.Primary.Rate, Burst: float64(max(3*s.cost, int64(factor*float64(d.Primary.Burst))))}
 	if d.Period != quota.Rolling {
 		limit.Rate = float64(limit.Burst)
 	}
@@ -108,7 +108,7 @@ func leaderDiesAfterAnOverride(w *world) {
 	var admitted bool
 	w.sendPlan(w.leader, 0, plan{cost: spent, onAnswer: func(r *request) { admitted = r.admitted() }}, d)
 	w.run(w.between(0, w.roundTrip()+diskTime))
-	d = w.override(d, &override.Limit{Rate: negligibleRate, Burst: burst})
+	d = w.override(d, &override.Limit{Rate: negligibleRate, Burst: float64(burst)})
 	w.run(w.between(0, 2*checkpointTime))
 	w.crash(w.leader)
 	w.run(5 * time.Second)
