@@ -3,6 +3,7 @@ package command
 import (
 	"cmp"
 	"flag"
+	"fmt"
 	"net/url"
 	"strconv"
 
@@ -46,7 +47,7 @@ func showTop(in *invocation, query url.Values, width int) error {
 		return err
 	}
 	return in.show(answer, func() error {
-		in.printf("Requests in the last %s: %d, on %d of %d nodes", found.Window, found.Requests, len(found.Nodes), len(found.Nodes)+len(found.Missing))
+		in.printf("Requests in the last %s: %d%s", found.Window, found.Requests, countedNodes(found))
 		if found.MaxError > 0 {
 			in.printf("There are too many callers to count exactly. A row may lack up to %d requests.", found.MaxError)
 		}
@@ -56,6 +57,14 @@ func showTop(in *invocation, query url.Values, width int) error {
 		in.printf("")
 		return in.printTable(topTable(found, width))
 	})
+}
+
+// countedNodes is empty for a scoped token, which is told of no member.
+func countedNodes(found api.Top) string {
+	if len(found.Nodes) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(", on %d of %d nodes", len(found.Nodes), len(found.Nodes)+len(found.Missing))
 }
 
 // topColumns holds each dimension's title, and what stands for its empty name.

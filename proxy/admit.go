@@ -106,7 +106,7 @@ func (d *decision) askLimiter(ctx context.Context, charges []quota.Charge) *refu
 	d.Queue += d.elapsed() - start
 	for i := range charges {
 		if charges[i].Refused && charges[i].Quota.Shadow {
-			d.recordShadow(charges[i].Quota.Name)
+			d.recordShadow(charges[i].Quota)
 			d.logShadow(&charges[i])
 		}
 	}

@@ -50,7 +50,7 @@ func (d *decision) admitBytes(counted quota.Measure, wanted int64) (taken int64)
 			continue
 		}
 		outcome.RetryAfter = retryAfter(charges[outcome.By].Quota, outcome)
-		d.interruption.CompareAndSwap(nil, cutOffRefusal(outcome, charges[outcome.By].Quota))
+		d.interruption.CompareAndSwap(nil, cutOffRefusal(outcome, d.chargeOf(charges[outcome.By].Quota)))
 		// The last bytes in the bucket are the client's too. Left there, they would admit its next request.
 		if rest := charges[outcome.By].Remaining; rest > 0 && rest < cost && d.admitCost(charges, rest).Outcome == quota.Admitted {
 			taken += rest
@@ -67,16 +67,40 @@ func (d *decision) admitCost(charges []quota.Charge, cost int64) quota.Decision 
 	return d.proxy.config.Limiter.Admit(d.Request.Context(), charges)
 }
 
+// chargeOf returns the request's charge to one of its quotas. It copies no charge, since recordCutOff may be writing to one.
+func (d *decision) chargeOf(q *quota.Definition) *quota.Charge {
+	for i := range d.Charges {
+		if d.Charges[i].Quota == q {
+			return &d.Charges[i]
+		}
+	}
+	return nil
+}
+
 // cutOffRefusal is what the client gets if its response has not begun.
-func cutOffRefusal(outcome quota.Decision, by *quota.Definition) *refusal {
+func cutOffRefusal(outcome quota.Decision, by *quota.Charge) *refusal {
 	r := &refusal{status: http.StatusTooManyRequests, ending: traffic.CutOff, retryAfter: max(outcome.RetryAfter, time.Second)}
-	r.quota = by.Name
-	r.message = cmp.Or(by.Message, "rate limit quota exceeded during the transfer")
+	r.quota = by.Quota.Name
+	r.message = cmp.Or(by.Quota.Message, "rate limit quota exceeded during the transfer")
 	if outcome.Outcome == quota.Unavailable {
 		r.status = http.StatusServiceUnavailable
 		r.message = "the quota cannot be checked at the moment"
+		return r
 	}
+	r.cutOffBy = by
 	return r
+}
+
+// recordCutOff names the quota that has cut the transfer off, if one has, for the headers and the observers.
+// Only the request's own goroutine may call it. Decision.Outcome stays Admitted, since the other quotas were paid.
+func (d *decision) recordCutOff() {
+	r := d.interruption.Load()
+	if d.Ending != traffic.CutOff || r == nil || r.cutOffBy == nil {
+		return
+	}
+	d.DecidedBy = r.cutOffBy
+	d.DecidedBy.Remaining = 0
+	d.Decision.RetryAfter = r.retryAfter
 }
 
 // endingOr returns why authd broke the transfer off, or otherwise if it did not.

@@ -222,6 +222,7 @@ func (d *decision) recordDebits(list debits) {
 			d.Decision = quota.Decision{Outcome: quota.Limited, By: len(charges), RetryAfter: b.retryAfter()}
 		}
 		if b.Refused && b.Quota.Shadow {
+			d.recordShadow(b.Quota)
 			d.logShadow(&b.Charge)
 		}
 		charges = append(charges, b.Charge)

@@ -79,6 +79,7 @@ type buffers struct {
 	authFailureBuf []quota.Charge
 	ruleBuf        *ruleState
 	shadowBuf      []string
+	shadowQuotaBuf []*quota.Definition
 	// estimates holds the reservations of the Charges that may be settled for another cost. It is empty between uses.
 	estimates []quota.Reservation
 	// outgoing is the header for the backend or an external service. It is empty between uses.

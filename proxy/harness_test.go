@@ -119,6 +119,7 @@ func (n *node) Observe(r *traffic.Record) {
 	kept.ResponseHeader = nil
 	kept.Charges = slices.Clone(r.Charges)
 	kept.ShadowRefused = slices.Clone(r.ShadowRefused)
+	kept.ShadowRefusedBy = slices.Clone(r.ShadowRefusedBy)
 	if r.DecidedBy != nil {
 		kept.DecidedBy = new(*r.DecidedBy)
 	}

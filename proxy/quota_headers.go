@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"math"
 	"net/http"
 	"net/url"
@@ -157,7 +158,7 @@ func appendParameter(item []byte, key string, value int64) []byte {
 func appendPolicy(item []byte, c *quota.Charge) []byte {
 	d := c.Quota
 	if d.Measure == quota.Slots {
-		return appendUnit(appendParameter(item, ";q=", int64(d.MaxFor(c.Key))), d)
+		return appendUnit(appendParameter(item, ";q=", int64(cmp.Or(c.Limit, d.MaxFor(c.Key)))), d)
 	}
 	allowance := d.AllowanceFor(c.Key)
 	amount, window := wholeWindow(d, allowance.Rate)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
 )
 
 // record tells the observers how the request went.
@@ -21,6 +22,7 @@ func (d *decision) record() {
 	}
 	d.Listener = d.listener.Name
 	d.Cost = d.finalCost()
+	d.recordCutOff()
 	if d.AuthFailed && d.tables != nil {
 		d.AuthError = cmp.Or(d.tables.users.WhyRefused(d.Credential), d.AuthError)
 	}
@@ -37,9 +39,14 @@ func (d *decision) record() {
 
 // recordShadow adds a shadow quota that would have refused the request. The limiter may be asked more than once
 // about a quota that counts auth_failures.
-func (d *decision) recordShadow(name string) {
-	if !slices.Contains(d.ShadowRefused, name) {
-		d.shadowBuf = append(d.shadowBuf[:len(d.ShadowRefused)], name)
+func (d *decision) recordShadow(q *quota.Definition) {
+	if !slices.Contains(d.ShadowRefusedBy, q) {
+		d.shadowQuotaBuf = append(d.shadowQuotaBuf[:len(d.ShadowRefusedBy)], q)
+		d.ShadowRefusedBy = d.shadowQuotaBuf
+	}
+	// A rate limit and a concurrency quota may share a name.
+	if !slices.Contains(d.ShadowRefused, q.Name) {
+		d.shadowBuf = append(d.shadowBuf[:len(d.ShadowRefused)], q.Name)
 		d.ShadowRefused = d.shadowBuf
 	}
 }

@@ -23,3 +23,14 @@ func TestTheRecordNamesShadowQuotasThatWouldRefuse(t *testing.T) {
 	testutil.Equal(t, "the first guess", named("/login/1", 401, bearer("wrong")), "one two")
 	testutil.Equal(t, "the second guess", named("/login/2", 401, bearer("worse")), "guesses one two")
 }
+
+func TestTheRecordOfACheckNamesItsAskerAndItsShadowQuota(t *testing.T) {
+	t.Parallel()
+	n := startDeciding(t, slowQuota("trial", 1, "direct = true", "shadow = true"))
+	n.check(`{"quota": "trial", "key": "a", "cost": 2}`).is(200)
+	r := n.recordOf("/v1/check")
+	testutil.Equal(t, "the shadow quotas", strings.Join(r.ShadowRefused, " "), "trial")
+	if r.Caller != nil || r.Route != nil || !r.Address.IsLoopback() {
+		t.Errorf("the check came from %v at %s, on the route %v", r.Caller, r.Address, r.Route)
+	}
+}

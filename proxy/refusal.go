@@ -8,6 +8,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/provider"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
+	"github.com/authd-proxy/authd/quota"
 )
 
 // refusal is a response of authd's own, in place of a backend's. The package-level ones are
@@ -21,6 +22,8 @@ type refusal struct {
 	challenge  []string
 	// quota names the quota that refused, if one did.
 	quota string
+	// cutOffBy is the charge, among the request's, whose bucket ran out during the transfer.
+	cutOffBy *quota.Charge
 	// chargesAddress marks a denial, such as a 401, a 403 or a missing route. admit still charges
 	// it to the quotas that are keyed by the client's address, and rules may replace it.
 	chargesAddress bool

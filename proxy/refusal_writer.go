@@ -30,6 +30,7 @@ func (f *forwarder) refuse(r *refusal) {
 		return
 	}
 	f.setStatus(r.status)
+	f.recordCutOff()
 	header := f.client.Header()
 	f.addQuotaHeaders(header)
 	if r.retryAfter > 0 {

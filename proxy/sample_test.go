@@ -109,3 +109,31 @@ func TestASlowUploadIsNotTheBackendsLatency(t *testing.T) {
 		t.Errorf("the sample of %v includes the client's pause", got.Latency)
 	}
 }
+
+func TestAnOpenCircuitIsNoSample(t *testing.T) {
+	t.Parallel()
+	n, samples := startSampled(t, answerUnavailable, "fail_status_codes = [503]\nfail_timeout = \"1h\"\nwhen_all_ejected = \"refuse\"")
+	n.get("/first").is(503)
+	testutil.Equal(t, "the backend's own 503", nextSample(t, samples).Outcome, adaptive.Overloaded)
+	n.recordOf("/first")
+	n.get("/second").is(503)
+	testutil.Equal(t, "the ending", n.recordOf("/second").Ending, "circuit_open")
+	testutil.Equal(t, "further samples", len(samples), 0)
+}
+
+func answerUnavailable(w http.ResponseWriter, _ *http.Request) {
+	w.WriteHeader(http.StatusServiceUnavailable)
+}
+
+func TestThePolicyHeaderHasTheAdaptiveLimit(t *testing.T) {
+	t.Parallel()
+	n := start(t, openRoute(newBackend(t, answerUnavailable).URL)+quotaHeadersOn+`
+quota "concurrency" "q" {
+  max_concurrent = 4
+  adaptive { min_concurrent = 3 }
+}`)
+	n.get("/").is(503).has("RateLimit-Policy", `"q";q=4;qu="concurrent-requests"`)
+	testutil.Eventually(t, "the header to have the lower limit", func() bool {
+		return n.get("/").Header.Get("RateLimit-Policy") == `"q";q=3;qu="concurrent-requests"`
+	})
+}

@@ -13,6 +13,9 @@ type Charge struct {
 
 	// Remaining is the whole tokens or slots left after this request.
 	Remaining int64
+	// Limit is the number of the key's slots when the request got or was refused one. An adaptive quota may have
+	// lowered it. It is zero in any other charge.
+	Limit int
 	// Reset is the time until the bucket is full again.
 	Reset time.Duration
 	// Refused marks a quota that refused the request or, in shadow, would have.

@@ -3,6 +3,7 @@ package quota
 import (
 	"cmp"
 	"iter"
+	"math"
 	"strings"
 
 	"github.com/authd-proxy/authd/internal/persistent"
@@ -23,7 +24,8 @@ type Set struct {
 	caseless bool
 }
 
-const maxMeasures = 32
+// maxMeasures covers every value of a Measure, since a program may build a Definition with one that authd lacks.
+const maxMeasures = math.MaxUint8 + 1
 
 // scope holds the quotas of one namespace.
 type scope struct {
@@ -155,4 +157,4 @@ func (s *Set) ChangedSince(old *Set) iter.Seq[uint64] {
 }
 
 // Has reports whether any quota counts m.
-func (s *Set) Has(m Measure) bool { return m < maxMeasures && s.counts[m] > 0 }
+func (s *Set) Has(m Measure) bool { return s.counts[m] > 0 }

@@ -90,6 +90,8 @@ func TestRewritesReachEachOfManyKeysAtOnce(t *testing.T) {
 		}
 		time.Sleep(time.Second)
 		c.elect(1)
+		// A leader's usage lacks the buckets of a node that has not connected to it yet.
+		time.Sleep(time.Second)
 		if got := c.usage(raised, []quota.Key{client(3)}, 0); len(got.Keys) != 1 || got.Keys[0].Remaining != 19 {
 			t.Errorf("%+v", got)
 		}

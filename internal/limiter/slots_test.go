@@ -9,6 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/adaptive"
+	"github.com/authd-proxy/authd/internal/feature"
 	"github.com/authd-proxy/authd/quota"
 )
 
@@ -206,4 +208,21 @@ func TestEverythingAtOnce(t *testing.T) {
 			t.Errorf("%d were admitted, and usage is %+v, %v", admitted.Load(), usage, err)
 		}
 	}, busy, fast, own, counted)
+}
+
+func TestAChargeHasTheAdaptiveLimit(t *testing.T) {
+	q := slots(8, func(d *quota.Definition) { d.AdaptiveMin = 2 })
+	onThreeNodes(t, func(t *testing.T, c *cluster) {
+		c.setLevel(feature.Current)
+		for range 200 {
+			c.nodes[1].Sample(&charges(client(0), 1, q)[0], adaptive.Sample{Outcome: adaptive.Overloaded})
+			time.Sleep(10 * time.Millisecond)
+		}
+		for _, want := range []quota.Outcome{quota.Admitted, quota.Admitted, quota.Busy} {
+			asked := charges(client(0), 1, q)
+			if got := c.nodes[1].Admit(t.Context(), asked).Outcome; got != want || asked[0].Limit != 2 {
+				t.Errorf("got %v under a limit of %d, want %v under 2", got, asked[0].Limit, want)
+			}
+		}
+	}, q)
 }

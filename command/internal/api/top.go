@@ -95,11 +95,11 @@ func readTop(c *call) (*reply, error) {
 // hideMembers leaves a scoped token only the fact that counts are missing.
 func (c *call) hideMembers(found *Top) {
 	c.warnings = nil
+	found.Nodes = []string{}
 	if len(found.Missing) > 0 {
 		c.warnings = []string{someNodeMissing}
+		found.Missing = []MissingNode{{Error: someNodeMissing}}
 	}
-	found.Nodes = []string{}
-	found.Missing = []MissingNode{}
 }
 
 // topQuery reads the call's parameters. Inside a namespace, the query covers only what lies in that.

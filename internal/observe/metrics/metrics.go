@@ -178,25 +178,30 @@ func isBackendFailure(ending traffic.Ending) bool {
 }
 
 func (m *Metrics) observeCharges(r *traffic.Record) {
+	for _, q := range r.ShadowRefusedBy {
+		m.countsOf(q).shadowRefused.Add(1)
+	}
 	for i := range r.Charges {
 		charge := &r.Charges[i]
-		counts := m.rateLimits
-		if charge.Quota.Measure == quota.Slots {
-			counts = m.concurrency
-			if isUserConcurrency(charge.Quota) {
-				continue
-			}
+		if charge.Quota.Measure == quota.Slots && isUserConcurrency(charge.Quota) {
+			continue
 		}
 		switch {
 		case r.Decision.Outcome == quota.Unavailable:
 		case charge.Refused && charge.Quota.Shadow:
-			counts.at(charge.Quota.Name).shadowRefused.Add(1)
 		case charge.Refused || charge == r.DecidedBy:
-			counts.at(charge.Quota.Name).refused.Add(1)
+			m.countsOf(charge.Quota).refused.Add(1)
 		case r.Decision.Outcome == quota.Admitted:
-			counts.at(charge.Quota.Name).admitted.Add(1)
+			m.countsOf(charge.Quota).admitted.Add(1)
 		}
 	}
+}
+
+func (m *Metrics) countsOf(q *quota.Definition) *quotaCounts {
+	if q.Measure == quota.Slots {
+		return m.concurrency.at(q.Name)
+	}
+	return m.rateLimits.at(q.Name)
 }
 
 // isUserConcurrency reports whether d is a user's max_concurrent_requests. That quota is reported in the

@@ -56,6 +56,8 @@ type Record struct {
 	DecidedBy *quota.Charge
 	// ShadowRefused names each shadow quota that would have refused the request, once.
 	ShadowRefused []string
+	// ShadowRefusedBy holds those quotas. One that counts auth_failures is in Charges only beside a refusal.
+	ShadowRefusedBy []*quota.Definition
 	// Cost is the tokens that the request has paid in the end, after any reported cost or refund.
 	Cost int64
 

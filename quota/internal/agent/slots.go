@@ -41,7 +41,8 @@ func (ks *keyState) takeSlot(charge *quota.Charge) {
 	s := ks.slots
 	s.inUse++
 	s.peak = max(s.peak, s.inUse)
-	charge.Remaining = int64(max(0, ks.maxSlots()-s.elsewhere-s.inUse))
+	charge.Limit = ks.maxSlots()
+	charge.Remaining = int64(max(0, charge.Limit-s.elsewhere-s.inUse))
 }
 
 // hasFreeSlot reports whether a request can take a slot of ks at once. It needs only the shard's lock.
@@ -159,6 +160,9 @@ func (a *Agent) finishBusy(r *Request, by int) {
 	}
 	r.Charges[by].Refused = true
 	r.Charges[by].Remaining = 0
+	if ks := r.waitingOn; ks != nil {
+		r.Charges[by].Limit = ks.maxSlots()
+	}
 	a.finish(r, quota.Decision{Outcome: quota.Busy, By: by, RetryAfter: time.Second})
 }
 

@@ -277,6 +277,16 @@ func TestOpenMetricsOpenNothingElse(t *testing.T) {
 	}
 }
 
+func TestAShadowQuotaOnGuessesCountsEachRequestOnce(t *testing.T) {
+	s := newSite(t)
+	s.send(http.MethodPut, s.URL+"/v1/sys/quotas/rate-limit/guesses", apitest.RootToken, `{"count":"auth_failures","rate":1,"interval":"24h","shadow":true}`, 204)
+	for range 3 {
+		s.visit("wrong", "/api", 401)
+	}
+	s.visit("bob-token", "/api", 200)
+	s.expect(`route_request_duration_seconds_count{route="api"} 4`, `quota_shadow_refused_total{name="guesses",type="rate-limit"} 3`)
+}
+
 func usualRecord() *traffic.Record {
 	return &traffic.Record{
 		Caller: traffic.NewCaller("", "alice"), Route: &policy.Route{Name: "api", Backend: "api"},
