@@ -20,7 +20,7 @@ func (n *node) certificates() []certexpiry.Certificate {
 	if n.admin != nil && n.admin.usesTLS() {
 		all = append(all, certexpiry.Of(certexpiry.Admin, "", n.admin.certificate.Load()))
 	}
-	for _, noted := range []*[]certexpiry.Certificate{n.auditCertificates.Load(), n.accessLogCertificates.Load()} {
+	for _, noted := range []*[]certexpiry.Certificate{n.auditCertificates.Load(), n.accessLogCertificates.Load(), n.tracingCertificates.Load()} {
 		if noted != nil {
 			all = append(all, *noted...)
 		}

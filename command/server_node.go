@@ -19,6 +19,7 @@ import (
 	"github.com/authd-proxy/authd/command/internal/envoy"
 	"github.com/authd-proxy/authd/command/internal/filesync"
 	"github.com/authd-proxy/authd/command/internal/handover"
+	"github.com/authd-proxy/authd/command/internal/tracing"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/health"
@@ -56,6 +57,7 @@ type node struct {
 	audit   *audit.Log
 	changes *changeaudit.Recorder
 	access  *accesslog.Log
+	tracer  *tracing.Tracer
 	metrics *metrics.Metrics
 	api     *api.Server
 	admin   *adminPort
@@ -66,8 +68,8 @@ type node struct {
 	files atomic.Pointer[config.Files]
 	// reloaded tells followFiles that reload_interval may have changed.
 	reloaded chan struct{}
-	// auditCertificates and accessLogCertificates describe what the open logs present to their destinations.
-	auditCertificates, accessLogCertificates atomic.Pointer[[]certexpiry.Certificate]
+	// These describe what the open logs and the tracer present to their destinations.
+	auditCertificates, accessLogCertificates, tracingCertificates atomic.Pointer[[]certexpiry.Certificate]
 	// certificatesChanged wakes watchCertificates.
 	certificatesChanged chan struct{}
 	// ready is set once the node serves, and synced once it has caught up and synced its files.
@@ -117,12 +119,16 @@ func (n *node) start(logs io.Writer) (err error) {
 	if err := n.openAccessLog(); err != nil {
 		return err
 	}
+	if err := n.startTracing(); err != nil {
+		return err
+	}
 	n.audit = audit.New(n.id, n.logger.Named("audit"))
 	n.audit.ReportTo(n.health)
 	n.changes = changeaudit.New(n.audit, n.logger.Named("audit"))
 	n.limiter = limiter.New(limiter.Config{NodeID: n.id, MaxKeys: int(s.MaxKeys), Logger: n.logger.Named("limiter"), Multiplier: s.Cluster.Multiplier(), Paced: true, OnAlerts: n.audit.RecordAlerts})
 	n.metrics = metrics.New()
 	n.metrics.WatchAccessLog(n.access)
+	n.metrics.WatchTracing(n.tracer.Counts)
 	callers := top.New()
 	n.proxy = proxy.New(proxy.Config{
 		Limiter:               n.limiter,
@@ -131,6 +137,7 @@ func (n *node) start(logs io.Writer) (err error) {
 		Envoy:                 envoy.New(envoy.Config{Ready: func() bool { return n.mayServe() && n.audit.Refusing() == "" }, Stopping: n.stopping.Load}),
 		AuditFull:             func() bool { return n.audit.Refusing() != "" },
 		Observers:             []traffic.Observer{n.metrics, callers, n.audit, n.access},
+		Tracer:                n.tracer,
 		MaxConcurrentRequests: int(s.MaxConcurrentRequests),
 		FastLane:              s.UsesFastLane(),
 		Inherited:             n.inherited.Take,
@@ -283,6 +290,8 @@ func (n *node) stop(interrupts <-chan os.Signal) error {
 	}
 	handOver.Wait()
 	n.closeAccessLog()
+	// This comes last, so that a slow collector does not delay leaving the cluster.
+	defer n.closeTracing()
 	if n.released {
 		n.closeAudit()
 		return nil

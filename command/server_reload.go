@@ -93,6 +93,10 @@ func (n *node) apply(ctx context.Context, files *config.Files, prepare policySyn
 	if err != nil {
 		return err
 	}
+	switchTracing, err := n.prepareTracing(after.Tracing)
+	if err != nil {
+		return err
+	}
 	commit, err := prepare(files)
 	if err != nil {
 		return err
@@ -114,6 +118,7 @@ func (n *node) apply(ctx context.Context, files *config.Files, prepare policySyn
 		n.logger.Error("an audit device is not running", "error", err)
 	}
 	switchAccessLog()
+	switchTracing()
 	n.noteAuditCertificates(after.Audit)
 	n.noteAccessLogCertificate(after.AccessLog)
 	n.logger.SetLevel(logLevel(after))

@@ -102,7 +102,7 @@ func (d *decision) describeForQuotas(denied bool) *quota.Request {
 // askLimiter asks the limiter to admit charges, all or none, and returns the refusal if it does not.
 func (d *decision) askLimiter(ctx context.Context, charges []quota.Charge) *refusal {
 	start := d.elapsed()
-	d.Decision = d.proxy.config.Limiter.Admit(ctx, charges)
+	d.Decision = d.callLimiter(ctx, charges)
 	d.Queue += d.elapsed() - start
 	for i := range charges {
 		if charges[i].Refused && charges[i].Quota.Shadow {

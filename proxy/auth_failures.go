@@ -134,7 +134,9 @@ func (d *decision) beginAttempt(slow bool) {
 	if a.attempting {
 		outcome = d.reserveAttempt(deadline)
 	}
-	d.Queue += d.elapsed() - start
+	wait := d.elapsed() - start
+	d.Queue += wait
+	d.traceAttemptWait(wait)
 	switch outcome {
 	case quota.Admitted:
 		a.reservations = appendReservations(nil, a.charges, quota.Attempt)

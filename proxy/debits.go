@@ -152,7 +152,7 @@ func (d *decision) askAbout(list debits, terms quota.Terms, chosen func(*debit) 
 		return quota.Admitted
 	}
 	start := d.elapsed()
-	answer := d.proxy.config.Limiter.Admit(d.chargingContext(), charges)
+	answer := d.callLimiter(d.chargingContext(), charges)
 	d.Queue += d.elapsed() - start
 	if answer.Outcome == quota.Unavailable {
 		return answer.Outcome

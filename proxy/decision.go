@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/authd-proxy/authd/internal/observe/spans"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/route"
@@ -34,6 +35,10 @@ type decision struct {
 	assumed *assumedCaller
 	// decidesOnly says that the call came to a decision listener, from a peer that forwards the request itself.
 	decidesOnly bool
+	// trace is nil unless tracing is on, and for a TCP connection or a dry run.
+	trace spans.Trace
+	// grpcStatus is that of the response, for trace.
+	grpcStatus string
 
 	// peer is the other end of the connection, which is the client unless it is a trusted proxy.
 	peer netip.Addr
@@ -106,6 +111,7 @@ func (d *decision) end() {
 	d.endAttempt(0)
 	d.releaseSlots()
 	d.record()
+	d.endTrace()
 }
 
 // reset clears the decision for another request. It reports false, and clears nothing,

@@ -63,7 +63,7 @@ var askers = map[string]func(n *node, method, target string, headers ...string) 
 
 func (n *node) envoy() decide.Decider {
 	l := &settings.Listener{Name: "main", Mode: settings.ModeDecision, TrustedProxies: (*n.proxy.served.Load())[0].TrustedProxies}
-	return &envoyPeer{n.proxy, func() *settings.Listener { return l }, "127.0.0.1:1"}
+	return &envoyPeer{proxy: n.proxy, listener: func() *settings.Listener { return l }, remoteAddr: "127.0.0.1:1"}
 }
 
 func (r reply) says(text string) reply {

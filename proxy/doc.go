@@ -88,6 +88,11 @@
 //
 // gRPC and Envoy's messages stay outside this package, behind package internal/decide.
 //
+// # Tracing
+//
+// A request's span lasts from beginExchange to decision.end. tracing.go wraps the calls to the limiter and to providers,
+// and tracing_tries.go follows the backend's tries. OpenTelemetry stays outside, behind package internal/observe/spans.
+//
 // # Invariants
 //
 //   - A request loads the tables once, so all its steps see one policy. Tables never change once

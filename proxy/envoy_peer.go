@@ -18,16 +18,18 @@ type envoyPeer struct {
 	// listener returns the present settings. A reload may stop trusting a peer whose connection is open.
 	listener   func() *settings.Listener
 	remoteAddr string
+	// header is that of the call, if an HTTP front has read it.
+	header http.Header
 }
 
 func (p *Proxy) deciderFor(listener func() *settings.Listener, remoteAddr string) decide.Decider {
-	return &envoyPeer{p, listener, remoteAddr}
+	return &envoyPeer{proxy: p, listener: listener, remoteAddr: remoteAddr}
 }
 
 // DecideRequest implements decide.Decider.
 func (e *envoyPeer) DecideRequest(ctx context.Context, r *decide.Request) (answer decide.Answer) {
 	w := &answerRecorder{header: http.Header{}}
-	served := e.serve(ctx, w, r.Call, func(f *forwarder) {
+	served := e.serve(ctx, w, r.Call, r.Header, func(f *forwarder) {
 		described, refused := f.describeEnvoyRequest(r)
 		if refused != nil {
 			f.rejectCall(refused)
@@ -79,7 +81,7 @@ func (d *decision) describeEnvoyRequest(r *decide.Request) (*http.Request, *refu
 
 // DecideDescriptors implements decide.Decider.
 func (e *envoyPeer) DecideDescriptors(ctx context.Context, call *decide.Descriptors) (statuses []decide.Status, failure *decide.Error) {
-	served := e.serve(ctx, &answerRecorder{}, call.Call, func(f *forwarder) {
+	served := e.serve(ctx, &answerRecorder{}, call.Call, e.header, func(f *forwarder) {
 		f.recordCall()
 		var refused *refusal
 		statuses, refused = f.decideDescriptors(call)
@@ -97,12 +99,12 @@ func (e *envoyPeer) DecideDescriptors(ctx context.Context, call *decide.Descript
 }
 
 // serve is serveCall for a call that no front has read. It reports false where a front would have been told to abort.
-func (e *envoyPeer) serve(ctx context.Context, w *answerRecorder, path string, answer func(*forwarder)) (served bool) {
+func (e *envoyPeer) serve(ctx context.Context, w *answerRecorder, path string, header http.Header, answer func(*forwarder)) (served bool) {
 	// exchange.finish has logged any other panic, and turned it into an abort.
 	defer func() { _ = recover() }()
 	call := http.Request{
 		Method: http.MethodPost, URL: &url.URL{Path: path}, RequestURI: path, Proto: "HTTP/2.0", ProtoMajor: 2,
-		Body: http.NoBody, RemoteAddr: e.remoteAddr,
+		Header: header, Body: http.NoBody, RemoteAddr: e.remoteAddr,
 	}
 	e.proxy.serveCall(w, call.WithContext(ctx), e.listener(), answer)
 	return true

@@ -18,7 +18,7 @@ func (d *decision) askExternal(service *provider.External) *refusal {
 	request := d.describeForExternal(service)
 	// Ask may remove these headers.
 	origin := request.Header.Get("X-Forwarded-Proto") + "://" + request.Header.Get("X-Forwarded-Host")
-	verdict, err := service.Ask(d.Request.Context(), request, d.mayCallExternal)
+	verdict, err := d.callExternal(service, request)
 	switch {
 	case errors.Is(err, auth.ErrRefused):
 		return d.authFailures.refused

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"github.com/authd-proxy/authd/internal/observe/spans"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/front"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
@@ -23,6 +24,8 @@ type forwarder struct {
 	// watch is nil unless the request may last long and has a caller.
 	watch *credentialWatch
 	cost  costWatch
+	// try is the span of the try at the backend that is under way. It is nil without a trace.
+	try spans.Span
 	// aborted says that the response cannot be completed, so the client must see it break off.
 	aborted bool
 	// sampled says that the backend's latency is reported to an adaptive quota.
@@ -75,6 +78,7 @@ func (f *forwarder) forward() *refusal {
 		out.Body = f.openBody()
 	}
 	f.watchBackendRequest(out)
+	f.traceBackendRequest(out)
 	header := f.client.Header()
 	failure := f.route.pool.Do(&f.backend, header)
 	if f.sampled {
@@ -116,6 +120,7 @@ func (f *forwarder) backendFailed(failure *upstream.Failure) *refusal {
 // close frees what forwarding holds, completes the record, and ends the decision.
 func (f *forwarder) close() {
 	defer f.end()
+	f.endLastTry()
 	f.backend.Close()
 	f.held.release()
 	f.settleCall()

@@ -38,6 +38,7 @@ func (p *Proxy) beginExchange(w http.ResponseWriter, r *http.Request, listener *
 	x.forwarder.decision = d
 	x.forwarder.client = front.NewClient(w, r, listener.SendTimeout.Or(listen.DefaultSendTimeout))
 	d.begin(p, listener, r)
+	d.beginTrace()
 	return x
 }
 

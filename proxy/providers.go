@@ -24,7 +24,7 @@ func (d *decision) askProviders() *refusal {
 	wrongChecks := d.authFailures.wrongChecks
 	for _, name := range d.route.access.providers {
 		m := d.tables.providers.Method(name)
-		proof, err := m.Prove(d.Request, d.tables.users, d)
+		proof, err := d.prove(name, m)
 		if proof.Credential != "" {
 			d.Credential = proof.Credential
 		}

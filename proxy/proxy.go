@@ -13,6 +13,7 @@ import (
 	"github.com/authd-proxy/authd/internal/decide"
 	"github.com/authd-proxy/authd/internal/keyuse"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
+	"github.com/authd-proxy/authd/internal/observe/spans"
 	"github.com/authd-proxy/authd/internal/observe/traffic"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/settings"
@@ -56,6 +57,8 @@ type Config struct {
 	Hold <-chan struct{}
 	// Envoy serves gRPC and POST /json on decision listeners. Without it, those get 404.
 	Envoy decide.Envoy
+	// Tracer traces HTTP requests and the calls to decision listeners.
+	Tracer spans.Tracer
 
 	// costWaitTimeout replaces defaultCostWaitTimeout in tests.
 	costWaitTimeout time.Duration

@@ -44,6 +44,8 @@ var blockDocs = map[string]blockDoc{
 	"node.access_log":               documentedIn("access-log.md", "Settings"),
 	"node.access_log.syslog":        documentedIn("access-log.md", "Syslog"),
 	"node.access_log.syslog.tls":    documentedIn("access-log.md", "Syslog over TLS"),
+	"node.tracing":                  documentedIn("tracing.md", "Settings"),
+	"node.tracing.tls":              documentedIn("tracing.md", "TLS"),
 
 	"any":       documentedIn("config.md", "Fields of every object"),
 	"namespace": documentedIn("config.md", "`namespace`"),

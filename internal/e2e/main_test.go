@@ -64,7 +64,7 @@ var dependOnSource = sync.OnceFunc(func() {
 	})
 })
 
-// authd returns a command that sees none of the AUTHD_ variables of whoever runs the tests.
+// authd returns a command that sees none of the AUTHD_ and OTEL_ variables of whoever runs the tests.
 func authd(args ...string) *exec.Cmd { return programCommand(*binary, args...) }
 
 // programCommand is like authd, for any binary.
@@ -73,7 +73,7 @@ func programCommand(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(program, args...)
 	cmd.Env = []string{"GORACE=atexit_sleep_ms=0"}
 	for _, variable := range os.Environ() {
-		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "GORACE=") {
+		if !strings.HasPrefix(variable, "AUTHD_") && !strings.HasPrefix(variable, "OTEL_") && !strings.HasPrefix(variable, "GORACE=") {
 			cmd.Env = append(cmd.Env, variable)
 		}
 	}

@@ -20,18 +20,24 @@ type waiter struct {
 
 // Admit decides all the charges of one request together.
 func (l *Limiter) Admit(ctx context.Context, charges []quota.Charge) quota.Decision {
-	decision := l.decide(ctx, charges)
-	l.countActivity(charges, decision.Outcome)
+	decision, _ := l.AdmitReportingWait(ctx, charges)
 	return decision
 }
 
-func (l *Limiter) decide(ctx context.Context, charges []quota.Charge) quota.Decision {
+// AdmitReportingWait is Admit. waited says that the request had to go to the ledger or to a queue.
+func (l *Limiter) AdmitReportingWait(ctx context.Context, charges []quota.Charge) (decision quota.Decision, waited bool) {
+	decision, waited = l.decide(ctx, charges)
+	l.countActivity(charges, decision.Outcome)
+	return decision, waited
+}
+
+func (l *Limiter) decide(ctx context.Context, charges []quota.Charge) (_ quota.Decision, waited bool) {
 	if len(charges) == 0 {
-		return quota.Decision{}
+		return quota.Decision{}, false
 	}
 	now := l.clock.now()
 	if decision, decided := l.agent.TryAdmit(charges, now); decided {
-		return decision
+		return decision, false
 	}
 	w, _ := l.waiters.Get().(*waiter)
 	if w == nil {
@@ -44,7 +50,7 @@ func (l *Limiter) decide(ctx context.Context, charges []quota.Charge) quota.Deci
 	l.agent.Begin(&w.Request, now)
 	l.wait(ctx, w)
 	copy(charges, w.Charges)
-	return w.Decision
+	return w.Decision, true
 }
 
 func (l *Limiter) wait(ctx context.Context, w *waiter) {

@@ -39,6 +39,7 @@ type Node struct {
 	Admin     *Admin        `json:"admin,omitzero"`
 	Cluster   *Cluster      `json:"cluster,omitzero"`
 	AccessLog *AccessLog    `json:"access_log,omitzero"`
+	Tracing   *Tracing      `json:"tracing,omitzero"`
 
 	Encryption *Encryption `json:"encryption,omitzero"`
 }
@@ -76,6 +77,7 @@ func (n *Node) Validate() error {
 		schema.Within("cluster", n.Cluster.validate()),
 		schema.Within("encryption", n.Encryption.validate()),
 		schema.Within("access_log", n.AccessLog.validate(n.Audit)),
+		schema.Within("tracing", n.Tracing.Validate()),
 	)
 }
 

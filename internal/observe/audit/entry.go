@@ -59,6 +59,7 @@ type request struct {
 	Listener      string        `json:"listener,omitempty"`
 	Route         string        `json:"route,omitempty"`
 	Model         string        `json:"model,omitempty"`
+	TraceID       string        `json:"trace_id,omitempty"`
 }
 
 type namespace struct {

@@ -45,7 +45,7 @@ func (l *Log) trafficEntry(r *traffic.Record, event string, charge *quota.Charge
 	e := &entry{
 		Time: time.Now().UTC(), Type: "response", Event: event, Node: l.node, Error: truncate(r.Error), AuthError: string(r.AuthError),
 		Request: &request{
-			ID: r.RequestID, Operation: operationOf(r.Request.Method), ClientToken: token,
+			ID: r.RequestID, TraceID: r.TraceID, Operation: operationOf(r.Request.Method), ClientToken: token,
 			Namespace: namespaceOf(r.Namespace), Path: truncate(strings.TrimPrefix(r.Path, "/")),
 			Query:         truncate(redact.Query(r.Request.URL.RawQuery, r.IsSecretArgument, l.keys.hash)),
 			RemoteAddress: r.Address, Method: truncate(r.Request.Method), Host: truncate(r.Request.Host), Listener: r.Listener, Model: r.Model,

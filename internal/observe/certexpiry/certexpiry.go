@@ -22,6 +22,7 @@ const (
 	Auth      Use = "auth"
 	Audit     Use = "audit"
 	AccessLog Use = "access_log"
+	Tracing   Use = "tracing"
 )
 
 // ID tells certificates apart in a metric.

@@ -76,6 +76,7 @@ var jsonFields = []field{
 	text("token_name", tokenNameOf),
 	{name: "shadow_refused", list: func(r *record) []string { return r.ShadowRefused }},
 	number("cost", func(r *record) int64 { return r.Cost }),
+	text("trace_id", func(r *record) string { return r.TraceID }),
 }
 
 // callFields follow jsonFields in the line of a call to an LLM API.

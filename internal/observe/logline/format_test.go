@@ -41,7 +41,7 @@ func TestSpelling(t *testing.T) {
 	want := `{"time":"2030-01-02T03:04:05.006Z","request_id":"id1","listener":"public","address":"192.0.2.1","user":"corp:ann lee","namespace":"acme",` +
 		`"method":"GET","host":"a.test","path":"/a%20b","query":"q=1","protocol":"HTTP/1.1","status":429,"ending":"rate_limited","route":"api","rule":"",` +
 		`"quota":"gold","backend":"pool","server":"10.0.0.1:80","attempts":2,"bytes_in":3,"bytes_out":4,"queue_ms":0.005,"connect_ms":1.200,` +
-		`"response_ms":0.000,"total_ms":2000.000,"auth_error":"","token_name":"","shadow_refused":[],"cost":0,"request_headers":{"Host":"a.test","Referer":""},"response_headers":{"Etag":"\"x\", y"}}` + "\n"
+		`"response_ms":0.000,"total_ms":2000.000,"auth_error":"","token_name":"","shadow_refused":[],"cost":0,"trace_id":"","request_headers":{"Host":"a.test","Referer":""},"response_headers":{"Etag":"\"x\", y"}}` + "\n"
 	if got != want {
 		t.Errorf("got  %swant %s", got, want)
 	}

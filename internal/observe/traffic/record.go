@@ -24,6 +24,8 @@ type Record struct {
 	Listener string
 	// RequestID is empty unless request ids are configured.
 	RequestID string
+	// TraceID is empty unless tracing is on. It is set whether or not the request is sampled.
+	TraceID string
 	// Request is as the client sent it, credentials included.
 	Request *http.Request
 	// Path is cleaned and decoded.

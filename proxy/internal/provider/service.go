@@ -14,6 +14,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/internal/observe/spans"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
@@ -110,6 +111,7 @@ func (s *service) call(ctx context.Context, method, url string, header http.Head
 		return serviceResponse{}, errors.New("the URL is not valid")
 	}
 	request.Header = header
+	spans.Inject(ctx, header)
 	// This header is not sent. It lets net/http ask again if a pooled connection turns out to be closed.
 	if _, given := header["Idempotency-Key"]; !given {
 		header["Idempotency-Key"] = nil

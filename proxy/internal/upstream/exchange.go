@@ -31,6 +31,8 @@ type Request struct {
 
 	// Client may be nil if Body never blocks.
 	Client Client
+	// Observer may be nil.
+	Observer Observer
 	// Watcher may be nil.
 	Watcher    Watcher
 	ClientAddr netip.Addr

@@ -19,15 +19,14 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 	hints := s.hintsFor(&x.Request)
 	x.resumeHandshake(&hints)
 	for {
-		var failure *Failure
-		x.attempt.assignment, failure = p.acquire(x.Request.Context, &hints, &x.Trace)
+		failure := x.assign(&hints)
 		if failure != nil {
 			return failure
 		}
 		failure = x.try()
 		if !x.recordAttempt(failure) || !x.mayRetry() || !p.markTried(x.attempt.assignment, &hints) || !x.body.rewind() {
 			if failure != nil {
-				x.endAttempt()
+				x.giveUp(failure)
 				return failure
 			}
 			x.body.commit()
@@ -35,7 +34,7 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 			x.setStickyCookie(&hints, header)
 			return nil
 		}
-		x.endAttempt()
+		x.giveUp(failure)
 	}
 }
 
@@ -43,6 +42,9 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 // sends the request once more on a new connection, provided that is safe.
 func (x *Exchange) try() *Failure {
 	x.Trace.Server = x.attempt.destination.endpoint.address
+	if observer := x.Request.Observer; observer != nil {
+		observer.Trying(x.Trace.Server, x.Trace.Attempts)
+	}
 	x.Trace.Attempts++
 	transport, err := x.chooseTransport()
 	if err != nil {

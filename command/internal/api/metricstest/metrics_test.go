@@ -98,6 +98,7 @@ func newSite(t *testing.T) site {
 	testutil.Must(s, err)
 	testutil.Must(s, commit())
 	s.Metrics.WatchAccessLog(accesslog.New(hclog.NewNullLogger()))
+	s.Metrics.WatchTracing(func() (sent, dropped uint64) { return 0, 0 })
 	s.Metrics.WatchCertificates(func() []certexpiry.Certificate {
 		return []certexpiry.Certificate{{ID: certexpiry.ID{Use: certexpiry.Admin}, NotAfter: time.Unix(1, 0)}}
 	})
