@@ -102,6 +102,9 @@ func (in *invocation) printExplanation(found api.Explanation) error {
 	if found.Rule != "" {
 		in.printf("By rule:    %s", found.Rule)
 	}
+	if found.RewrittenBy != "" {
+		in.printf("Rewritten:  %s", strings.TrimSpace(escape(found.RewrittenTo, "")+" by the rule "+found.RewrittenBy))
+	}
 	in.printf("")
 	if len(found.Quotas) == 0 {
 		in.printf("No quota covers this request.")

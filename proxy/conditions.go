@@ -21,6 +21,7 @@ func (d *decision) conditionInput(caller *traffic.Caller) *condition.Input {
 	*in = condition.Input{
 		Request: d.Request, Path: d.Path, FoldedPath: d.tables.folded(d.Path), RawPath: d.path.Escaped, Host: route.HostName(d.Request.Host),
 		Address: d.Address, Listener: d.listener.Name, RequestID: d.RequestID, Tables: d.tables.view.Tables, Model: d.Model,
+		Quotas: (*ruleQuotas)(d),
 	}
 	if caller != nil {
 		in.User = caller.Entity()

@@ -143,3 +143,24 @@ func TestUnixSocketListener(t *testing.T) {
 		t.Error("a file was replaced by a socket")
 	}
 }
+
+func TestAFullListenerLeavesConnectionsWaiting(t *testing.T) {
+	t.Parallel()
+	const waits = `on_full = "wait"`
+	n := start(t, listener(waits, "max_connections = 1")+openRoute("ECHO"))
+	first := n.dial()
+	testutil.Equal(t, "whether the first is served", first.served(), true)
+	second := n.dial().request("GET /second")
+	third := n.dial().request("GET /third")
+	testutil.Eventually(t, "a warning", func() bool { return strings.Contains(n.logged(), "new connections wait") })
+	testutil.Equal(t, "whether the first is still served", first.served(), true)
+	testutil.Equal(t, "the requests so far", n.echo.requests.Load(), 2)
+
+	testutil.Must(t, first.Close())
+	second.reply().is(200)
+	testutil.Equal(t, "the requests once one has left", n.echo.requests.Load(), 3)
+	testutil.Must(t, n.proxy.Listen(n.write(listener(waits, "max_connections = 2")).Settings.Listeners))
+	third.reply().is(200)
+	// This would never return if the port went on waiting for room.
+	n.proxy.StopListening()
+}

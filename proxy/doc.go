@@ -37,6 +37,7 @@
 //	             checkOtherRoutes              |                  |
 //	             authorise                     |                  |
 //	               authenticate (providers)    |                  |
+//	             checkDeniedPaths              |                  |
 //	             countAuthFailure              |                  |
 //	             readCall (LLM APIs)           |                  |
 //	             runPostAuthRules              |                  |
@@ -98,7 +99,7 @@
 //   - A request loads the tables once, so all its steps see one policy. Tables never change once
 //     they are stored. Backend pools, quota state and open tunnels live outside them, and outlast an Update.
 //   - Routes, quotas and conditions all see the path that cleanPath set. A rewrite changes only the
-//     backend's path, and must pass the authentication of any other route that guards that path.
+//     backend's method, path and query, and must pass the authentication of any other route that guards those.
 //   - readRequest runs before any step reads the method, host, path or headers. Where a backend may read the
 //     path in another way, the request must pass the guards of each reading. See other_readings.go.
 //   - Steps write nothing to the client. They return refusals, which forwarder.refuse writes.

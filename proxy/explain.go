@@ -88,6 +88,10 @@ func (d *decision) explain() traffic.Explanation {
 	if refused := cmp.Or(denied, d.refused); refused != nil {
 		explanation.Status = refused.status
 		explanation.Refusal = refused.message
+	} else if d.rules != nil && d.rules.rewriter != nil && !d.decidesOnly {
+		explanation.RewrittenBy = d.rules.rewriter.Name
+		query := d.rules.editQuery(d.queryWithoutCredentials(d.Request.URL.RawQuery))
+		explanation.RewrittenTo = strings.TrimSuffix(d.backendMethod()+" "+d.backendPath().Escaped+"?"+query, "?")
 	}
 	if d.assumed.disabled && explanation.Status == http.StatusUnauthorized {
 		explanation.Refusal += ": the user is disabled"

@@ -57,7 +57,7 @@ func (f *forwarder) forward() *refusal {
 	out := &f.backend.Request
 	*out = upstream.Request{
 		Context:            r.Context(),
-		Method:             r.Method,
+		Method:             f.backendMethod(),
 		Header:             f.outgoing,
 		Trailer:            r.Trailer,
 		Client:             (*upstreamClient)(f),

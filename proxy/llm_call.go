@@ -54,7 +54,7 @@ func (d *decision) readCall() *refusal {
 	return d.parseCall(body)
 }
 
-// rereadCall reads the call again if a rule has changed its path, which says what the backend will do with it.
+// rereadCall reads the call again if a rule has changed its method, path or query, which say what the backend will do with it.
 func (d *decision) rereadCall() *refusal {
 	if d.call == nil || d.rules == nil || d.rules.rewriter == nil {
 		return nil
@@ -63,7 +63,7 @@ func (d *decision) rereadCall() *refusal {
 }
 
 func (d *decision) parseCall(body []byte) *refusal {
-	r := d.Request
+	r := d.rewrittenRequest()
 	call, err := llm.ReadCall(d.route.format, &llm.Request{Method: r.Method, Path: d.callPath(), Query: r.URL.RawQuery, Header: r.Header, Body: body})
 	if err != nil {
 		d.call = nil

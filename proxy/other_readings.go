@@ -90,7 +90,7 @@ func isNarrower(other, matched *compiledRoute) bool {
 
 // guardsServerOf reports whether other has checks that own lacks, in front of one of own's servers.
 func (d *decision) guardsServerOf(own, other *compiledRoute) bool {
-	hasOwnChecks := other.IPFilter != nil || other.Auth.External != "" || len(other.rules.request) > 0
+	hasOwnChecks := other.IPFilter != nil || other.Auth.External != "" || len(other.rules.request) > 0 || len(other.deniedPaths) > 0
 	asksForMore := !other.access.optional && (other.Namespace != own.Namespace || !reflect.DeepEqual(other.Auth, own.Auth))
 	return (hasOwnChecks || asksForMore) && d.sharesServer(own, other)
 }

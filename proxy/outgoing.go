@@ -19,7 +19,7 @@ import (
 func (d *decision) outgoingTarget() (path, query string) {
 	// A backend that takes "#" for the start of a fragment would see another query than routes did.
 	path = d.backendPath().Escaped
-	query = strings.ReplaceAll(d.queryWithoutCredentials(d.Request.URL.RawQuery), "#", "%23")
+	query = strings.ReplaceAll(d.rules.editQuery(d.queryWithoutCredentials(d.Request.URL.RawQuery)), "#", "%23")
 	if argument := d.route.RequestPathArg; argument != "" {
 		if query != "" {
 			path += "?" + query

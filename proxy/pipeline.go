@@ -24,7 +24,7 @@ func (d *decision) runTCP() *refusal {
 	if refused := d.checkNode(); refused != nil {
 		return refused
 	}
-	denied := cmp.Or(d.filterAddress(d.tables.config.IPFilter), d.filterAddress(d.listener.IPFilter))
+	denied := cmp.Or(d.filterAddress(d.tables.config.IPFilter), d.filterAddress(d.listener.IPFilter), d.checkServerName())
 	return d.admit(denied)
 }
 
@@ -84,5 +84,8 @@ func (d *decision) identifyAndAuthorise() *refusal {
 	denied := d.authorise()
 	// authorise may have moved the request to its tenant's route.
 	d.recordRoute()
-	return denied
+	if denied != nil {
+		return denied
+	}
+	return d.checkDeniedPaths()
 }

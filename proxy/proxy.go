@@ -21,6 +21,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/attempts"
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
+	"github.com/authd-proxy/authd/proxy/internal/remainder"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -64,6 +65,8 @@ type Config struct {
 	costWaitTimeout time.Duration
 	// maxHeldBytes replaces defaultMaxHeldBytes in tests.
 	maxHeldBytes int64
+	// quotaReadTimeout replaces remainder.DefaultTimeout in tests.
+	quotaReadTimeout time.Duration
 }
 
 // Proxy is a node's listeners and the pipeline behind them.
@@ -80,6 +83,8 @@ type Proxy struct {
 	usageReads *semaphore.Weighted
 	// heldBytes has room for Config.maxHeldBytes.
 	heldBytes *semaphore.Weighted
+	// remainders reads quotas for rules.
+	remainders *remainder.Reader
 
 	// tables is nil until the first Update.
 	tables atomic.Pointer[tables]
@@ -114,6 +119,8 @@ func New(config Config) *Proxy {
 	if p.logger == nil {
 		p.logger = hclog.NewNullLogger()
 	}
+	source, _ := config.Limiter.(remainder.Source)
+	p.remainders = remainder.New(source, cmp.Or(config.quotaReadTimeout, remainder.DefaultTimeout), p.logger)
 	p.issuer = acme.New(config.Write, func() bool { return config.Ready == nil || config.Ready() }, p.logger.Named("acme"))
 	p.listeners = listen.New(listen.Config{
 		Request: p.serveHTTP, Stream: p.serveTCP, Issued: p.issuer, Envoy: config.Envoy, Decider: p.deciderFor,

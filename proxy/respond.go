@@ -66,6 +66,10 @@ func (f *forwarder) copyBody() traffic.Ending {
 	if f.usage != nil {
 		return f.copyMeteredBody()
 	}
+	if f.Request.Method == http.MethodHead && f.backendMethod() != http.MethodHead {
+		// A rule has changed the method, so the backend sends a body that the client must not get.
+		return traffic.Completed
+	}
 	return f.copyWithLargeBuffer(&f.backend, f.backend.Response.ContentLength)
 }
 

@@ -16,7 +16,7 @@ import (
 
 // backendPath is the cleaned path as rules have rewritten it. Routes, quotas and conditions never see it.
 func (d *decision) backendPath() route.Path {
-	if d.rules != nil && d.rules.rewriter != nil {
+	if d.rules != nil && d.rules.hasPath {
 		return d.rules.path
 	}
 	return d.forwardedPath()
@@ -30,17 +30,18 @@ func (d *decision) forwardedPath() route.Path {
 	return d.path
 }
 
-// expandTarget fills in a rule's path or location. It reports false if the rule has a pattern that
-// path does not match.
-func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, bool, error) {
-	var groups []string
-	if rule.Expression != nil {
-		groups = path.Submatches(rule.ExpressionFor(in.FoldedPath != ""))
-		if groups == nil {
-			return "", false, nil
-		}
+// matchPattern returns the groups of a rule's pattern. It reports false if the rule has a pattern that path does not match.
+func matchPattern(rule *policy.CompiledRule, path route.Path, in *condition.Input) (groups []string, matches bool) {
+	if rule.Expression == nil {
+		return nil, true
 	}
-	target, err := rule.Text.Expand(in, func(part condition.Part, text string) (string, error) {
+	groups = path.Submatches(rule.ExpressionFor(in.FoldedPath != ""))
+	return groups, groups != nil
+}
+
+// expandTarget fills in a rule's path, query or location. Only the placeholders go through escape.
+func expandTarget(target *condition.Template, groups []string, in *condition.Input, escape func(condition.Part, string) (string, error)) (string, error) {
+	return target.Expand(in, func(part condition.Part, text string) (string, error) {
 		if part.IsPlaceholder() {
 			return escape(part, text)
 		}
@@ -51,11 +52,43 @@ func expandTarget(rule *policy.CompiledRule, path route.Path, in *condition.Inpu
 			return groups[capture[1]-'0']
 		}), nil
 	})
-	return target, err == nil, err
 }
 
 func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	target, matches, err := expandTarget(rule, d.backendPath(), in, func(part condition.Part, text string) (string, error) {
+	groups, matches := matchPattern(rule, d.backendPath(), in)
+	if !matches {
+		return nil, nil
+	}
+	d.rules.rewriter = rule
+	d.rules.method = cmp.Or(rule.Method, d.rules.method)
+	if err := d.rewriteQuery(rule, groups, in); err != nil || rule.Path == "" {
+		return nil, err
+	}
+	return d.rewritePath(rule, groups, in)
+}
+
+// backendMethod is the method as rules have rewritten it. Routes, quotas and conditions never see it.
+func (d *decision) backendMethod() string {
+	if d.rules != nil && d.rules.method != "" {
+		return d.rules.method
+	}
+	return d.Request.Method
+}
+
+// rewrittenRequest returns the request with the backend's method and query.
+func (d *decision) rewrittenRequest() *http.Request {
+	if d.rules == nil || (d.rules.method == "" && len(d.rules.queryEdits) == 0) {
+		return d.Request
+	}
+	r := d.Request.WithContext(d.Request.Context())
+	r.Method = d.backendMethod()
+	r.URL = new(*r.URL)
+	r.URL.RawQuery = d.rules.editQuery(r.URL.RawQuery)
+	return r
+}
+
+func (d *decision) rewritePath(rule *policy.CompiledRule, groups []string, in *condition.Input) (*refusal, error) {
+	target, err := expandTarget(rule.Text, groups, in, func(part condition.Part, text string) (string, error) {
 		switch {
 		case part.Text == "path" || part.Text == "raw_path":
 			return in.RawPath, nil
@@ -65,7 +98,7 @@ func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 		}
 		return url.PathEscape(text), nil
 	})
-	if !matches {
+	if err != nil {
 		return nil, err
 	}
 	path, err := route.CleanRewritten(target)
@@ -76,28 +109,35 @@ func (d *decision) rewrite(rule *policy.CompiledRule, in *condition.Input) (*ref
 		path = path.WithEmptySegments()
 	}
 	d.rules.path = path
-	d.rules.rewriter = rule
+	d.rules.hasPath = true
 	return nil, nil
 }
 
 // authoriseRewrite makes a rewritten request pass the authentication of a second route too, if that
-// route guards the new path on the same server. Otherwise a rewrite could bypass it. The decision
+// route guards the new method, path or query on the same server. Otherwise a rewrite could bypass it. The decision
 // keeps its first route and caller.
 func (d *decision) authoriseRewrite() *refusal {
 	if d.rules == nil || d.rules.rewriter == nil {
 		return nil
 	}
 	own := d.route
+	request := d.Request
 	path := d.path
+	readings := d.otherReadings
 	caller := d.Caller
 	user := d.User
 	proof := d.credentials
 	failed := d.AuthFailed
-	d.setPath(d.rules.path)
+	d.Request = d.rewrittenRequest()
+	if d.rules.hasPath {
+		d.setPath(d.rules.path)
+	}
 	d.tenantChosen = false
 	denied := d.authoriseTargetRoute(own, proof)
 	d.route = own
+	d.Request = request
 	d.setPath(path)
+	d.otherReadings = readings
 	d.Caller = caller
 	d.User = user
 	d.credentials = proof
@@ -123,13 +163,19 @@ func (d *decision) authoriseTargetRoute(own *compiledRoute, first credentials) *
 		return refused
 	}
 	d.route = d.tables.shared.variantFor(d.route, caller)
-	if d.route == nil || d.route == own || !d.sharesServer(own, d.route) {
+	if d.route == nil || !d.sharesServer(own, d.route) {
 		return nil
+	}
+	if d.route == own {
+		return d.checkDeniedPaths()
 	}
 	if denied := d.checkRouteCondition(); denied != nil {
 		return denied
 	}
 	if denied := d.authorise(); denied != nil {
+		return denied
+	}
+	if denied := d.checkDeniedPaths(); denied != nil {
 		return denied
 	}
 	// The server trusts the second route's headers on this path, so set them as that route would.
@@ -195,13 +241,17 @@ func (d *decision) serversOf(r *compiledRoute) (addresses []string) {
 }
 
 func (d *decision) redirect(rule *policy.CompiledRule, in *condition.Input) (*refusal, error) {
-	location, matches, err := expandTarget(rule, d.path, in, func(part condition.Part, text string) (string, error) {
+	groups, matches := matchPattern(rule, d.path, in)
+	if !matches {
+		return nil, nil
+	}
+	location, err := expandTarget(rule.Text, groups, in, func(part condition.Part, text string) (string, error) {
 		if part.Text == "path" {
 			return in.RawPath, nil
 		}
 		return text, nil
 	})
-	if !matches {
+	if err != nil {
 		return nil, err
 	}
 	if location == "" {

@@ -67,10 +67,17 @@ type ruleState struct {
 	edits []resolvedEdit
 	// replaced names the response's headers that rules have set or removed.
 	replaced []string
-	// path is the backend's path. It is valid only if rewriter is set.
-	path route.Path
-	// rewriter is the last rule that changed path.
+	// path is the backend's path. It is valid only if hasPath is set.
+	path    route.Path
+	hasPath bool
+	// method is the backend's method, or empty if that is the client's.
+	method string
+	// queryEdits are applied in order to the backend's query.
+	queryEdits []queryEdit
+	// rewriter is the last rule that changed path, method or queryEdits.
 	rewriter *policy.CompiledRule
+	// readings holds the quotas that rules have read in this phase, so that they all see one value.
+	readings map[condition.QuotaName]condition.QuotaReading
 	// answer holds the refusal that newRuleAnswer last returned.
 	answer refusal
 	// tarpit is how long to delay the refusal. It is zero unless a tarpit rule has run.
@@ -143,6 +150,10 @@ func (d *decision) runPostAuthRules(denied *refusal) *refusal {
 
 // runResponseRules runs the response rules on the backend's head.
 func (d *decision) runResponseRules(status int, header http.Header) *refusal {
+	if d.rules != nil {
+		// The request has been charged since.
+		d.rules.readings = nil
+	}
 	for _, rules := range [...][]*policy.CompiledRule{d.tables.rules.response, d.route.rules.response} {
 		if len(rules) == 0 {
 			continue

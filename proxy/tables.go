@@ -55,9 +55,10 @@ type compiledRoute struct {
 	// owner is nil for a shared route.
 	owner *policy.User
 	// ownedName is "USER/ROUTE" if there is an owner.
-	ownedName string
-	selector  *route.Selector
-	access    access
+	ownedName   string
+	selector    *route.Selector
+	access      access
+	deniedPaths deniedPaths
 	// cors is nil if the route has no such block.
 	cors *cors.Policy
 	// pool stays the backend's for as long as the route exists, since a backend that is in use cannot be deleted.
@@ -120,6 +121,7 @@ func (p *Proxy) compileRoute(r *policy.Route, owner *policy.User, caseless bool)
 		owner:         owner,
 		selector:      compileSelector(r),
 		access:        compileAccess(r),
+		deniedPaths:   compileDeniedPaths(r.DenyPaths, caseless),
 		cors:          cors.Compile(r.CORS),
 		format:        llm.FormatOf(string(r.API)),
 		requestEdits:  compileEdits(r.RequestHeaders),

@@ -15,9 +15,11 @@ import (
 )
 
 // serveTCP decides one connection to a TCP listener, and passes it to the listener's backend.
-func (p *Proxy) serveTCP(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, listener *settings.Listener) {
+func (p *Proxy) serveTCP(ctx context.Context, conn net.Conn, secure *tls.ConnectionState, serverName string, listener *settings.Listener) {
+	request := describeConnection(ctx, conn.RemoteAddr(), secure, listener)
+	request.Host = serverName
 	d := &decision{}
-	d.begin(p, listener, describeConnection(ctx, conn.RemoteAddr(), secure, listener))
+	d.begin(p, listener, request)
 	defer finishTCP(d)
 
 	d.refused = d.runTCP()
@@ -57,14 +59,24 @@ func describeConnection(ctx context.Context, peer net.Addr, secure *tls.Connecti
 func (d *decision) useListenerAsRoute() {
 	l := d.listener
 	d.Path = d.Request.URL.Path
-	d.Route = &policy.Route{Name: l.Name, Namespace: l.Namespace, Backend: l.Backend}
+	d.Route = &policy.Route{Name: l.Name, Namespace: l.Namespace, Backend: l.BackendFor(d.Request.Host)}
 	d.route = &compiledRoute{Route: d.Route}
+}
+
+var unknownServerName = &refusal{status: http.StatusNotFound, ending: traffic.NoRoute, message: "no backend matches the TLS server name", chargesAddress: true}
+
+// checkServerName denies a connection for which neither sni_backends nor backend names a backend.
+func (d *decision) checkServerName() *refusal {
+	if d.route.Backend == "" {
+		return unknownServerName
+	}
+	return nil
 }
 
 // forwardTCP joins an admitted connection to a server of the listener's backend, and returns when both have closed.
 func forwardTCP(d *decision, conn net.Conn) *refusal {
 	l := d.listener
-	pool := d.proxy.pools.Backend(l.Backend)
+	pool := d.proxy.pools.Backend(d.route.Backend)
 	if pool == nil || (l.Namespace != "" && policy.Get[*policy.Namespace](d.tables.view.State, l.Namespace) == nil) {
 		d.logFailure("a TCP listener names a backend or a namespace that does not exist")
 		return d.newRefusal(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})

@@ -63,6 +63,12 @@ type Values interface {
 	Claim(name string) string
 }
 
+// KeyFor returns the key of r's bucket, whether or not the quota applies to r.
+func (d *Definition) KeyFor(r *Request) Key {
+	key, _ := d.keyFor(r)
+	return key
+}
+
 // keyFor returns the key of r's bucket, and whether that belongs to r's address alone.
 func (d *Definition) keyFor(r *Request) (key Key, byAddress bool) {
 	key, _, byAddress = d.namedKeyFor(r)

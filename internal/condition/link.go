@@ -138,6 +138,8 @@ func (l *linker) linkName(node *ast.Node) {
 		l.fail(*node, `%s needs a name, as in %[1]s["name"] or "name" in %[1]s`, name)
 	case name == "lists" || name == "maps":
 		l.fail(*node, `name a list or a map outright, as in address in lists["banned"] or maps["tiers"][user]`)
+	case namesQuotas(name):
+		l.fail(*node, "%s", quotaExample)
 	case name == "tls" || name == "cert":
 		l.fail(*node, "name a field, as in tls.enabled or cert.common_name")
 	default:
@@ -190,6 +192,8 @@ func (l *linker) linkMember(node *ast.Node, n *ast.MemberNode) {
 		l.lookups[*node] = name
 	} else if constant && (name == "tls" || name == "cert") {
 		l.linkVariable(node, name+"."+field.Value)
+	} else if quota, found := quotaNamedBy(n.Node); found && constant {
+		l.linkQuota(node, quota, field.Value)
 	} else if table, found := l.table(n.Node); found && table.IsMap {
 		l.noteKey(n.Property)
 		replace(l, node, "maps[]", func(r *run, args []any) (string, error) {

@@ -57,6 +57,7 @@ type Uses struct {
 	// Stage is the earliest at which it can run.
 	Stage  Stage
 	Tables []TableName
+	Quotas []QuotaName
 	// Need is the newest feature that is used.
 	Need feature.Need
 }
@@ -66,6 +67,7 @@ func (u *Uses) Add(other Uses) {
 	u.Stage = max(u.Stage, other.Stage)
 	u.Need = u.Need.Max(other.Need)
 	u.Tables = append(u.Tables, other.Tables...)
+	u.Quotas = append(u.Quotas, other.Quotas...)
 }
 
 // Program is a compiled expression. It is safe for concurrent use.
@@ -74,7 +76,7 @@ type Program struct {
 	code *vm.Program
 	// compileErr is set, and code is nil, if a stored condition no longer compiles. Every run returns it.
 	compileErr error
-	// The compiled code refers to patterns, networks and Tables by index, so their order must not change.
+	// The compiled code refers to patterns, networks, Tables and Quotas by index, so their order must not change.
 	patterns []pattern
 	networks [][]netip.Prefix
 	// pathTables holds the indexes of the Tables in which a path is looked up.

@@ -124,6 +124,10 @@ func (p Part) value(in *Input) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if amount, isFloat := result.(float64); isFloat && len(p.program.Quotas) > 0 {
+		// textOf would print a million as 1e+06.
+		return strconv.FormatFloat(amount, 'f', -1, 64), nil
+	}
 	if deepSize(result, maxExpansion) > maxExpansion {
 		return "", errTooMuchWork
 	}

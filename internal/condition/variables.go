@@ -28,6 +28,7 @@ type Input struct {
 	Listener  string
 	RequestID string
 	Tables    Tables
+	Quotas    QuotaReader
 
 	User, Provider, Namespace string
 	Roles                     []string

@@ -125,7 +125,7 @@ var harmlessFields = wordSet(`
 var guardSettings = wordSet(`
 	events
 	allow deny namespace root_token key socket_mode on_full cert_file key_file ca_file server_name
-	client_ca_file client_crl_file client_auth min_version cipher_suites`)
+	client_ca_file client_crl_file client_auth client_system_cas cert_dir strict_sni sni_backends min_version cipher_suites`)
 
 // MayBeEmpty reports whether an empty input is harmless in this field of the policy.
 func MayBeEmpty(field string) bool { return harmlessFields[field] }

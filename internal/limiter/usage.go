@@ -42,6 +42,19 @@ func (l *Limiter) Usage(ctx context.Context, d *quota.Definition, keys []quota.K
 	return usage, nil
 }
 
+// Remaining asks the leader for the tokens or slots that one key has left, which are none while it is blocked.
+// It reports false for a key that has them all.
+func (l *Limiter) Remaining(ctx context.Context, d *quota.Definition, key quota.Key) (remaining int64, inUse bool, err error) {
+	usage, err := l.Usage(ctx, d, []quota.Key{key}, namedOnly)
+	if err != nil || len(usage.Keys) == 0 {
+		return 0, false, err
+	}
+	if usage.Keys[0].BlockedFor > 0 {
+		return 0, true, nil
+	}
+	return max(0, usage.Keys[0].Remaining), true, nil
+}
+
 // Reset refills and unblocks keys, or all of them if nil, on every reachable node.
 func (l *Limiter) Reset(ctx context.Context, d *quota.Definition, keys []quota.Key) error {
 	return l.call(ctx, &accounts.Call{Quota: d, Keys: keys, Reset: true})

@@ -231,7 +231,8 @@ func (s *State) checkReferences(ref Ref) *Error {
 			return rejected(ref, nil, "still in use by %s", referrer)
 		}
 	}
-	for _, r := range referencesOf(record) {
+	references := referencesOf(record)
+	for _, r := range references {
 		if r.target.Kind == kindMethod {
 			if err := s.checkMethod(r.target.Name); err != nil {
 				return rejected(ref, r.field, "%s", err)
@@ -242,7 +243,7 @@ func (s *State) checkReferences(ref Ref) *Error {
 			return rejected(ref, r.field, "%s does not exist%s", r.target, schema.Suggest(r.target.Name, others))
 		}
 	}
-	return nil
+	return s.checkReadQuotasLast(ref, references)
 }
 
 // Names returns the names of the objects of one kind, in order.

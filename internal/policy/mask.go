@@ -76,6 +76,8 @@ func (s *Secrecy) texts(object Object) (texts []text) {
 			texts = append(texts, text{value: field, path: slices.Clone(path), mask: s.MaskArguments})
 		case name == "when":
 			texts = append(texts, text{value: field, path: slices.Clone(path), mask: s.maskCondition})
+		case name == "query" && isTemplateField(object, path):
+			texts = append(texts, s.queryTemplate(field, slices.Clone(path)))
 		case isTemplateField(object, path):
 			texts = append(texts, s.template(field, slices.Clone(path), false))
 		}

@@ -3,6 +3,7 @@ package policy
 import (
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/condition"
 )
@@ -10,7 +11,7 @@ import (
 // isTemplateField reports whether the string at path is a condition.Template of a rule or an error page.
 func isTemplateField(object Object, path []string) bool {
 	hasTemplates := object.Kind() == KindRule || slices.Contains(path, "rules") || slices.Contains(path, "error_pages")
-	return hasTemplates && slices.Contains([]string{"body", "location", "path"}, path[len(path)-1])
+	return hasTemplates && slices.Contains([]string{"body", "location", "path", "query"}, path[len(path)-1])
 }
 
 // template returns a text whose secrets are in its placeholders.
@@ -19,6 +20,22 @@ func (s *Secrecy) template(value reflect.Value, path []string, givesCredential b
 		return condition.MapPlaceholders(template, func(source string) string { return s.maskExpression(source, givesCredential) })
 	}
 	return text{value: value, path: path, mask: mask, isTemplate: true, givesCredential: givesCredential}
+}
+
+// queryTemplate is template for a rule's query, which may also spell a credential out, as a URL may.
+func (s *Secrecy) queryTemplate(value reflect.Value, path []string) text {
+	t := s.template(value, path, false)
+	maskPlaceholders := t.mask
+	t.mask = func(query string) string {
+		arguments := strings.Split(maskPlaceholders(query), "&")
+		for i, argument := range arguments {
+			if !strings.ContainsAny(argument, "{} ") {
+				arguments[i] = s.MaskArguments("?" + argument)[1:]
+			}
+		}
+		return strings.Join(arguments, "&")
+	}
+	return t
 }
 
 func (s *Secrecy) headerTemplates(headers RuleHeaders, path []string) (texts []text) {

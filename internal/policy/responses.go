@@ -116,7 +116,10 @@ func (p *ErrorPage) validate() error {
 	if err := cmp.Or(normaliseWhen(&p.When, condition.Refused), validatePage(p.ContentType, p.Body)); err != nil {
 		return err
 	}
-	_, err := condition.ParseTemplate(p.Body, condition.Refused)
+	body, err := condition.ParseTemplate(p.Body, condition.Refused)
+	if err == nil {
+		err = checkReadsNoQuota(body.Uses)
+	}
 	return schema.Within("body", err)
 }
 

@@ -2,6 +2,8 @@ package policy
 
 import (
 	"cmp"
+	"errors"
+	"strings"
 
 	"github.com/authd-proxy/authd/internal/schema"
 )
@@ -33,6 +35,8 @@ type Route struct {
 	Auth     RouteAuth `json:"auth,omitzero"`
 	IPFilter *IPFilter `json:"ip_filter,omitzero"`
 	CORS     *CORS     `json:"cors,omitzero" level:"2"`
+	// DenyPaths are regular expressions for the whole decoded path. A request that fits one gets 403, and tries no other route.
+	DenyPaths []string `json:"deny_paths,omitzero" level:"2"`
 
 	// Rules run in order, for the requests that Auth has let in.
 	Rules []Rule `json:"rules,omitzero" authd:"block=rule"`
@@ -64,12 +68,22 @@ func (r *Route) Validate() error {
 		schema.Within("match", r.Match.validate()),
 		schema.Within("request_path_arg", validateText(r.RequestPathArg, maxNameSize)),
 		r.validateAPI(),
+		validatePatterns("deny_paths", r.DenyPaths, deniedPathPattern),
 		r.validateHeaders(),
 		validateRouteRules(r.Rules),
 		r.validateResponses(),
 		schema.Within("cors", r.CORS.validate()),
 		schema.Within("auth", r.Auth.validate(r.Match.Anonymous)),
 	)
+}
+
+// deniedPathPattern refuses a pattern that no path can fit, since it would deny nothing.
+func deniedPathPattern(text string) (Pattern, error) {
+	p, err := PathPattern(text)
+	if err == nil && (p.Exact() || p.Prefix != "") && !strings.HasPrefix(p.Prefix, "/") {
+		err = errors.New(`the pattern must fit a whole path, which starts with "/"`)
+	}
+	return p, err
 }
 
 func (r *Route) references() []reference {

@@ -35,6 +35,9 @@ type Rule struct {
 	Pattern     string          `json:"pattern,omitzero"`
 	Location    string          `json:"location,omitzero"`
 	Path        string          `json:"path,omitzero"`
+	Method      string          `json:"method,omitzero" level:"2"`
+	Query       string          `json:"query,omitzero" level:"2"`
+	RemoveQuery []string        `json:"remove_query,omitzero" level:"2"`
 	ContentType string          `json:"content_type,omitzero"`
 	Body        string          `json:"body,omitzero"`
 	Headers     RuleHeaders     `json:"headers,omitzero"`
@@ -87,7 +90,7 @@ var actionFields = map[Action]struct {
 	SetHeader:    {needs: "headers"},
 	AddHeader:    {needs: "headers"},
 	RemoveHeader: {needs: "names"},
-	Rewrite:      {needs: "path", takes: []string{"pattern"}},
+	Rewrite:      {takes: []string{"path", "pattern", "method", "query", "remove_query"}},
 	ShowUsage:    {takes: []string{"headers"}, level: 2},
 }
 
@@ -112,7 +115,7 @@ func (r *Rule) Validate() error {
 
 func (r *Rule) validateInRoute() error {
 	r.When = strings.TrimSpace(r.When)
-	if err := cmp.Or(schema.Within("name", ValidateName(r.Name)), r.validateFields(), r.validateStatus(), r.validateValues()); err != nil {
+	if err := cmp.Or(schema.Within("name", ValidateName(r.Name)), r.validateFields(), r.validateStatus(), r.validateValues(), r.validateRewrite()); err != nil {
 		return err
 	}
 	return r.Compile().Fault
@@ -215,6 +218,8 @@ type CompiledRule struct {
 	caseless atomic.Pointer[regexp.Regexp]
 	// Text is Location, Path or Body, whichever the action takes.
 	Text *condition.Template
+	// NewQuery is Query, or nil.
+	NewQuery *condition.Template
 	// Edits hold Headers and Names.
 	Edits []RuleEdit
 
@@ -250,7 +255,7 @@ func (r *Rule) Compile() *CompiledRule {
 			c.WithoutFinalSlash = condition.WithoutFinalSlash(r.When, stage)
 		}
 	}
-	c.Fault = cmp.Or(c.compileText(stage), c.compileEdits(stage))
+	c.Fault = cmp.Or(c.compileText(stage), schema.Within("query", c.compileQuery(stage)), c.compileEdits(stage))
 	return c
 }
 
@@ -260,11 +265,14 @@ func (r *Rule) refuses() bool {
 
 func (c *CompiledRule) use(uses condition.Uses, field ...string) {
 	c.Add(uses)
-	c.references = append(c.references, tableReferences(uses, field...)...)
+	c.references = slices.Concat(c.references, tableReferences(uses, field...), quotaReferences(uses, field...))
 }
 
 func (c *CompiledRule) compileText(stage condition.Stage) (err error) {
 	field := cmp.Or(actionFields[c.Action].needs, "body")
+	if c.Action == Rewrite {
+		field = "path"
+	}
 	c.Text, err = condition.ParseTemplate(c.Location+c.Path+c.Body, stage)
 	if err != nil {
 		return schema.Within(field, err)
@@ -287,8 +295,12 @@ func (c *CompiledRule) compileText(stage condition.Stage) (err error) {
 // checkTarget checks plain text of a location or a path.
 func (c *CompiledRule) checkTarget(text string) error {
 	if c.Action == Rewrite && (strings.ContainsAny(text, "?#") || strings.Contains(percentEscape.ReplaceAllString(text, ""), "%")) {
-		return errors.New(`a rewrite leaves the query as it is, and a path spells "?", "#" and "%" as escapes`)
+		return errors.New(`a path spells "?", "#" and "%" as escapes; to change the query, set query`)
 	}
+	return c.checkCaptures(text)
+}
+
+func (c *CompiledRule) checkCaptures(text string) error {
 	for _, capture := range Capture.FindAllString(text, -1) {
 		if group, err := strconv.Atoi(capture[1:]); err == nil && (c.Expression == nil || group > c.Expression.NumSubexp()) {
 			return fmt.Errorf(`pattern has no group %s; write "$$" for a plain "$"`, capture)
@@ -347,10 +359,14 @@ func (r *Route) conditionReferences() []reference {
 }
 
 // normaliseWhen checks a condition, which may be empty, that is decided at stage.
-func normaliseWhen(when *string, stage condition.Stage) (err error) {
+func normaliseWhen(when *string, stage condition.Stage) error {
 	*when = strings.TrimSpace(*when)
-	if *when != "" {
-		_, err = condition.Compile(*when, stage)
+	if *when == "" {
+		return nil
+	}
+	program, err := condition.Compile(*when, stage)
+	if err == nil {
+		err = checkReadsNoQuota(program.Uses)
 	}
 	return schema.Within("when", err)
 }

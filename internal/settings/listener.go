@@ -37,6 +37,8 @@ type Listener struct {
 	MaxConnectionsPerAddress    uint32  `json:"max_connections_per_address,omitzero"`
 	MaxConnectionRate           float64 `json:"max_connection_rate,omitzero"`
 	MaxConnectionRatePerAddress float64 `json:"max_connection_rate_per_address,omitzero"`
+	// OnFull says what happens to a connection beyond MaxConnections. It is closed if this is not set.
+	OnFull ListenerOnFull `json:"on_full,omitzero"`
 
 	MaxHeaderSize schema.Size `json:"max_header_size,omitzero"`
 	// MaxBodySize applies to routes that do not set their own. Zero means no maximum.
@@ -55,7 +57,18 @@ type Listener struct {
 	Backend   string           `json:"backend,omitzero"`
 	Namespace string           `json:"namespace,omitzero"`
 	IPFilter  *policy.IPFilter `json:"ip_filter,omitzero"`
+	// SNIBackends maps a TLS server name, or "*." and a domain, to a backend. Backend takes the other connections.
+	SNIBackends map[string]string `json:"sni_backends,omitzero"`
 }
+
+// ListenerOnFull is what a listener at max_connections does with a further connection.
+type ListenerOnFull string
+
+// WaitWhenFull leaves the connection in the kernel's queue until another has closed.
+const WaitWhenFull ListenerOnFull = "wait"
+
+// Choices implements schema.Enum.
+func (ListenerOnFull) Choices() []string { return []string{"close", string(WaitWhenFull)} }
 
 // ListenerMode says what a listener's connections carry.
 type ListenerMode string
@@ -77,6 +90,7 @@ func (l *Listener) MayAsk(peer netip.Addr) bool {
 	return l.TrustedProxies.Contains(peer) || (len(l.TrustedProxies) == 0 && l.demandsCertificate())
 }
 
+// demandsCertificate does not count the system's CAs, since anyone can get a certificate from one of them.
 func (l *Listener) demandsCertificate() bool {
 	return l.TLS != nil && l.TLS.ClientCAFile != "" && l.TLS.ClientAuth != ClientAuthOptional
 }
@@ -107,6 +121,8 @@ func (l *Listener) validate() error {
 		return schema.Errorf("real_ip_header", "list in trusted_proxies the peers that may send this header")
 	case l.ProxyProtocol && len(l.TrustedProxies) == 0:
 		return schema.Errorf("proxy_protocol", "list in trusted_proxies the peers that may send a PROXY header")
+	case l.OnFull == WaitWhenFull && l.MaxConnections == 0:
+		return schema.Errorf("on_full", "set max_connections, which says when the listener is full")
 	}
 	return cmp.Or(
 		schema.Within("name", policy.ValidateName(l.Name)),
@@ -142,6 +158,7 @@ func (l *Listener) validateMode() error {
 		{"backend", l.Backend != "", true},
 		{"namespace", l.Namespace != "", true},
 		{"ip_filter", l.IPFilter != nil, true},
+		{"sni_backends", len(l.SNIBackends) > 0, true},
 		{"http2", l.HTTP2 != nil, false},
 		{"real_ip_header", l.RealIPHeader != "", false},
 		{"max_header_size", l.MaxHeaderSize != 0, false},
@@ -158,12 +175,16 @@ func (l *Listener) validateMode() error {
 	switch {
 	case !tcp:
 		return nil
-	case l.Backend == "":
-		return schema.Errorf("backend", "a TCP listener needs the name of a backend")
+	case l.Backend == "" && len(l.SNIBackends) == 0:
+		return schema.Errorf("backend", "a TCP listener needs the name of a backend, or sni_backends")
 	case l.IPFilter != nil && l.IPFilter.RealIPHeader != "":
 		return schema.Errorf("ip_filter", "a TCP connection has no headers, so real_ip_header has no meaning here")
+	case l.Backend != "":
+		if err := policy.ValidateName(l.Backend); err != nil {
+			return schema.Within("backend", err)
+		}
 	}
-	return schema.Within("backend", policy.ValidateName(l.Backend))
+	return schema.Within("sni_backends", l.normaliseSNIBackends())
 }
 
 func validateConnectionRate(rate float64) error {

@@ -12,6 +12,7 @@ const localACME = "tls {\nacme {\nhosts = [\"a.test\"]\ndirectory_url = \"https:
 func TestFaultsOfAListenerAreNamed(t *testing.T) {
 	t.Parallel()
 	const port, pair = "address = \":1\"\n", "cert_file = \"c\"\nkey_file = \"k\"\n"
+	const tcp = "mode = \"tcp\"\n"
 	for body, want := range map[string]string{
 		`address = "unix://relative.sock"`:                                               "absolute path",
 		"address = \"unix:///a\"\nsocket_mode = \"rw\"":                                  "octal",
@@ -21,6 +22,14 @@ func TestFaultsOfAListenerAreNamed(t *testing.T) {
 		port + `mode = "tcp"`:                                                            "name of a backend",
 		port + `ip_filter { deny = ["10.0.0.1"] }`:                                       "only for a listener with mode",
 		port + "mode = \"tcp\"\nbackend = \"b\"\nidle_timeout = 1":                       "no meaning",
+		port + `on_full = "wait"`:                                                        "set max_connections",
+		port + `sni_backends = { "a.test" = "b" }`:                                       "only for a listener with mode",
+		port + tcp + `sni_backends = { "a.test:443" = "b" }`:                             "no port",
+		port + tcp + `sni_backends = { "a.*.test" = "b" }`:                               "not a name such as",
+		port + tcp + `sni_backends = { "a.test" = "" }`:                                  "sni_backends",
+		port + tcp + `sni_backends = { "a.test" = "b", "A.test." = "c" }`:                "listed twice",
+		port + "tls {\n" + pair + "client_system_cas = true\nclient_ca_file = \"ca\"\n}": "cannot be used with client_ca_file",
+		port + "mode = \"decision\"\ntls {\n" + pair + "client_system_cas = true\n}":     "believes whoever",
 		port + `tls {}`:                                                                  "give cert_file",
 		port + `tls { cert_file = "c" }`:                                                 "both cert_file and key_file",
 		port + "tls {\n" + pair + "max_version = \"TLS11\"\n}":                           "below min_version",

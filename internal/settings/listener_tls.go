@@ -24,13 +24,19 @@ type ListenerTLS struct {
 	KeyFile      schema.Path `json:"key_file,omitzero"`
 	Certificates []KeyPair   `json:"certificates,omitzero" authd:"block=certificate"`
 	ACME         *ACME       `json:"acme,omitzero"`
+	// CertDir holds further certificates, which are tried after the others.
+	CertDir schema.Path `json:"cert_dir,omitzero"`
+	// StrictSNI refuses a client that asks for no name, or for one that no certificate has.
+	StrictSNI bool `json:"strict_sni,omitzero"`
 
 	MinVersion   TLSVersion `json:"min_version,omitzero"`
 	MaxVersion   TLSVersion `json:"max_version,omitzero"`
 	CipherSuites []string   `json:"cipher_suites,omitzero"`
 
 	ClientCAFile schema.Path `json:"client_ca_file,omitzero"`
-	// ClientAuth is "required" if it is not set and ClientCAFile is.
+	// ClientSystemCAs verifies client certificates against the system's CAs, in place of ClientCAFile.
+	ClientSystemCAs bool `json:"client_system_cas,omitzero"`
+	// ClientAuth is "required" if it is not set and the listener VerifiesClients.
 	ClientAuth    ClientAuth  `json:"client_auth,omitzero"`
 	ClientCRLFile schema.Path `json:"client_crl_file,omitzero"`
 }
@@ -104,6 +110,9 @@ func (t *ListenerTLS) KeyPairs() []KeyPair {
 	return append([]KeyPair{{t.CertFile, t.KeyFile}}, t.Certificates...)
 }
 
+// VerifiesClients reports whether the listener asks for client certificates.
+func (t *ListenerTLS) VerifiesClients() bool { return t.ClientCAFile != "" || t.ClientSystemCAs }
+
 // Versions returns the range of versions, as crypto/tls numbers them.
 func (t *ListenerTLS) Versions() (lowest, highest uint16) {
 	return t.MinVersion.or(tls.VersionTLS12), t.MaxVersion.or(tls.VersionTLS13)
@@ -138,14 +147,16 @@ func (t *ListenerTLS) validate(http2 bool) error {
 		return schema.Within("cipher_suites", err)
 	case (t.CertFile == "") != (t.KeyFile == ""):
 		return errors.New("a certificate needs both cert_file and key_file")
-	case len(t.KeyPairs()) == 0 && t.ACME == nil:
-		return errors.New("give cert_file and key_file, a certificate block or an acme block")
+	case len(t.KeyPairs()) == 0 && t.CertDir == "" && t.ACME == nil:
+		return errors.New("give cert_file and key_file, a certificate block, cert_dir or an acme block")
 	case lowest > highest:
 		return schema.Errorf("max_version", "is below min_version, which is TLS12 unless it is set")
 	case http2 && lowest < tls.VersionTLS13 && !supportsHTTP2:
 		return schema.Errorf("cipher_suites", "HTTP/2 needs one of the AES_128_GCM_SHA256 suites; add one, or set http2 = false")
-	case t.ClientCAFile == "" && (t.ClientAuth != "" || t.ClientCRLFile != ""):
-		return schema.Errorf("client_ca_file", "name the authorities whose client certificates count")
+	case t.ClientCAFile != "" && t.ClientSystemCAs:
+		return schema.Errorf("client_system_cas", "cannot be used with client_ca_file, since a public CA could then issue the subject of one of your own clients")
+	case !t.VerifiesClients() && (t.ClientAuth != "" || t.ClientCRLFile != ""):
+		return schema.Errorf("client_ca_file", "name the authorities whose client certificates count, or set client_system_cas")
 	}
 	return schema.Within("acme", t.ACME.validate())
 }

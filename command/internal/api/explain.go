@@ -52,6 +52,9 @@ type Explanation struct {
 	// Rule names the rule that would answer, if one would.
 	Rule   string           `json:"rule"`
 	Quotas []ExplainedQuota `json:"quotas"`
+	// RewrittenBy names the last rule that would rewrite the request. RewrittenTo is the result, for a root token only.
+	RewrittenBy string `json:"rewritten_by,omitempty"`
+	RewrittenTo string `json:"rewritten_to,omitempty"`
 }
 
 // ExplainedQuota is one quota that covers a request.
@@ -87,6 +90,10 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 			return nil, invalid(err)
 		}
 		answer := explanationOf(found)
+		if c.isRoot() {
+			// A rule may put a secret in the path or the query.
+			answer.RewrittenTo = found.RewrittenTo
+		}
 		c.hideExplainedKeys(found, &answer)
 		c.hideExplainedOutsiders(view.State, found, &answer)
 		return data(c, answer)
@@ -113,7 +120,7 @@ func (in explainRequest) parse(namespace string) (q traffic.Question, err error)
 }
 
 func explanationOf(found traffic.Explanation) Explanation {
-	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, found.Rule, []ExplainedQuota{}}
+	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, found.Rule, []ExplainedQuota{}, found.RewrittenBy, ""}
 	for _, e := range found.Quotas {
 		kind := policy.KindRateLimit
 		if e.Quota.Measure == quota.Slots {

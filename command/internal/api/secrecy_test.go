@@ -139,3 +139,13 @@ func TestUsageShowsNoHashOfACredentialBelowRoot(t *testing.T) {
 	operator.put(quota+"/reset", `{"key":"`+shown+`"}`).is(204)
 	root.get(quota+"/usage?key="+value).is(200, `"remaining":5`)
 }
+
+func TestOnlyRootSeesWhatARewriteGives(t *testing.T) {
+	root := start(t)
+	root.put("sys/routes/r", `{"url":"http://127.0.0.1:1","auth":{"required":false}}`).is(204)
+	root.put("sys/rules/sign", `{"action":"rewrite","method":"put","query":"api_key=s3cret"}`).is(204)
+	root.put("sys/quotas/explain", `{"path":"/a"}`).is(200, `"rewritten_to":"PUT /a?api_key=s3cret"`)
+	operator := root.mint("quota-admin")
+	operator.put("sys/quotas/explain", `{"path":"/a"}`).is(200, `"rewritten_by":"sign"`).lacks("s3cret")
+	operator.get("sys/rules/sign").is(200, "api_key=").lacks("s3cret")
+}

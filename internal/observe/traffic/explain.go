@@ -41,6 +41,9 @@ type Explanation struct {
 	Status  int
 	Refusal string
 	// Rule names the rule that would answer, if one would.
-	Rule   string
-	Quotas []quota.Explanation
+	Rule string
+	// RewrittenBy names the last rule that would rewrite an admitted request. RewrittenTo is
+	// the method, path and query that result, and may hold a secret.
+	RewrittenBy, RewrittenTo string
+	Quotas                   []quota.Explanation
 }

@@ -2,7 +2,6 @@
 package certs
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
@@ -47,6 +46,7 @@ type loadedFiles struct {
 	digest       [sha256.Size]byte
 	config       *tls.Config
 	certificates []tls.Certificate
+	names        nameIndex
 	revoked      revocations
 }
 
@@ -86,11 +86,15 @@ func (s *Store) Certificates(listener string) (all []certexpiry.Certificate) {
 func (s *Store) Refresh() (changed bool, err error) {
 	s.loading.Lock()
 	defer s.loading.Unlock()
-	files, digest, err := s.read()
+	pairs, err := keyPairsOf(s.settings)
+	if err != nil {
+		return false, err
+	}
+	files, digest, err := s.read(pairs)
 	if err != nil || (s.loaded.Load() != nil && digest == s.Version()) {
 		return false, err
 	}
-	m, err := s.parse(files)
+	m, err := s.parse(pairs, files)
 	if err != nil {
 		return false, err
 	}
@@ -104,9 +108,9 @@ type files map[schema.Path][]byte
 
 // read returns the files and a hash of their contents. Modification times and sizes
 // would miss a quick rewrite or a swapped symbolic link.
-func (s *Store) read() (contents files, digest [sha256.Size]byte, err error) {
+func (s *Store) read(pairs []keyPair) (contents files, digest [sha256.Size]byte, err error) {
 	paths := []schema.Path{s.settings.ClientCAFile, s.settings.ClientCRLFile}
-	for _, pair := range s.settings.KeyPairs() {
+	for _, pair := range pairs {
 		paths = append(paths, pair.CertFile, pair.KeyFile)
 	}
 	contents = files{}
@@ -136,7 +140,7 @@ func readFile(path schema.Path) ([]byte, error) {
 	return data, nil
 }
 
-func (s *Store) parse(contents files) (m *loadedFiles, err error) {
+func (s *Store) parse(pairs []keyPair, contents files) (m *loadedFiles, err error) {
 	t := s.settings
 	m = &loadedFiles{config: &tls.Config{NextProtos: s.protocols, GetCertificate: s.certificateFor}}
 	m.config.MinVersion, m.config.MaxVersion = t.Versions()
@@ -144,14 +148,21 @@ func (s *Store) parse(contents files) (m *loadedFiles, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, pair := range t.KeyPairs() {
+	for _, pair := range pairs {
+		if pair.inDir && holdsOnlyCAs(contents[pair.KeyFile]) {
+			continue
+		}
 		certificate, err := tls.X509KeyPair(contents[pair.CertFile], contents[pair.KeyFile])
 		if err != nil {
 			return nil, fmt.Errorf("%s and %s: %w", pair.CertFile, pair.KeyFile, err)
 		}
 		m.certificates = append(m.certificates, certificate)
 	}
-	if t.ClientCAFile == "" {
+	if len(m.certificates) == 0 && t.CertDir != "" && t.ACME == nil {
+		return nil, fmt.Errorf("%s holds no certificate in a .pem or .crt file", t.CertDir)
+	}
+	m.names = indexNames(m.certificates)
+	if !t.VerifiesClients() {
 		return m, nil
 	}
 	// VerifyConnection also runs when a session is resumed.
@@ -166,13 +177,17 @@ func (s *Store) parse(contents files) (m *loadedFiles, err error) {
 			return nil, fmt.Errorf("%s: %w", t.ClientCRLFile, err)
 		}
 	}
+	if t.ClientSystemCAs {
+		// Without ClientCAs, crypto/tls uses the system's, and does not list them all in each handshake.
+		return m, nil
+	}
 	m.config.ClientCAs, err = cafile.Parse(string(t.ClientCAFile), contents[t.ClientCAFile])
 	return m, err
 }
 
 func (s *Store) configFor(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	if s.settings.ACME == nil || !slices.Equal(hello.SupportedProtos, []string{acme.ALPNProto}) {
-		return s.loaded.Load().config, nil
+		return s.configForName(hostOf(hello)), nil
 	}
 	proof := s.issued.Challenge(s.settings.ACME, hostOf(hello))
 	if proof == nil {
@@ -191,7 +206,8 @@ func hostOf(hello *tls.ClientHelloInfo) string { return strings.ToLower(hello.Se
 // certificateFor prefers an issued certificate, then one for exactly the name, then a wildcard, then the first.
 func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	host := hostOf(hello)
-	all := s.loaded.Load().certificates
+	loaded := s.loaded.Load()
+	all := loaded.certificates
 	if config := s.settings.ACME; config != nil {
 		if host == "" && len(all) == 0 {
 			host = config.Hosts[0]
@@ -203,17 +219,12 @@ func (s *Store) certificateFor(hello *tls.ClientHelloInfo) (*tls.Certificate, er
 	if len(all) == 0 {
 		return nil, errors.New("no certificate has been issued for this name")
 	}
-	var supported *tls.Certificate
-	for i := range all {
-		if hello.SupportsCertificate(&all[i]) != nil {
-			continue
+	for _, candidate := range loaded.names.candidates(host) {
+		if hello.SupportsCertificate(candidate) == nil {
+			return candidate, nil
 		}
-		if slices.ContainsFunc(all[i].Leaf.DNSNames, func(name string) bool { return strings.EqualFold(name, host) }) {
-			return &all[i], nil
-		}
-		supported = cmp.Or(supported, &all[i])
 	}
-	return cmp.Or(supported, &all[0]), nil
+	return &all[0], nil
 }
 
 func (s *Store) checkRevocation(state tls.ConnectionState) error {
@@ -226,7 +237,7 @@ func (s *Store) checkRevocation(state tls.ConnectionState) error {
 // StillTrusts reports whether a client that was admitted with these chains would be admitted now.
 func (s *Store) StillTrusts(chains [][]*x509.Certificate) bool {
 	m := s.loaded.Load()
-	if len(chains) == 0 || m.config.ClientCAs == nil {
+	if len(chains) == 0 || !s.settings.VerifiesClients() {
 		return true
 	}
 	options := x509.VerifyOptions{Roots: m.config.ClientCAs, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}

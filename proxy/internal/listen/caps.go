@@ -22,6 +22,8 @@ type connCaps struct {
 	clients map[netip.Addr]client
 	// sweepAt is the size of clients at which the next sweep runs.
 	sweepAt int
+	// changed wakes port.awaitRoom. It has room for one signal, and needs no lock.
+	changed chan struct{}
 }
 
 type client struct {
@@ -116,6 +118,7 @@ func (g *connCaps) leave(key netip.Addr) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.open--
+	g.wake()
 	if c, found := g.clients[key]; found {
 		c.open--
 		g.clients[key] = c

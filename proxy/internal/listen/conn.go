@@ -10,7 +10,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/authd-proxy/authd/internal/pace"
 	"github.com/authd-proxy/authd/internal/settings"
 	"github.com/authd-proxy/authd/proxy/internal/certs"
 	"github.com/authd-proxy/authd/proxy/internal/fastlane"
@@ -109,10 +108,7 @@ func (c *conn) serve(l *settings.Listener, proxied bool) {
 	}
 	switch state := c.secure.Load(); {
 	case l.Mode == settings.ModeTCP:
-		defer func() { _ = stream.Close() }()
-		c.used.Store(true)
-		pace.Wait(pace.Request)
-		s.set.config.Stream(s.set.requests, stream, state, l)
+		c.serveTCP(stream, state, l)
 	case state != nil && state.NegotiatedProtocol == "h2" && c.mayBeGRPC():
 		c.serveHTTP2(stream, nil)
 	case state != nil && state.NegotiatedProtocol == "h2":

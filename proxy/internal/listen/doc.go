@@ -13,10 +13,10 @@
 //
 // # A connection
 //
-//	port.accept -> server.serveOrRefuse     max_connections
+//	port.accept -> server.serveOrRefuse     max_connections, unless port.awaitRoom waits
 //	  -> conn.admit                         the caps per address, and the rates
 //	  -> conn.serve                         PROXY header, TLS handshake
-//	       TCP listener -> Config.Stream
+//	       TCP listener -> peekServerName, for sni_backends -> Config.Stream
 //	       HTTP/2       -> net/http  -> Config.Request
 //	       HTTP/1.1     -> fast lane -> Config.Request
 //	                         \-> conn.HandOver -> net/http, from the first request that the lane does not take

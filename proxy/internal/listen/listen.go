@@ -22,8 +22,9 @@ import (
 type Config struct {
 	// Request serves a request that came in on a listener with these settings.
 	Request func(http.ResponseWriter, *http.Request, *settings.Listener)
-	// Stream serves a connection to a TCP listener. The state is nil without TLS.
-	Stream func(context.Context, net.Conn, *tls.ConnectionState, *settings.Listener)
+	// Stream serves a connection to a TCP listener. The state is nil without TLS. serverName
+	// is empty unless the listener has sni_backends and the client has asked for a valid name.
+	Stream func(ctx context.Context, conn net.Conn, state *tls.ConnectionState, serverName string, l *settings.Listener)
 	// Envoy, if set, serves the gRPC connections of decision listeners. Decider returns the decider of each.
 	Envoy    decide.Envoy
 	Decider  func(listener func() *settings.Listener, remoteAddr string) decide.Decider
@@ -132,6 +133,7 @@ func (s *Set) prepare(l *settings.Listener, old *port) (next plan, err error) {
 func (s *Set) install(next plan) {
 	p := next.port
 	s.ports = append(s.ports, p)
+	defer p.caps.wake()
 	old := p.server.Load()
 	if old != nil {
 		if err := setPermissions(next.settings); err != nil {

@@ -27,6 +27,7 @@ type port struct {
 
 func (s *Set) open(l *settings.Listener) (p *port, err error) {
 	p = &port{closing: make(chan struct{}), stopped: make(chan struct{})}
+	p.caps.changed = make(chan struct{}, 1)
 	if s.config.Inherited != nil {
 		p.socket = s.config.Inherited(l.Name, l.Address)
 		if p.socket != nil {
@@ -85,6 +86,7 @@ func (p *port) accept(hold <-chan struct{}) {
 	}
 	var errorLog logdedup.Throttle
 	for {
+		p.awaitRoom()
 		socket, err := p.socket.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
@@ -97,6 +99,8 @@ func (p *port) accept(hold <-chan struct{}) {
 			time.Sleep(20 * time.Millisecond)
 			continue
 		}
+		// A reload may have lowered max_connections during Accept.
+		p.awaitRoom()
 		// A reload may retire the server between Load and the call. It stores the
 		// replacement first, so the next try succeeds.
 		for !p.server.Load().serveOrRefuse(socket, &p.caps) {

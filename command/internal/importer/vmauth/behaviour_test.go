@@ -316,3 +316,24 @@ unauthorized_user:
 		g.expect("GET "+target, want, "TE: trailers", "> Te:")
 	}
 }
+
+func TestDenyPaths(t *testing.T) {
+	t.Parallel()
+	g := serve(t, `
+users:
+- bearer_token: t
+  url_map:
+  - {src_paths: [/select/.*], deny_paths: ["/select/[^/]+/active", /other], url_prefix: BACKEND_A}
+  url_prefix: BACKEND_B
+unauthorized_user:
+  url_map:
+  - {src_paths: [/.*], deny_paths: [/admin/.*], url_prefix: BACKEND_A}
+`)
+	for path, want := range map[string]string{
+		"/select/0/query": "A /select/0/query", "/select/0/active": "403", "/select/0/active/x": "A /select/0/active/x", "/other": "B /other",
+	} {
+		g.expect("GET "+path, want, "Authorization: Bearer t")
+	}
+	g.expect("GET /admin/x", "403")
+	g.expect("GET /x/admin/x", "A /x/admin/x")
+}

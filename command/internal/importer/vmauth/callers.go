@@ -22,7 +22,7 @@ var (
 		"url_map", "default_url", "max_concurrent_requests", "dump_request_on_errors", "metric_labels", "access_log",
 		"tls_ca_file", "tls_cert_file", "tls_key_file", "tls_server_name", "tls_insecure_skip_verify",
 	})
-	entryKeys   = slices.Concat(targetKeys, []string{"src_paths", "src_hosts", "src_query_args", "src_headers"})
+	entryKeys   = slices.Concat(targetKeys, []string{"src_paths", "src_hosts", "src_query_args", "src_headers", "deny_paths"})
 	subjectKeys = []string{"common_name", "organization", "organizational_unit"}
 )
 

@@ -77,6 +77,7 @@ func (c *converter) route(owner, name string, t target, caller section) record {
 	route := t.entry.record()
 	route.set("name", schema.String(name))
 	route.set("match", t.match.Value)
+	route.set("deny_paths", c.paths(t.entry.get("deny_paths")))
 	c.setBackend(&route, strings.TrimPrefix(owner+"-"+name, "-"), t, caller)
 	if t.isDefault {
 		route.set("request_path_arg", schema.String("request_path"))
@@ -84,15 +85,20 @@ func (c *converter) route(owner, name string, t target, caller section) record {
 	return route
 }
 
-func (c *converter) match(entry section) record {
-	match := entry.record()
-	match.set("paths", listOf(c.items(entry.get("src_paths")), func(n *yaml.Node) schema.Value {
+// paths converts a list of regular expressions for a path.
+func (c *converter) paths(list *yaml.Node) schema.Value {
+	return listOf(c.items(list), func(n *yaml.Node) schema.Value {
 		// In vmauth, the empty path matches the root.
 		if path := c.text(n, "/"); path.Text != "" {
 			return path
 		}
 		return textAt(n, "/")
-	}))
+	})
+}
+
+func (c *converter) match(entry section) record {
+	match := entry.record()
+	match.set("paths", c.paths(entry.get("src_paths")))
 	match.set("hosts", c.texts(entry.get("src_hosts"), "host"))
 
 	query := entry.record()
