@@ -38,6 +38,7 @@ type peerCalls struct {
 	clock     peer.Method[none, clockReply]
 	freeSpace peer.Method[none, uint64]
 	digest    peer.Method[uint64, policy.Fingerprint]
+	sightings peer.Method[none, []sighting]
 
 	// These are sent to the leader.
 	write     peer.Method[fsm.Entry, writeReply]
@@ -49,6 +50,9 @@ type peerCalls struct {
 	stepDown  peer.Method[uint64, none]
 	restore   peer.Method[[]byte, uint64]
 	compare   peer.Method[uint64, none]
+
+	// These are sent to another cluster.
+	primary replicationCalls
 }
 
 func (n *Node) serveCalls() {
@@ -75,8 +79,9 @@ func (n *Node) serveCalls() {
 		compare:   peer.Register(control, "compare", 2, n.serveCompare),
 		digest:    peer.Register(control, "digest", 2, n.serveDigest),
 		freeSpace: peer.Register(control, "free-space", 2, n.serveFreeSpace),
+		sightings: peer.Register(control, "sightings", policy.ReplicationLevel, n.serveSightings),
 	}
-	n.calls.all = slices.Concat(discovery.Calls(), control.Calls())
+	n.calls.all = slices.Concat(discovery.Calls(), control.Calls(), n.serveReplication())
 	n.workers.Go(discovery.Serve)
 	n.workers.Go(control.Serve)
 }

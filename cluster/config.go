@@ -58,6 +58,9 @@ type Config struct {
 	// calls between nodes. Zero means 1. Give the Limiter the same.
 	PerformanceMultiplier uint8
 
+	// Replication is nil for a cluster that is neither a primary nor a secondary.
+	Replication *ReplicationConfig
+
 	// APIAddress is this node's admin URL, for other nodes to report.
 	APIAddress string
 	Logger     hclog.Logger
@@ -122,6 +125,8 @@ func (c *Config) validateAndSetDefaults() error {
 		return errors.New("data_dir is required")
 	case c.Limiter == nil:
 		return errors.New("a node needs a limiter")
+	case c.Replication != nil && (c.Replication.Name == "" || len(c.Replication.Keys) == 0):
+		return errors.New("replication needs a name and a key")
 	case c.BootstrapExpect < 0:
 		return errors.New("cluster.bootstrap_expect cannot be negative")
 	case c.PerformanceMultiplier > timescale.Max:
@@ -155,6 +160,13 @@ func (c *Config) validateAndSetDefaults() error {
 		c.retention = retention{maxEntries: 4096, maxBytes: 16 << 20, trailing: 256, maxFollowerLag: 8192}
 	}
 	return nil
+}
+
+func (c *Config) replicationKeys() []string {
+	if c.Replication == nil {
+		return nil
+	}
+	return c.Replication.Keys
 }
 
 func (c *Config) standalone() bool { return c.Address == "" }

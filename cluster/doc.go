@@ -33,7 +33,8 @@
 //     [Node.View] asks no other node, and may be stale.
 //   - No read or write succeeds before the cluster is formed.
 //   - A node that joins, or returns wiped, is a non-voter until it has caught up.
-//   - Nodes with different cluster ids exchange nothing but hellos.
+//   - Nodes with different cluster ids exchange nothing but hellos, except
+//     under a replication key.
 //   - A node that cannot store or apply an entry leaves the network and reports
 //     through [Node.Failed]. It never skips the entry.
 //
@@ -130,6 +131,10 @@
 //
 // In a planned transfer, transferLeadership first has the ledger stop deciding
 // and commit all that it holds (Limiter.Yield), so no spending is forgotten.
+//
+// # Other clusters
+//
+// A cluster may be a primary, whose policy its secondaries copy: see replication.go.
 //
 // # Locks and goroutines
 //

@@ -20,11 +20,15 @@ func (n *Node) deleteExpired() {
 		if _, err := n.ownLeadership(); err != nil || !n.isReady() {
 			continue
 		}
+		// A secondary leaves this to its primary, for as long as that answers.
+		if n.replication().Secondary && (!n.link.isCutOff() || n.link.lastContact().at.IsZero()) {
+			continue
+		}
 		now := wallclock.Now().UTC()
 		if next, found := policy.NextExpiry(n.View().State); !found || now.Before(next) {
 			continue
 		}
-		if result, err := n.Write(ctx, policy.Command{Expire: now}); err != nil {
+		if result, err := n.writeHere(ctx, policy.Command{Expire: now}); err != nil {
 			n.logger.Debug("could not delete what has expired; trying again", "error", err)
 		} else if result.Err != nil {
 			n.logger.Error("could not delete what has expired", "error", result.Err)

@@ -29,8 +29,8 @@ func (n *Node) raiseLevelWhenUpgraded() {
 	}
 }
 
-// raiseLevel raises the cluster's level to the lowest among its members. It asks
-// them all afresh, because a member that was upgraded may have gone back since.
+// raiseLevel raises the cluster's level to the lowest among its members and its secondaries.
+// It asks the members afresh, because a member that was upgraded may have gone back since.
 func (n *Node) raiseLevel(lead *leadership) error {
 	// No older node may join between the poll and the commit.
 	n.membershipMu.Lock()
@@ -41,6 +41,9 @@ func (n *Node) raiseLevel(lead *leadership) error {
 			return fmt.Errorf("member %q is unreachable, so its feature level is unknown", p.ID)
 		}
 		lowest = min(lowest, feature.Level(p.FeatureLevel))
+	}
+	for _, level := range n.replication().Secondaries {
+		lowest = min(lowest, level)
 	}
 	if lowest <= n.level() {
 		return nil
@@ -64,7 +67,7 @@ func (n *Node) checkLevel(ctx context.Context, need feature.Need) error {
 		if err := n.syncWithLeader(ctx, appliedIndex); err != nil {
 			return err
 		}
-		outdated := n.membersBelow(ctx, need.Level)
+		outdated := append(n.membersBelow(ctx, need.Level), n.secondariesBelow(need.Level)...)
 		err := feature.Check(need, n.level())
 		switch {
 		case err == nil:

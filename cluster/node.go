@@ -18,6 +18,7 @@ import (
 	"github.com/authd-proxy/authd/cluster/internal/store"
 	"github.com/authd-proxy/authd/cluster/internal/transport"
 	"github.com/authd-proxy/authd/internal/observe/logdedup"
+	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/internal/version"
 )
 
@@ -68,6 +69,10 @@ type Node struct {
 	bootstrapVote  bootstrapVote
 	gatherHandlers gatherHandlers
 	clock          nodeClock
+	// served matters on a primary, and link on a secondary.
+	served servedStates
+	link   primaryLink
+	opened time.Time
 
 	// ready is closed by catchUp, and stays closed if the quorum is lost later.
 	ready chan struct{}
@@ -92,6 +97,7 @@ func Open(config Config) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{config: config, logger: config.Logger, ready: make(chan struct{}), failed: make(chan error, 1)}
+	n.opened = time.Now()
 	n.readyWithoutQuorum = make(chan struct{})
 	n.running, n.stop = context.WithCancel(context.Background())
 	n.leadership.Store(newLeadership(n.running, "", 0))
@@ -121,6 +127,9 @@ func Open(config Config) (*Node, error) {
 		n.compareDigests,
 		n.serveLedger,
 		n.deleteExpired,
+		n.maintainReplication,
+		n.watchPrimary,
+		n.followPrimary,
 	} {
 		n.workers.Go(work)
 	}
@@ -146,7 +155,7 @@ func (n *Node) start() (err error) {
 	if err := n.openAppliedRecord(); err != nil {
 		return err
 	}
-	n.machine = fsm.New(recordingAccounts{n.config.Limiter, n}, n.config.OnView, n.fail)
+	n.machine = fsm.New(recordingAccounts{n.config.Limiter, n}, n.onView, n.fail)
 	n.machine.OnRevision = n.config.OnRevision
 	n.queue = fsm.NewQueue(n.machine)
 	n.transport = transport.New(n.network, n.config.multiplier(), n.logger, raftLogger)
@@ -163,6 +172,11 @@ func (n *Node) start() (err error) {
 	}
 	n.transport.Attach(n.raft)
 	return n.startIfSoleVoter()
+}
+
+func (n *Node) onView(view *policy.View) {
+	n.served.keep(view.State)
+	n.config.OnView(view)
 }
 
 func (n *Node) listen() error {
@@ -183,7 +197,8 @@ func (n *Node) listen() error {
 		Keys:   append([]string{n.config.Key}, n.config.PreviousKeys...),
 		Logger: n.logger,
 
-		Multiplier: n.config.multiplier(),
+		Multiplier:      n.config.multiplier(),
+		ReplicationKeys: n.config.replicationKeys(),
 	})
 	return err
 }

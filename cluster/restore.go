@@ -53,7 +53,7 @@ func (n *Node) serveRestore(ctx context.Context, state []byte) (uint64, error) {
 	// Load the snapshot into a scratch state machine first. One that failed to
 	// load after Raft had committed it would stop every node.
 	scratch := limiter.New(limiter.Config{NodeID: n.config.NodeID, Logger: n.logger})
-	err := fsm.Verify(state, scratch)
+	err := fsm.VerifyRestore(state, scratch, n.View().State)
 	scratch.Close()
 	if err != nil {
 		return 0, badSnapshot(err)

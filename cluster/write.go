@@ -30,13 +30,29 @@ type writeReply struct {
 // Write applies a command at most once. When it returns without an error, this
 // node enforces the command, and so does every node that the leader can reach,
 // unless it is seconds behind. A command that the policy rejects is not an
-// error: see the Result.
+// error: see the Result. A secondary has its primary apply the command, and
+// returns ErrNoPrimary if it cannot.
 func (n *Node) Write(ctx context.Context, command policy.Command) (result policy.Result, err error) {
+	if n.follows(n.replication()) {
+		return n.writeAsSecondary(ctx, command)
+	}
+	if command.Files != nil && command.Files.Occasion == policy.Seed {
+		if err := n.recordFirstName(ctx); err != nil {
+			return result, err
+		}
+	}
+	return n.writeHere(ctx, command)
+}
+
+// writeHere is Write to this cluster's own log.
+func (n *Node) writeHere(ctx context.Context, command policy.Command) (result policy.Result, err error) {
 	result.Err, err = n.CheckFeatureLevel(ctx, command)
 	if result.Err != nil || err != nil {
 		return result, err
 	}
-	command.Origin = n.originOf(ctx)
+	if command.Origin.Cluster == "" {
+		command.Origin = n.originOf(ctx)
+	}
 	body, err := policy.EncodeCommand(command)
 	if err != nil {
 		return result, err

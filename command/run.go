@@ -50,7 +50,7 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), keyCommands(), tokenCommands(), userTokenCommands(), overrideCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), replicationCommands(), keyCommands(), tokenCommands(), userTokenCommands(), overrideCommands())
 }
 
 // groups holds the synopsis of each word that only has subcommands.
@@ -62,6 +62,7 @@ var groups = map[string]string{
 	"operator":               "Operate the cluster",
 	"operator raft":          "Manage members and snapshots",
 	"operator raft snapshot": "Save and restore snapshots",
+	"operator replication":   "Show and change the cluster's role in replication",
 	"proxy":                  "Manage the settings that all routes share",
 	"proxy config":           "Manage the settings that all routes share",
 	"quota":                  "Manage quotas, and inspect their usage",

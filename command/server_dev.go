@@ -95,6 +95,7 @@ func (d *devMode) load(patterns []string) (files *config.Files, err error) {
 	s.ID = cmp.Or(s.ID, "dev")
 	s.DataDir = ""
 	s.Cluster = nil
+	s.Replication = nil
 	s.Admin = cmp.Or(s.Admin, &settings.Admin{Address: d.adminAddress, RootToken: schema.Secret(d.rootToken)})
 	if len(s.Listeners) == 0 {
 		s.Listeners = []settings.Listener{{Name: "dev", Address: d.listenAddress}}

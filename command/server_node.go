@@ -214,11 +214,11 @@ func logLevel(s *settings.Node) hclog.Level {
 }
 
 // checkFirstPolicy checks that the files hold a complete policy, if they may become
-// a new cluster's first policy. The files of a node that joins or restarts are not
-// checked, because they may refer to objects that only the cluster has.
+// a new cluster's first policy. The files of a node that joins or restarts, or of a secondary,
+// are not checked, because they may refer to objects that only the cluster has.
 func (n *node) checkFirstPolicy(files *config.Files) error {
 	s := &files.Settings
-	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || (!n.inMemory && filesync.HasSynced(string(s.DataDir))) {
+	if (s.Cluster != nil && s.Cluster.BootstrapExpect == 0) || s.Replication.Follows() || (!n.inMemory && filesync.HasSynced(string(s.DataDir))) {
 		return nil
 	}
 	return files.Check()
@@ -237,6 +237,7 @@ func (n *node) clusterConfig() cluster.Config {
 	c.OnRevision = n.changes.OnRevision
 	c.ProcessID = n.changes.ProcessID()
 	c.Encryption = n.keys
+	c.Replication = n.replicationConfig()
 	c.KeepEncryption = n.inherited.HasPredecessor()
 	if s := n.startSettings.Cluster; s != nil {
 		c.Address = s.Address
@@ -265,7 +266,10 @@ func (n *node) onView(view *policy.View) {
 
 type syncedCluster struct{ *cluster.Node }
 
-func (c syncedCluster) IsLeader() bool { return c.Status().IsLeader() }
+// IsLeader is false on a secondary, whose first policy comes from its primary.
+func (c syncedCluster) IsLeader() bool {
+	return c.Status().IsLeader() && c.ReplicationStatus().Mode != "secondary"
+}
 
 // stop shuts down the parts that have started. A signal on interrupts ends the wait for requests in flight.
 func (n *node) stop(interrupts <-chan os.Signal) error {

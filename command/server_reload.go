@@ -170,6 +170,7 @@ func needRestart(running, wanted *settings.Node) (names []string) {
 		{"admin.tls", adminTLS(running) == adminTLS(wanted)},
 		{"encryption", reflect.DeepEqual(running.Encryption, wanted.Encryption)},
 		{"cluster", reflect.DeepEqual(running.Cluster, wanted.Cluster)},
+		{"replication", reflect.DeepEqual(running.Replication, wanted.Replication)},
 	} {
 		if !setting.same {
 			names = append(names, setting.name)

@@ -123,7 +123,7 @@ var harmlessFields = wordSet(`
 
 // guardSettings are the node settings that check less when they are empty. Most others only take their defaults.
 var guardSettings = wordSet(`
-	events
+	events primary
 	allow deny namespace root_token key socket_mode on_full cert_file key_file ca_file server_name
 	client_ca_file client_crl_file client_auth client_system_cas cert_dir strict_sni sni_backends min_version cipher_suites`)
 

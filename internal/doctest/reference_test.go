@@ -35,6 +35,7 @@ var blockDocs = map[string]blockDoc{
 	"node.admin.tls":                documentedIn("config.md", "TLS on the admin port"),
 	"node.cluster":                  documentedIn("config.md", "`cluster`"),
 	"node.encryption":               documentedIn("config.md", "`encryption`"),
+	"node.replication":              documentedIn("config.md", "`replication`"),
 	"node.listener":                 documentedIn("listeners.md", "Fields", "The client's address", "Connections", "Sizes and timeouts", "TCP mode"),
 	"node.listener.tls":             documentedIn("listeners.md", "TLS"),
 	"node.listener.tls.certificate": documentedIn("listeners.md", "Several certificates"),

@@ -198,3 +198,19 @@ func (n *node) walk(visit func(entry) bool) bool {
 		return !slices.ContainsFunc(n.entries, func(e entry) bool { return !visit(e) })
 	}
 }
+
+// Derive returns after with each limit replaced by what change makes of it. derived is the same for before, so it
+// takes time in proportion to the keys that differ. before and derived may be nil.
+func Derive(before, after, derived *Table, change func(Key, Limit) Limit) *Table {
+	if after == nil {
+		return nil
+	}
+	for key := range Changed(before, after) {
+		var limit *Limit
+		if source := after.Get(key); source != nil {
+			limit = new(change(key, *source))
+		}
+		derived = derived.put([]Key{key}, limit, after.Len())
+	}
+	return derived
+}

@@ -29,7 +29,19 @@ type transaction struct {
 // reads no clock and no randomness, and leaves s and cmd as they are, so it also
 // serves as a dry run.
 func (s *State) Apply(cmd Command) (*State, Result) {
-	return s.begin().run(cmd)
+	return s.apply(cmd, false)
+}
+
+func (s *State) apply(cmd Command, offline bool) (*State, Result) {
+	switch {
+	case cmd.Replication != nil:
+		return s.applyReplication(cmd.Replication, cmd.Origin)
+	case s.layers != nil:
+		return s.applyLayered(cmd, offline)
+	}
+	t := s.begin()
+	t.offline = offline
+	return t.run(cmd)
 }
 
 // Check reports why sealed objects could not be the whole policy of a cluster.
@@ -56,6 +68,9 @@ func (t *transaction) run(cmd Command) (*State, Result) {
 		return t.before, Result{Err: err, Version: t.before.version}
 	}
 	t.makeRevision(cmd)
+	if t.state.version != t.before.version && t.state.replication.Cluster != "" {
+		t.state.replication.advance(cmd.Origin.stampCause())
+	}
 	t.result.Version = t.state.version
 	return t.state, t.result
 }
@@ -103,6 +118,9 @@ func (t *transaction) apply(cmd Command) *Error {
 	}
 	t.deleteExpiredAndOrphans(cmd.Now)
 	t.recordKeyUses(cmd.KeyUses)
+	if err := t.checkForwarded(cmd); err != nil {
+		return err
+	}
 	if err := t.check(); err != nil {
 		return err
 	}

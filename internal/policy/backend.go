@@ -19,6 +19,8 @@ type Backend struct {
 	Name string `json:"name" authd:"label"`
 	Meta
 	URLs []URL `json:"urls,omitzero"`
+	// Local keeps the backend to its own cluster, where it stands in for the primary's of the same name.
+	Local bool `json:"local,omitzero" level:"2"`
 
 	Protocol       Protocol      `json:"protocol,omitzero"`
 	ProxyProtocol  ProxyProtocol `json:"proxy_protocol,omitzero"`

@@ -26,6 +26,8 @@ type Command struct {
 	Rollback *Rollback `json:"rollback,omitzero" level:"2"`
 	// KeyUses names each key at most once.
 	KeyUses []KeyUse `json:"key_uses,omitzero" level:"2"`
+	// Replication changes the cluster's place in replication. A command that has one has nothing else but an Origin.
+	Replication *ReplicationChange `json:"replication,omitzero" level:"2"`
 	// Origin is set by the node that takes the write. Its callers use WithOrigin.
 	Origin Origin `json:"origin,omitzero" level:"2"`
 }

@@ -9,6 +9,7 @@
 //	State    every record, at one version
 //	Command  one atomic write, which is what a Raft log entry holds
 //	Revision what one Command changed, with each object before and after; see history.go
+//	Delta    what takes a secondary cluster from one State of its primary to another; see replication.go
 //	View     a State with its quotas and lookup tables compiled
 //
 // # The way of a write

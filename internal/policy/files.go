@@ -58,7 +58,9 @@ func (s *State) FileObjects() []Object {
 	for _, info := range kinds {
 		if info.Block != "" {
 			for record := range s.Records(info.Kind) {
-				objects = append(objects, record.Object)
+				if !isPlaceholder(record.Object) {
+					objects = append(objects, record.Object)
+				}
 			}
 		}
 	}

@@ -81,6 +81,8 @@ type KindInfo struct {
 	// issued says that the objects are credentials that authd hands out or obtains by itself, or records of that.
 	// A change of one makes no revision, so no rollback can bring one back.
 	issued bool
+	// perCluster says that each cluster has its own objects, which a primary does not send to its secondaries.
+	perCluster bool
 	// limitsRequests says that an object is, or may imply, a quota that the limiter enforces.
 	limitsRequests bool
 	// shapesQuotas says that a change of an object can change how other objects' quotas compile.
@@ -140,7 +142,7 @@ var kinds = []KindInfo{
 	{Kind: KindKey, New: newOf[Key], dependent: true, issued: true},
 	{Kind: KindAdminToken, New: newOf[AdminToken], NamespaceField: "namespace", dependent: true, issued: true},
 	{Kind: KindBackendOverride, New: newOf[BackendOverride], dependent: true},
-	{Kind: KindACME, New: newOf[ACMEItem], issued: true},
+	{Kind: KindACME, New: newOf[ACMEItem], issued: true, perCluster: true},
 	{Kind: KindIdempotencyKey, New: newOf[IdempotencyKey], Level: 2, issued: true},
 }
 
@@ -151,6 +153,8 @@ var (
 	methodKinds   = kindsWhere(func(info KindInfo) bool { return info.authMethod })
 	limitingKinds = kindsWhere(func(info KindInfo) bool { return info.limitsRequests })
 	shapingKinds  = kindsWhere(func(info KindInfo) bool { return info.shapesQuotas })
+
+	perClusterKinds = kindsWhere(func(info KindInfo) bool { return info.perCluster })
 )
 
 // sortedKinds does not depend on the order of kinds, which a release may change.

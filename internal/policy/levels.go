@@ -21,11 +21,21 @@ func AtLevel(s *State, level feature.Level) *State {
 	}
 	raised := *s
 	raised.level = level
+	if s.layers != nil {
+		return compose(AtLevel(s.layers.shared, level), s.layers.local, s)
+	}
 	return &raised
 }
 
 // NeedOf returns the newest feature that a command uses, and the object that uses it, if one does.
 func NeedOf(cmd Command) (need feature.Need, user Ref) {
+	if change := cmd.Replication; change != nil {
+		need = feature.Need{Level: ReplicationLevel, Feature: "replication between clusters"}
+		if change.Follow != nil {
+			need = need.Max(feature.Need{Level: change.Follow.Level, Feature: "the primary's policy"})
+		}
+		return need, user
+	}
 	changes := cmd.Changes
 	cmd.Changes = nil
 	need = feature.NeedOf(cmd)

@@ -22,10 +22,26 @@ type Origin struct {
 	// Files names the config files that the change came from, if it did.
 	Files   string `json:"files,omitzero"`
 	Message string `json:"message,omitzero"`
+	// Cluster is the secondary that Node belongs to, for a write that it forwarded. PrimaryProcess is then
+	// the process on the primary that took the write from it.
+	Cluster        string `json:"cluster,omitzero"`
+	PrimaryProcess string `json:"primary_process,omitzero"`
 }
 
 // Author says who made the change, in one line.
 func (o Origin) Author() string {
+	if o.Cluster != "" {
+		return o.authorInCluster() + ", in cluster " + o.Cluster
+	}
+	return o.authorInCluster()
+}
+
+// IsFrom reports whether a process took the write, from its author or from a secondary.
+func (o Origin) IsFrom(process string) bool {
+	return o.Process == process || o.PrimaryProcess == process
+}
+
+func (o Origin) authorInCluster() string {
 	var parts []string
 	if o.Accessor != "" {
 		parts = append(parts, strings.TrimSpace(fmt.Sprintf("%s (accessor %s)", o.Token, o.Accessor)))

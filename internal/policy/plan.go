@@ -40,9 +40,7 @@ func DiscardSecrets(s *State, changes []Change) (*Secrecy, error) {
 
 // Plan is Apply for a command that DiscardSecrets has masked. The state that it returns must never be served or stored.
 func Plan(s *State, cmd Command) (*State, Result) {
-	t := s.begin()
-	t.offline = true
-	return t.run(cmd)
+	return s.apply(cmd, true)
 }
 
 // hidesSelector reports whether ref is a quota whose condition has a mask that is not filled in.

@@ -121,6 +121,8 @@ type Accounting struct {
 	Shadow      bool        `json:"shadow,omitzero"`
 	// Message replaces the text of the quota's 429.
 	Message string `json:"message,omitzero" level:"2"`
+	// ClusterShares divides the limit among replicated clusters, by their names.
+	ClusterShares map[string]float64 `json:"cluster_shares,omitzero" level:"2"`
 }
 
 const (
@@ -132,7 +134,10 @@ func (a *Accounting) validate() error {
 	if a.IPv6Prefix > 128 {
 		return schema.Errorf("ipv6_prefix", "must be between 1 and 128")
 	}
-	return schema.Within("message", validateText(a.Message, maxQuotaMessageSize))
+	return cmp.Or(
+		schema.Within("message", validateText(a.Message, maxQuotaMessageSize)),
+		schema.Within("cluster_shares", validateClusterShares(a.ClusterShares)),
+	)
 }
 
 func (a *Accounting) presented(groupBy GroupBy) Accounting {

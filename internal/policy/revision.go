@@ -139,7 +139,7 @@ func (r *Revision) size() int {
 	// These cover the structs, the tree's nodes and the names of kinds.
 	const revisionOverhead, objectOverhead = 1024, 160
 	o := r.Origin
-	text := len(o.Node) + len(o.Process) + len(o.Token) + len(o.Accessor) + len(o.Files) + len(o.Message)
+	text := len(o.Node) + len(o.Process) + len(o.Token) + len(o.Accessor) + len(o.Files) + len(o.Message) + len(o.Cluster) + len(o.PrimaryProcess)
 	for _, object := range r.Objects {
 		text += len(object.Name) + len(object.Before) + len(object.After)
 	}

@@ -32,6 +32,13 @@ type State struct {
 	// forgottenUpTo is the highest Version among the marks that were dropped from files.
 	forgottenUpTo uint64
 
+	replication Replication
+	// revisionShift is added to the version of each quota to make its Definition's Revision. It grows when a
+	// definition may change without a higher version, which happens only in replication.
+	revisionShift uint64
+	// layers is nil unless the cluster is or was a secondary.
+	layers *layers
+
 	// The fields below are indexes of tables. A snapshot leaves them out.
 
 	// holders maps each unique key to the object that holds it.

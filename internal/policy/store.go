@@ -37,6 +37,11 @@ type storedState struct {
 	Revision      uint64         `json:"revision,omitzero" level:"2"`
 	// History is oldest first.
 	History []*Revision `json:"history,omitzero" level:"2"`
+
+	Replication   Replication `json:"replication,omitzero" level:"2"`
+	RevisionShift uint64      `json:"revision_shift,omitzero" level:"2"`
+	// Local is the storedState of the local layer. The other fields are then those of the shared one.
+	Local json.RawMessage `json:"local,omitzero" level:"2"`
 }
 
 type storedRecord struct {
@@ -108,6 +113,8 @@ func decodeState(r io.Reader) (*State, error) {
 	s.revision = stored.Revision
 	s.salt = stored.Salt
 	s.forgottenUpTo = stored.ForgottenUpTo
+	s.replication = stored.Replication
+	s.revisionShift = stored.RevisionShift
 	for _, entry := range stored.Records {
 		object, err := decodeStored(entry.Kind, entry.Object)
 		if err != nil {
@@ -129,7 +136,21 @@ func decodeState(r io.Reader) (*State, error) {
 	for _, mark := range stored.Files {
 		s.mark(mark)
 	}
-	return s, s.loadHistory(stored.History)
+	if err := s.loadHistory(stored.History); err != nil {
+		return nil, err
+	}
+	return s.withStoredLayer(stored.Local)
+}
+
+func (s *State) withStoredLayer(data []byte) (*State, error) {
+	if data == nil {
+		return s, nil
+	}
+	local, err := decodeState(bytes.NewReader(data))
+	if err != nil {
+		return nil, err
+	}
+	return compose(s, AtLevel(local, ReplicationLevel), nil), nil
 }
 
 func (r *Record) encoding() []byte {

@@ -15,14 +15,27 @@ import (
 // time, since the whole can be tens of megabytes. Every call writes the same bytes.
 func (s *State) Encode(w io.Writer) error {
 	out := newJSONStream(w)
-	out.beginObject(storedState{Format: format, Version: s.version, Salt: s.salt, ForgottenUpTo: s.forgottenUpTo, Revision: s.revision})
+	out.state(s.shared(), s.local())
+	out.text("\n")
+	return out.flush()
+}
+
+// state writes a layer, with the local one inside it unless that is nil.
+func (out *jsonStream) state(s, local *State) {
+	out.beginObject(storedState{
+		Format: format, Version: s.version, Salt: s.salt, ForgottenUpTo: s.forgottenUpTo, Revision: s.revision,
+		Replication: s.replication, RevisionShift: s.revisionShift,
+	})
 	writeList(out, "records", s.storedRecords(), out.value)
 	writeList(out, "files", s.fileMarks(), out.value)
 	if s.history.revisions.Len() > 0 {
 		writeList(out, "history", RevisionsAfter(s, 0), out.revision)
 	}
-	out.text("}\n")
-	return out.flush()
+	if local != nil {
+		out.text(`,"local":`)
+		out.state(local, nil)
+	}
+	out.text("}")
 }
 
 func (s *State) storedRecords() iter.Seq[any] {

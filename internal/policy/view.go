@@ -43,7 +43,7 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 	d := &quota.Definition{
 		Name:     scope.Name,
 		ID:       record.Born,
-		Revision: record.Version,
+		Revision: record.Version + s.revisionShift,
 		Selector: scope.selector(s),
 	}
 	q.define(d)

@@ -16,7 +16,7 @@ func (v *View) updateQuotas(previous *View) {
 	state := v.State
 	before := previous.State
 	v.QuotaConfig = cmp.Or(Get[*QuotaConfig](state, ""), &QuotaConfig{})
-	if previous.Quotas == nil || state.ignoresPathCase() != before.ignoresPathCase() {
+	if previous.Quotas == nil || state.ignoresPathCase() != before.ignoresPathCase() || state.revisionShift != before.revisionShift {
 		v.clearQuotas()
 		before = nil
 	}
@@ -95,7 +95,7 @@ func (e *quotaEdit) replace(old, next *Record) {
 	}
 	if next != nil {
 		if q := next.Object.(requestLimiter).requestQuota(); q != nil {
-			e.added = append(e.added, e.view.State.define(next, q))
+			e.added = append(e.added, e.divided(e.view.State.define(next, q), next))
 		}
 	}
 }

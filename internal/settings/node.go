@@ -41,7 +41,8 @@ type Node struct {
 	AccessLog *AccessLog    `json:"access_log,omitzero"`
 	Tracing   *Tracing      `json:"tracing,omitzero"`
 
-	Encryption *Encryption `json:"encryption,omitzero"`
+	Encryption  *Encryption  `json:"encryption,omitzero"`
+	Replication *Replication `json:"replication,omitzero"`
 }
 
 // LogLevel is the least severity that is logged.
@@ -75,6 +76,7 @@ func (n *Node) Validate() error {
 		validateAuditDevices(n.Audit),
 		schema.Within("admin", n.Admin.validate()),
 		schema.Within("cluster", n.Cluster.validate()),
+		schema.Within("replication", n.Replication.validate(n.Cluster)),
 		schema.Within("encryption", n.Encryption.validate()),
 		schema.Within("access_log", n.AccessLog.validate(n.Audit)),
 		schema.Within("tracing", n.Tracing.Validate()),

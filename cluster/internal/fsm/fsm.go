@@ -234,7 +234,7 @@ func (m *Machine) applyCommand(body []byte, index uint64) (policy.Result, error)
 	if err != nil {
 		return policy.Result{}, err
 	}
-	next, result := m.state.Apply(command)
+	next, result := policy.ApplyLogged(m.state, command)
 	if revision := policy.RevisionMade(result); revision != nil && m.OnRevision != nil {
 		m.OnRevision(revision, next)
 	}

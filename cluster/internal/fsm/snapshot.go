@@ -173,9 +173,10 @@ func (m *Machine) load(position Position, r io.Reader, replaced *policy.State) e
 		return err
 	}
 	state = policy.AtLevel(state, position.Level)
-	if replaced != nil {
-		state = policy.ContinueRevisions(state, replaced)
-		state = policy.ContinueVersions(state, replaced)
+	// A secondary keeps its primary's policy. It takes the accounts under the backup's quotas, and then moves them to its own.
+	keepsPolicy := replaced != nil && policy.ReplicationOf(replaced).Secondary
+	if replaced != nil && !keepsPolicy {
+		state = policy.Restored(state, replaced)
 	}
 	// Nothing of the previous view is reused: the snapshot may be of another
 	// history, in which the same version means something else.
@@ -185,6 +186,11 @@ func (m *Machine) load(position Position, r io.Reader, replaced *policy.State) e
 	m.accounts.SetQuotas(view.Quotas, position.PolicyIndex)
 	if err := m.accounts.Restore(r); err != nil {
 		return err
+	}
+	if keepsPolicy {
+		state = policy.Restored(state, replaced)
+		view = policy.Compile(state, nil)
+		m.accounts.SetQuotas(view.Quotas, position.PolicyIndex)
 	}
 	m.position = position
 	m.state = state
@@ -196,7 +202,16 @@ func (m *Machine) load(position Position, r io.Reader, replaced *policy.State) e
 // Verify checks that a snapshot can be restored, by loading it into a new
 // machine over scratch accounts.
 func Verify(snapshot []byte, scratch Accounts) error {
-	return New(scratch, func(*policy.View) {}, nil).restore(bytes.NewReader(snapshot))
+	return VerifyRestore(snapshot, scratch, policy.NewState())
+}
+
+// VerifyRestore is Verify for a backup that is to replace a cluster's policy.
+func VerifyRestore(snapshot []byte, scratch Accounts, replaced *policy.State) error {
+	m := New(scratch, func(*policy.View) {}, nil)
+	if err := m.restore(bytes.NewReader(snapshot)); err != nil {
+		return err
+	}
+	return policy.CheckRestore(m.state, replaced)
 }
 
 // Rebase gives a snapshot a new position, so that it can continue the log of a

@@ -24,6 +24,8 @@ const (
 	Raft      Service = "raft"
 	Control   Service = "control"
 	Ledger    Service = "ledger"
+	// Replication is for the nodes of other clusters: see replication.go.
+	Replication Service = "replication"
 )
 
 // Identity is what a node says about itself on every connection.
@@ -60,6 +62,7 @@ func checkHellos(dialer, listener hello) error {
 	case dialer.Version != listener.Version:
 		return fmt.Errorf("node %q speaks peer protocol %d and node %q speaks %d: upgrade the older one",
 			from.NodeID, dialer.Version, to.NodeID, listener.Version)
+	case dialer.Service == Replication:
 	case from.ClusterID != "" && to.ClusterID != "" && from.ClusterID != to.ClusterID:
 		return fmt.Errorf("%w: %q is in %s and %q in %s; a node joins another cluster only with an empty data_dir",
 			ErrOtherCluster, from.NodeID, from.ClusterID, to.NodeID, to.ClusterID)

@@ -9,7 +9,7 @@ import (
 // CheckKeys returns nil if the node at address shares one of the cluster keys, and
 // ErrWrongKey if it shares none. It sends no hello, and needs no Network.
 func CheckKeys(ctx context.Context, nodeID string, keys []string, address string) error {
-	ring, err := newKeyring(nodeID, keys)
+	ring, err := newKeyring(nodeID, keys, clusterKeys)
 	if err != nil {
 		return err
 	}

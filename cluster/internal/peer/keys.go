@@ -35,24 +35,29 @@ const (
 // ErrWrongKey means that two nodes have no cluster key in common.
 var ErrWrongKey = errors.New("the two nodes do not share a cluster key: compare cluster.key and cluster.previous_keys")
 
+// keyPurpose keeps the certificates for one use apart from those for another, even if the secret is the same.
+type keyPurpose struct{ name, protocol, info string }
+
+var clusterKeys = keyPurpose{name: "cluster", protocol: keyProtocol, info: "authd peer certificate 1"}
+
 // keyring is the TLS configuration derived from a node's cluster keys.
 type keyring struct {
 	client  *tls.Config
 	servers []*tls.Config // one for each cluster key, the preferred one first
 }
 
-func newKeyring(nodeID string, secrets []string) (*keyring, error) {
+func newKeyring(nodeID string, secrets []string, purpose keyPurpose) (*keyring, error) {
 	ring := &keyring{client: &tls.Config{
 		MinVersion: tls.VersionTLS13,
 		ServerName: serverName,
 		RootCAs:    x509.NewCertPool(),
 	}}
 	for _, secret := range secrets {
-		cert, err := deriveCertificate(secret)
+		cert, err := deriveCertificate(secret, purpose)
 		if err != nil {
 			return nil, err
 		}
-		protocol := keyProtocol + cert.Leaf.Subject.CommonName
+		protocol := purpose.protocol + cert.Leaf.Subject.CommonName
 		ring.client.RootCAs.AddCert(cert.Leaf)
 		ring.client.Certificates = append(ring.client.Certificates, cert)
 		ring.client.NextProtos = append(ring.client.NextProtos, protocol)
@@ -96,11 +101,11 @@ func claimedCaller(offered []string) string {
 
 // deriveCertificate turns a secret into a self-signed certificate that is the
 // same on every node. It never expires, so no clock can split a cluster.
-func deriveCertificate(secret string) (tls.Certificate, error) {
+func deriveCertificate(secret string, purpose keyPurpose) (tls.Certificate, error) {
 	if len(secret) < minKeyLength {
-		return tls.Certificate{}, fmt.Errorf("a cluster key needs at least %d characters; `authd operator keygen` prints one", minKeyLength)
+		return tls.Certificate{}, fmt.Errorf("a %s key needs at least %d characters; `authd operator keygen` prints one", purpose.name, minKeyLength)
 	}
-	seed, err := hkdf.Key(sha256.New, []byte(secret), nil, "authd peer certificate 1", ed25519.SeedSize)
+	seed, err := hkdf.Key(sha256.New, []byte(secret), nil, purpose.info, ed25519.SeedSize)
 	if err != nil {
 		return tls.Certificate{}, fmt.Errorf("derive the peer key: %w", err)
 	}

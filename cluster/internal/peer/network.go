@@ -12,6 +12,7 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -41,6 +42,8 @@ type Config struct {
 	Bind   string   // empty for a standalone node, which opens no port
 	Keys   []string // the cluster keys, the preferred one first
 	Logger hclog.Logger
+	// ReplicationKeys are for the Replication service, the preferred one first. Without any, it is closed.
+	ReplicationKeys []string
 	// Multiplier stretches the time for a handshake.
 	Multiplier timescale.Multiplier
 }
@@ -50,6 +53,8 @@ type Network struct {
 	// keys and socket are nil on a standalone node.
 	keys   *keyring
 	socket net.Listener
+	// replicationKeys is nil on a node without replication.
+	replicationKeys *keyring
 
 	multiplier timescale.Multiplier
 
@@ -79,13 +84,20 @@ func Listen(config Config) (*Network, error) {
 		outages:   map[string]outage{},
 	}
 	n.multiplier = config.Multiplier
+	if len(config.ReplicationKeys) > 0 {
+		var err error
+		n.replicationKeys, err = newKeyring(config.Self.NodeID, config.ReplicationKeys, replicationKeys)
+		if err != nil {
+			return nil, err
+		}
+	}
 	if config.Bind != "" {
 		if err := n.bind(config); err != nil {
 			return nil, err
 		}
 	}
 	n.closed, n.cancel = context.WithCancel(context.Background())
-	for _, service := range []Service{Discovery, Raft, Control, Ledger} {
+	for _, service := range []Service{Discovery, Raft, Control, Ledger, Replication} {
 		n.listeners[service] = newListener(n.closed, n.self.Address)
 	}
 	if n.socket != nil {
@@ -95,7 +107,7 @@ func Listen(config Config) (*Network, error) {
 }
 
 func (n *Network) bind(config Config) (err error) {
-	n.keys, err = newKeyring(config.Self.NodeID, config.Keys)
+	n.keys, err = newKeyring(config.Self.NodeID, config.Keys, clusterKeys)
 	if err != nil {
 		return err
 	}
@@ -199,7 +211,8 @@ func (n *Network) Dial(ctx context.Context, target Target, service Service) (*Co
 }
 
 func (n *Network) dial(ctx context.Context, target Target, service Service) (*Conn, error) {
-	if n.keys == nil {
+	keys, _ := n.keysFor(service)
+	if keys == nil {
 		return nil, errors.New("this node has no cluster block")
 	}
 	if known, ok := n.Lookup(target.NodeID); ok {
@@ -215,7 +228,7 @@ func (n *Network) dial(ctx context.Context, target Target, service Service) (*Co
 	}
 	interrupt := context.AfterFunc(ctx, func() { _ = socket.Close() })
 	turns := &turnSocket{Conn: socket, handshake: ctx}
-	conn := n.track(socket, tls.Client(turns, n.keys.client))
+	conn := n.track(socket, tls.Client(turns, keys.client))
 	if err = turns.takeTurn(); err == nil {
 		err = n.dialHandshake(conn, target, service)
 	}
@@ -237,8 +250,9 @@ func (n *Network) dialHandshake(conn *Conn, target Target, service Service) erro
 	if err := writeHello(conn, ours); err != nil {
 		// crypto/tls has no type for an alert that it received.
 		if strings.HasSuffix(err.Error(), "tls: no application protocol") {
-			n.logRefusal("a peer refused this node", target.Address, ErrWrongKey)
-			return ErrWrongKey
+			_, wrongKey := n.keysFor(service)
+			n.logRefusal("a peer refused this node", target.Address, wrongKey)
+			return wrongKey
 		}
 		return err
 	}
@@ -251,7 +265,9 @@ func (n *Network) dialHandshake(conn *Conn, target Target, service Service) erro
 		return err
 	}
 	conn.Remote = theirs.From
-	n.remember(theirs.From)
+	if service != Replication {
+		n.remember(theirs.From)
+	}
 	return nil
 }
 
@@ -283,13 +299,12 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 	defer interrupt()
 
 	var refusal error
+	var isReplicationKey bool
 	turns := &turnSocket{Conn: socket, handshake: ctx, progress: accepting}
 	conn := n.track(socket, tls.Server(turns, &tls.Config{
 		GetConfigForClient: func(info *tls.ClientHelloInfo) (*tls.Config, error) {
-			config, shared := n.keys.serverFor(info.SupportedProtos)
-			if !shared {
-				refusal = fmt.Errorf("caller %q: %w", claimedCaller(info.SupportedProtos), ErrWrongKey)
-			}
+			var config *tls.Config
+			config, isReplicationKey, refusal = n.serverFor(info.SupportedProtos)
 			return config, nil
 		},
 	}))
@@ -301,8 +316,8 @@ func (n *Network) acceptHandshake(socket net.Conn) {
 		err = writeHello(conn, ours)
 	}
 	if err == nil {
-		refusal = checkHellos(theirs, ours)
-		if refusal == nil || errors.Is(refusal, errNotJoined) {
+		refusal = cmp.Or(checkKeyUse(theirs.Service, isReplicationKey), checkHellos(theirs, ours))
+		if !isReplicationKey && (refusal == nil || errors.Is(refusal, errNotJoined)) {
 			// Remember a member even if this node has not joined yet. A wiped node
 			// with no peers configured finds its cluster only when the leader dials it.
 			n.remember(theirs.From)

@@ -106,6 +106,9 @@ func (c *call) applyChanges(in applyRequest, before *policy.State, changes []pol
 	if err != nil {
 		return nil, err
 	}
+	if err := c.checkPrimary(before, command); err != nil && !in.DryRun {
+		return nil, err
+	}
 	applied := Applied{DryRun: in.DryRun, Revision: shownRevision(before)}
 	after, result := before.Apply(command)
 	if result.Err == nil && len(result.Changed) > 0 {

@@ -63,6 +63,8 @@ type call struct {
 	// cachedView is what view returned. Set it to nil to make view read the policy again.
 	cachedView *policy.View
 	warnings   []string
+	// primaryErr is why this node, of a secondary, could not catch up with the primary for a write.
+	primaryErr error
 	// syncedAccounts says that the call has waited for this node's copy of the accounts.
 	syncedAccounts bool
 	// cachedSecrecy is what secrecy returned for the state secrecyOf.
@@ -84,6 +86,7 @@ func (c *call) view() (_ *policy.View, err error) {
 	if err := c.awaitReady(); err != nil {
 		return nil, err
 	}
+	c.catchUpWithPrimary()
 	node := c.server.config.Cluster
 	if (c.route != nil && c.route.local) || (stale && c.isRead()) {
 		c.cachedView = node.View()
@@ -140,6 +143,9 @@ func (c *call) writeOnce(plan func(*policy.State) (policy.Command, error)) (resu
 		return result, err
 	}
 	if err := c.confine(state, &command); err != nil {
+		return result, err
+	}
+	if err := c.checkPrimary(state, command); err != nil {
 		return result, err
 	}
 	if c.preconditions.given() {

@@ -15,6 +15,7 @@ func (s *Server) reportCluster(scrape metrics.Scrape) {
 	scrape.Gauge("ready", "1 if the node can serve.", metrics.OneIf(s.config.Ready()))
 	scrape.Gauge("feature_level", "The feature level that this node understands.", float64(feature.Current))
 	scrape.Gauge("cluster_feature_level", "The feature level that the cluster may use.", float64(status.FeatureLevel))
+	s.reportReplication(scrape)
 	for _, check := range s.config.Health.Results() {
 		scrape.Gauge("health_check_failing", "1 while the check is failing.", metrics.OneIf(check.Problem != ""), "check", check.Name)
 	}

@@ -140,7 +140,7 @@ func statusOf(err error) int {
 			return http.StatusBadRequest
 		}
 	}
-	for _, transient := range []error{cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, limiter.ErrNoLeader, context.DeadlineExceeded, context.Canceled} {
+	for _, transient := range []error{cluster.ErrNoQuorum, cluster.ErrNoPrimary, cluster.ErrUnknownOutcome, limiter.ErrNoLeader, context.DeadlineExceeded, context.Canceled} {
 		if errors.Is(err, transient) {
 			return http.StatusServiceUnavailable
 		}

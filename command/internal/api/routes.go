@@ -76,6 +76,7 @@ func routes() []route {
 		systemRoutes(),
 		auditRoutes(),
 		raftRoutes(),
+		replicationRoutes(),
 		quotaRoutes(),
 		overrideRoutes(),
 		explainRoutes(),

@@ -83,7 +83,7 @@ var exampleQueries = map[string]url.Values{
 
 // neverSucceeds reports whether a node that stands alone refuses every call of the route.
 func neverSucceeds(route api.RouteName) bool {
-	return slices.Contains([]string{"resetLeaseCountQuota", "stepDown"}, route.ID())
+	return slices.Contains([]string{"resetLeaseCountQuota", "stepDown", "promoteCluster", "removeSecondary"}, route.ID())
 }
 
 func startShowroom(t *testing.T) *showroom {

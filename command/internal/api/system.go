@@ -86,7 +86,7 @@ type Health struct {
 func (s *Server) health() Health {
 	status := s.config.Cluster.Status()
 	h := Health{
-		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: "disabled", DisasterMode: "disabled", ServerTime: wallclock.Now().Unix(),
+		identity: s.identity(), Standby: !status.IsLeader(), PerformanceMode: s.config.Cluster.ReplicationStatus().Mode, DisasterMode: "disabled", ServerTime: wallclock.Now().Unix(),
 		NodeID: status.NodeID, Role: status.Role, LeaderID: status.LeaderID, Term: status.Term,
 		HasQuorum: status.HasQuorum, OnShare: s.config.Limiter.Stats().OnShare,
 		FeatureLevel: int(feature.Current), ClusterFeatureLevel: status.FeatureLevel, Warnings: s.config.Health.Problems(health.Warning),

@@ -51,7 +51,7 @@ func readCursors(dir, process string, logger hclog.Logger) *cursors {
 }
 
 func (c *cursors) find(revision *policy.Revision) int {
-	return slices.IndexFunc(c.list, func(known cursor) bool { return known.Process == revision.Origin.Process })
+	return slices.IndexFunc(c.list, func(known cursor) bool { return revision.Origin.IsFrom(known.Process) })
 }
 
 // isDue reports whether this node wrote the revision, and has not recorded it.
@@ -61,7 +61,9 @@ func (c *cursors) isDue(revision *policy.Revision) bool {
 }
 
 func (c *cursors) advance(revision *policy.Revision) {
-	c.list[c.find(revision)].Revision = revision.Number
+	if revision.Number > 0 {
+		c.list[c.find(revision)].Revision = revision.Number
+	}
 }
 
 // save does not wait for the disk, which would slow every write. A cursor that a power cut sets back only repeats entries.

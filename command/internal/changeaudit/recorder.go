@@ -9,6 +9,9 @@
 //   - A look through the history finds the rest: those that came in a snapshot or found the
 //     queue full, and those that an earlier process of this node did not live to record.
 //
+// A write through a secondary is recorded twice: by the node that took it, which finds it in the history, and by the
+// primary's node that it was passed to.
+//
 // A cursor, stored in a file, says how far each process's revisions are in the spools. It moves after
 // the entries are written, so a crash can repeat a revision's entries but does not lose them.
 package changeaudit
@@ -70,7 +73,7 @@ func (r *Recorder) ProcessID() string { return r.id }
 
 // OnRevision is for the cluster's config.
 func (r *Recorder) OnRevision(revision *policy.Revision, state *policy.State) {
-	if revision.Origin.Process != r.id {
+	if !revision.Origin.IsFrom(r.id) {
 		return
 	}
 	r.mu.Lock()
@@ -188,7 +191,8 @@ func (r *Recorder) addMissed(queue []*policy.Revision, state *policy.State) []*p
 	r.searched = policy.RevisionOf(state)
 	// The sort is stable, so the queued revision wins over a copy that is kept without its objects.
 	slices.SortStableFunc(queue, func(a, b *policy.Revision) int { return cmp.Compare(a.Number, b.Number) })
-	return slices.CompactFunc(queue, func(a, b *policy.Revision) bool { return a.Number == b.Number })
+	// The changes of a secondary's local backends all have the number zero.
+	return slices.CompactFunc(queue, func(a, b *policy.Revision) bool { return a.Number == b.Number && a.Number != 0 })
 }
 
 // record hands the revisions' entries to the log, and returns the last batch, which may not be written yet.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/authd-proxy/authd/cluster"
 	"github.com/authd-proxy/authd/internal/config"
 	"github.com/authd-proxy/authd/internal/encryption"
 	"github.com/authd-proxy/authd/internal/policy"
@@ -22,6 +23,7 @@ type Cluster interface {
 	View() *policy.View
 	// Write's error means that the outcome is unknown; a rejection is in the Result.
 	Write(context.Context, policy.Command) (policy.Result, error)
+	// IsLeader reports whether this node is the one to write a new cluster's first policy.
 	IsLeader() bool
 }
 
@@ -87,6 +89,12 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 		return err
 	}
 	if s.last == nil || !bytes.Equal(s.last.Salt, state.Salt()) {
+		if policy.ReplicationOf(state).Secondary {
+			if err := s.joinSecondary(ctx, files, next); err != nil {
+				return err
+			}
+			state = s.cluster.View().State
+		}
 		s.logDifferences(next.objects, state)
 		_ = s.refusal(files, policy.Command{}) // with no changes, it only logs
 		s.saveState(next, state.Version())
@@ -100,6 +108,10 @@ func (s *Syncer) start(ctx context.Context, files *config.Files) error {
 		return nil
 	}
 	result, err := s.write(ctx, next, command)
+	if errors.Is(err, cluster.ErrNoPrimary) {
+		s.logger.Error("the changes in the config files were not applied, except to local backends; reload once the primary is reachable", "error", err)
+		return s.writeLocalBackends(ctx, files, next, command)
+	}
 	if err == nil && result.Err != nil {
 		s.logger.Error(rejected, "error", files.Explain(result.Err))
 	}
@@ -269,7 +281,8 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 		s.logger.Warn("skipped a block that changed in the files, because the cluster has changed it too; `authd apply` makes the files win", "block", ref.String())
 	}
 	s.logger.Info("applied the config files", "changed", len(result.Changed))
-	s.saveState(next, result.Version)
+	// A write of local backends alone has a version of their own, which is higher.
+	s.saveState(next, min(result.Version, s.cluster.View().State.Version()))
 	return result, nil
 }
 
@@ -312,7 +325,7 @@ func (s *Syncer) logDifferences(objects []policy.Object, state *policy.State) {
 		}
 	}
 	for _, object := range state.FileObjects() {
-		if ref := policy.RefOf(object); !inFiles[ref] && len(objects) > 0 {
+		if ref := policy.RefOf(object); !inFiles[ref] && len(objects) > 0 && !policy.ReplicationOf(state).Secondary {
 			differs(ref, "only in the cluster")
 		}
 	}

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bytes"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -51,7 +52,9 @@ func New(options Options) *Pools {
 func (ps *Pools) Update(state *policy.State) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if ps.background.Err() != nil || state.Same(ps.state, policy.KindBackend, policy.KindBackendOverride) {
+	// A cluster that becomes a secondary keeps its local backends, and takes its primary's salt.
+	newSalt := ps.state != nil && !bytes.Equal(ps.state.Salt(), state.Salt())
+	if ps.background.Err() != nil || (!newSalt && state.Same(ps.state, policy.KindBackend, policy.KindBackendOverride)) {
 		return
 	}
 	ps.state = state
@@ -66,6 +69,9 @@ func (ps *Pools) Update(state *policy.State) {
 		if pool == nil {
 			pool = &Pool{pools: ps}
 			ps.named[backend.Name] = pool
+		}
+		if newSalt && backend.Local {
+			backend = new(*backend) // configure compares pointers
 		}
 		pool.configure(backend, policy.Get[*policy.BackendOverride](state, backend.Name), state.Salt())
 	}
