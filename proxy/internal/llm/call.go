@@ -78,11 +78,14 @@ func CheckHeader(header http.Header) error {
 }
 
 // ReadCall reads a request. An error is for the client, and means that the request must not be forwarded.
-func ReadCall(format Format, r *Request) (Call, error) {
-	format = format.At(r.Path)
+func ReadCall(own Format, r *Request) (Call, error) {
+	format := formatOfCall(own, r.Path)
 	endpoint := format.endpoint(r.Path)
 	if len(r.Body) == 0 && (r.Method != http.MethodPost || endpoint < embeddingEndpoint) {
 		return Call{}, nil
+	}
+	if err := checkTarget(r, own, format); err != nil {
+		return Call{}, err
 	}
 	body := &requestBody{scanner: newScanner(format.requestFields()), bytes: r.Body}
 	if err := body.parse(); err != nil {
@@ -100,6 +103,22 @@ func ReadCall(format Format, r *Request) (Call, error) {
 		return Call{}, body.err
 	}
 	return call, nil
+}
+
+// checkTarget refuses a request whose path, query or headers could hide what it uses from one of formats.
+func checkTarget(r *Request, formats ...Format) error {
+	// A proxy on the way may decode the path, and the backend then sees it end earlier, in another call.
+	if strings.ContainsAny(r.Path, "?#") {
+		return errors.New("some servers would read this path as that of another call")
+	}
+	for _, format := range formats {
+		if masks, ok := format.(maskFormat); ok {
+			if err := masks.checkMask(r); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // Estimate returns what to reserve for the call. defaultOutput stands in for a cap that the request does not state.
@@ -238,10 +257,11 @@ func (b *requestBody) setMember(parent, member *field, value string) edit {
 	return edit{at, at, added}
 }
 
-// endsWith reports whether path ends with one of suffixes. Backends differ on a final slash.
+// endsWith reports whether path ends with one of suffixes. Backends differ on a final slash, and on letter case.
 func endsWith(path string, suffixes ...string) bool {
+	path = strings.TrimSuffix(path, "/")
 	for _, suffix := range suffixes {
-		if strings.HasSuffix(strings.TrimSuffix(path, "/"), suffix) {
+		if start := len(path) - len(suffix); start >= 0 && strings.EqualFold(path[start:], suffix) {
 			return true
 		}
 	}

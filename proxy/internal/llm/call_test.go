@@ -47,6 +47,13 @@ func TestWhatACallReserves(t *testing.T) {
 		{"ollama", "/api/generate", `{"options":{"num_predict":-1},"max_tokens":1}`, "", fallback},
 		{"ollama", chatPath, `{"max_tokens":5}`, "", 5},
 		{"ollama", "/api/embed", `{}`, "", 0},
+		// A cap that the call does not take must not lower the reservation, however the client spells the path.
+		{"openai", "/v1/Responses", `{"max_tokens":1}`, "", fallback},
+		{"openai", "/api/chat", `{"max_tokens":1}`, "", fallback},
+		{"anthropic", chatPath, `{"max_tokens":1,"max_completion_tokens":50,"n":2}`, "", 100},
+		{"gemini", "/v1beta/openai/chat/completions", `{"model":"flash","generationConfig":{"maxOutputTokens":1}}`, "flash", fallback},
+		// Another API's free call is not free.
+		{"openai", "/api/copy", `{}`, "", fallback},
 	} {
 		call, err := readCall(c.api, c.path, c.body)
 		want := Usage{Input: int64(len(c.body)+3) / 4, Output: c.output}
@@ -94,6 +101,8 @@ func TestABodyThatCouldBeReadInTwoWaysIsRefused(t *testing.T) {
 		{"gemini", geminiPath, `{"generationConfig":{"maxOutputTokens":1,"max_output_tokens":2}}`, "more than once"},
 		{"gemini", geminiPath, `{"model":"models/pro"}`, "different models"},
 		{"gemini", geminiPath + "?alt=sse&%24fields=candidates", `{}`, "leave out the usage"},
+		{"gemini", "/v1beta/openai/chat/completions?fields=choices", `{}`, "leave out the usage"},
+		{"openai", geminiPath + "?fields=candidates", `{}`, "leave out the usage"},
 		{"ollama", "/api/chat", `{"options":{"num_predict":1},"OPTIONS":{}}`, `take for "options"`},
 	} {
 		if _, err := readCall(c[0], c[1], c[2]); err == nil || !strings.Contains(err.Error(), c[3]) {
@@ -124,4 +133,13 @@ func TestAStreamIsAskedForItsUsage(t *testing.T) {
 	}
 	call, _ := readCall("openai", "/v1/responses", `{"stream":true}`)
 	testutil.Equal(t, "asking a stream that needs no option", call.hidesUsage(), false)
+}
+
+func TestAPathThatCouldEndEarlierIsRefused(t *testing.T) {
+	for _, mark := range []string{"?", "#"} {
+		r := &Request{Method: http.MethodPost, Path: chatPath + mark + "/responses/input_tokens", Body: []byte(`{}`)}
+		if _, err := ReadCall(FormatOf("openai"), r); err == nil || !strings.Contains(err.Error(), "another call") {
+			t.Errorf("%s gave %v", r.Path, err)
+		}
+	}
 }

@@ -29,6 +29,28 @@ var formats = map[string]Format{"openai": openAI{}, "anthropic": anthropic{}, "g
 // FormatOf returns the format of the API that a route names, or nil if that is no LLM API.
 func FormatOf(api string) Format { return formats[api] }
 
+// formatOfCall returns the format in which to read a request to path, on a route whose format is own. Many
+// servers also serve other APIs' calls, and a client must not hide its cap or its usage by choosing one of those.
+// Only own can make a path free.
+func formatOfCall(own Format, path string) Format {
+	own = own.At(path)
+	if own.endpoint(path) != unknownEndpoint {
+		return own
+	}
+	for _, other := range []Format{openAI{}, anthropic{}, gemini{}, ollama{}} {
+		if other.endpoint(path) >= embeddingEndpoint {
+			return other
+		}
+	}
+	return own
+}
+
+// maskFormat is a Format whose servers let any request choose the response's fields.
+type maskFormat interface {
+	// checkMask refuses a request that does so.
+	checkMask(r *Request) error
+}
+
 // LimitHeaders names, in canonical form, the headers that describe one rate limit.
 type LimitHeaders struct {
 	Limit, Remaining, Reset string

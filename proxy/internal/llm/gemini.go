@@ -62,9 +62,6 @@ func (gemini) readRequest(r *Request, body *requestBody, call *Call) {
 	if inBody != "" && inBody != call.Model {
 		body.fail(errors.New("the path and the request body name different models"))
 	}
-	if asksForSomeFields(r) {
-		body.fail(errors.New(`a request cannot choose the response's fields, because it could leave out the usage`))
-	}
 	for _, spellings := range [][]*field{geminiConfigs, geminiMaxTokens, geminiCandidates} {
 		given := 0
 		for _, f := range spellings {
@@ -93,6 +90,14 @@ func geminiModelIn(path string) string {
 		return "tunedModels/" + model
 	}
 	return path[strings.LastIndexByte(path, '/')+1:]
+}
+
+// checkMask implements maskFormat.
+func (gemini) checkMask(r *Request) error {
+	if asksForSomeFields(r) {
+		return errors.New(`a request cannot choose the response's fields, because it could leave out the usage`)
+	}
+	return nil
 }
 
 // asksForSomeFields reports whether a request has the field mask that every Google API takes.

@@ -82,6 +82,19 @@ func (s *sample) forClient(call *Call) string {
 	return strings.NewReplacer(usageEvent, "", strings.ReplaceAll(usageEvent, "\n", "\r\n"), "").Replace(s.response)
 }
 
+func TestAnotherAPIsCallIsReadInItsOwnFormat(t *testing.T) {
+	t.Parallel()
+	for api := range formats {
+		for _, s := range samples {
+			s.api = api
+			call := s.call(t)
+			if got, usage, reported := relay(t, call, http.Header{}, strings.NewReader(s.response)); got != s.forClient(call) || usage != s.usage || !reported {
+				t.Errorf("%s, on a route for %s, gave %+v, %t and %q", s.name, api, usage, reported, got)
+			}
+		}
+	}
+}
+
 func TestUsageIsReadWhereverAResponseIsCut(t *testing.T) {
 	t.Parallel()
 	for _, s := range samples {
