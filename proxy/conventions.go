@@ -69,7 +69,7 @@ func (f *forwarder) answerExtAuthz() {
 	target := *call.URL
 	target.Path = strings.TrimPrefix(target.Path, extAuthzPath)
 	target.RawPath = strings.TrimPrefix(target.RawPath, extAuthzPath)
-	if refused := f.checkAddressHeader(false); refused != nil {
+	if refused := cmp.Or(checkNoFragment("the request's target", call.RequestURI), f.checkAddressHeader(false)); refused != nil {
 		f.rejectCall(refused)
 		return
 	}
@@ -97,7 +97,7 @@ func describeRequest(call *http.Request, method, target part) (*http.Request, *r
 	}
 	name, badMethod := method.read(httpguts.ValidHeaderFieldName, "a method")
 	text, badTarget := target.read(isTarget, "a path with an optional query")
-	if refused := cmp.Or(badMethod, badTarget); refused != nil {
+	if refused := cmp.Or(badMethod, badTarget, checkNoFragment(target.name, text)); refused != nil {
 		return nil, refused
 	}
 	described := new(*call)
@@ -105,6 +105,15 @@ func describeRequest(call *http.Request, method, target part) (*http.Request, *r
 	described.URL = parsed
 	described.RequestURI = text
 	return described, nil
+}
+
+// checkNoFragment refuses a target with a "#". authd escapes one that it forwards, but nginx passes it on. A backend
+// may then serve "/login#x" as "/login", which no route, rule or quota has seen.
+func checkNoFragment(name, target string) *refusal {
+	if strings.Contains(target, "#") {
+		return badRequest(name + " has a # that is not escaped")
+	}
+	return nil
 }
 
 func (d *decision) addressHeader() string {

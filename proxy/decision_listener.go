@@ -43,7 +43,7 @@ func (p *Proxy) serveHTTP(w http.ResponseWriter, r *http.Request, listener *sett
 	case r.URL.Path == checkPath:
 		p.serveCall(w, r, listener, (*forwarder).answerChecks)
 	case p.config.Envoy != nil && (r.URL.Path == descriptorsPath || isGRPC(r)):
-		p.config.Envoy.ServeCall(w, r, &envoyPeer{p, func() *settings.Listener { return listener }, r.RemoteAddr, r.Header})
+		p.config.Envoy.ServeCall(w, r, &envoyPeer{p, func() *settings.Listener { return listener }, r.RemoteAddr, r.Header, r.Proto})
 	default:
 		p.serveCall(w, r, listener, func(f *forwarder) { f.rejectCall(unknownCall) })
 	}

@@ -234,6 +234,17 @@ func TestThePathAsSentMustPassItsGuardsToo(t *testing.T) {
 	}
 }
 
+func TestATargetWithAFragmentIsRefused(t *testing.T) {
+	n := startDeciding(t, decisionPolicy)
+	for target, status := range map[string]int{"/public/login#x": 400, "/public/login#": 400, "/public/x?a=1#b": 400, "/public/login%23x?a=%23": 200} {
+		for name, ask := range askers {
+			testutil.Equal(t, name+" "+target, ask(n, "GET", target).StatusCode, status)
+		}
+		testutil.Equal(t, "gRPC "+target, n.envoy().DecideRequest(t.Context(), envoyRequest(target)).Allowed, status == 200)
+	}
+	askers["auth-request"](n, "GET", "/public/login#x").says("X-Original-URI has a #")
+}
+
 func envoyRequest(target string) *decide.Request {
 	return &decide.Request{Call: "/Check", Method: "GET", Target: target, Host: "shop.test", Source: "203.0.113.7", Header: http.Header{}}
 }

@@ -98,15 +98,20 @@ func costOfHit(q *quota.Definition, limit *decide.Limit) int64 {
 	return q.Primary.Burst / int64(limit.Hits)
 }
 
-// debitFor lets a look pass on an empty bucket, as the reference server does. Only debt or a block refuses one.
+// debitFor lets a look pass on an empty bucket, as the reference server does. Only debt, a block or a
+// limit of 0 refuses one.
 func debitFor(asked *decide.Descriptor, q *quota.Definition, key string, costOfHit int64) debit {
 	amount := int64(min(asked.Hits, uint64(maxDebitCost/costOfHit))) * costOfHit
 	b := debit{Charge: quota.Charge{Quota: q, Key: q.KeyOf(key), Name: q.NameOf(key)}}
 	if asked.Refund {
 		b.refund = amount
 		b.lookNeeds = -maxDebitCost
-	} else {
-		b.Cost = amount
+		return b
+	}
+	b.Cost = amount
+	if costOfHit > b.allowance().Burst {
+		// A ban has no debt, so it would never stop a caller that looks first and is charged afterwards.
+		b.lookNeeds = costOfHit
 	}
 	return b
 }

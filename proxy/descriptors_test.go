@@ -126,6 +126,16 @@ func TestLooksRefundsAndDebt(t *testing.T) {
 	}
 }
 
+func TestABanRefusesALook(t *testing.T) {
+	n := startDeciding(t, descriptorQuota("q", 5, "t", "allow_debt = true")+descriptorQuota("ban", 0, "t=bad")+descriptorQuota("trial", 0, "t=new", "shadow = true"))
+	n.expectStatuses(withHits(0, "t=bad", "t=new", "t=good"), "over 0, ok 5, ok 5")
+
+	stated := withHits(0, "t=none", "t=one")
+	stated.List[0].Limit = &decide.Limit{Hits: 0, Unit: time.Hour}
+	stated.List[1].Limit = &decide.Limit{Hits: 1, Unit: time.Hour}
+	n.expectStatuses(stated, "over 0, ok 1")
+}
+
 func TestADescriptorMayStateItsOwnLimit(t *testing.T) {
 	n := startDeciding(t, descriptorQuota("a", 1, "a"))
 	stating := func(hits uint32, descriptor string) *decide.Descriptors {

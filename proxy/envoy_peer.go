@@ -18,8 +18,9 @@ type envoyPeer struct {
 	// listener returns the present settings. A reload may stop trusting a peer whose connection is open.
 	listener   func() *settings.Listener
 	remoteAddr string
-	// header is that of the call, if an HTTP front has read it.
+	// header and proto are those of the call, if an HTTP front has read it.
 	header http.Header
+	proto  string
 }
 
 func (p *Proxy) deciderFor(listener func() *settings.Listener, remoteAddr string) decide.Decider {
@@ -103,9 +104,10 @@ func (e *envoyPeer) serve(ctx context.Context, w *answerRecorder, path string, h
 	// exchange.finish has logged any other panic, and turned it into an abort.
 	defer func() { _ = recover() }()
 	call := http.Request{
-		Method: http.MethodPost, URL: &url.URL{Path: path}, RequestURI: path, Proto: "HTTP/2.0", ProtoMajor: 2,
+		Method: http.MethodPost, URL: &url.URL{Path: path}, RequestURI: path, Proto: cmp.Or(e.proto, "HTTP/2.0"),
 		Header: header, Body: http.NoBody, RemoteAddr: e.remoteAddr,
 	}
+	call.ProtoMajor, call.ProtoMinor, _ = http.ParseHTTPVersion(call.Proto) // a front passes on no other version
 	e.proxy.serveCall(w, call.WithContext(ctx), e.listener(), answer)
 	return true
 }

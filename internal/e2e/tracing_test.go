@@ -294,6 +294,7 @@ func (n *tracedNode) checkDecisionsOverHTTP() {
 	send(http.MethodPost, base+"/json", tracedDescriptors, headers...)
 	server, _ = n.await(id)
 	testutil.Equal(n.t, "the name", server.Name, "POST /json")
+	server.Has(n.t, "network.protocol.version", "1.1")
 }
 
 const tracedDescriptors = `{"domain": "edge", "descriptors": [{"entries": [{"key": "token", "value": "hunter2"}]}]}`
