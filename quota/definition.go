@@ -90,6 +90,9 @@ type Definition struct {
 	Stack bool
 	// DelegatedTo is the namespace whose own administrators have set the quota, if they have. See Delegation.
 	DelegatedTo string
+	// Tenant is DelegatedTo or, if a scoped token made that, the namespace above it that was delegated first.
+	// The quotas of one tenant share a bound on their keys.
+	Tenant string
 	// Shadow makes the quota count requests as usual, but refuse none.
 	Shadow bool
 	// Message, if set, is what a client is told when the quota refuses it.

@@ -89,6 +89,8 @@ type Alert struct {
 	Period Period
 	// Threshold is the fraction of the limit.
 	Threshold float64
+	// Resumed says that an earlier leader raised the alert, and may have written it.
+	Resumed bool
 	Row
 }
 

@@ -64,5 +64,12 @@ func (l *Limiter) alertLoop() {
 		if l.onAlerts != nil && len(alerts) > 0 {
 			l.onAlerts(alerts)
 		}
+		// A flood of alerts must not hold the lock for long.
+		const alertsPerLock = 256
+		for len(alerts) > 0 {
+			part := alerts[:min(len(alerts), alertsPerLock)]
+			alerts = alerts[len(part):]
+			l.ledger.do(func(ledger *accounts.Ledger) { ledger.AlertsWritten(part, len(alerts) == 0, l.clock.now()) })
+		}
 	}
 }

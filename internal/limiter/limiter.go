@@ -39,6 +39,7 @@ type Config struct {
 	// can end the wait of every request on the node.
 	Paced bool
 	// OnAlerts, if set, is given the alerts that this node has raised as the leader, once they are committed.
+	// It must return only when they are written: until then, the next leader would give them out again.
 	OnAlerts func([]billing.Alert)
 }
 

@@ -192,8 +192,16 @@ func CheckDelegatedQuota(object, old Object) error {
 		return schema.Errorf("when", "a scoped token cannot use lists or maps, which belong to the whole cluster")
 	case q.grouping() != stored.grouping() && q.grouping().has(keypart.Route):
 		return schema.Errorf("group_by", "a scoped token cannot group by route, since it sees no routes")
+	case countsOnEachNode(q) && !countsOnEachNode(stored):
+		// Only the leader bounds the keys of a tenant.
+		return schema.Errorf("consistency", `a scoped token cannot choose "node" for a rate limit; use "cluster" or "strict"`)
 	}
 	return nil
+}
+
+func countsOnEachNode(q quotaObject) bool {
+	limit, isRate := q.(*RateLimit)
+	return isRate && limit.Consistency == "node"
 }
 
 func (g GroupBy) has(kinds ...keypart.Kind) bool {
@@ -222,6 +230,18 @@ func (m *namespaceMarks) NamespaceFor(d *quota.Definition, namespace string) str
 			break
 		}
 		namespace = n.parent()
+	}
+	return namespace
+}
+
+// tenantOf steps up from a delegated namespace for as long as that was made by a scoped token.
+func (s *State) tenantOf(namespace string) string {
+	for namespace != "" {
+		n := Get[*Namespace](s, namespace)
+		if n == nil || n.DelegatedTo == "" || len(n.DelegatedTo) >= len(namespace) {
+			break
+		}
+		namespace = n.DelegatedTo
 	}
 	return namespace
 }

@@ -99,11 +99,11 @@ func (x *pathIndex) quotasWithin(namespaces ...string) (records []*Record) {
 	return slices.Compact(records)
 }
 
-// quotasInChangedNamespaces returns the quotas whose paths may split otherwise than under before, which may be nil.
+// quotasInChangedNamespaces returns the quotas whose paths may split otherwise, or whose tenant may be another, than under before, which may be nil.
 func (s *State) quotasInChangedNamespaces(before *State) []*Record {
 	var namespaces []string
 	for old, next := range s.ChangesSince(before, KindNamespace) {
-		if old == nil || next == nil {
+		if old == nil || next == nil || old.Object.(*Namespace).DelegatedTo != next.Object.(*Namespace).DelegatedTo {
 			namespaces = append(namespaces, cmp.Or(old, next).Object.ObjectName())
 		}
 	}

@@ -91,11 +91,33 @@ func (q *RateLimit) validateAlerts() error {
 	return nil
 }
 
-func (q *RateLimit) defineBilling(d *quota.Definition) {
-	d.KeepPeriods = defaultKeepPeriods
-	if q.KeepPeriods != nil {
-		d.KeepPeriods = int(*q.KeepPeriods)
+// LostUsageWarnings says what replacing old with object does to usage that may be billed. Either may be nil.
+func LostUsageWarnings(old, object Object) []string {
+	was, _ := old.(*RateLimit)
+	now, _ := object.(*RateLimit)
+	switch {
+	case was == nil || now == nil || was.Period == "" || was.Consistency == "node":
+		return nil
+	case was.grouping() != now.grouping():
+		return []string{"a change of group_by discards what every key has used, also in closed periods, and no rollback brings that back"}
+	case was.Count.measure() != now.Count.measure():
+		return []string{"a change of count converts no usage, so reports show the old figures, also of closed periods, in the new unit"}
+	case now.keptPeriods() < was.keptPeriods() && was.Period != periodTotal:
+		const format = "keep_periods falls from %d to %d, which discards the older closed periods, and no rollback brings them back"
+		return []string{fmt.Sprintf(format, was.keptPeriods(), now.keptPeriods())}
 	}
+	return nil
+}
+
+func (q *RateLimit) keptPeriods() int {
+	if q.KeepPeriods == nil {
+		return defaultKeepPeriods
+	}
+	return int(*q.KeepPeriods)
+}
+
+func (q *RateLimit) defineBilling(d *quota.Definition) {
+	d.KeepPeriods = q.keptPeriods()
 	d.AlertAt = q.AlertAt
 	for _, pattern := range q.RefundOn {
 		status, _ := strconv.Atoi(strings.TrimSuffix(string(pattern), "xx")) // Parse has checked it

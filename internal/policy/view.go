@@ -48,6 +48,7 @@ func (s *State) define(record *Record, q quotaObject) *quota.Definition {
 	}
 	q.define(d)
 	d.DelegatedTo = scope.DelegatedTo
+	d.Tenant = s.tenantOf(scope.DelegatedTo)
 	d.Stack = d.Stack || d.DelegatedTo != ""
 	s.markSecrets(d)
 	d.Overrides = s.overridesOf(RefOf(record.Object))

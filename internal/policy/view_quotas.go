@@ -117,7 +117,7 @@ func (e *quotaEdit) redefineAffected() {
 	}
 	for _, record := range state.quotasInChangedNamespaces(e.before) {
 		namespace, _ := state.SplitPath(record.Object.(quotaObject).scope().Path)
-		if d := e.view.Quotas.ByID(record.Born); d != nil && d.Selector.Namespace != namespace {
+		if d := e.view.Quotas.ByID(record.Born); d != nil && (d.Selector.Namespace != namespace || d.Tenant != state.tenantOf(d.DelegatedTo)) {
 			redefine(record)
 		}
 	}

@@ -93,6 +93,11 @@ func paddedRoles(object Object) (warnings []string) {
 	return warnings
 }
 
+// LossWarnings says what is lost by replacing old with object, however that was written. No secret affects the result.
+func LossWarnings(old, object Object) []string {
+	return append(KeptTokenWarnings(old, object), LostUsageWarnings(old, object)...)
+}
+
 // vaultQuotaFields are the fields that Vault's quotas have.
 var vaultQuotaFields = []string{"name", "type", "path", "role", "inheritable", "rate", "interval", "block_interval", "group_by", "secondary_rate", "max_leases"}
 
@@ -123,7 +128,7 @@ func ReplacementWarnings(old, object Object, body schema.Value) (warnings []stri
 	if q, isRate := object.(*RateLimit); isRate && old.Kind() == KindRateLimit {
 		warnings = append(warnings, q.staleDefaults(old.(*RateLimit))...)
 	}
-	return warnings
+	return append(warnings, LostUsageWarnings(old, object)...)
 }
 
 // staleDefaults finds the defaults that followed the old rate, and were read and written back with a new one.

@@ -264,6 +264,7 @@ func TestATenantOverridesOnlyItsOwnQuotas(t *testing.T) {
 	root.put(quotas+"outsider-everyone/overrides/partner", `{"unlimited":true}`).is(204)
 	acme.put("sys/users/partner", "").is(403, "name is in use")
 	acme.put(quotas+"own", `{"rate":1,"group_by":"entity_then_ip,route"}`).is(403, "cannot group by route")
+	acme.put(quotas+"own", `{"rate":1,"period":"day","consistency":"node"}`).is(403, "consistency: a scoped token cannot choose")
 
 	acme.put(quotas+"own", `{"rate":1,"interval":"1000h","group_by":"entity_then_ip"}`).is(204)
 	acme.put(quotas+"own/overrides/alice?dry_run=true", `{"unlimited":true}`).is(200, "quota_override").lacks(`"update"`)

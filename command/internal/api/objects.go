@@ -297,7 +297,7 @@ func (k collection) patch(c *call) (*reply, error) {
 		if err != nil {
 			return nil, err
 		}
-		c.warnings = policy.KeptTokenWarnings(old.Object, object)
+		c.warnings = policy.LossWarnings(old.Object, object)
 		return []policy.Change{policy.Put(object).IfUnchanged(old)}, invalid(policy.NotePatchedEntries(old.Object, object))
 	})
 }

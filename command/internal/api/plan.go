@@ -67,7 +67,7 @@ func (c *call) warnOfReplacements(state *policy.State, changes []policy.Change) 
 		if old == nil {
 			continue
 		}
-		warnings := policy.KeptTokenWarnings(old.Object, change.Object)
+		warnings := policy.LossWarnings(old.Object, change.Object)
 		if was, now := policy.OwnerOf(old.Object), policy.OwnerOf(change.Object); was != "" && now != "" && was != now {
 			warnings = append(warnings, fmt.Sprintf("its owner changes from %q to %q", was, now))
 		}

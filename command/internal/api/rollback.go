@@ -86,6 +86,7 @@ func (c *call) planRollback(state *policy.State, command policy.Command) (answer
 	}
 	differ := config.Differ{Secrecy: policy.SecrecyOfHistory(state, made)}
 	c.warnings = rollbackWarnings(differ, made)
+	c.warnOfLostUsage(state, after, result.Changed)
 	if keys := countDeletedKeys(after, result.Changed); keys > 0 {
 		c.warnings = append(c.warnings, fmt.Sprintf("issued keys that go with the deleted users, and that no rollback brings back: %d", keys))
 	}
@@ -112,6 +113,20 @@ func rollbackWarnings(differ config.Differ, made *policy.Revision) (warnings []s
 		warnings = append(warnings, fmt.Sprintf("further objects that get a credential back: %d", count-maxNamed))
 	}
 	return warnings
+}
+
+func (c *call) warnOfLostUsage(before, after *policy.State, changed []policy.Ref) {
+	warned := 0
+	for _, ref := range changed {
+		old := before.Record(ref)
+		next := after.Record(ref)
+		if old == nil || next == nil || warned >= maxWarnedObjects {
+			continue
+		}
+		warnings := policy.LostUsageWarnings(old.Object, next.Object)
+		warned += len(warnings)
+		c.warnAbout(ref, warnings)
+	}
 }
 
 func countDeletedKeys(after *policy.State, changed []policy.Ref) int {

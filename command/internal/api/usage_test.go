@@ -174,7 +174,7 @@ func TestUsageToBillFrom(t *testing.T) {
 
 		caller.patch(rateLimits+"billed", `{"period":"month"}`).is(204)
 		caller.get(rateLimits+"billed/usage?after="+cursor).is(400, "stale: it is of the period total")
-		caller.patch(rateLimits+"billed", `{"group_by":"ip"}`).is(204)
+		caller.patch(rateLimits+"billed", `{"group_by":"ip"}`).is(200)
 		caller.get(rateLimits+"billed/usage?after="+cursor).is(400, "another group_by")
 	})
 }

@@ -269,7 +269,7 @@ func (s *Syncer) write(ctx context.Context, next *sealedFiles, command policy.Co
 		s.saveState(next, s.cluster.View().State.Version())
 		return policy.Result{}, nil
 	}
-	s.logKeptTokens(command)
+	s.logLosses(command)
 	if rejection := unmask(s.cluster.View().State, command); rejection != nil {
 		return policy.Result{Err: rejection}, nil //nolint:nilerr // A rejection is a result, and the error is for a write that may be tried again.
 	}

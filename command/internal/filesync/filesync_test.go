@@ -196,3 +196,11 @@ func TestAStateFileThatCannotBeReadIsAnError(t *testing.T) {
 		}
 	}
 }
+
+func TestAReloadWarnsOfTheUsageThatItDiscards(t *testing.T) {
+	const monthly = "quota \"rate-limit\" \"a\" {\nrate = 1\nperiod = \"month\"\ngroup_by = %q\n}\n"
+	n := bootstrap(t, "a=1")
+	n.reloadFiles(parse(t, fmt.Sprintf(monthly, "ip")))
+	n.reloadFiles(parse(t, fmt.Sprintf(monthly, "none")))
+	n.want("a=1", "a change of group_by discards")
+}

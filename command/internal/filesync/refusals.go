@@ -58,8 +58,8 @@ func (s *Syncer) emptiedFile(files *config.Files, command policy.Command) error 
 	return nil
 }
 
-// logKeptTokens warns of the blocks that keep only some of their stored tokens.
-func (s *Syncer) logKeptTokens(command policy.Command) {
+// logLosses warns of the blocks that drop stored tokens or usage.
+func (s *Syncer) logLosses(command policy.Command) {
 	state := s.cluster.View().State
 	logged := 0
 	for _, change := range command.Changes {
@@ -67,7 +67,7 @@ func (s *Syncer) logKeptTokens(command policy.Command) {
 		if old == nil || logged >= maxObjections {
 			continue
 		}
-		for _, warning := range policy.KeptTokenWarnings(old.Object, change.Object) {
+		for _, warning := range policy.LossWarnings(old.Object, change.Object) {
 			logged++
 			s.logger.Warn("a write may not do what was meant", "object", change.Ref.String(), "warning", warning)
 		}

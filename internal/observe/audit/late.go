@@ -40,13 +40,18 @@ func (set *deviceSet) of(a audience) []*device {
 }
 
 // distribute queues an entry on its devices or, after HandOver, writes it to the late file.
-func (l *Log) distribute(a audience, body []byte) {
+func (l *Log) distribute(a audience, body []byte) { l.distributeNoting(nil, a, body) }
+
+// distributeNoting is distribute. It also adds the flushes that will write the entry to queued, unless that is nil.
+func (l *Log) distributeNoting(queued Queued, a audience, body []byte) {
 	l.switchMu.RLock()
 	defer l.switchMu.RUnlock()
 	set := l.active.Load()
 	if set.late == nil {
 		for _, d := range set.of(a) {
-			d.add(body, false)
+			if flushed := d.add(body, false); flushed != nil && queued != nil {
+				queued[d] = flushed
+			}
 		}
 	} else if _, err := set.late.Write(slices.Concat([]byte{byte(a)}, body, []byte("\n"))); err != nil {
 		l.logger.Error("audit entry lost for a request that ended after the upgrade", "error", err)

@@ -23,13 +23,15 @@ type threshold struct {
 	Unit      string  `json:"unit"`
 	Period    string  `json:"period"`
 	Shadow    bool    `json:"shadow,omitempty"`
+	Resumed   bool    `json:"resumed,omitempty"`
 }
 
-// RecordAlerts queues one entry for each alert. No node will raise them again, so they are written at once.
+// RecordAlerts returns once each device has written an entry for each alert, or has failed or timed out in that.
 func (l *Log) RecordAlerts(alerts []billing.Alert) {
 	if !l.HasDevices() {
 		return
 	}
+	queued := Queued{}
 	for _, a := range alerts {
 		traits := measure.Of(a.Quota.Measure)
 		body, _ := json.Marshal(thresholdEntry{ // it holds nothing that cannot be marshalled
@@ -37,12 +39,11 @@ func (l *Log) RecordAlerts(alerts []billing.Alert) {
 			Quota: threshold{
 				Name: a.Quota.Name, Key: a.KeyText(a.Quota), Threshold: a.Threshold,
 				Used: traits.Amount(a.Used), Limit: traits.Amount(a.Limit), Unit: traits.Count,
-				Period: a.Period.Name, Shadow: a.Quota.Shadow,
+				Period: a.Period.Name, Shadow: a.Quota.Shadow, Resumed: a.Resumed,
 			},
 		})
-		l.distribute(allDevices, body)
+		l.distributeNoting(queued, allDevices, body)
 	}
-	for _, d := range l.active.Load().all {
-		notify(d.flushNow)
-	}
+	queued.Hurry()
+	queued.Wait()
 }

@@ -93,10 +93,10 @@ func (l *Limit) MakeRoom(q Quota, all Census, now bucket.Time) bool {
 		l.largest = all.Largest()
 		l.searchIn = all.Quotas / quotasPerEviction
 	}
-	if l.largest.Len() > max(q.Len(), l.equalPart(all)) && evictFullest(l.largest, now) {
+	if l.largest.Len() > max(q.Len(), l.equalPart(all)) && Fullest(l.largest, now) {
 		return true
 	}
-	return l.HasRoom(q.Len(), all) || evictFullest(q, now)
+	return l.HasRoom(q.Len(), all) || Fullest(q, now)
 }
 
 // Marked is the buckets of one quota that its last sample chose for eviction.
@@ -109,7 +109,8 @@ type Marked struct {
 	nextSampleAt bucket.Time
 }
 
-func evictFullest(q Quota, now bucket.Time) bool {
+// Fullest evicts one of the fullest buckets of q, and reports whether q has one that may be evicted.
+func Fullest(q Quota, now bucket.Time) bool {
 	m := q.Marked()
 	for len(m.candidates) > 0 || m.sample(q, now) {
 		last := len(m.candidates) - 1

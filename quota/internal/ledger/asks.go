@@ -40,7 +40,7 @@ type bucketView struct {
 	account *store.Account
 	shape   *bucket.Shape
 	state   bucket.State
-	// noRoom says that the bucket is new, and max_keys is reached. It is set only for a quota with a period.
+	// noRoom says that the bucket is new, and max_keys or its tenant's bound is reached. It is set only for a quota with a period.
 	noRoom bool
 	// queueTimeout is how long an ask may wait for the bucket's tokens: see lines.go.
 	queueTimeout time.Duration
@@ -62,7 +62,7 @@ func (l *Ledger) read(ref bucket.Ref) bucketView {
 	account := l.store.Open(d, l.wall())
 	stored, found := account.Get(ref.Key)
 	l.closeBucket(account, ref.Key, stored)
-	noRoom := !found && !account.MakeRoom(l.wall())
+	noRoom := !found && !l.makeRoom(account)
 	if noRoom {
 		l.overflowed++
 	}

@@ -96,6 +96,7 @@
 //     message carries the revision of its key's limit, from bucket.RevisionOf.
 //   - A node that has not applied a change of group_by is still limited by the
 //     quota as it was; see regrouped.go.
+//   - The quotas of one tenant hold only a part of max_keys; see tenants.go.
 //   - Grants, slots, sessions, lines, adaptive limits and waiting asks are not
 //     replicated. They end with the term, and the nodes tell the next leader what it needs.
 //

@@ -40,6 +40,8 @@ type Ledger struct {
 	// regroupedInUse holds those of them that may have an account in the store.
 	regroupedInUse detmap.Map[uint64, *regroupedQuota]
 	members        []string
+	// tenants holds the IDs of each tenant's quotas.
+	tenants map[string][]uint64
 	// level is the cluster's feature level.
 	level feature.Level
 	// now is the latest time that any caller has passed in. It never goes back.
@@ -50,15 +52,12 @@ type Ledger struct {
 	// lastCheckpointID is the ID of the last checkpoint made here. It starts at a random number, so that
 	// no other ledger uses the same IDs.
 	lastCheckpointID uint64
-	// firstCheckpointID is below the ID of every checkpoint made here.
-	firstCheckpointID uint64
 	// committed holds the IDs of this ledger's checkpoints that are in the store and are known to be committed.
 	// Apply may come long after that is known, even after the term has ended, and must not repeat them.
 	committed  idRange
 	overflowed uint64
 	// serial is the last number given to a grant, a ticket, a poll round or a fan-out.
 	serial uint64
-	alertState
 	leaderState
 }
 
@@ -106,6 +105,7 @@ type leaderState struct {
 	attempts detmap.Map[bucket.Ref, *openAttempts]
 	names    recentNames
 	closingState
+	alertState
 	// debtors holds exactly the asks that stand in lines.
 	debtors detmap.Map[queuedAsk, *waitq.Debtor[queuedAsk]]
 	lines   waitq.Lines[queuedAsk]
@@ -119,7 +119,7 @@ type leaderState struct {
 // New returns a Ledger that follows. The seed must be random, and new at each start.
 func New(maxKeys int, seed uint64) *Ledger {
 	return &Ledger{
-		maxKeys: maxKeys, seed: seed, firstCheckpointID: seed >> 1, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed),
+		maxKeys: maxKeys, seed: seed, lastCheckpointID: seed >> 1, store: store.New(maxKeys, seed),
 		quotas: quota.NewSet(nil, quota.Exemptions{}), regrouped: map[uint64]*regroupedQuota{},
 	}
 }
@@ -144,13 +144,13 @@ func (l *Ledger) Lead(term uint64, now bucket.Time) {
 	l.advanceClock(now)
 	if term != l.term {
 		l.Follow()
-		// Every checkpoint of an earlier term that will ever be committed has been applied.
-		l.raised = nil
 		l.leaderState = leaderState{term: term, baseCheckpointID: l.lastCheckpointID, receipts: map[string]*store.Receipt{}, openedAt: l.now}
 		l.cutAt = l.now
 		l.storedAt = l.now
 		l.leaseUntil = l.now.Add(leaseDuration)
 		l.syncAccounts()
+		// Every checkpoint of an earlier term that will ever be committed has been applied.
+		l.resumeAlerts()
 	}
 	l.yieldUntil = 0
 	l.retryWaiting()
@@ -181,6 +181,7 @@ func (l *Ledger) SetQuotas(quotas *quota.Set, version uint64, now bucket.Time) {
 	l.version = version
 	if quotas != old {
 		l.noteRegrouped(old)
+		l.indexTenants(old)
 		l.store.BringBack(quotas)
 		l.recallOutdatedGrants()
 		for id := range quotas.ChangedSince(old) {
@@ -242,10 +243,11 @@ func (l *Ledger) Restore(r Restoration) {
 		l.inFlight.book = bookChanges{}
 	}
 	l.closing = nil
-	l.raised = nil
+	l.alertState = alertState{}
 	l.grants = detmap.Map[bucket.Ref, *openGrants]{}
 	if l.term != 0 {
 		l.syncAccounts()
+		l.resumeAlerts()
 		for _, d := range l.quotas.All() {
 			l.sendForget(bucket.Ref{Quota: d.ID}, true)
 		}
@@ -340,7 +342,8 @@ func (l *Ledger) Yielded() bool {
 			return false
 		}
 	}
-	idle := l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0
+	// The next leader would repeat an alert that is being written.
+	idle := l.inFlight == nil && !l.urgent && l.next.changes.Len() == 0 && len(l.due) == 0 && !l.writingAlerts
 	return (idle || (l.slowlyFlushed && l.yielding())) && len(l.heldReplies) == 0
 }
 

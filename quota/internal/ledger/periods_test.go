@@ -321,9 +321,15 @@ func TestATotalNeverResets(t *testing.T) {
 func (b *billed) hasAlerts(want string) {
 	b.t.Helper()
 	var got []string
-	for _, a := range append(b.leader.TakeAlerts(), b.follower.TakeAlerts()...) {
-		got = append(got, fmt.Sprintf("%.1s %s %v %d", a.KeyText(b.quota), a.Period.Name, a.Threshold, a.Used))
+	alerts := append(b.leader.TakeAlerts(), b.follower.TakeAlerts()...)
+	for _, a := range alerts {
+		text := fmt.Sprintf("%.1s %s %v %d", a.KeyText(b.quota), a.Period.Name, a.Threshold, a.Used)
+		if a.Resumed {
+			text += " resumed"
+		}
+		got = append(got, text)
 	}
+	b.leader.AlertsWritten(alerts, true, b.now)
 	testutil.Equal(b.t, "the alerts", strings.Join(got, "; "), want)
 }
 
@@ -352,18 +358,57 @@ func TestAnAlertComesOnceInAPeriod(t *testing.T) {
 	b.settle()
 	b.hasAlerts("")
 
-	// A leader that is deposed while the checkpoint is in flight still gives them out.
+	// If the leader is lost while the checkpoint is in flight, the next gives them out.
 	b.charge("a", 88)
 	checkpoint := b.cut()
 	b.leader.Follow()
 	b.apply(checkpoint)
-	b.hasAlerts("a 2027-01 0.8 100; a 2027-01 1 100")
+	b.hasAlerts("")
+	b.failOver()
+	b.hasAlerts("a 2027-01 0.8 100 resumed; a 2027-01 1 100 resumed")
+	b.settle()
 
 	b.nextPeriod()
 	b.charge("a", 7)
 	b.settle()
 	b.hasAlerts("a 2027-02 0.07 7")
 	b.hasFigures("previous", figures{"a": 100})
+}
+
+func TestAnAlertThatWasNotWrittenOutlastsItsLeader(t *testing.T) {
+	b := newBilled(t, quota.Month, 0.1, 0.5, 0.8)
+	b.charge(longName, 10)
+	b.settle()
+	first := b.leader.TakeAlerts()
+	b.charge(longName, 80)
+	b.leader.AlertsWritten(first, true, b.now)
+	b.settle()
+	testutil.Equal(t, "the alerts that are taken, and never written", len(b.leader.TakeAlerts()), 2)
+
+	// The next leader starts from a snapshot, after the period has ended.
+	b.follower = b.restarted(b.follower)
+	b.follower.SetMembers([]string{"a", "b"})
+	b.now = bucket.Time(b.leader.CurrentPeriod(b.quota, b.now).End)
+	b.failOver()
+	b.hasAlerts("l 2027-01 0.5 90 resumed; l 2027-01 0.8 90 resumed")
+	b.settle()
+	b.failOver()
+	b.hasAlerts("")
+}
+
+func TestAPlannedStepDownWaitsForItsAlerts(t *testing.T) {
+	b := newBilled(t, quota.Month, 0.1)
+	b.charge("a", 10)
+	b.settle()
+	alerts := b.leader.TakeAlerts()
+	b.leader.Yield(b.now)
+	b.settle()
+	testutil.Equal(t, "yielded while an alert is being written", b.leader.Yielded(), false)
+	b.leader.AlertsWritten(alerts, true, b.now)
+	b.settle()
+	testutil.Equal(t, "yielded afterwards", b.leader.Yielded(), true)
+	b.failOver()
+	b.hasAlerts("")
 }
 
 func TestTheTokensOfAGrantRaiseNoAlertUntilTheyAreUsed(t *testing.T) {

@@ -19,7 +19,6 @@ import (
 func (l *Ledger) Apply(checkpoint []byte, now bucket.Time) error {
 	l.advanceClock(now)
 	id := store.Checkpoint(checkpoint).ID()
-	l.commitAlerts(id)
 	if l.term != 0 && l.baseCheckpointID < id && id <= l.lastCheckpointID {
 		if id == l.lastCheckpointID && l.inFlight != nil {
 			l.markApplied(l.inFlight)

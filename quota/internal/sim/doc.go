@@ -18,6 +18,6 @@
 //	What is done   clients (one request), load (when requests come), operator (writes and resets), backend
 //	The checks     model (the ideal bucket), timeline (feeds it, and judges by it), promises (waits and slots)
 //	The trials     mixed (ingredients in any combination), healthy, good_clients, silence, leaders, faults, clock,
-//	               overrides, queues, lines (waiting for tokens), overload
+//	               overrides, queues, lines (waiting for tokens), overload, periods
 //	Running them   seeds, figures, script (the stories in testdata), fuzz
 package sim

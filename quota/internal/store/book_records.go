@@ -31,7 +31,7 @@ func (b Builder) Entry(e Entry) Builder {
 	return b.add(recordEntry, func(c []byte) []byte {
 		c = wire.AppendString(wire.AppendKey(c, &e.Key), e.Name)
 		c = binary.AppendVarint(binary.AppendVarint(c, e.Used), e.Limit)
-		return wire.AppendFloat(c, e.Alerted)
+		return wire.AppendFloat(wire.AppendFloat(c, e.Alerted), e.Unwritten)
 	})
 }
 
@@ -61,7 +61,7 @@ func readPeriod(r *wire.Reader) EntryRef {
 }
 
 func (s *Store) applyEntry(r *wire.Reader, period EntryRef) {
-	e := Entry{Key: r.Key(), Name: r.Text(), Used: r.Int(), Limit: r.Int(), Alerted: r.Float()}
+	e := Entry{Key: r.Key(), Name: r.Text(), Used: r.Int(), Limit: r.Int(), Alerted: r.Float(), Unwritten: r.Float()}
 	if period.Period.Name == "" {
 		r.Fail()
 	}

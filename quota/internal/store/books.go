@@ -25,11 +25,15 @@ type bookState struct {
 	books        detmap.Map[uint64, *book]
 	// bookCursor is the place in books that ExpireBooks last looked at.
 	bookCursor int
+	// unwritten holds every entry whose Unwritten is set, and perhaps some that were dropped.
+	unwritten detmap.Map[EntryRef, struct{}]
 }
 
 type book struct {
 	quota   uint64
 	periods []*periodEntries
+	// entries counts those of all periods.
+	entries int
 	// droppedUntil is the latest end of a period that was dropped. It tells such a period from an unused one.
 	droppedUntil bucket.Time
 	// deletedAt is when this process found that the quota no longer exists, or zero.
@@ -51,6 +55,8 @@ type Entry struct {
 	Used, Limit int64
 	// Alerted is the highest fraction of its limit for which the key has had an alert.
 	Alerted float64
+	// Unwritten is zero if all those alerts are known to be in an audit log. Otherwise those from this fraction up may not be.
+	Unwritten float64
 }
 
 // EntryRef names an Entry.
@@ -85,12 +91,14 @@ func (b *book) put(period billing.Period, e Entry) {
 		p = &periodEntries{Period: period, entries: btree.NewBTreeGOptions(entryLess, btree.Options{NoLocks: true})}
 		b.periods = append(b.periods, p)
 	}
+	b.entries -= p.entries.Len()
 	var old Entry
 	if empty {
 		old, _ = p.entries.Delete(e)
 	} else {
 		old, _ = p.entries.Set(e)
 	}
+	b.entries += p.entries.Len()
 	if old.Used > 0 {
 		p.used--
 	}
@@ -105,7 +113,7 @@ func (p *periodEntries) freeze() *periodEntries {
 }
 
 func (b *book) freeze() *book {
-	frozen := &book{quota: b.quota, droppedUntil: b.droppedUntil}
+	frozen := &book{quota: b.quota, entries: b.entries, droppedUntil: b.droppedUntil}
 	for _, p := range b.periods {
 		frozen.periods = append(frozen.periods, p.freeze())
 	}
@@ -132,7 +140,28 @@ func (s *Store) Entry(ref EntryRef) Entry {
 }
 
 // PutEntry records an entry. One with no count and no alert is the same as none.
-func (s *Store) PutEntry(ref EntryRef, e Entry) { s.openBook(ref.Quota).put(ref.Period, e) }
+func (s *Store) PutEntry(ref EntryRef, e Entry) {
+	s.openBook(ref.Quota).put(ref.Period, e)
+	// A checkpoint names the period once for many entries, so ref may lack its key.
+	ref.Key = e.Key
+	if e.Unwritten > 0 {
+		s.unwritten.Put(ref, struct{}{})
+	} else {
+		s.unwritten.Delete(ref)
+	}
+}
+
+// UnwrittenAlerts returns the entries whose Unwritten is set.
+func (s *Store) UnwrittenAlerts() (refs []EntryRef) {
+	for ref := range s.unwritten.All() {
+		if s.Entry(ref).Unwritten > 0 {
+			refs = append(refs, ref)
+		} else {
+			s.unwritten.Delete(ref)
+		}
+	}
+	return refs
+}
 
 // DroppedPeriod is a period that keep_periods no longer covers.
 type DroppedPeriod struct {
@@ -144,6 +173,9 @@ type DroppedPeriod struct {
 
 func (s *Store) dropPeriod(dropped DroppedPeriod) {
 	b := s.openBook(dropped.Quota)
+	if p := b.period(dropped.Name); p != nil {
+		b.entries -= p.entries.Len()
+	}
 	b.periods = slices.DeleteFunc(b.periods, func(p *periodEntries) bool { return p.Name == dropped.Name })
 	b.droppedUntil = max(b.droppedUntil, dropped.Until)
 }

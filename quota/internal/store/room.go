@@ -18,6 +18,20 @@ func (a *Account) MakeRoom(now bucket.Time) bool {
 	return s.limit.MakeRoom(evictable{a}, evict.Census{Keys: s.keys, Quotas: s.accounts.Len(), Largest: s.largest}, now)
 }
 
+// EvictOwn drops one of the account's fullest buckets, and reports whether it has one that may be dropped.
+func (a *Account) EvictOwn(now bucket.Time) bool { return evict.Fullest(evictable{a}, now) }
+
+// Holds counts the buckets of a quota, and the entries of its book.
+func (s *Store) Holds(id uint64) (keys int) {
+	if a := s.accounts.Get(id); a != nil {
+		keys += a.table.len
+	}
+	if b := s.books.Get(id); b != nil {
+		keys += b.entries
+	}
+	return keys
+}
+
 func (s *Store) largest() evict.Quota {
 	largest := s.accounts.At(0)
 	for _, a := range s.accounts.All() {
