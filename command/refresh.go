@@ -47,7 +47,7 @@ func (in *invocation) refresh(draw func(frame *invocation, width int) error) err
 		err := draw(&frame, width)
 		switch {
 		case ctx.Err() != nil:
-			return nil //nolint:nilerr // an interrupt is the usual way to end
+			return nil // An interrupt is the usual way to end.
 		case err != nil && (first || !mayPass(err)):
 			return err
 		case err != nil:

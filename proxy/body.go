@@ -119,7 +119,7 @@ func (b *requestBody) Read(p []byte) (int, error) {
 		return 0, http.ErrBodyReadAfterClose
 	case b.maxSize > 0 && size > b.maxSize:
 		return 0, &http.MaxBytesError{Limit: b.maxSize}
-	case err == io.EOF:
+	case err == io.EOF: //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
 		b.forwarder.filterTrailers()
 		b.ended.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded):

@@ -118,7 +118,7 @@ func (b *heldBody) readAll(source io.Reader, maxSize int64) (body []byte, err er
 			err = errSlowUpload
 		}
 	}
-	if err != io.EOF { //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
+	if err != io.EOF { // A failure may wrap io.EOF, and is no clean end.
 		return nil, err
 	}
 	return body, nil

@@ -112,7 +112,7 @@ func (f *forwarder) copyFrom(body io.Reader, length int64, buffer []byte) traffi
 				return clientEnding(err)
 			}
 		}
-		if readErr == io.EOF { //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
+		if readErr == io.EOF { // A failure may wrap io.EOF, and is no clean end.
 			return traffic.Completed
 		}
 		if readErr != nil {

@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"errors"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -62,7 +63,7 @@ func TestARuleReadsFreeSlots(t *testing.T) {
 	n.expect("/cheap", "", 503)
 	release()
 	held.reply().is(200)
-	testutil.Eventually(t, "the slot to be free", func() bool { return n.get("/cheap").StatusCode == 200 })
+	testutil.Eventually(t, "the slot to be free", func() bool { return n.get("/cheap").StatusCode == http.StatusOK })
 }
 
 // unreadableLimiter admits as usual, but cannot read a bucket.

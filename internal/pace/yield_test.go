@@ -7,7 +7,7 @@ import (
 
 func TestALongLoopPausesForAtMostHalfItsTime(t *testing.T) {
 	start := time.Unix(1_800_000_000, 0)
-	at := func(microseconds time.Duration) time.Time { return start.Add(microseconds * time.Microsecond) }
+	at := func(microseconds int) time.Time { return start.Add(time.Duration(microseconds) * time.Microsecond) }
 	var s stretch
 	if s.isOver(at(0)) || s.isOver(at(900)) || !s.isOver(at(1000)) {
 		t.Error("a loop must pause after its first millisecond, and not before")

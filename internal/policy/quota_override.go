@@ -94,7 +94,7 @@ func (o *QuotaOverride) Validate() error {
 		schema.Within("quota", ValidateName(o.Quota)),
 		schema.Within("key", validateBucketKey(o.Key)),
 		o.validateLimit(),
-		o.Expiry.validate(),
+		o.validate(),
 	)
 }
 

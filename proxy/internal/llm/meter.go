@@ -23,12 +23,12 @@ type meter struct {
 }
 
 // framing is how a body holds its events. The first byte tells, because servers differ in their Content-Type.
+// It is zero until that byte has come.
 type framing uint8
 
 const (
-	unknownFraming framing = iota
 	// jsonFraming is one value, lines of them, or an array of them.
-	jsonFraming
+	jsonFraming framing = iota + 1
 	sseFraming
 )
 

@@ -85,7 +85,7 @@ func (r *Response) readSource(p []byte) (int, error) {
 	default:
 		r.meter.write(p[:n])
 	}
-	if !r.ended && (err == io.EOF || r.received == r.Length) { //nolint:errorlint // a failure may wrap io.EOF, and is no clean end
+	if !r.ended && (err == io.EOF || r.received == r.Length) { // A failure may wrap io.EOF, and is no clean end.
 		r.ended = true
 		r.Close()
 		// The last line may lack its line break.
