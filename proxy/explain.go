@@ -22,7 +22,7 @@ import (
 func (p *Proxy) Explain(view *policy.View, question traffic.Question) (traffic.Explanation, error) {
 	tables := p.compile(view)
 	found, err := p.explainWith(tables, question, p.explainsDecision(question.Listener))
-	if err != nil || found.Route != "" || question.Listener != "" {
+	if err != nil || found.Route != "" || question.Listener != "" || question.Anywhere {
 		return found, err
 	}
 	// The question names no listener, and may be about a route that only decision listeners serve.
@@ -52,6 +52,9 @@ func (p *Proxy) explainWith(tables *tables, question traffic.Question, decidesOn
 		return traffic.Explanation{}, err
 	}
 	d.assignID()
+	if question.Anywhere {
+		return d.explainAnywhere(question), nil
+	}
 	d.refused = d.checkAccess()
 	return d.explain(), nil
 }
@@ -84,6 +87,7 @@ func (d *decision) explain() traffic.Explanation {
 	explanation := traffic.Explanation{Path: d.Path, RouteOwner: d.RouteOwner, Namespace: d.Namespace, Rule: d.Rule, Quotas: quotas}
 	if d.route != nil {
 		explanation.Route = d.route.Name
+		explanation.Cost = int64(d.route.Cost)
 	}
 	if refused := cmp.Or(denied, d.refused); refused != nil {
 		explanation.Status = refused.status

@@ -24,6 +24,9 @@ func backendRoutes() []route {
 			id: verb + "Server", response: noContent, dryRun: dryRunPreviewed, versioned: true,
 		}
 	}
+	enable := mode("enable", "Put a drained or disabled server back in service", "")
+	enable.handle = enableServer
+	enable.response = noContentOrWarnings
 	return []route{
 		{
 			method: http.MethodGet, path: path + "status", summary: "Show each node's view of one backend", policy: policy.ReadOnly, scope: scopeCluster, handle: backendStatus,
@@ -31,7 +34,7 @@ func backendRoutes() []route {
 		},
 		mode("drain", "Stop sending new clients to a server", policy.Draining),
 		mode("disable", "Stop sending any requests to a server", policy.Disabled),
-		mode("enable", "Put a drained or disabled server back in service", ""),
+		enable,
 		{
 			method: http.MethodPut, path: path + "weight", summary: "Set a server's weight", policy: policy.Root, scope: scopeCluster, handle: setServerWeight, body: bodyOf[weightRequest](),
 			id: "setServerWeight", response: noContent, dryRun: dryRunPreviewed, versioned: true,
@@ -164,6 +167,13 @@ func setServerWeight(c *call) (*reply, error) {
 }
 
 func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) (*reply, error) {
+	return c.changeServers(server, func(state *policy.State, backend string, names []string) (policy.Change, error) {
+		return state.OverrideServers(backend, names, edit)
+	})
+}
+
+// changeServers makes the change that plan returns for the servers that one text names.
+func (c *call) changeServers(server string, plan func(state *policy.State, backend string, names []string) (policy.Change, error)) (*reply, error) {
 	return c.change(func(state *policy.State) ([]policy.Change, error) {
 		ref := policy.Ref{Kind: policy.KindBackend, Name: c.params["name"]}
 		if err := c.checkVersion(ref, statusRecord(state, ref.Name)); err != nil {
@@ -177,7 +187,7 @@ func (c *call) overrideServer(server string, edit func(*policy.ServerOverride)) 
 		if err != nil {
 			return nil, err
 		}
-		change, err := state.OverrideServers(backend.Name, names, edit)
+		change, err := plan(state, backend.Name, names)
 		return []policy.Change{change}, invalid(err)
 	})
 }

@@ -15,7 +15,7 @@ func explainRoutes() []route {
 	return []route{
 		{
 			method: http.MethodGet, path: path, summary: summary, policy: policy.ReadOnly, scope: scopeAnyNamespace, delegable: true, handle: explainFrom(query[explainRequest]),
-			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener", "model"},
+			query: []string{"path", "method", "host", "address", "user", "roles", "namespace", "listener", "model", "usage"},
 			id:    "explainByQuery", response: dataOf[Explanation](),
 		},
 		{
@@ -38,6 +38,7 @@ type explainRequest struct {
 	Claims    map[string][]string `json:"claims"`
 	Listener  string              `json:"listener"`
 	Model     string              `json:"model"`
+	Usage     bool                `json:"usage"`
 }
 
 // Explanation is the data of sys/quotas/explain.
@@ -66,6 +67,8 @@ type ExplainedQuota struct {
 	Reason  string `json:"reason"`
 	// Override is set if the request's bucket has one.
 	Override *ShownOverride `json:"override,omitempty"`
+	// Usage is the state of that bucket, if the call asks for it and the quota applies.
+	Usage *KeyUsage `json:"usage,omitempty"`
 }
 
 func explainFrom(read func(*call) (explainRequest, error)) handler {
@@ -95,6 +98,9 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 			answer.RewrittenTo = found.RewrittenTo
 		}
 		c.hideExplainedKeys(found, &answer)
+		if in.Usage {
+			c.addExplainedUsage(found, &answer)
+		}
 		c.hideExplainedOutsiders(view.State, found, &answer)
 		return data(c, answer)
 	}
@@ -122,15 +128,38 @@ func (in explainRequest) parse(namespace string) (q traffic.Question, err error)
 func explanationOf(found traffic.Explanation) Explanation {
 	answer := Explanation{found.Path, found.Route, found.RouteOwner, found.Namespace, found.Status, found.Refusal, found.Rule, []ExplainedQuota{}, found.RewrittenBy, ""}
 	for _, e := range found.Quotas {
-		kind := policy.KindRateLimit
-		if e.Quota.Measure == quota.Slots {
-			kind = policy.KindConcurrency
+		explained := ExplainedQuota{
+			Name: e.Quota.Name, Type: kindOfQuota(e.Quota).Info().Type, Key: escapeKey(e.Key.String()),
+			Applies: e.Applies, Reason: e.Reason, Override: overrideOf(e.Quota, e.Key),
 		}
-		explained := ExplainedQuota{e.Quota.Name, kind.Info().Type, e.Key.String(), e.Applies, e.Reason, overrideOf(e.Quota, e.Key)}
 		if explained.Override != nil {
 			explained.Reason += "; the bucket has an override: " + explained.Override.String()
 		}
 		answer.Quotas = append(answer.Quotas, explained)
 	}
 	return answer
+}
+
+func kindOfQuota(d *quota.Definition) policy.Kind {
+	if d.Measure == quota.Slots {
+		return policy.KindConcurrency
+	}
+	return policy.KindRateLimit
+}
+
+// addExplainedUsage leaves out the buckets whose keys or quotas are hidden from the caller.
+func (c *call) addExplainedUsage(found traffic.Explanation, answer *Explanation) {
+	var queries []bucketQuery
+	var shown []*ExplainedQuota
+	for i, e := range found.Quotas {
+		if e.Applies && answer.Quotas[i].Key != hashMark && c.seesNamespace(e.Quota.Selector.Namespace) && len(queries) < maxCallerQuotas {
+			queries = append(queries, bucketQuery{quota: e.Quota, key: &e.Key, routeCost: found.Cost})
+			shown = append(shown, &answer.Quotas[i])
+		}
+	}
+	for i, buckets := range c.readBuckets(queries) {
+		if len(buckets) > 0 {
+			shown[i].Usage = &buckets[0]
+		}
+	}
 }

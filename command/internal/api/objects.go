@@ -60,8 +60,9 @@ func (k collection) routes() []route {
 	case !info.Singleton:
 		read.path += "/{name}"
 	}
+	read.query = []string{"defaults"}
 	if policy.IsQuota(info.Kind) {
-		read.query = []string{"check"}
+		read.query = append(read.query, "check")
 	}
 	change := func(method, verb string, handle handler) route {
 		r := route{
@@ -207,7 +208,7 @@ func (k collection) read(c *call) (*reply, error) {
 		c.warnings = state.Doubts(record.Object)
 	}
 	c.showVersion(record)
-	return data(c, present(state, c.withVisibleEntries(record)))
+	return c.showObject(state, c.withVisibleEntries(record))
 }
 
 func present(state *policy.State, record *policy.Record) schema.Value {

@@ -29,7 +29,7 @@ func quotaRoutes() []route {
 		path := sys + k[0].Path + "/{name}/"
 		all = append(all, route{
 			method: http.MethodGet, path: path + "usage", summary: "Show the usage of one " + k.noun(),
-			policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: k.usage, query: []string{"key", "limit", "after", "period"},
+			policy: policy.ReadOnly, scope: scopeObject, delegable: true, handle: k.usage, query: []string{"key", "search", "limit", "after", "period"},
 			id: "read" + k.typeName() + "Usage", response: dataOf[Usage](), versioned: true,
 		}, route{
 			method: http.MethodPut, path: path + "reset", summary: "Refill and unblock one " + k.noun(),
@@ -72,6 +72,10 @@ type KeyUsage struct {
 	Used     float64        `json:"used"`
 	// Queued is the requests that wait for the key's slots. Only a concurrency quota has it.
 	Queued *int64 `json:"queued,omitzero"`
+	// Exhausted says that the bucket has no room for a request now, because it is empty or blocked.
+	Exhausted bool `json:"exhausted,omitzero"`
+	// RetryAfter is the time until an exhausted bucket has room. It is zero if time alone does not bring that.
+	RetryAfter float64 `json:"retry_after,omitzero"`
 }
 
 // findQuota returns the quota that the call is about. Its definition is nil for
@@ -108,7 +112,7 @@ func (c *call) keysOf(d *quota.Definition, key *string) ([]quota.Key, error) {
 	case d.SecretKeys:
 		return c.parseSecretKey(d, *key)
 	default:
-		return d.ParseKey(*key), nil
+		return parseShownKey(d, *key), nil
 	}
 }
 
@@ -118,6 +122,7 @@ type usageQuery struct {
 	// After is empty, and not nil, at the start of a walk.
 	After  *string `json:"after"`
 	Period *string `json:"period"`
+	Search string  `json:"search"`
 }
 
 func (k collection) usage(c *call) (*reply, error) {
@@ -131,6 +136,9 @@ func (k collection) usage(c *call) (*reply, error) {
 	}
 	answer := Usage{Name: object.ObjectName(), Type: k[0].Type, Keys: []KeyUsage{}}
 	if in.After != nil || in.Period != nil {
+		if in.Search != "" {
+			return nil, invalidf("search: cannot be used with after or period")
+		}
 		if err := cmp.Or(checkPeriodGiven(in.Period), checkStored(definition, "after and period")); err != nil {
 			return nil, err
 		}
@@ -148,11 +156,14 @@ func (k collection) usage(c *call) (*reply, error) {
 
 // liveUsage asks the leader for the keys that a call names, or else for the blocked and the busiest.
 func (c *call) liveUsage(definition *quota.Definition, in usageQuery, answer Usage) (*reply, error) {
+	limit := int(min(cmp.Or(in.Limit, defaultUsageKeys), maxUsageKeys))
+	if in.Search != "" {
+		return c.searchUsage(definition, in, limit, answer)
+	}
 	keys, err := c.keysOf(definition, in.Key)
 	if err != nil {
 		return nil, err
 	}
-	limit := int(min(cmp.Or(in.Limit, defaultUsageKeys), maxUsageKeys))
 	usage, err := c.server.config.Limiter.Usage(c.ctx, definition, keys, limit)
 	if err != nil {
 		return nil, err
@@ -171,22 +182,33 @@ func (c *call) liveUsage(definition *quota.Definition, in usageQuery, answer Usa
 	}
 	answer.Tracked = usage.Tracked
 	answer.Blocked = usage.Blocked
-	for _, u := range usage.Keys {
-		name, err := c.wholeName(definition, u.Key)
+	answer.Keys, err = c.showLiveRows(definition, usage.Keys, recent, 0)
+	if err != nil {
+		return nil, err
+	}
+	answer.PeriodInfo = describePeriod(definition, c.server.config.Limiter.CurrentPeriod(definition), false)
+	return data(c, answer)
+}
+
+// showLiveRows never returns nil without an error. routeCost is as for noteWait.
+func (c *call) showLiveRows(d *quota.Definition, rows []limiter.KeyUsage, recent activity, routeCost int64) ([]KeyUsage, error) {
+	all := []KeyUsage{}
+	for _, u := range rows {
+		name, err := c.wholeName(d, u.Key)
 		if err != nil {
 			return nil, err
 		}
 		row := billing.Row{Key: u.Key, Name: name, Used: u.Limit - u.Remaining, Limit: u.Limit, Reset: u.Reset, BlockedFor: u.BlockedFor}
-		shown := c.showRow(definition, row)
+		shown := c.showRow(d, row)
 		shown.Refused = recent[u.Key].Refused
-		shown.Override = overrideOf(definition, u.Key)
-		if definition.Measure == quota.Slots {
+		shown.Override = overrideOf(d, u.Key)
+		if d.Measure == quota.Slots {
 			shown.Queued = &u.Queued
 		}
-		answer.Keys = append(answer.Keys, shown)
+		shown.noteWait(d, row, routeCost)
+		all = append(all, shown)
 	}
-	answer.PeriodInfo = describePeriod(definition, c.server.config.Limiter.CurrentPeriod(definition), false)
-	return data(c, answer)
+	return all, nil
 }
 
 // untrackedUsage is the state of a key that the limiter does not track.

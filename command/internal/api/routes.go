@@ -80,6 +80,7 @@ func routes() []route {
 		quotaRoutes(),
 		overrideRoutes(),
 		explainRoutes(),
+		callerQuotaRoutes(),
 		objectRoutes(),
 		backendRoutes(),
 		entryRoutes(),
@@ -89,7 +90,7 @@ func routes() []route {
 		metricsRoutes(),
 		keyRoutes(),
 		tokenRoutes(),
-		[]route{topRoute(), openAPIRoute()},
+		[]route{topRoute(), sessionRoute(), openAPIRoute()},
 	)
 }
 

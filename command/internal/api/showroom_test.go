@@ -65,6 +65,7 @@ var exampleBodies = map[string]string{
 	"disableServer": `{"server":"127.0.0.1:1"}`, "setServerWeight": `{"server":"127.0.0.1:1","weight":3}`,
 	"applyPolicy":            `{"objects":{"user":[{"name":"x"}]}}`,
 	"explain":                `{"path":"/api/a","user":"x"}`,
+	"readCallerQuotas":       `{"user":"x"}`,
 	"hashForAudit":           `{"input":"a"}`,
 	"blockRateLimitQuotaKey": `{"key":"192.0.2.99","for":"1m"}`,
 	"removePeer":             `{"server_id":"nobody"}`,
@@ -76,9 +77,10 @@ var exampleBodies = map[string]string{
 
 // exampleQueries holds the query arguments that a route requires.
 var exampleQueries = map[string]url.Values{
-	"explainByQuery":  {"path": {"/api/a"}},
-	"lookUpListEntry": {"key": {"a"}},
-	"lookUpMapEntry":  {"key": {"a"}},
+	"explainByQuery":          {"path": {"/api/a"}},
+	"readCallerQuotasByQuery": {"user": {"x"}},
+	"lookUpListEntry":         {"key": {"a"}},
+	"lookUpMapEntry":          {"key": {"a"}},
 }
 
 // neverSucceeds reports whether a node that stands alone refuses every call of the route.

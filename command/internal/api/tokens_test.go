@@ -31,7 +31,7 @@ var access = []struct {
 	{`GET /v1/sys/(storage/raft/snapshot|audit-keys|pprof/.*)`, rootOnly},
 	{`GET /metrics`, anyToken},
 	{`(GET|LIST) /v1/.*`, anyToken},
-	{`PUT /v1/sys/(quotas/explain|leases/lookup)`, anyToken},
+	{`PUT /v1/sys/(quotas/explain|quotas/caller|leases/lookup)`, anyToken},
 	{`PUT /v1/auth/token/.*`, anyToken},
 	{`\w+ /v1/sys/quotas/.*/overrides/.*`, []string{"quota-admin", "user-admin", "root"}},
 	{`\w+ /v1/sys/quotas/.*`, quotaAdmins},

@@ -116,6 +116,7 @@ func (c *call) storedUsage(d *quota.Definition, in usageQuery, answer Usage) (*r
 		shown.Refused = recent[row.Key].Refused
 		if !statement.Closed() {
 			shown.Override = overrideOf(d, row.Key)
+			shown.noteWait(d, row, 0)
 		}
 		answer.Keys = append(answer.Keys, shown)
 	}
@@ -187,7 +188,7 @@ func (c *call) showRowKey(d *quota.Definition, row *billing.Row) string {
 func (c *call) showRow(d *quota.Definition, row billing.Row) KeyUsage {
 	amount := measure.Of(d.Measure).Amount
 	shown := KeyUsage{
-		Key: c.showRowKey(d, &row), Limit: amount(row.Limit), Used: amount(row.Used), Remaining: amount(row.Limit - row.Used),
+		Key: escapeKey(c.showRowKey(d, &row)), Limit: amount(row.Limit), Used: amount(row.Used), Remaining: amount(row.Limit - row.Used),
 		Blocked: row.BlockedFor > 0, BlockedFor: seconds(row.BlockedFor),
 	}
 	if d.Period != quota.Total {

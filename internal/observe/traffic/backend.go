@@ -33,4 +33,6 @@ type ServerStatus struct {
 	Failures uint64 `json:"failures"`
 	// LastCheck is "ok", or why the last health check failed. It is empty with no checks.
 	LastCheck string `json:"last_check"`
+	// Origin is the name of the configured server that this one was discovered from, if it was. It stays on the node.
+	Origin string `json:"-"`
 }

@@ -28,6 +28,8 @@ type Question struct {
 	Listener string
 	// Model is the one that a call to an LLM API would name.
 	Model string
+	// Anywhere asks for the quotas that the caller meets on any request. The answer has only Namespace and Quotas.
+	Anywhere bool
 }
 
 // Explanation is what the proxy would do with a request.
@@ -46,4 +48,6 @@ type Explanation struct {
 	// the method, path and query that result, and may hold a secret.
 	RewrittenBy, RewrittenTo string
 	Quotas                   []quota.Explanation
+	// Cost is the tokens that the route takes from a quota with no cost of its own.
+	Cost int64
 }

@@ -68,6 +68,8 @@ func newSettings(backend *policy.Backend, salt []byte) *settings {
 // server is one member of a pool. Its pool's mutex guards all but name, cookie and seed.
 type server struct {
 	name string
+	// origin is that of its member.
+	origin string
 	// cookie and seed stand for the server in sticky cookies and hashing, the same on every node.
 	cookie string
 	seed   uint64
@@ -210,6 +212,7 @@ func (sv *server) configure(s *settings, m member, overrides *policy.BackendOver
 		sv.recovered = at
 	}
 	sv.mode = mode
+	sv.origin = m.origin
 	sv.backup = m.Backup
 	sv.tier = m.tier
 	sv.weight = int(max(m.share, 1))

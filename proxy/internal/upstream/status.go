@@ -29,7 +29,7 @@ func (p *Pool) Status() traffic.BackendStatus {
 		status.Servers[i] = traffic.ServerStatus{
 			Name: sv.name, Address: sv.destination.endpoint.address, State: cmp.Or(traffic.ServerState(sv.mode), sv.state()),
 			Weight: sv.weight, Backup: sv.backup || sv.tier > 0,
-			Active: sv.active, Requests: sv.requests, Failures: sv.failures, LastCheck: sv.health.result,
+			Active: sv.active, Requests: sv.requests, Failures: sv.failures, LastCheck: sv.health.result, Origin: sv.origin,
 		}
 	}
 	return status
