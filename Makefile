@@ -5,7 +5,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 COMMIT := $(shell git describe --always --dirty --exclude='*' 2>/dev/null)
 LDFLAGS := -X github.com/authd-proxy/authd/internal/version.commit=$(COMMIT)
 
-.PHONY: build install dist website dev test simulate mutants fuzz faults soak bench test-ui test-external test-operations test-upgrade test-stress lint clean
+.PHONY: build install dist website dev test simulate mutants fuzz faults soak bench test-ui test-ui-failures bench-ui lint-ui console-preact console-picture test-external test-operations test-upgrade test-stress lint clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)' -o bin/authd .
@@ -85,8 +85,29 @@ soak:
 	$(GO) test ./internal/e2e -count=1 -timeout=0 -v -run='^TestSoak$$' -soak-duration=$(SOAK_DURATION)
 
 # This needs Node.js and Chromium. SCREENSHOTS=DIR saves a picture of each page.
-test-ui: internal/e2e/browser/node_modules
+test-ui: lint-ui internal/e2e/browser/node_modules
 	$(GO) test -vet=off -tags external -count=1 -v -run '^Test(Console|CORS)$$' ./internal/e2e
+
+CONSOLE := command/internal/api/console
+run_console_script = $(GO) test -vet=off -tags external -count=1 -v -run '^TestConsole$$' ./internal/e2e -console-script=$(1)
+
+# This checks the console's types, and that its copy of Preact is the release that package.json names.
+lint-ui: $(CONSOLE)/node_modules
+	cd $(CONSOLE) && npx tsc
+	$(CONSOLE)/copy-preact.sh bin/preact
+	diff -rq bin/preact $(CONSOLE)/ui/third_party
+
+console-preact: $(CONSOLE)/node_modules
+	$(CONSOLE)/copy-preact.sh $(CONSOLE)/ui/third_party
+
+test-ui-failures: internal/e2e/browser/node_modules
+	$(call run_console_script,console-failures.test.js)
+
+bench-ui: internal/e2e/browser/node_modules
+	$(call run_console_script,console.bench.js)
+
+console-picture: internal/e2e/browser/node_modules
+	$(call run_console_script,console.picture.js)
 
 # These tests need other programs, which .ci/run names.
 test-external: proxy/testdata/sdks/node_modules

@@ -9,12 +9,13 @@ import (
 
 func TestWhatIsServed(t *testing.T) {
 	for path, want := range map[string]string{
-		"/ui/":              "200 OK text/html",
-		"/ui/app.js":        "200 OK text/javascript",
-		"/ui":               "307",
-		"/ui/pages/":        "404",
-		"/ui/../console.go": "404",
-		"/v1/sys/health":    "not the console's",
+		"/ui/":                      "200 OK text/html",
+		"/ui/app.js":                "200 OK text/javascript",
+		"/ui/third_party/preact.js": "200 OK text/javascript",
+		"/ui":                       "307",
+		"/ui/pages/":                "404",
+		"/ui/../console.go":         "404",
+		"/v1/sys/health":            "not the console's",
 	} {
 		w := httptest.NewRecorder()
 		got := "not the console's"

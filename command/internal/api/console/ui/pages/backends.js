@@ -1,84 +1,90 @@
-import { change, list, objectPath, readVersion, wasOvertaken } from '../api.js'
-import { action, badge, empty, h, heading, pager, table } from '../dom.js'
-import { count } from '../format.js'
+import { change, join, list, read } from '../core/api.js'
+import { count, listOf } from '../core/format.js'
+import { useLive } from '../core/live.js'
+import { Fragment, h } from '../core/preact.js'
+import { may } from '../core/session.js'
+import { Action } from '../parts/action.js'
+import { badge, code, detail, empty, Heading, loaded, section } from '../parts/basics.js'
+import { paged } from '../parts/paged.js'
+import { table } from '../parts/table.js'
 
+/** @type {Record<string, Tone>} */
 const tones = { up: 'good', down: 'bad', benched: 'warn', draining: 'warn' }
 
-// The API's name for an ejected server is "benched".
-const labelOf = (state) => (state === 'benched' ? 'ejected' : state)
+/** Each node has its own view of a server. @typedef {(Server & {node: string})[]} Views */
 
-// viewsByServer turns each node's list of servers into each server's list of views.
+/** @param {BackendStatus} status @returns {Views[]} */
 function viewsByServer(status) {
-  const servers = new Map()
-  for (const node of status.nodes) {
-    for (const server of node.servers ?? []) servers.set(server.name, [...(servers.get(server.name) ?? []), { ...server, node: node.node_id }])
-  }
-  return [...servers.values()]
+  const views = status.nodes.flatMap((node) => node.servers.map((server) => ({ ...server, node: node.node_id })))
+  return [...Map.groupBy(views, (view) => view.name).values()]
 }
 
+/** @param {Views} views */
 function states(views) {
-  const distinct = [...new Set(views.map((view) => view.state))]
-  const where = (state) => views.filter((view) => view.state === state).map((view) => view.node).join(', ')
-  return distinct.map((state) => badge(distinct.length > 1 ? `${labelOf(state)} on ${where(state)}` : labelOf(state), tones[state]))
+  const byState = Map.groupBy(views, (view) => view.state)
+  return [...byState].map(([state, own]) => {
+    // The API's name for an ejected server is "benched".
+    const label = state === 'benched' ? 'ejected' : state
+    return badge(byState.size > 1 ? `${label} on ${own.map((view) => view.node).join(', ')}` : label, tones[state])
+  })
 }
 
-export async function backendsPage() {
-  const statuses = new Map()
-  const asked = new Set()
-
-  // A status that is read during a change may show that change with the ETag from before it, so it is dropped.
-  let changesStarted = 0
-  let changesEnded = 0
-
-  async function fetchStatus(name) {
-    asked.add(name)
-    const endedBefore = changesEnded
-    const status = await readVersion(`${objectPath('sys/backends', name)}/status`).then(({ data, etag }) => ({ ...data, etag }), (error) => ({ error }))
-    if (changesStarted !== endedBefore) return
-    statuses.set(name, status)
-    backends.redraw()
-  }
-
-  async function setMode(backend, server, verb) {
-    changesStarted++
-    try {
-      await change('POST', `${objectPath('sys/backends', backend)}/${verb}`, statuses.get(backend).etag, { server })
-    } catch (error) {
-      throw wasOvertaken(error) ? new Error('Nothing was done, because someone else has changed this backend. The page now shows their change.') : error
-    } finally {
-      changesEnded++
-      await fetchStatus(backend)
-    }
-  }
-
-  function serverRow(backend, views) {
-    const { name, state, weight, backup, last_check } = views[0]
-    const total = (field) => count(views.reduce((sum, view) => sum + view[field], 0))
-    const button = (label) => action(label, `${name} in ${backend}`, () => setMode(backend, name, label.toLowerCase()))
-    const outOfService = ['draining', 'disabled'].includes(state)
-    return [
-      [h('code', {}, name), backup && badge('backup')], states(views), weight, total('active'), total('requests'), total('failures'),
-      h('span', { class: 'prose' }, last_check), h('div', { class: 'actions' }, button(outOfService ? 'Enable' : 'Drain'), state !== 'disabled' && button('Disable')),
-    ]
-  }
-
-  function section({ name, balance }) {
-    const status = statuses.get(name)
-    if (!asked.has(name)) fetchStatus(name)
-    const queued = status?.nodes?.reduce((sum, node) => sum + node.queued, 0)
-    const servers = status?.nodes ? viewsByServer(status) : []
-    return h('section', {},
-      h('h2', {}, name, ' ', balance && badge(balance), queued > 0 && badge(`${count(queued)} queued`, 'warn')),
-      servers.length
-        ? table(['Server', 'State', '#Weight', '#Active', '#Requests', '#Failures', 'Last check', 'Action'], servers.map((views) => serverRow(name, views)))
-        : empty(status ? (status.error?.message ?? 'No server has been discovered.') : 'Asking the nodes…'))
-  }
-
-  const backends = pager({
-    items: await list('sys/backends'), noun: 'backends', pageSize: 10,
-    textOf: (backend) => [backend.name, ...(backend.urls ?? [])].join(' '),
-    render: (shown) => shown.map(section),
-    whenEmpty: () => empty('There are no backends. A route with a url of its own needs none.'),
+/** isLastHealthy reports whether some node has no other server to send requests to. @param {BackendStatus} status @param {string} name */
+function isLastHealthy(status, name) {
+  return status.nodes.some(({ servers }) => {
+    const inService = servers.filter((server) => server.weight > 0 && ['up', 'benched'].includes(server.state))
+    return inService.some((server) => server.name === name) && !inService.some((server) => server.name !== name && server.state === 'up')
   })
-  return { content: [heading('Backends'), backends.element], update: () => Promise.all(backends.shown().map(({ name }) => fetchStatus(name))) }
+}
+
+/** @param {string} backend @param {Answer<BackendStatus>} status @param {Server} server */
+function serverActions(backend, status, { name, state }) {
+  const subject = `${name} in ${backend}`
+  const lastOne = isLastHealthy(status.data, name) && `This is the last healthy server of ${backend}. Without it, requests to the backend get 503.`
+  /** @param {string} label @param {string} done @param {string | false} question */
+  function button(label, done, question) {
+    const path = `${join('sys/backends', backend)}/${label.toLowerCase()}`
+    return h(Action, { label, subject, question, run: async () => [`${done} ${subject}`, ...(await change('POST', path, status.etag, { server: name }))] })
+  }
+  return [
+    ['draining', 'disabled'].includes(state) ? button('Enable', 'Enabled', false) : button('Drain', 'Started to drain', lastOne),
+    state !== 'disabled' && button('Disable', 'Disabled', lastOne),
+  ]
+}
+
+/** @param {string} backend @param {Answer<BackendStatus>} status */
+function serverTable(backend, status) {
+  const servers = viewsByServer(status.data)
+  const silent = status.data.nodes.filter((node) => node.error).map((node) => node.node_id)
+  /** @param {'active' | 'requests' | 'failures'} field */
+  const total = (field) => (/** @type {Views} */ views) => count(views.reduce((sum, view) => sum + view[field], 0))
+  return [
+    servers.length === 0 ? empty('No server has been discovered.') : table(`Servers of ${backend}`, servers, ([server]) => server.name, [
+      { title: 'Server', cell: ([server]) => [code(server.name), ' ', server.backup && badge('backup')] },
+      { title: 'State', cell: states },
+      { title: 'Weight', kind: 'number', cell: ([server]) => server.weight },
+      { title: 'Active', kind: 'number', cell: total('active') },
+      { title: 'Requests', kind: 'number', cell: total('requests') },
+      { title: 'Failures', kind: 'number', cell: total('failures') },
+      { title: 'Last check', cell: ([server]) => server.last_check || null },
+      may('drainServer') && { title: 'Actions', kind: 'actions', cell: ([server]) => serverActions(backend, status, server) },
+    ]),
+    silent.length > 0 && h('p', null, detail(`This leaves out ${listOf(silent)}, which did not answer.`)),
+  ]
+}
+
+/** @param {{backend: Backend}} props */
+function BackendSection({ backend: { name, balance } }) {
+  /** @type {Live<Answer<BackendStatus>>} */
+  const live = useLive(() => read(`${join('sys/backends', name)}/status`), name)
+  const queued = live.data?.data.nodes.reduce((sum, node) => sum + node.queued, 0) ?? 0
+  return section(name, [queued > 0 && badge(`${count(queued)} queued`, 'warn'), balance && badge(balance)], loaded(live, (status) => serverTable(name, status)))
+}
+
+export function BackendsPage() {
+  /** @param {Backend[]} backends */
+  const show = (backends) => backends.map((backend) => h(BackendSection, { key: backend.name, backend }))
+  return h(Fragment, null,
+    h(Heading, { title: 'Backends' }),
+    paged({ noun: 'backends', limit: 10, whenEmpty: 'There are no backends. A route with a url of its own needs none.', show, load: (page) => list('sys/backends', page) }))
 }

@@ -1,75 +1,55 @@
-import { list } from '../api.js'
-import { chart } from '../chart.js'
-import { badge, empty, h, heading, pager } from '../dom.js'
-import { count, limitOf } from '../format.js'
-import { totalsOf } from '../stats.js'
+// The quotas as a tree of their paths.
 
-export const quotaTypes = ['rate-limit', 'concurrency', 'lease-count']
+import { quotaLink } from '../core/address.js'
+import { list } from '../core/api.js'
+import { Fragment, h } from '../core/preact.js'
+import { limitOf, quotaTypes } from '../core/quota.js'
+import { may } from '../core/session.js'
+import { code, Heading, link } from '../parts/basics.js'
+import { Chart } from '../parts/chart.js'
+import { paged } from '../parts/paged.js'
+import { QuotaTraits } from '../parts/quota-traits.js'
 
-export const quotaAddress = (quota, page = 'quota') => `#/${page}/${quota.type}/${encodeURIComponent(quota.name)}`
-
-export function traitsOf(quota) {
-  const { blocked_keys: blocked, slots_in_use: slots } = totalsOf(quota)
-  return [
-    quota.user && badge(`user ${quota.user}`), quota.role && badge(`role ${quota.role}`),
-    quota.methods?.length > 0 && badge(quota.methods.join(', ')), quota.when && badge('conditional'),
-    quota.group_by && badge(quota.group_by === 'none' ? 'shared' : `by ${quota.group_by}`),
-    quota.inheritable && quota.path && badge('inherited'), quota.stack && badge('stacks', 'accent'), quota.shadow && badge('shadow', 'warn'),
-    ['strict', 'node'].includes(quota.consistency) && badge(quota.consistency, 'accent'),
-    slots > 0 && badge(`${count(slots)} in flight`, 'good'), blocked > 0 && badge(`${count(blocked)} blocked`, 'bad'),
-  ]
+/** byteOrder is the order of the API's lists, which differs from that of JavaScript's strings. @param {string} a @param {string} b */
+function byteOrder(a, b) {
+  const [first, second] = [a, b].map((text) => String.fromCharCode(...new TextEncoder().encode(text)))
+  return first < second ? -1 : Number(first > second)
 }
 
-function quotaRow(quota) {
-  return h('div', { class: 'card quota' },
-    h('div', {},
-      h('a', { href: quotaAddress(quota), 'data-key': quotaAddress(quota) }, quota.name), ' ', h('span', {}, limitOf(quota)),
-      h('div', { class: 'badges' }, traitsOf(quota))),
-    quota.type !== 'lease-count' && chart(quota))
+/** load merges a page of each type into one. Quotas that share a name stay together. @param {PageQuery} query @returns {Promise<Page<Quota>>} */
+async function load(query) {
+  /** @type {Page<Quota>[]} */
+  const pages = await Promise.all(quotaTypes.map((type) => list(`sys/quotas/${type}`, query)))
+  const all = pages.flatMap((page) => page.items)
+  const names = [...new Set(all.map((quota) => quota.name))].sort(byteOrder).slice(0, query.limit)
+  const items = all.filter((quota) => names.includes(quota.name))
+  return { items, next: items.length < all.length || pages.some((page) => page.next) ? names.at(-1) : undefined }
 }
 
-// branchesTo returns the namespaces and the wider quotas' paths that lead to path, and then path.
-function branchesTo(path, known) {
-  const branches = []
-  for (let end = 0; end <= path.length; end++) {
-    const stem = path.slice(0, end)
-    if (stem.endsWith('/') && known.has(stem)) branches.push(stem)
-    if (stem === path && !stem.endsWith('*') && stem.endsWith('/')) break
-    if (known.has(`${stem}*`)) branches.push(`${stem}*`)
-  }
-  return [...new Set([...branches, path])].filter(Boolean)
+/** @param {string} outer @param {string} inner */
+const encloses = (outer, inner) => /(^|[/*])$/.test(outer) && inner.startsWith(outer.replace(/\*$/, ''))
+
+/** @param {Quota} quota */
+function quotaCard(quota) {
+  return h('div', { key: `${quota.type}/${quota.name}`, class: 'card quota' },
+    h('div', null, h('p', null, link(quotaLink(quota), quota.name), ' ', limitOf(quota)), h(QuotaTraits, { quota })),
+    quota.type !== 'lease-count' && may('readStats') && h(Chart, { quota }))
 }
 
-function tree(quotas, known, namespaces) {
-  const newBranch = (path) => ({ path, quotas: [], below: new Map() })
-  const root = newBranch('')
-  for (const quota of quotas) {
-    let branch = root
-    for (const path of branchesTo(quota.path, known)) {
-      if (!branch.below.has(path)) branch.below.set(path, newBranch(path))
-      branch = branch.below.get(path)
-    }
-    branch.quotas.push(quota)
-  }
-  const draw = ({ path, quotas, below }) => h('li', {},
-    h('h2', {}, path ? h('code', {}, path) : 'Global', namespaces.has(path) && h('small', {}, ' namespace')),
-    quotas.map(quotaRow),
-    below.size > 0 && h('ul', {}, [...below.values()].map(draw)))
-  return h('ul', { class: 'tree' }, draw(root))
+/** @param {Quota[]} quotas */
+function tree(quotas) {
+  const byPath = Map.groupBy(quotas, (quota) => quota.path)
+  const paths = [...byPath.keys()].sort((a, b) => a.length - b.length)
+  // Only a shorter path can be a parent, so no two are each other's.
+  const children = Map.groupBy(paths, (path) => paths.findLast((outer) => outer.length < path.length && encloses(outer, path)))
+  /** @param {string} [parent] @returns {Children} */
+  const branches = (parent) => children.has(parent) && h('ul', { class: 'tree' }, children.get(parent)?.toSorted(byteOrder).map((path) =>
+    h('li', { key: path }, h('h2', null, code(path) || 'Global'), byPath.get(path)?.map(quotaCard), branches(path))))
+  return branches()
 }
 
-export async function quotasPage() {
-  const [spaces, ...lists] = await Promise.all([list('sys/namespaces', 'recursive=true'), ...quotaTypes.map((type) => list(`sys/quotas/${type}`))])
-  const order = (a, b) => (a < b ? -1 : a > b ? 1 : 0)
-  const items = lists.flat().sort((a, b) => order(a.path, b.path) || order(a.name, b.name))
-  const namespaces = new Set(spaces.map((space) => space.key))
-  const known = new Set([...namespaces, ...items.map((quota) => quota.path)])
-  const quotas = pager({
-    items, noun: 'quotas',
-    textOf: (quota) => [quota.name, quota.path, quota.role, quota.user, quota.type].join(' '),
-    render: (shown) => tree(shown, known, namespaces),
-    whenEmpty: () => empty('There are no quotas yet, so nothing is limited.'),
-  })
-  const create = h('a', { class: 'button primary', href: '#/edit-quota/rate-limit' }, 'New quota')
-  return { content: [heading('Quotas', create), quotas.element], update: quotas.redraw }
+export function QuotasPage() {
+  return h(Fragment, null,
+    h(Heading, { title: 'Quotas' }, may('writeRateLimitQuota') && h('a', { class: 'button primary', href: '#/edit-quota' }, 'New quota')),
+    paged({ noun: 'quotas', searchLabel: 'Search by name, path, user or role', whenEmpty: 'There are no quotas.', load, show: tree }))
 }
