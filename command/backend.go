@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/url"
 	"strconv"
+	"strings"
 
 	"github.com/authd-proxy/authd/command/internal/api"
 	"github.com/authd-proxy/authd/command/internal/client"
@@ -130,9 +131,16 @@ func backendRows(in *invocation, status api.BackendStatus) (rows [][]string) {
 			}
 			rows = append(rows, []string{
 				status.Name, s.Name, node.NodeID, state, strconv.Itoa(s.Weight), strconv.Itoa(s.Active),
-				strconv.FormatUint(s.Requests, 10), strconv.FormatUint(s.Failures, 10), s.LastCheck,
+				strconv.FormatUint(s.Requests, 10), strconv.FormatUint(s.Failures, 10), lastCheck(s),
 			})
 		}
 	}
 	return rows
+}
+
+func lastCheck(s traffic.ServerStatus) string {
+	if s.Agent == "" {
+		return s.LastCheck
+	}
+	return strings.TrimPrefix(s.LastCheck+"; agent: "+s.Agent, "; ")
 }

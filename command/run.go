@@ -50,11 +50,12 @@ func commands() []command {
 		listPeersCommand(),
 		removePeerCommand(),
 		recoverCommand(),
-	}, objectCommands(), auditCommands(), backendCommands(), entryCommands(), historyCommands(), snapshotCommands(), replicationCommands(), keyCommands(), tokenCommands(), userTokenCommands(), overrideCommands())
+	}, objectCommands(), auditCommands(), backendCommands(), sessionCommands(), entryCommands(), historyCommands(), snapshotCommands(), replicationCommands(), keyCommands(), tokenCommands(), userTokenCommands(), overrideCommands())
 }
 
 // groups holds the synopsis of each word that only has subcommands.
 var groups = map[string]string{
+	"session":                "List and end requests, tunnels and TCP connections in flight",
 	"audit":                  "Verify the audit log, and list audit devices",
 	"auth":                   "Manage authentication providers",
 	"import":                 "Convert the config of another proxy",

@@ -36,6 +36,9 @@ import (
 	"github.com/authd-proxy/authd/proxy"
 )
 
+// stickTableTimeout is how long a node waits for the others to say which server a client has.
+const stickTableTimeout = 250 * time.Millisecond
+
 // node wires the parts of a running server together. A part is nil until it has started.
 type node struct {
 	load     func() (*config.Files, error)
@@ -157,6 +160,7 @@ func (n *node) start(logs io.Writer) (err error) {
 	}
 	// This is not left to the API, since a node without an admin block must answer too.
 	n.cluster.Handle(top.Topic, callers.Answer)
+	n.proxy.Join(api.Peers(n.cluster, s.Cluster.Multiplier().Scale(stickTableTimeout)))
 	if err := n.openAudit(); err != nil {
 		return err
 	}

@@ -111,7 +111,7 @@
 // # Locks
 //
 // A credentialWatch reads the decision of a long request on a timer's goroutine, until forwarder.close stops it.
-// A lateCost may release its slots in the same way.
+// A lateCost may release its slots in the same way, and a session may describe or end the request. See sessions.go.
 //
 // The pipeline has no global lock and never touches Raft. Proxy.tables and the counters beside it are atomic.
 // A decision belongs to its request's goroutine, with two exceptions. The backend's transport may read the

@@ -1,9 +1,12 @@
 package proxy
 
 import (
+	"sync/atomic"
+
 	"github.com/authd-proxy/authd/internal/observe/spans"
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/front"
+	"github.com/authd-proxy/authd/proxy/internal/session"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 )
 
@@ -19,6 +22,10 @@ type forwarder struct {
 	held *heldBody
 	// usage is nil except while the response to a call to an LLM API is being relayed.
 	usage *usageWatcher
+	// session is nil unless the request is forwarded.
+	session *session.Session
+	// relaying and upgraded tell the session that the backend's response, or a tunnel, has begun.
+	relaying, upgraded atomic.Bool
 	// compressor is nil unless the response is being compressed. It counts in Proxy.compressing.
 	compressor *compressor
 	// watch is nil unless the request may last long and has a caller.
@@ -79,6 +86,8 @@ func (f *forwarder) forward() *refusal {
 	}
 	f.watchBackendRequest(out)
 	f.traceBackendRequest(out)
+	f.session = f.proxy.sessions.Begin((*httpSession)(f))
+	out.Session = f.session
 	header := f.client.Header()
 	failure := f.route.pool.Do(&f.backend, header)
 	if f.sampled {
@@ -122,6 +131,7 @@ func (f *forwarder) close() {
 	defer f.end()
 	f.endLastTry()
 	f.backend.Close()
+	f.session.Finish()
 	f.held.release()
 	f.settleCall()
 	f.watch.stop()

@@ -22,6 +22,7 @@ import (
 	"github.com/authd-proxy/authd/proxy/internal/auth"
 	"github.com/authd-proxy/authd/proxy/internal/listen"
 	"github.com/authd-proxy/authd/proxy/internal/remainder"
+	"github.com/authd-proxy/authd/proxy/internal/session"
 	"github.com/authd-proxy/authd/proxy/internal/upstream"
 	"github.com/authd-proxy/authd/quota"
 )
@@ -76,6 +77,7 @@ type Proxy struct {
 	listeners *listen.Set
 	issuer    *acme.Manager
 	pools     *upstream.Pools
+	sessions  *session.Table
 	passwords *auth.Passwords
 	settler   Settler
 	attempts  attempts.Queues
@@ -126,7 +128,8 @@ func New(config Config) *Proxy {
 		Request: p.serveHTTP, Stream: p.serveTCP, Issued: p.issuer, Envoy: config.Envoy, Decider: p.deciderFor,
 		FastLane: config.FastLane, Logger: p.logger, Inherited: config.Inherited, Hold: config.Hold,
 	})
-	p.pools = upstream.New(upstream.Options{Logger: p.logger, FastLane: config.FastLane})
+	p.sessions = new(session.Table)
+	p.pools = upstream.New(upstream.Options{Logger: p.logger, Sessions: p.sessions, FastLane: config.FastLane})
 	return p
 }
 

@@ -29,8 +29,10 @@ func (f *forwarder) respond() {
 	}
 	f.prepareForUnreadBody()
 	f.client.RelayHead(response.Status)
+	f.relaying.Store(true)
 	f.Ending = f.copyBody()
 	if f.Ending != traffic.Completed {
+		f.Ending = f.endingOr(f.Ending)
 		f.aborted = true
 		f.readOnForCost()
 		return

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"net"
@@ -82,15 +83,18 @@ func forwardTCP(d *decision, conn net.Conn) *refusal {
 		return d.newRefusal(refusal{status: http.StatusNotFound, ending: traffic.NoRoute})
 	}
 	ctx := d.Request.Context()
-	server, trace, failure := pool.Dial(ctx, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
+	session := d.proxy.sessions.Begin(tcpSession{d})
+	defer session.Finish()
+	server, trace, failure := pool.Dial(ctx, session, addressOf(conn.RemoteAddr()), addressOf(conn.LocalAddr()))
 	d.recordTrace(&trace)
 	if failure != nil {
-		return d.backendRefusal(failure, trace.Server)
+		return cmp.Or(d.interruption.Load(), d.backendRefusal(failure, trace.Server))
 	}
 	d.Status = http.StatusOK
 	s := &splice{client: conn, server: server, idleTimeout: l.TunnelTimeout.Or(defaultTunnelTimeout), allowHalfOpen: true}
 	// Some protocols pause a transfer by not reading, so the default is as long as for silence.
 	s.sendTimeout = l.SendTimeout.Or(s.idleTimeout)
+	session.OnEnd(s.interrupt)
 	d.Ending = d.endingOr(s.run(ctx, nil, nil, d.countBytesIn, d.countBytesOut))
 	return nil
 }

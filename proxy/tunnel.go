@@ -58,6 +58,8 @@ func (f *forwarder) tunnel() *refusal {
 	t := &splice{client: conn, server: f.backend.Response.Tunnel, idleTimeout: f.listener.TunnelTimeout.Or(defaultTunnelTimeout)}
 	t.sendTimeout = f.listener.SendTimeout.Or(listen.DefaultSendTimeout)
 	t.closeOnClientEOF = strings.EqualFold(protocol, "websocket")
+	f.upgraded.Store(true)
+	f.session.OnEnd(t.interrupt)
 	if f.Caller != nil {
 		f.onRevocation(t.close)
 	}

@@ -118,6 +118,7 @@ var harmlessFields = wordSet(`
 	forward_credentials dump_request_on_errors enable_rate_limit_audit_logging enable_rate_limit_response_headers
 	fail_open shadow passwordless insecure_skip_verify allow_missing_exp allow_preflight ignore_invalid_credentials use_proxy
 	alert_at refund_on
+	connect_retries connect_retry_delay on_marked_down
 	fair_by priorities min_concurrent
 	cache_ttl jwks_refresh_interval leeway time_zone absolute_rate_limit_exempt_paths rate_limit_exempt_paths`)
 

@@ -26,6 +26,9 @@ type Backend struct {
 	ProxyProtocol  ProxyProtocol `json:"proxy_protocol,omitzero"`
 	MergeQueryArgs []string      `json:"merge_query_args,omitzero"`
 
+	ProxyProtocolForHTTP bool   `json:"proxy_protocol_for_http,omitzero" level:"2"`
+	SourceAddress        string `json:"source_address,omitzero" level:"2"`
+
 	Balance    Balance         `json:"balance,omitzero"`
 	HashOn     string          `json:"hash_on,omitzero"`
 	AllBackups bool            `json:"all_backups,omitzero"`
@@ -38,6 +41,9 @@ type Backend struct {
 	MaxFails         uint16           `json:"max_fails,omitzero"`
 	FailTimeout      *schema.Duration `json:"fail_timeout,omitzero"`
 	WhenAllEjected   WhenAllEjected   `json:"when_all_ejected,omitzero" level:"2"`
+
+	ConnectRetries    uint16          `json:"connect_retries,omitzero" level:"2"`
+	ConnectRetryDelay schema.Duration `json:"connect_retry_delay,omitzero" level:"2"`
 
 	ConnectTimeout     schema.Duration `json:"connect_timeout,omitzero"`
 	ResponseTimeout    schema.Duration `json:"response_timeout,omitzero"`
@@ -55,7 +61,9 @@ type Backend struct {
 
 	Servers      []Server      `json:"servers,omitzero" authd:"block=server"`
 	StickyCookie *StickyCookie `json:"sticky_cookie,omitzero"`
+	StickTable   *StickTable   `json:"stick_table,omitzero" level:"2"`
 	HealthCheck  *HealthCheck  `json:"health_check,omitzero"`
+	AgentCheck   *AgentCheck   `json:"agent_check,omitzero" level:"2"`
 	TLS          *BackendTLS   `json:"tls,omitzero"`
 }
 
@@ -149,6 +157,15 @@ func (b *Backend) WithDefaults() *Backend {
 	if b.HealthCheck != nil {
 		full.HealthCheck = b.HealthCheck.withDefaults()
 	}
+	if b.AgentCheck != nil {
+		full.AgentCheck = b.AgentCheck.withDefaults()
+	}
+	if b.StickTable != nil {
+		full.StickTable = b.StickTable.withDefaults()
+	}
+	if b.ConnectRetries > 0 {
+		full.ConnectRetryDelay = cmp.Or(b.ConnectRetryDelay, defaultConnectRetryDelay)
+	}
 	return &full
 }
 
@@ -184,7 +201,10 @@ func (b *Backend) Validate() error {
 		b.normaliseDNSServers(),
 		b.normaliseBreaker(),
 		schema.Within("sticky_cookie", b.StickyCookie.validate()),
-		schema.Within("health_check", b.HealthCheck.validate()),
+		b.validateConnecting(),
+		schema.Within("stick_table", b.StickTable.validate()),
+		schema.Within("health_check", cmp.Or(b.HealthCheck.validate(), b.validateTrack())),
+		schema.Within("agent_check", b.AgentCheck.validate()),
 		schema.Within("tls", b.TLS.validate()),
 	)
 }

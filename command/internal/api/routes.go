@@ -83,6 +83,7 @@ func routes() []route {
 		callerQuotaRoutes(),
 		objectRoutes(),
 		backendRoutes(),
+		sessionRoutes(),
 		entryRoutes(),
 		userTokenRoutes(),
 		applyRoutes(),

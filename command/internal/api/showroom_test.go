@@ -69,6 +69,7 @@ var exampleBodies = map[string]string{
 	"hashForAudit":           `{"input":"a"}`,
 	"blockRateLimitQuotaKey": `{"key":"192.0.2.99","for":"1m"}`,
 	"removePeer":             `{"server_id":"nobody"}`,
+	"endSessions":            `{"user":"x"}`,
 	"issueKey":               `{"user":"x"}`,
 	"lookUpLease":            `{"lease_id":"$lease"}`, "renewLease": `{"lease_id":"$lease","increment":"1h"}`, "revokeLease": `{"lease_id":"$lease"}`,
 	"lookUpToken": `{"token":"$token"}`, "revokeToken": `{"token":"$token"}`,

@@ -170,7 +170,7 @@ func (m *Metrics) callerCounts(caller *traffic.Caller) *requestCounts {
 
 func isBackendFailure(ending traffic.Ending) bool {
 	switch ending {
-	case "no_server", "circuit_open", "queue_full", "queue_timeout", "connect_failed", "connect_timeout", "response_timeout", "server_failed":
+	case "no_server", "circuit_open", "queue_full", "queue_timeout", "connect_failed", "connect_timeout", "response_timeout", "server_failed", "server_down":
 		return true
 	default:
 		return false

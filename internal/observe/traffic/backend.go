@@ -35,4 +35,6 @@ type ServerStatus struct {
 	LastCheck string `json:"last_check"`
 	// Origin is the name of the configured server that this one was discovered from, if it was. It stays on the node.
 	Origin string `json:"-"`
+	// Agent is the last answer of the server's agent, or why there was none. It is empty with no agent check.
+	Agent string `json:"agent,omitzero"`
 }

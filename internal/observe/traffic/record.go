@@ -139,4 +139,7 @@ const (
 	Revoked         Ending = "revoked"
 	CutOff          Ending = "cut_off"
 	Panicked        Ending = "panicked"
+
+	Terminated       Ending = "terminated"
+	ServerMarkedDown Ending = "server_down"
 )

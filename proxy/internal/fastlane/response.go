@@ -296,6 +296,11 @@ func (w *response) SetReadDeadline(deadline time.Time) error {
 }
 
 func (w *response) SetWriteDeadline(deadline time.Time) error {
-	w.conn.writeDue.Store(int64(monotime.FromDeadline(deadline)))
+	due := monotime.FromDeadline(deadline)
+	w.conn.writeDue.Store(int64(due))
+	if due != 0 && due <= monotime.Now() {
+		// A write that is blocked has already read writeDue.
+		return w.conn.SetWriteDeadline(deadline)
+	}
 	return nil
 }

@@ -17,7 +17,7 @@
 //     so a front may reuse them (strings must stay valid);
 //   - does not rely on the context ending when it returns;
 //   - uses the writer on the handler's goroutine only, except that another goroutine may read the
-//     body, and either may call SetReadDeadline.
+//     body, and either may call SetReadDeadline. Any may call SetWriteDeadline with a time that has passed.
 //
 // The tests of this package hold every front to the contract. A new front is one more row in their table.
 package front
@@ -41,6 +41,7 @@ type Writer interface {
 	// SetWriteDeadline bounds the writes that begin after it, including those that the front makes
 	// once the handler has returned. The zero time removes the deadline. A front may end the
 	// response when the deadline passes even if no write is in progress, as HTTP/2 does.
+	// A deadline that has passed also ends a write that is blocked.
 	SetWriteDeadline(time.Time) error
 	// EnableFullDuplex keeps the body readable after the response has begun.
 	EnableFullDuplex() error

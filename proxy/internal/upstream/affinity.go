@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/session"
 )
 
 // A sticky cookie holds one token for each backend that uses its name, joined by tokenSeparator.
@@ -19,21 +21,25 @@ const (
 	maxCookieSize  = maxTokens * (tokenSize + len(tokenSeparator))
 )
 
-func newServer(s *settings, name string) *server {
+func newServer(s *settings, name, address string) *server {
 	keyed := hmac.New(sha256.New, s.salt)
 	keyed.Write([]byte("sticky\x00" + s.Name + "\x00" + name))
 	// The seed has no salt, so that two clusters in front of the same caches hash a request to the same server.
 	seed := sha256.Sum256([]byte(name))
-	return &server{name: name, cookie: hex.EncodeToString(keyed.Sum(nil)[:tokenSize/2]), seed: binary.BigEndian.Uint64(seed[:])}
+	return &server{
+		name: name, identity: &session.Server{Name: name, Address: address},
+		cookie: hex.EncodeToString(keyed.Sum(nil)[:tokenSize/2]), seed: binary.BigEndian.Uint64(seed[:]),
+	}
 }
 
-// hintsFor returns the sticky cookie and the hash that tie a request to one server. A
+// hintsFor returns the sticky cookie, the stick table's key and the hash that tie a request to one server. A
 // request with no value to hash is balanced by round robin.
 func (s *settings) hintsFor(r *Request) (hints pickHints) {
 	if s.StickyCookie != nil {
 		hints.cookie = cookieValue(r.Header, s.StickyCookie.Name)
 		hints.cookie = hints.cookie[:min(len(hints.cookie), maxCookieSize)]
 	}
+	hints.stick = s.stick.hintFor(r)
 	var value string
 	switch s.hashSource {
 	case "":

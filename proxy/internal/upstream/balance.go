@@ -7,12 +7,14 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
+	"github.com/authd-proxy/authd/proxy/internal/sticky"
 )
 
 // pickHints is what the choice of a server must know about one request.
 type pickHints struct {
 	// cookie is the value of the client's sticky cookie.
 	cookie string
+	stick  stickHint
 	// hash is valid only if hashed is set.
 	hash   uint64
 	hashed bool
@@ -35,6 +37,8 @@ type assignment struct {
 	trial uint64
 	// retryAfter is 0 unless the breaker has refused the request.
 	retryAfter time.Duration
+	// moved is nil unless the choice has changed the client's server in a stick table.
+	moved sticky.Delivery
 }
 
 // rank orders servers, lowest first. A request considers only the servers of the best
@@ -52,7 +56,9 @@ const (
 )
 
 // inService reports whether the server takes new clients, unless it is ejected.
-func (sv *server) inService() bool { return sv.mode == "" && sv.weight != 0 && !sv.health.down }
+func (sv *server) inService() bool {
+	return sv.mode == "" && sv.weight != 0 && !sv.isDown() && !sv.agent.drains()
+}
 
 func (sv *server) rank(hints *pickHints, at monotime.Time) rank {
 	if !sv.inService() || slices.Contains(hints.tried, sv) {
@@ -76,6 +82,11 @@ func (sv *server) slowStartFactor(s *settings, at monotime.Time) float64 {
 		return 1
 	}
 	return max(0.01, float64(at.Sub(sv.recovered))/float64(s.SlowStart))
+}
+
+// effectiveWeight is the weight that the agent and slow start leave a server.
+func (sv *server) effectiveWeight(s *settings, at monotime.Time) float64 {
+	return float64(sv.weight) * sv.agent.weightFactor() * sv.slowStartFactor(s, at)
 }
 
 func (sv *server) full(s *settings, at monotime.Time) bool {
@@ -113,18 +124,24 @@ func (p *Pool) choose(s *settings, hints *pickHints, at monotime.Time) (chosen *
 	return chosen, false
 }
 
-// stickyServer returns the server that the request's cookie names, or nil if that
+// stickyServer returns the server that the request's cookie or the stick table names, or nil if that
 // cannot be used. A draining server keeps its sticky clients.
 func (p *Pool) stickyServer(hints *pickHints, at monotime.Time) *server {
-	if hints.cookie == "" {
-		return nil
-	}
-	for _, sv := range p.servers {
-		if hints.names(sv) && sv.mode != policy.Disabled && !sv.health.down && at >= sv.ejectedUntil && !slices.Contains(hints.tried, sv) {
-			return sv
+	if hints.cookie != "" {
+		for _, sv := range p.servers {
+			if hints.names(sv) && sv.takesStickyClient(hints, at) {
+				return sv
+			}
 		}
 	}
+	if sv := p.tabledServer(hints.stick); sv != nil && sv.takesStickyClient(hints, at) {
+		return sv
+	}
 	return nil
+}
+
+func (sv *server) takesStickyClient(hints *pickHints, at monotime.Time) bool {
+	return sv.mode != policy.Disabled && !sv.isDown() && at >= sv.ejectedUntil && !slices.Contains(hints.tried, sv)
 }
 
 // balance picks among the servers of the best rank. It returns nil if all of them are full.
@@ -160,7 +177,7 @@ func leastLoaded(s *settings, candidates []*server, at monotime.Time) []*server 
 	least := candidates[:0]
 	lowest := math.Inf(1)
 	for _, sv := range candidates {
-		load := float64(sv.active) / (float64(sv.weight) * sv.slowStartFactor(s, at))
+		load := float64(sv.active) / sv.effectiveWeight(s, at)
 		if load < lowest {
 			least = least[:0]
 			lowest = load
@@ -176,7 +193,7 @@ func leastLoaded(s *settings, candidates []*server, at monotime.Time) []*server 
 func nextRoundRobin(s *settings, candidates []*server, at monotime.Time) (next *server) {
 	var total float64
 	for _, sv := range candidates {
-		weight := float64(sv.weight) * sv.slowStartFactor(s, at)
+		weight := sv.effectiveWeight(s, at)
 		sv.credit += weight
 		total += weight
 		if next == nil || sv.credit > next.credit {
@@ -194,7 +211,7 @@ func highestHash(s *settings, candidates []*server, hash uint64, at monotime.Tim
 	highest := math.Inf(-1)
 	for _, sv := range candidates {
 		uniform := (float64(mix(hash^sv.seed)>>12) + 0.5) / (1 << 52)
-		if score := math.Log(uniform) / (float64(sv.weight) * sv.slowStartFactor(s, at)); score > highest {
+		if score := math.Log(uniform) / sv.effectiveWeight(s, at); score > highest {
 			winner = sv
 			highest = score
 		}

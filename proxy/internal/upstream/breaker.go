@@ -60,13 +60,13 @@ func (p *Pool) tryAssign(s *settings, hints *pickHints, at monotime.Time) (_ ass
 	// While the breaker is open, only a sticky client of a draining server can get one that is not ejected.
 	case !open || (sv != nil && sv.ejectedUntil == 0):
 		sv.extendEjection(s, at)
-		return sv.assign(s), wait
+		return sv.assign(s, hints), wait
 	case sv == nil || at < p.breaker.trialUntil:
 		return assignment{retryAfter: max(until.Sub(at), minRetryAfter)}, false
 	}
 	p.breaker.trial++
 	p.breaker.trialUntil = at.Add(trialTimeout)
-	assigned := sv.assign(s)
+	assigned := sv.assign(s, hints)
 	assigned.trial = p.breaker.trial
 	return assigned, false
 }

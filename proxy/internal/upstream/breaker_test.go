@@ -152,7 +152,7 @@ func TestBreakerRefusesTheQueueAndFollowsThePolicy(t *testing.T) {
 		b.MaxConnections = 1
 		b.QueueTimeout = forever
 		pool := n.backend(b, a.URL)
-		held, _ := pool.acquire(n.Context(), &pickHints{}, &Trace{})
+		held, _ := pool.acquire(&Exchange{Request: Request{Context: n.Context()}}, &pickHints{})
 		queued := goDo(pool, Request{Path: "/"})
 		testutil.Eventually(n, "a request waits", func() bool { return pool.Status().Queued == 1 })
 		pool.report(held, errBadStatus)
@@ -174,7 +174,7 @@ func TestBreakerOfATCPBackend(t *testing.T) {
 	n := newNode(t, false)
 	pool := n.backend(withBreaker(), "tcp://"+n.raw(func(wire) {}))
 	dial := func() Reason {
-		conn, _, failure := pool.Dial(n.Context(), netip.AddrPort{}, netip.AddrPort{})
+		conn, _, failure := pool.Dial(n.Context(), nil, netip.AddrPort{}, netip.AddrPort{})
 		if failure != nil {
 			return failure.Reason
 		}

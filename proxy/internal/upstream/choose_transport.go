@@ -9,8 +9,8 @@ import (
 
 // chooseTransport fails only if it has to ask the server for its protocol, and cannot reach it.
 func (x *Exchange) chooseTransport() (transport, error) {
-	e := x.attempt.destination.endpoint
-	e.checkNameIfDue()
+	x.attempt.destination.endpoint.checkNameIfDue()
+	e := x.endpoint()
 	http2, err := x.usesHTTP2()
 	if err != nil {
 		return nil, err

@@ -129,6 +129,7 @@ func (p *Pool) discover(ctx context.Context, s *settings, lookups []lookup) {
 			})
 		}
 		round.Wait()
+		p.pools.syncTracking(p)
 		p.mu.Lock()
 		if ctx.Err() == nil {
 			p.discovering = false

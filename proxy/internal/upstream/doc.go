@@ -14,6 +14,9 @@
 //     active health checks fail, and is then not used at all.
 //   - A breaker refuses requests in place of using ejected servers. A trial is the one request
 //     that it lets through, which the manual calls a probe. See breaker.go.
+//   - A server is also down when its agent says so, or when the server that it tracks is. See agent.go and track.go.
+//     With on_marked_down, its sessions are then ended. See marked_down.go.
+//   - A stick table remembers each client's server, and is the only state that nodes share. See package sticky.
 //
 // # A request
 //
@@ -23,6 +26,7 @@
 //	  Exchange.try        fastTransport or stdTransport                |
 //	  recordAttempt       count the result towards ejection            |
 //	  mayRetry, markTried, rewind: if all allow another attempt -------+
+//	  awaitReconnect      first, if no other server is left
 //	Exchange.Read         the response's body
 //	Exchange.Close        release the connection and the assignment
 //
@@ -39,12 +43,13 @@
 //     idempotent or its route opts in, and its whole body was kept.
 //   - A failure that the client caused, or may have caused, never counts against a server. See blame.go.
 //   - A connection that NTLM or Negotiate has logged in carries no other request. See login.go.
+//   - A connection whose PROXY header names a client carries no other client's request. See client_endpoints.go.
 //   - fastTransport reuses a connection only after exactly one whole response came over it.
 //   - Once an Exchange is closed, nothing uses its Request, so the caller may reuse that.
 //
 // # Locks
 //
-// Pools.mu is taken before Pool.mu, and that before an interner's. Pool.mu
+// Pools.mu is taken before Pool.mu, and that before an interner's or a stick table's. Pool.mu
 // guards the choice of a server and all state of the servers. Neither is held
 // while waiting for the network. Every other mutex guards only the struct that it is in.
 package upstream

@@ -22,6 +22,8 @@ type endpointKey struct {
 	// srv is set if address must first be looked up.
 	srv        lookup
 	dnsServers string
+	// sourceNetwork holds the address to connect from. It is not valid if the system chooses.
+	sourceNetwork netip.Prefix
 
 	// credentials is nil without TLS.
 	credentials   *credentials
@@ -42,6 +44,11 @@ type endpoint struct {
 	// nameWatch is nil unless the address is a name.
 	nameWatch    *nameWatch
 	http2Support http2Support
+	// source is shared with the endpoints in clients.
+	source  *atomic.Pointer[foundSource]
+	clients clientEndpoints
+	// client is set only in an endpoint that another holds in its clients.
+	client clientAddresses
 }
 
 // stdTransports are the connections that net/http holds for an endpoint.
@@ -64,6 +71,7 @@ func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
 	key := endpointKey{
 		network: "tcp", address: l.Address, dnsServers: strings.Join(s.DNSServers, " "), proxyProtocol: s.ProxyProtocol,
 		connectTimeout: time.Duration(s.ConnectTimeout), idleTimeout: time.Duration(s.IdleTimeout), maxIdle: int(*s.MaxIdleConnections),
+		sourceNetwork: s.SourceNetwork(),
 	}
 	if l.Scheme == "unix" {
 		key.network = "unix"
@@ -78,7 +86,7 @@ func (ps *Pools) endpoint(s *settings, l policy.Location) *endpoint {
 }
 
 func newEndpoint(key endpointKey, fastLane bool) *endpoint {
-	e := &endpoint{endpointKey: key, nameWatch: newNameWatch(key)}
+	e := &endpoint{endpointKey: key, nameWatch: newNameWatch(key), source: new(atomic.Pointer[foundSource])}
 	e.http2Support.asking = make(chan struct{}, 1)
 	e.std.Store(newStdTransports(e))
 	if fastLane && fastSupported {
@@ -94,6 +102,7 @@ func (e *endpoint) retireConnections() {
 	old.http2().inner.CloseIdleConnections()
 	old.uploads.closeIdle()
 	e.http2Support.forget()
+	e.clients.retire()
 	if e.fast != nil {
 		e.fast.retireConnections()
 	}
@@ -177,9 +186,15 @@ func (e *endpoint) connect(ctx context.Context) (conn net.Conn, err error) {
 			return nil, err
 		}
 	}
+	dialer, err := e.dialer()
+	if err != nil {
+		return nil, err
+	}
 	for _, a := range addresses {
 		conn, err = tryResolvers(resolvers, func(r *net.Resolver) (net.Conn, error) {
-			return (&net.Dialer{Resolver: r}).DialContext(ctx, e.network, a.dial)
+			withResolver := dialer
+			withResolver.Resolver = r
+			return withResolver.DialContext(ctx, e.network, a.dial)
 		})
 		if err == nil {
 			e.nameWatch.noteDialled(conn.RemoteAddr())
@@ -196,6 +211,10 @@ func (e *endpoint) sendProxyHeader(conn net.Conn, o dialOptions) error {
 	header := &proxyproto.Header{Version: 2, Command: proxyproto.LOCAL, TransportProtocol: proxyproto.UNSPEC}
 	if e.proxyProtocol == policy.ProxyProtocolV1 {
 		header.Version = 1
+	}
+	if e.client.source.IsValid() {
+		o.source = e.client.source
+		o.destination = e.client.destination
 	}
 	if o.source.IsValid() && o.destination.IsValid() {
 		header.Command = proxyproto.PROXY

@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"net/netip"
 	"time"
+
+	"github.com/authd-proxy/authd/proxy/internal/session"
 )
 
 // Request is what the caller wants sent. Nothing that it refers to is changed, and
@@ -33,6 +35,8 @@ type Request struct {
 	Client Client
 	// Observer may be nil.
 	Observer Observer
+	// Session may be nil. If it is ended, the exchange fails as if the client had left.
+	Session *session.Session
 	// Watcher may be nil.
 	Watcher    Watcher
 	ClientAddr netip.Addr

@@ -80,7 +80,7 @@ func (x *Exchange) classifyError(err error) *Failure {
 		return &Failure{ClientTimeout, bodyErr}
 	case errors.As(bodyErr, &tooLarge):
 		return &Failure{BodyTooLarge, bodyErr}
-	case gone || x.Request.Context.Err() != nil:
+	case gone || x.Request.Context.Err() != nil || x.Request.Session.Ended():
 		return &Failure{Reason: ClientGone}
 	case bodyErr != nil:
 		return &Failure{BadBody, bodyErr}

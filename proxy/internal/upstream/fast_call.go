@@ -105,7 +105,9 @@ func (call *fastCall) exchange(t *fastTransport) (err error) {
 
 func (t *fastTransport) dial(x *Exchange) (c *fastConn, err error) {
 	c = &fastConn{transport: t, generation: t.generation.Load(), secure: t.endpoint.credentials != nil}
-	c.conn, err = t.endpoint.dial(x.Request.Context, dialOptions{protocol: "http/1.1", wrap: c.socket.attach})
+	ctx, cancel := x.untilEnded()
+	defer cancel(nil)
+	c.conn, err = t.endpoint.dial(ctx, dialOptions{protocol: "http/1.1", wrap: c.socket.attach})
 	return c, err
 }
 

@@ -18,23 +18,44 @@ func (p *Pool) Do(x *Exchange, header http.Header) *Failure {
 	}
 	hints := s.hintsFor(&x.Request)
 	x.resumeHandshake(&hints)
+	if failure := p.attemptUntilDone(x, &hints, (*Exchange).try); failure != nil {
+		return failure
+	}
+	x.body.commit()
+	x.reply.addHeader(header)
+	x.learnCookie(header)
+	x.setStickyCookie(&hints, header)
+	return nil
+}
+
+// attemptUntilDone calls try for one server after another, for as long as another attempt is wanted and
+// allowed. If it returns nil, the last attempt still holds its assignment.
+func (p *Pool) attemptUntilDone(x *Exchange, hints *pickHints, try func(*Exchange) *Failure) *Failure {
+	var waits reconnects
 	for {
-		failure := x.assign(&hints)
+		failure := x.assign(hints)
 		if failure != nil {
 			return failure
 		}
-		failure = x.try()
-		if !x.recordAttempt(failure) || !x.mayRetry() || !p.markTried(x.attempt.assignment, &hints) || !x.body.rewind() {
-			if failure != nil {
-				x.giveUp(failure)
-				return failure
-			}
-			x.body.commit()
-			x.reply.addHeader(header)
-			x.setStickyCookie(&hints, header)
+		x.attempt.moved.Wait(x.Request.Context)
+		s := x.attempt.settings
+		failure = try(x)
+		again := x.recordAttempt(failure) && x.mayRetry()
+		hasOther := again && p.markTried(x.attempt.assignment, hints)
+		again = again && (hasOther || waits.allow(s, failure)) && x.body.rewind()
+		if failure == nil && !again {
 			return nil
 		}
 		x.giveUp(failure)
+		if !again {
+			return failure
+		}
+		x.Request.Session.SetServer(nil)
+		if !hasOther {
+			if failure := x.awaitReconnect(s, hints); failure != nil {
+				return failure
+			}
+		}
 	}
 }
 
@@ -46,6 +67,9 @@ func (x *Exchange) try() *Failure {
 		observer.Trying(x.Trace.Server, x.Trace.Attempts)
 	}
 	x.Trace.Attempts++
+	if err := x.enterServer(); err != nil {
+		return x.classifyError(err)
+	}
 	transport, err := x.chooseTransport()
 	if err != nil {
 		return x.classifyError(err)

@@ -16,7 +16,6 @@ import (
 
 	"github.com/authd-proxy/authd/internal/ctxtime"
 	"github.com/authd-proxy/authd/internal/policy"
-	"github.com/authd-proxy/authd/proxy/internal/monotime"
 )
 
 // maxCheckedBody is how much of a check's response is searched for expect_body.
@@ -25,21 +24,35 @@ const maxCheckedBody = 64 << 10
 // health is what active checks have found out about a server. The pool's mutex guards it.
 type health struct {
 	down bool
+	// inMaintenance says that the server is down only because the one that it tracks was taken out on purpose.
+	inMaintenance bool
 	// streak counts the checks in a row that disagree with down.
 	streak int
 	// result describes the last check, and is empty before the first.
 	result string
+	checker
+}
 
+// checker is the goroutine that checks one server.
+type checker struct {
 	// checking is the settings that the running checker uses, or nil if none runs. stop ends that checker.
 	checking *settings
 	stop     context.CancelFunc
 }
 
-func (h *health) stopChecking() {
-	if h.checking != nil {
-		h.stop()
-		h.checking = nil
+func (c *checker) stopChecking() {
+	if c.checking != nil {
+		c.stop()
+		c.checking = nil
 	}
+}
+
+// restart stops the running checker, and returns the context for the next.
+func (c *checker) restart(generation context.Context, s *settings) (ctx context.Context) {
+	c.stopChecking()
+	c.checking = s
+	ctx, c.stop = context.WithCancel(generation)
+	return ctx
 }
 
 // record counts one check, and reports whether it changed h.down. A new server counts as healthy. If its first
@@ -51,6 +64,7 @@ func (h *health) record(check *policy.HealthCheck, err error) bool {
 	} else if h.result == "" {
 		needed = 1
 	}
+	h.inMaintenance = h.inMaintenance && err == nil
 	h.result = "ok"
 	if err != nil {
 		h.result = err.Error()
@@ -74,11 +88,10 @@ func (p *Pool) syncHealthCheck(s *settings, sv *server) {
 	case s.HealthCheck == nil || sv.mode == policy.Disabled:
 		sv.health.stopChecking()
 		sv.health = health{}
-	case sv.health.checking != s:
+	case s.Tracked() != "":
 		sv.health.stopChecking()
-		ctx, stop := context.WithCancel(p.generation)
-		sv.health.checking = s
-		sv.health.stop = stop
+	case sv.health.checking != s:
+		ctx := sv.health.restart(p.generation, s)
 		probe := newProbe(s, sv.destination)
 		p.pools.workers.Go(func() { p.check(ctx, sv, probe) })
 	}
@@ -88,16 +101,17 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 	for {
 		err := probe.run(ctx)
 		p.mu.Lock()
+		wasDown := sv.isDown()
+		lastResult := sv.health.result
 		changed := ctx.Err() == nil && sv.health.record(probe.settings.HealthCheck, err)
-		if changed {
-			if err == nil {
-				sv.recovered = monotime.Now()
-				sv.fails = 0
-				sv.ejectedUntil = 0
-			}
-			p.dispatch(monotime.Now())
+		isNews := changed || sv.health.result != lastResult
+		if isNews {
+			p.applyHealth(sv, wasDown)
 		}
 		p.mu.Unlock()
+		if isNews {
+			p.pools.syncTracking(p)
+		}
 		if changed && err == nil {
 			p.logger().Info("backend server is healthy", "server", sv.name)
 		} else if changed {
@@ -113,6 +127,8 @@ func (p *Pool) check(ctx context.Context, sv *server, probe *probe) {
 type probe struct {
 	settings    *settings
 	destination *destination
+	// dialogue is nil for a check that uses HTTP or only connects.
+	dialogue dialogue
 }
 
 func newProbe(s *settings, d *destination) *probe {
@@ -122,20 +138,27 @@ func newProbe(s *settings, d *destination) *probe {
 	if host, _, err := net.SplitHostPort(key.address); err == nil && key.network == "tcp" && s.HealthCheck.Port != 0 {
 		key.address = net.JoinHostPort(host, strconv.Itoa(int(s.HealthCheck.Port)))
 	}
-	return &probe{s, &destination{target{host: d.host, authorization: d.authorization}, newEndpoint(key, false), d.protocol}}
+	return &probe{s, &destination{target{host: d.host, authorization: d.authorization}, newEndpoint(key, false), d.protocol}, dialogueOf(s.HealthCheck)}
 }
 
 func (pr *probe) run(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(pr.settings.HealthCheck.Timeout))
 	defer cancel()
-	var err error
-	if pr.settings.HealthCheck.Path == "" {
-		err = pr.connect(ctx)
-	} else {
-		err = pr.request(ctx)
+	switch {
+	case pr.dialogue != nil:
+		return checkError(ctx, pr.converse(ctx))
+	case pr.settings.HealthCheck.Path == "":
+		return checkError(ctx, pr.connect(ctx))
 	}
+	return checkError(ctx, pr.request(ctx))
+}
+
+// checkError returns the error of a check that ran under ctx, as an operator should read it.
+func checkError(ctx context.Context, err error) error {
 	var failure *Failure
 	switch {
+	case errors.As(err, new(stepError)):
+		return err
 	case err != nil && ctx.Err() != nil:
 		return errors.New("timed out")
 	case errors.As(err, &failure):

@@ -115,7 +115,7 @@ func (x *Exchange) resumeHandshake(hints *pickHints) {
 type loginTransport struct{ http2 bool }
 
 func (t loginTransport) roundTrip(x *Exchange) (reply, error) {
-	e := x.attempt.destination.endpoint
+	e := x.endpoint()
 	var own *stdTransport
 	if h := x.handshake; h != nil && h.transport.endpoint == e && h.transport.http2 == t.http2 {
 		own = h.transport

@@ -15,7 +15,7 @@ type Observer interface {
 // assign finds the server for the next attempt.
 func (x *Exchange) assign(hints *pickHints) (failure *Failure) {
 	before := x.Trace.Queue
-	x.attempt.assignment, failure = x.pool.acquire(x.Request.Context, hints, &x.Trace)
+	x.attempt.assignment, failure = x.pool.acquire(x, hints)
 	if observer := x.Request.Observer; observer != nil && x.Trace.Queue > before {
 		observer.Queued(x.Trace.Queue - before)
 	}

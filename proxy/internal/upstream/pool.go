@@ -13,6 +13,7 @@ import (
 
 	"github.com/authd-proxy/authd/internal/policy"
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
+	"github.com/authd-proxy/authd/proxy/internal/session"
 )
 
 // Pool is a backend's servers. Its load and health are this node's own.
@@ -54,6 +55,8 @@ type settings struct {
 	hashSource, hashName string
 	// salt keeps a sticky cookie from revealing a server's address.
 	salt []byte
+	// stick is nil without a stick table.
+	stick *stickRule
 }
 
 func newSettings(backend *policy.Backend, salt []byte) *settings {
@@ -65,11 +68,12 @@ func newSettings(backend *policy.Backend, salt []byte) *settings {
 	return s
 }
 
-// server is one member of a pool. Its pool's mutex guards all but name, cookie and seed.
+// server is one member of a pool. Its pool's mutex guards all but name, identity, cookie and seed.
 type server struct {
 	name string
 	// origin is that of its member.
-	origin string
+	origin   string
+	identity *session.Server
 	// cookie and seed stand for the server in sticky cookies and hashing, the same on every node.
 	cookie string
 	seed   uint64
@@ -97,6 +101,7 @@ type server struct {
 	// recovered is when its slow start began, or 0 if it has had none.
 	recovered monotime.Time
 	health    health
+	agent     agent
 }
 
 // destination is where a server is, and how its URL changes a request. It never changes.
@@ -130,7 +135,9 @@ func (p *Pool) configure(backend *policy.Backend, overrides *policy.BackendOverr
 			p.endGeneration()
 		}
 		p.source = backend
-		p.settings.Store(newSettings(backend, salt))
+		s := newSettings(backend, salt)
+		s.stick = p.pools.stickRuleFor(s)
+		p.settings.Store(s)
 		p.generation, p.endGeneration = context.WithCancel(p.pools.background)
 		p.startDiscovery()
 	}
@@ -177,7 +184,7 @@ func (p *Pool) rebuild() {
 		if sv != nil && sv.destination.endpoint.address == destination.endpoint.address {
 			delete(old, m.Name)
 		} else {
-			sv = newServer(s, m.Name)
+			sv = newServer(s, m.Name, destination.endpoint.address)
 			if earlier := oldAt[destination.endpoint.address]; earlier != nil {
 				sv.inherit(earlier)
 			} else if !starting {
@@ -187,10 +194,13 @@ func (p *Pool) rebuild() {
 		sv.destination = destination
 		sv.configure(s, m, overrides, at)
 		p.syncHealthCheck(s, sv)
+		p.syncAgentCheck(s, sv)
+		p.syncClosed(sv)
 		p.servers = append(p.servers, sv)
 	}
 	for _, sv := range old {
 		sv.health.stopChecking()
+		sv.agent.stopChecking()
 	}
 	p.dispatch(at)
 }
@@ -202,6 +212,8 @@ func (sv *server) inherit(earlier *server) {
 	sv.ejectedUntil = earlier.ejectedUntil
 	sv.recovered = earlier.recovered
 	sv.health = health{down: earlier.health.down, streak: earlier.health.streak, result: earlier.health.result}
+	sv.health.inMaintenance = earlier.health.inMaintenance
+	sv.agent.agentReport = earlier.agent.agentReport
 }
 
 func (sv *server) configure(s *settings, m member, overrides *policy.BackendOverride, at monotime.Time) {

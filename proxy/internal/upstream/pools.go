@@ -9,6 +9,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/authd-proxy/authd/internal/policy"
+	"github.com/authd-proxy/authd/proxy/internal/session"
+	"github.com/authd-proxy/authd/proxy/internal/sticky"
 )
 
 // Options are a node's settings for all its pools.
@@ -16,6 +18,8 @@ type Options struct {
 	Logger hclog.Logger
 	// FastLane sends plain HTTP/1.1 requests without net/http.
 	FastLane bool
+	// Sessions holds the sessions that on_marked_down ends. It may be nil.
+	Sessions *session.Table
 }
 
 // Pools holds a node's pools.
@@ -24,6 +28,7 @@ type Pools struct {
 	defaults    *settings
 	endpoints   interner[endpointKey, endpoint]
 	credentials interner[policy.BackendTLS, credentials]
+	stickTables sticky.Tables
 	// listed keeps the credentials of the last ClientCertificates alive, so that the next one finds them loaded.
 	listed atomic.Pointer[map[policy.BackendTLS]*credentials]
 
@@ -32,10 +37,12 @@ type Pools struct {
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
 
-	// mu guards state and named. It is taken before any Pool's mu.
+	// mu guards the fields below. It is taken before any Pool's mu.
 	mu    sync.Mutex
 	state *policy.State
 	named map[string]*Pool
+	// trackers holds, by the name of a backend, the pools that track its checks.
+	trackers map[string][]*Pool
 }
 
 // New returns pools for no backends.
@@ -61,6 +68,7 @@ func (ps *Pools) Update(state *policy.State) {
 	for name, pool := range ps.named {
 		if policy.Get[*policy.Backend](state, name) == nil {
 			pool.retire()
+			ps.stickTables.Drop(name)
 			delete(ps.named, name)
 		}
 	}
@@ -76,6 +84,7 @@ func (ps *Pools) Update(state *policy.State) {
 		pool.configure(backend, policy.Get[*policy.BackendOverride](state, backend.Name), state.Salt())
 	}
 	ps.noteSharedCookies()
+	ps.noteTrackers()
 }
 
 // Backend returns the pool of a backend in the last Update, or nil.
@@ -89,6 +98,7 @@ func (ps *Pools) Backend(name string) *Pool {
 func (ps *Pools) URL(address policy.URL) *Pool {
 	location := address.Location()
 	only := &server{name: location.Address, destination: ps.destination(ps.defaults, location), weight: 1}
+	only.identity = &session.Server{Name: only.name, Address: location.Address}
 	pool := &Pool{pools: ps, servers: []*server{only}, single: only}
 	pool.settings.Store(ps.defaults)
 	return pool

@@ -16,7 +16,7 @@ type waiter struct {
 }
 
 // acquire assigns the request to a server. If the servers are full, it waits in the queue.
-func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (assignment, *Failure) {
+func (p *Pool) acquire(x *Exchange, hints *pickHints) (assignment, *Failure) {
 	if p.single != nil {
 		return assignment{server: p.single, destination: p.single.destination, settings: p.pools.defaults}, nil
 	}
@@ -37,8 +37,10 @@ func (p *Pool) acquire(ctx context.Context, hints *pickHints, trace *Trace) (ass
 	element := p.queue.PushBack(queued)
 	p.mu.Unlock()
 
-	assigned, failure := queued.wait(ctx, time.Duration(s.QueueTimeout)-trace.Queue)
-	trace.Queue += monotime.Now().Sub(at)
+	ctx, cancel := x.untilEnded()
+	defer cancel(nil)
+	assigned, failure := queued.wait(ctx, time.Duration(s.QueueTimeout)-x.Trace.Queue)
+	x.Trace.Queue += monotime.Now().Sub(at)
 	if failure != nil {
 		p.mu.Lock()
 		p.queue.Remove(element)
@@ -80,13 +82,13 @@ func (assigned assignment) failure() *Failure {
 }
 
 // assign counts one more active request on sv, which may be nil. The pool's mutex must be held.
-func (sv *server) assign(s *settings) assignment {
+func (sv *server) assign(s *settings, hints *pickHints) assignment {
 	if sv == nil {
 		return assignment{}
 	}
 	sv.active++
 	sv.requests++
-	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0}
+	return assignment{server: sv, destination: sv.destination, settings: s, wasFailing: sv.fails > 0, moved: hints.stick.remember(sv)}
 }
 
 // extendEjection keeps other requests away while one tests a server whose ejection has run out. sv may be nil.
@@ -118,7 +120,7 @@ func (p *Pool) dispatch(at monotime.Time) {
 		current := element
 		queued := element.Value.(*waiter)
 		element = element.Next()
-		plain := queued.hints.cookie == "" && !queued.hints.hashed && len(queued.hints.tried) == 0
+		plain := queued.hints.cookie == "" && queued.hints.stick.table == nil && !queued.hints.hashed && len(queued.hints.tried) == 0
 		if plain && plainMustWait {
 			continue
 		}

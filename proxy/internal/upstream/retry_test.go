@@ -201,7 +201,7 @@ func TestEjection(t *testing.T) {
 		pool.mu.Lock()
 		pool.servers[0].ejectedUntil = monotime.Now()
 		pool.mu.Unlock()
-		trial, _ := pool.acquire(n.Context(), &pickHints{}, &Trace{})
+		trial, _ := pool.acquire(&Exchange{Request: Request{Context: n.Context()}}, &pickHints{})
 		testutil.Equal(n, "one request tries it", trial.server.name, first.address())
 		testutil.Equal(n, "the rest stay away", get(pool), "b")
 		pool.report(trial, nil)

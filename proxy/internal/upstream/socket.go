@@ -98,6 +98,9 @@ func (s *socket) begin(x *Exchange, at, timeoutAt monotime.Time) {
 func (s *socket) end() bool {
 	open := s.unwatch == nil || s.unwatch()
 	if s.unwatch != nil {
+		session := s.exchange.Request.Session
+		session.OnEnd(nil)
+		open = open && !session.Ended()
 		s.deadline = 0 // so that begin sets a near one
 	}
 	s.exchange = nil
@@ -112,11 +115,13 @@ func (s *socket) setDeadline(deadline monotime.Time) {
 	_ = s.SetReadDeadline(deadline.Deadline()) // on a closed connection, the read fails too
 }
 
-// watch arranges for the connection to be closed if the client disconnects, and sets the real deadline.
+// watch arranges for the connection to be closed if the client disconnects or the session is ended, and sets the real deadline.
 func (s *socket) watch() {
 	if s.unwatch == nil {
 		conn := s.Conn
 		s.unwatch = context.AfterFunc(s.exchange.watchedContext(), func() { _ = conn.Close() })
+		// Close waits for a read to return, and OnEnd's function must not block.
+		s.exchange.Request.Session.OnEnd(func(error) { go conn.Close() }) //nolint:errcheck // the read fails either way
 		s.setDeadline(s.timeoutAt)
 	}
 }

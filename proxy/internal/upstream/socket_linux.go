@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"net"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,4 +25,10 @@ func unacknowledged(conn net.Conn) (count int64) {
 		})
 	}
 	return count
+}
+
+// deferPortChoice lets a socket that is bound to a source address get its port when it connects. A port that is
+// chosen earlier must be free towards every server, so that the node would run out of them much sooner.
+func deferPortChoice(_, _ string, conn syscall.RawConn) error {
+	return conn.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1) })
 }

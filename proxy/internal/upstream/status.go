@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/authd-proxy/authd/internal/observe/traffic"
+	"github.com/authd-proxy/authd/internal/policy"
 )
 
 // Status returns every backend's status, by name.
@@ -30,6 +31,7 @@ func (p *Pool) Status() traffic.BackendStatus {
 			Name: sv.name, Address: sv.destination.endpoint.address, State: cmp.Or(traffic.ServerState(sv.mode), sv.state()),
 			Weight: sv.weight, Backup: sv.backup || sv.tier > 0,
 			Active: sv.active, Requests: sv.requests, Failures: sv.failures, LastCheck: sv.health.result, Origin: sv.origin,
+			Agent: sv.agent.result,
 		}
 	}
 	return status
@@ -37,8 +39,10 @@ func (p *Pool) Status() traffic.BackendStatus {
 
 func (sv *server) state() traffic.ServerState {
 	switch {
-	case sv.health.down:
+	case sv.isDown():
 		return traffic.ServerDown
+	case sv.agent.drains():
+		return traffic.ServerState(policy.Draining)
 	case sv.ejectedUntil != 0:
 		return traffic.ServerEjected
 	}

@@ -104,6 +104,7 @@ func (t *stdTransport) roundTrip(x *Exchange) (reply, error) {
 func (t *stdTransport) send(x *Exchange) (*stdCall, error) {
 	call := &stdCall{x: x, client: x.Request.Client}
 	call.ctx, call.cancel = detach(x.watchedContext())
+	x.Request.Session.OnEnd(call.cancel)
 	call.watchdog = &watchdog{expire: func() { call.cancel(errResponseTimeout) }}
 	if x.Request.Header["Expect"] != nil {
 		call.expectation = &expectation{attempt: call.ctx, decided: make(chan struct{})}

@@ -4,40 +4,48 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"net/netip"
 	"sync"
 
 	"github.com/authd-proxy/authd/proxy/internal/monotime"
+	"github.com/authd-proxy/authd/proxy/internal/session"
 )
 
 // Dial connects to one of the servers for a client at source who reached
-// destination. The connection counts as the server's load until it is closed.
-func (p *Pool) Dial(ctx context.Context, source, destination netip.AddrPort) (Conn, Trace, *Failure) {
-	x := &Exchange{Request: Request{Context: ctx, ClientAddr: source.Addr()}, pool: p}
+// destination. The connection counts as the server's load until it is closed. s may be nil.
+func (p *Pool) Dial(ctx context.Context, s *session.Session, source, destination netip.AddrPort) (Conn, Trace, *Failure) {
+	x := &Exchange{Request: Request{Context: ctx, Session: s, ClientAddr: source.Addr()}, pool: p}
 	hints := p.settings.Load().hintsFor(&x.Request)
-	for {
-		assigned, failure := p.acquire(ctx, &hints, &x.Trace)
-		if failure != nil {
-			return nil, x.Trace, failure
-		}
-		x.attempt.assignment = assigned
-		x.Trace.Server = assigned.destination.endpoint.address
-		x.Trace.Attempts++
-		began := monotime.Now()
-		conn, err := assigned.destination.endpoint.dial(ctx, dialOptions{source: source, destination: destination})
-		x.Trace.Connect += monotime.Now().Sub(began)
-		if err == nil {
-			p.report(assigned, nil)
-			p.endTrial(assigned)
-			return &tunnel{conn, sync.OnceFunc(func() { p.release(assigned.server) })}, x.Trace, nil
-		}
-		failure = x.classifyError(err)
-		retry := x.recordAttempt(failure) && p.markTried(assigned, &hints)
-		p.release(assigned.server)
-		if !retry {
-			return nil, x.Trace, failure
-		}
+	var conn net.Conn
+	failure := p.attemptUntilDone(x, &hints, func(x *Exchange) (failure *Failure) {
+		conn, failure = x.tryDial(dialOptions{source: source, destination: destination})
+		return failure
+	})
+	if failure != nil {
+		return nil, x.Trace, failure
 	}
+	sv := x.attempt.server
+	return &tunnel{conn, sync.OnceFunc(func() { p.release(sv) })}, x.Trace, nil
+}
+
+// tryDial makes one attempt for a TCP listener.
+func (x *Exchange) tryDial(o dialOptions) (net.Conn, *Failure) {
+	e := x.attempt.destination.endpoint
+	x.Trace.Server = e.address
+	x.Trace.Attempts++
+	if err := x.enterServer(); err != nil {
+		return nil, x.classifyError(err)
+	}
+	ctx, cancel := x.untilEnded()
+	defer cancel(nil)
+	began := monotime.Now()
+	conn, err := e.dial(ctx, o)
+	x.Trace.Connect += monotime.Now().Sub(began)
+	if err != nil {
+		return nil, x.classifyError(err)
+	}
+	return conn, nil
 }
 
 // tunnel is a server's connection, handed to the caller.

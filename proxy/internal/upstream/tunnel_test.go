@@ -19,7 +19,7 @@ var client4, listener4 = netip.MustParseAddrPort("192.0.2.1:1000"), netip.MustPa
 
 // chat sends "hi", closes its half, and returns all that comes back.
 func (n *node) chat(pool *Pool, source, destination netip.AddrPort) string {
-	conn, _, failure := pool.Dial(n.Context(), source, destination)
+	conn, _, failure := pool.Dial(n.Context(), nil, source, destination)
 	if failure != nil {
 		return string(failure.Reason)
 	}
@@ -41,7 +41,7 @@ func TestDial(t *testing.T) {
 	live := n.raw(repeats)
 	b := policy.Backend{Balance: policy.FirstAvailable, MaxConnections: 1, MaxQueue: new(uint16(0)), FailTimeout: new(forever)}
 	pool := n.backend(b, "tcp://"+n.refusing(), "tcp://"+live)
-	conn, trace, _ := pool.Dial(n.Context(), client4, listener4)
+	conn, trace, _ := pool.Dial(n.Context(), nil, client4, listener4)
 	testutil.Equal(t, "trace", fmt.Sprint(trace.Attempts, trace.Server, trace.Connect > 0), "2"+live+"true")
 	testutil.Equal(t, "while it is open", n.chat(pool, client4, listener4), string(QueueFull))
 	_ = conn.Close()

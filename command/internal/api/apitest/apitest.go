@@ -69,6 +69,7 @@ func Open(t testing.TB, config cluster.Config, adjust ...func(*api.Config)) *Nod
 		t.Fatal(err)
 	}
 	n.Cluster.Handle(top.Topic, n.Top.Answer)
+	n.Proxy.Join(api.Peers(n.Cluster, testutil.Timeout))
 	auditDir := t.TempDir()
 	if err := log.Open(auditDir, new(encryption.Keyring), func() []byte { return n.Cluster.View().State.Salt() }); err != nil {
 		t.Fatal(err)
