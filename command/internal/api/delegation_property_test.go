@@ -232,7 +232,9 @@ func (r *tenantRun) call(route api.RouteName) bool {
 	got := caller.in(namespace).call(route.Method, path, body)
 	sent := fmt.Sprintf("%s in %q with %s", got.call, namespace, body)
 
-	if !route.IsPublic() && !route.IsDelegable() && got.status != http.StatusForbidden {
+	// A name that is only a slash leaves the path of the collection, which has no route for this method.
+	unrouted := got.status == http.StatusMethodNotAllowed && strings.Contains(path, "//")
+	if !route.IsPublic() && !route.IsDelegable() && !unrouted && got.status != http.StatusForbidden {
 		r.root.Fatalf("%s: the route is not delegable, but answered %d %s", sent, got.status, got.body)
 	}
 	for _, word := range r.hidden {
