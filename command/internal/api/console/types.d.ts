@@ -7,7 +7,7 @@ type Query = Record<string, string | number | boolean | string[] | undefined>
 
 /** An etag of null says that the object does not exist. */
 type Answer<T> = { data: T; warnings: string[]; etag: string | null }
-type Page<T> = { items: T[]; next?: string }
+type Page<T> = { items: T[]; next?: string; warnings?: string[] }
 type PageQuery = { search: string; after: string; limit: number }
 type Live<T> = { data?: T; error?: Error }
 type Tone = '' | 'good' | 'warn' | 'bad' | 'accent'

@@ -123,6 +123,20 @@ test('finds the bucket of a claim, and explains the 429', async () => {
   await see('This request would be admitted now')
 })
 
+test('explains a claim with a colon in its name, and follows the Back button', async () => {
+  await api('PUT', 'sys/quotas/rate-limit/per-team', { path: 'partners/teams/', rate: 1, interval: '10h', group_by: 'claim:custom:team', consistency: 'strict' })
+  await open('explain')
+  await exhaust(jwt({ sub: 'ann', 'custom:team': 'web' }), '/partners/teams/x')
+  await fill({ Path: '/partners/teams/x', User: 'corp:ann', Claims: 'custom:team: web' })
+  await press('Explain')
+  await see('The quota per-team is empty')
+  await follow('Explain')
+  await page.getByText('The quota per-team is empty').waitFor({ state: 'detached' })
+  await page.goBack()
+  await see('The quota per-team is empty')
+  await api('DELETE', 'sys/quotas/rate-limit/per-team')
+})
+
 test('searches and pages 2,000 buckets, and frees a key that is not UTF-8', async () => {
   // This takes a fraction of the CPU that fetch would.
   const agent = new Agent({ keepAlive: true, maxSockets: 100 })

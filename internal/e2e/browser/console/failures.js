@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { audit, banner, capture, fault, field, open, page, press, rowWith, see, signIn, TOKEN } from './harness.js'
+import { audit, banner, capture, desktop, fault, field, open, page, press, rowWith, see, signIn, TOKEN } from './harness.js'
 
 test('shows releases and feature levels, and how many failures the cluster bears', async () => {
   await open('cluster')
@@ -19,6 +19,14 @@ test('shows a node that hangs as unknown, and recovers with no reload', async (t
     t.diagnostic(`unknown after ${Math.round(performance.now() - started)} ms`)
     assert.doesNotMatch(await page.locator('main').innerText(), /3 of 3|serving/)
     await capture('own-node-hangs')
+    await page.setViewportSize({ width: 360, height: 720 })
+    const lines = await page.locator('.tile strong').first().evaluate((value) => {
+      const range = new Range()
+      range.selectNodeContents(value)
+      return range.getClientRects().length
+    })
+    assert.equal(lines, 1, '"unknown" is broken over lines on a phone')
+    await page.setViewportSize(desktop)
   } finally {
     await fault('resume', 'n1')
   }

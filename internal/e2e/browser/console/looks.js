@@ -54,6 +54,16 @@ test('keeps the buttons of a long name on a phone, under that name', async () =>
   await api('DELETE', `sys/users/${longName}`)
 })
 
+test('leaves the last button of a page within reach on a phone, under a long message', async () => {
+  await page.setViewportSize(phone)
+  await open('edit-user')
+  await page.evaluate(async () => (await import('./parts/action.js')).report(['Saved', 'a long warning '.repeat(30)]))
+  await press('Save')
+  await see('This field is required')
+  assert.deepEqual(await audit(), [])
+  await press('Dismiss')
+})
+
 test('follows the system to dark mode, until it is switched', async () => {
   const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor)
   await page.setViewportSize(desktop)

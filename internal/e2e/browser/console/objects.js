@@ -31,6 +31,28 @@ test('creates and edits a namespace and a user', async () => {
   await see('certificate of robot.example.com', rowWith('robot'))
 })
 
+test('keeps the metadata whose lines were not touched', async () => {
+  const kept = { 'crm:id': '7', note: 'one\ntwo', padded: ' x ' }
+  await api('PATCH', 'sys/namespaces/acme/eng', { custom_metadata: { ...kept, team: null } })
+  await open('namespaces')
+  await press('Edit acme/eng')
+  await fill({ Metadata: `${await field('Metadata').inputValue()}\ncrm:url: https://crm.example.com/7\nfloor:2` })
+  await press('Save')
+  await see('floor: 2', rowWith('acme/eng'))
+  assert.deepEqual((await stored('sys/namespaces/acme/eng')).custom_metadata, { ...kept, 'crm:url': 'https://crm.example.com/7', floor: '2' })
+})
+
+test('says why the history is empty during an upgrade', async () => {
+  const history = /\/sys\/history\?/
+  await page.route(history, (route) => route.fulfill({ json: { data: { revisions: [] }, warnings: ['the history begins once every member is upgraded'] } }))
+  try {
+    await open('history')
+    await see('the history begins once every member is upgraded')
+  } finally {
+    await page.unroute(history)
+  }
+})
+
 test('rolls back after showing the difference, and warns of later changes', async () => {
   await api('PATCH', 'sys/quotas/rate-limit/gold?message=Ticket+4711', { rate: 2 })
   await api('PATCH', 'sys/quotas/rate-limit/gold', { rate: 3 })

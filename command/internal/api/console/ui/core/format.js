@@ -53,8 +53,8 @@ export const splitList = (text) => text.split(/[,\n]/).map((item) => item.trim()
 export function parsePairs(field, text) {
   const pairs = new Map()
   for (const line of text.split('\n').map((line) => line.trim()).filter(Boolean)) {
-    // A name may be a URL, as that of a claim often is.
-    const match = /^(.+?)\s*:(?!\/\/)\s*(.*)$/.exec(line)
+    // A claim's name may hold colons, as cognito:groups and a URL do, so a colon with a space after it comes first.
+    const match = /^(.+?)\s*:\s+(.*)$/.exec(line) ?? /^(.+?)\s*:(?!\/\/)\s*(.*)$/.exec(line)
     if (!match) throw new Error(`${field}: Write one "name: value" on each line.`)
     pairs.set(match[1], [...(pairs.get(match[1]) ?? []), match[2]])
   }

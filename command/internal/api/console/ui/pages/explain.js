@@ -2,7 +2,7 @@ import { quotaLink, setArguments } from '../core/address.js'
 import { find, inquire } from '../core/api.js'
 import { parsePairs, splitList } from '../core/format.js'
 import { useLive } from '../core/live.js'
-import { Fragment, h, useState } from '../core/preact.js'
+import { Fragment, h, useLayoutEffect, useState } from '../core/preact.js'
 import { quotaPath } from '../core/quota.js'
 import { ownNamespace } from '../core/session.js'
 import { badge, code, detail, empty, Heading, link, loaded, notice, section, warnings } from '../parts/basics.js'
@@ -77,8 +77,8 @@ function Result({ asked }) {
   return section('Result', null, loaded(useLive(() => explain(asked), asked), result))
 }
 
-/** @param {PageProps} props */
-export function ExplainPage({ query }) {
+/** @param {{query: URLSearchParams}} props */
+function Question({ query }) {
   const fields = allFields.filter(({ name }) => name !== 'claims' || !ownNamespace())
   const [asked, setAsked] = useState(Object.fromEntries(fields.map(({ name }) => [name, query.get(name) ?? ''])))
   const { values, onChange, text } = useValues(asked)
@@ -95,4 +95,15 @@ export function ExplainPage({ query }) {
     h('p', { class: 'lead' }, 'See which quotas apply to a request, and whether one of them refuses it now. Nothing is charged.'),
     h('div', { class: 'card' }, h(Form, { fields, values, onChange, submit, button: 'Explain' })),
     asked.path && h(Result, { asked }))
+}
+
+/** A link or the Back button starts the form afresh. Its own changes to the address raise no event. @param {PageProps} props */
+export function ExplainPage({ query }) {
+  const [visit, setVisit] = useState(0)
+  useLayoutEffect(() => {
+    const onVisit = () => setVisit((before) => before + 1)
+    addEventListener('hashchange', onVisit)
+    return () => removeEventListener('hashchange', onVisit)
+  }, [])
+  return h(Question, { key: visit, query })
 }

@@ -17,8 +17,8 @@ export const changeTitle = ({ action, kind, name }) => [badge(action, tones[acti
 /** @param {PageQuery} page @returns {Promise<Page<Revision>>} */
 async function load({ search, after, limit }) {
   /** @type {Answer<{revisions: Revision[], next?: number}>} */
-  const { data } = await read('sys/history', { name: search, after, limit })
-  return { items: data.revisions, next: data.next?.toString() }
+  const { data, warnings } = await read('sys/history', { name: search, after, limit })
+  return { items: data.revisions, next: data.next?.toString(), warnings }
 }
 
 /** @param {Revision} revision */

@@ -11,12 +11,15 @@ function storedValue(field, object) {
   return inner ? asObject(object[name])[inner] : object[name]
 }
 
+/** @param {[string, Json]} entry */
+const lineOf = ([name, text]) => `${name}: ${text}`.replace(/[\r\n]+/g, ' ')
+
 /** shownValue returns what a form shows for one field of an object. @param {Field} field @param {JsonObject} object */
 export function shownValue(field, object) {
   const value = storedValue(field, object)
   if (field.kind === 'checkbox') return Boolean(value)
   if (value === undefined || value === null || field.kind === 'password') return ''
-  if (field.kind === 'pairs') return Object.entries(asObject(value)).map(([name, text]) => `${name}: ${text}`).join('\n')
+  if (field.kind === 'pairs') return Object.entries(asObject(value)).map(lineOf).join('\n')
   if (field.kind === 'duration' && typeof value === 'number') return value === 0 ? '' : exactDuration(value)
   return Array.isArray(value) ? value.join(', ') : String(value)
 }
@@ -27,11 +30,18 @@ function sentValue(field, value, stored) {
   if (field.kind === 'password') return value || null
   if (value.trim() === '') return null
   if (field.kind === 'list') return splitList(value)
-  if (field.kind !== 'pairs') return value.trim()
+  return field.kind === 'pairs' ? changedPairs(field, value, stored) : value.trim()
+}
+
+/** changedPairs leaves out the lines that were not touched, since a line cannot show every value exactly. @param {Field} field @param {string} text @param {JsonObject} stored @returns {JsonObject} */
+function changedPairs(field, text, stored) {
+  const entries = Object.entries(asObject(storedValue(field, stored)))
+  const shown = entries.map(lineOf)
+  const lines = text.split('\n')
   // A merge patch keeps the entries that it does not name.
-  const removed = Object.keys(asObject(storedValue(field, stored))).map((name) => [name, null])
-  const given = Object.entries(parsePairs(field.name, value)).map(([name, texts]) => [name, texts.at(-1)])
-  return Object.fromEntries([...removed, ...given])
+  const removed = entries.filter((entry) => !lines.includes(lineOf(entry))).map(([name]) => [name, null])
+  const typed = parsePairs(field.name, lines.filter((line) => !shown.includes(line)).join('\n'))
+  return Object.fromEntries([...removed, ...Object.entries(typed).map(([name, texts]) => [name, texts.at(-1)])])
 }
 
 /** patchOf returns the merge patch that sets some fields of stored. @param {Field[]} fields @param {Values} values @param {JsonObject} stored */

@@ -4,7 +4,7 @@ import { address, setArguments } from '../core/address.js'
 import { useLive } from '../core/live.js'
 import { h, useEffect, useState } from '../core/preact.js'
 import { useStore } from '../core/store.js'
-import { empty, loaded } from './basics.js'
+import { empty, loaded, warnings } from './basics.js'
 
 const typingPause = 200
 
@@ -51,7 +51,7 @@ function Paged({ noun, load, show, whenEmpty, prefix = '', subject, searchLabel 
   const nothing = search ? `No ${noun} match “${search}”.` : after ? `There are no more ${noun}.` : whenEmpty
   return h('div', null,
     h('div', { class: 'tools' }, searchLabel && h('input', { type: 'search', placeholder: searchLabel, 'aria-label': searchLabel, value: typed, onInput }), tools),
-    loaded(live, ({ items }) => (items.length > 0 ? show(items) : empty(nothing))),
+    loaded(live, (page) => [warnings(page.warnings ?? []), page.items.length > 0 ? show(page.items) : empty(nothing)]),
     (next || after) && h('div', { class: 'pager' },
       h('span', { role: 'status' }, `Page ${cursors.length + 1}`),
       turn('Previous', cursors.length > 0 && cursors.slice(0, -1)), turn('Next', next ? [...cursors, next] : false)))
