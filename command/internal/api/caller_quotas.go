@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"fmt"
 	"net/http"
 	"slices"
@@ -72,11 +71,8 @@ func callerQuotasFrom(read func(*call) (callerRequest, error)) handler {
 		if err != nil {
 			return nil, err
 		}
-		view, err := c.view()
+		view, err := c.viewToAnswer(question)
 		if err != nil {
-			return nil, err
-		}
-		if err := cmp.Or(c.checkScopedQuestion(view.State, question), c.checkQuestion(question)); err != nil {
 			return nil, err
 		}
 		met, err := c.quotasMetBy(view, question)

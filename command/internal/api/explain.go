@@ -81,11 +81,8 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 		if err != nil {
 			return nil, err
 		}
-		view, err := c.view()
+		view, err := c.viewToAnswer(question)
 		if err != nil {
-			return nil, err
-		}
-		if err := cmp.Or(c.checkScopedQuestion(view.State, question), c.checkQuestion(question)); err != nil {
 			return nil, err
 		}
 		found, err := c.server.config.Proxy.Explain(view, question)
@@ -104,6 +101,15 @@ func explainFrom(read func(*call) (explainRequest, error)) handler {
 		c.hideExplainedOutsiders(view.State, found, &answer)
 		return data(c, answer)
 	}
+}
+
+// viewToAnswer returns the view, or an error if the token may not ask the question.
+func (c *call) viewToAnswer(question traffic.Question) (*policy.View, error) {
+	view, err := c.view()
+	if err != nil {
+		return nil, err
+	}
+	return view, cmp.Or(c.checkScopedQuestion(view.State, question), c.checkQuestion(question))
 }
 
 func (in explainRequest) parse(namespace string) (q traffic.Question, err error) {
