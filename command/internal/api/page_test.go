@@ -82,16 +82,18 @@ func TestSearchNarrowsAListBeforeItIsPaged(t *testing.T) {
 	a.put("sys/apply", `{"objects":{
 		"namespace":[{"name":"acme"}, {"name":"other"}],
 		"user":[{"name":"Ann"}, {"name":"bob","roles":["planner"],"tokens":["s3cret-token"]}, {"name":"cy"}, {"name":"hanna","namespace":"acme"}],
-		"route":[{"name":"r","url":"http://u:s3cret@127.0.0.1:1","match":{"hosts":["shop.test"]}}],
+		"route":[{"name":"r","url":"http://u:s3cret@127.0.0.1:1","match":{"hosts":["shop.test", "*.Example.com"]}}],
 		"quota/rate-limit":[{"name":"p","path":"reports/","rate":1}, {"name":"q","user":"cy","rate":1}]}}`).is(200)
 	for query, want := range map[string]string{
 		"users?search=aNN": `["Ann","bob","hanna"]`, "users?search=ann&after=Ann&limit=1": `["bob"]`, "users?search=acme&detailed=true": `["hanna"]`,
-		"routes?search=shop": `["r"]`, "quotas/rate-limit?search=reports": `["p"]`, "quotas/rate-limit?search=cy": `["q"]`, "namespaces?search=cm": `["acme/"]`,
+		"routes?search=api.example.com": `["r"]`,
+		"routes?search=shop":            `["r"]`, "quotas/rate-limit?search=reports": `["p"]`, "quotas/rate-limit?search=cy": `["q"]`, "namespaces?search=cm": `["acme/"]`,
 	} {
 		testutil.Equal(t, query, a.list("sys/"+query).is(200).field("data.keys"), want)
 	}
 	testutil.Equal(t, "a search in a namespace", a.list("acme/sys/users?search=ann").is(200).field("data.keys"), `["hanna"]`)
 	a.list("sys/users?search=s3cret").is(404, missing)
+	a.list("sys/routes?search=badexample.com").is(404, missing)
 	a.list("sys/routes?search=s3cret").is(404, missing)
 
 	a.put("sys/keys", `{"user":"cy","ttl":"1h"}`).is(200)

@@ -27,7 +27,7 @@ func (s search) findsObject(object policy.Object) bool {
 	case *policy.User:
 		return s.finds(o.Username, o.Namespace) || s.finds(o.Roles...)
 	case *policy.Route:
-		return s.finds(o.Match.PathPrefix, o.Backend) || s.finds(o.Match.Hosts...)
+		return s.finds(o.Match.PathPrefix, o.Backend) || slices.ContainsFunc(o.Match.Hosts, s.findsHost)
 	case *policy.RateLimit:
 		return s.findsScope(&o.Scope)
 	case *policy.Concurrency:
@@ -37,6 +37,12 @@ func (s search) findsObject(object policy.Object) bool {
 	default:
 		return false
 	}
+}
+
+// findsHost is finds for a route's host. A search for a name also finds the wildcard that covers it.
+func (s search) findsHost(host string) bool {
+	domain, wildcard := strings.CutPrefix(strings.ToLower(host), "*.")
+	return s.finds(host) || wildcard && strings.HasSuffix(string(s), "."+domain)
 }
 
 func (s search) findsScope(scope *policy.Scope) bool {
