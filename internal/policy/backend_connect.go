@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -36,5 +37,20 @@ func (b *Backend) validateConnecting() error {
 	case b.ConnectRetryDelay > maxConnectRetryDelay:
 		return schema.Errorf("connect_retry_delay", "cannot be longer than 1m")
 	}
-	return validateProbeInterval("connect_retry_delay", b.ConnectRetryDelay)
+	return cmp.Or(b.validateSourceFamily(), validateProbeInterval("connect_retry_delay", b.ConnectRetryDelay))
+}
+
+// validateSourceFamily refuses a source address from which no connection could ever reach one of the servers.
+func (b *Backend) validateSourceFamily() error {
+	source := b.SourceNetwork()
+	if !source.IsValid() || (source.IsSingleIP() && source.Addr().IsUnspecified()) {
+		return nil
+	}
+	for _, member := range b.Members() {
+		server, err := netip.ParseAddrPort(member.URL.Location().Address)
+		if err == nil && server.Addr().Unmap().Is4() != source.Addr().Is4() {
+			return schema.Errorf("source_address", "%q cannot reach the server %s, since one is IPv4 and the other IPv6", b.SourceAddress, server)
+		}
+	}
+	return nil
 }

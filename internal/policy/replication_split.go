@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"math"
 	"slices"
 )
@@ -132,6 +133,7 @@ func (s *State) applyLocal(cmd Command, shared *State, offline bool) (*State, Re
 	}
 	local, result := s.layers.local.apply(cmd, offline)
 	if result.Err != nil {
+		result.Err = cmp.Or(s.explainTracking(cmd, shared), result.Err)
 		return nil, result
 	}
 	for _, ref := range result.Changed {
@@ -146,6 +148,24 @@ func (s *State) applyLocal(cmd Command, shared *State, offline bool) (*State, Re
 	local.revision = 0
 	local.history = newHistory()
 	return local, result
+}
+
+// explainTracking returns an error if cmd has a local backend track one that only the shared layer has. The local
+// layer refuses that too, but says that the backend does not exist.
+func (s *State) explainTracking(cmd Command, shared *State) *Error {
+	for _, change := range cmd.Changes {
+		backend, putsBackend := change.Object.(*Backend)
+		if !putsBackend {
+			continue
+		}
+		tracked := Ref{KindBackend, backend.Tracked()}
+		isLocal := s.layers.local.Record(tracked) != nil || slices.ContainsFunc(cmd.Changes, func(c Change) bool { return c.Ref == tracked })
+		if !isLocal && shared.Record(tracked) != nil {
+			return rejected(change.Ref, []string{"health_check", "track"},
+				"backend %q is not local to this cluster, and here a local backend can track only a local one", tracked.Name)
+		}
+	}
+	return nil
 }
 
 // withLocal adds to r what a command did in the local layer. Such a change is audited, but has no revision number.

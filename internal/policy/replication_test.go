@@ -196,6 +196,17 @@ func TestALocalBackendStandsInForASharedOne(t *testing.T) {
 	testutil.Equal(t, "the old primary's backend", urlOf(copied(t, moved, "us", eu), "api"), "us:2")
 }
 
+func TestALocalBackendTracksOnlyALocalOne(t *testing.T) {
+	const uploads = `backend "uploads" {
+		local = true
+		urls  = ["http://eu:2"]
+		health_check { track = "api" }
+	}`
+	eu := copied(t, stateWithHistory(), "eu", newPrimary(t, "us", sharedAPI))
+	wantRejection(t, eu, commandFor(t, uploads), `"api" is not local to this cluster`)
+	testutil.Equal(t, "beside a local api", urlOf(after(t, after(t, eu, euAPI), uploads), "uploads"), "eu:2")
+}
+
 func TestEachNodesFilesRemoveOnlyTheLocalBackend(t *testing.T) {
 	eu := copied(t, stateWithHistory(), "eu", newPrimary(t, "us", sharedAPI))
 	add := commandFor(t, euAPI)

@@ -80,6 +80,8 @@ func TestBadBackendSettingsAreRefused(t *testing.T) {
 	testutil.Eventually(t, "the cluster has its feature level", func() bool { return policy.LevelOf(root.node.Cluster.View().State) == feature.Current })
 	for fields, message := range map[string]string{
 		`"source_address":"127.0.0.1:80"`:                            "not an IP address",
+		`"source_address":"::1"`:                                     "one is IPv4 and the other IPv6",
+		`"source_address":"fd00::/8"`:                                "one is IPv4 and the other IPv6",
 		`"proxy_protocol_for_http":true`:                             "needs proxy_protocol",
 		`"connect_retries":101`:                                      "more than 100",
 		`"connect_retry_delay":"1s"`:                                 "without connect_retries",

@@ -93,6 +93,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} hears from the leader but applies nothing, so its policy is stale"
 
+      - alert: AuthdSecondaryStale
+        expr: authd_health_check_failing{check=~"primary_unreachable|behind_primary"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not get the changes of its primary, so its policy is stale"
+
+      - alert: AuthdPrimarySuperseded
+        expr: authd_health_check_failing{check="primary_superseded"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is in a primary that another has replaced, so changes made here will be lost"
+
       - alert: AuthdWrongPolicy
         expr: authd_health_check_failing{check=~"policy_differs|snapshot_install"} == 1
         labels: {severity: critical}

@@ -109,6 +109,32 @@ tests:
           - exp_labels: {severity: critical, job: authd, instance: n1, check: replication_stalled}
             exp_annotations: {summary: "n1 hears from the leader but applies nothing, so its policy is stale"}
 
+  - name: "AuthdSecondaryStale: the check fails from minute 10"
+    interval: 1m
+    input_series:
+      - {series: 'authd_health_check_failing{job="authd",instance="n1",check="primary_unreachable"}', values: 0x9 1x30}
+      - {series: 'authd_health_check_failing{job="authd",instance="n1",check="member_policy_differs"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: AuthdSecondaryStale, eval_time: 9m, exp_alerts: []}
+      - alertname: AuthdSecondaryStale
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: authd, instance: n1, check: primary_unreachable}
+            exp_annotations: {summary: "n1 does not get the changes of its primary, so its policy is stale"}
+
+  - name: "AuthdPrimarySuperseded: the check fails from minute 10"
+    interval: 1m
+    input_series:
+      - {series: 'authd_health_check_failing{job="authd",instance="n1",check="primary_superseded"}', values: 0x9 1x30}
+      - {series: 'authd_health_check_failing{job="authd",instance="n1",check="member_policy_differs"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: AuthdPrimarySuperseded, eval_time: 9m, exp_alerts: []}
+      - alertname: AuthdPrimarySuperseded
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: authd, instance: n1, check: primary_superseded}
+            exp_annotations: {summary: "n1 is in a primary that another has replaced, so changes made here will be lost"}
+
   - name: "AuthdWrongPolicy: the check fails from minute 10"
     interval: 1m
     input_series:
