@@ -124,6 +124,27 @@ func TestAgentSetsWeightAndState(t *testing.T) {
 	}
 }
 
+func TestAServerDoesNotStayDownWithABackendThatIsGone(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, true)
+	checked := n.serve(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) })
+	tracked := n.backend(policy.Backend{HealthCheck: &policy.HealthCheck{Path: "/", Interval: ms(10), Timeout: forever}}, checked.URL)
+	pool := n.backend(policy.Backend{Name: "follower", HealthCheck: &policy.HealthCheck{Track: "api"}}, n.named("a").URL)
+	n.awaitCheck(pool, traffic.ServerDown, "")
+
+	// Only replication can take a tracked backend away, so the test does it by hand.
+	pools := pool.pools
+	pools.mu.Lock()
+	delete(pools.named, "api")
+	pools.noteTrackers()
+	pools.mu.Unlock()
+	n.awaitCheck(pool, traffic.ServerUp, `not checked: backend "api" does not exist`)
+
+	pools.mu.Lock()
+	defer pools.mu.Unlock()
+	pools.named["api"] = tracked
+}
+
 func TestTrackingAnotherBackend(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, true)

@@ -46,10 +46,14 @@ func (ps *Pools) syncTracking(p *Pool) {
 
 // updateTrackers needs ps.mu, which keeps an older state from being applied after a newer one.
 func (ps *Pools) updateTrackers(tracked string) {
-	if len(ps.trackers[tracked]) == 0 || ps.named[tracked] == nil {
+	if len(ps.trackers[tracked]) == 0 {
 		return
 	}
-	states := ps.named[tracked].trackedStates()
+	// A primary can delete a shared backend that a secondary's local one tracks.
+	states := trackedStates{missing: fmt.Sprintf("not checked: backend %q does not exist", tracked)}
+	if pool := ps.named[tracked]; pool != nil {
+		states = pool.trackedStates()
+	}
 	for _, pool := range ps.trackers[tracked] {
 		for _, name := range pool.follow(states) {
 			pool.logger().Warn("backend server changed its state with the one that it tracks", "server", name, "tracked", tracked)
