@@ -42,7 +42,7 @@ func (s search) findsObject(object policy.Object) bool {
 // findsHost is finds for a route's host. A search for a name also finds the wildcard that covers it.
 func (s search) findsHost(host string) bool {
 	domain, wildcard := strings.CutPrefix(strings.ToLower(host), "*.")
-	return s.finds(host) || wildcard && strings.HasSuffix(string(s), "."+domain)
+	return s.finds(host) || (wildcard && strings.HasSuffix(string(s), "."+domain))
 }
 
 func (s search) findsScope(scope *policy.Scope) bool {
