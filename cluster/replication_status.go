@@ -176,9 +176,9 @@ func (n *Node) checkReplication(last *replicationChecks) {
 	}
 	last.state = state
 	missing := policy.MissingBackends(state)
-	set("local_backend_missing", len(missing) > 0, fmt.Sprintf("replication: %d backends are in use and were local to a primary, so this cluster needs its own; `authd backend list` has them, with no servers", len(missing)))
+	set("local_backend_missing", len(missing) > 0, fmt.Sprintf("replication: backends that are in use (%d) were local to a primary, so this cluster needs its own; `authd backend list` has them, with no servers", len(missing)))
 	unshared := policy.QuotasWithoutShare(state)
-	set("cluster_share_missing", len(unshared) > 0, fmt.Sprintf("replication: the cluster_shares of %d quotas leave out this cluster, %q, so they admit almost nothing here", len(unshared), own.Cluster))
+	set("cluster_share_missing", len(unshared) > 0, fmt.Sprintf("replication: the cluster_shares of some quotas (%d) leave out this cluster, %q, so they admit almost nothing here", len(unshared), own.Cluster))
 	if lacking := len(missing) + len(unshared); lacking != last.lacking {
 		last.lacking = lacking
 		if lacking == 0 {
