@@ -53,7 +53,7 @@ func promoted(t *testing.T, state *policy.State) *policy.State {
 
 // contents describes all that a secondary must have of its primary.
 func contents(state *policy.State) string {
-	text := fmt.Sprintln(state.Version(), policy.RevisionOf(state), keptNumbers(state), policy.HistorySize(state), state.Salt())
+	text := fmt.Sprintln(state.Version(), policy.RevisionOf(state), keptNumbers(state), policy.HistorySize(state), string(state.Salt()))
 	for _, object := range state.FileObjects() {
 		text += fmt.Sprintln(policy.RefOf(object), state.Record(policy.RefOf(object)).Version)
 	}
